@@ -1,0 +1,34 @@
+"""Pure JAX survival analysis: arrays in, NamedTuples out.
+
+Every function works under `jit` and `vmap`, and every smooth one under `grad` and `hessian`. A row of weight zero is
+absent in every respect. Results follow the dtype of the inputs.
+"""
+
+from survjax.core.baseline import NonparametricCurve, StepCurve, cox_baseline, kaplan_meier, nelson_aalen, step_at
+from survjax.core.batch import batch_map
+from survjax.core.cox import CoxFit, cox_fit, cox_loglik
+from survjax.core.explained import AccuracyCurve, ExplainedVariation, explained_variation
+from survjax.core.newton import Status
+from survjax.core.population import PopulationVariation, population_variation
+from survjax.core.risk import RiskSets, risk_sets
+
+__all__ = [
+    "AccuracyCurve",
+    "CoxFit",
+    "ExplainedVariation",
+    "NonparametricCurve",
+    "PopulationVariation",
+    "RiskSets",
+    "Status",
+    "StepCurve",
+    "batch_map",
+    "cox_baseline",
+    "cox_fit",
+    "cox_loglik",
+    "explained_variation",
+    "kaplan_meier",
+    "nelson_aalen",
+    "population_variation",
+    "risk_sets",
+    "step_at",
+]

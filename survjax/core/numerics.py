@@ -1,0 +1,100 @@
+"""Small numerical tools that stay finite, with their derivatives, on masked rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_GRAM_BLOCK = 2048
+
+
+def as_float(values: Any) -> Array:
+    """`values` as an array, with integers and booleans cast to JAX's default float."""
+    return jnp.asarray(values, jnp.result_type(jnp.asarray(values), float))
+
+
+def expand(rows: Array, like: Array) -> Array:
+    """Give `rows` trailing axes of length one, so that it broadcasts against `like`."""
+    return rows.reshape(rows.shape + (1,) * (like.ndim - rows.ndim))
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[index]` for an index known to be in range, which spares XLA the checks."""
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def safe_divide(numerator: Array, denominator: Array) -> Array:
+    """The quotient, and zero where the denominator is zero."""
+    empty = denominator == 0
+    return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
+
+
+def previous(values: Array, fill: float = 0) -> Array:
+    """`values` moved one row down, with `fill` in the first row."""
+    return jnp.concatenate([jnp.full_like(values[:1], fill), values[:-1]])
+
+
+def following(values: Array, fill: float = 0) -> Array:
+    """`values` moved one row up, with `fill` in the last row."""
+    return jnp.concatenate([values[1:], jnp.full_like(values[:1], fill)])
+
+
+def weighted_gram(X: Array, weights: Array) -> Array:
+    """X' diag(weights) X."""
+
+    def gram(rows: Array, row_weights: Array) -> Array:
+        return jnp.matmul((rows * row_weights[:, None]).T, rows, precision="highest")
+
+    def in_cache(X: Array, weights: Array) -> Array:
+        blocks = X.reshape(-1, _GRAM_BLOCK, X.shape[1]), weights.reshape(-1, _GRAM_BLOCK)
+        return lax.scan(lambda total, block: (total + gram(*block), None), gram(X[:0], weights[:0]), blocks)[0]
+
+    n = X.shape[0]
+    if n % _GRAM_BLOCK or n < 8 * _GRAM_BLOCK or not X.size:
+        return gram(X, weights)
+    return lax.platform_dependent(X, weights, cpu=in_cache, default=gram)
+
+
+def invert_information(information: Array, floor: Array) -> tuple[Array, Array]:
+    """Invert a positive semi-definite matrix by sweeping its columns in order.
+
+    A column whose pivot is at most `floor` depends on earlier ones. Its row and column of the inverse are zero, as
+    in R. Returns: the inverse (p, p), and which columns were left out (p,).
+    """
+    columns = jnp.arange(information.shape[0])
+    if not columns.size:
+        return information, jnp.zeros(0, bool)
+
+    def sweep(matrix: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        k, smallest = step
+        row = lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
+        usable, is_k = pivot > smallest, columns == k
+        scale = jnp.where(usable, 1 / jnp.where(usable, pivot, 1), 0)
+        edge = jnp.where(is_k, -1, row)
+        rest = jnp.where(is_k[:, None] | is_k[None, :], 0, matrix)
+        return rest - edge[:, None] * edge[None, :] * scale, None
+
+    inverse = -lax.scan(sweep, information, (columns, floor))[0]
+    return inverse, jnp.diagonal(inverse) == 0
+
+
+@jax.jit
+def count_up_to(values: Array, queries: Array, low: Array, high: Array) -> Array:
+    """The first position in [low, high) whose value exceeds the query, or `high`. `values` rise within that range."""
+
+    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bounds
+        middle = (low + high) // 2
+        right = (low < high) & (take(values, jnp.minimum(middle, values.shape[0] - 1)) <= queries)
+        return jnp.where(right, middle + 1, low), jnp.where(right, high, middle)
+
+    low, high = (jnp.broadcast_to(bound, queries.shape).astype(jnp.int32) for bound in (low, high))
+    return lax.fori_loop(0, values.shape[0].bit_length(), halve, (low, high))[0]
+
+
+def check_option(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
+    """Refuse a misspelt option. Options are static, so this never fires inside a batch."""
+    if value not in allowed:
+        raise ValueError(f"{name}={value!r} is not known. Use one of {', '.join(map(repr, allowed))}.")

@@ -1,0 +1,84 @@
+"""The denominators of the partial likelihood: one *term* a death, under either rule for ties."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.numerics import as_float, check_option, expand, safe_divide, take
+from survjax.core.risk import RiskSets, head_sums, sort_rows, sorted_weights, tail_sums
+from survjax.core.scan import running_sum
+
+TIES = ("efron", "breslow")
+
+
+class Terms(NamedTuple):
+    """Term j stands for the risk set at `first[j]`, less `fraction[j]` of the deaths tied there."""
+
+    weight: Array  # zero at a position that holds no death
+    fraction: Array | None  # None under Breslow's rule
+    first: Array
+    last: Array
+
+
+def likelihood_terms(risk: RiskSets, weights: Array, ties: str) -> Terms:
+    """One term a position. Under Efron's rule, d tied deaths have fractions 0, 1/d, ... and share their weight."""
+    check_option("ties", ties, TIES)
+    deaths = jnp.where(risk.event, weights, 0)
+    if ties == "breslow":
+        return Terms(deaths, None, risk.first, risk.last)
+    present = (deaths != 0).astype(weights.dtype)
+    is_tied = risk.first != jnp.arange(weights.shape[0])
+    so_far = running_sum(jnp.stack([present, deaths], axis=1), is_tied)
+    count, total = take(so_far, risk.last).T
+    share = present / jnp.maximum(count, 1)
+    return Terms(total * share, (so_far[:, 0] - 1) * share, risk.first, risk.last)
+
+
+def term_sums(values: Array, risk: RiskSets, terms: Terms) -> Array:
+    """Each term's sum of `values`, which are in position order."""
+    tails = tail_sums(values, risk)
+    at_risk = take(tails, terms.first)
+    if terms.fraction is None:
+        return at_risk
+    dying = at_risk - take(tails, terms.last) + take(values, terms.last)
+    return at_risk - expand(terms.fraction, dying) * dying
+
+
+def row_sums(values: Array, risk: RiskSets, terms: Terms) -> Array:
+    """The transpose of `term_sums`: each position's sum of `values` over the terms that it is part of."""
+    zeros = jnp.zeros(risk.order.shape + values.shape[1:], values.dtype)
+
+    def collect(values: Array, index: Array) -> Array:
+        return zeros.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    if terms.fraction is None:
+        return head_sums(collect(values, terms.first), risk)
+    spared = expand(terms.fraction, values) * values
+    at_last = collect(spared, terms.last)
+    return head_sums(collect(values - spared, terms.first) + at_last, risk) - at_last
+
+
+def relative_risks(eta: Array, risk: RiskSets, weights: Array) -> tuple[Array, Array]:
+    """exp(eta - shift), which is zero for absent rows, and the shift: the largest eta of the row's stratum."""
+    masked = lax.stop_gradient(jnp.where(weights != 0, eta, jnp.finfo(eta.dtype).min))
+    if risk.stratum is None:
+        shift = jnp.max(masked, axis=0)
+    else:
+        largest = jax.ops.segment_max(masked, risk.stratum, risk.stratum.shape[0], indices_are_sorted=True)
+        shift = take(largest, risk.stratum)
+    shift = jnp.where(shift == jnp.finfo(eta.dtype).min, 0, shift)
+    return jnp.where(weights != 0, jnp.exp(jnp.where(weights != 0, eta - shift, 0)), 0), shift
+
+
+def in_position_order(values: Any, risk: RiskSets, weights: Any) -> tuple[Array, Array]:
+    """Sort a linear predictor or a design matrix with its weights, and blank the rows of weight zero."""
+    values = as_float(values)
+    weights = sorted_weights(weights, risk, values.dtype)
+    return jnp.where(expand(weights != 0, values), sort_rows(values, risk), 0), weights
+
+
+def per_denominator(values: Array, denominators: Array, terms: Terms) -> Array:
+    """values / denominators for the terms that hold a death, and zero for the others."""
+    return safe_divide(values, expand(jnp.where(terms.weight != 0, denominators, 0), values))
