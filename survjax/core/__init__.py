@@ -7,26 +7,40 @@ absent in every respect. Results follow the dtype of the inputs.
 from survjax.core.baseline import NonparametricCurve, StepCurve, cox_baseline, kaplan_meier, nelson_aalen, step_at
 from survjax.core.batch import batch_map
 from survjax.core.cox import CoxFit, cox_fit, cox_loglik
+from survjax.core.curve_measures import curve_variation
 from survjax.core.explained import AccuracyCurve, ExplainedVariation, explained_variation
+from survjax.core.groups import LogRank, logrank
+from survjax.core.leave_out import LeftOut, cox_leave_out
 from survjax.core.newton import Status
+from survjax.core.pairs import Concordance, concordance
 from survjax.core.population import PopulationVariation, population_variation
+from survjax.core.residuals import Residuals, cox_residuals
 from survjax.core.risk import RiskSets, risk_sets
 
 __all__ = [
     "AccuracyCurve",
+    "Concordance",
     "CoxFit",
     "ExplainedVariation",
+    "LeftOut",
+    "LogRank",
     "NonparametricCurve",
     "PopulationVariation",
+    "Residuals",
     "RiskSets",
     "Status",
     "StepCurve",
     "batch_map",
+    "concordance",
     "cox_baseline",
     "cox_fit",
+    "cox_leave_out",
     "cox_loglik",
+    "cox_residuals",
+    "curve_variation",
     "explained_variation",
     "kaplan_meier",
+    "logrank",
     "nelson_aalen",
     "population_variation",
     "risk_sets",

@@ -21,7 +21,7 @@ from survjax.core.risk import (
     sum_survivors,
 )
 from survjax.core.scan import running_sum
-from survjax.core.terms import in_position_order, likelihood_terms, per_denominator, relative_risks, term_sums
+from survjax.core.terms import Terms, in_position_order, likelihood_terms, per_denominator, relative_risks, term_sums
 
 BASELINES = ("breslow", "efron", "kalbfleisch-prentice")
 
@@ -98,16 +98,18 @@ def cox_baseline(eta: Any, risk: RiskSets, weights: Any = None, method: str = "e
     return sorted_baseline(eta, risk, weights, method)
 
 
-def sorted_baseline(eta: Array, risk: RiskSets, weights: Array, method: str) -> StepCurve:
-    """`cox_baseline` of arrays in position order."""
+def sorted_baseline(eta: Array, risk: RiskSets, weights: Array, method: str, terms: Terms | None = None) -> StepCurve:
+    """`cox_baseline` of arrays in position order. `terms` are those of `repeated_terms`, for a resample."""
     check_option("baseline", method, BASELINES)
     relative, shift = relative_risks(eta, risk, weights)
     if method == "kalbfleisch-prentice":
         jumps, ends = _kalbfleisch_prentice(relative, risk, weights)
         hazard, ended = accumulate(jnp.stack([jumps, ends.astype(jumps.dtype)], axis=1), risk).T
         return _step_curve(hazard * jnp.exp(-shift), ended > 0, risk)
-    terms = likelihood_terms(risk, weights, method)
-    jumps = per_denominator(terms.weight, term_sums(weights * relative, risk, terms), terms)
+    own = terms or likelihood_terms(risk, weights, method)
+    jumps = per_denominator(own.weight, term_sums(weights * relative, risk, own), own)
+    if terms is not None:
+        jumps = jnp.zeros_like(weights).at[terms.first].add(jumps)
     return _step_curve(accumulate(jumps, risk) * jnp.exp(-shift), jnp.bool_(False), risk)
 
 

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+
+from survjax.core.programs import Arguments, compile_lowered, describe
 
 _CPU_CHUNK_BYTES = 2**29  # of array traffic in one dispatch: long enough to hide Python, short enough for progress
 _CPU_MAX_CHUNK = 256
@@ -25,15 +27,10 @@ class _Signature(NamedTuple):
     fn: Callable
     member_tree: Any
     member_types: tuple
-    shared_tree: Any
-    static: tuple  # (type, value) for each static leaf of `shared`, and None for each array
-    shared_types: tuple
-    config: tuple
+    shared: Arguments
 
     def apply(self, member: list, arrays: list) -> Any:
-        remaining = iter(arrays)
-        shared = [next(remaining) if leaf is None else leaf[1] for leaf in self.static]
-        return self.fn(self.member_tree.unflatten(member), *self.shared_tree.unflatten(shared))
+        return self.fn(self.member_tree.unflatten(member), *self.shared.fill(arrays))
 
 
 class _ClosesOverTracer(Exception):
@@ -64,12 +61,9 @@ def batch_map(
     """
     members, member_tree = jax.tree.flatten(batch)
     size = _batch_size(members, chunk_size, lanes)
-    leaves, shared_tree = jax.tree.flatten(shared)
-    static = tuple((type(leaf), leaf) if isinstance(leaf, str | int) or callable(leaf) else None for leaf in leaves)
-    arrays = [leaf for leaf, is_static in zip(leaves, static) if is_static is None]
+    arguments, arrays = describe(shared)
     member_types = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype) for leaf in members)
-    config = (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision)
-    signature = _Signature(fn, member_tree, member_types, shared_tree, static, tuple(map(jax.typeof, arrays)), config)
+    signature = _Signature(fn, member_tree, member_types, arguments)
     devices = jax.local_devices()
     try:
         if not size or any(isinstance(leaf, jax.core.Tracer) for leaf in members + arrays):
@@ -120,11 +114,11 @@ def _footprint(jaxpr: Any) -> int:
 @lru_cache(maxsize=32)
 def _trace(signature: _Signature) -> tuple[Callable, int]:
     traced, shape = jax.make_jaxpr(signature.apply, return_shape=True)(
-        list(signature.member_types), list(signature.shared_types)
+        list(signature.member_types), list(signature.shared.types)
     )
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
         raise _ClosesOverTracer
-    evaluate, tree = jax.extend.core.jaxpr_as_fun(traced), jax.tree.structure(shape)
+    evaluate, tree = jaxpr_as_fun(traced), jax.tree.structure(shape)
     return lambda member, arrays: tree.unflatten(evaluate(*member, *arrays)), max(_footprint(traced.jaxpr), 1)
 
 
@@ -138,14 +132,15 @@ def _map_in_trace(signature: _Signature, members: list, arrays: list, lanes: int
     return lax.map(apply, members, batch_size=lanes)
 
 
-@lru_cache(maxsize=32)
 def chunk_program(function: Callable, lanes: int, key_types: tuple) -> Callable:
     """The jitted loop over one chunk. It stops after `count` members, so a short chunk costs no new compilation."""
 
     def run(chunk: list, count: Array, arrays: list) -> Any:
         def block(start: Any) -> Any:
             members = [lax.dynamic_slice_in_dim(leaf, start, lanes) for leaf in chunk]
-            members = [m if impl is None else jax.random.wrap_key_data(m, impl=impl) for m, impl in zip(members, key_types)]
+            members = [
+                m if impl is None else jax.random.wrap_key_data(m, impl=impl) for m, impl in zip(members, key_types)
+            ]
             if lanes > 1:
                 return jax.vmap(function, (0, None))(members, arrays)
             return jax.tree.map(lambda leaf: leaf[None], function([leaf[0] for leaf in members], arrays))
@@ -164,6 +159,16 @@ def chunk_program(function: Callable, lanes: int, key_types: tuple) -> Callable:
     return jax.jit(run)
 
 
+@lru_cache(maxsize=64)
+def _compile(function: Callable, lanes: int, key_types: tuple, chunk: tuple, shared: tuple, device: Any) -> Callable:
+    on_device = jax.sharding.SingleDeviceSharding(device)
+    types = jax.tree.map(
+        lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype, sharding=on_device, weak_type=t.weak_type),
+        (list(chunk), jax.typeof(np.int32(0)), list(shared)),
+    )
+    return compile_lowered(chunk_program(function, lanes, key_types).lower(*types))
+
+
 def _cpu_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -175,7 +180,7 @@ class _Run:
         is_key = [jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in members]
         key_types = tuple(jax.random.key_impl(leaf) if key else None for leaf, key in zip(members, is_key))
         self.members = [np.asarray(jax.random.key_data(leaf) if key else leaf) for leaf, key in zip(members, is_key)]
-        self.program, self.chunk_size, self.lanes = chunk_program(function, lanes, key_types), chunk_size, lanes
+        self.function, self.key_types, self.chunk_size, self.lanes = function, key_types, chunk_size, lanes
         self.arrays, self.devices = arrays, devices
         self.workers = max(len(devices), _cpu_count()) if devices[0].platform == "cpu" else len(devices)
 
@@ -195,8 +200,8 @@ class _Run:
         # Compiling here, not in the workers, applies the caller's JAX settings, which are local to its thread.
         with jax.core.eval_context():
             arrays = [jax.device_put(self.arrays, device) for device in devices]
-            first = [jax.device_put(self._chunk(*bounds[0]), device) for device in devices]
-            programs = [self.program.lower(*chunk, shared).compile() for chunk, shared in zip(first, arrays)]
+            types = [tuple(map(jax.typeof, leaves)) for leaves in (self._chunk(*bounds[0])[0], self.arrays)]
+            programs = [_compile(self.function, self.lanes, self.key_types, *types, device) for device in devices]
 
         def work(number: int) -> Any:
             (low, high), place = bounds[number], number % len(devices)

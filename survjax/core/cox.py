@@ -43,6 +43,7 @@ class CoxData(NamedTuple):
     risk: RiskSets
     terms: Terms
     ridge: Array
+    centre: Array
 
 
 class Moments(NamedTuple):
@@ -103,7 +104,7 @@ def cox_data(
     deaths = jnp.where(risk.event, sorted_w, 0)
     centre = lax.stop_gradient(safe_divide(deaths @ X, jnp.sum(deaths)))
     terms = likelihood_terms(risk, sorted_w, ties)
-    return CoxData(X - centre[None, :], offset, sorted_w, risk, terms, jnp.asarray(ridge, X.dtype))
+    return CoxData(X - centre[None, :], offset, sorted_w, risk, terms, jnp.asarray(ridge, X.dtype), centre)
 
 
 def linear_predictor(coef: Array, data: CoxData) -> Array:
@@ -113,7 +114,7 @@ def linear_predictor(coef: Array, data: CoxData) -> Array:
 
 def moments(coef: Array, data: CoxData) -> Moments:
     """The likelihood's denominators and risk-set means, from one running sum."""
-    X, _, weights, risk, terms, _ = data
+    X, weights, risk, terms = data.X, data.weights, data.risk, data.terms
     eta = linear_predictor(coef, data)
     relative, shift = relative_risks(eta, risk, weights)
     sums = term_sums(jnp.pad(X, ((0, 0), (1, 0)), constant_values=1) * (weights * relative)[:, None], risk, terms)
@@ -138,7 +139,7 @@ def cox_objective(coef: Array, data: CoxData) -> Evaluation:
     return with_ridge(Evaluation(at.loglik, score, information, jnp.diagonal(second_moment)), coef, data.ridge)
 
 
-def solve_cox(data: CoxData, init: Array | None = None, max_iter: int = MAX_ITER) -> Solution:
+def solve_cox(data: CoxData, init: Array | None = None, max_iter: Any = MAX_ITER) -> Solution:
     """Maximise the likelihood of prepared data. The solution's `value` leaves the penalty out."""
     init = jnp.zeros(data.X.shape[1], data.X.dtype) if init is None else jnp.asarray(init, data.X.dtype)
     solution = maximize(cox_objective, init, data, max_iter)
@@ -148,7 +149,7 @@ def solve_cox(data: CoxData, init: Array | None = None, max_iter: int = MAX_ITER
     return solution._replace(value=solution.value + jnp.sum(data.ridge * solution.coef**2) / 2, status=status)
 
 
-@partial(jax.jit, static_argnames=("ties", "max_iter"))
+@partial(jax.jit, static_argnames="ties")
 def cox_fit(
     X: Any,
     risk: RiskSets,

@@ -105,11 +105,11 @@ def finite_hazard(hazard: Array) -> Array:
 
 
 def _conditional_sums(
-    eta: Array, hazard: Array, risk: RiskSets, weights: Array, grid_mass: Array, count: int
+    eta: Array, hazard: Array, risk: RiskSets, weights: Array, on_grid: Array, count: int
 ) -> tuple[Array, Array, Array]:
     """Each stratum's summed distance at each position's time, each row's summed distance over the grid, the bound.
 
-    `grid_mass` is the grid's weight from each position's time up to the next position's.
+    `on_grid` is the grid's weight from each position's time up to the next position's.
     """
     nodes, carry = chebyshev_nodes(eta, weights != 0, count), joins_previous(risk)
     hazard = finite_hazard(hazard)
@@ -125,12 +125,12 @@ def _conditional_sums(
         everyone = stratum_totals(mass, risk)
         alive = everyone - running_sum(mass, carry) + presumed_alive
         by_time = jnp.sum(everyone * survival + alive * (1 - 2 * survival), axis=1)
-        area = grid_mass[:, None] * survival
+        area = on_grid[:, None] * survival
         earlier = running_sum(area, carry) - area
         by_row = jnp.where(risk.event[:, None], stratum_totals(area, risk) - earlier, 0) - earlier
         return (totals[0] + by_time, totals[1] + jnp.sum(basis * by_row, axis=1)), None
 
-    start = jnp.zeros_like(eta), running_sum(grid_mass, carry) - grid_mass
+    start = jnp.zeros_like(eta), running_sum(on_grid, carry) - on_grid
     by_time, by_row = lax.scan(add_block, start, (nodes.eta, nodes.barycentric))[0]
     return by_time, by_row, error_bound(nodes.span, nodes.eta.size)
 
@@ -168,7 +168,7 @@ def explained_variation(
         hazard = jnp.nan_to_num(sort_rows(jnp.asarray(cumulative_hazard, eta.dtype), risk), posinf=jnp.inf)
     if risk.stratum is None:
         marginal = marginal_accuracy(risk, sorted_w, grid)
-        by_time, by_row, bound = _conditional_sums(eta, hazard, risk, sorted_w, _grid_mass(marginal, risk), nodes)
+        by_time, by_row, bound = _conditional_sums(eta, hazard, risk, sorted_w, grid_mass(marginal, risk), nodes)
         pooled, pooled_w = risk, sorted_w
     else:
         if pooled is None:
@@ -176,17 +176,18 @@ def explained_variation(
         pooled_w = sorted_weights(weights, pooled, eta.dtype)
         marginal = marginal_accuracy(pooled._replace(entries=risk.entries), pooled_w, grid)
         by_time, by_row, bound = _pool_strata(eta, hazard, risk, sorted_w, pooled, marginal, nodes)
-    conditional = take(by_time, _end_of_time(pooled)) / jnp.sum(pooled_w)
+    conditional = take(by_time, end_of_time(pooled)) / jnp.sum(pooled_w)
     return combine(marginal, pooled.time, pooled_w, conditional, safe_divide(by_row, marginal.known), bound)
 
 
-def _end_of_time(risk: RiskSets) -> Array:
+def end_of_time(risk: RiskSets) -> Array:
     """The last position that shares each position's time: past a run of deaths lie the rows censored with them."""
     is_end = take(ends_time(risk), risk.last)
     return jnp.where(is_end, risk.last, take(following(risk.last), risk.last))
 
 
-def _grid_mass(marginal: Marginal, risk: RiskSets) -> Array:
+def grid_mass(marginal: Marginal, risk: RiskSets) -> Array:
+    """The grid's weight at each distinct time, at the last position of that time."""
     at_time = running_sum(marginal.grid, risk.first == previous(risk.first, -1))
     return jnp.where(ends_time(risk), at_time, 0)
 
@@ -197,8 +198,8 @@ def _pool_strata(
     """`_conditional_sums` in pooled order. A stratum's sum moves only at its own times, so the moves are merged."""
     grid_so_far = running_sum(marginal.grid)
     earlier = sort_rows(unsort_rows(take(previous(grid_so_far), pooled.first), pooled), risk)
-    grid_mass = jnp.where(joins_next(risk), following(earlier), grid_so_far[-1]) - earlier  # type: ignore[arg-type]
-    by_time, by_row, bound = _conditional_sums(eta, hazard, risk, weights, grid_mass, nodes)
+    on_grid = jnp.where(joins_next(risk), following(earlier), grid_so_far[-1]) - earlier  # type: ignore[arg-type]
+    by_time, by_row, bound = _conditional_sums(eta, hazard, risk, weights, on_grid, nodes)
     moves = by_time - jnp.where(joins_previous(risk), previous(by_time), 0)  # type: ignore[arg-type]
     moves, by_row = (sort_rows(unsort_rows(values, risk), pooled) for values in (moves, by_row))
     return running_sum(moves), by_row, bound

@@ -96,8 +96,8 @@ class _State(NamedTuple):
 _RUNNING = -1
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 3))
-def maximize(objective: Objective, init: Array, data: Any, max_iter: int = MAX_ITER) -> Solution:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def maximize(objective: Objective, init: Array, data: Any, max_iter: Any) -> Solution:
     """Maximise a concave `objective(coef, data)` by Newton's method with step halving.
 
     Steps are measured in the metric of the starting information, so no result depends on the columns' scales.
@@ -153,8 +153,8 @@ def _conclude(state: _State) -> Solution:
 
 
 @maximize.defjvp
-def _maximize_jvp(objective: Objective, max_iter: int, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    (init, data), (_, data_dot) = primals, tangents
+def _maximize_jvp(objective: Objective, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    (init, data, max_iter), (_, data_dot, _) = primals, tangents
     solution = maximize(objective, init, data, max_iter)
     coef, covariance = solution.coef, solution.covariance
     coef_dot = covariance @ jax.jvp(lambda data: objective(coef, data).score, (data,), (data_dot,))[1]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _GRAM_BLOCK = 2048
+_SWEEP_COLUMNS = 128  # wider matrices try LAPACK's Cholesky first
 
 
 def as_float(values: Any) -> Array:
@@ -76,7 +77,16 @@ def invert_information(information: Array, floor: Array) -> tuple[Array, Array]:
         rest = jnp.where(is_k[:, None] | is_k[None, :], 0, matrix)
         return rest - edge[:, None] * edge[None, :] * scale, None
 
-    inverse = -lax.scan(sweep, information, (columns, floor))[0]
+    def swept() -> Array:
+        return -lax.scan(sweep, information, (columns, floor))[0]
+
+    if len(columns) <= _SWEEP_COLUMNS:
+        inverse = swept()
+    else:
+        root = jnp.linalg.cholesky(information)
+        identity = jnp.eye(len(columns), dtype=root.dtype)
+        full_rank = jnp.all(jnp.diagonal(root) ** 2 > floor)
+        inverse = lax.cond(full_rank, lambda: jax.scipy.linalg.cho_solve((root, True), identity), swept)
     return inverse, jnp.diagonal(inverse) == 0
 
 

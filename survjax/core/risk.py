@@ -161,6 +161,14 @@ def ends_time(risk: RiskSets) -> Array:
     return risk.first != following(risk.first, -1)
 
 
+def stratum_ends(risk: RiskSets) -> Array:
+    """One past the last position of each position's stratum."""
+    n, carry = risk.order.shape[0], joins_next(risk)
+    if carry is None:
+        return jnp.full(n, n, jnp.int32)
+    return running_sum(jnp.where(carry, 0, jnp.arange(1, n + 1, dtype=jnp.int32)), carry, reverse=True)
+
+
 def stratum_bounds(risk: RiskSets, stratum: Array | None) -> tuple[Array, Array]:
     """The positions [low, high) that each given stratum takes."""
     if risk.stratum is None or stratum is None:

@@ -1,0 +1,5 @@
+"""`python -m survjax`."""
+
+from survjax.cli import main
+
+raise SystemExit(main())

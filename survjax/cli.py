@@ -1,0 +1,77 @@
+"""The `survjax` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+
+import jax
+
+from survjax import studies
+
+_STUDIES = {
+    "table2": (studies.table2, "Schemper and Henderson's Table 2, on explained variation"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="survjax", description="Survival analysis on JAX.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"survjax {metadata.version('survjax')}")
+    study = parser.add_subparsers(dest="command", required=True).add_parser("study", help="run a Monte Carlo study")
+    names = study.add_subparsers(dest="study", required=True)
+    for name, (_, summary) in _STUDIES.items():
+        options = names.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        options.add_argument(
+            "--config", metavar="FILE", help="a TOML design, or the name of one that ships with survjax"
+        )
+        options.add_argument("--replicates", type=int, metavar="N", help="data sets a cell (default: the config's)")
+        options.add_argument("--seed", type=int, metavar="S", help="(default: the config's)")
+        options.add_argument(
+            "--out", type=Path, metavar="DIR", help="where to write and resume (default: results/NAME)"
+        )
+        options.add_argument("--overwrite", action="store_true", help="replace the study that DIR holds")
+        options.add_argument("--quiet", action="store_true", help="show no progress bar")
+        several = options.add_argument_group("several processes", "Under SLURM or Open MPI, --distributed is enough.")
+        several.add_argument("--distributed", action="store_true", help="join the other processes of this job")
+        several.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+        several.add_argument("--processes", type=int, metavar="N")
+        several.add_argument("--process-id", type=int, metavar="K")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = _parser().parse_args(argv)
+    out = args.out or Path("results") / (Path(args.config).stem if args.config else args.study)
+    try:
+        if args.distributed or args.coordinator or args.processes:
+            _join_processes(args)
+        report = _STUDIES[args.study][0](
+            args.config,
+            replicates=args.replicates,
+            seed=args.seed,
+            out=out,
+            overwrite=args.overwrite,
+            progress=not args.quiet,
+        )
+    except (studies.StudyError, OSError) as error:
+        print(f"survjax: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("survjax: interrupted. Finished work is saved; run the same command to resume.", file=sys.stderr)
+        return 130
+    if jax.process_index() == 0:
+        print(f"{report}\nResults are in {out / (args.study + '.csv')}")
+    return 0
+
+
+def _join_processes(args: argparse.Namespace) -> None:
+    try:
+        jax.distributed.initialize(
+            args.coordinator, args.processes, args.process_id, coordinator_bind_address=args.coordinator
+        )
+    except ValueError as error:
+        raise studies.StudyError(
+            f"{error} Outside a cluster, give --coordinator, --processes and --process-id."
+        ) from error

@@ -1,0 +1,76 @@
+"""Compile a function once for each shape, with no more effort than the job repays, and keep only the latest few."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+# XLA's older CPU emitters compile these many small kernels in half the time, and they run as fast.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+_QUICK_OPTIONS = _CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+_QUICK_ELEMENTS = 2**13  # below this a call is mostly overhead, and optimising would take longer than it saves
+
+
+class Arguments(NamedTuple):
+    """A hashable description of some arguments. Strings, integers, booleans and functions in them are static."""
+
+    tree: Any
+    static: tuple  # (type, value) for each static leaf, and None for each array
+    types: tuple
+    settings: tuple
+
+    def fill(self, arrays: Any) -> Any:
+        """The arguments again, with these arrays in them."""
+        remaining = iter(arrays)
+        return self.tree.unflatten([next(remaining) if leaf is None else leaf[1] for leaf in self.static])
+
+
+def describe(arguments: Any) -> tuple[Arguments, list]:
+    """Split arguments into what a compiled program depends on, and the arrays that it is called with."""
+    leaves, tree = jax.tree.flatten(arguments)
+    static = tuple((type(leaf), leaf) if isinstance(leaf, str | int) or callable(leaf) else None for leaf in leaves)
+    arrays = [leaf for leaf, is_static in zip(leaves, static) if is_static is None]
+    settings = tuple(
+        getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_matmul_precision", "jax_debug_nans")
+    )
+    return Arguments(tree, static, tuple(map(jax.typeof, arrays)), settings), arrays
+
+
+def compile_lowered(lowered: jax.stages.Lowered, quick: bool = False) -> jax.stages.Compiled:
+    """Compile with the options that suit this library's programs."""
+    if jax.default_backend() == "cpu":
+        try:
+            return lowered.compile(_QUICK_OPTIONS if quick else _CPU_OPTIONS)  # type: ignore[arg-type]
+        except jax.errors.JaxRuntimeError:
+            pass  # XLA renames its options from time to time. A real fault shows again below.
+    return lowered.compile()
+
+
+@lru_cache(maxsize=64)
+def _program(fn: Callable, arguments: Arguments) -> jax.stages.Compiled:
+    def apply(arrays: list) -> Any:
+        positional, keywords = arguments.fill(arrays)
+        return fn(*positional, **keywords)
+
+    quick = all(kind.size <= _QUICK_ELEMENTS for kind in arguments.types)
+    return compile_lowered(jax.jit(apply).lower(list(arguments.types)), quick)
+
+
+def run(fn: Callable, *args: Any, **kwargs: Any) -> Any:
+    """Call a pure function on the device in float64, and return NumPy arrays. This is how the table layer computes."""
+    with jax.enable_x64(True):
+        arguments, arrays = describe((args, kwargs))
+        return jax.tree.map(np.asarray, _program(fn, arguments)(arrays))
+
+
+def padded_size(n: int, snug: bool = False) -> int:
+    """The number of rows to pad to, so that data sets of similar size share a program.
+
+    Small sizes double from 384, which leaves room around round numbers. Large and `snug` ones waste at most an eighth.
+    """
+    if n <= 12288 and not snug:
+        return 384 << ((n - 1) // 384).bit_length()
+    step = max(2 ** (n.bit_length() - 4), 32)
+    return -(-n // step) * step

@@ -1,0 +1,62 @@
+"""Checks on the response: times, and the event indicator."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.table import Column, as_numbers
+from survjax.messages import show, show_rows
+
+_EPS = float(np.finfo(float).eps)
+
+
+def read_time(column: Column, name: str, index: pd.Index) -> np.ndarray:
+    """Follow-up times: finite and not negative. Durations are in days."""
+    time = as_numbers(column, name, index)
+    if (time < 0).any():
+        raise ValueError(f"{name!r} is negative in {show_rows(index, time < 0)}. Mend or drop those rows.")
+    return time
+
+
+def read_event(column: Column, name: str) -> np.ndarray:
+    """An event indicator. Other codings than 0/1 are refused, since guessing could swap deaths and survivors."""
+    values = np.asarray(column)
+    if values.dtype.kind in "biuf" and ((values == 0) | (values == 1)).all():
+        return values != 0
+    found = sorted(pd.unique(values))
+    raise ValueError(
+        f"{name!r} must be 0 or False for censored and 1 or True for an event, but holds {show(found)}. "
+        f"Say which value is the event, as in Surv(time, {name} == {show(found[-1:])})."
+    )
+
+
+def merge_close_times(times: np.ndarray) -> np.ndarray:
+    """Give times that differ only by rounding error one value, the smallest.
+
+    Neighbours merge when their gap is under 1.5e-8 (R's tolerance) of both their own size and the times' spread.
+    So the unit of time plays no part, and neither very short times nor large timestamps run together.
+    """
+    ordered = np.sort(times)
+    gaps = np.diff(ordered)
+    spread = ordered.mean() - ordered[0]
+    near = np.flatnonzero((gaps > 0) & (gaps <= _EPS**0.5 * spread + 8 * _EPS * np.abs(ordered[[0, -1]]).max()))
+    size = np.abs(ordered[near + 1])
+    near = near[gaps[near] <= np.maximum(_EPS**0.5 * np.minimum(size, spread), 8 * _EPS * size)]
+    merged = times.copy()
+    if len(near):
+        lower, upper = ordered[near], ordered[near + 1]
+        starts_chain = np.concatenate([[True], lower[1:] != upper[:-1]])
+        place = pd.Index(upper).get_indexer(times)
+        merged[place >= 0] = lower[starts_chain][np.cumsum(starts_chain) - 1][place[place >= 0]]
+    return merged
+
+
+def read_requested_times(times: Any, name: str = "times") -> np.ndarray:
+    """The times at which a user asks for a curve, in the order given."""
+    values = np.atleast_1d(np.asarray(times))
+    if values.dtype.kind == "m" or (values.dtype.kind == "O" and pd.api.types.infer_dtype(values) == "timedelta"):
+        values = pd.to_timedelta(values).to_numpy() / np.timedelta64(1, "D")
+    if values.ndim != 1 or values.dtype.kind not in "iuf" or np.isnan(values).any() or not len(values):
+        raise ValueError(f"{name} must be a number or a flat list of numbers or durations, with none missing.")
+    return values.astype(float)

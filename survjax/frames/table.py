@@ -1,0 +1,181 @@
+"""Read the user's table: any DataFrame in, one plain array or Categorical a column out."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.messages import show, show_rows, warn
+
+Column = Any  # a NumPy array of numbers, dates or durations, or a pandas Categorical
+
+MAX_LEVELS = 1000
+_NUMBER = re.compile(r"[<>]?=?\s*[-+\u2212]?(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*%?")
+_MISSING_MARKS = {".", "-", "?", "na", "n/a", "nan", "null", "#n/a", "#value!", "#div/0!"}
+_NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def as_table(data: Any) -> pd.DataFrame:
+    """A pandas view of a pandas, Polars or Arrow table, or of a mapping from names to values."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping):
+        return pd.DataFrame(dict(data), index=[0] if all(np.ndim(value) == 0 for value in data.values()) else None)
+    import narwhals as nw
+
+    table = nw.from_native(data, pass_through=True)
+    if isinstance(table, nw.LazyFrame):
+        table = table.collect()
+    if not isinstance(table, nw.DataFrame):
+        raise TypeError(f"The data must be a pandas, Polars or Arrow table, or a dict, not {type(data).__name__}.")
+    columns = {}
+    for series in table.iter_columns():
+        if series.dtype == nw.Enum:
+            columns[series.name] = pd.Categorical(series.to_list(), series.cat.get_categories().to_list())
+        elif series.dtype == nw.Categorical:
+            columns[series.name] = pd.Categorical(series.to_list())
+        else:
+            columns[series.name] = series.to_numpy()
+    return pd.DataFrame(columns, copy=False)
+
+
+def tidy_name(name: Any) -> str:
+    """A name without the invisible differences that files bring: padding, a byte-order mark, split accents."""
+    return unicodedata.normalize("NFC", str(name)).replace("\xa0", " ").strip("\ufeff \t\r\n")
+
+
+def find_column(table: pd.DataFrame, name: Any) -> pd.Series:
+    """The column of this name, or an error that says what is there instead."""
+    names = list(table.columns)
+    matches = [known for known in names if known == name] or [k for k in names if tidy_name(k) == tidy_name(name)]
+    if len(matches) > 1:
+        raise ValueError(f"The table has {len(matches)} columns named {name!r}. Rename or drop all but one.")
+    if matches:
+        return table[matches[0]]
+    labels = [str(known) for known in names]
+    hint = f"The columns are {show(labels, 12)}."
+    if any(str(name) in re.split("[;\t]", label) for label in labels):
+        hint = "The file seems to be split at the wrong character: read it with sep=';' or sep='\\t'."
+    elif close := difflib.get_close_matches(str(name), labels, 1):
+        hint = f"Did you mean {close[0]!r}? {hint}"
+    raise ValueError(f"The table has no column {name!r}. {hint}")
+
+
+def read_column(series: pd.Series) -> Column:
+    """Numbers as int64, float64 or bool, text as a Categorical, and missing or blank cells as NaN."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return series.array
+    if dtype.kind in "iub" and (isinstance(dtype, np.dtype) or not series.hasnans):
+        return series.to_numpy(bool if dtype.kind == "b" else np.int64)
+    if dtype.kind in "iufb":
+        return series.to_numpy(float) if isinstance(dtype, np.dtype) else series.to_numpy(float, na_value=np.nan)
+    if dtype.kind == "c":
+        raise ValueError(f"Column {series.name!r} holds complex numbers. Give real ones.")
+    kind = pd.api.types.infer_dtype(series, skipna=True) if dtype.kind not in "mM" else None
+    if dtype.kind == "m" or kind == "timedelta":
+        return pd.to_timedelta(series).to_numpy("timedelta64[us]")
+    if dtype.kind == "M" or kind in ("datetime", "date"):
+        return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
+    if kind in _NUMERIC_KINDS:
+        return series.where(series.notna(), np.nan).to_numpy(float)
+    codes, labels = pd.factorize(series if kind == "string" else series.map(str, na_action="ignore"))
+    labels = labels.tolist()
+    levels = sorted(label for label in labels if label.strip())
+    place = {label: code for code, label in enumerate(levels)}
+    codes = np.array([place.get(label, -1) for label in labels] + [-1])[codes]
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), validate=False)
+
+
+def is_text(series: pd.Series, column: Column) -> bool:
+    """Whether a factor came from plain text, so that the user never said it was one."""
+    return isinstance(column, pd.Categorical) and not isinstance(series.dtype, pd.CategoricalDtype)
+
+
+def is_missing(column: Column) -> np.ndarray:
+    """Marks the missing cells."""
+    return column.codes < 0 if isinstance(column, pd.Categorical) else pd.isna(column)
+
+
+def used_levels(column: pd.Categorical) -> pd.Categorical:
+    """The factor without levels that no row has."""
+    counts = np.bincount(column.codes[column.codes >= 0], minlength=len(column.categories))
+    return column if counts.all() else column.remove_unused_categories()
+
+
+def as_numbers(values: Any, name: str, index: pd.Index, allow_missing: bool = False) -> np.ndarray:
+    """Finite float64 values, with durations in days, or an error that names the column."""
+    if isinstance(values, pd.Categorical):
+        if values.categories.dtype.kind not in "iufb":
+            raise ValueError(f"{name!r} must hold numbers, but it holds text. {number_advice(name, values)}")
+        values = np.asarray(values)
+    if values.dtype.kind == "M":
+        raise ValueError(f"{name!r} holds dates. Subtract the date of origin to get a duration, such as `end - start`.")
+    numbers = values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values.astype(float, copy=False)
+    bad = np.isinf(numbers) if allow_missing else ~np.isfinite(numbers)
+    if bad.any():
+        raise ValueError(f"{name!r} is infinite or undefined in {show_rows(index, bad)}. Mend or drop those rows.")
+    return numbers
+
+
+def number_advice(name: str, column: pd.Categorical) -> str:
+    """Why a column of numbers was read as text, and the cure."""
+    labels = [str(label) for label in column.categories]
+    odd = [label for label in labels if np.isnan(pd.to_numeric(label, errors="coerce"))]
+    if any(re.fullmatch(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}.*", label) for label in odd):
+        return f"It has dates such as {show(odd, 2)}: convert it with pd.to_datetime and subtract a date of origin."
+    cause = f"These values are not numbers: {show(odd)}. " if odd else ""
+    return f"{cause}Read the file with decimal=',' or na_values=[...] as needed, or use pd.to_numeric on {name!r}."
+
+
+def check_text_covariate(name: str, column: pd.Categorical) -> None:
+    """Stop text that is really numbers, dates or identifiers from passing for a factor."""
+    labels = [label.strip() for label in column.categories]
+    numbers = [label for label in labels if _NUMBER.fullmatch(label)]
+    words = [label for label in labels if not _NUMBER.fullmatch(label) and label.lower() not in _MISSING_MARKS]
+    if len(numbers) > len(words) or len(numbers) > 10:
+        message = f"Column {name!r} is text, but looks like numbers. {number_advice(name, column)}"
+        message += f" If it is a factor, write C({name})."
+        if len(numbers) > 5 or any(re.search("[.,]", label) for label in numbers):
+            raise ValueError(message)
+        # A few whole numbers beside a word, such as grades 1 to 4 and "unknown", are an ordinary factor.
+        if not words:
+            warn(message)
+    elif len(labels) > 50 or len(labels) > max(len(column) / 2, 8):
+        warn(
+            f"Column {name!r} is text with {len(labels):,} different values ({show(labels, 3)}), and each gets a "
+            f"coefficient. If they are dates or numbers, convert them; if it is a factor, write C({name})."
+        )
+    elif marks := [label for label in labels if label.lower() in _MISSING_MARKS - {"-"}]:
+        warn(f"Column {name!r} has the level {show(marks)}. If that means missing, read the file with na_values=.")
+
+
+def check_spelling(name: str, column: pd.Categorical) -> None:
+    """Warn of levels that differ only in case, spacing or the encoding of accents."""
+    if column.categories.dtype.kind != "O":
+        return
+    spellings: dict[str, list] = {}
+    for label in column.categories.tolist():
+        spellings.setdefault(" ".join(tidy_name(label).casefold().split()), []).append(label)
+    if alike := [label for labels in spellings.values() if len(labels) > 1 for label in labels]:
+        warn(
+            f"Column {name!r} has levels that differ only in case or spaces, and are kept apart: {show(alike)}. "
+            "If they are the same, clean them with .str.strip().str.lower()."
+        )
+
+
+def read_argument(table: pd.DataFrame, argument: str, given: Any) -> tuple[str, Column]:
+    """The name and values of an argument that is a column name or an array."""
+    if isinstance(given, str):
+        return given, read_column(find_column(table, given))
+    if np.ndim(given) != 1 or len(given) != len(table):
+        raise ValueError(f"{argument} must be a column name, or one value for each of the {len(table):,} rows.")
+    if isinstance(given, pd.Series) and not given.index.equals(table.index):
+        raise ValueError(f"{argument} has another index than the table. Align the two, or pass {argument}.to_numpy().")
+    return argument, read_column(given if isinstance(given, pd.Series) else pd.Series(np.asarray(given)))

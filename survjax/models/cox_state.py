@@ -1,0 +1,119 @@
+"""A Cox fit as arrays: what the result's methods are computed from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from survjax.core.cox import CoxData, cox_data, solve_cox
+from survjax.core.newton import MAX_ITER, Solution
+from survjax.core.programs import run
+from survjax.core.residuals import Residuals, cox_residuals
+from survjax.frames.frame import ModelFrame
+from survjax.models.sample import Sample, case_weights, padded_sample, sum_by
+
+MAX_COLUMNS = 5000
+
+
+def prepare(sample: Sample, ties: str, ridge: Any = 0.0) -> CoxData:
+    """The core's sorted form of a sample. Runs on the device."""
+    return cox_data(sample.XT.T, sample.risk, sample.weights, ties, ridge, sample.offset)
+
+
+def _solve(sample: Sample, ties: str, ridge: Array, max_iter: Array) -> tuple[Solution, Array]:
+    data = prepare(sample, ties, ridge)
+    return solve_cox(data, None, max_iter), data.centre
+
+
+def _has_ties(sample: Sample) -> bool:
+    return bool((sample.risk.event & (sample.risk.first != sample.risk.last)).any())
+
+
+def _residuals(coef: Array, sample: Sample, ties: str) -> Residuals:
+    return cox_residuals(coef, sample.XT.T, sample.risk, sample.weights, ties, offset=sample.offset)
+
+
+@dataclass(frozen=True, eq=False)
+class CoxState:
+    """The data, the options and the solution."""
+
+    frame: ModelFrame
+    sample: Sample
+    ties: str
+    ridge: np.ndarray  # (p,)
+    solution: Solution
+    centre: np.ndarray
+
+    @property
+    def coef(self) -> np.ndarray:
+        """The coefficients; zero for aliased columns."""
+        return self.solution.coef
+
+    @property
+    def df(self) -> float:
+        """The number of coefficients, or under a penalty their effective number."""
+        count = int((~self.solution.aliased).sum())
+        return count - float(np.diag(self.solution.covariance) @ self.ridge) if self.ridge.any() else count
+
+    @cached_property
+    def has_ties(self) -> bool:
+        """Whether any deaths are tied."""
+        return _has_ties(self.sample)
+
+    @property
+    def cheapest_ties(self) -> str:
+        """Without tied deaths the two rules agree, and Breslow's is cheaper."""
+        return self.ties if self.has_ties else "breslow"
+
+    @property
+    def subject_weight(self) -> float:
+        """The number of subjects, each counted with the mean weight of its rows."""
+        weights, cluster = case_weights(self.frame), self.frame.cluster
+        return float(np.sum(weights if cluster is None else np.bincount(cluster, weights) / np.bincount(cluster)))
+
+    def prognostic_index(self, new: Any, scale: float = 1.0) -> pd.Series:
+        """scale X coef + offset of new rows, or of the fitted ones."""
+        shift = scale * self.centre @ self.coef
+        if new is None:
+            return pd.Series(self.linear_predictor(self.frame.X, self.frame.offset, scale) + shift, self.frame.index)
+        rows = self.frame.coding.new_rows(new)
+        eta = self.linear_predictor(rows.X, rows.offset, scale) + shift
+        return pd.Series(np.where(rows.complete, eta, np.nan), rows.index)
+
+    def linear_predictor(self, X: np.ndarray, offset: np.ndarray | None, scale: float = 1.0) -> np.ndarray:
+        """scale (X - centre) coef + offset, summed by column so that equal rows stay exactly tied."""
+        eta = np.zeros(len(X)) if offset is None else offset.copy()
+        for column, centre, coef in zip(X.T, self.centre, self.coef):
+            eta += (column - centre) * (scale * coef)
+        return eta
+
+    @cached_property
+    def eta(self) -> np.ndarray:
+        """The centred linear predictor of the fitted rows."""
+        return self.linear_predictor(self.frame.X, self.frame.offset)
+
+    def residuals(self, coef: np.ndarray | None = None) -> Residuals:
+        """All residuals of the fitted rows."""
+        padded = run(_residuals, self.coef if coef is None else coef, self.sample, self.ties)
+        return Residuals(*(values[: len(self.frame)] for values in padded))
+
+    def cluster_scores(self, coef: np.ndarray | None = None) -> np.ndarray:
+        """Each cluster's share of the score."""
+        return sum_by(self.frame.cluster, self.residuals(coef).score * case_weights(self.frame)[:, None])
+
+
+def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MAX_ITER) -> CoxState:
+    """Fit a checked frame."""
+    p = frame.X.shape[1]
+    if p > MAX_COLUMNS:
+        raise ValueError(f"The model has {p:,} columns, past the limit of {MAX_COLUMNS:,}. Use core.cox_fit_lbfgs.")
+    penalty = np.asarray(ridge, float)
+    if penalty.shape not in ((), (p,)) or not (np.isfinite(penalty) & (penalty >= 0)).all():
+        raise ValueError(f"ridge must be a finite number >= 0, or one for each of the {p} columns, not {ridge!r}.")
+    sample, penalty = padded_sample(frame), np.full(p, penalty)
+    untied = len(frame) > 50_000 and not _has_ties(sample)  # small fits share one program, tied or not
+    solution, centre = run(_solve, sample, "breslow" if untied else ties, penalty, np.int32(max_iter))
+    return CoxState(frame, sample, ties, penalty, solution, centre)

@@ -1,0 +1,212 @@
+"""The cross-validated likelihood and shrinkage of a Cox fit (Verweij and van Houwelingen 1993)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax import core
+from survjax.core.leave_out import METHODS, LeftOut
+from survjax.core.newton import Status
+from survjax.core.numerics import check_option
+from survjax.core.programs import run
+from survjax.messages import counted, show, warn
+from survjax.models.cox_curves import cox_curves
+from survjax.models.cox_state import CoxState, fit_state
+from survjax.models.curves import Curves
+from survjax.models.display import Printable
+from survjax.models.folds import FoldFits, Folds, read_folds
+from survjax.models.risk_groups import percentile_curves
+from survjax.models.sample import pad
+
+FAILURES = {
+    Status.ITERATION_LIMIT: "did not converge",
+    Status.INFINITE_COEFFICIENT: "infinite coefficient",
+    Status.SINGULAR: "lost a level or column",
+    Status.NO_EVENTS: "no events left",
+    Status.NON_FINITE: "overflow",
+}
+
+
+def require_finite(state: CoxState, job: str) -> None:
+    """Refuse to refit a model that has no maximum itself."""
+    if state.solution.status not in (Status.CONVERGED, Status.SINGULAR):
+        names = np.array(state.frame.names, object)[state.solution.infinite]
+        problem = f"the coefficient of {show(names)} is infinite" if len(names) else "the fit did not converge"
+        raise ValueError(f"Cannot {job}: {problem}. {Status(int(state.solution.status)).advice}")
+
+
+def cross_validate(
+    state: CoxState, covariance: np.ndarray, method: str, folds: Any, seed: int, center: bool, progress: bool | None
+) -> "CrossValidation":
+    """Fit without each fold, and warn of those that fail."""
+    result = quiet_cross_validate(state, covariance, method, read_folds(state.frame, folds, seed), center, progress)
+    if len(failed := result.failed):
+        warn(
+            f"Without {counted(len(failed), 'fold')} ({show(failed.index)}) the model cannot be fitted: "
+            f"{', '.join(failed.unique())}. So cvl is NaN; see .failed. Merge sparse levels or use a ridge penalty."
+        )
+    if result.error_bound > 0.5:
+        warn(f"cvl may be off by {result.error_bound:.2g}, as many rows have much influence. Use method='exact'.")
+    return result
+
+
+def quiet_cross_validate(
+    state: CoxState, covariance: np.ndarray, method: str, folds: Folds, center: bool, progress: bool | None
+) -> "CrossValidation":
+    """`cross_validate` for a caller that reports failures itself."""
+    check_option("method", method, METHODS)
+    require_finite(state, "cross-validate")
+    fits, count = FoldFits(state, folds), len(folds.labels)
+    if state.coef.size:
+        found, bound = fits.estimates(method, progress)
+    else:
+        found, bound = LeftOut(np.zeros((count, 0)), fits.null_contributions(), np.zeros(count, int)), 0.0  # type: ignore[arg-type]
+    return CrossValidation(method, center, bound, state, covariance, folds, found)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossValidation(Printable):
+    """Leave-out fits and what follows from them. If a fold fails, whatever sums over folds is NaN."""
+
+    method: str
+    center: bool
+    error_bound: float  # on cvl, from the expansion that large one-step jobs use; otherwise 0
+    _state: CoxState
+    _covariance: np.ndarray
+    _folds: Folds
+    _fits: Any
+
+    @property
+    def failed(self) -> pd.Series:
+        """The reason for each fold that could not be fitted."""
+        failed = np.flatnonzero(self._fits.status)
+        reasons = [FAILURES[Status(code)] for code in self._fits.status[failed]]
+        return pd.Series(reasons, self._folds.labels[failed], object, "reason")
+
+    @property
+    def folds(self) -> pd.Series:
+        """The fold of each fitted row."""
+        return pd.Series(self._folds.labels[self._folds.codes], self._state.frame.index, name="fold")
+
+    @property
+    def contributions(self) -> pd.Series:
+        """Each fold's l_i at the estimate made without it."""
+        return pd.Series(np.where(self._fits.status, np.nan, self._fits.contribution), self._folds.labels)
+
+    @property
+    def coef_loo(self) -> pd.DataFrame:
+        """The coefficients without each fold."""
+        unknown = (self._fits.status != 0)[:, None] | self._state.solution.aliased
+        return pd.DataFrame(
+            np.where(unknown, np.nan, self._fits.coef), self._folds.labels, list(self._state.frame.names)
+        )
+
+    @property
+    def cvl(self) -> float:
+        """The cross-validated log-likelihood (equation 1)."""
+        return float(self.contributions.sum(skipna=False))
+
+    @cached_property
+    def cvl_null(self) -> float:
+        """cvl of the model without covariates."""
+        return float(FoldFits(self._state, self._folds).null_contributions().sum())
+
+    @property
+    def aic(self) -> float:
+        """The paper's AIC, loglik - df, for which larger is better."""
+        return float(self._state.solution.value) - self._state.df
+
+    @property
+    def r2(self) -> float:
+        """1 - exp(-2 (l - l_null) / n), where n counts subjects, each with its weight."""
+        return self._proportion(float(self._state.solution.value - self._state.solution.start_value))
+
+    @property
+    def r2_cv(self) -> float:
+        """The same from cvl - cvl_null."""
+        return self._proportion(self.cvl - self.cvl_null)
+
+    @property
+    def index_loo(self) -> pd.Series:
+        """Each row's prognostic index, from the coefficients estimated without it."""
+        frame, coef = self._state.frame, np.where((self._fits.status != 0)[:, None], np.nan, self._fits.coef)
+        X = frame.X - self._mean if self.center else frame.X
+        return pd.Series(np.einsum("ip,ip->i", X, coef[self._folds.codes]), frame.index, name="index_loo")
+
+    @cached_property
+    def shrinkage(self) -> float:
+        """The c that maximises l*(c)."""
+        if self._fits.status.any() or not self._state.coef.size:
+            return np.nan
+        solution = fit_state(
+            replace(self._state.frame, X=self.index_loo.to_numpy()[:, None]), self._state.ties
+        ).solution
+        return float(solution.coef[0]) if solution.status == Status.CONVERGED else np.nan
+
+    def loglik_star(self, c: Any = 1.0) -> Any:
+        """l*(c): the log-likelihood of all rows, with c times the leave-out index as their linear predictor."""
+        return self._loglik(self.index_loo.to_numpy(), c)
+
+    def adjusted_index(self, new: Any = None) -> pd.Series:
+        """The prognostic index of new or fitted rows, with its distance from the mean times `shrinkage`."""
+        state, c = self._state, self._usable_shrinkage()
+        return state.prognostic_index(new, c).rename("adjusted_index") + (1 - c) * self._mean @ state.coef
+
+    def predict_survival(
+        self, new: Any, times: Any = None, baseline: str | None = None, *, level: float = 0.95, interval: str = "log"
+    ) -> Curves:
+        """Curves from the adjusted index, with the baseline estimated again. The bands take `shrinkage` as known."""
+        curves = cox_curves(self._state, self._covariance, baseline, self._usable_shrinkage())
+        return curves.survival(new, times, level, interval)
+
+    def plot(self, ax: Any = None) -> Any:
+        """l(c) and l*(c), as in the paper's Figure 1. Returns the axes."""
+        from survjax import plots
+
+        best = self._usable_shrinkage()
+        c = np.linspace(min(0, best - 0.25), max(1.5, best + 0.25), 61)
+        fitted = self._loglik(self._state.linear_predictor(self._state.frame.X, None), c)
+        return plots.shrinkage(c, fitted, self.loglik_star(c), best, ax)
+
+    def plot_survival(self, percentiles: Any = (25, 50, 75), ax: Any = None) -> Any:
+        """Curves at percentiles of the index, without and with shrinkage, as in Figure 2. Returns the axes."""
+        from survjax import plots
+
+        plain, shrunk = (percentile_curves(self._state, percentiles, c) for c in (1.0, self._usable_shrinkage()))
+        return plots.paired_curves(plain, shrunk, "with shrinkage", ax)
+
+    @property
+    def _mean(self) -> np.ndarray:
+        return np.average(self._state.frame.X, axis=0, weights=self._state.frame.weights)
+
+    def _usable_shrinkage(self) -> float:
+        if np.isnan(self.shrinkage):
+            raise ValueError(
+                "There is no shrinkage factor: the model has no covariates, or a fold failed (see .failed)."
+            )
+        return self.shrinkage
+
+    def _proportion(self, gain: float) -> float:
+        return float(-np.expm1(-2 * gain / self._state.subject_weight))
+
+    def _loglik(self, index: np.ndarray, c: Any) -> Any:
+        sample = self._state.sample
+        padded, offset = pad(index, len(sample.weights)), 0 if sample.offset is None else sample.offset
+        values = [
+            run(core.cox_loglik, k * padded + offset, sample.risk, sample.weights, self._state.ties)
+            for k in np.ravel(c)
+        ]
+        return np.reshape(values, np.shape(c)) if np.ndim(c) else float(values[0])
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        solution = self._state.solution
+        rows = {"fitted": (float(solution.value), float(solution.start_value), self.r2)}
+        rows["cross-validated"] = (self.cvl, self.cvl_null, self.r2_cv)
+        return [
+            f"Cross-validation ({self.method}): {counted(len(self._folds.labels), 'fold')}, {len(self.failed):,} failed",
+            pd.DataFrame(list(rows.values()), list(rows), ["loglik", "null", "R2"]),
+            f"Shrinkage factor {self.shrinkage:.3f}",
+        ]

@@ -1,0 +1,35 @@
+"""Normal and chi-squared tails. They need only the standard library, which keeps SciPy's import off a first fit."""
+
+import math
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+
+def critical_value(level: float) -> float:
+    """The normal quantile of a two-sided interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def normal_p(z: Any) -> np.ndarray:
+    """Two-sided p-values."""
+    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in np.ravel(z)]).reshape(np.shape(z))
+
+
+def chi2_p(statistic: float, df: float) -> float:
+    """The upper tail of the chi-squared distribution."""
+    if not df > 0 or math.isnan(statistic):
+        return math.nan
+    if statistic <= 0 or math.isinf(statistic):
+        return float(statistic <= 0)
+    half = statistic / 2
+    if df % 1:
+        from scipy.special import gammaincc
+
+        return float(gammaincc(df / 2, half))
+    powers = np.arange(df / 2 % 1, df / 2)
+    series = sum(math.exp(k * math.log(half) - half - math.lgamma(k + 1)) for k in powers)
+    return min(series + (math.erfc(math.sqrt(half)) if df % 2 else 0.0), 1.0)

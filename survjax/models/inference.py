@@ -1,0 +1,199 @@
+"""What every regression result offers: coefficients, their covariance, a summary table and linear contrasts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.newton import Status
+from survjax.messages import show, warn
+from survjax.models.display import Printable, format_p
+from survjax.models.distributions import chi2_p, critical_value, normal_p
+
+
+class ChiSquareTest(NamedTuple):
+    """A chi-squared statistic with its degrees of freedom and p-value."""
+
+    chi2: float
+    df: float
+    p_value: float
+
+    def __str__(self) -> str:
+        p = format_p(self.p_value)
+        return f"chi2 = {self.chi2:.2f} on {self.df:.4g} df, p {p.replace('<', '< ') if '<' in p else '= ' + p}"
+
+
+def chi_square_test(chi2: float, df: float) -> ChiSquareTest:
+    """The test, with its p-value."""
+    return ChiSquareTest(float(chi2), df, chi2_p(float(chi2), df))
+
+
+def quadratic_test(estimate: np.ndarray, covariance: np.ndarray) -> ChiSquareTest:
+    """estimate' covariance^- estimate, on as many degrees of freedom as the covariance has rank."""
+    if not (np.isfinite(estimate).all() and np.isfinite(covariance).all()):
+        return chi_square_test(np.nan, len(estimate))
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    kept = values > 1e-12 * values.max(initial=0)
+    return chi_square_test(np.sum((estimate / scale @ vectors[:, kept]) ** 2 / values[kept]), int(kept.sum()))
+
+
+class Estimates(NamedTuple):
+    """Coefficients and their covariance, both zero for aliased columns."""
+
+    names: tuple[str, ...]
+    coef: np.ndarray
+    covariance: np.ndarray
+    aliased: np.ndarray
+    infinite: np.ndarray
+    null_space: np.ndarray  # (p, aliased columns): directions that the data say nothing about
+
+    def combine(self, L: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """L coef and its covariance: NaN where it cannot be estimated, with infinite variance if it diverges."""
+        estimate, covariance = L @ self.coef, L @ self.covariance @ L.T
+        diverges = np.flatnonzero((L[:, self.infinite] != 0).any(axis=1))
+        covariance[diverges, diverges] = np.inf
+        unknown = (np.abs(L @ self.null_space) > 1e-7 * (np.abs(L) @ np.abs(self.null_space))).any(axis=1)
+        estimate[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
+        return estimate, covariance
+
+
+def checked_estimates(names: tuple[str, ...], fit: Any, covariance: np.ndarray, subject: str = "") -> Estimates:
+    """Turn a core fit's status into warnings and errors that name the columns."""
+    status, labels, prefix = Status(int(fit.status)), np.array(names, object), f"{subject}: " if subject else ""
+    if status in (Status.NO_EVENTS, Status.NON_FINITE):
+        advice = status.advice if status == Status.NO_EVENTS else "The likelihood overflows. Rescale extreme columns."
+        raise ValueError(f"{prefix}Cannot fit {show(names)}. {advice}")
+    if fit.aliased.any():
+        warn(
+            f"{prefix}{show(labels[fit.aliased])}: aliased, that is, constant or a combination of earlier columns "
+            "within the risk sets. The coefficient is NaN. Take the term out of the formula."
+        )
+    if fit.infinite.any():
+        warn(
+            f"{prefix}The coefficient of {show(labels[fit.infinite])} is infinite, so its value and Wald test mean "
+            f"nothing. {Status.INFINITE_COEFFICIENT.advice}"
+        )
+    elif status == Status.ITERATION_LIMIT:
+        warn(f"{prefix}The fit of {show(names)} did not converge. {status.advice}")
+    null_space = np.eye(len(names))[:, fit.aliased] - fit.covariance @ fit.information[:, fit.aliased]
+    # Rounding noise would tie an aliased column to others that have no part in it.
+    size = np.sqrt(np.abs(np.diag(fit.information)))
+    unrelated = (np.abs(null_space) * size[:, None] < 1e-7 * size[fit.aliased]) | (np.abs(null_space) < 1e-13)
+    null_space[unrelated & ~fit.aliased[:, None]] = 0
+    return Estimates(names, fit.coef, covariance, fit.aliased, fit.infinite, null_space)
+
+
+def wald_table(estimate: np.ndarray, se: np.ndarray, level: float, ratio: str, index: Any) -> pd.DataFrame:
+    """Estimates with their tests, and with intervals for exp(estimate) in the column named `ratio`."""
+    with np.errstate(all="ignore"):
+        z, margin = estimate / se, critical_value(level) * se
+        columns = {"coef": estimate, "se": se, ratio: np.exp(estimate)}
+        columns |= {"lower": np.exp(estimate - margin), "upper": np.exp(estimate + margin)}
+    return pd.DataFrame(columns | {"z": z, "p_value": normal_p(z)}, index=index)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Contrast(Printable):
+    """Linear combinations of coefficients: each in `table`, and all together in `chi2`, `df` and `p_value`."""
+
+    table: pd.DataFrame
+    chi2: float
+    df: float
+    p_value: float
+
+    @property
+    def estimate(self) -> pd.Series:
+        """The combinations' values, on the scale of the coefficients."""
+        return self.table["coef"]
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return self.table["se"]
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [self.table, f"Jointly: {ChiSquareTest(self.chi2, self.df, self.p_value)}"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Regression(Printable):
+    """Coefficients with a normal approximation."""
+
+    _estimates: Estimates
+    _RATIO: ClassVar[str] = "hazard_ratio"
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients; NaN for aliased columns."""
+        estimates = self._estimates
+        return pd.Series(np.where(estimates.aliased, np.nan, estimates.coef), list(estimates.names), name="coef")
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors."""
+        return pd.Series(np.sqrt(np.diag(self._masked_covariance())), list(self._estimates.names), name="se")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """Their covariance matrix."""
+        names = list(self._estimates.names)
+        return pd.DataFrame(self._masked_covariance(), names, names)
+
+    @property
+    def aliased(self) -> list[str]:
+        """The columns that could not be estimated."""
+        return [name for name, flag in zip(self._estimates.names, self._estimates.aliased) if flag]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each coefficient. `lower` and `upper` bound the ratio, exp(coef)."""
+        coef = self.coef
+        return wald_table(coef.to_numpy(), self.se.to_numpy(), level, self._RATIO, coef.index)
+
+    def contrast(self, L: Any, level: float = 0.95) -> Contrast:
+        """Wald tests of L coef = 0, row by row and jointly.
+
+        Args: L: a vector or matrix in the order of `coef`; or a dict, Series, list of dicts or DataFrame by name.
+        """
+        matrix, labels = self._contrast_matrix(L)
+        estimate, covariance = self._estimates.combine(matrix)
+        table = wald_table(estimate, np.sqrt(np.diag(covariance)), level, self._RATIO, labels)
+        return Contrast(table, *quadratic_test(estimate, covariance))
+
+    def plot(self, ax: Any = None, level: float = 0.95) -> Any:
+        """A forest plot of the ratios and their intervals. Returns the axes."""
+        from survjax import plots
+
+        return plots.forest(self.summary(level), self._RATIO, ax)
+
+    def _masked_covariance(self) -> np.ndarray:
+        covariance, aliased, infinite = (
+            self._estimates.covariance.copy(),
+            self._estimates.aliased,
+            self._estimates.infinite,
+        )
+        covariance[infinite, infinite] = np.inf
+        covariance[aliased] = covariance[:, aliased] = np.nan
+        return covariance
+
+    def _contrast_matrix(self, L: Any) -> tuple[np.ndarray, Any]:
+        names, labels = list(self._estimates.names), None
+        rows = [L] if isinstance(L, Mapping | pd.Series) else L
+        if isinstance(rows, list) and rows and isinstance(rows[0], Mapping | pd.Series):
+            L = pd.DataFrame([dict.fromkeys(names, 0.0) | dict(row) for row in rows])
+        if isinstance(L, pd.DataFrame):
+            if unknown := [name for name in L.columns if name not in names]:
+                raise ValueError(f"There is no coefficient {show(unknown)}. The names are {show(names, 20)}.")
+            L, labels = L.reindex(columns=names, fill_value=0), L.index
+        matrix = np.atleast_2d(np.asarray(L, float))
+        if matrix.shape[1:] != (len(names),) or not np.isfinite(matrix).all():
+            raise ValueError(f"L needs a finite number for each of {show(names, 20)}; its shape is {matrix.shape}.")
+        return matrix, labels
+
+    def _notes(self) -> list[str]:
+        names, estimates = np.array(self._estimates.names, object), self._estimates
+        flags = {"Aliased": estimates.aliased, "Infinite coefficient": estimates.infinite}
+        return [f"{label}: {', '.join(names[marked])}" for label, marked in flags.items() if marked.any()]

@@ -1,0 +1,239 @@
+"""Choosing among Cox models: likelihood-ratio tests, tables of predictive value, forward selection and ridge."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.newton import Status
+from survjax.core.numerics import check_option
+from survjax.core.terms import TIES
+from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.messages import show, warn
+from survjax.models.cox import CoxModel, fit_frame
+from survjax.models.cox_state import CoxState, fit_state
+from survjax.models.crossval import quiet_cross_validate
+from survjax.models.display import Printable
+from survjax.models.distributions import chi2_p
+from survjax.models.folds import Folds, read_folds
+from survjax.models.sample import case_weights
+
+CRITERIA = ("cvl", "aic", "likelihood-ratio")
+
+
+def anova(*fits: CoxModel) -> pd.DataFrame:
+    """Likelihood-ratio tests between nested fits of the same rows, or of one fit's terms as they enter in turn."""
+    models = _sequence(fits)
+    if any(fit.robust for fit in fits):
+        raise ValueError("A likelihood-ratio test assumes independent rows. For a robust fit, use fit.contrast().")
+    states = [fit._state for fit in models.values()]
+    if len(fits) > 1 and not all(_nested(*pair) for pair in pairwise(states)):
+        warn("The models are not nested, so the likelihood-ratio test does not hold. Use compare_models.")
+    table = pd.DataFrame({"loglik": [fit.loglik for fit in models.values()]}, list(models))
+    change = np.diff([state.df for state in states], prepend=np.nan)
+    table = table.assign(chi2=2 * table["loglik"].diff() * np.where(change < 0, -1, 1), df=np.abs(change))
+    return table.assign(p_value=[chi2_p(chi2, df) for chi2, df in zip(table["chi2"], table["df"])])
+
+
+def compare_models(
+    *fits: Any, method: str = "exact", folds: Any = None, seed: int = 0, center: bool = True
+) -> pd.DataFrame:
+    """Verweij and van Houwelingen's Tables I and II for a sequence of fits, or for one fit's terms as they enter.
+
+    The fits may come as a list, or as a dict by name. `aic` is loglik - df. Changes are from the row above.
+    """
+    rows = {}
+    for name, fit in _sequence(fits).items():
+        cv = fit.cross_validate(method, folds=folds, seed=seed, center=center)
+        best = cv.loglik_star(cv.shrinkage if fit.df else 1.0)
+        rows[name] = {"df": fit.df, "loglik": fit.loglik, "aic": cv.aic, "cvl": cv.cvl, "loglik_star": cv.loglik_star()}
+        rows[name] |= {"shrinkage": cv.shrinkage, "loglik_shrunk": best}
+    table = pd.DataFrame(list(rows.values()), list(rows))
+    for column in ("loglik", "aic", "cvl", "loglik_star", "loglik_shrunk"):
+        table.insert(list(table.columns).index(column) + 1, f"delta_{column}", table[column].diff())
+    table.insert(3, "p_value", [chi2_p(2 * gain, df) for gain, df in zip(table["delta_loglik"], table["df"].diff())])
+    return table
+
+
+def _sequence(fits: Any) -> dict[str, CoxModel]:
+    given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    models = list(given.values() if isinstance(given, Mapping) else given)
+    if not models or not all(isinstance(fit, CoxModel) for fit in models):
+        raise TypeError("Give one or more results of coxph.")
+    first = models[0]._state
+    if len(models) == 1:
+        frame, terms, penalty = first.frame, first.frame.coding.formula.terms, dict(zip(first.frame.names, first.ridge))
+        names = ["(none)", *(frame.coding.formula.label(":".join(term)) for term in terms)]
+        parts = [frame.with_terms(terms[:count]) for count in range(len(terms))]
+        smaller = [fit_frame(part, first.ties, [penalty.get(name, 0) for name in part.names], False) for part in parts]
+        return dict(zip(names, [*smaller, models[0]]))
+    for state in (fit._state for fit in models[1:]):
+        parts_differ = [
+            name for name in ("time", "start", "status", "weights", "strata")
+            if not np.array_equal(getattr(first.frame, name), getattr(state.frame, name))
+        ]  # fmt: skip
+        if parts_differ or state.ties != first.ties:
+            raise ValueError(
+                f"The fits differ in {show(parts_differ or ['ties'])} ({len(first.frame):,} and {len(state.frame):,} "
+                "rows). Fit all to the same rows, with the same strata and ties; drop incomplete rows first."
+            )
+    labels = [f"{k + 1}: {fit.formula.partition('~')[2].strip()}" for k, fit in enumerate(models)]
+    return dict(zip(given if isinstance(given, Mapping) else labels, models))
+
+
+def _nested(first: CoxState, second: CoxState) -> bool:
+    small, large = sorted((first, second), key=lambda state: state.df)
+    offsets = [np.zeros(len(small.frame)) if s.frame.offset is None else s.frame.offset for s in (small, large)]
+    inner, outer = (
+        X - X.mean(axis=0) for X in (np.column_stack([small.frame.X, offsets[0] - offsets[1]]), large.frame.X)
+    )
+    outer = outer / np.maximum(np.linalg.norm(outer, axis=0), 1e-300)
+    residual = inner - outer @ np.linalg.lstsq(outer, inner)[0]
+    return bool((np.linalg.norm(residual, axis=0) <= 1e-6 * np.linalg.norm(inner, axis=0) + 1e-10).all())
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Selection(Printable):
+    """The chosen `fit`, the `terms` in order of entry, and in `table` every candidate of every step."""
+
+    fit: CoxModel
+    terms: tuple[str, ...]
+    table: pd.DataFrame
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [f"Selected: {self.fit.formula}", self.table.set_index("term")]
+
+
+def _cvl(state: CoxState, method: str, folds: Folds) -> float:
+    if state.solution.status not in (Status.CONVERGED, Status.SINGULAR):
+        return np.nan
+    return quiet_cross_validate(state, state.solution.covariance, method, folds, True, None).cvl
+
+
+def _frame(formula: str, data: Any, ties: str, weights: Any, cluster: Any) -> ModelFrame:
+    check_option("ties", ties, TIES)
+    frame = build_frame(formula, data, weights, cluster)
+    require_events(frame)
+    if not frame.names:
+        raise ValueError("The formula has no terms to choose from. List the candidates on its right side.")
+    return frame
+
+
+def forward_select(
+    formula: str,
+    data: Any,
+    criterion: str = "cvl",
+    *,
+    alpha: float = 0.05,
+    method: str = "exact",
+    folds: Any = None,
+    seed: int = 0,
+    ties: str = "efron",
+    weights: Any = None,
+    cluster: Any = None,
+) -> Selection:
+    """Add the formula's best term while it raises "cvl" or "aic", or its "likelihood-ratio" p-value is below `alpha`.
+
+    All models use the rows that are complete in every candidate. An interaction waits for its main effects.
+    """
+    check_option("criterion", criterion, CRITERIA)
+    frame = _frame(formula, data, ties, weights, cluster)
+    parsed, held_out = frame.coding.formula, read_folds(frame, folds, seed) if criterion == "cvl" else None
+
+    def measure(terms: list) -> dict[str, Any]:
+        state = fit_state(frame.with_terms(terms), ties)
+        loglik = float(state.solution.value)
+        return {"df": state.df, "loglik": loglik, "aic": loglik - state.df} | (
+            {"cvl": _cvl(state, method, held_out)} if held_out else {}
+        )
+
+    chosen: list[tuple[str, ...]] = []
+    current, rows = measure([]), []
+    while waiting := [term for term in parsed.terms if term not in chosen]:
+        ready = [term for term in waiting if not any(set(other) < set(term) for other in waiting)]
+        trials = [measure([*chosen, term]) for term in ready]
+        p_values = [chi2_p(2 * (trial["loglik"] - current["loglik"]), trial["df"] - current["df"]) for trial in trials]
+        if criterion == "likelihood-ratio":
+            with np.errstate(divide="ignore"):
+                gains = np.log(alpha) - np.log(p_values)
+        else:
+            gains = np.array([trial[criterion] - current[criterion] for trial in trials])
+        gains[[trial["df"] == current["df"] for trial in trials]] = 0
+        best = int(np.nan_to_num(gains, nan=-np.inf).argmax())
+        for k, term in enumerate(ready):
+            head = {"step": len(chosen) + 1, "term": parsed.label(":".join(term))}
+            rows.append(head | trials[k] | {"p_value": p_values[k], "entered": bool(k == best and gains[k] > 0)})
+        if not gains[best] > 0:
+            break
+        chosen, current = [*chosen, ready[best]], trials[best]
+    table = pd.DataFrame(rows)
+    if held_out and table["cvl"].isna().any():
+        warn(
+            f"A fold failed with {show(table['term'][table['cvl'].isna()].unique())}, which could not enter at that step."
+        )
+    return Selection(fit_frame(frame.with_terms(chosen), ties), tuple(table["term"][table["entered"]]), table)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RidgeSelection(Printable):
+    """The penalty `ridge` with the highest cvl, its `fit`, and in `table` every penalty that was tried."""
+
+    fit: CoxModel
+    ridge: float
+    table: pd.DataFrame
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [f"Ridge penalty chosen by cvl: {self.ridge:.4g}", *self.fit._blocks()]
+
+
+def select_ridge(
+    formula: str,
+    data: Any,
+    penalties: Any = None,
+    *,
+    scale: bool = False,
+    method: str = "exact",
+    folds: Any = None,
+    seed: int = 0,
+    ties: str = "efron",
+    weights: Any = None,
+    cluster: Any = None,
+) -> RidgeSelection:
+    """Choose a ridge penalty by cvl: among `penalties`, or by a search on the log scale.
+
+    With `scale`, each column's penalty is multiplied by its variance, as if the columns were standardised.
+    """
+    frame = _frame(formula, data, ties, weights, cluster)
+    held_out, variance = read_folds(frame, folds, seed), frame.X.var(axis=0)
+    factor, tried = variance if scale else np.ones_like(variance), {}
+
+    def cvl(penalty: float) -> float:
+        state = fit_state(frame, ties, penalty * factor)
+        tried[penalty] = {"df": state.df, "loglik": float(state.solution.value), "cvl": _cvl(state, method, held_out)}
+        return float(np.nan_to_num(tried[penalty]["cvl"], nan=-1e300))
+
+    if penalties is None:
+        from scipy.optimize import minimize_scalar
+
+        # A penalty equal to a column's information halves its coefficient.
+        information = np.log(case_weights(frame) @ frame.status * (variance[variance > 0] / factor[variance > 0]))
+        grid = np.arange(information.min() - 9, information.max() + 8, 1.5)
+        peak = grid[np.argmax([cvl(float(np.exp(value))) for value in grid])]
+        minimize_scalar(
+            lambda value: -cvl(float(np.exp(value))), bounds=(peak - 1.5, peak + 1.5), options={"xatol": 0.01}
+        )
+    else:
+        for penalty in np.ravel(penalties):
+            cvl(float(penalty))
+    table = pd.DataFrame(
+        list(tried.values()), pd.Index(list(tried), name="ridge"), ["df", "loglik", "cvl"]
+    ).sort_index()
+    if table["cvl"].isna().all():
+        raise ValueError("No penalty gave a fit in every fold. Give larger penalties.")
+    if table["cvl"].isna().any():
+        warn(f"A fold failed at the penalty {show(table.index[table['cvl'].isna()])}, which was passed over.")
+    best = float(table["cvl"].idxmax())
+    return RidgeSelection(fit_frame(frame, ties, best * factor), best, table)

@@ -1,0 +1,120 @@
+"""Study configs: TOML files, read whatever editor saved them, and checked key by key."""
+
+import codecs
+import difflib
+import json
+import math
+import numbers
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from survjax.messages import show
+
+CONFIG_VERSION = 1
+Config = Mapping[str, Any] | str | os.PathLike | None
+
+
+class StudyError(ValueError):
+    """A study's config or output folder cannot be used. The message says why."""
+
+
+def bundled_config(name: str) -> Path:
+    """A config that ships with the package: inside it when installed from a wheel, and beside it in a checkout."""
+    here = Path(__file__).parent
+    return (here if (here / "configs").is_dir() else here.parent.parent) / "configs" / f"{name}.toml"
+
+
+def read_toml(path: str | os.PathLike) -> dict[str, Any]:
+    """A TOML file in UTF-8, UTF-16 or a Windows code page, with any line ending."""
+    try:
+        raw = Path(path).read_bytes()
+    except OSError as error:
+        raise StudyError(f"Cannot read the config {path}: {error.strerror}.") from error
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-32" if raw.startswith(codecs.BOM_UTF32_LE) else "utf-16"
+    else:
+        encoding = "utf-16-le" if raw[1:2] == b"\0" else "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
+    # Keys and values are ASCII, so bytes from a code page matter only in comments; elsewhere they fail below.
+    lines = raw.decode(encoding, errors="replace").replace("\xa0", " ").rstrip("\x1a").splitlines()
+    try:
+        return tomllib.loads("\n".join(lines))
+    except tomllib.TOMLDecodeError as error:
+        number = str(error).rpartition("line ")[2].partition(",")[0]
+        line = f" The line is: {lines[int(number) - 1].strip()}" if number.isdigit() else ""
+        raise StudyError(f"The config {path} is not valid TOML: {error}.{line}") from error
+
+
+def load_config(config: Config, default: str, study: str, **overrides: Any) -> dict[str, Any]:
+    """The default config, with the user's keys and then the given arguments laid over it."""
+    merged = read_toml(bundled_config(default))
+    if isinstance(config, str) and config.replace("-", "").isalnum() and bundled_config(config).is_file():
+        config = config if Path(config).is_file() else bundled_config(config)
+    given = dict(config) if isinstance(config, Mapping) else {} if config is None else read_toml(config)
+    if given.get("version", CONFIG_VERSION) != CONFIG_VERSION:
+        raise StudyError(f"'version' is {given['version']!r}, but this survjax reads version {CONFIG_VERSION}.")
+    if given.get("study", study) != study:
+        raise StudyError(f"'study' is {given['study']!r}, so this config is not for {study!r}.")
+    check_keys(given, list(merged), "the config")
+    merged |= given | {key: value for key, value in overrides.items() if value is not None}
+    return merged | {
+        "replicates": whole_number(merged["replicates"], "replicates", 1, 10**7),
+        "seed": whole_number(merged["seed"], "seed", 0, 2**63 - 1),
+    }
+
+
+def check_keys(table: Any, known: list[str], where: str) -> None:
+    """Refuse a misspelt key, which would otherwise be ignored in silence."""
+    if not isinstance(table, Mapping):
+        raise StudyError(f"{where} must be a table with the keys {show(known, 20)}, not {table!r}.")
+    for key in table:
+        if key not in known:
+            close = difflib.get_close_matches(str(key).lower(), known, 1) or [k for k in known if k.lower() == key]
+            hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {show(known, 20)}."
+            raise StudyError(f"Unknown key {key!r} in {where}. {hint}")
+
+
+def whole_number(value: Any, key: str, low: int, high: int) -> int:
+    """An integer in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high or value % 1:
+        raise StudyError(f"'{key}' must be a whole number from {low:,} to {high:,}, not {value!r}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def real_number(value: Any, key: str, low: float = -1e300, high: float = 1e300, need: str = "a finite number") -> float:
+    """A number in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        raise StudyError(f"'{key}' must be {need}, not {value!r}.")
+    return float(value)
+
+
+def one_of(value: Any, key: str, allowed: tuple[str, ...]) -> str:
+    """One of a few words."""
+    if value not in allowed:
+        raise StudyError(f"'{key}' must be one of {show(allowed, 20)}, not {value!r}.")
+    return value
+
+
+def as_list(value: Any, key: str, allow_empty: bool = False) -> list:
+    """A list, of which a single value is the short form."""
+    values = list(value) if isinstance(value, list | tuple) else [value]
+    if not values and not allow_empty:
+        raise StudyError(f"'{key}' is empty. Give at least one entry.")
+    return values
+
+
+def to_toml(config: Mapping[str, Any]) -> str:
+    """A checked config as a file that `load_config` reads back unchanged."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, Mapping):
+            return "{ " + ", ".join(f"{key} = {text(item)}" for key, item in value.items()) + " }"
+        if isinstance(value, list):
+            if value and isinstance(value[0], Mapping):
+                return "[\n" + "".join(f"    {text(item)},\n" for item in value) + "]"
+            return "[" + ", ".join(map(text, value)) + "]"
+        return repr(value) if isinstance(value, float) and not math.isfinite(value) else json.dumps(value)
+
+    return "".join(f"{key} = {text(value)}\n" for key, value in config.items())
