@@ -4,6 +4,20 @@ Every function works under `jit` and `vmap`, and every smooth one under `grad` a
 absent in every respect. Results follow the dtype of the inputs.
 """
 
+from survjax.core.aft import (
+    AftData,
+    ScoreProcess,
+    aft_baseline,
+    aft_data,
+    aft_martingales,
+    aft_score,
+    aft_score_process,
+    gehan_loss,
+    transformed_time,
+)
+from survjax.core.aft_estimate import AftFit, aft_fit
+from survjax.core.aft_goodness import AftTest, aft_p_value, aft_test
+from survjax.core.aft_smooth import SmoothedFit, smoothed_aft_fit, smoothed_aft_score
 from survjax.core.baseline import NonparametricCurve, StepCurve, cox_baseline, kaplan_meier, nelson_aalen, step_at
 from survjax.core.batch import batch_map
 from survjax.core.cox import CoxFit, cox_fit, cox_loglik
@@ -19,6 +33,9 @@ from survjax.core.risk import RiskSets, risk_sets
 
 __all__ = [
     "AccuracyCurve",
+    "AftData",
+    "AftFit",
+    "AftTest",
     "Concordance",
     "CoxFit",
     "ExplainedVariation",
@@ -28,8 +45,18 @@ __all__ = [
     "PopulationVariation",
     "Residuals",
     "RiskSets",
+    "ScoreProcess",
+    "SmoothedFit",
     "Status",
     "StepCurve",
+    "aft_baseline",
+    "aft_data",
+    "aft_fit",
+    "aft_martingales",
+    "aft_p_value",
+    "aft_score",
+    "aft_score_process",
+    "aft_test",
     "batch_map",
     "concordance",
     "cox_baseline",
@@ -39,10 +66,14 @@ __all__ = [
     "cox_residuals",
     "curve_variation",
     "explained_variation",
+    "gehan_loss",
     "kaplan_meier",
     "logrank",
     "nelson_aalen",
     "population_variation",
     "risk_sets",
+    "smoothed_aft_fit",
+    "smoothed_aft_score",
     "step_at",
+    "transformed_time",
 ]

@@ -28,7 +28,7 @@ def load(name: str) -> pd.DataFrame:
     if name not in NAMES:
         raise ValueError(f"There is no data set {name!r}. Choose from {', '.join(NAMES)}.")
     with resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:
-        table = pd.read_csv(file, parse_dates=_DATES.get(name), float_precision="round_trip")
+        table = pd.read_csv(file, parse_dates=_DATES.get(name))
     for column, levels in _LEVELS.get(name, {}).items():
         table[column] = pd.Categorical(table[column], levels)
     return table

@@ -12,7 +12,6 @@ from survjax.core.numerics import check_option
 from survjax.core.prediction import HazardParts, hazard_parts, predicted_hazard
 from survjax.core.programs import run
 from survjax.frames.frame import NewRows
-from survjax.frames.response import read_requested_times
 from survjax.models.cox_state import CoxState, prepare
 from survjax.models.curves import (
     Curves,

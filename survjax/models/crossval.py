@@ -19,7 +19,7 @@ from survjax.models.curves import Curves
 from survjax.models.display import Printable
 from survjax.models.folds import FoldFits, Folds, read_folds
 from survjax.models.risk_groups import percentile_curves
-from survjax.models.sample import pad
+from survjax.models.sample import case_weights, pad
 
 FAILURES = {
     Status.ITERATION_LIMIT: "did not converge",
@@ -180,7 +180,8 @@ class CrossValidation(Printable):
 
     @property
     def _mean(self) -> np.ndarray:
-        return np.average(self._state.frame.X, axis=0, weights=self._state.frame.weights)
+        weights = case_weights(self._state.frame)
+        return weights @ self._state.frame.X / weights.sum()
 
     def _usable_shrinkage(self) -> float:
         if np.isnan(self.shrinkage):

@@ -12,7 +12,6 @@ from survjax.core.groups import robust_variance
 from survjax.core.programs import padded_size, run
 from survjax.core.risk import RiskSets
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.response import read_requested_times
 from survjax.models.cox import wants_robust
 from survjax.models.curves import (
     Curves,

@@ -14,8 +14,7 @@ from jax import Array
 from survjax import core
 from survjax.core.interpolation import NODE_BLOCK
 from survjax.core.programs import run
-from survjax.core.risk import sorted_risk_sets
-from survjax.core.sorting import coarse_order
+from survjax.core.sorting import coarse_risk_sets
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Folder, run_builtin
@@ -55,20 +54,18 @@ def table2(
 
 
 def draw(key: Array, design: dict[str, Any]) -> tuple[Array, Array, Array]:
-    """X, time and event in time order. The hazard is R^-X; follow-up is tau, or uniform up to it if `staggered`."""
+    """X, time and event. The hazard is R^-X; follow-up is tau, or uniform up to it if `staggered`."""
     uniform = jax.random.uniform(key, (3, design["n"]))
     x = uniform[0] * X_RANGE
     lifetime = -jnp.log1p(-uniform[1]) * jnp.exp(jnp.log(design["R"]) * x)
     follow_up = design["tau"] * (1 - design["staggered"] * uniform[2])
-    time = jnp.minimum(lifetime, follow_up)
-    order = coarse_order(time)
-    return x[order], time[order], (lifetime <= follow_up)[order]
+    return x, jnp.minimum(lifetime, follow_up), lifetime <= follow_up
 
 
 def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
     """One data set's measures."""
     x, time, event = draw(key, design)
-    risk = sorted_risk_sets(time, event)
+    risk = coarse_risk_sets(time, event)
     # No two deaths are tied, so Breslow's rule is exact.
     fit = core.cox_fit(x[:, None], risk, ties="breslow", init=-jnp.log(design["R"])[None])
     measures = core.explained_variation(x * fit.coef[0], risk, grid="all", nodes=design["nodes"])

@@ -1,0 +1,175 @@
+"""Novak's study of the level and power of his test, with the test as published and as corrected."""
+
+import itertools
+from functools import partial
+from importlib import resources
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.scipy.special import log_ndtr, ndtri
+
+from survjax import core
+from survjax.core.aft import WEIGHTS
+from survjax.core.aft_goodness import METHODS
+from survjax.core.programs import run
+from survjax.core.sorting import coarse_risk_sets
+from survjax.studies.config import Config, StudyError, as_list, load_config, one_of, real_number, whole_number
+from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
+from survjax.studies.runner import Folder, run_builtin
+
+TRUTHS = ("aft", "cox", "aft-jump", "cox-jump", "omitted-jump")
+FUNCTIONS = {"x median": (1, 0.5), "x 10%": (1, 0.1), "1 median": (0, 0.5), "1 10%": (0, 0.1)}  # power of Z, quantile
+OMNIBUS = (0.1, 0.25, 0.5, 0.75, 0.9)
+STATISTICS = {
+    "plain": (False, False),
+    "standardized": (True, False),
+    "plain quartiles": (False, True),
+    "standardized quartiles": (True, True),
+}
+_KEYS = ["truth", "n", "censoring", "f", "statistic"]
+
+
+def aft_power(
+    config: Config = None,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    out: Folder = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> StudyReport:
+    """The share of samples in which the test rejects. Print the result to see it beside the paper's.
+
+    Args: config: a TOML file, a dict, or one of "aft-tab1" to "aft-tab4" and "aft-null". The default is "aft-tab1".
+    """
+    config = _checked(load_config(config, "aft-tab1", "aft-power", replicates=replicates, seed=seed))
+    options = {key: config[key] for key in ("resamples", "alpha", "weight")}
+    options |= {key: ",".join(config[key]) for key in ("f", "statistics", "methods")}
+    designs = [
+        {"truth": truth, "n": n, "censoring": share, **censoring_law(truth, share), **options}
+        for truth, share in itertools.product(config["truth"], config["censoring"])
+        for n in config["n"]
+    ]
+    return run_builtin(simulate, designs, config, partial(_report, config), out, overwrite, progress)
+
+
+def lifetimes(key: Array, truth: str, n: int) -> tuple[Array, Array]:
+    """The covariate (Z, or the time of its jump) and the lifetime. The baseline is lognormal(5, 1), and beta is 1."""
+    normal = jax.random.normal(key, (3, n))
+    baseline, log_survival = jnp.exp(5 + normal[1]), log_ndtr(-normal[1])
+
+    def baseline_time(log_survival: Array) -> Array:
+        return jnp.exp(
+            5 + jnp.where(log_survival > -0.5, ndtri(-jnp.expm1(log_survival)), -ndtri(jnp.exp(log_survival)))
+        )
+
+    if not truth.endswith("jump"):
+        z = 3 + normal[0]
+        return z, baseline * jnp.exp(-z) if truth == "aft" else baseline_time(log_survival * jnp.exp(-z))
+    jump = jnp.exp(-1) + jnp.exp(4 + normal[0])
+    if truth == "cox-jump":
+        at_jump = log_ndtr(5 - jnp.log(jump))
+        return jump, jnp.where(baseline <= jump, baseline, baseline_time(at_jump + (log_survival - at_jump) / jnp.e))
+    baseline = baseline * jnp.exp(-3 - normal[2]) if truth == "omitted-jump" else baseline
+    return jump, jnp.minimum(baseline, jump) + jnp.maximum(baseline - jump, 0) / jnp.e
+
+
+def _log_lifetimes(truth: str) -> Array:
+    return jnp.log(lifetimes(jax.random.key(0), truth, 2**16)[1])
+
+
+def censoring_law(truth: str, share: float) -> dict[str, float]:
+    """The paper gives only the share. Censoring here is independent and lognormal, with the lifetimes' own spread."""
+    if not share:
+        return {"censoring_mean": np.inf, "censoring_sd": 1.0}
+    log_time = run(_log_lifetimes, truth)
+    gaps = log_time - log_time.std() * np.random.default_rng(0).normal(size=len(log_time))
+    return {
+        "censoring_mean": round(float(np.quantile(gaps, 1 - share)), 4),
+        "censoring_sd": round(float(log_time.std()), 4),
+    }
+
+
+def draw(key: Array, design: dict[str, Any]) -> tuple[Array, Array, Array]:
+    """The covariate, the time and the event indicator."""
+    keys = jax.random.split(key)
+    covariate, lifetime = lifetimes(keys[0], design["truth"], design["n"])
+    follow_up = jnp.exp(design["censoring_mean"] + design["censoring_sd"] * jax.random.normal(keys[1], lifetime.shape))
+    return covariate, jnp.minimum(lifetime, follow_up), lifetime <= follow_up
+
+
+def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
+    """Whether each variant of the test rejects one sample."""
+    data_key, test_key = jax.random.split(key)
+    covariate, time, event = draw(data_key, design)
+    chosen = {
+        name: [(0, q) for q in OMNIBUS] if name == "omnibus" else [FUNCTIONS[name]] for name in design["f"].split(",")
+    }
+    functions = list(dict.fromkeys(itertools.chain(*chosen.values())))
+    rising = coarse_risk_sets(covariate, jnp.ones_like(event)).time
+    f = jnp.stack(
+        [covariate**power * (covariate <= rising[int(q * (len(time) - 1))]) for power, q in functions], axis=1
+    )
+    if design["truth"].endswith("jump"):
+        data, f = core.aft_data(f[:, :0], time, event, jumps=covariate[:, None]), jnp.repeat(f, 2, axis=0)
+    else:
+        data = core.aft_data(covariate[:, None], time, event)
+    fit = core.aft_fit(data, design["weight"], tolerance=0.02)
+    found = {"status": fit.status}
+    for method in design["methods"].split(","):
+        test = core.aft_test(test_key, f, fit, data, design["weight"], design["resamples"], method)
+        for name, statistic in itertools.product(chosen, design["statistics"].split(",")):
+            among = np.array([function in chosen[name] for function in functions])
+            p_value = core.aft_p_value(test, *STATISTICS[statistic], method, among=among)
+            found[f"{method}, {name}, {statistic}"] = p_value <= design["alpha"]
+    return found
+
+
+def _checked(config: dict[str, Any]) -> dict[str, Any]:
+    choices = {"truth": TRUTHS, "f": (*FUNCTIONS, "omnibus"), "statistics": tuple(STATISTICS), "methods": METHODS}
+    lists: dict[str, list] = {
+        key: [one_of(v, key, allowed) for v in as_list(config[key], key)] for key, allowed in choices.items()
+    }
+    lists["n"] = [whole_number(n, "n", 20, 20_000) for n in as_list(config["n"], "n")]
+    lists["censoring"] = [
+        real_number(v, "censoring", 0, 0.9, "a share from 0 to 0.9") for v in as_list(config["censoring"], "censoring")
+    ]
+    resamples = whole_number(config["resamples"], "resamples", 19, 10_000)
+    if "published" in lists["methods"] and resamples * max(lists["n"]) > 10**7:
+        raise StudyError("With the method 'published', 'resamples' times 'n' must not exceed 10,000,000.")
+    return (
+        config
+        | {key: list(dict.fromkeys(values)) for key, values in lists.items()}
+        | {
+            "resamples": resamples,
+            "alpha": real_number(config["alpha"], "alpha", 1e-4, 0.5, "a level from 0.0001 to 0.5"),
+            "weight": one_of(config["weight"], "weight", WEIGHTS),
+        }
+    )
+
+
+def _report(config: dict[str, Any], result: StudyResult) -> tuple[pd.DataFrame, str]:
+    with resources.files("survjax.studies").joinpath("published/novak.csv").open("rb") as file:
+        paper = pd.read_csv(file).set_index(_KEYS[:-1]) if config["alpha"] == 0.05 else pd.DataFrame()
+    printed, rows = paper.to_dict("index"), []
+    for design, values in zip(result.designs, result._values):
+        good = succeeded(values)
+        for name, statistic in itertools.product(config["f"], config["statistics"]):
+            cell = design["truth"], design["n"], design["censoring"], name
+            row = dict(zip(_KEYS, (*cell, statistic))) | {"paper": printed.get(cell, {}).get(statistic, np.nan)}
+            for method in reversed(METHODS):
+                summary = describe(
+                    values.get(f"{method}, {name}, {statistic}", np.zeros(0))[
+                        good if method in config["methods"] else []
+                    ]
+                )
+                row |= {method: summary["mean"], f"{method}_mcse": summary["mcse"]}
+            rows.append(row | {"failed": int((~good).sum())})
+    table = pd.DataFrame(rows)
+    shown = table[[*_KEYS, "paper", "published", "corrected"]]
+    head = f"Share of samples rejected at {config['alpha']:g}: in the paper, by our test as published, and as corrected"
+    return table, f"{head}\n\n{shown.to_string(index=False, float_format='{:.3f}'.format, na_rep='-')}"
