@@ -1,7 +1,11 @@
 """Survival analysis on JAX: R's answers, and thousands of fits at once."""
 
 from survjax import core, datasets, studies
+from survjax.frames.intervals import split_intervals, visits_to_intervals
 from survjax.messages import SurvjaxWarning
+from survjax.models.aalen_johansen import AalenJohansen, aalen_johansen
+from survjax.models.aft import AftModel, rank_aft
+from survjax.models.competing import CompetingRisks, competing_risks
 from survjax.models.cox import CoxModel, coxph
 from survjax.models.curves import Curves
 from survjax.models.kaplan_meier import KaplanMeier, kaplan_meier
@@ -9,18 +13,26 @@ from survjax.models.selection import anova, compare_models, forward_select, sele
 from survjax.models.variation import explained_variation
 
 __all__ = [
+    "AalenJohansen",
+    "AftModel",
+    "CompetingRisks",
     "CoxModel",
     "Curves",
     "KaplanMeier",
     "SurvjaxWarning",
+    "aalen_johansen",
     "anova",
     "compare_models",
+    "competing_risks",
     "core",
     "coxph",
     "datasets",
     "explained_variation",
     "forward_select",
     "kaplan_meier",
+    "rank_aft",
     "select_ridge",
+    "split_intervals",
     "studies",
+    "visits_to_intervals",
 ]

@@ -13,6 +13,7 @@ from survjax import studies
 _STUDIES = {
     "table2": (studies.table2, "Schemper and Henderson's Table 2, on explained variation"),
     "aft-power": (studies.aft_power, "level and power of Novak's test of the AFT model"),
+    "competing-risks": (studies.competing_risks, "bias and coverage of the piecewise competing-risks model"),
 }
 
 

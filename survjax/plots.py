@@ -135,3 +135,9 @@ def stacked(times: np.ndarray, incidences: dict[Any, np.ndarray], ax: Any) -> An
     ax.margins(x=0)
     ax.legend(frameon=False, loc="upper left")
     return ax
+
+
+def titled(ax: Any, title: Any) -> Any:
+    """Give the axes a title."""
+    ax.set_title(_text(title))
+    return ax

@@ -23,10 +23,21 @@ from survjax.core.batch import batch_map
 from survjax.core.cox import CoxFit, cox_fit, cox_loglik
 from survjax.core.curve_measures import curve_variation
 from survjax.core.explained import AccuracyCurve, ExplainedVariation, explained_variation
+from survjax.core.fine_gray import FineGrayFit, fine_gray_fit, fine_gray_loglik
 from survjax.core.groups import LogRank, logrank
+from survjax.core.incidence import Incidence, aalen_johansen, crude_probability, cumulative_incidence
+from survjax.core.lbfgs import WideFit, cox_fit_lbfgs
 from survjax.core.leave_out import LeftOut, cox_leave_out
 from survjax.core.newton import Status
 from survjax.core.pairs import Concordance, concordance
+from survjax.core.piecewise import (
+    PiecewiseFit,
+    cause_probabilities,
+    hazard_loglik,
+    piecewise_fit,
+    piecewise_loglik,
+    simulate_piecewise,
+)
 from survjax.core.population import PopulationVariation, population_variation
 from survjax.core.residuals import Residuals, cox_residuals
 from survjax.core.risk import RiskSets, risk_sets
@@ -39,9 +50,12 @@ __all__ = [
     "Concordance",
     "CoxFit",
     "ExplainedVariation",
+    "FineGrayFit",
+    "Incidence",
     "LeftOut",
     "LogRank",
     "NonparametricCurve",
+    "PiecewiseFit",
     "PopulationVariation",
     "Residuals",
     "RiskSets",
@@ -49,6 +63,8 @@ __all__ = [
     "SmoothedFit",
     "Status",
     "StepCurve",
+    "WideFit",
+    "aalen_johansen",
     "aft_baseline",
     "aft_data",
     "aft_fit",
@@ -58,20 +74,30 @@ __all__ = [
     "aft_score_process",
     "aft_test",
     "batch_map",
+    "cause_probabilities",
     "concordance",
     "cox_baseline",
     "cox_fit",
+    "cox_fit_lbfgs",
     "cox_leave_out",
     "cox_loglik",
     "cox_residuals",
+    "crude_probability",
+    "cumulative_incidence",
     "curve_variation",
     "explained_variation",
+    "fine_gray_fit",
+    "fine_gray_loglik",
     "gehan_loss",
+    "hazard_loglik",
     "kaplan_meier",
     "logrank",
     "nelson_aalen",
+    "piecewise_fit",
+    "piecewise_loglik",
     "population_variation",
     "risk_sets",
+    "simulate_piecewise",
     "smoothed_aft_fit",
     "smoothed_aft_score",
     "step_at",

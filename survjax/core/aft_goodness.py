@@ -23,6 +23,7 @@ from survjax.core.scan import running_sum
 from survjax.core.terms import likelihood_terms
 
 METHODS = ("corrected", "published")
+OMNIBUS_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 BLOCK = 16  # resamples that share a pass over the rows
 _PILOT_BLOCKS = 4
 _SLOPE_STEPS = (2.5,)  # in standard errors

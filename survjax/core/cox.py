@@ -139,13 +139,18 @@ def cox_objective(coef: Array, data: CoxData) -> Evaluation:
     return with_ridge(Evaluation(at.loglik, score, information, jnp.diagonal(second_moment)), coef, data.ridge)
 
 
+def checked_status(status: Array, data: CoxData) -> Array:
+    """A solver's status, overruled by faults in the data that the solver cannot see."""
+    invalid = jnp.any((data.weights < 0) | ((data.weights != 0) & jnp.isnan(data.risk.time)))
+    status = jnp.where(jnp.any(data.terms.weight != 0), status, Status.NO_EVENTS.value)
+    return jnp.where(invalid, Status.NON_FINITE.value, status)
+
+
 def solve_cox(data: CoxData, init: Array | None = None, max_iter: Any = MAX_ITER) -> Solution:
     """Maximise the likelihood of prepared data. The solution's `value` leaves the penalty out."""
     init = jnp.zeros(data.X.shape[1], data.X.dtype) if init is None else jnp.asarray(init, data.X.dtype)
     solution = maximize(cox_objective, init, data, max_iter)
-    invalid = jnp.any((data.weights < 0) | ((data.weights != 0) & jnp.isnan(data.risk.time)))
-    status = jnp.where(jnp.any(data.terms.weight != 0), solution.status, Status.NO_EVENTS.value)
-    status = jnp.where(invalid, Status.NON_FINITE.value, status)
+    status = checked_status(solution.status, data)
     return solution._replace(value=solution.value + jnp.sum(data.ridge * solution.coef**2) / 2, status=status)
 
 

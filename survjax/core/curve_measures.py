@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
-from survjax.core.explained import ExplainedVariation, combine, end_of_time, grid_mass, marginal_accuracy
+from survjax.core.explained import ExplainedVariation, combine, grid_mass, marginal_accuracy
 from survjax.core.numerics import as_float, previous, safe_divide, take
-from survjax.core.risk import RiskSets, sorted_weights
+from survjax.core.risk import RiskSets, end_of_time, sorted_weights
 from survjax.core.scan import running_sum
 
 

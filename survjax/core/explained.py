@@ -12,6 +12,7 @@ from survjax.core.interpolation import chebyshev_nodes, error_bound
 from survjax.core.numerics import check_option, following, previous, safe_divide, take
 from survjax.core.risk import (
     RiskSets,
+    end_of_time,
     ends_time,
     joins_next,
     joins_previous,
@@ -178,12 +179,6 @@ def explained_variation(
         by_time, by_row, bound = _pool_strata(eta, hazard, risk, sorted_w, pooled, marginal, nodes)
     conditional = take(by_time, end_of_time(pooled)) / jnp.sum(pooled_w)
     return combine(marginal, pooled.time, pooled_w, conditional, safe_divide(by_row, marginal.known), bound)
-
-
-def end_of_time(risk: RiskSets) -> Array:
-    """The last position that shares each position's time: past a run of deaths lie the rows censored with them."""
-    is_end = take(ends_time(risk), risk.last)
-    return jnp.where(is_end, risk.last, take(following(risk.last), risk.last))
 
 
 def grid_mass(marginal: Marginal, risk: RiskSets) -> Array:

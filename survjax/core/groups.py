@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.baseline import accumulate, is_last_death, kaplan_meier
+from survjax.core.baseline import accumulate, kaplan_meier
 from survjax.core.numerics import count_up_to, invert_information, previous, safe_divide, take, weighted_gram
-from survjax.core.risk import RiskSets, joins_previous, sort_rows, stratum_bounds, sum_at_risk, sum_events
+from survjax.core.risk import RiskSets, joins_previous, sort_rows, stratum_bounds, sum_at_risk, sum_survivors
 from survjax.core.scan import running_sum
 from survjax.core.terms import in_position_order
 
@@ -45,23 +45,30 @@ def logrank(groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0) ->
 
 
 def robust_variance(risk: RiskSets, weights: Array, cluster: Array, start: Array | None, product: bool) -> Array:
-    """The infinitesimal-jackknife variance of log Kaplan-Meier (`product`) or of Nelson-Aalen, at each position.
+    """The infinitesimal-jackknife variance of log Kaplan-Meier (`product`) or of Nelson-Aalen, at each position."""
+    count = (sum_survivors if product else sum_at_risk)(sort_rows(weights, risk), risk)[:, None]
+    jumps = jnp.where(risk.event[:, None], safe_divide(jnp.ones_like(count), count), 0)
+    return jackknife_variance(risk, weights, cluster, start, jumps, jnp.ones_like(jumps))
 
-    A cluster's influence at t is a - b A(t), where A is one running sum and (a, b) move only when one of its rows
-    enters or leaves. So the sums of a^2, ab and b^2 over clusters are running sums too.
+
+def jackknife_variance(
+    risk: RiskSets, weights: Array, cluster: Array, start: Array | None, jumps: Array, loading: Array
+) -> Array:
+    """The sum over clusters of the squared influence, loading(t) . the integral of `jumps` against dM up to t.
+
+    That integral is a - b A(t), where A is one running sum and (a, b) move only when one of the cluster's rows enters
+    or leaves. So the products of (a, b), summed over clusters, are running sums too.
+
+    Args: weights, cluster, start: in the caller's order. jumps, loading: (n, r), in position order.
     """
-    weights, cluster = sort_rows(weights, risk), sort_rows(cluster, risk)
-    at_risk, deaths = sum_at_risk(weights, risk), sum_events(weights, risk)
-    jump = jnp.where(risk.event, safe_divide(jnp.ones_like(at_risk), at_risk - product * deaths), 0)
-    drift = accumulate(jnp.where(is_last_death(risk), jump * safe_divide(deaths, at_risk), 0), risk)
+    weights, cluster = sort_rows(weights, risk)[:, None], sort_rows(cluster, risk)
+    drift = accumulate(safe_divide(weights, sum_at_risk(weights, risk)) * jumps, risk)
     low, high = stratum_bounds(risk, risk.stratum)
     entry = jnp.broadcast_to(low, risk.first.shape)
     if start is not None:
         entry = jnp.minimum(count_up_to(risk.time, sort_rows(start, risk), low, high), risk.first)
-    at_entry = jnp.where(entry > low, take(previous(drift), entry), 0)
-    moves = jnp.stack(
-        [jnp.concatenate([weights * at_entry, weights * (jump - drift)]), jnp.concatenate([weights, -weights])], axis=1
-    )
+    at_entry = jnp.where((entry > low)[:, None], take(previous(drift), entry), 0)
+    moves = jnp.block([[weights * at_entry, weights], [weights * (jumps - drift), -weights]])
     place, owner = jnp.concatenate([entry, risk.first]), jnp.tile(cluster, 2)
     order = jnp.lexsort((place, owner))
     place, owner, moves = place[order], owner[order], moves[order]
@@ -69,8 +76,8 @@ def robust_variance(risk: RiskSets, weights: Array, cluster: Array, start: Array
     after = running_sum(moves, (owner == previous(owner, -1)) & (stratum == previous(stratum, -1)))
 
     def products(state: Array) -> Array:
-        return jnp.stack([state[:, 0] ** 2, state[:, 0] * state[:, 1], state[:, 1] ** 2], axis=1)
+        return (state[:, :, None] * state[:, None, :]).reshape(len(state), -1)
 
-    changes = jnp.zeros((len(weights), 3), weights.dtype).at[place].add(products(after) - products(after - moves))
-    aa, ab, bb = running_sum(changes, joins_previous(risk)).T
-    return jnp.maximum(aa - 2 * ab * drift + bb * drift**2, 0)
+    changes = jax.ops.segment_sum(products(after) - products(after - moves), place, len(weights))
+    factors = products(jnp.column_stack([loading, -jnp.sum(loading * drift, axis=1)]))
+    return jnp.maximum(jnp.sum(running_sum(changes, joins_previous(risk)) * factors, axis=1), 0)

@@ -161,6 +161,12 @@ def ends_time(risk: RiskSets) -> Array:
     return risk.first != following(risk.first, -1)
 
 
+def end_of_time(risk: RiskSets) -> Array:
+    """The last position that shares each position's time: past a run of deaths lie the rows censored with them."""
+    is_end = take(ends_time(risk), risk.last)
+    return jnp.where(is_end, risk.last, take(following(risk.last), risk.last))
+
+
 def stratum_ends(risk: RiskSets) -> Array:
     """One past the last position of each position's stratum."""
     n, carry = risk.order.shape[0], joins_next(risk)

@@ -105,6 +105,10 @@ class ModelFrame:
     def __len__(self) -> int:
         return len(self.time)
 
+    def with_matrix(self, X: np.ndarray, names: Any) -> "ModelFrame":
+        """The same rows with a design matrix that was made by hand. It cannot code new rows."""
+        return replace(self, X=X, coding=replace(self.coding, design=replace(self.coding.design, names=tuple(names))))
+
     def with_terms(self, terms: Any) -> "ModelFrame":
         """The same rows under some of the formula's terms."""
         formula = self.coding.formula.with_terms(terms)

@@ -12,14 +12,16 @@ from survjax.core.newton import MAX_ITER, Status
 from survjax.core.numerics import check_option
 from survjax.core.terms import TIES
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.messages import counted, show
+from survjax.messages import counted
 from survjax.models import cox_diagnostics, profiles
 from survjax.models.bootstrap import Bootstrap, bootstrap
 from survjax.models.cox_curves import CoxCurves, cox_curves
 from survjax.models.cox_state import CoxState, fit_state
 from survjax.models.crossval import CrossValidation, cross_validate
 from survjax.models.curves import Curves
+from survjax.models.display import describe_rows
 from survjax.models.inference import Regression, checked_estimates, chi_square_test, quadratic_test
+from survjax.models.options import wants_robust
 from survjax.models.risk_groups import group_curves
 from survjax.models.variation import ExplainedVariation, cox_explained_variation, other_measures
 
@@ -63,10 +65,6 @@ def fit_frame(
     """`coxph` of a checked frame. `subject` leads any warning."""
     check_option("ties", ties, TIES)
     require_events(frame)
-    if isinstance(ridge, Mapping | pd.Series):
-        if unknown := [name for name in dict(ridge) if name not in frame.names]:
-            raise ValueError(f"ridge names {show(unknown)}, but the columns are {show(frame.names, 20)}.")
-        ridge = [ridge.get(name, 0.0) for name in frame.names]
     state = fit_state(frame, ties, ridge, max_iter)
     estimates = checked_estimates(frame.names, state.solution, state.solution.covariance, subject)
     robust = wants_robust(frame, robust)
@@ -74,27 +72,6 @@ def fit_frame(
         influence = state.cluster_scores() @ estimates.covariance
         estimates = estimates._replace(covariance=influence.T @ influence)
     return CoxModel(estimates, state, robust)
-
-
-def wants_robust(frame: ModelFrame, robust: bool | None) -> bool:
-    """R's default: a sandwich variance with clusters, or with weights that cannot be counts."""
-    if robust is None:
-        robust = frame.cluster is not None or (frame.weights is not None and bool((frame.weights % 1).any()))
-    if robust and frame.cluster is not None and not frame.cluster.any():
-        raise ValueError("The cluster column has only one value, so there is no robust variance. Check the column.")
-    return bool(robust)
-
-
-def describe_rows(frame: ModelFrame, events: str) -> str:
-    """The size of the data, for a printed result."""
-    parts = [f"n = {len(frame):,}", events]
-    if frame.coding.strata is not None:
-        parts.append(f"{len(frame.coding.strata):,} strata")
-    if frame.cluster_labels is not None:
-        parts.append(counted(len(frame.cluster_labels), "cluster"))
-    if not frame.kept.all():
-        parts.append(f"{counted(int((~frame.kept).sum()), 'row')} left out")
-    return ", ".join(parts)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

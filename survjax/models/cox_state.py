@@ -13,6 +13,7 @@ from survjax.core.newton import MAX_ITER, Solution
 from survjax.core.programs import run
 from survjax.core.residuals import Residuals, cox_residuals
 from survjax.frames.frame import ModelFrame
+from survjax.models.options import read_ridge
 from survjax.models.sample import Sample, case_weights, padded_sample, sum_by
 
 MAX_COLUMNS = 5000
@@ -110,10 +111,7 @@ def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MA
     p = frame.X.shape[1]
     if p > MAX_COLUMNS:
         raise ValueError(f"The model has {p:,} columns, past the limit of {MAX_COLUMNS:,}. Use core.cox_fit_lbfgs.")
-    penalty = np.asarray(ridge, float)
-    if penalty.shape not in ((), (p,)) or not (np.isfinite(penalty) & (penalty >= 0)).all():
-        raise ValueError(f"ridge must be a finite number >= 0, or one for each of the {p} columns, not {ridge!r}.")
-    sample, penalty = padded_sample(frame), np.full(p, penalty)
+    sample, penalty = padded_sample(frame), read_ridge(ridge, frame.names)
     untied = len(frame) > 50_000 and not _has_ties(sample)  # small fits share one program, tied or not
     solution, centre = run(_solve, sample, "breslow" if untied else ties, penalty, np.int32(max_iter))
     return CoxState(frame, sample, ties, penalty, solution, centre)

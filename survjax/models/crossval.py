@@ -1,6 +1,6 @@
 """The cross-validated likelihood and shrinkage of a Cox fit (Verweij and van Houwelingen 1993)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -141,9 +141,8 @@ class CrossValidation(Printable):
         """The c that maximises l*(c)."""
         if self._fits.status.any() or not self._state.coef.size:
             return np.nan
-        solution = fit_state(
-            replace(self._state.frame, X=self.index_loo.to_numpy()[:, None]), self._state.ties
-        ).solution
+        index = self._state.frame.with_matrix(self.index_loo.to_numpy()[:, None], ["index"])
+        solution = fit_state(index, self._state.ties).solution
         return float(solution.coef[0]) if solution.status == Status.CONVERGED else np.nan
 
     def loglik_star(self, c: Any = 1.0) -> Any:

@@ -83,6 +83,13 @@ def survival_bands(hazard: np.ndarray, se: np.ndarray, level: float, interval: s
         return survival, survival * se, np.maximum(lower, 0), np.minimum(upper, 1)
 
 
+def probability_bands(estimate: np.ndarray, se: np.ndarray, level: float, interval: str) -> tuple[np.ndarray, ...]:
+    """A probability, its standard error and its limits."""
+    with np.errstate(all="ignore"):
+        limits = survival_bands(-np.log(np.minimum(estimate, 1)), se / estimate, level, interval)[2:]
+    return estimate, se, *(np.where(estimate == 0, 0, limit) for limit in limits)
+
+
 def log_limits(estimate: np.ndarray, se: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Limits that are symmetric in the logarithm of a positive estimate."""
     with np.errstate(all="ignore"):

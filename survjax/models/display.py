@@ -5,6 +5,9 @@ import html
 import numpy as np
 import pandas as pd
 
+from survjax.frames.frame import ModelFrame
+from survjax.messages import counted
+
 
 def format_p(p: float) -> str:
     """A p-value to the digits that mean something."""
@@ -27,6 +30,18 @@ def format_table(table: pd.DataFrame) -> list[list[str]]:
     for label, values in zip(table.index, table.itertuples(index=False)):
         rows.append([str(label), *(_cell(value, column) for value, column in zip(values, table.columns))])
     return rows
+
+
+def describe_rows(frame: ModelFrame, events: str) -> str:
+    """The size of the data, for a printed result."""
+    parts = [f"n = {len(frame):,}", events]
+    if frame.coding.strata is not None:
+        parts.append(f"{len(frame.coding.strata):,} strata")
+    if frame.cluster_labels is not None:
+        parts.append(counted(len(frame.cluster_labels), "cluster"))
+    if not frame.kept.all():
+        parts.append(f"{counted(int((~frame.kept).sum()), 'row')} left out")
+    return ", ".join(parts)
 
 
 class Printable:

@@ -12,7 +12,6 @@ from survjax.core.groups import robust_variance
 from survjax.core.programs import padded_size, run
 from survjax.core.risk import RiskSets
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.models.cox import wants_robust
 from survjax.models.curves import (
     Curves,
     Steps,
@@ -25,6 +24,7 @@ from survjax.models.curves import (
 )
 from survjax.models.display import Printable
 from survjax.models.inference import ChiSquareTest, chi_square_test
+from survjax.models.options import wants_robust
 from survjax.models.sample import case_weights, pad, padded_risk_sets
 
 _MAX_TEST_CELLS = 10**8

@@ -1,8 +1,13 @@
 """Checks on arguments that several models share."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+
+from survjax.frames.frame import ModelFrame
+from survjax.messages import show
 
 
 def read_count(value: Any, name: str, most: int, least: int = 1) -> int:
@@ -10,6 +15,29 @@ def read_count(value: Any, name: str, most: int, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not least <= value <= most:
         raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}.")
     return int(value)
+
+
+def wants_robust(frame: ModelFrame, robust: bool | None) -> bool:
+    """R's default: a sandwich variance with clusters, or with weights that cannot be counts."""
+    if robust is None:
+        robust = frame.cluster is not None or (frame.weights is not None and bool((frame.weights % 1).any()))
+    if robust and frame.cluster is not None and not frame.cluster.any():
+        raise ValueError("The cluster column has only one value, so there is no robust variance. Check the column.")
+    return bool(robust)
+
+
+def read_ridge(ridge: Any, names: tuple[str, ...]) -> np.ndarray:
+    """One penalty a column, from a number, a list or a dict by name."""
+    if isinstance(ridge, Mapping | pd.Series):
+        if unknown := [name for name in dict(ridge) if name not in names]:
+            raise ValueError(f"ridge names {show(unknown)}, but the columns are {show(names, 20)}.")
+        ridge = [ridge.get(name, 0.0) for name in names]
+    penalty = np.asarray(np.nan if isinstance(ridge, str) else ridge, float)
+    if penalty.shape not in ((), (len(names),)) or not (np.isfinite(penalty) & (penalty >= 0)).all():
+        raise ValueError(
+            f"ridge must be a finite number >= 0, or one for each of the {len(names)} columns, not {ridge!r}."
+        )
+    return np.full(len(names), penalty)
 
 
 def read_seed(seed: Any) -> Any:

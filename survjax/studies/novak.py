@@ -14,7 +14,7 @@ from jax.scipy.special import log_ndtr, ndtri
 
 from survjax import core
 from survjax.core.aft import WEIGHTS
-from survjax.core.aft_goodness import METHODS
+from survjax.core.aft_goodness import METHODS, OMNIBUS_QUANTILES
 from survjax.core.programs import run
 from survjax.core.sorting import coarse_risk_sets
 from survjax.studies.config import Config, StudyError, as_list, load_config, one_of, real_number, whole_number
@@ -23,7 +23,6 @@ from survjax.studies.runner import Folder, run_builtin
 
 TRUTHS = ("aft", "cox", "aft-jump", "cox-jump", "omitted-jump")
 FUNCTIONS = {"x median": (1, 0.5), "x 10%": (1, 0.1), "1 median": (0, 0.5), "1 10%": (0, 0.1)}  # power of Z, quantile
-OMNIBUS = (0.1, 0.25, 0.5, 0.75, 0.9)
 STATISTICS = {
     "plain": (False, False),
     "standardized": (True, False),
@@ -107,7 +106,8 @@ def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
     data_key, test_key = jax.random.split(key)
     covariate, time, event = draw(data_key, design)
     chosen = {
-        name: [(0, q) for q in OMNIBUS] if name == "omnibus" else [FUNCTIONS[name]] for name in design["f"].split(",")
+        name: [(0, q) for q in OMNIBUS_QUANTILES] if name == "omnibus" else [FUNCTIONS[name]]
+        for name in design["f"].split(",")
     }
     functions = list(dict.fromkeys(itertools.chain(*chosen.values())))
     rising = coarse_risk_sets(covariate, jnp.ones_like(event)).time

@@ -1,0 +1,127 @@
+"""Subject-intervals: made from a table of visits, split at cut points, and checked."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.response import merge_close_times, read_requested_times
+from survjax.frames.table import as_numbers, as_table, find_column, read_column
+from survjax.messages import counted, show, show_rows, warn
+
+MAX_ROWS = 10**8
+
+
+def visits_to_intervals(
+    visits: Any, id: str, time: str, end: str, status: str, *, censored: Any = 0, cuts: Any = None
+) -> pd.DataFrame:
+    """One row a visit in, one row a subject-interval out, with the new columns `start` and `stop`.
+
+    A visit's values hold until the next visit, and a missing value is carried forward from an earlier one.
+
+    Args:
+        id, time: the columns of the subject and of the visit's time.
+        end, status: the columns of the end of follow-up and the outcome there, on any or all of a subject's rows.
+        censored: the `status` of intervals that end in no event.
+        cuts: times at which to split further, as `split_intervals` does.
+    """
+    table = as_table(visits)
+    if clash := [name for name in ("start", "stop") if name in table and name not in (time, end)]:
+        raise ValueError(f"The table already has a column {clash[0]!r}, which the intervals need. Rename it.")
+    subject, labels = pd.factorize(find_column(table, id), sort=True)
+    if not len(table) or (subject < 0).any():
+        raise ValueError(
+            f"{id!r} is missing in {show_rows(table.index, subject < 0)}, or there are no visits. Mend that."
+        )
+    when, until = (
+        as_numbers(read_column(find_column(table, name)), name, table.index, name == end) for name in (time, end)
+    )
+    outcome = find_column(table, status)
+    for name, values in ((end, pd.Series(until)), (status, outcome.reset_index(drop=True))):
+        distinct = values.groupby(subject).nunique().to_numpy()
+        for fault, marked in (("conflicting values", distinct > 1), ("no value", distinct == 0)):
+            if marked.any():
+                raise ValueError(f"Subject {show(labels[marked])} has {fault} of {name!r}. Give one outcome a subject.")
+    until = pd.Series(until).groupby(subject).transform("first").to_numpy()
+    outcome = outcome.groupby(subject).transform("first")
+    when, until = np.split(merge_close_times(np.append(when, until)), 2)
+    if (late := when >= until).any():
+        lost = np.setdiff1d(subject, subject[~late])
+        warn(
+            f"Dropped {counted(int(late.sum()), 'visit')} at or after the end of follow-up, {end!r}, of subject "
+            f"{show(labels[np.unique(subject[late])])}."
+            + f" Subject {show(labels[lost])} has no visit left."
+            * bool(lost.size)
+        )
+    order = np.lexsort((when, subject))
+    order = order[~late[order]]
+    subject, start = subject[order], when[order]
+    is_last = subject != np.append(subject[1:], -1)
+    stop = np.where(is_last, until[order], np.roll(start, -1))
+    if (repeated := start == stop).any():
+        raise ValueError(
+            f"Subject {show(labels[np.unique(subject[repeated])])} has two visits at one {time!r}, so the intervals "
+            "would overlap. Keep one, or merge them."
+        )
+    intervals = table.iloc[order].reset_index(drop=True).groupby(subject).ffill()
+    intervals[outcome.name] = _censored_unless(is_last, outcome.iloc[order], censored)
+    intervals = intervals.assign(start=start, stop=stop)
+    return intervals if cuts is None else split_intervals(intervals, cuts, status=str(outcome.name), censored=censored)
+
+
+def read_cuts(cuts: Any) -> np.ndarray:
+    """Distinct, finite cut points in order."""
+    values = np.unique(read_requested_times(cuts, "cuts")) if np.size(cuts) and cuts is not None else np.zeros(0)
+    return values[np.isfinite(values)]
+
+
+def split_intervals(
+    data: Any, cuts: Any, *, start: str = "start", stop: str = "stop", status: str = "status", censored: Any = 0
+) -> pd.DataFrame:
+    """Split each row at the cut points inside it, as R's survSplit does. Only its last piece keeps the `status`.
+
+    A table without the column `start` gets one, from 0.
+    """
+    table, edges = as_table(data), np.concatenate([[-np.inf], read_cuts(cuts), [np.inf]])
+    table = table.assign(start=0.0) if start == "start" and start not in table else table
+    columns = [find_column(table, name) for name in (start, stop, status)]
+    begin, end = (as_numbers(read_column(column), str(column.name), table.index) for column in columns[:2])
+    if (begin > end).any():
+        raise ValueError(f"{start!r} is later than {stop!r} in {show_rows(table.index, begin > end)}. Mend those rows.")
+    first = np.searchsorted(edges, begin, "right") - 1
+    counts = np.maximum(np.searchsorted(edges, end) - first, 1)
+    if counts.sum() > MAX_ROWS:
+        raise ValueError(f"These cuts make {counts.sum():,} rows, past the limit of {MAX_ROWS:,}. Use fewer.")
+    source = np.repeat(np.arange(len(table)), counts)
+    piece = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+    pieces, period = table.iloc[source].reset_index(drop=True), first[source] + piece
+    pieces[columns[0].name] = np.maximum(begin[source], edges[period])
+    pieces[columns[1].name] = np.minimum(end[source], edges[period + 1])
+    pieces[columns[2].name] = _censored_unless(piece == counts[source] - 1, columns[2].iloc[source], censored)
+    return pieces
+
+
+def _censored_unless(kept: np.ndarray, status: pd.Series, censored: Any) -> pd.Series:
+    status, values = status.reset_index(drop=True), status.dropna().unique().tolist()
+    if values and isinstance(values[0], str) != isinstance(censored, str):
+        raise ValueError(f"{status.name!r} holds {show(values)}. Say with censored= which value means no event.")
+    if isinstance(status.dtype, pd.CategoricalDtype) and censored not in status.cat.categories:
+        status = status.cat.add_categories([censored])
+    return status.where(kept, bool(censored) if status.dtype.kind == "b" else censored)
+
+
+def subject_faults(
+    subject: np.ndarray, labels: Any, start: np.ndarray | None, stop: np.ndarray, failed: np.ndarray
+) -> str:
+    """What is wrong with the subjects' rows, or nothing: they may not overlap, nor go on after a failure."""
+    start = np.zeros(len(stop)) if start is None else start
+    order = np.lexsort((start, subject))
+    earlier, later = order[:-1], order[1:]
+    faults = {
+        "overlapping intervals": start[later] < stop[earlier],
+        "conflicting outcomes: rows after a failure": failed[earlier],
+    }
+    for fault, marked in faults.items():
+        if (found := np.unique(subject[later][marked & (subject[later] == subject[earlier])])).size:
+            return f"Subject {show(labels[found])} has {fault}."
+    return ""

@@ -1,0 +1,154 @@
+"""The goodness-of-fit test of an AFT fit: which weights it uses, and its result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from survjax import core
+from survjax.core.aft_goodness import METHODS, OMNIBUS_QUANTILES
+from survjax.core.numerics import check_option
+from survjax.core.programs import run
+from survjax.frames.frame import ModelFrame
+from survjax.frames.response import read_requested_times
+from survjax.messages import show
+from survjax.models.aft_rows import AftRows
+from survjax.models.display import Printable, format_p
+from survjax.models.options import read_count, read_seed
+
+_MAX_CELLS = 10**8
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GoodnessOfFit(Printable):
+    """The overall `p_value`; each covariate's own in `table`; and the `covariate` that looks worst."""
+
+    p_value: float
+    covariate: str
+    table: pd.DataFrame
+    method: str
+    n_resamples: int
+    _pictures: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+    def plot(self, ax: Any = None, covariate: str | None = None) -> Any:
+        """A covariate's process at its worst cut point, over resampled paths. Returns the axes."""
+        from survjax import plots
+
+        name = self.covariate if covariate is None else covariate
+        check_option("covariate", name, tuple(self._pictures))
+        cut, p_value = self.table.loc[name, ["cut", "p_value"]]
+        return plots.processes(*self._pictures[name], f"{name} <= {cut:.4g}; p = {format_p(p_value)}", ax)
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        verdict = f". {self.covariate} fits worst." if len(self.table) > 1 else ""
+        caveat = ["This procedure has a sign error, and is for reproduction only."] * (self.method == "published")
+        head = f"AFT goodness of fit ({self.method}, {self.n_resamples:,} resamples): p = {format_p(self.p_value)}"
+        return [head + verdict, self.table, *caveat]
+
+
+def _test(seed: Array, f: Array, fit: core.AftFit, rows: AftRows, weight: str, count: int, variant: tuple) -> tuple:
+    """One covariate's test, with a p-value for each of its cut points, and the picture of the worst."""
+    test = core.aft_test(jax.random.key(seed), f, fit, rows.data(), weight, count, variant[-1], cluster=rows.cluster)
+    each = jax.vmap(lambda among: core.aft_p_value(test, *variant, among=among))(jnp.eye(f.shape[1], dtype=bool))
+    worst = jnp.argmin(each - 1e-9 * jnp.max(test.observed[:, 0], axis=1))
+    picture = test.time, test.process[:, worst], test.paths[worst].T
+    return test.observed, test.resampled, worst, core.aft_p_value(test, *variant), picture
+
+
+def _overall(observed: Array, resampled: Array, variant: tuple) -> Array:
+    return core.aft_p_value(core.AftTest(observed, resampled, *[observed] * 3), *variant)
+
+
+def _stretch_columns(rows: AftRows) -> Array:
+    return rows.data().X
+
+
+def _weights(
+    frame: ModelFrame, rows: AftRows, column: int, z: Any, quantile: Any, f: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """One covariate's cut points, and f(Z) 1(Z <= z) for each stretch and cut point."""
+    n, fixed, active = len(frame), len(frame.names), np.ones(len(rows.time) * rows.stretches)
+    if column < fixed or rows.jumps is None:
+        values, shift, scale = rows.X[:, column], rows.centre[column], 1.0
+    else:
+        values, shift, scale = rows.jumps[:, column - fixed], 0.0, rows.unit
+        # Where some jumps are never seen, having one depends on surviving to it. Such a weight may count only after.
+        if np.isinf(values[:n]).any() or (values[:n] <= rows.time[:n]).all():
+            active = run(_stretch_columns, rows)[:, column]
+    seen = values[:n][np.isfinite(values[:n])]
+    cuts = np.quantile(seen, quantile, method="lower") if z is None else (z - shift) / scale
+    # Rounding in the centring or the unit must not move a row across a cut that equals its value.
+    limits = cuts + (0 if z is None else 1e-9 * np.abs(cuts))
+    chosen = values[:, None] <= limits
+    if z is None and column < fixed:
+        chosen = np.where(chosen[:n].all(axis=0), values[:, None] < limits, chosen)
+        cuts = np.array([seen[inside].max() for inside in chosen[:n].T])
+    factor = np.ones(len(values))
+    if f is not None:
+        factor[:n][np.isfinite(values[:n])] = f(seen * scale + shift)
+        if not np.isfinite(factor).all():
+            raise ValueError("f must give a finite number for every value of the covariate.")
+    weights = (chosen * factor[:, None]).repeat(rows.stretches, axis=0) * active[:, None]
+    if (constant := np.ptp(weights[: n * rows.stretches], axis=0) == 0).any():
+        raise ValueError(
+            f"At the cut point {show(cuts[constant] * scale + shift)} every row has the same weight, and such residuals "
+            "sum to zero. Choose one inside the covariate's range."
+        )
+    return cuts * scale + shift, weights
+
+
+def goodness_of_fit(
+    frame: ModelFrame,
+    rows: AftRows,
+    fit: Any,
+    weight: str,
+    n_resamples: int,
+    seed: int,
+    covariate: str | None,
+    z: Any,
+    quantile: Any,
+    f: Any,
+    standardized: bool,
+    quartiles: bool,
+    method: str,
+) -> GoodnessOfFit:
+    """Test each covariate with the same multipliers, then all together."""
+    check_option("method", method, METHODS)
+    names, count = (*frame.names, *frame.jumps), read_count(n_resamples, "n_resamples", 10**5, 19)
+    if covariate is not None:
+        check_option("covariate", covariate, names)
+    if z is not None and (quantile is not None or (covariate is None and len(names) > 1)):
+        raise ValueError("z is a value of one covariate: name it with covariate=, and leave quantile out.")
+    z = None if z is None else read_requested_times(z, "z")
+    quantile = read_requested_times(OMNIBUS_QUANTILES if quantile is None else quantile, "quantile")
+    if not ((quantile > 0) & (quantile < 1)).all():
+        raise ValueError(f"quantile must lie between 0 and 1, such as 0.1, not {show(quantile)}.")
+    width = max(len(names), count if method == "published" else 16)
+    if len(frame) * len(quantile if z is None else z) * width > _MAX_CELLS:
+        raise ValueError(
+            f"Rows x cut points x {width:,} is past the limit of {_MAX_CELLS:,}. Use fewer cut points or rows."
+        )
+    variant, suprema, table, pictures = (standardized, quartiles, method), [], {}, {}
+    for name in names if covariate is None else [covariate]:
+        cuts, weights = _weights(frame, rows, names.index(name), z, quantile, f)
+        *found, worst, p_value, (time, process, paths) = run(
+            _test, read_seed(seed), weights, fit, rows, weight, count, variant
+        )
+        moves = (time > 0) & np.append(True, np.abs(np.diff(paths, axis=1)).max(axis=0) > 0)
+        suprema.append(found)
+        table[name] = {
+            "cut": cuts[worst],
+            "statistic": found[0][worst, int(standardized)].max(),
+            "p_value": float(p_value),
+        }
+        pictures[name] = time[moves] * rows.unit, process[moves], paths[:, moves]
+    observed, resampled = (np.concatenate(parts, axis=-3) for parts in zip(*suprema))
+    summary = pd.DataFrame(list(table.values()), list(table))
+    sizes = resampled[:, :, int(standardized)].max(axis=2)
+    excess = (observed[:, int(standardized)].max(axis=1) - sizes.mean(axis=0)) / np.maximum(sizes.std(axis=0), 1e-300)
+    suspect = summary.index[np.lexsort((-excess.reshape(len(table), -1).max(axis=1), summary["p_value"]))[0]]
+    return GoodnessOfFit(float(run(_overall, observed, resampled, variant)), suspect, summary, method, count, pictures)

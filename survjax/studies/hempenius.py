@@ -1,0 +1,91 @@
+"""Bias and interval coverage of Hempenius and Mulder's model, with a covariate that is measured at visits."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from survjax import core
+from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
+from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
+from survjax.studies.runner import Folder, run_builtin
+
+TERMS = ("intercept", "treatment", "marker")
+_Z = 1.959963984540054
+
+
+def competing_risks(
+    config: Config = None,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    out: Folder = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> StudyReport:
+    """Simulate and fit the piecewise model. Keys that `config` leaves out come from configs/competing-risks.toml."""
+    config = _checked(load_config(config, "competing-risks", "competing-risks", replicates=replicates, seed=seed))
+    truth = np.array([[cause[term] for term in TERMS] for cause in config["causes"]])
+    designs = [
+        {"n": n, "visits": config["visits"], "marker_step": config["marker_step"], "truth": truth} for n in config["n"]
+    ]
+    return run_builtin(simulate, designs, config, _report, out, overwrite, progress)
+
+
+def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
+    """One cohort's estimates. Visits are one unit apart; the marker starts standard normal and takes a random walk."""
+    (marker_key, failure_key), n, visits, truth = jax.random.split(key), design["n"], design["visits"], design["truth"]
+    moves = (
+        jax.random.normal(marker_key, (n, visits)) * jnp.where(jnp.arange(visits), design["marker_step"], 1)[None, :]
+    )
+    X = jnp.stack([jnp.broadcast_to(jnp.arange(n)[:, None] % 2, moves.shape), jnp.cumsum(moves, axis=1)], axis=2)
+    time, cause = core.simulate_piecewise(failure_key, truth[:, 0], truth[:, 1:], X, jnp.arange(visits + 1))
+    left = time[:, None] - jnp.arange(visits)[None, :]
+    causes = jnp.where(left <= 1, cause[:, None], 0).ravel()
+    fit = core.piecewise_fit(X.reshape(-1, 2), jnp.clip(left, 0, 1).ravel(), causes, len(truth), (left > 0).ravel())
+    error, se = (
+        jnp.column_stack([fit.intercept, fit.coef]) - truth,
+        jnp.sqrt(jnp.diagonal(fit.covariance, axis1=1, axis2=2)),
+    )
+    return {"error": error, "se": se, "covered": jnp.abs(error) <= _Z * se, "status": fit.status}
+
+
+def _checked(config: dict[str, Any]) -> dict[str, Any]:
+    causes = []
+    for number, cause in enumerate(as_list(config["causes"], "causes"), start=1):
+        check_keys(cause, list(TERMS), f"entry {number} of 'causes'")
+        if missing := [term for term in TERMS if term not in cause]:
+            raise StudyError(f"Entry {number} of 'causes' needs {missing[0]!r}.")
+        causes.append(
+            {term: real_number(cause[term], term, -20, 20, "a log rate or ratio from -20 to 20") for term in TERMS}
+        )
+    visits = whole_number(config["visits"], "visits", 1, 1000)
+    return config | {
+        "n": [whole_number(n, "n", 10, 10**7 // visits) for n in as_list(config["n"], "n")],
+        "visits": visits,
+        "marker_step": real_number(config["marker_step"], "marker_step", 0, 10, "a standard deviation from 0 to 10"),
+        "causes": causes,
+    }
+
+
+def _report(result: StudyResult) -> tuple[pd.DataFrame, str]:
+    rows = []
+    for design, values in zip(result.designs, result._values):
+        good = succeeded(values)
+        for (cause, term), truth in np.ndenumerate(design["truth"]):
+            error, se, covered = (
+                describe(values[f"{name}[{cause},{term}]"][good]) for name in ("error", "se", "covered")
+            )
+            rows.append(
+                {"n": design["n"], "cause": cause + 1, "term": TERMS[term], "truth": truth}
+                | {"bias": error["mean"], "bias_mcse": error["mcse"], "sd": error["sd"], "mean_se": se["mean"]}
+                | {"coverage": covered["mean"], "coverage_mcse": covered["mcse"], "failed": int((~good).sum())}
+            )
+    table = pd.DataFrame(rows)
+    return (
+        table,
+        f"Piecewise competing risks: bias, and coverage of 95% intervals\n\n{table.to_string(index=False, float_format='{:.3f}'.format)}",
+    )
