@@ -11,7 +11,7 @@ from jax import Array
 
 from survjax import core
 from survjax.core.aft_goodness import METHODS, OMNIBUS_QUANTILES
-from survjax.core.numerics import check_option
+from survjax.core.numerics import check_option, safe_divide
 from survjax.core.programs import run
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
@@ -51,16 +51,18 @@ class GoodnessOfFit(Printable):
 
 
 def _test(seed: Array, f: Array, fit: core.AftFit, rows: AftRows, weight: str, count: int, variant: tuple) -> tuple:
-    """One covariate's test, with a p-value for each of its cut points, and the picture of the worst."""
-    test = core.aft_test(jax.random.key(seed), f, fit, rows.data(), weight, count, variant[-1], cluster=rows.cluster)
-    each = jax.vmap(lambda among: core.aft_p_value(test, *variant, among=among))(jnp.eye(f.shape[1], dtype=bool))
-    worst = jnp.argmin(each - 1e-9 * jnp.max(test.observed[:, 0], axis=1))
+    """One covariate's test, with its worst cut point: how many standard deviations out it is, and its picture."""
+    standardized, quartiles, method = variant
+    options = {"standardized": standardized, "quartiles": quartiles, "cluster": rows.cluster}
+    test = core.aft_test(jax.random.key(seed), f, fit, rows.data(), weight, count, method, **options)
+    excess = safe_divide(test.observed - jnp.mean(test.resampled, axis=0), jnp.std(test.resampled, axis=0))
+    worst = jnp.argmax(jnp.max(excess, axis=1))
     picture = test.time, test.process[:, worst], test.paths[worst].T
-    return test.observed, test.resampled, worst, core.aft_p_value(test, *variant), picture
+    return test.observed, test.resampled, worst, jnp.max(excess), core.aft_p_value(test, method), picture
 
 
-def _overall(observed: Array, resampled: Array, variant: tuple) -> Array:
-    return core.aft_p_value(core.AftTest(observed, resampled, *[observed] * 3), *variant)
+def _overall(observed: Array, resampled: Array, method: str) -> Array:
+    return core.aft_p_value(core.AftTest(observed, resampled, *[observed] * 3), method)
 
 
 def _stretch_columns(rows: AftRows) -> Array:
@@ -132,23 +134,21 @@ def goodness_of_fit(
         raise ValueError(
             f"Rows x cut points x {width:,} is past the limit of {_MAX_CELLS:,}. Use fewer cut points or rows."
         )
-    variant, suprema, table, pictures = (standardized, quartiles, method), [], {}, {}
+    variant, suprema, table, pictures, excess = (standardized, quartiles, method), [], {}, {}, {}
     for name in names if covariate is None else [covariate]:
         cuts, weights = _weights(frame, rows, names.index(name), z, quantile, f)
-        *found, worst, p_value, (time, process, paths) = run(
+        *found, worst, excess[name], p_value, (time, process, paths) = run(
             _test, read_seed(seed), weights, fit, rows, weight, count, variant
         )
         moves = (time > 0) & np.append(True, np.abs(np.diff(paths, axis=1)).max(axis=0) > 0)
         suprema.append(found)
         table[name] = {
             "cut": cuts[worst],
-            "statistic": found[0][worst, int(standardized)].max(),
+            "statistic": found[0][worst].max(),
             "p_value": float(p_value),
         }
         pictures[name] = time[moves] * rows.unit, process[moves], paths[:, moves]
-    observed, resampled = (np.concatenate(parts, axis=-3) for parts in zip(*suprema))
-    summary = pd.DataFrame(list(table.values()), list(table))
-    sizes = resampled[:, :, int(standardized)].max(axis=2)
-    excess = (observed[:, int(standardized)].max(axis=1) - sizes.mean(axis=0)) / np.maximum(sizes.std(axis=0), 1e-300)
-    suspect = summary.index[np.lexsort((-excess.reshape(len(table), -1).max(axis=1), summary["p_value"]))[0]]
-    return GoodnessOfFit(float(run(_overall, observed, resampled, variant)), suspect, summary, method, count, pictures)
+    observed, resampled = (np.concatenate(parts, axis=-2) for parts in zip(*suprema))
+    suspect = min(table, key=lambda name: (table[name]["p_value"], -excess[name]))
+    p_value, summary = run(_overall, observed, resampled, method), pd.DataFrame(list(table.values()), list(table))
+    return GoodnessOfFit(float(p_value), suspect, summary, method, count, pictures)

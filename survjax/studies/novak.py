@@ -14,7 +14,7 @@ from jax.scipy.special import log_ndtr, ndtri
 
 from survjax import core
 from survjax.core.aft import WEIGHTS
-from survjax.core.aft_goodness import METHODS, OMNIBUS_QUANTILES
+from survjax.core.aft_goodness import METHODS, OMNIBUS_QUANTILES, aft_tests
 from survjax.core.programs import run
 from survjax.core.sorting import coarse_risk_sets
 from survjax.studies.config import Config, StudyError, as_list, load_config, one_of, real_number, whole_number
@@ -121,11 +121,13 @@ def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
     fit = core.aft_fit(data, design["weight"], tolerance=0.02)
     found = {"status": fit.status}
     for method in design["methods"].split(","):
-        test = core.aft_test(test_key, f, fit, data, design["weight"], design["resamples"], method)
-        for name, statistic in itertools.product(chosen, design["statistics"].split(",")):
-            among = np.array([function in chosen[name] for function in functions])
-            p_value = core.aft_p_value(test, *STATISTICS[statistic], method, among=among)
-            found[f"{method}, {name}, {statistic}"] = p_value <= design["alpha"]
+        statistics = design["statistics"].split(",")
+        variants = tuple(STATISTICS[statistic] for statistic in statistics)
+        tests = aft_tests(test_key, f, fit, data, design["weight"], design["resamples"], method, variants)
+        among = np.array([[function in group for function in functions] for group in chosen.values()])
+        for statistic, test in zip(statistics, tests):
+            p_values = jax.vmap(lambda among: core.aft_p_value(test, method, among=among))(among)  # noqa: B023
+            found |= {f"{method}, {name}, {statistic}": p <= design["alpha"] for name, p in zip(chosen, p_values)}
     return found
 
 
