@@ -27,7 +27,7 @@ METHODS = ("corrected", "published")
 OMNIBUS_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 BLOCK = 16  # resamples that share a pass over the rows
 _SLOPE_STEPS = (2.5,)  # in standard errors
-_MIN_INFORMATION = 5.0  # roughly, expected deaths in the smaller of the groups that f compares
+_MIN_INFORMATION = 10.0  # roughly, expected deaths in the smaller of the groups that f compares
 
 
 class AftTest(NamedTuple):
@@ -109,6 +109,8 @@ def _corrected(key: Array, problem: _Problem) -> _Resampler:
         size = safe_divide(data.weights @ own[0] ** 4, data.weights @ own[0] ** 2)
         usable = information >= jnp.minimum(_MIN_INFORMATION * size, information[-1] / 2)
         ratio = jnp.minimum(safe_divide(expected, observed_variance(*own, shares)), 9)
+        # Shrinking in full would be too bold: sums of a few random signs have lighter tails than W has.
+        ratio = jnp.maximum(ratio, jnp.sqrt(ratio))
         return jnp.sqrt(jnp.maximum(expected, jnp.max(expected) / 16)), usable, jnp.sqrt(ratio)
 
     return _Resampler(paths, *lax.map(judge, jnp.arange(f.shape[1])))

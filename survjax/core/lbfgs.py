@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
 
 from survjax.core.cox import checked_status, cox_data, linear_predictor, sorted_loglik
 from survjax.core.newton import Status
@@ -62,7 +63,7 @@ def cox_fit_lbfgs(
         return point, jnp.stack([excess, count])
 
     def tangent_solve(hessian: Any, right: Array) -> Array:
-        return jax.scipy.sparse.linalg.cg(hessian, right, tol=eps**0.6)[0]
+        return lax.custom_linear_solve(hessian, right, lambda matrix, b: cg(matrix, b, tol=eps**0.6)[0], symmetric=True)
 
     point, ending = lax.custom_root(jax.grad(loss), jnp.zeros_like(unit), solve, tangent_solve, has_aux=True)
     status = jnp.where(ending[0] > 0, Status.ITERATION_LIMIT.value, Status.CONVERGED.value)

@@ -8,7 +8,11 @@ import jax
 import numpy as np
 
 # XLA's older CPU emitters compile these many small kernels in half the time, and they run as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_backend_optimization_level": 3,
+}
 _QUICK_OPTIONS = _CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 _QUICK_ELEMENTS = 2**13  # below this a call is mostly overhead, and optimising would take longer than it saves
 

@@ -110,12 +110,26 @@ competing_case <- function(data, start, terms, cuts, times) {
     fit <- glm(as.formula(formula), poisson, pieces, control = list(epsilon = 1e-14, maxit = 100))
     list(coef = coef(fit), vcov = vcov(fit))
   })
-  cox <- lapply(c(efron = "efron", breslow = "breslow"), function(ties) {
-    formula <- as.formula(paste(response(start, "factor(cause)"), "~", terms))
-    fit <- do.call(coxph, list(formula, table, id = table$id, ties = ties, control = tight, robust = TRUE, model = TRUE))
-    curve <- survfit(fit, table[1:2, ], p0 = c(1, 0, 0))
-    list(coef = coef(fit), robust = fit$var, vcov = fit$naive.var, states = curve$pstate[findInterval(times, curve$time), , ])
+  # A multi-state coxph always uses Breslow's rule, so Efron's results are put together from one fit a cause.
+  formula <- as.formula(paste(response(start, "factor(cause)"), "~", terms))
+  fit <- do.call(coxph, list(formula, table, id = table$id, control = tight, robust = TRUE, model = TRUE))
+  curve <- survfit(fit, table[1:2, ], p0 = c(1, 0, 0))
+  at <- findInterval(times, curve$time)
+  breslow <- list(coef = coef(fit), robust = fit$var, vcov = fit$naive.var, states = curve$pstate[at, , ])
+  fits <- lapply(1:2, function(k) {
+    formula <- as.formula(paste(response(start, paste("cause ==", k)), "~", terms))
+    do.call(coxph, list(formula, table, control = tight, model = TRUE))
   })
+  states <- sapply(1:2, simplify = "array", function(row) {
+    jumps <- sapply(fits, function(fit) diff(c(0, summary(survfit(fit, table[row, ]), curve$time)$cumhaz)))
+    survival <- exp(-cumsum(rowSums(jumps)))
+    cbind(survival, apply(-diff(c(1, survival)) * jumps / pmax(rowSums(jumps), 1e-300), 2, cumsum))[at, ]
+  })
+  efron <- list(
+    coef = unlist(lapply(fits, coef)), vcov = as.matrix(Matrix::bdiag(lapply(fits, vcov))), states = aperm(states, c(1, 3, 2)),
+    robust = crossprod(do.call(cbind, lapply(fits, resid, "dfbeta", collapse = table$id)))
+  )
+  cox <- list(breslow = breslow, efron = efron)
   list(data = data, formula = paste(response(start, "cause"), "~", terms), cuts = cuts, times = times, poisson = poisson,
        cox = cox, shared = list(coef = coef(shared), vcov = shared$var))
 }

@@ -1,0 +1,61 @@
+"""Write one job's table as raw float64 columns, which R and every Python read alike."""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import survjax as sj
+from experiments.benchmarks.harness import formula
+from experiments.benchmarks.ours import CHECKED_DESIGNS
+from survjax.studies import schemper
+
+COLUMNS = {"bootstrap": 5, "aft": 2, "aft_large": 5, "fine_gray": 5, "many": 5}
+
+
+def simulated(n: int, p: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Unsorted Cox data with about 30% censored."""
+    X = rng.normal(size=(p, n))
+    life, follow_up = rng.exponential(size=n) * np.exp(-0.2 * X.sum(axis=0)), rng.exponential(2.5, n)
+    columns = {f"x{k}": values for k, values in enumerate(X)}
+    return pd.DataFrame(columns | {"time": np.minimum(life, follow_up), "event": life <= follow_up})
+
+
+def table(job: str, size: int, folder: Path) -> pd.DataFrame:
+    """The job's data."""
+    rng = np.random.default_rng(0)
+    if job.startswith("table2"):
+        with jax.enable_x64(True):
+            sets = [np.column_stack(schemper.draw(jax.random.key(0), design)) for design in CHECKED_DESIGNS]
+        return pd.DataFrame(np.vstack(sets), columns=["x", "time", "event"]).assign(
+            set=np.arange(len(sets)).repeat(len(sets[0]))
+        )
+    if job in ("script", "small"):
+        data = sj.datasets.load("veteran").iloc[np.arange(size) % 137]
+        X = pd.get_dummies(data[["trt", "age", "karno", "celltype"]], drop_first=True)
+        return X.set_axis([f"x{k}" for k in range(6)], axis=1).assign(time=data["time"], event=data["status"])
+    data = simulated({"bootstrap": 500, "many": 5100}.get(job, size), COLUMNS.get(job, 10), rng)
+    if job == "tied":
+        data["time"] = np.ceil(data["time"] * 365)
+    elif job == "intervals":
+        data["start"] = data["time"] * rng.uniform(0, 0.9, size) * (rng.random(size) < 0.5)
+    elif job == "strata":
+        data["stratum"] = rng.permutation(size) // 10
+    elif job in ("piecewise", "fine_gray"):
+        data["cause"] = data["event"] * rng.integers(1, 4 if job == "piecewise" else 3, size)
+    elif job == "bootstrap":
+        # R refits the very same resamples.
+        boot = sj.coxph(formula(data), data).bootstrap(size, progress=False)
+        np.array([boot.weights(replicate) for replicate in range(size)]).tofile(folder / "counts")
+    return data
+
+
+if __name__ == "__main__":
+    job, size, folder = sys.argv[1], int(sys.argv[2]), Path(sys.argv[3])
+    data = table(job, size, folder)
+    for name in data:
+        data[name].to_numpy(float).tofile(folder / name)
+    (folder / "header.json").write_text(json.dumps({"size": size, "rows": len(data), "columns": list(data)}))

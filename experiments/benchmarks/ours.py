@@ -1,0 +1,59 @@
+"""survjax's side of each benchmark, through the calls that a user would make."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import survjax as sj
+from experiments.benchmarks.harness import formula, report, task
+from survjax.studies import schemper
+
+# Both sides simulate their own data for Table 2. Their answers are compared on one shared data set of each of these.
+CHECKED_DESIGNS = [
+    {"R": R, "tau": tau, "n": 500, "staggered": 1.0, "nodes": 24} for R, tau in ((2.0, 0.36), (64.0, 55.2))
+]
+AFT_CELL = {"n": 500, "censoring": 0, "f": "1 10%", "statistics": "plain", "methods": "corrected"}
+
+
+def table2_answers(_: Any) -> list[float]:
+    """The measures of the shared data sets."""
+    with jax.enable_x64(True):
+        found = [schemper.simulate(jax.random.key(0), design) for design in CHECKED_DESIGNS]
+    return [measures[name] for measures in found for name in ("V", "Vw", "V1", "V2")]
+
+
+def main() -> None:
+    """Time the job named on the command line."""
+    job, _, size, data = task()
+    model = formula(data, "time, cause" if "cause" in data else "time, event")
+    fit = sj.coxph(model, data) if job in ("cvl", "one_step", "variation", "bootstrap") else None
+
+    def script() -> Any:
+        print(fit := sj.coxph(model, data))
+        return fit.coef
+
+    calls = {
+        "table2": lambda: sj.studies.table2(replicates=size // 36, progress=False),
+        "script": script,
+        "many": lambda: [sj.coxph(model, data[: int(n)]).coef for n in np.linspace(100, 5075, size)][-1],
+        "cvl": lambda: fit.cross_validate(progress=False).cvl,
+        "one_step": lambda: fit.cross_validate("one-step").cvl,
+        "variation": lambda: fit.explained_variation().V,
+        "bootstrap": lambda: fit.bootstrap(size, progress=False).se,
+        "aft": lambda: sj.rank_aft(model, data).goodness_of_fit(200).p_value,
+        "aft_cell": lambda: sj.studies.aft_power(AFT_CELL, replicates=size, progress=False).table["corrected"],
+        "aft_large": lambda: sj.rank_aft(model, data).coef,
+        "piecewise": lambda: sj.competing_risks(model, data, model="piecewise").coef,
+        "fine_gray": lambda: sj.competing_risks(model, data, model="fine-gray")[1].summary()[["coef", "se"]].T,
+    }
+    if job == "table2_script":
+        report(calls["table2"], job, lambda found: [found.table["type1_V"].mean() / 100])
+    elif job == "table2":
+        report(calls[job], job, table2_answers)
+    else:
+        report(calls.get(job, lambda: sj.coxph(model, data).coef), job)
+
+
+if __name__ == "__main__":
+    main()

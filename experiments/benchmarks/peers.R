@@ -1,0 +1,76 @@
+# R's side of each benchmark. Arguments: the job, the contender and the folder of its data.
+suppressMessages(library(survival))
+arguments <- commandArgs(TRUE)
+job <- arguments[1]
+contender <- arguments[2]
+path <- function(name) file.path(arguments[3], name)
+header <- jsonlite::fromJSON(path("header.json"))
+data <- as.data.frame(lapply(setNames(nm = header$columns), function(name) readBin(path(name), "double", header$rows)))
+X <- as.matrix(data[startsWith(names(data), "x")])
+model <- as.formula(paste("Surv(time, event) ~", paste(colnames(X), collapse = " + ")))
+y <- if (is.null(data$start)) Surv(data$time, data$event) else Surv(data$start, data$time, data$event)
+control <- coxph.control()
+
+bare_fit <- function(X, y, init = NULL, strata = NULL) {
+  fitter <- if (ncol(y) == 3) agreg.fit else coxph.fit
+  fitter(X, y, strata, NULL, init, control, NULL, "efron", NULL, resid = FALSE)
+}
+
+# The rows are sorted once, so that the likelihood of all of them is one cumulative sum.
+leave_one_out <- function() {
+  rows <- order(-data$time)
+  X <- X[rows, ]
+  y <- unclass(y)[rows, ]
+  dead <- y[, 2] == 1
+  sum(vapply(seq_along(rows), function(i) {
+    fit <- bare_fit(X[-i, ], y[-i, ], full$coefficients)
+    eta <- drop(X %*% fit$coefficients)
+    sum((eta - log(cumsum(exp(eta))))[dead]) - fit$loglik[2]
+  }, 0))
+}
+
+resample <- function() {
+  y <- unclass(y)
+  apply(apply(counts, 2, function(count) {
+    rows <- rep.int(seq_along(count), count)
+    bare_fit(X[rows, ], y[rows, ], full$coefficients)$coefficients
+  }), 1, sd)
+}
+
+table2 <- function() {
+  cells <- data.frame(R = rep(c(2, 4, 16, 64), each = 3),
+                      tau = c(Inf, 2.89, 0.36, Inf, 5.16, 0.58, Inf, 16.8, 1.12, Inf, 55.2, 1.84))
+  arm <- function(n, staggered) mapply(function(R, tau) {
+    rowMeans(replicate(header$size / 36, one_data_set(R, tau, n, staggered)))
+  }, cells$R, cells$tau)
+  list(arm(500, 0), arm(200, 1), arm(500, 1))
+}
+
+if (startsWith(job, "table2")) source(sub("peers.R$", "table2.R", sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))))
+if (job %in% c("cvl", "bootstrap")) full <- bare_fit(X, y)
+if (job == "bootstrap") counts <- matrix(readBin(path("counts"), "double", header$rows * header$size), header$rows)
+set.seed(1)
+call <- switch(job,
+  table2 = function() { table2(); unlist(lapply(split(data, data$set), function(set) measures(set$x, set$time, set$event))) },
+  table2_script = function() mean(table2()[[1]][1, ]),
+  many = function() tail(lapply(seq(100, 5075, length.out = header$size), function(n) coef(coxph(model, data[seq_len(n), ]))), 1),
+  cvl = leave_one_out,
+  bootstrap = resample,
+  piecewise = function() sapply(1:3, function(k) {
+    glm.fit(cbind(1, X), data$cause == k, offset = log(data$time), family = poisson())$coefficients
+  }),
+  fine_gray = function() with(cmprsk::crr(data$time, data$cause, X), c(coef, sqrt(diag(var)))),
+  if (contender == "R coxph") function() coef(coxph(model, data)) else function() bare_fit(X, y, NULL, data$stratum)$coefficients
+)
+
+# R compiles nothing of note, so a call of more than 20 seconds stands for a warm one too.
+times <- c()
+repeat {
+  started <- Sys.time()
+  answer <- call()
+  times <- c(times, as.numeric(Sys.time() - started, units = "secs"))
+  if (endsWith(job, "script") || sum(times) > 20 || (length(times) > 3 && sum(times[-1]) > 2)) break
+}
+warm <- if (endsWith(job, "script")) NA else median(if (length(times) > 1) times[-1] else times)
+result <- list(first = times[1], warm = warm, answer = I(as.vector(unlist(answer))))
+cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA, na = "null"), "\n")

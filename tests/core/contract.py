@@ -1,0 +1,132 @@
+"""One call of every public core function, as a function of two parameters and of rows that may be padded."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from survjax import core
+
+
+class Rows(NamedTuple):
+    X: np.ndarray
+    time: np.ndarray
+    cause: np.ndarray
+    weights: np.ndarray
+
+    def risk(self):
+        return core.risk_sets(self.time, self.cause == 1)
+
+    def eta(self, theta):
+        return self.X @ theta
+
+    def tilted(self, theta):
+        """Weights that depend on the parameters."""
+        return self.weights * jnp.exp(jnp.tanh(self.eta(theta)))
+
+    def bent(self, theta):
+        """Covariates that depend on them."""
+        return self.X + theta[0] * jnp.sin(self.X)
+
+    def aft(self):
+        return core.aft_data(self.X, self.time, self.cause == 1, self.weights)
+
+    def at(self, values, times=(0.4, 1.1)):
+        return core.step_at(values, self.risk(), jnp.array(times))
+
+
+def rows(padding=0):
+    """Tied times, unequal weights, and rows of weight zero that hold nonsense."""
+    rng, n = np.random.default_rng(5), 30
+    real = (
+        rng.normal(size=(n, 2)),
+        rng.exponential(size=n).round(1) + 0.1,
+        rng.choice([0, 1, 1, 1, 2], n),
+        rng.uniform(0.5, 2, n),
+    )
+    added = np.full((padding, 2), 1e3), np.resize([0.3, 0.0, 50.0], padding), np.ones(padding, int), np.zeros(padding)
+    return Rows(*map(np.concatenate, zip(real, added)))
+
+
+def goodness(theta, r):
+    data = r.aft()._replace(weights=1.0 * (r.weights > 0))
+    return core.aft_test(
+        jax.random.key(0), r.X[:, :1] <= theta[0], core.aft_fit(data), data, n_resamples=20, standardized=True
+    )
+
+
+def steps(theta):
+    return jnp.exp(jnp.outer(jnp.array([-1.0, 0.5, 2.0]), theta))
+
+
+SMOOTH = {
+    "aalen_johansen": lambda t, r: r.at(core.aalen_johansen(r.risk(), r.cause == 1, 1, r.tilted(t)).incidence),
+    "batch_map": lambda t, r: core.batch_map(
+        lambda k, t: core.cox_loglik(k * r.eta(t), r.risk(), r.weights), jnp.arange(3.0), t
+    ),
+    "cause_probabilities": lambda t, r: core.cause_probabilities(t, steps(t)[:2], r.X[:3]),
+    "cox_baseline": lambda t, r: r.at(
+        core.cox_baseline(r.eta(t), r.risk(), r.weights, "kalbfleisch-prentice").survival
+    ),
+    "cox_fit": lambda t, r: core.cox_fit(r.bent(t), r.risk(), r.tilted(t), ridge=jnp.exp(t))[:4],
+    "cox_fit_lbfgs": lambda t, r: core.cox_fit_lbfgs(r.bent(t), r.risk(), r.tilted(t), "breslow", jnp.exp(t))[:2],
+    "cox_leave_out": lambda t, r: core.cox_leave_out(
+        r.X, r.risk(), r.weights, "breslow", jnp.exp(t)
+    ).contribution.sum(),
+    "cox_loglik": lambda t, r: core.cox_loglik(r.eta(t), r.risk(), r.weights),
+    "cox_residuals": lambda t, r: [values[:30] for values in core.cox_residuals(t, r.X, r.risk(), r.weights)],
+    "crude_probability": lambda t, r: core.crude_probability(steps(t), jnp.arange(4.0), 0.5, 2.5),
+    "cumulative_incidence": lambda t, r: core.cumulative_incidence(steps(t)),
+    "curve_variation": lambda t, r: core.curve_variation(
+        jnp.exp(-jnp.outer(jnp.exp(jnp.tanh(r.eta(t))), jnp.array([0.3, 1.0]))),
+        jnp.array([0.3, 1.0]),
+        r.risk(),
+        r.weights,
+    )[:6],
+    "explained_variation": lambda t, r: core.explained_variation(r.eta(t), r.risk(), r.weights, nodes=32)[:6],
+    "fine_gray_fit": lambda t, r: core.fine_gray_fit(r.bent(t), r.risk(), r.cause == 2, r.tilted(t), jnp.exp(t))[:4],
+    "fine_gray_loglik": lambda t, r: core.fine_gray_loglik(r.eta(t), r.risk(), r.cause == 2, r.weights),
+    "hazard_loglik": lambda t, r: core.hazard_loglik(
+        lambda u, x: t * jnp.log(u) + t * x, r.X, r.time, r.cause, r.weights
+    ),
+    "kaplan_meier": lambda t, r: r.at(core.kaplan_meier(r.risk(), r.tilted(t)).survival),
+    "logrank": lambda t, r: core.logrank(jnp.column_stack([r.X[:, 0] > 0, r.X[:, 0] <= 0]), r.risk(), r.tilted(t)).chi2,
+    "nelson_aalen": lambda t, r: r.at(core.nelson_aalen(r.risk(), r.tilted(t)).cumulative_hazard),
+    "piecewise_fit": lambda t, r: core.piecewise_fit(r.bent(t), r.time, r.cause, 2, r.tilted(t), jnp.exp(t))[:5],
+    "piecewise_loglik": lambda t, r: core.piecewise_loglik(t, steps(t)[:2], r.X, r.time, r.cause, r.weights),
+    "population_variation": lambda t, r: core.population_variation(t[0] * r.X[:9, 0], r.weights[:9], jnp.exp(t[1])),
+    "smoothed_aft_fit": lambda t, r: (
+        core.smoothed_aft_fit(r.aft()._replace(X=r.bent(t), weights=r.tilted(t)), ridge=jnp.exp(t)).coef
+    ),
+    "smoothed_aft_score": lambda t, r: core.smoothed_aft_score(t, r.aft(), "logrank"),
+    "step_at": lambda t, r: r.at(core.nelson_aalen(r.risk(), r.weights).survival * jnp.exp(t @ t)),
+    "transformed_time": lambda t, r: core.transformed_time(
+        t, core.aft_data(r.X[:, :1], r.time, r.cause, r.weights, jumps=jnp.abs(r.X[:, 1:]))
+    )[:60],
+}
+
+ROUGH = {
+    "aft_baseline": lambda t, r: core.aft_baseline(t, r.aft()).cumulative_hazard[-1],
+    "aft_data": lambda t, r: core.aft_data(r.bent(t), r.time, r.cause, r.weights).X.sum(),
+    "aft_fit": lambda t, r: core.aft_fit(r.aft()._replace(X=r.bent(t))).coef,
+    "aft_martingales": lambda t, r: core.aft_martingales(t, r.aft(), jnp.array([0.4, 1.1])).sum(axis=1)[:30],
+    "aft_p_value": lambda t, r: core.aft_p_value(core.AftTest(steps(t), r.X[:30].reshape(10, 3, 2), *[t] * 3)),
+    "aft_score": lambda t, r: core.aft_score(t, r.aft()),
+    "aft_score_process": lambda t, r: core.aft_score_process(t, r.aft(), "logrank").score[-1],
+    "aft_test": lambda t, r: goodness(t, r).resampled.mean(),
+    "concordance": lambda t, r: core.concordance(r.eta(t), r.risk(), r.weights)[:4],
+    "gehan_loss": lambda t, r: core.gehan_loss(t, r.aft()),
+    "risk_sets": lambda t, r: core.cox_loglik(
+        r.X[:, 0], core.risk_sets(r.time, r.cause, r.time * t[0], r.X[:, 1] > t[1]), r.weights
+    ),
+    "simulate_piecewise": lambda t, r: core.simulate_piecewise(
+        jax.random.key(0), t, steps(t)[:2], r.X[:30], jnp.arange(3.0)
+    ),
+}
+
+
+def flat(name):
+    """The named call, with its results in one vector."""
+    call = (SMOOTH | ROUGH)[name]
+    return lambda theta, rows: jnp.concatenate([jnp.ravel(leaf) * 1.0 for leaf in jax.tree.leaves(call(theta, rows))])

@@ -1,0 +1,90 @@
+"""Everything lowers for CUDA, and what a GPU would run gives the CPU's answers."""
+
+import re
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+from survjax import core
+from survjax.core.batch import chunk_program, default_chunk_size
+from survjax.core.numerics import weighted_gram
+from survjax.studies import hempenius, novak, schemper
+from survjax.studies.runner import replicate
+from tests.core.contract import ROUGH, SMOOTH, flat, rows
+from tests.helpers import close
+
+THETA, PADDED = np.array([0.3, -0.2]), rows(padding=67)  # 97 rows: a length that nothing else has
+AFT = {"truth": "cox-jump", "n": 97, "censoring_mean": 6.0, "censoring_sd": 1.0, "resamples": 19, "alpha": 0.05}
+AFT |= {"weight": "logrank", "f": "1 median", "statistics": "standardized quartiles", "methods": "published,corrected"}
+KERNELS = [
+    (schemper.simulate, {"R": 2.0, "tau": 3.0, "n": 97, "staggered": 1.0, "nodes": 24}),
+    (novak.simulate, AFT),
+    (hempenius.simulate, {"n": 97, "visits": 2, "marker_step": 0.5, "truth": np.zeros((2, 3))}),
+]
+
+
+def assert_fit_for_a_gpu(function, *arguments):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert "callback" not in text
+    for body in text.split("func.func"):
+        row_counts = set(re.findall(r"(%\w+) = stablehlo.constant dense<(?:97|194)>", body))
+        limits = set(re.findall(r"%\w+", " ".join(re.findall(r"cond \{(.*?)\} do \{", body, re.S))))
+        assert not row_counts & limits, "a loop over rows"
+
+
+def test_the_check_notices_a_loop_over_rows():
+    with pytest.raises(AssertionError, match="a loop over rows"):
+        assert_fit_for_a_gpu(lambda x: jax.lax.scan(lambda a, b: (a + b, a), 0.0, x), PADDED.time)
+
+
+@pytest.mark.parametrize("name", [*SMOOTH, *ROUGH])
+def test_core_functions_lower_for_cuda(name):
+    assert_fit_for_a_gpu(flat(name), THETA, PADDED)
+
+
+@pytest.mark.parametrize("simulate, design", KERNELS, ids=["table2", "aft-power", "competing-risks"])
+def test_study_kernels_lower_for_cuda(simulate, design):
+    program = chunk_program(lambda member, arrays: replicate(member[0], simulate, *arrays, design), 4, (None,))
+    assert_fit_for_a_gpu(program, [np.arange(4, dtype=np.uint32)], np.int32(4), [np.int64(0), np.uint32(0)])
+
+
+def platform_dependent_results(theta, r):
+    risk = core.risk_sets(r.time, r.cause == 1, r.time / 3, r.X[:, 1] > 0)
+    tall = jax.numpy.resize(r.X[:30], (2**14, 2))
+    names = ("explained_variation", "piecewise_fit", "aft_score", "batch_map", "aft_test")
+    return (
+        core.cox_fit(r.X, risk, r.weights)[:3],
+        weighted_gram(tall, tall[:, 0]),
+        [flat(name)(theta, r) for name in names],
+    )
+
+
+def test_the_gpu_branches_give_the_cpu_results(monkeypatch):
+    expected, taken = jax.jit(platform_dependent_results)(THETA, PADDED), []
+
+    def as_on_a_gpu(*arguments, cpu, default):
+        taken.append(default)
+        return default(*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_gpu)
+    jax.clear_caches()
+    try:
+        found = jax.jit(partial(platform_dependent_results))(THETA, PADDED)
+    finally:
+        jax.clear_caches()
+    assert len(taken) > 5
+    for actual, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(expected)):
+        close(actual, wanted, 1e-6 if np.size(wanted) > 1 else 1e-2)
+
+
+def test_chunks_follow_the_memory_of_the_device():
+    class Device:
+        platform = "gpu"
+
+        def __init__(self, gigabytes):
+            self.memory_stats = lambda: {"bytes_limit": gigabytes * 2**30}
+
+    assert [default_chunk_size(2**22, 10**6, Device(size)) for size in (8, 64)] == [512, 4096]
+    assert default_chunk_size(2**40, 10**6, Device(8)) == 1

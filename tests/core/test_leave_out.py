@@ -1,0 +1,57 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from survjax import core
+from tests.helpers import close, simulated, table
+
+RANDOM = table("random")
+X, WEIGHTS, SUBJECT = RANDOM[["x", "o"]].to_numpy(), RANDOM["w"].to_numpy(), RANDOM["id"].to_numpy() - 1
+RISK = [RANDOM[name].to_numpy() for name in ("time", "event", "start", "s")]
+
+
+@pytest.mark.parametrize("method", ["one-step", "fixed-information"])
+def test_taylor_forms_equal_the_derivatives_of_each_contribution(method):
+    risk = core.risk_sets(*RISK)
+    fit = core.cox_fit(X, risk, WEIGHTS)
+
+    def contribution(coef, fold):
+        return core.cox_loglik(X @ coef, risk, WEIGHTS) - core.cox_loglik(X @ coef, risk, WEIGHTS * (fold != SUBJECT))
+
+    def expected(fold):
+        own = jax.hessian(contribution)(fit.coef, fold) * (method == "one-step")
+        coef = fit.coef + jnp.linalg.solve(-fit.information - own, jax.grad(contribution)(fit.coef, fold))
+        return coef, contribution(coef, fold)
+
+    found = core.cox_leave_out(X, risk, WEIGHTS, folds=SUBJECT, n_folds=40, method=method)
+    for actual, wanted in zip(found, jax.jit(jax.vmap(expected))(jnp.arange(40))):
+        close(actual, wanted, 1e-8)
+
+
+@pytest.mark.parametrize("method", ["indicator", "storer-crowley"])
+def test_indicator_methods_are_one_newton_step_in_the_larger_model(method):
+    data = simulated(25, digits=1)
+    X, time, event = data[["x0", "x1"]].to_numpy(), data["time"].to_numpy(), data["event"].to_numpy()
+    coef = core.cox_fit(X, core.risk_sets(time, event), ties="breslow").coef
+    # Each row is cut just ahead of its end, so that an indicator can mark the moment of death.
+    risk = core.risk_sets(np.append(time - 0.01, time), np.append(0 * event, event), np.append(0 * time, time - 0.01))
+
+    def expected(row):
+        own, at_death = jnp.tile(jnp.arange(25) == row, 2), np.append(0 * event, event)
+        added = [own] if method == "indicator" else [own * (1 - at_death), own * at_death]
+        design = jnp.column_stack([np.tile(X, (2, 1)), *added])
+
+        def loglik(coef):
+            return core.cox_loglik(design @ coef, risk, ties="breslow")
+
+        start = jnp.pad(coef, (0, len(added)))
+        return (start - jnp.linalg.pinv(jax.hessian(loglik)(start), 1e-10) @ jax.grad(loglik)(start))[:2]
+
+    found = core.cox_leave_out(X, core.risk_sets(time, event), ties="breslow", method=method)
+    close(found.coef, jax.jit(jax.vmap(expected))(jnp.arange(25)), 1e-7)
+
+
+def test_null_contributions_without_censoring_are_minus_log_n():
+    found = core.cox_leave_out(np.zeros((9, 1)), core.risk_sets(np.arange(9.0), np.ones(9)))
+    close(found.contribution, np.full(9, -np.log(9)), 1e-12)

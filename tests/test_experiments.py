@@ -1,0 +1,85 @@
+"""The scripts in experiments/ run, at small size, and reach the values that they should."""
+
+import runpy
+
+import numpy as np
+import pandas as pd
+
+import survjax as sj
+from experiments import collett, schemper, verweij
+from experiments.research import float32_error, influence, neural_cox, own_study, ridge_by_gradient, wide_ridge
+from tests.helpers import close, paper_folder
+
+
+def ours(table, label):
+    return table.loc[table["label"] == label, "ours"]
+
+
+def test_collett(capsys):
+    table = collett.main(paper_folder())
+    assert (abs(table["ours"] - table["published"]) <= 1.01 * 10.0 ** -table["digits"]).all()
+    assert "(0.360, 2.537)" in capsys.readouterr().out
+
+
+def test_verweij():
+    table = verweij.main(paper_folder())
+    close(ours(table, "l"), [-1414.314, -1401.328, -1389.333, -1379.045, -1374.642, -1373.112], 0, 5e-4)
+    close(ours(table, "cvl, exact"), [-1679.56, -1667.55, -1660.16, -1654.44, -1654.88, -1656.29], 0, 5e-3)
+    close(ours(table, "cvl, equation 4")[1:], [-1667.55, -1660.23, -1654.54, -1655.02, -1656.47], 0, 5e-3)
+    close(ours(table, "c, equation 4, uncentred"), [0.948, 0.865, 0.826, 0.778, 0.745], 0, 5e-4)
+    close(ours(table, "c, exact, centred"), [0.954, 0.875, 0.838, 0.789, 0.759], 0, 5e-4)
+
+
+def test_forward_selection_by_cvl_stops_where_the_paper_does():
+    data = pd.read_csv(paper_folder() / "ovarian_cancer.csv")
+    found = sj.forward_select("Surv(time, status) ~ figo + C(karnofsky) + diameter + broders + ascites", data)
+    assert set(found.terms) == {"figo", "C(karnofsky)", "diameter"}
+
+
+def test_schemper():
+    table = schemper.main(paper_folder())
+    close(ours(table, "myeloma, breslow")[:3], [0.3363, 0.2942, 0.1252], 0, 5e-5)
+    close(ours(table, "myeloma, kalbfleisch-prentice").iloc[2], 0.1400, 0, 5e-5)
+    close(ours(table, "pbc, breslow")[:3], [0.3702, 0.2207, 0.4038], 0, 5e-5)
+
+
+def test_stanford_heart(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_module("experiments.stanford_heart")
+    assert found["fit"].n_events == 75 and found["test"].p_value > 0.05 and (tmp_path / "stanford_heart.png").exists()
+
+
+def test_pbc_visits(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_module("experiments.pbc_visits")
+    assert (
+        found["fit"].n_events.to_dict() == {"transplant": 29, "death": 140} and (tmp_path / "pbc_visits.png").exists()
+    )
+
+
+def test_influence():
+    close(*influence.main())
+
+
+def test_ridge_by_gradient():
+    penalties, history = ridge_by_gradient.main(steps=25)
+    assert history[-1] > history[0] + 1 and min(penalties, key=penalties.get) == "karno"
+
+
+def test_neural_cox():
+    scores = neural_cox.main(n=1000, steps=150)
+    assert scores["network"] > 2 * scores["linear"] > 0
+
+
+def test_wide_ridge():
+    path = wide_ridge.main(n=100, p=200)
+    assert not path["status"].any() and 0 < path["gain"].idxmax() < 7
+
+
+def test_own_study():
+    coef = own_study.main(200, out=None).table.query("statistic == 'coef'")["mean"].to_numpy()
+    assert abs(coef[0] + 0.5) < 0.03 and (np.diff(coef) > 0.05).all()
+
+
+def test_float32_error():
+    assert 0 < float32_error.main((1000,)).loc[1000, "coef / se"] < 1e-3
