@@ -63,7 +63,7 @@ def forest(summary: pd.DataFrame, ratio: str, ax: Any) -> Any:
     ax.set_yticks(place, [_text(name) + " (not estimable)" * (not ok) for name, ok in zip(summary.index, known)])
     ax.set(xscale="log", xlabel=ratio.replace("_", " ").capitalize(), ylim=(0.4 - len(summary), 0.6))
     ax.xaxis.set_major_formatter("{x:g}")
-    decades = np.ptp(np.log10(ax.get_xlim()))
+    decades = float(np.ptp(np.log10(ax.get_xlim())))
     ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (decades < 0.7 or (decades < 3 and f"{x:e}"[0] in "25")))
     return ax
 

@@ -49,5 +49,5 @@ def test_tables_of_many_sizes_share_a_few_programs(monkeypatch):
     monkeypatch.setattr(cox_state, "_solve", counted)
     for n in range(20, 1220, 6):
         sj.coxph("Surv(time, event) ~ x0 + x1", simulated(n, digits=1 if n % 4 else None))
-    assert traces == [384, 768, 1536]
+    assert traces == [192, 384, 768, 1536]
     assert programs._program.cache_info().maxsize is not None

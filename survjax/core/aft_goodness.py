@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from survjax.core import aft_published
@@ -20,7 +21,7 @@ from survjax.core.aft_variance import expected_variance, observed_variance
 from survjax.core.batch import batch_map
 from survjax.core.numerics import check_option, count_up_to, safe_divide, take
 from survjax.core.risk import ends_time, sort_rows
-from survjax.core.scan import running_sum
+from survjax.core.scan import largest_size, running_sum
 from survjax.core.terms import likelihood_terms
 
 METHODS = ("corrected", "published")
@@ -78,7 +79,14 @@ def _multiplied(problem: _Problem) -> Callable[[Array, Array], Array]:
     return process
 
 
-def _corrected(key: Array, problem: _Problem) -> _Resampler:
+def sign_bits(key: Array, units: int, blocks: int) -> Array:
+    """A word for each unit and block, whose bits are that block's multipliers."""
+    word = jax.dtypes.canonicalize_dtype(np.uint64)
+    words = jax.random.bits(key, (units, -(-2 * blocks // word.itemsize)), word)
+    return lax.bitcast_convert_type(words, jnp.uint16).reshape(units, -1)
+
+
+def _corrected(key: Array, problem: _Problem, blocks: int) -> _Resampler:
     f, fit, data, weight, of_f, of_X, shares, units = problem
     steps, multiplied, sorted_shares = (
         jnp.linalg.cholesky(fit.covariance),
@@ -98,9 +106,10 @@ def _corrected(key: Array, problem: _Problem) -> _Resampler:
     slopes = central_slope(moved_process, fit.coef, steps, _SLOPE_STEPS)
     a = slopes.T @ jnp.linalg.solve(steps.T @ fit.slope @ steps, steps.T)  # s(t)' D^-1: (functions, n, p)
 
+    signs = take(sign_bits(key, len(units), blocks), units).T
+
     def paths(block: Array, column: Array) -> Array:
-        bits = take(jax.random.bits(jax.random.fold_in(key, block), units.shape, jnp.uint32), units)
-        G = jnp.where((bits[:, None] >> jnp.arange(BLOCK, dtype=jnp.uint32)[None, :]) & 1, 1, -1).astype(f.dtype)
+        G = jnp.where(signs[block, :, None] & (1 << np.arange(BLOCK, dtype=np.uint16))[None, :], 1, -1).astype(f.dtype)
         return multiplied(G, column) - a[column] @ (sorted_shares.T @ G)
 
     def judge(column: Array) -> tuple[Array, Array, Array]:
@@ -153,7 +162,7 @@ def aft_tests(
     )
     units = sort_rows(subject_numbers(data) if cluster is None else jnp.asarray(cluster), of_f.risk)
     problem = _Problem(f, fit, data, weight, of_f, of_X, score_shares(of_X, data, weight), units)
-    resampler = _corrected(key, problem) if method == "corrected" else _published(key, problem, blocks)
+    resampler = (_corrected if method == "corrected" else _published)(key, problem, blocks)
     n, is_end, process = jnp.sum(leaving(jnp.ones_like(data.weights), data)), ends_time(of_f.risk), _process(of_f)
     quartile = jnp.clip(jnp.floor(4 * (n - of_f.at_risk) / n + 1e-6), 0, 3)
 
@@ -166,11 +175,7 @@ def aft_tests(
                     resampler.usable[column], scale * (resampler.adjustment[column] if is_resampled else 1), 0
                 )
             ranges = [is_end & (quartile == k) for k in range(4)] if quartiles else [is_end]
-            found.append(
-                jnp.stack(
-                    [jnp.max(jnp.abs(values) * jnp.where(inside, scale, 0)[:, None], axis=0) for inside in ranges]
-                )
-            )
+            found.append(jnp.stack([largest_size(values, jnp.where(inside, scale, 0)) for inside in ranges]))
         return found
 
     def resample(block: Array) -> list[Array]:

@@ -166,7 +166,7 @@ def _compile(function: Callable, lanes: int, key_types: tuple, chunk: tuple, sha
         lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype, sharding=on_device, weak_type=t.weak_type),
         (list(chunk), jax.typeof(np.int32(0)), list(shared)),
     )
-    return compile_lowered(chunk_program(function, lanes, key_types).lower(*types))
+    return compile_lowered(chunk_program(function, lanes, key_types).lower(*types), "batch")
 
 
 def _cpu_count() -> int:

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.blocked import gram_of_means
 from survjax.core.newton import MAX_ITER, Evaluation, Solution, Status, maximize, with_ridge
-from survjax.core.numerics import safe_divide, weighted_gram
-from survjax.core.risk import RiskSets
+from survjax.core.numerics import as_float, safe_divide, splits_into_blocks, take, weighted_gram
+from survjax.core.risk import RiskSets, sorted_weights
 from survjax.core.terms import (
     Terms,
     in_position_order,
@@ -35,7 +36,7 @@ class CoxFit(NamedTuple):
 
 
 class CoxData(NamedTuple):
-    """A model's arrays in position order, with X centred and absent rows blanked."""
+    """A model's arrays in position order, with X centred."""
 
     X: Array
     offset: Array
@@ -96,9 +97,12 @@ def cox_data(
     X: Any, risk: RiskSets, weights: Any = None, ties: str = "efron", ridge: Any = 0.0, offset: Any = None
 ) -> CoxData:
     """Sort and centre a model's arrays."""
-    X, sorted_w = in_position_order(X, risk, weights)
-    if X.ndim != 2:
-        raise ValueError(f"X has shape {X.shape}; give a matrix of rows by columns, and use vmap for a batch.")
+    X = as_float(X)
+    if X.ndim != 2 or len(X) != len(risk.order):
+        raise ValueError(f"X has shape {X.shape}; give a matrix of {len(risk.order)} rows, and use vmap for a batch.")
+    sorted_w = sorted_weights(weights, risk, X.dtype)
+    # An absent row borrows the values of one that is present, which is cheaper than blanking it.
+    X = take(X, jnp.where(sorted_w != 0, risk.order, risk.order[jnp.argmax(sorted_w != 0)]))
     offset = jnp.zeros((), X.dtype) if offset is None else in_position_order(offset, risk, weights)[0].astype(X.dtype)
     # At the maximum the risk-set means average to the deaths' mean, so centring there cancels least.
     deaths = jnp.where(risk.event, sorted_w, 0)
@@ -129,14 +133,28 @@ def expected_events(at: Moments, data: CoxData, multiplier: Any = 1) -> Array:
     return data.weights * at.relative * row_sums(at.hazard * multiplier, data.risk, data.terms)
 
 
+def _parts(coef: Array, data: CoxData) -> tuple[Array, Array, Array]:
+    at = moments(coef, data)
+    return at.loglik, expected_events(at, data), weighted_gram(at.means, data.terms.weight)
+
+
+def _parts_in_blocks(coef: Array, data: CoxData) -> tuple[Array, Array, Array]:
+    at = moments(jnp.zeros(0, coef.dtype), data._replace(X=data.X[:, :0], offset=linear_predictor(coef, data)))
+    mass = data.weights * at.relative
+    return at.loglik, expected_events(at, data), gram_of_means(data.X, mass, at.denominators, data.risk, data.terms)
+
+
 def cox_objective(coef: Array, data: CoxData) -> Evaluation:
     """The penalised likelihood with its score and information in closed form, using no n x p x p array."""
-    at = moments(coef, data)
-    expected = expected_events(at, data)
+    if splits_into_blocks(data.X) and len(data.terms.weight) == len(data.X):
+        loglik, expected, of_means = lax.platform_dependent(coef, data, cpu=_parts_in_blocks, default=_parts)
+    else:
+        loglik, expected, of_means = _parts(coef, data)
     score = jnp.matmul(jnp.where(data.risk.event, data.weights, 0) - expected, data.X, precision="highest")
     second_moment = weighted_gram(data.X, expected)
-    information = second_moment - weighted_gram(at.means, data.terms.weight)
-    return with_ridge(Evaluation(at.loglik, score, information, jnp.diagonal(second_moment)), coef, data.ridge)
+    return with_ridge(
+        Evaluation(loglik, score, second_moment - of_means, jnp.diagonal(second_moment)), coef, data.ridge
+    )
 
 
 def checked_status(status: Array, data: CoxData) -> Array:

@@ -1,12 +1,13 @@
 """Small numerical tools that stay finite, with their derivatives, on masked rows."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_GRAM_BLOCK = 2048
+ROW_BLOCK = 2048  # rows whose columns fit in a CPU's cache
 _SWEEP_COLUMNS = 128  # wider matrices try LAPACK's Cholesky first
 
 
@@ -41,6 +42,17 @@ def following(values: Array, fill: float = 0) -> Array:
     return jnp.concatenate([values[1:], jnp.full_like(values[:1], fill)])
 
 
+def elementwise(fn: Callable, *arrays: Array) -> Array:
+    """A costly elementwise function of arrays of one shape. XLA's CPU code is vectorised only along a long last axis."""
+    flat = lax.optimization_barrier([values.ravel() for values in arrays])
+    return lax.optimization_barrier(fn(*flat)).reshape(arrays[0].shape)
+
+
+def splits_into_blocks(X: Array) -> bool:
+    """Whether a matrix is tall enough, and of the right height, to be worked on ROW_BLOCK rows at a time."""
+    return X.size > 0 and len(X) >= 8 * ROW_BLOCK and len(X) % ROW_BLOCK == 0
+
+
 def weighted_gram(X: Array, weights: Array) -> Array:
     """X' diag(weights) X."""
 
@@ -48,13 +60,10 @@ def weighted_gram(X: Array, weights: Array) -> Array:
         return jnp.matmul((rows * row_weights[:, None]).T, rows, precision="highest")
 
     def in_cache(X: Array, weights: Array) -> Array:
-        blocks = X.reshape(-1, _GRAM_BLOCK, X.shape[1]), weights.reshape(-1, _GRAM_BLOCK)
+        blocks = X.reshape(-1, ROW_BLOCK, X.shape[1]), weights.reshape(-1, ROW_BLOCK)
         return lax.scan(lambda total, block: (total + gram(*block), None), gram(X[:0], weights[:0]), blocks)[0]
 
-    n = X.shape[0]
-    if n % _GRAM_BLOCK or n < 8 * _GRAM_BLOCK or not X.size:
-        return gram(X, weights)
-    return lax.platform_dependent(X, weights, cpu=in_cache, default=gram)
+    return lax.platform_dependent(X, weights, cpu=in_cache, default=gram) if splits_into_blocks(X) else gram(X, weights)
 
 
 def invert_information(information: Array, floor: Array) -> tuple[Array, Array]:

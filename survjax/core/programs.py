@@ -13,7 +13,11 @@ _CPU_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_backend_optimization_level": 3,
 }
-_QUICK_OPTIONS = _CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+_OPTIONS = {
+    "quick": _CPU_OPTIONS | {"xla_backend_optimization_level": 0},
+    "large": _CPU_OPTIONS,
+    "batch": _CPU_OPTIONS | {"xla_cpu_enable_concurrency_optimized_scheduler": False},  # the cores are already busy
+}
 _QUICK_ELEMENTS = 2**13  # below this a call is mostly overhead, and optimising would take longer than it saves
 
 
@@ -42,11 +46,11 @@ def describe(arguments: Any) -> tuple[Arguments, list]:
     return Arguments(tree, static, tuple(map(jax.typeof, arrays)), settings), arrays
 
 
-def compile_lowered(lowered: jax.stages.Lowered, quick: bool = False) -> jax.stages.Compiled:
-    """Compile with the options that suit this library's programs."""
+def compile_lowered(lowered: jax.stages.Lowered, kind: str) -> jax.stages.Compiled:
+    """Compile with the options that suit a "quick", "large" or "batch" program."""
     if jax.default_backend() == "cpu":
         try:
-            return lowered.compile(_QUICK_OPTIONS if quick else _CPU_OPTIONS)  # type: ignore[arg-type]
+            return lowered.compile(_OPTIONS[kind])  # type: ignore[arg-type]
         except jax.errors.JaxRuntimeError:
             pass  # XLA renames its options from time to time. A real fault shows again below.
     return lowered.compile()
@@ -59,7 +63,7 @@ def _program(fn: Callable, arguments: Arguments) -> jax.stages.Compiled:
         return fn(*positional, **keywords)
 
     quick = all(kind.size <= _QUICK_ELEMENTS for kind in arguments.types)
-    return compile_lowered(jax.jit(apply).lower(list(arguments.types)), quick)
+    return compile_lowered(jax.jit(apply).lower(list(arguments.types)), "quick" if quick else "large")
 
 
 def run(fn: Callable, *args: Any, **kwargs: Any) -> Any:
@@ -72,9 +76,9 @@ def run(fn: Callable, *args: Any, **kwargs: Any) -> Any:
 def padded_size(n: int, snug: bool = False) -> int:
     """The number of rows to pad to, so that data sets of similar size share a program.
 
-    Small sizes double from 384, which leaves room around round numbers. Large and `snug` ones waste at most an eighth.
+    Small sizes double from 192, which leaves room around round numbers. Large and `snug` ones waste at most an eighth.
     """
     if n <= 12288 and not snug:
-        return 384 << ((n - 1) // 384).bit_length()
+        return 192 << ((n - 1) // 192).bit_length()
     step = max(2 ** (n.bit_length() - 4), 32)
     return -(-n // step) * step

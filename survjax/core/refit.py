@@ -1,26 +1,30 @@
-"""Exact leave-one-out fits at the speed of matrix products.
+"""Refits near a known fit, such as leave-one-out and bootstrap fits, at the speed of matrix products.
 
-A small fold barely moves the fit, so a quasi-Newton iteration from the full fit's information converges in a few
-steps. It needs only scores, and a block of folds shares every pass over X.
+A quasi-Newton iteration needs only scores, and a block of refits shares every pass over X. Arrays are
+(rows, refits). The data's offset must keep exp(eta) in range at the known fit.
 """
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.cox import CoxData, expected_events, moments
 from survjax.core.leave_out import LeftOut
 from survjax.core.newton import Solution, Status
-from survjax.core.numerics import safe_divide
+from survjax.core.numerics import elementwise, invert_information, safe_divide
+from survjax.core.residuals import sorted_residuals
 from survjax.core.risk import sum_at_risk
 from survjax.core.terms import Terms, likelihood_terms, per_denominator, row_sums, term_sums
 
-FOLD_BLOCK = 16  # XLA's CPU scans are fast up to this width
-_TOLERANCE = 3e-7  # on the last step, in standard errors; the error left after it is far smaller
+BLOCK = 16  # XLA's CPU scans are fast up to this width
+_TOLERANCE = 1e-7  # on the error that is left, in standard errors
 _MAX_STEPS = 12
 
 
-def information_shares(data: CoxData, full: Solution) -> Array:
-    """Each position's bound on the share of information that it holds in any direction.
+def row_effects(data: CoxData, full: Solution) -> tuple[Array, Array]:
+    """Each position's dfbeta, and a bound on the share of information that it holds in any direction.
 
     The iteration cannot see that a fold takes a column with it. That needs the fold's shares to sum to 1 or more.
     """
@@ -29,38 +33,18 @@ def information_shares(data: CoxData, full: Solution) -> Array:
     mean_length = per_denominator(term_sums(mass * length, data.risk, data.terms), at.denominators, data.terms)
     at_own_time = safe_divide(sum_at_risk(mass * length, data.risk), sum_at_risk(mass, data.risk))
     own = jnp.where(data.risk.event, 2 * data.weights * at_own_time, 0)
-    return 2 * length * expected_events(at, data) + 4 * expected_events(at, data, mean_length) + own
+    shares = 2 * length * expected_events(at, data) + 4 * expected_events(at, data, mean_length) + own
+    return data.weights[:, None] * sorted_residuals(at, data).score @ full.covariance, shares
 
 
-def refit_block(folds: Array, labels: Array, data: CoxData, full: Solution, ties: str) -> LeftOut:
-    """`leave_out` for a block of folds. ITERATION_LIMIT marks those that need Newton's method.
-
-    Args: data: with an offset that keeps exp(eta) in range at the full fit.
-    """
+def leave_out_block(block: tuple[Array, Array], labels: Array, data: CoxData, full: Solution, ties: str) -> LeftOut:
+    """`leave_out` for some folds, from their starting values. ITERATION_LIMIT marks those that need Newton's method."""
+    folds, start = block
     weights, terms = _without(folds, labels, data, ties)
-    observed = jnp.matmul(data.X.T, jnp.where(data.risk.event[:, None], weights, 0), precision="highest").T
-
-    def score(coef: Array) -> Array:
-        mass = weights * jnp.exp(_predictors(coef, data))
-        hazard = per_denominator(terms.weight, term_sums(mass, data.risk, terms), terms)
-        expected = jnp.matmul(data.X.T, mass * row_sums(hazard, data.risk, terms), precision="highest").T
-        return observed - expected - data.ridge * coef
-
-    def iterate(state: tuple) -> tuple:
-        coef, step, old_score, inverse, _, count = state
-        new_score = score(coef)
-        inverse = _secant_update(inverse, step, old_score - new_score)
-        step = jnp.sum(inverse * new_score[:, None, :], axis=2)
-        length = jnp.sum(step @ full.information * step, axis=1)
-        return coef + step, step, new_score, inverse, length, count + 1
-
-    coef = jnp.tile(full.coef, (len(folds), 1))
-    zeros, inverse = jnp.zeros_like(coef), jnp.tile(full.covariance, (len(folds), 1, 1))
-    start = coef, zeros, zeros, inverse, jnp.ones(len(folds), coef.dtype), 0
-    coef, *_, length, _ = lax.while_loop(lambda s: jnp.any(s[4] > _TOLERANCE**2) & (s[5] < _MAX_STEPS), iterate, start)
+    score = _score(data, weights, expected_under(terms, data))
+    coef, done = _iterate(score, start, score(start), jnp.tile(full.covariance, (len(folds), 1, 1)), full)
     contribution = _contributions(_predictors(coef, data), data, weights, terms)
-    done = (length <= _TOLERANCE**2) & jnp.isfinite(contribution)
-    return LeftOut(coef, contribution, jnp.where(done, 0, Status.ITERATION_LIMIT.value).astype(jnp.int32))
+    return LeftOut(coef, contribution, _status(done & jnp.isfinite(contribution)))
 
 
 def null_block(folds: Array, labels: Array, data: CoxData, ties: str) -> Array:
@@ -68,28 +52,98 @@ def null_block(folds: Array, labels: Array, data: CoxData, ties: str) -> Array:
     return _contributions(data.offset[:, None], data, *_without(folds, labels, data, ties))
 
 
-def _without(folds: Array, labels: Array, data: CoxData, ties: str) -> tuple[Array, Terms]:
-    weights = jnp.where(labels[:, None] == folds[None, :], 0, data.weights[:, None])
-    return weights, likelihood_terms(data.risk, weights, ties)
+def reweighted_block(
+    counts: Array, expected: Callable, dfbeta: Array, data: CoxData, full: Solution
+) -> tuple[Array, Array]:
+    """The coefficients and status when the weights are multiplied by `counts`.
+
+    Args: expected: from the rows' w exp(eta) to their expected events.
+    """
+    weights, start = counts * data.weights[:, None], full.coef[None, :] + (counts - 1).T @ dfbeta
+    # Breslow's information is near enough to steer by, and shows whether a column is lost.
+    steering = expected_under(likelihood_terms(data.risk, weights, "breslow"), data)
+    mass = weights * elementwise(jnp.exp, _predictors(start, data))
+    linear = jax.linearize(steering, mass)[1]
+    information = lax.map(lambda x: _cross(data.X, linear(mass * x[:, None])), data.X.T).transpose(1, 0, 2)
+    floor = jnp.where(
+        full.aliased, jnp.inf, 1e-3 * safe_divide(jnp.ones_like(full.coef), jnp.diagonal(full.covariance))
+    )
+    inverse, lost = jax.vmap(invert_information, (0, None))(information + jnp.diag(data.ridge)[None], floor)
+    score = _score(data, weights, expected)
+    coef, done = _iterate(score, start, score(start), inverse, full)
+    return coef, _status(done & jnp.all(lost == full.aliased[None, :], axis=1))
+
+
+def expected_under(terms: Terms, data: CoxData) -> Callable[[Array], Array]:
+    """A function from the rows' w exp(eta) to their expected events."""
+
+    def expected(mass: Array) -> Array:
+        return mass * row_sums(
+            per_denominator(terms.weight, term_sums(mass, data.risk, terms), terms), data.risk, terms
+        )
+
+    return expected
+
+
+def _status(done: Array) -> Array:
+    return jnp.where(done, 0, Status.ITERATION_LIMIT.value).astype(jnp.int32)
+
+
+def _cross(X: Array, values: Array) -> Array:
+    return jnp.matmul(X.T, values, precision="highest").T
 
 
 def _predictors(coef: Array, data: CoxData) -> Array:
     return jnp.matmul(data.X, coef.T, precision="highest") + data.offset[:, None]
 
 
+def _score(data: CoxData, weights: Array, expected: Callable) -> Callable[[Array], Array]:
+    observed = jnp.where(data.risk.event[:, None], weights, 0)
+    return lambda coef: (
+        _cross(data.X, observed - expected(weights * elementwise(jnp.exp, _predictors(coef, data))))
+        - data.ridge[None, :] * coef
+    )
+
+
+def _iterate(score: Callable, start: Array, first_score: Array, inverse: Array, full: Solution) -> tuple[Array, Array]:
+    """BFGS with full steps. Returns: the coefficients, and which of them converged."""
+
+    def advance(coef: Array, slope: Array, inverse: Array) -> tuple[Array, Array, Array]:
+        step = jnp.sum(inverse * slope[:, None, :], axis=2)
+        return coef + step, step, jnp.sqrt(jnp.abs(jnp.sum(step @ full.information * step, axis=1)))
+
+    def iterate(state: tuple) -> tuple:
+        (coef, step, length), old_slope, inverse, _, count = state
+        slope = score(coef)
+        inverse = _secant_update(inverse, step, old_slope - slope)
+        moved = advance(coef, slope, inverse)
+        # The next step would shrink as this one did; allow for no more than a factor of 300.
+        return moved, slope, inverse, moved[2] * jnp.clip(safe_divide(moved[2], length), 1 / 300, 1), count + 1
+
+    state = advance(start, first_score, inverse), first_score, inverse, jnp.ones(len(start), start.dtype), 0
+    moved, *_, error, _ = lax.while_loop(lambda s: jnp.any(s[3] > _TOLERANCE) & (s[4] < _MAX_STEPS), iterate, state)
+    return moved[0], error <= _TOLERANCE
+
+
 def _secant_update(inverse: Array, step: Array, change: Array) -> Array:
-    """The BFGS update of each fold's inverse information."""
     curvature = jnp.sum(step * change, axis=1, keepdims=True)
-    scaled = safe_divide(step, jnp.where(curvature > 1e-6 * _TOLERANCE**2, curvature, 0))
+    scaled = safe_divide(step, jnp.where(curvature > 1e-4 * _TOLERANCE**2, curvature, 0))
     image = jnp.sum(inverse * change[:, None, :], axis=2)
     side = (step + scaled * jnp.sum(change * image, axis=1, keepdims=True)) / 2 - image
     return inverse + scaled[:, :, None] * side[:, None, :] + side[:, :, None] * scaled[:, None, :]
 
 
+def _without(folds: Array, labels: Array, data: CoxData, ties: str) -> tuple[Array, Terms]:
+    weights = jnp.where(labels[:, None] == folds[None, :], 0, data.weights[:, None])
+    return weights, likelihood_terms(data.risk, weights, ties)
+
+
 def _contributions(eta: Array, data: CoxData, weights: Array, terms: Terms) -> Array:
     """l - l_(-i), subtracted term by term so that nothing large cancels."""
-    risk, relative, weight = data.risk, jnp.exp(eta), data.terms.weight[:, None]
+    risk, relative, weight = data.risk, elementwise(jnp.exp, eta), data.terms.weight[:, None]
     whole = jnp.where(weight != 0, term_sums(data.weights[:, None] * relative, risk, data.terms), 1)
     part = jnp.where(terms.weight != 0, term_sums(weights * relative, risk, terms), 1)
     own = jnp.where(risk.event[:, None], (data.weights[:, None] - weights) * eta, 0)
-    return jnp.sum(own - weight * jnp.log(whole) + terms.weight * jnp.log(part), axis=0)
+    # Logarithms are most of the cost, and one of the two is needed only where the fold has a death.
+    second = jnp.where(terms.weight != weight, (terms.weight - weight) * jnp.log(whole), 0)
+    return jnp.sum(own + terms.weight * jnp.log(part / whole) + second, axis=0)

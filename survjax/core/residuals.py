@@ -28,14 +28,21 @@ def cox_residuals(
 ) -> Residuals:
     """Martingale, deviance, score and Schoenfeld residuals at `coef`. dfbeta is weights * score @ covariance."""
     data = cox_data(X, risk, weights, ties, offset=offset)
-    at, dies = moments(jnp.asarray(coef), data), risk.event & (data.weights != 0)
+    return Residuals(
+        *(unsort_rows(values, risk) for values in sorted_residuals(moments(jnp.asarray(coef), data), data))
+    )
+
+
+def sorted_residuals(at: Moments, data: CoxData) -> Residuals:
+    """`cox_residuals` in position order."""
+    risk, dies = data.risk, data.risk.event & (data.weights != 0)
     expected = at.relative * row_sums(at.hazard, risk, data.terms)
     martingale, schoenfeld = dies - expected, _schoenfeld(at, data)
     expected_mean = at.relative[:, None] * row_sums(at.hazard[:, None] * at.means, risk, data.terms)
     score = schoenfeld - expected[:, None] * data.X + expected_mean
     squared = -2 * (martingale + jnp.log(jnp.where(dies, expected, 1)))
     deviance = jnp.sign(martingale) * jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
-    return Residuals(*(unsort_rows(values, risk) for values in (martingale, deviance, score, schoenfeld)))
+    return Residuals(martingale, deviance, score, schoenfeld)
 
 
 def _schoenfeld(at: Moments, data: CoxData) -> Array:

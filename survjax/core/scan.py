@@ -18,9 +18,8 @@ def running_sum(values: Array, carry: Array | None = None, reverse: bool = False
     A boolean `carry` restarts the sum where it is False, so that no segment's rounding error reaches another.
     A float one is a decay factor. None carries everything.
     """
-    return lax.platform_dependent(
-        values, carry, cpu=partial(_sum_in_turn, reverse=reverse), default=partial(_sum_in_parallel, reverse=reverse)
-    )
+    in_turn, in_parallel = partial(sum_in_turn, reverse=reverse), partial(_sum_in_parallel, reverse=reverse)
+    return lax.platform_dependent(values, carry, cpu=in_turn, default=in_parallel)
 
 
 @partial(jax.jit, static_argnames=("reverse", "split"))
@@ -29,9 +28,24 @@ def compensated_sum(values: Array, carry: Array | None, reverse: bool, split: bo
 
     Returns: (sum,), or with `split` the leading part and its rounding error.
     """
-    in_turn = partial(_compensated_in_turn, reverse=reverse, split=split)
+    in_turn = partial(compensated_in_turn, reverse=reverse, split=split)
     in_parallel = partial(_compensated_in_parallel, reverse=reverse, split=split)
     return lax.platform_dependent(values, carry, cpu=in_turn, default=in_parallel)
+
+
+@jax.jit
+def largest_size(values: Array, scale: Array) -> Array:
+    """The largest |values_i| scale_i down the rows of a matrix."""
+
+    def in_turn(values: Array, scale: Array) -> Array:
+        start = jnp.zeros(values.shape[1:], values.dtype)
+        return lax.scan(lambda most, row: (jnp.maximum(most, jnp.abs(row[0]) * row[1]), None), start, (values, scale))[
+            0
+        ]
+
+    return lax.platform_dependent(
+        values, scale, cpu=in_turn, default=lambda v, s: jnp.max(jnp.abs(v) * s[:, None], axis=0)
+    )
 
 
 def _carried(total: Array, carry: Array | None) -> Array:
@@ -47,12 +61,15 @@ def _joined(earlier: Array | None, later: Array | None) -> Array | None:
     return None if earlier is None else earlier * later
 
 
-def _sum_in_turn(values: Array, carry: Array | None, reverse: bool) -> Array:
+def sum_in_turn(values: Array, carry: Array | None, reverse: bool, initial: Array | None = None) -> Array:
+    """The CPU's `running_sum`, which can go on from an `initial` total."""
+
     def step(total: Array, row: tuple[Array, Array | None]) -> Pair:
         total = _carried(total, row[1]) + row[0]
         return total, total
 
-    return lax.scan(step, jnp.zeros(values.shape[1:], values.dtype), (values, carry), reverse=reverse)[1]
+    initial = jnp.zeros(values.shape[1:], values.dtype) if initial is None else initial
+    return lax.scan(step, initial, (values, carry), reverse=reverse)[1]
 
 
 def _sum_in_parallel(values: Array, carry: Array | None, reverse: bool) -> Array:
@@ -72,14 +89,19 @@ def _two_sum(a: Array, b: Array) -> Pair:
     return total, (a - (total - b_kept)) + (b - b_kept)
 
 
-def _compensated_in_turn(values: Array, carry: Array | None, reverse: bool, split: bool) -> tuple[Array, ...]:
+def compensated_in_turn(
+    values: Array, carry: Array | None, reverse: bool, split: bool, initial: Array | None = None
+) -> tuple[Array, ...]:
+    """The CPU's `compensated_sum`, which can go on from an `initial` total and its rounding error."""
+
     def step(state: Array, row: tuple[Array, Array | None]) -> tuple[Array, tuple[Array, ...]]:
         high, low = _carried(state, row[1])
         high, lost = _two_sum(high, row[0])
         state = jnp.stack([high, low + lost])
         return state, (state[0], state[1]) if split else (state[0] + state[1],)
 
-    return lax.scan(step, jnp.zeros((2, *values.shape[1:]), values.dtype), (values, carry), reverse=reverse)[1]
+    initial = jnp.zeros((2, *values.shape[1:]), values.dtype) if initial is None else initial
+    return lax.scan(step, initial, (values, carry), reverse=reverse)[1]
 
 
 def _compensated_in_parallel(values: Array, carry: Array | None, reverse: bool, split: bool) -> tuple[Array, ...]:

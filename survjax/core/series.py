@@ -5,6 +5,7 @@ SMALL, the logarithm is a power series whose sums over j are running sums. The o
 most about 1 / SMALL, are listed and done directly.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -103,14 +104,22 @@ def one_step(data: CoxData, full: Solution, splits: list[Split], own_information
     unit, place = jnp.eye(p, dtype=full.coef.dtype), np.zeros((p, p), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
 
-    def slope(coef: Array, direction: Array) -> Array:
+    def slope(direction: Array, coef: Array) -> Array:
         return jax.jvp(lambda coef: contributions(coef, data, splits), (coef,), (direction,))[1]
 
-    def curvature(pair: tuple[Array, Array]) -> Array:
-        return jax.jvp(lambda coef: slope(coef, pair[0]), (full.coef,), (pair[1],))[1]
+    def add_column(hessians: Array, a: Array) -> tuple[Array, Array]:
+        gradient, curvature = jax.linearize(partial(slope, unit[a]), full.coef)
+        return lax.fori_loop(
+            a,
+            p,
+            lambda b, packed: lax.dynamic_update_index_in_dim(
+                packed, lax.optimization_barrier(curvature(unit[b])), places[a, b], 0
+            ),
+            hessians,
+        ), gradient
 
-    gradients = lax.map(lambda direction: slope(full.coef, direction), unit)
-    hessians = lax.map(curvature, (unit[rows], unit[columns]))
+    places = jnp.asarray(place)
+    hessians, gradients = lax.scan(add_column, jnp.zeros((len(rows), len(data.weights)), unit.dtype), jnp.arange(p))
     floor = jnp.where(full.aliased, jnp.inf, 1e-7 * jnp.diagonal(full.information))
 
     def solve(row: Array) -> tuple[Array, Array, Array]:

@@ -35,14 +35,16 @@ def merge_close_times(times: np.ndarray) -> np.ndarray:
     """Give times that differ only by rounding error one value, the smallest.
 
     Neighbours merge when their gap is under 1.5e-8 (R's tolerance) of both their own size and the times' spread.
-    So the unit of time plays no part, and neither very short times nor large timestamps run together.
+    So the unit of time plays no part, and neither very short times nor large timestamps run together. Among thousands
+    of distinct times such gaps occur by chance, so there the tolerance shrinks until that is unlikely.
     """
     ordered = np.sort(times)
     gaps = np.diff(ordered)
     spread = ordered.mean() - ordered[0]
-    near = np.flatnonzero((gaps > 0) & (gaps <= _EPS**0.5 * spread + 8 * _EPS * np.abs(ordered[[0, -1]]).max()))
+    tolerance = min(_EPS**0.5, 0.1 / (1 + np.count_nonzero(gaps)) ** 2)
+    near = np.flatnonzero((gaps > 0) & (gaps <= tolerance * spread + 8 * _EPS * np.abs(ordered[[0, -1]]).max()))
     size = np.abs(ordered[near + 1])
-    near = near[gaps[near] <= np.maximum(_EPS**0.5 * np.minimum(size, spread), 8 * _EPS * size)]
+    near = near[gaps[near] <= np.maximum(tolerance * np.minimum(size, spread), 8 * _EPS * size)]
     merged = times.copy()
     if len(near):
         lower, upper = ordered[near], ordered[near + 1]

@@ -37,7 +37,7 @@ def as_table(data: Any) -> pd.DataFrame:
     columns = {}
     for series in table.iter_columns():
         if series.dtype == nw.Enum:
-            columns[series.name] = pd.Categorical(series.to_list(), series.cat.get_categories().to_list())
+            columns[series.name] = pd.Categorical(series.to_list(), series.dtype.categories)
         elif series.dtype == nw.Categorical:
             columns[series.name] = pd.Categorical(series.to_list())
         else:
@@ -52,7 +52,7 @@ def tidy_name(name: Any) -> str:
 
 def find_column(table: pd.DataFrame, name: Any) -> pd.Series:
     """The column of this name, or an error that says what is there instead."""
-    names = list(table.columns)
+    names = table.columns.tolist()
     matches = [known for known in names if known == name] or [k for k in names if tidy_name(k) == tidy_name(name)]
     if len(matches) > 1:
         raise ValueError(f"The table has {len(matches)} columns named {name!r}. Rename or drop all but one.")

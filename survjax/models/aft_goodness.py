@@ -129,7 +129,7 @@ def goodness_of_fit(
     quantile = read_requested_times(OMNIBUS_QUANTILES if quantile is None else quantile, "quantile")
     if not ((quantile > 0) & (quantile < 1)).all():
         raise ValueError(f"quantile must lie between 0 and 1, such as 0.1, not {show(quantile)}.")
-    width = max(len(names), count if method == "published" else 16)
+    width = max(len(names), count if method == "published" else 16 + count // 200)
     if len(frame) * len(quantile if z is None else z) * width > _MAX_CELLS:
         raise ValueError(
             f"Rows x cut points x {width:,} is past the limit of {_MAX_CELLS:,}. Use fewer cut points or rows."

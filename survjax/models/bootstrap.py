@@ -15,14 +15,16 @@ from survjax.core.leave_out import refit_status
 from survjax.core.newton import Solution, Status
 from survjax.core.numerics import check_option
 from survjax.core.programs import padded_size, run
-from survjax.core.resampling import METHODS, Scheme, reweighted, unit_weights
+from survjax.core.refit import row_effects
+from survjax.core.resampling import METHODS, Scheme, resampled_block, reweighted, unit_weights
 from survjax.core.risk import sort_rows, unsort_rows
 from survjax.messages import counted, warn
-from survjax.models.cox_state import CoxState, prepare
+from survjax.models.batches import in_blocks, local_batch, progress_bar
+from survjax.models.cox_state import SMALL_ROWS, CoxState, prepare_near
 from survjax.models.crossval import FAILURES, require_finite
 from survjax.models.display import Printable
 from survjax.models.distributions import critical_value
-from survjax.models.folds import local_batch, progress_bar, subjects
+from survjax.models.folds import subjects
 from survjax.models.options import read_count, read_seed
 from survjax.models.sample import Sample, pad, padded_sample
 from survjax.models.variation import Followed, cox_explained_variation, followed_risk_sets, followed_to, nodes_for
@@ -53,17 +55,22 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     check_option("method", method, METHODS)
     replicates, frame = read_count(replicates, "replicates", 10**7), state.frame
     require_finite(state, "bootstrap")
-    sample, (units, labels) = padded_sample(frame, snug=len(frame) > 384), subjects(frame)
+    sample, (units, labels) = padded_sample(frame, snug=len(frame) > SMALL_ROWS), subjects(frame)
     # By Bernstein's inequality a resample has more deaths than this once in 1e15 draws; it would count as failed.
     deaths = np.bincount(units, frame.status)
     room = deaths.sum() + np.sqrt(70 * len(deaths) * deaths.var()) + 24 * deaths.max()
-    slots = padded_size(int(min(room, len(deaths) * deaths.max())), snug=len(frame) > 384)
+    slots = padded_size(int(min(room, len(deaths) * deaths.max())), snug=len(frame) > SMALL_ROWS)
     units = pad(units.astype(np.int32), len(sample.weights))
     scheme = Scheme(read_seed(seed), units, np.int32(len(labels)), method, slots)  # type: ignore[arg-type]
     ties = state.ties if method == "resample" else state.cheapest_ties
-    data, numbers = run(prepare, sample, "breslow", state.ridge), np.arange(replicates, dtype=np.uint32)
+    full, data = state.solution, run(prepare_near, sample, "breslow", state.ridge, state.coef)
+    coef, status = np.zeros((replicates, len(state.coef))), np.full(replicates, Status.ITERATION_LIMIT.value)
     with progress_bar(replicates, 10 * replicates * len(frame), progress, "fits") as advance:
-        coef, status = local_batch(_refit, numbers, scheme, data, state.solution, ties, progress=advance)
+        if len(frame) > SMALL_ROWS and state.coef.size:
+            shared = scheme, run(row_effects, data, full)[0], data, full, ties, state.has_ties
+            coef, status = in_blocks(resampled_block, np.arange(replicates, dtype=np.uint32), *shared, progress=advance)
+        if (left := np.flatnonzero(status).astype(np.uint32)).size:
+            coef[left], status[left] = local_batch(_refit, left, scheme, data, full, ties, progress=advance)
     result = Bootstrap(method, seed, state, sample, scheme, coef, status)
     if result.n_failed:
         warn(

@@ -8,20 +8,29 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from survjax.core.cox import CoxData, cox_data, solve_cox
+from survjax.core.cox import CoxData, cox_data, linear_predictor, solve_cox
 from survjax.core.newton import MAX_ITER, Solution
 from survjax.core.programs import run
 from survjax.core.residuals import Residuals, cox_residuals
+from survjax.core.terms import relative_risks
 from survjax.frames.frame import ModelFrame
 from survjax.models.options import read_ridge
 from survjax.models.sample import Sample, case_weights, padded_sample, sum_by
 
 MAX_COLUMNS = 5000
+SMALL_ROWS = 384  # up to here refits use Newton's method alone, which spares them a program
 
 
 def prepare(sample: Sample, ties: str, ridge: Any = 0.0) -> CoxData:
     """The core's sorted form of a sample. Runs on the device."""
     return cox_data(sample.XT.T, sample.risk, sample.weights, ties, ridge, sample.offset)
+
+
+def prepare_near(sample: Sample, ties: str, ridge: Array, coef: Array) -> CoxData:
+    """The same, with an offset that keeps exp(eta) in range near `coef`."""
+    data = prepare(sample, ties, ridge)
+    shift, present = relative_risks(linear_predictor(coef, data), data.risk, data.weights)[1], data.weights != 0
+    return data._replace(X=data.X * present[:, None], offset=(data.offset - shift) * present)
 
 
 def _solve(sample: Sample, ties: str, ridge: Array, max_iter: Array) -> tuple[Solution, Array]:

@@ -1,25 +1,21 @@
 """Which rows are left out together, and which route computes their fits."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from survjax.core import refit, series
-from survjax.core.batch import batch_map
-from survjax.core.cox import CoxData, linear_predictor
+from survjax.core.cox import CoxData
 from survjax.core.leave_out import LeftOut, leave_out
 from survjax.core.newton import Solution, Status
 from survjax.core.programs import padded_size, run
-from survjax.core.terms import relative_risks
 from survjax.frames.frame import ModelFrame
 from survjax.messages import warn
-from survjax.models.cox_state import CoxState, prepare
-from survjax.models.sample import Sample, pad, padded_sample
+from survjax.models.batches import in_blocks, local_batch, progress_bar
+from survjax.models.cox_state import SMALL_ROWS, CoxState, prepare_near
+from survjax.models.sample import pad, padded_sample, sum_by
 
 MAX_WORK = 10**11  # folds x rows: about an hour on two cores
 _MAX_SERIES_CELLS = 5 * 10**8
@@ -68,45 +64,19 @@ def read_folds(frame: ModelFrame, folds: Any, seed: int) -> Folds:
     return Folds(codes, pd.Index(labels))
 
 
-@contextmanager
-def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Iterator[Any]:
-    """A function that counts finished members. By default the bar shows only for seconds of `work`, in rows."""
-    if work > 10**8 if wanted is None else wanted:
-        from tqdm import tqdm
-
-        with tqdm(total=total, unit=f" {unit}") as bar:
-            yield lambda count: bar.update(min(count, total - bar.n))
-    else:
-        yield lambda count: None
-
-
-def local_batch(fn: Any, members: np.ndarray, *shared: Any, progress: Any = None) -> Any:
-    """`batch_map` as the table layer computes: in float64, within this process, to NumPy."""
-    with jax.enable_x64(True):
-        return jax.tree.map(np.array, batch_map(fn, members, *shared, progress=progress, distributed=False))
-
-
-def _shifted(sample: Sample, ties: str, ridge: Array, coef: Array) -> CoxData:
-    """The sorted data, with an offset that keeps exp(eta) in range near `coef`."""
-    data = prepare(sample, ties, ridge)
-    shift = relative_risks(linear_predictor(coef, data), data.risk, data.weights)[1]
-    absent = data.weights == 0
-    return data._replace(X=data.X * ~absent[:, None], offset=(data.offset - shift) * ~absent)
-
-
 class FoldFits:
     """Leave-out fits of one model."""
 
     def __init__(self, state: CoxState, folds: Folds):
         self.state, self.n, self.count, self.ties = state, len(state.frame), len(folds.labels), state.cheapest_ties
-        self.sample = padded_sample(state.frame, snug=True) if self.n > 384 else state.sample
+        self.sample = padded_sample(state.frame, snug=True) if self.n > SMALL_ROWS else state.sample
         self.labels = pad(folds.codes.astype(np.int32), len(self.sample.weights), -1)[self.sample.risk.order]
         self.by_series = self.count == self.n > _SERIES_FROM_ROWS and state.frame.start is None
 
     def estimates(self, method: str, progress: bool | None) -> tuple[LeftOut, float]:
         """Every fold's fit, and a bound on the error of their summed contributions."""
         full = self.state.solution
-        data = run(_shifted, self.sample, self.ties, self.state.ridge, full.coef)
+        data = run(prepare_near, self.sample, self.ties, self.state.ridge, full.coef)
         if self.by_series and method in ("one-step", "fixed-information"):
             return self._by_series(data, full, method)
         if self.count * self.n > MAX_WORK:
@@ -119,26 +89,28 @@ class FoldFits:
             np.zeros((self.count, p)), np.zeros(self.count), np.full(self.count, Status.ITERATION_LIMIT.value)
         )  # type: ignore[arg-type]
         with progress_bar(self.count, self.count * self.n, progress, "folds") as advance:
-            if method == "exact" and self.n > 384:
-                shares = np.bincount(self.labels[: self.n], run(refit.information_shares, data, full)[: self.n])
-                if (small := np.flatnonzero(shares < 0.99)).size:
-                    _store(found, small, self._blocks(refit.refit_block, small, data, full, self.ties, advance=advance))
+            if method == "exact" and self.n > SMALL_ROWS:
+                effects = sum_by(self.labels[: self.n], np.column_stack(run(refit.row_effects, data, full))[: self.n])
+                # Folds of like influence need the same number of steps, so they share blocks.
+                small = np.argsort(effects[:, -1])[: np.count_nonzero(effects[:, -1] < 0.99)]
+                if small.size:
+                    members, shared = (
+                        (small.astype(np.int32), full.coef - effects[small, :-1]),
+                        (self.labels, data, full),
+                    )
+                    _store(
+                        found, small, in_blocks(refit.leave_out_block, members, *shared, self.ties, progress=advance)
+                    )
             self._one_by_one(found, np.flatnonzero(found.status), data, method, advance)
         return found, 0.0
 
     def null_contributions(self) -> np.ndarray:
         """Every fold's contribution when all coefficients are zero."""
         zero = np.zeros_like(self.state.coef)
-        data = run(_shifted, self.sample, self.ties, self.state.ridge, zero)
+        data = run(prepare_near, self.sample, self.ties, self.state.ridge, zero)
         if self.by_series:
             return run(series.contributions, zero, data, self._splits(zero, data))[np.argsort(self.labels[: self.n])]
-        return self._blocks(refit.null_block, np.arange(self.count), data, self.ties)
-
-    def _blocks(self, kernel: Any, folds: np.ndarray, *shared: Any, advance: Any = None) -> Any:
-        blocks = np.resize(folds.astype(np.int32), (-(-len(folds) // refit.FOLD_BLOCK), refit.FOLD_BLOCK))
-        progress = advance and (lambda count: advance(count * refit.FOLD_BLOCK))
-        found = local_batch(kernel, blocks, self.labels, *shared, progress=progress)
-        return jax.tree.map(lambda leaf: leaf.reshape(blocks.size, *leaf.shape[2:])[: len(folds)], found)
+        return in_blocks(refit.null_block, np.arange(self.count, dtype=np.int32), self.labels, data, self.ties)
 
     def _one_by_one(self, found: LeftOut, folds: np.ndarray, data: CoxData, method: str, advance: Any = None) -> None:
         if folds.size:

@@ -15,9 +15,9 @@ from survjax.core.numerics import take
 from survjax.core.programs import padded_size
 from survjax.frames.frame import NewRows
 from survjax.messages import show
+from survjax.models.batches import local_batch
 from survjax.models.curves import Curves, Steps, probability_bands
 from survjax.models.display import Printable
-from survjax.models.folds import local_batch
 from survjax.models.sample import pad
 
 

@@ -62,9 +62,9 @@ def lifetimes(key: Array, truth: str, n: int) -> tuple[Array, Array]:
     baseline, log_survival = jnp.exp(5 + normal[1]), log_ndtr(-normal[1])
 
     def baseline_time(log_survival: Array) -> Array:
-        return jnp.exp(
-            5 + jnp.where(log_survival > -0.5, ndtri(-jnp.expm1(log_survival)), -ndtri(jnp.exp(log_survival)))
-        )
+        is_early = log_survival > -0.5  # the smaller tail keeps its precision
+        tail = ndtri(jnp.where(is_early, -jnp.expm1(log_survival), jnp.exp(log_survival)))
+        return jnp.exp(5 + jnp.where(is_early, tail, -tail))
 
     if not truth.endswith("jump"):
         z = 3 + normal[0]

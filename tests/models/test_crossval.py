@@ -112,7 +112,8 @@ def test_shrinkage_and_what_follows_from_it():
 def test_forward_selection(criterion):
     data = simulated(150, 2).assign(noise=np.cos(np.arange(150)))
     found = sj.forward_select("Surv(time, event) ~ noise + x0 * x1", data, criterion)
-    assert set(found.terms) == {"x0", "x1"} and found.table.query("term == 'x0:x1'")["step"].min() == 3
+    assert set(found.terms[:2]) == {"x0", "x1"} and "noise" not in found.terms
+    assert found.table.query("term == 'x0:x1'")["step"].min() == 3
     close(found.fit.predict_linear(data[["x0", "x1"]]), sj.coxph(found.fit.formula, data).predict_linear())
 
 

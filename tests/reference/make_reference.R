@@ -110,26 +110,25 @@ competing_case <- function(data, start, terms, cuts, times) {
     fit <- glm(as.formula(formula), poisson, pieces, control = list(epsilon = 1e-14, maxit = 100))
     list(coef = coef(fit), vcov = vcov(fit))
   })
-  # A multi-state coxph always uses Breslow's rule, so Efron's results are put together from one fit a cause.
-  formula <- as.formula(paste(response(start, "factor(cause)"), "~", terms))
-  fit <- do.call(coxph, list(formula, table, id = table$id, control = tight, robust = TRUE, model = TRUE))
-  curve <- survfit(fit, table[1:2, ], p0 = c(1, 0, 0))
-  at <- findInterval(times, curve$time)
-  breslow <- list(coef = coef(fit), robust = fit$var, vcov = fit$naive.var, states = curve$pstate[at, , ])
+  # In survival 3.5-3 a multi-state fit uses Efron's rule by default, and Breslow's whenever ties= is given.
+  cox <- lapply(list(efron = list(), breslow = list(ties = "breslow")), function(ties) {
+    formula <- as.formula(paste(response(start, "factor(cause)"), "~", terms))
+    fit <- do.call(coxph, c(list(formula, table, id = table$id, control = tight, robust = TRUE, model = TRUE), ties))
+    curve <- survfit(fit, table[1:2, ], p0 = c(1, 0, 0))
+    list(coef = coef(fit), robust = fit$var, vcov = fit$naive.var, states = curve$pstate[findInterval(times, curve$time), , ])
+  })
+  # Its curves under Efron's rule disagree with R's own for one cause. These are put together from the latter.
   fits <- lapply(1:2, function(k) {
     formula <- as.formula(paste(response(start, paste("cause ==", k)), "~", terms))
     do.call(coxph, list(formula, table, control = tight, model = TRUE))
   })
-  states <- sapply(1:2, simplify = "array", function(row) {
-    jumps <- sapply(fits, function(fit) diff(c(0, summary(survfit(fit, table[row, ]), curve$time)$cumhaz)))
+  grid <- sort(unique(table$time))
+  cox$efron$states <- aperm(perm = c(1, 3, 2), sapply(1:2, simplify = "array", function(row) {
+    jumps <- sapply(fits, function(fit) diff(c(0, summary(survfit(fit, table[row, ]), grid)$cumhaz)))
     survival <- exp(-cumsum(rowSums(jumps)))
-    cbind(survival, apply(-diff(c(1, survival)) * jumps / pmax(rowSums(jumps), 1e-300), 2, cumsum))[at, ]
-  })
-  efron <- list(
-    coef = unlist(lapply(fits, coef)), vcov = as.matrix(Matrix::bdiag(lapply(fits, vcov))), states = aperm(states, c(1, 3, 2)),
-    robust = crossprod(do.call(cbind, lapply(fits, resid, "dfbeta", collapse = table$id)))
-  )
-  cox <- list(breslow = breslow, efron = efron)
+    failures <- -diff(c(1, survival)) * jumps / pmax(rowSums(jumps), 1e-300)
+    cbind(survival, apply(failures, 2, cumsum))[findInterval(times, grid), ]
+  }))
   list(data = data, formula = paste(response(start, "cause"), "~", terms), cuts = cuts, times = times, poisson = poisson,
        cox = cox, shared = list(coef = coef(shared), vcov = shared$var))
 }
