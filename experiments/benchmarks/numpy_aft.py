@@ -23,7 +23,7 @@ def rejects(rng: np.random.Generator, n: int = 500, resamples: int = 200) -> boo
     start = np.cov(y, z)[0, 1] / z.var()
     step = np.std(y - start * z) / z.std() / n**0.5
     low, high = start - 8 * step, start + 8 * step
-    while high - low > 0.02 * step:
+    while high - low > 0.1 * step:
         middle = (low + high) / 2
         low, high = (middle, high) if score(middle) < 0 else (low, middle)
     coef = (low + high) / 2

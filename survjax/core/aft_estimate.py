@@ -90,7 +90,8 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
     n_iter = jnp.int32(0)
     if weight != "gehan":
         # The log-rank score can have several roots. The one near the Gehan estimate is consistent.
-        coef, _, n_iter = solve_score(data, "gehan", 0, coef, steps, 0.9)
+        near, _, n_iter = solve_score(data, "gehan", 0, coef, steps, 2.5)
+        coef = jnp.where(n_iter > 2, near, coef)
     coef, done, count = solve_score(data, weight, 0, coef, steps, tolerance)
     shares = score_shares(rank(coef, data, data.X), data, weight)
     shares = jax.ops.segment_sum(shares, subject_numbers(data) if cluster is None else cluster, len(shares))

@@ -21,7 +21,7 @@ from survjax.core.aft_variance import expected_variance, observed_variance
 from survjax.core.batch import batch_map
 from survjax.core.numerics import check_option, count_up_to, safe_divide, take
 from survjax.core.risk import ends_time, sort_rows
-from survjax.core.scan import largest_size, running_sum
+from survjax.core.scan import largest_of, running_sum, running_sum_of
 from survjax.core.terms import likelihood_terms
 
 METHODS = ("corrected", "published")
@@ -72,9 +72,10 @@ def _multiplied(problem: _Problem) -> Callable[[Array, Array], Array]:
     hazard = likelihood_terms(ranked.risk, ranked.hazard, "breslow").weight
 
     def process(G: Array, column: Array) -> Array:
-        everyone, chosen = (running_sum(G * leaves[:, k, None], reverse=True) for k in (0, column + 1))
+        everyone, chosen = (running_sum_of(jnp.multiply, G, leaves[:, k], reverse=True) for k in (0, column + 1))
         own = ranked.deaths * ranked.deviations[:, column]
-        return running_sum(G * own[:, None] - hazard[:, None] * (chosen - ranked.means[:, column, None] * everyone))
+        compensator = chosen - ranked.means[:, column, None] * everyone
+        return running_sum_of(lambda G, own, hazard, compensator: G * own - hazard * compensator, G, own, hazard, compensator)
 
     return process
 
@@ -175,7 +176,7 @@ def aft_tests(
                     resampler.usable[column], scale * (resampler.adjustment[column] if is_resampled else 1), 0
                 )
             ranges = [is_end & (quartile == k) for k in range(4)] if quartiles else [is_end]
-            found.append(jnp.stack([largest_size(values, jnp.where(inside, scale, 0)) for inside in ranges]))
+            found.append(jnp.stack([largest_of(lambda v, s: jnp.abs(v) * s, values, jnp.where(inside, scale, 0)) for inside in ranges]))
         return found
 
     def resample(block: Array) -> list[Array]:

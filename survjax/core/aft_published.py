@@ -56,7 +56,7 @@ def density_term(ranked: Ranked, f: Array, fit: AftFit, data: AftData) -> Array:
 def estimation_terms(score: Array, ranked: Ranked, density: Array, fit: AftFit, data: AftData, weight: str) -> Array:
     """The second and third terms of the printed process, times sqrt(n), when U^G is `score`: (n, functions)."""
     init = fit.coef + jnp.linalg.solve(fit.slope, score)
-    coef, _, _ = solve_score(data, weight, score, init, jnp.linalg.cholesky(fit.covariance) / 8, 0.3)
+    coef, _, _ = solve_score(data, weight, score, init, jnp.linalg.cholesky(fit.covariance) / 8, 0.7)
     moved = rank(coef, data, data.X[:, :0])
     hazard = take(
         jnp.pad(running_sum(moved.hazard), (1, 0)), jnp.searchsorted(moved.risk.time, ranked.risk.time, side="right")

@@ -3,62 +3,64 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.numerics import ROW_BLOCK, safe_divide, take, weighted_gram
+from survjax.core.numerics import ROW_BLOCK, safe_divide, take
 from survjax.core.risk import RiskSets, joins_next, sum_at_risk
-from survjax.core.scan import compensated_in_turn, running_sum, sum_in_turn
+from survjax.core.scan import compensated_sum, running_sum
 from survjax.core.terms import Terms, per_denominator
+
+
+def _root_over(weight: Array, at_risk: Array) -> Array:
+    return safe_divide(jnp.sqrt(jnp.where(weight > 0, weight, 1)), jnp.where(weight > 0, at_risk, 0))
+
+
+def _factors(mass: Array, denominators: Array, risk: RiskSets, terms: Terms) -> dict[str, Array]:
+    """Factors that make the sum over a time's terms A A' + B B', with A = scale (T - mix D) and B = spread D.
+
+    T and D are the sums of mass X over the risk set and over its deaths. Under Breslow's rule D plays no part.
+    """
+    if terms.fraction is None:
+        return {"scale": _root_over(terms.weight, denominators)}
+    position, at_risk = jnp.arange(len(mass)), sum_at_risk(mass, risk)
+    weight, tied = terms.weight * per_denominator(at_risk, denominators, terms) ** 2, risk.last != position
+    sums = running_sum(jnp.stack([weight * terms.fraction**k for k in range(3)], axis=1), tied, reverse=True)
+    total, first, second = jnp.where((risk.first == position)[:, None], sums, 0).T
+    mix = safe_divide(first, total)
+    return {"scale": _root_over(total, at_risk), "mix": mix, "spread": _root_over(second - first * mix, at_risk), "tied": tied}
 
 
 def gram_of_means(X: Array, mass: Array, denominators: Array, risk: RiskSets, terms: Terms) -> Array:
     """The sum over terms of weight mean mean', with no array of means. There must be one term a position.
 
-    Under Efron's rule the means of one time are (T - f D) / denominator for the same two vectors T and D, so their
-    sum is two Gram matrices.
-
     Args: mass: w exp(eta).
     """
-    at_risk = denominators if terms.fraction is None else sum_at_risk(mass, risk)
-    position, inverse = jnp.arange(len(mass)), safe_divide(jnp.ones_like(mass), at_risk)
-    columns = {"mass": mass, "weight": terms.weight}
-    if terms.fraction is not None:
-        weight = terms.weight * per_denominator(at_risk, denominators, terms) ** 2
-        sums = running_sum(
-            jnp.stack([weight * terms.fraction**k for k in range(3)], axis=1), risk.last != position, True
-        )
-        weight, first, second = jnp.where((risk.first == position)[:, None], sums, 0).T
-        mix = safe_divide(first, weight)
-        columns |= {"weight": weight, "mix": mix, "spread": second - first * mix, "tied": risk.last != position}
-    columns["inverse"] = jnp.where(columns["weight"] != 0, inverse, 0)
+    columns: dict = _factors(mass, denominators, risk, terms)
     if (entries := risk.entries) is None:
-        columns |= {"X": X, "carry": joins_next(risk)}
+        columns |= {"X": X, "mass": mass, "carry": joins_next(risk)}
     else:
         columns = {
-            name: take(values, entries.position) * (entries.is_stop | (name == "mass"))
+            name: jnp.zeros(2 * len(mass), values.dtype).at[entries.stop_index].set(values, unique_indices=True)
             for name, values in columns.items()
         }
-        columns |= {
-            "mass": jnp.where(entries.is_stop, 1, -1) * columns["mass"],
-            "rows": entries.position,
-            "carry": entries.continues,
-        }
+        signed = jnp.where(entries.is_stop, 1, -1) * take(mass, entries.position)
+        columns |= {"rows": entries.position, "mass": signed, "carry": entries.continues}
+
+    def square(rows: Array) -> Array:
+        return jnp.matmul(rows.T, rows, precision="highest")
 
     def add_block(state: tuple, block: dict) -> tuple[tuple, None]:
         gram, carried, dying = state
         values = (block["X"] if entries is None else take(X, block["rows"])) * block["mass"][:, None]
         if entries is None:
-            parts: tuple[Array, ...] = (sum_in_turn(values, block.get("carry"), True, carried[0]),)
+            parts: tuple[Array, ...] = (running_sum(values, block.get("carry"), True, carried[0]),)
         else:
-            parts = compensated_in_turn(values, block.get("carry"), True, True, carried)
-        means = sum(parts) * block["inverse"][:, None]
+            parts = compensated_sum(values, block.get("carry"), True, carried)
+        sums = sum(parts[1:], parts[0])
         if terms.fraction is not None:
-            deaths = sum_in_turn(values, block["tied"], True, dying)
-            dying, deaths = deaths[0], deaths * block["inverse"][:, None]
-            gram, means = gram + weighted_gram(deaths, block["spread"]), means - block["mix"][:, None] * deaths
-        return (gram + weighted_gram(means, block["weight"]), jnp.stack([part[0] for part in parts]), dying), None
+            deaths = running_sum(values, block["tied"], True, dying)
+            gram, sums, dying = gram + square(deaths * block["spread"][:, None]), sums - block["mix"][:, None] * deaths, deaths[0]
+        return (gram + square(sums * block["scale"][:, None]), jnp.stack([part[0] for part in parts]), dying), None
 
-    blocks = {
-        name: values.reshape(-1, ROW_BLOCK, *values.shape[1:]) for name, values in columns.items() if values is not None
-    }
+    blocks = {name: values.reshape(-1, ROW_BLOCK, *values.shape[1:]) for name, values in columns.items() if values is not None}
     p = X.shape[1]
     start = tuple(jnp.zeros(shape, X.dtype) for shape in ((p, p), (1 if entries is None else 2, p), (p,)))
     return lax.scan(add_block, start, blocks, reverse=True)[0][0]

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from survjax.core.numerics import safe_divide
 
-_DILATION = 3.0
+_DILATION, _FIRST_STRIDE = 3.0, 2.0
 
 
 class _State(NamedTuple):
@@ -46,7 +46,7 @@ def find_crossing(
         axis = unit(times(state.metric.T, here - state.gradient)) * ~is_first
         metric = state.metric + (1 / _DILATION - 1) * times(state.metric, axis)[:, None] * axis[None, :]
         length = (state.steps + 1) * state.stride * jnp.sqrt(jnp.sum(state.direction**2))
-        moved = jnp.where(is_first, 1, jnp.maximum(length, state.moved / 3))
+        moved = jnp.where(is_first, _FIRST_STRIDE * _DILATION, jnp.maximum(length, state.moved / _DILATION))
         moved = jnp.where(jnp.any(here != 0), moved, 0)
         return _State(
             point,
@@ -60,6 +60,6 @@ def find_crossing(
         )
 
     zeros, one = jnp.zeros_like(init), jnp.ones((), init.dtype)
-    start = _State(init, zeros, jnp.eye(len(init), dtype=init.dtype), zeros, 2 * one, jnp.int32(0), one, jnp.int32(0))
+    start = _State(init, zeros, jnp.eye(len(init), dtype=init.dtype), zeros, _FIRST_STRIDE * one, jnp.int32(0), jnp.inf * one, jnp.int32(0))
     end = lax.while_loop(lambda state: (state.moved > tolerance) & (state.count < max_steps), advance, start)
     return end.point, end.moved <= tolerance, end.count

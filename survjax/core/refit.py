@@ -15,7 +15,7 @@ from survjax.core.leave_out import LeftOut
 from survjax.core.newton import Solution, Status
 from survjax.core.numerics import elementwise, invert_information, safe_divide
 from survjax.core.residuals import sorted_residuals
-from survjax.core.risk import sum_at_risk
+from survjax.core.risk import head_sums, sum_at_risk, tail_sums
 from survjax.core.terms import Terms, likelihood_terms, per_denominator, row_sums, term_sums
 
 BLOCK = 16  # XLA's CPU scans are fast up to this width
@@ -42,7 +42,7 @@ def leave_out_block(block: tuple[Array, Array], labels: Array, data: CoxData, fu
     folds, start = block
     weights, terms = _without(folds, labels, data, ties)
     score = _score(data, weights, expected_under(terms, data))
-    coef, done = _iterate(score, start, score(start), jnp.tile(full.covariance, (len(folds), 1, 1)), full)
+    coef, done = _iterate(score, start, jnp.tile(full.covariance, (len(folds), 1, 1)), full)
     contribution = _contributions(_predictors(coef, data), data, weights, terms)
     return LeftOut(coef, contribution, _status(done & jnp.isfinite(contribution)))
 
@@ -61,16 +61,21 @@ def reweighted_block(
     """
     weights, start = counts * data.weights[:, None], full.coef[None, :] + (counts - 1).T @ dfbeta
     # Breslow's information is near enough to steer by, and shows whether a column is lost.
-    steering = expected_under(likelihood_terms(data.risk, weights, "breslow"), data)
-    mass = weights * elementwise(jnp.exp, _predictors(start, data))
-    linear = jax.linearize(steering, mass)[1]
-    information = lax.map(lambda x: _cross(data.X, linear(mass * x[:, None])), data.X.T).transpose(1, 0, 2)
+    terms, mass = likelihood_terms(data.risk, weights, "breslow"), weights * elementwise(jnp.exp, _predictors(start, data))
+    at_risk = tail_sums(mass, data.risk)
+    hazard = per_denominator(terms.weight, at_risk, terms)
+    exposure, scale = head_sums(hazard, data.risk), safe_divide(hazard, at_risk)
+
+    def column(x: Array) -> Array:
+        moved = head_sums(scale * tail_sums(mass * x[:, None], data.risk), data.risk)
+        return _cross(data.X, mass * (exposure * x[:, None] - moved))
+
+    information = lax.map(column, data.X.T).transpose(1, 0, 2)
     floor = jnp.where(
         full.aliased, jnp.inf, 1e-3 * safe_divide(jnp.ones_like(full.coef), jnp.diagonal(full.covariance))
     )
     inverse, lost = jax.vmap(invert_information, (0, None))(information + jnp.diag(data.ridge)[None], floor)
-    score = _score(data, weights, expected)
-    coef, done = _iterate(score, start, score(start), inverse, full)
+    coef, done = _iterate(_score(data, weights, expected), start, inverse, full)
     return coef, _status(done & jnp.all(lost == full.aliased[None, :], axis=1))
 
 
@@ -90,7 +95,8 @@ def _status(done: Array) -> Array:
 
 
 def _cross(X: Array, values: Array) -> Array:
-    return jnp.matmul(X.T, values, precision="highest").T
+    # XLA's fast CPU product takes only untransposed operands, so the transposes must not be folded into it.
+    return lax.optimization_barrier(jnp.matmul(lax.optimization_barrier(X.T), values, precision="highest")).T
 
 
 def _predictors(coef: Array, data: CoxData) -> Array:
@@ -99,13 +105,15 @@ def _predictors(coef: Array, data: CoxData) -> Array:
 
 def _score(data: CoxData, weights: Array, expected: Callable) -> Callable[[Array], Array]:
     observed = jnp.where(data.risk.event[:, None], weights, 0)
-    return lambda coef: (
-        _cross(data.X, observed - expected(weights * elementwise(jnp.exp, _predictors(coef, data))))
-        - data.ridge[None, :] * coef
-    )
+
+    def score(coef: Array) -> Array:
+        residuals = observed - expected(weights * elementwise(jnp.exp, _predictors(coef, data)))
+        return _cross(data.X, residuals) - data.ridge[None, :] * coef
+
+    return score
 
 
-def _iterate(score: Callable, start: Array, first_score: Array, inverse: Array, full: Solution) -> tuple[Array, Array]:
+def _iterate(score: Callable, start: Array, inverse: Array, full: Solution) -> tuple[Array, Array]:
     """BFGS with full steps. Returns: the coefficients, and which of them converged."""
 
     def advance(coef: Array, slope: Array, inverse: Array) -> tuple[Array, Array, Array]:
@@ -120,6 +128,7 @@ def _iterate(score: Callable, start: Array, first_score: Array, inverse: Array, 
         # The next step would shrink as this one did; allow for no more than a factor of 300.
         return moved, slope, inverse, moved[2] * jnp.clip(safe_divide(moved[2], length), 1 / 300, 1), count + 1
 
+    first_score = score(start)
     state = advance(start, first_score, inverse), first_score, inverse, jnp.ones(len(start), start.dtype), 0
     moved, *_, error, _ = lax.while_loop(lambda s: jnp.any(s[3] > _TOLERANCE) & (s[4] < _MAX_STEPS), iterate, state)
     return moved[0], error <= _TOLERANCE

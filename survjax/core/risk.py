@@ -227,7 +227,7 @@ def sum_survivors(values: Array, risk: RiskSets) -> Array:
 def _stream_sums(values: Array, entries: Entries) -> Array:
     stream = take(values, entries.position)
     stream = jnp.where(expand(entries.is_stop, stream), stream, -stream)
-    return compensated_sum(stream, entries.continues, reverse=True, split=False)[0]
+    return jnp.add(*compensated_sum(stream, entries.continues, reverse=True))
 
 
 def _add_and_remove(values: Array, entries: Entries) -> Array:
@@ -237,7 +237,7 @@ def _add_and_remove(values: Array, entries: Entries) -> Array:
 def _sum_over_intervals(values: Array, entries: Entries) -> Array:
     stream = jnp.where(expand(entries.is_stop, values), take(values, entries.position), 0)
     carry = None if entries.continues is None else previous(entries.continues)
-    parts = compensated_sum(stream, carry, reverse=False, split=True)
+    parts = compensated_sum(stream, carry, reverse=False)
     high, low = (take(part, entries.stop_index) - take(part, entries.start_index) for part in parts)
     return high + low
 

@@ -1,5 +1,6 @@
 """Running sums down the rows: a loop on a CPU, where that is fastest, and a parallel scan on other devices."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -12,40 +13,51 @@ Pair = tuple[Array, Array]
 
 
 @partial(jax.jit, static_argnames="reverse")
-def running_sum(values: Array, carry: Array | None = None, reverse: bool = False) -> Array:
+def running_sum(values: Array, carry: Array | None = None, reverse: bool = False, initial: Array | None = None) -> Array:
     """y_i = values_i + carry_i y_(i-1), along the first axis; with `reverse`, y_(i+1) is carried.
 
     A boolean `carry` restarts the sum where it is False, so that no segment's rounding error reaches another.
-    A float one is a decay factor. None carries everything.
+    A float one is a decay factor. None carries everything. `initial` is carried into the first row.
     """
-    in_turn, in_parallel = partial(sum_in_turn, reverse=reverse), partial(_sum_in_parallel, reverse=reverse)
-    return lax.platform_dependent(values, carry, cpu=in_turn, default=in_parallel)
+    in_turn, in_parallel = partial(_sum_in_turn, reverse=reverse), partial(_sum_in_parallel, reverse=reverse)
+    return lax.platform_dependent(values, carry, initial, cpu=in_turn, default=in_parallel)
 
 
-@partial(jax.jit, static_argnames=("reverse", "split"))
-def compensated_sum(values: Array, carry: Array | None, reverse: bool, split: bool) -> tuple[Array, ...]:
-    """A running sum in twice the working precision, for terms that are added and later taken away.
+@partial(jax.jit, static_argnames="reverse")
+def compensated_sum(values: Array, carry: Array | None, reverse: bool, initial: Array | None = None) -> Pair:
+    """A running sum and its rounding error, for terms that are added and later taken away.
 
-    Returns: (sum,), or with `split` the leading part and its rounding error.
+    Args: initial: such a pair, stacked.
     """
-    in_turn = partial(compensated_in_turn, reverse=reverse, split=split)
-    in_parallel = partial(_compensated_in_parallel, reverse=reverse, split=split)
-    return lax.platform_dependent(values, carry, cpu=in_turn, default=in_parallel)
+    first_high, first_low = jnp.zeros((2, *values.shape[1:]), values.dtype) if initial is None else initial
+    high = running_sum(values, carry, reverse, first_high)
+    before = _carried(jnp.concatenate([high[1:], first_high[None]] if reverse else [first_high[None], high[:-1]]), carry)
+    # Knuth's two-sum gives exactly what the rounding of one addition loses.
+    total = before + values
+    kept = total - before
+    return high, running_sum((before - (total - kept)) + (values - kept) + (total - high), carry, reverse, first_low)
 
 
-@jax.jit
-def largest_size(values: Array, scale: Array) -> Array:
-    """The largest |values_i| scale_i down the rows of a matrix."""
+def running_sum_of(term: Callable, *arrays: Array, reverse: bool = False) -> Array:
+    """The running sum of term(*rows). A CPU computes each term inside the loop, where it costs next to nothing."""
 
-    def in_turn(values: Array, scale: Array) -> Array:
-        start = jnp.zeros(values.shape[1:], values.dtype)
-        return lax.scan(lambda most, row: (jnp.maximum(most, jnp.abs(row[0]) * row[1]), None), start, (values, scale))[
-            0
-        ]
+    def in_turn(*arrays: Array) -> Array:
+        return lax.scan(lambda total, rows: (total + term(*rows),) * 2, _zero(term, arrays), arrays, reverse=reverse)[1]
 
-    return lax.platform_dependent(
-        values, scale, cpu=in_turn, default=lambda v, s: jnp.max(jnp.abs(v) * s[:, None], axis=0)
-    )
+    return lax.platform_dependent(*arrays, cpu=in_turn, default=lambda *a: lax.cumsum(jax.vmap(term)(*a), reverse=reverse))
+
+
+def largest_of(term: Callable, *arrays: Array) -> Array:
+    """The largest term(*rows), or 0, down the rows."""
+
+    def in_turn(*arrays: Array) -> Array:
+        return lax.scan(lambda most, rows: (jnp.maximum(most, term(*rows)), None), _zero(term, arrays), arrays)[0]
+
+    return lax.platform_dependent(*arrays, cpu=in_turn, default=lambda *a: jnp.max(jax.vmap(term)(*a), axis=0, initial=0))
+
+
+def _zero(term: Callable, arrays: tuple[Array, ...]) -> Array:
+    return jnp.zeros_like(term(*(values[0] for values in arrays)))
 
 
 def _carried(total: Array, carry: Array | None) -> Array:
@@ -57,13 +69,7 @@ def _carried(total: Array, carry: Array | None) -> Array:
     return total * carry
 
 
-def _joined(earlier: Array | None, later: Array | None) -> Array | None:
-    return None if earlier is None else earlier * later
-
-
-def sum_in_turn(values: Array, carry: Array | None, reverse: bool, initial: Array | None = None) -> Array:
-    """The CPU's `running_sum`, which can go on from an `initial` total."""
-
+def _sum_in_turn(values: Array, carry: Array | None, initial: Array | None, reverse: bool) -> Array:
     def step(total: Array, row: tuple[Array, Array | None]) -> Pair:
         total = _carried(total, row[1]) + row[0]
         return total, total
@@ -72,42 +78,14 @@ def sum_in_turn(values: Array, carry: Array | None, reverse: bool, initial: Arra
     return lax.scan(step, initial, (values, carry), reverse=reverse)[1]
 
 
-def _sum_in_parallel(values: Array, carry: Array | None, reverse: bool) -> Array:
+def _sum_in_parallel(values: Array, carry: Array | None, initial: Array | None, reverse: bool) -> Array:
+    if initial is not None:
+        first = -1 if reverse else 0
+        values = values.at[first].add(_carried(initial, None if carry is None else carry[first]))
     if carry is None:
         return lax.cumsum(values, reverse=reverse)
 
-    def combine(earlier: Pair, later: Pair) -> tuple[Array, Array | None]:
-        return _carried(earlier[0], later[1]) + later[0], _joined(earlier[1], later[1])
+    def combine(earlier: Pair, later: Pair) -> Pair:
+        return _carried(earlier[0], later[1]) + later[0], earlier[1] * later[1]
 
     return lax.associative_scan(combine, (values, carry), reverse=reverse)[0]
-
-
-def _two_sum(a: Array, b: Array) -> Pair:
-    """a + b as rounded, and exactly what the rounding lost (Knuth)."""
-    total = a + b
-    b_kept = total - a
-    return total, (a - (total - b_kept)) + (b - b_kept)
-
-
-def compensated_in_turn(
-    values: Array, carry: Array | None, reverse: bool, split: bool, initial: Array | None = None
-) -> tuple[Array, ...]:
-    """The CPU's `compensated_sum`, which can go on from an `initial` total and its rounding error."""
-
-    def step(state: Array, row: tuple[Array, Array | None]) -> tuple[Array, tuple[Array, ...]]:
-        high, low = _carried(state, row[1])
-        high, lost = _two_sum(high, row[0])
-        state = jnp.stack([high, low + lost])
-        return state, (state[0], state[1]) if split else (state[0] + state[1],)
-
-    initial = jnp.zeros((2, *values.shape[1:]), values.dtype) if initial is None else initial
-    return lax.scan(step, initial, (values, carry), reverse=reverse)[1]
-
-
-def _compensated_in_parallel(values: Array, carry: Array | None, reverse: bool, split: bool) -> tuple[Array, ...]:
-    def combine(earlier: tuple, later: tuple) -> tuple:
-        high, lost = _two_sum(_carried(earlier[0], later[2]), later[0])
-        return high, _carried(earlier[1], later[2]) + later[1] + lost, _joined(earlier[2], later[2])
-
-    high, low, _ = lax.associative_scan(combine, (values, jnp.zeros_like(values), carry), reverse=reverse)
-    return (high, low) if split else (high + low,)

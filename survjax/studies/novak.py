@@ -118,7 +118,7 @@ def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
         data, f = core.aft_data(f[:, :0], time, event, jumps=covariate[:, None]), jnp.repeat(f, 2, axis=0)
     else:
         data = core.aft_data(covariate[:, None], time, event)
-    fit = core.aft_fit(data, design["weight"], tolerance=0.02)
+    fit = core.aft_fit(data, design["weight"], tolerance=0.1)
     found = {"status": fit.status}
     for method in design["methods"].split(","):
         statistics = design["statistics"].split(",")

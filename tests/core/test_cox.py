@@ -37,6 +37,17 @@ def test_likelihood_and_its_closed_form_derivatives(start, strata, ties):
 
 
 @layouts
+@rules
+def test_large_fits_in_blocks_equal_the_plain_computation(start, strata, ties):
+    rng, n = np.random.default_rng(0), 2**14
+    X, time, weights = rng.normal(size=(n, 3)), rng.exponential(size=n).round(2), rng.integers(0, 3, n) * 1.0
+    start, strata = None if start is None else time * rng.uniform(size=n), None if strata is None else rng.integers(0, 40, n)
+    risk = core.risk_sets(time, rng.uniform(size=n) < 0.7, start, strata)
+    expected = jax.jit(jax.hessian(lambda coef: core.cox_loglik(X @ coef, risk, weights, ties)))(COEF)
+    close(jax.jit(cox_objective)(COEF, cox_data(X, risk, weights, ties)).information, -expected, 1e-9)
+
+
+@layouts
 def test_risk_sets_built_on_the_device_equal_those_from_the_host(start, strata):
     on_host, traced = (build(TIME, EVENT, start, strata) for build in (core.risk_sets, jax.jit(core.risk_sets)))
     for expected, found in zip(jax.tree.leaves(on_host), jax.tree.leaves(traced)):

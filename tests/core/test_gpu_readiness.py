@@ -9,7 +9,6 @@ import pytest
 
 from survjax import core
 from survjax.core.batch import chunk_program, default_chunk_size
-from survjax.core.numerics import weighted_gram
 from survjax.studies import hempenius, novak, schemper
 from survjax.studies.runner import replicate
 from tests.core.contract import ROUGH, SMOOTH, flat, rows
@@ -53,10 +52,11 @@ def test_study_kernels_lower_for_cuda(simulate, design):
 def platform_dependent_results(theta, r):
     risk = core.risk_sets(r.time, r.cause == 1, r.time / 3, r.X[:, 1] > 0)
     tall = jax.numpy.resize(r.X[:30], (2**14, 2))
+    large = core.cox_fit(tall, core.risk_sets(jax.numpy.resize(r.time[:29], 2**14), tall[:, 0] < 1)).information
     names = ("explained_variation", "piecewise_fit", "aft_score", "batch_map", "aft_test")
     return (
         core.cox_fit(r.X, risk, r.weights)[:3],
-        weighted_gram(tall, tall[:, 0]),
+        large,
         [flat(name)(theta, r) for name in names],
     )
 

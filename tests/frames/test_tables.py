@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 import survjax as sj
+from survjax.frames.response import merge_close_times
 from tests.helpers import close, small
 
 FORMULA, EXPECTED = "Surv(t, e) ~ x + g", [0.702494, -1.173815, -0.649644]
@@ -44,6 +45,12 @@ def test_every_form_gives_the_clean_result(form):
 
 def test_merging_of_times_can_be_switched_off():
     assert abs(sj.coxph(FORMULA, FORMS["rounding error"](small()), merge_times=False).coef["x"] - EXPECTED[0]) > 1e-3
+
+
+def test_many_continuous_times_are_not_merged_by_chance():
+    times = np.random.default_rng(0).exponential(size=100_000)
+    assert np.sort(np.diff(np.sort(times)))[5] < 1e-9
+    assert len(np.unique(merge_close_times(np.append(times, times * 10 / 10)))) == len(times)
 
 
 def test_awkward_names_and_dates():
