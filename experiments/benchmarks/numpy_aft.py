@@ -1,7 +1,7 @@
 """One cell of the AFT power study as a NumPy loop: the same design, log-rank fit and corrected test."""
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri
+from scipy.special import ndtri
 
 from experiments.benchmarks.harness import report, task
 
@@ -14,7 +14,7 @@ def process(values: np.ndarray) -> np.ndarray:
 def rejects(rng: np.random.Generator, n: int = 500, resamples: int = 200) -> bool:
     """Draw a sample from the Cox model, fit it and test the fit."""
     z = rng.normal(3, 1, n)
-    y = 5 + ndtri(-np.expm1(log_ndtr(rng.normal(size=n)) * np.exp(-z)))
+    y = 5 + ndtri(-np.expm1(-rng.exponential(size=n) * np.exp(-z)))
     f, at_risk = 1.0 * (z <= np.quantile(z, 0.1)), np.arange(n, 0, -1)
 
     def score(coef: float) -> float:
@@ -31,8 +31,8 @@ def rejects(rng: np.random.Generator, n: int = 500, resamples: int = 200) -> boo
     e, own_z, own_f = (y - coef * z)[order], process(z[order]), process(f[order])
     hazard, mean_f = np.cumsum(1 / at_risk), f[order] - own_f
     shares = own_z - z[order] * hazard + np.cumsum((z[order] - own_z) / at_risk)
-    for _ in range(2):
-        slope = sum(k * score(coef + k * step) for k in (-2, -1, 1, 2)) / (10 * step)
+    for lengths in (np.array([-2, 2]), np.array([-2, -1, 1, 2])):
+        slope = sum(k * score(coef + k * step) for k in lengths) / (lengths @ lengths * step)
         step = np.linalg.norm(shares) / slope
 
     def moved_process(change: float) -> np.ndarray:

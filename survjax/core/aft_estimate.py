@@ -97,16 +97,15 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
     shares = jax.ops.segment_sum(shares, subject_numbers(data) if cluster is None else cluster, len(shares))
     variance = shares.T @ shares
 
-    def refine(_: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        steps = state[0]
-        slope = central_slope(lambda coef: aft_score(coef, data, weight), coef, steps, _SLOPE_STEPS).T
+    def refine(steps: Array, lengths: tuple[float, ...]) -> tuple[Array, Array, Array]:
+        slope = central_slope(lambda coef: aft_score(coef, data, weight), coef, steps, lengths).T
         inverse = steps @ jnp.linalg.inv(steps.T @ slope) @ steps.T
         covariance = inverse @ variance @ inverse.T
         # If the steps were too short to meet any jump of the score, try longer ones.
         root = jnp.linalg.cholesky(covariance)
         return jnp.where(jnp.isfinite(root).all(), root, 4 * steps), covariance, slope @ jnp.linalg.inv(steps)
 
-    _, covariance, slope = lax.fori_loop(0, 2, refine, (steps, variance, variance))
+    _, covariance, slope = refine(refine(steps, _SLOPE_STEPS[-1:])[0], _SLOPE_STEPS)
     score = aft_score(coef, data, weight)
     # At a crossing the score is a few jumps from zero, which is far less than its standard deviation.
     done &= (score @ jnp.linalg.solve(variance, score) < len(coef)) & jnp.isfinite(covariance).all()

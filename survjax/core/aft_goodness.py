@@ -71,11 +71,13 @@ def _multiplied(problem: _Problem) -> Callable[[Array, Array], Array]:
     leaves = sort_rows(leaving(jnp.pad(problem.f, ((0, 0), (1, 0)), constant_values=1), problem.data), ranked.risk)
     hazard = likelihood_terms(ranked.risk, ranked.hazard, "breslow").weight
 
+    def increment(G: Array, everyone: Array, chosen: Array, own: Array, hazard: Array, mean: Array) -> Array:
+        return G * own - hazard * (chosen - mean * everyone)
+
     def process(G: Array, column: Array) -> Array:
         everyone, chosen = (running_sum_of(jnp.multiply, G, leaves[:, k], reverse=True) for k in (0, column + 1))
         own = ranked.deaths * ranked.deviations[:, column]
-        compensator = chosen - ranked.means[:, column, None] * everyone
-        return running_sum_of(lambda G, own, hazard, compensator: G * own - hazard * compensator, G, own, hazard, compensator)
+        return running_sum_of(increment, G, everyone, chosen, own, hazard, ranked.means[:, column])
 
     return process
 
@@ -176,7 +178,11 @@ def aft_tests(
                     resampler.usable[column], scale * (resampler.adjustment[column] if is_resampled else 1), 0
                 )
             ranges = [is_end & (quartile == k) for k in range(4)] if quartiles else [is_end]
-            found.append(jnp.stack([largest_of(lambda v, s: jnp.abs(v) * s, values, jnp.where(inside, scale, 0)) for inside in ranges]))
+            found.append(
+                jnp.stack(
+                    [largest_of(lambda v, s: jnp.abs(v) * s, values, jnp.where(inside, scale, 0)) for inside in ranges]
+                )
+            )
         return found
 
     def resample(block: Array) -> list[Array]:

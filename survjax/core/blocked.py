@@ -25,7 +25,12 @@ def _factors(mass: Array, denominators: Array, risk: RiskSets, terms: Terms) -> 
     sums = running_sum(jnp.stack([weight * terms.fraction**k for k in range(3)], axis=1), tied, reverse=True)
     total, first, second = jnp.where((risk.first == position)[:, None], sums, 0).T
     mix = safe_divide(first, total)
-    return {"scale": _root_over(total, at_risk), "mix": mix, "spread": _root_over(second - first * mix, at_risk), "tied": tied}
+    return {
+        "scale": _root_over(total, at_risk),
+        "mix": mix,
+        "spread": _root_over(second - first * mix, at_risk),
+        "tied": tied,
+    }
 
 
 def gram_of_means(X: Array, mass: Array, denominators: Array, risk: RiskSets, terms: Terms) -> Array:
@@ -57,10 +62,16 @@ def gram_of_means(X: Array, mass: Array, denominators: Array, risk: RiskSets, te
         sums = sum(parts[1:], parts[0])
         if terms.fraction is not None:
             deaths = running_sum(values, block["tied"], True, dying)
-            gram, sums, dying = gram + square(deaths * block["spread"][:, None]), sums - block["mix"][:, None] * deaths, deaths[0]
+            gram, sums, dying = (
+                gram + square(deaths * block["spread"][:, None]),
+                sums - block["mix"][:, None] * deaths,
+                deaths[0],
+            )
         return (gram + square(sums * block["scale"][:, None]), jnp.stack([part[0] for part in parts]), dying), None
 
-    blocks = {name: values.reshape(-1, ROW_BLOCK, *values.shape[1:]) for name, values in columns.items() if values is not None}
+    blocks = {
+        name: values.reshape(-1, ROW_BLOCK, *values.shape[1:]) for name, values in columns.items() if values is not None
+    }
     p = X.shape[1]
     start = tuple(jnp.zeros(shape, X.dtype) for shape in ((p, p), (1 if entries is None else 2, p), (p,)))
     return lax.scan(add_block, start, blocks, reverse=True)[0][0]

@@ -60,6 +60,15 @@ def find_crossing(
         )
 
     zeros, one = jnp.zeros_like(init), jnp.ones((), init.dtype)
-    start = _State(init, zeros, jnp.eye(len(init), dtype=init.dtype), zeros, _FIRST_STRIDE * one, jnp.int32(0), jnp.inf * one, jnp.int32(0))
+    start = _State(
+        init,
+        zeros,
+        jnp.eye(len(init), dtype=init.dtype),
+        zeros,
+        _FIRST_STRIDE * one,
+        jnp.int32(0),
+        jnp.inf * one,
+        jnp.int32(0),
+    )
     end = lax.while_loop(lambda state: (state.moved > tolerance) & (state.count < max_steps), advance, start)
     return end.point, end.moved <= tolerance, end.count

@@ -61,7 +61,10 @@ def reweighted_block(
     """
     weights, start = counts * data.weights[:, None], full.coef[None, :] + (counts - 1).T @ dfbeta
     # Breslow's information is near enough to steer by, and shows whether a column is lost.
-    terms, mass = likelihood_terms(data.risk, weights, "breslow"), weights * elementwise(jnp.exp, _predictors(start, data))
+    terms, mass = (
+        likelihood_terms(data.risk, weights, "breslow"),
+        weights * elementwise(jnp.exp, _predictors(start, data)),
+    )
     at_risk = tail_sums(mass, data.risk)
     hazard = per_denominator(terms.weight, at_risk, terms)
     exposure, scale = head_sums(hazard, data.risk), safe_divide(hazard, at_risk)
@@ -75,7 +78,8 @@ def reweighted_block(
         full.aliased, jnp.inf, 1e-3 * safe_divide(jnp.ones_like(full.coef), jnp.diagonal(full.covariance))
     )
     inverse, lost = jax.vmap(invert_information, (0, None))(information + jnp.diag(data.ridge)[None], floor)
-    coef, done = _iterate(_score(data, weights, expected), start, inverse, full)
+    step = jnp.sum(inverse * _score(data, weights, lambda _: mass * exposure)(start)[:, None, :], axis=2)
+    coef, done = _iterate(_score(data, weights, expected), start + step, inverse, full)
     return coef, _status(done & jnp.all(lost == full.aliased[None, :], axis=1))
 
 
@@ -116,22 +120,20 @@ def _score(data: CoxData, weights: Array, expected: Callable) -> Callable[[Array
 def _iterate(score: Callable, start: Array, inverse: Array, full: Solution) -> tuple[Array, Array]:
     """BFGS with full steps. Returns: the coefficients, and which of them converged."""
 
-    def advance(coef: Array, slope: Array, inverse: Array) -> tuple[Array, Array, Array]:
-        step = jnp.sum(inverse * slope[:, None, :], axis=2)
-        return coef + step, step, jnp.sqrt(jnp.abs(jnp.sum(step @ full.information * step, axis=1)))
-
     def iterate(state: tuple) -> tuple:
-        (coef, step, length), old_slope, inverse, _, count = state
+        coef, step, length, old_slope, inverse, _, count = state
         slope = score(coef)
         inverse = _secant_update(inverse, step, old_slope - slope)
-        moved = advance(coef, slope, inverse)
+        step = jnp.sum(inverse * slope[:, None, :], axis=2)
+        new_length = jnp.sqrt(jnp.abs(jnp.sum(step @ full.information * step, axis=1)))
         # The next step would shrink as this one did; allow for no more than a factor of 300.
-        return moved, slope, inverse, moved[2] * jnp.clip(safe_divide(moved[2], length), 1 / 300, 1), count + 1
+        error = new_length * jnp.clip(jnp.where(length > 0, safe_divide(new_length, length), 1), 1 / 300, 1)
+        return coef + step, step, new_length, slope, inverse, error, count + 1
 
-    first_score = score(start)
-    state = advance(start, first_score, inverse), first_score, inverse, jnp.ones(len(start), start.dtype), 0
-    moved, *_, error, _ = lax.while_loop(lambda s: jnp.any(s[3] > _TOLERANCE) & (s[4] < _MAX_STEPS), iterate, state)
-    return moved[0], error <= _TOLERANCE
+    zeros = jnp.zeros_like(start)
+    state = start, zeros, zeros[:, 0], zeros, inverse, zeros[:, 0] + 1, 0
+    coef, *_, error, _ = lax.while_loop(lambda s: jnp.any(s[5] > _TOLERANCE) & (s[6] < _MAX_STEPS), iterate, state)
+    return coef, error <= _TOLERANCE
 
 
 def _secant_update(inverse: Array, step: Array, change: Array) -> Array:

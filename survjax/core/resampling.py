@@ -83,16 +83,18 @@ def _expected_of_copies(counts: Array, data: CoxData, tied: bool) -> Callable[[A
 
 def _harmonic(x: Array, count: Array, many: bool) -> Array:
     """The sum of 1 / (1 - k x) over k < count, where count x <= 1. Without `many`, NaN past _DIRECT_TERMS terms."""
-    numerator, denominator, rest = jnp.zeros_like(x), jnp.ones_like(x), jnp.maximum(count - _DIRECT_TERMS, 0)
-    for k in range(_DIRECT_TERMS):
+    rest = jnp.maximum(count - _DIRECT_TERMS, 0) if many else 0
+    numerator, denominator = 1, 1 - rest * x
+    for k in range(1, _DIRECT_TERMS):
         factor = jnp.where(k < count, 1 - (rest + k) * x, 1)
-        numerator, denominator = numerator * factor + jnp.where(k < count, denominator, 0), denominator * factor
+        numerator, denominator = numerator * factor + denominator, denominator * factor
+    direct = numerator / denominator - jnp.maximum(_DIRECT_TERMS - count, 0)  # each unused term added 1
     if not many:
-        return jnp.where(rest > 0, jnp.nan, numerator / denominator)
+        return jnp.where(count > _DIRECT_TERMS, jnp.nan, direct)
     # The earlier terms are far from the pole, where the Euler-Maclaurin formula is good to 1e-11.
     x = jnp.where(rest > 0, x, 1e-3)
     ends = 1 / (1 + x / 2), 1 / (1 - (rest - 0.5) * x)
     low, high = (
         u**2 * x * jnp.polyval(jnp.array([127 / 30720, -31 / 8064, 7 / 960, -1 / 24]), (u * x) ** 2) for u in ends
     )
-    return numerator / denominator + jnp.log1p(rest * x * ends[1]) / x + high - low
+    return direct + jnp.log1p(rest * x * ends[1]) / x + high - low

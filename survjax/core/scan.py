@@ -13,7 +13,9 @@ Pair = tuple[Array, Array]
 
 
 @partial(jax.jit, static_argnames="reverse")
-def running_sum(values: Array, carry: Array | None = None, reverse: bool = False, initial: Array | None = None) -> Array:
+def running_sum(
+    values: Array, carry: Array | None = None, reverse: bool = False, initial: Array | None = None
+) -> Array:
     """y_i = values_i + carry_i y_(i-1), along the first axis; with `reverse`, y_(i+1) is carried.
 
     A boolean `carry` restarts the sum where it is False, so that no segment's rounding error reaches another.
@@ -31,7 +33,9 @@ def compensated_sum(values: Array, carry: Array | None, reverse: bool, initial: 
     """
     first_high, first_low = jnp.zeros((2, *values.shape[1:]), values.dtype) if initial is None else initial
     high = running_sum(values, carry, reverse, first_high)
-    before = _carried(jnp.concatenate([high[1:], first_high[None]] if reverse else [first_high[None], high[:-1]]), carry)
+    before = _carried(
+        jnp.concatenate([high[1:], first_high[None]] if reverse else [first_high[None], high[:-1]]), carry
+    )
     # Knuth's two-sum gives exactly what the rounding of one addition loses.
     total = before + values
     kept = total - before
@@ -44,7 +48,9 @@ def running_sum_of(term: Callable, *arrays: Array, reverse: bool = False) -> Arr
     def in_turn(*arrays: Array) -> Array:
         return lax.scan(lambda total, rows: (total + term(*rows),) * 2, _zero(term, arrays), arrays, reverse=reverse)[1]
 
-    return lax.platform_dependent(*arrays, cpu=in_turn, default=lambda *a: lax.cumsum(jax.vmap(term)(*a), reverse=reverse))
+    return lax.platform_dependent(
+        *arrays, cpu=in_turn, default=lambda *a: lax.cumsum(jax.vmap(term)(*a), reverse=reverse)
+    )
 
 
 def largest_of(term: Callable, *arrays: Array) -> Array:
@@ -53,7 +59,9 @@ def largest_of(term: Callable, *arrays: Array) -> Array:
     def in_turn(*arrays: Array) -> Array:
         return lax.scan(lambda most, rows: (jnp.maximum(most, term(*rows)), None), _zero(term, arrays), arrays)[0]
 
-    return lax.platform_dependent(*arrays, cpu=in_turn, default=lambda *a: jnp.max(jax.vmap(term)(*a), axis=0, initial=0))
+    return lax.platform_dependent(
+        *arrays, cpu=in_turn, default=lambda *a: jnp.max(jax.vmap(term)(*a), axis=0, initial=0)
+    )
 
 
 def _zero(term: Callable, arrays: tuple[Array, ...]) -> Array:

@@ -37,11 +37,11 @@ def padded_risk_sets(
     size: int, time: np.ndarray, event: np.ndarray, start: np.ndarray | None = None, strata: np.ndarray | None = None
 ) -> RiskSets:
     """Risk sets of `size` rows. The added ones are censored after all others, in the last stratum."""
-    never = np.finfo(float).max
+    never = np.linspace(0.5, 1, size - len(time)) * np.finfo(float).max  # distinct, since ties cost another sort
     return host_risk_sets(
-        np.concatenate([time, np.full(size - len(time), never)]),
+        np.concatenate([time, never]),
         pad(event, size),
-        None if start is None else pad(start, size, never),
+        None if start is None else np.concatenate([start, never]),
         None if strata is None else pad(strata, size, strata.max()),
     )
 

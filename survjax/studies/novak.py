@@ -58,22 +58,23 @@ def aft_power(
 
 def lifetimes(key: Array, truth: str, n: int) -> tuple[Array, Array]:
     """The covariate (Z, or the time of its jump) and the lifetime. The baseline is lognormal(5, 1), and beta is 1."""
-    normal = jax.random.normal(key, (3, n))
-    baseline, log_survival = jnp.exp(5 + normal[1]), log_ndtr(-normal[1])
+    covariate_key, time_key, omitted_key = jax.random.split(key, 3)
+    normal, log_survival = jax.random.normal(covariate_key, (n,)), -jax.random.exponential(time_key, (n,))
 
     def baseline_time(log_survival: Array) -> Array:
         is_early = log_survival > -0.5  # the smaller tail keeps its precision
         tail = ndtri(jnp.where(is_early, -jnp.expm1(log_survival), jnp.exp(log_survival)))
         return jnp.exp(5 + jnp.where(is_early, tail, -tail))
 
+    baseline = baseline_time(log_survival)
     if not truth.endswith("jump"):
-        z = 3 + normal[0]
+        z = 3 + normal
         return z, baseline * jnp.exp(-z) if truth == "aft" else baseline_time(log_survival * jnp.exp(-z))
-    jump = jnp.exp(-1) + jnp.exp(4 + normal[0])
+    jump = jnp.exp(-1) + jnp.exp(4 + normal)
     if truth == "cox-jump":
         at_jump = log_ndtr(5 - jnp.log(jump))
         return jump, jnp.where(baseline <= jump, baseline, baseline_time(at_jump + (log_survival - at_jump) / jnp.e))
-    baseline = baseline * jnp.exp(-3 - normal[2]) if truth == "omitted-jump" else baseline
+    baseline = baseline * jnp.exp(-3 - jax.random.normal(omitted_key, (n,))) if truth == "omitted-jump" else baseline
     return jump, jnp.minimum(baseline, jump) + jnp.maximum(baseline - jump, 0) / jnp.e
 
 
