@@ -11,22 +11,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from survjax.core import aft_published
 from survjax.core.aft import AftData, Ranked, leaving, rank, score_shares, subject_numbers
 from survjax.core.aft_estimate import AftFit, central_slope
+from survjax.core.aft_paths import largest_size, multiplied_process, signs, tiled, word_type
 from survjax.core.aft_variance import expected_variance, observed_variance
 from survjax.core.batch import batch_map
 from survjax.core.numerics import check_option, count_up_to, safe_divide, take
 from survjax.core.risk import ends_time, sort_rows
-from survjax.core.scan import largest_of, running_sum, running_sum_of
-from survjax.core.terms import likelihood_terms
+from survjax.core.scan import running_sum
 
 METHODS = ("corrected", "published")
 OMNIBUS_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
-BLOCK = 16  # resamples that share a pass over the rows
+_SHOWN_PATHS = 32
 _SLOPE_STEPS = (2.5,)  # in standard errors
 _MIN_INFORMATION = 10.0  # roughly, expected deaths in the smaller of the groups that f compares
 
@@ -38,7 +37,7 @@ class AftTest(NamedTuple):
     resampled: Array  # (resamples, functions, ranges)
     time: Array  # (n,) transformed times, rising
     process: Array  # (n, functions) W there
-    paths: Array  # (functions, n, 16) the first resampled processes
+    paths: Array  # (functions, n, up to 32) the first resampled processes
 
 
 class _Problem(NamedTuple):
@@ -49,13 +48,14 @@ class _Problem(NamedTuple):
     of_f: Ranked
     of_X: Ranked
     shares: Array  # each stretch's share of U
-    units: Array  # each position's multiplier
+    leaves: Array  # `leaving` of (1, f), in position order
+    units: Array  # whose multiplier each position takes
 
 
 class _Resampler(NamedTuple):
     """sqrt(n) W* and how it is judged. All but `paths` are (functions, n)."""
 
-    paths: Callable[[Array, Array], Array]  # from a block's number and a column of f, to (n, BLOCK)
+    paths: Callable[[Array], Callable[[Array], Array]]  # from a column of f, then a block's number, to tiled paths
     sd: Array
     usable: Array  # the times that a standardised or quartile statistic looks at
     adjustment: Array  # a factor on the resampled paths in those statistics
@@ -65,37 +65,9 @@ def _process(ranked: Ranked) -> Array:
     return running_sum(ranked.deaths[:, None] * ranked.deviations)
 
 
-def _multiplied(problem: _Problem) -> Callable[[Array, Array], Array]:
-    """U_f^G(t), as a function of multipliers G (n, BLOCK) in position order and of a column of f."""
-    ranked = problem.of_f
-    leaves = sort_rows(leaving(jnp.pad(problem.f, ((0, 0), (1, 0)), constant_values=1), problem.data), ranked.risk)
-    hazard = likelihood_terms(ranked.risk, ranked.hazard, "breslow").weight
-
-    def increment(G: Array, everyone: Array, chosen: Array, own: Array, hazard: Array, mean: Array) -> Array:
-        return G * own - hazard * (chosen - mean * everyone)
-
-    def process(G: Array, column: Array) -> Array:
-        everyone, chosen = (running_sum_of(jnp.multiply, G, leaves[:, k], reverse=True) for k in (0, column + 1))
-        own = ranked.deaths * ranked.deviations[:, column]
-        return running_sum_of(increment, G, everyone, chosen, own, hazard, ranked.means[:, column])
-
-    return process
-
-
-def sign_bits(key: Array, units: int, blocks: int) -> Array:
-    """A word for each unit and block, whose bits are that block's multipliers."""
-    word = jax.dtypes.canonicalize_dtype(np.uint64)
-    words = jax.random.bits(key, (units, -(-2 * blocks // word.itemsize)), word)
-    return lax.bitcast_convert_type(words, jnp.uint16).reshape(units, -1)
-
-
-def _corrected(key: Array, problem: _Problem, blocks: int) -> _Resampler:
-    f, fit, data, weight, of_f, of_X, shares, units = problem
-    steps, multiplied, sorted_shares = (
-        jnp.linalg.cholesky(fit.covariance),
-        _multiplied(problem),
-        sort_rows(shares, of_f.risk),
-    )
+def _corrected(key: Array, problem: _Problem, blocks: int, size: int) -> _Resampler:
+    f, fit, data, weight, of_f, of_X, shares, leaves, units = problem
+    steps = jnp.linalg.cholesky(fit.covariance)
 
     def centre(ranked: Ranked) -> Array:
         return ranked.deaths @ ranked.risk.time / jnp.sum(ranked.deaths)
@@ -108,12 +80,11 @@ def _corrected(key: Array, problem: _Problem, blocks: int) -> _Resampler:
 
     slopes = central_slope(moved_process, fit.coef, steps, _SLOPE_STEPS)
     a = slopes.T @ jnp.linalg.solve(steps.T @ fit.slope @ steps, steps.T)  # s(t)' D^-1: (functions, n, p)
+    words = take(jax.random.bits(key, (len(units) * blocks,), word_type()).reshape(-1, blocks), units)
 
-    signs = take(sign_bits(key, len(units), blocks), units).T
-
-    def paths(block: Array, column: Array) -> Array:
-        G = jnp.where(signs[block, :, None] & (1 << np.arange(BLOCK, dtype=np.uint16))[None, :], 1, -1).astype(f.dtype)
-        return multiplied(G, column) - a[column] @ (sorted_shares.T @ G)
+    def paths(column: Array) -> Callable[[Array], Array]:
+        process = multiplied_process(of_f, leaves, column, a[column], sort_rows(shares, of_f.risk))
+        return lambda block: process(signs(tiled(words)[:, :, block], size, f.dtype))
 
     def judge(column: Array) -> tuple[Array, Array, Array]:
         own = f[:, column], of_f.means[:, column], a[column], of_X, data
@@ -128,19 +99,24 @@ def _corrected(key: Array, problem: _Problem, blocks: int) -> _Resampler:
     return _Resampler(paths, *lax.map(judge, jnp.arange(f.shape[1])))
 
 
-def _published(key: Array, problem: _Problem, blocks: int) -> _Resampler:
-    f, fit, data, weight, ranked, _, shares, units = problem
-    density, multiplied = aft_published.density_term(ranked, f, fit, data), _multiplied(problem)
+def _published(key: Array, problem: _Problem, blocks: int, size: int) -> _Resampler:
+    f, fit, data, weight, ranked, _, shares, leaves, units = problem
+    density, none = aft_published.density_term(ranked, f, fit, data), shares[:, :0]
 
     def paths(block: Array) -> Array:
-        G = take(jax.random.normal(jax.random.fold_in(key, block), (len(units), BLOCK), f.dtype), units)
+        G = take(jax.random.normal(jax.random.fold_in(key, block), (len(units), size), f.dtype), units)
         scores = G.T @ sort_rows(shares, ranked.risk)
         terms = batch_map(lambda U: aft_published.estimation_terms(U, ranked, density, fit, data, weight), scores)
-        return lax.map(partial(multiplied, G), jnp.arange(f.shape[1])) + terms.T
+        return lax.map(
+            lambda k: multiplied_process(ranked, leaves, k, none, none)(tiled(G)) + tiled(terms[:, :, k].T),
+            jnp.arange(f.shape[1]),
+        )
 
     stored = lax.map(paths, jnp.arange(blocks))
-    sd = jnp.std(stored, axis=(0, 3))
-    return _Resampler(lambda block, column: stored[block, column], sd, sd > 1e-9 * jnp.max(sd), jnp.ones_like(sd))
+    sd = jnp.std(stored, axis=(0, 4)).reshape(f.shape[1], -1)[:, : len(f)]
+    return _Resampler(
+        lambda column: lambda block: stored[block, column], sd, sd > 1e-9 * jnp.max(sd), jnp.ones_like(sd)
+    )
 
 
 def aft_tests(
@@ -157,16 +133,13 @@ def aft_tests(
     """`aft_test` for several (standardized, quartiles) on the same resamples."""
     check_option("method", method, METHODS)
     f = jnp.where(data.weights[:, None] != 0, jnp.asarray(f, data.X.dtype), 0)
-    of_f, of_X, blocks, columns = (
-        rank(fit.coef, data, f),
-        rank(fit.coef, data, data.X),
-        -(-n_resamples // BLOCK),
-        jnp.arange(f.shape[1]),
-    )
+    of_f, of_X = rank(fit.coef, data, f), rank(fit.coef, data, data.X)
+    blocks = -(-n_resamples // (8 * word_type().itemsize))  # a block's signs are the bits of one word
+    leaves = sort_rows(leaving(jnp.pad(f, ((0, 0), (1, 0)), constant_values=1), data), of_f.risk)
     units = sort_rows(subject_numbers(data) if cluster is None else jnp.asarray(cluster), of_f.risk)
-    problem = _Problem(f, fit, data, weight, of_f, of_X, score_shares(of_X, data, weight), units)
-    resampler = (_corrected if method == "corrected" else _published)(key, problem, blocks)
-    n, is_end, process = jnp.sum(leaving(jnp.ones_like(data.weights), data)), ends_time(of_f.risk), _process(of_f)
+    problem = _Problem(f, fit, data, weight, of_f, of_X, score_shares(of_X, data, weight), leaves, units)
+    resampler = (_corrected if method == "corrected" else _published)(key, problem, blocks, -(-n_resamples // blocks))
+    n, is_end, process = jnp.sum(leaves[:, 0]), ends_time(of_f.risk), _process(of_f)
     quartile = jnp.clip(jnp.floor(4 * (n - of_f.at_risk) / n + 1e-6), 0, 3)
 
     def suprema(values: Array, column: Array, is_resampled: bool) -> list[Array]:
@@ -178,22 +151,21 @@ def aft_tests(
                     resampler.usable[column], scale * (resampler.adjustment[column] if is_resampled else 1), 0
                 )
             ranges = [is_end & (quartile == k) for k in range(4)] if quartiles else [is_end]
-            found.append(
-                jnp.stack(
-                    [largest_of(lambda v, s: jnp.abs(v) * s, values, jnp.where(inside, scale, 0)) for inside in ranges]
-                )
-            )
+            found.append(jnp.stack([largest_size(values, jnp.where(inside, scale, 0)) for inside in ranges], axis=1))
         return found
 
-    def resample(block: Array) -> list[Array]:
-        return lax.map(lambda column: suprema(resampler.paths(block, column), column, True), columns)
+    def resample(column: Array) -> tuple[list[Array], list[Array], Array]:
+        paths = resampler.paths(column)
+        drawn = batch_map(lambda block: suprema(paths(block), column, True), jnp.arange(blocks))
+        shown = paths(jnp.int32(0))
+        shown = shown.reshape(-1, shown.shape[2])[: len(f), :_SHOWN_PATHS]
+        return suprema(tiled(process[:, column, None]), column, False), drawn, shown
 
-    observed = lax.map(lambda column: suprema(process[:, column, None], column, False), columns)
-    paths = lax.map(partial(resampler.paths, jnp.int32(0)), columns)
-    pictures = jnp.exp(of_f.risk.time), process / jnp.sqrt(n), paths / jnp.sqrt(n)
+    observed, resampled, shown = lax.map(resample, jnp.arange(f.shape[1]))
+    pictures = jnp.exp(of_f.risk.time), process / jnp.sqrt(n), shown / jnp.sqrt(n)
     return [
-        AftTest(own[..., 0], jnp.moveaxis(drawn, -1, 1).reshape(-1, *own.shape[:2])[:n_resamples], *pictures)
-        for own, drawn in zip(observed, batch_map(resample, jnp.arange(blocks)))
+        AftTest(own[:, 0], drawn.reshape(len(own), -1, own.shape[2]).swapaxes(0, 1)[:n_resamples], *pictures)
+        for own, drawn in zip(observed, resampled)
     ]
 
 

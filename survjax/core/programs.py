@@ -19,6 +19,13 @@ _OPTIONS = {
     "batch": _CPU_OPTIONS | {"xla_cpu_enable_concurrency_optimized_scheduler": False},  # the cores are already busy
 }
 _QUICK_ELEMENTS = 2**13  # below this a call is mostly overhead, and optimising would take longer than it saves
+_LONG_RUNNING: set[Callable] = set()
+
+
+def long_running(fn: Callable) -> Callable:
+    """Mark a function that passes over its rows so often that `run` should optimise it even for small data."""
+    _LONG_RUNNING.add(fn)
+    return fn
 
 
 class Arguments(NamedTuple):
@@ -62,7 +69,7 @@ def _program(fn: Callable, arguments: Arguments) -> jax.stages.Compiled:
         positional, keywords = arguments.fill(arrays)
         return fn(*positional, **keywords)
 
-    quick = all(kind.size <= _QUICK_ELEMENTS for kind in arguments.types)
+    quick = fn not in _LONG_RUNNING and all(kind.size <= _QUICK_ELEMENTS for kind in arguments.types)
     return compile_lowered(jax.jit(apply).lower(list(arguments.types)), "quick" if quick else "large")
 
 

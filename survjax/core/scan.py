@@ -1,6 +1,5 @@
 """Running sums down the rows: a loop on a CPU, where that is fastest, and a parallel scan on other devices."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -40,32 +39,6 @@ def compensated_sum(values: Array, carry: Array | None, reverse: bool, initial: 
     total = before + values
     kept = total - before
     return high, running_sum((before - (total - kept)) + (values - kept) + (total - high), carry, reverse, first_low)
-
-
-def running_sum_of(term: Callable, *arrays: Array, reverse: bool = False) -> Array:
-    """The running sum of term(*rows). A CPU computes each term inside the loop, where it costs next to nothing."""
-
-    def in_turn(*arrays: Array) -> Array:
-        return lax.scan(lambda total, rows: (total + term(*rows),) * 2, _zero(term, arrays), arrays, reverse=reverse)[1]
-
-    return lax.platform_dependent(
-        *arrays, cpu=in_turn, default=lambda *a: lax.cumsum(jax.vmap(term)(*a), reverse=reverse)
-    )
-
-
-def largest_of(term: Callable, *arrays: Array) -> Array:
-    """The largest term(*rows), or 0, down the rows."""
-
-    def in_turn(*arrays: Array) -> Array:
-        return lax.scan(lambda most, rows: (jnp.maximum(most, term(*rows)), None), _zero(term, arrays), arrays)[0]
-
-    return lax.platform_dependent(
-        *arrays, cpu=in_turn, default=lambda *a: jnp.max(jax.vmap(term)(*a), axis=0, initial=0)
-    )
-
-
-def _zero(term: Callable, arrays: tuple[Array, ...]) -> Array:
-    return jnp.zeros_like(term(*(values[0] for values in arrays)))
 
 
 def _carried(total: Array, carry: Array | None) -> Array:

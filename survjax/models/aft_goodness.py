@@ -12,7 +12,7 @@ from jax import Array
 from survjax import core
 from survjax.core.aft_goodness import METHODS, OMNIBUS_QUANTILES
 from survjax.core.numerics import check_option, safe_divide
-from survjax.core.programs import run
+from survjax.core.programs import long_running, run
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
 from survjax.messages import show
@@ -50,6 +50,7 @@ class GoodnessOfFit(Printable):
         return [head + verdict, self.table, *caveat]
 
 
+@long_running
 def _test(seed: Array, f: Array, fit: core.AftFit, rows: AftRows, weight: str, count: int, variant: tuple) -> tuple:
     """One covariate's test, with its worst cut point: how many standard deviations out it is, and its picture."""
     standardized, quartiles, method = variant
@@ -129,7 +130,7 @@ def goodness_of_fit(
     quantile = read_requested_times(OMNIBUS_QUANTILES if quantile is None else quantile, "quantile")
     if not ((quantile > 0) & (quantile < 1)).all():
         raise ValueError(f"quantile must lie between 0 and 1, such as 0.1, not {show(quantile)}.")
-    width = max(len(names), count if method == "published" else 16 + count // 200)
+    width = max(len(names), count if method == "published" else 32 + count // 200)
     if len(frame) * len(quantile if z is None else z) * width > _MAX_CELLS:
         raise ValueError(
             f"Rows x cut points x {width:,} is past the limit of {_MAX_CELLS:,}. Use fewer cut points or rows."

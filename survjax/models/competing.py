@@ -87,7 +87,8 @@ def check_subjects(frame: ModelFrame, data: Any, id: Any) -> None:
         if fault := subject_faults(subject, np.asarray(labels), frame.start, frame.time, frame.status > 0):
             raise ValueError(f"{fault} Mend those rows.")
     elif frame.cluster is not None and frame.start is not None:
-        if fault := subject_faults(frame.cluster, frame.cluster_labels, frame.start, frame.time, frame.status > 0):
+        fault = subject_faults(frame.cluster, frame.cluster_labels, frame.start, frame.time, frame.status > 0)
+        if fault:
             warn(f"{fault} If the clusters are groups of subjects, name the subjects with id=.")
 
 

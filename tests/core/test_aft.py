@@ -5,7 +5,6 @@ import pytest
 
 from survjax import core
 from survjax.core import aft, aft_published, aft_variance
-from survjax.core.aft_goodness import sign_bits
 from survjax.core.risk import sort_rows
 from tests import literal
 from tests.helpers import close, simulated
@@ -111,8 +110,8 @@ def test_resampled_paths_follow_the_corrected_formula():
     close(test.process[ends, 0] * 60**0.5, f[:, 0] @ slow.dM.cumsum(axis=1), 1e-9)
     close(test.observed, np.abs(test.process).max(), 1e-12)
     close(test.resampled[:, 0, 0], np.abs(test.paths[0]).max(axis=0), 1e-12)
-    bits = np.asarray(sign_bits(key, 60, 1)[:, 0])
-    G = 2.0 * (bits[:, None] >> np.arange(16) & 1) - 1
+    bits = np.asarray(jax.random.bits(key, (60,), jnp.uint64))
+    G = 2.0 * (bits[:, None] >> np.arange(16, dtype=np.uint64) & 1) - 1
     left = G.T @ slow.integrals(f) - np.asarray(test.paths[0, ends]).T * 60**0.5
     assert np.abs(left).max() > 0.1
     close(np.linalg.lstsq(G.T @ slow.score_shares("logrank")[:, :2], left)[1], np.zeros(len(ends)), floor=1e-16)

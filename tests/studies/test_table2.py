@@ -19,7 +19,7 @@ def test_the_command_reproduces_the_published_table(tmp_path, capsys):
     ours, paper, shown = pd.read_csv(tmp_path / "table2.csv"), schemper.published_table2(), capsys.readouterr()
     assert list(ours.columns[: paper.shape[1]]) == list(paper.columns) and not ours["failed"].any()
     close(ours[["R", "tau"]], paper[["R", "tau"]])
-    limits = {column: 0.7 + 0.35 * paper["n500_sd"] for column in ("type1_V", "type1_Vw", "n500_V", "n500_Vw")}
+    limits = dict.fromkeys(("type1_V", "type1_Vw", "n500_V", "n500_Vw"), 0.7 + 0.35 * paper["n500_sd"])
     limits |= {"n200_V": 0.7 + 0.35 * paper["n200_sd"], "pop_V": 0.7, "pop_Vw": 0.7, "n200_sd": 1.5, "n500_sd": 1.5}
     for column, limit in (limits | {"n500_V1": 3, "n500_V2": 3}).items():
         assert (abs(ours[column] - paper[column]) <= limit).all(), column
