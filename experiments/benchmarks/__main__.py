@@ -90,9 +90,8 @@ def main() -> int:
     args, sound = parser.parse_args(), True
     if unknown := set(args.names) - set(BENCHMARKS):
         parser.error(f"no benchmark {', '.join(unknown)}")
-    print(
-        "| Job | Library | First call, s | Warm, s | Process, s | Peak MB | Answers differ by |\n|---|---|---|---|---|---|---|"
-    )
+    print("| Job | Library | First call, s | Warm, s | Process, s | Peak MB | Answers differ by |")
+    print("|---" * 7 + "|")
     for scale in args.scale:
         for benchmark in (BENCHMARKS[name] for name in args.names or BENCHMARKS):
             size, ours = round(benchmark.size * scale), {}

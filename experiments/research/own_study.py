@@ -1,4 +1,7 @@
-"""A study of your own: a hazard ratio shrinks when a covariate is left out. Run: python -m experiments.research.own_study"""
+"""A study of your own: a hazard ratio shrinks when a covariate is left out.
+
+Run: python -m experiments.research.own_study
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,7 @@
-"""One ridge penalty for each covariate, tuned by gradient on cvl. Run: python -m experiments.research.ridge_by_gradient"""
+"""One ridge penalty for each covariate, tuned by gradient on cvl.
+
+Run: python -m experiments.research.ridge_by_gradient
+"""
 
 import jax
 import jax.numpy as jnp

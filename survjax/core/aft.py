@@ -156,7 +156,9 @@ def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
     deaths = jnp.where(
         ends_time(ranked.risk), ranked.at_risk * (sums[:, 0] - take(previous(sums[:, 0]), ranked.risk.first)), 0
     )
-    return NonparametricCurve(jnp.exp(ranked.risk.time), jnp.exp(-sums[:, 0]), *sums.T, ranked.at_risk, deaths)
+    return NonparametricCurve(
+        jnp.exp(ranked.risk.time), jnp.exp(-sums[:, 0]), sums[:, 0], sums[:, 1], ranked.at_risk, deaths
+    )
 
 
 @jax.jit

@@ -44,7 +44,7 @@ def observed_variance(f: Array, mean: Array, a: Array, ranked: Ranked, data: Aft
     drift = accumulate(ranked.hazard[:, None] * jnp.column_stack([jnp.ones_like(mean), mean]), risk)
     at_end, own = unsort_rows(drift, risk), jnp.where(data.event, f - unsort_rows(mean, risk), 0)
     rise = over_stretch(at_end, data)
-    reached, is_last, state = weights * (own - f * rise[:, 0] + rise[:, 1]), True, [f, jnp.ones_like(f)]
+    reached, is_last, state = weights * (own - f * rise[:, 0] + rise[:, 1]), jnp.bool_(True), [f, jnp.ones_like(f)]
     loading = [-drift[:, 0], drift[:, 1]]
     if data.continues is not None:
         reached, is_last = running_sum(reached, data.continues), ~following(data.continues)

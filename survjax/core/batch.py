@@ -91,7 +91,7 @@ def default_chunk_size(footprint: int, size: int, device: Any) -> int:
 
 
 def _batch_size(members: list, chunk_size: int | None, lanes: int | None) -> int:
-    sizes = {getattr(leaf, "shape", ())[:1] for leaf in members}
+    sizes: set[Any] = {getattr(leaf, "shape", ())[:1] for leaf in members}
     if len(sizes) != 1 or sizes == {()}:
         raise ValueError(f"The batch must hold arrays with one common first axis; found {sorted(sizes)}.")
     for name, value in (("chunk_size", chunk_size), ("lanes", lanes)):
@@ -119,7 +119,7 @@ def _trace(signature: _Signature) -> tuple[Callable, int]:
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
         raise _ClosesOverTracer
     evaluate, tree = jaxpr_as_fun(traced), jax.tree.structure(shape)
-    return lambda member, arrays: tree.unflatten(evaluate(*member, *arrays)), max(_footprint(traced.jaxpr), 1)
+    return lambda member, arrays: jax.tree.unflatten(tree, evaluate(*member, *arrays)), max(_footprint(traced.jaxpr), 1)
 
 
 def _map_in_trace(signature: _Signature, members: list, arrays: list, lanes: int | None, device: Any) -> Any:
@@ -132,7 +132,7 @@ def _map_in_trace(signature: _Signature, members: list, arrays: list, lanes: int
     return lax.map(apply, members, batch_size=lanes)
 
 
-def chunk_program(function: Callable, lanes: int, key_types: tuple) -> Callable:
+def chunk_program(function: Callable, lanes: int, key_types: tuple) -> jax.stages.Wrapped:
     """The jitted loop over one chunk. It stops after `count` members, so a short chunk costs no new compilation."""
 
     def run(chunk: list, count: Array, arrays: list) -> Any:
@@ -195,7 +195,7 @@ class _Run:
         return [leaf[rows] for leaf in self.members], np.int32(high - low)
 
     def __call__(self, start: int, stop: int, progress: Callable[[int], Any] | None) -> Any:
-        bounds, x64 = list(self._bounds(start, stop)), jax.config.jax_enable_x64
+        bounds, x64 = list(self._bounds(start, stop)), jax.enable_x64.value
         devices = self.devices[: len(bounds)]
         # Compiling here, not in the workers, applies the caller's JAX settings, which are local to its thread.
         with jax.core.eval_context():

@@ -22,7 +22,7 @@ class _State(NamedTuple):
     stride: Array
     steps: Array  # along the current line
     moved: Array  # the length of the last finished line, or a decaying memory of a longer one
-    count: Array
+    evaluations: Array
 
 
 def find_crossing(
@@ -41,7 +41,7 @@ def find_crossing(
 
     def advance(state: _State) -> _State:
         point = state.point - state.stride * state.direction
-        here, is_first = gradient(point), state.count == 0
+        here, is_first = gradient(point), state.evaluations == 0
         onward = jnp.sum(here * state.direction) > 0
         axis = unit(times(state.metric.T, here - state.gradient)) * ~is_first
         metric = state.metric + (1 / _DILATION - 1) * times(state.metric, axis)[:, None] * axis[None, :]
@@ -56,7 +56,7 @@ def find_crossing(
             state.stride * jnp.where(onward, jnp.where(state.steps >= 2, 1.5, 1), jnp.where(state.steps, 1, 0.9)),
             jnp.where(onward, state.steps + 1, 0),
             jnp.where(onward, state.moved, moved),
-            state.count + 1,
+            state.evaluations + 1,
         )
 
     zeros, one = jnp.zeros_like(init), jnp.ones((), init.dtype)
@@ -70,5 +70,5 @@ def find_crossing(
         jnp.inf * one,
         jnp.int32(0),
     )
-    end = lax.while_loop(lambda state: (state.moved > tolerance) & (state.count < max_steps), advance, start)
-    return end.point, end.moved <= tolerance, end.count
+    end = lax.while_loop(lambda state: (state.moved > tolerance) & (state.evaluations < max_steps), advance, start)
+    return end.point, end.moved <= tolerance, end.evaluations

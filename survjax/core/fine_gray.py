@@ -138,7 +138,7 @@ def fine_gray_fit(
 
 
 def fine_gray_baseline(coef: Array, data: FineGrayData) -> Array:
-    """At each position, for X at the data's centre: the cumulative hazard, its variance, and its sum against the means."""
+    """At each position, for centred X: the cumulative hazard, its variance, and its sum against the means."""
     at = _sums(linear_predictor(coef, data.cox), data)
     jumps = at.hazard * jnp.exp(-lax.stop_gradient(at.shift))
     variance = safe_divide(jumps**2, data.cox.terms.weight)

@@ -43,7 +43,7 @@ def following(values: Array, fill: float = 0) -> Array:
 
 
 def elementwise(fn: Callable, *arrays: Array) -> Array:
-    """A costly elementwise function of arrays of one shape. XLA's CPU code is vectorised only along a long last axis."""
+    """A costly function of arrays of one shape, flattened since XLA vectorises only along a long last axis."""
     flat = lax.optimization_barrier([values.ravel() for values in arrays])
     return lax.optimization_barrier(fn(*flat)).reshape(arrays[0].shape)
 

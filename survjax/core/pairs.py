@@ -43,8 +43,8 @@ def concordance(eta: Any, risk: RiskSets, weights: Any = None) -> Concordance:
         total = deaths @ _range_sums(mass, low, high)
         return (below + tied / 2) / total, (below, total - below - tied, tied)
 
-    (value, counts), slope = jax.value_and_grad(estimate, has_aux=True)(weights)
-    return Concordance(value, *counts, unsort_rows(weights * slope, risk))
+    (value, (concordant, discordant, tied)), slope = jax.value_and_grad(estimate, has_aux=True)(weights)
+    return Concordance(value, concordant, discordant, tied, unsort_rows(weights * slope, risk))
 
 
 def _prefix_sums(values: Array) -> Array:

@@ -84,7 +84,7 @@ def _expected_of_copies(counts: Array, data: CoxData, tied: bool) -> Callable[[A
 def _harmonic(x: Array, count: Array, many: bool) -> Array:
     """The sum of 1 / (1 - k x) over k < count, where count x <= 1. Without `many`, NaN past _DIRECT_TERMS terms."""
     rest = jnp.maximum(count - _DIRECT_TERMS, 0) if many else 0
-    numerator, denominator = 1, 1 - rest * x
+    numerator, denominator = jnp.ones_like(x), 1 - rest * x
     for k in range(1, _DIRECT_TERMS):
         factor = jnp.where(k < count, 1 - (rest + k) * x, 1)
         numerator, denominator = numerator * factor + denominator, denominator * factor

@@ -36,7 +36,7 @@ def as_table(data: Any) -> pd.DataFrame:
         raise TypeError(f"The data must be a pandas, Polars or Arrow table, or a dict, not {type(data).__name__}.")
     columns = {}
     for series in table.iter_columns():
-        if series.dtype == nw.Enum:
+        if isinstance(series.dtype, nw.Enum):
             columns[series.name] = pd.Categorical(series.to_list(), series.dtype.categories)
         elif series.dtype == nw.Categorical:
             columns[series.name] = pd.Categorical(series.to_list())

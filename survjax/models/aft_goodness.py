@@ -98,8 +98,8 @@ def _weights(
     weights = (chosen * factor[:, None]).repeat(rows.stretches, axis=0) * active[:, None]
     if (constant := np.ptp(weights[: n * rows.stretches], axis=0) == 0).any():
         raise ValueError(
-            f"At the cut point {show(cuts[constant] * scale + shift)} every row has the same weight, and such residuals "
-            "sum to zero. Choose one inside the covariate's range."
+            f"At the cut point {show(cuts[constant] * scale + shift)} every row has the same weight, and such "
+            "residuals sum to zero. Choose one inside the covariate's range."
         )
     return cuts * scale + shift, weights
 

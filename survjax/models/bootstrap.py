@@ -43,7 +43,7 @@ def _measures(
     (number, coef), (risk, pooled) = member, followed
     eta = coef @ sample.XT + (0 if sample.offset is None else sample.offset)
     eta = eta - sample.weights @ eta / jnp.sum(sample.weights)
-    weights, terms = reweighted(number, scheme, risk, sort_rows(sample.weights, risk), "efron")
+    weights, terms = reweighted(number, scheme, risk, sort_rows(jnp.asarray(sample.weights), risk), "efron")
     hazard = sorted_baseline(sort_rows(eta, risk), risk, weights, baseline, terms if baseline == "efron" else None)
     options = {"nodes": nodes, "cumulative_hazard": unsort_rows(hazard.cumulative_hazard, risk), "pooled": pooled}
     found = [core.explained_variation(eta, risk, w, **options) for w in (unsort_rows(weights, risk), sample.weights)]

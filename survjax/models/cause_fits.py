@@ -14,7 +14,7 @@ from survjax.models.curves import Steps, steps_of
 from survjax.models.incidence import Hazards
 from survjax.models.inference import Estimates, Regression
 from survjax.models.options import read_ridge
-from survjax.models.piecewise import PiecewiseModel, fit_piecewise
+from survjax.models.piecewise import fit_piecewise
 from survjax.models.sample import padded_risk_sets
 
 _MAX_CELLS = 3 * 10**8
@@ -184,7 +184,7 @@ def shared_baseline(frame: ModelFrame, causes: tuple, options: Options) -> Joint
     """Equation 2.28. The one baseline is left free, or is constant between the cuts."""
     count, stacked, cuts = len(causes), _stacked(frame, causes), options.cuts
     ridge = np.append(np.zeros(count - 1), np.tile(read_ridge(options.ridge, frame.names), count))
-    fit: CoxModel | PiecewiseModel
+    fit: Any
     if cuts is None:
         fit = fit_frame(stacked, options.ties, ridge, options.robust, options.max_iter)
     else:
@@ -201,6 +201,6 @@ def shared_baseline(frame: ModelFrame, causes: tuple, options: Options) -> Joint
             Estimates(names, estimates.coef[own], covariance, *(part[own] for part in estimates[3:]))
         )
     joint = Joint(fits, estimates, columns, fit.loglik, None)
-    if isinstance(fit, CoxModel):
+    if cuts is None:
         return joint._replace(hazards=partial(_shared_hazards, frame, fit, intercepts, joint))
     return joint._replace(hazards=partial(_period_hazards, frame, cuts, unit[:periods, None] + intercepts, joint))

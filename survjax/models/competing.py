@@ -79,7 +79,7 @@ def competing_risks(
 
 
 def check_subjects(frame: ModelFrame, data: Any, id: Any) -> None:
-    """Refuse subjects whose rows cannot be one history. Clusters may be groups of subjects, so they only get a warning."""
+    """Refuse subjects whose rows cannot be one history. Clusters may be groups, so they only get a warning."""
     if id is not None:
         subject, labels = pd.factorize(read_argument(as_table(data), "id", id)[1][frame.kept])
         if (subject < 0).any():
@@ -140,9 +140,8 @@ class CompetingRisks(Regression):
 
     def cause_probabilities(self, new: Any) -> pd.DataFrame:
         """The probability that each new row ever fails from each cause (2.29), when the causes share a baseline."""
-        if self.model != "shared-baseline" and (
-            self.model != "piecewise" or np.size(self._cuts) * (self._cuts is not None)
-        ):
+        is_constant = self.model == "piecewise" and (self._cuts is None or not self._cuts.size)
+        if self.model != "shared-baseline" and not is_constant:
             raise ValueError("These probabilities need one baseline for all causes. Use model='shared-baseline'.")
         rows, coef = self._frame.coding.unstratified().new_rows(new), self._estimates.coef
         intercepts = np.array([fit.coef.get("Intercept", 0.0) for fit in self._joint.fits.values()])

@@ -283,7 +283,7 @@ class CoxModel(Regression):
     def bootstrap(
         self, replicates: int = 1000, seed: int = 0, *, method: str = "resample", progress: bool | None = None
     ) -> Bootstrap:
-        """Refit on resampled clusters, or else rows ("resample"), or with exponential weights on them ("multiplier")."""
+        """Refit on resampled clusters or rows ("resample"), or with exponential weights on them ("multiplier")."""
         return bootstrap(self._state, replicates, seed, method, progress)
 
     def _curves(self, baseline: str | None) -> CoxCurves:

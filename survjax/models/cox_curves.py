@@ -14,6 +14,7 @@ from survjax.core.programs import run
 from survjax.frames.frame import NewRows
 from survjax.models.cox_state import CoxState, prepare
 from survjax.models.curves import (
+    Bands,
     Curves,
     Steps,
     check_size,
@@ -67,7 +68,7 @@ class CoxCurves:
         rows = self.state.frame.coding.new_rows(new)
         X, relative = rows.X - self.state.centre, self._relative(rows)
 
-        def bands(numbers: np.ndarray, jumps: np.ndarray) -> tuple[np.ndarray, ...]:
+        def bands(numbers: np.ndarray, jumps: np.ndarray) -> Bands:
             return survival_bands(*self._at_jumps(X[numbers], relative[numbers], jumps), level, interval)
 
         return pd.DataFrame(quantile_times(bands, self.steps, self._strata(rows), q), rows.index)

@@ -54,7 +54,7 @@ class CoxState:
     sample: Sample
     ties: str
     ridge: np.ndarray  # (p,)
-    solution: Solution
+    solution: Any  # a `Solution` of NumPy arrays
     centre: np.ndarray
 
     @property
@@ -105,8 +105,8 @@ class CoxState:
         """The centred linear predictor of the fitted rows."""
         return self.linear_predictor(self.frame.X, self.frame.offset)
 
-    def residuals(self, coef: np.ndarray | None = None) -> Residuals:
-        """All residuals of the fitted rows."""
+    def residuals(self, coef: np.ndarray | None = None) -> Any:
+        """The `Residuals` of the fitted rows, in NumPy arrays."""
         padded = run(_residuals, self.coef if coef is None else coef, self.sample, self.ties)
         return Residuals(*(values[: len(self.frame)] for values in padded))
 

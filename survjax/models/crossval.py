@@ -63,7 +63,7 @@ def quiet_cross_validate(
     if state.coef.size:
         found, bound = fits.estimates(method, progress)
     else:
-        found, bound = LeftOut(np.zeros((count, 0)), fits.null_contributions(), np.zeros(count, int)), 0.0  # type: ignore[arg-type]
+        found, bound = LeftOut._make([np.zeros((count, 0)), fits.null_contributions(), np.zeros(count, int)]), 0.0
     return CrossValidation(method, center, bound, state, covariance, folds, found)
 
 
@@ -206,7 +206,7 @@ class CrossValidation(Printable):
         rows = {"fitted": (float(solution.value), float(solution.start_value), self.r2)}
         rows["cross-validated"] = (self.cvl, self.cvl_null, self.r2_cv)
         return [
-            f"Cross-validation ({self.method}): {counted(len(self._folds.labels), 'fold')}, {len(self.failed):,} failed",
+            f"Cross-validation ({self.method}): {len(self._folds.labels):,} folds, {len(self.failed):,} failed",
             pd.DataFrame(list(rows.values()), list(rows), ["loglik", "null", "R2"]),
             f"Shrinkage factor {self.shrinkage:.3f}",
         ]

@@ -15,6 +15,7 @@ from survjax.models.distributions import critical_value
 MAX_CELLS = 10**8
 INTERVALS = ("log", "log-log", "plain")
 _PROBES = 256
+Bands = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # estimate, se, lower, upper
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -67,7 +68,7 @@ def check_size(rows: int, times: int) -> None:
         )
 
 
-def survival_bands(hazard: np.ndarray, se: np.ndarray, level: float, interval: str) -> tuple[np.ndarray, ...]:
+def survival_bands(hazard: np.ndarray, se: np.ndarray, level: float, interval: str) -> Bands:
     """Survival, its standard error and its limits, from minus log survival and that one's standard error."""
     check_option("interval", interval, INTERVALS)
     with np.errstate(all="ignore"):
@@ -83,11 +84,11 @@ def survival_bands(hazard: np.ndarray, se: np.ndarray, level: float, interval: s
         return survival, survival * se, np.maximum(lower, 0), np.minimum(upper, 1)
 
 
-def probability_bands(estimate: np.ndarray, se: np.ndarray, level: float, interval: str) -> tuple[np.ndarray, ...]:
+def probability_bands(estimate: np.ndarray, se: np.ndarray, level: float, interval: str) -> Bands:
     """A probability, its standard error and its limits."""
     with np.errstate(all="ignore"):
-        limits = survival_bands(-np.log(np.minimum(estimate, 1)), se / estimate, level, interval)[2:]
-    return estimate, se, *(np.where(estimate == 0, 0, limit) for limit in limits)
+        _, _, lower, upper = survival_bands(-np.log(np.minimum(estimate, 1)), se / estimate, level, interval)
+    return estimate, se, np.where(estimate == 0, 0, lower), np.where(estimate == 0, 0, upper)
 
 
 def log_limits(estimate: np.ndarray, se: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +139,7 @@ def with_origin(values: np.ndarray) -> np.ndarray:
 
 
 def quantile_times(
-    bands: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, ...]], steps: Steps, strata: np.ndarray, q: float
+    bands: Callable[[np.ndarray, np.ndarray], Bands], steps: Steps, strata: np.ndarray, q: float
 ) -> dict[str, np.ndarray]:
     """When survival and its limits first reach 1 - q. As in R, a curve that is flat at that value gives the midpoint.
 

@@ -42,7 +42,7 @@ class FineGrayModel(Regression):
 
     @cached_property
     def _parts(self) -> tuple[Steps, HazardParts, np.ndarray]:
-        steps, positions = steps_of(self._sample.risk, np.count_nonzero(self._sample.weights))
+        steps, positions = steps_of(self._sample.risk, int(np.count_nonzero(self._sample.weights)))
         sums, centre = run(_baseline, self._estimates.coef, self._sample, self._competing)
         sums = with_origin(sums[positions])
         return steps, HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:]), centre

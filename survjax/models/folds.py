@@ -84,10 +84,8 @@ class FoldFits:
                 f"{self.count:,} folds of {self.n:,} rows are past the limit of {MAX_WORK:.0e} for their product. "
                 "Use folds=10, or method='one-step' on right-censored rows without clusters."
             )
-        p = len(full.coef)
-        found = LeftOut(
-            np.zeros((self.count, p)), np.zeros(self.count), np.full(self.count, Status.ITERATION_LIMIT.value)
-        )  # type: ignore[arg-type]
+        pending = np.full(self.count, Status.ITERATION_LIMIT.value)
+        found = LeftOut._make([np.zeros((self.count, len(full.coef))), np.zeros(self.count), pending])
         with progress_bar(self.count, self.count * self.n, progress, "folds") as advance:
             if method == "exact" and self.n > SMALL_ROWS:
                 effects = sum_by(self.labels[: self.n], np.column_stack(run(refit.row_effects, data, full))[: self.n])
@@ -117,7 +115,7 @@ class FoldFits:
             shared = self.labels, data, self.state.solution, self.ties, method
             _store(found, folds, local_batch(leave_out, folds.astype(np.int32), *shared, progress=advance))
 
-    def _splits(self, coef: np.ndarray, data: CoxData) -> list[series.Split]:
+    def _splits(self, coef: Any, data: CoxData) -> list[series.Split]:
         splits = []
         for cut, high in run(series.cuts, coef, data, self.state.has_ties):
             counts = (high - cut)[: self.n]

@@ -115,7 +115,7 @@ def predict_states(
     places = pad(steps.locate(strata[:, None], times[None, :]), 8 << ((len(times) - 1) // 8).bit_length(), -1)
     members = rows.X.reshape(count, width, rows.X.shape[1]), rows.offset.reshape(count, width), low, high, places
     size, window = padded_size(len(table.time)), padded_size(int((high - low).max(initial=1)))
-    table = Hazards(*(pad(values.T, size).T for values in table[:4]), *table[4:])
+    table = Hazards._make([*(pad(values.T, size).T for values in table[:4]), *table[4:]])
     found = local_batch(_one_path, members, table, starts, np.float64(after), window)[:, :, : len(times)]
     found[~rows.complete.reshape(count, width).all(axis=1)] = np.nan
     return found[:, 0], found[:, 1]

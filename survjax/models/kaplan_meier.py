@@ -13,6 +13,7 @@ from survjax.core.programs import padded_size, run
 from survjax.core.risk import RiskSets
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.models.curves import (
+    Bands,
     Curves,
     Steps,
     check_size,
@@ -164,7 +165,7 @@ class KaplanMeier(Printable):
         check_size(len(self._steps.last_seen), len(times))
         return times, self._steps.locate(np.arange(len(self._steps.last_seen))[:, None], times[None, :])
 
-    def _bands(self, jumps: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _bands(self, jumps: np.ndarray) -> Bands:
         return survival_bands(
             self._columns["product"][jumps], self._columns["product_se"][jumps], self.level, self.interval
         )

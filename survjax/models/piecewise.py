@@ -91,7 +91,8 @@ def _estimates(frame: ModelFrame, fit: Any, labels: list[str], subject: str) -> 
     slopes = checked_estimates(frame.names, fit._replace(covariance=covariance), covariance, subject)
     if (empty := np.isinf(fit.intercept)).any():
         warn(
-            f"{subject} has no events in the period {show(np.array(labels)[empty])}, so its rate there is 0. Merge periods."
+            f"{subject} has no events in the period {show(np.array(labels)[empty])}, so its rate there is 0. "
+            "Merge periods."
         )
     null_space = np.vstack([np.tile(-frame.X[:1] @ slopes.null_space, (len(labels), 1)), slopes.null_space])
     aliased, infinite = np.append(np.zeros_like(empty), slopes.aliased), np.append(empty, slopes.infinite)

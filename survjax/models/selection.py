@@ -171,9 +171,7 @@ def forward_select(
         chosen, current = [*chosen, ready[best]], trials[best]
     table = pd.DataFrame(rows)
     if held_out and table["cvl"].isna().any():
-        warn(
-            f"A fold failed with {show(table['term'][table['cvl'].isna()].unique())}, which could not enter at that step."
-        )
+        warn(f"A fold failed with {show(table['term'][table['cvl'].isna()].unique())}, which was passed over.")
     return Selection(fit_frame(frame.with_terms(chosen), ties), tuple(table["term"][table["entered"]]), table)
 
 

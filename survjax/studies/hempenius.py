@@ -85,7 +85,5 @@ def _report(result: StudyResult) -> tuple[pd.DataFrame, str]:
                 | {"coverage": covered["mean"], "coverage_mcse": covered["mcse"], "failed": int((~good).sum())}
             )
     table = pd.DataFrame(rows)
-    return (
-        table,
-        f"Piecewise competing risks: bias, and coverage of 95% intervals\n\n{table.to_string(index=False, float_format='{:.3f}'.format)}",
-    )
+    shown = table.to_string(index=False, float_format="{:.3f}".format)
+    return table, f"Piecewise competing risks: bias, and coverage of 95% intervals\n\n{shown}"
