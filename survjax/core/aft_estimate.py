@@ -68,11 +68,13 @@ def solve_score(
     """Where the score crosses `target`; whether that was found to `tolerance`, in `steps`; and the evaluations."""
 
     def gradient(point: Array) -> Array:
-        return jnp.sum(
-            steps * (aft_score(init + jnp.sum(steps * point[None, :], axis=1), data, weight) - target)[:, None], axis=0
-        )
+        coef = init + jnp.sum(steps * point[None, :], axis=1)
+        return jnp.sum(steps * (aft_score(coef, data, weight) - target)[:, None], axis=0)
 
-    point, done, count = find_crossing(gradient, jnp.zeros_like(init), tolerance, 500 + 300 * len(init))
+    limit, is_convex = 500 + 300 * len(init), weight == "gehan" and data.continues is None
+    point, done, count = find_crossing(
+        gradient, jnp.zeros_like(init), tolerance, limit, limit if is_convex else limit // 10
+    )
     return init + steps @ point, done, count
 
 
@@ -107,22 +109,20 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
 
     _, covariance, slope = refine(refine(steps, _SLOPE_STEPS[-1:])[0], _SLOPE_STEPS)
     score = aft_score(coef, data, weight)
-    # At a crossing the score is a few jumps from zero, which is far less than its standard deviation.
-    done &= (score @ jnp.linalg.solve(variance, score) < len(coef)) & jnp.isfinite(covariance).all()
-    valid = jnp.isfinite(
-        jnp.sum(data.X) + jnp.sum(data.weights) + jnp.sum(jnp.log(jnp.where(data.weights != 0, data.width, 1)))
-    )
-    status = jnp.select(
-        [~valid | jnp.any(data.weights < 0), ~jnp.any(data.event), jnp.any(aliased), jnp.any(infinite), ~done],
-        [
-            int(s)
-            for s in (
-                Status.NON_FINITE,
-                Status.NO_EVENTS,
-                Status.SINGULAR,
-                Status.INFINITE_COEFFICIENT,
-                Status.ITERATION_LIMIT,
-            )
-        ],
-    )
+    scaled = jnp.linalg.solve(variance, score)
+
+    def turns() -> Array:
+        return scaled @ aft_score(coef - jnp.linalg.solve(slope, score) / 4, data, weight) <= score @ scaled / 2
+
+    # At a crossing the score is far below its standard deviation, unless tied rows make it jump there.
+    done &= lax.cond(score @ scaled < len(coef), lambda: jnp.bool_(True), turns) & jnp.isfinite(covariance).all()
+    total = jnp.sum(data.X) + jnp.sum(data.weights) + jnp.sum(jnp.log(jnp.where(data.weights != 0, data.width, 1)))
+    faults = {
+        Status.NON_FINITE: ~jnp.isfinite(total) | jnp.any(data.weights < 0),
+        Status.NO_EVENTS: ~jnp.any(data.event),
+        Status.SINGULAR: jnp.any(aliased),
+        Status.INFINITE_COEFFICIENT: jnp.any(infinite),
+        Status.ITERATION_LIMIT: ~done,
+    }
+    status = jnp.select(list(faults.values()), [fault.value for fault in faults])
     return AftFit(coef, covariance, slope, status.astype(jnp.int32), n_iter + count, aliased, infinite)

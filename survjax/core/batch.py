@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -82,11 +82,14 @@ def batch_map(
 
 def default_chunk_size(footprint: int, size: int, device: Any) -> int:
     """Members a chunk, as a power of two, when each makes `footprint` bytes of intermediate arrays."""
-    if device.platform == "cpu":
-        limit = min(_CPU_CHUNK_BYTES // footprint, _CPU_MAX_CHUNK)
-    else:
-        memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-        limit = min(int(memory * _DEVICE_MEMORY_SHARE) // footprint, _DEVICE_MAX_CHUNK, 2 * size - 1)
+    if device.platform != "cpu":
+        return _accelerator_chunk_size(footprint, size, device)
+    return 2 ** int(math.log2(max(min(_CPU_CHUNK_BYTES // footprint, _CPU_MAX_CHUNK), 1)))
+
+
+def _accelerator_chunk_size(footprint: int, size: int, device: Any) -> int:
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    limit = min(int(memory * _DEVICE_MEMORY_SHARE) // footprint, _DEVICE_MAX_CHUNK, 2 * size - 1)
     return 2 ** int(math.log2(max(limit, 1)))
 
 
@@ -123,13 +126,18 @@ def _trace(signature: _Signature) -> tuple[Callable, int]:
 
 
 def _map_in_trace(signature: _Signature, members: list, arrays: list, lanes: int | None, device: Any) -> Any:
+    @jax.jit  # so that it is traced once
     def apply(member: list) -> Any:
         return signature.apply(member, arrays)
 
-    if lanes is None and device.platform != "cpu":
+    def vectorised(members: list) -> Any:
         footprint = _footprint(jax.make_jaxpr(apply)(list(signature.member_types)).jaxpr)
-        lanes = default_chunk_size(max(footprint, 1), len(members[0]), device)
-    return lax.map(apply, members, batch_size=lanes)
+        size = _accelerator_chunk_size(max(footprint, 1), len(members[0]), device)
+        return lax.map(apply, members, batch_size=min(size, len(members[0])))
+
+    if lanes is not None or not len(members[0]):
+        return lax.map(apply, members, batch_size=lanes)
+    return lax.platform_dependent(members, cpu=partial(lax.map, apply), default=vectorised)
 
 
 def chunk_program(function: Callable, lanes: int, key_types: tuple) -> jax.stages.Wrapped:

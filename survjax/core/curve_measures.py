@@ -32,7 +32,7 @@ def curve_variation(
 
     def add_column(totals: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
         S, holds = jnp.where(present, take(survival[:, number], risk.order), 1), column == number
-        alive = jnp.where(risk.event, 0, safe_divide(S, own))
+        alive = jnp.where(risk.event, 0, 1 - safe_divide(own - S, own))  # 1 if censored where the curve is already 0
         # As time passes a row, its distance changes from 1 - S to S + alive (1 - 2 S).
         change = jnp.where(column <= number, weights * (1 - alive) * (2 * S - 1), 0)
         passed, grid_so_far = running_sum(jnp.stack([change, jnp.where(holds, mass, 0)], axis=1)).T

@@ -12,6 +12,7 @@ from jax import Array, lax
 from survjax.core.numerics import safe_divide
 
 _DILATION, _FIRST_STRIDE = 3.0, 2.0
+_SHORT = 0.05
 
 
 class _State(NamedTuple):
@@ -23,14 +24,18 @@ class _State(NamedTuple):
     steps: Array  # along the current line
     moved: Array  # the length of the last finished line, or a decaying memory of a longer one
     evaluations: Array
+    lingered: Array  # evaluations since the lines first became short
 
 
 def find_crossing(
-    gradient: Callable[[Array], Array], init: Array, tolerance: Any, max_steps: Any
+    gradient: Callable[[Array], Array], init: Array, tolerance: Any, max_steps: int, patience: int
 ) -> tuple[Array, Array, Array]:
     """Follow `gradient` downhill from `init`, in coordinates where 1 is a natural step.
 
-    Returns: the point, whether the steps fell below `tolerance`, and the number of evaluations.
+    Close to its crossing a function that is not quite monotone can lead the search in circles. So once the steps are
+    short, it has `patience` more evaluations to bring them below `tolerance`.
+
+    Returns: the point, whether the steps became short, and the number of evaluations.
     """
 
     def unit(vector: Array) -> Array:
@@ -57,6 +62,7 @@ def find_crossing(
             jnp.where(onward, state.steps + 1, 0),
             jnp.where(onward, state.moved, moved),
             state.evaluations + 1,
+            state.lingered + ((state.lingered > 0) | (state.moved <= _SHORT)),
         )
 
     zeros, one = jnp.zeros_like(init), jnp.ones((), init.dtype)
@@ -69,6 +75,9 @@ def find_crossing(
         jnp.int32(0),
         jnp.inf * one,
         jnp.int32(0),
+        jnp.int32(0),
     )
-    end = lax.while_loop(lambda state: (state.moved > tolerance) & (state.evaluations < max_steps), advance, start)
-    return end.point, end.moved <= tolerance, end.evaluations
+    end = lax.while_loop(
+        lambda s: (s.moved > tolerance) & (s.evaluations < max_steps) & (s.lingered < patience), advance, start
+    )
+    return end.point, (end.moved <= tolerance) | (end.lingered > 0), end.evaluations

@@ -81,8 +81,8 @@ def _refuse_failure(fit: Any, names: np.ndarray) -> None:
         )
     if fit.status != Status.CONVERGED:
         raise ValueError(
-            f"The fit of {show(names)} did not converge: the rank score has no clear zero. Use weight='gehan' or "
-            "fewer terms, and look for sparse levels and extreme values."
+            f"The fit of {show(names)} did not converge: the rank score has no clear zero. Use fewer terms or "
+            "Gehan's weights, and look for sparse levels, extreme values and times that are all alike."
         )
 
 
@@ -129,8 +129,9 @@ class AftModel(Regression):
         With no options it looks at every covariate at its 10, 25, 50, 75 and 90% quantiles, and allows for that.
 
         Args:
-            covariate: one column of `coef`. z, quantile: its cut points, as values or as quantiles.
-            f: a function of the covariate's values; by default 1.
+            covariate: one column of `coef`. z, quantile: its cut points, as values or as quantiles. A dict of z by
+                column cuts several covariates jointly.
+            f: a function of the covariate's values, by default 1; with a joint cut, a dict of such factors.
             standardized: divide W(t) by its standard deviation.
             quartiles: judge each quartile of transformed time on its own.
             method: "published" is the paper's procedure with its sign error, for reproduction only.

@@ -1,5 +1,6 @@
 """The goodness-of-fit test of an AFT fit: which weights it uses, and its result."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,7 +88,7 @@ def _weights(
     # Rounding in the centring or the unit must not move a row across a cut that equals its value.
     limits = cuts + (0 if z is None else 1e-9 * np.abs(cuts))
     chosen = values[:, None] <= limits
-    if z is None and column < fixed:
+    if z is None and active.all():
         chosen = np.where(chosen[:n].all(axis=0), values[:, None] < limits, chosen)
         cuts = np.array([seen[inside].max() for inside in chosen[:n].T])
     factor = np.ones(len(values))
@@ -102,6 +103,26 @@ def _weights(
             "residuals sum to zero. Choose one inside the covariate's range."
         )
     return cuts * scale + shift, weights
+
+
+def _families(
+    frame: ModelFrame, rows: AftRows, chosen: Any, z: Any, quantile: Any, f: Any
+) -> Iterator[tuple[str, tuple]]:
+    """The cut points and weights of each chosen covariate in turn, or of the one joint cut that a dict of z gives."""
+    names = (*frame.names, *frame.jumps)
+    if not isinstance(z, Mapping):
+        yield from ((name, _weights(frame, rows, names.index(name), z, quantile, f)) for name in chosen)
+        return
+    if not z or not isinstance(f or {}, Mapping):
+        raise ValueError("A joint cut needs z={name: value, ...}, and f, if any, as {name: function, ...}.")
+    parts = []
+    for name in {**z, **(f or {})}:
+        check_option("covariate", name, names)
+        cut = read_requested_times(z.get(name, np.inf), "z")[:1]
+        parts.append(_weights(frame, rows, names.index(name), cut, None, (f or {}).get(name)))
+    *others, last = z
+    label = "".join(f"{name} <= {z[name]:g} and " for name in others) + last
+    yield label, (parts[len(z) - 1][0], np.prod([weights for _, weights in parts], axis=0))
 
 
 def goodness_of_fit(
@@ -124,9 +145,11 @@ def goodness_of_fit(
     names, count = (*frame.names, *frame.jumps), read_count(n_resamples, "n_resamples", 10**5, 19)
     if covariate is not None:
         check_option("covariate", covariate, names)
-    if z is not None and (quantile is not None or (covariate is None and len(names) > 1)):
-        raise ValueError("z is a value of one covariate: name it with covariate=, and leave quantile out.")
-    z = None if z is None else read_requested_times(z, "z")
+    if z is not None and (
+        quantile is not None or (covariate is None and len(names) > 1 and not isinstance(z, Mapping))
+    ):
+        raise ValueError("z holds values of covariates: give it as a dict or with covariate=, and leave quantile out.")
+    z = z if z is None or isinstance(z, Mapping) else read_requested_times(z, "z")
     quantile = read_requested_times(OMNIBUS_QUANTILES if quantile is None else quantile, "quantile")
     if not ((quantile > 0) & (quantile < 1)).all():
         raise ValueError(f"quantile must lie between 0 and 1, such as 0.1, not {show(quantile)}.")
@@ -136,18 +159,13 @@ def goodness_of_fit(
             f"Rows x cut points x {width:,} is past the limit of {_MAX_CELLS:,}. Use fewer cut points or rows."
         )
     variant, suprema, table, pictures, excess = (standardized, quartiles, method), [], {}, {}, {}
-    for name in names if covariate is None else [covariate]:
-        cuts, weights = _weights(frame, rows, names.index(name), z, quantile, f)
+    for name, (cuts, weights) in _families(frame, rows, names if covariate is None else [covariate], z, quantile, f):
         *found, worst, excess[name], p_value, (time, process, paths) = run(
             _test, read_seed(seed), weights, fit, rows, weight, count, variant
         )
         moves = (time > 0) & np.append(True, np.abs(np.diff(paths, axis=1)).max(axis=0) > 0)
         suprema.append(found)
-        table[name] = {
-            "cut": cuts[worst],
-            "statistic": found[0][worst].max(),
-            "p_value": float(p_value),
-        }
+        table[name] = {"cut": cuts[worst], "statistic": found[0][worst].max(), "p_value": float(p_value)}
         pictures[name] = time[moves] * rows.unit, process[moves], paths[:, moves]
     observed, resampled = (np.concatenate(parts, axis=-2) for parts in zip(*suprema))
     suspect = min(table, key=lambda name: (table[name]["p_value"], -excess[name]))

@@ -3,14 +3,16 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from survjax import core
 from survjax.core.programs import padded_size
 from survjax.frames.frame import ModelFrame
-from survjax.messages import show, show_rows
+from survjax.messages import show, show_rows, warn
 from survjax.models.sample import pad
 
 _GRID = 2.0**32
+_MAX_TIED_PAIRS = 0.2  # over deaths^1.5; in simulations the test holds its level up to about here
 
 
 class AftRows(NamedTuple):
@@ -58,6 +60,7 @@ def aft_rows(frame: ModelFrame) -> AftRows:
         order = np.lexsort((*frame.jumps.values(), *frame.X.T, frame.status, frame.time))
     else:
         order = _subject_order(frame)
+    _warn_of_coarse_times(frame, order)
     unit, size, centre = (
         np.median(frame.time),
         padded_size(len(frame), snug=len(frame) > 384),
@@ -82,6 +85,24 @@ def aft_rows(frame: ModelFrame) -> AftRows:
     return (
         rows if frame.cluster is None else rows._replace(cluster=pad(frame.cluster[order], size).repeat(rows.stretches))
     )
+
+
+def _warn_of_coarse_times(frame: ModelFrame, order: np.ndarray) -> None:
+    """Deaths that are alike in time and covariates change rank as a group, so the score moves in large jumps."""
+    deaths = order[frame.status[order]]
+    alike = pd.DataFrame(
+        np.column_stack([frame.time[deaths], frame.X[deaths], *(s[deaths] for s in frame.jumps.values())])
+    )
+    sizes = (
+        alike.value_counts(sort=False).to_numpy() if len(np.unique(frame.time[deaths])) < len(deaths) else np.ones(1)
+    )
+    if sizes @ (sizes - 1) > _MAX_TIED_PAIRS * len(deaths) ** 1.5:
+        formula = frame.coding.formula
+        warn(
+            f"{formula.label(formula.response[-2])!r} is so coarse that up to {sizes.max():,} deaths share a time and "
+            "all covariates. Standard errors will be too small, and the test of fit will take the rounding for misfit. "
+            "Spread the times at random over their rounding interval."
+        )
 
 
 def _subject_order(frame: ModelFrame) -> np.ndarray:

@@ -12,7 +12,7 @@ from survjax.core.newton import MAX_ITER, Status
 from survjax.core.numerics import check_option
 from survjax.core.terms import TIES
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.messages import counted
+from survjax.messages import counted, warn
 from survjax.models import cox_diagnostics, profiles
 from survjax.models.bootstrap import Bootstrap, bootstrap
 from survjax.models.cox_curves import CoxCurves, cox_curves
@@ -23,6 +23,7 @@ from survjax.models.display import describe_rows
 from survjax.models.inference import Regression, checked_estimates, chi_square_test, quadratic_test
 from survjax.models.options import wants_robust
 from survjax.models.risk_groups import group_curves
+from survjax.models.sample import case_weights
 from survjax.models.variation import ExplainedVariation, cox_explained_variation, other_measures
 
 
@@ -217,12 +218,12 @@ class CoxModel(Regression):
         return self._curves(baseline).cumulative_hazard(new, times, level)
 
     def predict_hazard(
-        self, new: Any, times: Any = None, baseline: str | None = None, *, proportional: bool = True
+        self, new: Any, times: Any = None, baseline: str | None = None, *, proportional: bool = False
     ) -> Curves:
         """The step hazard between death times, with no intervals. It is NaN from the last death on.
 
-        By default it is exp(X coef) times the step hazard at X = 0 (Collett's 3.14 and 3.17). With `proportional`
-        False, 3.17 is applied to each row's own curve, which does not depend on where X = 0 lies.
+        By default Collett's 3.17 is applied to each row's own curve. With `proportional`, it is exp(X coef) times the
+        step hazard at X = 0 (3.14), which makes sense only if X = 0 is a plausible subject.
         """
         return self._curves(baseline).step_hazard(new, times, proportional)
 
@@ -284,6 +285,11 @@ class CoxModel(Regression):
         self, replicates: int = 1000, seed: int = 0, *, method: str = "resample", progress: bool | None = None
     ) -> Bootstrap:
         """Refit on resampled clusters or rows ("resample"), or with exponential weights on them ("multiplier")."""
+        if not self.robust and (case_weights(self._state.frame) != 1).any():
+            warn(
+                "The bootstrap draws each row with its weight, as for sampling weights. If the weights count "
+                "identical subjects, repeat the rows instead; if not, fit with robust=True."
+            )
         return bootstrap(self._state, replicates, seed, method, progress)
 
     def _curves(self, baseline: str | None) -> CoxCurves:

@@ -80,9 +80,11 @@ class CoxState:
 
     @property
     def subject_weight(self) -> float:
-        """The number of subjects, each counted with the mean weight of its rows."""
+        """The weighted number of subjects: of rows, unless clusters join (start, stop] rows into subjects."""
         weights, cluster = case_weights(self.frame), self.frame.cluster
-        return float(np.sum(weights if cluster is None else np.bincount(cluster, weights) / np.bincount(cluster)))
+        if cluster is None or self.frame.start is None:
+            return float(weights.sum())
+        return float(np.sum(np.bincount(cluster, weights) / np.bincount(cluster)))
 
     def prognostic_index(self, new: Any, scale: float = 1.0) -> pd.Series:
         """scale X coef + offset of new rows, or of the fitted ones."""

@@ -19,7 +19,7 @@ from survjax.models.curves import Curves
 from survjax.models.display import Printable
 from survjax.models.folds import FoldFits, Folds, read_folds
 from survjax.models.risk_groups import percentile_curves
-from survjax.models.sample import case_weights, pad
+from survjax.models.sample import case_weights, pad, sum_by
 
 FAILURES = {
     Status.ITERATION_LIMIT: "did not converge",
@@ -131,9 +131,13 @@ class CrossValidation(Printable):
 
     @property
     def index_loo(self) -> pd.Series:
-        """Each row's prognostic index, from the coefficients estimated without it."""
+        """Each row's prognostic index, from the coefficients estimated without it. Centring is within strata."""
         frame, coef = self._state.frame, np.where((self._fits.status != 0)[:, None], np.nan, self._fits.coef)
-        X = frame.X - self._mean if self.center else frame.X
+        strata, weights = (
+            np.zeros(len(frame), int) if frame.strata is None else frame.strata,
+            case_weights(frame)[:, None],
+        )
+        X = frame.X - self.center * (sum_by(strata, weights * frame.X) / sum_by(strata, weights))[strata]
         return pd.Series(np.einsum("ip,ip->i", X, coef[self._folds.codes]), frame.index, name="index_loo")
 
     @cached_property

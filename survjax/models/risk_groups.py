@@ -19,10 +19,16 @@ def _baseline(state: CoxState, scale: float) -> tuple[np.ndarray, np.ndarray]:
     return times, curves.parts.hazard[curves.steps.locate(np.zeros(1, int), times)]
 
 
+def _quantiles(state: CoxState, eta: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    return np.quantile(eta, shares, method="inverted_cdf", weights=case_weights(state.frame))
+
+
 def percentile_curves(state: CoxState, percentiles: Any, scale: float) -> Curves:
     """The curves at percentiles of the index, with the coefficients times `scale`."""
     times, hazard = _baseline(state, scale)
-    eta = np.percentile(state.linear_predictor(state.frame.X, state.frame.offset, scale), np.atleast_1d(percentiles))
+    eta = _quantiles(
+        state, state.linear_predictor(state.frame.X, state.frame.offset, scale), np.atleast_1d(percentiles) / 100
+    )
     labels = pd.Index([f"percentile {value:g}" for value in np.atleast_1d(percentiles)])
     return without_bands(times, np.exp(-np.outer(np.exp(eta), hazard)), labels, "Survival")
 
@@ -32,7 +38,7 @@ def group_curves(state: CoxState, groups: int) -> Curves:
     if not 1 <= groups <= 20:
         raise ValueError(f"groups must be from 1 to 20, not {groups!r}.")
     times, hazard = _baseline(state, 1.0)
-    weights, edges = case_weights(state.frame), np.quantile(state.eta, np.arange(1, groups) / groups)
+    weights, edges = case_weights(state.frame), _quantiles(state, state.eta, np.arange(1, groups) / groups)
     codes = np.unique(np.searchsorted(edges, state.eta), return_inverse=True)[1]
     eta = np.bincount(codes, weights * state.eta) / np.bincount(codes, weights)
     labels = pd.Index([f"risk group {number + 1}" for number in range(len(eta))])

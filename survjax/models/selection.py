@@ -19,6 +19,7 @@ from survjax.models.crossval import quiet_cross_validate
 from survjax.models.display import Printable
 from survjax.models.distributions import chi2_p
 from survjax.models.folds import Folds, read_folds
+from survjax.models.options import wants_robust
 from survjax.models.sample import case_weights
 
 CRITERIA = ("cvl", "aic", "likelihood-ratio")
@@ -43,10 +44,11 @@ def compare_models(
 ) -> pd.DataFrame:
     """Verweij and van Houwelingen's Tables I and II for a sequence of fits, or for one fit's terms as they enter.
 
-    The fits may come as a list, or as a dict by name. `aic` is loglik - df. Changes are from the row above.
+    The fits may come as a list, or as a dict by name. `aic` is loglik - df. Changes are from the row above. Robust
+    fits get no p-value, since the likelihood-ratio test does not hold for them.
     """
-    rows = {}
-    for name, fit in _sequence(fits).items():
+    rows, models = {}, _sequence(fits)
+    for name, fit in models.items():
         cv = fit.cross_validate(method, folds=folds, seed=seed, center=center)
         best = cv.loglik_star(cv.shrinkage if fit.df else 1.0)
         rows[name] = {"df": fit.df, "loglik": fit.loglik, "aic": cv.aic, "cvl": cv.cvl, "loglik_star": cv.loglik_star()}
@@ -54,7 +56,8 @@ def compare_models(
     table = pd.DataFrame(list(rows.values()), list(rows))
     for column in ("loglik", "aic", "cvl", "loglik_star", "loglik_shrunk"):
         table.insert(list(table.columns).index(column) + 1, f"delta_{column}", table[column].diff())
-    table.insert(3, "p_value", [chi2_p(2 * gain, df) for gain, df in zip(table["delta_loglik"], table["df"].diff())])
+    p_values = [chi2_p(2 * gain, df) for gain, df in zip(table["delta_loglik"], table["df"].diff())]
+    table.insert(3, "p_value", np.nan if any(fit.robust for fit in models.values()) else p_values)
     return table
 
 
@@ -72,7 +75,7 @@ def _sequence(fits: Any) -> dict[str, CoxModel]:
         return dict(zip(names, [*smaller, models[0]]))
     for state in (fit._state for fit in models[1:]):
         parts_differ = [
-            name for name in ("time", "start", "status", "weights", "strata")
+            name for name in ("time", "start", "status", "weights", "strata", "cluster")
             if not np.array_equal(getattr(first.frame, name), getattr(state.frame, name))
         ]  # fmt: skip
         if parts_differ or state.ties != first.ties:
@@ -141,14 +144,15 @@ def forward_select(
     """
     check_option("criterion", criterion, CRITERIA)
     frame = _frame(formula, data, ties, weights, cluster)
+    if (robust := wants_robust(frame, None)) and criterion != "cvl":
+        raise ValueError(f"{criterion!r} assumes independent rows, with no clusters or fractional weights. Use 'cvl'.")
     parsed, held_out = frame.coding.formula, read_folds(frame, folds, seed) if criterion == "cvl" else None
 
     def measure(terms: list) -> dict[str, Any]:
         state = fit_state(frame.with_terms(terms), ties)
         loglik = float(state.solution.value)
-        return {"df": state.df, "loglik": loglik, "aic": loglik - state.df} | (
-            {"cvl": _cvl(state, method, held_out)} if held_out else {}
-        )
+        measures = {"df": state.df, "loglik": loglik, "aic": loglik - state.df}
+        return measures if held_out is None else measures | {"cvl": _cvl(state, method, held_out)}
 
     chosen: list[tuple[str, ...]] = []
     current, rows = measure([]), []
@@ -162,10 +166,15 @@ def forward_select(
         else:
             gains = np.array([trial[criterion] - current[criterion] for trial in trials])
         gains[[trial["df"] == current["df"] for trial in trials]] = 0
-        best = int(np.nan_to_num(gains, nan=-np.inf).argmax())
+        # p-values can underflow to the same zero.
+        best = np.lexsort(([-trial["aic"] for trial in trials], -np.nan_to_num(gains, nan=-np.inf)))[0]
         for k, term in enumerate(ready):
             head = {"step": len(chosen) + 1, "term": parsed.label(":".join(term))}
-            rows.append(head | trials[k] | {"p_value": p_values[k], "entered": bool(k == best and gains[k] > 0)})
+            rows.append(
+                head
+                | trials[k]
+                | {"p_value": np.nan if robust else p_values[k], "entered": bool(k == best and gains[k] > 0)}
+            )
         if not gains[best] > 0:
             break
         chosen, current = [*chosen, ready[best]], trials[best]
@@ -205,7 +214,8 @@ def select_ridge(
     With `scale`, each column's penalty is multiplied by its variance, as if the columns were standardised.
     """
     frame = _frame(formula, data, ties, weights, cluster)
-    held_out, variance = read_folds(frame, folds, seed), frame.X.var(axis=0)
+    held_out, centred = read_folds(frame, folds, seed), frame.X - np.average(frame.X, 0, frame.weights)
+    variance = np.average(centred**2, 0, frame.weights) * (np.ptp(frame.X, axis=0) > 0)
     factor, tried = variance if scale else np.ones_like(variance), {}
 
     def cvl(penalty: float) -> float:

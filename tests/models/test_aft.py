@@ -114,3 +114,35 @@ def test_a_cut_point_may_be_a_value_or_a_quantile():
 def test_bad_tables(change, message):
     with pytest.raises(ValueError, match=message):
         sj.rank_aft(FORMULA, change(simulated(80)))
+
+
+@pytest.mark.parametrize("weight", ["gehan", "logrank"])
+def test_jump_models_converge_though_their_score_is_not_monotone(weight):
+    rng, found = np.random.default_rng(0), []
+    for _ in range(60):
+        x, wait, life = rng.normal(size=150), rng.choice([0.3, 0.6, 1.0], 150), rng.lognormal(size=150)
+        life *= np.exp(x / 2)
+        data = {
+            "time": np.minimum(life, wait) + np.maximum(life - wait, 0) / 2,
+            "event": np.ones(150),
+            "x": x,
+            "wait": wait,
+        }
+        fit = sj.rank_aft("Surv(time, event) ~ x + jump(wait)", data, weight)
+        found.append(fit.coef)
+    close(np.mean(found, axis=0), [0.5, -np.log(2)], floor=0.07)
+    assert fit.goodness_of_fit(200).table.loc["jump(wait)", "cut"] < 0.9
+
+
+def test_coarse_times_are_fitted_with_a_warning():
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        data = {"time": np.ceil(4 * rng.lognormal(size=150)), "event": np.ones(150), "x": np.arange(150) % 2}
+        with pytest.warns(sj.SurvjaxWarning, match="'time' is so coarse"):
+            assert abs(sj.rank_aft("Surv(time, event) ~ x", data).coef["x"]) < 0.6
+
+
+def test_a_joint_cut_finds_an_interaction():
+    data = simulated(300)
+    fit = sj.rank_aft(FORMULA, data.assign(time=data["time"] * np.exp(data["x0"] * data["x1"])))
+    assert fit.goodness_of_fit(z={"x0": 0, "x1": 0}).p_value < 0.01

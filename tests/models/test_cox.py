@@ -81,8 +81,10 @@ def test_the_step_hazard_is_colletts_3_14():
     baseline = model.baseline("kalbfleisch-prentice")
     xi = baseline["survival"] / baseline["survival"].shift(fill_value=1)
     close(baseline["hazard"], (1 - xi) / -baseline["time"].diff(-1), 1e-10)
-    found = model.predict_hazard({"x": 1}, [1, 3, 4.9], "kalbfleisch-prentice").estimate
+    found = model.predict_hazard({"x": 1}, [1, 3, 4.9], "kalbfleisch-prentice", proportional=True).estimate
     close(found, np.array([0, 1, 1]) * baseline["hazard"][1] * np.exp(model.coef["x"]), 1e-10)
+    shifted = fit(data=small().assign(x=small()["x"] + 2000), ties="breslow")
+    close(shifted.predict_hazard({"x": 2000}, 3, "kalbfleisch-prentice").estimate, baseline["hazard"][1])
 
 
 @pytest.mark.parametrize(

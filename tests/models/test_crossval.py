@@ -155,3 +155,21 @@ def test_section_5_measures_equal_their_definitions():
     distances = [np.sum((known * abs(status - S)).sum(axis=1) / known.sum(axis=1)) for S in (own, pooled)]
     expected = [np.sum(p * np.log(p / q)), 1 - errors[0] / errors[1], 1 - distances[0] / distances[1]]
     close(fit.dispersion_measures(tau).drop("r2"), expected)
+
+
+def test_groups_of_subjects_do_not_change_r2_and_are_not_compared_with_rows():
+    data = table("veteran")
+    plain, grouped = sj.coxph(VETERAN, data), sj.coxph(VETERAN, data, cluster="celltype")
+    assert grouped.cross_validate().r2 == plain.cross_validate().r2
+    with pytest.raises(ValueError, match="differ in 'cluster'"):
+        sj.compare_models(plain, grouped)
+    with pytest.raises(ValueError, match="assumes independent rows"):
+        sj.forward_select(VETERAN, data, "aic", cluster="celltype")
+
+
+def test_shrinkage_ignores_a_shift_within_a_stratum():
+    data = table("veteran")
+    fits = (
+        sj.coxph(f"{VETERAN} + strata(trt)", rows) for rows in (data, data.assign(age=data["age"] + 300 * data["trt"]))
+    )
+    close(*(fit.cross_validate().shrinkage for fit in fits))

@@ -52,3 +52,11 @@ def test_bad_requests():
         sj.coxph("Surv(start, time, event) ~ x + g", table("random")).explained_variation()
     with pytest.raises(ValueError, match="never rise"):
         sj.explained_variation(FORMULA, data, np.tile([0.1, 0.9], (137, 1)), [1, 2])
+
+
+def test_both_routes_agree_on_rows_that_outlive_a_curve_at_zero():
+    data = table("veteran")
+    fit, new = sj.coxph(FORMULA, data[data["time"] < 150]), data.assign(status=data["status"] * (data.index % 3 > 0))
+    curves = fit.predict_survival(new, None, "kalbfleisch-prentice")
+    assert not curves.estimate[:, -1].any()
+    close(measures(sj.explained_variation(FORMULA, new, curves)), measures(fit.explained_variation(data=new)))
