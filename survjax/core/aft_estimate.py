@@ -11,7 +11,8 @@ from jax import Array, lax
 from survjax.core.aft import AftData, aft_score, leaving, log_times, rank, score_shares, subject_numbers
 from survjax.core.dilation import find_crossing
 from survjax.core.newton import Status
-from survjax.core.numerics import invert_information, safe_divide, weighted_gram
+from survjax.core.numerics import invert_information, safe_divide, take, weighted_gram
+from survjax.core.sorting import coarse_risk_sets
 
 _SLOPE_STEPS = (1.0, 2.0)  # in standard errors
 
@@ -88,6 +89,10 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
     covariance, centred, aliased = spread(data.X, data.weights)
     infinite = spread(data.X, jnp.where(data.event, data.weights, 0))[2] & ~aliased
     coef, steps = _starting_point(data, covariance, centred)
+    if data.continues is None:
+        # Every evaluation sorts the residuals, which is much faster when they are nearly in order.
+        order = coarse_risk_sets(log_times(coef, data), data.event).order
+        data, cluster = jax.tree.map(lambda values: take(values, order), (data, cluster))
     tolerance = jnp.maximum(tolerance, 100 * jnp.finfo(coef.dtype).eps)
     n_iter = jnp.int32(0)
     if weight != "gehan":

@@ -10,7 +10,7 @@ from functools import partial, reduce
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from survjax.core.aft import Ranked
 from survjax.core.scan import running_sum
@@ -25,10 +25,8 @@ def word_type() -> np.dtype:
 
 
 def signs(words: Array, count: int, dtype: np.dtype) -> Array:
-    """The first `count` bits of each word as multipliers of 1 or -1, along a new last axis."""
-    return jnp.where((words[:, :, None] >> jnp.arange(count, dtype=words.dtype)[None, None, :]) & 1, 1, -1).astype(
-        dtype
-    )
+    """The first `count` bits of each word as multipliers of 1 or -1, along the last axis, which has length 1."""
+    return jnp.where((words >> jnp.arange(count, dtype=words.dtype)[None, None, :]) & 1, 1, -1).astype(dtype)
 
 
 def tiled(values: Array) -> Array:
@@ -44,10 +42,8 @@ def largest_size(values: Array, scale: Array) -> Array:
     return jnp.max(reduce(jnp.maximum, sizes), axis=0)
 
 
-def multiplied_process(
-    ranked: Ranked, leaves: Array, column: Array, a: Array, shares: Array
-) -> Callable[[Array], Array]:
-    """U_f^G(t) - a(t)' U^G as a function of multipliers G. Both are `tiled` arrays of positions x resamples.
+def multiplied_process(ranked: Ranked, leaves: Array, column: Array, a: Array, shares: Array) -> Callable[..., Array]:
+    """U_f^G(t) - a(t)' U^G, `tiled`, as a function of multipliers G (n, resamples) or of draws that expand to them.
 
     Args: ranked: of f. leaves: `leaving` of (1, f). a, shares: (n, p), the latter each row's share of U.
     """
@@ -59,15 +55,16 @@ def multiplied_process(
     terms = tiled(jnp.column_stack([afterwards, while_at_risk, shares])).transpose(0, 2, 1)
     loadings = tiled(jnp.column_stack([jnp.ones_like(hazard), drift, -a]))
     within = jnp.where(np.tri(_TILE, dtype=bool)[None], terms[:, :1], product(loadings[:, :, 1:3], terms[:, 1:3]))
+    matrix, spare = jnp.concatenate([within, loadings], axis=2), ((0, 0), (0, terms.shape[1]))
+    terms = jnp.pad(terms, ((0, 0), *spare))
 
-    def process(tiles: Array) -> Array:
+    def process(draws: Array, to_multipliers: Callable[[Array], Array] = jnp.asarray) -> Array:
+        # Each tile has spare rows for those sums, since joining arrays afterwards would copy them all.
+        tiles = to_multipliers(jnp.pad(tiled(draws), (*spare, (0, 0))))
         sums = product(terms, tiles)
-        through = jnp.cumsum(sums, axis=0)
-        others = [
-            (through - sums)[:, :1],
-            (through[-1:] - through)[:, 1:3],
-            jnp.repeat(through[-1:, 3:], len(sums), axis=0),
-        ]
-        return product(within, tiles) + product(loadings, jnp.concatenate(others, axis=1))
+        through = jnp.cumsum(sums[:, :3], axis=0)
+        score = jnp.broadcast_to(jnp.sum(sums[:, 3:], axis=0, keepdims=True), sums[:, 3:].shape)
+        others = jnp.concatenate([through[:, :1] - sums[:, :1], through[-1:, 1:] - through[:, 1:], score], axis=1)
+        return product(matrix, lax.dynamic_update_slice_in_dim(tiles, others, _TILE, axis=1))
 
     return process

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.frame import ModelFrame
-from survjax.frames.table import as_table, check_spelling, find_column, read_column
+from survjax.frames.response import check_censoring_code
+from survjax.frames.table import as_table, check_missing_marks, check_spelling, find_column, read_column
 from survjax.messages import show, warn
 
 MAX_CAUSES = 50
@@ -23,12 +24,9 @@ def read_causes(frame: ModelFrame, data: Any, censored: Any, causes: Any) -> tup
         raise ValueError(f"{name!r} must hold at most {MAX_CAUSES} causes, none undefined, but has {show(values)}.")
     if isinstance(frame.status, pd.Categorical):
         check_spelling(name, frame.status)
-    if censored is not None and censored not in values:
-        message = f"{name!r} holds {show(values)}, but never censored={censored!r}."
-        message += " Say which value means censored, or pass censored=None if no row is."
-        if isinstance(values[0], str) or isinstance(censored, str):
-            raise ValueError(message)
-        warn(message)
+        check_missing_marks(name, frame.status)
+    if censored is not None:
+        check_censoring_code(found, name, censored)
     seen = [value for value in values if value != censored]
     if not seen:
         raise ValueError(f"There are no events: {name!r} is {censored!r} in every row. Check the column.")

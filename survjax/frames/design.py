@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.frames.formula import FUNCTIONS, Formula
+from survjax.frames.expressions import FUNCTIONS
+from survjax.frames.formula import Formula
 from survjax.frames.table import MAX_LEVELS, Column, as_numbers
 from survjax.messages import show
 
@@ -36,15 +37,15 @@ class Design:
     def _conform(self, name: str, column: Column, index: pd.Index) -> Column:
         """A new column as the kind that the fit saw."""
         if name not in self.levels:
-            return as_numbers(column, name, index) if isinstance(column, pd.Categorical) else column
+            return as_numbers(column, name, index, True) if isinstance(column, pd.Categorical) else column
         return pd.Categorical.from_codes(level_codes(name, column, self.levels[name]), self.levels[name])
 
 
 def level_codes(name: str, column: Column, levels: pd.Index) -> np.ndarray:
     """Each value's place among known levels, or an error that names the unseen ones."""
     codes = levels.get_indexer(column)
-    if (codes < 0).any():
-        unseen = pd.unique(np.asarray(column)[codes < 0])
+    if (unknown := (codes < 0) & ~pd.isna(column)).any():
+        unseen = pd.unique(np.asarray(column)[unknown])
         raise ValueError(f"{name!r} has the level {show(unseen)}, which the fit never saw. Use one of {show(levels)}.")
     return codes
 
@@ -140,7 +141,7 @@ def _materialize(formula: Formula, spec: Any, values: dict[str, Column]) -> Any:
             unseen = re.sub(r"np\.\w+\(([^)]*)\)", r"\1", found[1] if found else str(cause))
             factors = formula.label(", ".join(f for f in formula.factors if re.match("C|factor|relevel|strata", f)))
             raise ValueError(
-                f"{factors} has the level {unseen}, which the fit never saw. Use a fitted level."
+                f"{factors} has the level {unseen}, which is not among the fit's levels. Use one that is."
             ) from error
         raise formula.evaluation_error(at_fault, values, error) from error
 

@@ -11,24 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from survjax.frames.table import Column, read_column, tidy_name
+from survjax.frames.expressions import FUNCTIONS, as_in_r, must_be_known
+from survjax.frames.table import Column, is_missing, quoted, read_column, tidy_name
 
 SPECIALS = ("strata", "offset", "cluster", "jump")
-FUNCTIONS = {name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor")} | {
-    "np": np,
-    "I": lambda x: x,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
-    "ifelse": np.where,
-    "TRUE": True,
-    "FALSE": False,
-}
-_RESERVED = {"True", "False", "None", "TRUE", "FALSE", "np", "contr", "and", "or", "not", "in", "if", "else"}
+_RESERVED = {"True", "False", "None", "TRUE", "FALSE", "NA", "np", "contr", "and", "or", "not", "in", "if", "else"}
 _RESERVED |= {"Treatment", "Sum", "Helmert", "Poly", "Diff"}
 _TOKEN = re.compile(
     r"""(?P<text>'[^']*'|"[^"]*")|`(?P<quoted>[^`]+)`|(?P<number>\.?\d[\w.]*)|(?P<name>[^\W\d][\w.]*)"""
-    r"""(?P<after>\s*(?:\(|=(?!=)))?|(?P<other>\S)"""
+    r"""(?P<after>\s*(?:\(|=(?!=)))?|(?P<other>%in%|!=|&&|\|\||\S)"""
 )
+_R_FUNCTIONS = {"as.factor": "factor", "as.numeric": "as_numeric", "is.na": "is_na"}
+# These have R's precedence, where Python's & and | would bind ahead of a comparison, and ^ means exclusive or.
+_R_OPERATORS = {"^": "**", "!": " not ", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "%in%": " in "}
 _ALIAS = re.compile(r"_v(\d+)_")
 _EXAMPLE = '"Surv(time, status) ~ age + strata(sex)"'
 
@@ -41,10 +36,21 @@ class Formula(NamedTuple):
     response: tuple[str, ...]  # (time, status) or (start, stop, status)
     terms: tuple[tuple[str, ...], ...]  # the factors of each term
     specials: tuple[tuple[str, tuple[str, ...]], ...]  # (name, arguments)
+    spellings: tuple[tuple[str, str], ...] = ()  # each rewritten expression, and how it was written
 
     def label(self, expression: str) -> str:
         """An expression in the user's own column names."""
-        return _ALIAS.sub(lambda match: self.columns[int(match[1])], expression)
+        return _ALIAS.sub(lambda match: self.columns[int(match[1])], self._as_written(expression))
+
+    def _as_written(self, code: str) -> str:
+        for rewritten, written in self.spellings:
+            code = code.replace(rewritten, written)
+        return code
+
+    def gaps(self, expressions: Any, values: dict[str, Column]) -> dict[str, np.ndarray]:
+        """For each column or part that these expressions need, the rows that lack it."""
+        parts = dict.fromkeys(part for expression in expressions for part in must_be_known(expression))
+        return {self.label(part): is_missing(self.evaluate(part, values)) for part in parts if _ALIAS.search(part)}
 
     def variables(self, *expressions: str) -> list[str]:
         """The columns that some expressions read."""
@@ -66,9 +72,11 @@ class Formula(NamedTuple):
     def with_terms(self, terms: Any) -> "Formula":
         """This formula with other terms, and its text to match."""
         right = [*map(":".join, terms), *(f"{name}({', '.join(parts)})" for name, parts in self.specials)]
-        names = [name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`" for name in self.columns]
         code = f"Surv({', '.join(self.response)}) ~ {' + '.join(right) or 1}"
-        return self._replace(text=_ALIAS.sub(lambda match: names[int(match[1])], code), terms=tuple(terms))
+        return self._replace(
+            text=_ALIAS.sub(lambda match: quoted(self.columns[int(match[1])]), self._as_written(code)),
+            terms=tuple(terms),
+        )
 
     def aliased(self, values: dict[str, Column]) -> dict[str, Column]:
         """Columns under their aliases."""
@@ -95,8 +103,8 @@ class Formula(NamedTuple):
         """An error in the user's terms, with the likeliest cure."""
         message = f"Cannot evaluate {self.label(', '.join(expressions))}: {self.label(str(error.__cause__ or error))}"
         factors = [name for name in self.variables(*expressions) if isinstance(values[name], pd.Categorical)]
-        if "ambiguous" in message:
-            message += " Put each comparison in brackets, as in (status == 1) | (status == 2)."
+        if isinstance(error.__cause__ or error, NameError):
+            message += " A formula knows only a few functions, so make this a column of the table first."
         elif factors and isinstance(error.__cause__ or error, TypeError):
             message += f" Column {factors[0]!r} is text or a factor: convert it with pd.to_numeric or pd.to_datetime."
         return ValueError(message)
@@ -111,11 +119,13 @@ def parse(text: str, table_columns: tuple[str, ...]) -> Formula:
         raise ValueError(f"The formula {text!r} needs one ~, as in {_EXAMPLE}.")
     formula = Formula(text, columns, (), (), ())
     try:
-        response, terms = _response(sides[0]), _terms(sides[1])
+        written = _response(sides[0]), *_terms(sides[1])
+        rewritten = {part: part if part.isidentifier() else as_in_r(part) for parts in written for part in parts}
+        response, *terms = (tuple(rewritten[part] for part in parts) for parts in written)
     except SyntaxError as error:
         raise ValueError(
             f"Cannot read the formula {text!r}: {formula.label(str(error).splitlines()[0])} Write it like {_EXAMPLE}, "
-            "and put names that hold spaces or symbols in backticks."
+            "with comparisons inside I(), and names that hold spaces or symbols in backticks."
         ) from error
     model_terms, specials = [], []
     for term in terms:
@@ -127,7 +137,9 @@ def parse(text: str, table_columns: tuple[str, ...]) -> Formula:
             raise ValueError(f"{formula.label(':'.join(term))}: {min(kinds)}() cannot be part of an interaction.")
         else:
             model_terms.append(term)
-    return Formula(text, columns, response, tuple(model_terms), tuple(filter(None, specials)))
+    rewritten |= {part: as_in_r(part) for old in list(rewritten) for part in _special_arguments(old)}
+    spellings = sorted(((new, old) for old, new in rewritten.items() if new != old), key=lambda pair: -len(pair[0]))
+    return Formula(text, columns, response, tuple(model_terms), tuple(filter(None, specials)), tuple(spellings))
 
 
 def _alias_columns(text: str, table_columns: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
@@ -147,6 +159,8 @@ def _alias_columns(text: str, table_columns: tuple[str, ...]) -> tuple[str, tupl
         if name:
             if after.endswith("("):
                 calls.append(True)
+                if name in _R_FUNCTIONS:
+                    return _R_FUNCTIONS[name] + after
             head, dot, rest = name.partition(".")
             if name not in known and head in known and after.endswith("(") and dot and head not in _RESERVED:
                 return f"{alias(head)}.{rest}{after}"
@@ -155,8 +169,9 @@ def _alias_columns(text: str, table_columns: tuple[str, ...]) -> tuple[str, tupl
             calls.append(symbol == "{" or any(calls))
         elif symbol in (")", "}") and calls:
             calls.pop()
-        # R's power sign would be Python's exclusive or.
-        return "**" if symbol == "^" and any(calls) else match[0]
+        if symbol == "%in%" and not any(calls):
+            raise ValueError("Write a nested term as a:b or b/a, and a test of membership as I(a %in% c(1, 2)).")
+        return _R_OPERATORS.get(symbol, match[0]) if any(calls) else match[0]
 
     code = _TOKEN.sub(replace, tidy_name(text).replace("\n", " "))
     left, tilde, right = code.partition("~")
@@ -189,6 +204,11 @@ def _call(expression: str) -> tuple[str, tuple[str, ...]] | None:
             raise ValueError(f"{node.func.id}() takes columns and no options, as in {node.func.id}(x).")
         return node.func.id, tuple(ast.unparse(argument) for argument in node.args)
     return None
+
+
+def _special_arguments(expression: str) -> tuple[str, ...]:
+    name, arguments = _call(expression) or ("", ())
+    return arguments if name in SPECIALS else ()
 
 
 def _response(code: str) -> tuple[str, ...]:

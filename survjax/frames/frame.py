@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.design import Design, learn_design
+from survjax.frames.expressions import excluded_value, uses_other_rows
 from survjax.frames.formula import Formula, parse
-from survjax.frames.response import merge_close_times, read_event, read_time
+from survjax.frames.response import check_censoring_code, merge_close_times, read_event, read_time
 from survjax.frames.strata import Strata, learn_strata
 from survjax.frames.table import (
     Column,
@@ -63,10 +64,15 @@ class Coding:
     def new_rows(self, data: Any) -> NewRows:
         """Code a table of new rows."""
         table, formula = as_table(data), self.formula
+        if unstable := [formula.label(term) for term in _predictor_terms(formula) if uses_other_rows(term)]:
+            raise ValueError(
+                f"{unstable[0]!r} would be worked out afresh from the new rows, and so mean something else. Fit with "
+                "center(x) or scale(x), which remember their values, or make it a column of the table."
+            )
         values = {name: read_column(find_column(table, name)) for name in self.variables + _jump_variables(formula)}
         complete = np.ones(len(table), bool)
-        for name in self.variables:
-            complete &= ~is_missing(values[name])
+        for missing in formula.gaps(_predictor_terms(formula), values).values():
+            complete &= ~missing
         X, offset = np.zeros((len(table), len(self.design.names))), np.zeros(len(table))
         strata, jumps = None if self.strata is None else np.zeros(len(table), int), _jumps(formula, values, table.index)
         if complete.any():
@@ -156,7 +162,8 @@ def build_frame(
     text = [name for name in values if is_text(series[name], values[name])]
     extras = {key: read_argument(table, key, given) for key, given in (("weights", weights), ("cluster", cluster))
               if given is not None}  # fmt: skip
-    kept = _complete_rows({name: values[name] for name in required} | dict(extras.values()), table.index)
+    gaps = parsed.gaps([*parsed.response, *parsed.special("cluster"), *_predictor_terms(parsed)], values)
+    kept = _complete_rows(gaps | {name: is_missing(column) for name, column in extras.values()}, table.index)
     case_weights = None if weights is None else _weights(*extras["weights"], kept, table.index)
     if case_weights is not None:
         kept &= case_weights > 0
@@ -166,6 +173,8 @@ def build_frame(
     if coding is None:
         _check_factors(parsed, values, text)
     status = parsed.evaluate(parsed.response[-1], values)
+    if excluded := excluded_value(parsed.response[-1]):
+        check_censoring_code(parsed.evaluate(excluded[0], values), parsed.label(excluded[0]), excluded[1])
     status = status.copy() if causes else read_event(status, parsed.label(parsed.response[-1]))
     coding, X, strata = _code(parsed, values, index, coding)
     clusters = [parsed.evaluate(expression, values) for expression in parsed.special("cluster")]
@@ -201,8 +210,12 @@ def require_events(frame: ModelFrame) -> None:
         )
 
 
+def _predictor_terms(formula: Formula) -> list[str]:
+    return [*formula.factors, *formula.special("strata"), *formula.special("offset")]
+
+
 def _predictors(formula: Formula) -> list[str]:
-    return formula.variables(*formula.factors, *formula.special("strata"), *formula.special("offset"))
+    return formula.variables(*_predictor_terms(formula))
 
 
 def _jump_variables(formula: Formula) -> list[str]:
@@ -217,10 +230,10 @@ def _select(values: dict[str, Column], kept: np.ndarray) -> dict[str, Column]:
     }
 
 
-def _complete_rows(columns: dict[str, Column], index: pd.Index) -> np.ndarray:
+def _complete_rows(lacking: dict[str, np.ndarray], index: pd.Index) -> np.ndarray:
     missing, counts = np.zeros(len(index), bool), []
-    for name, column in columns.items():
-        if (gaps := is_missing(column)).any():
+    for name, gaps in lacking.items():
+        if gaps.any():
             missing |= gaps
             counts.append(f"{name!r} ({gaps.sum():,})")
     if missing.all():

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.frames.response import merge_close_times, read_requested_times
+from survjax.frames.response import check_censoring_code, merge_close_times, read_requested_times
 from survjax.frames.table import as_numbers, as_table, find_column, read_column
 from survjax.messages import counted, show, show_rows, warn
 
@@ -29,10 +29,10 @@ def visits_to_intervals(
     if clash := [name for name in ("start", "stop") if name in table and name not in (time, end)]:
         raise ValueError(f"The table already has a column {clash[0]!r}, which the intervals need. Rename it.")
     subject, labels = pd.factorize(find_column(table, id), sort=True)
-    if not len(table) or (subject < 0).any():
-        raise ValueError(
-            f"{id!r} is missing in {show_rows(table.index, subject < 0)}, or there are no visits. Mend that."
-        )
+    if not len(table):
+        raise ValueError("The table has no visits. Check the filter or the file that it came from.")
+    if (subject < 0).any():
+        raise ValueError(f"{id!r} is missing in {show_rows(table.index, subject < 0)}. Mend or drop those rows.")
     when, until = (
         as_numbers(read_column(find_column(table, name)), name, table.index, name == end) for name in (time, end)
     )
@@ -102,9 +102,10 @@ def split_intervals(
 
 
 def _censored_unless(kept: np.ndarray, status: pd.Series, censored: Any) -> pd.Series:
-    status, values = status.reset_index(drop=True), status.dropna().unique().tolist()
-    if values and isinstance(values[0], str) != isinstance(censored, str):
-        raise ValueError(f"{status.name!r} holds {show(values)}. Say with censored= which value means no event.")
+    status = status.reset_index(drop=True)
+    # Afterwards the added rows would hide a wrong code. If all rows end alike, only its type can be checked.
+    if status.nunique() > 1 or (status.dtype.kind in "iufb") == isinstance(censored, str):
+        check_censoring_code(status, str(status.name), censored)
     if isinstance(status.dtype, pd.CategoricalDtype) and censored not in status.cat.categories:
         status = status.cat.add_categories([censored])
     return status.where(kept, bool(censored) if status.dtype.kind == "b" else censored)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.table import Column, as_numbers
-from survjax.messages import show, show_rows
+from survjax.messages import show, show_rows, warn
 
 _EPS = float(np.finfo(float).eps)
 
@@ -29,6 +29,16 @@ def read_event(column: Column, name: str) -> np.ndarray:
         f"{name!r} must be 0 or False for censored and 1 or True for an event, but holds {show(found)}. "
         f"Say which value is the event, as in Surv(time, {name} == {show(found[-1:])})."
     )
+
+
+def check_censoring_code(column: Any, name: str, censored: Any) -> None:
+    """Catch a mistyped code for censoring, which would make every row an event. Numbers may just lack censored rows."""
+    values = pd.Series(column).dropna().unique().tolist()
+    if values and censored not in values:
+        message = f"{name!r} holds {show(values)}, but never {censored!r}, the value that stands for censored."
+        if isinstance(values[0], str) or isinstance(censored, str):
+            raise ValueError(f"{message} Give the right one (in the formula, or as censored=).")
+        warn(f"{message} Every row counts as an event; check the coding.")
 
 
 def merge_close_times(times: np.ndarray) -> np.ndarray:

@@ -50,6 +50,11 @@ def tidy_name(name: Any) -> str:
     return unicodedata.normalize("NFC", str(name)).replace("\xa0", " ").strip("\ufeff \t\r\n")
 
 
+def quoted(name: str) -> str:
+    """A column's name as a formula needs it."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+
+
 def find_column(table: pd.DataFrame, name: Any) -> pd.Series:
     """The column of this name, or an error that says what is there instead."""
     names = table.columns.tolist()
@@ -120,7 +125,9 @@ def as_numbers(values: Any, name: str, index: pd.Index, allow_missing: bool = Fa
     numbers = values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values.astype(float, copy=False)
     bad = np.isinf(numbers) if allow_missing else ~np.isfinite(numbers)
     if bad.any():
-        raise ValueError(f"{name!r} is infinite or undefined in {show_rows(index, bad)}. Mend or drop those rows.")
+        raise ValueError(
+            f"{name!r} is infinite, undefined or missing in {show_rows(index, bad)}. Mend or drop those rows."
+        )
     return numbers
 
 
@@ -141,7 +148,7 @@ def check_text_covariate(name: str, column: pd.Categorical) -> None:
     words = [label for label in labels if not _NUMBER.fullmatch(label) and label.lower() not in _MISSING_MARKS]
     if len(numbers) > len(words) or len(numbers) > 10:
         message = f"Column {name!r} is text, but looks like numbers. {number_advice(name, column)}"
-        message += f" If it is a factor, write C({name})."
+        message += f" If it is a factor, write C({quoted(name)})."
         if len(numbers) > 5 or any(re.search("[.,]", label) for label in numbers):
             raise ValueError(message)
         # A few whole numbers beside a word, such as grades 1 to 4 and "unknown", are an ordinary factor.
@@ -150,9 +157,15 @@ def check_text_covariate(name: str, column: pd.Categorical) -> None:
     elif len(labels) > 50 or len(labels) > max(len(column) / 2, 8):
         warn(
             f"Column {name!r} is text with {len(labels):,} different values ({show(labels, 3)}), and each gets a "
-            f"coefficient. If they are dates or numbers, convert them; if it is a factor, write C({name})."
+            f"coefficient. If they are dates or numbers, convert them; if it is a factor, write C({quoted(name)})."
         )
-    elif marks := [label for label in labels if label.lower() in _MISSING_MARKS - {"-"}]:
+    else:
+        check_missing_marks(name, column)
+
+
+def check_missing_marks(name: str, column: pd.Categorical) -> None:
+    """Warn of a level that looks like a mark for a missing value."""
+    if marks := [label for label in column.categories if str(label).strip().lower() in _MISSING_MARKS - {"-"}]:
         warn(f"Column {name!r} has the level {show(marks)}. If that means missing, read the file with na_values=.")
 
 

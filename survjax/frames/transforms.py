@@ -15,7 +15,10 @@ def factor(values: Any, levels: Any = None) -> Any:
 
 def relevel(values: Any, ref: Any) -> Any:
     """R's relevel(): treatment coding with this reference level."""
-    return C(getattr(values, "__wrapped__", values), ContrastsRegistry.treatment(ref))
+    values = getattr(values, "__wrapped__", values)
+    if isinstance(ref, str) and values.dtype.kind in "iuf":
+        ref = float(ref)  # R names every level as text
+    return C(values, ContrastsRegistry.treatment(ref))
 
 
 def strata(*columns: pd.Series) -> Any:
@@ -38,4 +41,4 @@ def ns(values: Any, df: int = 1, knots: Any = None, _state: Any = None) -> dict[
     return dict(enumerate((basis @ straight_at_ends).T, start=1))
 
 
-TRANSFORMS = {"factor": factor, "relevel": relevel, "strata": strata, "ns": ns, "c": lambda *values: list(values)}
+TRANSFORMS = {"factor": factor, "relevel": relevel, "strata": strata, "ns": ns}

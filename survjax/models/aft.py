@@ -64,6 +64,8 @@ def rank_aft(
         raise ValueError(
             f"{counted(len(names), 'column')} cannot be fitted with {units} events or clusters. Use fewer terms."
         )
+    if np.ptp(frame.time) == 0:
+        raise ValueError(f"All times are {frame.time[0]:g}, so there is nothing to rank. Check the time column.")
     rows = aft_rows(frame)
     fit = run(_fit, rows, weight)
     _refuse_failure(fit, np.array(names, object))
@@ -82,7 +84,7 @@ def _refuse_failure(fit: Any, names: np.ndarray) -> None:
     if fit.status != Status.CONVERGED:
         raise ValueError(
             f"The fit of {show(names)} did not converge: the rank score has no clear zero. Use fewer terms or "
-            "Gehan's weights, and look for sparse levels, extreme values and times that are all alike."
+            "Gehan's weights, and look for sparse levels and extreme values."
         )
 
 

@@ -142,7 +142,9 @@ class CompetingRisks(Regression):
         """The probability that each new row ever fails from each cause (2.29), when the causes share a baseline."""
         is_constant = self.model == "piecewise" and (self._cuts is None or not self._cuts.size)
         if self.model != "shared-baseline" and not is_constant:
-            raise ValueError("These probabilities need one baseline for all causes. Use model='shared-baseline'.")
+            raise ValueError(
+                "These probabilities need one baseline. Use model='shared-baseline', or 'piecewise' with no cuts."
+            )
         rows, coef = self._frame.coding.unstratified().new_rows(new), self._estimates.coef
         intercepts = np.array([fit.coef.get("Intercept", 0.0) for fit in self._joint.fits.values()])
         X = pad(rows.X.T, padded_size(len(rows.X))).T

@@ -279,6 +279,8 @@ class CoxModel(Regression):
             center: centre the covariates in the leave-one-out index, so that shrinkage does not depend on the coding.
             progress: show a bar; by default, only for long jobs.
         """
+        if isinstance(method, int):
+            raise TypeError(f"The first argument is the method. For {method} folds, write folds={method}.")
         return cross_validate(self._state, self._estimates.covariance, method, folds, seed, center, progress)
 
     def bootstrap(

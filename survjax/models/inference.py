@@ -156,7 +156,7 @@ class Regression(Printable):
     def contrast(self, L: Any, level: float = 0.95) -> Contrast:
         """Wald tests of L coef = 0, row by row and jointly.
 
-        Args: L: a vector or matrix in the order of `coef`; or a dict, Series, list of dicts or DataFrame by name.
+        Args: L: a vector or matrix in the order of `coef`; or a name, dict, Series, list of dicts or DataFrame.
         """
         matrix, labels = self._contrast_matrix(L)
         estimate, covariance = self._estimates.combine(matrix)
@@ -181,6 +181,7 @@ class Regression(Printable):
 
     def _contrast_matrix(self, L: Any) -> tuple[np.ndarray, Any]:
         names, labels = list(self._estimates.names), None
+        L = {L: 1} if isinstance(L, str) else L
         rows = [L] if isinstance(L, Mapping | pd.Series) else L
         if isinstance(rows, list) and rows and isinstance(rows[0], Mapping | pd.Series):
             L = pd.DataFrame([dict.fromkeys(names, 0.0) | dict(row) for row in rows])

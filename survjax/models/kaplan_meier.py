@@ -129,8 +129,10 @@ class KaplanMeier(Printable):
         times = quantile_times(lambda _, jumps: self._bands(jumps), self._steps, np.arange(len(self.groups)), q)
         return pd.DataFrame(times, self.groups)
 
-    def summary(self) -> pd.DataFrame:
-        """Each group's rows, events and median."""
+    def summary(self, times: Any = None) -> pd.DataFrame:
+        """Each group's rows, events and median; or, as in R, its survival at some `times`."""
+        if times is not None:
+            return self.predict_survival(times).to_frame().rename(columns={"row": "group"})
         groups = np.zeros(len(self._frame), int) if self._frame.strata is None else self._frame.strata
         counts = {"n": np.bincount(groups), "events": np.bincount(groups, self._frame.status).astype(int)}
         return pd.DataFrame(counts, self.groups).join(self.median().rename(columns={"estimate": "median"}))

@@ -1,6 +1,7 @@
 """Hazard ratios between covariate profiles (Collett, section 3.7). They do not depend on how factors are coded."""
 
 import itertools
+import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -31,6 +32,8 @@ def hazard_ratio(
 ) -> HazardRatio:
     """The ratio between two profiles, or for `per` more units of one variable."""
     probes = _probes(frame)
+    if not isinstance(per, numbers.Real):
+        raise TypeError(f"per must be a number of units, not {per!r}.")
     if isinstance(profile, str):
         second = _set(probes, versus or {})
         name = _variable(probes, profile)

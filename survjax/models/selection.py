@@ -28,10 +28,10 @@ CRITERIA = ("cvl", "aic", "likelihood-ratio")
 def anova(*fits: CoxModel) -> pd.DataFrame:
     """Likelihood-ratio tests between nested fits of the same rows, or of one fit's terms as they enter in turn."""
     models = _sequence(fits)
-    if any(fit.robust for fit in fits):
+    if any(fit.robust for fit in models.values()):
         raise ValueError("A likelihood-ratio test assumes independent rows. For a robust fit, use fit.contrast().")
     states = [fit._state for fit in models.values()]
-    if len(fits) > 1 and not all(_nested(*pair) for pair in pairwise(states)):
+    if not all(_nested(*pair) for pair in pairwise(states)):
         warn("The models are not nested, so the likelihood-ratio test does not hold. Use compare_models.")
     table = pd.DataFrame({"loglik": [fit.loglik for fit in models.values()]}, list(models))
     change = np.diff([state.df for state in states], prepend=np.nan)

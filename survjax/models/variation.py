@@ -169,6 +169,8 @@ def explained_variation(
     frame = followed_to(build_frame(response, data, weights), tau)
     if isinstance(curves, Curves):
         curves, times = curves.estimate, curves.times
+    elif times is None:
+        raise TypeError("curves must be a result of predict_survival, or an array that comes with its times.")
     times, survival = read_requested_times(times), np.asarray(curves, float)
     if survival.shape != (len(frame.kept), len(times)):
         raise ValueError(

@@ -53,7 +53,7 @@ def load_config(config: Config, default: str, study: str, **overrides: Any) -> d
     if isinstance(config, str) and config.replace("-", "").isalnum() and bundled_config(config).is_file():
         config = config if Path(config).is_file() else bundled_config(config)
     given = dict(config) if isinstance(config, Mapping) else {} if config is None else read_toml(config)
-    if given.get("version", CONFIG_VERSION) != CONFIG_VERSION:
+    if whole_number(given.get("version", CONFIG_VERSION), "version", 1, 10**6) != CONFIG_VERSION:
         raise StudyError(f"'version' is {given['version']!r}, but this survjax reads version {CONFIG_VERSION}.")
     if given.get("study", study) != study:
         raise StudyError(f"'study' is {given['study']!r}, so this config is not for {study!r}.")

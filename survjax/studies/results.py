@@ -8,7 +8,7 @@ import pandas as pd
 
 from survjax.studies.store import Values
 
-SUMMARY_COLUMNS = ("design", "statistic", "mean", "sd", "mcse", "sd_mcse", "replicates", "failed")
+_SUMMARY_COLUMNS = ("design", "statistic", "mean", "sd", "mcse", "sd_mcse", "replicates", "failed")
 
 
 def succeeded(values: Values) -> np.ndarray:
@@ -41,6 +41,7 @@ class StudyResult:
         for number, (design, values) in enumerate(zip(self.designs, self._values)):
             good = succeeded(values)
             counts = {"replicates": int(good.sum()), "failed": int((~good).sum())}
+            design = {f"design_{key}" if key in _SUMMARY_COLUMNS else key: value for key, value in design.items()}
             rows += [
                 {"design": number, **design, "statistic": name, **describe(sample[good]), **counts}
                 for name, sample in values.items()

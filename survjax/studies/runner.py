@@ -19,7 +19,7 @@ from tqdm import tqdm
 from survjax.core import batch_map
 from survjax.messages import warn
 from survjax.studies.config import StudyError, to_toml, whole_number
-from survjax.studies.results import SUMMARY_COLUMNS, StudyReport, StudyResult
+from survjax.studies.results import StudyReport, StudyResult
 from survjax.studies.store import Store, Values, csv_text
 
 Simulate = Callable[[Array, dict[str, Any]], Any]
@@ -57,8 +57,6 @@ def run(
     listed = [dict(design) for design in ([designs] if isinstance(designs, Mapping) else designs)]
     if not listed:
         raise StudyError("There are no designs. Give a dict, or a list of them.")
-    if clash := [key for design in listed for key in design if key in SUMMARY_COLUMNS]:
-        raise StudyError(f"The design key {clash[0]!r} is also a column of the results. Rename it.")
     identity = {
         "study": getattr(getattr(simulate, "func", simulate), "__name__", type(simulate).__name__),
         "function": _fingerprint(simulate),

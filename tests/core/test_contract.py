@@ -25,7 +25,7 @@ def test_contract(name):
     batch = np.asarray(jax.jit(jax.vmap(function, (0, None)))(STENCIL, padded))
     assert np.isfinite(batch).all()
     # Rank estimates sit on a kink, where rounding decides on which side the search stops.
-    close(batch[0](function)(THETA, rows()), 1e-2 if name == "aft_test" else 1e-6)
+    close(batch[0], jax.jit(function)(THETA, rows()), 1e-2 if name == "aft_test" else 1e-6)
     if name in SMOOTH:
         mix = np.cos(np.arange(batch.shape[1]))
         gradient = jax.grad(lambda theta, rows: function(theta, rows) @ mix)

@@ -49,3 +49,8 @@ def test_a_visit_after_the_end_is_dropped_with_a_warning():
     with pytest.warns(sj.SurvjaxWarning, match="1 visit at or after the end.*subject 'a'"):
         found = intervals(visits(day=[0, 12, 0, 2]))
     assert found.loc[0, ["start", "stop", "fate"]].tolist() == [0, 9, "died"]
+
+
+def test_a_status_coded_1_and_2_gets_a_warning():
+    with pytest.warns(sj.SurvjaxWarning, match="never 0"):
+        intervals(visits(fate=[1, 2, 2, 1]), censored=0)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import survjax as sj
+from survjax.models import aft
 from tests.helpers import close, simulated, table
 
 FORMULA, JASA = "Surv(time, event) ~ x0 + x1", "Surv(futime, fustat) ~ age + jump(wait.time)"
@@ -60,14 +61,16 @@ def test_a_jump_equals_start_stop_rows():
             sj.rank_aft("Surv(start, stop, fustat) ~ age", faulty, cluster="id")
 
 
-def test_predicted_survival_is_the_baseline_of_the_residuals_and_covers_the_truth():
-    new, times, covered = {"x0": [1.0, np.nan], "x1": [0.0, 0.0]}, np.array([0, 0.2, 0.6]), []
-    for seed in range(150):
-        data = simulated(200, seed=seed)
+def test_predicted_survival_is_the_baseline_of_the_residuals_and_its_errors_match_its_spread():
+    new, times, found = {"x0": [1.0, np.nan], "x1": [0.0, 0.0]}, np.array([0, 0.2, 0.6]), []
+    for seed in range(300):
+        data = simulated(190, seed=seed)
         fit = sj.rank_aft(FORMULA, data)
-        curves, truth = fit.predict_survival(new, times), np.exp(-times * np.exp(0.5))
-        covered.append((curves.lower[0] <= truth) & (truth <= curves.upper[0]))
-    assert np.all(np.abs(np.mean(covered, axis=0)[1:] - 0.95) < 0.045) and np.isnan(curves.estimate[1]).all()
+        curves = fit.predict_survival(new, times)
+        found.append((curves.estimate[0], curves.se[0]))
+    close(np.mean(found, axis=0)[0], np.exp(-times * np.exp(0.5)), floor=0.01)
+    close(np.mean(found, axis=0)[1], np.std(found, axis=0)[0], 0.12)
+    assert np.isnan(curves.estimate[1]).all()
     data["time"] *= np.exp(-data[["x0", "x1"]] @ fit.coef)
     baseline = sj.kaplan_meier("Surv(time, event) ~ 1", data).predict_cumulative_hazard(times * np.exp(-fit.coef["x0"]))
     close(curves.estimate[0], np.exp(-baseline.estimate), 1e-3)
@@ -108,7 +111,7 @@ def test_a_cut_point_may_be_a_value_or_a_quantile():
         (lambda d: d.assign(event=False), "no events"),
         (lambda d: d.assign(x1=3 * d["x0"] + 1), "'x1': constant, or collinear"),
         (lambda d: d.assign(x1=~d["event"]), "'x1': constant or collinear among the events"),
-        (lambda d: d.assign(time=1.0), "did not converge"),
+        (lambda d: d.assign(time=1.0), "nothing to rank"),
     ],
 )
 def test_bad_tables(change, message):
@@ -140,6 +143,13 @@ def test_coarse_times_are_fitted_with_a_warning():
         data = {"time": np.ceil(4 * rng.lognormal(size=150)), "event": np.ones(150), "x": np.arange(150) % 2}
         with pytest.warns(sj.SurvjaxWarning, match="'time' is so coarse"):
             assert abs(sj.rank_aft("Surv(time, event) ~ x", data).coef["x"]) < 0.6
+
+
+def test_failure_to_converge_is_an_error(monkeypatch):
+    fit = aft._fit
+    monkeypatch.setattr(aft, "_fit", lambda *arguments: fit(*arguments)._replace(status=1))
+    with pytest.raises(ValueError, match="'x0', 'x1' did not converge"):
+        sj.rank_aft(FORMULA, simulated(80))
 
 
 def test_a_joint_cut_finds_an_interaction():

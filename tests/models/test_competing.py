@@ -111,7 +111,7 @@ def test_causes_may_be_labels():
     expected = sj.competing_risks(FORMULA, small())[2].coef
     close(sj.competing_risks(FORMULA, labelled, censored="alive")["relapse"].coef, expected)
     close(sj.competing_risks(FORMULA, small(), causes={2: "relapse", 1: "death"})["relapse"].coef, expected)
-    with pytest.raises(ValueError, match="never censored=0"):
+    with pytest.raises(ValueError, match=r"never 0.*censored="):
         sj.competing_risks(FORMULA, labelled)
 
 

@@ -1,0 +1,75 @@
+"""Code in a formula means what it does in R."""
+
+import numpy as np
+import pytest
+
+import survjax as sj
+from survjax.frames.frame import build_frame
+from tests.helpers import close, small
+
+DATA = small().assign(gappy=lambda d: d["x"].where(d["s"] == 1), flag=lambda d: d["x"] > 0)
+x, s, w, g = (DATA[name].to_numpy() for name in "xswg")
+TERMS = {
+    "I((x > 0) + (s == 1))": 1 * (x > 0) + s,
+    "I(flag - (w > 1))": 1 * (x > 0) - (w > 1),
+    "I(x > 0 & !s == 1 | w == 3)": ((x > 0) & (s != 1)) | (w == 3),
+    "I(-flag)": -1 * (x > 0),
+    "I(~s)": 1 - s,
+    "I(g %in% c('a', 'c'))": g != "b",
+    "I(x^2 - -w)": x**2 + w,
+    "log(w, 10)": np.log10(w),
+    "as.factor(s)": s,
+    "relevel(factor(s), ref='1')": 1 - s,
+    "ifelse(x > 0, 'up', 'down')": x > 0,
+    "ifelse(s == 1, gappy, 0)": x * s,
+    "np.where(is.na(gappy), 0, gappy)": x * s,
+    "center(x)": x - x.mean(),
+}
+
+
+@pytest.mark.parametrize("term", TERMS)
+def test_terms(term):
+    frame = build_frame(f"Surv(t, e) ~ {term}", DATA)
+    close(frame.X, TERMS[term], 1e-12)
+    close(frame.coding.new_rows(DATA[2:5]).X, TERMS[term][2:5], 1e-12)
+    assert "_" not in frame.names[0].replace("is_na", "")
+
+
+@pytest.mark.parametrize(
+    "response", ["t, !(e == 0)", "t, e %in% c(1, 2)", "t, e != 0", "ifelse(s == 1, t + 0 * gappy, t), e"]
+)
+def test_responses(response):
+    frame = build_frame(f"Surv({response}) ~ x", DATA)
+    close([frame.time, frame.status], DATA[["t", "e"]].T)
+
+
+def test_a_missing_condition_or_result_drops_its_row():
+    for term in ("ifelse(gappy > 0, 1, 0)", "ifelse(x > -9, gappy, 0)"):
+        with pytest.warns(sj.SurvjaxWarning, match="Dropped 6 rows"):
+            build_frame(f"Surv(t, e) ~ {term}", DATA)
+
+
+@pytest.mark.parametrize(
+    "formula, message",
+    [
+        ("Surv(t, g != 'A') ~ x", "never 'A'"),
+        ("Surv(t, e != '0') ~ x", "never '0'"),
+        ("Surv(t, !w) ~ x", "must be True/False"),
+        ("Surv(t, e) ~ x %in% g", "nested term"),
+        ("Surv(t, e) ~ x > 0", r"inside I\(\)"),
+        ("Surv(t, e) ~ cut(x, 2)", "make this a column"),
+    ],
+)
+def test_mistakes(formula, message):
+    with pytest.raises(ValueError, match=message):
+        build_frame(formula, DATA)
+
+
+def test_a_term_that_depends_on_other_rows_is_not_predicted():
+    with pytest.raises(ValueError, match="worked out afresh"):
+        build_frame("Surv(t, e) ~ I(x - x.mean())", DATA).coding.new_rows(DATA[:1])
+
+
+def test_a_mark_for_missing_is_not_silently_a_cause():
+    with pytest.warns(sj.SurvjaxWarning, match="has the level '.'"):
+        sj.aalen_johansen("Surv(t, factor(c)) ~ 1", {"t": [1, 2, 3], "c": ["0", "1", "."]}, "0")
