@@ -1,7 +1,10 @@
-"""Schemper and Henderson's Table 3. Run: python -m experiments.schemper DATA_FOLDER"""
+"""Schemper and Henderson's Table 3 and Figure 1. Run: python -m experiments.schemper DATA_FOLDER"""
 
 from pathlib import Path
+from typing import Any
 
+import jax
+import numpy as np
 import pandas as pd
 
 import survjax as sj
@@ -51,5 +54,17 @@ def main(folder: Path) -> pd.DataFrame:
     return beside("Table 3: D, Dx, V and the model's chi-squared", rows, NOTE)
 
 
+def figure_1(R: float = 16) -> Any:
+    """The population's D, Dx, V and Vw against the length of follow-up, in the design of Table 2."""
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    eta, tau = -np.log(R) * (nodes + 1) / 2 * 3**0.5, np.geomspace(0.05, 500, 100)
+    with jax.enable_x64(True):
+        found = jax.vmap(sj.core.population_variation, (None, None, 0))(eta, weights, tau)
+    return (
+        pd.DataFrame(found._asdict(), pd.Index(tau, name="tau"), dtype=float).drop(columns="survival").plot(logx=True)
+    )
+
+
 if __name__ == "__main__":
     main(data_folder())
+    figure_1().figure.savefig("schemper_figure_1.png")

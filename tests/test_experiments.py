@@ -43,6 +43,10 @@ def test_schemper():
     close(ours(table, "pbc, breslow")[:3], [0.3702, 0.2207, 0.4038], 0, 5e-5)
 
 
+def test_schempers_figure_1_ends_at_the_population_values():
+    close([line.get_ydata()[-1] for line in schemper.figure_1().lines[2:]], [0.3879, 0.3321], 0, 1e-3)
+
+
 def test_stanford_heart(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = runpy.run_module("experiments.stanford_heart")

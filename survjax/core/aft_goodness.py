@@ -84,7 +84,7 @@ def _corrected(key: Array, problem: _Problem, blocks: int, size: int) -> _Resamp
 
     def paths(column: Array) -> Callable[[Array], Array]:
         process = multiplied_process(of_f, leaves, column, a[column], sort_rows(shares, of_f.risk))
-        return lambda block: process(words[:, block, None], partial(signs, count=size, dtype=f.dtype))
+        return lambda block: process(signs(tiled(words)[:, :, block, None], size, f.dtype))
 
     def judge(column: Array) -> tuple[Array, Array, Array]:
         own = f[:, column], of_f.means[:, column], a[column], of_X, data
@@ -108,7 +108,7 @@ def _published(key: Array, problem: _Problem, blocks: int, size: int) -> _Resamp
         scores = G.T @ sort_rows(shares, ranked.risk)
         terms = batch_map(lambda U: aft_published.estimation_terms(U, ranked, density, fit, data, weight), scores)
         return lax.map(
-            lambda k: multiplied_process(ranked, leaves, k, none, none)(G) + tiled(terms[:, :, k].T),
+            lambda k: multiplied_process(ranked, leaves, k, none, none)(tiled(G)) + tiled(terms[:, :, k].T),
             jnp.arange(f.shape[1]),
         )
 

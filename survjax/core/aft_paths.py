@@ -10,13 +10,14 @@ from functools import partial, reduce
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from survjax.core.aft import Ranked
 from survjax.core.scan import running_sum
 from survjax.core.terms import likelihood_terms
 
 _TILE = 16
+_MAX_MATRIX_TILES = 64  # up to here a product with a triangle of ones beats a cumulative sum
 
 
 def word_type() -> np.dtype:
@@ -42,8 +43,10 @@ def largest_size(values: Array, scale: Array) -> Array:
     return jnp.max(reduce(jnp.maximum, sizes), axis=0)
 
 
-def multiplied_process(ranked: Ranked, leaves: Array, column: Array, a: Array, shares: Array) -> Callable[..., Array]:
-    """U_f^G(t) - a(t)' U^G, `tiled`, as a function of multipliers G (n, resamples) or of draws that expand to them.
+def multiplied_process(
+    ranked: Ranked, leaves: Array, column: Array, a: Array, shares: Array
+) -> Callable[[Array], Array]:
+    """U_f^G(t) - a(t)' U^G as a function of multipliers G. Both are `tiled` arrays of positions x resamples.
 
     Args: ranked: of f. leaves: `leaving` of (1, f). a, shares: (n, p), the latter each row's share of U.
     """
@@ -55,16 +58,19 @@ def multiplied_process(ranked: Ranked, leaves: Array, column: Array, a: Array, s
     terms = tiled(jnp.column_stack([afterwards, while_at_risk, shares])).transpose(0, 2, 1)
     loadings = tiled(jnp.column_stack([jnp.ones_like(hazard), drift, -a]))
     within = jnp.where(np.tri(_TILE, dtype=bool)[None], terms[:, :1], product(loadings[:, :, 1:3], terms[:, 1:3]))
-    matrix, spare = jnp.concatenate([within, loadings], axis=2), ((0, 0), (0, terms.shape[1]))
-    terms = jnp.pad(terms, ((0, 0), *spare))
 
-    def process(draws: Array, to_multipliers: Callable[[Array], Array] = jnp.asarray) -> Array:
-        # Each tile has spare rows for those sums, since joining arrays afterwards would copy them all.
-        tiles = to_multipliers(jnp.pad(tiled(draws), (*spare, (0, 0))))
-        sums = product(terms, tiles)
-        through = jnp.cumsum(sums[:, :3], axis=0)
-        score = jnp.broadcast_to(jnp.sum(sums[:, 3:], axis=0, keepdims=True), sums[:, 3:].shape)
-        others = jnp.concatenate([through[:, :1] - sums[:, :1], through[-1:, 1:] - through[:, 1:], score], axis=1)
-        return product(matrix, lax.dynamic_update_slice_in_dim(tiles, others, _TILE, axis=1))
+    def process(tiles: Array) -> Array:
+        return product(within, tiles) + product(loadings, _from_other_tiles(product(terms, tiles)))
 
     return process
+
+
+def _from_other_tiles(sums: Array) -> Array:
+    """Of the tiles' sums, add up the first over earlier tiles, two over later ones, and the rest over all."""
+    count, kinds = sums.shape[:2]
+    if count > _MAX_MATRIX_TILES:
+        through, kind = jnp.cumsum(sums, axis=0), np.arange(kinds)[None, :, None]
+        return jnp.where(kind == 0, through - sums, through[-1:] - jnp.where(kind < 3, through, 0))
+    earlier = np.tri(count, k=-1)
+    chosen = jnp.asarray(np.stack([earlier, earlier.T, earlier.T, *[np.ones_like(earlier)] * (kinds - 3)]), sums.dtype)
+    return jnp.einsum("kst,tkr->skr", chosen, sums, precision="highest")

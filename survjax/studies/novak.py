@@ -1,7 +1,7 @@
 """Novak's study of the level and power of his test, with the test as published and as corrected."""
 
 import itertools
-from functools import partial
+from functools import cache, partial
 from importlib import resources
 from typing import Any
 
@@ -155,10 +155,14 @@ def _checked(config: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-def _report(config: dict[str, Any], result: StudyResult) -> tuple[pd.DataFrame, str]:
+@cache
+def _published() -> dict[tuple, dict[str, float]]:
     with resources.files("survjax.studies").joinpath("published/novak.csv").open("rb") as file:
-        paper = pd.read_csv(file).set_index(_KEYS[:-1]) if config["alpha"] == 0.05 else pd.DataFrame()
-    printed, rows = paper.to_dict("index"), []
+        return pd.read_csv(file).set_index(_KEYS[:-1]).to_dict("index")
+
+
+def _report(config: dict[str, Any], result: StudyResult) -> tuple[pd.DataFrame, str]:
+    printed, rows = _published() if config["alpha"] == 0.05 else {}, []
     for design, values in zip(result.designs, result._values):
         good = succeeded(values)
         for name, statistic in itertools.product(config["f"], config["statistics"]):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from survjax import core
-from survjax.core import aft, aft_published, aft_variance
+from survjax.core import aft, aft_paths, aft_published, aft_variance
 from survjax.core.risk import sort_rows
 from tests import literal
 from tests.helpers import close, simulated
@@ -115,6 +115,13 @@ def test_resampled_paths_follow_the_corrected_formula():
     left = G.T @ slow.integrals(f) - np.asarray(test.paths[0, ends]).T * 60**0.5
     assert np.abs(left).max() > 0.1
     close(np.linalg.lstsq(G.T @ slow.score_shares("logrank")[:, :2], left)[1], np.zeros(len(ends)), floor=1e-16)
+
+
+@pytest.mark.parametrize("tiles", [5, 70])
+def test_sums_over_other_tiles(tiles):
+    sums = np.random.default_rng(0).normal(size=(tiles, 5, 2))
+    expected = [[sums[:k, 0].sum(0), *sums[k + 1 :, 1:3].sum(0), *sums[:, 3:].sum(0)] for k in range(tiles)]
+    close(jax.jit(aft_paths._from_other_tiles)(sums), expected, 1e-10)
 
 
 def test_the_published_density_term_for_a_jump():
