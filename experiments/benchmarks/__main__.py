@@ -38,7 +38,10 @@ def measure(command: list[str], timeout: float) -> dict:
         return {
             "problem": f"stopped at {timeout:g} s" if elapsed >= timeout else f"failed: {' '.join(lines[-1:])[:80]}"
         }
-    return results[-1] | {"process": elapsed, "peak": usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)}
+    return results[-1] | {
+        "process": elapsed - results[-1]["rest"],
+        "peak": usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10),
+    }
 
 
 def command_for(contender: str, benchmark: Benchmark, folder: str, peer_python: str | None) -> list[str] | None:

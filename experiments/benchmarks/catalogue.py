@@ -11,7 +11,7 @@ class Benchmark(NamedTuple):
     size: int
     peers: tuple[str, ...] = ()
     tolerance: float = 1e-6  # on the answers: absolute, or relative above 1
-    whole_process: bool = False  # one call only, so that the process's time is that of a user's script
+    whole_process: bool = False  # show the time of a process that makes one call, as a user's script does
 
 
 _PYTHON = ("Rust survival", "lifelines", "scikit-survival")
@@ -20,8 +20,7 @@ _LOOSE = 1e-3  # lifelines and scikit-survival stop iterating early
 BENCHMARKS = {
     benchmark.job: benchmark
     for benchmark in (
-        Benchmark("table2", "Table 2, {:,} data sets", 3600, ("R loop",), 1e-4),
-        Benchmark("table2_script", "Table 2 as a script, {:,} data sets", 3600, ("R loop",), 0.005, True),
+        Benchmark("table2", "Table 2, {:,} data sets", 3600, ("R loop",), 1e-4, True),
         Benchmark("script", "A script that fits and prints veteran, n = {:,}", 137, ("lifelines",), _LOOSE, True),
         Benchmark("small", "Cox, veteran, n = {:,}", 137, ("R coxph", *_PYTHON), _LOOSE),
         Benchmark("large", "Cox, n = {:,}, p = 10", 10**6, ("R coxph.fit", "R coxph", *_PYTHON), _LOOSE),

@@ -27,13 +27,15 @@ def formula(data: Any, response: str = "time, event") -> str:
 
 
 def report(call: Callable[[], Any], job: str, answer: Callable[[Any], Any] = np.ravel) -> None:
-    """Time the first call, then take the median of as many more as fit in a few seconds. A script makes one call."""
-    times: list[float] = []
-    while len(times) < (1 if job.endswith("script") else 4) or (not job.endswith("script") and sum(times[1:]) < 2):
-        started = time.perf_counter()
-        result = call()
-        times.append(time.perf_counter() - started)
-        timing = {"first": times[0], "warm": float(np.median(times[1:])) if times[1:] else None}
-        if sum(times[1:]) > 20:
-            break
-    print(json.dumps(timing | {"answer": np.asarray(answer(result), float).tolist()}))
+    """Time the first call, then take the median of a few seconds' more. `rest` is the time spent after the first."""
+
+    def timed() -> tuple[float, Any]:
+        started, result = time.perf_counter(), call()
+        return time.perf_counter() - started, result
+
+    (first, result), first_done, warm = timed(), time.perf_counter(), []
+    while job != "script" and sum(warm) < (10 if len(warm) < 5 else 2):
+        warm.append(timed()[0])
+    found = {"first": first, "warm": float(np.median(warm)) if warm else None}
+    found["answer"] = np.asarray(answer(result), float).tolist()
+    print(json.dumps(found | {"rest": time.perf_counter() - first_done}))

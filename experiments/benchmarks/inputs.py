@@ -27,7 +27,7 @@ def simulated(n: int, p: int, rng: np.random.Generator) -> pd.DataFrame:
 def table(job: str, size: int, folder: Path) -> pd.DataFrame:
     """The job's data."""
     rng = np.random.default_rng(0)
-    if job.startswith("table2"):
+    if job == "table2":
         with jax.enable_x64(True):
             sets = [np.column_stack(schemper.draw(jax.random.key(0), design)) for design in CHECKED_DESIGNS]
         return pd.DataFrame(np.vstack(sets), columns=["x", "time", "event"]).assign(

@@ -47,9 +47,7 @@ def main() -> None:
         "piecewise": lambda: sj.competing_risks(model, data, model="piecewise").coef,
         "fine_gray": lambda: sj.competing_risks(model, data, model="fine-gray")[1].summary()[["coef", "se"]].T,
     }
-    if job == "table2_script":
-        report(calls["table2"], job, lambda found: [found.table["type1_V"].mean() / 100])
-    elif job == "table2":
+    if job == "table2":
         report(calls[job], job, table2_answers)
     else:
         report(calls.get(job, lambda: sj.coxph(model, data).coef), job)

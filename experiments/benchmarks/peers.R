@@ -46,13 +46,12 @@ table2 <- function() {
   list(arm(500, 0), arm(200, 1), arm(500, 1))
 }
 
-if (startsWith(job, "table2")) source(sub("peers.R$", "table2.R", sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))))
+if (job == "table2") source(sub("peers.R$", "table2.R", sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))))
 if (job %in% c("cvl", "bootstrap")) full <- bare_fit(X, y)
 if (job == "bootstrap") counts <- matrix(readBin(path("counts"), "double", header$rows * header$size), header$rows)
 set.seed(1)
 call <- switch(job,
   table2 = function() { table2(); unlist(lapply(split(data, data$set), function(set) measures(set$x, set$time, set$event))) },
-  table2_script = function() mean(table2()[[1]][1, ]),
   many = function() tail(lapply(seq(100, 5075, length.out = header$size), function(n) coef(coxph(model, data[seq_len(n), ]))), 1),
   cvl = leave_one_out,
   bootstrap = resample,
@@ -69,8 +68,8 @@ repeat {
   started <- Sys.time()
   answer <- call()
   times <- c(times, as.numeric(Sys.time() - started, units = "secs"))
-  if (endsWith(job, "script") || sum(times) > 20 || (length(times) > 3 && sum(times[-1]) > 2)) break
+  if (sum(times) > 20 || (length(times) > 3 && sum(times[-1]) > 2)) break
 }
-warm <- if (endsWith(job, "script")) NA else median(if (length(times) > 1) times[-1] else times)
-result <- list(first = times[1], warm = warm, answer = I(as.vector(unlist(answer))))
+warm <- median(if (length(times) > 1) times[-1] else times)
+result <- list(first = times[1], warm = warm, rest = sum(times[-1]), answer = I(as.vector(unlist(answer))))
 cat(jsonlite::toJSON(result, auto_unbox = TRUE, digits = NA, na = "null"), "\n")
