@@ -148,7 +148,8 @@ def build_frame(
     if not isinstance(formula, str):
         raise TypeError(f"The formula comes first, as text, then the data; found {type(formula).__name__}.")
     table = as_table(data)
-    parsed = coding.formula if coding else parse(formula, tuple(map(str, table.columns.tolist())))
+    names = table.columns.tolist()
+    parsed = coding.formula if coding else parse(formula, tuple(map(str, names)))
     if refused := [name for name, _ in parsed.specials if name not in specials]:
         raise ValueError(f"This model does not take a {refused[0]}() term. Take it out of the formula.")
     if groups:
@@ -157,7 +158,7 @@ def build_frame(
         raise ValueError("The table has no rows. Check the filter or the file that it came from.")
 
     required = list(dict.fromkeys(parsed.variables(*parsed.response, *parsed.special("cluster")) + _predictors(parsed)))
-    series = {name: find_column(table, name) for name in required + _jump_variables(parsed)}
+    series = {name: find_column(table, name, names) for name in required + _jump_variables(parsed)}
     values = {name: read_column(column) for name, column in series.items()}
     text = [name for name in values if is_text(series[name], values[name])]
     extras = {key: read_argument(table, key, given) for key, given in (("weights", weights), ("cluster", cluster))

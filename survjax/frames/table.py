@@ -55,9 +55,9 @@ def quoted(name: str) -> str:
     return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
 
 
-def find_column(table: pd.DataFrame, name: Any) -> pd.Series:
-    """The column of this name, or an error that says what is there instead."""
-    names = table.columns.tolist()
+def find_column(table: pd.DataFrame, name: Any, names: list | None = None) -> pd.Series:
+    """The column of this name, or an error that says what is there instead. `names` are the table's, if at hand."""
+    names = table.columns.tolist() if names is None else names
     matches = [known for known in names if known == name] or [k for k in names if tidy_name(k) == tidy_name(name)]
     if len(matches) > 1:
         raise ValueError(f"The table has {len(matches)} columns named {name!r}. Rename or drop all but one.")

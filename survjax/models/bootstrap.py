@@ -121,7 +121,9 @@ class Bootstrap(Printable):
     @property
     def se(self) -> pd.Series:
         """The coefficients' standard deviations."""
-        return self.intervals()["se"]
+        draws = self._coef[self._status == 0]
+        se = draws.std(axis=0, ddof=1) if len(draws) > 1 else np.nan
+        return pd.Series(np.where(self._state.solution.aliased, np.nan, se), list(self._state.frame.names), name="se")
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Each coefficient with its standard error and percentile interval."""
