@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.numerics import as_float, check_option, count_up_to, expand, safe_divide, take
+from survjax.core.numerics import as_float, check_option, count_up_to, expand, previous, safe_divide, take
 from survjax.core.risk import (
     RiskSets,
+    ends_time,
     joins_previous,
     sorted_weights,
     stratum_bounds,
@@ -79,6 +80,22 @@ def nelson_aalen(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
     jumps = safe_divide(deaths, at_risk)
     hazard, variance = accumulate(jnp.stack([jumps, safe_divide(jumps, at_risk)], axis=1), risk).T
     return NonparametricCurve(risk.time, jnp.exp(-hazard), hazard, variance, at_risk, deaths)
+
+
+def survival_before(survival: Array, risk: RiskSets) -> Array:
+    """S(t-) at each position, from a survival curve at the positions."""
+    earlier, carry = previous(survival, 1), joins_previous(risk)
+    return take(earlier if carry is None else jnp.where(carry, earlier, 1), risk.first)
+
+
+def log_follow_up(censored: Array, weights: Array, risk: RiskSets) -> Array:
+    """log G(t-), where G is Kaplan-Meier for censoring. Deaths at a censoring time are still in its risk set.
+
+    Args: censored: the weights of the censored rows, and zero for others. risk: without strata.
+    """
+    at_time = running_sum(censored, risk.first == previous(risk.first, -1))
+    lost = jnp.where(ends_time(risk), safe_divide(at_time, sum_at_risk(weights, risk)), 0)
+    return previous(running_sum(jnp.log1p(-jnp.where(lost < 1, lost, 0))))
 
 
 def _step_curve(hazard: Array, ended: Array, risk: RiskSets) -> StepCurve:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.baseline import kaplan_meier, sorted_baseline
+from survjax.core.baseline import kaplan_meier, log_follow_up, sorted_baseline
 from survjax.core.interpolation import chebyshev_nodes, error_bound
 from survjax.core.numerics import check_option, following, previous, safe_divide, take
 from survjax.core.risk import (
@@ -19,7 +19,6 @@ from survjax.core.risk import (
     risk_sets,
     sort_rows,
     sorted_weights,
-    sum_at_risk,
     unsort_rows,
 )
 from survjax.core.scan import running_sum
@@ -67,11 +66,7 @@ def marginal_accuracy(pooled: RiskSets, weights: Array, grid: str) -> Marginal:
         raise ValueError("Explained variation follows each subject from time zero, so it takes no start times.")
     in_place = pooled._replace(order=jnp.arange(weights.shape[0]))
     km = kaplan_meier(in_place, weights)
-    # G is Kaplan-Meier with the indicator reversed: deaths at a censoring time are still in its risk set.
-    censored = running_sum(jnp.where(pooled.event, 0, weights), pooled.first == previous(pooled.first, -1))
-    lost = jnp.where(ends_time(pooled), safe_divide(censored, sum_at_risk(weights, pooled)), 0)
-    log_follow_up = previous(running_sum(jnp.log1p(-jnp.where(lost < 1, lost, 0))))
-    time_weight = km.n_events * jnp.exp(-log_follow_up)
+    time_weight = km.n_events * jnp.exp(-log_follow_up(jnp.where(pooled.event, 0, weights), weights, pooled))
     on_grid = jnp.where(pooled.event, weights, 0) if grid == "deaths" else weights
     sums = running_sum(jnp.stack([on_grid, on_grid * km.survival], axis=1))
     earlier, earlier_survival = take(previous(sums), pooled.first).T

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.baseline import accumulate
+from survjax.core.baseline import accumulate, log_follow_up
 from survjax.core.cox import CoxData, checked_status, cox_data, linear_predictor
 from survjax.core.newton import MAX_ITER, Evaluation, maximize, with_ridge
 from survjax.core.numerics import as_float, expand, previous, safe_divide, take, weighted_gram
@@ -50,11 +50,7 @@ def fine_gray_data(
         raise ValueError("The Fine-Gray model takes neither strata nor start times.")
     cox, other = cox_data(X, risk, weights, "breslow", ridge, offset), sort_rows(jnp.asarray(competing) != 0, risk)
     censored = jnp.where(risk.event | other, 0, cox.weights)
-    at_time = running_sum(censored, risk.first == previous(risk.first, -1))
-    lost = jnp.where(
-        end_of_time(risk) == jnp.arange(len(censored)), safe_divide(at_time, sum_at_risk(cox.weights, risk)), 0
-    )
-    follow_up = jnp.exp(previous(running_sum(jnp.log1p(-jnp.where(lost < 1, lost, 0)))))
+    follow_up = jnp.exp(log_follow_up(censored, cox.weights, risk))
     return FineGrayData(cox, follow_up, jnp.where(other & ~risk.event, 1 / follow_up, 0), censored)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.baseline import accumulate, kaplan_meier
+from survjax.core.baseline import accumulate, kaplan_meier, survival_before
 from survjax.core.numerics import count_up_to, invert_information, previous, safe_divide, take, weighted_gram
 from survjax.core.risk import RiskSets, joins_previous, sort_rows, stratum_bounds, sum_at_risk, sum_survivors
 from survjax.core.scan import running_sum
@@ -31,9 +31,7 @@ def logrank(groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0) ->
     """
     km = kaplan_meier(risk, weights)
     groups, weights = in_position_order(groups, risk, weights)
-    at_risk, deaths, carry = km.n_at_risk, km.n_events, joins_previous(risk)
-    earlier = previous(km.survival, 1) if carry is None else jnp.where(carry, previous(km.survival, 1), 1)
-    emphasis = take(earlier, risk.first) ** rho
+    at_risk, deaths, emphasis = km.n_at_risk, km.n_events, survival_before(km.survival, risk) ** rho
     share = safe_divide(sum_at_risk(groups * weights[:, None], risk), at_risk[:, None])
     observed, expected = jnp.where(risk.event, emphasis * weights, 0) @ groups, (emphasis * deaths) @ share
     spread = emphasis**2 * safe_divide(deaths * (at_risk - deaths), at_risk - 1)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.baseline import accumulate, kaplan_meier
+from survjax.core.baseline import accumulate, kaplan_meier, survival_before
 from survjax.core.groups import jackknife_variance
-from survjax.core.numerics import as_float, previous, safe_divide, take
-from survjax.core.risk import RiskSets, joins_previous, sort_rows, sorted_weights, sum_survivors
+from survjax.core.numerics import as_float, previous, safe_divide
+from survjax.core.risk import RiskSets, sort_rows, sorted_weights, sum_survivors
 from survjax.core.scan import running_sum
 
 
@@ -77,10 +77,9 @@ def incidence_errors(increments: Array, noise: Array, slopes: Array, root: Array
 
 def _aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any) -> tuple[Incidence, Array, Array]:
     """The estimate; what each unit of weight that fails adds to it; and the weights in position order."""
-    km, carry = kaplan_meier(risk, weights), joins_previous(risk)
-    earlier = previous(km.survival, 1) if carry is None else jnp.where(carry, previous(km.survival, 1), 1)
+    km = kaplan_meier(risk, weights)
     fails = risk.event[:, None] & (sort_rows(jnp.asarray(cause), risk)[:, None] == jnp.arange(1, n_causes + 1)[None, :])
-    gains = jnp.where(fails, safe_divide(take(earlier, risk.first), km.n_at_risk)[:, None], 0)
+    gains = jnp.where(fails, safe_divide(survival_before(km.survival, risk), km.n_at_risk)[:, None], 0)
     weights = sorted_weights(weights, risk, gains.dtype)
     return Incidence(km.survival, accumulate(weights[:, None] * gains, risk)), gains, weights
 
