@@ -19,6 +19,7 @@ from survjax.core.aft_estimate import AftFit, central_slope
 from survjax.core.aft_paths import largest_size, multiplied_process, signs, tiled, word_type
 from survjax.core.aft_variance import expected_variance, observed_variance
 from survjax.core.batch import batch_map
+from survjax.core.draws import quick_key
 from survjax.core.numerics import check_option, count_up_to, safe_divide, take
 from survjax.core.risk import ends_time, sort_rows
 from survjax.core.scan import running_sum
@@ -80,7 +81,7 @@ def _corrected(key: Array, problem: _Problem, blocks: int, size: int) -> _Resamp
 
     slopes = central_slope(moved_process, fit.coef, steps, _SLOPE_STEPS)
     a = slopes.T @ jnp.linalg.solve(steps.T @ fit.slope @ steps, steps.T)  # s(t)' D^-1: (functions, n, p)
-    words = take(jax.random.bits(key, (len(units) * blocks,), word_type()).reshape(-1, blocks), units)
+    words = take(jax.random.bits(quick_key(key), (len(units) * blocks,), word_type()).reshape(-1, blocks), units)
 
     def paths(column: Array) -> Callable[[Array], Array]:
         process = multiplied_process(of_f, leaves, column, a[column], sort_rows(shares, of_f.risk))

@@ -16,8 +16,7 @@ from survjax.core.aft import Ranked
 from survjax.core.scan import running_sum
 from survjax.core.terms import likelihood_terms
 
-_TILE = 16
-_MAX_MATRIX_TILES = 64  # up to here a product with a triangle of ones beats a cumulative sum
+_TILE = 8
 
 
 def word_type() -> np.dtype:
@@ -27,7 +26,8 @@ def word_type() -> np.dtype:
 
 def signs(words: Array, count: int, dtype: np.dtype) -> Array:
     """The first `count` bits of each word as multipliers of 1 or -1, along the last axis, which has length 1."""
-    return jnp.where((words >> jnp.arange(count, dtype=words.dtype)[None, None, :]) & 1, 1, -1).astype(dtype)
+    masks, one = 1 << np.arange(count, dtype=words.dtype), jnp.ones((), dtype)
+    return jnp.where(words & masks[None, None, :] != 0, one, -one)
 
 
 def tiled(values: Array) -> Array:
@@ -67,10 +67,5 @@ def multiplied_process(
 
 def _from_other_tiles(sums: Array) -> Array:
     """Of the tiles' sums, add up the first over earlier tiles, two over later ones, and the rest over all."""
-    count, kinds = sums.shape[:2]
-    if count > _MAX_MATRIX_TILES:
-        through, kind = jnp.cumsum(sums, axis=0), np.arange(kinds)[None, :, None]
-        return jnp.where(kind == 0, through - sums, through[-1:] - jnp.where(kind < 3, through, 0))
-    earlier = np.tri(count, k=-1)
-    chosen = jnp.asarray(np.stack([earlier, earlier.T, earlier.T, *[np.ones_like(earlier)] * (kinds - 3)]), sums.dtype)
-    return jnp.einsum("kst,tkr->skr", chosen, sums, precision="highest")
+    through, kind = running_sum(sums), np.arange(sums.shape[1])[None, :, None]
+    return jnp.where(kind == 0, through - sums, through[-1:] - jnp.where(kind < 3, through, 0))

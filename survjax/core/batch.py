@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
+from survjax.core.platforms import by_platform, for_default_backend
 from survjax.core.programs import Arguments, compile_lowered, describe
 
 _CPU_CHUNK_BYTES = 2**29  # of array traffic in one dispatch: long enough to hide Python, short enough for progress
@@ -116,9 +117,9 @@ def _footprint(jaxpr: Any) -> int:
 
 @lru_cache(maxsize=32)
 def _trace(signature: _Signature) -> tuple[Callable, int]:
-    traced, shape = jax.make_jaxpr(signature.apply, return_shape=True)(
-        list(signature.member_types), list(signature.shared.types)
-    )
+    types = list(signature.member_types), list(signature.shared.types)
+    with for_default_backend():
+        traced, shape = jax.make_jaxpr(signature.apply, return_shape=True)(*types)
     if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
         raise _ClosesOverTracer
     evaluate, tree = jaxpr_as_fun(traced), jax.tree.structure(shape)
@@ -137,7 +138,7 @@ def _map_in_trace(signature: _Signature, members: list, arrays: list, lanes: int
 
     if lanes is not None or not len(members[0]):
         return lax.map(apply, members, batch_size=lanes)
-    return lax.platform_dependent(members, cpu=partial(lax.map, apply), default=vectorised)
+    return by_platform(members, cpu=partial(lax.map, apply), default=vectorised)
 
 
 def chunk_program(function: Callable, lanes: int, key_types: tuple) -> jax.stages.Wrapped:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from survjax.core.blocked import gram_of_means
 from survjax.core.newton import MAX_ITER, Evaluation, Solution, Status, maximize, with_ridge
 from survjax.core.numerics import as_float, safe_divide, splits_into_blocks, take, weighted_gram
+from survjax.core.platforms import by_platform
 from survjax.core.risk import RiskSets, sorted_weights
 from survjax.core.terms import (
     Terms,
@@ -147,7 +148,7 @@ def _parts_in_blocks(coef: Array, data: CoxData) -> tuple[Array, Array, Array]:
 def cox_objective(coef: Array, data: CoxData) -> Evaluation:
     """The penalised likelihood with its score and information in closed form, using no n x p x p array."""
     if splits_into_blocks(data.X) and len(data.terms.weight) == len(data.X):
-        loglik, expected, of_means = lax.platform_dependent(coef, data, cpu=_parts_in_blocks, default=_parts)
+        loglik, expected, of_means = by_platform(coef, data, cpu=_parts_in_blocks, default=_parts)
     else:
         loglik, expected, of_means = _parts(coef, data)
     score = jnp.matmul(jnp.where(data.risk.event, data.weights, 0) - expected, data.X, precision="highest")

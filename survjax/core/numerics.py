@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.platforms import by_platform
+
 ROW_BLOCK = 2048  # rows whose columns fit in a CPU's cache
 _SWEEP_COLUMNS = 128  # wider matrices try LAPACK's Cholesky first
 
@@ -63,7 +65,7 @@ def weighted_gram(X: Array, weights: Array) -> Array:
         blocks = X.reshape(-1, ROW_BLOCK, X.shape[1]), weights.reshape(-1, ROW_BLOCK)
         return lax.scan(lambda total, block: (total + gram(*block), None), gram(X[:0], weights[:0]), blocks)[0]
 
-    return lax.platform_dependent(X, weights, cpu=in_cache, default=gram) if splits_into_blocks(X) else gram(X, weights)
+    return by_platform(X, weights, cpu=in_cache, default=gram) if splits_into_blocks(X) else gram(X, weights)
 
 
 def invert_information(information: Array, floor: Array) -> tuple[Array, Array]:
@@ -103,14 +105,14 @@ def invert_information(information: Array, floor: Array) -> tuple[Array, Array]:
 def count_up_to(values: Array, queries: Array, low: Array, high: Array) -> Array:
     """The first position in [low, high) whose value exceeds the query, or `high`. `values` rise within that range."""
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bounds
-        middle = (low + high) // 2
-        right = (low < high) & (take(values, jnp.minimum(middle, values.shape[0] - 1)) <= queries)
-        return jnp.where(right, middle + 1, low), jnp.where(right, high, middle)
+    rounds = values.shape[0].bit_length()
 
-    low, high = (jnp.broadcast_to(bound, queries.shape).astype(jnp.int32) for bound in (low, high))
-    return lax.fori_loop(0, values.shape[0].bit_length(), halve, (low, high))[0]
+    def advance(done: Array, found: Array) -> Array:
+        further = found + (1 << (rounds - 1 - done)).astype(jnp.int32)
+        inside = (further <= high) & (take(values, jnp.minimum(further, values.shape[0]) - 1) <= queries)
+        return jnp.where(inside, further, found)
+
+    return lax.fori_loop(0, rounds, advance, jnp.broadcast_to(low, queries.shape).astype(jnp.int32))
 
 
 def check_option(name: str, value: Any, allowed: tuple[Any, ...]) -> None:

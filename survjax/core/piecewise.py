@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from survjax.core.draws import quick_key
 from survjax.core.newton import MAX_ITER, Evaluation, Status, maximize, with_ridge
 from survjax.core.numerics import as_float, safe_divide, weighted_gram
+from survjax.core.platforms import by_platform
 
 
 class PiecewiseFit(NamedTuple):
@@ -133,7 +135,7 @@ def piecewise_fit(
         )
 
     numbers = jnp.arange(1, n_causes + 1)
-    return lax.platform_dependent(numbers, cpu=partial(lax.map, fit), default=jax.vmap(fit))
+    return by_platform(numbers, cpu=partial(lax.map, fit), default=jax.vmap(fit))
 
 
 def hazard_loglik(
@@ -184,7 +186,7 @@ def simulate_piecewise(key: Array, intercept: Any, coef: Any, X: Any, edges: Any
     Args: intercept: (causes,) or (causes, periods). coef: (causes, p). edges: (periods + 1,), rising.
         X: (n, p), or (n, periods, p) for covariates that are measured at the start of each period.
     """
-    X, coef, (time_key, cause_key) = as_float(X), jnp.asarray(coef), jax.random.split(key)
+    X, coef, (time_key, cause_key) = as_float(X), jnp.asarray(coef), jax.random.split(quick_key(key))
     edges = jnp.asarray(edges, X.dtype)
     log_rates = (X[:, None, :] if X.ndim == 2 else X) @ coef.T + jnp.asarray(intercept).reshape(len(coef), -1).T[None]
     log_rates = jnp.broadcast_to(log_rates, (len(X), len(edges) - 1, len(coef)))

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from survjax.core.platforms import for_default_backend
+
 # XLA's older CPU emitters compile these many small kernels in half the time, and they run as fast.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
@@ -70,7 +72,9 @@ def _program(fn: Callable, arguments: Arguments) -> jax.stages.Compiled:
         return fn(*positional, **keywords)
 
     quick = fn not in _LONG_RUNNING and all(kind.size <= _QUICK_ELEMENTS for kind in arguments.types)
-    return compile_lowered(jax.jit(apply).lower(list(arguments.types)), "quick" if quick else "large")
+    with for_default_backend():
+        lowered = jax.jit(apply).lower(list(arguments.types))
+    return compile_lowered(lowered, "quick" if quick else "large")
 
 
 def run(fn: Callable, *args: Any, **kwargs: Any) -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.cox import CoxData
+from survjax.core.draws import quick_key
 from survjax.core.newton import Solution
 from survjax.core.numerics import elementwise, safe_divide, take
 from survjax.core.refit import expected_under, reweighted_block
@@ -31,7 +32,7 @@ class Scheme(NamedTuple):
 
 def unit_weights(number: Array, scheme: Scheme) -> Array:
     """How often each unit is drawn in one replicate, or its exponential multiplier. Padding changes no draw."""
-    key, size = jax.random.fold_in(jax.random.key(scheme.seed), number), len(scheme.units)
+    key, size = quick_key(jax.random.fold_in(jax.random.key(scheme.seed), number)), len(scheme.units)
     if scheme.method == "multiplier":
         return jax.random.exponential(key, (size,))
     words = jax.random.bits(key, (-(-size // 2),), jnp.uint64)

@@ -5,8 +5,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from survjax.core.numerics import expand
+from survjax.core.platforms import by_platform
 
 Pair = tuple[Array, Array]
 
@@ -21,7 +23,7 @@ def running_sum(
     A float one is a decay factor. None carries everything. `initial` is carried into the first row.
     """
     in_turn, in_parallel = partial(_sum_in_turn, reverse=reverse), partial(_sum_in_parallel, reverse=reverse)
-    return lax.platform_dependent(values, carry, initial, cpu=in_turn, default=in_parallel)
+    return by_platform(values, carry, initial, cpu=in_turn, default=in_parallel)
 
 
 @partial(jax.jit, static_argnames="reverse")
@@ -55,8 +57,13 @@ def _sum_in_turn(values: Array, carry: Array | None, initial: Array | None, reve
         total = _carried(total, row[1]) + row[0]
         return total, total
 
+    def loop(values: Array, carry: Array | None, initial: Array) -> Array:
+        return lax.scan(step, initial, (values, carry), reverse=reverse)[1]
+
     initial = jnp.zeros(values.shape[1:], values.dtype) if initial is None else initial
-    return lax.scan(step, initial, (values, carry), reverse=reverse)[1]
+    if initial.size <= 16:
+        return loop(values, carry, initial)
+    return set_xla_metadata(jax.jit(loop)(values, carry, initial), xla_cpu_small_call="true", inlineable="false")
 
 
 def _sum_in_parallel(values: Array, carry: Array | None, initial: Array | None, reverse: bool) -> Array:

@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from survjax import core
+from survjax.core.draws import quick_key
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Folder, run_builtin
@@ -37,7 +38,12 @@ def competing_risks(
 
 def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
     """One cohort's estimates. Visits are one unit apart; the marker starts standard normal and takes a random walk."""
-    (marker_key, failure_key), n, visits, truth = jax.random.split(key), design["n"], design["visits"], design["truth"]
+    (marker_key, failure_key), n, visits, truth = (
+        jax.random.split(quick_key(key)),
+        design["n"],
+        design["visits"],
+        design["truth"],
+    )
     moves = (
         jax.random.normal(marker_key, (n, visits)) * jnp.where(jnp.arange(visits), design["marker_step"], 1)[None, :]
     )

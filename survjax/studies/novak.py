@@ -15,6 +15,7 @@ from jax.scipy.special import log_ndtr, ndtri
 from survjax import core
 from survjax.core.aft import WEIGHTS
 from survjax.core.aft_goodness import METHODS, OMNIBUS_QUANTILES, aft_tests
+from survjax.core.draws import quick_key
 from survjax.core.programs import run
 from survjax.core.sorting import coarse_risk_sets
 from survjax.studies.config import Config, StudyError, as_list, load_config, one_of, real_number, whole_number
@@ -58,7 +59,7 @@ def aft_power(
 
 def lifetimes(key: Array, truth: str, n: int) -> tuple[Array, Array]:
     """The covariate (Z, or the time of its jump) and the lifetime. The baseline is lognormal(5, 1), and beta is 1."""
-    covariate_key, time_key, omitted_key = jax.random.split(key, 3)
+    covariate_key, time_key, omitted_key = jax.random.split(quick_key(key), 3)
     normal, log_survival = jax.random.normal(covariate_key, (n,)), -jax.random.exponential(time_key, (n,))
 
     def baseline_time(log_survival: Array) -> Array:
@@ -96,7 +97,7 @@ def censoring_law(truth: str, share: float) -> dict[str, float]:
 
 def draw(key: Array, design: dict[str, Any]) -> tuple[Array, Array, Array]:
     """The covariate, the time and the event indicator."""
-    keys = jax.random.split(key)
+    keys = jax.random.split(quick_key(key))
     covariate, lifetime = lifetimes(keys[0], design["truth"], design["n"])
     follow_up = jnp.exp(design["censoring_mean"] + design["censoring_sd"] * jax.random.normal(keys[1], lifetime.shape))
     return covariate, jnp.minimum(lifetime, follow_up), lifetime <= follow_up

@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 
 from survjax import core
+from survjax.core.draws import quick_key
 from survjax.core.interpolation import NODE_BLOCK
 from survjax.core.programs import run
 from survjax.core.sorting import coarse_risk_sets
@@ -55,7 +56,7 @@ def table2(
 
 def draw(key: Array, design: dict[str, Any]) -> tuple[Array, Array, Array]:
     """X, time and event. The hazard is R^-X; follow-up is tau, or uniform up to it if `staggered`."""
-    uniform = jax.random.uniform(key, (3, design["n"]))
+    uniform = jax.random.uniform(quick_key(key), (3, design["n"]))
     x = uniform[0] * X_RANGE
     lifetime = -jnp.log1p(-uniform[1]) * jnp.exp(jnp.log(design["R"]) * x)
     follow_up = design["tau"] * (1 - design["staggered"] * uniform[2])

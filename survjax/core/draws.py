@@ -1,0 +1,53 @@
+"""JAX's default random numbers, bit for bit, at several times the speed on a CPU.
+
+There JAX runs Threefry's rounds as a loop over whole arrays. Written out, they are one pass.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.random import define_prng_impl, threefry_prng_impl
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds (Salmon and others 2011), of the blocks (0, counter)."""
+    keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
+    left, right = lax.broadcast(keys[0], counter.shape), lax.add(counter, keys[1])
+    for group in range(1, 6):
+        for by in map(np.uint32, _ROTATIONS[(group - 1) % 2]):
+            left = lax.add(left, right)
+            rotated = lax.bitwise_or(lax.shift_left(right, by), lax.shift_right_logical(right, 32 - by))
+            right = lax.bitwise_xor(left, rotated)
+        left, right = lax.add(left, keys[group % 3]), lax.add(right, lax.add(keys[(group + 1) % 3], np.uint32(group)))
+    return left, right
+
+
+def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    if math.prod(shape) >= 2**32:
+        return threefry_prng_impl.random_bits(key, width, shape)
+    left, right = _threefry(key, lax.iota(np.uint32, math.prod(shape)))
+    if width == 64:
+        return (left.astype(jnp.uint64) << 32 | right.astype(jnp.uint64)).reshape(shape)
+    return (left ^ right).astype(f"uint{width}").reshape(shape)
+
+
+_UNROLLED = define_prng_impl(
+    key_shape=threefry_prng_impl.key_shape,
+    seed=threefry_prng_impl.seed,
+    split=threefry_prng_impl.split,
+    random_bits=_bits,
+    fold_in=threefry_prng_impl.fold_in,
+    name="survjax_threefry",
+)
+
+
+def quick_key(key: Array) -> Array:
+    """A key that draws the same numbers faster. Other kinds than JAX's default are returned as they are."""
+    if jax.random.key_impl(key) != "threefry2x32" or not jax.config.jax_threefry_partitionable:
+        return key
+    return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)

@@ -1,0 +1,20 @@
+"""The choice between code that suits a CPU and code that suits an accelerator."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+from jax import lax
+
+_ONLY_CPU = jax.make_user_context(False)  # part of jit's cache key, so a trace made under it serves no other device
+
+
+def for_default_backend() -> AbstractContextManager:
+    """A scope for tracing a program that will run here and nowhere else."""
+    return _ONLY_CPU(jax.default_backend() == "cpu")
+
+
+def by_platform(*args: Any, cpu: Callable, default: Callable) -> Any:
+    """`lax.platform_dependent`, which traces both branches, unless the program is known to be for a CPU."""
+    return cpu(*args) if _ONLY_CPU.value else lax.platform_dependent(*args, cpu=cpu, default=default)
