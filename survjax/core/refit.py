@@ -11,16 +11,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.cox import CoxData, expected_events, moments
+from survjax.core.exponential import quick_exp
 from survjax.core.leave_out import LeftOut
 from survjax.core.newton import Solution, Status
-from survjax.core.numerics import elementwise, invert_information, safe_divide
+from survjax.core.numerics import invert_information, safe_divide
 from survjax.core.residuals import sorted_residuals
-from survjax.core.risk import head_sums, sum_at_risk, tail_sums
+from survjax.core.risk import RiskSets, head_sums, sum_at_risk, tail_sums
 from survjax.core.terms import Terms, likelihood_terms, per_denominator, row_sums, term_sums
 
-BLOCK = 16  # XLA's CPU scans are fast up to this width
 _TOLERANCE = 1e-7  # on the error that is left, in standard errors
 _MAX_STEPS = 12
+
+
+def block_width(rows: int, refits: int) -> int:
+    """Refits a block. XLA's CPU code vectorises best from 64 columns, but the arrays must stay in cache."""
+    return 64 if rows <= 8192 and refits > 96 else 16
 
 
 def row_effects(data: CoxData, full: Solution) -> tuple[Array, Array]:
@@ -37,34 +42,37 @@ def row_effects(data: CoxData, full: Solution) -> tuple[Array, Array]:
     return data.weights[:, None] * sorted_residuals(at, data).score @ full.covariance, shares
 
 
-def leave_out_block(block: tuple[Array, Array], labels: Array, data: CoxData, full: Solution, ties: str) -> LeftOut:
-    """`leave_out` for some folds, from their starting values. ITERATION_LIMIT marks those that need Newton's method."""
+def leave_out_block(
+    block: tuple[Array, Array], labels: Array, data: CoxData, full: Solution, ties: str | None
+) -> LeftOut:
+    """`leave_out` for some folds, from their starting values. ITERATION_LIMIT marks those that need Newton's method.
+
+    Args: ties: None if no deaths are tied.
+    """
     folds, start = block
     weights, terms = _without(folds, labels, data, ties)
     score = _score(data, weights, expected_under(terms, data))
     coef, done = _iterate(score, start, jnp.tile(full.covariance, (len(folds), 1, 1)), full)
-    contribution = _contributions(_predictors(coef, data), data, weights, terms)
+    contribution = _contributions(_predictors(coef, data), data, weights, terms, ties)
     return LeftOut(coef, contribution, _status(done & jnp.isfinite(contribution)))
 
 
-def null_block(folds: Array, labels: Array, data: CoxData, ties: str) -> Array:
+def null_block(folds: Array, labels: Array, data: CoxData, ties: str | None) -> Array:
     """The contributions of a block of folds when every coefficient is zero."""
-    return _contributions(data.offset[:, None], data, *_without(folds, labels, data, ties))
+    return _contributions(data.offset[:, None], data, *_without(folds, labels, data, ties), ties)
 
 
 def reweighted_block(
-    counts: Array, expected: Callable, dfbeta: Array, data: CoxData, full: Solution
+    counts: Array, expected: Callable, dfbeta: Array, data: CoxData, full: Solution, tied: bool
 ) -> tuple[Array, Array]:
     """The coefficients and status when the weights are multiplied by `counts`.
 
     Args: expected: from the rows' w exp(eta) to their expected events.
     """
-    weights, start = counts * data.weights[:, None], full.coef[None, :] + (counts - 1).T @ dfbeta
+    weights, start = counts * data.weights[:, None], full.coef[None, :] + _cross(dfbeta, counts - 1)
     # Breslow's information is near enough to steer by, and shows whether a column is lost.
-    terms, mass = (
-        likelihood_terms(data.risk, weights, "breslow"),
-        weights * elementwise(jnp.exp, _predictors(start, data)),
-    )
+    terms = block_terms(data.risk, weights, "breslow" if tied else None)
+    mass = weights * _relative_risks(start, data)
     at_risk = tail_sums(mass, data.risk)
     hazard = per_denominator(terms.weight, at_risk, terms)
     exposure, scale = head_sums(hazard, data.risk), safe_divide(hazard, at_risk)
@@ -81,6 +89,11 @@ def reweighted_block(
     step = jnp.sum(inverse * _score(data, weights, lambda _: mass * exposure)(start)[:, None, :], axis=2)
     coef, done = _iterate(_score(data, weights, expected), start + step, inverse, full)
     return coef, _status(done & jnp.all(lost == full.aliased[None, :], axis=1))
+
+
+def block_terms(risk: RiskSets, weights: Array, ties: str | None) -> Terms:
+    """`likelihood_terms`, which need no sums if no deaths are tied (None)."""
+    return Terms(jnp.where(risk.event[:, None], weights, 0)) if ties is None else likelihood_terms(risk, weights, ties)
 
 
 def expected_under(terms: Terms, data: CoxData) -> Callable[[Array], Array]:
@@ -107,12 +120,15 @@ def _predictors(coef: Array, data: CoxData) -> Array:
     return jnp.matmul(data.X, coef.T, precision="highest") + data.offset[:, None]
 
 
+def _relative_risks(coef: Array, data: CoxData) -> Array:
+    return quick_exp(_predictors(coef, data))
+
+
 def _score(data: CoxData, weights: Array, expected: Callable) -> Callable[[Array], Array]:
-    observed = jnp.where(data.risk.event[:, None], weights, 0)
+    observed = _cross(data.X, jnp.where(data.risk.event[:, None], weights, 0))
 
     def score(coef: Array) -> Array:
-        residuals = observed - expected(weights * elementwise(jnp.exp, _predictors(coef, data)))
-        return _cross(data.X, residuals) - data.ridge[None, :] * coef
+        return observed - _cross(data.X, expected(weights * _relative_risks(coef, data))) - data.ridge[None, :] * coef
 
     return score
 
@@ -144,17 +160,20 @@ def _secant_update(inverse: Array, step: Array, change: Array) -> Array:
     return inverse + scaled[:, :, None] * side[:, None, :] + side[:, :, None] * scaled[:, None, :]
 
 
-def _without(folds: Array, labels: Array, data: CoxData, ties: str) -> tuple[Array, Terms]:
+def _without(folds: Array, labels: Array, data: CoxData, ties: str | None) -> tuple[Array, Terms]:
     weights = jnp.where(labels[:, None] == folds[None, :], 0, data.weights[:, None])
-    return weights, likelihood_terms(data.risk, weights, ties)
+    return weights, block_terms(data.risk, weights, ties)
 
 
-def _contributions(eta: Array, data: CoxData, weights: Array, terms: Terms) -> Array:
+def _contributions(eta: Array, data: CoxData, weights: Array, terms: Terms, ties: str | None) -> Array:
     """l - l_(-i), subtracted term by term so that nothing large cancels."""
-    risk, relative, weight = data.risk, elementwise(jnp.exp, eta), data.terms.weight[:, None]
-    whole = jnp.where(weight != 0, term_sums(data.weights[:, None] * relative, risk, data.terms), 1)
-    part = jnp.where(terms.weight != 0, term_sums(weights * relative, risk, terms), 1)
+    risk, weight = data.risk, data.terms.weight[:, None]
+    mass = data.weights[:, None] * quick_exp(eta)
+    whole = jnp.where(weight != 0, term_sums(mass, risk, data.terms), 1)
+    part = jnp.where(terms.weight != 0, term_sums(jnp.where(weights != 0, mass, 0), risk, terms), 1)
     own = jnp.where(risk.event[:, None], (data.weights[:, None] - weights) * eta, 0)
-    # Logarithms are most of the cost, and one of the two is needed only where the fold has a death.
-    second = jnp.where(terms.weight != weight, (terms.weight - weight) * jnp.log(whole), 0)
-    return jnp.sum(own + terms.weight * jnp.log(part / whole) + second, axis=0)
+    if ties is None:  # a term is kept whole or not at all, which saves a logarithm
+        logs = weight * jnp.log(part / whole)
+    else:
+        logs = terms.weight * jnp.log(part / whole) + (terms.weight - weight) * jnp.log(whole)
+    return _cross(jnp.ones_like(weight), own + logs)[:, 0]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from survjax.core.host_sort import host_order
 from survjax.core.numerics import expand, following, previous, take
 from survjax.core.scan import compensated_sum, running_sum
 
@@ -79,18 +80,7 @@ def _build(xp: Any, time: Any, event: Any, start: Any, strata: Any) -> RiskSets:
 def _sort_order(xp: Any, time: Any, goes_last: Any, strata: Any) -> Any:
     if xp is jnp:
         return jnp.lexsort((goes_last, time) if strata is None else (goes_last, time, strata)).astype(jnp.int32)
-    # One quicksort and one sort of packed integers are several times faster than np.lexsort.
-    order = np.argsort(time)
-    sorted_time, n = time[order], np.uint64(len(time))
-    is_new = sorted_time[1:] != sorted_time[:-1]
-    if not is_new.all():
-        rank = np.concatenate([[0], np.cumsum(is_new)]).astype(np.uint64)
-        order = np.sort((2 * rank + goes_last[order]) * n + order.astype(np.uint64)) % n
-    if strata is not None:
-        is_code = strata.dtype.kind in "iu" and 0 <= strata.min() <= strata.max() < 2**31
-        codes = strata if is_code else np.unique(strata, return_inverse=True)[1]
-        order = order[np.sort(codes[order].astype(np.uint64) * n + np.arange(n, dtype=np.uint64)) % n]
-    return order.astype(np.int32)
+    return host_order(time, goes_last, strata)
 
 
 def _from_sorted(xp: Any, order: Any, time: Any, event: Any, strata: Any) -> RiskSets:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from survjax.core.batch import batch_map
-from survjax.core.refit import BLOCK
+from survjax.core.refit import block_width
 
 
 @contextmanager
@@ -29,10 +29,11 @@ def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None) 
         return jax.tree.map(np.array, batch_map(fn, members, *shared, progress=progress, distributed=False))
 
 
-def in_blocks(fn: Callable, members: Any, *shared: Any, progress: Any = None) -> Any:
-    """`local_batch` for a function that takes BLOCK members at once."""
+def in_blocks(fn: Callable, rows: int, members: Any, *shared: Any, progress: Any = None) -> Any:
+    """`local_batch` for a function that takes a block of members at once, and works on so many `rows`."""
     count = len(jax.tree.leaves(members)[0])
-    places = np.minimum(np.arange(-(-count // BLOCK) * BLOCK), count - 1).reshape(-1, BLOCK)
-    advance = progress and (lambda blocks: progress(blocks * BLOCK))
+    width = block_width(rows, count)
+    places = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
+    advance = progress and (lambda blocks: progress(blocks * width))
     found = local_batch(fn, jax.tree.map(lambda leaf: leaf[places], members), *shared, progress=advance)
     return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], found)

@@ -68,7 +68,8 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     with progress_bar(replicates, 10 * replicates * len(frame), progress, "fits") as advance:
         if len(frame) > SMALL_ROWS and state.coef.size:
             shared = scheme, run(row_effects, data, full)[0], data, full, ties, state.has_ties
-            coef, status = in_blocks(resampled_block, np.arange(replicates, dtype=np.uint32), *shared, progress=advance)
+            numbers = np.arange(replicates, dtype=np.uint32)
+            coef, status = in_blocks(resampled_block, len(units), numbers, *shared, progress=advance)
         if (left := np.flatnonzero(status).astype(np.uint32)).size:
             coef[left], status[left] = local_batch(_refit, left, scheme, data, full, ties, progress=advance)
     result = Bootstrap(method, seed, state, sample, scheme, coef, status)
@@ -134,7 +135,7 @@ class Bootstrap(Printable):
 
     def weights(self, replicate: int) -> pd.Series:
         """How often each fitted row is in one replicate, or its multiplier."""
-        drawn = run(unit_weights, np.uint32(range(len(self._status))[replicate]), self._scheme)
+        drawn = run(unit_weights, np.array([range(len(self._status))[replicate]], np.uint32), self._scheme)[:, 0]
         return pd.Series(drawn[self._scheme.units[: len(self._state.frame)]], self._state.frame.index)
 
     def explained_variation(

@@ -88,17 +88,7 @@ class FoldFits:
         found = LeftOut._make([np.zeros((self.count, len(full.coef))), np.zeros(self.count), pending])
         with progress_bar(self.count, self.count * self.n, progress, "folds") as advance:
             if method == "exact" and self.n > SMALL_ROWS:
-                effects = sum_by(self.labels[: self.n], np.column_stack(run(refit.row_effects, data, full))[: self.n])
-                # Folds of like influence need the same number of steps, so they share blocks.
-                small = np.argsort(effects[:, -1])[: np.count_nonzero(effects[:, -1] < 0.99)]
-                if small.size:
-                    members, shared = (
-                        (small.astype(np.int32), full.coef - effects[small, :-1]),
-                        (self.labels, data, full),
-                    )
-                    _store(
-                        found, small, in_blocks(refit.leave_out_block, members, *shared, self.ties, progress=advance)
-                    )
+                self._in_blocks(found, data, advance)
             self._one_by_one(found, np.flatnonzero(found.status), data, method, advance)
         return found, 0.0
 
@@ -108,7 +98,21 @@ class FoldFits:
         data = run(prepare_near, self.sample, self.ties, self.state.ridge, zero)
         if self.by_series:
             return run(series.contributions, zero, data, self._splits(zero, data))[np.argsort(self.labels[: self.n])]
-        return in_blocks(refit.null_block, np.arange(self.count, dtype=np.int32), self.labels, data, self.ties)
+        folds = np.arange(self.count, dtype=np.int32)
+        return in_blocks(refit.null_block, len(self.labels), folds, self.labels, data, self._block_ties)
+
+    @property
+    def _block_ties(self) -> str | None:
+        return self.ties if self.state.has_ties else None
+
+    def _in_blocks(self, found: LeftOut, data: CoxData, advance: Any) -> None:
+        full = self.state.solution
+        effects = sum_by(self.labels[: self.n], np.column_stack(run(refit.row_effects, data, full))[: self.n])
+        # Folds of like influence need the same number of steps, so they share blocks.
+        small = np.argsort(effects[:, -1])[: np.count_nonzero(effects[:, -1] < 0.99)].astype(np.int32)
+        if small.size:
+            members, shared = (small, full.coef - effects[small, :-1]), (self.labels, data, full, self._block_ties)
+            _store(found, small, in_blocks(refit.leave_out_block, len(self.labels), members, *shared, progress=advance))
 
     def _one_by_one(self, found: LeftOut, folds: np.ndarray, data: CoxData, method: str, advance: Any = None) -> None:
         if folds.size:
