@@ -14,9 +14,10 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The peers pin other versions of pandas, so they get an environment of their own.
-benchmarks: .venv/dev .venv/peers
-	$(BIN)/python -m experiments.benchmarks --peer-python .venv/peers/bin/python $(ARGS)
+# Each side gets a plain install of its own: the peers pin another pandas, and pandas starts more slowly with the
+# tests' pyarrow beside it.
+benchmarks: .venv/ours .venv/peers
+	.venv/ours/bin/python -m experiments.benchmarks --peer-python .venv/peers/bin/python $(ARGS)
 
 .venv/base: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -25,6 +26,11 @@ benchmarks: .venv/dev .venv/peers
 
 .venv/dev: .venv/base
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@
+
+.venv/ours: pyproject.toml | .venv/base
+	$(PYTHON) -m venv $@
+	$@/bin/pip install --quiet --disable-pip-version-check --editable . || (rm -r $@; false)
 	touch $@
 
 .venv/peers: | .venv/base

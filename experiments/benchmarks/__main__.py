@@ -2,14 +2,18 @@
 
     python -m experiments.benchmarks [NAME ...] [--scale 1 10] [--peer-python PYTHON]
 
-Each contender runs alone in a new process. Loading the data is not timed.
+Each contender runs alone in a new process. Short jobs go several rounds, in turns, so that a change in the machine's
+speed falls on all alike; the tables show medians. Loading the data is not timed.
 """
 
 import argparse
+import compileall
+import importlib.util
 import json
 import math
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -50,13 +54,27 @@ def command_for(contender: str, benchmark: Benchmark, folder: str, peer_python: 
     if contender.startswith("R "):
         return shutil.which("Rscript") and ["Rscript", str(HERE / "peers.R"), *arguments]
     if contender in ("survjax", "NumPy"):
-        return [
-            sys.executable,
-            "-m",
-            f"experiments.benchmarks.{'ours' if contender == 'survjax' else 'numpy_aft'}",
-            *arguments,
-        ]
+        module = "ours" if contender == "survjax" else "numpy_aft"
+        return [sys.executable, "-m", f"experiments.benchmarks.{module}", *arguments]
     return peer_python and [peer_python, "-m", "experiments.benchmarks.peers", *arguments]
+
+
+def contest(commands: dict[str, list[str] | None], rounds: int, timeout: float) -> dict[str, dict]:
+    """Each contender's median results. survjax comes first, and has no time limit to speak of."""
+    runs = {contender: [] if command else [{"problem": "not installed"}] for contender, command in commands.items()}
+    for _ in range(rounds):
+        for contender, found in runs.items():
+            if not any("problem" in run for run in found):
+                found.append(measure(commands[contender], 3600 if contender == "survjax" else timeout))
+            if "problem" in runs["survjax"][-1]:
+                return {"survjax": runs["survjax"][-1]}
+    return {contender: found[-1] | medians(found) for contender, found in runs.items()}
+
+
+def medians(runs: list[dict]) -> dict[str, float]:
+    """The median of each figure that all runs have."""
+    keys = [key for key in ("first", "warm", "process", "peak") if all(run.get(key) is not None for run in runs)]
+    return {key: statistics.median(run[key] for run in runs) for key in keys}
 
 
 def row(contender: str, found: dict, ours: dict, benchmark: Benchmark) -> tuple[str, bool]:
@@ -72,13 +90,7 @@ def row(contender: str, found: dict, ours: dict, benchmark: Benchmark) -> tuple[
         return f"{found[key]:.3g}{ratio}"
 
     agrees = gap <= benchmark.tolerance and all(map(math.isfinite, found["answer"]))
-    cells = [
-        cell("first"),
-        cell("warm"),
-        cell("process"),
-        f"{found['peak']:.0f}",
-        "" if found is ours else f"{gap:.0e}",
-    ]
+    cells = [*map(cell, ("first", "warm", "process")), f"{found['peak']:.0f}", "" if found is ours else f"{gap:.0e}"]
     return f"| | {contender} | {' | '.join(cells)}{'' if agrees else ' DISAGREES'} |", agrees
 
 
@@ -89,32 +101,29 @@ def main() -> int:
     parser.add_argument("--scale", nargs="+", type=float, default=[1, 10], help="multiples of the usual size")
     parser.add_argument("--peer-python", help="a Python with lifelines, scikit-survival and survival")
     parser.add_argument("--timeout", type=float, default=240, help="seconds for each peer")
+    parser.add_argument("--rounds", type=int, help="by default several for short jobs at the usual size, or else 1")
     parser.add_argument("--alone", action="store_true", help="run no peers")
     args, sound = parser.parse_args(), True
     if unknown := set(args.names) - set(BENCHMARKS):
         parser.error(f"no benchmark {', '.join(unknown)}")
+    # pip compiled the peers' bytecode when it installed them. It leaves an editable install without.
+    compileall.compile_dir(Path(importlib.util.find_spec("survjax").origin).parent, quiet=1)
     print("| Job | Library | First call, s | Warm, s | Process, s | Peak MB | Answers differ by |")
     print("|---" * 7 + "|")
     for scale in args.scale:
         for benchmark in (BENCHMARKS[name] for name in args.names or BENCHMARKS):
-            size, ours = round(benchmark.size * scale), {}
+            size, rounds = round(benchmark.size * scale), args.rounds or (benchmark.rounds if scale <= 1 else 1)
             print(f"| **{benchmark.title.format(size)}** | | | | | | |", flush=True)
             with tempfile.TemporaryDirectory() as folder:
-                subprocess.run(
-                    [sys.executable, "-m", "experiments.benchmarks.inputs", benchmark.job, str(size), folder],
-                    check=True,
-                )
-                for contender in ("survjax", *([] if args.alone else benchmark.peers)):
-                    command = command_for(contender, benchmark, folder, args.peer_python)
-                    found = (
-                        measure(command, args.timeout if ours else 3600) if command else {"problem": "not installed"}
-                    )
-                    ours = ours or found
-                    line, agrees = row(contender, found, ours, benchmark)
-                    sound &= agrees
-                    print(line, flush=True)
-                    if "problem" in ours:
-                        break
+                inputs = ["experiments.benchmarks.inputs", benchmark.job, str(size), folder]
+                subprocess.run([sys.executable, "-m", *inputs], check=True)
+                contenders = ("survjax", *([] if args.alone else benchmark.peers))
+                commands = {name: command_for(name, benchmark, folder, args.peer_python) for name in contenders}
+                results = contest(commands, rounds, args.timeout)
+            for contender, found in results.items():
+                line, agrees = row(contender, found, results["survjax"], benchmark)
+                sound &= agrees
+                print(line, flush=True)
     return 0 if sound else 1
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 import survjax as sj
 from experiments.benchmarks.harness import formula, report, task
-from survjax.studies import schemper
 
 # Both sides simulate their own data for Table 2. Their answers are compared on one shared data set of each of these.
 CHECKED_DESIGNS = [
@@ -18,6 +17,8 @@ AFT_CELL = {"n": 500, "censoring": 0, "f": "1 10%", "statistics": "plain", "meth
 
 def table2_answers(_: Any) -> list[float]:
     """The measures of the shared data sets."""
+    from survjax.studies import schemper  # not at the top, where every job's process would pay for it
+
     with jax.enable_x64(True):
         found = [schemper.simulate(jax.random.key(0), design) for design in CHECKED_DESIGNS]
     return [measures[name] for measures in found for name in ("V", "Vw", "V1", "V2")]
