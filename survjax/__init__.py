@@ -1,6 +1,9 @@
 """Survival analysis on JAX: R's answers, and thousands of fits at once."""
 
-from survjax import core, datasets, studies
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from survjax import core, datasets
 from survjax.frames.intervals import split_intervals, visits_to_intervals
 from survjax.messages import SurvjaxWarning
 from survjax.models.aalen_johansen import AalenJohansen, aalen_johansen
@@ -11,6 +14,20 @@ from survjax.models.curves import Curves
 from survjax.models.kaplan_meier import KaplanMeier, kaplan_meier
 from survjax.models.selection import anova, compare_models, forward_select, select_ridge
 from survjax.models.variation import explained_variation
+
+if TYPE_CHECKING:
+    from survjax import studies
+else:
+
+    def __getattr__(name: str) -> Any:
+        """Import the studies at first use, so that a script that only fits starts sooner."""
+        if name == "studies":
+            return importlib.import_module("survjax.studies")
+        raise AttributeError(f"module 'survjax' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__
+
 
 __all__ = [
     "AalenJohansen",

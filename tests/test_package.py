@@ -33,7 +33,8 @@ before = dict(jax.config.values)
 import survjax as sj
 print(sj.coxph("Surv(time, status) ~ age + celltype", sj.datasets.load("veteran")))
 assert jax.config.values == before
-assert not {"formulaic", "optax", "matplotlib", "scipy.stats"} & set(sys.modules)
+assert not {"formulaic", "optax", "matplotlib", "scipy.stats", "jax.extend", "tqdm"} & set(sys.modules)
+assert "studies" in dir(sj) and callable(sj.studies.table2)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "celltype[T.adeno]" in done.stdout and done.returncode == 0, done.stderr
@@ -51,3 +52,18 @@ def test_tables_of_many_sizes_share_a_few_programs(monkeypatch):
         sj.coxph("Surv(time, event) ~ x0 + x1", simulated(n, digits=1 if n % 4 else None))
     assert traces == [192, 384, 768, 1536]
     assert programs._program.cache_info().maxsize is not None
+
+
+def test_small_models_with_different_terms_share_a_program():
+    data = sj.datasets.load("veteran")
+    sj.coxph("Surv(time, status) ~ age", data)
+    compiled = programs._program.cache_info().misses
+    fits = [sj.coxph(f"Surv(time, status) ~ {terms}", data) for terms in ("age + karno", "celltype + trt + prior")]
+    assert programs._program.cache_info().misses == compiled
+    assert [fit.vcov.shape for fit in fits] == [(2, 2), (5, 5)]
+
+
+def test_renaming_the_index_of_a_result_changes_no_other():
+    fit = sj.coxph("Surv(time, status) ~ age", sj.datasets.load("veteran"))
+    fit.coef.index.name = "term"
+    assert fit.coef.index.name is None

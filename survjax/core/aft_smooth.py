@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
 from survjax.core.aft import WEIGHTS, AftData, leaving, log_times
 from survjax.core.aft_estimate import aft_fit, spread
@@ -40,7 +39,9 @@ def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothin
     def term(row: tuple[Array, Array, Array]) -> Array:
         residual, move, x = row
         variance, gap = jnp.sum((moves - move[None, :]) ** 2, axis=1), residuals - residual
-        at_risk = jnp.where(variance > 0, ndtr(gap * lax.rsqrt(jnp.where(variance > 0, variance, 1))), gap >= 0)
+        at_risk = jnp.where(
+            variance > 0, jax.scipy.special.ndtr(gap * lax.rsqrt(jnp.where(variance > 0, variance, 1))), gap >= 0
+        )
         sums = at_risk @ values
         return x * sums[0] - sums[1:] if weight == "gehan" else x - safe_divide(sums[1:], sums[0])
 

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from survjax.core.platforms import by_platform, for_default_backend
 from survjax.core.programs import Arguments, compile_lowered, describe
@@ -106,6 +105,8 @@ def _batch_size(members: list, chunk_size: int | None, lanes: int | None) -> int
 
 def _footprint(jaxpr: Any) -> int:
     """Bytes of all intermediate arrays: an upper bound on the memory in use at any one time."""
+    from jax.extend.core import jaxprs_in_params  # a slow import, which a single fit can do without
+
     made = sum(
         math.prod(variable.aval.shape) * variable.aval.dtype.itemsize
         for equation in jaxpr.eqns
@@ -117,6 +118,8 @@ def _footprint(jaxpr: Any) -> int:
 
 @lru_cache(maxsize=32)
 def _trace(signature: _Signature) -> tuple[Callable, int]:
+    from jax.extend.core import jaxpr_as_fun
+
     types = list(signature.member_types), list(signature.shared.types)
     with for_default_backend():
         traced, shape = jax.make_jaxpr(signature.apply, return_shape=True)(*types)

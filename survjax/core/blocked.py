@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.numerics import ROW_BLOCK, safe_divide, take
+from survjax.core.numerics import ROW_BLOCK, block_product, safe_divide, take
 from survjax.core.risk import RiskSets, joins_next, sum_at_risk
 from survjax.core.scan import compensated_sum, running_sum
 from survjax.core.terms import Terms, per_denominator
@@ -50,7 +50,7 @@ def gram_of_means(X: Array, mass: Array, denominators: Array, risk: RiskSets, te
         columns |= {"rows": entries.position, "mass": signed, "carry": entries.continues}
 
     def square(rows: Array) -> Array:
-        return jnp.matmul(rows.T, rows, precision="highest")
+        return block_product(rows, rows)
 
     def add_block(state: tuple, block: dict) -> tuple[tuple, None]:
         gram, carried, dying = state

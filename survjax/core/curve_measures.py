@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import xlogy
 
 from survjax.core.explained import ExplainedVariation, combine, grid_mass, marginal_accuracy
 from survjax.core.numerics import as_float, previous, safe_divide, take
@@ -59,7 +58,9 @@ def dispersion(
         return jnp.append(within, jnp.maximum(1 - jnp.sum(within), 0))
 
     own, pooled, ends = outcomes(survival), outcomes(marginal), jnp.append(jnp.minimum(grid, tau), tau)
-    divergence = jnp.sum(jnp.where(pooled > 1e-14, xlogy(own, own) - xlogy(own, pooled), 0))
+    divergence = jnp.sum(
+        jnp.where(pooled > 1e-14, jax.scipy.special.xlogy(own, own) - jax.scipy.special.xlogy(own, pooled), 0)
+    )
     known = jnp.where(event | (grid < time), deaths, 0)
     distance = jnp.abs(jnp.where(grid == time, 0.5, grid < time) - survival)
     return jnp.stack([divergence, own @ (ends - own @ ends) ** 2, safe_divide(known @ distance, jnp.sum(known))])

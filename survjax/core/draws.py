@@ -4,13 +4,15 @@ There JAX runs Threefry's rounds as a loop over whole arrays. Written out, they 
 """
 
 import math
+from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.random import define_prng_impl, threefry_prng_impl
 
+_DEFAULT = "threefry2x32"
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -29,25 +31,23 @@ def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:
 
 def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     if math.prod(shape) >= 2**32:
-        return threefry_prng_impl.random_bits(key, width, shape)
+        return jax.random.bits(jax.random.wrap_key_data(key, impl=_DEFAULT), shape, f"uint{width}")
     left, right = _threefry(key, lax.iota(np.uint32, math.prod(shape)))
     if width == 64:
         return (left.astype(jnp.uint64) << 32 | right.astype(jnp.uint64)).reshape(shape)
     return (left ^ right).astype(f"uint{width}").reshape(shape)
 
 
-_UNROLLED = define_prng_impl(
-    key_shape=threefry_prng_impl.key_shape,
-    seed=threefry_prng_impl.seed,
-    split=threefry_prng_impl.split,
-    random_bits=_bits,
-    fold_in=threefry_prng_impl.fold_in,
-    name="survjax_threefry",
-)
+@cache
+def _unrolled() -> Any:
+    from jax.extend.random import define_prng_impl, threefry_prng_impl  # a slow import
+
+    kept = {name: getattr(threefry_prng_impl, name) for name in ("key_shape", "seed", "split", "fold_in")}
+    return define_prng_impl(random_bits=_bits, name="survjax_threefry", **kept)
 
 
 def quick_key(key: Array) -> Array:
     """A key that draws the same numbers faster. Other kinds than JAX's default are returned as they are."""
-    if jax.random.key_impl(key) != "threefry2x32" or not jax.config.jax_threefry_partitionable:
+    if jax.random.key_impl(key) != _DEFAULT or not jax.config.jax_threefry_partitionable:
         return key
-    return jax.random.wrap_key_data(jax.random.key_data(key), impl=_UNROLLED)
+    return jax.random.wrap_key_data(jax.random.key_data(key), impl=_unrolled())

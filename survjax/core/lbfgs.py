@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 
 from survjax.core.cox import checked_status, cox_data, linear_predictor, sorted_loglik
 from survjax.core.newton import Status
@@ -36,6 +35,7 @@ def cox_fit_lbfgs(
 ) -> WideFit:
     """`cox_fit` by optax's L-BFGS, at O(n p) a step. The penalty must be positive wherever columns are collinear."""
     import optax
+    from jax.scipy.sparse.linalg import cg
 
     data = cox_data(X, risk, weights, ties, ridge, offset)
     deaths = jnp.sum(data.terms.weight)

@@ -55,15 +55,27 @@ def splits_into_blocks(X: Array) -> bool:
     return X.size > 0 and len(X) >= 8 * ROW_BLOCK and len(X) % ROW_BLOCK == 0
 
 
+def block_product(left: Array, right: Array) -> Array:
+    """left' right, for ROW_BLOCK rows. Narrow ones reach XLA's fastest CPU code as short, untransposed products."""
+    if left.shape[1] > 64:
+        return jnp.matmul(left.T, right, precision="highest")
+    left, right = (rows.reshape(-1, 256, rows.shape[1]) for rows in (left, right))
+    return jnp.sum(jnp.matmul(lax.optimization_barrier(left.swapaxes(1, 2)), right, precision="highest"), axis=0)
+
+
 def weighted_gram(X: Array, weights: Array) -> Array:
     """X' diag(weights) X."""
 
     def gram(rows: Array, row_weights: Array) -> Array:
         return jnp.matmul((rows * row_weights[:, None]).T, rows, precision="highest")
 
+    def add_block(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        rows, row_weights = block
+        return total + block_product(rows * row_weights[:, None], rows), None
+
     def in_cache(X: Array, weights: Array) -> Array:
         blocks = X.reshape(-1, ROW_BLOCK, X.shape[1]), weights.reshape(-1, ROW_BLOCK)
-        return lax.scan(lambda total, block: (total + gram(*block), None), gram(X[:0], weights[:0]), blocks)[0]
+        return lax.scan(add_block, gram(X[:0], weights[:0]), blocks)[0]
 
     return by_platform(X, weights, cpu=in_cache, default=gram) if splits_into_blocks(X) else gram(X, weights)
 

@@ -15,10 +15,11 @@ _CPU_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_backend_optimization_level": 3,
 }
+_ONE_THREAD = {"xla_cpu_enable_concurrency_optimized_scheduler": False}
 _OPTIONS = {
-    "quick": _CPU_OPTIONS | {"xla_backend_optimization_level": 0},
+    "quick": _CPU_OPTIONS | _ONE_THREAD | {"xla_backend_optimization_level": 0},
     "large": _CPU_OPTIONS,
-    "batch": _CPU_OPTIONS | {"xla_cpu_enable_concurrency_optimized_scheduler": False},  # the cores are already busy
+    "batch": _CPU_OPTIONS | _ONE_THREAD,  # the cores are already busy
 }
 _QUICK_ELEMENTS = 2**13  # below this a call is mostly overhead, and optimising would take longer than it saves
 _LONG_RUNNING: set[Callable] = set()
@@ -52,7 +53,19 @@ def describe(arguments: Any) -> tuple[Arguments, list]:
     settings = tuple(
         getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_matmul_precision", "jax_debug_nans")
     )
-    return Arguments(tree, static, tuple(map(jax.typeof, arrays)), settings), arrays
+    return Arguments(tree, static, tuple(map(_type_of, arrays)), settings), arrays
+
+
+def _type_of(array: Any) -> Any:
+    if isinstance(array, np.ndarray | np.generic):
+        return _numpy_type(array.shape, array.dtype, jax.enable_x64.value)
+    return jax.typeof(array)
+
+
+@lru_cache(maxsize=1024)
+def _numpy_type(shape: tuple[int, ...], dtype: np.dtype, x64: bool) -> Any:
+    """`jax.typeof`, which would be a tenth of a small fit. Its answer depends on `x64`."""
+    return jax.typeof(np.broadcast_to(np.zeros((), dtype), shape))
 
 
 def compile_lowered(lowered: jax.stages.Lowered, kind: str) -> jax.stages.Compiled:
@@ -93,3 +106,9 @@ def padded_size(n: int, snug: bool = False) -> int:
         return 192 << ((n - 1) // 192).bit_length()
     step = max(2 ** (n.bit_length() - 4), 32)
     return -(-n // step) * step
+
+
+def padded_width(rows: int, columns: int) -> int:
+    """The number of columns to pad to, so that small models with different terms share a program."""
+    width = -(-columns // 8) * 8
+    return width if rows * width <= _QUICK_ELEMENTS else columns

@@ -98,7 +98,7 @@ def _from_sorted(xp: Any, order: Any, time: Any, event: Any, strata: Any) -> Ris
     if strata is not None:
         new_stratum = changes(strata)
         new_time, stratum = new_time | new_stratum, xp.cumsum(new_stratum, dtype=xp.int32) - 1
-    ends_run = xp.roll(new_time | changes(event), -1)
+    ends_run = xp.concatenate([(new_time | changes(event))[1:], new_time[:1]])
     return RiskSets(order, time, event, spread(new_time, False), spread(ends_run, True), stratum, None)
 
 

@@ -5,6 +5,7 @@ are rewritten to call the functions here.
 """
 
 import ast
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -105,6 +106,7 @@ def uses_other_rows(expression: str) -> bool:
     )
 
 
+@lru_cache(maxsize=256)
 def excluded_value(expression: str) -> tuple[str, Any] | None:
     """The name and the constant, if the expression is name != constant."""
     match ast.parse(expression, mode="eval").body:

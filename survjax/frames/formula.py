@@ -48,9 +48,10 @@ class Formula(NamedTuple):
         return code
 
     def gaps(self, expressions: Any, values: dict[str, Column]) -> dict[str, np.ndarray]:
-        """For each column or part that these expressions need, the rows that lack it."""
+        """For each column or part that these expressions need and some rows lack, those rows."""
         parts = dict.fromkeys(part for expression in expressions for part in must_be_known(expression))
-        return {self.label(part): is_missing(self.evaluate(part, values)) for part in parts if _ALIAS.search(part)}
+        lacking = {part: is_missing(self.evaluate(part, values)) for part in parts if _ALIAS.search(part)}
+        return {self.label(part): rows for part, rows in lacking.items() if rows.any()}
 
     def variables(self, *expressions: str) -> list[str]:
         """The columns that some expressions read."""
@@ -62,7 +63,7 @@ class Formula(NamedTuple):
 
     def bare_column(self, expression: str) -> str | None:
         """The column, when the expression is nothing but its name."""
-        return self.label(expression) if _ALIAS.fullmatch(expression) else None
+        return self.columns[int(match[1])] if (match := _ALIAS.fullmatch(expression)) else None
 
     @property
     def factors(self) -> list[str]:

@@ -105,7 +105,7 @@ def is_text(series: pd.Series, column: Column) -> bool:
 
 def is_missing(column: Column) -> np.ndarray:
     """Marks the missing cells."""
-    return column.codes < 0 if isinstance(column, pd.Categorical) else pd.isna(column)
+    return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)
 
 
 def used_levels(column: pd.Categorical) -> pd.Categorical:

@@ -10,12 +10,12 @@ from jax import Array
 
 from survjax.core.cox import CoxData, cox_data, linear_predictor, solve_cox
 from survjax.core.newton import MAX_ITER, Solution
-from survjax.core.programs import run
+from survjax.core.programs import padded_width, run
 from survjax.core.residuals import Residuals, cox_residuals
 from survjax.core.terms import relative_risks
 from survjax.frames.frame import ModelFrame
 from survjax.models.options import read_ridge
-from survjax.models.sample import Sample, case_weights, padded_sample, sum_by
+from survjax.models.sample import Sample, case_weights, pad, padded_sample, sum_by
 
 MAX_COLUMNS = 5000
 SMALL_ROWS = 384  # up to here refits use Newton's method alone, which spares them a program
@@ -124,5 +124,9 @@ def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MA
         raise ValueError(f"The model has {p:,} columns, past the limit of {MAX_COLUMNS:,}. Use core.cox_fit_lbfgs.")
     sample, penalty = padded_sample(frame), read_ridge(ridge, frame.names)
     untied = len(frame) > 50_000 and not _has_ties(sample)  # small fits share one program, tied or not
-    solution, centre = run(_solve, sample, "breslow" if untied else ties, penalty, np.int32(max_iter))
-    return CoxState(frame, sample, ties, penalty, solution, centre)
+    width = padded_width(len(sample.weights), p)
+    # A column of zeros with a penalty keeps its coefficient at zero, and touches no other.
+    widened = sample if width == p else sample._replace(XT=pad(sample.XT.T, width).T)
+    found = run(_solve, widened, "breslow" if untied else ties, pad(penalty, width, 1), np.int32(max_iter))
+    *solution, centre = (values[(slice(p),) * values.ndim + (...,)] for values in (*found[0], found[1]))
+    return CoxState(frame, sample, ties, penalty, Solution(*solution), centre)

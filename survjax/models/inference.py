@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -79,12 +80,24 @@ def checked_estimates(names: tuple[str, ...], fit: Any, covariance: np.ndarray, 
         )
     elif status == Status.ITERATION_LIMIT:
         warn(f"{prefix}The fit of {show(names)} did not converge. {status.advice}")
-    null_space = np.eye(len(names))[:, fit.aliased] - fit.covariance @ fit.information[:, fit.aliased]
+    return Estimates(names, fit.coef, covariance, fit.aliased, fit.infinite, _null_space(fit))
+
+
+def _null_space(fit: Any) -> np.ndarray:
+    if not fit.aliased.any():
+        return np.zeros((len(fit.coef), 0))
+    null_space = np.eye(len(fit.coef))[:, fit.aliased] - fit.covariance @ fit.information[:, fit.aliased]
     # Rounding noise would tie an aliased column to others that have no part in it.
     size = np.sqrt(np.abs(np.diag(fit.information)))
     unrelated = (np.abs(null_space) * size[:, None] < 1e-7 * size[fit.aliased]) | (np.abs(null_space) < 1e-13)
     null_space[unrelated & ~fit.aliased[:, None]] = 0
-    return Estimates(names, fit.coef, covariance, fit.aliased, fit.infinite, null_space)
+    return null_space
+
+
+@lru_cache(maxsize=64)
+def _shared_index(names: tuple[str, ...]) -> pd.Index:
+    """Building an index of text would be a tenth of a small fit."""
+    return pd.Index(names)
 
 
 def wald_table(estimate: np.ndarray, se: np.ndarray, level: float, ratio: str, index: Any) -> pd.DataFrame:
@@ -129,13 +142,12 @@ class Regression(Printable):
     @property
     def coef(self) -> pd.Series:
         """The coefficients; NaN for aliased columns."""
-        estimates = self._estimates
-        return pd.Series(np.where(estimates.aliased, np.nan, estimates.coef), list(estimates.names), name="coef")
+        return self._by_name(np.where(self._estimates.aliased, np.nan, self._estimates.coef), "coef")
 
     @property
     def se(self) -> pd.Series:
         """Their standard errors."""
-        return pd.Series(np.sqrt(np.diag(self._masked_covariance())), list(self._estimates.names), name="se")
+        return self._by_name(np.sqrt(np.diag(self._masked_covariance())), "se")
 
     @property
     def vcov(self) -> pd.DataFrame:
@@ -169,12 +181,12 @@ class Regression(Printable):
 
         return plots.forest(self.summary(level), self._RATIO, ax)
 
+    def _by_name(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, _shared_index(self._estimates.names).view(), name=name, copy=False)
+
     def _masked_covariance(self) -> np.ndarray:
-        covariance, aliased, infinite = (
-            self._estimates.covariance.copy(),
-            self._estimates.aliased,
-            self._estimates.infinite,
-        )
+        aliased, infinite = self._estimates.aliased, self._estimates.infinite
+        covariance = self._estimates.covariance.copy()
         covariance[infinite, infinite] = np.inf
         covariance[aliased] = covariance[:, aliased] = np.nan
         return covariance

@@ -1,5 +1,6 @@
 """A frame's arrays as the core takes them: sorted risk sets, and rows padded to a size that is already compiled."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +27,10 @@ def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array on a 64-byte boundary, which XLA reads without a copy."""
-    size = int(np.prod(shape)) * dtype.itemsize
+    """An empty array. A large one lies on a 64-byte boundary, so that XLA reads it without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < 2**16:
+        return np.empty(shape, dtype)
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
@@ -37,7 +40,7 @@ def padded_risk_sets(
     size: int, time: np.ndarray, event: np.ndarray, start: np.ndarray | None = None, strata: np.ndarray | None = None
 ) -> RiskSets:
     """Risk sets of `size` rows. The added ones are censored after all others, in the last stratum."""
-    never = np.linspace(0.5, 1, size - len(time)) * np.finfo(float).max  # distinct, since ties cost another sort
+    never = np.full(size - len(time), np.finfo(float).max)
     return host_risk_sets(
         np.concatenate([time, never]),
         pad(event, size),
