@@ -8,11 +8,12 @@ from survjax.frames.intervals import split_intervals, visits_to_intervals
 from survjax.messages import SurvjaxWarning
 from survjax.models.aalen_johansen import AalenJohansen, aalen_johansen
 from survjax.models.aft import AftModel, rank_aft
+from survjax.models.comparison import anova, compare_models
 from survjax.models.competing import CompetingRisks, competing_risks
 from survjax.models.cox import CoxModel, coxph
 from survjax.models.curves import Curves
 from survjax.models.kaplan_meier import KaplanMeier, kaplan_meier
-from survjax.models.selection import anova, compare_models, forward_select, select_ridge
+from survjax.models.selection import forward_select, select_ridge
 from survjax.models.variation import explained_variation
 
 if TYPE_CHECKING:

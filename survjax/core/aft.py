@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.baseline import NonparametricCurve, accumulate
-from survjax.core.numerics import as_float, check_option, expand, following, previous, safe_divide, take
+from survjax.core.numerics import as_float, check_option, expand, following, previous, safe_divide, take, with_ones
 from survjax.core.risk import RiskSets, ends_time, sort_rows, sum_at_risk, unsort_rows
 from survjax.core.scan import running_sum
 from survjax.core.sorting import coarse_risk_sets
@@ -124,7 +124,7 @@ class Ranked(NamedTuple):
 def rank(coef: Array, data: AftData, values: Array) -> Ranked:
     """Sort by transformed time, and compare `values` (n, k) with their risk sets."""
     risk = coarse_risk_sets(log_times(coef, data), data.event)
-    sums = sum_at_risk(sort_rows(leaving(jnp.pad(values, ((0, 0), (1, 0)), constant_values=1), data), risk), risk)
+    sums = sum_at_risk(sort_rows(leaving(with_ones(values), data), risk), risk)
     deaths = jnp.where(risk.event, sort_rows(data.weights, risk), 0)
     means = safe_divide(sums[:, 1:], sums[:, :1])
     return Ranked(risk, deaths, sums[:, 0], means, sort_rows(values, risk) - means)
@@ -185,7 +185,7 @@ def gehan_loss(coef: Any, data: AftData) -> Array:
 def score_shares(ranked: Ranked, data: AftData, weight: str) -> Array:
     """Each stretch's integral of Q (Z - its mean) against its weighted martingale: (n, p). `ranked` is of X."""
     risk, emphasis = ranked.risk, ranked.emphasis(weight)
-    jumps = (emphasis * ranked.hazard)[:, None] * jnp.pad(ranked.means, ((0, 0), (1, 0)), constant_values=1)
+    jumps = (emphasis * ranked.hazard)[:, None] * with_ones(ranked.means)
     sums = over_stretch(unsort_rows(accumulate(jumps, risk), risk), data)
     own = unsort_rows((ranked.deaths * emphasis)[:, None] * ranked.deviations, risk)
     return own - data.weights[:, None] * (data.X * sums[:, :1] - sums[:, 1:])

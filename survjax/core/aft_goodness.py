@@ -20,7 +20,7 @@ from survjax.core.aft_paths import largest_size, multiplied_process, signs, tile
 from survjax.core.aft_variance import expected_variance, observed_variance
 from survjax.core.batch import batch_map
 from survjax.core.draws import quick_key
-from survjax.core.numerics import check_option, count_up_to, safe_divide, take
+from survjax.core.numerics import check_option, count_up_to, safe_divide, take, with_ones
 from survjax.core.risk import ends_time, sort_rows
 from survjax.core.scan import running_sum
 
@@ -136,7 +136,7 @@ def aft_tests(
     f = jnp.where(data.weights[:, None] != 0, jnp.asarray(f, data.X.dtype), 0)
     of_f, of_X = rank(fit.coef, data, f), rank(fit.coef, data, data.X)
     blocks = -(-n_resamples // (8 * word_type().itemsize))  # a block's signs are the bits of one word
-    leaves = sort_rows(leaving(jnp.pad(f, ((0, 0), (1, 0)), constant_values=1), data), of_f.risk)
+    leaves = sort_rows(leaving(with_ones(f), data), of_f.risk)
     units = sort_rows(subject_numbers(data) if cluster is None else jnp.asarray(cluster), of_f.risk)
     problem = _Problem(f, fit, data, weight, of_f, of_X, score_shares(of_X, data, weight), leaves, units)
     resampler = (_corrected if method == "corrected" else _published)(key, problem, blocks, -(-n_resamples // blocks))

@@ -37,10 +37,8 @@ def density_term(ranked: Ranked, f: Array, fit: AftFit, data: AftData) -> Array:
         if data.continues is None:
             return jnp.sum(values, axis=0, keepdims=True)
         ends = jnp.exp(log_times(fit.coef, data))
-        starts, changes = (
-            ends - over_stretch(ends, data),
-            over_stretch(values, data) * (data.weights != 0)[:, None, None],
-        )
+        starts = ends - over_stretch(ends, data)
+        changes = over_stretch(values, data) * (data.weights != 0)[:, None, None]
         order, time = jnp.argsort(starts), jnp.exp(risk.time)
         count = jnp.searchsorted(starts[order], time)
         level, lag = (jnp.cumsum(v[order], axis=0)[count - 1] for v in (changes, changes * starts[:, None, None]))

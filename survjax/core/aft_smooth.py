@@ -10,7 +10,7 @@ from jax import Array, lax
 from survjax.core.aft import WEIGHTS, AftData, leaving, log_times
 from survjax.core.aft_estimate import aft_fit, spread
 from survjax.core.newton import MAX_ITER, Evaluation, maximize
-from survjax.core.numerics import check_option, safe_divide
+from survjax.core.numerics import check_option, safe_divide, with_ones
 
 
 class SmoothedFit(NamedTuple):
@@ -33,7 +33,7 @@ def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothin
     if smoothing is None:
         smoothing = jnp.linalg.inv(spread(data.X, data.weights)[0]) / jnp.sum(deaths)
     residuals, moves = log_times(coef, data), jax.jacfwd(log_times)(coef, data) @ jnp.linalg.cholesky(smoothing)
-    values = leaving(jnp.pad(data.X, ((0, 0), (1, 0)), constant_values=1), data)
+    values = leaving(with_ones(data.X), data)
 
     @jax.checkpoint
     def term(row: tuple[Array, Array, Array]) -> Array:

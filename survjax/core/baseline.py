@@ -20,6 +20,7 @@ from survjax.core.risk import (
     sum_at_risk,
     sum_events,
     sum_survivors,
+    ties_previous,
 )
 from survjax.core.scan import running_sum
 from survjax.core.terms import Terms, in_position_order, likelihood_terms, per_denominator, relative_risks, term_sums
@@ -93,7 +94,7 @@ def log_follow_up(censored: Array, weights: Array, risk: RiskSets) -> Array:
 
     Args: censored: the weights of the censored rows, and zero for others. risk: without strata.
     """
-    at_time = running_sum(censored, risk.first == previous(risk.first, -1))
+    at_time = running_sum(censored, ties_previous(risk))
     lost = jnp.where(ends_time(risk), safe_divide(at_time, sum_at_risk(weights, risk)), 0)
     return previous(running_sum(jnp.log1p(-jnp.where(lost < 1, lost, 0))))
 

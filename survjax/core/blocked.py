@@ -62,11 +62,9 @@ def gram_of_means(X: Array, mass: Array, denominators: Array, risk: RiskSets, te
         sums = sum(parts[1:], parts[0])
         if terms.fraction is not None:
             deaths = running_sum(values, block["tied"], True, dying)
-            gram, sums, dying = (
-                gram + square(deaths * block["spread"][:, None]),
-                sums - block["mix"][:, None] * deaths,
-                deaths[0],
-            )
+            gram = gram + square(deaths * block["spread"][:, None])
+            sums = sums - block["mix"][:, None] * deaths
+            dying = deaths[0]
         return (gram + square(sums * block["scale"][:, None]), jnp.stack([part[0] for part in parts]), dying), None
 
     blocks = {

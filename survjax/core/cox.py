@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from survjax.core.blocked import gram_of_means
 from survjax.core.newton import MAX_ITER, Evaluation, Solution, Status, maximize, with_ridge
-from survjax.core.numerics import as_float, safe_divide, splits_into_blocks, take, weighted_gram
+from survjax.core.numerics import as_float, safe_divide, splits_into_blocks, take, weighted_gram, with_ones
 from survjax.core.platforms import by_platform
 from survjax.core.risk import RiskSets, sorted_weights
 from survjax.core.terms import (
@@ -84,10 +84,11 @@ def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron
 def sorted_loglik(eta: Array, risk: RiskSets, weights: Array, terms: Terms) -> Array:
     """`cox_loglik` of arrays in position order."""
     relative, shift = relative_risks(eta, risk, weights)
-    return _loglik(eta - shift, term_sums(weights * relative, risk, terms), risk, weights, terms)
+    return loglik_of_sums(eta - shift, term_sums(weights * relative, risk, terms), risk, weights, terms)
 
 
-def _loglik(eta: Array, denominators: Array, risk: RiskSets, weights: Array, terms: Terms) -> Array:
+def loglik_of_sums(eta: Array, denominators: Array, risk: RiskSets, weights: Array, terms: Terms) -> Array:
+    """The likelihood, given its terms' denominators."""
     numerators = jnp.where(risk.event, weights * eta, 0)
     logs = terms.weight * jnp.log(jnp.where(terms.weight != 0, denominators, 1))
     # Subtracting first keeps the sum small, which float32 needs.
@@ -122,10 +123,10 @@ def moments(coef: Array, data: CoxData) -> Moments:
     X, weights, risk, terms = data.X, data.weights, data.risk, data.terms
     eta = linear_predictor(coef, data)
     relative, shift = relative_risks(eta, risk, weights)
-    sums = term_sums(jnp.pad(X, ((0, 0), (1, 0)), constant_values=1) * (weights * relative)[:, None], risk, terms)
+    sums = term_sums(with_ones(X) * (weights * relative)[:, None], risk, terms)
     denominators = sums[:, 0]
     inverse = per_denominator(jnp.ones_like(denominators), denominators, terms)
-    loglik = _loglik(eta - shift, denominators, risk, weights, terms)
+    loglik = loglik_of_sums(eta - shift, denominators, risk, weights, terms)
     return Moments(loglik, relative, shift, denominators, sums[:, 1:] * inverse[:, None], terms.weight * inverse)
 
 

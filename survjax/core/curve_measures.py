@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.explained import ExplainedVariation, combine, grid_mass, marginal_accuracy
-from survjax.core.numerics import as_float, previous, safe_divide, take
+from survjax.core.numerics import as_float, previous, safe_divide, take, with_ones
 from survjax.core.risk import RiskSets, end_of_time, sorted_weights
 from survjax.core.scan import running_sum
 
@@ -23,7 +23,7 @@ def curve_variation(
     """
     if risk.stratum is not None:
         raise ValueError("The curves already allow for strata, so build the risk sets without them.")
-    survival = jnp.pad(as_float(survival), ((0, 0), (1, 0)), constant_values=1)
+    survival = with_ones(as_float(survival))
     weights = sorted_weights(weights, risk, survival.dtype)
     marginal, present = marginal_accuracy(risk, weights, grid), weights != 0
     column = jnp.searchsorted(jnp.asarray(times), risk.time, side="right")
@@ -42,25 +42,3 @@ def curve_variation(
     by_time, by_row = lax.scan(add_column, (jnp.zeros_like(weights),) * 2, jnp.arange(survival.shape[1]))[0]
     conditional, exact = take(by_time, end_of_time(risk)) / jnp.sum(weights), jnp.zeros((), weights.dtype)
     return combine(marginal, risk.time, weights, conditional, safe_divide(by_row, marginal.known), exact)
-
-
-def dispersion(
-    survival: Array, time: Array, event: Array, grid: Array, marginal: Array, deaths: Array, tau: Array
-) -> Array:
-    """One subject's terms of the three measures in Verweij and van Houwelingen's section 5.
-
-    Args: survival, marginal, deaths: its curve, Kaplan-Meier and the deaths, at the death times in `grid`.
-    Returns: its term of equation 3; the variance of min(T, tau); and Schemper's (1990) distance.
-    """
-
-    def outcomes(curve: Array) -> Array:
-        within = jnp.where(grid <= tau, previous(curve, 1) - curve, 0)
-        return jnp.append(within, jnp.maximum(1 - jnp.sum(within), 0))
-
-    own, pooled, ends = outcomes(survival), outcomes(marginal), jnp.append(jnp.minimum(grid, tau), tau)
-    divergence = jnp.sum(
-        jnp.where(pooled > 1e-14, jax.scipy.special.xlogy(own, own) - jax.scipy.special.xlogy(own, pooled), 0)
-    )
-    known = jnp.where(event | (grid < time), deaths, 0)
-    distance = jnp.abs(jnp.where(grid == time, 0.5, grid < time) - survival)
-    return jnp.stack([divergence, own @ (ends - own @ ends) ** 2, safe_divide(known @ distance, jnp.sum(known))])

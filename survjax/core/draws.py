@@ -48,6 +48,6 @@ def _unrolled() -> Any:
 
 def quick_key(key: Array) -> Array:
     """A key that draws the same numbers faster. Other kinds than JAX's default are returned as they are."""
-    if jax.random.key_impl(key) != _DEFAULT or not jax.config.jax_threefry_partitionable:
+    if jax.random.key_impl(key) != _DEFAULT or not jax.threefry_partitionable.value:
         return key
     return jax.random.wrap_key_data(jax.random.key_data(key), impl=_unrolled())

@@ -19,6 +19,7 @@ from survjax.core.risk import (
     risk_sets,
     sort_rows,
     sorted_weights,
+    ties_previous,
     unsort_rows,
 )
 from survjax.core.scan import running_sum
@@ -178,7 +179,7 @@ def explained_variation(
 
 def grid_mass(marginal: Marginal, risk: RiskSets) -> Array:
     """The grid's weight at each distinct time, at the last position of that time."""
-    at_time = running_sum(marginal.grid, risk.first == previous(risk.first, -1))
+    at_time = running_sum(marginal.grid, ties_previous(risk))
     return jnp.where(ends_time(risk), at_time, 0)
 
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.baseline import accumulate, log_follow_up
-from survjax.core.cox import CoxData, checked_status, cox_data, linear_predictor
+from survjax.core.cox import CoxData, CoxFit, checked_status, cox_data, linear_predictor, loglik_of_sums
 from survjax.core.newton import MAX_ITER, Evaluation, maximize, with_ridge
-from survjax.core.numerics import as_float, expand, previous, safe_divide, take, weighted_gram
+from survjax.core.numerics import as_float, expand, previous, safe_divide, take, weighted_gram, with_ones
 from survjax.core.risk import RiskSets, end_of_time, sort_rows, sum_at_risk, unsort_rows
 from survjax.core.scan import running_sum
 from survjax.core.terms import per_denominator, relative_risks
@@ -66,12 +66,11 @@ class _Sums(NamedTuple):
 def _sums(eta: Array, data: FineGrayData) -> _Sums:
     X, _, weights, risk, terms = data.cox[:5]
     relative, shift = relative_risks(eta, risk, weights)
-    values = jnp.pad(X, ((0, 0), (1, 0)), constant_values=1) * (weights * relative)[:, None]
+    values = with_ones(X) * (weights * relative)[:, None]
     kept = previous(running_sum(values * data.carried[:, None]))
     sums = running_sum(values, reverse=True) + data.follow_up[:, None] * kept
     inverse = per_denominator(jnp.ones_like(eta), sums[:, 0], terms)
-    logs = terms.weight * jnp.log(jnp.where(terms.weight != 0, sums[:, 0], 1))
-    loglik = jnp.sum(jnp.where(risk.event, weights * (eta - shift), 0) - logs)
+    loglik = loglik_of_sums(eta - shift, sums[:, 0], risk, weights, terms)
     return _Sums(loglik, weights * relative, shift, kept, terms.weight * inverse, sums[:, 1:] * inverse[:, None])
 
 
@@ -105,7 +104,7 @@ def _score_shares(coef: Array, data: FineGrayData) -> Array:
     """Fine and Gray's eta_i + psi_i, as R's cmprsk computes them."""
     X, _, weights, risk = data.cox[:4]
     at = _sums(linear_predictor(coef, data.cox), data)
-    totals, later = _while_at_risk(at.hazard[:, None] * jnp.pad(at.means, ((0, 0), (1, 0)), constant_values=1), data)
+    totals, later = _while_at_risk(at.hazard[:, None] * with_ones(at.means), data)
     own = jnp.where(risk.event, weights, 0)[:, None] * (X - take(at.means, risk.first))
     q = take(at.kept[:, 1:] * later[:, :1] - at.kept[:, :1] * later[:, 1:], risk.first)
     at_risk = sum_at_risk(weights, risk)[:, None]
@@ -130,7 +129,8 @@ def fine_gray_fit(
     found = maximize(_objective, jnp.zeros_like(data.cox.centre), data, max_iter)
     influence = unsort_rows(_score_shares(found.coef, data), risk) @ found.covariance
     loglik = found.value + jnp.sum(data.cox.ridge * found.coef**2) / 2
-    return FineGrayFit(found.coef, loglik, *found[2:4], checked_status(found.status, data.cox), *found[5:8], influence)
+    found = found._replace(value=loglik, status=checked_status(found.status, data.cox))
+    return FineGrayFit._make((*found[: len(CoxFit._fields)], influence))
 
 
 def fine_gray_baseline(coef: Array, data: FineGrayData) -> Array:

@@ -60,9 +60,8 @@ def incidence_errors(increments: Array, noise: Array, slopes: Array, root: Array
     def effect(change: Array) -> tuple[Array, Array]:
         """A change in one step moves a later incidence F(t) by its `level` less F(t) times its `total`."""
         total = jnp.sum(change, axis=1, keepdims=True)
-        return previous(survival, 1)[:, None] * jax.jvp(_failures, (increments,), (change,))[
-            1
-        ] + incidence * total, total
+        _, direct = jax.jvp(_failures, (increments,), (change,))
+        return previous(survival, 1)[:, None] * direct + incidence * total, total
 
     def add_parameter(variance: Array, direction: Array) -> tuple[Array, None]:
         level, total = map(running_sum, effect(increments * (slopes @ direction)))

@@ -11,7 +11,7 @@ from jax import Array
 from survjax.core.batch import batch_map
 from survjax.core.cox import CoxData, cox_data, cox_objective, linear_predictor, moments, solve_cox, sorted_loglik
 from survjax.core.newton import Evaluation, Solution, Status, invert
-from survjax.core.numerics import check_option, weighted_gram
+from survjax.core.numerics import check_option, weighted_gram, with_ones
 from survjax.core.risk import RiskSets, sort_rows, sum_events
 from survjax.core.terms import likelihood_terms, per_denominator, term_sums
 
@@ -83,7 +83,7 @@ def refit_status(solution: Solution, full: Solution) -> Array:
 def _indicator_step(fold_weights: Array, data: CoxData, full: Solution, split: bool) -> Array:
     """One Newton step in the model with an indicator of the fold; with `split`, one until death and one at death."""
     at, risk, terms, p = moments(full.coef, data), data.risk, data.terms, data.X.shape[1]
-    mass = jnp.pad(data.X, ((0, 0), (1, 0)), constant_values=1) * (fold_weights * at.relative)[:, None]
+    mass = with_ones(data.X) * (fold_weights * at.relative)[:, None]
     sums = term_sums(mass, risk, terms)[:, None]
     observed = jnp.sum(jnp.where(risk.event, fold_weights, 0), keepdims=True)
     if split:

@@ -44,6 +44,11 @@ def following(values: Array, fill: float = 0) -> Array:
     return jnp.concatenate([values[1:], jnp.full_like(values[:1], fill)])
 
 
+def with_ones(matrix: Array) -> Array:
+    """The matrix behind a column of ones, so that one sum gives a total and the weighted columns."""
+    return jnp.pad(matrix, ((0, 0), (1, 0)), constant_values=1)
+
+
 def elementwise(fn: Callable, *arrays: Array) -> Array:
     """A costly function of arrays of one shape, flattened since XLA vectorises only along a long last axis."""
     flat = lax.optimization_barrier([values.ravel() for values in arrays])

@@ -66,10 +66,8 @@ def piecewise_loglik(
     eta = rows.X @ coef.T + rows.offset[:, None]
     fails = jnp.asarray(cause)[:, None] == jnp.arange(1, len(coef) + 1)[None, :]
     log_rate = eta + intercept.T[jnp.argmax(rows.ends_in, axis=1)]
-    terms = jnp.where(fails & (rows.weights != 0)[:, None], log_rate, 0) - (
-        rows.exposure @ jnp.exp(intercept).T
-    ) * jnp.exp(eta)
-    return jnp.sum(rows.weights @ terms)
+    expected = (rows.exposure @ jnp.exp(intercept).T) * jnp.exp(eta)
+    return jnp.sum(rows.weights @ (jnp.where(fails & (rows.weights != 0)[:, None], log_rate, 0) - expected))
 
 
 def _profile(coef: Array, rows: _Intervals, events: Array) -> tuple[Evaluation, Array, Array]:
@@ -78,10 +76,8 @@ def _profile(coef: Array, rows: _Intervals, events: Array) -> tuple[Evaluation, 
     shift = lax.stop_gradient(jnp.max(jnp.where(rows.weights != 0, eta, -jnp.inf)))
     mass = rows.exposure * (rows.weights * jnp.exp(jnp.where(rows.weights != 0, eta - shift, 0)))[:, None]
     counts, totals = events @ rows.ends_in, jnp.sum(mass, axis=0)
-    rates, means = (
-        safe_divide(counts, totals),
-        safe_divide(jnp.matmul(mass.T, rows.X, precision="highest"), totals[:, None]),
-    )
+    rates = safe_divide(counts, totals)
+    means = safe_divide(jnp.matmul(mass.T, rows.X, precision="highest"), totals[:, None])
     log_rates = jnp.log(jnp.where(counts != 0, rates, 1)) - shift
     second_moment = weighted_gram(rows.X, mass @ rates)
     score = jnp.matmul(events, rows.X, precision="highest") - counts @ means
@@ -91,7 +87,8 @@ def _profile(coef: Array, rows: _Intervals, events: Array) -> tuple[Evaluation, 
 
 
 def _objective(coef: Array, problem: tuple[_Intervals, Array, Array]) -> Evaluation:
-    return with_ridge(_profile(coef, *problem[:2])[0], coef, problem[2])
+    rows, events, ridge = problem
+    return with_ridge(_profile(coef, rows, events)[0], coef, ridge)
 
 
 @partial(jax.jit, static_argnames="n_causes")
@@ -131,7 +128,9 @@ def piecewise_fit(
             found.information,
             loading @ found.covariance @ loading.T + jnp.diag(own),
             status,
-            *found[5:8],
+            found.n_iter,
+            found.aliased,
+            found.infinite,
         )
 
     numbers = jnp.arange(1, n_causes + 1)

@@ -146,6 +146,11 @@ def joins_previous(risk: RiskSets) -> Array | None:
     return None if risk.stratum is None else risk.stratum == previous(risk.stratum, -1)
 
 
+def ties_previous(risk: RiskSets) -> Array:
+    """Whether the previous position has the same stratum and time."""
+    return risk.first == previous(risk.first, -1)
+
+
 def ends_time(risk: RiskSets) -> Array:
     """Marks one position, the last, for each distinct time of each stratum."""
     return risk.first != following(risk.first, -1)
@@ -197,7 +202,7 @@ def sum_at_risk(values: Array, risk: RiskSets) -> Array:
 def sum_events(values: Array, risk: RiskSets) -> Array:
     """At a death, the sum of `values` over the deaths tied with it; zero at a censored row."""
     is_death = expand(risk.event, values)
-    so_far = running_sum(jnp.where(is_death, values, 0), risk.first == previous(risk.first, -1))
+    so_far = running_sum(jnp.where(is_death, values, 0), ties_previous(risk))
     return jnp.where(is_death, take(so_far, risk.last), 0)
 
 
@@ -205,8 +210,8 @@ def sum_survivors(values: Array, risk: RiskSets) -> Array:
     """At a death, the sum of `values` over the rows at risk that do not die at its time."""
     if risk.entries is None:
         later = following(tail_sums(values, risk))
-        if risk.stratum is not None:
-            later = jnp.where(expand(risk.stratum == following(risk.stratum, -1), later), later, 0)
+        if (joins := joins_next(risk)) is not None:
+            later = jnp.where(expand(joins, later), later, 0)
         return take(later, risk.last)
     after = take(risk.entries.stop_index, risk.last) + 1
     # Counting the rows is exact, where a sum of terms that were all removed again might not be.

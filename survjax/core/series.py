@@ -109,14 +109,13 @@ def one_step(data: CoxData, full: Solution, splits: list[Split], own_information
 
     def add_column(hessians: Array, a: Array) -> tuple[Array, Array]:
         gradient, curvature = jax.linearize(partial(slope, unit[a]), full.coef)
-        return lax.fori_loop(
-            a,
-            p,
-            lambda b, packed: lax.dynamic_update_index_in_dim(
+
+        def add_entry(b: Array, packed: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(
                 packed, lax.optimization_barrier(curvature(unit[b])), places[a, b], 0
-            ),
-            hessians,
-        ), gradient
+            )
+
+        return lax.fori_loop(a, p, add_entry, hessians), gradient
 
     places = jnp.asarray(place)
     hessians, gradients = lax.scan(add_column, jnp.zeros((len(rows), len(data.weights)), unit.dtype), jnp.arange(p))

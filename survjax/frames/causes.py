@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.frames.factors import check_missing_marks, check_spelling
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import check_censoring_code
-from survjax.frames.table import as_table, check_missing_marks, check_spelling, find_column, read_column
+from survjax.frames.table import as_table, find_column, read_column
 from survjax.messages import show, warn
 
 MAX_CAUSES = 50

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.expressions import FUNCTIONS
+from survjax.frames.factors import MAX_LEVELS
 from survjax.frames.formula import Formula
-from survjax.frames.table import MAX_LEVELS, Column, as_numbers
+from survjax.frames.table import Column, as_numbers
 from survjax.messages import show
 
 
@@ -57,11 +58,9 @@ def learn_design(formula: Formula, values: dict[str, Column], index: pd.Index) -
     _refuse_huge_factors(formula, values)
     if all(len(term) == 1 and formula.bare_column(term[0]) for term in formula.terms):
         term_names = {name: _plain_names(name, levels.get(name)) for name in values}
-        names, spec, X = (
-            [name for group in term_names.values() for name in group],
-            None,
-            _plain_matrix(formula, values, index),
-        )
+        names = [name for group in term_names.values() for name in group]
+        spec = None
+        X = _plain_matrix(formula, values, index)
     else:
         from formulaic import ModelSpec
 

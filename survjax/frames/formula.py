@@ -70,6 +70,21 @@ class Formula(NamedTuple):
         """The expressions that the model's terms are products of."""
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
+    @property
+    def predictor_terms(self) -> list[str]:
+        """The expressions that a prediction needs a value of."""
+        return [*self.factors, *self.special("strata"), *self.special("offset")]
+
+    @property
+    def predictors(self) -> list[str]:
+        """The columns that those read."""
+        return self.variables(*self.predictor_terms)
+
+    @property
+    def jump_variables(self) -> list[str]:
+        """The columns that jump() terms read, in which a missing value means never."""
+        return self.variables(*self.special("jump"))
+
     def with_terms(self, terms: Any) -> "Formula":
         """This formula with other terms, and its text to match."""
         right = [*map(":".join, terms), *(f"{name}({', '.join(parts)})" for name, parts in self.specials)]

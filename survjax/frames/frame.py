@@ -2,86 +2,19 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from survjax.frames.coding import Coding, code_rows, read_jumps, read_offset
 from survjax.frames.design import Design, learn_design
-from survjax.frames.expressions import excluded_value, uses_other_rows
+from survjax.frames.expressions import excluded_value
+from survjax.frames.factors import check_spelling, check_text_covariate, is_text, used_levels
 from survjax.frames.formula import Formula, parse
 from survjax.frames.response import check_censoring_code, merge_close_times, read_event, read_time
-from survjax.frames.strata import Strata, learn_strata
-from survjax.frames.table import (
-    Column,
-    as_numbers,
-    as_table,
-    check_spelling,
-    check_text_covariate,
-    find_column,
-    is_missing,
-    is_text,
-    read_argument,
-    read_column,
-    used_levels,
-)
+from survjax.frames.table import Column, as_numbers, as_table, find_column, is_missing, read_argument, read_column
 from survjax.messages import counted, show_rows, warn
-
-
-class NewRows(NamedTuple):
-    """Rows to predict for, in the caller's order. Those with a missing value are zero-filled and not `complete`."""
-
-    X: np.ndarray
-    offset: np.ndarray
-    strata: np.ndarray | None
-    jumps: dict[str, np.ndarray]
-    complete: np.ndarray
-    index: pd.Index
-
-
-@dataclass(frozen=True)
-class Coding:
-    """All that is needed to code new rows as the fitted ones were."""
-
-    formula: Formula
-    design: Design
-    strata: Strata | None
-
-    @property
-    def variables(self) -> list[str]:
-        """The columns that a prediction needs."""
-        return _predictors(self.formula)
-
-    def unstratified(self) -> "Coding":
-        """The coding of the covariates alone."""
-        return Coding(self.formula, self.design, None)
-
-    def without_clusters(self) -> "Coding":
-        """The coding for a table that need not say which cluster a row is in."""
-        specials = tuple(special for special in self.formula.specials if special[0] != "cluster")
-        return replace(self, formula=self.formula._replace(specials=specials))
-
-    def new_rows(self, data: Any) -> NewRows:
-        """Code a table of new rows."""
-        table, formula = as_table(data), self.formula
-        if unstable := [formula.label(term) for term in _predictor_terms(formula) if uses_other_rows(term)]:
-            raise ValueError(
-                f"{unstable[0]!r} would be worked out afresh from the new rows, and so mean something else. Fit with "
-                "center(x) or scale(x), which remember their values, or make it a column of the table."
-            )
-        values = {name: read_column(find_column(table, name)) for name in self.variables + _jump_variables(formula)}
-        complete = np.ones(len(table), bool)
-        for missing in formula.gaps(_predictor_terms(formula), values).values():
-            complete &= ~missing
-        X, offset = np.zeros((len(table), len(self.design.names))), np.zeros(len(table))
-        strata, jumps = None if self.strata is None else np.zeros(len(table), int), _jumps(formula, values, table.index)
-        if complete.any():
-            values, index = {name: column[complete] for name, column in values.items()}, table.index[complete]
-            X[complete] = self.design.matrix(values, index)
-            offset[complete] = _offset(formula, values, index) if formula.special("offset") else 0
-            if self.strata is not None and strata is not None:
-                strata[complete] = self.strata.codes([formula.evaluate(e, values) for e in formula.special("strata")])
-        return NewRows(X, offset, strata, jumps, complete, table.index)
 
 
 @dataclass(frozen=True)
@@ -107,6 +40,16 @@ class ModelFrame:
     def names(self) -> tuple[str, ...]:
         """The columns of X."""
         return self.coding.design.names
+
+    @property
+    def stratum_codes(self) -> np.ndarray:
+        """`strata`, or zeros if there are none."""
+        return np.zeros(len(self), int) if self.strata is None else self.strata
+
+    @property
+    def group_labels(self) -> pd.Index:
+        """The name of each stratum, as a group with its own curve."""
+        return pd.Index(["all"]) if self.coding.strata is None else self.coding.strata.labels().rename("group")
 
     def __len__(self) -> int:
         return len(self.time)
@@ -157,13 +100,13 @@ def build_frame(
     if not len(table):
         raise ValueError("The table has no rows. Check the filter or the file that it came from.")
 
-    required = list(dict.fromkeys(parsed.variables(*parsed.response, *parsed.special("cluster")) + _predictors(parsed)))
-    series = {name: find_column(table, name, names) for name in required + _jump_variables(parsed)}
+    required = list(dict.fromkeys(parsed.variables(*parsed.response, *parsed.special("cluster")) + parsed.predictors))
+    series = {name: find_column(table, name, names) for name in required + parsed.jump_variables}
     values = {name: read_column(column) for name, column in series.items()}
     text = [name for name in values if is_text(series[name], values[name])]
     extras = {key: read_argument(table, key, given) for key, given in (("weights", weights), ("cluster", cluster))
               if given is not None}  # fmt: skip
-    gaps = parsed.gaps([*parsed.response, *parsed.special("cluster"), *_predictor_terms(parsed)], values)
+    gaps = parsed.gaps([*parsed.response, *parsed.special("cluster"), *parsed.predictor_terms], values)
     kept = _complete_rows(gaps | {name: is_missing(column) for name, column in extras.values()}, table.index)
     case_weights = None if weights is None else _weights(*extras["weights"], kept, table.index)
     if case_weights is not None:
@@ -177,7 +120,7 @@ def build_frame(
     if excluded := excluded_value(parsed.response[-1]):
         check_censoring_code(parsed.evaluate(excluded[0], values), parsed.label(excluded[0]), excluded[1])
     status = status.copy() if causes else read_event(status, parsed.label(parsed.response[-1]))
-    coding, X, strata = _code(parsed, values, index, coding)
+    coding, X, strata = code_rows(parsed, values, index, coding)
     clusters = [parsed.evaluate(expression, values) for expression in parsed.special("cluster")]
     clusters += [extras["cluster"][1][kept]] if cluster is not None else []
     if len(clusters) > 1:
@@ -189,12 +132,12 @@ def build_frame(
         time=time,
         start=start,
         status=status,
-        offset=_offset(parsed, values, index) if parsed.special("offset") else None,
+        offset=read_offset(parsed, values, index) if parsed.special("offset") else None,
         strata=strata,
         weights=None if case_weights is None else case_weights[kept],
         cluster=cluster_codes,
         cluster_labels=None if cluster_labels is None else pd.Index(np.asarray(cluster_labels)),
-        jumps=_jumps(parsed, values, index),
+        jumps=read_jumps(parsed, values, index),
         variables={name: _own_copy(name, values[name], coding.design, X) for name in coding.variables},
         index=index,
         kept=kept,
@@ -209,18 +152,6 @@ def require_events(frame: ModelFrame) -> None:
             f"There are no events: {formula.label(formula.response[-1])!r} is 0 or False in all "
             f"{counted(len(frame), 'row')}. Check which value marks an event, and whether the column is text."
         )
-
-
-def _predictor_terms(formula: Formula) -> list[str]:
-    return [*formula.factors, *formula.special("strata"), *formula.special("offset")]
-
-
-def _predictors(formula: Formula) -> list[str]:
-    return formula.variables(*_predictor_terms(formula))
-
-
-def _jump_variables(formula: Formula) -> list[str]:
-    return formula.variables(*formula.special("jump"))
 
 
 def _select(values: dict[str, Column], kept: np.ndarray) -> dict[str, Column]:
@@ -287,34 +218,6 @@ def _check_factors(formula: Formula, values: dict[str, Column], text: list[str])
     for name, column in values.items():
         if isinstance(column, pd.Categorical):
             check_spelling(name, column)
-
-
-def _code(
-    formula: Formula, values: dict[str, Column], index: pd.Index, coding: Coding | None
-) -> tuple[Coding, np.ndarray, np.ndarray | None]:
-    expressions = formula.special("strata")
-    columns = [formula.evaluate(expression, values) for expression in formula.special("strata")]
-    for expression, column in zip(expressions, columns):
-        if (undefined := is_missing(column)).any():
-            raise ValueError(f"{formula.label(expression)!r} is undefined in {show_rows(index, undefined)}.")
-    if coding is not None:
-        return coding, coding.design.matrix(values, index), coding.strata.codes(columns) if coding.strata else None
-    design, X = learn_design(formula, values, index)
-    strata, codes = learn_strata([formula.label(e) for e in expressions], columns) if columns else (None, None)
-    return Coding(formula, design, strata), X, codes
-
-
-def _offset(formula: Formula, values: dict[str, Column], index: pd.Index) -> np.ndarray:
-    parts = [as_numbers(formula.evaluate(e, values), formula.label(e), index) for e in formula.special("offset")]
-    return np.sum(parts, axis=0)
-
-
-def _jumps(formula: Formula, values: dict[str, Column], index: pd.Index) -> dict[str, np.ndarray]:
-    times = {
-        f"jump({formula.label(e)})": as_numbers(formula.evaluate(e, values), formula.label(e), index, True)
-        for e in formula.special("jump")
-    }
-    return {name: np.where(np.isnan(column), np.inf, column) for name, column in times.items()}
 
 
 def _own_copy(name: str, column: Column, design: Design, X: np.ndarray) -> Column:

@@ -1,4 +1,4 @@
-"""Subject-intervals: made from a table of visits, split at cut points, and checked."""
+"""Subject-intervals: made from a table of visits, and split at cut points."""
 
 from typing import Any
 
@@ -47,11 +47,10 @@ def visits_to_intervals(
     when, until = np.split(merge_close_times(np.append(when, until)), 2)
     if (late := when >= until).any():
         lost = np.setdiff1d(subject, subject[~late])
+        emptied = f" Subject {show(labels[lost])} has no visit left." if lost.size else ""
         warn(
             f"Dropped {counted(int(late.sum()), 'visit')} at or after the end of follow-up, {end!r}, of subject "
-            f"{show(labels[np.unique(subject[late])])}."
-            + f" Subject {show(labels[lost])} has no visit left."
-            * bool(lost.size)
+            f"{show(labels[np.unique(subject[late])])}.{emptied}"
         )
     order = np.lexsort((when, subject))
     order = order[~late[order]]
@@ -109,20 +108,3 @@ def _censored_unless(kept: np.ndarray, status: pd.Series, censored: Any) -> pd.S
     if isinstance(status.dtype, pd.CategoricalDtype) and censored not in status.cat.categories:
         status = status.cat.add_categories([censored])
     return status.where(kept, bool(censored) if status.dtype.kind == "b" else censored)
-
-
-def subject_faults(
-    subject: np.ndarray, labels: Any, start: np.ndarray | None, stop: np.ndarray, failed: np.ndarray
-) -> str:
-    """What is wrong with the subjects' rows, or nothing: they may not overlap, nor go on after a failure."""
-    start = np.zeros(len(stop)) if start is None else start
-    order = np.lexsort((start, subject))
-    earlier, later = order[:-1], order[1:]
-    faults = {
-        "overlapping intervals": start[later] < stop[earlier],
-        "conflicting outcomes: rows after a failure": failed[earlier],
-    }
-    for fault, marked in faults.items():
-        if (found := np.unique(subject[later][marked & (subject[later] == subject[earlier])])).size:
-            return f"Subject {show(labels[found])} has {fault}."
-    return ""

@@ -13,12 +13,10 @@ from survjax.core.incidence import aalen_johansen_errors
 from survjax.core.programs import padded_size, run
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.table import as_table, read_argument
-from survjax.models.competing import check_subjects
+from survjax.frames.subjects import check_subjects
 from survjax.models.curves import Curves, Steps, check_size, steps_of, with_origin
 from survjax.models.display import Printable
 from survjax.models.incidence import Incidences, labelled_curves
-from survjax.models.kaplan_meier import group_labels
 from survjax.models.sample import case_weights, pad, padded_risk_sets
 
 
@@ -48,16 +46,19 @@ def aalen_johansen(
     Arguments are as in `competing_risks`. As in R, standard errors are the infinitesimal jackknife's: over clusters,
     or else the subjects in `id`, or else rows.
     """
-    options: dict[str, Any] = {
-        "merge_times": merge_times,
-        "specials": ("strata", "cluster"),
-        "causes": True,
-        "groups": True,
-    }
-    frame, labels = read_causes(build_frame(formula, data, weights, cluster, **options), data, censored, causes)
-    check_subjects(frame, data, id)
-    if frame.cluster is None and id is not None:
-        frame = replace(frame, cluster=pd.factorize(read_argument(as_table(data), "id", id)[1][frame.kept])[0])
+    frame = build_frame(
+        formula,
+        data,
+        weights,
+        cluster,
+        merge_times=merge_times,
+        specials=("strata", "cluster"),
+        causes=True,
+        groups=True,
+    )
+    frame, labels = read_causes(frame, data, censored, causes)
+    subjects = check_subjects(frame, data, id)
+    frame = replace(frame, cluster=subjects) if frame.cluster is None else frame
     size = padded_size(len(frame))
     risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, frame.strata)
     units = pad(np.arange(len(frame)) if frame.cluster is None else frame.cluster, size)
@@ -82,7 +83,7 @@ class AalenJohansen(Printable):
     @property
     def groups(self) -> pd.Index:
         """The name of each group."""
-        return group_labels(self._frame)
+        return self._frame.group_labels
 
     def predict_incidence(self, times: Any = None, *, level: float = 0.95, interval: str = "log") -> Incidences:
         """Each cause's `Curves`, with a row for each group, at `times` or at every failure time."""

@@ -22,7 +22,8 @@ from survjax.models.aft_goodness import GoodnessOfFit, goodness_of_fit
 from survjax.models.aft_rows import AftRows, aft_rows, jump_matrix
 from survjax.models.curves import Curves, check_size, survival_bands
 from survjax.models.display import describe_rows
-from survjax.models.inference import Estimates, Regression
+from survjax.models.estimates import Estimates
+from survjax.models.inference import Regression
 from survjax.models.sample import pad
 
 MAX_COLUMNS = 200
@@ -58,9 +59,8 @@ def rank_aft(
     names = (*frame.names, *frame.jumps)
     if not 0 < len(names) <= MAX_COLUMNS:
         raise ValueError(f"The model has {len(names):,} columns, but rank_aft takes from 1 to {MAX_COLUMNS}.")
-    if (units := min(frame.status.sum(), len(frame) if frame.cluster is None else frame.cluster.max() + 1)) <= len(
-        names
-    ):
+    units = min(frame.status.sum(), len(frame) if frame.cluster is None else frame.cluster.max() + 1)
+    if units <= len(names):
         raise ValueError(
             f"{counted(len(names), 'column')} cannot be fitted with {units} events or clusters. Use fewer terms."
         )

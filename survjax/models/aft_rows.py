@@ -61,11 +61,9 @@ def aft_rows(frame: ModelFrame) -> AftRows:
     else:
         order = _subject_order(frame)
     _warn_of_coarse_times(frame, order)
-    unit, size, centre = (
-        np.median(frame.time),
-        padded_size(len(frame), snug=len(frame) > 384),
-        frame.X[order].mean(axis=0),
-    )
+    unit = np.median(frame.time)
+    size = padded_size(len(frame), snug=len(frame) > 384)
+    centre = frame.X[order].mean(axis=0)
 
     def rescaled(times: np.ndarray, fill: float) -> np.ndarray:
         mantissa, exponent = np.frexp(times[order].T / unit)

@@ -21,9 +21,9 @@ from survjax.core.risk import sort_rows, unsort_rows
 from survjax.messages import counted, warn
 from survjax.models.batches import in_blocks, local_batch, progress_bar
 from survjax.models.cox_state import SMALL_ROWS, CoxState, prepare_near
-from survjax.models.crossval import FAILURES, require_finite
 from survjax.models.display import Printable
 from survjax.models.distributions import critical_value
+from survjax.models.failures import coefficient_table, failure_reasons, require_finite
 from survjax.models.folds import subjects
 from survjax.models.options import read_count, read_seed
 from survjax.models.sample import Sample, pad, padded_sample
@@ -103,16 +103,13 @@ class Bootstrap(Printable):
     @property
     def coef(self) -> pd.DataFrame:
         """Replicates x terms; NaN for a failed replicate."""
-        unknown = (self._status != 0)[:, None] | self._state.solution.aliased
-        return pd.DataFrame(np.where(unknown, np.nan, self._coef), columns=list(self._state.frame.names)).rename_axis(
-            "replicate"
-        )
+        labels = pd.RangeIndex(len(self._status), name="replicate")
+        return coefficient_table(self._state, self._coef, self._status, labels)
 
     @property
     def failed(self) -> pd.Series:
         """The reason for each failed replicate."""
-        failed = np.flatnonzero(self._status)
-        return pd.Series([FAILURES[Status(code)] for code in self._status[failed]], failed, object, "reason")
+        return failure_reasons(self._status, np.arange(len(self._status)))
 
     @property
     def n_failed(self) -> int:

@@ -12,17 +12,19 @@ from survjax.core.numerics import check_option
 from survjax.core.programs import padded_size, run
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.intervals import read_cuts, subject_faults
+from survjax.frames.intervals import read_cuts
 from survjax.frames.paths import path_starts
 from survjax.frames.response import read_requested_times
-from survjax.frames.table import as_table, read_argument
-from survjax.messages import counted, warn
+from survjax.frames.subjects import check_subjects
+from survjax.messages import counted
 from survjax.models import cause_fits
+from survjax.models.chi_square import quadratic_test
 from survjax.models.curves import Curves, check_size
 from survjax.models.display import describe_rows
 from survjax.models.fine_gray import fine_gray
 from survjax.models.incidence import Incidences, by_cause, labelled_curves, predict_states
-from survjax.models.inference import Regression, quadratic_test
+from survjax.models.inference import Regression
+from survjax.models.joint import Joint, Options
 from survjax.models.options import wants_robust
 from survjax.models.sample import pad
 
@@ -73,23 +75,9 @@ def competing_risks(
     frame, labels = read_causes(frame, data, censored, causes)
     check_subjects(frame, data, id)
     robust = wants_robust(frame, robust)
-    options = cause_fits.Options(ties or "efron", ridge, robust, max_iter, None if cuts is None else read_cuts(cuts))
+    options = Options(ties or "efron", ridge, robust, max_iter, None if cuts is None else read_cuts(cuts))
     joint = _MODELS[model][0](frame, labels, options)
     return CompetingRisks(joint.estimates, model, labels, robust or model == "fine-gray", frame, joint, options.cuts)
-
-
-def check_subjects(frame: ModelFrame, data: Any, id: Any) -> None:
-    """Refuse subjects whose rows cannot be one history. Clusters may be groups, so they only get a warning."""
-    if id is not None:
-        subject, labels = pd.factorize(read_argument(as_table(data), "id", id)[1][frame.kept])
-        if (subject < 0).any():
-            raise ValueError("id is missing in some rows. Name every row's subject.")
-        if fault := subject_faults(subject, np.asarray(labels), frame.start, frame.time, frame.status > 0):
-            raise ValueError(f"{fault} Mend those rows.")
-    elif frame.cluster is not None and frame.start is not None:
-        fault = subject_faults(frame.cluster, frame.cluster_labels, frame.start, frame.time, frame.status > 0)
-        if fault:
-            warn(f"{fault} If the clusters are groups of subjects, name the subjects with id=.")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -100,7 +88,7 @@ class CompetingRisks(Regression):
     causes: tuple
     robust: bool
     _frame: ModelFrame
-    _joint: cause_fits.Joint
+    _joint: Joint
     _cuts: np.ndarray | None
 
     def __getitem__(self, cause: Any) -> Any:

@@ -15,16 +15,19 @@ from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.messages import counted, warn
 from survjax.models import cox_diagnostics, profiles
 from survjax.models.bootstrap import Bootstrap, bootstrap
+from survjax.models.chi_square import chi_square_test, quadratic_test
 from survjax.models.cox_curves import CoxCurves, cox_curves
 from survjax.models.cox_state import CoxState, fit_state
 from survjax.models.crossval import CrossValidation, cross_validate
 from survjax.models.curves import Curves
+from survjax.models.dispersion import dispersion_measures
 from survjax.models.display import describe_rows
-from survjax.models.inference import Regression, checked_estimates, chi_square_test, quadratic_test
+from survjax.models.estimates import checked_estimates
+from survjax.models.inference import Regression
 from survjax.models.options import wants_robust
 from survjax.models.risk_groups import group_curves
 from survjax.models.sample import case_weights
-from survjax.models.variation import ExplainedVariation, cox_explained_variation, other_measures
+from survjax.models.variation import ExplainedVariation, cox_explained_variation
 
 
 def coxph(
@@ -260,7 +263,7 @@ class CoxModel(Regression):
     def dispersion_measures(self, tau: Any, shrinkage: float = 1.0, baseline: str | None = None) -> pd.Series:
         """Verweij and van Houwelingen's section 5: equation 3 and its R2 and Korn and Simon's measure, up to `tau`,
         and Schemper's measure over all follow-up. `shrinkage` multiplies the coefficients."""
-        return other_measures(self._state, tau, shrinkage, baseline or self.ties)
+        return dispersion_measures(self._state, tau, shrinkage, baseline or self.ties)
 
     def cross_validate(
         self,

@@ -11,7 +11,7 @@ from survjax.core.baseline import BASELINES
 from survjax.core.numerics import check_option
 from survjax.core.prediction import HazardParts, hazard_parts, predicted_hazard
 from survjax.core.programs import run
-from survjax.frames.frame import NewRows
+from survjax.frames.coding import NewRows
 from survjax.models.cox_state import CoxState, prepare
 from survjax.models.curves import (
     Bands,
@@ -58,7 +58,7 @@ class CoxCurves:
     def step_hazard(self, new: Any, times: Any, proportional: bool) -> Curves:
         """The hazard taken as constant between death times (3.14, 3.17)."""
         rows, times = self._request(new, times)
-        jumps, relative = self.steps.locate(self._strata(rows)[:, None], times[None, :]), self._relative(rows)[:, None]
+        jumps, relative = self.steps.locate(rows.stratum_codes[:, None], times[None, :]), self._relative(rows)[:, None]
         at = self._relative_at_zero() if proportional else relative
         estimate = self._step_hazard(jumps, at) * (relative / at)
         return without_bands(times, estimate, rows.index, "Hazard")
@@ -71,7 +71,7 @@ class CoxCurves:
         def bands(numbers: np.ndarray, jumps: np.ndarray) -> Bands:
             return survival_bands(*self._at_jumps(X[numbers], relative[numbers], jumps), level, interval)
 
-        return pd.DataFrame(quantile_times(bands, self.steps, self._strata(rows), q), rows.index)
+        return pd.DataFrame(quantile_times(bands, self.steps, rows.stratum_codes, q), rows.index)
 
     def table(self) -> pd.DataFrame:
         """The baseline at each death time, for covariates of zero."""
@@ -86,9 +86,6 @@ class CoxCurves:
         check_size(len(rows.index), len(times))
         return rows, times
 
-    def _strata(self, rows: NewRows) -> np.ndarray:
-        return np.zeros(len(rows.index), int) if rows.strata is None else rows.strata
-
     def _relative(self, rows: NewRows) -> np.ndarray:
         return np.exp(np.where(rows.complete, self.state.linear_predictor(rows.X, rows.offset, self.scale), np.nan))
 
@@ -96,7 +93,7 @@ class CoxCurves:
         return np.exp(-self.scale * self.state.centre @ self.state.coef)
 
     def _hazards(self, rows: NewRows, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        X, relative, strata = rows.X - self.state.centre, self._relative(rows), self._strata(rows)
+        X, relative, strata = rows.X - self.state.centre, self._relative(rows), rows.stratum_codes
         if rows.strata is None:
             return self._at_jumps(X, relative, self.steps.locate(np.zeros((1, 1), int), times[None, :]))
         hazard, se = np.empty((2, len(X), len(times)))

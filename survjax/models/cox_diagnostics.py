@@ -11,9 +11,9 @@ from survjax.core.numerics import check_option
 from survjax.core.programs import run
 from survjax.core.residuals import time_interaction_score
 from survjax.messages import show
+from survjax.models.chi_square import quadratic_test
 from survjax.models.cox_state import CoxState, prepare
 from survjax.models.curves import steps_of
-from survjax.models.inference import quadratic_test
 from survjax.models.sample import Sample, case_weights, pad, padded_risk_sets, sum_by
 
 RESIDUALS = ("martingale", "deviance", "score", "schoenfeld", "scaled_schoenfeld", "dfbeta", "dfbetas")
@@ -50,14 +50,10 @@ def transformed_time(state: CoxState, transform: Any) -> np.ndarray:
         steps, positions = steps_of(risk, len(frame))
         survival = run(core.kaplan_meier, risk, pad(np.ones(len(frame)), len(risk.order))).survival[positions]
         return 1 - np.append(1, survival)[np.searchsorted(steps.time, frame.time)]
+    if transform == "rank":
+        return pd.Series(frame.time).rank().to_numpy()
     with np.errstate(divide="ignore"):
-        return (
-            pd.Series(frame.time).rank().to_numpy()
-            if transform == "rank"
-            else np.log(frame.time)
-            if transform == "log"
-            else frame.time
-        )
+        return np.log(frame.time) if transform == "log" else frame.time
 
 
 def _interaction(coef: Array, sample: Sample, ties: str, ridge: Array, g: Array) -> tuple[Array, Array]:
@@ -101,6 +97,5 @@ def concordance(state: CoxState) -> tuple[float, float]:
     """Harrell's C and its standard error."""
     sample = state.sample
     found = run(core.concordance, pad(state.eta, len(sample.weights)), sample.risk, sample.weights)
-    return float(found.estimate), float(
-        np.linalg.norm(sum_by(state.frame.cluster, found.influence[: len(state.frame), None]))
-    )
+    influence = sum_by(state.frame.cluster, found.influence[: len(state.frame), None])
+    return float(found.estimate), float(np.linalg.norm(influence))

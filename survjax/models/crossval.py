@@ -17,25 +17,10 @@ from survjax.models.cox_curves import cox_curves
 from survjax.models.cox_state import CoxState, fit_state
 from survjax.models.curves import Curves
 from survjax.models.display import Printable
+from survjax.models.failures import coefficient_table, failure_reasons, require_finite
 from survjax.models.folds import FoldFits, Folds, read_folds
 from survjax.models.risk_groups import percentile_curves
 from survjax.models.sample import case_weights, pad, sum_by
-
-FAILURES = {
-    Status.ITERATION_LIMIT: "did not converge",
-    Status.INFINITE_COEFFICIENT: "infinite coefficient",
-    Status.SINGULAR: "lost a level or column",
-    Status.NO_EVENTS: "no events left",
-    Status.NON_FINITE: "overflow",
-}
-
-
-def require_finite(state: CoxState, job: str) -> None:
-    """Refuse to refit a model that has no maximum itself."""
-    if state.solution.status not in (Status.CONVERGED, Status.SINGULAR):
-        names = np.array(state.frame.names, object)[state.solution.infinite]
-        problem = f"the coefficient of {show(names)} is infinite" if len(names) else "the fit did not converge"
-        raise ValueError(f"Cannot {job}: {problem}. {Status(int(state.solution.status)).advice}")
 
 
 def cross_validate(
@@ -82,9 +67,7 @@ class CrossValidation(Printable):
     @property
     def failed(self) -> pd.Series:
         """The reason for each fold that could not be fitted."""
-        failed = np.flatnonzero(self._fits.status)
-        reasons = [FAILURES[Status(code)] for code in self._fits.status[failed]]
-        return pd.Series(reasons, self._folds.labels[failed], object, "reason")
+        return failure_reasons(self._fits.status, self._folds.labels)
 
     @property
     def folds(self) -> pd.Series:
@@ -99,10 +82,7 @@ class CrossValidation(Printable):
     @property
     def coef_loo(self) -> pd.DataFrame:
         """The coefficients without each fold."""
-        unknown = (self._fits.status != 0)[:, None] | self._state.solution.aliased
-        return pd.DataFrame(
-            np.where(unknown, np.nan, self._fits.coef), self._folds.labels, list(self._state.frame.names)
-        )
+        return coefficient_table(self._state, self._fits.coef, self._fits.status, self._folds.labels)
 
     @property
     def cvl(self) -> float:
@@ -133,10 +113,8 @@ class CrossValidation(Printable):
     def index_loo(self) -> pd.Series:
         """Each row's prognostic index, from the coefficients estimated without it. Centring is within strata."""
         frame, coef = self._state.frame, np.where((self._fits.status != 0)[:, None], np.nan, self._fits.coef)
-        strata, weights = (
-            np.zeros(len(frame), int) if frame.strata is None else frame.strata,
-            case_weights(frame)[:, None],
-        )
+        strata = frame.stratum_codes
+        weights = case_weights(frame)[:, None]
         X = frame.X - self.center * (sum_by(strata, weights * frame.X) / sum_by(strata, weights))[strata]
         return pd.Series(np.einsum("ip,ip->i", X, coef[self._folds.codes]), frame.index, name="index_loo")
 

@@ -12,10 +12,12 @@ from survjax import core
 from survjax.core.fine_gray import fine_gray_baseline, fine_gray_data
 from survjax.core.prediction import HazardParts, predicted_hazard
 from survjax.core.programs import run
-from survjax.frames.frame import ModelFrame, NewRows
-from survjax.models.cause_fits import Joint, Options, joined, of_cause
+from survjax.frames.coding import NewRows
+from survjax.frames.frame import ModelFrame
 from survjax.models.curves import Steps, steps_of, with_origin
-from survjax.models.inference import Regression, checked_estimates
+from survjax.models.estimates import checked_estimates
+from survjax.models.inference import Regression
+from survjax.models.joint import Joint, Options, joined, of_cause
 from survjax.models.options import read_ridge
 from survjax.models.sample import Sample, pad, padded_sample, sum_by
 

@@ -13,7 +13,7 @@ from survjax import core
 from survjax.core.incidence import incidence_errors
 from survjax.core.numerics import take
 from survjax.core.programs import padded_size
-from survjax.frames.frame import NewRows
+from survjax.frames.coding import NewRows
 from survjax.messages import show
 from survjax.models.batches import local_batch
 from survjax.models.curves import Curves, Steps, probability_bands
@@ -108,8 +108,8 @@ def predict_states(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Survival and incidences with their standard errors, each curves x times x (1 + causes)."""
     count, width = len(rows.index) // len(starts), len(starts)
-    strata = np.zeros(count, int) if rows.strata is None else rows.strata[::width]
-    if rows.strata is not None and (rows.strata != strata.repeat(width))[rows.complete].any() and rows.complete.all():
+    strata = rows.stratum_codes[::width]
+    if rows.complete.all() and (rows.stratum_codes != strata.repeat(width)).any():
         raise ValueError("A covariate path must stay within one stratum.")
     low, high = steps.bounds(strata)
     places = pad(steps.locate(strata[:, None], times[None, :]), 8 << ((len(times) - 1) // 8).bit_length(), -1)

@@ -3,95 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from survjax.core.newton import Status
-from survjax.messages import show, warn
-from survjax.models.display import Printable, format_p
-from survjax.models.distributions import chi2_p, critical_value, normal_p
-
-
-class ChiSquareTest(NamedTuple):
-    """A chi-squared statistic with its degrees of freedom and p-value."""
-
-    chi2: float
-    df: float
-    p_value: float
-
-    def __str__(self) -> str:
-        p = format_p(self.p_value)
-        return f"chi2 = {self.chi2:.2f} on {self.df:.4g} df, p {p.replace('<', '< ') if '<' in p else '= ' + p}"
-
-
-def chi_square_test(chi2: float, df: float) -> ChiSquareTest:
-    """The test, with its p-value."""
-    return ChiSquareTest(float(chi2), df, chi2_p(float(chi2), df))
-
-
-def quadratic_test(estimate: np.ndarray, covariance: np.ndarray) -> ChiSquareTest:
-    """estimate' covariance^- estimate, on as many degrees of freedom as the covariance has rank."""
-    if not (np.isfinite(estimate).all() and np.isfinite(covariance).all()):
-        return chi_square_test(np.nan, len(estimate))
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    kept = values > 1e-12 * values.max(initial=0)
-    return chi_square_test(np.sum((estimate / scale @ vectors[:, kept]) ** 2 / values[kept]), int(kept.sum()))
-
-
-class Estimates(NamedTuple):
-    """Coefficients and their covariance, both zero for aliased columns."""
-
-    names: tuple[str, ...]
-    coef: np.ndarray
-    covariance: np.ndarray
-    aliased: np.ndarray
-    infinite: np.ndarray
-    null_space: np.ndarray  # (p, aliased columns): directions that the data say nothing about
-
-    def combine(self, L: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """L coef and its covariance: NaN where it cannot be estimated, with infinite variance if it diverges."""
-        estimate, covariance = L @ self.coef, L @ self.covariance @ L.T
-        diverges = np.flatnonzero((L[:, self.infinite] != 0).any(axis=1))
-        covariance[diverges, diverges] = np.inf
-        unknown = (np.abs(L @ self.null_space) > 1e-7 * (np.abs(L) @ np.abs(self.null_space))).any(axis=1)
-        estimate[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
-        return estimate, covariance
-
-
-def checked_estimates(names: tuple[str, ...], fit: Any, covariance: np.ndarray, subject: str = "") -> Estimates:
-    """Turn a core fit's status into warnings and errors that name the columns."""
-    status, labels, prefix = Status(int(fit.status)), np.array(names, object), f"{subject}: " if subject else ""
-    if status in (Status.NO_EVENTS, Status.NON_FINITE):
-        advice = status.advice if status == Status.NO_EVENTS else "The likelihood overflows. Rescale extreme columns."
-        raise ValueError(f"{prefix}Cannot fit {show(names)}. {advice}")
-    if fit.aliased.any():
-        warn(
-            f"{prefix}{show(labels[fit.aliased])}: aliased, that is, constant or a combination of earlier columns "
-            "within the risk sets. The coefficient is NaN. Take the term out of the formula."
-        )
-    if fit.infinite.any():
-        warn(
-            f"{prefix}The coefficient of {show(labels[fit.infinite])} is infinite, so its value and Wald test mean "
-            f"nothing. {Status.INFINITE_COEFFICIENT.advice}"
-        )
-    elif status == Status.ITERATION_LIMIT:
-        warn(f"{prefix}The fit of {show(names)} did not converge. {status.advice}")
-    return Estimates(names, fit.coef, covariance, fit.aliased, fit.infinite, _null_space(fit))
-
-
-def _null_space(fit: Any) -> np.ndarray:
-    if not fit.aliased.any():
-        return np.zeros((len(fit.coef), 0))
-    null_space = np.eye(len(fit.coef))[:, fit.aliased] - fit.covariance @ fit.information[:, fit.aliased]
-    # Rounding noise would tie an aliased column to others that have no part in it.
-    size = np.sqrt(np.abs(np.diag(fit.information)))
-    unrelated = (np.abs(null_space) * size[:, None] < 1e-7 * size[fit.aliased]) | (np.abs(null_space) < 1e-13)
-    null_space[unrelated & ~fit.aliased[:, None]] = 0
-    return null_space
+from survjax.messages import show
+from survjax.models.chi_square import ChiSquareTest, quadratic_test
+from survjax.models.display import Printable
+from survjax.models.distributions import critical_value, normal_p
+from survjax.models.estimates import Estimates
 
 
 @lru_cache(maxsize=64)

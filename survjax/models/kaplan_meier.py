@@ -12,6 +12,7 @@ from survjax.core.groups import robust_variance
 from survjax.core.programs import padded_size, run
 from survjax.core.risk import RiskSets
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.models.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.curves import (
     Bands,
     Curves,
@@ -24,7 +25,6 @@ from survjax.models.curves import (
     with_origin,
 )
 from survjax.models.display import Printable
-from survjax.models.inference import ChiSquareTest, chi_square_test
 from survjax.models.options import wants_robust
 from survjax.models.sample import case_weights, pad, padded_risk_sets
 
@@ -72,11 +72,6 @@ def _estimate(risk: RiskSets, weights: Array, cluster: Array | None, start: Arra
     return columns
 
 
-def group_labels(frame: ModelFrame) -> pd.Index:
-    """The name of each curve."""
-    return pd.Index(["all"]) if frame.coding.strata is None else frame.coding.strata.labels().rename("group")
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class LogRankTest(Printable):
     """The log-rank test, with observed and expected events by group in `table`."""
@@ -104,7 +99,7 @@ class KaplanMeier(Printable):
     @property
     def groups(self) -> pd.Index:
         """The name of each curve."""
-        return group_labels(self._frame)
+        return self._frame.group_labels
 
     def to_frame(self) -> pd.DataFrame:
         """The life table: a row for each group and death time."""
@@ -133,7 +128,7 @@ class KaplanMeier(Printable):
         """Each group's rows, events and median; or, as in R, its survival at some `times`."""
         if times is not None:
             return self.predict_survival(times).to_frame().rename(columns={"row": "group"})
-        groups = np.zeros(len(self._frame), int) if self._frame.strata is None else self._frame.strata
+        groups = self._frame.stratum_codes
         counts = {"n": np.bincount(groups), "events": np.bincount(groups, self._frame.status).astype(int)}
         return pd.DataFrame(counts, self.groups).join(self.median().rename(columns={"estimate": "median"}))
 

@@ -13,7 +13,8 @@ from survjax.core.programs import padded_size, run
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show, warn
 from survjax.models.cox_state import MAX_COLUMNS
-from survjax.models.inference import Estimates, Regression, checked_estimates
+from survjax.models.estimates import Estimates, checked_estimates
+from survjax.models.inference import Regression
 from survjax.models.options import read_ridge
 from survjax.models.sample import case_weights, pad, sum_by
 

@@ -11,7 +11,8 @@ import pandas as pd
 from survjax.frames.frame import ModelFrame
 from survjax.frames.table import tidy_name
 from survjax.messages import show
-from survjax.models.inference import Estimates, wald_table
+from survjax.models.estimates import Estimates
+from survjax.models.inference import wald_table
 
 _MAX_COMBINATIONS = 1000
 Profile = Mapping[str, Any]

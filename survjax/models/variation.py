@@ -3,13 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from survjax import core
-from survjax.core.curve_measures import dispersion
 from survjax.core.interpolation import nodes_needed
 from survjax.core.programs import padded_size, run
 from survjax.core.risk import RiskSets
@@ -17,13 +14,12 @@ from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.response import read_requested_times
 from survjax.models.cox_curves import cox_curves
 from survjax.models.cox_state import CoxState
-from survjax.models.curves import Curves, check_size, steps_of
+from survjax.models.curves import Curves, check_size
 from survjax.models.display import Printable
 from survjax.models.sample import case_weights, pad, padded_risk_sets
 
 MEASURES = ("D", "Dx", "V", "Vw", "V1", "V2")
 _MAX_SPAN = 300
-_MAX_DISPERSION_CELLS = 10**10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -134,12 +130,10 @@ def cox_explained_variation(
         if frame.strata is not None:
             # Rows of weight zero mark where each stratum's curve jumps.
             extra = np.flatnonzero(curves.steps.time <= frame.time.max())
-            time, strata = (
-                np.append(frame.time, curves.steps.time[extra]),
-                np.append(frame.strata, curves.steps.stratum[extra]),
-            )
+            time = np.append(frame.time, curves.steps.time[extra])
+            strata = np.append(frame.strata, curves.steps.stratum[extra])
             frame = replace(frame, time=time, strata=strata, status=pad(frame.status, len(time)))
-        strata = np.zeros(len(frame), int) if frame.strata is None else frame.strata
+        strata = frame.stratum_codes
         hazard = curves.parts.hazard[curves.steps.locate(strata, frame.time)]
         hazard = pad(hazard, padded_size(len(frame)), np.inf)
     size = padded_size(len(frame))
@@ -184,31 +178,3 @@ def explained_variation(
     size = padded_size(len(frame), snug=True)
     risk, row_weights = padded_risk_sets(size, frame.time, frame.status), pad(case_weights(frame), size)
     return _result(run(core.curve_variation, pad(survival.T, size).T, times[order], risk, row_weights, grid=grid))
-
-
-def _dispersions(survival: Array, time: Array, event: Array, *shared: Array) -> Array:
-    return jax.vmap(lambda *row: dispersion(*row, *shared))(survival, time, event)
-
-
-def other_measures(state: CoxState, tau: Any, shrinkage: float, baseline: str) -> pd.Series:
-    """The measures of Verweij and van Houwelingen's section 5."""
-    frame, scale = followed_to(state.frame, None), shrinkage_factor(state, shrinkage)
-    weights, end = case_weights(frame), min(read_tau(tau), frame.time.max())
-    pooled = padded_risk_sets(len(state.sample.weights), frame.time, frame.status)
-    steps, positions = steps_of(pooled, len(frame))
-    if len(frame) * len(positions) > _MAX_DISPERSION_CELLS:
-        raise ValueError(f"Rows times death times is past the limit of {_MAX_DISPERSION_CELLS:.0e}. Round the times.")
-    km = run(core.kaplan_meier, pooled, state.sample.weights)
-    marginal, curves = km.survival[positions], cox_curves(state, state.solution.covariance, baseline, scale)
-    relative = np.exp(state.linear_predictor(frame.X, frame.offset, scale))
-    chunk, totals = min(max(2**20 // len(positions), 1), len(frame)), np.zeros((2, 3))
-    for low in range(0, len(frame), chunk):
-        rows = np.arange(low, low + chunk) % len(frame)
-        strata = np.zeros((1, 1), int) if frame.strata is None else frame.strata[rows, None]
-        survival = np.exp(-relative[rows, None] * curves.parts.hazard[curves.steps.locate(strata, steps.time[None, :])])
-        shared = frame.time[rows], frame.status[rows], steps.time, marginal, km.n_events[positions], np.float64(end)
-        for total, values in zip(totals, (survival, np.tile(marginal, (chunk, 1)))):
-            total += pad(weights[low : low + chunk], chunk) @ run(_dispersions, values, *shared)
-    divergence, (korn_simon, schemper) = totals[0, 0], 1 - totals[0, 1:] / totals[1, 1:]
-    measures = {"dispersion": divergence, "r2": -np.expm1(-2 * divergence / weights.sum())}
-    return pd.Series(measures | {"korn_simon": korn_simon, "schemper": schemper})

@@ -38,12 +38,10 @@ def competing_risks(
 
 def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
     """One cohort's estimates. Visits are one unit apart; the marker starts standard normal and takes a random walk."""
-    (marker_key, failure_key), n, visits, truth = (
-        jax.random.split(quick_key(key)),
-        design["n"],
-        design["visits"],
-        design["truth"],
-    )
+    (marker_key, failure_key) = jax.random.split(quick_key(key))
+    n = design["n"]
+    visits = design["visits"]
+    truth = design["truth"]
     moves = (
         jax.random.normal(marker_key, (n, visits)) * jnp.where(jnp.arange(visits), design["marker_step"], 1)[None, :]
     )
@@ -52,10 +50,8 @@ def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
     left = time[:, None] - jnp.arange(visits)[None, :]
     causes = jnp.where(left <= 1, cause[:, None], 0).ravel()
     fit = core.piecewise_fit(X.reshape(-1, 2), jnp.clip(left, 0, 1).ravel(), causes, len(truth), (left > 0).ravel())
-    error, se = (
-        jnp.column_stack([fit.intercept, fit.coef]) - truth,
-        jnp.sqrt(jnp.diagonal(fit.covariance, axis1=1, axis2=2)),
-    )
+    error = jnp.column_stack([fit.intercept, fit.coef]) - truth
+    se = jnp.sqrt(jnp.diagonal(fit.covariance, axis1=1, axis2=2))
     return {"error": error, "se": se, "covered": jnp.abs(error) <= _Z * se, "status": fit.status}
 
 

@@ -170,11 +170,10 @@ def _report(config: dict[str, Any], result: StudyResult) -> tuple[pd.DataFrame, 
             cell = design["truth"], design["n"], design["censoring"], name
             row = dict(zip(_KEYS, (*cell, statistic))) | {"paper": printed.get(cell, {}).get(statistic, np.nan)}
             for method in reversed(METHODS):
-                summary = describe(
-                    values.get(f"{method}, {name}, {statistic}", np.zeros(0))[
-                        good if method in config["methods"] else []
-                    ]
+                rejected = (
+                    values[f"{method}, {name}, {statistic}"][good] if method in config["methods"] else np.zeros(0)
                 )
+                summary = describe(rejected)
                 row |= {method: summary["mean"], f"{method}_mcse": summary["mcse"]}
             rows.append(row | {"failed": int((~good).sum())})
     table = pd.DataFrame(rows)
