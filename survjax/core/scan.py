@@ -63,6 +63,7 @@ def _sum_in_turn(values: Array, carry: Array | None, initial: Array | None, reve
     initial = jnp.zeros(values.shape[1:], values.dtype) if initial is None else initial
     if initial.size <= 16:
         return loop(values, carry, initial)
+    # XLA makes one kernel of a narrow loop by itself, with these attributes. It would dispatch a wide one row by row.
     return set_xla_metadata(jax.jit(loop)(values, carry, initial), xla_cpu_small_call="true", inlineable="false")
 
 

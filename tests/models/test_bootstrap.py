@@ -34,6 +34,20 @@ def test_larger_samples_equal_really_resampling(ties, digits):
         close(boot.coef.loc[replicate], sj.coxph(formula, resampled(data, boot, replicate), ties).coef)
 
 
+@pytest.mark.parametrize("method", ["resample", "multiplier"])
+def test_wide_blocks_of_untied_weighted_intervals_equal_real_refits(method):
+    data, formula = simulated(450, digits=None), "Surv(start, time, event) ~ x0 + x1 + strata(s)"
+    data = data.assign(start=data["time"] * (data.index % 3) / 4, s=data.index % 2, w=0.5 + data.index % 4)
+    boot = sj.coxph(formula, data, weights="w").bootstrap(130, method=method)
+    for replicate in range(0, 130, 16):
+        rows = (
+            resampled(data, boot, replicate)
+            if method == "resample"
+            else data.assign(w=data["w"] * boot.weights(replicate))
+        )
+        close(boot.coef.loc[replicate], sj.coxph(formula, rows, weights="w", robust=False).coef)
+
+
 def test_multipliers_are_case_weights_and_agree_with_the_sandwich():
     data, formula = simulated(300), "Surv(time, event) ~ x0 + x1"
     fit = sj.coxph(formula, data, robust=True)
