@@ -1,15 +1,17 @@
 """Checks on factors: text that is not meant as one, marks for missing values, and levels spelt in two ways."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
 
-from survjax.frames.table import Column, number_advice, quoted, tidy_name
+from survjax.frames.table import DATE, Column, number_advice, quoted, tidy_name
 from survjax.messages import show, warn
 
 MAX_LEVELS = 1000
 _NUMBER = re.compile(r"[<>]?=?\s*[-+\u2212]?(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*%?")
+_WITH_UNIT = re.compile(r"^[-+]?\d[\d.,]*\s*(\D+)$")
 _MISSING_MARKS = {".", "-", "?", "na", "n/a", "nan", "null", "#n/a", "#value!", "#div/0!"}
 
 
@@ -37,6 +39,11 @@ def check_text_covariate(name: str, column: pd.Categorical) -> None:
         # A few whole numbers beside a word, such as grades 1 to 4 and "unknown", are an ordinary factor.
         if not words:
             warn(message)
+    elif len(labels) > 5 and len(units := {_WITH_UNIT.sub(r"\1", label) for label in labels}) == 1:
+        warn(
+            f"Column {name!r} is text, but looks like numbers in {units.pop()!r}, and each value gets a coefficient. "
+            f"Take the unit off and use pd.to_numeric; if it is a factor, write C({quoted(name)})."
+        )
     elif len(labels) > 50 or len(labels) > max(len(column) / 2, 8):
         warn(
             f"Column {name!r} is text with {len(labels):,} different values ({show(labels, 3)}), and each gets a "
@@ -46,21 +53,33 @@ def check_text_covariate(name: str, column: pd.Categorical) -> None:
         check_missing_marks(name, column)
 
 
-def check_missing_marks(name: str, column: pd.Categorical) -> None:
-    """Warn of a level that looks like a mark for a missing value."""
-    if marks := [label for label in column.categories if str(label).strip().lower() in _MISSING_MARKS - {"-"}]:
+def check_missing_marks(name: str, column: pd.Categorical, ignored: str = "-") -> None:
+    """Warn of a level that looks like a mark for a missing value. A dash is `ignored`, as it often means negative."""
+    if marks := [label for label in column.categories if str(label).strip().lower() in _MISSING_MARKS - {ignored}]:
         warn(f"Column {name!r} has the level {show(marks)}. If that means missing, read the file with na_values=.")
 
 
 def check_spelling(name: str, column: pd.Categorical) -> None:
-    """Warn of levels that differ only in case, spacing or the encoding of accents."""
+    """Warn of levels that differ only in case, spacing or accents."""
     if column.categories.dtype.kind != "O":
         return
     spellings: dict[str, list] = {}
     for label in column.categories.tolist():
-        spellings.setdefault(" ".join(tidy_name(label).casefold().split()), []).append(label)
+        plain = re.sub("[\\u0300-\\u036f]", "", unicodedata.normalize("NFD", tidy_name(label)))
+        spellings.setdefault(" ".join(plain.casefold().split()), []).append(label)
     if alike := [label for labels in spellings.values() if len(labels) > 1 for label in labels]:
         warn(
-            f"Column {name!r} has levels that differ only in case or spaces, and are kept apart: {show(alike)}. "
-            "If they are the same, clean them with .str.strip().str.lower()."
+            f"Column {name!r} has levels that differ only in case or spaces or accents, and are kept apart: "
+            f"{show(alike)}. If they are the same, clean them with .str.strip().str.lower() or .replace()."
         )
+
+
+def check_tested_for_missing(name: str, column: pd.Categorical) -> None:
+    """A formula asks where this text column is missing, so stray text in it would count as a value."""
+    is_value = [bool(DATE.fullmatch(label) or _NUMBER.fullmatch(label.strip())) for label in column.categories]
+    if len(is_value) / 2 < sum(is_value) < len(is_value):
+        raise ValueError(
+            f"The formula asks where {name!r} is missing, but among its dates or numbers it also holds "
+            f"{show(column.categories[~np.array(is_value)])}. Read the file with na_values=[...] if that means missing."
+        )
+    check_missing_marks(name, column, ignored="")

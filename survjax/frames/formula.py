@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from survjax.frames.expressions import FUNCTIONS, as_in_r, must_be_known
-from survjax.frames.table import Column, is_missing, quoted, read_column, tidy_name
+from survjax.frames.expressions import FUNCTIONS, as_in_r, in_days, must_be_known
+from survjax.frames.table import Column, is_missing, number_advice, quoted, read_column, tidy_name
 
 SPECIALS = ("strata", "offset", "cluster", "jump")
 _RESERVED = {"True", "False", "None", "TRUE", "FALSE", "NA", "np", "contr", "and", "or", "not", "in", "if", "else"}
@@ -103,7 +103,7 @@ class Formula(NamedTuple):
         if (name := self.bare_column(expression)) is not None:
             return values[name]
         used = self.aliased({name: values[name] for name in self.variables(expression)})
-        scope: dict[str, Any] = FUNCTIONS | {alias: pd.Series(column) for alias, column in used.items()}
+        scope: dict[str, Any] = FUNCTIONS | {alias: pd.Series(in_days(column)) for alias, column in used.items()}
         try:
             with np.errstate(all="ignore"):
                 result = eval(expression, {"__builtins__": {"__import__": __import__}}, scope)
@@ -121,8 +121,10 @@ class Formula(NamedTuple):
         factors = [name for name in self.variables(*expressions) if isinstance(values[name], pd.Categorical)]
         if isinstance(error.__cause__ or error, NameError):
             message += " A formula knows only a few functions, so make this a column of the table first."
+        elif factors and "Unordered" in message and not re.search(r"^\d", str(values[factors[0]].categories[0])):
+            message += f" Give {factors[0]!r} an order with pd.Categorical(..., levels, ordered=True), or use %in%."
         elif factors and isinstance(error.__cause__ or error, TypeError):
-            message += f" Column {factors[0]!r} is text or a factor: convert it with pd.to_numeric or pd.to_datetime."
+            message += f" Column {factors[0]!r} is text or a factor. {number_advice(factors[0], values[factors[0]])}"
         return ValueError(message)
 
 
@@ -189,7 +191,7 @@ def _alias_columns(text: str, table_columns: tuple[str, ...]) -> tuple[str, tupl
             raise ValueError("Write a nested term as a:b or b/a, and a test of membership as I(a %in% c(1, 2)).")
         return _R_OPERATORS.get(symbol, match[0]) if any(calls) else match[0]
 
-    code = _TOKEN.sub(replace, tidy_name(text).replace("\n", " "))
+    code = _TOKEN.sub(replace, tidy_name(text))
     left, tilde, right = code.partition("~")
     if re.search(r"(^|[+(])\s*\.\s*($|[-+*:)])", right):
         named = {tidy_name(columns[int(k)]) for k in _ALIAS.findall(left + "".join(re.findall(r"\w\(.*?\)", right)))}

@@ -1,6 +1,5 @@
 """A table and a formula as checked arrays."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +9,11 @@ import pandas as pd
 from survjax.frames.coding import Coding, code_rows, read_jumps, read_offset
 from survjax.frames.design import Design, learn_design
 from survjax.frames.expressions import excluded_value
-from survjax.frames.factors import check_spelling, check_text_covariate, is_text, used_levels
+from survjax.frames.factors import is_text, used_levels
 from survjax.frames.formula import Formula, parse
 from survjax.frames.response import check_censoring_code, merge_close_times, read_event, read_time
 from survjax.frames.table import Column, as_numbers, as_table, find_column, is_missing, read_argument, read_column
+from survjax.frames.usage import check_usage
 from survjax.messages import counted, show_rows, warn
 
 
@@ -115,7 +115,7 @@ def build_frame(
 
     values, index = _select(values, kept), table.index if kept.all() else table.index[kept]
     if coding is None:
-        _check_factors(parsed, values, text)
+        check_usage(parsed, values, text)
     status = parsed.evaluate(parsed.response[-1], values)
     if excluded := excluded_value(parsed.response[-1]):
         check_censoring_code(parsed.evaluate(excluded[0], values), parsed.label(excluded[0]), excluded[1])
@@ -208,16 +208,6 @@ def _intervals(
         kept = kept.copy()
         kept[kept] = ~empty
     return start[~empty], time[~empty], kept
-
-
-def _check_factors(formula: Formula, values: dict[str, Column], text: list[str]) -> None:
-    undeclared = [e for e in formula.factors if not re.search(r"""^(C|factor|relevel|strata)\(|['"]""", e)]
-    for name in formula.variables(*undeclared):
-        if name in text:
-            check_text_covariate(name, values[name])
-    for name, column in values.items():
-        if isinstance(column, pd.Categorical):
-            check_spelling(name, column)
 
 
 def _own_copy(name: str, column: Column, design: Design, X: np.ndarray) -> Column:

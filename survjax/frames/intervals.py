@@ -25,7 +25,7 @@ def visits_to_intervals(
         censored: the `status` of intervals that end in no event.
         cuts: times at which to split further, as `split_intervals` does.
     """
-    table = as_table(visits)
+    table = _without_blanks(as_table(visits))
     if clash := [name for name in ("start", "stop") if name in table and name not in (time, end)]:
         raise ValueError(f"The table already has a column {clash[0]!r}, which the intervals need. Rename it.")
     subject, labels = pd.factorize(find_column(table, id), sort=True)
@@ -68,6 +68,15 @@ def visits_to_intervals(
     return intervals if cuts is None else split_intervals(intervals, cuts, status=str(outcome.name), censored=censored)
 
 
+def _without_blanks(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with cells that hold only spaces made missing, as a model would read them."""
+    table = table.copy(deep=False)
+    for place, (_, column) in enumerate(table.items()):
+        if column.dtype.kind in "OU" and (blank := column.astype(str).str.strip() == "").any():
+            table.isetitem(place, column.mask(blank.to_numpy()))
+    return table
+
+
 def read_cuts(cuts: Any) -> np.ndarray:
     """Distinct, finite cut points in order."""
     values = np.unique(read_requested_times(cuts, "cuts")) if np.size(cuts) and cuts is not None else np.zeros(0)
@@ -83,6 +92,8 @@ def split_intervals(
     """
     table, edges = as_table(data), np.concatenate([[-np.inf], read_cuts(cuts), [np.inf]])
     table = table.assign(start=0.0) if start == "start" and start not in table else table
+    if stop == "stop" and stop not in table:
+        raise ValueError("The table has no column 'stop'. Name the column of follow-up times, as in stop='time'.")
     columns = [find_column(table, name) for name in (start, stop, status)]
     begin, end = (as_numbers(read_column(column), str(column.name), table.index) for column in columns[:2])
     if (begin > end).any():

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.frames.table import Column, as_numbers
+from survjax.frames.table import Column, as_numbers, number_advice
 from survjax.messages import show, show_rows, warn
 
 _EPS = float(np.finfo(float).eps)
@@ -25,6 +25,8 @@ def read_event(column: Column, name: str) -> np.ndarray:
     if values.dtype.kind in "biuf" and ((values == 0) | (values == 1)).all():
         return values != 0
     found = sorted(pd.unique(values))
+    if isinstance(column, pd.Categorical) and {"0", "1"} & set(found):
+        raise ValueError(f"{name!r} must hold 0 and 1, but it holds text. {number_advice(name, column)}")
     raise ValueError(
         f"{name!r} must be 0 or False for censored and 1 or True for an event, but holds {show(found)}. "
         f"Say which value is the event, as in Surv(time, {name} == {show(found[-1:])})."
@@ -36,6 +38,10 @@ def check_censoring_code(column: Any, name: str, censored: Any) -> None:
     values = pd.Series(column).dropna().unique().tolist()
     if values and censored not in values:
         message = f"{name!r} holds {show(values)}, but never {censored!r}, the value that stands for censored."
+        if pd.isna(censored):
+            raise ValueError(f"Rows that lack {name!r} are dropped. Give the censored ones a code with .fillna(0).")
+        if isinstance(values[0], str) and str(censored) in values:
+            raise ValueError(f"{message} It was read as text. {number_advice(name, pd.Categorical(values))}")
         if isinstance(values[0], str) or isinstance(censored, str):
             raise ValueError(f"{message} Give the right one (in the formula, or as censored=).")
         warn(f"{message} Every row counts as an event; check the coding.")

@@ -13,6 +13,7 @@ from survjax.messages import show, show_rows
 
 Column = Any  # a NumPy array of numbers, dates or durations, or a pandas Categorical
 
+DATE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}.*")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
@@ -23,6 +24,8 @@ def as_table(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping):
+        if any(isinstance(value, pd.DataFrame) for value in data.values()):
+            raise TypeError(f"The data hold several tables, as a workbook's sheets do. Pick one of {show(data)}.")
         return pd.DataFrame(dict(data), index=[0] if all(np.ndim(value) == 0 for value in data.values()) else None)
     import narwhals as nw
 
@@ -43,8 +46,14 @@ def as_table(data: Any) -> pd.DataFrame:
 
 
 def tidy_name(name: Any) -> str:
-    """A name without the invisible differences that files bring: padding, a byte-order mark, split accents."""
-    return unicodedata.normalize("NFC", str(name)).replace("\xa0", " ").strip("\ufeff \t\r\n")
+    """A name without the invisible differences that files bring: padding, line breaks, byte-order marks, accents."""
+    return (
+        unicodedata.normalize("NFC", str(name))
+        .replace("\xa0", " ")
+        .replace("\r\n", " ")
+        .replace("\n", " ")
+        .strip("\ufeff \t\r\n")
+    )
 
 
 def quoted(name: str) -> str:
@@ -64,6 +73,8 @@ def find_column(table: pd.DataFrame, name: Any, names: list | None = None) -> pd
     hint = f"The columns are {show(labels, 12)}."
     if any(str(name) in re.split("[;\t]", label) for label in labels):
         hint = "The file seems to be split at the wrong character: read it with sep=';' or sep='\\t'."
+    elif re.search(r"(^|\.)dt\.", str(name)):
+        hint = "In a formula a duration is already a number of days, so leave .dt.days out."
     elif close := difflib.get_close_matches(str(name), labels, 1):
         hint = f"Did you mean {close[0]!r}? {hint}"
     raise ValueError(f"The table has no column {name!r}. {hint}")
@@ -118,11 +129,18 @@ def as_numbers(values: Any, name: str, index: pd.Index, allow_missing: bool = Fa
 
 
 def number_advice(name: str, column: pd.Categorical) -> str:
-    """Why a column of numbers was read as text, and the cure."""
+    """Why a column of numbers, dates or durations was read as text, and the cure."""
     labels = [str(label) for label in column.categories]
     odd = [label for label in labels if np.isnan(pd.to_numeric(label, errors="coerce"))]
-    if any(re.fullmatch(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}.*", label) for label in odd):
-        return f"It has dates such as {show(odd, 2)}: convert it with pd.to_datetime and subtract a date of origin."
+    if dates := [label for label in odd if DATE.fullmatch(label)]:
+        if others := [label for label in labels if not DATE.fullmatch(label)]:
+            return f"It has dates, but also {show(others)}. Read the file with na_values=[...] if that means missing."
+        return (
+            f"It has dates such as {show(dates, 2)}: convert it with pd.to_datetime, with dayfirst=True if the day "
+            "comes first, and subtract a date of origin."
+        )
+    if odd and all(re.fullmatch(r"-?\d+ days.*", label) for label in odd):
+        return f"It has durations such as {show(odd, 2)}: convert it with pd.to_timedelta."
     cause = f"These values are not numbers: {show(odd)}. " if odd else ""
     return f"{cause}Read the file with decimal=',' or na_values=[...] as needed, or use pd.to_numeric on {name!r}."
 

@@ -51,6 +51,8 @@ def read_folds(frame: ModelFrame, folds: Any, seed: int) -> Folds:
         if not 2 <= folds <= len(labels):
             raise ValueError(f"folds must be from 2 to the number of subjects, {len(labels):,}, not {folds}.")
         return Folds((np.random.default_rng(seed).permutation(len(labels)) % folds)[codes], pd.RangeIndex(int(folds)))
+    if isinstance(folds, str):
+        raise ValueError(f"folds takes the labels themselves, not a column's name. Write folds=data[{folds!r}].")
     if np.ndim(folds) != 1 or len(folds) not in (len(frame), len(frame.kept)):
         raise ValueError(f"folds must be a number, or one label for each of the {len(frame.kept):,} rows.")
     given = pd.Series(folds)[frame.kept] if len(folds) != len(frame) else pd.Series(folds)
