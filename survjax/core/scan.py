@@ -5,10 +5,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from survjax.core.numerics import expand
-from survjax.core.platforms import by_platform
+from survjax.core.platforms import by_platform, in_one_kernel
 
 Pair = tuple[Array, Array]
 
@@ -61,10 +60,7 @@ def _sum_in_turn(values: Array, carry: Array | None, initial: Array | None, reve
         return lax.scan(step, initial, (values, carry), reverse=reverse)[1]
 
     initial = jnp.zeros(values.shape[1:], values.dtype) if initial is None else initial
-    if initial.size <= 16:
-        return loop(values, carry, initial)
-    # XLA makes one kernel of a narrow loop by itself, with these attributes. It would dispatch a wide one row by row.
-    return set_xla_metadata(jax.jit(loop)(values, carry, initial), xla_cpu_small_call="true", inlineable="false")
+    return loop(values, carry, initial) if initial.size <= 16 else in_one_kernel(loop, values, carry, initial)
 
 
 def _sum_in_parallel(values: Array, carry: Array | None, initial: Array | None, reverse: bool) -> Array:
