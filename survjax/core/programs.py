@@ -9,7 +9,7 @@ import numpy as np
 
 from survjax.core.platforms import for_default_backend
 
-# XLA's older CPU emitters compile these many small kernels in half the time, and they run as fast.
+# XLA's older CPU emitters compile these many small kernels sooner, which outweighs their slower refits.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
