@@ -6,15 +6,18 @@ from typing import TYPE_CHECKING, Any
 from survjax import core, datasets
 from survjax.frames.intervals import split_intervals, visits_to_intervals
 from survjax.messages import SurvjaxWarning
-from survjax.models.aalen_johansen import AalenJohansen, aalen_johansen
-from survjax.models.aft import AftModel, rank_aft
-from survjax.models.comparison import anova, compare_models
-from survjax.models.competing import CompetingRisks, competing_risks
-from survjax.models.cox import CoxModel, coxph
-from survjax.models.curves import Curves
-from survjax.models.kaplan_meier import KaplanMeier, kaplan_meier
-from survjax.models.selection import forward_select, select_ridge
-from survjax.models.variation import explained_variation
+from survjax.models.aft.model import AftModel, rank_aft
+from survjax.models.common.curves import Curves
+from survjax.models.competing.model import CompetingRisks, competing_risks
+from survjax.models.cox.comparison import anova, compare_models
+from survjax.models.cox.model import CoxModel, coxph
+from survjax.models.cox.selection import forward_select, select_ridge
+from survjax.models.cox.variation import explained_variation
+from survjax.models.nonparametric.aalen_johansen import AalenJohansen, aalen_johansen
+from survjax.models.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
+from survjax.moved import answer_for_old_modules
+
+answer_for_old_modules()
 
 if TYPE_CHECKING:
     from survjax import studies

@@ -43,4 +43,4 @@ def test_the_api_page_names_everything_public():
 
 
 def test_docstring_examples():
-    assert doctest.testmod(sj.core.cox) == (0, 3)
+    assert doctest.testmod(sj.core.cox.fit) == (0, 3)

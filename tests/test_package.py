@@ -7,8 +7,8 @@ import sys
 import pytest
 
 import survjax as sj
-from survjax.core import programs
-from survjax.models import cox_state
+from survjax.models.cox import state as cox_state
+from survjax.runtime import programs
 from tests.helpers import ROOT, simulated
 
 FORBIDDEN = {

@@ -4,7 +4,13 @@ Every function works under `jit` and `vmap`, and every smooth one under `grad` a
 absent in every respect. Results follow the dtype of the inputs.
 """
 
-from survjax.core.aft import (
+from survjax.core.accuracy.concordance import Concordance, concordance
+from survjax.core.accuracy.curve_measures import curve_variation
+from survjax.core.accuracy.explained import AccuracyCurve, ExplainedVariation, explained_variation
+from survjax.core.accuracy.population import PopulationVariation, population_variation
+from survjax.core.aft.fit import AftFit, aft_fit
+from survjax.core.aft.goodness import AftTest, aft_p_value, aft_test
+from survjax.core.aft.score import (
     AftData,
     ScoreProcess,
     aft_baseline,
@@ -15,22 +21,10 @@ from survjax.core.aft import (
     gehan_loss,
     transformed_time,
 )
-from survjax.core.aft_estimate import AftFit, aft_fit
-from survjax.core.aft_goodness import AftTest, aft_p_value, aft_test
-from survjax.core.aft_smooth import SmoothedFit, smoothed_aft_fit, smoothed_aft_score
-from survjax.core.baseline import NonparametricCurve, StepCurve, cox_baseline, kaplan_meier, nelson_aalen, step_at
-from survjax.core.batch import batch_map
-from survjax.core.cox import CoxFit, cox_fit, cox_loglik
-from survjax.core.curve_measures import curve_variation
-from survjax.core.explained import AccuracyCurve, ExplainedVariation, explained_variation
-from survjax.core.fine_gray import FineGrayFit, fine_gray_fit, fine_gray_loglik
-from survjax.core.groups import LogRank, logrank
-from survjax.core.incidence import Incidence, aalen_johansen, crude_probability, cumulative_incidence
-from survjax.core.lbfgs import WideFit, cox_fit_lbfgs
-from survjax.core.leave_out import LeftOut, cox_leave_out
-from survjax.core.newton import Status
-from survjax.core.pairs import Concordance, concordance
-from survjax.core.piecewise import (
+from survjax.core.aft.smooth import SmoothedFit, smoothed_aft_fit, smoothed_aft_score
+from survjax.core.competing.fine_gray import FineGrayFit, fine_gray_fit, fine_gray_loglik
+from survjax.core.competing.incidence import Incidence, aalen_johansen, crude_probability, cumulative_incidence
+from survjax.core.competing.piecewise import (
     PiecewiseFit,
     cause_probabilities,
     hazard_loglik,
@@ -38,9 +32,22 @@ from survjax.core.piecewise import (
     piecewise_loglik,
     simulate_piecewise,
 )
-from survjax.core.population import PopulationVariation, population_variation
-from survjax.core.residuals import Residuals, cox_residuals
-from survjax.core.risk import RiskSets, risk_sets
+from survjax.core.cox.fit import CoxFit, cox_fit, cox_loglik
+from survjax.core.cox.residuals import Residuals, cox_residuals
+from survjax.core.cox.wide import WideFit, cox_fit_lbfgs
+from survjax.core.curves.baseline import (
+    NonparametricCurve,
+    StepCurve,
+    cox_baseline,
+    kaplan_meier,
+    nelson_aalen,
+    step_at,
+)
+from survjax.core.curves.logrank import LogRank, logrank
+from survjax.core.numerics.newton import Status
+from survjax.core.refits.leave_out import LeftOut, cox_leave_out
+from survjax.core.risk.sets import RiskSets, risk_sets
+from survjax.runtime.batch import batch_map
 
 __all__ = [
     "AccuracyCurve",

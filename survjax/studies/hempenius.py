@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 
 from survjax import core
-from survjax.core.draws import quick_key
+from survjax.runtime.draws import quick_key
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Folder, run_builtin

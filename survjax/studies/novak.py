@@ -13,11 +13,11 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
 
 from survjax import core
-from survjax.core.aft import WEIGHTS
-from survjax.core.aft_goodness import METHODS, OMNIBUS_QUANTILES, aft_tests
-from survjax.core.draws import quick_key
-from survjax.core.programs import run
-from survjax.core.sorting import coarse_risk_sets
+from survjax.core.aft.goodness import METHODS, OMNIBUS_QUANTILES, aft_tests
+from survjax.core.aft.score import WEIGHTS
+from survjax.core.risk.device_sort import coarse_risk_sets
+from survjax.runtime.draws import quick_key
+from survjax.runtime.programs import run
 from survjax.studies.config import Config, StudyError, as_list, load_config, one_of, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Folder, run_builtin

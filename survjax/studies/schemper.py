@@ -12,10 +12,10 @@ import pandas as pd
 from jax import Array
 
 from survjax import core
-from survjax.core.draws import quick_key
-from survjax.core.interpolation import NODE_BLOCK
-from survjax.core.programs import run
-from survjax.core.sorting import coarse_risk_sets
+from survjax.core.numerics.interpolation import NODE_BLOCK
+from survjax.core.risk.device_sort import coarse_risk_sets
+from survjax.runtime.draws import quick_key
+from survjax.runtime.programs import run
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Folder, run_builtin

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 from survjax import core
-from survjax.core import aft, aft_paths, aft_published, aft_variance
-from survjax.core.risk import sort_rows
+from survjax.core.aft import paths as aft_paths
+from survjax.core.aft import published as aft_published
+from survjax.core.aft import score as aft
+from survjax.core.aft import variance as aft_variance
+from survjax.core.risk.sets import sort_rows
 from tests import literal
 from tests.helpers import close, simulated
 

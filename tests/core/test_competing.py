@@ -4,7 +4,7 @@ import numpy as np
 from scipy.integrate import quad
 
 from survjax import core
-from survjax.core.incidence import incidence_errors
+from survjax.core.competing.incidence import incidence_errors
 from tests.helpers import close, table
 
 RANDOM = table("random")

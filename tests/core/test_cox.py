@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from survjax import core
-from survjax.core.cox import cox_data, cox_objective
+from survjax.core.cox.fit import cox_data, cox_objective
 from tests import literal
 from tests.helpers import close, reference, simulated, small, table
 

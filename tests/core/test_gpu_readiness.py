@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from survjax import core
-from survjax.core.batch import chunk_program, default_chunk_size
+from survjax.runtime.batch import chunk_program, default_chunk_size
 from survjax.studies import hempenius, novak, schemper
 from survjax.studies.runner import replicate
 from tests.core.contract import ROUGH, SMOOTH, flat, rows

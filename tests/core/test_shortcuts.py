@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from survjax.core.draws import quick_key
-from survjax.core.exponential import quick_exp
-from survjax.core.host_sort import host_order
-from survjax.core.numerics import count_up_to
-from survjax.core.platforms import by_platform, for_default_backend
-from survjax.core.scan import running_sum
+from survjax.core.numerics.arrays import count_up_to
+from survjax.core.numerics.exponential import quick_exp
+from survjax.core.numerics.scan import running_sum
+from survjax.core.risk.host_sort import host_order
+from survjax.runtime.draws import quick_key
+from survjax.runtime.platforms import by_platform, for_default_backend
 from tests.helpers import close
 
 N = 3000

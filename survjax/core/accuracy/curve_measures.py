@@ -1,0 +1,44 @@
+"""Explained variation of survival curves that are given as a table, whatever model they came from."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.accuracy.explained import ExplainedVariation, combine, grid_mass, marginal_accuracy
+from survjax.core.numerics.arrays import as_float, previous, safe_divide, take, with_ones
+from survjax.core.numerics.scan import running_sum
+from survjax.core.risk.sets import RiskSets, end_of_time, sorted_weights
+
+
+@partial(jax.jit, static_argnames="grid")
+def curve_variation(
+    survival: Any, times: Any, risk: RiskSets, weights: Any = None, *, grid: str = "deaths"
+) -> ExplainedVariation:
+    """`explained_variation` of any step curves, in O(n m) time. A curve is 1 ahead of the first time.
+
+    Args: survival: (n, m), in the caller's row order. times: (m,), rising. risk: without strata.
+    """
+    if risk.stratum is not None:
+        raise ValueError("The curves already allow for strata, so build the risk sets without them.")
+    survival = with_ones(as_float(survival))
+    weights = sorted_weights(weights, risk, survival.dtype)
+    marginal, present = marginal_accuracy(risk, weights, grid), weights != 0
+    column = jnp.searchsorted(jnp.asarray(times), risk.time, side="right")
+    own, mass = jnp.where(present, survival[risk.order, column], 1), grid_mass(marginal, risk)
+
+    def add_column(totals: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
+        S, holds = jnp.where(present, take(survival[:, number], risk.order), 1), column == number
+        alive = jnp.where(risk.event, 0, 1 - safe_divide(own - S, own))  # 1 if censored where the curve is already 0
+        # As time passes a row, its distance changes from 1 - S to S + alive (1 - 2 S).
+        change = jnp.where(column <= number, weights * (1 - alive) * (2 * S - 1), 0)
+        passed, grid_so_far = running_sum(jnp.stack([change, jnp.where(holds, mass, 0)], axis=1)).T
+        earlier = take(previous(grid_so_far), risk.first)
+        by_row = earlier * (1 - S) + jnp.where(risk.event, (grid_so_far[-1] - earlier) * S, 0)
+        return (jnp.where(holds, weights @ (1 - S) + passed, totals[0]), totals[1] + by_row), None
+
+    by_time, by_row = lax.scan(add_column, (jnp.zeros_like(weights),) * 2, jnp.arange(survival.shape[1]))[0]
+    conditional, exact = take(by_time, end_of_time(risk)) / jnp.sum(weights), jnp.zeros((), weights.dtype)
+    return combine(marginal, risk.time, weights, conditional, safe_divide(by_row, marginal.known), exact)

@@ -1,0 +1,1 @@
+"""The rank-based accelerated failure time model and its test of fit."""

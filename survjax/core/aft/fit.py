@@ -1,0 +1,133 @@
+"""The rank estimate of an AFT model, with its sandwich variance."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.aft.score import AftData, aft_score, leaving, log_times, rank, score_shares, subject_numbers
+from survjax.core.numerics.arrays import invert_information, safe_divide, take, weighted_gram
+from survjax.core.numerics.newton import Status
+from survjax.core.numerics.shor import find_crossing
+from survjax.core.risk.device_sort import coarse_risk_sets
+
+_SLOPE_STEPS = (1.0, 2.0)  # in standard errors
+
+
+class AftFit(NamedTuple):
+    """A rank estimate. It is a step function of the data: for derivatives, use `smoothed_aft_fit`."""
+
+    coef: Array  # (p,) log time ratios
+    covariance: Array
+    slope: Array  # (p, p) dU / dcoef, from differences
+    status: Array
+    n_iter: Array
+    aliased: Array  # (p,) columns that depend on earlier ones
+    infinite: Array  # (p,) columns that do so among the events alone, which leaves their coefficient unbounded
+
+
+def spread(X: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The weighted covariance of X, X less its mean, and the columns that depend on earlier ones."""
+    share, eps = safe_divide(weights, jnp.sum(weights)), float(jnp.finfo(X.dtype).eps)
+    centred = X - (share @ X)[None, :]
+    covariance = weighted_gram(centred, share)
+    floor = eps**0.7 * jnp.diagonal(covariance) + eps**1.6 * (share @ X**2)
+    return covariance, centred, invert_information(covariance, floor)[1]
+
+
+def _starting_point(data: AftData, covariance: Array, centred: Array) -> tuple[Array, Array]:
+    """A rough estimate, and steps (the columns of a matrix) that are roughly one standard error long."""
+    zero, root = jnp.zeros(centred.shape[1], centred.dtype), jnp.linalg.inv(jnp.linalg.cholesky(covariance)).T
+    init, share = zero, data.weights / jnp.sum(data.weights)
+    if data.continues is None:
+        init = root @ (root.T @ ((share * log_times(zero, data)) @ centred))
+    subjects = leaving(jnp.ones_like(share), data)
+    variance = spread(jnp.where(subjects > 0, log_times(init, data), 0)[:, None], jnp.maximum(subjects, 0))[0][0, 0]
+    return init, root * jnp.sqrt(jnp.maximum(variance, 1e-12) / jnp.sum(data.event))
+
+
+def central_slope(function: Callable[[Array], Array], coef: Array, steps: Array, lengths: tuple[float, ...]) -> Array:
+    """The slope of a rough function along each column of `steps`, by least squares: (p, ...)."""
+    signed = jnp.array([sign * length for length in lengths for sign in (1, -1)], coef.dtype)
+
+    def along(step: Array) -> Array:
+        def add(total: Array, length: Array) -> tuple[Array, None]:
+            return total + length * function(coef + length * step), None
+
+        shape = jax.eval_shape(function, coef)
+        return lax.scan(add, jnp.zeros(shape.shape, shape.dtype), signed)[0] / jnp.sum(signed**2)
+
+    return lax.map(along, steps.T)
+
+
+def solve_score(
+    data: AftData, weight: str, target: Any, init: Array, steps: Array, tolerance: Any
+) -> tuple[Array, Array, Array]:
+    """Where the score crosses `target`; whether that was found to `tolerance`, in `steps`; and the evaluations."""
+
+    def gradient(point: Array) -> Array:
+        coef = init + jnp.sum(steps * point[None, :], axis=1)
+        return jnp.sum(steps * (aft_score(coef, data, weight) - target)[:, None], axis=0)
+
+    limit, is_convex = 500 + 300 * len(init), weight == "gehan" and data.continues is None
+    point, done, count = find_crossing(
+        gradient, jnp.zeros_like(init), tolerance, limit, limit if is_convex else limit // 10
+    )
+    return init + steps @ point, done, count
+
+
+@partial(jax.jit, static_argnames="weight")
+def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolerance: Any = 1e-8) -> AftFit:
+    """Find where `aft_score` crosses zero. The covariance is D^-1 V D^-T, with V from the martingale residuals.
+
+    Args: cluster: (n,) a number below n for each stretch; by default its subject's. tolerance: in standard errors.
+    """
+    data = lax.stop_gradient(data)
+    covariance, centred, aliased = spread(data.X, data.weights)
+    infinite = spread(data.X, jnp.where(data.event, data.weights, 0))[2] & ~aliased
+    coef, steps = _starting_point(data, covariance, centred)
+    if data.continues is None:
+        # Every evaluation sorts the residuals, which is much faster when they are nearly in order.
+        order = coarse_risk_sets(log_times(coef, data), data.event).order
+        data, cluster = jax.tree.map(lambda values: take(values, order), (data, cluster))
+    tolerance = jnp.maximum(tolerance, 100 * jnp.finfo(coef.dtype).eps)
+    n_iter = jnp.int32(0)
+    if weight != "gehan":
+        # The log-rank score can have several roots. The one near the Gehan estimate is consistent.
+        near, _, n_iter = solve_score(data, "gehan", 0, coef, steps, 2.5)
+        coef = jnp.where(n_iter > 2, near, coef)
+    coef, done, count = solve_score(data, weight, 0, coef, steps, tolerance)
+    shares = score_shares(rank(coef, data, data.X), data, weight)
+    shares = jax.ops.segment_sum(shares, subject_numbers(data) if cluster is None else cluster, len(shares))
+    variance = shares.T @ shares
+
+    def refine(steps: Array, lengths: tuple[float, ...]) -> tuple[Array, Array, Array]:
+        slope = central_slope(lambda coef: aft_score(coef, data, weight), coef, steps, lengths).T
+        inverse = steps @ jnp.linalg.inv(steps.T @ slope) @ steps.T
+        covariance = inverse @ variance @ inverse.T
+        # If the steps were too short to meet any jump of the score, try longer ones.
+        root = jnp.linalg.cholesky(covariance)
+        return jnp.where(jnp.isfinite(root).all(), root, 4 * steps), covariance, slope @ jnp.linalg.inv(steps)
+
+    _, covariance, slope = refine(refine(steps, _SLOPE_STEPS[-1:])[0], _SLOPE_STEPS)
+    score = aft_score(coef, data, weight)
+    scaled = jnp.linalg.solve(variance, score)
+
+    def turns() -> Array:
+        return scaled @ aft_score(coef - jnp.linalg.solve(slope, score) / 4, data, weight) <= score @ scaled / 2
+
+    # At a crossing the score is far below its standard deviation, unless tied rows make it jump there.
+    done &= lax.cond(score @ scaled < len(coef), lambda: jnp.bool_(True), turns) & jnp.isfinite(covariance).all()
+    total = jnp.sum(data.X) + jnp.sum(data.weights) + jnp.sum(jnp.log(jnp.where(data.weights != 0, data.width, 1)))
+    faults = {
+        Status.NON_FINITE: ~jnp.isfinite(total) | jnp.any(data.weights < 0),
+        Status.NO_EVENTS: ~jnp.any(data.event),
+        Status.SINGULAR: jnp.any(aliased),
+        Status.INFINITE_COEFFICIENT: jnp.any(infinite),
+        Status.ITERATION_LIMIT: ~done,
+    }
+    status = jnp.select(list(faults.values()), [fault.value for fault in faults])
+    return AftFit(coef, covariance, slope, status.astype(jnp.int32), n_iter + count, aliased, infinite)

@@ -1,0 +1,207 @@
+"""The accelerated failure time model: transformed times, the rank score and its residuals (Novak; Lin and Ying 1995).
+
+Coefficients are log time ratios, minus the paper's beta. On the scale h(t) = the integral of exp(-Z(s) coef) up to t,
+all subjects share one distribution, and the score is that of a Cox model at zero.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.curves.baseline import NonparametricCurve, accumulate
+from survjax.core.numerics.arrays import (
+    as_float,
+    check_option,
+    expand,
+    following,
+    previous,
+    safe_divide,
+    take,
+    with_ones,
+)
+from survjax.core.numerics.scan import running_sum
+from survjax.core.risk.device_sort import coarse_risk_sets
+from survjax.core.risk.sets import RiskSets, ends_time, sort_rows, sum_at_risk, unsort_rows
+
+WEIGHTS = ("gehan", "logrank")
+
+
+class AftData(NamedTuple):
+    """Stretches of time over which covariates are constant. A subject's stretches are consecutive, in time order."""
+
+    X: Array
+    width: Array
+    event: Array
+    weights: Array
+    continues: Array | None  # this stretch follows on from the one before; None if every subject has only one
+
+
+class ScoreProcess(NamedTuple):
+    """U(t) at each stretch's end, in order of transformed time."""
+
+    time: Array  # (n,)
+    score: Array  # (n, p)
+
+
+@jax.jit
+def aft_data(X: Any, time: Any, event: Any, weights: Any = None, *, start: Any = None, jumps: Any = None) -> AftData:
+    """Arrange rows for the AFT functions.
+
+    Args:
+        X: (n, p). time, event, weights: (n,).
+        start: (n,) for step covariates. A subject's rows must be consecutive, in time order, with no gaps, the first
+            starting at 0, and with one weight.
+        jumps: (n, k) times, infinite for never. Each adds a column that is 1 after that time, and each row becomes
+            k + 1 stretches, of which the empty ones have weight zero.
+    """
+    X = as_float(X)
+    time, event = jnp.asarray(time, X.dtype), jnp.asarray(event) != 0
+    if X.ndim != 2 or time.shape != X.shape[:1]:
+        raise ValueError(
+            f"X has shape {X.shape} and time {time.shape}; give (n, p) and (n,), and use vmap for a batch."
+        )
+    weights = jnp.ones_like(time) if weights is None else jnp.asarray(weights, X.dtype)
+    continues = None if start is None else jnp.asarray(start) > 0
+    start = jnp.zeros_like(time) if start is None else jnp.asarray(start, X.dtype)
+    if jumps is not None:
+        jumps = jnp.asarray(jumps, X.dtype)
+        count, inner = jumps.shape[1] + 1, jnp.clip(jumps, start[:, None], time[:, None])
+        edges = jnp.column_stack([start, jnp.sort(inner, axis=1) if count > 2 else inner, time])
+        X, event, weights, jumps, end = (jnp.repeat(v, count, axis=0) for v in (X, event, weights, jumps, time))
+        start, time, is_later = edges[:, :-1].ravel(), edges[:, 1:].ravel(), jnp.arange(len(end)) % count > 0
+        X, event = jnp.concatenate([X, jumps <= start[:, None]], axis=1), event & (time == end)
+        weights = jnp.where((start < time) | (end <= 0), weights, 0)
+        continues = is_later if continues is None else is_later | jnp.repeat(continues, count)
+    present = weights != 0
+    width = jnp.where(present, time - start, 0)
+    return AftData(jnp.where(present[:, None], X, 0), width, event & present, weights, continues)
+
+
+def log_times(coef: Array, data: AftData) -> Array:
+    """log h at each stretch's end: for fixed covariates, the residual log T - X coef."""
+    eta = jnp.matmul(data.X, coef, precision="highest")
+    if data.continues is None:
+        return jnp.log(jnp.where(data.weights != 0, data.width, 1)) - eta
+    total = running_sum(data.width * jnp.exp(-eta), data.continues)
+    return jnp.where(total == 0, -(jnp.finfo(eta.dtype).max ** 0.25), jnp.log(jnp.where(total == 0, 1, total)))
+
+
+@jax.jit
+def transformed_time(coef: Any, data: AftData) -> Array:
+    """h(t), the integral of exp(-Z(s) coef) from 0, at the end of each stretch."""
+    return jnp.exp(log_times(jnp.asarray(coef), data))
+
+
+def leaving(values: Array, data: AftData) -> Array:
+    """What leaves a weighted sum over the risk set when each stretch ends: its own values, less the next one's."""
+    values = values * expand(data.weights, values)
+    if data.continues is None:
+        return values
+    return values - following(jnp.where(expand(data.continues, values), values, 0))
+
+
+def over_stretch(cumulative: Array, data: AftData) -> Array:
+    """The rise over each stretch of a process that is given at the stretches' ends."""
+    if data.continues is None:
+        return cumulative
+    return cumulative - jnp.where(expand(data.continues, cumulative), previous(cumulative), 0)
+
+
+class Ranked(NamedTuple):
+    """The risk sets on the scale log h, and sums over them, in position order."""
+
+    risk: RiskSets
+    deaths: Array
+    at_risk: Array
+    means: Array  # (n, k) of some values over the risk set
+    deviations: Array  # (n, k) the values less those means
+
+    @property
+    def hazard(self) -> Array:
+        """The Nelson-Aalen jumps."""
+        return safe_divide(self.deaths, self.at_risk)
+
+    def emphasis(self, weight: str) -> Array:
+        """The paper's Q: the size of the risk set, or 1."""
+        check_option("weight", weight, WEIGHTS)
+        return self.at_risk if weight == "gehan" else jnp.ones_like(self.at_risk)
+
+
+def rank(coef: Array, data: AftData, values: Array) -> Ranked:
+    """Sort by transformed time, and compare `values` (n, k) with their risk sets."""
+    risk = coarse_risk_sets(log_times(coef, data), data.event)
+    sums = sum_at_risk(sort_rows(leaving(with_ones(values), data), risk), risk)
+    deaths = jnp.where(risk.event, sort_rows(data.weights, risk), 0)
+    means = safe_divide(sums[:, 1:], sums[:, :1])
+    return Ranked(risk, deaths, sums[:, 0], means, sort_rows(values, risk) - means)
+
+
+@partial(jax.jit, static_argnames="weight")
+def aft_score(coef: Any, data: AftData, weight: str = "gehan") -> Array:
+    """U = the sum over deaths of Q (Z_i - the mean of Z over the risk set), in O(n log n). A step function of `coef`.
+
+    Q is the size of the risk set for "gehan", and 1 for "logrank".
+    """
+    ranked = rank(jnp.asarray(coef), data, data.X)
+    return jnp.sum((ranked.deaths * ranked.emphasis(weight))[:, None] * ranked.deviations, axis=0)
+
+
+@partial(jax.jit, static_argnames="weight")
+def aft_score_process(coef: Any, data: AftData, weight: str = "gehan") -> ScoreProcess:
+    """U(t): `aft_score` from the deaths up to each transformed time."""
+    ranked = rank(jnp.asarray(coef), data, data.X)
+    jumps = (ranked.deaths * ranked.emphasis(weight))[:, None] * ranked.deviations
+    return ScoreProcess(jnp.exp(ranked.risk.time), accumulate(jumps, ranked.risk))
+
+
+@jax.jit
+def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
+    """The Nelson-Aalen estimate on the transformed scale, so that S(t | Z) = exp(-H(h(t)))."""
+    ranked = rank(jnp.asarray(coef), data, data.X[:, :0])
+    sums = accumulate(jnp.stack([ranked.hazard, safe_divide(ranked.hazard, ranked.at_risk)], axis=1), ranked.risk)
+    deaths = jnp.where(
+        ends_time(ranked.risk), ranked.at_risk * (sums[:, 0] - take(previous(sums[:, 0]), ranked.risk.first)), 0
+    )
+    return NonparametricCurve(
+        jnp.exp(ranked.risk.time), jnp.exp(-sums[:, 0]), sums[:, 0], sums[:, 1], ranked.at_risk, deaths
+    )
+
+
+@jax.jit
+def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
+    """M(t) = N(t) - the integral of Y dH, for each stretch at the transformed `times`: (n, len(times))."""
+    ranked, log_t = rank(jnp.asarray(coef), data, data.X[:, :0]), jnp.log(jnp.asarray(times))
+    hazard = accumulate(ranked.hazard, ranked.risk)
+    at_times = take(jnp.pad(hazard, (1, 0)), jnp.searchsorted(ranked.risk.time, log_t, side="right"))
+    expected = over_stretch(jnp.minimum(unsort_rows(hazard, ranked.risk)[:, None], at_times[None, :]), data)
+    died = data.event[:, None] & (unsort_rows(ranked.risk.time, ranked.risk)[:, None] <= log_t[None, :])
+    return jnp.where(data.weights[:, None] != 0, died - expected, 0)
+
+
+@jax.jit
+def gehan_loss(coef: Any, data: AftData) -> Array:
+    """The sum over deaths i and all j of max(e_j - e_i, 0). It is convex, and its gradient is the Gehan score."""
+    if data.continues is not None:
+        raise ValueError("With time-dependent covariates the Gehan score is the gradient of no loss. Use aft_score.")
+    coef = jnp.asarray(coef)
+    ranked = rank(coef, data, log_times(coef, data)[:, None])
+    return -jnp.sum(ranked.deaths * ranked.at_risk * ranked.deviations[:, 0])
+
+
+def score_shares(ranked: Ranked, data: AftData, weight: str) -> Array:
+    """Each stretch's integral of Q (Z - its mean) against its weighted martingale: (n, p). `ranked` is of X."""
+    risk, emphasis = ranked.risk, ranked.emphasis(weight)
+    jumps = (emphasis * ranked.hazard)[:, None] * with_ones(ranked.means)
+    sums = over_stretch(unsort_rows(accumulate(jumps, risk), risk), data)
+    own = unsort_rows((ranked.deaths * emphasis)[:, None] * ranked.deviations, risk)
+    return own - data.weights[:, None] * (data.X * sums[:, :1] - sums[:, 1:])
+
+
+def subject_numbers(data: AftData) -> Array:
+    """Each stretch's subject, counted from 0."""
+    if data.continues is None:
+        return jnp.arange(len(data.width), dtype=jnp.int32)
+    return running_sum((~data.continues).astype(jnp.int32)) - 1

@@ -1,0 +1,70 @@
+"""The induced-smoothed rank score (Brown and Wang 2007), which has derivatives where the rank score has steps."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.aft.fit import aft_fit, spread
+from survjax.core.aft.score import WEIGHTS, AftData, leaving, log_times
+from survjax.core.numerics.arrays import check_option, safe_divide, with_ones
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize
+
+
+class SmoothedFit(NamedTuple):
+    """The root of the smoothed score. `coef` is differentiable in the data, the weights and the penalty."""
+
+    coef: Array
+    status: Array
+    n_iter: Array
+
+
+@partial(jax.jit, static_argnames="weight")
+def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothing: Any = None) -> Array:
+    """`aft_score` with 1(e_j >= e_i) replaced by its probability when `coef` has normal noise.
+
+    It takes O(n^2) time, in blocks of rows. Args: smoothing: (p, p) the noise's covariance; by default the inverse
+    covariance of X over the number of events.
+    """
+    check_option("weight", weight, WEIGHTS)
+    coef, deaths = jnp.asarray(coef), jnp.where(data.event, data.weights, 0)
+    if smoothing is None:
+        smoothing = jnp.linalg.inv(spread(data.X, data.weights)[0]) / jnp.sum(deaths)
+    residuals, moves = log_times(coef, data), jax.jacfwd(log_times)(coef, data) @ jnp.linalg.cholesky(smoothing)
+    values = leaving(with_ones(data.X), data)
+
+    @jax.checkpoint
+    def term(row: tuple[Array, Array, Array]) -> Array:
+        residual, move, x = row
+        variance, gap = jnp.sum((moves - move[None, :]) ** 2, axis=1), residuals - residual
+        at_risk = jnp.where(
+            variance > 0, jax.scipy.special.ndtr(gap * lax.rsqrt(jnp.where(variance > 0, variance, 1))), gap >= 0
+        )
+        sums = at_risk @ values
+        return x * sums[0] - sums[1:] if weight == "gehan" else x - safe_divide(sums[1:], sums[0])
+
+    return deaths @ lax.map(term, (residuals, moves, data.X), batch_size=64)
+
+
+def _objective(weight: str, coef: Array, problem: tuple) -> Evaluation:
+    """Least squares on the standardised equations, since the score of most weights is the gradient of nothing."""
+    data, smoothing, ridge, standardize = problem
+
+    def equations(coef: Array) -> tuple[Array, Array]:
+        values = standardize @ (smoothed_aft_score(coef, data, weight, smoothing) + ridge * coef)
+        return values, values
+
+    slope, values = jax.jacfwd(equations, has_aux=True)(coef)
+    return Evaluation(-1 - values @ values / 2, -values @ slope, slope.T @ slope, jnp.sum(slope**2, axis=0))
+
+
+@partial(jax.jit, static_argnames="weight")
+def smoothed_aft_fit(data: AftData, weight: str = "gehan", ridge: Any = 0.0, smoothing: Any = None) -> SmoothedFit:
+    """Solve smoothed_aft_score(coef) + ridge coef = 0, starting at the rank estimate."""
+    rough = aft_fit(data, weight, tolerance=1e-2)
+    standardize = jnp.linalg.inv(rough.slope @ jnp.linalg.cholesky(rough.covariance))
+    problem = data, smoothing, jnp.asarray(ridge, rough.coef.dtype), standardize
+    solution = maximize(partial(_objective, weight), rough.coef, problem, MAX_ITER)
+    return SmoothedFit(solution.coef, jnp.where(rough.status, rough.status, solution.status), solution.n_iter)

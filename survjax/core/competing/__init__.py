@@ -1,0 +1,1 @@
+"""Competing risks: hazards by cause, and cumulative incidence."""

@@ -1,0 +1,111 @@
+"""Cumulative incidence under competing risks: from cause-specific hazards, and by Aalen and Johansen."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.curves.baseline import accumulate, kaplan_meier, survival_before
+from survjax.core.curves.logrank import jackknife_variance
+from survjax.core.numerics.arrays import as_float, previous, safe_divide
+from survjax.core.numerics.scan import running_sum
+from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_survivors
+
+
+class Incidence(NamedTuple):
+    """The probabilities of having failed from each cause, and of not having failed. They sum to 1."""
+
+    survival: Array  # (steps,)
+    incidence: Array  # (steps, causes)
+
+
+def _failures(increments: Array) -> Array:
+    """The probability of failing from each cause within a step, for those who enter it."""
+    total = jnp.sum(increments, axis=1, keepdims=True)
+    wide = jnp.where(total > 1e-6, total, 1)
+    return increments * jnp.where(total > 1e-6, -jnp.expm1(-wide) / wide, 1 - total / 2 + total**2 / 6)
+
+
+@jax.jit
+def cumulative_incidence(increments: Any) -> Incidence:
+    """Equation 2.24 from time 0, after each step. It is exact when the rates keep their ratios within a step.
+
+    Args: increments: (steps, causes) of the cumulative hazards: width times rate, or a Cox model's jumps.
+    """
+    increments = as_float(increments)
+    survival = jnp.exp(-running_sum(jnp.sum(increments, axis=1)))
+    return Incidence(survival, running_sum(previous(survival, 1)[:, None] * _failures(increments)))
+
+
+@jax.jit
+def crude_probability(rates: Any, edges: Any, a: Any, b: Any) -> Array:
+    """Equation 2.24: the probability of failing from each cause in (a, b], for someone free of failure at a.
+
+    Args: rates: (periods, causes). edges: (periods + 1,), rising.
+    """
+    widths = jnp.diff(jnp.clip(as_float(edges), a, b))
+    return cumulative_incidence(widths[:, None] * jnp.asarray(rates)).incidence[-1]
+
+
+def incidence_errors(increments: Array, noise: Array, slopes: Array, root: Array) -> Incidence:
+    """Standard errors of `cumulative_incidence`, by the delta method, in time linear in the steps.
+
+    Args: noise: (steps, sources, causes) what one standard deviation of each independent error adds to an increment.
+        slopes: (steps, causes, P) of the log increments in the parameters, whose covariance is root root'.
+    """
+    survival, incidence = cumulative_incidence(increments)
+
+    def effect(change: Array) -> tuple[Array, Array]:
+        """A change in one step moves a later incidence F(t) by its `level` less F(t) times its `total`."""
+        total = jnp.sum(change, axis=1, keepdims=True)
+        _, direct = jax.jvp(_failures, (increments,), (change,))
+        return previous(survival, 1)[:, None] * direct + incidence * total, total
+
+    def add_parameter(variance: Array, direction: Array) -> tuple[Array, None]:
+        level, total = map(running_sum, effect(increments * (slopes @ direction)))
+        return variance + jnp.concatenate([total, level - incidence * total], axis=1) ** 2, None
+
+    level, total = jax.vmap(effect, 1, 1)(noise)
+    ll, lt, tt = (running_sum(jnp.sum(a * b, axis=1)) for a, b in ((level, level), (level, total), (total, total)))
+    variance = jnp.concatenate([tt, jnp.maximum(ll - 2 * lt * incidence + tt * incidence**2, 0)], axis=1)
+    se = jnp.sqrt(jax.lax.scan(add_parameter, variance, root.T)[0])
+    return Incidence(survival * se[:, 0], se[:, 1:])
+
+
+def _aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any) -> tuple[Incidence, Array, Array]:
+    """The estimate; what each unit of weight that fails adds to it; and the weights in position order."""
+    km = kaplan_meier(risk, weights)
+    fails = risk.event[:, None] & (sort_rows(jnp.asarray(cause), risk)[:, None] == jnp.arange(1, n_causes + 1)[None, :])
+    gains = jnp.where(fails, safe_divide(survival_before(km.survival, risk), km.n_at_risk)[:, None], 0)
+    weights = sorted_weights(weights, risk, gains.dtype)
+    return Incidence(km.survival, accumulate(weights[:, None] * gains, risk)), gains, weights
+
+
+@partial(jax.jit, static_argnames="n_causes")
+def aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any = None) -> Incidence:
+    """The sum of S(t-) d_j / n (Aalen and Johansen 1978), at each position of the risk sets of failure from any cause.
+
+    Args: cause: (n,) from 1 to `n_causes`, or 0 for a censored row, in the caller's row order.
+    """
+    return _aalen_johansen(risk, cause, n_causes, weights)[0]
+
+
+def aalen_johansen_errors(
+    risk: RiskSets, cause: Array, n_causes: int, weights: Array, cluster: Array, start: Array | None
+) -> Incidence:
+    """The infinitesimal-jackknife standard errors of `aalen_johansen`."""
+    (survival, incidence), gains, sorted_w = _aalen_johansen(risk, cause, n_causes, weights)
+    exits = jnp.where(risk.event, safe_divide(jnp.ones_like(survival), sum_survivors(sorted_w, risk)), 0)
+
+    def se(gain: Array, curve: Array) -> Array:
+        jumps, loading = jnp.stack([gain, exits], axis=1), jnp.stack([jnp.ones_like(curve), -curve], axis=1)
+        return jnp.sqrt(jackknife_variance(risk, weights, cluster, start, jumps, loading))
+
+    columns = (
+        jnp.column_stack([jnp.zeros_like(exits), gains + incidence * exits[:, None]]),
+        jnp.column_stack([survival, incidence]),
+    )
+    errors = jax.vmap(se, 1, 1)(*columns)
+    return Incidence(errors[:, 0], errors[:, 1:])

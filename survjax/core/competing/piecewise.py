@@ -1,0 +1,198 @@
+"""Competing risks with rates that are constant within subject-intervals (Hempenius and Mulder, sections 3.2 and 3.4).
+
+Causes are numbered from 1, and 0 is censoring. An interval's `exposure` is its width, (n,), or its time in each of
+several periods that have their own intercepts, (n, periods); it ends in the last period in which it spends any.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from survjax.core.numerics.arrays import as_float, safe_divide, weighted_gram
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, with_ridge
+from survjax.runtime.draws import quick_key
+from survjax.runtime.platforms import by_platform
+
+
+class PiecewiseFit(NamedTuple):
+    """A fit for each cause, along the first axis. The first five fields are differentiable."""
+
+    intercept: Array  # (causes, periods) log rates at X = 0; minus infinity in a period with no events
+    coef: Array  # (causes, p)
+    loglik: Array  # (causes,)
+    information: Array  # (causes, p, p) of the profile likelihood
+    covariance: Array  # (causes, periods + p, periods + p), intercepts first (A.5)
+    status: Array
+    n_iter: Array
+    aliased: Array
+    infinite: Array
+
+
+class _Intervals(NamedTuple):
+    X: Array
+    exposure: Array  # (n, periods)
+    ends_in: Array  # (n, periods) an indicator
+    weights: Array
+    offset: Array
+
+
+def _intervals(X: Any, exposure: Any, weights: Any, offset: Any) -> _Intervals:
+    X = as_float(X)
+    exposure = jnp.asarray(exposure, X.dtype).reshape(len(X), -1)
+    weights = jnp.ones(len(X), X.dtype) if weights is None else jnp.asarray(weights, X.dtype)
+    present, periods = weights != 0, jnp.arange(exposure.shape[1])[None, :]
+    ends_in = periods == jnp.max(jnp.where(exposure > 0, periods, 0), axis=1, keepdims=True)
+    offset = jnp.where(present, 0 if offset is None else jnp.asarray(offset, X.dtype), 0).astype(X.dtype)
+    return _Intervals(
+        jnp.where(present[:, None], X, 0), jnp.where(present[:, None], exposure, 0), ends_in, weights, offset
+    )
+
+
+@jax.jit
+def piecewise_loglik(
+    intercept: Any, coef: Any, X: Any, exposure: Any, cause: Any, weights: Any = None, *, offset: Any = None
+) -> Array:
+    """Equations 3.9 to 3.11: the log rates of the intervals that end in a failure, less all exposure times rate.
+
+    Args: intercept: (causes,) or (causes, periods). coef: (causes, p). X: (n, p). cause, weights, offset: (n,).
+    """
+    rows, coef = _intervals(X, exposure, weights, offset), jnp.asarray(coef)
+    intercept = jnp.asarray(intercept).reshape(len(coef), -1)
+    eta = rows.X @ coef.T + rows.offset[:, None]
+    fails = jnp.asarray(cause)[:, None] == jnp.arange(1, len(coef) + 1)[None, :]
+    log_rate = eta + intercept.T[jnp.argmax(rows.ends_in, axis=1)]
+    expected = (rows.exposure @ jnp.exp(intercept).T) * jnp.exp(eta)
+    return jnp.sum(rows.weights @ (jnp.where(fails & (rows.weights != 0)[:, None], log_rate, 0) - expected))
+
+
+def _profile(coef: Array, rows: _Intervals, events: Array) -> tuple[Evaluation, Array, Array]:
+    """The likelihood with the intercepts at their maximum (A.3a); those intercepts; and each period's mean of X."""
+    eta = jnp.matmul(rows.X, coef, precision="highest") + rows.offset
+    shift = lax.stop_gradient(jnp.max(jnp.where(rows.weights != 0, eta, -jnp.inf)))
+    mass = rows.exposure * (rows.weights * jnp.exp(jnp.where(rows.weights != 0, eta - shift, 0)))[:, None]
+    counts, totals = events @ rows.ends_in, jnp.sum(mass, axis=0)
+    rates = safe_divide(counts, totals)
+    means = safe_divide(jnp.matmul(mass.T, rows.X, precision="highest"), totals[:, None])
+    log_rates = jnp.log(jnp.where(counts != 0, rates, 1)) - shift
+    second_moment = weighted_gram(rows.X, mass @ rates)
+    score = jnp.matmul(events, rows.X, precision="highest") - counts @ means
+    information = second_moment - weighted_gram(means, counts)
+    evaluation = Evaluation(events @ eta + counts @ (log_rates - 1), score, information, jnp.diagonal(second_moment))
+    return evaluation, jnp.where(counts != 0, log_rates, -jnp.inf), means
+
+
+def _objective(coef: Array, problem: tuple[_Intervals, Array, Array]) -> Evaluation:
+    rows, events, ridge = problem
+    return with_ridge(_profile(coef, rows, events)[0], coef, ridge)
+
+
+@partial(jax.jit, static_argnames="n_causes")
+def piecewise_fit(
+    X: Any,
+    exposure: Any,
+    cause: Any,
+    n_causes: int,
+    weights: Any = None,
+    ridge: Any = 0.0,
+    *,
+    offset: Any = None,
+    max_iter: int = MAX_ITER,
+) -> PiecewiseFit:
+    """Maximise `piecewise_loglik`, less sum ridge coef^2 / 2, for all causes as a batch."""
+    rows = _intervals(X, exposure, weights, offset)
+    centre = lax.stop_gradient(safe_divide(rows.weights @ rows.X, jnp.sum(rows.weights)))
+    rows, ridge = rows._replace(X=rows.X - centre[None, :]), jnp.asarray(ridge, centre.dtype)
+    invalid = jnp.any(rows.weights < 0) | jnp.any(rows.exposure < 0)
+
+    def fit(number: Array) -> PiecewiseFit:
+        events = jnp.where(jnp.asarray(cause) == number, rows.weights, 0)
+        found = maximize(_objective, jnp.zeros_like(centre), (rows, events, ridge), max_iter)
+        _, intercept, means = _profile(found.coef, rows, events)
+        counts = events @ rows.ends_in
+        loading = jnp.concatenate(
+            [-(means + centre[None, :]) * (counts != 0)[:, None], jnp.eye(len(centre), dtype=centre.dtype)]
+        )
+        own = jnp.pad(safe_divide(jnp.ones_like(counts), counts), (0, len(centre)))
+        status = jnp.where(
+            invalid, Status.NON_FINITE.value, jnp.where(jnp.any(events != 0), found.status, Status.NO_EVENTS.value)
+        )
+        return PiecewiseFit(
+            intercept - centre @ found.coef,
+            found.coef,
+            found.value + jnp.sum(ridge * found.coef**2) / 2,
+            found.information,
+            loading @ found.covariance @ loading.T + jnp.diag(own),
+            status,
+            found.n_iter,
+            found.aliased,
+            found.infinite,
+        )
+
+    numbers = jnp.arange(1, n_causes + 1)
+    return by_platform(numbers, cpu=partial(lax.map, fit), default=jax.vmap(fit))
+
+
+def hazard_loglik(
+    log_hazard: Callable[[Array, Any], Array],
+    X: Any,
+    time: Any,
+    cause: Any,
+    weights: Any = None,
+    *,
+    start: Any = None,
+    nodes: int = 61,
+) -> Array:
+    """Equation 3.4, for rates that change continuously. It is differentiable in whatever `log_hazard` closes over.
+
+    The integrals use the tanh-sinh rule, which copes with a rate that is infinite at time 0. Split intervals at any
+    point where the rate jumps.
+
+    Args: log_hazard: from one time and one row of X to the log rate of each cause, (causes,).
+    """
+    time = as_float(time)
+    start = jnp.zeros_like(time) if start is None else jnp.asarray(start, time.dtype)
+    weights = jnp.ones_like(time) if weights is None else jnp.asarray(weights, time.dtype)
+    # An absent row borrows the values of one that is present, so that the hazard never sees its own.
+    source = jnp.where(weights != 0, jnp.arange(len(time)), jnp.argmax(weights != 0))
+    grid, spacing = np.linspace(-3.6, 3.6, nodes, retstep=True)
+    place = 1 / (1 + np.exp(-np.pi * np.sinh(grid)))
+    place, share = (jnp.asarray(v, time.dtype) for v in (place, spacing * np.pi * np.cosh(grid) * place * place[::-1]))
+
+    def term(x: Any, start: Array, time: Array, cause: Array) -> Array:
+        rates = jnp.exp(jax.vmap(log_hazard, (0, None))(start + (time - start) * place, x))
+        own = jnp.where(cause > 0, jnp.atleast_1d(log_hazard(time, x))[jnp.maximum(cause - 1, 0)], 0)
+        return own - (time - start) * jnp.sum(share @ rates)
+
+    rows = jax.tree.map(lambda values: jnp.asarray(values)[source], (X, start, time, jnp.asarray(cause, int)))
+    return weights @ jax.vmap(term)(*rows)
+
+
+@jax.jit
+def cause_probabilities(intercept: Any, coef: Any, X: Any) -> Array:
+    """Equation 2.29: with one shared baseline, the probability of ever failing from each cause, (n, causes)."""
+    return jax.nn.softmax(as_float(X) @ jnp.asarray(coef).T + jnp.asarray(intercept)[None, :], axis=1)
+
+
+@jax.jit
+def simulate_piecewise(key: Array, intercept: Any, coef: Any, X: Any, edges: Any) -> tuple[Array, Array]:
+    """Each subject's time and cause. Whoever reaches the last edge is censored there.
+
+    Args: intercept: (causes,) or (causes, periods). coef: (causes, p). edges: (periods + 1,), rising.
+        X: (n, p), or (n, periods, p) for covariates that are measured at the start of each period.
+    """
+    X, coef, (time_key, cause_key) = as_float(X), jnp.asarray(coef), jax.random.split(quick_key(key))
+    edges = jnp.asarray(edges, X.dtype)
+    log_rates = (X[:, None, :] if X.ndim == 2 else X) @ coef.T + jnp.asarray(intercept).reshape(len(coef), -1).T[None]
+    log_rates = jnp.broadcast_to(log_rates, (len(X), len(edges) - 1, len(coef)))
+    # A constant rate has no memory, so each period can draw its own waiting time.
+    waits = jax.random.exponential(time_key, log_rates.shape[:2], X.dtype) / jnp.sum(jnp.exp(log_rates), axis=2)
+    fails, subject = waits < jnp.diff(edges)[None, :], jnp.arange(len(X))
+    period = jnp.argmax(fails, axis=1)
+    cause = 1 + jax.random.categorical(cause_key, log_rates[subject, period])
+    ever = jnp.any(fails, axis=1)
+    return jnp.where(ever, edges[period] + waits[subject, period], edges[-1]), jnp.where(ever, cause, 0)

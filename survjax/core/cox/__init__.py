@@ -1,0 +1,1 @@
+"""The Cox partial likelihood, its maximum, residuals and predictions."""

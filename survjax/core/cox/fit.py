@@ -1,0 +1,194 @@
+"""The Cox partial likelihood and its maximum."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.cox.information import gram_of_means
+from survjax.core.numerics.arrays import as_float, safe_divide, splits_into_blocks, take, weighted_gram, with_ones
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Status, maximize, with_ridge
+from survjax.core.risk.sets import RiskSets, sorted_weights
+from survjax.core.risk.terms import (
+    Terms,
+    in_position_order,
+    likelihood_terms,
+    per_denominator,
+    relative_risks,
+    row_sums,
+    term_sums,
+)
+from survjax.runtime.platforms import by_platform
+
+
+class CoxFit(NamedTuple):
+    """A fitted Cox model. The first four fields are differentiable in the data, the weights and the penalty."""
+
+    coef: Array  # (p,)
+    loglik: Array  # without the penalty
+    information: Array  # (p, p), with the penalty
+    covariance: Array  # its inverse; zero for aliased columns
+    status: Array  # a `Status` code
+    n_iter: Array
+    aliased: Array  # (p,) columns that depend on earlier ones; they keep their starting value
+    infinite: Array  # (p,) columns whose coefficient grows without bound
+
+
+class CoxData(NamedTuple):
+    """A model's arrays in position order, with X centred."""
+
+    X: Array
+    offset: Array
+    weights: Array
+    risk: RiskSets
+    terms: Terms
+    ridge: Array
+    centre: Array
+
+
+class Moments(NamedTuple):
+    """What the likelihood's derivatives are made of, at one coefficient."""
+
+    loglik: Array
+    relative: Array  # (n,) exp(eta - shift)
+    shift: Array
+    denominators: Array  # (terms,)
+    means: Array  # (terms, p) risk-set means of X
+    hazard: Array  # (terms,) weight / denominator
+
+
+@partial(jax.jit, static_argnames="ties")
+def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron") -> Array:
+    """The log partial likelihood (Cox 1972), with Efron's or Breslow's rule for ties.
+
+        sum over deaths i of w_i eta_i - sum over death times of (W / d) sum_(k<d) log(T - (k / d) D)
+
+    T and D are the sums of w exp(eta) over the risk set and over its d deaths, whose weights sum to W. Breslow's rule
+    leaves D out. A row of weight zero is absent in every respect.
+
+    Args: eta, weights: shape (n,), in the caller's row order. Returns: a scalar.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2.0, 3.0], [1, 1, 0])
+    >>> round(float(jnp.exp(-core.cox_loglik(jnp.zeros(3), risk))), 3)
+    6.0
+    """
+    eta, weights = in_position_order(eta, risk, weights)
+    if eta.ndim != 1:
+        raise ValueError(f"eta has shape {eta.shape}; give one value a row, and use vmap for a batch.")
+    return sorted_loglik(eta, risk, weights, likelihood_terms(risk, weights, ties))
+
+
+def sorted_loglik(eta: Array, risk: RiskSets, weights: Array, terms: Terms) -> Array:
+    """`cox_loglik` of arrays in position order."""
+    relative, shift = relative_risks(eta, risk, weights)
+    return loglik_of_sums(eta - shift, term_sums(weights * relative, risk, terms), risk, weights, terms)
+
+
+def loglik_of_sums(eta: Array, denominators: Array, risk: RiskSets, weights: Array, terms: Terms) -> Array:
+    """The likelihood, given its terms' denominators."""
+    numerators = jnp.where(risk.event, weights * eta, 0)
+    logs = terms.weight * jnp.log(jnp.where(terms.weight != 0, denominators, 1))
+    # Subtracting first keeps the sum small, which float32 needs.
+    return jnp.sum(numerators - logs) if numerators.shape == logs.shape else jnp.sum(numerators) - jnp.sum(logs)
+
+
+def cox_data(
+    X: Any, risk: RiskSets, weights: Any = None, ties: str = "efron", ridge: Any = 0.0, offset: Any = None
+) -> CoxData:
+    """Sort and centre a model's arrays."""
+    X = as_float(X)
+    if X.ndim != 2 or len(X) != len(risk.order):
+        raise ValueError(f"X has shape {X.shape}; give a matrix of {len(risk.order)} rows, and use vmap for a batch.")
+    sorted_w = sorted_weights(weights, risk, X.dtype)
+    # An absent row borrows the values of one that is present, which is cheaper than blanking it.
+    X = take(X, jnp.where(sorted_w != 0, risk.order, risk.order[jnp.argmax(sorted_w != 0)]))
+    offset = jnp.zeros((), X.dtype) if offset is None else in_position_order(offset, risk, weights)[0].astype(X.dtype)
+    # At the maximum the risk-set means average to the deaths' mean, so centring there cancels least.
+    deaths = jnp.where(risk.event, sorted_w, 0)
+    centre = lax.stop_gradient(safe_divide(deaths @ X, jnp.sum(deaths)))
+    terms = likelihood_terms(risk, sorted_w, ties)
+    return CoxData(X - centre[None, :], offset, sorted_w, risk, terms, jnp.asarray(ridge, X.dtype), centre)
+
+
+def linear_predictor(coef: Array, data: CoxData) -> Array:
+    """X coef + offset, in position order."""
+    return jnp.matmul(data.X, coef, precision="highest") + data.offset
+
+
+def moments(coef: Array, data: CoxData) -> Moments:
+    """The likelihood's denominators and risk-set means, from one running sum."""
+    X, weights, risk, terms = data.X, data.weights, data.risk, data.terms
+    eta = linear_predictor(coef, data)
+    relative, shift = relative_risks(eta, risk, weights)
+    sums = term_sums(with_ones(X) * (weights * relative)[:, None], risk, terms)
+    denominators = sums[:, 0]
+    inverse = per_denominator(jnp.ones_like(denominators), denominators, terms)
+    loglik = loglik_of_sums(eta - shift, denominators, risk, weights, terms)
+    return Moments(loglik, relative, shift, denominators, sums[:, 1:] * inverse[:, None], terms.weight * inverse)
+
+
+def expected_events(at: Moments, data: CoxData, multiplier: Any = 1) -> Array:
+    """Each row's weight times its cumulative hazard while at risk, with each term scaled by `multiplier`."""
+    return data.weights * at.relative * row_sums(at.hazard * multiplier, data.risk, data.terms)
+
+
+def _parts(coef: Array, data: CoxData) -> tuple[Array, Array, Array]:
+    at = moments(coef, data)
+    return at.loglik, expected_events(at, data), weighted_gram(at.means, data.terms.weight)
+
+
+def _parts_in_blocks(coef: Array, data: CoxData) -> tuple[Array, Array, Array]:
+    at = moments(jnp.zeros(0, coef.dtype), data._replace(X=data.X[:, :0], offset=linear_predictor(coef, data)))
+    mass = data.weights * at.relative
+    return at.loglik, expected_events(at, data), gram_of_means(data.X, mass, at.denominators, data.risk, data.terms)
+
+
+def cox_objective(coef: Array, data: CoxData) -> Evaluation:
+    """The penalised likelihood with its score and information in closed form, using no n x p x p array."""
+    if splits_into_blocks(data.X) and len(data.terms.weight) == len(data.X):
+        loglik, expected, of_means = by_platform(coef, data, cpu=_parts_in_blocks, default=_parts)
+    else:
+        loglik, expected, of_means = _parts(coef, data)
+    score = jnp.matmul(jnp.where(data.risk.event, data.weights, 0) - expected, data.X, precision="highest")
+    second_moment = weighted_gram(data.X, expected)
+    return with_ridge(
+        Evaluation(loglik, score, second_moment - of_means, jnp.diagonal(second_moment)), coef, data.ridge
+    )
+
+
+def checked_status(status: Array, data: CoxData) -> Array:
+    """A solver's status, overruled by faults in the data that the solver cannot see."""
+    invalid = jnp.any((data.weights < 0) | ((data.weights != 0) & jnp.isnan(data.risk.time)))
+    status = jnp.where(jnp.any(data.terms.weight != 0), status, Status.NO_EVENTS.value)
+    return jnp.where(invalid, Status.NON_FINITE.value, status)
+
+
+def solve_cox(data: CoxData, init: Array | None = None, max_iter: Any = MAX_ITER) -> Solution:
+    """Maximise the likelihood of prepared data. The solution's `value` leaves the penalty out."""
+    init = jnp.zeros(data.X.shape[1], data.X.dtype) if init is None else jnp.asarray(init, data.X.dtype)
+    solution = maximize(cox_objective, init, data, max_iter)
+    status = checked_status(solution.status, data)
+    return solution._replace(value=solution.value + jnp.sum(data.ridge * solution.coef**2) / 2, status=status)
+
+
+@partial(jax.jit, static_argnames="ties")
+def cox_fit(
+    X: Any,
+    risk: RiskSets,
+    weights: Any = None,
+    ties: str = "efron",
+    ridge: Any = 0.0,
+    *,
+    offset: Any = None,
+    init: Any = None,
+    max_iter: int = MAX_ITER,
+) -> CoxFit:
+    """Maximise cox_loglik(X coef + offset) - sum_j ridge_j coef_j^2 / 2 by Newton's method.
+
+    Args: X: (n, p). weights, offset: (n,). ridge: a scalar or (p,). init: (p,), zero by default.
+    Returns: a `CoxFit`. Check its `status`: bad values never raise, so one bad member of a batch spoils no other.
+    """
+    return CoxFit(*solve_cox(cox_data(X, risk, weights, ties, ridge, offset), init, max_iter)[: len(CoxFit._fields)])

@@ -1,0 +1,65 @@
+"""Residuals of a Cox model, and the score test of proportional hazards."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.cox.fit import CoxData, Moments, cox_data, expected_events, moments
+from survjax.core.numerics.arrays import safe_divide, weighted_gram
+from survjax.core.risk.sets import RiskSets, sort_rows, sum_events, unsort_rows
+from survjax.core.risk.terms import row_sums
+
+
+class Residuals(NamedTuple):
+    """Unweighted residuals, as R gives them, in the caller's row order. They are zero for absent rows."""
+
+    martingale: Array  # (n,)
+    deviance: Array  # (n,)
+    score: Array  # (n, p)
+    schoenfeld: Array  # (n, p), zero for censored rows
+
+
+@partial(jax.jit, static_argnames="ties")
+def cox_residuals(
+    coef: Any, X: Any, risk: RiskSets, weights: Any = None, ties: str = "efron", *, offset: Any = None
+) -> Residuals:
+    """Martingale, deviance, score and Schoenfeld residuals at `coef`. dfbeta is weights * score @ covariance."""
+    data = cox_data(X, risk, weights, ties, offset=offset)
+    return Residuals(
+        *(unsort_rows(values, risk) for values in sorted_residuals(moments(jnp.asarray(coef), data), data))
+    )
+
+
+def sorted_residuals(at: Moments, data: CoxData) -> Residuals:
+    """`cox_residuals` in position order."""
+    risk, dies = data.risk, data.risk.event & (data.weights != 0)
+    expected = at.relative * row_sums(at.hazard, risk, data.terms)
+    martingale, schoenfeld = dies - expected, _schoenfeld(at, data)
+    expected_mean = at.relative[:, None] * row_sums(at.hazard[:, None] * at.means, risk, data.terms)
+    score = schoenfeld - expected[:, None] * data.X + expected_mean
+    squared = -2 * (martingale + jnp.log(jnp.where(dies, expected, 1)))
+    deviance = jnp.sign(martingale) * jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
+    return Residuals(martingale, deviance, score, schoenfeld)
+
+
+def _schoenfeld(at: Moments, data: CoxData) -> Array:
+    weight = data.terms.weight[:, None]
+    mean = safe_divide(sum_events(weight * at.means, data.risk), sum_events(weight, data.risk))
+    return jnp.where((data.risk.event & (data.weights != 0))[:, None], data.X - mean, 0)
+
+
+def time_interaction_score(coef: Array, data: CoxData, transformed_time: Array) -> tuple[Array, Array]:
+    """The score (p,) for adding the covariates X g(t), and the information (2p, 2p) of that larger model.
+
+    This is the test of Grambsch and Therneau (1994), with the exact variance. Args: g at each row's time, (n,).
+    """
+    at, g = moments(coef, data), jnp.where(data.risk.event, sort_rows(transformed_time, data.risk), 0)
+    plain, mixed, squared = (
+        weighted_gram(data.X, expected_events(at, data, g**k)) - weighted_gram(at.means, data.terms.weight * g**k)
+        for k in range(3)
+    )
+    penalty = jnp.diag(jnp.broadcast_to(data.ridge, coef.shape))
+    return (g * data.weights) @ _schoenfeld(at, data), jnp.block([[plain + penalty, mixed], [mixed, squared + penalty]])

@@ -1,0 +1,71 @@
+"""Ridge Cox fits with more columns than Newton's method can bear: L-BFGS never forms a p x p matrix."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.cox.fit import checked_status, cox_data, linear_predictor, sorted_loglik
+from survjax.core.numerics.arrays import safe_divide
+from survjax.core.numerics.newton import Status
+from survjax.core.risk.sets import RiskSets
+
+
+class WideFit(NamedTuple):
+    """A ridge fit without its information. `coef` and `loglik` are differentiable."""
+
+    coef: Array
+    loglik: Array  # without the penalty
+    status: Array
+    n_iter: Array
+
+
+@partial(jax.jit, static_argnames="ties")
+def cox_fit_lbfgs(
+    X: Any,
+    risk: RiskSets,
+    weights: Any = None,
+    ties: str = "efron",
+    ridge: Any = 1.0,
+    *,
+    offset: Any = None,
+    max_iter: int = 1000,
+) -> WideFit:
+    """`cox_fit` by optax's L-BFGS, at O(n p) a step. The penalty must be positive wherever columns are collinear."""
+    import optax
+    from jax.scipy.sparse.linalg import cg
+
+    data = cox_data(X, risk, weights, ties, ridge, offset)
+    deaths = jnp.sum(data.terms.weight)
+    # In these units every coefficient has a standard error near 1.
+    curvature = lax.stop_gradient(safe_divide(deaths, jnp.sum(data.weights)) * (data.weights @ data.X**2) + data.ridge)
+    unit = safe_divide(jnp.ones_like(curvature), jnp.sqrt(curvature))
+    eps, solver = float(jnp.finfo(unit.dtype).eps), optax.lbfgs()
+
+    def loglik(point: Array) -> Array:
+        return sorted_loglik(linear_predictor(unit * point, data), risk, data.weights, data.terms)
+
+    def loss(point: Array) -> Array:
+        return jnp.sum(data.ridge * (unit * point) ** 2) / 2 - loglik(point)
+
+    def solve(_: Any, init: Array) -> tuple[Array, Array]:
+        def step(carry: tuple) -> tuple:
+            point, state, _, count = carry
+            value, gradient = optax.value_and_grad_from_state(loss)(point, state=state)
+            update, state = solver.update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
+            excess = jnp.sum(optax.tree_utils.tree_get(state, "grad") ** 2) - eps * (1 + jnp.abs(value))
+            return point + update, state, excess, count + 1
+
+        start = init, solver.init(init), jnp.ones((), init.dtype), jnp.zeros((), init.dtype)
+        point, _, excess, count = lax.while_loop(lambda carry: (carry[2] > 0) & (carry[3] < max_iter), step, start)
+        return point, jnp.stack([excess, count])
+
+    def tangent_solve(hessian: Any, right: Array) -> Array:
+        return lax.custom_linear_solve(hessian, right, lambda matrix, b: cg(matrix, b, tol=eps**0.6)[0], symmetric=True)
+
+    point, ending = lax.custom_root(jax.grad(loss), jnp.zeros_like(unit), solve, tangent_solve, has_aux=True)
+    status = jnp.where(ending[0] > 0, Status.ITERATION_LIMIT.value, Status.CONVERGED.value)
+    status = checked_status(jnp.where(jnp.isfinite(ending[0]), status, Status.NON_FINITE.value), data)
+    return WideFit(unit * point, loglik(point), status.astype(jnp.int32), ending[1].astype(jnp.int32))

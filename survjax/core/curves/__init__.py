@@ -1,0 +1,1 @@
+"""Step estimates of survival, and tests between them."""

@@ -1,0 +1,188 @@
+"""Step estimates of survival: Kaplan-Meier, Nelson-Aalen, and the baselines of a Cox model.
+
+Results have one element a position of the risk sets: the curve of that row's stratum at that row's time.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.numerics.arrays import as_float, check_option, count_up_to, expand, previous, safe_divide, take
+from survjax.core.numerics.scan import running_sum
+from survjax.core.risk.sets import (
+    RiskSets,
+    ends_time,
+    joins_previous,
+    sorted_weights,
+    stratum_bounds,
+    sum_at_risk,
+    sum_events,
+    sum_survivors,
+    ties_previous,
+)
+from survjax.core.risk.terms import (
+    Terms,
+    in_position_order,
+    likelihood_terms,
+    per_denominator,
+    relative_risks,
+    term_sums,
+)
+
+BASELINES = ("breslow", "efron", "kalbfleisch-prentice")
+
+
+class StepCurve(NamedTuple):
+    """A curve at each position's time, that time's jump included."""
+
+    time: Array
+    survival: Array
+    cumulative_hazard: Array
+
+
+class NonparametricCurve(NamedTuple):
+    """A `StepCurve` with its counts and the variance of minus log survival."""
+
+    time: Array
+    survival: Array
+    cumulative_hazard: Array
+    variance: Array
+    n_at_risk: Array
+    n_events: Array  # at the last of each run of tied deaths, and zero elsewhere
+
+
+def accumulate(increments: Array, risk: RiskSets) -> Array:
+    """The sum of `increments`, which sit at deaths, up to and including each position's time."""
+    return take(running_sum(increments, joins_previous(risk)), risk.last)
+
+
+def is_last_death(risk: RiskSets) -> Array:
+    """Marks one position for each distinct death time of each stratum."""
+    return risk.event & (risk.last == jnp.arange(risk.last.shape[0]))
+
+
+def _counts(risk: RiskSets, weights: Any) -> tuple[Array, Array, Array]:
+    weights = sorted_weights(weights, risk, as_float(risk.time if weights is None else weights).dtype)
+    return weights, sum_at_risk(weights, risk), jnp.where(is_last_death(risk), sum_events(weights, risk), 0)
+
+
+@jax.jit
+def kaplan_meier(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
+    """The product of (1 - d_j / n_j) (Kaplan and Meier 1958), with Greenwood's variance of its logarithm."""
+    weights, at_risk, deaths = _counts(risk, weights)
+    survivors = sum_survivors(weights, risk)
+    ends = (deaths > 0) & (survivors == 0)
+    odds = safe_divide(deaths, survivors)
+    sums = accumulate(jnp.stack([jnp.log1p(odds), safe_divide(odds, at_risk), ends.astype(odds.dtype)], axis=1), risk)
+    curve = _step_curve(sums[:, 0], sums[:, 2] > 0, risk)
+    return NonparametricCurve(*curve, jnp.where(sums[:, 2] > 0, jnp.inf, sums[:, 1]), at_risk, deaths)
+
+
+@jax.jit
+def nelson_aalen(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
+    """The sum of d_j / n_j (Nelson 1969, Aalen 1978), with variance the sum of d_j / n_j^2."""
+    _, at_risk, deaths = _counts(risk, weights)
+    jumps = safe_divide(deaths, at_risk)
+    hazard, variance = accumulate(jnp.stack([jumps, safe_divide(jumps, at_risk)], axis=1), risk).T
+    return NonparametricCurve(risk.time, jnp.exp(-hazard), hazard, variance, at_risk, deaths)
+
+
+def survival_before(survival: Array, risk: RiskSets) -> Array:
+    """S(t-) at each position, from a survival curve at the positions."""
+    earlier, carry = previous(survival, 1), joins_previous(risk)
+    return take(earlier if carry is None else jnp.where(carry, earlier, 1), risk.first)
+
+
+def log_follow_up(censored: Array, weights: Array, risk: RiskSets) -> Array:
+    """log G(t-), where G is Kaplan-Meier for censoring. Deaths at a censoring time are still in its risk set.
+
+    Args: censored: the weights of the censored rows, and zero for others. risk: without strata.
+    """
+    at_time = running_sum(censored, ties_previous(risk))
+    lost = jnp.where(ends_time(risk), safe_divide(at_time, sum_at_risk(weights, risk)), 0)
+    return previous(running_sum(jnp.log1p(-jnp.where(lost < 1, lost, 0))))
+
+
+def _step_curve(hazard: Array, ended: Array, risk: RiskSets) -> StepCurve:
+    return StepCurve(risk.time, jnp.where(ended, 0, jnp.exp(-hazard)), jnp.where(ended, jnp.inf, hazard))
+
+
+@partial(jax.jit, static_argnames="method")
+def cox_baseline(eta: Any, risk: RiskSets, weights: Any = None, method: str = "efron") -> StepCurve:
+    """The curve of a subject with eta = 0, so that S(t | eta) = exp(-exp(eta) H(t)). Centre eta if it is far from 0.
+
+    "breslow" and "efron" sum weight / denominator over the likelihood's terms. "kalbfleisch-prentice" solves
+    Collett's equation 3.16 at each death time; its hazard is infinite once a whole risk set has died.
+
+    Args: eta, weights: shape (n,), in the caller's row order.
+    """
+    eta, weights = in_position_order(eta, risk, weights)
+    return sorted_baseline(eta, risk, weights, method)
+
+
+def sorted_baseline(eta: Array, risk: RiskSets, weights: Array, method: str, terms: Terms | None = None) -> StepCurve:
+    """`cox_baseline` of arrays in position order. `terms` are those of `repeated_terms`, for a resample."""
+    check_option("baseline", method, BASELINES)
+    relative, shift = relative_risks(eta, risk, weights)
+    if method == "kalbfleisch-prentice":
+        jumps, ends = _kalbfleisch_prentice(relative, risk, weights)
+        hazard, ended = accumulate(jnp.stack([jumps, ends.astype(jumps.dtype)], axis=1), risk).T
+        return _step_curve(hazard * jnp.exp(-shift), ended > 0, risk)
+    own = terms or likelihood_terms(risk, weights, method)
+    jumps = per_denominator(own.weight, term_sums(weights * relative, risk, own), own)
+    if terms is not None:
+        jumps = jnp.zeros_like(weights).at[terms.first].add(jumps)
+    return _step_curve(accumulate(jumps, risk) * jnp.exp(-shift), jnp.bool_(False), risk)
+
+
+def _kalbfleisch_prentice(relative: Array, risk: RiskSets, weights: Array) -> tuple[Array, Array]:
+    """Jumps h = -log(xi), and where nobody survives.
+
+    Equation 3.16 is the same as: the sum over the deaths of w r / expm1(r h) equals the survivors' sum of w r.
+    """
+    mass = weights * relative
+    survivors = sum_survivors(mass, risk)
+    deaths, dying = sum_events(jnp.stack([weights, mass], axis=1), risk).T
+    solvable = (dying > 0) & (survivors > 0)
+    deaths, dying, target = (jnp.where(solvable, values, 1) for values in (deaths, dying, survivors))
+    rate = jnp.where(solvable & (relative > 0), relative, 1)
+
+    def excess(h: Array) -> Array:
+        total = sum_events(mass * jnp.exp(-rate * h) / -jnp.expm1(-rate * h), risk)
+        return jnp.where(solvable, jnp.log(jnp.where(solvable, total, 1) / target), h - 1)
+
+    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        h, _, count = state
+        value, slope = jax.jvp(excess, (h,), (jnp.ones_like(h),))
+        step = -value / slope
+        return h + step, jnp.any(jnp.abs(step) > float(jnp.finfo(h.dtype).eps) ** 0.6 * h) & (count < 100), count + 1
+
+    def solve(_: Any, h: Array) -> Array:
+        any_tied = jnp.any(solvable & (risk.first != risk.last))
+        return lax.while_loop(lambda state: state[1], newton, (h, any_tied, jnp.int32(0)))[0]
+
+    # Giving tied deaths their mean risk is exact for one death. Otherwise it falls short, by Jensen's inequality,
+    # and `excess` is convex, so Newton's method climbs to the root without overshooting.
+    guess = jnp.where(solvable, jnp.log1p(dying / target) * deaths / dying, 1)
+    h = lax.custom_root(excess, guess, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
+    last = is_last_death(risk)
+    return jnp.where(last & solvable, h, 0), last & (sum_events(weights, risk) > 0) & (survivors <= 0)
+
+
+@jax.jit
+def step_at(values: Any, risk: RiskSets, times: Any, stratum: Any = None, before: Any = 0.0) -> Array:
+    """Read a step curve, given at each position, at any times. The curve is continuous from the right.
+
+    Args: values: (n, ...). stratum: codes as in `risk.stratum`, broadcast against `times`. before: the value ahead of
+    the stratum's first time. Returns: times.shape + values.shape[1:].
+    """
+    if risk.stratum is not None and stratum is None:
+        raise ValueError("These risk sets have strata, so give the stratum of each time.")
+    low, high = stratum_bounds(risk, stratum)
+    times, low, high = jnp.broadcast_arrays(jnp.asarray(times), low, high)
+    count = count_up_to(risk.time, times, low, high)
+    found = take(values, jnp.maximum(count - 1, 0))
+    return jnp.where(expand(count > low, found), found, before)

@@ -1,0 +1,1 @@
+"""Array tools and solvers that know nothing of survival."""

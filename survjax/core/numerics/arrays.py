@@ -1,0 +1,138 @@
+"""Small numerical tools that stay finite, with their derivatives, on masked rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.runtime.platforms import by_platform
+
+ROW_BLOCK = 2048  # rows whose columns fit in a CPU's cache
+_SWEEP_COLUMNS = 128  # wider matrices try LAPACK's Cholesky first
+
+
+def as_float(values: Any) -> Array:
+    """`values` as an array, with integers and booleans cast to JAX's default float."""
+    return jnp.asarray(values, jnp.result_type(jnp.asarray(values), float))
+
+
+def expand(rows: Array, like: Array) -> Array:
+    """Give `rows` trailing axes of length one, so that it broadcasts against `like`."""
+    return rows.reshape(rows.shape + (1,) * (like.ndim - rows.ndim))
+
+
+def take(values: Array, index: Array) -> Array:
+    """`values[index]` for an index known to be in range, which spares XLA the checks."""
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def safe_divide(numerator: Array, denominator: Array) -> Array:
+    """The quotient, and zero where the denominator is zero."""
+    empty = denominator == 0
+    return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
+
+
+def previous(values: Array, fill: float = 0) -> Array:
+    """`values` moved one row down, with `fill` in the first row."""
+    return jnp.concatenate([jnp.full_like(values[:1], fill), values[:-1]])
+
+
+def following(values: Array, fill: float = 0) -> Array:
+    """`values` moved one row up, with `fill` in the last row."""
+    return jnp.concatenate([values[1:], jnp.full_like(values[:1], fill)])
+
+
+def with_ones(matrix: Array) -> Array:
+    """The matrix behind a column of ones, so that one sum gives a total and the weighted columns."""
+    return jnp.pad(matrix, ((0, 0), (1, 0)), constant_values=1)
+
+
+def elementwise(fn: Callable, *arrays: Array) -> Array:
+    """A costly function of arrays of one shape, flattened since XLA vectorises only along a long last axis."""
+    flat = lax.optimization_barrier([values.ravel() for values in arrays])
+    return lax.optimization_barrier(fn(*flat)).reshape(arrays[0].shape)
+
+
+def splits_into_blocks(X: Array) -> bool:
+    """Whether a matrix is tall enough, and of the right height, to be worked on ROW_BLOCK rows at a time."""
+    return X.size > 0 and len(X) >= 8 * ROW_BLOCK and len(X) % ROW_BLOCK == 0
+
+
+def block_product(left: Array, right: Array) -> Array:
+    """left' right, for ROW_BLOCK rows. Narrow ones reach XLA's fastest CPU code as short, untransposed products."""
+    if left.shape[1] > 64:
+        return jnp.matmul(left.T, right, precision="highest")
+    left, right = (rows.reshape(-1, 256, rows.shape[1]) for rows in (left, right))
+    return jnp.sum(jnp.matmul(lax.optimization_barrier(left.swapaxes(1, 2)), right, precision="highest"), axis=0)
+
+
+def weighted_gram(X: Array, weights: Array) -> Array:
+    """X' diag(weights) X."""
+
+    def gram(rows: Array, row_weights: Array) -> Array:
+        return jnp.matmul((rows * row_weights[:, None]).T, rows, precision="highest")
+
+    def add_block(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        rows, row_weights = block
+        return total + block_product(rows * row_weights[:, None], rows), None
+
+    def in_cache(X: Array, weights: Array) -> Array:
+        blocks = X.reshape(-1, ROW_BLOCK, X.shape[1]), weights.reshape(-1, ROW_BLOCK)
+        return lax.scan(add_block, gram(X[:0], weights[:0]), blocks)[0]
+
+    return by_platform(X, weights, cpu=in_cache, default=gram) if splits_into_blocks(X) else gram(X, weights)
+
+
+def invert_information(information: Array, floor: Array) -> tuple[Array, Array]:
+    """Invert a positive semi-definite matrix by sweeping its columns in order.
+
+    A column whose pivot is at most `floor` depends on earlier ones. Its row and column of the inverse are zero, as
+    in R. Returns: the inverse (p, p), and which columns were left out (p,).
+    """
+    columns = jnp.arange(information.shape[0])
+    if not columns.size:
+        return information, jnp.zeros(0, bool)
+
+    def sweep(matrix: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        k, smallest = step
+        row = lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
+        usable, is_k = pivot > smallest, columns == k
+        scale = jnp.where(usable, 1 / jnp.where(usable, pivot, 1), 0)
+        edge = jnp.where(is_k, -1, row)
+        rest = jnp.where(is_k[:, None] | is_k[None, :], 0, matrix)
+        return rest - edge[:, None] * edge[None, :] * scale, None
+
+    def swept() -> Array:
+        return -lax.scan(sweep, information, (columns, floor))[0]
+
+    if len(columns) <= _SWEEP_COLUMNS:
+        inverse = swept()
+    else:
+        root = jnp.linalg.cholesky(information)
+        identity = jnp.eye(len(columns), dtype=root.dtype)
+        full_rank = jnp.all(jnp.diagonal(root) ** 2 > floor)
+        inverse = lax.cond(full_rank, lambda: jax.scipy.linalg.cho_solve((root, True), identity), swept)
+    return inverse, jnp.diagonal(inverse) == 0
+
+
+@jax.jit
+def count_up_to(values: Array, queries: Array, low: Array, high: Array) -> Array:
+    """The first position in [low, high) whose value exceeds the query, or `high`. `values` rise within that range."""
+
+    rounds = values.shape[0].bit_length()
+
+    def advance(done: Array, found: Array) -> Array:
+        further = found + (1 << (rounds - 1 - done)).astype(jnp.int32)
+        inside = (further <= high) & (take(values, jnp.minimum(further, values.shape[0]) - 1) <= queries)
+        return jnp.where(inside, further, found)
+
+    return lax.fori_loop(0, rounds, advance, jnp.broadcast_to(low, queries.shape).astype(jnp.int32))
+
+
+def check_option(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
+    """Refuse a misspelt option. Options are static, so this never fires inside a batch."""
+    if value not in allowed:
+        raise ValueError(f"{name}={value!r} is not known. Use one of {', '.join(map(repr, allowed))}.")

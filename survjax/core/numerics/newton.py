@@ -1,0 +1,166 @@
+"""The Newton solver behind every smooth likelihood, with implicit derivatives and a status for each fit."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.numerics.arrays import invert_information
+
+MAX_ITER = 100
+
+
+class Status(IntEnum):
+    """How a fit ended. The core returns one for each fit and never raises on values."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    INFINITE_COEFFICIENT = 2
+    SINGULAR = 3
+    NO_EVENTS = 4
+    NON_FINITE = 5
+
+    @property
+    def advice(self) -> str:
+        """What the status means and what to do about it."""
+        return (
+            "The fit converged.",
+            "The fit ran out of iterations. Raise max_iter, or look for extreme covariate values.",
+            "The likelihood keeps rising as a coefficient grows. Merge sparse levels or use a ridge penalty.",
+            "A column is constant or a combination of others. Remove it or use a ridge penalty.",
+            "There are no events. Check the event indicator and the weights.",
+            "The data hold NaN or infinity, or a weight is negative. Mend those rows or give them weight zero.",
+        )[self]
+
+
+class Evaluation(NamedTuple):
+    """An objective and its derivatives at one point."""
+
+    value: Array
+    score: Array  # (p,) the gradient
+    information: Array  # (p, p) minus the Hessian
+    magnitude: Array  # (p,) size of the terms summed in the information's diagonal, which sets its rounding error
+
+
+class Solution(NamedTuple):
+    """A maximum. The first four fields are differentiable in the data."""
+
+    coef: Array
+    value: Array
+    information: Array
+    covariance: Array  # the inverse information; zero for aliased columns
+    status: Array
+    n_iter: Array
+    aliased: Array  # (p,) left at the starting value
+    infinite: Array  # (p,)
+    start_value: Array  # the objective at the starting point; a constant to differentiation
+    start_score_test: Array  # U' I^-1 U there; likewise
+
+
+Objective = Callable[[Array, Any], Evaluation]
+
+
+def invert(evaluation: Evaluation) -> tuple[Array, Array]:
+    """The inverse information, and the columns whose information is lost in rounding error."""
+    eps = float(jnp.finfo(evaluation.information.dtype).eps)
+    return invert_information(evaluation.information, eps**0.7 * evaluation.magnitude)
+
+
+def with_ridge(evaluation: Evaluation, coef: Array, ridge: Array) -> Evaluation:
+    """Subtract the penalty sum_j ridge_j coef_j^2 / 2."""
+    ridge = jnp.broadcast_to(ridge, coef.shape)
+    value, score, information, magnitude = evaluation
+    return Evaluation(
+        value - jnp.sum(ridge * coef**2) / 2, score - ridge * coef, information + jnp.diag(ridge), magnitude
+    )
+
+
+class _State(NamedTuple):
+    coef: Array
+    step: Array
+    value: Array
+    information: Array
+    covariance: Array
+    lost: Array
+    distance: Array  # the full step's squared length, in the metric of the first information
+    collapsed: Array  # the curvature along that step is a small share of what it was at the start
+    status: Array
+    n_iter: Array
+    start: tuple[Array, Array, Array, Array]  # value, score test, information, aliased columns
+
+
+_RUNNING = -1
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def maximize(objective: Objective, init: Array, data: Any, max_iter: Any) -> Solution:
+    """Maximise a concave `objective(coef, data)` by Newton's method with step halving.
+
+    Steps are measured in the metric of the starting information, so no result depends on the columns' scales.
+    Derivatives in `data` follow from the implicit function theorem. `objective` must not close over traced values.
+    """
+    eps = float(jnp.finfo(init.dtype).eps)
+
+    def iterate(state: _State) -> _State:
+        coef, is_first = state.coef + state.step, state.n_iter < 0
+        trial = objective(coef, data)
+        covariance, lost = invert(trial)
+        step = jnp.sum(covariance * trial.score[None, :], axis=1)
+        gain = jnp.sum(step * trial.score)
+        start = _choose(is_first, (trial.value, gain, trial.information, lost), state.start)
+        size = jnp.abs(start[0]) + eps
+        distance = jnp.sum(start[2] * step[:, None] * step[None, :])
+        collapsed = distance > 100 * gain
+        finite = jnp.isfinite(trial.value + gain + jnp.sum(trial.information))
+        # A monotone likelihood flattens out while its Newton steps stay as long as ever.
+        diverges = collapsed & (gain < eps**0.6 * size) & (distance > state.distance / 4)
+        status = jnp.where(diverges, Status.INFINITE_COEFFICIENT.value, _RUNNING)
+        status = jnp.where(distance <= eps**1.1 * size, Status.CONVERGED.value, status)
+        status = jnp.where(finite, status, Status.NON_FINITE.value).astype(jnp.int32)
+        n_iter = state.n_iter + 1
+        moved = _State(coef, step, trial.value, trial.information, covariance, lost, distance, collapsed, status,
+                       n_iter, start)  # fmt: skip
+        better = finite & (trial.value >= state.value - eps**0.8 * size)
+        return _choose(is_first | better, moved, state._replace(step=state.step / 2, n_iter=n_iter))
+
+    zero, square, flags = jnp.zeros((), init.dtype), jnp.zeros(init.shape * 2, init.dtype), jnp.zeros(init.shape, bool)
+    state = _State(init, jnp.zeros_like(init), zero, square, square, flags, zero, jnp.bool_(False), jnp.int32(_RUNNING),
+                   jnp.int32(-1), (zero, zero, square, flags))  # fmt: skip
+    return _conclude(lax.while_loop(lambda s: (s.status == _RUNNING) & (s.n_iter < max_iter), iterate, state))
+
+
+def _choose(condition: Array, when_true: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), when_true, otherwise)
+
+
+def _conclude(state: _State) -> Solution:
+    start_value, start_score_test, start_information, aliased = state.start
+    converged, ran_out = state.status == Status.CONVERGED.value, state.status == _RUNNING
+    diverged = (state.status == Status.INFINITE_COEFFICIENT.value) | (ran_out & state.collapsed)
+    length = state.step**2 * jnp.diagonal(start_information)
+    infinite = (state.lost & ~aliased) | (diverged & (length > 1e-6 * jnp.sum(length)))
+    status = jnp.where(ran_out, Status.ITERATION_LIMIT.value, state.status)
+    status = jnp.where(converged & aliased.any(), Status.SINGULAR.value, status)
+    status = jnp.where(infinite.any(), Status.INFINITE_COEFFICIENT.value, status).astype(jnp.int32)
+    coef = jnp.where(converged, state.coef + state.step, state.coef)
+    coef = jnp.where(status == Status.NON_FINITE.value, jnp.nan, coef)
+    return Solution(coef, state.value, state.information, state.covariance, status, state.n_iter, aliased, infinite,
+                    start_value, start_score_test)  # fmt: skip
+
+
+@maximize.defjvp
+def _maximize_jvp(objective: Objective, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    (init, data, max_iter), (_, data_dot, _) = primals, tangents
+    solution = maximize(objective, init, data, max_iter)
+    coef, covariance = solution.coef, solution.covariance
+    coef_dot = covariance @ jax.jvp(lambda data: objective(coef, data).score, (data,), (data_dot,))[1]
+    moved = jax.jvp(objective, (coef, data), (coef_dot, data_dot))[1]
+    constants = jax.tree.map(jax.custom_derivatives.zero_from_primal, solution)
+    covariance_dot = -covariance @ moved.information @ covariance
+    return solution, constants._replace(
+        coef=coef_dot, value=moved.value, information=moved.information, covariance=covariance_dot
+    )

@@ -1,0 +1,76 @@
+"""Running sums down the rows: a loop on a CPU, where that is fastest, and a parallel scan on other devices."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.numerics.arrays import expand
+from survjax.runtime.platforms import by_platform, in_one_kernel
+
+Pair = tuple[Array, Array]
+
+
+@partial(jax.jit, static_argnames="reverse")
+def running_sum(
+    values: Array, carry: Array | None = None, reverse: bool = False, initial: Array | None = None
+) -> Array:
+    """y_i = values_i + carry_i y_(i-1), along the first axis; with `reverse`, y_(i+1) is carried.
+
+    A boolean `carry` restarts the sum where it is False, so that no segment's rounding error reaches another.
+    A float one is a decay factor. None carries everything. `initial` is carried into the first row.
+    """
+    in_turn, in_parallel = partial(_sum_in_turn, reverse=reverse), partial(_sum_in_parallel, reverse=reverse)
+    return by_platform(values, carry, initial, cpu=in_turn, default=in_parallel)
+
+
+@partial(jax.jit, static_argnames="reverse")
+def compensated_sum(values: Array, carry: Array | None, reverse: bool, initial: Array | None = None) -> Pair:
+    """A running sum and its rounding error, for terms that are added and later taken away.
+
+    Args: initial: such a pair, stacked.
+    """
+    first_high, first_low = jnp.zeros((2, *values.shape[1:]), values.dtype) if initial is None else initial
+    high = running_sum(values, carry, reverse, first_high)
+    before = _carried(
+        jnp.concatenate([high[1:], first_high[None]] if reverse else [first_high[None], high[:-1]]), carry
+    )
+    # Knuth's two-sum gives exactly what the rounding of one addition loses.
+    total = before + values
+    kept = total - before
+    return high, running_sum((before - (total - kept)) + (values - kept) + (total - high), carry, reverse, first_low)
+
+
+def _carried(total: Array, carry: Array | None) -> Array:
+    if carry is None:
+        return total
+    carry = expand(carry, total)
+    if carry.dtype == bool:
+        return lax.select(jnp.broadcast_to(carry, total.shape), total, lax.full_like(total, 0))
+    return total * carry
+
+
+def _sum_in_turn(values: Array, carry: Array | None, initial: Array | None, reverse: bool) -> Array:
+    def step(total: Array, row: tuple[Array, Array | None]) -> Pair:
+        total = _carried(total, row[1]) + row[0]
+        return total, total
+
+    def loop(values: Array, carry: Array | None, initial: Array) -> Array:
+        return lax.scan(step, initial, (values, carry), reverse=reverse)[1]
+
+    initial = jnp.zeros(values.shape[1:], values.dtype) if initial is None else initial
+    return loop(values, carry, initial) if initial.size <= 16 else in_one_kernel(loop, values, carry, initial)
+
+
+def _sum_in_parallel(values: Array, carry: Array | None, initial: Array | None, reverse: bool) -> Array:
+    if initial is not None:
+        first = -1 if reverse else 0
+        values = values.at[first].add(_carried(initial, None if carry is None else carry[first]))
+    if carry is None:
+        return lax.cumsum(values, reverse=reverse)
+
+    def combine(earlier: Pair, later: Pair) -> Pair:
+        return _carried(earlier[0], later[1]) + later[0], earlier[1] * later[1]
+
+    return lax.associative_scan(combine, (values, carry), reverse=reverse)[0]

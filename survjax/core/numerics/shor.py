@@ -1,0 +1,83 @@
+"""Shor's r-algorithm: where a monotone step function crosses zero, or a kinked convex function is least.
+
+It stretches space along the difference of successive gradients, which straightens the ravines that kinks make.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.numerics.arrays import safe_divide
+
+_DILATION, _FIRST_STRIDE = 3.0, 2.0
+_SHORT = 0.05
+
+
+class _State(NamedTuple):
+    point: Array
+    gradient: Array  # where the current line began
+    metric: Array
+    direction: Array
+    stride: Array
+    steps: Array  # along the current line
+    moved: Array  # the length of the last finished line, or a decaying memory of a longer one
+    evaluations: Array
+    lingered: Array  # evaluations since the lines first became short
+
+
+def find_crossing(
+    gradient: Callable[[Array], Array], init: Array, tolerance: Any, max_steps: int, patience: int
+) -> tuple[Array, Array, Array]:
+    """Follow `gradient` downhill from `init`, in coordinates where 1 is a natural step.
+
+    Close to its crossing a function that is not quite monotone can lead the search in circles. So once the steps are
+    short, it has `patience` more evaluations to bring them below `tolerance`.
+
+    Returns: the point, whether the steps became short, and the number of evaluations.
+    """
+
+    def unit(vector: Array) -> Array:
+        return safe_divide(vector, jnp.sqrt(jnp.sum(vector**2)))
+
+    def times(matrix: Array, vector: Array) -> Array:
+        return jnp.sum(matrix * vector[None, :], axis=1)
+
+    def advance(state: _State) -> _State:
+        point = state.point - state.stride * state.direction
+        here, is_first = gradient(point), state.evaluations == 0
+        onward = jnp.sum(here * state.direction) > 0
+        axis = unit(times(state.metric.T, here - state.gradient)) * ~is_first
+        metric = state.metric + (1 / _DILATION - 1) * times(state.metric, axis)[:, None] * axis[None, :]
+        length = (state.steps + 1) * state.stride * jnp.sqrt(jnp.sum(state.direction**2))
+        moved = jnp.where(is_first, _FIRST_STRIDE * _DILATION, jnp.maximum(length, state.moved / _DILATION))
+        moved = jnp.where(jnp.any(here != 0), moved, 0)
+        return _State(
+            point,
+            jnp.where(onward, state.gradient, here),
+            jnp.where(onward, state.metric, metric),
+            jnp.where(onward, state.direction, times(metric, unit(times(metric.T, here)))),
+            state.stride * jnp.where(onward, jnp.where(state.steps >= 2, 1.5, 1), jnp.where(state.steps, 1, 0.9)),
+            jnp.where(onward, state.steps + 1, 0),
+            jnp.where(onward, state.moved, moved),
+            state.evaluations + 1,
+            state.lingered + ((state.lingered > 0) | (state.moved <= _SHORT)),
+        )
+
+    zeros, one = jnp.zeros_like(init), jnp.ones((), init.dtype)
+    start = _State(
+        init,
+        zeros,
+        jnp.eye(len(init), dtype=init.dtype),
+        zeros,
+        _FIRST_STRIDE * one,
+        jnp.int32(0),
+        jnp.inf * one,
+        jnp.int32(0),
+        jnp.int32(0),
+    )
+    end = lax.while_loop(
+        lambda s: (s.moved > tolerance) & (s.evaluations < max_steps) & (s.lingered < patience), advance, start
+    )
+    return end.point, (end.moved <= tolerance) | (end.lingered > 0), end.evaluations

@@ -1,0 +1,1 @@
+"""Many Cox fits near a known one: leave-out folds and the bootstrap."""

@@ -1,0 +1,101 @@
+"""The cross-validated likelihood of Verweij and van Houwelingen (1993), one fold at a time.
+
+A fold's contribution is l_i = l - l_(-i), which covers ties, strata, weights and (start, stop] rows alike.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.cox.fit import CoxData, cox_data, cox_objective, linear_predictor, moments, solve_cox, sorted_loglik
+from survjax.core.numerics.arrays import check_option, weighted_gram, with_ones
+from survjax.core.numerics.newton import Evaluation, Solution, Status, invert
+from survjax.core.risk.sets import RiskSets, sort_rows, sum_events
+from survjax.core.risk.terms import likelihood_terms, per_denominator, term_sums
+from survjax.runtime.batch import batch_map
+
+METHODS = ("exact", "one-step", "fixed-information", "indicator", "storer-crowley")
+
+
+class LeftOut(NamedTuple):
+    """One fold, or with a leading axis all of them. Their contributions sum to cvl."""
+
+    coef: Array  # (p,) estimated without the fold
+    contribution: Array  # l_i at that estimate
+    status: Array  # SINGULAR if the fit loses a column with the fold
+
+
+def cox_leave_out(
+    X: Any,
+    risk: RiskSets,
+    weights: Any = None,
+    ties: str = "efron",
+    ridge: Any = 0.0,
+    *,
+    offset: Any = None,
+    folds: Any = None,
+    n_folds: int | None = None,
+    method: str = "exact",
+) -> LeftOut:
+    """Fit without each fold in turn, as one batch. `.contribution.sum()` is cvl, and is differentiable.
+
+    Args:
+        folds: (n,) each row's fold, from 0 to `n_folds` - 1. By default each row is one.
+        method: "exact" refits. The others take one Newton step from the full fit, as in the paper's appendix:
+            "one-step" (equation 4), "fixed-information" (5), "indicator" and "storer-crowley".
+    """
+    check_option("method", method, METHODS)
+    if (folds is None) != (n_folds is None):
+        raise ValueError("Give folds and n_folds together: the number of folds sets the result's shape.")
+    data = cox_data(X, risk, weights, ties, ridge, offset)
+    labels = risk.order if folds is None else sort_rows(jnp.asarray(folds), risk)
+    return batch_map(leave_out, jnp.arange(n_folds or len(labels)), labels, data, solve_cox(data), ties, method)
+
+
+def leave_out(fold: Array, labels: Array, data: CoxData, full: Solution, ties: str, method: str) -> LeftOut:
+    """One fold's estimate and contribution. `labels` are the rows' folds, in position order."""
+    weights = jnp.where(labels == fold, 0, data.weights)
+    rest = data._replace(weights=weights, terms=likelihood_terms(data.risk, weights, ties))
+    if method == "exact":
+        solution = solve_cox(rest, full.coef)
+        coef, status = solution.coef, refit_status(solution, full)
+    else:
+        reduced = cox_objective(full.coef, rest)
+        covariance, lost = invert(reduced)
+        if method in ("one-step", "fixed-information"):
+            step = (covariance if method == "one-step" else full.covariance) @ reduced.score
+        else:
+            step = _indicator_step(data.weights - weights, data, full, method == "storer-crowley")
+        coef, status = full.coef + step, jnp.where(jnp.any(lost & ~full.aliased), Status.SINGULAR.value, 0)
+    eta = linear_predictor(coef, data)
+    whole, part = (sorted_loglik(eta, data.risk, rows.weights, rows.terms) for rows in (data, rest))
+    status = jnp.where((status == 0) & ~jnp.isfinite(whole - part), Status.NON_FINITE.value, status)
+    return LeftOut(coef, whole - part, status.astype(jnp.int32))
+
+
+def refit_status(solution: Solution, full: Solution) -> Array:
+    """A refit's status, in which columns that the full fit had already lost count for nothing."""
+    as_before = (solution.status == Status.SINGULAR.value) & jnp.all(solution.aliased == full.aliased)
+    return jnp.where(as_before, Status.CONVERGED.value, solution.status)
+
+
+def _indicator_step(fold_weights: Array, data: CoxData, full: Solution, split: bool) -> Array:
+    """One Newton step in the model with an indicator of the fold; with `split`, one until death and one at death."""
+    at, risk, terms, p = moments(full.coef, data), data.risk, data.terms, data.X.shape[1]
+    mass = with_ones(data.X) * (fold_weights * at.relative)[:, None]
+    sums = term_sums(mass, risk, terms)[:, None]
+    observed = jnp.sum(jnp.where(risk.event, fold_weights, 0), keepdims=True)
+    if split:
+        dying = sum_events(mass, risk)[:, None] * (1 if terms.fraction is None else 1 - terms.fraction[:, None, None])
+        sums, observed = jnp.concatenate([sums - dying, dying], axis=1), jnp.pad(observed, (1, 0))
+    sums = per_denominator(sums, at.denominators, terms)
+    share = sums[:, :, 0]
+    expected = terms.weight @ share
+    mixed = jnp.einsum("j,jkp->kp", terms.weight, sums[:, :, 1:] - share[:, :, None] * at.means[:, None, :])
+    information = jnp.block(
+        [[full.information, mixed.T], [mixed, jnp.diag(expected) - weighted_gram(share, terms.weight)]]
+    )
+    magnitude = jnp.concatenate([jnp.where(full.aliased, jnp.inf, 0), expected + observed + 1])
+    covariance, _ = invert(Evaluation(at.loglik, observed - expected, information, magnitude))
+    return covariance[:p, p:] @ (observed - expected)

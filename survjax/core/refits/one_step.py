@@ -1,0 +1,147 @@
+"""Every row's l_i, with its derivatives, in near-linear time: the one-step cvl of large right-censored samples.
+
+l_i sums log(1 - p_ij) over terms j, where p_ij = u_i s_j is a row's mass times a term's scale. Where p_ij is at most
+SMALL, the logarithm is a power series whose sums over j are running sums. The other pairs, of which a term has at
+most about 1 / SMALL, are listed and done directly.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from survjax.core.cox.fit import CoxData, expected_events, linear_predictor, moments
+from survjax.core.numerics.arrays import count_up_to, invert_information, previous, safe_divide, take
+from survjax.core.numerics.newton import Solution, Status
+from survjax.core.numerics.scan import running_sum
+from survjax.core.refits.leave_out import LeftOut
+from survjax.core.risk.sets import joins_previous, stratum_bounds, sum_at_risk, sum_events
+from survjax.core.risk.terms import per_denominator, relative_risks, term_sums
+
+SMALL, POWERS = 1 / 32, 6
+
+
+class Span(NamedTuple):
+    """Row i meets the terms [low_i, high_i), whose scales rise. `carry` is False where such ranges begin."""
+
+    weight: Array
+    scale: Array
+    low: Array
+    high: Array
+    carry: Array | None
+
+
+class Split(NamedTuple):
+    """Row i's series covers the terms before `cut[i]`; the remaining pairs are listed."""
+
+    cut: Any
+    rows: Any  # padded with n
+    terms: Any
+
+
+def _spans(coef: Array, data: CoxData, tied: bool) -> tuple[Array, Array, list[Span], list[Any]]:
+    """The part of l_i that needs no series; the masses; and the spans, each with a factor for every row."""
+    risk, weights, terms = data.risk, data.weights, data.terms
+    eta = linear_predictor(coef, data)
+    relative, shift = relative_risks(eta, risk, weights)
+    mass, position = weights * relative, jnp.arange(len(weights), dtype=jnp.int32)
+    dies = risk.event & (weights != 0)
+    denominators = term_sums(mass, risk, terms)
+    logs = terms.weight * jnp.log(jnp.where(terms.weight != 0, denominators, 1))
+    own = jnp.where(dies, weights * (eta - shift) - (sum_events(logs, risk) if tied else logs), 0)
+    scale = per_denominator(jnp.ones_like(mass), denominators, terms)
+    low = jnp.broadcast_to(stratum_bounds(risk, risk.stratum)[0], position.shape).astype(jnp.int32)
+    spans = [Span(terms.weight, scale, low, jnp.where(risk.event, risk.first, position), joins_previous(risk))]
+    if not tied:
+        return own, mass, spans, [1]
+    # Without one of its d deaths a time has d - 1 terms. They are laid on its positions, by rising scale.
+    others, rank = risk.last - risk.first, position - risk.first
+    is_term = risk.event & (rank < others)
+    fraction = 0 if terms.fraction is None else (others - 1 - rank) / jnp.maximum(others, 1).astype(mass.dtype)
+    reduced = jnp.where(is_term, sum_at_risk(mass, risk) - fraction * sum_events(mass, risk), 1)
+    factor = jnp.where(dies, safe_divide(sum_events(weights, risk) - weights, others.astype(mass.dtype)), 0)
+    high = jnp.where(risk.event, risk.last, risk.first)
+    spans.append(
+        Span(is_term.astype(mass.dtype), jnp.where(is_term, (1 - fraction) / reduced, 0), risk.first, high, rank > 0)
+    )
+    return own + factor * sum_events(jnp.log(reduced), risk), mass, spans, [1, factor]
+
+
+def cuts(coef: Array, data: CoxData, tied: bool) -> list[tuple[Array, Array]]:
+    """For each span, the terms [cut, high) that each row must meet directly."""
+    _, mass, spans, _ = _spans(coef, data, tied)
+    found = []
+    for span in spans:
+        # A position with no term takes the scale before it, so that the scales rise.
+        inherits = (span.weight == 0) if span.carry is None else (span.weight == 0) & span.carry
+        found.append((count_up_to(running_sum(span.scale, inherits), SMALL / mass, span.low, span.high), span.high))
+    return found
+
+
+def contributions(coef: Array, data: CoxData, splits: list[Split]) -> Array:
+    """l_i of every position. Rows of weight zero must come after all others in their run of tied times."""
+    total, mass, spans, factors = _spans(coef, data, len(splits) > 1)
+    for span, factor, split in zip(spans, factors, splits):
+        powers = jnp.stack([span.weight * span.scale**k / k for k in range(1, POWERS + 1)], axis=1)
+        sums = take(previous(running_sum(powers, span.carry)), split.cut)
+        series = jnp.where(split.cut > span.low, sum(mass ** (k + 1) * sums[:, k] for k in range(POWERS)), 0)
+        share = mass.at[split.rows].get(mode="fill", fill_value=0) * take(span.scale, split.terms)
+        direct = jax.ops.segment_sum(take(span.weight, split.terms) * jnp.log1p(-share), split.rows, len(mass))
+        total += factor * (direct - series)
+    return total
+
+
+def one_step(data: CoxData, full: Solution, splits: list[Split], own_information: bool) -> tuple[LeftOut, Array]:
+    """Equation 4, or 5 without `own_information`, for every position, with a bound on each contribution's error.
+
+    l_i at the new estimate comes from its quadratic expansion. If the step changes linear predictors by amounts that
+    span R, the remainder is at most (expected + observed events of row i) R^3 exp(R) / 3.
+    """
+    p, (rows, columns) = len(full.coef), np.triu_indices(len(full.coef))
+    unit, place = jnp.eye(p, dtype=full.coef.dtype), np.zeros((p, p), int)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+
+    def slope(direction: Array, coef: Array) -> Array:
+        return jax.jvp(lambda coef: contributions(coef, data, splits), (coef,), (direction,))[1]
+
+    def add_column(hessians: Array, a: Array) -> tuple[Array, Array]:
+        gradient, curvature = jax.linearize(partial(slope, unit[a]), full.coef)
+
+        def add_entry(b: Array, packed: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(
+                packed, lax.optimization_barrier(curvature(unit[b])), places[a, b], 0
+            )
+
+        return lax.fori_loop(a, p, add_entry, hessians), gradient
+
+    places = jnp.asarray(place)
+    hessians, gradients = lax.scan(add_column, jnp.zeros((len(rows), len(data.weights)), unit.dtype), jnp.arange(p))
+    floor = jnp.where(full.aliased, jnp.inf, 1e-7 * jnp.diagonal(full.information))
+
+    def solve(row: Array) -> tuple[Array, Array, Array]:
+        gradient, hessian = gradients[:, row], hessians[:, row][place]
+        covariance, lost = invert_information(full.information + hessian, floor)
+        step = -jnp.sum((covariance if own_information else full.covariance) * gradient[None, :], axis=1)
+        return (
+            step,
+            jnp.sum(step * (gradient + jnp.sum(hessian * step[None, :], axis=1) / 2)),
+            jnp.any(lost & ~full.aliased),
+        )
+
+    step, change, lost = lax.map(solve, jnp.arange(len(data.weights)), batch_size=128)
+    value = contributions(full.coef, data, splits) + change
+    status = jnp.where(lost, Status.SINGULAR.value, jnp.where(jnp.isfinite(value), 0, Status.NON_FINITE.value))
+    return LeftOut(full.coef[None, :] + step, value, status), _error_bound(step, data, full)
+
+
+def _error_bound(step: Array, data: CoxData, full: Solution) -> Array:
+    X = jnp.where((data.weights != 0)[:, None], data.X, 0)
+    longest = jnp.max(jnp.sum(X @ full.covariance * X, axis=1))
+    span = jnp.minimum(
+        2 * jnp.sqrt(longest * jnp.sum(step @ full.information * step, axis=1)), jnp.abs(step) @ jnp.ptp(X, axis=0)
+    )
+    events = expected_events(moments(full.coef, data), data) + jnp.where(data.risk.event, data.weights, 0)
+    return events * (span**3 * jnp.exp(span) / 3 + SMALL**POWERS / POWERS * (1 + POWERS * span) ** 2)

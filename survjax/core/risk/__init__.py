@@ -1,0 +1,1 @@
+"""Who is at risk when, and sums over them."""

@@ -1,0 +1,1 @@
+"""`rank_aft`, and its test of fit."""

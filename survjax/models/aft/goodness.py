@@ -1,0 +1,173 @@
+"""The goodness-of-fit test of an AFT fit: which weights it uses, and its result."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from survjax import core
+from survjax.core.aft.goodness import METHODS, OMNIBUS_QUANTILES
+from survjax.core.numerics.arrays import check_option, safe_divide
+from survjax.frames.frame import ModelFrame
+from survjax.frames.response import read_requested_times
+from survjax.messages import show
+from survjax.models.aft.rows import AftRows
+from survjax.models.common.display import Printable, format_p
+from survjax.models.common.options import read_count, read_seed
+from survjax.runtime.programs import long_running, run
+
+_MAX_CELLS = 10**8
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GoodnessOfFit(Printable):
+    """The overall `p_value`; each covariate's own in `table`; and the `covariate` that looks worst."""
+
+    p_value: float
+    covariate: str
+    table: pd.DataFrame
+    method: str
+    n_resamples: int
+    _pictures: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+    def plot(self, ax: Any = None, covariate: str | None = None) -> Any:
+        """A covariate's process at its worst cut point, over resampled paths. Returns the axes."""
+        from survjax import plots
+
+        name = self.covariate if covariate is None else covariate
+        check_option("covariate", name, tuple(self._pictures))
+        cut, p_value = self.table.loc[name, ["cut", "p_value"]]
+        return plots.processes(*self._pictures[name], f"{name} <= {cut:.4g}; p = {format_p(p_value)}", ax)
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        verdict = f". {self.covariate} fits worst." if len(self.table) > 1 else ""
+        caveat = ["This procedure has a sign error, and is for reproduction only."] * (self.method == "published")
+        head = f"AFT goodness of fit ({self.method}, {self.n_resamples:,} resamples): p = {format_p(self.p_value)}"
+        return [head + verdict, self.table, *caveat]
+
+
+@long_running
+def _test(seed: Array, f: Array, fit: core.AftFit, rows: AftRows, weight: str, count: int, variant: tuple) -> tuple:
+    """One covariate's test, with its worst cut point: how many standard deviations out it is, and its picture."""
+    standardized, quartiles, method = variant
+    options = {"standardized": standardized, "quartiles": quartiles, "cluster": rows.cluster}
+    test = core.aft_test(jax.random.key(seed), f, fit, rows.data(), weight, count, method, **options)
+    excess = safe_divide(test.observed - jnp.mean(test.resampled, axis=0), jnp.std(test.resampled, axis=0))
+    worst = jnp.argmax(jnp.max(excess, axis=1))
+    picture = test.time, test.process[:, worst], test.paths[worst].T
+    return test.observed, test.resampled, worst, jnp.max(excess), core.aft_p_value(test, method), picture
+
+
+def _overall(observed: Array, resampled: Array, method: str) -> Array:
+    return core.aft_p_value(core.AftTest(observed, resampled, *[observed] * 3), method)
+
+
+def _stretch_columns(rows: AftRows) -> Array:
+    return rows.data().X
+
+
+def _weights(
+    frame: ModelFrame, rows: AftRows, column: int, z: Any, quantile: Any, f: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """One covariate's cut points, and f(Z) 1(Z <= z) for each stretch and cut point."""
+    n, fixed, active = len(frame), len(frame.names), np.ones(len(rows.time) * rows.stretches)
+    if column < fixed or rows.jumps is None:
+        values, shift, scale = rows.X[:, column], rows.centre[column], 1.0
+    else:
+        values, shift, scale = rows.jumps[:, column - fixed], 0.0, rows.unit
+        # Where some jumps are never seen, having one depends on surviving to it. Such a weight may count only after.
+        if np.isinf(values[:n]).any() or (values[:n] <= rows.time[:n]).all():
+            active = run(_stretch_columns, rows)[:, column]
+    seen = values[:n][np.isfinite(values[:n])]
+    cuts = np.quantile(seen, quantile, method="lower") if z is None else (z - shift) / scale
+    # Rounding in the centring or the unit must not move a row across a cut that equals its value.
+    limits = cuts + (0 if z is None else 1e-9 * np.abs(cuts))
+    chosen = values[:, None] <= limits
+    if z is None and active.all():
+        chosen = np.where(chosen[:n].all(axis=0), values[:, None] < limits, chosen)
+        cuts = np.array([seen[inside].max() for inside in chosen[:n].T])
+    factor = np.ones(len(values))
+    if f is not None:
+        factor[:n][np.isfinite(values[:n])] = f(seen * scale + shift)
+        if not np.isfinite(factor).all():
+            raise ValueError("f must give a finite number for every value of the covariate.")
+    weights = (chosen * factor[:, None]).repeat(rows.stretches, axis=0) * active[:, None]
+    if (constant := np.ptp(weights[: n * rows.stretches], axis=0) == 0).any():
+        raise ValueError(
+            f"At the cut point {show(cuts[constant] * scale + shift)} every row has the same weight, and such "
+            "residuals sum to zero. Choose one inside the covariate's range."
+        )
+    return cuts * scale + shift, weights
+
+
+def _families(
+    frame: ModelFrame, rows: AftRows, chosen: Any, z: Any, quantile: Any, f: Any
+) -> Iterator[tuple[str, tuple]]:
+    """The cut points and weights of each chosen covariate in turn, or of the one joint cut that a dict of z gives."""
+    names = (*frame.names, *frame.jumps)
+    if not isinstance(z, Mapping):
+        yield from ((name, _weights(frame, rows, names.index(name), z, quantile, f)) for name in chosen)
+        return
+    if not z or not isinstance(f or {}, Mapping):
+        raise ValueError("A joint cut needs z={name: value, ...}, and f, if any, as {name: function, ...}.")
+    parts = []
+    for name in {**z, **(f or {})}:
+        check_option("covariate", name, names)
+        cut = read_requested_times(z.get(name, np.inf), "z")[:1]
+        parts.append(_weights(frame, rows, names.index(name), cut, None, (f or {}).get(name)))
+    *others, last = z
+    label = "".join(f"{name} <= {z[name]:g} and " for name in others) + last
+    yield label, (parts[len(z) - 1][0], np.prod([weights for _, weights in parts], axis=0))
+
+
+def goodness_of_fit(
+    frame: ModelFrame,
+    rows: AftRows,
+    fit: Any,
+    weight: str,
+    n_resamples: int,
+    seed: int,
+    covariate: str | None,
+    z: Any,
+    quantile: Any,
+    f: Any,
+    standardized: bool,
+    quartiles: bool,
+    method: str,
+) -> GoodnessOfFit:
+    """Test each covariate with the same multipliers, then all together."""
+    check_option("method", method, METHODS)
+    names, count = (*frame.names, *frame.jumps), read_count(n_resamples, "n_resamples", 10**5, 19)
+    if covariate is not None:
+        check_option("covariate", covariate, names)
+    if z is not None and (
+        quantile is not None or (covariate is None and len(names) > 1 and not isinstance(z, Mapping))
+    ):
+        raise ValueError("z holds values of covariates: give it as a dict or with covariate=, and leave quantile out.")
+    z = z if z is None or isinstance(z, Mapping) else read_requested_times(z, "z")
+    quantile = read_requested_times(OMNIBUS_QUANTILES if quantile is None else quantile, "quantile")
+    if not ((quantile > 0) & (quantile < 1)).all():
+        raise ValueError(f"quantile must lie between 0 and 1, such as 0.1, not {show(quantile)}.")
+    width = max(len(names), count if method == "published" else 32 + count // 200)
+    if len(frame) * len(quantile if z is None else z) * width > _MAX_CELLS:
+        raise ValueError(
+            f"Rows x cut points x {width:,} is past the limit of {_MAX_CELLS:,}. Use fewer cut points or rows."
+        )
+    variant, suprema, table, pictures, excess = (standardized, quartiles, method), [], {}, {}, {}
+    for name, (cuts, weights) in _families(frame, rows, names if covariate is None else [covariate], z, quantile, f):
+        *found, worst, excess[name], p_value, (time, process, paths) = run(
+            _test, read_seed(seed), weights, fit, rows, weight, count, variant
+        )
+        moves = (time > 0) & np.append(True, np.abs(np.diff(paths, axis=1)).max(axis=0) > 0)
+        suprema.append(found)
+        table[name] = {"cut": cuts[worst], "statistic": found[0][worst].max(), "p_value": float(p_value)}
+        pictures[name] = time[moves] * rows.unit, process[moves], paths[:, moves]
+    observed, resampled = (np.concatenate(parts, axis=-2) for parts in zip(*suprema))
+    suspect = min(table, key=lambda name: (table[name]["p_value"], -excess[name]))
+    p_value, summary = run(_overall, observed, resampled, method), pd.DataFrame(list(table.values()), list(table))
+    return GoodnessOfFit(float(p_value), suspect, summary, method, count, pictures)

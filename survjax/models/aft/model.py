@@ -1,0 +1,199 @@
+"""`rank_aft`, and its result."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from survjax import core
+from survjax.core.aft.score import WEIGHTS
+from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.newton import Status
+from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.frames.paths import path_starts
+from survjax.frames.response import read_requested_times
+from survjax.messages import counted, show
+from survjax.models.aft.goodness import GoodnessOfFit, goodness_of_fit
+from survjax.models.aft.rows import AftRows, aft_rows, jump_matrix
+from survjax.models.common.curves import Curves, check_size, survival_bands
+from survjax.models.common.display import describe_rows
+from survjax.models.common.estimates import Estimates
+from survjax.models.common.inference import Regression
+from survjax.models.common.sample import pad
+from survjax.runtime.programs import padded_size, run
+
+MAX_COLUMNS = 200
+_CHUNK_CELLS = 2**20
+
+
+def _fit(rows: AftRows, weight: str) -> core.AftFit:
+    return core.aft_fit(rows.data(), weight, cluster=rows.cluster)
+
+
+def _baselines(coefs: Array, rows: AftRows) -> core.NonparametricCurve:
+    return jax.lax.map(lambda coef: core.aft_baseline(coef, rows.data()), coefs)
+
+
+def _transformed(coefs: Array, rows: AftRows) -> Array:
+    return jax.lax.map(lambda coef: core.transformed_time(coef, rows.data()), coefs)
+
+
+def rank_aft(
+    formula: str, data: Any, weight: str = "gehan", cluster: Any = None, *, merge_times: bool = True
+) -> "AftModel":
+    """Fit an accelerated failure time model by ranks, with no assumption on the baseline distribution.
+
+    Args:
+        formula: such as "Surv(time, status) ~ age + jump(wait)". jump(s) is 1 after time s; a missing s means never.
+        weight: "gehan" or "logrank".
+        cluster: a column name or array. It names the subjects of (start, stop] rows, which must cover each subject's
+            time from 0. With one row a subject, it makes the variance allow for clusters.
+    """
+    check_option("weight", weight, WEIGHTS)
+    frame = build_frame(formula, data, None, cluster, merge_times=merge_times, specials=("jump", "cluster"))
+    require_events(frame)
+    names = (*frame.names, *frame.jumps)
+    if not 0 < len(names) <= MAX_COLUMNS:
+        raise ValueError(f"The model has {len(names):,} columns, but rank_aft takes from 1 to {MAX_COLUMNS}.")
+    units = min(frame.status.sum(), len(frame) if frame.cluster is None else frame.cluster.max() + 1)
+    if units <= len(names):
+        raise ValueError(
+            f"{counted(len(names), 'column')} cannot be fitted with {units} events or clusters. Use fewer terms."
+        )
+    if np.ptp(frame.time) == 0:
+        raise ValueError(f"All times are {frame.time[0]:g}, so there is nothing to rank. Check the time column.")
+    rows = aft_rows(frame)
+    fit = run(_fit, rows, weight)
+    _refuse_failure(fit, np.array(names, object))
+    estimates = Estimates(names, fit.coef, fit.covariance, fit.aliased, fit.infinite, np.zeros((len(names), 0)))
+    return AftModel(estimates, weight, frame, rows, fit)
+
+
+def _refuse_failure(fit: Any, names: np.ndarray) -> None:
+    if fit.status == Status.SINGULAR:
+        raise ValueError(f"{show(names[fit.aliased])}: constant, or collinear with earlier columns. Take the term out.")
+    if fit.status == Status.INFINITE_COEFFICIENT:
+        raise ValueError(
+            f"{show(names[fit.infinite])}: constant or collinear among the events, as when a level has none, so the "
+            "coefficient has no bound. Merge levels or take the term out."
+        )
+    if fit.status != Status.CONVERGED:
+        raise ValueError(
+            f"The fit of {show(names)} did not converge: the rank score has no clear zero. Use fewer terms or "
+            "Gehan's weights, and look for sparse levels and extreme values."
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class AftModel(Regression):
+    """A rank-based AFT fit. Coefficients are log time ratios: a positive one lengthens life."""
+
+    weight: str
+    _frame: ModelFrame
+    _rows: AftRows
+    _fit: Any
+    _RATIO: ClassVar[str] = "time_ratio"
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._frame.coding.formula.text
+
+    @property
+    def n(self) -> int:
+        """The number of rows fitted."""
+        return len(self._frame)
+
+    @property
+    def n_events(self) -> int:
+        """How many of them end in an event."""
+        return int(self._frame.status.sum())
+
+    def goodness_of_fit(
+        self,
+        n_resamples: int = 1000,
+        seed: int = 0,
+        *,
+        covariate: str | None = None,
+        z: Any = None,
+        quantile: Any = None,
+        f: Any = None,
+        standardized: bool = False,
+        quartiles: bool = False,
+        method: str = "corrected",
+    ) -> GoodnessOfFit:
+        """Novak's test, from sums of martingale residuals with the weights f(Z) 1(Z <= z). For a jump, Z is its time.
+
+        With no options it looks at every covariate at its 10, 25, 50, 75 and 90% quantiles, and allows for that.
+
+        Args:
+            covariate: one column of `coef`. z, quantile: its cut points, as values or as quantiles. A dict of z by
+                column cuts several covariates jointly.
+            f: a function of the covariate's values, by default 1; with a joint cut, a dict of such factors.
+            standardized: divide W(t) by its standard deviation.
+            quartiles: judge each quartile of transformed time on its own.
+            method: "published" is the paper's procedure with its sign error, for reproduction only.
+        """
+        options = covariate, z, quantile, f, bool(standardized), bool(quartiles), method
+        return goodness_of_fit(self._frame, self._rows, self._fit, self.weight, n_resamples, seed, *options)
+
+    def predict_survival(
+        self, new: Any, times: Any, *, path: Any = None, level: float = 0.95, interval: str = "log"
+    ) -> Curves:
+        """Curves of new rows, from the Nelson-Aalen baseline. Past the data, the last value is held.
+
+        Args: path: the column that says from when each row holds, if the rows are one subject's covariate path.
+        """
+        rows, times = self._frame.coding.new_rows(new), read_requested_times(times)
+        check_size(len(rows.index), len(times))
+        X, jumps, unit = rows.X - self._rows.centre, jump_matrix(rows.jumps), self._rows.unit
+        starts = np.zeros(1) if path is None else path_starts(new, path)
+        count, per_curve = len(rows.index) // len(starts), len(starts)
+        hazard, se = np.empty((2, count * len(times)))
+        size = max(_CHUNK_CELLS // (per_curve * len(self._coefs)), 1)
+        for low in range(0, len(hazard), size):
+            curve, when = np.divmod(np.arange(low, min(low + size, len(hazard))), len(times))
+            source = (curve[:, None] * per_curve + np.arange(per_curve)).ravel()
+            edges = np.minimum(np.append(starts, np.inf), np.clip(times[when, None], 0, 1e300)) / unit
+            part = X[source], edges, None if jumps is None else jumps[source] / unit
+            hazard[low : low + size], se[low : low + size] = self._hazards(*part)
+        known = rows.complete.reshape(count, per_curve).all(axis=1, keepdims=True)
+        hazard, se = (np.where(known, values.reshape(count, len(times)), np.nan) for values in (hazard, se))
+        return Curves(times, *survival_bands(hazard, se, level, interval), rows.index[::per_curve], "Survival")
+
+    @property
+    def _coefs(self) -> np.ndarray:
+        """The estimate, then steps of one standard error each way along independent directions."""
+        steps = np.linalg.cholesky(self._fit.covariance).T
+        return self._fit.coef + np.concatenate([np.zeros_like(steps[:1]), steps, -steps])
+
+    @cached_property
+    def _baselines(self) -> Any:
+        return run(_baselines, self._coefs, self._rows)
+
+    def _hazards(self, X: np.ndarray, edges: np.ndarray, jumps: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The cumulative hazard at the end of each row of `edges`, with its standard error."""
+        size, baselines = padded_size(len(X)), self._baselines
+        start, time = (pad(values.ravel(), size) for values in (edges[:, :-1], edges[:, 1:]))
+        rows = self._rows._replace(
+            X=pad(X.T, size).T, time=time, start=start, event=time < 0, weights=np.ones(size), cluster=None
+        )
+        rows = rows._replace(jumps=None if jumps is None else pad(jumps.T, size).T)
+        per_cell = (edges.shape[1] - 1) * rows.stretches
+        ends = run(_transformed, self._coefs, rows)[:, per_cell - 1 :: per_cell][:, : len(edges)]
+        counts = [np.searchsorted(time, end, "right") for time, end in zip(baselines.time, ends)]
+        hazards = np.array([np.append(0, values)[count] for values, count in zip(baselines.cumulative_hazard, counts)])
+        up, down = np.split(hazards[1:], 2)
+        # The baseline's own error is uncorrelated with the score, so the two variances add.
+        return hazards[0], np.sqrt(
+            np.append(0, baselines.variance[0])[counts[0]] + np.sum((up - down) ** 2, axis=0) / 4
+        )
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        weight = {"gehan": "Gehan", "logrank": "log-rank"}[self.weight]
+        rows = describe_rows(self._frame, counted(self.n_events, "event"))
+        return [f"Rank AFT model: {self.formula}", f"{rows}; {weight} weights; 95% intervals", self.summary()]

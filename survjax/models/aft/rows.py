@@ -1,0 +1,121 @@
+"""A frame's rows as the AFT core takes them: checked, in a canonical order, and free of the unit of time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from survjax import core
+from survjax.frames.frame import ModelFrame
+from survjax.messages import show, show_rows, warn
+from survjax.models.common.sample import pad
+from survjax.runtime.programs import padded_size
+
+_GRID = 2.0**32
+_MAX_TIED_PAIRS = 0.2  # over deaths^1.5; in simulations the test holds its level up to about here
+
+
+class AftRows(NamedTuple):
+    """Padded rows, with times in multiples of `unit` and X centred."""
+
+    X: np.ndarray
+    time: np.ndarray
+    event: np.ndarray
+    weights: np.ndarray
+    start: np.ndarray | None
+    jumps: np.ndarray | None
+    cluster: np.ndarray | None  # of each stretch
+    unit: Any
+    centre: np.ndarray
+
+    def data(self) -> core.AftData:
+        """The core's stretches. Runs on the device."""
+        return core.aft_data(self.X, self.time, self.event, self.weights, start=self.start, jumps=self.jumps)
+
+    @property
+    def stretches(self) -> int:
+        """How many stretches a row becomes."""
+        return 1 if self.jumps is None else self.jumps.shape[1] + 1
+
+
+def jump_matrix(jumps: dict[str, np.ndarray]) -> np.ndarray | None:
+    """The times of the jump() terms, a column each."""
+    return np.column_stack(list(jumps.values())) if jumps else None
+
+
+def aft_rows(frame: ModelFrame) -> AftRows:
+    """Check and arrange a frame. The estimate sits on a kink, where rounding error would otherwise decide ranks."""
+    formula, jumps = frame.coding.formula, jump_matrix(frame.jumps)
+    if (zero := frame.time <= 0).any():
+        raise ValueError(
+            f"{formula.label(formula.response[-2])!r} is zero in {show_rows(frame.index, zero)}, and the model is for "
+            "log time. Give those rows a small positive time, such as half a unit, or drop them."
+        )
+    for name, times in frame.jumps.items():
+        if (times < 0).any():
+            raise ValueError(
+                f"{name} is negative in {show_rows(frame.index, times < 0)}. Use 0 for a jump before the start."
+            )
+    if frame.start is None:
+        order = np.lexsort((*frame.jumps.values(), *frame.X.T, frame.status, frame.time))
+    else:
+        order = _subject_order(frame)
+    _warn_of_coarse_times(frame, order)
+    unit = np.median(frame.time)
+    size = padded_size(len(frame), snug=len(frame) > 384)
+    centre = frame.X[order].mean(axis=0)
+
+    def rescaled(times: np.ndarray, fill: float) -> np.ndarray:
+        mantissa, exponent = np.frexp(times[order].T / unit)
+        return pad(np.ldexp(np.round(mantissa * _GRID) / _GRID, exponent), size, fill).T
+
+    rows = AftRows(
+        X=pad((frame.X[order] - centre).T, size).T,
+        time=rescaled(frame.time, 1),
+        event=pad(frame.status[order], size),
+        weights=pad(np.ones(len(frame)), size),
+        start=None if frame.start is None else rescaled(frame.start, 0),
+        jumps=None if jumps is None else rescaled(jumps, np.inf),
+        cluster=None,
+        unit=unit,
+        centre=centre,
+    )
+    return (
+        rows if frame.cluster is None else rows._replace(cluster=pad(frame.cluster[order], size).repeat(rows.stretches))
+    )
+
+
+def _warn_of_coarse_times(frame: ModelFrame, order: np.ndarray) -> None:
+    """Deaths that are alike in time and covariates change rank as a group, so the score moves in large jumps."""
+    deaths = order[frame.status[order]]
+    alike = pd.DataFrame(
+        np.column_stack([frame.time[deaths], frame.X[deaths], *(s[deaths] for s in frame.jumps.values())])
+    )
+    sizes = (
+        alike.value_counts(sort=False).to_numpy() if len(np.unique(frame.time[deaths])) < len(deaths) else np.ones(1)
+    )
+    if sizes @ (sizes - 1) > _MAX_TIED_PAIRS * len(deaths) ** 1.5:
+        formula = frame.coding.formula
+        warn(
+            f"{formula.label(formula.response[-2])!r} is so coarse that up to {sizes.max():,} deaths share a time and "
+            "all covariates. Standard errors will be too small, and the test of fit will take the rounding for misfit. "
+            "Spread the times at random over their rounding interval."
+        )
+
+
+def _subject_order(frame: ModelFrame) -> np.ndarray:
+    """Rows by subject and time, once each subject is known to be followed from 0 with no gap."""
+    if frame.cluster is None or frame.cluster_labels is None or frame.start is None:
+        raise ValueError("With (start, stop] rows, name the subjects with cluster=, since time adds up within each.")
+    order = np.lexsort((frame.start, frame.cluster))
+    subject, start, stop = frame.cluster[order], frame.start[order], frame.time[order]
+    continues = np.append(False, subject[1:] == subject[:-1])
+    faults = {
+        "do not start at 0, or have gaps or overlaps; the model needs the whole history": start
+        != np.where(continues, np.roll(stop, 1), 0),
+        "go on after an event; keep the rows up to the first event": continues & np.roll(frame.status[order], 1),
+    }
+    for fault, marked in faults.items():
+        if marked.any():
+            raise ValueError(f"The rows of subject {show(frame.cluster_labels[np.unique(subject[marked])])} {fault}.")
+    return order

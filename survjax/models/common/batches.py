@@ -1,0 +1,39 @@
+"""Batches as the table layer runs them: in float64, within this process, to NumPy, with a progress bar."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from survjax.core.refits.blocks import block_width
+from survjax.runtime.batch import batch_map
+
+
+@contextmanager
+def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Iterator[Callable[[int], Any]]:
+    """A function that counts finished members. By default the bar shows only for seconds of `work`, in rows."""
+    if work > 10**8 if wanted is None else wanted:
+        from tqdm import tqdm
+
+        with tqdm(total=total, unit=f" {unit}") as bar:
+            yield lambda count: bar.update(min(count, total - bar.n))
+    else:
+        yield lambda count: None
+
+
+def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None) -> Any:
+    """`batch_map`, with writable results."""
+    with jax.enable_x64(True):
+        return jax.tree.map(np.array, batch_map(fn, members, *shared, progress=progress, distributed=False))
+
+
+def in_blocks(fn: Callable, rows: int, members: Any, *shared: Any, progress: Any = None) -> Any:
+    """`local_batch` for a function that takes a block of members at once, and works on so many `rows`."""
+    count = len(jax.tree.leaves(members)[0])
+    width = block_width(rows, count)
+    places = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
+    advance = progress and (lambda blocks: progress(blocks * width))
+    found = local_batch(fn, jax.tree.map(lambda leaf: leaf[places], members), *shared, progress=advance)
+    return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], found)

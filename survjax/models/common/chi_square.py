@@ -1,0 +1,36 @@
+"""Chi-squared tests."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from survjax.models.common.display import format_p
+from survjax.models.common.distributions import chi2_p
+
+
+class ChiSquareTest(NamedTuple):
+    """A chi-squared statistic with its degrees of freedom and p-value."""
+
+    chi2: float
+    df: float
+    p_value: float
+
+    def __str__(self) -> str:
+        p = format_p(self.p_value)
+        return f"chi2 = {self.chi2:.2f} on {self.df:.4g} df, p {p.replace('<', '< ') if '<' in p else '= ' + p}"
+
+
+def chi_square_test(chi2: float, df: float) -> ChiSquareTest:
+    """The test, with its p-value."""
+    return ChiSquareTest(float(chi2), df, chi2_p(float(chi2), df))
+
+
+def quadratic_test(estimate: np.ndarray, covariance: np.ndarray) -> ChiSquareTest:
+    """estimate' covariance^- estimate, on as many degrees of freedom as the covariance has rank."""
+    if not (np.isfinite(estimate).all() and np.isfinite(covariance).all()):
+        return chi_square_test(np.nan, len(estimate))
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    kept = values > 1e-12 * values.max(initial=0)
+    return chi_square_test(np.sum((estimate / scale @ vectors[:, kept]) ** 2 / values[kept]), int(kept.sum()))

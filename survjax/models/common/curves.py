@@ -1,0 +1,174 @@
+"""`Curves`: step curves with confidence bands, at the times that were asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.numerics.arrays import check_option
+from survjax.frames.response import read_requested_times
+from survjax.models.common.display import Printable
+from survjax.models.common.distributions import critical_value
+
+MAX_CELLS = 10**8
+INTERVALS = ("log", "log-log", "plain")
+_PROBES = 256
+Bands = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # estimate, se, lower, upper
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Curves(Printable):
+    """One curve a row. `estimate`, `se`, `lower` and `upper` are read-only arrays of rows x times."""
+
+    times: np.ndarray
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    labels: pd.Index  # of the rows
+    quantity: str
+
+    def __post_init__(self) -> None:
+        for values in (self.times, self.estimate, self.se, self.lower, self.upper):
+            values.flags.writeable = False
+
+    def to_frame(self) -> pd.DataFrame:
+        """A long table, with a row for each curve and time."""
+        keys = {
+            "row": self.labels.to_flat_index().repeat(len(self.times)),
+            "time": np.tile(self.times, len(self.labels)),
+        }
+        return pd.DataFrame(keys | {name: getattr(self, name).ravel() for name in ("estimate", "se", "lower", "upper")})
+
+    def plot(self, ax: Any = None, bands: bool = True) -> Any:
+        """Draw the curves as steps. Returns the axes."""
+        from survjax import plots
+
+        return plots.curves(self, ax, bands)
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        shown = np.unique(np.linspace(0, len(self.times) - 1, 8).round().astype(int))
+        table = pd.DataFrame(self.estimate[:10, shown], self.labels[:10], [f"t={t:.4g}" for t in self.times[shown]])
+        return [f"{self.quantity}: {len(self.labels):,} x {len(self.times):,} (rows x times)", table]
+
+
+def without_bands(times: np.ndarray, estimate: np.ndarray, labels: pd.Index, quantity: str) -> Curves:
+    """Curves whose standard errors and limits are NaN."""
+    unknown = np.broadcast_to(np.nan, estimate.shape)
+    return Curves(times, estimate, unknown, unknown, unknown, labels, quantity)
+
+
+def check_size(rows: int, times: int) -> None:
+    """Refuse a result that would not fit in memory."""
+    if rows * times > MAX_CELLS:
+        raise ValueError(
+            f"{rows:,} curves at {times:,} times is past the limit of {MAX_CELLS:,} values. Ask for fewer times."
+        )
+
+
+def survival_bands(hazard: np.ndarray, se: np.ndarray, level: float, interval: str) -> Bands:
+    """Survival, its standard error and its limits, from minus log survival and that one's standard error."""
+    check_option("interval", interval, INTERVALS)
+    with np.errstate(all="ignore"):
+        survival = np.exp(-hazard)
+        se = np.where(np.isinf(hazard), np.nan, se)
+        margin = critical_value(level) * se
+        if interval == "log":
+            lower, upper = np.exp(-hazard - margin), np.exp(-hazard + margin)
+        elif interval == "plain":
+            lower, upper = survival * (1 - margin), survival * (1 + margin)
+        else:
+            lower, upper = (np.exp(-limit) for limit in log_limits(hazard, se, level)[::-1])
+        return survival, survival * se, np.maximum(lower, 0), np.minimum(upper, 1)
+
+
+def probability_bands(estimate: np.ndarray, se: np.ndarray, level: float, interval: str) -> Bands:
+    """A probability, its standard error and its limits."""
+    with np.errstate(all="ignore"):
+        _, _, lower, upper = survival_bands(-np.log(np.minimum(estimate, 1)), se / estimate, level, interval)
+    return estimate, se, np.where(estimate == 0, 0, lower), np.where(estimate == 0, 0, upper)
+
+
+def log_limits(estimate: np.ndarray, se: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Limits that are symmetric in the logarithm of a positive estimate."""
+    with np.errstate(all="ignore"):
+        factor = np.exp(critical_value(level) * np.where(estimate == 0, 0, se / estimate))
+        return estimate / factor, estimate * factor
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The times at which curves jump, stratum by stratum. A table of values on them has one more row, for time zero."""
+
+    time: np.ndarray
+    stratum: np.ndarray
+    last_seen: np.ndarray  # the largest time of each stratum
+
+    def bounds(self, strata: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The jumps [low, high) of each given stratum."""
+        return np.searchsorted(self.stratum, strata), np.searchsorted(self.stratum, strata, "right")
+
+    def requested(self, times: Any) -> np.ndarray:
+        """The times that a user asked for; by default zero, every jump and the end of follow-up."""
+        if times is None:
+            return np.unique(np.concatenate([[0], self.time, [self.last_seen.max()]]))
+        return read_requested_times(times)
+
+    def locate(self, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The last jump up to each time, or -1 ahead of the first. `strata` and `times` broadcast together."""
+        if len(self.last_seen) == 1:
+            return np.searchsorted(self.time, times + np.zeros(strata.shape), "right") - 1
+        # NumPy orders complex numbers by their real part, then their imaginary part.
+        found = np.searchsorted(self.stratum + 1j * self.time, strata + 1j * np.clip(times, -1e308, 1e308), "right")
+        return np.where(found > self.bounds(strata)[0], found - 1, -1)
+
+
+def steps_of(risk: Any, n: int) -> tuple[Steps, np.ndarray]:
+    """The distinct death times among the first n positions, and those positions."""
+    positions = np.flatnonzero(risk.event[:n] & (risk.last[:n] == np.arange(n)))
+    stratum = np.zeros(n, int) if risk.stratum is None else risk.stratum[:n]
+    last_seen = risk.time[:n][np.append(stratum[1:] != stratum[:-1], True)]
+    return Steps(risk.time[positions], stratum[positions], last_seen), positions
+
+
+def with_origin(values: np.ndarray) -> np.ndarray:
+    """Values at the jumps, and then zero: the row that `Steps.locate` points to with -1."""
+    return np.concatenate([values, np.zeros((1, *values.shape[1:]))])
+
+
+def quantile_times(
+    bands: Callable[[np.ndarray, np.ndarray], Bands], steps: Steps, strata: np.ndarray, q: float
+) -> dict[str, np.ndarray]:
+    """When survival and its limits first reach 1 - q. As in R, a curve that is flat at that value gives the midpoint.
+
+    Args: bands: from row numbers and their jumps (rows x k) to what `survival_bands` returns there.
+    """
+    if not 0 < q < 1:
+        raise ValueError(f"The quantile must lie between 0 and 1, such as 0.5, not {q!r}.")
+    times, result = np.append(steps.time, np.nan), {}
+    for name, band in (("estimate", 0), ("lower", 2), ("upper", 3)):
+        reached, passed = (
+            times[_first_below(lambda rows, jumps: bands(rows, jumps)[band], *steps.bounds(strata), 1 - q + margin)]  # noqa: B023
+            for margin in (1.5e-8, -1.5e-8)
+        )
+        result[name] = (reached + np.where(np.isnan(passed), steps.last_seen[strata], passed)) / 2
+    return result
+
+
+def _first_below(curve: Callable, low: np.ndarray, high: np.ndarray, limit: float) -> np.ndarray:
+    """The first jump in [low, high) at which each row's curve is below the limit, or -1.
+
+    Limits need not fall steadily, so this probes many jumps and closes in on the first crossing; it does not bisect.
+    """
+    found, low, high = np.full(len(low), -1), low.copy(), high.copy()
+    while (pending := np.flatnonzero(low < high)[:2048]).size:
+        count = min(_PROBES, (high - low)[pending].max())
+        probes = np.linspace(low[pending], high[pending] - 1, count, axis=1).round().astype(int)
+        below = curve(pending, probes) < limit
+        first, crosses, rows = below.argmax(axis=1), below.any(axis=1), np.arange(len(pending))
+        found[pending[crosses]] = probes[rows, first][crosses]
+        high[pending] = np.where(crosses, probes[rows, first], 0)
+        low[pending] = probes[rows, np.maximum(first - 1, 0)] + 1
+    return found

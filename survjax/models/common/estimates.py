@@ -1,0 +1,60 @@
+"""Coefficients with their covariance, and what a fit's status means for the user."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from survjax.core.numerics.newton import Status
+from survjax.messages import show, warn
+
+
+class Estimates(NamedTuple):
+    """Coefficients and their covariance, both zero for aliased columns."""
+
+    names: tuple[str, ...]
+    coef: np.ndarray
+    covariance: np.ndarray
+    aliased: np.ndarray
+    infinite: np.ndarray
+    null_space: np.ndarray  # (p, aliased columns): directions that the data say nothing about
+
+    def combine(self, L: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """L coef and its covariance: NaN where it cannot be estimated, with infinite variance if it diverges."""
+        estimate, covariance = L @ self.coef, L @ self.covariance @ L.T
+        diverges = np.flatnonzero((L[:, self.infinite] != 0).any(axis=1))
+        covariance[diverges, diverges] = np.inf
+        unknown = (np.abs(L @ self.null_space) > 1e-7 * (np.abs(L) @ np.abs(self.null_space))).any(axis=1)
+        estimate[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
+        return estimate, covariance
+
+
+def checked_estimates(names: tuple[str, ...], fit: Any, covariance: np.ndarray, subject: str = "") -> Estimates:
+    """Turn a core fit's status into warnings and errors that name the columns."""
+    status, labels, prefix = Status(int(fit.status)), np.array(names, object), f"{subject}: " if subject else ""
+    if status in (Status.NO_EVENTS, Status.NON_FINITE):
+        advice = status.advice if status == Status.NO_EVENTS else "The likelihood overflows. Rescale extreme columns."
+        raise ValueError(f"{prefix}Cannot fit {show(names)}. {advice}")
+    if fit.aliased.any():
+        warn(
+            f"{prefix}{show(labels[fit.aliased])}: aliased, that is, constant or a combination of earlier columns "
+            "within the risk sets. The coefficient is NaN. Take the term out of the formula."
+        )
+    if fit.infinite.any():
+        warn(
+            f"{prefix}The coefficient of {show(labels[fit.infinite])} is infinite, so its value and Wald test mean "
+            f"nothing. {Status.INFINITE_COEFFICIENT.advice}"
+        )
+    elif status == Status.ITERATION_LIMIT:
+        warn(f"{prefix}The fit of {show(names)} did not converge. {status.advice}")
+    return Estimates(names, fit.coef, covariance, fit.aliased, fit.infinite, _null_space(fit))
+
+
+def _null_space(fit: Any) -> np.ndarray:
+    if not fit.aliased.any():
+        return np.zeros((len(fit.coef), 0))
+    null_space = np.eye(len(fit.coef))[:, fit.aliased] - fit.covariance @ fit.information[:, fit.aliased]
+    # Rounding noise would tie an aliased column to others that have no part in it.
+    size = np.sqrt(np.abs(np.diag(fit.information)))
+    unrelated = (np.abs(null_space) * size[:, None] < 1e-7 * size[fit.aliased]) | (np.abs(null_space) < 1e-13)
+    null_space[unrelated & ~fit.aliased[:, None]] = 0
+    return null_space

@@ -1,0 +1,73 @@
+"""A frame's arrays as the core takes them: sorted risk sets, and rows padded to a size that is already compiled."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from survjax.core.risk.sets import RiskSets, host_risk_sets
+from survjax.frames.frame import ModelFrame
+from survjax.runtime.programs import padded_size
+
+
+class Sample(NamedTuple):
+    """Padded arrays in the caller's row order. The added rows have weight zero, and come last in every order."""
+
+    XT: np.ndarray  # (p, size): tables are stored by column, and the device transposes faster than NumPy
+    risk: RiskSets
+    weights: np.ndarray
+    offset: np.ndarray | None
+
+
+def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
+    """`values` with its last axis filled out to `size`."""
+    padded = _aligned((*values.shape[:-1], size), values.dtype)
+    padded[..., : values.shape[-1]], padded[..., values.shape[-1] :] = values, fill
+    return padded
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array. A large one lies on a 64-byte boundary, so that XLA reads it without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < 2**16:
+        return np.empty(shape, dtype)
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def padded_risk_sets(
+    size: int, time: np.ndarray, event: np.ndarray, start: np.ndarray | None = None, strata: np.ndarray | None = None
+) -> RiskSets:
+    """Risk sets of `size` rows. The added ones are censored after all others, in the last stratum."""
+    never = np.full(size - len(time), np.finfo(float).max)
+    return host_risk_sets(
+        np.concatenate([time, never]),
+        pad(event, size),
+        None if start is None else np.concatenate([start, never]),
+        None if strata is None else pad(strata, size, strata.max()),
+    )
+
+
+def case_weights(frame: ModelFrame) -> np.ndarray:
+    """The frame's weights, or ones."""
+    return np.ones(len(frame)) if frame.weights is None else frame.weights
+
+
+def padded_sample(frame: ModelFrame, snug: bool = False) -> Sample:
+    """The frame's arrays. `snug` pads less, for work that repeats over the rows many times."""
+    size = padded_size(len(frame), snug)
+    return Sample(
+        pad(frame.X.T, size),
+        padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata),
+        pad(case_weights(frame), size),
+        None if frame.offset is None else pad(frame.offset, size),
+    )
+
+
+def sum_by(codes: np.ndarray | None, values: np.ndarray) -> np.ndarray:
+    """Sum the rows of a matrix within clusters. With no codes, each row is its own cluster."""
+    if codes is None:
+        return values
+    sums = [np.bincount(codes, column) for column in values.T]
+    return np.array(sums).reshape(len(sums), codes.max() + 1).T

@@ -1,0 +1,1 @@
+"""`competing_risks`, and its four models."""

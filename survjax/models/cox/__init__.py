@@ -1,0 +1,1 @@
+"""`coxph`, and all that follows from a Cox fit."""

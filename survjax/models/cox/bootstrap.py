@@ -1,0 +1,169 @@
+"""The bootstrap of a Cox fit, as one batch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from survjax import core
+from survjax.core.cox.fit import CoxData, solve_cox
+from survjax.core.curves.baseline import sorted_baseline
+from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.newton import Solution, Status
+from survjax.core.refits.blocks import row_effects
+from survjax.core.refits.bootstrap import METHODS, Scheme, resampled_block, reweighted, unit_weights
+from survjax.core.refits.leave_out import refit_status
+from survjax.core.risk.sets import sort_rows, unsort_rows
+from survjax.messages import counted, warn
+from survjax.models.common.batches import in_blocks, local_batch, progress_bar
+from survjax.models.common.display import Printable
+from survjax.models.common.distributions import critical_value
+from survjax.models.common.options import read_count, read_seed
+from survjax.models.common.sample import Sample, pad, padded_sample
+from survjax.models.cox.failures import coefficient_table, failure_reasons, require_finite
+from survjax.models.cox.folds import subjects
+from survjax.models.cox.state import SMALL_ROWS, CoxState, prepare_near
+from survjax.models.cox.variation import Followed, cox_explained_variation, followed_risk_sets, followed_to, nodes_for
+from survjax.runtime.programs import padded_size, run
+
+
+def _refit(number: Array, scheme: Scheme, data: CoxData, full: Solution, ties: str) -> tuple[Array, Array]:
+    weights, terms = reweighted(number, scheme, data.risk, data.weights, ties)
+    solution = solve_cox(data._replace(weights=weights, terms=terms), full.coef)
+    return solution.coef, refit_status(solution, full)
+
+
+def _measures(
+    member: tuple[Array, Array], scheme: Scheme, sample: Sample, followed: Followed, baseline: str, nodes: int
+) -> Array:
+    """D, Dx and V of a replicate's curves: on the replicate, then on the original rows."""
+    (number, coef), (risk, pooled) = member, followed
+    eta = coef @ sample.XT + (0 if sample.offset is None else sample.offset)
+    eta = eta - sample.weights @ eta / jnp.sum(sample.weights)
+    weights, terms = reweighted(number, scheme, risk, sort_rows(jnp.asarray(sample.weights), risk), "efron")
+    hazard = sorted_baseline(sort_rows(eta, risk), risk, weights, baseline, terms if baseline == "efron" else None)
+    options = {"nodes": nodes, "cumulative_hazard": unsort_rows(hazard.cumulative_hazard, risk), "pooled": pooled}
+    found = [core.explained_variation(eta, risk, w, **options) for w in (unsort_rows(weights, risk), sample.weights)]
+    return jnp.array([measures[:3] for measures in found])
+
+
+def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress: bool | None) -> "Bootstrap":
+    """Refit every replicate, and warn of those that fail."""
+    check_option("method", method, METHODS)
+    replicates, frame = read_count(replicates, "replicates", 10**7), state.frame
+    require_finite(state, "bootstrap")
+    sample, (units, labels) = padded_sample(frame, snug=len(frame) > SMALL_ROWS), subjects(frame)
+    # By Bernstein's inequality a resample has more deaths than this once in 1e15 draws; it would count as failed.
+    deaths = np.bincount(units, frame.status)
+    room = deaths.sum() + np.sqrt(70 * len(deaths) * deaths.var()) + 24 * deaths.max()
+    slots = padded_size(int(min(room, len(deaths) * deaths.max())), snug=len(frame) > SMALL_ROWS)
+    units = pad(units.astype(np.int32), len(sample.weights))
+    scheme = Scheme(read_seed(seed), units, np.int32(len(labels)), method, slots)  # type: ignore[arg-type]
+    ties = state.ties if method == "resample" else state.cheapest_ties
+    full, data = state.solution, run(prepare_near, sample, "breslow", state.ridge, state.coef)
+    coef, status = np.zeros((replicates, len(state.coef))), np.full(replicates, Status.ITERATION_LIMIT.value)
+    with progress_bar(replicates, 10 * replicates * len(frame), progress, "fits") as advance:
+        if len(frame) > SMALL_ROWS and state.coef.size:
+            shared = scheme, run(row_effects, data, full)[0], data, full, ties, state.has_ties
+            numbers = np.arange(replicates, dtype=np.uint32)
+            coef, status = in_blocks(resampled_block, len(units), numbers, *shared, progress=advance)
+        if (left := np.flatnonzero(status).astype(np.uint32)).size:
+            coef[left], status[left] = local_batch(_refit, left, scheme, data, full, ties, progress=advance)
+    result = Bootstrap(method, seed, state, sample, scheme, coef, status)
+    if result.n_failed:
+        warn(
+            f"{result.n_failed:,} of {counted(replicates, 'replicate')} failed ({', '.join(result.failed.unique())}) "
+            "and are left out of the intervals. Merge sparse levels, or use method='multiplier'."
+        )
+    return result
+
+
+def _percentile_table(estimate: np.ndarray, draws: np.ndarray, level: float, index: Any) -> pd.DataFrame:
+    critical_value(level)
+    draws = draws if len(draws) > 1 else np.full((2, len(estimate)), np.nan)
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return pd.DataFrame({"estimate": estimate, "se": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}, index)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bootstrap(Printable):
+    """Bootstrap replicates. Failed ones are counted, and left out of every summary."""
+
+    method: str
+    seed: int
+    _state: CoxState
+    _sample: Sample
+    _scheme: Scheme
+    _coef: np.ndarray
+    _status: np.ndarray
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """Replicates x terms; NaN for a failed replicate."""
+        labels = pd.RangeIndex(len(self._status), name="replicate")
+        return coefficient_table(self._state, self._coef, self._status, labels)
+
+    @property
+    def failed(self) -> pd.Series:
+        """The reason for each failed replicate."""
+        return failure_reasons(self._status, np.arange(len(self._status)))
+
+    @property
+    def n_failed(self) -> int:
+        """The number of failed replicates."""
+        return int(np.count_nonzero(self._status))
+
+    @property
+    def se(self) -> pd.Series:
+        """The coefficients' standard deviations."""
+        draws = self._coef[self._status == 0]
+        se = draws.std(axis=0, ddof=1) if len(draws) > 1 else np.nan
+        return pd.Series(np.where(self._state.solution.aliased, np.nan, se), list(self._state.frame.names), name="se")
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Each coefficient with its standard error and percentile interval."""
+        estimate = np.where(self._state.solution.aliased, np.nan, self._state.coef)
+        return _percentile_table(
+            estimate, self.coef.to_numpy()[self._status == 0], level, list(self._state.frame.names)
+        )
+
+    def weights(self, replicate: int) -> pd.Series:
+        """How often each fitted row is in one replicate, or its multiplier."""
+        drawn = run(unit_weights, np.array([range(len(self._status))[replicate]], np.uint32), self._scheme)[:, 0]
+        return pd.Series(drawn[self._scheme.units[: len(self._state.frame)]], self._state.frame.index)
+
+    def explained_variation(
+        self,
+        tau: Any = None,
+        baseline: str = "kalbfleisch-prentice",
+        *,
+        level: float = 0.95,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """D, Dx and V with percentile intervals, their optimism, and the estimates corrected for it.
+
+        Optimism is the mean excess of a replicate's measure on its own rows over that of its curves on the original.
+        """
+        state, good = self._state, np.flatnonzero(self._status == 0).astype(np.uint32)
+        apparent = cox_explained_variation(state, tau, baseline, None, None, 1.0, "deaths")
+        if not good.size:
+            raise ValueError("Every replicate failed, so there are no intervals. See .failed.")
+        followed = followed_risk_sets(followed_to(state.frame, tau), len(self._sample.weights))
+        offset = 0 if state.frame.offset is None else state.frame.offset
+        nodes = nodes_for(max(float(np.ptp(state.frame.X @ coef + offset)) for coef in self._coef[good]))
+        with progress_bar(len(good), 4 * nodes * len(good) * len(state.frame), progress, "replicates") as advance:
+            shared = self._scheme, self._sample, followed, baseline, nodes
+            found = local_batch(_measures, (good, self._coef[good]), *shared, progress=advance)
+        if not (defined := np.isfinite(found).all(axis=(1, 2))).all():
+            warn(f"V is undefined in {counted(int((~defined).sum()), 'replicate')} with no events up to tau; left out.")
+        own, original = found[defined, 0], found[defined, 1]
+        table = _percentile_table(np.array([apparent.D, apparent.Dx, apparent.V]), own, level, ["D", "Dx", "V"])
+        optimism = (own - original).mean(axis=0)
+        return table.assign(optimism=optimism, corrected=table["estimate"] - optimism)
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        counts = f"{counted(len(self._status), 'replicate')}, {self.n_failed:,} failed"
+        return [f"Bootstrap ({self.method}): {counts}; 95% percentile intervals", self.intervals()]

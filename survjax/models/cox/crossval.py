@@ -1,0 +1,194 @@
+"""The cross-validated likelihood and shrinkage of a Cox fit (Verweij and van Houwelingen 1993)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax import core
+from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.newton import Status
+from survjax.core.refits.leave_out import METHODS, LeftOut
+from survjax.messages import counted, show, warn
+from survjax.models.common.curves import Curves
+from survjax.models.common.display import Printable
+from survjax.models.common.sample import case_weights, pad, sum_by
+from survjax.models.cox.curves import cox_curves
+from survjax.models.cox.failures import coefficient_table, failure_reasons, require_finite
+from survjax.models.cox.folds import FoldFits, Folds, read_folds
+from survjax.models.cox.risk_groups import percentile_curves
+from survjax.models.cox.state import CoxState, fit_state
+from survjax.runtime.programs import run
+
+
+def cross_validate(
+    state: CoxState, covariance: np.ndarray, method: str, folds: Any, seed: int, center: bool, progress: bool | None
+) -> "CrossValidation":
+    """Fit without each fold, and warn of those that fail."""
+    result = quiet_cross_validate(state, covariance, method, read_folds(state.frame, folds, seed), center, progress)
+    if len(failed := result.failed):
+        warn(
+            f"Without {counted(len(failed), 'fold')} ({show(failed.index)}) the model cannot be fitted: "
+            f"{', '.join(failed.unique())}. So cvl is NaN; see .failed. Merge sparse levels or use a ridge penalty."
+        )
+    if result.error_bound > 0.5:
+        warn(f"cvl may be off by {result.error_bound:.2g}, as many rows have much influence. Use method='exact'.")
+    return result
+
+
+def quiet_cross_validate(
+    state: CoxState, covariance: np.ndarray, method: str, folds: Folds, center: bool, progress: bool | None
+) -> "CrossValidation":
+    """`cross_validate` for a caller that reports failures itself."""
+    check_option("method", method, METHODS)
+    require_finite(state, "cross-validate")
+    fits, count = FoldFits(state, folds), len(folds.labels)
+    if state.coef.size:
+        found, bound = fits.estimates(method, progress)
+    else:
+        found, bound = LeftOut._make([np.zeros((count, 0)), fits.null_contributions(), np.zeros(count, int)]), 0.0
+    return CrossValidation(method, center, bound, state, covariance, folds, found)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossValidation(Printable):
+    """Leave-out fits and what follows from them. If a fold fails, whatever sums over folds is NaN."""
+
+    method: str
+    center: bool
+    error_bound: float  # on cvl, from the expansion that large one-step jobs use; otherwise 0
+    _state: CoxState
+    _covariance: np.ndarray
+    _folds: Folds
+    _fits: Any
+
+    @property
+    def failed(self) -> pd.Series:
+        """The reason for each fold that could not be fitted."""
+        return failure_reasons(self._fits.status, self._folds.labels)
+
+    @property
+    def folds(self) -> pd.Series:
+        """The fold of each fitted row."""
+        return pd.Series(self._folds.labels[self._folds.codes], self._state.frame.index, name="fold")
+
+    @property
+    def contributions(self) -> pd.Series:
+        """Each fold's l_i at the estimate made without it."""
+        return pd.Series(np.where(self._fits.status, np.nan, self._fits.contribution), self._folds.labels)
+
+    @property
+    def coef_loo(self) -> pd.DataFrame:
+        """The coefficients without each fold."""
+        return coefficient_table(self._state, self._fits.coef, self._fits.status, self._folds.labels)
+
+    @property
+    def cvl(self) -> float:
+        """The cross-validated log-likelihood (equation 1)."""
+        return float(self.contributions.sum(skipna=False))
+
+    @cached_property
+    def cvl_null(self) -> float:
+        """cvl of the model without covariates."""
+        return float(FoldFits(self._state, self._folds).null_contributions().sum())
+
+    @property
+    def aic(self) -> float:
+        """The paper's AIC, loglik - df, for which larger is better."""
+        return float(self._state.solution.value) - self._state.df
+
+    @property
+    def r2(self) -> float:
+        """1 - exp(-2 (l - l_null) / n), where n counts subjects, each with its weight."""
+        return self._proportion(float(self._state.solution.value - self._state.solution.start_value))
+
+    @property
+    def r2_cv(self) -> float:
+        """The same from cvl - cvl_null."""
+        return self._proportion(self.cvl - self.cvl_null)
+
+    @property
+    def index_loo(self) -> pd.Series:
+        """Each row's prognostic index, from the coefficients estimated without it. Centring is within strata."""
+        frame, coef = self._state.frame, np.where((self._fits.status != 0)[:, None], np.nan, self._fits.coef)
+        strata = frame.stratum_codes
+        weights = case_weights(frame)[:, None]
+        X = frame.X - self.center * (sum_by(strata, weights * frame.X) / sum_by(strata, weights))[strata]
+        return pd.Series(np.einsum("ip,ip->i", X, coef[self._folds.codes]), frame.index, name="index_loo")
+
+    @cached_property
+    def shrinkage(self) -> float:
+        """The c that maximises l*(c)."""
+        if self._fits.status.any() or not self._state.coef.size:
+            return np.nan
+        index = self._state.frame.with_matrix(self.index_loo.to_numpy()[:, None], ["index"])
+        solution = fit_state(index, self._state.ties).solution
+        return float(solution.coef[0]) if solution.status == Status.CONVERGED else np.nan
+
+    def loglik_star(self, c: Any = 1.0) -> Any:
+        """l*(c): the log-likelihood of all rows, with c times the leave-out index as their linear predictor."""
+        return self._loglik(self.index_loo.to_numpy(), c)
+
+    def adjusted_index(self, new: Any = None) -> pd.Series:
+        """The prognostic index of new or fitted rows, with its distance from the mean times `shrinkage`."""
+        state, c = self._state, self._usable_shrinkage()
+        return state.prognostic_index(new, c).rename("adjusted_index") + (1 - c) * self._mean @ state.coef
+
+    def predict_survival(
+        self, new: Any, times: Any = None, baseline: str | None = None, *, level: float = 0.95, interval: str = "log"
+    ) -> Curves:
+        """Curves from the adjusted index, with the baseline estimated again. The bands take `shrinkage` as known."""
+        curves = cox_curves(self._state, self._covariance, baseline, self._usable_shrinkage())
+        return curves.survival(new, times, level, interval)
+
+    def plot(self, ax: Any = None) -> Any:
+        """l(c) and l*(c), as in the paper's Figure 1. Returns the axes."""
+        from survjax import plots
+
+        best = self._usable_shrinkage()
+        c = np.linspace(min(0, best - 0.25), max(1.5, best + 0.25), 61)
+        fitted = self._loglik(self._state.linear_predictor(self._state.frame.X, None), c)
+        return plots.shrinkage(c, fitted, self.loglik_star(c), best, ax)
+
+    def plot_survival(self, percentiles: Any = (25, 50, 75), ax: Any = None) -> Any:
+        """Curves at percentiles of the index, without and with shrinkage, as in Figure 2. Returns the axes."""
+        from survjax import plots
+
+        plain, shrunk = (percentile_curves(self._state, percentiles, c) for c in (1.0, self._usable_shrinkage()))
+        return plots.paired_curves(plain, shrunk, "with shrinkage", ax)
+
+    @property
+    def _mean(self) -> np.ndarray:
+        weights = case_weights(self._state.frame)
+        return weights @ self._state.frame.X / weights.sum()
+
+    def _usable_shrinkage(self) -> float:
+        if np.isnan(self.shrinkage):
+            raise ValueError(
+                "There is no shrinkage factor: the model has no covariates, or a fold failed (see .failed)."
+            )
+        return self.shrinkage
+
+    def _proportion(self, gain: float) -> float:
+        return float(-np.expm1(-2 * gain / self._state.subject_weight))
+
+    def _loglik(self, index: np.ndarray, c: Any) -> Any:
+        sample = self._state.sample
+        padded, offset = pad(index, len(sample.weights)), 0 if sample.offset is None else sample.offset
+        values = [
+            run(core.cox_loglik, k * padded + offset, sample.risk, sample.weights, self._state.ties)
+            for k in np.ravel(c)
+        ]
+        return np.reshape(values, np.shape(c)) if np.ndim(c) else float(values[0])
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        solution = self._state.solution
+        rows = {"fitted": (float(solution.value), float(solution.start_value), self.r2)}
+        rows["cross-validated"] = (self.cvl, self.cvl_null, self.r2_cv)
+        return [
+            f"Cross-validation ({self.method}): {len(self._folds.labels):,} folds, {len(self.failed):,} failed",
+            pd.DataFrame(list(rows.values()), list(rows), ["loglik", "null", "R2"]),
+            f"Shrinkage factor {self.shrinkage:.3f}",
+        ]

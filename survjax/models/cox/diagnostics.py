@@ -1,0 +1,101 @@
+"""Residuals, the proportional-hazards test and concordance of a Cox fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from survjax import core
+from survjax.core.cox.residuals import time_interaction_score
+from survjax.core.numerics.arrays import check_option
+from survjax.messages import show
+from survjax.models.common.chi_square import quadratic_test
+from survjax.models.common.curves import steps_of
+from survjax.models.common.sample import Sample, case_weights, pad, padded_risk_sets, sum_by
+from survjax.models.cox.state import CoxState, prepare
+from survjax.runtime.programs import run
+
+RESIDUALS = ("martingale", "deviance", "score", "schoenfeld", "scaled_schoenfeld", "dfbeta", "dfbetas")
+
+
+def residuals(state: CoxState, kind: str) -> pd.Series | pd.DataFrame:
+    """One kind of residual, labelled."""
+    check_option("kind", kind, RESIDUALS)
+    frame, found, covariance = state.frame, state.residuals(), state.solution.covariance
+    if kind in ("martingale", "deviance"):
+        return pd.Series(getattr(found, kind), frame.index, name=kind, copy=True)
+    if kind.endswith("schoenfeld"):
+        deaths = state.sample.risk.order[state.sample.risk.event]
+        values = found.schoenfeld[deaths]
+        if kind == "scaled_schoenfeld":
+            values = len(deaths) * values @ covariance + state.coef
+        return pd.DataFrame(values, pd.Index(frame.time[deaths], name="time"), list(frame.names))
+    values = found.score if kind == "score" else (found.score * case_weights(frame)[:, None]) @ covariance
+    if kind == "dfbetas":
+        values = values / np.sqrt(np.where(state.solution.aliased, np.nan, np.diag(covariance)))
+    return pd.DataFrame(values, frame.index, list(frame.names), copy=True)
+
+
+def transformed_time(state: CoxState, transform: Any) -> np.ndarray:
+    """g(t) at each row's time."""
+    frame = state.frame
+    if callable(transform):
+        return np.asarray(transform(frame.time.copy()), float)
+    check_option("transform", transform, ("km", "rank", "identity", "log"))
+    if transform == "km":
+        risk = state.sample.risk
+        if risk.stratum is not None:
+            risk = padded_risk_sets(len(risk.order), frame.time, frame.status, frame.start)
+        steps, positions = steps_of(risk, len(frame))
+        survival = run(core.kaplan_meier, risk, pad(np.ones(len(frame)), len(risk.order))).survival[positions]
+        return 1 - np.append(1, survival)[np.searchsorted(steps.time, frame.time)]
+    if transform == "rank":
+        return pd.Series(frame.time).rank().to_numpy()
+    with np.errstate(divide="ignore"):
+        return np.log(frame.time) if transform == "log" else frame.time
+
+
+def _interaction(coef: Array, sample: Sample, ties: str, ridge: Array, g: Array) -> tuple[Array, Array]:
+    return time_interaction_score(coef, prepare(sample, ties, ridge), g)
+
+
+def proportional_hazards_test(state: CoxState, transform: Any) -> pd.DataFrame:
+    """A score test of each term's interaction with g(t), and of all together."""
+    frame, estimable = state.frame, np.flatnonzero(~state.solution.aliased)
+    if not estimable.size:
+        raise ValueError("The model has no coefficients to test. Add a covariate.")
+    g = transformed_time(state, transform)
+    if g.shape != frame.time.shape or not np.isfinite(g[frame.status]).all():
+        raise ValueError("The transform must give a finite value at every event time. With an event at 0, use 'km'.")
+    g = pad(g - g[frame.status].mean(), len(state.sample.weights))
+    score, information = run(_interaction, state.coef, state.sample, state.ties, state.ridge, g)
+    p = len(score)
+    # The score's variance, given that the main effects were estimated.
+    variance = information[p:, p:] - information[p:, :p] @ state.solution.covariance @ information[:p, p:]
+    groups = [(term, np.intersect1d(columns, estimable)) for term, columns in frame.coding.design.term_columns.items()]
+    groups = [(term, columns) for term, columns in groups if columns.size] + [("GLOBAL", estimable)]
+    tests = [quadratic_test(score[columns], variance[np.ix_(columns, columns)]) for _, columns in groups]
+    return pd.DataFrame(tests, [term for term, _ in groups])
+
+
+def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, ax: Any) -> Any:
+    """Scaled Schoenfeld residuals of one column against transformed time."""
+    from survjax import plots
+
+    names = list(state.frame.names)
+    name = names[0] if name is None and len(names) == 1 else name
+    if name not in names:
+        raise ValueError(f"Name the coefficient to plot: one of {show(names, 20)}.")
+    column, deaths = names.index(name), state.sample.risk.order[state.sample.risk.event]
+    values = residuals(state, "scaled_schoenfeld").iloc[:, column].to_numpy()
+    g, variance = transformed_time(state, transform)[deaths], len(deaths) * state.solution.covariance[column, column]
+    return plots.schoenfeld(state.frame.time[deaths], g, values, variance, state.coef[column], str(name), ax)
+
+
+def concordance(state: CoxState) -> tuple[float, float]:
+    """Harrell's C and its standard error."""
+    sample = state.sample
+    found = run(core.concordance, pad(state.eta, len(sample.weights)), sample.risk, sample.weights)
+    influence = sum_by(state.frame.cluster, found.influence[: len(state.frame), None])
+    return float(found.estimate), float(np.linalg.norm(influence))

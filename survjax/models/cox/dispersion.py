@@ -1,0 +1,47 @@
+"""The measures of Verweij and van Houwelingen's section 5, for a Cox fit."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from survjax import core
+from survjax.core.accuracy.dispersion import dispersion
+from survjax.models.common.curves import steps_of
+from survjax.models.common.sample import case_weights, pad, padded_risk_sets
+from survjax.models.cox.curves import cox_curves
+from survjax.models.cox.state import CoxState
+from survjax.models.cox.variation import followed_to, read_tau, shrinkage_factor
+from survjax.runtime.programs import run
+
+_MAX_CELLS = 10**10
+
+
+def _dispersions(survival: Array, time: Array, event: Array, *shared: Array) -> Array:
+    return jax.vmap(lambda *row: dispersion(*row, *shared))(survival, time, event)
+
+
+def dispersion_measures(state: CoxState, tau: Any, shrinkage: float, baseline: str) -> pd.Series:
+    """The measures of Verweij and van Houwelingen's section 5."""
+    frame, scale = followed_to(state.frame, None), shrinkage_factor(state, shrinkage)
+    weights, end = case_weights(frame), min(read_tau(tau), frame.time.max())
+    pooled = padded_risk_sets(len(state.sample.weights), frame.time, frame.status)
+    steps, positions = steps_of(pooled, len(frame))
+    if len(frame) * len(positions) > _MAX_CELLS:
+        raise ValueError(f"Rows times death times is past the limit of {_MAX_CELLS:.0e}. Round the times.")
+    km = run(core.kaplan_meier, pooled, state.sample.weights)
+    marginal, curves = km.survival[positions], cox_curves(state, state.solution.covariance, baseline, scale)
+    relative = np.exp(state.linear_predictor(frame.X, frame.offset, scale))
+    chunk, totals = min(max(2**20 // len(positions), 1), len(frame)), np.zeros((2, 3))
+    for low in range(0, len(frame), chunk):
+        rows = np.arange(low, low + chunk) % len(frame)
+        strata = np.zeros((1, 1), int) if frame.strata is None else frame.strata[rows, None]
+        survival = np.exp(-relative[rows, None] * curves.parts.hazard[curves.steps.locate(strata, steps.time[None, :])])
+        shared = frame.time[rows], frame.status[rows], steps.time, marginal, km.n_events[positions], np.float64(end)
+        for total, values in zip(totals, (survival, np.tile(marginal, (chunk, 1)))):
+            total += pad(weights[low : low + chunk], chunk) @ run(_dispersions, values, *shared)
+    divergence, (korn_simon, schemper) = totals[0, 0], 1 - totals[0, 1:] / totals[1, 1:]
+    measures = {"dispersion": divergence, "r2": -np.expm1(-2 * divergence / weights.sum())}
+    return pd.Series(measures | {"korn_simon": korn_simon, "schemper": schemper})

@@ -1,0 +1,152 @@
+"""Which rows are left out together, and which route computes their fits."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from survjax.core.cox.fit import CoxData
+from survjax.core.numerics.newton import Solution, Status
+from survjax.core.refits import blocks as refit
+from survjax.core.refits import one_step as series
+from survjax.core.refits.leave_out import LeftOut, leave_out
+from survjax.frames.frame import ModelFrame
+from survjax.messages import warn
+from survjax.models.common.batches import in_blocks, local_batch, progress_bar
+from survjax.models.common.sample import pad, padded_sample, sum_by
+from survjax.models.cox.state import SMALL_ROWS, CoxState, prepare_near
+from survjax.runtime.programs import padded_size, run
+
+MAX_WORK = 10**11  # folds x rows: about an hour on two cores
+_MAX_SERIES_CELLS = 5 * 10**8
+_SERIES_FROM_ROWS = 3000
+_DIRECT_ROWS = 32
+
+
+class Folds(NamedTuple):
+    """Each row's fold, and the folds' names."""
+
+    codes: np.ndarray
+    labels: pd.Index
+
+
+def subjects(frame: ModelFrame) -> Folds:
+    """The clusters, or else the rows."""
+    if frame.cluster is not None and frame.cluster_labels is not None:
+        return Folds(frame.cluster, frame.cluster_labels)
+    if frame.start is not None and np.isin(frame.start, frame.time[frame.status == 0]).any():
+        warn(
+            "Each (start, stop] row is taken as a subject, though some start where others stop. If a subject has "
+            "several rows, fit with cluster= to keep them together."
+        )
+    return Folds(np.arange(len(frame)), frame.index)
+
+
+def read_folds(frame: ModelFrame, folds: Any, seed: int) -> Folds:
+    """Subjects, a number of random folds of subjects, or a label for each row of the table or of the fit."""
+    if folds is None:
+        return subjects(frame)
+    if isinstance(folds, int | np.integer):
+        codes, labels = subjects(frame)
+        if not 2 <= folds <= len(labels):
+            raise ValueError(f"folds must be from 2 to the number of subjects, {len(labels):,}, not {folds}.")
+        return Folds((np.random.default_rng(seed).permutation(len(labels)) % folds)[codes], pd.RangeIndex(int(folds)))
+    if isinstance(folds, str):
+        raise ValueError(f"folds takes the labels themselves, not a column's name. Write folds=data[{folds!r}].")
+    if np.ndim(folds) != 1 or len(folds) not in (len(frame), len(frame.kept)):
+        raise ValueError(f"folds must be a number, or one label for each of the {len(frame.kept):,} rows.")
+    given = pd.Series(folds)[frame.kept] if len(folds) != len(frame) else pd.Series(folds)
+    if isinstance(folds, pd.Series) and not given.index.equals(frame.index):
+        raise ValueError("folds has another index than the table. Align the two, or pass folds.to_numpy().")
+    codes, labels = pd.factorize(given, sort=True)
+    if (codes < 0).any() or len(labels) < 2:
+        raise ValueError("folds needs at least two different labels, and none missing.")
+    if frame.cluster is not None and pd.Series(codes).groupby(frame.cluster).nunique().max() > 1:
+        raise ValueError("folds splits a cluster. Give all rows of a cluster the same label.")
+    return Folds(codes, pd.Index(labels))
+
+
+class FoldFits:
+    """Leave-out fits of one model."""
+
+    def __init__(self, state: CoxState, folds: Folds):
+        self.state, self.n, self.count, self.ties = state, len(state.frame), len(folds.labels), state.cheapest_ties
+        self.sample = padded_sample(state.frame, snug=True) if self.n > SMALL_ROWS else state.sample
+        self.labels = pad(folds.codes.astype(np.int32), len(self.sample.weights), -1)[self.sample.risk.order]
+        self.by_series = self.count == self.n > _SERIES_FROM_ROWS and state.frame.start is None
+
+    def estimates(self, method: str, progress: bool | None) -> tuple[LeftOut, float]:
+        """Every fold's fit, and a bound on the error of their summed contributions."""
+        full = self.state.solution
+        data = run(prepare_near, self.sample, self.ties, self.state.ridge, full.coef)
+        if self.by_series and method in ("one-step", "fixed-information"):
+            return self._by_series(data, full, method)
+        if self.count * self.n > MAX_WORK:
+            raise ValueError(
+                f"{self.count:,} folds of {self.n:,} rows are past the limit of {MAX_WORK:.0e} for their product. "
+                "Use folds=10, or method='one-step' on right-censored rows without clusters."
+            )
+        pending = np.full(self.count, Status.ITERATION_LIMIT.value)
+        found = LeftOut._make([np.zeros((self.count, len(full.coef))), np.zeros(self.count), pending])
+        with progress_bar(self.count, self.count * self.n, progress, "folds") as advance:
+            if method == "exact" and self.n > SMALL_ROWS:
+                self._in_blocks(found, data, advance)
+            self._one_by_one(found, np.flatnonzero(found.status), data, method, advance)
+        return found, 0.0
+
+    def null_contributions(self) -> np.ndarray:
+        """Every fold's contribution when all coefficients are zero."""
+        zero = np.zeros_like(self.state.coef)
+        data = run(prepare_near, self.sample, self.ties, self.state.ridge, zero)
+        if self.by_series:
+            return run(series.contributions, zero, data, self._splits(zero, data))[np.argsort(self.labels[: self.n])]
+        folds = np.arange(self.count, dtype=np.int32)
+        return in_blocks(refit.null_block, len(self.labels), folds, self.labels, data, self._block_ties)
+
+    @property
+    def _block_ties(self) -> str | None:
+        return self.ties if self.state.has_ties else None
+
+    def _in_blocks(self, found: LeftOut, data: CoxData, advance: Any) -> None:
+        full = self.state.solution
+        effects = sum_by(self.labels[: self.n], np.column_stack(run(refit.row_effects, data, full))[: self.n])
+        # Folds of like influence need the same number of steps, so they share blocks.
+        small = np.argsort(effects[:, -1])[: np.count_nonzero(effects[:, -1] < 0.99)].astype(np.int32)
+        if small.size:
+            members, shared = (small, full.coef - effects[small, :-1]), (self.labels, data, full, self._block_ties)
+            _store(found, small, in_blocks(refit.leave_out_block, len(self.labels), members, *shared, progress=advance))
+
+    def _one_by_one(self, found: LeftOut, folds: np.ndarray, data: CoxData, method: str, advance: Any = None) -> None:
+        if folds.size:
+            shared = self.labels, data, self.state.solution, self.ties, method
+            _store(found, folds, local_batch(leave_out, folds.astype(np.int32), *shared, progress=advance))
+
+    def _splits(self, coef: Any, data: CoxData) -> list[series.Split]:
+        splits = []
+        for cut, high in run(series.cuts, coef, data, self.state.has_ties):
+            counts = (high - cut)[: self.n]
+            rows = np.repeat(np.arange(self.n, dtype=np.int32), counts)
+            terms = (np.arange(len(rows)) + (cut[: self.n] - np.cumsum(counts) + counts)[rows]).astype(np.int32)
+            size = padded_size(max(len(rows), 4096))
+            splits.append(series.Split(cut, pad(rows, size, len(cut)), pad(terms, size)))
+        return splits
+
+    def _by_series(self, data: CoxData, full: Solution, method: str) -> tuple[LeftOut, float]:
+        p = len(full.coef)
+        if self.n * p * (p + 1) // 2 > _MAX_SERIES_CELLS:
+            raise ValueError(f"{self.n:,} rows and {p:,} columns are past the limit of 1e9 for n p^2. Use folds=10.")
+        positions = np.argsort(self.labels[: self.n])
+        found, bound = run(series.one_step, data, full, self._splits(full.coef, data), method == "one-step")
+        found, bound = jax.tree.map(lambda leaf: leaf[positions], (found, bound))
+        # A few influential rows would spoil the bound, and are cheap to do without the expansion.
+        worst = np.argsort(-np.nan_to_num(bound, nan=np.inf))[:_DIRECT_ROWS]
+        worst = worst[~(bound[worst] < 1e-3)]
+        self._one_by_one(found, worst, data, method)
+        bound[worst] = 0
+        return found, float(bound.sum())
+
+
+def _store(found: Any, folds: np.ndarray, part: LeftOut) -> None:
+    for whole, values in zip(found, part):
+        whole[folds] = values

@@ -1,0 +1,320 @@
+"""`coxph`, and its result."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.newton import MAX_ITER, Status
+from survjax.core.risk.terms import TIES
+from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.messages import counted, warn
+from survjax.models.common.chi_square import chi_square_test, quadratic_test
+from survjax.models.common.curves import Curves
+from survjax.models.common.display import describe_rows
+from survjax.models.common.estimates import checked_estimates
+from survjax.models.common.inference import Regression
+from survjax.models.common.options import wants_robust
+from survjax.models.common.sample import case_weights
+from survjax.models.cox import diagnostics as cox_diagnostics
+from survjax.models.cox import profiles
+from survjax.models.cox.bootstrap import Bootstrap, bootstrap
+from survjax.models.cox.crossval import CrossValidation, cross_validate
+from survjax.models.cox.curves import CoxCurves, cox_curves
+from survjax.models.cox.dispersion import dispersion_measures
+from survjax.models.cox.risk_groups import group_curves
+from survjax.models.cox.state import CoxState, fit_state
+from survjax.models.cox.variation import ExplainedVariation, cox_explained_variation
+
+
+def coxph(
+    formula: str,
+    data: Any,
+    ties: str = "efron",
+    weights: Any = None,
+    cluster: Any = None,
+    ridge: Any = 0.0,
+    *,
+    robust: bool | None = None,
+    merge_times: bool = True,
+    max_iter: int = MAX_ITER,
+) -> "CoxModel":
+    """Fit a Cox proportional hazards model.
+
+    Args:
+        formula: such as "Surv(time, status == 2) ~ age + log(bili) + strata(sex)".
+        data: a pandas, Polars or Arrow table.
+        ties: "efron" or "breslow".
+        weights, cluster: column names or arrays. Rows of weight zero are left out.
+        ridge: subtracts ridge * coef^2 / 2 from the log-likelihood, on the columns' own scales. A number, one number a
+            column, or a dict by column name.
+        robust: use the sandwich variance. As in R, it is on by default with a cluster or with fractional weights.
+        merge_times: treat times that differ only by rounding error as tied.
+    """
+    frame = build_frame(formula, data, weights, cluster, merge_times=merge_times)
+    return fit_frame(frame, ties, ridge, robust, max_iter)
+
+
+def fit_frame(
+    frame: ModelFrame,
+    ties: str,
+    ridge: Any = 0.0,
+    robust: bool | None = None,
+    max_iter: int = MAX_ITER,
+    subject: str = "",
+) -> "CoxModel":
+    """`coxph` of a checked frame. `subject` leads any warning."""
+    check_option("ties", ties, TIES)
+    require_events(frame)
+    state = fit_state(frame, ties, ridge, max_iter)
+    estimates = checked_estimates(frame.names, state.solution, state.solution.covariance, subject)
+    robust = wants_robust(frame, robust)
+    if robust:
+        influence = state.cluster_scores() @ estimates.covariance
+        estimates = estimates._replace(covariance=influence.T @ influence)
+    return CoxModel(estimates, state, robust)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CoxModel(Regression):
+    """A fitted Cox model. `se` and `vcov` are sandwich estimates when `robust` is True."""
+
+    _state: CoxState
+    robust: bool
+    _baselines: dict[str, CoxCurves] = field(default_factory=dict)
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._state.frame.coding.formula.text
+
+    @property
+    def ties(self) -> str:
+        """The rule for tied deaths."""
+        return self._state.ties
+
+    @property
+    def n(self) -> int:
+        """The number of rows fitted."""
+        return len(self._state.frame)
+
+    @property
+    def n_events(self) -> int:
+        """How many of them end in an event."""
+        return int(self._state.frame.status.sum())
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended."""
+        return Status(int(self._state.solution.status))
+
+    @property
+    def loglik(self) -> float:
+        """The log partial likelihood at the estimate, without any penalty."""
+        return float(self._state.solution.value)
+
+    @property
+    def loglik_null(self) -> float:
+        """The same with all coefficients zero."""
+        return float(self._state.solution.start_value)
+
+    @property
+    def df(self) -> float:
+        """The number of coefficients; under a ridge penalty, their effective number."""
+        return self._state.df
+
+    @property
+    def aic(self) -> float:
+        """-2 loglik + 2 df, as in R. Verweij and van Houwelingen's AIC is -aic / 2."""
+        return 2 * (self.df - self.loglik)
+
+    @cached_property
+    def _concordance(self) -> tuple[float, float]:
+        return cox_diagnostics.concordance(self._state)
+
+    @property
+    def concordance(self) -> float:
+        """Harrell's C, within strata."""
+        return self._concordance[0]
+
+    @property
+    def concordance_se(self) -> float:
+        """Its infinitesimal-jackknife standard error."""
+        return self._concordance[1]
+
+    def tests(self) -> pd.DataFrame:
+        """Likelihood-ratio, Wald and score tests that all coefficients are zero; a robust fit adds a robust score."""
+        state, known = self._state, ~self._estimates.aliased
+        tests = {
+            "likelihood_ratio": chi_square_test(2 * (self.loglik - self.loglik_null), self.df),
+            "wald": chi_square_test(
+                quadratic_test(state.coef[known], self._masked_covariance()[known][:, known]).chi2, self.df
+            ),
+            "score": chi_square_test(float(state.solution.start_score_test), self.df),
+        }
+        if self.robust:
+            scores = state.cluster_scores(np.zeros_like(state.coef))[:, known]
+            tests["robust_score"] = quadratic_test(scores.sum(axis=0), scores.T @ scores)
+        return pd.DataFrame(list(tests.values()), list(tests))
+
+    def hazard_ratio(
+        self,
+        profile: Mapping[str, Any] | str,
+        versus: Mapping[str, Any] | None = None,
+        *,
+        per: float = 1,
+        level: float = 0.95,
+    ) -> profiles.HazardRatio:
+        """The hazard ratio of one covariate profile to another, or of `per` more units of a named variable.
+
+        A variable given on one side only is held there for both. One that is left out must not matter to the ratio.
+        """
+        return profiles.hazard_ratio(self._state.frame, self._estimates, profile, versus, per, level)
+
+    def hazard_ratio_table(
+        self, factors: Any, versus: Mapping[str, Any] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Hazard ratios of all combinations of some variables, against `versus` or their first levels.
+
+        Args: factors: a list of variables, or a dict from each variable to its values.
+        """
+        return profiles.hazard_ratio_table(self._state.frame, self._estimates, factors, versus, level)
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Residuals: martingale, deviance, score, dfbeta or dfbetas, one for each fitted row; or schoenfeld or
+        scaled_schoenfeld, one for each event, in order of stratum and time. As in R, only dfbeta(s) are weighted."""
+        return cox_diagnostics.residuals(self._state, kind)
+
+    def test_proportional_hazards(self, transform: Any = "km") -> pd.DataFrame:
+        """R's cox.zph. `transform` is "km", "rank", "identity", "log", or a function of the times."""
+        return cox_diagnostics.proportional_hazards_test(self._state, transform)
+
+    def plot_schoenfeld(self, name: str | None = None, ax: Any = None, transform: Any = "km") -> Any:
+        """One coefficient's scaled Schoenfeld residuals over time, with a smooth. Returns the axes."""
+        return cox_diagnostics.plot_schoenfeld(self._state, name, transform, ax)
+
+    def predict_linear(self, new: Any = None) -> pd.Series:
+        """The prognostic index X coef + offset, not centred, of new rows or of the fitted ones."""
+        return self._state.prognostic_index(new)
+
+    def plot_risk_groups(self, groups: int = 5, ax: Any = None) -> Any:
+        """Fitted curves of quantile groups of the index (Schemper and Henderson's Figure 2). Returns the axes."""
+        return group_curves(self._state, groups).plot(ax, bands=False)
+
+    def predict_survival(
+        self, new: Any, times: Any = None, baseline: str | None = None, *, level: float = 0.95, interval: str = "log"
+    ) -> Curves:
+        """Survival curves of new rows, at `times` or at every death time. Past the data, the last value is held.
+
+        Args: baseline: "breslow", "efron" or "kalbfleisch-prentice"; None follows `ties`.
+            interval: "log", "log-log" or "plain".
+        """
+        return self._curves(baseline).survival(new, times, level, interval)
+
+    def predict_cumulative_hazard(
+        self, new: Any, times: Any = None, baseline: str | None = None, *, level: float = 0.95
+    ) -> Curves:
+        """Minus the logarithm of `predict_survival`."""
+        return self._curves(baseline).cumulative_hazard(new, times, level)
+
+    def predict_hazard(
+        self, new: Any, times: Any = None, baseline: str | None = None, *, proportional: bool = False
+    ) -> Curves:
+        """The step hazard between death times, with no intervals. It is NaN from the last death on.
+
+        By default Collett's 3.17 is applied to each row's own curve. With `proportional`, it is exp(X coef) times the
+        step hazard at X = 0 (3.14), which makes sense only if X = 0 is a plausible subject.
+        """
+        return self._curves(baseline).step_hazard(new, times, proportional)
+
+    def predict_median(
+        self, new: Any, baseline: str | None = None, *, q: float = 0.5, level: float = 0.95, interval: str = "log"
+    ) -> pd.DataFrame:
+        """Each row's median survival time, or quantile `q`, with limits. NaN where a curve never falls that far."""
+        return self._curves(baseline).quantile(new, q, level, interval)
+
+    def baseline(self, baseline: str | None = None) -> pd.DataFrame:
+        """The step hazard, survival and cumulative hazard at X = 0, at each death time of each stratum."""
+        return self._curves(baseline).table()
+
+    def explained_variation(
+        self,
+        tau: Any = None,
+        baseline: str = "kalbfleisch-prentice",
+        *,
+        data: Any = None,
+        weights: Any = None,
+        shrinkage: float | str = 1.0,
+        grid: str = "deaths",
+    ) -> ExplainedVariation:
+        """Schemper and Henderson's D, Dx, V, Vw, V1 and V2.
+
+        Args:
+            tau: later times are censored here. The coefficients stay as fitted.
+            data, weights: new rows to judge the fitted curves on.
+            shrinkage: a factor on the coefficients, or "heuristic" for (chi2 - df) / chi2.
+            grid: the times that V1 and V2 average over: "deaths" or "all".
+        """
+        return cox_explained_variation(self._state, tau, baseline, data, weights, shrinkage, grid)
+
+    def dispersion_measures(self, tau: Any, shrinkage: float = 1.0, baseline: str | None = None) -> pd.Series:
+        """Verweij and van Houwelingen's section 5: equation 3 and its R2 and Korn and Simon's measure, up to `tau`,
+        and Schemper's measure over all follow-up. `shrinkage` multiplies the coefficients."""
+        return dispersion_measures(self._state, tau, shrinkage, baseline or self.ties)
+
+    def cross_validate(
+        self,
+        method: str = "exact",
+        *,
+        folds: Any = None,
+        seed: int = 0,
+        center: bool = True,
+        progress: bool | None = None,
+    ) -> CrossValidation:
+        """The cross-validated likelihood and shrinkage factor of Verweij and van Houwelingen.
+
+        Args:
+            method: "exact", "one-step", "fixed-information", "indicator" or "storer-crowley".
+            folds: None leaves out each cluster, or else each row. Or a number of random folds, or a label a row.
+            center: centre the covariates in the leave-one-out index, so that shrinkage does not depend on the coding.
+            progress: show a bar; by default, only for long jobs.
+        """
+        if isinstance(method, int):
+            raise TypeError(f"The first argument is the method. For {method} folds, write folds={method}.")
+        return cross_validate(self._state, self._estimates.covariance, method, folds, seed, center, progress)
+
+    def bootstrap(
+        self, replicates: int = 1000, seed: int = 0, *, method: str = "resample", progress: bool | None = None
+    ) -> Bootstrap:
+        """Refit on resampled clusters or rows ("resample"), or with exponential weights on them ("multiplier")."""
+        if not self.robust and (case_weights(self._state.frame) != 1).any():
+            warn(
+                "The bootstrap draws each row with its weight, as for sampling weights. If the weights count "
+                "identical subjects, repeat the rows instead; if not, fit with robust=True."
+            )
+        return bootstrap(self._state, replicates, seed, method, progress)
+
+    def _curves(self, baseline: str | None) -> CoxCurves:
+        baseline = baseline or self.ties
+        if baseline not in self._baselines:
+            self._baselines[baseline] = cox_curves(self._state, self._estimates.covariance, baseline)
+        return self._baselines[baseline]
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        options = (
+            [f"{self.ties.capitalize()} ties"] + ["robust se"] * self.robust + ["ridge"] * bool(self._state.ridge.any())
+        )
+        test = chi_square_test(2 * (self.loglik - self.loglik_null), self.df)
+        caveat = " (assumes independent, unweighted rows)" if self.robust else ""
+        return [
+            f"Cox model: {self.formula}",
+            f"{describe_rows(self._state.frame, counted(self.n_events, 'event'))}; {', '.join(options)}; 95% intervals",
+            self.summary(),
+            f"Log-likelihood {self.loglik:.2f}" + (f". Likelihood ratio: {test}{caveat}" if self.df else ""),
+            *self._notes(),
+            *[Status.ITERATION_LIMIT.advice] * (self.status == Status.ITERATION_LIMIT),
+        ]

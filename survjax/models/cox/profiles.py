@@ -1,0 +1,132 @@
+"""Hazard ratios between covariate profiles (Collett, section 3.7). They do not depend on how factors are coded."""
+
+import itertools
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.frame import ModelFrame
+from survjax.frames.table import tidy_name
+from survjax.messages import show
+from survjax.models.common.estimates import Estimates
+from survjax.models.common.inference import wald_table
+
+_MAX_COMBINATIONS = 1000
+Profile = Mapping[str, Any]
+
+
+class HazardRatio(NamedTuple):
+    """A hazard ratio with its interval and Wald test. `se` is that of its logarithm."""
+
+    estimate: float
+    lower: float
+    upper: float
+    p_value: float
+    se: float
+
+
+def hazard_ratio(
+    frame: ModelFrame, estimates: Estimates, profile: Profile | str, versus: Profile | None, per: float, level: float
+) -> HazardRatio:
+    """The ratio between two profiles, or for `per` more units of one variable."""
+    probes = _probes(frame)
+    if not isinstance(per, numbers.Real):
+        raise TypeError(f"per must be a number of units, not {per!r}.")
+    if isinstance(profile, str):
+        second = _set(probes, versus or {})
+        name = _variable(probes, profile)
+        if isinstance(frame.variables[name], pd.Categorical):
+            raise ValueError(
+                f"{name!r} is a factor. Name two levels: hazard_ratio({{{name!r}: a}}, versus={{{name!r}: b}})."
+            )
+        first, given = second.assign(**{name: second[name] + per}), list(versus or {})
+    else:
+        if versus is None or per != 1:
+            raise ValueError("A profile is compared with another one: give versus={...}, and leave `per` out.")
+        first, second = _set(probes, {**versus, **profile}), _set(probes, {**profile, **versus})
+        given = [*profile, *versus]
+    row = _ratios(frame, estimates, [first], second, given, level, None).iloc[0]
+    return HazardRatio(*(float(row[key]) for key in ("estimate", "lower", "upper", "p_value", "se")))
+
+
+def hazard_ratio_table(
+    frame: ModelFrame, estimates: Estimates, factors: Any, versus: Profile | None, level: float
+) -> pd.DataFrame:
+    """The ratio of every combination of the factors' levels to one reference combination."""
+    probes = _probes(frame)
+    if not isinstance(factors, Mapping):
+        names = [_variable(probes, name) for name in ([factors] if isinstance(factors, str) else factors)]
+        factors = {name: pd.factorize(frame.variables[name], sort=True)[1] for name in names}
+    if not 0 < np.prod([float(len(levels)) for levels in factors.values()]) <= _MAX_COMBINATIONS:
+        raise ValueError(
+            f"{show(factors)} must have from 1 to {_MAX_COMBINATIONS:,} combinations. Give the values to use, as in "
+            "{'age': [50, 60]}."
+        )
+    reference = {name: next(iter(levels)) for name, levels in factors.items()} | dict(versus or {})
+    combinations = list(itertools.product(*factors.values()))
+    profiles = [_set(probes, reference | dict(zip(factors, values))) for values in combinations]
+    index = pd.MultiIndex.from_tuples(combinations, names=list(factors))
+    index = index if len(factors) > 1 else index.get_level_values(0)
+    return _ratios(frame, estimates, profiles, _set(probes, reference), list(reference), level, index)
+
+
+def _probes(frame: ModelFrame) -> pd.DataFrame:
+    """Fitted rows that stand for the variables which a profile leaves out: a spread, and each one's range of values."""
+    rows = [np.linspace(0, len(frame) - 1, 24).astype(int)]
+    for column in frame.variables.values():
+        codes = column.codes if isinstance(column, pd.Categorical) else column
+        distinct = np.flatnonzero(~pd.Series(codes[:100_000]).duplicated())[:50]
+        rows += [distinct, np.array([codes.argmin(), codes.argmax()])]
+    chosen = np.unique(np.concatenate(rows))
+    return pd.DataFrame({name: column[chosen] for name, column in frame.variables.items()}, range(len(chosen)))
+
+
+def _variable(probes: pd.DataFrame, name: str) -> str:
+    if tidy_name(name) not in probes:
+        raise ValueError(f"{name!r} is not a variable of the model. Its variables are {show(probes.columns, 20)}.")
+    return tidy_name(name)
+
+
+def _set(probes: pd.DataFrame, profile: Profile) -> pd.DataFrame:
+    if unusable := [name for name, value in profile.items() if np.ndim(value) or pd.isna(value)]:
+        raise ValueError(f"A profile needs one value for {show(unusable)}. For several, use hazard_ratio_table.")
+    return probes.assign(**{_variable(probes, name): value for name, value in profile.items()})
+
+
+def _ratios(
+    frame: ModelFrame,
+    estimates: Estimates,
+    profiles: list[pd.DataFrame],
+    reference: pd.DataFrame,
+    given: list[str],
+    level: float,
+    index: Any,
+) -> pd.DataFrame:
+    coding = frame.coding
+    for name in coding.formula.variables(*coding.formula.special("strata")):
+        if any((np.asarray(profile[name]) != np.asarray(reference[name])).any() for profile in profiles):
+            raise ValueError(f"{name!r} defines strata, which have their own baselines, so it has no hazard ratio.")
+    rows, base = coding.unstratified().new_rows(pd.concat(profiles)), coding.unstratified().new_rows(reference)
+    first = np.column_stack([rows.X, rows.offset]).reshape(len(profiles), len(reference), -1)
+    differences = first - np.column_stack([base.X, base.offset])
+    varies = np.ptp(differences, axis=1) > 1e-9 * np.abs(differences).max(axis=1) + 1e-13 * np.abs(first).max(axis=1)
+    if varies.any():
+        terms = [
+            term for term, columns in zip(coding.formula.terms, _columns_by_term(frame)) if varies[:, columns].any()
+        ]
+        involved = coding.formula.variables(*itertools.chain(*terms)) or coding.variables
+        raise ValueError(
+            f"This hazard ratio depends on the value of {show(name for name in involved if name not in given)}, "
+            "through an interaction or a transform. Give that value in versus={...}."
+        )
+    estimate, covariance = estimates.combine(differences[:, 0, :-1])
+    table = wald_table(estimate + differences[:, 0, -1], np.sqrt(np.diag(covariance)), level, "estimate", index)
+    return table[["estimate", "lower", "upper", "p_value", "se"]]
+
+
+def _columns_by_term(frame: ModelFrame) -> list[list[int]]:
+    formula, columns = frame.coding.formula, frame.coding.design.term_columns
+    return [list(columns.get(formula.label(":".join(term)), ())) for term in formula.terms]

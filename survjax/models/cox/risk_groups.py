@@ -1,0 +1,45 @@
+"""Survival curves along the distribution of the prognostic index, as in the papers' second figures."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.models.common.curves import Curves, without_bands
+from survjax.models.common.sample import case_weights
+from survjax.models.cox.curves import cox_curves
+from survjax.models.cox.state import CoxState
+
+
+def _baseline(state: CoxState, scale: float) -> tuple[np.ndarray, np.ndarray]:
+    if state.frame.strata is not None:
+        raise ValueError("With strata the index alone does not set a curve. Plot predict_survival of chosen rows.")
+    curves = cox_curves(state, state.solution.covariance, None, scale)
+    times = curves.steps.requested(None)
+    return times, curves.parts.hazard[curves.steps.locate(np.zeros(1, int), times)]
+
+
+def _quantiles(state: CoxState, eta: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    return np.quantile(eta, shares, method="inverted_cdf", weights=case_weights(state.frame))
+
+
+def percentile_curves(state: CoxState, percentiles: Any, scale: float) -> Curves:
+    """The curves at percentiles of the index, with the coefficients times `scale`."""
+    times, hazard = _baseline(state, scale)
+    eta = _quantiles(
+        state, state.linear_predictor(state.frame.X, state.frame.offset, scale), np.atleast_1d(percentiles) / 100
+    )
+    labels = pd.Index([f"percentile {value:g}" for value in np.atleast_1d(percentiles)])
+    return without_bands(times, np.exp(-np.outer(np.exp(eta), hazard)), labels, "Survival")
+
+
+def group_curves(state: CoxState, groups: int) -> Curves:
+    """The curve at the mean index of each quantile group."""
+    if not 1 <= groups <= 20:
+        raise ValueError(f"groups must be from 1 to 20, not {groups!r}.")
+    times, hazard = _baseline(state, 1.0)
+    weights, edges = case_weights(state.frame), _quantiles(state, state.eta, np.arange(1, groups) / groups)
+    codes = np.unique(np.searchsorted(edges, state.eta), return_inverse=True)[1]
+    eta = np.bincount(codes, weights * state.eta) / np.bincount(codes, weights)
+    labels = pd.Index([f"risk group {number + 1}" for number in range(len(eta))])
+    return without_bands(times, np.exp(-np.outer(np.exp(eta), hazard)), labels, "Survival")

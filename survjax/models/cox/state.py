@@ -1,0 +1,132 @@
+"""A Cox fit as arrays: what the result's methods are computed from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from survjax.core.cox.fit import CoxData, cox_data, linear_predictor, solve_cox
+from survjax.core.cox.residuals import Residuals, cox_residuals
+from survjax.core.numerics.newton import MAX_ITER, Solution
+from survjax.core.risk.terms import relative_risks
+from survjax.frames.frame import ModelFrame
+from survjax.models.common.options import read_ridge
+from survjax.models.common.sample import Sample, case_weights, pad, padded_sample, sum_by
+from survjax.runtime.programs import padded_width, run
+
+MAX_COLUMNS = 5000
+SMALL_ROWS = 384  # up to here refits use Newton's method alone, which spares them a program
+
+
+def prepare(sample: Sample, ties: str, ridge: Any = 0.0) -> CoxData:
+    """The core's sorted form of a sample. Runs on the device."""
+    return cox_data(sample.XT.T, sample.risk, sample.weights, ties, ridge, sample.offset)
+
+
+def prepare_near(sample: Sample, ties: str, ridge: Array, coef: Array) -> CoxData:
+    """The same, with an offset that keeps exp(eta) in range near `coef`."""
+    data = prepare(sample, ties, ridge)
+    shift, present = relative_risks(linear_predictor(coef, data), data.risk, data.weights)[1], data.weights != 0
+    return data._replace(X=data.X * present[:, None], offset=(data.offset - shift) * present)
+
+
+def _solve(sample: Sample, ties: str, ridge: Array, max_iter: Array) -> tuple[Solution, Array]:
+    data = prepare(sample, ties, ridge)
+    return solve_cox(data, None, max_iter), data.centre
+
+
+def _has_ties(sample: Sample) -> bool:
+    return bool((sample.risk.event & (sample.risk.first != sample.risk.last)).any())
+
+
+def _residuals(coef: Array, sample: Sample, ties: str) -> Residuals:
+    return cox_residuals(coef, sample.XT.T, sample.risk, sample.weights, ties, offset=sample.offset)
+
+
+@dataclass(frozen=True, eq=False)
+class CoxState:
+    """The data, the options and the solution."""
+
+    frame: ModelFrame
+    sample: Sample
+    ties: str
+    ridge: np.ndarray  # (p,)
+    solution: Any  # a `Solution` of NumPy arrays
+    centre: np.ndarray
+
+    @property
+    def coef(self) -> np.ndarray:
+        """The coefficients; zero for aliased columns."""
+        return self.solution.coef
+
+    @property
+    def df(self) -> float:
+        """The number of coefficients, or under a penalty their effective number."""
+        count = int((~self.solution.aliased).sum())
+        return count - float(np.diag(self.solution.covariance) @ self.ridge) if self.ridge.any() else count
+
+    @cached_property
+    def has_ties(self) -> bool:
+        """Whether any deaths are tied."""
+        return _has_ties(self.sample)
+
+    @property
+    def cheapest_ties(self) -> str:
+        """Without tied deaths the two rules agree, and Breslow's is cheaper."""
+        return self.ties if self.has_ties else "breslow"
+
+    @property
+    def subject_weight(self) -> float:
+        """The weighted number of subjects: of rows, unless clusters join (start, stop] rows into subjects."""
+        weights, cluster = case_weights(self.frame), self.frame.cluster
+        if cluster is None or self.frame.start is None:
+            return float(weights.sum())
+        return float(np.sum(np.bincount(cluster, weights) / np.bincount(cluster)))
+
+    def prognostic_index(self, new: Any, scale: float = 1.0) -> pd.Series:
+        """scale X coef + offset of new rows, or of the fitted ones."""
+        shift = scale * self.centre @ self.coef
+        if new is None:
+            return pd.Series(self.linear_predictor(self.frame.X, self.frame.offset, scale) + shift, self.frame.index)
+        rows = self.frame.coding.new_rows(new)
+        eta = self.linear_predictor(rows.X, rows.offset, scale) + shift
+        return pd.Series(np.where(rows.complete, eta, np.nan), rows.index)
+
+    def linear_predictor(self, X: np.ndarray, offset: np.ndarray | None, scale: float = 1.0) -> np.ndarray:
+        """scale (X - centre) coef + offset, summed by column so that equal rows stay exactly tied."""
+        eta = np.zeros(len(X)) if offset is None else offset.copy()
+        for column, centre, coef in zip(X.T, self.centre, self.coef):
+            eta += (column - centre) * (scale * coef)
+        return eta
+
+    @cached_property
+    def eta(self) -> np.ndarray:
+        """The centred linear predictor of the fitted rows."""
+        return self.linear_predictor(self.frame.X, self.frame.offset)
+
+    def residuals(self, coef: np.ndarray | None = None) -> Any:
+        """The `Residuals` of the fitted rows, in NumPy arrays."""
+        padded = run(_residuals, self.coef if coef is None else coef, self.sample, self.ties)
+        return Residuals(*(values[: len(self.frame)] for values in padded))
+
+    def cluster_scores(self, coef: np.ndarray | None = None) -> np.ndarray:
+        """Each cluster's share of the score."""
+        return sum_by(self.frame.cluster, self.residuals(coef).score * case_weights(self.frame)[:, None])
+
+
+def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MAX_ITER) -> CoxState:
+    """Fit a checked frame."""
+    p = frame.X.shape[1]
+    if p > MAX_COLUMNS:
+        raise ValueError(f"The model has {p:,} columns, past the limit of {MAX_COLUMNS:,}. Use core.cox_fit_lbfgs.")
+    sample, penalty = padded_sample(frame), read_ridge(ridge, frame.names)
+    untied = len(frame) > 50_000 and not _has_ties(sample)  # small fits share one program, tied or not
+    width = padded_width(len(sample.weights), p)
+    # A column of zeros with a penalty keeps its coefficient at zero, and touches no other.
+    widened = sample if width == p else sample._replace(XT=pad(sample.XT.T, width).T)
+    found = run(_solve, widened, "breslow" if untied else ties, pad(penalty, width, 1), np.int32(max_iter))
+    *solution, centre = (values[(slice(p),) * values.ndim + (...,)] for values in (*found[0], found[1]))
+    return CoxState(frame, sample, ties, penalty, Solution(*solution), centre)

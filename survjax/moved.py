@@ -1,0 +1,93 @@
+"""Where the classes and functions that released pickles name live now.
+
+A pickle holds the module in which each was defined. Whatever moves to another module gets a line here.
+"""
+
+import importlib
+import sys
+from functools import partial
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# Old module: {new module: names}
+MOVED = {
+    "core.aft": {"core.aft.score": "AftData ScoreProcess"},
+    "core.aft_estimate": {"core.aft.fit": "AftFit"},
+    "core.aft_goodness": {"core.aft.goodness": "AftTest"},
+    "core.aft_smooth": {"core.aft.smooth": "SmoothedFit"},
+    "core.baseline": {"core.curves.baseline": "NonparametricCurve StepCurve"},
+    "core.batch": {"runtime.batch": "batch_map"},
+    "core.cox": {"core.cox.fit": "CoxFit"},
+    "core.explained": {"core.accuracy.explained": "AccuracyCurve ExplainedVariation"},
+    "core.fine_gray": {"core.competing.fine_gray": "FineGrayFit"},
+    "core.groups": {"core.curves.logrank": "LogRank"},
+    "core.incidence": {"core.competing.incidence": "Incidence"},
+    "core.lbfgs": {"core.cox.wide": "WideFit"},
+    "core.leave_out": {"core.refits.leave_out": "LeftOut cox_leave_out"},
+    "core.newton": {"core.numerics.newton": "Solution Status"},
+    "core.pairs": {"core.accuracy.concordance": "Concordance"},
+    "core.piecewise": {"core.competing.piecewise": "PiecewiseFit hazard_loglik"},
+    "core.population": {"core.accuracy.population": "PopulationVariation"},
+    "core.prediction": {"core.cox.prediction": "HazardParts"},
+    "core.resampling": {"core.refits.bootstrap": "Scheme"},
+    "core.residuals": {"core.cox.residuals": "Residuals"},
+    "core.risk": {"core.risk.sets": "Entries RiskSets risk_sets"},
+    "models.aalen_johansen": {"models.nonparametric.aalen_johansen": "AalenJohansen aalen_johansen"},
+    "models.aft": {"models.aft.model": "AftModel rank_aft"},
+    "models.aft_goodness": {"models.aft.goodness": "GoodnessOfFit"},
+    "models.aft_rows": {"models.aft.rows": "AftRows"},
+    "models.bootstrap": {"models.cox.bootstrap": "Bootstrap"},
+    "models.cause_fits": {"models.competing.fits": "CauseCoefficients"},
+    "models.cause_hazards": {"models.competing.hazards": "cox_hazards period_hazards shared_hazards"},
+    "models.comparison": {"models.cox.comparison": "anova compare_models"},
+    "models.competing": {"models.competing.model": "CompetingRisks competing_risks"},
+    "models.cox": {"models.cox.model": "CoxModel coxph"},
+    "models.cox_curves": {"models.cox.curves": "CoxCurves"},
+    "models.cox_state": {"models.cox.state": "CoxState"},
+    "models.crossval": {"models.cox.crossval": "CrossValidation"},
+    "models.curves": {"models.common.curves": "Curves Steps"},
+    "models.estimates": {"models.common.estimates": "Estimates"},
+    "models.fine_gray": {"models.competing.fine_gray": "FineGrayModel"},
+    "models.folds": {"models.cox.folds": "Folds"},
+    "models.incidence": {"models.competing.incidence": "Incidences"},
+    "models.inference": {"models.common.inference": "Contrast"},
+    "models.joint": {"models.competing.joint": "Joint"},
+    "models.kaplan_meier": {"models.nonparametric.kaplan_meier": "KaplanMeier LogRankTest kaplan_meier"},
+    "models.piecewise": {"models.competing.piecewise": "PiecewiseModel"},
+    "models.profiles": {"models.cox.profiles": "HazardRatio"},
+    "models.sample": {"models.common.sample": "Sample"},
+    "models.selection": {"models.cox.selection": "RidgeSelection Selection forward_select select_ridge"},
+    "models.variation": {"models.cox.variation": "ExplainedVariation explained_variation"},
+}
+# These old modules share their name with a folder, which has to answer for them.
+_NOW_FOLDERS = ("core.aft", "core.cox", "core.risk", "models.aft", "models.competing", "models.cox")
+
+
+def _find(old: str, name: str) -> Any:
+    for new, names in MOVED[old].items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"survjax.{new}"), name)
+    raise AttributeError(f"module 'survjax.{old}' has no attribute {name!r}")
+
+
+class _OldModules:
+    """Python's last resort for an import: an empty module that passes its names on."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, old = name.partition(".")
+        return ModuleSpec(name, self) if package == "survjax" and old in MOVED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = partial(_find, module.__name__.removeprefix("survjax."))
+
+
+def answer_for_old_modules() -> None:
+    """Let pickle import the old paths."""
+    modules = _OldModules()
+    sys.meta_path.append(modules)
+    for old in _NOW_FOLDERS:
+        modules.exec_module(importlib.import_module(f"survjax.{old}"))
