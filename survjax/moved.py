@@ -50,7 +50,7 @@ MOVED = {
     "models.estimates": {"models.common.estimates": "Estimates"},
     "models.fine_gray": {"models.competing.fine_gray": "FineGrayModel"},
     "models.folds": {"models.cox.folds": "Folds"},
-    "models.incidence": {"models.competing.incidence": "Incidences"},
+    "models.incidence": {"models.common.incidences": "Incidences"},
     "models.inference": {"models.common.inference": "Contrast"},
     "models.joint": {"models.competing.joint": "Joint"},
     "models.kaplan_meier": {"models.nonparametric.kaplan_meier": "KaplanMeier LogRankTest kaplan_meier"},

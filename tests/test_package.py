@@ -1,29 +1,79 @@
 """The layers, and what importing and calling the package costs."""
 
 import ast
+import re
 import subprocess
 import sys
 
-import pytest
-
 import survjax as sj
-from survjax.models.cox import state as cox_state
+from survjax.models.cox import state
 from survjax.runtime import programs
 from tests.helpers import ROOT, simulated
 
+# Each may import only from itself and from those before it.
+FOLDERS = [
+    "runtime",
+    *(f"core.{name}" for name in ("numerics", "risk", "curves", "cox", "refits", "accuracy", "aft", "competing")),
+    "core",
+    "messages",
+    "frames",
+    "plots",
+    *(f"models.{name}" for name in ("common", "nonparametric", "cox", "aft", "competing")),
+    "models",
+    "datasets",
+    "studies",
+    "moved",
+    "cli",
+]
 FORBIDDEN = {
-    "core": ("pandas", "survjax.frames", "survjax.models", "survjax.studies", "survjax.messages"),
-    "frames": ("survjax.models", "survjax.studies"),
-    "models": ("survjax.studies",),
+    "runtime": ("pandas", "formulaic"),
+    "core": ("pandas", "formulaic"),
+    "frames": ("jax", "survjax.core", "survjax.runtime"),
+    "studies": ("survjax.frames", "survjax.models"),
+}
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
+    for path in (ROOT / "survjax").rglob("*.py")
+    if path not in (ROOT / "survjax" / "__init__.py", ROOT / "survjax" / "__main__.py")
 }
 
 
-@pytest.mark.parametrize("layer", FORBIDDEN)
-def test_imports_point_one_way(layer):
-    nodes = [node for path in (ROOT / "survjax" / layer).glob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
-    modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    modules += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    assert modules and not [module for module in modules if module.startswith(FORBIDDEN[layer])]
+def imports(source):
+    """Everything imported, at the top or inside a function, by its full name."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "relative imports would escape these checks"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def wrong_way(module, source):
+    def place(name):
+        return next(k for k, folder in enumerate(FOLDERS) if f"{name}.".startswith(f"survjax.{folder}."))
+
+    forbidden = FORBIDDEN.get(module.split(".")[1], ())
+    return [
+        name
+        for name in imports(source)
+        if name.startswith(forbidden) or (name.startswith("survjax") and place(name) > place(module))
+    ]
+
+
+def test_imports_point_one_way():
+    assert not {module: found for module, source in SOURCES.items() if (found := wrong_way(module, source))}
+    assert wrong_way("survjax.core.risk.sets", "def f():\n from survjax.core.cox import fit") == [
+        "survjax.core.cox.fit"
+    ]
+    assert wrong_way("survjax.runtime.batch", "import pandas, numpy") == ["pandas"]
+
+
+def test_only_one_file_names_what_jax_may_take_away():
+    unstable = re.compile(
+        r"(?<![\w])jax\.(_src|core|experimental|extend|interpreters|lib|make_user_context|sharding)\b"
+    )
+    found = [module for module, source in SOURCES.items() if unstable.search(" ".join([source, *imports(source)]))]
+    assert found == ["survjax.runtime.internals"]
 
 
 def test_a_first_fit_changes_no_setting_and_imports_nothing_heavy():
@@ -41,13 +91,13 @@ assert "studies" in dir(sj) and callable(sj.studies.table2)
 
 
 def test_tables_of_many_sizes_share_a_few_programs(monkeypatch):
-    traces, solve = [], cox_state._solve
+    traces, solve = [], state._solve
 
     def counted(sample, *rest):
         traces.append(len(sample.weights))
         return solve(sample, *rest)
 
-    monkeypatch.setattr(cox_state, "_solve", counted)
+    monkeypatch.setattr(state, "_solve", counted)
     for n in range(20, 1220, 6):
         sj.coxph("Surv(time, event) ~ x0 + x1", simulated(n, digits=1 if n % 4 else None))
     assert traces == [192, 384, 768, 1536]

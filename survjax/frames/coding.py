@@ -9,7 +9,7 @@ import pandas as pd
 from survjax.frames.design import Design, learn_design
 from survjax.frames.expressions import uses_other_rows
 from survjax.frames.formula import Formula
-from survjax.frames.strata import Strata, learn_strata
+from survjax.frames.strata import Strata, codes_or_zeros, learn_strata
 from survjax.frames.table import Column, as_numbers, as_table, find_column, is_missing, read_column
 from survjax.messages import show_rows
 
@@ -27,7 +27,7 @@ class NewRows(NamedTuple):
     @property
     def stratum_codes(self) -> np.ndarray:
         """`strata`, or zeros if there are none."""
-        return np.zeros(len(self.index), int) if self.strata is None else self.strata
+        return codes_or_zeros(self.strata, len(self.index))
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from survjax.frames.expressions import excluded_value
 from survjax.frames.factors import is_text, used_levels
 from survjax.frames.formula import Formula, parse
 from survjax.frames.response import check_censoring_code, merge_close_times, read_event, read_time
+from survjax.frames.strata import codes_or_zeros
 from survjax.frames.table import Column, as_numbers, as_table, find_column, is_missing, read_argument, read_column
 from survjax.frames.usage import check_usage
 from survjax.messages import counted, show_rows, warn
@@ -44,7 +45,7 @@ class ModelFrame:
     @property
     def stratum_codes(self) -> np.ndarray:
         """`strata`, or zeros if there are none."""
-        return np.zeros(len(self), int) if self.strata is None else self.strata
+        return codes_or_zeros(self.strata, len(self))
 
     @property
     def group_labels(self) -> pd.Index:

@@ -54,6 +54,11 @@ class Strata:
         return pd.Index([", ".join(row) for row in zip(*parts)], name="stratum")
 
 
+def codes_or_zeros(strata: np.ndarray | None, n: int) -> np.ndarray:
+    """The strata of the first n rows. Without strata, all are in stratum 0."""
+    return np.zeros(n, int) if strata is None else strata[:n]
+
+
 def learn_strata(names: list[str], columns: list[Column]) -> tuple[Strata, np.ndarray]:
     """The strata of these rows, and each row's code."""
     places, levels = zip(*(pd.factorize(column, sort=True) for column in columns))

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from survjax import core
-from survjax.core.aft import paths as aft_paths
-from survjax.core.aft import published as aft_published
-from survjax.core.aft import score as aft
-from survjax.core.aft import variance as aft_variance
+from survjax.core.aft.paths import _from_other_tiles
+from survjax.core.aft.published import density_term
+from survjax.core.aft.score import rank, score_shares
+from survjax.core.aft.variance import expected_variance, observed_variance
 from survjax.core.risk.sets import sort_rows
 from tests import literal
 from tests.helpers import close, simulated
@@ -25,7 +25,7 @@ def with_jump():
 @weights
 def test_score_and_its_shares_equal_the_papers_sums(weight):
     data, slow = with_jump()
-    shares = aft.score_shares(aft.rank(COEF, data, data.X), data, weight)
+    shares = score_shares(rank(COEF, data, data.X), data, weight)
     close(shares[::2] + shares[1::2], slow.score_shares(weight), 1e-9)
     close(core.aft_score(COEF, data, weight), slow.score_shares(weight).sum(axis=0), 1e-9)
     close(core.aft_score_process(COEF, data, weight).score[-1], slow.score_shares(weight).sum(axis=0), 1e-9)
@@ -86,10 +86,10 @@ def test_each_member_of_a_batch_has_its_own_status():
 
 def test_variances_of_the_residual_process_equal_direct_sums():
     (data, slow), f, a = with_jump(), 1.0 * (X[:, 0] <= 0), np.array([0.01, -0.02, 0.005])
-    of_X, mean = aft.rank(COEF, data, data.X), aft.rank(COEF, data, f.repeat(2)[:, None]).means[:, 0]
+    of_X, mean = rank(COEF, data, data.X), rank(COEF, data, f.repeat(2)[:, None]).means[:, 0]
     arguments = jnp.asarray(f.repeat(2)), mean, jnp.tile(a, (120, 1)), of_X, data
     ends = np.searchsorted(of_X.risk.time, np.log(slow.deaths) + 1e-10) - 1
-    observed = aft_variance.observed_variance(*arguments, aft.score_shares(of_X, data, "gehan"))
+    observed = observed_variance(*arguments, score_shares(of_X, data, "gehan"))
     close(
         observed[ends],
         ((slow.integrals(f[:, None]) - (slow.score_shares("gehan") @ a)[:, None]) ** 2).sum(axis=0),
@@ -100,7 +100,7 @@ def test_variances_of_the_residual_process_equal_direct_sums():
         sum(np.var((f * (j <= k) - score_part[:, j])[slow.at_risk[:, j]]) for j in range(len(ends)))
         for k in range(len(ends))
     ]
-    close(aft_variance.expected_variance(*arguments, "gehan")[0][ends], expected, 1e-9)
+    close(expected_variance(*arguments, "gehan")[0][ends], expected, 1e-9)
 
 
 def test_resampled_paths_follow_the_corrected_formula():
@@ -124,14 +124,14 @@ def test_resampled_paths_follow_the_corrected_formula():
 def test_sums_over_other_tiles(tiles):
     sums = np.random.default_rng(0).normal(size=(tiles, 5, 2))
     expected = [[sums[:k, 0].sum(0), *sums[k + 1 :, 1:3].sum(0), *sums[:, 3:].sum(0)] for k in range(tiles)]
-    close(jax.jit(aft_paths._from_other_tiles)(sums), expected, 1e-10)
+    close(jax.jit(_from_other_tiles)(sums), expected, 1e-10)
 
 
 def test_the_published_density_term_for_a_jump():
     data, slow = with_jump()
     f = (JUMP <= 0.5).repeat(2)[:, None] * 1.0
-    ranked = aft.rank(COEF, data, f)
-    found = aft_published.density_term(ranked, jnp.asarray(f), core.AftFit(jnp.asarray(COEF), *[None] * 6), data)
+    ranked = rank(COEF, data, f)
+    found = density_term(ranked, jnp.asarray(f), core.AftFit(jnp.asarray(COEF), *[None] * 6), data)
     first = np.flatnonzero(sort_rows(data.event, ranked.risk))[0]
     # Ahead of the first death only f_N is there, and its columns are as sum(f d Z) to sum(f d (t - s)+ / t).
     t, counted = np.exp(ranked.risk.time[first - 1]), f[::2, 0] * EVENT * (JUMP < TIME)

@@ -30,6 +30,7 @@ def curve_variation(
     own, mass = jnp.where(present, survival[risk.order, column], 1), grid_mass(marginal, risk)
 
     def add_column(totals: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
+        time_total, row_total = totals
         S, holds = jnp.where(present, take(survival[:, number], risk.order), 1), column == number
         alive = jnp.where(risk.event, 0, 1 - safe_divide(own - S, own))  # 1 if censored where the curve is already 0
         # As time passes a row, its distance changes from 1 - S to S + alive (1 - 2 S).
@@ -37,7 +38,7 @@ def curve_variation(
         passed, grid_so_far = running_sum(jnp.stack([change, jnp.where(holds, mass, 0)], axis=1)).T
         earlier = take(previous(grid_so_far), risk.first)
         by_row = earlier * (1 - S) + jnp.where(risk.event, (grid_so_far[-1] - earlier) * S, 0)
-        return (jnp.where(holds, weights @ (1 - S) + passed, totals[0]), totals[1] + by_row), None
+        return (jnp.where(holds, weights @ (1 - S) + passed, time_total), row_total + by_row), None
 
     by_time, by_row = lax.scan(add_column, (jnp.zeros_like(weights),) * 2, jnp.arange(survival.shape[1]))[0]
     conditional, exact = take(by_time, end_of_time(risk)) / jnp.sum(weights), jnp.zeros((), weights.dtype)

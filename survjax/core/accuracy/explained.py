@@ -114,6 +114,7 @@ def _conditional_sums(
     jumps = jumps if carry is None else jnp.where(carry, jumps, jnp.inf)
 
     def add_block(totals: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        time_total, row_total = totals
         basis, rate = nodes.basis(*block), jnp.exp(block[0])[None, :]
         survival, mass = jnp.exp(-rate * hazard[:, None]), basis * weights[:, None]
         decay = jnp.exp(-rate * finite_hazard(jumps)[:, None])
@@ -125,7 +126,7 @@ def _conditional_sums(
         area = on_grid[:, None] * survival
         earlier = running_sum(area, carry) - area
         by_row = jnp.where(risk.event[:, None], stratum_totals(area, risk) - earlier, 0) - earlier
-        return (totals[0] + by_time, totals[1] + jnp.sum(basis * by_row, axis=1)), None
+        return (time_total + by_time, row_total + jnp.sum(basis * by_row, axis=1)), None
 
     start = jnp.zeros_like(eta), running_sum(on_grid, carry) - on_grid
     by_time, by_row = lax.scan(add_block, start, (nodes.eta, nodes.barycentric))[0]

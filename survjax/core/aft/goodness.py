@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.aft import published as aft_published
 from survjax.core.aft.fit import AftFit, central_slope
 from survjax.core.aft.paths import largest_size, multiplied_process, signs, tiled, word_type
+from survjax.core.aft.published import density_term, estimation_terms
 from survjax.core.aft.score import AftData, Ranked, leaving, rank, score_shares, subject_numbers
 from survjax.core.aft.variance import expected_variance, observed_variance
 from survjax.core.numerics.arrays import check_option, count_up_to, safe_divide, take, with_ones
@@ -102,12 +102,12 @@ def _corrected(key: Array, problem: _Problem, blocks: int, size: int) -> _Resamp
 
 def _published(key: Array, problem: _Problem, blocks: int, size: int) -> _Resampler:
     f, fit, data, weight, ranked, _, shares, leaves, units = problem
-    density, none = aft_published.density_term(ranked, f, fit, data), shares[:, :0]
+    density, none = density_term(ranked, f, fit, data), shares[:, :0]
 
     def paths(block: Array) -> Array:
         G = take(jax.random.normal(jax.random.fold_in(key, block), (len(units), size), f.dtype), units)
         scores = G.T @ sort_rows(shares, ranked.risk)
-        terms = batch_map(lambda U: aft_published.estimation_terms(U, ranked, density, fit, data, weight), scores)
+        terms = batch_map(lambda U: estimation_terms(U, ranked, density, fit, data, weight), scores)
         return lax.map(
             lambda k: multiplied_process(ranked, leaves, k, none, none)(tiled(G)) + tiled(terms[:, :, k].T),
             jnp.arange(f.shape[1]),

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.cox.fit import CoxData, CoxFit, checked_status, cox_data, linear_predictor, loglik_of_sums
+from survjax.core.cox.fit import CoxData, as_cox_fit, checked_status, cox_data, linear_predictor, loglik_of_sums
 from survjax.core.curves.baseline import accumulate, log_follow_up
 from survjax.core.numerics.arrays import as_float, expand, previous, safe_divide, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize, with_ridge
@@ -64,7 +64,7 @@ class _Sums(NamedTuple):
 
 
 def _sums(eta: Array, data: FineGrayData) -> _Sums:
-    X, _, weights, risk, terms = data.cox[:5]
+    X, weights, risk, terms = data.cox.X, data.cox.weights, data.cox.risk, data.cox.terms
     relative, shift = relative_risks(eta, risk, weights)
     values = with_ones(X) * (weights * relative)[:, None]
     kept = previous(running_sum(values * data.carried[:, None]))
@@ -102,7 +102,7 @@ def _objective(coef: Array, data: FineGrayData) -> Evaluation:
 
 def _score_shares(coef: Array, data: FineGrayData) -> Array:
     """Fine and Gray's eta_i + psi_i, as R's cmprsk computes them."""
-    X, _, weights, risk = data.cox[:4]
+    X, weights, risk = data.cox.X, data.cox.weights, data.cox.risk
     at = _sums(linear_predictor(coef, data.cox), data)
     totals, later = _while_at_risk(at.hazard[:, None] * with_ones(at.means), data)
     own = jnp.where(risk.event, weights, 0)[:, None] * (X - take(at.means, risk.first))
@@ -130,7 +130,7 @@ def fine_gray_fit(
     influence = unsort_rows(_score_shares(found.coef, data), risk) @ found.covariance
     loglik = found.value + jnp.sum(data.cox.ridge * found.coef**2) / 2
     found = found._replace(value=loglik, status=checked_status(found.status, data.cox))
-    return FineGrayFit._make((*found[: len(CoxFit._fields)], influence))
+    return FineGrayFit(**as_cox_fit(found)._asdict(), influence=influence)
 
 
 def fine_gray_baseline(coef: Array, data: FineGrayData) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.curves.baseline import accumulate, kaplan_meier, survival_before
-from survjax.core.curves.logrank import jackknife_variance
+from survjax.core.curves.jackknife import jackknife_variance
 from survjax.core.numerics.arrays import as_float, previous, safe_divide
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_survivors
@@ -30,7 +30,9 @@ def _failures(increments: Array) -> Array:
 
 @jax.jit
 def cumulative_incidence(increments: Any) -> Incidence:
-    """Equation 2.24 from time 0, after each step. It is exact when the rates keep their ratios within a step.
+    """Survival and each cause's incidence after each step (Hempenius and Mulder, equation 2.24).
+
+    It is exact when the rates keep their ratios within a step.
 
     Args: increments: (steps, causes) of the cumulative hazards: width times rate, or a Cox model's jumps.
     """
@@ -41,7 +43,7 @@ def cumulative_incidence(increments: Any) -> Incidence:
 
 @jax.jit
 def crude_probability(rates: Any, edges: Any, a: Any, b: Any) -> Array:
-    """Equation 2.24: the probability of failing from each cause in (a, b], for someone free of failure at a.
+    """The probability of failing from each cause in (a, b], if free of failure at a (Hempenius and Mulder, 2.24).
 
     Args: rates: (periods, causes). edges: (periods + 1,), rising.
     """

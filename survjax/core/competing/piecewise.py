@@ -57,7 +57,7 @@ def _intervals(X: Any, exposure: Any, weights: Any, offset: Any) -> _Intervals:
 def piecewise_loglik(
     intercept: Any, coef: Any, X: Any, exposure: Any, cause: Any, weights: Any = None, *, offset: Any = None
 ) -> Array:
-    """Equations 3.9 to 3.11: the log rates of the intervals that end in a failure, less all exposure times rate.
+    """The log rates of the intervals that end in a failure, less exposure times rate (Hempenius and Mulder, 3.11).
 
     Args: intercept: (causes,) or (causes, periods). coef: (causes, p). X: (n, p). cause, weights, offset: (n,).
     """
@@ -147,7 +147,11 @@ def hazard_loglik(
     start: Any = None,
     nodes: int = 61,
 ) -> Array:
-    """Equation 3.4, for rates that change continuously. It is differentiable in whatever `log_hazard` closes over.
+    """The log-likelihood of cause-specific rates that change continuously (Hempenius and Mulder, equation 3.4).
+
+        sum over rows of w [log rate of its cause at its time - the integral of all causes' rates from start to time]
+
+    It is differentiable in whatever `log_hazard` closes over.
 
     The integrals use the tanh-sinh rule, which copes with a rate that is infinite at time 0. Split intervals at any
     point where the rate jumps.
@@ -174,7 +178,7 @@ def hazard_loglik(
 
 @jax.jit
 def cause_probabilities(intercept: Any, coef: Any, X: Any) -> Array:
-    """Equation 2.29: with one shared baseline, the probability of ever failing from each cause, (n, causes)."""
+    """The probability of ever failing from each cause, (n, causes), under one baseline (Hempenius and Mulder, 2.29)."""
     return jax.nn.softmax(as_float(X) @ jnp.asarray(coef).T + jnp.asarray(intercept)[None, :], axis=1)
 
 

@@ -174,6 +174,20 @@ def solve_cox(data: CoxData, init: Array | None = None, max_iter: Any = MAX_ITER
     return solution._replace(value=solution.value + jnp.sum(data.ridge * solution.coef**2) / 2, status=status)
 
 
+def as_cox_fit(found: Solution) -> CoxFit:
+    """The public part of a solution."""
+    return CoxFit(
+        found.coef,
+        found.value,
+        found.information,
+        found.covariance,
+        found.status,
+        found.n_iter,
+        found.aliased,
+        found.infinite,
+    )
+
+
 @partial(jax.jit, static_argnames="ties")
 def cox_fit(
     X: Any,
@@ -191,4 +205,4 @@ def cox_fit(
     Args: X: (n, p). weights, offset: (n,). ridge: a scalar or (p,). init: (p,), zero by default.
     Returns: a `CoxFit`. Check its `status`: bad values never raise, so one bad member of a batch spoils no other.
     """
-    return CoxFit(*solve_cox(cox_data(X, risk, weights, ties, ridge, offset), init, max_iter)[: len(CoxFit._fields)])
+    return as_cox_fit(solve_cox(cox_data(X, risk, weights, ties, ridge, offset), init, max_iter))

@@ -22,6 +22,13 @@ class WideFit(NamedTuple):
     n_iter: Array
 
 
+class _Search(NamedTuple):
+    point: Array
+    memory: Any  # optax's state
+    excess: Array  # of the squared gradient over its tolerance
+    n_iter: Array
+
+
 @partial(jax.jit, static_argnames="ties")
 def cox_fit_lbfgs(
     X: Any,
@@ -51,21 +58,20 @@ def cox_fit_lbfgs(
         return jnp.sum(data.ridge * (unit * point) ** 2) / 2 - loglik(point)
 
     def solve(_: Any, init: Array) -> tuple[Array, Array]:
-        def step(carry: tuple) -> tuple:
-            point, state, _, count = carry
-            value, gradient = optax.value_and_grad_from_state(loss)(point, state=state)
-            update, state = solver.update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
-            excess = jnp.sum(optax.tree_utils.tree_get(state, "grad") ** 2) - eps * (1 + jnp.abs(value))
-            return point + update, state, excess, count + 1
+        def step(last: _Search) -> _Search:
+            value, gradient = optax.value_and_grad_from_state(loss)(last.point, state=last.memory)
+            update, memory = solver.update(gradient, last.memory, last.point, value=value, grad=gradient, value_fn=loss)
+            excess = jnp.sum(optax.tree_utils.tree_get(memory, "grad") ** 2) - eps * (1 + jnp.abs(value))
+            return _Search(last.point + update, memory, excess, last.n_iter + 1)
 
-        start = init, solver.init(init), jnp.ones((), init.dtype), jnp.zeros((), init.dtype)
-        point, _, excess, count = lax.while_loop(lambda carry: (carry[2] > 0) & (carry[3] < max_iter), step, start)
-        return point, jnp.stack([excess, count])
+        start = _Search(init, solver.init(init), jnp.ones((), init.dtype), jnp.zeros((), init.dtype))
+        end = lax.while_loop(lambda search: (search.excess > 0) & (search.n_iter < max_iter), step, start)
+        return end.point, jnp.stack([end.excess, end.n_iter])
 
     def tangent_solve(hessian: Any, right: Array) -> Array:
         return lax.custom_linear_solve(hessian, right, lambda matrix, b: cg(matrix, b, tol=eps**0.6)[0], symmetric=True)
 
-    point, ending = lax.custom_root(jax.grad(loss), jnp.zeros_like(unit), solve, tangent_solve, has_aux=True)
-    status = jnp.where(ending[0] > 0, Status.ITERATION_LIMIT.value, Status.CONVERGED.value)
-    status = checked_status(jnp.where(jnp.isfinite(ending[0]), status, Status.NON_FINITE.value), data)
-    return WideFit(unit * point, loglik(point), status.astype(jnp.int32), ending[1].astype(jnp.int32))
+    point, (excess, count) = lax.custom_root(jax.grad(loss), jnp.zeros_like(unit), solve, tangent_solve, has_aux=True)
+    status = jnp.where(excess > 0, Status.ITERATION_LIMIT.value, Status.CONVERGED.value)
+    status = checked_status(jnp.where(jnp.isfinite(excess), status, Status.NON_FINITE.value), data)
+    return WideFit(unit * point, loglik(point), status.astype(jnp.int32), count.astype(jnp.int32))

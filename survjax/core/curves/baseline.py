@@ -77,8 +77,9 @@ def kaplan_meier(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
     ends = (deaths > 0) & (survivors == 0)
     odds = safe_divide(deaths, survivors)
     sums = accumulate(jnp.stack([jnp.log1p(odds), safe_divide(odds, at_risk), ends.astype(odds.dtype)], axis=1), risk)
-    curve = _step_curve(sums[:, 0], sums[:, 2] > 0, risk)
-    return NonparametricCurve(*curve, jnp.where(sums[:, 2] > 0, jnp.inf, sums[:, 1]), at_risk, deaths)
+    hazard, variance, ended = sums.T
+    curve = _step_curve(hazard, ended > 0, risk)
+    return NonparametricCurve(*curve, jnp.where(ended > 0, jnp.inf, variance), at_risk, deaths)
 
 
 @jax.jit
@@ -138,6 +139,12 @@ def sorted_baseline(eta: Array, risk: RiskSets, weights: Array, method: str, ter
     return _step_curve(accumulate(jumps, risk) * jnp.exp(-shift), jnp.bool_(False), risk)
 
 
+class _Root(NamedTuple):
+    h: Array
+    moving: Array
+    n_iter: Array
+
+
 def _kalbfleisch_prentice(relative: Array, risk: RiskSets, weights: Array) -> tuple[Array, Array]:
     """Jumps h = -log(xi), and where nobody survives.
 
@@ -154,15 +161,17 @@ def _kalbfleisch_prentice(relative: Array, risk: RiskSets, weights: Array) -> tu
         total = sum_events(mass * jnp.exp(-rate * h) / -jnp.expm1(-rate * h), risk)
         return jnp.where(solvable, jnp.log(jnp.where(solvable, total, 1) / target), h - 1)
 
-    def newton(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        h, _, count = state
-        value, slope = jax.jvp(excess, (h,), (jnp.ones_like(h),))
+    def newton(last: _Root) -> _Root:
+        value, slope = jax.jvp(excess, (last.h,), (jnp.ones_like(last.h),))
         step = -value / slope
-        return h + step, jnp.any(jnp.abs(step) > float(jnp.finfo(h.dtype).eps) ** 0.6 * h) & (count < 100), count + 1
+        moving = jnp.any(jnp.abs(step) > float(jnp.finfo(step.dtype).eps) ** 0.6 * last.h)
+        return _Root(last.h + step, moving, last.n_iter + 1)
 
     def solve(_: Any, h: Array) -> Array:
         any_tied = jnp.any(solvable & (risk.first != risk.last))
-        return lax.while_loop(lambda state: state[1], newton, (h, any_tied, jnp.int32(0)))[0]
+        return lax.while_loop(
+            lambda root: root.moving & (root.n_iter <= 100), newton, _Root(h, any_tied, jnp.int32(0))
+        ).h
 
     # Giving tied deaths their mean risk is exact for one death. Otherwise it falls short, by Jensen's inequality,
     # and `excess` is convex, so Newton's method climbs to the root without overshooting.

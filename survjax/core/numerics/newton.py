@@ -79,6 +79,15 @@ def with_ridge(evaluation: Evaluation, coef: Array, ridge: Array) -> Evaluation:
     )
 
 
+class _Start(NamedTuple):
+    """What the first evaluation found."""
+
+    value: Array
+    score_test: Array
+    information: Array
+    aliased: Array
+
+
 class _State(NamedTuple):
     coef: Array
     step: Array
@@ -90,7 +99,7 @@ class _State(NamedTuple):
     collapsed: Array  # the curvature along that step is a small share of what it was at the start
     status: Array
     n_iter: Array
-    start: tuple[Array, Array, Array, Array]  # value, score test, information, aliased columns
+    start: _Start
 
 
 _RUNNING = -1
@@ -111,9 +120,9 @@ def maximize(objective: Objective, init: Array, data: Any, max_iter: Any) -> Sol
         covariance, lost = invert(trial)
         step = jnp.sum(covariance * trial.score[None, :], axis=1)
         gain = jnp.sum(step * trial.score)
-        start = _choose(is_first, (trial.value, gain, trial.information, lost), state.start)
-        size = jnp.abs(start[0]) + eps
-        distance = jnp.sum(start[2] * step[:, None] * step[None, :])
+        start = _choose(is_first, _Start(trial.value, gain, trial.information, lost), state.start)
+        size = jnp.abs(start.value) + eps
+        distance = jnp.sum(start.information * step[:, None] * step[None, :])
         collapsed = distance > 100 * gain
         finite = jnp.isfinite(trial.value + gain + jnp.sum(trial.information))
         # A monotone likelihood flattens out while its Newton steps stay as long as ever.
@@ -129,7 +138,7 @@ def maximize(objective: Objective, init: Array, data: Any, max_iter: Any) -> Sol
 
     zero, square, flags = jnp.zeros((), init.dtype), jnp.zeros(init.shape * 2, init.dtype), jnp.zeros(init.shape, bool)
     state = _State(init, jnp.zeros_like(init), zero, square, square, flags, zero, jnp.bool_(False), jnp.int32(_RUNNING),
-                   jnp.int32(-1), (zero, zero, square, flags))  # fmt: skip
+                   jnp.int32(-1), _Start(zero, zero, square, flags))  # fmt: skip
     return _conclude(lax.while_loop(lambda s: (s.status == _RUNNING) & (s.n_iter < max_iter), iterate, state))
 
 

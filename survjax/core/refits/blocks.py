@@ -5,6 +5,7 @@ A quasi-Newton iteration needs only scores, and a block of refits shares every p
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,8 @@ from survjax.core.numerics.arrays import invert_information, safe_divide
 from survjax.core.numerics.exponential import quick_exp
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.refits.leave_out import LeftOut
-from survjax.core.risk.sets import RiskSets, head_sums, sum_at_risk, tail_sums
-from survjax.core.risk.terms import Terms, likelihood_terms, per_denominator, row_sums, term_sums
+from survjax.core.risk.sets import head_sums, sum_at_risk, tail_sums
+from survjax.core.risk.terms import UNTIED, Terms, likelihood_terms, per_denominator, row_sums, term_sums
 
 _TOLERANCE = 1e-7  # on the error that is left, in standard errors
 _MAX_STEPS = 12
@@ -42,13 +43,8 @@ def row_effects(data: CoxData, full: Solution) -> tuple[Array, Array]:
     return data.weights[:, None] * sorted_residuals(at, data).score @ full.covariance, shares
 
 
-def leave_out_block(
-    block: tuple[Array, Array], labels: Array, data: CoxData, full: Solution, ties: str | None
-) -> LeftOut:
-    """`leave_out` for some folds, from their starting values. ITERATION_LIMIT marks those that need Newton's method.
-
-    Args: ties: None if no deaths are tied.
-    """
+def leave_out_block(block: tuple[Array, Array], labels: Array, data: CoxData, full: Solution, ties: str) -> LeftOut:
+    """`leave_out` for some folds, from their starting values. ITERATION_LIMIT marks those that need Newton's method."""
     folds, start = block
     weights, terms = _without(folds, labels, data, ties)
     score = _score(data, weights, expected_under(terms, data))
@@ -57,21 +53,21 @@ def leave_out_block(
     return LeftOut(coef, contribution, _status(done & jnp.isfinite(contribution)))
 
 
-def null_block(folds: Array, labels: Array, data: CoxData, ties: str | None) -> Array:
+def null_block(folds: Array, labels: Array, data: CoxData, ties: str) -> Array:
     """The contributions of a block of folds when every coefficient is zero."""
     return _contributions(data.offset[:, None], data, *_without(folds, labels, data, ties), ties)
 
 
 def reweighted_block(
-    counts: Array, expected: Callable, dfbeta: Array, data: CoxData, full: Solution, tied: bool
+    counts: Array, expected: Callable, dfbeta: Array, data: CoxData, full: Solution, row_ties: str
 ) -> tuple[Array, Array]:
     """The coefficients and status when the weights are multiplied by `counts`.
 
-    Args: expected: from the rows' w exp(eta) to their expected events.
+    Args: expected: from the rows' w exp(eta) to their expected events. row_ties: the rule for the original rows.
     """
     weights, start = counts * data.weights[:, None], full.coef[None, :] + _cross(dfbeta, counts - 1)
     # Breslow's information is near enough to steer by, and shows whether a column is lost.
-    terms = block_terms(data.risk, weights, "breslow" if tied else None)
+    terms = likelihood_terms(data.risk, weights, UNTIED if row_ties == UNTIED else "breslow")
     mass = weights * _relative_risks(start, data)
     at_risk = tail_sums(mass, data.risk)
     hazard = per_denominator(terms.weight, at_risk, terms)
@@ -89,11 +85,6 @@ def reweighted_block(
     step = jnp.sum(inverse * _score(data, weights, lambda _: mass * exposure)(start)[:, None, :], axis=2)
     coef, done = _iterate(_score(data, weights, expected), start + step, inverse, full)
     return coef, _status(done & jnp.all(lost == full.aliased[None, :], axis=1))
-
-
-def block_terms(risk: RiskSets, weights: Array, ties: str | None) -> Terms:
-    """`likelihood_terms`, which need no sums if no deaths are tied (None)."""
-    return Terms(jnp.where(risk.event[:, None], weights, 0)) if ties is None else likelihood_terms(risk, weights, ties)
 
 
 def expected_under(terms: Terms, data: CoxData) -> Callable[[Array], Array]:
@@ -133,23 +124,38 @@ def _score(data: CoxData, weights: Array, expected: Callable) -> Callable[[Array
     return score
 
 
+class _Search(NamedTuple):
+    """A block of quasi-Newton searches, one along the first axis."""
+
+    coef: Array
+    step: Array  # the one that led to `coef`
+    length: Array  # of that step, in standard errors
+    score: Array  # where that step began
+    inverse: Array  # of the information
+    error: Array  # what is likely to be left, in standard errors
+    n_iter: Array
+
+
 def _iterate(score: Callable, start: Array, inverse: Array, full: Solution) -> tuple[Array, Array]:
     """BFGS with full steps. Returns: the coefficients, and which of them converged."""
 
-    def iterate(state: tuple) -> tuple:
-        coef, step, length, old_slope, inverse, _, count = state
-        slope = score(coef)
-        inverse = _secant_update(inverse, step, old_slope - slope)
+    def advance(last: _Search) -> _Search:
+        slope = score(last.coef)
+        inverse = _secant_update(last.inverse, last.step, last.score - slope)
         step = jnp.sum(inverse * slope[:, None, :], axis=2)
-        new_length = jnp.sqrt(jnp.abs(jnp.sum(step @ full.information * step, axis=1)))
+        length = jnp.sqrt(jnp.abs(jnp.sum(step @ full.information * step, axis=1)))
         # The next step would shrink as this one did; allow for no more than a factor of 300.
-        error = new_length * jnp.clip(jnp.where(length > 0, safe_divide(new_length, length), 1), 1 / 300, 1)
-        return coef + step, step, new_length, slope, inverse, error, count + 1
+        error = length * jnp.clip(jnp.where(last.length > 0, safe_divide(length, last.length), 1), 1 / 300, 1)
+        return _Search(last.coef + step, step, length, slope, inverse, error, last.n_iter + 1)
+
+    def unfinished(search: _Search) -> Array:
+        return jnp.any(search.error > _TOLERANCE) & (search.n_iter < _MAX_STEPS)
 
     zeros = jnp.zeros_like(start)
-    state = start, zeros, zeros[:, 0], zeros, inverse, zeros[:, 0] + 1, 0
-    coef, *_, error, _ = lax.while_loop(lambda s: jnp.any(s[5] > _TOLERANCE) & (s[6] < _MAX_STEPS), iterate, state)
-    return coef, error <= _TOLERANCE
+    end = lax.while_loop(
+        unfinished, advance, _Search(start, zeros, zeros[:, 0], zeros, inverse, zeros[:, 0] + 1, jnp.int32(0))
+    )
+    return end.coef, end.error <= _TOLERANCE
 
 
 def _secant_update(inverse: Array, step: Array, change: Array) -> Array:
@@ -160,19 +166,19 @@ def _secant_update(inverse: Array, step: Array, change: Array) -> Array:
     return inverse + scaled[:, :, None] * side[:, None, :] + side[:, :, None] * scaled[:, None, :]
 
 
-def _without(folds: Array, labels: Array, data: CoxData, ties: str | None) -> tuple[Array, Terms]:
+def _without(folds: Array, labels: Array, data: CoxData, ties: str) -> tuple[Array, Terms]:
     weights = jnp.where(labels[:, None] == folds[None, :], 0, data.weights[:, None])
-    return weights, block_terms(data.risk, weights, ties)
+    return weights, likelihood_terms(data.risk, weights, ties)
 
 
-def _contributions(eta: Array, data: CoxData, weights: Array, terms: Terms, ties: str | None) -> Array:
+def _contributions(eta: Array, data: CoxData, weights: Array, terms: Terms, ties: str) -> Array:
     """l - l_(-i), subtracted term by term so that nothing large cancels."""
     risk, weight = data.risk, data.terms.weight[:, None]
     mass = data.weights[:, None] * quick_exp(eta)
     whole = jnp.where(weight != 0, term_sums(mass, risk, data.terms), 1)
     part = jnp.where(terms.weight != 0, term_sums(jnp.where(weights != 0, mass, 0), risk, terms), 1)
     own = jnp.where(risk.event[:, None], (data.weights[:, None] - weights) * eta, 0)
-    if ties is None:  # a term is kept whole or not at all, which saves a logarithm
+    if ties == UNTIED:  # a term is kept whole or not at all, which saves a logarithm
         logs = weight * jnp.log(part / whole)
     else:
         logs = terms.weight * jnp.log(part / whole) + (terms.weight - weight) * jnp.log(whole)

@@ -10,9 +10,9 @@ from jax import Array
 from survjax.core.cox.fit import CoxData
 from survjax.core.numerics.arrays import elementwise, safe_divide, take
 from survjax.core.numerics.newton import Solution
-from survjax.core.refits.blocks import block_terms, expected_under, reweighted_block
+from survjax.core.refits.blocks import expected_under, reweighted_block
 from survjax.core.risk.sets import RiskSets, head_sums, tail_sums
-from survjax.core.risk.terms import Terms, likelihood_terms, repeated_terms
+from survjax.core.risk.terms import UNTIED, Terms, likelihood_terms, repeated_terms
 from survjax.runtime.draws import quick_key
 
 METHODS = ("resample", "multiplier")
@@ -54,15 +54,15 @@ def reweighted(number: Array, scheme: Scheme, risk: RiskSets, weights: Array, ti
 
 
 def resampled_block(
-    numbers: Array, scheme: Scheme, dfbeta: Array, data: CoxData, full: Solution, ties: str, tied: bool
+    numbers: Array, scheme: Scheme, dfbeta: Array, data: CoxData, full: Solution, ties: str, row_ties: str
 ) -> tuple[Array, Array]:
-    """A block of replicates' coefficients and status. `tied` says whether the original rows have tied deaths."""
+    """A block of replicates' coefficients and status. `row_ties` is `ties`, or UNTIED if the original rows are."""
     counts = take(unit_weights(numbers, scheme), take(scheme.units, data.risk.order))
     if ties == "efron" and scheme.method == "resample":
-        expected = (_expected_of_tied_copies if tied else _expected_of_copies)(counts, data)
+        expected = (_expected_of_copies if row_ties == UNTIED else _expected_of_tied_copies)(counts, data)
     else:
-        expected = expected_under(block_terms(data.risk, counts * data.weights[:, None], ties if tied else None), data)
-    return reweighted_block(counts, expected, dfbeta, data, full, tied)
+        expected = expected_under(likelihood_terms(data.risk, counts * data.weights[:, None], row_ties), data)
+    return reweighted_block(counts, expected, dfbeta, data, full, row_ties)
 
 
 def _expected_of_copies(counts: Array, data: CoxData) -> Callable[[Array], Array]:

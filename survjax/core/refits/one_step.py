@@ -19,7 +19,7 @@ from survjax.core.numerics.newton import Solution, Status
 from survjax.core.numerics.scan import running_sum
 from survjax.core.refits.leave_out import LeftOut
 from survjax.core.risk.sets import joins_previous, stratum_bounds, sum_at_risk, sum_events
-from survjax.core.risk.terms import per_denominator, relative_risks, term_sums
+from survjax.core.risk.terms import UNTIED, per_denominator, relative_risks, term_sums
 
 SMALL, POWERS = 1 / 32, 6
 
@@ -42,7 +42,7 @@ class Split(NamedTuple):
     terms: Any
 
 
-def _spans(coef: Array, data: CoxData, tied: bool) -> tuple[Array, Array, list[Span], list[Any]]:
+def _spans(coef: Array, data: CoxData, ties: str) -> tuple[Array, Array, list[Span], list[Any]]:
     """The part of l_i that needs no series; the masses; and the spans, each with a factor for every row."""
     risk, weights, terms = data.risk, data.weights, data.terms
     eta = linear_predictor(coef, data)
@@ -51,11 +51,11 @@ def _spans(coef: Array, data: CoxData, tied: bool) -> tuple[Array, Array, list[S
     dies = risk.event & (weights != 0)
     denominators = term_sums(mass, risk, terms)
     logs = terms.weight * jnp.log(jnp.where(terms.weight != 0, denominators, 1))
-    own = jnp.where(dies, weights * (eta - shift) - (sum_events(logs, risk) if tied else logs), 0)
+    own = jnp.where(dies, weights * (eta - shift) - (logs if ties == UNTIED else sum_events(logs, risk)), 0)
     scale = per_denominator(jnp.ones_like(mass), denominators, terms)
     low = jnp.broadcast_to(stratum_bounds(risk, risk.stratum)[0], position.shape).astype(jnp.int32)
     spans = [Span(terms.weight, scale, low, jnp.where(risk.event, risk.first, position), joins_previous(risk))]
-    if not tied:
+    if ties == UNTIED:
         return own, mass, spans, [1]
     # Without one of its d deaths a time has d - 1 terms. They are laid on its positions, by rising scale.
     others, rank = risk.last - risk.first, position - risk.first
@@ -70,9 +70,9 @@ def _spans(coef: Array, data: CoxData, tied: bool) -> tuple[Array, Array, list[S
     return own + factor * sum_events(jnp.log(reduced), risk), mass, spans, [1, factor]
 
 
-def cuts(coef: Array, data: CoxData, tied: bool) -> list[tuple[Array, Array]]:
+def cuts(coef: Array, data: CoxData, ties: str) -> list[tuple[Array, Array]]:
     """For each span, the terms [cut, high) that each row must meet directly."""
-    _, mass, spans, _ = _spans(coef, data, tied)
+    _, mass, spans, _ = _spans(coef, data, ties)
     found = []
     for span in spans:
         # A position with no term takes the scale before it, so that the scales rise.
@@ -81,9 +81,9 @@ def cuts(coef: Array, data: CoxData, tied: bool) -> list[tuple[Array, Array]]:
     return found
 
 
-def contributions(coef: Array, data: CoxData, splits: list[Split]) -> Array:
+def contributions(coef: Array, data: CoxData, ties: str, splits: list[Split]) -> Array:
     """l_i of every position. Rows of weight zero must come after all others in their run of tied times."""
-    total, mass, spans, factors = _spans(coef, data, len(splits) > 1)
+    total, mass, spans, factors = _spans(coef, data, ties)
     for span, factor, split in zip(spans, factors, splits):
         powers = jnp.stack([span.weight * span.scale**k / k for k in range(1, POWERS + 1)], axis=1)
         sums = take(previous(running_sum(powers, span.carry)), split.cut)
@@ -94,7 +94,9 @@ def contributions(coef: Array, data: CoxData, splits: list[Split]) -> Array:
     return total
 
 
-def one_step(data: CoxData, full: Solution, splits: list[Split], own_information: bool) -> tuple[LeftOut, Array]:
+def one_step(
+    data: CoxData, full: Solution, ties: str, splits: list[Split], own_information: bool
+) -> tuple[LeftOut, Array]:
     """Equation 4, or 5 without `own_information`, for every position, with a bound on each contribution's error.
 
     l_i at the new estimate comes from its quadratic expansion. If the step changes linear predictors by amounts that
@@ -105,7 +107,7 @@ def one_step(data: CoxData, full: Solution, splits: list[Split], own_information
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
 
     def slope(direction: Array, coef: Array) -> Array:
-        return jax.jvp(lambda coef: contributions(coef, data, splits), (coef,), (direction,))[1]
+        return jax.jvp(lambda coef: contributions(coef, data, ties, splits), (coef,), (direction,))[1]
 
     def add_column(hessians: Array, a: Array) -> tuple[Array, Array]:
         gradient, curvature = jax.linearize(partial(slope, unit[a]), full.coef)
@@ -132,7 +134,7 @@ def one_step(data: CoxData, full: Solution, splits: list[Split], own_information
         )
 
     step, change, lost = lax.map(solve, jnp.arange(len(data.weights)), batch_size=128)
-    value = contributions(full.coef, data, splits) + change
+    value = contributions(full.coef, data, ties, splits) + change
     status = jnp.where(lost, Status.SINGULAR.value, jnp.where(jnp.isfinite(value), 0, Status.NON_FINITE.value))
     return LeftOut(full.coef[None, :] + step, value, status), _error_bound(step, data, full)
 

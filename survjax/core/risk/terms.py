@@ -11,6 +11,7 @@ from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, head_sums, sort_rows, sorted_weights, sum_events, tail_sums
 
 TIES = ("efron", "breslow")
+UNTIED = "no tied deaths"  # stands in for either rule where no deaths are tied, and needs no sums
 
 
 class Terms(NamedTuple):
@@ -30,8 +31,10 @@ def likelihood_terms(risk: RiskSets, weights: Array, ties: str) -> Terms:
 
     Args: weights: (n,), or (n, k) for k weightings at once.
     """
-    check_option("ties", ties, TIES)
     deaths, position = jnp.where(expand(risk.event, weights), weights, 0), jnp.arange(weights.shape[0])
+    if ties == UNTIED:
+        return Terms(deaths)
+    check_option("ties", ties, TIES)
     is_tied = risk.first != position
     if ties == "breslow":
         return Terms(jnp.where(expand(is_tied, deaths), 0, running_sum(deaths, risk.last != position, reverse=True)))

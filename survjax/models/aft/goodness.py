@@ -46,7 +46,9 @@ class GoodnessOfFit(Printable):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         verdict = f". {self.covariate} fits worst." if len(self.table) > 1 else ""
-        caveat = ["This procedure has a sign error, and is for reproduction only."] * (self.method == "published")
+        caveat = (
+            ["This procedure has a sign error, and is for reproduction only."] if self.method == "published" else []
+        )
         head = f"AFT goodness of fit ({self.method}, {self.n_resamples:,} resamples): p = {format_p(self.p_value)}"
         return [head + verdict, self.table, *caveat]
 

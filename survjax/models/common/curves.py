@@ -9,6 +9,7 @@ import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.response import read_requested_times
+from survjax.frames.strata import codes_or_zeros
 from survjax.models.common.display import Printable
 from survjax.models.common.distributions import critical_value
 
@@ -116,10 +117,10 @@ class Steps:
             return np.unique(np.concatenate([[0], self.time, [self.last_seen.max()]]))
         return read_requested_times(times)
 
-    def locate(self, strata: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """The last jump up to each time, or -1 ahead of the first. `strata` and `times` broadcast together."""
+    def locate(self, times: np.ndarray, strata: Any = 0) -> np.ndarray:
+        """The last jump up to each time, or -1 ahead of the first. `times` and `strata` broadcast together."""
         if len(self.last_seen) == 1:
-            return np.searchsorted(self.time, times + np.zeros(strata.shape), "right") - 1
+            return np.searchsorted(self.time, times + np.zeros(np.shape(strata)), "right") - 1
         # NumPy orders complex numbers by their real part, then their imaginary part.
         found = np.searchsorted(self.stratum + 1j * self.time, strata + 1j * np.clip(times, -1e308, 1e308), "right")
         return np.where(found > self.bounds(strata)[0], found - 1, -1)
@@ -128,7 +129,7 @@ class Steps:
 def steps_of(risk: Any, n: int) -> tuple[Steps, np.ndarray]:
     """The distinct death times among the first n positions, and those positions."""
     positions = np.flatnonzero(risk.event[:n] & (risk.last[:n] == np.arange(n)))
-    stratum = np.zeros(n, int) if risk.stratum is None else risk.stratum[:n]
+    stratum = codes_or_zeros(risk.stratum, n)
     last_seen = risk.time[:n][np.append(stratum[1:] != stratum[:-1], True)]
     return Steps(risk.time[positions], stratum[positions], last_seen), positions
 

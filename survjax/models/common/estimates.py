@@ -18,6 +18,12 @@ class Estimates(NamedTuple):
     infinite: np.ndarray
     null_space: np.ndarray  # (p, aliased columns): directions that the data say nothing about
 
+    def part(self, columns: np.ndarray, names: tuple[str, ...]) -> "Estimates":
+        """Some of the coefficients, under new names."""
+        covariance = self.covariance[np.ix_(columns, columns)]
+        flags = self.aliased[columns], self.infinite[columns]
+        return Estimates(names, self.coef[columns], covariance, *flags, self.null_space[columns])
+
     def combine(self, L: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """L coef and its covariance: NaN where it cannot be estimated, with infinite variance if it diverges."""
         estimate, covariance = L @ self.coef, L @ self.covariance @ L.T

@@ -52,7 +52,7 @@ class FineGrayModel(Regression):
     def _incidence(self, rows: NewRows, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """1 - exp(-H) and its standard error, in which the baseline takes the censoring weights as known."""
         steps, parts, centre = self._parts
-        jumps, X = steps.locate(np.zeros((1, 1), int), times[None, :]), rows.X - centre
+        jumps, X = steps.locate(times[None, :]), rows.X - centre
         relative = np.exp(np.where(rows.complete, X @ self._estimates.coef + rows.offset, np.nan))
         hazard, se = predicted_hazard(
             HazardParts(*(part[jumps] for part in parts)), X, relative, self._estimates.covariance

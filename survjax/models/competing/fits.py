@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.estimates import Estimates
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import read_ridge
 from survjax.models.competing.hazards import MAX_CELLS, cox_hazards, period_hazards, shared_hazards
@@ -85,10 +84,8 @@ def shared_baseline(frame: ModelFrame, causes: tuple, options: Options) -> Joint
     fits = {}
     for k, cause in enumerate(causes):
         own = np.append(np.flatnonzero(intercepts[k]), columns[k])
-        names, covariance = ("Intercept",) * bool(k) + frame.names, estimates.covariance[np.ix_(own, own)]
-        fits[cause] = CauseCoefficients(
-            Estimates(names, estimates.coef[own], covariance, *(part[own] for part in estimates[3:]))
-        )
+        names = ("Intercept", *frame.names) if k else frame.names
+        fits[cause] = CauseCoefficients(estimates.part(own, names))
     joint = Joint(fits, estimates, columns, fit.loglik, None)
     if cuts is None:
         return joint._replace(hazards=partial(shared_hazards, frame, fit, intercepts, joint))

@@ -19,19 +19,20 @@ from survjax.messages import counted
 from survjax.models.common.chi_square import quadratic_test
 from survjax.models.common.curves import Curves, check_size
 from survjax.models.common.display import describe_rows
+from survjax.models.common.incidences import Incidences, by_cause, labelled_curves
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import wants_robust
 from survjax.models.common.sample import pad
-from survjax.models.competing import fits as cause_fits
+from survjax.models.competing import fits
 from survjax.models.competing.fine_gray import fine_gray
-from survjax.models.competing.incidence import Incidences, by_cause, labelled_curves, predict_states
 from survjax.models.competing.joint import Joint, Options
+from survjax.models.competing.prediction import predict_states
 from survjax.runtime.programs import padded_size, run
 
 _MODELS = {
-    "cox": (cause_fits.cause_specific_cox, "cause-specific Cox"),
-    "piecewise": (cause_fits.piecewise, "piecewise-constant rates"),
-    "shared-baseline": (cause_fits.shared_baseline, "shared baseline"),
+    "cox": (fits.cause_specific_cox, "cause-specific Cox"),
+    "piecewise": (fits.piecewise, "piecewise-constant rates"),
+    "shared-baseline": (fits.shared_baseline, "shared baseline"),
     "fine-gray": (fine_gray, "Fine-Gray"),
 }
 
@@ -70,7 +71,7 @@ def competing_risks(
         raise ValueError(f"model={model!r} leaves its baseline free, so it takes no cuts. Use model='piecewise'.")
     if model == "fine-gray" and ties not in (None, "breslow"):
         raise ValueError("The Fine-Gray model uses Breslow's rule for ties, as cmprsk does. Leave ties out.")
-    specials = ("strata",) * is_cox + ("offset", "cluster")
+    specials = ("strata", "offset", "cluster") if is_cox else ("offset", "cluster")
     frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials, causes=True)
     frame, labels = read_causes(frame, data, censored, causes)
     check_subjects(frame, data, id)
@@ -205,10 +206,12 @@ class CompetingRisks(Regression):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         events = ", ".join(f"{counted(count, 'event')} of {cause}" for cause, count in self.n_events.items())
+        robust = "; robust se" if self.robust else ""
+        likelihood = [] if self.model == "fine-gray" else [f"Log-likelihood {self.loglik:.2f}"]
         return [
             f"Competing risks, {_MODELS[self.model][1]}: {self._frame.coding.formula.text}",
-            f"{describe_rows(self._frame, events)}{'; robust se' * self.robust}; 95% intervals",
+            f"{describe_rows(self._frame, events)}{robust}; 95% intervals",
             self.summary(),
-            *[f"Log-likelihood {self.loglik:.2f}"] * (self.model != "fine-gray"),
+            *likelihood,
             *self._notes(),
         ]

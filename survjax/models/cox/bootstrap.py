@@ -47,7 +47,7 @@ def _measures(
     hazard = sorted_baseline(sort_rows(eta, risk), risk, weights, baseline, terms if baseline == "efron" else None)
     options = {"nodes": nodes, "cumulative_hazard": unsort_rows(hazard.cumulative_hazard, risk), "pooled": pooled}
     found = [core.explained_variation(eta, risk, w, **options) for w in (unsort_rows(weights, risk), sample.weights)]
-    return jnp.array([measures[:3] for measures in found])
+    return jnp.array([(measures.D, measures.Dx, measures.V) for measures in found])
 
 
 def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress: bool | None) -> "Bootstrap":
@@ -62,12 +62,12 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     slots = padded_size(int(min(room, len(deaths) * deaths.max())), snug=len(frame) > SMALL_ROWS)
     units = pad(units.astype(np.int32), len(sample.weights))
     scheme = Scheme(read_seed(seed), units, np.int32(len(labels)), method, slots)  # type: ignore[arg-type]
-    ties = state.ties if method == "resample" else state.cheapest_ties
+    ties = state.ties if method == "resample" else state.row_ties
     full, data = state.solution, run(prepare_near, sample, "breslow", state.ridge, state.coef)
     coef, status = np.zeros((replicates, len(state.coef))), np.full(replicates, Status.ITERATION_LIMIT.value)
     with progress_bar(replicates, 10 * replicates * len(frame), progress, "fits") as advance:
         if len(frame) > SMALL_ROWS and state.coef.size:
-            shared = scheme, run(row_effects, data, full)[0], data, full, ties, state.has_ties
+            shared = scheme, run(row_effects, data, full)[0], data, full, ties, state.row_ties
             numbers = np.arange(replicates, dtype=np.uint32)
             coef, status = in_blocks(resampled_block, len(units), numbers, *shared, progress=advance)
         if (left := np.flatnonzero(status).astype(np.uint32)).size:

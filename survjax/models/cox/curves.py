@@ -58,7 +58,7 @@ class CoxCurves:
     def step_hazard(self, new: Any, times: Any, proportional: bool) -> Curves:
         """The hazard taken as constant between death times (3.14, 3.17)."""
         rows, times = self._request(new, times)
-        jumps, relative = self.steps.locate(rows.stratum_codes[:, None], times[None, :]), self._relative(rows)[:, None]
+        jumps, relative = self.steps.locate(times[None, :], rows.stratum_codes[:, None]), self._relative(rows)[:, None]
         at = self._relative_at_zero() if proportional else relative
         estimate = self._step_hazard(jumps, at) * (relative / at)
         return without_bands(times, estimate, rows.index, "Hazard")
@@ -95,11 +95,11 @@ class CoxCurves:
     def _hazards(self, rows: NewRows, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         X, relative, strata = rows.X - self.state.centre, self._relative(rows), rows.stratum_codes
         if rows.strata is None:
-            return self._at_jumps(X, relative, self.steps.locate(np.zeros((1, 1), int), times[None, :]))
+            return self._at_jumps(X, relative, self.steps.locate(times[None, :]))
         hazard, se = np.empty((2, len(X), len(times)))
         size = max(_CHUNK_CELLS // (len(times) * (X.shape[1] + 1)), 1)
         for part in (slice(low, low + size) for low in range(0, len(X), size)):
-            jumps = self.steps.locate(strata[part, None], times[None, :])
+            jumps = self.steps.locate(times[None, :], strata[part, None])
             hazard[part], se[part] = self._at_jumps(X[part], relative[part], jumps)
         return hazard, se
 

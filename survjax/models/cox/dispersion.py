@@ -35,10 +35,11 @@ def dispersion_measures(state: CoxState, tau: Any, shrinkage: float, baseline: s
     marginal, curves = km.survival[positions], cox_curves(state, state.solution.covariance, baseline, scale)
     relative = np.exp(state.linear_predictor(frame.X, frame.offset, scale))
     chunk, totals = min(max(2**20 // len(positions), 1), len(frame)), np.zeros((2, 3))
+    common = curves.steps.locate(steps.time)
     for low in range(0, len(frame), chunk):
         rows = np.arange(low, low + chunk) % len(frame)
-        strata = np.zeros((1, 1), int) if frame.strata is None else frame.strata[rows, None]
-        survival = np.exp(-relative[rows, None] * curves.parts.hazard[curves.steps.locate(strata, steps.time[None, :])])
+        jumps = common if frame.strata is None else curves.steps.locate(steps.time, frame.strata[rows, None])
+        survival = np.exp(-relative[rows, None] * curves.parts.hazard[jumps])
         shared = frame.time[rows], frame.status[rows], steps.time, marginal, km.n_events[positions], np.float64(end)
         for total, values in zip(totals, (survival, np.tile(marginal, (chunk, 1)))):
             total += pad(weights[low : low + chunk], chunk) @ run(_dispersions, values, *shared)

@@ -8,8 +8,7 @@ import pandas as pd
 
 from survjax.core.cox.fit import CoxData
 from survjax.core.numerics.newton import Solution, Status
-from survjax.core.refits import blocks as refit
-from survjax.core.refits import one_step as series
+from survjax.core.refits import blocks, one_step
 from survjax.core.refits.leave_out import LeftOut, leave_out
 from survjax.frames.frame import ModelFrame
 from survjax.messages import warn
@@ -71,7 +70,7 @@ class FoldFits:
     """Leave-out fits of one model."""
 
     def __init__(self, state: CoxState, folds: Folds):
-        self.state, self.n, self.count, self.ties = state, len(state.frame), len(folds.labels), state.cheapest_ties
+        self.state, self.n, self.count, self.ties = state, len(state.frame), len(folds.labels), state.row_ties
         self.sample = padded_sample(state.frame, snug=True) if self.n > SMALL_ROWS else state.sample
         self.labels = pad(folds.codes.astype(np.int32), len(self.sample.weights), -1)[self.sample.risk.order]
         self.by_series = self.count == self.n > _SERIES_FROM_ROWS and state.frame.start is None
@@ -100,36 +99,36 @@ class FoldFits:
         zero = np.zeros_like(self.state.coef)
         data = run(prepare_near, self.sample, self.ties, self.state.ridge, zero)
         if self.by_series:
-            return run(series.contributions, zero, data, self._splits(zero, data))[np.argsort(self.labels[: self.n])]
+            return run(one_step.contributions, zero, data, self.ties, self._splits(zero, data))[
+                np.argsort(self.labels[: self.n])
+            ]
         folds = np.arange(self.count, dtype=np.int32)
-        return in_blocks(refit.null_block, len(self.labels), folds, self.labels, data, self._block_ties)
-
-    @property
-    def _block_ties(self) -> str | None:
-        return self.ties if self.state.has_ties else None
+        return in_blocks(blocks.null_block, len(self.labels), folds, self.labels, data, self.ties)
 
     def _in_blocks(self, found: LeftOut, data: CoxData, advance: Any) -> None:
         full = self.state.solution
-        effects = sum_by(self.labels[: self.n], np.column_stack(run(refit.row_effects, data, full))[: self.n])
+        effects = sum_by(self.labels[: self.n], np.column_stack(run(blocks.row_effects, data, full))[: self.n])
         # Folds of like influence need the same number of steps, so they share blocks.
         small = np.argsort(effects[:, -1])[: np.count_nonzero(effects[:, -1] < 0.99)].astype(np.int32)
         if small.size:
-            members, shared = (small, full.coef - effects[small, :-1]), (self.labels, data, full, self._block_ties)
-            _store(found, small, in_blocks(refit.leave_out_block, len(self.labels), members, *shared, progress=advance))
+            members, shared = (small, full.coef - effects[small, :-1]), (self.labels, data, full, self.ties)
+            _store(
+                found, small, in_blocks(blocks.leave_out_block, len(self.labels), members, *shared, progress=advance)
+            )
 
     def _one_by_one(self, found: LeftOut, folds: np.ndarray, data: CoxData, method: str, advance: Any = None) -> None:
         if folds.size:
             shared = self.labels, data, self.state.solution, self.ties, method
             _store(found, folds, local_batch(leave_out, folds.astype(np.int32), *shared, progress=advance))
 
-    def _splits(self, coef: Any, data: CoxData) -> list[series.Split]:
+    def _splits(self, coef: Any, data: CoxData) -> list[one_step.Split]:
         splits = []
-        for cut, high in run(series.cuts, coef, data, self.state.has_ties):
+        for cut, high in run(one_step.cuts, coef, data, self.ties):
             counts = (high - cut)[: self.n]
             rows = np.repeat(np.arange(self.n, dtype=np.int32), counts)
             terms = (np.arange(len(rows)) + (cut[: self.n] - np.cumsum(counts) + counts)[rows]).astype(np.int32)
             size = padded_size(max(len(rows), 4096))
-            splits.append(series.Split(cut, pad(rows, size, len(cut)), pad(terms, size)))
+            splits.append(one_step.Split(cut, pad(rows, size, len(cut)), pad(terms, size)))
         return splits
 
     def _by_series(self, data: CoxData, full: Solution, method: str) -> tuple[LeftOut, float]:
@@ -137,7 +136,9 @@ class FoldFits:
         if self.n * p * (p + 1) // 2 > _MAX_SERIES_CELLS:
             raise ValueError(f"{self.n:,} rows and {p:,} columns are past the limit of 1e9 for n p^2. Use folds=10.")
         positions = np.argsort(self.labels[: self.n])
-        found, bound = run(series.one_step, data, full, self._splits(full.coef, data), method == "one-step")
+        found, bound = run(
+            one_step.one_step, data, full, self.ties, self._splits(full.coef, data), method == "one-step"
+        )
         found, bound = jax.tree.map(lambda leaf: leaf[positions], (found, bound))
         # A few influential rows would spoil the bound, and are cheap to do without the expansion.
         worst = np.argsort(-np.nan_to_num(bound, nan=np.inf))[:_DIRECT_ROWS]

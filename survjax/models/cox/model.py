@@ -20,8 +20,7 @@ from survjax.models.common.estimates import checked_estimates
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import wants_robust
 from survjax.models.common.sample import case_weights
-from survjax.models.cox import diagnostics as cox_diagnostics
-from survjax.models.cox import profiles
+from survjax.models.cox import diagnostics, profiles
 from survjax.models.cox.bootstrap import Bootstrap, bootstrap
 from survjax.models.cox.crossval import CrossValidation, cross_validate
 from survjax.models.cox.curves import CoxCurves, cox_curves
@@ -134,7 +133,7 @@ class CoxModel(Regression):
 
     @cached_property
     def _concordance(self) -> tuple[float, float]:
-        return cox_diagnostics.concordance(self._state)
+        return diagnostics.concordance(self._state)
 
     @property
     def concordance(self) -> float:
@@ -187,15 +186,15 @@ class CoxModel(Regression):
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Residuals: martingale, deviance, score, dfbeta or dfbetas, one for each fitted row; or schoenfeld or
         scaled_schoenfeld, one for each event, in order of stratum and time. As in R, only dfbeta(s) are weighted."""
-        return cox_diagnostics.residuals(self._state, kind)
+        return diagnostics.residuals(self._state, kind)
 
     def test_proportional_hazards(self, transform: Any = "km") -> pd.DataFrame:
         """R's cox.zph. `transform` is "km", "rank", "identity", "log", or a function of the times."""
-        return cox_diagnostics.proportional_hazards_test(self._state, transform)
+        return diagnostics.proportional_hazards_test(self._state, transform)
 
     def plot_schoenfeld(self, name: str | None = None, ax: Any = None, transform: Any = "km") -> Any:
         """One coefficient's scaled Schoenfeld residuals over time, with a smooth. Returns the axes."""
-        return cox_diagnostics.plot_schoenfeld(self._state, name, transform, ax)
+        return diagnostics.plot_schoenfeld(self._state, name, transform, ax)
 
     def predict_linear(self, new: Any = None) -> pd.Series:
         """The prognostic index X coef + offset, not centred, of new rows or of the fitted ones."""
@@ -305,16 +304,23 @@ class CoxModel(Regression):
         return self._baselines[baseline]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        options = (
-            [f"{self.ties.capitalize()} ties"] + ["robust se"] * self.robust + ["ridge"] * bool(self._state.ridge.any())
-        )
-        test = chi_square_test(2 * (self.loglik - self.loglik_null), self.df)
-        caveat = " (assumes independent, unweighted rows)" if self.robust else ""
+        options, likelihood = [f"{self.ties.capitalize()} ties"], f"Log-likelihood {self.loglik:.2f}"
+        if self.robust:
+            options.append("robust se")
+        if self._state.ridge.any():
+            options.append("ridge")
+        if self.df:
+            caveat = " (assumes independent, unweighted rows)" if self.robust else ""
+            likelihood += (
+                f". Likelihood ratio: {chi_square_test(2 * (self.loglik - self.loglik_null), self.df)}{caveat}"
+            )
+        notes = self._notes()
+        if self.status == Status.ITERATION_LIMIT:
+            notes.append(self.status.advice)
         return [
             f"Cox model: {self.formula}",
             f"{describe_rows(self._state.frame, counted(self.n_events, 'event'))}; {', '.join(options)}; 95% intervals",
             self.summary(),
-            f"Log-likelihood {self.loglik:.2f}" + (f". Likelihood ratio: {test}{caveat}" if self.df else ""),
-            *self._notes(),
-            *[Status.ITERATION_LIMIT.advice] * (self.status == Status.ITERATION_LIMIT),
+            likelihood,
+            *notes,
         ]

@@ -16,7 +16,7 @@ def _baseline(state: CoxState, scale: float) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError("With strata the index alone does not set a curve. Plot predict_survival of chosen rows.")
     curves = cox_curves(state, state.solution.covariance, None, scale)
     times = curves.steps.requested(None)
-    return times, curves.parts.hazard[curves.steps.locate(np.zeros(1, int), times)]
+    return times, curves.parts.hazard[curves.steps.locate(times)]
 
 
 def _quantiles(state: CoxState, eta: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -11,7 +12,7 @@ from jax import Array
 from survjax.core.cox.fit import CoxData, cox_data, linear_predictor, solve_cox
 from survjax.core.cox.residuals import Residuals, cox_residuals
 from survjax.core.numerics.newton import MAX_ITER, Solution
-from survjax.core.risk.terms import relative_risks
+from survjax.core.risk.terms import UNTIED, relative_risks
 from survjax.frames.frame import ModelFrame
 from survjax.models.common.options import read_ridge
 from survjax.models.common.sample import Sample, case_weights, pad, padded_sample, sum_by
@@ -38,8 +39,8 @@ def _solve(sample: Sample, ties: str, ridge: Array, max_iter: Array) -> tuple[So
     return solve_cox(data, None, max_iter), data.centre
 
 
-def _has_ties(sample: Sample) -> bool:
-    return bool((sample.risk.event & (sample.risk.first != sample.risk.last)).any())
+def _row_ties(sample: Sample, ties: str) -> str:
+    return ties if (sample.risk.event & (sample.risk.first != sample.risk.last)).any() else UNTIED
 
 
 def _residuals(coef: Array, sample: Sample, ties: str) -> Residuals:
@@ -69,14 +70,9 @@ class CoxState:
         return count - float(np.diag(self.solution.covariance) @ self.ridge) if self.ridge.any() else count
 
     @cached_property
-    def has_ties(self) -> bool:
-        """Whether any deaths are tied."""
-        return _has_ties(self.sample)
-
-    @property
-    def cheapest_ties(self) -> str:
-        """Without tied deaths the two rules agree, and Breslow's is cheaper."""
-        return self.ties if self.has_ties else "breslow"
+    def row_ties(self) -> str:
+        """The rule that these rows need: `ties`, or the cheaper UNTIED."""
+        return _row_ties(self.sample, self.ties)
 
     @property
     def subject_weight(self) -> float:
@@ -123,10 +119,10 @@ def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MA
     if p > MAX_COLUMNS:
         raise ValueError(f"The model has {p:,} columns, past the limit of {MAX_COLUMNS:,}. Use core.cox_fit_lbfgs.")
     sample, penalty = padded_sample(frame), read_ridge(ridge, frame.names)
-    untied = len(frame) > 50_000 and not _has_ties(sample)  # small fits share one program, tied or not
+    rule = _row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
     width = padded_width(len(sample.weights), p)
     # A column of zeros with a penalty keeps its coefficient at zero, and touches no other.
     widened = sample if width == p else sample._replace(XT=pad(sample.XT.T, width).T)
-    found = run(_solve, widened, "breslow" if untied else ties, pad(penalty, width, 1), np.int32(max_iter))
-    *solution, centre = (values[(slice(p),) * values.ndim + (...,)] for values in (*found[0], found[1]))
-    return CoxState(frame, sample, ties, penalty, Solution(*solution), centre)
+    found = run(_solve, widened, rule, pad(penalty, width, 1), np.int32(max_iter))
+    solution, centre = jax.tree.map(lambda values: values[(slice(p),) * values.ndim + (...,)], found)
+    return CoxState(frame, sample, ties, penalty, solution, centre)

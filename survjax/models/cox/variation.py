@@ -53,7 +53,8 @@ class ExplainedVariation(Printable):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         table = pd.DataFrame({name: [getattr(self, name)] for name in MEASURES}, [""])
-        return ["Explained variation" + f", with shrinkage {self.shrinkage:.3f}" * (self.shrinkage != 1), table]
+        shrunk = "" if self.shrinkage == 1 else f", with shrinkage {self.shrinkage:.3f}"
+        return [f"Explained variation{shrunk}", table]
 
 
 def _result(found: Any, shrinkage: float = 1.0) -> ExplainedVariation:
@@ -134,7 +135,7 @@ def cox_explained_variation(
             strata = np.append(frame.strata, curves.steps.stratum[extra])
             frame = replace(frame, time=time, strata=strata, status=pad(frame.status, len(time)))
         strata = frame.stratum_codes
-        hazard = curves.parts.hazard[curves.steps.locate(strata, frame.time)]
+        hazard = curves.parts.hazard[curves.steps.locate(frame.time, strata)]
         hazard = pad(hazard, padded_size(len(frame)), np.inf)
     size = padded_size(len(frame))
     unchanged = data is None and tau is None and frame.strata is None

@@ -15,8 +15,8 @@ from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.subjects import check_subjects
 from survjax.models.common.curves import Curves, Steps, check_size, steps_of, with_origin
 from survjax.models.common.display import Printable
+from survjax.models.common.incidences import Incidences, labelled_curves
 from survjax.models.common.sample import case_weights, pad, padded_risk_sets
-from survjax.models.competing.incidence import Incidences, labelled_curves
 from survjax.runtime.programs import padded_size, run
 
 
@@ -101,11 +101,11 @@ class AalenJohansen(Printable):
     def _curves(self, times: Any, level: float, interval: str) -> tuple[Curves, Incidences]:
         times = self._steps.requested(times)
         check_size(len(self.groups), len(times) * (len(self.causes) + 1))
-        jumps = self._steps.locate(np.arange(len(self.groups))[:, None], times[None, :])
+        jumps = self._steps.locate(times[None, :], np.arange(len(self.groups))[:, None])
         return labelled_curves(times, self._estimate[jumps], self._se[jumps], self.groups, self.causes, level, interval)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        last = self._steps.locate(np.arange(len(self.groups)), self._steps.last_seen)
+        last = self._steps.locate(self._steps.last_seen, np.arange(len(self.groups)))
         table = pd.DataFrame(self._estimate[last], self.groups, ["no failure", *map(str, self.causes)])
         table.insert(0, "last time", self._steps.last_seen, allow_duplicates=True)
         return [f"Aalen-Johansen: {self._frame.coding.formula.text}", table.head(30)]

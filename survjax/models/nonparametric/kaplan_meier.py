@@ -8,7 +8,7 @@ import pandas as pd
 from jax import Array
 
 from survjax import core
-from survjax.core.curves.logrank import robust_variance
+from survjax.core.curves.jackknife import robust_variance
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.models.common.chi_square import ChiSquareTest, chi_square_test
@@ -160,7 +160,7 @@ class KaplanMeier(Printable):
     def _locate(self, times: Any) -> tuple[np.ndarray, np.ndarray]:
         times = self._steps.requested(times)
         check_size(len(self._steps.last_seen), len(times))
-        return times, self._steps.locate(np.arange(len(self._steps.last_seen))[:, None], times[None, :])
+        return times, self._steps.locate(times[None, :], np.arange(len(self._steps.last_seen))[:, None])
 
     def _bands(self, jumps: np.ndarray) -> Bands:
         return survival_bands(

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import survjax as sj
-from survjax.models.aft import model as aft
+from survjax.models.aft import model
 from tests.helpers import close, simulated, table
 
 FORMULA, JASA = "Surv(time, event) ~ x0 + x1", "Surv(futime, fustat) ~ age + jump(wait.time)"
@@ -147,7 +147,7 @@ def test_coarse_times_are_fitted_with_a_warning():
 
 def test_failure_to_converge_is_an_error(monkeypatch):
     fit = aft._fit
-    monkeypatch.setattr(aft, "_fit", lambda *arguments: fit(*arguments)._replace(status=1))
+    monkeypatch.setattr(model, "_fit", lambda *arguments: fit(*arguments)._replace(status=1))
     with pytest.raises(ValueError, match="'x0', 'x1' did not converge"):
         sj.rank_aft(FORMULA, simulated(80))
 

@@ -1,73 +1,20 @@
-"""`Incidences`, and how they are predicted from any model of cause-specific hazards."""
+"""Survival and incidences, predicted from any model of cause-specific hazards."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from survjax import core
 from survjax.core.competing.incidence import incidence_errors
 from survjax.core.numerics.arrays import take
 from survjax.frames.coding import NewRows
-from survjax.messages import show
 from survjax.models.common.batches import local_batch
-from survjax.models.common.curves import Curves, Steps, probability_bands
-from survjax.models.common.display import Printable
+from survjax.models.common.curves import Steps
 from survjax.models.common.sample import pad
 from survjax.runtime.programs import padded_size
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Incidences(Printable, Mapping):
-    """A mapping from each cause to the `Curves` of its cumulative incidence."""
-
-    _curves: dict[Any, Curves]
-
-    def __getitem__(self, cause: Any) -> Curves:
-        return by_cause(self._curves, cause)
-
-    def __iter__(self) -> Iterator:
-        return iter(self._curves)
-
-    def __len__(self) -> int:
-        return len(self._curves)
-
-    def to_frame(self) -> pd.DataFrame:
-        """A long table, with a row for each cause, curve and time."""
-        tables = {cause: curves.to_frame() for cause, curves in self.items()}
-        return pd.concat(tables, names=["cause"]).reset_index("cause").reset_index(drop=True)
-
-    def plot(self, ax: Any = None, row: int = 0) -> Any:
-        """The incidences of one row, by position, stacked. Returns the axes."""
-        from survjax import plots
-
-        first = next(iter(self.values()))
-        ax = plots.stacked(first.times, {cause: curves.estimate[row] for cause, curves in self.items()}, ax)
-        return plots.titled(ax, first.labels[row]) if len(first.labels) > 1 else ax
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        return [block for curves in self.values() for block in curves._blocks()]
-
-
-def by_cause(results: dict[Any, Any], cause: Any) -> Any:
-    """One cause's result, or an error that lists the causes."""
-    if cause not in results:
-        raise KeyError(f"There is no cause {cause!r}. The causes are {show(results, 20)}.")
-    return results[cause]
-
-
-def labelled_curves(
-    times: np.ndarray, estimate: np.ndarray, se: np.ndarray, rows: pd.Index, causes: tuple, level: float, interval: str
-) -> tuple[Curves, Incidences]:
-    """Survival and the incidences, from arrays of rows x times x (1 + causes) in which survival comes first."""
-    names = ["Survival", *(f"Cumulative incidence of {cause}" for cause in causes)]
-    bands = (probability_bands(estimate[..., k], se[..., k], level, interval) for k in range(len(names)))
-    survival, *incidences = (Curves(times, *band, rows, name) for band, name in zip(bands, names))
-    return survival, Incidences(dict(zip(causes, incidences)))
 
 
 class Hazards(NamedTuple):
@@ -85,11 +32,16 @@ class Hazards(NamedTuple):
     placement: Any  # (causes, p, P) marks each coefficient's parameter
     root: Any  # (P, P) of their covariance
 
+    def map_steps(self, fn: Callable) -> "Hazards":
+        """The same, with `fn` applied to each field that has a row a step."""
+        return self._replace(time=fn(self.time), hazard=fn(self.hazard), noise=fn(self.noise), slopes=fn(self.slopes))
+
 
 def _one_path(member: tuple, table: Hazards, starts: Array, after: Array, window: int) -> Array:
     X, offset, low, high, places = member
     steps = low + jnp.arange(window)
-    time, hazard, noise, slopes = (take(values, jnp.minimum(steps, len(values) - 1)) for values in table[:4])
+    own = table.map_steps(lambda values: take(values, jnp.minimum(steps, len(values) - 1)))
+    time, hazard, noise, slopes = own.time, own.hazard, own.noise, own.slopes
     segment = jnp.maximum(jnp.searchsorted(starts, time, method="compare_all" if len(starts) < 8 else "scan") - 1, 0)
     eta = jnp.sum((X[:, None, :] - table.centre[None]) * table.coef[None], axis=2) + offset[:, None]
     # Past this every curve has dropped to zero, and squares still fit in a float.
@@ -112,10 +64,10 @@ def predict_states(
     if rows.complete.all() and (rows.stratum_codes != strata.repeat(width)).any():
         raise ValueError("A covariate path must stay within one stratum.")
     low, high = steps.bounds(strata)
-    places = pad(steps.locate(strata[:, None], times[None, :]), 8 << ((len(times) - 1) // 8).bit_length(), -1)
+    places = pad(steps.locate(times[None, :], strata[:, None]), 8 << ((len(times) - 1) // 8).bit_length(), -1)
     members = rows.X.reshape(count, width, rows.X.shape[1]), rows.offset.reshape(count, width), low, high, places
     size, window = padded_size(len(table.time)), padded_size(int((high - low).max(initial=1)))
-    table = Hazards._make([*(pad(values.T, size).T for values in table[:4]), *table[4:]])
+    table = table.map_steps(lambda values: pad(values.T, size).T)
     found = local_batch(_one_path, members, table, starts, np.float64(after), window)[:, :, : len(times)]
     found[~rows.complete.reshape(count, width).all(axis=1)] = np.nan
     return found[:, 0], found[:, 1]
