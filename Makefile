@@ -1,38 +1,42 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
-.PHONY: table2 test lint benchmarks
+.PHONY: table2 test quick lint benchmarks
 
-table2: .venv/base
+table2: $(VENV)/base
 	$(BIN)/survjax study table2 $(ARGS)
 
-test: .venv/dev
+test: $(VENV)/dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-lint: .venv/dev
+quick: $(VENV)/dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m quick $(ARGS)
+
+lint: $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 # Each side gets a plain install of its own: the peers pin another pandas, and pandas starts more slowly with the
 # tests' pyarrow beside it.
-benchmarks: .venv/ours .venv/peers
-	.venv/ours/bin/python -m experiments.benchmarks --peer-python .venv/peers/bin/python $(ARGS)
+benchmarks: $(VENV)/ours $(VENV)/peers
+	$(VENV)/ours/bin/python -m experiments.benchmarks --peer-python $(VENV)/peers/bin/python $(ARGS)
 
-.venv/base: pyproject.toml
-	$(PYTHON) -m venv .venv
+$(VENV)/base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-.venv/dev: .venv/base
+$(VENV)/dev: $(VENV)/base
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[dev]"
 	touch $@
 
-.venv/ours: pyproject.toml | .venv/base
+$(VENV)/ours: pyproject.toml | $(VENV)/base
 	$(PYTHON) -m venv $@
 	$@/bin/pip install --quiet --disable-pip-version-check --editable . || (rm -r $@; false)
 	touch $@
 
-.venv/peers: | .venv/base
+$(VENV)/peers: | $(VENV)/base
 	$(PYTHON) -m venv $@
 	$@/bin/pip install --quiet --disable-pip-version-check lifelines scikit-survival survival || (rm -r $@; false)

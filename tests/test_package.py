@@ -5,10 +5,14 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 import survjax as sj
 from survjax.models.cox import state
 from survjax.runtime import programs
 from tests.helpers import ROOT, simulated
+
+pytestmark = pytest.mark.quick
 
 # Each may import only from itself and from those before it.
 FOLDERS = [

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from survjax.runtime.internals import find, is_traced
 from survjax.runtime.platforms import by_platform, for_default_backend
 from survjax.runtime.programs import Arguments, compile_lowered, describe
 
@@ -66,7 +67,7 @@ def batch_map(
     signature = _Signature(fn, member_tree, member_types, arguments)
     devices = jax.local_devices()
     try:
-        if not size or any(isinstance(leaf, jax.core.Tracer) for leaf in members + arrays):
+        if not size or any(map(is_traced, members + arrays)):
             raise _ClosesOverTracer
         function, footprint = _trace(signature)
     except _ClosesOverTracer:
@@ -75,7 +76,7 @@ def batch_map(
     lanes = min(lanes or (1 if devices[0].platform == "cpu" else chunk_size), chunk_size)
     chunk_size = -(-chunk_size // lanes) * lanes
     run = _Run(function, chunk_size, lanes, members, arrays, devices)
-    if distributed and jax.process_count() > 1:
+    if distributed and jax.process_count() > 1 and find("process_allgather"):
         return jax.device_put(_across_processes(run, size, progress))
     return jax.device_put(run(0, size, progress))
 
@@ -105,28 +106,24 @@ def _batch_size(members: list, chunk_size: int | None, lanes: int | None) -> int
 
 def _footprint(jaxpr: Any) -> int:
     """Bytes of all intermediate arrays: an upper bound on the memory in use at any one time."""
-    from jax.extend.core import jaxprs_in_params  # a slow import, which a single fit can do without
-
     made = sum(
         math.prod(variable.aval.shape) * variable.aval.dtype.itemsize
         for equation in jaxpr.eqns
         for variable in equation.outvars
         if hasattr(variable.aval, "dtype")
     )
-    return made + sum(_footprint(inner) for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params))
+    inner = jax.tree.leaves([equation.params for equation in jaxpr.eqns])
+    return made + sum(_footprint(part) for part in inner if hasattr(part, "eqns"))
 
 
 @lru_cache(maxsize=32)
 def _trace(signature: _Signature) -> tuple[Callable, int]:
-    from jax.extend.core import jaxpr_as_fun
-
-    types = list(signature.member_types), list(signature.shared.types)
+    function = jax.jit(lambda member, arrays: signature.apply(member, arrays))  # so that it is traced once
     with for_default_backend():
-        traced, shape = jax.make_jaxpr(signature.apply, return_shape=True)(*types)
-    if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
+        traced = jax.make_jaxpr(function)(list(signature.member_types), list(signature.shared.types))
+    if any(map(is_traced, traced.consts)):
         raise _ClosesOverTracer
-    evaluate, tree = jaxpr_as_fun(traced), jax.tree.structure(shape)
-    return lambda member, arrays: jax.tree.unflatten(tree, evaluate(*member, *arrays)), max(_footprint(traced.jaxpr), 1)
+    return function, max(_footprint(traced), 1)
 
 
 def _map_in_trace(signature: _Signature, members: list, arrays: list, lanes: int | None, device: Any) -> Any:
@@ -172,13 +169,14 @@ def chunk_program(function: Callable, lanes: int, key_types: tuple) -> jax.stage
 
 
 @lru_cache(maxsize=64)
-def _compile(function: Callable, lanes: int, key_types: tuple, chunk: tuple, shared: tuple, device: Any) -> Callable:
-    on_device = jax.sharding.SingleDeviceSharding(device)
+def _compile(function: Callable, lanes: int, key_types: tuple, chunk: tuple, shared: tuple, place: Any) -> Callable:
     types = jax.tree.map(
-        lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype, sharding=on_device, weak_type=t.weak_type),
+        lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype, sharding=place, weak_type=t.weak_type),
         (list(chunk), jax.typeof(np.int32(0)), list(shared)),
     )
-    return compile_lowered(chunk_program(function, lanes, key_types).lower(*types), "batch")
+    with for_default_backend():
+        lowered = chunk_program(function, lanes, key_types).lower(*types)
+    return compile_lowered(lowered, "batch")
 
 
 def _cpu_count() -> int:
@@ -210,10 +208,11 @@ class _Run:
         bounds, x64 = list(self._bounds(start, stop)), jax.enable_x64.value
         devices = self.devices[: len(bounds)]
         # Compiling here, not in the workers, applies the caller's JAX settings, which are local to its thread.
-        with jax.core.eval_context():
+        with jax.ensure_compile_time_eval():
             arrays = [jax.device_put(self.arrays, device) for device in devices]
-            types = [tuple(map(jax.typeof, leaves)) for leaves in (self._chunk(*bounds[0])[0], self.arrays)]
-            programs = [_compile(self.function, self.lanes, self.key_types, *types, device) for device in devices]
+            places = [jax.device_put(np.int32(0), device).sharding for device in devices]
+        types = [tuple(map(jax.typeof, leaves)) for leaves in (self._chunk(*bounds[0])[0], self.arrays)]
+        programs = [_compile(self.function, self.lanes, self.key_types, *types, place) for place in places]
 
         def work(number: int) -> Any:
             (low, high), place = bounds[number], number % len(devices)
@@ -237,14 +236,12 @@ class _Run:
 
 
 def _across_processes(run: _Run, size: int, progress: Callable[[int], Any] | None) -> Any:
-    from jax.experimental import multihost_utils
-
     share = -(-size // jax.process_count())
     # A process with nothing left repeats the last member, since all must bring arrays of one shape.
     start = min(jax.process_index() * share, size - 1)
     local = run(start, min(start + share, size), None)
     local = jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(share), len(leaf) - 1)], local)
-    gathered = multihost_utils.process_allgather(local, tiled=True)
+    gathered = find("process_allgather")(local, tiled=True)
     if progress is not None:
         progress(size)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], gathered)

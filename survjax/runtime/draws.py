@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from survjax.runtime.internals import find
+
 _DEFAULT = "threefry2x32"
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -40,10 +42,11 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
 
 @cache
 def _unrolled() -> Any:
-    from jax.extend.random import define_prng_impl, threefry_prng_impl  # a slow import
-
-    kept = {name: getattr(threefry_prng_impl, name) for name in ("key_shape", "seed", "split", "fold_in")}
-    return define_prng_impl(random_bits=_bits, name="survjax_threefry", **kept)
+    define, default = find("define_prng_impl"), find("threefry_prng_impl")
+    if define is None or default is None:
+        return _DEFAULT
+    kept = {name: getattr(default, name) for name in ("key_shape", "seed", "split", "fold_in")}
+    return define(random_bits=_bits, name="survjax_threefry", **kept)
 
 
 def quick_key(key: Array) -> Array:

@@ -1,24 +1,30 @@
 """The choice between code that suits a CPU and code that suits an accelerator."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
-_ONLY_CPU = jax.make_user_context(False)  # part of jit's cache key, so a trace made under it serves no other device
+from survjax.runtime.internals import find
+
+# It is part of jit's cache key, so a trace made under it serves no other device.
+_ONLY_CPU = find("make_user_context") and find("make_user_context")(False)
 
 
 def for_default_backend() -> AbstractContextManager:
     """A scope for tracing a program that will run here, on one device."""
-    return _ONLY_CPU(jax.default_backend() == "cpu")
+    return nullcontext() if _ONLY_CPU is None else _ONLY_CPU(jax.default_backend() == "cpu")
+
+
+def _only_cpu() -> bool:
+    return _ONLY_CPU is not None and _ONLY_CPU.value
 
 
 def by_platform(*args: Any, cpu: Callable, default: Callable) -> Any:
     """`lax.platform_dependent`, which traces both branches, unless the program is known to be for a CPU."""
-    return cpu(*args) if _ONLY_CPU.value else lax.platform_dependent(*args, cpu=cpu, default=default)
+    return cpu(*args) if _only_cpu() else lax.platform_dependent(*args, cpu=cpu, default=default)
 
 
 def in_one_kernel(loop: Callable[..., Array], *args: Any) -> Array:
@@ -26,6 +32,6 @@ def in_one_kernel(loop: Callable[..., Array], *args: Any) -> Array:
 
     Such a kernel cannot hold collectives, so the request is left out wherever the arrays might be sharded.
     """
-    if not _ONLY_CPU.value:
+    if not _only_cpu() or not (mark := find("set_xla_metadata")):
         return loop(*args)
-    return set_xla_metadata(jax.jit(loop)(*args), xla_cpu_small_call="true", inlineable="false")
+    return mark(jax.jit(loop)(*args), xla_cpu_small_call="true", inlineable="false")

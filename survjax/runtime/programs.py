@@ -22,6 +22,7 @@ _OPTIONS = {
     "batch": _CPU_OPTIONS | _ONE_THREAD,  # the cores are already busy
 }
 _QUICK_ELEMENTS = 2**13  # below this a call is mostly overhead, and optimising would take longer than it saves
+_UNKNOWN_OPTIONS: set[str] = set()
 _LONG_RUNNING: set[Callable] = set()
 
 
@@ -70,12 +71,17 @@ def _numpy_type(shape: tuple[int, ...], dtype: np.dtype, x64: bool) -> Any:
 
 def compile_lowered(lowered: jax.stages.Lowered, kind: str) -> jax.stages.Compiled:
     """Compile with the options that suit a "quick", "large" or "batch" program."""
+    options: dict[str, Any] = {}
     if jax.default_backend() == "cpu":
-        try:
-            return lowered.compile(_OPTIONS[kind])  # type: ignore[arg-type]
-        except jax.errors.JaxRuntimeError:
-            pass  # XLA renames its options from time to time. A real fault shows again below.
-    return lowered.compile()
+        options = {name: value for name, value in _OPTIONS[kind].items() if name not in _UNKNOWN_OPTIONS}
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        # XLA retires its options from time to time, and names the one that it does not know.
+        if not options:
+            raise
+        _UNKNOWN_OPTIONS.update([name for name in options if name in str(error)])
+        return compile_lowered(lowered, kind) if _UNKNOWN_OPTIONS & set(options) else lowered.compile()
 
 
 @lru_cache(maxsize=64)

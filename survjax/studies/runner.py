@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 from survjax.core import batch_map
 from survjax.messages import warn
+from survjax.runtime.internals import find
 from survjax.studies.config import StudyError, to_toml, whole_number
 from survjax.studies.results import StudyReport, StudyResult
 from survjax.studies.store import Store, Values, csv_text
@@ -173,11 +174,9 @@ def _join(parts: list[Values]) -> Values:
 
 def _agree_on(finished: list[int]) -> None:
     """Wait until every process has read the folder, and make sure that they all saw the same."""
-    if jax.process_count() > 1:
-        from jax.experimental import multihost_utils
-
-        if (multihost_utils.process_allgather(np.array(finished, np.int32)) != finished).any():
-            raise StudyError("The processes see different checkpoints. Put the output folder on a shared file system.")
+    gather = find("process_allgather") if jax.process_count() > 1 else None
+    if gather and (gather(np.array(finished, np.int32)) != finished).any():
+        raise StudyError("The processes see different checkpoints. Put the output folder on a shared file system.")
 
 
 def _fingerprint(function: Any) -> str:

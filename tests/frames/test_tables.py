@@ -12,6 +12,8 @@ import survjax as sj
 from survjax.frames.response import merge_close_times
 from tests.helpers import close, small
 
+pytestmark = pytest.mark.quick
+
 FORMULA, EXPECTED = "Surv(t, e) ~ x + g", [0.702494, -1.173815, -0.649644]
 
 

@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 
 import jax
@@ -22,6 +23,9 @@ current_names = cache(surface.names)
 
 
 def unpickled(name):
+    for package in ("pandas", "formulaic"):
+        if metadata.version(package).split(".")[0] != RELEASED["versions"][package].split(".")[0]:
+            pytest.skip(f"pickles are promised under the same {package}, here {RELEASED['versions'][package]}")
     with jax.enable_x64(name == "core"):  # JAX rounds its own arrays on loading otherwise
         return pickle.loads(gzip.decompress((RELEASE / f"{name}.pickle.gz").read_bytes()))
 

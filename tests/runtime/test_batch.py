@@ -6,6 +6,8 @@ import pytest
 from survjax import core
 from tests.helpers import close
 
+pytestmark = pytest.mark.quick
+
 
 def fit(key, n):
     x, noise = jax.random.normal(key, (2, n))

@@ -78,7 +78,7 @@ def expected():
 
 
 def start(out, *options, flags=""):
-    environment = os.environ | {"XLA_FLAGS": f"{os.environ['XLA_FLAGS']} {flags}", "no_proxy": "127.0.0.1"}
+    environment = os.environ | {"XLA_FLAGS": f"{os.environ['XLA_FLAGS']} {flags}".strip(), "no_proxy": "127.0.0.1"}
     return subprocess.Popen(
         [*COMMAND, "4001", "--out", out, *options], env=environment, stdout=subprocess.PIPE, text=True
     )

@@ -8,6 +8,8 @@ import pytest
 import survjax as sj
 from tests.helpers import close, reference, table
 
+pytestmark = pytest.mark.quick
+
 
 def options(case):
     return {key: value for key, value in case["options"].items() if value}

@@ -1,0 +1,36 @@
+"""Every experimental or internal name of JAX that survjax uses. If one goes, survjax is slower but no less right."""
+
+import importlib
+from functools import cache
+from typing import Any
+
+import jax
+
+NAMES = {
+    "Tracer": "jax.core",
+    "make_user_context": "jax",
+    "set_xla_metadata": "jax.experimental.xla_metadata",
+    "define_prng_impl": "jax.extend.random",
+    "threefry_prng_impl": "jax.extend.random",
+    "process_allgather": "jax.experimental.multihost_utils",
+}
+
+
+@cache
+def find(name: str) -> Any:
+    """One of NAMES, or None if this JAX lacks it. Some are slow to import, so each waits until it is needed."""
+    try:
+        return getattr(importlib.import_module(NAMES[name]), name)
+    except (ImportError, AttributeError):
+        return None
+
+
+def is_traced(value: Any) -> bool:
+    """Whether this stands for an array under `jit`, `grad` or `vmap`."""
+    if tracer := find("Tracer"):
+        return isinstance(value, tracer)
+    try:
+        isinstance(value, jax.Array) and value.is_deleted()
+    except jax.errors.ConcretizationTypeError:
+        return True
+    return False

@@ -1,0 +1,60 @@
+"""survjax outlives the names and options that JAX may take away."""
+
+import json
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from survjax.runtime import internals, programs
+from tests.helpers import close
+
+pytestmark = pytest.mark.quick
+
+WORK = """
+import jax, json, numpy as np
+import survjax as sj
+from survjax import core
+from survjax.runtime import internals
+
+data = sj.datasets.load("veteran")
+fit = sj.coxph("Surv(time, status) ~ age + karno", data)
+wide = sj.coxph("Surv(time, status) ~ celltype * (age + karno + diagtime + prior)", data)
+curves = lambda t: core.batch_map(lambda k: core.kaplan_meier(core.risk_sets(k * t, t > 1)).survival, t)
+found = [fit.coef, fit.bootstrap(8).se, wide.loglik, jax.jit(curves)(np.arange(1.0, 4))]
+print(json.dumps([np.concatenate(found, axis=None).tolist(), [*filter(internals.find, internals.NAMES)]]))
+"""
+REMOVE = f"""
+import importlib
+for name, module in {internals.NAMES}.items():
+    delattr(importlib.import_module(module), name)
+"""
+
+
+def results(script):
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_the_same_answers_come_without_any_of_them(capsys):
+    exec(WORK, {})
+    expected, present = json.loads(capsys.readouterr().out)
+    found, left = results(REMOVE + WORK)
+    assert present == list(internals.NAMES) and not left
+    close(found, expected, 1e-9)
+
+
+def test_an_unknown_compile_option_costs_no_other(monkeypatch):
+    monkeypatch.setitem(programs._OPTIONS, "quick", {"xla_no_such_option": True, "xla_backend_optimization_level": 0})
+    lowered, given = jax.jit(lambda x: x + 1).lower(1.0), []
+
+    class Watched:
+        def compile(self, options=None):
+            given.append(options)
+            return lowered.compile(options)
+
+    assert programs.compile_lowered(Watched(), "quick")(np.float64(1)) == 2
+    assert given[-1] == {"xla_backend_optimization_level": 0}
