@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from survjax.runtime.boundary import as_array
 from survjax.runtime.internals import find, is_traced
 from survjax.runtime.platforms import by_platform, for_default_backend
 from survjax.runtime.programs import Arguments, compile_lowered, describe
+from survjax.runtime.settings import for_other_threads, local_devices
 
 _CPU_CHUNK_BYTES = 2**29  # of array traffic in one dispatch: long enough to hide Python, short enough for progress
 _CPU_MAX_CHUNK = 256
@@ -60,12 +62,13 @@ def batch_map(
         progress: called with the number of members finished, chunk by chunk.
         distributed: split the work among the processes of `jax.distributed`. All of them must then make the call.
     """
+    batch, shared = jax.tree.map(as_array, (batch, shared))
     members, member_tree = jax.tree.flatten(batch)
     size = _batch_size(members, chunk_size, lanes)
     arguments, arrays = describe(shared)
     member_types = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype) for leaf in members)
     signature = _Signature(fn, member_tree, member_types, arguments)
-    devices = jax.local_devices()
+    devices = local_devices()
     try:
         if not size or any(map(is_traced, members + arrays)):
             raise _ClosesOverTracer
@@ -205,7 +208,7 @@ class _Run:
         return [leaf[rows] for leaf in self.members], np.int32(high - low)
 
     def __call__(self, start: int, stop: int, progress: Callable[[int], Any] | None) -> Any:
-        bounds, x64 = list(self._bounds(start, stop)), jax.enable_x64.value
+        bounds, inherited = list(self._bounds(start, stop)), for_other_threads()
         devices = self.devices[: len(bounds)]
         # Compiling here, not in the workers, applies the caller's JAX settings, which are local to its thread.
         with jax.ensure_compile_time_eval():
@@ -216,7 +219,7 @@ class _Run:
 
         def work(number: int) -> Any:
             (low, high), place = bounds[number], number % len(devices)
-            with jax.enable_x64(x64):
+            with inherited():
                 result = programs[place](*self._chunk(low, high), arrays[place])
                 return jax.tree.map(lambda leaf: np.asarray(leaf)[: high - low], result)
 

@@ -8,6 +8,7 @@ import jax
 from jax import Array, lax
 
 from survjax.runtime.internals import find
+from survjax.runtime.settings import platform
 
 # It is part of jit's cache key, so a trace made under it serves no other device.
 _ONLY_CPU = find("make_user_context") and find("make_user_context")(False)
@@ -15,7 +16,7 @@ _ONLY_CPU = find("make_user_context") and find("make_user_context")(False)
 
 def for_default_backend() -> AbstractContextManager:
     """A scope for tracing a program that will run here, on one device."""
-    return nullcontext() if _ONLY_CPU is None else _ONLY_CPU(jax.default_backend() == "cpu")
+    return nullcontext() if _ONLY_CPU is None else _ONLY_CPU(platform() == "cpu")
 
 
 def _only_cpu() -> bool:

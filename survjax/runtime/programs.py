@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from survjax.runtime.platforms import for_default_backend
+from survjax.runtime.settings import current_settings, own_settings, platform
 
 # XLA's older CPU emitters compile these many small kernels sooner, which outweighs their slower refits.
 _CPU_OPTIONS = {
@@ -51,10 +52,7 @@ def describe(arguments: Any) -> tuple[Arguments, list]:
     leaves, tree = jax.tree.flatten(arguments)
     static = tuple((type(leaf), leaf) if isinstance(leaf, str | int) or callable(leaf) else None for leaf in leaves)
     arrays = [leaf for leaf, is_static in zip(leaves, static) if is_static is None]
-    settings = tuple(
-        getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_matmul_precision", "jax_debug_nans")
-    )
-    return Arguments(tree, static, tuple(map(_type_of, arrays)), settings), arrays
+    return Arguments(tree, static, tuple(map(_type_of, arrays)), current_settings()), arrays
 
 
 def _type_of(array: Any) -> Any:
@@ -72,7 +70,7 @@ def _numpy_type(shape: tuple[int, ...], dtype: np.dtype, x64: bool) -> Any:
 def compile_lowered(lowered: jax.stages.Lowered, kind: str) -> jax.stages.Compiled:
     """Compile with the options that suit a "quick", "large" or "batch" program."""
     options: dict[str, Any] = {}
-    if jax.default_backend() == "cpu":
+    if platform() == "cpu":
         options = {name: value for name, value in _OPTIONS[kind].items() if name not in _UNKNOWN_OPTIONS}
     try:
         return lowered.compile(options)
@@ -98,7 +96,7 @@ def _program(fn: Callable, arguments: Arguments) -> jax.stages.Compiled:
 
 def run(fn: Callable, *args: Any, **kwargs: Any) -> Any:
     """Call a pure function on the device in float64, and return NumPy arrays. This is how the table layer computes."""
-    with jax.enable_x64(True):
+    with own_settings():
         arguments, arrays = describe((args, kwargs))
         return jax.tree.map(np.asarray, _program(fn, arguments)(arrays))
 

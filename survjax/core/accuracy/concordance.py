@@ -10,6 +10,7 @@ from survjax.core.numerics.arrays import previous, take
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, stratum_ends, unsort_rows
 from survjax.core.risk.terms import in_position_order
+from survjax.runtime.boundary import public
 
 
 class Concordance(NamedTuple):
@@ -22,7 +23,7 @@ class Concordance(NamedTuple):
     influence: Array  # (n,) weight times derivative in the weight; the sum of squares estimates the variance
 
 
-@jax.jit
+@public()
 def concordance(eta: Any, risk: RiskSets, weights: Any = None) -> Concordance:
     """The share of comparable pairs in which the earlier death has the higher `eta`; ties count a half.
 

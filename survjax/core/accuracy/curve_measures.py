@@ -1,9 +1,7 @@
 """Explained variation of survival curves that are given as a table, whatever model they came from."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,9 +9,10 @@ from survjax.core.accuracy.explained import ExplainedVariation, combine, grid_ma
 from survjax.core.numerics.arrays import as_float, previous, safe_divide, take, with_ones
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, end_of_time, sorted_weights
+from survjax.runtime.boundary import public
 
 
-@partial(jax.jit, static_argnames="grid")
+@public("grid")
 def curve_variation(
     survival: Any, times: Any, risk: RiskSets, weights: Any = None, *, grid: str = "deaths"
 ) -> ExplainedVariation:

@@ -1,6 +1,5 @@
 """Predictive accuracy and explained variation (Schemper and Henderson 2000), with no subjects x times matrix."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +23,7 @@ from survjax.core.risk.sets import (
     unsort_rows,
 )
 from survjax.core.risk.terms import in_position_order
+from survjax.runtime.boundary import public
 
 GRIDS = ("deaths", "all")
 
@@ -133,7 +133,7 @@ def _conditional_sums(
     return by_time, by_row, error_bound(nodes.span, nodes.eta.size)
 
 
-@partial(jax.jit, static_argnames=("baseline", "grid", "nodes"))
+@public("baseline", "grid", "nodes")
 def explained_variation(
     eta: Any,
     risk: RiskSets,

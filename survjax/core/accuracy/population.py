@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from survjax.core.numerics.arrays import as_float, safe_divide
+from survjax.runtime.boundary import public
 
 
 class PopulationVariation(NamedTuple):
@@ -20,7 +20,7 @@ class PopulationVariation(NamedTuple):
     survival: Array
 
 
-@jax.jit
+@public()
 def population_variation(eta: Any, probability: Any, cumulative_hazard: Any = jnp.inf) -> PopulationVariation:
     """D, Dx, V and Vw when the linear predictor takes the values `eta` with the given probabilities.
 

@@ -1,7 +1,6 @@
 """The rank estimate of an AFT model, with its sandwich variance."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ from survjax.core.numerics.arrays import invert_information, safe_divide, take, 
 from survjax.core.numerics.newton import Status
 from survjax.core.numerics.shor import find_crossing
 from survjax.core.risk.device_sort import coarse_risk_sets
+from survjax.runtime.boundary import public
 
 _SLOPE_STEPS = (1.0, 2.0)  # in standard errors
 
@@ -79,13 +79,13 @@ def solve_score(
     return init + steps @ point, done, count
 
 
-@partial(jax.jit, static_argnames="weight")
+@public("weight")
 def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolerance: Any = 1e-8) -> AftFit:
     """Find where `aft_score` crosses zero. The covariance is D^-1 V D^-T, with V from the martingale residuals.
 
     Args: cluster: (n,) a number below n for each stretch; by default its subject's. tolerance: in standard errors.
     """
-    data = lax.stop_gradient(data)
+    data, cluster = lax.stop_gradient(data), None if cluster is None else jnp.asarray(cluster)
     covariance, centred, aliased = spread(data.X, data.weights)
     infinite = spread(data.X, jnp.where(data.event, data.weights, 0))[2] & ~aliased
     coef, steps = _starting_point(data, covariance, centred)
@@ -122,8 +122,9 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
     # At a crossing the score is far below its standard deviation, unless tied rows make it jump there.
     done &= lax.cond(score @ scaled < len(coef), lambda: jnp.bool_(True), turns) & jnp.isfinite(covariance).all()
     total = jnp.sum(data.X) + jnp.sum(data.weights) + jnp.sum(jnp.log(jnp.where(data.weights != 0, data.width, 1)))
+    uncounted = cluster is not None and jnp.any((data.weights != 0) & ((cluster < 0) | (cluster >= len(cluster))))
     faults = {
-        Status.NON_FINITE: ~jnp.isfinite(total) | jnp.any(data.weights < 0),
+        Status.NON_FINITE: ~jnp.isfinite(total) | jnp.any(data.weights < 0) | uncounted,
         Status.NO_EVENTS: ~jnp.any(data.event),
         Status.SINGULAR: jnp.any(aliased),
         Status.INFINITE_COEFFICIENT: jnp.any(infinite),

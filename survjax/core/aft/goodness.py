@@ -6,7 +6,6 @@ The observed process is W(t) = n^-1/2 sum_i f_i M_i(t). Under the model it is di
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ from survjax.core.numerics.arrays import check_option, count_up_to, safe_divide,
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import ends_time, sort_rows
 from survjax.runtime.batch import batch_map
+from survjax.runtime.boundary import public
 from survjax.runtime.draws import quick_key
 
 METHODS = ("corrected", "published")
@@ -170,7 +170,7 @@ def aft_tests(
     ]
 
 
-@partial(jax.jit, static_argnames=("weight", "n_resamples", "method", "standardized", "quartiles"))
+@public("weight", "n_resamples", "method", "standardized", "quartiles")
 def aft_test(
     key: Array,
     f: Any,
@@ -197,7 +197,7 @@ def aft_test(
     return aft_tests(key, f, fit, data, weight, n_resamples, method, ((standardized, quartiles),), cluster)[0]
 
 
-@partial(jax.jit, static_argnames="method")
+@public("method")
 def aft_p_value(test: AftTest, method: str = "corrected", *, among: Any = None) -> Array:
     """The p-value of the most extreme supremum, over quartiles and over the functions that `among` marks.
 

@@ -4,10 +4,8 @@ Coefficients are log time ratios, minus the paper's beta. On the scale h(t) = th
 all subjects share one distribution, and the score is that of a Cox model at zero.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,6 +23,7 @@ from survjax.core.numerics.arrays import (
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.device_sort import coarse_risk_sets
 from survjax.core.risk.sets import RiskSets, ends_time, sort_rows, sum_at_risk, unsort_rows
+from survjax.runtime.boundary import public
 
 WEIGHTS = ("gehan", "logrank")
 
@@ -46,7 +45,7 @@ class ScoreProcess(NamedTuple):
     score: Array  # (n, p)
 
 
-@jax.jit
+@public()
 def aft_data(X: Any, time: Any, event: Any, weights: Any = None, *, start: Any = None, jumps: Any = None) -> AftData:
     """Arrange rows for the AFT functions.
 
@@ -89,7 +88,7 @@ def log_times(coef: Array, data: AftData) -> Array:
     return jnp.where(total == 0, -(jnp.finfo(eta.dtype).max ** 0.25), jnp.log(jnp.where(total == 0, 1, total)))
 
 
-@jax.jit
+@public()
 def transformed_time(coef: Any, data: AftData) -> Array:
     """h(t), the integral of exp(-Z(s) coef) from 0, at the end of each stretch."""
     return jnp.exp(log_times(jnp.asarray(coef), data))
@@ -139,7 +138,7 @@ def rank(coef: Array, data: AftData, values: Array) -> Ranked:
     return Ranked(risk, deaths, sums[:, 0], means, sort_rows(values, risk) - means)
 
 
-@partial(jax.jit, static_argnames="weight")
+@public("weight")
 def aft_score(coef: Any, data: AftData, weight: str = "gehan") -> Array:
     """U = the sum over deaths of Q (Z_i - the mean of Z over the risk set), in O(n log n). A step function of `coef`.
 
@@ -149,7 +148,7 @@ def aft_score(coef: Any, data: AftData, weight: str = "gehan") -> Array:
     return jnp.sum((ranked.deaths * ranked.emphasis(weight))[:, None] * ranked.deviations, axis=0)
 
 
-@partial(jax.jit, static_argnames="weight")
+@public("weight")
 def aft_score_process(coef: Any, data: AftData, weight: str = "gehan") -> ScoreProcess:
     """U(t): `aft_score` from the deaths up to each transformed time."""
     ranked = rank(jnp.asarray(coef), data, data.X)
@@ -157,7 +156,7 @@ def aft_score_process(coef: Any, data: AftData, weight: str = "gehan") -> ScoreP
     return ScoreProcess(jnp.exp(ranked.risk.time), accumulate(jumps, ranked.risk))
 
 
-@jax.jit
+@public()
 def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
     """The Nelson-Aalen estimate on the transformed scale, so that S(t | Z) = exp(-H(h(t)))."""
     ranked = rank(jnp.asarray(coef), data, data.X[:, :0])
@@ -170,7 +169,7 @@ def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
     )
 
 
-@jax.jit
+@public()
 def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
     """M(t) = N(t) - the integral of Y dH, for each stretch at the transformed `times`: (n, len(times))."""
     ranked, log_t = rank(jnp.asarray(coef), data, data.X[:, :0]), jnp.log(jnp.asarray(times))
@@ -181,7 +180,7 @@ def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
     return jnp.where(data.weights[:, None] != 0, died - expected, 0)
 
 
-@jax.jit
+@public()
 def gehan_loss(coef: Any, data: AftData) -> Array:
     """The sum over deaths i and all j of max(e_j - e_i, 0). It is convex, and its gradient is the Gehan score."""
     if data.continues is not None:

@@ -11,6 +11,7 @@ from survjax.core.aft.fit import aft_fit, spread
 from survjax.core.aft.score import WEIGHTS, AftData, leaving, log_times
 from survjax.core.numerics.arrays import check_option, safe_divide, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize
+from survjax.runtime.boundary import public
 
 
 class SmoothedFit(NamedTuple):
@@ -21,7 +22,7 @@ class SmoothedFit(NamedTuple):
     n_iter: Array
 
 
-@partial(jax.jit, static_argnames="weight")
+@public("weight")
 def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothing: Any = None) -> Array:
     """`aft_score` with 1(e_j >= e_i) replaced by its probability when `coef` has normal noise.
 
@@ -60,7 +61,7 @@ def _objective(weight: str, coef: Array, problem: tuple) -> Evaluation:
     return Evaluation(-1 - values @ values / 2, -values @ slope, slope.T @ slope, jnp.sum(slope**2, axis=0))
 
 
-@partial(jax.jit, static_argnames="weight")
+@public("weight")
 def smoothed_aft_fit(data: AftData, weight: str = "gehan", ridge: Any = 0.0, smoothing: Any = None) -> SmoothedFit:
     """Solve smoothed_aft_score(coef) + ridge coef = 0, starting at the rank estimate."""
     rough = aft_fit(data, weight, tolerance=1e-2)

@@ -6,7 +6,6 @@ Kaplan-Meier curve of censoring. That weight is a product, so one more running s
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,8 +14,10 @@ from survjax.core.curves.baseline import accumulate, log_follow_up
 from survjax.core.numerics.arrays import as_float, expand, previous, safe_divide, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize, with_ridge
 from survjax.core.numerics.scan import running_sum
+from survjax.core.risk.scaled import added, scaled_running_sum
 from survjax.core.risk.sets import RiskSets, end_of_time, sort_rows, sum_at_risk, unsort_rows
 from survjax.core.risk.terms import per_denominator, relative_risks
+from survjax.runtime.boundary import public
 
 
 class FineGrayFit(NamedTuple):
@@ -80,7 +81,7 @@ def _while_at_risk(jumps: Array, data: FineGrayData) -> tuple[Array, Array]:
     return running_sum(jumps) + expand(data.carried, jumps) * (later - expand(data.follow_up, jumps) * jumps), later
 
 
-@jax.jit
+@public()
 def fine_gray_loglik(eta: Any, risk: RiskSets, competing: Any, weights: Any = None) -> Array:
     """The log pseudo-likelihood, with Breslow's rule for ties.
 
@@ -88,7 +89,12 @@ def fine_gray_loglik(eta: Any, risk: RiskSets, competing: Any, weights: Any = No
     """
     eta = as_float(eta)
     data = fine_gray_data(jnp.zeros((len(eta), 0), eta.dtype), risk, competing, weights, offset=eta)
-    return _sums(data.cox.offset, data).loglik
+    eta, weights = data.cox.offset, data.cox.weights
+    shift, kept = scaled_running_sum(eta, weights * data.carried, None, reverse=False)
+    earlier = previous(shift, float(jnp.finfo(eta.dtype).min)), data.follow_up * previous(kept)
+    shift, at_risk = added(scaled_running_sum(eta, weights, None, reverse=True), earlier)
+    eta = jnp.where(weights != 0, eta - take(shift, risk.first), 0)
+    return loglik_of_sums(eta, at_risk, risk, weights, data.cox.terms)
 
 
 def _objective(coef: Array, data: FineGrayData) -> Evaluation:
@@ -113,7 +119,7 @@ def _score_shares(coef: Array, data: FineGrayData) -> Array:
     return own - at.mass[:, None] * (X * totals[:, :1] - totals[:, 1:]) + from_censoring
 
 
-@jax.jit
+@public()
 def fine_gray_fit(
     X: Any,
     risk: RiskSets,

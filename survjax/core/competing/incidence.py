@@ -1,6 +1,5 @@
 """Cumulative incidence under competing risks: from cause-specific hazards, and by Aalen and Johansen."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from survjax.core.curves.jackknife import jackknife_variance
 from survjax.core.numerics.arrays import as_float, previous, safe_divide
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_survivors
+from survjax.runtime.boundary import public
 
 
 class Incidence(NamedTuple):
@@ -28,7 +28,7 @@ def _failures(increments: Array) -> Array:
     return increments * jnp.where(total > 1e-6, -jnp.expm1(-wide) / wide, 1 - total / 2 + total**2 / 6)
 
 
-@jax.jit
+@public()
 def cumulative_incidence(increments: Any) -> Incidence:
     """Survival and each cause's incidence after each step (Hempenius and Mulder, equation 2.24).
 
@@ -41,7 +41,7 @@ def cumulative_incidence(increments: Any) -> Incidence:
     return Incidence(survival, running_sum(previous(survival, 1)[:, None] * _failures(increments)))
 
 
-@jax.jit
+@public()
 def crude_probability(rates: Any, edges: Any, a: Any, b: Any) -> Array:
     """The probability of failing from each cause in (a, b], if free of failure at a (Hempenius and Mulder, 2.24).
 
@@ -85,7 +85,7 @@ def _aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any) -> 
     return Incidence(km.survival, accumulate(weights[:, None] * gains, risk)), gains, weights
 
 
-@partial(jax.jit, static_argnames="n_causes")
+@public("n_causes")
 def aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any = None) -> Incidence:
     """The sum of S(t-) d_j / n (Aalen and Johansen 1978), at each position of the risk sets of failure from any cause.
 

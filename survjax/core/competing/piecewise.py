@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from survjax.core.numerics.arrays import as_float, safe_divide, weighted_gram
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, with_ridge
+from survjax.runtime.boundary import public
 from survjax.runtime.draws import quick_key
 from survjax.runtime.platforms import by_platform
 
@@ -53,7 +54,7 @@ def _intervals(X: Any, exposure: Any, weights: Any, offset: Any) -> _Intervals:
     )
 
 
-@jax.jit
+@public()
 def piecewise_loglik(
     intercept: Any, coef: Any, X: Any, exposure: Any, cause: Any, weights: Any = None, *, offset: Any = None
 ) -> Array:
@@ -91,7 +92,7 @@ def _objective(coef: Array, problem: tuple[_Intervals, Array, Array]) -> Evaluat
     return with_ridge(_profile(coef, rows, events)[0], coef, ridge)
 
 
-@partial(jax.jit, static_argnames="n_causes")
+@public("n_causes")
 def piecewise_fit(
     X: Any,
     exposure: Any,
@@ -137,6 +138,7 @@ def piecewise_fit(
     return by_platform(numbers, cpu=partial(lax.map, fit), default=jax.vmap(fit))
 
 
+@public(jit=False)
 def hazard_loglik(
     log_hazard: Callable[[Array, Any], Array],
     X: Any,
@@ -156,7 +158,8 @@ def hazard_loglik(
     The integrals use the tanh-sinh rule, which copes with a rate that is infinite at time 0. Split intervals at any
     point where the rate jumps.
 
-    Args: log_hazard: from one time and one row of X to the log rate of each cause, (causes,).
+    Args: log_hazard: from one time and one row of X to the log rate of each cause, (causes,). A row whose
+        cause it does not cover makes the result NaN; give such rows cause 0 to count them as censored.
     """
     time = as_float(time)
     start = jnp.zeros_like(time) if start is None else jnp.asarray(start, time.dtype)
@@ -169,20 +172,22 @@ def hazard_loglik(
 
     def term(x: Any, start: Array, time: Array, cause: Array) -> Array:
         rates = jnp.exp(jax.vmap(log_hazard, (0, None))(start + (time - start) * place, x))
-        own = jnp.where(cause > 0, jnp.atleast_1d(log_hazard(time, x))[jnp.maximum(cause - 1, 0)], 0)
+        log_rates = jnp.atleast_1d(log_hazard(time, x))
+        is_cause = cause == jnp.arange(1, len(log_rates) + 1)
+        own = jnp.where(is_cause.any() | (cause == 0), jnp.sum(jnp.where(is_cause, log_rates, 0)), jnp.nan)
         return own - (time - start) * jnp.sum(share @ rates)
 
-    rows = jax.tree.map(lambda values: jnp.asarray(values)[source], (X, start, time, jnp.asarray(cause, int)))
+    rows = jax.tree.map(lambda values: jnp.asarray(values)[source], (X, start, time, jnp.asarray(cause)))
     return weights @ jax.vmap(term)(*rows)
 
 
-@jax.jit
+@public()
 def cause_probabilities(intercept: Any, coef: Any, X: Any) -> Array:
     """The probability of ever failing from each cause, (n, causes), under one baseline (Hempenius and Mulder, 2.29)."""
     return jax.nn.softmax(as_float(X) @ jnp.asarray(coef).T + jnp.asarray(intercept)[None, :], axis=1)
 
 
-@jax.jit
+@public()
 def simulate_piecewise(key: Array, intercept: Any, coef: Any, X: Any, edges: Any) -> tuple[Array, Array]:
     """Each subject's time and cause. Whoever reaches the last edge is censored there.
 

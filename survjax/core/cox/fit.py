@@ -1,16 +1,15 @@
 """The Cox partial likelihood and its maximum."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.cox.information import gram_of_means
 from survjax.core.numerics.arrays import as_float, safe_divide, splits_into_blocks, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Status, maximize, with_ridge
-from survjax.core.risk.sets import RiskSets, sorted_weights
+from survjax.core.risk.scaled import scaled_at_risk
+from survjax.core.risk.sets import RiskSets, sorted_weights, sum_events
 from survjax.core.risk.terms import (
     Terms,
     in_position_order,
@@ -20,6 +19,7 @@ from survjax.core.risk.terms import (
     row_sums,
     term_sums,
 )
+from survjax.runtime.boundary import public
 from survjax.runtime.platforms import by_platform
 
 
@@ -59,14 +59,14 @@ class Moments(NamedTuple):
     hazard: Array  # (terms,) weight / denominator
 
 
-@partial(jax.jit, static_argnames="ties")
+@public("ties")
 def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron") -> Array:
     """The log partial likelihood (Cox 1972), with Efron's or Breslow's rule for ties.
 
         sum over deaths i of w_i eta_i - sum over death times of (W / d) sum_(k<d) log(T - (k / d) D)
 
     T and D are the sums of w exp(eta) over the risk set and over its d deaths, whose weights sum to W. Breslow's rule
-    leaves D out. A row of weight zero is absent in every respect.
+    leaves D out. A row of weight zero is absent in every respect. No spread of eta is too wide.
 
     Args: eta, weights: shape (n,), in the caller's row order. Returns: a scalar.
 
@@ -78,11 +78,15 @@ def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron
     eta, weights = in_position_order(eta, risk, weights)
     if eta.ndim != 1:
         raise ValueError(f"eta has shape {eta.shape}; give one value a row, and use vmap for a batch.")
-    return sorted_loglik(eta, risk, weights, likelihood_terms(risk, weights, ties))
+    terms, (shift, at_risk) = likelihood_terms(risk, weights, ties), scaled_at_risk(eta, risk, weights)
+    eta = jnp.where(risk.event & (weights != 0), eta - shift, 0)
+    if terms.fraction is not None:
+        at_risk = at_risk - terms.fraction * sum_events(weights * jnp.exp(eta), risk)
+    return loglik_of_sums(eta, at_risk, risk, weights, terms)
 
 
 def sorted_loglik(eta: Array, risk: RiskSets, weights: Array, terms: Terms) -> Array:
-    """`cox_loglik` of arrays in position order."""
+    """`cox_loglik` of arrays in position order, faster, for an eta whose exponentials fit on one scale."""
     relative, shift = relative_risks(eta, risk, weights)
     return loglik_of_sums(eta - shift, term_sums(weights * relative, risk, terms), risk, weights, terms)
 
@@ -188,7 +192,7 @@ def as_cox_fit(found: Solution) -> CoxFit:
     )
 
 
-@partial(jax.jit, static_argnames="ties")
+@public("ties")
 def cox_fit(
     X: Any,
     risk: RiskSets,

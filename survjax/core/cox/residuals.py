@@ -1,9 +1,7 @@
 """Residuals of a Cox model, and the score test of proportional hazards."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +9,7 @@ from survjax.core.cox.fit import CoxData, Moments, cox_data, expected_events, mo
 from survjax.core.numerics.arrays import safe_divide, weighted_gram
 from survjax.core.risk.sets import RiskSets, sort_rows, sum_events, unsort_rows
 from survjax.core.risk.terms import row_sums
+from survjax.runtime.boundary import public
 
 
 class Residuals(NamedTuple):
@@ -22,7 +21,7 @@ class Residuals(NamedTuple):
     schoenfeld: Array  # (n, p), zero for censored rows
 
 
-@partial(jax.jit, static_argnames="ties")
+@public("ties")
 def cox_residuals(
     coef: Any, X: Any, risk: RiskSets, weights: Any = None, ties: str = "efron", *, offset: Any = None
 ) -> Residuals:

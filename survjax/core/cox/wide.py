@@ -1,6 +1,5 @@
 """Ridge Cox fits with more columns than Newton's method can bear: L-BFGS never forms a p x p matrix."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from survjax.core.cox.fit import checked_status, cox_data, linear_predictor, sor
 from survjax.core.numerics.arrays import safe_divide
 from survjax.core.numerics.newton import Status
 from survjax.core.risk.sets import RiskSets
+from survjax.runtime.boundary import public
 
 
 class WideFit(NamedTuple):
@@ -29,7 +29,7 @@ class _Search(NamedTuple):
     n_iter: Array
 
 
-@partial(jax.jit, static_argnames="ties")
+@public("ties")
 def cox_fit_lbfgs(
     X: Any,
     risk: RiskSets,

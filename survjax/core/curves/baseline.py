@@ -3,7 +3,6 @@
 Results have one element a position of the risk sets: the curve of that row's stratum at that row's time.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +30,7 @@ from survjax.core.risk.terms import (
     relative_risks,
     term_sums,
 )
+from survjax.runtime.boundary import public
 
 BASELINES = ("breslow", "efron", "kalbfleisch-prentice")
 
@@ -69,7 +69,7 @@ def _counts(risk: RiskSets, weights: Any) -> tuple[Array, Array, Array]:
     return weights, sum_at_risk(weights, risk), jnp.where(is_last_death(risk), sum_events(weights, risk), 0)
 
 
-@jax.jit
+@public()
 def kaplan_meier(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
     """The product of (1 - d_j / n_j) (Kaplan and Meier 1958), with Greenwood's variance of its logarithm."""
     weights, at_risk, deaths = _counts(risk, weights)
@@ -82,7 +82,7 @@ def kaplan_meier(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
     return NonparametricCurve(*curve, jnp.where(ended > 0, jnp.inf, variance), at_risk, deaths)
 
 
-@jax.jit
+@public()
 def nelson_aalen(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
     """The sum of d_j / n_j (Nelson 1969, Aalen 1978), with variance the sum of d_j / n_j^2."""
     _, at_risk, deaths = _counts(risk, weights)
@@ -111,7 +111,7 @@ def _step_curve(hazard: Array, ended: Array, risk: RiskSets) -> StepCurve:
     return StepCurve(risk.time, jnp.where(ended, 0, jnp.exp(-hazard)), jnp.where(ended, jnp.inf, hazard))
 
 
-@partial(jax.jit, static_argnames="method")
+@public("method")
 def cox_baseline(eta: Any, risk: RiskSets, weights: Any = None, method: str = "efron") -> StepCurve:
     """The curve of a subject with eta = 0, so that S(t | eta) = exp(-exp(eta) H(t)). Centre eta if it is far from 0.
 
@@ -153,7 +153,8 @@ def _kalbfleisch_prentice(relative: Array, risk: RiskSets, weights: Array) -> tu
     mass = weights * relative
     survivors = sum_survivors(mass, risk)
     deaths, dying = sum_events(jnp.stack([weights, mass], axis=1), risk).T
-    solvable = (dying > 0) & (survivors > 0)
+    last, solvable = is_last_death(risk), (dying > 0) & (survivors > 0)
+    ends = last & (deaths > 0) & (survivors <= 0)
     deaths, dying, target = (jnp.where(solvable, values, 1) for values in (deaths, dying, survivors))
     rate = jnp.where(solvable & (relative > 0), relative, 1)
 
@@ -175,23 +176,47 @@ def _kalbfleisch_prentice(relative: Array, risk: RiskSets, weights: Array) -> tu
 
     # Giving tied deaths their mean risk is exact for one death. Otherwise it falls short, by Jensen's inequality,
     # and `excess` is convex, so Newton's method climbs to the root without overshooting.
-    guess = jnp.where(solvable, jnp.log1p(dying / target) * deaths / dying, 1)
+    guess = jnp.where(solvable, _log_ratio(dying, target) * deaths / dying, 1)
     h = lax.custom_root(excess, guess, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
-    last = is_last_death(risk)
-    return jnp.where(last & solvable, h, 0), last & (sum_events(weights, risk) > 0) & (survivors <= 0)
+    # Survivors whose risks have all underflowed must not pass for none.
+    lost = ends & jnp.any((weights != 0) & (relative == 0))
+    return jnp.where(last & solvable, h, jnp.where(lost, jnp.nan, 0)), ends & ~lost
 
 
-@jax.jit
-def step_at(values: Any, risk: RiskSets, times: Any, stratum: Any = None, before: Any = 0.0) -> Array:
+def _log_ratio(dying: Array, survivors: Array) -> Array:
+    """log(1 + dying / survivors), whose quotient can overflow in float32."""
+    if dying.dtype != jnp.float32:
+        return jnp.log1p(dying / survivors)
+    return jax.nn.softplus(jnp.log(dying) - jnp.log(survivors))
+
+
+@public()
+def step_at(values: Any, risk: RiskSets, times: Any, stratum: Any = None, before: Any = 0.0) -> Any:
     """Read a step curve, given at each position, at any times. The curve is continuous from the right.
 
-    Args: values: (n, ...). stratum: codes as in `risk.stratum`, broadcast against `times`. before: the value ahead of
-    the stratum's first time. Returns: times.shape + values.shape[1:].
+    Args:
+        values: a whole curve, such as the result of `kaplan_meier`; its survival then starts at 1, and its counts,
+            which are not steps, are NaN. Or one array (n, ...), which starts at `before`.
+        stratum: codes as in `risk.stratum`, broadcast against `times`.
+    Returns: the same kind of thing, with arrays of shape times.shape + values.shape[1:].
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2.0], [1, 0])
+    >>> core.step_at(core.kaplan_meier(risk), risk, [0.5, 1.5]).survival.tolist()
+    [1.0, 0.5]
     """
     if risk.stratum is not None and stratum is None:
         raise ValueError("These risk sets have strata, so give the stratum of each time.")
     low, high = stratum_bounds(risk, stratum)
     times, low, high = jnp.broadcast_arrays(jnp.asarray(times), low, high)
     count = count_up_to(risk.time, times, low, high)
-    found = take(values, jnp.maximum(count - 1, 0))
-    return jnp.where(expand(count > low, found), found, before)
+
+    def read(values: Array, before: Any) -> Array:
+        found = take(values, jnp.maximum(count - 1, 0))
+        return jnp.where(expand(count > low, found), found, before)
+
+    if not hasattr(values, "_fields"):
+        return read(values, before)
+    fields = {name: read(part, 1.0 if name == "survival" else 0.0) for name, part in values._asdict().items()}
+    unread = {"time": times, "n_at_risk": jnp.full(times.shape, jnp.nan), "n_events": jnp.full(times.shape, jnp.nan)}
+    return type(values)(**{name: unread.get(name, part) for name, part in fields.items()})

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +9,7 @@ from survjax.core.curves.baseline import kaplan_meier, survival_before
 from survjax.core.numerics.arrays import invert_information, safe_divide, weighted_gram
 from survjax.core.risk.sets import RiskSets, sum_at_risk
 from survjax.core.risk.terms import in_position_order
+from survjax.runtime.boundary import public
 
 
 class LogRank(NamedTuple):
@@ -22,7 +22,7 @@ class LogRank(NamedTuple):
     df: Array
 
 
-@jax.jit
+@public()
 def logrank(groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0) -> LogRank:
     """The log-rank test within the strata of `risk`, with each time weighted by S(t-)^rho (Harrington and Fleming).
 

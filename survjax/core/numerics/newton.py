@@ -29,7 +29,8 @@ class Status(IntEnum):
         """What the status means and what to do about it."""
         return (
             "The fit converged.",
-            "The fit ran out of iterations. Raise max_iter, or look for extreme covariate values.",
+            "The fit ran out of iterations. Raise max_iter, or look for extreme covariate values. In float32, "
+            "precision may be the limit: use float64.",
             "The likelihood keeps rising as a coefficient grows. Merge sparse levels or use a ridge penalty.",
             "A column is constant or a combination of others. Remove it or use a ridge penalty.",
             "There are no events. Check the event indicator and the weights.",

@@ -42,6 +42,26 @@ def compensated_sum(values: Array, carry: Array | None, reverse: bool, initial: 
     return high, running_sum((before - (total - kept)) + (values - kept) + (total - high), carry, reverse, first_low)
 
 
+def running_max(values: Array, carry: Array | None, reverse: bool) -> Array:
+    """The largest of the values so far, which starts again where `carry` is False."""
+    carry = jnp.ones(values.shape, bool) if carry is None else carry
+
+    def combine(earlier: Pair, later: Pair) -> Pair:
+        return jnp.where(later[1], jnp.maximum(earlier[0], later[0]), later[0]), earlier[1] & later[1]
+
+    def in_turn(values: Array, carry: Array) -> Array:
+        def step(largest: Array, row: Pair) -> Pair:
+            largest = combine((largest, row[1]), row)[0]
+            return largest, largest
+
+        return lax.scan(step, values[-1 if reverse else 0], (values, carry), reverse=reverse)[1]
+
+    def in_parallel(values: Array, carry: Array) -> Array:
+        return lax.associative_scan(combine, (values, carry), reverse=reverse)[0]
+
+    return by_platform(values, carry, cpu=in_turn, default=in_parallel)
+
+
 def _carried(total: Array, carry: Array | None) -> Array:
     if carry is None:
         return total

@@ -14,6 +14,7 @@ from survjax.core.numerics.newton import Evaluation, Solution, Status, invert
 from survjax.core.risk.sets import RiskSets, sort_rows, sum_events
 from survjax.core.risk.terms import likelihood_terms, per_denominator, term_sums
 from survjax.runtime.batch import batch_map
+from survjax.runtime.boundary import public
 
 METHODS = ("exact", "one-step", "fixed-information", "indicator", "storer-crowley")
 
@@ -26,6 +27,7 @@ class LeftOut(NamedTuple):
     status: Array  # SINGULAR if the fit loses a column with the fold
 
 
+@public(jit=False)
 def cox_leave_out(
     X: Any,
     risk: RiskSets,

@@ -15,6 +15,7 @@ from jax import Array, lax
 from survjax.core.numerics.arrays import expand, following, previous, take
 from survjax.core.numerics.scan import compensated_sum, running_sum
 from survjax.core.risk.host_sort import host_order
+from survjax.runtime.boundary import as_array
 from survjax.runtime.internals import is_traced
 
 
@@ -48,6 +49,7 @@ def risk_sets(time: Any, event: Any, start: Any = None, strata: Any = None) -> R
 
     Args: time, event, start, strata: shape (n,); `event` is non-zero for an event, `strata` holds labels.
     """
+    time, event, start = map(as_array, (time, event, start))
     leaves = jax.tree.leaves((time, event, start, strata), is_leaf=lambda leaf: isinstance(leaf, list))
     if any(map(is_traced, leaves)):
         return _build(jnp, time, event, start, strata)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.numerics.arrays import as_float, check_option, expand, safe_divide, take
+from survjax.core.numerics.arrays import as_float, check_option, expand, take
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, head_sums, sort_rows, sorted_weights, sum_events, tail_sums
 
@@ -85,7 +85,10 @@ def row_sums(values: Array, risk: RiskSets, terms: Terms) -> Array:
 
 
 def relative_risks(eta: Array, risk: RiskSets, weights: Array) -> tuple[Array, Array]:
-    """exp(eta - shift), which is zero for absent rows, and the shift: the largest eta of the row's stratum."""
+    """exp(eta - shift), which is zero for absent rows, and the shift: the largest eta of the row's stratum.
+
+    In float32, whose range is easily left, a wide spread of eta is shifted towards its middle.
+    """
     masked = lax.stop_gradient(jnp.where(weights != 0, eta, jnp.finfo(eta.dtype).min))
     if risk.stratum is None:
         shift = jnp.max(masked, axis=0)
@@ -93,6 +96,9 @@ def relative_risks(eta: Array, risk: RiskSets, weights: Array) -> tuple[Array, A
         largest = jax.ops.segment_max(masked, risk.stratum, risk.stratum.shape[0], indices_are_sorted=True)
         shift = take(largest, risk.stratum)
     shift = jnp.where(shift == jnp.finfo(eta.dtype).min, 0, shift)
+    if eta.dtype == jnp.float32:
+        spread = jnp.max(jnp.where(weights != 0, shift - masked, 0), axis=0)
+        shift = shift - jnp.clip(spread - 40, 0, 60)
     return jnp.where(weights != 0, jnp.exp(jnp.where(weights != 0, eta - shift, 0)), 0), shift
 
 
@@ -105,4 +111,5 @@ def in_position_order(values: Any, risk: RiskSets, weights: Any) -> tuple[Array,
 
 def per_denominator(values: Array, denominators: Array, terms: Terms) -> Array:
     """values / denominators for the terms that hold a death, and zero for the others."""
-    return safe_divide(values, expand(jnp.where(terms.weight != 0, denominators, 0), values))
+    holds = expand(terms.weight != 0, values)
+    return jnp.where(holds, values / jnp.where(holds, expand(denominators, values), 1), 0)

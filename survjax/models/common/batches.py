@@ -9,6 +9,7 @@ import numpy as np
 
 from survjax.core.refits.blocks import block_width
 from survjax.runtime.batch import batch_map
+from survjax.runtime.settings import own_settings
 
 
 @contextmanager
@@ -25,7 +26,7 @@ def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Ite
 
 def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None) -> Any:
     """`batch_map`, with writable results."""
-    with jax.enable_x64(True):
+    with own_settings():
         return jax.tree.map(np.array, batch_map(fn, members, *shared, progress=progress, distributed=False))
 
 
