@@ -33,6 +33,8 @@ MOVED = {
     "core.resampling": {"core.refits.bootstrap": "Scheme"},
     "core.residuals": {"core.cox.residuals": "Residuals"},
     "core.risk": {"core.risk.sets": "Entries RiskSets risk_sets"},
+    "frames.design": {"frames.released": "Design"},
+    "frames.formula": {"frames.released": "Formula"},
     "models.aalen_johansen": {"models.nonparametric.aalen_johansen": "AalenJohansen aalen_johansen"},
     "models.aft": {"models.aft.model": "AftModel rank_aft"},
     "models.aft_goodness": {"models.aft.goodness": "GoodnessOfFit"},
@@ -61,7 +63,7 @@ MOVED = {
     "models.variation": {"models.cox.variation": "ExplainedVariation explained_variation"},
 }
 # These old modules share their name with a folder, which has to answer for them.
-_NOW_FOLDERS = ("core.aft", "core.cox", "core.risk", "models.aft", "models.competing", "models.cox")
+_NOW_FOLDERS = ("core.aft", "core.cox", "core.risk", "frames.formula", "models.aft", "models.competing", "models.cox")
 
 
 def _find(old: str, name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import sys
 
 import pytest
 from matplotlib import pyplot
@@ -43,4 +44,5 @@ def test_the_api_page_names_everything_public():
 
 
 def test_docstring_examples():
-    assert doctest.testmod(sj.core.cox.fit) == (0, 3)
+    found = [doctest.testmod(module) for name, module in list(sys.modules.items()) if name.startswith("survjax.")]
+    assert sum(result.attempted for result in found) >= 6 and not any(result.failed for result in found)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.frames.factors import check_missing_marks, check_spelling
 from survjax.frames.frame import ModelFrame
+from survjax.frames.levels import used_levels
 from survjax.frames.response import check_censoring_code
 from survjax.frames.table import as_table, find_column, read_column
+from survjax.frames.text_checks import check_missing_marks, check_spelling
 from survjax.messages import show, warn
 
 MAX_CAUSES = 50
@@ -24,10 +25,10 @@ def read_causes(frame: ModelFrame, data: Any, censored: Any, causes: Any) -> tup
     if (codes < 0).any() or len(values) > MAX_CAUSES + 1:
         raise ValueError(f"{name!r} must hold at most {MAX_CAUSES} causes, none undefined, but has {show(values)}.")
     if isinstance(frame.status, pd.Categorical):
-        check_spelling(name, frame.status)
-        check_missing_marks(name, frame.status)
+        check_spelling(name, used_levels(frame.status))
+        check_missing_marks(name, used_levels(frame.status))
     if censored is not None:
-        check_censoring_code(found, name, censored)
+        check_censoring_code(frame.status if isinstance(frame.status, pd.Categorical) else found, name, censored)
     seen = [value for value in values if value != censored]
     if not seen:
         raise ValueError(f"There are no events: {name!r} is {censored!r} in every row. Check the column.")

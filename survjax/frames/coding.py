@@ -1,17 +1,22 @@
 """The right side of a formula as arrays, coded alike for the fitted rows and for new ones."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from survjax.frames.design import Design, learn_design
-from survjax.frames.expressions import uses_other_rows
-from survjax.frames.formula import Formula
+from survjax.frames.formula.design import MAX_COLUMNS, Design, learn_design
+from survjax.frames.formula.evaluator import Evaluator, Memory
+from survjax.frames.formula.inspection import calls_other_code, read_as_levels, summarises
+from survjax.frames.formula.terms import Formula
+from survjax.frames.formula.values import Basis
+from survjax.frames.kinds import Kind, kind_of
+from survjax.frames.levels import meaning
 from survjax.frames.strata import Strata, codes_or_zeros, learn_strata
-from survjax.frames.table import Column, as_numbers, as_table, find_column, is_missing, read_column
-from survjax.messages import show_rows
+from survjax.frames.table import Column, as_table, find_column, is_missing, read_column
+from survjax.messages import show_rows, warn
 
 
 class NewRows(NamedTuple):
@@ -32,11 +37,14 @@ class NewRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Coding:
-    """All that is needed to code new rows as the fitted ones were."""
+    """All that a fit learnt about its columns, so that new rows are coded as the fitted ones were."""
 
     formula: Formula
+    kinds: dict[str, Kind]
+    memory: Memory
     design: Design
     strata: Strata | None
+    refusal: str  # why new rows cannot be coded, if they cannot
 
     @property
     def variables(self) -> list[str]:
@@ -45,65 +53,112 @@ class Coding:
 
     def unstratified(self) -> "Coding":
         """The coding of the covariates alone."""
-        return Coding(self.formula, self.design, None)
+        return replace(self, strata=None)
 
     def without_clusters(self) -> "Coding":
         """The coding for a table that need not say which cluster a row is in."""
         specials = tuple(special for special in self.formula.specials if special[0] != "cluster")
         return replace(self, formula=self.formula._replace(specials=specials))
 
+    def evaluator(self, columns: dict[str, Column], index: pd.Index) -> Evaluator:
+        """An evaluator of new rows."""
+        if self.refusal:
+            raise ValueError(self.refusal)
+        conformed = {name: kind.conform(name, columns[name], index) for name, kind in self.kinds.items()}
+        return Evaluator(self.formula, columns | conformed, index, self.memory)
+
+    def stratum_codes(self, rows: Evaluator) -> np.ndarray | None:
+        """The strata of complete rows."""
+        return None if self.strata is None else self.strata.codes(_stratum_columns(rows))
+
     def new_rows(self, data: Any) -> NewRows:
         """Code a table of new rows."""
         table, formula = as_table(data), self.formula
-        if unstable := [formula.label(term) for term in formula.predictor_terms if uses_other_rows(term)]:
-            raise ValueError(
-                f"{unstable[0]!r} would be worked out afresh from the new rows, and so mean something else. Fit with "
-                "center(x) or scale(x), which remember their values, or make it a column of the table."
-            )
-        values = {name: read_column(find_column(table, name)) for name in self.variables + formula.jump_variables}
-        complete = np.ones(len(table), bool)
-        for missing in formula.gaps(formula.predictor_terms, values).values():
-            complete &= ~missing
-        X, offset = np.zeros((len(table), len(self.design.names))), np.zeros(len(table))
-        strata, jumps = (
-            None if self.strata is None else np.zeros(len(table), int),
-            read_jumps(formula, values, table.index),
+        columns = {name: read_column(find_column(table, name)) for name in self.variables + formula.jump_variables}
+        rows = self.evaluator(columns, table.index)
+        found = NewRows(
+            X=self.design.empty(len(table)),
+            offset=np.zeros(len(table)),
+            strata=None if self.strata is None else np.zeros(len(table), int),
+            jumps=read_jumps(rows),
+            complete=~any_of(rows.empty_cells(formula.predictor_terms), len(table)),
+            index=table.index,
         )
+        complete = found.complete
         if complete.any():
-            values, index = {name: column[complete] for name, column in values.items()}, table.index[complete]
-            X[complete] = self.design.matrix(values, index)
-            offset[complete] = read_offset(formula, values, index) if formula.special("offset") else 0
-            if self.strata is not None and strata is not None:
-                strata[complete] = self.strata.codes([formula.evaluate(e, values) for e in formula.special("strata")])
-        return NewRows(X, offset, strata, jumps, complete, table.index)
+            rows = rows.select(complete)
+            known = ~any_of(rows.missing_results(formula.predictor_terms), len(rows.index))
+            for note in rows.notes:
+                warn(note)
+            rows, complete[complete.copy()] = rows.select(known), known
+        if complete.any():
+            found.X[complete], found.offset[complete] = self.design.matrix(rows), read_offset(rows)
+            if found.strata is not None:
+                found.strata[complete] = self.stratum_codes(rows)
+        return found
 
 
-def code_rows(
-    formula: Formula, values: dict[str, Column], index: pd.Index, coding: Coding | None
-) -> tuple[Coding, np.ndarray, np.ndarray | None]:
-    """The coding of complete rows, which is learnt from them unless it is given; their X; and their strata."""
-    expressions = formula.special("strata")
-    columns = [formula.evaluate(expression, values) for expression in expressions]
-    for expression, column in zip(expressions, columns):
+def any_of(gaps: dict[str, np.ndarray], n: int) -> np.ndarray:
+    """Marks the rows that any of the gaps marks."""
+    return reduce(np.logical_or, gaps.values(), np.zeros(n, bool))
+
+
+def learn_coding(rows: Evaluator, max_columns: int = MAX_COLUMNS) -> tuple[Coding, np.ndarray | None]:
+    """The coding of these complete rows, and their strata."""
+    formula, strata, codes = rows.formula, None, None
+    design, terms = learn_design(rows, max_columns), [*formula.predictor_terms, *formula.special("jump")]
+    if columns := _stratum_columns(rows):
+        strata, codes = learn_strata([formula.label(code) for code in formula.special("strata")], columns)
+    as_levels = set(formula.variables(*(alias for code in terms for alias in read_as_levels(code))))
+    kinds = {name: kind_of(rows.columns[name]) for name in formula.variables(*terms)}
+    kinds = {name: kind for name, kind in kinds.items() if kind.holds != "factor" or name in as_levels}
+    return Coding(formula, kinds, rows.memory, design, strata, _refusal(rows, terms)), codes
+
+
+def _refusal(rows: Evaluator, terms: list[str]) -> str:
+    for code in terms:
+        if summarises(code) or _looks_at_other_rows(rows, code):
+            return (
+                f"{rows.formula.label(code)!r} would be worked out afresh from the new rows, and so mean something "
+                "else. Fit with center(x) or scale(x), which remember their values, or make it a column of the table."
+            )
+    return ""
+
+
+def _looks_at_other_rows(rows: Evaluator, code: str) -> bool:
+    """Whether some rows, taken alone, get another value than they have in the table."""
+    if not calls_other_code(code):
+        return False
+
+    def cells(source: Evaluator, row: int) -> list:
+        value = source.term(code)
+        found = value.columns[:, row] if isinstance(value, Basis) else [source.column(code)[row]]
+        return [None if pd.isna(cell) else meaning(cell, digits=10) for cell in found]
+
+    for row in np.unique(np.linspace(0, len(rows.index) - 1, 5).astype(int)):
+        columns = {name: rows.columns[name][[row]] for name in rows.formula.variables(code)}
+        try:
+            if cells(rows, row) != cells(Evaluator(rows.formula, columns, rows.index[[row]], rows.memory), 0):
+                return True
+        except (ValueError, IndexError):
+            return True
+    return False
+
+
+def _stratum_columns(rows: Evaluator) -> list[Column]:
+    columns = {rows.formula.label(code): rows.column(code) for code in rows.formula.special("strata")}
+    for label, column in columns.items():
         if (undefined := is_missing(column)).any():
-            raise ValueError(f"{formula.label(expression)!r} is undefined in {show_rows(index, undefined)}.")
-    if coding is not None:
-        return coding, coding.design.matrix(values, index), coding.strata.codes(columns) if coding.strata else None
-    design, X = learn_design(formula, values, index)
-    strata, codes = learn_strata([formula.label(e) for e in expressions], columns) if columns else (None, None)
-    return Coding(formula, design, strata), X, codes
+            raise ValueError(f"{label!r} is undefined in {show_rows(rows.index, undefined)}.")
+    return list(columns.values())
 
 
-def read_offset(formula: Formula, values: dict[str, Column], index: pd.Index) -> np.ndarray:
+def read_offset(rows: Evaluator) -> np.ndarray:
     """The sum of the offset() terms."""
-    parts = [as_numbers(formula.evaluate(e, values), formula.label(e), index) for e in formula.special("offset")]
-    return np.sum(parts, axis=0)
+    return sum((rows.numbers(code) for code in rows.formula.special("offset")), np.zeros(len(rows.index)))
 
 
-def read_jumps(formula: Formula, values: dict[str, Column], index: pd.Index) -> dict[str, np.ndarray]:
+def read_jumps(rows: Evaluator) -> dict[str, np.ndarray]:
     """The times of each jump() term, with infinity for never."""
-    times = {
-        f"jump({formula.label(e)})": as_numbers(formula.evaluate(e, values), formula.label(e), index, True)
-        for e in formula.special("jump")
-    }
-    return {name: np.where(np.isnan(column), np.inf, column) for name, column in times.items()}
+    times = {rows.formula.label(code): rows.numbers(code, allow_missing=True) for code in rows.formula.special("jump")}
+    return {f"jump({label})": np.where(np.isnan(column), np.inf, column) for label, column in times.items()}

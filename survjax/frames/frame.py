@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.frames.coding import Coding, code_rows, read_jumps, read_offset
-from survjax.frames.design import Design, learn_design
-from survjax.frames.expressions import excluded_value
-from survjax.frames.factors import is_text, used_levels
-from survjax.frames.formula import Formula, parse
+from survjax.frames.coding import Coding, any_of, learn_coding, read_jumps, read_offset
+from survjax.frames.formula.design import MAX_COLUMNS, Design
+from survjax.frames.formula.evaluator import Evaluator
+from survjax.frames.formula.inspection import excluded_value
+from survjax.frames.formula.parser import parse
+from survjax.frames.released import is_released, upgraded
 from survjax.frames.response import check_censoring_code, merge_close_times, read_event, read_time
 from survjax.frames.strata import codes_or_zeros
 from survjax.frames.table import Column, as_numbers, as_table, find_column, is_missing, read_argument, read_column
+from survjax.frames.text_checks import is_text
 from survjax.frames.usage import check_usage
 from survjax.messages import counted, show_rows, warn
 
@@ -55,16 +57,21 @@ class ModelFrame:
     def __len__(self) -> int:
         return len(self.time)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if is_released(state["coding"]):
+            state["coding"] = upgraded(state["coding"], state["variables"], state["index"], state["X"])
+        vars(self).update(state)
+
     def with_matrix(self, X: np.ndarray, names: Any) -> "ModelFrame":
         """The same rows with a design matrix that was made by hand. It cannot code new rows."""
         return replace(self, X=X, coding=replace(self.coding, design=replace(self.coding.design, names=tuple(names))))
 
     def with_terms(self, terms: Any) -> "ModelFrame":
         """The same rows under some of the formula's terms."""
-        formula = self.coding.formula.with_terms(terms)
-        design, X = learn_design(formula, self.variables, self.index)
-        coding = Coding(formula, design, self.coding.strata)
-        return replace(self, coding=coding, X=X, variables={name: self.variables[name] for name in coding.variables})
+        rows = Evaluator(self.coding.formula.with_terms(terms), self.variables, self.index, self.coding.memory)
+        coding = learn_coding(rows)[0]
+        variables = {name: self.variables[name] for name in coding.variables}
+        return replace(self, coding=coding, X=coding.design.matrix(rows), variables=variables)
 
 
 def build_frame(
@@ -78,6 +85,7 @@ def build_frame(
     causes: bool = False,
     groups: bool = False,
     coding: Coding | None = None,
+    max_columns: int = MAX_COLUMNS,
 ) -> ModelFrame:
     """Check and code a table.
 
@@ -97,7 +105,7 @@ def build_frame(
     if refused := [name for name, _ in parsed.specials if name not in specials]:
         raise ValueError(f"This model does not take a {refused[0]}() term. Take it out of the formula.")
     if groups:
-        parsed = parsed._replace(terms=(), specials=(("strata", tuple(parsed.factors)), *parsed.specials))
+        parsed = parsed.as_groups()
     if not len(table):
         raise ValueError("The table has no rows. Check the filter or the file that it came from.")
 
@@ -107,22 +115,23 @@ def build_frame(
     text = [name for name in values if is_text(series[name], values[name])]
     extras = {key: read_argument(table, key, given) for key, given in (("weights", weights), ("cluster", cluster))
               if given is not None}  # fmt: skip
-    gaps = parsed.gaps([*parsed.response, *parsed.special("cluster"), *parsed.predictor_terms], values)
-    kept = _complete_rows(gaps | {name: is_missing(column) for name, column in extras.values()}, table.index)
-    case_weights = None if weights is None else _weights(*extras["weights"], kept, table.index)
-    if case_weights is not None:
-        kept &= case_weights > 0
-    start, time, kept = _intervals(parsed, values, kept, table.index, merge_times)
+    rows = coding.evaluator(values, table.index) if coding else Evaluator(parsed, values, table.index)
+    case_weights = None if weights is None else _weights(*extras["weights"], table.index)
+    rows, kept = _complete_rows(rows, dict(extras.values()), case_weights)
+    start, time, at_risk = _intervals(rows, merge_times)
+    rows, kept[kept.copy()] = rows.select(at_risk), at_risk
 
-    values, index = _select(values, kept), table.index if kept.all() else table.index[kept]
     if coding is None:
-        check_usage(parsed, values, text)
-    status = parsed.evaluate(parsed.response[-1], values)
+        check_usage(parsed, rows.columns, text)
+    status = rows.column(parsed.response[-1])
     if excluded := excluded_value(parsed.response[-1]):
-        check_censoring_code(parsed.evaluate(excluded[0], values), parsed.label(excluded[0]), excluded[1])
+        check_censoring_code(rows.column(excluded[0]), parsed.label(excluded[0]), excluded[1])
     status = status.copy() if causes else read_event(status, parsed.label(parsed.response[-1]))
-    coding, X, strata = code_rows(parsed, values, index, coding)
-    clusters = [parsed.evaluate(expression, values) for expression in parsed.special("cluster")]
+    coding, strata = (coding, coding.stratum_codes(rows)) if coding else learn_coding(rows, max_columns)
+    X = coding.design.matrix(rows)
+    for note in rows.notes:
+        warn(note)
+    clusters = [rows.column(expression) for expression in parsed.special("cluster")]
     clusters += [extras["cluster"][1][kept]] if cluster is not None else []
     if len(clusters) > 1:
         raise ValueError("The cluster is given more than once. Use either cluster= or one cluster() term.")
@@ -133,14 +142,14 @@ def build_frame(
         time=time,
         start=start,
         status=status,
-        offset=read_offset(parsed, values, index) if parsed.special("offset") else None,
+        offset=read_offset(rows) if parsed.special("offset") else None,
         strata=strata,
         weights=None if case_weights is None else case_weights[kept],
         cluster=cluster_codes,
         cluster_labels=None if cluster_labels is None else pd.Index(np.asarray(cluster_labels)),
-        jumps=read_jumps(parsed, values, index),
-        variables={name: _own_copy(name, values[name], coding.design, X) for name in coding.variables},
-        index=index,
+        jumps=read_jumps(rows),
+        variables=_own_copies({name: rows.columns[name] for name in coding.variables}, coding.design, X),
+        index=rows.index,
         kept=kept,
     )
 
@@ -155,29 +164,31 @@ def require_events(frame: ModelFrame) -> None:
         )
 
 
-def _select(values: dict[str, Column], kept: np.ndarray) -> dict[str, Column]:
-    if not kept.all():
-        values = {name: column[kept] for name, column in values.items()}
-    return {
-        name: used_levels(column) if isinstance(column, pd.Categorical) else column for name, column in values.items()
-    }
-
-
-def _complete_rows(lacking: dict[str, np.ndarray], index: pd.Index) -> np.ndarray:
-    missing, counts = np.zeros(len(index), bool), []
-    for name, gaps in lacking.items():
-        if gaps.any():
-            missing |= gaps
-            counts.append(f"{name!r} ({gaps.sum():,})")
-    if missing.all():
-        raise ValueError(f"No rows are left: all have missing values, in {', '.join(counts)}. Fill or leave these out.")
+def _complete_rows(
+    rows: Evaluator, extras: dict[str, Column], weights: np.ndarray | None
+) -> tuple[Evaluator, np.ndarray]:
+    """The rows that have every value and a positive weight, and which those are."""
+    formula, index = rows.formula, rows.index
+    expressions = [*formula.response, *formula.special("cluster"), *formula.predictor_terms]
+    gaps = rows.empty_cells(expressions) | {name: is_missing(column) for name, column in extras.items()}
+    missing = any_of(gaps, len(index))
+    kept = ~missing if weights is None else ~missing & (weights > 0)
+    if kept.any():
+        rows = rows.select(kept)
+        results = rows.missing_results(expressions)
+        if (lacking := any_of(results, len(rows.index))).any():
+            rows, gaps, missing[kept] = rows.select(~lacking), gaps | results, lacking
+            kept &= ~missing
+    counts = ", ".join(f"{name!r} ({marked.sum():,})" for name, marked in gaps.items() if marked.any())
+    if not kept.any():
+        raise ValueError(f"No rows are left: all have missing values, in {counts}. Fill or leave these out.")
     if counts:
-        warn(f"Dropped {show_rows(index, missing)} with missing values in {', '.join(counts)}.")
-    return ~missing
+        warn(f"Dropped {show_rows(index, missing)} with missing values in {counts}.")
+    return rows, kept
 
 
-def _weights(name: str, column: Column, kept: np.ndarray, index: pd.Index) -> np.ndarray:
-    weights = np.where(kept, as_numbers(column, name, index, allow_missing=True), 0)
+def _weights(name: str, column: Column, index: pd.Index) -> np.ndarray:
+    weights = as_numbers(column, name, index, allow_missing=True)
     if (weights < 0).any():
         raise ValueError(f"The weight {name!r} is negative in {show_rows(index, weights < 0)}. Weights must be >= 0.")
     if not weights.any():
@@ -185,18 +196,14 @@ def _weights(name: str, column: Column, kept: np.ndarray, index: pd.Index) -> np
     return weights
 
 
-def _intervals(
-    formula: Formula, values: dict[str, Column], kept: np.ndarray, index: pd.Index, merge_times: bool
-) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
-    """Start and stop times, and the rows that are still kept."""
-    expressions, names = formula.response[:-1], [formula.label(part) for part in formula.response[:-1]]
-    values = _select({name: values[name] for name in formula.variables(*expressions)}, kept)
-    index, tidy = index if kept.all() else index[kept], merge_close_times if merge_times else np.copy
-    time = read_time(formula.evaluate(expressions[-1], values), names[-1], index)
+def _intervals(rows: Evaluator, merge_times: bool) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+    """Marks the rows that are ever at risk, after their start and stop times."""
+    expressions, index = rows.formula.response[:-1], rows.index
+    names, tidy = [rows.formula.label(part) for part in expressions], merge_close_times if merge_times else np.copy
+    time = read_time(rows.column(expressions[-1]), names[-1], index)
     if len(expressions) == 1:
-        return None, tidy(time), kept
-    start = as_numbers(formula.evaluate(expressions[0], values), names[0], index)
-    start, time = np.split(tidy(np.concatenate([start, time])), 2)
+        return None, tidy(time), np.ones(len(time), bool)
+    start, time = np.split(tidy(np.concatenate([rows.numbers(expressions[0]), time])), 2)
     if (start > time).any():
         raise ValueError(
             f"{names[0]!r} is later than {names[1]!r} in {show_rows(index, start > time)}. Mend those rows, or check "
@@ -205,12 +212,17 @@ def _intervals(
     if (empty := start == time).all():
         raise ValueError(f"{names[0]!r} equals {names[1]!r} in every row, so no rows are ever at risk.")
     if empty.any():
-        warn(f"Dropped {show_rows(index, empty)} in which {names[0]!r} equals {names[1]!r}: they are never at risk.")
-        kept = kept.copy()
-        kept[kept] = ~empty
-    return start[~empty], time[~empty], kept
+        warn(
+            f"Dropped {show_rows(index, empty)} in which {names[0]!r} equals {names[1]!r}: they are never at risk. "
+            "An event in such a row is lost; to keep it, make the row start a little earlier."
+        )
+    return start[~empty], time[~empty], ~empty
 
 
-def _own_copy(name: str, column: Column, design: Design, X: np.ndarray) -> Column:
-    """A column that later edits to the caller's table cannot reach; X already holds the plain numeric ones."""
-    return X[:, design.names.index(name)] if name in design.names and column.dtype == float else column.copy()
+def _own_copies(columns: dict[str, Column], design: Design, X: np.ndarray) -> dict[str, Column]:
+    """Columns that later edits to the caller's table cannot reach; X already holds the plain numeric ones."""
+    place = {name: k for k, name in enumerate(design.names)}
+    return {
+        name: X[:, place[name]] if name in place and column.dtype == float else column.copy()
+        for name, column in columns.items()
+    }

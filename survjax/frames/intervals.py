@@ -91,23 +91,36 @@ def split_intervals(
     A table without the column `start` gets one, from 0.
     """
     table, edges = as_table(data), np.concatenate([[-np.inf], read_cuts(cuts), [np.inf]])
-    table = table.assign(start=0.0) if start == "start" and start not in table else table
+    starts_at_zero = start == "start" and start not in table
+    table = table.assign(start=0.0) if starts_at_zero else table
     if stop == "stop" and stop not in table:
         raise ValueError("The table has no column 'stop'. Name the column of follow-up times, as in stop='time'.")
+    if not len(table):
+        return table
     columns = [find_column(table, name) for name in (start, stop, status)]
     begin, end = (as_numbers(read_column(column), str(column.name), table.index) for column in columns[:2])
     if (begin > end).any():
         raise ValueError(f"{start!r} is later than {stop!r} in {show_rows(table.index, begin > end)}. Mend those rows.")
-    first = np.searchsorted(edges, begin, "right") - 1
-    counts = np.maximum(np.searchsorted(edges, end) - first, 1)
+    if starts_at_zero and (lost := (end == 0) & (columns[2] != censored).to_numpy(bool, na_value=False)).any():
+        raise ValueError(
+            f"{stop!r} is 0 at an event in {show_rows(table.index, lost)}, and nobody is at risk on (0, 0]. Give those "
+            "rows a small positive time, or give the table a column 'start' below 0."
+        )
+    # A cut within rounding error of a row's end would leave a piece too short for a fit to keep, with its event.
+    near_begin, near_end, near_cuts = np.split(
+        merge_close_times(np.concatenate([begin, end, edges[1:-1]])), [len(begin), 2 * len(begin)]
+    )
+    first = np.searchsorted(near_cuts, near_begin, "right")
+    counts = np.maximum(np.searchsorted(near_cuts, near_end) + 1 - first, 1)
     if counts.sum() > MAX_ROWS:
         raise ValueError(f"These cuts make {counts.sum():,} rows, past the limit of {MAX_ROWS:,}. Use fewer.")
     source = np.repeat(np.arange(len(table)), counts)
     piece = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
     pieces, period = table.iloc[source].reset_index(drop=True), first[source] + piece
-    pieces[columns[0].name] = np.maximum(begin[source], edges[period])
-    pieces[columns[1].name] = np.minimum(end[source], edges[period + 1])
-    pieces[columns[2].name] = _censored_unless(piece == counts[source] - 1, columns[2].iloc[source], censored)
+    pieces[columns[0].name] = np.where(piece == 0, begin[source], edges[period])
+    is_last = piece == counts[source] - 1
+    pieces[columns[1].name] = np.where(is_last, end[source], edges[period + 1])
+    pieces[columns[2].name] = _censored_unless(is_last, columns[2].iloc[source], censored)
     return pieces
 
 

@@ -35,8 +35,9 @@ def read_event(column: Column, name: str) -> np.ndarray:
 
 def check_censoring_code(column: Any, name: str, censored: Any) -> None:
     """Catch a mistyped code for censoring, which would make every row an event. Numbers may just lack censored rows."""
-    values = pd.Series(column).dropna().unique().tolist()
-    if values and censored not in values:
+    series = pd.Series(column)
+    values = series.dropna().unique().tolist()
+    if values and censored not in values and censored not in getattr(series.dtype, "categories", ()):
         message = f"{name!r} holds {show(values)}, but never {censored!r}, the value that stands for censored."
         if pd.isna(censored):
             raise ValueError(f"Rows that lack {name!r} are dropped. Give the censored ones a code with .fillna(0).")

@@ -1,11 +1,12 @@
 """Strata: the combinations of some columns' values that occur, numbered in sorted order."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from survjax.frames.design import level_codes
+from survjax.frames.levels import as_factor, known_codes, used_levels
 from survjax.frames.table import Column
 from survjax.messages import show
 
@@ -23,7 +24,7 @@ class Strata:
 
     def codes(self, columns: list[Column]) -> np.ndarray:
         """The stratum of each new row."""
-        places = [level_codes(name, column, levels) for name, column, levels in zip(self.names, columns, self.levels)]
+        places = [known_codes(name, column, levels) for name, column, levels in zip(self.names, columns, self.levels)]
         keys = np.ravel_multi_index(tuple(places), self._shape)
         codes = np.minimum(np.searchsorted(self.keys, keys), len(self) - 1)
         if (unseen := keys[self.keys[codes] != keys]).size:
@@ -61,8 +62,11 @@ def codes_or_zeros(strata: np.ndarray | None, n: int) -> np.ndarray:
 
 def learn_strata(names: list[str], columns: list[Column]) -> tuple[Strata, np.ndarray]:
     """The strata of these rows, and each row's code."""
-    places, levels = zip(*(pd.factorize(column, sort=True) for column in columns))
-    codes, keys = places[0], np.arange(len(levels[0]))
+    factors = [used_levels(as_factor(column)) for column in columns]
+    places, levels = tuple(factor.codes for factor in factors), [factor.categories for factor in factors]
+    if math.prod(map(len, levels)) >= 2**63:
+        raise ValueError(f"{show(names)} have too many combinations to be strata or groups. Is a column continuous?")
+    codes, keys = places[0].astype(np.intp), np.arange(len(levels[0]))
     if len(columns) > 1:
         codes, keys = pd.factorize(np.ravel_multi_index(places, [len(values) for values in levels]), sort=True)
-    return Strata(tuple(names), tuple(pd.Index(np.asarray(values)) for values in levels), keys), codes
+    return Strata(tuple(names), tuple(levels), keys), codes

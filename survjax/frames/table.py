@@ -37,9 +37,11 @@ def as_table(data: Any) -> pd.DataFrame:
     columns = {}
     for series in table.iter_columns():
         if isinstance(series.dtype, nw.Enum):
-            columns[series.name] = pd.Categorical(series.to_list(), series.dtype.categories)
+            columns[series.name] = pd.Categorical(series.to_list(), series.dtype.categories, ordered=True)
         elif series.dtype == nw.Categorical:
             columns[series.name] = pd.Categorical(series.to_list())
+        elif series.dtype in (nw.Int64, nw.UInt64) and series.null_count():
+            columns[series.name] = pd.array(series.to_list())  # NumPy would round long identifiers
         else:
             columns[series.name] = series.to_numpy()
     return pd.DataFrame(columns, copy=False)
@@ -85,6 +87,8 @@ def read_column(series: pd.Series) -> Column:
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return series.array
+    if dtype.kind in "iu" and (series.hasnans or dtype.kind == "u") and (series.abs() > 2**53).any():
+        return pd.Categorical(series.astype(object))  # identifiers, which float64 would round into each other
     if dtype.kind in "iub" and (isinstance(dtype, np.dtype) or not series.hasnans):
         return series.to_numpy(bool if dtype.kind == "b" else np.int64)
     if dtype.kind in "iufb":

@@ -9,7 +9,6 @@ import pandas as pd
 from survjax.frames.table import DATE, Column, number_advice, quoted, tidy_name
 from survjax.messages import show, warn
 
-MAX_LEVELS = 1000
 _NUMBER = re.compile(r"[<>]?=?\s*[-+\u2212]?(\d[\d\s.,']*|[.,]\d+)([eE][-+]?\d+)?\s*%?")
 _WITH_UNIT = re.compile(r"^[-+]?\d[\d.,]*\s*(\D+)$")
 _MISSING_MARKS = {".", "-", "?", "na", "n/a", "nan", "null", "#n/a", "#value!", "#div/0!"}
@@ -18,12 +17,6 @@ _MISSING_MARKS = {".", "-", "?", "na", "n/a", "nan", "null", "#n/a", "#value!", 
 def is_text(series: pd.Series, column: Column) -> bool:
     """Whether a factor came from plain text, so that the user never said it was one."""
     return isinstance(column, pd.Categorical) and not isinstance(series.dtype, pd.CategoricalDtype)
-
-
-def used_levels(column: pd.Categorical) -> pd.Categorical:
-    """The factor without levels that no row has."""
-    counts = np.bincount(column.codes[column.codes >= 0], minlength=len(column.categories))
-    return column if counts.all() else column.remove_unused_categories()
 
 
 def check_text_covariate(name: str, column: pd.Categorical) -> None:

@@ -4,10 +4,16 @@ import re
 
 import pandas as pd
 
-from survjax.frames.expressions import compared_text, tested_for_missing
-from survjax.frames.factors import check_missing_marks, check_spelling, check_tested_for_missing, check_text_covariate
-from survjax.frames.formula import Formula
+from survjax.frames.formula.inspection import comparisons, tested_for_missing
+from survjax.frames.formula.terms import Formula
+from survjax.frames.levels import find_levels, meaning, used_levels
 from survjax.frames.table import Column
+from survjax.frames.text_checks import (
+    check_missing_marks,
+    check_spelling,
+    check_tested_for_missing,
+    check_text_covariate,
+)
 from survjax.messages import show, warn
 
 
@@ -16,36 +22,40 @@ def check_usage(formula: Formula, values: dict[str, Column], text: list[str]) ->
     expressions = [e for e in (*formula.response, *formula.predictor_terms) if not e.isidentifier()]
     for expression in expressions:
         _check_comparisons(formula, expression, values)
+    values = {name: used_levels(column) for name, column in values.items() if isinstance(column, pd.Categorical)}
     if text:
         _check_text(formula, expressions, {name: values[name] for name in text})
     for name, column in values.items():
-        if isinstance(column, pd.Categorical):
-            check_spelling(name, column)
+        check_spelling(name, column)
 
 
 def _check_text(formula: Formula, expressions: list[str], text: dict[str, pd.Categorical]) -> None:
     tested = formula.variables(*(call for expression in expressions for call in tested_for_missing(expression)))
     undeclared = [e for e in formula.factors if not re.search(r"""^(C|factor|relevel|strata)\(|['"]""", e)]
-    comparisons = [pair for expression in expressions for pair in compared_text(expression)]
-    sorting = formula.variables(*(part for part, _ in comparisons), *formula.special("strata"))
+    compared = [pair for expression in expressions for pair in comparisons(expression)]
+    sorting = formula.variables(*(part for part, _ in compared), *formula.special("strata"))
     for name, column in text.items():
         if name in tested:
             check_tested_for_missing(name, column)
         elif name in formula.variables(*undeclared):
             check_text_covariate(name, column)
         elif name in sorting:
-            named = {value for part, value in comparisons if formula.bare_column(part) == name}
+            named = {value for part, value in compared if formula.bare_column(part) == name}
             check_missing_marks(name, column.remove_categories(list(named & set(column.categories))))
 
 
 def _check_comparisons(formula: Formula, expression: str, values: dict[str, Column]) -> None:
-    pairs = compared_text(expression)
+    pairs = comparisons(expression)
     for part, value in pairs:
         has_dates = any(values[name].dtype.kind == "M" for name in formula.variables(part))
-        if has_dates and re.match(r"\s*\d{1,2}[-/.]\d{1,2}[-/.]", value):
+        if has_dates and isinstance(value, str) and re.match(r"\s*\d{1,2}[-/.]\d{1,2}[-/.]", value):
             raise ValueError(f"The date {value!r} could have its day or its month first. Write it as '2019-06-30'.")
         name = formula.bare_column(part)
         # A status with one comparison has errors of its own, for no events and for no censoring.
         is_checked_later = len(pairs) == 1 and expression == formula.response[-1]
-        if name and isinstance(values[name], pd.Categorical) and value not in values[name] and not is_checked_later:
-            warn(f"{name!r} holds {show(values[name].categories)}, but never {value!r}. Check the spelling.")
+        if name and isinstance(values[name], pd.Categorical) and not is_checked_later:
+            levels = (values[name] if values[name].ordered else used_levels(values[name])).categories
+            if find_levels([value], levels)[0] < 0:
+                warn(f"{name!r} holds {show(levels)}, but never {value!r}. Check the spelling.")
+        elif name and values[name].dtype.kind in "biuf" and isinstance(meaning(value), str) and not is_checked_later:
+            warn(f"{name!r} holds numbers, and never {value!r}. Compare it with a number.")

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from survjax.frames.formula.splines import natural_basis
 from survjax.plots.axes import axes_for, plain_text
 
 _MAX_POINTS = 5000
@@ -13,16 +14,12 @@ def schoenfeld(
     time: np.ndarray, g: np.ndarray, values: np.ndarray, variance: float, coef: float, name: str, ax: Any
 ) -> Any:
     """Scaled residuals against transformed time, with a spline and its band of two standard errors."""
-    from survjax.frames.transforms import ns
-
-    ax, grid, state = axes_for(ax), np.linspace(g.min(), g.max(), 100), {}  # type: ignore[var-annotated]
+    ax, grid = axes_for(ax), np.linspace(g.min(), g.max(), 100)
     shown = slice(None, None, len(g) // _MAX_POINTS + 1)
     ax.plot(g[shown], values[shown], ".", color="grey", alpha=0.6, markersize=4)
     if len(np.unique(g)) > 4:
-        knots = np.quantile(np.unique(g), [1 / 3, 2 / 3])
-        basis, at_grid = (
-            np.column_stack([np.ones(len(x)), *ns(x, knots=knots, _state=state).values()]) for x in (g, grid)
-        )
+        knots = np.quantile(np.unique(g), [0, 1 / 3, 2 / 3, 1])
+        basis, at_grid = (np.column_stack([np.ones(len(x)), *natural_basis(x, knots)]) for x in (g, grid))
         inverse = np.linalg.pinv(basis.T @ basis)
         smooth = at_grid @ inverse @ (basis.T @ values)
         margin = 2 * np.sqrt(variance * np.sum(at_grid @ inverse * at_grid, axis=1))

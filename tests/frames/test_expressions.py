@@ -24,6 +24,16 @@ TERMS = {
     "ifelse(s == 1, gappy, 0)": x * s,
     "np.where(is.na(gappy), 0, gappy)": x * s,
     "center(x)": x - x.mean(),
+    "I((1000 * w)^7)": (1000.0 * w) ** 7,
+    "I(w^-1)": 1 / w,
+    "exp(flag)": np.exp(1.0 * (x > 0)),
+    "np.exp(flag)": np.exp(1.0 * (x > 0)),
+    "exp10(x)": 10**x,
+    "pmax(x, s, 0.5)": np.maximum(np.maximum(x, s), 0.5),
+    "I(w == '2')": w == 2,
+    "I(s == 1 & gappy > 0)": (s == 1) & (x > 0),
+    "ifelse(is.na(gappy), 2, gappy > 0)": np.where(s, x > 0, 2),
+    "C(s, Sum)": 1 - 2 * s,
 }
 
 
@@ -44,7 +54,7 @@ def test_responses(response):
 
 
 def test_a_missing_condition_or_result_drops_its_row():
-    for term in ("ifelse(gappy > 0, 1, 0)", "ifelse(x > -9, gappy, 0)"):
+    for term in ("ifelse(gappy > 0, 1, 0)", "ifelse(x > -9, gappy, 0)", "ifelse(s == 1, g, NA)", "I(log(s - 0.5) > 0)"):
         with pytest.warns(sj.SurvjaxWarning, match="Dropped 6 rows"):
             build_frame(f"Surv(t, e) ~ {term}", DATA)
 
@@ -57,7 +67,8 @@ def test_a_missing_condition_or_result_drops_its_row():
         ("Surv(t, !w) ~ x", "must be True/False"),
         ("Surv(t, e) ~ x %in% g", "nested term"),
         ("Surv(t, e) ~ x > 0", r"inside I\(\)"),
-        ("Surv(t, e) ~ cut(x, 2)", "make this a column"),
+        ("Surv(t, e) ~ pspline(x)", "make this a column"),
+        ("Surv(t, e) ~ I(0 < x < 1)", "join comparisons with &"),
     ],
 )
 def test_mistakes(formula, message):

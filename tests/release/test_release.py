@@ -6,6 +6,7 @@ import math
 import pickle
 import subprocess
 import sys
+from contextlib import nullcontext
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -13,12 +14,14 @@ from pathlib import Path
 import jax
 import pytest
 
-from survjax import cli
+from survjax import SurvjaxWarning, cli
 from tests.release import specimens, surface
 
 RELEASE = Path(__file__).parent / "1a7ff91"
 RELEASED = json.loads((RELEASE / "surface.json").read_text())
 NUMBERS = json.loads(gzip.decompress((RELEASE / "numbers.json.gz").read_bytes()))
+# strata() in an interaction did not stratify. Now that it does, the main effects of its columns are aliased.
+CORRECTED = {"cox-interactions"}
 current_names = cache(surface.names)
 
 
@@ -111,10 +114,14 @@ def test_pickles_load_and_give_the_same_numbers(name):
 
 @pytest.mark.parametrize("name", RELEASED["results"])
 def test_the_same_calls_give_the_same_results(name):
-    result = specimens.SPECIMENS[name][0]()
+    with pytest.warns(SurvjaxWarning, match="aliased") if name in CORRECTED else nullcontext():
+        result = specimens.SPECIMENS[name][0]()
     assert type(result) is type(unpickled(name))
     assert_offers(RELEASED["results"][name], surface.describe_class(type(result)))
-    assert_same(specimens.read(name, result), NUMBERS[name], name)
+    if name in CORRECTED:
+        assert list(result.coef.index) == NUMBERS[name][0][0]["index"]
+    else:
+        assert_same(specimens.read(name, result), NUMBERS[name], name)
 
 
 def test_pickled_functions_and_classes_load_before_survjax_is_imported():

@@ -1,44 +1,161 @@
-"""R's spellings of factor and spline terms, on top of formulaic's own."""
+"""The functions of a formula that learn a basis or a scale from the fitted rows."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import C, ContrastsRegistry, stateful_transform
-from scipy.interpolate import BSpline
+
+from survjax.frames.formula.values import Basis, Call
+from survjax.frames.table import as_numbers, read_column
+from survjax.messages import counted, show
+
+_MAX_COLUMNS = 100
 
 
-def factor(values: Any, levels: Any = None) -> Any:
-    """R's factor(): a categorical term whose first level is the reference."""
-    return C(values, levels=levels)
+def _numbers(call: Call, x: Any) -> np.ndarray:
+    return as_numbers(read_column(pd.Series(x)), call.label, pd.RangeIndex(len(x)), allow_missing=True)
 
 
-def relevel(values: Any, ref: Any) -> Any:
-    """R's relevel(): treatment coding with this reference level."""
-    values = getattr(values, "__wrapped__", values)
-    if isinstance(ref, str) and values.dtype.kind in "iuf":
-        ref = float(ref)  # R names every level as text
-    return C(values, ContrastsRegistry.treatment(ref))
+def _count(value: Any, name: str, least: int) -> int:
+    if np.ndim(value) or value % 1 or not least <= value <= _MAX_COLUMNS:
+        raise ValueError(f"{name} must be a whole number from {least} to {_MAX_COLUMNS}, not {value!r}.")
+    return int(value)
 
 
-def strata(*columns: pd.Series) -> Any:
-    """Strata as a factor, for interactions with them."""
-    return C(columns[0] if len(columns) == 1 else pd.concat(columns, axis=1).astype(str).agg(", ".join, axis=1))
+def _knots(x: np.ndarray, count: int, inner: Any, boundary: Any, from_all: bool = False) -> list[float]:
+    """The boundary knots, with the inner ones between them: as given, or at quantiles of the values inside."""
+    if np.shape(boundary) != (2,):
+        raise ValueError("Boundary.knots must be two numbers, as in c(40, 70).")
+    low, high = sorted(own if given is None else given for given, own in zip(boundary, (np.nanmin(x), np.nanmax(x))))
+    inside = x[~np.isnan(x) if from_all else (x >= low) & (x <= high)]
+    if not low < high or (inner is None and not inside.size):
+        raise ValueError("a spline needs several different values between its boundary knots.")
+    inner = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1]) if inner is None else np.sort(np.ravel(inner))
+    if not ((inner >= low) & (inner <= high)).all():
+        raise ValueError(f"the knots {show(inner)} must lie between the boundary knots, {low:g} and {high:g}.")
+    return [float(knot) for knot in (low, *inner, high)]
 
 
-@stateful_transform
-def ns(values: Any, df: int = 1, knots: Any = None, _state: Any = None) -> dict[int, np.ndarray]:
-    """R's ns(): a natural cubic spline basis with no intercept, which is linear beyond the data."""
-    x = np.asarray(values, float)
-    if "knots" not in _state:
-        inner = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1]) if knots is None else np.sort(np.atleast_1d(knots))
-        _state["knots"] = np.concatenate([[x.min()] * 4, inner, [x.max()] * 4]).tolist()
-    sequence = np.array(_state["knots"])
-    spline, ends = BSpline(sequence, np.eye(len(sequence) - 4)[:, 1:], 3), sequence[[0, -1]]
-    inside = np.clip(x, *ends)
+def natural_basis(x: np.ndarray, knots: Any, intercept: bool = False) -> np.ndarray:
+    """The columns of R's ns(), (k, n). `knots` include the boundary, beyond which the spline is straight."""
+    from scipy.interpolate import BSpline
+
+    sequence, ends = np.pad(knots, 3, mode="edge"), np.array([knots[0], knots[-1]])
+    spline, inside = BSpline(sequence, np.eye(len(sequence) - 4)[:, 0 if intercept else 1 :], 3), np.clip(x, *ends)
     basis = spline(inside) + spline(inside, 1) * (x - inside)[:, None]
     straight_at_ends = np.linalg.qr(spline(ends, 2).T, mode="complete").Q[:, 2:]
-    return dict(enumerate((basis @ straight_at_ends).T, start=1))
+    return (basis @ straight_at_ends).T
 
 
-TRANSFORMS = {"factor": factor, "relevel": relevel, "strata": strata, "ns": ns}
+def ns(
+    call: Call, x: Any, df: Any = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = (None, None)
+) -> Basis:
+    """R's ns(): a natural cubic spline."""
+    x, least = _numbers(call, x), 1 + intercept
+    count = 0 if df is None else _count(df, "df", least) - least
+    return Basis(natural_basis(x, call.remember("knots", lambda: _knots(x, count, knots, Boundary_knots)), intercept))
+
+
+def bs(
+    call: Call,
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    degree: int = 3,
+    intercept: bool = False,
+    lower_bound: Any = None,
+    upper_bound: Any = None,
+    extrapolation: str | None = None,
+    *,
+    include_intercept: bool = False,
+    Boundary_knots: Any = None,
+) -> Basis:
+    """R's bs(): a B-spline basis. It takes formulaic's names for the options too."""
+    from formulaic.transforms import basis_spline
+
+    x, intercept, degree = _numbers(call, x), intercept or include_intercept, _count(degree, "degree", 0)
+    count = 0 if df is None or knots is not None else _count(df, "df", degree + intercept) - degree - intercept
+    boundary = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots
+    if Boundary_knots is None and np.ndim(lower_bound):
+        boundary = lower_bound  # the place that R gives to Boundary.knots
+    low, *inner, high = call.remember("knots", lambda: _knots(x, count, knots, boundary, extrapolation == "extend"))
+    if extrapolation is None and (outside := int(((x < low) | (x > high)).sum())):
+        call.warn(
+            f"the value is beyond the boundary knots, {low:g} and {high:g}, in {counted(outside, 'row')}. The outer "
+            "polynomials go on there, and may be far off; ns() and rcs() go on in a straight line."
+        )
+    columns = basis_spline(x, None, inner, degree, intercept, low, high, extrapolation or "extend", _state={})
+    return Basis(np.array(list(columns.values())), 0 if intercept else 1, intercept)
+
+
+def rcs(call: Call, x: Any, parms: Any = 5) -> Basis:
+    """rms's rcs(): Harrell's restricted cubic spline, with these knots or this many. The first column is x itself."""
+    x = _numbers(call, x)
+
+    def learn() -> list[float]:
+        given = np.ravel(parms)
+        knots = np.unique(given if len(given) > 1 else _harrell_knots(x, _count(given[0], "the number of knots", 3)))
+        if len(knots) < 3:
+            raise ValueError(f"it needs three different knots, but has {show(knots)}. Give them, as in c(1, 2, 5).")
+        return knots.tolist()
+
+    knots = np.array(call.remember("knots", learn), float)
+    cubes = np.maximum(x - knots[:, None], 0) ** 3 / (knots[-1] - knots[0]) ** 2
+    share = ((knots[-1] - knots[:-2]) / (knots[-1] - knots[-2]))[:, None]
+    return Basis(np.vstack([x, cubes[:-2] - share * cubes[-2] + (share - 1) * cubes[-1]]))
+
+
+def _harrell_knots(x: np.ndarray, count: int) -> np.ndarray:
+    """Evenly spaced quantiles (Regression Modeling Strategies, 2.4.6), with rms's allowance for ties and few rows."""
+    x = np.sort(x[~np.isnan(x)])
+    distinct, counts = np.unique(x, return_counts=True)
+    if len(distinct) <= count + 2:
+        return distinct[1:-1]
+    tail, common = 0.1 if count == 3 else 0.05 if count <= 6 else 0.025, counts / len(x) >= 0.05
+    # Where only an end of the range is crowded, its knot is the next value in, and the others share the rest.
+    crowded = common[[0, -1]] & ~common[1:-1].any()
+    fixed = distinct[[1, -2]]
+    rest = x[(~crowded[0] | (x > fixed[0])) & (~crowded[1] | (x < fixed[1]))]
+    free = count - crowded.sum()
+    knots = np.quantile(rest, np.linspace(tail if free > 2 else 0.5, 1 - tail, free))
+    if free > 1 and 5 <= len(rest) < 100:
+        knots[[0, -1]] = np.where(crowded, knots[[0, -1]], rest[[4, -5]])
+    return np.append(knots, fixed[crowded])
+
+
+def poly(call: Call, x: Any, degree: int = 1, raw: bool = False) -> Basis:
+    """R's poly(): polynomials that are orthonormal over the fitted rows, or with `raw` the plain powers."""
+    x, degree = _numbers(call, x), _count(degree, "the degree", 1)
+    if raw:
+        return Basis(x ** np.arange(1, degree + 1)[:, None], first=0)
+    if not call.memory and len(np.unique(x[~np.isnan(x)])) <= degree:
+        raise ValueError("the degree must be less than the number of different values.")
+    before, latest, columns = np.zeros_like(x), 1 + 0 * x, []
+    squares = [1.0, call.remember("squares 0", lambda: float(np.nansum(latest)))]
+    for k in range(1, degree + 1):  # the three-term recurrence
+        centre = call.remember(f"centre {k}", lambda: float(np.nansum(x * latest**2) / squares[-1]))  # noqa: B023
+        before, latest = latest, (x - centre) * latest - squares[-1] / squares[-2] * before
+        squares.append(call.remember(f"squares {k}", lambda: float(np.nansum(latest**2))))  # noqa: B023
+        columns.append(latest / squares[-1] ** 0.5)
+    return Basis(np.array(columns))
+
+
+def scale(call: Call, x: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> pd.Series:
+    """R's scale(): less the mean, over the standard deviation. Either may be False, or a number."""
+    x = _numbers(call, x)
+    x = x - call.remember("centre", lambda: float(np.nanmean(x) if center is True else center))
+    spread = np.sqrt(np.nansum(x**2) / (np.sum(~np.isnan(x)) - ddof)) if scale is True else scale or 1
+    return pd.Series(x / call.remember("scale", lambda: float(spread)))
+
+
+def standardize(call: Call, x: Any, center: Any = True, rescale: Any = True, ddof: float = 0) -> pd.Series:
+    """patsy's name and defaults for `scale`."""
+    return scale(call, x, center, rescale, ddof)
+
+
+def borrowed(name: str, call: Call, x: Any, *arguments: Any, **options: Any) -> Basis:
+    """One of formulaic's other splines."""
+    from formulaic.transforms import TRANSFORMS
+
+    columns = TRANSFORMS[name](_numbers(call, x), *arguments, **options, _state=call.memory)
+    return Basis(np.array(list(columns.values())))

@@ -54,7 +54,9 @@ def rank_aft(
             time from 0. With one row a subject, it makes the variance allow for clusters.
     """
     check_option("weight", weight, WEIGHTS)
-    frame = build_frame(formula, data, None, cluster, merge_times=merge_times, specials=("jump", "cluster"))
+    frame = build_frame(
+        formula, data, None, cluster, merge_times=merge_times, specials=("jump", "cluster"), max_columns=MAX_COLUMNS
+    )
     require_events(frame)
     names = (*frame.names, *frame.jumps)
     if not 0 < len(names) <= MAX_COLUMNS:

@@ -22,7 +22,7 @@ from survjax.models.competing.joint import Joint, Options, joined, of_cause
 from survjax.runtime.programs import run
 
 
-def _fit(sample: Sample, competing: Array, ridge: Array, max_iter: Array) -> core.FineGrayFit:
+def _fit(sample: Sample, competing: Array, ridge: Array, max_iter: Any) -> core.FineGrayFit:
     return core.fine_gray_fit(
         sample.XT.T, sample.risk, competing, sample.weights, ridge, offset=sample.offset, max_iter=max_iter
     )

@@ -9,13 +9,13 @@ import pandas as pd
 from jax import Array
 
 from survjax import core
+from survjax.frames.formula.design import MAX_COLUMNS
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show, warn
 from survjax.models.common.estimates import Estimates, checked_estimates
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import read_ridge
 from survjax.models.common.sample import case_weights, pad, sum_by
-from survjax.models.cox.state import MAX_COLUMNS
 from survjax.runtime.programs import padded_size, run
 
 _MAX_CELLS = 3 * 10**8

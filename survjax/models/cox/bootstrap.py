@@ -45,8 +45,11 @@ def _measures(
     eta = eta - sample.weights @ eta / jnp.sum(sample.weights)
     weights, terms = reweighted(number, scheme, risk, sort_rows(jnp.asarray(sample.weights), risk), "efron")
     hazard = sorted_baseline(sort_rows(eta, risk), risk, weights, baseline, terms if baseline == "efron" else None)
-    options = {"nodes": nodes, "cumulative_hazard": unsort_rows(hazard.cumulative_hazard, risk), "pooled": pooled}
-    found = [core.explained_variation(eta, risk, w, **options) for w in (unsort_rows(weights, risk), sample.weights)]
+    by_row = unsort_rows(hazard.cumulative_hazard, risk)
+    found = [
+        core.explained_variation(eta, risk, rows, nodes=nodes, cumulative_hazard=by_row, pooled=pooled)
+        for rows in (unsort_rows(weights, risk), sample.weights)
+    ]
     return jnp.array([(measures.D, measures.Dx, measures.V) for measures in found])
 
 

@@ -129,7 +129,8 @@ def cox_curves(state: CoxState, covariance: np.ndarray, baseline: str | None, sc
 def _reference_eta(state: CoxState, scale: float) -> float:
     """The linear predictor of R's reference subject: columns at their means, but indicators at zero."""
     frame, weights = state.frame, case_weights(state.frame)
-    means = np.average(frame.X, axis=0, weights=weights if frame.start is None else None)
+    shares = weights if frame.start is None else np.ones(len(frame))
+    means = shares @ frame.X / shares.sum()
     means[np.isin(frame.X, (-1, 0, 1)).all(axis=0)] = 0
     offset = 0 if frame.offset is None else np.average(frame.offset, weights=weights)
     return scale * (means - state.centre) @ state.coef + offset

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from survjax.frames.formula.operators import in_days
 from survjax.frames.frame import ModelFrame
+from survjax.frames.levels import as_factor, meaning, used_levels
 from survjax.frames.table import tidy_name
 from survjax.messages import show
 from survjax.models.common.estimates import Estimates
@@ -42,7 +44,7 @@ def hazard_ratio(
             raise ValueError(
                 f"{name!r} is a factor. Name two levels: hazard_ratio({{{name!r}: a}}, versus={{{name!r}: b}})."
             )
-        first, given = second.assign(**{name: second[name] + per}), list(versus or {})
+        first, given = second.assign(**{name: _numbers(second[name]) + per}), list(versus or {})
     else:
         if versus is None or per != 1:
             raise ValueError("A profile is compared with another one: give versus={...}, and leave `per` out.")
@@ -59,7 +61,7 @@ def hazard_ratio_table(
     probes = _probes(frame)
     if not isinstance(factors, Mapping):
         names = [_variable(probes, name) for name in ([factors] if isinstance(factors, str) else factors)]
-        factors = {name: pd.factorize(frame.variables[name], sort=True)[1] for name in names}
+        factors = {name: used_levels(as_factor(frame.variables[name])).categories for name in names}
     if not 0 < np.prod([float(len(levels)) for levels in factors.values()]) <= _MAX_COMBINATIONS:
         raise ValueError(
             f"{show(factors)} must have from 1 to {_MAX_COMBINATIONS:,} combinations. Give the values to use, as in "
@@ -96,6 +98,14 @@ def _set(probes: pd.DataFrame, profile: Profile) -> pd.DataFrame:
     return probes.assign(**{_variable(probes, name): value for name, value in profile.items()})
 
 
+def _meanings(column: pd.Series) -> list:
+    return [None if pd.isna(value) else meaning(value) for value in column]
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    return in_days(column) if column.dtype.kind in "biufm" else pd.to_numeric(column)
+
+
 def _ratios(
     frame: ModelFrame,
     estimates: Estimates,
@@ -107,19 +117,26 @@ def _ratios(
 ) -> pd.DataFrame:
     coding = frame.coding
     for name in coding.formula.variables(*coding.formula.special("strata")):
-        if any((np.asarray(profile[name]) != np.asarray(reference[name])).any() for profile in profiles):
+        if any(_meanings(profile[name]) != _meanings(reference[name]) for profile in profiles):
             raise ValueError(f"{name!r} defines strata, which have their own baselines, so it has no hazard ratio.")
     rows, base = coding.unstratified().new_rows(pd.concat(profiles)), coding.unstratified().new_rows(reference)
+    known = rows.complete.reshape(len(profiles), -1) & base.complete
+    if not known.any(axis=1).all():
+        raise ValueError(f"The model has no value at this {show(dict.fromkeys(given))}. Choose one that it covers.")
     first = np.column_stack([rows.X, rows.offset]).reshape(len(profiles), len(reference), -1)
     differences = first - np.column_stack([base.X, base.offset])
-    varies = np.ptp(differences, axis=1) > 1e-9 * np.abs(differences).max(axis=1) + 1e-13 * np.abs(first).max(axis=1)
+    differences[~known] = np.nan
+    varies = ~(
+        np.ptp(differences, axis=1) <= 1e-9 * np.abs(differences).max(axis=1) + 1e-13 * np.abs(first).max(axis=1)
+    )
     if varies.any():
         terms = [
             term for term, columns in zip(coding.formula.terms, _columns_by_term(frame)) if varies[:, columns].any()
         ]
         involved = coding.formula.variables(*itertools.chain(*terms)) or coding.variables
+        left_out = [name for name in involved if name not in given] or involved
         raise ValueError(
-            f"This hazard ratio depends on the value of {show(name for name in involved if name not in given)}, "
+            f"This hazard ratio depends on the value of {show(left_out)}, "
             "through an interaction or a transform. Give that value in versus={...}."
         )
     estimate, covariance = estimates.combine(differences[:, 0, :-1])

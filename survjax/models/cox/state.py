@@ -18,7 +18,6 @@ from survjax.models.common.options import read_ridge
 from survjax.models.common.sample import Sample, case_weights, pad, padded_sample, sum_by
 from survjax.runtime.programs import padded_width, run
 
-MAX_COLUMNS = 5000
 SMALL_ROWS = 384  # up to here refits use Newton's method alone, which spares them a program
 
 
@@ -116,8 +115,6 @@ class CoxState:
 def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MAX_ITER) -> CoxState:
     """Fit a checked frame."""
     p = frame.X.shape[1]
-    if p > MAX_COLUMNS:
-        raise ValueError(f"The model has {p:,} columns, past the limit of {MAX_COLUMNS:,}. Use core.cox_fit_lbfgs.")
     sample, penalty = padded_sample(frame), read_ridge(ridge, frame.names)
     rule = _row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
     width = padded_width(len(sample.weights), p)

@@ -125,17 +125,23 @@ class KaplanMeier(Printable):
         return pd.DataFrame(times, self.groups)
 
     def summary(self, times: Any = None) -> pd.DataFrame:
-        """Each group's rows, events and median; or, as in R, its survival at some `times`."""
+        """Each group's rows and events, weighted too if there are weights, and its median.
+
+        With `times`, as in R, its survival at those.
+        """
         if times is not None:
             return self.predict_survival(times).to_frame().rename(columns={"row": "group"})
         groups = self._frame.stratum_codes
         counts = {"n": np.bincount(groups), "events": np.bincount(groups, self._frame.status).astype(int)}
+        if (weights := self._frame.weights) is not None:
+            counts["weighted_n"] = np.bincount(groups, weights)
+            counts["weighted_events"] = np.bincount(groups, weights * self._frame.status)
         return pd.DataFrame(counts, self.groups).join(self.median().rename(columns={"estimate": "median"}))
 
     def logrank(self, rho: float = 0.0) -> LogRankTest:
         """The test that the groups do not differ, as R's survdiff. `rho=1` gives the Peto-Peto test."""
         frame, strata = self._frame, self._frame.coding.strata
-        split = len(frame.coding.formula.specials[0][1])
+        split = frame.coding.formula.n_groups
         if strata is None or frame.strata is None or len((groups := strata.part(slice(split)))[0]) < 2:
             raise ValueError("The log-rank test needs at least two groups. Put a grouping column in the formula.")
         if self.robust:

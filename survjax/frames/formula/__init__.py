@@ -1,0 +1,1 @@
+"""The formula language: its parser, its one evaluator, and the design matrix."""

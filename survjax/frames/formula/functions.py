@@ -1,0 +1,85 @@
+"""The functions and constants that a formula knows."""
+
+import builtins
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.formula import factors, splines
+from survjax.frames.formula.operators import number
+
+
+def _on_numbers(function: Callable) -> Callable:
+    return lambda values, *rest, **options: function(number(values), *rest, **options)
+
+
+def _combine(*values: Any) -> list:
+    return [item for value in values for item in (value if np.ndim(value) else [value])]
+
+
+def _sequence(start: Any, stop: Any, by: Any = None) -> list:
+    by = by or (1 if stop >= start else -1)
+    if not 0 <= (steps := (stop - start) / by) <= factors.MAX_LEVELS:
+        raise ValueError(f"a sequence must have from 1 to {factors.MAX_LEVELS:,} steps.")
+    return [start + k * by for k in range(int(steps + 1e-10) + 1)]
+
+
+_MATHEMATICS: dict[str, Callable] = {
+    name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "floor")
+} | {
+    "ceiling": np.ceil,
+    "round": lambda x, digits=0, decimals=0: np.round(x, digits or decimals),
+    "exp10": lambda x: 10.0**x,
+    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+}
+PLAIN: dict[str, Any] = {name: _on_numbers(function) for name, function in _MATHEMATICS.items()} | {
+    "np": np,
+    "I": lambda x: x,
+    "c": _combine,
+    "seq": _sequence,
+    "pmin": lambda *values: reduce(np.minimum, values),
+    "pmax": lambda *values: reduce(np.maximum, values),
+    "is_na": pd.isna,
+    "as_numeric": lambda x: pd.to_numeric(pd.Series(np.asarray(x))) * 1.0,
+    "TRUE": True,
+    "FALSE": False,
+    "T": True,
+    "F": False,
+    "NA": np.nan,
+    "Inf": np.inf,
+}
+# These take a `Call` first, through which they remember what they learn from the fitted rows.
+LEARNING: dict[str, Callable] = {
+    "factor": factors.factor,
+    "C": factors.with_contrasts,
+    "relevel": factors.relevel,
+    "cut": factors.cut,
+    "hashed": factors.hashed,
+    "strata": factors.crossed,
+    "ns": splines.ns,
+    "bs": splines.bs,
+    "rcs": splines.rcs,
+    "poly": splines.poly,
+    "scale": splines.scale,
+    "center": partial(splines.scale, scale=False),
+    "standardize": splines.standardize,
+    **{name: partial(splines.borrowed, name) for name in ("cr", "cc", "cs")},
+}
+_PYTHON = ("min", "max", "sum", "len", "pow", "range", "list", "sorted", "int", "float")
+_CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")
+
+
+def look_up(name: str) -> Any:
+    """What a name that is not a column stands for."""
+    if name in PLAIN:
+        return PLAIN[name]
+    if name in _PYTHON:
+        return getattr(builtins, name)
+    if name in _CONTRASTS:
+        from formulaic.transforms import TRANSFORMS
+
+        return TRANSFORMS[name]
+    raise NameError(f"name {name!r} is not defined.")

@@ -1,0 +1,80 @@
+"""`Formula`: a formula taken apart into its response, its terms, and special terms such as strata()."""
+
+import re
+from typing import Any, NamedTuple
+
+from survjax.frames.table import quoted
+
+ALIAS = re.compile(r"_v(\d+)_")
+Term = tuple[str, ...]  # the expressions that it is the product of
+
+
+def is_strata(expression: str) -> bool:
+    """Whether a factor of a term is strata(...)."""
+    return expression.startswith("strata(")
+
+
+class Formula(NamedTuple):
+    """A parsed formula. Its expressions are Python code in which `_vk_` stands for `columns[k]`."""
+
+    text: str
+    columns: tuple[str, ...]
+    response: tuple[str, ...]  # (time, status) or (start, stop, status)
+    terms: tuple[Term, ...]
+    specials: tuple[tuple[str, tuple[str, ...]], ...]  # (name, arguments)
+
+    def label(self, expression: str) -> str:
+        """An expression in the user's own column names."""
+        return ALIAS.sub(lambda match: self.columns[int(match[1])], expression)
+
+    def variables(self, *expressions: str) -> list[str]:
+        """The columns that some expressions read."""
+        return list(dict.fromkeys(self.columns[int(k)] for k in ALIAS.findall(" ".join(expressions))))
+
+    def special(self, name: str) -> list[str]:
+        """The arguments of all terms such as name(...)."""
+        found = [argument for kind, arguments in self.specials if kind == name for argument in arguments]
+        return list(dict.fromkeys(found)) if name == "strata" else found
+
+    def bare_column(self, expression: str) -> str | None:
+        """The column, when the expression is nothing but its name."""
+        return self.columns[int(match[1])] if (match := ALIAS.fullmatch(expression)) else None
+
+    @property
+    def factors(self) -> list[str]:
+        """The expressions that the model's terms are products of."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def predictor_terms(self) -> list[str]:
+        """The expressions that a prediction needs a value of."""
+        return [*self.factors, *self.special("strata"), *self.special("offset")]
+
+    @property
+    def predictors(self) -> list[str]:
+        """The columns that those read."""
+        return self.variables(*self.predictor_terms)
+
+    @property
+    def jump_variables(self) -> list[str]:
+        """The columns that jump() terms read, in which a missing value means never."""
+        return self.variables(*self.special("jump"))
+
+    def with_terms(self, terms: Any) -> "Formula":
+        """This formula with other terms, and its text to match."""
+        right = [*map(":".join, terms), *(f"{name}({', '.join(parts)})" for name, parts in self.specials)]
+        code = f"Surv({', '.join(self.response)}) ~ {' + '.join(right) or 1}"
+        return self._replace(
+            text=ALIAS.sub(lambda match: quoted(self.columns[int(match[1])]), code), terms=tuple(terms)
+        )
+
+    def as_groups(self) -> "Formula":
+        """This formula with every term read as a grouping column. Those lead the strata."""
+        groups = tuple(factor for factor in self.factors if not is_strata(factor))
+        return self._replace(terms=(), specials=(("strata", groups), *self.specials))
+
+    @property
+    def n_groups(self) -> int:
+        """After `as_groups`, how many of the strata's expressions are grouping columns."""
+        _, groups = self.specials[0]
+        return len(groups)
