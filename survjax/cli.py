@@ -9,6 +9,8 @@ from pathlib import Path
 import jax
 
 from survjax import studies
+from survjax.messages import counted
+from survjax.runtime import cache
 
 _STUDIES = {
     "table2": (studies.table2, "Schemper and Henderson's Table 2, on explained variation"),
@@ -20,7 +22,12 @@ _STUDIES = {
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="survjax", description="Survival analysis on JAX.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"survjax {metadata.version('survjax')}")
-    study = parser.add_subparsers(dest="command", required=True).add_parser("study", help="run a Monte Carlo study")
+    commands = parser.add_subparsers(dest="command", required=True)
+    summary = "show or clear the folder of compiled programs, which SURVJAX_CACHE moves or turns off"
+    programs = commands.add_parser("cache", help=summary, description=summary, allow_abbrev=False)
+    programs.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
+    programs.add_argument("--clear", action="store_true", help="the same as the action clear")
+    study = commands.add_parser("study", help="run a Monte Carlo study")
     names = study.add_subparsers(dest="study", required=True)
     for name, (_, summary) in _STUDIES.items():
         options = names.add_parser(name, help=summary, description=summary, allow_abbrev=False)
@@ -45,6 +52,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(argv)
+    if args.command == "cache":
+        return _cache(args.clear or args.action == "clear")
     out = args.out or Path("results") / (Path(args.config).stem if args.config else args.study)
     try:
         if args.distributed or args.coordinator or args.processes:
@@ -65,6 +74,27 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     if jax.process_index() == 0:
         print(f"{report}\nResults are in {out / (args.study + '.csv')}")
+    return 0
+
+
+def _cache(clear: bool) -> int:
+    if (place := cache.folder()) is None:
+        print("SURVJAX_CACHE is off, so no compiled program is kept.")
+        return 0
+    if problem := cache.problem(place):
+        print(f"{place} is not used: {problem}. Make it private (chmod 700), or name another in SURVJAX_CACHE.")
+        return 1
+    try:
+        if clear:
+            print(f"Removed {counted(cache.clear(place), 'file')} from {place}.")
+        else:
+            sizes = [status.st_size for status in cache.entries(place).values()]
+            print(
+                f"{place}: {counted(len(sizes), 'file')}, {sum(sizes) / 2**20:.1f} MB of at most {cache.MAX_BYTES >> 20}."
+            )
+    except OSError as error:
+        print(f"survjax: cannot clear {place}: {error.strerror}.", file=sys.stderr)
+        return 2
     return 0
 
 

@@ -1,5 +1,12 @@
+import atexit
 import os
+import shutil
+import tempfile
 
 os.environ["MPLBACKEND"] = "Agg"
 # Most programs in the tests run once, so compiling is all their cost.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The workers and their subprocesses share one cache, which starts empty.
+if "SURVJAX_CACHE" not in os.environ:
+    os.environ["SURVJAX_CACHE"] = tempfile.mkdtemp(prefix="survjax-tests-")
+    atexit.register(shutil.rmtree, os.environ["SURVJAX_CACHE"], ignore_errors=True)

@@ -1,11 +1,11 @@
 """`batch_map`: one function over many members, on every core, device and process, in bounded memory."""
 
 import math
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,31 +13,15 @@ import numpy as np
 from jax import Array, lax
 
 from survjax.runtime.boundary import as_array
+from survjax.runtime.compiler import kept, program, tracing_scope
+from survjax.runtime.identity import program_digest
 from survjax.runtime.internals import find, is_traced
+from survjax.runtime.plan import Plan, make_plan, room_on_accelerator, shares
 from survjax.runtime.platforms import by_platform, for_default_backend
-from survjax.runtime.programs import Arguments, compile_lowered, describe
+from survjax.runtime.programs import Arguments, describe
 from survjax.runtime.settings import for_other_threads, local_devices
 
-_CPU_CHUNK_BYTES = 2**29  # of array traffic in one dispatch: long enough to hide Python, short enough for progress
-_CPU_MAX_CHUNK = 256
-_DEVICE_MEMORY_SHARE = 0.25
-_DEVICE_MAX_CHUNK = 2**14
-
-
-class _Signature(NamedTuple):
-    """All that a compiled program depends on."""
-
-    fn: Callable
-    member_tree: Any
-    member_types: tuple
-    shared: Arguments
-
-    def apply(self, member: list, arrays: list) -> Any:
-        return self.fn(self.member_tree.unflatten(member), *self.shared.fill(arrays))
-
-
-class _ClosesOverTracer(Exception):
-    """Raised, not returned, so that the cache holds no tracer."""
+Progress = Callable[[int], Any] | None
 
 
 def batch_map(
@@ -46,7 +30,7 @@ def batch_map(
     *shared: Any,
     chunk_size: int | None = None,
     lanes: int | None = None,
-    progress: Callable[[int], Any] | None = None,
+    progress: Progress = None,
     distributed: bool = True,
 ) -> Any:
     """`vmap(lambda member: fn(member, *shared))(batch)`, in chunks over all cores, local devices and processes.
@@ -54,7 +38,8 @@ def batch_map(
     Under `jit`, `grad` or `vmap` it is a loop over chunks on one device.
 
     Args:
-        fn: a pure function. Its program is compiled once for each shape, so pass data in `shared`, not in a closure.
+        fn: a pure function. It is traced at every call, and compiled again if it computes anything new. So pass data in
+            `shared`, not in a closure.
         batch: a pytree of arrays with a common first axis.
         shared: arguments common to all members. Strings, integers, booleans and functions in them are static.
         chunk_size: members sent to a device at a time. By default it follows the member's size and device's memory.
@@ -63,48 +48,137 @@ def batch_map(
         distributed: split the work among the processes of `jax.distributed`. All of them must then make the call.
     """
     batch, shared = jax.tree.map(as_array, (batch, shared))
-    members, member_tree = jax.tree.flatten(batch)
-    size = _batch_size(members, chunk_size, lanes)
-    arguments, arrays = describe(shared)
-    member_types = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype) for leaf in members)
-    signature = _Signature(fn, member_tree, member_types, arguments)
-    devices = local_devices()
-    try:
-        if not size or any(map(is_traced, members + arrays)):
-            raise _ClosesOverTracer
-        function, footprint = _trace(signature)
-    except _ClosesOverTracer:
-        return _map_in_trace(signature, members, arrays, lanes or chunk_size, devices[0])
-    chunk_size = chunk_size or default_chunk_size(footprint, size, devices[0])
-    lanes = min(lanes or (1 if devices[0].platform == "cpu" else chunk_size), chunk_size)
-    chunk_size = -(-chunk_size // lanes) * lanes
-    run = _Run(function, chunk_size, lanes, members, arrays, devices)
-    if distributed and jax.process_count() > 1 and find("process_allgather"):
-        return jax.device_put(_across_processes(run, size, progress))
-    return jax.device_put(run(0, size, progress))
-
-
-def default_chunk_size(footprint: int, size: int, device: Any) -> int:
-    """Members a chunk, as a power of two, when each makes `footprint` bytes of intermediate arrays."""
-    if device.platform != "cpu":
-        return _accelerator_chunk_size(footprint, size, device)
-    return 2 ** int(math.log2(max(min(_CPU_CHUNK_BYTES // footprint, _CPU_MAX_CHUNK), 1)))
-
-
-def _accelerator_chunk_size(footprint: int, size: int, device: Any) -> int:
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    limit = min(int(memory * _DEVICE_MEMORY_SHARE) // footprint, _DEVICE_MAX_CHUNK, 2 * size - 1)
-    return 2 ** int(math.log2(max(limit, 1)))
-
-
-def _batch_size(members: list, chunk_size: int | None, lanes: int | None) -> int:
-    sizes: set[Any] = {getattr(leaf, "shape", ())[:1] for leaf in members}
-    if len(sizes) != 1 or sizes == {()}:
-        raise ValueError(f"The batch must hold arrays with one common first axis; found {sorted(sizes)}.")
+    job, members = Job(fn, batch, shared), jax.tree.leaves(batch)
     for name, value in (("chunk_size", chunk_size), ("lanes", lanes)):
         if value is not None and value < 1:
             raise ValueError(f"{name} must be at least 1, not {value}.")
-    return sizes.pop()[0]
+    if not len(members[0]) or any(map(is_traced, members + job.arrays)) or job.closes_over_tracer:
+        return _map_in_trace(job, members, lanes or chunk_size)
+    return jax.device_put(job.run(batch, progress, distributed, chunk_size, lanes))
+
+
+class Job:
+    """A function of one member with its shared arguments, ready for batches of members like those of `batch`."""
+
+    def __init__(self, fn: Callable, batch: Any, shared: tuple, keep: bool = False):
+        """With `keep`, the program of one of survjax's own functions goes to the cache."""
+        members, tree = jax.tree.flatten(batch)
+        sizes: set[Any] = {getattr(leaf, "shape", ())[:1] for leaf in members}
+        if len(sizes) != 1 or sizes == {()}:
+            raise ValueError(f"The batch must hold arrays with one common first axis; found {sorted(sizes)}.")
+        arguments, self.arrays = describe(shared)
+        types = [jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype) for leaf in members]
+        self.function = _Function(fn, tree, types, arguments)
+        name = arguments.name(fn)
+        self._name, self._keep = name and f"batch {name} {tree} {types}", keep
+
+    @property
+    def closes_over_tracer(self) -> bool:
+        """Whether the function reads a value of an enclosing `jit`, `grad` or `vmap`."""
+        return self._name is None and any(map(is_traced, self.function.traced[0].consts))
+
+    @cached_property
+    def _identity(self) -> "_Identity":
+        if self._name is not None:
+            return _Identity(self._name, self._keep, self.function)
+        traced, shapes = self.function.traced
+        # A function that looks the same may read other globals by now, and a new one may compute the same.
+        return _Identity(
+            (program_digest(traced), jax.tree.structure(shapes), self.function.shared.settings), False, self.function
+        )
+
+    def prepare(self, size: int, chunk_size: int | None = None, lanes: int | None = None) -> tuple[Plan, list, list]:
+        """The plan for so many members, its devices, and a program for each."""
+        devices = local_devices()
+        plan = make_plan(_member_footprint(self._identity, devices[0]), size, devices, chunk_size, lanes)
+        devices = devices[: len(plan.bounds(size))]
+        return plan, devices, [_compile(self._identity, plan.chunk, plan.lanes, device) for device in devices]
+
+    def run(
+        self,
+        batch: Any,
+        progress: Progress = None,
+        distributed: bool = False,
+        chunk_size: int | None = None,
+        lanes: int | None = None,
+    ) -> Any:
+        """The members' results, as NumPy arrays."""
+        with jax.ensure_compile_time_eval():
+            members = [
+                np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf) for leaf in jax.tree.leaves(batch)
+            ]
+        size, count, gather = (
+            len(members[0]),
+            jax.process_count(),
+            distributed and jax.process_count() > 1 and find("process_allgather"),
+        )
+        if not gather:
+            return self._run_here(members, progress, *self.prepare(size, chunk_size, lanes))
+        # All must bring arrays of one shape, so those with a shorter share repeat a member.
+        starts, stops = np.array(shares(size, count)).T
+        longest, own = int((stops - starts).max()), jax.process_index()
+        rows = np.minimum(np.arange(starts[own], starts[own] + longest), size - 1)
+        local = self._run_here([leaf[rows] for leaf in members], None, *self.prepare(longest, chunk_size, lanes))
+        wanted = (np.arange(longest) < (stops - starts)[:, None]).ravel()
+        results = jax.tree.map(lambda leaf: np.asarray(leaf)[wanted], gather(local, tiled=True))
+        if progress is not None:
+            progress(size)
+        return results
+
+    def _run_here(self, members: list, progress: Progress, plan: Plan, devices: list, programs: list) -> Any:
+        """Send chunks to the devices from a pool of threads. One CPU device takes a thread for each core."""
+        size, inherited = len(members[0]), for_other_threads()
+        with jax.ensure_compile_time_eval():
+            bounds, arrays = plan.bounds(size), [jax.device_put(self.arrays, device) for device in devices]
+
+        def work(number: int) -> Any:
+            (low, high), place = bounds[number], number % len(devices)
+            rows = np.minimum(np.arange(low, low + plan.chunk), high - 1)
+            with inherited():
+                result = programs[place]([leaf[rows] for leaf in members], np.int32(high - low), arrays[place])
+                return jax.tree.map(lambda leaf: np.asarray(leaf)[: high - low], result)
+
+        results: Any = None
+        pool = ThreadPoolExecutor(plan.workers)
+        try:
+            for (low, high), part in zip(bounds, pool.map(work, range(len(bounds)))):
+                if results is None:
+                    results = jax.tree.map(lambda leaf: np.empty((size, *leaf.shape[1:]), leaf.dtype), part)
+                for whole, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(part)):
+                    whole[low:high] = leaf
+                if progress is not None:
+                    progress(high - low)
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return results
+
+
+class _Function:
+    """A job's function on flat lists of arrays."""
+
+    def __init__(self, fn: Callable, tree: Any, types: list, shared: Arguments):
+        self.types, self.shared = types, shared
+        # A new jit for each job, so that it is traced once for the job and never answers for an earlier one.
+        self.call = jax.jit(lambda member, arrays: fn(tree.unflatten(member), *shared.fill(arrays)))
+
+    @cached_property
+    def traced(self) -> tuple[Any, Any]:
+        """Its operations, and the shapes of its results."""
+        with for_default_backend(), tracing_scope():
+            return jax.make_jaxpr(self.call, return_shape=True)(self.types, list(self.shared.types))
+
+
+@dataclass(frozen=True)
+class _Identity:
+    """The key of a function's programs."""
+
+    name: Any
+    is_kept: bool
+    function: _Function = field(compare=False)
+
+
+def _is_key(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def _footprint(jaxpr: Any) -> int:
@@ -119,27 +193,38 @@ def _footprint(jaxpr: Any) -> int:
     return made + sum(_footprint(part) for part in inner if hasattr(part, "eqns"))
 
 
-@lru_cache(maxsize=32)
-def _trace(signature: _Signature) -> tuple[Callable, int]:
-    function = jax.jit(lambda member, arrays: signature.apply(member, arrays))  # so that it is traced once
-    with for_default_backend():
-        traced = jax.make_jaxpr(function)(list(signature.member_types), list(signature.shared.types))
-    if any(map(is_traced, traced.consts)):
-        raise _ClosesOverTracer
-    return function, max(_footprint(traced), 1)
+@lru_cache(maxsize=64)
+def _member_footprint(identity: _Identity, device: Any) -> int:
+    name = f"footprint {identity.name}" if identity.is_kept else None
+    return kept(name, device, lambda: max(_footprint(identity.function.traced[0]), 1), int, int)
 
 
-def _map_in_trace(signature: _Signature, members: list, arrays: list, lanes: int | None, device: Any) -> Any:
-    @jax.jit  # so that it is traced once
+@lru_cache(maxsize=64)
+def _compile(identity: _Identity, chunk: int, lanes: int, device: Any) -> Callable:
+    def lower() -> jax.stages.Lowered:
+        with jax.ensure_compile_time_eval():
+            place = jax.device_put(np.int32(0), device).sharding
+        members, shared = identity.function.types, identity.function.shared.types
+        raw = [jax.eval_shape(jax.random.key_data, kind) if _is_key(kind) else kind for kind in members]
+        chunks = [jax.ShapeDtypeStruct((chunk, *kind.shape), kind.dtype, sharding=place) for kind in raw]
+        arrays = [jax.ShapeDtypeStruct(t.shape, t.dtype, sharding=place, weak_type=t.weak_type) for t in shared]
+        looped = chunk_program(identity.function.call, lanes, tuple(t.dtype if _is_key(t) else None for t in members))
+        return looped.lower(chunks, jax.ShapeDtypeStruct((), np.int32, sharding=place), arrays)
+
+    return program(f"{identity.name} {chunk} {lanes}" if identity.is_kept else None, lower, "batch", device)
+
+
+def _map_in_trace(job: Job, members: list, lanes: int | None) -> Any:
+    size = len(members[0])
+
     def apply(member: list) -> Any:
-        return signature.apply(member, arrays)
+        return job.function.call(member, job.arrays)
 
     def vectorised(members: list) -> Any:
-        footprint = _footprint(jax.make_jaxpr(apply)(list(signature.member_types)).jaxpr)
-        size = _accelerator_chunk_size(max(footprint, 1), len(members[0]), device)
-        return lax.map(apply, members, batch_size=min(size, len(members[0])))
+        footprint = _footprint(jax.make_jaxpr(apply)(job.function.types))
+        return lax.map(apply, members, batch_size=min(room_on_accelerator(max(footprint, 1), local_devices()[0]), size))
 
-    if lanes is not None or not len(members[0]):
+    if lanes is not None or not size:
         return lax.map(apply, members, batch_size=lanes)
     return by_platform(members, cpu=partial(lax.map, apply), default=vectorised)
 
@@ -151,7 +236,7 @@ def chunk_program(function: Callable, lanes: int, key_types: tuple) -> jax.stage
         def block(start: Any) -> Any:
             members = [lax.dynamic_slice_in_dim(leaf, start, lanes) for leaf in chunk]
             members = [
-                m if impl is None else jax.random.wrap_key_data(m, impl=impl) for m, impl in zip(members, key_types)
+                m if kind is None else jax.random.wrap_key_data(m, dtype=kind) for m, kind in zip(members, key_types)
             ]
             if lanes > 1:
                 return jax.vmap(function, (0, None))(members, arrays)
@@ -169,82 +254,3 @@ def chunk_program(function: Callable, lanes: int, key_types: tuple) -> jax.stage
         return lax.fori_loop(jnp.int32(0), (count + lanes - 1) // lanes, store, empty)
 
     return jax.jit(run)
-
-
-@lru_cache(maxsize=64)
-def _compile(function: Callable, lanes: int, key_types: tuple, chunk: tuple, shared: tuple, place: Any) -> Callable:
-    types = jax.tree.map(
-        lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype, sharding=place, weak_type=t.weak_type),
-        (list(chunk), jax.typeof(np.int32(0)), list(shared)),
-    )
-    with for_default_backend():
-        lowered = chunk_program(function, lanes, key_types).lower(*types)
-    return compile_lowered(lowered, "batch")
-
-
-def _cpu_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-class _Run:
-    """Sends chunks to the local devices from a pool of threads. One CPU device takes a thread for each core."""
-
-    def __init__(self, function: Callable, chunk_size: int, lanes: int, members: list, arrays: list, devices: list):
-        is_key = [jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in members]
-        key_types = tuple(jax.random.key_impl(leaf) if key else None for leaf, key in zip(members, is_key))
-        self.members = [np.asarray(jax.random.key_data(leaf) if key else leaf) for leaf, key in zip(members, is_key)]
-        self.function, self.key_types, self.chunk_size, self.lanes = function, key_types, chunk_size, lanes
-        self.arrays, self.devices = arrays, devices
-        self.workers = max(len(devices), _cpu_count()) if devices[0].platform == "cpu" else len(devices)
-
-    def _bounds(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
-        """Equal chunks, in a multiple of the workers, so that all finish together."""
-        rounds = -(-(stop - start) // (self.chunk_size * self.workers))
-        step = -(-(stop - start) // (rounds * self.workers * self.lanes)) * self.lanes
-        return ((low, min(low + step, stop)) for low in range(start, stop, step))
-
-    def _chunk(self, low: int, high: int) -> tuple[list, Any]:
-        rows = np.minimum(np.arange(low, low + self.chunk_size), high - 1)
-        return [leaf[rows] for leaf in self.members], np.int32(high - low)
-
-    def __call__(self, start: int, stop: int, progress: Callable[[int], Any] | None) -> Any:
-        bounds, inherited = list(self._bounds(start, stop)), for_other_threads()
-        devices = self.devices[: len(bounds)]
-        # Compiling here, not in the workers, applies the caller's JAX settings, which are local to its thread.
-        with jax.ensure_compile_time_eval():
-            arrays = [jax.device_put(self.arrays, device) for device in devices]
-            places = [jax.device_put(np.int32(0), device).sharding for device in devices]
-        types = [tuple(map(jax.typeof, leaves)) for leaves in (self._chunk(*bounds[0])[0], self.arrays)]
-        programs = [_compile(self.function, self.lanes, self.key_types, *types, place) for place in places]
-
-        def work(number: int) -> Any:
-            (low, high), place = bounds[number], number % len(devices)
-            with inherited():
-                result = programs[place](*self._chunk(low, high), arrays[place])
-                return jax.tree.map(lambda leaf: np.asarray(leaf)[: high - low], result)
-
-        results: Any = None
-        pool = ThreadPoolExecutor(self.workers)
-        try:
-            for (low, high), part in zip(bounds, pool.map(work, range(len(bounds)))):
-                if results is None:
-                    results = jax.tree.map(lambda leaf: np.empty((stop - start, *leaf.shape[1:]), leaf.dtype), part)
-                for whole, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(part)):
-                    whole[low - start : high - start] = leaf
-                if progress is not None:
-                    progress(high - low)
-        finally:
-            pool.shutdown(cancel_futures=True)
-        return results
-
-
-def _across_processes(run: _Run, size: int, progress: Callable[[int], Any] | None) -> Any:
-    share = -(-size // jax.process_count())
-    # A process with nothing left repeats the last member, since all must bring arrays of one shape.
-    start = min(jax.process_index() * share, size - 1)
-    local = run(start, min(start + share, size), None)
-    local = jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(share), len(leaf) - 1)], local)
-    gathered = find("process_allgather")(local, tiled=True)
-    if progress is not None:
-        progress(size)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], gathered)

@@ -16,8 +16,8 @@ import pandas as pd
 from jax import Array
 from tqdm import tqdm
 
-from survjax.core import batch_map
 from survjax.messages import warn
+from survjax.runtime.batch import Job
 from survjax.runtime.internals import find
 from survjax.studies.config import StudyError, to_toml, whole_number
 from survjax.studies.results import StudyReport, StudyResult
@@ -148,9 +148,8 @@ def _execute(
             for start in range(_count(parts), replicates, step):
                 members = np.arange(start, min(start + step, replicates), dtype=np.uint32)
                 shared = simulate, np.int64(seed), np.uint32(number), jax.tree.map(_as_python, design)
-                [(names, table)] = batch_map(
-                    replicate, members, *shared, chunk_size=chunk_size, progress=bar.update
-                ).items()
+                job = Job(replicate, members, shared, keep=True)
+                [(names, table)] = job.run(members, bar.update, True, chunk_size).items()
                 parts.append(dict(zip(names, np.asarray(table).T)))
                 if store is not None:
                     store.save_block(number, start, parts[-1])

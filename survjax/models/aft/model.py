@@ -24,7 +24,8 @@ from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import Estimates
 from survjax.models.common.inference import Regression
 from survjax.models.common.sample import pad
-from survjax.runtime.programs import padded_size, run
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
 
 MAX_COLUMNS = 200
 _CHUNK_CELLS = 2**20

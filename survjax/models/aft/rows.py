@@ -9,7 +9,7 @@ from survjax import core
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show, show_rows, warn
 from survjax.models.common.sample import pad
-from survjax.runtime.programs import padded_size
+from survjax.runtime.padding import padded_size
 
 _GRID = 2.0**32
 _MAX_TIED_PAIRS = 0.2  # over deaths^1.5; in simulations the test holds its level up to about here

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from survjax.core.refits.blocks import block_width
-from survjax.runtime.batch import batch_map
+from survjax.runtime.batch import Job, batch_map
+from survjax.runtime.notice import quietly
 from survjax.runtime.settings import own_settings
 
 
@@ -21,13 +22,16 @@ def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Ite
         with tqdm(total=total, unit=f" {unit}") as bar:
             yield lambda count: bar.update(min(count, total - bar.n))
     else:
-        yield lambda count: None
+        with quietly(wanted is False):
+            yield lambda count: None
 
 
 def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None) -> Any:
-    """`batch_map`, with writable results."""
+    """`batch_map`, with its program kept."""
     with own_settings():
-        return jax.tree.map(np.array, batch_map(fn, members, *shared, progress=progress, distributed=False))
+        if not len(jax.tree.leaves(members)[0]):
+            return jax.tree.map(np.array, batch_map(fn, members, *shared))
+        return Job(fn, members, shared, keep=True).run(members, progress)
 
 
 def in_blocks(fn: Callable, rows: int, members: Any, *shared: Any, progress: Any = None) -> Any:

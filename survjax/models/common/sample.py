@@ -7,7 +7,7 @@ import numpy as np
 
 from survjax.core.risk.sets import RiskSets, host_risk_sets
 from survjax.frames.frame import ModelFrame
-from survjax.runtime.programs import padded_size
+from survjax.runtime.padding import padded_size
 
 
 class Sample(NamedTuple):

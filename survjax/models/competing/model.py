@@ -27,7 +27,8 @@ from survjax.models.competing import fits
 from survjax.models.competing.fine_gray import fine_gray
 from survjax.models.competing.joint import Joint, Options
 from survjax.models.competing.prediction import predict_states
-from survjax.runtime.programs import padded_size, run
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
 
 _MODELS = {
     "cox": (fits.cause_specific_cox, "cause-specific Cox"),

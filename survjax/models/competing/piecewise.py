@@ -16,7 +16,8 @@ from survjax.models.common.estimates import Estimates, checked_estimates
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import read_ridge
 from survjax.models.common.sample import case_weights, pad, sum_by
-from survjax.runtime.programs import padded_size, run
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
 
 _MAX_CELLS = 3 * 10**8
 

@@ -14,7 +14,7 @@ from survjax.frames.coding import NewRows
 from survjax.models.common.batches import local_batch
 from survjax.models.common.curves import Steps
 from survjax.models.common.sample import pad
-from survjax.runtime.programs import padded_size
+from survjax.runtime.padding import padded_size
 
 
 class Hazards(NamedTuple):

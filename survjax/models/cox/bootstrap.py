@@ -27,7 +27,8 @@ from survjax.models.cox.failures import coefficient_table, failure_reasons, requ
 from survjax.models.cox.folds import subjects
 from survjax.models.cox.state import SMALL_ROWS, CoxState, prepare_near
 from survjax.models.cox.variation import Followed, cox_explained_variation, followed_risk_sets, followed_to, nodes_for
-from survjax.runtime.programs import padded_size, run
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
 
 
 def _refit(number: Array, scheme: Scheme, data: CoxData, full: Solution, ties: str) -> tuple[Array, Array]:

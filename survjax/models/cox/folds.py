@@ -15,7 +15,8 @@ from survjax.messages import warn
 from survjax.models.common.batches import in_blocks, local_batch, progress_bar
 from survjax.models.common.sample import pad, padded_sample, sum_by
 from survjax.models.cox.state import SMALL_ROWS, CoxState, prepare_near
-from survjax.runtime.programs import padded_size, run
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
 
 MAX_WORK = 10**11  # folds x rows: about an hour on two cores
 _MAX_SERIES_CELLS = 5 * 10**8

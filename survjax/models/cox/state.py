@@ -16,7 +16,8 @@ from survjax.core.risk.terms import UNTIED, relative_risks
 from survjax.frames.frame import ModelFrame
 from survjax.models.common.options import read_ridge
 from survjax.models.common.sample import Sample, case_weights, pad, padded_sample, sum_by
-from survjax.runtime.programs import padded_width, run
+from survjax.runtime.padding import padded_width
+from survjax.runtime.programs import run
 
 SMALL_ROWS = 384  # up to here refits use Newton's method alone, which spares them a program
 

@@ -16,7 +16,8 @@ from survjax.models.common.display import Printable
 from survjax.models.common.sample import case_weights, pad, padded_risk_sets
 from survjax.models.cox.curves import cox_curves
 from survjax.models.cox.state import CoxState
-from survjax.runtime.programs import padded_size, run
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
 
 MEASURES = ("D", "Dx", "V", "Vw", "V1", "V2")
 _MAX_SPAN = 300

@@ -17,7 +17,8 @@ from survjax.models.common.curves import Curves, Steps, check_size, steps_of, wi
 from survjax.models.common.display import Printable
 from survjax.models.common.incidences import Incidences, labelled_curves
 from survjax.models.common.sample import case_weights, pad, padded_risk_sets
-from survjax.runtime.programs import padded_size, run
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
 
 
 def _estimate(

@@ -26,7 +26,8 @@ from survjax.models.common.curves import (
 from survjax.models.common.display import Printable
 from survjax.models.common.options import wants_robust
 from survjax.models.common.sample import case_weights, pad, padded_risk_sets
-from survjax.runtime.programs import padded_size, run
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
 
 _MAX_TEST_CELLS = 10**8
 

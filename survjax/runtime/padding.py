@@ -1,0 +1,20 @@
+"""The sizes that arrays are padded to, so that similar jobs share a program."""
+
+QUICK_ELEMENTS = 2**13  # below this a call is mostly overhead, and optimising would take longer than it saves
+
+
+def padded_size(n: int, snug: bool = False) -> int:
+    """The number of rows to pad to, so that data sets of similar size share a program.
+
+    Small sizes double from 192, which leaves room around round numbers. Large and `snug` ones waste at most an eighth.
+    """
+    if n <= 12288 and not snug:
+        return 192 << ((n - 1) // 192).bit_length()
+    step = max(2 ** (n.bit_length() - 4), 32)
+    return -(-n // step) * step
+
+
+def padded_width(rows: int, columns: int) -> int:
+    """The number of columns to pad to, so that small models with different terms share a program."""
+    width = -(-columns // 8) * 8
+    return width if rows * width <= QUICK_ELEMENTS else columns

@@ -1,0 +1,58 @@
+"""How a batch is shared out: among processes, among each one's devices or cores, and in chunks that fit in memory."""
+
+import math
+from typing import Any, NamedTuple
+
+from survjax.runtime.identity import cpu_count
+
+_CPU_CHUNK_BYTES = 2**29  # of array traffic in one dispatch: long enough to hide Python, short enough for progress
+_CPU_MAX_CHUNK = 256
+_DEVICE_MEMORY_SHARE = 0.25
+_DEVICE_MAX_CHUNK = 2**14
+
+
+class Plan(NamedTuple):
+    """The shape of one process's program, and how many calls of it run at once."""
+
+    chunk: int  # members that a call has room for
+    lanes: int  # members vectorised together; a call does only as many such groups as it needs
+    workers: int
+
+    def bounds(self, size: int) -> list[tuple[int, int]]:
+        """Equal chunks, in a multiple of the workers, so that all finish together."""
+        groups = _ceil(size, self.lanes)
+        count = min(_ceil(size, self.chunk * self.workers) * self.workers, groups)
+        if self.chunk == self.lanes:  # a call costs the same however full it is
+            return shares(size, min(_ceil(groups, self.workers) * self.workers, size))
+        return [(low * self.lanes, min(high * self.lanes, size)) for low, high in shares(groups, count)]
+
+
+def _ceil(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)
+
+
+def shares(size: int, count: int) -> list[tuple[int, int]]:
+    """So many ranges that cover `size` members, and differ in length by one at most."""
+    return [(_ceil(size * k, count), _ceil(size * (k + 1), count)) for k in range(count)]
+
+
+def room_on_accelerator(footprint: int, device: Any) -> int:
+    """The members that fit at once, when each makes `footprint` bytes of intermediate arrays."""
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    return max(min(int(memory * _DEVICE_MEMORY_SHARE) // footprint, _DEVICE_MAX_CHUNK), 1)
+
+
+def make_plan(footprint: int, size: int, devices: list, chunk: int | None = None, lanes: int | None = None) -> Plan:
+    """The plan for `size` members. On a CPU it does not depend on that size, so a new one compiles nothing."""
+    if devices[0].platform == "cpu":
+        workers, lanes = max(len(devices), cpu_count()), lanes or 1
+        chunk = chunk or 2 ** int(math.log2(max(min(_CPU_CHUNK_BYTES // footprint, _CPU_MAX_CHUNK), 1)))
+    else:
+        workers = len(devices)
+        if chunk is None:
+            room = room_on_accelerator(footprint, devices[0])
+            even = _ceil(size, _ceil(size, room * workers) * workers)
+            step = 2 ** max(even.bit_length() - 5, 0)  # similar sizes share a program, and waste a sixteenth at most
+            chunk = min(_ceil(even, step) * step, room)
+    lanes = min(lanes or chunk, chunk)
+    return Plan(_ceil(chunk, lanes) * lanes, lanes, workers)
