@@ -89,9 +89,8 @@ def _cache(clear: bool) -> int:
             print(f"Removed {counted(cache.clear(place), 'file')} from {place}.")
         else:
             sizes = [status.st_size for status in cache.entries(place).values()]
-            print(
-                f"{place}: {counted(len(sizes), 'file')}, {sum(sizes) / 2**20:.1f} MB of at most {cache.MAX_BYTES >> 20}."
-            )
+            used = f"{sum(sizes) / 2**20:.1f} MB of at most {cache.MAX_BYTES >> 20}"
+            print(f"{place}: {counted(len(sizes), 'file')}, {used}.")
     except OSError as error:
         print(f"survjax: cannot clear {place}: {error.strerror}.", file=sys.stderr)
         return 2

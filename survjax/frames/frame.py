@@ -122,7 +122,7 @@ def build_frame(
     rows, kept[kept.copy()] = rows.select(at_risk), at_risk
 
     if coding is None:
-        check_usage(parsed, rows.columns, text)
+        check_usage(parsed, rows.columns, text, [name for name in series if getattr(series[name].dtype, "tz", None)])
     status = rows.column(parsed.response[-1])
     if excluded := excluded_value(parsed.response[-1]):
         check_censoring_code(rows.column(excluded[0]), parsed.label(excluded[0]), excluded[1])

@@ -79,7 +79,7 @@ def find_levels(values: Any, levels: Any) -> np.ndarray:
     # Text such as "1" and "01" can be two levels, so a looser reading counts only where it is the only one that fits.
     readings: tuple[Callable, ...] = (_as_given, meaning, _in_single_precision)
     for reading in readings:
-        if not (left := np.flatnonzero(places < 0)).size:
+        if not levels or not (left := np.flatnonzero(places < 0)).size:
             break
         known: dict = {}
         for place, key in enumerate(map(reading, levels)):

@@ -1,5 +1,6 @@
 """The coding inside a pickle of the first release, which formulaic evaluated, as today's."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.coding import Coding, learn_coding
-from survjax.frames.formula import terms
+from survjax.frames.formula import design, terms
 from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.table import Column
 
@@ -48,11 +49,12 @@ def upgraded(old: Any, columns: dict[str, Column], index: pd.Index, X: np.ndarra
     )
     # jump() columns were not kept, and need only be numbers.
     rows = Evaluator(formula, dict.fromkeys(formula.jump_variables, np.zeros(len(index))) | columns, index)
-    coding = learn_coding(rows)[0]
-    coding = replace(coding, kinds={name: coding.kinds[name] for name in columns if name in coding.kinds})
-    again, is_stacked = coding.design.matrix(rows), len(X) > len(index)  # a shared baseline's rows were made by hand
-    if not is_stacked and (again.shape != X.shape or not np.allclose(again, X, atol=1e-9 * np.abs(X).max(initial=0))):
-        refusal = "An earlier release coded this fit's terms wrongly, so it cannot predict. Fit the model again."
-        coding = replace(coding, refusal=refusal)
-    design = replace(coding.design, names=old.design.names, term_columns=old.design.term_columns)
-    return replace(coding, design=design, strata=old.strata)
+    labels = {"names": old.design.names, "term_columns": old.design.term_columns}
+    with suppress(ValueError):
+        coding = learn_coding(rows)[0]
+        again, is_stacked = coding.design.matrix(rows), len(X) > len(index)  # a shared baseline's X was made by hand
+        if is_stacked or (again.shape == X.shape and np.allclose(again, X, atol=1e-9 * np.abs(X).max(initial=0))):
+            kinds = {name: kind for name, kind in coding.kinds.items() if name in columns}
+            return replace(coding, kinds=kinds, design=replace(coding.design, **labels), strata=old.strata)
+    refusal = "An earlier release coded this fit's terms in a way that has been corrected. To predict, fit it again."
+    return Coding(formula, {}, {}, design.Design(**labels, variables={}, blocks=()), old.strata, refusal)

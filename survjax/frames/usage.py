@@ -17,11 +17,19 @@ from survjax.frames.text_checks import (
 from survjax.messages import show, warn
 
 
-def check_usage(formula: Formula, values: dict[str, Column], text: list[str]) -> None:
-    """Warn of, or refuse, what would be misread in silence. `text` names the factors that came from plain text."""
+def check_usage(formula: Formula, values: dict[str, Column], text: list[str], zoned: list[str]) -> None:
+    """Warn of, or refuse, what would be misread in silence.
+
+    Args: text: the factors that came from plain text. zoned: the dates that had a time zone.
+    """
     expressions = [e for e in (*formula.response, *formula.predictor_terms) if not e.isidentifier()]
     for expression in expressions:
         _check_comparisons(formula, expression, values)
+        dated = formula.variables(*(part for part, value in comparisons(expression) if isinstance(value, str)))
+        if names := [
+            name for name in (formula.variables(expression) if ".dt." in expression else dated) if name in zoned
+        ]:
+            warn(f"{show(names)} has a time zone, and is read in UTC. For local dates, use .dt.tz_localize(None).")
     values = {name: used_levels(column) for name, column in values.items() if isinstance(column, pd.Categorical)}
     if text:
         _check_text(formula, expressions, {name: values[name] for name in text})

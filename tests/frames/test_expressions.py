@@ -1,5 +1,7 @@
 """Code in a formula means what it does in R."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,9 @@ import survjax as sj
 from survjax.frames.frame import build_frame
 from tests.helpers import close, small
 
-DATA = small().assign(gappy=lambda d: d["x"].where(d["s"] == 1), flag=lambda d: d["x"] > 0)
+DATA = small().assign(
+    gappy=lambda d: d["x"].where(d["s"] == 1), flag=lambda d: d["x"] > 0, single=lambda d: np.float32(d["w"] / 10)
+)
 x, s, w, g = (DATA[name].to_numpy() for name in "xswg")
 TERMS = {
     "I((x > 0) + (s == 1))": 1 * (x > 0) + s,
@@ -33,6 +37,22 @@ TERMS = {
     "I(w == '2')": w == 2,
     "I(s == 1 & gappy > 0)": (s == 1) & (x > 0),
     "ifelse(is.na(gappy), 2, gappy > 0)": np.where(s, x > 0, 2),
+    "I(s + w %in% c(1, 3))": s + (w != 2),
+    "I(x * w %in% 2:3 - 1)": x * (w > 1) - 1,
+    "I(-w %in% -2:0)": w <= 2,
+    "I(2 * w %% 2 + w %/% 2L)": 2 * (w % 2) + w // 2,
+    "I(!w %in% c(1) & s == 1)": (w != 1) & (s == 1),
+    "cut(w - 2, c(-Inf, -1:0, Inf), labels=FALSE)": w,
+    "is.na(gappy > 0)": 1 - s,
+    "ifelse(gappy > 0, 1, 0).fillna(9)": np.where(s, x > 0, 9),
+    "I(ifelse(s == 1, g, NA).fillna('none') == 'none')": 1 - s,
+    "flag.astype(int)": x > 0,
+    "np.max([x, s], axis=0)": np.maximum(x, s),
+    "I(as.character(w * 1.0) == '2')": w == 2,
+    "as.integer(3 * x)": np.trunc(3 * x),
+    "I(single == 0.1)": w == 1,
+    "cut(single, c(0, 0.1, 1))": w > 1,
+    "C(relevel(s, 1), Treatment)": 1 - s,
     "C(s, Sum)": 1 - 2 * s,
 }
 
@@ -42,7 +62,7 @@ def test_terms(term):
     frame = build_frame(f"Surv(t, e) ~ {term}", DATA)
     close(frame.X, TERMS[term], 1e-12)
     close(frame.coding.new_rows(DATA[2:5]).X, TERMS[term][2:5], 1e-12)
-    assert "_" not in frame.names[0].replace("is_na", "")
+    assert not re.search(r"\b_", frame.names[0])
 
 
 @pytest.mark.parametrize(
@@ -74,6 +94,19 @@ def test_a_missing_condition_or_result_drops_its_row():
 def test_mistakes(formula, message):
     with pytest.raises(ValueError, match=message):
         build_frame(formula, DATA)
+
+
+def test_text_that_a_method_leaves_undefined_is_missing():
+    with pytest.warns(sj.SurvjaxWarning, match="Dropped 4 rows"):
+        assert not build_frame("Surv(t, e) ~ I(g.map({'a': 'A', 'b': 'B'}))", DATA).coding.new_rows(DATA[2:3]).complete
+
+
+@pytest.mark.parametrize(
+    "terms, width",
+    [(".^2", 3), ("x * .", 3), (". + x + I(x^2)", 3), ("factor(s, levels=1:0):C(x > 0, levels=[True, False])", 3)],
+)
+def test_dots_and_ranges(terms, width):
+    assert len(build_frame(f"Surv(t, e) ~ {terms}", DATA[["t", "e", "x", "s"]]).names) == width
 
 
 def test_a_term_that_depends_on_other_rows_is_not_predicted():

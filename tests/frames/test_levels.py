@@ -51,6 +51,13 @@ def test_a_condition_as_a_factor():
     assert list(fit.coef.index) == ["factor(hi)[T.True]"]
 
 
+@pytest.mark.parametrize("terms, name", [("trt + trt:a:b", "trt"), ("diagtime + I(diagtime > 30.5)", "diagtime")])
+def test_a_ratio_that_few_rows_would_contradict_is_refused(terms, name):
+    data = VETERAN.assign(a=VETERAN.index % 7 == 1, b=VETERAN.index % 5 == 2)
+    with pytest.raises(ValueError, match="depends on the value of"):
+        cox(terms, data).hazard_ratio(name)
+
+
 def test_intervals_as_levels():
     close(cox("ag").hazard_ratio_table("ag")["estimate"], [1, 0.839622, 1.241875], floor=1e-6)
     close(cox("ag").hazard_ratio({"ag": "(50,65]"}, versus={"ag": pd.Interval(30, 50)}).estimate, 0.839622, floor=1e-6)

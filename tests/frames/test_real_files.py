@@ -36,6 +36,10 @@ def with_cell(name, value):
         ("death.fillna(end) - begin", t),
         ("np.fmin(death, end) - begin", t),
         ("ifelse(is.na(death), end, death) - begin", t),
+        ("as.numeric(end) - as.numeric(begin)", t),
+        ("1 + begin - '2019-01-01'", 1 + 20 * DATA.index),
+        ("1 + pmin(begin, '2019-01-31') - as.Date('2019-01-01')", 1 + np.minimum(20 * DATA.index, 30)),
+        ("begin.dt.month", DATA["begin"].dt.month),
         ("1 + (begin > '2019-03-01')", 1 + (DATA.index >= 3)),
     ],
 )
@@ -43,7 +47,7 @@ def test_dates_and_durations_are_days_on_both_sides(expression, expected):
     frame = build_frame(f"Surv({expression}, death.notna()) ~ I({expression})", DATA)
     close([frame.time, frame.X[:, 0], frame.status], [expected, expected, e], 1e-12)
     close(frame.coding.new_rows(DATA[3:6]).X, expected[3:6], 1e-12)
-    assert frame.names == (f"I({expression.replace('is.na', 'is_na')})",)
+    assert frame.names == (f"I({expression.replace('is.', 'is_').replace('as.', 'as_')})",)
 
 
 def test_filled_rows_are_kept_unless_the_filling_is_missing_too():
@@ -80,12 +84,17 @@ def test_errors_name_the_cure(formula, data, message):
         ("Surv(t, state == 'Décès') ~ x", with_cell("state", "Deces"), "accents"),
         ("Surv(t, state %in% c('Deces', 'Rechute')) ~ x", DATA, "never 'Deces'"),
         ("Surv(t, e) ~ I(g == 'A' | s == 1)", DATA, "never 'A'"),
+        ("Surv(t, e) ~ I(end > '2019-03-01')", DATA.assign(end=DATA["end"].dt.tz_localize("Asia/Tokyo")), "in UTC"),
         ("Surv(t, e) ~ mass", DATA.assign(mass=(DATA.index % 6 + 60).astype(str) + " kg"), "numbers in 'kg'"),
     ],
 )
 def test_what_may_be_misread_gets_a_warning(formula, data, message):
     with pytest.warns(sj.SurvjaxWarning, match=message):
         build_frame(formula, data)
+
+
+def test_a_date_among_others():
+    assert build_frame("Surv(t, e) ~ I(begin %in% c('2019-01-21', '2019-01-22'))", DATA).X.sum() == 1
 
 
 def test_a_mark_that_the_formula_names_is_meant():

@@ -15,7 +15,7 @@ from survjax.frames.formula.terms import Formula, Term, is_strata
 from survjax.frames.formula.values import Basis, Factor
 from survjax.frames.levels import has_rows, known_codes
 from survjax.frames.table import as_numbers
-from survjax.messages import show
+from survjax.messages import show, show_rows
 
 MAX_COLUMNS = 5000
 Block = tuple[tuple[str, bool], ...]  # expressions to multiply, each with whether it leaves out its constant part
@@ -184,7 +184,10 @@ def _arrays(rows: Evaluator, code: str, variable: Variable) -> Any:
     """A factor's codes, or a list of columns of numbers."""
     label = rows.formula.label(code)
     if variable.levels is not None:
-        return known_codes(label, rows.column(code), variable.levels)
+        codes = known_codes(label, rows.column(code), variable.levels)
+        if (codes < 0).any():
+            raise ValueError(f"{label!r} is undefined in {show_rows(rows.index, codes < 0)}. Mend or drop those rows.")
+        return codes
     value = rows.term(code)
     return [
         as_numbers(column, label, rows.index) for column in (value.columns if isinstance(value, Basis) else [value])

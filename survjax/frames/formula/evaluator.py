@@ -22,6 +22,14 @@ class _Value(NamedTuple):
     missing: Any = False  # marks the rows in which `value` means nothing
 
 
+def _with_gaps(value: Any, missing: Any) -> Any:
+    """A column with its missing rows marked in the column itself."""
+    if not np.any(missing) or np.ndim(value) != 1:
+        return value
+    column = pd.Series(value)
+    return (column * 1.0 if column.dtype.kind in "biu" else column).mask(missing)
+
+
 class Evaluator:
     """A formula's expressions on some rows. Functions such as ns() learn from them, unless `memory` has it already."""
 
@@ -61,8 +69,7 @@ class Evaluator:
         if np.shape(value) != (len(self.index),):
             label = self.formula.label(expression)
             raise ValueError(f"{label!r} must give one value a row. Build it from the table's columns.")
-        column = read_column(pd.Series(value))
-        return read_column(pd.Series(column).mask(missing)) if np.any(missing) else column
+        return read_column(pd.Series(_with_gaps(value, missing)))
 
     def column(self, expression: str) -> Column:
         """The value of an expression that must be one column."""
@@ -134,6 +141,8 @@ class Evaluator:
             case ast.Subscript(owner, place):
                 (value, place), missing = self._operands([owner, place])
                 return _Value(value[place], missing)
+            case ast.IfExp(test, yes, no):
+                return self._evaluate(yes if self._evaluate(test).value else no)
             case ast.Slice():
                 return _Value(
                     slice(*(part and self._evaluate(part).value for part in (node.lower, node.upper, node.step)))
@@ -168,6 +177,8 @@ class Evaluator:
 
     def _call(self, node: ast.Call) -> _Value:
         name, is_ours = called(node), isinstance(node.func, ast.Name)
+        if name in TESTS_FOR_MISSING | FILLS:
+            return self._about_gaps(node)
         given, learns = [*node.args, *(keyword.value for keyword in node.keywords)], is_ours and name in LEARNING
         values, missing = self._operands(given, keep_factors=learns and name in ("C", "relevel"))
         arguments = values[: len(node.args)]
@@ -181,9 +192,28 @@ class Evaluator:
         if isinstance(function, np.ufunc) and "??->?" not in function.types and "?->?" not in function.types:
             arguments = list(map(operators.number, arguments))  # of a condition, NumPy's exp has 11 bits
         value = operators.in_days(function(*arguments, **options))
-        if name in TESTS_FOR_MISSING:
-            return _Value(value)
-        return _Value(value, pd.isna(np.asarray(value)) if name in FILLS else missing | lacks_owner)
+        # A number that is undefined is an error, but text or a date that is undefined can only be missing.
+        undefined = value.isna().to_numpy() if isinstance(value, pd.Series) and value.dtype.kind in "OUM" else False
+        return _Value(value, missing | lacks_owner | undefined)
+
+    def _about_gaps(self, node: ast.Call) -> _Value:
+        """A call that asks where values are missing, or fills them in."""
+
+        def operand(part: ast.expr) -> Any:
+            [value], missing = self._operands([part])
+            return _with_gaps(value, missing)
+
+        arguments, options = list(map(operand, node.args)), {str(k.arg): operand(k.value) for k in node.keywords}
+        if isinstance(node.func, ast.Attribute):
+            owner = operand(node.func.value)
+            if isinstance(owner, pd.Series) and owner.dtype == "category" and node.func.attr == "fillna":
+                is_level = np.ndim(fill := [*arguments, *options.values()][0]) == 0 and fill in owner.cat.categories
+                owner = owner if is_level else owner.astype(object)
+            function = getattr(owner, node.func.attr)
+        else:
+            function = self._evaluate(node.func).value
+        value = function(*arguments, **options)
+        return _Value(value, pd.isna(np.asarray(value)))
 
     def _call_at(self, node: ast.Call) -> Call:
         code = ast.unparse(node)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.frames.formula.operators import as_value_of
 from survjax.frames.formula.values import Call, Factor
 from survjax.frames.levels import as_factor, find_levels, known_codes, level_codes, used_levels
 from survjax.frames.table import as_numbers, read_column
@@ -80,6 +81,7 @@ def with_contrasts(
     contrasts = contrasts() if callable(contrasts) else contrasts
     if isinstance(contrasts, TreatmentContrasts) and contrasts.base is not UNSET:
         return relevel(call, declared, contrasts.base)
+    declared = declared._replace(values=declared.column(), reference=None)
     return declared._replace(contrasts=contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts))
 
 
@@ -119,9 +121,10 @@ def cut(
     """R's cut(): the interval in which each value lies. A value outside all of them is missing."""
     x = as_numbers(read_column(pd.Series(x)), call.label, pd.RangeIndex(len(x)), allow_missing=True)
     edges = np.array(call.remember("breaks", lambda: _breaks(x, breaks).tolist()))
-    codes = np.searchsorted(edges, x, "left" if right else "right") - 1
+    limits = np.array([as_value_of(x, edge) for edge in edges.tolist()])
+    codes = np.searchsorted(limits, x, "left" if right else "right") - 1
     if include_lowest:
-        codes[x == edges[0 if right else -1]] = 0 if right else len(edges) - 2
+        codes[x == limits[0 if right else -1]] = 0 if right else len(edges) - 2
     codes[codes >= len(edges) - 1] = -1
     if outside := int(((codes < 0) & ~np.isnan(x)).sum()):
         call.warn(f"the value is outside the breaks in {counted(outside, 'row')}, and counts as missing.")

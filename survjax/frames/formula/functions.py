@@ -9,20 +9,45 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.formula import factors, splines
-from survjax.frames.formula.operators import number
+from survjax.frames.formula.operators import as_value_of, number
 
 
 def _on_numbers(function: Callable) -> Callable:
     return lambda values, *rest, **options: function(number(values), *rest, **options)
 
 
+def _as_numeric(x: Any) -> Any:
+    """As in R, a date is its days since 1970."""
+    values = np.asarray(x)
+    if values.dtype.kind == "M":
+        values = (values - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+    return pd.to_numeric(pd.Series(values)) * 1.0 if values.ndim else float(values)
+
+
+def _as_character(x: Any) -> pd.Series:
+    def text(value: Any) -> str:
+        return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+    return pd.Series(x).astype(object).map(text, na_action="ignore")
+
+
+def _as_date(x: Any) -> Any:
+    if np.ndim(x):
+        return pd.to_datetime(pd.Series(x).astype(object), format="ISO8601")
+    return pd.to_datetime(x, format="ISO8601").to_datetime64()
+
+
+def _extreme(choose: Callable, *values: Any) -> Any:
+    return reduce(lambda first, second: choose(as_value_of(second, first), as_value_of(first, second)), values)
+
+
 def _combine(*values: Any) -> list:
     return [item for value in values for item in (value if np.ndim(value) else [value])]
 
 
-def _sequence(start: Any, stop: Any, by: Any = None) -> list:
-    by = by or (1 if stop >= start else -1)
-    if not 0 <= (steps := (stop - start) / by) <= factors.MAX_LEVELS:
+def _sequence(start: Any, to: Any, by: Any = None) -> list:
+    by = by or (1 if to >= start else -1)
+    if not 0 <= (steps := (to - start) / by) <= factors.MAX_LEVELS:
         raise ValueError(f"a sequence must have from 1 to {factors.MAX_LEVELS:,} steps.")
     return [start + k * by for k in range(int(steps + 1e-10) + 1)]
 
@@ -40,10 +65,13 @@ PLAIN: dict[str, Any] = {name: _on_numbers(function) for name, function in _MATH
     "I": lambda x: x,
     "c": _combine,
     "seq": _sequence,
-    "pmin": lambda *values: reduce(np.minimum, values),
-    "pmax": lambda *values: reduce(np.maximum, values),
+    "pmin": partial(_extreme, np.minimum),
+    "pmax": partial(_extreme, np.maximum),
     "is_na": pd.isna,
-    "as_numeric": lambda x: pd.to_numeric(pd.Series(np.asarray(x))) * 1.0,
+    "as_numeric": _as_numeric,
+    "as_integer": lambda x: np.trunc(_as_numeric(x)),
+    "as_character": _as_character,
+    "as_Date": _as_date,
     "TRUE": True,
     "FALSE": False,
     "T": True,
@@ -68,7 +96,7 @@ LEARNING: dict[str, Callable] = {
     "standardize": splines.standardize,
     **{name: partial(splines.borrowed, name) for name in ("cr", "cc", "cs")},
 }
-_PYTHON = ("min", "max", "sum", "len", "pow", "range", "list", "sorted", "int", "float")
+_PYTHON = ("min", "max", "sum", "len", "pow", "range", "list", "sorted", "int", "float", "str", "bool")
 _CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")
 
 

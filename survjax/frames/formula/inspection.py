@@ -1,6 +1,7 @@
 """What can be told about an expression without its data."""
 
 import ast
+import re
 from functools import lru_cache
 from itertools import permutations
 from typing import Any
@@ -11,6 +12,8 @@ TESTS_FOR_MISSING = {"is_na", "isna", "notna", "isnull", "notnull", "isnan", "is
 FILLS = {"fillna", "fmin", "fmax"}
 CHOICES = {"ifelse", "np.where"}
 REMEMBERING = {"ns", "bs", "rcs", "cut", "factor", "C", "scale"}  # their options are worked out once, at the fit
+_CONVERSIONS = {"as_numeric", "as_integer", "as_Date"}
+_STEPS = {"cut", "floor", "ceiling", "ceil", "round", "digitize", "as_integer"}
 _SUMMARIES = {"mean", "median", "std", "var", "sum", "min", "max", "quantile", "percentile", "rank", "cumsum", "shift"}
 _SUMMARIES |= {f"nan{name}" for name in _SUMMARIES} | {"average", "diff", "len", "ffill", "bfill", "interpolate"}
 
@@ -52,7 +55,7 @@ def read_as_levels(expression: str) -> list[str]:
     """The columns that, if they are text, may hold only what the fit saw."""
     if ALIAS.fullmatch(expression):
         return [expression]
-    return _aliases(syntax(expression), lambda node: called(node) in {*TESTS_FOR_MISSING, "as_numeric"})
+    return _aliases(syntax(expression), lambda node: called(node) in {*TESTS_FOR_MISSING, *_CONVERSIONS})
 
 
 def _row_parts(node: ast.AST) -> list[ast.AST]:
@@ -64,7 +67,14 @@ def _row_parts(node: ast.AST) -> list[ast.AST]:
 
 def summarises(expression: str) -> bool:
     """Whether the expression calls for a summary of its column, as x - x.mean() does."""
-    return not expression.isidentifier() and any(called(node) in _SUMMARIES for node in _row_parts(syntax(expression)))
+    nodes = [] if expression.isidentifier() else _row_parts(syntax(expression))
+    return any(called(node) in _SUMMARIES and not re.search(r"axis=|\.str\.\w+\(", ast.unparse(node)) for node in nodes)
+
+
+def in_steps(expression: str) -> list[str]:
+    """The columns that pass through a threshold, so that a small change in them may do nothing or much."""
+    nodes = [node for node in ast.walk(syntax(expression)) if isinstance(node, ast.Compare) or called(node) in _STEPS]
+    return [alias for node in nodes for alias in _aliases(node, lambda _: False)]
 
 
 def calls_other_code(expression: str) -> bool:

@@ -55,6 +55,8 @@ def arithmetic(operation: Callable, left: Any, right: Any) -> Any:
     """One operation, in which dates move by days. Whole numbers stay whole while they are exact."""
     if operation is operator.mul and _kind(left) == _kind(right) == "b":
         return left * right  # still a condition
+    if isinstance(left, str) or isinstance(right, str):
+        left, right = as_value_of(right, left), as_value_of(left, right)
     left, right = number(left), number(right)
     kinds = _kind(left), _kind(right)
     if kinds[0] == "M" and kinds[1] in "iuf":
@@ -71,10 +73,11 @@ def compare(operation: Callable, left: Any, right: Any) -> Any:
     """One comparison. A factor is compared by its levels, and a number with text as if that were a number."""
     if _is_factor(left) and _is_factor(right) and operation in (operator.eq, operator.ne):
         return pd.Series(operation(left.array.codes, level_codes(right.array, left.array.categories)[0]))
-    return operation(_as_value_of(right, left), _as_value_of(left, right))
+    return operation(as_value_of(right, left), as_value_of(left, right))
 
 
-def _as_value_of(column: Any, constant: Any) -> Any:
+def as_value_of(column: Any, constant: Any) -> Any:
+    """A constant in the type of the column that it meets."""
     if np.ndim(constant) or not np.ndim(column):
         return constant
     if _is_factor(column):
@@ -82,13 +85,23 @@ def _as_value_of(column: Any, constant: Any) -> Any:
         return constant if place < 0 else column.array.categories[place]
     if _kind(column) in "biuf" and isinstance(constant, str) and isinstance(meaning(constant), int | float):
         return meaning(constant)
+    if _kind(column) == "M" and isinstance(constant, str) and isinstance(meaning(constant), pd.Timestamp):
+        return pd.Timestamp(constant).to_datetime64()
+    if _kind(column) == "f" and isinstance(constant, float) and constant == meaning(constant, 6) and _is_single(column):
+        return float(np.float32(constant))
     return constant
+
+
+def _is_single(column: Any) -> bool:
+    """Whether numbers came in float32, in which 0.1 is a little above 0.1."""
+    values = np.asarray(column)
+    return np.array_equal(values, values.astype(np.float32), equal_nan=True) and bool((values * 1024 % 1 > 0).any())
 
 
 def is_in(values: Any, choices: Any) -> pd.Series:
     """R's %in%."""
     choices = choices if isinstance(choices, list | tuple) else np.ravel(choices)
-    return pd.Series(values).isin([_as_value_of(values, choice) for choice in choices])
+    return pd.Series(values).isin([as_value_of(values, choice) for choice in choices])
 
 
 def truth(values: Any) -> Any:

@@ -12,14 +12,19 @@ from survjax.frames.table import tidy_name
 
 SPECIALS = ("strata", "offset", "cluster", "jump")
 _RESERVED = {"True", "False", "None", "TRUE", "FALSE", "NA", "np", "contr", "and", "or", "not", "in", "if", "else"}
-_RESERVED |= {"T", "F", "Inf", "Treatment", "Sum", "Helmert", "Poly", "Diff"}
+_RESERVED |= {"T", "F", "Inf", "int", "float", "str", "bool", "Treatment", "Sum", "Helmert", "Poly", "Diff"}
+_TEXT = r"""'[^']*'|"[^"]*\""""
 _TOKEN = re.compile(
-    r"""(?P<text>'[^']*'|"[^"]*")|`(?P<quoted>[^`]+)`|(?P<range>\d+\s*:\s*\d+\b(?!\.))|(?P<number>\.?\d[\w.]*)"""
-    r"""|(?P<name>[^\W\d][\w.]*)(?P<after>\s*(?:\(|=(?!=)))?|(?P<other>%in%|!=|&&|\|\||\S)"""
+    rf"(?P<text>{_TEXT})|`(?P<quoted>[^`]+)`|(?P<range>(?:(?<=[(,=%])\s*-)?\d+(?:\.\d+)?\s*:\s*-?\d+(?:\.\d+)?)"
+    r"|(?P<number>\.?\d[\w.]*)|(?P<name>[^\W\d][\w.]*)(?P<after>\s*(?:\(|=(?!=)))?|(?P<other>%in%|%%|%/%|!=|&&|\|\||\S)"
 )
-_R_FUNCTIONS = {"as.factor": "factor", "as.numeric": "as_numeric", "is.na": "is_na"}
+_R_FUNCTIONS = {"as.factor": "factor", "is.na": "is_na"}
+_R_FUNCTIONS |= {f"as.{kind}": f"as_{kind}" for kind in ("numeric", "integer", "character", "Date")}
 # These have R's precedence, where Python's & and | would bind ahead of a comparison, and ^ means exclusive or.
-_R_OPERATORS = {"^": "**", "!": " not ", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "%in%": " in "}
+_R_OPERATORS = {"^": "**", "!": " not ", "&": " and ", "&&": " and ", "|": " or ", "||": " or "}
+_TIGHT_OPERATORS = {"%in%": " in ", "%%": " % ", "%/%": " // "}  # in R these bind ahead of * and +
+_LOOSER = {*"+-*/%<>=!,", "and", "or", "not", *_TIGHT_OPERATORS}
+_DOT = r"(^|[+(*:])\s*\.\s*(?=$|[-+*:^)])"
 _EXAMPLE = '"Surv(time, status) ~ age + strata(sex)"'
 
 
@@ -55,8 +60,7 @@ def parse(text: str, table_columns: tuple[str, ...]) -> Formula:
 def _alias_columns(text: str, table_columns: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
     known = {tidy_name(name) for name in table_columns}
     columns: list[str] = []
-    calls: list[bool] = []  # for each open bracket, whether it lies within a function call
-    python = "[" in text or "{" in text  # then a colon may belong to a slice or a dict
+    opened: list[str] = []  # the brackets that are open: "(" groups terms, and the others hold code
 
     def alias(name: str) -> str:
         if name not in columns:
@@ -64,37 +68,71 @@ def _alias_columns(text: str, table_columns: tuple[str, ...]) -> tuple[str, tupl
         return f"_v{columns.index(name)}_"
 
     def replace(match: re.Match) -> str:
-        name, after, symbol = match["name"], match["after"] or "", match["other"]
+        name, after, symbol, in_code = match["name"], match["after"] or "", match["other"], set(opened) - {"("}
         if match["quoted"]:
             return alias(match["quoted"])
-        if match["range"] and not python:
+        if match["range"] and opened[-1:] not in (["["], ["{"]):
             return f"seq({match['range'].replace(':', ', ')})"
+        if match["number"]:
+            return re.sub(r"^(\d+)L$", r"\1", match[0])
         if name and after.endswith("="):
-            return name.replace(".", "_") + after  # an option, such as Boundary.knots
+            return name.replace(".", "_").replace("from", "start") + after  # an option, such as Boundary.knots
         if name:
-            if after.endswith("("):
-                calls.append(True)
-                if name in _R_FUNCTIONS:
-                    return _R_FUNCTIONS[name] + after
-            head, dot, rest = name.partition(".")
-            if name not in known and head in known and after.endswith("(") and dot and head not in _RESERVED:
-                return f"{alias(head)}.{rest}{after}"
-            return match[0] if after or (name not in known and head in _RESERVED) else alias(name)
-        if symbol in ("(", "{"):
-            calls.append(symbol == "{" or any(calls))
-        elif symbol in (")", "}") and calls:
-            calls.pop()
-        if symbol == "%in%" and not any(calls):
+            opened.extend(["call"] if after else [])
+            return name_or_column(name, bool(after)) + after
+        if symbol in ("(", "[", "{"):
+            opened.append(symbol)
+        elif symbol in (")", "]", "}") and opened:
+            opened.pop()
+        if symbol == "%in%" and not in_code:
             raise ValueError("Write a nested term as a:b or b/a, and a test of membership as I(a %in% c(1, 2)).")
-        return _R_OPERATORS.get(symbol, match[0]) if any(calls) else match[0]
+        return _R_OPERATORS.get(symbol, match[0]) if in_code else match[0]
 
-    code = _TOKEN.sub(replace, tidy_name(text))
-    left, tilde, right = code.partition("~")
-    if re.search(r"(^|[+(])\s*\.\s*($|[-+*:)])", right):
+    def name_or_column(name: str, is_called: bool) -> str:
+        if name in known and not is_called:
+            return alias(name)
+        if is_called and name in _R_FUNCTIONS:
+            return _R_FUNCTIONS[name]
+        # A column's name may hold dots too, so the longest that fits is taken for the owner of a method.
+        owners = [name[:k] for k in range(len(name)) if name[k] == "." and name[:k] in known - _RESERVED]
+        if owners and (is_called or re.fullmatch(r"\.dt\.(?!days$)\w+", name[len(owners[-1]) :])):
+            return alias(owners[-1]) + name[len(owners[-1]) :]
+        return name if is_called or name.partition(".")[0] in _RESERVED else alias(name)
+
+    left, tilde, right = _bracket_tight_operators(_TOKEN.sub(replace, tidy_name(text))).partition("~")
+    if re.search(_DOT, right):
         named = {tidy_name(columns[int(k)]) for k in ALIAS.findall(left + "".join(re.findall(r"\w\(.*?\)", right)))}
         everything = " + ".join(alias(tidy_name(name)) for name in table_columns if tidy_name(name) not in named)
-        right = re.sub(r"(^|[+(])\s*\.\s*(?=$|[-+*:)])", rf"\1({everything or 1})", right)
+        right = re.sub(_DOT, rf"\1({everything or 1})", right)
     return left + tilde + right, tuple(columns)
+
+
+def _bracket_tight_operators(code: str) -> str:
+    """Put each of R's %op% in brackets with its two operands."""
+    if "%" not in code:
+        return code
+    tokens = re.findall(rf"{_TEXT}|%in%|%%|%/%|\*\*\s*-?|\d[\d.]*[eE][-+]\d+|[\w.]+|\s+|.", code)
+
+    def is_sign(place: int) -> bool:
+        before = "".join(tokens[:place]).rstrip()
+        return tokens[place] == "-" and not re.search(r"""(?<!\band)(?<!\bor)(?<!\bnot)(?<=[\w.)\]'"])$""", before)
+
+    def edge(place: int, step: int) -> int:
+        """The last token of the operand on one side."""
+        depth = 0
+        while 0 <= place + step < len(tokens):
+            token = tokens[place + step]
+            depth += step * ((token in ("(", "[", "{")) - (token in (")", "]", "}")))
+            if depth < 0 or (depth == 0 and token in _LOOSER and not is_sign(place + step)):
+                break
+            place += step
+        return place
+
+    while found := [place for place, token in enumerate(tokens) if token in _TIGHT_OPERATORS]:
+        low, high = edge(found[0], -1), edge(found[0], 1)
+        tokens[found[0]] = _TIGHT_OPERATORS[tokens[found[0]]]
+        tokens[low : high + 1] = [" ", "(", *tokens[low : high + 1], ")", " "]
+    return "".join(tokens)
 
 
 def _split(code: str, separator: str) -> list[str]:

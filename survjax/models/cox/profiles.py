@@ -2,13 +2,15 @@
 
 import itertools
 import numbers
+import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from survjax.frames.formula.operators import in_days
+from survjax.frames.formula.inspection import in_steps
+from survjax.frames.formula.operators import arithmetic
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import as_factor, meaning, used_levels
 from survjax.frames.table import tidy_name
@@ -44,7 +46,11 @@ def hazard_ratio(
             raise ValueError(
                 f"{name!r} is a factor. Name two levels: hazard_ratio({{{name!r}: a}}, versus={{{name!r}: b}})."
             )
-        first, given = second.assign(**{name: _numbers(second[name]) + per}), list(versus or {})
+        formula, given = frame.coding.formula, list(versus or {})
+        stepped = formula.variables(*(alias for code in formula.predictor_terms for alias in in_steps(code)))
+        if name in stepped and name not in map(tidy_name, given):
+            raise _depends_on([name])
+        first = second.assign(**{name: _moved(second[name], per)})
     else:
         if versus is None or per != 1:
             raise ValueError("A profile is compared with another one: give versus={...}, and leave `per` out.")
@@ -62,6 +68,7 @@ def hazard_ratio_table(
     if not isinstance(factors, Mapping):
         names = [_variable(probes, name) for name in ([factors] if isinstance(factors, str) else factors)]
         factors = {name: used_levels(as_factor(frame.variables[name])).categories for name in names}
+    factors = {name: levels if pd.api.types.is_list_like(levels) else [levels] for name, levels in factors.items()}
     if not 0 < np.prod([float(len(levels)) for levels in factors.values()]) <= _MAX_COMBINATIONS:
         raise ValueError(
             f"{show(factors)} must have from 1 to {_MAX_COMBINATIONS:,} combinations. Give the values to use, as in "
@@ -82,6 +89,7 @@ def _probes(frame: ModelFrame) -> pd.DataFrame:
         codes = column.codes if isinstance(column, pd.Categorical) else column
         distinct = np.flatnonzero(~pd.Series(codes[:100_000]).duplicated())[:50]
         rows += [distinct, np.array([codes.argmin(), codes.argmax()])]
+    rows += [frame.X.argmin(axis=0), frame.X.argmax(axis=0)]  # a rare combination shows only in its own column
     chosen = np.unique(np.concatenate(rows))
     return pd.DataFrame({name: column[chosen] for name, column in frame.variables.items()}, range(len(chosen)))
 
@@ -93,7 +101,7 @@ def _variable(probes: pd.DataFrame, name: str) -> str:
 
 
 def _set(probes: pd.DataFrame, profile: Profile) -> pd.DataFrame:
-    if unusable := [name for name, value in profile.items() if np.ndim(value) or pd.isna(value)]:
+    if unusable := [name for name, value in profile.items() if np.ndim(value)]:
         raise ValueError(f"A profile needs one value for {show(unusable)}. For several, use hazard_ratio_table.")
     return probes.assign(**{_variable(probes, name): value for name, value in profile.items()})
 
@@ -102,8 +110,8 @@ def _meanings(column: pd.Series) -> list:
     return [None if pd.isna(value) else meaning(value) for value in column]
 
 
-def _numbers(column: pd.Series) -> pd.Series:
-    return in_days(column) if column.dtype.kind in "biufm" else pd.to_numeric(column)
+def _moved(column: pd.Series, units: float) -> pd.Series:
+    return arithmetic(operator.add, column if column.dtype.kind in "biufmM" else pd.to_numeric(column), units)
 
 
 def _ratios(
@@ -134,14 +142,17 @@ def _ratios(
             term for term, columns in zip(coding.formula.terms, _columns_by_term(frame)) if varies[:, columns].any()
         ]
         involved = coding.formula.variables(*itertools.chain(*terms)) or coding.variables
-        left_out = [name for name in involved if name not in given] or involved
-        raise ValueError(
-            f"This hazard ratio depends on the value of {show(left_out)}, "
-            "through an interaction or a transform. Give that value in versus={...}."
-        )
+        raise _depends_on([name for name in involved if name not in given] or involved)
     estimate, covariance = estimates.combine(differences[:, 0, :-1])
     table = wald_table(estimate + differences[:, 0, -1], np.sqrt(np.diag(covariance)), level, "estimate", index)
     return table[["estimate", "lower", "upper", "p_value", "se"]]
+
+
+def _depends_on(names: list[str]) -> ValueError:
+    return ValueError(
+        f"This hazard ratio depends on the value of {show(names)}, through an interaction or a transform. Give that "
+        "value in versus={...}."
+    )
 
 
 def _columns_by_term(frame: ModelFrame) -> list[list[int]]:
