@@ -18,6 +18,7 @@ from survjax.runtime.settings import local_devices
 
 T = TypeVar("T")
 _CPU_OPTIONS = {"xla_cpu_parallel_codegen_split_count": 2, "xla_backend_optimization_level": 3}
+_CPU_OPTIONS["xla_cpu_prefer_vector_width"] = 512  # where the processor has it
 _ONE_THREAD = {"xla_cpu_enable_concurrency_optimized_scheduler": False}
 OPTIONS: dict[str, dict[str, Any]] = {
     # Up to jax 0.10, XLA has older emitters, which compile many small kernels sooner.

@@ -1,6 +1,6 @@
 """The sizes that arrays are padded to, so that similar jobs share a program."""
 
-QUICK_ELEMENTS = 2**13  # below this a call is mostly overhead, and optimising would take longer than it saves
+QUICK_ELEMENTS = 2**14  # below this a call is mostly overhead, and optimising would take longer than it saves
 
 
 def padded_size(n: int, snug: bool = False) -> int:
@@ -14,7 +14,11 @@ def padded_size(n: int, snug: bool = False) -> int:
     return -(-n // step) * step
 
 
+def is_small(rows: int, columns: int = 1) -> bool:
+    """Whether a job is so small that it should share a general program, and not have one of its own."""
+    return rows * -(-max(columns, 1) // 8) * 8 <= QUICK_ELEMENTS
+
+
 def padded_width(rows: int, columns: int) -> int:
     """The number of columns to pad to, so that small models with different terms share a program."""
-    width = -(-columns // 8) * 8
-    return width if rows * width <= QUICK_ELEMENTS else columns
+    return -(-max(columns, 1) // 8) * 8 if is_small(rows, columns) else columns

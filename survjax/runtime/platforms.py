@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import lax
 
 from survjax.runtime.internals import find
 from survjax.runtime.settings import platform
@@ -28,11 +28,13 @@ def by_platform(*args: Any, cpu: Callable, default: Callable) -> Any:
     return cpu(*args) if _only_cpu() else lax.platform_dependent(*args, cpu=cpu, default=default)
 
 
-def in_one_kernel(loop: Callable[..., Array], *args: Any) -> Array:
+def in_one_kernel(loop: Callable, *args: Any) -> Any:
     """Ask XLA to compile a loop whole, as it does a narrow one by itself, and not to dispatch it step by step.
 
     Such a kernel cannot hold collectives, so the request is left out wherever the arrays might be sharded.
     """
     if not _only_cpu() or not (mark := find("set_xla_metadata")):
         return loop(*args)
-    return mark(jax.jit(loop)(*args), xla_cpu_small_call="true", inlineable="false")
+    # The mark goes on the operation that makes an array, so one result of the call will do.
+    (first, *others), tree = jax.tree.flatten(jax.jit(loop)(*args))
+    return tree.unflatten([mark(first, xla_cpu_small_call="true", inlineable="false"), *others])

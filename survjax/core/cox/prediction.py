@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.cox.fit import CoxData, linear_predictor, moments
+from survjax.core.cox.fit import CoxData, Moments, linear_predictor, moments
 from survjax.core.curves.baseline import accumulate, sorted_baseline
 from survjax.core.risk.sets import sum_events
 from survjax.core.risk.terms import per_denominator
@@ -20,24 +20,26 @@ class HazardParts(NamedTuple):
     mean: Any  # (n, p) the risk-set means of X, summed against the hazard
 
 
-def hazard_parts(coef: Array, data: CoxData, baseline: str, reference_eta: Array) -> HazardParts:
-    """The parts of a prediction. `data` has Efron's terms for the Efron baseline, and Breslow's for the others.
-
-    R's variance for the Kalbfleisch-Prentice curve is of Greenwood's form, in which the deaths are taken from a risk
-    set measured in subjects whose linear predictor is `reference_eta`.
-    """
-    at, risk = moments(coef, data), data.risk
-    scale, remaining = jnp.exp(-at.shift), at.denominators
-    if baseline == "kalbfleisch-prentice":
-        deaths = sum_events(data.weights, risk) * jnp.exp(reference_eta) * scale
-        remaining = jnp.where(deaths < remaining * (1 - 1e-12), remaining - deaths, remaining)
+def hazard_parts(at: Moments, data: CoxData, remaining: Array | None = None) -> HazardParts:
+    """The parts of a prediction under the rule of `data`'s terms. `remaining` replaces the variance's denominators."""
+    scale = jnp.exp(-at.shift)
     jumps = at.hazard * scale
-    variance = per_denominator(jumps * scale, remaining, data.terms)
-    sums = accumulate(jnp.column_stack([jumps, variance, jumps[:, None] * at.means]), risk)
-    hazard = sums[:, 0]
-    if baseline == "kalbfleisch-prentice":
-        hazard = sorted_baseline(linear_predictor(coef, data), risk, data.weights, baseline).cumulative_hazard
-    return HazardParts(hazard, sums[:, 0], sums[:, 1], sums[:, 2:])
+    variance = per_denominator(jumps * scale, at.denominators if remaining is None else remaining, data.terms)
+    sums = accumulate(jnp.column_stack([jumps, variance, jumps[:, None] * at.means]), data.risk)
+    return HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:])
+
+
+def product_limit_parts(coef: Array, data: CoxData, reference_eta: Array) -> HazardParts:
+    """The same for the Kalbfleisch-Prentice curve, from Breslow's terms.
+
+    R's variance is of Greenwood's form, in which the deaths are taken from a risk set measured in subjects whose
+    linear predictor is `reference_eta`.
+    """
+    at = moments(coef, data)
+    deaths = sum_events(data.weights, data.risk) * jnp.exp(reference_eta - at.shift)
+    remaining = jnp.where(deaths < at.denominators * (1 - 1e-12), at.denominators - deaths, at.denominators)
+    curve = sorted_baseline(linear_predictor(coef, data), data.risk, data.weights, "kalbfleisch-prentice")
+    return hazard_parts(at, data, remaining)._replace(hazard=curve.cumulative_hazard)
 
 
 def predicted_hazard(parts: HazardParts, X: Any, relative: Any, covariance: Any) -> tuple[Any, Any]:

@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from survjax.core.cox.fit import CoxData, Moments, cox_data, expected_events, moments
+from survjax.core.cox.fit import CoxData, Moments, cox_data, moments
 from survjax.core.numerics.arrays import safe_divide, weighted_gram
 from survjax.core.risk.sets import RiskSets, sort_rows, sum_events, unsort_rows
 from survjax.core.risk.terms import row_sums
@@ -50,15 +50,18 @@ def _schoenfeld(at: Moments, data: CoxData) -> Array:
     return jnp.where((data.risk.event & (data.weights != 0))[:, None], data.X - mean, 0)
 
 
-def time_interaction_score(coef: Array, data: CoxData, transformed_time: Array) -> tuple[Array, Array]:
+def time_interaction_score(at: Moments, data: CoxData, transformed_time: Array) -> tuple[Array, Array]:
     """The score (p,) for adding the covariates X g(t), and the information (2p, 2p) of that larger model.
 
     This is the test of Grambsch and Therneau (1994), with the exact variance. Args: g at each row's time, (n,).
     """
-    at, g = moments(coef, data), jnp.where(data.risk.event, sort_rows(transformed_time, data.risk), 0)
-    plain, mixed, squared = (
-        weighted_gram(data.X, expected_events(at, data, g**k)) - weighted_gram(at.means, data.terms.weight * g**k)
-        for k in range(3)
-    )
-    penalty = jnp.diag(jnp.broadcast_to(data.ridge, coef.shape))
+    g = jnp.where(data.risk.event, sort_rows(transformed_time, data.risk), 0)
+    powers = jnp.stack([jnp.ones_like(g), g, g**2], axis=1)
+    expected = (data.weights * at.relative)[:, None] * row_sums(at.hazard[:, None] * powers, data.risk, data.terms)
+
+    def information(weights: tuple[Array, Array]) -> Array:
+        return weighted_gram(data.X, weights[0]) - weighted_gram(at.means, weights[1])
+
+    plain, mixed, squared = lax.map(information, (expected.T, (data.terms.weight[:, None] * powers).T))
+    penalty = jnp.diag(jnp.broadcast_to(data.ridge, data.centre.shape))
     return (g * data.weights) @ _schoenfeld(at, data), jnp.block([[plain + penalty, mixed], [mixed, squared + penalty]])

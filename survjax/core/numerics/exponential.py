@@ -5,9 +5,6 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.numerics.arrays import elementwise
-from survjax.runtime.platforms import by_platform
-
 _LN2_HIGH = 0.6931471803691238  # its low bits are zero, so that whole multiples are exact
 _LN2_LOW = 1.9082149292705877e-10
 _EXPONENT_BIAS = 2.0**52 + 1023  # adding 2^52 moves a whole number into the low bits
@@ -15,10 +12,8 @@ _EXPONENT_BIAS = 2.0**52 + 1023  # adding 2^52 moves a whole number into the low
 
 def quick_exp(x: Array) -> Array:
     """exp(x) to a few units in the last place, for x from -708 to 709. It has no derivative."""
-    return by_platform(x, cpu=lambda x: elementwise(_exp, x), default=jnp.exp)
-
-
-def _exp(x: Array) -> Array:
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
     x = jnp.clip(x, -708, 709)
     doublings = jnp.floor(x * (1 / math.log(2)) + 0.5)
     power = lax.bitcast_convert_type(lax.bitcast_convert_type(doublings + _EXPONENT_BIAS, jnp.int64) << 52, jnp.float64)

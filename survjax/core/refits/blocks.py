@@ -1,32 +1,42 @@
-"""Refits near a known fit, such as leave-one-out and bootstrap fits, at the speed of matrix products.
+"""Refits near a known fit, such as leave-one-out and bootstrap fits, a block at a time.
 
-A quasi-Newton iteration needs only scores, and a block of refits shares every pass over X. Arrays are
-(rows, refits). The data's offset must keep exp(eta) in range at the known fit.
+A quasi-Newton iteration needs only scores, and a block of refits shares every pass over X.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.cox.fit import CoxData, expected_events, moments
+from survjax.core.cox.fit import CoxData, expected_events, linear_predictor, moments
 from survjax.core.cox.residuals import sorted_residuals
 from survjax.core.numerics.arrays import invert_information, safe_divide
-from survjax.core.numerics.exponential import quick_exp
 from survjax.core.numerics.newton import Solution, Status
+from survjax.core.refits import by_array, by_row
+from survjax.core.refits.by_array import cross
+from survjax.core.refits.lanes import Lanes
 from survjax.core.refits.leave_out import LeftOut
-from survjax.core.risk.sets import head_sums, sum_at_risk, tail_sums
-from survjax.core.risk.terms import UNTIED, Terms, likelihood_terms, per_denominator, row_sums, term_sums
+from survjax.core.risk.sets import sum_at_risk
+from survjax.core.risk.terms import per_denominator, relative_risks, term_sums
+from survjax.runtime.platforms import by_platform
 
 _TOLERANCE = 1e-7  # on the error that is left, in standard errors
-_MAX_STEPS = 12
+_MAX_STEPS = 16
+WIDE_BLOCK = 64
 
 
 def block_width(rows: int, refits: int) -> int:
-    """Refits a block. XLA's CPU code vectorises best from 64 columns, but the arrays must stay in cache."""
-    return 64 if rows <= 8192 and refits > 96 else 16
+    """Refits a block. XLA's CPU code vectorises well only from 64 columns, but those take time and memory."""
+    return WIDE_BLOCK if rows <= 2**16 and refits > 32 else 16
+
+
+def near(coef: Array, data: CoxData) -> CoxData:
+    """The data with an offset that keeps exp(eta) in range near `coef`, and with absent rows blank."""
+    shift, present = relative_risks(linear_predictor(coef, data), data.risk, data.weights)[1], data.weights != 0
+    return data._replace(X=data.X * present[:, None], offset=(data.offset - shift) * present)
 
 
 def row_effects(data: CoxData, full: Solution) -> tuple[Array, Array]:
@@ -43,85 +53,78 @@ def row_effects(data: CoxData, full: Solution) -> tuple[Array, Array]:
     return data.weights[:, None] * sorted_residuals(at, data).score @ full.covariance, shares
 
 
+def _fastest(work: Callable[[Any], Any], lanes: Lanes, data: CoxData, most_columns: int = by_row.MAX_COLUMNS) -> Any:
+    """`work` of the module whose passes suit these data on this device."""
+    if data.risk.entries is None and data.X.shape[1] <= most_columns and lanes.weights.shape[1] >= WIDE_BLOCK:
+        return by_platform(cpu=partial(work, by_row), default=partial(work, by_array))
+    return work(by_array)
+
+
+def without_folds(folds: Array, labels: Array, data: CoxData, ties: str) -> Lanes:
+    """A lane for each fold, which leaves its rows out."""
+    return Lanes(jnp.where(labels[:, None] == folds[None, :], 0, data.weights[:, None]), None, ties)
+
+
 def leave_out_block(block: tuple[Array, Array], labels: Array, data: CoxData, full: Solution, ties: str) -> LeftOut:
-    """`leave_out` for some folds, from their starting values. ITERATION_LIMIT marks those that need Newton's method."""
+    """`leave_out` for folds of little influence, from starting values. ITERATION_LIMIT marks those left for Newton."""
     folds, start = block
-    weights, terms = _without(folds, labels, data, ties)
-    score = _score(data, weights, expected_under(terms, data))
-    coef, done = _iterate(score, start, jnp.tile(full.covariance, (len(folds), 1, 1)), full)
-    contribution = _contributions(_predictors(coef, data), data, weights, terms, ties)
+    lanes = without_folds(folds, labels, data, ties)
+    coef, done = _solve(lanes, start, jnp.tile(full.covariance, (len(folds), 1, 1)), data, full)
+    contribution = contributions(coef, lanes, data)
     return LeftOut(coef, contribution, _status(done & jnp.isfinite(contribution)))
 
 
 def null_block(folds: Array, labels: Array, data: CoxData, ties: str) -> Array:
     """The contributions of a block of folds when every coefficient is zero."""
-    return _contributions(data.offset[:, None], data, *_without(folds, labels, data, ties), ties)
+    nothing = jnp.zeros((len(folds), 0), data.X.dtype)
+    return contributions(nothing, without_folds(folds, labels, data, ties), data._replace(X=data.X[:, :0]))
 
 
-def reweighted_block(
-    counts: Array, expected: Callable, dfbeta: Array, data: CoxData, full: Solution, row_ties: str
-) -> tuple[Array, Array]:
-    """The coefficients and status when the weights are multiplied by `counts`.
+def contributions(coef: Array, lanes: Lanes, data: CoxData) -> Array:
+    """l - l_(-i), for lanes that leave rows out."""
+    deaths = jnp.where(data.risk.event[:, None], data.weights[:, None] - lanes.weights, 0)
+    sums = cross(jnp.column_stack([data.offset, data.X]), deaths)
+    own = sums[:, 0] + jnp.sum(sums[:, 1:] * coef, axis=1)
+    return own - _fastest(lambda passes: passes.log_denominators_lost(coef, lanes, data), lanes, data)
 
-    Args: expected: from the rows' w exp(eta) to their expected events. row_ties: the rule for the original rows.
-    """
-    weights, start = counts * data.weights[:, None], full.coef[None, :] + _cross(dfbeta, counts - 1)
+
+def refit_block(lanes: Lanes, start: Array, data: CoxData, full: Solution) -> tuple[Array, Array]:
+    """The coefficients and status under any weights. ITERATION_LIMIT marks those that are left for Newton's method."""
     # Breslow's information is near enough to steer by, and shows whether a column is lost.
-    terms = likelihood_terms(data.risk, weights, UNTIED if row_ties == UNTIED else "breslow")
-    mass = weights * _relative_risks(start, data)
-    at_risk = tail_sums(mass, data.risk)
-    hazard = per_denominator(terms.weight, at_risk, terms)
-    exposure, scale = head_sums(hazard, data.risk), safe_divide(hazard, at_risk)
-
-    def column(x: Array) -> Array:
-        moved = head_sums(scale * tail_sums(mass * x[:, None], data.risk), data.risk)
-        return _cross(data.X, mass * (exposure * x[:, None] - moved))
-
-    information = lax.map(column, data.X.T).transpose(1, 0, 2)
+    expected, information = _fastest(
+        lambda passes: passes.curvature(start, lanes, data), lanes, data, by_row.MAX_INFORMATION_COLUMNS
+    )
     floor = jnp.where(
         full.aliased, jnp.inf, 1e-3 * safe_divide(jnp.ones_like(full.coef), jnp.diagonal(full.covariance))
     )
-    inverse, lost = jax.vmap(invert_information, (0, None))(information + jnp.diag(data.ridge)[None], floor)
-    step = jnp.sum(inverse * _score(data, weights, lambda _: mass * exposure)(start)[:, None, :], axis=2)
-    coef, done = _iterate(_score(data, weights, expected), start + step, inverse, full)
+    ridge = jnp.diag(jnp.broadcast_to(data.ridge, full.coef.shape))
+    inverse, lost = jax.vmap(invert_information, (0, None))(information + ridge[None], floor)
+    step = jnp.sum(inverse * (_observed(start, lanes, data) - expected)[:, None, :], axis=2)
+    coef, done = _solve(lanes, start + step, inverse, data, full)
     return coef, _status(done & jnp.all(lost == full.aliased[None, :], axis=1))
-
-
-def expected_under(terms: Terms, data: CoxData) -> Callable[[Array], Array]:
-    """A function from the rows' w exp(eta) to their expected events."""
-
-    def expected(mass: Array) -> Array:
-        return mass * row_sums(
-            per_denominator(terms.weight, term_sums(mass, data.risk, terms), terms), data.risk, terms
-        )
-
-    return expected
 
 
 def _status(done: Array) -> Array:
     return jnp.where(done, 0, Status.ITERATION_LIMIT.value).astype(jnp.int32)
 
 
-def _cross(X: Array, values: Array) -> Array:
-    # XLA's fast CPU product takes only untransposed operands, so the transposes must not be folded into it.
-    return lax.optimization_barrier(jnp.matmul(lax.optimization_barrier(X.T), values, precision="highest")).T
+def _penalty(coef: Array, data: CoxData) -> Array:
+    return jnp.reshape(data.ridge, (1, -1)) * coef
 
 
-def _predictors(coef: Array, data: CoxData) -> Array:
-    return jnp.matmul(data.X, coef.T, precision="highest") + data.offset[:, None]
+def _observed(coef: Array, lanes: Lanes, data: CoxData) -> Array:
+    """The score but for its expected part."""
+    return cross(jnp.where(data.risk.event[:, None], data.X, 0), lanes.weights) - _penalty(coef, data)
 
 
-def _relative_risks(coef: Array, data: CoxData) -> Array:
-    return quick_exp(_predictors(coef, data))
+def _solve(lanes: Lanes, start: Array, inverse: Array, data: CoxData, full: Solution) -> tuple[Array, Array]:
+    observed = _observed(jnp.zeros_like(start), lanes, data)
 
+    def work(passes: Any) -> tuple[Array, Array]:
+        expected = passes.expectation(lanes, data)
+        return _iterate(lambda coef: observed - expected(coef) - _penalty(coef, data), start, inverse, full)
 
-def _score(data: CoxData, weights: Array, expected: Callable) -> Callable[[Array], Array]:
-    observed = _cross(data.X, jnp.where(data.risk.event[:, None], weights, 0))
-
-    def score(coef: Array) -> Array:
-        return observed - _cross(data.X, expected(weights * _relative_risks(coef, data))) - data.ridge[None, :] * coef
-
-    return score
+    return _fastest(work, lanes, data)
 
 
 class _Search(NamedTuple):
@@ -164,22 +167,3 @@ def _secant_update(inverse: Array, step: Array, change: Array) -> Array:
     image = jnp.sum(inverse * change[:, None, :], axis=2)
     side = (step + scaled * jnp.sum(change * image, axis=1, keepdims=True)) / 2 - image
     return inverse + scaled[:, :, None] * side[:, None, :] + side[:, :, None] * scaled[:, None, :]
-
-
-def _without(folds: Array, labels: Array, data: CoxData, ties: str) -> tuple[Array, Terms]:
-    weights = jnp.where(labels[:, None] == folds[None, :], 0, data.weights[:, None])
-    return weights, likelihood_terms(data.risk, weights, ties)
-
-
-def _contributions(eta: Array, data: CoxData, weights: Array, terms: Terms, ties: str) -> Array:
-    """l - l_(-i), subtracted term by term so that nothing large cancels."""
-    risk, weight = data.risk, data.terms.weight[:, None]
-    mass = data.weights[:, None] * quick_exp(eta)
-    whole = jnp.where(weight != 0, term_sums(mass, risk, data.terms), 1)
-    part = jnp.where(terms.weight != 0, term_sums(jnp.where(weights != 0, mass, 0), risk, terms), 1)
-    own = jnp.where(risk.event[:, None], (data.weights[:, None] - weights) * eta, 0)
-    if ties == UNTIED:  # a term is kept whole or not at all, which saves a logarithm
-        logs = weight * jnp.log(part / whole)
-    else:
-        logs = terms.weight * jnp.log(part / whole) + (terms.weight - weight) * jnp.log(whole)
-    return _cross(jnp.ones_like(weight), own + logs)[:, 0]

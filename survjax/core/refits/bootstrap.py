@@ -1,22 +1,23 @@
 """Bootstrap replicates as weights on fixed risk sets, so that nothing is sorted again."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from survjax.core.cox.fit import CoxData
-from survjax.core.numerics.arrays import elementwise, safe_divide, take
-from survjax.core.numerics.newton import Solution
-from survjax.core.refits.blocks import expected_under, reweighted_block
-from survjax.core.risk.sets import RiskSets, head_sums, tail_sums
-from survjax.core.risk.terms import UNTIED, Terms, likelihood_terms, repeated_terms
+from survjax.core.numerics.arrays import take
+from survjax.core.numerics.newton import Solution, Status
+from survjax.core.refits.blocks import contributions, near, refit_block
+from survjax.core.refits.by_array import cross
+from survjax.core.refits.lanes import Lanes
+from survjax.core.refits.leave_out import LeftOut
+from survjax.core.risk.sets import RiskSets
+from survjax.core.risk.terms import Terms, likelihood_terms, repeated_terms
 from survjax.runtime.draws import quick_key
 
 METHODS = ("resample", "multiplier")
-_DIRECT_TERMS = 8
 
 
 class Scheme(NamedTuple):
@@ -58,63 +59,23 @@ def resampled_block(
 ) -> tuple[Array, Array]:
     """A block of replicates' coefficients and status. `row_ties` is `ties`, or UNTIED if the original rows are."""
     counts = take(unit_weights(numbers, scheme), take(scheme.units, data.risk.order))
-    if ties == "efron" and scheme.method == "resample":
-        expected = (_expected_of_copies if row_ties == UNTIED else _expected_of_tied_copies)(counts, data)
-    else:
-        expected = expected_under(likelihood_terms(data.risk, counts * data.weights[:, None], row_ties), data)
-    return reweighted_block(counts, expected, dfbeta, data, full, row_ties)
+    copies = counts if ties == "efron" and scheme.method == "resample" else None
+    start = full.coef[None, :] + cross(dfbeta, counts - 1)
+    return refit_block(Lanes(counts * data.weights[:, None], copies, row_ties), start, data, full)
 
 
-def _expected_of_copies(counts: Array, data: CoxData) -> Callable[[Array], Array]:
-    """Expected events under Efron's rule when a death is tied only with its own copies."""
-    weight, copies = data.weights[:, None], jnp.where((data.risk.event & (data.weights != 0))[:, None], counts, 0)
-    share = 1 / jnp.maximum(copies, 1)
+def any_block(numbers: Array, is_fold: Array, scheme: Scheme, data: CoxData, full: Solution, ties: str) -> LeftOut:
+    """A block of resamples, or with `is_fold` of fits that each leave a unit out. One program then serves both.
 
-    def expected(mass: Array) -> Array:
-        at_risk = tail_sums(mass, data.risk)
-        hazard = weight * _reciprocal_sum(at_risk, mass * share, copies)
-        # The second part is what the copies are spared of their own terms.
-        return mass * head_sums(hazard, data.risk) - (hazard * at_risk - weight * copies)
-
-    return expected
-
-
-def _expected_of_tied_copies(counts: Array, data: CoxData) -> Callable[[Array], Array]:
-    """The same when the original rows have ties, with each time's terms summed in closed form."""
-    risk, dies = data.risk, (data.risk.event & (data.weights != 0))[:, None]
-
-    def by_time(values: Array) -> Array:
-        return likelihood_terms(risk, values, "breslow").weight
-
-    copies = by_time(counts * dies)
-    mean_weight = safe_divide(by_time(counts * data.weights[:, None]), copies)
-
-    def expected(mass: Array) -> Array:
-        at_risk, dying = jnp.where(copies > 0, tail_sums(mass, risk), 1), by_time(mass)
-        sums = elementwise(_harmonic, dying / (jnp.maximum(copies, 1) * at_risk), copies)
-        spared = take(safe_divide(mean_weight * (sums - copies), dying), risk.first)
-        return mass * (head_sums(mean_weight * sums / at_risk, risk) - jnp.where(dies, spared, 0))
-
-    return expected
-
-
-def _reciprocal_sum(first: Array, step: Array, count: Array) -> Array:
-    """The sum of 1 / (first - k step) over k < count, with one division. NaN past _DIRECT_TERMS terms."""
-    numerator, denominator = jnp.where(count > _DIRECT_TERMS, jnp.nan, 0 * count), jnp.ones_like(first)
-    for k in range(_DIRECT_TERMS):
-        factor = jnp.where(k < count, first - k * step, 1)
-        numerator, denominator = numerator * factor + jnp.where(k < count, denominator, 0), denominator * factor
-    return numerator / denominator
-
-
-def _harmonic(x: Array, count: Array) -> Array:
-    """The sum of 1 / (1 - k x) over k < count, where count x <= 1."""
-    rest = jnp.maximum(count - _DIRECT_TERMS, 0)
-    direct = _reciprocal_sum(1 - rest * x, x, count - rest)
-    # The earlier terms are far from the pole, where the Euler-Maclaurin formula is good to 1e-11.
-    x = jnp.where(rest > 0, x, 1e-3)
-    ends = 1 / (1 + x / 2), 1 / (1 - (rest - 0.5) * x)
-    low, high = (
-        u**2 * x * jnp.polyval(jnp.array([127 / 30720, -31 / 8064, 7 / 960, -1 / 24]), (u * x) ** 2) for u in ends
+    Resamples have no contribution.
+    """
+    data, units = near(full.coef, data), take(scheme.units, data.risk.order)
+    counts = lax.cond(
+        is_fold,
+        lambda: (units[:, None] != numbers.astype(units.dtype)[None, :]).astype(data.X.dtype),
+        lambda: take(unit_weights(numbers, scheme), units),
     )
-    return direct + jnp.log1p(rest * x * ends[1]) / x + high - low
+    lanes = Lanes(counts * data.weights[:, None], counts if ties == "efron" else None, ties)
+    coef, status = refit_block(lanes, jnp.tile(full.coef, (len(numbers), 1)), data, full)
+    contribution = lax.cond(is_fold, lambda: contributions(coef, lanes, data), lambda: jnp.zeros_like(coef[:, 0]))
+    return LeftOut(coef, contribution, jnp.where(jnp.isfinite(contribution), status, Status.ITERATION_LIMIT.value))

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from survjax.core.refits.blocks import block_width
 from survjax.runtime.batch import Job, batch_map
 from survjax.runtime.notice import quietly
 from survjax.runtime.settings import own_settings
@@ -34,10 +33,9 @@ def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None) 
         return Job(fn, members, shared, keep=True).run(members, progress)
 
 
-def in_blocks(fn: Callable, rows: int, members: Any, *shared: Any, progress: Any = None) -> Any:
-    """`local_batch` for a function that takes a block of members at once, and works on so many `rows`."""
+def in_blocks(fn: Callable, width: int, members: Any, *shared: Any, progress: Any = None) -> Any:
+    """`local_batch` for a function that takes a block of `width` members at once."""
     count = len(jax.tree.leaves(members)[0])
-    width = block_width(rows, count)
     places = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
     advance = progress and (lambda blocks: progress(blocks * width))
     found = local_batch(fn, jax.tree.map(lambda leaf: leaf[places], members), *shared, progress=advance)

@@ -17,7 +17,7 @@ from survjax.models.common.curves import Steps, steps_of, with_origin
 from survjax.models.common.estimates import checked_estimates
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import Sample, pad, padded_sample, sum_by
+from survjax.models.common.sample import Sample, first_columns, general_sample, pad, padded_sample, sum_by
 from survjax.models.competing.joint import Joint, Options, joined, of_cause
 from survjax.runtime.programs import run
 
@@ -45,8 +45,9 @@ class FineGrayModel(Regression):
     @cached_property
     def _parts(self) -> tuple[Steps, HazardParts, np.ndarray]:
         steps, positions = steps_of(self._sample.risk, int(np.count_nonzero(self._sample.weights)))
-        sums, centre = run(_baseline, self._estimates.coef, self._sample, self._competing)
-        sums = with_origin(sums[positions])
+        sample, p = general_sample(self._sample, strata=False), len(self._estimates.coef)
+        sums, centre = run(_baseline, pad(self._estimates.coef, len(sample.XT)), sample, self._competing)
+        sums, centre = with_origin(sums[positions, : 2 + p]), centre[:p]
         return steps, HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:]), centre
 
     def _incidence(self, rows: NewRows, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,8 +73,9 @@ def fine_gray(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     for number, cause in enumerate(causes, start=1):
         sample = padded_sample(of_cause(frame, number))
         competing = pad((frame.status > 0) & (frame.status != number), len(sample.weights))
-        found = run(_fit, sample, competing, ridge, np.int32(options.max_iter))
-        influence = found.influence[: len(frame)]
+        general = general_sample(sample, strata=False)
+        found = run(_fit, general, competing, pad(ridge, len(general.XT), 1), np.int32(options.max_iter))
+        influence, found = found.influence[: len(frame), : len(ridge)], first_columns(found, len(ridge))
         if not options.robust and frame.weights is not None:
             influence = influence / np.sqrt(frame.weights)[:, None]  # the weights count identical subjects
         influences.append(sum_by(frame.cluster, influence))

@@ -14,7 +14,7 @@ from survjax.frames.coding import NewRows
 from survjax.models.common.batches import local_batch
 from survjax.models.common.curves import Steps
 from survjax.models.common.sample import pad
-from survjax.runtime.padding import padded_size
+from survjax.runtime.padding import is_small, padded_size, padded_width
 
 
 class Hazards(NamedTuple):
@@ -55,6 +55,19 @@ def _one_path(member: tuple, table: Hazards, starts: Array, after: Array, window
     return jnp.where((places >= 0)[None, :, None], values, jnp.zeros_like(values).at[0, :, 0].set(1))
 
 
+def _widened(table: Hazards) -> Hazards:
+    """A small table with columns and parameters of zeros added, so that models with other terms share a program."""
+    steps, causes, parameters = table.slopes.shape
+    columns = table.coef.shape[1]
+    width = padded_width(steps, columns)
+    total = max(padded_width(steps, parameters), causes * width) if is_small(steps, columns) else parameters
+    placement = np.pad(table.placement, ((0, 0), (0, width - columns), (0, total - parameters)))
+    wider = pad(table.slopes, total), pad(table.centre, width), pad(table.coef, width)
+    return Hazards(
+        table.time, table.hazard, table.noise, *wider, placement, np.pad(table.root, (0, total - parameters))
+    )
+
+
 def predict_states(
     table: Hazards, steps: Steps, rows: NewRows, starts: np.ndarray, times: np.ndarray, after: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -65,9 +78,10 @@ def predict_states(
         raise ValueError("A covariate path must stay within one stratum.")
     low, high = steps.bounds(strata)
     places = pad(steps.locate(times[None, :], strata[:, None]), 8 << ((len(times) - 1) // 8).bit_length(), -1)
-    members = rows.X.reshape(count, width, rows.X.shape[1]), rows.offset.reshape(count, width), low, high, places
     size, window = padded_size(len(table.time)), padded_size(int((high - low).max(initial=1)))
-    table = table.map_steps(lambda values: pad(values.T, size).T)
+    table = _widened(table.map_steps(lambda values: pad(values.T, size).T))
+    X = pad(rows.X, table.coef.shape[1])
+    members = X.reshape(count, width, X.shape[1]), rows.offset.reshape(count, width), low, high, places
     found = local_batch(_one_path, members, table, starts, np.float64(after), window)[:, :, : len(times)]
     found[~rows.complete.reshape(count, width).all(axis=1)] = np.nan
     return found[:, 0], found[:, 1]

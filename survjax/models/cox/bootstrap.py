@@ -1,6 +1,7 @@
 """The bootstrap of a Cox fit, as one batch."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from survjax.core.cox.fit import CoxData, solve_cox
 from survjax.core.curves.baseline import sorted_baseline
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Solution, Status
-from survjax.core.refits.blocks import row_effects
+from survjax.core.refits.blocks import block_width, row_effects
 from survjax.core.refits.bootstrap import METHODS, Scheme, resampled_block, reweighted, unit_weights
 from survjax.core.refits.leave_out import refit_status
 from survjax.core.risk.sets import sort_rows, unsort_rows
@@ -25,7 +26,8 @@ from survjax.models.common.options import read_count, read_seed
 from survjax.models.common.sample import Sample, pad, padded_sample
 from survjax.models.cox.failures import coefficient_table, failure_reasons, require_finite
 from survjax.models.cox.folds import subjects
-from survjax.models.cox.state import SMALL_ROWS, CoxState, prepare_near
+from survjax.models.cox.refits import is_small_job, small_refits
+from survjax.models.cox.state import CoxState, prepare_near
 from survjax.models.cox.variation import Followed, cox_explained_variation, followed_risk_sets, followed_to, nodes_for
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -59,23 +61,26 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     check_option("method", method, METHODS)
     replicates, frame = read_count(replicates, "replicates", 10**7), state.frame
     require_finite(state, "bootstrap")
-    sample, (units, labels) = padded_sample(frame, snug=len(frame) > SMALL_ROWS), subjects(frame)
+    is_small = is_small_job(state, replicates)
+    sample, (units, labels) = state.sample if is_small else padded_sample(frame, snug=True), subjects(frame)
     # By Bernstein's inequality a resample has more deaths than this once in 1e15 draws; it would count as failed.
     deaths = np.bincount(units, frame.status)
     room = deaths.sum() + np.sqrt(70 * len(deaths) * deaths.var()) + 24 * deaths.max()
-    slots = padded_size(int(min(room, len(deaths) * deaths.max())), snug=len(frame) > SMALL_ROWS)
-    units = pad(units.astype(np.int32), len(sample.weights))
-    scheme = Scheme(read_seed(seed), units, np.int32(len(labels)), method, slots)  # type: ignore[arg-type]
+    slots = padded_size(int(min(room, len(deaths) * deaths.max())), snug=not is_small)
+    padded = pad(units.astype(np.int32), len(sample.weights))
+    scheme = Scheme(read_seed(seed), padded, np.int32(len(labels)), method, slots)  # type: ignore[arg-type]
     ties = state.ties if method == "resample" else state.row_ties
-    full, data = state.solution, run(prepare_near, sample, "breslow", state.ridge, state.coef)
+    full, data = state.solution, cache(lambda: run(prepare_near, sample, "breslow", state.ridge, state.coef))
     coef, status = np.zeros((replicates, len(state.coef))), np.full(replicates, Status.ITERATION_LIMIT.value)
     with progress_bar(replicates, 10 * replicates * len(frame), progress, "fits") as advance:
-        if len(frame) > SMALL_ROWS and state.coef.size:
-            shared = scheme, run(row_effects, data, full)[0], data, full, ties, state.row_ties
-            numbers = np.arange(replicates, dtype=np.uint32)
-            coef, status = in_blocks(resampled_block, len(units), numbers, *shared, progress=advance)
+        if is_small and method == "resample" and state.coef.size:
+            coef, _, status = small_refits(state, units, replicates, scheme.seed, advance)
+        elif state.coef.size:
+            shared = scheme, run(row_effects, data(), full)[0], data(), full, ties, state.row_ties
+            numbers, width = np.arange(replicates, dtype=np.uint32), block_width(len(padded), replicates)
+            coef, status = in_blocks(resampled_block, width, numbers, *shared, progress=advance)
         if (left := np.flatnonzero(status).astype(np.uint32)).size:
-            coef[left], status[left] = local_batch(_refit, left, scheme, data, full, ties, progress=advance)
+            coef[left], status[left] = local_batch(_refit, left, scheme, data(), full, ties, progress=advance)
     result = Bootstrap(method, seed, state, sample, scheme, coef, status)
     if result.n_failed:
         warn(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from survjax.core.cox.prediction import HazardParts, hazard_parts, predicted_hazard
+from survjax.core.cox.prediction import HazardParts, predicted_hazard, product_limit_parts
 from survjax.core.curves.baseline import BASELINES
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import NewRows
@@ -23,15 +23,15 @@ from survjax.models.common.curves import (
     with_origin,
     without_bands,
 )
-from survjax.models.common.sample import Sample, case_weights
+from survjax.models.common.sample import Sample, case_weights, general_sample, pad
 from survjax.models.cox.state import CoxState, prepare
 from survjax.runtime.programs import run
 
 _CHUNK_CELLS = 2**21
 
 
-def _parts(coef: Array, sample: Sample, baseline: str, reference_eta: Array) -> HazardParts:
-    return hazard_parts(coef, prepare(sample, "efron" if baseline == "efron" else "breslow"), baseline, reference_eta)
+def _product_limit(coef: Array, sample: Sample, reference_eta: Array) -> HazardParts:
+    return product_limit_parts(coef, prepare(sample, "breslow"), reference_eta)
 
 
 @dataclass(frozen=True)
@@ -119,8 +119,12 @@ def cox_curves(state: CoxState, covariance: np.ndarray, baseline: str | None, sc
     """Estimate the baseline, with the coefficients times `scale`. None follows the fit's rule for ties."""
     baseline = baseline or state.ties
     check_option("baseline", baseline, BASELINES)
-    reference = _reference_eta(state, scale) if baseline == "kalbfleisch-prentice" else 0.0
-    parts = run(_parts, scale * state.coef, state.sample, baseline, np.float64(reference))
+    if baseline == "kalbfleisch-prentice":
+        sample, reference = general_sample(state.sample), np.float64(_reference_eta(state, scale))
+        parts = run(_product_limit, pad(scale * state.coef, len(sample.XT)), sample, reference)
+    else:
+        parts = state.detail("hazard", scale * state.coef, baseline)
+    parts = parts._replace(mean=parts.mean[:, : len(state.coef)])
     steps, positions = steps_of(state.sample.risk, len(state.frame))
     parts = HazardParts(*(with_origin(part[positions]) for part in parts))
     return CoxCurves(state, steps, parts, scale**2 * covariance, scale)

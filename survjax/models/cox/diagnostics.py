@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from survjax import core
-from survjax.core.cox.residuals import time_interaction_score
 from survjax.core.numerics.arrays import check_option
 from survjax.messages import show
 from survjax.models.common.chi_square import quadratic_test
 from survjax.models.common.curves import steps_of
-from survjax.models.common.sample import Sample, case_weights, pad, padded_risk_sets, sum_by
-from survjax.models.cox.state import CoxState, prepare
+from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets, sum_by
+from survjax.models.cox.state import CoxState
+from survjax.models.nonparametric.kaplan_meier import pooled_survival
 from survjax.runtime.programs import run
 
 RESIDUALS = ("martingale", "deviance", "score", "schoenfeld", "scaled_schoenfeld", "dfbeta", "dfbetas")
@@ -48,16 +47,12 @@ def transformed_time(state: CoxState, transform: Any) -> np.ndarray:
         if risk.stratum is not None:
             risk = padded_risk_sets(len(risk.order), frame.time, frame.status, frame.start)
         steps, positions = steps_of(risk, len(frame))
-        survival = run(core.kaplan_meier, risk, pad(np.ones(len(frame)), len(risk.order))).survival[positions]
+        survival = pooled_survival(risk, pad(np.ones(len(frame)), len(risk.order)))[0][positions]
         return 1 - np.append(1, survival)[np.searchsorted(steps.time, frame.time)]
     if transform == "rank":
         return pd.Series(frame.time).rank().to_numpy()
     with np.errstate(divide="ignore"):
         return np.log(frame.time) if transform == "log" else frame.time
-
-
-def _interaction(coef: Array, sample: Sample, ties: str, ridge: Array, g: Array) -> tuple[Array, Array]:
-    return time_interaction_score(coef, prepare(sample, ties, ridge), g)
 
 
 def proportional_hazards_test(state: CoxState, transform: Any) -> pd.DataFrame:
@@ -68,11 +63,14 @@ def proportional_hazards_test(state: CoxState, transform: Any) -> pd.DataFrame:
     g = transformed_time(state, transform)
     if g.shape != frame.time.shape or not np.isfinite(g[frame.status]).all():
         raise ValueError("The transform must give a finite value at every event time. With an event at 0, use 'km'.")
-    g = pad(g - g[frame.status].mean(), len(state.sample.weights))
-    score, information = run(_interaction, state.coef, state.sample, state.ties, state.ridge, g)
-    p = len(score)
+    score, information = state.detail("interaction", state.coef, state.ties, g - g[frame.status].mean())
+    main = np.arange(len(state.coef))
+    added, mixed = (
+        information[np.ix_(len(score) + main, len(score) + main)],
+        information[np.ix_(len(score) + main, main)],
+    )
     # The score's variance, given that the main effects were estimated.
-    variance = information[p:, p:] - information[p:, :p] @ state.solution.covariance @ information[:p, p:]
+    variance = added - mixed @ state.solution.covariance @ mixed.T
     groups = [(term, np.intersect1d(columns, estimable)) for term, columns in frame.coding.design.term_columns.items()]
     groups = [(term, columns) for term, columns in groups if columns.size] + [("GLOBAL", estimable)]
     tests = [quadratic_test(score[columns], variance[np.ix_(columns, columns)]) for _, columns in groups]
@@ -96,6 +94,6 @@ def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, ax: Any) 
 def concordance(state: CoxState) -> tuple[float, float]:
     """Harrell's C and its standard error."""
     sample = state.sample
-    found = run(core.concordance, pad(state.eta, len(sample.weights)), sample.risk, sample.weights)
+    found = run(core.concordance, pad(state.eta, len(sample.weights)), general_risk_sets(sample.risk), sample.weights)
     influence = sum_by(state.frame.cluster, found.influence[: len(state.frame), None])
     return float(found.estimate), float(np.linalg.norm(influence))

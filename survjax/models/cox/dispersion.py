@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from survjax import core
 from survjax.core.accuracy.dispersion import dispersion
 from survjax.models.common.curves import steps_of
 from survjax.models.common.sample import case_weights, pad, padded_risk_sets
 from survjax.models.cox.curves import cox_curves
 from survjax.models.cox.state import CoxState
 from survjax.models.cox.variation import followed_to, read_tau, shrinkage_factor
+from survjax.models.nonparametric.kaplan_meier import pooled_survival
 from survjax.runtime.programs import run
 
 _MAX_CELLS = 10**10
@@ -31,8 +31,8 @@ def dispersion_measures(state: CoxState, tau: Any, shrinkage: float, baseline: s
     steps, positions = steps_of(pooled, len(frame))
     if len(frame) * len(positions) > _MAX_CELLS:
         raise ValueError(f"Rows times death times is past the limit of {_MAX_CELLS:.0e}. Round the times.")
-    km = run(core.kaplan_meier, pooled, state.sample.weights)
-    marginal, curves = km.survival[positions], cox_curves(state, state.solution.covariance, baseline, scale)
+    survival, deaths = pooled_survival(pooled, state.sample.weights)
+    marginal, curves = survival[positions], cox_curves(state, state.solution.covariance, baseline, scale)
     relative = np.exp(state.linear_predictor(frame.X, frame.offset, scale))
     chunk, totals = min(max(2**20 // len(positions), 1), len(frame)), np.zeros((2, 3))
     common = curves.steps.locate(steps.time)
@@ -40,7 +40,7 @@ def dispersion_measures(state: CoxState, tau: Any, shrinkage: float, baseline: s
         rows = np.arange(low, low + chunk) % len(frame)
         jumps = common if frame.strata is None else curves.steps.locate(steps.time, frame.strata[rows, None])
         survival = np.exp(-relative[rows, None] * curves.parts.hazard[jumps])
-        shared = frame.time[rows], frame.status[rows], steps.time, marginal, km.n_events[positions], np.float64(end)
+        shared = frame.time[rows], frame.status[rows], steps.time, marginal, deaths[positions], np.float64(end)
         for total, values in zip(totals, (survival, np.tile(marginal, (chunk, 1)))):
             total += pad(weights[low : low + chunk], chunk) @ run(_dispersions, values, *shared)
     divergence, (korn_simon, schemper) = totals[0, 0], 1 - totals[0, 1:] / totals[1, 1:]

@@ -1,5 +1,6 @@
 """Which rows are left out together, and which route computes their fits."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ from survjax.frames.frame import ModelFrame
 from survjax.messages import warn
 from survjax.models.common.batches import in_blocks, local_batch, progress_bar
 from survjax.models.common.sample import pad, padded_sample, sum_by
-from survjax.models.cox.state import SMALL_ROWS, CoxState, prepare_near
+from survjax.models.cox.refits import is_small_job, small_refits
+from survjax.models.cox.state import CoxState, prepare_near
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -72,16 +74,21 @@ class FoldFits:
 
     def __init__(self, state: CoxState, folds: Folds):
         self.state, self.n, self.count, self.ties = state, len(state.frame), len(folds.labels), state.row_ties
-        self.sample = padded_sample(state.frame, snug=True) if self.n > SMALL_ROWS else state.sample
+        self.codes, self.is_small = folds.codes, is_small_job(state, self.count)
+        self.sample = state.sample if self.is_small else padded_sample(state.frame, snug=True)
         self.labels = pad(folds.codes.astype(np.int32), len(self.sample.weights), -1)[self.sample.risk.order]
         self.by_series = self.count == self.n > _SERIES_FROM_ROWS and state.frame.start is None
+
+    @cached_property
+    def data(self) -> CoxData:
+        """The core's arrays, near the fit."""
+        return run(prepare_near, self.sample, self.ties, self.state.ridge, self.state.coef)
 
     def estimates(self, method: str, progress: bool | None) -> tuple[LeftOut, float]:
         """Every fold's fit, and a bound on the error of their summed contributions."""
         full = self.state.solution
-        data = run(prepare_near, self.sample, self.ties, self.state.ridge, full.coef)
         if self.by_series and method in ("one-step", "fixed-information"):
-            return self._by_series(data, full, method)
+            return self._by_series(self.data, full, method)
         if self.count * self.n > MAX_WORK:
             raise ValueError(
                 f"{self.count:,} folds of {self.n:,} rows are past the limit of {MAX_WORK:.0e} for their product. "
@@ -90,9 +97,11 @@ class FoldFits:
         pending = np.full(self.count, Status.ITERATION_LIMIT.value)
         found = LeftOut._make([np.zeros((self.count, len(full.coef))), np.zeros(self.count), pending])
         with progress_bar(self.count, self.count * self.n, progress, "folds") as advance:
-            if method == "exact" and self.n > SMALL_ROWS:
-                self._in_blocks(found, data, advance)
-            self._one_by_one(found, np.flatnonzero(found.status), data, method, advance)
+            if method == "exact" and self.is_small:
+                found = small_refits(self.state, self.codes, self.count, None, advance)
+            elif method == "exact":
+                self._in_blocks(found, self.data, advance)
+            self._one_by_one(found, np.flatnonzero(found.status), method, advance)
         return found, 0.0
 
     def null_contributions(self) -> np.ndarray:
@@ -104,7 +113,9 @@ class FoldFits:
                 np.argsort(self.labels[: self.n])
             ]
         folds = np.arange(self.count, dtype=np.int32)
-        return in_blocks(blocks.null_block, len(self.labels), folds, self.labels, data, self.ties)
+        return in_blocks(
+            blocks.null_block, blocks.block_width(len(self.labels), self.count), folds, self.labels, data, self.ties
+        )
 
     def _in_blocks(self, found: LeftOut, data: CoxData, advance: Any) -> None:
         full = self.state.solution
@@ -113,13 +124,12 @@ class FoldFits:
         small = np.argsort(effects[:, -1])[: np.count_nonzero(effects[:, -1] < 0.99)].astype(np.int32)
         if small.size:
             members, shared = (small, full.coef - effects[small, :-1]), (self.labels, data, full, self.ties)
-            _store(
-                found, small, in_blocks(blocks.leave_out_block, len(self.labels), members, *shared, progress=advance)
-            )
+            width = blocks.block_width(len(self.labels), len(small))
+            _store(found, small, in_blocks(blocks.leave_out_block, width, members, *shared, progress=advance))
 
-    def _one_by_one(self, found: LeftOut, folds: np.ndarray, data: CoxData, method: str, advance: Any = None) -> None:
+    def _one_by_one(self, found: LeftOut, folds: np.ndarray, method: str, advance: Any = None) -> None:
         if folds.size:
-            shared = self.labels, data, self.state.solution, self.ties, method
+            shared = self.labels, self.data, self.state.solution, self.ties, method
             _store(found, folds, local_batch(leave_out, folds.astype(np.int32), *shared, progress=advance))
 
     def _splits(self, coef: Any, data: CoxData) -> list[one_step.Split]:
@@ -144,7 +154,7 @@ class FoldFits:
         # A few influential rows would spoil the bound, and are cheap to do without the expansion.
         worst = np.argsort(-np.nan_to_num(bound, nan=np.inf))[:_DIRECT_ROWS]
         worst = worst[~(bound[worst] < 1e-3)]
-        self._one_by_one(found, worst, data, method)
+        self._one_by_one(found, worst, method)
         bound[worst] = 0
         return found, float(bound.sum())
 

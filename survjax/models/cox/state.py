@@ -2,24 +2,25 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from survjax.core.cox.fit import CoxData, cox_data, linear_predictor, solve_cox
-from survjax.core.cox.residuals import Residuals, cox_residuals
+from survjax.core.cox.fit import CoxData, cox_data, moments, solve_cox
+from survjax.core.cox.prediction import hazard_parts
+from survjax.core.cox.residuals import Residuals, sorted_residuals, time_interaction_score
 from survjax.core.numerics.newton import MAX_ITER, Solution
-from survjax.core.risk.terms import UNTIED, relative_risks
+from survjax.core.refits.blocks import near
+from survjax.core.risk.sets import unsort_rows
+from survjax.core.risk.terms import UNTIED
 from survjax.frames.frame import ModelFrame
 from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import Sample, case_weights, pad, padded_sample, sum_by
-from survjax.runtime.padding import padded_width
+from survjax.models.common.sample import Sample, case_weights, first_columns, general_sample, pad, padded_sample, sum_by
+from survjax.runtime.padding import is_small
 from survjax.runtime.programs import run
-
-SMALL_ROWS = 384  # up to here refits use Newton's method alone, which spares them a program
 
 
 def prepare(sample: Sample, ties: str, ridge: Any = 0.0) -> CoxData:
@@ -29,9 +30,7 @@ def prepare(sample: Sample, ties: str, ridge: Any = 0.0) -> CoxData:
 
 def prepare_near(sample: Sample, ties: str, ridge: Array, coef: Array) -> CoxData:
     """The same, with an offset that keeps exp(eta) in range near `coef`."""
-    data = prepare(sample, ties, ridge)
-    shift, present = relative_risks(linear_predictor(coef, data), data.risk, data.weights)[1], data.weights != 0
-    return data._replace(X=data.X * present[:, None], offset=(data.offset - shift) * present)
+    return near(coef, prepare(sample, ties, ridge))
 
 
 def _solve(sample: Sample, ties: str, ridge: Array, max_iter: Array) -> tuple[Solution, Array]:
@@ -43,8 +42,23 @@ def _row_ties(sample: Sample, ties: str) -> str:
     return ties if (sample.risk.event & (sample.risk.first != sample.risk.last)).any() else UNTIED
 
 
-def _residuals(coef: Array, sample: Sample, ties: str) -> Residuals:
-    return cox_residuals(coef, sample.XT.T, sample.risk, sample.weights, ties, offset=sample.offset)
+class Details(NamedTuple):
+    """What follows from a fit in one pass over its rows."""
+
+    residuals: Any = None  # in the caller's row order
+    interaction: Any = None  # the score and information for adding X g(t)
+    hazard: Any = None  # `HazardParts`
+
+
+def _details(coef: Array, sample: Sample, ties: str, ridge: Array, g: Array, wanted: tuple[str, ...]) -> Details:
+    data = prepare(sample, ties, ridge)
+    at = moments(coef, data)
+    parts = {
+        "residuals": lambda: Residuals(*(unsort_rows(values, data.risk) for values in sorted_residuals(at, data))),
+        "interaction": lambda: time_interaction_score(at, data, g),
+        "hazard": lambda: hazard_parts(at, data),
+    }
+    return Details(**{name: parts[name]() for name in wanted})
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +117,32 @@ class CoxState:
         """The centred linear predictor of the fitted rows."""
         return self.linear_predictor(self.frame.X, self.frame.offset)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether the model takes the programs that all small ones of its size share."""
+        return is_small(len(self.sample.weights), len(self.coef))
+
+    def general(self) -> tuple[Sample, np.ndarray, Solution]:
+        """The sample, the penalties and the solution, with the columns that a small model gains."""
+        sample = general_sample(self.sample)
+        extra = len(sample.XT) - len(self.coef)
+        padded = jax.tree.map(lambda values: np.pad(values, (0, extra)) if values.ndim else values, self.solution)
+        unit = np.diag(np.arange(len(sample.XT)) >= len(self.coef))
+        solution = padded._replace(information=padded.information + unit, covariance=padded.covariance + unit)
+        return sample, pad(self.ridge, len(sample.XT), 1), solution
+
+    def detail(self, name: str, coef: np.ndarray, ties: str, g: np.ndarray | None = None) -> Any:
+        """One of the `Details`, with padded rows and columns. A small model's program works them all out."""
+        sample = general_sample(self.sample)
+        width, size = sample.XT.shape
+        g = np.zeros(size) if g is None else pad(g, size)
+        wanted = Details._fields if self.is_small else (name,)
+        return getattr(run(_details, pad(coef, width), sample, ties, pad(self.ridge, width, 1), g, wanted), name)
+
     def residuals(self, coef: np.ndarray | None = None) -> Any:
         """The `Residuals` of the fitted rows, in NumPy arrays."""
-        padded = run(_residuals, self.coef if coef is None else coef, self.sample, self.ties)
-        return Residuals(*(values[: len(self.frame)] for values in padded))
+        padded, n, p = self.detail("residuals", self.coef if coef is None else coef, self.ties), *self.frame.X.shape
+        return Residuals(padded.martingale[:n], padded.deviance[:n], padded.score[:n, :p], padded.schoenfeld[:n, :p])
 
     def cluster_scores(self, coef: np.ndarray | None = None) -> np.ndarray:
         """Each cluster's share of the score."""
@@ -118,9 +154,7 @@ def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MA
     p = frame.X.shape[1]
     sample, penalty = padded_sample(frame), read_ridge(ridge, frame.names)
     rule = _row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
-    width = padded_width(len(sample.weights), p)
+    general = general_sample(sample)
     # A column of zeros with a penalty keeps its coefficient at zero, and touches no other.
-    widened = sample if width == p else sample._replace(XT=pad(sample.XT.T, width).T)
-    found = run(_solve, widened, rule, pad(penalty, width, 1), np.int32(max_iter))
-    solution, centre = jax.tree.map(lambda values: values[(slice(p),) * values.ndim + (...,)], found)
-    return CoxState(frame, sample, ties, penalty, solution, centre)
+    found = run(_solve, general, rule, pad(penalty, len(general.XT), 1), np.int32(max_iter))
+    return CoxState(frame, sample, ties, penalty, *first_columns(found, p))

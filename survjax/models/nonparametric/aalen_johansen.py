@@ -16,7 +16,7 @@ from survjax.frames.subjects import check_subjects
 from survjax.models.common.curves import Curves, Steps, check_size, steps_of, with_origin
 from survjax.models.common.display import Printable
 from survjax.models.common.incidences import Incidences, labelled_curves
-from survjax.models.common.sample import case_weights, pad, padded_risk_sets
+from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -65,7 +65,8 @@ def aalen_johansen(
     units = pad(np.arange(len(frame)) if frame.cluster is None else frame.cluster, size)
     start = None if frame.start is None else pad(frame.start, size)
     steps, positions = steps_of(risk, len(frame))
-    found = run(_estimate, risk, pad(frame.status, size), len(labels), pad(case_weights(frame), size), units, start)
+    status, weights = pad(frame.status, size), pad(case_weights(frame), size)
+    found = run(_estimate, general_risk_sets(risk), status, len(labels), weights, units, start)
     estimate, se = (with_origin(values[positions]) for values in found)
     estimate[-1, 0] = 1
     return AalenJohansen(labels, frame, steps, estimate, se)

@@ -25,8 +25,8 @@ from survjax.models.common.curves import (
 )
 from survjax.models.common.display import Printable
 from survjax.models.common.options import wants_robust
-from survjax.models.common.sample import case_weights, pad, padded_risk_sets
-from survjax.runtime.padding import padded_size
+from survjax.models.common.sample import case_weights, first_columns, general_risk_sets, pad, padded_risk_sets
+from survjax.runtime.padding import padded_size, padded_width
 from survjax.runtime.programs import run
 
 _MAX_TEST_CELLS = 10**8
@@ -56,10 +56,16 @@ def kaplan_meier(
     clusters = pad(np.arange(len(frame)) if frame.cluster is None else frame.cluster, size) if robust else None
     start = pad(frame.start, size) if robust and frame.start is not None else None
     steps, positions = steps_of(risk, len(frame))
-    found = run(_estimate, risk, pad(case_weights(frame), size), clusters, start)
+    found = run(_estimate, general_risk_sets(risk), pad(case_weights(frame), size), clusters, start)
     columns = {name: with_origin(values[positions]) for name, values in found.items()}
     survival_bands(np.zeros(1), np.zeros(1), level, interval)  # refuse bad options now, not at first use
     return KaplanMeier(frame, steps, columns, robust, level, interval)
+
+
+def pooled_survival(risk: RiskSets, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Kaplan-Meier and the deaths at each position, from the program that `kaplan_meier` uses."""
+    found = run(_estimate, general_risk_sets(risk), weights, None, None)
+    return np.exp(-found["product"]), found["n_events"]
 
 
 def _estimate(risk: RiskSets, weights: Array, cluster: Array | None, start: Array | None) -> dict[str, Array]:
@@ -152,8 +158,9 @@ class KaplanMeier(Printable):
             raise ValueError(f"{len(labels):,} groups are too many for a log-rank test. Is the column continuous?")
         within = strata.part(slice(split, None))[1][frame.strata] if split < len(strata.names) else None
         risk = padded_risk_sets(size, frame.time, frame.status, frame.start, within)
-        indicators = pad(np.eye(len(labels))[:, groups[1][frame.strata]], size).T
-        found = run(core.logrank, indicators, risk, pad(case_weights(frame), size), np.float64(rho))
+        indicators = pad(np.eye(padded_width(size, len(labels)))[:, groups[1][frame.strata]], size).T
+        found = run(core.logrank, indicators, general_risk_sets(risk), pad(case_weights(frame), size), np.float64(rho))
+        found = first_columns(found, len(labels))
         table = pd.DataFrame({"observed": found.observed, "expected": found.expected}, labels)
         return LogRankTest(table, *chi_square_test(found.chi2, int(found.df)))
 

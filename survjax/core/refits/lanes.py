@@ -1,0 +1,56 @@
+"""A block of refits as lanes: arrays are (rows, refits), and every pass over the rows serves them all."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.cox.fit import CoxData
+from survjax.core.numerics.arrays import safe_divide
+from survjax.core.risk.terms import UNTIED, likelihood_terms
+
+DIRECT_TERMS = 8
+
+
+class Lanes(NamedTuple):
+    """How each refit weighs the rows. The data's offset must keep exp(eta) in range at the known fit."""
+
+    weights: Array  # of all a row's copies together
+    copies: Array | None  # if a row can count as several tied deaths, as it does in a resample under Efron's rule
+    ties: str  # the rule for the rows themselves: the model's, or UNTIED
+
+    def under_breslow(self) -> "Lanes":
+        """The same weights under the cheaper rule."""
+        return Lanes(self.weights, None, UNTIED if self.ties == UNTIED else "breslow")
+
+
+class Deaths(NamedTuple):
+    """The deaths of each time, at its first position."""
+
+    weight: Array  # under Efron's rule their mean; otherwise their total
+    count: Array | None  # under Efron's rule
+
+
+def deaths_of(lanes: Lanes, data: CoxData) -> Deaths:
+    """Each lane's deaths."""
+
+    def by_time(values: Array) -> Array:
+        return likelihood_terms(data.risk, values, lanes.under_breslow().ties).weight
+
+    total = by_time(lanes.weights)
+    if lanes.copies is None and lanes.ties != "efron":
+        return Deaths(total, None)
+    count = by_time(jnp.where(lanes.weights != 0, 1 if lanes.copies is None else lanes.copies, 0).astype(total.dtype))
+    return Deaths(safe_divide(total, count), count)
+
+
+def efron_fraction(first: Array, step: Array, count: Array) -> tuple[Array, Array]:
+    """The sum of 1 / (first - k step), over k below both count and DIRECT_TERMS, as a numerator and a denominator.
+
+    The denominator is the product of those factors.
+    """
+    numerator, denominator = jnp.zeros_like(first), jnp.ones_like(first)
+    for k in range(DIRECT_TERMS):
+        factor = jnp.where(k < count, first - k * step, 1)
+        numerator, denominator = numerator * factor + jnp.where(k < count, denominator, 0), denominator * factor
+    return numerator, denominator
