@@ -1,21 +1,29 @@
 """Survival analysis on JAX: R's answers, and thousands of fits at once."""
 
+import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from survjax import core, datasets
-from survjax.frames.intervals import split_intervals, visits_to_intervals
-from survjax.messages import SurvjaxWarning
-from survjax.models.aft.model import AftModel, rank_aft
-from survjax.models.common.curves import Curves
-from survjax.models.competing.model import CompetingRisks, competing_risks
-from survjax.models.cox.comparison import anova, compare_models
-from survjax.models.cox.model import CoxModel, coxph
-from survjax.models.cox.selection import forward_select, select_ridge
-from survjax.models.cox.variation import explained_variation
-from survjax.models.nonparametric.aalen_johansen import AalenJohansen, aalen_johansen
-from survjax.models.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
-from survjax.moved import answer_for_old_modules
+# Importing JAX and pandas makes no garbage to speak of, and looking for some is a tenth of the time.
+_collects = gc.isenabled()
+gc.disable()
+try:
+    from survjax import core, datasets
+    from survjax.frames.intervals import split_intervals, visits_to_intervals
+    from survjax.messages import SurvjaxWarning
+    from survjax.models.aft.model import AftModel, rank_aft
+    from survjax.models.common.curves import Curves
+    from survjax.models.competing.model import CompetingRisks, competing_risks
+    from survjax.models.cox.comparison import anova, compare_models
+    from survjax.models.cox.model import CoxModel, coxph
+    from survjax.models.cox.selection import forward_select, select_ridge
+    from survjax.models.cox.variation import explained_variation
+    from survjax.models.nonparametric.aalen_johansen import AalenJohansen, aalen_johansen
+    from survjax.models.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
+    from survjax.moved import answer_for_old_modules
+finally:
+    if _collects:
+        gc.enable()
 
 answer_for_old_modules()
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from survjax.runtime.boundary import as_array
-from survjax.runtime.compiler import kept, program, tracing_scope
+from survjax.runtime.compiler import kept_number, program, tracing_scope
 from survjax.runtime.identity import program_digest
 from survjax.runtime.internals import find, is_traced
 from survjax.runtime.plan import Plan, make_plan, room_on_accelerator, shares
@@ -196,7 +196,7 @@ def _footprint(jaxpr: Any) -> int:
 @lru_cache(maxsize=64)
 def _member_footprint(identity: _Identity, device: Any) -> int:
     name = f"footprint {identity.name}" if identity.is_kept else None
-    return kept(name, device, lambda: max(_footprint(identity.function.traced[0]), 1), int, int)
+    return kept_number(name, device, lambda: max(_footprint(identity.function.traced[0]), 1))
 
 
 @lru_cache(maxsize=64)
