@@ -14,7 +14,7 @@ from jax import Array, lax
 from survjax.core.cox.fit import CoxData, expected_events, linear_predictor, moments
 from survjax.core.cox.residuals import sorted_residuals
 from survjax.core.numerics.arrays import invert_information, safe_divide
-from survjax.core.numerics.newton import Solution, Status
+from survjax.core.numerics.newton import Solution, Status, secant_update
 from survjax.core.refits import by_array, by_row
 from survjax.core.refits.by_array import cross
 from survjax.core.refits.lanes import Lanes
@@ -144,7 +144,7 @@ def _iterate(score: Callable, start: Array, inverse: Array, full: Solution) -> t
 
     def advance(last: _Search) -> _Search:
         slope = score(last.coef)
-        inverse = _secant_update(last.inverse, last.step, last.score - slope)
+        inverse = secant_update(last.inverse, last.step, last.score - slope)
         step = jnp.sum(inverse * slope[:, None, :], axis=2)
         length = jnp.sqrt(jnp.abs(jnp.sum(step @ full.information * step, axis=1)))
         # The next step would shrink as this one did; allow for no more than a factor of 300.
@@ -159,11 +159,3 @@ def _iterate(score: Callable, start: Array, inverse: Array, full: Solution) -> t
         unfinished, advance, _Search(start, zeros, zeros[:, 0], zeros, inverse, zeros[:, 0] + 1, jnp.int32(0))
     )
     return end.coef, end.error <= _TOLERANCE
-
-
-def _secant_update(inverse: Array, step: Array, change: Array) -> Array:
-    curvature = jnp.sum(step * change, axis=1, keepdims=True)
-    scaled = safe_divide(step, jnp.where(curvature > 1e-4 * _TOLERANCE**2, curvature, 0))
-    image = jnp.sum(inverse * change[:, None, :], axis=2)
-    side = (step + scaled * jnp.sum(change * image, axis=1, keepdims=True)) / 2 - image
-    return inverse + scaled[:, :, None] * side[:, None, :] + side[:, :, None] * scaled[:, None, :]

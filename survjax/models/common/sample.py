@@ -1,6 +1,9 @@
 """A frame's arrays as the core takes them: sorted risk sets, and rows padded to a size that is already compiled."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -58,12 +61,11 @@ def case_weights(frame: ModelFrame) -> np.ndarray:
 def padded_sample(frame: ModelFrame, snug: bool = False) -> Sample:
     """The frame's arrays. `snug` pads less, for work that repeats over the rows many times."""
     size = padded_size(len(frame), snug)
-    return Sample(
-        pad(frame.X.T, size),
-        padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata),
-        pad(case_weights(frame), size),
-        None if frame.offset is None else pad(frame.offset, size),
-    )
+    sort = partial(padded_risk_sets, size, frame.time, frame.status, frame.start, frame.strata)
+    with ThreadPoolExecutor(1) if size > 2**16 else nullcontext() as pool:  # both steps release the interpreter
+        risk = pool.submit(sort).result if pool else sort
+        XT, offset = pad(frame.X.T, size), None if frame.offset is None else pad(frame.offset, size)
+        return Sample(XT, risk(), pad(case_weights(frame), size), offset)
 
 
 def general_risk_sets(risk: RiskSets) -> RiskSets:

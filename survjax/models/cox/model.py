@@ -153,7 +153,7 @@ class CoxModel(Regression):
             "wald": chi_square_test(
                 quadratic_test(state.coef[known], self._masked_covariance()[known][:, known]).chi2, self.df
             ),
-            "score": chi_square_test(float(state.solution.start_score_test), self.df),
+            "score": chi_square_test(state.score_test, self.df),
         }
         if self.robust:
             scores = state.cluster_scores(np.zeros_like(state.coef))[:, known]

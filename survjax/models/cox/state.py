@@ -19,6 +19,7 @@ from survjax.core.risk.terms import UNTIED
 from survjax.frames.frame import ModelFrame
 from survjax.models.common.options import read_ridge
 from survjax.models.common.sample import Sample, case_weights, first_columns, general_sample, pad, padded_sample, sum_by
+from survjax.models.cox import large
 from survjax.runtime.padding import is_small
 from survjax.runtime.programs import run
 
@@ -117,6 +118,13 @@ class CoxState:
         """The centred linear predictor of the fitted rows."""
         return self.linear_predictor(self.frame.X, self.frame.offset)
 
+    @cached_property
+    def score_test(self) -> float:
+        """U' I^-1 U at zero, which the fit of a large table does not pass through."""
+        if not np.isnan(self.solution.start_score_test):
+            return float(self.solution.start_score_test)
+        return float(run(_solve, self.sample, self.row_ties, self.ridge, np.int32(0))[0].start_score_test)
+
     @property
     def is_small(self) -> bool:
         """Whether the model takes the programs that all small ones of its size share."""
@@ -154,6 +162,10 @@ def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MA
     p = frame.X.shape[1]
     sample, penalty = padded_sample(frame), read_ridge(ridge, frame.names)
     rule = _row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
+    if max_iter >= MAX_ITER and large.is_large(frame) and (part := large.subsample(frame)).status.any():
+        rough = fit_state(part, ties, penalty / large.EVERY)
+        if (solution := large.solve_from(rough.solution, rough.centre, sample, rule, penalty)) is not None:
+            return CoxState(frame, sample, ties, penalty, solution, rough.centre)
     general = general_sample(sample)
     # A column of zeros with a penalty keeps its coefficient at zero, and touches no other.
     found = run(_solve, general, rule, pad(penalty, len(general.XT), 1), np.int32(max_iter))
