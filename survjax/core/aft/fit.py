@@ -10,11 +10,13 @@ from jax import Array, lax
 from survjax.core.aft.score import AftData, aft_score, leaving, log_times, rank, score_shares, subject_numbers
 from survjax.core.numerics.arrays import invert_information, safe_divide, take, weighted_gram
 from survjax.core.numerics.newton import Status
+from survjax.core.numerics.secant import quasi_newton
 from survjax.core.numerics.shor import find_crossing
 from survjax.core.risk.device_sort import coarse_risk_sets
 from survjax.runtime.boundary import public
 
 _SLOPE_STEPS = (1.0, 2.0)  # in standard errors
+SMOOTH_FROM_ROWS = 2**15  # from here the score's steps are so fine that it can be taken for smooth at first
 
 
 class AftFit(NamedTuple):
@@ -79,6 +81,19 @@ def solve_score(
     return init + steps @ point, done, count
 
 
+def _approach(data: AftData, weight: str, init: Array, steps: Array) -> tuple[Array, Array]:
+    """Quasi-Newton steps, as far as the score looks smooth: where they end, and how close that is, in `steps`."""
+
+    def score(coef: Array) -> Array:
+        return steps.T @ aft_score(coef, data, weight)
+
+    slope, unit = central_slope(score, init, steps, (10.0,)), jnp.eye(len(init), dtype=init.dtype)
+    inverse, start = jnp.linalg.inv((slope + slope.T) / 2), jnp.zeros_like(unit[:1])
+    point, error = quasi_newton(lambda point: -score(init + steps @ point[0])[None], start, inverse[None], unit, 1e-4)
+    is_close = error[0] < 0.1
+    return jnp.where(is_close, init + steps @ point[0], init), jnp.where(is_close, jnp.maximum(error[0], 1e-4), 1)
+
+
 @public("weight")
 def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolerance: Any = 1e-8) -> AftFit:
     """Find where `aft_score` crosses zero. The covariance is D^-1 V D^-T, with V from the martingale residuals.
@@ -89,17 +104,22 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
     covariance, centred, aliased = spread(data.X, data.weights)
     infinite = spread(data.X, jnp.where(data.event, data.weights, 0))[2] & ~aliased
     coef, steps = _starting_point(data, covariance, centred)
+    is_large, reach = len(data.X) >= SMOOTH_FROM_ROWS, jnp.ones((), coef.dtype)
+    if is_large:
+        coef, reach = _approach(data, "gehan", coef, steps)
     if data.continues is None:
         # Every evaluation sorts the residuals, which is much faster when they are nearly in order.
         order = coarse_risk_sets(log_times(coef, data), data.event).order
         data, cluster = jax.tree.map(lambda values: take(values, order), (data, cluster))
     tolerance = jnp.maximum(tolerance, 100 * jnp.finfo(coef.dtype).eps)
     n_iter = jnp.int32(0)
-    if weight != "gehan":
-        # The log-rank score can have several roots. The one near the Gehan estimate is consistent.
+    # The log-rank score can have several roots. The one near the Gehan estimate is consistent.
+    if weight != "gehan" and is_large:
+        coef, reach = _approach(data, weight, coef, steps)
+    elif weight != "gehan":
         near, _, n_iter = solve_score(data, "gehan", 0, coef, steps, 2.5)
         coef = jnp.where(n_iter > 2, near, coef)
-    coef, done, count = solve_score(data, weight, 0, coef, steps, tolerance)
+    coef, done, count = solve_score(data, weight, 0, coef, steps * reach, tolerance / reach)
     shares = score_shares(rank(coef, data, data.X), data, weight)
     shares = jax.ops.segment_sum(shares, subject_numbers(data) if cluster is None else cluster, len(shares))
     variance = shares.T @ shares

@@ -89,18 +89,19 @@ def invert_information(information: Array, floor: Array) -> tuple[Array, Array]:
     """Invert a positive semi-definite matrix by sweeping its columns in order.
 
     A column whose pivot is at most `floor` depends on earlier ones. Its row and column of the inverse are zero, as
-    in R. Returns: the inverse (p, p), and which columns were left out (p,).
+    in R. Returns: the inverse (p, p), and which columns were left out (p,). A third axis holds several matrices, which
+    a CPU then sweeps together.
     """
     columns = jnp.arange(information.shape[0])
     if not columns.size:
-        return information, jnp.zeros(0, bool)
+        return information, jnp.zeros(information.shape[1:], bool)
 
     def sweep(matrix: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
         k, smallest = step
         row = lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
-        usable, is_k = pivot > smallest, columns == k
-        scale = jnp.where(usable, 1 / jnp.where(usable, pivot, 1), 0)
+        usable, is_k = pivot > smallest, expand(columns == k, row)
+        scale = jnp.where(usable, 1 / jnp.where(usable, pivot, 1), 0)[None, None]
         edge = jnp.where(is_k, -1, row)
         rest = jnp.where(is_k[:, None] | is_k[None, :], 0, matrix)
         return rest - edge[:, None] * edge[None, :] * scale, None
@@ -108,14 +109,14 @@ def invert_information(information: Array, floor: Array) -> tuple[Array, Array]:
     def swept() -> Array:
         return -lax.scan(sweep, information, (columns, floor))[0]
 
-    if len(columns) <= _SWEEP_COLUMNS:
+    if len(columns) <= _SWEEP_COLUMNS or information.ndim > 2:
         inverse = swept()
     else:
         root = jnp.linalg.cholesky(information)
         identity = jnp.eye(len(columns), dtype=root.dtype)
         full_rank = jnp.all(jnp.diagonal(root) ** 2 > floor)
         inverse = lax.cond(full_rank, lambda: jax.scipy.linalg.cho_solve((root, True), identity), swept)
-    return inverse, jnp.diagonal(inverse) == 0
+    return inverse, jnp.diagonal(inverse).T == 0
 
 
 @jax.jit

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.numerics.arrays import invert_information, safe_divide
+from survjax.core.numerics.arrays import invert_information
 
 MAX_ITER = 100
 
@@ -78,15 +78,6 @@ def with_ridge(evaluation: Evaluation, coef: Array, ridge: Array) -> Evaluation:
     return Evaluation(
         value - jnp.sum(ridge * coef**2) / 2, score - ridge * coef, information + jnp.diag(ridge), magnitude
     )
-
-
-def secant_update(inverse: Array, step: Array, change: Array) -> Array:
-    """BFGS's new inverse informations (k, p, p), after steps (k, p) that lowered the scores by `change`."""
-    curvature = jnp.sum(step * change, axis=1, keepdims=True)
-    scaled = safe_divide(step, jnp.where(curvature > 1e-18, curvature, 0))
-    image = jnp.sum(inverse * change[:, None, :], axis=2)
-    side = (step + scaled * jnp.sum(change * image, axis=1, keepdims=True)) / 2 - image
-    return inverse + scaled[:, :, None] * side[:, None, :] + side[:, :, None] * scaled[:, None, :]
 
 
 class _Start(NamedTuple):

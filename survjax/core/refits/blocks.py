@@ -5,16 +5,16 @@ A quasi-Newton iteration needs only scores, and a block of refits shares every p
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from survjax.core.cox.fit import CoxData, expected_events, linear_predictor, moments
 from survjax.core.cox.residuals import sorted_residuals
 from survjax.core.numerics.arrays import invert_information, safe_divide
-from survjax.core.numerics.newton import Solution, Status, secant_update
+from survjax.core.numerics.newton import Solution, Status
+from survjax.core.numerics.secant import quasi_newton
 from survjax.core.refits import by_array, by_row
 from survjax.core.refits.by_array import cross
 from survjax.core.refits.lanes import Lanes
@@ -24,7 +24,6 @@ from survjax.core.risk.terms import per_denominator, relative_risks, term_sums
 from survjax.runtime.platforms import by_platform
 
 _TOLERANCE = 1e-7  # on the error that is left, in standard errors
-_MAX_STEPS = 16
 WIDE_BLOCK = 64
 
 
@@ -98,7 +97,7 @@ def refit_block(lanes: Lanes, start: Array, data: CoxData, full: Solution) -> tu
         full.aliased, jnp.inf, 1e-3 * safe_divide(jnp.ones_like(full.coef), jnp.diagonal(full.covariance))
     )
     ridge = jnp.diag(jnp.broadcast_to(data.ridge, full.coef.shape))
-    inverse, lost = jax.vmap(invert_information, (0, None))(information + ridge[None], floor)
+    inverse, lost = (found.T for found in invert_information(information + ridge[:, :, None], floor))
     step = jnp.sum(inverse * (_observed(start, lanes, data) - expected)[:, None, :], axis=2)
     coef, done = _solve(lanes, start + step, inverse, data, full)
     return coef, _status(done & jnp.all(lost == full.aliased[None, :], axis=1))
@@ -122,40 +121,9 @@ def _solve(lanes: Lanes, start: Array, inverse: Array, data: CoxData, full: Solu
 
     def work(passes: Any) -> tuple[Array, Array]:
         expected = passes.expectation(lanes, data)
-        return _iterate(lambda coef: observed - expected(coef) - _penalty(coef, data), start, inverse, full)
+        coef, error = quasi_newton(
+            lambda coef: observed - expected(coef) - _penalty(coef, data), start, inverse, full.information, _TOLERANCE
+        )
+        return coef, error <= _TOLERANCE
 
     return _fastest(work, lanes, data)
-
-
-class _Search(NamedTuple):
-    """A block of quasi-Newton searches, one along the first axis."""
-
-    coef: Array
-    step: Array  # the one that led to `coef`
-    length: Array  # of that step, in standard errors
-    score: Array  # where that step began
-    inverse: Array  # of the information
-    error: Array  # what is likely to be left, in standard errors
-    n_iter: Array
-
-
-def _iterate(score: Callable, start: Array, inverse: Array, full: Solution) -> tuple[Array, Array]:
-    """BFGS with full steps. Returns: the coefficients, and which of them converged."""
-
-    def advance(last: _Search) -> _Search:
-        slope = score(last.coef)
-        inverse = secant_update(last.inverse, last.step, last.score - slope)
-        step = jnp.sum(inverse * slope[:, None, :], axis=2)
-        length = jnp.sqrt(jnp.abs(jnp.sum(step @ full.information * step, axis=1)))
-        # The next step would shrink as this one did; allow for no more than a factor of 300.
-        error = length * jnp.clip(jnp.where(last.length > 0, safe_divide(length, last.length), 1), 1 / 300, 1)
-        return _Search(last.coef + step, step, length, slope, inverse, error, last.n_iter + 1)
-
-    def unfinished(search: _Search) -> Array:
-        return jnp.any(search.error > _TOLERANCE) & (search.n_iter < _MAX_STEPS)
-
-    zeros = jnp.zeros_like(start)
-    end = lax.while_loop(
-        unfinished, advance, _Search(start, zeros, zeros[:, 0], zeros, inverse, zeros[:, 0] + 1, jnp.int32(0))
-    )
-    return end.coef, end.error <= _TOLERANCE

@@ -67,7 +67,7 @@ def _harmonic(x: Array, count: Array) -> Array:
 
 
 def curvature(coef: Array, lanes: Lanes, data: CoxData) -> tuple[Array, Array]:
-    """Under Breslow's rule: the deaths' expected sum of x, and the information."""
+    """Under Breslow's rule: the deaths' expected sum of x, and the information (p, p, refits)."""
     terms = likelihood_terms(data.risk, lanes.weights, lanes.under_breslow().ties)
     mass = lanes.weights * _relative_risks(coef, data)
     at_risk = tail_sums(mass, data.risk)
@@ -78,7 +78,7 @@ def curvature(coef: Array, lanes: Lanes, data: CoxData) -> tuple[Array, Array]:
         moved = head_sums(scale * tail_sums(mass * x[:, None], data.risk), data.risk)
         return cross(data.X, mass * (exposure * x[:, None] - moved))
 
-    return cross(data.X, mass * exposure), lax.map(column, data.X.T).transpose(1, 0, 2)
+    return cross(data.X, mass * exposure), lax.map(column, data.X.T).transpose(0, 2, 1)
 
 
 def log_denominators_lost(coef: Array, lanes: Lanes, data: CoxData) -> Array:

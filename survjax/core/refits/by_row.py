@@ -124,7 +124,7 @@ def expectation(lanes: Lanes, data: CoxData) -> Callable[[Array], Array]:
 
 
 def curvature(coef: Array, lanes: Lanes, data: CoxData) -> tuple[Array, Array]:
-    """Under Breslow's rule: the deaths' expected sum of x, and the information."""
+    """Under Breslow's rule: the deaths' expected sum of x, and the information (p, p, refits)."""
 
     def step(state: tuple, row: _Row, relative: Array) -> tuple:
         at_risk, squares, total, information = state
@@ -140,7 +140,7 @@ def curvature(coef: Array, lanes: Lanes, data: CoxData) -> tuple[Array, Array]:
     zero = _Sums(jnp.zeros_like(coef[:, 0]), jnp.zeros_like(coef.T))
     square = jnp.zeros((coef.shape[1], *zero.by_x.shape), coef.dtype)
     *_, total, information = _walk(step, (zero, square, zero.by_x, square), coef, rows, data)
-    return total.T, information.transpose(2, 0, 1)
+    return total.T, information
 
 
 def log_denominators_lost(coef: Array, lanes: Lanes, data: CoxData) -> Array:

@@ -5,7 +5,6 @@ SMALL, the logarithm is a power series whose sums over j are running sums. The o
 most about 1 / SMALL, are listed and done directly.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from survjax.core.cox.fit import CoxData, expected_events, linear_predictor, moments
-from survjax.core.numerics.arrays import count_up_to, invert_information, previous, safe_divide, take
+from survjax.core.numerics.arrays import count_up_to, invert_information, safe_divide, take
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.numerics.scan import running_sum
 from survjax.core.refits.leave_out import LeftOut
@@ -85,61 +84,61 @@ def contributions(coef: Array, data: CoxData, ties: str, splits: list[Split]) ->
     """l_i of every position. Rows of weight zero must come after all others in their run of tied times."""
     total, mass, spans, factors = _spans(coef, data, ties)
     for span, factor, split in zip(spans, factors, splits):
-        powers = jnp.stack([span.weight * span.scale**k / k for k in range(1, POWERS + 1)], axis=1)
-        sums = take(previous(running_sum(powers, span.carry)), split.cut)
-        series = jnp.where(split.cut > span.low, sum(mass ** (k + 1) * sums[:, k] for k in range(POWERS)), 0)
+        series, before_cut = jnp.zeros_like(mass), jnp.maximum(split.cut - 1, 0)
+        for k in range(POWERS, 0, -1):  # one column at a time, which XLA runs several times faster than a matrix
+            series = mass * (series + take(running_sum(span.weight * span.scale**k / k, span.carry), before_cut))
+        series = jnp.where(split.cut > span.low, series, 0)
         share = mass.at[split.rows].get(mode="fill", fill_value=0) * take(span.scale, split.terms)
         direct = jax.ops.segment_sum(take(span.weight, split.terms) * jnp.log1p(-share), split.rows, len(mass))
         total += factor * (direct - series)
     return total
 
 
-def one_step(
-    data: CoxData, full: Solution, ties: str, splits: list[Split], own_information: bool
-) -> tuple[LeftOut, Array]:
-    """Equation 4, or 5 without `own_information`, for every position, with a bound on each contribution's error.
+def derivatives(column: Array, XT: Array, coef: Array, data: CoxData, ties: str, splits: list[Split]) -> Array:
+    """Every position's derivative of l_i in one coefficient, then that one's derivatives in this and the next p // 2.
 
-    l_i at the new estimate comes from its quadratic expansion. If the step changes linear predictors by amounts that
-    span R, the remainder is at most (expected + observed events of row i) R^3 exp(R) / 3.
+    Counted round the end, those cover the symmetric Hessian in equal shares. XT is data.X transposed. Returns:
+    (p // 2 + 2, n).
     """
-    p, (rows, columns) = len(full.coef), np.triu_indices(len(full.coef))
-    unit, place = jnp.eye(p, dtype=full.coef.dtype), np.zeros((p, p), int)
-    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    p, eta = len(coef), coef @ XT + data.offset
 
-    def slope(direction: Array, coef: Array) -> Array:
-        return jax.jvp(lambda coef: contributions(coef, data, ties, splits), (coef,), (direction,))[1]
+    def of_eta(eta: Array) -> Array:
+        return contributions(coef[:0], data._replace(X=data.X[:, :0], offset=eta), ties, splits)
 
-    def add_column(hessians: Array, a: Array) -> tuple[Array, Array]:
-        gradient, curvature = jax.linearize(partial(slope, unit[a]), full.coef)
+    gradient, curvature = jax.linearize(lambda eta: jax.jvp(of_eta, (eta,), (XT[column],))[1], eta)
+    ahead = (column + jnp.arange(p // 2 + 1)) % p
+    return jnp.vstack([gradient, lax.map(lambda other: curvature(XT[other]), ahead)])
 
-        def add_entry(b: Array, packed: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(
-                packed, lax.optimization_barrier(curvature(unit[b])), places[a, b], 0
-            )
 
-        return lax.fori_loop(a, p, add_entry, hessians), gradient
+def one_step(known: Array, full: Solution, own_information: bool) -> LeftOut:
+    """Equation 4, or 5 without `own_information`, for a block of rows whose `derivatives` are known.
 
-    places = jnp.asarray(place)
-    hessians, gradients = lax.scan(add_column, jnp.zeros((len(rows), len(data.weights)), unit.dtype), jnp.arange(p))
+    The contribution is the change in l_i at the new estimate, from its quadratic expansion.
+    """
+    p = len(full.coef)
+    first, second = np.indices((p, p))
+    ahead = (second - first) % p
+    is_held = ahead <= p // 2
+    gradient, hessian = known[:, 0], known[np.where(is_held, first, second), 1 + np.where(is_held, ahead, p - ahead)]
     floor = jnp.where(full.aliased, jnp.inf, 1e-7 * jnp.diagonal(full.information))
+    covariance, lost = invert_information(full.information[:, :, None] + hessian, floor)
 
-    def solve(row: Array) -> tuple[Array, Array, Array]:
-        gradient, hessian = gradients[:, row], hessians[:, row][place]
-        covariance, lost = invert_information(full.information + hessian, floor)
-        step = -jnp.sum((covariance if own_information else full.covariance) * gradient[None, :], axis=1)
-        return (
-            step,
-            jnp.sum(step * (gradient + jnp.sum(hessian * step[None, :], axis=1) / 2)),
-            jnp.any(lost & ~full.aliased),
-        )
+    def times(matrix: Array, vectors: Array) -> Array:
+        return sum((matrix[:, k] * vectors[None, k] for k in range(p)), jnp.zeros_like(vectors))
 
-    step, change, lost = lax.map(solve, jnp.arange(len(data.weights)), batch_size=128)
-    value = contributions(full.coef, data, ties, splits) + change
-    status = jnp.where(lost, Status.SINGULAR.value, jnp.where(jnp.isfinite(value), 0, Status.NON_FINITE.value))
-    return LeftOut(full.coef[None, :] + step, value, status), _error_bound(step, data, full)
+    step = -times(covariance if own_information else full.covariance[:, :, None], gradient)
+    change = jnp.sum(step * (gradient + times(hessian, step) / 2), axis=0)
+    status = jnp.where(jnp.any(lost & ~full.aliased[:, None], axis=0), Status.SINGULAR.value, 0)
+    return LeftOut(full.coef[None, :] + step.T, change, status)
 
 
-def _error_bound(step: Array, data: CoxData, full: Solution) -> Array:
+def error_bound(coef: Array, data: CoxData, full: Solution) -> Array:
+    """A bound on the error of each position's expansion to its own estimate.
+
+    If the step changes linear predictors by amounts that span R, the remainder is at most R^3 exp(R) / 3 times the
+    row's expected and observed events.
+    """
+    step = coef - full.coef[None, :]
     X = jnp.where((data.weights != 0)[:, None], data.X, 0)
     longest = jnp.max(jnp.sum(X @ full.covariance * X, axis=1))
     span = jnp.minimum(

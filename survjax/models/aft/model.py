@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 
 from survjax import core
+from survjax.core.aft.fit import SMOOTH_FROM_ROWS
 from survjax.core.aft.score import WEIGHTS
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
@@ -32,7 +33,9 @@ _CHUNK_CELLS = 2**20
 
 
 def _fit(rows: AftRows, weight: str) -> core.AftFit:
-    return core.aft_fit(rows.data(), weight, cluster=rows.cluster)
+    # In a large sample, closing in on the very kink would take most of the time, and change no digit that matters.
+    tolerance = 1e-4 if len(rows.time) >= SMOOTH_FROM_ROWS else 1e-8
+    return core.aft_fit(rows.data(), weight, cluster=rows.cluster, tolerance=tolerance)
 
 
 def _baselines(coefs: Array, rows: AftRows) -> core.NonparametricCurve:

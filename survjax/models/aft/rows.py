@@ -57,7 +57,9 @@ def aft_rows(frame: ModelFrame) -> AftRows:
                 f"{name} is negative in {show_rows(frame.index, times < 0)}. Use 0 for a jump before the start."
             )
     if frame.start is None:
-        order = np.lexsort((*frame.jumps.values(), *frame.X.T, frame.status, frame.time))
+        order = np.argsort(frame.time)
+        if not np.diff(frame.time[order]).all():
+            order = np.lexsort((*frame.jumps.values(), *frame.X.T, frame.status, frame.time))
     else:
         order = _subject_order(frame)
     _warn_of_coarse_times(frame, order)

@@ -25,12 +25,12 @@ def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Ite
             yield lambda count: None
 
 
-def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None) -> Any:
+def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None, chunk_size: int | None = None) -> Any:
     """`batch_map`, with its program kept."""
     with own_settings():
         if not len(jax.tree.leaves(members)[0]):
             return jax.tree.map(np.array, batch_map(fn, members, *shared))
-        return Job(fn, members, shared, keep=True).run(members, progress)
+        return Job(fn, members, shared, keep=True).run(members, progress, chunk_size=chunk_size)
 
 
 def in_blocks(fn: Callable, width: int, members: Any, *shared: Any, progress: Any = None) -> Any:

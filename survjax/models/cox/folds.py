@@ -1,9 +1,9 @@
 """Which rows are left out together, and which route computes their fits."""
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -24,6 +24,7 @@ MAX_WORK = 10**11  # folds x rows: about an hour on two cores
 _MAX_SERIES_CELLS = 5 * 10**8
 _SERIES_FROM_ROWS = 3000
 _DIRECT_ROWS = 32
+_SERIES_BLOCK = 64
 
 
 class Folds(NamedTuple):
@@ -147,10 +148,17 @@ class FoldFits:
         if self.n * p * (p + 1) // 2 > _MAX_SERIES_CELLS:
             raise ValueError(f"{self.n:,} rows and {p:,} columns are past the limit of 1e9 for n p^2. Use folds=10.")
         positions = np.argsort(self.labels[: self.n])
-        found, bound = run(
-            one_step.one_step, data, full, self.ties, self._splits(full.coef, data), method == "one-step"
+        shared = full.coef, data, self.ties, self._splits(full.coef, data)
+        known = local_batch(one_step.derivatives, np.arange(p), np.ascontiguousarray(data.X.T), *shared, chunk_size=1)
+        by_block = np.moveaxis(known.reshape(*known.shape[:2], -1, math.gcd(known.shape[2], _SERIES_BLOCK)), 2, 0)
+        found = local_batch(one_step.one_step, by_block, full, method == "one-step")
+        coef, change, status = (values.reshape(-1, *values.shape[2:]) for values in found)
+        value, bound = (
+            run(one_step.contributions, *shared) + change,
+            run(one_step.error_bound, coef, data, full)[positions],
         )
-        found, bound = jax.tree.map(lambda leaf: leaf[positions], (found, bound))
+        status = np.where((status == 0) & ~np.isfinite(value), Status.NON_FINITE.value, status)
+        found = LeftOut(coef[positions], value[positions], status[positions])
         # A few influential rows would spoil the bound, and are cheap to do without the expansion.
         worst = np.argsort(-np.nan_to_num(bound, nan=np.inf))[:_DIRECT_ROWS]
         worst = worst[~(bound[worst] < 1e-3)]

@@ -32,15 +32,16 @@ def subsample(frame: ModelFrame) -> ModelFrame:
     return replace(frame, **{name: values[rows] for name, values in columns.items() if values is not None})
 
 
-def _solve(sample: Sample, ties: str, ridge: Array, centre: Array, start: Array, inverse: Array) -> Solution:
+def _solve(sample: Sample, ties: str, ridge: Array, centre: Array, rough: Solution) -> Solution:
     data = cox_data(sample.XT.T, sample.risk, sample.weights, ties, ridge, sample.offset, centre)
     null = sorted_loglik(jnp.broadcast_to(data.offset, data.weights.shape), data.risk, data.weights, data.terms)
-    return solve_cox(data, approach(data, start, inverse))._replace(start_value=null, start_score_test=jnp.nan)
+    start = approach(data, rough.coef, rough.information * EVERY, rough.covariance / EVERY)
+    return solve_cox(data, start)._replace(start_value=null, start_score_test=jnp.nan)
 
 
 def solve_from(rough: Solution, centre: np.ndarray, sample: Sample, ties: str, ridge: np.ndarray) -> Solution | None:
     """The solution, with no score test; or None if anything is amiss, which a fit from zero diagnoses better."""
     if rough.status != Status.CONVERGED:
         return None
-    solution = run(_solve, sample, ties, ridge, centre, rough.coef, rough.covariance / EVERY)
+    solution = run(_solve, sample, ties, ridge, centre, rough)
     return solution if solution.status == Status.CONVERGED else None
