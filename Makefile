@@ -8,7 +8,7 @@ table2: $(VENV)/base
 	$(BIN)/survjax study table2 $(ARGS)
 
 test: $(VENV)/dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 quick: $(VENV)/dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m quick $(ARGS)

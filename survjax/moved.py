@@ -24,7 +24,7 @@ MOVED = {
     "core.groups": {"core.curves.logrank": "LogRank"},
     "core.incidence": {"core.competing.incidence": "Incidence"},
     "core.lbfgs": {"core.cox.wide": "WideFit"},
-    "core.leave_out": {"core.refits.leave_out": "LeftOut cox_leave_out"},
+    "core.leave_out": {"core.refits.leave_out": "LeftOut", "core.refits.batched": "cox_leave_out"},
     "core.newton": {"core.numerics.newton": "Solution Status"},
     "core.pairs": {"core.accuracy.concordance": "Concordance"},
     "core.piecewise": {"core.competing.piecewise": "PiecewiseFit hazard_loglik"},

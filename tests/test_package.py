@@ -9,7 +9,7 @@ import pytest
 
 import survjax as sj
 from survjax.models.cox import state
-from survjax.runtime import programs
+from survjax.runtime import batch, programs
 from tests.helpers import ROOT, simulated
 
 pytestmark = pytest.mark.quick
@@ -17,8 +17,12 @@ pytestmark = pytest.mark.quick
 # Each may import only from itself and from those before it.
 FOLDERS = [
     "runtime",
-    *(f"core.{name}" for name in ("numerics", "risk", "curves", "cox", "refits", "accuracy", "aft", "competing")),
+    *(
+        f"core.{name}"
+        for name in ("numerics", "simulation", "risk", "curves", "cox", "refits", "accuracy", "aft", "competing")
+    ),
     "core",
+    "machine",
     "messages",
     "frames",
     "plots",
@@ -108,13 +112,20 @@ def test_tables_of_many_sizes_share_a_few_programs(monkeypatch):
     assert programs._program.cache_info().maxsize is not None
 
 
-def test_small_models_with_different_terms_share_a_program():
-    data = sj.datasets.load("veteran")
-    sj.coxph("Surv(time, status) ~ age", data)
-    compiled = programs._program.cache_info().misses
-    fits = [sj.coxph(f"Surv(time, status) ~ {terms}", data) for terms in ("age + karno", "celltype + trt + prior")]
-    assert programs._program.cache_info().misses == compiled
-    assert [fit.vcov.shape for fit in fits] == [(2, 2), (5, 5)]
+def test_changing_a_small_model_compiles_nothing():
+    data = sj.datasets.load("veteran").assign(w=lambda d: 1 + d.index % 2, cause=lambda d: d["status"] * d["w"])
+
+    def analyse(terms, groups, **options):
+        fit = sj.coxph(f"Surv(time, status) ~ {terms}", data, robust=True, **options)
+        fit.concordance, fit.test_proportional_hazards(), fit.residuals("dfbeta"), fit.predict_survival(data[:2], 9)
+        str(fit.cross_validate()), fit.bootstrap(20)
+        str(sj.kaplan_meier(f"Surv(time, status) ~ {groups}", data, **options))
+        sj.competing_risks(f"Surv(time, cause) ~ {terms}", data).predict_incidence(data[:2], 9)
+        return programs._program.cache_info().misses, batch._compile.cache_info().misses
+
+    compiled = analyse("age", "trt")
+    assert analyse("karno + celltype + offset(age / 99)", "celltype + strata(trt)", weights="w") == compiled
+    assert analyse("age + karno + strata(trt)", "1") == compiled
 
 
 def test_renaming_the_index_of_a_result_changes_no_other():

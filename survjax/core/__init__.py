@@ -44,9 +44,13 @@ from survjax.core.curves.baseline import (
     step_at,
 )
 from survjax.core.curves.logrank import LogRank, logrank
+from survjax.core.numerics.likelihood import LikelihoodFit, maximize_likelihood
 from survjax.core.numerics.newton import Status
-from survjax.core.refits.leave_out import LeftOut, cox_leave_out
+from survjax.core.refits.batched import CoxBootstrap, cox_bootstrap, cox_leave_out
+from survjax.core.refits.leave_out import LeftOut
 from survjax.core.risk.sets import RiskSets, risk_sets
+from survjax.core.simulation.baselines import Exponential, Gompertz, LogNormal, PiecewiseExponential, Weibull
+from survjax.core.simulation.times import Censored, censor, simulate_times
 from survjax.runtime.batch import batch_map
 
 __all__ = [
@@ -54,14 +58,21 @@ __all__ = [
     "AftData",
     "AftFit",
     "AftTest",
+    "Censored",
     "Concordance",
+    "CoxBootstrap",
     "CoxFit",
     "ExplainedVariation",
+    "Exponential",
     "FineGrayFit",
+    "Gompertz",
     "Incidence",
     "LeftOut",
+    "LikelihoodFit",
+    "LogNormal",
     "LogRank",
     "NonparametricCurve",
+    "PiecewiseExponential",
     "PiecewiseFit",
     "PopulationVariation",
     "Residuals",
@@ -70,6 +81,7 @@ __all__ = [
     "SmoothedFit",
     "Status",
     "StepCurve",
+    "Weibull",
     "WideFit",
     "aalen_johansen",
     "aft_baseline",
@@ -82,8 +94,10 @@ __all__ = [
     "aft_test",
     "batch_map",
     "cause_probabilities",
+    "censor",
     "concordance",
     "cox_baseline",
+    "cox_bootstrap",
     "cox_fit",
     "cox_fit_lbfgs",
     "cox_leave_out",
@@ -99,12 +113,14 @@ __all__ = [
     "hazard_loglik",
     "kaplan_meier",
     "logrank",
+    "maximize_likelihood",
     "nelson_aalen",
     "piecewise_fit",
     "piecewise_loglik",
     "population_variation",
     "risk_sets",
     "simulate_piecewise",
+    "simulate_times",
     "smoothed_aft_fit",
     "smoothed_aft_score",
     "step_at",

@@ -5,15 +5,18 @@ from survjax.plots.axes import titled
 from survjax.plots.diagnostics import processes, schoenfeld
 from survjax.plots.ratios import forest
 from survjax.plots.steps import curves, paired_curves, stacked
+from survjax.plots.studies import performance, zipped
 
 __all__ = [
     "curves",
     "forest",
     "paired_curves",
+    "performance",
     "processes",
     "schoenfeld",
     "shrinkage",
     "stacked",
     "titled",
     "variation",
+    "zipped",
 ]

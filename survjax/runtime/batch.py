@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ from jax import Array, lax
 from survjax.runtime.boundary import as_array
 from survjax.runtime.compiler import kept_number, program, tracing_scope
 from survjax.runtime.identity import program_digest
-from survjax.runtime.internals import find, is_traced
+from survjax.runtime.internals import is_traced
 from survjax.runtime.plan import Plan, make_plan, room_on_accelerator, shares
 from survjax.runtime.platforms import by_platform, for_default_backend
+from survjax.runtime.processes import can_gather, from_all_processes
 from survjax.runtime.programs import Arguments, describe
 from survjax.runtime.settings import for_other_threads, local_devices
 
@@ -54,7 +55,21 @@ def batch_map(
             raise ValueError(f"{name} must be at least 1, not {value}.")
     if not len(members[0]) or any(map(is_traced, members + job.arrays)) or job.closes_over_tracer:
         return _map_in_trace(job, members, lanes or chunk_size)
-    return jax.device_put(job.run(batch, progress, distributed, chunk_size, lanes))
+    return jax.device_put(job.run(batch, progress, job.prepare(len(members[0]), distributed, chunk_size, lanes)))
+
+
+class Prepared(NamedTuple):
+    """A plan with this process's devices, and a program for each."""
+
+    plan: Plan
+    devices: list
+    programs: list
+    processes: int
+
+    @property
+    def round_size(self) -> int:
+        """The members that keep every worker of every process busy for one call."""
+        return self.plan.chunk * self.plan.workers * self.processes
 
 
 class Job:
@@ -87,47 +102,43 @@ class Job:
             (program_digest(traced), jax.tree.structure(shapes), self.function.shared.settings), False, self.function
         )
 
-    def prepare(self, size: int, chunk_size: int | None = None, lanes: int | None = None) -> tuple[Plan, list, list]:
-        """The plan for so many members, its devices, and a program for each."""
-        devices = local_devices()
-        plan = make_plan(_member_footprint(self._identity, devices[0]), size, devices, chunk_size, lanes)
-        devices = devices[: len(plan.bounds(size))]
-        return plan, devices, [_compile(self._identity, plan.chunk, plan.lanes, device) for device in devices]
+    @property
+    def digest(self) -> str:
+        """Stands for what the function computes, in any process with the same JAX and survjax."""
+        traced, shapes = self.function.traced
+        return f"{program_digest(traced, lasting=True)} {jax.tree.structure(shapes)}"
 
-    def run(
-        self,
-        batch: Any,
-        progress: Progress = None,
-        distributed: bool = False,
-        chunk_size: int | None = None,
-        lanes: int | None = None,
-    ) -> Any:
+    def prepare(
+        self, size: int, distributed: bool = False, chunk_size: int | None = None, lanes: int | None = None
+    ) -> Prepared:
+        """The programs for so many members, which may then be run in several parts."""
+        devices, processes = local_devices(), jax.process_count() if distributed and can_gather() else 1
+        share = -(-size // processes)
+        plan = make_plan(_member_footprint(self._identity, devices[0]), share, devices, chunk_size, lanes)
+        devices = devices[: len(plan.bounds(share))]
+        programs = [_compile(self._identity, plan.chunk, plan.lanes, device) for device in devices]
+        return Prepared(plan, devices, programs, processes)
+
+    def run(self, batch: Any, progress: Progress, prepared: Prepared) -> Any:
         """The members' results, as NumPy arrays."""
         with jax.ensure_compile_time_eval():
-            members = [
-                np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf) for leaf in jax.tree.leaves(batch)
-            ]
-        size, count, gather = (
-            len(members[0]),
-            jax.process_count(),
-            distributed and jax.process_count() > 1 and find("process_allgather"),
-        )
-        if not gather:
-            return self._run_here(members, progress, *self.prepare(size, chunk_size, lanes))
+            leaves = jax.tree.leaves(batch)
+            members = [np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf) for leaf in leaves]
+        if prepared.processes == 1:
+            return self._run_here(members, progress, prepared)
         # All must bring arrays of one shape, so those with a shorter share repeat a member.
-        starts, stops = np.array(shares(size, count)).T
-        longest, own = int((stops - starts).max()), jax.process_index()
-        rows = np.minimum(np.arange(starts[own], starts[own] + longest), size - 1)
-        local = self._run_here([leaf[rows] for leaf in members], None, *self.prepare(longest, chunk_size, lanes))
-        wanted = (np.arange(longest) < (stops - starts)[:, None]).ravel()
-        results = jax.tree.map(lambda leaf: np.asarray(leaf)[wanted], gather(local, tiled=True))
+        size = len(members[0])
+        starts, stops = np.array(shares(size, prepared.processes)).T
+        places = np.arange((stops - starts).max())
+        rows = np.minimum(starts[jax.process_index()] + places, size - 1)
+        gathered = from_all_processes(self._run_here([leaf[rows] for leaf in members], None, prepared))
         if progress is not None:
             progress(size)
-        return results
+        return jax.tree.map(lambda leaf: leaf[places < (stops - starts)[:, None]], gathered)
 
-    def _run_here(self, members: list, progress: Progress, plan: Plan, devices: list, programs: list) -> Any:
+    def _run_here(self, members: list, progress: Progress, prepared: Prepared) -> Any:
         """Send chunks to the devices from a pool of threads. One CPU device takes a thread for each core."""
-        size, inherited = len(members[0]), for_other_threads()
+        (plan, devices, programs, _), size, inherited = prepared, len(members[0]), for_other_threads()
         with jax.ensure_compile_time_eval():
             bounds, arrays = plan.bounds(size), [jax.device_put(self.arrays, device) for device in devices]
 

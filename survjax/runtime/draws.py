@@ -49,6 +49,11 @@ def _unrolled() -> Any:
     return define(random_bits=_bits, name="survjax_threefry", **kept)
 
 
+def key_from(seed: Array) -> Array:
+    """What `jax.random.key` gives for a 64-bit seed under JAX's default settings, whatever the user's are."""
+    return jax.random.wrap_key_data(jnp.stack([seed >> 32, seed]).astype(jnp.uint32), impl=_DEFAULT)
+
+
 def quick_key(key: Array) -> Array:
     """A key that draws the same numbers faster. Other kinds than JAX's default are returned as they are."""
     if jax.random.key_impl(key) != _DEFAULT or not jax.threefry_partitionable.value:

@@ -1,5 +1,6 @@
-"""The choice between code that suits a CPU and code that suits an accelerator."""
+"""Scopes of tracing, and the choice between code that suits a CPU and code that suits an accelerator."""
 
+import itertools
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -12,11 +13,17 @@ from survjax.runtime.settings import platform
 
 # It is part of jit's cache key, so a trace made under it serves no other device.
 _ONLY_CPU = find("make_user_context") and find("make_user_context")(False)
+_OCCASION, _OCCASIONS = find("make_user_context") and find("make_user_context")(0), itertools.count(1)
 
 
 def for_default_backend() -> AbstractContextManager:
     """A scope for tracing a program that will run here, on one device."""
     return nullcontext() if _ONLY_CPU is None else _ONLY_CPU(platform() == "cpu")
+
+
+def traced_afresh() -> AbstractContextManager:
+    """A scope in which no `jit` or loop body answers from an earlier trace, which holds its globals' old values."""
+    return nullcontext() if _OCCASION is None else _OCCASION(next(_OCCASIONS))
 
 
 def _only_cpu() -> bool:
@@ -37,4 +44,4 @@ def in_one_kernel(loop: Callable, *args: Any) -> Any:
         return loop(*args)
     # The mark goes on the operation that makes an array, so one result of the call will do.
     (first, *others), tree = jax.tree.flatten(jax.jit(loop)(*args))
-    return tree.unflatten([mark(first, xla_cpu_small_call="true", inlineable="false"), *others])
+    return jax.tree.unflatten(tree, [mark(first, xla_cpu_small_call="true", inlineable="false"), *others])

@@ -1,10 +1,11 @@
 """Monte Carlo studies: the runner, and the papers' own studies."""
 
 from survjax.studies.config import StudyError
+from survjax.studies.designs import grid
 from survjax.studies.hempenius import competing_risks
 from survjax.studies.novak import aft_power
 from survjax.studies.results import StudyReport, StudyResult
 from survjax.studies.runner import load, run
 from survjax.studies.schemper import table2
 
-__all__ = ["StudyError", "StudyReport", "StudyResult", "aft_power", "competing_risks", "load", "run", "table2"]
+__all__ = ["StudyError", "StudyReport", "StudyResult", "aft_power", "competing_risks", "grid", "load", "run", "table2"]

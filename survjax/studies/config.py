@@ -78,7 +78,7 @@ def check_keys(table: Any, known: list[str], where: str) -> None:
 
 def whole_number(value: Any, key: str, low: int, high: int) -> int:
     """An integer in [low, high]."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high or value % 1:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= value <= high or value % 1:  # type: ignore[operator]
         raise StudyError(f"'{key}' must be a whole number from {low:,} to {high:,}, not {value!r}.")
     return int(value)  # type: ignore[call-overload]
 

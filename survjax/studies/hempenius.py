@@ -12,7 +12,7 @@ from survjax import core
 from survjax.runtime.draws import quick_key
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
-from survjax.studies.runner import Folder, run_builtin
+from survjax.studies.runner import Options, Out, run_builtin
 
 TERMS = ("intercept", "treatment", "marker")
 _Z = 1.959963984540054
@@ -23,17 +23,18 @@ def competing_risks(
     *,
     replicates: int | None = None,
     seed: int | None = None,
-    out: Folder = None,
+    out: Out = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> StudyReport:
     """Simulate and fit the piecewise model. Keys that `config` leaves out come from configs/competing-risks.toml."""
+    options = Options(out, overwrite, progress, config=config)
     config = _checked(load_config(config, "competing-risks", "competing-risks", replicates=replicates, seed=seed))
     truth = np.array([[cause[term] for term in TERMS] for cause in config["causes"]])
     designs = [
         {"n": n, "visits": config["visits"], "marker_step": config["marker_step"], "truth": truth} for n in config["n"]
     ]
-    return run_builtin(simulate, designs, config, _report, out, overwrite, progress)
+    return run_builtin(simulate, designs, config, _report, options)
 
 
 def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.scipy.special import log_ndtr, ndtri
 
 from survjax import core
 from survjax.core.aft.goodness import METHODS, OMNIBUS_QUANTILES, aft_tests
@@ -20,7 +19,7 @@ from survjax.runtime.draws import quick_key
 from survjax.runtime.programs import run
 from survjax.studies.config import Config, StudyError, as_list, load_config, one_of, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
-from survjax.studies.runner import Folder, run_builtin
+from survjax.studies.runner import Options, Out, run_builtin
 
 TRUTHS = ("aft", "cox", "aft-jump", "cox-jump", "omitted-jump")
 FUNCTIONS = {"x median": (1, 0.5), "x 10%": (1, 0.1), "1 median": (0, 0.5), "1 10%": (0, 0.1)}  # power of Z, quantile
@@ -30,6 +29,7 @@ STATISTICS = {
     "plain quartiles": (False, True),
     "standardized quartiles": (True, True),
 }
+_BASELINE = core.LogNormal(5.0, 1.0)
 _KEYS = ["truth", "n", "censoring", "f", "statistic"]
 
 
@@ -38,7 +38,7 @@ def aft_power(
     *,
     replicates: int | None = None,
     seed: int | None = None,
-    out: Folder = None,
+    out: Out = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> StudyReport:
@@ -46,37 +46,30 @@ def aft_power(
 
     Args: config: a TOML file, a dict, or one of "aft-tab1" to "aft-tab4" and "aft-null". The default is "aft-tab1".
     """
+    options = Options(out, overwrite, progress, config=config)
     config = _checked(load_config(config, "aft-tab1", "aft-power", replicates=replicates, seed=seed))
-    options = {key: config[key] for key in ("resamples", "alpha", "weight")}
-    options |= {key: ",".join(config[key]) for key in ("f", "statistics", "methods")}
+    shared = {key: config[key] for key in ("resamples", "alpha", "weight")}
+    shared |= {key: ",".join(config[key]) for key in ("f", "statistics", "methods")}
     designs = [
-        {"truth": truth, "n": n, "censoring": share, **censoring_law(truth, share), **options}
+        {"truth": truth, "n": n, "censoring": share, **censoring_law(truth, share), **shared}
         for truth, share in itertools.product(config["truth"], config["censoring"])
         for n in config["n"]
     ]
-    return run_builtin(simulate, designs, config, partial(_report, config), out, overwrite, progress)
+    return run_builtin(simulate, designs, config, partial(_report, config), options)
 
 
 def lifetimes(key: Array, truth: str, n: int) -> tuple[Array, Array]:
     """The covariate (Z, or the time of its jump) and the lifetime. The baseline is lognormal(5, 1), and beta is 1."""
     covariate_key, time_key, omitted_key = jax.random.split(quick_key(key), 3)
-    normal, log_survival = jax.random.normal(covariate_key, (n,)), -jax.random.exponential(time_key, (n,))
-
-    def baseline_time(log_survival: Array) -> Array:
-        is_early = log_survival > -0.5  # the smaller tail keeps its precision
-        tail = ndtri(jnp.where(is_early, -jnp.expm1(log_survival), jnp.exp(log_survival)))
-        return jnp.exp(5 + jnp.where(is_early, tail, -tail))
-
-    baseline = baseline_time(log_survival)
+    normal, model = jax.random.normal(covariate_key, (n,)), "ph" if truth.startswith("cox") else "aft"
+    draw = partial(core.simulate_times, time_key, _BASELINE, model=model)
+    sign = 1 if model == "ph" else -1  # beta shortens life in both models
     if not truth.endswith("jump"):
-        z = 3 + normal
-        return z, baseline * jnp.exp(-z) if truth == "aft" else baseline_time(log_survival * jnp.exp(-z))
+        return 3 + normal, draw(sign * (3 + normal))
     jump = jnp.exp(-1) + jnp.exp(4 + normal)
-    if truth == "cox-jump":
-        at_jump = log_ndtr(5 - jnp.log(jump))
-        return jump, jnp.where(baseline <= jump, baseline, baseline_time(at_jump + (log_survival - at_jump) / jnp.e))
-    baseline = baseline * jnp.exp(-3 - jax.random.normal(omitted_key, (n,))) if truth == "omitted-jump" else baseline
-    return jump, jnp.minimum(baseline, jump) + jnp.maximum(baseline - jump, 0) / jnp.e
+    if truth != "omitted-jump":
+        return jump, draw(jnp.zeros(n), jump=jump, jump_effect=sign)
+    return jump, draw(-3 - jax.random.normal(omitted_key, (n,)), jump=jump, jump_effect=sign)
 
 
 def _log_lifetimes(truth: str) -> Array:

@@ -6,14 +6,40 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.studies.store import Values
+from survjax.studies import performance
 
+Values = dict[str, np.ndarray]  # each statistic's replicates
 _SUMMARY_COLUMNS = ("design", "statistic", "mean", "sd", "mcse", "sd_mcse", "replicates", "failed")
 
 
-def succeeded(values: Values) -> np.ndarray:
-    """A replicate has failed if its `status` is not zero or any statistic is not finite."""
-    return np.isfinite(np.stack(list(values.values()))).all(axis=0) & (values.get("status", 0) == 0)
+def count(values: Values) -> int:
+    """The number of replicates."""
+    return len(next(iter(values.values()), ()))
+
+
+def joined(parts: list[Values]) -> Values:
+    """The replicates of several blocks, in turn."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
+
+
+def is_status(name: str) -> bool:
+    """Whether a statistic is the status of the replicate, or of one method."""
+    return name == "status" or name.endswith(".status")
+
+
+def _method(name: str, values: Values) -> str | None:
+    prefix = name.partition(".")[0]
+    return prefix if "." in name and f"{prefix}.status" in values else None
+
+
+def succeeded(values: Values, statistic: str | None = None) -> np.ndarray:
+    """Marks the replicates with every status zero and every statistic finite.
+
+    For one `statistic`, the methods that it does not belong to count for nothing.
+    """
+    counted = (None, _method(statistic or "", values))
+    names = [name for name in values if statistic is None or _method(name, values) in counted]
+    return np.all([values[name] == 0 if is_status(name) else np.isfinite(values[name]) for name in names], axis=0)
 
 
 def describe(sample: np.ndarray) -> dict[str, float]:
@@ -39,25 +65,72 @@ class StudyResult:
         """A row for each design and statistic: mean, sd, their Monte Carlo errors, and the counts of replicates."""
         rows = []
         for number, (design, values) in enumerate(zip(self.designs, self._values)):
-            good = succeeded(values)
-            counts = {"replicates": int(good.sum()), "failed": int((~good).sum())}
             design = {f"design_{key}" if key in _SUMMARY_COLUMNS else key: value for key, value in design.items()}
-            rows += [
-                {"design": number, **design, "statistic": name, **describe(sample[good]), **counts}
-                for name, sample in values.items()
-                if name != "status"
-            ]
+            examples = {_method(name, values): name for name in values}
+            kept = {method: succeeded(values, name) for method, name in examples.items()}
+            for name in (name for name in values if not is_status(name)):
+                good = kept[_method(name, values)]
+                counts = {"replicates": int(good.sum()), "failed": int((~good).sum())}
+                rows.append({"design": number, **design, "statistic": name, **describe(values[name][good]), **counts})
         return pd.DataFrame(rows)
 
     @property
     def n_failed(self) -> int:
-        """The number of failed replicates in all designs."""
+        """The number of replicates, in all designs, in which anything failed."""
         return sum(int((~succeeded(values)).sum()) for values in self._values)
 
     def values(self, design: int = 0) -> pd.DataFrame:
         """Every replicate of one design, with a column `failed`."""
         values = self._values[design]
         return pd.DataFrame(values | {"failed": ~succeeded(values)}).rename_axis("replicate")
+
+    def performance(
+        self,
+        estimate: Any,
+        se: Any = None,
+        truth: Any = 0.0,
+        *,
+        status: Any = None,
+        level: float = 0.95,
+        null: float = 0.0,
+    ) -> pd.DataFrame:
+        """An estimator's bias, standard errors, MSE, coverage and power, each with its Monte Carlo error (`_mcse`).
+
+        There is a row for each design and method. Only a replicate's own estimate, standard error and status decide
+        whether it counts. The formulas are those of Morris, White and Crowther (2019), Table 6.
+
+        Args:
+            estimate, se, status: names of statistics, or lists with one for each method. "b" stands for "cox.b",
+                "aft.b" and so on, each with its own ".status".
+            truth: a number, a key of the design, a statistic, a function of the design, or a dict of those by method.
+            level, null: of the Wald interval, and the value that the test of power is against.
+        """
+        return performance.table(
+            performance.samples(self.designs, self._values, estimate, se, truth, status), level, null
+        )
+
+    def plot_performance(self, measure: str, by: str, *arguments: Any, ax: Any = None, **options: Any) -> Any:
+        """One column of `performance` against one key of the designs, with 95% Monte Carlo intervals.
+
+        Other arguments are those of `performance`. Returns the axes.
+        """
+        table = self.performance(*arguments, **options)
+        return performance.plot(table, measure, by, options.get("level", 0.95), ax)
+
+    def plot_zip(
+        self,
+        design: int,
+        estimate: Any,
+        se: Any,
+        truth: Any = 0.0,
+        *,
+        status: Any = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """One design's intervals from one method, ranked by how far they miss the truth. Returns the axes."""
+        found = performance.samples([self.designs[design]], [self._values[design]], estimate, se, truth, status)
+        return performance.plot_zip(found, level, ax)
 
     def __repr__(self) -> str:
         return self.table.to_string(index=False, float_format="{:.4g}".format)

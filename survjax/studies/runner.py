@@ -1,31 +1,44 @@
 """Run a simulation over designs and replicates, in batches, with progress and checkpoints."""
 
-import ast
-import functools
 import hashlib
-import inspect
 import os
-import textwrap
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
-from tqdm import tqdm
 
+from survjax.machine import memory_bytes
 from survjax.messages import warn
-from survjax.runtime.batch import Job
-from survjax.runtime.internals import find
-from survjax.studies.config import StudyError, to_toml, whole_number
-from survjax.studies.results import StudyReport, StudyResult
-from survjax.studies.store import Store, Values, csv_text
+from survjax.runtime.notice import quietly
+from survjax.runtime.platforms import traced_afresh
+from survjax.runtime.processes import from_all_processes
+from survjax.runtime.settings import own_settings
+from survjax.studies import identity
+from survjax.studies.config import StudyError, whole_number
+from survjax.studies.designs import Design, grouped, read_designs
+from survjax.studies.folder import SUMMARY, Folder
+from survjax.studies.replicates import Replicates, Simulate, Span
+from survjax.studies.results import StudyReport, StudyResult, Values, count, joined
+from survjax.studies.store import Store, csv_text
 
-Simulate = Callable[[Array, dict[str, Any]], Any]
-Folder = str | os.PathLike | None
-_SUMMARY, _CONFIG = "summary.csv", "config.toml"
+Out = str | os.PathLike | None
+CHECKPOINT_SECONDS = 10.0
+_LONGEST_ROUND = 2**22  # replicates
+
+
+class Options(NamedTuple):
+    """How a study is run. None of it changes the numbers."""
+
+    out: Out
+    overwrite: bool
+    progress: bool
+    chunk_size: int | None = None
+    checkpoint_every: int | None = None
+    config: Any = None  # as the user gave it
 
 
 def run(
@@ -34,11 +47,11 @@ def run(
     replicates: int = 1000,
     seed: int = 0,
     *,
-    out: Folder = None,
+    out: Out = None,
     overwrite: bool = False,
     progress: bool = True,
     chunk_size: int | None = None,
-    checkpoint_every: int = 1000,
+    checkpoint_every: int | None = None,
 ) -> StudyResult:
     """Run `simulate(key, design)` for every design and replicate, in float64.
 
@@ -46,27 +59,40 @@ def run(
 
     Args:
         simulate: a pure JAX function that returns a dict of numbers or vectors. A replicate fails if one of them is
-            not finite, or if the entry "status" is not zero.
-        designs: dicts. Floats and arrays in them are traced, so they share one program; integers, booleans and
-            strings are static, so they can set shapes and options.
-        out: a folder for checkpoints and results. Running again resumes; a different study there is refused.
-        overwrite: replace what `out` holds.
-        checkpoint_every: replicates between saves.
+            not finite, or if the entry "status" is not zero. With the entries "cox.status", "cox.b" and so on, a
+            method fails on its own.
+        designs: dicts, as from `grid`. Floats and arrays in them are traced, so they share one program; integers,
+            booleans and strings are static, so they can set shapes and options.
+        out: a folder for checkpoints and results. Running again resumes, or adds replicates; a different study there
+            is refused.
+        overwrite: replace a different study in `out`, once this one is finished.
+        checkpoint_every: replicates between saves. By default they come about every ten seconds.
     """
-    if isinstance(designs, pd.DataFrame):
-        designs = designs.to_dict("records")
-    listed = [dict(design) for design in ([designs] if isinstance(designs, Mapping) else designs)]
-    if not listed:
-        raise StudyError("There are no designs. Give a dict, or a list of them.")
-    identity = {
+    if not callable(simulate):
+        raise StudyError(
+            f"The first argument must be the function simulate(key, design), not {type(simulate).__name__}."
+        )
+    manifest = {
         "study": getattr(getattr(simulate, "func", simulate), "__name__", type(simulate).__name__),
-        "function": _fingerprint(simulate),
-        "designs": listed,
+        "designs": read_designs(designs, is_saved=out is not None),
         "replicates": whole_number(replicates, "replicates", 1, 2**31 - 1),
         "seed": whole_number(seed, "seed", 0, 2**63 - 1),
     }
-    block = whole_number(checkpoint_every, "checkpoint_every", 1, 2**31 - 1)
-    result = _execute(simulate, listed, identity, out, (_SUMMARY,), overwrite, progress, chunk_size, block)
+    sizes = {"chunk_size": chunk_size, "checkpoint_every": checkpoint_every}
+    sizes = {name: None if size is None else whole_number(size, name, 1, 2**31 - 1) for name, size in sizes.items()}
+    _check_memory(manifest, statistics=1)
+    with own_settings(only_draws=True), traced_afresh():
+        fingerprint, batches = identity.source_fingerprint(simulate), _batches(simulate, manifest)
+        digests = [batch.digest() for batch in batches]
+        if changes := digests[0] != _batches(simulate, manifest)[0].digest():
+            warn(
+                "The study's function gives another program each time it is called, as when it draws from np.random or "
+                "random. It is called only once, so every replicate shares those draws. Use jax.random with the key."
+            )
+        manifest |= {"function": fingerprint, "program": hashlib.sha256(" ".join(digests).encode()).hexdigest()}
+        result, _ = _execute(batches, manifest, Options(out, overwrite, progress, **sizes))
+    if not changes and _never_varies(result._values[0]):
+        warn("All replicates are equal. Draw with jax.random from the key; np.random is called only once.")
     if result.n_failed:
         warn(f"{result.n_failed:,} replicates failed and are left out of the means; see the column 'failed'.")
     return result
@@ -74,23 +100,16 @@ def run(
 
 def run_builtin(
     simulate: Simulate,
-    designs: list[dict[str, Any]],
+    designs: list[Design],
     config: dict[str, Any],
     report: Callable[[StudyResult], tuple[pd.DataFrame, str]],
-    out: Folder,
-    overwrite: bool,
-    progress: bool,
+    options: Options,
 ) -> StudyReport:
     """Run one of the package's studies, which its config identifies, and write its table beside that config."""
-    identity = {key: config[key] for key in ("study", "replicates", "seed")} | {"config": config}
-    table_name = f"{config['study']}.csv"
-    result = _execute(
-        simulate, designs, identity, out, (_SUMMARY, _CONFIG, table_name), overwrite, progress, None, 1000
-    )
-    table, text = report(result)
-    if out is not None:
-        Store(out).write_new(_CONFIG, to_toml(config))
-        Store(out).write_new(table_name, csv_text(table))
+    manifest = {key: config[key] for key in ("study", "replicates", "seed")} | {"config": config, "designs": designs}
+    _check_memory(manifest, statistics=1)
+    with own_settings():
+        result, (table, text) = _execute(_batches(simulate, manifest), manifest, options, report)
     total = len(designs) * config["replicates"]
     footer = f"{total:,} data sets, {config['replicates']:,} a cell; seed {config['seed']}; {result.n_failed:,} failed."
     return StudyReport(table, config, result, f"{text}\n\n{footer}")
@@ -99,103 +118,124 @@ def run_builtin(
 def load(out: str | os.PathLike) -> StudyResult:
     """The results of a finished study, from its folder."""
     store = Store(out)
+    if store.is_being_replaced():
+        with store.locked():
+            pass
     manifest = store.manifest()
-    blocks = store.finished_blocks(len(manifest["designs"]))
-    if any(_count(parts) < manifest["replicates"] for parts in blocks):
+    saved = store.finished(len(manifest["designs"]), manifest["replicates"])
+    if any(count(values) < manifest["replicates"] for values in saved):
         raise StudyError(f"The study in {out} is not finished. Run it again with the same settings to resume.")
-    return StudyResult(tuple(manifest["designs"]), manifest["seed"], tuple(map(_join, blocks)))
+    return StudyResult(tuple(manifest["designs"]), manifest["seed"], tuple(saved))
 
 
-def replicate(number: Array, simulate: Simulate, seed: Array, design_number: Array, design: dict[str, Any]) -> Any:
-    """One replicate's statistics as a flat, ordered dict of floats."""
-    key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), design_number), number)
-    statistics = simulate(key, design)
-    statistics = statistics._asdict() if hasattr(statistics, "_asdict") else statistics
-    if not isinstance(statistics, Mapping) or not statistics:
-        raise StudyError(f"The study's function must return a dict of statistics, not {type(statistics).__name__}.")
-    names = [
-        f"{name}[{','.join(map(str, index))}]" if index and name != "status" else str(name)
-        for name, value in statistics.items()
-        for index in np.ndindex(() if name == "status" else jnp.shape(value))
-    ]
-    parts = [jnp.max(jnp.abs(value)) if name == "status" else value for name, value in statistics.items()]
-    return {tuple(names): jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])}
+def _batches(simulate: Simulate, manifest: dict[str, Any]) -> list[Replicates]:
+    return [Replicates(simulate, manifest["seed"], group) for group in grouped(manifest["designs"])]
+
+
+def _never_varies(values: Values) -> bool:
+    """Whole numbers can all be equal by chance, as when a test always rejects."""
+    table = np.array(list(values.values()))
+    return count(values) > 1 and bool(
+        (table == table[:, :1]).all() and (np.nan_to_num(table, posinf=0, neginf=0) % 1).any()
+    )
+
+
+def _check_memory(manifest: dict[str, Any], statistics: int) -> None:
+    replicates, designs = manifest["replicates"], len(manifest["designs"])
+    if (size := 8 * replicates * designs * statistics) > min(memory_bytes() / 5, 2**33):
+        raise StudyError(
+            f"The results of {replicates:,} replicates a design would take {size / 2**30:.0f} GB or more, past the "
+            "limit of 8 GB or a fifth of this machine's memory. Ask for fewer, or run several studies with other seeds."
+        )
 
 
 def _execute(
-    simulate: Simulate,
-    designs: list[dict[str, Any]],
-    identity: dict[str, Any],
-    out: Folder,
-    outputs: tuple[str, ...],
-    overwrite: bool,
-    progress: bool,
-    chunk_size: int | None,
-    block: int,
-) -> StudyResult:
-    store, replicates, seed = None if out is None else Store(out), identity["replicates"], identity["seed"]
-    blocks: list[list[Values]] = [[] for _ in designs]
-    if store is not None:
-        if not overwrite:
-            store.check(identity, outputs)
-            blocks = store.finished_blocks(len(designs))
-        _agree_on([_count(parts) for parts in blocks])
-        store.start(identity | {"designs": designs}, outputs, overwrite)
-    total, done, quiet = replicates * len(designs), sum(map(_count, blocks)), not progress or jax.process_index() > 0
-    step = replicates if store is None else block
-    with jax.enable_x64(True), tqdm(total=total, initial=done, unit=" data sets", disable=quiet) as bar:
-        for number, (design, parts) in enumerate(zip(designs, blocks)):
-            for start in range(_count(parts), replicates, step):
-                members = np.arange(start, min(start + step, replicates), dtype=np.uint32)
-                shared = simulate, np.int64(seed), np.uint32(number), jax.tree.map(_as_python, design)
-                job = Job(replicate, members, shared, keep=True)
-                [(names, table)] = job.run(members, bar.update, True, chunk_size).items()
-                parts.append(dict(zip(names, np.asarray(table).T)))
-                if store is not None:
-                    store.save_block(number, start, parts[-1])
-    result = StudyResult(tuple(designs), seed, tuple(map(_join, blocks)))
-    if store is not None:
-        store.write_new(_SUMMARY, csv_text(result.table))
-    return result
+    batches: list[Replicates], manifest: dict[str, Any], options: Options, report: Callable | None = None
+) -> tuple[StudyResult, Any]:
+    designs, replicates = manifest["designs"], manifest["replicates"]
+    with ExitStack() as stack:
+        stack.enter_context(quietly(not options.progress or jax.process_index() > 0))
+        folder = None if options.out is None else _open_folder(stack, batches, manifest, options)
+        saved = folder.saved if folder else [{} for _ in designs]
+        parts, done = [[values] if values else [] for values in saved], sum(map(count, saved))
+        advance = stack.enter_context(_progress_bar(replicates * len(designs), done, options.progress))
+        for batch in batches:
+            spans = [(number, count(saved[number]), replicates) for number in batch.group.numbers]
+            for (number, start, _), values in _rounds(batch, spans, options, advance):
+                parts[number].append(values)
+                if folder:
+                    folder.store.save_block(number, start, values)
+                _check_memory(manifest, len(values))
+        result = StudyResult(tuple(designs), manifest["seed"], tuple(map(joined, parts)))
+        reported = report(result) if report else None
+        if folder:
+            tables = {SUMMARY: result.table} | ({f"{manifest['study']}.csv": reported[0]} if reported else {})
+            texts = {name: csv_text(table) for name, table in tables.items()}
+            folder.finish(texts, done < replicates * len(designs), options.config)
+    return result, reported
 
 
-def _as_python(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
+def _open_folder(stack: ExitStack, batches: list[Replicates], manifest: dict[str, Any], options: Options) -> Folder:
+    manifest, store = manifest | {"versions": identity.versions()}, Store(options.out or ".")
 
+    def difference(stored: dict[str, Any], saved: list[Values]) -> str:
+        # A finished built-in study is its config, whichever release ran it, as long as nothing is added.
+        is_whole = "config" in manifest and not options.overwrite and min(map(count, saved)) == manifest["replicates"]
+        return identity.difference(stored, manifest, saved, [] if is_whole else batches)
 
-def _count(parts: list[Values]) -> int:
-    return sum(len(next(iter(part.values()))) for part in parts)
-
-
-def _join(parts: list[Values]) -> Values:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def _agree_on(finished: list[int]) -> None:
-    """Wait until every process has read the folder, and make sure that they all saw the same."""
-    gather = find("process_allgather") if jax.process_count() > 1 else None
-    if gather and (gather(np.array(finished, np.int32)) != finished).any():
+    with _in_all_processes():
+        stack.enter_context(store.locked())
+    with _in_all_processes():
+        folder = Folder(store, manifest, options.overwrite, difference)
+    counts = np.array([count(values) for values in folder.saved], np.int32)
+    if (from_all_processes(counts) != counts).any():
         raise StudyError("The processes see different checkpoints. Put the output folder on a shared file system.")
+    with _in_all_processes():
+        folder.start()
+    return folder
 
 
-def _fingerprint(function: Any) -> str:
-    """A digest of a function's code, comments aside, and of the plain values that it captures."""
-    captured: list = []
-    while isinstance(function, functools.partial):
-        captured, function = [*captured, function.args, function.keywords], function.func
-    function = inspect.unwrap(function)
-    if inspect.isfunction(function):
-        scope = inspect.getclosurevars(function)
-        captured += [dict(scope.nonlocals), dict(scope.globals), function.__defaults__]
+@contextmanager
+def _in_all_processes() -> Iterator[None]:
+    """A step that all processes finish before any goes on. If one refuses, the others do not wait for it."""
     try:
-        code = ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function))))
-    except (OSError, TypeError, SyntaxError):
-        compiled = getattr(function, "__code__", None)
-        code = repr(compiled and (compiled.co_code, [c for c in compiled.co_consts if not inspect.iscode(c)]))
-    digest = hashlib.sha256(code.encode())
-    for value in jax.tree.leaves(captured):
-        if isinstance(value, str | int | float | np.generic):
-            digest.update(str(value).encode())
-        elif isinstance(value, np.ndarray | jax.Array) and not jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            digest.update(np.asarray(value).tobytes())
-    return digest.hexdigest()
+        yield
+    except StudyError:
+        from_all_processes(np.int32(1))
+        raise
+    if from_all_processes(np.int32(0)).any():
+        raise StudyError("Another process cannot use the folder; see its message.")
+
+
+def _rounds(batch: Replicates, spans: list[Span], options: Options, advance: Callable) -> Iterator[tuple[Span, Values]]:
+    """Run the spans in rounds of about CHECKPOINT_SECONDS, each of which keeps every device full."""
+    if not (left := sum(stop - start for _, start, stop in spans)):
+        return
+    every = options.checkpoint_every if options.out is not None else None
+    prepared = batch.job.prepare(min(left, every or left), True, options.chunk_size)
+    size = every or (prepared.round_size if options.out is not None else _LONGEST_ROUND)
+    while spans := [span for span in spans if span[1] < span[2]]:
+        taken, room = [], size
+        for place, (number, start, stop) in enumerate(spans[:1] if every else spans):
+            if room:
+                end = min(stop, start + room)
+                taken.append((number, start, end))
+                spans[place], room = (number, end, stop), room - (end - start)
+        started = time.monotonic()
+        found = batch.run(taken, prepared, advance)
+        seconds = float(from_all_processes(np.float32(time.monotonic() - started)).max())
+        yield from found
+        if not every:
+            wanted = min(size * min(CHECKPOINT_SECONDS / max(seconds, 1e-6), 16), _LONGEST_ROUND)
+            size = prepared.round_size * max(int(wanted / prepared.round_size), 1)
+
+
+@contextmanager
+def _progress_bar(total: int, done: int, wanted: bool) -> Iterator[Callable[[int], Any]]:
+    if wanted and not jax.process_index():
+        from tqdm import tqdm
+
+        with tqdm(total=total, initial=done, unit=" data sets") as bar:
+            yield bar.update
+    else:
+        yield lambda count: None

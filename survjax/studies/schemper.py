@@ -14,11 +14,12 @@ from jax import Array
 from survjax import core
 from survjax.core.numerics.interpolation import NODE_BLOCK
 from survjax.core.risk.device_sort import coarse_risk_sets
+from survjax.core.simulation.times import times_at
 from survjax.runtime.draws import quick_key
 from survjax.runtime.programs import run
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
-from survjax.studies.runner import Folder, run_builtin
+from survjax.studies.runner import Options, Out, run_builtin
 
 X_RANGE = math.sqrt(3)  # X is uniform on (0, X_RANGE), so its standard deviation is 1/2
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
@@ -30,7 +31,7 @@ def table2(
     *,
     replicates: int | None = None,
     seed: int | None = None,
-    out: Folder = None,
+    out: Out = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> StudyReport:
@@ -40,6 +41,7 @@ def table2(
         config: a TOML file or a dict. Keys that it leaves out come from configs/table2.toml.
         out: a folder for table2.csv, the config and checkpoints. Nothing is written without it.
     """
+    options = Options(out, overwrite, progress, config=config)
     config = _checked(load_config(config, "table2", "table2", replicates=replicates, seed=seed))
     cells = [(cell["R"], cell.get("tau") or tau_for(cell["R"], cell["censoring"])) for cell in config["cells"]]
     # Three nodes for each unit that eta spans keep the interpolation error far below the Monte Carlo error.
@@ -51,14 +53,14 @@ def table2(
         for R, tau in cells
         for n, staggered in arms
     ]
-    return run_builtin(simulate, designs, config, partial(_report, cells, config["n"]), out, overwrite, progress)
+    return run_builtin(simulate, designs, config, partial(_report, cells, config["n"]), options)
 
 
 def draw(key: Array, design: dict[str, Any]) -> tuple[Array, Array, Array]:
     """X, time and event. The hazard is R^-X; follow-up is tau, or uniform up to it if `staggered`."""
     uniform = jax.random.uniform(quick_key(key), (3, design["n"]))
     x = uniform[0] * X_RANGE
-    lifetime = -jnp.log1p(-uniform[1]) * jnp.exp(jnp.log(design["R"]) * x)
+    lifetime = times_at(-jnp.log1p(-uniform[1]), core.Exponential(1.0), -jnp.log(design["R"]) * x)
     follow_up = design["tau"] * (1 - design["staggered"] * uniform[2])
     return x, jnp.minimum(lifetime, follow_up), lifetime <= follow_up
 

@@ -1,13 +1,16 @@
 """A study's output folder: a manifest, checkpoints and result files, each written whole or not at all."""
 
+import csv
+import errno
 import io
 import json
 import math
 import os
-import platform
 import re
 import zipfile
-from importlib import metadata
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +20,13 @@ import pandas as pd
 
 from survjax.messages import warn
 from survjax.studies.config import StudyError
+from survjax.studies.results import Values, count, joined
 
-FORMAT_VERSION = 1
+FORMAT_VERSION, _BLOCK_VERSION = 2, 1
 MANIFEST = "study.json"
 _BLOCK = re.compile(r"design(\d+)-(\d+)-(\d+)\.npz")
-Values = dict[str, np.ndarray]
+# A finished replacement's manifest takes these names in turn, so that after a kill the next run knows what is left.
+_READY, _MOVING = "ready.json", "moving.json"
 
 
 def plain(value: Any) -> Any:
@@ -43,9 +48,13 @@ def csv_text(table: pd.DataFrame) -> str:
     """CSV in which no text can be taken for a spreadsheet formula."""
 
     def inert(cell: Any) -> Any:
-        return "'" + cell if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+        is_risky = isinstance(cell, str) and (cell[:1] in ("\t", "\r") or cell.lstrip()[:1] in ("=", "+", "-", "@"))
+        return "'" + cell if is_risky else cell
 
-    return table.map(inert).rename(columns=inert).to_csv(index=False, lineterminator="\n")
+    table = table.map(inert).rename(columns=inert)
+    text = table.to_csv(index=False, lineterminator="\n")
+    # A spreadsheet starts a new row at a bare carriage return, which Python does not always quote.
+    return table.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC) if "\r" in text else text
 
 
 class Store:
@@ -54,89 +63,161 @@ class Store:
     def __init__(self, folder: str | os.PathLike):
         self.folder, self.checkpoints = Path(folder), Path(folder) / "checkpoints"
 
+    @property
+    def replacement(self) -> "Store":
+        """Where a study that is to replace this one runs until it is finished."""
+        return Store(self.folder / "replacement.partial")
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The scope of the one writer. The system ends the lock with its process, however that ends."""
+        from filelock import FileLock, Timeout
+
+        lock = FileLock(self.folder / ".lock", timeout=0)
+        try:
+            with _writing(self.folder):
+                self.folder.mkdir(parents=True, exist_ok=True)
+                if not jax.process_index() and os.access(self.folder, os.W_OK):
+                    lock.acquire()
+        except StudyError as error:
+            if isinstance(error.__cause__, Timeout):
+                raise StudyError(f"Another run is writing to {self.folder}. Wait, or choose another folder.") from None
+            raise
+        try:
+            self.finish_replacing()
+            yield
+        finally:
+            lock.release()
+
+    def has_manifest(self) -> bool:
+        """Whether a study was started here."""
+        return (self.folder / MANIFEST).exists()
+
     def manifest(self) -> dict[str, Any]:
         """What was run here."""
         path = self.folder / MANIFEST
         try:
             manifest = json.loads(path.read_text("utf-8-sig"), object_hook=_restore)
             version = manifest["format_version"]
+            if version in (1, FORMAT_VERSION):
+                itemgetter("designs", "replicates", "seed")(manifest)
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise StudyError(f"Cannot read {path} ({error}). Choose another folder, or overwrite this one.") from error
-        if version != FORMAT_VERSION:
+        if version not in (1, FORMAT_VERSION):
             raise StudyError(f"{path} has format version {version}, from a newer survjax. Upgrade to read it.")
         return manifest
 
-    def check(self, identity: dict[str, Any], outputs: tuple[str, ...]) -> None:
-        """Refuse a folder that holds other work."""
-        cure = "Choose another folder, or replace it with --overwrite (overwrite=True in Python)."
-        if (self.folder / MANIFEST).exists():
-            stored, wanted = plain(self.manifest()), plain(identity)
-            changed = [key for key in wanted if stored.get(key) != wanted[key]]
-            if "config" in changed:
-                old, new = stored.get("config") or {}, wanted["config"] or {}
-                changed = [key for key in new if old.get(key) != new[key]] or changed
-            if changed:
-                raise StudyError(f"{self.folder} holds a study with a different {', '.join(changed)}. {cure}")
-        elif found := [name for name in outputs if (self.folder / name).exists()] + [p.name for p in self._blocks()]:
-            raise StudyError(f"{self.folder} already holds {found[0]}, from an unknown run. {cure}")
+    def write_manifest(self, manifest: dict[str, Any]) -> None:
+        """Record what is run here."""
+        text = json.dumps({"format_version": FORMAT_VERSION, **plain(manifest)}, indent=1, allow_nan=False)
+        self.write(MANIFEST, text + "\n")
 
-    def start(self, identity: dict[str, Any], outputs: tuple[str, ...], overwrite: bool) -> None:
-        """Record what is to be run, clearing away the study's earlier files if asked."""
-        if jax.process_index():
-            return
-        try:
-            self.checkpoints.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise StudyError(f"Cannot write to the folder {self.folder}: {error.strerror}.") from error
-        if overwrite:
-            # The manifest goes last, so that a kill on the way leaves nothing unaccounted for.
-            for path in [*(self.folder / name for name in outputs), *self._blocks(), self.folder / MANIFEST]:
-                path.unlink(missing_ok=True)
-        versions = {name: metadata.version(name) for name in ("survjax", "jax", "jaxlib", "numpy")}
-        versions |= {"python": platform.python_version(), "device": jax.default_backend()}
-        manifest = {"format_version": FORMAT_VERSION, **plain(identity), "versions": versions}
-        self.write_new(MANIFEST, json.dumps(manifest, indent=1, allow_nan=False) + "\n")
-
-    def write_new(self, name: str, text: str) -> None:
-        """Write a result, unless this same study already has."""
-        if not (self.folder / name).exists():
-            _write_atomically(self.folder / name, text.encode())
+    def write(self, name: str, text: str) -> None:
+        """Write a file, whole or not at all."""
+        _write_atomically(self.folder / name, text.encode())
 
     def save_block(self, design: int, start: int, values: Values) -> None:
         """Keep the statistics of the replicates from `start` on."""
         table, buffer = np.stack(list(values.values())), io.BytesIO()
-        np.savez(buffer, format_version=FORMAT_VERSION, names=np.array(list(values)), values=table)
+        np.savez(buffer, format_version=_BLOCK_VERSION, names=np.array(list(values)), values=table)
         _write_atomically(self.checkpoints / f"design{design}-{start}-{start + table.shape[1]}.npz", buffer.getvalue())
 
-    def finished_blocks(self, n_designs: int) -> list[list[Values]]:
-        """For each design, the saved blocks that run on from replicate 0 without a gap."""
-        blocks: list[list[Values]] = [[] for _ in range(n_designs)]
-        reached = [0] * n_designs
-        for (design, start, stop), path in sorted(
-            (tuple(map(int, re.findall(r"\d+", path.name))), path) for path in self._blocks()
-        ):
-            if design < n_designs and start == reached[design]:
-                try:
-                    with np.load(path) as saved:
-                        blocks[design].append(dict(zip(saved["names"].tolist(), saved["values"])))
-                    reached[design] = stop
-                except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-                    warn(f"The checkpoint {path} is damaged, so its replicates count as not yet run.")
-        return blocks
+    def finished(self, n_designs: int, replicates: int) -> list[Values]:
+        """For each design, the saved replicates that run on from 0 without a gap, up to so many."""
+        parts: list[list[Values]] = [[] for _ in range(n_designs)]
+        reached, damaged = [0] * n_designs, []
+        for path in sorted(self.blocks(), key=_span_of):
+            design, start, stop = _span_of(path)
+            # Blocks follow the clock, so those of a run that mended a gap can overlap older ones.
+            if design < n_designs and start <= reached[design] < min(stop, replicates):
+                if (block := _read_block(path, stop - start)) is None:
+                    damaged.append((design, stop, path))
+                    continue
+                new = slice(reached[design] - start, replicates - start)
+                parts[design].append({name: column[new] for name, column in block.items()})
+                reached[design] += count(parts[design][-1])
+        for design, stop, path in damaged:
+            if reached[design] < min(stop, replicates):
+                warn(f"The checkpoint {path} is damaged, so its replicates count as not yet run.")
+        return [joined(blocks) for blocks in parts]
 
-    def _blocks(self) -> list[Path]:
+    def blocks(self) -> list[Path]:
+        """The checkpoint files."""
         return [path for path in self.checkpoints.glob("*.npz") if _BLOCK.fullmatch(path.name)]
+
+    def clear(self, outputs: Any = ()) -> None:
+        """Remove a study's own files. The manifest goes first, so that a kill leaves none that speaks for the rest."""
+        if not jax.process_index():
+            with _writing(self.folder):
+                for path in [self.folder / MANIFEST, *self.blocks(), *(self.folder / name for name in outputs)]:
+                    path.unlink(missing_ok=True)
+
+    def replace(self, outdated: list[str]) -> None:
+        """Put the finished replacement in this study's place. `outdated` are result files that it has no use for."""
+        if not jax.process_index():
+            staged = self.replacement.folder
+            self.replacement.write("outdated.json", json.dumps(outdated))
+            with _writing(self.folder):
+                (staged / MANIFEST).replace(staged / _READY)
+            self.finish_replacing()
+
+    def is_being_replaced(self) -> bool:
+        """Whether a finished replacement has yet to be moved in."""
+        return any((self.replacement.folder / name).exists() for name in (_READY, _MOVING))
+
+    def finish_replacing(self) -> None:
+        """Move a finished replacement in, from wherever an earlier attempt stopped."""
+        if jax.process_index() or not self.is_being_replaced():
+            return
+        staged = self.replacement
+        with _writing(self.folder):
+            if (staged.folder / _READY).exists():
+                self.clear(Path(name).name for name in json.loads((staged.folder / "outdated.json").read_text()))
+                (staged.folder / _READY).replace(staged.folder / _MOVING)
+            self.checkpoints.mkdir(exist_ok=True)
+            for path in [*staged.blocks(), *staged.folder.glob("*.csv"), *staged.folder.glob("*.toml")]:
+                path.replace(self.folder / path.relative_to(staged.folder))
+            (staged.folder / _MOVING).replace(self.folder / MANIFEST)
+        with suppress(OSError):
+            (staged.folder / "outdated.json").unlink()
+            staged.checkpoints.rmdir()
+            staged.folder.rmdir()
+
+
+def _span_of(path: Path) -> list[int]:
+    return list(map(int, re.findall(r"\d+", path.name)))
+
+
+def _read_block(path: Path, size: int) -> Values | None:
+    try:
+        with np.load(path) as saved:
+            names, values = saved["names"].tolist(), saved["values"]
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return None
+    return dict(zip(names, values)) if values.shape == (len(names), size) else None
+
+
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = "Free some space, and run again to resume." if is_full else "Choose another folder."
+        raise StudyError(f"Cannot write to the folder {folder}: {error.strerror or error}. {cure}") from error
 
 
 def _write_atomically(path: Path, content: bytes) -> None:
     if jax.process_index():
         return
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    partial = path.with_name(f".{path.name}.partial")  # there is one writer, and the next replaces what a kill left
+    with _writing(path.parent):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)

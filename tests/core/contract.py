@@ -92,6 +92,13 @@ SMOOTH = {
     ),
     "kaplan_meier": lambda t, r: r.at(core.kaplan_meier(r.risk(), r.tilted(t)).survival),
     "logrank": lambda t, r: core.logrank(jnp.column_stack([r.X[:, 0] > 0, r.X[:, 0] <= 0]), r.risk(), r.tilted(t)).chi2,
+    "maximize_likelihood": lambda t, r: core.maximize_likelihood(
+        lambda b, X, w: w @ (X @ b - jnp.exp(jnp.tanh(X[:, 0]) + X @ b * (w != 0))), jnp.zeros(2), r.X, r.tilted(t)
+    )[:5],
+    "simulate_times": lambda t, r: [
+        core.simulate_times(jax.random.key(0), baseline, r.eta(t)[:30], jump=r.time[:30] / 1e3, jump_effect=t[0])
+        for baseline in (core.Weibull(2 + t[0]), lambda time: time * (2 + t[1] + time))
+    ],
     "nelson_aalen": lambda t, r: r.at(core.nelson_aalen(r.risk(), r.tilted(t)).cumulative_hazard),
     "piecewise_fit": lambda t, r: core.piecewise_fit(r.bent(t), r.time, r.cause, 2, r.tilted(t), jnp.exp(t))[:5],
     "piecewise_loglik": lambda t, r: core.piecewise_loglik(t, steps(t)[:2], r.X, r.time, r.cause, r.weights),
@@ -115,6 +122,8 @@ ROUGH = {
     "aft_score": lambda t, r: core.aft_score(t, r.aft()),
     "aft_score_process": lambda t, r: core.aft_score_process(t, r.aft(), "logrank").score[-1],
     "aft_test": lambda t, r: goodness(t, r).resampled.mean(),
+    "censor": lambda t, r: core.censor(jax.random.key(0), r.time[:30], t[0]),
+    "cox_bootstrap": lambda t, r: core.cox_bootstrap(jax.random.key(0), r.bent(t), r.risk(), 3, r.weights),
     "concordance": lambda t, r: core.concordance(r.eta(t), r.risk(), r.weights)[:4],
     "gehan_loss": lambda t, r: core.gehan_loss(t, r.aft()),
     "risk_sets": lambda t, r: core.cox_loglik(

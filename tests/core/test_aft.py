@@ -137,3 +137,15 @@ def test_the_published_density_term_for_a_jump():
     t, counted = np.exp(ranked.risk.time[first - 1]), f[::2, 0] * EVENT * (JUMP < TIME)
     expected = np.append((f[::2, 0] * EVENT) @ X, counted @ np.maximum(t - slow.jump, 0) / t)
     close(found[first - 1, 0] / found[first - 1, 0, 0], expected / expected[0], 1e-9)
+
+
+@pytest.mark.parametrize("weight", ["gehan", "logrank"])
+def test_a_large_sample_is_approached_as_if_smooth(monkeypatch, weight):
+    rows = simulated(3000)
+    data = core.aft_data(rows[["x0", "x1"]], rows["time"], rows["event"])
+    plain = core.aft_fit(data, weight)
+    monkeypatch.setattr("survjax.core.aft.fit.SMOOTH_FROM_ROWS", 1000)
+    quick = jax.jit(lambda: core.aft_fit.__wrapped__(data, weight, tolerance=1e-4))()
+    assert quick.status == 0 and quick.n_iter < plain.n_iter
+    close((quick.coef - plain.coef) / plain.se, [0, 0], floor=1e-3 if weight == "gehan" else 0.02)
+    close(quick.se, plain.se, 0.01)

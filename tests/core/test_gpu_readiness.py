@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from survjax import core
-from survjax.runtime.batch import chunk_program, default_chunk_size
+from survjax.runtime.batch import chunk_program
 from survjax.studies import hempenius, novak, schemper
-from survjax.studies.runner import replicate
+from survjax.studies.replicates import replicate
 from tests.core.contract import ROUGH, SMOOTH, flat, rows
 from tests.helpers import close
 
@@ -45,8 +45,10 @@ def test_core_functions_lower_for_cuda(name):
 
 @pytest.mark.parametrize("simulate, design", KERNELS, ids=["table2", "aft-power", "competing-risks"])
 def test_study_kernels_lower_for_cuda(simulate, design):
-    program = chunk_program(lambda member, arrays: replicate(member[0], simulate, *arrays, design), 4, (None,))
-    assert_fit_for_a_gpu(program, [np.arange(4, dtype=np.uint32)], np.int32(4), [np.int64(0), np.uint32(0)])
+    def one(member, arrays):
+        return replicate((np.uint32(0), member[0], np.zeros(0)), simulate, *arrays, design)
+
+    assert_fit_for_a_gpu(chunk_program(one, 4, (None,)), [np.arange(4, dtype=np.uint32)], np.int32(4), [np.int64(0)])
 
 
 def platform_dependent_results(theta, r):
@@ -77,14 +79,3 @@ def test_the_gpu_branches_give_the_cpu_results(monkeypatch):
     assert len(taken) > 5
     for actual, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(expected)):
         close(actual, wanted, 1e-6 if np.size(wanted) > 1 else 1e-2)
-
-
-def test_chunks_follow_the_memory_of_the_device():
-    class Device:
-        platform = "gpu"
-
-        def __init__(self, gigabytes):
-            self.memory_stats = lambda: {"bytes_limit": gigabytes * 2**30}
-
-    assert [default_chunk_size(2**22, 10**6, Device(size)) for size in (8, 64)] == [512, 4096]
-    assert default_chunk_size(2**40, 10**6, Device(8)) == 1

@@ -22,6 +22,7 @@ RELEASED = json.loads((RELEASE / "surface.json").read_text())
 NUMBERS = json.loads(gzip.decompress((RELEASE / "numbers.json.gz").read_bytes()))
 # strata() in an interaction did not stratify. Now that it does, the main effects of its columns are aliased.
 CORRECTED = {"cox-interactions"}
+RETUNED = {"checkpoint_every"}  # its default sets when work is saved, and no result
 current_names = cache(surface.names)
 
 
@@ -42,7 +43,7 @@ def broken_calls(old, new):
         new_kind, new_default = by_name.get(name, (None, None))
         moved = kind == "POSITIONAL_OR_KEYWORD" and places[place : place + 1] != [name]
         loosened = (kind, new_kind) == ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")
-        if moved or (new_kind != kind and not loosened) or default not in (None, new_default):
+        if moved or (new_kind != kind and not loosened) or (default not in (None, new_default) and name not in RETUNED):
             broken.append(name)
     return broken
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from survjax.runtime import internals, programs
+from survjax.runtime import compiler, internals
 from tests.helpers import close
 
 pytestmark = pytest.mark.quick
@@ -24,12 +24,17 @@ fit = sj.coxph("Surv(time, status) ~ age + karno", data)
 wide = sj.coxph("Surv(time, status) ~ celltype * (age + karno + diagtime + prior)", data)
 curves = lambda t: core.batch_map(lambda k: core.kaplan_meier(core.risk_sets(k * t, t > 1)).survival, t)
 found = [fit.coef, fit.bootstrap(8).se, wide.loglik, jax.jit(curves)(np.arange(1.0, 4))]
-print(json.dumps([np.concatenate(found, axis=None).tolist(), [*filter(internals.find, internals.NAMES)]]))
+present = [name for name in internals.NAMES if internals.find(name) is not None]
+print(json.dumps([np.concatenate(found, axis=None).tolist(), present]))
 """
 REMOVE = f"""
-import importlib
+import importlib, sys, types
+import jax.numpy
 for name, module in {internals.NAMES}.items():
-    delattr(importlib.import_module(module), name)
+    if "._src" in module:  # JAX uses these itself, so only survjax's way to them goes
+        sys.modules[module] = types.ModuleType(module)
+    else:
+        delattr(importlib.import_module(module), name)
 """
 
 
@@ -48,7 +53,7 @@ def test_the_same_answers_come_without_any_of_them(capsys):
 
 
 def test_an_unknown_compile_option_costs_no_other(monkeypatch):
-    monkeypatch.setitem(programs._OPTIONS, "quick", {"xla_no_such_option": True, "xla_backend_optimization_level": 0})
+    monkeypatch.setitem(compiler.OPTIONS, "quick", {"xla_no_such_option": True, "xla_backend_optimization_level": 0})
     lowered, given = jax.jit(lambda x: x + 1).lower(1.0), []
 
     class Watched:
@@ -56,5 +61,5 @@ def test_an_unknown_compile_option_costs_no_other(monkeypatch):
             given.append(options)
             return lowered.compile(options)
 
-    assert programs.compile_lowered(Watched(), "quick")(np.float64(1)) == 2
+    assert compiler.compile_lowered(Watched(), "quick")(np.float64(1)) == 2
     assert given[-1] == {"xla_backend_optimization_level": 0}

@@ -60,7 +60,7 @@ def test_a_folder_is_resumed_and_never_mixed_or_overwritten_unasked(tmp_path):
     assert pd.read_csv(tmp_path / "summary.csv")["label"][0] == "'=1+1"
     for change in (
         {"seed": 1},
-        {"replicates": 400},
+        {"replicates": 200},
         {"designs": DESIGNS[:1]},
         {"simulate": lambda key, design: {"mean": 1}},
     ):

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from survjax.core.aft.score import AftData, aft_score, leaving, log_times, rank, score_shares, subject_numbers
 from survjax.core.numerics.arrays import invert_information, safe_divide, take, weighted_gram
-from survjax.core.numerics.newton import Status
+from survjax.core.numerics.newton import Status, standard_errors
 from survjax.core.numerics.secant import quasi_newton
 from survjax.core.numerics.shor import find_crossing
 from survjax.core.risk.device_sort import coarse_risk_sets
@@ -29,6 +29,11 @@ class AftFit(NamedTuple):
     n_iter: Array
     aliased: Array  # (p,) columns that depend on earlier ones
     infinite: Array  # (p,) columns that do so among the events alone, which leaves their coefficient unbounded
+
+    @property
+    def se(self) -> Array:
+        """The coefficients' standard errors."""
+        return standard_errors(self.covariance, self.aliased, self.infinite)
 
 
 def spread(X: Array, weights: Array) -> tuple[Array, Array, Array]:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from survjax.core.cox.fit import CoxData, as_cox_fit, checked_status, cox_data, linear_predictor, loglik_of_sums
 from survjax.core.curves.baseline import accumulate, log_follow_up
 from survjax.core.numerics.arrays import as_float, expand, previous, safe_divide, take, weighted_gram, with_ones
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize, with_ridge
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize, standard_errors, with_ridge
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.scaled import added, scaled_running_sum
 from survjax.core.risk.sets import RiskSets, end_of_time, sort_rows, sum_at_risk, unsort_rows
@@ -32,6 +32,11 @@ class FineGrayFit(NamedTuple):
     aliased: Array
     infinite: Array
     influence: Array  # (n, p) of each row on `coef`, with its part in estimating G, in the caller's row order
+
+    @property
+    def se(self) -> Array:
+        """The coefficients' sandwich standard errors, as in R's cmprsk."""
+        return standard_errors(self.influence.mT @ self.influence, self.aliased, self.infinite)
 
 
 class FineGrayData(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from survjax.core.numerics.arrays import as_float, safe_divide, weighted_gram
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, with_ridge
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors, with_ridge
 from survjax.runtime.boundary import public
 from survjax.runtime.draws import quick_key
 from survjax.runtime.platforms import by_platform
@@ -32,6 +32,12 @@ class PiecewiseFit(NamedTuple):
     n_iter: Array
     aliased: Array
     infinite: Array
+
+    @property
+    def se(self) -> Array:
+        """The standard errors of `coef`."""
+        periods = self.intercept.shape[-1]
+        return standard_errors(self.covariance[..., periods:, periods:], self.aliased, self.infinite)
 
 
 class _Intervals(NamedTuple):

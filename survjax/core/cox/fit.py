@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from survjax.core.cox.information import gram_of_means
 from survjax.core.numerics.arrays import as_float, safe_divide, splits_into_blocks, take, weighted_gram, with_ones
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Status, maximize, with_ridge
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Status, maximize, standard_errors, with_ridge
 from survjax.core.risk.scaled import scaled_at_risk
 from survjax.core.risk.sets import RiskSets, sorted_weights, sum_events
 from survjax.core.risk.terms import (
@@ -34,6 +34,11 @@ class CoxFit(NamedTuple):
     n_iter: Array
     aliased: Array  # (p,) columns that depend on earlier ones; they keep their starting value
     infinite: Array  # (p,) columns whose coefficient grows without bound
+
+    @property
+    def se(self) -> Array:
+        """The coefficients' standard errors."""
+        return standard_errors(self.covariance, self.aliased, self.infinite)
 
 
 class CoxData(NamedTuple):

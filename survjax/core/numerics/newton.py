@@ -23,6 +23,7 @@ class Status(IntEnum):
     SINGULAR = 3
     NO_EVENTS = 4
     NON_FINITE = 5
+    NOT_A_MAXIMUM = 6
 
     @property
     def advice(self) -> str:
@@ -35,6 +36,7 @@ class Status(IntEnum):
             "A column is constant or a combination of others. Remove it or use a ridge penalty.",
             "There are no events. Check the event indicator and the weights.",
             "The data hold NaN or infinity, or a weight is negative. Mend those rows or give them weight zero.",
+            "The search stopped at a saddle point or a minimum. Start from other values.",
         )[self]
 
 
@@ -78,6 +80,13 @@ def with_ridge(evaluation: Evaluation, coef: Array, ridge: Array) -> Evaluation:
     return Evaluation(
         value - jnp.sum(ridge * coef**2) / 2, score - ridge * coef, information + jnp.diag(ridge), magnitude
     )
+
+
+def standard_errors(covariance: Array, aliased: Array, infinite: Array) -> Array:
+    """Of one fit or a batch: NaN for an aliased column, and infinite for a coefficient that is."""
+    unknown = aliased | infinite
+    se = jnp.sqrt(jnp.where(unknown, 1, jnp.diagonal(covariance, axis1=-2, axis2=-1)))
+    return jnp.where(unknown, jnp.where(aliased, jnp.nan, jnp.inf), se)
 
 
 class _Start(NamedTuple):

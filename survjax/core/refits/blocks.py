@@ -23,8 +23,9 @@ from survjax.core.risk.sets import sum_at_risk
 from survjax.core.risk.terms import per_denominator, relative_risks, term_sums
 from survjax.runtime.platforms import by_platform
 
-_TOLERANCE = 1e-7  # on the error that is left, in standard errors
+_TOLERANCE = {64: 1e-7, 32: 1e-3}  # on the error that is left, in standard errors, by the bits of a float
 WIDE_BLOCK = 64
+SAFE_SHARE = 0.99  # of the information, below which a fold cannot take a column with it
 
 
 def block_width(rows: int, refits: int) -> int:
@@ -117,13 +118,13 @@ def _observed(coef: Array, lanes: Lanes, data: CoxData) -> Array:
 
 
 def _solve(lanes: Lanes, start: Array, inverse: Array, data: CoxData, full: Solution) -> tuple[Array, Array]:
-    observed = _observed(jnp.zeros_like(start), lanes, data)
+    observed, tolerance = _observed(jnp.zeros_like(start), lanes, data), _TOLERANCE[jnp.finfo(start.dtype).bits]
 
     def work(passes: Any) -> tuple[Array, Array]:
         expected = passes.expectation(lanes, data)
         coef, error = quasi_newton(
-            lambda coef: observed - expected(coef) - _penalty(coef, data), start, inverse, full.information, _TOLERANCE
+            lambda coef: observed - expected(coef) - _penalty(coef, data), start, inverse, full.information, tolerance
         )
-        return coef, error <= _TOLERANCE
+        return coef, error <= tolerance
 
     return _fastest(work, lanes, data)

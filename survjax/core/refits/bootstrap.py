@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.cox.fit import CoxData
+from survjax.core.cox.fit import CoxData, solve_cox
 from survjax.core.numerics.arrays import take
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.refits.blocks import contributions, near, refit_block
 from survjax.core.refits.by_array import cross
 from survjax.core.refits.lanes import Lanes
-from survjax.core.refits.leave_out import LeftOut
+from survjax.core.refits.leave_out import LeftOut, refit_status
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import Terms, likelihood_terms, repeated_terms
-from survjax.runtime.draws import quick_key
+from survjax.runtime.draws import key_from, quick_key
 
 METHODS = ("resample", "multiplier")
 
@@ -23,7 +23,7 @@ METHODS = ("resample", "multiplier")
 class Scheme(NamedTuple):
     """How replicates are drawn. A *unit* is a cluster, or else a row."""
 
-    seed: Array
+    seed: Array  # or a key
     units: Array  # (n,) each row's unit, in the caller's order
     n_units: Array
     method: str
@@ -32,33 +32,47 @@ class Scheme(NamedTuple):
 
 def unit_weights(numbers: Array, scheme: Scheme) -> Array:
     """How often each unit is drawn, or its exponential multiplier: (units, replicates). Padding changes no draw."""
-    keys = jax.vmap(lambda number: quick_key(jax.random.fold_in(jax.random.key(scheme.seed), number)))(numbers)
+    key = scheme.seed if jnp.issubdtype(scheme.seed.dtype, jax.dtypes.prng_key) else key_from(scheme.seed)
+    keys = jax.vmap(lambda number: quick_key(jax.random.fold_in(key, number)))(numbers)
     size, width = len(scheme.units), len(numbers)
     if scheme.method == "multiplier":
         return jax.vmap(lambda key: jax.random.exponential(key, (size,)))(keys).T
-    words = jax.vmap(lambda key: jax.random.bits(key, (-(-size // 2),), jnp.uint64))(keys)
     counts, lanes = jnp.zeros(size * width), jnp.arange(width, dtype=jnp.int32)[:, None]
-    for half in range(2):
-        draws = ((words >> 32 * half) & 2**32 - 1) * scheme.n_units.astype(jnp.uint64) >> 32
-        is_drawn = jnp.tile(jnp.arange(half, 2 * words.shape[1], 2) < scheme.n_units, width)
-        places = (draws.astype(jnp.int32) * width + lanes).ravel()
+    for turns, draws in _uniform_draws(keys, size, scheme.n_units):
+        places, is_drawn = (draws * width + lanes).ravel(), jnp.tile(turns < scheme.n_units, width)
         counts = counts.at[places].add(is_drawn, mode="promise_in_bounds", wrap_negative_indices=False)
     return counts.reshape(size, width)
 
 
+def _uniform_draws(keys: Array, size: int, count: Array) -> list[tuple[Array, Array]]:
+    """For each key, `size` or more numbers below `count`, in parts; and the turn of each."""
+    if not jax.enable_x64.value:
+        return [(jnp.arange(size), jax.vmap(lambda key: jax.random.randint(key, (size,), 0, count))(keys))]
+    words = jax.vmap(lambda key: jax.random.bits(key, (-(-size // 2),), jnp.uint64))(keys)
+    halves = [((words >> 32 * half) & 2**32 - 1) * count.astype(jnp.uint64) >> 32 for half in range(2)]
+    return [(jnp.arange(half, 2 * words.shape[1], 2), draws.astype(jnp.int32)) for half, draws in enumerate(halves)]
+
+
 def reweighted(number: Array, scheme: Scheme, risk: RiskSets, weights: Array, ties: str) -> tuple[Array, Terms]:
     """One replicate's weights and terms. `weights` are in position order."""
-    counts = take(unit_weights(number[None], scheme)[:, 0], take(scheme.units, risk.order))
+    counts = take(unit_weights(number[None], scheme)[:, 0], take(scheme.units, risk.order)).astype(weights.dtype)
     if ties == "efron" and scheme.method == "resample":
         return counts * weights, repeated_terms(risk, counts * weights, counts, scheme.slots)
     return counts * weights, likelihood_terms(risk, counts * weights, ties)
+
+
+def refit(number: Array, scheme: Scheme, data: CoxData, full: Solution, ties: str) -> tuple[Array, Array]:
+    """One replicate's coefficients and status, by Newton's method."""
+    weights, terms = reweighted(number, scheme, data.risk, data.weights, ties)
+    solution = solve_cox(data._replace(weights=weights, terms=terms), full.coef)
+    return solution.coef, refit_status(solution, full)
 
 
 def resampled_block(
     numbers: Array, scheme: Scheme, dfbeta: Array, data: CoxData, full: Solution, ties: str, row_ties: str
 ) -> tuple[Array, Array]:
     """A block of replicates' coefficients and status. `row_ties` is `ties`, or UNTIED if the original rows are."""
-    counts = take(unit_weights(numbers, scheme), take(scheme.units, data.risk.order))
+    counts = take(unit_weights(numbers, scheme), take(scheme.units, data.risk.order)).astype(data.X.dtype)
     copies = counts if ties == "efron" and scheme.method == "resample" else None
     start = full.coef[None, :] + cross(dfbeta, counts - 1)
     return refit_block(Lanes(counts * data.weights[:, None], copies, row_ties), start, data, full)

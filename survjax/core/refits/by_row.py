@@ -50,7 +50,8 @@ def _walk(step: Callable, start: Any, coef: Array, rows: _Row, data: CoxData) ->
             )
 
         def risks(row: _Row) -> Array:
-            return quick_exp(sum((row.x[k] * coef[k] for k in range(len(coef))), row.offset))
+            offset = jnp.broadcast_to(row.offset, coef.shape[1:])
+            return quick_exp(sum((row.x[k] * coef[k] for k in range(len(coef))), offset))
 
         def advance(done: Array, carried: tuple[Any, Array]) -> tuple[Any, Array]:
             state, relative = carried
@@ -58,8 +59,7 @@ def _walk(step: Callable, start: Any, coef: Array, rows: _Row, data: CoxData) ->
             # A row's risks are worked out a step ahead, or XLA would work them out again for every column.
             return step(state, row_at(place), relative), risks(row_at(jnp.maximum(place - 1, 0)))
 
-        first = jnp.broadcast_to(risks(row_at(count - 1)), coef.shape[1:])
-        return lax.fori_loop(jnp.int32(0), count, advance, (start, first))[0]
+        return lax.fori_loop(jnp.int32(0), count, advance, (start, risks(row_at(count - 1))))[0]
 
     count = jnp.max(jnp.where(data.weights != 0, jnp.arange(1, len(data.X) + 1, dtype=jnp.int32), 1))
     return in_one_kernel(loop, start, coef.T, rows, count)
@@ -99,7 +99,7 @@ class _Sums(NamedTuple):
 def expectation(lanes: Lanes, data: CoxData) -> Callable[[Array], Array]:
     """A function from coefficients (refits, p) to the deaths' expected sum of x."""
     deaths = deaths_of(lanes, data)
-    rows = _rows(data, lanes.weights, deaths, deaths.count, lanes.ties)
+    rows = _rows(data, lanes.weights, deaths, deaths.number, lanes.ties)
 
     def step(state: tuple, row: _Row, relative: Array) -> tuple:
         at_risk, dying, total = state
@@ -147,12 +147,12 @@ def log_denominators_lost(coef: Array, lanes: Lanes, data: CoxData) -> Array:
     """The weighted sum of the likelihood's log denominators with all rows, less that of lanes which leave some out."""
     every = Lanes(data.weights[:, None], None, lanes.ties)
     whole, part = deaths_of(every, data), deaths_of(lanes._replace(copies=None), data)
-    rows = _rows(data, (every.weights, lanes.weights), (whole, part), whole.count, lanes.ties)
+    rows = _rows(data, (every.weights, lanes.weights), (whole, part), whole.number, lanes.ties)
 
     def logs(deaths: Deaths, at_risk: Array, dying: Array, rounds: Array | None) -> Array:
-        if deaths.count is None:
+        if deaths.number is None:
             return deaths.weight * jnp.log(jnp.where(deaths.weight != 0, at_risk, 1))
-        return deaths.weight * _over_terms(lambda _, product: jnp.log(product), at_risk, dying, deaths.count, rounds)
+        return deaths.weight * _over_terms(lambda _, product: jnp.log(product), at_risk, dying, deaths.number, rounds)
 
     def step(state: tuple, row: _Row, relative: Array) -> tuple:
         at_risk, dying, total = state

@@ -28,7 +28,7 @@ class Deaths(NamedTuple):
     """The deaths of each time, at its first position."""
 
     weight: Array  # under Efron's rule their mean; otherwise their total
-    count: Array | None  # under Efron's rule
+    number: Array | None  # under Efron's rule
 
 
 def deaths_of(lanes: Lanes, data: CoxData) -> Deaths:

@@ -3,18 +3,16 @@
 A fold's contribution is l_i = l - l_(-i), which covers ties, strata, weights and (start, stop] rows alike.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.cox.fit import CoxData, cox_data, cox_objective, linear_predictor, moments, solve_cox, sorted_loglik
-from survjax.core.numerics.arrays import check_option, weighted_gram, with_ones
+from survjax.core.cox.fit import CoxData, cox_objective, linear_predictor, moments, solve_cox, sorted_loglik
+from survjax.core.numerics.arrays import weighted_gram, with_ones
 from survjax.core.numerics.newton import Evaluation, Solution, Status, invert
-from survjax.core.risk.sets import RiskSets, sort_rows, sum_events
+from survjax.core.risk.sets import sum_events
 from survjax.core.risk.terms import likelihood_terms, per_denominator, term_sums
-from survjax.runtime.batch import batch_map
-from survjax.runtime.boundary import public
 
 METHODS = ("exact", "one-step", "fixed-information", "indicator", "storer-crowley")
 
@@ -25,34 +23,6 @@ class LeftOut(NamedTuple):
     coef: Array  # (p,) estimated without the fold
     contribution: Array  # l_i at that estimate
     status: Array  # SINGULAR if the fit loses a column with the fold
-
-
-@public(jit=False)
-def cox_leave_out(
-    X: Any,
-    risk: RiskSets,
-    weights: Any = None,
-    ties: str = "efron",
-    ridge: Any = 0.0,
-    *,
-    offset: Any = None,
-    folds: Any = None,
-    n_folds: int | None = None,
-    method: str = "exact",
-) -> LeftOut:
-    """Fit without each fold in turn, as one batch. `.contribution.sum()` is cvl, and is differentiable.
-
-    Args:
-        folds: (n,) each row's fold, from 0 to `n_folds` - 1. By default each row is one.
-        method: "exact" refits. The others take one Newton step from the full fit, as in the paper's appendix:
-            "one-step" (equation 4), "fixed-information" (5), "indicator" and "storer-crowley".
-    """
-    check_option("method", method, METHODS)
-    if (folds is None) != (n_folds is None):
-        raise ValueError("Give folds and n_folds together: the number of folds sets the result's shape.")
-    data = cox_data(X, risk, weights, ties, ridge, offset)
-    labels = risk.order if folds is None else sort_rows(jnp.asarray(folds), risk)
-    return batch_map(leave_out, jnp.arange(n_folds or len(labels)), labels, data, solve_cox(data), ties, method)
 
 
 def leave_out(fold: Array, labels: Array, data: CoxData, full: Solution, ties: str, method: str) -> LeftOut:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from survjax.frames.formula.terms import Formula, Term, is_strata
 from survjax.frames.formula.values import Basis, Factor
 from survjax.frames.levels import has_rows, known_codes
 from survjax.frames.table import as_numbers
+from survjax.machine import memory_bytes
 from survjax.messages import show, show_rows
 
 MAX_COLUMNS = 5000
@@ -202,8 +202,7 @@ def _column(values: Any, variable: Variable, source: Any) -> np.ndarray:
 
 def _check_memory(rows: int, columns: int) -> None:
     """A fit holds a few copies of its matrix."""
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**36
-    if (size := 8 * rows * columns) > memory / 5:
+    if (size := 8 * rows * columns) > memory_bytes() / 5:
         raise ValueError(
             f"{rows:,} rows of {columns:,} columns take {size / 2**30:.1f} GB, past the limit of a fifth of this "
             "machine's memory. Merge levels, move a large factor into strata(), or use fewer rows."

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from survjax.messages import show
 from survjax.models.aft.rows import AftRows
 from survjax.models.common.display import Printable, format_p
 from survjax.models.common.options import read_count, read_seed
+from survjax.runtime.draws import key_from
 from survjax.runtime.programs import long_running, run
 
 _MAX_CELLS = 10**8
@@ -58,7 +58,7 @@ def _test(seed: Array, f: Array, fit: core.AftFit, rows: AftRows, weight: str, c
     """One covariate's test, with its worst cut point: how many standard deviations out it is, and its picture."""
     standardized, quartiles, method = variant
     options = {"standardized": standardized, "quartiles": quartiles, "cluster": rows.cluster}
-    test = core.aft_test(jax.random.key(seed), f, fit, rows.data(), weight, count, method, **options)
+    test = core.aft_test(key_from(seed), f, fit, rows.data(), weight, count, method, **options)
     excess = safe_divide(test.observed - jnp.mean(test.resampled, axis=0), jnp.std(test.resampled, axis=0))
     worst = jnp.argmax(jnp.max(excess, axis=1))
     picture = test.time, test.process[:, worst], test.paths[worst].T

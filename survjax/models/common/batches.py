@@ -28,9 +28,10 @@ def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Ite
 def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None, chunk_size: int | None = None) -> Any:
     """`batch_map`, with its program kept."""
     with own_settings():
-        if not len(jax.tree.leaves(members)[0]):
+        if not (count := len(jax.tree.leaves(members)[0])):
             return jax.tree.map(np.array, batch_map(fn, members, *shared))
-        return Job(fn, members, shared, keep=True).run(members, progress, chunk_size=chunk_size)
+        job = Job(fn, members, shared, keep=True)
+        return job.run(members, progress, job.prepare(count, chunk_size=chunk_size))
 
 
 def in_blocks(fn: Callable, width: int, members: Any, *shared: Any, progress: Any = None) -> Any:

@@ -70,9 +70,8 @@ def padded_sample(frame: ModelFrame, snug: bool = False) -> Sample:
 
 def general_risk_sets(risk: RiskSets) -> RiskSets:
     """Small risk sets with at least one stratum, so that a program serves them with strata and without."""
-    return (
-        risk._replace(stratum=np.zeros_like(risk.order)) if risk.stratum is None and is_small(len(risk.order)) else risk
-    )
+    zeros: Any = np.zeros(len(risk.order), np.int32)
+    return risk._replace(stratum=zeros) if risk.stratum is None and is_small(len(zeros)) else risk
 
 
 def general_sample(sample: Sample, strata: bool = True) -> Sample:

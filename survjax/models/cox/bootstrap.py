@@ -10,13 +10,11 @@ import pandas as pd
 from jax import Array
 
 from survjax import core
-from survjax.core.cox.fit import CoxData, solve_cox
 from survjax.core.curves.baseline import sorted_baseline
 from survjax.core.numerics.arrays import check_option
-from survjax.core.numerics.newton import Solution, Status
+from survjax.core.numerics.newton import Status
 from survjax.core.refits.blocks import block_width, row_effects
-from survjax.core.refits.bootstrap import METHODS, Scheme, resampled_block, reweighted, unit_weights
-from survjax.core.refits.leave_out import refit_status
+from survjax.core.refits.bootstrap import METHODS, Scheme, refit, resampled_block, reweighted, unit_weights
 from survjax.core.risk.sets import sort_rows, unsort_rows
 from survjax.messages import counted, warn
 from survjax.models.common.batches import in_blocks, local_batch, progress_bar
@@ -31,12 +29,6 @@ from survjax.models.cox.state import CoxState, prepare_near
 from survjax.models.cox.variation import Followed, cox_explained_variation, followed_risk_sets, followed_to, nodes_for
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
-
-
-def _refit(number: Array, scheme: Scheme, data: CoxData, full: Solution, ties: str) -> tuple[Array, Array]:
-    weights, terms = reweighted(number, scheme, data.risk, data.weights, ties)
-    solution = solve_cox(data._replace(weights=weights, terms=terms), full.coef)
-    return solution.coef, refit_status(solution, full)
 
 
 def _measures(
@@ -71,7 +63,8 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     scheme = Scheme(read_seed(seed), padded, np.int32(len(labels)), method, slots)  # type: ignore[arg-type]
     ties = state.ties if method == "resample" else state.row_ties
     full, data = state.solution, cache(lambda: run(prepare_near, sample, "breslow", state.ridge, state.coef))
-    coef, status = np.zeros((replicates, len(state.coef))), np.full(replicates, Status.ITERATION_LIMIT.value)
+    coef: Any = np.zeros((replicates, len(state.coef)))
+    status: Any = np.full(replicates, Status.ITERATION_LIMIT.value)
     with progress_bar(replicates, 10 * replicates * len(frame), progress, "fits") as advance:
         if is_small and method == "resample" and state.coef.size:
             coef, _, status = small_refits(state, units, replicates, scheme.seed, advance)
@@ -80,7 +73,7 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
             numbers, width = np.arange(replicates, dtype=np.uint32), block_width(len(padded), replicates)
             coef, status = in_blocks(resampled_block, width, numbers, *shared, progress=advance)
         if (left := np.flatnonzero(status).astype(np.uint32)).size:
-            coef[left], status[left] = local_batch(_refit, left, scheme, data(), full, ties, progress=advance)
+            coef[left], status[left] = local_batch(refit, left, scheme, data(), full, ties, progress=advance)
     result = Bootstrap(method, seed, state, sample, scheme, coef, status)
     if result.n_failed:
         warn(

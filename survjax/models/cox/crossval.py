@@ -14,7 +14,7 @@ from survjax.core.refits.leave_out import METHODS, LeftOut
 from survjax.messages import counted, show, warn
 from survjax.models.common.curves import Curves
 from survjax.models.common.display import Printable
-from survjax.models.common.sample import case_weights, pad, sum_by
+from survjax.models.common.sample import case_weights, general_risk_sets, pad, sum_by
 from survjax.models.cox.curves import cox_curves
 from survjax.models.cox.failures import coefficient_table, failure_reasons, require_finite
 from survjax.models.cox.folds import FoldFits, Folds, read_folds
@@ -178,7 +178,7 @@ class CrossValidation(Printable):
         sample = self._state.sample
         padded, offset = pad(index, len(sample.weights)), 0 if sample.offset is None else sample.offset
         values = [
-            run(core.cox_loglik, k * padded + offset, sample.risk, sample.weights, self._state.ties)
+            run(core.cox_loglik, k * padded + offset, general_risk_sets(sample.risk), sample.weights, self._state.ties)
             for k in np.ravel(c)
         ]
         return np.reshape(values, np.shape(c)) if np.ndim(c) else float(values[0])

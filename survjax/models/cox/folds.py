@@ -108,6 +108,8 @@ class FoldFits:
     def null_contributions(self) -> np.ndarray:
         """Every fold's contribution when all coefficients are zero."""
         zero = np.zeros_like(self.state.coef)
+        if self.is_small:
+            return small_refits(self.state.without_effects(), self.codes, self.count, None, None).contribution
         data = run(prepare_near, self.sample, self.ties, self.state.ridge, zero)
         if self.by_series:
             return run(one_step.contributions, zero, data, self.ties, self._splits(zero, data))[
@@ -122,7 +124,7 @@ class FoldFits:
         full = self.state.solution
         effects = sum_by(self.labels[: self.n], np.column_stack(run(blocks.row_effects, data, full))[: self.n])
         # Folds of like influence need the same number of steps, so they share blocks.
-        small = np.argsort(effects[:, -1])[: np.count_nonzero(effects[:, -1] < 0.99)].astype(np.int32)
+        small = np.argsort(effects[:, -1])[: np.count_nonzero(effects[:, -1] < blocks.SAFE_SHARE)].astype(np.int32)
         if small.size:
             members, shared = (small, full.coef - effects[small, :-1]), (self.labels, data, full, self.ties)
             width = blocks.block_width(len(self.labels), len(small))

@@ -36,7 +36,7 @@ def _solve(sample: Sample, ties: str, ridge: Array, centre: Array, rough: Soluti
     data = cox_data(sample.XT.T, sample.risk, sample.weights, ties, ridge, sample.offset, centre)
     null = sorted_loglik(jnp.broadcast_to(data.offset, data.weights.shape), data.risk, data.weights, data.terms)
     start = approach(data, rough.coef, rough.information * EVERY, rough.covariance / EVERY)
-    return solve_cox(data, start)._replace(start_value=null, start_score_test=jnp.nan)
+    return solve_cox(data, start)._replace(start_value=null, start_score_test=null * jnp.nan)
 
 
 def solve_from(rough: Solution, centre: np.ndarray, sample: Sample, ties: str, ridge: np.ndarray) -> Solution | None:

@@ -1,6 +1,6 @@
 """A Cox fit as arrays: what the result's methods are computed from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -138,6 +138,12 @@ class CoxState:
         unit = np.diag(np.arange(len(sample.XT)) >= len(self.coef))
         solution = padded._replace(information=padded.information + unit, covariance=padded.covariance + unit)
         return sample, pad(self.ridge, len(sample.XT), 1), solution
+
+    def without_effects(self) -> "CoxState":
+        """The model with blank columns, whose every refit has coefficients of zero."""
+        p, sample = len(self.coef), self.sample._replace(XT=np.zeros_like(self.sample.XT))
+        known = {"coef": np.zeros(p), "information": np.eye(p), "covariance": np.eye(p), "aliased": np.zeros(p, bool)}
+        return replace(self, sample=sample, ridge=np.ones(p), solution=self.solution._replace(**known))
 
     def detail(self, name: str, coef: np.ndarray, ties: str, g: np.ndarray | None = None) -> Any:
         """One of the `Details`, with padded rows and columns. A small model's program works them all out."""

@@ -1,0 +1,151 @@
+"""The performance of estimators over a study's replicates (Morris, White and Crowther 2019)."""
+
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from survjax.messages import show
+from survjax.studies.config import StudyError
+
+MEASURES = ("bias", "empirical_se", "model_se", "se_error", "mse", "coverage", "power")
+_OWN_COLUMNS = ("design", "method", "replicates", "failed", *MEASURES)
+
+
+class Sample(NamedTuple):
+    """One method's usable replicates of one design."""
+
+    labels: dict[str, Any]
+    estimate: np.ndarray
+    se: np.ndarray  # NaN if there are none
+    truth: np.ndarray
+    failed: int
+
+
+class _Method(NamedTuple):
+    name: str
+    estimate: str
+    se: str | None
+    status: str | None
+
+
+def _methods(values: Mapping, estimate: Any, se: Any, status: Any) -> list[_Method]:
+    if isinstance(estimate, str) and estimate not in values:
+        prefixes = [name.removesuffix(estimate) for name in values if name.endswith(f".{estimate}")] or [""]
+        found = [[name and prefix + name for name in (estimate, se, status)] for prefix in prefixes]
+    else:
+        estimates = [estimate] if isinstance(estimate, str) else list(estimate)
+        others = [[name] * len(estimates) if isinstance(name, str | None) else list(name) for name in (se, status)]
+        if any(len(names) != len(estimates) for names in others):
+            raise StudyError(f"Give one se, and one status if any, for each of the estimates {show(estimates)}.")
+        found = [list(names) for names in zip(estimates, *others)]
+    if unknown := [name for names in found for name in names if name is not None and name not in values]:
+        raise StudyError(f"There is no statistic {show(unknown)}. The statistics are {show(values, 20)}.")
+    owners = [own.rpartition(".")[0] for own, _, _ in found]
+    labels = owners if all(owners) and len(set(owners)) == len(owners) else [own for own, _, _ in found]
+    return [
+        _Method(label, own, error, given or (f"{owner}.status" if f"{owner}.status" in values else None))
+        for label, owner, (own, error, given) in zip(labels, owners, found)
+    ]
+
+
+def _truth(truth: Any, method: str, design: Mapping, values: Mapping) -> Any:
+    if isinstance(truth, Mapping):
+        if method not in truth:
+            raise StudyError(f"truth has no entry for the method {method!r}, only for {show(truth)}.")
+        truth = truth[method]
+    if isinstance(truth, str):
+        if truth not in design and truth in values:
+            return values[truth]
+        if truth not in design:
+            raise StudyError(f"truth={truth!r} is neither a statistic nor among the design's keys, {show(design, 20)}.")
+        truth = design[truth]
+    truth = truth(design) if callable(truth) else truth
+    if np.ndim(truth) or isinstance(truth, str):
+        raise StudyError(f"The truth must be one number, not {truth!r}. Pick it with truth=lambda design: ...")
+    return float(truth)
+
+
+def samples(designs: Any, results: Any, estimate: Any, se: Any, truth: Any, status: Any) -> list[Sample]:
+    """A sample for each design and method."""
+    found = []
+    for number, (design, values) in enumerate(zip(designs, results)):
+        keys = {f"design_{key}" if key in _OWN_COLUMNS else key: value for key, value in design.items()}
+        for method in _methods(values, estimate, se, status):
+            own = values[method.estimate]
+            errors = values[method.se] if method.se else np.full(len(own), np.nan)
+            target = np.broadcast_to(_truth(truth, method.name, design, values), own.shape)
+            good = np.isfinite(own + target) & (values.get("status", 0) == 0) & (values.get(method.status, 0) == 0)
+            good &= np.isfinite(errors) | (method.se is None)
+            labels = {"design": number, **keys, "method": method.name}
+            found.append(Sample(labels, own[good], errors[good], target[good], int((~good).sum())))
+    return found
+
+
+def _critical_value(level: float) -> float:
+    if not 0 < level < 1:
+        raise StudyError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def _measures(sample: Sample, z: float, null: float) -> dict[str, tuple[float, float]]:
+    """Each measure with its Monte Carlo standard error."""
+    n, error, variances = len(sample.estimate), sample.estimate - sample.truth, sample.se**2
+    if n < 2:
+        return dict.fromkeys(MEASURES, (np.nan, np.nan))
+
+    def share(marked: np.ndarray) -> tuple[float, float]:
+        mean = np.nan if np.isnan(sample.se).any() else marked.mean()
+        return mean, np.sqrt(mean * (1 - mean) / n)
+
+    empirical, model = error.std(ddof=1), np.sqrt(variances.mean())
+    with np.errstate(all="ignore"):
+        relative = variances.var(ddof=1) / (4 * n * model**4), 1 / (2 * (n - 1))  # squared errors of those two
+        return {
+            "bias": (error.mean(), empirical / np.sqrt(n)),
+            "empirical_se": (empirical, empirical * np.sqrt(relative[1])),
+            "model_se": (model, model * np.sqrt(relative[0])),
+            "se_error": (model / empirical - 1, model / empirical * np.sqrt(sum(relative))),
+            "mse": (np.mean(error**2), np.std(error**2, ddof=1) / np.sqrt(n)),
+            "coverage": share(np.abs(error) <= z * sample.se),
+            "power": share(np.abs(sample.estimate - null) > z * sample.se),
+        }
+
+
+def table(found: list[Sample], level: float, null: float) -> pd.DataFrame:
+    """A row for each sample."""
+    rows = []
+    for sample in found:
+        row = sample.labels | {"replicates": len(sample.estimate), "failed": sample.failed}
+        for name, (value, error) in _measures(sample, _critical_value(level), null).items():
+            row |= {name: value, f"{name}_mcse": error}
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def plot(rows: pd.DataFrame, measure: str, by: str, level: float, ax: Any) -> Any:
+    """A line for each method and each combination of the other keys that vary."""
+    from survjax import plots
+
+    keys = list(rows.columns[1 : list(rows.columns).index("replicates")])
+    by = f"design_{by}" if by not in keys or by in _OWN_COLUMNS[2:] else by
+    for name, value, allowed in (("measure", measure, MEASURES), ("by", by, keys)):
+        if value not in allowed:
+            raise StudyError(f"{name} must be one of {show(allowed, 20)}.")
+    text = rows[keys].map(lambda value: f"{value:g}" if isinstance(value, float) else str(value))
+    varying = [key for key in keys if key != by and text[key].nunique() > 1]
+    labels = [", ".join(row[k] if k == "method" else f"{k} = {row[k]}" for k in varying) for _, row in text.iterrows()]
+    target = {"bias": 0, "se_error": 0, "coverage": level}.get(measure)
+    return plots.performance(rows[by], rows[measure], rows[f"{measure}_mcse"], labels, target, ax)
+
+
+def plot_zip(found: list[Sample], level: float, ax: Any) -> Any:
+    """The intervals of the one sample."""
+    from survjax import plots
+
+    if len(found) > 1 or not np.isfinite(found[0].se).any():
+        raise StudyError("A zip plot shows one method's intervals. Name its estimate and se in full, such as 'cox.b'.")
+    [sample] = found
+    return plots.zipped(sample.estimate - sample.truth, _critical_value(level) * sample.se, level, ax)
