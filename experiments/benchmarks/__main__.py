@@ -2,8 +2,9 @@
 
     python -m experiments.benchmarks [NAME ...] [--scale 1 10] [--peer-python PYTHON]
 
-Each contender runs alone in a new process. Short jobs go several rounds, in turns, so that a change in the machine's
-speed falls on all alike; the tables show medians. Loading the data is not timed.
+Each contender runs alone in a new process. survjax runs once with an empty cache, and then with what that run left.
+Short jobs go several rounds, in turns, so that a change in the machine's speed falls on all alike; the table shows
+medians.
 """
 
 import argparse
@@ -26,10 +27,11 @@ from experiments.benchmarks.catalogue import BENCHMARKS, Benchmark
 HERE = Path(__file__).parent
 
 
-def measure(command: list[str], timeout: float) -> dict:
+def measure(command: list[str], timeout: float, **environment: str) -> dict:
     """What a contender printed, with its process's time and peak memory; or why it has no result."""
     with tempfile.TemporaryFile("w+") as output:
-        started, process = time.perf_counter(), subprocess.Popen(command, stdout=output, stderr=subprocess.STDOUT)
+        started = time.perf_counter()
+        process = subprocess.Popen(command, stdout=output, stderr=subprocess.STDOUT, env=os.environ | environment)
         alarm = threading.Timer(timeout, process.kill)
         alarm.start()
         _, process.returncode, usage = os.wait4(process.pid, 0)
@@ -38,6 +40,8 @@ def measure(command: list[str], timeout: float) -> dict:
         output.seek(0)
         lines = output.read().splitlines()
     results = [json.loads(line) for line in lines if line.startswith('{"first"')]
+    if Path(command[1]).stem == "analysis" and not process.returncode:
+        results = [{"answer": list(map(float, lines[-1].split())), "rest": 0}]
     if not results:
         return {
             "problem": f"stopped at {timeout:g} s" if elapsed >= timeout else f"failed: {' '.join(lines[-1:])[:80]}"
@@ -51,6 +55,9 @@ def measure(command: list[str], timeout: float) -> dict:
 def command_for(contender: str, benchmark: Benchmark, folder: str, peer_python: str | None) -> list[str] | None:
     """The command that runs one contender, if it is installed."""
     arguments = [benchmark.job, contender, folder]
+    if benchmark.job == "analysis":
+        script = [sys.executable, "analysis.py"] if contender == "survjax" else [shutil.which("Rscript"), "analysis.R"]
+        return script[0] and [script[0], str(HERE / script[1])]
     if contender.startswith("R "):
         return shutil.which("Rscript") and ["Rscript", str(HERE / "peers.R"), *arguments]
     if contender in ("survjax", "NumPy"):
@@ -59,21 +66,29 @@ def command_for(contender: str, benchmark: Benchmark, folder: str, peer_python: 
     return peer_python and [peer_python, "-m", "experiments.benchmarks.peers", *arguments]
 
 
-def contest(commands: dict[str, list[str] | None], rounds: int, timeout: float) -> dict[str, dict]:
+def contest(commands: dict[str, list[str] | None], rounds: int, timeout: float, folder: Path) -> dict[str, dict]:
     """Each contender's median results. survjax comes first, and has no time limit to speak of."""
     runs = {contender: [] if command else [{"problem": "not installed"}] for contender, command in commands.items()}
+    cache, other = {"SURVJAX_CACHE": str(folder / "cache")}, [str(path) for path in folder.glob("other.csv")]
+    empty = measure(commands["survjax"] + other, 3600, ONLY_ONCE="1", **cache)
+    if "problem" in empty:
+        return {"survjax": empty}
     for _ in range(rounds):
         for contender, found in runs.items():
             if not any("problem" in run for run in found):
-                found.append(measure(commands[contender], 3600 if contender == "survjax" else timeout))
+                found.append(measure(commands[contender], 3600 if contender == "survjax" else timeout, **cache))
             if "problem" in runs["survjax"][-1]:
                 return {"survjax": runs["survjax"][-1]}
-    return {contender: found[-1] | medians(found) for contender, found in runs.items()}
+    results = {contender: found[-1] | medians(found) for contender, found in runs.items()}
+    return {
+        name: found | {"empty": (empty if name == "survjax" else found).get("process")}
+        for name, found in results.items()
+    }
 
 
 def medians(runs: list[dict]) -> dict[str, float]:
     """The median of each figure that all runs have."""
-    keys = [key for key in ("first", "warm", "process", "peak") if all(run.get(key) is not None for run in runs)]
+    keys = [key for key in ("warm", "process", "peak") if all(run.get(key) is not None for run in runs)]
     return {key: statistics.median(run[key] for run in runs) for key in keys}
 
 
@@ -84,13 +99,13 @@ def row(contender: str, found: dict, ours: dict, benchmark: Benchmark) -> tuple[
     gap = max(abs(a - b) / max(abs(b), 1) for a, b in zip(found["answer"], ours["answer"], strict=True))
 
     def cell(key: str) -> str:
-        if found.get(key) is None or (key == "process" and not benchmark.whole_process):
+        if found.get(key) is None:
             return ""
         ratio = f" ({found[key] / ours[key]:.3g}x)" if found is not ours and ours.get(key) else ""
         return f"{found[key]:.3g}{ratio}"
 
     agrees = gap <= benchmark.tolerance and all(map(math.isfinite, found["answer"]))
-    cells = [*map(cell, ("first", "warm", "process")), f"{found['peak']:.0f}", "" if found is ours else f"{gap:.0e}"]
+    cells = [*map(cell, ("empty", "process", "warm")), f"{found['peak']:.0f}", "" if found is ours else f"{gap:.0e}"]
     return f"| | {contender} | {' | '.join(cells)}{'' if agrees else ' DISAGREES'} |", agrees
 
 
@@ -98,7 +113,7 @@ def main() -> int:
     """Run what was asked for. The exit status is 1 if survjax fails or an answer differs."""
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"from {', '.join(BENCHMARKS)}; by default all")
-    parser.add_argument("--scale", nargs="+", type=float, default=[1, 10], help="multiples of the usual size")
+    parser.add_argument("--scale", nargs="+", type=float, default=[1], help="multiples of the usual size")
     parser.add_argument("--peer-python", help="a Python with lifelines, scikit-survival and survival")
     parser.add_argument("--timeout", type=float, default=240, help="seconds for each peer")
     parser.add_argument("--rounds", type=int, help="by default several for short jobs at the usual size, or else 1")
@@ -108,7 +123,7 @@ def main() -> int:
         parser.error(f"no benchmark {', '.join(unknown)}")
     # pip compiled the peers' bytecode when it installed them. It leaves an editable install without.
     compileall.compile_dir(Path(importlib.util.find_spec("survjax").origin).parent, quiet=1)
-    print("| Job | Library | First call, s | Warm, s | Process, s | Peak MB | Answers differ by |")
+    print("| Job | Library | Empty cache, s | Second process, s | Warm, s | Peak MB | Answers differ by |")
     print("|---" * 7 + "|")
     for scale in args.scale:
         for benchmark in (BENCHMARKS[name] for name in args.names or BENCHMARKS):
@@ -119,7 +134,7 @@ def main() -> int:
                 subprocess.run([sys.executable, "-m", *inputs], check=True)
                 contenders = ("survjax", *([] if args.alone else benchmark.peers))
                 commands = {name: command_for(name, benchmark, folder, args.peer_python) for name in contenders}
-                results = contest(commands, rounds, args.timeout)
+                results = contest(commands, rounds, args.timeout, Path(folder))
             for contender, found in results.items():
                 line, agrees = row(contender, found, results["survjax"], benchmark)
                 sound &= agrees

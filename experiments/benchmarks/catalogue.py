@@ -11,7 +11,6 @@ class Benchmark(NamedTuple):
     size: int
     peers: tuple[str, ...] = ()
     tolerance: float = 1e-6  # on the answers: absolute, or relative above 1
-    whole_process: bool = False  # show the time of a process that makes one call, as a user's script does
     rounds: int = 1
 
 
@@ -21,8 +20,9 @@ _LOOSE = 1e-3  # lifelines and scikit-survival stop iterating early
 BENCHMARKS = {
     benchmark.job: benchmark
     for benchmark in (
-        Benchmark("table2", "Table 2, {:,} data sets", 3600, ("R loop",), 1e-4, True),
-        Benchmark("script", "A script that fits and prints veteran, n = {:,}", 137, ("lifelines",), _LOOSE, True, 15),
+        Benchmark("analysis", "A whole analysis of pbc, n = 416", 416, ("R",), rounds=9),
+        Benchmark("table2", "Table 2, {:,} data sets", 3600, ("R loop",), 1e-4),
+        Benchmark("script", "A script that fits and prints veteran, n = {:,}", 137, ("lifelines",), _LOOSE, 9),
         Benchmark("small", "Cox, veteran, n = {:,}", 137, ("R coxph", *_PYTHON), _LOOSE, rounds=5),
         Benchmark("large", "Cox, n = {:,}, p = 10", 10**6, ("R coxph.fit", "R coxph", *_PYTHON), _LOOSE),
         Benchmark("tied", "Cox, n = {:,}, tied times", 10**6, ("R coxph.fit",)),
@@ -30,13 +30,13 @@ BENCHMARKS = {
         Benchmark("strata", "Cox, n = {:,}, strata of 10", 10**6, ("R coxph.fit",)),
         Benchmark("many", "Cox, {:,} tables of different sizes", 200, ("R coxph",)),
         Benchmark("cvl", "Exact cvl, n = {:,}, p = 10", 2000, ("R coxph.fit loop",), rounds=3),
-        Benchmark("one_step", "One-step cvl, n = {:,}, p = 10", 100_000),
+        Benchmark("one_step", "One-step cvl, n = {:,}, p = 10", 10**6),
         Benchmark("variation", "V, n = {:,}", 100_000),
-        Benchmark("bootstrap", "Bootstrap, {:,} fits, n = 500, p = 5", 2000, ("R coxph.fit loop",), rounds=5),
+        Benchmark("bootstrap", "A fit and {:,} bootstrap fits, n = 500, p = 5", 2000, ("R coxph.fit loop",), rounds=5),
         Benchmark("aft", "AFT fit and test, n = {:,}, p = 2, 200 resamples", 500),
         Benchmark("aft_cell", "AFT power cell, {:,} samples, n = 500", 500, ("NumPy",), 0.1, rounds=3),
-        Benchmark("aft_large", "AFT fit, n = {:,}, p = 5", 100_000),
+        Benchmark("aft_large", "AFT fit, n = {:,}, p = 5", 10**6),
         Benchmark("piecewise", "Piecewise, {:,} intervals, 3 causes, p = 10", 10**6, ("R glm.fit",)),
-        Benchmark("fine_gray", "Fine-Gray, n = {:,}, p = 5", 10_000, ("R crr",), 1e-4),
+        Benchmark("fine_gray", "Fine-Gray, n = {:,}, p = 5", 2000, ("R crr",), 1e-4),
     )
 }

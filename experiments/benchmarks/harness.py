@@ -1,6 +1,7 @@
 """What the Python contenders share: reading a job's data, and timing a call."""
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -36,7 +37,7 @@ def report(call: Callable[[], Any], job: str, answer: Callable[[Any], Any] = np.
     (first, result), first_done = timed(), time.perf_counter()
     # A peer that needs this long compiles nothing of note, so its one call stands for a warm one too.
     warm = [first] if first > 20 and sys.argv[2] != "survjax" else []
-    while job != "script" and sum(warm) < (10 if len(warm) < 5 else 2):
+    while job != "script" and "ONLY_ONCE" not in os.environ and sum(warm) < (4 if len(warm) < 5 else 1):
         warm.append(timed()[0])
     found = {"first": first, "warm": float(np.median(warm)) if warm else None}
     found["answer"] = np.asarray(answer(result), float).tolist()

@@ -33,6 +33,12 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
         return pd.DataFrame(np.vstack(sets), columns=["x", "time", "event"]).assign(
             set=np.arange(len(sets)).repeat(len(sets[0]))
         )
+    if job == "analysis":
+        # The run that fills the cache gets another table of about the same size.
+        pbc = sj.datasets.load("pbc").dropna(subset=["protime"]).sample(400, replace=True, random_state=0)
+        other = pbc[["time", "status", "sex", "age", "bili", "albumin", "edema", "protime"]]
+        other.set_axis(["time", "cause", "g", "x1", "x2", "x3", "x4", "x5"], axis=1).to_csv(folder / "other.csv")
+        return pd.DataFrame()
     if job in ("script", "small"):
         data = sj.datasets.load("veteran").iloc[np.arange(size) % 137]
         X = pd.get_dummies(data[["trt", "age", "karno", "celltype"]], drop_first=True)

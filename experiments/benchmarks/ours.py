@@ -28,7 +28,7 @@ def main() -> None:
     """Time the job named on the command line."""
     job, _, size, data = task()
     model = formula(data, "time, cause" if "cause" in data else "time, event")
-    fit = sj.coxph(model, data) if job in ("cvl", "one_step", "variation", "bootstrap") else None
+    fit = sj.coxph(model, data) if job in ("cvl", "one_step", "variation") else None
 
     def script() -> Any:
         print(fit := sj.coxph(model, data))
@@ -41,7 +41,7 @@ def main() -> None:
         "cvl": lambda: fit.cross_validate(progress=False).cvl,
         "one_step": lambda: fit.cross_validate("one-step").cvl,
         "variation": lambda: fit.explained_variation().V,
-        "bootstrap": lambda: fit.bootstrap(size, progress=False).se,
+        "bootstrap": lambda: sj.coxph(model, data).bootstrap(size, progress=False).se,
         "aft": lambda: sj.rank_aft(model, data).goodness_of_fit(200).p_value,
         "aft_cell": lambda: sj.studies.aft_power(AFT_CELL, replicates=size, progress=False).table["corrected"],
         "aft_large": lambda: sj.rank_aft(model, data).coef,

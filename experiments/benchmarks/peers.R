@@ -31,6 +31,7 @@ leave_one_out <- function() {
 
 resample <- function() {
   y <- unclass(y)
+  full <- bare_fit(X, y)
   apply(apply(counts, 2, function(count) {
     rows <- rep.int(seq_along(count), count)
     bare_fit(X[rows, ], y[rows, ], full$coefficients)$coefficients
@@ -47,7 +48,7 @@ table2 <- function() {
 }
 
 if (job == "table2") source(sub("peers.R$", "table2.R", sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))))
-if (job %in% c("cvl", "bootstrap")) full <- bare_fit(X, y)
+if (job == "cvl") full <- bare_fit(X, y)
 if (job == "bootstrap") counts <- matrix(readBin(path("counts"), "double", header$rows * header$size), header$rows)
 set.seed(1)
 call <- switch(job,
@@ -68,7 +69,7 @@ repeat {
   started <- Sys.time()
   answer <- call()
   times <- c(times, as.numeric(Sys.time() - started, units = "secs"))
-  if (sum(times) > 20 || (length(times) > 3 && sum(times[-1]) > 2)) break
+  if (sum(times) > 20 || (length(times) > 3 && sum(times[-1]) > 1)) break
 }
 warm <- median(if (length(times) > 1) times[-1] else times)
 result <- list(first = times[1], warm = warm, rest = sum(times[-1]), answer = I(as.vector(unlist(answer))))

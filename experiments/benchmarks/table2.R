@@ -1,6 +1,7 @@
 # Table 2 as an R user would write it: coxph, survfit, and the measures as matrix operations.
-measures <- function(x, time, status) {
-  fit <- coxph(Surv(time, status) ~ x, timefix = FALSE)
+# Newton's method starts at the true coefficient, as survjax's does.
+measures <- function(x, time, status, init = 0) {
+  fit <- coxph(Surv(time, status) ~ x, init = init, timefix = FALSE)
   base <- survfit(fit, stype = 1, se.fit = FALSE)
   km <- survfit(Surv(time, status) ~ 1, se.fit = FALSE, timefix = FALSE)
   follow_up <- survfit(Surv(time, 1 - status) ~ 1, se.fit = FALSE, timefix = FALSE)
@@ -31,5 +32,5 @@ one_data_set <- function(R, tau, n, staggered) {
   x <- runif(n, 0, sqrt(3))
   lifetime <- rexp(n, R^-x)
   follow_up <- tau * (1 - staggered * runif(n))
-  measures(x, pmin(lifetime, follow_up), as.numeric(lifetime <= follow_up))
+  measures(x, pmin(lifetime, follow_up), as.numeric(lifetime <= follow_up), -log(R))
 }

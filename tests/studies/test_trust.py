@@ -256,7 +256,7 @@ def test_a_full_disk(tmp_path, monkeypatch):
     def full(handle):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    with monkeypatch.context() as patch, pytest.raises(StudyError, match="No space left.*Free some space"):
+    with monkeypatch.context() as patch, pytest.raises(StudyError, match=r"No space left.*Free some space"):
         patch.setattr(store.os, "fsync", full)
         run(out=tmp_path)
     assert run(out=tmp_path).n_failed == 0

@@ -93,9 +93,7 @@ def censor(key: Array, times: Any, share: Any, law: str = "exponential", *, pilo
     scale = jnp.where(share == 0, jnp.inf, rising_root(shortfall, jnp.zeros((), times.dtype)))
     scale = jnp.where((share >= least) & (share < 1), scale, jnp.nan)
     uniform = 1 - jax.random.uniform(quick_key(key), times.shape, times.dtype)  # never 0, which infinity would spoil
-    draws: Any = {
-        "exponential": -jnp.log(uniform) + jnp.finfo(times.dtype).tiny,
-        "uniform": uniform,
-        "fixed": 1 + 1e-6,
-    }[law]
+    draws: Any = 1 + 1e-6  # so that a lifetime that sets the scale is not lost to rounding
+    if law != "fixed":
+        draws = uniform if law == "uniform" else jnp.finfo(times.dtype).tiny - jnp.log(uniform)
     return Censored(jnp.minimum(times, scale * draws), times <= scale * draws, scale)

@@ -105,7 +105,7 @@ class FoldFits:
             self._one_by_one(found, np.flatnonzero(found.status), method, advance)
         return found, 0.0
 
-    def null_contributions(self) -> np.ndarray:
+    def null_contributions(self) -> Any:
         """Every fold's contribution when all coefficients are zero."""
         zero = np.zeros_like(self.state.coef)
         if self.is_small:
