@@ -23,6 +23,10 @@ def main(folder: Path) -> pd.DataFrame:
 
     ages, adjusted = fit("age_group", kidney.query("nephrectomy == 1")), fit("size + index + treatment", prostate)
     both = fit("age_group * nephrectomy", kidney)
+    operated, difference = kidney.query("nephrectomy == 1"), ages.contrast([-1, 1])
+    recoded = fit("relevel(age_group, '60-70')", operated)
+    coded = {f"x{k + 1}": (operated["age_group"].cat.codes == k) * 1 - (operated["age_group"] == "<60") for k in (1, 2)}
+    summed = fit("x2 + x3", operated.assign(**coded)).contrast([1, 2])  # alpha_3 + alpha_2 + alpha_3: >70 against <60
     examples = {
         "3.8: age, after nephrectomy": {
             "-2 log L, without and with age": (-2 * np.array([ages.loglik_null, ages.loglik]), "128.901 122.501"),
@@ -31,7 +35,15 @@ def main(folder: Path) -> pd.DataFrame:
             "60-70 against <60, with limits": (ratio(ages, "60-70", "<60"), "0.94 0.35 2.49"),
         },
         "3.9: two levels that are not the reference": {
-            ">70 against 60-70, with limits": (ratio(ages, ">70", "60-70"), "6.61 1.55 28.18")
+            "variances and covariance": (ages.vcov.to_numpy()[[0, 1, 0], [0, 1, 1]], "0.2484 0.4649 0.0832"),
+            "difference, its variance and se": (
+                [*difference.estimate, *difference.se**2, *difference.se],
+                "1.889 0.5469 0.740",
+            ),
+            "its limits": (np.log(ratio(ages, ">70", "60-70")[1:]), "0.440 3.338"),
+            ">70 against 60-70, with limits": (ratio(ages, ">70", "60-70"), "6.61 1.55 28.18"),
+            "with 60-70 as the first level": ([recoded.coef.iloc[-1], recoded.se.iloc[-1]], "1.889 0.740"),
+            "from sum coding, as corrected": ([*summed.estimate, *summed.se], "1.824 0.682"),
         },
         "3.10: prostatic cancer": {
             "coefficients": (adjusted.coef, "0.083 0.710 -1.113"),

@@ -51,18 +51,19 @@ def main(folder: Path) -> pd.DataFrame:
         for baseline in ("breslow", "kalbfleisch-prentice"):
             found = fit.explained_variation(baseline=baseline)
             rows[f"{name}, {baseline}"] = [found.D, found.Dx, found.V, 2 * (fit.loglik - fit.loglik_null)], published
+    # The Yorkshire data of Table 1 are not public, so its marginal and partial columns are shown on the VA trial.
+    print(sj.coxph(*studies["veteran"][:2], ties="breslow").explained_variation_by_term().round(3))
     return beside("Table 3: D, Dx, V and the model's chi-squared", rows, NOTE)
 
 
 def figure_1(R: float = 16) -> Any:
-    """The population's D, Dx, V and Vw against the length of follow-up, in the design of Table 2."""
+    """The population's D, Dx, V and Vw against 1 - S(tau), in the design of Table 2."""
     nodes, weights = np.polynomial.legendre.leggauss(64)
-    eta, tau = -np.log(R) * (nodes + 1) / 2 * 3**0.5, np.geomspace(0.05, 500, 100)
+    eta, tau = -np.log(R) * (nodes + 1) / 2 * 3**0.5, np.geomspace(0.01, 2000, 200)
     with jax.enable_x64(True):
         found = jax.vmap(sj.core.population_variation, (None, None, 0))(eta, weights, tau)
-    return (
-        pd.DataFrame(found._asdict(), pd.Index(tau, name="tau"), dtype=float).drop(columns="survival").plot(logx=True)
-    )
+    table = pd.DataFrame(found._asdict(), dtype=float)
+    return table.set_index((1 - table.pop("survival")).rename("1 - S(tau)")).plot(xlim=(0, 1))
 
 
 if __name__ == "__main__":

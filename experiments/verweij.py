@@ -1,8 +1,9 @@
-"""Verweij and van Houwelingen's Tables I and II and section 5. Run: python -m experiments.verweij DATA_FOLDER"""
+"""Verweij and van Houwelingen's tables, figures and section 5. Run: python -m experiments.verweij DATA_FOLDER"""
 
 from pathlib import Path
 
 import pandas as pd
+from matplotlib import pyplot
 
 import survjax as sj
 from experiments.papers import beside, data_folder
@@ -11,8 +12,17 @@ TERMS = ["figo", "relevel(karnofsky, 100)", "relevel(diameter, 'microscopic')", 
 CVL, SHRINKAGE = "-1679.5 -1667.6 -1660.3 -1654.6 -1655.1 -1656.6", "0.95 0.86 0.83 0.78 0.74"
 
 
-def main(folder: Path) -> pd.DataFrame:
-    """Print the tables, and return every value beside the paper's."""
+def as_in_the_paper(fit: sj.CoxModel, shrinkage: float) -> pd.Series:
+    """Section 5 with the baseline kept, and for Korn and Simon's measure the mean of the curves as the marginal."""
+    measures = fit.dispersion_measures(4, shrinkage, keep_baseline=True)
+    measures["korn_simon"] = fit.dispersion_measures(4, shrinkage, keep_baseline=True, marginal="mean-curve")[
+        "korn_simon"
+    ]
+    return measures
+
+
+def main(folder: Path, figure: Path | None = None) -> pd.DataFrame:
+    """Print the tables, draw Figures 1 and 2 into `figure`, and return every value beside the paper's."""
     data = pd.read_csv(folder / "ovarian_cancer.csv")
     # No two times are equal, though some differ by less than 1e-7.
     final, full = (sj.coxph(f"Surv(time, status) ~ {' + '.join(TERMS[:k])}", data, merge_times=False) for k in (4, 5))
@@ -32,9 +42,13 @@ def main(folder: Path) -> pd.DataFrame:
     }
     third = {
         "R2, cross-validated R2": ([cv.r2, cv.r2_cv], "0.199 0.126"),
-        "without shrinkage": (final.dispersion_measures(4), "37.2 0.189 0.175 0.123"),
-        "with shrinkage": (final.dispersion_measures(4, cv.shrinkage), "24.0 0.125 0.116 0.105"),
+        "without shrinkage": (as_in_the_paper(final, 1.0), "37.2 0.189 0.175 0.123"),
+        "with shrinkage": (as_in_the_paper(final, cv.shrinkage), "24.0 0.125 0.116 0.105"),
     }
+    if figure:
+        left, right = pyplot.subplots(1, 2, figsize=(11, 4), layout="constrained")[1]
+        cv.plot(left)
+        cv.plot_survival(ax=right, keep_baseline=True).figure.savefig(figure)
     tables = [
         beside(
             "Table I, steps 0 to 5", first, "Equation 4 is within 0.15 of the paper. Exact refits are up to 0.3 higher."
@@ -43,11 +57,11 @@ def main(folder: Path) -> pd.DataFrame:
         beside(
             "Section 5: equation 3, its R2, Korn and Simon's measure, Schemper's",
             third,
-            "These do not reproduce to the last digit. Korn and Simon's with shrinkage is furthest off, by 0.01.",
+            "Equation 3 without shrinkage, and its R2, do not reproduce.",
         ),
     ]
     return pd.concat(tables)
 
 
 if __name__ == "__main__":
-    main(data_folder())
+    main(data_folder(), Path("verweij_figures.png"))

@@ -4,9 +4,12 @@ import runpy
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import survjax as sj
-from experiments import collett, schemper, verweij
+from experiments import collett, efficient_weight, power_bound, schemper, verweij
+from experiments.coverage import cells
+from experiments.coverage.families import FAMILIES
 from experiments.research import float32_error, influence, neural_cox, own_study, ridge_by_gradient, wide_ridge
 from tests.helpers import close, paper_folder
 
@@ -21,8 +24,11 @@ def test_collett(capsys):
     assert "(0.360, 2.537)" in capsys.readouterr().out
 
 
-def test_verweij():
-    table = verweij.main(paper_folder())
+def test_verweij(tmp_path):
+    table = verweij.main(paper_folder(), tmp_path / "figures.png")
+    assert (tmp_path / "figures.png").exists()
+    close(ours(table, "with shrinkage"), [24.0, 0.125, 0.116, 0.105], 2e-4, 5e-4)
+    close(ours(table, "without shrinkage")[2:], [0.175, 0.123], floor=5e-4)
     close(ours(table, "l"), [-1414.314, -1401.328, -1389.333, -1379.045, -1374.642, -1373.112], 0, 5e-4)
     close(ours(table, "cvl, exact"), [-1679.56, -1667.55, -1660.16, -1654.44, -1654.88, -1656.29], 0, 5e-3)
     close(ours(table, "cvl, equation 4")[1:], [-1667.55, -1660.23, -1654.54, -1655.02, -1656.47], 0, 5e-3)
@@ -44,7 +50,27 @@ def test_schemper():
 
 
 def test_schempers_figure_1_ends_at_the_population_values():
-    close([line.get_ydata()[-1] for line in schemper.figure_1().lines[2:]], [0.3879, 0.3321], 0, 1e-3)
+    D, _, V, Vw = schemper.figure_1().lines
+    close([V.get_ydata()[-1], Vw.get_ydata()[-1]], [0.3879, 0.3321], 0, 1e-3)
+    S = 1 - D.get_xdata()
+    close(D.get_ydata(), (1 - 3 * S**2 + 2 * S**3) / (3 * (1 - S)))
+
+
+def test_no_test_has_the_power_of_novaks_tab_3():
+    table = power_bound.main(40_000, 4000)
+    close(table["bound"], [0.28, 0.47, 0.72], floor=0.08)
+
+
+def test_the_efficient_weight_is_near_the_better_of_the_others():
+    table = efficient_weight.main(200)
+    assert table["logrank"]["extreme value"] < 1 < table["logrank"]["logistic"]
+    assert (table["efficient"] < 1.15 * table[["gehan", "logrank"]].min(axis=1)).all()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_coverage_cells_run(family):
+    table = cells.simulate(family, "plain", 12)
+    assert table["all"].mean() > 80 and table["warned"].max() < 50
 
 
 def test_stanford_heart(tmp_path, monkeypatch):

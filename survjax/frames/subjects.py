@@ -10,7 +10,7 @@ from survjax.frames.table import as_table, read_argument
 from survjax.messages import show, warn
 
 
-def _faults(subject: Any, labels: Any, frame: ModelFrame) -> str:
+def history_faults(subject: Any, labels: Any, frame: ModelFrame) -> str:
     """What is wrong with the subjects' rows, or nothing: they may not overlap, nor go on after a failure."""
     start = np.zeros(len(frame)) if frame.start is None else frame.start
     order = np.lexsort((start, subject))
@@ -32,12 +32,12 @@ def check_subjects(frame: ModelFrame, data: Any, id: Any) -> np.ndarray | None:
     """
     if id is None:
         has_histories = frame.cluster is not None and frame.start is not None
-        if has_histories and (fault := _faults(frame.cluster, frame.cluster_labels, frame)):
+        if has_histories and (fault := history_faults(frame.cluster, frame.cluster_labels, frame)):
             warn(f"{fault} If the clusters are groups of subjects, name the subjects with id=.")
         return None
     subject, labels = pd.factorize(read_argument(as_table(data), "id", id)[1][frame.kept])
     if (subject < 0).any():
         raise ValueError("id is missing in some rows. Name every row's subject.")
-    if fault := _faults(subject, np.asarray(labels), frame):
+    if fault := history_faults(subject, np.asarray(labels), frame):
         raise ValueError(f"{fault} Mend those rows.")
     return subject

@@ -41,5 +41,5 @@ def zipped(error: np.ndarray, margin: np.ndarray, level: float, ax: Any) -> Any:
     ax.axvline(0, color="black", linewidth=0.8)
     ax.axhline(100 * level, color="black", linestyle="--", linewidth=0.8)
     ax.set(xlabel=f"{100 * level:g}% interval, less the truth", ylabel="Centile of |z|", ylim=(0, 100))
-    ax.legend(frameon=False, loc="lower right")
+    ax.legend(loc="lower right", framealpha=0.9)
     return ax

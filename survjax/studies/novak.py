@@ -21,7 +21,9 @@ from survjax.studies.config import Config, StudyError, as_list, load_config, one
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Options, Out, run_builtin
 
-TRUTHS = ("aft", "cox", "aft-jump", "cox-jump", "omitted-jump")
+# Two slips in the generators would give the paper's Tab. 3 and 4. That is an inference. Each stands for a truth.
+SLIPS = {"slipped-cox-jump": "cox-jump", "slipped-omitted-jump": "omitted-jump"}
+TRUTHS = ("aft", "cox", "aft-jump", "cox-jump", "omitted-jump", *SLIPS)
 FUNCTIONS = {"x median": (1, 0.5), "x 10%": (1, 0.1), "1 median": (0, 0.5), "1 10%": (0, 0.1)}  # power of Z, quantile
 STATISTICS = {
     "plain": (False, False),
@@ -44,7 +46,7 @@ def aft_power(
 ) -> StudyReport:
     """The share of samples in which the test rejects. Print the result to see it beside the paper's.
 
-    Args: config: a TOML file, a dict, or one of "aft-tab1" to "aft-tab4" and "aft-null". The default is "aft-tab1".
+    Args: config: a TOML file, a dict, or one of "aft-tab1" (the default) to "aft-tab4", "aft-slips" and "aft-null".
     """
     options = Options(out, overwrite, progress, config=config)
     config = _checked(load_config(config, "aft-tab1", "aft-power", replicates=replicates, seed=seed))
@@ -67,9 +69,15 @@ def lifetimes(key: Array, truth: str, n: int) -> tuple[Array, Array]:
     if not truth.endswith("jump"):
         return 3 + normal, draw(sign * (3 + normal))
     jump = jnp.exp(-1) + jnp.exp(4 + normal)
-    if truth != "omitted-jump":
+    if truth == "slipped-cox-jump":  # the formula for times past the jump, applied to everyone
+        at_jump, exposure = _BASELINE.cumulative_hazard(jump), _BASELINE.cumulative_hazard(draw(jnp.zeros(n)))
+        return jump, _BASELINE.time_at(at_jump + (exposure - at_jump) / jnp.e)
+    if "omitted" not in truth:
         return jump, draw(jnp.zeros(n), jump=jump, jump_effect=sign)
-    return jump, draw(-3 - jax.random.normal(omitted_key, (n,)), jump=jump, jump_effect=sign)
+    omitted = -3 - jax.random.normal(omitted_key, (n,))
+    if truth == "slipped-omitted-jump":  # the whole life is rescaled, but not the recorded time of the jump
+        return jump, jnp.exp(omitted) * draw(jnp.zeros(n), jump=jump, jump_effect=sign)
+    return jump, draw(omitted, jump=jump, jump_effect=sign)
 
 
 def _log_lifetimes(truth: str) -> Array:
@@ -136,7 +144,7 @@ def _checked(config: dict[str, Any]) -> dict[str, Any]:
         real_number(v, "censoring", 0, 0.9, "a share from 0 to 0.9") for v in as_list(config["censoring"], "censoring")
     ]
     resamples = whole_number(config["resamples"], "resamples", 19, 10_000)
-    if "published" in lists["methods"] and resamples * max(lists["n"]) > 10**7:
+    if set(lists["methods"]) != {"corrected"} and resamples * max(lists["n"]) > 10**7:
         raise StudyError("With the method 'published', 'resamples' times 'n' must not exceed 10,000,000.")
     return (
         config
@@ -157,12 +165,14 @@ def _published() -> dict[tuple, dict[str, float]]:
 
 def _report(config: dict[str, Any], result: StudyResult) -> tuple[pd.DataFrame, str]:
     printed, rows = _published() if config["alpha"] == 0.05 else {}, []
+    methods = ["published", *(["published-raw-time"] if "published-raw-time" in config["methods"] else []), "corrected"]
     for design, values in zip(result.designs, result._values):
         good = succeeded(values)
         for name, statistic in itertools.product(config["f"], config["statistics"]):
             cell = design["truth"], design["n"], design["censoring"], name
-            row = dict(zip(_KEYS, (*cell, statistic))) | {"paper": printed.get(cell, {}).get(statistic, np.nan)}
-            for method in reversed(METHODS):
+            paper = printed.get((SLIPS.get(cell[0], cell[0]), *cell[1:]), {})
+            row = dict(zip(_KEYS, (*cell, statistic))) | {"paper": paper.get(statistic, np.nan)}
+            for method in methods:
                 rejected = (
                     values[f"{method}, {name}, {statistic}"][good] if method in config["methods"] else np.zeros(0)
                 )
@@ -170,6 +180,6 @@ def _report(config: dict[str, Any], result: StudyResult) -> tuple[pd.DataFrame, 
                 row |= {method: summary["mean"], f"{method}_mcse": summary["mcse"]}
             rows.append(row | {"failed": int((~good).sum())})
     table = pd.DataFrame(rows)
-    shown = table[[*_KEYS, "paper", "published", "corrected"]]
+    shown = table[[*_KEYS, "paper", *methods]]
     head = f"Share of samples rejected at {config['alpha']:g}: in the paper, by our test as published, and as corrected"
     return table, f"{head}\n\n{shown.to_string(index=False, float_format='{:.3f}'.format, na_rep='-')}"

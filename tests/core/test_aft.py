@@ -39,6 +39,19 @@ def test_times_baseline_and_martingales_equal_the_papers_sums():
     close(martingales[::2] + martingales[1::2], slow.dM.cumsum(axis=1), 1e-10)
 
 
+@pytest.mark.parametrize("jump", [False, True])
+def test_the_efficient_score_ignores_padding_order_and_the_unit_of_time(jump):
+    order, jumps = np.append(np.arange(len(X))[::-1], [0, 1]), np.roll(TIME, 1)[:, None]
+
+    def score(rows, unit, weights=None):
+        data = core.aft_data(
+            X[rows], TIME[rows] * unit, EVENT[rows], weights, jumps=jumps[rows] * unit if jump else None
+        )
+        return core.aft_score(COEF[: 2 + jump], data, "efficient")
+
+    close(score(order, 8, np.arange(len(order)) < len(X)), score(np.arange(len(X)), 1))
+
+
 def test_the_gehan_score_is_the_gradient_of_the_loss():
     data, e = core.aft_data(X, TIME, EVENT), np.log(TIME) - X @ COEF[:2]
     close(core.gehan_loss(COEF[:2], data), np.maximum(e[None, :] - e[EVENT, None], 0).sum(), 1e-12)

@@ -132,15 +132,16 @@ competing_case <- function(data, start, terms, cuts, times) {
   list(data = data, formula = paste(response(start, "cause"), "~", terms), cuts = cuts, times = times, poisson = poisson,
        cox = cox, shared = list(coef = coef(shared), vcov = shared$var))
 }
-fine_gray_case <- function(data, terms, times) {
+fine_gray_case <- function(data, terms, times, groups = NULL) {
   table <- get(data)
   X <- model.matrix(as.formula(paste("~", terms)), table)[, -1]
   fits <- lapply(1:2, function(k) {
-    fit <- crr(table$time, table$cause, X, failcode = k, gtol = 1e-12, maxiter = 100)
+    fit <- crr(table$time, table$cause, X, cengroup = if (is.null(groups)) rep(1, nrow(X)) else table[[groups]],
+               failcode = k, gtol = 1e-12, maxiter = 100)
     curve <- predict(fit, X[1:2, ])
     list(coef = fit$coef, vcov = fit$var, loglik = fit$loglik, incidence = t(curve[findInterval(times, curve[, 1]), -1]))
   })
-  list(data = data, formula = paste("Surv(time, cause) ~", terms), times = times, fits = fits)
+  list(data = data, formula = paste("Surv(time, cause) ~", terms), times = times, fits = fits, groups = groups)
 }
 aalen_case <- function(data, start, group, times, weights = NULL) {
   table <- get(data)
@@ -156,7 +157,9 @@ save("competing", list(
   models = list(competing_case("mgus2", 0, "age + sex", c(60, 180), c(12, 120, 300)),
                 competing_case("visits", 1, "age + log(bili)", c(1000, 2500), c(600, 2000, 4000))),
   fine_gray = list(fine_gray_case("mgus2", "age + sex", c(12, 120, 300)),
-                   fine_gray_case("first_visits", "age + log(bili)", c(600, 2000, 4000))),
+                   fine_gray_case("first_visits", "age + log(bili)", c(600, 2000, 4000)),
+                   fine_gray_case("mgus2", "age + sex", c(12, 120, 300), "sex"),
+                   fine_gray_case("first_visits", "age + log(bili)", c(600, 2000, 4000), "stage")),
   aalen_johansen = list(aalen_case("mgus2", 0, "sex", c(12, 120, 300)), aalen_case("visits", 1, "1", c(600, 2000, 4000)),
                         aalen_case("random", 1, "s", c(5, 8, 11), "w"))
 ))

@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -14,7 +15,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from survjax import SurvjaxWarning, cli
+from survjax import AftModel, SurvjaxWarning, cli, core
 from tests.release import specimens, surface
 
 RELEASE = Path(__file__).parent / "1a7ff91"
@@ -32,6 +33,20 @@ def unpickled(name):
             pytest.skip(f"pickles are promised under the same {package}, here {RELEASED['versions'][package]}")
     with jax.enable_x64(name == "core"):  # JAX rounds its own arrays on loading otherwise
         return pickle.loads(gzip.decompress((RELEASE / f"{name}.pickle.gz").read_bytes()))
+
+
+def with_released_variance(name, result):
+    """The AFT covariance did not cover, and has been corrected. Everything else about those results must hold."""
+    old = unpickled(name)
+    if isinstance(result, AftModel):
+        assert list(result.se) == pytest.approx(list(old.se), rel=0.25)
+        return replace(result, _estimates=result._estimates._replace(covariance=old._estimates.covariance))
+    if name == "core":
+        return [
+            new._replace(covariance=was.covariance) if isinstance(new, core.AftFit) else new
+            for new, was in zip(result, old)
+        ]
+    return result
 
 
 def broken_calls(old, new):
@@ -122,7 +137,7 @@ def test_the_same_calls_give_the_same_results(name):
     if name in CORRECTED:
         assert list(result.coef.index) == NUMBERS[name][0][0]["index"]
     else:
-        assert_same(specimens.read(name, result), NUMBERS[name], name)
+        assert_same(specimens.read(name, with_released_variance(name, result)), NUMBERS[name], name)
 
 
 def test_pickled_functions_and_classes_load_before_survjax_is_imported():

@@ -56,3 +56,11 @@ def test_competing_risks_estimates_are_unbiased_and_cover():
     table = sj.studies.competing_risks({"n": 500}, progress=False).table
     close(table["coverage"], [0.95] * 6, floor=0.02)
     assert (table["bias"].abs() < 0.15 * table["sd"]).all()
+
+
+def test_the_slipped_generator_gives_the_pattern_of_tab_3():
+    config = {"truth": "slipped-cox-jump", "n": 200, "censoring": 0, "f": "1 median", "resamples": 64}
+    config |= {"statistics": ["plain", "standardized"], "methods": "published-raw-time"}
+    table = sj.studies.aft_power(config, replicates=100, progress=False).table
+    assert list(table["paper"]) == [0, 0.442]
+    close(table["published-raw-time"], table["paper"], floor=0.15)

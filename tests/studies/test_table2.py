@@ -83,3 +83,9 @@ def test_a_folder_of_format_1_opens_whole():
     close(
         sj.studies.table2(folder / "config.toml", progress=False).table, pd.read_csv(folder / "table2.csv"), floor=1e-5
     )
+
+
+def test_with_no_effect_nothing_is_explained():
+    table = sj.studies.table2("table2-null", replicates=100, progress=False).table
+    close(table["pct_censored_admin"], [0, 50, 90], floor=1)
+    close(table[["pop_V", "type1_V", "n500_V"]], np.zeros((3, 3)), floor=0.5)

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.aft.score import AftData, aft_score, leaving, log_times, rank, score_shares, subject_numbers
+from survjax.core.aft.score import AftData, aft_score, leaving, log_times, rank, score_shares
+from survjax.core.aft.variance import expected_score_variance, observed_score_variance
 from survjax.core.numerics.arrays import invert_information, safe_divide, take, weighted_gram
+from survjax.core.numerics.clusters import cluster_correction
 from survjax.core.numerics.newton import Status, standard_errors
 from survjax.core.numerics.secant import quasi_newton
 from survjax.core.numerics.shor import find_crossing
@@ -70,6 +72,14 @@ def central_slope(function: Callable[[Array], Array], coef: Array, steps: Array,
     return lax.map(along, steps.T)
 
 
+def sandwich(slope: Array, variance: Array) -> Array:
+    """D^-1 V D^-T, worked out on one scale so that the columns' units do not matter."""
+    scale = lax.rsqrt(jnp.diagonal(variance))
+    scales = scale[:, None] * scale[None, :]
+    inverse = jnp.linalg.inv(slope * scales)
+    return inverse @ (variance * scales) @ inverse.T * scales
+
+
 def solve_score(
     data: AftData, weight: str, target: Any, init: Array, steps: Array, tolerance: Any
 ) -> tuple[Array, Array, Array]:
@@ -101,9 +111,10 @@ def _approach(data: AftData, weight: str, init: Array, steps: Array) -> tuple[Ar
 
 @public("weight")
 def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolerance: Any = 1e-8) -> AftFit:
-    """Find where `aft_score` crosses zero. The covariance is D^-1 V D^-T, with V from the martingale residuals.
+    """Find where `aft_score` crosses zero. The covariance is D^-1 V D^-T, with V from the risk sets.
 
-    Args: cluster: (n,) a number below n for each stretch; by default its subject's. tolerance: in standard errors.
+    Args: cluster: (n,) a number below n for each stretch; V then comes from the clusters' martingale residuals.
+        tolerance: in standard errors.
     """
     data, cluster = lax.stop_gradient(data), None if cluster is None else jnp.asarray(cluster)
     covariance, centred, aliased = spread(data.X, data.weights)
@@ -125,9 +136,8 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
         near, _, n_iter = solve_score(data, "gehan", 0, coef, steps, 2.5)
         coef = jnp.where(n_iter > 2, near, coef)
     coef, done, count = solve_score(data, weight, 0, coef, steps * reach, tolerance / reach)
-    shares = score_shares(rank(coef, data, data.X), data, weight)
-    shares = jax.ops.segment_sum(shares, subject_numbers(data) if cluster is None else cluster, len(shares))
-    variance = shares.T @ shares
+    ranked = rank(coef, data, data.X)
+    variance = observed_score_variance(score_shares(ranked, data, weight), data, cluster)
 
     def refine(steps: Array, lengths: tuple[float, ...]) -> tuple[Array, Array, Array]:
         slope = central_slope(lambda coef: aft_score(coef, data, weight), coef, steps, lengths).T
@@ -138,6 +148,11 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
         return jnp.where(jnp.isfinite(root).all(), root, 4 * steps), covariance, slope @ jnp.linalg.inv(steps)
 
     _, covariance, slope = refine(refine(steps, _SLOPE_STEPS[-1:])[0], _SLOPE_STEPS)
+    if cluster is None:
+        covariance = sandwich(slope, expected_score_variance(ranked, data, weight))
+    else:
+        count = jnp.sum(jax.ops.segment_sum(data.weights, cluster, len(cluster)) != 0, dtype=coef.dtype)
+        covariance *= cluster_correction(count, len(coef))
     score = aft_score(coef, data, weight)
     scaled = jnp.linalg.solve(variance, score)
 

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.aft.fit import AftFit, central_slope
+from survjax.core.aft.fit import AftFit, central_slope, sandwich
 from survjax.core.aft.paths import largest_size, multiplied_process, signs, tiled, word_type
 from survjax.core.aft.published import density_term, estimation_terms
 from survjax.core.aft.score import AftData, Ranked, leaving, rank, score_shares, subject_numbers
-from survjax.core.aft.variance import expected_variance, observed_variance
+from survjax.core.aft.variance import expected_variance, observed_score_variance, observed_variance
 from survjax.core.numerics.arrays import check_option, count_up_to, safe_divide, take, with_ones
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import ends_time, sort_rows
@@ -24,7 +24,7 @@ from survjax.runtime.batch import batch_map
 from survjax.runtime.boundary import public
 from survjax.runtime.draws import quick_key
 
-METHODS = ("corrected", "published")
+METHODS = ("corrected", "published", "published-raw-time")
 OMNIBUS_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 _SHOWN_PATHS = 32
 _SLOPE_STEPS = (2.5,)  # in standard errors
@@ -100,9 +100,9 @@ def _corrected(key: Array, problem: _Problem, blocks: int, size: int) -> _Resamp
     return _Resampler(paths, *lax.map(judge, jnp.arange(f.shape[1])))
 
 
-def _published(key: Array, problem: _Problem, blocks: int, size: int) -> _Resampler:
+def _published(key: Array, problem: _Problem, blocks: int, size: int, raw_time: bool) -> _Resampler:
     f, fit, data, weight, ranked, _, shares, leaves, units = problem
-    density, none = density_term(ranked, f, fit, data), shares[:, :0]
+    density, none = density_term(ranked, f, fit, data, raw_time), shares[:, :0]
 
     def paths(block: Array) -> Array:
         G = take(jax.random.normal(jax.random.fold_in(key, block), (len(units), size), f.dtype), units)
@@ -137,9 +137,13 @@ def aft_tests(
     of_f, of_X = rank(fit.coef, data, f), rank(fit.coef, data, data.X)
     blocks = -(-n_resamples // (8 * word_type().itemsize))  # a block's signs are the bits of one word
     leaves = sort_rows(leaving(with_ones(f), data), of_f.risk)
-    units = sort_rows(subject_numbers(data) if cluster is None else jnp.asarray(cluster), of_f.risk)
-    problem = _Problem(f, fit, data, weight, of_f, of_X, score_shares(of_X, data, weight), leaves, units)
-    resampler = (_corrected if method == "corrected" else _published)(key, problem, blocks, -(-n_resamples // blocks))
+    cluster = None if cluster is None else jnp.asarray(cluster)
+    units = sort_rows(subject_numbers(data) if cluster is None else cluster, of_f.risk)
+    shares = score_shares(of_X, data, weight)
+    # Steps in the coefficients are sized by the variance that the multipliers give them.
+    fit = fit._replace(covariance=sandwich(fit.slope, observed_score_variance(shares, data, cluster)))
+    task = key, _Problem(f, fit, data, weight, of_f, of_X, shares, leaves, units), blocks, -(-n_resamples // blocks)
+    resampler = _corrected(*task) if method == "corrected" else _published(*task, method == "published-raw-time")
     n, is_end, process = jnp.sum(leaves[:, 0]), ends_time(of_f.risk), _process(of_f)
     quartile = jnp.clip(jnp.floor(4 * (n - of_f.at_risk) / n + 1e-6), 0, 3)
 
@@ -191,6 +195,7 @@ def aft_test(
         weight, cluster: as given to `aft_fit`.
         method: "corrected" uses random signs as multipliers. "published" is the printed procedure, with normal
             multipliers, kernel densities and a new estimate for each resample; it does not hold its level.
+            "published-raw-time" is the same with kernels on time itself, not on its logarithm.
         standardized, quartiles: these look closely at times with few deaths. So the corrected test skips the
             earliest times, and rescales the resampled paths from their observed variance to the expected one.
     """
@@ -208,7 +213,7 @@ def aft_p_value(test: AftTest, method: str = "corrected", *, among: Any = None) 
     values = jnp.concatenate([test.observed[None], test.resampled])
     sd = jnp.std(values, axis=0, keepdims=True)
     used = (sd > 0) if among is None else (sd > 0) & jnp.asarray(among)[None, :, None]
-    if method == "published":
+    if method != "corrected":
         return jnp.min(jnp.where(used[0], jnp.mean(values[1:] >= values[:1], axis=0, dtype=values.dtype), 1))
     largest = jnp.max(
         jnp.where(used, safe_divide(values - jnp.mean(values, axis=0, keepdims=True), sd), -jnp.inf), axis=(1, 2)

@@ -24,12 +24,18 @@ def _density(points: Array, mass: Array) -> Array:
     return jnp.interp(points, grid, heights) / (bandwidth * (2 * jnp.pi) ** 0.5)
 
 
-def density_term(ranked: Ranked, f: Array, fit: AftFit, data: AftData) -> Array:
+def _density_on_raw_time(points: Array, mass: Array) -> Array:
+    """The same density of log time, from a kernel on time itself."""
+    return jnp.exp(points) * _density(jnp.exp(points), mass)
+
+
+def density_term(ranked: Ranked, f: Array, fit: AftFit, data: AftData, raw_time: bool = False) -> Array:
     """n (f_N(t) + the integral of f_Y dA) at each position: (n, functions, p). Densities are of log time."""
     risk, subjects = ranked.risk, leaving(jnp.ones_like(data.weights), data)
     survival = jnp.exp(running_sum(jnp.log1p(-jnp.minimum(ranked.hazard, 1 - 1e-7))))
-    failure_density = _density(risk.time, previous(survival, 1) - survival)
-    exit_density = _density(risk.time, jnp.maximum(sort_rows(subjects, risk), 0) / jnp.sum(subjects))
+    density = _density_on_raw_time if raw_time else _density
+    failure_density = density(risk.time, previous(survival, 1) - survival)
+    exit_density = density(risk.time, jnp.maximum(sort_rows(subjects, risk), 0) / jnp.sum(subjects))
 
     def summed_exposure(weights: Array) -> Array:
         """The sum of f_i Z_i, or for a jump of f_i (t - s_i)+ / t: the mean of Z over transformed time up to t."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from survjax.core.aft.efficient import log_hazard_slope
 from survjax.core.curves.baseline import NonparametricCurve, accumulate
 from survjax.core.numerics.arrays import (
     as_float,
@@ -25,7 +26,7 @@ from survjax.core.risk.device_sort import coarse_risk_sets
 from survjax.core.risk.sets import RiskSets, ends_time, sort_rows, sum_at_risk, unsort_rows
 from survjax.runtime.boundary import public
 
-WEIGHTS = ("gehan", "logrank")
+WEIGHTS = ("gehan", "logrank", "efficient")
 
 
 class AftData(NamedTuple):
@@ -124,8 +125,10 @@ class Ranked(NamedTuple):
         return safe_divide(self.deaths, self.at_risk)
 
     def emphasis(self, weight: str) -> Array:
-        """The paper's Q: the size of the risk set, or 1."""
+        """The paper's Q: the size of the risk set, 1, or the slope of the log hazard."""
         check_option("weight", weight, WEIGHTS)
+        if weight == "efficient":
+            return log_hazard_slope(self.risk.time, self.deaths, self.at_risk)
         return self.at_risk if weight == "gehan" else jnp.ones_like(self.at_risk)
 
 
@@ -142,7 +145,7 @@ def rank(coef: Array, data: AftData, values: Array) -> Ranked:
 def aft_score(coef: Any, data: AftData, weight: str = "gehan") -> Array:
     """U = the sum over deaths of Q (Z_i - the mean of Z over the risk set), in O(n log n). A step function of `coef`.
 
-    Q is the size of the risk set for "gehan", and 1 for "logrank".
+    Q is the size of the risk set for "gehan", 1 for "logrank", and a kernel estimate of the best for "efficient".
     """
     ranked = rank(jnp.asarray(coef), data, data.X)
     return jnp.sum((ranked.deaths * ranked.emphasis(weight))[:, None] * ranked.deviations, axis=0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.aft.fit import aft_fit, spread
-from survjax.core.aft.score import WEIGHTS, AftData, leaving, log_times
+from survjax.core.aft.score import AftData, leaving, log_times
 from survjax.core.numerics.arrays import check_option, safe_divide, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize
 from survjax.runtime.boundary import public
@@ -29,7 +29,7 @@ def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothin
     It takes O(n^2) time, in blocks of rows. Args: smoothing: (p, p) the noise's covariance; by default the inverse
     covariance of X over the number of events.
     """
-    check_option("weight", weight, WEIGHTS)
+    check_option("weight", weight, ("gehan", "logrank"))
     coef, deaths = jnp.asarray(coef), jnp.where(data.event, data.weights, 0)
     if smoothing is None:
         smoothing = jnp.linalg.inv(spread(data.X, data.weights)[0]) / jnp.sum(deaths)

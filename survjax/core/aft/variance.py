@@ -1,7 +1,7 @@
-"""Two estimates of the variance of a residual process, U_f(t) - a(t)' U, at every time and with no n x n matrix.
+"""Variances of the score, and of a residual process U_f(t) - a(t)' U at every time, with no n x n matrix.
 
-Multipliers reproduce the *observed* variance, which is too small just when a group happens to have few deaths. The
-*expected* one depends on the risk sets alone.
+Residuals and multipliers give the *observed* variance, which is too small just when a group happens to have few deaths.
+The *expected* one depends on the risk sets alone.
 """
 
 import jax
@@ -10,9 +10,27 @@ from jax import Array
 
 from survjax.core.aft.score import AftData, Ranked, leaving, over_stretch, subject_numbers
 from survjax.core.curves.baseline import accumulate
-from survjax.core.numerics.arrays import following, take, weighted_gram
+from survjax.core.numerics.arrays import following, take, weighted_gram, with_ones
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import sort_rows, sum_at_risk, unsort_rows
+
+
+def observed_score_variance(shares: Array, data: AftData, cluster: Array | None) -> Array:
+    """The sum over clusters, or else subjects, of their squared shares of U."""
+    shares = jax.ops.segment_sum(shares, subject_numbers(data) if cluster is None else cluster, len(shares))
+    return shares.T @ shares
+
+
+def expected_score_variance(ranked: Ranked, data: AftData, weight: str) -> Array:
+    """The sum over deaths of Q^2 times the risk set's covariance of X. Weights count as sampling weights.
+
+    Args: ranked: of X.
+    """
+    risk, jumps = ranked.risk, ranked.emphasis(weight) ** 2 * ranked.hazard
+    exposure = data.weights**2 * over_stretch(unsort_rows(accumulate(jumps, risk), risk), data)
+    sums = sum_at_risk(sort_rows(leaving(data.weights[:, None] * with_ones(data.X), data), risk), risk)
+    mixed = (jumps[:, None] * ranked.means).T @ (sums[:, 1:] - sums[:, :1] * ranked.means / 2)
+    return weighted_gram(data.X, exposure) - mixed - mixed.T
 
 
 def _combined(own: Array, mixed: Array, score_variance: Array, a: Array) -> Array:

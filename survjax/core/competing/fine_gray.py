@@ -1,17 +1,19 @@
 """Fine and Gray's (1999) model of the subdistribution hazard, in O(n) time a step.
 
 Whoever fails from another cause at T stays in the risk set at t with weight G(t-) / G(T-), where G is the
-Kaplan-Meier curve of censoring. That weight is a product, so one more running sum covers all such rows.
+Kaplan-Meier curve of censoring in their group. That weight is a product, so one more running sum a group covers all
+such rows.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.cox.fit import CoxData, as_cox_fit, checked_status, cox_data, linear_predictor, loglik_of_sums
 from survjax.core.curves.baseline import accumulate, log_follow_up
-from survjax.core.numerics.arrays import as_float, expand, previous, safe_divide, take, weighted_gram, with_ones
+from survjax.core.numerics.arrays import as_float, previous, safe_divide, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize, standard_errors, with_ridge
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.scaled import added, scaled_running_sum
@@ -43,28 +45,34 @@ class FineGrayData(NamedTuple):
     """A Cox model's sorted arrays, and the censoring distribution."""
 
     cox: CoxData
-    follow_up: Array  # G(t-) at each position
-    carried: Array  # 1 / G(T-) for rows that fail from another cause, and otherwise 0
-    censored: Array  # the weights of the censored rows
+    members: Array  # (n, groups) each row's weight, in the column of its censoring group
+    follow_up: Array  # (n, groups) G(t-) at each position; 0 once a group has nobody left
+    carried: Array  # (n, groups) 1 / G(T-) for a group's rows that fail from another cause, and otherwise 0
+    censored: Array  # (n, groups) `members` of the censored rows
 
 
 def fine_gray_data(
-    X: Any, risk: RiskSets, competing: Any, weights: Any, ridge: Any = 0.0, offset: Any = None
+    X: Any, risk: RiskSets, competing: Any, weights: Any, ridge: Any = 0.0, offset: Any = None, groups: Any = None
 ) -> FineGrayData:
     """Sort a model's arrays, and estimate G."""
     if risk.stratum is not None or risk.entries is not None:
         raise ValueError("The Fine-Gray model takes neither strata nor start times.")
     cox, other = cox_data(X, risk, weights, "breslow", ridge, offset), sort_rows(jnp.asarray(competing) != 0, risk)
-    censored = jnp.where(risk.event | other, 0, cox.weights)
-    follow_up = jnp.exp(log_follow_up(censored, cox.weights, risk))
-    return FineGrayData(cox, follow_up, jnp.where(other & ~risk.event, 1 / follow_up, 0), censored)
+    if groups is not None and (jnp.ndim(groups) != 2 or len(groups) != len(other)):
+        raise ValueError(f"groups has shape {jnp.shape(groups)}; give (n, groups), with one 1 in each row.")
+    belongs = jnp.ones((len(other), 1), bool) if groups is None else sort_rows(jnp.asarray(groups) != 0, risk)
+    members = jnp.where(belongs, cox.weights[:, None], 0)
+    censored = jnp.where((risk.event | other)[:, None], 0, members)
+    follow_up = jnp.exp(jax.vmap(lambda lost, among: log_follow_up(lost, among, risk), 1, 1)(censored, members))
+    carried = jnp.where(belongs & (other & ~risk.event)[:, None], 1 / follow_up, 0)
+    return FineGrayData(cox, members, jnp.where(sum_at_risk(members, risk) > 0, follow_up, 0), carried, censored)
 
 
 class _Sums(NamedTuple):
     loglik: Array
     mass: Array  # w exp(eta - shift)
     shift: Array
-    kept: Array  # (n, 1 + p) mass (1, X) / G(T-), summed over earlier failures from other causes
+    kept: Array  # (n, groups, 1 + p) mass (1, X) / G(T-), summed over earlier failures from other causes
     hazard: Array
     means: Array
 
@@ -73,38 +81,43 @@ def _sums(eta: Array, data: FineGrayData) -> _Sums:
     X, weights, risk, terms = data.cox.X, data.cox.weights, data.cox.risk, data.cox.terms
     relative, shift = relative_risks(eta, risk, weights)
     values = with_ones(X) * (weights * relative)[:, None]
-    kept = previous(running_sum(values * data.carried[:, None]))
-    sums = running_sum(values, reverse=True) + data.follow_up[:, None] * kept
+    kept = previous(running_sum(values[:, None, :] * data.carried[:, :, None]))
+    sums = running_sum(values, reverse=True) + jnp.sum(data.follow_up[:, :, None] * kept, axis=1)
     inverse = per_denominator(jnp.ones_like(eta), sums[:, 0], terms)
     loglik = loglik_of_sums(eta - shift, sums[:, 0], risk, weights, terms)
     return _Sums(loglik, weights * relative, shift, kept, terms.weight * inverse, sums[:, 1:] * inverse[:, None])
 
 
-def _while_at_risk(jumps: Array, data: FineGrayData) -> tuple[Array, Array]:
-    """Each row's weighted sum of `jumps` over its risk sets; and the sum of G(t-) jumps from each position on."""
-    later = running_sum(expand(data.follow_up, jumps) * jumps, reverse=True)
-    return running_sum(jumps) + expand(data.carried, jumps) * (later - expand(data.follow_up, jumps) * jumps), later
+def _while_at_risk(jumps: Array, data: FineGrayData) -> Array:
+    """Each row's weighted sum of `jumps` (n, k) over its risk sets."""
+    followed = data.follow_up[:, :, None] * jumps[:, None, :]
+    later = running_sum(followed, reverse=True) - followed
+    return running_sum(jumps) + jnp.sum(data.carried[:, :, None] * later, axis=1)
 
 
 @public()
-def fine_gray_loglik(eta: Any, risk: RiskSets, competing: Any, weights: Any = None) -> Array:
+def fine_gray_loglik(eta: Any, risk: RiskSets, competing: Any, weights: Any = None, *, groups: Any = None) -> Array:
     """The log pseudo-likelihood, with Breslow's rule for ties.
 
     Args: risk: with the cause of interest as the event. competing: (n,) marks failures from other causes.
+        groups: (n, groups) indicators of groups that each have their own censoring distribution.
     """
     eta = as_float(eta)
-    data = fine_gray_data(jnp.zeros((len(eta), 0), eta.dtype), risk, competing, weights, offset=eta)
+    data = fine_gray_data(jnp.zeros((len(eta), 0), eta.dtype), risk, competing, weights, offset=eta, groups=groups)
     eta, weights = data.cox.offset, data.cox.weights
-    shift, kept = scaled_running_sum(eta, weights * data.carried, None, reverse=False)
-    earlier = previous(shift, float(jnp.finfo(eta.dtype).min)), data.follow_up * previous(kept)
-    shift, at_risk = added(scaled_running_sum(eta, weights, None, reverse=True), earlier)
+    total = scaled_running_sum(eta, weights, None, reverse=True)
+    for carried, follow_up in zip(data.carried.T, data.follow_up.T):
+        shift, kept = scaled_running_sum(eta, weights * carried, None, reverse=False)
+        shift = jnp.where(follow_up > 0, previous(shift, lowest := float(jnp.finfo(eta.dtype).min)), lowest)
+        total = added(total, (shift, follow_up * previous(kept)))
+    shift, at_risk = total
     eta = jnp.where(weights != 0, eta - take(shift, risk.first), 0)
     return loglik_of_sums(eta, at_risk, risk, weights, data.cox.terms)
 
 
 def _objective(coef: Array, data: FineGrayData) -> Evaluation:
     cox, at = data.cox, _sums(linear_predictor(coef, data.cox), data)
-    expected = at.mass * _while_at_risk(at.hazard, data)[0]
+    expected = at.mass * _while_at_risk(at.hazard[:, None], data)[:, 0]
     second_moment = weighted_gram(cox.X, expected)
     score = jnp.matmul(jnp.where(cox.risk.event, cox.weights, 0) - expected, cox.X, precision="highest")
     information = second_moment - weighted_gram(at.means, cox.terms.weight)
@@ -115,12 +128,17 @@ def _score_shares(coef: Array, data: FineGrayData) -> Array:
     """Fine and Gray's eta_i + psi_i, as R's cmprsk computes them."""
     X, weights, risk = data.cox.X, data.cox.weights, data.cox.risk
     at = _sums(linear_predictor(coef, data.cox), data)
-    totals, later = _while_at_risk(at.hazard[:, None] * with_ones(at.means), data)
+    totals = _while_at_risk(at.hazard[:, None] * with_ones(at.means), data)
+    # As in cmprsk, the error of a group's G acts through the failures of that group alone.
+    failures = jnp.where(risk.event[:, None], data.members, 0) * data.follow_up
+    each = take(safe_divide(at.hazard, data.cox.terms.weight)[:, None] * with_ones(at.means), risk.first)
+    later = running_sum(failures[:, :, None] * each[:, None, :], reverse=True)
     own = jnp.where(risk.event, weights, 0)[:, None] * (X - take(at.means, risk.first))
-    q = take(at.kept[:, 1:] * later[:, :1] - at.kept[:, :1] * later[:, 1:], risk.first)
-    at_risk = sum_at_risk(weights, risk)[:, None]
-    jumps = data.censored[:, None] * safe_divide(q, at_risk)
-    from_censoring = jumps - weights[:, None] * take(running_sum(safe_divide(jumps, at_risk)), end_of_time(risk))
+    q = take(at.kept[..., 1:] * later[..., :1] - at.kept[..., :1] * later[..., 1:], risk.first)
+    at_risk = sum_at_risk(data.members, risk)[:, :, None]
+    jumps = data.censored[:, :, None] * safe_divide(q, at_risk)
+    expected = data.members[:, :, None] * take(running_sum(safe_divide(jumps, at_risk)), end_of_time(risk))
+    from_censoring = jnp.sum(jumps - expected, axis=1)
     return own - at.mass[:, None] * (X * totals[:, :1] - totals[:, 1:]) + from_censoring
 
 
@@ -134,9 +152,10 @@ def fine_gray_fit(
     *,
     offset: Any = None,
     max_iter: int = MAX_ITER,
+    groups: Any = None,
 ) -> FineGrayFit:
     """Maximise `fine_gray_loglik` of X coef + offset, less sum ridge coef^2 / 2."""
-    data = fine_gray_data(X, risk, competing, weights, ridge, offset)
+    data = fine_gray_data(X, risk, competing, weights, ridge, offset, groups)
     found = maximize(_objective, jnp.zeros_like(data.cox.centre), data, max_iter)
     influence = unsort_rows(_score_shares(found.coef, data), risk) @ found.covariance
     loglik = found.value + jnp.sum(data.cox.ridge * found.coef**2) / 2

@@ -51,13 +51,16 @@ def crude_probability(rates: Any, edges: Any, a: Any, b: Any) -> Array:
     return cumulative_incidence(widths[:, None] * jnp.asarray(rates)).incidence[-1]
 
 
-def incidence_errors(increments: Array, noise: Array, slopes: Array, root: Array) -> Incidence:
+def incidence_errors(
+    increments: Array, noise: Array, slopes: Array, root: Array, shifts: Array | None = None
+) -> Incidence:
     """Standard errors of `cumulative_incidence`, by the delta method, in time linear in the steps.
 
     Args: noise: (steps, sources, causes) what one standard deviation of each independent error adds to an increment.
         slopes: (steps, causes, P) of the log increments in the parameters, whose covariance is root root'.
+        shifts: (steps, causes, columns of root) what else moves the log increments along with each column.
     """
-    survival, incidence = cumulative_incidence(increments)
+    (survival, incidence), root = cumulative_incidence(increments), jnp.asarray(root)
 
     def effect(change: Array) -> tuple[Array, Array]:
         """A change in one step moves a later incidence F(t) by its `level` less F(t) times its `total`."""
@@ -65,14 +68,15 @@ def incidence_errors(increments: Array, noise: Array, slopes: Array, root: Array
         _, direct = jax.jvp(_failures, (increments,), (change,))
         return previous(survival, 1)[:, None] * direct + incidence * total, total
 
-    def add_parameter(variance: Array, direction: Array) -> tuple[Array, None]:
-        level, total = map(running_sum, effect(increments * (slopes @ direction)))
+    def add_parameter(variance: Array, column: Array) -> tuple[Array, None]:
+        change = slopes @ root[:, column] + (0 if shifts is None else shifts[:, :, column])
+        level, total = map(running_sum, effect(increments * change))
         return variance + jnp.concatenate([total, level - incidence * total], axis=1) ** 2, None
 
     level, total = jax.vmap(effect, 1, 1)(noise)
     ll, lt, tt = (running_sum(jnp.sum(a * b, axis=1)) for a, b in ((level, level), (level, total), (total, total)))
     variance = jnp.concatenate([tt, jnp.maximum(ll - 2 * lt * incidence + tt * incidence**2, 0)], axis=1)
-    se = jnp.sqrt(jax.lax.scan(add_parameter, variance, root.T)[0])
+    se = jnp.sqrt(jax.lax.scan(add_parameter, variance, jnp.arange(root.shape[1]))[0])
     return Incidence(survival * se[:, 0], se[:, 1:])
 
 

@@ -57,9 +57,8 @@ def error_bound(span: Any, count: int) -> Any:
     return 16 * rho ** (1.0 - count) / (rho - 1)
 
 
-def nodes_needed(span: float, tolerance: float = 1e-9) -> int:
-    """A number of nodes that meets the tolerance, from a short list so that programs are compiled once."""
-    count = 64
+def nodes_needed(span: float, tolerance: float = 1e-9, count: int = 64) -> int:
+    """`count` nodes, doubled until they meet the tolerance. So few sizes are ever compiled."""
     while error_bound(max(span, _MIN_SPAN), count) > tolerance:
         count *= 2
     return count

@@ -47,7 +47,7 @@ class GoodnessOfFit(Printable):
     def _blocks(self) -> list[str | pd.DataFrame]:
         verdict = f". {self.covariate} fits worst." if len(self.table) > 1 else ""
         caveat = (
-            ["This procedure has a sign error, and is for reproduction only."] if self.method == "published" else []
+            ["This procedure has a sign error, and is for reproduction only."] if self.method != "corrected" else []
         )
         head = f"AFT goodness of fit ({self.method}, {self.n_resamples:,} resamples): p = {format_p(self.p_value)}"
         return [head + verdict, self.table, *caveat]
@@ -155,7 +155,7 @@ def goodness_of_fit(
     quantile = read_requested_times(OMNIBUS_QUANTILES if quantile is None else quantile, "quantile")
     if not ((quantile > 0) & (quantile < 1)).all():
         raise ValueError(f"quantile must lie between 0 and 1, such as 0.1, not {show(quantile)}.")
-    width = max(len(names), count if method == "published" else 32 + count // 200)
+    width = max(len(names), count if method != "corrected" else 32 + count // 200)
     if len(frame) * len(quantile if z is None else z) * width > _MAX_CELLS:
         raise ValueError(
             f"Rows x cut points x {width:,} is past the limit of {_MAX_CELLS:,}. Use fewer cut points or rows."

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from survjax import core
+from survjax.core.aft.clustered import baseline_errors
 from survjax.core.aft.fit import SMOOTH_FROM_ROWS
 from survjax.core.aft.score import WEIGHTS
 from survjax.core.numerics.arrays import check_option
@@ -17,15 +17,16 @@ from survjax.core.numerics.newton import Status
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.paths import path_starts
 from survjax.frames.response import read_requested_times
-from survjax.messages import counted, show
+from survjax.messages import counted, show, warn
+from survjax.models.aft.curves import Predicted, bands, baselines, hazards_at, transformed_ends
 from survjax.models.aft.goodness import GoodnessOfFit, goodness_of_fit
+from survjax.models.aft.rounding import spread_times, warn_of_rounding
 from survjax.models.aft.rows import AftRows, aft_rows, jump_matrix
-from survjax.models.common.curves import Curves, check_size, survival_bands
+from survjax.models.common.clusters import warn_of_few_clusters
+from survjax.models.common.curves import Curves, check_size
 from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import Estimates
 from survjax.models.common.inference import Regression
-from survjax.models.common.sample import pad
-from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
 MAX_COLUMNS = 200
@@ -35,27 +36,34 @@ _CHUNK_CELLS = 2**20
 def _fit(rows: AftRows, weight: str) -> core.AftFit:
     # In a large sample, closing in on the very kink would take most of the time, and change no digit that matters.
     tolerance = 1e-4 if len(rows.time) >= SMOOTH_FROM_ROWS else 1e-8
-    return core.aft_fit(rows.data(), weight, cluster=rows.cluster, tolerance=tolerance)
+    cluster = rows.cluster if rows.start is None else None  # with start times they are the subjects
+    return core.aft_fit(rows.data(), weight, cluster=cluster, tolerance=tolerance)
 
 
-def _baselines(coefs: Array, rows: AftRows) -> core.NonparametricCurve:
-    return jax.lax.map(lambda coef: core.aft_baseline(coef, rows.data()), coefs)
-
-
-def _transformed(coefs: Array, rows: AftRows) -> Array:
-    return jax.lax.map(lambda coef: core.transformed_time(coef, rows.data()), coefs)
+def _baseline_errors(fit: core.AftFit, rows: AftRows, weight: str, cluster: Array) -> tuple[Array, Array]:
+    return baseline_errors(fit, rows.data(), weight, cluster)
 
 
 def rank_aft(
-    formula: str, data: Any, weight: str = "gehan", cluster: Any = None, *, merge_times: bool = True
+    formula: str,
+    data: Any,
+    weight: str = "gehan",
+    cluster: Any = None,
+    *,
+    merge_times: bool = True,
+    unit: float | None = None,
+    rounded: str = "up",
+    seed: int = 0,
 ) -> "AftModel":
     """Fit an accelerated failure time model by ranks, with no assumption on the baseline distribution.
 
     Args:
         formula: such as "Surv(time, status) ~ age + jump(wait)". jump(s) is 1 after time s; a missing s means never.
-        weight: "gehan" or "logrank".
+        weight: "gehan", "logrank" or "efficient".
         cluster: a column name or array. It names the subjects of (start, stop] rows, which must cover each subject's
             time from 0. With one row a subject, it makes the variance allow for clusters.
+        unit, rounded: for times recorded in whole units, the unit, and whether they were rounded "up", to the
+            "nearest", or "down" to completed units. Each is then spread over its interval, in an order set by `seed`.
     """
     check_option("weight", weight, WEIGHTS)
     frame = build_frame(
@@ -72,11 +80,18 @@ def rank_aft(
         )
     if np.ptp(frame.time) == 0:
         raise ValueError(f"All times are {frame.time[0]:g}, so there is nothing to rank. Check the time column.")
+    if unit is not None:
+        frame = spread_times(frame, unit, rounded, seed)
+    elif rounded != "up":
+        raise ValueError(f"rounded={rounded!r} needs unit=, the unit that the times were rounded to.")
     rows = aft_rows(frame)
     fit = run(_fit, rows, weight)
     _refuse_failure(fit, np.array(names, object))
+    warn_of_rounding(frame, fit.coef, unit)
+    if frame.start is None:
+        warn_of_few_clusters(frame)
     estimates = Estimates(names, fit.coef, fit.covariance, fit.aliased, fit.infinite, np.zeros((len(names), 0)))
-    return AftModel(estimates, weight, frame, rows, fit)
+    return AftModel(estimates, weight, frame, rows, fit, unit)
 
 
 def _refuse_failure(fit: Any, names: np.ndarray) -> None:
@@ -102,6 +117,7 @@ class AftModel(Regression):
     _frame: ModelFrame
     _rows: AftRows
     _fit: Any
+    unit: float | None = None
     _RATIO: ClassVar[str] = "time_ratio"
 
     @property
@@ -156,20 +172,23 @@ class AftModel(Regression):
         """
         rows, times = self._frame.coding.new_rows(new), read_requested_times(times)
         check_size(len(rows.index), len(times))
+        if self.unit and ((times > 0) & (times < self.unit)).any():
+            warn(f"Times are recorded in units of {self.unit:g}, so within the first the curves and bands are a guess.")
         X, jumps, unit = rows.X - self._rows.centre, jump_matrix(rows.jumps), self._rows.unit
         starts = np.zeros(1) if path is None else path_starts(new, path)
         count, per_curve = len(rows.index) // len(starts), len(starts)
-        hazard, se = np.empty((2, count * len(times)))
+        found = np.empty((len(Predicted._fields), count * len(times)))
         size = max(_CHUNK_CELLS // (per_curve * len(self._coefs)), 1)
-        for low in range(0, len(hazard), size):
-            curve, when = np.divmod(np.arange(low, min(low + size, len(hazard))), len(times))
+        for low in range(0, found.shape[1], size):
+            curve, when = np.divmod(np.arange(low, min(low + size, found.shape[1])), len(times))
             source = (curve[:, None] * per_curve + np.arange(per_curve)).ravel()
             edges = np.minimum(np.append(starts, np.inf), np.clip(times[when, None], 0, 1e300)) / unit
             part = X[source], edges, None if jumps is None else jumps[source] / unit
-            hazard[low : low + size], se[low : low + size] = self._hazards(*part)
+            ends = transformed_ends(self._coefs, self._rows, *part)
+            found[:, low : low + size] = hazards_at(ends, self._baselines, self._clustered)
         known = rows.complete.reshape(count, per_curve).all(axis=1, keepdims=True)
-        hazard, se = (np.where(known, values.reshape(count, len(times)), np.nan) for values in (hazard, se))
-        return Curves(times, *survival_bands(hazard, se, level, interval), rows.index[::per_curve], "Survival")
+        predicted = Predicted(*np.where(known, found.reshape(len(found), count, len(times)), np.nan))
+        return Curves(times, *bands(predicted, level, interval), rows.index[::per_curve], "Survival")
 
     @property
     def _coefs(self) -> np.ndarray:
@@ -179,27 +198,15 @@ class AftModel(Regression):
 
     @cached_property
     def _baselines(self) -> Any:
-        return run(_baselines, self._coefs, self._rows)
+        return run(baselines, self._coefs, self._rows)
 
-    def _hazards(self, X: np.ndarray, edges: np.ndarray, jumps: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """The cumulative hazard at the end of each row of `edges`, with its standard error."""
-        size, baselines = padded_size(len(X)), self._baselines
-        start, time = (pad(values.ravel(), size) for values in (edges[:, :-1], edges[:, 1:]))
-        rows = self._rows._replace(
-            X=pad(X.T, size).T, time=time, start=start, event=time < 0, weights=np.ones(size), cluster=None
-        )
-        rows = rows._replace(jumps=None if jumps is None else pad(jumps.T, size).T)
-        per_cell = (edges.shape[1] - 1) * rows.stretches
-        ends = run(_transformed, self._coefs, rows)[:, per_cell - 1 :: per_cell][:, : len(edges)]
-        counts = [np.searchsorted(time, end, "right") for time, end in zip(baselines.time, ends)]
-        hazards = np.array([np.append(0, values)[count] for values, count in zip(baselines.cumulative_hazard, counts)])
-        up, down = np.split(hazards[1:], 2)
-        # The baseline's own error is uncorrelated with the score, so the two variances add.
-        return hazards[0], np.sqrt(
-            np.append(0, baselines.variance[0])[counts[0]] + np.sum((up - down) ** 2, axis=0) / 4
-        )
+    @cached_property
+    def _clustered(self) -> Any:
+        if self._rows.cluster is None or self._rows.start is not None:
+            return None
+        return run(_baseline_errors, self._fit, self._rows, self.weight, self._rows.cluster)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        weight = {"gehan": "Gehan", "logrank": "log-rank"}[self.weight]
+        weight = {"gehan": "Gehan", "logrank": "log-rank"}.get(self.weight, self.weight)
         rows = describe_rows(self._frame, counted(self.n_events, "event"))
         return [f"Rank AFT model: {self.formula}", f"{rows}; {weight} weights; 95% intervals", self.summary()]

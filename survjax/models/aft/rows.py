@@ -3,16 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from survjax import core
 from survjax.frames.frame import ModelFrame
-from survjax.messages import show, show_rows, warn
+from survjax.messages import show, show_rows
 from survjax.models.common.sample import pad
 from survjax.runtime.padding import padded_size
 
 _GRID = 2.0**32
-_MAX_TIED_PAIRS = 0.2  # over deaths^1.5; in simulations the test holds its level up to about here
 
 
 class AftRows(NamedTuple):
@@ -49,7 +47,7 @@ def aft_rows(frame: ModelFrame) -> AftRows:
     if (zero := frame.time <= 0).any():
         raise ValueError(
             f"{formula.label(formula.response[-2])!r} is zero in {show_rows(frame.index, zero)}, and the model is for "
-            "log time. Give those rows a small positive time, such as half a unit, or drop them."
+            "log time. If times are rounded, say so with unit= and rounded=. Or give those rows a small positive time."
         )
     for name, times in frame.jumps.items():
         if (times < 0).any():
@@ -62,7 +60,6 @@ def aft_rows(frame: ModelFrame) -> AftRows:
             order = np.lexsort((*frame.jumps.values(), *frame.X.T, frame.status, frame.time))
     else:
         order = _subject_order(frame)
-    _warn_of_coarse_times(frame, order)
     unit = np.median(frame.time)
     size = padded_size(len(frame), snug=len(frame) > 384)
     centre = frame.X[order].mean(axis=0)
@@ -85,24 +82,6 @@ def aft_rows(frame: ModelFrame) -> AftRows:
     return (
         rows if frame.cluster is None else rows._replace(cluster=pad(frame.cluster[order], size).repeat(rows.stretches))
     )
-
-
-def _warn_of_coarse_times(frame: ModelFrame, order: np.ndarray) -> None:
-    """Deaths that are alike in time and covariates change rank as a group, so the score moves in large jumps."""
-    deaths = order[frame.status[order]]
-    alike = pd.DataFrame(
-        np.column_stack([frame.time[deaths], frame.X[deaths], *(s[deaths] for s in frame.jumps.values())])
-    )
-    sizes = (
-        alike.value_counts(sort=False).to_numpy() if len(np.unique(frame.time[deaths])) < len(deaths) else np.ones(1)
-    )
-    if sizes @ (sizes - 1) > _MAX_TIED_PAIRS * len(deaths) ** 1.5:
-        formula = frame.coding.formula
-        warn(
-            f"{formula.label(formula.response[-2])!r} is so coarse that up to {sizes.max():,} deaths share a time and "
-            "all covariates. Standard errors will be too small, and the test of fit will take the rounding for misfit. "
-            "Spread the times at random over their rounding interval."
-        )
 
 
 def _subject_order(frame: ModelFrame) -> np.ndarray:

@@ -10,6 +10,7 @@ import pandas as pd
 from survjax.messages import show
 from survjax.models.common.curves import Curves, probability_bands
 from survjax.models.common.display import Printable
+from survjax.models.common.distributions import critical_value
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,10 +53,23 @@ def by_cause(results: dict[Any, Any], cause: Any) -> Any:
 
 
 def labelled_curves(
-    times: np.ndarray, estimate: np.ndarray, se: np.ndarray, rows: pd.Index, causes: tuple, level: float, interval: str
+    times: np.ndarray,
+    estimate: np.ndarray,
+    se: np.ndarray,
+    rows: pd.Index,
+    causes: tuple,
+    level: float,
+    interval: str,
+    first: Any = 0.0,
 ) -> tuple[Curves, Incidences]:
-    """Survival and the incidences, from arrays of rows x times x (1 + causes) in which survival comes first."""
+    """Survival and the incidences, from arrays of rows x times x (1 + causes) in which survival comes first.
+
+    Args: first: ahead of a curve's first step, that step's size. Its band then reaches the score limit of no events.
+    """
     names = ["Survival", *(f"Cumulative incidence of {cause}" for cause in causes)]
-    bands = (probability_bands(estimate[..., k], se[..., k], level, interval) for k in range(len(names)))
-    survival, *incidences = (Curves(times, *band, rows, name) for band, name in zip(bands, names))
-    return survival, Incidences(dict(zip(causes, incidences)))
+    reach, curves = np.broadcast_to(-np.expm1(-(critical_value(level) ** 2) * first), estimate.shape), []
+    for k, name in enumerate(names):
+        value, error, lower, upper = probability_bands(estimate[..., k], se[..., k], level, interval)
+        lower, upper = (lower, upper + reach[..., k]) if k else (lower - reach[..., k], upper)
+        curves.append(Curves(times, value, error, lower, upper, rows, name))
+    return curves[0], Incidences(dict(zip(causes, curves[1:])))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show
+from survjax.models.common.clusters import warn_of_few_clusters
 
 
 def read_count(value: Any, name: str, most: int, least: int = 1) -> int:
@@ -23,6 +24,8 @@ def wants_robust(frame: ModelFrame, robust: bool | None) -> bool:
         robust = frame.cluster is not None or (frame.weights is not None and bool((frame.weights % 1).any()))
     if robust and frame.cluster is not None and not frame.cluster.any():
         raise ValueError("The cluster column has only one value, so there is no robust variance. Check the column.")
+    if robust:
+        warn_of_few_clusters(frame)
     return bool(robust)
 
 

@@ -11,26 +11,35 @@ from jax import Array
 from survjax import core
 from survjax.core.competing.fine_gray import fine_gray_baseline, fine_gray_data
 from survjax.core.cox.prediction import HazardParts, predicted_hazard
+from survjax.core.risk.sets import unsort_rows
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
+from survjax.frames.table import as_table, read_argument
+from survjax.messages import show_rows, warn
+from survjax.models.common.clusters import groups_subjects, inflation
 from survjax.models.common.curves import Steps, steps_of, with_origin
 from survjax.models.common.estimates import checked_estimates
 from survjax.models.common.inference import Regression
+from survjax.models.common.influence import by_clusters, merged_clusters, relative_shifts, sums_by_step
 from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import Sample, first_columns, general_sample, pad, padded_sample, sum_by
+from survjax.models.common.sample import Sample, case_weights, first_columns, general_sample, pad, padded_sample, sum_by
 from survjax.models.competing.joint import Joint, Options, joined, of_cause
+from survjax.models.competing.prediction import States
+from survjax.models.cox.censoring import drives_censoring
+from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
-
-def _fit(sample: Sample, competing: Array, ridge: Array, max_iter: Any) -> core.FineGrayFit:
-    return core.fine_gray_fit(
-        sample.XT.T, sample.risk, competing, sample.weights, ridge, offset=sample.offset, max_iter=max_iter
-    )
+MAX_GROUP_CELLS = 10**8
 
 
-def _baseline(coef: Array, sample: Sample, competing: Array) -> tuple[Array, Array]:
-    data = fine_gray_data(sample.XT.T, sample.risk, competing, sample.weights, offset=sample.offset)
-    return fine_gray_baseline(coef, data), data.cox.centre
+def _fit(sample: Sample, competing: Array, groups: Array | None, ridge: Array, max_iter: Any) -> core.FineGrayFit:
+    options = {"offset": sample.offset, "max_iter": max_iter, "groups": groups}
+    return core.fine_gray_fit(sample.XT.T, sample.risk, competing, sample.weights, ridge, **options)
+
+
+def _baseline(coef: Array, sample: Sample, competing: Array, groups: Array | None) -> tuple[Array, ...]:
+    data = fine_gray_data(sample.XT.T, sample.risk, competing, sample.weights, offset=sample.offset, groups=groups)
+    return fine_gray_baseline(coef, data), data.cox.centre, data.follow_up, unsort_rows(data.carried, sample.risk)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,45 +50,86 @@ class FineGrayModel(Regression):
     n_events: int
     _sample: Sample
     _competing: np.ndarray
+    _groups: np.ndarray | None = None  # (padded rows, censoring groups)
+    _clustered: tuple[ModelFrame, np.ndarray] | None = None  # the rows and their influences, if clusters join subjects
 
     @cached_property
-    def _parts(self) -> tuple[Steps, HazardParts, np.ndarray]:
+    def _baseline(self) -> tuple[Steps, HazardParts, np.ndarray, np.ndarray]:
+        """The steps; the sums there; the centre of X; and the covariance that goes with them."""
         steps, positions = steps_of(self._sample.risk, int(np.count_nonzero(self._sample.weights)))
-        sample, p = general_sample(self._sample, strata=False), len(self._estimates.coef)
-        sums, centre = run(_baseline, pad(self._estimates.coef, len(sample.XT)), sample, self._competing)
-        sums, centre = with_origin(sums[positions, : 2 + p]), centre[:p]
-        return steps, HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:]), centre
+        sample, coef = general_sample(self._sample, strata=False), self._estimates.coef
+        shared = sample, self._competing, self._groups
+        sums, centre, follow_up, carried = run(_baseline, pad(coef, len(sample.XT)), *shared)
+        sums, centre = sums[positions, : 2 + len(coef)], centre[: len(coef)]
+        parts, covariance = HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:]), self._estimates.covariance
+        if self._clustered is not None:
+            frame, influence = self._clustered
+            codes, last = merged_clusters(frame, len(sums)), steps.locate(frame.time) + 1
+            eta = (frame.X - centre) @ coef + (0 if frame.offset is None else frame.offset)
+            masses, kept = carried[: len(frame)].T * case_weights(frame) * np.exp(eta), 0.0
+            for mass, curve in zip(masses, follow_up[positions].T):
+                kept += curve[:, None] * np.cumsum(sums_by_step(last, codes, mass, len(sums) + 1)[:-1], axis=0)
+            shifts = inflation(frame) * relative_shifts(frame, eta, codes, steps, kept)
+            parts, covariance = by_clusters(parts, steps, shifts, sum_by(codes, influence))
+        return steps, HazardParts(*map(with_origin, parts)), centre, covariance
 
-    def _incidence(self, rows: NewRows, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """1 - exp(-H) and its standard error, in which the baseline takes the censoring weights as known."""
-        steps, parts, centre = self._parts
-        jumps, X = steps.locate(times[None, :]), rows.X - centre
+    def _incidence(self, rows: NewRows, times: np.ndarray) -> States:
+        """1 - exp(-H), in whose standard error the baseline takes the censoring weights as known."""
+        steps, parts, centre, covariance = self._baseline
+        jumps, X = steps.locate(times), rows.X - centre
         relative = np.exp(np.where(rows.complete, X @ self._estimates.coef + rows.offset, np.nan))
-        hazard, se = predicted_hazard(
-            HazardParts(*(part[jumps] for part in parts)), X, relative, self._estimates.covariance
-        )
-        return -np.expm1(-hazard), se * np.exp(-hazard)
+        at = HazardParts(*(part[jumps[None, :]] for part in parts))
+        hazard, se = predicted_hazard(at, X, relative, covariance)
+        first = np.outer(-np.expm1(-relative * parts.hazard[0]), (jumps < 0) & (times > 0))
+        return States(-np.expm1(-hazard), se * np.exp(-hazard), first)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         return [self.summary(), f"Log pseudo-likelihood {self.loglik:.2f}", *self._notes()]
+
+
+def read_censoring_groups(frame: ModelFrame, data: Any, given: Any) -> np.ndarray:
+    """The fitted rows' groups, as codes."""
+    name, values = read_argument(as_table(data), "censoring_groups", given)
+    codes, labels = pd.factorize(values[frame.kept])
+    if (missing := codes < 0).any():
+        raise ValueError(f"{name!r} is missing in {show_rows(frame.index, missing)}. Give each a censoring group.")
+    most = min(max(len(frame) // 10, 2), MAX_GROUP_CELLS // (len(frame) * (len(frame.names) + 1)))
+    if len(labels) > max(most, 1):
+        raise ValueError(
+            f"{name!r} has {len(labels):,} values, and each needs a censoring curve. The limit here is {most:,}: merge "
+            "groups, or cut a number into a few."
+        )
+    return codes
+
+
+def _indicators(frame: ModelFrame, codes: np.ndarray | None) -> np.ndarray | None:
+    return None if codes is None else pad(codes == np.arange(codes.max() + 1)[:, None], padded_size(len(frame))).T
 
 
 def fine_gray(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     """A model for each cause, against all the others."""
     if frame.start is not None:
         raise ValueError("The Fine-Gray model takes no (start, stop] rows. Use model='cox' or 'piecewise'.")
+    if column := drives_censoring(frame, options.censoring_groups):
+        warn(
+            f"Censoring depends strongly on the covariates, most on {column}, which biases the Fine-Gray model. Give "
+            "groups of it as censoring_groups=, or use model='cox'."
+        )
     fits: dict[Any, FineGrayModel] = {}
+    groups, is_clustered = _indicators(frame, options.censoring_groups), groups_subjects(frame)
     influences, ridge = [], read_ridge(options.ridge, frame.names)
     for number, cause in enumerate(causes, start=1):
-        sample = padded_sample(of_cause(frame, number))
+        sample = padded_sample(own := of_cause(frame, number))
         competing = pad((frame.status > 0) & (frame.status != number), len(sample.weights))
         general = general_sample(sample, strata=False)
-        found = run(_fit, general, competing, pad(ridge, len(general.XT), 1), np.int32(options.max_iter))
+        found = run(_fit, general, competing, groups, pad(ridge, len(general.XT), 1), np.int32(options.max_iter))
         influence, found = found.influence[: len(frame), : len(ridge)], first_columns(found, len(ridge))
         if not options.robust and frame.weights is not None:
             influence = influence / np.sqrt(frame.weights)[:, None]  # the weights count identical subjects
+        influence = inflation(frame) * influence
         influences.append(sum_by(frame.cluster, influence))
         estimates = checked_estimates(frame.names, found, influences[-1].T @ influences[-1], f"Cause {cause!r}")
-        fits[cause] = FineGrayModel(estimates, float(found.loglik), int(sample.risk.event.sum()), sample, competing)
+        rows = sample, competing, groups, (own, influence) if is_clustered else None
+        fits[cause] = FineGrayModel(estimates, float(found.loglik), int(sample.risk.event.sum()), *rows)
     columns = np.arange(len(causes) * len(ridge)).reshape(len(causes), len(ridge))
     return Joint(fits, joined(fits, influences), columns, np.nan, None)

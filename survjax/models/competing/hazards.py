@@ -3,8 +3,10 @@
 import numpy as np
 
 from survjax.frames.frame import ModelFrame
+from survjax.models.common.clusters import groups_subjects, inflation
 from survjax.models.common.curves import Steps, steps_of
-from survjax.models.common.sample import padded_risk_sets
+from survjax.models.common.influence import merged_clusters, relative_shifts
+from survjax.models.common.sample import case_weights, padded_risk_sets, sum_by
 from survjax.models.competing.joint import Joint
 from survjax.models.competing.prediction import Hazards
 from survjax.models.cox.model import CoxModel
@@ -36,6 +38,25 @@ def _cox_jumps(fit: CoxModel, steps: Steps) -> tuple[np.ndarray, np.ndarray, np.
     return hazard, np.sqrt(variance), mean / np.where(hazard > 0, hazard, 1)[:, None] + fit._state.centre
 
 
+def _by_clusters(table: Hazards, frame: ModelFrame, steps: Steps, fits: list[CoxModel]) -> Hazards:
+    """The table with its errors as the influences of clusters, if those hold several subjects.
+
+    Args: fits: one for each cause, or one for all.
+    """
+    if not (fits[0].robust and groups_subjects(frame)):
+        return table
+    merged, roots, shifts = merged_clusters(frame, table.hazard.size), [], []
+    for state in (fit._state for fit in fits):
+        codes = np.tile(merged, len(state.frame) // len(frame))
+        scores = sum_by(codes, state.residuals().score * case_weights(state.frame)[:, None])
+        roots.append(state.solution.covariance @ scores.T)
+        shifts.append(relative_shifts(state.frame, state.eta, codes, steps))
+    factor = inflation(frame)
+    return table._replace(
+        noise=0 * table.noise[:, :1], root=factor * np.vstack(roots), shifts=factor * np.stack(shifts, axis=1)
+    )
+
+
 def _failure_steps(frame: ModelFrame) -> Steps:
     return steps_of(padded_risk_sets(len(frame), frame.time, frame.status > 0, None, frame.strata), len(frame))[0]
 
@@ -49,7 +70,8 @@ def cox_hazards(frame: ModelFrame, joint: Joint, _: np.ndarray) -> tuple[Steps, 
     )
     slopes = -np.einsum("mkp,kpq->mkq", means, np.eye(joint.columns.size)[joint.columns])
     centre = np.array([fit._state.centre for fit in joint.fits.values()])
-    return steps, _hazards(steps.time, hazard, sd[:, :, None] * np.eye(count), slopes, centre, joint)
+    table = _hazards(steps.time, hazard, sd[:, :, None] * np.eye(count), slopes, centre, joint)
+    return steps, _by_clusters(table, frame, steps, list(joint.fits.values()))
 
 
 def period_hazards(
@@ -66,7 +88,8 @@ def period_hazards(
     log_rates = np.where(slopes != 0, coef, 0).sum(axis=2) + (centre * coef[joint.columns]).sum(axis=1)
     hazard = np.diff(time, prepend=0)[:, None] * np.exp(log_rates)
     steps = Steps(time, np.zeros(len(time), int), frame.time.max(keepdims=True))
-    return steps, _hazards(time, hazard, np.zeros((len(time), 1, len(centre))), slopes, centre, joint)
+    table = _hazards(time, hazard, np.zeros((len(time), 1, len(centre))), slopes, centre, joint)
+    return steps, table._replace(root=inflation(frame) * table.root)
 
 
 def shared_hazards(
@@ -77,6 +100,7 @@ def shared_hazards(
     _check_table(len(steps.time), count, len(coef))
     (hazard, sd, means), centre = _cox_jumps(fit, steps), np.tile(frame.X.mean(axis=0), (count, 1))
     ratios = np.exp((intercepts - fit._state.centre) @ coef + (centre * coef[joint.columns]).sum(axis=1))
-    return steps, _hazards(
+    table = _hazards(
         steps.time, np.outer(hazard, ratios), np.outer(sd, ratios)[:, None], intercepts - means[:, None], centre, joint
     )
+    return steps, _by_clusters(table, frame, steps, [fit])

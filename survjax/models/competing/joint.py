@@ -18,6 +18,7 @@ class Options(NamedTuple):
     robust: bool
     max_iter: int
     cuts: np.ndarray | None
+    censoring_groups: np.ndarray | None  # codes
 
 
 class Joint(NamedTuple):

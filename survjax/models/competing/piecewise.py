@@ -15,6 +15,7 @@ from survjax.messages import show, warn
 from survjax.models.common.estimates import Estimates, checked_estimates
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import read_ridge
+from survjax.models.common.rounding import MAX_SHIFT, apparent_unit, rounding_shift, time_label
 from survjax.models.common.sample import case_weights, pad, sum_by
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -65,6 +66,7 @@ def fit_piecewise(
         raise ValueError(
             f"Nobody is at risk in the period {show(np.array(labels)[totals == 0])}. Keep cuts inside follow-up."
         )
+    _warn_of_rounding(frame)
     arrays = (pad(values, size) for values in (frame.X.T, exposure, frame.status.astype(np.int32)))
     offset, penalty = None if frame.offset is None else pad(frame.offset, size), read_ridge(ridge, frame.names)
     found = run(_fit, *arrays, len(causes), pad(weights, size), penalty, offset=offset, max_iter=np.int32(max_iter))
@@ -86,6 +88,15 @@ def fit_piecewise(
             table = pd.DataFrame(periods | {"exposure": totals, "rate": np.exp(fit.intercept)}, labels)
         fits[cause] = PiecewiseModel(estimates, float(fit.loglik), int(fails.sum()), table)
     return fits, influences if robust else None
+
+
+def _warn_of_rounding(frame: ModelFrame) -> None:
+    times = frame.time[frame.status > 0]
+    if rounding_shift(frame) > MAX_SHIFT and not 0.25 < times.min() / (unit := apparent_unit(times)) % 1 < 0.75:
+        warn(
+            f"{time_label(frame)!r} is so coarse, in units of {unit:.6g}, that rounding up or down biases the rates "
+            "and their intervals. Unless events fell at those very times, move them to the middle of their unit."
+        )
 
 
 def _estimates(frame: ModelFrame, fit: Any, labels: list[str], subject: str) -> Estimates:

@@ -30,11 +30,26 @@ class Hazards(NamedTuple):
     centre: Any  # (causes, p)
     coef: Any  # (causes, p)
     placement: Any  # (causes, p, P) marks each coefficient's parameter
-    root: Any  # (P, P) of their covariance
+    root: Any  # (P, directions) of their covariance
+    shifts: Any = None  # (steps, causes, directions) of log hazard. With them, each direction is a cluster's influence
 
     def map_steps(self, fn: Callable) -> "Hazards":
         """The same, with `fn` applied to each field that has a row a step."""
-        return self._replace(time=fn(self.time), hazard=fn(self.hazard), noise=fn(self.noise), slopes=fn(self.slopes))
+        fields = {name: getattr(self, name) for name in ("time", "hazard", "noise", "slopes", "shifts")}
+        return self._replace(**{name: fn(values) for name, values in fields.items() if values is not None})
+
+    def alone(self, cause: int) -> "Hazards":
+        """The same with all other causes removed."""
+        kept = np.arange(self.hazard.shape[1]) == cause
+        return self._replace(hazard=self.hazard * kept, noise=self.noise * kept)
+
+
+class States(NamedTuple):
+    """Survival and the incidences, each curves x times x (1 + causes)."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    first: np.ndarray  # the size of a curve's first step, at the times when it has yet to take one; otherwise 0
 
 
 def _one_path(member: tuple, table: Hazards, starts: Array, after: Array, window: int) -> Array:
@@ -49,10 +64,14 @@ def _one_path(member: tuple, table: Hazards, starts: Array, after: Array, window
     slopes = slopes + jnp.einsum("sp,kpq->skq", X, table.placement)[segment]
     found = (
         core.cumulative_incidence(hazard * relative),
-        incidence_errors(hazard * relative, noise * relative[:, None, :], slopes, table.root),
+        incidence_errors(hazard * relative, noise * relative[:, None, :], slopes, table.root, own.shifts),
     )
-    values = jnp.stack([jnp.column_stack(part) for part in found])[:, jnp.maximum(places - low, 0)]
-    return jnp.where((places >= 0)[None, :, None], values, jnp.zeros_like(values).at[0, :, 0].set(1))
+    estimate, se = (jnp.column_stack(part) for part in found)
+    moved = estimate.at[:, 0].set(1 - estimate[:, 0])
+    first = jnp.min(jnp.where(moved > 0, moved, 1), axis=0, keepdims=True)
+    values = jnp.stack([estimate, se, jnp.where(moved > 0, 0, first)])[:, jnp.maximum(places - low, 0)]
+    at_start = jnp.zeros_like(values).at[0, :, 0].set(1).at[2].set(jnp.broadcast_to(first, values.shape[1:]))
+    return jnp.where((places >= 0)[None, :, None], values, at_start)
 
 
 def _widened(table: Hazards) -> Hazards:
@@ -62,16 +81,17 @@ def _widened(table: Hazards) -> Hazards:
     width = padded_width(steps, columns)
     total = max(padded_width(steps, parameters), causes * width) if is_small(steps, columns) else parameters
     placement = np.pad(table.placement, ((0, 0), (0, width - columns), (0, total - parameters)))
+    directions = total if table.shifts is None else 1 << (table.root.shape[1] - 1).bit_length()
     wider = pad(table.slopes, total), pad(table.centre, width), pad(table.coef, width)
-    return Hazards(
-        table.time, table.hazard, table.noise, *wider, placement, np.pad(table.root, (0, total - parameters))
-    )
+    root = pad(pad(table.root.T, total).T, directions)
+    shifts = None if table.shifts is None else pad(table.shifts, directions)
+    return Hazards(table.time, table.hazard, table.noise, *wider, placement, root, shifts)
 
 
 def predict_states(
     table: Hazards, steps: Steps, rows: NewRows, starts: np.ndarray, times: np.ndarray, after: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Survival and incidences with their standard errors, each curves x times x (1 + causes)."""
+) -> States:
+    """The curves of new rows, or of the one path whose rows hold from `starts`."""
     count, width = len(rows.index) // len(starts), len(starts)
     strata = rows.stratum_codes[::width]
     if rows.complete.all() and (rows.stratum_codes != strata.repeat(width)).any():
@@ -84,4 +104,16 @@ def predict_states(
     members = X.reshape(count, width, X.shape[1]), rows.offset.reshape(count, width), low, high, places
     found = local_batch(_one_path, members, table, starts, np.float64(after), window)[:, :, : len(times)]
     found[~rows.complete.reshape(count, width).all(axis=1)] = np.nan
-    return found[:, 0], found[:, 1]
+    # Only a baseline that is left free waits for an event before it moves.
+    return States(
+        found[:, 0],
+        found[:, 1],
+        found[:, 2] * (table.noise.any() or table.shifts is not None) * (times > max(after, 0))[:, None],
+    )
+
+
+def rates_at(table: Hazards, rows: NewRows, starts: np.ndarray, times: np.ndarray, cause: int) -> np.ndarray:
+    """One cause's rate, curves x times, where it is constant over the steps and a step ends at each positive time."""
+    step, segment = np.searchsorted(table.time, times), np.searchsorted(starts, times) - 1
+    relative = np.exp((rows.X - table.centre[cause]) @ table.coef[cause] + rows.offset).reshape(-1, len(starts))
+    return relative[:, segment] * table.hazard[step, cause] / np.diff(table.time, prepend=0)[step]

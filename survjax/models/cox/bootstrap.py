@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from statistics import NormalDist
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,12 +17,15 @@ from survjax.core.numerics.newton import Status
 from survjax.core.refits.blocks import block_width, row_effects
 from survjax.core.refits.bootstrap import METHODS, Scheme, refit, resampled_block, reweighted, unit_weights
 from survjax.core.risk.sets import sort_rows, unsort_rows
+from survjax.frames.frame import ModelFrame
 from survjax.messages import counted, warn
 from survjax.models.common.batches import in_blocks, local_batch, progress_bar
+from survjax.models.common.clusters import inflation
 from survjax.models.common.display import Printable
 from survjax.models.common.distributions import critical_value
 from survjax.models.common.options import read_count, read_seed
 from survjax.models.common.sample import Sample, pad, padded_sample
+from survjax.models.cox.censoring import drives_censoring
 from survjax.models.cox.failures import coefficient_table, failure_reasons, require_finite
 from survjax.models.cox.folds import subjects
 from survjax.models.cox.refits import is_small_job, small_refits
@@ -83,10 +87,13 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     return result
 
 
-def _percentile_table(estimate: np.ndarray, draws: np.ndarray, level: float, index: Any) -> pd.DataFrame:
-    critical_value(level)
+def _percentile_table(
+    estimate: np.ndarray, draws: np.ndarray, level: float, index: Any, frame: ModelFrame
+) -> pd.DataFrame:
+    """With few clusters, percentiles further out are taken (Hesterberg 2015)."""
+    tail = NormalDist().cdf(-critical_value(level) * inflation(frame))
     draws = draws if len(draws) > 1 else np.full((2, len(estimate)), np.nan)
-    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
     return pd.DataFrame({"estimate": estimate, "se": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}, index)
 
 
@@ -129,7 +136,7 @@ class Bootstrap(Printable):
         """Each coefficient with its standard error and percentile interval."""
         estimate = np.where(self._state.solution.aliased, np.nan, self._state.coef)
         return _percentile_table(
-            estimate, self.coef.to_numpy()[self._status == 0], level, list(self._state.frame.names)
+            estimate, self.coef.to_numpy()[self._status == 0], level, list(self._state.frame.names), self._state.frame
         )
 
     def weights(self, replicate: int) -> pd.Series:
@@ -145,25 +152,35 @@ class Bootstrap(Printable):
         level: float = 0.95,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """D, Dx and V with percentile intervals, their optimism, and the estimates corrected for it.
+        """D, Dx and V with intervals, their optimism, and the estimates corrected for it.
 
         Optimism is the mean excess of a replicate's measure on its own rows over that of its curves on the original.
+        The intervals are for the population's values under the true coefficients. A replicate is overfitted to a sample
+        that is overfitted already, so they are the percentiles less twice the optimism, and not below zero.
         """
         state, good = self._state, np.flatnonzero(self._status == 0).astype(np.uint32)
         apparent = cox_explained_variation(state, tau, baseline, None, None, 1.0, "deaths")
         if not good.size:
             raise ValueError("Every replicate failed, so there are no intervals. See .failed.")
+        if column := drives_censoring(state.frame):
+            warn(
+                f"Censoring depends strongly on the covariates, most on {column}. The measures take it as independent, "
+                "so they may be biased and their intervals may not cover. An earlier tau lessens that."
+            )
         followed = followed_risk_sets(followed_to(state.frame, tau), len(self._sample.weights))
         offset = 0 if state.frame.offset is None else state.frame.offset
-        nodes = nodes_for(max(float(np.ptp(state.frame.X @ coef + offset)) for coef in self._coef[good]))
+        nodes = nodes_for(max(float(np.ptp(state.frame.X @ coef + offset)) for coef in self._coef[good]), rough=True)
         with progress_bar(len(good), 4 * nodes * len(good) * len(state.frame), progress, "replicates") as advance:
             shared = self._scheme, self._sample, followed, baseline, nodes
             found = local_batch(_measures, (good, self._coef[good]), *shared, progress=advance)
         if not (defined := np.isfinite(found).all(axis=(1, 2))).all():
             warn(f"V is undefined in {counted(int((~defined).sum()), 'replicate')} with no events up to tau; left out.")
         own, original = found[defined, 0], found[defined, 1]
-        table = _percentile_table(np.array([apparent.D, apparent.Dx, apparent.V]), own, level, ["D", "Dx", "V"])
+        table = _percentile_table(
+            np.array([apparent.D, apparent.Dx, apparent.V]), own, level, ["D", "Dx", "V"], state.frame
+        )
         optimism = (own - original).mean(axis=0)
+        table[["lower", "upper"]] = np.clip(table[["lower", "upper"]].to_numpy() - 2 * optimism[:, None], 0, 1)
         return table.assign(optimism=optimism, corrected=table["estimate"] - optimism)
 
     def _blocks(self) -> list[str | pd.DataFrame]:

@@ -12,10 +12,11 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.refits.leave_out import METHODS, LeftOut
 from survjax.messages import counted, show, warn
+from survjax.models.common.clusters import groups_subjects
 from survjax.models.common.curves import Curves
 from survjax.models.common.display import Printable
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, sum_by
-from survjax.models.cox.curves import cox_curves
+from survjax.models.cox.curves import clustered, shrunken_curves
 from survjax.models.cox.failures import coefficient_table, failure_reasons, require_finite
 from survjax.models.cox.folds import FoldFits, Folds, read_folds
 from survjax.models.cox.risk_groups import percentile_curves
@@ -137,10 +138,22 @@ class CrossValidation(Printable):
         return state.prognostic_index(new, c).rename("adjusted_index") + (1 - c) * self._mean @ state.coef
 
     def predict_survival(
-        self, new: Any, times: Any = None, baseline: str | None = None, *, level: float = 0.95, interval: str = "log"
+        self,
+        new: Any,
+        times: Any = None,
+        baseline: str | None = None,
+        *,
+        level: float = 0.95,
+        interval: str = "log",
+        keep_baseline: bool = False,
     ) -> Curves:
-        """Curves from the adjusted index, with the baseline estimated again. The bands take `shrinkage` as known."""
-        curves = cox_curves(self._state, self._covariance, baseline, self._usable_shrinkage())
+        """Curves from the adjusted index, with the baseline estimated again. The bands take `shrinkage` as known.
+
+        Args: keep_baseline: keep the unshrunk fit's curve at the mean index, as the paper does. That gives no bands.
+        """
+        curves = shrunken_curves(self._state, self._covariance, baseline, self._usable_shrinkage(), keep_baseline)
+        if groups_subjects(self._state.frame) and not keep_baseline:
+            curves = clustered(curves)
         return curves.survival(new, times, level, interval)
 
     def plot(self, ax: Any = None) -> Any:
@@ -152,11 +165,12 @@ class CrossValidation(Printable):
         fitted = self._loglik(self._state.linear_predictor(self._state.frame.X, None), c)
         return plots.shrinkage(c, fitted, self.loglik_star(c), best, ax)
 
-    def plot_survival(self, percentiles: Any = (25, 50, 75), ax: Any = None) -> Any:
+    def plot_survival(self, percentiles: Any = (25, 50, 75), ax: Any = None, *, keep_baseline: bool = False) -> Any:
         """Curves at percentiles of the index, without and with shrinkage, as in Figure 2. Returns the axes."""
         from survjax import plots
 
-        plain, shrunk = (percentile_curves(self._state, percentiles, c) for c in (1.0, self._usable_shrinkage()))
+        plain = percentile_curves(self._state, percentiles, 1.0)
+        shrunk = percentile_curves(self._state, percentiles, self._usable_shrinkage(), keep_baseline)
         return plots.paired_curves(plain, shrunk, "with shrinkage", ax)
 
     @property

@@ -1,6 +1,6 @@
 """Survival curves, hazards and quantiles from a Cox fit (Collett, section 3.8)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from survjax.core.cox.prediction import HazardParts, predicted_hazard, product_l
 from survjax.core.curves.baseline import BASELINES
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import NewRows
+from survjax.models.common.clusters import inflation
 from survjax.models.common.curves import (
     Bands,
     Curves,
@@ -23,7 +24,8 @@ from survjax.models.common.curves import (
     with_origin,
     without_bands,
 )
-from survjax.models.common.sample import Sample, case_weights, general_sample, pad
+from survjax.models.common.influence import by_clusters, merged_clusters, relative_shifts
+from survjax.models.common.sample import Sample, case_weights, general_sample, pad, sum_by
 from survjax.models.cox.state import CoxState, prepare
 from survjax.runtime.programs import run
 
@@ -128,6 +130,33 @@ def cox_curves(state: CoxState, covariance: np.ndarray, baseline: str | None, sc
     steps, positions = steps_of(state.sample.risk, len(state.frame))
     parts = HazardParts(*(with_origin(part[positions]) for part in parts))
     return CoxCurves(state, steps, parts, scale**2 * covariance, scale)
+
+
+def _kept(state: CoxState, baseline: str | None, scale: float) -> CoxCurves:
+    """Curves of the shrunken index on the unshrunk fit's baseline at the mean index. They have no bands."""
+    curves, weights = cox_curves(state, np.nan * state.solution.covariance, baseline), case_weights(state.frame)
+    mean = (weights @ state.frame.X / weights.sum() - state.centre) @ state.coef
+    hazard = curves.parts.hazard * np.exp((1 - scale) * mean)
+    parts = curves.parts._replace(hazard=hazard, variance=np.nan * hazard)
+    return replace(curves, parts=parts, scale=scale)
+
+
+def shrunken_curves(
+    state: CoxState, covariance: np.ndarray, baseline: str | None, scale: float, keep_baseline: bool
+) -> CoxCurves:
+    """The curves with the coefficients times `scale`, and the baseline either estimated again or kept."""
+    return _kept(state, baseline, scale) if keep_baseline else cox_curves(state, covariance, baseline, scale)
+
+
+def clustered(curves: CoxCurves) -> CoxCurves:
+    """The same curves with bands that allow for clusters of subjects in the baseline too, as R's do not."""
+    state, frame, steps = curves.state, curves.state.frame, curves.steps
+    codes, factor = merged_clusters(frame, len(steps.time)), inflation(frame)
+    shifts = relative_shifts(frame, state.linear_predictor(frame.X, frame.offset, curves.scale), codes, steps)
+    influence = sum_by(codes, state.residuals().score * case_weights(frame)[:, None]) @ state.solution.covariance
+    at_steps = HazardParts(*(part[:-1] for part in curves.parts))
+    parts, covariance = by_clusters(at_steps, steps, factor * shifts, factor * curves.scale * influence)
+    return replace(curves, parts=HazardParts(*map(with_origin, parts)), covariance=covariance)
 
 
 def _reference_eta(state: CoxState, scale: float) -> float:

@@ -27,7 +27,7 @@ from survjax.models.cox.curves import CoxCurves, cox_curves
 from survjax.models.cox.dispersion import dispersion_measures
 from survjax.models.cox.risk_groups import group_curves
 from survjax.models.cox.state import CoxState, fit_state
-from survjax.models.cox.variation import ExplainedVariation, cox_explained_variation
+from survjax.models.cox.variation import ExplainedVariation, cox_explained_variation, variation_by_term
 
 
 def coxph(
@@ -260,10 +260,27 @@ class CoxModel(Regression):
         """
         return cox_explained_variation(self._state, tau, baseline, data, weights, shrinkage, grid)
 
-    def dispersion_measures(self, tau: Any, shrinkage: float = 1.0, baseline: str | None = None) -> pd.Series:
+    def explained_variation_by_term(self, tau: Any = None, baseline: str = "kalbfleisch-prentice") -> pd.DataFrame:
+        """Each term's `marginal` V, on its own, and its `partial` V, which the model loses without it."""
+        return variation_by_term(self._state, tau, baseline)
+
+    def dispersion_measures(
+        self,
+        tau: Any,
+        shrinkage: float = 1.0,
+        baseline: str | None = None,
+        *,
+        keep_baseline: bool = False,
+        marginal: str = "kaplan-meier",
+    ) -> pd.Series:
         """Verweij and van Houwelingen's section 5: equation 3 and its R2 and Korn and Simon's measure, up to `tau`,
-        and Schemper's measure over all follow-up. `shrinkage` multiplies the coefficients."""
-        return dispersion_measures(self._state, tau, shrinkage, baseline or self.ties)
+        and Schemper's measure over all follow-up.
+
+        Args:
+            shrinkage: multiplies the coefficients. The baseline is then estimated again, unless `keep_baseline`.
+            marginal: the curve without covariates: "kaplan-meier", or "mean-curve" for the mean of the fitted ones.
+        """
+        return dispersion_measures(self._state, tau, shrinkage, baseline or self.ties, keep_baseline, marginal)
 
     def cross_validate(
         self,

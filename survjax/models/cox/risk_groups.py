@@ -7,14 +7,14 @@ import pandas as pd
 
 from survjax.models.common.curves import Curves, without_bands
 from survjax.models.common.sample import case_weights
-from survjax.models.cox.curves import cox_curves
+from survjax.models.cox.curves import shrunken_curves
 from survjax.models.cox.state import CoxState
 
 
-def _baseline(state: CoxState, scale: float) -> tuple[np.ndarray, np.ndarray]:
+def _baseline(state: CoxState, scale: float, keep: bool = False) -> tuple[np.ndarray, np.ndarray]:
     if state.frame.strata is not None:
         raise ValueError("With strata the index alone does not set a curve. Plot predict_survival of chosen rows.")
-    curves = cox_curves(state, state.solution.covariance, None, scale)
+    curves = shrunken_curves(state, state.solution.covariance, None, scale, keep)
     times = curves.steps.requested(None)
     return times, curves.parts.hazard[curves.steps.locate(times)]
 
@@ -23,9 +23,9 @@ def _quantiles(state: CoxState, eta: np.ndarray, shares: np.ndarray) -> np.ndarr
     return np.quantile(eta, shares, method="inverted_cdf", weights=case_weights(state.frame))
 
 
-def percentile_curves(state: CoxState, percentiles: Any, scale: float) -> Curves:
+def percentile_curves(state: CoxState, percentiles: Any, scale: float, keep_baseline: bool = False) -> Curves:
     """The curves at percentiles of the index, with the coefficients times `scale`."""
-    times, hazard = _baseline(state, scale)
+    times, hazard = _baseline(state, scale, keep_baseline)
     eta = _quantiles(
         state, state.linear_predictor(state.frame.X, state.frame.offset, scale), np.atleast_1d(percentiles) / 100
     )

@@ -15,7 +15,7 @@ from survjax.models.common.curves import Curves, check_size
 from survjax.models.common.display import Printable
 from survjax.models.common.sample import case_weights, pad, padded_risk_sets
 from survjax.models.cox.curves import cox_curves
-from survjax.models.cox.state import CoxState
+from survjax.models.cox.state import CoxState, fit_state
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -47,7 +47,7 @@ class ExplainedVariation(Printable):
         return pd.DataFrame(columns, pd.Index(time, name="time"), copy=True)
 
     def plot(self, ax: Any = None) -> Any:
-        """D, Dx, V and Vw against the length of follow-up, as in the paper's Figure 1. Returns the axes."""
+        """D, Dx, V and Vw against the length of follow-up. Returns the axes."""
         from survjax import plots
 
         return plots.variation(self.curve(), ax)
@@ -98,11 +98,11 @@ def followed_risk_sets(frame: ModelFrame, size: int) -> Followed:
     return Followed(padded_risk_sets(size, frame.time, frame.status, None, frame.strata), pooled)
 
 
-def nodes_for(span: float) -> int:
-    """Enough interpolation nodes for linear predictors of this range."""
+def nodes_for(span: float, rough: bool = False) -> int:
+    """Enough interpolation nodes for linear predictors of this range: to 1e-9, or if `rough` to 1e-4."""
     if not span <= _MAX_SPAN:
         raise ValueError(f"The linear predictor spans {span:.3g}, past the limit of {_MAX_SPAN}. Look for outliers.")
-    return nodes_needed(span)
+    return nodes_needed(span, 1e-4, 32) if rough else nodes_needed(span)
 
 
 def shrinkage_factor(state: CoxState, shrinkage: float | str) -> float:
@@ -143,6 +143,25 @@ def cox_explained_variation(
     risk, pooled = Followed(state.sample.risk, None) if unchanged else followed_risk_sets(frame, size)
     options = {"baseline": baseline, "grid": grid, "nodes": nodes, "cumulative_hazard": hazard, "pooled": pooled}
     return _result(run(core.explained_variation, pad(eta, size), risk, pad(row_weights, size), **options), scale)
+
+
+def variation_by_term(state: CoxState, tau: Any, baseline: str) -> pd.DataFrame:
+    """V of each term alone, and what V loses when the term is dropped from the model."""
+    frame, penalty = state.frame, dict(zip(state.frame.names, state.ridge))
+    formula, terms = frame.coding.formula, frame.coding.formula.terms
+
+    def explained(chosen: list) -> float:
+        part = frame.with_terms(tuple(chosen))
+        refitted = fit_state(part, state.ties, [penalty.get(name, 0) for name in part.names])
+        return cox_explained_variation(refitted, tau, baseline, None, None, 1.0, "deaths").V
+
+    full, rows = cox_explained_variation(state, tau, baseline, None, None, 1.0, "deaths").V, {}
+    for term in terms:
+        # A term stands or falls with the interactions that hold it.
+        within = [other for other in terms if set(other) <= set(term)]
+        without = [other for other in terms if not set(term) <= set(other)]
+        rows[formula.label(":".join(term))] = explained(within), full - explained(without)
+    return pd.DataFrame(list(rows.values()), list(rows), ["marginal", "partial"])
 
 
 def explained_variation(

@@ -23,6 +23,7 @@ def test_pbc_reaches_the_linear_programming_minimum():
     close(np.maximum(e[None, :] - e[data["status"] == 2, None], 0).sum(), 12727.68789, 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.time. is so coarse")
 @pytest.mark.parametrize("change", ["time unit", "row order", "covariate shift"])
 def test_invariance_with_tied_times(change):
     data = simulated(150, digits=1).round(1)

@@ -47,7 +47,7 @@ def test_shared_baseline_equals_cox_on_stacked_rows(case):
 @over("fine_gray")
 def test_fine_gray_equals_crr(case):
     data = table(case["data"])
-    fit = sj.competing_risks(case["formula"], data, model="fine-gray")
+    fit = sj.competing_risks(case["formula"], data, model="fine-gray", censoring_groups=case["groups"] or None)
     for cause, expected in enumerate(case["fits"], start=1):
         close(fit[cause].coef, expected["coef"])
         close(fit[cause].vcov, expected["vcov"])

@@ -60,3 +60,26 @@ def test_both_routes_agree_on_rows_that_outlive_a_curve_at_zero():
     curves = fit.predict_survival(new, None, "kalbfleisch-prentice")
     assert not curves.estimate[:, -1].any()
     close(measures(sj.explained_variation(FORMULA, new, curves)), measures(fit.explained_variation(data=new)))
+
+
+def test_marginal_and_partial_variation_equal_refits():
+    data = sj.datasets.load("veteran")
+
+    def V(terms):
+        return sj.coxph(f"Surv(time, status) ~ {terms}", data).explained_variation(365).V
+
+    found = sj.coxph("Surv(time, status) ~ karno * age + celltype", data).explained_variation_by_term(365)
+    full = V("karno * age + celltype")
+    close(found.loc["celltype"], [V("celltype"), full - V("karno * age")])
+    close(found.loc["age"], [V("age"), full - V("karno + celltype")])
+    close(found.loc["karno:age"], [V("karno * age"), full - V("karno + age + celltype")])
+    close(sj.coxph("Surv(time, status) ~ karno", data).explained_variation_by_term(365), [V("karno")] * 2)
+
+
+def test_the_kept_baseline_leaves_the_mean_subjects_curve_alone():
+    data = sj.datasets.load("veteran")
+    fit, new = sj.coxph("Surv(time, status) ~ karno", data), {"karno": data["karno"].mean() + np.array([0, 20])}
+    cv, at_mean = fit.cross_validate(), fit.predict_survival(new, [50]).estimate[0, 0]
+    kept = cv.predict_survival(new, [50], keep_baseline=True)
+    close(kept.estimate, [at_mean, at_mean ** np.exp(20 * cv.shrinkage * fit.coef["karno"])])
+    assert np.isnan(kept.lower).all()

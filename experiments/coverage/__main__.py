@@ -1,0 +1,47 @@
+"""The coverage of every interval, and the level of every test, that is not simply R's.
+
+    python -m experiments.coverage [FAMILY ...] [--designs NAME ...] [--replicates N] [--tuning] [--out CSV]
+
+It prints the table of docs/coverage.md. The exit status is 1 if a cell at n = 200 is out of range with no warning.
+"""
+
+import argparse
+import multiprocessing
+import os
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from experiments.coverage.cells import KEYS, falls_short, simulate, wide_table
+from experiments.coverage.designs import REPORTED, TUNING
+from experiments.coverage.families import FAMILIES
+
+
+def main() -> int:
+    """Run the chosen cells, and merge them into the CSV if there is one."""
+    parser = argparse.ArgumentParser(prog="python -m experiments.coverage", description=__doc__.splitlines()[0])
+    parser.add_argument("families", nargs="*", metavar="FAMILY", help=f"from {', '.join(FAMILIES)}; by default all")
+    parser.add_argument("--designs", nargs="+", choices=[*REPORTED, *TUNING], metavar="NAME")
+    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--tuning", action="store_true", help="use the designs on which constants are chosen")
+    parser.add_argument("--out", type=Path, help="a CSV with a row for each interval and design")
+    args = parser.parse_args()
+    if unknown := set(args.families) - set(FAMILIES):
+        parser.error(f"no family {', '.join(unknown)}")
+    names = args.designs or (TUNING if args.tuning else REPORTED)
+    tasks = [(family, name, args.replicates) for family in args.families or FAMILIES for name in names]
+    with multiprocessing.get_context("spawn").Pool(min(os.cpu_count() or 1, len(tasks))) as pool:
+        table = pd.concat(pool.starmap(simulate, tasks, chunksize=1))
+    if args.out:
+        earlier = [pd.read_csv(args.out)] if args.out.exists() else []
+        table = pd.concat([*earlier, table]).groupby(KEYS, sort=False).last().reset_index()
+        table.round(1).to_csv(args.out, index=False)
+    print(wide_table(table))
+    if len(short := table[falls_short(table)]):
+        print(f"\nOut of range with no warning:\n{short.round(1).to_string(index=False)}")
+    return int(len(short) > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

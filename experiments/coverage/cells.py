@@ -1,0 +1,65 @@
+"""Simulating one family under one design, and judging the result."""
+
+import warnings
+import zlib
+
+import numpy as np
+import pandas as pd
+
+import survjax as sj
+from experiments.coverage.designs import REPORTED, TUNING
+from experiments.coverage.families import FAMILIES
+
+KEYS = ["interval", "design"]
+
+
+def simulate(family: str, name: str, replicates: int) -> pd.DataFrame:
+    """In percent: the samples that get a warning or a refusal, and the coverage among all and among the others."""
+    design, rows = (REPORTED | TUNING)[name], []
+    for replicate in range(replicates):
+        if replicate == 100 and all(np.isnan(row[-1]) for row in rows):  # a warning every time settles it
+            replicates = replicate
+            break
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", sj.SurvjaxWarning)
+            try:
+                for interval, covers in FAMILIES[family](
+                    np.random.default_rng([zlib.crc32(name.encode()), replicate]), design
+                ):
+                    is_warned = any(issubclass(warning.category, sj.SurvjaxWarning) for warning in caught)
+                    rows.append((interval, name, 100.0 * covers, np.nan if is_warned else 100.0 * covers))
+            except ValueError:  # a refusal, which names its cause
+                continue
+    groups = pd.DataFrame(rows, columns=[*KEYS, "all", "unwarned"]).groupby(KEYS, sort=False)
+    table = groups.mean().assign(warned=100 - 100 * groups["unwarned"].count() / replicates, replicates=replicates)
+    return table.reset_index()
+
+
+def is_warned(table: pd.DataFrame) -> pd.Series:
+    """Cells in which most samples get a warning. The others are judged by their samples that get none."""
+    return table["warned"] > 50
+
+
+def falls_short(table: pd.DataFrame) -> pd.Series:
+    """Cells at n = 200 outside 92 to 98%, or for a test 92.5 to 97.5%. At a boundary, more is allowed."""
+    margin = np.where(table["interval"].str.contains("test", case=False), 2.5, 3)
+    at_boundary = table["interval"].str.endswith("first events") | (
+        table["interval"].str.endswith(": V") & (table["design"] == "no effects")
+    )
+    excess = (table["unwarned"] - 95).round(1)
+    is_judged = table["design"].map(lambda name: name in TUNING or REPORTED[name].n == 200) & ~is_warned(table)
+    return is_judged & ((excess < -margin) | ((excess > margin) & ~at_boundary))
+
+
+def wide_table(table: pd.DataFrame) -> str:
+    """In Markdown, the least coverage of each kind of interval under each design; for a test, its level."""
+    kind, is_test = table["interval"].str.partition(":")[0], table["interval"].str.contains("test", case=False)
+    table = table.assign(kind=kind, shown=table["unwarned"].where(~is_test, 100 - table["unwarned"]))
+    least = table[~is_warned(table)].groupby(["kind", "design"])["shown"].min()
+    designs = list(table["design"].unique())
+    lines = [["", *designs], ["---"] * (len(designs) + 1)]
+    for name in kind.unique():
+        lines.append(
+            [name, *(f"{least[name, design]:.1f}" if (name, design) in least else "warns" for design in designs)]
+        )
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -1,0 +1,73 @@
+"""Times that were recorded in whole units. Ranks of rounded times are biased, so they are spread out or warned of."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.numerics.arrays import check_option
+from survjax.frames.frame import ModelFrame
+from survjax.messages import show_rows, warn
+from survjax.models.common.options import read_seed
+from survjax.models.common.rounding import MAX_SHIFT, apparent_unit, time_label
+
+_BELOW = {"up": 1.0, "nearest": 0.5, "down": 0.0}  # units from the start of a time's interval to the time
+_MAX_TIED_PAIRS = 0.2  # over deaths^1.5; in simulations the test holds its level up to about here
+_MAX_BLUR = 2.0  # on the bias that spreading leaves, of second order in the unit; found by simulation
+
+
+def spread_times(frame: ModelFrame, unit: Any, rounded: str, seed: Any) -> ModelFrame:
+    """The frame with the rows that share a time spaced evenly over its interval, in a random order.
+
+    That order does not depend on the order of the rows. Of (start, stop] rows, only a subject's last is moved.
+    """
+    check_option("rounded", rounded, tuple(_BELOW))
+    if isinstance(unit, bool) or not isinstance(unit, int | float | np.integer | np.floating) or not 0 < unit < np.inf:
+        raise ValueError(f"unit must be one positive number on the scale of the times, such as 1, not {unit!r}.")
+    low = frame.time - _BELOW[rounded] * unit
+    high, moves = low + unit, np.ones(len(frame), bool)
+    if (impossible := high < 1e-9 * unit).any():
+        raise ValueError(
+            f"{time_label(frame)!r} is zero in {show_rows(frame.index, impossible)}, so it was not rounded up. Use "
+            "rounded='nearest', or rounded='down' for completed units."
+        )
+    if frame.start is not None and frame.cluster is not None:
+        moves = frame.time == pd.Series(frame.time).groupby(frame.cluster).transform("max").to_numpy()
+    low = np.maximum(low, 0 if frame.start is None else frame.start)
+    keys = frame.cluster, *frame.jumps.values(), *frame.X.T, frame.status, frame.time
+    order = np.lexsort([key for key in keys if key is not None])
+    order = np.random.default_rng(read_seed(seed)).permutation(order[moves[order]])
+    alike = pd.Series(order).groupby(frame.time[order])
+    share = ((alike.cumcount() + 0.5) / alike.transform("size")).to_numpy()
+    time = frame.time.copy()
+    time[order] = low[order] + share * (high - low)[order]
+    return replace(frame, time=time)
+
+
+def warn_of_rounding(frame: ModelFrame, coef: np.ndarray, unit: float | None) -> None:
+    """Warn if the unit is coarse enough to matter: the given one after spreading, or else the one that ties show."""
+    deaths = frame.time[frame.status]
+    residuals = np.log(deaths) - frame.X[frame.status] @ coef[: len(frame.names)]
+    middle, root = np.median(deaths), np.sqrt(len(deaths))
+    width = (apparent_unit(deaths) if unit is None else unit) / middle / max(residuals.std(), 1e-12)
+    if unit is not None and root * width**2 > _MAX_BLUR:
+        warn(
+            f"{time_label(frame)!r} is so coarse that half of the events fall within {middle / unit:.2g} units. "
+            "Spreading them leaves a bias, so intervals may not cover. Use finer times, or a Cox model."
+        )
+    elif unit is None and (root * width / 2 > MAX_SHIFT or _has_large_ties(frame)):
+        warn(
+            f"{time_label(frame)!r} is so coarse that rounding biases the fit, its intervals and its test. Say how the "
+            f"times were recorded, as in unit={apparent_unit(deaths) or 1:.6g}, rounded='up'."
+        )
+
+
+def _has_large_ties(frame: ModelFrame) -> bool:
+    """Deaths that are alike in time and covariates change rank as a group, so the score moves in large jumps."""
+    deaths = np.flatnonzero(frame.status)
+    if len(np.unique(frame.time[deaths])) == len(deaths):
+        return False
+    columns = frame.time[deaths], frame.X[deaths], *(times[deaths] for times in frame.jumps.values())
+    sizes = pd.DataFrame(np.column_stack(columns)).value_counts(sort=False).to_numpy()
+    return bool(sizes @ (sizes - 1) > _MAX_TIED_PAIRS * len(deaths) ** 1.5)
