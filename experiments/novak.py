@@ -40,8 +40,9 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    tables = {name: sj.studies.aft_power(name, out=f"results/novak/{name}").table for name in sys.argv[1:] or CONFIGS}
-    table = pd.concat(tables, names=["config"]).reindex(columns=COLUMNS).reset_index("config")
-    if not sys.argv[1:]:
-        table.round(3).to_csv(CSV, index=False)
-    print(summary(table).round(3).to_string())
+    for name in sys.argv[1:] or CONFIGS:
+        table = sj.studies.aft_power(name, out=f"results/novak/{name}").table.reindex(columns=COLUMNS)
+        table.insert(0, "config", name)
+        others = [pd.read_csv(CSV).query("config != @name")] if CSV.exists() else []
+        pd.concat([*others, table.round(3)]).sort_values("config", kind="stable").to_csv(CSV, index=False)
+    print(summary(pd.read_csv(CSV)).round(3).to_string())

@@ -12,10 +12,15 @@ import sys
 from pathlib import Path
 
 import pandas as pd
+from tqdm import tqdm
 
 from experiments.coverage.cells import KEYS, falls_short, simulate, wide_table
 from experiments.coverage.designs import REPORTED, TUNING
 from experiments.coverage.families import FAMILIES
+
+
+def _simulate(task: tuple[str, str, int]) -> pd.DataFrame:
+    return simulate(*task)
 
 
 def main() -> int:
@@ -31,12 +36,13 @@ def main() -> int:
         parser.error(f"no family {', '.join(unknown)}")
     names = args.designs or (TUNING if args.tuning else REPORTED)
     tasks = [(family, name, args.replicates) for family in args.families or FAMILIES for name in names]
+    parts = [pd.read_csv(args.out)] if args.out and args.out.exists() else []
     with multiprocessing.get_context("spawn").Pool(min(os.cpu_count() or 1, len(tasks))) as pool:
-        table = pd.concat(pool.starmap(simulate, tasks, chunksize=1))
-    if args.out:
-        earlier = [pd.read_csv(args.out)] if args.out.exists() else []
-        table = pd.concat([*earlier, table]).groupby(KEYS, sort=False).last().reset_index()
-        table.round(1).to_csv(args.out, index=False)
+        for part in tqdm(pool.imap(_simulate, tasks), total=len(tasks), unit=" cells"):
+            parts.append(part)
+            table = pd.concat(parts).drop_duplicates(KEYS, keep="last")
+            if args.out:
+                table.round(1).to_csv(args.out, index=False)
     print(wide_table(table))
     if len(short := table[falls_short(table)]):
         print(f"\nOut of range with no warning:\n{short.round(1).to_string(index=False)}")
