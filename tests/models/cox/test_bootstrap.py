@@ -76,7 +76,8 @@ def test_optimism_equals_a_loop_of_refits(terms, baseline):
         np.array([fit.explained_variation(300, baseline, data=rows).V for fit in refits]) for rows in (None, data)
     )
     found = boot.explained_variation(300, baseline).loc["V"]
-    close(found[["se", "upper", "optimism"]], [own.std(ddof=1), np.quantile(own, 0.975), np.mean(own - original)])
+    optimism = np.mean(own - original)
+    close(found[["se", "upper", "optimism"]], [own.std(ddof=1), np.quantile(own, 0.975) - 2 * optimism, optimism])
     close(found["corrected"], found["estimate"] - found["optimism"])
 
 
