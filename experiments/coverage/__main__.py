@@ -7,7 +7,6 @@ It prints the table of docs/coverage.md. The exit status is 1 if a cell at n = 2
 
 import argparse
 import multiprocessing
-import os
 import sys
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from tqdm import tqdm
 from experiments.coverage.cells import KEYS, falls_short, simulate, wide_table
 from experiments.coverage.designs import REPORTED, TUNING
 from experiments.coverage.families import FAMILIES
+from survjax.runtime.identity import cpu_count
 
 
 def _simulate(task: tuple[str, str, int]) -> pd.DataFrame:
@@ -37,7 +37,7 @@ def main() -> int:
     names = args.designs or (TUNING if args.tuning else REPORTED)
     tasks = [(family, name, args.replicates) for family in args.families or FAMILIES for name in names]
     parts = [pd.read_csv(args.out)] if args.out and args.out.exists() else []
-    with multiprocessing.get_context("spawn").Pool(min(os.cpu_count() or 1, len(tasks))) as pool:
+    with multiprocessing.get_context("spawn").Pool(min(cpu_count(), len(tasks))) as pool:
         for part in tqdm(pool.imap(_simulate, tasks), total=len(tasks), unit=" cells"):
             parts.append(part)
             table = pd.concat(parts).drop_duplicates(KEYS, keep="last")

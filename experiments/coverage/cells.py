@@ -48,6 +48,8 @@ def falls_short(table: pd.DataFrame) -> pd.Series:
     )
     excess = (table["unwarned"] - 95).round(1)
     is_judged = table["design"].map(lambda name: name in TUNING or REPORTED[name].n == 200) & ~is_warned(table)
+    # Without clusters these are crr's own intervals. They are shown, but must stay as R has them.
+    is_judged &= ~table["interval"].str.startswith("Fine-Gray coef") | table["design"].str.endswith("clusters")
     return is_judged & ((excess < -margin) | ((excess > margin) & ~at_boundary))
 
 

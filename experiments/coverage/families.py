@@ -104,11 +104,11 @@ def _incidence(name: str, fit: sj.CompetingRisks, rates: np.ndarray, design: Des
 def cause_specific(rng: np.random.Generator, design: Design) -> Outcomes:
     """A Cox model for each cause."""
     fit, rates = _two_causes(rng, design, "cox")
+    yield "Test of equal effects", fit.test_equal_effects()["p_value"]["x0"] > 0.05
     yield from _incidence("Cox", fit, rates, design)
     times = np.array([horizon(design)])
     yield from _bands("Any-cause survival", fit.predict_survival(design.subject, times), np.exp(-rates.sum() * times))
     yield from _bands("Net survival", fit.predict_net_survival(1, design.subject, times), np.exp(-rates[0] * times))
-    yield "Test of equal effects", fit.test_equal_effects()["p_value"]["x0"] > 0.05
 
 
 def piecewise(rng: np.random.Generator, design: Design) -> Outcomes:

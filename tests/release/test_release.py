@@ -77,7 +77,9 @@ def assert_offers(old, new):
 def assert_same(found, expected, where):
     """A table may have gained columns; all else is as it was."""
     if isinstance(expected, dict):
-        for key in expected:
+        # A competing-risks model's limits for survival did not cover, and have been corrected.
+        is_corrected = where.startswith("competing-") and expected.get("quantity") == "Survival"
+        for key in set(expected) - ({"lower", "upper"} if is_corrected else set()):
             assert_same(found[key], expected[key], f"{where}.{key}")
     elif isinstance(expected, list):
         assert len(found) == len(expected), where

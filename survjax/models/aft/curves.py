@@ -8,8 +8,6 @@ from jax import Array
 
 from survjax import core
 from survjax.models.aft.rows import AftRows
-from survjax.models.common.curves import Bands, survival_bands
-from survjax.models.common.distributions import critical_value
 from survjax.models.common.sample import pad
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -65,17 +63,3 @@ def hazards_at(ends: np.ndarray, curves: Any, clustered: Any) -> Predicted:
         variance = variance + 2 * np.sum(slopes * covariance.T, axis=0)
     variance, first = np.maximum(variance + np.sum(slopes**2, axis=0), 0), (ends[0] > 0) / curves.n_at_risk[0].max()
     return Predicted(hazard, np.sqrt(variance), np.divide(variance, hazard, out=first, where=hazard > 0))
-
-
-def bands(found: Predicted, level: float, interval: str) -> Bands:
-    """Survival with limits that hold after few deaths or none, as score limits for a Poisson count do.
-
-    The log-log scale needs that only ahead of the first death.
-    """
-    survival, se, *usual = survival_bands(found.hazard, found.se, level, interval)
-    half = critical_value(level) * found.jump / 2
-    centre, scale = found.hazard + critical_value(level) * half, "log" if interval == "log-log" else interval
-    lower, upper = survival_bands(centre, np.hypot(found.se, half), level, scale)[2:]
-    if interval == "log-log":
-        lower, upper = np.where(found.hazard > 0, usual, (lower, upper))
-    return survival, se, np.minimum(lower, survival), np.maximum(upper, survival)

@@ -14,7 +14,7 @@ from survjax.core.aft.goodness import METHODS, OMNIBUS_QUANTILES
 from survjax.core.numerics.arrays import check_option, safe_divide
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
-from survjax.messages import show
+from survjax.messages import show, warn
 from survjax.models.aft.rows import AftRows
 from survjax.models.common.display import Printable, format_p
 from survjax.models.common.options import read_count, read_seed
@@ -22,6 +22,7 @@ from survjax.runtime.draws import key_from
 from survjax.runtime.programs import long_running, run
 
 _MAX_CELLS = 10**8
+_MANY_COLUMNS, _EVENTS_EACH = 6, 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -159,6 +160,11 @@ def goodness_of_fit(
     if len(frame) * len(quantile if z is None else z) * width > _MAX_CELLS:
         raise ValueError(
             f"Rows x cut points x {width:,} is past the limit of {_MAX_CELLS:,}. Use fewer cut points or rows."
+        )
+    if method == "corrected" and len(names) >= _MANY_COLUMNS and frame.status.sum() < _EVENTS_EACH * len(names):
+        warn(
+            f"With {len(names)} coefficients and only {frame.status.sum():,} events the test is conservative: a small "
+            f"p-value holds, but a large one says little. It needs about {_EVENTS_EACH} events a coefficient."
         )
     variant, suprema, table, pictures, excess = (standardized, quartiles, method), [], {}, {}, {}
     for name, (cuts, weights) in _families(frame, rows, names if covariate is None else [covariate], z, quantile, f):

@@ -18,12 +18,12 @@ from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.paths import path_starts
 from survjax.frames.response import read_requested_times
 from survjax.messages import counted, show, warn
-from survjax.models.aft.curves import Predicted, bands, baselines, hazards_at, transformed_ends
+from survjax.models.aft.curves import Predicted, baselines, hazards_at, transformed_ends
 from survjax.models.aft.goodness import GoodnessOfFit, goodness_of_fit
 from survjax.models.aft.rounding import spread_times, warn_of_rounding
 from survjax.models.aft.rows import AftRows, aft_rows, jump_matrix
 from survjax.models.common.clusters import warn_of_few_clusters
-from survjax.models.common.curves import Curves, check_size
+from survjax.models.common.curves import Curves, check_size, score_bands
 from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import Estimates
 from survjax.models.common.inference import Regression
@@ -188,7 +188,7 @@ class AftModel(Regression):
             found[:, low : low + size] = hazards_at(ends, self._baselines, self._clustered)
         known = rows.complete.reshape(count, per_curve).all(axis=1, keepdims=True)
         predicted = Predicted(*np.where(known, found.reshape(len(found), count, len(times)), np.nan))
-        return Curves(times, *bands(predicted, level, interval), rows.index[::per_curve], "Survival")
+        return Curves(times, *score_bands(*predicted, level, interval), rows.index[::per_curve], "Survival")
 
     @property
     def _coefs(self) -> np.ndarray:

@@ -85,6 +85,22 @@ def survival_bands(hazard: np.ndarray, se: np.ndarray, level: float, interval: s
         return survival, survival * se, np.maximum(lower, 0), np.minimum(upper, 1)
 
 
+def score_bands(hazard: np.ndarray, se: np.ndarray, jump: np.ndarray, level: float, interval: str) -> Bands:
+    """Survival with limits that hold after few deaths or none, as score limits for a Poisson count do.
+
+    The log-log scale needs that only ahead of the first death.
+
+    Args: jump: the variance over the mean, as of a count of deaths that each add this much to the hazard.
+    """
+    survival, error, *usual = survival_bands(hazard, se, level, interval)
+    half = critical_value(level) * jump / 2
+    centre, scale = hazard + critical_value(level) * half, "log" if interval == "log-log" else interval
+    lower, upper = survival_bands(centre, np.hypot(se, half), level, scale)[2:]
+    if interval == "log-log":
+        lower, upper = np.where(hazard > 0, usual, (lower, upper))
+    return survival, error, np.minimum(lower, survival), np.maximum(upper, survival)
+
+
 def probability_bands(estimate: np.ndarray, se: np.ndarray, level: float, interval: str) -> Bands:
     """A probability, its standard error and its limits."""
     with np.errstate(all="ignore"):

@@ -1,14 +1,14 @@
 """`Incidences`: a set of curves for each cause."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survjax.messages import show
-from survjax.models.common.curves import Curves, probability_bands
+from survjax.models.common.curves import Curves, probability_bands, score_bands
 from survjax.models.common.display import Printable
 from survjax.models.common.distributions import critical_value
 
@@ -73,3 +73,13 @@ def labelled_curves(
         lower, upper = (lower, upper + reach[..., k]) if k else (lower - reach[..., k], upper)
         curves.append(Curves(times, value, error, lower, upper, rows, name))
     return curves[0], Incidences(dict(zip(causes, curves[1:])))
+
+
+def with_score_limits(curves: Curves, level: float, interval: str) -> Curves:
+    """A model's survival, whose hazard is too skewed an estimate for limits that are symmetric about it."""
+    inside = (curves.estimate > 0) & (curves.estimate < 1)
+    with np.errstate(all="ignore"):
+        hazard, se = -np.log(curves.estimate), curves.se / curves.estimate
+        limits = score_bands(hazard, se, se**2 / hazard, level, interval)[2:]
+    lower, upper = np.where(inside, limits, (curves.lower, curves.upper))
+    return replace(curves, lower=lower, upper=upper)

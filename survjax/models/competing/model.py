@@ -20,7 +20,7 @@ from survjax.models.common.chi_square import quadratic_test
 from survjax.models.common.clusters import inflation
 from survjax.models.common.curves import Curves, check_size, without_bands
 from survjax.models.common.display import describe_rows
-from survjax.models.common.incidences import Incidences, by_cause, labelled_curves
+from survjax.models.common.incidences import Incidences, by_cause, labelled_curves, with_score_limits
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import wants_robust
 from survjax.models.common.rounding import MAX_SHIFT, rounding_shift, time_label
@@ -260,7 +260,10 @@ class CompetingRisks(Regression):
             parts = zip(*(fit._incidence(rows, times) for fit in self._joint.fits.values()))
             found = States(*(np.stack([np.full_like(part[0], np.nan), *part], axis=2) for part in parts))
         labels = rows.index[:: len(starts)]
-        return labelled_curves(times, found.estimate, found.se, labels, self.causes, level, interval, found.first)
+        survival, incidences = labelled_curves(
+            times, found.estimate, found.se, labels, self.causes, level, interval, found.first
+        )
+        return with_score_limits(survival, level, interval), incidences
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         events = ", ".join(f"{counted(count, 'event')} of {cause}" for cause, count in self.n_events.items())

@@ -17,7 +17,6 @@ from survjax.core.numerics.newton import Status
 from survjax.core.refits.blocks import block_width, row_effects
 from survjax.core.refits.bootstrap import METHODS, Scheme, refit, resampled_block, reweighted, unit_weights
 from survjax.core.risk.sets import sort_rows, unsort_rows
-from survjax.frames.frame import ModelFrame
 from survjax.messages import counted, warn
 from survjax.models.common.batches import in_blocks, local_batch, progress_bar
 from survjax.models.common.clusters import inflation
@@ -87,14 +86,26 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     return result
 
 
-def _percentile_table(
-    estimate: np.ndarray, draws: np.ndarray, level: float, index: Any, frame: ModelFrame
-) -> pd.DataFrame:
-    """With few clusters, percentiles further out are taken (Hesterberg 2015)."""
-    tail = NormalDist().cdf(-critical_value(level) * inflation(frame))
+def _percentile_table(estimate: np.ndarray, draws: np.ndarray, reach: Any, index: Any) -> pd.DataFrame:
+    """The percentiles that lie `reach` standard deviations out in a normal distribution."""
+    tails = np.array([NormalDist().cdf(-z) for z in np.broadcast_to(reach, len(estimate))])
     draws = draws if len(draws) > 1 else np.full((2, len(estimate)), np.nan)
-    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
-    return pd.DataFrame({"estimate": estimate, "se": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}, index)
+    limits = np.array([np.quantile(column, [tail, 1 - tail]) for column, tail in zip(draws.T, tails)]).reshape(-1, 2)
+    columns = {"estimate": estimate, "se": draws.std(axis=0, ddof=1), "lower": limits[:, 0], "upper": limits[:, 1]}
+    return pd.DataFrame(columns, index)
+
+
+def _multiplier_reach(state: CoxState, level: float) -> np.ndarray:
+    """Multipliers spread as the sandwich variance does, which is too little where a few units make most of it.
+
+    So each coefficient takes t on Satterthwaite's degrees of freedom, and the usual allowance for fitting.
+    """
+    from scipy.special import stdtrit
+
+    squares, events = (state.cluster_scores() @ state.solution.covariance) ** 2, state.frame.status.sum()
+    noise = np.maximum(len(squares) * squares.var(axis=0), 1e-300)
+    df = np.maximum(2 * squares.sum(axis=0) ** 2 / noise, 1)
+    return stdtrit(df, (1 + level) / 2) * np.sqrt(events / max(events - state.df, 1))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -135,8 +146,11 @@ class Bootstrap(Printable):
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Each coefficient with its standard error and percentile interval."""
         estimate = np.where(self._state.solution.aliased, np.nan, self._state.coef)
+        reach = self._reach(level)
+        if self.method == "multiplier":
+            reach = np.maximum(reach, _multiplier_reach(self._state, level))
         return _percentile_table(
-            estimate, self.coef.to_numpy()[self._status == 0], level, list(self._state.frame.names), self._state.frame
+            estimate, self.coef.to_numpy()[self._status == 0], reach, list(self._state.frame.names)
         )
 
     def weights(self, replicate: int) -> pd.Series:
@@ -156,7 +170,7 @@ class Bootstrap(Printable):
 
         Optimism is the mean excess of a replicate's measure on its own rows over that of its curves on the original.
         The intervals are for the population's values under the true coefficients. A replicate is overfitted to a sample
-        that is overfitted already, so they are the percentiles less twice the optimism, and not below zero.
+        that is overfitted already, so for Dx and V they are the percentiles less twice the optimism, from 0 up.
         """
         state, good = self._state, np.flatnonzero(self._status == 0).astype(np.uint32)
         apparent = cox_explained_variation(state, tau, baseline, None, None, 1.0, "deaths")
@@ -176,12 +190,16 @@ class Bootstrap(Printable):
         if not (defined := np.isfinite(found).all(axis=(1, 2))).all():
             warn(f"V is undefined in {counted(int((~defined).sum()), 'replicate')} with no events up to tau; left out.")
         own, original = found[defined, 0], found[defined, 1]
-        table = _percentile_table(
-            np.array([apparent.D, apparent.Dx, apparent.V]), own, level, ["D", "Dx", "V"], state.frame
-        )
+        estimate = np.array([apparent.D, apparent.Dx, apparent.V])
+        table = _percentile_table(estimate, own, self._reach(level), ["D", "Dx", "V"])
         optimism = (own - original).mean(axis=0)
-        table[["lower", "upper"]] = np.clip(table[["lower", "upper"]].to_numpy() - 2 * optimism[:, None], 0, 1)
+        shift = 2 * optimism * [0, 1, 1]  # D has no coefficients to overfit
+        table[["lower", "upper"]] = np.clip(table[["lower", "upper"]].to_numpy() - shift[:, None], 0, 1)
         return table.assign(optimism=optimism, corrected=table["estimate"] - optimism)
+
+    def _reach(self, level: float) -> Any:
+        """With few clusters, percentiles further out are taken (Hesterberg 2015)."""
+        return critical_value(level) * inflation(self._state.frame)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         counts = f"{counted(len(self._status), 'replicate')}, {self.n_failed:,} failed"
