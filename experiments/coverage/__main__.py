@@ -13,14 +13,10 @@ from pathlib import Path
 import pandas as pd
 from tqdm import tqdm
 
-from experiments.coverage.cells import KEYS, falls_short, simulate, wide_table
+from experiments.coverage.cells import KEYS, falls_short, simulate_task, wide_table
 from experiments.coverage.designs import REPORTED, TUNING
 from experiments.coverage.families import FAMILIES
 from survjax.runtime.identity import cpu_count
-
-
-def _simulate(task: tuple[str, str, int]) -> pd.DataFrame:
-    return simulate(*task)
 
 
 def main() -> int:
@@ -38,7 +34,7 @@ def main() -> int:
     tasks = [(family, name, args.replicates) for family in args.families or FAMILIES for name in names]
     parts = [pd.read_csv(args.out)] if args.out and args.out.exists() else []
     with multiprocessing.get_context("spawn").Pool(min(cpu_count(), len(tasks))) as pool:
-        for part in tqdm(pool.imap(_simulate, tasks), total=len(tasks), unit=" cells"):
+        for part in tqdm(pool.imap(simulate_task, tasks), total=len(tasks), unit=" cells"):
             parts.append(part)
             table = pd.concat(parts).drop_duplicates(KEYS, keep="last")
             if args.out:

@@ -35,6 +35,11 @@ def simulate(family: str, name: str, replicates: int) -> pd.DataFrame:
     return table.reset_index()
 
 
+def simulate_task(task: tuple[str, str, int]) -> pd.DataFrame:
+    """`simulate`, for a pool. Its workers do not import a package's __main__."""
+    return simulate(*task)
+
+
 def is_warned(table: pd.DataFrame) -> pd.Series:
     """Cells in which most samples get a warning. The others are judged by their samples that get none."""
     return table["warned"] > 50
