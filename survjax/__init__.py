@@ -18,8 +18,11 @@ try:
     from survjax.models.cox.model import CoxModel, coxph
     from survjax.models.cox.selection import forward_select, select_ridge
     from survjax.models.cox.variation import explained_variation
+    from survjax.models.loading import load_model
     from survjax.models.nonparametric.aalen_johansen import AalenJohansen, aalen_johansen
     from survjax.models.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
+    from survjax.models.penalised.model import CoxNetPath, coxnet
+    from survjax.models.validation.given import validate
     from survjax.moved import answer_for_old_modules
 finally:
     if _collects:
@@ -46,6 +49,7 @@ __all__ = [
     "AftModel",
     "CompetingRisks",
     "CoxModel",
+    "CoxNetPath",
     "Curves",
     "KaplanMeier",
     "SurvjaxWarning",
@@ -54,14 +58,17 @@ __all__ = [
     "compare_models",
     "competing_risks",
     "core",
+    "coxnet",
     "coxph",
     "datasets",
     "explained_variation",
     "forward_select",
     "kaplan_meier",
+    "load_model",
     "rank_aft",
     "select_ridge",
     "split_intervals",
     "studies",
+    "validate",
     "visits_to_intervals",
 ]

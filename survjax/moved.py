@@ -51,7 +51,7 @@ MOVED = {
     "models.curves": {"models.common.curves": "Curves Steps"},
     "models.estimates": {"models.common.estimates": "Estimates"},
     "models.fine_gray": {"models.competing.fine_gray": "FineGrayModel"},
-    "models.folds": {"models.cox.folds": "Folds"},
+    "models.folds": {"models.resampling.units": "Folds"},
     "models.incidence": {"models.common.incidences": "Incidences"},
     "models.inference": {"models.common.inference": "Contrast"},
     "models.joint": {"models.competing.joint": "Joint"},

@@ -19,15 +19,41 @@ FOLDERS = [
     "runtime",
     *(
         f"core.{name}"
-        for name in ("numerics", "simulation", "risk", "curves", "cox", "refits", "accuracy", "aft", "competing")
+        for name in (
+            "numerics",
+            "simulation",
+            "risk",
+            "curves",
+            "cox",
+            "refits",
+            "accuracy",
+            "aft",
+            "competing",
+            "validation",
+        )
     ),
     "core",
     "machine",
     "messages",
     "frames",
     "plots",
-    *(f"models.{name}" for name in ("common", "nonparametric", "cox", "aft", "competing")),
+    *(
+        f"models.{name}"
+        for name in (
+            "common",
+            "nonparametric",
+            "saving",
+            "validation",
+            "resampling",
+            "cox",
+            "aft",
+            "competing",
+            "penalised",
+            "parametric",
+        )
+    ),
     "models",
+    "sklearn",
     "datasets",
     "studies",
     "moved",

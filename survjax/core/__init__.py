@@ -46,11 +46,16 @@ from survjax.core.curves.baseline import (
 from survjax.core.curves.logrank import LogRank, logrank
 from survjax.core.numerics.likelihood import LikelihoodFit, maximize_likelihood
 from survjax.core.numerics.newton import Status
+from survjax.core.penalised.path import CoxPath, cox_path
 from survjax.core.refits.batched import CoxBootstrap, cox_bootstrap, cox_leave_out
 from survjax.core.refits.leave_out import LeftOut
 from survjax.core.risk.sets import RiskSets, risk_sets
 from survjax.core.simulation.baselines import Exponential, Gompertz, LogNormal, PiecewiseExponential, Weibull
 from survjax.core.simulation.times import Censored, censor, simulate_times
+from survjax.core.validation.calibration import Calibration, calibration
+from survjax.core.validation.concordance import TimeConcordance, time_concordance
+from survjax.core.validation.outcomes import Measure
+from survjax.core.validation.scores import PredictionScores, net_benefit, prediction_scores
 from survjax.runtime.batch import batch_map
 
 __all__ = [
@@ -58,10 +63,12 @@ __all__ = [
     "AftData",
     "AftFit",
     "AftTest",
+    "Calibration",
     "Censored",
     "Concordance",
     "CoxBootstrap",
     "CoxFit",
+    "CoxPath",
     "ExplainedVariation",
     "Exponential",
     "FineGrayFit",
@@ -71,16 +78,19 @@ __all__ = [
     "LikelihoodFit",
     "LogNormal",
     "LogRank",
+    "Measure",
     "NonparametricCurve",
     "PiecewiseExponential",
     "PiecewiseFit",
     "PopulationVariation",
+    "PredictionScores",
     "Residuals",
     "RiskSets",
     "ScoreProcess",
     "SmoothedFit",
     "Status",
     "StepCurve",
+    "TimeConcordance",
     "Weibull",
     "WideFit",
     "aalen_johansen",
@@ -93,6 +103,7 @@ __all__ = [
     "aft_score_process",
     "aft_test",
     "batch_map",
+    "calibration",
     "cause_probabilities",
     "censor",
     "concordance",
@@ -102,6 +113,7 @@ __all__ = [
     "cox_fit_lbfgs",
     "cox_leave_out",
     "cox_loglik",
+    "cox_path",
     "cox_residuals",
     "crude_probability",
     "cumulative_incidence",
@@ -115,14 +127,17 @@ __all__ = [
     "logrank",
     "maximize_likelihood",
     "nelson_aalen",
+    "net_benefit",
     "piecewise_fit",
     "piecewise_loglik",
     "population_variation",
+    "prediction_scores",
     "risk_sets",
     "simulate_piecewise",
     "simulate_times",
     "smoothed_aft_fit",
     "smoothed_aft_score",
     "step_at",
+    "time_concordance",
     "transformed_time",
 ]

@@ -1,4 +1,4 @@
-"""Six public data sets from R's survival package 3.5-3 (Terry M. Therneau and contributors; LGPL >= 2).
+"""Public data sets from R's survival package 3.5-3 (Terry M. Therneau and contributors; LGPL >= 2).
 
 NOTICE.md, beside this file, credits each study.
 """
@@ -9,12 +9,13 @@ import pandas as pd
 
 __all__ = ["NAMES", "load"]
 
-NAMES = ("veteran", "pbc", "pbcseq", "mgus2", "jasa", "lung")
+NAMES = ("veteran", "pbc", "pbcseq", "mgus2", "jasa", "lung", "rotterdam", "gbsg", "rats")
 _LEVELS = {
     "veteran": {"celltype": ["squamous", "smallcell", "adeno", "large"]},
     "pbc": {"sex": ["m", "f"]},
     "pbcseq": {"sex": ["m", "f"]},
     "mgus2": {"sex": ["F", "M"]},
+    "rotterdam": {"size": ["<=20", "20-50", ">50"]},
 }
 _DATES = {"jasa": ["birth.dt", "accept.dt", "tx.date", "fu.date"]}
 

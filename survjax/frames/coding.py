@@ -15,7 +15,7 @@ from survjax.frames.formula.values import Basis
 from survjax.frames.kinds import Kind, kind_of
 from survjax.frames.levels import meaning
 from survjax.frames.strata import Strata, codes_or_zeros, learn_strata
-from survjax.frames.table import Column, as_table, find_column, is_missing, read_column
+from survjax.frames.table import Column, ColumnFinder, as_table, is_missing, read_column
 from survjax.messages import show_rows, warn
 
 
@@ -60,6 +60,21 @@ class Coding:
         specials = tuple(special for special in self.formula.specials if special[0] != "cluster")
         return replace(self, formula=self.formula._replace(specials=specials))
 
+    def for_columns(self, wanted: np.ndarray) -> tuple["Coding", np.ndarray]:
+        """The coding of the terms that make any of the marked columns; and the numbers of all those terms' columns."""
+        formula, design = self.formula, self.design
+        kept = {term: own for term, own in design.term_columns.items() if wanted[list(own)].any()}
+        columns = np.array([k for own in kept.values() for k in own], int)
+        formula = formula.with_terms([term for term in formula.terms if formula.label(":".join(term)) in kept])
+        firsts = np.cumsum([0, *map(design.width, design.blocks)])[:-1]
+        blocks = tuple(block for block, is_kept in zip(design.blocks, np.isin(firsts, columns)) if is_kept)
+        term_columns = {term: tuple(np.searchsorted(columns, own).tolist()) for term, own in kept.items()}
+        variables = {code: design.variables[code] for code in formula.factors}
+        design = Design(tuple(design.names[k] for k in columns), term_columns, variables, blocks)
+        needed = {*formula.predictors, *formula.jump_variables}
+        kinds = {name: kind for name, kind in self.kinds.items() if name in needed}
+        return replace(self, formula=formula, kinds=kinds, design=design), columns
+
     def evaluator(self, columns: dict[str, Column], index: pd.Index) -> Evaluator:
         """An evaluator of new rows."""
         if self.refusal:
@@ -74,7 +89,12 @@ class Coding:
     def new_rows(self, data: Any) -> NewRows:
         """Code a table of new rows."""
         table, formula = as_table(data), self.formula
-        columns = {name: read_column(find_column(table, name)) for name in self.variables + formula.jump_variables}
+        named = ColumnFinder(table)
+        if isinstance(data, np.ndarray) and data.shape[1] != len(fitted := formula.variables_named(r"x\d+")):
+            raise ValueError(
+                f"The matrix has {data.shape[1]:,} columns, but the fit had {len(fitted):,} such. Give a table."
+            )
+        columns = {name: read_column(named(name)) for name in self.variables + formula.jump_variables}
         rows = self.evaluator(columns, table.index)
         found = NewRows(
             X=self.design.empty(len(table)),

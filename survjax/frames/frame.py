@@ -14,7 +14,7 @@ from survjax.frames.formula.parser import parse
 from survjax.frames.released import is_released, upgraded
 from survjax.frames.response import check_censoring_code, merge_close_times, read_event, read_time
 from survjax.frames.strata import codes_or_zeros
-from survjax.frames.table import Column, as_numbers, as_table, find_column, is_missing, read_argument, read_column
+from survjax.frames.table import Column, ColumnFinder, as_numbers, as_table, is_missing, read_argument, read_column
 from survjax.frames.text_checks import is_text
 from survjax.frames.usage import check_usage
 from survjax.messages import counted, show_rows, warn
@@ -110,7 +110,8 @@ def build_frame(
         raise ValueError("The table has no rows. Check the filter or the file that it came from.")
 
     required = list(dict.fromkeys(parsed.variables(*parsed.response, *parsed.special("cluster")) + parsed.predictors))
-    series = {name: find_column(table, name, names) for name in required + parsed.jump_variables}
+    named = ColumnFinder(table)
+    series = {name: named(name) for name in required + parsed.jump_variables}
     values = {name: read_column(column) for name, column in series.items()}
     text = [name for name in values if is_text(series[name], values[name])]
     extras = {key: read_argument(table, key, given) for key, given in (("weights", weights), ("cluster", cluster))

@@ -79,3 +79,10 @@ def read_requested_times(times: Any, name: str = "times") -> np.ndarray:
     if values.ndim != 1 or values.dtype.kind not in "iuf" or np.isnan(values).any() or not len(values):
         raise ValueError(f"{name} must be a number or a flat list of numbers or durations, with none missing.")
     return values.astype(float)
+
+
+def read_time_point(time: Any, name: str) -> float:
+    """One such time."""
+    if len(values := read_requested_times(time, name)) != 1:
+        raise ValueError(f"{name} must be one time, not {show(values)}.")
+    return float(values[0])

@@ -3,7 +3,9 @@
 import difflib
 import re
 import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "bool
 
 
 def as_table(data: Any) -> pd.DataFrame:
-    """A pandas view of a pandas, Polars or Arrow table, or of a mapping from names to values."""
+    """A pandas view of a pandas, Polars or Arrow table, of a mapping, or of a matrix as the columns x0, x1, ..."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
@@ -27,6 +29,8 @@ def as_table(data: Any) -> pd.DataFrame:
         if any(isinstance(value, pd.DataFrame) for value in data.values()):
             raise TypeError(f"The data hold several tables, as a workbook's sheets do. Pick one of {show(data)}.")
         return pd.DataFrame(dict(data), index=[0] if all(np.ndim(value) == 0 for value in data.values()) else None)
+    if isinstance(data, np.ndarray) and data.ndim == 2:
+        return pd.DataFrame(data, columns=[f"x{k}" for k in range(data.shape[1])], copy=False)
     import narwhals as nw
 
     table = nw.from_native(data, pass_through=True)
@@ -63,9 +67,30 @@ def quoted(name: str) -> str:
     return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
 
 
-def find_column(table: pd.DataFrame, name: Any, names: list | None = None) -> pd.Series:
-    """The column of this name, or an error that says what is there instead. `names` are the table's, if at hand."""
-    names = table.columns.tolist() if names is None else names
+class ColumnFinder:
+    """`find_column` for many names, in time that does not grow with the table's width."""
+
+    def __init__(self, table: pd.DataFrame):
+        self._table, self._counts = table, Counter(table.columns.tolist())
+
+    def __call__(self, name: Any) -> pd.Series:
+        """The column of this name."""
+        if self._counts[name] == 1:
+            return self._table[name]
+        matches = self._by_tidy_name.get(tidy_name(name), [])
+        return self._table[matches[0]] if len(matches) == 1 else find_column(self._table, name)
+
+    @cached_property
+    def _by_tidy_name(self) -> dict[str, list]:
+        names = defaultdict(list)
+        for name in self._counts.elements():
+            names[tidy_name(name)].append(name)
+        return names
+
+
+def find_column(table: pd.DataFrame, name: Any) -> pd.Series:
+    """The column of this name, or an error that says what is there instead."""
+    names = table.columns.tolist()
     matches = [known for known in names if known == name] or [k for k in names if tidy_name(k) == tidy_name(name)]
     if len(matches) > 1:
         raise ValueError(f"The table has {len(matches)} columns named {name!r}. Rename or drop all but one.")

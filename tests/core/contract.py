@@ -29,6 +29,9 @@ class Rows(NamedTuple):
         """Covariates that depend on them."""
         return self.X + theta[0] * jnp.sin(self.X)
 
+    def risks(self, theta):
+        return jax.nn.sigmoid(self.eta(theta))
+
     def aft(self):
         return core.aft_data(self.X, self.time, self.cause == 1, self.weights)
 
@@ -54,6 +57,10 @@ def goodness(theta, r):
     return core.aft_test(
         jax.random.key(0), r.X[:, :1] <= theta[0], core.aft_fit(data), data, n_resamples=20, standardized=True
     )
+
+
+def measured(found):
+    return [(measure.estimate, measure.se) for measure in found]
 
 
 def steps(theta):
@@ -102,6 +109,10 @@ SMOOTH = {
     "nelson_aalen": lambda t, r: r.at(core.nelson_aalen(r.risk(), r.tilted(t)).cumulative_hazard),
     "piecewise_fit": lambda t, r: core.piecewise_fit(r.bent(t), r.time, r.cause, 2, r.tilted(t), jnp.exp(t))[:5],
     "piecewise_loglik": lambda t, r: core.piecewise_loglik(t, steps(t)[:2], r.X, r.time, r.cause, r.weights),
+    "prediction_scores": lambda t, r: [
+        m.estimate
+        for m in core.prediction_scores(r.risks(0 * t + 1), r.risk(), 1.05, r.tilted(t), competing=r.cause == 2)
+    ],
     "population_variation": lambda t, r: core.population_variation(t[0] * r.X[:9, 0], r.weights[:9], jnp.exp(t[1])),
     "smoothed_aft_fit": lambda t, r: (
         core.smoothed_aft_fit(r.aft()._replace(X=r.bent(t), weights=r.tilted(t)), ridge=jnp.exp(t)).coef
@@ -122,6 +133,12 @@ ROUGH = {
     "aft_score": lambda t, r: core.aft_score(t, r.aft()),
     "aft_score_process": lambda t, r: core.aft_score_process(t, r.aft(), "logrank").score[-1],
     "aft_test": lambda t, r: goodness(t, r).resampled.mean(),
+    "calibration": lambda t, r: measured(core.calibration(r.risks(t), r.risk(), 1.05, r.weights, at=jnp.array([0.4]))),
+    "net_benefit": lambda t, r: measured([core.net_benefit(r.risks(t), r.risk(), 0.55, 0.4, r.weights)]),
+    "time_concordance": lambda t, r: measured(
+        core.time_concordance(r.risks(t), r.risk(), 1.05, r.weights, competing=r.cause == 2)
+    ),
+    "cox_path": lambda t, r: core.cox_path(r.bent(t), r.risk(), r.weights, "efron", 0.5, jnp.array([0.3, 0.02]))[:4],
     "censor": lambda t, r: core.censor(jax.random.key(0), r.time[:30], t[0]),
     "cox_bootstrap": lambda t, r: core.cox_bootstrap(jax.random.key(0), r.bent(t), r.risk(), 3, r.weights),
     "concordance": lambda t, r: core.concordance(r.eta(t), r.risk(), r.weights)[:4],

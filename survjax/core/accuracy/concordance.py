@@ -40,8 +40,8 @@ def concordance(eta: Any, risk: RiskSets, weights: Any = None) -> Concordance:
             low, high, ranks = take(entries.stop_index, risk.last) + 1, 2 * high, take(rank, entries.position)
             mass = jnp.where(entries.is_stop, 1, -1) * take(weights, entries.position)
         deaths = jnp.where(risk.event, weights, 0)
-        below, tied = (deaths @ sums for sums in _below_and_equal(ranks, mass, rank, low, high))
-        total = deaths @ _range_sums(mass, low, high)
+        below, tied = (deaths @ sums for sums in below_and_equal(ranks, mass, rank, low, high))
+        total = deaths @ range_sums(mass, low, high)
         return (below + tied / 2) / total, (below, total - below - tied, tied)
 
     (value, (concordant, discordant, tied)), slope = jax.value_and_grad(estimate, has_aux=True)(weights)
@@ -52,12 +52,13 @@ def _prefix_sums(values: Array) -> Array:
     return jnp.pad(running_sum(values), (1, 0))
 
 
-def _range_sums(values: Array, low: Array, high: Array) -> Array:
+def range_sums(values: Array, low: Array, high: Array) -> Array:
+    """The sum of the values in each range [low, high)."""
     sums = _prefix_sums(values)
     return take(sums, high) - take(sums, low)
 
 
-def _below_and_equal(ranks: Array, mass: Array, query: Array, low: Array, high: Array) -> tuple[Array, Array]:
+def below_and_equal(ranks: Array, mass: Array, query: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """The mass in [low, high) whose rank is below, and equal to, each query.
 
     This is a wavelet matrix: bit by bit from the top, elements are parted stably and each range follows its query.
@@ -66,7 +67,7 @@ def _below_and_equal(ranks: Array, mass: Array, query: Array, low: Array, high: 
     def descend(state: tuple, bit: Array) -> tuple[tuple, None]:
         ranks, mass, low, high, below = state
         is_zero, goes_up = (ranks >> bit) & 1 == 0, (query >> bit) & 1 == 1
-        below += jnp.where(goes_up, _range_sums(jnp.where(is_zero, mass, 0), low, high), 0)
+        below += jnp.where(goes_up, range_sums(jnp.where(is_zero, mass, 0), low, high), 0)
         zeros = _prefix_sums(is_zero.astype(jnp.int32))
         ones = zeros[-1] + jnp.arange(len(zeros), dtype=jnp.int32) - zeros
         low, high = (jnp.where(goes_up, take(ones, edge), take(zeros, edge)) for edge in (low, high))
@@ -77,4 +78,4 @@ def _below_and_equal(ranks: Array, mass: Array, query: Array, low: Array, high: 
     bits = jnp.arange(len(query).bit_length(), dtype=jnp.int32)[::-1]
     start = ranks, mass, low, high, jnp.zeros(query.shape, mass.dtype)
     _, mass, low, high, below = lax.scan(descend, start, bits)[0]
-    return below, _range_sums(mass, low, high)
+    return below, range_sums(mass, low, high)

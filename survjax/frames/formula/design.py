@@ -49,6 +49,10 @@ class Design:
     variables: dict[str, Variable]
     blocks: tuple[Block, ...]
 
+    def width(self, block: Block) -> int:
+        """How many columns a block makes."""
+        return math.prod(map(len, _suffixes(block, self.variables)))
+
     def empty(self, rows: int) -> np.ndarray:
         """A design matrix of zeros, stored by column."""
         _check_memory(rows, len(self.names))

@@ -25,6 +25,7 @@ _R_OPERATORS = {"^": "**", "!": " not ", "&": " and ", "&&": " and ", "|": " or 
 _TIGHT_OPERATORS = {"%in%": " in ", "%%": " % ", "%/%": " // "}  # in R these bind ahead of * and +
 _LOOSER = {*"+-*/%<>=!,", "and", "or", "not", *_TIGHT_OPERATORS}
 _DOT = r"(^|[+(*:])\s*\.\s*(?=$|[-+*:^)])"
+_COLUMN_SUM = re.compile(r"\(_v\d+_( \+ _v\d+_)*\)")
 _EXAMPLE = '"Surv(time, status) ~ age + strata(sex)"'
 
 
@@ -59,13 +60,11 @@ def parse(text: str, table_columns: tuple[str, ...]) -> Formula:
 
 def _alias_columns(text: str, table_columns: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
     known = {tidy_name(name) for name in table_columns}
-    columns: list[str] = []
+    columns: dict[str, int] = {}
     opened: list[str] = []  # the brackets that are open: "(" groups terms, and the others hold code
 
     def alias(name: str) -> str:
-        if name not in columns:
-            columns.append(name)
-        return f"_v{columns.index(name)}_"
+        return f"_v{columns.setdefault(name, len(columns))}_"
 
     def replace(match: re.Match) -> str:
         name, after, symbol, in_code = match["name"], match["after"] or "", match["other"], set(opened) - {"("}
@@ -101,7 +100,8 @@ def _alias_columns(text: str, table_columns: tuple[str, ...]) -> tuple[str, tupl
 
     left, tilde, right = _bracket_tight_operators(_TOKEN.sub(replace, tidy_name(text))).partition("~")
     if re.search(_DOT, right):
-        named = {tidy_name(columns[int(k)]) for k in ALIAS.findall(left + "".join(re.findall(r"\w\(.*?\)", right)))}
+        listed = list(columns)
+        named = {tidy_name(listed[int(k)]) for k in ALIAS.findall(left + "".join(re.findall(r"\w\(.*?\)", right)))}
         everything = " + ".join(alias(tidy_name(name)) for name in table_columns if tidy_name(name) not in named)
         right = re.sub(_DOT, rf"\1({everything or 1})", right)
     return left + tilde + right, tuple(columns)
@@ -179,6 +179,10 @@ def _terms(code: str) -> list[Term]:
 def _plain_sum(code: str) -> list[Term] | None:
     """The terms, if they are columns and calls. They need no parser, whose import is a fifth of a short script."""
     pieces = [piece for piece in _split(code, "+") if piece != "1"]
+    # A dot leaves a bracket of columns.
+    pieces = [
+        part for piece in pieces for part in (_COLUMN_SUM.fullmatch(piece) and piece[1:-1].split(" + ")) or [piece]
+    ]
     if not all(ALIAS.fullmatch(piece) or (re.match(r"[\w.]+\(", piece) and _is_call(piece)) for piece in pieces):
         return None
     spelt = [piece if piece.isidentifier() else ast.unparse(ast.parse(piece)) for piece in pieces]

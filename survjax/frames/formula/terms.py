@@ -31,6 +31,10 @@ class Formula(NamedTuple):
         """The columns that some expressions read."""
         return list(dict.fromkeys(self.columns[int(k)] for k in ALIAS.findall(" ".join(expressions))))
 
+    def variables_named(self, pattern: str) -> list[str]:
+        """The columns with such names that the formula mentions, or once did."""
+        return [name for name in self.columns if re.fullmatch(pattern, name)]
+
     def special(self, name: str) -> list[str]:
         """The arguments of all terms such as name(...)."""
         found = [argument for kind, arguments in self.specials if kind == name for argument in arguments]

@@ -14,23 +14,21 @@ from survjax.core.aft.fit import SMOOTH_FROM_ROWS
 from survjax.core.aft.score import WEIGHTS
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
+from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.frames.paths import path_starts
-from survjax.frames.response import read_requested_times
-from survjax.messages import counted, show, warn
-from survjax.models.aft.curves import Predicted, baselines, hazards_at, transformed_ends
+from survjax.messages import counted, show
+from survjax.models.aft.curves import AftBaseline, AftPredictions, baselines
 from survjax.models.aft.goodness import GoodnessOfFit, goodness_of_fit
 from survjax.models.aft.rounding import spread_times, warn_of_rounding
-from survjax.models.aft.rows import AftRows, aft_rows, jump_matrix
+from survjax.models.aft.rows import AftRows, aft_rows
+from survjax.models.aft.saved import SavedAft
 from survjax.models.common.clusters import warn_of_few_clusters
-from survjax.models.common.curves import Curves, check_size, score_bands
 from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import Estimates
 from survjax.models.common.inference import Regression
 from survjax.runtime.programs import run
 
 MAX_COLUMNS = 200
-_CHUNK_CELLS = 2**20
 
 
 def _fit(rows: AftRows, weight: str) -> core.AftFit:
@@ -110,7 +108,7 @@ def _refuse_failure(fit: Any, names: np.ndarray) -> None:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class AftModel(Regression):
+class AftModel(Regression, AftPredictions):
     """A rank-based AFT fit. Coefficients are log time ratios: a positive one lengthens life."""
 
     weight: str
@@ -119,11 +117,6 @@ class AftModel(Regression):
     _fit: Any
     unit: float | None = None
     _RATIO: ClassVar[str] = "time_ratio"
-
-    @property
-    def formula(self) -> str:
-        """The formula, as given."""
-        return self._frame.coding.formula.text
 
     @property
     def n(self) -> int:
@@ -163,32 +156,23 @@ class AftModel(Regression):
         options = covariate, z, quantile, f, bool(standardized), bool(quartiles), method
         return goodness_of_fit(self._frame, self._rows, self._fit, self.weight, n_resamples, seed, *options)
 
-    def predict_survival(
-        self, new: Any, times: Any, *, path: Any = None, level: float = 0.95, interval: str = "log"
-    ) -> Curves:
-        """Curves of new rows, from the Nelson-Aalen baseline. Past the data, the last value is held.
+    @property
+    def _coding(self) -> Coding:
+        return self._frame.coding
 
-        Args: path: the column that says from when each row holds, if the rows are one subject's covariate path.
-        """
-        rows, times = self._frame.coding.new_rows(new), read_requested_times(times)
-        check_size(len(rows.index), len(times))
-        if self.unit and ((times > 0) & (times < self.unit)).any():
-            warn(f"Times are recorded in units of {self.unit:g}, so within the first the curves and bands are a guess.")
-        X, jumps, unit = rows.X - self._rows.centre, jump_matrix(rows.jumps), self._rows.unit
-        starts = np.zeros(1) if path is None else path_starts(new, path)
-        count, per_curve = len(rows.index) // len(starts), len(starts)
-        found = np.empty((len(Predicted._fields), count * len(times)))
-        size = max(_CHUNK_CELLS // (per_curve * len(self._coefs)), 1)
-        for low in range(0, found.shape[1], size):
-            curve, when = np.divmod(np.arange(low, min(low + size, found.shape[1])), len(times))
-            source = (curve[:, None] * per_curve + np.arange(per_curve)).ravel()
-            edges = np.minimum(np.append(starts, np.inf), np.clip(times[when, None], 0, 1e300)) / unit
-            part = X[source], edges, None if jumps is None else jumps[source] / unit
-            ends = transformed_ends(self._coefs, self._rows, *part)
-            found[:, low : low + size] = hazards_at(ends, self._baselines, self._clustered)
-        known = rows.complete.reshape(count, per_curve).all(axis=1, keepdims=True)
-        predicted = Predicted(*np.where(known, found.reshape(len(found), count, len(times)), np.nan))
-        return Curves(times, *score_bands(*predicted, level, interval), rows.index[::per_curve], "Survival")
+    @property
+    def _fitted(self) -> ModelFrame:
+        return self._frame
+
+    @property
+    def _baseline(self) -> AftBaseline:
+        curves = self._baselines
+        sums = curves.time, curves.cumulative_hazard, curves.variance[0], float(curves.n_at_risk[0].max())
+        return AftBaseline(self._coefs, self._rows.centre, self._rows.unit, *sums, self._clustered)
+
+    def _saved(self, times: np.ndarray | None) -> SavedAft:
+        baseline = self._baseline.at_deaths() if times is None else self._baseline.on_grid()
+        return SavedAft(self._estimates, self._coding, self.n, times, baseline, self.unit)
 
     @property
     def _coefs(self) -> np.ndarray:

@@ -9,6 +9,8 @@ import numpy as np
 
 from survjax.runtime.batch import Job, batch_map
 from survjax.runtime.notice import quietly
+from survjax.runtime.padding import QUICK_ELEMENTS
+from survjax.runtime.programs import run
 from survjax.runtime.settings import own_settings
 
 
@@ -32,6 +34,15 @@ def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None, 
             return jax.tree.map(np.array, batch_map(fn, members, *shared))
         job = Job(fn, members, shared, keep=True)
         return job.run(members, progress, job.prepare(count, chunk_size=chunk_size))
+
+
+def each(fn: Callable, members: Any, *shared: Any) -> Any:
+    """`local_batch` for a few members. Small ones take turns, in a program that is quicker to compile."""
+    if max(map(np.size, jax.tree.leaves((jax.tree.map(lambda leaf: leaf[0], members), shared)))) > QUICK_ELEMENTS:
+        return local_batch(fn, members, *shared, chunk_size=1)
+    count = len(jax.tree.leaves(members)[0])
+    found = [run(fn, jax.tree.map(lambda leaf, k=k: leaf[k], members), *shared) for k in range(count)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *found)
 
 
 def in_blocks(fn: Callable, width: int, members: Any, *shared: Any, progress: Any = None) -> Any:

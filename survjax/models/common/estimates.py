@@ -18,6 +18,11 @@ class Estimates(NamedTuple):
     infinite: np.ndarray
     null_space: np.ndarray  # (p, aliased columns): directions that the data say nothing about
 
+    @property
+    def has_covariance(self) -> bool:
+        """False for a lasso, whose coefficients have no standard errors."""
+        return not (self.coef.size and np.isnan(np.diagonal(self.covariance)).all())
+
     def part(self, columns: np.ndarray, names: tuple[str, ...]) -> "Estimates":
         """Some of the coefficients, under new names."""
         covariance = self.covariance[np.ix_(columns, columns)]
@@ -32,6 +37,11 @@ class Estimates(NamedTuple):
         unknown = (np.abs(L @ self.null_space) > 1e-7 * (np.abs(L) @ np.abs(self.null_space))).any(axis=1)
         estimate[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
         return estimate, covariance
+
+
+def unknown_covariance(p: int) -> np.ndarray:
+    """A matrix of NaN that takes no memory."""
+    return np.broadcast_to(np.nan, (p, p))
 
 
 def checked_estimates(names: tuple[str, ...], fit: Any, covariance: np.ndarray, subject: str = "") -> Estimates:

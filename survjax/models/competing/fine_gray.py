@@ -10,9 +10,8 @@ from jax import Array
 
 from survjax import core
 from survjax.core.competing.fine_gray import fine_gray_baseline, fine_gray_data
-from survjax.core.cox.prediction import HazardParts, predicted_hazard
+from survjax.core.cox.prediction import HazardParts
 from survjax.core.risk.sets import unsort_rows
-from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.table import as_table, read_argument
 from survjax.messages import show_rows, warn
@@ -24,8 +23,9 @@ from survjax.models.common.influence import by_clusters, merged_clusters, relati
 from survjax.models.common.options import read_ridge
 from survjax.models.common.sample import Sample, case_weights, first_columns, general_sample, pad, padded_sample, sum_by
 from survjax.models.competing.joint import Joint, Options, joined, of_cause
-from survjax.models.competing.prediction import States
 from survjax.models.cox.censoring import drives_censoring
+from survjax.models.cox.curves import CoxCurves
+from survjax.models.cox.index import LinearIndex
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -73,15 +73,10 @@ class FineGrayModel(Regression):
             parts, covariance = by_clusters(parts, steps, shifts, sum_by(codes, influence))
         return steps, HazardParts(*map(with_origin, parts)), centre, covariance
 
-    def _incidence(self, rows: NewRows, times: np.ndarray) -> States:
-        """1 - exp(-H), in whose standard error the baseline takes the censoring weights as known."""
+    @property
+    def _curves(self) -> CoxCurves:
         steps, parts, centre, covariance = self._baseline
-        jumps, X = steps.locate(times), rows.X - centre
-        relative = np.exp(np.where(rows.complete, X @ self._estimates.coef + rows.offset, np.nan))
-        at = HazardParts(*(part[jumps[None, :]] for part in parts))
-        hazard, se = predicted_hazard(at, X, relative, covariance)
-        first = np.outer(-np.expm1(-relative * parts.hazard[0]), (jumps < 0) & (times > 0))
-        return States(-np.expm1(-hazard), se * np.exp(-hazard), first)
+        return CoxCurves(LinearIndex(None, self._estimates.coef, centre), steps, parts, covariance, 1.0)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         return [self.summary(), f"Log pseudo-likelihood {self.loglik:.2f}", *self._notes()]

@@ -1,36 +1,33 @@
 """`competing_risks`, and its result."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survjax import core
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER
 from survjax.frames.causes import read_causes
+from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.intervals import read_cuts
-from survjax.frames.paths import path_starts
-from survjax.frames.response import read_requested_times
 from survjax.frames.subjects import check_subjects
 from survjax.messages import counted, warn
 from survjax.models.common.chi_square import quadratic_test
 from survjax.models.common.clusters import inflation
-from survjax.models.common.curves import Curves, check_size, without_bands
 from survjax.models.common.display import describe_rows
-from survjax.models.common.incidences import Incidences, by_cause, labelled_curves, with_score_limits
+from survjax.models.common.incidences import by_cause
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import wants_robust
 from survjax.models.common.rounding import MAX_SHIFT, rounding_shift, time_label
-from survjax.models.common.sample import pad
 from survjax.models.competing import fits
+from survjax.models.competing.curves import CauseValues, CompetingPredictions
 from survjax.models.competing.fine_gray import fine_gray, read_censoring_groups
 from survjax.models.competing.joint import Joint, Options
-from survjax.models.competing.prediction import States, predict_states, rates_at
-from survjax.runtime.padding import padded_size
-from survjax.runtime.programs import run
+from survjax.models.competing.saved import SavedCompetingRisks, saved_competing_risks
+from survjax.models.cox.curves import CoxCurves
 
 _MODELS = {
     "cox": (fits.cause_specific_cox, "cause-specific Cox"),
@@ -81,16 +78,21 @@ def competing_risks(
     specials = ("strata", "offset", "cluster") if is_cox else ("offset", "cluster")
     frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials, causes=True)
     frame, labels = read_causes(frame, data, censored, causes)
+    values = CauseValues(censored, dict(causes) if isinstance(causes, Mapping) else dict(zip(labels, labels)))
     check_subjects(frame, data, id)
     robust = wants_robust(frame, robust)
     groups = None if censoring_groups is None else read_censoring_groups(frame, data, censoring_groups)
     options = Options(ties or "efron", ridge, robust, max_iter, None if cuts is None else read_cuts(cuts), groups)
-    joint = _MODELS[model][0](frame, labels, options)
-    return CompetingRisks(joint.estimates, model, labels, robust or model == "fine-gray", frame, joint, options.cuts)
+    return _fit_frame(frame, model, labels, values, options)
+
+
+def _fit_frame(frame: ModelFrame, model: str, causes: tuple, values: Any, options: Options) -> "CompetingRisks":
+    joint, robust = _MODELS[model][0](frame, causes, options), options.robust or model == "fine-gray"
+    return CompetingRisks(joint.estimates, model, causes, robust, frame, joint, options.cuts, values, options)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CompetingRisks(Regression):
+class CompetingRisks(Regression, CompetingPredictions):
     """A competing-risks fit. `fit[cause]` is one cause's model; `coef` and `vcov` cover all, as "cause: term"."""
 
     model: str
@@ -99,6 +101,8 @@ class CompetingRisks(Regression):
     _frame: ModelFrame
     _joint: Joint
     _cuts: np.ndarray | None
+    _values: CauseValues | None = None  # the first release did not keep these two
+    _options: Options | None = None
 
     def __getitem__(self, cause: Any) -> Any:
         return by_cause(self._joint.fits, cause)
@@ -137,133 +141,43 @@ class CompetingRisks(Regression):
             tests[term] = quadratic_test(estimate, correction * covariance)
         return pd.DataFrame(list(tests.values()), list(tests))
 
-    def cause_probabilities(self, new: Any, *, path: Any = None) -> pd.DataFrame:
-        """The probability that each new row ever fails from each cause (2.6), if the last period's rates go on.
-
-        It needs piecewise rates, or one baseline for all causes (2.29). `path` is as in `predict_incidence`.
-        """
-        if self.model == "piecewise" or (self._cuts is not None and path is not None):
-            return self.crude_probability(new, 0, np.inf, path=path)
-        if self.model != "shared-baseline" or path is not None:
-            raise ValueError(
-                "These probabilities need one baseline and fixed covariates, or rates that go on past the data. Use "
-                "model='shared-baseline' or 'piecewise', or predict_incidence up to the end of follow-up."
-            )
-        rows, coef = self._frame.coding.unstratified().new_rows(new), self._estimates.coef
-        intercepts = np.array([fit.coef.get("Intercept", 0.0) for fit in self._joint.fits.values()])
-        X = pad(rows.X.T, padded_size(len(rows.X))).T
-        found = run(core.cause_probabilities, intercepts, coef[self._joint.columns], X)[: len(rows.X)]
-        return pd.DataFrame(np.where(rows.complete[:, None], found, np.nan), rows.index, list(self.causes))
-
-    def predict_incidence(
-        self,
-        new: Any,
-        times: Any = None,
-        *,
-        path: Any = None,
-        after: Any = None,
-        level: float = 0.95,
-        interval: str = "log",
-    ) -> Incidences:
-        """Each cause's cumulative incidence for new rows: `predict_incidence(new, times)[cause]` is a `Curves`.
-
-        Args:
-            path: the column that says from when each row holds, if the rows are one subject's covariate path.
-            after: condition on being free of failure at this time, which gives the crude probability 2.24.
-        """
-        return self._predict(new, times, path, after, level, interval)[1]
-
-    def predict_survival(
-        self,
-        new: Any,
-        times: Any = None,
-        *,
-        path: Any = None,
-        after: Any = None,
-        level: float = 0.95,
-        interval: str = "log",
-    ) -> Curves:
-        """The probability of no failure from any cause. With the incidences it sums to 1."""
-        if self.model == "fine-gray":
-            raise ValueError(
-                "Fine-Gray models of different causes need not add up, so they give no survival curve. Use model='cox'."
-            )
-        return self._predict(new, times, path, after, level, interval)[0]
-
-    def predict_net_survival(
-        self,
-        cause: Any,
-        new: Any,
-        times: Any = None,
-        *,
-        path: Any = None,
-        after: Any = None,
-        level: float = 0.95,
-        interval: str = "log",
-    ) -> Curves:
-        """Survival if only this cause acted (2.19, 2.26). The causes must be independent, which no data can show."""
-        if self.model == "fine-gray":
-            raise ValueError("Net survival needs cause-specific hazards. Use model='cox'.")
-        found = self._predict(new, times, path, after, level, interval, self._number(cause))[0]
-        return replace(found, quantity=f"Net survival of {cause}")
-
-    def conditional_density(self, cause: Any, new: Any, times: Any = None, *, path: Any = None) -> Curves:
-        """The density of the time of failure, given failure from this cause (2.8, 2.13). It has no intervals."""
-        if self._joint.hazards is None or not self._has_rates:
-            raise ValueError("A density needs rates, not steps. Use model='piecewise', or 'shared-baseline' with cuts.")
-        number, survival = self._number(cause), self.predict_survival(new, times, path=path)
-        starts = np.zeros(1) if path is None else path_starts(new, path)
-        inside = np.clip(survival.times, 1e-100, 1e30)  # at time 0 the first period's rate holds
-        table = self._joint.hazards(np.concatenate([inside, starts]))[1]
-        rates = rates_at(table, self._frame.coding.new_rows(new), starts, inside, number) * (survival.times >= 0)
-        density = rates * survival.estimate / self.cause_probabilities(new, path=path).to_numpy()[:, [number]]
-        return without_bands(survival.times, density, survival.labels, f"Density, given failure from {cause}")
-
-    def crude_probability(self, new: Any, a: Any, b: Any, *, path: Any = None) -> pd.DataFrame:
-        """The probability of failing from each cause in (a, b], if free of failure at a (2.24): rows x causes."""
-        start, end = read_requested_times(a, "a"), read_requested_times(b, "b")
-        if len(start) != 1 or len(end) != 1 or start[0] > end[0]:
-            raise ValueError(f"a and b must be single times with a <= b, not {a!r} and {b!r}.")
-        found = self.predict_incidence(new, end, path=path, after=start)
-        return pd.DataFrame({cause: found[cause].estimate[:, 0] for cause in found}, found[self.causes[0]].labels)
+    @property
+    def _coding(self) -> Coding:
+        return self._frame.coding
 
     @property
-    def _has_rates(self) -> bool:
-        return self.model == "piecewise" or self._cuts is not None
+    def _fitted(self) -> ModelFrame:
+        return self._frame
 
-    def _number(self, cause: Any) -> int:
-        return by_cause({label: number for number, label in enumerate(self.causes)}, cause)
+    @property
+    def _hazards(self) -> Callable | None:
+        return self._joint.hazards
 
-    def _predict(
-        self, new: Any, times: Any, path: Any, after: Any, level: float, interval: str, alone: int | None = None
-    ) -> tuple[Curves, Incidences]:
-        frame, rows = self._frame, self._frame.coding.new_rows(new)
-        if times is None and self._has_rates:
-            times = np.linspace(0, frame.time.max(), 201)
-        elif times is None:
-            times = np.unique(np.concatenate([[0], frame.time[frame.status > 0], [frame.time.max()]]))
-        times, starts = read_requested_times(times), np.zeros(1) if path is None else path_starts(new, path)
-        check_size(len(rows.index) // len(starts), len(times) * (len(self.causes) + 1))
+    @property
+    def _columns(self) -> np.ndarray:
+        return self._joint.columns
+
+    @property
+    def _subdistributions(self) -> list[CoxCurves]:
+        return [fit._curves for fit in self._joint.fits.values()]
+
+    def _default_times(self) -> np.ndarray:
+        frame = self._frame
+        if self._has_rates:
+            return np.linspace(0, frame.time.max(), 201)
+        return np.unique(np.concatenate([[0], frame.time[frame.status > 0], [frame.time.max()]]))
+
+    def _warn_of_ties(self) -> None:
         # Each cause's model keeps those who fail from another at the same time fully at risk.
-        if self.model == "cox" and len(self.causes) > 1 and rounding_shift(frame) / 2 > MAX_SHIFT:
+        if self.model == "cox" and len(self.causes) > 1 and rounding_shift(self._frame) / 2 > MAX_SHIFT:
             warn(
-                f"{time_label(frame)!r} is so coarse that many failures from different causes are tied. The curves "
-                "then understate the risk. Use finer times, or aalen_johansen within groups."
+                f"{time_label(self._frame)!r} is so coarse that many failures from different causes are tied. The "
+                "curves then understate the risk. Use finer times, or aalen_johansen within groups."
             )
-        if self._joint.hazards is not None:
-            since = read_requested_times(-np.inf if after is None else after, "after")[:1]
-            steps, table = self._joint.hazards(np.concatenate([times, starts, since]))
-            found = predict_states(table if alone is None else table.alone(alone), steps, rows, starts, times, since[0])
-        elif path is not None or after is not None:
-            raise ValueError("A Fine-Gray model predicts from time 0 with fixed covariates only. Use model='cox'.")
-        else:
-            parts = zip(*(fit._incidence(rows, times) for fit in self._joint.fits.values()))
-            found = States(*(np.stack([np.full_like(part[0], np.nan), *part], axis=2) for part in parts))
-        labels = rows.index[:: len(starts)]
-        survival, incidences = labelled_curves(
-            times, found.estimate, found.se, labels, self.causes, level, interval, found.first
-        )
-        return with_score_limits(survival, level, interval), incidences
+
+    def _saved(self, times: np.ndarray | None) -> SavedCompetingRisks:
+        self._warn_of_ties()
+        return saved_competing_risks(self, self.n, times)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         events = ", ".join(f"{counted(count, 'event')} of {cause}" for cause, count in self.n_events.items())

@@ -14,7 +14,10 @@ from survjax.frames.coding import NewRows
 from survjax.models.common.batches import local_batch
 from survjax.models.common.curves import Steps
 from survjax.models.common.sample import pad
+from survjax.models.cox.curves import CoxCurves
 from survjax.runtime.padding import is_small, padded_size, padded_width
+
+_MAX_WORK = 10**11  # each curve passes over every step
 
 
 class Hazards(NamedTuple):
@@ -52,7 +55,7 @@ class States(NamedTuple):
     first: np.ndarray  # the size of a curve's first step, at the times when it has yet to take one; otherwise 0
 
 
-def _one_path(member: tuple, table: Hazards, starts: Array, after: Array, window: int) -> Array:
+def _one_path(member: tuple, table: Hazards, starts: Array, after: Array, window: int, errors: bool) -> Array:
     X, offset, low, high, places = member
     steps = low + jnp.arange(window)
     own = table.map_steps(lambda values: take(values, jnp.minimum(steps, len(values) - 1)))
@@ -62,6 +65,9 @@ def _one_path(member: tuple, table: Hazards, starts: Array, after: Array, window
     # Past this every curve has dropped to zero, and squares still fit in a float.
     relative = jnp.where(((steps < high) & (time > after))[:, None], jnp.exp(jnp.minimum(eta, 150))[segment], 0)
     slopes = slopes + jnp.einsum("sp,kpq->skq", X, table.placement)[segment]
+    if not errors:
+        estimate = jnp.column_stack(core.cumulative_incidence(hazard * relative))[jnp.maximum(places - low, 0)]
+        return jnp.where((places >= 0)[:, None], estimate, jnp.zeros_like(estimate).at[:, 0].set(1))[None]
     found = (
         core.cumulative_incidence(hazard * relative),
         incidence_errors(hazard * relative, noise * relative[:, None, :], slopes, table.root, own.shifts),
@@ -89,7 +95,13 @@ def _widened(table: Hazards) -> Hazards:
 
 
 def predict_states(
-    table: Hazards, steps: Steps, rows: NewRows, starts: np.ndarray, times: np.ndarray, after: float
+    table: Hazards,
+    steps: Steps,
+    rows: NewRows,
+    starts: np.ndarray,
+    times: np.ndarray,
+    after: float,
+    errors: bool = True,
 ) -> States:
     """The curves of new rows, or of the one path whose rows hold from `starts`."""
     count, width = len(rows.index) // len(starts), len(starts)
@@ -97,18 +109,34 @@ def predict_states(
     if rows.complete.all() and (rows.stratum_codes != strata.repeat(width)).any():
         raise ValueError("A covariate path must stay within one stratum.")
     low, high = steps.bounds(strata)
+    if count * int((high - low).max(initial=0)) > _MAX_WORK:
+        raise ValueError(
+            f"Rows x failure times is past the limit of {_MAX_WORK:.0e}. Round the times, or use fewer rows."
+        )
     places = pad(steps.locate(times[None, :], strata[:, None]), 8 << ((len(times) - 1) // 8).bit_length(), -1)
     size, window = padded_size(len(table.time)), padded_size(int((high - low).max(initial=1)))
     table = _widened(table.map_steps(lambda values: pad(values.T, size).T))
     X = pad(rows.X, table.coef.shape[1])
     members = X.reshape(count, width, X.shape[1]), rows.offset.reshape(count, width), low, high, places
-    found = local_batch(_one_path, members, table, starts, np.float64(after), window)[:, :, : len(times)]
+    found = local_batch(_one_path, members, table, starts, np.float64(after), window, errors)[:, :, : len(times)]
     found[~rows.complete.reshape(count, width).all(axis=1)] = np.nan
+    if not errors:
+        return States(found[:, 0], np.empty(0), np.empty(0))
     # Only a baseline that is left free waits for an event before it moves.
     return States(
         found[:, 0],
         found[:, 1],
         found[:, 2] * (table.noise.any() or table.shifts is not None) * (times > max(after, 0))[:, None],
+    )
+
+
+def subdistribution_states(curves: CoxCurves, rows: NewRows, times: np.ndarray) -> States:
+    """One cause's 1 - exp(-H) under a Fine-Gray model, whose baseline takes the censoring weights as known."""
+    (hazard, se), strata = curves.hazards(rows, times), rows.stratum_codes
+    earliest = np.append(curves.steps.time, np.inf)[curves.steps.bounds(strata)[0]]
+    first = -np.expm1(-curves.parts.hazard[curves.steps.bounds(strata)[0]] * curves.relative(rows))
+    return States(
+        -np.expm1(-hazard), se * np.exp(-hazard), first[:, None] * ((times < earliest[:, None]) & (times > 0))
     )
 
 

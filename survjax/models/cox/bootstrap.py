@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cache
-from statistics import NormalDist
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,23 +14,44 @@ from survjax.core.curves.baseline import sorted_baseline
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.refits.blocks import block_width, row_effects
-from survjax.core.refits.bootstrap import METHODS, Scheme, refit, resampled_block, reweighted, unit_weights
+from survjax.core.refits.bootstrap import METHODS, Scheme, refit, resampled_block, reweighted
 from survjax.core.risk.sets import sort_rows, unsort_rows
+from survjax.frames.frame import ModelFrame
 from survjax.messages import counted, warn
 from survjax.models.common.batches import in_blocks, local_batch, progress_bar
-from survjax.models.common.clusters import inflation
-from survjax.models.common.display import Printable
-from survjax.models.common.distributions import critical_value
-from survjax.models.common.options import read_count, read_seed
-from survjax.models.common.sample import Sample, pad, padded_sample
+from survjax.models.common.options import read_count
+from survjax.models.common.sample import Sample, padded_sample
 from survjax.models.cox.censoring import drives_censoring
-from survjax.models.cox.failures import coefficient_table, failure_reasons, require_finite
-from survjax.models.cox.folds import subjects
+from survjax.models.cox.curves import cox_curves
+from survjax.models.cox.failures import require_finite
 from survjax.models.cox.refits import is_small_job, small_refits
 from survjax.models.cox.state import CoxState, prepare_near
 from survjax.models.cox.variation import Followed, cox_explained_variation, followed_risk_sets, followed_to, nodes_for
-from survjax.runtime.padding import padded_size
+from survjax.models.resampling.optimism import corrected
+from survjax.models.resampling.replicates import Replicates, percentile_table
+from survjax.models.resampling.units import scheme_for
+from survjax.models.validation.predictive import frame_rows
+from survjax.models.validation.result import Validation, read_horizons, validation
 from survjax.runtime.programs import run
+
+
+def _refitted(
+    number: Array, coef: Array, scheme: Scheme, sample: Sample, risk: core.RiskSets, baseline: str
+) -> tuple[Array, Array, Array]:
+    """A replicate's centred index of every row; and in position order, its weights and its baseline."""
+    eta = coef @ sample.XT + (0 if sample.offset is None else sample.offset)
+    eta = eta - sample.weights @ eta / jnp.sum(sample.weights)
+    weights, terms = reweighted(number, scheme, risk, sort_rows(jnp.asarray(sample.weights), risk), "efron")
+    curve = sorted_baseline(sort_rows(eta, risk), risk, weights, baseline, terms if baseline == "efron" else None)
+    return eta, weights, curve.cumulative_hazard
+
+
+def _risks(number: Array, coef: Array, times: Array, scheme: Scheme, sample: Sample, ties: str) -> Array:
+    """A replicate's risks of all rows: times x rows."""
+    risk = sample.risk
+    eta, _, hazard = _refitted(number, coef, scheme, sample, risk, ties)
+    strata = None if risk.stratum is None else unsort_rows(risk.stratum, risk)[None, :]
+    return -jnp.expm1(-core.step_at(hazard, risk, times[:, None], strata) * jnp.exp(eta)[None, :])
 
 
 def _measures(
@@ -39,11 +59,8 @@ def _measures(
 ) -> Array:
     """D, Dx and V of a replicate's curves: on the replicate, then on the original rows."""
     (number, coef), (risk, pooled) = member, followed
-    eta = coef @ sample.XT + (0 if sample.offset is None else sample.offset)
-    eta = eta - sample.weights @ eta / jnp.sum(sample.weights)
-    weights, terms = reweighted(number, scheme, risk, sort_rows(jnp.asarray(sample.weights), risk), "efron")
-    hazard = sorted_baseline(sort_rows(eta, risk), risk, weights, baseline, terms if baseline == "efron" else None)
-    by_row = unsort_rows(hazard.cumulative_hazard, risk)
+    eta, weights, hazard = _refitted(number, coef, scheme, sample, risk, baseline)
+    by_row = unsort_rows(hazard, risk)
     found = [
         core.explained_variation(eta, risk, rows, nodes=nodes, cumulative_hazard=by_row, pooled=pooled)
         for rows in (unsort_rows(weights, risk), sample.weights)
@@ -57,13 +74,9 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     replicates, frame = read_count(replicates, "replicates", 10**7), state.frame
     require_finite(state, "bootstrap")
     is_small = is_small_job(state, replicates)
-    sample, (units, labels) = state.sample if is_small else padded_sample(frame, snug=True), subjects(frame)
-    # By Bernstein's inequality a resample has more deaths than this once in 1e15 draws; it would count as failed.
-    deaths = np.bincount(units, frame.status)
-    room = deaths.sum() + np.sqrt(70 * len(deaths) * deaths.var()) + 24 * deaths.max()
-    slots = padded_size(int(min(room, len(deaths) * deaths.max())), snug=not is_small)
-    padded = pad(units.astype(np.int32), len(sample.weights))
-    scheme = Scheme(read_seed(seed), padded, np.int32(len(labels)), method, slots)  # type: ignore[arg-type]
+    sample = state.sample if is_small else padded_sample(frame, snug=True)
+    scheme = scheme_for(frame, len(sample.weights), seed, method, snug=not is_small)
+    units = np.asarray(scheme.units[: len(frame)])
     ties = state.ties if method == "resample" else state.row_ties
     full, data = state.solution, cache(lambda: run(prepare_near, sample, "breslow", state.ridge, state.coef))
     coef: Any = np.zeros((replicates, len(state.coef)))
@@ -73,26 +86,11 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
             coef, _, status = small_refits(state, units, replicates, scheme.seed, advance)
         elif state.coef.size:
             shared = scheme, run(row_effects, data(), full)[0], data(), full, ties, state.row_ties
-            numbers, width = np.arange(replicates, dtype=np.uint32), block_width(len(padded), replicates)
+            numbers, width = np.arange(replicates, dtype=np.uint32), block_width(len(scheme.units), replicates)
             coef, status = in_blocks(resampled_block, width, numbers, *shared, progress=advance)
         if (left := np.flatnonzero(status).astype(np.uint32)).size:
             coef[left], status[left] = local_batch(refit, left, scheme, data(), full, ties, progress=advance)
-    result = Bootstrap(method, seed, state, sample, scheme, coef, status)
-    if result.n_failed:
-        warn(
-            f"{result.n_failed:,} of {counted(replicates, 'replicate')} failed ({', '.join(result.failed.unique())}) "
-            "and are left out of the intervals. Merge sparse levels, or use method='multiplier'."
-        )
-    return result
-
-
-def _percentile_table(estimate: np.ndarray, draws: np.ndarray, reach: Any, index: Any) -> pd.DataFrame:
-    """The percentiles that lie `reach` standard deviations out in a normal distribution."""
-    tails = np.array([NormalDist().cdf(-z) for z in np.broadcast_to(reach, len(estimate))])
-    draws = draws if len(draws) > 1 else np.full((2, len(estimate)), np.nan)
-    limits = np.array([np.quantile(column, [tail, 1 - tail]) for column, tail in zip(draws.T, tails)]).reshape(-1, 2)
-    columns = {"estimate": estimate, "se": draws.std(axis=0, ddof=1), "lower": limits[:, 0], "upper": limits[:, 1]}
-    return pd.DataFrame(columns, index)
+    return Bootstrap(method, seed, state, sample, scheme, coef, status)._with_warning()
 
 
 def _multiplier_reach(state: CoxState, level: float) -> np.ndarray:
@@ -109,7 +107,7 @@ def _multiplier_reach(state: CoxState, level: float) -> np.ndarray:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Bootstrap(Printable):
+class Bootstrap(Replicates):
     """Bootstrap replicates. Failed ones are counted, and left out of every summary."""
 
     method: str
@@ -121,42 +119,27 @@ class Bootstrap(Printable):
     _status: np.ndarray
 
     @property
-    def coef(self) -> pd.DataFrame:
-        """Replicates x terms; NaN for a failed replicate."""
-        labels = pd.RangeIndex(len(self._status), name="replicate")
-        return coefficient_table(self._state, self._coef, self._status, labels)
+    def _frame(self) -> ModelFrame:
+        return self._state.frame
 
     @property
-    def failed(self) -> pd.Series:
-        """The reason for each failed replicate."""
-        return failure_reasons(self._status, np.arange(len(self._status)))
+    def _estimate(self) -> pd.Series:
+        return pd.Series(np.where(self._state.solution.aliased, np.nan, self._state.coef), list(self._frame.names))
 
-    @property
-    def n_failed(self) -> int:
-        """The number of failed replicates."""
-        return int(np.count_nonzero(self._status))
+    def validate(
+        self, times: Any, *, measures: Any = None, level: float = 0.95, progress: bool | None = None
+    ) -> Validation:
+        """The fit's `validate` on its own rows, with each measure's `optimism` and its `corrected` value.
 
-    @property
-    def se(self) -> pd.Series:
-        """The coefficients' standard deviations."""
-        draws = self._coef[self._status == 0]
-        se = draws.std(axis=0, ddof=1) if len(draws) > 1 else np.nan
-        return pd.Series(np.where(self._state.solution.aliased, np.nan, se), list(self._state.frame.names), name="se")
-
-    def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Each coefficient with its standard error and percentile interval."""
-        estimate = np.where(self._state.solution.aliased, np.nan, self._state.coef)
-        reach = self._reach(level)
-        if self.method == "multiplier":
-            reach = np.maximum(reach, _multiplier_reach(self._state, level))
-        return _percentile_table(
-            estimate, self.coef.to_numpy()[self._status == 0], reach, list(self._state.frame.names)
-        )
-
-    def weights(self, replicate: int) -> pd.Series:
-        """How often each fitted row is in one replicate, or its multiplier."""
-        drawn = run(unit_weights, np.array([range(len(self._status))[replicate]], np.uint32), self._scheme)[:, 0]
-        return pd.Series(drawn[self._scheme.units[: len(self._state.frame)]], self._state.frame.index)
+        Optimism is the mean excess of a replicate's measure on its own rows over that of its risks on the original
+        (Harrell, Lee and Mark 1996). Steps taken before the fit, such as choosing terms, are not repeated.
+        """
+        state, good = self._state, self._usable()
+        times = read_horizons(times, state.frame)
+        risk = cox_curves(state, state.solution.covariance, None).risk(frame_rows(state.frame), times)
+        apparent = validation(state.frame, risk, times, measures, level)
+        shared = self._scheme, self._sample, state.ties
+        return corrected(apparent, self._scheme, _risks, shared, [(good, self._coef[good])], len(good), progress)
 
     def explained_variation(
         self,
@@ -172,10 +155,8 @@ class Bootstrap(Printable):
         The intervals are for the population's values under the true coefficients. A replicate is overfitted to a sample
         that is overfitted already, so for Dx and V they are the percentiles less twice the optimism, from 0 up.
         """
-        state, good = self._state, np.flatnonzero(self._status == 0).astype(np.uint32)
+        state, good = self._state, self._usable()
         apparent = cox_explained_variation(state, tau, baseline, None, None, 1.0, "deaths")
-        if not good.size:
-            raise ValueError("Every replicate failed, so there are no intervals. See .failed.")
         if column := drives_censoring(state.frame):
             warn(
                 f"Censoring depends strongly on the covariates, most on {column}. The measures take it as independent, "
@@ -191,16 +172,12 @@ class Bootstrap(Printable):
             warn(f"V is undefined in {counted(int((~defined).sum()), 'replicate')} with no events up to tau; left out.")
         own, original = found[defined, 0], found[defined, 1]
         estimate = np.array([apparent.D, apparent.Dx, apparent.V])
-        table = _percentile_table(estimate, own, self._reach(level), ["D", "Dx", "V"])
+        table = percentile_table(estimate, own, self._reach(level), ["D", "Dx", "V"])
         optimism = (own - original).mean(axis=0)
         shift = 2 * optimism * [0, 1, 1]  # D has no coefficients to overfit
         table[["lower", "upper"]] = np.clip(table[["lower", "upper"]].to_numpy() - shift[:, None], 0, 1)
         return table.assign(optimism=optimism, corrected=table["estimate"] - optimism)
 
-    def _reach(self, level: float) -> Any:
-        """With few clusters, percentiles further out are taken (Hesterberg 2015)."""
-        return critical_value(level) * inflation(self._state.frame)
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        counts = f"{counted(len(self._status), 'replicate')}, {self.n_failed:,} failed"
-        return [f"Bootstrap ({self.method}): {counts}; 95% percentile intervals", self.intervals()]
+    def _coefficient_reach(self, level: float) -> Any:
+        usual = self._reach(level)
+        return np.maximum(usual, _multiplier_reach(self._state, level)) if self.method == "multiplier" else usual

@@ -17,10 +17,12 @@ from survjax.models.common.curves import Curves
 from survjax.models.common.display import Printable
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, sum_by
 from survjax.models.cox.curves import clustered, shrunken_curves
-from survjax.models.cox.failures import coefficient_table, failure_reasons, require_finite
-from survjax.models.cox.folds import FoldFits, Folds, read_folds
+from survjax.models.cox.failures import coefficient_table, require_finite
+from survjax.models.cox.folds import FoldFits
 from survjax.models.cox.risk_groups import percentile_curves
 from survjax.models.cox.state import CoxState, fit_state
+from survjax.models.resampling.replicates import failure_reasons
+from survjax.models.resampling.units import Folds, read_folds
 from survjax.runtime.programs import run
 
 
@@ -154,7 +156,7 @@ class CrossValidation(Printable):
         curves = shrunken_curves(self._state, self._covariance, baseline, self._usable_shrinkage(), keep_baseline)
         if groups_subjects(self._state.frame) and not keep_baseline:
             curves = clustered(curves)
-        return curves.survival(new, times, level, interval)
+        return curves.cumulative_hazard(new, times).survival(level, interval)
 
     def plot(self, ax: Any = None) -> Any:
         """l(c) and l*(c), as in the paper's Figure 1. Returns the axes."""

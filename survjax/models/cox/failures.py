@@ -1,21 +1,11 @@
 """Refits that fail, and models that cannot be refitted at all."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from survjax.core.numerics.newton import Status
 from survjax.messages import show
 from survjax.models.cox.state import CoxState
-
-_REASONS = {
-    Status.ITERATION_LIMIT: "did not converge",
-    Status.INFINITE_COEFFICIENT: "infinite coefficient",
-    Status.SINGULAR: "lost a level or column",
-    Status.NO_EVENTS: "no events left",
-    Status.NON_FINITE: "overflow",
-}
 
 
 def require_finite(state: CoxState, job: str) -> None:
@@ -24,12 +14,6 @@ def require_finite(state: CoxState, job: str) -> None:
         names = np.array(state.frame.names, object)[state.solution.infinite]
         problem = f"the coefficient of {show(names)} is infinite" if len(names) else "the fit did not converge"
         raise ValueError(f"Cannot {job}: {problem}. {Status(int(state.solution.status)).advice}")
-
-
-def failure_reasons(status: np.ndarray, labels: Any) -> pd.Series:
-    """Why each refit failed that did, under its label."""
-    failed = np.flatnonzero(status)
-    return pd.Series([_REASONS[Status(code)] for code in status[failed]], labels[failed], object, "reason")
 
 
 def coefficient_table(state: CoxState, coef: np.ndarray, status: np.ndarray, labels: pd.Index) -> pd.DataFrame:

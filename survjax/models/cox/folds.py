@@ -1,22 +1,20 @@
-"""Which rows are left out together, and which route computes their fits."""
+"""The routes by which the fits without each fold are computed."""
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from survjax.core.cox.fit import CoxData
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.refits import blocks, one_step
 from survjax.core.refits.leave_out import LeftOut, leave_out
-from survjax.frames.frame import ModelFrame
-from survjax.messages import warn
 from survjax.models.common.batches import in_blocks, local_batch, progress_bar
 from survjax.models.common.sample import pad, padded_sample, sum_by
 from survjax.models.cox.refits import is_small_job, small_refits
 from survjax.models.cox.state import CoxState, prepare_near
+from survjax.models.resampling.units import Folds
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -25,49 +23,6 @@ _MAX_SERIES_CELLS = 5 * 10**8
 _SERIES_FROM_ROWS = 3000
 _DIRECT_ROWS = 32
 _SERIES_BLOCK = 64
-
-
-class Folds(NamedTuple):
-    """Each row's fold, and the folds' names."""
-
-    codes: np.ndarray
-    labels: pd.Index
-
-
-def subjects(frame: ModelFrame) -> Folds:
-    """The clusters, or else the rows."""
-    if frame.cluster is not None and frame.cluster_labels is not None:
-        return Folds(frame.cluster, frame.cluster_labels)
-    if frame.start is not None and np.isin(frame.start, frame.time[frame.status == 0]).any():
-        warn(
-            "Each (start, stop] row is taken as a subject, though some start where others stop. If a subject has "
-            "several rows, fit with cluster= to keep them together."
-        )
-    return Folds(np.arange(len(frame)), frame.index)
-
-
-def read_folds(frame: ModelFrame, folds: Any, seed: int) -> Folds:
-    """Subjects, a number of random folds of subjects, or a label for each row of the table or of the fit."""
-    if folds is None:
-        return subjects(frame)
-    if isinstance(folds, int | np.integer):
-        codes, labels = subjects(frame)
-        if not 2 <= folds <= len(labels):
-            raise ValueError(f"folds must be from 2 to the number of subjects, {len(labels):,}, not {folds}.")
-        return Folds((np.random.default_rng(seed).permutation(len(labels)) % folds)[codes], pd.RangeIndex(int(folds)))
-    if isinstance(folds, str):
-        raise ValueError(f"folds takes the labels themselves, not a column's name. Write folds=data[{folds!r}].")
-    if np.ndim(folds) != 1 or len(folds) not in (len(frame), len(frame.kept)):
-        raise ValueError(f"folds must be a number, or one label for each of the {len(frame.kept):,} rows.")
-    given = pd.Series(folds)[frame.kept] if len(folds) != len(frame) else pd.Series(folds)
-    if isinstance(folds, pd.Series) and not given.index.equals(frame.index):
-        raise ValueError("folds has another index than the table. Align the two, or pass folds.to_numpy().")
-    codes, labels = pd.factorize(given, sort=True)
-    if (codes < 0).any() or len(labels) < 2:
-        raise ValueError("folds needs at least two different labels, and none missing.")
-    if frame.cluster is not None and pd.Series(codes).groupby(frame.cluster).nunique().max() > 1:
-        raise ValueError("folds splits a cluster. Give all rows of a cluster the same label.")
-    return Folds(codes, pd.Index(labels))
 
 
 class FoldFits:

@@ -11,23 +11,24 @@ import pandas as pd
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Status
 from survjax.core.risk.terms import TIES
+from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.messages import counted, warn
+from survjax.messages import counted
 from survjax.models.common.chi_square import chi_square_test, quadratic_test
-from survjax.models.common.curves import Curves
 from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import checked_estimates
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import wants_robust
-from survjax.models.common.sample import case_weights
 from survjax.models.cox import diagnostics, profiles
 from survjax.models.cox.bootstrap import Bootstrap, bootstrap
 from survjax.models.cox.crossval import CrossValidation, cross_validate
 from survjax.models.cox.curves import CoxCurves, cox_curves
 from survjax.models.cox.dispersion import dispersion_measures
+from survjax.models.cox.predictions import CoxPredictions
 from survjax.models.cox.risk_groups import group_curves
 from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.cox.variation import ExplainedVariation, cox_explained_variation, variation_by_term
+from survjax.models.resampling.replicates import warn_of_counts
 
 
 def coxph(
@@ -79,7 +80,7 @@ def fit_frame(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CoxModel(Regression):
+class CoxModel(Regression, CoxPredictions):
     """A fitted Cox model. `se` and `vcov` are sandwich estimates when `robust` is True."""
 
     _state: CoxState
@@ -87,9 +88,12 @@ class CoxModel(Regression):
     _baselines: dict[str, CoxCurves] = field(default_factory=dict)
 
     @property
-    def formula(self) -> str:
-        """The formula, as given."""
-        return self._state.frame.coding.formula.text
+    def _coding(self) -> Coding:
+        return self._fitted.coding
+
+    @property
+    def _fitted(self) -> ModelFrame:
+        return self._state.frame
 
     @property
     def ties(self) -> str:
@@ -99,12 +103,12 @@ class CoxModel(Regression):
     @property
     def n(self) -> int:
         """The number of rows fitted."""
-        return len(self._state.frame)
+        return len(self._fitted)
 
     @property
     def n_events(self) -> int:
         """How many of them end in an event."""
-        return int(self._state.frame.status.sum())
+        return int(self._fitted.status.sum())
 
     @property
     def status(self) -> Status:
@@ -196,49 +200,9 @@ class CoxModel(Regression):
         """One coefficient's scaled Schoenfeld residuals over time, with a smooth. Returns the axes."""
         return diagnostics.plot_schoenfeld(self._state, name, transform, ax)
 
-    def predict_linear(self, new: Any = None) -> pd.Series:
-        """The prognostic index X coef + offset, not centred, of new rows or of the fitted ones."""
-        return self._state.prognostic_index(new)
-
     def plot_risk_groups(self, groups: int = 5, ax: Any = None) -> Any:
         """Fitted curves of quantile groups of the index (Schemper and Henderson's Figure 2). Returns the axes."""
         return group_curves(self._state, groups).plot(ax, bands=False)
-
-    def predict_survival(
-        self, new: Any, times: Any = None, baseline: str | None = None, *, level: float = 0.95, interval: str = "log"
-    ) -> Curves:
-        """Survival curves of new rows, at `times` or at every death time. Past the data, the last value is held.
-
-        Args: baseline: "breslow", "efron" or "kalbfleisch-prentice"; None follows `ties`.
-            interval: "log", "log-log" or "plain".
-        """
-        return self._curves(baseline).survival(new, times, level, interval)
-
-    def predict_cumulative_hazard(
-        self, new: Any, times: Any = None, baseline: str | None = None, *, level: float = 0.95
-    ) -> Curves:
-        """Minus the logarithm of `predict_survival`."""
-        return self._curves(baseline).cumulative_hazard(new, times, level)
-
-    def predict_hazard(
-        self, new: Any, times: Any = None, baseline: str | None = None, *, proportional: bool = False
-    ) -> Curves:
-        """The step hazard between death times, with no intervals. It is NaN from the last death on.
-
-        By default Collett's 3.17 is applied to each row's own curve. With `proportional`, it is exp(X coef) times the
-        step hazard at X = 0 (3.14), which makes sense only if X = 0 is a plausible subject.
-        """
-        return self._curves(baseline).step_hazard(new, times, proportional)
-
-    def predict_median(
-        self, new: Any, baseline: str | None = None, *, q: float = 0.5, level: float = 0.95, interval: str = "log"
-    ) -> pd.DataFrame:
-        """Each row's median survival time, or quantile `q`, with limits. NaN where a curve never falls that far."""
-        return self._curves(baseline).quantile(new, q, level, interval)
-
-    def baseline(self, baseline: str | None = None) -> pd.DataFrame:
-        """The step hazard, survival and cumulative hazard at X = 0, at each death time of each stratum."""
-        return self._curves(baseline).table()
 
     def explained_variation(
         self,
@@ -307,11 +271,7 @@ class CoxModel(Regression):
         self, replicates: int = 1000, seed: int = 0, *, method: str = "resample", progress: bool | None = None
     ) -> Bootstrap:
         """Refit on resampled clusters or rows ("resample"), or with exponential weights on them ("multiplier")."""
-        if not self.robust and (case_weights(self._state.frame) != 1).any():
-            warn(
-                "The bootstrap draws each row with its weight, as for sampling weights. If the weights count "
-                "identical subjects, repeat the rows instead; if not, fit with robust=True."
-            )
+        warn_of_counts(self._state.frame, self.robust)
         return bootstrap(self._state, replicates, seed, method, progress)
 
     def _curves(self, baseline: str | None) -> CoxCurves:

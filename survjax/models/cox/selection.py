@@ -16,9 +16,9 @@ from survjax.models.common.distributions import chi2_p
 from survjax.models.common.options import wants_robust
 from survjax.models.common.sample import case_weights
 from survjax.models.cox.crossval import quiet_cross_validate
-from survjax.models.cox.folds import Folds, read_folds
 from survjax.models.cox.model import CoxModel, fit_frame
 from survjax.models.cox.state import CoxState, fit_state
+from survjax.models.resampling.units import Folds, read_folds
 
 CRITERIA = ("cvl", "aic", "likelihood-ratio")
 

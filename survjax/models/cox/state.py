@@ -16,10 +16,12 @@ from survjax.core.numerics.newton import MAX_ITER, Solution
 from survjax.core.refits.blocks import near
 from survjax.core.risk.sets import unsort_rows
 from survjax.core.risk.terms import UNTIED
+from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
 from survjax.models.common.options import read_ridge
 from survjax.models.common.sample import Sample, case_weights, first_columns, general_sample, pad, padded_sample, sum_by
 from survjax.models.cox import large
+from survjax.models.cox.index import centred_index
 from survjax.runtime.padding import is_small
 from survjax.runtime.programs import run
 
@@ -74,6 +76,11 @@ class CoxState:
     centre: np.ndarray
 
     @property
+    def coding(self) -> Coding:
+        """How new rows become columns."""
+        return self.frame.coding
+
+    @property
     def coef(self) -> np.ndarray:
         """The coefficients; zero for aliased columns."""
         return self.solution.coef
@@ -107,11 +114,8 @@ class CoxState:
         return pd.Series(np.where(rows.complete, eta, np.nan), rows.index)
 
     def linear_predictor(self, X: np.ndarray, offset: np.ndarray | None, scale: float = 1.0) -> np.ndarray:
-        """scale (X - centre) coef + offset, summed by column so that equal rows stay exactly tied."""
-        eta = np.zeros(len(X)) if offset is None else offset.copy()
-        for column, centre, coef in zip(X.T, self.centre, self.coef):
-            eta += (column - centre) * (scale * coef)
-        return eta
+        """`centred_index`, with the coefficients times `scale`."""
+        return centred_index(X, offset, self.centre, scale * self.coef)
 
     @cached_property
     def eta(self) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Lasso, elastic-net and ridge paths of the Cox model."""

@@ -1,0 +1,129 @@
+"""A whole path, as stretches with ever larger working sets."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from survjax.core.cox.fit import checked_status, cox_data
+from survjax.core.numerics.arrays import as_float, check_option, safe_divide
+from survjax.core.penalised.stretch import PathData, Place, Solved, follow
+from survjax.core.risk.sets import RiskSets
+from survjax.core.risk.terms import TIES
+from survjax.runtime.boundary import public
+from survjax.runtime.internals import is_traced
+
+TOLERANCE = 1e-7  # on the score of a standardised column, per unit of weight
+
+
+class CoxPath(NamedTuple):
+    """A row for each penalty."""
+
+    penalties: Array
+    coef: Array  # (penalties, p) on the columns' own scales
+    loglik: Array  # without the penalty
+    status: Array
+    n_iter: Array
+
+
+def capacities(p: int, least: int = 0) -> list[int]:
+    """Sizes of working sets. Work grows with their cube, so they grow gently while a lasso is likely to end."""
+    sizes = (64, 128, 192, 256, 384, 512, 768, 1024, 2048, 8192)
+    return [*(size for size in sizes if least <= size < p // 2), p]
+
+
+def stretches(advance: Callable, place: Place, count: int, sizes: list[int]) -> Iterator[tuple[Place, Array, Solved]]:
+    """What `advance(place, capacity)` gives for each size in turn, until all `count` penalties are solved."""
+    for capacity in sizes:
+        found = advance(place, capacity)
+        yield found
+        place = found[0]
+        if not is_traced(place.number) and np.all(np.asarray(place.number) == count):
+            return
+
+
+def scaled_factors(factors: Any, is_constant: Any, xp: Any) -> Any:
+    """As in glmnet, factors that sum to the number of columns. One that is infinite, or a constant's, stays out."""
+    counted = xp.where(xp.isinf(factors), 1, factors)
+    return xp.where(is_constant, xp.inf, factors * len(factors) / xp.where(counted.any(), counted.sum(), 1))
+
+
+def default_penalties(score: Any, factors: Any, l1_ratio: Any, rows: Any, count: int, xp: Any) -> Any:
+    """glmnet's: evenly on the log scale, from the least penalty that leaves all penalised coefficients at zero."""
+    largest = xp.max(xp.where(factors > 0, xp.abs(score) / xp.where(factors > 0, factors, 1), 0))
+    ratio = xp.where(rows < len(factors), 1e-2, 1e-4)
+    return (largest / xp.maximum(l1_ratio, 1e-3) * ratio ** xp.linspace(0, 1, count)).astype(score.dtype)
+
+
+@partial(jax.jit, static_argnames="ties")
+def _prepare(X: Array, risk: RiskSets, weights: Any, offset: Any, factors: Any, l1_ratio: Any, ties: str) -> tuple:
+    cox = lax.stop_gradient(cox_data(X, risk, weights, ties, offset=offset))
+    shares, eps = safe_divide(cox.weights, jnp.sum(cox.weights)), jnp.finfo(X.dtype).eps
+    XT = cox.X.T - (shares @ cox.X)[:, None]
+    scale = jnp.sqrt(XT**2 @ shares)
+    is_constant = scale <= 8 * eps * jnp.abs(cox.centre)
+    scale = jnp.where(is_constant, jnp.inf, scale)
+    factors = scaled_factors(jnp.broadcast_to(jnp.asarray(factors, X.dtype), scale.shape), is_constant, jnp)
+    options = jnp.asarray(l1_ratio, X.dtype), jnp.maximum(TOLERANCE, 20 * eps).astype(X.dtype)
+    data = PathData(XT / scale[:, None], cox.offset, cox.weights, risk, factors, *options)
+    return data, scale, checked_status(jnp.int32(0), cox)
+
+
+_follow = jax.jit(follow, static_argnums=(3, 4, 5))
+
+
+@public(jit=False)
+def cox_path(
+    X: Any,
+    risk: RiskSets,
+    weights: Any = None,
+    ties: str = "efron",
+    l1_ratio: Any = 1.0,
+    penalties: Any = None,
+    *,
+    penalty_factor: Any = 1.0,
+    offset: Any = None,
+    n_penalties: int = 100,
+) -> CoxPath:
+    """For each penalty, minimise -loglik / n + penalty sum_j f_j (l1_ratio |b_j| + (1 - l1_ratio) b_j^2 / 2).
+
+    This is glmnet's objective (Simon, Friedman, Hastie and Tibshirani 2011): n is the total weight, and b is on the
+    scale of standardised columns. The optimality conditions hold to 1e-7 for all columns. It is not differentiable.
+
+    Args:
+        penalties: falling. By default `n_penalties` of them, from the least that keeps every coefficient at zero.
+        penalty_factor: (p,) f, which is scaled to a mean of 1. Zero leaves a column unpenalised.
+
+    >>> from survjax import core
+    >>> X, risk = jnp.array([[2.0, 0], [1, 1], [0, 0], [0, 1]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> (core.cox_path(X, risk, penalties=[9.0, 0.3]).coef != 0).tolist()
+    [[False, False], [True, False]]
+    """
+    check_option("ties", ties, TIES)
+    data, scale, fault = _prepare(as_float(X), risk, weights, offset, penalty_factor, l1_ratio, ties)
+    (p, n), dtype = data.XT.shape, scale.dtype
+    # In a trace no size can be skipped, and each would be compiled.
+    sizes = [*capacities(p)[1:-1:2], p] if is_traced(scale) else capacities(p)
+
+    def walk(penalties: Array, place: Place) -> list[tuple[Place, Array, Solved]]:
+        def advance(place: Place, capacity: int) -> Any:
+            return _follow((jnp.ones(n, bool), place), data, penalties, ties, capacity, False)
+
+        return list(stretches(advance, place, len(penalties), sizes))
+
+    coef = jnp.zeros(p, dtype)
+    if penalties is None:
+        end, score, _ = walk(jnp.full(n_penalties, 1e12, dtype), Place(jnp.int32(n_penalties - 1), coef))[-1]
+        rows, coef = jnp.sum(data.weights != 0), end.coef
+        penalties = default_penalties(score, data.factors, data.l1_ratio, rows, n_penalties, jnp)
+    penalties = lax.stop_gradient(jnp.atleast_1d(jnp.asarray(penalties, dtype)))
+    parts = [solved for _, _, solved in walk(penalties, Place(jnp.int32(0), coef))]
+    coef, numbers = jnp.zeros((len(penalties), p), dtype), jnp.arange(len(penalties))[:, None]
+    for part in parts:
+        coef = coef.at[numbers, part.columns].add(part.coef)
+    loglik, status, n_iter = (sum(getattr(part, name) for part in parts) for name in ("loglik", "status", "n_iter"))
+    return CoxPath(penalties, coef / scale[None, :], loglik, jnp.where(fault != 0, fault, status), n_iter)  # type: ignore[arg-type]

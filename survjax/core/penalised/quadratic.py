@@ -1,0 +1,96 @@
+"""The minimum of a quadratic with a lasso penalty, by block principal pivoting. Its zeros are exact."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MAX_ROUNDS = 12
+
+
+class Curvature(NamedTuple):
+    """A positive definite matrix, as what can be done with it."""
+
+    times: Callable[[Array], Array]
+    solve: Callable[[Array, Array], Array]  # within the marked columns, with zero elsewhere
+
+
+def dense(matrix: Array, diagonal: Array) -> Curvature:
+    """matrix + diag(diagonal), solved by Cholesky's method."""
+
+    def solve(free: Array, right: Array) -> Array:
+        block = jnp.where(free[:, None] & free[None, :], matrix, 0) + jnp.diag(jnp.where(free, diagonal, 1))
+        # LAPACK reads by column, so the transpose of a symmetric matrix saves it a copy.
+        root = lax.linalg.cholesky(block.T, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((root, True), jnp.where(free, right, 0))
+
+    return Curvature(lambda vector: matrix @ vector + diagonal * vector, solve)
+
+
+def implicit(product: Callable[[Array], Array], size: Array, diagonal: Array) -> Curvature:
+    """The same for a matrix too large to form, whose diagonal is about `size`, by conjugate gradients."""
+
+    def times(vector: Array) -> Array:
+        return product(vector) + diagonal * vector
+
+    def solve(free: Array, right: Array) -> Array:
+        def within(vector: Array) -> Array:
+            return jnp.where(free, times(vector), 0)
+
+        return conjugate_gradients(within, jnp.where(free, right, 0), size + diagonal, 1e-3)
+
+    return Curvature(times, solve)
+
+
+class _Search(NamedTuple):
+    point: Array
+    residual: Array
+    direction: Array
+    size: Array
+    n_iter: Array
+
+
+def conjugate_gradients(times: Callable[[Array], Array], right: Array, scale: Array, tolerance: float) -> Array:
+    """Solve to a relative `tolerance`, with a diagonal preconditioner. JAX's own also sets up a transpose."""
+
+    def step(last: _Search) -> _Search:
+        moved = times(last.direction)
+        length = last.size / (last.direction @ moved)
+        residual = last.residual - length * moved
+        size = residual @ (residual / scale)
+        direction = residual / scale + size / last.size * last.direction
+        return _Search(last.point + length * last.direction, residual, direction, size, last.n_iter + 1)
+
+    start = _Search(jnp.zeros_like(right), right, right / scale, right @ (right / scale), jnp.int32(0))
+    return lax.while_loop(lambda s: (s.size > tolerance**2 * start.size) & (s.n_iter < 500), step, start).point
+
+
+class _Pivots(NamedTuple):
+    signs: Array  # of the free coefficients, and 0 for those held at zero
+    target: Array
+    is_settled: Array
+    n_rounds: Array
+
+
+def lasso_minimum(curvature: Curvature, coef: Array, score: Array, lasso: Array, slack: Array) -> Array:
+    """Minimise d' curvature d / 2 - score' d + sum lasso |coef + d|, and give coef + d.
+
+    Each round solves for a guess of the signs, frees each zero whose score exceeds its penalty by `slack`, and holds
+    at zero each coefficient that changed sign. Rounds can cycle, so the caller must check that the result gains.
+    """
+
+    def entering(score: Array) -> Array:
+        return jnp.where(jnp.abs(score) > lasso + slack, jnp.sign(score), 0)
+
+    def pivot(last: _Pivots) -> _Pivots:
+        free = last.signs != 0
+        step = jnp.where(free, 0, -coef)
+        step += curvature.solve(free, score - curvature.times(step) - jnp.where(free, lasso, 0) * last.signs)
+        crossed = (lasso > 0) & ((coef + step) * last.signs < 0)
+        signs = jnp.where(free, jnp.where(crossed, 0, last.signs), entering(score - curvature.times(step)))
+        return _Pivots(signs, jnp.where(crossed, 0, coef + step), jnp.all(signs == last.signs), last.n_rounds + 1)
+
+    start = _Pivots(jnp.where(coef != 0, jnp.sign(coef), entering(score)), coef, jnp.bool_(False), jnp.int32(0))
+    return lax.while_loop(lambda state: ~state.is_settled & (state.n_rounds < _MAX_ROUNDS), pivot, start).target

@@ -1,0 +1,240 @@
+"""One stretch of a path: the penalties whose non-zero coefficients fit in a working set of a given size.
+
+The working set holds the non-zero columns and those nearest to joining them. On it, damped proximal quasi-Newton steps
+go from one penalty to the next. It is chosen again, with a fresh information, when a column outside it breaks the
+optimality conditions or the steps grow slow. There are loops but no branches, so a batch does only the work it needs.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.cox.fit import CoxData, cox_objective, loglik_of_sums, sorted_loglik
+from survjax.core.numerics.arrays import take
+from survjax.core.numerics.newton import Status
+from survjax.core.penalised.quadratic import dense, implicit, lasso_minimum
+from survjax.core.risk.sets import RiskSets
+from survjax.core.risk.terms import Terms, likelihood_terms, per_denominator, relative_risks, row_sums, term_sums
+
+MAX_STEPS = 200  # for one penalty
+_STEPS_ON_ONE_INFORMATION = 8
+_DENSE_COLUMNS = 2048
+
+
+class PathData(NamedTuple):
+    """A path's arrays, in position order."""
+
+    XT: Any  # (p, n) standardised columns
+    offset: Any
+    weights: Any
+    risk: RiskSets
+    factors: Any  # (p,) on the penalty; infinite for a column that stays out
+    l1_ratio: Any
+    tolerance: Any
+
+
+class Place(NamedTuple):
+    """How far a fit has come."""
+
+    number: Any  # of the next penalty
+    coef: Any  # (p,)
+
+
+class Solved(NamedTuple):
+    """A row for each penalty, which is zero outside the stretch."""
+
+    columns: Array  # (penalties, capacity)
+    coef: Array  # likewise
+    loglik: Array  # of the fitted rows
+    loglik_all: Array  # of all rows
+    status: Array
+    n_iter: Array
+
+
+class Rows(NamedTuple):
+    """The rows of one fit."""
+
+    risk: RiskSets
+    weights: Array
+    terms: Terms
+
+    def loglik_and_residuals(self, eta: Array) -> tuple[Array, Array]:
+        """The likelihood, and its derivative in eta."""
+        risk, weights, terms = self
+        relative, shift = relative_risks(eta, risk, weights)
+        sums = term_sums(weights * relative, risk, terms)
+        expected = weights * relative * row_sums(per_denominator(terms.weight, sums, terms), risk, terms)
+        return loglik_of_sums(eta - shift, sums, risk, weights, terms), jnp.where(risk.event, weights, 0) - expected
+
+
+def rows_of(risk: RiskSets, weights: Array, ties: str) -> Rows:
+    """The rows under these weights."""
+    return Rows(risk, weights, likelihood_terms(risk, weights, ties))
+
+
+class _Point(NamedTuple):
+    coef: Array  # on the working set
+    eta: Array
+    loglik: Array
+    residuals: Array
+    score: Array  # per unit of weight, without any penalty
+
+
+class _Descent(NamedTuple):
+    point: _Point
+    information: Any
+    damping: Array
+    n_steps: Array  # for this penalty
+
+
+class _Walk(NamedTuple):
+    number: Array
+    descent: _Descent
+    is_stale: Array
+    solved: Solved
+
+
+class _Stretch(NamedTuple):
+    place: Place
+    score: Array  # (p,)
+    damping: Array
+    n_steps: Array
+    solved: Solved
+
+
+def _breach(coef: Array, score: Array, lasso: Array, ridge: Array) -> Array:
+    """By how much each column breaks the optimality conditions."""
+    return jnp.where(coef != 0, jnp.abs(score - ridge * coef - lasso * jnp.sign(coef)), jnp.abs(score) - lasso)
+
+
+def _secant_update(information: Array, step: Array, change: Array) -> Array:
+    """BFGS, unless rounding error is all that the step shows."""
+    expected = information @ step
+    seen, foreseen = step @ change, step @ expected
+    is_sound = (seen > 1e-3 * foreseen) & (seen < 1e3 * foreseen) & (foreseen > jnp.finfo(step.dtype).eps ** 1.5)
+    up, down = (jnp.where(is_sound, v * lax.rsqrt(size), 0) for v, size in ((change, seen), (expected, foreseen)))
+    return information + up[:, None] * up[None, :] - down[:, None] * down[None, :]
+
+
+def _descend(start: _Descent, XT: Array, data: PathData, rows: Rows, lasso: Array, ridge: Array) -> _Descent:
+    """Steps for one penalty, until it is solved on the working set or a fresh information is due."""
+    total, eps = jnp.sum(rows.weights), float(jnp.finfo(XT.dtype).eps)
+
+    def loss(point: _Point) -> Array:
+        return jnp.sum(lasso * jnp.abs(point.coef) + ridge * point.coef**2 / 2) - point.loglik / total
+
+    def step(last: _Descent) -> _Descent:
+        here, diagonal = last.point, ridge + last.damping
+        if last.information is None:
+            bend = jax.linearize(lambda eta: rows.loglik_and_residuals(eta)[1], here.eta)[1]
+            curvature = implicit(lambda v: -(XT @ bend(v @ XT)) / total, jnp.sum(rows.terms.weight) / total, diagonal)
+        else:
+            curvature = dense(last.information, diagonal)
+        coef = lasso_minimum(curvature, here.coef, here.score - ridge * here.coef, lasso, data.tolerance / 4)
+        there = _evaluate(coef, XT, data, rows)
+        gains = (loss(there) <= loss(here) + eps**0.8 * jnp.abs(loss(here))) & jnp.isfinite(jnp.sum(there.score))
+        point = jax.tree.map(lambda new, old: jnp.where(gains, new, old), there, here)
+        information = last.information
+        if information is not None:
+            information = _secant_update(information, point.coef - here.coef, here.score - point.score)
+        damping = jnp.where(gains, jnp.maximum(last.damping / 8, eps**0.6), jnp.maximum(8 * last.damping, 1e-3))
+        return _Descent(point, information, damping, last.n_steps + 1)
+
+    def goes_on(state: _Descent) -> Array:
+        is_far = jnp.max(_breach(state.point.coef, state.point.score, lasso, ridge)) > data.tolerance
+        return is_far & (state.n_steps < start.n_steps + _STEPS_ON_ONE_INFORMATION)
+
+    return lax.while_loop(goes_on, step, start)
+
+
+def _evaluate(coef: Array, XT: Array, data: PathData, rows: Rows) -> _Point:
+    eta = jnp.matmul(coef, XT, precision="highest") + data.offset
+    loglik, residuals = rows.loglik_and_residuals(eta)
+    return _Point(coef, eta, loglik, residuals, jnp.matmul(XT, residuals, precision="highest") / jnp.sum(rows.weights))
+
+
+def _penalty_weights(data: PathData, weights: Array, rescale: bool) -> tuple[Array, Array]:
+    """Each column's factors on |b| and b^2 / 2. With `rescale`, they standardise it again under these weights."""
+    variance, shares = jnp.ones_like(data.factors), weights / jnp.sum(weights)
+    if rescale:
+        variance = jnp.sum(data.XT**2 * shares[None, :], axis=1) - (data.XT @ shares) ** 2
+    is_out = jnp.isinf(data.factors) | (variance < jnp.finfo(variance.dtype).eps ** 0.7)
+    factors, variance = jnp.where(is_out, 0, data.factors), jnp.maximum(variance, 0)
+    lasso = jnp.where(is_out, jnp.inf, data.l1_ratio * factors * jnp.sqrt(variance))
+    return lasso, (1 - data.l1_ratio) * factors * variance
+
+
+def follow(
+    member: tuple[Array, Place], data: PathData, penalties: Array, ties: str, capacity: int, rescale: bool
+) -> tuple[Place, Array, Solved]:
+    """Go on from a place, with the rows that `member` marks. Returns the new place, its score, and the stretch."""
+    (is_fitted, place), (p, n), count = member, data.XT.shape, len(penalties)
+    everyone, rows = (rows_of(data.risk, w, ties) for w in (data.weights, jnp.where(is_fitted, data.weights, 0)))
+    total, (lassos, ridges) = jnp.sum(rows.weights), _penalty_weights(data, rows.weights, rescale)
+    huge = jnp.finfo(total.dtype).max ** 0.5
+
+    def lasso_at(number: Array) -> Array:
+        return jnp.where(jnp.isinf(lassos), huge, penalties[jnp.minimum(number, count - 1)] * lassos)
+
+    def with_working_set(last: _Stretch) -> _Stretch:
+        coef, columns, XT = last.place.coef, jnp.arange(p, dtype=jnp.int32), data.XT
+        if capacity < p:
+            urgency = jnp.where(
+                coef != 0, jnp.inf, jnp.abs(last.score) / (lasso_at(last.place.number) + data.tolerance)
+            )
+            columns = lax.top_k(urgency.astype(jnp.float32), capacity)[1]
+            XT = take(XT, columns)
+        is_outside = jnp.ones(p, bool).at[columns].set(False)
+
+        def solve_one(walk: _Walk) -> _Walk:
+            lasso, ridge = take(lasso_at(walk.number), columns), penalties[walk.number] * take(ridges, columns)
+            descent = _descend(walk.descent, XT, data, rows, lasso, ridge)
+            point, calls = descent.point, jnp.zeros(2, bool)
+            breach = jnp.max(_breach(point.coef, point.score, lasso, ridge))
+            if capacity < p:
+                sizes = jnp.where(is_outside, jnp.abs(data.XT @ point.residuals) / total - data.tolerance, 0)
+                calls = jnp.stack([jnp.any(sizes > lasso_at(walk.number + ahead)) for ahead in (0, 1)])
+            is_solved, is_broken = (breach <= data.tolerance) & ~calls[0], ~jnp.isfinite(breach + point.loglik)
+            ends = is_solved | is_broken | (descent.n_steps >= MAX_STEPS)
+            status = jnp.select([is_broken, is_solved], [Status.NON_FINITE.value, 0], Status.ITERATION_LIMIT.value)
+            found = Solved(
+                columns, point.coef, point.loglik, sorted_loglik(point.eta, *everyone), status, descent.n_steps
+            )
+            solved = jax.tree.map(
+                lambda whole, one: whole.at[walk.number].set(jnp.where(ends, one, 0).astype(whole.dtype)),
+                walk.solved,
+                found,
+            )
+            descent = descent._replace(n_steps=jnp.where(ends, 0, descent.n_steps + 1))
+            return _Walk(walk.number + ends, descent, ~ends | calls[1], solved)
+
+        point, information = _evaluate(take(coef, columns), XT, data, rows), None
+        if capacity <= min(_DENSE_COLUMNS, max(2 * n, 256)):
+            zeros = jnp.zeros_like(point.coef)
+            near = CoxData(XT.T, point.eta, rows.weights, rows.risk, rows.terms, zeros, zeros)
+            information = cox_objective(zeros, near).information / total
+        start = _Walk(
+            last.place.number, _Descent(point, information, last.damping, last.n_steps), jnp.bool_(False), last.solved
+        )
+        number, descent, _, solved = lax.while_loop(
+            lambda walk: ~walk.is_stale & (walk.number < count), solve_one, start
+        )
+        reached = Place(number, jnp.zeros_like(coef).at[columns].set(descent.point.coef))
+        return _Stretch(reached, data.XT @ descent.point.residuals / total, descent.damping, descent.n_steps, solved)
+
+    def has_room(state: _Stretch) -> Array:
+        is_active = state.place.coef != 0
+        waiting = jnp.sum(~is_active & (jnp.abs(state.score) > lasso_at(state.place.number) + data.tolerance))
+        needed = jnp.sum(is_active) + jnp.minimum(waiting, capacity // 4)
+        return (state.place.number < count) & ((needed <= capacity) | (capacity >= p))
+
+    def blank(dtype: Any, *shape: int) -> Array:
+        return jnp.zeros((count, *shape), dtype)
+
+    real, whole = total.dtype, jnp.int32
+    solved = Solved(blank(whole, capacity), blank(real, capacity), blank(real), blank(real), blank(whole), blank(whole))
+    score, damping = _evaluate(place.coef, data.XT, data, rows).score, jnp.asarray(jnp.finfo(real).eps ** 0.6, real)
+    end = lax.while_loop(has_room, with_working_set, _Stretch(place, score, damping, jnp.int32(0), solved))
+    return end.place, end.score, end.solved

@@ -1,0 +1,99 @@
+"""AUC, the Brier score, observed over expected and net benefit, with inverse probability of censoring weights."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from survjax.core.numerics.arrays import as_float, take
+from survjax.core.numerics.scan import running_sum
+from survjax.core.risk.sets import RiskSets
+from survjax.core.validation.outcomes import (
+    Measure,
+    Outcomes,
+    outcomes_at,
+    ranking,
+    reported,
+    through_censoring,
+    weighted_mean,
+)
+from survjax.runtime.boundary import public
+
+
+class PredictionScores(NamedTuple):
+    """Measures at one horizon."""
+
+    auc: Measure
+    brier: Measure
+    ipa: Measure  # 1 - brier / that of the overall risk
+    observed_expected: Measure
+
+
+def _auc(rows: Outcomes) -> Measure:
+    rank, cases = ranking(rows.predicted).rank, jnp.where(rows.is_case, rows.mass, 0)
+    masses = jnp.stack([cases, rows.mass - cases], axis=1)
+    masses = masses / jnp.sum(masses, axis=0, keepdims=True)
+    tied = jnp.zeros_like(masses).at[rank].add(masses, mode="promise_in_bounds", wrap_negative_indices=False)
+    below = take(running_sum(tied) - tied / 2, rank)
+    auc = masses[:, 0] @ below[:, 1]
+    shares = masses[:, 0] * (below[:, 1] - auc) + masses[:, 1] * (1 - below[:, 0] - auc)
+    return Measure(auc, shares + through_censoring(shares, rows))
+
+
+def _ratio(top: Measure, bottom: Measure) -> Measure:
+    ratio = top.estimate / bottom.estimate
+    return Measure(ratio, (top.influence - ratio * bottom.influence) / bottom.estimate)
+
+
+@public()
+def prediction_scores(
+    predicted: Any, risk: RiskSets, time: Any, weights: Any = None, *, competing: Any = None
+) -> PredictionScores:
+    """How well risks of an event by `time` tell who has it, as R's riskRegression::Score has them.
+
+    AUC is the chance that a case has a higher risk than a non-case (Blanche, Dartigues and Jacqmin-Gadda 2013). The
+    Brier score is the mean squared error (Graf and others 1999). All are NaN if nobody is followed past `time`.
+
+    Args:
+        predicted: (n,) probabilities.
+        risk: with the cause of interest as the event.
+        competing: (n,) marks failures from other causes, which count as non-cases.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2.0, 3.0, 4.0], [1, 1, 1, 0])
+    >>> float(core.prediction_scores(jnp.array([0.9, 0.4, 0.5, 0.1]), risk, 2.5).auc.estimate)
+    0.75
+    """
+    rows = outcomes_at(predicted, risk, time, weights, competing)
+    had_event, shares = rows.is_case.astype(rows.weights.dtype), rows.weights / jnp.sum(rows.weights)
+    brier, observed = weighted_mean((had_event - rows.predicted) ** 2, rows), weighted_mean(had_event, rows)
+    null = Measure(observed.estimate * (1 - observed.estimate), (1 - 2 * observed.estimate) * observed.influence)
+    expected = Measure(shares @ rows.predicted, shares * (rows.predicted - shares @ rows.predicted))
+    left = _ratio(brier, null)
+    found = _auc(rows), brier, Measure(1 - left.estimate, -left.influence), _ratio(observed, expected)
+    return PredictionScores(*(reported(measure, rows) for measure in found))
+
+
+@public()
+def net_benefit(
+    predicted: Any, risk: RiskSets, time: Any, threshold: Any, weights: Any = None, *, competing: Any = None
+) -> Measure:
+    """True positives less false ones times the odds of `threshold`, a subject, from treating risks above it.
+
+    The risk of those treated is their own Kaplan-Meier or Aalen-Johansen estimate (Vickers and others 2008). It is
+    NaN if their follow-up ends in a censoring before `time`. Other arguments are as in `prediction_scores`.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2.0, 3.0, 4.0], [1, 1, 1, 0])
+    >>> float(core.net_benefit(jnp.array([0.9, 0.8, 0.3, 0.1]), risk, 2.5, 0.5).estimate)
+    0.5
+    """
+    everyone, predicted = outcomes_at(predicted, risk, time, weights, competing), as_float(predicted)
+    own = jnp.where(predicted > threshold, 1 if weights is None else jnp.asarray(weights), 0).astype(predicted.dtype)
+    treated, total = outcomes_at(predicted, risk, time, own, competing), jnp.sum(everyone.weights)
+    share, odds = jnp.sum(own) / total, threshold / (1 - threshold)
+    observed = weighted_mean(treated.is_case.astype(own.dtype), treated)
+    gain = jnp.where(share > 0, observed.estimate * (1 + odds) - odds, 0)
+    influence = jnp.where(share > 0, share * (1 + odds) * observed.influence, 0)
+    influence += gain * (treated.weights - share * everyone.weights) / total
+    is_known = jnp.sum(treated.mass) >= (1 - jnp.finfo(own.dtype).eps ** 0.5) * jnp.sum(own)
+    return reported(Measure(*(jnp.where(is_known, part, jnp.nan) for part in (share * gain, influence))), everyone)

@@ -1,0 +1,40 @@
+"""`load_model`: a saved model of any family."""
+
+import os
+from typing import Any
+
+from survjax.frames.stored import coding_from_json
+from survjax.models.aft.saved import SavedAft
+from survjax.models.competing.saved import SavedCompetingRisks
+from survjax.models.cox.saved import SavedCox
+from survjax.models.penalised.model import SavedCoxNet
+from survjax.models.saving.document import numbers, read_document
+from survjax.models.saving.model import read_estimates
+
+_FAMILIES: dict[str, Any] = {family._KIND: family for family in (SavedCox, SavedCoxNet, SavedAft, SavedCompetingRisks)}
+
+
+def load_model(path: str | os.PathLike) -> Any:
+    """Read a model that `fit.save` wrote. It has the fit's coefficients, predictions and `validate`.
+
+    No code in the file is run: its formula is checked against a fixed list of functions.
+
+    Args: path: of the JSON file.
+
+    >>> import tempfile, survjax as sj
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sj.coxph("Surv(time, status) ~ karno", sj.datasets.load("veteran")).save(f"{folder}/model.json", [90])
+    ...     model = sj.load_model(f"{folder}/model.json")
+    >>> model.predict_survival({"karno": 70}, 90).estimate.round(2).tolist()
+    [[0.59]]
+    """
+    content, name = read_document(path), repr(os.fspath(path))
+    if str(content.get("model")) not in _FAMILIES:
+        raise ValueError(f"{name} holds a {content.get('model')!r} model, which is new to this survjax. Upgrade it.")
+    try:
+        coding, times = coding_from_json(content["formula"], content["coding"]), content["times"]
+        shared = read_estimates(content["estimates"]), coding, int(content["n"]), times and numbers(times, -1)
+        return _FAMILIES[content["model"]]._from_content(content, *shared)
+    except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError) as error:
+        detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise ValueError(f"{name} cannot be read as a model: {detail}") from error

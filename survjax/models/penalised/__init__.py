@@ -1,0 +1,1 @@
+"""`coxnet`: penalised paths, and the choice of a penalty."""

@@ -1,0 +1,277 @@
+"""`coxnet`, and its result."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.numerics.arrays import check_option
+from survjax.core.risk.terms import TIES
+from survjax.frames.coding import Coding
+from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.messages import counted, show, warn
+from survjax.models.common.batches import progress_bar
+from survjax.models.common.display import Printable, describe_rows
+from survjax.models.common.estimates import Estimates, unknown_covariance
+from survjax.models.common.options import read_count
+from survjax.models.cox import wide
+from survjax.models.cox.curves import CoxCurves, bandless_curves
+from survjax.models.cox.index import LinearIndex
+from survjax.models.cox.predictions import CoxPredictions
+from survjax.models.cox.saved import SavedHazards, without_rows
+from survjax.models.penalised import inputs
+from survjax.models.penalised.fitting import Problem
+from survjax.models.resampling.units import Folds, subjects
+
+MAX_COLUMNS, _MAX_CELLS = 200_000, 3 * 10**8
+RULES = ("best", "one-se")
+
+
+def coxnet(
+    formula: Any,
+    data: Any,
+    l1_ratio: float = 1.0,
+    penalties: Any = None,
+    folds: Any = 10,
+    seed: int = 0,
+    ties: str = "efron",
+    *,
+    rule: str = "best",
+    penalty_factor: Any = None,
+    n_penalties: int = 100,
+    weights: Any = None,
+    cluster: Any = None,
+    progress: bool | None = None,
+) -> "CoxNetPath":
+    """Fit lasso, elastic-net or ridge Cox models along a path of penalties, and choose one by cvl.
+
+    As in glmnet (Simon, Friedman, Hastie and Tibshirani 2011), each fit minimises, over standardised columns,
+
+        -loglik / n + penalty (l1_ratio |b| + (1 - l1_ratio) b^2 / 2)
+
+    Args:
+        formula, data: as in `coxph`; or a matrix X, and its outcomes as (time, event) or as in scikit-survival.
+        l1_ratio: from 0 for ridge to 1 for the lasso.
+        penalties: by default `n_penalties` of them, down from the least that keeps every coefficient at zero.
+        folds: a number of random folds, set by `seed`; a label a row; "one-step" for approximate leave-one-out; or
+            None for no cvl, and then the smallest penalty is used.
+        rule: the "best" cvl, or the largest penalty within "one-se" standard error of it.
+        penalty_factor: a factor a column, or a dict by column or term. Zero leaves a term unpenalised.
+        ties, weights, cluster: as in `coxph`. Folds keep clusters whole.
+        progress: show a bar; by default, only for long jobs.
+
+    >>> import survjax as sj
+    >>> path = sj.coxnet("Surv(time, status) ~ age + karno + prior", sj.datasets.load("veteran"))
+    >>> list(path.selected.index)
+    ['karno']
+    """
+    check_option("ties", ties, TIES)
+    check_option("rule", rule, RULES)
+    if isinstance(l1_ratio, str) or not 0 <= l1_ratio <= 1:
+        raise ValueError(f"l1_ratio must be from 0, for ridge, to 1, for the lasso, not {l1_ratio!r}.")
+    model, table = (formula, data) if isinstance(formula, str) else inputs.matrix_model(formula, data)
+    frame = build_frame(model, table, weights, cluster, max_columns=MAX_COLUMNS)
+    require_events(frame)
+    if not frame.names:
+        raise ValueError("The formula has no terms to choose from. List the candidates on its right side, or write ~ .")
+    is_one_step = isinstance(folds, str) and folds == "one-step"
+    held_out = None if folds is None else subjects(frame) if is_one_step else inputs.balanced_folds(frame, folds, seed)
+    given = None if penalties is None else inputs.read_penalties(penalties)
+    count = read_count(n_penalties, "n_penalties", inputs.MAX_PENALTIES) if given is None else len(given)
+    fits = _check_size(frame, held_out, is_one_step, count)
+    problem = Problem(frame, ties, l1_ratio, inputs.read_factors(penalty_factor, frame))
+    if np.isinf(problem.scale).all():
+        raise ValueError(f"{show(frame.names)} is constant, so there is nothing to fit. Check the columns.")
+    grid = problem.default_penalties(count) if given is None else given
+    labels = None if held_out is None else problem.labels(held_out.codes)
+    with progress_bar(fits * count, fits * count * frame.X.size / 4, progress, "fits") as advance:
+        found = problem.paths(grid, None if is_one_step else labels, advance)
+        if is_one_step and labels is not None:
+            found = found._replace(contributions=np.empty((count, fits - 1)))
+            for parts, penalty, coef in zip(found.contributions, grid, found.coef):
+                parts[:] = problem.one_step(penalty, coef, labels)
+                advance(fits - 1)
+    columns = {"n_nonzero": np.count_nonzero(found.coef, axis=1), "loglik": found.loglik}
+    if held_out is not None:
+        columns["cvl"] = np.where(found.status == 0, found.contributions.sum(axis=1), np.nan)
+        columns["cvl_se"] = inputs.cvl_errors(found.contributions, frame, held_out)
+    summary = pd.DataFrame({"penalty": grid} | columns)
+    chosen = _chosen(summary, found.status, rule, given is None)
+    coef = np.where(found.status[:, None] == 0, found.coef / problem.scale, np.nan)
+    return CoxNetPath(summary, float(l1_ratio), ties, chosen, frame, coef, problem.centre, problem.scale, held_out)
+
+
+def _check_size(frame: ModelFrame, folds: Folds | None, is_one_step: bool, penalties: int) -> int:
+    """The number of fits for each penalty, if that is within the limits."""
+    count = 0 if folds is None else len(folds.labels)
+    if is_one_step and count * len(frame) > wide.MAX_WORK:
+        raise ValueError(f"Subjects x rows is past the limit of {wide.MAX_WORK:,} for one-step cvl. Use folds=10.")
+    if (1 if is_one_step else count + 1) * max(penalties * len(frame.names), len(frame)) > _MAX_CELLS:
+        raise ValueError(
+            f"Folds x penalties x columns, or x rows, is past the limit of {_MAX_CELLS:,}. Use fewer folds."
+        )
+    return count + 1
+
+
+def _chosen(table: pd.DataFrame, status: np.ndarray, rule: str, is_own_grid: bool) -> int:
+    failed = table["cvl"].isna().to_numpy() if "cvl" in table else status != 0
+    if failed.all():
+        raise ValueError("No penalty gave a fit. Give larger ones, and check that the unpenalised terms fit in coxph.")
+    if failed.any():
+        warn(f"A fit did not converge at the penalty {show(table['penalty'][failed].round(8))}, which was passed over.")
+    if "cvl" not in table:
+        return int(np.flatnonzero(~failed)[-1])
+    cvl, best = table["cvl"].to_numpy(), int(table["cvl"].argmax())
+    if rule == "one-se":
+        return int(np.argmax(cvl >= cvl[best] - table["cvl_se"].iloc[best]))
+    if is_own_grid and 0 < best == len(cvl) - 1 and cvl[best] - cvl[best - 1] > 0.1:
+        warn("cvl is still rising at the smallest penalty. Give smaller ones as penalties=.")
+    return best
+
+
+def _without_variance(names: tuple[str, ...], coef: np.ndarray) -> Estimates:
+    none = np.zeros(len(coef), bool)
+    return Estimates(names, coef, unknown_covariance(len(coef)), none, none, np.zeros((len(coef), 0)))
+
+
+class _Coefficients:
+    _estimates: Estimates
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, on the columns' own scales."""
+        return pd.Series(self._estimates.coef, list(self._estimates.names), name="coef", copy=True)
+
+    @property
+    def selected(self) -> pd.Series:
+        """Those that are not zero."""
+        return self.coef[self._estimates.coef != 0]
+
+    def summary(self) -> pd.DataFrame:
+        """The selected columns, with their hazard ratios. Shrunken and chosen by the data, they have no p-values."""
+        return self.selected.to_frame().assign(hazard_ratio=np.exp(self.selected))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CoxNetPath(Printable, _Coefficients, CoxPredictions):
+    """A path, which predicts at its chosen `penalty`, without bands. `table` has a row for each penalty."""
+
+    table: pd.DataFrame
+    l1_ratio: float
+    ties: str
+    _chosen: int
+    _frame: ModelFrame
+    _coef_path: np.ndarray
+    _centre: np.ndarray
+    _scale: np.ndarray
+    _folds: Folds | None
+    _baselines: dict[str, CoxCurves] = field(default_factory=dict)
+
+    @property
+    def penalties(self) -> np.ndarray:
+        """All of them, falling."""
+        return self.table["penalty"].to_numpy(copy=True)
+
+    @property
+    def penalty(self) -> float:
+        """The chosen one."""
+        return float(self.penalties[self._chosen])
+
+    @property
+    def coef_path(self) -> pd.DataFrame:
+        """Penalties x columns, on the columns' own scales."""
+        return pd.DataFrame(
+            self._coef_path, pd.Index(self.penalties, name="penalty"), list(self._frame.names), copy=True
+        )
+
+    @property
+    def folds(self) -> pd.Series | None:
+        """The fold of each fitted row."""
+        return self._folds and pd.Series(self._folds.labels[self._folds.codes], self._frame.index, name="fold")  # type: ignore[return-value]
+
+    @property
+    def n(self) -> int:
+        """The number of rows fitted."""
+        return len(self._frame)
+
+    @property
+    def n_events(self) -> int:
+        """How many of them end in an event."""
+        return int(self._frame.status.sum())
+
+    def at(self, penalty: float | str) -> "CoxNetPath":
+        """The same path with another of its penalties chosen, or with that of the rule "best" or "one-se"."""
+        if isinstance(penalty, str):
+            check_option("penalty", penalty, RULES)
+            if self._folds is None:
+                raise ValueError("This path has no cvl to choose by. Fit it with folds=10.")
+            place = _chosen(self.table.dropna(), np.zeros(1), penalty, False)
+            penalty = float(self.table.dropna()["penalty"].iloc[place])
+        place = int(np.abs(self.penalties - penalty).argmin())
+        if not np.isclose(self.penalties[place], penalty, 1e-3, 0) or np.isnan(self._coef_path[place]).any():
+            raise ValueError(
+                f"The path has no fit at {penalty:g}; the nearest penalty is {self.penalties[place]:.4g}. Use one of "
+                "path.penalties, or fit with penalties=."
+            )
+        return replace(self, _chosen=place, _baselines={})
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """The coefficients of the standardised columns against the penalty. Returns the axes."""
+        from survjax import plots
+
+        paths = self.coef_path * np.where(np.isinf(self._scale), 0, self._scale)
+        return plots.coefficient_paths(paths.loc[:, paths.any()], self.table, self._chosen, ax, style)
+
+    def plot_cvl(self, ax: Any = None, **style: Any) -> Any:
+        """cvl against the penalty, with one standard error each way. Returns the axes."""
+        from survjax import plots
+
+        return plots.cvl_path(self.table, self.at("best").penalty, self.at("one-se").penalty, ax, style)
+
+    @property
+    def _coding(self) -> Coding:
+        return self._frame.coding
+
+    @property
+    def _fitted(self) -> ModelFrame:
+        return self._frame
+
+    @property
+    def _estimates(self) -> Estimates:  # type: ignore[override]
+        return _without_variance(self._frame.names, self._coef_path[self._chosen])
+
+    def _curves(self, baseline: str | None) -> CoxCurves:
+        if (baseline := baseline or self.ties) not in self._baselines:
+            index = LinearIndex(self._coding, self._estimates.coef, self._centre)
+            self._baselines[baseline] = bandless_curves(self._frame, index, self.ties, baseline)
+        return self._baselines[baseline]
+
+    def _saved(self, times: np.ndarray | None) -> "SavedCoxNet":
+        """Only the selected terms are kept, so that new rows need no others."""
+        coding, kept = self._coding.for_columns(self._estimates.coef != 0)
+        index = LinearIndex(coding, self._estimates.coef[kept], self._centre[kept])
+        curves = without_rows(replace(self._curves(None), state=index), times)
+        estimates = _without_variance(coding.design.names, index.coef)
+        return SavedCoxNet(estimates, coding, self.n, times, curves, self._reference[kept])
+
+    def _saved_rows(self, rows: Any) -> Any:
+        return rows._replace(X=rows.X[:, self._coding.for_columns(self._estimates.coef != 0)[1]])
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        kind, row = {0: "Ridge", 1: "Lasso"}.get(self.l1_ratio, "Elastic-net"), self.table.iloc[self._chosen]  # type: ignore[call-overload]
+        choice = f"cvl {row['cvl']:.2f} from {len(self._folds.labels):,} folds" if self._folds else "not chosen by cvl"
+        order = np.argsort(-np.abs(self.selected.to_numpy()) * self._scale[self._estimates.coef != 0], kind="stable")
+        return [
+            f"{kind} Cox path: {self.formula}",
+            f"{describe_rows(self._frame, counted(self.n_events, 'event'))}; {self.ties.capitalize()} ties",
+            f"Penalty {self.penalty:.4g}, {choice}: {len(order):,} of {counted(len(self._scale), 'column')}, "
+            f"strongest first",
+            self.summary().iloc[order],
+        ]
+
+
+class SavedCoxNet(SavedHazards, _Coefficients):
+    """The selected terms of a path at one penalty, from a file."""
+
+    _KIND: ClassVar[str] = "penalised Cox"

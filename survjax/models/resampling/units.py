@@ -1,0 +1,72 @@
+"""Which rows are drawn, or left out, together."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.refits.bootstrap import Scheme
+from survjax.frames.frame import ModelFrame
+from survjax.messages import warn
+from survjax.models.common.options import read_seed
+from survjax.models.common.sample import pad
+from survjax.runtime.padding import padded_size
+
+
+class Folds(NamedTuple):
+    """Each row's fold, and the folds' names."""
+
+    codes: np.ndarray
+    labels: pd.Index
+
+
+def subjects(frame: ModelFrame) -> Folds:
+    """The clusters, or else the rows."""
+    if frame.cluster is not None and frame.cluster_labels is not None:
+        return Folds(frame.cluster, frame.cluster_labels)
+    if frame.start is not None and np.isin(frame.start, frame.time[frame.status == 0]).any():
+        warn(
+            "Each (start, stop] row is taken as a subject, though some start where others stop. If a subject has "
+            "several rows, fit with cluster= to keep them together."
+        )
+    return Folds(np.arange(len(frame)), frame.index)
+
+
+def read_folds(frame: ModelFrame, folds: Any, seed: int) -> Folds:
+    """Subjects, a number of random folds of subjects, or a label for each row of the table or of the fit."""
+    if folds is None:
+        return subjects(frame)
+    if isinstance(folds, int | np.integer):
+        codes, labels = subjects(frame)
+        if not 2 <= folds <= len(labels):
+            raise ValueError(f"folds must be from 2 to the number of subjects, {len(labels):,}, not {folds}.")
+        return Folds((np.random.default_rng(seed).permutation(len(labels)) % folds)[codes], pd.RangeIndex(int(folds)))
+    if isinstance(folds, str):
+        raise ValueError(f"folds takes the labels themselves, not a column's name. Write folds=data[{folds!r}].")
+    if np.ndim(folds) != 1 or len(folds) not in (len(frame), len(frame.kept)):
+        raise ValueError(f"folds must be a number, or one label for each of the {len(frame.kept):,} rows.")
+    given = pd.Series(folds)[frame.kept] if len(folds) != len(frame) else pd.Series(folds)
+    if isinstance(folds, pd.Series) and not given.index.equals(frame.index):
+        raise ValueError("folds has another index than the table. Align the two, or pass folds.to_numpy().")
+    codes, labels = pd.factorize(given, sort=True)
+    if (codes < 0).any() or len(labels) < 2:
+        raise ValueError("folds needs at least two different labels, and none missing.")
+    if frame.cluster is not None and pd.Series(codes).groupby(frame.cluster).nunique().max() > 1:
+        raise ValueError("folds splits a cluster. Give all rows of a cluster the same label.")
+    return Folds(codes, pd.Index(labels))
+
+
+def room_for(counts: np.ndarray, snug: bool) -> int:
+    """Slots for what a resample of units holds, when each holds so many of it.
+
+    By Bernstein's inequality a resample needs more once in 1e15 draws; it would count as failed.
+    """
+    room = counts.sum() + np.sqrt(70 * len(counts) * counts.var()) + 24 * counts.max()
+    return padded_size(int(min(room, len(counts) * counts.max())), snug)
+
+
+def scheme_for(frame: ModelFrame, size: int, seed: int, method: str, snug: bool = True) -> Scheme:
+    """How to draw the frame's subjects, for `size` padded rows. The draws depend on the seed alone."""
+    units, labels = subjects(frame)
+    slots = room_for(np.bincount(units, frame.status > 0), snug)
+    return Scheme(read_seed(seed), pad(units.astype(np.int32), size), np.int32(len(labels)), method, slots)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Models as JSON files that hold no row of the data."""

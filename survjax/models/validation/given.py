@@ -1,0 +1,99 @@
+"""`validate`: the measures of anyone's predicted risks."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.causes import read_causes
+from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.table import as_table
+from survjax.messages import show, show_rows, warn
+from survjax.models.common.curves import Curves
+from survjax.models.validation.result import Validation, read_horizons, validation
+
+
+def against_others(frame: ModelFrame, causes: tuple, cause: Any) -> ModelFrame:
+    """A frame of numbered causes, with its status as 1 for one of them and 2 for the others."""
+    if cause not in causes:
+        raise ValueError(f"Give cause= as one of the causes in these rows, {show(causes, 20)}, not {cause!r}.")
+    return replace(frame, status=np.where(frame.status == causes.index(cause) + 1, 1, 2 * (frame.status > 0)))
+
+
+def validate(
+    formula: str,
+    data: Any,
+    risk: Any,
+    times: Any = None,
+    *,
+    cause: Any = None,
+    censored: Any = 0,
+    weights: Any = None,
+    cluster: Any = None,
+    measures: Any = None,
+    level: float = 0.95,
+) -> Validation:
+    """Judge any model's predicted risks: their discrimination, calibration and overall error.
+
+    The measures are those of McLernon and others (2023), with standard errors as in R's riskRegression and survival.
+
+    Args:
+        formula: the response, as in "Surv(time, status) ~ 1".
+        data: a table with a row for each subject.
+        risk: rows x times, the probability of the event by each time; or `Curves` of survival or incidence.
+        times: the horizons. `Curves` bring their own.
+        cause, censored: under competing risks, the status whose risk is predicted, and the one that means no failure.
+        weights, cluster: column names or arrays. Weights are taken for sampling weights.
+        measures: some of concordance, uno_concordance, auc, brier, ipa, observed_expected, slope and ici.
+        level: of the intervals.
+
+    >>> import survjax as sj
+    >>> data = sj.datasets.load("veteran")
+    >>> found = sj.validate("Surv(time, status) ~ 1", data, 1 - data["karno"] / 100, 90, measures="auc")
+    >>> found.table["estimate"].round(2).tolist()
+    [0.83]
+    """
+    response = formula.partition("~")[0] + "~ 1" if isinstance(formula, str) else formula
+    frame = build_frame(response, data := as_table(data), weights, cluster, causes=cause is not None)
+    if cause is not None:
+        frame = against_others(*read_causes(frame, data, censored, None), cause)
+    if isinstance(risk, Curves):
+        risk, times = _risks_of(risk, times), risk.times
+    elif times is None:
+        raise TypeError("Give times=, the horizon of each column of risk.")
+    times = read_horizons(times, frame)
+    return validation(frame, _read_risks(risk, data.index, frame, times), times, measures, level)
+
+
+def _risks_of(curves: Curves, times: Any) -> np.ndarray:
+    if times is not None and not np.array_equal(np.atleast_1d(times), curves.times):
+        raise ValueError(f"The curves are at the times {show(curves.times)}. Predict at the times that you want.")
+    if curves.quantity != "Survival" and not curves.quantity.startswith("Cumulative incidence"):
+        raise ValueError(f"The curves must be of survival or incidence, not {curves.quantity!r}.")
+    return 1 - curves.estimate if curves.quantity == "Survival" else curves.estimate
+
+
+def _read_risks(given: Any, index: pd.Index, frame: ModelFrame, times: np.ndarray) -> np.ndarray:
+    labels = given.index if isinstance(given, pd.Series | pd.DataFrame) else index
+    try:
+        risk = np.asarray(given, float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"risk must be an array of numbers, rows x times, not {type(given).__name__}.") from error
+    risk = risk[:, None] if risk.ndim == 1 else risk
+    if risk.shape != (len(index), len(times)):
+        cure = "Transpose it." if risk.shape[::-1] == (len(index), len(times)) else "Give a column for each time."
+        raise ValueError(
+            f"risk has shape {np.shape(given)}, but there are {len(index):,} rows and {len(times):,} times. {cure}"
+        )
+    if not labels.equals(index):
+        raise ValueError("risk has another index than the table. Align the two, or pass risk.to_numpy().")
+    risk = risk if frame.kept.all() else risk[frame.kept]
+    if not (risk.min() >= 0 and risk.max() <= 1):
+        raise ValueError(
+            f"risk is missing or outside [0, 1] in {show_rows(frame.index, ~((risk >= 0) & (risk <= 1)).all(axis=1))}. "
+            "Give probabilities of the event, not percentages or scores, and drop the rows that have none."
+        )
+    if risk[:, times.argmax()].mean() < risk[:, times.argmin()].mean():
+        warn("The risks fall with time. If they are survival probabilities, give 1 minus them.")
+    return risk

@@ -1,0 +1,133 @@
+"""What every model that predicts risks offers: validation, and a file to hand on."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from survjax.frames.coding import Coding, NewRows
+from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.paths import path_starts
+from survjax.frames.response import read_requested_times
+from survjax.messages import warn
+from survjax.models.saving.document import write_document
+from survjax.models.validation.result import Validation, read_horizons, validation
+
+_CHECKED_ROWS, _MAX_ERROR = 200, 0.005
+
+
+def frame_rows(frame: ModelFrame, rows: Any = slice(None)) -> NewRows:
+    """A frame's rows, to predict for."""
+    X, strata = frame.X[rows], None if frame.strata is None else frame.strata[rows]
+    offset = np.zeros(len(X)) if frame.offset is None else frame.offset[rows]
+    jumps = {name: times[rows] for name, times in frame.jumps.items()}
+    return NewRows(X, offset, strata, jumps, np.ones(len(X), bool), frame.index[rows])
+
+
+class Predictive:
+    """A fit, or a saved model. Subclasses give the underscored members."""
+
+    @property
+    def _coding(self) -> Coding:
+        raise NotImplementedError
+
+    @property
+    def _fitted(self) -> ModelFrame | None:
+        """The fitted rows, which a saved model lacks."""
+        raise NotImplementedError
+
+    def _risk(self, rows: NewRows, times: np.ndarray, cause: Any) -> np.ndarray:
+        """The probability of the event by each time: rows x times."""
+        raise NotImplementedError
+
+    def _saved(self, times: np.ndarray | None) -> Any:
+        """The `SavedModel` that predicts as this does, at these times or at any."""
+        raise NotImplementedError
+
+    def _saved_rows(self, rows: NewRows) -> NewRows:
+        """The rows as the saved model codes them."""
+        return rows
+
+    @property
+    def _causes(self) -> tuple:
+        return (None,)
+
+    def _known(self, times: Any) -> Any:
+        """The times that were asked for. A saved model may refuse some."""
+        return times
+
+    def _known_since(self, new: Any, path: Any, after: Any) -> Any:
+        """`after`, once it and the times of a path are found to be known."""
+        if path is not None:
+            self._known(path_starts(new, path))
+        return None if after is None else self._known(after)
+
+    def _rows_to_predict(self, new: Any) -> NewRows:
+        return frame_rows(self._rows_with_response(None, None, None)) if new is None else self._coding.new_rows(new)
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._coding.formula.text
+
+    def validate(
+        self,
+        new: Any = None,
+        times: Any = None,
+        *,
+        cause: Any = None,
+        weights: Any = None,
+        cluster: Any = None,
+        measures: Any = None,
+        level: float = 0.95,
+    ) -> Validation:
+        """Judge the predicted risks at `times` on new rows, or optimistically on the fitted ones.
+
+        Args: weights, cluster: of the new rows. The others are as in `survjax.validate`.
+        """
+        if times is None:
+            raise TypeError("Give times=, the horizons at which to judge the risks, as in validate(new, times=[2, 5]).")
+        if new is None and (weights is not None or cluster is not None):
+            raise ValueError("weights= and cluster= go with new rows. The fitted rows keep those of the fit.")
+        frame = self._outcomes(new, cause, weights, cluster)
+        times = read_horizons(times, frame)
+        if self._fitted is not None and times.max() > self._fitted.time.max():
+            warn(f"The fitted rows end at {self._fitted.time.max():g}, so later risks are not estimated from data.")
+        return validation(frame, self._risk(frame_rows(frame), times, cause), times, measures, level)
+
+    def save(self, path: str | os.PathLike, times: Any = None) -> None:
+        """Write the model as JSON that holds no row of the data. `survjax.load_model` reads it.
+
+        Args: times: keep the baseline at these times only, so that the file does not give the times of events away.
+        """
+        grid = None if times is None else np.unique(read_requested_times(times))
+        if grid is not None and not np.isfinite(grid).all():
+            raise ValueError("The times to save must be finite.")
+        saved = self._saved(grid)
+        if grid is not None and (frame := self._fitted) is not None:
+            rows = frame_rows(frame, slice(None, None, -(-len(frame) // _CHECKED_ROWS)))
+            gaps = [
+                np.abs(saved._risk(self._saved_rows(rows), grid, k) - self._risk(rows, grid, k)).mean(axis=0)
+                for k in self._causes
+            ]
+            if np.max(gaps) > _MAX_ERROR:
+                warn(
+                    f"The coarse baseline moves risks by {np.max(gaps):.3f} on average. Save more times, if that "
+                    f"matters."
+                )
+        write_document(path, saved._document())
+
+    def _outcomes(self, new: Any, cause: Any, weights: Any, cluster: Any) -> ModelFrame:
+        """The rows to judge, with the status as 1 for the event and 2 for a competing one."""
+        if cause is not None:
+            raise ValueError("This model has one kind of event, so leave cause= out.")
+        return self._rows_with_response(new, weights, cluster)
+
+    def _rows_with_response(self, new: Any, weights: Any, cluster: Any, causes: bool = False) -> ModelFrame:
+        if new is not None:
+            coding = self._coding.without_clusters()
+            specials = tuple(name for name, _ in coding.formula.specials)
+            return build_frame(self.formula, new, weights, cluster, specials=specials, causes=causes, coding=coding)
+        if self._fitted is None:
+            raise ValueError("A saved model holds no rows. Give it a table.")
+        return self._fitted

@@ -1,0 +1,202 @@
+"""`Validation`: the measures of one set of predicted risks, and what else can be asked of them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.numerics.arrays import check_option
+from survjax.frames.frame import ModelFrame
+from survjax.frames.response import read_requested_times
+from survjax.messages import counted, show, warn
+from survjax.models.common.clusters import warn_of_few_clusters
+from survjax.models.common.curves import log_limits
+from survjax.models.common.display import Printable, describe_rows
+from survjax.models.common.distributions import critical_value, normal_p
+from survjax.models.common.options import read_count
+from survjax.models.common.sample import case_weights, pad
+from survjax.models.validation.measures import Judge, limits, padded_rows, read_measures
+
+MAX_CELLS = 2 * 10**8
+_FEWEST = 15  # events by a horizon, or rows followed past it
+
+
+def read_horizons(times: Any, frame: ModelFrame) -> np.ndarray:
+    """Times at which there are both events to predict and rows still followed."""
+    if frame.start is not None:
+        raise ValueError(
+            "Risks are judged from time zero, so there can be no start times. Take one row a subject at a landmark, "
+            "and give its risks to sj.validate."
+        )
+    times, events = read_requested_times(times), frame.time[frame.status == 1]
+    if len(frame) * len(times) > MAX_CELLS:
+        raise ValueError(f"Rows x times is past the limit of {MAX_CELLS:,}. Use fewer times.")
+    if len(np.unique(times)) < len(times):
+        raise ValueError(f"The times {show(times)} hold a repeat. Give each once.")
+    if (late := times >= frame.time.max()).any():
+        raise ValueError(
+            f"Nobody is followed past the time {show(times[late])}: follow-up ends at {frame.time.max():g}. Choose "
+            "an earlier time, and check its unit."
+        )
+    if (early := times < events.min(initial=np.inf)).any():
+        raise ValueError(
+            f"There are no events by the time {show(times[early])}. Choose a later one, and check its unit."
+        )
+    return times
+
+
+def _warn_of_thin_data(frame: ModelFrame, times: np.ndarray) -> None:
+    events = frame.time[frame.status == 1]
+    if thin := [t for t in times if min(np.count_nonzero(events <= t), np.count_nonzero(frame.time > t)) < _FEWEST]:
+        warn(
+            f"At the time {show(thin)} there are fewer than {_FEWEST} events, or rows still followed, so the intervals "
+            "are too narrow. Choose a time further inside the follow-up."
+        )
+    warn_of_few_clusters(frame)
+
+
+def _keys(names: tuple[str, ...], times: np.ndarray) -> dict[str, np.ndarray]:
+    return {"measure": np.repeat(names, len(times)), "time": np.tile(times, len(names))}
+
+
+def validation(frame: ModelFrame, risk: np.ndarray, times: np.ndarray, measures: Any, level: float) -> "Validation":
+    """Judge risks of rows x times. The frame's status is 1 for the event and 2 for a competing one."""
+    names, judge = read_measures(measures), Judge(frame, padded_rows(frame))
+    critical_value(level)
+    _warn_of_thin_data(frame, times)
+    predicted = pad(risk.T, len(judge.rows.weights))
+    estimate, se = judge.measures(predicted, times, names)
+    lower, upper = np.hstack([limits(*parts, level) for parts in zip(names, estimate, se)])
+    columns = {"estimate": estimate.ravel(), "se": se.ravel(), "lower": lower, "upper": upper}
+    if unknown := [name for name, values in zip(names, estimate) if np.isnan(values).any()]:
+        warn(f"{show(unknown)} cannot be estimated: the risks are all alike, or they put the events in perfect order.")
+    return Validation(pd.DataFrame(_keys(names, times) | columns), level, judge, predicted, times)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Validation(Printable):
+    """`table` has a row for each measure and time. Its standard errors take the risks as given."""
+
+    table: pd.DataFrame
+    level: float
+    _judge: Judge
+    _predicted: np.ndarray  # (times, padded rows)
+    _times: np.ndarray
+
+    def compare(self, other: "Validation") -> pd.DataFrame:
+        """This model's measures less another's on the same rows, with paired intervals and tests."""
+        if not isinstance(other, Validation):
+            raise TypeError("Give the other model's validation, as in val.compare(other_fit.validate(new, times)).")
+        mine, theirs = self._judge.frame, other._judge.frame
+        parts = [name for name in ("index", "time", "status", "weights", "cluster")
+                 if not np.array_equal(getattr(mine, name), getattr(theirs, name))]  # fmt: skip
+        if parts:
+            raise ValueError(
+                f"The two validations differ in their rows' {show(parts)} ({len(mine):,} and {len(theirs):,} rows). "
+                "Drop incomplete rows first, and validate both on the same table."
+            )
+        if not np.array_equal(self._times, other._times):
+            raise ValueError(f"The times differ: {show(self._times)} and {show(other._times)}. Give both the same.")
+        names, both = tuple(self.table["measure"].unique()), np.stack([self._predicted, other._predicted], axis=1)
+        estimate, se = self._judge.measures(both, self._times, names).reshape(2, -1)
+        table = pd.DataFrame(_keys(names, self._times) | self._wald(estimate, se))
+        with np.errstate(all="ignore"):
+            # A distance is far from normal near zero, and so is the difference of two.
+            table["p_value"] = np.where(table["measure"] == "ici", np.nan, normal_p(estimate / se))
+        table.loc[table["measure"] == "ici", ["lower", "upper"]] = np.nan
+        return table
+
+    def integrated_brier(self) -> pd.Series:
+        """The mean Brier score from the first time to the last, by the trapezium rule, with its interval."""
+        if len(self._times) < 2:
+            raise ValueError("An integral needs several times. Validate on a grid, such as np.linspace(0.5, 5, 19).")
+        ordered = np.sort(self._times)
+        edges = np.concatenate([ordered[:1], (ordered[1:] + ordered[:-1]) / 2, ordered[-1:]])
+        widths = (np.diff(edges) / np.ptp(ordered))[np.searchsorted(ordered, self._times)]
+        return pd.Series(self._wald(*self._judge.brier_integral(self._predicted, self._times, widths)), name="brier")
+
+    def net_benefit(self, thresholds: Any = None) -> pd.DataFrame:
+        """Net true positives a subject, from treating those whose risk is above each threshold; and from treating all.
+
+        It is NaN where the follow-up of those treated ends too soon. By default thresholds run from 1 to 99%.
+        """
+        cuts = np.arange(1, 100) / 100 if thresholds is None else read_requested_times(thresholds, "thresholds")
+        if not ((cuts >= 0) & (cuts < 1)).all():
+            raise ValueError(f"Thresholds are risks from 0 to below 1, such as 0.2, not {show(cuts)}.")
+        tables = []
+        for predicted, time in zip(self._predicted, self._times):
+            [overall] = self._judge.observed(np.ones((1, len(predicted)), bool), time)[0]
+            columns = {"time": time, "threshold": cuts} | self._wald(*self._judge.net_benefit(predicted, time, cuts))
+            tables.append(pd.DataFrame(columns | {"treat_all": (overall - cuts) / (1 - cuts)}))
+        return pd.concat(tables, ignore_index=True)
+
+    def calibration_curve(self, time: Any = None, at: Any = None) -> pd.DataFrame:
+        """The smooth curve of observed risk, at the predicted risks `at` or over the middle 98% of them."""
+        place, n = self._place(time), len(self._judge.frame)
+        if at is None:
+            at = np.linspace(*np.quantile(self._predicted[place, :n], [0.01, 0.99]), 25)
+        if not (((at := read_requested_times(at, "at")) >= 0) & (at <= 1)).all():
+            raise ValueError(f"at must hold risks from 0 to 1, not {show(at)}.")
+        return self._risks(at, *self._judge.curve(self._predicted[place], self._times[place], at))
+
+    def calibration_groups(self, time: Any = None, groups: int = 10) -> pd.DataFrame:
+        """The mean predicted risk in each quantile group, and its observed risk: NaN if it is not followed so long."""
+        place, frame = self._place(time), self._judge.frame
+        risk, weights = self._predicted[place, : len(frame)], case_weights(frame)
+        shares = np.arange(1, read_count(groups, "groups", 50)) / groups
+        edges = np.quantile(risk, shares, method="inverted_cdf", weights=weights)
+        codes = np.unique(np.searchsorted(edges, risk), return_inverse=True)[1]
+        marks = pad(codes == np.arange(codes.max() + 1)[:, None], self._predicted.shape[1])
+        means = np.bincount(codes, weights * risk) / np.bincount(codes, weights)
+        return self._risks(means, *self._judge.observed(marks, self._times[place])).assign(n=np.bincount(codes))
+
+    def plot_calibration(self, time: Any = None, ax: Any = None, *, groups: int = 10, **style: Any) -> Any:
+        """Observed against predicted risk: the smooth curve, quantile `groups` (0 for none) and where risks lie."""
+        from survjax import plots
+
+        place, points = self._place(time), self.calibration_groups(time, groups) if groups else None
+        risks = self._predicted[place, : len(self._judge.frame)]
+        return plots.calibration(self.calibration_curve(time), points, risks, self._times[place], ax, style)
+
+    def plot_decision_curve(self, time: Any = None, ax: Any = None, *, thresholds: Any = None, **style: Any) -> Any:
+        """Net benefit against the threshold, beside treating all and none. Call it again on `ax` for another model."""
+        from survjax import plots
+
+        place = self._place(time)
+        if thresholds is None:
+            thresholds = np.linspace(
+                0, min(np.quantile(self._predicted[place, : len(self._judge.frame)], 0.99), 0.9), 60
+            )
+        one = replace(self, _predicted=self._predicted[[place]], _times=self._times[[place]])
+        return plots.decision_curve(one.net_benefit(thresholds), ax, style)
+
+    def plot(self, measure: str = "auc", ax: Any = None, *, bands: bool = True, **style: Any) -> Any:
+        """One measure, such as "auc" or "brier", over time. Call it again on `ax` for another model."""
+        from survjax import plots
+
+        check_option("measure", measure, tuple(self.table["measure"].unique()))
+        return plots.over_time(self.table[self.table["measure"] == measure].sort_values("time"), bands, ax, style)
+
+    def _place(self, time: Any) -> int:
+        if time is None and len(self._times) == 1:
+            return 0
+        if time is None or not (found := np.flatnonzero(self._times == read_requested_times(time, "time")[0])).size:
+            raise ValueError(f"Give time= as one of the validated times, {show(self._times, 20)}.")
+        return int(found[0])
+
+    def _wald(self, estimate: Any, se: Any) -> dict[str, Any]:
+        margin = critical_value(self.level) * se
+        return {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+
+    def _risks(self, predicted: np.ndarray, observed: np.ndarray, se: np.ndarray) -> pd.DataFrame:
+        with np.errstate(all="ignore"):
+            hazards = log_limits(-np.log1p(-observed), se / (1 - observed), self.level)
+        lower, upper = (np.where(se > 0, -np.expm1(-hazard), np.nan) for hazard in hazards)
+        return pd.DataFrame({"predicted": predicted, "observed": observed, "se": se, "lower": lower, "upper": upper})
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        frame = self._judge.frame
+        events = counted(int(np.count_nonzero(frame.status == 1)), "event")
+        head = f"Validation: {describe_rows(frame, events)}; {100 * self.level:g}% intervals"
+        return [head, self.table.set_index("measure").assign(time=[f"{t:g}" for t in self.table["time"]])]
