@@ -16,11 +16,13 @@ try:
     from survjax.models.competing.model import CompetingRisks, competing_risks
     from survjax.models.cox.comparison import anova, compare_models
     from survjax.models.cox.model import CoxModel, coxph
-    from survjax.models.cox.selection import forward_select, select_ridge
+    from survjax.models.cox.ridge import select_ridge
+    from survjax.models.cox.selection import forward_select
     from survjax.models.cox.variation import explained_variation
     from survjax.models.loading import load_model
     from survjax.models.nonparametric.aalen_johansen import AalenJohansen, aalen_johansen
     from survjax.models.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
+    from survjax.models.parametric.model import ParametricModel, survreg
     from survjax.models.penalised.model import CoxNetPath, coxnet
     from survjax.models.validation.given import validate
     from survjax.moved import answer_for_old_modules
@@ -52,6 +54,7 @@ __all__ = [
     "CoxNetPath",
     "Curves",
     "KaplanMeier",
+    "ParametricModel",
     "SurvjaxWarning",
     "aalen_johansen",
     "anova",
@@ -69,6 +72,7 @@ __all__ = [
     "select_ridge",
     "split_intervals",
     "studies",
+    "survreg",
     "validate",
     "visits_to_intervals",
 ]

@@ -3,10 +3,13 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_IS_SILENCED = ContextVar("silenced", default=False)
 
 
 class SurvjaxWarning(UserWarning):
@@ -15,10 +18,22 @@ class SurvjaxWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the caller's own line."""
+    if _IS_SILENCED.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SurvjaxWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """A scope for refits, whose warnings the fit itself has given."""
+    token = _IS_SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _IS_SILENCED.reset(token)
 
 
 def show(values: Iterable[Any], most: int = 6) -> str:

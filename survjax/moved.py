@@ -55,11 +55,17 @@ MOVED = {
     "models.incidence": {"models.common.incidences": "Incidences"},
     "models.inference": {"models.common.inference": "Contrast"},
     "models.joint": {"models.competing.joint": "Joint"},
-    "models.kaplan_meier": {"models.nonparametric.kaplan_meier": "KaplanMeier LogRankTest kaplan_meier"},
+    "models.kaplan_meier": {
+        "models.nonparametric.kaplan_meier": "KaplanMeier kaplan_meier",
+        "models.nonparametric.logrank": "LogRankTest",
+    },
     "models.piecewise": {"models.competing.piecewise": "PiecewiseModel"},
     "models.profiles": {"models.cox.profiles": "HazardRatio"},
     "models.sample": {"models.common.sample": "Sample"},
-    "models.selection": {"models.cox.selection": "RidgeSelection Selection forward_select select_ridge"},
+    "models.selection": {
+        "models.cox.selection": "Selection forward_select",
+        "models.cox.ridge": "RidgeSelection select_ridge",
+    },
     "models.variation": {"models.cox.variation": "ExplainedVariation explained_variation"},
 }
 # These old modules share their name with a folder, which has to answer for them.

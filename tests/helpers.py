@@ -45,6 +45,15 @@ def table(name):
     return data
 
 
+def trial():
+    """veteran, with the columns that make_extensions.R adds."""
+    data, row = sj.datasets.load("veteran"), np.arange(1, 138)
+    time, dies = data["time"], data["status"] == 1
+    left = (time // 30 * 30.0).where(time >= 30).where(dies & (row > 20), time)
+    data = data.assign(left=left, right=(time // 30 * 30.0 + 30).where(dies).where(row > 9, time), o=data["age"] / 100)
+    return data.assign(w=1 + row % 3, family=row // 3, start=time // 3 * (row % 2 == 0), month=np.ceil(time / 30))
+
+
 def small():
     """Twelve rows with ties, whose results under R survival 3.5-3 are written into the tests."""
     return pd.DataFrame(

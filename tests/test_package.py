@@ -30,11 +30,14 @@ FOLDERS = [
             "aft",
             "competing",
             "validation",
+            "penalised",
+            "parametric",
         )
     ),
     "core",
     "machine",
     "messages",
+    "printing",
     "frames",
     "plots",
     *(

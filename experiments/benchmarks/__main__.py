@@ -96,7 +96,10 @@ def row(contender: str, found: dict, ours: dict, benchmark: Benchmark) -> tuple[
     """A line of the table, and whether the contender's answer is ours."""
     if "problem" in found:
         return f"| | {contender} | {found['problem']} | | | | |", contender != "survjax"
-    gap = max(abs(a - b) / max(abs(b), 1) for a, b in zip(found["answer"], ours["answer"], strict=True))
+    pairs = zip(
+        found["answer"], ours["answer"], strict=not benchmark.job.endswith(("wide", "tall"))
+    )  # paths may stop early
+    gap = max(abs(a - b) / max(abs(b), 1) for a, b in pairs)
 
     def cell(key: str) -> str:
         if found.get(key) is None:
@@ -114,7 +117,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"from {', '.join(BENCHMARKS)}; by default all")
     parser.add_argument("--scale", nargs="+", type=float, default=[1], help="multiples of the usual size")
-    parser.add_argument("--peer-python", help="a Python with lifelines, scikit-survival and survival")
+    parser.add_argument("--peer-python", help="a Python with lifelines, scikit-survival, adelie and survival")
     parser.add_argument("--timeout", type=float, default=240, help="seconds for each peer")
     parser.add_argument("--rounds", type=int, help="by default several for short jobs at the usual size, or else 1")
     parser.add_argument("--alone", action="store_true", help="run no peers")

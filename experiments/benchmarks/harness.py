@@ -27,6 +27,11 @@ def formula(data: Any, response: str = "time, event") -> str:
     return f"Surv({'start, ' * ('start' in data)}{response}) ~ {' + '.join(terms)}"
 
 
+def path_problem(data: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The columns, and the penalties that all contenders use."""
+    return data.filter(like="x").to_numpy(), np.fromfile(Path(sys.argv[3]) / "penalties")
+
+
 def report(call: Callable[[], Any], job: str, answer: Callable[[Any], Any] = np.ravel) -> None:
     """Time the first call, then take the median of a few seconds' more. `rest` is the time spent after the first."""
 

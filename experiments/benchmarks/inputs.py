@@ -13,7 +13,17 @@ from experiments.benchmarks.harness import formula
 from experiments.benchmarks.ours import CHECKED_DESIGNS
 from survjax.studies import schemper
 
-COLUMNS = {"bootstrap": 5, "aft": 2, "aft_large": 5, "fine_gray": 5, "many": 5}
+COLUMNS = {
+    "bootstrap": 5,
+    "aft": 2,
+    "aft_large": 5,
+    "fine_gray": 5,
+    "many": 5,
+    "score": 2,
+    "optimism": 5,
+    "frailty": 5,
+    "tt": 2,
+}
 
 
 def simulated(n: int, p: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -22,6 +32,17 @@ def simulated(n: int, p: int, rng: np.random.Generator) -> pd.DataFrame:
     life, follow_up = rng.exponential(size=n) * np.exp(-0.2 * X.sum(axis=0)), rng.exponential(2.5, n)
     columns = {f"x{k}": values for k, values in enumerate(X)}
     return pd.DataFrame(columns | {"time": np.minimum(life, follow_up), "event": life <= follow_up})
+
+
+def sparse(n: int, p: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Neighbouring columns have a correlation of 0.5, and ten have effects."""
+    X = rng.normal(size=(p, n))
+    for k in range(1, p):
+        X[k] = 0.5 * X[k - 1] + 0.75**0.5 * X[k]
+    life = rng.exponential(size=n) * np.exp(-0.4 * (-1.0) ** np.arange(10) @ X[:: p // 10][:10])
+    follow_up = rng.exponential(3, n)
+    outcomes = pd.DataFrame({"time": np.minimum(life, follow_up), "event": life <= follow_up})
+    return pd.concat([pd.DataFrame(X.T).add_prefix("x"), outcomes], axis=1)
 
 
 def table(job: str, size: int, folder: Path) -> pd.DataFrame:
@@ -43,7 +64,13 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
         data = sj.datasets.load("veteran").iloc[np.arange(size) % 137]
         X = pd.get_dummies(data[["trt", "age", "karno", "celltype"]], drop_first=True)
         return X.set_axis([f"x{k}" for k in range(6)], axis=1).assign(time=data["time"], event=data["status"])
-    data = simulated({"bootstrap": 500, "many": 5100}.get(job, size), COLUMNS.get(job, 10), rng)
+    if job == "genes":
+        return sparse(1000, size, rng)
+    if job.startswith(("path", "folds")):
+        data = sparse(*((300, size) if job.endswith("wide") else (size, 100)), rng)
+        sj.coxnet(formula(data), data, folds=None, progress=False).penalties.tofile(folder / "penalties")
+        return data.assign(fold=np.arange(len(data)) % 10)
+    data = simulated({"bootstrap": 500, "optimism": 2000, "many": 5100}.get(job, size), COLUMNS.get(job, 10), rng)
     if job == "tied":
         data["time"] = np.ceil(data["time"] * 365)
     elif job == "intervals":
@@ -52,7 +79,10 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
         data["stratum"] = rng.permutation(size) // 10
     elif job in ("piecewise", "fine_gray"):
         data["cause"] = data["event"] * rng.integers(1, 4 if job == "piecewise" else 3, size)
-    elif job == "bootstrap":
+    elif job == "frailty":
+        data["group"] = np.arange(size) // 50
+        data["time"] /= rng.gamma(2, 0.5, size // 50 + 1)[data["group"]]
+    elif job in ("bootstrap", "optimism"):
         # R refits the very same resamples.
         boot = sj.coxph(formula(data), data).bootstrap(size, progress=False)
         np.array([boot.weights(replicate) for replicate in range(size)]).tofile(folder / "counts")

@@ -3,10 +3,11 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import survjax as sj
-from experiments.benchmarks.harness import formula, report, task
+from experiments.benchmarks.harness import formula, path_problem, report, task
 
 # Both sides simulate their own data for Table 2. Their answers are compared on one shared data set of each of these.
 CHECKED_DESIGNS = [
@@ -22,6 +23,20 @@ def table2_answers(_: Any) -> list[float]:
     with jax.enable_x64(True):
         found = [schemper.simulate(jax.random.key(0), design) for design in CHECKED_DESIGNS]
     return [measures[name] for measures in found for name in ("V", "Vw", "V1", "V2")]
+
+
+def path_call(job: str, data: Any) -> Any:
+    """From a matrix, as the peers start."""
+    (X, penalties), folds = path_problem(data), data["fold"].to_numpy() if job.startswith("folds") else None
+    return lambda: sj.coxnet(X, data[["time", "event"]], 1, penalties, folds, ties="breslow", progress=False).coef_path
+
+
+def score_call(data: Any) -> Any:
+    """Of given risks."""
+    times = np.linspace(0.2, 2, 10)
+    risk = -np.expm1(-np.outer(np.exp(0.2 * data["x0"] + 0.2 * data["x1"]), times))
+    options = {"measures": ["auc", "brier"]}
+    return lambda: sj.validate("Surv(time, event) ~ 1", data, risk, times, **options).table[["estimate", "se"]].T
 
 
 def main() -> None:
@@ -47,8 +62,17 @@ def main() -> None:
         "aft_large": lambda: sj.rank_aft(model, data).coef,
         "piecewise": lambda: sj.competing_risks(model, data, model="piecewise").coef,
         "fine_gray": lambda: sj.competing_risks(model, data, model="fine-gray")[1].summary()[["coef", "se"]].T,
+        "optimism": lambda: sj.coxph(model, data).bootstrap(size).validate(1, progress=False).table["optimism"],
+        "genes": lambda: sj.coxnet("Surv(time, event) ~ .", data, progress=False).penalty,
+        "survreg": lambda: sj.survreg(model, data).coef,
+        "frailty": lambda: [*(found := sj.coxph(f"{model} + frailty(group)", data)).coef, found.frailty_variance],
+        "tt": lambda: sj.coxph(f"{model} + tt(x0)", data, tt=lambda x, t: x * jnp.log(t + 1)).coef,
     }
-    if job == "table2":
+    if job == "score":
+        report(score_call(data), job)
+    elif job.startswith(("path", "folds")):
+        report(path_call(job, data), job, lambda coef: coef.iloc[[9, 49, 99]].to_numpy().ravel())
+    elif job == "table2":
         report(calls[job], job, table2_answers)
     else:
         report(calls.get(job, lambda: sj.coxph(model, data).coef), job)

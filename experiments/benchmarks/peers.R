@@ -38,6 +38,43 @@ resample <- function() {
   }), 1, sd)
 }
 
+score <- function() {
+  found <- riskRegression::Score(list(risk), Surv(time, event) ~ 1, data, times = times_scored, null.model = FALSE,
+                                 cens.model = "km", contrasts = FALSE)
+  c(found$AUC$score$AUC, found$Brier$score$Brier, found$AUC$score$se, found$Brier$score$se)
+}
+
+# All eight measures at time 1, with no standard errors, through the bare fitters.
+all_measures <- function(risk, d) {
+  y <- cbind(pmin(d$time, 1), d$event * (d$time <= 1))
+  index <- log(-log(1 - risk))
+  pairs <- function(timewt) concordancefit(Surv(d$time, d$event), risk, ymax = 1, timewt = timewt, reverse = TRUE,
+                                           timefix = FALSE, std.err = FALSE)$concordance
+  found <- riskRegression::Score(list(risk), Surv(time, event) ~ 1, d, times = 1, se.fit = FALSE, summary = "ipa",
+                                 cens.model = "km", contrasts = FALSE)
+  spline <- Hmisc::rcspline.eval(index, quantile(index, c(0.1, 0.5, 0.9)), inclx = TRUE)
+  smooth <- coxph(Surv(y[, 1], y[, 2]) ~ spline, timefix = FALSE)
+  observed <- 1 - exp(-max(basehaz(smooth, FALSE)$hazard) * exp(spline %*% coef(smooth)))
+  overall <- 1 - min(survfit(Surv(y[, 1], y[, 2]) ~ 1, timefix = FALSE, se.fit = FALSE)$surv)
+  c(pairs("n"), pairs("n/G2"), found$AUC$score$AUC, found$Brier$score$Brier[2], found$Brier$score$IPA[2],
+    overall / mean(risk), bare_fit(cbind(index), y)$coefficients, mean(abs(observed - risk)))
+}
+
+optimism <- function() rowMeans(apply(counts, 2, function(count) {
+  rows <- rep.int(seq_along(count), count)
+  fit <- coxph(model, data[rows, ], model = TRUE, timefix = FALSE)
+  risk <- drop(1 - exp(-with(basehaz(fit, FALSE), max(hazard[time <= 1])) * exp(X %*% coef(fit))))
+  all_measures(risk[rows], data[rows, ]) - all_measures(risk, data)
+}))
+
+lasso <- function() {
+  options <- list(X, y, family = "cox", lambda = readBin(path("penalties"), "double", 100),
+                  thresh = if (endsWith(job, "wide")) 1e-7 else 1e-9)
+  fit <- if (startsWith(job, "path")) do.call(glmnet::glmnet, options)
+         else do.call(glmnet::cv.glmnet, c(options, list(foldid = data$fold + 1)))$glmnet.fit
+  as.matrix(fit$beta)[, c(10, 50, 100)]
+}
+
 table2 <- function() {
   cells <- data.frame(R = rep(c(2, 4, 16, 64), each = 3),
                       tau = c(Inf, 2.89, 0.36, Inf, 5.16, 0.58, Inf, 16.8, 1.12, Inf, 55.2, 1.84))
@@ -49,13 +86,22 @@ table2 <- function() {
 
 if (job == "table2") source(sub("peers.R$", "table2.R", sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))))
 if (job == "cvl") full <- bare_fit(X, y)
-if (job == "bootstrap") counts <- matrix(readBin(path("counts"), "double", header$rows * header$size), header$rows)
+if (job == "score") risk <- 1 - exp(-outer(exp(0.2 * data$x0 + 0.2 * data$x1), times_scored <- seq(0.2, 2, 0.2)))
+if (job %in% c("score", "optimism")) suppressMessages(library(riskRegression))
+if (contender == "R glmnet") suppressMessages(library(glmnet))
+if (job %in% c("bootstrap", "optimism")) counts <- matrix(readBin(path("counts"), "double", header$rows * header$size), header$rows)
 set.seed(1)
 call <- switch(job,
   table2 = function() { table2(); unlist(lapply(split(data, data$set), function(set) measures(set$x, set$time, set$event))) },
   many = function() tail(lapply(seq(100, 5075, length.out = header$size), function(n) coef(coxph(model, data[seq_len(n), ]))), 1),
   cvl = leave_one_out,
   bootstrap = resample,
+  score = score,
+  optimism = optimism,
+  path_wide = , path_tall = , folds_wide = , folds_tall = lasso,
+  survreg = function() coef(survreg(model, data)),
+  frailty = function() with(coxph(update(model, ~ . + frailty(group)), data), c(coefficients, history[[1]]$theta)),
+  tt = function() coef(coxph(update(model, ~ . + tt(x0)), data, tt = function(x, t, ...) x * log(t + 1), timefix = FALSE)),
   piecewise = function() sapply(1:3, function(k) {
     glm.fit(cbind(1, X), data$cause == k, offset = log(data$time), family = poisson())$coefficients
   }),

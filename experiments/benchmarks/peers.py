@@ -1,8 +1,10 @@
-"""The Python peers' Cox fits, all with Efron's rule for ties. This runs in the peers' own environment."""
+"""The Python peers' Cox fits, with Efron's rule, and lasso paths. This runs in the peers' own environment."""
 
 from typing import Any
 
-from experiments.benchmarks.harness import formula, report, task
+import numpy as np
+
+from experiments.benchmarks.harness import formula, path_problem, report, task
 
 job, contender, _, data = task()
 
@@ -36,4 +38,31 @@ def rust_survival() -> Any:
     return lambda: survival.coxph(formula(data), data).coefficients
 
 
-report({"lifelines": lifelines, "scikit-survival": scikit_survival, "Rust survival": rust_survival}[contender](), job)
+def path() -> Any:
+    """The path of all rows, and of those outside each fold. The folds are not scored, which favours the peer."""
+    (X, penalties), time, event = path_problem(data), data["time"].to_numpy(), data["event"].to_numpy() > 0
+    if contender == "adelie":
+        import adelie
+    else:
+        from sksurv.linear_model import CoxnetSurvivalAnalysis
+        from sksurv.util import Surv
+
+    def fit(rows: Any) -> np.ndarray:
+        columns = np.asfortranarray((X[rows] - X[rows].mean(axis=0)) / (scale := X[rows].std(axis=0)))
+        if contender == "adelie":
+            family = adelie.glm.cox(np.zeros(len(columns)), time[rows], event[rows] * 1.0, tie_method="breslow")
+            options = {"early_exit": False, "intercept": False, "progress_bar": False}
+            return adelie.grpnet(columns, family, lmda_path=penalties, **options).betas.toarray() / scale
+        model = CoxnetSurvivalAnalysis(l1_ratio=1.0, alphas=penalties, tol=1e-7 if job.endswith("wide") else 1e-9)
+        return model.fit(columns, Surv.from_arrays(event[rows], time[rows])).coef_.T / scale
+
+    return lambda: [fit((data["fold"] != fold).to_numpy()) for fold in range(-1, 10 * job.startswith("folds"))][0]
+
+
+if job.startswith(("path", "folds")):
+    # scikit-survival stops once the deviance has settled, so only the penalties that it reached are compared.
+    report(path(), job, lambda coef: coef[[k for k in (9, 49, 99) if k < len(coef)]].ravel())
+else:
+    report(
+        {"lifelines": lifelines, "scikit-survival": scikit_survival, "Rust survival": rust_survival}[contender](), job
+    )

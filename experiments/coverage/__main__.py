@@ -13,9 +13,8 @@ from pathlib import Path
 import pandas as pd
 from tqdm import tqdm
 
-from experiments.coverage.cells import KEYS, falls_short, simulate_task, wide_table
+from experiments.coverage.cells import FAMILIES, KEYS, falls_short, simulate_task, wide_table
 from experiments.coverage.designs import REPORTED, TUNING
-from experiments.coverage.families import FAMILIES
 from survjax.runtime.identity import cpu_count
 
 

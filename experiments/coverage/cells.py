@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 
 import survjax as sj
+from experiments.coverage import families, further
 from experiments.coverage.designs import REPORTED, TUNING
-from experiments.coverage.families import FAMILIES
 
+_RUNS = [families.aft, families.aft_logrank, families.aft_efficient, families.cox, families.cause_specific]
+_RUNS += [families.piecewise, families.shared_baseline, families.fine_gray]
+_RUNS += [further.validation, further.parametric, further.curves, further.bootstraps, further.aft_bootstrap]
+FAMILIES = {run.__name__: run for run in _RUNS}
 KEYS = ["interval", "design"]
 
 
@@ -63,10 +67,8 @@ def wide_table(table: pd.DataFrame) -> str:
     kind, is_test = table["interval"].str.partition(":")[0], table["interval"].str.contains("test", case=False)
     table = table.assign(kind=kind, shown=table["unwarned"].where(~is_test, 100 - table["unwarned"]))
     least = table[~is_warned(table)].groupby(["kind", "design"])["shown"].min()
-    designs = list(table["design"].unique())
+    designs = [name for name in REPORTED | TUNING if name in set(table["design"])]
+    cells = dict.fromkeys(zip(kind, table["design"]), "warns") | {key: f"{value:.1f}" for key, value in least.items()}
     lines = [["", *designs], ["---"] * (len(designs) + 1)]
-    for name in kind.unique():
-        lines.append(
-            [name, *(f"{least[name, design]:.1f}" if (name, design) in least else "warns" for design in designs)]
-        )
+    lines += [[name, *(cells.get((name, design), "") for design in designs)] for name in sorted(kind.unique())]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -1,4 +1,4 @@
-"""One sample's intervals and tests, for each family of models.
+"""One sample's intervals and tests, for the models of the five sources.
 
 Each function yields a name and whether that interval covers, or that test keeps the true hypothesis.
 """
@@ -20,12 +20,14 @@ def _coefficients(name: str, coef: np.ndarray, se: np.ndarray, truth: np.ndarray
         yield f"{name}: x{k}", abs(np.asarray(coef)[k] - value) <= 1.959964 * np.asarray(se)[k]
 
 
-def _bands(name: str, curves: sj.Curves, truth: np.ndarray) -> Outcomes:
+def bands(name: str, curves: sj.Curves, truth: np.ndarray) -> Outcomes:
+    """Whether the first curve's band covers at each time."""
     covers = (curves.lower[0] <= truth) & (truth <= curves.upper[0])
     yield from zip((f"{name}: {when}" for when in ("first events", "early", "late")[-len(covers) :]), covers)
 
 
-def _aft_fit(rng: np.random.Generator, design: Design, weight: str) -> sj.AftModel:
+def aft_fit(rng: np.random.Generator, design: Design, weight: str) -> sj.AftModel:
+    """A fit to lognormal times."""
     table, eta, uniform = subjects(rng, design)
     centre = {"usual": 0.7, "heavy": -1.2, "dependent": 1.2 - 1.5 * table["x1"].to_numpy()}[design.censoring]
     life, end = np.exp(eta + ndtri(uniform)), np.exp(rng.normal(centre, 1, design.n))
@@ -36,22 +38,22 @@ def _aft_fit(rng: np.random.Generator, design: Design, weight: str) -> sj.AftMod
 
 def aft(rng: np.random.Generator, design: Design) -> Outcomes:
     """Gehan's weights, under lognormal times."""
-    fit = _aft_fit(rng, design, "gehan")
+    fit = aft_fit(rng, design, "gehan")
     yield from _coefficients("AFT coefficients, Gehan", fit.coef, fit.se, design.coef)
     times = on_grid(np.exp(design.index + ndtri([0.01, 0.1, 0.5])), design)
-    yield from _bands("AFT bands", fit.predict_survival(design.subject, times), ndtr(design.index - np.log(times)))
+    yield from bands("AFT bands", fit.predict_survival(design.subject, times), ndtr(design.index - np.log(times)))
     yield "AFT test of fit", fit.goodness_of_fit(199, int(rng.integers(2**31))).p_value > 0.05
 
 
 def aft_logrank(rng: np.random.Generator, design: Design) -> Outcomes:
     """Log-rank weights."""
-    fit = _aft_fit(rng, design, "logrank")
+    fit = aft_fit(rng, design, "logrank")
     yield from _coefficients("AFT coefficients, log-rank", fit.coef, fit.se, design.coef)
 
 
 def aft_efficient(rng: np.random.Generator, design: Design) -> Outcomes:
     """Estimated efficient weights."""
-    fit = _aft_fit(rng, design, "efficient")
+    fit = aft_fit(rng, design, "efficient")
     yield from _coefficients("AFT coefficients, efficient", fit.coef, fit.se, design.coef)
     yield "AFT test of fit, efficient", fit.goodness_of_fit(199, int(rng.integers(2**31))).p_value > 0.05
 
@@ -73,7 +75,7 @@ def cox(rng: np.random.Generator, design: Design) -> Outcomes:
     fit = sj.coxph(f"Surv(time, status) ~ {design.terms}", table, cluster=design.cluster)
     times = on_grid(np.array([0.25, 1]) * horizon(design), design)
     shrunk = fit.cross_validate().predict_survival(design.subject, times)
-    yield from _bands("Shrunken Cox bands", shrunk, np.exp(-times * np.exp(design.index)))
+    yield from bands("Shrunken Cox bands", shrunk, np.exp(-times * np.exp(design.index)))
     seed = int(rng.integers(2**31))
     for method in ("multiplier", "resample"):
         limits = fit.bootstrap(seed=seed, method=method).intervals()
@@ -84,7 +86,7 @@ def cox(rng: np.random.Generator, design: Design) -> Outcomes:
         yield f"Bootstrap D, Dx and V: {name}", limits["lower"][name] <= value <= limits["upper"][name]
 
 
-def _two_causes(rng: np.random.Generator, design: Design, model: str) -> tuple[sj.CompetingRisks, np.ndarray]:
+def two_causes(rng: np.random.Generator, design: Design, model: str) -> tuple[sj.CompetingRisks, np.ndarray]:
     """A fit to two causes with constant rates, on which x0 acts alike; and the predicted subject's rates."""
     table, eta, uniform = subjects(rng, design)
     rates = np.exp([eta, eta - design.coef[1] * table["x1"].to_numpy()]) / 2
@@ -98,27 +100,27 @@ def _two_causes(rng: np.random.Generator, design: Design, model: str) -> tuple[s
 def _incidence(name: str, fit: sj.CompetingRisks, rates: np.ndarray, design: Design) -> Outcomes:
     times = on_grid(np.array([0.02, 0.25, 1]) * horizon(design), design)
     truth = -np.expm1(-rates.sum() * times) * rates[0] / rates.sum()
-    yield from _bands(f"Incidence, {name}", fit.predict_incidence(design.subject, times)[1], truth)
+    yield from bands(f"Incidence, {name}", fit.predict_incidence(design.subject, times)[1], truth)
 
 
 def cause_specific(rng: np.random.Generator, design: Design) -> Outcomes:
     """A Cox model for each cause."""
-    fit, rates = _two_causes(rng, design, "cox")
+    fit, rates = two_causes(rng, design, "cox")
     yield "Test of equal effects", fit.test_equal_effects()["p_value"]["x0"] > 0.05
     yield from _incidence("Cox", fit, rates, design)
     times = np.array([horizon(design)])
-    yield from _bands("Any-cause survival", fit.predict_survival(design.subject, times), np.exp(-rates.sum() * times))
-    yield from _bands("Net survival", fit.predict_net_survival(1, design.subject, times), np.exp(-rates[0] * times))
+    yield from bands("Any-cause survival", fit.predict_survival(design.subject, times), np.exp(-rates.sum() * times))
+    yield from bands("Net survival", fit.predict_net_survival(1, design.subject, times), np.exp(-rates[0] * times))
 
 
 def piecewise(rng: np.random.Generator, design: Design) -> Outcomes:
     """Rates in two periods."""
-    yield from _incidence("piecewise", *_two_causes(rng, design, "piecewise"), design)
+    yield from _incidence("piecewise", *two_causes(rng, design, "piecewise"), design)
 
 
 def shared_baseline(rng: np.random.Generator, design: Design) -> Outcomes:
     """One free baseline."""
-    yield from _incidence("shared baseline", *_two_causes(rng, design, "shared-baseline"), design)
+    yield from _incidence("shared baseline", *two_causes(rng, design, "shared-baseline"), design)
 
 
 def fine_gray(rng: np.random.Generator, design: Design) -> Outcomes:
@@ -134,8 +136,4 @@ def fine_gray(rng: np.random.Generator, design: Design) -> Outcomes:
     yield from _coefficients("Fine-Gray coefficients", fit[1].coef, fit[1].se, design.coef)
     times = on_grid(np.array([0.02, 0.25, 1]) * horizon(design), design)
     truth = 1 - (1 + np.expm1(-times) / 2) ** np.exp(design.index)
-    yield from _bands("Incidence, Fine-Gray", fit.predict_incidence(design.subject, times)[1], truth)
-
-
-_RUNS = aft, aft_logrank, aft_efficient, cox, cause_specific, piecewise, shared_baseline, fine_gray
-FAMILIES = {run.__name__: run for run in _RUNS}
+    yield from bands("Incidence, Fine-Gray", fit.predict_incidence(design.subject, times)[1], truth)

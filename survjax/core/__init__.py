@@ -23,6 +23,7 @@ from survjax.core.aft.score import (
 )
 from survjax.core.aft.smooth import SmoothedFit, smoothed_aft_fit, smoothed_aft_score
 from survjax.core.competing.fine_gray import FineGrayFit, fine_gray_fit, fine_gray_loglik
+from survjax.core.competing.gray import GrayTest, gray_test
 from survjax.core.competing.incidence import Incidence, aalen_johansen, crude_probability, cumulative_incidence
 from survjax.core.competing.piecewise import (
     PiecewiseFit,
@@ -32,8 +33,11 @@ from survjax.core.competing.piecewise import (
     piecewise_loglik,
     simulate_piecewise,
 )
+from survjax.core.cox.exact import cox_exact_fit
 from survjax.core.cox.fit import CoxFit, cox_fit, cox_loglik
+from survjax.core.cox.frailty import FrailtyFit, frailty_fit
 from survjax.core.cox.residuals import Residuals, cox_residuals
+from survjax.core.cox.transformed import cox_tt_fit
 from survjax.core.cox.wide import WideFit, cox_fit_lbfgs
 from survjax.core.curves.baseline import (
     NonparametricCurve,
@@ -44,8 +48,10 @@ from survjax.core.curves.baseline import (
     step_at,
 )
 from survjax.core.curves.logrank import LogRank, logrank
+from survjax.core.curves.restricted import RestrictedMean, restricted_mean
 from survjax.core.numerics.likelihood import LikelihoodFit, maximize_likelihood
 from survjax.core.numerics.newton import Status
+from survjax.core.parametric.fit import ParametricFit, parametric_fit, parametric_loglik
 from survjax.core.penalised.path import CoxPath, cox_path
 from survjax.core.refits.batched import CoxBootstrap, cox_bootstrap, cox_leave_out
 from survjax.core.refits.leave_out import LeftOut
@@ -72,7 +78,9 @@ __all__ = [
     "ExplainedVariation",
     "Exponential",
     "FineGrayFit",
+    "FrailtyFit",
     "Gompertz",
+    "GrayTest",
     "Incidence",
     "LeftOut",
     "LikelihoodFit",
@@ -80,11 +88,13 @@ __all__ = [
     "LogRank",
     "Measure",
     "NonparametricCurve",
+    "ParametricFit",
     "PiecewiseExponential",
     "PiecewiseFit",
     "PopulationVariation",
     "PredictionScores",
     "Residuals",
+    "RestrictedMean",
     "RiskSets",
     "ScoreProcess",
     "SmoothedFit",
@@ -109,29 +119,36 @@ __all__ = [
     "concordance",
     "cox_baseline",
     "cox_bootstrap",
+    "cox_exact_fit",
     "cox_fit",
     "cox_fit_lbfgs",
     "cox_leave_out",
     "cox_loglik",
     "cox_path",
     "cox_residuals",
+    "cox_tt_fit",
     "crude_probability",
     "cumulative_incidence",
     "curve_variation",
     "explained_variation",
     "fine_gray_fit",
     "fine_gray_loglik",
+    "frailty_fit",
     "gehan_loss",
+    "gray_test",
     "hazard_loglik",
     "kaplan_meier",
     "logrank",
     "maximize_likelihood",
     "nelson_aalen",
     "net_benefit",
+    "parametric_fit",
+    "parametric_loglik",
     "piecewise_fit",
     "piecewise_loglik",
     "population_variation",
     "prediction_scores",
+    "restricted_mean",
     "risk_sets",
     "simulate_piecewise",
     "simulate_times",

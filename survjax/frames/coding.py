@@ -28,6 +28,7 @@ class NewRows(NamedTuple):
     jumps: dict[str, np.ndarray]
     complete: np.ndarray
     index: pd.Index
+    legends: list[str] | None = None  # for a few rows that have only numbers for names
 
     @property
     def stratum_codes(self) -> np.ndarray:
@@ -56,8 +57,8 @@ class Coding:
         return replace(self, strata=None)
 
     def without_clusters(self) -> "Coding":
-        """The coding for a table that need not say which cluster a row is in."""
-        specials = tuple(special for special in self.formula.specials if special[0] != "cluster")
+        """The coding for a table that need not say which cluster or group a row is in."""
+        specials = tuple(special for special in self.formula.specials if special[0] not in ("cluster", "frailty"))
         return replace(self, formula=self.formula._replace(specials=specials))
 
     def for_columns(self, wanted: np.ndarray) -> tuple["Coding", np.ndarray]:
@@ -103,6 +104,7 @@ class Coding:
             jumps=read_jumps(rows),
             complete=~any_of(rows.empty_cells(formula.predictor_terms), len(table)),
             index=table.index,
+            legends=_legends(columns, table.index),
         )
         complete = found.complete
         if complete.any():
@@ -116,6 +118,15 @@ class Coding:
             if found.strata is not None:
                 found.strata[complete] = self.stratum_codes(rows)
         return found
+
+
+def _legends(columns: dict[str, Column], index: pd.Index) -> list[str] | None:
+    """The values in which the rows differ, if those are few."""
+    if not 1 < len(index) <= 12 or index.dtype.kind not in "iu":
+        return None
+    shown = {name: [f"{v:.4g}" if isinstance(v, float) else str(v) for v in column] for name, column in columns.items()}
+    parts = [[f"{name}={value}" for value in values] for name, values in shown.items() if len(set(values)) > 1]
+    return list(map(", ".join, zip(*parts))) if 0 < len(parts) <= 3 else None
 
 
 def any_of(gaps: dict[str, np.ndarray], n: int) -> np.ndarray:

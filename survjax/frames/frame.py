@@ -11,6 +11,7 @@ from survjax.frames.formula.design import MAX_COLUMNS, Design
 from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.formula.inspection import excluded_value
 from survjax.frames.formula.parser import parse
+from survjax.frames.levels import as_factor, used_levels
 from survjax.frames.released import is_released, upgraded
 from survjax.frames.response import check_censoring_code, merge_close_times, read_event, read_time
 from survjax.frames.strata import codes_or_zeros
@@ -38,6 +39,9 @@ class ModelFrame:
     variables: dict[str, Column]  # the columns that the right side reads
     index: pd.Index
     kept: np.ndarray  # which of the table's rows these are
+    limits: np.ndarray | None = None  # (n, 2) between which the time lies, if some are censored on the left or inside
+    tt: np.ndarray | None = None  # (n, terms) the arguments of tt()
+    frailty: pd.Categorical | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -66,6 +70,15 @@ class ModelFrame:
         """The same rows with a design matrix that was made by hand. It cannot code new rows."""
         return replace(self, X=X, coding=replace(self.coding, design=replace(self.coding.design, names=tuple(names))))
 
+    def take(self, rows: np.ndarray | slice) -> "ModelFrame":
+        """Some of the rows, by position, under the same coding. They may repeat."""
+        names = ("X", "time", "start", "status", "offset", "strata", "weights", "cluster", "index", "limits", "tt")
+        own: dict[str, Any] = {name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None}
+        own |= {
+            name: {key: column[rows] for key, column in getattr(self, name).items()} for name in ("jumps", "variables")
+        }
+        return replace(self, **own, kept=np.ones(len(own["time"]), bool))
+
     def with_terms(self, terms: Any) -> "ModelFrame":
         """The same rows under some of the formula's terms."""
         rows = Evaluator(self.coding.formula.with_terms(terms), self.variables, self.index, self.coding.memory)
@@ -86,6 +99,7 @@ def build_frame(
     groups: bool = False,
     coding: Coding | None = None,
     max_columns: int = MAX_COLUMNS,
+    signed: bool = False,
 ) -> ModelFrame:
     """Check and code a table.
 
@@ -96,6 +110,7 @@ def build_frame(
         causes: leave the status as it is given, for a model with several kinds of event.
         groups: read every term as a grouping column, as curves and the log-rank test do.
         coding: code the rows as an earlier frame's were.
+        signed: allow negative times.
     """
     if not isinstance(formula, str):
         raise TypeError(f"The formula comes first, as text, then the data; found {type(formula).__name__}.")
@@ -103,13 +118,15 @@ def build_frame(
     names = table.columns.tolist()
     parsed = coding.formula if coding else parse(formula, tuple(map(str, names)))
     if refused := [name for name, _ in parsed.specials if name not in specials]:
+        if refused[0] == "interval":
+            raise ValueError("Only the fit of survreg takes times that are censored on the left or in an interval.")
         raise ValueError(f"This model does not take a {refused[0]}() term. Take it out of the formula.")
     if groups:
         parsed = parsed.as_groups()
     if not len(table):
         raise ValueError("The table has no rows. Check the filter or the file that it came from.")
 
-    required = list(dict.fromkeys(parsed.variables(*parsed.response, *parsed.special("cluster")) + parsed.predictors))
+    required = list(dict.fromkeys(parsed.variables(*parsed.fitting_terms) + parsed.predictors))
     named = ColumnFinder(table)
     series = {name: named(name) for name in required + parsed.jump_variables}
     values = {name: read_column(column) for name, column in series.items()}
@@ -119,7 +136,7 @@ def build_frame(
     rows = coding.evaluator(values, table.index) if coding else Evaluator(parsed, values, table.index)
     case_weights = None if weights is None else _weights(*extras["weights"], table.index)
     rows, kept = _complete_rows(rows, dict(extras.values()), case_weights)
-    start, time, at_risk = _intervals(rows, merge_times)
+    start, time, at_risk = _intervals(rows, merge_times, signed)
     rows, kept[kept.copy()] = rows.select(at_risk), at_risk
 
     if coding is None:
@@ -152,6 +169,9 @@ def build_frame(
         variables=_own_copies({name: rows.columns[name] for name in coding.variables}, coding.design, X),
         index=rows.index,
         kept=kept,
+        limits=_limits(rows),
+        tt=np.column_stack([rows.numbers(code) for code in parsed.special("tt")]) if parsed.special("tt") else None,
+        frailty=_frailty_groups(rows),
     )
 
 
@@ -170,7 +190,7 @@ def _complete_rows(
 ) -> tuple[Evaluator, np.ndarray]:
     """The rows that have every value and a positive weight, and which those are."""
     formula, index = rows.formula, rows.index
-    expressions = [*formula.response, *formula.special("cluster"), *formula.predictor_terms]
+    expressions = [*formula.fitting_terms, *formula.predictor_terms]
     gaps = rows.empty_cells(expressions) | {name: is_missing(column) for name, column in extras.items()}
     missing = any_of(gaps, len(index))
     kept = ~missing if weights is None else ~missing & (weights > 0)
@@ -197,11 +217,11 @@ def _weights(name: str, column: Column, index: pd.Index) -> np.ndarray:
     return weights
 
 
-def _intervals(rows: Evaluator, merge_times: bool) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+def _intervals(rows: Evaluator, merge_times: bool, signed: bool) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
     """Marks the rows that are ever at risk, after their start and stop times."""
     expressions, index = rows.formula.response[:-1], rows.index
     names, tidy = [rows.formula.label(part) for part in expressions], merge_close_times if merge_times else np.copy
-    time = read_time(rows.column(expressions[-1]), names[-1], index)
+    time = read_time(rows.column(expressions[-1]), names[-1], index, signed)
     if len(expressions) == 1:
         return None, tidy(time), np.ones(len(time), bool)
     start, time = np.split(tidy(np.concatenate([rows.numbers(expressions[0]), time])), 2)
@@ -218,6 +238,23 @@ def _intervals(rows: Evaluator, merge_times: bool) -> tuple[np.ndarray | None, n
             "An event in such a row is lost; to keep it, make the row start a little earlier."
         )
     return start[~empty], time[~empty], ~empty
+
+
+def _limits(rows: Evaluator) -> np.ndarray | None:
+    if not (codes := rows.formula.special("interval")):
+        return None
+    limits = np.column_stack([rows.numbers(code, allow_missing=True) for code in codes])
+    if (reversed_ := limits[:, 0] > limits[:, 1]).any():
+        raise ValueError(
+            f"The left limit is above the right one in {show_rows(rows.index, reversed_)}. Mend those rows."
+        )
+    return np.where(np.isnan(limits), [-np.inf, np.inf], limits)
+
+
+def _frailty_groups(rows: Evaluator) -> pd.Categorical | None:
+    if len(codes := rows.formula.special("frailty")) > 1:
+        raise ValueError("A model may have one frailty() term, of one column. Combine the groups into one.")
+    return used_levels(as_factor(rows.column(codes[0]))).copy() if codes else None
 
 
 def _own_copies(columns: dict[str, Column], design: Design, X: np.ndarray) -> dict[str, Column]:

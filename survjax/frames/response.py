@@ -11,10 +11,10 @@ from survjax.messages import show, show_rows, warn
 _EPS = float(np.finfo(float).eps)
 
 
-def read_time(column: Column, name: str, index: pd.Index) -> np.ndarray:
-    """Follow-up times: finite and not negative. Durations are in days."""
+def read_time(column: Column, name: str, index: pd.Index, signed: bool = False) -> np.ndarray:
+    """Follow-up times: finite, and not negative unless `signed`. Durations are in days."""
     time = as_numbers(column, name, index)
-    if (time < 0).any():
+    if not signed and (time < 0).any():
         raise ValueError(f"{name!r} is negative in {show_rows(index, time < 0)}. Mend or drop those rows.")
     return time
 

@@ -82,7 +82,7 @@ def _needed(coding: Coding) -> dict[str, dict]:
     """What the functions learnt, but not inside cluster(), where it would list the subjects."""
     formula = coding.without_clusters().formula
     used = " ".join([*formula.response, *formula.factors, *(part for _, parts in formula.specials for part in parts)])
-    clusters = " ".join(coding.formula.special("cluster"))
+    clusters = " ".join(coding.formula.fitting_terms)
     return {code: learnt for code, learnt in coding.memory.items() if code in used or code not in clusters}
 
 

@@ -7,11 +7,14 @@ from survjax.frames.stored import coding_from_json
 from survjax.models.aft.saved import SavedAft
 from survjax.models.competing.saved import SavedCompetingRisks
 from survjax.models.cox.saved import SavedCox
+from survjax.models.parametric.predictions import SavedParametric
 from survjax.models.penalised.model import SavedCoxNet
 from survjax.models.saving.document import numbers, read_document
 from survjax.models.saving.model import read_estimates
 
-_FAMILIES: dict[str, Any] = {family._KIND: family for family in (SavedCox, SavedCoxNet, SavedAft, SavedCompetingRisks)}
+_FAMILIES: dict[str, Any] = {
+    family._KIND: family for family in (SavedCox, SavedCoxNet, SavedParametric, SavedAft, SavedCompetingRisks)
+}
 
 
 def load_model(path: str | os.PathLike) -> Any:

@@ -1,22 +1,31 @@
 """The drawing behind every result's `plot` method. Each function draws on `ax`, or on a new figure, and returns it."""
 
 from survjax.plots.accuracy import shrinkage, variation
-from survjax.plots.axes import titled
-from survjax.plots.diagnostics import processes, schoenfeld
-from survjax.plots.ratios import forest
-from survjax.plots.steps import curves, paired_curves, stacked
+from survjax.plots.diagnostics import panel, processes, schoenfeld
+from survjax.plots.paths import coefficient_paths, cvl_path
+from survjax.plots.ratios import forest, ratio_curve
+from survjax.plots.steps import Followed, curves, overlay, paired, stacked
 from survjax.plots.studies import performance, zipped
+from survjax.plots.validation import calibration, decision_curve, over_time
 
 __all__ = [
+    "Followed",
+    "calibration",
+    "coefficient_paths",
     "curves",
+    "cvl_path",
+    "decision_curve",
     "forest",
-    "paired_curves",
+    "over_time",
+    "overlay",
+    "paired",
+    "panel",
     "performance",
     "processes",
+    "ratio_curve",
     "schoenfeld",
     "shrinkage",
     "stacked",
-    "titled",
     "variation",
     "zipped",
 ]

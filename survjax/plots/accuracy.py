@@ -5,25 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.plots.axes import axes_for
+from survjax.plots.canvas import Canvas
 
 
-def variation(curve: pd.DataFrame, ax: Any) -> Any:
+def variation(curve: pd.DataFrame, ax: Any, style: dict) -> Any:
     """D, Dx, V and Vw against the length of follow-up."""
-    ax = axes_for(ax)
-    for name, style in (("D", "--"), ("Dx", "-."), ("V", "-"), ("Vw", ":")):
-        ax.plot(curve.index, curve[name], style, label=name)
-    ax.set(xlabel="Length of follow-up, tau", ylabel="Inaccuracy and explained variation")
-    ax.legend(frameon=False, ncols=4)
-    return ax
+    canvas = Canvas(ax, style)
+    for number, (name, dashes) in enumerate({"D": "--", "Dx": "-.", "V": "-", "Vw": ":"}.items()):
+        canvas.ax.plot(curve.index, curve[name], **canvas.line(number, name, linestyle=dashes))
+    return canvas.finish(xlabel="Length of follow-up, tau", ylabel="Inaccuracy and explained variation")
 
 
-def shrinkage(c: np.ndarray, fitted: np.ndarray, left_out: np.ndarray, best: float, ax: Any) -> Any:
+def shrinkage(c: np.ndarray, fitted: np.ndarray, left_out: np.ndarray, best: float, ax: Any, style: dict) -> Any:
     """l(c) and l*(c), with the maximum of the second."""
-    ax = axes_for(ax)
-    ax.plot(c, fitted, label="l(c), fitted index")
-    ax.plot(c, left_out, "--", label="l*(c), leave-out index")
-    ax.axvline(best, color="grey", linewidth=0.8, label=f"shrinkage factor {best:.2f}")
-    ax.set(xlabel="c", ylabel="Partial log-likelihood")
-    ax.legend(frameon=False)
-    return ax
+    canvas = Canvas(ax, style)
+    canvas.ax.plot(c, fitted, **canvas.line(0, "l(c), fitted index"))
+    canvas.ax.plot(c, left_out, **canvas.line(1, "l*(c), leave-out index"))
+    canvas.ax.axvline(best, color="grey", linewidth=0.8, label=f"shrinkage factor {best:.2f}")
+    return canvas.finish(xlabel="Factor c on the index", ylabel="Partial log-likelihood")

@@ -5,16 +5,44 @@ from typing import Any
 import numpy as np
 
 from survjax.frames.formula.splines import natural_basis
-from survjax.plots.axes import axes_for, plain_text
+from survjax.plots.canvas import Canvas, new_axes, plain_text
 
-_MAX_POINTS = 5000
+_MAX_POINTS, _MAX_PANELS = 5000, 30
+
+
+def panel(count: int, ax: Any, size: Any = None) -> list:
+    """Axes for so many plots: the given ones, or a new grid."""
+    if ax is not None:
+        if len(given := list(np.ravel(ax))) < count:
+            raise ValueError(f"There are {count} plots. Give as many axes, or name the one to draw.")
+        return given[:count]
+    if count > _MAX_PANELS:
+        raise ValueError(f"{count} plots are past the limit of {_MAX_PANELS} for a panel. Name the one to draw.")
+    rows = -(-count // (columns := min(count, 2 if count == 4 else 3)))
+    axes = list(np.ravel(new_axes(size or (3.6 * columns, 2.8 * rows), rows, columns)))
+    for spare in axes[count:]:
+        spare.remove()
+    return axes[:count]
+
+
+def _round_ticks(time: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Round times that lie about evenly on the transformed scale, and their places."""
+    time, first = np.unique(time, return_index=True)
+    g, ticks = g[first], list[float]()
+    order = np.argsort(g)
+    for target in np.interp(np.linspace(g.min(), g.max(), 11)[1::2], g[order], time[order]):
+        rounded = (float(f"{target:.{digits}g}") for digits in (1, 2, 3))
+        near = [t for t in rounded if abs(np.interp(t, time, g) - np.interp(target, time, g)) <= np.ptp(g) / 25]
+        ticks += [t for t in near if time[0] <= t <= time[-1]][:1]
+    return np.unique(ticks), np.interp(np.unique(ticks), time, g)
 
 
 def schoenfeld(
-    time: np.ndarray, g: np.ndarray, values: np.ndarray, variance: float, coef: float, name: str, ax: Any
+    time: np.ndarray, g: np.ndarray, values: np.ndarray, variance: float, coef: float, title: str, ax: Any, style: dict
 ) -> Any:
     """Scaled residuals against transformed time, with a spline and its band of two standard errors."""
-    ax, grid = axes_for(ax), np.linspace(g.min(), g.max(), 100)
+    canvas, grid = Canvas(ax, style), np.linspace(g.min(), g.max(), 100)
+    ax, options = canvas.ax, canvas.line(0, "smooth")
     shown = slice(None, None, len(g) // _MAX_POINTS + 1)
     ax.plot(g[shown], values[shown], ".", color="grey", alpha=0.6, markersize=4)
     if len(np.unique(g)) > 4:
@@ -23,20 +51,19 @@ def schoenfeld(
         inverse = np.linalg.pinv(basis.T @ basis)
         smooth = at_grid @ inverse @ (basis.T @ values)
         margin = 2 * np.sqrt(variance * np.sum(at_grid @ inverse * at_grid, axis=1))
-        ax.plot(grid, smooth)
-        ax.fill_between(grid, smooth - margin, smooth + margin, alpha=0.15, linewidth=0)
+        ax.plot(grid, smooth, **options)
+        ax.fill_between(grid, smooth - margin, smooth + margin, color=options["color"], alpha=0.15, linewidth=0)
     ax.axhline(coef, color="black", linestyle="--", linewidth=0.8)
-    ticks = np.unique([np.abs(g - place).argmin() for place in np.linspace(g.min(), g.max(), 7)])
-    ax.set_xticks(g[ticks], [f"{t:.3g}" if t < 1000 else f"{t:.0f}" for t in time[ticks]])
-    ax.set(xlabel="Time", ylabel=f"Coefficient of {plain_text(name)}")
-    return ax
+    ticks, places = _round_ticks(time, g)
+    ax.set_xticks(places, [f"{tick:g}" for tick in ticks])
+    return canvas.finish(xlabel="Time", ylabel="Coefficient", title=plain_text(title))
 
 
-def processes(time: np.ndarray, observed: np.ndarray, resampled: np.ndarray, title: str, ax: Any) -> Any:
+def processes(time: np.ndarray, observed: np.ndarray, resampled: np.ndarray, title: str, ax: Any, style: dict) -> Any:
     """An observed residual process over paths that were drawn under the model."""
-    ax = axes_for(ax)
-    ax.step(time, resampled.T, where="post", color="grey", alpha=0.35, linewidth=0.6)[0].set_label("resampled")
-    ax.step(time, observed, where="post", color="C3", linewidth=1.8, label="observed")
-    ax.set(xscale="log", xlabel="Transformed time", ylabel="W(t)", title=plain_text(title))
-    ax.legend(frameon=False)
-    return ax
+    canvas = Canvas(ax, style)
+    canvas.ax.step(time, resampled.T, where="post", color="grey", alpha=0.35, linewidth=0.6)[0].set_label("resampled")
+    canvas.ax.step(time, observed, where="post", **canvas.line(0, "observed", color="C3", linewidth=1.8))
+    return canvas.finish(
+        xscale="log", xlabel="Transformed time", ylabel="Sum of residuals, W(t)", title=plain_text(title)
+    )

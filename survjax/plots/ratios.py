@@ -1,27 +1,100 @@
-"""Forest plots."""
+"""Forest plots, and ratios along a variable."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survjax.plots.axes import axes_for, plain_text
+from survjax.plots.canvas import Canvas, plain_text
+
+MAX_ROWS = 150
 
 
-def forest(summary: pd.DataFrame, ratio: str, ax: Any) -> Any:
-    """Ratios and their intervals on a log scale."""
-    ax, place = axes_for(ax, (6.4, 1.2 + 0.35 * len(summary))), -np.arange(len(summary))
-    known = (np.isfinite(summary["upper"]) & (summary["lower"] > 0)).to_numpy()
-    ax.axvline(1, color="grey", linewidth=0.8)
-    ax.hlines(place[known], summary["lower"][known], summary["upper"][known])
-    ax.plot(summary[ratio][known], place[known], "s", markersize=5)
-    ax.set_yticks(
-        place, [plain_text(name if ok else f"{name} (not estimable)") for name, ok in zip(summary.index, known)]
+def ratio_ticks(low: float, high: float) -> np.ndarray:
+    """Round ratios that reach past both limits, with at least one on each side of 1."""
+    low, high = np.clip(low, 1e-12, 0.9999), np.clip(high, 1.0001, 1e12)
+    span = np.log10(high / low)
+    if span < 0.45:
+        step = next(s for s in (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5) if (high - low) / s <= 5)
+        return (
+            np.arange(max(np.floor((low - 1) / step), 1 - np.ceil(1 / step)), np.ceil((high - 1) / step) + 1) * step + 1
+        )
+    powers = 10.0 ** np.arange(-24, 25)
+    ticks = np.outer(powers, [1, 2, 5]).ravel() if span < 2 else powers[24 % (every := int(span // 6) + 1) :: every]
+    return ticks[np.searchsorted(ticks, low, "right") - 1 : np.searchsorted(ticks, high) + 1]
+
+
+def _ratio_axis(axis: Any, ticks: np.ndarray) -> None:
+    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks.round(12)])
+    axis.set_ticks([], minor=True)
+
+
+def _interval_text(row: Any) -> str:
+    gap = min(row.upper - row.estimate, row.estimate - row.lower)
+    digits = int(np.clip(np.ceil(-np.log10(max(gap, 1e-9))) + 1, 2, 6))
+    shown = [f"{v:.{digits}f}" if abs(v) < 1e4 else f"{v:.1e}" for v in (row.estimate, row.lower, row.upper)]
+    return f"{shown[0]} ({shown[1]} to {shown[2]})"
+
+
+def forest(rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict) -> Any:
+    """Rows of a `label`, a `depth`, a `kind` (heading, reference or estimate) and `estimate`, `lower` and `upper`."""
+    if not 0 < len(rows) <= MAX_ROWS:
+        raise ValueError(f"A forest plot takes from 1 to {MAX_ROWS} rows, not {len(rows):,}. See summary().")
+    canvas, place, is_ratio = (
+        Canvas(ax, style, (7.2, 1.1 + 0.28 * len(rows))),
+        -np.arange(len(rows)),
+        quantity != "coef",
     )
-    ax.set(xscale="log", xlabel=ratio.replace("_", " ").capitalize(), ylim=(0.4 - len(summary), 0.6))
-    ax.xaxis.set_major_formatter("{x:g}")
-    decades = float(np.ptp(np.log10(ax.get_xlim())))
-    ax.xaxis.set_minor_formatter(
-        lambda x, _: f"{x:g}" if decades < 0.7 or (decades < 3 and f"{x:e}"[0] in "25") else ""
+    ax, null, options = canvas.ax, float(is_ratio), canvas.line(color="black", marker="s", markersize=5)
+    known = (np.isfinite(rows["upper"]) & (rows["lower"] > (0 if is_ratio else -np.inf))).to_numpy()
+    is_reference = (rows["kind"] == "reference").to_numpy()
+    ax.axvline(null, color="grey", linewidth=0.8)
+    ax.hlines(
+        place[known],
+        rows["lower"][known],
+        rows["upper"][known],
+        options["color"],
+        linewidth=options.get("linewidth", 1.2),
     )
-    return ax
+    ax.plot(rows["estimate"][known], place[known], **options | {"linestyle": "none"})
+    ax.plot(np.full(is_reference.sum(), null), place[is_reference], **options | {"linestyle": "none", "mfc": "white"})
+    labels = ["    " * row.depth + canvas.label(k, row.label) for k, row in enumerate(rows.itertuples())]
+    ax.set_yticks(place, labels, ha="left")
+    for label, kind in zip(ax.get_yticklabels(), rows["kind"]):
+        label.set_fontweight("bold" if kind == "heading" else "normal")
+    width = max(label.get_window_extent().width for label in ax.get_yticklabels())
+    ax.tick_params(axis="y", length=0, pad=width * 72 / ax.figure.dpi + 6)
+    ax.spines["left"].set_visible(False)
+    name = "Coefficient" if quantity == "coef" else quantity.replace("_", " ").capitalize()
+    notes = {"heading": "", "reference": "reference", "estimate": "not estimable"}
+    texts = [_interval_text(row) if is_known else notes[row.kind] for row, is_known in zip(rows.itertuples(), known)]
+    for y, text in zip([1, *place], [f"{name} ({100 * level:g}% CI)", *texts]):
+        look = {"va": "center", "annotation_clip": False, "weight": "bold" if y == 1 else "normal"}
+        ax.annotate(text, (1, y), (12, 0), ("axes fraction", "data"), "offset points", **look)
+    if is_ratio:
+        ticks = ratio_ticks(
+            *canvas.chosen(
+                "xlim",
+                (
+                    np.min(rows["lower"].to_numpy()[known], initial=1),
+                    np.max(rows["upper"].to_numpy()[known], initial=1),
+                ),
+            )
+        )
+        ax.set_xscale("log")
+        _ratio_axis(ax.xaxis, np.asarray(canvas.chosen("xticks", ticks)))
+    return canvas.finish(None, xlabel=name, ylim=(0.4 - len(rows), 0.6))
+
+
+def ratio_curve(table: pd.DataFrame, reference: float, values: np.ndarray, ax: Any, style: dict) -> Any:
+    """Hazard ratios against a reference value, over a rug of the fitted values."""
+    canvas, name = Canvas(ax, style), plain_text(table.index.name)
+    ax, options = canvas.ax, canvas.line(0, table.index.name)
+    ax.plot(table.index, table["estimate"], **options)
+    ax.fill_between(table.index, table["lower"], table["upper"], color=options["color"], alpha=0.15, linewidth=0)
+    ax.axhline(1, color="grey", linewidth=0.8)
+    rug = np.unique(values[(values >= table.index[0]) & (values <= table.index[-1])][:5000])
+    ax.vlines(rug, 0, 0.025, "0.3", linewidth=0.5, transform=ax.get_xaxis_transform())
+    ax.set_yscale("log")
+    _ratio_axis(ax.yaxis, ratio_ticks(table["lower"].min(), table["upper"].max()))
+    return canvas.finish(xlabel=name, ylabel=f"Hazard ratio against {name} = {reference:.4g}")

@@ -6,40 +6,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.plots.axes import axes_for, plain_text
+from survjax.plots.canvas import Canvas, plain_text
 
 _MAX_INTERVALS = 2000
 _NAMES = {"empirical_se": "Empirical SE", "model_se": "Model SE", "se_error": "Relative error of the SE", "mse": "MSE"}
 
 
-def performance(by: pd.Series, values: pd.Series, mcse: pd.Series, labels: list[str], target: Any, ax: Any) -> Any:
+def performance(
+    by: pd.Series, values: pd.Series, mcse: pd.Series, labels: list[str], target: Any, ax: Any, style: dict
+) -> Any:
     """A measure against a key of the designs, with a line for each label. Lines stand a little apart."""
-    ax, (places, levels) = axes_for(ax), pd.factorize(by, sort=by.dtype.kind in "iuf")
+    canvas = Canvas(ax, style)
+    ax, (places, levels) = canvas.ax, pd.factorize(by, sort=by.dtype.kind in "iuf")
     lines, names = pd.factorize(pd.Series(labels))
     for (line, name), marker in zip(enumerate(names), cycle("osD^v<>")):
         own = np.flatnonzero(lines == line)
         own = own[np.argsort(places[own])]
         x = places[own] + 0.3 * (line - (len(names) - 1) / 2) / len(names)
-        ax.errorbar(x, values.iloc[own], 1.96 * mcse.iloc[own], marker=marker, linewidth=1, label=plain_text(name))
+        ax.errorbar(x, values.iloc[own], 1.96 * mcse.iloc[own], **canvas.line(line, name, marker=marker, linewidth=1))
     if target is not None:
         ax.axhline(target, color="grey", linewidth=0.8, zorder=0)
     ax.set_xticks(range(len(levels)), [plain_text(f"{v:g}" if isinstance(v, float) else v) for v in levels])
-    ax.set(xlabel=plain_text(by.name), ylabel=_NAMES.get(str(values.name), str(values.name).capitalize()))
-    if len(names) > 1:
+    if len(names) > 1 and "legend" not in style:
         ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-    return ax
+    return canvas.finish(
+        None, xlabel=plain_text(by.name), ylabel=_NAMES.get(str(values.name), str(values.name).capitalize())
+    )
 
 
-def zipped(error: np.ndarray, margin: np.ndarray, level: float, ax: Any) -> Any:
+def zipped(error: np.ndarray, margin: np.ndarray, level: float, ax: Any, style: dict) -> Any:
     """Intervals less the truth, from the best-centred at the bottom. Those that miss should lie above `level`."""
-    ax, order = axes_for(ax), np.argsort(np.abs(error) / margin)
+    canvas = Canvas(ax, style)
+    ax, order = canvas.ax, np.argsort(np.abs(error) / margin)
     error, margin, centile = error[order], margin[order], 100 * (np.arange(len(order)) + 0.5) / len(order)
     covers, shown = np.abs(error) <= margin, np.arange(len(order)) % -(-len(order) // _MAX_INTERVALS) == 0
-    for marked, colour, label in ((covers, "C0", "Covers"), (~covers, "C3", "Misses")):
+    for number, (marked, colour, label) in enumerate(((covers, "#9ecae1", "Covers"), (~covers, "C3", "Misses"))):
         rows, share = marked & shown, f"{label}: {marked.mean():.1%}"
-        ax.hlines(centile[rows], (error - margin)[rows], (error + margin)[rows], colour, linewidth=0.6, label=share)
+        options = canvas.line(number, share, color=colour, linestyle="-", linewidth=0.6)
+        ax.hlines(centile[rows], (error - margin)[rows], (error + margin)[rows], **options)
     ax.axvline(0, color="black", linewidth=0.8)
     ax.axhline(100 * level, color="black", linestyle="--", linewidth=0.8)
-    ax.set(xlabel=f"{100 * level:g}% interval, less the truth", ylabel="Centile of |z|", ylim=(0, 100))
-    ax.legend(loc="lower right", framealpha=0.9)
-    return ax
+    names = {"xlabel": f"{100 * level:g}% interval, less the truth", "ylabel": "Centile of |z|"}
+    return canvas.finish("lower right", ylim=(0, 100), **names)

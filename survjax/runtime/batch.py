@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from survjax.runtime.blas import one_blas_thread
 from survjax.runtime.boundary import as_array
 from survjax.runtime.compiler import kept_number, program, tracing_scope
 from survjax.runtime.identity import program_digest
@@ -145,7 +146,7 @@ class Job:
         def work(number: int) -> Any:
             (low, high), place = bounds[number], number % len(devices)
             rows = np.minimum(np.arange(low, low + plan.chunk), high - 1)
-            with inherited():
+            with inherited(), one_blas_thread():
                 result = programs[place]([leaf[rows] for leaf in members], np.int32(high - low), arrays[place])
                 return jax.tree.map(lambda leaf: np.asarray(leaf)[: high - low], result)
 

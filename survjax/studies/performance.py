@@ -125,7 +125,7 @@ def table(found: list[Sample], level: float, null: float) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def plot(rows: pd.DataFrame, measure: str, by: str, level: float, ax: Any) -> Any:
+def plot(rows: pd.DataFrame, measure: str, by: str, level: float, ax: Any, style: dict) -> Any:
     """A line for each method and each combination of the other keys that vary."""
     from survjax import plots
 
@@ -138,14 +138,14 @@ def plot(rows: pd.DataFrame, measure: str, by: str, level: float, ax: Any) -> An
     varying = [key for key in keys if key != by and text[key].nunique() > 1]
     labels = [", ".join(row[k] if k == "method" else f"{k} = {row[k]}" for k in varying) for _, row in text.iterrows()]
     target = {"bias": 0, "se_error": 0, "coverage": level}.get(measure)
-    return plots.performance(rows[by], rows[measure], rows[f"{measure}_mcse"], labels, target, ax)
+    return plots.performance(rows[by], rows[measure], rows[f"{measure}_mcse"], labels, target, ax, style)
 
 
-def plot_zip(found: list[Sample], level: float, ax: Any) -> Any:
+def plot_zip(found: list[Sample], level: float, ax: Any, style: dict) -> Any:
     """The intervals of the one sample."""
     from survjax import plots
 
     if len(found) > 1 or not np.isfinite(found[0].se).any():
         raise StudyError("A zip plot shows one method's intervals. Name its estimate and se in full, such as 'cox.b'.")
     [sample] = found
-    return plots.zipped(sample.estimate - sample.truth, _critical_value(level) * sample.se, level, ax)
+    return plots.zipped(sample.estimate - sample.truth, _critical_value(level) * sample.se, level, ax, style)

@@ -1,11 +1,13 @@
 """The results of a study: every replicate's statistics, and their means with Monte Carlo errors."""
 
+import html
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from survjax.printing import Printable
 from survjax.studies import performance
 
 Values = dict[str, np.ndarray]  # each statistic's replicates
@@ -53,7 +55,7 @@ def describe(sample: np.ndarray) -> dict[str, float]:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class StudyResult:
+class StudyResult(Printable):
     """What `run` returns. Failed replicates are counted, and left out of the means."""
 
     designs: tuple[dict[str, Any], ...]
@@ -112,10 +114,14 @@ class StudyResult:
     def plot_performance(self, measure: str, by: str, *arguments: Any, ax: Any = None, **options: Any) -> Any:
         """One column of `performance` against one key of the designs, with 95% Monte Carlo intervals.
 
-        Other arguments are those of `performance`. Returns the axes.
+        Other arguments are those of `performance`, and any plot's options. Returns the axes.
         """
-        table = self.performance(*arguments, **options)
-        return performance.plot(table, measure, by, options.get("level", 0.95), ax)
+        own = {
+            name: options.pop(name)
+            for name in ("estimate", "se", "truth", "status", "level", "null")
+            if name in options
+        }
+        return performance.plot(self.performance(*arguments, **own), measure, by, own.get("level", 0.95), ax, options)
 
     def plot_zip(
         self,
@@ -127,13 +133,14 @@ class StudyResult:
         status: Any = None,
         level: float = 0.95,
         ax: Any = None,
+        **style: Any,
     ) -> Any:
         """One design's intervals from one method, ranked by how far they miss the truth. Returns the axes."""
         found = performance.samples([self.designs[design]], [self._values[design]], estimate, se, truth, status)
-        return performance.plot_zip(found, level, ax)
+        return performance.plot_zip(found, level, ax, style)
 
-    def __repr__(self) -> str:
-        return self.table.to_string(index=False, float_format="{:.4g}".format)
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [self.table.set_index("design")]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -147,3 +154,6 @@ class StudyReport:
 
     def __repr__(self) -> str:
         return self._text
+
+    def _repr_html_(self) -> str:
+        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(self._text)}</pre>'

@@ -113,6 +113,25 @@ SMOOTH = {
         m.estimate
         for m in core.prediction_scores(r.risks(0 * t + 1), r.risk(), 1.05, r.tilted(t), competing=r.cause == 2)
     ],
+    "cox_exact_fit": lambda t, r: core.cox_exact_fit(r.bent(t), r.risk(), 4, r.weights, jnp.exp(t))[:2],
+    "cox_tt_fit": lambda t, r: core.cox_tt_fit(r.X[:, :1], r.bent(t)[:, 1], jnp.multiply, r.risk(), r.tilted(t))[:2],
+    "frailty_fit": lambda t, r: core.frailty_fit(r.bent(t), r.risk(), (r.time + r.X[:, 0] / 2 > 0.8) * 1, 2, r.weights)[
+        :3
+    ],
+    "gray_test": lambda t, r: (
+        core.gray_test(
+            jnp.column_stack([r.X[:, 0] > 0, r.X[:, 0] <= 0]),
+            core.risk_sets(r.time, r.cause),
+            r.cause == 1,
+            r.weights,
+            t @ t,
+        ).chi2
+    ),
+    "parametric_fit": lambda t, r: core.parametric_fit(r.bent(t), r.time, r.cause == 1, r.tilted(t))[:2],
+    "parametric_loglik": lambda t, r: core.parametric_loglik(
+        r.eta(t), t[0], r.time, r.cause == 1, r.weights, "lognormal", upper=r.time * 2, entry=r.time - 0.5
+    ),
+    "restricted_mean": lambda t, r: core.restricted_mean(r.risk(), 1.05, r.tilted(t))[:2],
     "population_variation": lambda t, r: core.population_variation(t[0] * r.X[:9, 0], r.weights[:9], jnp.exp(t[1])),
     "smoothed_aft_fit": lambda t, r: (
         core.smoothed_aft_fit(r.aft()._replace(X=r.bent(t), weights=r.tilted(t)), ridge=jnp.exp(t)).coef

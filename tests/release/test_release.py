@@ -23,7 +23,8 @@ RELEASED = json.loads((RELEASE / "surface.json").read_text())
 NUMBERS = json.loads(gzip.decompress((RELEASE / "numbers.json.gz").read_bytes()))
 # strata() in an interaction did not stratify. Now that it does, the main effects of its columns are aliased.
 CORRECTED = {"cox-interactions"}
-RETUNED = {"checkpoint_every"}  # its default sets when work is saved, and no result
+# The first default sets when work is saved, and no result. The second drew only one group of several.
+RETUNED = {"checkpoint_every", "row"}
 current_names = cache(surface.names)
 
 

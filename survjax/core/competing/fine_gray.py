@@ -2,7 +2,7 @@
 
 Whoever fails from another cause at T stays in the risk set at t with weight G(t-) / G(T-), where G is the
 Kaplan-Meier curve of censoring in their group. That weight is a product, so one more running sum a group covers all
-such rows.
+such rows. With delayed entry, G is the number at risk over survival, which also allows for truncation (Geskus 2011).
 """
 
 from typing import Any, NamedTuple
@@ -12,12 +12,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.cox.fit import CoxData, as_cox_fit, checked_status, cox_data, linear_predictor, loglik_of_sums
-from survjax.core.curves.baseline import accumulate, log_follow_up
+from survjax.core.curves.baseline import accumulate, log_follow_up, sum_of_earlier
 from survjax.core.numerics.arrays import as_float, previous, safe_divide, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize, standard_errors, with_ridge
 from survjax.core.numerics.scan import running_sum
-from survjax.core.risk.scaled import added, scaled_running_sum
-from survjax.core.risk.sets import RiskSets, end_of_time, sort_rows, sum_at_risk, unsort_rows
+from survjax.core.risk.scaled import added, scaled_at_risk, scaled_running_sum
+from survjax.core.risk.sets import (
+    RiskSets,
+    end_of_time,
+    head_sums,
+    joins_next,
+    joins_previous,
+    sort_rows,
+    sum_at_risk,
+    tail_sums,
+    unsort_rows,
+)
 from survjax.core.risk.terms import per_denominator, relative_risks
 from survjax.runtime.boundary import public
 
@@ -51,20 +61,24 @@ class FineGrayData(NamedTuple):
     censored: Array  # (n, groups) `members` of the censored rows
 
 
+def _follow_up(censored: Array, weights: Array, risk: RiskSets) -> Array:
+    if risk.entries is None:
+        return jnp.exp(log_follow_up(censored, weights, risk))
+    return sum_at_risk(weights, risk) * jnp.exp(-log_follow_up(weights - censored, weights, risk))
+
+
 def fine_gray_data(
     X: Any, risk: RiskSets, competing: Any, weights: Any, ridge: Any = 0.0, offset: Any = None, groups: Any = None
 ) -> FineGrayData:
     """Sort a model's arrays, and estimate G."""
-    if risk.stratum is not None or risk.entries is not None:
-        raise ValueError("The Fine-Gray model takes neither strata nor start times.")
     cox, other = cox_data(X, risk, weights, "breslow", ridge, offset), sort_rows(jnp.asarray(competing) != 0, risk)
     if groups is not None and (jnp.ndim(groups) != 2 or len(groups) != len(other)):
         raise ValueError(f"groups has shape {jnp.shape(groups)}; give (n, groups), with one 1 in each row.")
     belongs = jnp.ones((len(other), 1), bool) if groups is None else sort_rows(jnp.asarray(groups) != 0, risk)
     members = jnp.where(belongs, cox.weights[:, None], 0)
     censored = jnp.where((risk.event | other)[:, None], 0, members)
-    follow_up = jnp.exp(jax.vmap(lambda lost, among: log_follow_up(lost, among, risk), 1, 1)(censored, members))
-    carried = jnp.where(belongs & (other & ~risk.event)[:, None], 1 / follow_up, 0)
+    follow_up = jax.vmap(lambda lost, among: _follow_up(lost, among, risk), 1, 1)(censored, members)
+    carried = jnp.where(belongs & (other & ~risk.event)[:, None], safe_divide(jnp.ones_like(follow_up), follow_up), 0)
     return FineGrayData(cox, members, jnp.where(sum_at_risk(members, risk) > 0, follow_up, 0), carried, censored)
 
 
@@ -81,8 +95,8 @@ def _sums(eta: Array, data: FineGrayData) -> _Sums:
     X, weights, risk, terms = data.cox.X, data.cox.weights, data.cox.risk, data.cox.terms
     relative, shift = relative_risks(eta, risk, weights)
     values = with_ones(X) * (weights * relative)[:, None]
-    kept = previous(running_sum(values[:, None, :] * data.carried[:, :, None]))
-    sums = running_sum(values, reverse=True) + jnp.sum(data.follow_up[:, :, None] * kept, axis=1)
+    kept = sum_of_earlier(values[:, None, :] * data.carried[:, :, None], risk)
+    sums = tail_sums(values, risk) + jnp.sum(data.follow_up[:, :, None] * kept, axis=1)
     inverse = per_denominator(jnp.ones_like(eta), sums[:, 0], terms)
     loglik = loglik_of_sums(eta - shift, sums[:, 0], risk, weights, terms)
     return _Sums(loglik, weights * relative, shift, kept, terms.weight * inverse, sums[:, 1:] * inverse[:, None])
@@ -91,24 +105,26 @@ def _sums(eta: Array, data: FineGrayData) -> _Sums:
 def _while_at_risk(jumps: Array, data: FineGrayData) -> Array:
     """Each row's weighted sum of `jumps` (n, k) over its risk sets."""
     followed = data.follow_up[:, :, None] * jumps[:, None, :]
-    later = running_sum(followed, reverse=True) - followed
-    return running_sum(jumps) + jnp.sum(data.carried[:, :, None] * later, axis=1)
+    later = running_sum(followed, joins_next(data.cox.risk), reverse=True) - followed
+    return head_sums(jumps, data.cox.risk) + jnp.sum(data.carried[:, :, None] * later, axis=1)
 
 
 @public()
 def fine_gray_loglik(eta: Any, risk: RiskSets, competing: Any, weights: Any = None, *, groups: Any = None) -> Array:
     """The log pseudo-likelihood, with Breslow's rule for ties.
 
-    Args: risk: with the cause of interest as the event. competing: (n,) marks failures from other causes.
+    Args: risk: with the cause of interest as the event. Each stratum has its own censoring distribution.
+        competing: (n,) marks failures from other causes.
         groups: (n, groups) indicators of groups that each have their own censoring distribution.
     """
     eta = as_float(eta)
     data = fine_gray_data(jnp.zeros((len(eta), 0), eta.dtype), risk, competing, weights, offset=eta, groups=groups)
     eta, weights = data.cox.offset, data.cox.weights
-    total = scaled_running_sum(eta, weights, None, reverse=True)
+    total, joins, lowest = scaled_at_risk(eta, risk, weights), joins_previous(risk), float(jnp.finfo(eta.dtype).min)
     for carried, follow_up in zip(data.carried.T, data.follow_up.T):
-        shift, kept = scaled_running_sum(eta, weights * carried, None, reverse=False)
-        shift = jnp.where(follow_up > 0, previous(shift, lowest := float(jnp.finfo(eta.dtype).min)), lowest)
+        shift, kept = scaled_running_sum(eta, weights * carried, joins, reverse=False)
+        follow_up = follow_up if joins is None else jnp.where(joins, follow_up, 0)
+        shift = jnp.where(follow_up > 0, previous(shift, lowest), lowest)
         total = added(total, (shift, follow_up * previous(kept)))
     shift, at_risk = total
     eta = jnp.where(weights != 0, eta - take(shift, risk.first), 0)
@@ -125,21 +141,25 @@ def _objective(coef: Array, data: FineGrayData) -> Evaluation:
 
 
 def _score_shares(coef: Array, data: FineGrayData) -> Array:
-    """Fine and Gray's eta_i + psi_i, as R's cmprsk computes them."""
+    """Fine and Gray's eta_i + psi_i, as R's cmprsk computes them. With delayed entry G is taken as known."""
     X, weights, risk = data.cox.X, data.cox.weights, data.cox.risk
     at = _sums(linear_predictor(coef, data.cox), data)
     totals = _while_at_risk(at.hazard[:, None] * with_ones(at.means), data)
+    own = jnp.where(risk.event, weights, 0)[:, None] * (X - take(at.means, risk.first))
+    own -= at.mass[:, None] * (X * totals[:, :1] - totals[:, 1:])
+    if risk.entries is not None:
+        return own
     # As in cmprsk, the error of a group's G acts through the failures of that group alone.
     failures = jnp.where(risk.event[:, None], data.members, 0) * data.follow_up
     each = take(safe_divide(at.hazard, data.cox.terms.weight)[:, None] * with_ones(at.means), risk.first)
-    later = running_sum(failures[:, :, None] * each[:, None, :], reverse=True)
-    own = jnp.where(risk.event, weights, 0)[:, None] * (X - take(at.means, risk.first))
+    later = running_sum(failures[:, :, None] * each[:, None, :], joins_next(risk), reverse=True)
     q = take(at.kept[..., 1:] * later[..., :1] - at.kept[..., :1] * later[..., 1:], risk.first)
     at_risk = sum_at_risk(data.members, risk)[:, :, None]
     jumps = data.censored[:, :, None] * safe_divide(q, at_risk)
-    expected = data.members[:, :, None] * take(running_sum(safe_divide(jumps, at_risk)), end_of_time(risk))
-    from_censoring = jnp.sum(jumps - expected, axis=1)
-    return own - at.mass[:, None] * (X * totals[:, :1] - totals[:, 1:]) + from_censoring
+    expected = data.members[:, :, None] * take(
+        running_sum(safe_divide(jumps, at_risk), joins_previous(risk)), end_of_time(risk)
+    )
+    return own + jnp.sum(jumps - expected, axis=1)
 
 
 @public()

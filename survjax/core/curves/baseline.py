@@ -59,6 +59,13 @@ def accumulate(increments: Array, risk: RiskSets) -> Array:
     return take(running_sum(increments, joins_previous(risk)), risk.last)
 
 
+def sum_of_earlier(values: Array, risk: RiskSets) -> Array:
+    """The sum of `values` over the earlier positions of the same stratum."""
+    carry = joins_previous(risk)
+    sums = previous(running_sum(values, carry))
+    return sums if carry is None else jnp.where(expand(carry, sums), sums, 0)
+
+
 def is_last_death(risk: RiskSets) -> Array:
     """Marks one position for each distinct death time of each stratum."""
     return risk.event & (risk.last == jnp.arange(risk.last.shape[0]))
@@ -100,11 +107,11 @@ def survival_before(survival: Array, risk: RiskSets) -> Array:
 def log_follow_up(censored: Array, weights: Array, risk: RiskSets) -> Array:
     """log G(t-), where G is Kaplan-Meier for censoring. Deaths at a censoring time are still in its risk set.
 
-    Args: censored: the weights of the censored rows, and zero for others. risk: without strata.
+    Args: censored: the weights of the censored rows, and zero for others.
     """
     at_time = running_sum(censored, ties_previous(risk))
     lost = jnp.where(ends_time(risk), safe_divide(at_time, sum_at_risk(weights, risk)), 0)
-    return previous(running_sum(jnp.log1p(-jnp.where(lost < 1, lost, 0))))
+    return sum_of_earlier(jnp.log1p(-jnp.where(lost < 1, lost, 0)), risk)
 
 
 def _step_curve(hazard: Array, ended: Array, risk: RiskSets) -> StepCurve:

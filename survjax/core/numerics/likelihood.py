@@ -35,20 +35,23 @@ def _negative_curvature(information: Array) -> tuple[Array, Array]:
     return jnp.where(values < -(jnp.finfo(values.dtype).eps ** 0.5), values, 0), vectors * scale[:, None]
 
 
-def _objective(loglik: Callable, theta: Array, data: Any) -> Evaluation:
+def uphill(value: Array, score: Array, information: Array) -> Evaluation:
     """The derivatives, with an information that always points uphill, and is the true one at a maximum."""
+    information, held = (information + information.T) / 2, lax.stop_gradient
+    values, directions = _negative_curvature(held(information))
+    mirrored = -2 * (directions * values[None, :]) @ directions.T
+    # Where the likelihood is nearly straight, this keeps the gain that a step promises within reason.
+    information += mirrored + held(jnp.outer(score, score / (10 + 10 * jnp.abs(value))))
+    return Evaluation(value.astype(score.dtype), score, information, jnp.diagonal(information))
 
+
+def _objective(loglik: Callable, theta: Array, data: Any) -> Evaluation:
     def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
         value, score = jax.value_and_grad(loglik)(theta, *data)
         return score, (value, score)
 
     hessian, (value, score) = jax.jacfwd(gradient, has_aux=True)(theta)
-    information, held = -(hessian + hessian.T) / 2, lax.stop_gradient
-    values, directions = _negative_curvature(held(information))
-    mirrored = -2 * (directions * values[None, :]) @ directions.T
-    # Where the likelihood is nearly straight, this keeps the gain that a step promises within reason.
-    information += mirrored + held(jnp.outer(score, score / (10 + 10 * jnp.abs(value))))
-    return Evaluation(value.astype(theta.dtype), score, information, jnp.diagonal(information))
+    return uphill(value, score, -hessian)
 
 
 def _solve(start: Any, loglik: Callable, data: tuple, max_iter: Any) -> LikelihoodFit:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.cox.fit import CoxData, cox_objective, sorted_loglik
+from survjax.core.cox.rows import rows_of
+from survjax.core.numerics.conjugate import conjugate_gradients
 from survjax.core.numerics.newton import Status
-from survjax.core.penalised.quadratic import conjugate_gradients
-from survjax.core.penalised.stretch import rows_of
 from survjax.core.refits.leave_out import LeftOut
 from survjax.core.risk.sets import RiskSets
 

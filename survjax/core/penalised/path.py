@@ -32,7 +32,7 @@ class CoxPath(NamedTuple):
 
 def capacities(p: int, least: int = 0) -> list[int]:
     """Sizes of working sets. Work grows with their cube, so they grow gently while a lasso is likely to end."""
-    sizes = (64, 128, 192, 256, 384, 512, 768, 1024, 2048, 8192)
+    sizes = (64, 128, 192, 256, 320, 384, 512, 768, 1024, 2048, 8192)
     return [*(size for size in sizes if least <= size < p // 2), p]
 
 
@@ -55,6 +55,7 @@ def scaled_factors(factors: Any, is_constant: Any, xp: Any) -> Any:
 def default_penalties(score: Any, factors: Any, l1_ratio: Any, rows: Any, count: int, xp: Any) -> Any:
     """glmnet's: evenly on the log scale, from the least penalty that leaves all penalised coefficients at zero."""
     largest = xp.max(xp.where(factors > 0, xp.abs(score) / xp.where(factors > 0, factors, 1), 0))
+    largest += 100 * TOLERANCE * xp.any(factors == 0)  # the score is then known only to about the tolerance
     ratio = xp.where(rows < len(factors), 1e-2, 1e-4)
     return (largest / xp.maximum(l1_ratio, 1e-3) * ratio ** xp.linspace(0, 1, count)).astype(score.dtype)
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.numerics.conjugate import conjugate_gradients
+
 _MAX_ROUNDS = 12
 
 
@@ -44,29 +46,6 @@ def implicit(product: Callable[[Array], Array], size: Array, diagonal: Array) ->
     return Curvature(times, solve)
 
 
-class _Search(NamedTuple):
-    point: Array
-    residual: Array
-    direction: Array
-    size: Array
-    n_iter: Array
-
-
-def conjugate_gradients(times: Callable[[Array], Array], right: Array, scale: Array, tolerance: float) -> Array:
-    """Solve to a relative `tolerance`, with a diagonal preconditioner. JAX's own also sets up a transpose."""
-
-    def step(last: _Search) -> _Search:
-        moved = times(last.direction)
-        length = last.size / (last.direction @ moved)
-        residual = last.residual - length * moved
-        size = residual @ (residual / scale)
-        direction = residual / scale + size / last.size * last.direction
-        return _Search(last.point + length * last.direction, residual, direction, size, last.n_iter + 1)
-
-    start = _Search(jnp.zeros_like(right), right, right / scale, right @ (right / scale), jnp.int32(0))
-    return lax.while_loop(lambda s: (s.size > tolerance**2 * start.size) & (s.n_iter < 500), step, start).point
-
-
 class _Pivots(NamedTuple):
     signs: Array  # of the free coefficients, and 0 for those held at zero
     target: Array
@@ -92,5 +71,6 @@ def lasso_minimum(curvature: Curvature, coef: Array, score: Array, lasso: Array,
         signs = jnp.where(free, jnp.where(crossed, 0, last.signs), entering(score - curvature.times(step)))
         return _Pivots(signs, jnp.where(crossed, 0, coef + step), jnp.all(signs == last.signs), last.n_rounds + 1)
 
-    start = _Pivots(jnp.where(coef != 0, jnp.sign(coef), entering(score)), coef, jnp.bool_(False), jnp.int32(0))
+    # Most zeros that a lower penalty seems to free are held again once the others have moved, so they wait a round.
+    start = _Pivots(jnp.where(lasso > 0, jnp.sign(coef), 1), coef, jnp.bool_(False), jnp.int32(0))
     return lax.while_loop(lambda state: ~state.is_settled & (state.n_rounds < _MAX_ROUNDS), pivot, start).target

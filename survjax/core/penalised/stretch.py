@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.cox.fit import CoxData, cox_objective, loglik_of_sums, sorted_loglik
+from survjax.core.cox.fit import CoxData, cox_objective, sorted_loglik
+from survjax.core.cox.rows import Rows, rows_of
 from survjax.core.numerics.arrays import take
 from survjax.core.numerics.newton import Status
 from survjax.core.penalised.quadratic import dense, implicit, lasso_minimum
 from survjax.core.risk.sets import RiskSets
-from survjax.core.risk.terms import Terms, likelihood_terms, per_denominator, relative_risks, row_sums, term_sums
 
 MAX_STEPS = 200  # for one penalty
 _STEPS_ON_ONE_INFORMATION = 8
@@ -51,27 +51,6 @@ class Solved(NamedTuple):
     loglik_all: Array  # of all rows
     status: Array
     n_iter: Array
-
-
-class Rows(NamedTuple):
-    """The rows of one fit."""
-
-    risk: RiskSets
-    weights: Array
-    terms: Terms
-
-    def loglik_and_residuals(self, eta: Array) -> tuple[Array, Array]:
-        """The likelihood, and its derivative in eta."""
-        risk, weights, terms = self
-        relative, shift = relative_risks(eta, risk, weights)
-        sums = term_sums(weights * relative, risk, terms)
-        expected = weights * relative * row_sums(per_denominator(terms.weight, sums, terms), risk, terms)
-        return loglik_of_sums(eta - shift, sums, risk, weights, terms), jnp.where(risk.event, weights, 0) - expected
-
-
-def rows_of(risk: RiskSets, weights: Array, ties: str) -> Rows:
-    """The rows under these weights."""
-    return Rows(risk, weights, likelihood_terms(risk, weights, ties))
 
 
 class _Point(NamedTuple):
@@ -227,7 +206,7 @@ def follow(
     def has_room(state: _Stretch) -> Array:
         is_active = state.place.coef != 0
         waiting = jnp.sum(~is_active & (jnp.abs(state.score) > lasso_at(state.place.number) + data.tolerance))
-        needed = jnp.sum(is_active) + jnp.minimum(waiting, capacity // 4)
+        needed = jnp.sum(is_active) + jnp.minimum(waiting, capacity // 10)
         return (state.place.number < count) & ((needed <= capacity) | (capacity >= p))
 
     def blank(dtype: Any, *shape: int) -> Array:

@@ -10,7 +10,7 @@ from functools import lru_cache
 from survjax.frames.formula.terms import ALIAS, Formula, Term
 from survjax.frames.table import tidy_name
 
-SPECIALS = ("strata", "offset", "cluster", "jump")
+SPECIALS = ("strata", "offset", "cluster", "jump", "tt", "frailty")
 _RESERVED = {"True", "False", "None", "TRUE", "FALSE", "NA", "np", "contr", "and", "or", "not", "in", "if", "else"}
 _RESERVED |= {"T", "F", "Inf", "int", "float", "str", "bool", "Treatment", "Sum", "Helmert", "Poly", "Diff"}
 _TEXT = r"""'[^']*'|"[^"]*\""""
@@ -38,13 +38,13 @@ def parse(text: str, table_columns: tuple[str, ...]) -> Formula:
         raise ValueError(f"The formula {text!r} needs one ~, as in {_EXAMPLE}.")
     formula = Formula(text, columns, (), (), ())
     try:
-        response, terms = _response(sides[0]), _terms(sides[1])
+        (response, limits), terms = _response(sides[0]), _terms(sides[1])
     except SyntaxError as error:
         raise ValueError(
             f"Cannot read the formula {text!r}: {formula.label(str(error).splitlines()[0])} Write it like {_EXAMPLE}, "
             "with comparisons inside I(), and names that hold spaces or symbols in backticks."
         ) from error
-    model_terms, specials, within = [], [], []
+    model_terms, specials, within = [], [("interval", limits)] if limits else [], []
     for term in terms:
         calls = [call for call in map(_call, term) if call and call[0] in SPECIALS]
         if len(term) > 1 and (refused := [name for name, _ in calls if name != "strata"]):
@@ -161,14 +161,25 @@ def _call(expression: str) -> tuple[str, tuple[str, ...]] | None:
     return None
 
 
-def _response(code: str) -> tuple[str, ...]:
+def _response(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The times and the status; and for censoring on the left or in an interval, the limits, with NA for none."""
     node = ast.parse(code, mode="eval").body
     if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Surv":
         named = {keyword.arg: keyword.value for keyword in node.keywords}
-        arguments = node.args + [named.pop(name) for name in ("time", "time2", "event") if name in named]
-        if len(arguments) in (2, 3) and not named:
-            return tuple(ast.unparse(argument) for argument in arguments)
-    raise ValueError("The left side of the formula must be Surv(time, status) or Surv(start, stop, status).")
+        parts = tuple(map(ast.unparse, node.args + [named.pop(k) for k in ("time", "time2", "event") if k in named]))
+        kind = getattr(named.pop("type"), "value", "") if "type" in named else None
+        match kind, parts, len(named):
+            case (None | "right", [_, _], 0) | (None | "counting", [_, _, _], 0):
+                return parts, ()
+            case "left", [time, status], 0:
+                return parts, (f"ifelse({status}, {time}, NA)", time)
+            case "interval2", [_, _], 0:
+                lower, upper = (f"ifelse(abs({part}) == Inf, NA, {part})" for part in parts)
+                return (f"ifelse(is_na({lower}), {upper}, {lower})", f"not is_na({upper})"), (lower, upper)
+    raise ValueError(
+        "The left side of the formula must be Surv(time, status) or Surv(start, stop, status). survreg also takes "
+        "Surv(time, status, type='left') and Surv(left, right, type='interval2')."
+    )
 
 
 def _terms(code: str) -> list[Term]:

@@ -55,6 +55,11 @@ class Formula(NamedTuple):
         return [*self.factors, *self.special("strata"), *self.special("offset")]
 
     @property
+    def fitting_terms(self) -> list[str]:
+        """The expressions that only a fit needs a value of."""
+        return [*self.response, *self.special("cluster"), *self.special("tt"), *self.special("frailty")]
+
+    @property
     def predictors(self) -> list[str]:
         """The columns that those read."""
         return self.variables(*self.predictor_terms)
@@ -66,11 +71,12 @@ class Formula(NamedTuple):
 
     def with_terms(self, terms: Any) -> "Formula":
         """This formula with other terms, and its text to match."""
-        right = [*map(":".join, terms), *(f"{name}({', '.join(parts)})" for name, parts in self.specials)]
-        code = f"Surv({', '.join(self.response)}) ~ {' + '.join(right) or 1}"
-        return self._replace(
-            text=ALIAS.sub(lambda match: quoted(self.columns[int(match[1])]), code), terms=tuple(terms)
-        )
+        specials = [f"{name}({', '.join(parts)})" for name, parts in self.specials if name != "interval"]
+        code = f"Surv({', '.join(self.response)}) ~ {' + '.join([*map(':'.join, terms), *specials]) or 1}"
+        text = ALIAS.sub(lambda match: quoted(self.columns[int(match[1])]), code)
+        if self.special("interval"):
+            text = f"{self.text.partition('~')[0]}~{text.partition('~')[2]}"
+        return self._replace(text=text, terms=tuple(terms))
 
     def as_groups(self) -> "Formula":
         """This formula with every term read as a grouping column. Those lead the strata."""

@@ -12,13 +12,13 @@ from survjax.frames.paths import path_starts
 from survjax.frames.response import read_requested_times
 from survjax.messages import warn
 from survjax.models.aft.rows import AftRows, jump_matrix
-from survjax.models.common.curves import Curves, check_size, score_bands
+from survjax.models.common.curves import Curves, check_size, for_drawing, score_bands
 from survjax.models.common.sample import pad
 from survjax.models.validation.predictive import Predictive
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
-_CHUNK_CELLS, _GRID_POINTS = 2**20, 100
+_CHUNK_CELLS, _GRID_POINTS = 2**20, 250
 
 
 def baselines(coefs: Array, rows: AftRows) -> core.NonparametricCurve:
@@ -124,7 +124,8 @@ class AftPredictions(Predictive):
             warn(f"Times are recorded in units of {self.unit:g}, so within the first the curves and bands are a guess.")
         starts = np.zeros(1) if path is None else path_starts(new, path)
         hazard, se, jump = self._baseline.hazards(rows, starts, times)
-        return Curves(times, *score_bands(hazard, se, jump, level, interval), rows.index[:: len(starts)], "Survival")
+        curves = Curves(times, *score_bands(hazard, se, jump, level, interval), rows.index[:: len(starts)], "Survival")
+        return for_drawing(curves, False, None, rows.legends)
 
     def _risk(self, rows: NewRows, times: np.ndarray, cause: Any) -> np.ndarray:
         whole = self._baseline

@@ -16,8 +16,8 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
 from survjax.messages import show, warn
 from survjax.models.aft.rows import AftRows
-from survjax.models.common.display import Printable, format_p
 from survjax.models.common.options import read_count, read_seed
+from survjax.printing import Printable, format_p
 from survjax.runtime.draws import key_from
 from survjax.runtime.programs import long_running, run
 
@@ -36,14 +36,14 @@ class GoodnessOfFit(Printable):
     n_resamples: int
     _pictures: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]
 
-    def plot(self, ax: Any = None, covariate: str | None = None) -> Any:
+    def plot(self, ax: Any = None, covariate: str | None = None, **style: Any) -> Any:
         """A covariate's process at its worst cut point, over resampled paths. Returns the axes."""
         from survjax import plots
 
         name = self.covariate if covariate is None else covariate
         check_option("covariate", name, tuple(self._pictures))
         cut, p_value = self.table.loc[name, ["cut", "p_value"]]
-        return plots.processes(*self._pictures[name], f"{name} <= {cut:.4g}; p = {format_p(p_value)}", ax)
+        return plots.processes(*self._pictures[name], f"{name} <= {cut:.4g}; p = {format_p(p_value)}", ax, style)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         verdict = f". {self.covariate} fits worst." if len(self.table) > 1 else ""

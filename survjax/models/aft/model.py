@@ -20,12 +20,14 @@ from survjax.messages import counted, show
 from survjax.models.aft.curves import AftBaseline, AftPredictions, baselines
 from survjax.models.aft.goodness import GoodnessOfFit, goodness_of_fit
 from survjax.models.aft.rounding import spread_times, warn_of_rounding
-from survjax.models.aft.rows import AftRows, aft_rows
+from survjax.models.aft.rows import AftRows, aft_rows, row_order
 from survjax.models.aft.saved import SavedAft
 from survjax.models.common.clusters import warn_of_few_clusters
 from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import Estimates
 from survjax.models.common.inference import Regression
+from survjax.models.common.sample import pad
+from survjax.models.resampling.refitted import Resamples, refits
 from survjax.runtime.programs import run
 
 MAX_COLUMNS = 200
@@ -36,6 +38,11 @@ def _fit(rows: AftRows, weight: str) -> core.AftFit:
     tolerance = 1e-4 if len(rows.time) >= SMOOTH_FROM_ROWS else 1e-8
     cluster = rows.cluster if rows.start is None else None  # with start times they are the subjects
     return core.aft_fit(rows.data(), weight, cluster=cluster, tolerance=tolerance)
+
+
+def _refit(factors: Array, order: Array, rows: AftRows, weight: str) -> tuple[Array, Array]:
+    fit = core.aft_fit(rows._replace(weights=rows.weights * factors[order]).data(), weight, tolerance=1e-3)
+    return fit.coef, fit.status
 
 
 def _baseline_errors(fit: core.AftFit, rows: AftRows, weight: str, cluster: Array) -> tuple[Array, Array]:
@@ -62,6 +69,12 @@ def rank_aft(
             time from 0. With one row a subject, it makes the variance allow for clusters.
         unit, rounded: for times recorded in whole units, the unit, and whether they were rounded "up", to the
             "nearest", or "down" to completed units. Each is then spread over its interval, in an order set by `seed`.
+
+    The estimate is where a weighted log-rank score of the residuals crosses zero (Tsiatis 1990; Novak).
+
+    >>> import survjax as sj
+    >>> sj.rank_aft("Surv(time, status) ~ karno", sj.datasets.load("veteran")).coef.round(2).tolist()
+    [0.04]
     """
     check_option("weight", weight, WEIGHTS)
     frame = build_frame(
@@ -82,7 +95,11 @@ def rank_aft(
         frame = spread_times(frame, unit, rounded, seed)
     elif rounded != "up":
         raise ValueError(f"rounded={rounded!r} needs unit=, the unit that the times were rounded to.")
-    rows = aft_rows(frame)
+    return _fit_frame(frame, weight, unit)
+
+
+def _fit_frame(frame: ModelFrame, weight: str, unit: float | None) -> "AftModel":
+    rows, names = aft_rows(frame), (*frame.names, *frame.jumps)
     fit = run(_fit, rows, weight)
     _refuse_failure(fit, np.array(names, object))
     warn_of_rounding(frame, fit.coef, unit)
@@ -108,7 +125,7 @@ def _refuse_failure(fit: Any, names: np.ndarray) -> None:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class AftModel(Regression, AftPredictions):
+class AftModel(Regression, AftPredictions, Resamples):
     """A rank-based AFT fit. Coefficients are log time ratios: a positive one lengthens life."""
 
     weight: str
@@ -169,6 +186,13 @@ class AftModel(Regression, AftPredictions):
         curves = self._baselines
         sums = curves.time, curves.cumulative_hazard, curves.variance[0], float(curves.n_at_risk[0].max())
         return AftBaseline(self._coefs, self._rows.centre, self._rows.unit, *sums, self._clustered)
+
+    def _replicates(self, scheme: Any, count: int, seed: int, advance: Any) -> tuple[np.ndarray, np.ndarray]:
+        order = pad(row_order(self._frame), len(self._rows.time))
+        return refits(_refit, (order, self._rows, self.weight), scheme, count, advance)
+
+    def _on_rows(self, frame: ModelFrame, rows: np.ndarray) -> "AftModel":
+        return _fit_frame(frame, self.weight, self.unit)
 
     def _saved(self, times: np.ndarray | None) -> SavedAft:
         baseline = self._baseline.at_deaths() if times is None else self._baseline.on_grid()

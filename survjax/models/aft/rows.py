@@ -54,12 +54,7 @@ def aft_rows(frame: ModelFrame) -> AftRows:
             raise ValueError(
                 f"{name} is negative in {show_rows(frame.index, times < 0)}. Use 0 for a jump before the start."
             )
-    if frame.start is None:
-        order = np.argsort(frame.time)
-        if not np.diff(frame.time[order]).all():
-            order = np.lexsort((*frame.jumps.values(), *frame.X.T, frame.status, frame.time))
-    else:
-        order = _subject_order(frame)
+    order = row_order(frame)
     unit = np.median(frame.time)
     size = padded_size(len(frame), snug=len(frame) > 384)
     centre = frame.X[order].mean(axis=0)
@@ -81,6 +76,18 @@ def aft_rows(frame: ModelFrame) -> AftRows:
     )
     return (
         rows if frame.cluster is None else rows._replace(cluster=pad(frame.cluster[order], size).repeat(rows.stretches))
+    )
+
+
+def row_order(frame: ModelFrame) -> np.ndarray:
+    """An order that does not depend on the table's."""
+    if frame.start is not None:
+        return _subject_order(frame)
+    order = np.argsort(frame.time)
+    return (
+        order
+        if np.diff(frame.time[order]).all()
+        else np.lexsort((*frame.jumps.values(), *frame.X.T, frame.status, frame.time))
     )
 
 

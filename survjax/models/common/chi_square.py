@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from survjax.models.common.display import format_p
 from survjax.models.common.distributions import chi2_p
+from survjax.printing import as_html, p_text
 
 
 class ChiSquareTest(NamedTuple):
@@ -15,9 +15,11 @@ class ChiSquareTest(NamedTuple):
     df: float
     p_value: float
 
-    def __str__(self) -> str:
-        p = format_p(self.p_value)
-        return f"chi2 = {self.chi2:.2f} on {self.df:.4g} df, p {p.replace('<', '< ') if '<' in p else '= ' + p}"
+    def _repr_html_(self) -> str:
+        return as_html([repr(self)])
+
+    def __repr__(self) -> str:
+        return f"chi2 = {self.chi2:.2f} on {self.df:.4g} df, {p_text(self.p_value)}"
 
 
 def chi_square_test(chi2: float, df: float) -> ChiSquareTest:

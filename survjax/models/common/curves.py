@@ -1,7 +1,7 @@
 """`Curves`: step curves with confidence bands, at the times that were asked for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ import pandas as pd
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.response import read_requested_times
 from survjax.frames.strata import codes_or_zeros
-from survjax.models.common.display import Printable
 from survjax.models.common.distributions import critical_value
+from survjax.printing import Printable
 
 MAX_CELLS = 10**8
 INTERVALS = ("log", "log-log", "plain")
@@ -30,6 +30,9 @@ class Curves(Printable):
     upper: np.ndarray
     labels: pd.Index  # of the rows
     quantity: str
+    _is_whole: bool = False  # `times` hold every jump
+    _ends: np.ndarray | None = None  # of each curve's follow-up
+    _legends: list[str] | None = None
 
     def __post_init__(self) -> None:
         for values in (self.times, self.estimate, self.se, self.lower, self.upper):
@@ -43,16 +46,33 @@ class Curves(Printable):
         }
         return pd.DataFrame(keys | {name: getattr(self, name).ravel() for name in ("estimate", "se", "lower", "upper")})
 
-    def plot(self, ax: Any = None, bands: bool = True) -> Any:
-        """Draw the curves as steps. Returns the axes."""
+    def plot(self, ax: Any = None, bands: Any = True, **style: Any) -> Any:
+        """Draw each curve to the end of its follow-up: as steps, or at chosen times as points. Returns the axes.
+
+        Args: bands: more than four curves get none, unless this is "always".
+        """
         from survjax import plots
 
-        return plots.curves(self, ax, bands)
+        return plots.curves({None: self}, ax, bands, style)
+
+    @property
+    def _names(self) -> list[str]:
+        is_numbered = self.labels.dtype.kind in "iu"
+        return self._legends or [f"row {label}" if is_numbered else str(label) for label in self.labels]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        shown = np.unique(np.linspace(0, len(self.times) - 1, 8).round().astype(int))
-        table = pd.DataFrame(self.estimate[:10, shown], self.labels[:10], [f"t={t:.4g}" for t in self.times[shown]])
-        return [f"{self.quantity}: {len(self.labels):,} x {len(self.times):,} (rows x times)", table]
+        rows, times = min(len(self.labels), 6), np.unique(np.linspace(0, len(self.times) - 1, 6).round().astype(int))
+        columns = {name: getattr(self, name)[:rows, times].ravel() for name in ("estimate", "lower", "upper")}
+        names = self._legends or [str(label) for label in self.labels[:rows]]
+        table = pd.DataFrame({"time": np.tile(self.times[times], rows)} | columns, np.repeat(names[:rows], len(times)))
+        size, is_cut = f"{len(self.labels):,} x {len(self.times):,}", len(table) < self.estimate.size
+        mark = [f"... {self.estimate.size - len(table):,} more values in to_frame()"] if is_cut else []
+        return [f"{self.quantity}: {size} (rows x times)", table.dropna(axis=1, how="all"), *mark]
+
+
+def for_drawing(curves: Curves, is_whole: bool, ends: np.ndarray | None, legends: list[str] | None = None) -> Curves:
+    """The curves, with what a plot should know of them."""
+    return replace(curves, _is_whole=is_whole, _ends=ends, _legends=legends if len(curves.labels) > 1 else None)
 
 
 def without_bands(times: np.ndarray, estimate: np.ndarray, labels: pd.Index, quantity: str) -> Curves:

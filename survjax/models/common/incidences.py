@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from survjax.messages import show
-from survjax.models.common.curves import Curves, probability_bands, score_bands
-from survjax.models.common.display import Printable
+from survjax.models.common.curves import Curves, for_drawing, probability_bands, score_bands
 from survjax.models.common.distributions import critical_value
+from survjax.printing import Printable
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,13 +33,20 @@ class Incidences(Printable, Mapping):
         tables = {cause: curves.to_frame() for cause, curves in self.items()}
         return pd.concat(tables, names=["cause"]).reset_index("cause").reset_index(drop=True)
 
-    def plot(self, ax: Any = None, row: int = 0) -> Any:
-        """The incidences of one row, by position, stacked. Returns the axes."""
+    def plot(
+        self, ax: Any = None, row: int | None = None, *, cause: Any = None, bands: Any = True, **style: Any
+    ) -> Any:
+        """A line for each row and cause, or for one `cause`. One `row`, by position, has its causes stacked."""
+        return self._plot(ax, row, cause, bands, style, None)
+
+    def _plot(self, ax: Any, row: int | None, cause: Any, bands: Any, style: dict, followed: Any) -> Any:
         from survjax import plots
 
-        first = next(iter(self.values()))
-        ax = plots.stacked(first.times, {cause: curves.estimate[row] for cause, curves in self.items()}, ax)
-        return plots.titled(ax, first.labels[row]) if len(first.labels) > 1 else ax
+        chosen = self.items() if cause is None else [(cause, self[cause])]
+        sets = {name if isinstance(name, str) else f"cause {name}": curves for name, curves in chosen}
+        if row is None and (cause is not None or len(next(iter(self.values())).labels) > 1):
+            return plots.curves(sets, ax, bands, style, followed)
+        return plots.stacked(sets, row or 0, ax, style, followed)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         return [block for curves in self.values() for block in curves._blocks()]
@@ -61,17 +68,19 @@ def labelled_curves(
     level: float,
     interval: str,
     first: Any = 0.0,
+    drawing: tuple = (False, None),
 ) -> tuple[Curves, Incidences]:
     """Survival and the incidences, from arrays of rows x times x (1 + causes) in which survival comes first.
 
     Args: first: ahead of a curve's first step, that step's size. Its band then reaches the score limit of no events.
+        drawing: the arguments of `for_drawing`.
     """
     names = ["Survival", *(f"Cumulative incidence of {cause}" for cause in causes)]
     reach, curves = np.broadcast_to(-np.expm1(-(critical_value(level) ** 2) * first), estimate.shape), []
     for k, name in enumerate(names):
         value, error, lower, upper = probability_bands(estimate[..., k], se[..., k], level, interval)
         lower, upper = (lower, upper + reach[..., k]) if k else (lower - reach[..., k], upper)
-        curves.append(Curves(times, value, error, lower, upper, rows, name))
+        curves.append(for_drawing(Curves(times, value, error, lower, upper, rows, name), *drawing))
     return curves[0], Incidences(dict(zip(causes, curves[1:])))
 
 

@@ -10,9 +10,10 @@ import pandas as pd
 
 from survjax.messages import show
 from survjax.models.common.chi_square import ChiSquareTest, quadratic_test
-from survjax.models.common.display import Printable
 from survjax.models.common.distributions import critical_value, normal_p
 from survjax.models.common.estimates import Estimates
+from survjax.models.common.forest import forest_rows
+from survjax.printing import Printable
 
 
 @lru_cache(maxsize=64)
@@ -96,11 +97,18 @@ class Regression(Printable):
         table = wald_table(estimate, np.sqrt(np.diag(covariance)), level, self._RATIO, labels)
         return Contrast(table, *quadratic_test(estimate, covariance))
 
-    def plot(self, ax: Any = None, level: float = 0.95) -> Any:
-        """A forest plot of the ratios and their intervals. Returns the axes."""
+    def plot(self, ax: Any = None, level: float = 0.95, **style: Any) -> Any:
+        """A forest plot of the ratios and their intervals. `labels` can rename rows, as a dict. Returns the axes."""
         from survjax import plots
 
-        return plots.forest(self.summary(level), self._RATIO, ax)
+        (quantity, groups), summary = self._forest, self.summary(level)
+        values = summary[[quantity, "lower", "upper"]].to_numpy()
+        return plots.forest(forest_rows(values, groups, getattr(self, "_coding", None)), quantity, level, ax, style)
+
+    @property
+    def _forest(self) -> tuple[str, list]:
+        """The column to draw; and groups of coefficients, each as a title, their places and their names."""
+        return self._RATIO, [(None, np.arange(len(self._estimates.names)), self._estimates.names)]
 
     def _by_name(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, _shared_index(self._estimates.names).view(), name=name, copy=False)

@@ -166,6 +166,7 @@ class CompetingPredictions(Predictive):
         self, new: Any, times: Any, path: Any, after: Any, level: float, interval: str, alone: int | None = None
     ) -> tuple[Curves, Incidences]:
         rows, starts = self._coding.new_rows(new), np.zeros(1) if path is None else path_starts(new, path)
+        is_whole, ends = times is None and not self._has_rates and getattr(self, "times", None) is None, None
         times = read_requested_times(self._default_times() if times is None else self._known(times))
         check_size(len(rows.index) // len(starts), len(times) * (len(self.causes) + 1))
         self._warn_of_ties()
@@ -174,16 +175,31 @@ class CompetingPredictions(Predictive):
             since = -np.inf if after is None else read_time_point(after, "after")
             steps, table = self._hazards(np.concatenate([times, starts, [since]]))
             found = predict_states(table if alone is None else table.alone(alone), steps, rows, starts, times, since)
+            ends = None if self._has_rates else steps.last_seen[rows.stratum_codes[:: len(starts)]]
         elif path is not None or after is not None:
             raise ValueError("A Fine-Gray model predicts from time 0 with fixed covariates only. Use model='cox'.")
         else:
             parts = zip(*(subdistribution_states(curves, rows, times) for curves in self._subdistributions))
             found = States(*(np.stack([np.full_like(part[0], np.nan), *part], axis=2) for part in parts))
+            ends = self._subdistributions[0].steps.last_seen[rows.stratum_codes]
         labels = rows.index[:: len(starts)]
         survival, incidences = labelled_curves(
-            times, found.estimate, found.se, labels, self.causes, level, interval, found.first
+            times,
+            found.estimate,
+            found.se,
+            labels,
+            self.causes,
+            level,
+            interval,
+            found.first,
+            (is_whole, ends, rows.legends),
         )
         return with_score_limits(survival, level, interval), incidences
+
+    @property
+    def _forest(self) -> tuple[str, list]:
+        titles = [cause if isinstance(cause, str) else f"Cause {cause}" for cause in self.causes]
+        return "hazard_ratio", [(title, own, self._coding.design.names) for title, own in zip(titles, self._columns)]
 
     @property
     def _causes(self) -> tuple:

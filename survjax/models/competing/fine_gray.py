@@ -15,6 +15,7 @@ from survjax.core.risk.sets import unsort_rows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.table import as_table, read_argument
 from survjax.messages import show_rows, warn
+from survjax.models.common.chi_square import quadratic_test
 from survjax.models.common.clusters import groups_subjects, inflation
 from survjax.models.common.curves import Steps, steps_of, with_origin
 from survjax.models.common.estimates import checked_estimates
@@ -22,10 +23,12 @@ from survjax.models.common.inference import Regression
 from survjax.models.common.influence import by_clusters, merged_clusters, relative_shifts, sums_by_step
 from survjax.models.common.options import read_ridge
 from survjax.models.common.sample import Sample, case_weights, first_columns, general_sample, pad, padded_sample, sum_by
+from survjax.models.common.terms import TermTests
 from survjax.models.competing.joint import Joint, Options, joined, of_cause
 from survjax.models.cox.censoring import drives_censoring
 from survjax.models.cox.curves import CoxCurves
 from survjax.models.cox.index import LinearIndex
+from survjax.models.cox.profiles import HazardRatios
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -43,7 +46,7 @@ def _baseline(coef: Array, sample: Sample, competing: Array, groups: Array | Non
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FineGrayModel(Regression):
+class FineGrayModel(Regression, HazardRatios, TermTests):
     """Subdistribution hazard ratios, with the sandwich variance of R's cmprsk. `loglik` is a pseudo-likelihood."""
 
     loglik: float
@@ -52,6 +55,23 @@ class FineGrayModel(Regression):
     _competing: np.ndarray
     _groups: np.ndarray | None = None  # (padded rows, censoring groups)
     _clustered: tuple[ModelFrame, np.ndarray] | None = None  # the rows and their influences, if clusters join subjects
+    _frame: ModelFrame | None = None  # the first release did not keep it
+    robust = True
+
+    @property
+    def _fitted(self) -> ModelFrame:
+        if self._frame is None:
+            raise ValueError("An earlier release pickled this fit without its rows. Fit it again.")
+        return self._frame
+
+    @property
+    def _coding(self) -> Any:
+        return None if self._frame is None else self._frame.coding
+
+    def tests(self) -> pd.DataFrame:
+        """The Wald test that all coefficients are zero. A pseudo-likelihood gives no other."""
+        known = np.eye(len(self.coef))[~self._estimates.aliased]
+        return pd.DataFrame([quadratic_test(*self._estimates.combine(known))], ["wald"])
 
     @cached_property
     def _baseline(self) -> tuple[Steps, HazardParts, np.ndarray, np.ndarray]:
@@ -64,11 +84,16 @@ class FineGrayModel(Regression):
         parts, covariance = HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:]), self._estimates.covariance
         if self._clustered is not None:
             frame, influence = self._clustered
-            codes, last = merged_clusters(frame, len(sums)), steps.locate(frame.time) + 1
+            codes, (low, end) = merged_clusters(frame, len(sums)), steps.bounds(frame.stratum_codes)
+            first = np.maximum(steps.locate(frame.time, frame.stratum_codes) + 1, low)  # at which a row is carried
             eta = (frame.X - centre) @ coef + (0 if frame.offset is None else frame.offset)
             masses, kept = carried[: len(frame)].T * case_weights(frame) * np.exp(eta), 0.0
             for mass, curve in zip(masses, follow_up[positions].T):
-                kept += curve[:, None] * np.cumsum(sums_by_step(last, codes, mass, len(sums) + 1)[:-1], axis=0)
+                total = np.cumsum(
+                    sums_by_step(first, codes, mass, len(sums) + 1) - sums_by_step(end, codes, mass, len(sums) + 1),
+                    axis=0,
+                )
+                kept += curve[:, None] * total[:-1]
             shifts = inflation(frame) * relative_shifts(frame, eta, codes, steps, kept)
             parts, covariance = by_clusters(parts, steps, shifts, sum_by(codes, influence))
         return steps, HazardParts(*map(with_origin, parts)), centre, covariance
@@ -101,11 +126,29 @@ def _indicators(frame: ModelFrame, codes: np.ndarray | None) -> np.ndarray | Non
     return None if codes is None else pad(codes == np.arange(codes.max() + 1)[:, None], padded_size(len(frame))).T
 
 
+def _within(frame: ModelFrame, groups: np.ndarray | None) -> np.ndarray | None:
+    """The codes of the rows that share a censoring curve."""
+    return frame.strata if groups is None else groups + (groups.max() + 1) * frame.stratum_codes
+
+
+def require_one_row_each(frame: ModelFrame, subjects: np.ndarray | None) -> None:
+    """After a competing failure a covariate has no path, so start times can only be those of delayed entry."""
+    assert frame.start is not None
+    if subjects is None:
+        follows_on = (frame.status[:-1] == 0) & (frame.time[:-1] == frame.start[1:])
+        has_histories = np.isin(frame.start, frame.time[frame.status == 0]).mean() > 0.2 and follows_on.mean() > 0.2
+    else:
+        has_histories = subjects.max() + 1 < len(frame)
+    if has_histories:
+        raise ValueError(
+            "The Fine-Gray model takes one (start, stop] row a subject, for delayed entry, and these seem to have "
+            "several. Use model='cox' or 'piecewise'; or if they have not, name the subjects with id=."
+        )
+
+
 def fine_gray(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     """A model for each cause, against all the others."""
-    if frame.start is not None:
-        raise ValueError("The Fine-Gray model takes no (start, stop] rows. Use model='cox' or 'piecewise'.")
-    if column := drives_censoring(frame, options.censoring_groups):
+    if column := drives_censoring(frame, _within(frame, options.censoring_groups)):
         warn(
             f"Censoring depends strongly on the covariates, most on {column}, which biases the Fine-Gray model. Give "
             "groups of it as censoring_groups=, or use model='cox'."
@@ -124,7 +167,7 @@ def fine_gray(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
         influence = inflation(frame) * influence
         influences.append(sum_by(frame.cluster, influence))
         estimates = checked_estimates(frame.names, found, influences[-1].T @ influences[-1], f"Cause {cause!r}")
-        rows = sample, competing, groups, (own, influence) if is_clustered else None
+        rows = sample, competing, groups, (own, influence) if is_clustered else None, own
         fits[cause] = FineGrayModel(estimates, float(found.loglik), int(sample.risk.event.sum()), *rows)
     columns = np.arange(len(causes) * len(ridge)).reshape(len(causes), len(ridge))
     return Joint(fits, joined(fits, influences), columns, np.nan, None)

@@ -51,7 +51,7 @@ def piecewise(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     )
 
 
-def _stacked(frame: ModelFrame, causes: tuple) -> ModelFrame:
+def stacked(frame: ModelFrame, causes: tuple) -> ModelFrame:
     """A copy of every row for each cause (Lunn and McNeil 1995), with the causes' intercepts and then their slopes."""
     count, n = len(causes), len(frame)
     if count**2 * n * (len(frame.names) + 1) > MAX_CELLS:
@@ -60,7 +60,8 @@ def _stacked(frame: ModelFrame, causes: tuple) -> ModelFrame:
         f"{cause}: {name}" for cause in causes for name in frame.names
     ]
     X = np.hstack([np.eye(count)[:, 1:].repeat(n, axis=0), np.kron(np.eye(count), frame.X)])
-    frame = replace(frame, cluster=np.arange(n) if frame.cluster is None else frame.cluster)
+    if frame.cluster is None:
+        frame = replace(frame, cluster=np.arange(n), cluster_labels=frame.index)
     copied = {key: getattr(frame, key) for key in ("time", "start", "offset", "strata", "weights", "cluster")}
     copied = {key: np.tile(values, count) for key, values in copied.items() if values is not None}
     return replace(
@@ -68,16 +69,21 @@ def _stacked(frame: ModelFrame, causes: tuple) -> ModelFrame:
     )
 
 
+def shared_ridge(frame: ModelFrame, causes: tuple, options: Options) -> np.ndarray:
+    """The penalties of the stacked columns."""
+    return np.append(np.zeros(len(causes) - 1), np.tile(read_ridge(options.ridge, frame.names), len(causes)))
+
+
 def shared_baseline(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     """Equation 2.28. The one baseline is left free, or is constant between the cuts."""
-    count, stacked, cuts = len(causes), _stacked(frame, causes), options.cuts
-    ridge = np.append(np.zeros(count - 1), np.tile(read_ridge(options.ridge, frame.names), count))
+    count, copies, cuts = len(causes), stacked(frame, causes), options.cuts
+    ridge = shared_ridge(frame, causes, options)
     fit: Any
     if cuts is None:
-        fit = fit_frame(stacked, options.ties, ridge, options.robust, options.max_iter)
+        fit = fit_frame(copies, options.ties, ridge, options.robust, options.max_iter)
     else:
-        fit = fit_piecewise(stacked, ("any",), cuts, ridge, options.robust, options.max_iter)[0]["any"]
-    estimates, periods = fit._estimates, len(fit._estimates.names) - len(stacked.names)
+        fit = fit_piecewise(copies, ("any",), cuts, ridge, options.robust, options.max_iter)[0]["any"]
+    estimates, periods = fit._estimates, len(fit._estimates.names) - len(copies.names)
     unit = np.eye(len(estimates.names))
     intercepts = np.vstack([np.zeros(len(unit)), unit[periods : periods + count - 1]])
     columns = periods + count - 1 + np.arange(count * len(frame.names)).reshape(count, len(frame.names))

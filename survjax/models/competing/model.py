@@ -23,11 +23,13 @@ from survjax.models.common.inference import Regression
 from survjax.models.common.options import wants_robust
 from survjax.models.common.rounding import MAX_SHIFT, rounding_shift, time_label
 from survjax.models.competing import fits
+from survjax.models.competing.bootstrap import replicates
 from survjax.models.competing.curves import CauseValues, CompetingPredictions
-from survjax.models.competing.fine_gray import fine_gray, read_censoring_groups
+from survjax.models.competing.fine_gray import fine_gray, read_censoring_groups, require_one_row_each
 from survjax.models.competing.joint import Joint, Options
 from survjax.models.competing.saved import SavedCompetingRisks, saved_competing_risks
 from survjax.models.cox.curves import CoxCurves
+from survjax.models.resampling.refitted import Resamples
 
 _MODELS = {
     "cox": (fits.cause_specific_cox, "cause-specific Cox"),
@@ -66,6 +68,13 @@ def competing_risks(
         id: the subjects of (start, stop] rows, whose intervals and outcomes are then checked.
         ties: "efron" (the default) or "breslow", for a baseline that is left free. Fine-Gray uses "breslow".
         censoring_groups: for Fine-Gray, a column or array of groups that each have their own censoring distribution.
+
+    The first three models are those of Hempenius and Mulder, and the last is Fine and Gray's (1999).
+
+    >>> import survjax as sj
+    >>> fit = sj.competing_risks("Surv(time, status) ~ age", sj.datasets.load("pbc"), causes={1: "graft", 2: "death"})
+    >>> fit.coef.round(2).to_dict()
+    {'graft: age': -0.09, 'death: age': 0.04}
     """
     check_option("model", model, tuple(_MODELS))
     is_cox = model == "cox" or (model == "shared-baseline" and cuts is None)
@@ -75,11 +84,13 @@ def competing_risks(
         raise ValueError("The Fine-Gray model uses Breslow's rule for ties, as cmprsk does. Leave ties out.")
     if censoring_groups is not None and model != "fine-gray":
         raise ValueError(f"model={model!r} holds whatever covariates censoring depends on. Leave censoring_groups out.")
-    specials = ("strata", "offset", "cluster") if is_cox else ("offset", "cluster")
+    specials = ("strata", "offset", "cluster") if is_cox or model == "fine-gray" else ("offset", "cluster")
     frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials, causes=True)
     frame, labels = read_causes(frame, data, censored, causes)
     values = CauseValues(censored, dict(causes) if isinstance(causes, Mapping) else dict(zip(labels, labels)))
-    check_subjects(frame, data, id)
+    subjects = check_subjects(frame, data, id)
+    if model == "fine-gray" and frame.start is not None:
+        require_one_row_each(frame, subjects)
     robust = wants_robust(frame, robust)
     groups = None if censoring_groups is None else read_censoring_groups(frame, data, censoring_groups)
     options = Options(ties or "efron", ridge, robust, max_iter, None if cuts is None else read_cuts(cuts), groups)
@@ -92,7 +103,7 @@ def _fit_frame(frame: ModelFrame, model: str, causes: tuple, values: Any, option
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CompetingRisks(Regression, CompetingPredictions):
+class CompetingRisks(CompetingPredictions, Regression, Resamples):
     """A competing-risks fit. `fit[cause]` is one cause's model; `coef` and `vcov` cover all, as "cause: term"."""
 
     model: str
@@ -174,6 +185,17 @@ class CompetingRisks(Regression, CompetingPredictions):
                 f"{time_label(self._frame)!r} is so coarse that many failures from different causes are tied. The "
                 "curves then understate the risk. Use finer times, or aalen_johansen within groups."
             )
+
+    def _replicates(self, scheme: Any, count: int, seed: int, advance: Any) -> tuple[np.ndarray, np.ndarray]:
+        if self._options is None:
+            raise ValueError("An earlier release pickled this fit without its options. To bootstrap, fit it again.")
+        return replicates(self._frame, self.model, self._joint, self._options, scheme, count, advance)
+
+    def _on_rows(self, frame: ModelFrame, rows: np.ndarray) -> "CompetingRisks":
+        assert self._options is not None
+        groups = self._options.censoring_groups
+        options = self._options._replace(robust=False, censoring_groups=None if groups is None else groups[rows])
+        return _fit_frame(frame, self.model, self.causes, self._values, options)
 
     def _saved(self, times: np.ndarray | None) -> SavedCompetingRisks:
         self._warn_of_ties()

@@ -35,11 +35,10 @@ class PiecewiseModel(Regression):
         """Each period's limits, events and exposure, and its rate at X = 0."""
         return self._periods.copy()
 
-    def plot(self, ax: Any = None, level: float = 0.95) -> Any:
-        """A forest plot of the hazard ratios. Returns the axes."""
-        from survjax import plots
-
-        return plots.forest(self.summary(level).iloc[len(self._periods) :], self._RATIO, ax)
+    @property
+    def _forest(self) -> tuple[str, list]:
+        periods, names = len(self._periods), self._estimates.names
+        return self._RATIO, [(None, np.arange(periods, len(names)), names[periods:])]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         return [self.summary(), f"Log-likelihood {self.loglik:.2f}", *self._notes()]
@@ -47,6 +46,14 @@ class PiecewiseModel(Regression):
 
 def _fit(XT: Array, exposureT: Array, *rest: Any, **options: Any) -> core.PiecewiseFit:
     return core.piecewise_fit(XT.T, exposureT.T, *rest, **options)
+
+
+def exposures(frame: ModelFrame, cuts: np.ndarray | None) -> np.ndarray:
+    """Each row's time in each period: periods x rows."""
+    edges = np.concatenate([[-np.inf], () if cuts is None else cuts, [np.inf]])[:, None]
+    return np.maximum(
+        np.minimum(frame.time, edges[1:]) - np.maximum(0 if frame.start is None else frame.start, edges[:-1]), 0
+    )
 
 
 def fit_piecewise(
@@ -59,7 +66,7 @@ def fit_piecewise(
             f"The limits are {_MAX_CELLS:,} for rows x periods, and {MAX_COLUMNS:,} coefficients. Use fewer cuts."
         )
     edges, weights, size = np.concatenate([[-np.inf], cuts, [np.inf]]), case_weights(frame), padded_size(len(frame))
-    exposure = np.maximum(np.minimum(frame.time, edges[1:, None]) - np.maximum(start, edges[:-1, None]), 0)
+    exposure = exposures(frame, cuts)
     edges[0], totals = min(start.min(), 0), exposure @ weights
     labels = [f"({low:.10g}, {high:.10g}]" for low, high in pairwise(edges)] if len(cuts) else ["Intercept"]
     if not totals.all():

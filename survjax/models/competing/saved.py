@@ -65,7 +65,7 @@ def saved_competing_risks(fit: CompetingPredictions, n: int, times: np.ndarray |
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SavedCompetingRisks(SavedModel, Regression, CompetingPredictions):
+class SavedCompetingRisks(SavedModel, CompetingPredictions, Regression):
     """A competing-risks model from a file."""
 
     model: str

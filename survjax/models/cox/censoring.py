@@ -20,7 +20,7 @@ def drives_censoring(frame: ModelFrame, groups: np.ndarray | None = None) -> str
     if not frame.names or censored.mean() < 0.1:
         return ""
     strata = None if groups is None else groups[rows]
-    part = replace(frame, X=frame.X[rows], time=frame.time[rows], status=censored, strata=strata)
+    part = replace(frame.take(rows), status=censored, strata=strata)
     state = fit_state(replace(part, offset=None, weights=None), "breslow")
     gain = 2 * float(state.solution.value - state.solution.start_value)
     if not (chi2_p(gain, state.df) < 0.001 and (gain - state.df) / censored.sum() > _MAX_SPREAD**2):

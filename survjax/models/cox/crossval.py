@@ -14,7 +14,6 @@ from survjax.core.refits.leave_out import METHODS, LeftOut
 from survjax.messages import counted, show, warn
 from survjax.models.common.clusters import groups_subjects
 from survjax.models.common.curves import Curves
-from survjax.models.common.display import Printable
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, sum_by
 from survjax.models.cox.curves import clustered, shrunken_curves
 from survjax.models.cox.failures import coefficient_table, require_finite
@@ -23,6 +22,7 @@ from survjax.models.cox.risk_groups import percentile_curves
 from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.resampling.replicates import failure_reasons
 from survjax.models.resampling.units import Folds, read_folds
+from survjax.printing import Printable
 from survjax.runtime.programs import run
 
 
@@ -158,22 +158,25 @@ class CrossValidation(Printable):
             curves = clustered(curves)
         return curves.cumulative_hazard(new, times).survival(level, interval)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> Any:
         """l(c) and l*(c), as in the paper's Figure 1. Returns the axes."""
         from survjax import plots
 
         best = self._usable_shrinkage()
         c = np.linspace(min(0, best - 0.25), max(1.5, best + 0.25), 61)
         fitted = self._loglik(self._state.linear_predictor(self._state.frame.X, None), c)
-        return plots.shrinkage(c, fitted, self.loglik_star(c), best, ax)
+        return plots.shrinkage(c, fitted, self.loglik_star(c), best, ax, style)
 
-    def plot_survival(self, percentiles: Any = (25, 50, 75), ax: Any = None, *, keep_baseline: bool = False) -> Any:
+    def plot_survival(
+        self, percentiles: Any = (25, 50, 75), ax: Any = None, *, keep_baseline: bool = False, **style: Any
+    ) -> Any:
         """Curves at percentiles of the index, without and with shrinkage, as in Figure 2. Returns the axes."""
         from survjax import plots
 
         plain = percentile_curves(self._state, percentiles, 1.0)
         shrunk = percentile_curves(self._state, percentiles, self._usable_shrinkage(), keep_baseline)
-        return plots.paired_curves(plain, shrunk, "with shrinkage", ax)
+        ax, ends = plain.plot(ax, False, **plots.paired(style)), np.full(len(plain.labels), np.inf)
+        return plots.overlay(shrunk.times, shrunk.estimate, ends, "with shrinkage", ax, steps=True)
 
     @property
     def _mean(self) -> np.ndarray:

@@ -20,6 +20,7 @@ from survjax.models.common.curves import (
     Curves,
     Steps,
     check_size,
+    for_drawing,
     log_limits,
     quantile_times,
     steps_of,
@@ -47,15 +48,21 @@ class Hazard(NamedTuple):
     estimate: np.ndarray
     se: np.ndarray
     labels: pd.Index
+    drawing: tuple  # the arguments of `for_drawing`
 
     def survival(self, level: float, interval: str) -> Curves:
         """As survival curves with bands."""
-        return Curves(self.times, *survival_bands(self.estimate, self.se, level, interval), self.labels, "Survival")
+        return for_drawing(
+            Curves(self.times, *survival_bands(self.estimate, self.se, level, interval), self.labels, "Survival"),
+            *self.drawing,
+        )
 
     def curves(self, level: float) -> Curves:
         """With log intervals."""
         limits = log_limits(self.estimate, self.se, level)
-        return Curves(self.times, self.estimate, self.se, *limits, self.labels, "Cumulative hazard")
+        return for_drawing(
+            Curves(self.times, self.estimate, self.se, *limits, self.labels, "Cumulative hazard"), *self.drawing
+        )
 
 
 @dataclass(frozen=True)
@@ -71,16 +78,18 @@ class CoxCurves:
 
     def cumulative_hazard(self, new: Any, times: Any, path: Any = None, after: Any = None) -> Hazard:
         """Minus log survival (3.19, 3.20), of each row or along a path, from the start or from a later time."""
-        rows, times = self._request(new, times)
+        rows, times, drawing = self._request(new, times)
         if path is None and after is None:
-            return Hazard(times, *self.hazards(rows, times), rows.index)
+            return Hazard(times, *self.hazards(rows, times), rows.index, drawing)
         starts = np.zeros(1) if path is None else path_starts(new, path)
         since = -np.inf if after is None else read_time_point(after, "after")
+        drawing = drawing if path is None else (drawing[0], drawing[1][-1:])
         if self.frailty:  # survivors are the less frail, so the stretches do not simply add up
             total = np.log1p(self.frailty * self._along(rows, starts, np.append(times, since), -np.inf)[0])
             hazard = np.maximum(total[:, :-1] - total[:, -1:], 0) / self.frailty
-            return Hazard(times, hazard, np.nan * hazard, rows.index[:: len(starts)])
-        return Hazard(times, *self._along(rows, starts, times, since), rows.index[:: len(starts)])
+            return Hazard(times, hazard, np.nan * hazard, rows.index[:: len(starts)], drawing)
+        hazard, se = self._along(rows, starts, times, since)
+        return Hazard(times, hazard, se, rows.index[:: len(starts)], drawing)
 
     def risk(self, rows: NewRows, times: np.ndarray) -> np.ndarray:
         """The probability of the event by each time, with no errors."""
@@ -90,11 +99,11 @@ class CoxCurves:
 
     def step_hazard(self, new: Any, times: Any, proportional: bool) -> Curves:
         """The hazard taken as constant between death times (3.14, 3.17)."""
-        rows, times = self._request(new, times)
+        rows, times, drawing = self._request(new, times)
         jumps, relative = self.steps.locate(times[None, :], rows.stratum_codes[:, None]), self.relative(rows)[:, None]
         at = self._relative_at_zero() if proportional else relative
         estimate = self._step_hazard(jumps, at) * (relative / at)
-        return without_bands(times, estimate, rows.index, "Hazard")
+        return for_drawing(without_bands(times, estimate, rows.index, "Hazard"), *drawing)
 
     def quantile(self, new: Any, q: float, level: float, interval: str) -> pd.DataFrame:
         """The time by which a share q has had the event, with limits from the bands."""
@@ -114,10 +123,10 @@ class CoxCurves:
         columns |= {"time": self.steps.time, "hazard": self._step_hazard(np.arange(len(hazard)), relative)}
         return pd.DataFrame(columns | {"survival": np.exp(-hazard), "cumulative_hazard": hazard})
 
-    def _request(self, new: Any, times: Any) -> tuple[NewRows, np.ndarray]:
-        rows, times = self.state.coding.new_rows(new), self.steps.requested(times)
+    def _request(self, new: Any, given: Any) -> tuple[NewRows, np.ndarray, tuple]:
+        rows, times = self.state.coding.new_rows(new), self.steps.requested(given)
         check_size(len(rows.index), len(times))
-        return rows, times
+        return rows, times, (given is None, self.steps.last_seen[rows.stratum_codes], rows.legends)
 
     def relative(self, rows: NewRows) -> np.ndarray:
         """Each row's hazard over the baseline's."""

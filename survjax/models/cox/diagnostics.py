@@ -13,6 +13,7 @@ from survjax.models.common.curves import steps_of
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets, sum_by
 from survjax.models.cox.state import CoxState
 from survjax.models.nonparametric.kaplan_meier import pooled_survival
+from survjax.printing import p_text
 from survjax.runtime.programs import run
 
 RESIDUALS = ("martingale", "deviance", "score", "schoenfeld", "scaled_schoenfeld", "dfbeta", "dfbetas")
@@ -77,18 +78,23 @@ def proportional_hazards_test(state: CoxState, transform: Any) -> pd.DataFrame:
     return pd.DataFrame(tests, [term for term, _ in groups])
 
 
-def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, ax: Any) -> Any:
-    """Scaled Schoenfeld residuals of one column against transformed time."""
+def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, ax: Any, style: dict) -> Any:
+    """Scaled Schoenfeld residuals against transformed time, of one column or of all."""
     from survjax import plots
 
-    names = list(state.frame.names)
-    name = names[0] if name is None and len(names) == 1 else name
-    if name not in names:
+    names, p_values = list(state.frame.names), proportional_hazards_test(state, transform)["p_value"]
+    if name is not None and name not in names:
         raise ValueError(f"Name the coefficient to plot: one of {show(names, 20)}.")
-    column, deaths = names.index(name), state.sample.risk.order[state.sample.risk.event]
-    values = residuals(state, "scaled_schoenfeld").iloc[:, column].to_numpy()
-    g, variance = transformed_time(state, transform)[deaths], len(deaths) * state.solution.covariance[column, column]
-    return plots.schoenfeld(state.frame.time[deaths], g, values, variance, state.coef[column], str(name), ax)
+    columns = np.flatnonzero(~state.solution.aliased).tolist() if name is None else [names.index(name)]
+    deaths, values = state.sample.risk.order[state.sample.risk.event], residuals(state, "scaled_schoenfeld").to_numpy()
+    time, g = state.frame.time[deaths], transformed_time(state, transform)[deaths]
+    terms = {k: (term, len(own)) for term, own in state.coding.design.term_columns.items() for k in own}
+    axes = [ax] if len(columns) == 1 else plots.panel(len(columns), ax, style.get("figsize"))
+    for place, k in enumerate(columns):
+        (term, width), variance = terms[k], len(deaths) * state.solution.covariance[k, k]
+        title = f"{names[k]}\n{f'all of {term}: ' if width > 1 else ''}{p_text(p_values.get(term, np.nan))}"
+        axes[place] = plots.schoenfeld(time, g, values[:, k], variance, state.coef[k], title, axes[place], style)
+    return axes[0] if len(columns) == 1 else np.array(axes)
 
 
 def concordance(state: CoxState) -> tuple[float, float]:

@@ -1,6 +1,5 @@
 """The fit of a large table: a subsample's fit first, then cheap steps, and the information only once."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,8 +27,7 @@ def subsample(frame: ModelFrame) -> ModelFrame:
     rows: Any = slice(None, None, EVERY)
     if frame.strata is not None and frame.strata.max() > len(frame) // 1000:
         rows = np.flatnonzero(frame.strata % EVERY == 0)
-    columns = {name: getattr(frame, name) for name in ("X", "time", "start", "status", "offset", "strata", "weights")}
-    return replace(frame, **{name: values[rows] for name, values in columns.items() if values is not None})
+    return frame.take(rows)
 
 
 def _solve(sample: Sample, ties: str, ridge: Array, centre: Array, rough: Solution) -> Solution:

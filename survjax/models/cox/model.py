@@ -1,6 +1,5 @@
 """`coxph`, and its result."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,13 +18,15 @@ from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import checked_estimates
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import wants_robust
+from survjax.models.common.terms import TermTests
 from survjax.models.cox import diagnostics, profiles
 from survjax.models.cox.bootstrap import Bootstrap, bootstrap
 from survjax.models.cox.crossval import CrossValidation, cross_validate
 from survjax.models.cox.curves import CoxCurves, cox_curves
 from survjax.models.cox.dispersion import dispersion_measures
 from survjax.models.cox.predictions import CoxPredictions
-from survjax.models.cox.risk_groups import group_curves
+from survjax.models.cox.profiles import HazardRatios
+from survjax.models.cox.risk_groups import plot_groups
 from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.cox.variation import ExplainedVariation, cox_explained_variation, variation_by_term
 from survjax.models.resampling.replicates import warn_of_counts
@@ -42,21 +43,34 @@ def coxph(
     robust: bool | None = None,
     merge_times: bool = True,
     max_iter: int = MAX_ITER,
+    tt: Any = None,
 ) -> "CoxModel":
-    """Fit a Cox proportional hazards model.
+    """Fit a Cox proportional hazards model (Cox 1972; Collett, chapter 3), as R's coxph does.
 
     Args:
-        formula: such as "Surv(time, status == 2) ~ age + log(bili) + strata(sex)".
+        formula: such as "Surv(time, status == 2) ~ age + log(bili) + strata(sex)". It may hold tt(x) or frailty(g).
         data: a pandas, Polars or Arrow table.
-        ties: "efron" or "breslow".
+        ties: "efron", "breslow", or "exact" for discrete times and conditional logistic regression.
         weights, cluster: column names or arrays. Rows of weight zero are left out.
         ridge: subtracts ridge * coef^2 / 2 from the log-likelihood, on the columns' own scales. A number, one number a
             column, or a dict by column name.
         robust: use the sandwich variance. As in R, it is on by default with a cluster or with fractional weights.
         merge_times: treat times that differ only by rounding error as tied.
+        tt: a JAX function of (x, t), which gives the value of tt(x) at time t; or a list, with one for each such term.
+
+    >>> import survjax as sj
+    >>> fit = sj.coxph("Surv(time, status) ~ age + karno", sj.datasets.load("veteran"))
+    >>> round(fit.hazard_ratio("karno", per=10).estimate, 2)
+    0.71
     """
-    frame = build_frame(formula, data, weights, cluster, merge_times=merge_times)
-    return fit_frame(frame, ties, ridge, robust, max_iter)
+    check_option("ties", ties, (*TIES, "exact"))
+    specials = "strata", "offset", "cluster", "tt", "frailty"
+    frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials)
+    if tt is None and frame.tt is None and frame.frailty is None and ties != "exact":
+        return fit_frame(frame, ties, ridge, robust, max_iter)
+    from survjax.models.cox.extended import fit_extended  # whose results are subclasses of this module's
+
+    return fit_extended(frame, ties, ridge, robust, max_iter, tt)
 
 
 def fit_frame(
@@ -80,7 +94,7 @@ def fit_frame(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CoxModel(Regression, CoxPredictions):
+class CoxModel(Regression, CoxPredictions, HazardRatios, TermTests):
     """A fitted Cox model. `se` and `vcov` are sandwich estimates when `robust` is True."""
 
     _state: CoxState
@@ -164,28 +178,14 @@ class CoxModel(Regression, CoxPredictions):
             tests["robust_score"] = quadratic_test(scores.sum(axis=0), scores.T @ scores)
         return pd.DataFrame(list(tests.values()), list(tests))
 
-    def hazard_ratio(
-        self,
-        profile: Mapping[str, Any] | str,
-        versus: Mapping[str, Any] | None = None,
-        *,
-        per: float = 1,
-        level: float = 0.95,
-    ) -> profiles.HazardRatio:
-        """The hazard ratio of one covariate profile to another, or of `per` more units of a named variable.
+    def plot_term(self, variable: str, ax: Any = None, *, versus: Any = None, level: float = 0.95, **style: Any) -> Any:
+        """The hazard ratio along a numeric variable, such as a spline's, against its median or `versus`.
 
-        A variable given on one side only is held there for both. One that is left out must not matter to the ratio.
+        Args: versus: a value; or a dict that also holds any variables that it interacts with.
         """
-        return profiles.hazard_ratio(self._state.frame, self._estimates, profile, versus, per, level)
+        from survjax import plots
 
-    def hazard_ratio_table(
-        self, factors: Any, versus: Mapping[str, Any] | None = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
-        """Hazard ratios of all combinations of some variables, against `versus` or their first levels.
-
-        Args: factors: a list of variables, or a dict from each variable to its values.
-        """
-        return profiles.hazard_ratio_table(self._state.frame, self._estimates, factors, versus, level)
+        return plots.ratio_curve(*profiles.ratio_curve(self, variable, versus, level), ax, style)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Residuals: martingale, deviance, score, dfbeta or dfbetas, one for each fitted row; or schoenfeld or
@@ -196,13 +196,16 @@ class CoxModel(Regression, CoxPredictions):
         """R's cox.zph. `transform` is "km", "rank", "identity", "log", or a function of the times."""
         return diagnostics.proportional_hazards_test(self._state, transform)
 
-    def plot_schoenfeld(self, name: str | None = None, ax: Any = None, transform: Any = "km") -> Any:
-        """One coefficient's scaled Schoenfeld residuals over time, with a smooth. Returns the axes."""
-        return diagnostics.plot_schoenfeld(self._state, name, transform, ax)
+    def plot_schoenfeld(self, name: str | None = None, ax: Any = None, transform: Any = "km", **style: Any) -> Any:
+        """Scaled Schoenfeld residuals over time, with a smooth and the p-value of proportional hazards.
 
-    def plot_risk_groups(self, groups: int = 5, ax: Any = None) -> Any:
-        """Fitted curves of quantile groups of the index (Schemper and Henderson's Figure 2). Returns the axes."""
-        return group_curves(self._state, groups).plot(ax, bands=False)
+        Returns the axes of one coefficient; or with no `name` and several coefficients, an array of those of all.
+        """
+        return diagnostics.plot_schoenfeld(self._state, name, transform, ax, style)
+
+    def plot_risk_groups(self, groups: int = 5, ax: Any = None, *, observed: bool = True, **style: Any) -> Any:
+        """Fitted and observed curves of quantile groups of the index (Schemper and Henderson's Figure 2)."""
+        return plot_groups(self._state, groups, observed, ax, style)
 
     def explained_variation(
         self,
@@ -273,6 +276,15 @@ class CoxModel(Regression, CoxPredictions):
         """Refit on resampled clusters or rows ("resample"), or with exponential weights on them ("multiplier")."""
         warn_of_counts(self._state.frame, self.robust)
         return bootstrap(self._state, replicates, seed, method, progress)
+
+    def _with_terms(self, terms: Any) -> "CoxModel":
+        part, penalty = self._fitted.with_terms(terms), dict(zip(self._fitted.names, self._state.ridge))
+        return fit_frame(part, self.ties, [penalty.get(name, 0) for name in part.names], False)
+
+    @property
+    def _likelihood(self) -> tuple:
+        """What two fits must share, besides their rows, for their likelihoods to be compared."""
+        return self.ties, self._fitted.stratum_codes.tobytes()
 
     def _curves(self, baseline: str | None) -> CoxCurves:
         baseline = baseline or self.ties

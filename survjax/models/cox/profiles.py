@@ -17,6 +17,7 @@ from survjax.frames.table import tidy_name
 from survjax.messages import show
 from survjax.models.common.estimates import Estimates
 from survjax.models.common.inference import wald_table
+from survjax.printing import as_html, as_text
 
 _MAX_COMBINATIONS = 1000
 Profile = Mapping[str, Any]
@@ -30,6 +31,15 @@ class HazardRatio(NamedTuple):
     upper: float
     p_value: float
     se: float
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [pd.DataFrame([self._asdict()], ["hazard ratio"])]
 
 
 def hazard_ratio(
@@ -158,3 +168,56 @@ def _depends_on(names: list[str]) -> ValueError:
 def _columns_by_term(frame: ModelFrame) -> list[list[int]]:
     formula, columns = frame.coding.formula, frame.coding.design.term_columns
     return [list(columns.get(formula.label(":".join(term)), ())) for term in formula.terms]
+
+
+class HazardRatios:
+    """For a fit with a frame, whose first coefficients are those of its columns."""
+
+    _estimates: Estimates
+
+    @property
+    def _fitted(self) -> ModelFrame:
+        raise NotImplementedError
+
+    def _of_columns(self, named: Any) -> Estimates:
+        """The estimates from which ratios between values of the named variables follow."""
+        return self._estimates
+
+    def hazard_ratio(
+        self,
+        profile: Mapping[str, Any] | str,
+        versus: Mapping[str, Any] | None = None,
+        *,
+        per: float = 1,
+        level: float = 0.95,
+    ) -> HazardRatio:
+        """The hazard ratio of one covariate profile to another, or of `per` more units of a named variable.
+
+        A variable given on one side only is held there for both. One that is left out must not matter to the ratio.
+        """
+        estimates = self._of_columns([profile] if isinstance(profile, str) else [*profile, *(versus or {})])
+        return hazard_ratio(self._fitted, estimates, profile, versus, per, level)
+
+    def hazard_ratio_table(
+        self, factors: Any, versus: Mapping[str, Any] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Hazard ratios of all combinations of some variables, against `versus` or their first levels.
+
+        Args: factors: a list of variables, or a dict from each variable to its values.
+        """
+        estimates = self._of_columns([factors] if isinstance(factors, str) else [*factors, *(versus or {})])
+        return hazard_ratio_table(self._fitted, estimates, factors, versus, level)
+
+
+def ratio_curve(fit: HazardRatios, variable: str, versus: Any, level: float) -> tuple[pd.DataFrame, float, np.ndarray]:
+    """The ratios over the middle 99% of a variable; its reference value; and its fitted values."""
+    name = _variable(_probes(fit._fitted), variable)
+    if isinstance(values := fit._fitted.variables[name], pd.Categorical) or values.dtype.kind not in "iuf":
+        raise ValueError(f"{name!r} is not a number. For a factor, use hazard_ratio_table or plot.")
+    low, high = np.nanquantile(values, [0.005, 0.995])
+    given = versus if isinstance(versus, Mapping) else {} if versus is None else {name: versus}
+    reference, grid = (
+        {name: float(np.nanmedian(values))} | dict(given),
+        np.linspace(low, high, 80),
+    )
+    return pd.DataFrame(fit.hazard_ratio_table({name: grid}, reference, level=level)), reference[name], values

@@ -1,4 +1,4 @@
-"""Searches for a Cox model: forward selection of terms, and the choice of a ridge penalty."""
+"""Forward selection of a Cox model's terms."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,14 +11,13 @@ from survjax.core.numerics.newton import Status
 from survjax.core.risk.terms import TIES
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.messages import show, warn
-from survjax.models.common.display import Printable
 from survjax.models.common.distributions import chi2_p
 from survjax.models.common.options import wants_robust
-from survjax.models.common.sample import case_weights
 from survjax.models.cox.crossval import quiet_cross_validate
 from survjax.models.cox.model import CoxModel, fit_frame
 from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.resampling.units import Folds, read_folds
+from survjax.printing import Printable
 
 CRITERIA = ("cvl", "aic", "likelihood-ratio")
 
@@ -35,13 +34,15 @@ class Selection(Printable):
         return [f"Selected: {self.fit.formula}", self.table.set_index("term")]
 
 
-def _cvl(state: CoxState, method: str, folds: Folds) -> float:
+def cvl_of(state: CoxState, method: str, folds: Folds) -> float:
+    """cvl, or NaN if the fit or a fold fails."""
     if state.solution.status not in (Status.CONVERGED, Status.SINGULAR):
         return np.nan
-    return quiet_cross_validate(state, state.solution.covariance, method, folds, True, None).cvl
+    return quiet_cross_validate(state, state.solution.covariance, method, folds, True, False).cvl
 
 
-def _frame(formula: str, data: Any, ties: str, weights: Any, cluster: Any) -> ModelFrame:
+def candidates(formula: str, data: Any, ties: str, weights: Any, cluster: Any) -> ModelFrame:
+    """The frame of a search."""
     check_option("ties", ties, TIES)
     frame = build_frame(formula, data, weights, cluster)
     require_events(frame)
@@ -68,7 +69,7 @@ def forward_select(
     All models use the rows that are complete in every candidate. An interaction waits for its main effects.
     """
     check_option("criterion", criterion, CRITERIA)
-    frame = _frame(formula, data, ties, weights, cluster)
+    frame = candidates(formula, data, ties, weights, cluster)
     if (robust := wants_robust(frame, None)) and criterion != "cvl":
         raise ValueError(f"{criterion!r} assumes independent rows, with no clusters or fractional weights. Use 'cvl'.")
     parsed, held_out = frame.coding.formula, read_folds(frame, folds, seed) if criterion == "cvl" else None
@@ -77,7 +78,7 @@ def forward_select(
         state = fit_state(frame.with_terms(terms), ties)
         loglik = float(state.solution.value)
         measures = {"df": state.df, "loglik": loglik, "aic": loglik - state.df}
-        return measures if held_out is None else measures | {"cvl": _cvl(state, method, held_out)}
+        return measures if held_out is None else measures | {"cvl": cvl_of(state, method, held_out)}
 
     chosen: list[tuple[str, ...]] = []
     current, rows = measure([]), []
@@ -107,66 +108,3 @@ def forward_select(
     if held_out and table["cvl"].isna().any():
         warn(f"A fold failed with {show(table['term'][table['cvl'].isna()].unique())}, which was passed over.")
     return Selection(fit_frame(frame.with_terms(chosen), ties), tuple(table["term"][table["entered"]]), table)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class RidgeSelection(Printable):
-    """The penalty `ridge` with the highest cvl, its `fit`, and in `table` every penalty that was tried."""
-
-    fit: CoxModel
-    ridge: float
-    table: pd.DataFrame
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        return [f"Ridge penalty chosen by cvl: {self.ridge:.4g}", *self.fit._blocks()]
-
-
-def select_ridge(
-    formula: str,
-    data: Any,
-    penalties: Any = None,
-    *,
-    scale: bool = False,
-    method: str = "exact",
-    folds: Any = None,
-    seed: int = 0,
-    ties: str = "efron",
-    weights: Any = None,
-    cluster: Any = None,
-) -> RidgeSelection:
-    """Choose a ridge penalty by cvl: among `penalties`, or by a search on the log scale.
-
-    With `scale`, each column's penalty is multiplied by its variance, as if the columns were standardised.
-    """
-    frame = _frame(formula, data, ties, weights, cluster)
-    held_out, centred = read_folds(frame, folds, seed), frame.X - np.average(frame.X, 0, frame.weights)
-    variance = np.average(centred**2, 0, frame.weights) * (np.ptp(frame.X, axis=0) > 0)
-    factor, tried = variance if scale else np.ones_like(variance), {}
-
-    def cvl(penalty: float) -> float:
-        state = fit_state(frame, ties, penalty * factor)
-        tried[penalty] = {"df": state.df, "loglik": float(state.solution.value), "cvl": _cvl(state, method, held_out)}
-        return float(np.nan_to_num(tried[penalty]["cvl"], nan=-1e300))
-
-    if penalties is None:
-        from scipy.optimize import minimize_scalar
-
-        # A penalty equal to a column's information halves its coefficient.
-        information = np.log(case_weights(frame) @ frame.status * (variance[variance > 0] / factor[variance > 0]))
-        grid = np.arange(information.min() - 9, information.max() + 8, 1.5)
-        peak = grid[np.argmax([cvl(float(np.exp(value))) for value in grid])]
-        minimize_scalar(
-            lambda value: -cvl(float(np.exp(value))), bounds=(peak - 1.5, peak + 1.5), options={"xatol": 0.01}
-        )
-    else:
-        for penalty in np.ravel(penalties):
-            cvl(float(penalty))
-    table = pd.DataFrame(
-        list(tried.values()), pd.Index(list(tried), name="ridge"), ["df", "loglik", "cvl"]
-    ).sort_index()
-    if table["cvl"].isna().all():
-        raise ValueError("No penalty gave a fit in every fold. Give larger penalties.")
-    if table["cvl"].isna().any():
-        warn(f"A fold failed at the penalty {show(table.index[table['cvl'].isna()])}, which was passed over.")
-    best = float(table["cvl"].idxmax())
-    return RidgeSelection(fit_frame(frame, ties, best * factor), best, table)

@@ -41,7 +41,8 @@ def _solve(sample: Sample, ties: str, ridge: Array, max_iter: Array) -> tuple[So
     return solve_cox(data, None, max_iter), data.centre
 
 
-def _row_ties(sample: Sample, ties: str) -> str:
+def row_ties(sample: Sample, ties: str) -> str:
+    """The rule that these rows need: `ties`, or the cheaper UNTIED."""
     return ties if (sample.risk.event & (sample.risk.first != sample.risk.last)).any() else UNTIED
 
 
@@ -93,8 +94,8 @@ class CoxState:
 
     @cached_property
     def row_ties(self) -> str:
-        """The rule that these rows need: `ties`, or the cheaper UNTIED."""
-        return _row_ties(self.sample, self.ties)
+        """`row_ties` of the fitted rows."""
+        return row_ties(self.sample, self.ties)
 
     @property
     def subject_weight(self) -> float:
@@ -171,7 +172,7 @@ def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MA
     """Fit a checked frame."""
     p = frame.X.shape[1]
     sample, penalty = padded_sample(frame), read_ridge(ridge, frame.names)
-    rule = _row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
+    rule = row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
     if max_iter >= MAX_ITER and large.is_large(frame) and (part := large.subsample(frame)).status.any():
         rough = fit_state(part, ties, penalty / large.EVERY)
         if (solution := large.solve_from(rough.solution, rough.centre, sample, rule, penalty)) is not None:

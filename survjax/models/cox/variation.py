@@ -12,10 +12,10 @@ from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.response import read_requested_times
 from survjax.models.common.curves import Curves, check_size
-from survjax.models.common.display import Printable
 from survjax.models.common.sample import case_weights, pad, padded_risk_sets
 from survjax.models.cox.curves import cox_curves
 from survjax.models.cox.state import CoxState, fit_state
+from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -46,11 +46,11 @@ class ExplainedVariation(Printable):
         columns = {"weight": weight, "M": marginal, "Mx": conditional, "D": D, "Dx": Dx, "V": V, "Vw": Vw}
         return pd.DataFrame(columns, pd.Index(time, name="time"), copy=True)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> Any:
         """D, Dx, V and Vw against the length of follow-up. Returns the axes."""
         from survjax import plots
 
-        return plots.variation(self.curve(), ax)
+        return plots.variation(self.curve(), ax, style)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         table = pd.DataFrame({name: [getattr(self, name)] for name in MEASURES}, [""])

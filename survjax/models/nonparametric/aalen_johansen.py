@@ -13,10 +13,13 @@ from survjax.core.competing.incidence import aalen_johansen_errors
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.subjects import check_subjects
+from survjax.models.common.chi_square import chi_square_test
+from survjax.models.common.clusters import groups_subjects
 from survjax.models.common.curves import Curves, Steps, check_size, steps_of, with_origin
-from survjax.models.common.display import Printable
 from survjax.models.common.incidences import Incidences, labelled_curves
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
+from survjax.models.nonparametric.groups import contest, followed, with_counts
+from survjax.printing import Printable, p_text
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -45,7 +48,12 @@ def aalen_johansen(
     """Cumulative incidence for each combination of the terms' values: "Surv(time, cause) ~ sex", or "~ 1".
 
     Arguments are as in `competing_risks`. As in R, standard errors are the infinitesimal jackknife's: over clusters,
-    or else the subjects in `id`, or else rows.
+    or else the subjects in `id`, or else rows. A strata() term splits the curves too, and stratifies Gray's test.
+
+    >>> import survjax as sj
+    >>> curves = sj.aalen_johansen("Surv(time, status) ~ 1", sj.datasets.load("pbc"))
+    >>> curves.predict_incidence(1826)[2].estimate.round(2).tolist()
+    [[0.29]]
     """
     frame = build_frame(
         formula,
@@ -95,19 +103,76 @@ class AalenJohansen(Printable):
         """Each group's probability of no failure from any cause."""
         return self._curves(times, level, interval)[0]
 
-    def plot(self, ax: Any = None, row: int = 0) -> Any:
-        """The stacked incidences of one group, by position. Returns the axes."""
-        times = self._steps.requested(None)
-        return self.predict_incidence(np.minimum(times, self._steps.last_seen[row])).plot(ax, row)
+    def summary(self, times: Any = None) -> pd.DataFrame:
+        """A row for each cause, group and time: the incidence, those at risk, and the events since the last time.
 
-    def _curves(self, times: Any, level: float, interval: str) -> tuple[Curves, Incidences]:
-        times = self._steps.requested(times)
+        By default the times are each group's last.
+        """
+        found, frame = self.predict_incidence(np.unique(self._steps.last_seen) if times is None else times), self._frame
+        tables = {
+            cause: with_counts(curves.to_frame(), frame, curves.times, frame.status == number)
+            for number, (cause, curves) in enumerate(found.items(), start=1)
+        }
+        if times is None:
+            last = np.searchsorted(np.unique(self._steps.last_seen), self._steps.last_seen)
+            rows = np.arange(len(last)) * (last.max() + 1) + last
+            totals = {
+                cause: table["n_events"].to_numpy().reshape(len(last), -1).sum(axis=1)
+                for cause, table in tables.items()
+            }
+            tables = {cause: table.iloc[rows].assign(n_events=totals[cause]) for cause, table in tables.items()}
+        return pd.concat(tables, names=["cause"]).reset_index("cause").reset_index(drop=True)
+
+    def gray_test(self, rho: float = 0.0) -> pd.DataFrame:
+        """For each cause, Gray's (1988) test that the groups have the same incidence, as in R's cmprsk."""
+        frame, groups = self._frame, contest(self._frame, "Gray's test")
+        if frame.start is not None or groups_subjects(frame) or (case_weights(frame) % 1).any():
+            raise ValueError(
+                "Gray's test takes no start times, clusters or fractional weights. Use competing_risks with "
+                "model='fine-gray', and its tests()."
+            )
+        marks = pad(frame.status == np.arange(1, len(self.causes) + 1)[:, None], len(groups.weights))
+        found = [
+            run(core.gray_test, groups.indicators, groups.risk, own, groups.weights, np.float64(rho)) for own in marks
+        ]
+        return pd.DataFrame(
+            [chi_square_test(test.chi2, int(test.df)) for test in found], pd.Index(self.causes, name="cause")
+        )
+
+    def plot(
+        self,
+        ax: Any = None,
+        row: int | None = None,
+        *,
+        cause: Any = None,
+        bands: Any = True,
+        at_risk: Any = True,
+        marks: bool = True,
+        p_value: bool = False,
+        **style: Any,
+    ) -> Any:
+        """A line for each group and cause, or for one `cause`. One group, as `row`, has its causes stacked.
+
+        Args: p_value: show Gray's tests. The others are as in `KaplanMeier.plot`.
+        """
+        tests = self.gray_test()["p_value"] if p_value else {}
+        notes = [f"Gray's test, {name}: {p_text(p)}" for name, p in tests.items() if cause in (None, name)]
+        data = followed(self._frame, at_risk, marks, slice(None) if row is None else [row], note="\n".join(notes))
+        return self.predict_incidence()._plot(ax, row, cause, bands, style, data)
+
+    def _curves(self, given: Any, level: float, interval: str) -> tuple[Curves, Incidences]:
+        times, drawing = self._steps.requested(given), (given is None, self._steps.last_seen)
         check_size(len(self.groups), len(times) * (len(self.causes) + 1))
         jumps = self._steps.locate(times[None, :], np.arange(len(self.groups))[:, None])
-        return labelled_curves(times, self._estimate[jumps], self._se[jumps], self.groups, self.causes, level, interval)
+        found = self._estimate[jumps], self._se[jumps]
+        return labelled_curves(times, *found, self.groups, self.causes, level, interval, drawing=drawing)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        last = self._steps.locate(self._steps.last_seen, np.arange(len(self.groups)))
-        table = pd.DataFrame(self._estimate[last], self.groups, ["no failure", *map(str, self.causes)])
-        table.insert(0, "last time", self._steps.last_seen, allow_duplicates=True)
-        return [f"Aalen-Johansen: {self._frame.coding.formula.text}", table.head(30)]
+        title = f"Aalen-Johansen: {self._frame.coding.formula.text}"
+        if len(self.groups) > 1000:
+            return [title, f"{len(self.groups):,} groups; see summary(times)"]
+        return [
+            title,
+            "Incidence at each group's last time, with 95% intervals",
+            self.summary().drop(columns="n_at_risk").set_index("cause"),
+        ]

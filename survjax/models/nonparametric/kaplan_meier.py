@@ -11,25 +11,28 @@ from survjax import core
 from survjax.core.curves.jackknife import robust_variance
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.models.common.chi_square import ChiSquareTest, chi_square_test
+from survjax.frames.response import read_time_point
+from survjax.messages import show, warn
 from survjax.models.common.curves import (
     Bands,
     Curves,
     Steps,
     check_size,
+    for_drawing,
     log_limits,
     quantile_times,
     steps_of,
     survival_bands,
     with_origin,
 )
-from survjax.models.common.display import Printable
 from survjax.models.common.options import wants_robust
-from survjax.models.common.sample import case_weights, first_columns, general_risk_sets, pad, padded_risk_sets
-from survjax.runtime.padding import padded_size, padded_width
+from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
+from survjax.models.nonparametric import restricted
+from survjax.models.nonparametric.groups import Contest, contest, followed, with_counts
+from survjax.models.nonparametric.logrank import LogRankTest, logrank, pairwise
+from survjax.printing import Printable, p_text
+from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
-
-_MAX_TEST_CELLS = 10**8
 
 
 def kaplan_meier(
@@ -47,6 +50,12 @@ def kaplan_meier(
 
     A strata() term splits the curves too, and stratifies the log-rank test. The variance is Greenwood's, or the
     infinitesimal jackknife if `robust`, which is the default with a cluster or with fractional weights.
+
+    Args: weights, cluster, merge_times: as in `coxph`. level, interval: of the bands, as in R's survfit.
+
+    >>> import survjax as sj
+    >>> sj.kaplan_meier("Surv(time, status) ~ trt", sj.datasets.load("veteran")).median()["estimate"].tolist()
+    [103.0, 52.5]
     """
     frame = build_frame(
         formula, data, weights, cluster, merge_times=merge_times, specials=("strata", "cluster"), groups=True
@@ -80,19 +89,6 @@ def _estimate(risk: RiskSets, weights: Array, cluster: Array | None, start: Arra
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LogRankTest(Printable):
-    """The log-rank test, with observed and expected events by group in `table`."""
-
-    table: pd.DataFrame
-    chi2: float
-    df: float
-    p_value: float
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        return [self.table, f"Log-rank test: {ChiSquareTest(self.chi2, self.df, self.p_value)}"]
-
-
-@dataclass(frozen=True, repr=False, eq=False)
 class KaplanMeier(Printable):
     """Kaplan-Meier curves."""
 
@@ -117,14 +113,17 @@ class KaplanMeier(Printable):
 
     def predict_survival(self, times: Any = None) -> Curves:
         """Each group's curve, at `times` or at every death time. Past the data, the last value is held."""
-        times, jumps = self._locate(times)
-        return Curves(times, *self._bands(jumps), self.groups, "Survival")
+        grid, jumps = self._locate(times)
+        return for_drawing(
+            Curves(grid, *self._bands(jumps), self.groups, "Survival"), times is None, self._steps.last_seen
+        )
 
     def predict_cumulative_hazard(self, times: Any = None) -> Curves:
         """Each group's Nelson-Aalen estimate."""
-        times, jumps = self._locate(times)
+        grid, jumps = self._locate(times)
         hazard, se = self._columns["sum"][jumps], self._columns["sum_se"][jumps]
-        return Curves(times, hazard, se, *log_limits(hazard, se, self.level), self.groups, "Cumulative hazard")
+        curves = Curves(grid, hazard, se, *log_limits(hazard, se, self.level), self.groups, "Cumulative hazard")
+        return for_drawing(curves, times is None, self._steps.last_seen)
 
     def median(self, q: float = 0.5) -> pd.DataFrame:
         """Each group's median, or quantile `q`, with limits. NaN where a curve never falls that far."""
@@ -134,10 +133,11 @@ class KaplanMeier(Printable):
     def summary(self, times: Any = None) -> pd.DataFrame:
         """Each group's rows and events, weighted too if there are weights, and its median.
 
-        With `times`, as in R, its survival at those.
+        With `times`, as in R, its survival at those, the numbers at risk, and the events since the time before.
         """
         if times is not None:
-            return self.predict_survival(times).to_frame().rename(columns={"row": "group"})
+            curves = self.predict_survival(times)
+            return with_counts(curves.to_frame(), self._frame, curves.times, self._frame.status)
         groups = self._frame.stratum_codes
         counts = {"n": np.bincount(groups), "events": np.bincount(groups, self._frame.status).astype(int)}
         if (weights := self._frame.weights) is not None:
@@ -145,31 +145,67 @@ class KaplanMeier(Printable):
             counts["weighted_events"] = np.bincount(groups, weights * self._frame.status)
         return pd.DataFrame(counts, self.groups).join(self.median().rename(columns={"estimate": "median"}))
 
-    def logrank(self, rho: float = 0.0) -> LogRankTest:
-        """The test that the groups do not differ, as R's survdiff. `rho=1` gives the Peto-Peto test."""
-        frame, strata = self._frame, self._frame.coding.strata
-        split = frame.coding.formula.n_groups
-        if strata is None or frame.strata is None or len((groups := strata.part(slice(split)))[0]) < 2:
-            raise ValueError("The log-rank test needs at least two groups. Put a grouping column in the formula.")
-        if self.robust:
-            raise ValueError("The log-rank test takes no clusters or fractional weights. Use coxph(...).tests().")
-        labels, size = groups[0].labels().rename("group"), padded_size(len(frame))
-        if len(labels) * max(size, len(labels) ** 2) > _MAX_TEST_CELLS:
-            raise ValueError(f"{len(labels):,} groups are too many for a log-rank test. Is the column continuous?")
-        within = strata.part(slice(split, None))[1][frame.strata] if split < len(strata.names) else None
-        risk = padded_risk_sets(size, frame.time, frame.status, frame.start, within)
-        indicators = pad(np.eye(padded_width(size, len(labels)))[:, groups[1][frame.strata]], size).T
-        found = run(core.logrank, indicators, general_risk_sets(risk), pad(case_weights(frame), size), np.float64(rho))
-        found = first_columns(found, len(labels))
-        table = pd.DataFrame({"observed": found.observed, "expected": found.expected}, labels)
-        return LogRankTest(table, *chi_square_test(found.chi2, int(found.df)))
+    def restricted_mean(self, tau: Any) -> pd.DataFrame:
+        """Each group's mean time alive up to `tau`, which is the area under its curve, with an interval."""
+        estimate, variance, _ = restricted.restricted_means(self._frame, self._horizon(tau), self.robust, 0)
+        return pd.DataFrame(restricted.with_limits(estimate, variance, self.level), self.groups)
 
-    def plot(self, ax: Any = None, bands: bool = True) -> Any:
-        """Draw each curve up to its group's last time. Returns the axes."""
+    def compare_restricted_means(self, tau: Any, versus: str | None = None) -> pd.DataFrame:
+        """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
+        return restricted.compared(self._frame, self._horizon(tau), self.robust, versus, self.level)
+
+    def logrank(self, rho: float = 0.0, *, trend: Any = False) -> LogRankTest:
+        """The test that the groups do not differ, within any strata(), as R's survdiff.
+
+        Args: rho: 1 gives the Peto-Peto test. trend: test for a trend over the groups' order, or over these scores.
+        """
+        return logrank(self._contest(), rho, trend)
+
+    def pairwise_logrank(self, rho: float = 0.0, *, adjust: str | None = "holm") -> pd.DataFrame:
+        """The test between each two groups. `p_adjusted` allows for their number, by "holm", "bonferroni" or "fdr"."""
+        return pairwise(self._contest(), rho, adjust)
+
+    def plot(
+        self,
+        ax: Any = None,
+        bands: Any = True,
+        *,
+        at_risk: Any = True,
+        marks: bool = True,
+        medians: bool = False,
+        p_value: bool = False,
+        **style: Any,
+    ) -> Any:
+        """Draw each curve up to its group's last time. Returns the axes.
+
+        Args:
+            bands: more than four curves get none, unless this is "always".
+            at_risk: a table of the numbers at risk under the ticks, or at these times.
+            marks, medians, p_value: show the censorings, the medians, and the log-rank test.
+        """
         from survjax import plots
 
-        times = np.unique(np.concatenate([[0], self._steps.time, self._steps.last_seen]))
-        return plots.curves(self.predict_survival(times), ax, bands, self._steps.last_seen)
+        more = {"medians": self.median()["estimate"].to_numpy() if medians else None}
+        note = f"Log-rank {p_text(self.logrank().p_value)}" if p_value else ""
+        data = followed(self._frame, at_risk, marks, note=note, **more)
+        return plots.curves({None: self.predict_survival()}, ax, bands, style, data)
+
+    def _contest(self) -> Contest:
+        groups = contest(self._frame, "The log-rank test")
+        if self.robust:
+            raise ValueError("The log-rank test takes no clusters or fractional weights. Use coxph(...).tests().")
+        return groups
+
+    def _horizon(self, tau: Any) -> float:
+        if not 0 < (end := read_time_point(tau, "tau")) < np.inf:
+            raise ValueError(f"tau must be one positive time, not {tau!r}.")
+        if (short := (self._steps.last_seen < end) & (self.predict_survival(end).estimate[:, 0] > 0)).any():
+            warn(
+                f"The follow-up of {show(self.groups[short])} ends at {show(self._steps.last_seen[short])}, before "
+                f"tau. "
+                "Its curve is held level from there, which overstates the mean. Choose an earlier tau."
+            )
+        return end
 
     def _locate(self, times: Any) -> tuple[np.ndarray, np.ndarray]:
         times = self._steps.requested(times)
@@ -182,10 +218,9 @@ class KaplanMeier(Printable):
         )
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        summary = self.summary()
-        blocks = [f"Kaplan-Meier: {self._frame.coding.formula.text}", summary.head(30)]
-        if len(summary) > 30:
-            return [*blocks, f"... and {len(summary) - 30:,} more groups"]
+        blocks: list = [f"Kaplan-Meier: {self._frame.coding.formula.text}", self.summary()]
+        if len(self.groups) > 30:
+            return blocks
         try:
             return [*blocks, self.logrank()._blocks()[-1]]
         except ValueError:

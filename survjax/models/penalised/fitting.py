@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from survjax.core.cox.rows import rows_of
 from survjax.core.penalised.path import TOLERANCE, capacities, default_penalties, scaled_factors, stretches
-from survjax.core.penalised.stretch import PathData, Place, follow, rows_of
+from survjax.core.penalised.stretch import PathData, Place, follow
 from survjax.core.risk.terms import UNTIED
 from survjax.frames.frame import ModelFrame
 from survjax.models.common.batches import local_batch
@@ -80,7 +81,9 @@ class Problem:
         coef = np.zeros((len(penalties), len(self._solved.XT)))
         for part in parts:
             np.add.at(coef, (np.arange(len(coef))[:, None], part.columns[0]), part.coef[0])
-        own, whole, status = (sum(getattr(part, name) for part in parts) for name in ("loglik", "loglik_all", "status"))
+        own, whole, status = (
+            np.sum([getattr(part, name) for part in parts], axis=0) for name in ("loglik", "loglik_all", "status")
+        )
         contributions = np.where(status[1:] == 0, (whole - own)[1:], np.nan).T
         return Paths(self._expanded(coef)[:, : self.p], own[0], status[0], contributions)
 

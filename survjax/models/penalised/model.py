@@ -12,7 +12,7 @@ from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.messages import counted, show, warn
 from survjax.models.common.batches import progress_bar
-from survjax.models.common.display import Printable, describe_rows
+from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import Estimates, unknown_covariance
 from survjax.models.common.options import read_count
 from survjax.models.cox import wide
@@ -23,6 +23,7 @@ from survjax.models.cox.saved import SavedHazards, without_rows
 from survjax.models.penalised import inputs
 from survjax.models.penalised.fitting import Problem
 from survjax.models.resampling.units import Folds, subjects
+from survjax.printing import Printable
 
 MAX_COLUMNS, _MAX_CELLS = 200_000, 3 * 10**8
 RULES = ("best", "one-se")
@@ -188,7 +189,7 @@ class CoxNetPath(Printable, _Coefficients, CoxPredictions):
     @property
     def folds(self) -> pd.Series | None:
         """The fold of each fitted row."""
-        return self._folds and pd.Series(self._folds.labels[self._folds.codes], self._frame.index, name="fold")  # type: ignore[return-value]
+        return self._folds and pd.Series(self._folds.labels[self._folds.codes], self._frame.index, name="fold")
 
     @property
     def n(self) -> int:

@@ -11,9 +11,9 @@ from survjax.core.refits.bootstrap import Scheme, unit_weights
 from survjax.frames.frame import ModelFrame
 from survjax.messages import counted, warn
 from survjax.models.common.clusters import inflation
-from survjax.models.common.display import Printable
 from survjax.models.common.distributions import critical_value
 from survjax.models.common.sample import case_weights
+from survjax.printing import Printable
 from survjax.runtime.programs import run
 
 _REASONS = {

@@ -12,9 +12,9 @@ from survjax.frames.response import read_requested_times
 from survjax.frames.stored import coding_to_json
 from survjax.messages import show
 from survjax.models.common.curves import Steps
-from survjax.models.common.display import Printable
 from survjax.models.common.estimates import Estimates, unknown_covariance
 from survjax.models.saving.document import numbers
+from survjax.printing import Printable
 
 
 @dataclass(frozen=True, repr=False, eq=False)

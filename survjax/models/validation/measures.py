@@ -20,7 +20,7 @@ from survjax.models.common.sample import case_weights, pad, padded_risk_sets
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
-_FAMILIES = {
+_FAMILIES: dict[Any, tuple[str, ...]] = {
     core.time_concordance: ("concordance", "uno_concordance"),
     core.prediction_scores: ("auc", "brier", "ipa", "observed_expected"),
     core.calibration: ("slope", "ici"),
@@ -73,7 +73,7 @@ def _with_se(found: core.Measure, rows: Rows) -> Array:
 
 
 def _one_model(member: tuple, rows: Rows, names: tuple[str, ...]) -> Array:
-    return _with_se(measures_at(*member, rows, names), rows)
+    return _with_se(measures_at(member[0], member[1], rows, names), rows)
 
 
 def _difference(member: tuple, rows: Rows, names: tuple[str, ...]) -> Array:

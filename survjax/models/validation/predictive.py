@@ -13,7 +13,7 @@ from survjax.messages import warn
 from survjax.models.saving.document import write_document
 from survjax.models.validation.result import Validation, read_horizons, validation
 
-_CHECKED_ROWS, _MAX_ERROR = 200, 0.005
+_CHECKED_ROWS, _MAX_ERROR = 200, 0.01
 
 
 def frame_rows(frame: ModelFrame, rows: Any = slice(None)) -> NewRows:

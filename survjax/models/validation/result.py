@@ -12,13 +12,15 @@ from survjax.frames.response import read_requested_times
 from survjax.messages import counted, show, warn
 from survjax.models.common.clusters import warn_of_few_clusters
 from survjax.models.common.curves import log_limits
-from survjax.models.common.display import Printable, describe_rows
+from survjax.models.common.display import describe_rows
 from survjax.models.common.distributions import critical_value, normal_p
 from survjax.models.common.options import read_count
 from survjax.models.common.sample import case_weights, pad
 from survjax.models.validation.measures import Judge, limits, padded_rows, read_measures
+from survjax.printing import Printable
 
 MAX_CELLS = 2 * 10**8
+_MAX_DEPENDENCE = 0.3  # log hazard ratio of censoring, for a standard deviation of the risks
 _FEWEST = 15  # events by a horizon, or rows followed past it
 
 
@@ -56,6 +58,22 @@ def _warn_of_thin_data(frame: ModelFrame, times: np.ndarray) -> None:
     warn_of_few_clusters(frame)
 
 
+def _warn_of_dependent_censoring(judge: Judge, predicted: np.ndarray, time: float) -> None:
+    """A log-rank test of the risks against censoring, whose score over its variance is about a log hazard ratio."""
+    frame, order = judge.frame, judge.rows.risk.order[: len(judge.frame)]
+    is_lost = (frame.status[order] == 0) & (frame.time[order] <= time)
+    if is_lost.mean() < 0.1 or not np.ptp(risk := predicted[order]):
+        return
+    risk, first = (risk - risk.mean()) / risk.std(), judge.rows.risk.first[: len(order)][is_lost]
+    mean, square = (np.cumsum(risk[::-1] ** k)[::-1][first] / (len(order) - first) for k in (1, 2))
+    score, variance = np.sum(risk[is_lost] - mean), np.sum(square - mean**2)
+    if abs(score) > max(2.6 * variance**0.5, _MAX_DEPENDENCE * variance):
+        warn(
+            "Censoring depends strongly on the predicted risk. The measures take it as independent, so they may be "
+            "biased and their intervals may not cover. Earlier times lessen that."
+        )
+
+
 def _keys(names: tuple[str, ...], times: np.ndarray) -> dict[str, np.ndarray]:
     return {"measure": np.repeat(names, len(times)), "time": np.tile(times, len(names))}
 
@@ -66,6 +84,7 @@ def validation(frame: ModelFrame, risk: np.ndarray, times: np.ndarray, measures:
     critical_value(level)
     _warn_of_thin_data(frame, times)
     predicted = pad(risk.T, len(judge.rows.weights))
+    _warn_of_dependent_censoring(judge, predicted[times.argmax()], times.max())
     estimate, se = judge.measures(predicted, times, names)
     lower, upper = np.hstack([limits(*parts, level) for parts in zip(names, estimate, se)])
     columns = {"estimate": estimate.ravel(), "se": se.ravel(), "lower": lower, "upper": upper}
@@ -135,7 +154,8 @@ class Validation(Printable):
         """The smooth curve of observed risk, at the predicted risks `at` or over the middle 98% of them."""
         place, n = self._place(time), len(self._judge.frame)
         if at is None:
-            at = np.linspace(*np.quantile(self._predicted[place, :n], [0.01, 0.99]), 25)
+            low, high = np.quantile(self._predicted[place, :n], [0.01, 0.99])
+            at = np.linspace(low, high, 25)
         if not (((at := read_requested_times(at, "at")) >= 0) & (at <= 1)).all():
             raise ValueError(f"at must hold risks from 0 to 1, not {show(at)}.")
         return self._risks(at, *self._judge.curve(self._predicted[place], self._times[place], at))

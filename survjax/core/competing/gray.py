@@ -1,0 +1,72 @@
+"""Gray's (1988) test that groups have the same cumulative incidence."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.curves.baseline import is_last_death, survival_before
+from survjax.core.numerics.arrays import invert_information, safe_divide, weighted_gram
+from survjax.core.numerics.scan import running_sum
+from survjax.core.risk.sets import RiskSets, joins_next, joins_previous, sort_rows, sum_at_risk, sum_events
+from survjax.core.risk.terms import in_position_order
+from survjax.runtime.boundary import public
+
+
+class GrayTest(NamedTuple):
+    """Observed less expected failures by group, their covariance, and the test."""
+
+    score: Array
+    covariance: Array
+    chi2: Array
+    df: Array
+
+
+@public()
+def gray_test(groups: Any, risk: RiskSets, is_cause: Any, weights: Any = None, rho: Any = 0.0) -> GrayTest:
+    """The test within the strata of `risk`, with each time weighted by (1 - F(t-))^rho, as in R's cmprsk.
+
+    Args: groups: (n, k) indicators. risk: of failure from any cause. is_cause: (n,) marks the cause of interest.
+        weights: (n,) counts of identical rows.
+
+    >>> from survjax import core
+    >>> risk, groups = core.risk_sets(jnp.arange(6.0), jnp.ones(6)), jnp.eye(2).repeat(3, axis=0)
+    >>> int(core.gray_test(groups, risk, jnp.array([1, 1, 0, 1, 0, 0])).df)
+    1
+    """
+    if risk.entries is not None:
+        raise ValueError("Gray's test takes no start times.")
+    groups, weights = in_position_order(groups, risk, weights)
+    members, own, onward = groups * weights[:, None], sort_rows(jnp.asarray(is_cause) != 0, risk), joins_previous(risk)
+    at_risk = sum_at_risk(members, risk)
+    failed, others = (
+        jnp.where(is_last_death(risk)[:, None], sum_events(members * marked[:, None], risk), 0)
+        for marked in (own, ~own)
+    )
+    staying = at_risk - failed - others
+    survival = jnp.exp(-running_sum(jnp.log1p(safe_divide(failed + others, staying)), onward))
+    before = jax.vmap(lambda curve: survival_before(curve, risk), 1, 1)(survival)
+    sizes, total = at_risk / before, jnp.sum(failed, axis=1, keepdims=True)  # a group's size, less the censored
+    size, steps = jnp.sum(sizes, axis=1, keepdims=True), safe_divide(failed, sizes)
+    free = sizes * (1 - running_sum(steps, onward) + steps)
+    step = safe_divide(total, size)
+    left = 1 - running_sum(step, onward)  # one less the pooled incidence
+    emphasis = jnp.where(left + step > 0, left + step, 1) ** rho
+    score = jnp.sum(emphasis * (failed - total * safe_divide(free, jnp.sum(free, axis=1, keepdims=True))), axis=0)
+    ratios = jnp.where(staying > 0, left / survival, 0)
+    own_variance = safe_divide(step, sizes) * (1 - safe_divide(jnp.maximum(total - 1, 0), size * before - 1))
+    other_variance = safe_divide(others, sizes**2) * (1 - safe_divide(others - 1, at_risk - 1))
+
+    def from_group(k: Array) -> Array:
+        direct = emphasis * sizes[:, k, None] * ((jnp.arange(groups.shape[1]) == k)[None, :] - safe_divide(sizes, size))
+        drift = direct * safe_divide(step, left + step)
+        later, ratio = running_sum(drift, joins_next(risk), reverse=True) - drift, ratios[:, k, None]
+        through_own = weighted_gram(direct + (1 - ratio) * later, own_variance[:, k])
+        return through_own + weighted_gram(ratio * later, other_variance[:, k])
+
+    covariance = jnp.sum(jax.lax.map(from_group, jnp.arange(groups.shape[1])), axis=0)
+    inverse, dropped = invert_information(
+        covariance, float(jnp.finfo(score.dtype).eps) ** 0.6 * jnp.diagonal(covariance)
+    )
+    return GrayTest(score, covariance, score @ inverse @ score, jnp.sum(~dropped))

@@ -1,0 +1,165 @@
+"""A shared gamma frailty, by the penalised form of its marginal likelihood (Therneau, Grambsch and Pankratz 2003).
+
+The groups' effects are profiled out, by conjugate gradients, so no matrix has a row for each group.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from survjax.core.cox.fit import CoxData, cox_data, linear_predictor, solve_cox
+from survjax.core.cox.rows import Rows
+from survjax.core.numerics.arrays import invert_information, take
+from survjax.core.numerics.conjugate import conjugate_gradients
+from survjax.core.numerics.likelihood import uphill
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors
+from survjax.core.risk.sets import RiskSets, sort_rows
+from survjax.runtime.boundary import public
+
+
+class FrailtyFit(NamedTuple):
+    """A fitted model. The first six fields are differentiable."""
+
+    coef: Array
+    variance: Array  # of the frailties, whose mean is 1
+    loglik: Array  # marginal, on the scale of the partial likelihood
+    loglik_without: Array  # of the Cox model without frailties
+    information: Array  # of `coef`, were the variance known
+    covariance: Array
+    effects: Array  # (groups,) log frailties
+    status: Array
+    n_iter: Array
+    aliased: Array
+    infinite: Array
+
+    @property
+    def se(self) -> Array:
+        """The coefficients' standard errors."""
+        return standard_errors(self.covariance, self.aliased, self.infinite)
+
+
+class _Data(NamedTuple):
+    cox: CoxData
+    group: Array
+    deaths: Array  # (groups,)
+
+    def partial(self, eta: Array, effects: Array) -> tuple[Array, Array, Array]:
+        """The partial likelihood, and its derivatives in each row's eta and each group's effect."""
+        rows = Rows(self.cox.risk, self.cox.weights, self.cox.terms)
+        loglik, residuals = rows.loglik_and_residuals(eta + take(effects, self.group))
+        return loglik, residuals, jax.ops.segment_sum(residuals, self.group, len(self.deaths))
+
+
+class _Search(NamedTuple):
+    effects: Array
+    moved: Array
+    n_iter: Array
+
+
+def _effects(eta: Array, precision: Array, data: _Data) -> Array:
+    """The log frailties that maximise the penalised likelihood."""
+    eps, size = float(jnp.finfo(eta.dtype).eps), lax.stop_gradient(data.deaths + precision)
+
+    def score(effects: Array) -> Array:
+        return data.partial(eta, effects)[2] - precision * jnp.expm1(effects)
+
+    def solve(score: Any, start: Array) -> Array:
+        def newton(last: _Search) -> _Search:
+            value, slope = jax.linearize(score, last.effects)
+            step = conjugate_gradients(lambda v: -slope(v), value, size - value, 1e-3)
+            # Each equation is nearly a - b exp(effect), on which this step is exact.
+            step = jnp.log1p(jnp.maximum(step, -0.9))
+            return _Search(last.effects + step, jnp.max(jnp.abs(step)), last.n_iter + 1)
+
+        first = _Search(start, jnp.ones((), start.dtype), jnp.int32(0))
+        return lax.while_loop(lambda s: (s.moved > eps**0.45) & (s.n_iter < MAX_ITER), newton, first).effects
+
+    def tangent_solve(slope: Any, right: Array) -> Array:
+        def solve(slope: Any, right: Array) -> Array:
+            return conjugate_gradients(lambda v: -slope(v), -right, size, eps**0.5)
+
+        return lax.custom_linear_solve(slope, right, solve, symmetric=True)
+
+    return lax.custom_root(score, jnp.zeros_like(data.deaths), solve, tangent_solve)
+
+
+def _own_part(log_variance: Array, effects: Array, deaths: Array) -> Array:
+    """The penalty, and what turns the penalised likelihood into the marginal one."""
+    precision = jnp.exp(-log_variance)
+    ways = gammaln(precision + deaths) - gammaln(precision) + deaths * log_variance
+    return jnp.sum(
+        precision * (effects - jnp.expm1(effects))
+        + ways
+        + deaths
+        - (precision + deaths) * jnp.log1p(deaths / precision)
+    )
+
+
+def _profile(theta: Array, data: _Data) -> tuple[Array, Array, Array]:
+    def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
+        eta = linear_predictor(theta[:-1], data.cox)
+        effects = _effects(eta, jnp.exp(-theta[-1]), data)
+        (loglik, residuals, _), (own, slope) = (
+            data.partial(eta, effects),
+            jax.value_and_grad(_own_part)(theta[-1], effects, data.deaths),
+        )
+        score = jnp.append(residuals @ data.cox.X, slope)
+        return score, (loglik + own, score)
+
+    hessian, (value, score) = jax.jacfwd(gradient, has_aux=True)(theta)
+    return value, score, -hessian
+
+
+def _objective(theta: Array, problem: tuple[_Data, Array]) -> Evaluation:
+    """Columns that are left out of the fit get no information, and so keep their coefficients."""
+    data, is_free = problem
+    value, score, information = _profile(theta, data)
+    return uphill(value, jnp.where(is_free, score, 0), jnp.where(is_free[:, None] & is_free[None, :], information, 0))
+
+
+@public("n_groups", "ties")
+def frailty_fit(
+    X: Any,
+    risk: RiskSets,
+    groups: Any,
+    n_groups: int,
+    weights: Any = None,
+    ties: str = "efron",
+    *,
+    offset: Any = None,
+    max_iter: int = MAX_ITER,
+) -> FrailtyFit:
+    """A Cox model in which each group's hazard has its own gamma factor, as R's frailty() with sparse=FALSE.
+
+    The variance is 0 if the likelihood falls from there, and the fit is then the plain Cox model's.
+
+    Args: groups: (n,) numbers below `n_groups`. weights: (n,) counts of identical rows.
+
+    >>> from survjax import core
+    >>> risk, groups = core.risk_sets(jnp.arange(8.0), jnp.ones(8)), jnp.arange(8) % 2
+    >>> float(core.frailty_fit(jnp.zeros((8, 0)), risk, groups, 2).variance)
+    0.0
+    """
+    cox = cox_data(X, risk, weights, ties, offset=offset)
+    group = jnp.where(cox.weights != 0, sort_rows(jnp.asarray(groups), risk), 0)
+    data = _Data(cox, group, jax.ops.segment_sum(jnp.where(risk.event, cox.weights, 0), group, n_groups))
+    plain, none = solve_cox(cox, None, max_iter), jnp.zeros_like(data.deaths)
+    excess = lax.stop_gradient(data.partial(linear_predictor(plain.coef, cox), none)[2])
+    rises = jnp.sum(excess**2 - data.deaths) > float(jnp.finfo(none.dtype).eps) ** 0.3 * jnp.sum(data.deaths)
+    rises &= (plain.status == Status.CONVERGED) | (plain.status == Status.SINGULAR)
+    guess = jnp.sum(excess**2 - data.deaths) / jnp.sum((data.deaths - excess) ** 2)
+    start = lax.stop_gradient(jnp.append(plain.coef, jnp.log(jnp.where(rises, jnp.minimum(2 * guess, 1), 1))))
+    found = maximize(_objective, start, (data, jnp.append(~plain.aliased, True)), jnp.where(rises, max_iter, 0))
+    coef, information = found.coef[:-1], found.information[:-1, :-1]
+    effects = _effects(linear_predictor(coef, cox), jnp.exp(-found.coef[-1]), data)
+    covariance = invert_information(information, jnp.where(plain.aliased, jnp.inf, 0))[0]
+    fitted = coef, jnp.exp(found.coef[-1]), found.value, plain.value, information, covariance, effects, found.status
+    without: tuple = plain.coef, 0, plain.value, plain.value, plain.information, plain.covariance, none, plain.status
+    *chosen, status = (jnp.where(rises, one, other) for one, other in zip(fitted, without))
+    is_stray = jnp.any((group < 0) | (group >= n_groups))
+    infinite = plain.infinite | (rises & found.infinite[:-1])
+    status = jnp.where(is_stray, Status.NON_FINITE.value, status)
+    return FrailtyFit(*chosen, status, found.n_iter, plain.aliased, infinite)  # type: ignore[call-arg]

@@ -1,0 +1,163 @@
+"""Covariates that are a function of time. They are worked out for a block of death times at once, and never stored."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, checked_status, cox_data
+from survjax.core.numerics.arrays import as_float, take, weighted_gram, with_ones
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize, with_ridge
+from survjax.core.numerics.scan import running_sum
+from survjax.core.risk.sets import RiskSets, sum_events, unsort_rows
+from survjax.core.risk.terms import per_denominator
+from survjax.runtime.batch import batch_map
+from survjax.runtime.boundary import public
+
+_BLOCK_CELLS = 2**17
+
+
+class _Data(NamedTuple):
+    cox: CoxData
+    Z: Array  # (n, k) what the transform reads
+    heads: Array  # (blocks, width) the first position of each death time; then -1
+    number: Array  # (n,) of each death's time among those
+
+
+class _Block(NamedTuple):
+    values: Array  # (q, width, n), less those of the time's first row
+    mass: Array  # (width, n) w exp(eta - shift) of the rows at risk
+    shift: Array
+
+
+def _values(tt: Callable, Z: Array, time: Array) -> Array:
+    """(q, n), for one time a row."""
+    values = jnp.asarray(tt(Z, time), Z.dtype)
+    if values.shape[:1] != time.shape or values.ndim > 2:
+        raise ValueError(f"tt must give a value, or a row of them, for each row; it gave the shape {values.shape}.")
+    return values.reshape(len(Z), -1).T
+
+
+def _block(tt: Callable, heads: Array, fixed: Array, gamma: Array, data: _Data) -> _Block:
+    risk, weights, own = data.cox.risk, data.cox.weights, jnp.maximum(heads, 0)
+    at_risk = (jnp.arange(len(weights))[None, :] >= own[:, None]) & (weights != 0)[None, :] & (heads >= 0)[:, None]
+    if risk.stratum is not None:
+        at_risk &= risk.stratum[None, :] == risk.stratum[own][:, None]
+    if risk.entries is not None:
+        at_risk &= risk.entries.start_index[None, :] < risk.entries.stop_index[own][:, None]
+    times = risk.time[own].astype(fixed.dtype)
+    values = jax.vmap(lambda time: _values(tt, data.Z, jnp.full_like(fixed, time)), out_axes=1)(times)
+    values = jnp.where(at_risk[None], values - _values(tt, data.Z[own], times)[:, :, None], 0)
+    eta = jnp.where(at_risk, fixed[None, :] + jnp.sum(gamma[:, None, None] * values, axis=0), -1e30)
+    shift = lax.stop_gradient(jnp.max(eta, axis=1))
+    return _Block(values, jnp.where(at_risk, weights[None, :] * jnp.exp(eta - shift[:, None]), 0), shift)
+
+
+def _over_blocks(step: Callable, start: Any, heads: Array, *others: Array) -> tuple[Any, Any]:
+    """`lax.scan`, which passes over the blocks that hold no time."""
+
+    def skipped(carry: Any, block: tuple) -> tuple[Any, Any]:
+        return carry, jax.tree.map(jnp.zeros_like, jax.eval_shape(step, carry, block)[1])
+
+    return lax.scan(
+        lambda carry, block: lax.cond(block[0][0] >= 0, step, skipped, carry, block), start, (heads, *others)
+    )
+
+
+def _derivatives(tt: Callable, coef: Array, data: _Data) -> tuple[Evaluation, Array]:
+    """The likelihood's derivatives, and each position's share of the score."""
+    X, weights, risk, terms = data.cox.X, data.cox.weights, data.cox.risk, data.cox.terms
+    beta, gamma = jnp.split(coef, [X.shape[1]])
+    fixed, dies, ones_X = X @ beta + data.cox.offset, risk.event & (weights != 0), with_ones(X)
+
+    def add_sums(_: None, block: tuple) -> tuple[None, Array]:
+        values, mass, shift = _block(tt, block[0], fixed, gamma, data)
+        return None, jnp.column_stack([shift, mass @ ones_X, jnp.sum(values * mass[None], axis=2).T])
+
+    by_time = take(_over_blocks(add_sums, None, data.heads)[1].reshape(data.heads.size, -1), data.number)
+    time = jnp.where(dies, risk.time, risk.time[jnp.argmax(dies)]).astype(X.dtype)
+    moved = (_values(tt, data.Z, time) - _values(tt, take(data.Z, risk.first), time)).T
+    own = jnp.where(dies[:, None], jnp.column_stack([X, moved]), 0)
+    eta = jnp.where(dies, fixed + own[:, len(beta) :] @ gamma - by_time[:, 0], 0)
+    dying, fraction = jnp.where(dies, weights * jnp.exp(eta), 0), 0 * eta if terms.fraction is None else terms.fraction
+    sums = by_time[:, 1:] - fraction[:, None] * sum_events(dying[:, None] * with_ones(own), risk)
+    inverse = per_denominator(jnp.ones_like(eta), sums[:, 0], terms)
+    means, hazard = sums[:, 1:] * inverse[:, None], terms.weight * inverse
+    jumps = hazard[:, None] * with_ones(means)
+    totals = jax.ops.segment_sum(jumps, data.number, data.heads.size).reshape(*data.heads.shape, -1)
+
+    def add_rows(so_far: tuple, block: tuple) -> tuple[tuple, None]:
+        (values, mass, _), jumps = _block(tt, block[0], fixed, gamma, data), block[1]
+        weighted = values * (mass * jumps[:, :1])[None]
+        parts = mass.T @ jumps, jnp.sum(weighted, axis=1).T, jnp.einsum("qtn,rtn->qr", weighted, values)
+        return jax.tree.map(jnp.add, so_far, parts), None
+
+    start = jnp.zeros_like(jumps), jnp.zeros_like(moved), jnp.zeros(2 * gamma.shape, X.dtype)
+    expected, expected_values, squares = _over_blocks(add_rows, start, data.heads, totals)[0]
+    # Under Efron's rule a death is in its own time's terms only in part.
+    spared = dying[:, None] * sum_events(fraction[:, None] * jumps, risk)
+    mixed = X.T @ expected_values
+    second = jnp.block([[weighted_gram(X, expected[:, 0]), mixed], [mixed.T, squares]]) - weighted_gram(
+        own, spared[:, 0]
+    )
+    shares = (
+        expected[:, 1:] - jnp.column_stack([expected[:, :1] * X, expected_values]) + spared[:, :1] * own - spared[:, 1:]
+    )
+    mean = sum_events(terms.weight[:, None] * means, risk) / jnp.where(dies, sum_events(terms.weight, risk), 1)[:, None]
+    shares += jnp.where(dies[:, None], weights[:, None] * (own - mean), 0)
+    loglik = weights @ eta - terms.weight @ jnp.log(jnp.where(terms.weight != 0, sums[:, 0], 1))
+    information = second - weighted_gram(means, terms.weight)
+    return Evaluation(loglik, weights @ own - terms.weight @ means, information, jnp.diagonal(second)), shares
+
+
+def _objective(tt: Callable, coef: Array, data: _Data) -> Evaluation:
+    return with_ridge(_derivatives(tt, coef, data)[0], coef, data.cox.ridge)
+
+
+def solve_transformed(
+    Z: Array, tt: Callable, X: Array, risk: RiskSets, weights: Any, ties: str, ridge: Any, offset: Any, max_iter: Any
+) -> tuple[Solution, Array]:
+    """The solution; and each row's share of the score there."""
+    cox, n = cox_data(X, risk, weights, ties, ridge, offset), len(risk.order)
+    Z = take(Z, jnp.where(cox.weights != 0, risk.order, risk.order[jnp.argmax(cox.weights != 0)])).astype(cox.X.dtype)
+    is_head = (risk.first == jnp.arange(n)) & (sum_events(cox.weights, risk) != 0)
+    width = max(min(_BLOCK_CELLS // n, 64), 1)
+    heads = jnp.nonzero(is_head, size=-(-n // width) * width, fill_value=-1)[0].reshape(-1, width)
+    data = _Data(cox, Z, heads, jnp.maximum(running_sum(is_head.astype(jnp.int32)) - 1, 0))
+    count = cox.X.shape[1] + len(jax.eval_shape(partial(_values, tt), Z, cox.weights))
+    found = maximize(partial(_objective, tt), jnp.zeros(count, cox.X.dtype), data, max_iter)
+    loglik, status = found.value + jnp.sum(cox.ridge * found.coef**2) / 2, checked_status(found.status, cox)
+    return found._replace(value=loglik, status=status), unsort_rows(_derivatives(tt, found.coef, data)[1], risk)
+
+
+@public(jit=False)
+def cox_tt_fit(
+    X: Any,
+    Z: Any,
+    tt: Callable,
+    risk: RiskSets,
+    weights: Any = None,
+    ties: str = "efron",
+    ridge: Any = 0.0,
+    *,
+    offset: Any = None,
+    max_iter: int = MAX_ITER,
+) -> CoxFit:
+    """`cox_fit` with the further covariates tt(Z, t) at time t, as R's tt() (Therneau and Grambsch 2000, chapter 6).
+
+    A step takes time in rows x death times, and memory in rows. The coefficients of X come first.
+
+    Args: tt: a JAX function from rows of Z, and one time a row, to (n,) or (n, q). It must treat each row on its own.
+
+    >>> from survjax import core
+    >>> risk, x = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0]), jnp.array([1.0, 0, 1, 0])
+    >>> round(float(core.cox_tt_fit(jnp.zeros((4, 0)), x, lambda x, t: x * t, risk).coef[0]), 2)
+    0.32
+    """
+    # As a batch of one it is compiled once for each transform, and again if that comes to compute something else.
+    shared = tt, as_float(X), risk, weights, ties, jnp.asarray(ridge, float), offset, max_iter
+    found = batch_map(solve_transformed, as_float(Z)[None], *shared, chunk_size=1, distributed=False)[0]
+    return as_cox_fit(jax.tree.map(lambda leaf: leaf[0], found))

@@ -1,0 +1,47 @@
+"""The restricted mean: the area under a Kaplan-Meier curve up to a time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.curves.baseline import kaplan_meier
+from survjax.core.numerics.arrays import following, previous, safe_divide, take
+from survjax.core.numerics.scan import running_sum
+from survjax.core.risk.sets import RiskSets, head_sums, joins_next, sorted_weights, sum_survivors, unsort_rows
+from survjax.runtime.boundary import public
+
+
+class RestrictedMean(NamedTuple):
+    """A value for each stratum."""
+
+    estimate: Array
+    variance: Array  # of Greenwood's form
+    influence: Array  # (n,) of each row on its stratum's estimate, in the caller's order
+
+
+@public("n_strata")
+def restricted_mean(risk: RiskSets, tau: Any, weights: Any = None, n_strata: int = 1) -> RestrictedMean:
+    """The mean of min(T, tau) in each stratum (Irwin 1949), as R's rmean. Past its data a curve holds its value.
+
+    >>> from survjax import core
+    >>> core.restricted_mean(core.risk_sets([1.0, 3.0], [1, 0]), 2.0).estimate.tolist()
+    [1.5]
+    """
+    km, joins = kaplan_meier(risk, weights), joins_next(risk)
+    weights, time = sorted_weights(weights, risk, km.survival.dtype), jnp.clip(risk.time, 0, tau)
+    joins, stratum = (
+        (jnp.arange(len(time)) < len(time) - 1, jnp.zeros_like(risk.first)) if joins is None else (joins, risk.stratum)
+    )
+    areas = km.survival * (jnp.where(joins, following(time), tau) - time)
+    later, survivors = running_sum(areas, joins, reverse=True), sum_survivors(weights, risk)
+    # What the estimate loses for each unit of weight that dies, among those who stay.
+    loss = jnp.where(risk.event, safe_divide(take(later, risk.last), survivors), 0)
+    expected = take(head_sums(safe_divide(weights * loss, km.n_at_risk), risk), risk.last)
+    parts = (
+        areas + jnp.where(previous(joins, False), 0, time),
+        safe_divide(loss**2 * survivors * km.n_events, km.n_at_risk),
+    )
+    estimate, variance = (jax.ops.segment_sum(part, stratum, n_strata) for part in parts)
+    return RestrictedMean(estimate, variance, unsort_rows(weights * (expected - loss), risk))

@@ -1,0 +1,30 @@
+"""Linear systems whose matrix is known only by its products."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class _Search(NamedTuple):
+    point: Array
+    residual: Array
+    direction: Array
+    size: Array
+    n_iter: Array
+
+
+def conjugate_gradients(times: Callable[[Array], Array], right: Array, scale: Array, tolerance: float) -> Array:
+    """Solve to a relative `tolerance`, with a diagonal preconditioner."""
+
+    def step(last: _Search) -> _Search:
+        moved = times(last.direction)
+        length = last.size / (last.direction @ moved)
+        residual = last.residual - length * moved
+        size = residual @ (residual / scale)
+        direction = residual / scale + size / last.size * last.direction
+        return _Search(last.point + length * last.direction, residual, direction, size, last.n_iter + 1)
+
+    start = _Search(jnp.zeros_like(right), right, right / scale, right @ (right / scale), jnp.int32(0))
+    return lax.while_loop(lambda s: (s.size > tolerance**2 * start.size) & (s.n_iter < 500), step, start).point

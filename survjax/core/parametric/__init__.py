@@ -1,0 +1,1 @@
+"""Parametric models of location and scale, for time or its logarithm."""

@@ -1,0 +1,234 @@
+"""The likelihood of censored and truncated times, and its maximum. JAX gives each row's derivatives."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.numerics.arrays import as_float, safe_divide, take, weighted_gram
+from survjax.core.numerics.likelihood import uphill
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors
+from survjax.core.parametric.distributions import Family, Standard, family_of, log_complement
+from survjax.runtime.boundary import public
+
+
+class ParametricFit(NamedTuple):
+    """A maximum, over the intercept, the coefficients and then any log scales. Five fields are differentiable."""
+
+    coef: Array  # (1 + p + scales,)
+    loglik: Array
+    information: Array
+    covariance: Array
+    scores: Array  # (n, 2) each row's weighted derivatives in its linear predictor and its log scale
+    status: Array
+    n_iter: Array
+    aliased: Array
+    infinite: Array
+
+    @property
+    def se(self) -> Array:
+        """The standard errors of `coef`."""
+        return standard_errors(self.covariance, self.aliased, self.infinite)
+
+
+class _Times(NamedTuple):
+    """On the model's scale. A limit that is not known is marked, and holds a harmless value."""
+
+    lower: Array
+    is_exact: Array
+    upper: Any = None  # these three only if some rows are censored on the left or in an interval
+    has_lower: Any = None
+    has_upper: Any = None
+    entry: Any = None
+    has_entry: Any = None
+
+
+def _times(time: Any, event: Any, upper: Any, entry: Any, present: Array, family: Family) -> _Times:
+    def scaled(values: Any) -> tuple[Array, Array]:
+        values = as_float(values)
+        is_known = present & ~jnp.isinf(values) & ~((values <= 0) & family.is_log)
+        values = jnp.where(is_known, values, 1)
+        return jnp.log(values) if family.is_log else values, is_known
+
+    (lower, has_lower), is_exact = scaled(time), jnp.asarray(event) != 0
+    found = _Times(jnp.where(present & ~has_lower & (is_exact | (upper is None)), jnp.nan, lower), is_exact)
+    if upper is not None:
+        top, has_upper = scaled(upper)
+        found = found._replace(upper=top, has_lower=has_lower, has_upper=has_upper & ~is_exact)
+    if entry is not None:
+        found = found._replace(**dict(zip(("entry", "has_entry"), scaled(entry))))
+    return found
+
+
+def _log_between(low: Array, high: Array, standard: Standard) -> Array:
+    """From the nearer tail, in which the two probabilities are small and their difference loses nothing."""
+    is_left = low + high < 0
+    left_low, left_high = jnp.where(is_left, low, -1), jnp.where(is_left, high, 0)
+    right_low, right_high = jnp.where(is_left, 0, low), jnp.where(is_left, 1, high)
+    larger = jnp.where(is_left, standard.log_cdf(left_high), standard.log_survival(right_low))
+    smaller = jnp.where(is_left, standard.log_cdf(left_low), standard.log_survival(right_high))
+    return larger + log_complement(smaller - larger)
+
+
+def _row_logliks(eta: Array, log_scale: Array, times: _Times, family: Family) -> Array:
+    standard, precision = family.standard, jnp.exp(-log_scale)
+
+    def z(limit: Array, is_used: Any = True, otherwise: float = 0) -> Array:
+        return jnp.where(is_used, (limit - eta) * precision, otherwise)
+
+    low = z(times.lower, True if times.has_lower is None else times.has_lower | times.is_exact)
+    exact = standard.log_density(low) - log_scale - (times.lower if family.is_log else 0)
+    found = jnp.where(times.is_exact, exact, standard.log_survival(low))
+    if times.upper is not None:
+        is_between = times.has_lower & times.has_upper
+        between = _log_between(z(times.lower, is_between), z(times.upper, is_between, 1), standard)
+        left = jnp.where(times.has_upper, standard.log_cdf(z(times.upper, times.has_upper)), 0)
+        found = jnp.where(is_between, between, jnp.where(times.has_lower | times.is_exact, found, left))
+    if times.entry is not None:
+        found -= jnp.where(times.has_entry, standard.log_survival(z(times.entry, times.has_entry)), 0)
+    return found
+
+
+@public("dist")
+def parametric_loglik(
+    eta: Any,
+    log_scale: Any,
+    time: Any,
+    event: Any,
+    weights: Any = None,
+    dist: str = "weibull",
+    *,
+    upper: Any = None,
+    entry: Any = None,
+) -> Array:
+    """The log-likelihood of (log) time = eta + scale z, as in R's survreg (Kalbfleisch and Prentice 2002, chapter 3).
+
+    Args:
+        eta, time, event: (n,). A row without an event lies between `time` and `upper`, which is by default infinite.
+            For left censoring `time` is minus infinity, or 0 for a log time.
+        log_scale: a scalar or (n,).
+        dist: "weibull", "exponential", "lognormal", "loglogistic", "gaussian" or "logistic".
+        entry: (n,) the times since which rows have been followed.
+
+    >>> from survjax import core
+    >>> float(core.parametric_loglik(jnp.zeros(2), 0.0, jnp.ones(2), jnp.array([1, 0])))
+    -2.0
+    """
+    eta, family = as_float(eta), family_of(dist)
+    weights = jnp.ones_like(eta) if weights is None else jnp.asarray(weights, eta.dtype)
+    times = _times(time, event, upper, entry, weights != 0, family)
+    return weights @ _row_logliks(jnp.where(weights != 0, eta, times.lower), jnp.asarray(log_scale), times, family)
+
+
+class _Data(NamedTuple):
+    X: Array  # centred, behind a column of ones
+    offset: Array
+    weights: Array
+    times: _Times
+    strata: Any
+
+
+def _row_derivatives(theta: Array, data: _Data, family: Family) -> tuple[Array, list[Array], list[Array]]:
+    """Each row's weighted likelihood, its derivatives in eta and the log scale, and its three second derivatives."""
+    coef, log_scales = jnp.split(theta, [data.X.shape[1]])
+    eta = jnp.where(data.weights != 0, jnp.matmul(data.X, coef, precision="highest") + data.offset, data.times.lower)
+    log_scale = jnp.sum(log_scales) if data.strata is None else take(log_scales, data.strata)
+    ones = jnp.ones_like(eta), jnp.ones_like(log_scale)
+
+    def along(k: int, function: Any) -> Any:
+        def derivative(*point: Array) -> Array:
+            return jax.jvp(lambda moved: function(*point[:k], moved, *point[k + 1 :]), (point[k],), (ones[k],))[1]
+
+        return derivative
+
+    def rows(eta: Array, log_scale: Array) -> Array:
+        return data.weights * _row_logliks(eta, log_scale, data.times, family)
+
+    slopes = [along(k, rows) for k in (0, 1)]
+    bends = [along(j, slopes[k])(eta, log_scale) for j, k in ((0, 0), (0, 1), (1, 1))]
+    return rows(eta, log_scale), [slope(eta, log_scale) for slope in slopes], bends
+
+
+def _objective(family: Family, theta: Array, data: _Data) -> Evaluation:
+    values, (by_eta, by_scale), (eta_eta, eta_scale, scale_scale) = _row_derivatives(theta, data, family)
+    count = len(theta) - data.X.shape[1]
+
+    def by_stratum(values: Array) -> Array:
+        if data.strata is None:
+            return jnp.sum(values, axis=0, keepdims=True)[:count]
+        return jax.ops.segment_sum(values, data.strata, count)
+
+    score = jnp.concatenate([jnp.matmul(by_eta, data.X, precision="highest"), by_stratum(by_scale)])
+    mixed = (eta_scale @ data.X)[None][:count] if data.strata is None else by_stratum(eta_scale[:, None] * data.X)
+    hessian = jnp.block([[weighted_gram(data.X, eta_eta), mixed.T], [mixed, jnp.diag(by_stratum(scale_scale))]])
+    return uphill(jnp.sum(values), score, -hessian)
+
+
+def _start(data: _Data, family: Family, scales: int) -> Array:
+    """The mean and spread of the known limits, with no effects."""
+    times, shares = data.times, data.weights / jnp.sum(data.weights)
+    y = times.lower if times.upper is None else jnp.where(times.has_upper, times.upper, times.lower)
+    y = jnp.where(data.weights != 0, y - data.offset, 0)
+    spread = jnp.sqrt(shares @ (y - shares @ y) ** 2)
+    # An extreme value's likelihood is steep far above its location.
+    spread = jnp.maximum(
+        jnp.where(spread > 0, spread, 1), (jnp.max(jnp.where(shares != 0, y, -jnp.inf)) - shares @ y) / 8
+    )
+    coef = jnp.zeros(data.X.shape[1], y.dtype).at[0].set(shares @ y + spread / 2)
+    return jnp.append(coef, jnp.full(scales, jnp.log(spread)))
+
+
+@public("dist", "n_strata")
+def parametric_fit(
+    X: Any,
+    time: Any,
+    event: Any,
+    weights: Any = None,
+    dist: str = "weibull",
+    *,
+    upper: Any = None,
+    entry: Any = None,
+    offset: Any = None,
+    strata: Any = None,
+    n_strata: int = 1,
+    init: Any = None,
+    max_iter: int = MAX_ITER,
+) -> ParametricFit:
+    """Maximise `parametric_loglik` of an intercept + X coef + offset. Check its `status`.
+
+    Args: strata: (n,) numbers below `n_strata`, each with its own scale. init: in the form of the result's `coef`.
+
+    >>> from survjax import core
+    >>> fit = core.parametric_fit(jnp.zeros((3, 0)), jnp.array([1.0, 2, 3]), jnp.array([1, 1, 0]), dist="exponential")
+    >>> round(float(jnp.exp(fit.coef[0])), 3)
+    3.0
+    """
+    X, family = as_float(X), family_of(dist)
+    if X.ndim != 2 or jnp.shape(time) != X.shape[:1]:
+        raise ValueError(f"X has shape {X.shape} and time {jnp.shape(time)}; give a row of X for each time.")
+    weights = jnp.ones(len(X), X.dtype) if weights is None else jnp.asarray(weights, X.dtype)
+    present, scales = weights != 0, n_strata * family.has_scale
+    X, times = jnp.where(present[:, None], X, 0), _times(time, event, upper, entry, present, family)
+    centre = lax.stop_gradient(safe_divide(weights @ X, jnp.sum(weights)))
+    offset = jnp.zeros((), X.dtype) if offset is None else jnp.where(present, jnp.asarray(offset, X.dtype), 0)
+    strata = None if strata is None or scales < 2 else jnp.where(present, jnp.asarray(strata), 0)
+    data = _Data(jnp.pad(X - centre[None, :], ((0, 0), (1, 0)), constant_values=1), offset, weights, times, strata)
+    unit = jnp.eye(1 + len(centre) + scales, dtype=X.dtype)
+    to_centred, from_centred = (unit.at[0, 1 : 1 + len(centre)].set(sign * centre) for sign in (1, -1))
+    start = _start(data, family, scales) if init is None else to_centred @ jnp.asarray(init, X.dtype)
+    found = maximize(partial(_objective, family), lax.stop_gradient(start), data, max_iter)
+    seen = times.is_exact if upper is None else times.is_exact | times.has_upper
+    status = jnp.where(jnp.any(seen & present), found.status, Status.NO_EVENTS.value)
+    return ParametricFit(
+        from_centred @ found.coef,
+        found.value,
+        to_centred.T @ found.information @ to_centred,
+        from_centred @ found.covariance @ from_centred.T,
+        jnp.stack(_row_derivatives(found.coef, data, family)[1], axis=1),
+        jnp.where(jnp.any(weights < 0), Status.NON_FINITE.value, status),
+        found.n_iter,
+        found.aliased,
+        found.infinite,
+    )

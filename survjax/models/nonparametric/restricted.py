@@ -1,0 +1,56 @@
+"""Restricted means of groups, and their differences and ratios."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax import core
+from survjax.frames.frame import ModelFrame
+from survjax.messages import show
+from survjax.models.common.distributions import critical_value, normal_p
+from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
+
+
+def restricted_means(frame: ModelFrame, tau: float, robust: bool, versus: int) -> tuple[np.ndarray, ...]:
+    """Each group's estimate, its variance, and its covariance with that of the group `versus`."""
+    size, count, codes = padded_size(len(frame)), len(frame.group_labels), frame.stratum_codes
+    risk = general_risk_sets(padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata))
+    found = run(core.restricted_mean, risk, np.float64(tau), pad(case_weights(frame), size), padded_size(count))
+    if not robust:
+        return found.estimate[:count], found.variance[:count], found.variance[:count] * (np.arange(count) == versus)
+    units = np.arange(len(frame)) if frame.cluster is None else frame.cluster
+    cells, place = np.unique(units * count + codes, return_inverse=True)
+    influence, (unit, group) = np.bincount(place, found.influence[: len(frame)]), np.divmod(cells, count)
+    shared = np.bincount(unit, influence * (group == versus))[unit]
+    return found.estimate[:count], np.bincount(group, influence**2), np.bincount(group, influence * shared)
+
+
+def with_limits(estimate: np.ndarray, variance: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The columns of a Wald interval."""
+    se = np.sqrt(np.maximum(variance, 0))
+    margin = critical_value(level) * se
+    return {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+
+
+def compared(frame: ModelFrame, tau: float, robust: bool, versus: Any, level: float) -> pd.DataFrame:
+    """Each other group against one."""
+    labels = frame.group_labels
+    if len(labels) < 2 or not (versus is None or versus in labels):
+        raise ValueError(
+            f"A comparison needs two or more groups, with versus= among them. They are {show(labels, 20)}."
+        )
+    base = 0 if versus is None else list(labels).index(versus)
+    mean, variance, shared = restricted_means(frame, tau, robust, base)
+    of_log = variance / mean**2 + variance[base] / mean[base] ** 2 - 2 * shared / (mean * mean[base])
+    parts, others = {}, np.arange(len(labels)) != base
+    for name, pair in {
+        "difference": (mean - mean[base], variance + variance[base] - 2 * shared),
+        "ratio": (np.log(mean / mean[base]), of_log),
+    }.items():
+        table = pd.DataFrame(with_limits(*pair, level), labels)[others]
+        parts[name] = table.assign(p_value=normal_p(table["estimate"] / table["se"]))
+    parts["ratio"][["estimate", "lower", "upper"]] = np.exp(parts["ratio"][["estimate", "lower", "upper"]])
+    return pd.concat(parts, names=["measure"])

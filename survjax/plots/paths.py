@@ -1,0 +1,52 @@
+"""Figures of a penalised path."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.plots.canvas import Canvas
+
+_NAMED, _MAX_LINES = 8, 300
+
+
+def _over_penalties(canvas: Canvas, table: pd.DataFrame, **labels: Any) -> Any:
+    """Penalties fall from left to right, under the counts of non-zero coefficients."""
+    ax, shown = canvas.ax, table[table["penalty"] > 0]
+    ax.set_xscale("log")
+    ax.xaxis.set_inverted(True)
+    marked, top = (
+        shown.iloc[np.unique(np.linspace(0, len(shown) - 1, 8).round().astype(int))],
+        ax.secondary_xaxis("top"),
+    )
+    top.set_xticks(marked["penalty"], marked["n_nonzero"])
+    top.set_xticks([], minor=True)
+    top.set_xlabel("Non-zero coefficients")
+    return canvas.finish(xlabel="Penalty", **labels)
+
+
+def coefficient_paths(paths: pd.DataFrame, table: pd.DataFrame, chosen: int, ax: Any, style: dict) -> Any:
+    """The strongest columns at the chosen penalty are named, and the rest grey."""
+    canvas, sizes = Canvas(ax, style), paths.abs()
+    order = np.lexsort((-sizes.max(), -sizes.iloc[chosen]))[:_MAX_LINES]
+    paths = paths[paths.index > 0]
+    for number, place in enumerate(order[:_NAMED]):
+        canvas.ax.plot(paths.index, paths.iloc[:, place], **canvas.line(number, paths.columns[place], zorder=3))
+    if len(order) > _NAMED:
+        canvas.ax.plot(paths.index, paths.iloc[:, order[_NAMED:]], color="0.8", linewidth=0.6)
+    canvas.ax.axvline(table["penalty"].iloc[chosen], color="black", linestyle=":", linewidth=1)
+    return _over_penalties(canvas, table, ylabel="Coefficient, a standard deviation")
+
+
+def cvl_path(table: pd.DataFrame, best: float, simplest: float, ax: Any, style: dict) -> Any:
+    """cvl, with the penalties of both rules."""
+    canvas, shown = Canvas(ax, style), table[table["penalty"] > 0]
+    ax, options, (penalty, cvl, se) = canvas.ax, canvas.line(0, "cvl"), (shown[k] for k in ("penalty", "cvl", "cvl_se"))
+    ax.plot(penalty, cvl, **options)
+    ax.fill_between(penalty, cvl - se, cvl + se, color=options["color"], alpha=0.15, linewidth=0)
+    ax.axvline(best, color="black", linestyle=":", linewidth=1, label="best")
+    ax.axvline(simplest, color="grey", linestyle="--", linewidth=1, label="one standard error")
+    # Overfitted models can be so much worse that they would flatten the peak.
+    reach = 3 * max(cvl.max() - cvl.iloc[0], se[cvl.idxmax()])
+    limits = (cvl.max() - reach, cvl.max() + reach / 2) if cvl.min() < cvl.max() - reach else (None, None)
+    return _over_penalties(canvas, table, ylabel="Cross-validated log-likelihood", ylim=limits)

@@ -1,0 +1,37 @@
+"""LAPACK's own threads, which fight with those of a batch: together they are several times slower."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+_lock, _limits, _users = threading.Lock(), ExitStack(), 0
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """A scope in which LAPACK keeps to the thread that calls it. The setting is the process's, so users are counted."""
+    global _users
+    if "scipy.linalg.cython_lapack" not in sys.modules:  # jaxlib takes LAPACK from there, so no program calls it
+        yield
+        return
+    with _lock:
+        if not _users:
+            _limits.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limits.close()

@@ -1,0 +1,46 @@
+"""The estimators under scikit-learn's own machinery."""
+
+import pickle
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import survjax as sj
+from survjax.sklearn import CoxNet, CoxPH
+from tests.helpers import close, table
+
+DATA = table("veteran")
+X, COLUMNS = DATA[["age", "karno", "prior"]], DATA[["time", "status"]]
+RECORDS = np.rec.fromarrays([DATA["status"] == 1, DATA["time"] * 1.0], names="dead,days")
+
+
+@pytest.mark.parametrize("y", [RECORDS, COLUMNS, COLUMNS.to_numpy()], ids=["records", "table", "matrix"])
+def test_it_is_coxph(y):
+    model, fit = (
+        pickle.loads(pickle.dumps(clone(CoxPH()).fit(X, y))),
+        sj.coxph("Surv(time, status) ~ age + karno + prior", DATA),
+    )
+    close(model.coef_, fit.coef), close(model.score(X, y), fit.concordance)
+    curves = [curve([0.5, 30.5, 200]) for curve in model.predict_survival_function(X[:2])]
+    close(curves, fit.predict_survival(DATA[:2], [0.5, 30.5, 200]).estimate)
+
+
+def test_a_search_in_other_processes():
+    pipeline, grid = make_pipeline(StandardScaler(), CoxNet()), {"coxnet__penalty": [9.0, 0.05]}
+    search = GridSearchCV(pipeline, grid, cv=2, n_jobs=2).fit(X, RECORDS)
+    assert search.best_params_ == {"coxnet__penalty": 0.05} and search.cv_results_["mean_test_score"][0] == 0.5
+    close(search.best_estimator_[-1].coef_ / X.std(ddof=0), sj.coxnet(X, RECORDS, 1, [0.05], None).coef, 0, 1e-6)
+
+
+def test_mistakes():
+    with pytest.raises(NotFittedError):
+        CoxPH().predict(X)
+    with pytest.raises(ValueError, match=r"two columns \(time, event\)"):
+        CoxPH().fit(X, DATA[["status", "time"]])
+    with pytest.raises(ValueError, match="feature names"):
+        CoxPH().fit(X, RECORDS).predict(X[["karno", "age", "prior"]])
