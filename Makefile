@@ -39,4 +39,5 @@ $(VENV)/ours: pyproject.toml | $(VENV)/base
 
 $(VENV)/peers: | $(VENV)/base
 	$(PYTHON) -m venv $@
-	$@/bin/pip install --quiet --disable-pip-version-check lifelines scikit-survival adelie survival || (rm -r $@; false)
+	$@/bin/pip install --quiet --disable-pip-version-check lifelines scikit-survival survival || (rm -r $@; false)
+	-$@/bin/pip install --quiet --disable-pip-version-check --only-binary adelie adelie

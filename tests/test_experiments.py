@@ -9,7 +9,7 @@ import pytest
 import survjax as sj
 from experiments import collett, efficient_weight, power_bound, schemper, verweij
 from experiments.coverage import cells
-from experiments.coverage.families import FAMILIES
+from experiments.coverage.cells import FAMILIES
 from experiments.research import float32_error, influence, neural_cox, own_study, ridge_by_gradient, wide_ridge
 from tests.helpers import close, paper_folder
 

@@ -56,7 +56,12 @@ def path() -> Any:
         model = CoxnetSurvivalAnalysis(l1_ratio=1.0, alphas=penalties, tol=1e-7 if job.endswith("wide") else 1e-9)
         return model.fit(columns, Surv.from_arrays(event[rows], time[rows])).coef_.T / scale
 
-    return lambda: [fit((data["fold"] != fold).to_numpy()) for fold in range(-1, 10 * job.startswith("folds"))][0]
+    def call() -> np.ndarray:
+        for fold in range(10 * job.startswith("folds")):
+            fit((data["fold"] != fold).to_numpy())
+        return fit(slice(None))
+
+    return call
 
 
 if job.startswith(("path", "folds")):

@@ -11,7 +11,7 @@ from experiments.coverage import families, further
 from experiments.coverage.designs import REPORTED, TUNING
 
 _RUNS = [families.aft, families.aft_logrank, families.aft_efficient, families.cox, families.cause_specific]
-_RUNS += [families.piecewise, families.shared_baseline, families.fine_gray]
+_RUNS += [families.variation, families.piecewise, families.shared_baseline, families.fine_gray]
 _RUNS += [further.validation, further.parametric, further.curves, further.bootstraps, further.aft_bootstrap]
 FAMILIES = {run.__name__: run for run in _RUNS}
 KEYS = ["interval", "design"]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
 import survjax as sj
@@ -68,11 +69,15 @@ def _true_measures(design: Design) -> np.ndarray:
     return np.array([found.D, found.Dx, found.V]).round(9)
 
 
+def exponential(rng: np.random.Generator, design: Design) -> pd.DataFrame:
+    """A sample with constant hazards."""
+    table, eta, uniform = subjects(rng, design)
+    return observed(rng, design, table, -np.log(uniform) * np.exp(-eta))
+
+
 def cox(rng: np.random.Generator, design: Design) -> Outcomes:
     """The bootstrap and the shrunken curves, under exponential times."""
-    table, eta, uniform = subjects(rng, design)
-    table = observed(rng, design, table, -np.log(uniform) * np.exp(-eta))
-    fit = sj.coxph(f"Surv(time, status) ~ {design.terms}", table, cluster=design.cluster)
+    fit = sj.coxph(f"Surv(time, status) ~ {design.terms}", exponential(rng, design), cluster=design.cluster)
     times = on_grid(np.array([0.25, 1]) * horizon(design), design)
     shrunk = fit.cross_validate().predict_survival(design.subject, times)
     yield from bands("Shrunken Cox bands", shrunk, np.exp(-times * np.exp(design.index)))
@@ -81,7 +86,12 @@ def cox(rng: np.random.Generator, design: Design) -> Outcomes:
         limits = fit.bootstrap(seed=seed, method=method).intervals()
         for name, value in zip(limits.index, design.coef):
             yield f"Bootstrap coefficients, {method}: {name}", limits["lower"][name] <= value <= limits["upper"][name]
-    limits = fit.bootstrap(300, seed).explained_variation(horizon(design))
+
+
+def variation(rng: np.random.Generator, design: Design) -> Outcomes:
+    """The bootstrap of explained variation, likewise."""
+    fit = sj.coxph(f"Surv(time, status) ~ {design.terms}", exponential(rng, design), cluster=design.cluster)
+    limits = fit.bootstrap(300, int(rng.integers(2**31))).explained_variation(horizon(design))
     for name, value in zip(limits.index, _true_measures(design)):
         yield f"Bootstrap D, Dx and V: {name}", limits["lower"][name] <= value <= limits["upper"][name]
 

@@ -8,13 +8,8 @@ from scipy.special import gamma
 
 import survjax as sj
 from experiments.coverage.designs import Design, horizon, observed, on_grid, subjects
-from experiments.coverage.families import Outcomes, aft_fit, bands, two_causes
+from experiments.coverage.families import Outcomes, aft_fit, bands, exponential, two_causes
 from survjax.messages import silenced
-
-
-def _exponential(rng: np.random.Generator, design: Design) -> pd.DataFrame:
-    table, eta, uniform = subjects(rng, design)
-    return observed(rng, design, table, -np.log(uniform) * np.exp(-eta))
 
 
 def _validation_limits(table: pd.DataFrame, design: Design) -> pd.DataFrame:
@@ -54,12 +49,12 @@ def _true_validation(design: Design) -> pd.Series:
     """From 200,000 independent subjects, whose censoring does not depend on them."""
     large = design._replace(n=200_000, columns=2, clusters=0, censoring=design.censoring.replace("dependent", "usual"))
     with silenced():
-        return _validation_limits(_exponential(np.random.default_rng(0), large), large)["estimate"]
+        return _validation_limits(exponential(np.random.default_rng(0), large), large)["estimate"]
 
 
 def validation(rng: np.random.Generator, design: Design) -> Outcomes:
     """The measures that R gives no interval for."""
-    found, truth = _validation_limits(_exponential(rng, design), design), _true_validation(design)
+    found, truth = _validation_limits(exponential(rng, design), design), _true_validation(design)
     yield from ((found["lower"] <= truth) & (truth <= found["upper"])).items()
 
 
@@ -85,7 +80,7 @@ def parametric(rng: np.random.Generator, design: Design) -> Outcomes:
 
 def curves(rng: np.random.Generator, design: Design) -> Outcomes:
     """Curves along a path; and comparisons of groups that do not differ."""
-    table = _exponential(rng, design).assign(
+    table = exponential(rng, design).assign(
         arm=lambda d: d["family"] % 2, litter=lambda d: d.index // 40 + 5 * (d["family"] % 8)
     )
     fit = sj.coxph(f"Surv(time, status) ~ {design.terms}", table, cluster=design.cluster)
@@ -109,7 +104,7 @@ def _bootstrap(name: str, fit: sj.AftModel, truth: dict, rng: np.random.Generato
 
 def bootstraps(rng: np.random.Generator, design: Design) -> Outcomes:
     """Percentile intervals of competing-risks and parametric fits."""
-    fit = sj.survreg(f"Surv(time, status) ~ {design.terms}", _exponential(rng, design), cluster=design.cluster)
+    fit = sj.survreg(f"Surv(time, status) ~ {design.terms}", exponential(rng, design), cluster=design.cluster)
     yield from _bootstrap("parametric", fit, dict(zip(("x0", "x1"), -design.coef)), rng)
     yield from _bootstrap(
         "competing risks", two_causes(rng, design, "cox")[0], dict(zip(("1: x0", "1: x1"), design.coef)), rng

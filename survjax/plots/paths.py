@@ -10,7 +10,7 @@ from survjax.plots.canvas import Canvas
 _NAMED, _MAX_LINES = 8, 300
 
 
-def _over_penalties(canvas: Canvas, table: pd.DataFrame, **labels: Any) -> Any:
+def _over_penalties(canvas: Canvas, table: pd.DataFrame, legend: str, **labels: Any) -> Any:
     """Penalties fall from left to right, under the counts of non-zero coefficients."""
     ax, shown = canvas.ax, table[table["penalty"] > 0]
     ax.set_xscale("log")
@@ -22,7 +22,7 @@ def _over_penalties(canvas: Canvas, table: pd.DataFrame, **labels: Any) -> Any:
     top.set_xticks(marked["penalty"], marked["n_nonzero"])
     top.set_xticks([], minor=True)
     top.set_xlabel("Non-zero coefficients")
-    return canvas.finish(xlabel="Penalty", **labels)
+    return canvas.finish(legend, xlabel="Penalty", **labels)
 
 
 def coefficient_paths(paths: pd.DataFrame, table: pd.DataFrame, chosen: int, ax: Any, style: dict) -> Any:
@@ -35,7 +35,7 @@ def coefficient_paths(paths: pd.DataFrame, table: pd.DataFrame, chosen: int, ax:
     if len(order) > _NAMED:
         canvas.ax.plot(paths.index, paths.iloc[:, order[_NAMED:]], color="0.8", linewidth=0.6)
     canvas.ax.axvline(table["penalty"].iloc[chosen], color="black", linestyle=":", linewidth=1)
-    return _over_penalties(canvas, table, ylabel="Coefficient, a standard deviation")
+    return _over_penalties(canvas, table, "upper left", ylabel="Coefficient, a standard deviation")
 
 
 def cvl_path(table: pd.DataFrame, best: float, simplest: float, ax: Any, style: dict) -> Any:
@@ -49,4 +49,4 @@ def cvl_path(table: pd.DataFrame, best: float, simplest: float, ax: Any, style: 
     # Overfitted models can be so much worse that they would flatten the peak.
     reach = 3 * max(cvl.max() - cvl.iloc[0], se[cvl.idxmax()])
     limits = (cvl.max() - reach, cvl.max() + reach / 2) if cvl.min() < cvl.max() - reach else (None, None)
-    return _over_penalties(canvas, table, ylabel="Cross-validated log-likelihood", ylim=limits)
+    return _over_penalties(canvas, table, "best", ylabel="Cross-validated log-likelihood", ylim=limits)

@@ -98,10 +98,10 @@ def _annotate(canvas: Canvas, followed: Followed, labels: list[str], colours: li
         )
         ax.hlines(0.5, low, reached.max(), **look)
         ax.vlines(reached, 0, 0.5, **look)
-    if followed.note:
-        corner = {"x": 0.02, "y": 0.03} if is_survival else {"x": 0.98, "y": 0.03, "ha": "right"}
-        backing = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
-        ax.text(s=plain_text(followed.note), transform=ax.transAxes, va="bottom", bbox=backing, **corner)
+    if followed.note and is_survival:
+        ax.text(0.02, 0.03, plain_text(followed.note), transform=ax.transAxes)
+    elif followed.note:  # incidences fill every corner
+        ax.set_title(plain_text(followed.note), loc="right", fontsize="medium")
     if followed.table_times is False or len(labels) > MAX_LEGEND:
         return
     times = np.asarray(ax.get_xticks() if followed.table_times is True else followed.table_times, float)
@@ -140,7 +140,10 @@ def stacked(sets: dict[Any, Any], row: int, ax: Any, style: dict, followed: Foll
     canvas, first = _canvas(ax, style, followed), next(iter(sets.values()))
     order = np.argsort(first.times)
     order = order if first._ends is None else order[first.times[order] <= first._ends[row]]
-    times, below = first.times[order], np.zeros(len(order))
+    times = first.times[order]
+    if first._is_whole and first._ends is not None:
+        times, order = np.append(times, first._ends[row]), np.append(order, order[-1])
+    below = np.zeros(len(order))
     for number, (cause, found) in enumerate(sets.items()):
         options, top = canvas.line(number, cause, alpha=0.75), below + found.estimate[row, order]
         look = {"facecolor": options["color"], "alpha": options["alpha"], "label": options["label"], "linewidth": 0}

@@ -71,6 +71,7 @@ class _Descent(NamedTuple):
 class _Walk(NamedTuple):
     number: Array
     descent: _Descent
+    score: Array  # (p,)
     is_stale: Array
     solved: Solved
 
@@ -138,7 +139,7 @@ def _penalty_weights(data: PathData, weights: Array, rescale: bool) -> tuple[Arr
     """Each column's factors on |b| and b^2 / 2. With `rescale`, they standardise it again under these weights."""
     variance, shares = jnp.ones_like(data.factors), weights / jnp.sum(weights)
     if rescale:
-        variance = jnp.sum(data.XT**2 * shares[None, :], axis=1) - (data.XT @ shares) ** 2
+        variance = lax.map(lambda column: column**2 @ shares - (column @ shares) ** 2, data.XT, batch_size=8)
     is_out = jnp.isinf(data.factors) | (variance < jnp.finfo(variance.dtype).eps ** 0.7)
     factors, variance = jnp.where(is_out, 0, data.factors), jnp.maximum(variance, 0)
     lasso = jnp.where(is_out, jnp.inf, data.l1_ratio * factors * jnp.sqrt(variance))
@@ -170,10 +171,11 @@ def follow(
         def solve_one(walk: _Walk) -> _Walk:
             lasso, ridge = take(lasso_at(walk.number), columns), penalties[walk.number] * take(ridges, columns)
             descent = _descend(walk.descent, XT, data, rows, lasso, ridge)
-            point, calls = descent.point, jnp.zeros(2, bool)
+            point, calls, score = descent.point, jnp.zeros(2, bool), descent.point.score
             breach = jnp.max(_breach(point.coef, point.score, lasso, ridge))
             if capacity < p:
-                sizes = jnp.where(is_outside, jnp.abs(data.XT @ point.residuals) / total - data.tolerance, 0)
+                score = data.XT @ point.residuals / total
+                sizes = jnp.where(is_outside, jnp.abs(score) - data.tolerance, 0)
                 calls = jnp.stack([jnp.any(sizes > lasso_at(walk.number + ahead)) for ahead in (0, 1)])
             is_solved, is_broken = (breach <= data.tolerance) & ~calls[0], ~jnp.isfinite(breach + point.loglik)
             ends = is_solved | is_broken | (descent.n_steps >= MAX_STEPS)
@@ -187,7 +189,7 @@ def follow(
                 found,
             )
             descent = descent._replace(n_steps=jnp.where(ends, 0, descent.n_steps + 1))
-            return _Walk(walk.number + ends, descent, ~ends | calls[1], solved)
+            return _Walk(walk.number + ends, descent, score, ~ends | calls[1], solved)
 
         point, information = _evaluate(take(coef, columns), XT, data, rows), None
         if capacity <= min(_DENSE_COLUMNS, max(2 * n, 256)):
@@ -195,13 +197,17 @@ def follow(
             near = CoxData(XT.T, point.eta, rows.weights, rows.risk, rows.terms, zeros, zeros)
             information = cox_objective(zeros, near).information / total
         start = _Walk(
-            last.place.number, _Descent(point, information, last.damping, last.n_steps), jnp.bool_(False), last.solved
+            last.place.number,
+            _Descent(point, information, last.damping, last.n_steps),
+            last.score,
+            jnp.bool_(False),
+            last.solved,
         )
-        number, descent, _, solved = lax.while_loop(
+        number, descent, score, _, solved = lax.while_loop(
             lambda walk: ~walk.is_stale & (walk.number < count), solve_one, start
         )
         reached = Place(number, jnp.zeros_like(coef).at[columns].set(descent.point.coef))
-        return _Stretch(reached, data.XT @ descent.point.residuals / total, descent.damping, descent.n_steps, solved)
+        return _Stretch(reached, score, descent.damping, descent.n_steps, solved)
 
     def has_room(state: _Stretch) -> Array:
         is_active = state.place.coef != 0

@@ -14,9 +14,8 @@ _BLANK = np.nan, np.nan, np.nan
 
 def _plain(term: str) -> str:
     """Without the functions that only say how a column is coded."""
-    return re.sub(
-        r"\b(?:factor|C|relevel|cut)\(([^(),]+)(?:[^()]|\([^()]*\))*\)", r"\1", re.sub(r"^I\((.*)\)$", r"\1", term)
-    )
+    bare = re.sub(r"\b(?:factor|C|relevel|cut)\(([^(),]+)(?:,(?:[^()]|\([^()]*\))*)?\)", r"\1", term)
+    return re.sub(r"^I\((.*)\)$", r"\1", term) if bare == term else _plain(bare)
 
 
 def _readable(name: str) -> str:
@@ -52,8 +51,9 @@ def _rows(values: np.ndarray, names: tuple[str, ...], coding: Coding | None) -> 
 
 def _within(name: str, term: str) -> str:
     """A column's name under its term's heading."""
-    found = re.findall(r"\[(?:T\.)?(.*?)\](?=:|$)", name)
-    return ", ".join(found) or _readable(name.removeprefix(term))
+    if ":" not in term:
+        return re.sub(r"^\[(?:T\.)?(.*)\]$", r"\1", name.removeprefix(term))
+    return _readable(name).replace(": ", "=").replace(" \N{MULTIPLICATION SIGN}", ",")
 
 
 def forest_rows(values: np.ndarray, groups: list[tuple[Any, np.ndarray, tuple]], coding: Coding | None) -> pd.DataFrame:

@@ -93,6 +93,13 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     return Bootstrap(method, seed, state, sample, scheme, coef, status)._with_warning()
 
 
+def _bias_corrected(draws: np.ndarray, estimate: float, reach: float) -> np.ndarray:
+    """Efron's (1981) limits. They hold where a statistic is near its largest value, as D often is."""
+    normal, share = NormalDist(), (np.count_nonzero(draws < estimate) + 0.5) / (len(draws) + 1)
+    tails = [normal.cdf(2 * normal.inv_cdf(share) + z) for z in (-reach, reach)]
+    return np.quantile(draws, tails) if len(draws) > 1 else np.full(2, np.nan)
+
+
 def _multiplier_reach(state: CoxState, level: float) -> np.ndarray:
     """Multipliers spread as the sandwich variance does, which is too little where a few units make most of it.
 
@@ -154,6 +161,7 @@ class Bootstrap(Replicates):
         Optimism is the mean excess of a replicate's measure on its own rows over that of its curves on the original.
         The intervals are for the population's values under the true coefficients. A replicate is overfitted to a sample
         that is overfitted already, so for Dx and V they are the percentiles less twice the optimism, from 0 up.
+        D has no coefficients to overfit, and gets bias-corrected percentiles.
         """
         state, good = self._state, self._usable()
         apparent = cox_explained_variation(state, tau, baseline, None, None, 1.0, "deaths")
@@ -174,8 +182,8 @@ class Bootstrap(Replicates):
         estimate = np.array([apparent.D, apparent.Dx, apparent.V])
         table = percentile_table(estimate, own, self._reach(level), ["D", "Dx", "V"])
         optimism = (own - original).mean(axis=0)
-        shift = 2 * optimism * [0, 1, 1]  # D has no coefficients to overfit
-        table[["lower", "upper"]] = np.clip(table[["lower", "upper"]].to_numpy() - shift[:, None], 0, 1)
+        table[["lower", "upper"]] = np.clip(table[["lower", "upper"]].to_numpy() - 2 * optimism[:, None], 0, 1)
+        table.loc["D", ["lower", "upper"]] = _bias_corrected(own[:, 0], apparent.D, self._reach(level))
         return table.assign(optimism=optimism, corrected=table["estimate"] - optimism)
 
     def _coefficient_reach(self, level: float) -> Any:
