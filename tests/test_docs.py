@@ -1,6 +1,7 @@
-"""The manual's code runs, its links lead somewhere, and it names the whole API."""
+"""The manual's code runs, its links lead somewhere, and it and the docstrings cover the whole API."""
 
 import doctest
+import inspect
 import re
 import sys
 
@@ -8,9 +9,11 @@ import pytest
 from matplotlib import pyplot
 
 import survjax as sj
+from experiments import api_page
+from survjax import sklearn
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def code(page):
@@ -36,13 +39,17 @@ def test_links():
                 assert f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text("utf-8").lower()
 
 
-def test_the_api_page_names_everything_public():
-    names = [*sj.__all__, *sj.core.__all__, *sj.studies.__all__, *sj.datasets.__all__]
-    for result in (sj.CoxModel, sj.KaplanMeier, sj.AftModel, sj.CompetingRisks, sj.AalenJohansen, sj.Curves):
-        names += [name for name in dir(result) if not name.startswith("_")]
-    assert not set(names) - set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text("utf-8")))
+def test_the_api_page_is_that_of_the_code():
+    assert api_page.PAGE.read_text("utf-8") == api_page.page(), "run python -m experiments.api_page"
+    exported = {getattr(sj, name) for name in sj.__all__ if inspect.isclass(getattr(sj, name))}
+    assert exported - set(api_page.RESULTS.values()) == {sj.SurvjaxWarning}
 
 
-def test_docstring_examples():
-    found = [doctest.testmod(module) for name, module in list(sys.modules.items()) if name.startswith("survjax.")]
-    assert sum(result.attempted for result in found) >= 6 and not any(result.failed for result in found)
+@pytest.mark.parametrize("module", [sj, sj.core, sj.studies, sj.datasets, sklearn], ids=lambda module: module.__name__)
+def test_every_public_function_has_an_example_that_runs(module):
+    runner = doctest.DocTestRunner()
+    for name in module.__all__:
+        if inspect.isfunction(item := getattr(module, name)) or module is sklearn:
+            names = vars(sys.modules[inspect.unwrap(item).__module__]).copy()
+            found = runner.run(doctest.DocTestParser().get_doctest(item.__doc__, names, name, None, None))
+            assert found.attempted and not found.failed, name

@@ -50,7 +50,7 @@ BENCHMARKS = {
         Benchmark("folds_tall", "The same with ten folds, n = {:,}", 20_000, _PATHS, 2e-4),
         Benchmark("genes", "Lasso with ten folds from a formula, n = 1,000, p = {:,}", 20_000),
         Benchmark("survreg", "Weibull, n = {:,}, p = 10", 10**6, ("R survreg",)),
-        Benchmark("frailty", "Frailty, n = {:,} in groups of 50, p = 5", 100_000, ("R coxph",), 1e-3),
+        Benchmark("frailty", "Frailty, n = {:,} in groups of 50, p = 5", 100_000, ("R coxph",), 3e-3),  # R stops early
         Benchmark("tt", "tt(), n = {:,}, p = 2", 5000, ("R coxph",)),
     )
 }

@@ -35,8 +35,12 @@ def score_call(data: Any) -> Any:
     """Of given risks."""
     times = np.linspace(0.2, 2, 10)
     risk = -np.expm1(-np.outer(np.exp(0.2 * data["x0"] + 0.2 * data["x1"]), times))
-    options = {"measures": ["auc", "brier"]}
-    return lambda: sj.validate("Surv(time, event) ~ 1", data, risk, times, **options).table[["estimate", "se"]].T
+
+    def call() -> np.ndarray:
+        table = sj.validate("Surv(time, event) ~ 1", data, risk, times, measures=["auc", "brier"]).table
+        return np.append(table["estimate"], table["se"][len(times) :])
+
+    return call
 
 
 def main() -> None:
@@ -65,7 +69,7 @@ def main() -> None:
         "optimism": lambda: sj.coxph(model, data).bootstrap(size).validate(1, progress=False).table["optimism"],
         "genes": lambda: sj.coxnet("Surv(time, event) ~ .", data, progress=False).penalty,
         "survreg": lambda: sj.survreg(model, data).coef,
-        "frailty": lambda: [*(found := sj.coxph(f"{model} + frailty(group)", data)).coef, found.frailty_variance],
+        "frailty": lambda: sj.coxph(f"{model} + frailty(group)", data).coef,
         "tt": lambda: sj.coxph(f"{model} + tt(x0)", data, tt=lambda x, t: x * jnp.log(t + 1)).coef,
     }
     if job == "score":

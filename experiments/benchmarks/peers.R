@@ -41,7 +41,8 @@ resample <- function() {
 score <- function() {
   found <- riskRegression::Score(list(risk), Surv(time, event) ~ 1, data, times = times_scored, null.model = FALSE,
                                  cens.model = "km", contrasts = FALSE)
-  c(found$AUC$score$AUC, found$Brier$score$Brier, found$AUC$score$se, found$Brier$score$se)
+  # At this size, version 2023.03.10 gives AUC a standard error that is several times too small. It is not compared.
+  c(found$AUC$score$AUC, found$Brier$score$Brier, found$Brier$score$se)
 }
 
 # All eight measures at time 1, with no standard errors, through the bare fitters.
@@ -54,7 +55,7 @@ all_measures <- function(risk, d) {
                                  cens.model = "km", contrasts = FALSE)
   spline <- Hmisc::rcspline.eval(index, quantile(index, c(0.1, 0.5, 0.9)), inclx = TRUE)
   smooth <- coxph(Surv(y[, 1], y[, 2]) ~ spline, timefix = FALSE)
-  observed <- 1 - exp(-max(basehaz(smooth, FALSE)$hazard) * exp(spline %*% coef(smooth)))
+  observed <- 1 - exp(-max(basehaz(smooth, centered = FALSE)$hazard) * exp(spline %*% coef(smooth)))
   overall <- 1 - min(survfit(Surv(y[, 1], y[, 2]) ~ 1, timefix = FALSE, se.fit = FALSE)$surv)
   c(pairs("n"), pairs("n/G2"), found$AUC$score$AUC, found$Brier$score$Brier[2], found$Brier$score$IPA[2],
     overall / mean(risk), bare_fit(cbind(index), y)$coefficients, mean(abs(observed - risk)))
@@ -63,7 +64,7 @@ all_measures <- function(risk, d) {
 optimism <- function() rowMeans(apply(counts, 2, function(count) {
   rows <- rep.int(seq_along(count), count)
   fit <- coxph(model, data[rows, ], model = TRUE, timefix = FALSE)
-  risk <- drop(1 - exp(-with(basehaz(fit, FALSE), max(hazard[time <= 1])) * exp(X %*% coef(fit))))
+  risk <- drop(1 - exp(-with(basehaz(fit, centered = FALSE), max(hazard[time <= 1])) * exp(X %*% coef(fit))))
   all_measures(risk[rows], data[rows, ]) - all_measures(risk, data)
 }))
 
@@ -100,7 +101,7 @@ call <- switch(job,
   optimism = optimism,
   path_wide = , path_tall = , folds_wide = , folds_tall = lasso,
   survreg = function() coef(survreg(model, data)),
-  frailty = function() with(coxph(update(model, ~ . + frailty(group)), data), c(coefficients, history[[1]]$theta)),
+  frailty = function() coef(coxph(update(model, ~ . + frailty(group)), data)),
   tt = function() coef(coxph(update(model, ~ . + tt(x0)), data, tt = function(x, t, ...) x * log(t + 1), timefix = FALSE)),
   piecewise = function() sapply(1:3, function(k) {
     glm.fit(cbind(1, X), data$cause == k, offset = log(data$time), family = poisson())$coefficients

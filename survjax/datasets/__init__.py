@@ -25,6 +25,10 @@ def load(name: str) -> pd.DataFrame:
 
     The data come from R's survival package (Therneau and contributors), under the LGPL, version 2 or later.
     Mind the status codes: lung has 1 censored and 2 dead; pbc and pbcseq have 0 censored, 1 transplant and 2 dead.
+
+    >>> import survjax as sj
+    >>> sj.datasets.load("veteran").shape
+    (137, 8)
     """
     if name not in NAMES:
         raise ValueError(f"There is no data set {name!r}. Choose from {', '.join(NAMES)}.")

@@ -24,6 +24,13 @@ def visits_to_intervals(
         end, status: the columns of the end of follow-up and the outcome there, on any or all of a subject's rows.
         censored: the `status` of intervals that end in no event.
         cuts: times at which to split further, as `split_intervals` does.
+
+    The intervals are those of Hempenius and Mulder, and of R's tmerge.
+
+    >>> import survjax as sj
+    >>> visits = {"id": [1, 1], "day": [0, 3], "end": [5, 5], "dead": [1, 1]}
+    >>> sj.visits_to_intervals(visits, "id", "day", "end", "dead")[["start", "stop", "dead"]].to_numpy().tolist()
+    [[0.0, 3.0, 0.0], [3.0, 5.0, 1.0]]
     """
     table = _without_blanks(as_table(visits))
     if clash := [name for name in ("start", "stop") if name in table and name not in (time, end)]:
@@ -89,6 +96,12 @@ def split_intervals(
     """Split each row at the cut points inside it, as R's survSplit does. Only its last piece keeps the `status`.
 
     A table without the column `start` gets one, from 0.
+
+    Args: start, stop, status: the columns' names. censored: the `status` of the earlier pieces.
+
+    >>> import survjax as sj
+    >>> sj.split_intervals({"stop": [5], "status": [1]}, [2]).to_dict("list")
+    {'stop': [2.0, 5.0], 'status': [0, 1], 'start': [0.0, 2.0]}
     """
     table, edges = as_table(data), np.concatenate([[-np.inf], read_cuts(cuts), [np.inf]])
     starts_at_zero = start == "start" and start not in table

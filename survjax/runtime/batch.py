@@ -48,6 +48,10 @@ def batch_map(
         lanes: members vectorised together. By default 1 on a CPU, which stays in cache, and the whole chunk elsewhere.
         progress: called with the number of members finished, chunk by chunk.
         distributed: split the work among the processes of `jax.distributed`. All of them must then make the call.
+
+    >>> from survjax import core
+    >>> core.batch_map(jnp.multiply, jnp.arange(3.0), 2.0).tolist()
+    [0.0, 2.0, 4.0]
     """
     batch, shared = jax.tree.map(as_array, (batch, shared))
     job, members = Job(fn, batch, shared), jax.tree.leaves(batch)

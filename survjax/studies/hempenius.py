@@ -27,7 +27,14 @@ def competing_risks(
     overwrite: bool = False,
     progress: bool = True,
 ) -> StudyReport:
-    """Simulate and fit the piecewise model. Keys that `config` leaves out come from configs/competing-risks.toml."""
+    """Simulate and fit the piecewise model. Keys that `config` leaves out come from configs/competing-risks.toml.
+
+    The model is that of Hempenius and Mulder. Other arguments are as in `run`.
+
+    >>> import survjax as sj
+    >>> sj.studies.competing_risks({"n": 200}, replicates=5, progress=False).result.n_failed
+    0
+    """
     options = Options(out, overwrite, progress, config=config)
     config = _checked(load_config(config, "competing-risks", "competing-risks", replicates=replicates, seed=seed))
     truth = np.array([[cause[term] for term in TERMS] for cause in config["causes"]])

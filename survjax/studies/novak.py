@@ -47,6 +47,13 @@ def aft_power(
     """The share of samples in which the test rejects. Print the result to see it beside the paper's.
 
     Args: config: a TOML file, a dict, or one of "aft-tab1" (the default) to "aft-tab4", "aft-slips" and "aft-null".
+
+    The designs are Novak's. Other arguments are as in `run`.
+
+    >>> import survjax as sj
+    >>> cell = {"n": 50, "censoring": 0, "f": "1 median", "statistics": "plain", "methods": "corrected"}
+    >>> len(sj.studies.aft_power(cell, replicates=2, progress=False).table)
+    1
     """
     options = Options(out, overwrite, progress, config=config)
     config = _checked(load_config(config, "aft-tab1", "aft-power", replicates=replicates, seed=seed))

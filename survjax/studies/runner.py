@@ -67,6 +67,12 @@ def run(
             is refused.
         overwrite: replace a different study in `out`, once this one is finished.
         checkpoint_every: replicates between saves. By default they come about every ten seconds.
+
+    >>> import jax, survjax as sj
+    >>> def simulate(key, design):
+    ...     return {"x": design["mean"] + jax.random.normal(key)}
+    >>> sj.studies.run(simulate, [{"mean": 5.0}], 1000, progress=False).table["mean"].round().tolist()
+    [5.0]
     """
     if not callable(simulate):
         raise StudyError(
@@ -116,7 +122,17 @@ def run_builtin(
 
 
 def load(out: str | os.PathLike) -> StudyResult:
-    """The results of a finished study, from its folder."""
+    """The results of a finished study, from its folder.
+
+    Args: out: the folder that `run` was given.
+
+    >>> import tempfile, jax, survjax as sj
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     _ = sj.studies.run(lambda key, _: {"u": jax.random.uniform(key)}, [{}], 3, out=out, progress=False)
+    ...     values = sj.studies.load(out).values()
+    >>> len(values)
+    3
+    """
     store = Store(out)
     if store.is_being_replaced():
         with store.locked():

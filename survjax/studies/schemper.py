@@ -40,6 +40,13 @@ def table2(
     Args:
         config: a TOML file or a dict. Keys that it leaves out come from configs/table2.toml.
         out: a folder for table2.csv, the config and checkpoints. Nothing is written without it.
+
+    The design is that of Schemper and Henderson (2000). Other arguments are as in `run`.
+
+    >>> import survjax as sj
+    >>> cells = {"n": 200, "cells": [{"R": 8, "censoring": 0.5}]}
+    >>> sj.studies.table2(cells, replicates=5, progress=False).result.n_failed
+    0
     """
     options = Options(out, overwrite, progress, config=config)
     config = _checked(load_config(config, "table2", "table2", replicates=replicates, seed=seed))

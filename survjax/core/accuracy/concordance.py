@@ -28,6 +28,13 @@ def concordance(eta: Any, risk: RiskSets, weights: Any = None) -> Concordance:
     """The share of comparable pairs in which the earlier death has the higher `eta`; ties count a half.
 
     Args: eta, weights: shape (n,), in the caller's row order.
+
+    Source: Harrell and others (1982), as in R's concordance.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.concordance(jnp.array([3.0, 1, 2, 0]), risk).estimate), 2)
+    0.83
     """
     eta, weights = in_position_order(eta, risk, weights)
     order = jnp.argsort(eta)

@@ -19,6 +19,13 @@ def curve_variation(
     """`explained_variation` of any step curves, in O(n m) time. A curve is 1 ahead of the first time.
 
     Args: survival: (n, m), in the caller's row order. times: (m,), rising. risk: without strata.
+
+    Source: Schemper and Henderson (2000).
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.curve_variation(jnp.array([[0.1], [0.4], [0.6], [0.9]]), jnp.ones(1), risk).V), 2)
+    0.32
     """
     if risk.stratum is not None:
         raise ValueError("The curves already allow for strata, so build the risk sets without them.")

@@ -157,6 +157,13 @@ def explained_variation(
         cumulative_hazard: H at each row's own time, from other data. With strata, H must not jump between the times
             of a stratum's rows: add rows of weight zero where it does.
         pooled: the same rows' risk sets without strata, when they are already at hand.
+
+    Source: Schemper and Henderson (2000).
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.explained_variation(jnp.array([1.0, 0, 1, 0]), risk).V), 2)
+    0.1
     """
     eta, sorted_w = in_position_order(eta, risk, weights)
     if cumulative_hazard is None:

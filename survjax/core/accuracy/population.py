@@ -28,6 +28,12 @@ def population_variation(eta: Any, probability: Any, cumulative_hazard: Any = jn
 
     Args: eta, probability: shape (k,), such as the nodes and weights of a quadrature rule.
         cumulative_hazard: the baseline's value at tau, through which alone time enters.
+
+    Source: Schemper and Henderson (2000).
+
+    >>> from survjax import core
+    >>> round(float(core.population_variation(jnp.array([0.0, 2]), jnp.full(2, 0.5), 9.0).V), 2)
+    0.28
     """
     rate, probability = jnp.exp(as_float(eta)), as_float(probability)
     probability = probability / jnp.sum(probability)

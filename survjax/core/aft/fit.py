@@ -115,6 +115,14 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
 
     Args: cluster: (n,) a number below n for each stretch; V then comes from the clusters' martingale residuals.
         tolerance: in standard errors.
+
+    `data` is from `aft_data`, and `weight` as in `aft_score`. Source: Tsiatis (1990); Novak.
+
+    >>> from survjax import core
+    >>> x = jnp.arange(40.0) % 2
+    >>> data = core.aft_data(x[:, None], jnp.exp(x + jnp.sin(jnp.arange(40.0) ** 2)), jnp.ones(40))
+    >>> round(float(core.aft_fit(data).coef[0]), 0)
+    1.0
     """
     data, cluster = lax.stop_gradient(data), None if cluster is None else jnp.asarray(cluster)
     covariance, centred, aliased = spread(data.X, data.weights)

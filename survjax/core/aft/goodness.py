@@ -198,6 +198,14 @@ def aft_test(
             "published-raw-time" is the same with kernels on time itself, not on its logarithm.
         standardized, quartiles: these look closely at times with few deaths. So the corrected test skips the
             earliest times, and rescales the resampled paths from their observed variance to the expected one.
+
+    Source: Novak.
+
+    >>> from survjax import core
+    >>> x = jnp.arange(40.0) % 2
+    >>> data = core.aft_data(x[:, None], jnp.exp(x + jnp.sin(jnp.arange(40.0) ** 2)), jnp.ones(40))
+    >>> core.aft_test(jax.random.key(0), x[:, None], core.aft_fit(data), data, n_resamples=20).resampled.shape
+    (20, 1, 1)
     """
     return aft_tests(key, f, fit, data, weight, n_resamples, method, ((standardized, quartiles),), cluster)[0]
 
@@ -208,6 +216,13 @@ def aft_p_value(test: AftTest, method: str = "corrected", *, among: Any = None) 
 
     Each supremum is centred and scaled by its own resamples, and the largest is referred to the resamples' largest.
     "published" takes the smallest of the separate p-values with no allowance, as the paper's rule for quartiles does.
+
+    Args: test: from `aft_test`. Source: Novak.
+
+    >>> from survjax import core
+    >>> observed, resampled = jnp.full((1, 1), 8.5), jnp.arange(1.0, 10).reshape(9, 1, 1)
+    >>> round(float(core.aft_p_value(core.AftTest(observed, resampled, None, None, None))), 2)
+    0.2
     """
     check_option("method", method, METHODS)
     values = jnp.concatenate([test.observed[None], test.resampled])

@@ -56,6 +56,12 @@ def aft_data(X: Any, time: Any, event: Any, weights: Any = None, *, start: Any =
             starting at 0, and with one weight.
         jumps: (n, k) times, infinite for never. Each adds a column that is 1 after that time, and each row becomes
             k + 1 stretches, of which the empty ones have weight zero.
+
+    Source: Novak; and for step covariates, Lin and Ying (1995).
+
+    >>> from survjax import core
+    >>> core.aft_data(jnp.ones((3, 1)), jnp.ones(3), jnp.ones(3), jumps=jnp.full((3, 1), 0.5)).X.shape
+    (6, 2)
     """
     X = as_float(X)
     time, event = jnp.asarray(time, X.dtype), jnp.asarray(event) != 0
@@ -91,7 +97,16 @@ def log_times(coef: Array, data: AftData) -> Array:
 
 @public()
 def transformed_time(coef: Any, data: AftData) -> Array:
-    """h(t), the integral of exp(-Z(s) coef) from 0, at the end of each stretch."""
+    """h(t), the integral of exp(-Z(s) coef) from 0, at the end of each stretch.
+
+    Args: coef: (p,) log time ratios. data: from `aft_data`. Source: Novak; and for step covariates, Lin and Ying
+    (1995).
+
+    >>> from survjax import core
+    >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
+    >>> round(float(core.transformed_time(jnp.log(jnp.full(1, 2.0)), data)[-1]), 2)
+    3.0
+    """
     return jnp.exp(log_times(jnp.asarray(coef), data))
 
 
@@ -146,6 +161,14 @@ def aft_score(coef: Any, data: AftData, weight: str = "gehan") -> Array:
     """U = the sum over deaths of Q (Z_i - the mean of Z over the risk set), in O(n log n). A step function of `coef`.
 
     Q is the size of the risk set for "gehan", 1 for "logrank", and a kernel estimate of the best for "efficient".
+
+    Args: coef: (p,) log time ratios. data: from `aft_data`. Source: Novak; and for step covariates, Lin and Ying
+    (1995).
+
+    >>> from survjax import core
+    >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
+    >>> round(float(core.aft_score(jnp.zeros(1), data)[0]), 2)
+    -2.0
     """
     ranked = rank(jnp.asarray(coef), data, data.X)
     return jnp.sum((ranked.deaths * ranked.emphasis(weight))[:, None] * ranked.deviations, axis=0)
@@ -153,7 +176,15 @@ def aft_score(coef: Any, data: AftData, weight: str = "gehan") -> Array:
 
 @public("weight")
 def aft_score_process(coef: Any, data: AftData, weight: str = "gehan") -> ScoreProcess:
-    """U(t): `aft_score` from the deaths up to each transformed time."""
+    """U(t): `aft_score` from the deaths up to each transformed time.
+
+    Arguments and source are those of `aft_score`.
+
+    >>> from survjax import core
+    >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
+    >>> round(float(core.aft_score_process(jnp.zeros(1), data).score[0, 0]), 2)
+    -2.0
+    """
     ranked = rank(jnp.asarray(coef), data, data.X)
     jumps = (ranked.deaths * ranked.emphasis(weight))[:, None] * ranked.deviations
     return ScoreProcess(jnp.exp(ranked.risk.time), accumulate(jumps, ranked.risk))
@@ -161,7 +192,16 @@ def aft_score_process(coef: Any, data: AftData, weight: str = "gehan") -> ScoreP
 
 @public()
 def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
-    """The Nelson-Aalen estimate on the transformed scale, so that S(t | Z) = exp(-H(h(t)))."""
+    """The Nelson-Aalen estimate on the transformed scale, so that S(t | Z) = exp(-H(h(t))).
+
+    Args: coef: (p,) log time ratios. data: from `aft_data`. Source: Novak; and for step covariates, Lin and Ying
+    (1995).
+
+    >>> from survjax import core
+    >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
+    >>> round(float(core.aft_baseline(jnp.zeros(1), data).cumulative_hazard[0]), 2)
+    0.25
+    """
     ranked = rank(jnp.asarray(coef), data, data.X[:, :0])
     sums = accumulate(jnp.stack([ranked.hazard, safe_divide(ranked.hazard, ranked.at_risk)], axis=1), ranked.risk)
     deaths = jnp.where(
@@ -174,7 +214,16 @@ def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
 
 @public()
 def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
-    """M(t) = N(t) - the integral of Y dH, for each stretch at the transformed `times`: (n, len(times))."""
+    """M(t) = N(t) - the integral of Y dH, for each stretch at the transformed `times`: (n, len(times)).
+
+    Args: coef: (p,) log time ratios. data: from `aft_data`. Source: Novak; and for step covariates, Lin and Ying
+    (1995).
+
+    >>> from survjax import core
+    >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
+    >>> round(float(core.aft_martingales(jnp.zeros(1), data, jnp.array([1.5]))[0, 0]), 2)
+    0.75
+    """
     ranked, log_t = rank(jnp.asarray(coef), data, data.X[:, :0]), jnp.log(jnp.asarray(times))
     hazard = accumulate(ranked.hazard, ranked.risk)
     at_times = take(jnp.pad(hazard, (1, 0)), jnp.searchsorted(ranked.risk.time, log_t, side="right"))
@@ -185,7 +234,15 @@ def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
 
 @public()
 def gehan_loss(coef: Any, data: AftData) -> Array:
-    """The sum over deaths i and all j of max(e_j - e_i, 0). It is convex, and its gradient is the Gehan score."""
+    """The sum over deaths i and all j of max(e_j - e_i, 0). It is convex, and its gradient is the Gehan score.
+
+    Args: coef: (p,) log time ratios. data: from `aft_data`. Source: Fygenson and Ritov (1994).
+
+    >>> from survjax import core
+    >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
+    >>> round(float(core.gehan_loss(jnp.zeros(1), data)), 2)
+    5.78
+    """
     if data.continues is not None:
         raise ValueError("With time-dependent covariates the Gehan score is the gradient of no loss. Use aft_score.")
     coef = jnp.asarray(coef)

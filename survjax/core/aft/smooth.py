@@ -28,6 +28,13 @@ def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothin
 
     It takes O(n^2) time, in blocks of rows. Args: smoothing: (p, p) the noise's covariance; by default the inverse
     covariance of X over the number of events.
+
+    Other arguments are as in `aft_score`. Source: Brown and Wang (2007).
+
+    >>> from survjax import core
+    >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
+    >>> round(float(core.smoothed_aft_score(jnp.zeros(1), data)[0]), 2)
+    -1.64
     """
     check_option("weight", weight, ("gehan", "logrank"))
     coef, deaths = jnp.asarray(coef), jnp.where(data.event, data.weights, 0)
@@ -63,7 +70,16 @@ def _objective(weight: str, coef: Array, problem: tuple) -> Evaluation:
 
 @public("weight")
 def smoothed_aft_fit(data: AftData, weight: str = "gehan", ridge: Any = 0.0, smoothing: Any = None) -> SmoothedFit:
-    """Solve smoothed_aft_score(coef) + ridge coef = 0, starting at the rank estimate."""
+    """Solve smoothed_aft_score(coef) + ridge coef = 0, starting at the rank estimate.
+
+    Arguments and source are those of `smoothed_aft_score`; `ridge` is a scalar or (p,).
+
+    >>> from survjax import core
+    >>> x = jnp.arange(40.0) % 2
+    >>> data = core.aft_data(x[:, None], jnp.exp(x + jnp.sin(jnp.arange(40.0) ** 2)), jnp.ones(40))
+    >>> round(float(core.smoothed_aft_fit(data).coef[0]), 0)
+    1.0
+    """
     rough = aft_fit(data, weight, tolerance=1e-2)
     standardize = jnp.linalg.inv(rough.slope @ jnp.linalg.cholesky(rough.covariance))
     problem = data, smoothing, jnp.asarray(ridge, rough.coef.dtype), standardize

@@ -116,6 +116,13 @@ def fine_gray_loglik(eta: Any, risk: RiskSets, competing: Any, weights: Any = No
     Args: risk: with the cause of interest as the event. Each stratum has its own censoring distribution.
         competing: (n,) marks failures from other causes.
         groups: (n, groups) indicators of groups that each have their own censoring distribution.
+
+    Source: Fine and Gray (1999).
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2, 3], [0, 1, 0])
+    >>> round(float(jnp.exp(-core.fine_gray_loglik(jnp.zeros(3), risk, jnp.array([1, 0, 0])))), 2)
+    3.0
     """
     eta = as_float(eta)
     data = fine_gray_data(jnp.zeros((len(eta), 0), eta.dtype), risk, competing, weights, offset=eta, groups=groups)
@@ -174,7 +181,15 @@ def fine_gray_fit(
     max_iter: int = MAX_ITER,
     groups: Any = None,
 ) -> FineGrayFit:
-    """Maximise `fine_gray_loglik` of X coef + offset, less sum ridge coef^2 / 2."""
+    """Maximise `fine_gray_loglik` of X coef + offset, less sum ridge coef^2 / 2.
+
+    Arguments are as there and in `cox_fit`. Source: Fine and Gray (1999).
+
+    >>> from survjax import core
+    >>> X, risk = jnp.array([[1.0], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.fine_gray_fit(X, risk, jnp.array([0, 0, 0, 1])).coef[0]), 2)
+    0.94
+    """
     data = fine_gray_data(X, risk, competing, weights, ridge, offset, groups)
     found = maximize(_objective, jnp.zeros_like(data.cox.centre), data, max_iter)
     influence = unsort_rows(_score_shares(found.coef, data), risk) @ found.covariance

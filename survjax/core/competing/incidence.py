@@ -35,6 +35,10 @@ def cumulative_incidence(increments: Any) -> Incidence:
     It is exact when the rates keep their ratios within a step.
 
     Args: increments: (steps, causes) of the cumulative hazards: width times rate, or a Cox model's jumps.
+
+    >>> from survjax import core
+    >>> round(float(core.cumulative_incidence(jnp.ones((1, 2))).incidence[0, 0]), 2)
+    0.43
     """
     increments = as_float(increments)
     survival = jnp.exp(-running_sum(jnp.sum(increments, axis=1)))
@@ -46,6 +50,10 @@ def crude_probability(rates: Any, edges: Any, a: Any, b: Any) -> Array:
     """The probability of failing from each cause in (a, b], if free of failure at a (Hempenius and Mulder, 2.24).
 
     Args: rates: (periods, causes). edges: (periods + 1,), rising.
+
+    >>> from survjax import core
+    >>> round(float(core.crude_probability(jnp.ones((1, 2)), jnp.array([0.0, 9]), 1, 2)[0]), 2)
+    0.43
     """
     widths = jnp.diff(jnp.clip(as_float(edges), a, b))
     return cumulative_incidence(widths[:, None] * jnp.asarray(rates)).incidence[-1]
@@ -94,6 +102,11 @@ def aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any = Non
     """The sum of S(t-) d_j / n (Aalen and Johansen 1978), at each position of the risk sets of failure from any cause.
 
     Args: cause: (n,) from 1 to `n_causes`, or 0 for a censored row, in the caller's row order.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.aalen_johansen(risk, jnp.array([1, 2, 1, 0]), 2).incidence[-1, 0]), 2)
+    0.5
     """
     return _aalen_johansen(risk, cause, n_causes, weights)[0]
 

@@ -67,6 +67,10 @@ def piecewise_loglik(
     """The log rates of the intervals that end in a failure, less exposure times rate (Hempenius and Mulder, 3.11).
 
     Args: intercept: (causes,) or (causes, periods). coef: (causes, p). X: (n, p). cause, weights, offset: (n,).
+
+    >>> from survjax import core
+    >>> round(float(core.piecewise_loglik(jnp.zeros(1), jnp.zeros((1, 1)), jnp.ones((2, 1)), jnp.ones(2), jnp.ones(2))), 2)
+    -2.0
     """
     rows, coef = _intervals(X, exposure, weights, offset), jnp.asarray(coef)
     intercept = jnp.asarray(intercept).reshape(len(coef), -1)
@@ -110,7 +114,14 @@ def piecewise_fit(
     offset: Any = None,
     max_iter: int = MAX_ITER,
 ) -> PiecewiseFit:
-    """Maximise `piecewise_loglik`, less sum ridge coef^2 / 2, for all causes as a batch."""
+    """Maximise `piecewise_loglik`, less sum ridge coef^2 / 2, for all causes as a batch.
+
+    Arguments are as there and in `cox_fit`. Source: Hempenius and Mulder, 3.11 and A.5.
+
+    >>> from survjax import core
+    >>> round(float(jnp.exp(core.piecewise_fit(jnp.zeros((2, 0)), jnp.array([1.0, 3]), jnp.array([1, 0]), 1).intercept[0, 0])), 2)
+    0.25
+    """
     rows = _intervals(X, exposure, weights, offset)
     centre = lax.stop_gradient(safe_divide(rows.weights @ rows.X, jnp.sum(rows.weights)))
     rows, ridge = rows._replace(X=rows.X - centre[None, :]), jnp.asarray(ridge, centre.dtype)
@@ -166,6 +177,10 @@ def hazard_loglik(
 
     Args: log_hazard: from one time and one row of X to the log rate of each cause, (causes,). A row whose
         cause it does not cover makes the result NaN; give such rows cause 0 to count them as censored.
+
+    >>> from survjax import core
+    >>> round(float(core.hazard_loglik(lambda t, x: x, jnp.zeros((2, 1)), jnp.array([1.0, 2]), jnp.array([1, 0]))), 2)
+    -3.0
     """
     time = as_float(time)
     start = jnp.zeros_like(time) if start is None else jnp.asarray(start, time.dtype)
@@ -189,7 +204,14 @@ def hazard_loglik(
 
 @public()
 def cause_probabilities(intercept: Any, coef: Any, X: Any) -> Array:
-    """The probability of ever failing from each cause, (n, causes), under one baseline (Hempenius and Mulder, 2.29)."""
+    """The probability of ever failing from each cause, (n, causes), under one baseline (Hempenius and Mulder, 2.29).
+
+    Args: intercept: (causes,). coef: (causes, p). X: (n, p).
+
+    >>> from survjax import core
+    >>> core.cause_probabilities(jnp.zeros(2), jnp.ones((2, 1)), jnp.ones((1, 1))).tolist()
+    [[0.5, 0.5]]
+    """
     return jax.nn.softmax(as_float(X) @ jnp.asarray(coef).T + jnp.asarray(intercept)[None, :], axis=1)
 
 
@@ -199,6 +221,13 @@ def simulate_piecewise(key: Array, intercept: Any, coef: Any, X: Any, edges: Any
 
     Args: intercept: (causes,) or (causes, periods). coef: (causes, p). edges: (periods + 1,), rising.
         X: (n, p), or (n, periods, p) for covariates that are measured at the start of each period.
+
+    The model is that of Hempenius and Mulder, 3.9.
+
+    >>> from survjax import core
+    >>> X, edges = jnp.zeros((2, 1)), jnp.array([0.0, 5])
+    >>> core.simulate_piecewise(jax.random.key(0), jnp.array([-20.0, 3]), jnp.zeros((2, 1)), X, edges)[1].tolist()
+    [2, 2]
     """
     X, coef, (time_key, cause_key) = as_float(X), jnp.asarray(coef), jax.random.split(quick_key(key))
     edges = jnp.asarray(edges, X.dtype)

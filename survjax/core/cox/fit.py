@@ -220,5 +220,12 @@ def cox_fit(
 
     Args: X: (n, p). weights, offset: (n,). ridge: a scalar or (p,). init: (p,), zero by default.
     Returns: a `CoxFit`. Check its `status`: bad values never raise, so one bad member of a batch spoils no other.
+
+    Source: Cox (1972).
+
+    >>> from survjax import core
+    >>> X, risk = jnp.array([[1.0], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.cox_fit(X, risk).coef[0]), 2)
+    0.94
     """
     return as_cox_fit(solve_cox(cox_data(X, risk, weights, ties, ridge, offset), init, max_iter))

@@ -25,7 +25,15 @@ class Residuals(NamedTuple):
 def cox_residuals(
     coef: Any, X: Any, risk: RiskSets, weights: Any = None, ties: str = "efron", *, offset: Any = None
 ) -> Residuals:
-    """Martingale, deviance, score and Schoenfeld residuals at `coef`. dfbeta is weights * score @ covariance."""
+    """Martingale, deviance, score and Schoenfeld residuals at `coef`. dfbeta is weights * score @ covariance.
+
+    Arguments are as in `cox_fit`. Source: Therneau and Grambsch (2000).
+
+    >>> from survjax import core
+    >>> X, risk = jnp.array([[1.0], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.cox_residuals(jnp.zeros(1), X, risk).martingale[0]), 2)
+    0.75
+    """
     data = cox_data(X, risk, weights, ties, offset=offset)
     return Residuals(
         *(unsort_rows(values, risk) for values in sorted_residuals(moments(jnp.asarray(coef), data), data))

@@ -40,7 +40,15 @@ def cox_fit_lbfgs(
     offset: Any = None,
     max_iter: int = 1000,
 ) -> WideFit:
-    """`cox_fit` by optax's L-BFGS, at O(n p) a step. The penalty must be positive wherever columns are collinear."""
+    """`cox_fit` by optax's L-BFGS, at O(n p) a step. The penalty must be positive wherever columns are collinear.
+
+    Arguments are as in `cox_fit`. Source: Liu and Nocedal (1989).
+
+    >>> from survjax import core
+    >>> X, risk = jnp.array([[1.0], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.cox_fit_lbfgs(X, risk, ridge=1.0).coef[0]), 2)
+    0.39
+    """
     import optax
     from jax.scipy.sparse.linalg import cg
 

@@ -78,7 +78,15 @@ def _counts(risk: RiskSets, weights: Any) -> tuple[Array, Array, Array]:
 
 @public()
 def kaplan_meier(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
-    """The product of (1 - d_j / n_j) (Kaplan and Meier 1958), with Greenwood's variance of its logarithm."""
+    """The product of (1 - d_j / n_j) (Kaplan and Meier 1958), with Greenwood's variance of its logarithm.
+
+    Args: risk: from `risk_sets`. weights: (n,), in the caller's row order.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.kaplan_meier(risk).survival[1]), 2)
+    0.5
+    """
     weights, at_risk, deaths = _counts(risk, weights)
     survivors = sum_survivors(weights, risk)
     ends = (deaths > 0) & (survivors == 0)
@@ -91,7 +99,15 @@ def kaplan_meier(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
 
 @public()
 def nelson_aalen(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
-    """The sum of d_j / n_j (Nelson 1969, Aalen 1978), with variance the sum of d_j / n_j^2."""
+    """The sum of d_j / n_j (Nelson 1969, Aalen 1978), with variance the sum of d_j / n_j^2.
+
+    Args: risk: from `risk_sets`. weights: (n,), in the caller's row order.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.nelson_aalen(risk).cumulative_hazard[1]), 2)
+    0.58
+    """
     _, at_risk, deaths = _counts(risk, weights)
     jumps = safe_divide(deaths, at_risk)
     hazard, variance = accumulate(jnp.stack([jumps, safe_divide(jumps, at_risk)], axis=1), risk).T
@@ -126,6 +142,11 @@ def cox_baseline(eta: Any, risk: RiskSets, weights: Any = None, method: str = "e
     Collett's equation 3.16 at each death time; its hazard is infinite once a whole risk set has died.
 
     Args: eta, weights: shape (n,), in the caller's row order.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.cox_baseline(jnp.zeros(4), risk).cumulative_hazard[0]), 2)
+    0.25
     """
     eta, weights = in_position_order(eta, risk, weights)
     return sorted_baseline(eta, risk, weights, method)

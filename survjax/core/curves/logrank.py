@@ -27,6 +27,11 @@ def logrank(groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0) ->
     """The log-rank test within the strata of `risk`, with each time weighted by S(t-)^rho (Harrington and Fleming).
 
     Args: groups: (n, k) indicators. weights: (n,) counts of identical rows.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.logrank(jnp.eye(2).repeat(2, axis=0), risk).chi2), 2)
+    2.88
     """
     km = kaplan_meier(risk, weights)
     groups, weights = in_position_order(groups, risk, weights)

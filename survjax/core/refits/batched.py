@@ -88,6 +88,13 @@ def cox_leave_out(
         folds: (n,) each row's fold, from 0 to `n_folds` - 1. By default each row is one.
         method: "exact" refits. The others take one Newton step from the full fit, as in the paper's appendix:
             "one-step" (equation 4), "fixed-information" (5), "indicator" and "storer-crowley".
+
+    Source: Verweij and van Houwelingen (1993). Other arguments are as in `cox_fit`.
+
+    >>> from survjax import core
+    >>> X, risk = jnp.array([[1.0], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.cox_leave_out(X, risk, ridge=1.0).contribution.sum()), 2)
+    -5.8
     """
     check_option("method", method, METHODS)
     if (folds is None) != (n_folds is None):
@@ -156,6 +163,13 @@ def cox_bootstrap(
     differentiable.
 
     Args: cluster: (n,) a number below n for each row. Other arguments are as in `cox_fit`.
+
+    Source: Efron (1981).
+
+    >>> from survjax import core
+    >>> X, risk = jnp.array([[1.0], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> core.cox_bootstrap(jax.random.key(0), X, risk, 3, ridge=1.0).coef.shape
+    (3, 1)
     """
     check_option("method", method, bootstrap.METHODS)
     if replicates < 1:

@@ -48,6 +48,10 @@ def risk_sets(time: Any, event: Any, start: Any = None, strata: Any = None) -> R
     Under `jit` and `vmap` the same structure is built on the device.
 
     Args: time, event, start, strata: shape (n,); `event` is non-zero for an event, `strata` holds labels.
+
+    >>> from survjax import core
+    >>> core.risk_sets([3.0, 1, 1], [1, 0, 1]).order.tolist()
+    [2, 1, 0]
     """
     time, event, start = map(as_array, (time, event, start))
     leaves = jax.tree.leaves((time, event, start, strata), is_leaf=lambda leaf: isinstance(leaf, list))

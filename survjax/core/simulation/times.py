@@ -79,6 +79,10 @@ def censor(key: Array, times: Any, share: Any, law: str = "exponential", *, pilo
         pilot: a large sample of lifetimes on which to set the scale, so that it is the same in every replicate. By
             default it is set on `times`, which lets the share vary a little less than it would.
     Returns: NaN times if `share` is not in [0, 1), or is below the share of lifetimes that are infinite.
+
+    >>> from survjax import core
+    >>> core.censor(jax.random.key(0), jnp.arange(1.0, 5), 0.5, "fixed").event.tolist()
+    [True, True, False, False]
     """
     check_option("law", law, LAWS)
     times = as_float(times)

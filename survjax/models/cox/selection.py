@@ -67,6 +67,14 @@ def forward_select(
     """Add the formula's best term while it raises "cvl" or "aic", or its "likelihood-ratio" p-value is below `alpha`.
 
     All models use the rows that are complete in every candidate. An interaction waits for its main effects.
+
+    This is the search of Verweij and van Houwelingen (1993).
+
+    Args: method, folds, seed: as in `CoxModel.cross_validate`. The others are as in `coxph`.
+
+    >>> import survjax as sj
+    >>> sj.forward_select("Surv(time, status) ~ age + karno", sj.datasets.load("veteran")).terms
+    ('karno',)
     """
     check_option("criterion", criterion, CRITERIA)
     frame = candidates(formula, data, ties, weights, cluster)

@@ -179,6 +179,14 @@ def explained_variation(
     Args:
         formula: the response, as in "Surv(time, status) ~ 1".
         curves: `Curves`, or an array of rows x `times`, with one curve for each row of `data`.
+
+    `tau` and `grid` are as in `CoxModel.explained_variation`, and `weights` are those of the rows.
+
+    >>> import survjax as sj
+    >>> data = sj.datasets.load("veteran")
+    >>> curves = sj.coxph("Surv(time, status) ~ karno", data).predict_survival(data)
+    >>> round(sj.explained_variation("Surv(time, status) ~ 1", data, curves).V, 2)
+    0.17
     """
     response = formula.partition("~")[0] + "~ 1" if isinstance(formula, str) else formula
     frame = followed_to(build_frame(response, data, weights), tau)
