@@ -75,7 +75,7 @@ def _functions(module: Any) -> Iterator[str]:
 
 def _members(result: type) -> list[str]:
     fields = [field.name for field in dataclasses.fields(result)] if dataclasses.is_dataclass(result) else []
-    inherited = {*dir(tuple), *dir(dict), *(dir(sj.CoxModel) + ["robust"] if result is FrailtyCox else ())}
+    inherited = {*dir(tuple), *dir(dict), *([*dir(sj.CoxModel), "robust"] if result is FrailtyCox else ())}
     names = sorted(name for name in {*dir(result), *fields} - inherited if not name.startswith("_"))
     is_method = {name: inspect.isfunction(inspect.getattr_static(result, name, None)) for name in names}
     return [", ".join(f"`{name}{'()' * kind}`" for name in names if is_method[name] == kind) for kind in (False, True)]

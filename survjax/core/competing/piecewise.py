@@ -69,7 +69,7 @@ def piecewise_loglik(
     Args: intercept: (causes,) or (causes, periods). coef: (causes, p). X: (n, p). cause, weights, offset: (n,).
 
     >>> from survjax import core
-    >>> round(float(core.piecewise_loglik(jnp.zeros(1), jnp.zeros((1, 1)), jnp.ones((2, 1)), jnp.ones(2), jnp.ones(2))), 2)
+    >>> float(core.piecewise_loglik(jnp.zeros(1), jnp.zeros((1, 1)), jnp.ones((2, 1)), jnp.ones(2), jnp.ones(2)))
     -2.0
     """
     rows, coef = _intervals(X, exposure, weights, offset), jnp.asarray(coef)
@@ -119,7 +119,8 @@ def piecewise_fit(
     Arguments are as there and in `cox_fit`. Source: Hempenius and Mulder, 3.11 and A.5.
 
     >>> from survjax import core
-    >>> round(float(jnp.exp(core.piecewise_fit(jnp.zeros((2, 0)), jnp.array([1.0, 3]), jnp.array([1, 0]), 1).intercept[0, 0])), 2)
+    >>> fit = core.piecewise_fit(jnp.zeros((2, 0)), jnp.array([1.0, 3]), jnp.array([1, 0]), 1)
+    >>> round(float(jnp.exp(fit.intercept[0, 0])), 2)
     0.25
     """
     rows = _intervals(X, exposure, weights, offset)
