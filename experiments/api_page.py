@@ -13,7 +13,7 @@ from survjax.models.common.incidences import Incidences
 from survjax.models.common.inference import Contrast
 from survjax.models.cox.bootstrap import Bootstrap
 from survjax.models.cox.crossval import CrossValidation
-from survjax.models.cox.extended import FrailtyCox
+from survjax.models.cox.frailty import FrailtyCox
 from survjax.models.cox.profiles import HazardRatio
 from survjax.models.cox.ridge import RidgeSelection
 from survjax.models.cox.selection import Selection

@@ -58,6 +58,18 @@ def test_kaplan_meier(ax):
     assert f"Log-rank p = {km.logrank().p_value:.3f}" in [text.get_text() for text in ax.texts]
 
 
+def test_labels_by_value_and_mistaken_options(ax):
+    km = sj.kaplan_meier("Surv(time, status) ~ trt", DATA)
+    assert legend(km.plot(ax, labels={2: "Test", "trt=1": "Standard"})) == ["Standard", "Test"]
+    sj.kaplan_meier("Surv(time, status) ~ 1", DATA).plot(ax)
+    assert len({text.xyann[1] for text in ax.texts}) == 4  # a heading, and a row of its own for each curve
+    for labels in ({"trt=3": "Other"}, ["a", "b", "c"]):
+        with pytest.raises(ValueError, match="do not match the lines"):
+            km.plot(labels=labels)
+    with pytest.raises(TypeError, match="no option 'ci'"):
+        km.plot(ci=False)
+
+
 def test_incidences_of_all_groups_or_stacked(ax):
     sj.aalen_johansen("Surv(time, cause) ~ trt", DATA).plot(ax, p_value=True)
     assert legend(ax) == ["cause 1: trt=1", "cause 1: trt=2", "cause 2: trt=1", "cause 2: trt=2"]

@@ -17,7 +17,7 @@ from survjax.frames.response import check_censoring_code, merge_close_times, rea
 from survjax.frames.strata import codes_or_zeros
 from survjax.frames.table import Column, ColumnFinder, as_numbers, as_table, is_missing, read_argument, read_column
 from survjax.frames.text_checks import is_text
-from survjax.frames.usage import check_usage
+from survjax.frames.usage import check_nesting, check_usage
 from survjax.messages import counted, show_rows, warn
 
 
@@ -42,6 +42,7 @@ class ModelFrame:
     limits: np.ndarray | None = None  # (n, 2) between which the time lies, if some are censored on the left or inside
     tt: np.ndarray | None = None  # (n, terms) the arguments of tt()
     frailty: pd.Categorical | None = None
+    has_other_causes: bool = False  # whose failures count as censored here
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -147,6 +148,7 @@ def build_frame(
     status = status.copy() if causes else read_event(status, parsed.label(parsed.response[-1]))
     coding, strata = (coding, coding.stratum_codes(rows)) if coding else learn_coding(rows, max_columns)
     X = coding.design.matrix(rows)
+    check_nesting(rows)
     for note in rows.notes:
         warn(note)
     clusters = [rows.column(expression) for expression in parsed.special("cluster")]

@@ -1,5 +1,6 @@
 """A `Coding` as JSON's own types, which mean the same under any version of pandas or formulaic."""
 
+import ast
 import datetime
 import math
 import numbers
@@ -10,15 +11,20 @@ import pandas as pd
 
 from survjax.frames.coding import Coding
 from survjax.frames.formula.design import Columns, Design, Variable
+from survjax.frames.formula.inspection import syntax
 from survjax.frames.formula.portable import check_portable
 from survjax.frames.formula.terms import Formula
 from survjax.frames.kinds import Kind
 from survjax.frames.strata import Strata
 
+_FEW_LEVELS = 10
+
 
 def value_to_json(value: Any) -> Any:
     """A level, or something that a function learnt. What JSON has no type for becomes a dict that names one."""
-    if isinstance(value, list | tuple | np.ndarray | pd.Index):
+    if isinstance(value, tuple):
+        return {"tuple": value_to_json(list(value))}
+    if isinstance(value, list | np.ndarray | pd.Index):
         return [value_to_json(item) for item in value]
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return {"nanoseconds": pd.Timedelta(value).value}
@@ -37,6 +43,8 @@ def value_from_json(stored: Any) -> Any:
     match stored:
         case list():
             return [value_from_json(item) for item in stored]
+        case {"tuple": items}:
+            return tuple(value_from_json(items))
         case {"nanoseconds": count}:
             return pd.Timedelta(int(count), "ns")
         case {"date": text}:
@@ -50,7 +58,7 @@ def value_from_json(stored: Any) -> Any:
 
 def _levels(stored: list) -> pd.Index:
     values = value_from_json(stored)
-    return pd.Index(values, dtype=object if any(isinstance(value, str) for value in values) else None)
+    return pd.Index(values, object if any(isinstance(v, str | tuple) for v in values) else None, tupleize_cols=False)
 
 
 def coding_to_json(coding: Coding) -> dict[str, Any]:
@@ -68,22 +76,33 @@ def coding_to_json(coding: Coding) -> dict[str, Any]:
         for code, variable in design.variables.items()
     }
     return {key: getattr(formula, key) for key in ("columns", "response", "terms", "specials")} | {
-        "kinds": {name: kind._asdict() | {"levels": value_to_json(kind.levels)} for name, kind in coding.kinds.items()},
+        "kinds": {
+            name: kind._asdict() | {"levels": value_to_json(kind.levels)} for name, kind in _kinds(coding).items()
+        },
         "learnt": {code: {k: value_to_json(v) for k, v in learnt.items()} for code, learnt in _needed(coding).items()},
         "names": design.names,
         "term_columns": design.term_columns,
         "variables": variables,
         "blocks": design.blocks,
-        "strata": strata and {"names": strata.names, "levels": value_to_json(strata.levels), "keys": strata.keys},
+        "strata": strata and {"names": strata.names, "levels": value_to_json(list(strata.levels)), "keys": strata.keys},
+    }
+
+
+def _kinds(coding: Coding) -> dict[str, Kind]:
+    """A long list of unordered levels may name patients. Those that have coefficients are kept with their terms."""
+    return {
+        k: kind
+        for k, kind in coding.kinds.items()
+        if kind.levels is None or kind.ordered or len(kind.levels) <= _FEW_LEVELS
     }
 
 
 def _needed(coding: Coding) -> dict[str, dict]:
-    """What the functions learnt, but not inside cluster(), where it would list the subjects."""
+    """What the functions learnt, but not in clusters or dropped terms, where it could list the patients."""
     formula = coding.without_clusters().formula
-    used = " ".join([*formula.response, *formula.factors, *(part for _, parts in formula.specials for part in parts)])
-    clusters = " ".join(coding.formula.fitting_terms)
-    return {code: learnt for code, learnt in coding.memory.items() if code in used or code not in clusters}
+    expressions = *formula.response, *formula.factors, *(part for _, parts in formula.specials for part in parts)
+    used = " ".join(ast.unparse(syntax(expression)) for expression in expressions if not expression.isidentifier())
+    return {code: learnt for code, learnt in coding.memory.items() if code in used}
 
 
 def coding_from_json(text: str, stored: dict[str, Any]) -> Coding:

@@ -4,6 +4,7 @@ import re
 
 import pandas as pd
 
+from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.formula.inspection import comparisons, tested_for_missing
 from survjax.frames.formula.terms import Formula
 from survjax.frames.levels import find_levels, meaning, used_levels
@@ -35,6 +36,19 @@ def check_usage(formula: Formula, values: dict[str, Column], text: list[str], zo
         _check_text(formula, expressions, {name: values[name] for name in text})
     for name, column in values.items():
         check_spelling(name, column)
+
+
+def check_nesting(rows: Evaluator) -> None:
+    """flag / x is meant to give x's effect on both sides of a condition, but a condition is the number 0 or 1."""
+    formula = rows.formula
+    terms = set(map(frozenset, formula.terms)) if "/" in re.sub(r"\(.*?\)", "", formula.text) else set()
+    for flag, *others in (term for term in formula.terms if len(term) > 1 and frozenset(term[:1]) in terms):
+        if frozenset(others) not in terms and str(getattr(rows.term(flag), "dtype", "")) == "bool":
+            name = formula.label(flag)
+            warn(
+                f"{name!r} is a condition, so this gives no effect where it is false. For both sides, write "
+                f"factor({name})."
+            )
 
 
 def _check_text(formula: Formula, expressions: list[str], text: dict[str, pd.Categorical]) -> None:

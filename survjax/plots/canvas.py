@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from survjax.messages import show
+
 _LINE_STYLES = "-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 2))
 _AXES_OPTIONS = "title", "xlabel", "ylabel", "xlim", "ylim", "xscale", "yscale", "xticks", "yticks"
 _SPELLINGS = {"colors": "color", "c": "color", "linestyles": "linestyle", "ls": "linestyle", "lw": "linewidth"}
@@ -27,6 +29,22 @@ def plain_text(label: Any) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def _check_line_options(options: Mapping[str, Any]) -> None:
+    from matplotlib.lines import Line2D
+
+    if unknown := [name for name in options if not hasattr(Line2D, f"set_{name}")]:
+        raise TypeError(
+            f"This plot has no option {unknown[0]!r}. Besides those in its docstring, it takes labels, legend, "
+            f"figsize, "
+            f"{', '.join(_AXES_OPTIONS)}, and those of a matplotlib line."
+        )
+
+
+def _keys_for(name: Any) -> list:
+    """A line such as "sex=F" also goes by its value."""
+    return [str(name), str(name).rpartition("=")[2]]
+
+
 class Canvas:
     """One plot's axes and options. A list gives an option line by line; `label` may also be a dict of new names."""
 
@@ -35,7 +53,9 @@ class Canvas:
         self._axes = {name: self._lines.pop(name) for name in _AXES_OPTIONS if name in self._lines}
         self._labels, self._legend = self._lines.pop("label", {}), self._lines.pop("legend", None)
         size = self._lines.pop("figsize", size)
+        self._named = dict[int, Any]()
         self.ax = new_axes(size) if ax is None else ax
+        _check_line_options(self._lines)
         self.ax.spines[["top", "right"]].set_visible(False)
         # A second model on the same axes goes on with the next colour.
         self.drawn_before = self._drawn = getattr(self.ax, "survjax_lines", 0)
@@ -44,10 +64,17 @@ class Canvas:
         """The user's value of an option of the axes."""
         return self._axes.get(name, default)
 
+    @property
+    def legend(self) -> Any:
+        """Where the user put the legend."""
+        return self._legend
+
     def label(self, number: int, default: Any) -> str:
         """The name of a line."""
+        self._named[number] = default
         if isinstance(self._labels, Mapping):
-            return plain_text(self._labels.get(default, default))
+            names = {str(key): name for key, name in self._labels.items()}
+            return plain_text(next((names[key] for key in _keys_for(default) if key in names), default))
         labels = [self._labels] if isinstance(self._labels, str) else list(self._labels)
         if number >= len(labels):
             raise ValueError(f"There are more lines than the {len(labels)} labels. Give one for each, or a dict.")
@@ -64,6 +91,14 @@ class Canvas:
 
     def finish(self, legend: str | None = "best", **defaults: Any) -> Any:
         """Label the axes, add a legend if there is a choice of lines, and give the axes."""
+        known = {key for name in self._named.values() for key in _keys_for(name)}
+        given = [self._labels] if isinstance(self._labels, str) else self._labels
+        if (set(map(str, given)) - known) if isinstance(given, Mapping) else len(given) > len(self._named):
+            raise ValueError(
+                f"The labels {show(given)} do not match the lines, which are {show(self._named.values(), 20)}."
+            )
+        if self.chosen("xscale") == "log":
+            defaults.pop("xlim", None)
         self.ax.set(**defaults | self._axes)
         self.ax.survjax_lines = self._drawn
         count, place = (
@@ -72,5 +107,8 @@ class Canvas:
         )
         is_useful = legend is not None and (1 < count <= MAX_LEGEND + 3 or (count == 1 and bool(self._labels)))
         if count and (is_useful if self._legend is None else self._legend):
-            self.ax.legend(frameon=False, loc=place or "best", handlelength=2.6)
+            where = (
+                {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if place == "outside" else {"loc": place or "best"}
+            )
+            self.ax.legend(frameon=False, handlelength=2.6, **where)
         return self.ax

@@ -27,7 +27,7 @@ def _over_penalties(canvas: Canvas, table: pd.DataFrame, legend: str, **labels: 
 
 def coefficient_paths(paths: pd.DataFrame, table: pd.DataFrame, chosen: int, ax: Any, style: dict) -> Any:
     """The strongest columns at the chosen penalty are named, and the rest grey."""
-    canvas, sizes = Canvas(ax, style), paths.abs()
+    canvas, sizes = Canvas(ax, style, (8, 4.4)), paths.abs()
     order = np.lexsort((-sizes.max(), -sizes.iloc[chosen]))[:_MAX_LINES]
     paths = paths[paths.index > 0]
     for number, place in enumerate(order[:_NAMED]):
@@ -35,7 +35,7 @@ def coefficient_paths(paths: pd.DataFrame, table: pd.DataFrame, chosen: int, ax:
     if len(order) > _NAMED:
         canvas.ax.plot(paths.index, paths.iloc[:, order[_NAMED:]], color="0.8", linewidth=0.6)
     canvas.ax.axvline(table["penalty"].iloc[chosen], color="black", linestyle=":", linewidth=1)
-    return _over_penalties(canvas, table, "upper left", ylabel="Coefficient, a standard deviation")
+    return _over_penalties(canvas, table, "outside", ylabel="Coefficient, a standard deviation")
 
 
 def cvl_path(table: pd.DataFrame, best: float, simplest: float, ax: Any, style: dict) -> Any:

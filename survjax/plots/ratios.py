@@ -37,7 +37,7 @@ def _interval_text(row: Any) -> str:
 
 
 def forest(rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict) -> Any:
-    """Rows of a `label`, a `depth`, a `kind` (heading, reference or estimate) and `estimate`, `lower` and `upper`."""
+    """Rows of a `label`, a `depth`, a `kind` (heading, reference, curve, estimate), and a value with its limits."""
     if not 0 < len(rows) <= MAX_ROWS:
         raise ValueError(f"A forest plot takes from 1 to {MAX_ROWS} rows, not {len(rows):,}. See summary().")
     canvas, place, is_ratio = (
@@ -66,7 +66,12 @@ def forest(rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict
     ax.tick_params(axis="y", length=0, pad=width * 72 / ax.figure.dpi + 6)
     ax.spines["left"].set_visible(False)
     name = "Coefficient" if quantity == "coef" else quantity.replace("_", " ").capitalize()
-    notes = {"heading": "", "reference": "reference", "estimate": "not estimable"}
+    notes = {
+        "heading": "",
+        "reference": "reference",
+        "estimate": "not estimable",
+        "curve": "a curve, with no one ratio",
+    }
     texts = [_interval_text(row) if is_known else notes[row.kind] for row, is_known in zip(rows.itertuples(), known)]
     for y, text in zip([1, *place], [f"{name} ({100 * level:g}% CI)", *texts]):
         look = {"va": "center", "annotation_clip": False, "weight": "bold" if y == 1 else "normal"}

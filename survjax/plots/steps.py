@@ -98,9 +98,9 @@ def _annotate(canvas: Canvas, followed: Followed, labels: list[str], colours: li
         )
         ax.hlines(0.5, low, reached.max(), **look)
         ax.vlines(reached, 0, 0.5, **look)
-    if followed.note and is_survival:
+    if followed.note and is_survival and canvas.legend != "lower left":
         ax.text(0.02, 0.03, plain_text(followed.note), transform=ax.transAxes)
-    elif followed.note:  # incidences fill every corner
+    elif followed.note:  # that corner is taken
         ax.set_title(plain_text(followed.note), loc="right", fontsize="medium")
     if followed.table_times is False or len(labels) > MAX_LEGEND:
         return
@@ -108,10 +108,14 @@ def _annotate(canvas: Canvas, followed: Followed, labels: list[str], colours: li
     times = times[(times >= low) & (times <= high)]
     ax.set(xticks=times, xlim=(low, high))
     text = {"textcoords": "offset points", "va": "top", "fontsize": "small"}
-    ax.annotate("Number at risk", (0, 0), (-18, -_TABLE_TOP), "axes fraction", ha="right", weight="bold", **text)
-    for row, (label, colour, counts) in enumerate(zip(labels, colours, followed.at_risk(times))):
-        down = -_TABLE_TOP - _TABLE_ROW * (row + (len(labels) > 1))
-        if len(labels) > 1:
+    used = getattr(ax, "survjax_table_rows", 0)  # by an earlier plot on these axes
+    if not used:
+        ax.annotate("Number at risk", (0, 0), (-18, -_TABLE_TOP), "axes fraction", ha="right", weight="bold", **text)
+    first = used or int(len(labels) > 1)
+    ax.survjax_table_rows = first + len(labels)
+    for row, (label, colour, counts) in enumerate(zip(labels, colours, followed.at_risk(times)), start=first):
+        down = -_TABLE_TOP - _TABLE_ROW * row
+        if row:
             ax.annotate(label, (0, 0), (-18, down), "axes fraction", ha="right", color=colour, **text)
         for time, count in zip(times, counts):
             ax.annotate(f"{count:,.0f}", (time, 0), (0, down), ("data", "axes fraction"), ha="center", **text)

@@ -27,10 +27,8 @@ def performance(
     if target is not None:
         ax.axhline(target, color="grey", linewidth=0.8, zorder=0)
     ax.set_xticks(range(len(levels)), [plain_text(f"{v:g}" if isinstance(v, float) else v) for v in levels])
-    if len(names) > 1 and "legend" not in style:
-        ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return canvas.finish(
-        None, xlabel=plain_text(by.name), ylabel=_NAMES.get(str(values.name), str(values.name).capitalize())
+        "outside", xlabel=plain_text(by.name), ylabel=_NAMES.get(str(values.name), str(values.name).capitalize())
     )
 
 

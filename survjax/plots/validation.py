@@ -36,7 +36,7 @@ def calibration(
         ax.axline((0, 0), (1, 1), color="grey", linestyle=":", linewidth=1, label="ideal")
         counts, edges = np.histogram(risks, 50, (0, top))
         ax.stairs(
-            0.07 * counts / max(counts.max(), 1), edges, fill=True, color="0.7", transform=ax.get_xaxis_transform()
+            0.07 * counts / counts.max(initial=1), edges, fill=True, color="0.7", transform=ax.get_xaxis_transform()
         )
     names = {"xlabel": f"Predicted risk by time {time:g}", "ylabel": "Observed risk"}
     return canvas.finish("upper left", xlim=(0, top), ylim=(0, top), aspect="equal", **names)

@@ -66,7 +66,10 @@ class Replicates:
         template = self.group.template
         if isinstance(error, jax.errors.JAXTypeError) or "Tracer" in str(error):
             floats = [name for name, value in template.items() if isinstance(value, str) and value == FLOAT]
-            return f"The floats of a design ({', '.join(floats)}) are traced: make a size an int." if floats else ""
+            traced = f"The floats of a design ({', '.join(floats)}) are traced: make a size an int. " if floats else ""
+            return (
+                f"{traced}Write jnp.where for if, and fit with survjax.core, since the formula layer cannot be traced."
+            )
         for name, value in template.items():
             if isinstance(value, list | tuple):
                 return f"The design's {name!r} is a list. For one design a value, use studies.grid({name}=[...])."

@@ -136,6 +136,8 @@ class StudyResult(Printable):
         **style: Any,
     ) -> Any:
         """One design's intervals from one method, ranked by how far they miss the truth. Returns the axes."""
+        if not -len(self.designs) <= design < len(self.designs):
+            raise IndexError(f"There is no design {design}. They are numbered from 0 to {len(self.designs) - 1}.")
         found = performance.samples([self.designs[design]], [self._values[design]], estimate, se, truth, status)
         return performance.plot_zip(found, level, ax, style)
 

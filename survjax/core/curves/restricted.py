@@ -31,9 +31,8 @@ def restricted_mean(risk: RiskSets, tau: Any, weights: Any = None, n_strata: int
     """
     km, joins = kaplan_meier(risk, weights), joins_next(risk)
     weights, time = sorted_weights(weights, risk, km.survival.dtype), jnp.clip(risk.time, 0, tau)
-    joins, stratum = (
-        (jnp.arange(len(time)) < len(time) - 1, jnp.zeros_like(risk.first)) if joins is None else (joins, risk.stratum)
-    )
+    joins = jnp.arange(len(time)) < len(time) - 1 if joins is None else joins
+    stratum = jnp.zeros_like(risk.first) if risk.stratum is None else risk.stratum
     areas = km.survival * (jnp.where(joins, following(time), tau) - time)
     later, survivors = running_sum(areas, joins, reverse=True), sum_survivors(weights, risk)
     # What the estimate loses for each unit of weight that dies, among those who stay.

@@ -221,14 +221,17 @@ def parametric_fit(
     found = maximize(partial(_objective, family), lax.stop_gradient(start), data, max_iter)
     seen = times.is_exact if upper is None else times.is_exact | times.has_upper
     status = jnp.where(jnp.any(seen & present), found.status, Status.NO_EVENTS.value)
+    covariance = from_centred @ found.covariance @ from_centred.T
+    # The mean's location diverges with any coefficient, and the intercept only if it has a part in that.
+    infinite = found.infinite.at[0].set(found.infinite[0] & (covariance[0, 0] >= 1e-3 * found.covariance[0, 0]))
     return ParametricFit(
         from_centred @ found.coef,
         found.value,
         to_centred.T @ found.information @ to_centred,
-        from_centred @ found.covariance @ from_centred.T,
+        covariance,
         jnp.stack(_row_derivatives(found.coef, data, family)[1], axis=1),
         jnp.where(jnp.any(weights < 0), Status.NON_FINITE.value, status),
         found.n_iter,
         found.aliased,
-        found.infinite,
+        infinite,
     )

@@ -69,11 +69,12 @@ class AftBaseline(NamedTuple):
 
     def on_grid(self) -> "AftBaseline":
         """With steps at even places in log time, each as high as the curve is in its middle."""
-        deaths = self.at_deaths().time
+        own = self._replace(time=self.time * self.unit, unit=1.0)  # the unit was a patient's time
+        deaths = own.at_deaths().time
         low, high = np.floor(np.log(deaths.min())), np.ceil(np.log(deaths.max()))
         grid, width = np.linspace(low, high, _GRID_POINTS, retstep=True)
-        counts = np.array([np.searchsorted(time, np.exp(grid + width / 2), "right") for time in self.time])
-        return self._resampled(np.tile(np.exp(grid), (len(counts), 1)), counts)
+        counts = np.array([np.searchsorted(time, np.exp(grid + width / 2), "right") for time in own.time])
+        return own._resampled(np.tile(np.exp(grid), (len(counts), 1)), counts)
 
     def _resampled(self, time: np.ndarray, counts: np.ndarray) -> "AftBaseline":
         clustered = self.clustered and tuple(_read(values, counts[0]) for values in self.clustered)

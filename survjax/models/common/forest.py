@@ -31,7 +31,11 @@ def _levels(coding: Coding, term: str) -> list[tuple[str, int | None]] | None:
             sources = variable.coded(True).sources
             if all(isinstance(source, int) and source >= 0 for source in sources):
                 return [
-                    (str(level), sources.index(k) if k in sources else None) for k, level in enumerate(variable.levels)
+                    (
+                        f"{level:.10g}" if isinstance(level, float) else str(level),
+                        sources.index(k) if k in sources else None,
+                    )
+                    for k, level in enumerate(variable.levels)
                 ]
     return None
 
@@ -43,6 +47,9 @@ def _rows(values: np.ndarray, names: tuple[str, ...], coding: Coding | None) -> 
         levels = _levels(coding, term) if coding and term in terms else None
         if levels is None and len(columns) == 1:
             yield _readable(names[columns[0]]), 0, "estimate", *values[columns[0]]
+            continue
+        if levels is None and re.search(r"\b(rcs|ns|bs|poly|cr|cc|cs)\(", term):  # a basis column means nothing alone
+            yield _readable(term), 0, "curve", *_BLANK
             continue
         yield _readable(term), 0, "heading", *_BLANK
         for label, place in levels or [(_within(names[column], term), k) for k, column in enumerate(columns)]:

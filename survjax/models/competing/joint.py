@@ -33,7 +33,7 @@ class Joint(NamedTuple):
 
 def of_cause(frame: ModelFrame, number: int) -> ModelFrame:
     """The frame with one cause as its event."""
-    return replace(frame, status=frame.status == number)
+    return replace(frame, status=frame.status == number, has_other_causes=bool(frame.status.max() > 1))
 
 
 def _block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:

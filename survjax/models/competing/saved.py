@@ -16,17 +16,23 @@ from survjax.models.competing.prediction import Hazards
 from survjax.models.cox.curves import CoxCurves
 from survjax.models.cox.saved import curves_from_json, curves_to_json, without_rows
 from survjax.models.saving.document import numbers
-from survjax.models.saving.model import SavedModel, grid_steps, read_steps
+from survjax.models.saving.model import SavedModel, read_steps
+
+_LEAST_RUN, _MOST_RUNS = 10, 100  # in a run, no one failure stands out
 
 
 def _merged(steps: Steps, table: Hazards, times: np.ndarray) -> tuple[Steps, Hazards]:
-    """All steps between two of the times as one."""
-    grid, place = grid_steps(times, len(steps.last_seen)), np.searchsorted(times, steps.time)
+    """Runs of steps as one, each at the next of the times. Several runs to a time keep the order of the causes."""
+    place = np.searchsorted(times, steps.time)
+    kept = np.flatnonzero(place < len(times))
+    _, first, cell, sizes = np.unique((steps.stratum * len(times) + place)[kept], True, True, True)
+    runs = np.maximum(sizes // max(_LEAST_RUN, len(kept) // _MOST_RUNS), 1)
+    run = (np.cumsum(runs) - runs)[cell] + (np.arange(len(kept)) - first[cell]) * runs[cell] // sizes[cell]
+    heads = np.flatnonzero(np.diff(run, prepend=-1))
+    grid = Steps(times[place[kept][heads]], steps.stratum[kept][heads], np.full(len(steps.last_seen), times[-1]))
 
     def summed(values: np.ndarray) -> np.ndarray:
-        sums = np.zeros((len(steps.last_seen), len(times) + 1, *values.shape[1:]))
-        np.add.at(sums, (steps.stratum, place), values)
-        return sums[:, :-1].reshape(len(grid.time), *values.shape[1:])
+        return np.add.reduceat(values[kept], heads)
 
     def mean(values: np.ndarray) -> np.ndarray:
         return summed(values * table.hazard[:, :, None]) / np.maximum(hazard, 1e-300)[:, :, None]
@@ -104,9 +110,9 @@ class SavedCompetingRisks(SavedModel, CompetingPredictions, Regression):
         return np.unique(np.concatenate([own.requested(None) for own in steps]))
 
     def _content(self) -> dict[str, Any]:
-        content = {"kind": self.model, "causes": value_to_json(self.causes), "cuts": self._cuts}
+        content = {"kind": self.model, "causes": value_to_json(list(self.causes)), "cuts": self._cuts}
         content |= {"censored": value_to_json(self._values.censored), "columns": self._columns}
-        content["status_values"] = value_to_json(list(self._values.labels.items()))
+        content["status_values"] = value_to_json(list(map(list, self._values.labels.items())))
         if self._hazards is None:
             return content | {"baseline": [curves_to_json(c) | {"covariance": c.covariance} for c in self._baseline]}
         steps, table = self._baseline

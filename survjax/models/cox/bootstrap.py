@@ -31,7 +31,7 @@ from survjax.models.cox.variation import Followed, cox_explained_variation, foll
 from survjax.models.resampling.optimism import corrected
 from survjax.models.resampling.replicates import Replicates, percentile_table
 from survjax.models.resampling.units import scheme_for
-from survjax.models.validation.predictive import frame_rows
+from survjax.models.validation.predictive import frame_rows, require_whole_model
 from survjax.models.validation.result import Validation, read_horizons, validation
 from survjax.runtime.programs import run
 
@@ -143,6 +143,7 @@ class Bootstrap(Replicates):
         (Harrell, Lee and Mark 1996). Steps taken before the fit, such as choosing terms, are not repeated.
         """
         state, good = self._state, self._usable()
+        require_whole_model(state.frame)
         times = read_horizons(times, state.frame)
         risk = cox_curves(state, state.solution.covariance, None).risk(frame_rows(state.frame), times)
         apparent = validation(state.frame, risk, times, measures, level)

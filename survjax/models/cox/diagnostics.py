@@ -83,9 +83,10 @@ def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, ax: Any, 
     from survjax import plots
 
     names, p_values = list(state.frame.names), proportional_hazards_test(state, transform)["p_value"]
-    if name is not None and name not in names:
-        raise ValueError(f"Name the coefficient to plot: one of {show(names, 20)}.")
-    columns = np.flatnonzero(~state.solution.aliased).tolist() if name is None else [names.index(name)]
+    known = {column: (k,) for k, column in enumerate(names)} | state.coding.design.term_columns
+    if name is not None and name not in known:
+        raise ValueError(f"Name the term or coefficient to plot: one of {show(names, 20)}.")
+    columns = np.flatnonzero(~state.solution.aliased).tolist() if name is None else known[name]
     deaths, values = state.sample.risk.order[state.sample.risk.event], residuals(state, "scaled_schoenfeld").to_numpy()
     time, g = state.frame.time[deaths], transformed_time(state, transform)[deaths]
     terms = {k: (term, len(own)) for term, own in state.coding.design.term_columns.items() for k in own}

@@ -39,7 +39,7 @@ class HazardRatio(NamedTuple):
         return as_html(self._blocks())
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        return [pd.DataFrame([self._asdict()], ["hazard ratio"])]
+        return [pd.DataFrame([self._asdict()], ["hazard ratio"]).rename(columns={"se": "se of its log"})]
 
 
 def hazard_ratio(

@@ -66,6 +66,8 @@ def select_ridge(
     frame = candidates(formula, data, ties, weights, cluster)
     held_out, centred = read_folds(frame, folds, seed), frame.X - np.average(frame.X, 0, frame.weights)
     variance = np.average(centred**2, 0, frame.weights) * (np.ptp(frame.X, axis=0) > 0)
+    if not variance.any():
+        raise ValueError(f"{show(frame.names)} is constant, so there is nothing to fit. Check the columns.")
     factor, (n, p), tried = variance if scale else np.ones_like(variance), frame.X.shape, {}
     searched, own_factor, is_wide = frame, factor, p >= max(_WIDE_FROM, n / 4) and method in ("exact", "one-step")
     if p > n:

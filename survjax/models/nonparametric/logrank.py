@@ -1,5 +1,6 @@
 """Log-rank tests: overall, for trend, and pair by pair."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -41,6 +42,7 @@ def logrank(groups: Contest, rho: float, trend: Any) -> LogRankTest:
     table = pd.DataFrame({"observed": found.observed, "expected": found.expected}, groups.labels)
     if trend is False or trend is None:
         return LogRankTest(table, *chi_square_test(found.chi2, int(found.df)))
+    trend = pd.Series(trend).reindex(groups.labels) if isinstance(trend, Mapping | pd.Series) else trend
     scores = np.arange(1.0, count + 1) if trend is True else np.asarray(trend, float)
     if scores.shape != (count,) or not np.ptp(scores) > 0:
         raise ValueError(f"trend must be True, or a score for each of {show(groups.labels, 20)}, not all alike.")

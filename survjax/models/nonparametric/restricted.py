@@ -38,11 +38,12 @@ def with_limits(estimate: np.ndarray, variance: np.ndarray, level: float) -> dic
 def compared(frame: ModelFrame, tau: float, robust: bool, versus: Any, level: float) -> pd.DataFrame:
     """Each other group against one."""
     labels = frame.group_labels
-    if len(labels) < 2 or not (versus is None or versus in labels):
+    named = [k for k, label in enumerate(labels) if versus is None or str(versus) in (label, label.partition("=")[2])]
+    if len(labels) < 2 or not named:
         raise ValueError(
             f"A comparison needs two or more groups, with versus= among them. They are {show(labels, 20)}."
         )
-    base = 0 if versus is None else list(labels).index(versus)
+    base = named[0]
     mean, variance, shared = restricted_means(frame, tau, robust, base)
     of_log = variance / mean**2 + variance[base] / mean[base] ** 2 - 2 * shared / (mean * mean[base])
     parts, others = {}, np.arange(len(labels)) != base

@@ -147,7 +147,12 @@ def _fit_frame(frame: ModelFrame, dist: str, robust: bool, max_iter: int = MAX_I
     estimates = checked_estimates((*names, *scale_names(frame.coding, scales)), found, covariance).part(
         np.arange(count), names
     )
-    own = found.coef[count:], covariance, Status(int(found.status))
+    own = (
+        found.coef[count:],
+        covariance,
+        Status(int(found.status)),
+        frame.start is not None and len(frame.coding.formula.response) == 2,
+    )
     return ParametricModel(estimates, dist, robust, float(found.loglik), frame, *own)
 
 
@@ -162,6 +167,7 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
     _log_scales: np.ndarray
     _covariance: np.ndarray
     status: Status
+    _has_entry: bool
 
     @property
     def n(self) -> int:
@@ -245,7 +251,7 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
 
     def _saved(self, times: np.ndarray | None) -> SavedParametric:
         return SavedParametric(
-            self._estimates, self._coding, self.n, None, self.dist, self._log_scales, self._covariance
+            self._estimates, self._coding, self.n, None, self.dist, self._log_scales, self._covariance, self._has_entry
         )
 
     def _blocks(self) -> list[str | pd.DataFrame]:

@@ -1,6 +1,6 @@
 """What a parametric fit and a saved one both offer. Intervals are by the delta method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from survjax.core.parametric.distributions import family_of
 from survjax.frames.coding import Coding, NewRows
 from survjax.frames.response import read_requested_times
+from survjax.messages import warn
 from survjax.models.common.curves import Curves, check_size, for_drawing, without_bands
 from survjax.models.common.distributions import critical_value
 from survjax.models.common.estimates import Estimates
@@ -40,6 +41,7 @@ class ParametricPredictions(Regression, Predictive):
     dist: str
     _log_scales: np.ndarray  # one a stratum, or none
     _covariance: np.ndarray  # of the coefficients and then those
+    _has_entry: bool
     _RATIO: ClassVar[str] = "time_ratio"
 
     @property
@@ -76,29 +78,32 @@ class ParametricPredictions(Regression, Predictive):
 
     def predict_survival(self, new: Any, times: Any, *, level: float = 0.95) -> Curves:
         """Survival curves of new rows. The limits are those of the standardised time, and so stay within 0 and 1."""
-        rows, times, z = self._standardised(new, times)
-        with np.errstate(invalid="ignore"):
-            se = np.where(np.isinf(z), 0, self._errors(rows, z * self._scales(rows)) / self._scales(rows))
-        survival, lower, upper = np.exp(
-            self._of("log_survival", z + critical_value(level) * np.array([0 * se, se, -se]))
+        hazard = self.predict_cumulative_hazard(new, times, level=level)
+        survival, lower, upper = np.exp([-hazard.estimate, -hazard.upper, -hazard.lower])
+        return replace(
+            hazard, estimate=survival, se=survival * hazard.se, lower=lower, upper=upper, quantity="Survival"
         )
-        se = np.where(np.isinf(z), 0, se * np.exp(self._of("log_density", z)))
-        return for_drawing(Curves(times, survival, se, lower, upper, rows.index, "Survival"), False, None, rows.legends)
 
     def predict_cumulative_hazard(self, new: Any, times: Any, *, level: float = 0.95) -> Curves:
         """Minus the logarithm of `predict_survival`."""
-        found = self.predict_survival(new, times, level=level)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            hazard = -self._of("log_survival", self._standardised(new, times)[2])
-            bands = hazard, found.se / found.estimate, -np.log(found.upper), -np.log(found.lower)
-        return for_drawing(Curves(found.times, *bands, found.labels, "Cumulative hazard"), False, None, found._legends)
+        rows, times, z = self._standardised(new, times)
+        with np.errstate(invalid="ignore"):
+            se = np.where(np.isinf(z), 0, self._errors(rows, z * self._scales(rows)) / self._scales(rows))
+            hazard, lower, upper = 0 - self._of("log_survival", z + critical_value(level) * np.array([0 * se, -se, se]))
+            se = np.where(np.isinf(z), 0, se * np.exp(self._of("log_density", z) + hazard))
+        curves = Curves(times, hazard, se, lower, upper, rows.index, "Cumulative hazard")
+        return for_drawing(curves, False, None, rows.legends)
 
     def predict_hazard(self, new: Any, times: Any) -> Curves:
-        """The hazard, with no intervals."""
+        """The hazard, with no intervals. At time 0 it is the limit."""
         rows, times, z = self._standardised(new, times)
         with np.errstate(divide="ignore", invalid="ignore"):
-            hazard = np.exp(self._of("log_density", z) - self._of("log_survival", z)) / self._scales(rows)
-            hazard /= times if self._is_log else 1
+            hazard = np.exp(self._of("log_density", z) - self._of("log_survival", z)) / (scales := self._scales(rows))
+        if self._is_log:
+            power = np.inf if self.dist == "lognormal" else 1 / scales - 1  # of time, in the hazard near 0
+            with np.errstate(divide="ignore", invalid="ignore"):
+                at_start = 0.0 ** np.asarray(power) * np.exp(-self._location(rows))[:, None]
+                hazard = np.where(times > 0, hazard / times, np.where(times == 0, at_start, 0))
         return for_drawing(without_bands(times, hazard, rows.index, "Hazard"), False, None, rows.legends)
 
     def predict_median(self, new: Any, *, q: float = 0.5, level: float = 0.95) -> pd.DataFrame:
@@ -177,6 +182,10 @@ class ParametricPredictions(Regression, Predictive):
                 "The measures need right-censored times. If you have such rows, give predict_survival's curves for "
                 "them to sj.validate."
             )
+        if new is not None and self._has_entry:
+            warn(
+                "The fit had delayed entry, but these rows are taken as followed from time zero. Check that they were."
+            )
         return super()._outcomes(new, cause, weights, cluster)
 
 
@@ -194,14 +203,20 @@ class SavedParametric(SavedModel, ParametricPredictions):
     dist: str
     _log_scales: np.ndarray
     _covariance: np.ndarray
+    _has_entry: bool
     _KIND: ClassVar[str] = "parametric"
 
     def _content(self) -> dict[str, Any]:
-        return {"dist": self.dist, "log_scales": self._log_scales, "full_covariance": self._covariance}
+        return {
+            "dist": self.dist,
+            "log_scales": self._log_scales,
+            "full_covariance": self._covariance,
+            "delayed_entry": self._has_entry,
+        }
 
     @classmethod
     def _from_content(cls, content: dict, estimates: Estimates, coding: Coding, n: int, times: Any) -> Self:
         count = family_of(content["dist"]).has_scale * (1 if coding.strata is None else len(coding.strata))
         size = len(numbers(estimates.coef, 1 + len(coding.design.names))) + count
         own = numbers(content["log_scales"], count), numbers(content["full_covariance"], size, size)
-        return cls(estimates, coding, n, None, content["dist"], *own)
+        return cls(estimates, coding, n, None, content["dist"], *own, bool(content["delayed_entry"]))

@@ -35,6 +35,11 @@ def matrix_model(X: Any, y: Any) -> tuple[str, pd.DataFrame]:
     table, (time, event) = as_table(X if hasattr(X, "columns") else np.asarray(X)), read_outcomes(y)
     if len(time) != len(table):
         raise ValueError(f"X has {len(table):,} rows and y has {len(time):,}. Give one outcome a row.")
+    indexes = [
+        part.index for part in (X, *(y if isinstance(y, tuple) else [y])) if isinstance(part, pd.Series | pd.DataFrame)
+    ]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise ValueError("y has another index than X. Align the two, or pass plain arrays.")
     if {"time", "event"} & set(table.columns):
         return "Surv(_time, _event) ~ .", _joined(table, _time=time, _event=event)
     return "Surv(time, event) ~ .", _joined(table, time=time, event=event)

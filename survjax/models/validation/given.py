@@ -59,11 +59,16 @@ def validate(
     if cause is not None:
         frame = against_others(*read_causes(frame, data, censored, None), cause)
     if isinstance(risk, Curves):
-        risk, times = _risks_of(risk, times), risk.times
+        risk, times = pd.DataFrame(_risks_of(risk, times), risk.labels), risk.times
     elif times is None:
         raise TypeError("Give times=, the horizon of each column of risk.")
     times = read_horizons(times, frame)
-    return validation(frame, _read_risks(risk, data.index, frame, times), times, measures, level)
+    risk = _read_risks(risk, data.index, frame, times)
+    found = validation(frame, risk, times, measures, level)
+    is_reversed = (found.table["measure"].isin(("auc", "concordance")) & (found.table["upper"] < 0.5)).any()
+    if is_reversed or risk[:, times.argmax()].mean() < risk[:, times.argmin()].mean():
+        warn("The risks fall with time, or are lower in those who fail. If they are of survival, give 1 minus them.")
+    return found
 
 
 def _risks_of(curves: Curves, times: Any) -> np.ndarray:
@@ -87,13 +92,11 @@ def _read_risks(given: Any, index: pd.Index, frame: ModelFrame, times: np.ndarra
             f"risk has shape {np.shape(given)}, but there are {len(index):,} rows and {len(times):,} times. {cure}"
         )
     if not labels.equals(index):
-        raise ValueError("risk has another index than the table. Align the two, or pass risk.to_numpy().")
+        raise ValueError("risk has another index than the table. Predict for these very rows, or pass a plain array.")
     risk = risk if frame.kept.all() else risk[frame.kept]
     if not (risk.min() >= 0 and risk.max() <= 1):
         raise ValueError(
             f"risk is missing or outside [0, 1] in {show_rows(frame.index, ~((risk >= 0) & (risk <= 1)).all(axis=1))}. "
             "Give probabilities of the event, not percentages or scores, and drop the rows that have none."
         )
-    if risk[:, times.argmax()].mean() < risk[:, times.argmin()].mean():
-        warn("The risks fall with time. If they are survival probabilities, give 1 minus them.")
     return risk

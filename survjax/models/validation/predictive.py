@@ -9,7 +9,7 @@ from survjax.frames.coding import Coding, NewRows
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.paths import path_starts
 from survjax.frames.response import read_requested_times
-from survjax.messages import warn
+from survjax.messages import show, warn
 from survjax.models.saving.document import write_document
 from survjax.models.validation.result import Validation, read_horizons, validation
 
@@ -22,6 +22,22 @@ def frame_rows(frame: ModelFrame, rows: Any = slice(None)) -> NewRows:
     offset = np.zeros(len(X)) if frame.offset is None else frame.offset[rows]
     jumps = {name: times[rows] for name, times in frame.jumps.items()}
     return NewRows(X, offset, strata, jumps, np.ones(len(X), bool), frame.index[rows])
+
+
+def _warn_past_follow_up(times: np.ndarray, frame: ModelFrame | None) -> None:
+    if frame is not None and times.max() > frame.time.max():
+        warn(
+            f"The fitted rows end at {frame.time.max():g}, so later risks are not estimated from data. Check the times."
+        )
+
+
+def require_whole_model(frame: ModelFrame | None) -> None:
+    """One cause's own curves leave the other causes out, and so are not risks."""
+    if frame is not None and frame.has_other_causes:
+        raise ValueError(
+            "This is one cause's part of a competing-risks fit, and its curves ignore the other causes. Use the "
+            "whole fit, with cause= to validate it."
+        )
 
 
 class Predictive:
@@ -89,10 +105,10 @@ class Predictive:
             raise TypeError("Give times=, the horizons at which to judge the risks, as in validate(new, times=[2, 5]).")
         if new is None and (weights is not None or cluster is not None):
             raise ValueError("weights= and cluster= go with new rows. The fitted rows keep those of the fit.")
+        require_whole_model(self._fitted)
         frame = self._outcomes(new, cause, weights, cluster)
         times = read_horizons(times, frame)
-        if self._fitted is not None and times.max() > self._fitted.time.max():
-            warn(f"The fitted rows end at {self._fitted.time.max():g}, so later risks are not estimated from data.")
+        _warn_past_follow_up(times, self._fitted)
         return validation(frame, self._risk(frame_rows(frame), times, cause), times, measures, level)
 
     def save(self, path: str | os.PathLike, times: Any = None) -> None:
@@ -103,8 +119,16 @@ class Predictive:
         grid = None if times is None else np.unique(read_requested_times(times))
         if grid is not None and not np.isfinite(grid).all():
             raise ValueError("The times to save must be finite.")
+        require_whole_model(frame := self._fitted)
+        if grid is not None and frame is not None:
+            if grid[-1] < (first := frame.time[frame.status > 0].min(initial=frame.time.max())):
+                raise ValueError(
+                    f"The times {show(grid)} all lie ahead of the first event, at {first:g}. Check their unit."
+                )
+            _warn_past_follow_up(grid, frame)
+            grid = np.union1d(grid, [0]) if first == 0 else grid  # or else its curves would start from 1
         saved = self._saved(grid)
-        if grid is not None and (frame := self._fitted) is not None:
+        if grid is not None and frame is not None:
             rows = frame_rows(frame, slice(None, None, -(-len(frame) // _CHECKED_ROWS)))
             gaps = [
                 np.abs(saved._risk(self._saved_rows(rows), grid, k) - self._risk(rows, grid, k)).mean(axis=0)

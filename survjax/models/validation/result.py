@@ -217,6 +217,6 @@ class Validation(Printable):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         frame = self._judge.frame
-        events = counted(int(np.count_nonzero(frame.status == 1)), "event")
-        head = f"Validation: {describe_rows(frame, events)}; {100 * self.level:g}% intervals"
+        events = counted(int(np.count_nonzero(frame.time[frame.status == 1] <= (last := self._times.max()))), "event")
+        head = f"Validation: {describe_rows(frame, f'{events} by time {last:g}')}; {100 * self.level:g}% intervals"
         return [head, self.table.set_index("measure").assign(time=[f"{t:g}" for t in self.table["time"]])]

@@ -130,6 +130,8 @@ def test_no_method_passes_over_a_special_term():
             call()
     with pytest.raises(TypeError, match=r"jnp\.log for np\.log"):
         sj.coxph("Surv(time, status) ~ tt(karno)", DATA, tt=lambda x, t: x * np.log(t))
+    with pytest.raises(ValueError, match="each row on its own"):
+        sj.coxph("Surv(time, status) ~ tt(karno)", DATA, tt=lambda x, t: (x > jnp.median(x)) * t)
     for call in (sj.coxnet, sj.forward_select, sj.survreg, sj.competing_risks):
         with pytest.raises(ValueError, match="does not take a frailty"):
             call("Surv(time, status) ~ age + frailty(trt)", DATA)

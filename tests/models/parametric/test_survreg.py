@@ -67,7 +67,7 @@ def test_predictions_equal_scipys(dist, law):
     )
     close(curves.estimate, own(theta).sf(times)), close(curves.se, se(lambda law: law.sf(times)))
     close(mean["estimate"], own(theta).mean()), close(mean["se"], se(lambda law: law.mean()))
-    close(fit.predict_hazard(new, times[1:]).estimate, own(theta).pdf(times[1:]) / own(theta).sf(times[1:]))
+    close(fit.predict_hazard(new, times).estimate, own(theta).pdf(times) / own(theta).sf(times))
     close(fit.predict_cumulative_hazard(new, times).estimate, -own(theta).logsf(times))
     assert (curves.lower <= curves.estimate).all() and (curves.estimate <= curves.upper).all()
 
@@ -103,7 +103,10 @@ def test_failures_are_named():
     with pytest.warns(sj.SurvjaxWarning, match="aliased"):
         assert sj.survreg("Surv(time, status) ~ karno + I(2 * karno)", DATA).aliased == ["I(2 * karno)"]
     with pytest.warns(sj.SurvjaxWarning, match="infinite"):
-        sj.survreg("Surv(time, status * (trt == 1)) ~ karno + trt", DATA)
+        fit = sj.survreg("Surv(time, status * (trt == 1)) ~ karno + I(trt == 2)", DATA)
+    close(fit.summary()[:2], sj.survreg("Surv(time, status) ~ karno", DATA[DATA["trt"] == 1]).summary(), 1e-4)
+    with pytest.warns(sj.SurvjaxWarning, match="had delayed entry"):
+        sj.survreg(FORMULA, DATA, entry="start").validate(DATA, 90, measures="auc")
     for call, message in [
         (lambda: sj.survreg("Surv(time - 1, status) ~ 1", DATA), "zero in 2 rows"),
         (lambda: sj.survreg("Surv(right, left, type='interval2') ~ 1", DATA), "left limit is above"),

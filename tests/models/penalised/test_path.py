@@ -154,6 +154,12 @@ def test_bad_options(options, message):
         sj.coxnet("Surv(time, status) ~ age + karno", table("veteran"), **options)
 
 
+def test_outcomes_must_line_up_with_the_matrix():
+    data = table("veteran")
+    with pytest.raises(ValueError, match="another index"):
+        sj.coxnet(data[["age", "karno"]], data[["time", "status"]][::-1])
+
+
 @pytest.mark.parametrize("method", ["exact", "one-step"])
 def test_the_wide_route_of_select_ridge_gives_the_plain_cvl(method):
     data, terms = veteran(60)

@@ -10,7 +10,7 @@ import pytest
 
 import survjax as sj
 from survjax.models.saving.document import read_document, write_document
-from tests.helpers import close
+from tests.helpers import close, table
 from tests.models.saving.specimens import DATA, FITS, NEW, TIMES, predictions
 
 VERSION_1 = Path(__file__).parent / "version1"
@@ -34,7 +34,7 @@ def test_a_saved_model_predicts_and_validates_as_its_fit(name, tmp_path):
     exact = not name.startswith(("aft", "competing-cox"))
     close(predictions(saved(fit, tmp_path, grid)), expected, 0, 1e-9 if exact else 0.03)
     if "time" in (baseline := read_document(tmp_path / "model.json").get("baseline", {})) and "piecewise" not in name:
-        assert name.startswith("aft") or set(baseline["time"]) == set(grid)
+        assert name.startswith("aft") or set(baseline["time"]) <= set(grid)
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -72,7 +72,30 @@ def test_a_coarse_model_refuses_other_times_and_a_lasso_needs_only_its_terms(tmp
     lasso = FITS["lasso"]()
     close(saved(lasso, tmp_path).predict_linear(NEW[["karno", "celltype"]]), lasso.predict_linear(NEW))
     with pytest.warns(sj.SurvjaxWarning, match="coarse baseline moves risks"):
-        sj.competing_risks("Surv(time, 1 + (time > 60)) ~ karno", DATA, None).save(tmp_path / "model.json", [500])
+        sj.competing_risks("Surv(time, 1 + (time > 60)) ~ karno", DATA[:15], None).save(tmp_path / "model.json", [400])
+    with pytest.raises(ValueError, match="Check their unit"):
+        lasso.save(tmp_path / "model.json", [0.5])
+
+
+def test_nothing_of_a_patient_slips_into_the_file(tmp_path):
+    data = DATA.assign(id=DATA.index, time=DATA["time"] * (DATA["time"] > 8), pair=[(k % 2, "a") for k in range(137)])
+    for fit in (
+        sj.coxph("Surv(time, status) ~ karno + I(id == 'patient7') + strata(pair)", data.astype({"pair": "category"})),
+        sj.coxnet("Surv(time, status) ~ karno + factor(id, ordered=TRUE)", data, 1, [0.3], None),
+    ):
+        found = [own.predict_survival(fit._fitted.variables, 90, after=0) for own in (saved(fit, tmp_path, [90]), fit)]
+        close(found[0].estimate, found[1].estimate)
+        assert "patient8" not in (tmp_path / "model.json").read_text()
+    assert saved(FITS["aft"](), tmp_path, [90])._baseline.unit == 1
+
+
+def test_one_late_time_keeps_the_risk_of_a_rare_cause(tmp_path):
+    data = table("mgus2")
+    fit = sj.competing_risks("Surv(time + id / 1e4, cause) ~ age + sex", data)
+    close(*(own.predict_incidence(data[:20], 120)[1].estimate for own in (saved(fit, tmp_path, [120]), fit)), 0.003)
+    for call in (lambda: fit[1].validate(None, 120), lambda: fit[1].save(tmp_path / "model.json")):
+        with pytest.raises(ValueError, match="ignore the other causes"):
+            call()
 
 
 @pytest.mark.parametrize(

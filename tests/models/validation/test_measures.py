@@ -189,6 +189,8 @@ def test_a_fit_validates_its_own_predictions(model):
         fit = sj.competing_risks("Surv(time, status) ~ age + log(bili)", data[:300], 0, model, causes=causes)
         curves, response = fit.predict_incidence(data, [900, 2000])["death"], RESPONSE
         found, options["cause"] = fit.validate(data, [900, 2000], cause="death", **options), 2
+        with pytest.raises(ValueError, match="another index"):
+            sj.validate(response, data[::-1], curves, **options)
         with pytest.raises(ValueError, match="'status' holds 7, which the fit never saw"):
             fit.validate(data.replace({"status": {1: 7}}), 900, cause="death")
     close(found.table.iloc[:, 1:], sj.validate(response, data, curves, **options).table.iloc[:, 1:])
@@ -218,7 +220,7 @@ def test_bad_input(change, message):
 def test_warnings_and_unpaired_comparisons():
     data, risk = months()
     with pytest.warns(sj.SurvjaxWarning, match="give 1 minus them"):
-        sj.validate(RESPONSE, data, 1 - risk, TIMES)
+        sj.validate(RESPONSE, data, 1 - risk[:, 1], TIMES[1])
     with pytest.warns(sj.SurvjaxWarning, match="'slope' cannot be estimated"):
         flat = sj.validate(RESPONSE, data, np.full(len(data), 0.3), 30)
     assert column(flat, "auc") == pytest.approx(0.5)

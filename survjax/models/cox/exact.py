@@ -1,0 +1,80 @@
+"""A Cox fit under the exact rule for ties."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from survjax.core.cox.exact import solve_exact
+from survjax.frames.frame import ModelFrame
+from survjax.models.common.estimates import checked_estimates
+from survjax.models.common.options import read_ridge
+from survjax.models.common.sample import Sample, padded_sample
+from survjax.models.cox import diagnostics
+from survjax.models.cox.curves import CoxCurves, cox_curves
+from survjax.models.cox.extended import ExtendedCox, Options, extended_result, require_plain_rows
+from survjax.models.cox.state import CoxState, fit_state
+from survjax.runtime.programs import long_running, run
+
+MAX_EXACT_CELLS, MAX_EXACT_WORK = 2 * 10**7, 3 * 10**8  # rows x the most tied deaths; and that x columns
+
+
+class ExactCox(ExtendedCox):
+    """Coefficients are log odds ratios. As in R, curves use Breslow's baseline at them."""
+
+    @cached_property
+    def _at_estimate(self) -> CoxState:
+        state = fit_state(self._frame, "breslow", max_iter=0)
+        return replace(state, solution=self._solution)
+
+    @cached_property
+    def _concordance(self) -> tuple[float, float]:
+        return diagnostics.concordance(self._at_estimate)
+
+    def _curves(self, baseline: str | None) -> CoxCurves:
+        if (baseline := baseline or "breslow") not in self._baselines:
+            self._baselines[baseline] = cox_curves(self._at_estimate, self._estimates.covariance, baseline)
+        return self._baselines[baseline]
+
+
+@long_running
+def _solve_exact(sample: Sample, max_ties: int, ridge: Array, max_iter: Array) -> Any:
+    return solve_exact(sample.XT.T, sample.risk, max_ties, sample.weights, ridge, sample.offset, max_iter)
+
+
+def _risk_sets_as_strata(frame: ModelFrame) -> ModelFrame:
+    """A copy of each (start, stop] row for each death time at which it is at risk."""
+    assert frame.start is not None
+    strata = frame.stratum_codes
+    deaths = np.unique((strata + 1j * frame.time)[frame.status])
+    low, high = (np.searchsorted(deaths, strata + 1j * times, "right") for times in (frame.start, frame.time))
+    _check_exact_size(int(np.sum(high - low)), 1, len(frame.names))
+    rows = np.repeat(np.arange(len(frame)), high - low)
+    sets = np.arange(len(rows)) + (high - np.cumsum(high - low))[rows]
+    status = frame.status[rows] & (frame.time[rows] == deaths.imag[sets])
+    return replace(frame.take(rows), start=None, time=np.ones(len(rows)), strata=sets, status=status)
+
+
+def _check_exact_size(rows: int, ties: int, columns: int) -> None:
+    if rows * ties > MAX_EXACT_CELLS or rows * ties * columns > MAX_EXACT_WORK:
+        raise ValueError(
+            f"ties='exact' with {rows:,} rows at risk, up to {ties:,} tied deaths and {columns:,} columns is past the "
+            f"limits of {MAX_EXACT_CELLS:,} for rows x ties and {MAX_EXACT_WORK:,} for all three. Use ties='efron'."
+        )
+
+
+def fit_exact(frame: ModelFrame, options: Options, robust: bool | None) -> ExactCox:
+    """`coxph` with ties="exact"."""
+    require_plain_rows(frame, robust, "ties='exact'")
+    sample = padded_sample(own := frame if frame.start is None else _risk_sets_as_strata(frame))
+    most = int((sample.risk.last - sample.risk.first)[sample.risk.event].max()) + 1
+    _check_exact_size(len(own), most, len(frame.names))
+    rounded = -(-most // (step := 1 << max(most.bit_length() - 2, 2))) * step
+    found = run(_solve_exact, sample, rounded, read_ridge(options.ridge, frame.names), np.int32(options.max_iter))
+    estimates, loglik = (
+        checked_estimates(frame.names, found, found.covariance),
+        (float(found.value), float(found.start_value)),
+    )
+    return extended_result(ExactCox, "ties='exact'", frame, options, estimates, _solution=found, _loglik=loglik)
