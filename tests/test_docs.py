@@ -36,7 +36,8 @@ def test_links():
         for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
             if anchor:
-                assert f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text("utf-8").lower()
+                headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8").lower(), re.M)
+                assert anchor in [heading.replace(" ", "-") for heading in headings], (page.name, anchor)
 
 
 def test_the_api_page_is_that_of_the_code():
@@ -47,9 +48,10 @@ def test_the_api_page_is_that_of_the_code():
 
 @pytest.mark.parametrize("module", [sj, sj.core, sj.studies, sj.datasets, sklearn], ids=lambda module: module.__name__)
 def test_every_public_function_has_an_example_that_runs(module):
-    runner = doctest.DocTestRunner()
+    runner, wrong = doctest.DocTestRunner(), []
     for name in module.__all__:
         if inspect.isfunction(item := getattr(module, name)) or module is sklearn:
             names = vars(sys.modules[inspect.unwrap(item).__module__]).copy()
             found = runner.run(doctest.DocTestParser().get_doctest(item.__doc__, names, name, None, None))
-            assert found.attempted and not found.failed, name
+            wrong += [name] * (found.failed or not found.attempted)
+    assert not wrong

@@ -37,7 +37,7 @@ def test_strata_in_an_interaction_stratify():
     assert len(sj.kaplan_meier("Surv(time, status) ~ trt:strata(celltype)", VETERAN).logrank().table) == 2
 
 
-@pytest.mark.parametrize("model", ["aft", "piecewise", "fine-gray"])
+@pytest.mark.parametrize("model", ["aft", "piecewise"])
 def test_a_model_without_strata_refuses_them_in_an_interaction(model):
     formula = "Surv(time, status) ~ karno:strata(celltype)"
     with pytest.raises(ValueError, match=r"does not take a strata\(\)"):

@@ -110,7 +110,7 @@ def test_bad_tables_get_an_error_that_names_the_cause(data, message):
         ("Surv(t, e) ~ jump(x)", {}, r"does not take a jump\(\)"),
         (FORMULA, {"weights": "x"}, "weight 'x' is negative"),
         (FORMULA, {"weights": [1, 2]}, "each of the 12 rows"),
-        (FORMULA, {"ties": "exact"}, "'efron', 'breslow'"),
+        (FORMULA, {"ties": "average"}, "'efron', 'breslow'"),
         (FORMULA, {"ridge": -1}, "ridge must be"),
     ],
 )

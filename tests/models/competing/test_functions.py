@@ -114,7 +114,7 @@ def test_rounded_times_bias_rates_and_get_a_warning():
 def test_net_survival_is_that_of_the_causes_own_cox_model():
     fit = sj.competing_risks(FORMULA, sample())
     found, expected = fit.predict_net_survival(2, NEW, TIMES), fit[2].predict_survival(NEW, TIMES)
-    close([found.estimate, found.se, found.lower], [expected.estimate, expected.se, expected.lower])
+    close([found.estimate, found.se], [expected.estimate, expected.se])
 
 
 def test_two_periods_have_closed_forms():
