@@ -1,8 +1,10 @@
 import atexit
+import gc
 import os
 import shutil
 import tempfile
 
+gc.set_threshold(50_000)  # tracing makes millions of objects that live on
 os.environ["MPLBACKEND"] = "Agg"
 # Most programs in the tests run once, so compiling is all their cost.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")

@@ -20,6 +20,14 @@ class Standard(NamedTuple):
     log_cdf: Callable[[Array], Array]
     quantile: Callable[[Array], Array]
     log_mean_exp: Callable[[Array], Array]  # log E exp(scale z)
+    is_symmetric: bool = True
+
+    def log_tail(self, z: Array, is_left: Array) -> Array:
+        """The log probability to the left of z, or else to its right."""
+        if self.is_symmetric:
+            return self.log_cdf(jnp.where(is_left, z, -z))
+        left, right = jnp.where(is_left, z, 0), jnp.where(is_left, 0, z)
+        return jnp.where(is_left, self.log_cdf(left), self.log_survival(right))
 
 
 def log_complement(log_p: Array) -> Array:
@@ -44,6 +52,7 @@ _EXTREME = Standard(
     _extreme_log_cdf,
     lambda q: jnp.log(-jnp.log1p(-q)),
     lambda scale: special.gammaln(1 + scale),
+    is_symmetric=False,
 )
 _NORMAL = Standard(
     lambda z: -(z**2 + math.log(2 * math.pi)) / 2,

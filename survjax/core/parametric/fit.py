@@ -62,14 +62,15 @@ def _times(time: Any, event: Any, upper: Any, entry: Any, present: Array, family
     return found
 
 
-def _log_between(low: Array, high: Array, standard: Standard) -> Array:
+def _log_between(low: Array, high: Array, times: _Times, standard: Standard) -> Array:
     """From the nearer tail, in which the two probabilities are small and their difference loses nothing."""
-    is_left = low + high < 0
-    left_low, left_high = jnp.where(is_left, low, -1), jnp.where(is_left, high, 0)
-    right_low, right_high = jnp.where(is_left, 0, low), jnp.where(is_left, 1, high)
-    larger = jnp.where(is_left, standard.log_cdf(left_high), standard.log_survival(right_low))
-    smaller = jnp.where(is_left, standard.log_cdf(left_low), standard.log_survival(right_high))
-    return larger + log_complement(smaller - larger)
+    has_both = times.has_lower & times.has_upper
+    is_left = jnp.where(has_both, low + high < 0, times.has_upper)
+    # Both limits go through one call, since the tails' second derivatives are most of what is compiled.
+    limits = jnp.stack([jnp.where(is_left, high, low), jnp.where(has_both, jnp.where(is_left, low, high), 0)])
+    larger, smaller = standard.log_tail(limits, is_left[None, :])
+    inside = jnp.where(has_both, log_complement(jnp.where(has_both, smaller - larger, -1)), 0)
+    return jnp.where(times.has_lower | times.has_upper, larger + inside, 0)
 
 
 def _row_logliks(eta: Array, log_scale: Array, times: _Times, family: Family) -> Array:
@@ -80,12 +81,11 @@ def _row_logliks(eta: Array, log_scale: Array, times: _Times, family: Family) ->
 
     low = z(times.lower, True if times.has_lower is None else times.has_lower | times.is_exact)
     exact = standard.log_density(low) - log_scale - (times.lower if family.is_log else 0)
-    found = jnp.where(times.is_exact, exact, standard.log_survival(low))
-    if times.upper is not None:
-        is_between = times.has_lower & times.has_upper
-        between = _log_between(z(times.lower, is_between), z(times.upper, is_between, 1), standard)
-        left = jnp.where(times.has_upper, standard.log_cdf(z(times.upper, times.has_upper)), 0)
-        found = jnp.where(is_between, between, jnp.where(times.has_lower | times.is_exact, found, left))
+    if times.upper is None:
+        censored = standard.log_survival(low)
+    else:
+        censored = _log_between(low, z(times.upper, times.has_upper), times, standard)
+    found = jnp.where(times.is_exact, exact, censored)
     if times.entry is not None:
         found -= jnp.where(times.has_entry, standard.log_survival(z(times.entry, times.has_entry)), 0)
     return found
@@ -138,17 +138,20 @@ def _row_derivatives(theta: Array, data: _Data, family: Family) -> tuple[Array, 
     ones = jnp.ones_like(eta), jnp.ones_like(log_scale)
 
     def along(k: int, function: Any) -> Any:
-        def derivative(*point: Array) -> Array:
-            return jax.jvp(lambda moved: function(*point[:k], moved, *point[k + 1 :]), (point[k],), (ones[k],))[1]
+        """The function's value and its derivative in argument k."""
 
-        return derivative
+        def both(*point: Array) -> tuple:
+            return jax.jvp(lambda moved: function(*point[:k], moved, *point[k + 1 :]), (point[k],), (ones[k],))
+
+        return both
 
     def rows(eta: Array, log_scale: Array) -> Array:
         return data.weights * _row_logliks(eta, log_scale, data.times, family)
 
-    slopes = [along(k, rows) for k in (0, 1)]
-    bends = [along(j, slopes[k])(eta, log_scale) for j, k in ((0, 0), (0, 1), (1, 1))]
-    return rows(eta, log_scale), [slope(eta, log_scale) for slope in slopes], bends
+    (values, by_eta), (_, eta_eta) = along(0, along(0, rows))(eta, log_scale)
+    (_, by_scale), (_, scale_scale) = along(1, along(1, rows))(eta, log_scale)
+    eta_scale = along(0, along(1, rows))(eta, log_scale)[1][1]
+    return values, [by_eta, by_scale], [eta_eta, eta_scale, scale_scale]
 
 
 def _objective(family: Family, theta: Array, data: _Data) -> Evaluation:
