@@ -34,7 +34,8 @@ def _cell(value: object, column: str) -> str:
 
 def format_table(table: pd.DataFrame) -> list[list[str]]:
     """A header row, then a row of text for each row of the table, led by its label. A long one is cut."""
-    rows, left_out = [[str(table.index.name or ""), *map(str, table.columns)]], len(table) - _SHOWN_ROWS
+    rows = [[str(table.index.name or ""), *map(str, table.columns)]]
+    left_out = len(table) - _SHOWN_ROWS
     table, is_cut = table[:_SHOWN_ROWS] if len(table) > _MAX_ROWS else table, len(table) > _MAX_ROWS
     for label, values in zip(table.index, table.itertuples(index=False)):
         rows.append([str(label), *(_cell(value, str(column)) for value, column in zip(values, table.columns))])

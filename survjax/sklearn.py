@@ -48,7 +48,8 @@ class _Estimator(BaseEstimator):
         X, (time, event) = validate_data(self, X, dtype=float), read_outcomes(y)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         self.model_ = self._fit(*matrix_model(X, (time, event)), weights)
-        self.coef_, self.unique_times_ = np.nan_to_num(self.model_.coef.to_numpy()), np.unique(time)
+        self.coef_ = np.nan_to_num(self.model_.coef.to_numpy())
+        self.unique_times_ = np.unique(time)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -60,10 +61,8 @@ class _Estimator(BaseEstimator):
         index, (time, event) = self.predict(X), read_outcomes(y)
         if len(time) != len(index):
             raise ValueError(f"X has {len(index):,} rows and y has {len(time):,}. Give one outcome a row.")
-        size, weights = (
-            padded_size(len(index)),
-            np.ones(len(index)) * (1 if sample_weight is None else np.asarray(sample_weight)),
-        )
+        size = padded_size(len(index))
+        weights = np.ones(len(index)) * (1 if sample_weight is None else np.asarray(sample_weight))
         risk = padded_risk_sets(size, time.astype(float), event != 0)
         return float(run(core.concordance, pad(index, size), risk, pad(weights, size)).estimate)
 

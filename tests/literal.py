@@ -37,10 +37,8 @@ def explained_variation(curve, time, event, grid="deaths"):
             q = np.where(time > t, 1, np.where(event, 0, S / np.maximum(own, 1e-300)))
             M.append(np.mean((1 - S) * q + S * (1 - q)))
         times = time[event] if grid == "deaths" else time
-        gaps, known = (
-            np.array([abs((time > t) - curve(t)) for t in times]),
-            np.array([event | (time > t) for t in times]),
-        )
+        gaps = np.array([abs((time > t) - curve(t)) for t in times])
+        known = np.array([event | (time > t) for t in times])
         return np.array(M), (gaps * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
 
     (M, a), (Mx, ax) = distances(lambda t: np.full(len(time), product_limit(time, event, t))), distances(curve)

@@ -146,8 +146,12 @@ def test_changing_a_small_model_compiles_nothing():
 
     def analyse(terms, groups, **options):
         fit = sj.coxph(f"Surv(time, status) ~ {terms}", data, robust=True, **options)
-        fit.concordance, fit.test_proportional_hazards(), fit.residuals("dfbeta"), fit.predict_survival(data[:2], 9)
-        str(fit.cross_validate()), fit.bootstrap(20)
+        assert fit.concordance > 0
+        fit.test_proportional_hazards()
+        fit.residuals("dfbeta")
+        fit.predict_survival(data[:2], 9)
+        str(fit.cross_validate())
+        fit.bootstrap(20)
         str(sj.kaplan_meier(f"Surv(time, status) ~ {groups}", data, **options))
         sj.competing_risks(f"Surv(time, cause) ~ {terms}", data).predict_incidence(data[:2], 9)
         return programs._program.cache_info().misses, batch._compile.cache_info().misses

@@ -21,11 +21,10 @@ RECORDS = np.rec.fromarrays([DATA["status"] == 1, DATA["time"] * 1.0], names="de
 
 @pytest.mark.parametrize("y", [RECORDS, COLUMNS, COLUMNS.to_numpy()], ids=["records", "table", "matrix"])
 def test_it_is_coxph(y):
-    model, fit = (
-        pickle.loads(pickle.dumps(clone(CoxPH()).fit(X, y))),
-        sj.coxph("Surv(time, status) ~ age + karno + prior", DATA),
-    )
-    close(model.coef_, fit.coef), close(model.score(X, y), fit.concordance)
+    model = pickle.loads(pickle.dumps(clone(CoxPH()).fit(X, y)))
+    fit = sj.coxph("Surv(time, status) ~ age + karno + prior", DATA)
+    close(model.coef_, fit.coef)
+    close(model.score(X, y), fit.concordance)
     curves = [curve([0.5, 30.5, 200]) for curve in model.predict_survival_function(X[:2])]
     close(curves, fit.predict_survival(DATA[:2], [0.5, 30.5, 200]).estimate)
 

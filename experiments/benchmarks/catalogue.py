@@ -17,9 +17,6 @@ class Benchmark(NamedTuple):
 _PYTHON = ("Rust survival", "lifelines", "scikit-survival")
 _LOOSE = 1e-3  # lifelines and scikit-survival stop iterating early
 _PATHS = ("R glmnet", "adelie", "scikit-survival")
-# With more columns than rows the peers keep their default tolerances, and stay this far from the optimum at the last
-# penalties. A thousand times tighter, they take over ten times as long and are still 0.1 away.
-_UNCONVERGED = 1.0
 
 BENCHMARKS = {
     benchmark.job: benchmark
@@ -44,8 +41,8 @@ BENCHMARKS = {
         Benchmark("fine_gray", "Fine-Gray, n = {:,}, p = 5", 2000, ("R crr",), 1e-4),
         Benchmark("score", "AUC and Brier with errors at ten times, n = {:,}", 100_000, ("R Score",), rounds=3),
         Benchmark("optimism", "Optimism of all measures, {:,} replicates, n = 2,000", 200, ("R loop",), 1e-5),
-        Benchmark("path_wide", "A lasso path, n = 300, p = {:,}", 2000, _PATHS, _UNCONVERGED),
-        Benchmark("folds_wide", "The same with ten folds, p = {:,}", 2000, _PATHS, _UNCONVERGED),
+        Benchmark("path_wide", "A lasso path, n = 300, p = {:,}", 2000, _PATHS, 5e-3),
+        Benchmark("folds_wide", "The same with ten folds, p = {:,}", 2000, _PATHS, 5e-3),
         Benchmark("path_tall", "A lasso path, n = {:,}, p = 100", 20_000, _PATHS, 2e-4),
         Benchmark("folds_tall", "The same with ten folds, n = {:,}", 20_000, _PATHS, 2e-4),
         Benchmark("genes", "Lasso with ten folds from a formula, n = 1,000, p = {:,}", 20_000),

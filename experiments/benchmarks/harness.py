@@ -32,6 +32,15 @@ def path_problem(data: Any) -> tuple[np.ndarray, np.ndarray]:
     return data.filter(like="x").to_numpy(), np.fromfile(Path(sys.argv[3]) / "penalties")
 
 
+def compared_penalties(job: str) -> list[int]:
+    """The places on a path at which answers are compared.
+
+    With more columns than rows the peers keep their default tolerances, which leave them up to 0.5 from the optimum at
+    the last penalties. A thousand times tighter, they take over ten times as long and are still 0.1 away.
+    """
+    return [9, 19, 29] if job.endswith("wide") else [9, 49, 99]
+
+
 def report(call: Callable[[], Any], job: str, answer: Callable[[Any], Any] = np.ravel) -> None:
     """Time the first call, then take the median of a few seconds' more. `rest` is the time spent after the first."""
 

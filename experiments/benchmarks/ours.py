@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import survjax as sj
-from experiments.benchmarks.harness import formula, path_problem, report, task
+from experiments.benchmarks.harness import compared_penalties, formula, path_problem, report, task
 
 # Both sides simulate their own data for Table 2. Their answers are compared on one shared data set of each of these.
 CHECKED_DESIGNS = [
@@ -75,7 +75,7 @@ def main() -> None:
     if job == "score":
         report(score_call(data), job)
     elif job.startswith(("path", "folds")):
-        report(path_call(job, data), job, lambda coef: coef.iloc[[9, 49, 99]].to_numpy().ravel())
+        report(path_call(job, data), job, lambda coef: coef.iloc[compared_penalties(job)].to_numpy().ravel())
     elif job == "table2":
         report(calls[job], job, table2_answers)
     else:

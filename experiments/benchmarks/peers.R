@@ -73,7 +73,7 @@ lasso <- function() {
                   thresh = if (endsWith(job, "wide")) 1e-7 else 1e-9)
   fit <- if (startsWith(job, "path")) do.call(glmnet::glmnet, options)
          else do.call(glmnet::cv.glmnet, c(options, list(foldid = data$fold + 1)))$glmnet.fit
-  as.matrix(fit$beta)[, c(10, 50, 100)]
+  as.matrix(fit$beta)[, if (endsWith(job, "wide")) c(10, 20, 30) else c(10, 50, 100)]
 }
 
 table2 <- function() {

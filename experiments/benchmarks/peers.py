@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.benchmarks.harness import formula, path_problem, report, task
+from experiments.benchmarks.harness import compared_penalties, formula, path_problem, report, task
 
 job, contender, _, data = task()
 
@@ -66,7 +66,7 @@ def path() -> Any:
 
 if job.startswith(("path", "folds")):
     # scikit-survival stops once the deviance has settled, so only the penalties that it reached are compared.
-    report(path(), job, lambda coef: coef[[k for k in (9, 49, 99) if k < len(coef)]].ravel())
+    report(path(), job, lambda coef: coef[[k for k in compared_penalties(job) if k < len(coef)]].ravel())
 else:
     report(
         {"lifelines": lifelines, "scikit-survival": scikit_survival, "Rust survival": rust_survival}[contender](), job

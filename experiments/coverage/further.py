@@ -67,10 +67,8 @@ def parametric(rng: np.random.Generator, design: Design) -> Outcomes:
     left = table["time"] - table["status"] * (design.units and 0.8 / design.units)
     table = table.assign(left=left.round(9), right=table["time"].round(9).where(table["status"] > 0))
     formula = f"Surv(left, right, type='interval2') ~ {design.terms}"
-    fit, times = (
-        sj.survreg(formula, table, entry="entry", cluster=design.cluster),
-        np.array([0.25, 1]) * horizon(design),
-    )
+    fit = sj.survreg(formula, table, entry="entry", cluster=design.cluster)
+    times = np.array([0.25, 1]) * horizon(design)
     yield from bands(
         "Parametric bands", fit.predict_survival(design.subject, times), np.exp(-(times**1.5) * np.exp(design.index))
     )

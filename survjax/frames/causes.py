@@ -20,7 +20,8 @@ MAX_CAUSES = 50
 def read_causes(frame: ModelFrame, data: Any, censored: Any, causes: Any) -> tuple[ModelFrame, tuple]:
     """The frame with its status as 0 for censored and 1, 2, ... for the causes; and the causes' labels."""
     formula = frame.coding.formula
-    name, (codes, found) = formula.label(formula.response[-1]), pd.factorize(frame.status, sort=True)
+    name = formula.label(formula.response[-1])
+    codes, found = pd.factorize(frame.status, sort=True)
     values = _plain(found)
     if (codes < 0).any() or len(values) > MAX_CAUSES + 1:
         raise ValueError(f"{name!r} must hold at most {MAX_CAUSES} causes, none undefined, but has {show(values)}.")

@@ -137,7 +137,8 @@ def any_of(gaps: dict[str, np.ndarray], n: int) -> np.ndarray:
 def learn_coding(rows: Evaluator, max_columns: int = MAX_COLUMNS) -> tuple[Coding, np.ndarray | None]:
     """The coding of these complete rows, and their strata."""
     formula, strata, codes = rows.formula, None, None
-    design, terms = learn_design(rows, max_columns), [*formula.predictor_terms, *formula.special("jump")]
+    design = learn_design(rows, max_columns)
+    terms = [*formula.predictor_terms, *formula.special("jump")]
     if columns := _stratum_columns(rows):
         strata, codes = learn_strata([formula.label(code) for code in formula.special("strata")], columns)
     as_levels = set(formula.variables(*(alias for code in terms for alias in read_as_levels(code))))

@@ -222,7 +222,8 @@ def _weights(name: str, column: Column, index: pd.Index) -> np.ndarray:
 def _intervals(rows: Evaluator, merge_times: bool, signed: bool) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
     """Marks the rows that are ever at risk, after their start and stop times."""
     expressions, index = rows.formula.response[:-1], rows.index
-    names, tidy = [rows.formula.label(part) for part in expressions], merge_close_times if merge_times else np.copy
+    names = [rows.formula.label(part) for part in expressions]
+    tidy = merge_close_times if merge_times else np.copy
     time = read_time(rows.column(expressions[-1]), names[-1], index, signed)
     if len(expressions) == 1:
         return None, tidy(time), np.ones(len(time), bool)

@@ -65,7 +65,9 @@ def coding_to_json(coding: Coding) -> dict[str, Any]:
     """All that codes new rows. In expressions, `_vk_` stands for `columns[k]`."""
     if coding.refusal:
         raise ValueError(f"This model cannot predict, and so cannot be saved. {coding.refusal}")
-    formula, design, strata = coding.without_clusters().formula, coding.design, coding.strata
+    formula = coding.without_clusters().formula
+    design = coding.design
+    strata = coding.strata
     check_portable(formula)
     variables = {
         code: {

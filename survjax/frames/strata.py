@@ -63,7 +63,8 @@ def codes_or_zeros(strata: np.ndarray | None, n: int) -> np.ndarray:
 def learn_strata(names: list[str], columns: list[Column]) -> tuple[Strata, np.ndarray]:
     """The strata of these rows, and each row's code."""
     factors = [used_levels(as_factor(column)) for column in columns]
-    places, levels = tuple(factor.codes for factor in factors), [factor.categories for factor in factors]
+    places = tuple(factor.codes for factor in factors)
+    levels = [factor.categories for factor in factors]
     if math.prod(map(len, levels)) >= 2**63:
         raise ValueError(f"{show(names)} have too many combinations to be strata or groups. Is a column continuous?")
     codes, keys = places[0].astype(np.intp), np.arange(len(levels[0]))

@@ -35,7 +35,8 @@ def load_model(path: str | os.PathLike) -> Any:
     if str(content.get("model")) not in _FAMILIES:
         raise ValueError(f"{name} holds a {content.get('model')!r} model, which is new to this survjax. Upgrade it.")
     try:
-        coding, times = coding_from_json(content["formula"], content["coding"]), content["times"]
+        coding = coding_from_json(content["formula"], content["coding"])
+        times = content["times"]
         shared = read_estimates(content["estimates"]), coding, int(content["n"]), times and numbers(times, -1)
         return _FAMILIES[content["model"]]._from_content(content, *shared)
     except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError) as error:

@@ -35,8 +35,7 @@ def _check_line_options(options: Mapping[str, Any]) -> None:
     if unknown := [name for name in options if not hasattr(Line2D, f"set_{name}")]:
         raise TypeError(
             f"This plot has no option {unknown[0]!r}. Besides those in its docstring, it takes labels, legend, "
-            f"figsize, "
-            f"{', '.join(_AXES_OPTIONS)}, and those of a matplotlib line."
+            f"figsize, {', '.join(_AXES_OPTIONS)}, and those of a matplotlib line."
         )
 
 
@@ -101,10 +100,8 @@ class Canvas:
             defaults.pop("xlim", None)
         self.ax.set(**defaults | self._axes)
         self.ax.survjax_lines = self._drawn
-        count, place = (
-            len(self.ax.get_legend_handles_labels()[1]),
-            self._legend if isinstance(self._legend, str) else legend,
-        )
+        count = len(self.ax.get_legend_handles_labels()[1])
+        place = self._legend if isinstance(self._legend, str) else legend
         is_useful = legend is not None and (1 < count <= MAX_LEGEND + 3 or (count == 1 and bool(self._labels)))
         if count and (is_useful if self._legend is None else self._legend):
             where = (

@@ -15,10 +15,8 @@ def _over_penalties(canvas: Canvas, table: pd.DataFrame, legend: str, **labels: 
     ax, shown = canvas.ax, table[table["penalty"] > 0]
     ax.set_xscale("log")
     ax.xaxis.set_inverted(True)
-    marked, top = (
-        shown.iloc[np.unique(np.linspace(0, len(shown) - 1, 8).round().astype(int))],
-        ax.secondary_xaxis("top"),
-    )
+    marked = shown.iloc[np.unique(np.linspace(0, len(shown) - 1, 8).round().astype(int))]
+    top = ax.secondary_xaxis("top")
     top.set_xticks(marked["penalty"], marked["n_nonzero"])
     top.set_xticks([], minor=True)
     top.set_xlabel("Non-zero coefficients")
@@ -41,7 +39,9 @@ def coefficient_paths(paths: pd.DataFrame, table: pd.DataFrame, chosen: int, ax:
 def cvl_path(table: pd.DataFrame, best: float, simplest: float, ax: Any, style: dict) -> Any:
     """cvl, with the penalties of both rules."""
     canvas, shown = Canvas(ax, style), table[table["penalty"] > 0]
-    ax, options, (penalty, cvl, se) = canvas.ax, canvas.line(0, "cvl"), (shown[k] for k in ("penalty", "cvl", "cvl_se"))
+    ax = canvas.ax
+    options = canvas.line(0, "cvl")
+    penalty, cvl, se = (shown[k] for k in ("penalty", "cvl", "cvl_se"))
     ax.plot(penalty, cvl, **options)
     ax.fill_between(penalty, cvl - se, cvl + se, color=options["color"], alpha=0.15, linewidth=0)
     ax.axvline(best, color="black", linestyle=":", linewidth=1, label="best")

@@ -40,12 +40,12 @@ def forest(rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict
     """Rows of a `label`, a `depth`, a `kind` (heading, reference, curve, estimate), and a value with its limits."""
     if not 0 < len(rows) <= MAX_ROWS:
         raise ValueError(f"A forest plot takes from 1 to {MAX_ROWS} rows, not {len(rows):,}. See summary().")
-    canvas, place, is_ratio = (
-        Canvas(ax, style, (7.2, 1.1 + 0.28 * len(rows))),
-        -np.arange(len(rows)),
-        quantity != "coef",
-    )
-    ax, null, options = canvas.ax, float(is_ratio), canvas.line(color="black", marker="s", markersize=5)
+    canvas = Canvas(ax, style, (7.2, 1.1 + 0.28 * len(rows)))
+    place = -np.arange(len(rows))
+    is_ratio = quantity != "coef"
+    ax = canvas.ax
+    null = float(is_ratio)
+    options = canvas.line(color="black", marker="s", markersize=5)
     known = (np.isfinite(rows["upper"]) & (rows["lower"] > (0 if is_ratio else -np.inf))).to_numpy()
     is_reference = (rows["kind"] == "reference").to_numpy()
     ax.axvline(null, color="grey", linewidth=0.8)

@@ -32,10 +32,8 @@ def _draw(canvas: Canvas, found: Any, row: int, options: dict[str, Any], bands: 
     )
     if found._is_whole:
         if found._ends is not None and times.size and times[-1] < found._ends[row]:
-            times, (estimate, lower, upper) = (
-                np.append(times, found._ends[row]),
-                np.pad([estimate, lower, upper], ((0, 0), (0, 1)), "edge"),
-            )
+            times = np.append(times, found._ends[row])
+            estimate, lower, upper = np.pad([estimate, lower, upper], ((0, 0), (0, 1)), "edge")
         ax.plot(times, estimate, **{"drawstyle": "steps-post"} | options)
     elif len(found.times) > _MAX_POINTS:
         ax.plot(times, estimate, **options)
@@ -92,10 +90,8 @@ def curves(sets: dict[Any, Any], ax: Any, bands: Any, style: dict, followed: Fol
 def _annotate(canvas: Canvas, followed: Followed, labels: list[str], colours: list, is_survival: bool) -> None:
     ax, (low, high) = canvas.ax, canvas.ax.get_xlim()
     if followed.medians is not None and np.isfinite(followed.medians).any():
-        reached, look = (
-            followed.medians[np.isfinite(followed.medians)],
-            {"colors": "0.4", "linestyles": ":", "linewidth": 0.9},
-        )
+        reached = followed.medians[np.isfinite(followed.medians)]
+        look = {"colors": "0.4", "linestyles": ":", "linewidth": 0.9}
         ax.hlines(0.5, low, reached.max(), **look)
         ax.vlines(reached, 0, 0.5, **look)
     if followed.note and is_survival and canvas.legend != "lower left":
@@ -149,7 +145,8 @@ def stacked(sets: dict[Any, Any], row: int, ax: Any, style: dict, followed: Foll
         times, order = np.append(times, first._ends[row]), np.append(order, order[-1])
     below = np.zeros(len(order))
     for number, (cause, found) in enumerate(sets.items()):
-        options, top = canvas.line(number, cause, alpha=0.75), below + found.estimate[row, order]
+        options = canvas.line(number, cause, alpha=0.75)
+        top = below + found.estimate[row, order]
         look = {"facecolor": options["color"], "alpha": options["alpha"], "label": options["label"], "linewidth": 0}
         step, hatch = "post" if first._is_whole else None, ("", "//", "..", "xx")[number % 4]
         canvas.ax.fill_between(times, below, top, step=step, hatch=hatch, edgecolor="white", **look)

@@ -36,8 +36,11 @@ def zipped(error: np.ndarray, margin: np.ndarray, level: float, ax: Any, style: 
     """Intervals less the truth, from the best-centred at the bottom. Those that miss should lie above `level`."""
     canvas = Canvas(ax, style)
     ax, order = canvas.ax, np.argsort(np.abs(error) / margin)
-    error, margin, centile = error[order], margin[order], 100 * (np.arange(len(order)) + 0.5) / len(order)
-    covers, shown = np.abs(error) <= margin, np.arange(len(order)) % -(-len(order) // _MAX_INTERVALS) == 0
+    error = error[order]
+    margin = margin[order]
+    centile = 100 * (np.arange(len(order)) + 0.5) / len(order)
+    covers = np.abs(error) <= margin
+    shown = np.arange(len(order)) % -(-len(order) // _MAX_INTERVALS) == 0
     for number, (marked, colour, label) in enumerate(((covers, "#9ecae1", "Covers"), (~covers, "C3", "Misses"))):
         rows, share = marked & shown, f"{label}: {marked.mean():.1%}"
         options = canvas.line(number, share, color=colour, linestyle="-", linewidth=0.6)

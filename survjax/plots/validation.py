@@ -44,7 +44,8 @@ def calibration(
 
 def decision_curve(table: pd.DataFrame, ax: Any, style: dict) -> Any:
     """A model's net benefit, beside treating all and none."""
-    canvas, top = Canvas(ax, style), max(table["estimate"].max(), table["treat_all"].max(), 0.01)
+    canvas = Canvas(ax, style)
+    top = max(table["estimate"].max(), table["treat_all"].max(), 0.01)
     canvas.ax.plot(table["threshold"], table["estimate"], **canvas.line(0, "model", linewidth=2))
     if not canvas.drawn_before:
         canvas.ax.plot(table["threshold"], table["treat_all"], color="grey", linewidth=1, label="treat all")
@@ -56,7 +57,8 @@ def decision_curve(table: pd.DataFrame, ax: Any, style: dict) -> Any:
 def over_time(table: pd.DataFrame, bands: bool, ax: Any, style: dict) -> Any:
     """One measure at each time."""
     canvas, measure = Canvas(ax, style), table["measure"].iloc[0]
-    ax, options = canvas.ax, canvas.line(0, "model", marker="o" if len(table) <= 12 else None, markersize=4)
+    ax = canvas.ax
+    options = canvas.line(0, "model", marker="o" if len(table) <= 12 else None, markersize=4)
     ax.plot(table["time"], table["estimate"], **options)
     if bands and len(table) > 3:
         ax.fill_between(table["time"], table["lower"], table["upper"], color=options["color"], alpha=0.15, linewidth=0)

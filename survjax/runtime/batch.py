@@ -117,7 +117,8 @@ class Job:
         self, size: int, distributed: bool = False, chunk_size: int | None = None, lanes: int | None = None
     ) -> Prepared:
         """The programs for so many members, which may then be run in several parts."""
-        devices, processes = local_devices(), jax.process_count() if distributed and can_gather() else 1
+        devices = local_devices()
+        processes = jax.process_count() if distributed and can_gather() else 1
         share = -(-size // processes)
         plan = make_plan(_member_footprint(self._identity, devices[0]), share, devices, chunk_size, lanes)
         devices = devices[: len(plan.bounds(share))]
@@ -143,9 +144,12 @@ class Job:
 
     def _run_here(self, members: list, progress: Progress, prepared: Prepared) -> Any:
         """Send chunks to the devices from a pool of threads. One CPU device takes a thread for each core."""
-        (plan, devices, programs, _), size, inherited = prepared, len(members[0]), for_other_threads()
+        plan, devices, programs, _ = prepared
+        size = len(members[0])
+        inherited = for_other_threads()
         with jax.ensure_compile_time_eval():
-            bounds, arrays = plan.bounds(size), [jax.device_put(self.arrays, device) for device in devices]
+            bounds = plan.bounds(size)
+            arrays = [jax.device_put(self.arrays, device) for device in devices]
 
         def work(number: int) -> Any:
             (low, high), place = bounds[number], number % len(devices)

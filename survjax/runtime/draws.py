@@ -27,7 +27,8 @@ def _threefry(key: Array, counter: Array) -> tuple[Array, Array]:
             left = lax.add(left, right)
             rotated = lax.bitwise_or(lax.shift_left(right, by), lax.shift_right_logical(right, 32 - by))
             right = lax.bitwise_xor(left, rotated)
-        left, right = lax.add(left, keys[group % 3]), lax.add(right, lax.add(keys[(group + 1) % 3], np.uint32(group)))
+        left = lax.add(left, keys[group % 3])
+        right = lax.add(right, lax.add(keys[(group + 1) % 3], np.uint32(group)))
     return left, right
 
 

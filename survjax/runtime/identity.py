@@ -40,7 +40,8 @@ LOADED_SOURCE = source_digest()  # now, since an upgrade may change the files un
 
 def own_name(function: Callable) -> str | None:
     """The full name of a function at the top level of one of survjax's modules, and None for any other."""
-    module, name = getattr(function, "__module__", None) or "", getattr(function, "__qualname__", "")
+    module = getattr(function, "__module__", None) or ""
+    name = getattr(function, "__qualname__", "")
     if not module.startswith("survjax.") or getattr(sys.modules.get(module), name, None) is not function:
         return None
     # A wrapper can copy a name, and be put in its place, but not where its code was written.

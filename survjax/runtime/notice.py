@@ -20,7 +20,8 @@ class _Wait:
 
     def show(self, is_kept: bool) -> None:
         if not self.is_shown:
-            self.is_shown, later = True, " Later runs on data of this size will start sooner." if is_kept else ""
+            self.is_shown = True
+            later = " Later runs on data of this size will start sooner." if is_kept else ""
             with suppress(OSError, ValueError):
                 print(f"survjax: compiling...{later}", file=sys.stderr, flush=True)
 

@@ -13,7 +13,8 @@ from survjax.runtime.settings import platform
 
 # It is part of jit's cache key, so a trace made under it serves no other device.
 _ONLY_CPU = find("make_user_context") and find("make_user_context")(False)
-_OCCASION, _OCCASIONS = find("make_user_context") and find("make_user_context")(0), itertools.count(1)
+_OCCASION = find("make_user_context") and find("make_user_context")(0)
+_OCCASIONS = itertools.count(1)
 
 
 def for_default_backend() -> AbstractContextManager:

@@ -22,7 +22,10 @@ class Folder:
     """A locked folder, as one run sees it. `saved` are the replicates that it need not run."""
 
     def __init__(self, home: Store, manifest: dict[str, Any], overwrite: bool, difference: Difference):
-        self._home, self._manifest, self._overwrite, self._difference = home, manifest, overwrite, difference
+        self._home = home
+        self._manifest = manifest
+        self._overwrite = overwrite
+        self._difference = difference
         self.store, self.saved = home, [dict[str, Any]() for _ in manifest["designs"]]
         self._stored: dict[str, Any] | None = None
         if problem := self._open(home):

@@ -70,14 +70,16 @@ def aft_power(
 def lifetimes(key: Array, truth: str, n: int) -> tuple[Array, Array]:
     """The covariate (Z, or the time of its jump) and the lifetime. The baseline is lognormal(5, 1), and beta is 1."""
     covariate_key, time_key, omitted_key = jax.random.split(quick_key(key), 3)
-    normal, model = jax.random.normal(covariate_key, (n,)), "ph" if truth.startswith("cox") else "aft"
+    normal = jax.random.normal(covariate_key, (n,))
+    model = "ph" if truth.startswith("cox") else "aft"
     draw = partial(core.simulate_times, time_key, _BASELINE, model=model)
     sign = 1 if model == "ph" else -1  # beta shortens life in both models
     if not truth.endswith("jump"):
         return 3 + normal, draw(sign * (3 + normal))
     jump = jnp.exp(-1) + jnp.exp(4 + normal)
     if truth == "slipped-cox-jump":  # the formula for times past the jump, applied to everyone
-        at_jump, exposure = _BASELINE.cumulative_hazard(jump), _BASELINE.cumulative_hazard(draw(jnp.zeros(n)))
+        at_jump = _BASELINE.cumulative_hazard(jump)
+        exposure = _BASELINE.cumulative_hazard(draw(jnp.zeros(n)))
         return jump, _BASELINE.time_at(at_jump + (exposure - at_jump) / jnp.e)
     if "omitted" not in truth:
         return jump, draw(jnp.zeros(n), jump=jump, jump_effect=sign)
@@ -125,7 +127,8 @@ def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
         [covariate**power * (covariate <= rising[int(q * (len(time) - 1))]) for power, q in functions], axis=1
     )
     if design["truth"].endswith("jump"):
-        data, f = core.aft_data(f[:, :0], time, event, jumps=covariate[:, None]), jnp.repeat(f, 2, axis=0)
+        data = core.aft_data(f[:, :0], time, event, jumps=covariate[:, None])
+        f = jnp.repeat(f, 2, axis=0)
     else:
         data = core.aft_data(covariate[:, None], time, event)
     fit = core.aft_fit(data, design["weight"], tolerance=0.1)

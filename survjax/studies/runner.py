@@ -88,7 +88,8 @@ def run(
     sizes = {name: None if size is None else whole_number(size, name, 1, 2**31 - 1) for name, size in sizes.items()}
     _check_memory(manifest, statistics=1)
     with own_settings(only_draws=True), traced_afresh():
-        fingerprint, batches = identity.source_fingerprint(simulate), _batches(simulate, manifest)
+        fingerprint = identity.source_fingerprint(simulate)
+        batches = _batches(simulate, manifest)
         digests = [batch.digest() for batch in batches]
         if changes := digests[0] != _batches(simulate, manifest)[0].digest():
             warn(
@@ -192,7 +193,8 @@ def _execute(
 
 
 def _open_folder(stack: ExitStack, batches: list[Replicates], manifest: dict[str, Any], options: Options) -> Folder:
-    manifest, store = manifest | {"versions": identity.versions()}, Store(options.out or ".")
+    manifest = manifest | {"versions": identity.versions()}
+    store = Store(options.out or ".")
 
     def difference(stored: dict[str, Any], saved: list[Values]) -> str:
         # A finished built-in study is its config, whichever release ran it, as long as nothing is added.

@@ -41,10 +41,8 @@ def test_likelihood_and_its_closed_form_derivatives(start, strata, ties):
 def test_large_fits_in_blocks_equal_the_plain_computation(start, strata, ties):
     rng, n = np.random.default_rng(0), 2**14
     X, time, weights = rng.normal(size=(n, 3)), rng.exponential(size=n).round(2), rng.integers(0, 3, n) * 1.0
-    start, strata = (
-        None if start is None else time * rng.uniform(size=n),
-        None if strata is None else rng.integers(0, 40, n),
-    )
+    start = None if start is None else time * rng.uniform(size=n)
+    strata = None if strata is None else rng.integers(0, 40, n)
     risk = core.risk_sets(time, rng.uniform(size=n) < 0.7, start, strata)
     expected = jax.jit(jax.hessian(lambda coef: core.cox_loglik(X @ coef, risk, weights, ties)))(COEF)
     close(jax.jit(cox_objective)(COEF, cox_data(X, risk, weights, ties)).information, -expected, 1e-9)

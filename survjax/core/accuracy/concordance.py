@@ -44,7 +44,9 @@ def concordance(eta: Any, risk: RiskSets, weights: Any = None) -> Concordance:
     def estimate(weights: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         low, high, ranks, mass = risk.last + 1, stratum_ends(risk), rank, weights
         if (entries := risk.entries) is not None:
-            low, high, ranks = take(entries.stop_index, risk.last) + 1, 2 * high, take(rank, entries.position)
+            low = take(entries.stop_index, risk.last) + 1
+            high = 2 * high
+            ranks = take(rank, entries.position)
             mass = jnp.where(entries.is_stop, 1, -1) * take(weights, entries.position)
         deaths = jnp.where(risk.event, weights, 0)
         below, tied = (deaths @ sums for sums in below_and_equal(ranks, mass, rank, low, high))

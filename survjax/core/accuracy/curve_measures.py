@@ -33,11 +33,13 @@ def curve_variation(
     weights = sorted_weights(weights, risk, survival.dtype)
     marginal, present = marginal_accuracy(risk, weights, grid), weights != 0
     column = jnp.searchsorted(jnp.asarray(times), risk.time, side="right")
-    own, mass = jnp.where(present, survival[risk.order, column], 1), grid_mass(marginal, risk)
+    own = jnp.where(present, survival[risk.order, column], 1)
+    mass = grid_mass(marginal, risk)
 
     def add_column(totals: tuple[Array, Array], number: Array) -> tuple[tuple[Array, Array], None]:
         time_total, row_total = totals
-        S, holds = jnp.where(present, take(survival[:, number], risk.order), 1), column == number
+        S = jnp.where(present, take(survival[:, number], risk.order), 1)
+        holds = column == number
         alive = jnp.where(risk.event, 0, 1 - safe_divide(own - S, own))  # 1 if censored where the curve is already 0
         # As time passes a row, its distance changes from 1 - S to S + alive (1 - 2 S).
         change = jnp.where(column <= number, weights * (1 - alive) * (2 * S - 1), 0)
@@ -47,5 +49,6 @@ def curve_variation(
         return (jnp.where(holds, weights @ (1 - S) + passed, time_total), row_total + by_row), None
 
     by_time, by_row = lax.scan(add_column, (jnp.zeros_like(weights),) * 2, jnp.arange(survival.shape[1]))[0]
-    conditional, exact = take(by_time, end_of_time(risk)) / jnp.sum(weights), jnp.zeros((), weights.dtype)
+    conditional = take(by_time, end_of_time(risk)) / jnp.sum(weights)
+    exact = jnp.zeros((), weights.dtype)
     return combine(marginal, risk.time, weights, conditional, safe_divide(by_row, marginal.known), exact)

@@ -20,7 +20,9 @@ def dispersion(
         within = jnp.where(grid <= tau, previous(curve, 1) - curve, 0)
         return jnp.append(within, jnp.maximum(1 - jnp.sum(within), 0))
 
-    own, pooled, ends = outcomes(survival), outcomes(marginal), jnp.append(jnp.minimum(grid, tau), tau)
+    own = outcomes(survival)
+    pooled = outcomes(marginal)
+    ends = jnp.append(jnp.minimum(grid, tau), tau)
     divergence = jnp.sum(
         jnp.where(pooled > 1e-14, jax.scipy.special.xlogy(own, own) - jax.scipy.special.xlogy(own, pooled), 0)
     )

@@ -15,7 +15,8 @@ def log_hazard_slope(time: Array, deaths: Array, at_risk: Array) -> Array:
     time = jnp.where((exits != 0) | (deaths != 0), time, 0)
     centred = time - exits @ time / total
     scaled = centred * lax.rsqrt(exits @ centred**2 / total)
-    width, grid = _BANDWIDTH * total ** (-1 / 7), jnp.linspace(-3, 3, _GRID, dtype=time.dtype)
+    width = _BANDWIDTH * total ** (-1 / 7)
+    grid = jnp.linspace(-3, 3, _GRID, dtype=time.dtype)
 
     def slope(point: Array) -> Array:
         z = (scaled - point) / width

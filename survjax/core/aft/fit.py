@@ -49,7 +49,8 @@ def spread(X: Array, weights: Array) -> tuple[Array, Array, Array]:
 
 def _starting_point(data: AftData, covariance: Array, centred: Array) -> tuple[Array, Array]:
     """A rough estimate, and steps (the columns of a matrix) that are roughly one standard error long."""
-    zero, root = jnp.zeros(centred.shape[1], centred.dtype), jnp.linalg.inv(jnp.linalg.cholesky(covariance)).T
+    zero = jnp.zeros(centred.shape[1], centred.dtype)
+    root = jnp.linalg.inv(jnp.linalg.cholesky(covariance)).T
     init, share = zero, data.weights / jnp.sum(data.weights)
     if data.continues is None:
         init = root @ (root.T @ ((share * log_times(zero, data)) @ centred))
@@ -102,7 +103,8 @@ def _approach(data: AftData, weight: str, init: Array, steps: Array) -> tuple[Ar
     def score(coef: Array) -> Array:
         return steps.T @ aft_score(coef, data, weight)
 
-    slope, unit = central_slope(score, init, steps, (10.0,)), jnp.eye(len(init), dtype=init.dtype)
+    slope = central_slope(score, init, steps, (10.0,))
+    unit = jnp.eye(len(init), dtype=init.dtype)
     inverse, start = jnp.linalg.inv((slope + slope.T) / 2), jnp.zeros_like(unit[:1])
     point, error = quasi_newton(lambda point: -score(init + steps @ point[0])[None], start, inverse[None], unit, 1e-4)
     is_close = error[0] < 0.1
@@ -124,7 +126,8 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
     >>> round(float(core.aft_fit(data).coef[0]), 0)
     1.0
     """
-    data, cluster = lax.stop_gradient(data), None if cluster is None else jnp.asarray(cluster)
+    data = lax.stop_gradient(data)
+    cluster = None if cluster is None else jnp.asarray(cluster)
     covariance, centred, aliased = spread(data.X, data.weights)
     infinite = spread(data.X, jnp.where(data.event, data.weights, 0))[2] & ~aliased
     coef, steps = _starting_point(data, covariance, centred)

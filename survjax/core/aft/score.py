@@ -77,7 +77,9 @@ def aft_data(X: Any, time: Any, event: Any, weights: Any = None, *, start: Any =
         count, inner = jumps.shape[1] + 1, jnp.clip(jumps, start[:, None], time[:, None])
         edges = jnp.column_stack([start, jnp.sort(inner, axis=1) if count > 2 else inner, time])
         X, event, weights, jumps, end = (jnp.repeat(v, count, axis=0) for v in (X, event, weights, jumps, time))
-        start, time, is_later = edges[:, :-1].ravel(), edges[:, 1:].ravel(), jnp.arange(len(end)) % count > 0
+        start = edges[:, :-1].ravel()
+        time = edges[:, 1:].ravel()
+        is_later = jnp.arange(len(end)) % count > 0
         X, event = jnp.concatenate([X, jumps <= start[:, None]], axis=1), event & (time == end)
         weights = jnp.where((start < time) | (end <= 0), weights, 0)
         continues = is_later if continues is None else is_later | jnp.repeat(continues, count)
@@ -99,8 +101,9 @@ def log_times(coef: Array, data: AftData) -> Array:
 def transformed_time(coef: Any, data: AftData) -> Array:
     """h(t), the integral of exp(-Z(s) coef) from 0, at the end of each stretch.
 
-    Args: coef: (p,) log time ratios. data: from `aft_data`. Source: Novak; and for step covariates, Lin and Ying
-    (1995).
+    Args: coef: (p,) log time ratios. data: from `aft_data`.
+
+    Source: Novak; and for step covariates, Lin and Ying (1995).
 
     >>> from survjax import core
     >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
@@ -162,8 +165,9 @@ def aft_score(coef: Any, data: AftData, weight: str = "gehan") -> Array:
 
     Q is the size of the risk set for "gehan", 1 for "logrank", and a kernel estimate of the best for "efficient".
 
-    Args: coef: (p,) log time ratios. data: from `aft_data`. Source: Novak; and for step covariates, Lin and Ying
-    (1995).
+    Args: coef: (p,) log time ratios. data: from `aft_data`.
+
+    Source: Novak; and for step covariates, Lin and Ying (1995).
 
     >>> from survjax import core
     >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
@@ -194,8 +198,9 @@ def aft_score_process(coef: Any, data: AftData, weight: str = "gehan") -> ScoreP
 def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
     """The Nelson-Aalen estimate on the transformed scale, so that S(t | Z) = exp(-H(h(t))).
 
-    Args: coef: (p,) log time ratios. data: from `aft_data`. Source: Novak; and for step covariates, Lin and Ying
-    (1995).
+    Args: coef: (p,) log time ratios. data: from `aft_data`.
+
+    Source: Novak; and for step covariates, Lin and Ying (1995).
 
     >>> from survjax import core
     >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
@@ -216,15 +221,17 @@ def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
 def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
     """M(t) = N(t) - the integral of Y dH, for each stretch at the transformed `times`: (n, len(times)).
 
-    Args: coef: (p,) log time ratios. data: from `aft_data`. Source: Novak; and for step covariates, Lin and Ying
-    (1995).
+    Args: coef: (p,) log time ratios. data: from `aft_data`.
+
+    Source: Novak; and for step covariates, Lin and Ying (1995).
 
     >>> from survjax import core
     >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
     >>> round(float(core.aft_martingales(jnp.zeros(1), data, jnp.array([1.5]))[0, 0]), 2)
     0.75
     """
-    ranked, log_t = rank(jnp.asarray(coef), data, data.X[:, :0]), jnp.log(jnp.asarray(times))
+    ranked = rank(jnp.asarray(coef), data, data.X[:, :0])
+    log_t = jnp.log(jnp.asarray(times))
     hazard = accumulate(ranked.hazard, ranked.risk)
     at_times = take(jnp.pad(hazard, (1, 0)), jnp.searchsorted(ranked.risk.time, log_t, side="right"))
     expected = over_stretch(jnp.minimum(unsort_rows(hazard, ranked.risk)[:, None], at_times[None, :]), data)

@@ -40,7 +40,8 @@ def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothin
     coef, deaths = jnp.asarray(coef), jnp.where(data.event, data.weights, 0)
     if smoothing is None:
         smoothing = jnp.linalg.inv(spread(data.X, data.weights)[0]) / jnp.sum(deaths)
-    residuals, moves = log_times(coef, data), jax.jacfwd(log_times)(coef, data) @ jnp.linalg.cholesky(smoothing)
+    residuals = log_times(coef, data)
+    moves = jax.jacfwd(log_times)(coef, data) @ jnp.linalg.cholesky(smoothing)
     values = leaving(with_ones(data.X), data)
 
     @jax.checkpoint

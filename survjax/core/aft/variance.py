@@ -44,7 +44,9 @@ def expected_variance(
 
     Args: f: (n,) by stretch. mean: (n,) its risk-set means. a: (n, p). ranked: of X.
     """
-    risk, emphasis, both = ranked.risk, ranked.emphasis(weight), jnp.column_stack([f, data.X])
+    risk = ranked.risk
+    emphasis = ranked.emphasis(weight)
+    both = jnp.column_stack([f, data.X])
     sums = sum_at_risk(sort_rows(leaving(f[:, None] * both, data), risk), risk)
     jumps = ranked.hazard[:, None] * sums - (ranked.deaths * mean)[:, None] * jnp.column_stack([mean, ranked.means])
     so_far = running_sum(jumps * jnp.where(jnp.arange(both.shape[1])[None, :], emphasis[:, None], 1))
@@ -60,9 +62,12 @@ def observed_variance(f: Array, mean: Array, a: Array, ranked: Ranked, data: Aft
     """
     risk, weights = ranked.risk, data.weights
     drift = accumulate(ranked.hazard[:, None] * jnp.column_stack([jnp.ones_like(mean), mean]), risk)
-    at_end, own = unsort_rows(drift, risk), jnp.where(data.event, f - unsort_rows(mean, risk), 0)
+    at_end = unsort_rows(drift, risk)
+    own = jnp.where(data.event, f - unsort_rows(mean, risk), 0)
     rise = over_stretch(at_end, data)
-    reached, is_last, state = weights * (own - f * rise[:, 0] + rise[:, 1]), jnp.bool_(True), [f, jnp.ones_like(f)]
+    reached = weights * (own - f * rise[:, 0] + rise[:, 1])
+    is_last = jnp.bool_(True)
+    state = [f, jnp.ones_like(f)]
     loading = [-drift[:, 0], drift[:, 1]]
     if data.continues is not None:
         reached, is_last = running_sum(reached, data.continues), ~following(data.continues)

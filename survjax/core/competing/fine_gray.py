@@ -11,7 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.cox.fit import CoxData, as_cox_fit, checked_status, cox_data, linear_predictor, loglik_of_sums
+from survjax.core.cox.fit import (
+    CoxData,
+    as_cox_fit,
+    concluded,
+    cox_data,
+    linear_predictor,
+    loglik_of_sums,
+)
 from survjax.core.curves.baseline import accumulate, log_follow_up, sum_of_earlier
 from survjax.core.numerics.arrays import as_float, previous, safe_divide, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize, standard_errors, with_ridge
@@ -71,7 +78,8 @@ def fine_gray_data(
     X: Any, risk: RiskSets, competing: Any, weights: Any, ridge: Any = 0.0, offset: Any = None, groups: Any = None
 ) -> FineGrayData:
     """Sort a model's arrays, and estimate G."""
-    cox, other = cox_data(X, risk, weights, "breslow", ridge, offset), sort_rows(jnp.asarray(competing) != 0, risk)
+    cox = cox_data(X, risk, weights, "breslow", ridge, offset)
+    other = sort_rows(jnp.asarray(competing) != 0, risk)
     if groups is not None and (jnp.ndim(groups) != 2 or len(groups) != len(other)):
         raise ValueError(f"groups has shape {jnp.shape(groups)}; give (n, groups), with one 1 in each row.")
     belongs = jnp.ones((len(other), 1), bool) if groups is None else sort_rows(jnp.asarray(groups) != 0, risk)
@@ -127,7 +135,9 @@ def fine_gray_loglik(eta: Any, risk: RiskSets, competing: Any, weights: Any = No
     eta = as_float(eta)
     data = fine_gray_data(jnp.zeros((len(eta), 0), eta.dtype), risk, competing, weights, offset=eta, groups=groups)
     eta, weights = data.cox.offset, data.cox.weights
-    total, joins, lowest = scaled_at_risk(eta, risk, weights), joins_previous(risk), float(jnp.finfo(eta.dtype).min)
+    total = scaled_at_risk(eta, risk, weights)
+    joins = joins_previous(risk)
+    lowest = float(jnp.finfo(eta.dtype).min)
     for carried, follow_up in zip(data.carried.T, data.follow_up.T):
         shift, kept = scaled_running_sum(eta, weights * carried, joins, reverse=False)
         follow_up = follow_up if joins is None else jnp.where(joins, follow_up, 0)
@@ -193,9 +203,7 @@ def fine_gray_fit(
     data = fine_gray_data(X, risk, competing, weights, ridge, offset, groups)
     found = maximize(_objective, jnp.zeros_like(data.cox.centre), data, max_iter)
     influence = unsort_rows(_score_shares(found.coef, data), risk) @ found.covariance
-    loglik = found.value + jnp.sum(data.cox.ridge * found.coef**2) / 2
-    found = found._replace(value=loglik, status=checked_status(found.status, data.cox))
-    return FineGrayFit(**as_cox_fit(found)._asdict(), influence=influence)
+    return FineGrayFit(**as_cox_fit(concluded(found, data.cox))._asdict(), influence=influence)
 
 
 def fine_gray_baseline(coef: Array, data: FineGrayData) -> Array:

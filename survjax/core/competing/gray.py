@@ -38,7 +38,9 @@ def gray_test(groups: Any, risk: RiskSets, is_cause: Any, weights: Any = None, r
     if risk.entries is not None:
         raise ValueError("Gray's test takes no start times.")
     groups, weights = in_position_order(groups, risk, weights)
-    members, own, onward = groups * weights[:, None], sort_rows(jnp.asarray(is_cause) != 0, risk), joins_previous(risk)
+    members = groups * weights[:, None]
+    own = sort_rows(jnp.asarray(is_cause) != 0, risk)
+    onward = joins_previous(risk)
     at_risk = sum_at_risk(members, risk)
     failed, others = (
         jnp.where(is_last_death(risk)[:, None], sum_events(members * marked[:, None], risk), 0)
@@ -61,7 +63,8 @@ def gray_test(groups: Any, risk: RiskSets, is_cause: Any, weights: Any = None, r
     def from_group(k: Array) -> Array:
         direct = emphasis * sizes[:, k, None] * ((jnp.arange(groups.shape[1]) == k)[None, :] - safe_divide(sizes, size))
         drift = direct * safe_divide(step, left + step)
-        later, ratio = running_sum(drift, joins_next(risk), reverse=True) - drift, ratios[:, k, None]
+        later = running_sum(drift, joins_next(risk), reverse=True) - drift
+        ratio = ratios[:, k, None]
         through_own = weighted_gram(direct + (1 - ratio) * later, own_variance[:, k])
         return through_own + weighted_gram(ratio * later, other_variance[:, k])
 

@@ -119,7 +119,8 @@ def aalen_johansen_errors(
     exits = jnp.where(risk.event, safe_divide(jnp.ones_like(survival), sum_survivors(sorted_w, risk)), 0)
 
     def se(gain: Array, curve: Array) -> Array:
-        jumps, loading = jnp.stack([gain, exits], axis=1), jnp.stack([jnp.ones_like(curve), -curve], axis=1)
+        jumps = jnp.stack([gain, exits], axis=1)
+        loading = jnp.stack([jnp.ones_like(curve), -curve], axis=1)
         return jnp.sqrt(jackknife_variance(risk, weights, cluster, start, jumps, loading))
 
     columns = (

@@ -125,7 +125,8 @@ def piecewise_fit(
     """
     rows = _intervals(X, exposure, weights, offset)
     centre = lax.stop_gradient(safe_divide(rows.weights @ rows.X, jnp.sum(rows.weights)))
-    rows, ridge = rows._replace(X=rows.X - centre[None, :]), jnp.asarray(ridge, centre.dtype)
+    rows = rows._replace(X=rows.X - centre[None, :])
+    ridge = jnp.asarray(ridge, centre.dtype)
     invalid = jnp.any(rows.weights < 0) | jnp.any(rows.exposure < 0)
 
     def fit(number: Array) -> PiecewiseFit:
@@ -230,7 +231,9 @@ def simulate_piecewise(key: Array, intercept: Any, coef: Any, X: Any, edges: Any
     >>> core.simulate_piecewise(jax.random.key(0), jnp.array([-20.0, 3]), jnp.zeros((2, 1)), X, edges)[1].tolist()
     [2, 2]
     """
-    X, coef, (time_key, cause_key) = as_float(X), jnp.asarray(coef), jax.random.split(quick_key(key))
+    X = as_float(X)
+    coef = jnp.asarray(coef)
+    time_key, cause_key = jax.random.split(quick_key(key))
     edges = jnp.asarray(edges, X.dtype)
     log_rates = (X[:, None, :] if X.ndim == 2 else X) @ coef.T + jnp.asarray(intercept).reshape(len(coef), -1).T[None]
     log_rates = jnp.broadcast_to(log_rates, (len(X), len(edges) - 1, len(coef)))

@@ -4,20 +4,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.cox.fit import CoxData, linear_predictor
+from survjax.core.cox.rows import Rows
 from survjax.core.numerics.secant import quasi_newton
-from survjax.core.risk.terms import per_denominator, relative_risks, row_sums, term_sums
 
 _CLOSE = 1e-5  # in standard errors: within Newton's own tolerance at this size
 
 
 def score(coef: Array, data: CoxData) -> Array:
     """The penalised score alone, for a fraction of the cost of the information."""
-    risk, terms = data.risk, data.terms
-    mass = data.weights * relative_risks(linear_predictor(coef, data), risk, data.weights)[0]
-    expected = mass * row_sums(per_denominator(terms.weight, term_sums(mass, risk, terms), terms), risk, terms)
-    return (
-        jnp.matmul(jnp.where(risk.event, data.weights, 0) - expected, data.X, precision="highest") - data.ridge * coef
-    )
+    residuals = Rows(data.risk, data.weights, data.terms).loglik_and_residuals(linear_predictor(coef, data))[1]
+    return jnp.matmul(residuals, data.X, precision="highest") - data.ridge * coef
 
 
 def approach(data: CoxData, start: Array, information: Array, inverse: Array) -> Array:

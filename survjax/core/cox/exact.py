@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, checked_status, cox_data, linear_predictor
+from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, concluded, cox_data, linear_predictor
 from survjax.core.numerics.arrays import following, weighted_gram
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Status, maximize, with_ridge
 from survjax.core.risk.scaled import scaled_running_sum
@@ -20,7 +20,9 @@ def _loglik(eta: Array, data: CoxData, max_ties: int) -> Array:
 
     A set's first row is followed by a set of one less, so each size takes one running sum over the last size's.
     """
-    present, carry, deaths = (data.weights != 0).astype(eta.dtype), joins_next(data.risk), data.terms.weight
+    present = (data.weights != 0).astype(eta.dtype)
+    carry = joins_next(data.risk)
+    deaths = data.terms.weight
 
     @jax.checkpoint
     def enlarge(smaller: tuple[Array, Array], size: Array) -> tuple[tuple[Array, Array], Array]:
@@ -51,11 +53,9 @@ def solve_exact(
     if risk.entries is not None:
         raise ValueError("The exact likelihood takes no start times. Make each death time's risk set a stratum.")
     data = cox_data(X, risk, None if weights is None else jnp.asarray(weights) != 0, "breslow", ridge, offset)
-    found = maximize(partial(_objective, max_ties), jnp.zeros_like(data.centre), data, max_iter)
-    status = jnp.where(
-        jnp.max(data.terms.weight) > max_ties, Status.NON_FINITE.value, checked_status(found.status, data)
-    )
-    return found._replace(value=found.value + jnp.sum(data.ridge * found.coef**2) / 2, status=status)
+    found = concluded(maximize(partial(_objective, max_ties), jnp.zeros_like(data.centre), data, max_iter), data)
+    has_too_many = jnp.max(data.terms.weight) > max_ties
+    return found._replace(status=jnp.where(has_too_many, Status.NON_FINITE.value, found.status))
 
 
 @public("max_ties")

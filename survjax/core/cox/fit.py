@@ -83,7 +83,8 @@ def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron
     eta, weights = in_position_order(eta, risk, weights)
     if eta.ndim != 1:
         raise ValueError(f"eta has shape {eta.shape}; give one value a row, and use vmap for a batch.")
-    terms, (shift, at_risk) = likelihood_terms(risk, weights, ties), scaled_at_risk(eta, risk, weights)
+    terms = likelihood_terms(risk, weights, ties)
+    shift, at_risk = scaled_at_risk(eta, risk, weights)
     eta = jnp.where(risk.event & (weights != 0), eta - shift, 0)
     if terms.fraction is not None:
         at_risk = at_risk - terms.fraction * sum_events(weights * jnp.exp(eta), risk)
@@ -182,12 +183,16 @@ def checked_status(status: Array, data: CoxData) -> Array:
     return jnp.where(invalid, Status.NON_FINITE.value, status)
 
 
+def concluded(found: Solution, data: CoxData) -> Solution:
+    """A solver's result with its status checked, and with the penalty taken out of its `value`."""
+    loglik = found.value + jnp.sum(data.ridge * found.coef**2) / 2
+    return found._replace(value=loglik, status=checked_status(found.status, data))
+
+
 def solve_cox(data: CoxData, init: Array | None = None, max_iter: Any = MAX_ITER) -> Solution:
     """Maximise the likelihood of prepared data. The solution's `value` leaves the penalty out."""
     init = jnp.zeros(data.X.shape[1], data.X.dtype) if init is None else jnp.asarray(init, data.X.dtype)
-    solution = maximize(cox_objective, init, data, max_iter)
-    status = checked_status(solution.status, data)
-    return solution._replace(value=solution.value + jnp.sum(data.ridge * solution.coef**2) / 2, status=status)
+    return concluded(maximize(cox_objective, init, data, max_iter), data)
 
 
 def as_cox_fit(found: Solution) -> CoxFit:

@@ -102,10 +102,8 @@ def _profile(theta: Array, data: _Data) -> tuple[Array, Array, Array]:
     def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
         eta = linear_predictor(theta[:-1], data.cox)
         effects = _effects(eta, jnp.exp(-theta[-1]), data)
-        (loglik, residuals, _), (own, slope) = (
-            data.partial(eta, effects),
-            jax.value_and_grad(_own_part)(theta[-1], effects, data.deaths),
-        )
+        loglik, residuals, _ = data.partial(eta, effects)
+        own, slope = jax.value_and_grad(_own_part)(theta[-1], effects, data.deaths)
         score = jnp.append(residuals @ data.cox.X, slope)
         return score, (loglik + own, score)
 

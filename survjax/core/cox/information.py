@@ -21,7 +21,8 @@ def _factors(mass: Array, denominators: Array, risk: RiskSets, terms: Terms) -> 
     if terms.fraction is None:
         return {"scale": _root_over(terms.weight, denominators)}
     position, at_risk = jnp.arange(len(mass)), sum_at_risk(mass, risk)
-    weight, tied = terms.weight * per_denominator(at_risk, denominators, terms) ** 2, risk.last != position
+    weight = terms.weight * per_denominator(at_risk, denominators, terms) ** 2
+    tied = risk.last != position
     sums = running_sum(jnp.stack([weight * terms.fraction**k for k in range(3)], axis=1), tied, reverse=True)
     total, first, second = jnp.where((risk.first == position)[:, None], sums, 0).T
     mix = safe_divide(first, total)

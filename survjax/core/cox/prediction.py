@@ -48,7 +48,8 @@ def predicted_hazard(parts: HazardParts, X: Any, relative: Any, covariance: Any)
     Args: parts: read at each row's times, or at common ones with a first axis of 1. X: (rows, p), centred.
     """
     X_cov, hazard = X @ covariance, parts.sum_hazard
-    own, shared = (X_cov * X).sum(-1)[:, None], ((parts.mean @ covariance) * parts.mean).sum(-1)
+    own = (X_cov * X).sum(-1)[:, None]
+    shared = ((parts.mean @ covariance) * parts.mean).sum(-1)
     cross = X_cov @ parts.mean[0].T if len(parts.mean) == 1 else (parts.mean @ X_cov[:, :, None])[:, :, 0]
     variance = parts.variance + shared + hazard * (hazard * own - 2 * cross)
     return parts.hazard * relative[:, None], abs(variance) ** 0.5 * relative[:, None]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, checked_status, cox_data
+from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, concluded, cox_data
 from survjax.core.numerics.arrays import as_float, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize, with_ridge
 from survjax.core.numerics.scan import running_sum
@@ -71,7 +71,9 @@ def _derivatives(tt: Callable, coef: Array, data: _Data) -> tuple[Evaluation, Ar
     """The likelihood's derivatives, and each position's share of the score."""
     X, weights, risk, terms = data.cox.X, data.cox.weights, data.cox.risk, data.cox.terms
     beta, gamma = jnp.split(coef, [X.shape[1]])
-    fixed, dies, ones_X = X @ beta + data.cox.offset, risk.event & (weights != 0), with_ones(X)
+    fixed = X @ beta + data.cox.offset
+    dies = risk.event & (weights != 0)
+    ones_X = with_ones(X)
 
     def add_sums(_: None, block: tuple) -> tuple[None, Array]:
         values, mass, shift = _block(tt, block[0], fixed, gamma, data)
@@ -82,7 +84,8 @@ def _derivatives(tt: Callable, coef: Array, data: _Data) -> tuple[Evaluation, Ar
     moved = (_values(tt, data.Z, time) - _values(tt, take(data.Z, risk.first), time)).T
     own = jnp.where(dies[:, None], jnp.column_stack([X, moved]), 0)
     eta = jnp.where(dies, fixed + own[:, len(beta) :] @ gamma - by_time[:, 0], 0)
-    dying, fraction = jnp.where(dies, weights * jnp.exp(eta), 0), 0 * eta if terms.fraction is None else terms.fraction
+    dying = jnp.where(dies, weights * jnp.exp(eta), 0)
+    fraction = 0 * eta if terms.fraction is None else terms.fraction
     sums = by_time[:, 1:] - fraction[:, None] * sum_events(dying[:, None] * with_ones(own), risk)
     inverse = per_denominator(jnp.ones_like(eta), sums[:, 0], terms)
     means, hazard = sums[:, 1:] * inverse[:, None], terms.weight * inverse
@@ -129,8 +132,7 @@ def solve_transformed(
     data = _Data(cox, Z, heads, jnp.maximum(running_sum(is_head.astype(jnp.int32)) - 1, 0))
     count = cox.X.shape[1] + len(jax.eval_shape(partial(_values, tt), Z, cox.weights))
     found = maximize(partial(_objective, tt), jnp.zeros(count, cox.X.dtype), data, max_iter)
-    loglik, status = found.value + jnp.sum(cox.ridge * found.coef**2) / 2, checked_status(found.status, cox)
-    return found._replace(value=loglik, status=status), unsort_rows(_derivatives(tt, found.coef, data)[1], risk)
+    return concluded(found, cox), unsort_rows(_derivatives(tt, found.coef, data)[1], risk)
 
 
 @public(jit=False)

@@ -35,9 +35,12 @@ def logrank(groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0) ->
     """
     km = kaplan_meier(risk, weights)
     groups, weights = in_position_order(groups, risk, weights)
-    at_risk, deaths, emphasis = km.n_at_risk, km.n_events, survival_before(km.survival, risk) ** rho
+    at_risk = km.n_at_risk
+    deaths = km.n_events
+    emphasis = survival_before(km.survival, risk) ** rho
     share = safe_divide(sum_at_risk(groups * weights[:, None], risk), at_risk[:, None])
-    observed, expected = jnp.where(risk.event, emphasis * weights, 0) @ groups, (emphasis * deaths) @ share
+    observed = jnp.where(risk.event, emphasis * weights, 0) @ groups
+    expected = (emphasis * deaths) @ share
     spread = emphasis**2 * safe_divide(deaths * (at_risk - deaths), at_risk - 1)
     covariance = jnp.diag(spread @ share) - weighted_gram(share, spread)
     inverse, dropped = invert_information(covariance, float(jnp.finfo(share.dtype).eps) ** 0.6 * (spread @ share))

@@ -30,7 +30,8 @@ def restricted_mean(risk: RiskSets, tau: Any, weights: Any = None, n_strata: int
     [1.5]
     """
     km, joins = kaplan_meier(risk, weights), joins_next(risk)
-    weights, time = sorted_weights(weights, risk, km.survival.dtype), jnp.clip(risk.time, 0, tau)
+    weights = sorted_weights(weights, risk, km.survival.dtype)
+    time = jnp.clip(risk.time, 0, tau)
     joins = jnp.arange(len(time)) < len(time) - 1 if joins is None else joins
     stratum = jnp.zeros_like(risk.first) if risk.stratum is None else risk.stratum
     areas = km.survival * (jnp.where(joins, following(time), tau) - time)

@@ -24,6 +24,7 @@ def quick_exp(x: Array) -> Array:
 def _polynomial(coefficients: list, x: Array) -> Array:
     """Estrin's scheme, whose chains of dependent operations are shorter than Horner's."""
     while len(coefficients) > 1:
-        pairs, odd_one = zip(coefficients[::2], coefficients[1::2]), coefficients[len(coefficients) // 2 * 2 :]
+        pairs = zip(coefficients[::2], coefficients[1::2])
+        odd_one = coefficients[len(coefficients) // 2 * 2 :]
         coefficients, x = [low + high * x for low, high in pairs] + odd_one, x * x
     return coefficients[0]

@@ -146,7 +146,9 @@ def maximize(objective: Objective, init: Array, data: Any, max_iter: Any) -> Sol
         better = finite & (trial.value >= state.value - eps**0.8 * size)
         return _choose(is_first | better, moved, state._replace(step=state.step / 2, n_iter=n_iter))
 
-    zero, square, flags = jnp.zeros((), init.dtype), jnp.zeros(init.shape * 2, init.dtype), jnp.zeros(init.shape, bool)
+    zero = jnp.zeros((), init.dtype)
+    square = jnp.zeros(init.shape * 2, init.dtype)
+    flags = jnp.zeros(init.shape, bool)
     state = _State(init, jnp.zeros_like(init), zero, square, square, flags, zero, jnp.bool_(False), jnp.int32(_RUNNING),
                    jnp.int32(-1), _Start(zero, zero, square, flags))  # fmt: skip
     return _conclude(lax.while_loop(lambda s: (s.status == _RUNNING) & (s.n_iter < max_iter), iterate, state))

@@ -21,7 +21,8 @@ def running_sum(
     A boolean `carry` restarts the sum where it is False, so that no segment's rounding error reaches another.
     A float one is a decay factor. None carries everything. `initial` is carried into the first row.
     """
-    in_turn, in_parallel = partial(_sum_in_turn, reverse=reverse), partial(_sum_in_parallel, reverse=reverse)
+    in_turn = partial(_sum_in_turn, reverse=reverse)
+    in_parallel = partial(_sum_in_parallel, reverse=reverse)
     return by_platform(values, carry, initial, cpu=in_turn, default=in_parallel)
 
 

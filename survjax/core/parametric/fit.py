@@ -213,7 +213,8 @@ def parametric_fit(
         raise ValueError(f"X has shape {X.shape} and time {jnp.shape(time)}; give a row of X for each time.")
     weights = jnp.ones(len(X), X.dtype) if weights is None else jnp.asarray(weights, X.dtype)
     present, scales = weights != 0, n_strata * family.has_scale
-    X, times = jnp.where(present[:, None], X, 0), _times(time, event, upper, entry, present, family)
+    X = jnp.where(present[:, None], X, 0)
+    times = _times(time, event, upper, entry, present, family)
     centre = lax.stop_gradient(safe_divide(weights @ X, jnp.sum(weights)))
     offset = jnp.zeros((), X.dtype) if offset is None else jnp.where(present, jnp.asarray(offset, X.dtype), 0)
     strata = None if strata is None or scales < 2 else jnp.where(present, jnp.asarray(strata), 0)

@@ -123,7 +123,8 @@ def cox_path(
         penalties = default_penalties(score, data.factors, data.l1_ratio, rows, n_penalties, jnp)
     penalties = lax.stop_gradient(jnp.atleast_1d(jnp.asarray(penalties, dtype)))
     parts = [solved for _, _, solved in walk(penalties, Place(jnp.int32(0), coef))]
-    coef, numbers = jnp.zeros((len(penalties), p), dtype), jnp.arange(len(penalties))[:, None]
+    coef = jnp.zeros((len(penalties), p), dtype)
+    numbers = jnp.arange(len(penalties))[:, None]
     for part in parts:
         coef = coef.at[numbers, part.columns].add(part.coef)
     loglik, status, n_iter = (sum(getattr(part, name) for part in parts) for name in ("loglik", "status", "n_iter"))

@@ -152,7 +152,8 @@ def follow(
     """Go on from a place, with the rows that `member` marks. Returns the new place, its score, and the stretch."""
     (is_fitted, place), (p, n), count = member, data.XT.shape, len(penalties)
     everyone, rows = (rows_of(data.risk, w, ties) for w in (data.weights, jnp.where(is_fitted, data.weights, 0)))
-    total, (lassos, ridges) = jnp.sum(rows.weights), _penalty_weights(data, rows.weights, rescale)
+    total = jnp.sum(rows.weights)
+    lassos, ridges = _penalty_weights(data, rows.weights, rescale)
     huge = jnp.finfo(total.dtype).max ** 0.5
 
     def lasso_at(number: Array) -> Array:
@@ -169,7 +170,8 @@ def follow(
         is_outside = jnp.ones(p, bool).at[columns].set(False)
 
         def solve_one(walk: _Walk) -> _Walk:
-            lasso, ridge = take(lasso_at(walk.number), columns), penalties[walk.number] * take(ridges, columns)
+            lasso = take(lasso_at(walk.number), columns)
+            ridge = penalties[walk.number] * take(ridges, columns)
             descent = _descend(walk.descent, XT, data, rows, lasso, ridge)
             point, calls, score = descent.point, jnp.zeros(2, bool), descent.point.score
             breach = jnp.max(_breach(point.coef, point.score, lasso, ridge))
@@ -177,7 +179,8 @@ def follow(
                 score = data.XT @ point.residuals / total
                 sizes = jnp.where(is_outside, jnp.abs(score) - data.tolerance, 0)
                 calls = jnp.stack([jnp.any(sizes > lasso_at(walk.number + ahead)) for ahead in (0, 1)])
-            is_solved, is_broken = (breach <= data.tolerance) & ~calls[0], ~jnp.isfinite(breach + point.loglik)
+            is_solved = (breach <= data.tolerance) & ~calls[0]
+            is_broken = ~jnp.isfinite(breach + point.loglik)
             ends = is_solved | is_broken | (descent.n_steps >= MAX_STEPS)
             status = jnp.select([is_broken, is_solved], [Status.NON_FINITE.value, 0], Status.ITERATION_LIMIT.value)
             found = Solved(
@@ -220,6 +223,7 @@ def follow(
 
     real, whole = total.dtype, jnp.int32
     solved = Solved(blank(whole, capacity), blank(real, capacity), blank(real), blank(real), blank(whole), blank(whole))
-    score, damping = _evaluate(place.coef, data.XT, data, rows).score, jnp.asarray(jnp.finfo(real).eps ** 0.6, real)
+    score = _evaluate(place.coef, data.XT, data, rows).score
+    damping = jnp.asarray(jnp.finfo(real).eps ** 0.6, real)
     end = lax.while_loop(has_room, with_working_set, _Stretch(place, score, damping, jnp.int32(0), solved))
     return end.place, end.score, end.solved

@@ -174,13 +174,15 @@ def cox_bootstrap(
     check_option("method", method, bootstrap.METHODS)
     if replicates < 1:
         raise ValueError(f"replicates must be at least 1, not {replicates}.")
-    rule, data = _row_ties(risk, ties), lax.stop_gradient(cox_data(X, risk, weights, ties, ridge, offset))
+    rule = _row_ties(risk, ties)
+    data = lax.stop_gradient(cox_data(X, risk, weights, ties, ridge, offset))
     n, present = len(data.X), unsort_rows(data.weights != 0, risk)
     labels = jnp.arange(n) if cluster is None else jnp.asarray(cluster)
     # Absent rows are never drawn, so the units that are present are numbered in turn.
     numbers = jnp.cumsum(jax.ops.segment_sum(present.astype(jnp.int32), labels, n) > 0, dtype=jnp.int32)
     key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
-    units, slots = jnp.maximum(numbers[labels] - 1, 0), (2 if cluster is None else 8) * n + 64
+    units = jnp.maximum(numbers[labels] - 1, 0)
+    slots = (2 if cluster is None else 8) * n + 64
     scheme = bootstrap.Scheme(key, units, numbers[-1], method, slots)
     data, full, dfbeta, _ = _around_the_fit(data)
     coef, status = _in_blocks(bootstrap.resampled_block, replicates, n, scheme, dfbeta, data, full, ties, rule)

@@ -35,7 +35,8 @@ def block_width(rows: int, refits: int) -> int:
 
 def near(coef: Array, data: CoxData) -> CoxData:
     """The data with an offset that keeps exp(eta) in range near `coef`, and with absent rows blank."""
-    shift, present = relative_risks(linear_predictor(coef, data), data.risk, data.weights)[1], data.weights != 0
+    shift = relative_risks(linear_predictor(coef, data), data.risk, data.weights)[1]
+    present = data.weights != 0
     return data._replace(X=data.X * present[:, None], offset=(data.offset - shift) * present)
 
 
@@ -45,7 +46,8 @@ def row_effects(data: CoxData, full: Solution) -> tuple[Array, Array]:
     The iteration cannot see that a fold takes a column with it. That needs the fold's shares to sum to 1 or more.
     """
     at = moments(full.coef, data)
-    length, mass = jnp.sum(data.X @ full.covariance * data.X, axis=1), data.weights * at.relative
+    length = jnp.sum(data.X @ full.covariance * data.X, axis=1)
+    mass = data.weights * at.relative
     mean_length = per_denominator(term_sums(mass * length, data.risk, data.terms), at.denominators, data.terms)
     at_own_time = safe_divide(sum_at_risk(mass * length, data.risk), sum_at_risk(mass, data.risk))
     own = jnp.where(data.risk.event, 2 * data.weights * at_own_time, 0)
@@ -118,7 +120,8 @@ def _observed(coef: Array, lanes: Lanes, data: CoxData) -> Array:
 
 
 def _solve(lanes: Lanes, start: Array, inverse: Array, data: CoxData, full: Solution) -> tuple[Array, Array]:
-    observed, tolerance = _observed(jnp.zeros_like(start), lanes, data), _TOLERANCE[jnp.finfo(start.dtype).bits]
+    observed = _observed(jnp.zeros_like(start), lanes, data)
+    tolerance = _TOLERANCE[jnp.finfo(start.dtype).bits]
 
     def work(passes: Any) -> tuple[Array, Array]:
         expected = passes.expectation(lanes, data)

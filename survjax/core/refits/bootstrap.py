@@ -39,7 +39,8 @@ def unit_weights(numbers: Array, scheme: Scheme) -> Array:
         return jax.vmap(lambda key: jax.random.exponential(key, (size,)))(keys).T
     counts, lanes = jnp.zeros(size * width), jnp.arange(width, dtype=jnp.int32)[:, None]
     for turns, draws in _uniform_draws(keys, size, scheme.n_units):
-        places, is_drawn = (draws * width + lanes).ravel(), jnp.tile(turns < scheme.n_units, width)
+        places = (draws * width + lanes).ravel()
+        is_drawn = jnp.tile(turns < scheme.n_units, width)
         counts = counts.at[places].add(is_drawn, mode="promise_in_bounds", wrap_negative_indices=False)
     return counts.reshape(size, width)
 

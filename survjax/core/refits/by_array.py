@@ -45,7 +45,8 @@ def _expected_events_of_copies(lanes: Lanes, data: CoxData) -> Callable[[Array],
         return mass * head_sums(hazard, risk) - (hazard * at_risk - weight * count)
 
     def tied(mass: Array) -> Array:
-        at_risk, dying = jnp.where(count > 0, tail_sums(mass, risk), 1), likelihood_terms(risk, mass, "breslow").weight
+        at_risk = jnp.where(count > 0, tail_sums(mass, risk), 1)
+        dying = likelihood_terms(risk, mass, "breslow").weight
         sums = elementwise(_harmonic, dying / (jnp.maximum(count, 1) * at_risk), count)
         spared = take(safe_divide(weight * (sums - count), dying), risk.first)
         return mass * (head_sums(weight * sums / at_risk, risk) - jnp.where(risk.event[:, None], spared, 0))

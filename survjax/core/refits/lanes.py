@@ -52,5 +52,6 @@ def efron_fraction(first: Array, step: Array, count: Array) -> tuple[Array, Arra
     numerator, denominator = jnp.zeros_like(first), jnp.ones_like(first)
     for k in range(DIRECT_TERMS):
         factor = jnp.where(k < count, first - k * step, 1)
-        numerator, denominator = numerator * factor + jnp.where(k < count, denominator, 0), denominator * factor
+        numerator = numerator * factor + jnp.where(k < count, denominator, 0)
+        denominator = denominator * factor
     return numerator, denominator

@@ -39,7 +39,8 @@ def leave_out(fold: Array, labels: Array, data: CoxData, full: Solution, ties: s
             step = (covariance if method == "one-step" else full.covariance) @ reduced.score
         else:
             step = _indicator_step(data.weights - weights, data, full, method == "storer-crowley")
-        coef, status = full.coef + step, jnp.where(jnp.any(lost & ~full.aliased), Status.SINGULAR.value, 0)
+        coef = full.coef + step
+        status = jnp.where(jnp.any(lost & ~full.aliased), Status.SINGULAR.value, 0)
     eta = linear_predictor(coef, data)
     whole, part = (sorted_loglik(eta, data.risk, rows.weights, rows.terms) for rows in (data, rest))
     status = jnp.where((status == 0) & ~jnp.isfinite(whole - part), Status.NON_FINITE.value, status)
@@ -60,7 +61,8 @@ def _indicator_step(fold_weights: Array, data: CoxData, full: Solution, split: b
     observed = jnp.sum(jnp.where(risk.event, fold_weights, 0), keepdims=True)
     if split:
         dying = sum_events(mass, risk)[:, None] * (1 if terms.fraction is None else 1 - terms.fraction[:, None, None])
-        sums, observed = jnp.concatenate([sums - dying, dying], axis=1), jnp.pad(observed, (1, 0))
+        sums = jnp.concatenate([sums - dying, dying], axis=1)
+        observed = jnp.pad(observed, (1, 0))
     sums = per_denominator(sums, at.denominators, terms)
     share = sums[:, :, 0]
     expected = terms.weight @ share

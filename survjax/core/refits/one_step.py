@@ -119,7 +119,8 @@ def one_step(known: Array, full: Solution, own_information: bool) -> LeftOut:
     first, second = np.indices((p, p))
     ahead = (second - first) % p
     is_held = ahead <= p // 2
-    gradient, hessian = known[:, 0], known[np.where(is_held, first, second), 1 + np.where(is_held, ahead, p - ahead)]
+    gradient = known[:, 0]
+    hessian = known[np.where(is_held, first, second), 1 + np.where(is_held, ahead, p - ahead)]
     floor = jnp.where(full.aliased, jnp.inf, 1e-7 * jnp.diagonal(full.information))
     covariance, lost = invert_information(full.information[:, :, None] + hessian, floor)
 

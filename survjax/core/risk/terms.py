@@ -31,7 +31,8 @@ def likelihood_terms(risk: RiskSets, weights: Array, ties: str) -> Terms:
 
     Args: weights: (n,), or (n, k) for k weightings at once.
     """
-    deaths, position = jnp.where(expand(risk.event, weights), weights, 0), jnp.arange(weights.shape[0])
+    deaths = jnp.where(expand(risk.event, weights), weights, 0)
+    position = jnp.arange(weights.shape[0])
     if ties == UNTIED:
         return Terms(deaths)
     check_option("ties", ties, TIES)

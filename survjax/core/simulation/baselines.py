@@ -50,7 +50,8 @@ class Gompertz(NamedTuple):
 
     def time_at(self, hazard: Any) -> Array:
         """The time at which H reaches this value."""
-        scaled, shape = jnp.asarray(hazard) / self.rate, jnp.where(self.shape == 0, 1, self.shape)
+        scaled = jnp.asarray(hazard) / self.rate
+        shape = jnp.where(self.shape == 0, 1, self.shape)
         is_reached = shape * scaled > -1
         time = jnp.where(is_reached, jnp.log1p(jnp.where(is_reached, shape * scaled, 0)) / shape, jnp.inf)
         return jnp.where(self.shape == 0, scaled, time)
@@ -82,7 +83,8 @@ class PiecewiseExponential(NamedTuple):
 
     def _periods(self) -> tuple[Array, Array, Array]:
         """Each period's rate and start, and H there."""
-        rates, starts = jnp.asarray(self.rates, float), jnp.pad(jnp.asarray(self.cuts, float), (1, 0))
+        rates = jnp.asarray(self.rates, float)
+        starts = jnp.pad(jnp.asarray(self.cuts, float), (1, 0))
         if rates.shape != starts.shape:
             raise ValueError(f"{len(starts) - 1} cuts need {len(starts)} rates, not {rates.size}.")
         return rates, starts, jnp.pad(jnp.cumsum(rates[:-1] * jnp.diff(starts)), (1, 0))

@@ -31,7 +31,8 @@ class Calibration(NamedTuple):
 def _link(rows: Outcomes) -> Callable[[Array], Array]:
     """log(-log(1 - p)). Risks of 0 and 1 have no such value, and go halfway to the nearest other risk."""
     inside = (rows.weights != 0) & (rows.predicted > 0) & (rows.predicted < 1)
-    low, high = jnp.min(jnp.where(inside, rows.predicted, 0.5)), jnp.max(jnp.where(inside, rows.predicted, 0.5))
+    low = jnp.min(jnp.where(inside, rows.predicted, 0.5))
+    high = jnp.max(jnp.where(inside, rows.predicted, 0.5))
     top = jnp.minimum((1 + high) / 2, 1 - jnp.finfo(high.dtype).epsneg)
     return lambda p: jnp.log(-jnp.log1p(-jnp.where(p <= 0, low / 2, jnp.where(p >= 1, top, p))))
 
@@ -76,7 +77,8 @@ def _observed(X: Array, at: Array, risk: RiskSets, weights: Array, other: Array 
         found = moments(fit.coef, data)
         centre, hazard = data.centre, jnp.sum(found.hazard) * jnp.exp(-found.shift)
     else:
-        fit, sub = fine_gray_fit(X, risk, other, weights), fine_gray_data(X, risk, other, weights)
+        fit = fine_gray_fit(X, risk, other, weights)
+        sub = fine_gray_data(X, risk, other, weights)
         centre, hazard = sub.cox.centre, fine_gray_baseline(fit.coef, sub)[-1, 0]
     has_maximum = (fit.status == Status.CONVERGED) | (fit.status == Status.SINGULAR)
     return -jnp.expm1(-hazard * jnp.exp((at - centre[None, :]) @ fit.coef)) * jnp.where(has_maximum, 1, jnp.nan)
@@ -100,7 +102,8 @@ def calibration(
     """
     rows = outcomes_at(predicted, risk, time, weights, competing)
     link, other = _link(rows), None if competing is None else rows.is_other
-    index, cut = link(rows.predicted), risk._replace(order=jnp.arange(len(rows.weights)), event=rows.is_case)
+    index = link(rows.predicted)
+    cut = risk._replace(order=jnp.arange(len(rows.weights)), event=rows.is_case)
     at, knots = jnp.asarray(() if at is None else at, index.dtype), _knots(index, rows)
     X = _spline(index, knots)
     points = jnp.concatenate([_spline(link(at), knots), X])

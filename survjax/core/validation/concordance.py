@@ -66,7 +66,8 @@ def time_concordance(
         parts += found.swapaxes(0, 1)
 
     def measure(kind: int) -> Measure:
-        (concordant, total), shares = jnp.sum(parts[0, kind], axis=1), parts[0, kind] + parts[1, kind]
+        concordant, total = jnp.sum(parts[0, kind], axis=1)
+        shares = parts[0, kind] + parts[1, kind]
         return reported(Measure(concordant / total, (shares[0] - concordant / total * shares[1]) / total), rows)
 
     return TimeConcordance(measure(0), measure(1))

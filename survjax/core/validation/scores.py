@@ -64,8 +64,10 @@ def prediction_scores(
     0.75
     """
     rows = outcomes_at(predicted, risk, time, weights, competing)
-    had_event, shares = rows.is_case.astype(rows.weights.dtype), rows.weights / jnp.sum(rows.weights)
-    brier, observed = weighted_mean((had_event - rows.predicted) ** 2, rows), weighted_mean(had_event, rows)
+    had_event = rows.is_case.astype(rows.weights.dtype)
+    shares = rows.weights / jnp.sum(rows.weights)
+    brier = weighted_mean((had_event - rows.predicted) ** 2, rows)
+    observed = weighted_mean(had_event, rows)
     null = Measure(observed.estimate * (1 - observed.estimate), (1 - 2 * observed.estimate) * observed.influence)
     expected = Measure(shares @ rows.predicted, shares * (rows.predicted - shares @ rows.predicted))
     left = _ratio(brier, null)
@@ -87,9 +89,11 @@ def net_benefit(
     >>> float(core.net_benefit(jnp.array([0.9, 0.8, 0.3, 0.1]), risk, 2.5, 0.5).estimate)
     0.5
     """
-    everyone, predicted = outcomes_at(predicted, risk, time, weights, competing), as_float(predicted)
+    everyone = outcomes_at(predicted, risk, time, weights, competing)
+    predicted = as_float(predicted)
     own = jnp.where(predicted > threshold, 1 if weights is None else jnp.asarray(weights), 0).astype(predicted.dtype)
-    treated, total = outcomes_at(predicted, risk, time, own, competing), jnp.sum(everyone.weights)
+    treated = outcomes_at(predicted, risk, time, own, competing)
+    total = jnp.sum(everyone.weights)
     share, odds = jnp.sum(own) / total, threshold / (1 - threshold)
     observed = weighted_mean(treated.is_case.astype(own.dtype), treated)
     gain = jnp.where(share > 0, observed.estimate * (1 + odds) - odds, 0)

@@ -179,7 +179,8 @@ class Evaluator:
         name, is_ours = called(node), isinstance(node.func, ast.Name)
         if name in TESTS_FOR_MISSING | FILLS:
             return self._about_gaps(node)
-        given, learns = [*node.args, *(keyword.value for keyword in node.keywords)], is_ours and name in LEARNING
+        given = [*node.args, *(keyword.value for keyword in node.keywords)]
+        learns = is_ours and name in LEARNING
         values, missing = self._operands(given, keep_factors=learns and name in ("C", "relevel"))
         arguments = values[: len(node.args)]
         options = {str(keyword.arg): value for keyword, value in zip(node.keywords, values[len(node.args) :])}
@@ -203,7 +204,8 @@ class Evaluator:
             [value], missing = self._operands([part])
             return _with_gaps(value, missing)
 
-        arguments, options = list(map(operand, node.args)), {str(k.arg): operand(k.value) for k in node.keywords}
+        arguments = list(map(operand, node.args))
+        options = {str(k.arg): operand(k.value) for k in node.keywords}
         if isinstance(node.func, ast.Attribute):
             owner = operand(node.func.value)
             if isinstance(owner, pd.Series) and owner.dtype == "category" and node.func.attr == "fillna":

@@ -67,7 +67,10 @@ def _alias_columns(text: str, table_columns: tuple[str, ...]) -> tuple[str, tupl
         return f"_v{columns.setdefault(name, len(columns))}_"
 
     def replace(match: re.Match) -> str:
-        name, after, symbol, in_code = match["name"], match["after"] or "", match["other"], set(opened) - {"("}
+        name = match["name"]
+        after = match["after"] or ""
+        symbol = match["other"]
+        in_code = set(opened) - {"("}
         if match["quoted"]:
             return alias(match["quoted"])
         if match["range"] and opened[-1:] not in (["["], ["{"]):

@@ -55,6 +55,6 @@ def check_portable(formula: Formula) -> None:
             part = ast.unparse(found)
             known = all(int(number) < len(formula.columns) for number in ALIAS.findall(part))
             raise ValueError(
-                f"A saved model's formula may use only the functions that the docs list, and not "
+                "A saved model's formula may use only the functions that the docs list, and not "
                 f"{formula.label(part) if known else part}. Make that a column of the table, and fit again."
             )

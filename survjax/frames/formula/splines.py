@@ -41,7 +41,8 @@ def natural_basis(x: np.ndarray, knots: Any, intercept: bool = False) -> np.ndar
     from scipy.interpolate import BSpline
 
     sequence, ends = np.pad(knots, 3, mode="edge"), np.array([knots[0], knots[-1]])
-    spline, inside = BSpline(sequence, np.eye(len(sequence) - 4)[:, 0 if intercept else 1 :], 3), np.clip(x, *ends)
+    spline = BSpline(sequence, np.eye(len(sequence) - 4)[:, 0 if intercept else 1 :], 3)
+    inside = np.clip(x, *ends)
     basis = spline(inside) + spline(inside, 1) * (x - inside)[:, None]
     straight_at_ends = np.linalg.qr(spline(ends, 2).T, mode="complete").Q[:, 2:]
     return (basis @ straight_at_ends).T
@@ -73,7 +74,9 @@ def bs(
     """R's bs(): a B-spline basis. It takes formulaic's names for the options too."""
     from formulaic.transforms import basis_spline
 
-    x, intercept, degree = _numbers(call, x), intercept or include_intercept, _count(degree, "degree", 0)
+    x = _numbers(call, x)
+    intercept = intercept or include_intercept
+    degree = _count(degree, "degree", 0)
     count = 0 if df is None or knots is not None else _count(df, "df", degree + intercept) - degree - intercept
     boundary = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots
     if Boundary_knots is None and np.ndim(lower_bound):
@@ -111,7 +114,8 @@ def _harrell_knots(x: np.ndarray, count: int) -> np.ndarray:
     distinct, counts = np.unique(x, return_counts=True)
     if len(distinct) <= count + 2:
         return distinct[1:-1]
-    tail, common = 0.1 if count == 3 else 0.05 if count <= 6 else 0.025, counts / len(x) >= 0.05
+    tail = 0.1 if count == 3 else 0.05 if count <= 6 else 0.025
+    common = counts / len(x) >= 0.05
     # Where only an end of the range is crowded, its knot is the next value in, and the others share the rest.
     crowded = common[[0, -1]] & ~common[1:-1].any()
     fixed = distinct[[1, -2]]

@@ -78,7 +78,8 @@ class AftBaseline(NamedTuple):
 
     def _resampled(self, time: np.ndarray, counts: np.ndarray) -> "AftBaseline":
         clustered = self.clustered and tuple(_read(values, counts[0]) for values in self.clustered)
-        hazard, variance = np.array(list(map(_read, self.hazard, counts))), _read(self.variance, counts[0])
+        hazard = np.array(list(map(_read, self.hazard, counts)))
+        variance = _read(self.variance, counts[0])
         return self._replace(time=time, hazard=hazard, variance=variance, clustered=clustered)
 
     def _ends(self, X: np.ndarray, edges: np.ndarray, jumps: np.ndarray | None) -> np.ndarray:
@@ -99,7 +100,8 @@ class AftBaseline(NamedTuple):
         if self.clustered is not None:
             variance, covariance = (_read(values, counts[0]) for values in self.clustered)
             variance = variance + 2 * np.sum(slopes * covariance.T, axis=0)
-        variance, first = np.maximum(variance + np.sum(slopes**2, axis=0), 0), (ends[0] > 0) / self.subjects
+        variance = np.maximum(variance + np.sum(slopes**2, axis=0), 0)
+        first = (ends[0] > 0) / self.subjects
         return hazard, np.sqrt(variance), np.divide(variance, hazard, out=first, where=hazard > 0)
 
 

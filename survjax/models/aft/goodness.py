@@ -78,7 +78,9 @@ def _weights(
     frame: ModelFrame, rows: AftRows, column: int, z: Any, quantile: Any, f: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """One covariate's cut points, and f(Z) 1(Z <= z) for each stretch and cut point."""
-    n, fixed, active = len(frame), len(frame.names), np.ones(len(rows.time) * rows.stretches)
+    n = len(frame)
+    fixed = len(frame.names)
+    active = np.ones(len(rows.time) * rows.stretches)
     if column < fixed or rows.jumps is None:
         values, shift, scale = rows.X[:, column], rows.centre[column], 1.0
     else:
@@ -145,7 +147,8 @@ def goodness_of_fit(
 ) -> GoodnessOfFit:
     """Test each covariate with the same multipliers, then all together."""
     check_option("method", method, METHODS)
-    names, count = (*frame.names, *frame.jumps), read_count(n_resamples, "n_resamples", 10**5, 19)
+    names = (*frame.names, *frame.jumps)
+    count = read_count(n_resamples, "n_resamples", 10**5, 19)
     if covariate is not None:
         check_option("covariate", covariate, names)
     if z is not None and (
@@ -166,7 +169,11 @@ def goodness_of_fit(
             f"With {len(names)} coefficients and only {frame.status.sum():,} events the test is conservative: a small "
             f"p-value holds, but a large one says little. It needs about {_EVENTS_EACH} events a coefficient."
         )
-    variant, suprema, table, pictures, excess = (standardized, quartiles, method), [], {}, {}, {}
+    variant = (standardized, quartiles, method)
+    suprema = []
+    table = {}
+    pictures = {}
+    excess = {}
     for name, (cuts, weights) in _families(frame, rows, names if covariate is None else [covariate], z, quantile, f):
         *found, worst, excess[name], p_value, (time, process, paths) = run(
             _test, read_seed(seed), weights, fit, rows, weight, count, variant
@@ -177,5 +184,6 @@ def goodness_of_fit(
         pictures[name] = time[moves] * rows.unit, process[moves], paths[:, moves]
     observed, resampled = (np.concatenate(parts, axis=-2) for parts in zip(*suprema))
     suspect = min(table, key=lambda name: (table[name]["p_value"], -excess[name]))
-    p_value, summary = run(_overall, observed, resampled, method), pd.DataFrame(list(table.values()), list(table))
+    p_value = run(_overall, observed, resampled, method)
+    summary = pd.DataFrame(list(table.values()), list(table))
     return GoodnessOfFit(float(p_value), suspect, summary, method, count, pictures)

@@ -61,11 +61,13 @@ class Curves(Printable):
         return self._legends or [f"row {label}" if is_numbered else str(label) for label in self.labels]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        rows, times = min(len(self.labels), 6), np.unique(np.linspace(0, len(self.times) - 1, 6).round().astype(int))
+        rows = min(len(self.labels), 6)
+        times = np.unique(np.linspace(0, len(self.times) - 1, 6).round().astype(int))
         columns = {name: getattr(self, name)[:rows, times].ravel() for name in ("estimate", "lower", "upper")}
         names = self._legends or [str(label) for label in self.labels[:rows]]
         table = pd.DataFrame({"time": np.tile(self.times[times], rows)} | columns, np.repeat(names[:rows], len(times)))
-        size, is_cut = f"{len(self.labels):,} x {len(self.times):,}", len(table) < self.estimate.size
+        size = f"{len(self.labels):,} x {len(self.times):,}"
+        is_cut = len(table) < self.estimate.size
         mark = [f"... {self.estimate.size - len(table):,} more values in to_frame()"] if is_cut else []
         return [f"{self.quantity}: {size} (rows x times)", table.dropna(axis=1, how="all"), *mark]
 
@@ -114,7 +116,8 @@ def score_bands(hazard: np.ndarray, se: np.ndarray, jump: np.ndarray, level: flo
     """
     survival, error, *usual = survival_bands(hazard, se, level, interval)
     half = critical_value(level) * jump / 2
-    centre, scale = hazard + critical_value(level) * half, "log" if interval == "log-log" else interval
+    centre = hazard + critical_value(level) * half
+    scale = "log" if interval == "log-log" else interval
     lower, upper = survival_bands(centre, np.hypot(se, half), level, scale)[2:]
     if interval == "log-log":
         lower, upper = np.where(hazard > 0, usual, (lower, upper))

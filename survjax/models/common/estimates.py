@@ -6,6 +6,7 @@ import numpy as np
 
 from survjax.core.numerics.newton import Status
 from survjax.messages import show, warn
+from survjax.models.common.chi_square import ChiSquareTest, quadratic_test
 
 
 class Estimates(NamedTuple):
@@ -38,6 +39,10 @@ class Estimates(NamedTuple):
         estimate[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
         return estimate, covariance
 
+    def wald_test(self, columns: Any = slice(None)) -> ChiSquareTest:
+        """The test that these coefficients are zero. Aliased ones are left out."""
+        return quadratic_test(*self.combine(np.eye(len(self.coef))[columns][~self.aliased[columns]]))
+
 
 def unknown_covariance(p: int) -> np.ndarray:
     """A matrix of NaN that takes no memory."""
@@ -46,7 +51,9 @@ def unknown_covariance(p: int) -> np.ndarray:
 
 def checked_estimates(names: tuple[str, ...], fit: Any, covariance: np.ndarray, subject: str = "") -> Estimates:
     """Turn a core fit's status into warnings and errors that name the columns."""
-    status, labels, prefix = Status(int(fit.status)), np.array(names, object), f"{subject}: " if subject else ""
+    status = Status(int(fit.status))
+    labels = np.array(names, object)
+    prefix = f"{subject}: " if subject else ""
     if status in (Status.NO_EVENTS, Status.NON_FINITE):
         advice = status.advice if status == Status.NO_EVENTS else "The likelihood overflows. Rescale extreme columns."
         raise ValueError(f"{prefix}Cannot fit {show(names)}. {advice}")

@@ -76,7 +76,8 @@ def labelled_curves(
         drawing: the arguments of `for_drawing`.
     """
     names = ["Survival", *(f"Cumulative incidence of {cause}" for cause in causes)]
-    reach, curves = np.broadcast_to(-np.expm1(-(critical_value(level) ** 2) * first), estimate.shape), []
+    reach = np.broadcast_to(-np.expm1(-(critical_value(level) ** 2) * first), estimate.shape)
+    curves = []
     for k, name in enumerate(names):
         value, error, lower, upper = probability_bands(estimate[..., k], se[..., k], level, interval)
         lower, upper = (lower, upper + reach[..., k]) if k else (lower - reach[..., k], upper)

@@ -30,13 +30,13 @@ def relative_shifts(
     Args: carried: (steps, clusters) risk of rows that stay in the risk set past their time.
     """
     weights, strata, count = case_weights(frame), frame.stratum_codes, len(steps.time)
-    mass, last, before = weights * np.exp(eta), steps.locate(frame.time, strata), steps.bounds(strata)[0] - 1
+    mass = weights * np.exp(eta)
+    last = steps.locate(frame.time, strata)
+    before = steps.bounds(strata)[0] - 1
     entry = before if frame.start is None else np.maximum(steps.locate(frame.start, strata), before)
     changes = sums_by_step(np.maximum(last, before), codes, mass, count) - sums_by_step(entry, codes, mass, count)
-    risk, events = (
-        np.cumsum(changes[::-1], axis=0)[::-1] + carried,
-        sums_by_step(last, codes, weights * frame.status, count),
-    )
+    risk = np.cumsum(changes[::-1], axis=0)[::-1] + carried
+    events = sums_by_step(last, codes, weights * frame.status, count)
     happens = events.any(axis=1, keepdims=True)
     return np.subtract(
         *(
@@ -56,7 +56,8 @@ def by_clusters(
     first = steps.bounds(steps.stratum)[0]
     jumps = parts.sum_hazard - np.where(np.arange(len(first)) > first, np.roll(parts.sum_hazard, 1), 0)
     total = np.cumsum(np.vstack([np.zeros_like(shifts[:1]), jumps[:, None] * shifts]), axis=0)
-    on_hazard, scale = total[1:] - total[first], np.maximum(np.linalg.norm(influence, axis=0), 1e-300)
+    on_hazard = total[1:] - total[first]
+    scale = np.maximum(np.linalg.norm(influence, axis=0), 1e-300)
     # What moves with the coefficients joins their term, and the rest is uncorrelated with them.
     slopes = on_hazard @ np.linalg.pinv(influence / scale).T / scale
     variance = np.sum((on_hazard - slopes @ influence.T) ** 2, axis=1)

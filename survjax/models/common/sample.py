@@ -64,7 +64,8 @@ def padded_sample(frame: ModelFrame, snug: bool = False) -> Sample:
     sort = partial(padded_risk_sets, size, frame.time, frame.status, frame.start, frame.strata)
     with ThreadPoolExecutor(1) if size > 2**16 else nullcontext() as pool:  # both steps release the interpreter
         risk = pool.submit(sort).result if pool else sort
-        XT, offset = pad(frame.X.T, size), None if frame.offset is None else pad(frame.offset, size)
+        XT = pad(frame.X.T, size)
+        offset = None if frame.offset is None else pad(frame.offset, size)
         return Sample(XT, risk(), pad(case_weights(frame), size), offset)
 
 

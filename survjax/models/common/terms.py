@@ -7,7 +7,7 @@ import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.chi_square import chi_square_test, quadratic_test
+from survjax.models.common.chi_square import chi_square_test
 from survjax.models.common.estimates import Estimates
 
 
@@ -35,14 +35,12 @@ class TermTests:
         if self.robust and test != "wald":
             raise ValueError("A likelihood-ratio test assumes independent rows. For a robust fit, use test='wald'.")
         frame, estimates, tests = self._fitted, self._estimates, {}
-        formula, first = frame.coding.formula, int(estimates.names[:1] == ("Intercept",) != frame.names[:1])
+        formula = frame.coding.formula
+        first = int(estimates.names[:1] == ("Intercept",) != frame.names[:1])
         for term in (term for term in formula.terms if not any(set(term) < set(other) for other in formula.terms)):
             label = formula.label(":".join(term))
             if test == "wald":
-                own = first + np.array(frame.coding.design.term_columns[label])
-                tests[label] = quadratic_test(
-                    *estimates.combine(np.eye(len(estimates.coef))[own[~estimates.aliased[own]]])
-                )
+                tests[label] = estimates.wald_test(first + np.array(frame.coding.design.term_columns[label]))
             else:
                 whole: Any = self
                 smaller = self._with_terms([other for other in formula.terms if other != term])

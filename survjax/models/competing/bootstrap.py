@@ -54,7 +54,8 @@ def replicates(
         parts = [refits(_fine_gray, own, scheme, count, lambda done: advance(done / len(causes))) for own in shared]
     elif model == "piecewise" or options.cuts is not None:
         size, kinds = padded_size(len(rows)), int(rows.status.max())
-        exposure, offset = exposures(rows, options.cuts), np.zeros(len(rows)) if rows.offset is None else rows.offset
+        exposure = exposures(rows, options.cuts)
+        offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
         arrays = tuple(
             pad(part, size) for part in (rows.X.T, exposure, rows.status.astype(np.int32), case_weights(rows), offset)
         )

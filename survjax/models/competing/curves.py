@@ -165,8 +165,10 @@ class CompetingPredictions(Predictive):
     def _predict(
         self, new: Any, times: Any, path: Any, after: Any, level: float, interval: str, alone: int | None = None
     ) -> tuple[Curves, Incidences]:
-        rows, starts = self._coding.new_rows(new), np.zeros(1) if path is None else path_starts(new, path)
-        is_whole, ends = times is None and not self._has_rates and getattr(self, "times", None) is None, None
+        rows = self._coding.new_rows(new)
+        starts = np.zeros(1) if path is None else path_starts(new, path)
+        is_whole = times is None and not self._has_rates and getattr(self, "times", None) is None
+        ends = None
         times = read_requested_times(self._default_times() if times is None else self._known(times))
         check_size(len(rows.index) // len(starts), len(times) * (len(self.causes) + 1))
         self._warn_of_ties()
@@ -220,7 +222,8 @@ class CompetingPredictions(Predictive):
     def _outcomes(self, new: Any, cause: Any, weights: Any, cluster: Any) -> ModelFrame:
         if cause not in self.causes:
             raise ValueError(f"Give cause= as one of {show(self.causes, 20)}, not {cause!r}.")
-        frame, causes = self._rows_with_response(new, weights, cluster, causes=True), self.causes
+        frame = self._rows_with_response(new, weights, cluster, causes=True)
+        causes = self.causes
         if new is not None:
             (censored, labels), seen = self._cause_values, set(pd.unique(frame.status).tolist())
             if unknown := seen - {censored, *labels}:

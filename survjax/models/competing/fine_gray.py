@@ -15,7 +15,6 @@ from survjax.core.risk.sets import unsort_rows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.table import as_table, read_argument
 from survjax.messages import show_rows, warn
-from survjax.models.common.chi_square import quadratic_test
 from survjax.models.common.clusters import groups_subjects, inflation
 from survjax.models.common.curves import Steps, steps_of, with_origin
 from survjax.models.common.estimates import checked_estimates
@@ -70,8 +69,7 @@ class FineGrayModel(Regression, HazardRatios, TermTests):
 
     def tests(self) -> pd.DataFrame:
         """The Wald test that all coefficients are zero. A pseudo-likelihood gives no other."""
-        known = np.eye(len(self.coef))[~self._estimates.aliased]
-        return pd.DataFrame([quadratic_test(*self._estimates.combine(known))], ["wald"])
+        return pd.DataFrame([self._estimates.wald_test()], ["wald"])
 
     @cached_property
     def _baseline(self) -> tuple[Steps, HazardParts, np.ndarray, np.ndarray]:
@@ -81,7 +79,8 @@ class FineGrayModel(Regression, HazardRatios, TermTests):
         shared = sample, self._competing, self._groups
         sums, centre, follow_up, carried = run(_baseline, pad(coef, len(sample.XT)), *shared)
         sums, centre = sums[positions, : 2 + len(coef)], centre[: len(coef)]
-        parts, covariance = HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:]), self._estimates.covariance
+        parts = HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:])
+        covariance = self._estimates.covariance
         if self._clustered is not None:
             frame, influence = self._clustered
             codes, (low, end) = merged_clusters(frame, len(sums)), steps.bounds(frame.stratum_codes)
@@ -154,14 +153,16 @@ def fine_gray(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
             "groups of it as censoring_groups=, or use model='cox'."
         )
     fits: dict[Any, FineGrayModel] = {}
-    groups, is_clustered = _indicators(frame, options.censoring_groups), groups_subjects(frame)
+    groups = _indicators(frame, options.censoring_groups)
+    is_clustered = groups_subjects(frame)
     influences, ridge = [], read_ridge(options.ridge, frame.names)
     for number, cause in enumerate(causes, start=1):
         sample = padded_sample(own := of_cause(frame, number))
         competing = pad((frame.status > 0) & (frame.status != number), len(sample.weights))
         general = general_sample(sample, strata=False)
         found = run(_fit, general, competing, groups, pad(ridge, len(general.XT), 1), np.int32(options.max_iter))
-        influence, found = found.influence[: len(frame), : len(ridge)], first_columns(found, len(ridge))
+        influence = found.influence[: len(frame), : len(ridge)]
+        found = first_columns(found, len(ridge))
         if not options.robust and frame.weights is not None:
             influence = influence / np.sqrt(frame.weights)[:, None]  # the weights count identical subjects
         influence = inflation(frame) * influence

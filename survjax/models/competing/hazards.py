@@ -20,7 +20,8 @@ def _hazards(
     covariance = joint.estimates.covariance
     scale = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    root, placement = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0)), np.eye(len(scale))[joint.columns]
+    root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    placement = np.eye(len(scale))[joint.columns]
     return Hazards(time, hazard, noise, slopes, centre, joint.estimates.coef[joint.columns], placement, root)
 
 
@@ -83,7 +84,8 @@ def period_hazards(
     """
     time = np.unique(np.maximum(np.concatenate([[0], cuts, np.minimum(needed, 1e30)]), 0))
     _check_table(len(time), *loading.shape[1:])
-    slopes, centre = loading[np.searchsorted(cuts, time)], np.tile(frame.X.mean(axis=0), (loading.shape[1], 1))
+    slopes = loading[np.searchsorted(cuts, time)]
+    centre = np.tile(frame.X.mean(axis=0), (loading.shape[1], 1))
     coef = joint.estimates.coef
     log_rates = np.where(slopes != 0, coef, 0).sum(axis=2) + (centre * coef[joint.columns]).sum(axis=1)
     hazard = np.diff(time, prepend=0)[:, None] * np.exp(log_rates)
@@ -98,7 +100,8 @@ def shared_hazards(
     """The hazards of one Cox model that is fitted to a copy of the rows for each cause."""
     steps, coef, count = _failure_steps(frame), joint.estimates.coef, len(intercepts)
     _check_table(len(steps.time), count, len(coef))
-    (hazard, sd, means), centre = _cox_jumps(fit, steps), np.tile(frame.X.mean(axis=0), (count, 1))
+    hazard, sd, means = _cox_jumps(fit, steps)
+    centre = np.tile(frame.X.mean(axis=0), (count, 1))
     ratios = np.exp((intercepts - fit._state.centre) @ coef + (centre * coef[joint.columns]).sum(axis=1))
     table = _hazards(
         steps.time, np.outer(hazard, ratios), np.outer(sd, ratios)[:, None], intercepts - means[:, None], centre, joint

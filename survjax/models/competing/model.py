@@ -98,7 +98,8 @@ def competing_risks(
 
 
 def _fit_frame(frame: ModelFrame, model: str, causes: tuple, values: Any, options: Options) -> "CompetingRisks":
-    joint, robust = _MODELS[model][0](frame, causes, options), options.robust or model == "fine-gray"
+    joint = _MODELS[model][0](frame, causes, options)
+    robust = options.robust or model == "fine-gray"
     return CompetingRisks(joint.estimates, model, causes, robust, frame, joint, options.cuts, values, options)
 
 

@@ -65,7 +65,9 @@ def fit_piecewise(
         raise ValueError(
             f"The limits are {_MAX_CELLS:,} for rows x periods, and {MAX_COLUMNS:,} coefficients. Use fewer cuts."
         )
-    edges, weights, size = np.concatenate([[-np.inf], cuts, [np.inf]]), case_weights(frame), padded_size(len(frame))
+    edges = np.concatenate([[-np.inf], cuts, [np.inf]])
+    weights = case_weights(frame)
+    size = padded_size(len(frame))
     exposure = exposures(frame, cuts)
     edges[0], totals = min(start.min(), 0), exposure @ weights
     labels = [f"({low:.10g}, {high:.10g}]" for low, high in pairwise(edges)] if len(cuts) else ["Intercept"]
@@ -75,7 +77,8 @@ def fit_piecewise(
         )
     _warn_of_rounding(frame)
     arrays = (pad(values, size) for values in (frame.X.T, exposure, frame.status.astype(np.int32)))
-    offset, penalty = None if frame.offset is None else pad(frame.offset, size), read_ridge(ridge, frame.names)
+    offset = None if frame.offset is None else pad(frame.offset, size)
+    penalty = read_ridge(ridge, frame.names)
     found = run(_fit, *arrays, len(causes), pad(weights, size), penalty, offset=offset, max_iter=np.int32(max_iter))
     fits, influences, period = {}, [], np.searchsorted(cuts, frame.time)
     for k, cause in enumerate(causes):
@@ -115,7 +118,8 @@ def _estimates(frame: ModelFrame, fit: Any, labels: list[str], subject: str) -> 
             "Merge periods."
         )
     null_space = np.vstack([np.tile(-frame.X[:1] @ slopes.null_space, (len(labels), 1)), slopes.null_space])
-    aliased, infinite = np.append(np.zeros_like(empty), slopes.aliased), np.append(empty, slopes.infinite)
+    aliased = np.append(np.zeros_like(empty), slopes.aliased)
+    infinite = np.append(empty, slopes.infinite)
     return Estimates(
         (*labels, *frame.names), np.append(fit.intercept, fit.coef), fit.covariance, aliased, infinite, null_space
     )

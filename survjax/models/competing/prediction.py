@@ -114,7 +114,8 @@ def predict_states(
             f"Rows x failure times is past the limit of {_MAX_WORK:.0e}. Round the times, or use fewer rows."
         )
     places = pad(steps.locate(times[None, :], strata[:, None]), 8 << ((len(times) - 1) // 8).bit_length(), -1)
-    size, window = padded_size(len(table.time)), padded_size(int((high - low).max(initial=1)))
+    size = padded_size(len(table.time))
+    window = padded_size(int((high - low).max(initial=1)))
     table = _widened(table.map_steps(lambda values: pad(values.T, size).T))
     X = pad(rows.X, table.coef.shape[1])
     members = X.reshape(count, width, X.shape[1]), rows.offset.reshape(count, width), low, high, places

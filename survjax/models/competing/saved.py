@@ -123,18 +123,19 @@ class SavedCompetingRisks(SavedModel, CompetingPredictions, Regression):
     def _from_content(
         cls, content: dict, estimates: Estimates, coding: Coding, n: int, times: Any
     ) -> "SavedCompetingRisks":
-        causes, stored, p = tuple(value_from_json(content["causes"])), content["baseline"], len(coding.design.names)
-        columns, total = numbers(content["columns"], len(causes), p).astype(int), len(estimates.coef)
+        causes = tuple(value_from_json(content["causes"]))
+        stored = content["baseline"]
+        p = len(coding.design.names)
+        columns = numbers(content["columns"], len(causes), p).astype(int)
+        total = len(estimates.coef)
         baseline: Any
         if content["kind"] == "fine-gray":
             pairs = zip(stored, estimates.coef[columns], strict=True)
             baseline = [curves_from_json(own, coding, coef, numbers(own["covariance"], p, p)) for own, coef in pairs]
         else:
             steps = read_steps(stored, coding)
-            shape, root = (
-                (len(steps.time), len(causes)),
-                np.array(stored["root"], float).reshape(total, -1 if total else 0),
-            )
+            shape = (len(steps.time), len(causes))
+            root = np.array(stored["root"], float).reshape(total, -1 if total else 0)
             table = Hazards(
                 steps.time,
                 numbers(stored["hazard"], *shape),

@@ -79,7 +79,8 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     scheme = scheme_for(frame, len(sample.weights), seed, method, snug=not is_small)
     units = np.asarray(scheme.units[: len(frame)])
     ties = state.ties if method == "resample" else state.row_ties
-    full, data = state.solution, cache(lambda: run(prepare_near, sample, "breslow", state.ridge, state.coef))
+    full = state.solution
+    data = cache(lambda: run(prepare_near, sample, "breslow", state.ridge, state.coef))
     coef: Any = np.zeros((replicates, len(state.coef)))
     status: Any = np.full(replicates, Status.ITERATION_LIMIT.value)
     with progress_bar(replicates, 10 * replicates * len(frame), progress, "fits") as advance:
@@ -87,7 +88,8 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
             coef, _, status = small_refits(state, units, replicates, scheme.seed, advance)
         elif state.coef.size:
             shared = scheme, run(row_effects, data(), full)[0], data(), full, ties, state.row_ties
-            numbers, width = np.arange(replicates, dtype=np.uint32), block_width(len(scheme.units), replicates)
+            numbers = np.arange(replicates, dtype=np.uint32)
+            width = block_width(len(scheme.units), replicates)
             coef, status = in_blocks(resampled_block, width, numbers, *shared, progress=advance)
         if (left := np.flatnonzero(status).astype(np.uint32)).size:
             coef[left], status[left] = local_batch(refit, left, scheme, data(), full, ties, progress=advance)
@@ -96,7 +98,8 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
 
 def _bias_corrected(draws: np.ndarray, estimate: float, reach: float) -> np.ndarray:
     """Efron's (1981) limits. They hold where a statistic is near its largest value, as D often is."""
-    normal, share = NormalDist(), (np.count_nonzero(draws < estimate) + 0.5) / (len(draws) + 1)
+    normal = NormalDist()
+    share = (np.count_nonzero(draws < estimate) + 0.5) / (len(draws) + 1)
     tails = [normal.cdf(2 * normal.inv_cdf(share) + z) for z in (-reach, reach)]
     return np.quantile(draws, tails) if len(draws) > 1 else np.full(2, np.nan)
 
@@ -108,7 +111,8 @@ def _multiplier_reach(state: CoxState, level: float) -> np.ndarray:
     """
     from scipy.special import stdtrit
 
-    squares, events = (state.cluster_scores() @ state.solution.covariance) ** 2, state.frame.status.sum()
+    squares = (state.cluster_scores() @ state.solution.covariance) ** 2
+    events = state.frame.status.sum()
     noise = np.maximum(len(squares) * squares.var(axis=0), 1e-300)
     df = np.maximum(2 * squares.sum(axis=0) ** 2 / noise, 1)
     return stdtrit(df, (1 + level) / 2) * np.sqrt(events / max(events - state.df, 1))

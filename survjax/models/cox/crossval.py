@@ -51,7 +51,8 @@ def quiet_cross_validate(
     if state.coef.size:
         found, bound = fits.estimates(method, progress)
     else:
-        found, bound = LeftOut._make([np.zeros((count, 0)), fits.null_contributions(), np.zeros(count, int)]), 0.0
+        found = LeftOut._make([np.zeros((count, 0)), fits.null_contributions(), np.zeros(count, int)])
+        bound = 0.0
     return CrossValidation(method, center, bound, state, covariance, folds, found)
 
 
@@ -115,7 +116,8 @@ class CrossValidation(Printable):
     @property
     def index_loo(self) -> pd.Series:
         """Each row's prognostic index, from the coefficients estimated without it. Centring is within strata."""
-        frame, coef = self._state.frame, np.where((self._fits.status != 0)[:, None], np.nan, self._fits.coef)
+        frame = self._state.frame
+        coef = np.where((self._fits.status != 0)[:, None], np.nan, self._fits.coef)
         strata = frame.stratum_codes
         weights = case_weights(frame)[:, None]
         X = frame.X - self.center * (sum_by(strata, weights * frame.X) / sum_by(strata, weights))[strata]
@@ -175,7 +177,8 @@ class CrossValidation(Printable):
 
         plain = percentile_curves(self._state, percentiles, 1.0)
         shrunk = percentile_curves(self._state, percentiles, self._usable_shrinkage(), keep_baseline)
-        ax, ends = plain.plot(ax, False, **plots.paired(style)), np.full(len(plain.labels), np.inf)
+        ax = plain.plot(ax, False, **plots.paired(style))
+        ends = np.full(len(plain.labels), np.inf)
         return plots.overlay(shrunk.times, shrunk.estimate, ends, "with shrinkage", ax, steps=True)
 
     @property
@@ -195,7 +198,8 @@ class CrossValidation(Printable):
 
     def _loglik(self, index: np.ndarray, c: Any) -> Any:
         sample = self._state.sample
-        padded, offset = pad(index, len(sample.weights)), 0 if sample.offset is None else sample.offset
+        padded = pad(index, len(sample.weights))
+        offset = 0 if sample.offset is None else sample.offset
         values = [
             run(core.cox_loglik, k * padded + offset, general_risk_sets(sample.risk), sample.weights, self._state.ties)
             for k in np.ravel(c)

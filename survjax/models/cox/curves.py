@@ -100,7 +100,8 @@ class CoxCurves:
     def step_hazard(self, new: Any, times: Any, proportional: bool) -> Curves:
         """The hazard taken as constant between death times (3.14, 3.17)."""
         rows, times, drawing = self._request(new, times)
-        jumps, relative = self.steps.locate(times[None, :], rows.stratum_codes[:, None]), self.relative(rows)[:, None]
+        jumps = self.steps.locate(times[None, :], rows.stratum_codes[:, None])
+        relative = self.relative(rows)[:, None]
         at = self._relative_at_zero() if proportional else relative
         estimate = self._step_hazard(jumps, at) * (relative / at)
         return for_drawing(without_bands(times, estimate, rows.index, "Hazard"), *drawing)
@@ -152,7 +153,8 @@ class CoxCurves:
             for k in range(len(starts)):
                 own = curves * len(starts) + k
                 first, last = (self.steps.locate(edge[None, :], strata[own, None]) for edge in edges[k : k + 2])
-                rise, ratio = HazardParts(*(_rise(part, first, last) for part in self.parts)), relative[own, None]
+                rise = HazardParts(*(_rise(part, first, last) for part in self.parts))
+                ratio = relative[own, None]
                 slope = rise.sum_hazard[..., None] * X[own, None] - rise.mean
                 sums = [
                     a + b
@@ -205,7 +207,8 @@ def cox_curves(state: CoxState, covariance: np.ndarray, baseline: str | None, sc
     baseline = baseline or state.ties
     check_option("baseline", baseline, BASELINES)
     if baseline == "kalbfleisch-prentice":
-        sample, reference = general_sample(state.sample), np.float64(_reference_eta(state, scale))
+        sample = general_sample(state.sample)
+        reference = np.float64(_reference_eta(state, scale))
         parts = run(_product_limit, pad(scale * state.coef, len(sample.XT)), sample, reference)
     else:
         parts = state.detail("hazard", scale * state.coef, baseline)
@@ -228,7 +231,8 @@ def bandless_curves(
 
 def _kept(state: CoxState, baseline: str | None, scale: float) -> CoxCurves:
     """Curves of the shrunken index on the unshrunk fit's baseline at the mean index. They have no bands."""
-    curves, weights = cox_curves(state, np.nan * state.solution.covariance, baseline), case_weights(state.frame)
+    curves = cox_curves(state, np.nan * state.solution.covariance, baseline)
+    weights = case_weights(state.frame)
     mean = (weights @ state.frame.X / weights.sum() - state.centre) @ state.coef
     hazard = curves.parts.hazard * np.exp((1 - scale) * mean)
     parts = curves.parts._replace(hazard=hazard, variance=np.nan * hazard)
@@ -260,6 +264,8 @@ def reference_row(frame: ModelFrame) -> np.ndarray:
 
 
 def _reference_eta(state: CoxState, scale: float) -> float:
-    frame, weights, means = state.frame, case_weights(state.frame), reference_row(state.frame)
+    frame = state.frame
+    weights = case_weights(state.frame)
+    means = reference_row(state.frame)
     offset = 0 if frame.offset is None else np.average(frame.offset, weights=weights)
     return scale * (means - state.centre) @ state.coef + offset

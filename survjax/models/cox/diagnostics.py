@@ -66,10 +66,8 @@ def proportional_hazards_test(state: CoxState, transform: Any) -> pd.DataFrame:
         raise ValueError("The transform must give a finite value at every event time. With an event at 0, use 'km'.")
     score, information = state.detail("interaction", state.coef, state.ties, g - g[frame.status].mean())
     main = np.arange(len(state.coef))
-    added, mixed = (
-        information[np.ix_(len(score) + main, len(score) + main)],
-        information[np.ix_(len(score) + main, main)],
-    )
+    added = information[np.ix_(len(score) + main, len(score) + main)]
+    mixed = information[np.ix_(len(score) + main, main)]
     # The score's variance, given that the main effects were estimated.
     variance = added - mixed @ state.solution.covariance @ mixed.T
     groups = [(term, np.intersect1d(columns, estimable)) for term, columns in frame.coding.design.term_columns.items()]
@@ -82,12 +80,14 @@ def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, ax: Any, 
     """Scaled Schoenfeld residuals against transformed time, of one column or of all."""
     from survjax import plots
 
-    names, p_values = list(state.frame.names), proportional_hazards_test(state, transform)["p_value"]
+    names = list(state.frame.names)
+    p_values = proportional_hazards_test(state, transform)["p_value"]
     known = {column: (k,) for k, column in enumerate(names)} | state.coding.design.term_columns
     if name is not None and name not in known:
         raise ValueError(f"Name the term or coefficient to plot: one of {show(names, 20)}.")
     columns = np.flatnonzero(~state.solution.aliased).tolist() if name is None else known[name]
-    deaths, values = state.sample.risk.order[state.sample.risk.event], residuals(state, "scaled_schoenfeld").to_numpy()
+    deaths = state.sample.risk.order[state.sample.risk.event]
+    values = residuals(state, "scaled_schoenfeld").to_numpy()
     time, g = state.frame.time[deaths], transformed_time(state, transform)[deaths]
     terms = {k: (term, len(own)) for term, own in state.coding.design.term_columns.items() for k in own}
     axes = [ax] if len(columns) == 1 else plots.panel(len(columns), ax, style.get("figsize"))

@@ -73,8 +73,6 @@ def fit_exact(frame: ModelFrame, options: Options, robust: bool | None) -> Exact
     _check_exact_size(len(own), most, len(frame.names))
     rounded = -(-most // (step := 1 << max(most.bit_length() - 2, 2))) * step
     found = run(_solve_exact, sample, rounded, read_ridge(options.ridge, frame.names), np.int32(options.max_iter))
-    estimates, loglik = (
-        checked_estimates(frame.names, found, found.covariance),
-        (float(found.value), float(found.start_value)),
-    )
+    estimates = checked_estimates(frame.names, found, found.covariance)
+    loglik = (float(found.value), float(found.start_value))
     return extended_result(ExactCox, "ties='exact'", frame, options, estimates, _solution=found, _loglik=loglik)

@@ -9,7 +9,7 @@ import pandas as pd
 from survjax.core.numerics.newton import Status
 from survjax.frames.frame import ModelFrame, require_events
 from survjax.messages import counted
-from survjax.models.common.chi_square import ChiSquareTest, chi_square_test, quadratic_test
+from survjax.models.common.chi_square import chi_square_test
 from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import Estimates
 from survjax.models.common.options import read_ridge
@@ -100,13 +100,12 @@ class ExtendedCox(CoxModel):
 
     def tests(self) -> pd.DataFrame:
         """Likelihood-ratio, Wald and score tests that all coefficients are zero."""
-        tests = {"likelihood_ratio": chi_square_test(2 * (self.loglik - self.loglik_null), self.df), "wald": self._wald}
+        tests = {
+            "likelihood_ratio": chi_square_test(2 * (self.loglik - self.loglik_null), self.df),
+            "wald": self._estimates.wald_test(),
+        }
         tests["score"] = chi_square_test(self._solution.start_score_test, self.df)
         return pd.DataFrame(list(tests.values()), list(tests))
-
-    @property
-    def _wald(self) -> ChiSquareTest:
-        return quadratic_test(*self._estimates.combine(np.eye(len(self.coef))[~self._estimates.aliased]))
 
     def _with_terms(self, terms: Any) -> CoxModel:
         part, (ties, ridge, max_iter, tt) = self._frame.with_terms(terms), self._options
@@ -128,7 +127,7 @@ class ExtendedCox(CoxModel):
             f"Cox model: {self.formula}",
             f"{rows}; {self.ties.capitalize()} ties{', robust se' if self.robust else ''}; 95% intervals",
             self.summary(),
-            f"Log-likelihood {self.loglik:.2f}. Wald test: {self._wald}",
+            f"Log-likelihood {self.loglik:.2f}. Wald test: {self._estimates.wald_test()}",
             *self._notes(),
         ]
 

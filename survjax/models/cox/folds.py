@@ -29,7 +29,10 @@ class FoldFits:
     """Leave-out fits of one model."""
 
     def __init__(self, state: CoxState, folds: Folds):
-        self.state, self.n, self.count, self.ties = state, len(state.frame), len(folds.labels), state.row_ties
+        self.state = state
+        self.n = len(state.frame)
+        self.count = len(folds.labels)
+        self.ties = state.row_ties
         self.codes, self.is_small = folds.codes, is_small_job(state, self.count)
         self.sample = state.sample if self.is_small else padded_sample(state.frame, snug=True)
         self.labels = pad(folds.codes.astype(np.int32), len(self.sample.weights), -1)[self.sample.risk.order]
@@ -81,7 +84,8 @@ class FoldFits:
         # Folds of like influence need the same number of steps, so they share blocks.
         small = np.argsort(effects[:, -1])[: np.count_nonzero(effects[:, -1] < blocks.SAFE_SHARE)].astype(np.int32)
         if small.size:
-            members, shared = (small, full.coef - effects[small, :-1]), (self.labels, data, full, self.ties)
+            members = (small, full.coef - effects[small, :-1])
+            shared = (self.labels, data, full, self.ties)
             width = blocks.block_width(len(self.labels), len(small))
             _store(found, small, in_blocks(blocks.leave_out_block, width, members, *shared, progress=advance))
 
@@ -110,10 +114,8 @@ class FoldFits:
         by_block = np.moveaxis(known.reshape(*known.shape[:2], -1, math.gcd(known.shape[2], _SERIES_BLOCK)), 2, 0)
         found = local_batch(one_step.one_step, by_block, full, method == "one-step")
         coef, change, status = (values.reshape(-1, *values.shape[2:]) for values in found)
-        value, bound = (
-            run(one_step.contributions, *shared) + change,
-            run(one_step.error_bound, coef, data, full)[positions],
-        )
+        value = run(one_step.contributions, *shared) + change
+        bound = run(one_step.error_bound, coef, data, full)[positions]
         status = np.where((status == 0) & ~np.isfinite(value), Status.NON_FINITE.value, status)
         found = LeftOut(coef[positions], value[positions], status[positions])
         # A few influential rows would spoil the bound, and are cheap to do without the expansion.

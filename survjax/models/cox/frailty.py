@@ -44,7 +44,7 @@ class FrailtyCox(ExtendedCox):
 
     def tests(self) -> pd.DataFrame:
         """The Wald test that all coefficients are zero, and `test_frailty`."""
-        return pd.DataFrame([self._wald, self.test_frailty()], ["wald", "frailty"])
+        return pd.DataFrame([self._estimates.wald_test(), self.test_frailty()], ["wald", "frailty"])
 
     def _curves(self, baseline: str | None) -> CoxCurves:
         if (baseline := baseline or self.ties) not in self._baselines:
@@ -82,7 +82,9 @@ def fit_frailty(frame: ModelFrame, options: Options, robust: bool | None) -> Fra
     if (count := len(frame.frailty.categories)) < 2:
         raise ValueError("frailty() has only one group in these rows. Check its column.")
     sample = padded_sample(frame)
-    groups, rule = pad(frame.frailty.codes.astype(np.int32), len(sample.weights)), row_ties(sample, options.ties)
+    groups = pad(frame.frailty.codes.astype(np.int32), len(sample.weights))
+    rule = row_ties(sample, options.ties)
     found, null = run(_solve_frailty, sample, groups, padded_size(count), rule, np.int32(options.max_iter))
-    estimates, loglik = checked_estimates(frame.names, found, found.covariance), (float(found.loglik), float(null))
+    estimates = checked_estimates(frame.names, found, found.covariance)
+    loglik = (float(found.loglik), float(null))
     return extended_result(FrailtyCox, "a frailty() term", frame, options, estimates, _solution=found, _loglik=loglik)

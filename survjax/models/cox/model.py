@@ -278,7 +278,8 @@ class CoxModel(Regression, CoxPredictions, HazardRatios, TermTests):
         return bootstrap(self._state, replicates, seed, method, progress)
 
     def _with_terms(self, terms: Any) -> "CoxModel":
-        part, penalty = self._fitted.with_terms(terms), dict(zip(self._fitted.names, self._state.ridge))
+        part = self._fitted.with_terms(terms)
+        penalty = dict(zip(self._fitted.names, self._state.ridge))
         return fit_frame(part, self.ties, [penalty.get(name, 0) for name in part.names], False)
 
     @property
@@ -293,7 +294,8 @@ class CoxModel(Regression, CoxPredictions, HazardRatios, TermTests):
         return self._baselines[baseline]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        options, likelihood = [f"{self.ties.capitalize()} ties"], f"Log-likelihood {self.loglik:.2f}"
+        options = [f"{self.ties.capitalize()} ties"]
+        likelihood = f"Log-likelihood {self.loglik:.2f}"
         if self.robust:
             options.append("robust se")
         if self._state.ridge.any():

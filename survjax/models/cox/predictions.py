@@ -32,7 +32,9 @@ class CoxPredictions(Predictive):
 
         Args: se: give a table of the `estimate` and its `se`, in place of a Series.
         """
-        rows, coef, covariance = self._rows_to_predict(new), self._estimates.coef, self._covariance(se)
+        rows = self._rows_to_predict(new)
+        coef = self._estimates.coef
+        covariance = self._covariance(se)
         eta = np.where(rows.complete, centred_index(rows.X, rows.offset, np.zeros_like(coef), coef), np.nan)
         if not se:
             return pd.Series(eta, rows.index)
@@ -43,7 +45,9 @@ class CoxPredictions(Predictive):
 
         Args: se: give the columns ("estimate", term) and ("se", term).
         """
-        rows, coef, covariance = self._rows_to_predict(new), self._estimates.coef, self._covariance(se)
+        rows = self._rows_to_predict(new)
+        coef = self._estimates.coef
+        covariance = self._covariance(se)
         X = np.where(rows.complete[:, None], rows.X - self._reference, np.nan)
         terms = {term: list(columns) for term, columns in self._coding.design.term_columns.items()}
         parts = pd.DataFrame({term: X[:, own] @ coef[own] for term, own in terms.items()}, rows.index)

@@ -137,7 +137,8 @@ def _ratios(
     for name in coding.formula.variables(*coding.formula.special("strata")):
         if any(_meanings(profile[name]) != _meanings(reference[name]) for profile in profiles):
             raise ValueError(f"{name!r} defines strata, which have their own baselines, so it has no hazard ratio.")
-    rows, base = coding.unstratified().new_rows(pd.concat(profiles)), coding.unstratified().new_rows(reference)
+    rows = coding.unstratified().new_rows(pd.concat(profiles))
+    base = coding.unstratified().new_rows(reference)
     known = rows.complete.reshape(len(profiles), -1) & base.complete
     if not known.any(axis=1).all():
         raise ValueError(f"The model has no value at this {show(dict.fromkeys(given))}. Choose one that it covers.")
@@ -216,8 +217,6 @@ def ratio_curve(fit: HazardRatios, variable: str, versus: Any, level: float) -> 
         raise ValueError(f"{name!r} is not a number. For a factor, use hazard_ratio_table or plot.")
     low, high = np.nanquantile(values, [0.005, 0.995])
     given = versus if isinstance(versus, Mapping) else {} if versus is None else {name: versus}
-    reference, grid = (
-        {name: float(np.nanmedian(values))} | dict(given),
-        np.linspace(low, high, 80),
-    )
+    reference = {name: float(np.nanmedian(values))} | dict(given)
+    grid = np.linspace(low, high, 80)
     return pd.DataFrame(fit.hazard_ratio_table({name: grid}, reference, level=level)), reference[name], values

@@ -64,15 +64,19 @@ def select_ridge(
     """
     check_option("method", method, METHODS)
     frame = candidates(formula, data, ties, weights, cluster)
-    held_out, centred = read_folds(frame, folds, seed), frame.X - np.average(frame.X, 0, frame.weights)
+    held_out = read_folds(frame, folds, seed)
+    centred = frame.X - np.average(frame.X, 0, frame.weights)
     variance = np.average(centred**2, 0, frame.weights) * (np.ptp(frame.X, axis=0) > 0)
     if not variance.any():
         raise ValueError(f"{show(frame.names)} is constant, so there is nothing to fit. Check the columns.")
     factor, (n, p), tried = variance if scale else np.ones_like(variance), frame.X.shape, {}
-    searched, own_factor, is_wide = frame, factor, p >= max(_WIDE_FROM, n / 4) and method in ("exact", "one-step")
+    searched = frame
+    own_factor = factor
+    is_wide = p >= max(_WIDE_FROM, n / 4) and method in ("exact", "one-step")
     if p > n:
         columns = wide.reduced(centred.T[variance > 0], factor[variance > 0]).XT
-        searched, own_factor = frame.with_matrix(columns.T, map(str, range(len(columns)))), np.ones(len(columns))
+        searched = frame.with_matrix(columns.T, map(str, range(len(columns))))
+        own_factor = np.ones(len(columns))
     total = _USUAL_TRIES if penalties is None else np.size(penalties)
     with progress_bar(total, 3 * total * len(held_out.labels) * searched.X.size, progress, "penalties") as advance:
 
@@ -120,8 +124,10 @@ def _wide_cvl(state: CoxState, folds: Folds, method: str) -> float:
         return np.nan
     sample = padded_sample(state.frame, snug=True)
     order = sample.risk.order
-    labels, eta = pad(folds.codes.astype(np.int32), len(order), -1)[order], pad(state.eta, len(order))[order]
-    XT, rows = sample.XT[:, order] - state.centre[:, None], sample._replace(weights=sample.weights[order])
+    labels = pad(folds.codes.astype(np.int32), len(order), -1)[order]
+    eta = pad(state.eta, len(order))[order]
+    XT = sample.XT[:, order] - state.centre[:, None]
+    rows = sample._replace(weights=sample.weights[order])
     return float(
         wide.leave_out_contributions(XT, state.ridge, eta, rows, labels, state.row_ties, method == "exact").sum()
     )

@@ -41,10 +41,12 @@ def plot_groups(state: CoxState, groups: int, observed: bool, ax: Any, style: di
     if not 1 <= groups <= 20:
         raise ValueError(f"groups must be from 1 to 20, not {groups!r}.")
     times, hazard = _baseline(state, 1.0)
-    weights, edges = case_weights(state.frame), _quantiles(state, state.eta, np.arange(1, groups) / groups)
+    weights = case_weights(state.frame)
+    edges = _quantiles(state, state.eta, np.arange(1, groups) / groups)
     codes = np.unique(np.searchsorted(edges, state.eta), return_inverse=True)[1]
     eta = np.bincount(codes, weights * state.eta) / np.bincount(codes, weights)
-    labels, frame = pd.Index([f"risk group {number + 1}" for number in range(len(eta))]), state.frame
+    labels = pd.Index([f"risk group {number + 1}" for number in range(len(eta))])
+    frame = state.frame
     table = {"start": frame.start, "time": frame.time, "status": frame.status, "group": codes}
     formula = f"Surv({'' if frame.start is None else 'start, '}time, status) ~ group"
     seen = kaplan_meier(formula, table, frame.weights, robust=False).predict_survival()

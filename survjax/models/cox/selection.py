@@ -80,7 +80,8 @@ def forward_select(
     frame = candidates(formula, data, ties, weights, cluster)
     if (robust := wants_robust(frame, None)) and criterion != "cvl":
         raise ValueError(f"{criterion!r} assumes independent rows, with no clusters or fractional weights. Use 'cvl'.")
-    parsed, held_out = frame.coding.formula, read_folds(frame, folds, seed) if criterion == "cvl" else None
+    parsed = frame.coding.formula
+    held_out = read_folds(frame, folds, seed) if criterion == "cvl" else None
 
     def measure(terms: list) -> dict[str, Any]:
         state = fit_state(frame.with_terms(terms), ties)

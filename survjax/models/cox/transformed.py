@@ -15,7 +15,6 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.table import tidy_name
 from survjax.messages import show
 from survjax.models.common.batches import local_batch
-from survjax.models.common.chi_square import quadratic_test
 from survjax.models.common.estimates import Estimates, checked_estimates
 from survjax.models.common.options import read_ridge, wants_robust
 from survjax.models.common.sample import pad, padded_sample, sum_by
@@ -53,8 +52,7 @@ class TransformedCox(ExtendedCox):
 
     def test_terms(self, test: str | None = None) -> pd.DataFrame:
         """As for any Cox fit. The tt() terms get one Wald test together."""
-        own = np.eye(len(self.coef))[len(self._frame.names) :]
-        tests = pd.DataFrame([quadratic_test(*self._estimates.combine(own))], ["tt() (Wald)"])
+        tests = pd.DataFrame([self._estimates.wald_test(slice(len(self._frame.names), None))], ["tt() (Wald)"])
         return pd.concat([super().test_terms(test), tests]) if self._frame.names else tests
 
 
@@ -62,7 +60,9 @@ def _require_row_by_row(transform: Callable, frame: ModelFrame) -> None:
     """The fit calls the transform on parts of the rows, so a median or a mean in it would mean something else."""
     assert frame.tt is not None
     order = np.argsort(frame.tt[:, 0])[:: -(-len(frame) // 16)]
-    Z, time, half = frame.tt[order], np.resize(np.sort(frame.time[frame.status])[::-1], len(order)), len(order) // 2
+    Z = frame.tt[order]
+    time = np.resize(np.sort(frame.time[frame.status])[::-1], len(order))
+    half = len(order) // 2
     with own_settings():
         whole, *parts = (np.asarray(transform(jnp.asarray(Z[rows]), jnp.asarray(time[rows])), float)
                          for rows in (slice(None), slice(half), slice(len(order) - half, None)))  # fmt: skip

@@ -119,13 +119,16 @@ def cox_explained_variation(
     state: CoxState, tau: Any, baseline: str, data: Any, weights: Any, shrinkage: float | str, grid: str
 ) -> ExplainedVariation:
     """The measures of a Cox fit, on its own rows or on new ones."""
-    scale, frame, hazard = shrinkage_factor(state, shrinkage), followed_to(state.frame, tau), None
+    scale = shrinkage_factor(state, shrinkage)
+    frame = followed_to(state.frame, tau)
+    hazard = None
     if data is None and weights is not None:
         raise ValueError("weights= goes with data=. The fitted rows keep the weights of the fit.")
     if data is not None:
         coding = frame.coding.without_clusters()
         frame = followed_to(build_frame(coding.formula.text, data, weights, coding=coding), tau)
-    eta, row_weights = state.linear_predictor(frame.X, frame.offset, scale), case_weights(frame)
+    eta = state.linear_predictor(frame.X, frame.offset, scale)
+    row_weights = case_weights(frame)
     nodes = nodes_for(float(np.ptp(eta)))
     if data is not None:
         curves = cox_curves(state, state.solution.covariance, baseline, scale)
@@ -155,7 +158,8 @@ def variation_by_term(state: CoxState, tau: Any, baseline: str) -> pd.DataFrame:
         refitted = fit_state(part, state.ties, [penalty.get(name, 0) for name in part.names])
         return cox_explained_variation(refitted, tau, baseline, None, None, 1.0, "deaths").V
 
-    full, rows = cox_explained_variation(state, tau, baseline, None, None, 1.0, "deaths").V, {}
+    full = cox_explained_variation(state, tau, baseline, None, None, 1.0, "deaths").V
+    rows = {}
     for term in terms:
         # A term stands or falls with the interactions that hold it.
         within = [other for other in terms if set(other) <= set(term)]
@@ -205,5 +209,6 @@ def explained_variation(
     if not ((survival >= 0) & (survival <= 1)).all() or (np.diff(survival) > 1e-6).any():
         raise ValueError("curves must hold survival probabilities from 0 to 1 that never rise, with none missing.")
     size = padded_size(len(frame), snug=True)
-    risk, row_weights = padded_risk_sets(size, frame.time, frame.status), pad(case_weights(frame), size)
+    risk = padded_risk_sets(size, frame.time, frame.status)
+    row_weights = pad(case_weights(frame), size)
     return _result(run(core.curve_variation, pad(survival.T, size).T, times[order], risk, row_weights, grid=grid))

@@ -108,7 +108,8 @@ class AalenJohansen(Printable):
 
         By default the times are each group's last.
         """
-        found, frame = self.predict_incidence(np.unique(self._steps.last_seen) if times is None else times), self._frame
+        found = self.predict_incidence(np.unique(self._steps.last_seen) if times is None else times)
+        frame = self._frame
         tables = {
             cause: with_counts(curves.to_frame(), frame, curves.times, frame.status == number)
             for number, (cause, curves) in enumerate(found.items(), start=1)

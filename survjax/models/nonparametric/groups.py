@@ -33,7 +33,8 @@ def number_at_risk(frame: ModelFrame, times: np.ndarray) -> np.ndarray:
 
 def with_counts(table: pd.DataFrame, frame: ModelFrame, times: np.ndarray, is_event: np.ndarray) -> pd.DataFrame:
     """A long table of groups x times, with those at risk, and as in R the events since the time before."""
-    order, events = np.argsort(times), _counted(frame, frame.time, case_weights(frame) * is_event, times, "left")
+    order = np.argsort(times)
+    events = _counted(frame, frame.time, case_weights(frame) * is_event, times, "left")
     events[:, order] = np.diff(events[:, order], prepend=0)
     counts = {"n_at_risk": number_at_risk(frame, times).ravel(), "n_events": events.ravel()}
     whole = {name: values.astype(int) for name, values in counts.items()} if frame.weights is None else counts

@@ -202,8 +202,7 @@ class KaplanMeier(Printable):
         if (short := (self._steps.last_seen < end) & (self.predict_survival(end).estimate[:, 0] > 0)).any():
             warn(
                 f"The follow-up of {show(self.groups[short])} ends at {show(self._steps.last_seen[short])}, before "
-                f"tau. "
-                "Its curve is held level from there, which overstates the mean. Choose an earlier tau."
+                "tau. Its curve is held level from there, which overstates the mean. Choose an earlier tau."
             )
         return end
 

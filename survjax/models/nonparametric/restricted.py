@@ -16,14 +16,17 @@ from survjax.runtime.programs import run
 
 def restricted_means(frame: ModelFrame, tau: float, robust: bool, versus: int) -> tuple[np.ndarray, ...]:
     """Each group's estimate, its variance, and its covariance with that of the group `versus`."""
-    size, count, codes = padded_size(len(frame)), len(frame.group_labels), frame.stratum_codes
+    size = padded_size(len(frame))
+    count = len(frame.group_labels)
+    codes = frame.stratum_codes
     risk = general_risk_sets(padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata))
     found = run(core.restricted_mean, risk, np.float64(tau), pad(case_weights(frame), size), padded_size(count))
     if not robust:
         return found.estimate[:count], found.variance[:count], found.variance[:count] * (np.arange(count) == versus)
     units = np.arange(len(frame)) if frame.cluster is None else frame.cluster
     cells, place = np.unique(units * count + codes, return_inverse=True)
-    influence, (unit, group) = np.bincount(place, found.influence[: len(frame)]), np.divmod(cells, count)
+    influence = np.bincount(place, found.influence[: len(frame)])
+    unit, group = np.divmod(cells, count)
     shared = np.bincount(unit, influence * (group == versus))[unit]
     return found.estimate[:count], np.bincount(group, influence**2), np.bincount(group, influence * shared)
 

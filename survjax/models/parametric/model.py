@@ -16,7 +16,7 @@ from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.table import as_numbers, as_table, read_argument
 from survjax.messages import counted, show_rows, silenced
-from survjax.models.common.chi_square import ChiSquareTest, chi_square_test, quadratic_test
+from survjax.models.common.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import checked_estimates
 from survjax.models.common.options import wants_robust
@@ -147,13 +147,11 @@ def _fit_frame(frame: ModelFrame, dist: str, robust: bool, max_iter: int = MAX_I
     estimates = checked_estimates((*names, *scale_names(frame.coding, scales)), found, covariance).part(
         np.arange(count), names
     )
-    own = (
-        found.coef[count:],
-        covariance,
-        Status(int(found.status)),
-        frame.start is not None and len(frame.coding.formula.response) == 2,
+    has_entry = frame.start is not None and len(frame.coding.formula.response) == 2  # given as entry=
+    status = Status(int(found.status))
+    return ParametricModel(
+        estimates, dist, robust, float(found.loglik), frame, found.coef[count:], covariance, status, has_entry
     )
-    return ParametricModel(estimates, dist, robust, float(found.loglik), frame, *own)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -197,7 +195,7 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
 
     def tests(self) -> pd.DataFrame:
         """Likelihood-ratio and Wald tests that all coefficients but the intercept are zero."""
-        wald = quadratic_test(*self._estimates.combine(np.eye(len(self.coef))[1:][~self._estimates.aliased[1:]]))
+        wald = self._estimates.wald_test(slice(1, None))
         ratio = chi_square_test(2 * (self.loglik - self.loglik_null), self.df - 1 - len(self._log_scales))
         return pd.DataFrame([ratio, wald], ["likelihood_ratio", "wald"])
 
@@ -214,7 +212,9 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
         observed = kaplan_meier(f"Surv(_t0, _t, _d) ~ `{name}`", table, frame.weights, robust=False)
         if len(observed.groups) > 12:
             raise ValueError(f"{by!r} has {len(observed.groups):,} values. Choose a factor, or leave by= out.")
-        times, codes, curves = np.linspace(0, frame.time.max(), 150), observed._frame.stratum_codes, []
+        times = np.linspace(0, frame.time.max(), 150)
+        codes = observed._frame.stratum_codes
+        curves = []
         for own in (np.flatnonzero(codes == k) for k in range(len(observed.groups))):
             own = own[:: -(-len(own) // 2000)]
             curves.append(1 - np.average(self._risk(frame_rows(frame, own), times, None), 0, case_weights(frame)[own]))
@@ -255,7 +255,8 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
         )
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        rows, count = describe_rows(self._frame, counted(self.n_events, "event")), len(self._estimates.coef)
+        rows = describe_rows(self._frame, counted(self.n_events, "event"))
+        count = len(self._estimates.coef)
         scales = {"scale": np.exp(self._log_scales), "se of its log": np.sqrt(np.diag(self._covariance)[count:])}
         test = f". Likelihood ratio: {ChiSquareTest(*self.tests().iloc[0])}" if count > 1 and not self.robust else ""
         return [

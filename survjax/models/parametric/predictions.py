@@ -116,7 +116,8 @@ class ParametricPredictions(Regression, Predictive):
 
     def predict_mean(self, new: Any, *, level: float = 0.95) -> pd.DataFrame:
         """Each row's mean time, which rests on the tail beyond the data. A log-logistic's is infinite from scale 1."""
-        rows, found = self._coding.new_rows(new), run(_log_mean, self.dist, np.append(self._log_scales, 0.0))
+        rows = self._coding.new_rows(new)
+        found = run(_log_mean, self.dist, np.append(self._log_scales, 0.0))
         shift, slope = (values[rows.stratum_codes, None] if self._is_log else np.zeros((1, 1)) for values in found)
         return self._times(rows, shift, slope, level)
 
@@ -150,7 +151,8 @@ class ParametricPredictions(Regression, Predictive):
     def _errors(self, rows: NewRows, slopes: np.ndarray) -> np.ndarray:
         """Of the location plus something with these derivatives in the log scale: rows x k."""
         count, covariance = len(self._estimates.coef), np.pad(self._covariance, (0, 1))
-        X, own = np.column_stack([np.where(rows.complete, 1, np.nan), rows.X]), count + rows.stratum_codes
+        X = np.column_stack([np.where(rows.complete, 1, np.nan), rows.X])
+        own = count + rows.stratum_codes
         plain, mixed = (
             np.sum(X * other, axis=1)[:, None] for other in (X @ covariance[:count, :count], covariance[own, :count])
         )

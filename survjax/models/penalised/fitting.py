@@ -38,10 +38,8 @@ class Problem:
         self.n, self.p, self.order = n, p, risk.order[:n]
         self.ties = ties if (risk.event & (risk.first != risk.last)).any() else UNTIED
         weights = case_weights(frame)[self.order]
-        shares, XT = (
-            weights / weights.sum(),
-            pad(np.zeros((padded_size(p, snug=True) if p > 256 else -(-p // 8) * 8, 0)), size),
-        )
+        shares = weights / weights.sum()
+        XT = pad(np.zeros((padded_size(p, snug=True) if p > 256 else -(-p // 8) * 8, 0)), size)
         self.centre, self.scale = np.zeros((2, p))
         for part in (slice(low, min(low + _COLUMN_BLOCK, p)) for low in range(0, p, _COLUMN_BLOCK)):
             block = frame.X.T[part].take(self.order, axis=1)

@@ -32,7 +32,8 @@ def read_outcomes(y: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def matrix_model(X: Any, y: Any) -> tuple[str, pd.DataFrame]:
     """A formula and a table for a matrix, or a table of covariates, and its outcomes."""
-    table, (time, event) = as_table(X if hasattr(X, "columns") else np.asarray(X)), read_outcomes(y)
+    table = as_table(X if hasattr(X, "columns") else np.asarray(X))
+    time, event = read_outcomes(y)
     if len(time) != len(table):
         raise ValueError(f"X has {len(table):,} rows and y has {len(time):,}. Give one outcome a row.")
     indexes = [

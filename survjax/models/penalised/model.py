@@ -267,7 +267,7 @@ class CoxNetPath(Printable, _Coefficients, CoxPredictions):
             f"{kind} Cox path: {self.formula}",
             f"{describe_rows(self._frame, counted(self.n_events, 'event'))}; {self.ties.capitalize()} ties",
             f"Penalty {self.penalty:.4g}, {choice}: {len(order):,} of {counted(len(self._scale), 'column')}, "
-            f"strongest first",
+            "strongest first",
             self.summary().iloc[order],
         ]
 

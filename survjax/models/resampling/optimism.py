@@ -24,7 +24,8 @@ def _drawn(rows: Rows, counts: Array, slots: int) -> tuple[Array, Rows]:
     order = rows.risk.order
     copies = take(jnp.where(rows.weights != 0, counts, 0), order).astype(jnp.int32)
     positions = jnp.repeat(jnp.arange(len(order), dtype=jnp.int32), copies, total_repeat_length=slots)
-    source, risk = take(order, positions), sorted_risk_sets(rows.risk.time[positions], rows.risk.event[positions])
+    source = take(order, positions)
+    risk = sorted_risk_sets(rows.risk.time[positions], rows.risk.event[positions])
     weights = jnp.where(jnp.arange(slots) < jnp.sum(copies), take(rows.weights, source), 0)
     return source, Rows(risk, weights, None if rows.competing is None else take(rows.competing, source), None)
 
@@ -32,7 +33,8 @@ def _drawn(rows: Rows, counts: Array, slots: int) -> tuple[Array, Rows]:
 def _optimism(
     member: tuple, risks: Callable, shared: tuple, scheme: Scheme, rows: Rows, times: Array, names: tuple, slots: int
 ) -> Array:
-    predicted, counts = risks(*member, times, *shared), take(unit_weights(member[0][None], scheme)[:, 0], scheme.units)
+    predicted = risks(*member, times, *shared)
+    counts = take(unit_weights(member[0][None], scheme)[:, 0], scheme.units)
     ones = jnp.ones_like(counts)
     # One loop over both samples and all times, so that the measures are compiled once.
     if scheme.method == "resample":

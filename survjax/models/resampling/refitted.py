@@ -88,7 +88,8 @@ class ModelBootstrap(Replicates):
         """The fit's `validate` on its own rows, with each measure's `optimism` and its `corrected` value."""
         if self.method != "resample":
             raise ValueError("For this kind of model, optimism needs method='resample'.")
-        apparent, good = self._fit.validate(None, times, cause=cause, measures=measures, level=level), self._usable()
+        apparent = self._fit.validate(None, times, cause=cause, measures=measures, level=level)
+        good = self._usable()
         return corrected(
             apparent, self._scheme, given_risks, (), self._risks(good, apparent._times, cause), len(good), progress
         )

@@ -86,5 +86,6 @@ def grid_steps(times: np.ndarray, strata: int) -> Steps:
 
 def read_steps(stored: dict[str, Any], coding: Coding) -> Steps:
     """The times of a baseline from a file."""
-    time, strata = numbers(stored["time"], -1), 1 if coding.strata is None else len(coding.strata)
+    time = numbers(stored["time"], -1)
+    strata = 1 if coding.strata is None else len(coding.strata)
     return Steps(time, numbers(stored["stratum"], len(time)).astype(int), numbers(stored["last_seen"], strata))

@@ -135,10 +135,7 @@ class Predictive:
                 for k in self._causes
             ]
             if np.max(gaps) > _MAX_ERROR:
-                warn(
-                    f"The coarse baseline moves risks by {np.max(gaps):.3f} on average. Save more times, if that "
-                    f"matters."
-                )
+                warn(f"The coarse baseline moves risks by {np.max(gaps):.3f} on average. More times would lessen that.")
         write_document(path, saved._document())
 
     def _outcomes(self, new: Any, cause: Any, weights: Any, cluster: Any) -> ModelFrame:

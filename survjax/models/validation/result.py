@@ -64,7 +64,8 @@ def _warn_of_dependent_censoring(judge: Judge, predicted: np.ndarray, time: floa
     is_lost = (frame.status[order] == 0) & (frame.time[order] <= time)
     if is_lost.mean() < 0.1 or not np.ptp(risk := predicted[order]):
         return
-    risk, first = (risk - risk.mean()) / risk.std(), judge.rows.risk.first[: len(order)][is_lost]
+    risk = (risk - risk.mean()) / risk.std()
+    first = judge.rows.risk.first[: len(order)][is_lost]
     mean, square = (np.cumsum(risk[::-1] ** k)[::-1][first] / (len(order) - first) for k in (1, 2))
     score, variance = np.sum(risk[is_lost] - mean), np.sum(square - mean**2)
     if abs(score) > max(2.6 * variance**0.5, _MAX_DEPENDENCE * variance):
@@ -117,7 +118,8 @@ class Validation(Printable):
             )
         if not np.array_equal(self._times, other._times):
             raise ValueError(f"The times differ: {show(self._times)} and {show(other._times)}. Give both the same.")
-        names, both = tuple(self.table["measure"].unique()), np.stack([self._predicted, other._predicted], axis=1)
+        names = tuple(self.table["measure"].unique())
+        both = np.stack([self._predicted, other._predicted], axis=1)
         estimate, se = self._judge.measures(both, self._times, names).reshape(2, -1)
         table = pd.DataFrame(_keys(names, self._times) | self._wald(estimate, se))
         with np.errstate(all="ignore"):
@@ -175,7 +177,8 @@ class Validation(Printable):
         """Observed against predicted risk: the smooth curve, quantile `groups` (0 for none) and where risks lie."""
         from survjax import plots
 
-        place, points = self._place(time), self.calibration_groups(time, groups) if groups else None
+        place = self._place(time)
+        points = self.calibration_groups(time, groups) if groups else None
         risks = self._predicted[place, : len(self._judge.frame)]
         return plots.calibration(self.calibration_curve(time), points, risks, self._times[place], ax, style)
 

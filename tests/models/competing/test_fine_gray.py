@@ -19,14 +19,14 @@ def fitted(formula, data=DATA, **options):
 
 def test_strata():
     own = fitted("Surv(time, cause) ~ old + sex + strata(band)")[1]
-    close(own.coef, R["fine_gray_strata"]["coef"]), close(own.vcov, R["fine_gray_strata"]["vcov"])
+    close(own.coef, R["fine_gray_strata"]["coef"])
+    close(own.vcov, R["fine_gray_strata"]["vcov"])
     close(own.hazard_ratio({"sex": "M"}, {"sex": "F"}).estimate, np.exp(own.coef.iloc[1]))
-    close(own.test_terms()["chi2"], own.summary()["z"] ** 2), close(own.tests()["chi2"], own.contrast(np.eye(2)).chi2)
+    close(own.test_terms()["chi2"], own.summary()["z"] ** 2)
+    close(own.tests()["chi2"], own.contrast(np.eye(2)).chi2)
     with jax.enable_x64(True):
-        risk, eta = (
-            core.risk_sets(DATA["time"], DATA["cause"] == 1, strata=DATA["band"]),
-            own._frame.X @ own.coef.to_numpy(),
-        )
+        risk = core.risk_sets(DATA["time"], DATA["cause"] == 1, strata=DATA["band"])
+        eta = own._frame.X @ own.coef.to_numpy()
         close(core.fine_gray_loglik(eta, risk, DATA["cause"] == 2), own.loglik)
 
 
@@ -38,10 +38,12 @@ def test_a_stratums_curve_is_that_of_its_own_rows(cluster):
         rows[:1], [60, 200]
     )
     alone = fitted("Surv(time, cause) ~ offset(o)", rows, cluster=cluster).predict_incidence(rows[:1], [60, 200])
-    close(whole[1].estimate, alone[1].estimate), close(whole[1].se, alone[1].se, 0.02 if cluster else 1e-6)
+    close(whole[1].estimate, alone[1].estimate)
+    close(whole[1].se, alone[1].se, 0.02 if cluster else 1e-6)
 
 
 def test_delayed_entry():
     fit, expected = fitted("Surv(start, time, cause) ~ old + sex"), R["fine_gray_entry"]
-    close(fit[1].coef, expected["coef"]), close(fit[1].vcov, expected["vcov"])
+    close(fit[1].coef, expected["coef"])
+    close(fit[1].vcov, expected["vcov"])
     close(1 - fit.predict_incidence(DATA[:1], [60, 200])[1].estimate, expected["estimate"])

@@ -40,11 +40,9 @@ def test_clustered_errors_are_the_infinitesimal_jackknifes(model, formula):
 
 
 def test_shrunken_cox_bands_allow_for_clusters_as_net_survival_does():
-    data, new, formula = (
-        sample().assign(cause=lambda rows: rows["cause"] % 2),
-        NEW | {"s": [0, 1]},
-        FORMULA + " + strata(s)",
-    )
+    data = sample().assign(cause=lambda rows: rows["cause"] % 2)
+    new = NEW | {"s": [0, 1]}
+    formula = FORMULA + " + strata(s)"
     cv = sj.coxph(formula, data, cluster="family").cross_validate()
     vars(cv)["shrinkage"] = 1.0
     expected = sj.competing_risks(formula, data, cluster="family").predict_net_survival(1, new, TIMES)

@@ -76,9 +76,7 @@ def test_anova_of_terms_in_turn():
 
 
 def test_ridge():
-    fit, expected = (
-        sj.coxph("Surv(time, status) ~ age + karno", table("veteran"), ridge=500),
-        reference("models")["ridge"],
-    )
+    fit = sj.coxph("Surv(time, status) ~ age + karno", table("veteran"), ridge=500)
+    expected = reference("models")["ridge"]
     close(fit.coef, expected["coef"])
     close(fit.vcov, expected["vcov"])

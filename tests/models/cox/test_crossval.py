@@ -141,16 +141,12 @@ def test_section_5_measures_equal_their_definitions():
     fit = sj.coxph(VETERAN, data)
     time, event = data["time"].to_numpy(), data["status"].to_numpy(bool)
     grid = np.unique(time[event])
-    own, pooled = (
-        fit.predict_survival(data, grid).estimate,
-        np.array([[literal.product_limit(time, event, t) for t in grid]]),
-    )
+    own = fit.predict_survival(data, grid).estimate
+    pooled = np.array([[literal.product_limit(time, event, t) for t in grid]])
     ends, deaths = np.append(grid[grid <= tau], tau), pd.Series(time[event]).value_counts().sort_index().to_numpy()
     p, q = (-np.diff(S[:, grid <= tau], prepend=1, append=0) for S in (own, pooled))
-    status, known = (
-        (time[:, None] > grid) + (time[:, None] == grid) / 2,
-        deaths * (event[:, None] | (time[:, None] > grid)),
-    )
+    status = (time[:, None] > grid) + (time[:, None] == grid) / 2
+    known = deaths * (event[:, None] | (time[:, None] > grid))
     errors = [np.mean(mass @ ends**2 - (mass @ ends) ** 2) for mass in (p, q)]
     distances = [np.sum((known * abs(status - S)).sum(axis=1) / known.sum(axis=1)) for S in (own, pooled)]
     expected = [np.sum(p * np.log(p / q)), 1 - errors[0] / errors[1], 1 - distances[0] / distances[1]]

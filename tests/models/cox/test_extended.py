@@ -17,11 +17,9 @@ def by_time(x, t):
 
 
 def assert_equals_r(fit, name):
-    (
-        close(fit.coef, R[name]["coef"]),
-        close(fit.vcov, R[name]["vcov"]),
-        close([fit.loglik_null, fit.loglik], R[name]["loglik"]),
-    )
+    close(fit.coef, R[name]["coef"])
+    close(fit.vcov, R[name]["vcov"])
+    close([fit.loglik_null, fit.loglik], R[name]["loglik"])
     close(fit.tests()["chi2"]["score"], R[name]["score"])
     assert str(pickle.loads(pickle.dumps(fit))) == str(fit)
 
@@ -30,7 +28,8 @@ def test_exact_ties():
     fit = sj.coxph("Surv(month, status) ~ karno + celltype + strata(trt)", DATA, "exact")
     assert_equals_r(fit, "exact")
     curves = fit.predict_survival(DATA[:1], [2, 6])
-    close(curves.estimate, R["exact"]["estimate"]), close(curves.se, R["exact"]["se"])
+    close(curves.estimate, R["exact"]["estimate"])
+    close(curves.se, R["exact"]["se"])
     assert_equals_r(sj.coxph("Surv(start, time, status) ~ karno", DATA, "exact"), "exact_intervals")
     close(sj.anova(fit)["chi2"]["celltype"], fit.test_terms()["chi2"]["celltype"])
 
@@ -78,12 +77,11 @@ def test_frailty(name):
         fit = sj.coxph("Surv(time, status) ~ rx + frailty(litter)", table("rats"))
     else:
         fit = sj.coxph("Surv(month, status) ~ karno + frailty(celltype) + strata(trt)", DATA, "breslow")
-    close(fit.loglik, R[name]["loglik"], 1e-8), close(fit.frailty_variance, R[name]["variance"], 1e-4)
-    (
-        close(fit.coef, R[name]["coef"], 1e-5),
-        close(fit.se, R[name]["se"], 1e-5),
-        close(fit.frailties, R[name]["effects"], 0, 1e-4),
-    )
+    close(fit.loglik, R[name]["loglik"], 1e-8)
+    close(fit.frailty_variance, R[name]["variance"], 1e-4)
+    close(fit.coef, R[name]["coef"], 1e-5)
+    close(fit.se, R[name]["se"], 1e-5)
+    close(fit.frailties, R[name]["effects"], 0, 1e-4)
 
 
 def test_the_frailtys_test_curves_and_boundary():
@@ -94,10 +92,8 @@ def test_the_frailtys_test_curves_and_boundary():
         "Surv(time, status) ~ offset(eta)",
         rats.assign(eta=fit.predict_linear() + fit.frailties[rats["litter"]].to_numpy()),
     )
-    hazard, theta = (
-        known.predict_cumulative_hazard({"eta": fit.coef["rx"]}, [60, 100]).estimate[0],
-        fit.frailty_variance,
-    )
+    hazard = known.predict_cumulative_hazard({"eta": fit.coef["rx"]}, [60, 100]).estimate[0]
+    theta = fit.frailty_variance
     expected = (1 + theta * hazard) ** (-1 / theta)
     close(fit.predict_survival({"rx": 1}, [60, 100]).estimate, expected)
     close(fit.predict_survival({"rx": 1}, 100, after=60).estimate, expected[1] / expected[0])
@@ -140,15 +136,19 @@ def test_no_method_passes_over_a_special_term():
 def test_terms_the_index_and_dropping_terms():
     fit = sj.coxph("Surv(time, status) ~ ns(karno, 2) + age + celltype", DATA)
     terms, index = fit.predict_terms(DATA[:3], se=True), fit.predict_linear(DATA[:3], se=True)
-    close(terms["estimate"], R["terms"]["fit"]), close(terms["se"], R["terms"]["se.fit"])
-    close(index["estimate"], R["index"]["fit"]), close(index["se"], R["index"]["se.fit"])
+    close(terms["estimate"], R["terms"]["fit"])
+    close(terms["se"], R["terms"]["se.fit"])
+    close(index["estimate"], R["index"]["fit"])
+    close(index["se"], R["index"]["se.fit"])
     close(fit.test_terms()["chi2"], R["drop"])
     assert list(sj.coxph("Surv(time, status) ~ age * karno + trt", DATA).test_terms().index) == ["trt", "age:karno"]
     later = fit.predict_survival(DATA[:1], [30, 100, 200], after=60.5)
-    close(later.estimate, [1, *R["after"]["estimate"]]), close(later.se, [0, *R["after"]["se"]])
+    close(later.estimate, [1, *R["after"]["estimate"]])
+    close(later.se, [0, *R["after"]["se"]])
 
 
 def test_a_covariate_path():
     fit = sj.coxph("Surv(start, time, status) ~ karno + age", DATA)
     curves = fit.predict_survival({"day": [0, 50.5, 120], "karno": [80, 60, 30], "age": 60}, [30, 100, 200], path="day")
-    close(curves.estimate, R["path"]["estimate"]), close(curves.se, R["path"]["se"])
+    close(curves.estimate, R["path"]["estimate"])
+    close(curves.se, R["path"]["se"])

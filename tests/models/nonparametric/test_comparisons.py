@@ -54,7 +54,8 @@ def test_trend_and_pairs():
 def test_grays_test():
     data = table("mgus2").assign(band=lambda d: np.digitize(d["age"], [60, 75]))
     curves = sj.aalen_johansen("Surv(time, cause) ~ sex", data)
-    close(curves.gray_test()["chi2"], R["gray"][0]), close(R["gray"][0], [1.194508, 11.651259])
+    close(curves.gray_test()["chi2"], R["gray"][0])
+    close(R["gray"][0], [1.194508, 11.651259])
     close(sj.aalen_johansen("Surv(time, cause) ~ band + strata(sex)", data).gray_test(1)["chi2"], R["gray"][1])
     assert "lower" in str(curves) and "lower" in str(curves.predict_incidence(60))
     with pytest.raises(ValueError, match="no start times"):

@@ -18,16 +18,20 @@ R, DATA, FORMULA = reference("extensions"), trial(), "Surv(time, status) ~ karno
 @pytest.mark.parametrize("case", R["survreg"], ids=lambda case: f"{case['dist']} {case['formula']}")
 def test_against_r(case):
     fit = sj.survreg(case["formula"], DATA, case["dist"])
-    close(fit.coef, case["coef"]), close(fit.scale, case["scale"]), close(fit.full_vcov, case["vcov"])
+    close(fit.coef, case["coef"])
+    close(fit.scale, case["scale"])
+    close(fit.full_vcov, case["vcov"])
     close([fit.loglik_null, fit.loglik], case["loglik"])
     found = pickle.loads(pickle.dumps(fit)).predict_median(DATA.iloc[[0, 89]], q=0.3)
-    close(found["estimate"], case["quantile"]["fit"]), close(found["se"], case["quantile"]["se.fit"])
+    close(found["estimate"], case["quantile"]["fit"])
+    close(found["se"], case["quantile"]["se.fit"])
     assert "Intercept" in str(fit) and ("time_ratio" in fit.summary()) == (case["dist"] not in ("gaussian", "logistic"))
 
 
 def test_weights_clusters_entry_and_anova():
     fit = sj.survreg("Surv(time, status) ~ karno + offset(o) + strata(trt)", DATA, weights="w", cluster="family")
-    close(fit.coef, R["survreg_weighted"]["coef"]), close(fit.full_vcov, R["survreg_weighted"]["vcov"])
+    close(fit.coef, R["survreg_weighted"]["coef"])
+    close(fit.full_vcov, R["survreg_weighted"]["vcov"])
     for late in (
         sj.survreg("Surv(start, time, status) ~ I(karno / 100)", DATA),
         sj.survreg(
@@ -37,10 +41,8 @@ def test_weights_clusters_entry_and_anova():
         close([*late.coef, np.log(late.scale)], R["survreg_entry"]["par"], 0, 1e-6)
         close(late.loglik, R["survreg_entry"]["value"])
     fit = sj.survreg(FORMULA, DATA)
-    (
-        close(sj.anova(fit)["chi2"][1:], R["survreg_anova"]),
-        close(fit.test_terms()["chi2"]["celltype"], R["survreg_anova"][1]),
-    )
+    close(sj.anova(fit)["chi2"][1:], R["survreg_anova"])
+    close(fit.test_terms()["chi2"]["celltype"], R["survreg_anova"][1])
     close(fit.test_terms("wald")["chi2"]["karno"], fit.summary()["z"]["karno"] ** 2)
     assert sj.anova(sj.survreg(FORMULA, DATA, "exponential"), fit)["df"].iloc[1] == 1
     with pytest.warns(sj.SurvjaxWarning, match="not nested"):
@@ -60,13 +62,13 @@ def test_predictions_equal_scipys(dist, law):
         slopes = np.array([(of(own(theta + h)) - of(own(theta - h))) / 2e-6 for h in 1e-6 * np.eye(6)])
         return np.sqrt(np.einsum("i...,ij,j...->...", slopes, fit.full_vcov, slopes))
 
-    theta, curves, mean = (
-        np.append(fit.coef, np.log(fit.scale)),
-        fit.predict_survival(new, times),
-        fit.predict_mean(new),
-    )
-    close(curves.estimate, own(theta).sf(times)), close(curves.se, se(lambda law: law.sf(times)))
-    close(mean["estimate"], own(theta).mean()), close(mean["se"], se(lambda law: law.mean()))
+    theta = np.append(fit.coef, np.log(fit.scale))
+    curves = fit.predict_survival(new, times)
+    mean = fit.predict_mean(new)
+    close(curves.estimate, own(theta).sf(times))
+    close(curves.se, se(lambda law: law.sf(times)))
+    close(mean["estimate"], own(theta).mean())
+    close(mean["se"], se(lambda law: law.mean()))
     close(fit.predict_hazard(new, times).estimate, own(theta).pdf(times) / own(theta).sf(times))
     close(fit.predict_cumulative_hazard(new, times).estimate, -own(theta).logsf(times))
     assert (curves.lower <= curves.estimate).all() and (curves.estimate <= curves.upper).all()
@@ -91,11 +93,10 @@ def test_intervals_in_the_far_tails(dist, law):
 def test_row_order_time_scale_shift_and_the_start_from_a_subsample(monkeypatch):
     fit, moved = sj.survreg(FORMULA, DATA), DATA.assign(time=DATA["time"] * 1e6, karno=DATA["karno"] + 1e5)
     other = sj.survreg(FORMULA, moved.sample(frac=1, random_state=0))
-    (
-        close(other.summary()[1:], fit.summary()[1:]),
-        close(other.predict_median(moved) / 1e6, fit.predict_median(DATA), 1e-5),
-    )
-    monkeypatch.setattr(model, "_SUBSAMPLE_FROM", 100), monkeypatch.setattr(model, "_EVERY", 2)
+    close(other.summary()[1:], fit.summary()[1:])
+    close(other.predict_median(moved) / 1e6, fit.predict_median(DATA), 1e-5)
+    monkeypatch.setattr(model, "_SUBSAMPLE_FROM", 100)
+    monkeypatch.setattr(model, "_EVERY", 2)
     close(sj.survreg(FORMULA, DATA).coef, fit.coef)
 
 

@@ -105,7 +105,8 @@ def test_the_core_row_order_scale_and_no_penalty():
     with jax.enable_x64(True):
         found = core.cox_path(path._frame.X, core.risk_sets(data["time"], data["status"]), l1_ratio=0.5, n_penalties=2)
     expected = sj.coxnet(formula, data, 0.5, None, None, n_penalties=2)
-    close(found.penalties, expected.penalties), close(found.coef, expected.coef_path, 0, 1e-6)
+    close(found.penalties, expected.penalties)
+    close(found.coef, expected.coef_path, 0, 1e-6)
 
 
 def test_folds_keep_clusters_whole_and_share_events_evenly():

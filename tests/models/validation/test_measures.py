@@ -179,10 +179,8 @@ def test_the_integral_and_the_curves():
 def test_a_fit_validates_its_own_predictions(model):
     data, options = table("pbc").dropna(subset="protime"), {"measures": ["auc", "brier", "ipa", "observed_expected"]}
     if model == "aft":
-        response, fit = (
-            "Surv(time, status == 2) ~ 1",
-            sj.rank_aft("Surv(time, status == 2) ~ age + log(bili)", data[:300]),
-        )
+        response = "Surv(time, status == 2) ~ 1"
+        fit = sj.rank_aft("Surv(time, status == 2) ~ age + log(bili)", data[:300])
         curves, found = fit.predict_survival(data, [900, 2000]), fit.validate(data, [900, 2000], **options)
     else:
         causes = {1: "transplant", 2: "death"}
