@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: table2 test quick lint benchmarks
+.PHONY: table2 test thorough quick lint benchmarks
 
 table2: $(VENV)/base
 	$(BIN)/survjax study table2 $(ARGS)
 
 test: $(VENV)/dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow" $(ARGS)
+
+thorough: $(VENV)/dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 quick: $(VENV)/dev

@@ -12,3 +12,12 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 if "SURVJAX_CACHE" not in os.environ:
     os.environ["SURVJAX_CACHE"] = tempfile.mkdtemp(prefix="survjax-tests-")
     atexit.register(shutil.rmtree, os.environ["SURVJAX_CACHE"], ignore_errors=True)
+
+
+def pytest_collection_finish(session):
+    """With no simulations to repay it, batches are not optimised either. Tests that start a process still are."""
+    from survjax.runtime import compiler
+
+    if "not slow" in session.config.option.markexpr:
+        for options in compiler.OPTIONS.values():
+            options["xla_backend_optimization_level"] = 0

@@ -33,7 +33,8 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, c
 
 def test_links():
     for page in PAGES:
-        for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+        prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
+        for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", prose):
             assert (page.parent / target).exists(), (page.name, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8").lower(), re.M)

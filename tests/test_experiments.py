@@ -56,17 +56,20 @@ def test_schempers_figure_1_ends_at_the_population_values():
     close(D.get_ydata(), (1 - 3 * S**2 + 2 * S**3) / (3 * (1 - S)))
 
 
+@pytest.mark.slow
 def test_no_test_has_the_power_of_novaks_tab_3():
     table = power_bound.main(40_000, 4000)
     close(table["bound"], [0.28, 0.47, 0.72], floor=0.08)
 
 
+@pytest.mark.slow
 def test_the_efficient_weight_is_near_the_better_of_the_others():
     table = efficient_weight.main(200)
     assert table["logrank"]["extreme value"] < 1 < table["logrank"]["logistic"]
     assert (table["efficient"] < 1.15 * table[["gehan", "logrank"]].min(axis=1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_coverage_cells_run(family):
     table = cells.simulate(family, "plain", 12)
@@ -87,20 +90,24 @@ def test_pbc_visits(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_influence():
     close(*influence.main())
 
 
+@pytest.mark.slow
 def test_ridge_by_gradient():
     penalties, history = ridge_by_gradient.main(steps=25)
     assert history[-1] > history[0] + 1 and min(penalties, key=penalties.get) == "karno"
 
 
+@pytest.mark.slow
 def test_neural_cox():
     scores = neural_cox.main(n=1000, steps=150)
     assert scores["network"] > 2 * scores["linear"] > 0
 
 
+@pytest.mark.slow
 def test_wide_ridge():
     path = wide_ridge.main(n=100, p=200)
     assert not path["status"].any() and 0 < path["gain"].idxmax() < 7
@@ -111,5 +118,6 @@ def test_own_study():
     assert abs(coef[0] + 0.5) < 0.03 and (np.diff(coef) > 0.05).all()
 
 
+@pytest.mark.slow
 def test_float32_error():
     assert 0 < float32_error.main((1000,)).loc[1000, "coef / se"] < 1e-3

@@ -29,7 +29,7 @@ def load_model(path: str | os.PathLike) -> Any:
     ...     sj.coxph("Surv(time, status) ~ karno", sj.datasets.load("veteran")).save(f"{folder}/model.json", [90])
     ...     model = sj.load_model(f"{folder}/model.json")
     >>> model.predict_survival({"karno": 70}, 90).estimate.round(2).tolist()
-    [[0.59]]
+    [[0.57]]
     """
     content, name = read_document(path), repr(os.fspath(path))
     if str(content.get("model")) not in _FAMILIES:

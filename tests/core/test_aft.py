@@ -74,6 +74,7 @@ def test_the_estimate_reaches_the_linear_programming_minimum(seed):
     close(core.gehan_loss(fit.coef, core.aft_data(X, time, event)), literal.gehan_minimum(X, time, event), 1e-8)
 
 
+@pytest.mark.slow
 @weights
 def test_intervals_cover(weight):
     def covers(key):

@@ -9,6 +9,7 @@ from survjax.studies.config import load_config
 from tests.helpers import ROOT, close
 
 
+@pytest.mark.slow
 def test_the_corrected_test_holds_its_level():
     config = {
         "truth": ["aft", "aft-jump"],
@@ -21,11 +22,13 @@ def test_the_corrected_test_holds_its_level():
     assert len(shares) == 16 and shares.between(0.03, 0.07).all()
 
 
+@pytest.mark.slow
 def test_power_against_the_cox_model():
     config = {"censoring": 0, "f": "1 10%", "statistics": "plain", "methods": "corrected"}
     assert sj.studies.aft_power(config, replicates=300, progress=False).table["corrected"].item() >= 0.6
 
 
+@pytest.mark.slow
 def test_the_published_test_misses_what_the_corrected_one_finds():
     config = {"censoring": 0, "f": "1 median", "statistics": "plain", "resamples": 48}
     report = sj.studies.aft_power(config, replicates=20, progress=False)
@@ -58,6 +61,7 @@ def test_competing_risks_estimates_are_unbiased_and_cover():
     assert (table["bias"].abs() < 0.15 * table["sd"]).all()
 
 
+@pytest.mark.slow
 def test_the_slipped_generator_gives_the_pattern_of_tab_3():
     config = {"truth": "slipped-cox-jump", "n": 200, "censoring": 0, "f": "1 median", "resamples": 64}
     config |= {"statistics": ["plain", "standardized"], "methods": "published-raw-time"}

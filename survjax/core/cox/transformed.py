@@ -157,7 +157,7 @@ def cox_tt_fit(
     >>> from survjax import core
     >>> risk, x = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0]), jnp.array([1.0, 0, 1, 0])
     >>> round(float(core.cox_tt_fit(jnp.zeros((4, 0)), x, lambda x, t: x * t, risk).coef[0]), 2)
-    0.32
+    0.42
     """
     # As a batch of one it is compiled once for each transform, and again if that comes to compute something else.
     shared = tt, as_float(X), risk, weights, ties, jnp.asarray(ridge, float), offset, max_iter

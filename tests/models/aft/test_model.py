@@ -84,6 +84,7 @@ def test_the_omnibus_test_finds_the_covariate_that_is_wrong():
     assert test.p_value < 0.01 and test.covariate == "x1" and "x1 fits worst" in repr(pickle.loads(pickle.dumps(test)))
 
 
+@pytest.mark.slow
 def test_jumps_that_are_seen_only_in_survivors_do_not_inflate_the_level():
     rng, p_values = np.random.default_rng(0), []
     for _ in range(100):

@@ -76,6 +76,7 @@ def dependent_censoring(n=4000):
     return pd.DataFrame({"x": x, "time": np.minimum(life, end), "cause": (2 - (u < ever)) * (life <= end)})
 
 
+@pytest.mark.slow
 def test_censoring_groups_remove_the_bias_that_the_warning_names():
     data = dependent_censoring()
     with pytest.warns(sj.SurvjaxWarning, match="Censoring depends .* 'x'"):

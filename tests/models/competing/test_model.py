@@ -58,6 +58,7 @@ def test_with_one_cause_the_errors_are_those_of_coxph():
     close([1 - found.estimate, found.se], [expected.estimate, expected.se])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [*MODELS, {"model": "fine-gray"}], ids=str)
 def test_predicted_standard_errors_match_the_spread_over_samples(options):
     rng, found = np.random.default_rng(0), []
