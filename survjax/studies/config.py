@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from survjax.messages import show
+from survjax.messages import show, warn
 
 CONFIG_VERSION = 1
 Config = Mapping[str, Any] | str | os.PathLike | None
@@ -53,6 +53,8 @@ def load_config(config: Config, default: str, study: str, **overrides: Any) -> d
     if isinstance(config, str) and config.replace("-", "").isalnum() and bundled_config(config).is_file():
         config = config if Path(config).is_file() else bundled_config(config)
     given = dict(config) if isinstance(config, Mapping) else {} if config is None else read_toml(config)
+    if not given and isinstance(config, str | os.PathLike):
+        warn(f"The config {config} sets nothing, so the default study runs. Check the file.")
     if whole_number(given.get("version", CONFIG_VERSION), "version", 1, 10**6) != CONFIG_VERSION:
         raise StudyError(f"'version' is {given['version']!r}, but this survjax reads version {CONFIG_VERSION}.")
     if given.get("study", study) != study:

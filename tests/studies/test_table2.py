@@ -8,6 +8,7 @@ import pytest
 import survjax as sj
 from survjax.cli import main
 from survjax.studies import schemper
+from survjax.studies.config import load_config
 from tests import literal
 from tests.helpers import ROOT, close
 
@@ -89,3 +90,9 @@ def test_with_no_effect_nothing_is_explained():
     table = sj.studies.table2("table2-null", replicates=100, progress=False).table
     close(table["pct_censored_admin"], [0, 50, 90], floor=1)
     close(table[["pop_V", "type1_V", "n500_V"]], np.zeros((3, 3)), floor=0.5)
+
+
+def test_an_empty_config_gets_a_warning(tmp_path):
+    (tmp_path / "empty.toml").write_text("")
+    with pytest.warns(sj.SurvjaxWarning, match="sets nothing"):
+        assert load_config(tmp_path / "empty.toml", "table2", "table2")["replicates"] == 1000
