@@ -52,8 +52,8 @@ def is_warned(table: pd.DataFrame) -> pd.Series:
 def falls_short(table: pd.DataFrame) -> pd.Series:
     """Cells at n = 200 outside 92 to 98%, or for a test 92.5 to 97.5%. At a boundary, more is allowed."""
     margin = np.where(table["interval"].str.contains("test", case=False), 2.5, 3)
-    # ICI cannot be negative, and at this size most of its intervals reach zero.
-    at_boundary = table["interval"].str.endswith(("first events", "ICI")) | (
+    # ICI cannot be negative, and at this size most of its intervals reach zero. The frailty test is of a zero variance.
+    at_boundary = table["interval"].str.endswith(("first events", "ICI", "frailty")) | (
         table["interval"].str.endswith(": V") & (table["design"] == "no effects")
     )
     excess = (table["unwarned"] - 95).round(1)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.coding import NewRows
+from survjax.messages import warn
+from survjax.models.common.clusters import groups_subjects
 from survjax.models.common.curves import Curves
 from survjax.models.common.estimates import Estimates
 from survjax.models.cox.curves import CoxCurves, Hazard, reference_row
@@ -122,6 +124,12 @@ class CoxPredictions(Predictive):
         return self._curves(baseline)
 
     def _hazard(self, new: Any, times: Any, baseline: str | None, path: Any, after: Any) -> Hazard:
+        is_partial = path is not None or after is not None
+        if is_partial and self._estimates.has_covariance and self._fitted and groups_subjects(self._fitted):
+            warn(
+                "These bands take the baseline's rows as independent, and so are too narrow under clusters. For bands "
+                "that allow for them, fit the one cause with competing_risks, whose predictions take the same options."
+            )
         return self._curves(baseline).cumulative_hazard(
             new, self._known(times), path, self._known_since(new, path, after)
         )

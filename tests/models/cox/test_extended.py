@@ -152,3 +152,9 @@ def test_a_covariate_path():
     curves = fit.predict_survival({"day": [0, 50.5, 120], "karno": [80, 60, 30], "age": 60}, [30, 100, 200], path="day")
     close(curves.estimate, R["path"]["estimate"])
     close(curves.se, R["path"]["se"])
+
+
+def test_bands_along_a_path_warn_of_clusters():
+    fit = sj.coxph("Surv(time, status) ~ karno", DATA, cluster="family")
+    with pytest.warns(sj.SurvjaxWarning, match="too narrow under clusters"):
+        fit.predict_survival({"karno": [50, 70], "day": [0, 30]}, 90, path="day")
