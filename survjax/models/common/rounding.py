@@ -25,6 +25,15 @@ def rounding_shift(frame: ModelFrame) -> float:
     return float(unit and unit / 2 * (weights @ fails) * np.sqrt(fails.sum()) / exposure)
 
 
+def biasing_unit(frame: ModelFrame) -> float:
+    """The unit, if it is coarse enough to bias a rate and the events are not in the middle of theirs; otherwise 0."""
+    if not rounding_shift(frame) > MAX_SHIFT:
+        return 0.0
+    times = frame.time[frame.status > 0]
+    unit = apparent_unit(times)
+    return 0.0 if 0.25 < times.min() / unit % 1 < 0.75 else unit
+
+
 def time_label(frame: ModelFrame) -> str:
     """The response's time, as the formula writes it."""
     return frame.coding.formula.label(frame.coding.formula.response[-2])

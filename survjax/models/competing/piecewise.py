@@ -15,7 +15,7 @@ from survjax.messages import show, warn
 from survjax.models.common.estimates import Estimates, checked_estimates
 from survjax.models.common.inference import Regression
 from survjax.models.common.options import read_ridge
-from survjax.models.common.rounding import MAX_SHIFT, apparent_unit, rounding_shift, time_label
+from survjax.models.common.rounding import biasing_unit, time_label
 from survjax.models.common.sample import case_weights, pad, sum_by
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -101,8 +101,7 @@ def fit_piecewise(
 
 
 def _warn_of_rounding(frame: ModelFrame) -> None:
-    times = frame.time[frame.status > 0]
-    if rounding_shift(frame) > MAX_SHIFT and not 0.25 < times.min() / (unit := apparent_unit(times)) % 1 < 0.75:
+    if unit := biasing_unit(frame):
         warn(
             f"{time_label(frame)!r} is so coarse, in units of {unit:.6g}, that rounding up or down biases the rates "
             "and their intervals. Unless events fell at those very times, move them to the middle of their unit."

@@ -21,6 +21,7 @@ from survjax.frames.frame import ModelFrame
 from survjax.messages import counted, warn
 from survjax.models.common.batches import in_blocks, local_batch, progress_bar
 from survjax.models.common.options import read_count
+from survjax.models.common.rounding import apparent_unit
 from survjax.models.common.sample import Sample, padded_sample
 from survjax.models.cox.censoring import drives_censoring
 from survjax.models.cox.curves import cox_curves
@@ -167,7 +168,8 @@ class Bootstrap(Replicates):
         Optimism is the mean excess of a replicate's measure on its own rows over that of its curves on the original.
         The intervals are for the population's values under the true coefficients. A replicate is overfitted to a sample
         that is overfitted already, so for Dx and V they are the percentiles less twice the optimism, from 0 up.
-        D has no coefficients to overfit, and gets bias-corrected percentiles.
+        D has no coefficients to overfit, and gets bias-corrected percentiles, which with coarse times
+        are widened to hold the plain ones.
         """
         state, good = self._state, self._usable()
         apparent = cox_explained_variation(state, tau, baseline, None, None, 1.0, "deaths")
@@ -189,7 +191,11 @@ class Bootstrap(Replicates):
         table = percentile_table(estimate, own, self._reach(level), ["D", "Dx", "V"])
         optimism = (own - original).mean(axis=0)
         table[["lower", "upper"]] = np.clip(table[["lower", "upper"]].to_numpy() - 2 * optimism[:, None], 0, 1)
-        table.loc["D", ["lower", "upper"]] = _bias_corrected(own[:, 0], apparent.D, self._reach(level))
+        limits = _bias_corrected(own[:, 0], apparent.D, self._reach(level))
+        if apparent_unit(state.frame.time[state.frame.status]):  # ties leave a small bias that no replicate shows
+            plain = percentile_table(estimate[:1], own[:, :1], self._reach(level), ["D"]).iloc[0]
+            limits = np.array([min(limits[0], plain["lower"]), max(limits[1], plain["upper"])])
+        table.loc["D", ["lower", "upper"]] = limits
         return table.assign(optimism=optimism, corrected=table["estimate"] - optimism)
 
     def _coefficient_reach(self, level: float) -> Any:

@@ -15,11 +15,12 @@ from survjax.core.parametric.distributions import family_of
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.table import as_numbers, as_table, read_argument
-from survjax.messages import counted, show_rows, silenced
+from survjax.messages import counted, show_rows, silenced, warn
 from survjax.models.common.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import checked_estimates
 from survjax.models.common.options import wants_robust
+from survjax.models.common.rounding import biasing_unit, time_label
 from survjax.models.common.sample import case_weights, pad, sum_by
 from survjax.models.common.terms import TermTests
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
@@ -107,6 +108,11 @@ def survreg(
         raise ValueError(
             f"The time is zero in {show_rows(frame.index, zero)}, and dist={dist!r} is for log time. Give those rows a "
             "small positive time, or an interval from 0 with type='interval2'."
+        )
+    if family.is_log and frame.limits is None and (unit := biasing_unit(frame)):
+        warn(
+            f"{time_label(frame)!r} is so coarse, in units of {unit:.6g}, that rounding biases the fit and its "
+            "intervals. Give each event's limits, as in Surv(left, right, type='interval2')."
         )
     return _fit_frame(
         frame, dist, wants_robust(frame, frame.cluster is not None if robust is None else robust), max_iter

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -73,6 +73,7 @@ class ModelBootstrap(Replicates):
     _scheme: Scheme
     _coef: np.ndarray
     _status: np.ndarray
+    _QUANTILES: ClassVar[str] = "weibull"  # at (B + 1) p, so that few replicates do not narrow an interval
 
     @property
     def _frame(self) -> ModelFrame:
@@ -81,6 +82,14 @@ class ModelBootstrap(Replicates):
     @property
     def _estimate(self) -> pd.Series:
         return self._fit.coef
+
+    def _coefficient_reach(self, level: float) -> Any:
+        """Hesterberg's (2015) expanded percentiles, with the events of the rarest cause as the sample's size."""
+        from scipy.special import stdtrit
+
+        events = int(np.min(self._fit.n_events))
+        df = max(events - len(self._frame.names) - 1, 1)
+        return np.maximum(self._reach(level), stdtrit(df, (1 + level) / 2) * np.sqrt(events / df))
 
     def validate(
         self, times: Any, *, cause: Any = None, measures: Any = None, level: float = 0.95, progress: bool | None = None

@@ -1,7 +1,7 @@
 """What the bootstraps of all families offer."""
 
 from statistics import NormalDist
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -32,11 +32,14 @@ def failure_reasons(status: np.ndarray, labels: Any) -> pd.Series:
     return pd.Series([_REASONS[Status(code)] for code in status[failed]], labels[failed], object, "reason")
 
 
-def percentile_table(estimate: np.ndarray, draws: np.ndarray, reach: Any, index: Any) -> pd.DataFrame:
+def percentile_table(
+    estimate: np.ndarray, draws: np.ndarray, reach: Any, index: Any, rule: Any = "linear"
+) -> pd.DataFrame:
     """The percentiles that lie `reach` standard deviations out in a normal distribution."""
     tails = np.array([NormalDist().cdf(-z) for z in np.broadcast_to(reach, len(estimate))])
     draws = draws if len(draws) > 1 else np.full((2, len(estimate)), np.nan)
-    limits = np.array([np.quantile(column, [tail, 1 - tail]) for column, tail in zip(draws.T, tails)]).reshape(-1, 2)
+    pairs = [np.quantile(column, [tail, 1 - tail], method=rule) for column, tail in zip(draws.T, tails)]
+    limits = np.reshape(pairs, (-1, 2))
     columns = {"estimate": estimate, "se": draws.std(axis=0, ddof=1), "lower": limits[:, 0], "upper": limits[:, 1]}
     return pd.DataFrame(columns, index)
 
@@ -58,6 +61,7 @@ class Replicates(Printable):
     _scheme: Scheme
     _coef: np.ndarray
     _status: np.ndarray
+    _QUANTILES: ClassVar[str] = "linear"
 
     @property
     def _frame(self) -> ModelFrame:
@@ -94,7 +98,9 @@ class Replicates(Printable):
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Each coefficient with its standard error and percentile interval."""
         estimate, draws = self._estimate, self.coef.to_numpy()[self._status == 0]
-        return percentile_table(estimate.to_numpy(), draws, self._coefficient_reach(level), estimate.index)
+        return percentile_table(
+            estimate.to_numpy(), draws, self._coefficient_reach(level), estimate.index, self._QUANTILES
+        )
 
     def weights(self, replicate: int) -> pd.Series:
         """How often each fitted row is in one replicate, or its multiplier."""

@@ -100,6 +100,11 @@ def test_row_order_time_scale_shift_and_the_start_from_a_subsample(monkeypatch):
     close(sj.survreg(FORMULA, DATA).coef, fit.coef)
 
 
+def test_coarse_times_get_a_warning():
+    with pytest.warns(sj.SurvjaxWarning, match="in units of 1, .*interval2"):
+        sj.survreg("Surv(ceiling(time / 60), status) ~ karno + celltype", DATA)
+
+
 def test_failures_are_named():
     with pytest.warns(sj.SurvjaxWarning, match="aliased"):
         assert sj.survreg("Surv(time, status) ~ karno + I(2 * karno)", DATA).aliased == ["I(2 * karno)"]
