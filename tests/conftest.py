@@ -4,6 +4,8 @@ import os
 import shutil
 import tempfile
 
+import pytest
+
 gc.set_threshold(50_000)  # tracing makes millions of objects that live on
 os.environ["MPLBACKEND"] = "Agg"
 # Most programs in the tests run once, so compiling is all their cost.
@@ -14,10 +16,11 @@ if "SURVJAX_CACHE" not in os.environ:
     atexit.register(shutil.rmtree, os.environ["SURVJAX_CACHE"], ignore_errors=True)
 
 
-def pytest_collection_finish(session):
+@pytest.fixture(autouse=True)
+def optimisation(request, monkeypatch):
     """With no simulations to repay it, batches are not optimised either. Tests that start a process still are."""
     from survjax.runtime import compiler
 
-    if "not slow" in session.config.option.markexpr:
+    if "not slow" in request.config.option.markexpr and not request.node.get_closest_marker("optimised"):
         for options in compiler.OPTIONS.values():
-            options["xla_backend_optimization_level"] = 0
+            monkeypatch.setitem(options, "xla_backend_optimization_level", 0)

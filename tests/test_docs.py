@@ -47,7 +47,11 @@ def test_the_api_page_is_that_of_the_code():
     assert exported - set(api_page.RESULTS.values()) == {sj.SurvjaxWarning}
 
 
-@pytest.mark.parametrize("module", [sj, sj.core, sj.studies, sj.datasets, sklearn], ids=lambda module: module.__name__)
+@pytest.mark.parametrize(
+    "module",
+    [sj, pytest.param(sj.core, marks=pytest.mark.slow), sj.studies, sj.datasets, sklearn],
+    ids=lambda module: module.__name__,
+)
 def test_every_public_function_has_an_example_that_runs(module):
     runner, wrong = doctest.DocTestRunner(), []
     for name in module.__all__:

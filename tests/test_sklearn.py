@@ -29,6 +29,7 @@ def test_it_is_coxph(y):
     close(curves, fit.predict_survival(DATA[:2], [0.5, 30.5, 200]).estimate)
 
 
+@pytest.mark.slow
 def test_a_search_in_other_processes():
     pipeline, grid = make_pipeline(StandardScaler(), CoxNet()), {"coxnet__penalty": [9.0, 0.05]}
     search = GridSearchCV(pipeline, grid, cv=2, n_jobs=2).fit(X, RECORDS)

@@ -53,6 +53,7 @@ DATA = simulated(300).assign(rare=lambda d: 1.0 * (d.index == d[d["event"]].sort
 X = DATA[["x0", "x1", "rare"]].to_numpy()
 
 
+@pytest.mark.slow
 def test_the_fast_leave_out_is_the_plain_one_and_has_its_derivatives(monkeypatch):
     risk = core.risk_sets(DATA["time"], DATA["event"])
 
@@ -81,6 +82,7 @@ def test_the_bootstrap_on_arrays_is_the_table_layers(method, cluster):
     close(found.se, expected.se, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_in_float32():
     with jax.enable_x64(False):
         risk = core.risk_sets(DATA["time"], DATA["event"])

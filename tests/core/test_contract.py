@@ -14,8 +14,13 @@ from tests.helpers import close
 
 THETA, STEP = np.array([0.3, -0.2]), 1e-3
 STENCIL = THETA + STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]])
-# These take longest to compile twice differentiated. Their rule for derivatives is that of the other fits.
+# These take longest to compile. Their solver and their rule for derivatives are those of the other fits.
 LONG = {"cox_exact_fit", "cox_tt_fit", "frailty_fit", "smoothed_aft_fit", "cox_leave_out", "fine_gray_fit"}
+LONG |= {"cox_bootstrap", "calibration", "aft_test", "cox_fit_lbfgs", "piecewise_fit", "parametric_fit"}
+
+
+def each(names):
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n in LONG)) for n in names])
 
 
 def test_the_contract_covers_every_public_function():
@@ -27,7 +32,7 @@ def on_stencil(name):
     return np.asarray(jax.jit(jax.vmap(flat(name), (0, None)))(STENCIL, rows(padding=6)))
 
 
-@pytest.mark.parametrize("name", [*SMOOTH, *ROUGH])
+@each(SMOOTH | ROUGH)
 def test_a_padded_batch_equals_one_plain_call(name):
     batch = on_stencil(name)
     assert np.isfinite(batch).all()
@@ -35,7 +40,7 @@ def test_a_padded_batch_equals_one_plain_call(name):
     close(batch[0], jax.jit(flat(name))(THETA, rows()), 1e-2 if name == "aft_test" else 1e-6)
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in SMOOTH])
+@each(SMOOTH)
 def test_derivatives_equal_differences(name):
     function, batch = flat(name), on_stencil(name)
     mix = np.cos(np.arange(batch.shape[1]))

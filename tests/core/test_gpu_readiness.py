@@ -63,6 +63,7 @@ def platform_dependent_results(theta, r):
     )
 
 
+@pytest.mark.slow
 def test_the_gpu_branches_give_the_cpu_results(monkeypatch):
     expected, taken = jax.jit(platform_dependent_results)(THETA, PADDED), []
 

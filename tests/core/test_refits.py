@@ -11,7 +11,7 @@ X, WEIGHTS, SUBJECT = RANDOM[["x", "o"]].to_numpy(), RANDOM["w"].to_numpy(), RAN
 RISK = [RANDOM[name].to_numpy() for name in ("time", "event", "start", "s")]
 
 
-@pytest.mark.parametrize("method", ["one-step", "fixed-information"])
+@pytest.mark.parametrize("method", ["one-step", pytest.param("fixed-information", marks=pytest.mark.slow)])
 def test_taylor_forms_equal_the_derivatives_of_each_contribution(method):
     risk = core.risk_sets(*RISK)
     fit = core.cox_fit(X, risk, WEIGHTS)
@@ -30,6 +30,7 @@ def test_taylor_forms_equal_the_derivatives_of_each_contribution(method):
 
 
 @pytest.mark.parametrize("method", ["indicator", "storer-crowley"])
+@pytest.mark.slow
 def test_indicator_methods_are_one_newton_step_in_the_larger_model(method):
     data = simulated(25, digits=1)
     X, time, event = data[["x0", "x1"]].to_numpy(), data["time"].to_numpy(), data["event"].to_numpy()

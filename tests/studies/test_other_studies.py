@@ -55,6 +55,7 @@ def test_bundled_configs_load_by_name(path):
     assert novak._checked(load_config(path.stem, "aft-tab1", "aft-power")) == load_config(path, "aft-tab1", "aft-power")
 
 
+@pytest.mark.slow
 def test_competing_risks_estimates_are_unbiased_and_cover():
     table = sj.studies.competing_risks({"n": 500}, progress=False).table
     close(table["coverage"], [0.95] * 6, floor=0.02)

@@ -108,6 +108,7 @@ def test_a_killed_run_resumes_to_the_same_result_on_several_devices(tmp_path, ex
     assert saved and all(path.stat().st_mtime_ns == stamp for path, stamp in saved.items())
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(tmp_path, expected):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

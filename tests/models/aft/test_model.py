@@ -122,6 +122,7 @@ def test_bad_tables(change, message):
 
 
 @pytest.mark.parametrize("weight", ["gehan", "logrank"])
+@pytest.mark.slow
 def test_jump_models_converge_though_their_score_is_not_monotone(weight):
     rng, found = np.random.default_rng(0), []
     for _ in range(60):

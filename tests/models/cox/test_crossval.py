@@ -53,6 +53,7 @@ def test_the_fast_route_equals_real_refits(formula, digits):
 
 
 @pytest.mark.parametrize("ties, method", [("efron", "one-step"), ("breslow", "fixed-information")])
+@pytest.mark.slow
 def test_the_series_route_stays_within_its_bound(monkeypatch, ties, method):
     data = simulated(700, digits=1).assign(s=np.minimum(np.arange(700) // 4, 30), w=1 + np.arange(700) % 3)
     data.loc[300, "x0"] = 7

@@ -68,7 +68,13 @@ def test_cvl_and_the_default_penalties_equal_glmnets():
 
 
 @pytest.mark.parametrize(
-    "ties, l1_ratio, p", [("efron", 1, 150), ("breslow", 1, 150), ("efron", 0.05, 600), ("efron", 0, 600)]
+    "ties, l1_ratio, p",
+    [
+        ("efron", 1, 150),
+        ("breslow", 1, 150),
+        pytest.param("efron", 0.05, 600, marks=pytest.mark.slow),
+        ("efron", 0, 600),
+    ],
 )
 def test_optimality_on_correlated_repeated_and_constant_columns(ties, l1_ratio, p):
     rng, n = np.random.default_rng(2), 137

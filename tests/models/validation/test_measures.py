@@ -228,7 +228,10 @@ def test_warnings_and_unpaired_comparisons():
         flat.compare(sj.validate(RESPONSE, data[1:], risk[1:, 0], 30))
 
 
-@pytest.mark.parametrize("terms, method", [("strata(meno)", "resample"), ("cluster(pid %/% 20)", "multiplier")])
+@pytest.mark.parametrize(
+    "terms, method",
+    [("strata(meno)", "resample"), pytest.param("cluster(pid %/% 20)", "multiplier", marks=pytest.mark.slow)],
+)
 def test_optimism_equals_a_loop_of_refits(terms, method):
     data, formula = months()[0], f"Surv(time, status) ~ age + log(nodes) + {terms}"
     boot, gaps = sj.coxph(formula, data).bootstrap(3, method=method), []
