@@ -41,7 +41,7 @@ resample <- function() {
 score <- function() {
   found <- riskRegression::Score(list(risk), Surv(time, event) ~ 1, data, times = times_scored, null.model = FALSE,
                                  cens.model = "km", contrasts = FALSE)
-  # At this size, version 2023.03.10 gives AUC a standard error that is several times too small. It is not compared.
+  # At this size, version 2022.11.28 gives AUC a standard error that is several times too small. It is not compared.
   c(found$AUC$score$AUC, found$Brier$score$Brier, found$Brier$score$se)
 }
 

@@ -39,7 +39,7 @@ result <- list(
   gbsg = scores(months, risks, times, NULL),
   gbsg_times = lapply(1:3, function(k) at_time(months, risks$first[, k], times[k])),
   gbsg_weighted = at_time(months, risks$first[, 3], 60, 1 + months$pid %% 3),
-  # In riskRegression 2023.03.10, AUC's standard error is right for cause 1 alone. So the causes swap numbers.
+  # In riskRegression 2022.11.28, AUC's standard error is right for cause 1 alone. So the causes swap numbers.
   mgus2 = scores(transform(blood, status = c(0, 2, 1)[status + 1]), competing, later, 1),
   mgus2_slope = with(cmprsk::crr(pmin(blood$time, 120), blood$status * (blood$time <= 120), index, failcode = 2,
                                  gtol = 1e-12), c(coef, sqrt(var)))
