@@ -27,6 +27,10 @@ try:
     from survjax.models.validation.given import validate
     from survjax.moved import answer_for_old_modules
 finally:
+    # This moves all to the oldest generation unexamined. Left frozen, a script's globals would be finalised wrongly.
+    if not gc.get_freeze_count():
+        gc.freeze()
+        gc.unfreeze()
     if _collects:
         gc.enable()
 
