@@ -1,6 +1,7 @@
 """The layers, and what importing and calling the package costs."""
 
 import ast
+import os
 import re
 import subprocess
 import sys
@@ -125,6 +126,19 @@ assert "studies" in dir(sj) and callable(sj.studies.table2)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "celltype[T.adeno]" in done.stdout and done.returncode == 0, done.stderr
+
+
+def test_the_import_leaves_the_collector_as_it_was():
+    script = """
+import gc, os, survjax
+assert gc.isenabled() and not gc.get_freeze_count()
+class Log:
+    def __del__(self):
+        print(os.name)
+log = Log()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.strip() == os.name, done.stderr
 
 
 def test_tables_of_many_sizes_share_a_few_programs(monkeypatch):
