@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -115,6 +115,7 @@ class CompetingRisks(CompetingPredictions, Regression, Resamples):
     _cuts: np.ndarray | None
     _values: CauseValues | None = None  # the first release did not keep these two
     _options: Options | None = None
+    _REPLICATES_SPREAD_TOO_LITTLE: ClassVar[bool] = False  # with few events, log hazard ratios spread more
 
     def __getitem__(self, cause: Any) -> Any:
         return by_cause(self._joint.fits, cause)

@@ -39,6 +39,8 @@ def refits(refit: Callable, shared: tuple, scheme: Scheme, count: int, advance: 
 class Resamples:
     """For a fit that gives `_replicates` and `_on_rows`."""
 
+    _REPLICATES_SPREAD_TOO_LITTLE: ClassVar[bool] = True  # by sqrt(df / events), as those of a linear model do
+
     def _replicates(self, scheme: Scheme, count: int, seed: int, advance: Any) -> tuple[np.ndarray, np.ndarray]:
         """Replicates x coefficients, and each one's status."""
         raise NotImplementedError
@@ -89,7 +91,8 @@ class ModelBootstrap(Replicates):
 
         events = int(np.min(self._fit.n_events))
         df = max(events - len(self._frame.names) - 1, 1)
-        return np.maximum(self._reach(level), stdtrit(df, (1 + level) / 2) * np.sqrt(events / df))
+        stretch = np.sqrt(events / df) if self._fit._REPLICATES_SPREAD_TOO_LITTLE else 1
+        return np.maximum(self._reach(level), stdtrit(df, (1 + level) / 2) * stretch)
 
     def validate(
         self, times: Any, *, cause: Any = None, measures: Any = None, level: float = 0.95, progress: bool | None = None

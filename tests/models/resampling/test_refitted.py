@@ -2,7 +2,9 @@
 
 import pickle
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import survjax as sj
 from tests.helpers import close, trial
@@ -37,3 +39,12 @@ def test_replicates_equal_a_loop(name):
             sum(fit.validate(rows, 90, **options).table["estimate"] for fit in refits) for rows in (None, DATA)
         )
         close(boot.validate(90, **options).table["optimism"], (own - original) / 2)
+
+
+@pytest.mark.parametrize(("name", "columns", "is_stretched"), [("parametric", 4, True), ("cox", 1, False)])
+def test_percentiles_are_expanded(name, columns, is_stretched):
+    boot = FITS[name](DATA).bootstrap(99, seed=3)
+    events = DATA["status"].sum() if name == "parametric" else min((DATA["cause"] == k).sum() for k in (1, 2))
+    df = events - columns - 1
+    tail = stats.norm.sf(stats.t.ppf(0.9, df) * (np.sqrt(events / df) if is_stretched else 1))
+    close(boot.intervals(0.8)[["lower", "upper"]].T, np.quantile(boot.coef, [tail, 1 - tail], 0, method="weibull"))
