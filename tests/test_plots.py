@@ -1,11 +1,14 @@
 """Each plot draws its result's own numbers, takes the usual options, and does not mislead."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import survjax as sj
+from survjax.plots.diagnostics import _round_ticks
 from survjax.plots.ratios import ratio_ticks
 from tests.helpers import close, small, trial
 
@@ -76,6 +79,93 @@ def test_incidences_of_all_groups_or_stacked(ax):
     found = sj.aalen_johansen("Surv(t, cause) ~ 1", small()[:11])
     top = found.plot().collections[-1].get_paths()[0].vertices[:, 1].max()
     close(top, 1 - found.predict_survival(99).estimate)
+
+
+def test_incidences_are_renamed_by_parts_and_differ_in_grey(ax):
+    found = sj.aalen_johansen("Surv(time, cause) ~ trt", DATA)
+    found.plot(ax, labels={1: "Old", "cause 2": "Death", "cause 1: trt=2": "Whole"})
+    assert legend(ax) == ["cause 1: Old", "Whole", "Death: Old", "Death: trt=2"]
+    assert "Old" in [text.get_text() for text in ax.texts]
+    lines = sj.aalen_johansen("Surv(time, cause) ~ celltype", DATA).plot().lines
+    assert len({(line.get_linestyle(), line.get_linewidth()) for line in lines}) == 8
+
+
+def test_one_minus_survival(ax):
+    km = sj.kaplan_meier("Surv(t, e) ~ 1", small()[:11])
+    curves, band = km.predict_survival(), km.plot(ax, incidence=True).collections[0].get_paths()[0].vertices
+    close(drawn(ax, 0)[: len(curves.times)], 1 - curves.estimate[0])
+    close(band[:, 1].max(), 1 - np.nanmin(curves.lower))
+    assert ax.get_ylabel() == "Cumulative incidence"
+
+
+LONG = DATA.assign(kind=DATA["celltype"].astype(str) + " carcinoma, confirmed by central review")
+
+
+def assert_legible(*artists):
+    """All are on the page, and none is on another."""
+    figure = artists[0].figure
+    figure.draw_without_rendering()
+    boxes = [artist.get_window_extent() for artist in artists]
+    assert all(figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max) for box in boxes)
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+
+
+@pytest.mark.parametrize("font", [10, 16])
+def test_tables_and_forests_fit_a_plain_grid(fit, font):
+    with pyplot.rc_context({"font.size": font}):
+        top, bottom = Figure((0.7 * font, 0.8 * font)).subplots(2)
+        sj.kaplan_meier("Surv(time, status) ~ celltype", DATA).plot(top)
+        fit.plot(bottom)
+        assert_legible(top, top.xaxis.label, *top.texts, bottom, *bottom.texts)
+        top.figure.tight_layout()
+        assert_legible(top, top.xaxis.label, *top.texts, bottom, *bottom.texts)
+
+
+def test_chosen_margins_are_kept(fit):
+    own = Figure().subplots(gridspec_kw={"left": 0.4})
+    other = Figure().subplots()
+    other.figure.subplots_adjust(left=0.4)
+    close([fit.plot(axes).get_position().x0 for axes in (own, other)], [0.4, 0.4])
+
+
+def test_long_names_leave_the_curves_their_room(ax):
+    km = sj.kaplan_meier("Surv(time, status) ~ kind", LONG)
+    for own in km.plot(), sj.coxph("Surv(time, status) ~ kind", LONG).plot():
+        assert_legible(own, *own.texts)
+        assert own.bbox.width > 2.7 * own.figure.dpi
+    narrow = km.plot(figsize=(6, 4))
+    assert narrow.figure.get_figwidth() == 6 and not narrow.get_legend().get_visible() and len(narrow.artists) == 4
+    assert km.plot(figsize=(6, 4), legend=True).get_legend().get_visible()
+    causes = sj.aalen_johansen("Surv(time, cause) ~ kind", LONG).plot()
+    assert_legible(causes, causes.get_legend())
+
+
+def test_wide_counts_get_fewer_ticks(ax):
+    km = sj.kaplan_meier("Surv(time, status) ~ 1", DATA, np.full(len(DATA), 10**6))
+    assert_legible(*km.plot(figsize=(4, 3), xlim=(0, 8)).texts)
+
+
+def test_the_p_value_keeps_off_the_curves_and_the_title(ax):
+    sj.kaplan_meier("Surv(time, status) ~ celltype", DATA).plot(ax, p_value=True, title="A long title " * 4)
+    assert_legible(ax, ax.title, next(text for text in ax.texts if text.get_text() == "Log-rank p < 0.001"))
+
+
+def test_an_overlay_respects_the_legend_option(fit, ax):
+    assert fit.plot_risk_groups(2, ax, legend=False).get_legend() is None
+    own = fit.plot_risk_groups(2, legend="outside")
+    assert_legible(own, own.get_legend())
+
+
+def test_a_cut_interval_ends_in_an_arrow(fit, ax):
+    arrows = {line.get_marker(): line.get_xydata().tolist() for line in fit.plot(ax, xlim=(0.97, 1.005)).lines[3:]}
+    assert arrows == {"<": [[0.97, -1]], ">": [[1.005, 0]]}
+    assert len(fit.plot().lines) == 3
+
+
+def test_schoenfeld_panels_with_long_names_and_a_sparse_tail(ax):
+    assert_legible(*(own.title for own in sj.coxph("Surv(time, status) ~ kind", LONG).plot_schoenfeld()))
+    ticks, _ = _round_ticks(np.array([0, 10, 15.7, 15.8, 15.9, 17]), np.array([0, 0.75, 0.8, 0.9, 0.99, 1]))
+    assert len(ticks) == 4 and ticks.max() < 10
 
 
 def test_forest(ax):

@@ -1,13 +1,13 @@
 """Axes to draw on, with the user's choices of colours, labels and lines."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from survjax.messages import show
 
-_LINE_STYLES = "-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 2))
+LINE_STYLES = "-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 2))
 _AXES_OPTIONS = "title", "xlabel", "ylabel", "xlim", "ylim", "xscale", "yscale", "xticks", "yticks"
 _SPELLINGS = {"colors": "color", "c": "color", "linestyles": "linestyle", "ls": "linestyle", "lw": "linewidth"}
 _SPELLINGS |= {"labels": "label", "ms": "markersize"}
@@ -29,6 +29,14 @@ def plain_text(label: Any) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def add_legend(ax: Any, place: str) -> Any:
+    """At one of matplotlib's places, or "outside"."""
+    where = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if place == "outside" else {"loc": place}
+    legend = ax.legend(frameon=False, handlelength=2.6, **where)
+    legend.set_in_layout(place == "outside")  # one that is wider than the axes would squeeze them further
+    return legend
+
+
 def _check_line_options(options: Mapping[str, Any]) -> None:
     from matplotlib.lines import Line2D
 
@@ -44,6 +52,13 @@ def _keys_for(name: Any) -> list:
     return [str(name), str(name).rpartition("=")[2]]
 
 
+class Pair(NamedTuple):
+    """The name of a line among those of several causes and groups."""
+
+    cause: str
+    group: str
+
+
 class Canvas:
     """One plot's axes and options. A list gives an option line by line; `label` may also be a dict of new names."""
 
@@ -51,8 +66,9 @@ class Canvas:
         self._lines = {_SPELLINGS.get(name, name): value for name, value in style.items()}
         self._axes = {name: self._lines.pop(name) for name in _AXES_OPTIONS if name in self._lines}
         self._labels, self._legend = self._lines.pop("label", {}), self._lines.pop("legend", None)
+        self._may_grow = ax is None and "figsize" not in self._lines
         size = self._lines.pop("figsize", size)
-        self._named = dict[int, Any]()
+        self._named, self._known = dict[int, Any](), set[str]()
         self.ax = new_axes(size) if ax is None else ax
         _check_line_options(self._lines)
         self.ax.spines[["top", "right"]].set_visible(False)
@@ -68,12 +84,25 @@ class Canvas:
         """Where the user put the legend."""
         return self._legend
 
+    def widen(self, inches: float) -> None:
+        """Give long names more of the page, unless the user chose its size."""
+        if self._may_grow and inches > 0:
+            self.ax.figure.set_figwidth(self.ax.figure.get_figwidth() + inches)
+
+    def renamed(self, name: Any) -> Any:
+        """What a dict of labels calls a line, a group or a cause."""
+        self._known.update(_keys_for(name))
+        names = {str(key): new for key, new in self._labels.items()} if isinstance(self._labels, Mapping) else {}
+        return next((names[key] for key in _keys_for(name) if key in names), name)
+
     def label(self, number: int, default: Any) -> str:
-        """The name of a line."""
-        self._named[number] = default
+        """The name of a line. That of a pair, a cause and a group, can be changed whole or by its parts."""
+        parts = default if isinstance(default, Pair) else [default]
+        self._named[number] = whole = ": ".join(map(str, parts))
         if isinstance(self._labels, Mapping):
-            names = {str(key): name for key, name in self._labels.items()}
-            return plain_text(next((names[key] for key in _keys_for(default) if key in names), default))
+            by_parts = ": ".join(str(self.renamed(part)) for part in parts)
+            self._known.add(whole)
+            return plain_text(self.renamed(whole) if whole in map(str, self._labels) else by_parts)
         labels = [self._labels] if isinstance(self._labels, str) else list(self._labels)
         if number >= len(labels):
             raise ValueError(f"There are more lines than the {len(labels)} labels. Give one for each, or a dict.")
@@ -83,16 +112,15 @@ class Canvas:
         """The options of one line. By default lines differ in both colour and dashes, and so in grey print too."""
         place = self.drawn_before + number
         self._drawn = max(self._drawn, place + 1)
-        options = {"color": f"C{place}", "linestyle": _LINE_STYLES[place % len(_LINE_STYLES)]} | defaults
+        options = {"color": f"C{place}", "linestyle": LINE_STYLES[place % len(LINE_STYLES)]} | defaults
         for name, value in self._lines.items():
             options[name] = value[number % len(value)] if isinstance(value, list | np.ndarray) else value
         return options if label is None else options | {"label": self.label(number, label)}
 
     def finish(self, legend: str | None = "best", **defaults: Any) -> Any:
         """Label the axes, add a legend if there is a choice of lines, and give the axes."""
-        known = {key for name in self._named.values() for key in _keys_for(name)}
         given = [self._labels] if isinstance(self._labels, str) else self._labels
-        if (set(map(str, given)) - known) if isinstance(given, Mapping) else len(given) > len(self._named):
+        if (set(map(str, given)) - self._known) if isinstance(given, Mapping) else len(given) > len(self._named):
             raise ValueError(
                 f"The labels {show(given)} do not match the lines, which are {show(self._named.values(), 20)}."
             )
@@ -103,9 +131,7 @@ class Canvas:
         count = len(self.ax.get_legend_handles_labels()[1])
         place = self._legend if isinstance(self._legend, str) else legend
         is_useful = legend is not None and (1 < count <= MAX_LEGEND + 3 or (count == 1 and bool(self._labels)))
+        self.ax.survjax_legend = self._legend is not False and (place or "best")  # for an overlay
         if count and (is_useful if self._legend is None else self._legend):
-            where = (
-                {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if place == "outside" else {"loc": place or "best"}
-            )
-            self.ax.legend(frameon=False, handlelength=2.6, **where)
+            add_legend(self.ax, place or "best")
         return self.ax

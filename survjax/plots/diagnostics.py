@@ -1,5 +1,6 @@
 """Residuals over time."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ def _round_ticks(time: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarra
         rounded = (float(f"{target:.{digits}g}") for digits in (1, 2, 3))
         near = [t for t in rounded if abs(np.interp(t, time, g) - np.interp(target, time, g)) <= np.ptp(g) / 25]
         ticks += [t for t in near if time[0] <= t <= time[-1]][:1]
+    if len(rounder := [t for t in ticks if t == float(f"{t:.2g}")]) >= 4:
+        ticks = rounder
     return np.unique(ticks), np.interp(np.unique(ticks), time, g)
 
 
@@ -56,6 +59,9 @@ def schoenfeld(
     ax.axhline(coef, color="black", linestyle="--", linewidth=0.8)
     ticks, places = _round_ticks(time, g)
     ax.set_xticks(places, [f"{tick:g}" for tick in ticks])
+    # Long names would run into the next panel's. A letter is about 0.6 of the font's size wide.
+    letters = max(int(ax.bbox.width * 72 / ax.figure.dpi / (0.6 * ax.title.get_fontsize())), 34)
+    title = "\n".join(textwrap.fill(line, letters) for line in title.splitlines())
     return canvas.finish(xlabel="Time", ylabel="Coefficient", title=plain_text(title))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.plots.canvas import Canvas, plain_text
+from survjax.plots.room import inches, make_room
 
 MAX_ROWS = 150
 
@@ -62,8 +63,9 @@ def forest(rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict
     ax.set_yticks(place, labels, ha="left")
     for label, kind in zip(ax.get_yticklabels(), rows["kind"]):
         label.set_fontweight("bold" if kind == "heading" else "normal")
-    width = max(label.get_window_extent().width for label in ax.get_yticklabels())
-    ax.tick_params(axis="y", length=0, pad=width * 72 / ax.figure.dpi + 6)
+    width = inches(*ax.get_yticklabels())
+    ax.tick_params(axis="y", length=0, pad=width * 72 + 6)
+    canvas.widen(width - 2)
     ax.spines["left"].set_visible(False)
     name = "Coefficient" if quantity == "coef" else quantity.replace("_", " ").capitalize()
     notes = {
@@ -73,9 +75,12 @@ def forest(rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict
         "curve": "a curve, with no one ratio",
     }
     texts = [_interval_text(row) if is_known else notes[row.kind] for row, is_known in zip(rows.itertuples(), known)]
-    for y, text in zip([1, *place], [f"{name} ({100 * level:g}% CI)", *texts]):
-        look = {"va": "center", "annotation_clip": False, "weight": "bold" if y == 1 else "normal"}
-        ax.annotate(text, (1, y), (12, 0), ("axes fraction", "data"), "offset points", **look)
+    heading = f"{name} ({100 * level:g}% CI)"
+    ax.annotate(heading, (1, 1), (12, 2), "axes fraction", "offset points", va="bottom", weight="bold")
+    for y, text in zip(place, texts):
+        ax.annotate(
+            text, (1, y), (12, 0), ("axes fraction", "data"), "offset points", va="center", annotation_clip=False
+        )
     if is_ratio:
         ticks = ratio_ticks(
             *canvas.chosen(
@@ -88,7 +93,15 @@ def forest(rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict
         )
         ax.set_xscale("log")
         _ratio_axis(ax.xaxis, np.asarray(canvas.chosen("xticks", ticks)))
-    return canvas.finish(None, xlabel=name, ylim=(0.4 - len(rows), 0.6))
+    canvas.finish(None, xlabel=name, ylim=(0.4 - len(rows), 0.6))
+    low, high = sorted(ax.get_xlim())
+    # An interval that the user's limits cut must not seem to end there.
+    for edge, is_cut in (low, known & (rows["lower"] < low)), (high, known & (rows["upper"] > high)):
+        if is_cut.any():
+            arrow = {"marker": "<" if edge == ax.get_xlim()[0] else ">", "color": options["color"], "clip_on": False}
+            ax.plot(np.full(is_cut.sum(), edge), place[is_cut], linestyle="none", markersize=5, **arrow)
+    make_room(ax)
+    return ax
 
 
 def ratio_curve(table: pd.DataFrame, reference: float, values: np.ndarray, ax: Any, style: dict) -> Any:

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from survjax.plots.canvas import MAX_LEGEND, Canvas, plain_text
+from survjax.plots.canvas import LINE_STYLES, MAX_LEGEND, Canvas, Pair, add_legend, plain_text
+from survjax.plots.room import font_size, hides_a_line, inches, make_room
 
 _MAX_BANDS, _MAX_POINTS, _MAX_MARKS = 4, 12, 2000
-_TABLE_TOP, _TABLE_ROW = 40, 13  # in points below the axis
+_TABLE_TOP, _TABLE_ROW, _DIGIT, _KEY = 4.5, 1.3, 0.55, 2.2  # in font sizes
 
 
 class Followed(NamedTuple):
@@ -57,64 +58,125 @@ def curves(sets: dict[Any, Any], ax: Any, bands: Any, style: dict, followed: Fol
     """Each row of some `Curves`, which are of one quantity or of several causes. Many curves get no bands."""
     canvas, first = _canvas(ax, style, followed), next(iter(sets.values()))
     names, count = first._names, len(first.labels) * len(sets)
-    bands, colours = bands == "always" or (bands and count <= _MAX_BANDS), []
+    bands, lines = bands == "always" or (bands and count <= _MAX_BANDS), []
     for kind, (cause, found) in enumerate(sets.items()):
         for row, name in enumerate(names):
-            label = name if len(sets) == 1 else cause if len(names) == 1 else f"{cause}: {name}"
-            # Under several causes, a group keeps its colour and its weight of line, and a cause its dashes.
+            label = name if len(sets) == 1 else cause if len(names) == 1 else Pair(cause, name)
+            # A group keeps its colour. In grey, more dashes than weights of line can be told apart.
+            dashes, weight = (row, kind) if len(names) > len(sets) else (kind, row)
             own = {
                 "color": f"C{row}",
-                "linestyle": ("-", "--", ":", "-.")[kind % 4],
-                "linewidth": 1.1 + 0.8 * (row % 3),
+                "linestyle": LINE_STYLES[dashes % len(LINE_STYLES)],
+                "linewidth": 1.1 + 0.9 * (weight % 3),
             }
             options = canvas.line(kind * len(names) + row, label, **(own if len(sets) > 1 < len(names) else {}))
             _draw(canvas, found, row, options, bands)
-            colours.append(options["color"])
+            lines.append(canvas.ax.lines[-1])
     if followed is not None and followed.censored is not None:
         for place, found in enumerate(found for found in sets.values() for _ in names):
             times = followed.censored[place % len(names)]
             times = times[:: len(times) // _MAX_MARKS + 1]
             heights = found.estimate[place % len(names), np.searchsorted(found.times, times, "right") - 1]
-            canvas.ax.scatter(times, heights, 28, marker="|", color=colours[place], linewidths=0.9)
+            canvas.ax.scatter(times, heights, 28, marker="|", color=lines[place].get_color(), linewidths=0.9)
     is_survival = "survival" in first.quantity.lower()
     canvas.ax.margins(x=0.02)
     limits = {"ylim": (0, 1.03 if is_survival else None), "xlim": (min(first.times.min(), 0), None)}
     quantity = first.quantity if len(sets) == 1 else "Cumulative incidence"
     canvas.finish("best" if is_survival else "upper left", xlabel="Time", ylabel=plain_text(quantity), **limits)
     if followed is not None:
-        labels = [canvas.label(row, name) if len(sets) == 1 else plain_text(name) for row, name in enumerate(names)]
-        _annotate(canvas, followed, labels, colours if len(sets) == 1 or len(names) > 1 else ["black"], is_survival)
+        labels = [
+            canvas.label(row, name) if len(sets) == 1 else plain_text(canvas.renamed(name))
+            for row, name in enumerate(names)
+        ]
+        _annotate(canvas, followed, labels, lines if len(sets) == 1 or len(names) > 1 else [None], is_survival)
     return canvas.ax
 
 
-def _annotate(canvas: Canvas, followed: Followed, labels: list[str], colours: list, is_survival: bool) -> None:
-    ax, (low, high) = canvas.ax, canvas.ax.get_xlim()
-    if followed.medians is not None and np.isfinite(followed.medians).any():
-        reached = followed.medians[np.isfinite(followed.medians)]
+def _annotate(canvas: Canvas, followed: Followed, labels: list[str], lines: list, is_survival: bool) -> None:
+    """The medians, the table and the note. What depends on the size of the axes follows what takes room from them."""
+    ax = canvas.ax
+    reached = np.zeros(0) if followed.medians is None else followed.medians[np.isfinite(followed.medians)]
+    if reached.size:
         look = {"colors": "0.4", "linestyles": ":", "linewidth": 0.9}
-        ax.hlines(0.5, low, reached.max(), **look)
+        ax.hlines(0.5, ax.get_xlim()[0], reached.max(), **look)
         ax.vlines(reached, 0, 0.5, **look)
-    if followed.note and is_survival and canvas.legend != "lower left":
-        ax.text(0.02, 0.03, plain_text(followed.note), transform=ax.transAxes)
-    elif followed.note:  # that corner is taken
-        ax.set_title(plain_text(followed.note), loc="right", fontsize="medium")
-    if followed.table_times is False or len(labels) > MAX_LEGEND:
-        return
+    has_table = followed.table_times is not False and len(labels) <= MAX_LEGEND
+    places = _table_names(canvas, followed, labels, lines) if has_table else []
+    make_room(ax)
+    if canvas.legend is None and (legend := ax.get_legend()) is not None and hides_a_line(legend, ax):
+        legend = add_legend(ax, "best")
+        if hides_a_line(legend, ax) and getattr(ax, "survjax_keys", 0) == len(legend.get_texts()):
+            legend.set_visible(False)  # the table has the same names and keys
+        elif hides_a_line(legend, ax):
+            ax.survjax_legend = "outside"
+            canvas.widen(inches(add_legend(ax, "outside")))
+        make_room(ax)
+    if followed.note:
+        _note(ax, plain_text(followed.note), reached, is_survival)
+    if has_table:
+        _table_counts(canvas, followed, places)
+
+
+def _note(ax: Any, note: str, medians: np.ndarray, is_survival: bool) -> None:
+    """In the corner under survival curves if that is free, and else between the axes and their title."""
+    if is_survival:
+        text, legend = ax.text(0.02, 0.03, note, transform=ax.transAxes), ax.get_legend()
+        box = text.get_window_extent()
+        is_taken = legend is not None and legend.get_visible() and box.overlaps(legend.get_window_extent())
+        is_crossed = (medians < ax.transData.inverted().transform(box.max)[0]).any()
+        if not (is_taken or is_crossed or hides_a_line(text, ax)):
+            return
+        text.remove()
+    ax.annotate(note, (1, 1), (0, 3), "axes fraction", "offset points", ha="right", va="bottom")
+    if ax.get_title():
+        look = {"fontproperties": ax.title.get_fontproperties().copy(), "color": ax.title.get_color()}
+        ax.set_title(ax.get_title(), pad=6 + 1.25 * font_size() * len(note.splitlines()), **look)
+
+
+def _table_names(canvas: Canvas, followed: Followed, labels: list[str], lines: list) -> list[float]:
+    """The heading, and each row's name with a piece of its line. Gives the rows' offsets from the axis, in points."""
+    from matplotlib.lines import Line2D
+    from matplotlib.offsetbox import AnnotationBbox, DrawingArea
+
+    ax, em = canvas.ax, font_size()
+    text = {"textcoords": "offset points", "ha": "right", "va": "center", "fontsize": "small"}
+    used = getattr(ax, "survjax_table_rows", 0)  # by an earlier plot on these axes
+    digits = len(f"{followed.at_risk(np.array(ax.get_xlim()[:1])).max():,.0f}")
+    first, edge, names = used or int(len(labels) > 1), -(0.5 + _DIGIT * max(digits, 5) / 2) * em, []
+    ax.survjax_table_rows = first + len(labels)
+    places = [-em * (_TABLE_TOP + _TABLE_ROW * row) for row in range(first + len(labels))]
+    if not used:
+        ax.annotate("Number at risk", (0, 0), (edge, places[0]), "axes fraction", weight="bold", **text)
+    for label, line, down in zip(labels if first else [], lines, places[first:]):
+        colour, shift = ("black", 0) if line is None else (line.get_color(), (_KEY + 0.4) * em)
+        names.append(ax.annotate(label, (0, 0), (edge - shift, down), "axes fraction", color=colour, **text))
+        if line is not None:
+            key, piece = DrawingArea(_KEY * em, 0), Line2D([0, _KEY * em], [0, 0])
+            piece.update_from(line)
+            piece.set(transform=key.get_transform(), clip_on=False)
+            key.add_artist(piece)
+            where: dict = {"xycoords": "axes fraction", "boxcoords": "offset points", "box_alignment": (1, 0.5)}
+            ax.add_artist(AnnotationBbox(key, (0, 0), (edge, down), frameon=False, pad=0, **where))
+            ax.survjax_keys = getattr(ax, "survjax_keys", 0) + 1
+    canvas.widen(inches(*names) - 1)
+    return places[first:]
+
+
+def _table_counts(canvas: Canvas, followed: Followed, places: list[float]) -> None:
+    ax, (low, high) = canvas.ax, canvas.ax.get_xlim()
     times = np.asarray(ax.get_xticks() if followed.table_times is True else followed.table_times, float)
     times = times[(times >= low) & (times <= high)]
-    ax.set(xticks=times, xlim=(low, high))
-    text = {"textcoords": "offset points", "va": "top", "fontsize": "small"}
-    used = getattr(ax, "survjax_table_rows", 0)  # by an earlier plot on these axes
-    if not used:
-        ax.annotate("Number at risk", (0, 0), (-18, -_TABLE_TOP), "axes fraction", ha="right", weight="bold", **text)
-    first = used or int(len(labels) > 1)
-    ax.survjax_table_rows = first + len(labels)
-    for row, (label, colour, counts) in enumerate(zip(labels, colours, followed.at_risk(times)), start=first):
-        down = -_TABLE_TOP - _TABLE_ROW * row
-        if row:
-            ax.annotate(label, (0, 0), (-18, down), "axes fraction", ha="right", color=colour, **text)
-        for time, count in zip(times, counts):
-            ax.annotate(f"{count:,.0f}", (time, 0), (0, down), ("data", "axes fraction"), ha="center", **text)
+    cells = [[f"{count:,.0f}" for count in counts] for counts in followed.at_risk(times)]
+    every = 1
+    if followed.table_times is True and canvas.chosen("xticks") is None and len(times) > 1:
+        # Matplotlib spaces the ticks for their own labels, and the counts may be wider.
+        needed = _DIGIT * font_size() * (1 + max(len(cell) for row in cells for cell in row)) * ax.figure.dpi / 72
+        every = int(np.ceil(needed / np.diff(ax.transData.transform(np.column_stack([times, times]))[:, 0]).min()))
+    ax.set(xticks=times[::every], xlim=(low, high))
+    text = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": "small"}
+    for down, row in zip(places, cells):
+        for time, cell in zip(times[::every], row[::every]):
+            ax.annotate(cell, (time, 0), (0, down), ("data", "axes fraction"), **text)
 
 
 def overlay(times: np.ndarray, values: np.ndarray, ends: Any, label: str, ax: Any, steps: bool = False) -> Any:
@@ -124,7 +186,8 @@ def overlay(times: np.ndarray, values: np.ndarray, ends: Any, label: str, ax: An
         look = {"color": line.get_color(), "drawstyle": "steps-post" if steps else "default"}
         ax.plot(times[times <= end], curve[times <= end], linestyle="--", linewidth=1, **look)
     ax.plot([], [], "--", color="grey", linewidth=1, label=plain_text(label))
-    ax.legend(frameon=False, handlelength=2.6)
+    if ax.survjax_legend:
+        add_legend(ax, ax.survjax_legend)
     return ax
 
 
@@ -155,5 +218,5 @@ def stacked(sets: dict[Any, Any], row: int, ax: Any, style: dict, followed: Foll
     title = plain_text(first._names[row]) if len(first.labels) > 1 else ""
     canvas.finish("upper left", xlabel="Time", ylabel="Cumulative incidence", ylim=(0, 1), title=title)
     if followed is not None:
-        _annotate(canvas, followed, [title], ["black"], False)
+        _annotate(canvas, followed, [title], [None], False)
     return canvas.ax

@@ -18,8 +18,8 @@ from survjax.models.common.clusters import groups_subjects
 from survjax.models.common.curves import Curves, Steps, check_size, steps_of, with_origin
 from survjax.models.common.incidences import Incidences, labelled_curves
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
-from survjax.models.nonparametric.groups import contest, followed, with_counts
-from survjax.printing import Printable, p_text
+from survjax.models.nonparametric.groups import contest, followed, p_in_figure, with_counts
+from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -157,7 +157,7 @@ class AalenJohansen(Printable):
         Args: p_value: show Gray's tests. The others are as in `KaplanMeier.plot`.
         """
         tests = self.gray_test()["p_value"] if p_value else {}
-        notes = [f"Gray's test, {name}: {p_text(p)}" for name, p in tests.items() if cause in (None, name)]
+        notes = [f"Gray's test, {name}: {p_in_figure(p)}" for name, p in tests.items() if cause in (None, name)]
         data = followed(self._frame, at_risk, marks, slice(None) if row is None else [row], note="\n".join(notes))
         return self.predict_incidence()._plot(ax, row, cause, bands, style, data)
 

@@ -9,6 +9,7 @@ from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
+from survjax.printing import p_text
 from survjax.runtime.padding import padded_size, padded_width
 
 _MAX_TEST_CELLS = 10**8
@@ -56,6 +57,11 @@ def followed(frame: ModelFrame, at_risk: Any, marks: bool, rows: Any = slice(Non
     return plots.Followed(
         list(frame.group_labels[rows]), lambda at: number_at_risk(frame, at)[rows], times, censored, **more
     )
+
+
+def p_in_figure(p: float) -> str:
+    """As clinical journals print it."""
+    return "p < 0.001" if p < 0.001 else p_text(p)
 
 
 class Contest(NamedTuple):

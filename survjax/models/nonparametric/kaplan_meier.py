@@ -1,6 +1,6 @@
 """`kaplan_meier`: survival curves by group, their medians, and the log-rank test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,9 +28,9 @@ from survjax.models.common.curves import (
 from survjax.models.common.options import wants_robust
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
 from survjax.models.nonparametric import restricted
-from survjax.models.nonparametric.groups import Contest, contest, followed, with_counts
+from survjax.models.nonparametric.groups import Contest, contest, followed, p_in_figure, with_counts
 from survjax.models.nonparametric.logrank import LogRankTest, logrank, pairwise
-from survjax.printing import Printable, p_text
+from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -174,6 +174,7 @@ class KaplanMeier(Printable):
         marks: bool = True,
         medians: bool = False,
         p_value: bool = False,
+        incidence: bool = False,
         **style: Any,
     ) -> Any:
         """Draw each curve up to its group's last time. Returns the axes.
@@ -182,13 +183,18 @@ class KaplanMeier(Printable):
             bands: more than four curves get none, unless this is "always".
             at_risk: a table of the numbers at risk under the ticks, or at these times.
             marks, medians, p_value: show the censorings, the medians, and the log-rank test.
+            incidence: draw 1 - survival. If other events compete, use `aalen_johansen` instead.
         """
         from survjax import plots
 
         more = {"medians": self.median()["estimate"].to_numpy() if medians else None}
-        note = f"Log-rank {p_text(self.logrank().p_value)}" if p_value else ""
+        note = f"Log-rank {p_in_figure(self.logrank().p_value)}" if p_value else ""
         data = followed(self._frame, at_risk, marks, note=note, **more)
-        return plots.curves({None: self.predict_survival()}, ax, bands, style, data)
+        curves = self.predict_survival()
+        if incidence:
+            turned = {"estimate": 1 - curves.estimate, "lower": 1 - curves.upper, "upper": 1 - curves.lower}
+            curves = replace(curves, quantity="Cumulative incidence", **turned)
+        return plots.curves({None: curves}, ax, bands, style, data)
 
     def _contest(self) -> Contest:
         groups = contest(self._frame, "The log-rank test")
