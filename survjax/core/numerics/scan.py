@@ -1,5 +1,6 @@
 """Running sums down the rows: a loop on a CPU, where that is fastest, and a parallel scan on other devices."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -24,6 +25,23 @@ def running_sum(
     in_turn = partial(_sum_in_turn, reverse=reverse)
     in_parallel = partial(_sum_in_parallel, reverse=reverse)
     return by_platform(values, carry, initial, cpu=in_turn, default=in_parallel)
+
+
+def running_sums(terms: Callable, columns: tuple[Array, ...], carry: Array | None) -> list[Array]:
+    """The `running_sum` of each array in `terms(*columns)`, an elementwise function. A CPU does all in one pass."""
+
+    def step(totals: list[Array], row: tuple) -> tuple[list[Array], list[Array]]:
+        totals = [_carried(total, row[1]) + term for total, term in zip(totals, terms(*row[0]))]
+        return totals, totals
+
+    def in_turn(columns: tuple, carry: Array | None) -> list[Array]:
+        zeros = [jnp.zeros_like(term) for term in terms(*(column[0] for column in columns))]
+        return lax.scan(step, zeros, (columns, carry))[1]
+
+    def in_parallel(columns: tuple, carry: Array | None) -> list[Array]:
+        return [_sum_in_parallel(values, carry, None, False) for values in terms(*columns)]
+
+    return by_platform(columns, carry, cpu=in_turn, default=in_parallel)
 
 
 @partial(jax.jit, static_argnames="reverse")

@@ -5,6 +5,7 @@ SMALL, the logarithm is a power series whose sums over j are running sums. The o
 most about 1 / SMALL, are listed and done directly.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax import Array, lax
 from survjax.core.cox.fit import CoxData, expected_events, linear_predictor, moments
 from survjax.core.numerics.arrays import count_up_to, invert_information, safe_divide, take
 from survjax.core.numerics.newton import Solution, Status
-from survjax.core.numerics.scan import running_sum
+from survjax.core.numerics.scan import running_sum, running_sums
 from survjax.core.refits.leave_out import LeftOut
 from survjax.core.risk.sets import joins_previous, stratum_bounds, sum_at_risk, sum_events
 from survjax.core.risk.terms import UNTIED, per_denominator, relative_risks, term_sums
@@ -80,47 +81,88 @@ def cuts(coef: Array, data: CoxData, ties: str) -> list[tuple[Array, Array]]:
     return found
 
 
+def _over_pairs(mass: Array, span: Span, split: Split, factors: tuple, power: Callable, direct: Callable) -> Array:
+    """Each row's weighted sum over its terms j of f(p_ij), where f also depends on some `factors` of the term.
+
+    `power(k, *factors)` is the coefficient of p^k in f, and `direct(p, *factors)` is f itself.
+    """
+
+    def powers(weight: Array, scale: Array, *factors: Array) -> list[Array]:
+        return [weight * scale**k * power(k, *factors) for k in range(POWERS, 0, -1)]
+
+    series, before_cut = jnp.zeros_like(mass), jnp.maximum(split.cut - 1, 0)
+    for sums in running_sums(powers, (span.weight, span.scale, *factors), span.carry):
+        series = mass * (series + take(sums, before_cut))
+    weight, scale, *listed = (take(values, split.terms) for values in (span.weight, span.scale, *factors))
+    share = mass.at[split.rows].get(mode="fill", fill_value=0) * scale
+    return jnp.where(split.cut > span.low, series, 0).at[split.rows].add(weight * direct(share, *listed), mode="drop")
+
+
 def contributions(coef: Array, data: CoxData, ties: str, splits: list[Split]) -> Array:
     """l_i of every position. Rows of weight zero must come after all others in their run of tied times."""
     total, mass, spans, factors = _spans(coef, data, ties)
     for span, factor, split in zip(spans, factors, splits):
-        series, before_cut = jnp.zeros_like(mass), jnp.maximum(split.cut - 1, 0)
-        for k in range(POWERS, 0, -1):  # one column at a time, which XLA runs several times faster than a matrix
-            series = mass * (series + take(running_sum(span.weight * span.scale**k / k, span.carry), before_cut))
-        series = jnp.where(split.cut > span.low, series, 0)
-        share = mass.at[split.rows].get(mode="fill", fill_value=0) * take(span.scale, split.terms)
-        direct = jax.ops.segment_sum(take(span.weight, split.terms) * jnp.log1p(-share), split.rows, len(mass))
-        total += factor * (direct - series)
+        total += factor * _over_pairs(mass, span, split, (), lambda k: -1 / k, lambda share: jnp.log1p(-share))
     return total
 
 
-def derivatives(column: Array, XT: Array, coef: Array, data: CoxData, ties: str, splits: list[Split]) -> Array:
-    """Every position's derivative of l_i in one coefficient, then that one's derivatives in this and the next p // 2.
+def _slopes(mass: Array, span: Span, split: Split, first: Array, second: Array) -> Array:
+    """The same sum of the first and second derivatives of log(1 - p) in log p, each with a factor for every term."""
 
-    Counted round the end, those cover the symmetric Hessian in equal shares. XT is data.X transposed. Returns:
-    (p // 2 + 2, n).
-    """
-    p, eta = len(coef), coef @ XT + data.offset
+    def direct(share: Array, first: Array, second: Array) -> Array:
+        return -share / (1 - share) * (first + second / (1 - share))
 
-    def of_eta(eta: Array) -> Array:
-        return contributions(coef[:0], data._replace(X=data.X[:, :0], offset=eta), ties, splits)
-
-    gradient, curvature = jax.linearize(lambda eta: jax.jvp(of_eta, (eta,), (XT[column],))[1], eta)
-    ahead = (column + jnp.arange(p // 2 + 1)) % p
-    return jnp.vstack([gradient, lax.map(lambda other: curvature(XT[other]), ahead)])
+    return _over_pairs(mass, span, split, (first, second), lambda k, first, second: -(first + k * second), direct)
 
 
-def one_step(known: Array, full: Solution, own_information: bool) -> LeftOut:
-    """Equation 4, or 5 without `own_information`, for a block of rows whose `derivatives` are known.
+class Derivatives(NamedTuple):
+    """A column's share of the derivatives of every l_i. The slope of log p_ij is x_i + v_j, so the Hessian splits."""
+
+    gradient: Array
+    q: Array  # the Hessian is C + x q' + q x'
+    C: Array  # against this column and the next p // 2, which counted round the end cover C in equal shares
+
+
+def derivatives(column: Array, XT: Array, coef: Array, data: CoxData, ties: str, splits: list[Split]) -> Derivatives:
+    """Those of one column, with the positions along the last axis. XT is data.X transposed."""
+    p, eta, x = len(coef), coef @ XT + data.offset, XT[column]
+
+    def spans_at(eta: Array) -> tuple:
+        return _spans(coef[:0], data._replace(X=data.X[:, :0], offset=eta), ties)
+
+    def smooth(eta: Array) -> tuple[Array, list[Array]]:
+        own, _, spans, _ = spans_at(eta)
+        return own, [jnp.log(jnp.where(span.scale > 0, span.scale, 1)) for span in spans]
+
+    _, mass, spans, factors = spans_at(eta)
+
+    def summed(first: list, second: list) -> Any:
+        parts = zip(factors, spans, splits, first, second)
+        return sum(factor * _slopes(mass, span, split, f, s) for factor, span, split, f, s in parts)
+
+    (_, (own, v)), towards = jax.linearize(lambda eta: jax.jvp(smooth, (eta,), (x,)), eta)
+
+    def against(other: Array) -> Array:
+        (_, other_v), (bend, v_bend) = towards(XT[other])
+        return bend + summed(v_bend, [a * b for a, b in zip(v, other_v)])
+
+    zeros, ones = ([jnp.full_like(mass, value)] * len(spans) for value in (0, 1))
+    gradient = own + x * summed(ones, zeros) + summed(v, zeros)
+    q = x * summed(zeros, ones) / 2 + summed(zeros, v)
+    return Derivatives(gradient, q, lax.map(against, (column + jnp.arange(p // 2 + 1)) % p))
+
+
+def one_step(block: tuple[Array, Derivatives], full: Solution, own_information: bool) -> LeftOut:
+    """Equation 4, or 5 without `own_information`, for a block of rows: their columns, and all their `derivatives`.
 
     The contribution is the change in l_i at the new estimate, from its quadratic expansion.
     """
-    p = len(full.coef)
+    (XT, (gradient, q, C)), p = block, len(full.coef)
     first, second = np.indices((p, p))
     ahead = (second - first) % p
     is_held = ahead <= p // 2
-    gradient = known[:, 0]
-    hessian = known[np.where(is_held, first, second), 1 + np.where(is_held, ahead, p - ahead)]
+    hessian = C[np.where(is_held, first, second), np.where(is_held, ahead, p - ahead)]
+    hessian += XT[:, None] * q[None, :] + q[:, None] * XT[None, :]
     floor = jnp.where(full.aliased, jnp.inf, 1e-7 * jnp.diagonal(full.information))
     covariance, lost = invert_information(full.information[:, :, None] + hessian, floor)
 

@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from survjax.core.cox.fit import CoxData
@@ -43,6 +44,13 @@ class FoldFits:
         """The core's arrays, near the fit."""
         return run(prepare_near, self.sample, self.ties, self.state.ridge, self.state.coef)
 
+    @property
+    def _positions(self) -> np.ndarray:
+        """Where each fold lies, when every row is one."""
+        positions = np.empty(self.n, np.intp)
+        positions[self.labels[: self.n]] = np.arange(self.n)
+        return positions
+
     def estimates(self, method: str, progress: bool | None) -> tuple[LeftOut, float]:
         """Every fold's fit, and a bound on the error of their summed contributions."""
         full = self.state.solution
@@ -70,9 +78,7 @@ class FoldFits:
             return small_refits(self.state.without_effects(), self.codes, self.count, None, None).contribution
         data = run(prepare_near, self.sample, self.ties, self.state.ridge, zero)
         if self.by_series:
-            return run(one_step.contributions, zero, data, self.ties, self._splits(zero, data))[
-                np.argsort(self.labels[: self.n])
-            ]
+            return run(one_step.contributions, zero, data, self.ties, self._splits(zero, data))[self._positions]
         folds = np.arange(self.count, dtype=np.int32)
         return in_blocks(
             blocks.null_block, blocks.block_width(len(self.labels), self.count), folds, self.labels, data, self.ties
@@ -108,10 +114,11 @@ class FoldFits:
         p = len(full.coef)
         if self.n * p * (p + 1) // 2 > _MAX_SERIES_CELLS:
             raise ValueError(f"{self.n:,} rows and {p:,} columns are past the limit of 1e9 for n p^2. Use folds=10.")
-        positions = np.argsort(self.labels[: self.n])
+        positions = self._positions
         shared = full.coef, data, self.ties, self._splits(full.coef, data)
-        known = local_batch(one_step.derivatives, np.arange(p), np.ascontiguousarray(data.X.T), *shared, chunk_size=1)
-        by_block = np.moveaxis(known.reshape(*known.shape[:2], -1, math.gcd(known.shape[2], _SERIES_BLOCK)), 2, 0)
+        XT, width = pad(data.X.T, len(data.X)), math.gcd(len(data.X), _SERIES_BLOCK)
+        known = local_batch(one_step.derivatives, np.arange(p), XT, *shared, chunk_size=1)
+        by_block = jax.tree.map(lambda part: np.moveaxis(part.reshape(*part.shape[:-1], -1, width), -2, 0), (XT, known))
         found = local_batch(one_step.one_step, by_block, full, method == "one-step")
         coef, change, status = (values.reshape(-1, *values.shape[2:]) for values in found)
         value = run(one_step.contributions, *shared) + change
@@ -119,8 +126,8 @@ class FoldFits:
         status = np.where((status == 0) & ~np.isfinite(value), Status.NON_FINITE.value, status)
         found = LeftOut(coef[positions], value[positions], status[positions])
         # A few influential rows would spoil the bound, and are cheap to do without the expansion.
-        worst = np.argsort(-np.nan_to_num(bound, nan=np.inf))[:_DIRECT_ROWS]
-        worst = worst[~(bound[worst] < 1e-3)]
+        worst = np.flatnonzero(~(bound < 1e-3))
+        worst = worst[np.argsort(-np.nan_to_num(bound[worst], nan=np.inf))[:_DIRECT_ROWS]]
         self._one_by_one(found, worst, method)
         bound[worst] = 0
         return found, float(bound.sum())
