@@ -3,6 +3,7 @@
 import hashlib
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
@@ -19,6 +20,7 @@ class Preloader:
     def __init__(self) -> None:
         self._list_key, self._expected, self._needed = "", list[str](), list[str]()
         self._loading: dict[str, Future] = {}
+        self._queue = deque[tuple[str, Future]]()
         self._lock = threading.Lock()
 
     def get(self, place: Path, key: str, load: Callable[[str], Any]) -> Any:
@@ -31,20 +33,34 @@ class Preloader:
                 if self._needed != self._expected[: len(self._needed)]:
                     cache.write(place, self._list_key, " ".join(self._needed).encode())
             future = self._loading.pop(key, None)
-        return load(key) if future is None or future.cancel() else future.result()
+        if future is None or future.cancel():
+            return load(key)
+        while not future.done() and self._load_next(load):  # the caller would only wait, so it lends its core
+            pass
+        return future.result()
 
     def _start(self, place: Path, first: str, load: Callable[[str], Any]) -> None:
         self._list_key = hashlib.sha256(f"after {first} in {getattr(sys, 'argv', [])[:1]!r}".encode()).hexdigest()
         self._expected = (cache.read(place, self._list_key) or b"").decode().split()
         self._loading = {key: Future() for key in self._expected}
-        if self._loading:
-            threading.Thread(target=_load_all, args=(dict(self._loading), load), name="survjax preload").start()
+        self._queue.extend(self._loading.items())
+        if self._queue:
+            threading.Thread(target=self._load_all, args=(load,), name="survjax preload").start()
 
+    def _load_all(self, load: Callable[[str], Any]) -> None:
+        while threading.main_thread().is_alive() and self._load_next(load):
+            pass
 
-def _load_all(futures: dict[str, Future], load: Callable[[str], Any]) -> None:
-    for key, future in futures.items():
-        if threading.main_thread().is_alive() and future.set_running_or_notify_cancel():
+    def _load_next(self, load: Callable[[str], Any]) -> bool:
+        try:
+            key, future = self._queue.popleft()
+        except IndexError:
+            return False
+        if future.set_running_or_notify_cancel():
             try:
                 future.set_result(load(key))
             except BaseException as error:  # whoever waits for it must not wait for ever
                 future.set_exception(error)
+                if not isinstance(error, Exception):
+                    raise
+        return True

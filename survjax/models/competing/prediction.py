@@ -11,13 +11,14 @@ from survjax import core
 from survjax.core.competing.incidence import incidence_errors
 from survjax.core.numerics.arrays import take
 from survjax.frames.coding import NewRows
-from survjax.models.common.batches import local_batch
+from survjax.models.common.batches import each, local_batch
 from survjax.models.common.curves import Steps
 from survjax.models.common.sample import pad
 from survjax.models.cox.curves import CoxCurves
 from survjax.runtime.padding import is_small, padded_size, padded_width
 
 _MAX_WORK = 10**11  # each curve passes over every step
+_FEW_CURVES = 32
 
 
 class Hazards(NamedTuple):
@@ -119,7 +120,8 @@ def predict_states(
     table = _widened(table.map_steps(lambda values: pad(values.T, size).T))
     X = pad(rows.X, table.coef.shape[1])
     members = X.reshape(count, width, X.shape[1]), rows.offset.reshape(count, width), low, high, places
-    found = local_batch(_one_path, members, table, starts, np.float64(after), window, errors)[:, :, : len(times)]
+    batch = each if 0 < count <= _FEW_CURVES else local_batch
+    found = batch(_one_path, members, table, starts, np.float64(after), window, errors)[:, :, : len(times)]
     found[~rows.complete.reshape(count, width).all(axis=1)] = np.nan
     if not errors:
         return States(found[:, 0], np.empty(0), np.empty(0))

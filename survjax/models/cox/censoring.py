@@ -21,7 +21,7 @@ def drives_censoring(frame: ModelFrame, groups: np.ndarray | None = None) -> str
         return ""
     strata = None if groups is None else groups[rows]
     part = replace(frame.take(rows), status=censored, strata=strata)
-    state = fit_state(replace(part, offset=None, weights=None), "breslow")
+    state = fit_state(replace(part, offset=None, weights=None), "efron")  # the default, so its program is shared
     gain = 2 * float(state.solution.value - state.solution.start_value)
     if not (chi2_p(gain, state.df) < 0.001 and (gain - state.df) / censored.sum() > _MAX_SPREAD**2):
         return ""

@@ -116,7 +116,7 @@ class FoldFits:
             raise ValueError(f"{self.n:,} rows and {p:,} columns are past the limit of 1e9 for n p^2. Use folds=10.")
         positions = self._positions
         shared = full.coef, data, self.ties, self._splits(full.coef, data)
-        XT, width = pad(data.X.T, len(data.X)), math.gcd(len(data.X), _SERIES_BLOCK)
+        XT, width = pad(np.asarray(data.X).T, len(data.X)), math.gcd(len(data.X), _SERIES_BLOCK)
         known = local_batch(one_step.derivatives, np.arange(p), XT, *shared, chunk_size=1)
         by_block = jax.tree.map(lambda part: np.moveaxis(part.reshape(*part.shape[:-1], -1, width), -2, 0), (XT, known))
         found = local_batch(one_step.one_step, by_block, full, method == "one-step")
