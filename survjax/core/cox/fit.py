@@ -112,9 +112,8 @@ def cox_data(
     ties: str = "efron",
     ridge: Any = 0.0,
     offset: Any = None,
-    centre: Any = None,
 ) -> CoxData:
-    """Sort and centre a model's arrays. A `centre` that is known beforehand saves two passes over X."""
+    """Sort and centre a model's arrays."""
     X = as_float(X)
     if X.ndim != 2 or len(X) != len(risk.order):
         raise ValueError(f"X has shape {X.shape}; give a matrix of {len(risk.order)} rows, and use vmap for a batch.")
@@ -124,8 +123,7 @@ def cox_data(
     offset = jnp.zeros((), X.dtype) if offset is None else in_position_order(offset, risk, weights)[0].astype(X.dtype)
     # At the maximum the risk-set means average to the deaths' mean, so centring there cancels least.
     deaths = jnp.where(risk.event, sorted_w, 0)
-    if centre is None:
-        centre = lax.stop_gradient(safe_divide(deaths @ X, jnp.sum(deaths)))
+    centre = lax.stop_gradient(safe_divide(deaths @ X, jnp.sum(deaths)))
     terms = likelihood_terms(risk, sorted_w, ties)
     return CoxData(X - centre[None, :], offset, sorted_w, risk, terms, jnp.asarray(ridge, X.dtype), centre)
 

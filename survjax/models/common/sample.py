@@ -40,6 +40,18 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def sorted_rows(X: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The rows of a tall matrix in a padded order, with zeros for the added ones.
+
+    On a CPU this is twice as fast as XLA's gather, since NumPy asks for huge pages and XLA faults in small ones.
+    """
+    n, found = len(X), _aligned((len(order), X.shape[1]), X.dtype)
+    found[n:] = 0
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda part: np.take(X, order[part], 0, found[part], "clip"), (slice(n // 2), slice(n // 2, n))))
+    return found
+
+
 def padded_risk_sets(
     size: int, time: np.ndarray, event: np.ndarray, start: np.ndarray | None = None, strata: np.ndarray | None = None
 ) -> RiskSets:

@@ -10,7 +10,7 @@ from survjax.core.cox.approach import approach
 from survjax.core.cox.fit import cox_data, solve_cox, sorted_loglik
 from survjax.core.numerics.newton import Solution, Status
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.sample import Sample
+from survjax.models.common.sample import Sample, sorted_rows
 from survjax.runtime.programs import run
 
 EVERY = 16  # the subsample takes one row, or one stratum, in so many
@@ -30,16 +30,16 @@ def subsample(frame: ModelFrame) -> ModelFrame:
     return frame.take(rows)
 
 
-def _solve(sample: Sample, ties: str, ridge: Array, centre: Array, rough: Solution) -> Solution:
-    data = cox_data(sample.XT.T, sample.risk, sample.weights, ties, ridge, sample.offset, centre)
+def _solve(X: Array, sample: Sample, ties: str, ridge: Array, rough: Solution) -> Solution:
+    data = cox_data(X[:, :0], sample.risk, sample.weights, ties, ridge, sample.offset)._replace(X=X)
     null = sorted_loglik(jnp.broadcast_to(data.offset, data.weights.shape), data.risk, data.weights, data.terms)
     start = approach(data, rough.coef, rough.information * EVERY, rough.covariance / EVERY)
     return solve_cox(data, start)._replace(start_value=null, start_score_test=null * jnp.nan)
 
 
-def solve_from(rough: Solution, centre: np.ndarray, sample: Sample, ties: str, ridge: np.ndarray) -> Solution | None:
+def solve_from(rough: Solution, centred: np.ndarray, sample: Sample, ties: str, ridge: np.ndarray) -> Solution | None:
     """The solution, with no score test; or None if anything is amiss, which a fit from zero diagnoses better."""
     if rough.status != Status.CONVERGED:
         return None
-    solution = run(_solve, sample, ties, ridge, centre, rough)
+    solution = run(_solve, sorted_rows(centred, sample.risk.order), sample._replace(XT=sample.XT[:0]), ties, ridge, rough)
     return solution if solution.status == Status.CONVERGED else None

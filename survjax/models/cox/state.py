@@ -1,5 +1,6 @@
 """A Cox fit as arrays: what the result's methods are computed from."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -170,13 +171,18 @@ class CoxState:
 
 def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MAX_ITER) -> CoxState:
     """Fit a checked frame."""
-    p = frame.X.shape[1]
-    sample, penalty = padded_sample(frame), read_ridge(ridge, frame.names)
-    rule = row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
+    p, penalty = frame.X.shape[1], read_ridge(ridge, frame.names)
     if max_iter >= MAX_ITER and large.is_large(frame) and (part := large.subsample(frame)).status.any():
-        rough = fit_state(part, ties, penalty / large.EVERY)
-        if (solution := large.solve_from(rough.solution, rough.centre, sample, rule, penalty)) is not None:
+        with ThreadPoolExecutor(1) as pool:
+            sorting = pool.submit(padded_sample, frame)
+            rough = fit_state(part, ties, penalty / large.EVERY)
+            centred = np.subtract(frame.X, rough.centre, order="C")
+        sample = sorting.result()
+        if (solution := large.solve_from(rough.solution, centred, sample, row_ties(sample, ties), penalty)) is not None:
             return CoxState(frame, sample, ties, penalty, solution, rough.centre)
+    else:
+        sample = padded_sample(frame)
+    rule = row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
     general = general_sample(sample)
     # A column of zeros with a penalty keeps its coefficient at zero, and touches no other.
     found = run(_solve, general, rule, pad(penalty, len(general.XT), 1), np.int32(max_iter))
