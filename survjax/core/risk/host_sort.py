@@ -27,8 +27,8 @@ def _time_order(time: np.ndarray, goes_last: np.ndarray) -> np.ndarray:
     keys.sort()
     order = keys.astype(np.int32) & (1 << width) - 1
     keys >>= width + 1
-    alike = np.flatnonzero(keys[1:] == keys[:-1])
-    blurred = np.unique(keys[alike[time[order[alike]] != time[order[alike + 1]]]])
+    nearly_sorted = time.take(order)
+    blurred = np.unique(keys[1:][(keys[1:] == keys[:-1]) & (nearly_sorted[1:] != nearly_sorted[:-1])])
     low, high = np.searchsorted(keys, blurred), np.searchsorted(keys, blurred, "right")
     places = np.arange(np.sum(high - low)) + np.repeat(high - np.cumsum(high - low), high - low)
     rows = order[places]
