@@ -24,6 +24,7 @@ from survjax.runtime.programs import Arguments, describe
 from survjax.runtime.settings import for_other_threads, local_devices
 
 Progress = Callable[[int], Any] | None
+_LIGHT_ELEMENTS = 2**15
 
 
 def batch_map(
@@ -149,7 +150,10 @@ class Job:
         inherited = for_other_threads()
         with jax.ensure_compile_time_eval():
             bounds = plan.bounds(size)
-            arrays = [jax.device_put(self.arrays, device) for device in devices]
+            # A program takes small arrays from NumPy sooner than `device_put` does.
+            is_light = all(isinstance(a, np.ndarray | np.generic) and a.size <= _LIGHT_ELEMENTS for a in self.arrays)
+            is_direct = is_light and len(bounds) <= plan.workers
+            arrays = [self.arrays if is_direct else jax.device_put(self.arrays, device) for device in devices]
 
         def work(number: int) -> Any:
             (low, high), place = bounds[number], number % len(devices)
