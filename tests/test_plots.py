@@ -61,6 +61,37 @@ def test_kaplan_meier(ax):
     assert f"Log-rank p = {km.logrank().p_value:.3f}" in [text.get_text() for text in ax.texts]
 
 
+def cells(ax):
+    return [text.get_text() for text in ax.texts if text.get_text()[:1].isdigit()]
+
+
+def test_events_and_censorings_so_far(ax):
+    times, groups = [0, 100, 231], [rows for _, rows in DATA.groupby("trt")]
+
+    def expected(*kinds):
+        so_far = [(g, t, [str(((g["time"] <= t) & kind(g)).sum()) for kind in kinds]) for g in groups for t in times]
+        return [f"{(g['time'] >= t).sum()} ({'; '.join(counts)})" for g, t, counts in so_far]
+
+    km = sj.kaplan_meier("Surv(time, status) ~ trt", DATA)
+    both = km.plot(at_risk=times, counts=["events", "censored"], xlim=(0, 300))
+    assert cells(both) == expected(lambda g: g["status"] == 1, lambda g: g["status"] == 0)
+    assert "(events; censored)" in [text.get_text() for text in both.texts]
+    assert_legible(*km.plot(both, at_risk=times, xlim=(0, 300)).texts)
+    assert_legible(*km.plot(counts=["events", "censored"], figsize=(4, 4)).texts)
+    incidence = sj.aalen_johansen("Surv(time, cause) ~ trt", DATA)
+    assert cells(incidence.plot(ax, cause=2, at_risk=times, counts="events")) == expected(lambda g: g["cause"] == 2)
+    assert ax.get_ylabel() == "Cumulative incidence of cause 2"
+    for wrong, message in ({"counts": True}, "'events', 'censored'"), ({"counts": "events", "at_risk": False}, "table"):
+        with pytest.raises(ValueError, match=message):
+            km.plot(**wrong)
+
+
+def test_a_subject_in_several_rows_is_censored_once(ax):
+    rows = {"start": [0, 2, 0, 2], "stop": [2, 5, 2, 4], "e": [0, 0, 0, 1], "who": [1, 1, 2, 3]}
+    km = sj.kaplan_meier("Surv(start, stop, e) ~ 1", rows, cluster="who")
+    assert cells(km.plot(ax, at_risk=[3, 5], counts="censored")) == ["2 (1)", "1 (2)"]
+
+
 def test_labels_by_value_and_mistaken_options(ax):
     km = sj.kaplan_meier("Surv(time, status) ~ trt", DATA)
     assert legend(km.plot(ax, labels={2: "Test", "trt=1": "Standard"})) == ["Standard", "Test"]
@@ -185,7 +216,9 @@ def test_schoenfeld(fit, ax):
     close(drawn(fit.plot_schoenfeld("karno", ax), 0), fit.residuals("scaled_schoenfeld")["karno"])
     assert ax.get_title().endswith(f"p = {fit.test_proportional_hazards()['p_value']['karno']:.1e}")
     assert all(len(label.get_text().rstrip("0")) <= 2 for label in ax.get_xticklabels())
-    assert [own.get_title().split()[0] for own in fit.plot_schoenfeld()] == ["age", "karno"]
+    panel = fit.plot_schoenfeld()
+    assert [own.get_title().split()[0] for own in panel] == ["age", "karno"]
+    assert panel[0].figure.get_suptitle().endswith(f"{fit.test_proportional_hazards()['p_value']['GLOBAL']:.1e}")
 
 
 def test_risk_groups_with_their_observed_curves(fit, ax):

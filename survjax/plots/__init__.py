@@ -1,10 +1,11 @@
 """The drawing behind every result's `plot` method. Each function draws on `ax`, or on a new figure, and returns it."""
 
 from survjax.plots.accuracy import shrinkage, variation
+from survjax.plots.at_risk import Followed
 from survjax.plots.diagnostics import panel, processes, schoenfeld
 from survjax.plots.paths import coefficient_paths, cvl_path
 from survjax.plots.ratios import forest, ratio_curve
-from survjax.plots.steps import Followed, curves, overlay, paired, stacked
+from survjax.plots.steps import curves, overlay, paired, stacked
 from survjax.plots.studies import performance, zipped
 from survjax.plots.validation import calibration, decision_curve, over_time
 

@@ -1,26 +1,14 @@
 """Curves of survival, hazard and incidence, with the numbers at risk under them."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from survjax.plots.at_risk import Followed, table_counts, table_names
 from survjax.plots.canvas import LINE_STYLES, MAX_LEGEND, Canvas, Pair, add_legend, plain_text
 from survjax.plots.room import font_size, hides_a_line, inches, make_room
 
 _MAX_BANDS, _MAX_POINTS, _MAX_MARKS = 4, 12, 2000
-_TABLE_TOP, _TABLE_ROW, _DIGIT, _KEY = 4.5, 1.3, 0.55, 2.2  # in font sizes
-
-
-class Followed(NamedTuple):
-    """What the data add to their curves."""
-
-    groups: list[str]
-    at_risk: Callable[[np.ndarray], np.ndarray]  # from times to groups x times
-    table_times: Any  # True for the ticks, False for no table, or times
-    censored: list[np.ndarray] | None  # each group's times
-    medians: np.ndarray | None = None
-    note: str = ""
 
 
 def _draw(canvas: Canvas, found: Any, row: int, options: dict[str, Any], bands: bool) -> None:
@@ -81,7 +69,8 @@ def curves(sets: dict[Any, Any], ax: Any, bands: Any, style: dict, followed: Fol
     is_survival = "survival" in first.quantity.lower()
     canvas.ax.margins(x=0.02)
     limits = {"ylim": (0, 1.03 if is_survival else None), "xlim": (min(first.times.min(), 0), None)}
-    quantity = first.quantity if len(sets) == 1 else "Cumulative incidence"
+    of_what = f" of {next(iter(sets))}" if len(sets) == 1 else ""
+    quantity = first.quantity if None in sets else f"Cumulative incidence{of_what}"
     canvas.finish("best" if is_survival else "upper left", xlabel="Time", ylabel=plain_text(quantity), **limits)
     if followed is not None:
         labels = [
@@ -101,7 +90,7 @@ def _annotate(canvas: Canvas, followed: Followed, labels: list[str], lines: list
         ax.hlines(0.5, ax.get_xlim()[0], reached.max(), **look)
         ax.vlines(reached, 0, 0.5, **look)
     has_table = followed.table_times is not False and len(labels) <= MAX_LEGEND
-    places = _table_names(canvas, followed, labels, lines) if has_table else []
+    places = table_names(canvas, followed, labels, lines) if has_table else []
     make_room(ax)
     if canvas.legend is None and (legend := ax.get_legend()) is not None and hides_a_line(legend, ax):
         legend = add_legend(ax, "best")
@@ -114,7 +103,7 @@ def _annotate(canvas: Canvas, followed: Followed, labels: list[str], lines: list
     if followed.note:
         _note(ax, plain_text(followed.note), reached, is_survival)
     if has_table:
-        _table_counts(canvas, followed, places)
+        table_counts(canvas, followed, places)
 
 
 def _note(ax: Any, note: str, medians: np.ndarray, is_survival: bool) -> None:
@@ -123,7 +112,8 @@ def _note(ax: Any, note: str, medians: np.ndarray, is_survival: bool) -> None:
         text, legend = ax.text(0.02, 0.03, note, transform=ax.transAxes), ax.get_legend()
         box = text.get_window_extent()
         is_taken = legend is not None and legend.get_visible() and box.overlaps(legend.get_window_extent())
-        is_crossed = (medians < ax.transData.inverted().transform(box.max)[0]).any()
+        # With some room to spare, since a later plot on the figure may narrow these axes.
+        is_crossed = (medians < ax.transData.inverted().transform(box.expanded(1.2, 1).max)[0]).any()
         if not (is_taken or is_crossed or hides_a_line(text, ax)):
             return
         text.remove()
@@ -131,52 +121,6 @@ def _note(ax: Any, note: str, medians: np.ndarray, is_survival: bool) -> None:
     if ax.get_title():
         look = {"fontproperties": ax.title.get_fontproperties().copy(), "color": ax.title.get_color()}
         ax.set_title(ax.get_title(), pad=6 + 1.25 * font_size() * len(note.splitlines()), **look)
-
-
-def _table_names(canvas: Canvas, followed: Followed, labels: list[str], lines: list) -> list[float]:
-    """The heading, and each row's name with a piece of its line. Gives the rows' offsets from the axis, in points."""
-    from matplotlib.lines import Line2D
-    from matplotlib.offsetbox import AnnotationBbox, DrawingArea
-
-    ax, em = canvas.ax, font_size()
-    text = {"textcoords": "offset points", "ha": "right", "va": "center", "fontsize": "small"}
-    used = getattr(ax, "survjax_table_rows", 0)  # by an earlier plot on these axes
-    digits = len(f"{followed.at_risk(np.array(ax.get_xlim()[:1])).max():,.0f}")
-    first, edge, names = used or int(len(labels) > 1), -(0.5 + _DIGIT * max(digits, 5) / 2) * em, []
-    ax.survjax_table_rows = first + len(labels)
-    places = [-em * (_TABLE_TOP + _TABLE_ROW * row) for row in range(first + len(labels))]
-    if not used:
-        ax.annotate("Number at risk", (0, 0), (edge, places[0]), "axes fraction", weight="bold", **text)
-    for label, line, down in zip(labels if first else [], lines, places[first:]):
-        colour, shift = ("black", 0) if line is None else (line.get_color(), (_KEY + 0.4) * em)
-        names.append(ax.annotate(label, (0, 0), (edge - shift, down), "axes fraction", color=colour, **text))
-        if line is not None:
-            key, piece = DrawingArea(_KEY * em, 0), Line2D([0, _KEY * em], [0, 0])
-            piece.update_from(line)
-            piece.set(transform=key.get_transform(), clip_on=False)
-            key.add_artist(piece)
-            where: dict = {"xycoords": "axes fraction", "boxcoords": "offset points", "box_alignment": (1, 0.5)}
-            ax.add_artist(AnnotationBbox(key, (0, 0), (edge, down), frameon=False, pad=0, **where))
-            ax.survjax_keys = getattr(ax, "survjax_keys", 0) + 1
-    canvas.widen(inches(*names) - 1)
-    return places[first:]
-
-
-def _table_counts(canvas: Canvas, followed: Followed, places: list[float]) -> None:
-    ax, (low, high) = canvas.ax, canvas.ax.get_xlim()
-    times = np.asarray(ax.get_xticks() if followed.table_times is True else followed.table_times, float)
-    times = times[(times >= low) & (times <= high)]
-    cells = [[f"{count:,.0f}" for count in counts] for counts in followed.at_risk(times)]
-    every = 1
-    if followed.table_times is True and canvas.chosen("xticks") is None and len(times) > 1:
-        # Matplotlib spaces the ticks for their own labels, and the counts may be wider.
-        needed = _DIGIT * font_size() * (1 + max(len(cell) for row in cells for cell in row)) * ax.figure.dpi / 72
-        every = int(np.ceil(needed / np.diff(ax.transData.transform(np.column_stack([times, times]))[:, 0]).min()))
-    ax.set(xticks=times[::every], xlim=(low, high))
-    text = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": "small"}
-    for down, row in zip(places, cells):
-        for time, cell in zip(times[::every], row[::every]):
-            ax.annotate(cell, (time, 0), (0, down), ("data", "axes fraction"), **text)
 
 
 def overlay(times: np.ndarray, values: np.ndarray, ends: Any, label: str, ax: Any, steps: bool = False) -> Any:

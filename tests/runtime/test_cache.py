@@ -5,6 +5,7 @@ import functools
 import os
 import subprocess
 import sys
+import threading
 import time
 
 import jax
@@ -174,6 +175,29 @@ def test_the_programs_that_came_next_last_time_are_loaded_once(folder):
     while len(loaded) < 3 and time.monotonic() < deadline:
         time.sleep(0.01)
     assert sorted(loaded) == [first, second, third]
+
+
+@quick
+def test_a_caller_who_would_wait_loads_the_next_program(folder):
+    first, second, third = (str(k) * 64 for k in range(3))
+    earlier, loaders = preload.Preloader(), {}
+    for key in first, second, third:
+        earlier.get(folder, key, str)
+    begun, overtaken = threading.Event(), threading.Event()
+
+    def load(key):
+        loaders[key] = threading.current_thread()
+        if key == second:
+            begun.set()
+            assert overtaken.wait(30)
+        elif key == third:
+            overtaken.set()
+        return key
+
+    loader = preload.Preloader()
+    assert loader.get(folder, first, load) == first and begun.wait(30)
+    assert [loader.get(folder, key, load) for key in (second, third)] == [second, third]
+    assert loaders[third] is threading.current_thread() is not loaders[second]
 
 
 @quick

@@ -16,7 +16,9 @@ def _root_over(weight: Array, at_risk: Array) -> Array:
 def _efron_factors(block: dict, carried: Array) -> tuple[Array, Array, Array, Array]:
     """Factors that make the sum over a time's terms A A' + B B', with A = scale (T - mix D) and B = spread D.
 
-    T and D are the sums of mass X over the risk set and over its deaths. Returns: scale, mix, spread, and what to carry.
+    T and D are the sums of mass X over the risk set and over its deaths.
+
+    Returns: scale, mix, spread, and the sums to carry into the next block.
     """
     at_risk, weight = block["at_risk"], block["weight"]
     weight = weight * safe_divide(at_risk, jnp.where(weight != 0, block["denominator"], 0)) ** 2

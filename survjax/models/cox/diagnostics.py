@@ -95,6 +95,8 @@ def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, ax: Any, 
         (term, width), variance = terms[k], len(deaths) * state.solution.covariance[k, k]
         title = f"{names[k]}\n{f'all of {term}: ' if width > 1 else ''}{p_text(p_values.get(term, np.nan))}"
         axes[place] = plots.schoenfeld(time, g, values[:, k], variance, state.coef[k], title, axes[place], style)
+    if ax is None and name is None and len(p_values) > 2:
+        axes[0].figure.suptitle(f"All terms together: {p_text(p_values.iloc[-1])}")
     return axes[0] if len(columns) == 1 else np.array(axes)
 
 

@@ -41,5 +41,6 @@ def solve_from(rough: Solution, centred: np.ndarray, sample: Sample, ties: str, 
     """The solution, with no score test; or None if anything is amiss, which a fit from zero diagnoses better."""
     if rough.status != Status.CONVERGED:
         return None
-    solution = run(_solve, sorted_rows(centred, sample.risk.order), sample._replace(XT=sample.XT[:0]), ties, ridge, rough)
+    X = sorted_rows(centred, np.asarray(sample.risk.order))
+    solution = run(_solve, X, sample._replace(XT=sample.XT[:0]), ties, ridge, rough)
     return solution if solution.status == Status.CONVERGED else None

@@ -16,7 +16,7 @@ from survjax.frames.subjects import check_subjects
 from survjax.models.common.chi_square import chi_square_test
 from survjax.models.common.clusters import groups_subjects
 from survjax.models.common.curves import Curves, Steps, check_size, steps_of, with_origin
-from survjax.models.common.incidences import Incidences, labelled_curves
+from survjax.models.common.incidences import Incidences, by_cause, labelled_curves
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
 from survjax.models.nonparametric.groups import contest, followed, p_in_figure, with_counts
 from survjax.printing import Printable
@@ -148,17 +148,20 @@ class AalenJohansen(Printable):
         cause: Any = None,
         bands: Any = True,
         at_risk: Any = True,
+        counts: Any = None,
         marks: bool = True,
         p_value: bool = False,
         **style: Any,
     ) -> Any:
         """A line for each group and cause, or for one `cause`. One group, as `row`, has its causes stacked.
 
-        Args: p_value: show Gray's tests. The others are as in `KaplanMeier.plot`.
+        Args: p_value: show Gray's tests. The others are as in `KaplanMeier.plot`; the events counted are the `cause`'s.
         """
         tests = self.gray_test()["p_value"] if p_value else {}
         notes = [f"Gray's test, {name}: {p_in_figure(p)}" for name, p in tests.items() if cause in (None, name)]
-        data = followed(self._frame, at_risk, marks, slice(None) if row is None else [row], note="\n".join(notes))
+        code = 0 if cause is None else by_cause({name: k + 1 for k, name in enumerate(self.causes)}, cause)
+        rows = slice(None) if row is None else [row]
+        data = followed(self._frame, at_risk, counts, marks, rows, code, note="\n".join(notes))
         return self.predict_incidence()._plot(ax, row, cause, bands, style, data)
 
     def _curves(self, given: Any, level: float, interval: str) -> tuple[Curves, Incidences]:

@@ -1,10 +1,12 @@
 """The groups of some curves: who is at risk in them, and how a test between them is laid out."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from survjax.core.numerics.arrays import check_option
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
@@ -42,8 +44,22 @@ def with_counts(table: pd.DataFrame, frame: ModelFrame, times: np.ndarray, is_ev
     return table.rename(columns={"row": "group"}).assign(**whole)
 
 
-def followed(frame: ModelFrame, at_risk: Any, marks: bool, rows: Any = slice(None), **more: Any) -> Any:
-    """What a plot shows of the data. A row that another of its subject's follows is no censoring."""
+def _read_counts(counts: Any, at_risk: Any) -> list[str]:
+    names = list(counts) if isinstance(counts, list | tuple) else [] if counts is None else [counts]
+    for name in names:
+        check_option("counts", name, ("events", "censored"))
+    if names and at_risk is False:
+        raise ValueError("counts go in the table of numbers at risk. Leave out at_risk=False, or counts.")
+    return names
+
+
+def followed(
+    frame: ModelFrame, at_risk: Any, counts: Any, marks: bool, rows: Any = slice(None), cause: int = 0, **more: Any
+) -> Any:
+    """What a plot shows of the data. A row that another of its subject's follows is no censoring.
+
+    Args: cause: the code of the events to count, or 0 for all.
+    """
     from survjax import plots
 
     is_censored, codes = frame.status == 0, frame.stratum_codes
@@ -54,8 +70,16 @@ def followed(frame: ModelFrame, at_risk: Any, marks: bool, rows: Any = slice(Non
         [np.unique(frame.time[is_censored & (codes == k)]) for k in range(len(frame.group_labels))] if marks else None
     )
     times = at_risk if isinstance(at_risk, bool) else read_requested_times(at_risk, "at_risk")
+    # With no subjects known, R counts each row that ends without an event.
+    ends = {"censored": frame.status == 0 if frame.cluster is None else is_censored}
+    ends["events"] = frame.status == cause if cause else frame.status > 0
+
+    def up_to(name: str, at: np.ndarray) -> np.ndarray:
+        return _counted(frame, frame.time, case_weights(frame) * ends[name], at, "left")[rows]
+
+    so_far: dict[str, Any] = {name: partial(up_to, name) for name in _read_counts(counts, at_risk)}
     return plots.Followed(
-        list(frame.group_labels[rows]), lambda at: number_at_risk(frame, at)[rows], times, censored, **more
+        list(frame.group_labels[rows]), lambda at: number_at_risk(frame, at)[rows], so_far, times, censored, **more
     )
 
 

@@ -171,6 +171,7 @@ class KaplanMeier(Printable):
         bands: Any = True,
         *,
         at_risk: Any = True,
+        counts: Any = None,
         marks: bool = True,
         medians: bool = False,
         p_value: bool = False,
@@ -182,14 +183,15 @@ class KaplanMeier(Printable):
         Args:
             bands: more than four curves get none, unless this is "always".
             at_risk: a table of the numbers at risk under the ticks, or at these times.
+            counts: "events", "censored" or a list of both adds their numbers up to each time to that table.
             marks, medians, p_value: show the censorings, the medians, and the log-rank test.
             incidence: draw 1 - survival. If other events compete, use `aalen_johansen` instead.
         """
         from survjax import plots
 
-        more = {"medians": self.median()["estimate"].to_numpy() if medians else None}
+        halfway = self.median()["estimate"].to_numpy() if medians else None
         note = f"Log-rank {p_in_figure(self.logrank().p_value)}" if p_value else ""
-        data = followed(self._frame, at_risk, marks, note=note, **more)
+        data = followed(self._frame, at_risk, counts, marks, note=note, medians=halfway)
         curves = self.predict_survival()
         if incidence:
             turned = {"estimate": 1 - curves.estimate, "lower": 1 - curves.upper, "upper": 1 - curves.lower}

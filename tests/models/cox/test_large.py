@@ -12,10 +12,19 @@ DATA = simulated(20_000, digits=2).assign(
 )
 
 
-@pytest.mark.parametrize("terms, is_guided", [("x0 + x1 + strata(s) + offset(x0 / 2)", True), ("x0 + rare", False)])
-def test_a_fit_that_starts_from_a_subsample(monkeypatch, terms, is_guided):
+@pytest.mark.parametrize(
+    "formula, is_guided",
+    [
+        ("Surv(time, event) ~ x0 + x1 + strata(s) + offset(x0 / 2)", True),
+        ("Surv(start, time, event) ~ x0 + far", True),
+        ("Surv(time, event) ~ x0 + rare", False),
+    ],
+)
+def test_a_fit_that_starts_from_a_subsample(monkeypatch, formula, is_guided):
+    data = DATA.assign(start=DATA["time"] * (DATA.index % 3) / 3 - 0.001, far=DATA["x1"] + 1e5)
+
     def fit():
-        return sj.coxph(f"Surv(time, event) ~ {terms}", DATA, weights="w", ridge=[3.0, 0])
+        return sj.coxph(formula, data, weights="w", ridge=[3.0, 0])
 
     plain = fit()
     monkeypatch.setattr(large, "_FROM_CELLS", 0)
@@ -23,4 +32,4 @@ def test_a_fit_that_starts_from_a_subsample(monkeypatch, terms, is_guided):
     assert np.isnan(guided._state.solution.start_score_test) == is_guided
     close(guided.summary()[["coef", "se"]], plain.summary()[["coef", "se"]], 1e-7)
     close(guided.tests()["chi2"], plain.tests()["chi2"], 1e-7)
-    close(guided.predict_linear(DATA[:3]), plain.predict_linear(DATA[:3]), 1e-7)
+    close(guided.predict_linear(data[:3]), plain.predict_linear(data[:3]), 1e-7)
