@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from survjax import core
+from survjax.core.cox.fit import cox_data
+from survjax.core.refits import one_step
 from survjax.runtime.batch import chunk_program
 from survjax.studies import hempenius, novak, schemper
 from survjax.studies.replicates import replicate
@@ -51,6 +53,17 @@ def test_study_kernels_lower_for_cuda(simulate, design):
     assert_fit_for_a_gpu(chunk_program(one, 4, (None,)), [np.arange(4, dtype=np.uint32)], np.int32(4), [np.int64(0)])
 
 
+def one_step_series(theta, r):
+    data = cox_data(r.X, core.risk_sets(r.time, r.cause == 1, None, r.X[:, 1] > 0), r.weights)
+    no_pairs = np.full(4, len(r.X), np.int32), np.zeros(4, np.int32)
+    splits = [one_step.Split(cut, *no_pairs) for cut, _ in one_step.cuts(theta / 4, data, "efron")]
+    return one_step.derivatives(0, data.X.T, theta / 4, data, "efron", splits)
+
+
+def test_the_one_step_series_lower_for_cuda():
+    assert_fit_for_a_gpu(one_step_series, THETA, PADDED)
+
+
 def platform_dependent_results(theta, r):
     risk = core.risk_sets(r.time, r.cause == 1, r.time / 3, r.X[:, 1] > 0)
     tall = jax.numpy.resize(r.X[:30], (2**14, 2))
@@ -59,6 +72,7 @@ def platform_dependent_results(theta, r):
     return (
         core.cox_fit(r.X, risk, r.weights)[:3],
         large,
+        one_step_series(theta, r),
         [flat(name)(theta, r) for name in names],
     )
 
