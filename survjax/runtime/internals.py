@@ -10,8 +10,6 @@ NAMES = {
     "Tracer": "jax.core",
     "make_user_context": "jax",
     "set_xla_metadata": "jax.experimental.xla_metadata",
-    "define_prng_impl": "jax.extend.random",
-    "threefry_prng_impl": "jax.extend.random",
     "serialize": "jax.experimental.serialize_executable",
     "deserialize_and_load": "jax.experimental.serialize_executable",
     "traceback_in_locations_limit": "jax._src.config",

@@ -9,7 +9,6 @@ import pandas as pd
 from jax import Array
 
 from survjax import core
-from survjax.runtime.draws import quick_key
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Options, Out, run_builtin
@@ -46,7 +45,7 @@ def competing_risks(
 
 def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
     """One cohort's estimates. Visits are one unit apart; the marker starts standard normal and takes a random walk."""
-    (marker_key, failure_key) = jax.random.split(quick_key(key))
+    (marker_key, failure_key) = jax.random.split(key)
     n = design["n"]
     visits = design["visits"]
     truth = design["truth"]

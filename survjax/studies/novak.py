@@ -15,7 +15,6 @@ from survjax import core
 from survjax.core.aft.goodness import METHODS, OMNIBUS_QUANTILES, aft_tests
 from survjax.core.aft.score import WEIGHTS
 from survjax.core.risk.device_sort import coarse_risk_sets
-from survjax.runtime.draws import quick_key
 from survjax.runtime.programs import run
 from survjax.studies.config import Config, StudyError, as_list, load_config, one_of, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
@@ -69,7 +68,7 @@ def aft_power(
 
 def lifetimes(key: Array, truth: str, n: int) -> tuple[Array, Array]:
     """The covariate (Z, or the time of its jump) and the lifetime. The baseline is lognormal(5, 1), and beta is 1."""
-    covariate_key, time_key, omitted_key = jax.random.split(quick_key(key), 3)
+    covariate_key, time_key, omitted_key = jax.random.split(key, 3)
     normal = jax.random.normal(covariate_key, (n,))
     model = "ph" if truth.startswith("cox") else "aft"
     draw = partial(core.simulate_times, time_key, _BASELINE, model=model)
@@ -107,7 +106,7 @@ def censoring_law(truth: str, share: float) -> dict[str, float]:
 
 def draw(key: Array, design: dict[str, Any]) -> tuple[Array, Array, Array]:
     """The covariate, the time and the event indicator."""
-    keys = jax.random.split(quick_key(key))
+    keys = jax.random.split(key)
     covariate, lifetime = lifetimes(keys[0], design["truth"], design["n"])
     follow_up = jnp.exp(design["censoring_mean"] + design["censoring_sd"] * jax.random.normal(keys[1], lifetime.shape))
     return covariate, jnp.minimum(lifetime, follow_up), lifetime <= follow_up

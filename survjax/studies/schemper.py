@@ -15,7 +15,6 @@ from survjax import core
 from survjax.core.numerics.interpolation import NODE_BLOCK
 from survjax.core.risk.device_sort import coarse_risk_sets
 from survjax.core.simulation.times import times_at
-from survjax.runtime.draws import quick_key
 from survjax.runtime.programs import run
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
@@ -65,7 +64,7 @@ def table2(
 
 def draw(key: Array, design: dict[str, Any]) -> tuple[Array, Array, Array]:
     """X, time and event. The hazard is R^-X; follow-up is tau, or uniform up to it if `staggered`."""
-    uniform = jax.random.uniform(quick_key(key), (3, design["n"]))
+    uniform = jax.random.uniform(key, (3, design["n"]))
     x = uniform[0] * X_RANGE
     lifetime = times_at(-jnp.log1p(-uniform[1]), core.Exponential(1.0), -jnp.log(design["R"]) * x)
     follow_up = design["tau"] * (1 - design["staggered"] * uniform[2])

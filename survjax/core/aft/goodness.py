@@ -22,7 +22,6 @@ from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import ends_time, sort_rows
 from survjax.runtime.batch import batch_map
 from survjax.runtime.boundary import public
-from survjax.runtime.draws import quick_key
 
 METHODS = ("corrected", "published", "published-raw-time")
 OMNIBUS_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -81,7 +80,7 @@ def _corrected(key: Array, problem: _Problem, blocks: int, size: int) -> _Resamp
 
     slopes = central_slope(moved_process, fit.coef, steps, _SLOPE_STEPS)
     a = slopes.T @ jnp.linalg.solve(steps.T @ fit.slope @ steps, steps.T)  # s(t)' D^-1: (functions, n, p)
-    words = take(jax.random.bits(quick_key(key), (len(units) * blocks,), word_type()).reshape(-1, blocks), units)
+    words = take(jax.random.bits(key, (len(units) * blocks,), word_type()).reshape(-1, blocks), units)
 
     def paths(column: Array) -> Callable[[Array], Array]:
         process = multiplied_process(of_f, leaves, column, a[column], sort_rows(shares, of_f.risk))

@@ -16,7 +16,6 @@ from jax import Array, lax
 from survjax.core.numerics.arrays import as_float, safe_divide, weighted_gram
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors, with_ridge
 from survjax.runtime.boundary import public
-from survjax.runtime.draws import quick_key
 from survjax.runtime.platforms import by_platform
 
 
@@ -233,7 +232,7 @@ def simulate_piecewise(key: Array, intercept: Any, coef: Any, X: Any, edges: Any
     """
     X = as_float(X)
     coef = jnp.asarray(coef)
-    time_key, cause_key = jax.random.split(quick_key(key))
+    time_key, cause_key = jax.random.split(key)
     edges = jnp.asarray(edges, X.dtype)
     log_rates = (X[:, None, :] if X.ndim == 2 else X) @ coef.T + jnp.asarray(intercept).reshape(len(coef), -1).T[None]
     log_rates = jnp.broadcast_to(log_rates, (len(X), len(edges) - 1, len(coef)))

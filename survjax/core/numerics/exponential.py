@@ -1,4 +1,4 @@
-"""exp in float64 as a plain polynomial, for the inner loops of refits. On a CPU, XLA's own takes twice as long."""
+"""exp in float64 as a plain polynomial, for the inner loops of refits. On a CPU, XLA's own is slower."""
 
 import math
 

@@ -15,7 +15,7 @@ from survjax.core.refits.lanes import Lanes
 from survjax.core.refits.leave_out import LeftOut, refit_status
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import Terms, likelihood_terms, repeated_terms
-from survjax.runtime.draws import key_from, quick_key
+from survjax.runtime.draws import key_from
 
 METHODS = ("resample", "multiplier")
 
@@ -33,7 +33,7 @@ class Scheme(NamedTuple):
 def unit_weights(numbers: Array, scheme: Scheme) -> Array:
     """How often each unit is drawn, or its exponential multiplier: (units, replicates). Padding changes no draw."""
     key = scheme.seed if jnp.issubdtype(scheme.seed.dtype, jax.dtypes.prng_key) else key_from(scheme.seed)
-    keys = jax.vmap(lambda number: quick_key(jax.random.fold_in(key, number)))(numbers)
+    keys = jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
     size, width = len(scheme.units), len(numbers)
     if scheme.method == "multiplier":
         return jax.vmap(lambda key: jax.random.exponential(key, (size,)))(keys).T

@@ -9,7 +9,6 @@ from jax import Array
 from survjax.core.numerics.arrays import as_float, check_option
 from survjax.core.simulation.baselines import GivenHazard, rising_root
 from survjax.runtime.boundary import public
-from survjax.runtime.draws import quick_key
 
 MODELS = ("ph", "aft")
 LAWS = ("exponential", "uniform", "fixed")
@@ -33,7 +32,7 @@ def simulate_times(
     1.0
     """
     eta = as_float(eta)
-    exposure = jax.random.exponential(quick_key(key), eta.shape, eta.dtype)
+    exposure = jax.random.exponential(key, eta.shape, eta.dtype)
     return times_at(exposure, baseline, eta, model, jump, jump_effect)
 
 
@@ -96,7 +95,7 @@ def censor(key: Array, times: Any, share: Any, law: str = "exponential", *, pilo
     least = jnp.mean(jnp.isinf(lifetimes))
     scale = jnp.where(share == 0, jnp.inf, rising_root(shortfall, jnp.zeros((), times.dtype)))
     scale = jnp.where((share >= least) & (share < 1), scale, jnp.nan)
-    uniform = 1 - jax.random.uniform(quick_key(key), times.shape, times.dtype)  # never 0, which infinity would spoil
+    uniform = 1 - jax.random.uniform(key, times.shape, times.dtype)  # never 0, which infinity would spoil
     draws: Any = 1 + 1e-6  # so that a lifetime that sets the scale is not lost to rounding
     if law != "fixed":
         draws = uniform if law == "uniform" else jnp.finfo(times.dtype).tiny - jnp.log(uniform)
