@@ -31,7 +31,7 @@ def main(commit):
         result = make()
         store(folder / f"{name}.pickle.gz", pickle.dumps(result))
         numbers[name] = specimens.read(name, result)
-        if name != "core":
+        if not name.startswith("core"):
             results[name] = surface.describe_class(type(result))
     store(folder / "numbers.json.gz", json.dumps(numbers).encode())
     public = [getattr(sys.modules[name.rpartition(".")[0]], name.rpartition(".")[2]) for name in surface.names()]

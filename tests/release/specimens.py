@@ -1,14 +1,18 @@
 """One small result of every released kind, and the numbers that its methods give.
 
-This file runs against the release as well as against today's code, so it uses released names only.
+This file runs against the newest release as well as against today's code, so it uses released names only. What a
+specimen reads is never changed: a later release adds specimens.
 """
 
 import dataclasses
 import enum
+import tempfile
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -183,6 +187,103 @@ def selection(found):
     return [found.table, cox_predictions(found.fit)]
 
 
+def named(result, names, **others):
+    return {name: getattr(result, name) for name in names.split()} | others
+
+
+def parametric(terms="karno + arm", response="time, status", **options):
+    return sj.survreg(f"Surv({response}) ~ {terms}", DATA, **options)
+
+
+def predictions(fit, quantities="survival cumulative_hazard hazard"):
+    curves = {name: getattr(fit, f"predict_{name}")(NEW, TIMES) for name in quantities.split()}
+    return curves | {"linear": fit.predict_linear(NEW), "median": fit.predict_median(NEW), "summary": fit.summary()}
+
+
+def parametric_methods(fit):
+    names = "coef se vcov full_vcov scale aliased aic df dist loglik loglik_null n n_events robust status"
+    return named(fit, names, **predictions(fit), mean=fit.predict_mean(NEW), tests=fit.tests())
+
+
+def lasso(**options):
+    return sj.coxnet("Surv(time, status) ~ karno + age + celltype", DATA, penalties=[0.3, 0.1, 0.03], **options)
+
+
+def lasso_methods(path):
+    names = "coef coef_path folds formula l1_ratio n n_events penalties penalty selected table ties"
+    return named(path, names, **predictions(path), at=path.at(0.3).coef, baseline=path.baseline())
+
+
+def extended(fit):
+    return named(fit, "coef se vcov loglik loglik_null df aic n n_events ties", tests=fit.tests())
+
+
+def extended_curves(fit):
+    return extended(fit) | predictions(fit, "survival cumulative_hazard") | {"baseline": fit.baseline()}
+
+
+def frailty(fit):
+    return extended_curves(fit) | named(fit, "frailties frailty_variance", test=fit.test_frailty())
+
+
+def validation(found):
+    curves = {"curve": found.calibration_curve(TIMES[1]), "groups": found.calibration_groups(TIMES[1])}
+    return named(found, "table level", brier=found.integrated_brier(), benefit=found.net_benefit([0.5]), **curves)
+
+
+def replicates(boot):
+    return named(boot, "coef se failed n_failed method seed", intervals=boot.intervals(), weights=boot.weights(3))
+
+
+def optimism(boot):
+    return replicates(boot) | {"validate": boot.validate(TIMES[1:], measures=["auc", "brier"]).table}
+
+
+def comparisons(km):
+    means = {"means": km.restricted_mean(100), "compared": km.compare_restricted_means(100)}
+    return named(km, "groups interval level robust", pairwise=km.pairwise_logrank(), frame=km.to_frame(), **means)
+
+
+def loaded(fit):
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(Path(folder) / "model.json")
+        return sj.load_model(Path(folder) / "model.json")
+
+
+def estimator(name, **options):
+    from survjax import sklearn
+
+    return getattr(sklearn, name)(**options).fit(DATA[["karno", "age"]], DATA[["time", "status"]])
+
+
+def estimator_methods(fitted):
+    X, y = DATA[["karno", "age"]], DATA[["time", "status"]]
+    curves = fitted.predict_survival_function(X[:2], return_array=True)
+    return named(fitted, "coef_ unique_times_", index=fitted.predict(X), score=fitted.score(X, y), curves=curves)
+
+
+def later_core_results():
+    """One of each of the result types that the core gained in its second release."""
+    X, time, cause = DATA[["karno", "age"]].to_numpy(float)[:30] / 50, DATA["time"][:30], DATA["cause"][:30].to_numpy()
+    with jax.enable_x64(True):
+        risk, time, key = core.risk_sets(time, cause > 0), time.to_numpy(float), jax.random.key(0)
+        predicted = 1 / (1 + np.exp(X[:, 0] - 1))
+        return {
+            "bootstrap": core.cox_bootstrap(key, X, risk, 3),
+            "path": core.cox_path(X, risk, penalties=np.array([0.2, 0.05])),
+            "frailty": core.frailty_fit(X, risk, np.arange(30) // 10, 3),
+            "parametric": core.parametric_fit(X, time, cause > 0),
+            "likelihood": core.maximize_likelihood(lambda b, t: jnp.sum(b - t * jnp.exp(b)), -4.0, time),
+            "gray": core.gray_test(np.eye(2)[np.arange(30) % 2], risk, cause == 1),
+            "mean": core.restricted_mean(risk, 100.0),
+            "scores": core.prediction_scores(predicted, risk, 60.0),
+            "concordance": core.time_concordance(predicted, risk, 60.0),
+            "calibration": core.calibration(predicted, risk, 60.0),
+            "benefit": core.net_benefit(predicted, risk, 60.0, 0.4),
+            "censored": core.censor(key, time, 0.3),
+        }
+
+
 CODINGS = "relevel(arm, 'test') + C(celltype, Sum) + factor(prior) + scale(age) + I(karno > 50 & diagtime > 3)"
 SPLINES = "ns(age, 3) + bs(diagtime, df=4) + poly(karno, 2) + strata(celltype)"
 
@@ -230,6 +331,46 @@ SPECIMENS = {
         lambda report: [report.table, report.config, report.result.table.drop(columns="truth")],
     ),
     "core": (core_results, as_is),
+    # Since fc80fa5
+    "parametric": (parametric, lambda fit: parametric_methods(fit) | {"terms": fit.test_terms()}),
+    "parametric-options": (
+        lambda: parametric(
+            "karno + strata(arm)", "entry, time, status", dist="lognormal", weights="w", cluster="family"
+        ),
+        parametric_methods,
+    ),
+    "parametric-intervals": (
+        lambda: parametric("karno", "time / 2, time, type='interval2'", dist="loglogistic"),
+        parametric_methods,
+    ),
+    "lasso": (lambda: lasso(folds=3), lasso_methods),
+    "lasso-cached": (lambda: used(lasso(l1_ratio=0.5, folds="one-step"), lasso_methods), lasso_methods),
+    "exact": (lambda: cox("karno + arm", "np.ceil(time / 20), status", ties="exact"), extended_curves),
+    "frailty": (lambda: cox("karno + frailty(celltype)"), frailty),
+    "transformed": (lambda: cox("karno + tt(karno)", tt=lambda x, t: x * jnp.log(t + 20)), extended),
+    "validation": (lambda: cox("karno + age").validate(None, TIMES), validation),
+    "validation-competing": (lambda: competing("cox").validate(None, TIMES, cause=1), validation),
+    "bootstrap-cox": (lambda: cox("karno + arm").bootstrap(10), optimism),
+    "bootstrap-multiplier": (lambda: cox("karno", cluster="family").bootstrap(10, method="multiplier"), replicates),
+    "bootstrap-parametric": (lambda: parametric().bootstrap(5), optimism),
+    "bootstrap-aft": (lambda: aft().bootstrap(5), replicates),
+    "bootstrap-competing-cox": (lambda: competing("cox").bootstrap(5), replicates),
+    "bootstrap-fine-gray": (lambda: competing("fine-gray").bootstrap(5), replicates),
+    "bootstrap-piecewise": (lambda: competing("piecewise", cuts=[60]).bootstrap(5), replicates),
+    "bootstrap-shared": (lambda: competing("shared-baseline").bootstrap(5), replicates),
+    "kaplan-meier-compared": (lambda: sj.kaplan_meier("Surv(time, status) ~ arm", DATA), comparisons),
+    "gray": (lambda: sj.aalen_johansen("Surv(time, cause) ~ arm", DATA), lambda found: {"test": found.gray_test()}),
+    "saved-cox": (lambda: loaded(cox("karno + arm")), lambda model: named(model, "coef se", **predictions(model))),
+    "saved-lasso": (lambda: loaded(lasso(folds=None)), lambda model: named(model, "coef", **predictions(model))),
+    "saved-parametric": (lambda: loaded(parametric()), lambda model: named(model, "coef se", **predictions(model))),
+    "saved-aft": (lambda: loaded(aft()), lambda model: named(model, "coef", curves=model.predict_survival(NEW, TIMES))),
+    "saved-competing": (
+        lambda: loaded(competing("cox")),
+        lambda model: named(model, "coef se", incidence=model.predict_incidence(NEW, TIMES)),
+    ),
+    "sklearn-cox": (lambda: estimator("CoxPH", ridge=1.0), estimator_methods),
+    "sklearn-lasso": (lambda: estimator("CoxNet", penalty=0.1), estimator_methods),
+    "core-later": (later_core_results, as_is),
 }
 
 

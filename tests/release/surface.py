@@ -6,7 +6,7 @@ import enum
 import importlib
 import inspect
 
-MODULES = ("survjax", "survjax.core", "survjax.studies", "survjax.datasets")
+MODULES = ("survjax", "survjax.core", "survjax.studies", "survjax.datasets", "survjax.sklearn")
 _SPECIAL = ("__getitem__", "__iter__", "__len__", "_repr_html_")
 
 

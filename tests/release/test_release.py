@@ -4,9 +4,10 @@ import gzip
 import json
 import math
 import pickle
+import re
 import subprocess
 import sys
-from contextlib import nullcontext
+import warnings
 from dataclasses import replace
 from functools import cache
 from importlib import metadata
@@ -18,27 +19,46 @@ import pytest
 from survjax import AftModel, SurvjaxWarning, cli, core
 from tests.release import specimens, surface
 
-RELEASE = Path(__file__).parent / "1a7ff91"
-RELEASED = json.loads((RELEASE / "surface.json").read_text())
-NUMBERS = json.loads(gzip.decompress((RELEASE / "numbers.json.gz").read_bytes()))
+RELEASES = ("1a7ff91", "fc80fa5")
+FOLDERS = {release: Path(__file__).parent / release for release in RELEASES}
+RELEASED = {release: json.loads((folder / "surface.json").read_text()) for release, folder in FOLDERS.items()}
+NUMBERS = {
+    release: json.loads(gzip.decompress((folder / "numbers.json.gz").read_bytes()))
+    for release, folder in FOLDERS.items()
+}
+# Numbers that were wrong, as patterns of "release specimen.path". A failing test prints the path.
+CORRECTED = {
+    r"1a7ff91 competing-.*\.Survival\.(lower|upper)": "these limits did not cover",
+}
 # strata() in an interaction did not stratify. Now that it does, the main effects of its columns are aliased.
-CORRECTED = {"cox-interactions"}
+NOW_ANOTHER_MODEL = {("1a7ff91", "cox-interactions")}
 # The first default sets when work is saved, and no result. The second drew only one group of several.
 RETUNED = {"checkpoint_every", "row"}
 current_names = cache(surface.names)
 
 
-def unpickled(name):
-    for package in ("pandas", "formulaic"):
-        if metadata.version(package).split(".")[0] != RELEASED["versions"][package].split(".")[0]:
-            pytest.skip(f"pickles are promised under the same {package}, here {RELEASED['versions'][package]}")
-    with jax.enable_x64(name == "core"):  # JAX rounds its own arrays on loading otherwise
-        return pickle.loads(gzip.decompress((RELEASE / f"{name}.pickle.gz").read_bytes()))
+def of_each_release(part):
+    return pytest.mark.parametrize("release, name", [(release, name) for release in RELEASES for name in part(release)])
 
 
-def with_released_variance(name, result):
-    """The AFT covariance did not cover, and has been corrected. Everything else about those results must hold."""
-    old = unpickled(name)
+def unpickled(release, name):
+    for package, version in RELEASED[release]["versions"].items():
+        if package in ("pandas", "formulaic") and metadata.version(package).split(".")[0] != version.split(".")[0]:
+            pytest.skip(f"pickles are promised under the same {package}, here {version}")
+    with jax.enable_x64(name.startswith("core")):  # JAX rounds its own arrays on loading otherwise
+        return pickle.loads(gzip.decompress((FOLDERS[release] / f"{name}.pickle.gz").read_bytes()))
+
+
+@cache
+def made_today(name):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(aliased|fewer than 15 events)", SurvjaxWarning)
+        return specimens.SPECIMENS[name][0]()
+
+
+def with_first_variance(name, result):
+    """The first AFT covariance did not cover, and has been corrected. Everything else about those results must hold."""
+    old = unpickled("1a7ff91", name)
     if isinstance(result, AftModel):
         assert list(result.se) == pytest.approx(list(old.se), rel=0.25)
         return replace(result, _estimates=result._estimates._replace(covariance=old._estimates.covariance))
@@ -78,10 +98,10 @@ def assert_offers(old, new):
 def assert_same(found, expected, where):
     """A table may have gained columns; all else is as it was."""
     if isinstance(expected, dict):
-        # A competing-risks model's limits for survival did not cover, and have been corrected.
-        is_corrected = where.startswith("competing-") and expected.get("quantity") == "Survival"
-        for key in set(expected) - ({"lower", "upper"} if is_corrected else set()):
-            assert_same(found[key], expected[key], f"{where}.{key}")
+        where += f".{expected['quantity']}" if "quantity" in expected else ""
+        for key in expected:
+            if not any(re.fullmatch(pattern, f"{where}.{key}") for pattern in CORRECTED):
+                assert_same(found[key], expected[key], f"{where}.{key}")
     elif isinstance(expected, list):
         assert len(found) == len(expected), where
         for place, pair in enumerate(zip(found, expected)):
@@ -112,44 +132,53 @@ def test_the_check_notices_a_broken_call(changed, name):
     assert not broken_calls(released, surface.parameters(lambda a=0, b=1, c=3, *, d=4: 0))
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_names_take_the_same_calls(name):
-    assert_offers(RELEASED["names"][name], current_names()[name])
+@of_each_release(lambda release: RELEASED[release]["names"])
+def test_names_take_the_same_calls(release, name):
+    assert_offers(RELEASED[release]["names"][name], current_names()[name])
 
 
-def test_the_command_takes_the_same_flags():
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_command_takes_the_same_flags(release):
     current = surface.flags(cli._parser())
-    assert all(set(flags) <= set(current[command]) for command, flags in RELEASED["flags"].items())
+    assert all(set(flags) <= set(current[command]) for command, flags in RELEASED[release]["flags"].items())
 
 
-@pytest.mark.parametrize("name", NUMBERS)
-def test_pickles_load_and_give_the_same_numbers(name):
-    result = unpickled(name)
-    assert_same(specimens.read(name, result), NUMBERS[name], name)
-    if name != "core":
-        assert_same(specimens.read(name, pickle.loads(pickle.dumps(result))), NUMBERS[name], name)
+@of_each_release(NUMBERS.get)
+def test_pickles_load_and_give_the_same_numbers(release, name):
+    result, expected, where = unpickled(release, name), NUMBERS[release][name], f"{release} {name}"
+    assert_same(specimens.read(name, result), expected, where)
+    if not name.startswith("core"):
+        assert_same(specimens.read(name, pickle.loads(pickle.dumps(result))), expected, where)
         assert str(result)
 
 
-@pytest.mark.parametrize("name", RELEASED["results"])
-def test_the_same_calls_give_the_same_results(name):
-    with pytest.warns(SurvjaxWarning, match="aliased") if name in CORRECTED else nullcontext():
-        result = specimens.SPECIMENS[name][0]()
-    assert type(result) is type(unpickled(name))
-    assert_offers(RELEASED["results"][name], surface.describe_class(type(result)))
-    if name in CORRECTED:
-        assert list(result.coef.index) == NUMBERS[name][0][0]["index"]
+@of_each_release(lambda release: RELEASED[release]["results"])
+def test_the_same_calls_give_the_same_results(release, name):
+    result, expected = made_today(name), NUMBERS[release][name]
+    assert type(result) is type(unpickled(release, name))
+    assert_offers(RELEASED[release]["results"][name], surface.describe_class(type(result)))
+    if (release, name) in NOW_ANOTHER_MODEL:
+        assert list(result.coef.index) == expected[0][0]["index"] and result.aliased
     else:
-        assert_same(specimens.read(name, with_released_variance(name, result)), NUMBERS[name], name)
+        result = with_first_variance(name, result) if release == "1a7ff91" else result
+        assert_same(specimens.read(name, result), expected, f"{release} {name}")
 
 
-def test_pickled_functions_and_classes_load_before_survjax_is_imported():
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["core", "core-later"])
+def test_the_core_gives_the_same_results(name):
+    assert_same(specimens.read(name, made_today(name)), NUMBERS["fc80fa5"][name], f"fc80fa5 {name}")
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_pickled_functions_and_classes_load_before_survjax_is_imported(release):
     script = f"""
 import gzip, pickle, sys
-for name, item in pickle.load(gzip.open({str(RELEASE / "references.pickle.gz")!r})).items():
+found = pickle.load(gzip.open({str(FOLDERS[release] / "references.pickle.gz")!r}))
+for name, item in found.items():
     module, _, attribute = name.rpartition(".")
     assert getattr(sys.modules[module], attribute) is item, name
-print(name)
+print("survjax.datasets.load" in found)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout == "survjax.datasets.load\n", done.stderr
+    assert done.stdout == "True\n", done.stderr

@@ -78,8 +78,9 @@ def test_a_bad_config_names_the_key(tmp_path, capsys, study, text, message):
     assert pd.Series(capsys.readouterr().err).str.contains(message).all() and not (tmp_path / "out").exists()
 
 
-def test_a_folder_of_format_1_opens_whole():
-    folder = ROOT / "tests" / "studies" / "format1"
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_folder_opens_whole(version):
+    folder = ROOT / "tests" / "studies" / f"format{version}"
     stored = pd.read_csv(folder / "summary.csv")
     close(sj.studies.load(folder).table[["mean", "sd"]], stored[["mean", "sd"]], 1e-12)
     close(

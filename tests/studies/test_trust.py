@@ -119,12 +119,12 @@ def test_a_study_goes_on_after_an_upgrade_of_jax(tmp_path):
     assert json.loads((tmp_path / "study.json").read_text())["earlier_versions"] == [{"jax": "0.1"}]
 
 
-def test_folders_of_version_1_resume_and_extend(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_folders_resume_and_extend(tmp_path, version):
     from tests.studies.format1_own.make import DESIGNS, sample_mean
 
-    own, builtin = (
-        shutil.copytree(ROOT / "tests" / "studies" / name, tmp_path / name) for name in ("format1_own", "format1")
-    )
+    names = f"format{version}_own", f"format{version}"
+    own, builtin = (shutil.copytree(ROOT / "tests" / "studies" / name, tmp_path / name) for name in names)
     expected = sj.studies.load(own).table
     (own / "checkpoints" / "design1-5-10.npz").unlink()
     close(run(sample_mean, DESIGNS, out=own, replicates=10).table["mean"], expected["mean"], 1e-12)

@@ -1,4 +1,4 @@
-"""The study that the first release ran into this folder."""
+"""The study that the first release ran into this folder, and the second into format2_own."""
 
 from pathlib import Path
 
