@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: table2 test thorough quick lint benchmarks
+.PHONY: table2 test slow thorough quick lint benchmarks
 
 table2: $(VENV)/base
 	$(BIN)/survjax study table2 $(ARGS)
@@ -10,8 +10,10 @@ table2: $(VENV)/base
 test: $(VENV)/dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow" $(ARGS)
 
-thorough: $(VENV)/dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+slow: $(VENV)/dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow $(ARGS)
+
+thorough: test slow
 
 quick: $(VENV)/dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m quick $(ARGS)
@@ -42,5 +44,5 @@ $(VENV)/ours: pyproject.toml | $(VENV)/base
 
 $(VENV)/peers: | $(VENV)/base
 	$(PYTHON) -m venv $@
-	$@/bin/pip install --quiet --disable-pip-version-check lifelines scikit-survival survival || (rm -r $@; false)
+	$@/bin/pip install --quiet --disable-pip-version-check lifelines greenwood scikit-survival survival || (rm -r $@; false)
 	-$@/bin/pip install --quiet --disable-pip-version-check --only-binary adelie adelie

@@ -23,7 +23,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="survjax", description="Survival analysis on JAX.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"survjax {metadata.version('survjax')}")
     commands = parser.add_subparsers(dest="command", required=True)
-    summary = "show or clear the folder of compiled programs, which SURVJAX_CACHE moves or turns off"
+    summary = "show or clear the folder of traced and compiled programs, which SURVJAX_CACHE moves or turns off"
     programs = commands.add_parser("cache", help=summary, description=summary, allow_abbrev=False)
     programs.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
     programs.add_argument("--clear", action="store_true", help="the same as the action clear")
@@ -79,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _cache(clear: bool) -> int:
     if (place := cache.folder()) is None:
-        print("SURVJAX_CACHE is off, so no compiled program is kept.")
+        print("SURVJAX_CACHE is off, so no program is kept.")
         return 0
     if problem := cache.problem(place):
         print(f"{place} is not used: {problem}. Make it private (chmod 700), or name another in SURVJAX_CACHE.")

@@ -1,5 +1,6 @@
 import atexit
 import gc
+import math
 import os
 import shutil
 import tempfile
@@ -8,7 +9,7 @@ import pytest
 
 gc.set_threshold(50_000)  # tracing makes millions of objects that live on
 os.environ["MPLBACKEND"] = "Agg"
-# Most programs in the tests run once, so compiling is all their cost.
+# Most of the core's programs run once here, so compiling is all their cost. survjax's own options overrule this.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 # The workers and their subprocesses share one cache, which starts empty.
 if "SURVJAX_CACHE" not in os.environ:
@@ -17,10 +18,12 @@ if "SURVJAX_CACHE" not in os.environ:
 
 
 @pytest.fixture(autouse=True)
-def optimisation(request, monkeypatch):
-    """With no simulations to repay it, batches are not optimised either. Tests that start a process still are."""
-    from survjax.runtime import compiler
+def as_a_newcomer(monkeypatch):
+    """No test's route depends on those before it. And none may meet a program of ours that NumPy cannot take."""
+    from survjax.runtime import programs, route
 
-    if "not slow" in request.config.option.markexpr and not request.node.get_closest_marker("optimised"):
-        for options in compiler.OPTIONS.values():
-            monkeypatch.setitem(options, "xla_backend_optimization_level", 0)
+    programs.evaluator.cache_clear()
+    monkeypatch.setattr(route, "_NOTED_SHARE", math.inf)
+    monkeypatch.setattr(route, "untranslated", untranslated := {})
+    yield
+    assert not untranslated

@@ -24,7 +24,6 @@ def test_collett(capsys):
     assert "(0.360, 2.537)" in capsys.readouterr().out
 
 
-@pytest.mark.optimised
 def test_verweij(tmp_path):
     table = verweij.main(paper_folder(), tmp_path / "figures.png")
     assert (tmp_path / "figures.png").exists()

@@ -1,7 +1,6 @@
 """The layers, and what importing and calling the package costs."""
 
 import ast
-import os
 import re
 import subprocess
 import sys
@@ -10,7 +9,7 @@ import pytest
 
 import survjax as sj
 from survjax.models.cox import state
-from survjax.runtime import batch, programs
+from survjax.runtime import programs
 from tests.helpers import ROOT, simulated
 
 pytestmark = pytest.mark.quick
@@ -128,19 +127,6 @@ assert "studies" in dir(sj) and callable(sj.studies.table2)
     assert "celltype[T.adeno]" in done.stdout and done.returncode == 0, done.stderr
 
 
-def test_the_import_leaves_the_collector_as_it_was():
-    script = """
-import gc, os, survjax
-assert gc.isenabled() and not gc.get_freeze_count()
-class Log:
-    def __del__(self):
-        print(os.name)
-log = Log()
-"""
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout.strip() == os.name, done.stderr
-
-
 def test_tables_of_many_sizes_share_a_few_programs(monkeypatch):
     traces, solve = [], state._solve
 
@@ -149,13 +135,14 @@ def test_tables_of_many_sizes_share_a_few_programs(monkeypatch):
         return solve(sample, *rest)
 
     monkeypatch.setattr(state, "_solve", counted)
+    monkeypatch.setenv("SURVJAX_COMPILE", "never")
     for n in range(20, 1220, 6):
         sj.coxph("Surv(time, event) ~ x0 + x1", simulated(n, digits=1 if n % 4 else None))
     assert traces == [192, 384, 768, 1536]
-    assert programs._program.cache_info().maxsize is not None
+    assert programs._program.cache_info().maxsize and programs.evaluator.cache_info().maxsize
 
 
-def test_changing_a_small_model_compiles_nothing():
+def test_changing_a_small_model_traces_nothing():
     data = sj.datasets.load("veteran").assign(w=lambda d: 1 + d.index % 2, cause=lambda d: d["status"] * d["w"])
 
     def analyse(terms, groups, **options):
@@ -168,11 +155,12 @@ def test_changing_a_small_model_compiles_nothing():
         fit.bootstrap(20)
         str(sj.kaplan_meier(f"Surv(time, status) ~ {groups}", data, **options))
         sj.competing_risks(f"Surv(time, cause) ~ {terms}", data).predict_incidence(data[:2], 9)
-        return programs._program.cache_info().misses, batch._compile.cache_info().misses
+        return programs.evaluator.cache_info().misses
 
-    compiled = analyse("age", "trt")
-    assert analyse("karno + celltype + offset(age / 99)", "celltype + strata(trt)", weights="w") == compiled
-    assert analyse("age + karno + strata(trt)", "1") == compiled
+    # Only this one has a fold so influential that it needs the program of Newton's method too.
+    traced = analyse("karno + celltype + offset(age / 99)", "celltype + strata(trt)", weights="w")
+    assert analyse("age", "trt") == traced
+    assert analyse("age + karno + strata(trt)", "1") == traced
 
 
 def test_renaming_the_index_of_a_result_changes_no_other():

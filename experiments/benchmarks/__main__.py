@@ -2,9 +2,9 @@
 
     python -m experiments.benchmarks [NAME ...] [--scale 1 10] [--peer-python PYTHON]
 
-Each contender runs alone in a new process. survjax runs once with an empty cache, and then with what that run left.
-Short jobs go several rounds, in turns, so that a change in the machine's speed falls on all alike; the table shows
-medians.
+Each contender runs alone in a new process. In each round survjax runs with an empty cache, and then with what that run
+left. Short jobs go several rounds, in turns, so that a change in the machine's speed falls on all alike; the table
+shows medians.
 """
 
 import argparse
@@ -69,26 +69,24 @@ def command_for(contender: str, benchmark: Benchmark, folder: str, peer_python: 
 def contest(commands: dict[str, list[str] | None], rounds: int, timeout: float, folder: Path) -> dict[str, dict]:
     """Each contender's median results. survjax comes first, and has no time limit to speak of."""
     runs = {contender: [] if command else [{"problem": "not installed"}] for contender, command in commands.items()}
-    cache, other = {"SURVJAX_CACHE": str(folder / "cache")}, [str(path) for path in folder.glob("other.csv")]
-    empty = measure(commands["survjax"] + other, 3600, ONLY_ONCE="1", **cache)
-    if "problem" in empty:
-        return {"survjax": empty}
-    for _ in range(rounds):
+    other = [str(path) for path in folder.glob("other.csv")]
+    for number in range(rounds):
+        cache = {"SURVJAX_CACHE": str(folder / f"cache{number}")}
+        empty = measure(commands["survjax"] + other, 3600, ONLY_ONCE="1", **cache)
+        ours = empty if "problem" in empty else measure(commands["survjax"], 3600, **cache)
+        if "problem" in ours:
+            return {"survjax": ours}
+        runs["survjax"].append(ours | {"empty": empty["process"]})
         for contender, found in runs.items():
-            if not any("problem" in run for run in found):
-                found.append(measure(commands[contender], 3600 if contender == "survjax" else timeout, **cache))
-            if "problem" in runs["survjax"][-1]:
-                return {"survjax": runs["survjax"][-1]}
-    results = {contender: found[-1] | medians(found) for contender, found in runs.items()}
-    return {
-        name: found | {"empty": (empty if name == "survjax" else found).get("process")}
-        for name, found in results.items()
-    }
+            if contender != "survjax" and not any("problem" in run for run in found):
+                run = measure(commands[contender], timeout)
+                found.append(run | {"empty": run.get("process")})
+    return {contender: found[-1] | medians(found) for contender, found in runs.items()}
 
 
 def medians(runs: list[dict]) -> dict[str, float]:
     """The median of each figure that all runs have."""
-    keys = [key for key in ("warm", "process", "peak") if all(run.get(key) is not None for run in runs)]
+    keys = [key for key in ("empty", "warm", "process", "peak") if all(run.get(key) is not None for run in runs)]
     return {key: statistics.median(run[key] for run in runs) for key in keys}
 
 
@@ -117,7 +115,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"from {', '.join(BENCHMARKS)}; by default all")
     parser.add_argument("--scale", nargs="+", type=float, default=[1], help="multiples of the usual size")
-    parser.add_argument("--peer-python", help="a Python with lifelines, scikit-survival, adelie and survival")
+    parser.add_argument(
+        "--peer-python", help="a Python with lifelines, scikit-survival, adelie, greenwood and survival"
+    )
     parser.add_argument("--timeout", type=float, default=240, help="seconds for each peer")
     parser.add_argument("--rounds", type=int, help="by default several for short jobs at the usual size, or else 1")
     parser.add_argument("--alone", action="store_true", help="run no peers")

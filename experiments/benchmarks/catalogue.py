@@ -15,6 +15,7 @@ class Benchmark(NamedTuple):
 
 
 _PYTHON = ("Rust survival", "lifelines", "scikit-survival")
+_SCRIPT = ("lifelines", "greenwood")
 _LOOSE = 1e-3  # lifelines and scikit-survival stop iterating early
 _PATHS = ("R glmnet", "adelie", "scikit-survival")
 
@@ -22,8 +23,9 @@ BENCHMARKS = {
     benchmark.job: benchmark
     for benchmark in (
         Benchmark("analysis", "A whole analysis of pbc, n = 416", 416, ("R",), rounds=9),
+        Benchmark("first_calls", "The first call of each of 13 methods", 686, rounds=5),
         Benchmark("table2", "Table 2, {:,} data sets", 3600, ("R loop",), 1e-4),
-        Benchmark("script", "A script that fits and prints veteran, n = {:,}", 137, ("lifelines",), _LOOSE, 9),
+        Benchmark("script", "A script that fits and prints veteran, n = {:,}", 137, _SCRIPT, _LOOSE, 9),
         Benchmark("small", "Cox, veteran, n = {:,}", 137, ("R coxph", *_PYTHON), _LOOSE, rounds=5),
         Benchmark("large", "Cox, n = {:,}, p = 10", 10**6, ("R coxph.fit", "R coxph", *_PYTHON), _LOOSE),
         Benchmark("tied", "Cox, n = {:,}, tied times", 10**6, ("R coxph.fit",)),

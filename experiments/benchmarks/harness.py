@@ -41,8 +41,10 @@ def compared_penalties(job: str) -> list[int]:
     return [9, 19, 29] if job.endswith("wide") else [9, 49, 99]
 
 
-def report(call: Callable[[], Any], job: str, answer: Callable[[Any], Any] = np.ravel) -> None:
-    """Time the first call, then take the median of a few seconds' more. `rest` is the time spent after the first."""
+def report(
+    call: Callable[[], Any], job: str, answer: Callable[[Any], Any] = np.ravel, warm_up: Callable = lambda call: None
+) -> None:
+    """Time the first call, warm up, and take the median of a few seconds' more. `rest` is the time after the first."""
 
     def timed() -> tuple[float, Any]:
         started, result = time.perf_counter(), call()
@@ -51,8 +53,10 @@ def report(call: Callable[[], Any], job: str, answer: Callable[[Any], Any] = np.
     (first, result), first_done = timed(), time.perf_counter()
     # A peer that needs this long compiles nothing of note, so its one call stands for a warm one too.
     warm = [first] if first > 20 and sys.argv[2] != "survjax" else []
-    while job != "script" and "ONLY_ONCE" not in os.environ and sum(warm) < (4 if len(warm) < 5 else 1):
-        warm.append(timed()[0])
+    if job not in ("script", "first_calls") and "ONLY_ONCE" not in os.environ:
+        warm_up(call)
+        while sum(warm) < (4 if len(warm) < 5 else 1):
+            warm.append(timed()[0])
     found = {"first": first, "warm": float(np.median(warm)) if warm else None}
     found["answer"] = np.asarray(answer(result), float).tolist()
     print(json.dumps(found | {"rest": time.perf_counter() - first_done}))

@@ -54,6 +54,8 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
         return pd.DataFrame(np.vstack(sets), columns=["x", "time", "event"]).assign(
             set=np.arange(len(sets)).repeat(len(sets[0]))
         )
+    if job == "first_calls":
+        return pd.DataFrame()
     if job == "analysis":
         # The run that fills the cache gets another table of about the same size.
         pbc = sj.datasets.load("pbc").dropna(subset=["protime"]).sample(400, replace=True, random_state=0)

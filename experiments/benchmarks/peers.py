@@ -22,6 +22,17 @@ def lifelines() -> Any:
     return call
 
 
+def greenwood() -> Any:
+    """A script that fits and prints."""
+    from greenwood import CoxPH
+
+    def call() -> Any:
+        print(fit := CoxPH().fit(formula(data), data=data))
+        return fit.coef_
+
+    return call
+
+
 def scikit_survival() -> Any:
     """The response is built ahead of the timing."""
     from sksurv.linear_model import CoxPHSurvivalAnalysis
@@ -68,6 +79,5 @@ if job.startswith(("path", "folds")):
     # scikit-survival stops once the deviance has settled, so only the penalties that it reached are compared.
     report(path(), job, lambda coef: coef[[k for k in compared_penalties(job) if k < len(coef)]].ravel())
 else:
-    report(
-        {"lifelines": lifelines, "scikit-survival": scikit_survival, "Rust survival": rust_survival}[contender](), job
-    )
+    fits = {"lifelines": lifelines, "greenwood": greenwood, "scikit-survival": scikit_survival}
+    report((fits | {"Rust survival": rust_survival})[contender](), job)

@@ -1,1 +1,1 @@
-"""The machinery that runs pure functions: compiling, batching, and whatever depends on JAX's internals."""
+"""The machinery that runs pure functions: evaluating, compiling, batching, and whatever depends on JAX's internals."""

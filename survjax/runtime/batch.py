@@ -235,7 +235,7 @@ def _compile(identity: _Identity, chunk: int, lanes: int, device: Any) -> Callab
         looped = chunk_program(identity.function.call, lanes, tuple(t.dtype if _is_key(t) else None for t in members))
         return looped.lower(chunks, jax.ShapeDtypeStruct((), np.int32, sharding=place), arrays)
 
-    return program(f"{identity.name} {chunk} {lanes}" if identity.is_kept else None, lower, "batch", device)
+    return program(f"{identity.name} {chunk} {lanes}" if identity.is_kept else None, lower, "one thread", device)
 
 
 def _map_in_trace(job: Job, members: list, lanes: int | None) -> Any:

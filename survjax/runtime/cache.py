@@ -1,4 +1,4 @@
-"""The folder in which compiled programs outlive their process. Whatever goes wrong with it costs only time."""
+"""The folder in which programs outlive their process. Whatever goes wrong with it costs only time."""
 
 import contextlib
 import hashlib

@@ -7,6 +7,7 @@ import platform
 import re
 import sys
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -61,13 +62,18 @@ def _processor() -> str:
         return f"{platform.processor()} {platform.node()}"  # with no list of features, only this very machine
 
 
-def environment(device: Any) -> str:
-    """All that a compiled program depends on, besides its function and its arguments' types."""
+def software() -> str:
+    """All that a traced program depends on, besides its function and its arguments' types."""
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, LOADED_SOURCE
-    hardware = platform.machine(), _processor(), device.client.platform_version, device.device_kind, device.id
+    return repr((versions, sorted(jax.config.values.items())))
+
+
+def hardware(device: Any) -> str:
+    """What a compiled one depends on too."""
+    parts = platform.machine(), _processor(), device.client.platform_version, device.device_kind, device.id
     counts = jax.device_count(device.platform), jax.process_index(), cpu_count()  # XLA splits loops among the cores
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "TF_XLA", "LIBTPU")))
-    return repr((versions, hardware, counts, flags, sorted(jax.config.values.items())))
+    return repr((parts, counts, flags))
 
 
 def cpu_count() -> int:
@@ -114,3 +120,20 @@ def program_digest(traced: Any, lasting: bool = False) -> str:
         return hashlib.sha256(repr([lines, names(body.outvars)]).encode()).hexdigest()
 
     return of_value(traced)
+
+
+@dataclass(frozen=True)
+class ByContent:
+    """A user's function as a static argument. It equals any other that computes the same, and no other."""
+
+    function: Callable = field(compare=False)
+    digest: str
+
+    @classmethod
+    def of(cls, function: Callable, *examples: Any) -> "ByContent":
+        """What it computes is judged from a trace with these arguments."""
+        return cls(function, program_digest(jax.make_jaxpr(function)(*examples)))
+
+    def __call__(self, *arguments: Any) -> Any:
+        """The function's result."""
+        return self.function(*arguments)

@@ -13,6 +13,10 @@ NAMES = {
     "serialize": "jax.experimental.serialize_executable",
     "deserialize_and_load": "jax.experimental.serialize_executable",
     "traceback_in_locations_limit": "jax._src.config",
+    "defjvp2": "jax.interpreters.ad",
+    "primitive_transposes": "jax.interpreters.ad",
+    "instantiate_zeros": "jax.interpreters.ad",
+    "primitive_batchers": "jax.interpreters.batching",
     "process_allgather": "jax.experimental.multihost_utils",
 }
 

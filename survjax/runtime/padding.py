@@ -1,6 +1,6 @@
 """The sizes that arrays are padded to, so that similar jobs share a program."""
 
-QUICK_ELEMENTS = 2**14  # below this a call is mostly overhead, and optimising would take longer than it saves
+FEW_ELEMENTS = 2**14  # below this a call is mostly overhead
 
 
 def padded_size(n: int, snug: bool = False) -> int:
@@ -16,7 +16,7 @@ def padded_size(n: int, snug: bool = False) -> int:
 
 def is_small(rows: int, columns: int = 1) -> bool:
     """Whether a job is so small that it should share a general program, and not have one of its own."""
-    return rows * -(-max(columns, 1) // 8) * 8 <= QUICK_ELEMENTS
+    return rows * -(-max(columns, 1) // 8) * 8 <= FEW_ELEMENTS
 
 
 def padded_width(rows: int, columns: int) -> int:

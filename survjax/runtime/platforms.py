@@ -1,4 +1,4 @@
-"""Scopes of tracing, and the choice between code that suits a CPU and code that suits an accelerator."""
+"""Scopes of tracing, and the choice among code that suits a CPU, an accelerator and NumPy."""
 
 import itertools
 from collections.abc import Callable
@@ -11,15 +11,20 @@ from jax import lax
 from survjax.runtime.internals import find
 from survjax.runtime.settings import platform
 
-# It is part of jit's cache key, so a trace made under it serves no other device.
-_ONLY_CPU = find("make_user_context") and find("make_user_context")(False)
+# It is part of jit's cache key, so a trace made for one target serves no other.
+_TARGET = find("make_user_context") and find("make_user_context")("any")
 _OCCASION = find("make_user_context") and find("make_user_context")(0)
 _OCCASIONS = itertools.count(1)
 
 
 def for_default_backend() -> AbstractContextManager:
     """A scope for tracing a program that will run here, on one device."""
-    return nullcontext() if _ONLY_CPU is None else _ONLY_CPU(platform() == "cpu")
+    return nullcontext() if _TARGET is None else _TARGET("cpu" if platform() == "cpu" else "any")
+
+
+def for_numpy() -> AbstractContextManager:
+    """A scope for tracing a program that NumPy will evaluate."""
+    return nullcontext() if _TARGET is None else _TARGET("numpy")
 
 
 def traced_afresh() -> AbstractContextManager:
@@ -27,13 +32,18 @@ def traced_afresh() -> AbstractContextManager:
     return nullcontext() if _OCCASION is None else _OCCASION(next(_OCCASIONS))
 
 
-def _only_cpu() -> bool:
-    return _ONLY_CPU is not None and _ONLY_CPU.value
+def _target() -> str:
+    return "any" if _TARGET is None else _TARGET.value
 
 
-def by_platform(*args: Any, cpu: Callable, default: Callable) -> Any:
-    """`lax.platform_dependent`, which traces both branches, unless the program is known to be for a CPU."""
-    return cpu(*args) if _only_cpu() else lax.platform_dependent(*args, cpu=cpu, default=default)
+def by_platform(*args: Any, cpu: Callable, default: Callable, numpy: Callable | None = None) -> Any:
+    """`lax.platform_dependent`, which traces both branches, unless the program's target is known.
+
+    NumPy, like an accelerator, is fast only on whole arrays. So it takes `default` unless it has a branch of its own.
+    """
+    if _target() == "numpy":
+        return (numpy or default)(*args)
+    return cpu(*args) if _target() == "cpu" else lax.platform_dependent(*args, cpu=cpu, default=default)
 
 
 def in_one_kernel(loop: Callable, *args: Any) -> Any:
@@ -41,7 +51,7 @@ def in_one_kernel(loop: Callable, *args: Any) -> Any:
 
     Such a kernel cannot hold collectives, so the request is left out wherever the arrays might be sharded.
     """
-    if not _only_cpu() or not (mark := find("set_xla_metadata")):
+    if _target() != "cpu" or not (mark := find("set_xla_metadata")):
         return loop(*args)
     # The mark goes on the operation that makes an array, so one result of the call will do.
     (first, *others), tree = jax.tree.flatten(jax.jit(loop)(*args))

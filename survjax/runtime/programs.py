@@ -9,16 +9,9 @@ import numpy as np
 
 from survjax.runtime.compiler import program
 from survjax.runtime.identity import own_name
-from survjax.runtime.padding import QUICK_ELEMENTS
+from survjax.runtime.padding import FEW_ELEMENTS
+from survjax.runtime.route import Evaluator, device_scope, is_small_job, may_evaluate
 from survjax.runtime.settings import current_settings, local_devices, own_settings
-
-_LONG_RUNNING: set[Callable] = set()
-
-
-def long_running(fn: Callable) -> Callable:
-    """Mark a function that passes over its rows so often that `run` should optimise it even for small data."""
-    _LONG_RUNNING.add(fn)
-    return fn
 
 
 class Arguments(NamedTuple):
@@ -63,19 +56,42 @@ def _numpy_type(shape: tuple[int, ...], dtype: np.dtype, x64: bool) -> Any:
     return jax.typeof(np.broadcast_to(np.zeros((), dtype), shape))
 
 
-@lru_cache(maxsize=64)
-def _program(fn: Callable, arguments: Arguments, device: Any) -> jax.stages.Compiled:
+def _on_arrays(fn: Callable, arguments: Arguments) -> Callable[[list], Any]:
     def apply(arrays: list) -> Any:
         positional, keywords = arguments.fill(arrays)
         return fn(*positional, **keywords)
 
-    quick = fn not in _LONG_RUNNING and all(kind.size <= QUICK_ELEMENTS for kind in arguments.types)
-    kind = "quick" if quick else "large"
-    return program(arguments.name(fn), lambda: jax.jit(apply).lower(list(arguments.types)), kind, device)
+    return apply
+
+
+@lru_cache(maxsize=64)
+def _program(fn: Callable, arguments: Arguments, device: Any) -> jax.stages.Compiled:
+    def lower() -> jax.stages.Lowered:
+        return jax.jit(_on_arrays(fn, arguments)).lower(list(arguments.types))
+
+    kind = "one thread" if all(kind.size <= FEW_ELEMENTS for kind in arguments.types) else "threads"
+    return program(arguments.name(fn), lower, kind, device)
+
+
+@lru_cache(maxsize=128)
+def evaluator(fn: Callable, arguments: Arguments) -> Evaluator:
+    """The one for this function and these arguments."""
+    return Evaluator(arguments.name(fn), _on_arrays(fn, arguments), arguments.types)
 
 
 def run(fn: Callable, *args: Any, **kwargs: Any) -> Any:
-    """Call a pure function on the device in float64, and return NumPy arrays. This is how the table layer computes."""
+    """Call a pure function in float64, evaluated or compiled, and return NumPy arrays."""
     with own_settings():
         arguments, arrays = describe((args, kwargs))
+        is_small = is_small_job(arguments.types)
+        if may_evaluate(is_small) and (found := evaluator(fn, arguments).results([arrays], 1)):
+            return found[0]
+        with device_scope(is_small):
+            return jax.tree.map(np.asarray, _program(fn, arguments, local_devices()[0])(arrays))
+
+
+def run_compiled(fn: Callable, *args: Any) -> Any:
+    """`run`, for a study, whose last digits must not depend on what was run before."""
+    with own_settings():
+        arguments, arrays = describe((args, {}))
         return jax.tree.map(np.asarray, _program(fn, arguments, local_devices()[0])(arrays))

@@ -15,7 +15,7 @@ from survjax import core
 from survjax.core.aft.goodness import METHODS, OMNIBUS_QUANTILES, aft_tests
 from survjax.core.aft.score import WEIGHTS
 from survjax.core.risk.device_sort import coarse_risk_sets
-from survjax.runtime.programs import run
+from survjax.runtime.programs import run_compiled
 from survjax.studies.config import Config, StudyError, as_list, load_config, one_of, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Options, Out, run_builtin
@@ -96,7 +96,7 @@ def censoring_law(truth: str, share: float) -> dict[str, float]:
     """The paper gives only the share. Censoring here is independent and lognormal, with the lifetimes' own spread."""
     if not share:
         return {"censoring_mean": np.inf, "censoring_sd": 1.0}
-    log_time = run(_log_lifetimes, truth)
+    log_time = run_compiled(_log_lifetimes, truth)
     gaps = log_time - log_time.std() * np.random.default_rng(0).normal(size=len(log_time))
     return {
         "censoring_mean": round(float(np.quantile(gaps, 1 - share)), 4),

@@ -15,7 +15,7 @@ from survjax import core
 from survjax.core.numerics.interpolation import NODE_BLOCK
 from survjax.core.risk.device_sort import coarse_risk_sets
 from survjax.core.simulation.times import times_at
-from survjax.runtime.programs import run
+from survjax.runtime.programs import run_compiled
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Options, Out, run_builtin
@@ -118,7 +118,7 @@ def _report(cells: list[tuple[float, float]], sizes: list[int], result: StudyRes
     rows = []
     for R, tau in cells:
         type1, *staggered = (next(arms) for _ in range(len(sizes) + 1))
-        population = run(core.population_variation, -math.log(R) * _X, _PROBABILITY, tau)
+        population = run_compiled(core.population_variation, -math.log(R) * _X, _PROBABILITY, tau)
         sources = {"pct_censored_type1": (type1, "censored"), "pop_V": population.V, "pop_Vw": population.Vw}
         sources |= {
             "type1_V": (type1, "V"),

@@ -5,7 +5,6 @@ import functools
 import os
 import subprocess
 import sys
-import threading
 import time
 
 import jax
@@ -15,7 +14,7 @@ import pytest
 from survjax.cli import main
 from survjax.core.curves.baseline import kaplan_meier
 from survjax.core.numerics.arrays import previous
-from survjax.runtime import cache, compiler, identity, notice, preload, programs
+from survjax.runtime import cache, compiler, identity, notice, programs
 from tests.helpers import ROOT, close
 
 quick = pytest.mark.quick
@@ -31,12 +30,12 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def compiles(folder, monkeypatch):
     """Calls a function as a new process would, and says whether that took compiling."""
+    monkeypatch.setenv("SURVJAX_COMPILE", "always")
     calls, original = [], compiler.compile_lowered
     monkeypatch.setattr(compiler, "compile_lowered", lambda *given: calls.append(1) or original(*given))
 
     def call(function=previous, values=(1.0, 2.0), expected=(0, 1)):
         programs._program.cache_clear()
-        monkeypatch.setattr(compiler, "_preloader", preload.Preloader())
         calls.clear()
         close(programs.run(function, np.array(values)), expected)
         return bool(calls)
@@ -48,8 +47,10 @@ def python(*arguments, **options):
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=ROOT, **options)
 
 
-def test_every_kind_of_program_loads_in_a_new_process():
-    first, second = (python("-m", "tests.runtime.every_kind", *extra) for extra in ([], ["no compiling"]))
+@pytest.mark.parametrize("setting", ["never", pytest.param("always", marks=pytest.mark.slow)])
+def test_every_kind_of_program_loads_in_a_new_process(monkeypatch, setting):
+    monkeypatch.setenv("SURVJAX_COMPILE", setting)
+    first, second = (python("-m", "tests.runtime.every_kind", *extra) for extra in ([], ["only loading"]))
     assert first.returncode == second.returncode == 0, first.stderr + second.stderr
     assert first.stdout == second.stdout and len(first.stdout) > 10_000 and not second.stderr
 
@@ -152,7 +153,9 @@ def test_the_size_is_bounded_and_other_files_are_left_alone(folder, monkeypatch,
 
 
 @quick
-def test_processes_at_once_leave_whole_programs_and_nothing_of_the_users(folder, tmp_path):
+@pytest.mark.parametrize("setting", ["auto", "always"])
+def test_processes_at_once_leave_whole_programs_and_nothing_of_the_users(folder, tmp_path, monkeypatch, setting):
+    monkeypatch.setenv("SURVJAX_COMPILE", setting)
     (script := tmp_path / "private_trial.py").write_text(
         "import survjax as sj\n"
         "data = {'private_time': [1, 2, 3.14159265], 'e': [1, 1, 0], 'private_arm': ['private_a', 'b', 'b']}\n"
@@ -161,43 +164,7 @@ def test_processes_at_once_leave_whole_programs_and_nothing_of_the_users(folder,
     running = [subprocess.Popen([sys.executable, script], stdout=subprocess.PIPE) for _ in range(3)]
     close([float(process.communicate()[0]) for process in running], [2, 2, 2])
     contents = [cache.read(folder, path.stem) for path in folder.iterdir()]
-    assert len(contents) == 3 and not any(b"private_" in c or np.float64(3.14159265).tobytes() in c for c in contents)
-
-
-@quick
-def test_the_programs_that_came_next_last_time_are_loaded_once(folder):
-    first, second, third = (str(k) * 64 for k in range(3))
-    for wanted in ([first, second, third], [first, third]):
-        loader, loaded = preload.Preloader(), []
-        for key in wanted:
-            assert loader.get(folder, key, lambda key, loaded=loaded: loaded.append(key) or key) == key
-    deadline = time.monotonic() + 30
-    while len(loaded) < 3 and time.monotonic() < deadline:
-        time.sleep(0.01)
-    assert sorted(loaded) == [first, second, third]
-
-
-@quick
-def test_a_caller_who_would_wait_loads_the_next_program(folder):
-    first, second, third = (str(k) * 64 for k in range(3))
-    earlier, loaders = preload.Preloader(), {}
-    for key in first, second, third:
-        earlier.get(folder, key, str)
-    begun, overtaken = threading.Event(), threading.Event()
-
-    def load(key):
-        loaders[key] = threading.current_thread()
-        if key == second:
-            begun.set()
-            assert overtaken.wait(30)
-        elif key == third:
-            overtaken.set()
-        return key
-
-    loader = preload.Preloader()
-    assert loader.get(folder, first, load) == first and begun.wait(30)
-    assert [loader.get(folder, key, load) for key in (second, third)] == [second, third]
-    assert loaders[third] is threading.current_thread() is not loaders[second]
+    assert len(contents) == 2 and not any(b"private_" in c or np.float64(3.14159265).tobytes() in c for c in contents)
 
 
 @quick

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 
+from survjax import core
 from survjax.runtime import compiler, internals
 from tests.helpers import close
 
@@ -16,6 +17,7 @@ pytestmark = pytest.mark.quick
 WORK = """
 import jax, json, numpy as np
 import survjax as sj
+from survjax import core
 from survjax import core
 from survjax.runtime import internals
 
@@ -53,13 +55,26 @@ def test_the_same_answers_come_without_any_of_them(capsys):
 
 
 def test_an_unknown_compile_option_costs_no_other(monkeypatch):
-    monkeypatch.setitem(compiler.OPTIONS, "quick", {"xla_no_such_option": True, "xla_backend_optimization_level": 0})
+    monkeypatch.setitem(compiler.OPTIONS, "threads", {"xla_no_such_option": True, "xla_backend_optimization_level": 0})
     lowered, given = jax.jit(lambda x: x + 1).lower(1.0), []
 
     class Watched:
+        as_text = lowered.as_text
+
         def compile(self, options=None):
             given.append(options)
             return lowered.compile(options)
 
-    assert compiler.compile_lowered(Watched(), "quick")(np.float64(1)) == 2
+    assert compiler.compile_lowered(Watched(), "threads")(np.float64(1)) == 2
     assert given[-1] == {"xla_backend_optimization_level": 0}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_our_compile_options_change_no_function_of_a_users(dtype):
+    names = "exp expm1 log log1p tanh logistic sin cos tan asin acos atan sinh cosh asinh atanh cbrt erf erfc lgamma"
+    values = np.random.default_rng(0).random((2, 256)).astype(dtype)
+
+    def functions(x):
+        return [getattr(jax.lax, name)(x) for name in names.split()]
+
+    close(core.batch_map(functions, values), jax.jit(functions)(values), 1e-5)

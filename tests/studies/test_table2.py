@@ -15,7 +15,6 @@ from tests.helpers import ROOT, close
 SMALL = {"cells": [{"R": 8, "censoring": 0.4}], "n": 200, "replicates": 200}
 
 
-@pytest.mark.optimised
 def test_the_command_reproduces_the_published_table(tmp_path, capsys):
     assert main(["study", "table2", "--out", str(tmp_path)]) == 0
     ours, paper, shown = pd.read_csv(tmp_path / "table2.csv"), schemper.published_table2(), capsys.readouterr()

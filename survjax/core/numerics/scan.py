@@ -1,4 +1,4 @@
-"""Running sums down the rows: a loop on a CPU, where that is fastest, and a parallel scan on other devices."""
+"""Running sums down the rows: a loop on a CPU, a parallel scan on other devices, and one call in NumPy."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.numerics.arrays import expand
+from survjax.runtime.evaluation.running import running
 from survjax.runtime.platforms import by_platform, in_one_kernel
 
 Pair = tuple[Array, Array]
@@ -23,8 +24,9 @@ def running_sum(
     A float one is a decay factor. None carries everything. `initial` is carried into the first row.
     """
     in_turn = partial(_sum_in_turn, reverse=reverse)
-    in_parallel = partial(_sum_in_parallel, reverse=reverse)
-    return by_platform(values, carry, initial, cpu=in_turn, default=in_parallel)
+    in_parallel = partial(_sum_at_once, reverse=reverse, scan=_parallel_scan)
+    in_numpy = partial(_sum_at_once, reverse=reverse, scan=running)
+    return by_platform(values, carry, initial, cpu=in_turn, default=in_parallel, numpy=in_numpy)
 
 
 def running_sums(terms: Callable, columns: tuple[Array, ...], carry: Array | None) -> list[Array]:
@@ -38,10 +40,11 @@ def running_sums(terms: Callable, columns: tuple[Array, ...], carry: Array | Non
         zeros = [jnp.zeros_like(term) for term in terms(*(column[0] for column in columns))]
         return lax.scan(step, zeros, (columns, carry))[1]
 
-    def in_parallel(columns: tuple, carry: Array | None) -> list[Array]:
-        return [_sum_in_parallel(values, carry, None, False) for values in terms(*columns)]
+    def at_once(scan: Callable, columns: tuple, carry: Array | None) -> list[Array]:
+        return [_sum_at_once(values, carry, None, False, scan) for values in terms(*columns)]
 
-    return by_platform(columns, carry, cpu=in_turn, default=in_parallel)
+    in_parallel, in_numpy = partial(at_once, _parallel_scan), partial(at_once, running)
+    return by_platform(columns, carry, cpu=in_turn, default=in_parallel, numpy=in_numpy)
 
 
 @partial(jax.jit, static_argnames="reverse")
@@ -78,7 +81,8 @@ def running_max(values: Array, carry: Array | None, reverse: bool) -> Array:
     def in_parallel(values: Array, carry: Array) -> Array:
         return lax.associative_scan(combine, (values, carry), reverse=reverse)[0]
 
-    return by_platform(values, carry, cpu=in_turn, default=in_parallel)
+    in_numpy = partial(running, reverse=reverse, fold="maximum")
+    return by_platform(values, carry, cpu=in_turn, default=in_parallel, numpy=in_numpy)
 
 
 def _carried(total: Array, carry: Array | None) -> Array:
@@ -102,13 +106,14 @@ def _sum_in_turn(values: Array, carry: Array | None, initial: Array | None, reve
     return loop(values, carry, initial) if initial.size <= 16 else in_one_kernel(loop, values, carry, initial)
 
 
-def _sum_in_parallel(values: Array, carry: Array | None, initial: Array | None, reverse: bool) -> Array:
+def _sum_at_once(values: Array, carry: Array | None, initial: Array | None, reverse: bool, scan: Callable) -> Array:
     if initial is not None:
         first = -1 if reverse else 0
         values = values.at[first].add(_carried(initial, None if carry is None else carry[first]))
-    if carry is None:
-        return lax.cumsum(values, reverse=reverse)
+    return lax.cumsum(values, reverse=reverse) if carry is None else scan(values, carry, reverse)
 
+
+def _parallel_scan(values: Array, carry: Array, reverse: bool) -> Array:
     def combine(earlier: Pair, later: Pair) -> Pair:
         return _carried(earlier[0], later[1]) + later[0], earlier[1] * later[1]
 

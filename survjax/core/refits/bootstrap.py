@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from survjax.core.cox.fit import CoxData, solve_cox
 from survjax.core.numerics.arrays import take
-from survjax.core.numerics.newton import Solution, Status
-from survjax.core.refits.blocks import contributions, near, refit_block
+from survjax.core.numerics.newton import Solution
+from survjax.core.refits.blocks import refit_block
 from survjax.core.refits.by_array import cross
 from survjax.core.refits.lanes import Lanes
-from survjax.core.refits.leave_out import LeftOut, refit_status
+from survjax.core.refits.leave_out import refit_status
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import Terms, likelihood_terms, repeated_terms
 from survjax.runtime.draws import key_from
@@ -77,20 +77,3 @@ def resampled_block(
     copies = counts if ties == "efron" and scheme.method == "resample" else None
     start = full.coef[None, :] + cross(dfbeta, counts - 1)
     return refit_block(Lanes(counts * data.weights[:, None], copies, row_ties), start, data, full)
-
-
-def any_block(numbers: Array, is_fold: Array, scheme: Scheme, data: CoxData, full: Solution, ties: str) -> LeftOut:
-    """A block of resamples, or with `is_fold` of fits that each leave a unit out. One program then serves both.
-
-    Resamples have no contribution.
-    """
-    data, units = near(full.coef, data), take(scheme.units, data.risk.order)
-    counts = lax.cond(
-        is_fold,
-        lambda: (units[:, None] != numbers.astype(units.dtype)[None, :]).astype(data.X.dtype),
-        lambda: take(unit_weights(numbers, scheme), units),
-    )
-    lanes = Lanes(counts * data.weights[:, None], counts if ties == "efron" else None, ties)
-    coef, status = refit_block(lanes, jnp.tile(full.coef, (len(numbers), 1)), data, full)
-    contribution = lax.cond(is_fold, lambda: contributions(coef, lanes, data), lambda: jnp.zeros_like(coef[:, 0]))
-    return LeftOut(coef, contribution, jnp.where(jnp.isfinite(contribution), status, Status.ITERATION_LIMIT.value))

@@ -19,7 +19,7 @@ from survjax.models.aft.rows import AftRows
 from survjax.models.common.options import read_count, read_seed
 from survjax.printing import Printable, format_p
 from survjax.runtime.draws import key_from
-from survjax.runtime.programs import long_running, run
+from survjax.runtime.programs import run
 
 _MAX_CELLS = 10**8
 _MANY_COLUMNS, _EVENTS_EACH = 6, 20
@@ -54,7 +54,6 @@ class GoodnessOfFit(Printable):
         return [head + verdict, self.table, *caveat]
 
 
-@long_running
 def _test(seed: Array, f: Array, fit: core.AftFit, rows: AftRows, weight: str, count: int, variant: tuple) -> tuple:
     """One covariate's test, with its worst cut point: how many standard deviations out it is, and its picture."""
     standardized, quartiles, method = variant

@@ -9,8 +9,9 @@ import numpy as np
 
 from survjax.runtime.batch import Job, batch_map
 from survjax.runtime.notice import quietly
-from survjax.runtime.padding import QUICK_ELEMENTS
-from survjax.runtime.programs import run
+from survjax.runtime.padding import FEW_ELEMENTS
+from survjax.runtime.programs import describe, evaluator, run
+from survjax.runtime.route import device_scope, is_small_job, may_evaluate
 from survjax.runtime.settings import own_settings
 
 
@@ -28,17 +29,27 @@ def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Ite
 
 
 def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None, chunk_size: int | None = None) -> Any:
-    """`batch_map`, with its program kept."""
+    """`batch_map`, evaluated while it is small, or else with its program kept."""
+    leaves = jax.tree.leaves(members)
     with own_settings():
-        if not (count := len(jax.tree.leaves(members)[0])):
-            return jax.tree.map(np.array, batch_map(fn, members, *shared))
-        job = Job(fn, members, shared, keep=True)
-        return job.run(members, progress, job.prepare(count, chunk_size=chunk_size))
+        if not (count := len(leaves[0])):
+            shapes = jax.eval_shape(lambda: batch_map(fn, members, *shared))
+            return jax.tree.map(lambda leaf: np.empty(leaf.shape, leaf.dtype), shapes)
+        arguments, arrays = describe(((jax.tree.map(lambda leaf: leaf[0], members), *shared), {}))
+        is_small = is_small_job(arguments.types, count)
+        calls = ([*member, *arrays[len(leaves) :]] for member in zip(*leaves))
+        if may_evaluate(is_small) and (found := evaluator(fn, arguments).results(calls, count)):
+            if progress is not None:
+                progress(count)
+            return jax.tree.map(lambda *parts: np.stack(parts), *found)
+        with device_scope(is_small):
+            job = Job(fn, members, shared, keep=True)
+            return job.run(members, progress, job.prepare(count, chunk_size=chunk_size))
 
 
 def each(fn: Callable, members: Any, *shared: Any) -> Any:
-    """`local_batch` for a few members. Small ones take turns, in a program that is quicker to compile."""
-    if max(map(np.size, jax.tree.leaves((jax.tree.map(lambda leaf: leaf[0], members), shared)))) > QUICK_ELEMENTS:
+    """`local_batch` for a few members. Small ones take turns, which is quicker than handing them to threads."""
+    if max(map(np.size, jax.tree.leaves((jax.tree.map(lambda leaf: leaf[0], members), shared)))) > FEW_ELEMENTS:
         return local_batch(fn, members, *shared, chunk_size=1)
     count = len(jax.tree.leaves(members)[0])
     found = [run(fn, jax.tree.map(lambda leaf, k=k: leaf[k], members), *shared) for k in range(count)]

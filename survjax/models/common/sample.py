@@ -1,4 +1,4 @@
-"""A frame's arrays as the core takes them: sorted risk sets, and rows padded to a size that is already compiled."""
+"""A frame's arrays as the core takes them: sorted risk sets, and rows padded to a size that other tables share."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor

@@ -1,7 +1,6 @@
 """The bootstrap of a Cox fit, as one batch."""
 
 from dataclasses import dataclass
-from functools import cache
 from statistics import NormalDist
 from typing import Any
 
@@ -22,12 +21,12 @@ from survjax.messages import counted, warn
 from survjax.models.common.batches import in_blocks, local_batch, progress_bar
 from survjax.models.common.options import read_count
 from survjax.models.common.rounding import apparent_unit
-from survjax.models.common.sample import Sample, padded_sample
+from survjax.models.common.sample import Sample
 from survjax.models.cox.censoring import drives_censoring
 from survjax.models.cox.curves import cox_curves
 from survjax.models.cox.failures import require_finite
-from survjax.models.cox.refits import is_small_job, small_refits
-from survjax.models.cox.state import CoxState, prepare_near
+from survjax.models.cox.refits import Refits
+from survjax.models.cox.state import CoxState
 from survjax.models.cox.variation import Followed, cox_explained_variation, followed_risk_sets, followed_to, nodes_for
 from survjax.models.resampling.optimism import corrected
 from survjax.models.resampling.replicates import Replicates, percentile_table
@@ -75,26 +74,22 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     check_option("method", method, METHODS)
     replicates, frame = read_count(replicates, "replicates", 10**7), state.frame
     require_finite(state, "bootstrap")
-    is_small = is_small_job(state, replicates)
-    sample = state.sample if is_small else padded_sample(frame, snug=True)
-    scheme = scheme_for(frame, len(sample.weights), seed, method, snug=not is_small)
-    units = np.asarray(scheme.units[: len(frame)])
-    ties = state.ties if method == "resample" else state.row_ties
-    full = state.solution
-    data = cache(lambda: run(prepare_near, sample, "breslow", state.ridge, state.coef))
-    coef: Any = np.zeros((replicates, len(state.coef)))
+    refits = Refits(state, replicates, "breslow")
+    scheme = scheme_for(frame, len(refits.sample.weights), seed, method)
+    ties, full = state.ties if method == "resample" else state.row_ties, refits.full
+    coef: Any = np.zeros((replicates, len(full.coef)))
     status: Any = np.full(replicates, Status.ITERATION_LIMIT.value)
     with progress_bar(replicates, 10 * replicates * len(frame), progress, "fits") as advance:
-        if is_small and method == "resample" and state.coef.size:
-            coef, _, status = small_refits(state, units, replicates, scheme.seed, advance)
-        elif state.coef.size:
-            shared = scheme, run(row_effects, data(), full)[0], data(), full, ties, state.row_ties
+        if state.coef.size:
+            dfbeta = run(row_effects, refits.data, full)[0]
+            # Blocks need no slots, so their program serves any number of deaths.
+            shared = scheme._replace(slots=0), dfbeta, refits.data, full, ties, state.row_ties
             numbers = np.arange(replicates, dtype=np.uint32)
             width = block_width(len(scheme.units), replicates)
             coef, status = in_blocks(resampled_block, width, numbers, *shared, progress=advance)
         if (left := np.flatnonzero(status).astype(np.uint32)).size:
-            coef[left], status[left] = local_batch(refit, left, scheme, data(), full, ties, progress=advance)
-    return Bootstrap(method, seed, state, sample, scheme, coef, status)._with_warning()
+            coef[left], status[left] = local_batch(refit, left, scheme, refits.data, full, ties, progress=advance)
+    return Bootstrap(method, seed, state, refits.plain, scheme, coef[:, : len(state.coef)], status)._with_warning()
 
 
 def _bias_corrected(draws: np.ndarray, estimate: float, reach: float) -> np.ndarray:

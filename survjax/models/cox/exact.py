@@ -16,7 +16,7 @@ from survjax.models.cox import diagnostics
 from survjax.models.cox.curves import CoxCurves, cox_curves
 from survjax.models.cox.extended import ExtendedCox, Options, extended_result, require_plain_rows
 from survjax.models.cox.state import CoxState, fit_state
-from survjax.runtime.programs import long_running, run
+from survjax.runtime.programs import run
 
 MAX_EXACT_CELLS, MAX_EXACT_WORK = 2 * 10**7, 3 * 10**8  # rows x the most tied deaths; and that x columns
 
@@ -39,7 +39,6 @@ class ExactCox(ExtendedCox):
         return self._baselines[baseline]
 
 
-@long_running
 def _solve_exact(sample: Sample, max_ties: int, ridge: Array, max_iter: Array) -> Any:
     return solve_exact(sample.XT.T, sample.risk, max_ties, sample.weights, ridge, sample.offset, max_iter)
 

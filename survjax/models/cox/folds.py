@@ -1,7 +1,6 @@
 """The routes by which the fits without each fold are computed."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -12,9 +11,9 @@ from survjax.core.numerics.newton import Solution, Status
 from survjax.core.refits import blocks, one_step
 from survjax.core.refits.leave_out import LeftOut, leave_out
 from survjax.models.common.batches import in_blocks, local_batch, progress_bar
-from survjax.models.common.sample import pad, padded_sample, sum_by
-from survjax.models.cox.refits import is_small_job, small_refits
-from survjax.models.cox.state import CoxState, prepare_near
+from survjax.models.common.sample import pad, sum_by
+from survjax.models.cox.refits import Refits
+from survjax.models.cox.state import CoxState
 from survjax.models.resampling.units import Folds
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -34,15 +33,10 @@ class FoldFits:
         self.n = len(state.frame)
         self.count = len(folds.labels)
         self.ties = state.row_ties
-        self.codes, self.is_small = folds.codes, is_small_job(state, self.count)
-        self.sample = state.sample if self.is_small else padded_sample(state.frame, snug=True)
-        self.labels = pad(folds.codes.astype(np.int32), len(self.sample.weights), -1)[self.sample.risk.order]
+        self.refits = Refits(state, self.count, self.ties)
+        order = self.refits.sample.risk.order
+        self.labels = pad(folds.codes.astype(np.int32), len(order), -1)[order]
         self.by_series = self.count == self.n > _SERIES_FROM_ROWS and state.frame.start is None
-
-    @cached_property
-    def data(self) -> CoxData:
-        """The core's arrays, near the fit."""
-        return run(prepare_near, self.sample, self.ties, self.state.ridge, self.state.coef)
 
     @property
     def _positions(self) -> np.ndarray:
@@ -53,9 +47,9 @@ class FoldFits:
 
     def estimates(self, method: str, progress: bool | None) -> tuple[LeftOut, float]:
         """Every fold's fit, and a bound on the error of their summed contributions."""
-        full = self.state.solution
+        full = self.refits.full
         if self.by_series and method in ("one-step", "fixed-information"):
-            return self._by_series(self.data, full, method)
+            return self._by_series(self.refits.data, full, method)
         if self.count * self.n > MAX_WORK:
             raise ValueError(
                 f"{self.count:,} folds of {self.n:,} rows are past the limit of {MAX_WORK:.0e} for their product. "
@@ -64,19 +58,15 @@ class FoldFits:
         pending = np.full(self.count, Status.ITERATION_LIMIT.value)
         found = LeftOut._make([np.zeros((self.count, len(full.coef))), np.zeros(self.count), pending])
         with progress_bar(self.count, self.count * self.n, progress, "folds") as advance:
-            if method == "exact" and self.is_small:
-                found = small_refits(self.state, self.codes, self.count, None, advance)
-            elif method == "exact":
-                self._in_blocks(found, self.data, advance)
+            if method == "exact":
+                self._in_blocks(found, self.refits.data, advance)
             self._one_by_one(found, np.flatnonzero(found.status), method, advance)
-        return found, 0.0
+        return found._replace(coef=found.coef[:, : len(self.state.coef)]), 0.0
 
     def null_contributions(self) -> Any:
         """Every fold's contribution when all coefficients are zero."""
-        zero = np.zeros_like(self.state.coef)
-        if self.is_small:
-            return small_refits(self.state.without_effects(), self.codes, self.count, None, None).contribution
-        data = run(prepare_near, self.sample, self.ties, self.state.ridge, zero)
+        zero = np.zeros_like(self.refits.full.coef)
+        data = self.refits.near(zero)
         if self.by_series:
             return run(one_step.contributions, zero, data, self.ties, self._splits(zero, data))[self._positions]
         folds = np.arange(self.count, dtype=np.int32)
@@ -85,7 +75,7 @@ class FoldFits:
         )
 
     def _in_blocks(self, found: LeftOut, data: CoxData, advance: Any) -> None:
-        full = self.state.solution
+        full = self.refits.full
         effects = sum_by(self.labels[: self.n], np.column_stack(run(blocks.row_effects, data, full))[: self.n])
         # Folds of like influence need the same number of steps, so they share blocks.
         small = np.argsort(effects[:, -1])[: np.count_nonzero(effects[:, -1] < blocks.SAFE_SHARE)].astype(np.int32)
@@ -97,7 +87,7 @@ class FoldFits:
 
     def _one_by_one(self, found: LeftOut, folds: np.ndarray, method: str, advance: Any = None) -> None:
         if folds.size:
-            shared = self.labels, self.data, self.state.solution, self.ties, method
+            shared = self.labels, self.refits.data, self.refits.full, self.ties, method
             _store(found, folds, local_batch(leave_out, folds.astype(np.int32), *shared, progress=advance))
 
     def _splits(self, coef: Any, data: CoxData) -> list[one_step.Split]:

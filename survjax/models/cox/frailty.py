@@ -19,7 +19,7 @@ from survjax.models.cox.extended import ExtendedCox, Options, extended_result, r
 from survjax.models.cox.index import LinearIndex
 from survjax.models.cox.state import row_ties
 from survjax.runtime.padding import padded_size
-from survjax.runtime.programs import long_running, run
+from survjax.runtime.programs import run
 
 
 class FrailtyCox(ExtendedCox):
@@ -64,7 +64,6 @@ class FrailtyCox(ExtendedCox):
         ]
 
 
-@long_running
 def _solve_frailty(
     sample: Sample, groups: Array, count: int, ties: str, max_iter: Any
 ) -> tuple[core.FrailtyFit, Array]:

@@ -1,37 +1,45 @@
-"""The one program that serves the folds and resamples of all small models of a size."""
+"""A Cox fit in the form from which its folds and resamples are refitted."""
 
-from typing import Any
+from functools import cached_property
 
+import jax
 import numpy as np
-from jax import Array
+from jax.typing import ArrayLike
 
+from survjax.core.cox.fit import CoxData
 from survjax.core.numerics.newton import Solution
-from survjax.core.refits.blocks import WIDE_BLOCK
-from survjax.core.refits.bootstrap import Scheme, any_block
-from survjax.core.refits.leave_out import LeftOut
-from survjax.models.common.batches import in_blocks
-from survjax.models.common.sample import Sample, pad
-from survjax.models.cox.state import CoxState, prepare
+from survjax.models.common.sample import general_sample, pad, padded_sample
+from survjax.models.cox.state import CoxState, prepare_near
+from survjax.runtime.programs import run
 
-_MAX_WORK = 2**19  # rows x refits; past this, a program of the model's own saves more than a hundredth of a second
+_MAX_SHARED_WORK = 2**19  # rows x refits; past this, the added columns cost more than programs of the model's own
 
 
-def is_small_job(state: CoxState, refits: int) -> bool:
-    """Whether `small_refits` should do these."""
-    return state.is_small and len(state.frame) * refits <= _MAX_WORK
+class Refits:
+    """Closely padded rows. For a few refits, small models of a size all take one form, and so share their programs.
+
+    `sample`, `ridge` and `full` then have added columns of zeros, whose coefficients stay at zero.
+    """
+
+    def __init__(self, state: CoxState, count: int, ties: str):
+        self.plain, self.ties = padded_sample(state.frame, snug=True), ties
+        self.sample = general_sample(self.plain) if len(state.frame) * count <= _MAX_SHARED_WORK else self.plain
+        self.ridge = pad(state.ridge, len(self.sample.XT), 1)
+        self.full = _widened(state.solution, len(self.sample.XT))
+
+    @cached_property
+    def data(self) -> CoxData:
+        """The core's arrays, near the fit."""
+        return self.near(self.full.coef)
+
+    def near(self, coef: ArrayLike) -> CoxData:
+        """The same near other coefficients."""
+        return run(prepare_near, self.sample, self.ties, self.ridge, coef)
 
 
-def _block(
-    numbers: Array, is_fold: Array, scheme: Scheme, sample: Sample, ridge: Array, full: Solution, ties: str
-) -> LeftOut:
-    return any_block(numbers, is_fold, scheme, prepare(sample, "breslow", ridge), full, ties)
-
-
-def small_refits(state: CoxState, units: np.ndarray, count: int, seed: Any, progress: Any) -> LeftOut:
-    """So many resamples of the units; or with no seed, a fit without each. ITERATION_LIMIT is no verdict."""
-    sample, ridge, full = state.general()
-    padded = pad(units.astype(np.int32), len(sample.weights))
-    scheme = Scheme(np.int64(seed or 0), padded, np.int32(units.max() + 1), "resample", 0)  # type: ignore[arg-type]
-    shared = np.bool_(seed is None), scheme, sample, ridge, full, state.ties
-    found = in_blocks(_block, WIDE_BLOCK, np.arange(count, dtype=np.uint32), *shared, progress=progress)
-    return found._replace(coef=found.coef[:, : len(state.coef)])
+def _widened(solution: Solution, width: int) -> Solution:
+    if width == (p := len(solution.coef)):
+        return solution
+    padded = jax.tree.map(lambda values: np.pad(values, (0, width - p)) if values.ndim else values, solution)
+    unit = np.diag(np.arange(width) >= p)
+    return padded._replace(information=padded.information + unit, covariance=padded.covariance + unit)

@@ -1,11 +1,10 @@
 """A Cox fit as arrays: what the result's methods are computed from."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -135,21 +134,6 @@ class CoxState:
     def is_small(self) -> bool:
         """Whether the model takes the programs that all small ones of its size share."""
         return is_small(len(self.sample.weights), len(self.coef))
-
-    def general(self) -> tuple[Sample, np.ndarray, Solution]:
-        """The sample, the penalties and the solution, with the columns that a small model gains."""
-        sample = general_sample(self.sample)
-        extra = len(sample.XT) - len(self.coef)
-        padded = jax.tree.map(lambda values: np.pad(values, (0, extra)) if values.ndim else values, self.solution)
-        unit = np.diag(np.arange(len(sample.XT)) >= len(self.coef))
-        solution = padded._replace(information=padded.information + unit, covariance=padded.covariance + unit)
-        return sample, pad(self.ridge, len(sample.XT), 1), solution
-
-    def without_effects(self) -> "CoxState":
-        """The model with blank columns, whose every refit has coefficients of zero."""
-        p, sample = len(self.coef), self.sample._replace(XT=np.zeros_like(self.sample.XT))
-        known = {"coef": np.zeros(p), "information": np.eye(p), "covariance": np.eye(p), "aliased": np.zeros(p, bool)}
-        return replace(self, sample=sample, ridge=np.ones(p), solution=self.solution._replace(**known))
 
     def detail(self, name: str, coef: np.ndarray, ties: str, g: np.ndarray | None = None) -> Any:
         """One of the `Details`, with padded rows and columns. A small model's program works them all out."""

@@ -14,16 +14,18 @@ from survjax.core.numerics.newton import Status
 from survjax.frames.frame import ModelFrame
 from survjax.frames.table import tidy_name
 from survjax.messages import show
-from survjax.models.common.batches import local_batch
 from survjax.models.common.estimates import Estimates, checked_estimates
 from survjax.models.common.options import read_ridge, wants_robust
 from survjax.models.common.sample import pad, padded_sample, sum_by
 from survjax.models.cox.curves import CoxCurves
 from survjax.models.cox.extended import ExtendedCox, Options, extended_result
 from survjax.models.cox.model import CoxModel
+from survjax.runtime.identity import ByContent
+from survjax.runtime.programs import run
 from survjax.runtime.settings import own_settings
 
 MAX_TT_WORK = 10**11  # rows x death times x columns
+_TRIAL_ROWS = 16
 
 
 class TransformedCox(ExtendedCox):
@@ -59,13 +61,12 @@ class TransformedCox(ExtendedCox):
 def _require_row_by_row(transform: Callable, frame: ModelFrame) -> None:
     """The fit calls the transform on parts of the rows, so a median or a mean in it would mean something else."""
     assert frame.tt is not None
-    order = np.argsort(frame.tt[:, 0])[:: -(-len(frame) // 16)]
+    order = np.argsort(frame.tt[:, 0])[:: -(-len(frame) // _TRIAL_ROWS)]
     Z = frame.tt[order]
     time = np.resize(np.sort(frame.time[frame.status])[::-1], len(order))
     half = len(order) // 2
-    with own_settings():
-        whole, *parts = (np.asarray(transform(jnp.asarray(Z[rows]), jnp.asarray(time[rows])), float)
-                         for rows in (slice(None), slice(half), slice(len(order) - half, None)))  # fmt: skip
+    samples = slice(None), slice(half), slice(len(order) - half, None)
+    whole, *parts = (run(transform, Z[rows], time[rows]).astype(float) for rows in samples)
     if not np.allclose(np.vstack([whole[:half], whole[len(order) - half :]]), np.vstack(parts), 1e-9, equal_nan=True):
         raise ValueError(
             "tt must treat each row on its own. Work out any mean or median first, and use it as a number."
@@ -91,9 +92,11 @@ def _joined_transforms(frame: ModelFrame, given: Any) -> tuple[Callable, tuple[s
     def joined(Z: Array, time: Array) -> Array:
         return jnp.column_stack([own(x, time) for own, x in zip(functions, Z.T)])
 
-    _require_row_by_row(joined, frame)
+    with own_settings():
+        transform = ByContent.of(joined, np.zeros((_TRIAL_ROWS, len(labels))), np.zeros(_TRIAL_ROWS))
+    _require_row_by_row(transform, frame)
     suffixes = [[f"[{k + 1}]" for k in range(shape[1])] if shape[1:] else [""] for shape in shapes]
-    return joined, tuple(label + suffix for label, own in zip(labels, suffixes) for suffix in own)
+    return transform, tuple(label + suffix for label, own in zip(labels, suffixes) for suffix in own)
 
 
 def fit_transformed(frame: ModelFrame, options: Options, robust: bool | None) -> TransformedCox:
@@ -107,9 +110,8 @@ def fit_transformed(frame: ModelFrame, options: Options, robust: bool | None) ->
             f"Rows x death times x columns is past the limit of {MAX_TT_WORK:.0e} for tt(). Round the times."
         )
     fixed = sample.XT.T, sample.risk, sample.weights, options.ties, read_ridge(options.ridge, names), sample.offset
-    Z = pad(frame.tt.T, len(sample.weights)).T[None]
-    batch = local_batch(solve_transformed, Z, transform, *fixed, np.int32(options.max_iter), chunk_size=1)
-    found, shares = jax.tree.map(lambda leaf: leaf[0], batch)
+    Z = pad(frame.tt.T, len(sample.weights)).T
+    found, shares = run(solve_transformed, Z, transform, *fixed, np.int32(options.max_iter))
     if found.status == Status.NON_FINITE:
         raise ValueError(f"{show(added)} is not finite at some death time. Check the function, as for log(t) at t = 0.")
     influence = sum_by(frame.cluster, shares[: len(frame)]) @ found.covariance

@@ -75,7 +75,7 @@ def corrected(
     """
     frame, table, times = apparent._judge.frame, apparent.table, apparent._times
     rows, names = padded_rows(frame, len(scheme.units)), tuple(table["measure"].unique())
-    slots = room_for(np.bincount(scheme.units[: len(frame)]), snug=True)
+    slots = room_for(np.bincount(scheme.units[: len(frame)]))
     with progress_bar(count, 100 * count * len(frame) * len(times), progress, "replicates") as advance:
         fixed: Any = risks, shared, scheme, rows, times, names, slots
         found = np.concatenate([local_batch(_optimism, batch, *fixed, progress=advance) for batch in batches])

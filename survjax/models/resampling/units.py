@@ -56,17 +56,17 @@ def read_folds(frame: ModelFrame, folds: Any, seed: int) -> Folds:
     return Folds(codes, pd.Index(labels))
 
 
-def room_for(counts: np.ndarray, snug: bool) -> int:
+def room_for(counts: np.ndarray) -> int:
     """Slots for what a resample of units holds, when each holds so many of it.
 
     By Bernstein's inequality a resample needs more once in 1e15 draws; it would count as failed.
     """
     room = counts.sum() + np.sqrt(70 * len(counts) * counts.var()) + 24 * counts.max()
-    return padded_size(int(min(room, len(counts) * counts.max())), snug)
+    return padded_size(int(min(room, len(counts) * counts.max())), snug=True)
 
 
-def scheme_for(frame: ModelFrame, size: int, seed: int, method: str, snug: bool = True) -> Scheme:
+def scheme_for(frame: ModelFrame, size: int, seed: int, method: str) -> Scheme:
     """How to draw the frame's subjects, for `size` padded rows. The draws depend on the seed alone."""
     units, labels = subjects(frame)
-    slots = room_for(np.bincount(units, frame.status > 0), snug)
+    slots = room_for(np.bincount(units, frame.status > 0))
     return Scheme(read_seed(seed), pad(units.astype(np.int32), size), np.int32(len(labels)), method, slots)  # type: ignore[arg-type]

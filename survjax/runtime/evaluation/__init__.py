@@ -1,0 +1,1 @@
+"""Traced programs evaluated by NumPy, so that a small job does not wait for the compiler."""

@@ -1,0 +1,71 @@
+"""Calls of the table layer that between them run every one of its programs, on padded rows."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import survjax as sj
+from survjax.models.cox import folds, large
+from tests.helpers import simulated
+from tests.release.specimens import DATA, NEW, SPECIMENS, TIMES, aft, competing, cox, read
+
+
+def specimens(*names):
+    return lambda patch: [read(name, SPECIMENS[name][0]()) for name in names]
+
+
+def more_of_cox(patch):
+    fit = cox("karno + arm")
+    fit.cross_validate("one-step").loglik_star()
+    fit.explained_variation()
+    sj.explained_variation("Surv(time, status) ~ 1", DATA, fit.predict_survival(DATA, TIMES))
+    cox("karno + I(family == 0)").cross_validate(folds=3)
+    cox("karno + I(family == 0)").bootstrap(10)
+
+
+def large_cox(patch):
+    patch.setattr(folds, "_SERIES_FROM_ROWS", 0)
+    patch.setattr(large, "is_large", lambda frame: len(frame) == 600)
+    fit = sj.coxph("Surv(time, event) ~ x0 + x1", simulated(600, digits=1))
+    assert fit.cross_validate("one-step").cvl_null < 0 < fit.tests()["chi2"].min()
+
+
+def more_of_validation(patch):
+    found = cox("karno").validate(None, TIMES)
+    found.compare(cox("age").validate(None, TIMES))
+
+
+def more_of_aft(patch):
+    fit = aft()
+    fit.predict_survival(NEW, TIMES)
+    fit.goodness_of_fit(50, method="published")
+    sj.rank_aft("Surv(time, status) ~ karno", DATA, cluster="family").predict_survival(NEW, TIMES)
+    sj.rank_aft("Surv(time, status) ~ karno + jump(wait)", DATA, weight="logrank").goodness_of_fit(50)
+
+
+def wide(patch):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(30, 150)), np.column_stack([rng.random(30), rng.random(30) < 0.8])
+    sj.coxnet(X[:, :3], y, folds=None)
+    sj.coxnet(X, y, penalties=[0.4, 0.3], folds=2)
+    sj.coxnet(X, y, 0, penalties=[9, 3], folds="one-step")
+
+
+STOPS = {
+    "curves": specimens("kaplan-meier", "kaplan-meier-compared", "aalen-johansen", "gray"),
+    "cox": specimens("cox", "cox-options"),
+    "more of cox": more_of_cox,
+    "large cox": large_cox,
+    "refits": specimens("cross-validation", "bootstrap", "bootstrap-cox", "bootstrap-multiplier"),
+    "special terms": specimens("exact", "frailty"),
+    "tt": lambda patch: cox("karno + tt(karno)", tt=lambda x, t: x * jnp.log(t + 20)),
+    "validation": specimens("validation", "sklearn-cox"),
+    "more of validation": more_of_validation,
+    "competing validation": lambda patch: competing("cox").validate(None, TIMES, cause=1),
+    "parametric": specimens("parametric", "parametric-options", "parametric-intervals", "bootstrap-parametric"),
+    "aft": specimens("aft", "bootstrap-aft"),
+    "more of aft": more_of_aft,
+    "competing": specimens("competing-cox", "competing-piecewise", "competing-shared", "competing-fine-gray-cached"),
+    "competing refits": specimens("bootstrap-fine-gray", "bootstrap-piecewise"),
+    "lasso": specimens("lasso", "lasso-cached"),
+    "wide": wide,
+}
