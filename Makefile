@@ -16,7 +16,7 @@ slow: $(VENV)/dev
 thorough: test slow
 
 quick: $(VENV)/dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m quick $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "quick and not slow" $(ARGS)
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .

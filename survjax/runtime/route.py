@@ -16,7 +16,7 @@ import numpy as np
 
 from survjax.runtime import kept
 from survjax.runtime.compiler import tracing_scope
-from survjax.runtime.evaluation.blocks import Meter, OverBudget
+from survjax.runtime.evaluation.blocks import Meter, OverBudget, evaluate
 from survjax.runtime.evaluation.translation import Program, translate
 from survjax.runtime.platforms import for_numpy
 
@@ -81,8 +81,7 @@ class Evaluator:
         if self._has_failed or (self._spent >= 1 and not is_forced):
             return None
         try:
-            with np.errstate(all="ignore"):
-                return self._evaluate(calls, count, is_forced)
+            return self._evaluate(calls, count, is_forced)
         except OverBudget:
             self._charge(1)
         except Exception as error:  # XLA knows all that JAX can trace, and a fault in the trace will be raised again
@@ -102,7 +101,7 @@ class Evaluator:
             if count * (meter.spent / len(found) if found else program.cost) > meter.budget:
                 raise OverBudget
             given = [np.asarray(array, kind.dtype) for array, kind in zip(arrays, self._types)]
-            found.append(tree.unflatten(map(_read_only_copy, program.block(meter, *given))))
+            found.append(tree.unflatten(map(_read_only_copy, evaluate(program.block, meter, given))))
         self._charge(0 if is_forced else meter.spent / price)
         return found
 
@@ -111,7 +110,7 @@ class Evaluator:
         if (content := kept.read(name)) is not None:
             with suppress(Exception):  # tracing is the cure for whatever cannot be loaded
                 return pickle.loads(content)
-        with for_numpy(), tracing_scope():
+        with for_numpy(), tracing_scope(), np.errstate(all="ignore"):
             jaxpr, shapes = jax.make_jaxpr(self._function, return_shape=True)(list(self._types))
             translation = translate(jaxpr), jax.tree.structure(shapes)
         kept.write(name, lambda: pickle.dumps(translation))

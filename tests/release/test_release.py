@@ -19,6 +19,7 @@ import pytest
 from survjax import AftModel, SurvjaxWarning, cli, core
 from tests.release import specimens, surface
 
+pytestmark = pytest.mark.quick
 RELEASES = ("1a7ff91", "fc80fa5")
 FOLDERS = {release: Path(__file__).parent / release for release in RELEASES}
 RELEASED = {release: json.loads((folder / "surface.json").read_text()) for release, folder in FOLDERS.items()}

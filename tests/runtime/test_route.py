@@ -188,3 +188,11 @@ with jax.default_device(accelerator):
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_weights_too_small_for_a_float_count_as_zero_on_both_routes(monkeypatch):
+    data, found = small(), []
+    for setting in "never", "always":
+        monkeypatch.setenv("SURVJAX_COMPILE", setting)
+        found.append(sj.coxph("Surv(t, e) ~ x", data, weights=np.where(data["w"] > 1, 1e-310, 1), robust=False).coef)
+    close(found, [sj.coxph("Surv(t, e) ~ x", data[data["w"] == 1]).coef] * 2)

@@ -15,12 +15,15 @@ from jax.scipy import special
 from survjax.core.numerics.scan import running_max, running_sum
 from survjax.runtime.draws import key_from
 from survjax.runtime.evaluation import translation
-from survjax.runtime.evaluation.blocks import Meter
+from survjax.runtime.evaluation.blocks import Meter, evaluate
 from survjax.runtime.evaluation.rules import RULES
 from survjax.runtime.platforms import for_numpy
 
 pytestmark = pytest.mark.quick
-EDGES = {"f": [np.nan, np.inf, -np.inf, 0, -0.0, 1, -1, 0.5, 2.5, 1e30, -3e25], "i": [0, 1, -1, 31, 32, 64, -70]}
+EDGES = {
+    "f": [np.nan, np.inf, -np.inf, 0, -0.0, 1, -1, 0.5, 2.5, 1e30, -3e25],
+    "i": [0, 1, -1, 31, 32, 64, -70],
+}
 MODES = "clip", "fill", "promise_in_bounds"
 
 
@@ -159,6 +162,7 @@ CASES = {
     "unsigned": (applied(lax, WHOLE), "u8 900", "u8 900"),
     "scalars": (applied(lax, WHOLE), "i8", "i8"),
     "logic": (lambda a, b: (a & b, a | b, a ^ b, ~a, a < b, jnp.maximum(a, b)), "b 20", "b 20"),
+    "underflow": (lambda x: [y == 0 for y in (jnp.exp(9 * x - 720), (x * 1e-156) ** 2)], "f8 99"),
     "masks": (lambda x, b: (x * b, b * x, x[0, 0] * b, x * b[0][:, None], x * b[0, 0]), "f8 9 9", "b 9 9"),
     "functions": (applied(lax, ONE), "f8 200"),
     "powers": (lambda x: ([x**k for k in range(-3, 7)], jnp.round(x), lax.clamp(-1.0, x, 2.0)), "f8 200"),
@@ -197,8 +201,7 @@ def test_numpy_gives_what_xla_does(name):
         operands = [np.asarray(draw(rng, kind)) for kind in kinds]
         for operand in operands:
             operand.flags.writeable = False
-        with np.errstate(all="ignore"):
-            results = program.block(Meter(math.inf), *operands)
+        results = evaluate(program.block, Meter(math.inf), operands)
         for place, (found, wanted) in enumerate(zip(results, jax.tree.leaves(compiled(*operands)), strict=True)):
             assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype), place
             if found.dtype.kind == "f":

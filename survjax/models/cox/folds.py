@@ -47,6 +47,10 @@ class FoldFits:
 
     def estimates(self, method: str, progress: bool | None) -> tuple[LeftOut, float]:
         """Every fold's fit, and a bound on the error of their summed contributions."""
+        found, bound = self._estimates(method, progress)
+        return found._replace(coef=found.coef[:, : len(self.state.coef)]), bound
+
+    def _estimates(self, method: str, progress: bool | None) -> tuple[LeftOut, float]:
         full = self.refits.full
         if self.by_series and method in ("one-step", "fixed-information"):
             return self._by_series(self.refits.data, full, method)
@@ -61,7 +65,7 @@ class FoldFits:
             if method == "exact":
                 self._in_blocks(found, self.refits.data, advance)
             self._one_by_one(found, np.flatnonzero(found.status), method, advance)
-        return found._replace(coef=found.coef[:, : len(self.state.coef)]), 0.0
+        return found, 0.0
 
     def null_contributions(self) -> Any:
         """Every fold's contribution when all coefficients are zero."""

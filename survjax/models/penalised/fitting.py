@@ -68,7 +68,10 @@ class Problem:
         if (factors == 0).any():
             parts = self._stretches(everyone, np.full(count, 1e12), count - 1)
             eta = eta + self._expanded(parts[-1][0].coef)[0] @ data.XT
-        score = data.XT[: self.p] @ run(_residuals, eta, data.risk, data.weights, self.ties) / data.weights.sum()
+        residuals = run(_residuals, eta, data.risk, data.weights, self.ties)
+        if not np.isfinite(residuals).all():
+            raise ValueError("The likelihood overflows with no penalised column. Check the offsets and the weights.")
+        score = data.XT[: self.p] @ residuals / data.weights.sum()
         return default_penalties(score, factors, data.l1_ratio, self.n, count, np)
 
     def paths(self, penalties: np.ndarray, labels: np.ndarray | None, advance: Callable[[int], Any]) -> Paths:
@@ -82,7 +85,7 @@ class Problem:
         own, whole, status = (
             np.sum([getattr(part, name) for part in parts], axis=0) for name in ("loglik", "loglik_all", "status")
         )
-        contributions = np.where(status[1:] == 0, (whole - own)[1:], np.nan).T
+        contributions = (whole[1:] - np.where(status[1:] == 0, own[1:], np.nan)).T
         return Paths(self._expanded(coef)[:, : self.p], own[0], status[0], contributions)
 
     def one_step(self, penalty: float, coef: np.ndarray, labels: np.ndarray) -> np.ndarray:

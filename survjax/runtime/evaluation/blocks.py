@@ -1,7 +1,8 @@
 """A program as a list of NumPy calls, with its loops and branches, and a meter on what it spends."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,11 @@ class Meter:
     """Counts modelled seconds, not the clock's, so that the same calls take the same route on any machine."""
 
     def __init__(self, budget: float):
-        self.budget, self.spent = budget, 0.0
+        self.budget, self.spent, self.has_underflow = budget, 0.0, False
+
+    def note_underflow(self, *details: Any) -> None:
+        """For NumPy to call."""
+        self.has_underflow = True
 
     def spend(self, cost: float) -> None:
         """Pay for work that is about to be done."""
@@ -51,15 +56,27 @@ class Block:
         """The results. No step writes to an operand, so they may be views of arguments or constants."""
         meter.spend(self.cost)
         slots = [meter, *arguments, *self.rest]
-        if expected := self.expected:
-            for (function, operands, slot), kind in zip(self.steps, expected):
-                found = function(*operands(slots))
-                slots[slot] = found if kind is None else kind.checked(found)
-            self.expected = []
-        else:
-            for function, operands, slot in self.steps:
-                slots[slot] = function(*operands(slots))
+        for (function, operands, slot), kind in zip(self.steps, self.expected or repeat(None)):
+            slots[slot] = function(*operands(slots))
+            if kind is not None:
+                kind.checked(slots[slot])
+            if meter.has_underflow:
+                slots[slot], meter.has_underflow = _flushed(slots[slot]), False
+        self.expected = []
         return [slots[slot] for slot in self.results]
+
+
+def evaluate(block: Block, meter: Meter, arguments: Iterable[np.ndarray]) -> list:
+    """Call a program's block under XLA's rules for floats: nothing warns, and what is too small is zero."""
+    with np.errstate(all="ignore", under="call", call=meter.note_underflow):
+        return block(meter, *map(_flushed, arguments))
+
+
+def _flushed(values: Any) -> Any:
+    """Without subnormal numbers, which pass a test for zero and then have no reciprocal."""
+    if isinstance(values, list | tuple) or values.dtype.kind != "f":
+        return values
+    return values * (np.abs(values) >= np.finfo(values.dtype).tiny)
 
 
 def switch(branches: Sequence[Block], meter: Meter, index: Any, *arguments: Any) -> list:
