@@ -2,9 +2,9 @@
 
     python -m experiments.benchmarks [NAME ...] [--scale 1 10] [--peer-python PYTHON]
 
-Each contender runs alone in a new process. In each round survjax runs with an empty cache, and then with what that run
-left. Short jobs go several rounds, in turns, so that a change in the machine's speed falls on all alike; the table
-shows medians.
+Each contender runs alone in a new process. In each round survjax runs with an empty cache; then in a loop, if the job
+has a warm time; and then once more, with what those runs left. Short jobs go several rounds, in turns, so that a change
+in the machine's speed falls on all alike; the table shows medians.
 """
 
 import argparse
@@ -74,9 +74,10 @@ def contest(commands: dict[str, list[str] | None], rounds: int, timeout: float, 
         cache = {"SURVJAX_CACHE": str(folder / f"cache{number}")}
         empty = measure(commands["survjax"] + other, 3600, ONLY_ONCE="1", **cache)
         ours = empty if "problem" in empty else measure(commands["survjax"], 3600, **cache)
-        if "problem" in ours:
-            return {"survjax": ours}
-        runs["survjax"].append(ours | {"empty": empty["process"]})
+        later = measure(commands["survjax"], 3600, ONLY_ONCE="1", **cache) if ours.get("warm") else ours
+        if "problem" in later:
+            return {"survjax": later}
+        runs["survjax"].append(later | {"empty": empty["process"], "warm": ours.get("warm")})
         for contender, found in runs.items():
             if contender != "survjax" and not any("problem" in run for run in found):
                 run = measure(commands[contender], timeout)
@@ -126,7 +127,7 @@ def main() -> int:
         parser.error(f"no benchmark {', '.join(unknown)}")
     # pip compiled the peers' bytecode when it installed them. It leaves an editable install without.
     compileall.compile_dir(Path(importlib.util.find_spec("survjax").origin).parent, quiet=1)
-    print("| Job | Library | Empty cache, s | Second process, s | Warm, s | Peak MB | Answers differ by |")
+    print("| Job | Library | Empty cache, s | Later process, s | Warm, s | Peak MB | Answers differ by |")
     print("|---" * 7 + "|")
     for scale in args.scale:
         for benchmark in (BENCHMARKS[name] for name in args.names or BENCHMARKS):
