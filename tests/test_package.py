@@ -21,8 +21,9 @@ FOLDERS = [
         f"core.{name}"
         for name in (
             "numerics",
-            "simulation",
             "risk",
+            "contract",
+            "simulation",
             "curves",
             "cox",
             "refits",

@@ -1,13 +1,14 @@
-"""The decorator of the core's public functions."""
+"""Where a caller's arrays enter the core, and who may skip its checks."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 import jax
 import numpy as np
 
-Function = TypeVar("Function", bound=Callable)
+_IS_CHECKED = ContextVar("inputs are checked", default=False)
 
 
 def as_array(value: Any) -> Any:
@@ -20,18 +21,16 @@ def as_array(value: Any) -> Any:
     return array.astype(float) if array.dtype == object else array
 
 
-def public(*static: str, jit: bool = True) -> Callable[[Function], Function]:
-    """`jax.jit` with these static arguments, for a function that also takes the columns of a table."""
+@contextmanager
+def checked_inputs() -> Iterator[None]:
+    """A scope for survjax's own calls of the core, whose arrays have been checked already."""
+    token = _IS_CHECKED.set(True)
+    try:
+        yield
+    finally:
+        _IS_CHECKED.reset(token)
 
-    def decorate(function: Any) -> Any:
-        inner = jax.jit(function, static_argnames=static) if jit else function
 
-        @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            return inner(*map(as_array, args), **{name: as_array(value) for name, value in kwargs.items()})
-
-        for name in ("lower", "trace", "eval_shape", "clear_cache") if jit else ():
-            setattr(call, name, getattr(inner, name))
-        return call
-
-    return decorate
+def inputs_are_checked() -> bool:
+    """Whether this is such a scope."""
+    return _IS_CHECKED.get()

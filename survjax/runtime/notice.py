@@ -46,6 +46,13 @@ def compiling(is_kept: bool) -> Iterator[None]:
         wait.spent += wait.ended - started
 
 
+def is_watched() -> bool:
+    """Whether standard error goes to a terminal or a notebook. In a file, a progress bar is a mess of returns."""
+    with suppress(AttributeError, ValueError):
+        return sys.stderr.isatty() or type(sys.stderr).__module__.startswith(("ipykernel", "google.colab", "marimo"))
+    return False
+
+
 @contextmanager
 def quietly(quiet: bool = True) -> Iterator[None]:
     """A scope for a caller who asked for no progress."""

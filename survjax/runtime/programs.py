@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from survjax.runtime.boundary import checked_inputs
 from survjax.runtime.compiler import program
 from survjax.runtime.identity import own_name
 from survjax.runtime.padding import FEW_ELEMENTS
@@ -59,7 +60,8 @@ def _numpy_type(shape: tuple[int, ...], dtype: np.dtype, x64: bool) -> Any:
 def _on_arrays(fn: Callable, arguments: Arguments) -> Callable[[list], Any]:
     def apply(arrays: list) -> Any:
         positional, keywords = arguments.fill(arrays)
-        return fn(*positional, **keywords)
+        with checked_inputs():
+            return fn(*positional, **keywords)
 
     return apply
 

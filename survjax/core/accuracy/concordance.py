@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import previous, take
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, stratum_ends, unsort_rows
 from survjax.core.risk.terms import in_position_order
-from survjax.runtime.boundary import public
 
 
 class Concordance(NamedTuple):

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.accuracy.explained import ExplainedVariation, combine, grid_mass, marginal_accuracy
+from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, previous, safe_divide, take, with_ones
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, end_of_time, sorted_weights
-from survjax.runtime.boundary import public
 
 
-@public("grid")
+@public("grid", shapes={"survival": "nm", "times": "m"})
 def curve_variation(
     survival: Any, times: Any, risk: RiskSets, weights: Any = None, *, grid: str = "deaths"
 ) -> ExplainedVariation:

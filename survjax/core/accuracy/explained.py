@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.contract.public import public
 from survjax.core.curves.baseline import kaplan_meier, log_follow_up, sorted_baseline
 from survjax.core.numerics.arrays import check_option, following, previous, safe_divide, take
 from survjax.core.numerics.interpolation import chebyshev_nodes, error_bound
@@ -23,7 +24,6 @@ from survjax.core.risk.sets import (
     unsort_rows,
 )
 from survjax.core.risk.terms import in_position_order
-from survjax.runtime.boundary import public
 
 GRIDS = ("deaths", "all")
 
@@ -133,7 +133,7 @@ def _conditional_sums(
     return by_time, by_row, error_bound(nodes.span, nodes.eta.size)
 
 
-@public("baseline", "grid", "nodes")
+@public("baseline", "grid", "nodes", shapes={"cumulative_hazard": "n"})
 def explained_variation(
     eta: Any,
     risk: RiskSets,

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, safe_divide
-from survjax.runtime.boundary import public
 
 
 class PopulationVariation(NamedTuple):
@@ -20,7 +20,7 @@ class PopulationVariation(NamedTuple):
     survival: Array
 
 
-@public()
+@public(shapes={"eta": "k", "probability": "k", "cumulative_hazard": ""})
 def population_variation(eta: Any, probability: Any, cumulative_hazard: Any = jnp.inf) -> PopulationVariation:
     """D, Dx, V and Vw when the linear predictor takes the values `eta` with the given probabilities.
 

@@ -9,20 +9,24 @@ from jax import Array, lax
 
 from survjax.core.aft.score import AftData, aft_score, leaving, log_times, rank, score_shares
 from survjax.core.aft.variance import expected_score_variance, observed_score_variance
+from survjax.core.contract.faults import is_code
+from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import invert_information, safe_divide, take, weighted_gram
 from survjax.core.numerics.clusters import cluster_correction
 from survjax.core.numerics.newton import Status, standard_errors
 from survjax.core.numerics.secant import quasi_newton
 from survjax.core.numerics.shor import find_crossing
 from survjax.core.risk.device_sort import coarse_risk_sets
-from survjax.runtime.boundary import public
 
 _SLOPE_STEPS = (1.0, 2.0)  # in standard errors
 SMOOTH_FROM_ROWS = 2**15  # from here the score's steps are so fine that it can be taken for smooth at first
 
 
 class AftFit(NamedTuple):
-    """A rank estimate. It is a step function of the data: for derivatives, use `smoothed_aft_fit`."""
+    """A rank estimate. It is a step function of the data: for derivatives, use `smoothed_aft_fit`.
+
+    One from `aft_fit` has its `weight` too.
+    """
 
     coef: Array  # (p,) log time ratios
     covariance: Array
@@ -36,6 +40,33 @@ class AftFit(NamedTuple):
     def se(self) -> Array:
         """The coefficients' standard errors."""
         return standard_errors(self.covariance, self.aliased, self.infinite)
+
+
+# The weight lies in the type, which JAX keeps through any transformation. One more field would break unpacking.
+class GehanFit(AftFit):
+    """An `AftFit` with Gehan's weight."""
+
+    weight = "gehan"
+
+
+class LogRankFit(AftFit):
+    """An `AftFit` with the log-rank weight."""
+
+    weight = "logrank"
+
+
+class EfficientFit(AftFit):
+    """An `AftFit` with the efficient weight."""
+
+    weight = "efficient"
+
+
+_FITS = {kind.weight: kind for kind in (GehanFit, LogRankFit, EfficientFit)}
+
+
+def has_numbered_clusters(cluster: Any, **_: Any) -> Any:
+    """Marks the rows whose cluster is a number below that of the rows."""
+    return cluster is None or is_code(cluster, len(cluster))
 
 
 def spread(X: Array, weights: Array) -> tuple[Array, Array, Array]:
@@ -111,7 +142,7 @@ def _approach(data: AftData, weight: str, init: Array, steps: Array) -> tuple[Ar
     return jnp.where(is_close, init + steps @ point[0], init), jnp.where(is_close, jnp.maximum(error[0], 1e-4), 1)
 
 
-@public("weight")
+@public("weight", valid=has_numbered_clusters, derivatives_at="none")
 def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolerance: Any = 1e-8) -> AftFit:
     """Find where `aft_score` crosses zero. The covariance is D^-1 V D^-T, with V from the risk sets.
 
@@ -127,7 +158,7 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
     1.0
     """
     data = lax.stop_gradient(data)
-    cluster = None if cluster is None else jnp.asarray(cluster)
+    cluster = None if cluster is None else jnp.asarray(cluster, jnp.int32)
     covariance, centred, aliased = spread(data.X, data.weights)
     infinite = spread(data.X, jnp.where(data.event, data.weights, 0))[2] & ~aliased
     coef, steps = _starting_point(data, covariance, centred)
@@ -173,13 +204,12 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
     # At a crossing the score is far below its standard deviation, unless tied rows make it jump there.
     done &= lax.cond(score @ scaled < len(coef), lambda: jnp.bool_(True), turns) & jnp.isfinite(covariance).all()
     total = jnp.sum(data.X) + jnp.sum(data.weights) + jnp.sum(jnp.log(jnp.where(data.weights != 0, data.width, 1)))
-    uncounted = cluster is not None and jnp.any((data.weights != 0) & ((cluster < 0) | (cluster >= len(cluster))))
     faults = {
-        Status.NON_FINITE: ~jnp.isfinite(total) | jnp.any(data.weights < 0) | uncounted,
+        Status.NON_FINITE: ~jnp.isfinite(total) | jnp.any(data.weights < 0),
         Status.NO_EVENTS: ~jnp.any(data.event),
         Status.SINGULAR: jnp.any(aliased),
         Status.INFINITE_COEFFICIENT: jnp.any(infinite),
         Status.ITERATION_LIMIT: ~done,
     }
     status = jnp.select(list(faults.values()), [fault.value for fault in faults])
-    return AftFit(coef, covariance, slope, status.astype(jnp.int32), n_iter + count, aliased, infinite)
+    return _FITS[weight](coef, covariance, slope, status.astype(jnp.int32), n_iter + count, aliased, infinite)

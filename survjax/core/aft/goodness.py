@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.aft.fit import AftFit, central_slope, sandwich
+from survjax.core.aft.fit import AftFit, central_slope, has_numbered_clusters, sandwich
 from survjax.core.aft.paths import largest_size, multiplied_process, signs, tiled, word_type
 from survjax.core.aft.published import density_term, estimation_terms
 from survjax.core.aft.score import AftData, Ranked, leaving, rank, score_shares, subject_numbers
 from survjax.core.aft.variance import expected_variance, observed_score_variance, observed_variance
+from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import check_option, count_up_to, safe_divide, take, with_ones
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import ends_time, sort_rows
 from survjax.runtime.batch import batch_map
-from survjax.runtime.boundary import public
 
 METHODS = ("corrected", "published", "published-raw-time")
 OMNIBUS_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -136,7 +136,7 @@ def aft_tests(
     of_f, of_X = rank(fit.coef, data, f), rank(fit.coef, data, data.X)
     blocks = -(-n_resamples // (8 * word_type().itemsize))  # a block's signs are the bits of one word
     leaves = sort_rows(leaving(with_ones(f), data), of_f.risk)
-    cluster = None if cluster is None else jnp.asarray(cluster)
+    cluster = None if cluster is None else jnp.asarray(cluster, jnp.int32)
     units = sort_rows(subject_numbers(data) if cluster is None else cluster, of_f.risk)
     shares = score_shares(of_X, data, weight)
     # Steps in the coefficients are sized by the variance that the multipliers give them.
@@ -173,7 +173,24 @@ def aft_tests(
     ]
 
 
-@public("weight", "n_resamples", "method", "standardized", "quartiles")
+def _weight_of_fit(fit: AftFit, weight: str | None = None, **_: Any) -> dict[str, str]:
+    own = getattr(fit, "weight", weight or "gehan")
+    if weight not in (None, own):
+        raise ValueError(f"The fit has the weight {own!r}, not {weight!r}. Leave weight out.")
+    return {"weight": own}
+
+
+@public(
+    "weight",
+    "n_resamples",
+    "method",
+    "standardized",
+    "quartiles",
+    shapes={"f": "nk"},
+    implied=_weight_of_fit,
+    valid=lambda fit, cluster, **_: has_numbered_clusters(cluster) & ~jnp.any(jnp.isnan(fit.coef)),
+    derivatives_at="none",
+)
 def aft_test(
     key: Array,
     f: Any,
@@ -191,7 +208,7 @@ def aft_test(
 
     Args:
         f: (n, functions) each stretch's weight in W, such as 1(Z <= z). It may depend on the past only.
-        weight, cluster: as given to `aft_fit`.
+        weight: unless given, the fit's own. cluster: as given to `aft_fit`.
         method: "corrected" uses random signs as multipliers. "published" is the printed procedure, with normal
             multipliers, kernel densities and a new estimate for each resample; it does not hold its level.
             "published-raw-time" is the same with kernels on time itself, not on its logarithm.
@@ -209,7 +226,11 @@ def aft_test(
     return aft_tests(key, f, fit, data, weight, n_resamples, method, ((standardized, quartiles),), cluster)[0]
 
 
-@public("method")
+@public(
+    "method",
+    shapes={"among": "k"},
+    valid=lambda test, **_: ~jnp.isnan(jnp.sum(test.observed) + jnp.sum(test.resampled)),
+)
 def aft_p_value(test: AftTest, method: str = "corrected", *, among: Any = None) -> Array:
     """The p-value of the most extreme supremum, over quartiles and over the functions that `among` marks.
 

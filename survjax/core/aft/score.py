@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.aft.efficient import log_hazard_slope
+from survjax.core.contract.public import public
 from survjax.core.curves.baseline import NonparametricCurve, accumulate
 from survjax.core.numerics.arrays import (
     as_float,
@@ -24,7 +25,6 @@ from survjax.core.numerics.arrays import (
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.device_sort import coarse_risk_sets
 from survjax.core.risk.sets import RiskSets, ends_time, sort_rows, sum_at_risk, unsort_rows
-from survjax.runtime.boundary import public
 
 WEIGHTS = ("gehan", "logrank", "efficient")
 
@@ -46,7 +46,7 @@ class ScoreProcess(NamedTuple):
     score: Array  # (n, p)
 
 
-@public()
+@public(shapes={"jumps": "nk"}, derivatives_at="present rows")
 def aft_data(X: Any, time: Any, event: Any, weights: Any = None, *, start: Any = None, jumps: Any = None) -> AftData:
     """Arrange rows for the AFT functions.
 
@@ -65,10 +65,6 @@ def aft_data(X: Any, time: Any, event: Any, weights: Any = None, *, start: Any =
     """
     X = as_float(X)
     time, event = jnp.asarray(time, X.dtype), jnp.asarray(event) != 0
-    if X.ndim != 2 or time.shape != X.shape[:1]:
-        raise ValueError(
-            f"X has shape {X.shape} and time {time.shape}; give (n, p) and (n,), and use vmap for a batch."
-        )
     weights = jnp.ones_like(time) if weights is None else jnp.asarray(weights, X.dtype)
     continues = None if start is None else jnp.asarray(start) > 0
     start = jnp.zeros_like(time) if start is None else jnp.asarray(start, X.dtype)
@@ -217,7 +213,7 @@ def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
     )
 
 
-@public()
+@public(shapes={"times": "m"})
 def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
     """M(t) = N(t) - the integral of Y dH, for each stretch at the transformed `times`: (n, len(times)).
 

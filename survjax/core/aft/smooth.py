@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from survjax.core.aft.fit import aft_fit, spread
 from survjax.core.aft.score import AftData, leaving, log_times
+from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import check_option, safe_divide, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize
-from survjax.runtime.boundary import public
 
 
 class SmoothedFit(NamedTuple):
@@ -22,7 +22,7 @@ class SmoothedFit(NamedTuple):
     n_iter: Array
 
 
-@public("weight")
+@public("weight", shapes={"smoothing": "pp"})
 def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothing: Any = None) -> Array:
     """`aft_score` with 1(e_j >= e_i) replaced by its probability when `coef` has normal noise.
 
@@ -69,7 +69,7 @@ def _objective(weight: str, coef: Array, problem: tuple) -> Evaluation:
     return Evaluation(-1 - values @ values / 2, -values @ slope, slope.T @ slope, jnp.sum(slope**2, axis=0))
 
 
-@public("weight")
+@public("weight", shapes={"smoothing": "pp"})
 def smoothed_aft_fit(data: AftData, weight: str = "gehan", ridge: Any = 0.0, smoothing: Any = None) -> SmoothedFit:
     """Solve smoothed_aft_score(coef) + ridge coef = 0, starting at the rank estimate.
 

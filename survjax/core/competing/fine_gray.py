@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.contract.public import public
 from survjax.core.cox.fit import (
     CoxData,
     as_cox_fit,
@@ -36,7 +37,6 @@ from survjax.core.risk.sets import (
     unsort_rows,
 )
 from survjax.core.risk.terms import per_denominator, relative_risks
-from survjax.runtime.boundary import public
 
 
 class FineGrayFit(NamedTuple):
@@ -80,8 +80,6 @@ def fine_gray_data(
     """Sort a model's arrays, and estimate G."""
     cox = cox_data(X, risk, weights, "breslow", ridge, offset)
     other = sort_rows(jnp.asarray(competing) != 0, risk)
-    if groups is not None and (jnp.ndim(groups) != 2 or len(groups) != len(other)):
-        raise ValueError(f"groups has shape {jnp.shape(groups)}; give (n, groups), with one 1 in each row.")
     belongs = jnp.ones((len(other), 1), bool) if groups is None else sort_rows(jnp.asarray(groups) != 0, risk)
     members = jnp.where(belongs, cox.weights[:, None], 0)
     censored = jnp.where((risk.event | other)[:, None], 0, members)
@@ -117,7 +115,11 @@ def _while_at_risk(jumps: Array, data: FineGrayData) -> Array:
     return head_sums(jumps, data.cox.risk) + jnp.sum(data.carried[:, :, None] * later, axis=1)
 
 
-@public()
+def _in_one_group(groups: Any, **_: Any) -> Any:
+    return groups is None or jnp.sum(groups != 0, axis=1) == 1
+
+
+@public(shapes={"groups": "ng"}, valid=_in_one_group)
 def fine_gray_loglik(eta: Any, risk: RiskSets, competing: Any, weights: Any = None, *, groups: Any = None) -> Array:
     """The log pseudo-likelihood, with Breslow's rule for ties.
 
@@ -179,7 +181,7 @@ def _score_shares(coef: Array, data: FineGrayData) -> Array:
     return own + jnp.sum(jumps - expected, axis=1)
 
 
-@public()
+@public(shapes={"groups": "ng"}, valid=_in_one_group)
 def fine_gray_fit(
     X: Any,
     risk: RiskSets,

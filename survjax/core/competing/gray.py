@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from survjax.core.contract.public import public
 from survjax.core.curves.baseline import is_last_death, survival_before
+from survjax.core.curves.logrank import are_memberships
 from survjax.core.numerics.arrays import invert_information, safe_divide, weighted_gram
 from survjax.core.numerics.scan import running_sum
-from survjax.core.risk.sets import RiskSets, joins_next, joins_previous, sort_rows, sum_at_risk, sum_events
+from survjax.core.risk.sets import RiskSets, joins_next, joins_previous, sort_rows, sum_at_risk, sum_events, unsort_rows
 from survjax.core.risk.terms import in_position_order
-from survjax.runtime.boundary import public
 
 
 class GrayTest(NamedTuple):
@@ -23,7 +24,11 @@ class GrayTest(NamedTuple):
     df: Array
 
 
-@public()
+def _is_valid(groups: Array, risk: RiskSets, is_cause: Array, **_: Any) -> Array:
+    return are_memberships(groups) & ((is_cause == 0) | unsort_rows(risk.event, risk))
+
+
+@public(shapes={"groups": "nk", "is_cause": "n"}, valid=_is_valid)
 def gray_test(groups: Any, risk: RiskSets, is_cause: Any, weights: Any = None, rho: Any = 0.0) -> GrayTest:
     """The test within the strata of `risk`, with each time weighted by (1 - F(t-))^rho, as in R's cmprsk.
 
@@ -69,7 +74,7 @@ def gray_test(groups: Any, risk: RiskSets, is_cause: Any, weights: Any = None, r
         return through_own + weighted_gram(ratio * later, other_variance[:, k])
 
     covariance = jnp.sum(jax.lax.map(from_group, jnp.arange(groups.shape[1])), axis=0)
-    inverse, dropped = invert_information(
-        covariance, float(jnp.finfo(score.dtype).eps) ** 0.6 * jnp.diagonal(covariance)
-    )
+    # The variance of a group that meets no other is rounding error, so it is judged against the expected failures.
+    expected = jnp.sum(emphasis**2 * total * safe_divide(sizes, size), axis=0)
+    inverse, dropped = invert_information(covariance, float(jnp.finfo(score.dtype).eps) ** 0.6 * expected)
     return GrayTest(score, covariance, score @ inverse @ score, jnp.sum(~dropped))

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from survjax.core.contract.faults import is_code
+from survjax.core.contract.public import public
 from survjax.core.curves.baseline import accumulate, kaplan_meier, survival_before
 from survjax.core.curves.jackknife import jackknife_variance
 from survjax.core.numerics.arrays import as_float, previous, safe_divide
 from survjax.core.numerics.scan import running_sum
-from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_survivors
-from survjax.runtime.boundary import public
+from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_survivors, unsort_rows
 
 
 class Incidence(NamedTuple):
@@ -28,7 +29,7 @@ def _failures(increments: Array) -> Array:
     return increments * jnp.where(total > 1e-6, -jnp.expm1(-wide) / wide, 1 - total / 2 + total**2 / 6)
 
 
-@public()
+@public(shapes={"increments": "mk"}, row_by_row=True)
 def cumulative_incidence(increments: Any) -> Incidence:
     """Survival and each cause's incidence after each step (Hempenius and Mulder, equation 2.24).
 
@@ -45,7 +46,7 @@ def cumulative_incidence(increments: Any) -> Incidence:
     return Incidence(survival, running_sum(previous(survival, 1)[:, None] * _failures(increments)))
 
 
-@public()
+@public(shapes={"rates": "mk", "edges": "e", "a": "", "b": ""})
 def crude_probability(rates: Any, edges: Any, a: Any, b: Any) -> Array:
     """The probability of failing from each cause in (a, b], if free of failure at a (Hempenius and Mulder, 2.24).
 
@@ -55,6 +56,8 @@ def crude_probability(rates: Any, edges: Any, a: Any, b: Any) -> Array:
     >>> round(float(core.crude_probability(jnp.ones((1, 2)), jnp.array([0.0, 9]), 1, 2)[0]), 2)
     0.43
     """
+    if len(edges) != len(rates) + 1 and len(rates) != 1:
+        raise ValueError(f"edges has shape {jnp.shape(edges)}; give one more than the {len(rates)} rows of rates.")
     widths = jnp.diff(jnp.clip(as_float(edges), a, b))
     return cumulative_incidence(widths[:, None] * jnp.asarray(rates)).incidence[-1]
 
@@ -97,7 +100,12 @@ def _aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any) -> 
     return Incidence(km.survival, accumulate(weights[:, None] * gains, risk)), gains, weights
 
 
-@public("n_causes")
+def _causes_match_events(risk: RiskSets, cause: Array, n_causes: int, **_: Any) -> Array:
+    is_empty = risk.entries is not None and risk.entries.start_index > risk.entries.stop_index
+    return is_code(cause, n_causes + 1) & unsort_rows((risk.event == (sort_rows(cause, risk) != 0)) | is_empty, risk)
+
+
+@public("n_causes", valid=_causes_match_events)
 def aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any = None) -> Incidence:
     """The sum of S(t-) d_j / n (Aalen and Johansen 1978), at each position of the risk sets of failure from any cause.
 

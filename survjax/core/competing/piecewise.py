@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from survjax.core.contract.faults import any_in_row, is_code
+from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, safe_divide, weighted_gram
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors, with_ridge
-from survjax.runtime.boundary import public
 from survjax.runtime.platforms import by_platform
 
 
@@ -39,6 +40,9 @@ class PiecewiseFit(NamedTuple):
         return standard_errors(self.covariance[..., periods:, periods:], self.aliased, self.infinite)
 
 
+_MODEL: dict[str, str | None] = {"intercept": "k|km|k1", "coef": "kp", "exposure": "n|nm", "offset": "|n"}
+
+
 class _Intervals(NamedTuple):
     X: Array
     exposure: Array  # (n, periods)
@@ -59,7 +63,7 @@ def _intervals(X: Any, exposure: Any, weights: Any, offset: Any) -> _Intervals:
     )
 
 
-@public()
+@public(shapes=_MODEL, valid=lambda cause, coef, **_: is_code(cause, len(coef) + 1))
 def piecewise_loglik(
     intercept: Any, coef: Any, X: Any, exposure: Any, cause: Any, weights: Any = None, *, offset: Any = None
 ) -> Array:
@@ -73,6 +77,8 @@ def piecewise_loglik(
     """
     rows, coef = _intervals(X, exposure, weights, offset), jnp.asarray(coef)
     intercept = jnp.asarray(intercept).reshape(len(coef), -1)
+    if intercept.shape[1] != rows.exposure.shape[1]:
+        raise ValueError(f"intercept has shape {intercept.shape}, but exposure has {rows.exposure.shape[1]} periods.")
     eta = rows.X @ coef.T + rows.offset[:, None]
     fails = jnp.asarray(cause)[:, None] == jnp.arange(1, len(coef) + 1)[None, :]
     log_rate = eta + intercept.T[jnp.argmax(rows.ends_in, axis=1)]
@@ -101,7 +107,7 @@ def _objective(coef: Array, problem: tuple[_Intervals, Array, Array]) -> Evaluat
     return with_ridge(_profile(coef, rows, events)[0], coef, ridge)
 
 
-@public("n_causes")
+@public("n_causes", shapes=_MODEL, valid=lambda cause, n_causes, **_: is_code(cause, n_causes + 1))
 def piecewise_fit(
     X: Any,
     exposure: Any,
@@ -156,7 +162,13 @@ def piecewise_fit(
     return by_platform(numbers, cpu=partial(lax.map, fit), default=jax.vmap(fit))
 
 
-@public(jit=False)
+def _has_known_covariates(X: Any, time: Array, **_: Any) -> Array:
+    return ~jnp.any(jnp.stack([jnp.isnan(time), *(any_in_row(jnp.isnan(part)) for part in jax.tree.leaves(X))]), axis=0)
+
+
+@public(
+    "log_hazard", "nodes", jit=False, shapes={"X": None}, valid=_has_known_covariates, derivatives_at="present rows"
+)
 def hazard_loglik(
     log_hazard: Callable[[Array, Any], Array],
     X: Any,
@@ -184,6 +196,8 @@ def hazard_loglik(
     -3.0
     """
     time = as_float(time)
+    if wrong := [jnp.shape(part) for part in jax.tree.leaves(X) if jnp.shape(part)[:1] != time.shape]:
+        raise ValueError(f"X has shape {wrong[0]}; give a row for each of the {len(time)} times.")
     start = jnp.zeros_like(time) if start is None else jnp.asarray(start, time.dtype)
     weights = jnp.ones_like(time) if weights is None else jnp.asarray(weights, time.dtype)
     # An absent row borrows the values of one that is present, so that the hazard never sees its own.
@@ -203,7 +217,7 @@ def hazard_loglik(
     return weights @ jax.vmap(term)(*rows)
 
 
-@public()
+@public(shapes={"intercept": "k", "coef": "kp"}, row_by_row=True)
 def cause_probabilities(intercept: Any, coef: Any, X: Any) -> Array:
     """The probability of ever failing from each cause, (n, causes), under one baseline (Hempenius and Mulder, 2.29).
 
@@ -216,7 +230,7 @@ def cause_probabilities(intercept: Any, coef: Any, X: Any) -> Array:
     return jax.nn.softmax(as_float(X) @ jnp.asarray(coef).T + jnp.asarray(intercept)[None, :], axis=1)
 
 
-@public()
+@public(shapes=_MODEL | {"X": "np|nmp", "edges": "e"}, row_by_row=True)
 def simulate_piecewise(key: Array, intercept: Any, coef: Any, X: Any, edges: Any) -> tuple[Array, Array]:
     """Each subject's time and cause. Whoever reaches the last edge is censored there.
 
@@ -242,4 +256,6 @@ def simulate_piecewise(key: Array, intercept: Any, coef: Any, X: Any, edges: Any
     period = jnp.argmax(fails, axis=1)
     cause = 1 + jax.random.categorical(cause_key, log_rates[subject, period])
     ever = jnp.any(fails, axis=1)
-    return jnp.where(ever, edges[period] + waits[subject, period], edges[-1]), jnp.where(ever, cause, 0)
+    time = jnp.where(ever, edges[period] + waits[subject, period], edges[-1])
+    is_unknown = any_in_row(jnp.isnan(log_rates)) | jnp.any(jnp.isnan(edges))
+    return jnp.where(is_unknown, jnp.nan, time), jnp.where(ever, cause, 0)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, concluded, cox_data, linear_predictor
 from survjax.core.numerics.arrays import following, weighted_gram
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Status, maximize, with_ridge
 from survjax.core.risk.scaled import scaled_running_sum
 from survjax.core.risk.sets import RiskSets, joins_next
-from survjax.runtime.boundary import public
 
 
 def _loglik(eta: Array, data: CoxData, max_ties: int) -> Array:

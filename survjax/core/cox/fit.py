@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.contract.public import public
 from survjax.core.cox.information import gram_of_means
 from survjax.core.numerics.arrays import as_float, safe_divide, splits_into_blocks, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Status, maximize, standard_errors, with_ridge
@@ -19,7 +20,6 @@ from survjax.core.risk.terms import (
     row_sums,
     term_sums,
 )
-from survjax.runtime.boundary import public
 from survjax.runtime.platforms import by_platform
 
 
@@ -81,8 +81,6 @@ def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron
     6.0
     """
     eta, weights = in_position_order(eta, risk, weights)
-    if eta.ndim != 1:
-        raise ValueError(f"eta has shape {eta.shape}; give one value a row, and use vmap for a batch.")
     terms = likelihood_terms(risk, weights, ties)
     shift, at_risk = scaled_at_risk(eta, risk, weights)
     eta = jnp.where(risk.event & (weights != 0), eta - shift, 0)
@@ -115,8 +113,6 @@ def cox_data(
 ) -> CoxData:
     """Sort and centre a model's arrays."""
     X = as_float(X)
-    if X.ndim != 2 or len(X) != len(risk.order):
-        raise ValueError(f"X has shape {X.shape}; give a matrix of {len(risk.order)} rows, and use vmap for a batch.")
     sorted_w = sorted_weights(weights, risk, X.dtype)
     # An absent row borrows the values of one that is present, which is cheaper than blanking it.
     X = take(X, jnp.where(sorted_w != 0, risk.order, risk.order[jnp.argmax(sorted_w != 0)]))

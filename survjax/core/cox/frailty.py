@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from survjax.core.contract.faults import is_code
+from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, cox_data, linear_predictor, solve_cox
 from survjax.core.cox.rows import Rows
 from survjax.core.numerics.arrays import invert_information, take
@@ -17,7 +19,6 @@ from survjax.core.numerics.conjugate import conjugate_gradients
 from survjax.core.numerics.likelihood import uphill
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors
 from survjax.core.risk.sets import RiskSets, sort_rows
-from survjax.runtime.boundary import public
 
 
 class FrailtyFit(NamedTuple):
@@ -118,7 +119,7 @@ def _objective(theta: Array, problem: tuple[_Data, Array]) -> Evaluation:
     return uphill(value, jnp.where(is_free, score, 0), jnp.where(is_free[:, None] & is_free[None, :], information, 0))
 
 
-@public("n_groups", "ties")
+@public("n_groups", "ties", shapes={"groups": "n"}, valid=lambda groups, n_groups, **_: is_code(groups, n_groups))
 def frailty_fit(
     X: Any,
     risk: RiskSets,
@@ -142,7 +143,7 @@ def frailty_fit(
     0.0
     """
     cox = cox_data(X, risk, weights, ties, offset=offset)
-    group = jnp.where(cox.weights != 0, sort_rows(jnp.asarray(groups), risk), 0)
+    group = jnp.where(cox.weights != 0, sort_rows(jnp.asarray(groups, jnp.int32), risk), 0)
     data = _Data(cox, group, jax.ops.segment_sum(jnp.where(risk.event, cox.weights, 0), group, n_groups))
     plain, none = solve_cox(cox, None, max_iter), jnp.zeros_like(data.deaths)
     excess = lax.stop_gradient(data.partial(linear_predictor(plain.coef, cox), none)[2])
@@ -157,7 +158,5 @@ def frailty_fit(
     fitted = coef, jnp.exp(found.coef[-1]), found.value, plain.value, information, covariance, effects, found.status
     without: tuple = plain.coef, 0, plain.value, plain.value, plain.information, plain.covariance, none, plain.status
     *chosen, status = (jnp.where(rises, one, other) for one, other in zip(fitted, without))
-    is_stray = jnp.any((group < 0) | (group >= n_groups))
     infinite = plain.infinite | (rises & found.infinite[:-1])
-    status = jnp.where(is_stray, Status.NON_FINITE.value, status)
     return FrailtyFit(*chosen, status, found.n_iter, plain.aliased, infinite)  # type: ignore[call-arg]

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, Moments, cox_data, moments
 from survjax.core.numerics.arrays import safe_divide, weighted_gram
 from survjax.core.risk.sets import RiskSets, sort_rows, sum_events, unsort_rows
 from survjax.core.risk.terms import row_sums
-from survjax.runtime.boundary import public
 
 
 class Residuals(NamedTuple):

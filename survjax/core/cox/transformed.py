@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, concluded, cox_data
 from survjax.core.numerics.arrays import as_float, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize, with_ridge
@@ -15,7 +16,6 @@ from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, sum_events, unsort_rows
 from survjax.core.risk.terms import per_denominator
 from survjax.runtime.batch import batch_map
-from survjax.runtime.boundary import public
 
 _BLOCK_CELLS = 2**17
 
@@ -135,7 +135,7 @@ def solve_transformed(
     return concluded(found, cox), unsort_rows(_derivatives(tt, found.coef, data)[1], risk)
 
 
-@public(jit=False)
+@public("tt", "ties", jit=False, shapes={"Z": "n|nk", "ridge": "|q"})
 def cox_tt_fit(
     X: Any,
     Z: Any,

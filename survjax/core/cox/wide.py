@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.contract.public import public
 from survjax.core.cox.fit import checked_status, cox_data, linear_predictor, sorted_loglik
 from survjax.core.numerics.arrays import safe_divide
 from survjax.core.numerics.newton import Status
 from survjax.core.risk.sets import RiskSets
-from survjax.runtime.boundary import public
 
 
 class WideFit(NamedTuple):

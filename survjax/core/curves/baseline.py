@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from survjax.core.contract.faults import is_float
+from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, check_option, count_up_to, expand, previous, safe_divide, take
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import (
@@ -30,7 +33,6 @@ from survjax.core.risk.terms import (
     relative_risks,
     term_sums,
 )
-from survjax.runtime.boundary import public
 
 BASELINES = ("breslow", "efron", "kalbfleisch-prentice")
 
@@ -218,14 +220,32 @@ def _log_ratio(dying: Array, survivors: Array) -> Array:
     return jax.nn.softplus(jnp.log(dying) - jnp.log(survivors))
 
 
-@public()
+def _first_value(values: Array, risk: RiskSets) -> Array:
+    """Where an array starts: at 1 if it falls as survival does, else at 0. One level between those could be either."""
+    if not is_float(values):
+        return jnp.zeros((), values.dtype)
+    joins, slack = joins_previous(risk), 16 * jnp.finfo(values.dtype).eps
+    joins = jnp.arange(len(values)) > 0 if joins is None else joins
+    changes = jnp.where(expand(joins, values), values - previous(values), 0)
+    may_be_survival = jnp.all((values >= 0) & (values <= 1) & (changes <= slack), axis=0, keepdims=True)
+    falls = jnp.any((changes < -slack) | (values == 1), axis=0, keepdims=True)
+    is_zero = jnp.all(values == 0, axis=0, keepdims=True)
+    return jnp.where(may_be_survival & ~is_zero, jnp.where(falls, 1, jnp.nan), 0).astype(values.dtype)[0]
+
+
+def _step_options(values: Any, before: Any = None, **_: Any) -> dict[str, Any]:
+    return {"values": np.asarray(values) if isinstance(values, list) else values, "before": before}
+
+
+@public(row_by_row=True, implied=_step_options)
 def step_at(values: Any, risk: RiskSets, times: Any, stratum: Any = None, before: Any = 0.0) -> Any:
     """Read a step curve, given at each position, at any times. The curve is continuous from the right.
 
     Args:
         values: a whole curve, such as the result of `kaplan_meier`; its survival then starts at 1, and its counts,
-            which are not steps, are NaN. Or one array (n, ...), which starts at `before`.
-        stratum: codes as in `risk.stratum`, broadcast against `times`.
+            which are not steps, are NaN. Or one array (n, ...), which starts at `before`. Unless that is given, an
+            array that falls within [0, 1] starts at 1, as survival does.
+        stratum: codes as in `risk.stratum`, broadcast against `times`. One that does not exist gives NaN.
     Returns: the same kind of thing, with arrays of shape times.shape + values.shape[1:].
 
     >>> from survjax import core
@@ -235,13 +255,20 @@ def step_at(values: Any, risk: RiskSets, times: Any, stratum: Any = None, before
     """
     if risk.stratum is not None and stratum is None:
         raise ValueError("These risk sets have strata, so give the stratum of each time.")
+    stratum = None if stratum is None else jnp.asarray(stratum)
     low, high = stratum_bounds(risk, stratum)
     times, low, high = jnp.broadcast_arrays(jnp.asarray(times), low, high)
     count = count_up_to(risk.time, times, low, high)
+    is_known = ~jnp.isnan(times) & (low < high)
+    if risk.stratum is None and stratum is not None:
+        is_known &= stratum == 0
 
     def read(values: Array, before: Any) -> Array:
+        if values.shape[:1] != risk.order.shape:
+            raise ValueError(f"values has shape {values.shape}; give one for each of the {len(risk.order)} positions.")
         found = take(values, jnp.maximum(count - 1, 0))
-        return jnp.where(expand(count > low, found), found, before)
+        start = _first_value(values, risk) if before is None else before
+        return jnp.where(expand(is_known, found), jnp.where(expand(count > low, found), found, start), jnp.nan)
 
     if not hasattr(values, "_fields"):
         return read(values, before)

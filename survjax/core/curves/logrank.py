@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from survjax.core.contract.public import public
 from survjax.core.curves.baseline import kaplan_meier, survival_before
 from survjax.core.numerics.arrays import invert_information, safe_divide, weighted_gram
 from survjax.core.risk.sets import RiskSets, sum_at_risk
 from survjax.core.risk.terms import in_position_order
-from survjax.runtime.boundary import public
 
 
 class LogRank(NamedTuple):
@@ -22,7 +22,12 @@ class LogRank(NamedTuple):
     df: Array
 
 
-@public()
+def are_memberships(groups: Array, **_: Any) -> Array:
+    """Marks the rows that belong to at most one group, wholly or in shares."""
+    return jnp.all(groups >= 0, axis=1) & (jnp.sum(groups, axis=1) <= 1.0001)
+
+
+@public(shapes={"groups": "nk"}, valid=are_memberships)
 def logrank(groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0) -> LogRank:
     """The log-rank test within the strata of `risk`, with each time weighted by S(t-)^rho (Harrington and Fleming).
 

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from survjax.core.contract.faults import count_codes
+from survjax.core.contract.public import public
 from survjax.core.curves.baseline import kaplan_meier
 from survjax.core.numerics.arrays import following, previous, safe_divide, take
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, head_sums, joins_next, sorted_weights, sum_survivors, unsort_rows
-from survjax.runtime.boundary import public
 
 
 class RestrictedMean(NamedTuple):
@@ -21,9 +22,19 @@ class RestrictedMean(NamedTuple):
     influence: Array  # (n,) of each row on its stratum's estimate, in the caller's order
 
 
-@public("n_strata")
+def _all_strata(risk: RiskSets, n_strata: int = 1, **_: Any) -> dict[str, int]:
+    return {"n_strata": count_codes(risk.stratum, n_strata)}
+
+
+def _is_covered(risk: RiskSets, n_strata: int, **_: Any) -> Any:
+    return risk.stratum is None or unsort_rows(risk.stratum < n_strata, risk)
+
+
+@public("n_strata", implied=_all_strata, valid=_is_covered)
 def restricted_mean(risk: RiskSets, tau: Any, weights: Any = None, n_strata: int = 1) -> RestrictedMean:
     """The mean of min(T, tau) in each stratum (Irwin 1949), as R's rmean. Past its data a curve holds its value.
+
+    Args: n_strata: needed only for traced risk sets, whose strata cannot be counted. Too few give NaN.
 
     >>> from survjax import core
     >>> core.restricted_mean(core.risk_sets([1.0, 3.0], [1, 0]), 2.0).estimate.tolist()
@@ -31,7 +42,7 @@ def restricted_mean(risk: RiskSets, tau: Any, weights: Any = None, n_strata: int
     """
     km, joins = kaplan_meier(risk, weights), joins_next(risk)
     weights = sorted_weights(weights, risk, km.survival.dtype)
-    time = jnp.clip(risk.time, 0, tau)
+    time = jnp.where(risk.time < tau, jnp.maximum(risk.time, 0), tau)
     joins = jnp.arange(len(time)) < len(time) - 1 if joins is None else joins
     stratum = jnp.zeros_like(risk.first) if risk.stratum is None else risk.stratum
     areas = km.survival * (jnp.where(joins, following(time), tau) - time)

@@ -14,8 +14,9 @@ _SWEEP_COLUMNS = 128  # wider matrices try LAPACK's Cholesky first
 
 
 def as_float(values: Any) -> Array:
-    """`values` as an array, with integers and booleans cast to JAX's default float."""
-    return jnp.asarray(values, jnp.result_type(jnp.asarray(values), float))
+    """`values` as an array, with integers and booleans cast to JAX's default float, and 16-bit floats to float32."""
+    dtype = jnp.result_type(jnp.asarray(values), float)
+    return jnp.asarray(values, dtype if dtype.itemsize >= 4 else jnp.float32)
 
 
 def expand(rows: Array, like: Array) -> Array:

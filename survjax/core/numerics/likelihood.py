@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from survjax.core.numerics.arrays import as_float
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors
 from survjax.runtime.batch import batch_map
-from survjax.runtime.boundary import public
+from survjax.runtime.boundary import as_array
 
 
 class LikelihoodFit(NamedTuple):
@@ -83,7 +83,6 @@ def _solve(start: Any, loglik: Callable, data: tuple, max_iter: Any) -> Likeliho
     return LikelihoodFit(unravel(found.coef), unravel(se), found.value, found.information, found.covariance, *counts)
 
 
-@public(jit=False)
 def maximize_likelihood(loglik: Callable, init: Any, *data: Any, max_iter: int = 2 * MAX_ITER) -> LikelihoodFit:
     """Maximise `loglik(theta, *data)` by Newton's method, with JAX's derivatives of it.
 
@@ -99,9 +98,11 @@ def maximize_likelihood(loglik: Callable, init: Any, *data: Any, max_iter: int =
     >>> round(float(jnp.exp(fit.coef)), 3), round(float(fit.se), 3)
     (2.0, 0.5)
     """
+    init, data = as_array(init), tuple(map(as_array, data))
+    limit = jnp.asarray(max_iter, jnp.int32)  # as an array, so that a new one compiles nothing
     start = jax.tree.map(as_float, init, is_leaf=lambda part: isinstance(part, list) and not any(map(jnp.ndim, part)))
     # As a batch of one it is compiled once for each likelihood, and again if that comes to compute something else.
     one = jax.tree.map(lambda leaf: leaf[None], start)
     return jax.tree.map(
-        lambda leaf: leaf[0], batch_map(_solve, one, loglik, data, max_iter, chunk_size=1, distributed=False)
+        lambda leaf: leaf[0], batch_map(_solve, one, loglik, data, limit, chunk_size=1, distributed=False)
     )

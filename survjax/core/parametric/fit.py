@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.numerics.arrays import as_float, safe_divide, take, weighted_gram
+from survjax.core.contract.faults import count_codes, is_code
+from survjax.core.contract.public import public
+from survjax.core.numerics.arrays import as_float, invert_information, safe_divide, take, weighted_gram, with_ones
 from survjax.core.numerics.likelihood import uphill
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors
 from survjax.core.parametric.distributions import Family, Standard, family_of, log_complement
-from survjax.runtime.boundary import public
 
 
 class ParametricFit(NamedTuple):
@@ -33,13 +34,16 @@ class ParametricFit(NamedTuple):
         return standard_errors(self.covariance, self.aliased, self.infinite)
 
 
+_LIMITS: dict[str, str | None] = dict.fromkeys(("event", "upper", "entry", "offset", "log_scale"), "|n")
+
+
 class _Times(NamedTuple):
     """On the model's scale. A limit that is not known is marked, and holds a harmless value."""
 
     lower: Array
     is_exact: Array
-    upper: Any = None  # these three only if some rows are censored on the left or in an interval
-    has_lower: Any = None
+    has_lower: Array
+    upper: Any = None  # these two only if some rows are censored on the left or in an interval
     has_upper: Any = None
     entry: Any = None
     has_entry: Any = None
@@ -53,10 +57,12 @@ def _times(time: Any, event: Any, upper: Any, entry: Any, present: Array, family
         return jnp.log(values) if family.is_log else values, is_known
 
     (lower, has_lower), is_exact = scaled(time), jnp.asarray(event) != 0
-    found = _Times(jnp.where(present & ~has_lower & (is_exact | (upper is None)), jnp.nan, lower), is_exact)
+    # Everyone outlives time 0, so a row that is censored then adds nothing.
+    is_impossible = present & ~has_lower & (is_exact | ((upper is None) & (jnp.asarray(time) != 0)))
+    found = _Times(jnp.where(is_impossible, jnp.nan, lower), is_exact | is_impossible, has_lower)
     if upper is not None:
         top, has_upper = scaled(upper)
-        found = found._replace(upper=top, has_lower=has_lower, has_upper=has_upper & ~is_exact)
+        found = found._replace(upper=top, has_upper=has_upper & ~is_exact)
     if entry is not None:
         found = found._replace(**dict(zip(("entry", "has_entry"), scaled(entry))))
     return found
@@ -79,10 +85,10 @@ def _row_logliks(eta: Array, log_scale: Array, times: _Times, family: Family) ->
     def z(limit: Array, is_used: Any = True, otherwise: float = 0) -> Array:
         return jnp.where(is_used, (limit - eta) * precision, otherwise)
 
-    low = z(times.lower, True if times.has_lower is None else times.has_lower | times.is_exact)
+    low = z(times.lower, times.has_lower | times.is_exact)
     exact = standard.log_density(low) - log_scale - (times.lower if family.is_log else 0)
     if times.upper is None:
-        censored = standard.log_survival(low)
+        censored = jnp.where(times.has_lower, standard.log_survival(low), 0)
     else:
         censored = _log_between(low, z(times.upper, times.has_upper), times, standard)
     found = jnp.where(times.is_exact, exact, censored)
@@ -91,7 +97,7 @@ def _row_logliks(eta: Array, log_scale: Array, times: _Times, family: Family) ->
     return found
 
 
-@public("dist")
+@public("dist", shapes=_LIMITS)
 def parametric_loglik(
     eta: Any,
     log_scale: Any,
@@ -123,7 +129,7 @@ def parametric_loglik(
 
 
 class _Data(NamedTuple):
-    X: Array  # centred, behind a column of ones
+    X: Array  # with an intercept: centred, behind a column of ones
     offset: Array
     weights: Array
     times: _Times
@@ -169,21 +175,35 @@ def _objective(family: Family, theta: Array, data: _Data) -> Evaluation:
     return uphill(jnp.sum(values), score, -hessian)
 
 
-def _start(data: _Data, family: Family, scales: int) -> Array:
-    """The mean and spread of the known limits, with no effects."""
+def _start(data: _Data, scales: int, intercept: bool) -> Array:
+    """The mean and spread of the known limits, with no effects; or with no intercept, their least-squares fit."""
     times, shares = data.times, data.weights / jnp.sum(data.weights)
     y = times.lower if times.upper is None else jnp.where(times.has_upper, times.upper, times.lower)
     y = jnp.where(data.weights != 0, y - data.offset, 0)
-    spread = jnp.sqrt(shares @ (y - shares @ y) ** 2)
+    coef = jnp.zeros(data.X.shape[1], y.dtype)
+    if intercept:
+        residuals = y - shares @ y
+    else:
+        gram = weighted_gram(data.X, shares)
+        coef = invert_information(gram, jnp.finfo(y.dtype).eps ** 0.5 * jnp.diagonal(gram))[0] @ ((shares * y) @ data.X)
+        residuals = y - data.X @ coef
+    spread = jnp.sqrt(shares @ residuals**2)
     # An extreme value's likelihood is steep far above its location.
-    spread = jnp.maximum(
-        jnp.where(spread > 0, spread, 1), (jnp.max(jnp.where(shares != 0, y, -jnp.inf)) - shares @ y) / 8
-    )
-    coef = jnp.zeros(data.X.shape[1], y.dtype).at[0].set(shares @ y + spread / 2)
+    spread = jnp.maximum(jnp.where(spread > 0, spread, 1), jnp.max(jnp.where(shares != 0, residuals, -jnp.inf)) / 8)
+    coef = coef.at[0].set(shares @ y + spread / 2) if intercept else coef
     return jnp.append(coef, jnp.full(scales, jnp.log(spread)))
 
 
-@public("dist", "n_strata")
+@public(
+    "dist",
+    "n_strata",
+    "intercept",
+    shapes=_LIMITS | {"strata": "n", "init": "q"},
+    implied=lambda strata=None, n_strata=1, **_: {
+        "n_strata": count_codes(strata, n_strata) if n_strata == 1 else n_strata
+    },
+    valid=lambda strata, n_strata, **_: strata is None or is_code(strata, n_strata),
+)
 def parametric_fit(
     X: Any,
     time: Any,
@@ -198,10 +218,14 @@ def parametric_fit(
     n_strata: int = 1,
     init: Any = None,
     max_iter: int = MAX_ITER,
+    intercept: bool = True,
 ) -> ParametricFit:
     """Maximise `parametric_loglik` of an intercept + X coef + offset. Check its `status`.
 
-    Args: strata: (n,) numbers below `n_strata`, each with its own scale. init: in the form of the result's `coef`.
+    Args:
+        strata: (n,) numbers from 0, each with its own scale. Traced ones cannot be counted, and need `n_strata`.
+        init: in the form of the result's `coef`.
+        intercept: False leaves it out of the model and of `coef`.
 
     >>> from survjax import core
     >>> fit = core.parametric_fit(jnp.zeros((3, 0)), jnp.array([1.0, 2, 3]), jnp.array([1, 1, 0]), dist="exponential")
@@ -209,25 +233,27 @@ def parametric_fit(
     3.0
     """
     X, family = as_float(X), family_of(dist)
-    if X.ndim != 2 or jnp.shape(time) != X.shape[:1]:
-        raise ValueError(f"X has shape {X.shape} and time {jnp.shape(time)}; give a row of X for each time.")
     weights = jnp.ones(len(X), X.dtype) if weights is None else jnp.asarray(weights, X.dtype)
     present, scales = weights != 0, n_strata * family.has_scale
     X = jnp.where(present[:, None], X, 0)
     times = _times(time, event, upper, entry, present, family)
     centre = lax.stop_gradient(safe_divide(weights @ X, jnp.sum(weights)))
     offset = jnp.zeros((), X.dtype) if offset is None else jnp.where(present, jnp.asarray(offset, X.dtype), 0)
-    strata = None if strata is None or scales < 2 else jnp.where(present, jnp.asarray(strata), 0)
-    data = _Data(jnp.pad(X - centre[None, :], ((0, 0), (1, 0)), constant_values=1), offset, weights, times, strata)
-    unit = jnp.eye(1 + len(centre) + scales, dtype=X.dtype)
-    to_centred, from_centred = (unit.at[0, 1 : 1 + len(centre)].set(sign * centre) for sign in (1, -1))
-    start = _start(data, family, scales) if init is None else to_centred @ jnp.asarray(init, X.dtype)
+    strata = None if strata is None or scales < 2 else jnp.where(present, jnp.asarray(strata, jnp.int32), 0)
+    data = _Data(with_ones(X - centre[None, :]) if intercept else X, offset, weights, times, strata)
+    to_centred = from_centred = unit = jnp.eye(intercept + len(centre) + scales, dtype=X.dtype)
+    if intercept:
+        to_centred, from_centred = (unit.at[0, 1 : 1 + len(centre)].set(sign * centre) for sign in (1, -1))
+    if init is not None and jnp.shape(init) != (len(unit),):
+        raise ValueError(f"init has shape {jnp.shape(init)}; give all {len(unit)} parameters, the log scales last.")
+    start = _start(data, scales, intercept) if init is None else to_centred @ jnp.asarray(init, X.dtype)
     found = maximize(partial(_objective, family), lax.stop_gradient(start), data, max_iter)
     seen = times.is_exact if upper is None else times.is_exact | times.has_upper
     status = jnp.where(jnp.any(seen & present), found.status, Status.NO_EVENTS.value)
     covariance = from_centred @ found.covariance @ from_centred.T
-    # The mean's location diverges with any coefficient, and the intercept only if it has a part in that.
-    infinite = found.infinite.at[0].set(found.infinite[0] & (covariance[0, 0] >= 1e-3 * found.covariance[0, 0]))
+    infinite = found.infinite
+    if intercept:  # the mean's location diverges with any coefficient, and the intercept only if it has a part in that
+        infinite = infinite.at[0].set(infinite[0] & (covariance[0, 0] >= 1e-3 * found.covariance[0, 0]))
     return ParametricFit(
         from_centred @ found.coef,
         found.value,

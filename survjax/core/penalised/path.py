@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from survjax.core.contract.public import public
 from survjax.core.cox.fit import checked_status, cox_data
 from survjax.core.numerics.arrays import as_float, check_option, safe_divide
 from survjax.core.penalised.stretch import PathData, Place, Solved, follow
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import TIES
-from survjax.runtime.boundary import public
 from survjax.runtime.internals import is_traced
 
 TOLERANCE = 1e-7  # on the score of a standardised column, per unit of weight
@@ -77,7 +77,14 @@ def _prepare(X: Array, risk: RiskSets, weights: Any, offset: Any, factors: Any, 
 _follow = jax.jit(follow, static_argnums=(3, 4, 5))
 
 
-@public(jit=False)
+@public(
+    "ties",
+    "n_penalties",
+    jit=False,
+    shapes={"penalties": "|k", "penalty_factor": "|1|p"},
+    valid=lambda l1_ratio, **_: (l1_ratio >= 0) & (l1_ratio <= 1),
+    derivatives_at="none",
+)
 def cox_path(
     X: Any,
     risk: RiskSets,

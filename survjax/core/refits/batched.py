@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from survjax.core.contract.faults import is_code
+from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, cox_data, solve_cox
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Solution, Status
@@ -18,7 +20,6 @@ from survjax.core.refits.leave_out import METHODS, LeftOut, leave_out
 from survjax.core.risk.sets import RiskSets, sort_rows, unsort_rows
 from survjax.core.risk.terms import TIES, UNTIED
 from survjax.runtime.batch import batch_map
-from survjax.runtime.boundary import public
 from survjax.runtime.internals import is_traced
 
 _BLOCKS_FROM_ROWS = 256  # below this, Newton's method alone is done sooner than the blocks are compiled
@@ -69,7 +70,14 @@ def _settled(found: Any, pending: Array, fn: Callable, *shared: Any) -> Any:
     return lax.while_loop(lambda state: jnp.any(state[-1]), settle, (found, pending))[0]
 
 
-@public(jit=False)
+@public(
+    "ties",
+    "n_folds",
+    "method",
+    jit=False,
+    shapes={"folds": "n"},
+    valid=lambda folds, n_folds, **_: folds is None or is_code(folds, n_folds),
+)
 def cox_leave_out(
     X: Any,
     risk: RiskSets,
@@ -100,7 +108,7 @@ def cox_leave_out(
     if (folds is None) != (n_folds is None):
         raise ValueError("Give folds and n_folds together: the number of folds sets the result's shape.")
     rule, data = _row_ties(risk, ties), cox_data(X, risk, weights, ties, ridge, offset)
-    labels = risk.order if folds is None else sort_rows(jnp.asarray(folds), risk)
+    labels = risk.order if folds is None else sort_rows(jnp.asarray(folds, jnp.int32), risk)
     if method == "exact" and len(labels) >= _BLOCKS_FROM_ROWS and data.X.shape[1]:
         return _fast_leave_out(n_folds or len(labels), rule, labels, data)
     return _plain_leave_out(n_folds or len(labels), ties, labels, data, method)
@@ -143,7 +151,14 @@ class CoxBootstrap(NamedTuple):
         return jnp.nanstd(jnp.where(self.status[..., None] == 0, self.coef, jnp.nan), axis=-2, ddof=1)
 
 
-@public(jit=False)
+@public(
+    "replicates",
+    "ties",
+    "method",
+    jit=False,
+    valid=lambda cluster, **_: cluster is None or is_code(cluster, len(cluster)),
+    derivatives_at="none",
+)
 def cox_bootstrap(
     key: Array,
     X: Any,
@@ -177,7 +192,7 @@ def cox_bootstrap(
     rule = _row_ties(risk, ties)
     data = lax.stop_gradient(cox_data(X, risk, weights, ties, ridge, offset))
     n, present = len(data.X), unsort_rows(data.weights != 0, risk)
-    labels = jnp.arange(n) if cluster is None else jnp.asarray(cluster)
+    labels = jnp.arange(n) if cluster is None else jnp.asarray(cluster, jnp.int32)
     # Absent rows are never drawn, so the units that are present are numbered in turn.
     numbers = jnp.cumsum(jax.ops.segment_sum(present.astype(jnp.int32), labels, n) > 0, dtype=jnp.int32)
     key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
@@ -187,5 +202,4 @@ def cox_bootstrap(
     data, full, dfbeta, _ = _around_the_fit(data)
     coef, status = _in_blocks(bootstrap.resampled_block, replicates, n, scheme, dfbeta, data, full, ties, rule)
     coef, status = _settled((coef, status), (status != 0) | ~_is_sound(full), bootstrap.refit, scheme, data, full, ties)
-    is_stray = jnp.any(present & ((labels < 0) | (labels >= n)))
-    return CoxBootstrap(coef, jnp.where(is_stray, Status.NON_FINITE.value, status))
+    return CoxBootstrap(coef, status)

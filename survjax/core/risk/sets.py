@@ -71,11 +71,16 @@ def sorted_risk_sets(time: Array, event: Array) -> RiskSets:
 
 
 def _build(xp: Any, time: Any, event: Any, start: Any, strata: Any) -> RiskSets:
-    time, event = xp.asarray(time), xp.asarray(event) != 0
+    time, event = xp.asarray(time), xp.asarray(event)
     start, strata = (None if values is None else xp.asarray(values) for values in (start, strata))
     for name, values in (("time", time), ("event", event), ("start", start), ("strata", strata)):
         if values is not None and (values.ndim != 1 or values.shape != time.shape or not values.size):
             raise ValueError(f"{name} has shape {values.shape}; give one value a row, and use vmap for a batch.")
+    for values in (event, start, strata):
+        # A time of NaN stands for any unknown part of a row.
+        if values is not None and jnp.issubdtype(values.dtype, jnp.floating) and (xp is jnp or np.isnan(values).any()):
+            time = xp.where(xp.isnan(values), xp.nan, time)
+    event = event != 0
     if start is not None:
         # An empty interval is never at risk, so it cannot end in an event.
         event, start = event & (start < time), xp.minimum(start, time)

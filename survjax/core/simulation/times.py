@@ -4,17 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, check_option
 from survjax.core.simulation.baselines import GivenHazard, rising_root
-from survjax.runtime.boundary import public
 
 MODELS = ("ph", "aft")
 LAWS = ("exponential", "uniform", "fixed")
 
 
-@public(jit=False)
+@public("baseline", "model", jit=False, shapes={"eta": None}, row_by_row=True)
 def simulate_times(
     key: Array, baseline: Any, eta: Any, model: str = "ph", *, jump: Any = None, jump_effect: Any = 0.0
 ) -> Array:
@@ -32,8 +33,20 @@ def simulate_times(
     1.0
     """
     eta = as_float(eta)
+    for name, values in (("jump", jump), ("jump_effect", jump_effect)):
+        if np.shape(values) not in ((), eta.shape, eta.shape[-1:] * (eta.ndim > 1)):
+            raise ValueError(f"{name} has shape {np.shape(values)}, but eta has {eta.shape}. Give one value a row.")
     exposure = jax.random.exponential(key, eta.shape, eta.dtype)
-    return times_at(exposure, baseline, eta, model, jump, jump_effect)
+    times = times_at(exposure, baseline, eta, model, jump, jump_effect)
+    if times.shape != eta.shape:
+        raise ValueError(
+            f"eta has shape {eta.shape}, but with the baseline's parameters it broadcasts to {times.shape}."
+        )
+    return (
+        times
+        if jump is None
+        else jnp.where(jnp.isnan(jnp.asarray(jump) * 1.0) | jnp.isnan(jump_effect), jnp.nan, times)
+    )
 
 
 def times_at(
@@ -69,7 +82,7 @@ class Censored(NamedTuple):
     scale: Array  # of the censoring times: their mean, their upper limit, or the one time
 
 
-@public("law")
+@public("law", shapes={"times": "n|nk", "share": "", "pilot": "m|mj"})
 def censor(key: Array, times: Any, share: Any, law: str = "exponential", *, pilot: Any = None) -> Censored:
     """Censor lifetimes independently, at the scale at which the expected share censored is `share`.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.competing.fine_gray import fine_gray_baseline, fine_gray_data, fine_gray_fit
+from survjax.core.contract.public import public
 from survjax.core.cox.fit import cox_data, moments, solve_cox
 from survjax.core.cox.residuals import sorted_residuals
 from survjax.core.numerics.arrays import safe_divide, take
@@ -15,7 +16,6 @@ from survjax.core.numerics.newton import Status
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets
 from survjax.core.validation.outcomes import Measure, Outcomes, outcomes_at, ranking, reported
-from survjax.runtime.boundary import public
 
 _KNOTS = (0.1, 0.5, 0.9)
 
@@ -41,7 +41,7 @@ def _knots(index: Array, rows: Outcomes) -> Array:
     """R's quantiles, of rows that are repeated as often as their weight holds the least weight."""
     order = ranking(rows.predicted).order
     counts = running_sum(take(rows.weights, order)) / jnp.min(jnp.where(rows.weights != 0, rows.weights, jnp.inf))
-    places = jax.lax.stop_gradient((counts[-1] - 1) * jnp.array(_KNOTS, index.dtype))
+    places = (counts[-1] - 1) * jnp.array(_KNOTS, index.dtype)
 
     def value(place: Array) -> Array:
         passed = jnp.sum(counts[:, None] <= jnp.minimum(place, counts[-1] - 1)[None, :] + 1e-6, axis=0)
@@ -84,7 +84,7 @@ def _observed(X: Array, at: Array, risk: RiskSets, weights: Array, other: Array 
     return -jnp.expm1(-hazard * jnp.exp((at - centre[None, :]) @ fit.coef)) * jnp.where(has_maximum, 1, jnp.nan)
 
 
-@public()
+@public(shapes={"time": "", "at": "m"})
 def calibration(
     predicted: Any, risk: RiskSets, time: Any, weights: Any = None, *, competing: Any = None, at: Any = None
 ) -> Calibration:

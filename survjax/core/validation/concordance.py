@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.accuracy.concordance import below_and_equal, range_sums
+from survjax.core.contract.public import public
 from survjax.core.risk.sets import RiskSets
 from survjax.core.validation.outcomes import Measure, outcomes_at, ranking, reported
-from survjax.runtime.boundary import public
 
 
 class TimeConcordance(NamedTuple):
@@ -38,7 +38,7 @@ def _pairs(rank: Array, low: Array, high: Array, cases: Array, partners: Array) 
     return jnp.stack([both_roles(outranked), both_roles(lambda partners: range_sums(partners, low, high))], axis=2)
 
 
-@public()
+@public(shapes={"time": ""})
 def time_concordance(
     predicted: Any, risk: RiskSets, time: Any, weights: Any = None, *, competing: Any = None
 ) -> TimeConcordance:

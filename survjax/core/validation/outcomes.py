@@ -35,7 +35,7 @@ class Outcomes(NamedTuple):
     lost: Array  # the weights of those censored by then
     inverse: Array  # 1 / G at the row's time or the horizon; 0 for those censored by then
     at_risk: Array
-    is_followed: Array  # () whether anyone outlasts the horizon
+    is_followed: Array  # () whether anyone is known to outlast the horizon
 
     @property
     def mass(self) -> Array:
@@ -47,14 +47,11 @@ def outcomes_at(predicted: Any, risk: RiskSets, time: Any, weights: Any, competi
     """G is Kaplan-Meier for censoring, in which events go ahead of censorings at the same time."""
     if risk.stratum is not None or risk.entries is not None:
         raise ValueError("Predicted risks are judged from time zero in one sample: give no strata and no start times.")
-    if jnp.ndim(predicted) != 1 or jnp.ndim(time):
-        raise ValueError(
-            f"predicted has shape {jnp.shape(predicted)} and time {jnp.shape(time)}; give one risk a row and one "
-            "time, and use vmap for several."
-        )
     predicted, weights = in_position_order(predicted, risk, weights)
     has_ended = risk.time <= time
     other = jnp.zeros_like(has_ended) if competing is None else sort_rows(jnp.asarray(competing) != 0, risk)
+    # Where follow-up stops at the horizon, those censored then are known to be free of the event.
+    has_ended &= jnp.any(~has_ended & (weights != 0)) | (risk.time < time) | risk.event | other
     is_case, is_other = has_ended & risk.event, has_ended & other & ~risk.event
     is_lost, tails = has_ended & ~is_case & ~is_other, running_sum(weights, reverse=True)
     lost = jnp.where(is_lost, weights, 0)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, take
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets
@@ -16,7 +17,6 @@ from survjax.core.validation.outcomes import (
     through_censoring,
     weighted_mean,
 )
-from survjax.runtime.boundary import public
 
 
 class PredictionScores(NamedTuple):
@@ -44,14 +44,14 @@ def _ratio(top: Measure, bottom: Measure) -> Measure:
     return Measure(ratio, (top.influence - ratio * bottom.influence) / bottom.estimate)
 
 
-@public()
+@public(shapes={"time": ""})
 def prediction_scores(
     predicted: Any, risk: RiskSets, time: Any, weights: Any = None, *, competing: Any = None
 ) -> PredictionScores:
     """How well risks of an event by `time` tell who has it, as R's riskRegression::Score has them.
 
     AUC is the chance that a case has a higher risk than a non-case (Blanche, Dartigues and Jacqmin-Gadda 2013). The
-    Brier score is the mean squared error (Graf and others 1999). All are NaN if nobody is followed past `time`.
+    Brier score is the mean squared error (Graf and others 1999). All are NaN if nobody is followed to `time`.
 
     Args:
         predicted: (n,) probabilities.
@@ -75,7 +75,7 @@ def prediction_scores(
     return PredictionScores(*(reported(measure, rows) for measure in found))
 
 
-@public()
+@public(shapes={"time": ""})
 def net_benefit(
     predicted: Any, risk: RiskSets, time: Any, threshold: Any, weights: Any = None, *, competing: Any = None
 ) -> Measure:

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from survjax.runtime.batch import Job, batch_map
-from survjax.runtime.notice import quietly
+from survjax.runtime.boundary import checked_inputs
+from survjax.runtime.notice import is_watched, quietly
 from survjax.runtime.padding import FEW_ELEMENTS
 from survjax.runtime.programs import describe, evaluator, run
 from survjax.runtime.route import device_scope, is_small_job, may_evaluate
@@ -17,8 +18,8 @@ from survjax.runtime.settings import own_settings
 
 @contextmanager
 def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Iterator[Callable[[int], Any]]:
-    """A function that counts finished members. By default the bar shows only for seconds of `work`, in rows."""
-    if work > 10**8 if wanted is None else wanted:
+    """A function that counts finished members. By default a terminal gets a bar for seconds of `work`, in rows."""
+    if (work > 10**8 and is_watched()) if wanted is None else wanted:
         from tqdm import tqdm
 
         with tqdm(total=total, unit=f" {unit}") as bar:
@@ -31,7 +32,7 @@ def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Ite
 def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None, chunk_size: int | None = None) -> Any:
     """`batch_map`, evaluated while it is small, or else with its program kept."""
     leaves = jax.tree.leaves(members)
-    with own_settings():
+    with own_settings(), checked_inputs():
         if not (count := len(leaves[0])):
             shapes = jax.eval_shape(lambda: batch_map(fn, members, *shared))
             return jax.tree.map(lambda leaf: np.empty(leaf.shape, leaf.dtype), shapes)

@@ -1,0 +1,1 @@
+"""What every public function of the core checks and promises, written once."""

@@ -1,0 +1,98 @@
+"""The decorator of the core's public functions."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from survjax.core.contract import derivatives
+from survjax.core.contract.faults import has_fault, is_float, spoiled
+from survjax.core.contract.shapes import SHAPES, check_shapes
+from survjax.runtime.boundary import as_array, checked_inputs, inputs_are_checked
+from survjax.runtime.internals import is_traced
+
+Function = TypeVar("Function", bound=Callable)
+_REAL_OPTIONS = ("ridge", "rho", "tau", "l1_ratio", "tolerance")
+
+
+def _canonical(name: str, value: Any) -> Any:
+    """One type for all ways to write an array or a number, so that they share a program."""
+    if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+        return jnp.asarray(value) if any(map(is_traced, jax.tree.leaves(value))) else np.asarray(value)
+    if isinstance(value, int | float | np.number):
+        return np.int32(value) if name == "max_iter" else float(value) if name in _REAL_OPTIONS else value
+    return value
+
+
+def public(
+    *static: str,
+    jit: bool = True,
+    shapes: dict[str, str | None] | None = None,
+    valid: Callable[..., Any] | None = None,
+    implied: Callable[..., dict[str, Any]] | None = None,
+    row_by_row: bool = False,
+    derivatives_at: Literal["any weight", "present rows", "none"] = "any weight",
+) -> Callable[[Function], Function]:
+    """`jax.jit` with these static arguments, and the core's contract. Calls within survjax skip the checks.
+
+    Args:
+        shapes: of the arguments that `SHAPES` lacks or has otherwise; None for one that is no array.
+        valid: from all arguments, by name, to marks of the rows whose codes are in range.
+        implied: from the arguments that were passed, by name, to options that follow from them.
+        row_by_row: each row's result rests on that row alone, so that a NaN spoils no other.
+        derivatives_at: with "present rows", the derivative in a weight of zero is NaN.
+    """
+
+    def decorate(function: Any) -> Any:
+        signature, title = inspect.signature(function), function.__name__
+        known = SHAPES | (shapes or {})
+        own = {name: shape for name in signature.parameters if (shape := known.get(name)) is not None}
+
+        @functools.wraps(function)
+        def strict(*args: Any, **kwargs: Any) -> Any:
+            (bound := signature.bind(*args, **kwargs)).apply_defaults()
+            given = dict(bound.arguments)
+            options = {name: given.pop(name) for name in static}
+            by_row = check_shapes(title, given, own)
+
+            def apply(arrays: dict[str, Any]) -> Any:
+                with checked_inputs():
+                    return function(**arrays, **options)
+
+            if derivatives_at == "none":
+                found = apply(derivatives.without_derivatives(title, given))
+            elif given.get("weights") is None or not is_float(given["weights"]):
+                found = apply(given)
+            elif derivatives_at == "present rows":
+                rows = derivatives.left_out_rows(given, by_row)
+                found = apply(given | {"weights": derivatives.undefined_at(given["weights"], rows)})
+            elif any(map(is_traced, jax.tree.leaves(given))):
+                found = derivatives.with_one_sided_derivatives(apply, given, by_row, "efron" in options.values())
+            else:
+                found = apply(given)
+            if row_by_row:
+                return found
+            arrays = {name: given[name] for name in own if given[name] is not None}
+            return spoiled(found, has_fault(arrays, by_row, valid is None or valid(**given, **options)))
+
+        plain, checking = (jax.jit(each, static_argnames=static) if jit else each for each in (function, strict))
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if inputs_are_checked():
+                return plain(*args, **kwargs)
+            bound = signature.bind(*args, **kwargs)
+            passed = {name: as_array(value) for name, value in bound.arguments.items()}
+            bound.apply_defaults()
+            given = {name: _canonical(name, v) if name in own else v for name, v in (bound.arguments | passed).items()}
+            return checking(**given | (implied(**{name: given[name] for name in passed}) if implied else {}))
+
+        for name in ("lower", "trace", "eval_shape", "clear_cache") if jit else ():
+            setattr(call, name, getattr(checking, name))
+        return call
+
+    return decorate

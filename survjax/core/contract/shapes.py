@@ -1,0 +1,46 @@
+"""The shapes of the core's arguments, by their names."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+# A letter is a length that must agree wherever it stands; n counts the rows. A bar parts choices, and "" is a scalar.
+SHAPES = {
+    **dict.fromkeys(("risk", "pooled", "eta", "weights", "offset", "time", "event", "start"), "n"),
+    **dict.fromkeys(("cause", "competing", "cluster", "predicted"), "n"),
+    **dict.fromkeys(("X", "data"), "np"),
+    **dict.fromkeys(("coef", "init"), "p"),
+    **dict.fromkeys(("rho", "tau", "threshold", "l1_ratio", "tolerance", "max_iter"), ""),
+    "ridge": "|1|p",
+}
+
+
+def _shape_of(value: Any) -> tuple[int, ...]:
+    """Risk sets and AFT data have the shape of their rows."""
+    return jnp.shape(getattr(value, "order", getattr(value, "X", value)))
+
+
+def _matched(choice: str, shape: tuple[int, ...], lengths: dict[str, int]) -> dict[str, int] | None:
+    found = dict(lengths)
+    is_match = len(choice) == len(shape) and all(found.setdefault(a, b) == b for a, b in zip(choice, shape))
+    return found if is_match else None
+
+
+def check_shapes(function: str, given: dict[str, Any], shapes: dict[str, str]) -> tuple[str, ...]:
+    """Refuse an argument of a wrong shape. Returns: the names of those that have a value for each row."""
+    lengths, by_row = {"1": 1}, []
+    # Risk sets and data come first, since they were checked when they were made.
+    for name in sorted(shapes, key=lambda name: name not in ("risk", "data")):
+        if given[name] is None:
+            continue
+        shape, choices = _shape_of(given[name]), shapes[name].split("|")
+        for choice in choices:
+            if found := _matched(choice, shape, lengths):
+                lengths = found
+                by_row += [name] if choice.startswith("n") else []
+                break
+        else:
+            wanted = [tuple(lengths.get(letter, letter) for letter in choice) for choice in choices]
+            listed = " or ".join(str(option).replace("'", "") if option else "a scalar" for option in wanted)
+            raise ValueError(f"{name} has shape {shape}, but {function} needs {listed}. For a batch, use vmap.")
+    return tuple(by_row)
