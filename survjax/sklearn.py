@@ -1,17 +1,22 @@
 """Cox models as scikit-learn estimators, which also work with scikit-survival's outcomes and metrics."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 try:
     from sklearn.base import BaseEstimator
+    from sklearn.pipeline import Pipeline
+    from sklearn.utils.metaestimators import available_if
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("survjax.sklearn needs scikit-learn 1.6 or later, or survjax's extra `sklearn`.") from error
 
 from survjax import core
+from survjax.frames.snapping import snapped
 from survjax.models.common.sample import pad, padded_risk_sets
 from survjax.models.cox.model import coxph
 from survjax.models.penalised.inputs import matrix_model, read_outcomes
@@ -32,7 +37,18 @@ class StepFunction:
 
     def __call__(self, times: Any) -> Any:
         """Its values."""
-        return np.append(self.before, self.y)[np.searchsorted(self.x, times, "right")]
+        return np.append(self.before, self.y)[np.searchsorted(self.x, snapped(times, self.x), "right")]
+
+
+def _known_outcomes(y: Any) -> tuple[np.ndarray, np.ndarray]:
+    time, event = read_outcomes(y)
+    if pd.isna(time).any() or pd.isna(event).any():
+        raise ValueError("Input y contains NaN. Drop the rows whose time or event is missing.")
+    return time, event
+
+
+def _dense(X: Any) -> np.ndarray:
+    return X if isinstance(X, np.ndarray) else X.toarray()
 
 
 class _Estimator(BaseEstimator):
@@ -45,7 +61,8 @@ class _Estimator(BaseEstimator):
         """Fit to a numeric matrix, and outcomes as scikit-survival's records or as the columns (time, event)."""
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        X, (time, event) = validate_data(self, X, dtype=float), read_outcomes(y)
+        X, (time, event) = _dense(validate_data(self, X, dtype=float, accept_sparse="csr")), _known_outcomes(y)
+        X = pd.DataFrame(X, columns=self.feature_names_in_) if hasattr(self, "feature_names_in_") else X
         weights = None if sample_weight is None else np.asarray(sample_weight)
         self.model_ = self._fit(*matrix_model(X, (time, event)), weights)
         self.coef_ = np.nan_to_num(self.model_.coef.to_numpy())
@@ -58,7 +75,7 @@ class _Estimator(BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's C."""
-        index, (time, event) = self.predict(X), read_outcomes(y)
+        index, (time, event) = self.predict(X), _known_outcomes(y)
         if len(time) != len(index):
             raise ValueError(f"X has {len(index):,} rows and y has {len(time):,}. Give one outcome a row.")
         size = padded_size(len(index))
@@ -76,12 +93,22 @@ class _Estimator(BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
+        tags.target_tags.required = tags.input_tags.sparse = True
         return tags
 
     def _matrix(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, dtype=float, reset=False)
+        return _dense(validate_data(self, X, dtype=float, accept_sparse="csr", reset=False))
+
+    def _by_name(self, option: Any) -> Any:
+        """A dict by column may also call the columns x0, x1, ..."""
+        names = list(getattr(self, "feature_names_in_", ()))
+        places = {f"x{k}": name for k, name in enumerate(names) if f"x{k}" not in names}
+        return (
+            {places.get(key, key): value for key, value in option.items()}
+            if isinstance(option, Mapping | pd.Series)
+            else option
+        )
 
     def _steps(self, method: str, X: np.ndarray, before: float, as_array: bool) -> np.ndarray:
         curves = getattr(self.model_, method)(X, self.unique_times_)
@@ -106,13 +133,14 @@ class CoxPH(_Estimator):
         self.ridge, self.ties = ridge, ties
 
     def _fit(self, formula: str, table: Any, weights: Any) -> Any:
-        return coxph(formula, table, self.ties, weights, ridge=self.ridge)
+        return coxph(formula, table, self.ties, weights, ridge=self._by_name(self.ridge))
 
 
 class CoxNet(_Estimator):
     """`survjax.coxnet` (Simon, Friedman, Hastie and Tibshirani 2011). `penalty_` is the penalty that it used.
 
-    Args: penalty: one to fit at; or None to choose it by cvl. The others are as there.
+    Args: penalty: one to fit at; or None to choose it by cvl. folds: may be a splitter, such as KFold(5). The others
+        are as there.
 
     >>> import survjax as sj
     >>> data = sj.datasets.load("veteran")
@@ -136,7 +164,22 @@ class CoxNet(_Estimator):
     def _fit(self, formula: str, table: Any, weights: Any) -> Any:
         # A few larger penalties lead up to a small one, which is quicker than starting there.
         penalties, folds = (None, self.folds) if self.penalty is None else (self.penalty * 1.6 ** np.arange(8), None)
-        options = {"rule": self.rule, "penalty_factor": self.penalty_factor, "weights": weights, "progress": False}
+        options = {"penalty_factor": self._by_name(self.penalty_factor), "weights": weights, "progress": False}
+        options |= {"rule": self.rule} if self.penalty is None else {}
         path = coxnet(formula, table, self.l1_ratio, penalties, folds, self.seed, self.ties, **options)
         self.penalty_ = path.penalty
         return path
+
+
+def _pass_through_pipelines(method: str) -> None:
+    """Give `Pipeline` a method of its last step, as scikit-survival does when it is imported."""
+
+    def through(pipeline: Pipeline, X: Any, **options: Any) -> np.ndarray:
+        return getattr(pipeline[-1], method)(pipeline[:-1].transform(X) if len(pipeline) > 1 else X, **options)
+
+    if not hasattr(Pipeline, method):
+        setattr(Pipeline, method, available_if(lambda pipeline: hasattr(pipeline[-1], method))(through))
+
+
+_pass_through_pipelines("predict_survival_function")
+_pass_through_pipelines("predict_cumulative_hazard_function")

@@ -4,9 +4,10 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -44,3 +45,19 @@ def test_mistakes():
         CoxPH().fit(X, DATA[["status", "time"]])
     with pytest.raises(ValueError, match="feature names"):
         CoxPH().fit(X, RECORDS).predict(X[["karno", "age", "prior"]])
+
+
+def test_what_scikit_learns_users_expect():
+    model = CoxPH(ridge={"karno": 500}).fit(X, COLUMNS)
+    assert list(model.model_.coef.index) == list(X)
+    close(CoxPH(ridge={"x1": 500}).fit(X, COLUMNS).coef_, model.coef_)
+    close(CoxPH(ridge={"x1": 500}).fit(sparse.csr_matrix(X), COLUMNS).predict(sparse.coo_matrix(X)), model.predict(X))
+    for call in (model.score, CoxPH().fit):
+        with pytest.raises(ValueError, match="y contains NaN"):
+            call(X, COLUMNS.assign(status=COLUMNS["status"].where(COLUMNS.index > 0)))
+    scaled, plain = make_pipeline(StandardScaler(), CoxPH()).fit(X, RECORDS), CoxPH().fit(X, RECORDS)
+    close(*(own.predict_survival_function(X[:2], return_array=True) for own in (scaled, plain)))
+    by_splitter, by_label = (CoxNet(folds=own).fit(X, RECORDS) for own in (KFold(3), np.arange(137) // 46))
+    close(by_splitter.model_.table, by_label.model_.table)
+    with pytest.raises(ValueError, match="each row once"):
+        CoxNet(folds=ShuffleSplit(3)).fit(X, RECORDS)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.frames.formula.terms import ALL_EVENTS
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import used_levels
 from survjax.frames.response import check_censoring_code
@@ -28,7 +29,7 @@ def read_causes(frame: ModelFrame, data: Any, censored: Any, causes: Any) -> tup
     if isinstance(frame.status, pd.Categorical):
         check_spelling(name, used_levels(frame.status))
         check_missing_marks(name, used_levels(frame.status))
-    if censored is not None:
+    if censored is not None and formula.response[-1] != ALL_EVENTS.format(formula.response[0]):
         check_censoring_code(frame.status if isinstance(frame.status, pd.Categorical) else found, name, censored)
     seen = [value for value in values if value != censored]
     if not seen:

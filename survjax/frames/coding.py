@@ -58,8 +58,7 @@ class Coding:
 
     def without_clusters(self) -> "Coding":
         """The coding for a table that need not say which cluster or group a row is in."""
-        specials = tuple(special for special in self.formula.specials if special[0] not in ("cluster", "frailty"))
-        return replace(self, formula=self.formula._replace(specials=specials))
+        return replace(self, formula=self.formula.without("cluster", "frailty"))
 
     def for_columns(self, wanted: np.ndarray) -> tuple["Coding", np.ndarray]:
         """The coding of the terms that make any of the marked columns; and the numbers of all those terms' columns."""
@@ -90,11 +89,13 @@ class Coding:
     def new_rows(self, data: Any) -> NewRows:
         """Code a table of new rows."""
         table, formula = as_table(data), self.formula
-        named = ColumnFinder(table)
         if isinstance(data, np.ndarray) and data.shape[1] != len(fitted := formula.variables_named(r"x\d+")):
-            raise ValueError(
-                f"The matrix has {data.shape[1]:,} columns, but the fit had {len(fitted):,} such. Give a table."
-            )
+            if not (formula.text.endswith("event) ~ .") and data.shape[1] == len(self.variables)):
+                raise ValueError(
+                    f"The matrix has {data.shape[1]:,} columns, but the fit had {len(fitted):,} such. Give a table."
+                )
+            table = table.set_axis(self.variables, axis=1)  # the fit was of X and y, so the columns go by place
+        named = ColumnFinder(table)
         columns = {name: read_column(named(name)) for name in self.variables + formula.jump_variables}
         rows = self.evaluator(columns, table.index)
         found = NewRows(

@@ -11,14 +11,18 @@ from survjax.frames.formula.design import MAX_COLUMNS, Design
 from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.formula.inspection import excluded_value
 from survjax.frames.formula.parser import parse
+from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.levels import as_factor, used_levels
 from survjax.frames.released import is_released, upgraded
 from survjax.frames.response import check_censoring_code, merge_close_times, read_event, read_time
+from survjax.frames.snapping import snapped
 from survjax.frames.strata import codes_or_zeros
 from survjax.frames.table import Column, ColumnFinder, as_numbers, as_table, is_missing, read_argument, read_column
 from survjax.frames.text_checks import is_text
 from survjax.frames.usage import check_nesting, check_usage
 from survjax.messages import counted, show_rows, warn
+
+_MAX_TT_LEVELS = 50
 
 
 @dataclass(frozen=True)
@@ -40,9 +44,10 @@ class ModelFrame:
     index: pd.Index
     kept: np.ndarray  # which of the table's rows these are
     limits: np.ndarray | None = None  # (n, 2) between which the time lies, if some are censored on the left or inside
-    tt: np.ndarray | None = None  # (n, terms) the arguments of tt()
+    tt: np.ndarray | None = None  # (n, columns) the arguments of tt()
     frailty: pd.Categorical | None = None
     has_other_causes: bool = False  # whose failures count as censored here
+    tt_columns: tuple[tuple[int, str], ...] = ()  # each one's term, and the end of its name
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -58,6 +63,15 @@ class ModelFrame:
     def group_labels(self) -> pd.Index:
         """The name of each stratum, as a group with its own curve."""
         return pd.Index(["all"]) if self.coding.strata is None else self.coding.strata.labels().rename("group")
+
+    @property
+    def origin(self) -> float:
+        """When follow-up begins: at the first entry, or at 0."""
+        return 0.0 if self.start is None else max(float(self.start.min()), 0.0)
+
+    def snapped(self, times: Any) -> np.ndarray:
+        """Requested times, of which those within rounding error of a row's are that one."""
+        return snapped(times, np.sort(self.time if self.start is None else np.append(self.time, self.start)))
 
     def __len__(self) -> int:
         return len(self.time)
@@ -118,6 +132,7 @@ def build_frame(
     table = as_table(data)
     names = table.columns.tolist()
     parsed = coding.formula if coding else parse(formula, tuple(map(str, names)))
+    parsed = parsed if NO_INTERCEPT in specials else parsed.without(NO_INTERCEPT)  # the model has none to remove
     if refused := [name for name, _ in parsed.specials if name not in specials]:
         if refused[0] == "interval":
             raise ValueError("Only the fit of survreg takes times that are censored on the left or in an interval.")
@@ -155,6 +170,7 @@ def build_frame(
     clusters += [extras["cluster"][1][kept]] if cluster is not None else []
     if len(clusters) > 1:
         raise ValueError("The cluster is given more than once. Use either cluster= or one cluster() term.")
+    tt_columns = _tt_columns(rows)
     cluster_codes, cluster_labels = pd.factorize(clusters[0], sort=True) if clusters else (None, None)
     return ModelFrame(
         coding=coding,
@@ -172,7 +188,8 @@ def build_frame(
         index=rows.index,
         kept=kept,
         limits=_limits(rows),
-        tt=np.column_stack([rows.numbers(code) for code in parsed.special("tt")]) if parsed.special("tt") else None,
+        tt=np.column_stack(list(tt_columns.values())) if tt_columns else None,
+        tt_columns=tuple(tt_columns),
         frailty=_frailty_groups(rows),
     )
 
@@ -252,6 +269,22 @@ def _limits(rows: Evaluator) -> np.ndarray | None:
             f"The left limit is above the right one in {show_rows(rows.index, reversed_)}. Mend those rows."
         )
     return np.where(np.isnan(limits), [-np.inf, np.inf], limits)
+
+
+def _tt_columns(rows: Evaluator) -> dict[tuple[int, str], np.ndarray]:
+    """By term and suffix. A factor gives an indicator of each level but the first."""
+    columns = {}
+    for term, code in enumerate(rows.formula.special("tt")):
+        if not isinstance(column := rows.column(code), pd.Categorical):
+            columns[term, ""] = rows.numbers(code)
+            continue
+        if not 2 <= len(levels := (column := used_levels(column)).categories) <= _MAX_TT_LEVELS:
+            raise ValueError(
+                f"A factor in tt() needs from 2 to {_MAX_TT_LEVELS} levels, and {rows.formula.label(code)!r} has "
+                f"{len(levels):,}. Check the column, or merge levels."
+            )
+        columns |= {(term, f"[T.{level}]"): 1.0 * (column.codes == k) for k, level in enumerate(levels) if k}
+    return columns
 
 
 def _frailty_groups(rows: Evaluator) -> pd.Categorical | None:

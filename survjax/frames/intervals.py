@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.frames.response import check_censoring_code, merge_close_times, read_requested_times
+from survjax.frames.response import check_censoring_code, merge_close_times, read_requested_times, read_time_point
 from survjax.frames.table import as_numbers, as_table, find_column, read_column
 from survjax.messages import counted, show, show_rows, warn
 
@@ -13,7 +13,7 @@ MAX_ROWS = 10**8
 
 
 def visits_to_intervals(
-    visits: Any, id: str, time: str, end: str, status: str, *, censored: Any = 0, cuts: Any = None
+    visits: Any, id: str, time: str, end: str, status: str, *, censored: Any = 0, cuts: Any = None, entry: Any = None
 ) -> pd.DataFrame:
     """One row a visit in, one row a subject-interval out, with the new columns `start` and `stop`.
 
@@ -24,6 +24,7 @@ def visits_to_intervals(
         end, status: the columns of the end of follow-up and the outcome there, on any or all of a subject's rows.
         censored: the `status` of intervals that end in no event.
         cuts: times at which to split further, as `split_intervals` does.
+        entry: when follow-up begins, as a time or a column. Earlier visits give their values, and no time at risk.
 
     The intervals are those of Hempenius and Mulder, and of R's tmerge.
 
@@ -43,16 +44,22 @@ def visits_to_intervals(
     when, until = (
         as_numbers(read_column(find_column(table, name)), name, table.index, name == end) for name in (time, end)
     )
-    outcome = find_column(table, status)
-    for name, values in ((end, pd.Series(until)), (status, outcome.reset_index(drop=True))):
+    outcome, since = find_column(table, status), _entry_times(table, entry)
+    for name, values in ((end, pd.Series(until)), (status, outcome.reset_index(drop=True)), (entry, since)):
         distinct = values.groupby(subject).nunique().to_numpy()
         for fault, marked in (("conflicting values", distinct > 1), ("no value", distinct == 0)):
             if marked.any():
-                raise ValueError(f"Subject {show(labels[marked])} has {fault} of {name!r}. Give one outcome a subject.")
+                raise ValueError(f"Subject {show(labels[marked])} has {fault} of {name!r}. Give one a subject.")
     until = pd.Series(until).groupby(subject).transform("first").to_numpy()
     outcome = outcome.groupby(subject).transform("first")
-    when, until = np.split(merge_close_times(np.append(when, until)), 2)
-    if (late := when >= until).any():
+    entered = when if entry is None else since.groupby(subject).transform("first").to_numpy()
+    when, until, entered = np.split(merge_close_times(np.concatenate([when, until, entered])), 3)
+    if entry is None and (early := when < 0).any():
+        warn(
+            f"Subject {show(labels[np.unique(subject[early])])} has a visit before {time!r} 0, and so is at risk "
+            "from then. If follow-up begins at 0, give entry=0, which keeps the visit's values and drops that time."
+        )
+    if (late := np.maximum(when, entered) >= until).any():
         lost = np.setdiff1d(subject, subject[~late])
         emptied = f" Subject {show(labels[lost])} has no visit left." if lost.size else ""
         warn(
@@ -71,8 +78,15 @@ def visits_to_intervals(
         )
     intervals = table.iloc[order].reset_index(drop=True).groupby(subject).ffill()
     intervals[outcome.name] = _censored_unless(is_last, outcome.iloc[order], censored)
-    intervals = intervals.assign(start=start, stop=stop)
+    start = np.maximum(start, entered[order])
+    intervals = intervals.assign(start=start, stop=stop)[start < stop].reset_index(drop=True)
     return intervals if cuts is None else split_intervals(intervals, cuts, status=str(outcome.name), censored=censored)
+
+
+def _entry_times(table: pd.DataFrame, entry: Any) -> pd.Series:
+    if isinstance(entry, str):
+        return pd.Series(as_numbers(read_column(find_column(table, entry)), entry, table.index, True))
+    return pd.Series(np.full(len(table), 0.0 if entry is None else read_time_point(entry, "entry")))
 
 
 def _without_blanks(table: pd.DataFrame) -> pd.DataFrame:

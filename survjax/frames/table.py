@@ -42,6 +42,10 @@ def as_table(data: Any) -> pd.DataFrame:
     for series in table.iter_columns():
         if isinstance(series.dtype, nw.Enum):
             columns[series.name] = pd.Categorical(series.to_list(), series.dtype.categories, ordered=True)
+        elif series.dtype == nw.Categorical and table.implementation.is_pyarrow():
+            columns[series.name] = series.to_native().to_pandas().array  # in the dictionary's order
+        elif series.dtype.is_nested():
+            columns[series.name] = pd.Series(series.to_list(), dtype=object).to_numpy()
         elif series.dtype == nw.Categorical:
             columns[series.name] = pd.Categorical(series.to_list())
         elif series.dtype in (nw.Int64, nw.UInt64) and series.null_count():
@@ -110,8 +114,11 @@ def find_column(table: pd.DataFrame, name: Any) -> pd.Series:
 def read_column(series: pd.Series) -> Column:
     """Numbers as int64, float64 or bool, text as a Categorical, and missing or blank cells as NaN."""
     dtype = series.dtype
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        return series.array.__arrow_array__().to_pandas().array
     if isinstance(dtype, pd.CategoricalDtype):
-        return series.array
+        marks = list(filter(_is_stata_missing, dtype.categories)) if dtype.categories.dtype == object else []
+        return series.cat.remove_categories(marks).array if marks else series.array
     if dtype.kind in "iu" and (series.hasnans or dtype.kind == "u") and (series.abs() > 2**53).any():
         return pd.Categorical(series.astype(object))  # identifiers, which float64 would round into each other
     if dtype.kind in "iub" and (isinstance(dtype, np.dtype) or not series.hasnans):
@@ -121,6 +128,11 @@ def read_column(series: pd.Series) -> Column:
     if dtype.kind == "c":
         raise ValueError(f"Column {series.name!r} holds complex numbers. Give real ones.")
     kind = pd.api.types.infer_dtype(series, skipna=True) if dtype.kind not in "mM" else None
+    if kind in ("mixed", "mixed-integer", "unknown-array"):
+        if any(isinstance(cell, dict | list | np.ndarray) for cell in series):
+            raise ValueError(f"Column {series.name!r} holds lists or records. Make a column of the part that you need.")
+        series = series.mask(np.array(list(map(_is_stata_missing, series)), bool))
+        kind = pd.api.types.infer_dtype(series, skipna=True)
     if dtype.kind == "m" or kind == "timedelta":
         return pd.to_timedelta(series).to_numpy("timedelta64[us]")
     if dtype.kind == "M" or kind in ("datetime", "date"):
@@ -133,6 +145,10 @@ def read_column(series: pd.Series) -> Column:
     place = {label: code for code, label in enumerate(levels)}
     codes = np.array([place.get(label, -1) for label in labels] + [-1])[codes]
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), validate=False)
+
+
+def _is_stata_missing(value: Any) -> bool:
+    return type(value).__name__ == "StataMissingValue"
 
 
 def is_missing(column: Column) -> np.ndarray:

@@ -46,6 +46,16 @@ def check_text_covariate(name: str, column: pd.Categorical) -> None:
         check_missing_marks(name, column)
 
 
+def check_value_labels(name: str, column: pd.Categorical) -> None:
+    """SPSS's and Stata's readers make a number a factor if any one of its values has a label."""
+    labels = [level for level in column.categories if isinstance(level, str)]
+    if labels and len(column.categories) - len(labels) > max(len(labels), 5):
+        warn(
+            f"Column {name!r} is a factor, but looks numeric apart from {show(labels)}, and each value gets a "
+            f"coefficient. Read the file with convert_categoricals=False; if it is a factor, write C({quoted(name)})."
+        )
+
+
 def check_missing_marks(name: str, column: pd.Categorical, ignored: str = "-") -> None:
     """Warn of a level that looks like a mark for a missing value. A dash is `ignored`, as it often means negative."""
     if marks := [label for label in column.categories if str(label).strip().lower() in _MISSING_MARKS - {ignored}]:
@@ -53,17 +63,18 @@ def check_missing_marks(name: str, column: pd.Categorical, ignored: str = "-") -
 
 
 def check_spelling(name: str, column: pd.Categorical) -> None:
-    """Warn of levels that differ only in case, spacing or accents."""
+    """Warn of levels that differ only in case, spacing, accents, width or a closing stop."""
     if column.categories.dtype.kind != "O":
         return
     spellings: dict[str, list] = {}
     for label in column.categories.tolist():
-        plain = re.sub("[\\u0300-\\u036f]", "", unicodedata.normalize("NFD", tidy_name(label)))
-        spellings.setdefault(" ".join(plain.casefold().split()), []).append(label)
+        plain = re.sub("[\\u0300-\\u036f]", "", unicodedata.normalize("NFKD", tidy_name(label)))
+        spellings.setdefault(" ".join(plain.casefold().rstrip(".,;\u3002 ").split()) or plain, []).append(label)
     if alike := [label for labels in spellings.values() if len(labels) > 1 for label in labels]:
         warn(
-            f"Column {name!r} has levels that differ only in case or spaces or accents, and are kept apart: "
-            f"{show(alike)}. If they are the same, clean them with .str.strip().str.lower() or .replace()."
+            f"Column {name!r} has levels that look alike, and are kept apart: {show(alike)}. They "
+            "differ only in case or spaces, accents, width or a closing stop. If they are the same, clean them with "
+            ".str.strip().str.lower() or .replace()."
         )
 
 

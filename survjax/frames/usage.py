@@ -14,6 +14,7 @@ from survjax.frames.text_checks import (
     check_spelling,
     check_tested_for_missing,
     check_text_covariate,
+    check_value_labels,
 )
 from survjax.messages import show, warn
 
@@ -36,6 +37,8 @@ def check_usage(formula: Formula, values: dict[str, Column], text: list[str], zo
         _check_text(formula, expressions, {name: values[name] for name in text})
     for name, column in values.items():
         check_spelling(name, column)
+        if any(formula.bare_column(code) == name for code in formula.factors):
+            check_value_labels(name, column)
 
 
 def check_nesting(rows: Evaluator) -> None:
@@ -53,7 +56,11 @@ def check_nesting(rows: Evaluator) -> None:
 
 def _check_text(formula: Formula, expressions: list[str], text: dict[str, pd.Categorical]) -> None:
     tested = formula.variables(*(call for expression in expressions for call in tested_for_missing(expression)))
-    undeclared = [e for e in formula.factors if not re.search(r"""^(C|factor|relevel|strata)\(|['"]""", e)]
+    undeclared = [
+        e
+        for e in (*formula.factors, *formula.special("tt"))
+        if not re.search(r"""^(C|factor|relevel|strata)\(|['"]""", e)
+    ]
     compared = [pair for expression in expressions for pair in comparisons(expression)]
     sorting = formula.variables(*(part for part, _ in compared), *formula.special("strata"))
     for name, column in text.items():

@@ -9,7 +9,7 @@ from survjax.models.competing.saved import SavedCompetingRisks
 from survjax.models.cox.saved import SavedCox
 from survjax.models.parametric.predictions import SavedParametric
 from survjax.models.penalised.model import SavedCoxNet
-from survjax.models.saving.document import numbers, read_document
+from survjax.models.saving.document import numbers, read_document, rising
 from survjax.models.saving.model import read_estimates
 
 _FAMILIES: dict[str, Any] = {
@@ -37,7 +37,7 @@ def load_model(path: str | os.PathLike) -> Any:
     try:
         coding = coding_from_json(content["formula"], content["coding"])
         times = content["times"]
-        shared = read_estimates(content["estimates"]), coding, int(content["n"]), times and numbers(times, -1)
+        shared = read_estimates(content["estimates"]), coding, int(content["n"]), times and rising(numbers(times, -1))
         return _FAMILIES[content["model"]]._from_content(content, *shared)
     except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError) as error:
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error)

@@ -124,8 +124,9 @@ class Canvas:
             raise ValueError(
                 f"The labels {show(given)} do not match the lines, which are {show(self._named.values(), 20)}."
             )
-        if self.chosen("xscale") == "log":
-            defaults.pop("xlim", None)
+        for axis in "xy":
+            if self.chosen(f"{axis}scale", getattr(self.ax, f"get_{axis}scale")()) in ("log", "logit"):
+                defaults.pop(f"{axis}lim", None)  # such an axis has no zero
         self.ax.set(**defaults | self._axes)
         self.ax.survjax_lines = self._drawn
         count = len(self.ax.get_legend_handles_labels()[1])

@@ -20,6 +20,7 @@ def _draw(canvas: Canvas, found: Any, row: int, options: dict[str, Any], bands: 
         *(v[row, shown] for v in (found.estimate, found.lower, found.upper)),
     )
     if found._is_whole:
+        times = np.maximum(times, found._origin)
         if found._ends is not None and times.size and times[-1] < found._ends[row]:
             times = np.append(times, found._ends[row])
             estimate, lower, upper = np.pad([estimate, lower, upper], ((0, 0), (0, 1)), "edge")
@@ -35,6 +36,11 @@ def _draw(canvas: Canvas, found: Any, row: int, options: dict[str, Any], bands: 
         ax.fill_between(
             times, lower, upper, step="post" if found._is_whole else None, color=colour, alpha=0.15, linewidth=0
         )
+
+
+def _left_edge(ax: Any, found: Any) -> float:
+    """The first entry, unless something is drawn ahead of it."""
+    return min(found._origin, ax.dataLim.x0)
 
 
 def _canvas(ax: Any, style: dict, followed: Followed | None) -> Canvas:
@@ -68,7 +74,7 @@ def curves(sets: dict[Any, Any], ax: Any, bands: Any, style: dict, followed: Fol
             canvas.ax.scatter(times, heights, 28, marker="|", color=lines[place].get_color(), linewidths=0.9)
     is_survival = "survival" in first.quantity.lower()
     canvas.ax.margins(x=0.02)
-    limits = {"ylim": (0, 1.03 if is_survival else None), "xlim": (min(first.times.min(), 0), None)}
+    limits = {"ylim": (0, 1.03 if is_survival else None), "xlim": (_left_edge(canvas.ax, first), None)}
     of_what = f" of {next(iter(sets))}" if len(sets) == 1 else ""
     quantity = first.quantity if None in sets else f"Cumulative incidence{of_what}"
     canvas.finish("best" if is_survival else "upper left", xlabel="Time", ylabel=plain_text(quantity), **limits)
@@ -147,7 +153,7 @@ def stacked(sets: dict[Any, Any], row: int, ax: Any, style: dict, followed: Foll
     canvas, first = _canvas(ax, style, followed), next(iter(sets.values()))
     order = np.argsort(first.times)
     order = order if first._ends is None else order[first.times[order] <= first._ends[row]]
-    times = first.times[order]
+    times = np.maximum(first.times[order], first._origin if first._is_whole else -np.inf)
     if first._is_whole and first._ends is not None:
         times, order = np.append(times, first._ends[row]), np.append(order, order[-1])
     below = np.zeros(len(order))

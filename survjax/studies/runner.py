@@ -13,7 +13,7 @@ import pandas as pd
 
 from survjax.machine import memory_bytes
 from survjax.messages import warn
-from survjax.runtime.notice import quietly
+from survjax.runtime.notice import is_watched, quietly
 from survjax.runtime.platforms import traced_afresh
 from survjax.runtime.processes import from_all_processes
 from survjax.runtime.settings import own_settings
@@ -250,7 +250,7 @@ def _rounds(batch: Replicates, spans: list[Span], options: Options, advance: Cal
 
 @contextmanager
 def _progress_bar(total: int, done: int, wanted: bool) -> Iterator[Callable[[int], Any]]:
-    if wanted and not jax.process_index():
+    if wanted and is_watched() and not jax.process_index():
         from tqdm import tqdm
 
         with tqdm(total=total, initial=done, unit=" data sets") as bar:

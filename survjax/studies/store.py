@@ -7,7 +7,7 @@ import json
 import math
 import os
 import re
-import zipfile
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from operator import itemgetter
@@ -78,6 +78,7 @@ class Store:
             with _writing(self.folder):
                 self.folder.mkdir(parents=True, exist_ok=True)
                 if not jax.process_index() and os.access(self.folder, os.W_OK):
+                    _require_locks(self.folder)
                     lock.acquire()
         except StudyError as error:
             if isinstance(error.__cause__, Timeout):
@@ -184,6 +185,20 @@ class Store:
             staged.folder.rmdir()
 
 
+def _require_locks(folder: Path) -> None:
+    """filelock takes any failure to lock for another process's lock."""
+    with suppress(ImportError), tempfile.TemporaryFile(dir=folder) as probe:
+        import fcntl
+
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            raise StudyError(
+                f"The file system of {folder} has no locks ({error.strerror}), which keep two runs apart. "
+                "Choose a folder on another one, or mount it with locks."
+            ) from None
+
+
 def _span_of(path: Path) -> list[int]:
     return list(map(int, re.findall(r"\d+", path.name)))
 
@@ -192,7 +207,7 @@ def _read_block(path: Path, size: int) -> Values | None:
     try:
         with np.load(path) as saved:
             names, values = saved["names"].tolist(), saved["values"]
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+    except Exception:  # one wrong bit can read as encryption, another compression, or a header that does not parse
         return None
     return dict(zip(names, values)) if values.shape == (len(names), size) else None
 

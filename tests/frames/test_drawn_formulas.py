@@ -46,7 +46,7 @@ def test_cut_names_its_intervals_as_r_does(term):
 def test_the_plain_sum_is_parsed_as_formulaic_would():
     sides = [parser._alias_columns(case["formula"], tuple(TABLE))[0].partition("~")[2] for _, case in MODELS]
     plain = {side: terms for side in [*sides, "_v0_ + 1 + _v0_ + np.log( _v1_ )"] if (terms := parser._plain_sum(side))}
-    assert len(plain) > 80 and all(terms == parser._any_terms(side) for side, terms in plain.items())
+    assert len(plain) > 80 and all((terms, True) == parser._any_terms(side) for side, terms in plain.items())
 
 
 def incidences(fit, new):

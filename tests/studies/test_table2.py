@@ -15,7 +15,8 @@ from tests.helpers import ROOT, close
 SMALL = {"cells": [{"R": 8, "censoring": 0.4}], "n": 200, "replicates": 200}
 
 
-def test_the_command_reproduces_the_published_table(tmp_path, capsys):
+def test_the_command_reproduces_the_published_table(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert main(["study", "table2", "--out", str(tmp_path)]) == 0
     ours, paper, shown = pd.read_csv(tmp_path / "table2.csv"), schemper.published_table2(), capsys.readouterr()
     assert list(ours.columns[: paper.shape[1]]) == list(paper.columns) and not ours["failed"].any()

@@ -83,7 +83,8 @@ def learn_design(rows: Evaluator, max_columns: int = MAX_COLUMNS) -> Design:
     formula = rows.formula
     variables = {code: _learn_variable(rows, code) for code in formula.factors}
     # The intercept and the strata get no columns, but they decide how many a factor needs.
-    spanned = {frozenset(), *(frozenset([code]) for code in variables if is_strata(code))}
+    spanned = {frozenset([code]) for code in variables if is_strata(code)}
+    spanned |= {frozenset()} if formula.has_intercept else set()
     blocks = {term: _blocks(term, variables, spanned) for term in sorted(formula.terms, key=len)}
     widths = {
         formula.label(":".join(term)): sum(math.prod(map(len, _suffixes(block, variables))) for block in parts)

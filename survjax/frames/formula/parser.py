@@ -7,7 +7,7 @@ import ast
 import re
 from functools import lru_cache
 
-from survjax.frames.formula.terms import ALIAS, Formula, Term
+from survjax.frames.formula.terms import ALIAS, ALL_EVENTS, NO_INTERCEPT, Formula, Term
 from survjax.frames.table import tidy_name
 
 SPECIALS = ("strata", "offset", "cluster", "jump", "tt", "frailty")
@@ -38,13 +38,14 @@ def parse(text: str, table_columns: tuple[str, ...]) -> Formula:
         raise ValueError(f"The formula {text!r} needs one ~, as in {_EXAMPLE}.")
     formula = Formula(text, columns, (), (), ())
     try:
-        (response, limits), terms = _response(sides[0]), _terms(sides[1])
+        (response, limits), (terms, has_intercept) = _response(sides[0]), _terms(sides[1])
     except SyntaxError as error:
         raise ValueError(
             f"Cannot read the formula {text!r}: {formula.label(str(error).splitlines()[0])} Write it like {_EXAMPLE}, "
             "with comparisons inside I(), and names that hold spaces or symbols in backticks."
         ) from error
     model_terms, specials, within = [], [("interval", limits)] if limits else [], []
+    specials += [] if has_intercept else [(NO_INTERCEPT, ())]
     for term in terms:
         calls = [call for call in map(_call, term) if call and call[0] in SPECIALS]
         if len(term) > 1 and (refused := [name for name, _ in calls if name != "strata"]):
@@ -174,6 +175,8 @@ def _response(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
         match kind, parts, len(named):
             case (None | "right", [_, _], 0) | (None | "counting", [_, _, _], 0):
                 return parts, ()
+            case None | "right", [time], 0:
+                return (time, ALL_EVENTS.format(time)), ()  # as in R, every row ends in an event
             case "left", [time, status], 0:
                 return parts, (f"ifelse({status}, {time}, NA)", time)
             case "interval2", [_, _], 0:
@@ -185,9 +188,10 @@ def _response(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     )
 
 
-def _terms(code: str) -> list[Term]:
+def _terms(code: str) -> tuple[list[Term], bool]:
+    """The terms, and whether there is an intercept."""
     terms = _plain_sum(code)
-    return _any_terms(code) if terms is None else terms
+    return _any_terms(code) if terms is None else (terms, True)
 
 
 def _plain_sum(code: str) -> list[Term] | None:
@@ -203,7 +207,7 @@ def _plain_sum(code: str) -> list[Term] | None:
     return [(piece,) for piece in dict.fromkeys(spelt)]
 
 
-def _any_terms(code: str) -> list[Term]:
+def _any_terms(code: str) -> tuple[list[Term], bool]:
     import formulaic
 
     try:
@@ -215,7 +219,7 @@ def _any_terms(code: str) -> list[Term]:
     # A brace holds Python code, which would be read as formula operators once the braces are gone.
     terms = [[f.expr if ALIAS.fullmatch(f.expr) or _is_call(f.expr) else f"I({f.expr})" for f in term.factors]
              for term in parsed if term.degree]  # fmt: skip
-    return [tuple(term) for term in terms]
+    return [tuple(term) for term in terms], len(terms) < len(parsed)
 
 
 def _is_call(expression: str) -> bool:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from survjax.frames.table import quoted
 
 ALIAS = re.compile(r"_v(\d+)_")
+NO_INTERCEPT = "no intercept"  # the special that - 1 or 0 + stands for
+ALL_EVENTS = "as_integer(not is_na({}))"  # the status of Surv(time)
 Term = tuple[str, ...]  # the expressions that it is the product of
 
 
@@ -69,9 +71,19 @@ class Formula(NamedTuple):
         """The columns that jump() terms read, in which a missing value means never."""
         return self.variables(*self.special("jump"))
 
+    @property
+    def has_intercept(self) -> bool:
+        """False after - 1 or 0 +."""
+        return (NO_INTERCEPT, ()) not in self.specials
+
+    def without(self, *names: str) -> "Formula":
+        """This formula without such special terms."""
+        return self._replace(specials=tuple(special for special in self.specials if special[0] not in names))
+
     def with_terms(self, terms: Any) -> "Formula":
         """This formula with other terms, and its text to match."""
-        specials = [f"{name}({', '.join(parts)})" for name, parts in self.specials if name != "interval"]
+        specials = [f"{name}({', '.join(parts)})" for name, parts in self.without("interval", NO_INTERCEPT).specials]
+        specials += [] if self.has_intercept else ["0"]
         code = f"Surv({', '.join(self.response)}) ~ {' + '.join([*map(':'.join, terms), *specials]) or 1}"
         text = ALIAS.sub(lambda match: quoted(self.columns[int(match[1])]), code)
         if self.special("interval"):

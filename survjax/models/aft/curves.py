@@ -14,6 +14,7 @@ from survjax.messages import warn
 from survjax.models.aft.rows import AftRows, jump_matrix
 from survjax.models.common.curves import Curves, check_size, for_drawing, score_bands
 from survjax.models.common.sample import pad
+from survjax.models.saving.pooling import FEWEST
 from survjax.models.validation.predictive import Predictive
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -32,6 +33,14 @@ def _transformed(coefs: Array, rows: AftRows) -> Array:
 
 def _read(values: np.ndarray, count: np.ndarray) -> np.ndarray:
     return np.concatenate([np.zeros_like(values[:1]), values])[count]
+
+
+def _through_runs(values: np.ndarray, places: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """A curve that steps to `values` at `places`, read from lines through the middles of runs of steps."""
+    runs = np.arange(len(places)) * max(len(places) // FEWEST, 1) // len(places)
+    x, y = (np.bincount(runs, part) / np.bincount(runs) for part in (places, values - np.diff(values, prepend=0) / 2))
+    before, after = (3**0.5 * places[runs == end].std() + 1e-9 for end in (0, runs[-1]))  # were they evenly spread
+    return np.interp(at, [x[0] - before, *x, x[-1] + after], [0, *y, values[-1]])
 
 
 class AftBaseline(NamedTuple):
@@ -68,13 +77,25 @@ class AftBaseline(NamedTuple):
         return self._resampled(np.take_along_axis(self.time, places, 1), places + 1)
 
     def on_grid(self) -> "AftBaseline":
-        """With steps at even places in log time, each as high as the curve is in its middle."""
-        own = self._replace(time=self.time * self.unit, unit=1.0)  # the unit was a patient's time
-        deaths = own.at_deaths().time
-        low, high = np.floor(np.log(deaths.min())), np.ceil(np.log(deaths.max()))
-        grid, width = np.linspace(low, high, _GRID_POINTS, retstep=True)
-        counts = np.array([np.searchsorted(time, np.exp(grid + width / 2), "right") for time in own.time])
-        return own._resampled(np.tile(np.exp(grid), (len(counts), 1)), counts)
+        """With steps at even places in log time, on lines through the means of runs of deaths.
+
+        One death's place in all the curves would give that patient's covariates away.
+        """
+        deaths = [np.flatnonzero(np.diff(hazard, prepend=0) > 0) for hazard in self.hazard]
+        logs = [np.log(time[own] * self.unit) for time, own in zip(self.time, deaths)]  # the unit was a patient's time
+        ends = np.floor(min(map(np.min, logs))) - 1, np.ceil(max(map(np.max, logs))) + 1
+        grid, width = np.linspace(*ends, _GRID_POINTS, retstep=True)
+
+        def smooth(values: np.ndarray, curve: int = 0) -> np.ndarray:
+            return np.apply_along_axis(_through_runs, 0, values[deaths[curve]], logs[curve], grid + width / 2)
+
+        return self._replace(
+            time=np.tile(np.exp(grid), (len(deaths), 1)),
+            unit=1.0,
+            hazard=np.array([smooth(hazard, k) for k, hazard in enumerate(self.hazard)]),
+            variance=smooth(self.variance),
+            clustered=self.clustered and tuple(map(smooth, self.clustered)),
+        )
 
     def _resampled(self, time: np.ndarray, counts: np.ndarray) -> "AftBaseline":
         clustered = self.clustered and tuple(_read(values, counts[0]) for values in self.clustered)

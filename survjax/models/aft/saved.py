@@ -7,7 +7,7 @@ from survjax.frames.coding import Coding
 from survjax.models.aft.curves import AftBaseline, AftPredictions
 from survjax.models.common.estimates import Estimates
 from survjax.models.common.inference import Regression
-from survjax.models.saving.document import numbers
+from survjax.models.saving.document import numbers, rising
 from survjax.models.saving.model import SavedModel
 
 
@@ -34,9 +34,9 @@ class SavedAft(SavedModel, Regression, AftPredictions):
         baseline = AftBaseline(
             numbers(stored["coefs"], 1 + 2 * p, p),
             numbers(stored["centre"], len(coding.design.names)),
-            float(stored["unit"]),
-            numbers(stored["time"], 1 + 2 * p, steps),
-            numbers(stored["hazard"], 1 + 2 * p, steps),
+            float(numbers(stored["unit"])),
+            rising(numbers(stored["time"], 1 + 2 * p, steps)),
+            rising(numbers(stored["hazard"], 1 + 2 * p, steps)),
             numbers(stored["variance"], steps),
             float(stored["subjects"]),
             clustered and (numbers(clustered[0], steps), numbers(clustered[1], steps, p)),

@@ -22,8 +22,15 @@ def inflation(frame: ModelFrame) -> float:
     return float(np.sqrt(cluster_correction(frame.cluster.max() + 1, len(frame.names))))
 
 
+def require_several_clusters(frame: ModelFrame) -> None:
+    """The influences of all rows sum to zero, so one cluster would give a variance of zero."""
+    if frame.cluster is not None and not frame.cluster.any():
+        raise ValueError("The cluster column has only one value, so there is no robust variance. Check the column.")
+
+
 def warn_of_few_clusters(frame: ModelFrame) -> None:
     """A variance from clusters is as good as one from a sample of their number."""
+    require_several_clusters(frame)
     if frame.cluster is not None and (count := frame.cluster.max() + 1) < MIN_CLUSTERS:
         warn(
             f"There are only {count} clusters. With fewer than {MIN_CLUSTERS}, robust standard errors are too small, "

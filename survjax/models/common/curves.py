@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.response import read_requested_times
+from survjax.frames.snapping import snapped
 from survjax.frames.strata import codes_or_zeros
 from survjax.models.common.distributions import critical_value
 from survjax.printing import Printable
@@ -33,6 +35,7 @@ class Curves(Printable):
     _is_whole: bool = False  # `times` hold every jump
     _ends: np.ndarray | None = None  # of each curve's follow-up
     _legends: list[str] | None = None
+    _origin: float = 0.0  # the first entry, from which a plot starts
 
     def __post_init__(self) -> None:
         for values in (self.times, self.estimate, self.se, self.lower, self.upper):
@@ -72,9 +75,13 @@ class Curves(Printable):
         return [f"{self.quantity}: {size} (rows x times)", table.dropna(axis=1, how="all"), *mark]
 
 
-def for_drawing(curves: Curves, is_whole: bool, ends: np.ndarray | None, legends: list[str] | None = None) -> Curves:
+def for_drawing(
+    curves: Curves, is_whole: bool, ends: np.ndarray | None, legends: list[str] | None = None, origin: float = 0.0
+) -> Curves:
     """The curves, with what a plot should know of them."""
-    return replace(curves, _is_whole=is_whole, _ends=ends, _legends=legends if len(curves.labels) > 1 else None)
+    return replace(
+        curves, _is_whole=is_whole, _ends=ends, _legends=legends if len(curves.labels) > 1 else None, _origin=origin
+    )
 
 
 def without_bands(times: np.ndarray, estimate: np.ndarray, labels: pd.Index, quantity: str) -> Curves:
@@ -156,8 +163,20 @@ class Steps:
             return np.unique(np.concatenate([[0], self.time, [self.last_seen.max()]]))
         return read_requested_times(times)
 
+    @cached_property
+    def _sorted(self) -> np.ndarray:
+        return self.time if len(self.last_seen) == 1 else np.sort(self.time)
+
+    def snapped(self, times: Any) -> np.ndarray:
+        """Requested times, of which those within rounding error of a jump's are that one."""
+        return snapped(times, self._sorted)
+
     def locate(self, times: np.ndarray, strata: Any = 0) -> np.ndarray:
-        """The last jump up to each time, or -1 ahead of the first. `times` and `strata` broadcast together."""
+        """The last jump up to each requested time, or -1 ahead of the first. It broadcasts against `strata`."""
+        return self.locate_observed(self.snapped(times), strata)
+
+    def locate_observed(self, times: np.ndarray, strata: Any = 0) -> np.ndarray:
+        """`locate` for the fitted rows' own times, whose ties the fit has settled."""
         if len(self.last_seen) == 1:
             return np.searchsorted(self.time, times + np.zeros(np.shape(strata)), "right") - 1
         # NumPy orders complex numbers by their real part, then their imaginary part.

@@ -41,7 +41,8 @@ class Estimates(NamedTuple):
 
     def wald_test(self, columns: Any = slice(None)) -> ChiSquareTest:
         """The test that these coefficients are zero. Aliased ones are left out."""
-        return quadratic_test(*self.combine(np.eye(len(self.coef))[columns][~self.aliased[columns]]))
+        fitted = self._replace(null_space=self.null_space[:, :0])
+        return quadratic_test(*fitted.combine(np.eye(len(self.coef))[columns][~self.aliased[columns]]))
 
 
 def unknown_covariance(p: int) -> np.ndarray:
@@ -49,14 +50,25 @@ def unknown_covariance(p: int) -> np.ndarray:
     return np.broadcast_to(np.nan, (p, p))
 
 
-def checked_estimates(names: tuple[str, ...], fit: Any, covariance: np.ndarray, subject: str = "") -> Estimates:
+def advice(status: Status, has_ridge: bool = True) -> str:
+    """`Status.advice` for a table, in terms of the options that the fitting function has."""
+    if status == Status.INFINITE_COEFFICIENT and not has_ridge:
+        return "The likelihood keeps rising as a coefficient grows. Merge sparse levels or take the term out."
+    return (
+        "Raise max_iter, or look for extreme covariate values." if status == Status.ITERATION_LIMIT else status.advice
+    )
+
+
+def checked_estimates(
+    names: tuple[str, ...], fit: Any, covariance: np.ndarray, subject: str = "", has_ridge: bool = True
+) -> Estimates:
     """Turn a core fit's status into warnings and errors that name the columns."""
     status = Status(int(fit.status))
     labels = np.array(names, object)
     prefix = f"{subject}: " if subject else ""
     if status in (Status.NO_EVENTS, Status.NON_FINITE):
-        advice = status.advice if status == Status.NO_EVENTS else "The likelihood overflows. Rescale extreme columns."
-        raise ValueError(f"{prefix}Cannot fit {show(names)}. {advice}")
+        cure = status.advice if status == Status.NO_EVENTS else "The likelihood overflows. Rescale extreme columns."
+        raise ValueError(f"{prefix}Cannot fit {show(names)}. {cure}")
     if fit.aliased.any():
         warn(
             f"{prefix}{show(labels[fit.aliased])}: aliased, that is, constant or a combination of earlier columns "
@@ -65,10 +77,10 @@ def checked_estimates(names: tuple[str, ...], fit: Any, covariance: np.ndarray, 
     if fit.infinite.any():
         warn(
             f"{prefix}The coefficient of {show(labels[fit.infinite])} is infinite, so its value and Wald test mean "
-            f"nothing. {Status.INFINITE_COEFFICIENT.advice}"
+            f"nothing. {advice(Status.INFINITE_COEFFICIENT, has_ridge)}"
         )
     elif status == Status.ITERATION_LIMIT:
-        warn(f"{prefix}The fit of {show(names)} did not converge. {status.advice}")
+        warn(f"{prefix}The fit of {show(names)} did not converge. {advice(status)}")
     return Estimates(names, fit.coef, covariance, fit.aliased, fit.infinite, _null_space(fit))
 
 

@@ -31,9 +31,9 @@ def relative_shifts(
     """
     weights, strata, count = case_weights(frame), frame.stratum_codes, len(steps.time)
     mass = weights * np.exp(eta)
-    last = steps.locate(frame.time, strata)
+    last = steps.locate_observed(frame.time, strata)
     before = steps.bounds(strata)[0] - 1
-    entry = before if frame.start is None else np.maximum(steps.locate(frame.start, strata), before)
+    entry = before if frame.start is None else np.maximum(steps.locate_observed(frame.start, strata), before)
     changes = sums_by_step(np.maximum(last, before), codes, mass, count) - sums_by_step(entry, codes, mass, count)
     risk = np.cumsum(changes[::-1], axis=0)[::-1] + carried
     events = sums_by_step(last, codes, weights * frame.status, count)

@@ -194,7 +194,7 @@ class CompetingPredictions(Predictive):
             level,
             interval,
             found.first,
-            (is_whole, ends, rows.legends),
+            (is_whole, ends, rows.legends, self._origin),
         )
         return with_score_limits(survival, level, interval), incidences
 

@@ -28,6 +28,7 @@ from survjax.models.cox.censoring import drives_censoring
 from survjax.models.cox.curves import CoxCurves
 from survjax.models.cox.index import LinearIndex
 from survjax.models.cox.profiles import HazardRatios
+from survjax.models.saving.pooling import Counts
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -84,7 +85,9 @@ class FineGrayModel(Regression, HazardRatios, TermTests):
         if self._clustered is not None:
             frame, influence = self._clustered
             codes, (low, end) = merged_clusters(frame, len(sums)), steps.bounds(frame.stratum_codes)
-            first = np.maximum(steps.locate(frame.time, frame.stratum_codes) + 1, low)  # at which a row is carried
+            first = np.maximum(
+                steps.locate_observed(frame.time, frame.stratum_codes) + 1, low
+            )  # at which a row is carried
             eta = (frame.X - centre) @ coef + (0 if frame.offset is None else frame.offset)
             masses, kept = carried[: len(frame)].T * case_weights(frame) * np.exp(eta), 0.0
             for mass, curve in zip(masses, follow_up[positions].T):
@@ -96,6 +99,20 @@ class FineGrayModel(Regression, HazardRatios, TermTests):
             shifts = inflation(frame) * relative_shifts(frame, eta, codes, steps, kept)
             parts, covariance = by_clusters(parts, steps, shifts, sum_by(codes, influence))
         return steps, HazardParts(*map(with_origin, parts)), centre, covariance
+
+    @property
+    def _counts(self) -> Counts:
+        """Those who failed from other causes are at risk in part, so the counts come from a null baseline."""
+        sample = general_sample(self._sample, strata=False)
+        plain = sample._replace(weights=1.0 * (sample.weights != 0), offset=np.zeros(len(sample.weights)))
+        steps, positions = steps_of(sample.risk, int(np.count_nonzero(sample.weights)))
+        hazard = with_origin(
+            run(_baseline, np.zeros(len(plain.XT)), plain, self._competing, self._groups)[0][positions, 0]
+        )
+        places = np.arange(len(positions))
+        jumps = hazard[places] - hazard[np.where(places > steps.bounds(steps.stratum)[0], places - 1, -1)]
+        failures = positions - sample.risk.first[positions] + 1
+        return Counts(failures, (failures / jumps).round(6), jumps, failures)
 
     @property
     def _curves(self) -> CoxCurves:

@@ -33,7 +33,7 @@ def _check_table(steps: int, causes: int, parameters: int) -> None:
 def _cox_jumps(fit: CoxModel, steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At each step: the baseline's jump at the fit's centre, its standard deviation, and the risk set's mean of X."""
     curves = fit._curves(None)
-    here = curves.steps.locate(steps.time, steps.stratum)
+    here = curves.steps.locate_observed(steps.time, steps.stratum)
     before = np.where(np.append(False, steps.stratum[1:] == steps.stratum[:-1]), np.roll(here, 1), -1)
     hazard, _, variance, mean = (part[here] - part[before] for part in curves.parts)
     return hazard, np.sqrt(variance), mean / np.where(hazard > 0, hazard, 1)[:, None] + fit._state.centre

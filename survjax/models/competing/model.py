@@ -9,8 +9,10 @@ import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.risk.terms import TIES
 from survjax.frames.causes import read_causes
 from survjax.frames.coding import Coding
+from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.intervals import read_cuts
 from survjax.frames.subjects import check_subjects
@@ -20,13 +22,14 @@ from survjax.models.common.clusters import inflation
 from survjax.models.common.display import describe_rows
 from survjax.models.common.incidences import by_cause
 from survjax.models.common.inference import Regression
-from survjax.models.common.options import wants_robust
+from survjax.models.common.options import read_max_iter, wants_robust, warn_of_no_effect
 from survjax.models.common.rounding import MAX_SHIFT, rounding_shift, time_label
 from survjax.models.competing import fits
 from survjax.models.competing.bootstrap import replicates
 from survjax.models.competing.curves import CauseValues, CompetingPredictions
 from survjax.models.competing.fine_gray import fine_gray, read_censoring_groups, require_one_row_each
 from survjax.models.competing.joint import Joint, Options
+from survjax.models.competing.piecewise import exposures
 from survjax.models.competing.saved import SavedCompetingRisks, saved_competing_risks
 from survjax.models.cox.curves import CoxCurves
 from survjax.models.resampling.refitted import Resamples
@@ -84,16 +87,28 @@ def competing_risks(
         raise ValueError("The Fine-Gray model uses Breslow's rule for ties, as cmprsk does. Leave ties out.")
     if censoring_groups is not None and model != "fine-gray":
         raise ValueError(f"model={model!r} holds whatever covariates censoring depends on. Leave censoring_groups out.")
-    specials = ("strata", "offset", "cluster") if is_cox or model == "fine-gray" else ("offset", "cluster")
+    check_option("ties", ties, (None, *TIES))
+    has_rates = not is_cox and model != "fine-gray"
+    warn_of_no_effect("in a model of rates, which takes times as they are", ties=has_rates and ties is not None)
+    specials: tuple[str, ...] = ("offset", "cluster") if has_rates else ("strata", "offset", "cluster")
+    specials += (NO_INTERCEPT,) if model in ("piecewise", "shared-baseline") else ()
     frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials, causes=True)
+    if not frame.coding.formula.has_intercept:
+        raise ValueError(
+            f"model={model!r} has an intercept for each cause, which - 1 or 0 + cannot remove. Take that out; for one "
+            "constant rate with none, use survreg with dist='exponential'."
+        )
     frame, labels = read_causes(frame, data, censored, causes)
     values = CauseValues(censored, dict(causes) if isinstance(causes, Mapping) else dict(zip(labels, labels)))
     subjects = check_subjects(frame, data, id)
     if model == "fine-gray" and frame.start is not None:
         require_one_row_each(frame, subjects)
+    is_sandwich = model == "fine-gray" and frame.weights is None
+    warn_of_no_effect("on the Fine-Gray model, whose variance is a sandwich", robust=is_sandwich and robust is False)
     robust = wants_robust(frame, robust)
     groups = None if censoring_groups is None else read_censoring_groups(frame, data, censoring_groups)
-    options = Options(ties or "efron", ridge, robust, max_iter, None if cuts is None else read_cuts(cuts), groups)
+    cuts = None if cuts is None else np.unique(frame.snapped(read_cuts(cuts)))
+    options = Options(ties or "efron", ridge, robust, read_max_iter(max_iter), cuts, groups)
     return _fit_frame(frame, model, labels, values, options)
 
 
@@ -198,6 +213,12 @@ class CompetingRisks(CompetingPredictions, Regression, Resamples):
         groups = self._options.censoring_groups
         options = self._options._replace(robust=False, censoring_groups=None if groups is None else groups[rows])
         return _fit_frame(frame, self.model, self.causes, self._values, options)
+
+    @property
+    def _smallest_group(self) -> int:
+        """The covariance of a period's rate holds the mean of X over those at risk in it."""
+        exposed = np.count_nonzero(exposures(self._frame, self._cuts), axis=1).min() if self._has_rates else self.n
+        return min(super()._smallest_group, int(exposed))
 
     def _saved(self, times: np.ndarray | None) -> SavedCompetingRisks:
         self._warn_of_ties()

@@ -32,8 +32,12 @@ class PiecewiseModel(Regression):
     _periods: pd.DataFrame
 
     def baseline(self) -> pd.DataFrame:
-        """Each period's limits, events and exposure, and its rate at X = 0."""
-        return self._periods.copy()
+        """Each period's limits; all rows' `events`, `exposure` and `overall_rate`; and `rate_at_zero`, that at X = 0.
+
+        `rate` is the same as `rate_at_zero`.
+        """
+        periods = self._periods
+        return periods.assign(overall_rate=periods["events"] / periods["exposure"], rate_at_zero=periods["rate"])
 
     @property
     def _forest(self) -> tuple[str, list]:

@@ -106,6 +106,7 @@ def predict_states(
 ) -> States:
     """The curves of new rows, or of the one path whose rows hold from `starts`."""
     count, width = len(rows.index) // len(starts), len(starts)
+    starts, after = steps.snapped(starts), float(steps.snapped(after))
     strata = rows.stratum_codes[::width]
     if rows.complete.all() and (rows.stratum_codes != strata.repeat(width)).any():
         raise ValueError("A covariate path must stay within one stratum.")
@@ -139,7 +140,9 @@ def subdistribution_states(curves: CoxCurves, rows: NewRows, times: np.ndarray) 
     earliest = np.append(curves.steps.time, np.inf)[curves.steps.bounds(strata)[0]]
     first = -np.expm1(-curves.parts.hazard[curves.steps.bounds(strata)[0]] * curves.relative(rows))
     return States(
-        -np.expm1(-hazard), se * np.exp(-hazard), first[:, None] * ((times < earliest[:, None]) & (times > 0))
+        -np.expm1(-hazard),
+        se * np.exp(-hazard),
+        first[:, None] * ((curves.steps.snapped(times) < earliest[:, None]) & (times > 0)),
     )
 
 

@@ -15,31 +15,42 @@ from survjax.models.competing.curves import CauseValues, CompetingPredictions
 from survjax.models.competing.prediction import Hazards
 from survjax.models.cox.curves import CoxCurves
 from survjax.models.cox.saved import curves_from_json, curves_to_json, without_rows
-from survjax.models.saving.document import numbers
+from survjax.models.saving.document import numbers, rising
 from survjax.models.saving.model import SavedModel, read_steps
+from survjax.models.saving.pooling import FEWEST, Counts, Pooling, cells_of, counts_at
 
-_LEAST_RUN, _MOST_RUNS = 10, 100  # in a run, no one failure stands out
+_MOST_RUNS = 200
 
 
-def _merged(steps: Steps, table: Hazards, times: np.ndarray) -> tuple[Steps, Hazards]:
-    """Runs of steps as one, each at the next of the times. Several runs to a time keep the order of the causes."""
-    place = np.searchsorted(times, steps.time)
-    kept = np.flatnonzero(place < len(times))
-    _, first, cell, sizes = np.unique((steps.stratum * len(times) + place)[kept], True, True, True)
-    runs = np.maximum(sizes // max(_LEAST_RUN, len(kept) // _MOST_RUNS), 1)
-    run = (np.cumsum(runs) - runs)[cell] + (np.arange(len(kept)) - first[cell]) * runs[cell] // sizes[cell]
-    heads = np.flatnonzero(np.diff(run, prepend=-1))
-    grid = Steps(times[place[kept][heads]], steps.stratum[kept][heads], np.full(len(steps.last_seen), times[-1]))
+def _runs(cells: np.ndarray, failures: np.ndarray) -> np.ndarray:
+    """Each step's run. A cell has several, of like numbers of failures, which keep the order of the causes."""
+    _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
+    sizes, earlier = np.bincount(cell, failures).astype(int), np.cumsum(failures) - failures
+    runs = np.maximum(sizes // max(FEWEST, failures.sum() // _MOST_RUNS), 1)
+    return (np.cumsum(runs) - runs)[cell] + (earlier - earlier[first][cell]) * runs[cell] // sizes[cell]
 
-    def summed(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values[kept], heads)
+
+def _merged(steps: Steps, table: Hazards, times: np.ndarray, counts: list[Counts]) -> tuple[Steps, Hazards]:
+    """Runs of pooled steps as one, each at the next of the times. There are counts for each cause, or one for all."""
+    kept, cells = cells_of(steps, times)
+    table, strata = table.map_steps(lambda values: values[kept]), steps.stratum[kept]
+    runs = _runs(cells, sum(own.failures[kept] for own in counts))  # type: ignore[arg-type]
+    heads = np.flatnonzero(np.diff(runs, prepend=-1))
+    causes = table.hazard.shape[1]
+    poolings = [
+        Pooling(counts[k % len(counts)].take(kept), cells, strata, table.hazard[:, k], runs) for k in range(causes)
+    ]
+    hazard = np.add.reduceat(np.column_stack([pooling.hazard for pooling in poolings]), heads)
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return summed(values * table.hazard[:, :, None]) / np.maximum(hazard, 1e-300)[:, :, None]
+        products = values * table.hazard[:, :, None]
+        pooled = np.stack([pooling.weighted(products[:, k]) for k, pooling in enumerate(poolings)], axis=1)
+        return np.add.reduceat(pooled, heads) / np.maximum(hazard, 1e-300)[:, :, None]
 
-    hazard, shifts = summed(table.hazard), table.shifts
-    merged = table._replace(time=grid.time, hazard=hazard, noise=np.sqrt(summed(table.noise**2)))
-    return grid, merged._replace(slopes=mean(table.slopes), shifts=None if shifts is None else mean(shifts))
+    squares = np.stack([pooling.variance(table.noise[:, :, k] ** 2) for k, pooling in enumerate(poolings)], axis=2)
+    grid = Steps(times[cells[heads] % len(times)], strata[heads], np.full(len(steps.last_seen), times[-1]))
+    merged = table._replace(time=grid.time, hazard=hazard, noise=np.sqrt(np.add.reduceat(squares, heads)))
+    return grid, merged._replace(slopes=mean(table.slopes), shifts=None if table.shifts is None else mean(table.shifts))
 
 
 def _without_clusters(table: Hazards) -> Hazards:
@@ -51,11 +62,11 @@ def _without_clusters(table: Hazards) -> Hazards:
     return table._replace(root=mixed[: len(table.root)], shifts=mixed[len(table.root) :].reshape(*shifts.shape[:2], -1))
 
 
-def saved_competing_risks(fit: CompetingPredictions, n: int, times: np.ndarray | None) -> "SavedCompetingRisks":
+def saved_competing_risks(fit: Any, n: int, times: np.ndarray | None) -> "SavedCompetingRisks":
     """A fit without its rows. Rates tell no time of failure, and so need no coarsening."""
     baseline: Any
     if fit._hazards is None:
-        baseline = [without_rows(curves, times) for curves in fit._subdistributions]
+        baseline = [without_rows(own._curves, times, own._counts) for own in fit._joint.fits.values()]
     elif fit._has_rates:
         ends = np.unique(np.append(np.maximum(() if fit._cuts is None else fit._cuts, 0), 0))
         table = fit._hazards(2 * ends[-1:] + 1)[1]
@@ -64,7 +75,10 @@ def saved_competing_risks(fit: CompetingPredictions, n: int, times: np.ndarray |
         baseline, times = (steps, table._replace(hazard=table.hazard / widths[:, None])), None
     else:
         steps, table = fit._hazards(np.zeros(1))
-        steps, table = (steps, table) if times is None else _merged(steps, table, times)
+        if times is not None:
+            status, ties = fit._fitted.status, fit._options.ties if fit._options else "efron"
+            marks = [status == k + 1 for k in range(len(fit.causes))] if fit.model == "cox" else [status > 0]
+            steps, table = _merged(steps, table, times, [counts_at(steps, fit._fitted, own, ties) for own in marks])
         baseline = steps, _without_clusters(table)
     shared = fit._estimates, fit._coding, n, times
     return SavedCompetingRisks(*shared, fit.model, fit.causes, fit._cuts, fit._cause_values, fit._columns, baseline)
@@ -131,7 +145,10 @@ class SavedCompetingRisks(SavedModel, CompetingPredictions, Regression):
         baseline: Any
         if content["kind"] == "fine-gray":
             pairs = zip(stored, estimates.coef[columns], strict=True)
-            baseline = [curves_from_json(own, coding, coef, numbers(own["covariance"], p, p)) for own, coef in pairs]
+            baseline = [
+                curves_from_json(own, coding, coef, numbers(own["covariance"], p, p, may_lack=True))
+                for own, coef in pairs
+            ]
         else:
             steps = read_steps(stored, coding)
             shape = (len(steps.time), len(causes))
@@ -139,15 +156,17 @@ class SavedCompetingRisks(SavedModel, CompetingPredictions, Regression):
             table = Hazards(
                 steps.time,
                 numbers(stored["hazard"], *shape),
-                numbers(stored["noise"], shape[0], -1, shape[1]),
-                numbers(stored["slopes"], *shape, total),
+                numbers(stored["noise"], shape[0], -1, shape[1], may_lack=True),
+                numbers(stored["slopes"], *shape, total, may_lack=True),
                 numbers(stored["centre"], len(causes), p),
                 estimates.coef[columns],
                 np.eye(total)[columns],
                 root,
-                stored["shifts"] and numbers(stored["shifts"], *shape, -1),
+                stored["shifts"] and numbers(stored["shifts"], *shape, -1, may_lack=True),
             )
+            if (table.hazard < 0).any():
+                raise ValueError("a hazard is negative")
             baseline = steps, table
         values = CauseValues(value_from_json(content["censored"]), dict(value_from_json(content["status_values"])))
-        cuts = None if content["cuts"] is None else numbers(content["cuts"], -1)
+        cuts = None if content["cuts"] is None else rising(numbers(content["cuts"], -1))
         return cls(estimates, coding, n, times, content["kind"], causes, cuts, values, columns, baseline)

@@ -31,7 +31,7 @@ def dispersion_measures(
     """The measures of Verweij and van Houwelingen's section 5."""
     check_option("marginal", marginal_curve, ("kaplan-meier", "mean-curve"))
     frame, scale = followed_to(state.frame, None), shrinkage_factor(state, shrinkage)
-    weights, end = case_weights(frame), min(read_tau(tau), frame.time.max())
+    weights, end = case_weights(frame), min(float(frame.snapped(read_tau(tau))), frame.time.max())
     pooled = padded_risk_sets(len(state.sample.weights), frame.time, frame.status)
     steps, positions = steps_of(pooled, len(frame))
     if len(frame) * len(positions) > _MAX_CELLS:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from survjax.core.numerics.newton import Status
 from survjax.messages import show
+from survjax.models.common.estimates import advice
 from survjax.models.cox.state import CoxState
 
 
@@ -13,7 +14,7 @@ def require_finite(state: CoxState, job: str) -> None:
     if state.solution.status not in (Status.CONVERGED, Status.SINGULAR):
         names = np.array(state.frame.names, object)[state.solution.infinite]
         problem = f"the coefficient of {show(names)} is infinite" if len(names) else "the fit did not converge"
-        raise ValueError(f"Cannot {job}: {problem}. {Status(int(state.solution.status)).advice}")
+        raise ValueError(f"Cannot {job}: {problem}. {advice(Status(int(state.solution.status)))}")
 
 
 def coefficient_table(state: CoxState, coef: np.ndarray, status: np.ndarray, labels: pd.Index) -> pd.DataFrame:

@@ -84,6 +84,6 @@ def fit_frailty(frame: ModelFrame, options: Options, robust: bool | None) -> Fra
     groups = pad(frame.frailty.codes.astype(np.int32), len(sample.weights))
     rule = row_ties(sample, options.ties)
     found, null = run(_solve_frailty, sample, groups, padded_size(count), rule, np.int32(options.max_iter))
-    estimates = checked_estimates(frame.names, found, found.covariance)
+    estimates = checked_estimates(frame.names, found, found.covariance, has_ridge=False)
     loglik = (float(found.loglik), float(null))
     return extended_result(FrailtyCox, "a frailty() term", frame, options, estimates, _solution=found, _loglik=loglik)

@@ -15,9 +15,9 @@ from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.messages import counted
 from survjax.models.common.chi_square import chi_square_test, quadratic_test
 from survjax.models.common.display import describe_rows
-from survjax.models.common.estimates import checked_estimates
+from survjax.models.common.estimates import advice, checked_estimates
 from survjax.models.common.inference import Regression
-from survjax.models.common.options import wants_robust
+from survjax.models.common.options import read_max_iter, wants_robust
 from survjax.models.common.terms import TermTests
 from survjax.models.cox import diagnostics, profiles
 from survjax.models.cox.bootstrap import Bootstrap, bootstrap
@@ -64,7 +64,7 @@ def coxph(
     0.71
     """
     check_option("ties", ties, (*TIES, "exact"))
-    specials = "strata", "offset", "cluster", "tt", "frailty"
+    specials, max_iter = ("strata", "offset", "cluster", "tt", "frailty"), read_max_iter(max_iter)
     frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials)
     if tt is None and frame.tt is None and frame.frailty is None and ties != "exact":
         return fit_frame(frame, ties, ridge, robust, max_iter)
@@ -80,12 +80,13 @@ def fit_frame(
     robust: bool | None = None,
     max_iter: int = MAX_ITER,
     subject: str = "",
+    has_ridge: bool = True,
 ) -> "CoxModel":
     """`coxph` of a checked frame. `subject` leads any warning."""
     check_option("ties", ties, TIES)
     require_events(frame)
     state = fit_state(frame, ties, ridge, max_iter)
-    estimates = checked_estimates(frame.names, state.solution, state.solution.covariance, subject)
+    estimates = checked_estimates(frame.names, state.solution, state.solution.covariance, subject, has_ridge)
     robust = wants_robust(frame, robust)
     if robust:
         influence = state.cluster_scores() @ estimates.covariance
@@ -307,7 +308,7 @@ class CoxModel(Regression, CoxPredictions, HazardRatios, TermTests):
             )
         notes = self._notes()
         if self.status == Status.ITERATION_LIMIT:
-            notes.append(self.status.advice)
+            notes.append(f"The fit ran out of iterations. {advice(self.status)}")
         return [
             f"Cox model: {self.formula}",
             f"{describe_rows(self._state.frame, counted(self.n_events, 'event'))}; {', '.join(options)}; 95% intervals",

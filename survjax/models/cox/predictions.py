@@ -12,6 +12,7 @@ from survjax.models.common.curves import Curves
 from survjax.models.common.estimates import Estimates
 from survjax.models.cox.curves import CoxCurves, Hazard, reference_row
 from survjax.models.cox.index import centred_index
+from survjax.models.saving.pooling import Counts, counts_at
 from survjax.models.validation.predictive import Predictive
 
 
@@ -130,18 +131,25 @@ class CoxPredictions(Predictive):
                 "These bands take the baseline's rows as independent, and so are too narrow under clusters. For bands "
                 "that allow for them, fit the one cause with competing_risks, whose predictions take the same options."
             )
-        return self._curves(baseline).cumulative_hazard(
+        found = self._curves(baseline).cumulative_hazard(
             new, self._known(times), path, self._known_since(new, path, after)
         )
+        return found._replace(drawing=(*(*found.drawing, None)[:3], self._origin))
 
     def _risk(self, rows: NewRows, times: np.ndarray, cause: Any) -> np.ndarray:
         return self._curves(None).risk(rows, self._known(times))
 
+    @property
+    def _counts(self) -> Counts:
+        assert self._fitted is not None
+        return counts_at(self._curves(None).steps, self._fitted, self._fitted.status, getattr(self, "ties", ""))
+
     def _saved(self, times: np.ndarray | None) -> Any:
-        from survjax.models.cox.saved import SavedCox, without_rows
+        from survjax.models.cox.saved import SavedCox, recentred, without_rows
 
         assert self._fitted is not None
-        curves = without_rows(self._curves(None), times)
+        curves = without_rows(self._curves(None), times, self._counts)
+        curves = curves if times is None else recentred(curves, self._reference)
         return SavedCox(self._estimates, self._coding, len(self._fitted), times, curves, self._reference)
 
 

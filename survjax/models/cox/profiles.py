@@ -14,7 +14,7 @@ from survjax.frames.formula.operators import arithmetic
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import as_factor, meaning, used_levels
 from survjax.frames.table import tidy_name
-from survjax.messages import show
+from survjax.messages import show, warn
 from survjax.models.common.estimates import Estimates
 from survjax.models.common.inference import wald_table
 from survjax.printing import as_html, as_text
@@ -85,11 +85,24 @@ def hazard_ratio_table(
             "{'age': [50, 60]}."
         )
     reference = {name: next(iter(levels)) for name, levels in factors.items()} | dict(versus or {})
+    unnamed = {
+        name: reference[name] for name, levels in factors.items() if name not in (versus or {}) and len(levels) > 1
+    }
+    if unnamed and set(factors) & set(versus or {}):
+        warn(
+            f"versus leaves out {show(unnamed)}, so every row is compared with {_described(reference)}. Name it in "
+            "versus; or for a ratio within each of its values, use hazard_ratio."
+        )
     combinations = list(itertools.product(*factors.values()))
     profiles = [_set(probes, reference | dict(zip(factors, values))) for values in combinations]
     index = pd.MultiIndex.from_tuples(combinations, names=list(factors))
     index = index if len(factors) > 1 else index.get_level_values(0)
-    return _ratios(frame, estimates, profiles, _set(probes, reference), list(reference), level, index)
+    table = _ratios(frame, estimates, profiles, _set(probes, reference), list(reference), level, index)
+    return table.rename_axis(columns=f"versus {_described(reference)}")
+
+
+def _described(profile: Profile) -> str:
+    return ", ".join(f"{name}={value}" for name, value in profile.items())
 
 
 def _probes(frame: ModelFrame) -> pd.DataFrame:

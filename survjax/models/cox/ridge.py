@@ -17,7 +17,7 @@ from survjax.models.cox import wide
 from survjax.models.cox.model import CoxModel, fit_frame
 from survjax.models.cox.selection import candidates, cvl_of
 from survjax.models.cox.state import CoxState, fit_state
-from survjax.models.resampling.units import Folds, read_folds
+from survjax.models.resampling.units import Folds, named_folds, read_folds
 from survjax.printing import Printable
 
 _WIDE_FROM = 50  # columns; and at least one for every four rows
@@ -64,7 +64,7 @@ def select_ridge(
     """
     check_option("method", method, METHODS)
     frame = candidates(formula, data, ties, weights, cluster)
-    held_out = read_folds(frame, folds, seed)
+    held_out = read_folds(frame, named_folds(folds, data, frame), seed)
     centred = frame.X - np.average(frame.X, 0, frame.weights)
     variance = np.average(centred**2, 0, frame.weights) * (np.ptp(frame.X, axis=0) > 0)
     if not variance.any():

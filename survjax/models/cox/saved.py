@@ -16,16 +16,37 @@ from survjax.models.cox.index import LinearIndex
 from survjax.models.cox.predictions import CoxPredictions
 from survjax.models.saving.document import numbers
 from survjax.models.saving.model import SavedModel, grid_steps, read_steps
+from survjax.models.saving.pooling import Counts, Pooling, cells_of
 
 
-def without_rows(curves: CoxCurves, times: np.ndarray | None) -> CoxCurves:
-    """The curves without the fit behind them; and if there are `times`, with steps at those alone."""
+def without_rows(curves: CoxCurves, times: np.ndarray | None, counts: Counts) -> CoxCurves:
+    """The curves without the fit behind them; and if there are `times`, with pooled steps at those alone."""
     curves = replace(curves, state=LinearIndex(curves.state.coding, curves.state.coef, curves.state.centre))
     if times is None:
         return curves
-    steps = grid_steps(times, len(curves.steps.last_seen))
-    jumps = curves.steps.locate(steps.time, steps.stratum)
-    return replace(curves, steps=steps, parts=HazardParts(*(with_origin(part[jumps]) for part in curves.parts)))
+    steps, strata = curves.steps, len(curves.steps.last_seen)
+    kept, cells = cells_of(steps, times)
+    before = np.where(kept > steps.bounds(steps.stratum[kept])[0], kept - 1, -1)
+    hazard, _, variance, mean = (part[kept] - part[before] for part in curves.parts)
+    pooling = Pooling(counts.take(kept), cells, steps.stratum[kept], hazard)
+
+    def at_times(jumps: np.ndarray) -> np.ndarray:
+        sums = np.zeros((strata * len(times), *jumps.shape[1:]))
+        np.add.at(sums, cells, jumps)
+        return with_origin(sums.reshape(strata, len(times), *jumps.shape[1:]).cumsum(axis=1).reshape(sums.shape))
+
+    hazard, variance = at_times(pooling.hazard), at_times(pooling.variance(variance))
+    variance += curves.parts.variance[-1]  # NaN if there are no bands, and otherwise 0
+    parts = HazardParts(hazard, hazard, variance, at_times(pooling.weighted(mean)))
+    return replace(curves, steps=grid_steps(times, strata), parts=parts)
+
+
+def recentred(curves: CoxCurves, centre: np.ndarray) -> CoxCurves:
+    """The same curves from another centre. The events' mean, beside that of all rows, would give the censored rows'."""
+    state, (hazard, total, variance, mean) = curves.state, curves.parts
+    factor, shift = np.exp((centre - state.centre) @ state.coef), (centre - state.centre)[: mean.shape[1]]
+    parts = HazardParts(factor * hazard, factor * total, factor**2 * variance, factor * (mean - total[:, None] * shift))
+    return replace(curves, state=LinearIndex(state.coding, state.coef, centre), parts=parts)
 
 
 def curves_to_json(curves: CoxCurves) -> dict[str, Any]:
@@ -38,12 +59,15 @@ def curves_from_json(stored: dict[str, Any], coding: Coding, coef: np.ndarray, c
     """The inverse of `curves_to_json`."""
     steps, p = read_steps(stored, coding), len(coding.design.names)
     covariance = covariance if np.size(stored["mean"]) or not steps.time.size else np.zeros((0, 0))
-    hazard, variance = (with_origin(numbers(stored[name], len(steps.time))) for name in ("hazard", "variance"))
+    hazard = with_origin(numbers(stored["hazard"], len(steps.time)))
+    variance = with_origin(numbers(stored["variance"], len(steps.time), may_lack=True))
+    if (hazard < 0).any() or (np.diff(hazard[:-1]) < -1e-9 * hazard[1:-1])[np.diff(steps.stratum) == 0].any():
+        raise ValueError("its cumulative hazard falls")
     parts = HazardParts(
-        hazard, hazard, variance, with_origin(numbers(stored["mean"], len(steps.time), len(covariance)))
+        hazard, hazard, variance, with_origin(numbers(stored["mean"], len(steps.time), len(covariance), may_lack=True))
     )
     index = LinearIndex(coding, numbers(coef, p), numbers(stored["centre"], p))
-    return CoxCurves(index, steps, parts, covariance, 1.0, float(stored["frailty_variance"]))
+    return CoxCurves(index, steps, parts, covariance, 1.0, float(numbers(stored["frailty_variance"])))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -8,15 +8,16 @@ import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
+from survjax.core.refits.leave_out import METHODS
 from survjax.core.risk.terms import TIES
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.messages import show, warn
 from survjax.models.common.distributions import chi2_p
-from survjax.models.common.options import wants_robust
+from survjax.models.common.options import wants_robust, warn_of_no_effect
 from survjax.models.cox.crossval import quiet_cross_validate
 from survjax.models.cox.model import CoxModel, fit_frame
 from survjax.models.cox.state import CoxState, fit_state
-from survjax.models.resampling.units import Folds, read_folds
+from survjax.models.resampling.units import Folds, named_folds, read_folds
 from survjax.printing import Printable
 
 CRITERIA = ("cvl", "aic", "likelihood-ratio")
@@ -77,11 +78,20 @@ def forward_select(
     ('karno',)
     """
     check_option("criterion", criterion, CRITERIA)
+    check_option("method", method, METHODS)
+    if not 0 < alpha <= 1:
+        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+    warn_of_no_effect(
+        f"with criterion={criterion!r}",
+        alpha=criterion != "likelihood-ratio" and alpha != 0.05,
+        method=criterion != "cvl" and method != "exact",
+        folds=criterion != "cvl" and folds is not None,
+    )
     frame = candidates(formula, data, ties, weights, cluster)
     if (robust := wants_robust(frame, None)) and criterion != "cvl":
         raise ValueError(f"{criterion!r} assumes independent rows, with no clusters or fractional weights. Use 'cvl'.")
     parsed = frame.coding.formula
-    held_out = read_folds(frame, folds, seed) if criterion == "cvl" else None
+    held_out = read_folds(frame, named_folds(folds, data, frame), seed) if criterion == "cvl" else None
 
     def measure(terms: list) -> dict[str, Any]:
         state = fit_state(frame.with_terms(terms), ties)
@@ -116,4 +126,5 @@ def forward_select(
     table = pd.DataFrame(rows)
     if held_out and table["cvl"].isna().any():
         warn(f"A fold failed with {show(table['term'][table['cvl'].isna()].unique())}, which was passed over.")
-    return Selection(fit_frame(frame.with_terms(chosen), ties), tuple(table["term"][table["entered"]]), table)
+    fit = fit_frame(frame.with_terms(chosen), ties, has_ridge=False)
+    return Selection(fit, tuple(table["term"][table["entered"]]), table)

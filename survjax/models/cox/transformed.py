@@ -79,6 +79,8 @@ def _joined_transforms(frame: ModelFrame, given: Any) -> tuple[Callable, tuple[s
     functions = list(given) if isinstance(given, list | tuple) else [given] * len(labels)
     if len(functions) != len(labels) or not all(map(callable, functions)):
         raise ValueError(f"tt must be a function of (x, t), or a list with one for each of {show(labels)}.")
+    functions = [functions[term] for term, _ in frame.tt_columns]
+    labels = [labels[term] + suffix for term, suffix in frame.tt_columns]
     column = jax.ShapeDtypeStruct((len(frame),), np.float32)
     try:
         shapes = [

@@ -76,7 +76,7 @@ def followed_to(frame: ModelFrame, tau: Any) -> ModelFrame:
     """The frame with later times censored at tau."""
     if frame.start is not None:
         raise ValueError("Explained variation follows each subject from time zero, so it takes no start times.")
-    end = read_tau(tau)
+    end = np.inf if tau is None else float(frame.snapped(read_tau(tau)))
     status = frame.status & (frame.time <= end)
     if not status.any():
         raise ValueError(f"There are no events up to tau = {end:g}. Choose a later tau, or check the event column.")
@@ -181,7 +181,7 @@ def explained_variation(
     """Schemper and Henderson's measures of any model's predicted curves, which are read as steps.
 
     Args:
-        formula: the response, as in "Surv(time, status) ~ 1".
+        formula: the response, as in "Surv(time, status) ~ 1". The model's own will do: its terms are not read.
         curves: `Curves`, or an array of rows x `times`, with one curve for each row of `data`.
 
     `tau` and `grid` are as in `CoxModel.explained_variation`, and `weights` are those of the rows.
@@ -211,4 +211,6 @@ def explained_variation(
     size = padded_size(len(frame), snug=True)
     risk = padded_risk_sets(size, frame.time, frame.status)
     row_weights = pad(case_weights(frame), size)
-    return _result(run(core.curve_variation, pad(survival.T, size).T, times[order], risk, row_weights, grid=grid))
+    return _result(
+        run(core.curve_variation, pad(survival.T, size).T, frame.snapped(times[order]), risk, row_weights, grid=grid)
+    )

@@ -13,12 +13,20 @@ from survjax.core.competing.incidence import aalen_johansen_errors
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.subjects import check_subjects
+from survjax.messages import show
 from survjax.models.common.chi_square import chi_square_test
-from survjax.models.common.clusters import groups_subjects
+from survjax.models.common.clusters import groups_subjects, require_several_clusters
 from survjax.models.common.curves import Curves, Steps, check_size, steps_of, with_origin
 from survjax.models.common.incidences import Incidences, by_cause, labelled_curves
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
-from survjax.models.nonparametric.groups import contest, followed, p_in_figure, with_counts
+from survjax.models.nonparametric.groups import (
+    contest,
+    followed,
+    name_in_figure,
+    p_in_figure,
+    warn_of_no_test,
+    with_counts,
+)
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -67,6 +75,7 @@ def aalen_johansen(
     )
     frame, labels = read_causes(frame, data, censored, causes)
     subjects = check_subjects(frame, data, id)
+    require_several_clusters(frame)
     frame = replace(frame, cluster=subjects) if frame.cluster is None else frame
     size = padded_size(len(frame))
     risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, frame.strata)
@@ -136,6 +145,8 @@ class AalenJohansen(Printable):
         found = [
             run(core.gray_test, groups.indicators, groups.risk, own, groups.weights, np.float64(rho)) for own in marks
         ]
+        if unknown := [cause for cause, test in zip(self.causes, found) if not test.df]:
+            warn_of_no_test(f"Gray's test of {show(unknown)}", True)
         return pd.DataFrame(
             [chi_square_test(test.chi2, int(test.df)) for test in found], pd.Index(self.causes, name="cause")
         )
@@ -158,14 +169,15 @@ class AalenJohansen(Printable):
         Args: p_value: show Gray's tests. The others are as in `KaplanMeier.plot`; the events counted are the `cause`'s.
         """
         tests = self.gray_test()["p_value"] if p_value else {}
-        notes = [f"Gray's test, {name}: {p_in_figure(p)}" for name, p in tests.items() if cause in (None, name)]
+        title = name_in_figure(self._frame, "Gray's test")
+        notes = [f"{title}, {name}: {p_in_figure(p)}" for name, p in tests.items() if cause in (None, name)]
         code = 0 if cause is None else by_cause({name: k + 1 for k, name in enumerate(self.causes)}, cause)
         rows = slice(None) if row is None else [row]
         data = followed(self._frame, at_risk, counts, marks, rows, code, note="\n".join(notes))
         return self.predict_incidence()._plot(ax, row, cause, bands, style, data)
 
     def _curves(self, given: Any, level: float, interval: str) -> tuple[Curves, Incidences]:
-        times, drawing = self._steps.requested(given), (given is None, self._steps.last_seen)
+        times, drawing = self._steps.requested(given), (given is None, self._steps.last_seen, None, self._frame.origin)
         check_size(len(self.groups), len(times) * (len(self.causes) + 1))
         jumps = self._steps.locate(times[None, :], np.arange(len(self.groups))[:, None])
         found = self._estimate[jumps], self._se[jumps]

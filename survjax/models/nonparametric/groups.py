@@ -10,6 +10,8 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
+from survjax.frames.snapping import snapped
+from survjax.messages import warn
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
 from survjax.printing import p_text
 from survjax.runtime.padding import padded_size, padded_width
@@ -19,16 +21,21 @@ _MAX_TEST_CELLS = 10**8
 
 def _counted(frame: ModelFrame, moments: np.ndarray, weights: np.ndarray, times: np.ndarray, side: Any) -> np.ndarray:
     """Groups x times: the weight of the moments up to each time, with side="left"; or before it, with "right"."""
+    times = snapped(times, np.sort(moments))
     order, groups = np.argsort(times), len(frame.group_labels)
     cells = frame.stratum_codes * (len(times) + 1) + np.searchsorted(times[order], moments, side)
     totals = np.bincount(cells, weights, groups * (len(times) + 1)).reshape(groups, -1).cumsum(axis=1)
     return totals[:, np.argsort(order)]
 
 
-def number_at_risk(frame: ModelFrame, times: np.ndarray) -> np.ndarray:
-    """Groups x times, weighted. At time zero, the rows that start then count."""
-    weights = case_weights(frame)
-    start = np.full(len(frame), -np.inf) if frame.start is None else np.where(frame.start == 0, -1e-300, frame.start)
+def number_at_risk(frame: ModelFrame, times: np.ndarray, origin: float = 0.0) -> np.ndarray:
+    """Groups x times, weighted. At the origin, the rows that start then count."""
+    weights, just_before = case_weights(frame), origin * (1 - 1e-12) - 1e-300
+    start = (
+        np.full(len(frame), -np.inf)
+        if frame.start is None
+        else np.where(frame.start == origin, just_before, frame.start)
+    )
     return (
         _counted(frame, start, weights, times, "right") - _counted(frame, frame.time, weights, times, "right")
     ).round(9)
@@ -79,8 +86,25 @@ def followed(
 
     so_far: dict[str, Any] = {name: partial(up_to, name) for name in _read_counts(counts, at_risk)}
     return plots.Followed(
-        list(frame.group_labels[rows]), lambda at: number_at_risk(frame, at)[rows], so_far, times, censored, **more
+        list(frame.group_labels[rows]),
+        lambda at: number_at_risk(frame, at, frame.origin)[rows],
+        so_far,
+        times,
+        censored,
+        **more,
     )
+
+
+def name_in_figure(frame: ModelFrame, name: str) -> str:
+    """A test's name for a figure, which says if the test is within strata."""
+    is_stratified = any(kind == "strata" for kind, _ in frame.coding.formula.specials[1:])  # the first holds the groups
+    return f"Stratified {name}" if is_stratified else name[0].upper() + name[1:]
+
+
+def warn_of_no_test(test: str, has_events: bool) -> None:
+    """A test on no degrees of freedom has no p-value."""
+    cause = "no two groups are at risk together within a stratum at any event" if has_events else "there are no events"
+    warn(f"{test} has no p-value, since {cause}. Check the groups, the strata and the event column.")
 
 
 def p_in_figure(p: float) -> str:

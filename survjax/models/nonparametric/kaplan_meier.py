@@ -1,5 +1,6 @@
 """`kaplan_meier`: survival curves by group, their medians, and the log-rank test."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,8 @@ from survjax.core.curves.jackknife import robust_variance
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.response import read_time_point
-from survjax.messages import show, warn
+from survjax.frames.snapping import snapped
+from survjax.messages import show, silenced, warn
 from survjax.models.common.curves import (
     Bands,
     Curves,
@@ -28,7 +30,7 @@ from survjax.models.common.curves import (
 from survjax.models.common.options import wants_robust
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
 from survjax.models.nonparametric import restricted
-from survjax.models.nonparametric.groups import Contest, contest, followed, p_in_figure, with_counts
+from survjax.models.nonparametric.groups import Contest, contest, followed, name_in_figure, p_in_figure, with_counts
 from survjax.models.nonparametric.logrank import LogRankTest, logrank, pairwise
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
@@ -115,7 +117,10 @@ class KaplanMeier(Printable):
         """Each group's curve, at `times` or at every death time. Past the data, the last value is held."""
         grid, jumps = self._locate(times)
         return for_drawing(
-            Curves(grid, *self._bands(jumps), self.groups, "Survival"), times is None, self._steps.last_seen
+            Curves(grid, *self._bands(jumps), self.groups, "Survival"),
+            times is None,
+            self._steps.last_seen,
+            origin=self._frame.origin,
         )
 
     def predict_cumulative_hazard(self, times: Any = None) -> Curves:
@@ -123,7 +128,7 @@ class KaplanMeier(Printable):
         grid, jumps = self._locate(times)
         hazard, se = self._columns["sum"][jumps], self._columns["sum_se"][jumps]
         curves = Curves(grid, hazard, se, *log_limits(hazard, se, self.level), self.groups, "Cumulative hazard")
-        return for_drawing(curves, times is None, self._steps.last_seen)
+        return for_drawing(curves, times is None, self._steps.last_seen, origin=self._frame.origin)
 
     def median(self, q: float = 0.5) -> pd.DataFrame:
         """Each group's median, or quantile `q`, with limits. NaN where a curve never falls that far."""
@@ -190,7 +195,7 @@ class KaplanMeier(Printable):
         from survjax import plots
 
         halfway = self.median()["estimate"].to_numpy() if medians else None
-        note = f"Log-rank {p_in_figure(self.logrank().p_value)}" if p_value else ""
+        note = f"{name_in_figure(self._frame, 'log-rank')} {p_in_figure(self.logrank().p_value)}" if p_value else ""
         data = followed(self._frame, at_risk, counts, marks, note=note, medians=halfway)
         curves = self.predict_survival()
         if incidence:
@@ -207,6 +212,7 @@ class KaplanMeier(Printable):
     def _horizon(self, tau: Any) -> float:
         if not 0 < (end := read_time_point(tau, "tau")) < np.inf:
             raise ValueError(f"tau must be one positive time, not {tau!r}.")
+        end = float(snapped(end, np.sort(self._steps.last_seen)))
         if (short := (self._steps.last_seen < end) & (self.predict_survival(end).estimate[:, 0] > 0)).any():
             warn(
                 f"The follow-up of {show(self.groups[short])} ends at {show(self._steps.last_seen[short])}, before "
@@ -228,7 +234,6 @@ class KaplanMeier(Printable):
         blocks: list = [f"Kaplan-Meier: {self._frame.coding.formula.text}", self.summary()]
         if len(self.groups) > 30:
             return blocks
-        try:
-            return [*blocks, self.logrank()._blocks()[-1]]
-        except ValueError:
-            return blocks  # no test applies to these curves
+        with silenced(), suppress(ValueError):  # no test may apply to these curves
+            blocks += test._blocks()[-1:] if (test := self.logrank()).df else []
+        return blocks

@@ -15,7 +15,7 @@ from survjax.messages import show
 from survjax.models.common.batches import each
 from survjax.models.common.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 from survjax.models.common.sample import first_columns
-from survjax.models.nonparametric.groups import Contest
+from survjax.models.nonparametric.groups import Contest, warn_of_no_test
 from survjax.printing import Printable
 from survjax.runtime.programs import run
 
@@ -40,6 +40,8 @@ def logrank(groups: Contest, rho: float, trend: Any) -> LogRankTest:
     """The test of all groups, or of a trend in their scores."""
     found = first_columns(run(core.logrank, *groups[1:], np.float64(rho)), count := len(groups.labels))
     table = pd.DataFrame({"observed": found.observed, "expected": found.expected}, groups.labels)
+    if not found.df:
+        warn_of_no_test("The log-rank test", bool(found.observed.any()))
     if trend is False or trend is None:
         return LogRankTest(table, *chi_square_test(found.chi2, int(found.df)))
     trend = pd.Series(trend).reindex(groups.labels) if isinstance(trend, Mapping | pd.Series) else trend
@@ -66,6 +68,8 @@ def pairwise(groups: Contest, rho: float, adjust: str | None) -> pd.DataFrame:
     tests = [chi_square_test(chi2, int(df)) for chi2, df in zip(*each(_of_pair, pairs, *groups[1:], np.float64(rho)))]
     index = pd.MultiIndex.from_arrays([groups.labels[side] for side in pairs.T], names=["group", "versus"])
     table = pd.DataFrame(tests, index)
+    if (unknown := table["p_value"].isna()).any():
+        warn_of_no_test(f"The test of {show(index[unknown], 3)}", bool(groups.risk.event.any()))
     p = table["p_value"].dropna().sort_values()
     rank = np.arange(1, len(p) + 1)
     adjusted = {"holm": (p * rank[::-1]).cummax(), "bonferroni": p * len(p), "fdr": (p * len(p) / rank)[::-1].cummin()}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from survjax import core
 from survjax.frames.frame import ModelFrame
-from survjax.messages import show
+from survjax.messages import show, warn
 from survjax.models.common.distributions import critical_value, normal_p
 from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
 from survjax.runtime.padding import padded_size
@@ -38,6 +38,7 @@ def with_limits(estimate: np.ndarray, variance: np.ndarray, level: float) -> dic
     return {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def compared(frame: ModelFrame, tau: float, robust: bool, versus: Any, level: float) -> pd.DataFrame:
     """Each other group against one."""
     labels = frame.group_labels
@@ -57,4 +58,9 @@ def compared(frame: ModelFrame, tau: float, robust: bool, versus: Any, level: fl
         table = pd.DataFrame(with_limits(*pair, level), labels)[others]
         parts[name] = table.assign(p_value=normal_p(table["estimate"] / table["se"]))
     parts["ratio"][["estimate", "lower", "upper"]] = np.exp(parts["ratio"][["estimate", "lower", "upper"]])
+    if (unknown := parts["difference"]["p_value"].isna()).any():
+        warn(
+            f"{show(unknown.index[unknown])} and {labels[base]!r} have no variance, since neither has an event with "
+            "survivors before tau, so they get no p-value. Choose a later tau, or check the event column."
+        )
     return pd.concat(parts, names=["measure"])

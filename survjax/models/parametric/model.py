@@ -1,5 +1,6 @@
 """`survreg`, and its result."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,13 +14,14 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Status
 from survjax.core.parametric.distributions import family_of
 from survjax.frames.coding import Coding
+from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.table import as_numbers, as_table, read_argument
 from survjax.messages import counted, show_rows, silenced, warn
 from survjax.models.common.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import checked_estimates
-from survjax.models.common.options import wants_robust
+from survjax.models.common.options import read_max_iter, wants_robust
 from survjax.models.common.rounding import biasing_unit, time_label
 from survjax.models.common.sample import case_weights, pad, sum_by
 from survjax.models.common.terms import TermTests
@@ -35,6 +37,7 @@ _SUBSAMPLE_FROM, _EVERY = 2**18, 32
 
 
 class _Arrays(NamedTuple):
+    intercept: bool
     XT: Any
     time: Any
     event: Any
@@ -51,13 +54,22 @@ def _arrays(frame: ModelFrame) -> _Arrays:
         time, upper = frame.limits.T
         event = time == upper
     parts = frame.X.T, time, event, case_weights(frame), upper, frame.start, frame.offset, frame.strata
-    return _Arrays(*(None if part is None else pad(part, padded_size(len(frame))) for part in parts))
+    padded = (None if part is None else pad(part, padded_size(len(frame))) for part in parts)
+    return _Arrays(frame.coding.formula.has_intercept, *padded)
 
 
 def _fit(rows: _Arrays, dist: str, scales: int, init: Any, max_iter: Any, with_scores: bool) -> core.ParametricFit:
     options = {"upper": rows.upper, "entry": rows.entry, "offset": rows.offset, "strata": rows.strata, "init": init}
     fit = core.parametric_fit(
-        rows.XT.T, rows.time, rows.event, rows.weights, dist, n_strata=scales, max_iter=max_iter, **options
+        rows.XT.T,
+        rows.time,
+        rows.event,
+        rows.weights,
+        dist,
+        n_strata=scales,
+        max_iter=max_iter,
+        intercept=rows.intercept,
+        **options,
     )
     return fit if with_scores else fit._replace(scores=fit.scores[:0])
 
@@ -65,7 +77,7 @@ def _fit(rows: _Arrays, dist: str, scales: int, init: Any, max_iter: Any, with_s
 def _refit(factors: Array, rows: _Arrays, dist: str, scales: int, init: Array, aliased: Array) -> tuple[Array, Array]:
     fit = _fit(rows._replace(weights=rows.weights * factors), dist, scales, init, MAX_ITER, False)
     as_before = (fit.status == Status.SINGULAR) & (fit.aliased == aliased).all()
-    return fit.coef[: 1 + len(rows.XT)], fit.status * ~as_before
+    return fit.coef[: rows.intercept + len(rows.XT)], fit.status * ~as_before
 
 
 def survreg(
@@ -83,7 +95,8 @@ def survreg(
 
     Args:
         formula: with Surv(time, status), Surv(start, stop, status) for delayed entry, Surv(time, status, type='left'),
-            or Surv(left, right, type='interval2') with a missing value for no limit. strata() gives each its own scale.
+            or Surv(left, right, type='interval2') with a missing value for no limit. strata() gives each its own scale,
+            and - 1 removes the intercept.
         data: a pandas, Polars or Arrow table.
         dist: for log time "weibull", "exponential", "lognormal" or "loglogistic"; for time "gaussian" or "logistic".
         weights, cluster, robust: as in `coxph`; but as in R, only a cluster makes the variance robust by default.
@@ -94,7 +107,7 @@ def survreg(
     >>> fit.coef.round(3).tolist(), round(fit.scale, 2)
     ([2.645, 0.035], 1.02)
     """
-    family, specials = family_of(dist), ("strata", "offset", "cluster", "interval")
+    family, specials = family_of(dist), ("strata", "offset", "cluster", "interval", NO_INTERCEPT)
     frame = build_frame(formula, data, weights, cluster, merge_times=False, specials=specials, signed=not family.is_log)
     if entry is not None:
         frame = _with_entry(frame, data, entry)
@@ -103,8 +116,7 @@ def survreg(
             f"strata() gives each stratum a scale. The exponential has none, and the limit is {MAX_SCALES:,}. Use "
             "dist='weibull' with few strata, or a factor."
         )
-    lower, upper = (frame.time,) * 2 if frame.limits is None else frame.limits.T
-    if family.is_log and (zero := (upper <= 0) | ((lower <= 0) & np.isinf(upper))).any():
+    if family.is_log and (zero := _limits(frame)[1] <= 0).any():
         raise ValueError(
             f"The time is zero in {show_rows(frame.index, zero)}, and dist={dist!r} is for log time. Give those rows a "
             "small positive time, or an interval from 0 with type='interval2'."
@@ -115,8 +127,28 @@ def survreg(
             "intervals. Give each event's limits, as in Surv(left, right, type='interval2')."
         )
     return _fit_frame(
-        frame, dist, wants_robust(frame, frame.cluster is not None if robust is None else robust), max_iter
+        frame,
+        dist,
+        wants_robust(frame, frame.cluster is not None if robust is None else robust),
+        read_max_iter(max_iter),
     )
+
+
+def _limits(frame: ModelFrame) -> np.ndarray:
+    """(2, n) between which each time lies."""
+    return (
+        np.array([frame.time, np.where(frame.status, frame.time, np.inf)]) if frame.limits is None else frame.limits.T
+    )
+
+
+def _has_no_scale(frame: ModelFrame, dist: str) -> bool:
+    """Whether one time lies within every row's limits. No spread is then needed, or with one inspection any will do."""
+    family = family_of(dist)
+    with np.errstate(divide="ignore"):
+        lower, upper = np.log(np.maximum(_limits(frame), 0)) if family.is_log else _limits(frame)
+    offset = 0 if frame.offset is None else frame.offset
+    has_location = family.has_scale and frame.coding.formula.has_intercept
+    return has_location and bool(np.max(lower - offset) <= np.min(upper - offset) < np.inf)
 
 
 def _with_entry(frame: ModelFrame, data: Any, entry: Any) -> ModelFrame:
@@ -142,17 +174,25 @@ def _solve(frame: ModelFrame, dist: str, max_iter: int, with_scores: bool) -> An
 
 
 def _fit_frame(frame: ModelFrame, dist: str, robust: bool, max_iter: int = MAX_ITER) -> "ParametricModel":
-    found, count = _solve(frame, dist, max_iter, robust), 1 + len(frame.names)
+    found, count = _solve(frame, dist, max_iter, robust), frame.coding.formula.has_intercept + len(frame.names)
+    first = count - len(frame.names)
     covariance, scales = found.covariance, len(found.coef) - count
     if robust:
         by_eta, by_scale = found.scores[: len(frame), :1], found.scores[: len(frame), 1:]
-        scores = np.hstack([by_eta, by_eta * frame.X, by_scale * (frame.stratum_codes[:, None] == np.arange(scales))])
+        scores = np.hstack(
+            [by_eta[:, :first], by_eta * frame.X, by_scale * (frame.stratum_codes[:, None] == np.arange(scales))]
+        )
         influence = sum_by(frame.cluster, scores) @ covariance
         covariance = influence.T @ influence
-    names = ("Intercept", *frame.names)
-    estimates = checked_estimates((*names, *scale_names(frame.coding, scales)), found, covariance).part(
-        np.arange(count), names
-    )
+    names = (*["Intercept"][:first], *frame.names)
+    if has_no_scale := _has_no_scale(frame, dist):
+        warn(
+            "The scale is not identified: one time lies within every row's limits, as when all are inspected once at "
+            "the same time, or all intervals overlap. The estimates mean nothing. Use dist='exponential'."
+        )
+    with silenced() if has_no_scale else nullcontext():
+        estimates = checked_estimates((*names, *scale_names(frame.coding, scales)), found, covariance, has_ridge=False)
+    estimates = estimates.part(np.arange(count), names)
     has_entry = frame.start is not None and len(frame.coding.formula.response) == 2  # given as entry=
     status = Status(int(found.status))
     return ParametricModel(
@@ -162,7 +202,7 @@ def _fit_frame(frame: ModelFrame, dist: str, robust: bool, max_iter: int = MAX_I
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ParametricModel(ParametricPredictions, TermTests, Resamples):
-    """A parametric fit. `coef` has the intercept first, and for log time holds log time ratios."""
+    """A parametric fit. `coef` has any intercept first, and for log time holds log time ratios."""
 
     dist: str
     robust: bool
@@ -195,14 +235,14 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
 
     @cached_property
     def loglik_null(self) -> float:
-        """The log-likelihood with only the intercept and the scales."""
+        """The log-likelihood with only any intercept and the scales."""
         with silenced():
             return self._with_terms(()).loglik
 
     def tests(self) -> pd.DataFrame:
         """Likelihood-ratio and Wald tests that all coefficients but the intercept are zero."""
-        wald = self._estimates.wald_test(slice(1, None))
-        ratio = chi_square_test(2 * (self.loglik - self.loglik_null), self.df - 1 - len(self._log_scales))
+        wald = self._estimates.wald_test(slice(self._first, None))
+        ratio = chi_square_test(2 * (self.loglik - self.loglik_null), self.df - self._first - len(self._log_scales))
         return pd.DataFrame([ratio, wald], ["likelihood_ratio", "wald"])
 
     def plot_fit(self, by: str | None = None, ax: Any = None, **style: Any) -> Any:
@@ -242,7 +282,14 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
     def _extends(self, smaller: Any) -> bool:
         own, other = self._frame.stratum_codes, smaller._frame.stratum_codes
         is_finer = len(np.unique(own + 1j * other)) == own.max() + 1
-        return is_finer and (smaller.dist == self.dist or (smaller.dist, self.dist) == ("exponential", "weibull"))
+        has_constant = self._first >= smaller._first or np.allclose(
+            self._frame.X @ np.linalg.lstsq(self._frame.X, np.ones(self.n))[0], 1
+        )
+        return (
+            is_finer
+            and has_constant
+            and (smaller.dist == self.dist or (smaller.dist, self.dist) == ("exponential", "weibull"))
+        )
 
     def _with_terms(self, terms: Any) -> "ParametricModel":
         return _fit_frame(self._frame.with_terms(terms), self.dist, False)
@@ -264,7 +311,11 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
         rows = describe_rows(self._frame, counted(self.n_events, "event"))
         count = len(self._estimates.coef)
         scales = {"scale": np.exp(self._log_scales), "se of its log": np.sqrt(np.diag(self._covariance)[count:])}
-        test = f". Likelihood ratio: {ChiSquareTest(*self.tests().iloc[0])}" if count > 1 and not self.robust else ""
+        test = (
+            f". Likelihood ratio: {ChiSquareTest(*self.tests().iloc[0])}"
+            if count > self._first and not self.robust
+            else ""
+        )
         return [
             f"Parametric model, {self.dist}: {self.formula}",
             f"{rows}{'; robust se' if self.robust else ''}; 95% intervals",

@@ -124,8 +124,13 @@ class ParametricPredictions(Regression, Predictive):
     @property
     def _forest(self) -> tuple[str, list]:
         return self._RATIO if self._is_log else "coef", [
-            (None, np.arange(1, len(self.coef)), self._estimates.names[1:])
+            (None, np.arange(self._first, len(self.coef)), self._estimates.names[self._first :])
         ]
+
+    @property
+    def _first(self) -> int:
+        """The place of the first coefficient that is not the intercept."""
+        return int(self._coding.formula.has_intercept)
 
     @property
     def _is_log(self) -> bool:
@@ -142,8 +147,8 @@ class ParametricPredictions(Regression, Predictive):
         return flat[: values.size].reshape(values.shape)
 
     def _location(self, rows: NewRows) -> np.ndarray:
-        coef = self._estimates.coef
-        return np.where(rows.complete, coef[0] + centred_index(rows.X, rows.offset, 0 * coef[1:], coef[1:]), np.nan)
+        intercept, coef = np.split(self._estimates.coef, [self._first])
+        return np.where(rows.complete, intercept.sum() + centred_index(rows.X, rows.offset, 0 * coef, coef), np.nan)
 
     def _scales(self, rows: NewRows) -> np.ndarray:
         return np.exp(np.append(self._log_scales, 0)[rows.stratum_codes, None])
@@ -151,7 +156,7 @@ class ParametricPredictions(Regression, Predictive):
     def _errors(self, rows: NewRows, slopes: np.ndarray) -> np.ndarray:
         """Of the location plus something with these derivatives in the log scale: rows x k."""
         count, covariance = len(self._estimates.coef), np.pad(self._covariance, (0, 1))
-        X = np.column_stack([np.where(rows.complete, 1, np.nan), rows.X])
+        X = np.where(rows.complete[:, None], np.column_stack([np.ones((len(rows.X), self._first)), rows.X]), np.nan)
         own = count + rows.stratum_codes
         plain, mixed = (
             np.sum(X * other, axis=1)[:, None] for other in (X @ covariance[:count, :count], covariance[own, :count])
@@ -219,6 +224,6 @@ class SavedParametric(SavedModel, ParametricPredictions):
     @classmethod
     def _from_content(cls, content: dict, estimates: Estimates, coding: Coding, n: int, times: Any) -> Self:
         count = family_of(content["dist"]).has_scale * (1 if coding.strata is None else len(coding.strata))
-        size = len(numbers(estimates.coef, 1 + len(coding.design.names))) + count
-        own = numbers(content["log_scales"], count), numbers(content["full_covariance"], size, size)
+        size = len(numbers(estimates.coef, coding.formula.has_intercept + len(coding.design.names))) + count
+        own = numbers(content["log_scales"], count), numbers(content["full_covariance"], size, size, may_lack=True)
         return cls(estimates, coding, n, None, content["dist"], *own, bool(content["delayed_entry"]))

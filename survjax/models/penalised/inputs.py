@@ -93,7 +93,7 @@ def balanced_folds(frame: ModelFrame, folds: Any, seed: int) -> Folds:
 
 
 def cvl_errors(contributions: np.ndarray, frame: ModelFrame, folds: Folds) -> np.ndarray:
-    """Standard errors of cvl from the spread of its parts, given each fold's events, as glmnet has them."""
+    """Standard errors of cvl from the spread of its parts, given each fold's events."""
     events = np.bincount(folds.codes, case_weights(frame) * frame.status)
     gaps = contributions - contributions.sum(axis=1, keepdims=True) * events / events.sum()
     return np.sqrt(len(events) / (len(events) - 1) * np.sum(gaps**2, axis=1))

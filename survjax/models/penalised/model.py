@@ -14,15 +14,16 @@ from survjax.messages import counted, show, warn
 from survjax.models.common.batches import progress_bar
 from survjax.models.common.display import describe_rows
 from survjax.models.common.estimates import Estimates, unknown_covariance
-from survjax.models.common.options import read_count
+from survjax.models.common.options import read_count, warn_of_no_effect
 from survjax.models.cox import wide
 from survjax.models.cox.curves import CoxCurves, bandless_curves
 from survjax.models.cox.index import LinearIndex
 from survjax.models.cox.predictions import CoxPredictions
 from survjax.models.cox.saved import SavedHazards, without_rows
+from survjax.models.cox.state import fit_state
 from survjax.models.penalised import inputs
 from survjax.models.penalised.fitting import Problem
-from survjax.models.resampling.units import Folds, subjects
+from survjax.models.resampling.units import Folds, named_folds, subjects
 from survjax.printing import Printable
 
 MAX_COLUMNS, _MAX_CELLS = 200_000, 3 * 10**8
@@ -55,8 +56,8 @@ def coxnet(
         formula, data: as in `coxph`; or a matrix X, and its outcomes as (time, event) or as in scikit-survival.
         l1_ratio: from 0 for ridge to 1 for the lasso.
         penalties: by default `n_penalties` of them, down from the least that keeps every coefficient at zero.
-        folds: a number of random folds, set by `seed`; a label a row; "one-step" for approximate leave-one-out; or
-            None for no cvl, and then the smallest penalty is used.
+        folds: a number of random folds, set by `seed`; a column or array of labels; "one-step" for approximate
+            leave-one-out; or None for no cvl, and then the smallest penalty is used.
         rule: the "best" cvl, or the largest penalty within "one-se" standard error of it.
         penalty_factor: a factor a column, or a dict by column or term. Zero leaves a term unpenalised.
         ties, weights, cluster: as in `coxph`. Folds keep clusters whole.
@@ -77,14 +78,26 @@ def coxnet(
     if not frame.names:
         raise ValueError("The formula has no terms to choose from. List the candidates on its right side, or write ~ .")
     is_one_step = isinstance(folds, str) and folds == "one-step"
-    held_out = None if folds is None else subjects(frame) if is_one_step else inputs.balanced_folds(frame, folds, seed)
+    held_out = (
+        None
+        if folds is None
+        else subjects(frame)
+        if is_one_step
+        else inputs.balanced_folds(frame, named_folds(folds, table, frame), seed)
+    )
     given = None if penalties is None else inputs.read_penalties(penalties)
     count = read_count(n_penalties, "n_penalties", inputs.MAX_PENALTIES) if given is None else len(given)
     fits = _check_size(frame, held_out, is_one_step, count)
-    problem = Problem(frame, ties, l1_ratio, inputs.read_factors(penalty_factor, frame))
+    warn_of_no_effect(
+        "with no folds", rule=folds is None and rule != "best", cluster=folds is None and frame.cluster is not None
+    )
+    warn_of_no_effect("beside penalties=", n_penalties=given is not None and n_penalties != 100)
+    factors = inputs.read_factors(penalty_factor, frame)
+    problem = Problem(frame, ties, l1_ratio, factors)
     if np.isinf(problem.scale).all():
         raise ValueError(f"{show(frame.names)} is constant, so there is nothing to fit. Check the columns.")
     grid = problem.default_penalties(count) if given is None else given
+    _warn_of_infinite(frame, ties, (factors == 0) | (np.isfinite(factors) & (grid[-1] == 0)))
     labels = None if held_out is None else problem.labels(held_out.codes)
     with progress_bar(fits * count, fits * count * frame.X.size / 4, progress, "fits") as advance:
         found = problem.paths(grid, None if is_one_step else labels, advance)
@@ -101,6 +114,18 @@ def coxnet(
     chosen = _chosen(summary, found.status, rule, given is None)
     coef = np.where(found.status[:, None] == 0, found.coef / problem.scale, np.nan)
     return CoxNetPath(summary, float(l1_ratio), ties, chosen, frame, coef, problem.centre, problem.scale, held_out)
+
+
+def _warn_of_infinite(frame: ModelFrame, ties: str, is_free: np.ndarray) -> None:
+    """The penalised columns stay bounded, so the path has a maximum if the unpenalised ones alone have one."""
+    if not 0 < is_free.sum() < len(frame):
+        return
+    names = np.array(frame.names, object)[is_free]
+    if (infinite := fit_state(frame.with_matrix(frame.X[:, is_free], names), ties).solution.infinite).any():
+        warn(
+            f"The coefficient of {show(names[infinite])} is infinite where it has no penalty, so its value means "
+            "nothing. Merge sparse levels, or keep its penalty_factor and the penalties above 0."
+        )
 
 
 def _check_size(frame: ModelFrame, folds: Folds | None, is_one_step: bool, penalties: int) -> int:
@@ -252,7 +277,7 @@ class CoxNetPath(Printable, _Coefficients, CoxPredictions):
         """Only the selected terms are kept, so that new rows need no others."""
         coding, kept = self._coding.for_columns(self._estimates.coef != 0)
         index = LinearIndex(coding, self._estimates.coef[kept], self._centre[kept])
-        curves = without_rows(replace(self._curves(None), state=index), times)
+        curves = without_rows(replace(self._curves(None), state=index), times, self._counts)
         estimates = _without_variance(coding.design.names, index.coef)
         return SavedCoxNet(estimates, coding, self.n, times, curves, self._reference[kept])
 

@@ -73,7 +73,7 @@ def corrected(
         risks: from a replicate's number, its part of a batch, the times and `shared`, to risks of times x padded rows.
         batches: of `count` replicates in all, as their numbers and whatever `risks` takes.
     """
-    frame, table, times = apparent._judge.frame, apparent.table, apparent._times
+    frame, table, times = apparent._judge.frame, apparent.table, apparent._horizons
     rows, names = padded_rows(frame, len(scheme.units)), tuple(table["measure"].unique())
     slots = room_for(np.bincount(scheme.units[: len(frame)]))
     with progress_bar(count, 100 * count * len(frame) * len(times), progress, "replicates") as advance:

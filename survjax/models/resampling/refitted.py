@@ -15,6 +15,7 @@ from survjax.core.refits.bootstrap import METHODS, Scheme, unit_weights
 from survjax.frames.frame import ModelFrame
 from survjax.messages import silenced
 from survjax.models.common.batches import local_batch, progress_bar
+from survjax.models.common.estimates import advice
 from survjax.models.common.options import read_count
 from survjax.models.common.sample import pad
 from survjax.models.resampling.optimism import corrected, given_risks
@@ -57,7 +58,9 @@ class Resamples:
         fit: Any = self
         count, frame = read_count(replicates, "replicates", 10**7), fit._fitted
         if fit._estimates.infinite.any():
-            raise ValueError(f"Cannot bootstrap: a coefficient is infinite. {Status.INFINITE_COEFFICIENT.advice}")
+            raise ValueError(
+                f"Cannot bootstrap: a coefficient is infinite. {advice(Status.INFINITE_COEFFICIENT, False)}"
+            )
         warn_of_counts(frame, getattr(fit, "robust", True))
         scheme = scheme_for(frame, padded_size(len(frame)), seed, method)
         with progress_bar(count, 100 * count * len(frame), progress, "fits") as advance:

@@ -1,5 +1,6 @@
 """Which rows are drawn, or left out, together."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
+from survjax.frames.table import as_table, quoted, read_argument
 from survjax.messages import warn
 from survjax.models.common.options import read_seed
 from survjax.models.common.sample import pad
@@ -32,17 +34,42 @@ def subjects(frame: ModelFrame) -> Folds:
     return Folds(np.arange(len(frame)), frame.index)
 
 
+def named_folds(folds: Any, data: Any, frame: ModelFrame) -> Any:
+    """The labels, if `folds` is the name of a column."""
+    if isinstance(folds, str) and folds in frame.coding.formula.variables(*frame.coding.formula.factors):
+        warn(f"{folds!r} gives the folds, and is a covariate too. If a dot brought it in, write . - {quoted(folds)}.")
+    return read_argument(as_table(data), "folds", folds)[1] if isinstance(folds, str) else folds
+
+
+def _labels_of_splits(splits: Iterable[tuple], n: int) -> np.ndarray:
+    labels, count = np.full(n, -1), 0
+    for number, (train, test) in enumerate(splits):
+        labels[test], count = number, count + len(test) + n * (len(train) + len(test) != n)
+    if count != n or (labels < 0).any():
+        raise ValueError("folds must hold out each row once, and fit to all the others, as KFold does.")
+    return labels
+
+
 def read_folds(frame: ModelFrame, folds: Any, seed: int) -> Folds:
-    """Subjects, a number of random folds of subjects, or a label for each row of the table or of the fit."""
+    """Subjects, a number of random folds of subjects, a label for each row of the table or the fit, or a splitter."""
     if folds is None:
         return subjects(frame)
     if isinstance(folds, int | np.integer):
         codes, labels = subjects(frame)
         if not 2 <= folds <= len(labels):
-            raise ValueError(f"folds must be from 2 to the number of subjects, {len(labels):,}, not {folds}.")
+            raise ValueError(
+                f"folds must be from 2 to the number of subjects, {len(labels):,}, not {folds}. Use fewer folds, "
+                "or check the clusters."
+            )
         return Folds((np.random.default_rng(seed).permutation(len(labels)) % folds)[codes], pd.RangeIndex(int(folds)))
     if isinstance(folds, str):
-        raise ValueError(f"folds takes the labels themselves, not a column's name. Write folds=data[{folds!r}].")
+        if folds not in frame.variables:
+            raise ValueError(f"A fit keeps only its own columns, and {folds!r} is none. Write folds=data[{folds!r}].")
+        folds = frame.variables[folds]
+    if hasattr(folds, "split"):
+        folds = list(folds.split(frame.X, frame.status, *([] if frame.cluster is None else [frame.cluster])))
+    if isinstance(folds, list) and folds and isinstance(folds[0], tuple) and np.ndim(folds[0][0]):
+        folds = _labels_of_splits(folds, len(frame))
     if np.ndim(folds) != 1 or len(folds) not in (len(frame), len(frame.kept)):
         raise ValueError(f"folds must be a number, or one label for each of the {len(frame.kept):,} rows.")
     given = pd.Series(folds)[frame.kept] if len(folds) != len(frame) else pd.Series(folds)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import shutil
 import uuid
 from pathlib import Path
 from typing import Any
@@ -27,12 +28,22 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def numbers(values: Any, *shape: int) -> np.ndarray:
-    """A stored array, which must have this shape. One length may be -1 for any."""
+def numbers(values: Any, *shape: int, may_lack: bool = False) -> np.ndarray:
+    """A stored array, which must have this shape. One length may be -1 for any. Only what `may_lack` can hold NaN."""
     array = np.array(values, float)
+    if not may_lack and np.isnan(array).any():
+        raise ValueError("it holds NaN where a number is needed")
     if array.size and (array.ndim != len(shape) or any(want not in (-1, has) for want, has in zip(shape, array.shape))):
         raise ValueError(f"an array has the shape {array.shape}, where {shape} is needed")
     return array if array.size else array.reshape([len(array) if length < 0 else length for length in shape])
+
+
+def rising(values: np.ndarray) -> np.ndarray:
+    """Stored times or cumulative hazards, which must not fall along their last axis."""
+    with np.errstate(invalid="ignore"):
+        if (np.diff(values) < -1e-9 * np.abs(values[..., 1:])).any():
+            raise ValueError("its times or its cumulative hazards are out of order")
+    return values
 
 
 def _checksum(content: dict) -> str:
@@ -51,8 +62,8 @@ def _laid_out(value: Any, depth: int = 0) -> str:
 
 
 def write_document(path: str | os.PathLike, content: dict[str, Any]) -> None:
-    """Write the file whole, or leave an earlier one as it was."""
-    target, content = Path(path), {"format": FORMAT, "version": VERSION} | plain(content)
+    """Write the file whole, or leave an earlier one as it was. A link to it and its permissions stay."""
+    target, content = Path(os.path.realpath(path)), {"format": FORMAT, "version": VERSION} | plain(content)
     text = (_laid_out(content | {"checksum": _checksum(content)}) + "\n").encode()
     if len(text) > MAX_BYTES:
         raise ValueError(f"The model takes {len(text):,} bytes, past the limit of {MAX_BYTES:,}. Save it with times=.")
@@ -60,7 +71,10 @@ def write_document(path: str | os.PathLike, content: dict[str, Any]) -> None:
         raise FileNotFoundError(f"There is no folder {str(target.parent)!r} to save the model in. Make it first.")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
+        draft.touch(0o600 if target.exists() else 0o666)
         draft.write_bytes(text)
+        if target.exists():
+            shutil.copymode(target, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

@@ -75,8 +75,12 @@ def read_estimates(stored: dict[str, Any]) -> Estimates:
     p = len(names := tuple(map(str, stored["names"])))
     aliased, infinite = (numbers(stored[key], p) != 0 for key in ("aliased", "infinite"))
     null_space = numbers(stored["null_space"], p, -1) if np.size(stored["null_space"]) else np.zeros((p, 0))
-    covariance = unknown_covariance(p) if stored["covariance"] is None else numbers(stored["covariance"], p, p)
-    return Estimates(names, numbers(stored["coef"], p), covariance, aliased, infinite, null_space)
+    covariance = (
+        unknown_covariance(p) if stored["covariance"] is None else numbers(stored["covariance"], p, p, may_lack=True)
+    )
+    if np.isinf((coef := numbers(stored["coef"], p))[~infinite]).any():
+        raise ValueError("a coefficient is infinite")
+    return Estimates(names, coef, covariance, aliased, infinite, null_space)
 
 
 def grid_steps(times: np.ndarray, strata: int) -> Steps:
@@ -88,4 +92,9 @@ def read_steps(stored: dict[str, Any], coding: Coding) -> Steps:
     """The times of a baseline from a file."""
     time = numbers(stored["time"], -1)
     strata = 1 if coding.strata is None else len(coding.strata)
-    return Steps(time, numbers(stored["stratum"], len(time)).astype(int), numbers(stored["last_seen"], strata))
+    stratum = numbers(stored["stratum"], len(time)).astype(int)
+    if (np.diff(np.pad(stratum, 1, constant_values=(0, strata - 1))) < 0).any() or (np.diff(time) < 0)[
+        np.diff(stratum) == 0
+    ].any():
+        raise ValueError("its times or its strata are out of order")
+    return Steps(time, stratum, numbers(stored["last_seen"], strata))

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.causes import read_causes
+from survjax.frames.formula.parser import parse
+from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.table import as_table
 from survjax.messages import show, show_rows, warn
 from survjax.models.common.curves import Curves
+from survjax.models.common.options import warn_of_no_effect
 from survjax.models.validation.result import Validation, read_horizons, validation
 
 
@@ -39,7 +42,7 @@ def validate(
     The measures are those of McLernon and others (2023), with standard errors as in R's riskRegression and survival.
 
     Args:
-        formula: the response, as in "Surv(time, status) ~ 1".
+        formula: the response, as in "Surv(time, status) ~ 1". It may hold a cluster() term.
         data: a table with a row for each subject.
         risk: rows x times, the probability of the event by each time; or `Curves` of survival or incidence.
         times: the horizons. `Curves` bring their own.
@@ -54,8 +57,9 @@ def validate(
     >>> found.table["estimate"].round(2).tolist()
     [0.83]
     """
-    response = formula.partition("~")[0] + "~ 1" if isinstance(formula, str) else formula
-    frame = build_frame(response, data := as_table(data), weights, cluster, causes=cause is not None)
+    data = as_table(data)
+    frame = build_frame(_without_terms(formula, data), data, weights, cluster, causes=cause is not None)
+    warn_of_no_effect("without cause=", censored=cause is None and censored != 0)
     if cause is not None:
         frame = against_others(*read_causes(frame, data, censored, None), cause)
     if isinstance(risk, Curves):
@@ -65,10 +69,21 @@ def validate(
     times = read_horizons(times, frame)
     risk = _read_risks(risk, data.index, frame, times)
     found = validation(frame, risk, times, measures, level)
-    is_reversed = (found.table["measure"].isin(("auc", "concordance")) & (found.table["upper"] < 0.5)).any()
-    if is_reversed or risk[:, times.argmax()].mean() < risk[:, times.argmin()].mean():
+    is_reversed = (found.table["measure"].isin(("auc", "concordance")) & (found.table["upper"] < 0.5 - 1e-9)).any()
+    if is_reversed or risk[:, times.argmax()].mean() < risk[:, times.argmin()].mean() - 1e-9:
         warn("The risks fall with time, or are lower in those who fail. If they are of survival, give 1 minus them.")
     return found
+
+
+def _without_terms(formula: str, data: pd.DataFrame) -> str:
+    """The response and any cluster() term. In riskRegression the others would model censoring, so they warn."""
+    if not isinstance(formula, str) or "~" not in formula:
+        return f"{formula} ~ 1" if isinstance(formula, str) else formula
+    (left, _, right), parsed = formula.partition("~"), parse(formula, tuple(map(str, data.columns)))
+    unused = parsed.without("cluster", "interval", NO_INTERCEPT).specials
+    if parsed.terms or unused:
+        warn(f"The risks are judged as they are given, so the terms in {right.strip()!r} play no part. Write ~ 1.")
+    return f"{left}~{parsed.without(*(name for name, _ in unused)).with_terms(()).text.partition('~')[2]}"
 
 
 def _risks_of(curves: Curves, times: Any) -> np.ndarray:

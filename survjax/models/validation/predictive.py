@@ -9,11 +9,13 @@ from survjax.frames.coding import Coding, NewRows
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.paths import path_starts
 from survjax.frames.response import read_requested_times
+from survjax.frames.snapping import snapped
 from survjax.messages import show, warn
 from survjax.models.saving.document import write_document
+from survjax.models.saving.pooling import FEWEST
 from survjax.models.validation.result import Validation, read_horizons, validation
 
-_CHECKED_ROWS, _MAX_ERROR = 200, 0.01
+_CHECKED_ROWS, _MAX_ERROR, _MAX_RELATIVE_ERROR = 200, 0.01, 0.05
 
 
 def frame_rows(frame: ModelFrame, rows: Any = slice(None)) -> NewRows:
@@ -25,7 +27,7 @@ def frame_rows(frame: ModelFrame, rows: Any = slice(None)) -> NewRows:
 
 
 def _warn_past_follow_up(times: np.ndarray, frame: ModelFrame | None) -> None:
-    if frame is not None and times.max() > frame.time.max():
+    if frame is not None and snapped(times.max(), frame.time.max(keepdims=True)) > frame.time.max():
         warn(
             f"The fitted rows end at {frame.time.max():g}, so later risks are not estimated from data. Check the times."
         )
@@ -67,6 +69,15 @@ class Predictive:
     @property
     def _causes(self) -> tuple:
         return (None,)
+
+    @property
+    def _origin(self) -> float:
+        return 0.0 if self._fitted is None else self._fitted.origin
+
+    @property
+    def _smallest_group(self) -> int:
+        """The fewest patients that the estimates themselves can rest on: the events of the rarest cause."""
+        return int(np.min(self.n_events))  # type: ignore[attr-defined]
 
     def _known(self, times: Any) -> Any:
         """The times that were asked for. A saved model may refuse some."""
@@ -114,14 +125,14 @@ class Predictive:
     def save(self, path: str | os.PathLike, times: Any = None) -> None:
         """Write the model as JSON that holds no row of the data. `survjax.load_model` reads it.
 
-        Args: times: keep the baseline at these times only, so that the file does not give the times of events away.
+        Args: times: keep the baseline at these times only, pooled so that the file gives away no patient's values.
         """
         grid = None if times is None else np.unique(read_requested_times(times))
         if grid is not None and not np.isfinite(grid).all():
             raise ValueError("The times to save must be finite.")
         require_whole_model(frame := self._fitted)
         if grid is not None and frame is not None:
-            if grid[-1] < (first := frame.time[frame.status > 0].min(initial=frame.time.max())):
+            if frame.snapped(grid[-1]) < (first := frame.time[frame.status > 0].min(initial=frame.time.max())):
                 raise ValueError(
                     f"The times {show(grid)} all lie ahead of the first event, at {first:g}. Check their unit."
                 )
@@ -129,14 +140,27 @@ class Predictive:
             grid = np.union1d(grid, [0]) if first == 0 else grid  # or else its curves would start from 1
         saved = self._saved(grid)
         if grid is not None and frame is not None:
-            rows = frame_rows(frame, slice(None, None, -(-len(frame) // _CHECKED_ROWS)))
-            gaps = [
-                np.abs(saved._risk(self._saved_rows(rows), grid, k) - self._risk(rows, grid, k)).mean(axis=0)
-                for k in self._causes
-            ]
-            if np.max(gaps) > _MAX_ERROR:
-                warn(f"The coarse baseline moves risks by {np.max(gaps):.3f} on average. More times would lessen that.")
+            self._warn_of_coarseness(saved, frame, grid)
         write_document(path, saved._document())
+
+    def _warn_of_coarseness(self, saved: Any, frame: ModelFrame, grid: np.ndarray) -> None:
+        if self._smallest_group < FEWEST:
+            warn(
+                f"Some estimates rest on fewer than {FEWEST} events, or patients at risk, and so can themselves give a "
+                "patient's values away. Publish only a model with more, in each of any causes and periods."
+            )
+        rows = frame_rows(frame, slice(None, None, -(-len(frame) // _CHECKED_ROWS)))
+        risks = np.array([self._risk(rows, grid, k) for k in self._causes])
+        gaps = np.abs([saved._risk(self._saved_rows(rows), grid, k) for k in self._causes] - risks)
+        means = gaps.mean(axis=1)
+        relative = means / np.maximum(risks.mean(axis=1), 1e-300)
+        # Less than one patient's share is the steps' own noise.
+        if (is_far := (means > _MAX_ERROR) | ((relative > _MAX_RELATIVE_ERROR) & (means > 1 / len(frame)))).any():
+            warn(
+                f"The coarse baseline moves risks by {means[is_far].max():.3f} on average, or by "
+                f"{relative[is_far].max():.0%} of themselves. It is closest at times with {FEWEST} or more events "
+                "between them, and as many at risk."
+            )
 
     def _outcomes(self, new: Any, cause: Any, weights: Any, cluster: Any) -> ModelFrame:
         """The rows to judge, with the status as 1 for the event and 2 for a competing one."""

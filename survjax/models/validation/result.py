@@ -9,7 +9,8 @@ import pandas as pd
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
-from survjax.messages import counted, show, warn
+from survjax.frames.snapping import snapped
+from survjax.messages import counted, show, silenced, warn
 from survjax.models.common.clusters import warn_of_few_clusters
 from survjax.models.common.curves import log_limits
 from survjax.models.common.display import describe_rows
@@ -36,21 +37,27 @@ def read_horizons(times: Any, frame: ModelFrame) -> np.ndarray:
         raise ValueError(f"Rows x times is past the limit of {MAX_CELLS:,}. Use fewer times.")
     if len(np.unique(times)) < len(times):
         raise ValueError(f"The times {show(times)} hold a repeat. Give each once.")
-    if (late := times >= frame.time.max()).any():
+    horizons, end = frame.snapped(times), frame.time.max()
+    if (late := (horizons > end) | ((horizons == end) & frame.status[frame.time == end].all())).any():
         raise ValueError(
             f"Nobody is followed past the time {show(times[late])}: follow-up ends at {frame.time.max():g}. Choose "
             "an earlier time, and check its unit."
         )
-    if (early := times < events.min(initial=np.inf)).any():
+    if (early := horizons < events.min(initial=np.inf)).any():
         raise ValueError(
             f"There are no events by the time {show(times[early])}. Choose a later one, and check its unit."
         )
     return times
 
 
+def _outlasts(frame: ModelFrame, time: float) -> np.ndarray:
+    """Marks the rows followed past a time; or if follow-up stops there, those that are censored then."""
+    return frame.time > time if time < frame.time.max() else (frame.time == time) & (frame.status == 0)
+
+
 def _warn_of_thin_data(frame: ModelFrame, times: np.ndarray) -> None:
     events = frame.time[frame.status == 1]
-    if thin := [t for t in times if min(np.count_nonzero(events <= t), np.count_nonzero(frame.time > t)) < _FEWEST]:
+    if thin := [t for t in times if min(np.count_nonzero(events <= t), _outlasts(frame, t).sum()) < _FEWEST]:
         warn(
             f"At the time {show(thin)} there are fewer than {_FEWEST} events, or rows still followed, so the intervals "
             "are too narrow. Choose a time further inside the follow-up."
@@ -61,7 +68,7 @@ def _warn_of_thin_data(frame: ModelFrame, times: np.ndarray) -> None:
 def _warn_of_dependent_censoring(judge: Judge, predicted: np.ndarray, time: float) -> None:
     """A log-rank test of the risks against censoring, whose score over its variance is about a log hazard ratio."""
     frame, order = judge.frame, judge.rows.risk.order[: len(judge.frame)]
-    is_lost = (frame.status[order] == 0) & (frame.time[order] <= time)
+    is_lost = (frame.status[order] == 0) & ~_outlasts(frame, time)[order]
     if is_lost.mean() < 0.1 or not np.ptp(risk := predicted[order]):
         return
     risk = (risk - risk.mean()) / risk.std()
@@ -83,10 +90,11 @@ def validation(frame: ModelFrame, risk: np.ndarray, times: np.ndarray, measures:
     """Judge risks of rows x times. The frame's status is 1 for the event and 2 for a competing one."""
     names, judge = read_measures(measures), Judge(frame, padded_rows(frame))
     critical_value(level)
-    _warn_of_thin_data(frame, times)
+    horizons = frame.snapped(times)
+    _warn_of_thin_data(frame, horizons)
     predicted = pad(risk.T, len(judge.rows.weights))
-    _warn_of_dependent_censoring(judge, predicted[times.argmax()], times.max())
-    estimate, se = judge.measures(predicted, times, names)
+    _warn_of_dependent_censoring(judge, predicted[times.argmax()], horizons.max())
+    estimate, se = judge.measures(predicted, horizons, names)
     lower, upper = np.hstack([limits(*parts, level) for parts in zip(names, estimate, se)])
     columns = {"estimate": estimate.ravel(), "se": se.ravel(), "lower": lower, "upper": upper}
     if unknown := [name for name, values in zip(names, estimate) if np.isnan(values).any()]:
@@ -104,6 +112,10 @@ class Validation(Printable):
     _predicted: np.ndarray  # (times, padded rows)
     _times: np.ndarray
 
+    @property
+    def _horizons(self) -> np.ndarray:
+        return self._judge.frame.snapped(self._times)
+
     def compare(self, other: "Validation") -> pd.DataFrame:
         """This model's measures less another's on the same rows, with paired intervals and tests."""
         if not isinstance(other, Validation):
@@ -120,7 +132,7 @@ class Validation(Printable):
             raise ValueError(f"The times differ: {show(self._times)} and {show(other._times)}. Give both the same.")
         names = tuple(self.table["measure"].unique())
         both = np.stack([self._predicted, other._predicted], axis=1)
-        estimate, se = self._judge.measures(both, self._times, names).reshape(2, -1)
+        estimate, se = self._judge.measures(both, self._horizons, names).reshape(2, -1)
         table = pd.DataFrame(_keys(names, self._times) | self._wald(estimate, se))
         with np.errstate(all="ignore"):
             # A distance is far from normal near zero, and so is the difference of two.
@@ -135,7 +147,7 @@ class Validation(Printable):
         ordered = np.sort(self._times)
         edges = np.concatenate([ordered[:1], (ordered[1:] + ordered[:-1]) / 2, ordered[-1:]])
         widths = (np.diff(edges) / np.ptp(ordered))[np.searchsorted(ordered, self._times)]
-        return pd.Series(self._wald(*self._judge.brier_integral(self._predicted, self._times, widths)), name="brier")
+        return pd.Series(self._wald(*self._judge.brier_integral(self._predicted, self._horizons, widths)), name="brier")
 
     def net_benefit(self, thresholds: Any = None) -> pd.DataFrame:
         """Net true positives a subject, from treating those whose risk is above each threshold; and from treating all.
@@ -146,11 +158,17 @@ class Validation(Printable):
         if not ((cuts >= 0) & (cuts < 1)).all():
             raise ValueError(f"Thresholds are risks from 0 to below 1, such as 0.2, not {show(cuts)}.")
         tables = []
-        for predicted, time in zip(self._predicted, self._times):
-            [overall] = self._judge.observed(np.ones((1, len(predicted)), bool), time)[0]
-            columns = {"time": time, "threshold": cuts} | self._wald(*self._judge.net_benefit(predicted, time, cuts))
+        for predicted, time, horizon in zip(self._predicted, self._times, self._horizons):
+            [overall] = self._judge.observed(np.ones((1, len(predicted)), bool), horizon)[0]
+            columns = {"time": time, "threshold": cuts} | self._wald(*self._judge.net_benefit(predicted, horizon, cuts))
             tables.append(pd.DataFrame(columns | {"treat_all": (overall - cuts) / (1 - cuts)}))
-        return pd.concat(tables, ignore_index=True)
+        table = pd.concat(tables, ignore_index=True)
+        if len(unknown := table[table["estimate"].isna()]):
+            warn(
+                f"The net benefit is NaN at the threshold {show(unknown['threshold'].unique().round(4), 3)}: "
+                f"the follow-up of those treated ends before the time {show(unknown['time'].unique())}. Use lower ones."
+            )
+        return table
 
     def calibration_curve(self, time: Any = None, at: Any = None) -> pd.DataFrame:
         """The smooth curve of observed risk, at the predicted risks `at` or over the middle 98% of them."""
@@ -160,7 +178,10 @@ class Validation(Printable):
             at = np.linspace(low, high, 25)
         if not (((at := read_requested_times(at, "at")) >= 0) & (at <= 1)).all():
             raise ValueError(f"at must hold risks from 0 to 1, not {show(at)}.")
-        return self._risks(at, *self._judge.curve(self._predicted[place], self._times[place], at))
+        table = self._risks(at, *self._judge.curve(self._predicted[place], self._horizons[place], at))
+        if table["observed"].isna().any():
+            warn("The calibration curve is NaN, since the risks put the events in perfect order. Use more rows.")
+        return table
 
     def calibration_groups(self, time: Any = None, groups: int = 10) -> pd.DataFrame:
         """The mean predicted risk in each quantile group, and its observed risk: NaN if it is not followed so long."""
@@ -171,14 +192,21 @@ class Validation(Printable):
         codes = np.unique(np.searchsorted(edges, risk), return_inverse=True)[1]
         marks = pad(codes == np.arange(codes.max() + 1)[:, None], self._predicted.shape[1])
         means = np.bincount(codes, weights * risk) / np.bincount(codes, weights)
-        return self._risks(means, *self._judge.observed(marks, self._times[place])).assign(n=np.bincount(codes))
+        table = self._risks(means, *self._judge.observed(marks, self._horizons[place])).assign(n=np.bincount(codes))
+        if (unknown := table["lower"].isna()).any():
+            warn(
+                f"{counted(int(unknown.sum()), 'group')} of risks has no events, or nobody followed so long, and so "
+                "no interval or no estimate. Use fewer groups."
+            )
+        return table
 
     def plot_calibration(self, time: Any = None, ax: Any = None, *, groups: int = 10, **style: Any) -> Any:
         """Observed against predicted risk: the smooth curve, quantile `groups` (0 for none) and where risks lie."""
         from survjax import plots
 
         place = self._place(time)
-        points = self.calibration_groups(time, groups) if groups else None
+        with silenced():  # the gaps show
+            points = self.calibration_groups(time, groups) if groups else None
         risks = self._predicted[place, : len(self._judge.frame)]
         return plots.calibration(self.calibration_curve(time), points, risks, self._times[place], ax, style)
 
@@ -192,7 +220,9 @@ class Validation(Printable):
                 0, min(np.quantile(self._predicted[place, : len(self._judge.frame)], 0.99), 0.9), 60
             )
         one = replace(self, _predicted=self._predicted[[place]], _times=self._times[[place]])
-        return plots.decision_curve(one.net_benefit(thresholds), ax, style)
+        with silenced():  # the gaps show
+            table = one.net_benefit(thresholds)
+        return plots.decision_curve(table, ax, style)
 
     def plot(self, measure: str = "auc", ax: Any = None, *, bands: bool = True, **style: Any) -> Any:
         """One measure, such as "auc" or "brier", over time. Call it again on `ax` for another model."""
@@ -204,7 +234,8 @@ class Validation(Printable):
     def _place(self, time: Any) -> int:
         if time is None and len(self._times) == 1:
             return 0
-        if time is None or not (found := np.flatnonzero(self._times == read_requested_times(time, "time")[0])).size:
+        asked = np.nan if time is None else snapped(read_requested_times(time, "time")[0], np.sort(self._times))
+        if not (found := np.flatnonzero(self._times == asked)).size:
             raise ValueError(f"Give time= as one of the validated times, {show(self._times, 20)}.")
         return int(found[0])
 
@@ -220,6 +251,8 @@ class Validation(Printable):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         frame = self._judge.frame
-        events = counted(int(np.count_nonzero(frame.time[frame.status == 1] <= (last := self._times.max()))), "event")
+        events = counted(
+            int(np.count_nonzero(frame.time[frame.status == 1] <= (last := self._horizons.max()))), "event"
+        )
         head = f"Validation: {describe_rows(frame, f'{events} by time {last:g}')}; {100 * self.level:g}% intervals"
         return [head, self.table.set_index("measure").assign(time=[f"{t:g}" for t in self.table["time"]])]

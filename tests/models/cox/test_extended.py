@@ -41,7 +41,7 @@ def test_exact_ties_past_the_range_of_floats():
     counts = [400, 300, 350, 450]
     data = {"x": np.repeat([1, 1, 0, 0], counts), "case": np.repeat([1, 0, 1, 0], counts), "one": np.ones(1500)}
     close(np.exp(sj.coxph("Surv(one, case) ~ x", data, "exact").coef), odds_ratio(np.reshape(counts, (2, 2))).statistic)
-    with pytest.raises(ValueError, match="Use ties='efron'"):
+    with pytest.raises(ValueError, match="use ties='efron'"):
         sj.coxph("Surv(one, case) ~ x", {name: np.tile(values, 9) for name, values in data.items()}, "exact")
 
 

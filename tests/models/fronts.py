@@ -1,0 +1,127 @@
+"""Every function that takes a formula, with a call of each of its models and the numbers that its result gives."""
+
+import inspect
+import warnings
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import survjax as sj
+
+
+def table():
+    rng, n = np.random.default_rng(3), 90
+    x, z, u = rng.normal(size=(3, n))
+    group = np.arange(n) % 30
+    time = (rng.exponential(size=n) * np.exp(-0.8 * x - 0.4 * z + np.sin(group))).round(2) + 0.01
+    data = pd.DataFrame(
+        {"time": time + 1e-11 * (np.arange(n) % 2), "event": 1 * (rng.random(n) < 0.85), "x": x, "z": z}
+    )
+    columns = {"u": u, "g": np.where(x > 0, "a", "b"), "s": np.arange(n) // 45, "id": group, "w": 1 + np.arange(n) % 3}
+    return data.assign(**columns, cause=data["event"] * (1 + (u > 0)), start=time / 2 * (z > 0), end=2 * time)
+
+
+class Front(NamedTuple):
+    function: Any
+    read: Any
+    options: dict = {}  # noqa: RUF012
+    status: str = "event"
+    terms: str = "x + z"
+
+    def attempt(self, data, response=None, terms=None, **options):
+        """The result's numbers or the refusal, and what was said on the way."""
+        formula = f"{response or 'Surv(time, {})'} ~ {terms or self.terms}".format(self.status)
+        options = {
+            key: value(data) if key in ("risk", "curves") else value for key, value in (self.options | options).items()
+        }
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            try:
+                found = np.concatenate(
+                    [np.ravel(numeric(part)) for part in self.read(self.function(formula, data, **options), data)]
+                )
+            except (ValueError, TypeError) as error:
+                found = error
+        return found, [note for note in said if "There are only" not in str(note.message)]
+
+    @property
+    def parameters(self):
+        return list(inspect.signature(self.function).parameters)[2:]
+
+
+def numeric(part):
+    return np.asarray(part.select_dtypes("number") if isinstance(part, pd.DataFrame) else part, float)
+
+
+def regression(fit, data):
+    return fit.summary(), getattr(fit, "loglik", 0), fit.tests() if hasattr(fit, "tests") else 0
+
+
+def competing(fit, data):
+    curves = fit.predict_incidence(data[:1], 0.4)[fit.causes[0]]
+    return fit.summary(), curves.estimate, curves.upper
+
+
+def curves(km, data):
+    found = km.predict_survival(), km.restricted_mean(0.4)
+    tests = (
+        (km.logrank().p_value, km.pairwise_logrank(), km.compare_restricted_means(0.4))
+        if not km.robust and len(km.groups) > 1
+        else ()
+    )
+    return found[0].estimate, found[0].lower[found[0].estimate > 0], found[1], *tests
+
+
+def incidences(aj, data):
+    is_testable = len(aj.groups) > 1 and aj._frame.start is None and aj._frame.cluster is None
+    return aj.summary(), aj.predict_incidence().to_frame()["estimate"], aj.gray_test() if is_testable else 0
+
+
+def selection(found, data):
+    return found.table.drop(columns="p_value", errors="ignore"), found.fit.summary()
+
+
+def risks(data):
+    return 1 / (1 + np.exp(-data["x"].to_numpy()))
+
+
+def of_model(model, **options):
+    return Front(sj.competing_risks, competing, {"model": model} | options, "cause")
+
+
+FRONTS = {
+    "coxph": Front(sj.coxph, regression),
+    "exact": Front(sj.coxph, regression, {"ties": "exact"}),
+    "tt": Front(sj.coxph, regression, {"tt": lambda x, t: x * jnp.log1p(t)}, terms="x + z + tt(x)"),
+    "frailty": Front(sj.coxph, regression, terms="x + z + frailty(id)"),
+    "survreg": Front(sj.survreg, regression),
+    "rank_aft": Front(sj.rank_aft, regression),
+    "coxnet": Front(sj.coxnet, lambda path, _: (path.table, path.coef), {"folds": 3, "n_penalties": 8}),
+    "select_ridge": Front(sj.select_ridge, selection, {"penalties": [1, 9], "folds": 3}),
+    "forward_select": Front(sj.forward_select, selection, {"folds": 3}),
+    "kaplan_meier": Front(sj.kaplan_meier, curves, terms="g"),
+    "aalen_johansen": Front(sj.aalen_johansen, incidences, status="cause", terms="g"),
+    "cause-specific": of_model("cox"),
+    "piecewise": of_model("piecewise", cuts=[0.3]),
+    "shared-baseline": of_model("shared-baseline"),
+    "fine-gray": of_model("fine-gray"),
+    "validate": Front(
+        sj.validate,
+        lambda found, _: (
+            found.table,
+            found.net_benefit([0.3, 0.9]),
+            found.calibration_groups(groups=2),
+            found.calibration_curve(),
+        ),
+        {"risk": risks, "times": 0.4},
+        terms="1",
+    ),
+    "explained_variation": Front(
+        sj.explained_variation,
+        lambda found, _: (found.D, found.V, found.Vw, found.V1),
+        {"curves": lambda data: 1 - risks(data)[:, None], "times": [0.4]},
+        terms="1",
+    ),
+}

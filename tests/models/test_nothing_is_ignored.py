@@ -1,0 +1,125 @@
+"""Every formula form and every argument changes every function's result, or is refused, or is said to do nothing."""
+
+import inspect
+import re
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import survjax as sj
+from survjax.frames.formula.parser import SPECIALS
+from tests.models.fronts import FRONTS, risks, table
+
+DATA = table()
+TERMS = ["+ s", "+ s:w", "- 1", "+ 0", "+ strata(s)", "+ offset(u)", "+ cluster(id)", "+ jump(end)", "+ tt(u)"]
+TERMS += ["+ frailty(s)"]
+RESPONSES = ["Surv(time)", "Surv(start, time, {})", "Surv(time, {}, type='left')", "Surv(time, end, type='interval2')"]
+# Another value of each argument, with any others that it needs in order to matter.
+ARGUMENTS = {
+    "alpha": [1e-30, (1e-30, {"criterion": "likelihood-ratio", "folds": None})],
+    "cause": [1],
+    "causes": [{1: "any", 2: "any"}],
+    "censored": [1],
+    "censoring_groups": ["s"],
+    "cluster": ["id"],
+    "criterion": ["aic"],
+    "curves": [lambda data: risks(data)[:, None]],
+    "cuts": [[0.2, 0.5]],
+    "dist": ["lognormal"],
+    "entry": ["start"],
+    "folds": ["w", 4],
+    "grid": ["all"],
+    "id": ["id"],
+    "interval": ["plain"],
+    "l1_ratio": [0.5],
+    "level": [0.5],
+    "max_iter": [1, -1, 2.5],
+    "measures": ["auc"],
+    "merge_times": [False],
+    "method": ["one-step"],
+    "model": ["weibull"],
+    "n_penalties": [5, (5, {"penalties": [0.1]})],
+    "penalties": [[0.05, 0.2]],
+    "penalty_factor": [{"x": 0}],
+    "ridge": [5.0],
+    "risk": [lambda data: risks(data) / 2],
+    "robust": [(True, {"weights": "w", "robust": False}), (False, {"cluster": "id"}), "no"],
+    "rounded": ["down", ("nearest", {"unit": 0.01})],
+    "rule": ["one-se", ("one-se", {"folds": None})],
+    "scale": [True],
+    "seed": [1],
+    "tau": [1.0],
+    "ties": ["other", "peto"],
+    "times": [[0.6]],
+    "tt": [lambda x, t: x * jnp.sqrt(t)],
+    "unit": [0.01],
+    "weight": ["logrank"],
+    "weights": ["w"],
+}
+# What rightly changes no number, as patterns of "function: change".
+UNCHANGED = {
+    r".*: progress": "it draws a bar",
+    r"(?!survreg|piecewise|shared).*: (- 1|\+ 0)": "the model has no intercept",
+    r"explained_variation: \+ .*": "the right side may be the model's own, and is documented as unread",
+    r"rank_aft: seed": "only unit= draws at random",
+    r"validate: cause": "with one cause, its name is the event's",
+    r"piecewise: merge_times": "rates do not depend on ties",
+    r"rank_aft: merge_times": "rows with other covariates do not tie in their residuals",
+}
+
+
+@cache
+def plain(name):
+    found, _ = FRONTS[name].attempt(DATA)
+    assert isinstance(found, np.ndarray), found
+    return found
+
+
+def is_heard(before, after, said):
+    if isinstance(after, Exception):
+        raised_by = after.__traceback__
+        while raised_by.tb_next:
+            raised_by = raised_by.tb_next
+        assert raised_by.tb_frame.f_globals["__name__"].startswith("survjax"), after
+        return True
+    is_told = any(re.search("has no effect|play no part", str(note.message)) for note in said)
+    return is_told or before.shape != after.shape or not np.allclose(before, after, 1e-7, 1e-9, equal_nan=True)
+
+
+def unexplained(name, ignored):
+    return [change for change in ignored if not any(re.fullmatch(rule, f"{name}: {change}") for rule in UNCHANGED)]
+
+
+def test_every_function_and_special_term_takes_part():
+    functions = [item for item in map(vars(sj).get, sj.__all__) if inspect.isfunction(item)]
+    with_formula = {item for item in functions if "formula" in inspect.signature(item).parameters}
+    assert with_formula == {front.function for front in FRONTS.values()}
+    assert all(f" {special}(" in "".join(TERMS) for special in SPECIALS)
+
+
+@pytest.mark.parametrize("name", FRONTS)
+def test_formula_forms(name):
+    front = FRONTS[name]
+    forms = {term: {"terms": f"{front.terms} {term}"} for term in TERMS} | {
+        form: {"response": form} for form in RESPONSES
+    }
+    assert not unexplained(
+        name, [k for k, form in forms.items() if not is_heard(plain(name), *front.attempt(DATA, **form))]
+    )
+
+
+@pytest.mark.parametrize("name", FRONTS)
+def test_arguments(name):
+    front, ignored = FRONTS[name], []
+    for argument in front.parameters:
+        for value in ARGUMENTS.get(argument) or [None]:
+            value, context = value if isinstance(value, tuple) else (value, {})
+            context = {key: given for key, given in context.items() if key in front.parameters}
+            if isinstance(value, str) and value == "other":
+                value = "efron" if name == "fine-gray" else "breslow"
+            before = front.attempt(DATA, **context)[0] if context else plain(name)
+            if value is None or not is_heard(before, *front.attempt(DATA, **context | {argument: value})):
+                ignored.append(argument)
+    assert not unexplained(name, ignored)
