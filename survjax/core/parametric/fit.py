@@ -42,11 +42,19 @@ class _Times(NamedTuple):
 
     lower: Array
     is_exact: Array
-    has_lower: Array
-    upper: Any = None  # these two only if some rows are censored on the left or in an interval
+    upper: Any = None  # these three only if some rows are censored on the left or in an interval
+    has_lower: Any = None
     has_upper: Any = None
     entry: Any = None
     has_entry: Any = None
+
+
+def _weights(weights: Any, time: Any, event: Any, upper: Any, dtype: Any, family: Family) -> Array:
+    """Everyone outlives time 0, so a row that is censored then is as good as absent."""
+    weights = jnp.ones(jnp.shape(time), dtype) if weights is None else jnp.asarray(weights, dtype)
+    if upper is not None or not family.is_log:
+        return weights
+    return jnp.where((jnp.asarray(time) == 0) & (jnp.asarray(event) == 0), 0, weights)
 
 
 def _times(time: Any, event: Any, upper: Any, entry: Any, present: Array, family: Family) -> _Times:
@@ -57,12 +65,10 @@ def _times(time: Any, event: Any, upper: Any, entry: Any, present: Array, family
         return jnp.log(values) if family.is_log else values, is_known
 
     (lower, has_lower), is_exact = scaled(time), jnp.asarray(event) != 0
-    # Everyone outlives time 0, so a row that is censored then adds nothing.
-    is_impossible = present & ~has_lower & (is_exact | ((upper is None) & (jnp.asarray(time) != 0)))
-    found = _Times(jnp.where(is_impossible, jnp.nan, lower), is_exact | is_impossible, has_lower)
+    found = _Times(jnp.where(present & ~has_lower & (is_exact | (upper is None)), jnp.nan, lower), is_exact)
     if upper is not None:
         top, has_upper = scaled(upper)
-        found = found._replace(upper=top, has_upper=has_upper & ~is_exact)
+        found = found._replace(upper=top, has_lower=has_lower, has_upper=has_upper & ~is_exact)
     if entry is not None:
         found = found._replace(**dict(zip(("entry", "has_entry"), scaled(entry))))
     return found
@@ -85,10 +91,10 @@ def _row_logliks(eta: Array, log_scale: Array, times: _Times, family: Family) ->
     def z(limit: Array, is_used: Any = True, otherwise: float = 0) -> Array:
         return jnp.where(is_used, (limit - eta) * precision, otherwise)
 
-    low = z(times.lower, times.has_lower | times.is_exact)
+    low = z(times.lower, True if times.has_lower is None else times.has_lower | times.is_exact)
     exact = standard.log_density(low) - log_scale - (times.lower if family.is_log else 0)
     if times.upper is None:
-        censored = jnp.where(times.has_lower, standard.log_survival(low), 0)
+        censored = standard.log_survival(low)
     else:
         censored = _log_between(low, z(times.upper, times.has_upper), times, standard)
     found = jnp.where(times.is_exact, exact, censored)
@@ -123,7 +129,7 @@ def parametric_loglik(
     -2.0
     """
     eta, family = as_float(eta), family_of(dist)
-    weights = jnp.ones_like(eta) if weights is None else jnp.asarray(weights, eta.dtype)
+    weights = _weights(weights, time, event, upper, eta.dtype, family)
     times = _times(time, event, upper, entry, weights != 0, family)
     return weights @ _row_logliks(jnp.where(weights != 0, eta, times.lower), jnp.asarray(log_scale), times, family)
 
@@ -233,7 +239,7 @@ def parametric_fit(
     3.0
     """
     X, family = as_float(X), family_of(dist)
-    weights = jnp.ones(len(X), X.dtype) if weights is None else jnp.asarray(weights, X.dtype)
+    weights = _weights(weights, time, event, upper, X.dtype, family)
     present, scales = weights != 0, n_strata * family.has_scale
     X = jnp.where(present[:, None], X, 0)
     times = _times(time, event, upper, entry, present, family)

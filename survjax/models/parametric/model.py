@@ -134,21 +134,19 @@ def survreg(
     )
 
 
-def _limits(frame: ModelFrame) -> np.ndarray:
-    """(2, n) between which each time lies."""
-    return (
-        np.array([frame.time, np.where(frame.status, frame.time, np.inf)]) if frame.limits is None else frame.limits.T
-    )
+def _limits(frame: ModelFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Between which each time lies."""
+    if frame.limits is None:
+        return frame.time, np.where(frame.status, frame.time, np.inf)
+    return frame.limits[:, 0], frame.limits[:, 1]
 
 
 def _has_no_scale(frame: ModelFrame, dist: str) -> bool:
     """Whether one time lies within every row's limits. No spread is then needed, or with one inspection any will do."""
-    family = family_of(dist)
-    with np.errstate(divide="ignore"):
-        lower, upper = np.log(np.maximum(_limits(frame), 0)) if family.is_log else _limits(frame)
-    offset = 0 if frame.offset is None else frame.offset
-    has_location = family.has_scale and frame.coding.formula.has_intercept
-    return has_location and bool(np.max(lower - offset) <= np.min(upper - offset) < np.inf)
+    family, (lower, upper) = family_of(dist), _limits(frame)
+    if frame.offset is not None:
+        lower, upper = (t * np.exp(-frame.offset) if family.is_log else t - frame.offset for t in (lower, upper))
+    return family.has_scale and frame.coding.formula.has_intercept and bool(lower.max() <= upper.min() < np.inf)
 
 
 def _with_entry(frame: ModelFrame, data: Any, entry: Any) -> ModelFrame:
