@@ -143,27 +143,6 @@ def test_tables_of_many_sizes_share_a_few_programs(monkeypatch):
     assert programs._program.cache_info().maxsize and programs.evaluator.cache_info().maxsize
 
 
-def test_changing_a_small_model_traces_nothing():
-    data = sj.datasets.load("veteran").assign(w=lambda d: 1 + d.index % 2, cause=lambda d: d["status"] * d["w"])
-
-    def analyse(terms, groups, **options):
-        fit = sj.coxph(f"Surv(time, status) ~ {terms}", data, robust=True, **options)
-        assert fit.concordance > 0
-        fit.test_proportional_hazards()
-        fit.residuals("dfbeta")
-        fit.predict_survival(data[:2], 9)
-        str(fit.cross_validate())
-        fit.bootstrap(20)
-        str(sj.kaplan_meier(f"Surv(time, status) ~ {groups}", data, **options))
-        sj.competing_risks(f"Surv(time, cause) ~ {terms}", data).predict_incidence(data[:2], 9)
-        return programs.evaluator.cache_info().misses
-
-    # Only this one has a fold so influential that it needs the program of Newton's method too.
-    traced = analyse("karno + celltype + offset(age / 99)", "celltype + strata(trt)", weights="w")
-    assert analyse("age", "trt") == traced
-    assert analyse("age + karno + strata(trt)", "1") == traced
-
-
 def test_renaming_the_index_of_a_result_changes_no_other():
     fit = sj.coxph("Surv(time, status) ~ age", sj.datasets.load("veteran"))
     fit.coef.index.name = "term"

@@ -12,13 +12,3 @@ def padded_size(n: int, snug: bool = False) -> int:
         return 192 << ((n - 1) // 192).bit_length()
     step = max(2 ** (n.bit_length() - 4), 32)
     return -(-n // step) * step
-
-
-def is_small(rows: int, columns: int = 1) -> bool:
-    """Whether a job is so small that it should share a general program, and not have one of its own."""
-    return rows * -(-max(columns, 1) // 8) * 8 <= FEW_ELEMENTS
-
-
-def padded_width(rows: int, columns: int) -> int:
-    """The number of columns to pad to, so that small models with different terms share a program."""
-    return -(-max(columns, 1) // 8) * 8 if is_small(rows, columns) else columns

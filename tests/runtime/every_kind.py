@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 import survjax as sj
-from survjax.models.cox import folds, large, refits
+from survjax.models.cox import folds, large
 from survjax.runtime import compiler, route
 from tests.helpers import simulated
 from tests.release import specimens
@@ -20,7 +20,7 @@ KINDS = ["aft", "cox", "cross-validation", "bootstrap", "kaplan-meier", "aalen-j
 KINDS += ["competing-piecewise", "competing-shared", "competing-fine-gray-cached"]
 found = [specimens.read(name, specimens.SPECIMENS[name][0]()) for name in KINDS]
 
-refits._MAX_SHARED_WORK, folds._SERIES_FROM_ROWS, large.is_large = 0, 0, lambda frame: len(frame) == 600
+folds._SERIES_FROM_ROWS, large.is_large = 0, lambda frame: len(frame) == 600
 fit = sj.coxph("Surv(time, event) ~ x0 + x1", simulated(600))
 found += [fit.cross_validate().cvl, fit.cross_validate("one-step").cvl, fit.bootstrap(40).se]
 if os.environ["SURVJAX_COMPILE"] == "always":  # as studies are in any case

@@ -4,14 +4,13 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from survjax.core.risk.sets import RiskSets, host_risk_sets
 from survjax.frames.frame import ModelFrame
-from survjax.runtime.padding import is_small, padded_size, padded_width
+from survjax.runtime.padding import padded_size
 
 
 class Sample(NamedTuple):
@@ -79,28 +78,6 @@ def padded_sample(frame: ModelFrame, snug: bool = False) -> Sample:
         XT = pad(frame.X.T, size)
         offset = None if frame.offset is None else pad(frame.offset, size)
         return Sample(XT, risk(), pad(case_weights(frame), size), offset)
-
-
-def general_risk_sets(risk: RiskSets) -> RiskSets:
-    """Small risk sets with at least one stratum, so that a program serves them with strata and without."""
-    zeros: Any = np.zeros(len(risk.order), np.int32)
-    return risk._replace(stratum=zeros) if risk.stratum is None and is_small(len(zeros)) else risk
-
-
-def general_sample(sample: Sample, strata: bool = True) -> Sample:
-    """A small sample in the one form that all models of its size take: with an offset, and columns of zeros added."""
-    p, size = sample.XT.shape
-    if not is_small(size, p):
-        return sample
-    risk, offset = general_risk_sets(sample.risk) if strata else sample.risk, sample.offset
-    return Sample(
-        pad(sample.XT.T, padded_width(size, p)).T, risk, sample.weights, np.zeros(size) if offset is None else offset
-    )
-
-
-def first_columns(found: Any, p: int) -> Any:
-    """Results whose every axis runs over columns, without the added ones."""
-    return jax.tree.map(lambda values: values[(slice(p),) * values.ndim + (...,)], found)
 
 
 def sum_by(codes: np.ndarray | None, values: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from survjax.models.common.estimates import checked_estimates
 from survjax.models.common.inference import Regression
 from survjax.models.common.influence import by_clusters, merged_clusters, relative_shifts, sums_by_step
 from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import Sample, case_weights, first_columns, general_sample, pad, padded_sample, sum_by
+from survjax.models.common.sample import Sample, case_weights, pad, padded_sample, sum_by
 from survjax.models.common.terms import TermTests
 from survjax.models.competing.joint import Joint, Options, joined, of_cause
 from survjax.models.cox.censoring import drives_censoring
@@ -76,18 +76,15 @@ class FineGrayModel(Regression, HazardRatios, TermTests):
     def _baseline(self) -> tuple[Steps, HazardParts, np.ndarray, np.ndarray]:
         """The steps; the sums there; the centre of X; and the covariance that goes with them."""
         steps, positions = steps_of(self._sample.risk, int(np.count_nonzero(self._sample.weights)))
-        sample, coef = general_sample(self._sample, strata=False), self._estimates.coef
-        shared = sample, self._competing, self._groups
-        sums, centre, follow_up, carried = run(_baseline, pad(coef, len(sample.XT)), *shared)
-        sums, centre = sums[positions, : 2 + len(coef)], centre[: len(coef)]
+        coef = self._estimates.coef
+        sums, centre, follow_up, carried = run(_baseline, coef, self._sample, self._competing, self._groups)
+        sums = sums[positions]
         parts = HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:])
         covariance = self._estimates.covariance
         if self._clustered is not None:
             frame, influence = self._clustered
             codes, (low, end) = merged_clusters(frame, len(sums)), steps.bounds(frame.stratum_codes)
-            first = np.maximum(
-                steps.locate_observed(frame.time, frame.stratum_codes) + 1, low
-            )  # at which a row is carried
+            first = np.maximum(steps.locate_observed(frame.time, frame.stratum_codes) + 1, low)  # where it is carried
             eta = (frame.X - centre) @ coef + (0 if frame.offset is None else frame.offset)
             masses, kept = carried[: len(frame)].T * case_weights(frame) * np.exp(eta), 0.0
             for mass, curve in zip(masses, follow_up[positions].T):
@@ -103,8 +100,8 @@ class FineGrayModel(Regression, HazardRatios, TermTests):
     @property
     def _counts(self) -> Counts:
         """Those who failed from other causes are at risk in part, so the counts come from a null baseline."""
-        sample = general_sample(self._sample, strata=False)
-        plain = sample._replace(weights=1.0 * (sample.weights != 0), offset=np.zeros(len(sample.weights)))
+        sample = self._sample
+        plain = sample._replace(weights=1.0 * (sample.weights != 0), offset=None)
         steps, positions = steps_of(sample.risk, int(np.count_nonzero(sample.weights)))
         hazard = with_origin(
             run(_baseline, np.zeros(len(plain.XT)), plain, self._competing, self._groups)[0][positions, 0]
@@ -176,10 +173,8 @@ def fine_gray(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     for number, cause in enumerate(causes, start=1):
         sample = padded_sample(own := of_cause(frame, number))
         competing = pad((frame.status > 0) & (frame.status != number), len(sample.weights))
-        general = general_sample(sample, strata=False)
-        found = run(_fit, general, competing, groups, pad(ridge, len(general.XT), 1), np.int32(options.max_iter))
-        influence = found.influence[: len(frame), : len(ridge)]
-        found = first_columns(found, len(ridge))
+        found = run(_fit, sample, competing, groups, ridge, np.int32(options.max_iter))
+        influence = found.influence[: len(frame)]
         if not options.robust and frame.weights is not None:
             influence = influence / np.sqrt(frame.weights)[:, None]  # the weights count identical subjects
         influence = inflation(frame) * influence

@@ -15,7 +15,7 @@ from survjax.models.common.batches import each, local_batch
 from survjax.models.common.curves import Steps
 from survjax.models.common.sample import pad
 from survjax.models.cox.curves import CoxCurves
-from survjax.runtime.padding import is_small, padded_size, padded_width
+from survjax.runtime.padding import padded_size
 
 _MAX_WORK = 10**11  # each curve passes over every step
 _FEW_CURVES = 32
@@ -81,20 +81,6 @@ def _one_path(member: tuple, table: Hazards, starts: Array, after: Array, window
     return jnp.where((places >= 0)[None, :, None], values, at_start)
 
 
-def _widened(table: Hazards) -> Hazards:
-    """A small table with columns and parameters of zeros added, so that models with other terms share a program."""
-    steps, causes, parameters = table.slopes.shape
-    columns = table.coef.shape[1]
-    width = padded_width(steps, columns)
-    total = max(padded_width(steps, parameters), causes * width) if is_small(steps, columns) else parameters
-    placement = np.pad(table.placement, ((0, 0), (0, width - columns), (0, total - parameters)))
-    directions = total if table.shifts is None else 1 << (table.root.shape[1] - 1).bit_length()
-    wider = pad(table.slopes, total), pad(table.centre, width), pad(table.coef, width)
-    root = pad(pad(table.root.T, total).T, directions)
-    shifts = None if table.shifts is None else pad(table.shifts, directions)
-    return Hazards(table.time, table.hazard, table.noise, *wider, placement, root, shifts)
-
-
 def predict_states(
     table: Hazards,
     steps: Steps,
@@ -118,9 +104,8 @@ def predict_states(
     places = pad(steps.locate(times[None, :], strata[:, None]), 8 << ((len(times) - 1) // 8).bit_length(), -1)
     size = padded_size(len(table.time))
     window = padded_size(int((high - low).max(initial=1)))
-    table = _widened(table.map_steps(lambda values: pad(values.T, size).T))
-    X = pad(rows.X, table.coef.shape[1])
-    members = X.reshape(count, width, X.shape[1]), rows.offset.reshape(count, width), low, high, places
+    table = table.map_steps(lambda values: pad(values.T, size).T)
+    members = rows.X.reshape(count, width, rows.X.shape[1]), rows.offset.reshape(count, width), low, high, places
     batch = each if 0 < count <= _FEW_CURVES else local_batch
     found = batch(_one_path, members, table, starts, np.float64(after), window, errors)[:, :, : len(times)]
     found[~rows.complete.reshape(count, width).all(axis=1)] = np.nan

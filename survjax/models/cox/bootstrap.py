@@ -74,7 +74,7 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
     check_option("method", method, METHODS)
     replicates, frame = read_count(replicates, "replicates", 10**7), state.frame
     require_finite(state, "bootstrap")
-    refits = Refits(state, replicates, "breslow")
+    refits = Refits(state, "breslow")
     scheme = scheme_for(frame, len(refits.sample.weights), seed, method)
     ties, full = state.ties if method == "resample" else state.row_ties, refits.full
     coef: Any = np.zeros((replicates, len(full.coef)))
@@ -89,7 +89,7 @@ def bootstrap(state: CoxState, replicates: int, seed: int, method: str, progress
             coef, status = in_blocks(resampled_block, width, numbers, *shared, progress=advance)
         if (left := np.flatnonzero(status).astype(np.uint32)).size:
             coef[left], status[left] = local_batch(refit, left, scheme, refits.data, full, ties, progress=advance)
-    return Bootstrap(method, seed, state, refits.plain, scheme, coef[:, : len(state.coef)], status)._with_warning()
+    return Bootstrap(method, seed, state, refits.sample, scheme, coef, status)._with_warning()
 
 
 def _bias_corrected(draws: np.ndarray, estimate: float, reach: float) -> np.ndarray:

@@ -14,7 +14,7 @@ from survjax.core.refits.leave_out import METHODS, LeftOut
 from survjax.messages import counted, show, warn
 from survjax.models.common.clusters import groups_subjects
 from survjax.models.common.curves import Curves
-from survjax.models.common.sample import case_weights, general_risk_sets, pad, sum_by
+from survjax.models.common.sample import case_weights, pad, sum_by
 from survjax.models.cox.curves import clustered, shrunken_curves
 from survjax.models.cox.failures import coefficient_table, require_finite
 from survjax.models.cox.folds import FoldFits
@@ -201,7 +201,7 @@ class CrossValidation(Printable):
         padded = pad(index, len(sample.weights))
         offset = 0 if sample.offset is None else sample.offset
         values = [
-            run(core.cox_loglik, k * padded + offset, general_risk_sets(sample.risk), sample.weights, self._state.ties)
+            run(core.cox_loglik, k * padded + offset, sample.risk, sample.weights, self._state.ties)
             for k in np.ravel(c)
         ]
         return np.reshape(values, np.shape(c)) if np.ndim(c) else float(values[0])

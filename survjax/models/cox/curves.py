@@ -29,7 +29,7 @@ from survjax.models.common.curves import (
     without_bands,
 )
 from survjax.models.common.influence import by_clusters, merged_clusters, relative_shifts
-from survjax.models.common.sample import Sample, case_weights, general_sample, pad, sum_by
+from survjax.models.common.sample import Sample, case_weights, sum_by
 from survjax.models.cox.index import LinearIndex
 from survjax.models.cox.state import CoxState, fit_state, prepare
 from survjax.runtime.programs import run
@@ -207,12 +207,10 @@ def cox_curves(state: CoxState, covariance: np.ndarray, baseline: str | None, sc
     baseline = baseline or state.ties
     check_option("baseline", baseline, BASELINES)
     if baseline == "kalbfleisch-prentice":
-        sample = general_sample(state.sample)
         reference = np.float64(_reference_eta(state, scale))
-        parts = run(_product_limit, pad(scale * state.coef, len(sample.XT)), sample, reference)
+        parts = run(_product_limit, scale * state.coef, state.sample, reference)
     else:
         parts = state.detail("hazard", scale * state.coef, baseline)
-    parts = parts._replace(mean=parts.mean[:, : len(state.coef)])
     steps, positions = steps_of(state.sample.risk, len(state.frame))
     parts = HazardParts(*(with_origin(part[positions]) for part in parts))
     return CoxCurves(state, steps, parts, scale**2 * covariance, scale)

@@ -10,7 +10,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.messages import show
 from survjax.models.common.chi_square import quadratic_test
 from survjax.models.common.curves import steps_of
-from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets, sum_by
+from survjax.models.common.sample import case_weights, pad, padded_risk_sets, sum_by
 from survjax.models.cox.state import CoxState
 from survjax.models.nonparametric.kaplan_meier import pooled_survival
 from survjax.printing import p_text
@@ -103,6 +103,6 @@ def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, ax: Any, 
 def concordance(state: CoxState) -> tuple[float, float]:
     """Harrell's C and its standard error."""
     sample = state.sample
-    found = run(core.concordance, pad(state.eta, len(sample.weights)), general_risk_sets(sample.risk), sample.weights)
+    found = run(core.concordance, pad(state.eta, len(sample.weights)), sample.risk, sample.weights)
     influence = sum_by(state.frame.cluster, found.influence[: len(state.frame), None])
     return float(found.estimate), float(np.linalg.norm(influence))

@@ -33,7 +33,7 @@ class FoldFits:
         self.n = len(state.frame)
         self.count = len(folds.labels)
         self.ties = state.row_ties
-        self.refits = Refits(state, self.count, self.ties)
+        self.refits = Refits(state, self.ties)
         order = self.refits.sample.risk.order
         self.labels = pad(folds.codes.astype(np.int32), len(order), -1)[order]
         self.by_series = self.count == self.n > _SERIES_FROM_ROWS and state.frame.start is None
@@ -47,10 +47,6 @@ class FoldFits:
 
     def estimates(self, method: str, progress: bool | None) -> tuple[LeftOut, float]:
         """Every fold's fit, and a bound on the error of their summed contributions."""
-        found, bound = self._estimates(method, progress)
-        return found._replace(coef=found.coef[:, : len(self.state.coef)]), bound
-
-    def _estimates(self, method: str, progress: bool | None) -> tuple[LeftOut, float]:
         full = self.refits.full
         if self.by_series and method in ("one-step", "fixed-information"):
             return self._by_series(self.refits.data, full, method)

@@ -3,7 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,9 @@ from survjax.core.risk.terms import UNTIED
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
 from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import Sample, case_weights, first_columns, general_sample, pad, padded_sample, sum_by
+from survjax.models.common.sample import Sample, case_weights, pad, padded_sample, sum_by
 from survjax.models.cox import large
 from survjax.models.cox.index import centred_index
-from survjax.runtime.padding import is_small
 from survjax.runtime.programs import run
 
 
@@ -46,23 +45,12 @@ def row_ties(sample: Sample, ties: str) -> str:
     return ties if (sample.risk.event & (sample.risk.first != sample.risk.last)).any() else UNTIED
 
 
-class Details(NamedTuple):
-    """What follows from a fit in one pass over its rows."""
-
-    residuals: Any = None  # in the caller's row order
-    interaction: Any = None  # the score and information for adding X g(t)
-    hazard: Any = None  # `HazardParts`
-
-
-def _details(coef: Array, sample: Sample, ties: str, ridge: Array, g: Array, wanted: tuple[str, ...]) -> Details:
+def _detail(coef: Array, sample: Sample, ties: str, ridge: Array, g: Array | None, name: str) -> Any:
     data = prepare(sample, ties, ridge)
     at = moments(coef, data)
-    parts = {
-        "residuals": lambda: Residuals(*(unsort_rows(values, data.risk) for values in sorted_residuals(at, data))),
-        "interaction": lambda: time_interaction_score(at, data, g),
-        "hazard": lambda: hazard_parts(at, data),
-    }
-    return Details(**{name: parts[name]() for name in wanted})
+    if name == "residuals":
+        return Residuals(*(unsort_rows(values, data.risk) for values in sorted_residuals(at, data)))
+    return hazard_parts(at, data) if g is None else time_interaction_score(at, data, g)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,23 +118,15 @@ class CoxState:
             return float(self.solution.start_score_test)
         return float(run(_solve, self.sample, self.row_ties, self.ridge, np.int32(0))[0].start_score_test)
 
-    @property
-    def is_small(self) -> bool:
-        """Whether the model takes the programs that all small ones of its size share."""
-        return is_small(len(self.sample.weights), len(self.coef))
-
     def detail(self, name: str, coef: np.ndarray, ties: str, g: np.ndarray | None = None) -> Any:
-        """One of the `Details`, with padded rows and columns. A small model's program works them all out."""
-        sample = general_sample(self.sample)
-        width, size = sample.XT.shape
-        g = np.zeros(size) if g is None else pad(g, size)
-        wanted = Details._fields if self.is_small else (name,)
-        return getattr(run(_details, pad(coef, width), sample, ties, pad(self.ridge, width, 1), g, wanted), name)
+        """From one pass over the rows: "residuals", "hazard" parts, or the "interaction" score of X g(t)."""
+        g = None if g is None else pad(g, len(self.sample.weights))
+        return run(_detail, coef, self.sample, ties, self.ridge, g, name)
 
     def residuals(self, coef: np.ndarray | None = None) -> Any:
         """The `Residuals` of the fitted rows, in NumPy arrays."""
-        padded, n, p = self.detail("residuals", self.coef if coef is None else coef, self.ties), *self.frame.X.shape
-        return Residuals(padded.martingale[:n], padded.deviance[:n], padded.score[:n, :p], padded.schoenfeld[:n, :p])
+        padded = self.detail("residuals", self.coef if coef is None else coef, self.ties)
+        return Residuals(*(part[: len(self.frame)] for part in padded))
 
     def cluster_scores(self, coef: np.ndarray | None = None) -> np.ndarray:
         """Each cluster's share of the score."""
@@ -155,7 +135,7 @@ class CoxState:
 
 def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MAX_ITER) -> CoxState:
     """Fit a checked frame."""
-    p, penalty = frame.X.shape[1], read_ridge(ridge, frame.names)
+    penalty = read_ridge(ridge, frame.names)
     if max_iter >= MAX_ITER and large.is_large(frame) and (part := large.subsample(frame)).status.any():
         with ThreadPoolExecutor(1) as pool:
             sorting = pool.submit(padded_sample, frame)
@@ -167,7 +147,4 @@ def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MA
     else:
         sample = padded_sample(frame)
     rule = row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
-    general = general_sample(sample)
-    # A column of zeros with a penalty keeps its coefficient at zero, and touches no other.
-    found = run(_solve, general, rule, pad(penalty, len(general.XT), 1), np.int32(max_iter))
-    return CoxState(frame, sample, ties, penalty, *first_columns(found, p))
+    return CoxState(frame, sample, ties, penalty, *run(_solve, sample, rule, penalty, np.int32(max_iter)))

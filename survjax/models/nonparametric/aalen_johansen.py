@@ -18,7 +18,7 @@ from survjax.models.common.chi_square import chi_square_test
 from survjax.models.common.clusters import groups_subjects, require_several_clusters
 from survjax.models.common.curves import Curves, Steps, check_size, steps_of, with_origin
 from survjax.models.common.incidences import Incidences, by_cause, labelled_curves
-from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
+from survjax.models.common.sample import case_weights, pad, padded_risk_sets
 from survjax.models.nonparametric.groups import (
     contest,
     followed,
@@ -83,7 +83,7 @@ def aalen_johansen(
     start = None if frame.start is None else pad(frame.start, size)
     steps, positions = steps_of(risk, len(frame))
     status, weights = pad(frame.status, size), pad(case_weights(frame), size)
-    found = run(_estimate, general_risk_sets(risk), status, len(labels), weights, units, start)
+    found = run(_estimate, risk, status, len(labels), weights, units, start)
     estimate, se = (with_origin(values[positions]) for values in found)
     estimate[-1, 0] = 1
     return AalenJohansen(labels, frame, steps, estimate, se)

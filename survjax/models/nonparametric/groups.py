@@ -12,9 +12,9 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
 from survjax.frames.snapping import snapped
 from survjax.messages import warn
-from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
+from survjax.models.common.sample import case_weights, pad, padded_risk_sets
 from survjax.printing import p_text
-from survjax.runtime.padding import padded_size, padded_width
+from survjax.runtime.padding import padded_size
 
 _MAX_TEST_CELLS = 10**8
 
@@ -130,6 +130,6 @@ def contest(frame: ModelFrame, test: str) -> Contest:
     if len(labels) * max(size, len(labels) ** 2) > _MAX_TEST_CELLS:
         raise ValueError(f"{len(labels):,} groups are too many for a test between them. Is the column continuous?")
     within = strata.part(slice(split, None))[1][frame.strata] if split < len(strata.names) else None
-    risk = general_risk_sets(padded_risk_sets(size, frame.time, frame.status > 0, frame.start, within))
-    indicators = pad(np.eye(padded_width(size, len(labels)))[:, groups[1][frame.strata]], size).T
+    risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, within)
+    indicators = pad(np.eye(len(labels))[:, groups[1][frame.strata]], size).T
     return Contest(labels, indicators, risk, pad(case_weights(frame), size))

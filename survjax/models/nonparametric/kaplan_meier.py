@@ -28,7 +28,7 @@ from survjax.models.common.curves import (
     with_origin,
 )
 from survjax.models.common.options import wants_robust
-from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
+from survjax.models.common.sample import case_weights, pad, padded_risk_sets
 from survjax.models.nonparametric import restricted
 from survjax.models.nonparametric.groups import Contest, contest, followed, name_in_figure, p_in_figure, with_counts
 from survjax.models.nonparametric.logrank import LogRankTest, logrank, pairwise
@@ -67,7 +67,7 @@ def kaplan_meier(
     clusters = pad(np.arange(len(frame)) if frame.cluster is None else frame.cluster, size) if robust else None
     start = pad(frame.start, size) if robust and frame.start is not None else None
     steps, positions = steps_of(risk, len(frame))
-    found = run(_estimate, general_risk_sets(risk), pad(case_weights(frame), size), clusters, start)
+    found = run(_estimate, risk, pad(case_weights(frame), size), clusters, start)
     columns = {name: with_origin(values[positions]) for name, values in found.items()}
     survival_bands(np.zeros(1), np.zeros(1), level, interval)  # refuse bad options now, not at first use
     return KaplanMeier(frame, steps, columns, robust, level, interval)
@@ -75,7 +75,7 @@ def kaplan_meier(
 
 def pooled_survival(risk: RiskSets, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Kaplan-Meier and the deaths at each position, from the program that `kaplan_meier` uses."""
-    found = run(_estimate, general_risk_sets(risk), weights, None, None)
+    found = run(_estimate, risk, weights, None, None)
     return np.exp(-found["product"]), found["n_events"]
 
 

@@ -14,7 +14,6 @@ from survjax.core.numerics.arrays import check_option
 from survjax.messages import show
 from survjax.models.common.batches import each
 from survjax.models.common.chi_square import ChiSquareTest, chi_square_test, quadratic_test
-from survjax.models.common.sample import first_columns
 from survjax.models.nonparametric.groups import Contest, warn_of_no_test
 from survjax.printing import Printable
 from survjax.runtime.programs import run
@@ -38,7 +37,7 @@ class LogRankTest(Printable):
 
 def logrank(groups: Contest, rho: float, trend: Any) -> LogRankTest:
     """The test of all groups, or of a trend in their scores."""
-    found = first_columns(run(core.logrank, *groups[1:], np.float64(rho)), count := len(groups.labels))
+    found, count = run(core.logrank, *groups[1:], np.float64(rho)), len(groups.labels)
     table = pd.DataFrame({"observed": found.observed, "expected": found.expected}, groups.labels)
     if not found.df:
         warn_of_no_test("The log-rank test", bool(found.observed.any()))

@@ -9,7 +9,7 @@ from survjax import core
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show, warn
 from survjax.models.common.distributions import critical_value, normal_p
-from survjax.models.common.sample import case_weights, general_risk_sets, pad, padded_risk_sets
+from survjax.models.common.sample import case_weights, pad, padded_risk_sets
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -19,7 +19,7 @@ def restricted_means(frame: ModelFrame, tau: float, robust: bool, versus: int) -
     size = padded_size(len(frame))
     count = len(frame.group_labels)
     codes = frame.stratum_codes
-    risk = general_risk_sets(padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata))
+    risk = padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata)
     found = run(core.restricted_mean, risk, np.float64(tau), pad(case_weights(frame), size), padded_size(count))
     if not robust:
         return found.estimate[:count], found.variance[:count], found.variance[:count] * (np.arange(count) == versus)
