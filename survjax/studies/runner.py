@@ -66,6 +66,7 @@ def run(
         out: a folder for checkpoints and results. Running again resumes, or adds replicates; a different study there
             is refused.
         overwrite: replace a different study in `out`, once this one is finished.
+        progress: show a bar, in a terminal or a notebook.
         checkpoint_every: replicates between saves. By default they come about every ten seconds.
 
     >>> import jax, survjax as sj

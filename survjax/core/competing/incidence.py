@@ -87,7 +87,7 @@ def incidence_errors(
     level, total = jax.vmap(effect, 1, 1)(noise)
     ll, lt, tt = (running_sum(jnp.sum(a * b, axis=1)) for a, b in ((level, level), (level, total), (total, total)))
     variance = jnp.concatenate([tt, jnp.maximum(ll - 2 * lt * incidence + tt * incidence**2, 0)], axis=1)
-    se = jnp.sqrt(jax.lax.scan(add_parameter, variance, jnp.arange(root.shape[1]))[0])
+    se = jnp.sqrt(jax.lax.scan(add_parameter, variance, jnp.arange(root.shape[1]))[0] if root.shape[1] else variance)
     return Incidence(survival * se[:, 0], se[:, 1:])
 
 

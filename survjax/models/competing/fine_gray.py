@@ -97,7 +97,6 @@ class FineGrayModel(Regression, HazardRatios, TermTests):
             parts, covariance = by_clusters(parts, steps, shifts, sum_by(codes, influence))
         return steps, HazardParts(*map(with_origin, parts)), centre, covariance
 
-    @property
     def _counts(self) -> Counts:
         """Those who failed from other causes are at risk in part, so the counts come from a null baseline."""
         sample = self._sample

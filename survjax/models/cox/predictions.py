@@ -139,7 +139,6 @@ class CoxPredictions(Predictive):
     def _risk(self, rows: NewRows, times: np.ndarray, cause: Any) -> np.ndarray:
         return self._curves(None).risk(rows, self._known(times))
 
-    @property
     def _counts(self) -> Counts:
         assert self._fitted is not None
         return counts_at(self._curves(None).steps, self._fitted, self._fitted.status, getattr(self, "ties", ""))

@@ -1,5 +1,6 @@
 """A saved Cox model."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -19,7 +20,7 @@ from survjax.models.saving.model import SavedModel, grid_steps, read_steps
 from survjax.models.saving.pooling import Counts, Pooling, cells_of
 
 
-def without_rows(curves: CoxCurves, times: np.ndarray | None, counts: Counts) -> CoxCurves:
+def without_rows(curves: CoxCurves, times: np.ndarray | None, counts: Callable[[], Counts]) -> CoxCurves:
     """The curves without the fit behind them; and if there are `times`, with pooled steps at those alone."""
     curves = replace(curves, state=LinearIndex(curves.state.coding, curves.state.coef, curves.state.centre))
     if times is None:
@@ -28,7 +29,7 @@ def without_rows(curves: CoxCurves, times: np.ndarray | None, counts: Counts) ->
     kept, cells = cells_of(steps, times)
     before = np.where(kept > steps.bounds(steps.stratum[kept])[0], kept - 1, -1)
     hazard, _, variance, mean = (part[kept] - part[before] for part in curves.parts)
-    pooling = Pooling(counts.take(kept), cells, steps.stratum[kept], hazard)
+    pooling = Pooling(counts().take(kept), cells, steps.stratum[kept], hazard)
 
     def at_times(jumps: np.ndarray) -> np.ndarray:
         sums = np.zeros((strata * len(times), *jumps.shape[1:]))

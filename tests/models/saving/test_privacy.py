@@ -148,3 +148,11 @@ def test_crowded_times_stay_exact(tmp_path):
     fit, times = sj.coxph("Surv(time, status) ~ age + karno + diagtime + strata(trt)", DATA), [30, 90, 180]
     found, true = (own.predict_survival(DATA, times) for own in (saved(fit, tmp_path, times), fit))
     close([found.estimate, found.se], [true.estimate, true.se], 1e-9)
+
+
+@pytest.mark.parametrize("model", ["cox", "fine-gray"])
+def test_a_cause_with_no_event_by_the_last_time_and_no_covariates(model, tmp_path):
+    data = DATA.assign(cause=DATA["status"] * (1 + (DATA["time"] > 100)), start=DATA["time"] // 9)
+    fit = sj.competing_risks("Surv(start, time, cause) ~ 1", data, model=model, id=np.arange(137))
+    found, true = (own.predict_incidence(DATA[:1], 90) for own in (saved(fit, tmp_path, [90]), fit))
+    close([found[1].estimate, found[2].estimate], [true[1].estimate, [[0]]])
