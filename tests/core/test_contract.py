@@ -19,8 +19,9 @@ LONG = {"cox_exact_fit", "cox_tt_fit", "frailty_fit", "smoothed_aft_fit", "cox_l
 LONG |= {"cox_bootstrap", "calibration", "aft_test", "cox_fit_lbfgs", "piecewise_fit", "parametric_fit"}
 
 
-def each(names):
-    return pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n in LONG)) for n in names])
+def each(names, quick=None):
+    slow = LONG if quick is None else set(names) - set(quick)
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n in slow)) for n in names])
 
 
 def test_the_contract_covers_every_public_function():
@@ -40,7 +41,7 @@ def test_a_padded_batch_equals_one_plain_call(name):
     close(batch[0], jax.jit(flat(name))(THETA, rows()), 1e-2 if name == "aft_test" else 1e-6)
 
 
-@each(SMOOTH)
+@each(SMOOTH, quick=("cox_loglik", "cox_fit", "kaplan_meier", "parametric_loglik"))
 def test_derivatives_equal_differences(name):
     function, batch = flat(name), on_stencil(name)
     mix = np.cos(np.arange(batch.shape[1]))

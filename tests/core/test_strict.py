@@ -16,6 +16,7 @@ from tests.helpers import close
 
 # The first two pass any arrays on to the caller's function. Risk sets are judged through the functions that take them.
 NAMES = sorted({*SMOOTH, *ROUGH} - {"batch_map", "maximize_likelihood", "risk_sets"})
+FEW = ("cox_loglik", "kaplan_meier", "logrank", "parametric_loglik")  # the others are among the slow tests
 ROWS, N = rows(), 30
 OPTIONAL = {"offset": np.cos(np.arange(N)) / 9, "cluster": np.arange(N) // 2, "strata": np.arange(N) % 2}
 OPTIONAL |= {"folds": np.arange(N) % 3, "n_folds": 3, "n_strata": 2}
@@ -79,7 +80,7 @@ def spoilt_inputs(name, row):
         yield "data", given["data"]._replace(**{part: changed(getattr(given["data"], part), np.nan, row)})
 
 
-@each(NAMES)
+@each(NAMES, quick=FEW)
 def test_a_wrong_shape_raises(name):
     given = arrays(name)
     has_rows = sum(value.shape[:1] == (N,) for value in given.values()) + len({"risk", "data"} & set(arguments(name)))
@@ -95,8 +96,7 @@ def test_a_wrong_shape_raises(name):
                 close(numbers(found), numbers(result(name)))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
+@each(NAMES, quick=FEW)
 def test_nan_and_bad_codes_show_unless_their_row_is_absent(name):
     assert not is_flagged(result(name))
     given, weights = arrays(name), arguments(name).get("weights")
@@ -168,7 +168,7 @@ OF_WEIGHTS = {
 }
 
 
-@pytest.mark.parametrize("name", OF_WEIGHTS)
+@each(OF_WEIGHTS, quick=("cox_fit",))
 def test_the_derivative_in_a_weight_of_zero_is_the_one_sided_one(name):
     function, risk, unit = OF_WEIGHTS[name], core.risk_sets(*RISK), np.eye(6)[1]
     slope = jax.grad(function)(LEFT_OUT, risk)[1]

@@ -94,6 +94,7 @@ def finish(*processes):
     return printed
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result_on_several_devices(tmp_path, expected):
     process = start(tmp_path)
     while process.poll() is None and not list(tmp_path.glob("checkpoints/*.npz")):

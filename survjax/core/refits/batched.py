@@ -108,7 +108,7 @@ def cox_leave_out(
     if (folds is None) != (n_folds is None):
         raise ValueError("Give folds and n_folds together: the number of folds sets the result's shape.")
     rule, data = _row_ties(risk, ties), cox_data(X, risk, weights, ties, ridge, offset)
-    labels = risk.order if folds is None else sort_rows(jnp.asarray(folds, jnp.int32), risk)
+    labels = risk.order if folds is None else sort_rows(jnp.asarray(folds).astype(jnp.int32), risk)
     if method == "exact" and len(labels) >= _BLOCKS_FROM_ROWS and data.X.shape[1]:
         return _fast_leave_out(n_folds or len(labels), rule, labels, data)
     return _plain_leave_out(n_folds or len(labels), ties, labels, data, method)
@@ -192,7 +192,7 @@ def cox_bootstrap(
     rule = _row_ties(risk, ties)
     data = lax.stop_gradient(cox_data(X, risk, weights, ties, ridge, offset))
     n, present = len(data.X), unsort_rows(data.weights != 0, risk)
-    labels = jnp.arange(n) if cluster is None else jnp.asarray(cluster, jnp.int32)
+    labels = jnp.arange(n) if cluster is None else jnp.asarray(cluster).astype(jnp.int32)
     # Absent rows are never drawn, so the units that are present are numbered in turn.
     numbers = jnp.cumsum(jax.ops.segment_sum(present.astype(jnp.int32), labels, n) > 0, dtype=jnp.int32)
     key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
