@@ -157,6 +157,10 @@ class Steps:
         """The jumps [low, high) of each given stratum."""
         return np.searchsorted(self.stratum, strata), np.searchsorted(self.stratum, strata, "right")
 
+    def before(self, jumps: np.ndarray) -> np.ndarray:
+        """The jump ahead of each in its stratum, or -1."""
+        return np.where(jumps > self.bounds(self.stratum[jumps])[0], jumps - 1, -1)
+
     def requested(self, times: Any) -> np.ndarray:
         """The times that a user asked for; by default zero, every jump and the end of follow-up."""
         if times is None:

@@ -106,7 +106,7 @@ class FineGrayModel(Regression, HazardRatios, TermTests):
             run(_baseline, np.zeros(len(plain.XT)), plain, self._competing, self._groups)[0][positions, 0]
         )
         places = np.arange(len(positions))
-        jumps = hazard[places] - hazard[np.where(places > steps.bounds(steps.stratum)[0], places - 1, -1)]
+        jumps = hazard[places] - hazard[steps.before(places)]
         failures = positions - sample.risk.first[positions] + 1
         return Counts(failures, (failures / jumps).round(6), jumps, failures)
 

@@ -83,7 +83,7 @@ class CoxCurves:
             return Hazard(times, *self.hazards(rows, times), rows.index, drawing)
         starts = np.zeros(1) if path is None else path_starts(new, path)
         since = -np.inf if after is None else read_time_point(after, "after")
-        drawing = drawing if path is None else (drawing[0], drawing[1][-1:])
+        drawing = drawing if path is None else (drawing[0], drawing[1][-1:], None)
         if self.frailty:  # survivors are the less frail, so the stretches do not simply add up
             total = np.log1p(self.frailty * self._along(rows, starts, np.append(times, since), -np.inf)[0])
             hazard = np.maximum(total[:, :-1] - total[:, -1:], 0) / self.frailty

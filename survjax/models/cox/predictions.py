@@ -134,7 +134,7 @@ class CoxPredictions(Predictive):
         found = self._curves(baseline).cumulative_hazard(
             new, self._known(times), path, self._known_since(new, path, after)
         )
-        return found._replace(drawing=(*(*found.drawing, None)[:3], self._origin))
+        return found._replace(drawing=(*found.drawing, self._origin))
 
     def _risk(self, rows: NewRows, times: np.ndarray, cause: Any) -> np.ndarray:
         return self._curves(None).risk(rows, self._known(times))

@@ -27,7 +27,7 @@ def without_rows(curves: CoxCurves, times: np.ndarray | None, counts: Callable[[
         return curves
     steps, strata = curves.steps, len(curves.steps.last_seen)
     kept, cells = cells_of(steps, times)
-    before = np.where(kept > steps.bounds(steps.stratum[kept])[0], kept - 1, -1)
+    before = steps.before(kept)
     hazard, _, variance, mean = (part[kept] - part[before] for part in curves.parts)
     pooling = Pooling(counts().take(kept), cells, steps.stratum[kept], hazard)
 

@@ -42,10 +42,12 @@ def named_folds(folds: Any, data: Any, frame: ModelFrame) -> Any:
 
 
 def _labels_of_splits(splits: Iterable[tuple], n: int) -> np.ndarray:
-    labels, count = np.full(n, -1), 0
+    labels, held_out, uses_all = np.full(n, -1), 0, True
     for number, (train, test) in enumerate(splits):
-        labels[test], count = number, count + len(test) + n * (len(train) + len(test) != n)
-    if count != n or (labels < 0).any():
+        labels[test] = number
+        held_out += len(test)
+        uses_all &= len(train) + len(test) == n
+    if held_out != n or not uses_all or (labels < 0).any():
         raise ValueError("folds must hold out each row once, and fit to all the others, as KFold does.")
     return labels
 

@@ -93,8 +93,8 @@ def read_steps(stored: dict[str, Any], coding: Coding) -> Steps:
     time = numbers(stored["time"], -1)
     strata = 1 if coding.strata is None else len(coding.strata)
     stratum = numbers(stored["stratum"], len(time)).astype(int)
-    if (np.diff(np.pad(stratum, 1, constant_values=(0, strata - 1))) < 0).any() or (np.diff(time) < 0)[
-        np.diff(stratum) == 0
-    ].any():
+    strata_fall = np.diff(stratum, prepend=0, append=strata - 1) < 0
+    times_fall = (np.diff(time) < 0) & (np.diff(stratum) == 0)
+    if strata_fall.any() or times_fall.any():
         raise ValueError("its times or its strata are out of order")
     return Steps(time, stratum, numbers(stored["last_seen"], strata))

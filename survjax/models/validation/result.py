@@ -1,6 +1,7 @@
 """`Validation`: the measures of one set of predicted risks, and what else can be asked of them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -112,7 +113,7 @@ class Validation(Printable):
     _predicted: np.ndarray  # (times, padded rows)
     _times: np.ndarray
 
-    @property
+    @cached_property
     def _horizons(self) -> np.ndarray:
         return self._judge.frame.snapped(self._times)
 
