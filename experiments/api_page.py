@@ -9,29 +9,29 @@ from typing import Any
 import survjax as sj
 from survjax import sklearn
 from survjax.models.aft.goodness import GoodnessOfFit
-from survjax.models.common.incidences import Incidences
-from survjax.models.common.inference import Contrast
-from survjax.models.cox.bootstrap import Bootstrap
 from survjax.models.cox.crossval import CrossValidation
 from survjax.models.cox.frailty import FrailtyCox
-from survjax.models.cox.profiles import HazardRatio
-from survjax.models.cox.ridge import RidgeSelection
-from survjax.models.cox.selection import Selection
-from survjax.models.cox.variation import ExplainedVariation
+from survjax.models.cox.transformed import TransformedCox
 from survjax.models.nonparametric.logrank import LogRankTest
-from survjax.models.resampling.refitted import ModelBootstrap
+from survjax.models.prediction.curves import Incidences
+from survjax.models.resampling.bootstrap import Bootstrap
+from survjax.models.results.ratios import HazardRatio
+from survjax.models.results.regression import Contrast
+from survjax.models.selection.forward import Selection
+from survjax.models.selection.ridge import RidgeSelection
 from survjax.models.validation.result import Validation
+from survjax.models.validation.variation import ExplainedVariation
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "api.md"
 RESULTS = {
     "`coxph`: `CoxModel`": sj.CoxModel,
     "With `frailty()`, also": FrailtyCox,
-    "`.hazard_ratio()`": HazardRatio,
+    "With `tt()`, also": TransformedCox,
+    "`.hazard_ratio()`, `.time_ratio()`": HazardRatio,
     "`.contrast()`": Contrast,
     "`.explained_variation()`": ExplainedVariation,
     "`.cross_validate()`": CrossValidation,
-    "`.bootstrap()` of a Cox fit": Bootstrap,
-    "`.bootstrap()` of others": ModelBootstrap,
+    "`.bootstrap()`": Bootstrap,
     "`validate`, `.validate()`": Validation,
     "`forward_select`": Selection,
     "`select_ridge`": RidgeSelection,
@@ -75,7 +75,11 @@ def _functions(module: Any) -> Iterator[str]:
 
 def _members(result: type) -> list[str]:
     fields = [field.name for field in dataclasses.fields(result)] if dataclasses.is_dataclass(result) else []
-    inherited = {*dir(tuple), *dir(dict), *([*dir(sj.CoxModel), "robust"] if result is FrailtyCox else ())}
+    inherited = {
+        *dir(tuple),
+        *dir(dict),
+        *([*dir(sj.CoxModel), "robust"] if result in (FrailtyCox, TransformedCox) else ()),
+    }
     names = sorted(name for name in {*dir(result), *fields} - inherited if not name.startswith("_"))
     is_method = {name: inspect.isfunction(inspect.getattr_static(result, name, None)) for name in names}
     return [", ".join(f"`{name}{'()' * kind}`" for name in names if is_method[name] == kind) for kind in (False, True)]

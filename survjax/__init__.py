@@ -4,22 +4,23 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from survjax import core, datasets
-from survjax.frames.intervals import split_intervals, visits_to_intervals
+from survjax.frames.rows.intervals import split_intervals, visits_to_intervals
 from survjax.messages import SurvjaxWarning
 from survjax.models.aft.model import AftModel, rank_aft
-from survjax.models.common.curves import Curves
 from survjax.models.competing.model import CompetingRisks, competing_risks
-from survjax.models.cox.comparison import anova, compare_models
-from survjax.models.cox.model import CoxModel, coxph
-from survjax.models.cox.ridge import select_ridge
-from survjax.models.cox.selection import forward_select
-from survjax.models.cox.variation import explained_variation
+from survjax.models.cox.fitting import coxph
+from survjax.models.cox.model import CoxModel
 from survjax.models.loading import load_model
 from survjax.models.nonparametric.aalen_johansen import AalenJohansen, aalen_johansen
 from survjax.models.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
 from survjax.models.parametric.model import ParametricModel, survreg
 from survjax.models.penalised.model import CoxNetPath, coxnet
+from survjax.models.prediction.curves import Curves
+from survjax.models.selection.comparison import anova, compare_models
+from survjax.models.selection.forward import forward_select
+from survjax.models.selection.ridge import select_ridge
 from survjax.models.validation.given import validate
+from survjax.models.validation.variation import explained_variation
 from survjax.moved import answer_for_old_modules
 
 answer_for_old_modules()

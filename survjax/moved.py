@@ -10,7 +10,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# Old module: {new module: names}
+# Old module: {new module: names}. A name that has changed is written old=new.
 MOVED = {
     "core.aft": {"core.aft.score": "AftData ScoreProcess"},
     "core.aft_estimate": {"core.aft.fit": "AftFit"},
@@ -39,43 +39,67 @@ MOVED = {
     "models.aft": {"models.aft.model": "AftModel rank_aft"},
     "models.aft_goodness": {"models.aft.goodness": "GoodnessOfFit"},
     "models.aft_rows": {"models.aft.rows": "AftRows"},
-    "models.bootstrap": {"models.cox.bootstrap": "Bootstrap"},
+    "models.bootstrap": {"models.released": "Bootstrap=CoxBootstrap"},
     "models.cause_fits": {"models.competing.fits": "CauseCoefficients"},
     "models.cause_hazards": {"models.competing.hazards": "cox_hazards period_hazards shared_hazards"},
-    "models.comparison": {"models.cox.comparison": "anova compare_models"},
+    "models.comparison": {"models.selection.comparison": "anova compare_models"},
     "models.competing": {"models.competing.model": "CompetingRisks competing_risks"},
-    "models.cox": {"models.cox.model": "CoxModel coxph"},
-    "models.cox_curves": {"models.cox.curves": "CoxCurves"},
+    "models.cox": {"models.cox.model": "CoxModel", "models.cox.fitting": "coxph"},
+    "models.cox_curves": {"models.prediction.proportional": "CoxCurves=ProportionalHazards"},
     "models.cox_state": {"models.cox.state": "CoxState"},
     "models.crossval": {"models.cox.crossval": "CrossValidation"},
-    "models.curves": {"models.common.curves": "Curves Steps"},
-    "models.estimates": {"models.common.estimates": "Estimates"},
+    "models.curves": {"models.prediction.curves": "Curves", "models.common.steps": "Steps"},
+    "models.estimates": {"models.inference.estimates": "Estimates"},
     "models.fine_gray": {"models.competing.fine_gray": "FineGrayModel"},
-    "models.folds": {"models.resampling.units": "Folds"},
-    "models.incidence": {"models.common.incidences": "Incidences"},
-    "models.inference": {"models.common.inference": "Contrast"},
+    "models.folds": {"frames.rows.folds": "Folds"},
+    "models.incidence": {"models.prediction.curves": "Incidences"},
+    "models.inference": {"models.results.regression": "Contrast"},
     "models.joint": {"models.competing.joint": "Joint"},
     "models.kaplan_meier": {
         "models.nonparametric.kaplan_meier": "KaplanMeier kaplan_meier",
         "models.nonparametric.logrank": "LogRankTest",
     },
     "models.piecewise": {"models.competing.piecewise": "PiecewiseModel"},
-    "models.profiles": {"models.cox.profiles": "HazardRatio"},
+    "models.profiles": {"models.results.ratios": "HazardRatio"},
     "models.sample": {"models.common.sample": "Sample"},
     "models.selection": {
-        "models.cox.selection": "Selection forward_select",
-        "models.cox.ridge": "RidgeSelection select_ridge",
+        "models.selection.forward": "Selection forward_select",
+        "models.selection.ridge": "RidgeSelection select_ridge",
     },
-    "models.variation": {"models.cox.variation": "ExplainedVariation explained_variation"},
+    "models.variation": {"models.validation.variation": "ExplainedVariation explained_variation"},
+    # Since fc80fa5
+    "frames.intervals": {"frames.rows.intervals": "split_intervals visits_to_intervals"},
+    "models.aft.curves": {"models.prediction.accelerated": "AftBaseline"},
+    "models.aft.saved": {"models.aft.predictions": "SavedAft"},
+    "models.common.chi_square": {"models.inference.chi_square": "ChiSquareTest"},
+    "models.common.curves": {"models.prediction.curves": "Curves", "models.common.steps": "Steps"},
+    "models.common.estimates": {"models.inference.estimates": "Estimates"},
+    "models.common.incidences": {"models.prediction.curves": "Incidences"},
+    "models.common.inference": {"models.results.regression": "Contrast"},
+    "models.competing.prediction": {"core.competing.prediction": "Hazards"},
+    "models.cox.bootstrap": {"models.released": "Bootstrap=CoxBootstrap"},
+    "models.cox.comparison": {"models.selection.comparison": "anova compare_models"},
+    "models.cox.curves": {"models.prediction.proportional": "CoxCurves=ProportionalHazards"},
+    "models.cox.exact": {"models.released": "ExactCox"},
+    "models.cox.extended": {"models.released": "Options=ExtendedOptions _NoState=NoState"},
+    "models.cox.index": {"models.prediction.proportional": "LinearIndex"},
+    "models.cox.model": {"models.cox.fitting": "coxph"},
+    "models.cox.profiles": {"models.results.ratios": "HazardRatio"},
+    "models.cox.ridge": {"models.selection.ridge": "RidgeSelection select_ridge"},
+    "models.cox.saved": {"models.cox.predictions": "SavedCox"},
+    "models.cox.selection": {"models.selection.forward": "Selection forward_select"},
+    "models.cox.variation": {"models.validation.variation": "ExplainedVariation explained_variation"},
+    "models.resampling.refitted": {"models.resampling.bootstrap": "ModelBootstrap=Bootstrap"},
+    "models.resampling.units": {"frames.rows.folds": "Folds"},
+    "models.validation.measures": {"core.validation.judging": "Rows"},
 }
-# These old modules share their name with a folder, which has to answer for them.
-_NOW_FOLDERS = ("core.aft", "core.cox", "core.risk", "frames.formula", "models.aft", "models.competing", "models.cox")
 
 
 def _find(old: str, name: str) -> Any:
     for new, names in MOVED[old].items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"survjax.{new}"), name)
+        for spellings in (entry.split("=") for entry in names.split()):
+            if spellings[0] == name:
+                return getattr(importlib.import_module(f"survjax.{new}"), spellings[-1])
     raise AttributeError(f"module 'survjax.{old}' has no attribute {name!r}")
 
 
@@ -97,5 +121,7 @@ def answer_for_old_modules() -> None:
     """Let pickle import the old paths."""
     modules = _OldModules()
     sys.meta_path.append(modules)
-    for old in _NOW_FOLDERS:
-        modules.exec_module(importlib.import_module(f"survjax.{old}"))
+    # An old path that still names a module, or now a folder, has to answer for itself.
+    for old in MOVED:
+        if module := sys.modules.get(f"survjax.{old}"):
+            modules.exec_module(module)

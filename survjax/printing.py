@@ -1,6 +1,7 @@
 """How results print, in a terminal and in a notebook."""
 
 import html
+from abc import abstractmethod
 
 import numpy as np
 import pandas as pd
@@ -79,8 +80,9 @@ def as_html(blocks: list[str | pd.DataFrame]) -> str:
 class Printable:
     """A result that shows as lines of text and tables. Subclasses list them in `_blocks`."""
 
+    @abstractmethod
     def _blocks(self) -> list[str | pd.DataFrame]:
-        raise NotImplementedError
+        """In order."""
 
     def __repr__(self) -> str:
         return as_text(self._blocks())

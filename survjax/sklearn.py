@@ -7,6 +7,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from survjax.frames.matrices import matrix_model, read_outcomes
+from survjax.models.cox.fitting import coxph
+
 try:
     from sklearn.base import BaseEstimator
     from sklearn.pipeline import Pipeline
@@ -18,8 +21,6 @@ except ImportError as error:
 from survjax import core
 from survjax.frames.snapping import snapped
 from survjax.models.common.sample import pad, padded_risk_sets
-from survjax.models.cox.model import coxph
-from survjax.models.penalised.inputs import matrix_model, read_outcomes
 from survjax.models.penalised.model import coxnet
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run

@@ -4,6 +4,8 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter
+from graphlib import CycleError, TopologicalSorter
 
 import pytest
 
@@ -26,6 +28,7 @@ FOLDERS = [
             "simulation",
             "curves",
             "cox",
+            "inference",
             "refits",
             "accuracy",
             "aft",
@@ -45,11 +48,15 @@ FOLDERS = [
         f"models.{name}"
         for name in (
             "common",
-            "nonparametric",
-            "saving",
+            "contracts",
+            "inference",
+            "prediction",
             "validation",
             "resampling",
+            "results",
+            "nonparametric",
             "cox",
+            "selection",
             "aft",
             "competing",
             "penalised",
@@ -104,6 +111,30 @@ def test_imports_point_one_way():
         "survjax.core.cox.fit"
     ]
     assert wrong_way("survjax.runtime.batch", "import pandas, numpy") == ["pandas"]
+
+
+def test_no_modules_import_each_other():
+    def module_of(name):
+        return next((own for own in (name, f"{name}.__init__", name.rpartition(".")[0]) if own in SOURCES), None)
+
+    graph = {module: {module_of(name) for name in imports(source)} - {module} for module, source in SOURCES.items()}
+    TopologicalSorter(graph).prepare()
+    graph["survjax.models.contracts"].add("survjax.models.cox.model")
+    with pytest.raises(CycleError):
+        TopologicalSorter(graph).prepare()
+
+
+def test_functions_import_only_other_packages():
+    def inner(source):
+        functions = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.FunctionDef))
+        return [name for node in functions for name in imports(ast.unparse(node)) if name.startswith("survjax")]
+
+    assert not [module for module, source in SOURCES.items() if inner(source)]
+    assert inner("def f():\n from survjax import plots")
+
+
+def test_no_folder_is_crowded():
+    assert max(Counter(module.rpartition(".")[0] for module in SOURCES).values()) <= 20
 
 
 def test_only_one_file_names_what_jax_may_take_away():

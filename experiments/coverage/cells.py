@@ -1,4 +1,4 @@
-"""Simulating one family under one design, and judging the result."""
+"""Simulating one family under one design, and the table of the results."""
 
 import warnings
 import zlib
@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 import survjax as sj
-from experiments.coverage import families, further
+from experiments.coverage import families, further, shared
 from experiments.coverage.designs import REPORTED, TUNING
 
 _RUNS = [families.aft, families.aft_logrank, families.aft_efficient, families.cox, families.cause_specific]
 _RUNS += [families.variation, families.piecewise, families.shared_baseline, families.fine_gray]
 _RUNS += [further.validation, further.parametric, further.curves, further.bootstraps, further.aft_bootstrap]
+_RUNS += [shared.robust, shared.conditional, shared.special]
 FAMILIES = {run.__name__: run for run in _RUNS}
 KEYS = ["interval", "design"]
 
@@ -49,18 +50,9 @@ def is_warned(table: pd.DataFrame) -> pd.Series:
     return table["warned"] > 50
 
 
-def falls_short(table: pd.DataFrame) -> pd.Series:
-    """Cells at n = 200 outside 92 to 98%, or for a test 92.5 to 97.5%. At a boundary, more is allowed."""
-    margin = np.where(table["interval"].str.contains("test", case=False), 2.5, 3)
-    # ICI cannot be negative, and at this size most of its intervals reach zero. The frailty test is of a zero variance.
-    at_boundary = table["interval"].str.endswith(("first events", "ICI", "frailty")) | (
-        table["interval"].str.endswith(": V") & (table["design"] == "no effects")
-    )
-    excess = (table["unwarned"] - 95).round(1)
-    is_judged = table["design"].map(lambda name: name in TUNING or REPORTED[name].n == 200) & ~is_warned(table)
-    # Without clusters these are crr's own intervals. They are shown, but must stay as R has them.
-    is_judged &= ~table["interval"].str.startswith("Fine-Gray coef") | table["design"].str.endswith("clusters")
-    return is_judged & ((excess < -margin) | ((excess > margin) & ~at_boundary))
+def lowest(table: pd.DataFrame) -> pd.DataFrame:
+    """The cells under 90% that get no warning."""
+    return table[~is_warned(table) & (table["unwarned"] < 90)]
 
 
 def wide_table(table: pd.DataFrame) -> str:

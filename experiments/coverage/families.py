@@ -14,6 +14,7 @@ import survjax as sj
 from experiments.coverage.designs import Design, horizon, observed, on_grid, subjects
 
 Outcomes = Iterator[tuple[str, bool]]
+INTERVALS = {"": "log", ", log-log": "log-log", ", score": "score"}
 
 
 def _coefficients(name: str, coef: np.ndarray, se: np.ndarray, truth: np.ndarray) -> Outcomes:
@@ -25,6 +26,12 @@ def bands(name: str, curves: sj.Curves, truth: np.ndarray) -> Outcomes:
     """Whether the first curve's band covers at each time."""
     covers = (curves.lower[0] <= truth) & (truth <= curves.upper[0])
     yield from zip((f"{name}: {when}" for when in ("first events", "early", "late")[-len(covers) :]), covers)
+
+
+def covered(name: str, limits: pd.DataFrame, truth: dict[str, float]) -> Outcomes:
+    """Whether each term's interval covers."""
+    for term, value in truth.items():
+        yield f"{name}: {term[-2:]}", limits["lower"][term] <= value <= limits["upper"][term]
 
 
 def aft_fit(rng: np.random.Generator, design: Design, weight: str) -> sj.AftModel:
@@ -42,7 +49,9 @@ def aft(rng: np.random.Generator, design: Design) -> Outcomes:
     fit = aft_fit(rng, design, "gehan")
     yield from _coefficients("AFT coefficients, Gehan", fit.coef, fit.se, design.coef)
     times = on_grid(np.exp(design.index + ndtri([0.01, 0.1, 0.5])), design)
-    yield from bands("AFT bands", fit.predict_survival(design.subject, times), ndtr(design.index - np.log(times)))
+    for suffix, interval in INTERVALS.items():
+        curves = fit.predict_survival(design.subject, times, interval=interval)
+        yield from bands(f"AFT bands{suffix}", curves, ndtr(design.index - np.log(times)))
     yield "AFT test of fit", fit.goodness_of_fit(199, int(rng.integers(2**31))).p_value > 0.05
 
 
@@ -82,10 +91,11 @@ def cox(rng: np.random.Generator, design: Design) -> Outcomes:
     shrunk = fit.cross_validate().predict_survival(design.subject, times)
     yield from bands("Shrunken Cox bands", shrunk, np.exp(-times * np.exp(design.index)))
     seed = int(rng.integers(2**31))
-    for method in ("multiplier", "resample"):
-        limits = fit.bootstrap(seed=seed, method=method).intervals()
-        for name, value in zip(limits.index, design.coef):
-            yield f"Bootstrap coefficients, {method}: {name}", limits["lower"][name] <= value <= limits["upper"][name]
+    truth = dict(zip(("x0", "x1"), design.coef))
+    yield from covered("Bootstrap, Cox, multiplier", fit.bootstrap(seed=seed, method="multiplier").intervals(), truth)
+    boot = fit.bootstrap(seed=seed)
+    for method in ("percentile", "basic", "normal", "bca"):
+        yield from covered(f"Bootstrap, Cox, {method}", boot.intervals(method=method), truth)
 
 
 def variation(rng: np.random.Generator, design: Design) -> Outcomes:
@@ -118,8 +128,11 @@ def cause_specific(rng: np.random.Generator, design: Design) -> Outcomes:
     fit, rates = two_causes(rng, design, "cox")
     yield "Test of equal effects", fit.test_equal_effects()["p_value"]["x0"] > 0.05
     yield from _incidence("Cox", fit, rates, design)
-    times = np.array([horizon(design)])
-    yield from bands("Any-cause survival", fit.predict_survival(design.subject, times), np.exp(-rates.sum() * times))
+    times = on_grid(np.array([0.02, 0.25, 1]) * horizon(design), design)
+    for suffix, interval in INTERVALS.items():
+        curves = fit.predict_survival(design.subject, times, interval=interval)
+        yield from bands(f"Any-cause survival{suffix}", curves, np.exp(-rates.sum() * times))
+    times = times[-1:]
     yield from bands("Net survival", fit.predict_net_survival(1, design.subject, times), np.exp(-rates[0] * times))
 
 

@@ -8,7 +8,7 @@ from scipy.special import gamma
 
 import survjax as sj
 from experiments.coverage.designs import Design, horizon, observed, on_grid, subjects
-from experiments.coverage.families import Outcomes, aft_fit, bands, exponential, two_causes
+from experiments.coverage.families import Outcomes, aft_fit, bands, covered, exponential, two_causes
 from survjax.messages import silenced
 
 
@@ -95,9 +95,7 @@ def curves(rng: np.random.Generator, design: Design) -> Outcomes:
 
 
 def _bootstrap(name: str, fit: sj.AftModel, truth: dict, rng: np.random.Generator) -> Outcomes:
-    limits = fit.bootstrap(300, int(rng.integers(2**31))).intervals()
-    for term, value in truth.items():
-        yield f"Bootstrap, {name}: {term[-2:]}", limits["lower"][term] <= value <= limits["upper"][term]
+    return covered(f"Bootstrap, {name}", fit.bootstrap(300, int(rng.integers(2**31))).intervals(), truth)
 
 
 def bootstraps(rng: np.random.Generator, design: Design) -> Outcomes:

@@ -11,6 +11,7 @@ from survjax.frames.formula.design import MAX_COLUMNS, Design, learn_design
 from survjax.frames.formula.evaluator import Evaluator, Memory
 from survjax.frames.formula.inspection import calls_other_code, read_as_levels, summarises
 from survjax.frames.formula.terms import Formula
+from survjax.frames.formula.time_transform import read_tt
 from survjax.frames.formula.values import Basis
 from survjax.frames.kinds import Kind, kind_of
 from survjax.frames.levels import meaning
@@ -29,11 +30,18 @@ class NewRows(NamedTuple):
     complete: np.ndarray
     index: pd.Index
     legends: list[str] | None = None  # for a few rows that have only numbers for names
+    tt: np.ndarray | None = None  # the arguments of tt()
 
     @property
     def stratum_codes(self) -> np.ndarray:
         """`strata`, or zeros if there are none."""
         return codes_or_zeros(self.strata, len(self.index))
+
+    def take(self, rows: np.ndarray | slice) -> "NewRows":
+        """Some of them, by position."""
+        strata, tt = (None if values is None else values[rows] for values in (self.strata, self.tt))
+        jumps = {name: times[rows] for name, times in self.jumps.items()}
+        return NewRows(self.X[rows], self.offset[rows], strata, jumps, self.complete[rows], self.index[rows], tt=tt)
 
 
 @dataclass(frozen=True)
@@ -46,11 +54,17 @@ class Coding:
     design: Design
     strata: Strata | None
     refusal: str  # why new rows cannot be coded, if they cannot
+    tt: tuple[tuple | None, ...] = ()  # for each tt() term, its levels if it is a factor
 
     @property
     def variables(self) -> list[str]:
         """The columns that a prediction needs."""
         return self.formula.predictors
+
+    @property
+    def tt_variables(self) -> list[str]:
+        """Those that its tt() terms need."""
+        return self.formula.variables(*self.formula.special("tt")) if self.tt else []
 
     def unstratified(self) -> "Coding":
         """The coding of the covariates alone."""
@@ -96,21 +110,25 @@ class Coding:
                 )
             table = table.set_axis(self.variables, axis=1)  # the fit was of X and y, so the columns go by place
         named = ColumnFinder(table)
-        columns = {name: read_column(named(name)) for name in self.variables + formula.jump_variables}
+        columns = {
+            name: read_column(named(name)) for name in self.variables + formula.jump_variables + self.tt_variables
+        }
+        needed = [*formula.predictor_terms, *formula.special("tt")[: len(self.tt)]]
         rows = self.evaluator(columns, table.index)
         found = NewRows(
             X=self.design.empty(len(table)),
             offset=np.zeros(len(table)),
             strata=None if self.strata is None else np.zeros(len(table), int),
             jumps=read_jumps(rows),
-            complete=~any_of(rows.empty_cells(formula.predictor_terms), len(table)),
+            complete=~any_of(rows.empty_cells(needed), len(table)),
             index=table.index,
             legends=_legends(columns, table.index),
+            tt=np.zeros((len(table), sum(1 if own is None else len(own) - 1 for own in self.tt))) if self.tt else None,
         )
         complete = found.complete
         if complete.any():
             rows = rows.select(complete)
-            known = ~any_of(rows.missing_results(formula.predictor_terms), len(rows.index))
+            known = ~any_of(rows.missing_results(needed), len(rows.index))
             for note in rows.notes:
                 warn(note)
             rows, complete[complete.copy()] = rows.select(known), known
@@ -118,6 +136,8 @@ class Coding:
             found.X[complete], found.offset[complete] = self.design.matrix(rows), read_offset(rows)
             if found.strata is not None:
                 found.strata[complete] = self.stratum_codes(rows)
+            if found.tt is not None:
+                found.tt[complete] = np.column_stack(list(read_tt(rows, self.tt).values()))
         return found
 
 
@@ -139,7 +159,7 @@ def learn_coding(rows: Evaluator, max_columns: int = MAX_COLUMNS) -> tuple[Codin
     """The coding of these complete rows, and their strata."""
     formula, strata, codes = rows.formula, None, None
     design = learn_design(rows, max_columns)
-    terms = [*formula.predictor_terms, *formula.special("jump")]
+    terms = [*formula.predictor_terms, *formula.special("jump"), *formula.special("tt")]
     if columns := _stratum_columns(rows):
         strata, codes = learn_strata([formula.label(code) for code in formula.special("strata")], columns)
     as_levels = set(formula.variables(*(alias for code in terms for alias in read_as_levels(code))))

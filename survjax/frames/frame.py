@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.frames.coding import Coding, any_of, learn_coding, read_jumps, read_offset
+from survjax.frames.coding import Coding, NewRows, any_of, learn_coding, read_jumps, read_offset
 from survjax.frames.formula.design import MAX_COLUMNS, Design
 from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.formula.inspection import excluded_value
 from survjax.frames.formula.parser import parse
 from survjax.frames.formula.terms import NO_INTERCEPT
+from survjax.frames.formula.time_transform import learn_tt, read_tt
 from survjax.frames.levels import as_factor, used_levels
 from survjax.frames.released import is_released, upgraded
 from survjax.frames.response import check_censoring_code, merge_close_times, read_event, read_time
@@ -21,8 +22,6 @@ from survjax.frames.table import Column, ColumnFinder, as_numbers, as_table, is_
 from survjax.frames.text_checks import is_text
 from survjax.frames.usage import check_nesting, check_usage
 from survjax.messages import counted, show_rows, warn
-
-_MAX_TT_LEVELS = 50
 
 
 @dataclass(frozen=True)
@@ -48,6 +47,8 @@ class ModelFrame:
     frailty: pd.Categorical | None = None
     has_other_causes: bool = False  # whose failures count as censored here
     tt_columns: tuple[tuple[int, str], ...] = ()  # each one's term, and the end of its name
+    clusters_are_subjects: bool = False  # they come from id=, and only join the rows of one history
+    correction: str | None = None  # of robust variances, for the number of clusters
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -58,6 +59,21 @@ class ModelFrame:
     def stratum_codes(self) -> np.ndarray:
         """`strata`, or zeros if there are none."""
         return codes_or_zeros(self.strata, len(self))
+
+    @property
+    def case_weights(self) -> np.ndarray:
+        """`weights`, or ones."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """`offset`, or zeros."""
+        return np.zeros(len(self)) if self.offset is None else self.offset
+
+    @property
+    def units(self) -> np.ndarray:
+        """The codes of the independent units: the clusters, or else the rows."""
+        return np.arange(len(self)) if self.cluster is None else self.cluster
 
     @property
     def group_labels(self) -> pd.Index:
@@ -94,11 +110,17 @@ class ModelFrame:
         }
         return replace(self, **own, kept=np.ones(len(own["time"]), bool))
 
+    def as_new_rows(self) -> NewRows:
+        """These rows, to predict for."""
+        return NewRows(self.X, self.offsets, self.strata, self.jumps, np.ones(len(self), bool), self.index, tt=self.tt)
+
     def with_terms(self, terms: Any) -> "ModelFrame":
         """The same rows under some of the formula's terms."""
         rows = Evaluator(self.coding.formula.with_terms(terms), self.variables, self.index, self.coding.memory)
         coding = learn_coding(rows)[0]
         variables = {name: self.variables[name] for name in coding.variables}
+        coding = replace(coding, tt=self.coding.tt)
+        variables |= {name: self.variables[name] for name in coding.tt_variables if name in self.variables}
         return replace(self, coding=coding, X=coding.design.matrix(rows), variables=variables)
 
 
@@ -170,7 +192,9 @@ def build_frame(
     clusters += [extras["cluster"][1][kept]] if cluster is not None else []
     if len(clusters) > 1:
         raise ValueError("The cluster is given more than once. Use either cluster= or one cluster() term.")
-    tt_columns = _tt_columns(rows)
+    if parsed.special("tt") and not coding.tt:
+        coding = replace(coding, tt=learn_tt(rows))
+    tt_columns = read_tt(rows, coding.tt)
     cluster_codes, cluster_labels = pd.factorize(clusters[0], sort=True) if clusters else (None, None)
     return ModelFrame(
         coding=coding,
@@ -184,7 +208,9 @@ def build_frame(
         cluster=cluster_codes,
         cluster_labels=None if cluster_labels is None else pd.Index(np.asarray(cluster_labels)),
         jumps=read_jumps(rows),
-        variables=_own_copies({name: rows.columns[name] for name in coding.variables}, coding.design, X),
+        variables=_own_copies(
+            {name: rows.columns[name] for name in coding.variables + coding.tt_variables}, coding.design, X
+        ),
         index=rows.index,
         kept=kept,
         limits=_limits(rows),
@@ -269,22 +295,6 @@ def _limits(rows: Evaluator) -> np.ndarray | None:
             f"The left limit is above the right one in {show_rows(rows.index, reversed_)}. Mend those rows."
         )
     return np.where(np.isnan(limits), [-np.inf, np.inf], limits)
-
-
-def _tt_columns(rows: Evaluator) -> dict[tuple[int, str], np.ndarray]:
-    """By term and suffix. A factor gives an indicator of each level but the first."""
-    columns = {}
-    for term, code in enumerate(rows.formula.special("tt")):
-        if not isinstance(column := rows.column(code), pd.Categorical):
-            columns[term, ""] = rows.numbers(code)
-            continue
-        if not 2 <= len(levels := (column := used_levels(column)).categories) <= _MAX_TT_LEVELS:
-            raise ValueError(
-                f"A factor in tt() needs from 2 to {_MAX_TT_LEVELS} levels, and {rows.formula.label(code)!r} has "
-                f"{len(levels):,}. Check the column, or merge levels."
-            )
-        columns |= {(term, f"[T.{level}]"): 1.0 * (column.codes == k) for k, level in enumerate(levels) if k}
-    return columns
 
 
 def _frailty_groups(rows: Evaluator) -> pd.Categorical | None:

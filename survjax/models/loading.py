@@ -1,23 +1,22 @@
 """`load_model`: a saved model of any family."""
 
 import os
-from typing import Any
 
 from survjax.frames.stored import coding_from_json
-from survjax.models.aft.saved import SavedAft
+from survjax.models.aft.predictions import SavedAft
 from survjax.models.competing.saved import SavedCompetingRisks
-from survjax.models.cox.saved import SavedCox
+from survjax.models.cox.predictions import SavedCox
 from survjax.models.parametric.predictions import SavedParametric
 from survjax.models.penalised.model import SavedCoxNet
-from survjax.models.saving.document import numbers, read_document, rising
-from survjax.models.saving.model import read_estimates
+from survjax.models.prediction.document import numbers, read_document, rising
+from survjax.models.results.saved import SavedModel, read_estimates
 
-_FAMILIES: dict[str, Any] = {
+_FAMILIES: dict[str, type[SavedModel]] = {
     family._KIND: family for family in (SavedCox, SavedCoxNet, SavedParametric, SavedAft, SavedCompetingRisks)
 }
 
 
-def load_model(path: str | os.PathLike) -> Any:
+def load_model(path: str | os.PathLike) -> SavedModel:
     """Read a model that `fit.save` wrote. It has the fit's coefficients, predictions and `validate`.
 
     No code in the file is run: its formula is checked against a fixed list of functions.

@@ -104,8 +104,8 @@ def forest(rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict
     return ax
 
 
-def ratio_curve(table: pd.DataFrame, reference: float, values: np.ndarray, ax: Any, style: dict) -> Any:
-    """Hazard ratios against a reference value, over a rug of the fitted values."""
+def ratio_curve(table: pd.DataFrame, label: str, values: np.ndarray, ax: Any, style: dict) -> Any:
+    """Ratios along a variable or over time, above a rug of the fitted values."""
     canvas, name = Canvas(ax, style), plain_text(table.index.name)
     ax, options = canvas.ax, canvas.line(0, table.index.name)
     ax.plot(table.index, table["estimate"], **options)
@@ -115,4 +115,4 @@ def ratio_curve(table: pd.DataFrame, reference: float, values: np.ndarray, ax: A
     ax.vlines(rug, 0, 0.025, "0.3", linewidth=0.5, transform=ax.get_xaxis_transform())
     ax.set_yscale("log")
     _ratio_axis(ax.yaxis, ratio_ticks(table["lower"].min(), table["upper"].max()))
-    return canvas.finish(xlabel=name, ylabel=f"Hazard ratio against {name} = {reference:.4g}")
+    return canvas.finish(xlabel=name, ylabel=plain_text(label))

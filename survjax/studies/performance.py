@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from survjax import plots
 from survjax.messages import show
 from survjax.studies.config import StudyError
 
@@ -127,8 +128,6 @@ def table(found: list[Sample], level: float, null: float) -> pd.DataFrame:
 
 def plot(rows: pd.DataFrame, measure: str, by: str, level: float, ax: Any, style: dict) -> Any:
     """A line for each method and each combination of the other keys that vary."""
-    from survjax import plots
-
     keys = list(rows.columns[1 : list(rows.columns).index("replicates")])
     by = f"design_{by}" if by not in keys or by in _OWN_COLUMNS[2:] else by
     for name, value, allowed in (("measure", measure, MEASURES), ("by", by, keys)):
@@ -143,8 +142,6 @@ def plot(rows: pd.DataFrame, measure: str, by: str, level: float, ax: Any, style
 
 def plot_zip(found: list[Sample], level: float, ax: Any, style: dict) -> Any:
     """The intervals of the one sample."""
-    from survjax import plots
-
     if len(found) > 1 or not np.isfinite(found[0].se).any():
         raise StudyError("A zip plot shows one method's intervals. Name its estimate and se in full, such as 'cox.b'.")
     [sample] = found

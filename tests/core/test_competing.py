@@ -58,7 +58,11 @@ def test_incidence_errors_equal_the_delta_method_by_autodiff():
 
     by_noise, by_parameter = jax.jacobian(states, (0, 1))(jnp.zeros((7, 2)), jnp.zeros(3))
     expected = np.sqrt((by_noise**2).sum(axis=(2, 3)) + (by_parameter**2).sum(axis=2))
-    close(np.column_stack(incidence_errors(*map(jnp.asarray, (increments, noise, slopes, root)))), expected, 1e-10)
+    own, shared = jnp.asarray(noise), jnp.asarray(increments[:, :, None] * (slopes @ root))
+    found = incidence_errors(
+        jnp.asarray(increments), (lambda k: own[:, k], 2, False), (lambda k: shared[..., k], 3, True)
+    )
+    close(np.column_stack(found), expected, 1e-10)
 
 
 def test_simulated_failures_follow_the_incidence():

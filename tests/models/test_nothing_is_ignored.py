@@ -24,6 +24,7 @@ ARGUMENTS = {
     "censored": [1],
     "censoring_groups": ["s"],
     "cluster": ["id"],
+    "correction": [("cr1p", {"cluster": "id"}), "cr1p"],
     "criterion": ["aic"],
     "curves": [lambda data: risks(data)[:, None]],
     "cuts": [[0.2, 0.5]],
@@ -78,6 +79,8 @@ def plain(name):
 
 
 def is_heard(before, after, said):
+    if isinstance(before, Exception) and not isinstance(after, Exception):  # the argument lifts a refusal
+        return True
     if isinstance(after, Exception):
         raised_by = after.__traceback__
         while raised_by.tb_next:

@@ -29,7 +29,12 @@ NUMBERS = {
 }
 # Numbers that were wrong, as patterns of "release specimen.path". A failing test prints the path.
 CORRECTED = {
-    r"1a7ff91 competing-.*\.Survival\.(lower|upper)": "these limits did not cover",
+    r"fc80fa5 (competing-.*|saved-aft.*)\.Survival\.(lower|upper)": "'log' limits were a rule of our own",
+    r".* cox-options.*\.(Survival|Cumulative hazard)\.(se|lower|upper)": "a robust fit's bands were not robust",
+    r".* cox-options\[0\]\[5\]\.(lower|upper)": "nor, so, the limits of its medians",
+    r"fc80fa5 (saved-)?parametric.*\.Hazard\.(se|lower|upper)": "they were NaN",
+    r"fc80fa5 frailty\.(.*\.(Survival|Cumulative hazard)\.(se|lower|upper)|median\.(lower|upper))": "they were NaN",
+    r"fc80fa5 bootstrap-(?!cox).*\.intervals\.(lower|upper)": "they were not the percentiles",
 }
 # strata() in an interaction did not stratify. Now that it does, the main effects of its columns are aliased.
 NOW_ANOTHER_MODEL = {("1a7ff91", "cox-interactions")}

@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 import survjax as sj
-from survjax.models.common import batches
-from survjax.runtime import programs
+from survjax.runtime import jobs, programs
 from tests.helpers import ROOT
 from tests.runtime.tour import STOPS
 
@@ -34,7 +33,7 @@ def programs_of(stop):
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("ignore", sj.SurvjaxWarning)
         patch.setenv("SURVJAX_COMPILE", "never")
-        for module in programs, batches:
+        for module in programs, jobs:
             patch.setattr(module, "evaluator", Watched)
         STOPS[stop](patch)
     return seen

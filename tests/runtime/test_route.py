@@ -11,9 +11,9 @@ from jax import lax
 
 import survjax as sj
 from survjax.core.numerics.arrays import previous
-from survjax.models.common.batches import local_batch
 from survjax.runtime import batch, cache, compiler, programs, route
 from survjax.runtime.evaluation import rules
+from survjax.runtime.jobs import local_batch
 from survjax.runtime.programs import run
 from tests.helpers import ROOT, close, small
 

@@ -6,7 +6,9 @@ import numpy as np
 import survjax as sj
 from survjax.models.cox import folds, large
 from tests.helpers import simulated
-from tests.release.specimens import DATA, NEW, SPECIMENS, TIMES, aft, competing, cox, read
+from tests.models.families import FAMILIES
+from tests.models.test_capabilities import CAPABILITIES, fitted, reason, resampled
+from tests.release.specimens import DATA, NEW, SPECIMENS, TIMES, aft, competing, cox, parametric, read
 
 
 def specimens(*names):
@@ -42,6 +44,23 @@ def more_of_aft(patch):
     sj.rank_aft("Surv(time, status) ~ karno + jump(wait)", DATA, weight="logrank").goodness_of_fit(50)
 
 
+def every_family(*names):
+    def visit(patch):
+        for name in names:
+            for capability, use in CAPABILITIES.items():
+                if not reason(name, capability):
+                    use(name)
+            fitted.cache_clear(), resampled.cache_clear()
+
+    return visit
+
+
+def robust_errors(patch):
+    cox("karno", cluster="family").test_proportional_hazards(robust=True)
+    sj.rank_aft("Surv(time, status) ~ karno", DATA, cluster="family").predict_mean(NEW, 50)
+    parametric().residuals("deviance")
+
+
 def wide(patch):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(30, 150)), np.column_stack([rng.random(30), rng.random(30) < 0.8])
@@ -68,4 +87,6 @@ STOPS = {
     "competing refits": specimens("bootstrap-fine-gray", "bootstrap-piecewise"),
     "lasso": specimens("lasso", "lasso-cached"),
     "wide": wide,
+    "robust errors": robust_errors,
+    **{f"all of {name}": every_family(name) for name in FAMILIES if name not in ("Cox", "Exact ties", "Lasso")},
 }

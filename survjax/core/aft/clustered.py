@@ -9,7 +9,6 @@ from survjax.core.aft.score import AftData, leaving, rank, score_shares
 from survjax.core.curves.baseline import accumulate
 from survjax.core.curves.jackknife import robust_variance
 from survjax.core.numerics.arrays import take
-from survjax.core.numerics.clusters import cluster_correction
 
 
 def baseline_errors(fit: AftFit, data: AftData, weight: str, cluster: Array) -> tuple[Array, Array]:
@@ -22,6 +21,4 @@ def baseline_errors(fit: AftFit, data: AftData, weight: str, cluster: Array) -> 
     ranked = rank(fit.coef, data, take(influence, cluster))
     covariance = accumulate(ranked.hazard[:, None] * ranked.deviations, ranked.risk)
     variance = robust_variance(ranked.risk, leaving(jnp.ones_like(data.weights), data), cluster, None, False)
-    count = jnp.sum(jax.ops.segment_sum(data.weights, cluster, len(cluster)) != 0, dtype=variance.dtype)
-    correction = cluster_correction(count, len(fit.coef))
-    return correction * variance, correction * covariance
+    return variance, covariance

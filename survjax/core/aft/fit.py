@@ -12,7 +12,6 @@ from survjax.core.aft.variance import expected_score_variance, observed_score_va
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import invert_information, safe_divide, take, weighted_gram
-from survjax.core.numerics.clusters import cluster_correction
 from survjax.core.numerics.newton import Status, standard_errors
 from survjax.core.numerics.secant import quasi_newton
 from survjax.core.numerics.shor import find_crossing
@@ -104,7 +103,7 @@ def central_slope(function: Callable[[Array], Array], coef: Array, steps: Array,
     return lax.map(along, steps.T)
 
 
-def sandwich(slope: Array, variance: Array) -> Array:
+def slope_sandwich(slope: Array, variance: Array) -> Array:
     """D^-1 V D^-T, worked out on one scale so that the columns' units do not matter."""
     scale = lax.rsqrt(jnp.diagonal(variance))
     scales = scale[:, None] * scale[None, :]
@@ -191,10 +190,7 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
 
     _, covariance, slope = refine(refine(steps, _SLOPE_STEPS[-1:])[0], _SLOPE_STEPS)
     if cluster is None:
-        covariance = sandwich(slope, expected_score_variance(ranked, data, weight))
-    else:
-        count = jnp.sum(jax.ops.segment_sum(data.weights, cluster, len(cluster)) != 0, dtype=coef.dtype)
-        covariance *= cluster_correction(count, len(coef))
+        covariance = slope_sandwich(slope, expected_score_variance(ranked, data, weight))
     score = aft_score(coef, data, weight)
     scaled = jnp.linalg.solve(variance, score)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.aft.fit import AftFit, central_slope, has_numbered_clusters, sandwich
+from survjax.core.aft.fit import AftFit, central_slope, has_numbered_clusters, slope_sandwich
 from survjax.core.aft.paths import largest_size, multiplied_process, signs, tiled, word_type
 from survjax.core.aft.published import density_term, estimation_terms
 from survjax.core.aft.score import AftData, Ranked, leaving, rank, score_shares, subject_numbers
@@ -140,7 +140,7 @@ def aft_tests(
     units = sort_rows(subject_numbers(data) if cluster is None else cluster, of_f.risk)
     shares = score_shares(of_X, data, weight)
     # Steps in the coefficients are sized by the variance that the multipliers give them.
-    fit = fit._replace(covariance=sandwich(fit.slope, observed_score_variance(shares, data, cluster)))
+    fit = fit._replace(covariance=slope_sandwich(fit.slope, observed_score_variance(shares, data, cluster)))
     task = key, _Problem(f, fit, data, weight, of_f, of_X, shares, leaves, units), blocks, -(-n_resamples // blocks)
     resampler = _corrected(*task) if method == "corrected" else _published(*task, method == "published-raw-time")
     n, is_end, process = jnp.sum(leaves[:, 0]), ends_time(of_f.risk), _process(of_f)

@@ -214,3 +214,10 @@ def fine_gray_baseline(coef: Array, data: FineGrayData) -> Array:
     jumps = at.hazard * jnp.exp(-lax.stop_gradient(at.shift))
     variance = safe_divide(jumps**2, data.cox.terms.weight)
     return accumulate(jnp.column_stack([jumps, variance, jumps[:, None] * at.means]), data.cox.risk)
+
+
+def fine_gray_expected(coef: Array, data: FineGrayData) -> Array:
+    """Each row's cumulative subdistribution hazard over its weighted time at risk, in the caller's order."""
+    at = _sums(linear_predictor(coef, data.cox), data)
+    expected = safe_divide(at.mass, data.cox.weights) * _while_at_risk(at.hazard[:, None], data)[:, 0]
+    return unsort_rows(expected, data.cox.risk)

@@ -1,5 +1,7 @@
 """Cumulative incidence under competing risks: from cause-specific hazards, and by Aalen and Johansen."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -62,33 +64,30 @@ def crude_probability(rates: Any, edges: Any, a: Any, b: Any) -> Array:
     return cumulative_incidence(widths[:, None] * jnp.asarray(rates)).incidence[-1]
 
 
-def incidence_errors(
-    increments: Array, noise: Array, slopes: Array, root: Array, shifts: Array | None = None
-) -> Incidence:
-    """Standard errors of `cumulative_incidence`, by the delta method, in time linear in the steps.
+def incidence_errors(increments: Array, *errors: tuple[Callable[[Array], Array], int, bool]) -> Incidence:
+    """Standard errors of `cumulative_incidence`, by the delta method, with memory for one error at a time.
 
-    Args: noise: (steps, sources, causes) what one standard deviation of each independent error adds to an increment.
-        slopes: (steps, causes, P) of the log increments in the parameters, whose covariance is root root'.
-        shifts: (steps, causes, columns of root) what else moves the log increments along with each column.
+    Args: errors: kinds of independent errors. Each has a function from an error's number to what one standard deviation
+        of it adds to the increments; their count; and whether all steps share it, or each has its own.
     """
-    (survival, incidence), root = cumulative_incidence(increments), jnp.asarray(root)
+    survival, incidence = cumulative_incidence(increments)
 
-    def effect(change: Array) -> tuple[Array, Array]:
+    def add(change_of: Callable, is_shared: bool, variance: Array, number: Array) -> tuple[Array, None]:
         """A change in one step moves a later incidence F(t) by its `level` less F(t) times its `total`."""
+        change = change_of(number)
         total = jnp.sum(change, axis=1, keepdims=True)
-        _, direct = jax.jvp(_failures, (increments,), (change,))
-        return previous(survival, 1)[:, None] * direct + incidence * total, total
+        level = previous(survival, 1)[:, None] * jax.jvp(_failures, (increments,), (change,))[1] + incidence * total
+        if is_shared:
+            level, total = running_sum(level), running_sum(total)
+            return variance + jnp.concatenate([total, level - incidence * total], axis=1) ** 2, None
+        ll, lt, tt = (running_sum(a * b) for a, b in ((level, level), (level, total), (total, total)))
+        return variance + jnp.concatenate([tt, jnp.maximum(ll - 2 * lt * incidence + tt * incidence**2, 0)], 1), None
 
-    def add_parameter(variance: Array, column: Array) -> tuple[Array, None]:
-        change = slopes @ root[:, column] + (0 if shifts is None else shifts[:, :, column])
-        level, total = map(running_sum, effect(increments * change))
-        return variance + jnp.concatenate([total, level - incidence * total], axis=1) ** 2, None
-
-    level, total = jax.vmap(effect, 1, 1)(noise)
-    ll, lt, tt = (running_sum(jnp.sum(a * b, axis=1)) for a, b in ((level, level), (level, total), (total, total)))
-    variance = jnp.concatenate([tt, jnp.maximum(ll - 2 * lt * incidence + tt * incidence**2, 0)], axis=1)
-    se = jnp.sqrt(jax.lax.scan(add_parameter, variance, jnp.arange(root.shape[1]))[0] if root.shape[1] else variance)
-    return Incidence(survival * se[:, 0], se[:, 1:])
+    variance = jnp.zeros((len(increments), 1 + increments.shape[1]), increments.dtype)
+    for change_of, count, is_shared in errors:
+        if count:
+            variance = jax.lax.scan(partial(add, change_of, is_shared), variance, jnp.arange(count))[0]
+    return Incidence(survival * jnp.sqrt(variance[:, 0]), jnp.sqrt(variance[:, 1:]))
 
 
 def _aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any) -> tuple[Incidence, Array, Array]:
@@ -131,9 +130,6 @@ def aalen_johansen_errors(
         loading = jnp.stack([jnp.ones_like(curve), -curve], axis=1)
         return jnp.sqrt(jackknife_variance(risk, weights, cluster, start, jumps, loading))
 
-    columns = (
-        jnp.column_stack([jnp.zeros_like(exits), gains + incidence * exits[:, None]]),
-        jnp.column_stack([survival, incidence]),
-    )
-    errors = jax.vmap(se, 1, 1)(*columns)
-    return Incidence(errors[:, 0], errors[:, 1:])
+    gains = jnp.vstack([jnp.zeros_like(exits), (gains + incidence * exits[:, None]).T])
+    errors = jax.lax.map(lambda column: se(*column), (gains, jnp.vstack([survival, incidence.T])))
+    return Incidence(errors[0], errors[1:].T)

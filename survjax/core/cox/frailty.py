@@ -46,6 +46,7 @@ class _Data(NamedTuple):
     cox: CoxData
     group: Array
     deaths: Array  # (groups,)
+    copies: Any  # (groups,) how often each counts; its rows' weights hold that factor already
 
     def partial(self, eta: Array, effects: Array) -> tuple[Array, Array, Array]:
         """The partial likelihood, and its derivatives in each row's eta and each group's effect."""
@@ -62,10 +63,10 @@ class _Search(NamedTuple):
 
 def _effects(eta: Array, precision: Array, data: _Data) -> Array:
     """The log frailties that maximise the penalised likelihood."""
-    eps, size = float(jnp.finfo(eta.dtype).eps), lax.stop_gradient(data.deaths + precision)
+    eps, size = float(jnp.finfo(eta.dtype).eps), lax.stop_gradient(data.copies * (data.deaths + precision))
 
     def score(effects: Array) -> Array:
-        return data.partial(eta, effects)[2] - precision * jnp.expm1(effects)
+        return data.partial(eta, effects)[2] - data.copies * precision * jnp.expm1(effects)
 
     def solve(score: Any, start: Array) -> Array:
         def newton(last: _Search) -> _Search:
@@ -87,16 +88,12 @@ def _effects(eta: Array, precision: Array, data: _Data) -> Array:
     return lax.custom_root(score, jnp.zeros_like(data.deaths), solve, tangent_solve)
 
 
-def _own_part(log_variance: Array, effects: Array, deaths: Array) -> Array:
+def _own_part(log_variance: Array, effects: Array, deaths: Array, copies: Any) -> Array:
     """The penalty, and what turns the penalised likelihood into the marginal one."""
     precision = jnp.exp(-log_variance)
     ways = gammaln(precision + deaths) - gammaln(precision) + deaths * log_variance
-    return jnp.sum(
-        precision * (effects - jnp.expm1(effects))
-        + ways
-        + deaths
-        - (precision + deaths) * jnp.log1p(deaths / precision)
-    )
+    penalty = precision * (effects - jnp.expm1(effects))
+    return jnp.sum(copies * (penalty + ways + deaths - (precision + deaths) * jnp.log1p(deaths / precision)))
 
 
 def _profile(theta: Array, data: _Data) -> tuple[Array, Array, Array]:
@@ -104,7 +101,7 @@ def _profile(theta: Array, data: _Data) -> tuple[Array, Array, Array]:
         eta = linear_predictor(theta[:-1], data.cox)
         effects = _effects(eta, jnp.exp(-theta[-1]), data)
         loglik, residuals, _ = data.partial(eta, effects)
-        own, slope = jax.value_and_grad(_own_part)(theta[-1], effects, data.deaths)
+        own, slope = jax.value_and_grad(_own_part)(theta[-1], effects, data.deaths, data.copies)
         score = jnp.append(residuals @ data.cox.X, slope)
         return score, (loglik + own, score)
 
@@ -142,14 +139,31 @@ def frailty_fit(
     >>> float(core.frailty_fit(jnp.zeros((8, 0)), risk, groups, 2).variance)
     0.0
     """
-    cox = cox_data(X, risk, weights, ties, offset=offset)
-    group = jnp.where(cox.weights != 0, sort_rows(jnp.asarray(groups, jnp.int32), risk), 0)
-    data = _Data(cox, group, jax.ops.segment_sum(jnp.where(risk.event, cox.weights, 0), group, n_groups))
+    return solve_frailty(cox_data(X, risk, weights, ties, offset=offset), groups, jnp.ones(n_groups), max_iter)
+
+
+def _arranged(cox: CoxData, groups: Array, copies: Array) -> _Data:
+    group = jnp.where(cox.weights != 0, sort_rows(jnp.asarray(groups, jnp.int32), cox.risk), 0)
+    copies = jnp.where(copies > 0, copies, 1).astype(cox.weights.dtype)
+    deaths = jax.ops.segment_sum(jnp.where(cox.risk.event, cox.weights, 0), group, len(copies))
+    return _Data(cox, group, deaths / copies, copies)
+
+
+def effect_slopes(coef: Array, variance: Array, cox: CoxData, groups: Array, n_groups: int) -> Array:
+    """The derivatives of the groups' effects in the coefficients, at a positive variance: (groups, p)."""
+    data = _arranged(cox, groups, jnp.ones(n_groups))
+    return jax.jacfwd(lambda coef: _effects(linear_predictor(coef, cox), 1 / variance, data))(coef)
+
+
+def solve_frailty(cox: CoxData, groups: Array, copies: Array, max_iter: Any) -> FrailtyFit:
+    """`frailty_fit` of prepared data, in which each group stands for so many `copies` with their own frailties."""
+    data = _arranged(cox, groups, copies)
     plain, none = solve_cox(cox, None, max_iter), jnp.zeros_like(data.deaths)
-    excess = lax.stop_gradient(data.partial(linear_predictor(plain.coef, cox), none)[2])
-    rises = jnp.sum(excess**2 - data.deaths) > float(jnp.finfo(none.dtype).eps) ** 0.3 * jnp.sum(data.deaths)
+    excess = lax.stop_gradient(data.partial(linear_predictor(plain.coef, cox), none)[2]) / data.copies
+    spread = data.copies @ (excess**2 - data.deaths)
+    rises = spread > float(jnp.finfo(none.dtype).eps) ** 0.3 * jnp.sum(data.deaths)
     rises &= (plain.status == Status.CONVERGED) | (plain.status == Status.SINGULAR)
-    guess = jnp.sum(excess**2 - data.deaths) / jnp.sum((data.deaths - excess) ** 2)
+    guess = spread / (data.copies @ (data.deaths - excess) ** 2)
     start = lax.stop_gradient(jnp.append(plain.coef, jnp.log(jnp.where(rises, jnp.minimum(2 * guess, 1), 1))))
     found = maximize(_objective, start, (data, jnp.append(~plain.aliased, True)), jnp.where(rises, max_iter, 0))
     coef, information = found.coef[:-1], found.information[:-1, :-1]

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, Moments, cox_data, moments
-from survjax.core.numerics.arrays import safe_divide, weighted_gram
+from survjax.core.numerics.arrays import safe_divide, weighted_gram, with_ones
 from survjax.core.risk.sets import RiskSets, sort_rows, sum_events, unsort_rows
 from survjax.core.risk.terms import row_sums
 
@@ -47,9 +47,7 @@ def sorted_residuals(at: Moments, data: CoxData) -> Residuals:
     martingale, schoenfeld = dies - expected, _schoenfeld(at, data)
     expected_mean = at.relative[:, None] * row_sums(at.hazard[:, None] * at.means, risk, data.terms)
     score = schoenfeld - expected[:, None] * data.X + expected_mean
-    squared = -2 * (martingale + jnp.log(jnp.where(dies, expected, 1)))
-    deviance = jnp.sign(martingale) * jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
-    return Residuals(martingale, deviance, score, schoenfeld)
+    return Residuals(martingale, deviance_residuals(expected, dies), score, schoenfeld)
 
 
 def _schoenfeld(at: Moments, data: CoxData) -> Array:
@@ -73,3 +71,18 @@ def time_interaction_score(at: Moments, data: CoxData, transformed_time: Array) 
     plain, mixed, squared = lax.map(information, (expected.T, (data.terms.weight[:, None] * powers).T))
     penalty = jnp.diag(jnp.broadcast_to(data.ridge, data.centre.shape))
     return (g * data.weights) @ _schoenfeld(at, data), jnp.block([[plain + penalty, mixed], [mixed, squared + penalty]])
+
+
+def time_interaction_shares(at: Moments, data: CoxData, transformed_time: Array) -> Array:
+    """Each row's weighted share of the score of `time_interaction_score`, in the caller's order: (n, p)."""
+    g = jnp.where(data.risk.event, sort_rows(transformed_time, data.risk), 0)
+    sums = at.relative[:, None] * row_sums((at.hazard * g)[:, None] * with_ones(at.means), data.risk, data.terms)
+    shares = g[:, None] * _schoenfeld(at, data) - sums[:, :1] * data.X + sums[:, 1:]
+    return unsort_rows(data.weights[:, None] * shares, data.risk)
+
+
+def deviance_residuals(expected: Any, dies: Any) -> Any:
+    """Martingale residuals made more nearly normal (Therneau, Grambsch and Fleming 1990). NumPy arrays will do."""
+    xp, martingale = expected.__array_namespace__(), dies - expected
+    squared = -2 * (martingale + xp.log(xp.where(dies, expected, 1)))
+    return xp.sign(martingale) * xp.where(squared > 0, xp.sqrt(xp.where(squared > 0, squared, 1)), 0)

@@ -27,6 +27,18 @@ class _Data(NamedTuple):
     number: Array  # (n,) of each death's time among those
 
 
+class Details(NamedTuple):
+    """What residuals and predictions need. The first three have a row for each of the caller's."""
+
+    shares: Array  # of the score, weighted
+    expected: Array  # events, weighted
+    schoenfeld: Array
+    # At each position of a death, of that time's jump, for the centre of X and tt() terms of zero:
+    log_jump: Array
+    variance: Array  # over its square
+    mean: Array  # (n, p + q) over the risk set
+
+
 class _Block(NamedTuple):
     values: Array  # (q, width, n), less those of the time's first row
     mass: Array  # (width, n) w exp(eta - shift) of the rows at risk
@@ -67,8 +79,7 @@ def _over_blocks(step: Callable, start: Any, heads: Array, *others: Array) -> tu
     )
 
 
-def _derivatives(tt: Callable, coef: Array, data: _Data) -> tuple[Evaluation, Array]:
-    """The likelihood's derivatives, and each position's share of the score."""
+def _derivatives(tt: Callable, coef: Array, data: _Data) -> tuple[Evaluation, Details]:
     X, weights, risk, terms = data.cox.X, data.cox.weights, data.cox.risk, data.cox.terms
     beta, gamma = jnp.split(coef, [X.shape[1]])
     fixed = X @ beta + data.cox.offset
@@ -81,7 +92,8 @@ def _derivatives(tt: Callable, coef: Array, data: _Data) -> tuple[Evaluation, Ar
 
     by_time = take(_over_blocks(add_sums, None, data.heads)[1].reshape(data.heads.size, -1), data.number)
     time = jnp.where(dies, risk.time, risk.time[jnp.argmax(dies)]).astype(X.dtype)
-    moved = (_values(tt, data.Z, time) - _values(tt, take(data.Z, risk.first), time)).T
+    reference = _values(tt, take(data.Z, risk.first), time).T
+    moved = _values(tt, data.Z, time).T - reference
     own = jnp.where(dies[:, None], jnp.column_stack([X, moved]), 0)
     eta = jnp.where(dies, fixed + own[:, len(beta) :] @ gamma - by_time[:, 0], 0)
     dying = jnp.where(dies, weights * jnp.exp(eta), 0)
@@ -113,26 +125,49 @@ def _derivatives(tt: Callable, coef: Array, data: _Data) -> tuple[Evaluation, Ar
     shares += jnp.where(dies[:, None], weights[:, None] * (own - mean), 0)
     loglik = weights @ eta - terms.weight @ jnp.log(jnp.where(terms.weight != 0, sums[:, 0], 1))
     information = second - weighted_gram(means, terms.weight)
-    return Evaluation(loglik, weights @ own - terms.weight @ means, information, jnp.diagonal(second)), shares
+    jump = sum_events(jumps, risk)
+    total = jnp.where(dies, jump[:, 0], 1)
+    details = Details(
+        unsort_rows(shares, risk),
+        unsort_rows(expected[:, 0] - spared[:, 0], risk),
+        unsort_rows(jnp.where(dies[:, None], own - mean, 0), risk),
+        jnp.log(total) - by_time[:, 0] - reference @ gamma,
+        sum_events(hazard * inverse, risk) / total**2,
+        jump[:, 1:] / total[:, None] + jnp.pad(reference, ((0, 0), (len(beta), 0))),
+    )
+    return Evaluation(loglik, weights @ own - terms.weight @ means, information, jnp.diagonal(second)), details
 
 
 def _objective(tt: Callable, coef: Array, data: _Data) -> Evaluation:
     return with_ridge(_derivatives(tt, coef, data)[0], coef, data.cox.ridge)
 
 
-def solve_transformed(
-    Z: Array, tt: Callable, X: Array, risk: RiskSets, weights: Any, ties: str, ridge: Any, offset: Any, max_iter: Any
-) -> tuple[Solution, Array]:
-    """The solution; and each row's share of the score there."""
-    cox, n = cox_data(X, risk, weights, ties, ridge, offset), len(risk.order)
+def _arranged(Z: Array, cox: CoxData) -> _Data:
+    risk, n = cox.risk, len(cox.weights)
     Z = take(Z, jnp.where(cox.weights != 0, risk.order, risk.order[jnp.argmax(cox.weights != 0)])).astype(cox.X.dtype)
     is_head = (risk.first == jnp.arange(n)) & (sum_events(cox.weights, risk) != 0)
     width = max(min(_BLOCK_CELLS // n, 64), 1)
     heads = jnp.nonzero(is_head, size=-(-n // width) * width, fill_value=-1)[0].reshape(-1, width)
-    data = _Data(cox, Z, heads, jnp.maximum(running_sum(is_head.astype(jnp.int32)) - 1, 0))
-    count = cox.X.shape[1] + len(jax.eval_shape(partial(_values, tt), Z, cox.weights))
-    found = maximize(partial(_objective, tt), jnp.zeros(count, cox.X.dtype), data, max_iter)
-    return concluded(found, cox), unsort_rows(_derivatives(tt, found.coef, data)[1], risk)
+    return _Data(cox, Z, heads, jnp.maximum(running_sum(is_head.astype(jnp.int32)) - 1, 0))
+
+
+def solve_transformed(Z: Array, tt: Callable, cox: CoxData, init: Array | None, max_iter: Any) -> Solution:
+    """Maximise the likelihood of prepared data."""
+    data = _arranged(Z, cox)
+    count = cox.X.shape[1] + len(jax.eval_shape(partial(_values, tt), data.Z, cox.weights))
+    init = jnp.zeros(count, cox.X.dtype) if init is None else init
+    return concluded(maximize(partial(_objective, tt), init, data, max_iter), cox)
+
+
+def transformed_details(coef: Array, Z: Array, tt: Callable, cox: CoxData) -> Details:
+    """At these coefficients."""
+    return _derivatives(tt, coef, _arranged(Z, cox))[1]
+
+
+def _fit(
+    Z: Array, tt: Callable, X: Array, risk: RiskSets, weights: Any, ties: str, ridge: Any, offset: Any, max_iter: Any
+) -> Solution:
+    return solve_transformed(Z, tt, cox_data(X, risk, weights, ties, ridge, offset), None, max_iter)
 
 
 @public("tt", "ties", jit=False, shapes={"Z": "n|nk", "ridge": "|q"})
@@ -161,5 +196,5 @@ def cox_tt_fit(
     """
     # As a batch of one it is compiled once for each transform, and again if that comes to compute something else.
     shared = tt, as_float(X), risk, weights, ties, jnp.asarray(ridge, float), offset, max_iter
-    found = batch_map(solve_transformed, as_float(Z)[None], *shared, chunk_size=1, distributed=False)[0]
+    found = batch_map(_fit, as_float(Z)[None], *shared, chunk_size=1, distributed=False)
     return as_cox_fit(jax.tree.map(lambda leaf: leaf[0], found))

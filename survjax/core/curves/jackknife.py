@@ -18,7 +18,13 @@ def robust_variance(risk: RiskSets, weights: Array, cluster: Array, start: Array
 
 
 def jackknife_variance(
-    risk: RiskSets, weights: Array, cluster: Array, start: Array | None, jumps: Array, loading: Array
+    risk: RiskSets,
+    weights: Array,
+    cluster: Array,
+    start: Array | None,
+    jumps: Array,
+    loading: Array,
+    relative: Array | None = None,
 ) -> Array:
     """The sum over clusters of the squared influence, loading(t) . the integral of `jumps` against dM up to t.
 
@@ -26,15 +32,17 @@ def jackknife_variance(
     or leaves. So the products of (a, b), summed over clusters, are running sums too.
 
     Args: weights, cluster, start: in the caller's order. jumps, loading: (n, r), in position order.
+        relative: (n,) risks under a Cox model, likewise.
     """
     weights, cluster = sort_rows(weights, risk)[:, None], sort_rows(cluster, risk)
-    drift = accumulate(safe_divide(weights, sum_at_risk(weights, risk)) * jumps, risk)
+    mass = weights if relative is None else weights * relative[:, None]
+    drift = accumulate(safe_divide(weights, sum_at_risk(mass, risk)) * jumps, risk)
     low, high = stratum_bounds(risk, risk.stratum)
     entry = jnp.broadcast_to(low, risk.first.shape)
     if start is not None:
         entry = jnp.minimum(count_up_to(risk.time, sort_rows(start, risk), low, high), risk.first)
     at_entry = jnp.where((entry > low)[:, None], take(previous(drift), entry), 0)
-    moves = jnp.block([[weights * at_entry, weights], [weights * (jumps - drift), -weights]])
+    moves = jnp.block([[mass * at_entry, mass], [weights * jumps - mass * drift, -mass]])
     place, owner = jnp.concatenate([entry, risk.first]), jnp.tile(cluster, 2)
     order = jnp.lexsort((place, owner))
     place, owner, moves = place[order], owner[order], moves[order]

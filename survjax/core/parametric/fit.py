@@ -271,3 +271,26 @@ def parametric_fit(
         found.aliased,
         infinite,
     )
+
+
+class RowDerivatives(NamedTuple):
+    """Each row's unweighted terms, on the scale of (log) time. They are named as in R's residuals.survreg."""
+
+    g: Array  # the log-likelihood
+    dg: Array  # in the linear predictor
+    ddg: Array
+    ds: Array  # in the log scale
+    dds: Array
+    dsg: Array
+
+
+def row_derivatives(
+    eta: Array, log_scale: Array, time: Array, event: Array, dist: str, upper: Any, entry: Any
+) -> RowDerivatives:
+    """Arguments are as in `parametric_loglik`, with a log scale for each row."""
+    family, n = family_of(dist), len(eta)
+    weights = _weights(None, time, event, upper, eta.dtype, family)
+    times = _times(time, event, upper, entry, weights != 0, family)
+    data = _Data(jnp.zeros((n, 0), eta.dtype), eta, weights, times, jnp.arange(n, dtype=jnp.int32))
+    values, (dg, ds), (ddg, dsg, dds) = _row_derivatives(log_scale, data, family)
+    return RowDerivatives(values + jnp.where(times.is_exact & family.is_log, times.lower, 0), dg, ddg, ds, dds, dsg)

@@ -77,3 +77,8 @@ def resampled_block(
     copies = counts if ties == "efron" and scheme.method == "resample" else None
     start = full.coef[None, :] + cross(dfbeta, counts - 1)
     return refit_block(Lanes(counts * data.weights[:, None], copies, row_ties), start, data, full)
+
+
+def row_counts(number: Array, scheme: Scheme) -> Array:
+    """How often one replicate holds each row, or its multiplier, in the caller's order."""
+    return take(unit_weights(number[None], scheme)[:, 0], scheme.units)

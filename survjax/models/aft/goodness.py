@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from survjax import core
+from survjax import core, plots
 from survjax.core.aft.goodness import METHODS, OMNIBUS_QUANTILES
 from survjax.core.numerics.arrays import check_option, safe_divide
 from survjax.frames.frame import ModelFrame
@@ -38,8 +38,6 @@ class GoodnessOfFit(Printable):
 
     def plot(self, ax: Any = None, covariate: str | None = None, **style: Any) -> Any:
         """A covariate's process at its worst cut point, over resampled paths. Returns the axes."""
-        from survjax import plots
-
         name = self.covariate if covariate is None else covariate
         check_option("covariate", name, tuple(self._pictures))
         cut, p_value = self.table.loc[name, ["cut", "p_value"]]

@@ -1,52 +1,48 @@
 """`rank_aft`, and its result."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from survjax import core
-from survjax.core.aft.clustered import baseline_errors
 from survjax.core.aft.fit import SMOOTH_FROM_ROWS
 from survjax.core.aft.score import WEIGHTS
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
-from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.frames.profiles import Columns
+from survjax.frames.rows.rounding import ROUNDINGS, spread_times
+from survjax.frames.rows.subjects import with_subjects
+from survjax.frames.table import tidy_name
 from survjax.messages import counted, show
-from survjax.models.aft.curves import AftBaseline, AftPredictions, baselines
+from survjax.models.aft.estimator import AftEstimator
 from survjax.models.aft.goodness import GoodnessOfFit, goodness_of_fit
-from survjax.models.aft.rounding import spread_times, warn_of_rounding
-from survjax.models.aft.rows import AftRows, aft_rows, row_order
-from survjax.models.aft.saved import SavedAft
-from survjax.models.common.clusters import warn_of_few_clusters
-from survjax.models.common.display import describe_rows
-from survjax.models.common.estimates import Estimates
-from survjax.models.common.inference import Regression
-from survjax.models.common.sample import pad
-from survjax.models.resampling.refitted import Resamples, refits
+from survjax.models.aft.predictions import AftPredictions, SavedAft
+from survjax.models.aft.rounding import warn_of_rounding
+from survjax.models.aft.rows import AftRows, aft_rows
+from survjax.models.common.display import describe_rows, describe_variance
+from survjax.models.common.options import read_seed
+from survjax.models.common.steps import Steps
+from survjax.models.contracts import Unavailable
+from survjax.models.inference.clusters import inflation, read_variance
+from survjax.models.inference.estimates import Estimates
+from survjax.models.prediction.accelerated import AftBaseline
+from survjax.models.prediction.proportional import Directions
+from survjax.models.results.fitted import Tested
+from survjax.models.results.ratios import TimeRatios
 from survjax.runtime.programs import run
 
 MAX_COLUMNS = 200
 
 
-def _fit(rows: AftRows, weight: str) -> core.AftFit:
+def _fit(rows: AftRows, weight: str, robust: bool) -> core.AftFit:
     # In a large sample, closing in on the very kink would take most of the time, and change no digit that matters.
     tolerance = 1e-4 if len(rows.time) >= SMOOTH_FROM_ROWS else 1e-8
-    cluster = rows.cluster if rows.start is None else None  # with start times they are the subjects
-    return core.aft_fit(rows.data(), weight, cluster=cluster, tolerance=tolerance)
-
-
-def _refit(factors: Array, order: Array, rows: AftRows, weight: str) -> tuple[Array, Array]:
-    fit = core.aft_fit(rows._replace(weights=rows.weights * factors[order]).data(), weight, tolerance=1e-3)
-    return fit.coef, fit.status
-
-
-def _baseline_errors(fit: core.AftFit, rows: AftRows, weight: str, cluster: Array) -> tuple[Array, Array]:
-    return baseline_errors(fit, rows.data(), weight, cluster)
+    return core.aft_fit(rows.data(), weight, cluster=rows.cluster if robust else None, tolerance=tolerance)
 
 
 def rank_aft(
@@ -55,6 +51,10 @@ def rank_aft(
     weight: str = "gehan",
     cluster: Any = None,
     *,
+    weights: Any = None,
+    id: Any = None,
+    robust: bool | None = None,
+    correction: str | None = None,
     merge_times: bool = True,
     unit: float | None = None,
     rounded: str = "up",
@@ -65,8 +65,8 @@ def rank_aft(
     Args:
         formula: such as "Surv(time, status) ~ age + jump(wait)". jump(s) is 1 after time s; a missing s means never.
         weight: "gehan", "logrank" or "efficient".
-        cluster: a column name or array. It names the subjects of (start, stop] rows, which must cover each subject's
-            time from 0. With one row a subject, it makes the variance allow for clusters.
+        id: the subjects of (start, stop] rows, which must cover each subject's time from 0. `cluster` does the same.
+        weights, cluster, robust, correction: as in `coxph`; but any weights are taken for sampling weights.
         unit, rounded: for times recorded in whole units, the unit, and whether they were rounded "up", to the
             "nearest", or "down" to completed units. Each is then spread over its interval, in an order set by `seed`.
 
@@ -78,8 +78,15 @@ def rank_aft(
     """
     check_option("weight", weight, WEIGHTS)
     frame = build_frame(
-        formula, data, None, cluster, merge_times=merge_times, specials=("jump", "cluster"), max_columns=MAX_COLUMNS
+        formula, data, weights, cluster, merge_times=merge_times, specials=("jump", "cluster"), max_columns=MAX_COLUMNS
     )
+    if frame.start is not None and frame.cluster is not None:
+        if id is not None:
+            raise ValueError(
+                "Of (start, stop] rows, rank_aft takes the subjects, and no clusters of them. Give id= alone."
+            )
+        frame = replace(frame, clusters_are_subjects=True)
+    frame = with_subjects(frame, data, id, recurrent=False)
     require_events(frame)
     names = (*frame.names, *frame.jumps)
     if not 0 < len(names) <= MAX_COLUMNS:
@@ -92,21 +99,24 @@ def rank_aft(
     if np.ptp(frame.time) == 0:
         raise ValueError(f"All times are {frame.time[0]:g}, so there is nothing to rank. Check the time column.")
     if unit is not None:
-        frame = spread_times(frame, unit, rounded, seed)
+        check_option("rounded", rounded, tuple(ROUNDINGS))
+        frame = spread_times(frame, unit, rounded, read_seed(seed))
     elif rounded != "up":
         raise ValueError(f"rounded={rounded!r} needs unit=, the unit that the times were rounded to.")
-    return _fit_frame(frame, weight, unit)
-
-
-def _fit_frame(frame: ModelFrame, weight: str, unit: float | None) -> "AftModel":
-    rows, names = aft_rows(frame), (*frame.names, *frame.jumps)
-    fit = run(_fit, rows, weight)
+    rows = aft_rows(frame)
+    if robust is False and frame.weights is not None:
+        raise ValueError(
+            "rank_aft takes weights for sampling weights, which need robust=True. Repeat rows that are counts."
+        )
+    frame, robust = read_variance(frame, True if robust is None and frame.weights is not None else robust, correction)
+    if robust and rows.cluster is None:
+        rows = rows._replace(cluster=np.arange(len(rows.time)).repeat(rows.stretches))
+    fit = run(_fit, rows, weight, robust)
     _refuse_failure(fit, np.array(names, object))
     warn_of_rounding(frame, fit.coef, unit)
-    if frame.start is None:
-        warn_of_few_clusters(frame)
+    fit = fit._replace(covariance=inflation(frame) ** 2 * fit.covariance)
     estimates = Estimates(names, fit.coef, fit.covariance, fit.aliased, fit.infinite, np.zeros((len(names), 0)))
-    return AftModel(estimates, weight, frame, rows, fit, unit)
+    return AftModel(estimates, weight, frame, rows, fit, unit, robust)
 
 
 def _refuse_failure(fit: Any, names: np.ndarray) -> None:
@@ -125,7 +135,7 @@ def _refuse_failure(fit: Any, names: np.ndarray) -> None:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class AftModel(Regression, AftPredictions, Resamples):
+class AftModel(AftPredictions, Tested, TimeRatios):
     """A rank-based AFT fit. Coefficients are log time ratios: a positive one lengthens life."""
 
     weight: str
@@ -133,17 +143,11 @@ class AftModel(Regression, AftPredictions, Resamples):
     _rows: AftRows
     _fit: Any
     unit: float | None = None
-    _RATIO: ClassVar[str] = "time_ratio"
+    robust: bool = False
 
-    @property
-    def n(self) -> int:
-        """The number of rows fitted."""
-        return len(self._frame)
-
-    @property
-    def n_events(self) -> int:
-        """How many of them end in an event."""
-        return int(self._frame.status.sum())
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        rows = state["_rows"]  # earlier releases did not keep `robust`
+        vars(self).update({"robust": rows.cluster is not None and rows.start is None} | state)
 
     def goodness_of_fit(
         self,
@@ -170,51 +174,44 @@ class AftModel(Regression, AftPredictions, Resamples):
             quartiles: judge each quartile of transformed time on its own.
             method: "published" is the paper's procedure with its sign error, for reproduction only.
         """
+        if self._frame.weights is not None:
+            raise Unavailable("The test of fit has no published form for sampling weights. Fit without them to use it.")
         options = covariate, z, quantile, f, bool(standardized), bool(quartiles), method
         return goodness_of_fit(self._frame, self._rows, self._fit, self.weight, n_resamples, seed, *options)
-
-    @property
-    def _coding(self) -> Coding:
-        return self._frame.coding
 
     @property
     def _fitted(self) -> ModelFrame:
         return self._frame
 
     @property
+    def _estimator(self) -> AftEstimator:
+        return AftEstimator(self._frame, self._rows, self.weight, self._fit)
+
+    @cached_property
     def _baseline(self) -> AftBaseline:
-        curves = self._baselines
-        sums = curves.time, curves.cumulative_hazard, curves.variance[0], float(curves.n_at_risk[0].max())
-        return AftBaseline(self._coefs, self._rows.centre, self._rows.unit, *sums, self._clustered)
+        return self._estimator.baseline(self.robust)
 
-    def _replicates(self, scheme: Any, count: int, seed: int, advance: Any) -> tuple[np.ndarray, np.ndarray]:
-        order = pad(row_order(self._frame), len(self._rows.time))
-        return refits(_refit, (order, self._rows, self.weight), scheme, count, advance)
+    def _clusters(self) -> tuple[Steps, Directions] | None:
+        return self._estimator.clusters()
 
-    def _on_rows(self, frame: ModelFrame, rows: np.ndarray) -> "AftModel":
-        return _fit_frame(frame, self.weight, self.unit)
+    def _timed_terms(self) -> dict[str, np.ndarray]:
+        return {name: np.array([len(self._frame.names) + k]) for k, name in enumerate(self._frame.jumps)}
+
+    def _effects(self, cause: Any, time: Any, named: Iterable[str]) -> tuple[Columns, Estimates]:
+        if jumps := set(map(tidy_name, named)) & set(self._coding.formula.jump_variables):
+            raise ValueError(f"{show(jumps)} is the time of a jump(). Its time ratio, from then on, is in summary().")
+        return super()._effects(cause, time, named)
 
     def _saved(self, times: np.ndarray | None) -> SavedAft:
         baseline = self._baseline.at_deaths() if times is None else self._baseline.on_grid()
         return SavedAft(self._estimates, self._coding, self.n, times, baseline, self.unit)
 
-    @property
-    def _coefs(self) -> np.ndarray:
-        """The estimate, then steps of one standard error each way along independent directions."""
-        steps = np.linalg.cholesky(self._fit.covariance).T
-        return self._fit.coef + np.concatenate([np.zeros_like(steps[:1]), steps, -steps])
-
-    @cached_property
-    def _baselines(self) -> Any:
-        return run(baselines, self._coefs, self._rows)
-
-    @cached_property
-    def _clustered(self) -> Any:
-        if self._rows.cluster is None or self._rows.start is not None:
-            return None
-        return run(_baseline_errors, self._fit, self._rows, self.weight, self._rows.cluster)
-
     def _blocks(self) -> list[str | pd.DataFrame]:
         weight = {"gehan": "Gehan", "logrank": "log-rank"}.get(self.weight, self.weight)
         rows = describe_rows(self._frame, counted(self.n_events, "event"))
-        return [f"Rank AFT model: {self.formula}", f"{rows}; {weight} weights; 95% intervals", self.summary()]
+        return [
+            f"Rank AFT model: {self.formula}",
+            f"{rows}; {weight} weights; {describe_variance(self._frame, self.robust)}",
+            self.summary(),
+            self._overall_test(),
+        ]

@@ -1,48 +1,14 @@
-"""Times that were recorded in whole units. Ranks of rounded times are biased, so they are spread out or warned of."""
-
-from dataclasses import replace
-from typing import Any
+"""Times that were recorded in whole units. Ranks of rounded times are biased, so a coarse unit gets a warning."""
 
 import numpy as np
 import pandas as pd
 
-from survjax.core.numerics.arrays import check_option
 from survjax.frames.frame import ModelFrame
-from survjax.messages import show_rows, warn
-from survjax.models.common.options import read_seed
-from survjax.models.common.rounding import MAX_SHIFT, apparent_unit, time_label
+from survjax.frames.rows.rounding import MAX_SHIFT, apparent_unit, time_label
+from survjax.messages import warn
 
-_BELOW = {"up": 1.0, "nearest": 0.5, "down": 0.0}  # units from the start of a time's interval to the time
 _MAX_TIED_PAIRS = 0.2  # over deaths^1.5; in simulations the test holds its level up to about here
 _MAX_BLUR = 2.0  # on the bias that spreading leaves, of second order in the unit; found by simulation
-
-
-def spread_times(frame: ModelFrame, unit: Any, rounded: str, seed: Any) -> ModelFrame:
-    """The frame with the rows that share a time spaced evenly over its interval, in a random order.
-
-    That order does not depend on the order of the rows. Of (start, stop] rows, only a subject's last is moved.
-    """
-    check_option("rounded", rounded, tuple(_BELOW))
-    if isinstance(unit, bool) or not isinstance(unit, int | float | np.integer | np.floating) or not 0 < unit < np.inf:
-        raise ValueError(f"unit must be one positive number on the scale of the times, such as 1, not {unit!r}.")
-    low = frame.time - _BELOW[rounded] * unit
-    high, moves = low + unit, np.ones(len(frame), bool)
-    if (impossible := high < 1e-9 * unit).any():
-        raise ValueError(
-            f"{time_label(frame)!r} is zero in {show_rows(frame.index, impossible)}, so it was not rounded up. Use "
-            "rounded='nearest', or rounded='down' for completed units."
-        )
-    if frame.start is not None and frame.cluster is not None:
-        moves = frame.time == pd.Series(frame.time).groupby(frame.cluster).transform("max").to_numpy()
-    low = np.maximum(low, 0 if frame.start is None else frame.start)
-    keys = frame.cluster, *frame.jumps.values(), *frame.X.T, frame.status, frame.time
-    order = np.lexsort([key for key in keys if key is not None])
-    order = np.random.default_rng(read_seed(seed)).permutation(order[moves[order]])
-    alike = pd.Series(order).groupby(frame.time[order])
-    share = ((alike.cumcount() + 0.5) / alike.transform("size")).to_numpy()
-    time = frame.time.copy()
-    time[order] = low[order] + share * (high - low)[order]
-    return replace(frame, time=time)
 
 
 def warn_of_rounding(frame: ModelFrame, coef: np.ndarray, unit: float | None) -> None:

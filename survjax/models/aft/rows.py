@@ -67,7 +67,7 @@ def aft_rows(frame: ModelFrame) -> AftRows:
         X=pad((frame.X[order] - centre).T, size).T,
         time=rescaled(frame.time, 1),
         event=pad(frame.status[order], size),
-        weights=pad(np.ones(len(frame)), size),
+        weights=pad(frame.case_weights[order] / frame.case_weights.mean(), size),
         start=None if frame.start is None else rescaled(frame.start, 0),
         jumps=None if jumps is None else rescaled(jumps, np.inf),
         cluster=None,
@@ -87,14 +87,14 @@ def row_order(frame: ModelFrame) -> np.ndarray:
     return (
         order
         if np.diff(frame.time[order]).all()
-        else np.lexsort((*frame.jumps.values(), *frame.X.T, frame.status, frame.time))
+        else np.lexsort((frame.case_weights, *frame.jumps.values(), *frame.X.T, frame.status, frame.time))
     )
 
 
 def _subject_order(frame: ModelFrame) -> np.ndarray:
     """Rows by subject and time, once each subject is known to be followed from 0 with no gap."""
     if frame.cluster is None or frame.cluster_labels is None or frame.start is None:
-        raise ValueError("With (start, stop] rows, name the subjects with cluster=, since time adds up within each.")
+        raise ValueError("With (start, stop] rows, name the subjects with id=, since time adds up within each.")
     order = np.lexsort((frame.start, frame.cluster))
     subject, start, stop = frame.cluster[order], frame.start[order], frame.time[order]
     continues = np.append(False, subject[1:] == subject[:-1])
@@ -102,6 +102,8 @@ def _subject_order(frame: ModelFrame) -> np.ndarray:
         "do not start at 0, or have gaps or overlaps; the model needs the whole history": start
         != np.where(continues, np.roll(stop, 1), 0),
         "go on after an event; keep the rows up to the first event": continues & np.roll(frame.status[order], 1),
+        "differ in their weights; give each subject one": continues
+        & (np.diff(frame.case_weights[order], prepend=0) != 0),
     }
     for fault, marked in faults.items():
         if marked.any():

@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.core.numerics.arrays import check_option
-from survjax.frames.frame import ModelFrame
 from survjax.messages import show, warn
-from survjax.models.common.clusters import warn_of_few_clusters
 
 
 def read_count(value: Any, name: str, most: int, least: int = 1) -> int:
@@ -30,16 +27,6 @@ def warn_of_no_effect(reason: str, **moved: Any) -> None:
     """Name the arguments, marked as true, that were given though the others leave them nothing to do."""
     if names := [name for name, is_moved in moved.items() if is_moved]:
         warn(f"{', '.join(names)} has no effect {reason}. Leave it out.")
-
-
-def wants_robust(frame: ModelFrame, robust: bool | None) -> bool:
-    """R's default: a sandwich variance with clusters, or with weights that cannot be counts."""
-    check_option("robust", robust, (None, True, False))
-    if robust is None:
-        robust = frame.cluster is not None or (frame.weights is not None and bool((frame.weights % 1).any()))
-    if robust:
-        warn_of_few_clusters(frame)
-    return bool(robust)
 
 
 def read_ridge(ridge: Any, names: tuple[str, ...]) -> np.ndarray:

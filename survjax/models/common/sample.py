@@ -64,11 +64,6 @@ def padded_risk_sets(
     )
 
 
-def case_weights(frame: ModelFrame) -> np.ndarray:
-    """The frame's weights, or ones."""
-    return np.ones(len(frame)) if frame.weights is None else frame.weights
-
-
 def padded_sample(frame: ModelFrame, snug: bool = False) -> Sample:
     """The frame's arrays. `snug` pads less, for work that repeats over the rows many times."""
     size = padded_size(len(frame), snug)
@@ -77,12 +72,11 @@ def padded_sample(frame: ModelFrame, snug: bool = False) -> Sample:
         risk = pool.submit(sort).result if pool else sort
         XT = pad(frame.X.T, size)
         offset = None if frame.offset is None else pad(frame.offset, size)
-        return Sample(XT, risk(), pad(case_weights(frame), size), offset)
+        return Sample(XT, risk(), pad(frame.case_weights, size), offset)
 
 
-def sum_by(codes: np.ndarray | None, values: np.ndarray) -> np.ndarray:
-    """Sum the rows of a matrix within clusters. With no codes, each row is its own cluster."""
-    if codes is None:
-        return values
-    sums = [np.bincount(codes, column) for column in values.T]
-    return np.array(sums).reshape(len(sums), codes.max() + 1).T
+def far_centre(X: np.ndarray) -> np.ndarray:
+    """The means of the columns that lie so far from zero that variances about it would cancel; for others, 0."""
+    some = X[:: -(-len(X) // 256)]
+    mean, spread = some.mean(axis=0), some.std(axis=0)
+    return np.where((np.abs(mean) > 100 * spread) & (spread > 0), mean, 0)

@@ -1,6 +1,6 @@
 """What a competing-risks fit and a saved one both predict."""
 
-from collections.abc import Callable
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,20 +8,23 @@ import numpy as np
 import pandas as pd
 
 from survjax import core
+from survjax.core.inference.bands import Bands
+from survjax.core.inference.tails import critical_value
+from survjax.core.numerics.arrays import check_option
 from survjax.frames.causes import read_causes
-from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
-from survjax.frames.paths import path_starts
-from survjax.frames.response import read_requested_times, read_time_point
+from survjax.frames.paths import Paths
+from survjax.frames.response import read_requested_times
 from survjax.messages import show
-from survjax.models.common.curves import Curves, check_size, without_bands
-from survjax.models.common.estimates import Estimates
-from survjax.models.common.incidences import Incidences, by_cause, labelled_curves, with_score_limits
 from survjax.models.common.sample import pad
-from survjax.models.competing.prediction import States, predict_states, rates_at, subdistribution_states
-from survjax.models.cox.curves import CoxCurves
+from survjax.models.contracts import Predictor, Unavailable, Wanted
+from survjax.models.prediction.curves import Curves, Incidences, Layout, by_cause, check_size, incidences
+from survjax.models.prediction.proportional import ProportionalHazards
+from survjax.models.prediction.quantities import SURVIVAL_INTERVALS, by_blocks, incidence_of
+from survjax.models.prediction.transitions import Transitions
+from survjax.models.results.predictive import Predictive, refuse_cox_options
+from survjax.models.results.regression import Regression
 from survjax.models.validation.given import against_others
-from survjax.models.validation.predictive import Predictive
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -33,35 +36,21 @@ class CauseValues(NamedTuple):
     labels: dict[Any, Any]  # of each value that is a cause
 
 
-class CompetingPredictions(Predictive):
-    """Subclasses give the underscored members."""
+class CompetingPredictions(Regression, Predictive):
+    """`predict_survival` is of no failure from any cause, and with the incidences it sums to 1."""
 
     model: str
     causes: tuple
-    _estimates: Estimates
     _cuts: np.ndarray | None
     _values: CauseValues | None
 
-    @property
-    def _hazards(self) -> Callable | None:
-        """As in `Joint`."""
-        raise NotImplementedError
+    @abstractmethod
+    def _transitions(self, wanted: Wanted) -> Transitions:
+        """The cause-specific hazards."""
 
-    @property
-    def _columns(self) -> np.ndarray:
-        """Likewise."""
-        raise NotImplementedError
-
-    @property
-    def _subdistributions(self) -> list[CoxCurves]:
-        """Each cause's Fine-Gray baseline."""
-        raise NotImplementedError
-
-    def _default_times(self) -> np.ndarray:
-        raise NotImplementedError
-
-    def _warn_of_ties(self) -> None:
-        """Only a fit can tell."""
+    @abstractmethod
+    def _subdistribution(self, number: int, wanted: Wanted) -> ProportionalHazards:
+        """One cause's Fine-Gray baseline."""
 
     def cause_probabilities(self, new: Any, *, path: Any = None) -> pd.DataFrame:
         """The probability that each new row ever fails from each cause (2.6), if the last period's rates go on.
@@ -92,31 +81,29 @@ class CompetingPredictions(Predictive):
         after: Any = None,
         level: float = 0.95,
         interval: str = "log",
+        progress: bool | None = None,
     ) -> Incidences:
         """Each cause's cumulative incidence for new rows: `predict_incidence(new, times)[cause]` is a `Curves`.
 
-        Args:
-            path: the column that says from when each row holds, if the rows are one subject's covariate path.
-            after: condition on being free of failure at this time, which gives the crude probability 2.24.
+        Arguments are as in `predict_survival`. With `after`, this is the crude probability 2.24.
         """
-        return self._predict(new, times, path, after, level, interval)[1]
+        z, (predictor, paths) = critical_value(level), self._prepare(Wanted(cause=self.causes[0]), new, path, after)
+        steps, models = predictor.shared_steps, [predictor]
+        if not isinstance(predictor, Transitions):
+            models += [self._predictor(Wanted(cause=cause)) for cause in self.causes[1:]]
+            steps = steps and replace(steps, time=np.concatenate([own.shared_steps.time for own in models]))  # type: ignore[union-attr]
+        layout = self._layout(steps, paths, times)
+        check_size(len(paths), len(layout.times) * (len(self.causes) + 1))
 
-    def predict_survival(
-        self,
-        new: Any,
-        times: Any = None,
-        *,
-        path: Any = None,
-        after: Any = None,
-        level: float = 0.95,
-        interval: str = "log",
-    ) -> Curves:
-        """The probability of no failure from any cause. With the incidences it sums to 1."""
-        if self.model == "fine-gray":
-            raise ValueError(
-                "Fine-Gray models of different causes need not add up, so they give no survival curve. Use model='cox'."
-            )
-        return self._predict(new, times, path, after, level, interval)[0]
+        def work(block: Paths) -> list[np.ndarray]:
+            if isinstance(predictor, Transitions):
+                states = list(np.moveaxis(predictor.states(block, layout.times[None]), 3, 0)[1:])
+            else:
+                states = [_subdistribution_state(own, block, layout.times[None]) for own in models]
+            return [band for estimate, se, first in states for band in incidence_of(estimate, se, first, z, interval)]
+
+        found = by_blocks(work, paths, predictor.cells(paths, 4 * len(layout.times)), progress)
+        return incidences(layout, self.causes, [Bands(*found[k : k + 4]) for k in range(0, len(found), 4)])
 
     def predict_net_survival(
         self,
@@ -128,24 +115,29 @@ class CompetingPredictions(Predictive):
         after: Any = None,
         level: float = 0.95,
         interval: str = "log",
+        progress: bool | None = None,
     ) -> Curves:
         """Survival if only this cause acted (2.19, 2.26). The causes must be independent, which no data can show."""
         if self.model == "fine-gray":
-            raise ValueError("Net survival needs cause-specific hazards. Use model='cox'.")
-        found = self._predict(new, times, path, after, level, interval, self._number(cause))[0]
-        return replace(found, quantity=f"Net survival of {cause}")
+            raise Unavailable("Net survival needs cause-specific hazards. Use model='cox'.")
+        check_option("interval", interval, SURVIVAL_INTERVALS)
+        wanted = Wanted(cause=self.causes[self._number(cause)], alone=True)
+        return replace(
+            self._survival(wanted, new, times, path, after, level, interval, progress),
+            quantity=f"Net survival of {cause}",
+        )
 
     def conditional_density(self, cause: Any, new: Any, times: Any = None, *, path: Any = None) -> Curves:
         """The density of the time of failure, given failure from this cause (2.8, 2.13). It has no intervals."""
-        if self._hazards is None or not self._has_rates:
+        if not self._has_rates:
             raise ValueError("A density needs rates, not steps. Use model='piecewise', or 'shared-baseline' with cuts.")
-        number, survival = self._number(cause), self.predict_survival(new, times, path=path)
-        starts = np.zeros(1) if path is None else path_starts(new, path)
-        inside = np.clip(survival.times, 1e-100, 1e30)  # at time 0 the first period's rate holds
-        table = self._hazards(np.concatenate([inside, starts]))[1]
-        rates = rates_at(table, self._coding.new_rows(new), starts, inside, number) * (survival.times >= 0)
-        density = rates * survival.estimate / self.cause_probabilities(new, path=path).to_numpy()[:, [number]]
-        return without_bands(survival.times, density, survival.labels, f"Density, given failure from {cause}")
+        ever = self.cause_probabilities(new, path=path).to_numpy()[:, [self._number(cause)]]
+        survival, rates = (
+            self.predict_survival(new, times, path=path),
+            self.predict_hazard(new, times, path=path, cause=cause),
+        )
+        density = rates.estimate * survival.estimate / ever
+        return Layout(survival.times, survival.labels).curves(f"Density, given failure from {cause}", density)
 
     def crude_probability(self, new: Any, a: Any, b: Any, *, path: Any = None) -> pd.DataFrame:
         """The probability of failing from each cause in (a, b], if free of failure at a (2.24): rows x causes."""
@@ -162,62 +154,34 @@ class CompetingPredictions(Predictive):
     def _number(self, cause: Any) -> int:
         return by_cause({label: number for number, label in enumerate(self.causes)}, cause)
 
-    def _predict(
-        self, new: Any, times: Any, path: Any, after: Any, level: float, interval: str, alone: int | None = None
-    ) -> tuple[Curves, Incidences]:
-        rows = self._coding.new_rows(new)
-        starts = np.zeros(1) if path is None else path_starts(new, path)
-        is_whole = times is None and not self._has_rates and getattr(self, "times", None) is None
-        ends = None
-        times = read_requested_times(self._default_times() if times is None else self._known(times))
-        check_size(len(rows.index) // len(starts), len(times) * (len(self.causes) + 1))
-        self._warn_of_ties()
-        if self._hazards is not None:
-            after = self._known_since(new, path, after)
-            since = -np.inf if after is None else read_time_point(after, "after")
-            steps, table = self._hazards(np.concatenate([times, starts, [since]]))
-            found = predict_states(table if alone is None else table.alone(alone), steps, rows, starts, times, since)
-            ends = None if self._has_rates else steps.last_seen[rows.stratum_codes[:: len(starts)]]
-        elif path is not None or after is not None:
-            raise ValueError("A Fine-Gray model predicts from time 0 with fixed covariates only. Use model='cox'.")
-        else:
-            parts = zip(*(subdistribution_states(curves, rows, times) for curves in self._subdistributions))
-            found = States(*(np.stack([np.full_like(part[0], np.nan), *part], axis=2) for part in parts))
-            ends = self._subdistributions[0].steps.last_seen[rows.stratum_codes]
-        labels = rows.index[:: len(starts)]
-        survival, incidences = labelled_curves(
-            times,
-            found.estimate,
-            found.se,
-            labels,
-            self.causes,
-            level,
-            interval,
-            found.first,
-            (is_whole, ends, rows.legends, self._origin),
-        )
-        return with_score_limits(survival, level, interval), incidences
-
     @property
     def _forest(self) -> tuple[str, list]:
         titles = [cause if isinstance(cause, str) else f"Cause {cause}" for cause in self.causes]
         return "hazard_ratio", [(title, own, self._coding.design.names) for title, own in zip(titles, self._columns)]
 
     @property
-    def _causes(self) -> tuple:
-        return self.causes
-
-    @property
     def _cause_values(self) -> CauseValues:
         return self._values or CauseValues(0, dict(zip(self.causes, self.causes)))
 
-    def _risk(self, rows: NewRows, times: np.ndarray, cause: Any) -> np.ndarray:
-        times, number = self._known(times), self._number(cause)
-        if self._hazards is None:
-            return self._subdistributions[number].risk(rows, times)
-        steps, table = self._hazards(times)
-        found = predict_states(table, steps, rows, np.zeros(1), times, -np.inf, errors=False)
-        return np.clip(found.estimate[:, :, 1 + number], 0, 1)
+    def _predictor(self, wanted: Wanted) -> Predictor:
+        refuse_cox_options(wanted)
+        if self.model == "fine-gray" and wanted.cause is None:
+            raise Unavailable(
+                "Fine-Gray models of different causes need not add up, so they give no survival curve. Give cause=, or "
+                "use model='cox'."
+            )
+        if self.model == "fine-gray":
+            return self._subdistribution(self._number(wanted.cause), wanted)
+        whole = self._transitions(wanted)
+        if wanted.cause is None:
+            return whole
+        number = self._number(wanted.cause)
+        return replace(whole, table=whole.table.alone(number)) if wanted.alone else replace(whole, state=1 + number)
+
+    def _prepare(self, wanted: Wanted, new: Any, path: Any, after: Any) -> tuple[Predictor, Paths]:
+        if self.model == "fine-gray" and (path is not None or after is not None):
+            raise Unavailable("A Fine-Gray model predicts from time 0 with fixed covariates only. Use model='cox'.")
+        return super()._prepare(wanted, new, path, after)
 
     def _outcomes(self, new: Any, cause: Any, weights: Any, cluster: Any) -> ModelFrame:
         if cause not in self.causes:
@@ -234,3 +198,11 @@ class CompetingPredictions(Predictive):
                 )
             frame, causes = read_causes(frame, new, censored, {k: label for k, label in labels.items() if k in seen})
         return against_others(frame, causes, cause)
+
+
+def _subdistribution_state(curves: Predictor, paths: Paths, times: np.ndarray) -> tuple[np.ndarray, ...]:
+    """As `course_states` has it."""
+    hazard, grid = curves.cumulative_hazard(paths, times), curves.grid(paths)
+    first = curves.cumulative_hazard(paths, grid.at(np.minimum(grid.sizes - 1, 0)[:, None]), errors=False).estimate
+    is_waiting = (hazard.estimate == 0) & (times > 0)
+    return -np.expm1(-hazard.estimate), hazard.se * np.exp(-hazard.estimate), -np.expm1(-first) * is_waiting

@@ -1,5 +1,6 @@
 """The fits behind `competing_risks`. Each gives a result for every cause, and the estimates of all of them jointly."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -7,13 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.core.inference.sandwich import covariance_root
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.inference import Regression
 from survjax.models.common.options import read_ridge
-from survjax.models.competing.hazards import MAX_CELLS, cox_hazards, period_hazards, shared_hazards
-from survjax.models.competing.joint import Joint, Options, joined, of_cause
-from survjax.models.competing.piecewise import fit_piecewise
-from survjax.models.cox.model import fit_frame
+from survjax.models.competing.hazards import cox_hazards, period_hazards, shared_hazards
+from survjax.models.competing.joint import Joint, Options, block_diagonal, joined, of_cause
+from survjax.models.competing.piecewise import fit_rates, warn_of_coarse_rates
+from survjax.models.cox.model import CoxModel
+from survjax.models.cox.state import fit_state
+from survjax.models.inference.clusters import robust_root
+from survjax.models.prediction.transitions import MAX_TABLE_CELLS
+from survjax.models.results.regression import Regression
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,38 +29,48 @@ class CauseCoefficients(Regression):
         return [self.summary(), *self._notes()]
 
 
+def _cox(frame: ModelFrame, options: Options, subject: str = "") -> CoxModel:
+    return CoxModel._of(fit_state(frame, options.ties, options.ridge, options.max_iter), options.robust, subject)
+
+
+def _rates_root(frame: ModelFrame, parts: tuple, robust: bool) -> np.ndarray:
+    if robust:
+        return robust_root(frame, np.hstack([part.influence() for part in parts]))
+    return block_diagonal([part.to_origin @ covariance_root(part.fit.covariance) for part in parts])
+
+
+def _separate(fit: Callable, frame: ModelFrame, causes: tuple, robust: bool) -> Joint:
+    """A model for each cause, which `fit` makes from its frame and the words that lead its warnings."""
+    fits = {cause: fit(of_cause(frame, k + 1), f"Cause {cause!r}") for k, cause in enumerate(causes)}
+    parts = tuple(own._estimator for own in fits.values())
+    estimates = joined(fits, frame, [part.influence() for part in parts] if robust else None)
+    places = np.arange(len(estimates.names)).reshape(len(causes), -1 if estimates.names else 0)
+    columns = places[:, places.shape[1] - len(frame.names) :]
+    return Joint(fits, estimates, columns, sum(own.loglik for own in fits.values()), None, parts)
+
+
 def cause_specific_cox(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     """Equation 3.6, for each cause."""
-    fits = {
-        cause: fit_frame(
-            of_cause(frame, k + 1), options.ties, options.ridge, options.robust, options.max_iter, f"Cause {cause!r}"
-        )
-        for k, cause in enumerate(causes)
-    }
-    states = [fit._state for fit in fits.values()]
-    estimates = joined(fits, [s.cluster_scores() @ s.solution.covariance for s in states] if options.robust else None)
-    columns = np.arange(len(estimates.names)).reshape(len(causes), len(frame.names))
-    joint = Joint(fits, estimates, columns, sum(fit.loglik for fit in fits.values()), None)
+    joint = _separate(lambda own, subject: _cox(own, options, subject), frame, causes, options.robust)
     return joint._replace(hazards=partial(cox_hazards, frame, joint))
 
 
 def piecewise(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     """Equation 3.11, with an intercept for each cause and period."""
     cuts = np.zeros(0) if options.cuts is None else options.cuts
-    fits, influences = fit_piecewise(frame, causes, cuts, options.ridge, options.robust, options.max_iter)
-    estimates = joined(fits, influences)
-    places = np.arange(len(estimates.names)).reshape(len(causes), -1)
-    joint = Joint(fits, estimates, places[:, len(cuts) + 1 :], sum(fit.loglik for fit in fits.values()), None)
-    return joint._replace(
-        hazards=partial(period_hazards, frame, cuts, np.eye(places.size)[places[:, : len(cuts) + 1].T], joint)
-    )
+    joint = _separate(lambda own, subject: fit_rates(own, cuts, options, subject), frame, causes, options.robust)
+    warn_of_coarse_rates(frame)
+    unit = np.eye(len(joint.estimates.names))
+    loading = unit.reshape(len(causes), -1, len(unit))[:, : len(cuts) + 1].swapaxes(0, 1)
+    joint = joint._replace(loading=loading, root=_rates_root(frame, joint.parts, options.robust))
+    return joint._replace(hazards=partial(period_hazards, frame, cuts, loading, joint))
 
 
 def stacked(frame: ModelFrame, causes: tuple) -> ModelFrame:
     """A copy of every row for each cause (Lunn and McNeil 1995), with the causes' intercepts and then their slopes."""
     count, n = len(causes), len(frame)
-    if count**2 * n * (len(frame.names) + 1) > MAX_CELLS:
-        raise ValueError(f"Rows x columns x causes squared is past the limit of {MAX_CELLS:,}. Use model='cox'.")
+    if count**2 * n * (len(frame.names) + 1) > MAX_TABLE_CELLS:
+        raise ValueError(f"Rows x columns x causes squared is past the limit of {MAX_TABLE_CELLS:,}. Use model='cox'.")
     names = [f"{cause}: Intercept" for cause in causes[1:]] + [
         f"{cause}: {name}" for cause in causes for name in frame.names
     ]
@@ -69,20 +84,12 @@ def stacked(frame: ModelFrame, causes: tuple) -> ModelFrame:
     )
 
 
-def shared_ridge(frame: ModelFrame, causes: tuple, options: Options) -> np.ndarray:
-    """The penalties of the stacked columns."""
-    return np.append(np.zeros(len(causes) - 1), np.tile(read_ridge(options.ridge, frame.names), len(causes)))
-
-
 def shared_baseline(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     """Equation 2.28. The one baseline is left free, or is constant between the cuts."""
     count, copies, cuts = len(causes), stacked(frame, causes), options.cuts
-    ridge = shared_ridge(frame, causes, options)
-    fit: Any
-    if cuts is None:
-        fit = fit_frame(copies, options.ties, ridge, options.robust, options.max_iter)
-    else:
-        fit = fit_piecewise(copies, ("any",), cuts, ridge, options.robust, options.max_iter)[0]["any"]
+    ridge = np.append(np.zeros(count - 1), np.tile(read_ridge(options.ridge, frame.names), count))
+    options = options._replace(ridge=ridge)
+    fit: Any = _cox(copies, options) if cuts is None else fit_rates(copies, cuts, options, "Cause 'any'")
     estimates, periods = fit._estimates, len(fit._estimates.names) - len(copies.names)
     unit = np.eye(len(estimates.names))
     intercepts = np.vstack([np.zeros(len(unit)), unit[periods : periods + count - 1]])
@@ -92,7 +99,10 @@ def shared_baseline(frame: ModelFrame, causes: tuple, options: Options) -> Joint
         own = np.append(np.flatnonzero(intercepts[k]), columns[k])
         names = ("Intercept", *frame.names) if k else frame.names
         fits[cause] = CauseCoefficients(estimates.part(own, names))
-    joint = Joint(fits, estimates, columns, fit.loglik, None)
+    joint = Joint(fits, estimates, columns, fit.loglik, None, (fit._estimator,))
     if cuts is None:
         return joint._replace(hazards=partial(shared_hazards, frame, fit, intercepts, joint))
-    return joint._replace(hazards=partial(period_hazards, frame, cuts, unit[:periods, None] + intercepts, joint))
+    warn_of_coarse_rates(frame)
+    loading = unit[:periods, None] + intercepts
+    joint = joint._replace(loading=loading, root=_rates_root(copies, joint.parts, options.robust))
+    return joint._replace(hazards=partial(period_hazards, frame, cuts, loading, joint))

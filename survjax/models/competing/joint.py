@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.estimates import Estimates
+from survjax.models.contracts import Estimator, Unavailable
+from survjax.models.inference.clusters import robust_covariance
+from survjax.models.inference.estimates import Estimates
 
 
 class Options(NamedTuple):
@@ -28,7 +30,11 @@ class Joint(NamedTuple):
     estimates: Estimates
     columns: np.ndarray  # (causes, p) where each cause's coefficients are among the estimates
     loglik: float
-    hazards: Callable | None  # from the times at which a prediction needs a step to end, to `Steps` and `Hazards`
+    hazards: Callable | None  # gives `Steps` and `Hazards`; with errors that allow for a robust fit, if it is told so
+    # Earlier releases did not keep these:
+    parts: tuple[Estimator, ...] = ()  # one for each cause, or one for a copy of the rows for each
+    loading: np.ndarray | None = None  # (periods, causes, P) marks the parameters in each log rate at X = 0
+    root: np.ndarray | None = None  # of the covariance, which is more accurate far from X = 0
 
 
 def of_cause(frame: ModelFrame, number: int) -> ModelFrame:
@@ -36,21 +42,28 @@ def of_cause(frame: ModelFrame, number: int) -> ModelFrame:
     return replace(frame, status=frame.status == number, has_other_causes=bool(frame.status.max() > 1))
 
 
-def _block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
+def block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
     """The blocks along a diagonal."""
     return np.block(
         [[a if i == j else np.zeros((len(a), b.shape[1])) for j, b in enumerate(blocks)] for i, a in enumerate(blocks)]
     )
 
 
-def joined(fits: dict[Any, Any], influences: list[np.ndarray] | None) -> Estimates:
+def joined(fits: dict[Any, Any], frame: ModelFrame, influences: list[np.ndarray] | None) -> Estimates:
     """Separate fits as one. They are independent, unless a sandwich variance says otherwise."""
     parts = [fit._estimates for fit in fits.values()]
     names = tuple(f"{cause}: {name}" for cause, part in zip(fits, parts) for name in part.names)
     coef, aliased, infinite = (
         np.concatenate([getattr(part, key) for part in parts]) for key in ("coef", "aliased", "infinite")
     )
-    covariance = _block_diagonal([part.covariance for part in parts])
+    covariance = block_diagonal([part.covariance for part in parts])
     if influences is not None:
-        covariance = np.hstack(influences).T @ np.hstack(influences)
-    return Estimates(names, coef, covariance, aliased, infinite, _block_diagonal([part.null_space for part in parts]))
+        covariance = robust_covariance(frame, np.hstack(influences))
+    return Estimates(names, coef, covariance, aliased, infinite, block_diagonal([part.null_space for part in parts]))
+
+
+def own_estimator(estimator: Estimator | None) -> Estimator:
+    """That of one cause's model."""
+    if estimator is None:
+        raise Unavailable("An earlier release pickled this fit without its rows or options. Fit it again.")
+    return estimator

@@ -1,8 +1,8 @@
 """`competing_risks`, and its result."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,28 +11,32 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.risk.terms import TIES
 from survjax.frames.causes import read_causes
-from survjax.frames.coding import Coding
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.intervals import read_cuts
-from survjax.frames.subjects import check_subjects
-from survjax.messages import counted, warn
-from survjax.models.common.chi_square import quadratic_test
-from survjax.models.common.clusters import inflation
-from survjax.models.common.display import describe_rows
-from survjax.models.common.incidences import by_cause
-from survjax.models.common.inference import Regression
-from survjax.models.common.options import read_max_iter, wants_robust, warn_of_no_effect
-from survjax.models.common.rounding import MAX_SHIFT, rounding_shift, time_label
+from survjax.frames.paths import Paths
+from survjax.frames.rows.intervals import read_cuts
+from survjax.frames.rows.rounding import MAX_SHIFT, rounding_shift, time_label
+from survjax.frames.rows.subjects import warn_of_histories, with_subjects
+from survjax.messages import counted, silenced, warn
+from survjax.models.common.display import describe_rows, describe_variance
+from survjax.models.common.options import read_max_iter, read_ridge, warn_of_no_effect
+from survjax.models.common.steps import Steps
 from survjax.models.competing import fits
-from survjax.models.competing.bootstrap import replicates
 from survjax.models.competing.curves import CauseValues, CompetingPredictions
+from survjax.models.competing.estimator import CompetingEstimator
 from survjax.models.competing.fine_gray import fine_gray, read_censoring_groups, require_one_row_each
 from survjax.models.competing.joint import Joint, Options
 from survjax.models.competing.piecewise import exposures
-from survjax.models.competing.saved import SavedCompetingRisks, saved_competing_risks
-from survjax.models.cox.curves import CoxCurves
-from survjax.models.resampling.refitted import Resamples
+from survjax.models.competing.saved import SavedCompetingRisks
+from survjax.models.contracts import Estimator, Predictor, Unavailable, Wanted
+from survjax.models.inference.chi_square import quadratic_test
+from survjax.models.inference.clusters import read_variance
+from survjax.models.prediction.curves import by_cause
+from survjax.models.prediction.pooling import Counts, counts_at
+from survjax.models.prediction.proportional import ProportionalHazards
+from survjax.models.prediction.transitions import Transitions
+from survjax.models.results.fitted import Tested
+from survjax.models.results.ratios import HazardRatios
 
 _MODELS = {
     "cox": (fits.cause_specific_cox, "cause-specific Cox"),
@@ -56,6 +60,7 @@ def competing_risks(
     cluster: Any = None,
     ridge: Any = 0.0,
     robust: bool | None = None,
+    correction: str | None = None,
     merge_times: bool = True,
     max_iter: int = MAX_ITER,
     censoring_groups: Any = None,
@@ -100,12 +105,14 @@ def competing_risks(
         )
     frame, labels = read_causes(frame, data, censored, causes)
     values = CauseValues(censored, dict(causes) if isinstance(causes, Mapping) else dict(zip(labels, labels)))
-    subjects = check_subjects(frame, data, id)
+    if id is None:
+        warn_of_histories(frame)
+    frame = with_subjects(frame, data, id, recurrent=False)
     if model == "fine-gray" and frame.start is not None:
-        require_one_row_each(frame, subjects)
+        require_one_row_each(frame, data, id)
     is_sandwich = model == "fine-gray" and frame.weights is None
     warn_of_no_effect("on the Fine-Gray model, whose variance is a sandwich", robust=is_sandwich and robust is False)
-    robust = wants_robust(frame, robust)
+    frame, robust = read_variance(frame, robust, correction)
     groups = None if censoring_groups is None else read_censoring_groups(frame, data, censoring_groups)
     cuts = None if cuts is None else np.unique(frame.snapped(read_cuts(cuts)))
     options = Options(ties or "efron", ridge, robust, read_max_iter(max_iter), cuts, groups)
@@ -119,7 +126,7 @@ def _fit_frame(frame: ModelFrame, model: str, causes: tuple, values: Any, option
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CompetingRisks(CompetingPredictions, Regression, Resamples):
+class CompetingRisks(CompetingPredictions, Tested, HazardRatios):
     """A competing-risks fit. `fit[cause]` is one cause's model; `coef` and `vcov` cover all, as "cause: term"."""
 
     model: str
@@ -130,18 +137,12 @@ class CompetingRisks(CompetingPredictions, Regression, Resamples):
     _cuts: np.ndarray | None
     _values: CauseValues | None = None  # the first release did not keep these two
     _options: Options | None = None
-    _REPLICATES_SPREAD_TOO_LITTLE: ClassVar[bool] = False  # with few events, log hazard ratios spread more
 
     def __getitem__(self, cause: Any) -> Any:
         return by_cause(self._joint.fits, cause)
 
     def __iter__(self) -> Any:
         return iter(self.causes)
-
-    @property
-    def n(self) -> int:
-        """The number of rows fitted."""
-        return len(self._frame)
 
     @property
     def n_events(self) -> pd.Series:
@@ -153,6 +154,17 @@ class CompetingRisks(CompetingPredictions, Regression, Resamples):
         """The log-likelihood, or partial one, of all causes. NaN for Fine-Gray, whose models share none."""
         return float(self._joint.loglik)
 
+    @property
+    def df(self) -> float:
+        """The number of coefficients. Under a ridge penalty on Cox models, it is their effective number."""
+        is_cox = self.model == "cox"
+        return sum(fit.df for fit in self._joint.fits.values()) if is_cox else int((~self._estimates.aliased).sum())
+
+    def test_terms(self, test: str | None = None) -> pd.DataFrame:
+        """A test for dropping each term from all causes' models, as for any fit."""
+        is_penalised = self._options is None or read_ridge(self._options.ridge, self._frame.names).any()
+        return super().test_terms(test or ("wald" if is_penalised else None))
+
     def test_equal_effects(self) -> pd.DataFrame:
         """Wald tests that each term, and then "GLOBAL" for all, has the same coefficients for every cause."""
         terms = dict(self._frame.coding.design.term_columns)
@@ -161,39 +173,52 @@ class CompetingRisks(CompetingPredictions, Regression, Resamples):
                 "The test needs a model of cause-specific hazards, with covariates and two or more causes."
             )
         places, tests = np.eye(len(self._estimates.names))[self._joint.columns], {}
-        correction = inflation(self._frame) ** 2 if self.robust else 1
         for term, columns in (terms | {"GLOBAL": tuple(range(places.shape[1]))}).items():
             estimable = [k for k in columns if not self._estimates.aliased[self._joint.columns[:, k]].any()]
             differences = (places[1:] - places[:1])[:, estimable].reshape(-1, places.shape[2])
-            estimate, covariance = self._estimates.combine(differences)
-            tests[term] = quadratic_test(estimate, correction * covariance)
+            tests[term] = quadratic_test(*self._estimates.combine(differences))
         return pd.DataFrame(list(tests.values()), list(tests))
-
-    @property
-    def _coding(self) -> Coding:
-        return self._frame.coding
 
     @property
     def _fitted(self) -> ModelFrame:
         return self._frame
 
     @property
-    def _hazards(self) -> Callable | None:
-        return self._joint.hazards
-
-    @property
     def _columns(self) -> np.ndarray:
         return self._joint.columns
 
     @property
-    def _subdistributions(self) -> list[CoxCurves]:
-        return [fit._curves for fit in self._joint.fits.values()]
+    def _estimator(self) -> Estimator:
+        joint = self._joint if self._joint.parts else self._with_terms(None)._joint
+        return CompetingEstimator(self._frame, self.model, joint, self._cuts)
 
-    def _default_times(self) -> np.ndarray:
-        frame = self._frame
-        if self._has_rates:
-            return np.linspace(0, frame.time.max(), 201)
-        return np.unique(np.concatenate([[0], frame.time[frame.status > 0], [frame.time.max()]]))
+    def _with_terms(self, terms: Any) -> "CompetingRisks":
+        """With None, the same model again."""
+        if (options := self._options) is None:
+            raise Unavailable("An earlier release pickled this fit without its options. Fit it again.")
+        frame = self._frame if terms is None else self._frame.with_terms(terms)
+        penalty = dict(zip(self._frame.names, read_ridge(options.ridge, self._frame.names)))
+        options = options._replace(ridge=[penalty.get(name, 0) for name in frame.names])
+        with silenced():
+            return _fit_frame(frame, self.model, self.causes, self._values, options)
+
+    def _transitions(self, wanted: Wanted) -> Transitions:
+        assert self._joint.hazards is not None
+        steps, table = self._joint.hazards(self.robust and not wanted.estimates_only)
+        return Transitions(steps, table, self._has_rates)
+
+    def _subdistribution(self, number: int, wanted: Wanted) -> ProportionalHazards:
+        return self[self.causes[number]]._curves(not wanted.estimates_only)
+
+    def _prepare(self, wanted: Wanted, new: Any, path: Any, after: Any) -> tuple[Predictor, Paths]:
+        self._warn_of_ties()
+        return super()._prepare(wanted, new, path, after)
+
+    def _counts(self, steps: Steps) -> list[Counts]:
+        """For each cause, or with a shared baseline, for all."""
+        status, ties = self._frame.status, self._options.ties if self._options else "efron"
+        marks = [status == k + 1 for k in range(len(self.causes))] if self.model == "cox" else [status > 0]
+        return [counts_at(steps, self._frame, own, ties) for own in marks]
 
     def _warn_of_ties(self) -> None:
         # Each cause's model keeps those who fail from another at the same time fully at risk.
@@ -203,17 +228,6 @@ class CompetingRisks(CompetingPredictions, Regression, Resamples):
                 "curves then understate the risk. Use finer times, or aalen_johansen within groups."
             )
 
-    def _replicates(self, scheme: Any, count: int, seed: int, advance: Any) -> tuple[np.ndarray, np.ndarray]:
-        if self._options is None:
-            raise ValueError("An earlier release pickled this fit without its options. To bootstrap, fit it again.")
-        return replicates(self._frame, self.model, self._joint, self._options, scheme, count, advance)
-
-    def _on_rows(self, frame: ModelFrame, rows: np.ndarray) -> "CompetingRisks":
-        assert self._options is not None
-        groups = self._options.censoring_groups
-        options = self._options._replace(robust=False, censoring_groups=None if groups is None else groups[rows])
-        return _fit_frame(frame, self.model, self.causes, self._values, options)
-
     @property
     def _smallest_group(self) -> int:
         """The covariance of a period's rate holds the mean of X over those at risk in it."""
@@ -221,17 +235,27 @@ class CompetingRisks(CompetingPredictions, Regression, Resamples):
         return min(super()._smallest_group, int(exposed))
 
     def _saved(self, times: np.ndarray | None) -> SavedCompetingRisks:
+        """Rates tell no time of failure, and so need no pooling."""
         self._warn_of_ties()
-        return saved_competing_risks(self, self.n, times)
+        baseline: Any
+        times = None if self._has_rates else times
+        if self.model == "fine-gray":
+            pairs = ((fit._curves(True), fit) for fit in self._joint.fits.values())
+            baseline = [curves if times is None else curves.pooled(times, fit._counts()) for curves, fit in pairs]
+        else:
+            found = self._transitions(Wanted()).for_saving(times, self._counts)
+            baseline = found.steps, found.table
+        own = self.model, self.causes, self._cuts, self._cause_values, self._columns, baseline
+        return SavedCompetingRisks(self._estimates, self._coding, self.n, times, *own)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         events = ", ".join(f"{counted(count, 'event')} of {cause}" for cause, count in self.n_events.items())
-        robust = "; robust se" if self.robust else ""
         likelihood = [] if self.model == "fine-gray" else [f"Log-likelihood {self.loglik:.2f}"]
         return [
             f"Competing risks, {_MODELS[self.model][1]}: {self._frame.coding.formula.text}",
-            f"{describe_rows(self._frame, events)}{robust}; 95% intervals",
+            f"{describe_rows(self._frame, events)}; {describe_variance(self._frame, self.robust)}",
             self.summary(),
             *likelihood,
+            *[self._overall_test()] * (self.robust and bool(self._frame.names)),
             *self._notes(),
         ]

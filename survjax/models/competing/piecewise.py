@@ -1,55 +1,51 @@
-"""Piecewise-constant rates for a frame, and one cause's result."""
+"""Piecewise-constant rates of one cause: their `Estimator`, and their result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from survjax import core
+from survjax.core.numerics.newton import MAX_ITER, Status
+from survjax.core.refits.bootstrap import Scheme, row_counts
 from survjax.frames.formula.design import MAX_COLUMNS
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.folds import subjects
+from survjax.frames.rows.rounding import biasing_unit, time_label
 from survjax.messages import show, warn
-from survjax.models.common.estimates import Estimates, checked_estimates
-from survjax.models.common.inference import Regression
 from survjax.models.common.options import read_ridge
-from survjax.models.common.rounding import biasing_unit, time_label
-from survjax.models.common.sample import case_weights, pad, sum_by
+from survjax.models.common.sample import far_centre, pad
+from survjax.models.competing.joint import Options, own_estimator
+from survjax.models.contracts import Estimator, Program, Progress, Ranking, Refits, Unavailable
+from survjax.models.inference.clusters import robust_covariance
+from survjax.models.inference.estimates import Estimates, checked_estimates, uncentred
+from survjax.models.prediction.proportional import centred_index
+from survjax.models.resampling.draws import in_one_batch, refit_size, sized, status_beside
+from survjax.models.results.fitted import Tested
+from survjax.models.results.ratios import HazardRatios
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
 _MAX_CELLS = 3 * 10**8
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class PiecewiseModel(Regression):
-    """One cause's rates. The first coefficients are the periods' log rates at X = 0."""
-
-    loglik: float
-    n_events: int
-    _periods: pd.DataFrame
-
-    def baseline(self) -> pd.DataFrame:
-        """Each period's limits; all rows' `events`, `exposure` and `overall_rate`; and `rate_at_zero`, that at X = 0.
-
-        `rate` is the same as `rate_at_zero`.
-        """
-        periods = self._periods
-        return periods.assign(overall_rate=periods["events"] / periods["exposure"], rate_at_zero=periods["rate"])
-
-    @property
-    def _forest(self) -> tuple[str, list]:
-        periods, names = len(self._periods), self._estimates.names
-        return self._RATIO, [(None, np.arange(periods, len(names)), names[periods:])]
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        return [self.summary(), f"Log-likelihood {self.loglik:.2f}", *self._notes()]
+def _fit(arrays: tuple, ridge: Array, max_iter: Any, counts: Any = 1) -> core.PiecewiseFit:
+    XT, exposureT, status, weights, offset = arrays
+    found = core.piecewise_fit(XT.T, exposureT.T, status, 1, weights * counts, ridge, offset=offset, max_iter=max_iter)
+    return jax.tree.map(lambda part: part[0], found)
 
 
-def _fit(XT: Array, exposureT: Array, *rest: Any, **options: Any) -> core.PiecewiseFit:
-    return core.piecewise_fit(XT.T, exposureT.T, *rest, **options)
+def _refit(
+    number: Array, scheme: Scheme, arrays: tuple, ridge: Array, aliased: Array, centre: Array
+) -> tuple[Array, Array]:
+    fit = _fit(arrays, ridge, MAX_ITER, row_counts(number, scheme))
+    coef = jnp.append(fit.intercept - centre @ fit.coef, fit.coef)
+    return coef, jnp.where(jnp.isinf(coef).any(), Status.INFINITE_COEFFICIENT.value, status_beside(fit, aliased))
 
 
 def exposures(frame: ModelFrame, cuts: np.ndarray | None) -> np.ndarray:
@@ -60,51 +56,129 @@ def exposures(frame: ModelFrame, cuts: np.ndarray | None) -> np.ndarray:
     )
 
 
-def fit_piecewise(
-    frame: ModelFrame, causes: tuple, cuts: np.ndarray, ridge: Any, robust: bool, max_iter: int
-) -> tuple[dict[Any, PiecewiseModel], list[np.ndarray] | None]:
-    """Each cause's fit, and for a sandwich variance its clusters' influences."""
-    start = np.zeros(len(frame)) if frame.start is None else frame.start
+def _arrays(frame: ModelFrame, cuts: np.ndarray, centre: np.ndarray, size: int) -> tuple:
+    parts = (
+        (frame.X - centre).T,
+        exposures(frame, cuts),
+        frame.status.astype(np.int32),
+        frame.case_weights,
+        frame.offsets,
+    )
+    return tuple(pad(part, size) for part in parts)
+
+
+@dataclass(frozen=True, eq=False)
+class RatesEstimator:
+    """The coefficients are the periods' log rates at X = 0, and then those of the columns."""
+
+    frame: ModelFrame
+    cuts: np.ndarray
+    ridge: np.ndarray
+    centre: np.ndarray
+    fit: Any  # a `PiecewiseFit` of X - centre
+
+    @property
+    def to_origin(self) -> np.ndarray:
+        """`uncentred`. An empty period's rate is 0 at any X."""
+        periods, size = len(self.cuts) + 1, len(self.fit.covariance)
+        return uncentred(size, np.flatnonzero(np.isfinite(self.fit.intercept)), np.arange(periods, size), self.centre)
+
+    def units(self) -> np.ndarray:
+        """As in `Estimator`, like the methods that follow."""
+        return subjects(self.frame).codes
+
+    def influence(self) -> np.ndarray:
+        """From each row's residual in each period."""
+        frame, ends_in = self.frame, np.searchsorted(self.cuts, self.frame.time)
+        events = frame.status[:, None] * (ends_in[:, None] == np.arange(len(self.cuts) + 1))
+        residuals = frame.case_weights[:, None] * (events - self._by_period())
+        scores = np.hstack([residuals, residuals.sum(axis=1, keepdims=True) * (frame.X - self.centre)])
+        return scores @ self.fit.covariance @ self.to_origin.T
+
+    def expected(self) -> np.ndarray:
+        """Exposure times rate."""
+        return self._by_period().sum(axis=1, keepdims=True)
+
+    def rankings(self) -> list[Ranking]:
+        """By the linear predictor."""
+        return [Ranking(self.frame, centred_index(self.frame.X, self.frame.offset, self.centre, self.fit.coef))]
+
+    def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
+        """One with no events in a period fails."""
+        arrays = _arrays(self.frame, self.cuts, self.centre, refit_size(self.frame))
+        shared = sized(scheme, self.frame), arrays, self.ridge, self.fit.aliased, self.centre
+        return in_one_batch(Program(_refit, shared), count, advance)
+
+    def risks(self, scheme: Scheme, cause: int | None) -> Program:
+        """There are none."""
+        raise Unavailable("One cause's rates give no risks. Use the whole fit.")
+
+    def _by_period(self) -> np.ndarray:
+        return exposures(self.frame, self.cuts).T * np.exp(self.fit.intercept + self.rankings()[0].risk[:, None])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PiecewiseModel(Tested, HazardRatios):
+    """One cause's rates. The first coefficients are the periods' log rates at X = 0."""
+
+    loglik: float
+    n_events: int = field()
+    _periods: pd.DataFrame
+    robust: bool = False
+    _own: RatesEstimator | None = None
+
+    def baseline(self) -> pd.DataFrame:
+        """Each period's limits; all rows' `events`, `exposure` and `overall_rate`; and `rate_at_zero`, that at X = 0.
+
+        `rate` is the same as `rate_at_zero`.
+        """
+        periods = self._periods
+        return periods.assign(overall_rate=periods["events"] / periods["exposure"], rate_at_zero=periods["rate"])
+
+    @property
+    def _estimator(self) -> Estimator:
+        return own_estimator(self._own)
+
+    @property
+    def _columns(self) -> np.ndarray:
+        return len(self._periods) + super()._columns
+
+    @property
+    def _forest(self) -> tuple[str, list]:
+        periods, names = len(self._periods), self._estimates.names
+        return self._RATIO, [(None, np.arange(periods, len(names)), names[periods:])]
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [self.summary(), f"Log-likelihood {self.loglik:.2f}", *self._notes()]
+
+
+def fit_rates(frame: ModelFrame, cuts: np.ndarray, options: Options, subject: str) -> PiecewiseModel:
+    """Of a frame with one kind of event. `subject` leads any warning."""
     if len(frame) * (len(cuts) + 1) > _MAX_CELLS or len(cuts) + len(frame.names) > MAX_COLUMNS:
         raise ValueError(
             f"The limits are {_MAX_CELLS:,} for rows x periods, and {MAX_COLUMNS:,} coefficients. Use fewer cuts."
         )
-    edges = np.concatenate([[-np.inf], cuts, [np.inf]])
-    weights = case_weights(frame)
-    size = padded_size(len(frame))
-    exposure = exposures(frame, cuts)
-    edges[0], totals = min(start.min(), 0), exposure @ weights
+    edges = np.concatenate([[0 if frame.start is None else min(frame.start.min(), 0)], cuts, [np.inf]])
     labels = [f"({low:.10g}, {high:.10g}]" for low, high in pairwise(edges)] if len(cuts) else ["Intercept"]
-    if not totals.all():
+    centre, ridge = far_centre(frame.X), read_ridge(options.ridge, frame.names)
+    arrays = _arrays(frame, cuts, centre, padded_size(len(frame)))
+    if not (totals := arrays[1] @ arrays[3]).all():
         raise ValueError(
             f"Nobody is at risk in the period {show(np.array(labels)[totals == 0])}. Keep cuts inside follow-up."
         )
-    _warn_of_rounding(frame)
-    arrays = (pad(values, size) for values in (frame.X.T, exposure, frame.status.astype(np.int32)))
-    offset = None if frame.offset is None else pad(frame.offset, size)
-    penalty = read_ridge(ridge, frame.names)
-    found = run(_fit, *arrays, len(causes), pad(weights, size), penalty, offset=offset, max_iter=np.int32(max_iter))
-    fits, influences, period = {}, [], np.searchsorted(cuts, frame.time)
-    for k, cause in enumerate(causes):
-        fit, fails = core.PiecewiseFit(*(part[k] for part in found)), frame.status == k + 1
-        estimates = _estimates(frame, fit, labels, f"Cause {cause!r}")
-        if robust:
-            influences.append(
-                _scores(frame, fit, exposure, fails * (period == np.arange(len(labels))[:, None])) @ fit.covariance
-            )
-            estimates = estimates._replace(covariance=influences[-1].T @ influences[-1])
-        periods = {
-            "start": edges[:-1],
-            "stop": edges[1:],
-            "events": np.bincount(period[fails], weights[fails], len(labels)),
-        }
-        with np.errstate(over="ignore"):
-            table = pd.DataFrame(periods | {"exposure": totals, "rate": np.exp(fit.intercept)}, labels)
-        fits[cause] = PiecewiseModel(estimates, float(fit.loglik), int(fails.sum()), table)
-    return fits, influences if robust else None
+    own = RatesEstimator(frame, cuts, ridge, centre, run(_fit, arrays, ridge, np.int32(options.max_iter)))
+    estimates = _estimates(own, labels, subject)
+    if options.robust:
+        estimates = estimates._replace(covariance=robust_covariance(frame, own.influence()))
+    events = np.bincount(np.searchsorted(cuts, frame.time), frame.case_weights * frame.status, len(labels))
+    with np.errstate(over="ignore"):
+        columns = {"events": events, "exposure": totals, "rate": np.exp(estimates.coef[: len(labels)])}
+    table = pd.DataFrame({"start": edges[:-1], "stop": edges[1:]} | columns, labels)
+    return PiecewiseModel(estimates, float(own.fit.loglik), int(frame.status.sum()), table, options.robust, own)
 
 
-def _warn_of_rounding(frame: ModelFrame) -> None:
+def warn_of_coarse_rates(frame: ModelFrame) -> None:
+    """Rates take times as they are."""
     if unit := biasing_unit(frame):
         warn(
             f"{time_label(frame)!r} is so coarse, in units of {unit:.6g}, that rounding up or down biases the rates "
@@ -112,7 +186,8 @@ def _warn_of_rounding(frame: ModelFrame) -> None:
         )
 
 
-def _estimates(frame: ModelFrame, fit: Any, labels: list[str], subject: str) -> Estimates:
+def _estimates(own: RatesEstimator, labels: list[str], subject: str) -> Estimates:
+    frame, fit, back = own.frame, own.fit, own.to_origin
     covariance = fit.covariance[len(labels) :, len(labels) :]
     slopes = checked_estimates(frame.names, fit._replace(covariance=covariance), covariance, subject)
     if (empty := np.isinf(fit.intercept)).any():
@@ -123,12 +198,5 @@ def _estimates(frame: ModelFrame, fit: Any, labels: list[str], subject: str) -> 
     null_space = np.vstack([np.tile(-frame.X[:1] @ slopes.null_space, (len(labels), 1)), slopes.null_space])
     aliased = np.append(np.zeros_like(empty), slopes.aliased)
     infinite = np.append(empty, slopes.infinite)
-    return Estimates(
-        (*labels, *frame.names), np.append(fit.intercept, fit.coef), fit.covariance, aliased, infinite, null_space
-    )
-
-
-def _scores(frame: ModelFrame, fit: Any, exposure: np.ndarray, events: np.ndarray) -> np.ndarray:
-    eta = frame.X @ fit.coef + (0 if frame.offset is None else frame.offset)
-    residuals = (case_weights(frame) * (events - exposure * np.exp(fit.intercept[:, None] + eta))).T
-    return sum_by(frame.cluster, np.hstack([residuals, residuals.sum(axis=1, keepdims=True) * frame.X]))
+    coef = np.append(fit.intercept - own.centre @ fit.coef, fit.coef)
+    return Estimates((*labels, *frame.names), coef, back @ fit.covariance @ back.T, aliased, infinite, null_space)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from survjax.core.inference.tails import chi2_p
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show
-from survjax.models.common.distributions import chi2_p
 from survjax.models.cox.state import fit_state
 
 _MAX_SPREAD = 0.5  # standard deviation of the log hazard of censoring, beyond chance

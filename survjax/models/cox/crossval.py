@@ -7,21 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax import core
+from survjax import core, plots
+from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.refits.leave_out import METHODS, LeftOut
+from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.folds import Folds, read_folds
 from survjax.messages import counted, show, warn
-from survjax.models.common.clusters import groups_subjects
-from survjax.models.common.curves import Curves
-from survjax.models.common.sample import case_weights, pad, sum_by
-from survjax.models.cox.curves import clustered, shrunken_curves
-from survjax.models.cox.failures import coefficient_table, require_finite
+from survjax.models.common.sample import pad
+from survjax.models.contracts import Predictor, Wanted
+from survjax.models.cox.curves import robust_curves, shrunken_curves, wants_robust_bands
 from survjax.models.cox.folds import FoldFits
+from survjax.models.cox.predictions import CoxPredictions
 from survjax.models.cox.risk_groups import percentile_curves
 from survjax.models.cox.state import CoxState, fit_state
-from survjax.models.resampling.replicates import failure_reasons
-from survjax.models.resampling.units import Folds, read_folds
+from survjax.models.prediction.curves import Curves
+from survjax.models.prediction.proportional import centred_index
+from survjax.models.resampling.draws import failure_reasons
 from survjax.printing import Printable
 from survjax.runtime.programs import run
 
@@ -46,7 +49,6 @@ def quiet_cross_validate(
 ) -> "CrossValidation":
     """`cross_validate` for a caller that reports failures itself."""
     check_option("method", method, METHODS)
-    require_finite(state, "cross-validate")
     fits, count = FoldFits(state, folds), len(folds.labels)
     if state.coef.size:
         found, bound = fits.estimates(method, progress)
@@ -54,6 +56,30 @@ def quiet_cross_validate(
         found = LeftOut._make([np.zeros((count, 0)), fits.null_contributions(), np.zeros(count, int)])
         bound = 0.0
     return CrossValidation(method, center, bound, state, covariance, folds, found)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _Shrunken(CoxPredictions):
+    state: CoxState
+    covariance: np.ndarray
+    scale: float
+    keep_baseline: bool
+
+    @property
+    def _fitted(self) -> ModelFrame:
+        return self.state.frame
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [f"Cox model, shrunk by {self.scale:.3f}"]
+
+    def _predictor(self, wanted: Wanted) -> Predictor:
+        curves = shrunken_curves(self.state, self.covariance, wanted.baseline, self.scale, self.keep_baseline)
+        is_robust = not (self.keep_baseline or np.array_equal(self.covariance, self.state.solution.covariance))
+        return (
+            robust_curves(curves, self.state, wanted.joint, self.scale)
+            if wants_robust_bands(wanted, is_robust)
+            else curves
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,7 +112,8 @@ class CrossValidation(Printable):
     @property
     def coef_loo(self) -> pd.DataFrame:
         """The coefficients without each fold."""
-        return coefficient_table(self._state, self._fits.coef, self._fits.status, self._folds.labels)
+        unknown = (self._fits.status != 0)[:, None] | self._state.solution.aliased
+        return pd.DataFrame(np.where(unknown, np.nan, self._fits.coef), self._folds.labels, list(self._state.names))
 
     @property
     def cvl(self) -> float:
@@ -119,7 +146,7 @@ class CrossValidation(Printable):
         frame = self._state.frame
         coef = np.where((self._fits.status != 0)[:, None], np.nan, self._fits.coef)
         strata = frame.stratum_codes
-        weights = case_weights(frame)[:, None]
+        weights = frame.case_weights[:, None]
         X = frame.X - self.center * (sum_by(strata, weights * frame.X) / sum_by(strata, weights))[strata]
         return pd.Series(np.einsum("ip,ip->i", X, coef[self._folds.codes]), frame.index, name="index_loo")
 
@@ -139,7 +166,10 @@ class CrossValidation(Printable):
     def adjusted_index(self, new: Any = None) -> pd.Series:
         """The prognostic index of new or fitted rows, with its distance from the mean times `shrinkage`."""
         state, c = self._state, self._usable_shrinkage()
-        return state.prognostic_index(new, c).rename("adjusted_index") + (1 - c) * self._mean @ state.coef
+        rows = state.frame.as_new_rows() if new is None else state.frame.coding.new_rows(new)
+        mean = np.average(state.frame.X, 0, state.frame.case_weights)
+        eta = centred_index(rows.X, rows.offset, mean, c * state.coef) + mean @ state.coef
+        return pd.Series(np.where(rows.complete, eta, np.nan), rows.index, name="adjusted_index")
 
     def predict_survival(
         self,
@@ -150,20 +180,18 @@ class CrossValidation(Printable):
         level: float = 0.95,
         interval: str = "log",
         keep_baseline: bool = False,
+        **options: Any,
     ) -> Curves:
         """Curves from the adjusted index, with the baseline estimated again. The bands take `shrinkage` as known.
 
         Args: keep_baseline: keep the unshrunk fit's curve at the mean index, as the paper does. That gives no bands.
+            options: as in a fit's `predict_survival`.
         """
-        curves = shrunken_curves(self._state, self._covariance, baseline, self._usable_shrinkage(), keep_baseline)
-        if groups_subjects(self._state.frame) and not keep_baseline:
-            curves = clustered(curves)
-        return curves.cumulative_hazard(new, times).survival(level, interval)
+        model = _Shrunken(self._state, self._covariance, self._usable_shrinkage(), keep_baseline)
+        return model.predict_survival(new, times, baseline, level=level, interval=interval, **options)
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """l(c) and l*(c), as in the paper's Figure 1. Returns the axes."""
-        from survjax import plots
-
         best = self._usable_shrinkage()
         c = np.linspace(min(0, best - 0.25), max(1.5, best + 0.25), 61)
         fitted = self._loglik(self._state.linear_predictor(self._state.frame.X, None), c)
@@ -173,18 +201,11 @@ class CrossValidation(Printable):
         self, percentiles: Any = (25, 50, 75), ax: Any = None, *, keep_baseline: bool = False, **style: Any
     ) -> Any:
         """Curves at percentiles of the index, without and with shrinkage, as in Figure 2. Returns the axes."""
-        from survjax import plots
-
         plain = percentile_curves(self._state, percentiles, 1.0)
         shrunk = percentile_curves(self._state, percentiles, self._usable_shrinkage(), keep_baseline)
         ax = plain.plot(ax, False, **plots.paired(style))
         ends = np.full(len(plain.labels), np.inf)
         return plots.overlay(shrunk.times, shrunk.estimate, ends, "with shrinkage", ax, steps=True)
-
-    @property
-    def _mean(self) -> np.ndarray:
-        weights = case_weights(self._state.frame)
-        return weights @ self._state.frame.X / weights.sum()
 
     def _usable_shrinkage(self) -> float:
         if np.isnan(self.shrinkage):

@@ -1,40 +1,46 @@
-"""Residuals, the proportional-hazards test and concordance of a Cox fit."""
+"""Residuals and the proportional-hazards test of a Cox fit."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from survjax import core
+from survjax import plots
+from survjax.core.cox.fit import moments
+from survjax.core.cox.residuals import time_interaction_score, time_interaction_shares
 from survjax.core.numerics.arrays import check_option
 from survjax.messages import show
-from survjax.models.common.chi_square import quadratic_test
-from survjax.models.common.curves import steps_of
-from survjax.models.common.sample import case_weights, pad, padded_risk_sets, sum_by
+from survjax.models.common.sample import Sample, pad, padded_risk_sets
+from survjax.models.common.steps import steps_of
+from survjax.models.contracts import Unavailable
+from survjax.models.cox.refits import prepare
 from survjax.models.cox.state import CoxState
+from survjax.models.inference.chi_square import quadratic_test
+from survjax.models.inference.clusters import robust_covariance
 from survjax.models.nonparametric.kaplan_meier import pooled_survival
 from survjax.printing import p_text
 from survjax.runtime.programs import run
 
-RESIDUALS = ("martingale", "deviance", "score", "schoenfeld", "scaled_schoenfeld", "dfbeta", "dfbetas")
+COX_RESIDUALS = ("score", "schoenfeld", "scaled_schoenfeld")
 
 
-def residuals(state: CoxState, kind: str) -> pd.Series | pd.DataFrame:
-    """One kind of residual, labelled."""
-    check_option("kind", kind, RESIDUALS)
-    frame, found, covariance = state.frame, state.residuals(), state.solution.covariance
-    if kind in ("martingale", "deviance"):
-        return pd.Series(getattr(found, kind), frame.index, name=kind, copy=True)
-    if kind.endswith("schoenfeld"):
-        deaths = state.sample.risk.order[state.sample.risk.event]
-        values = found.schoenfeld[deaths]
-        if kind == "scaled_schoenfeld":
-            values = len(deaths) * values @ covariance + state.coef
-        return pd.DataFrame(values, pd.Index(frame.time[deaths], name="time"), list(frame.names))
-    values = found.score if kind == "score" else (found.score * case_weights(frame)[:, None]) @ covariance
-    if kind == "dfbetas":
-        values = values / np.sqrt(np.where(state.solution.aliased, np.nan, np.diag(covariance)))
-    return pd.DataFrame(values, frame.index, list(frame.names), copy=True)
+def _interaction(coef: Array, sample: Sample, ties: str, ridge: Array, g: Array, robust: bool) -> tuple:
+    data = prepare(sample, ties, ridge)
+    at = moments(coef, data)
+    return *time_interaction_score(at, data, g), time_interaction_shares(at, data, g) if robust else None
+
+
+def cox_residuals(state: CoxState, kind: str) -> pd.DataFrame:
+    """Those that only a Cox model has, labelled."""
+    frame, found, names = state.frame, state.residuals(), list(state.names)
+    if kind == "score":
+        return pd.DataFrame(found.score, frame.index, names, copy=True)
+    deaths = state.sample.risk.order[state.sample.risk.event]
+    values = found.schoenfeld[deaths]
+    if kind == "scaled_schoenfeld":
+        values = len(deaths) * values @ state.solution.covariance + state.coef
+    return pd.DataFrame(values, pd.Index(frame.time[deaths], name="time"), names)
 
 
 def transformed_time(state: CoxState, transform: Any) -> np.ndarray:
@@ -56,40 +62,45 @@ def transformed_time(state: CoxState, transform: Any) -> np.ndarray:
         return np.log(frame.time) if transform == "log" else frame.time
 
 
-def proportional_hazards_test(state: CoxState, transform: Any) -> pd.DataFrame:
+def proportional_hazards_test(state: CoxState, transform: Any, robust: bool) -> pd.DataFrame:
     """A score test of each term's interaction with g(t), and of all together."""
+    if state.frame.tt is not None:
+        raise Unavailable(
+            "With tt() the hazards are not proportional, and those terms' own test says by how much: see test_terms()."
+        )
     frame, estimable = state.frame, np.flatnonzero(~state.solution.aliased)
     if not estimable.size:
         raise ValueError("The model has no coefficients to test. Add a covariate.")
     g = transformed_time(state, transform)
     if g.shape != frame.time.shape or not np.isfinite(g[frame.status]).all():
         raise ValueError("The transform must give a finite value at every event time. With an event at 0, use 'km'.")
-    score, information = state.detail("interaction", state.coef, state.ties, g - g[frame.status].mean())
-    main = np.arange(len(state.coef))
-    added = information[np.ix_(len(score) + main, len(score) + main)]
-    mixed = information[np.ix_(len(score) + main, main)]
+    g = pad(g - g[frame.status].mean(), len(state.sample.weights))
+    score, information, shares = run(_interaction, state.coef, state.sample, state.ties, state.ridge, g, robust)
+    added, mixed = information[len(score) :, len(score) :], information[len(score) :, estimable]
     # The score's variance, given that the main effects were estimated.
-    variance = added - mixed @ state.solution.covariance @ mixed.T
+    slopes = np.linalg.solve(information[np.ix_(estimable, estimable)], mixed.T)
+    variance = added - mixed @ slopes
+    if robust:
+        own = state.residuals().score[:, estimable] * frame.case_weights[:, None]
+        variance = robust_covariance(frame, shares[: len(frame)] - own @ slopes)
     groups = [(term, np.intersect1d(columns, estimable)) for term, columns in frame.coding.design.term_columns.items()]
     groups = [(term, columns) for term, columns in groups if columns.size] + [("GLOBAL", estimable)]
     tests = [quadratic_test(score[columns], variance[np.ix_(columns, columns)]) for _, columns in groups]
     return pd.DataFrame(tests, [term for term, _ in groups])
 
 
-def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, ax: Any, style: dict) -> Any:
+def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, robust: bool, ax: Any, style: dict) -> Any:
     """Scaled Schoenfeld residuals against transformed time, of one column or of all."""
-    from survjax import plots
-
     names = list(state.frame.names)
-    p_values = proportional_hazards_test(state, transform)["p_value"]
-    known = {column: (k,) for k, column in enumerate(names)} | state.coding.design.term_columns
+    p_values = proportional_hazards_test(state, transform, robust)["p_value"]
+    known = {column: (k,) for k, column in enumerate(names)} | state.frame.coding.design.term_columns
     if name is not None and name not in known:
         raise ValueError(f"Name the term or coefficient to plot: one of {show(names, 20)}.")
     columns = np.flatnonzero(~state.solution.aliased).tolist() if name is None else known[name]
     deaths = state.sample.risk.order[state.sample.risk.event]
-    values = residuals(state, "scaled_schoenfeld").to_numpy()
+    values = cox_residuals(state, "scaled_schoenfeld").to_numpy()
     time, g = state.frame.time[deaths], transformed_time(state, transform)[deaths]
-    terms = {k: (term, len(own)) for term, own in state.coding.design.term_columns.items() for k in own}
+    terms = {k: (term, len(own)) for term, own in state.frame.coding.design.term_columns.items() for k in own}
     axes = [ax] if len(columns) == 1 else plots.panel(len(columns), ax, style.get("figsize"))
     for place, k in enumerate(columns):
         (term, width), variance = terms[k], len(deaths) * state.solution.covariance[k, k]
@@ -98,11 +109,3 @@ def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, ax: Any, 
     if ax is None and name is None and len(p_values) > 2:
         axes[0].figure.suptitle(f"All terms together: {p_text(p_values.iloc[-1])}")
     return axes[0] if len(columns) == 1 else np.array(axes)
-
-
-def concordance(state: CoxState) -> tuple[float, float]:
-    """Harrell's C and its standard error."""
-    sample = state.sample
-    found = run(core.concordance, pad(state.eta, len(sample.weights)), sample.risk, sample.weights)
-    influence = sum_by(state.frame.cluster, found.influence[: len(state.frame), None])
-    return float(found.estimate), float(np.linalg.norm(influence))

@@ -10,12 +10,13 @@ from jax import Array
 
 from survjax.core.accuracy.dispersion import dispersion
 from survjax.core.numerics.arrays import check_option
-from survjax.models.common.curves import steps_of
-from survjax.models.common.sample import case_weights, pad, padded_risk_sets
+from survjax.models.common.sample import pad, padded_risk_sets
+from survjax.models.common.steps import steps_of
 from survjax.models.cox.curves import shrunken_curves
 from survjax.models.cox.state import CoxState
-from survjax.models.cox.variation import followed_to, read_tau, shrinkage_factor
+from survjax.models.cox.variation import shrinkage_factor
 from survjax.models.nonparametric.kaplan_meier import pooled_survival
+from survjax.models.validation.variation import followed_to, read_tau
 from survjax.runtime.programs import run
 
 _MAX_CELLS = 10**10
@@ -31,7 +32,7 @@ def dispersion_measures(
     """The measures of Verweij and van Houwelingen's section 5."""
     check_option("marginal", marginal_curve, ("kaplan-meier", "mean-curve"))
     frame, scale = followed_to(state.frame, None), shrinkage_factor(state, shrinkage)
-    weights, end = case_weights(frame), min(float(frame.snapped(read_tau(tau))), frame.time.max())
+    weights, end = frame.case_weights, min(float(frame.snapped(read_tau(tau))), frame.time.max())
     pooled = padded_risk_sets(len(state.sample.weights), frame.time, frame.status)
     steps, positions = steps_of(pooled, len(frame))
     if len(frame) * len(positions) > _MAX_CELLS:

@@ -1,60 +1,69 @@
 """A Cox fit under the exact rule for ties."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jax import Array
 
 from survjax.core.cox.exact import solve_exact
+from survjax.core.numerics.newton import MAX_ITER, Status
+from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.estimates import checked_estimates
+from survjax.frames.rows.intervals import risk_set_copies
 from survjax.models.common.options import read_ridge
 from survjax.models.common.sample import Sample, padded_sample
-from survjax.models.cox import diagnostics
-from survjax.models.cox.curves import CoxCurves, cox_curves
-from survjax.models.cox.extended import ExtendedCox, Options, extended_result, require_plain_rows
-from survjax.models.cox.state import CoxState, fit_state
+from survjax.models.contracts import Progress, Refits, Unavailable
+from survjax.models.cox.state import CoxState
+from survjax.models.resampling.draws import in_turn
 from survjax.runtime.programs import run
 
 MAX_EXACT_CELLS, MAX_EXACT_WORK = 2 * 10**7, 3 * 10**8  # rows x the most tied deaths; and that x columns
 _FEW_TIES = 32
 
 
-class ExactCox(ExtendedCox):
-    """Coefficients are log odds ratios. As in R, curves use Breslow's baseline at them."""
+_MANY_SETS = 25
 
-    @cached_property
-    def _at_estimate(self) -> CoxState:
-        state = fit_state(self._frame, "breslow", max_iter=0)
-        return replace(state, solution=self._solution)
 
-    @cached_property
-    def _concordance(self) -> tuple[float, float]:
-        return diagnostics.concordance(self._at_estimate)
+class ExactState(CoxState):
+    """Coefficients are log odds ratios. As in R, curves and residuals use Breslow's rule at them."""
 
-    def _curves(self, baseline: str | None) -> CoxCurves:
-        if (baseline := baseline or "breslow") not in self._baselines:
-            self._baselines[baseline] = cox_curves(self._at_estimate, self._estimates.covariance, baseline)
-        return self._baselines[baseline]
+    SPECIAL = "ties='exact'"
+    rule = "exact"
+
+    def units(self) -> np.ndarray:
+        """Many strata are taken for matched sets, and drawn whole."""
+        return self.frame.stratum_codes if self._is_matched else super().units()
+
+    def influence(self) -> np.ndarray:
+        """There is none."""
+        raise Unavailable("The exact likelihood has no weights, so a row has no influence on it. Use ties='efron'.")
+
+    def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
+        """One after another, from the drawn rows."""
+        if scheme.method != "resample":
+            raise Unavailable("The exact likelihood has no weights, so it takes no multipliers. Use method='resample'.")
+
+        def refit(drawn: ModelFrame, rows: np.ndarray) -> tuple:
+            if self._is_matched:  # each copy of a set is a set of its own
+                copy = np.arange(len(rows)) - np.searchsorted(rows, rows)
+                drawn = replace(drawn, strata=drawn.stratum_codes * (copy.max() + 1) + copy)
+            found = _solve(drawn, self.ridge, MAX_ITER)
+            is_as_before = found.status == Status.SINGULAR and (found.aliased == self.solution.aliased).all()
+            return found.coef, 0 if is_as_before else found.status
+
+        return in_turn(refit, self.frame, scheme, count, advance)
+
+    @property
+    def _is_matched(self) -> bool:
+        return self.frame.cluster is None and self.frame.stratum_codes.max() + 1 >= _MANY_SETS
+
+    def _fit(self, frame: ModelFrame, ridge: Any) -> CoxState:
+        return fit_exact(frame, ridge, MAX_ITER)
 
 
 def _solve_exact(sample: Sample, max_ties: int, ridge: Array, max_iter: Array) -> Any:
     return solve_exact(sample.XT.T, sample.risk, max_ties, sample.weights, ridge, sample.offset, max_iter)
-
-
-def _risk_sets_as_strata(frame: ModelFrame) -> ModelFrame:
-    """A copy of each (start, stop] row for each death time at which it is at risk."""
-    assert frame.start is not None
-    strata = frame.stratum_codes
-    deaths = np.unique((strata + 1j * frame.time)[frame.status])
-    low, high = (np.searchsorted(deaths, strata + 1j * times, "right") for times in (frame.start, frame.time))
-    _check_exact_size(int(np.sum(high - low)), 1, len(frame.names))
-    rows = np.repeat(np.arange(len(frame)), high - low)
-    sets = np.arange(len(rows)) + (high - np.cumsum(high - low))[rows]
-    status = frame.status[rows] & (frame.time[rows] == deaths.imag[sets])
-    return replace(frame.take(rows), start=None, time=np.ones(len(rows)), strata=sets, status=status)
 
 
 def _by_survivors(frame: ModelFrame) -> ModelFrame:
@@ -98,14 +107,22 @@ def _check_exact_size(rows: int, ties: int, columns: int) -> None:
         )
 
 
-def fit_exact(frame: ModelFrame, options: Options, robust: bool | None) -> ExactCox:
-    """`coxph` with ties="exact"."""
-    require_plain_rows(frame, robust, "ties='exact'")
-    sample = padded_sample(own := _by_survivors(frame if frame.start is None else _risk_sets_as_strata(frame)))
+def _solve(frame: ModelFrame, ridge: np.ndarray, max_iter: int) -> Any:
+    if frame.start is not None:
+        frame = risk_set_copies(frame, lambda rows: _check_exact_size(rows, 1, len(ridge)))[0]
+    sample = padded_sample(frame := _by_survivors(frame))
     most = int((sample.risk.last - sample.risk.first)[sample.risk.event].max()) + 1
-    _check_exact_size(len(own), most, len(frame.names))
+    _check_exact_size(len(frame), most, len(ridge))
     rounded = -(-most // (step := 1 << max(most.bit_length() - 2, 2))) * step
-    found = run(_solve_exact, sample, rounded, read_ridge(options.ridge, frame.names), np.int32(options.max_iter))
-    estimates = checked_estimates(frame.names, found, found.covariance)
-    loglik = (float(found.value), float(found.start_value))
-    return extended_result(ExactCox, "ties='exact'", frame, options, estimates, _solution=found, _loglik=loglik)
+    return run(_solve_exact, sample, rounded, ridge, np.int32(max_iter))
+
+
+def exact_state(frame: ModelFrame, ridge: np.ndarray, solution: Any) -> ExactState:
+    """At this solution."""
+    return ExactState(frame, padded_sample(frame), "breslow", ridge, solution, frame.X[frame.status].mean(axis=0))
+
+
+def fit_exact(frame: ModelFrame, ridge: Any, max_iter: int) -> ExactState:
+    """Fit a checked frame."""
+    penalty = read_ridge(ridge, frame.names)
+    return exact_state(frame, penalty, _solve(frame, penalty, max_iter))

@@ -7,14 +7,15 @@ import jax
 import numpy as np
 
 from survjax.core.cox.fit import CoxData
+from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.refits import blocks, one_step
 from survjax.core.refits.leave_out import LeftOut, leave_out
-from survjax.models.common.batches import in_blocks, local_batch, progress_bar
-from survjax.models.common.sample import pad, sum_by
-from survjax.models.cox.refits import Refits
+from survjax.frames.rows.folds import Folds
+from survjax.models.common.sample import pad
+from survjax.models.cox.refits import NearFit
 from survjax.models.cox.state import CoxState
-from survjax.models.resampling.units import Folds
+from survjax.runtime.jobs import in_blocks, local_batch, progress_bar
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -33,7 +34,7 @@ class FoldFits:
         self.n = len(state.frame)
         self.count = len(folds.labels)
         self.ties = state.row_ties
-        self.refits = Refits(state, self.ties)
+        self.refits = NearFit(state.frame, self.ties, state.ridge, state.solution)
         order = self.refits.sample.risk.order
         self.labels = pad(folds.codes.astype(np.int32), len(order), -1)[order]
         self.by_series = self.count == self.n > _SERIES_FROM_ROWS and state.frame.start is None

@@ -1,28 +1,26 @@
-"""What a Cox fit, a penalised one and a saved one all predict."""
+"""What a Cox fit, a penalised one and a saved one all offer."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from survjax.frames.coding import NewRows
-from survjax.messages import warn
-from survjax.models.common.clusters import groups_subjects
-from survjax.models.common.curves import Curves
-from survjax.models.common.estimates import Estimates
-from survjax.models.cox.curves import CoxCurves, Hazard, reference_row
-from survjax.models.cox.index import centred_index
-from survjax.models.saving.pooling import Counts, counts_at
-from survjax.models.validation.predictive import Predictive
+from survjax.frames.coding import Coding, NewRows
+from survjax.models.common.steps import rises
+from survjax.models.contracts import Predictor, Unavailable, Wanted
+from survjax.models.cox.curves import reference_row
+from survjax.models.inference.estimates import Estimates
+from survjax.models.prediction.document import numbers
+from survjax.models.prediction.pooling import counts_at
+from survjax.models.prediction.proportional import ProportionalHazards, centred_index
+from survjax.models.results.predictive import Predictive
+from survjax.models.results.regression import Regression
+from survjax.models.results.saved import SavedModel, stored_curves
 
 
 class CoxPredictions(Predictive):
-    """Subclasses give `_estimates` and `_curves`."""
-
-    _estimates: Estimates
-
-    def _curves(self, baseline: str | None) -> CoxCurves:
-        raise NotImplementedError
+    """A `Predictive` whose predictor has a linear index."""
 
     @property
     def _reference(self) -> np.ndarray:
@@ -35,9 +33,7 @@ class CoxPredictions(Predictive):
 
         Args: se: give a table of the `estimate` and its `se`, in place of a Series.
         """
-        rows = self._rows_to_predict(new)
-        coef = self._estimates.coef
-        covariance = self._covariance(se)
+        rows, coef, covariance = self._linear_parts(new, se)
         eta = np.where(rows.complete, centred_index(rows.X, rows.offset, np.zeros_like(coef), coef), np.nan)
         if not se:
             return pd.Series(eta, rows.index)
@@ -48,9 +44,7 @@ class CoxPredictions(Predictive):
 
         Args: se: give the columns ("estimate", term) and ("se", term).
         """
-        rows = self._rows_to_predict(new)
-        coef = self._estimates.coef
-        covariance = self._covariance(se)
+        rows, coef, covariance = self._linear_parts(new, se)
         X = np.where(rows.complete[:, None], rows.X - self._reference, np.nan)
         terms = {term: list(columns) for term, columns in self._coding.design.term_columns.items()}
         parts = pd.DataFrame({term: X[:, own] @ coef[own] for term, own in terms.items()}, rows.index)
@@ -59,98 +53,76 @@ class CoxPredictions(Predictive):
         errors = {term: _errors(X[:, own], covariance[np.ix_(own, own)]) for term, own in terms.items()}
         return pd.concat({"estimate": parts, "se": pd.DataFrame(errors, rows.index)}, axis=1)
 
-    def predict_survival(
-        self,
-        new: Any,
-        times: Any = None,
-        baseline: str | None = None,
-        *,
-        path: Any = None,
-        after: Any = None,
-        level: float = 0.95,
-        interval: str = "log",
-    ) -> Curves:
-        """Survival curves of new rows, at `times` or at every death time. Past the data, the last value is held.
-
-        Args:
-            baseline: "breslow", "efron" or "kalbfleisch-prentice"; None follows `ties`.
-            path: the column that says from when each row holds, if the rows are one subject's covariate path.
-            after: condition on having survived this time. `times` still count from the start.
-            interval: "log", "log-log" or "plain".
-        """
-        return self._hazard(new, times, baseline, path, after).survival(level, interval)
-
-    def predict_cumulative_hazard(
-        self,
-        new: Any,
-        times: Any = None,
-        baseline: str | None = None,
-        *,
-        path: Any = None,
-        after: Any = None,
-        level: float = 0.95,
-    ) -> Curves:
-        """Minus the logarithm of `predict_survival`."""
-        return self._hazard(new, times, baseline, path, after).curves(level)
-
-    def predict_hazard(
-        self, new: Any, times: Any = None, baseline: str | None = None, *, proportional: bool = False
-    ) -> Curves:
-        """The step hazard between death times, with no intervals. It is NaN from the last death on.
-
-        By default Collett's 3.17 is applied to each row's own curve. With `proportional`, it is exp(X coef) times the
-        step hazard at X = 0 (3.14), which makes sense only if X = 0 is a plausible subject.
-        """
-        if (curves := self._whole_curves(baseline)).frailty:
-            raise ValueError("The step hazard does not allow for a frailty() term. Use predict_cumulative_hazard.")
-        return curves.step_hazard(new, times, proportional)
-
-    def predict_median(
-        self, new: Any, baseline: str | None = None, *, q: float = 0.5, level: float = 0.95, interval: str = "log"
-    ) -> pd.DataFrame:
-        """Each row's median survival time, or quantile `q`, with limits. NaN where a curve never falls that far."""
-        return self._whole_curves(baseline).quantile(new, q, level, interval)
-
     def baseline(self, baseline: str | None = None) -> pd.DataFrame:
         """The step hazard, survival and cumulative hazard at X = 0, at each death time of each stratum."""
-        return self._curves(baseline).table()
+        curves, strata = self._proportional(baseline), self._coding.strata
+        steps, hazard = curves.steps, curves.parts.hazard * np.exp(-curves.index.centre @ curves.index.coef)
+        widths = np.append(np.where(np.diff(steps.stratum), np.nan, np.diff(steps.time)), np.nan)[: len(steps.time)]
+        columns = ({} if strata is None else {"stratum": strata.labels()[steps.stratum]}) | {"time": steps.time}
+        columns |= {"hazard": -np.expm1(-rises(hazard, steps)) / widths} if self._saved_times is None else {}
+        return pd.DataFrame(columns | {"survival": np.exp(-hazard[:-1]), "cumulative_hazard": hazard[:-1]})
 
-    def _covariance(self, is_needed: bool) -> np.ndarray:
-        if is_needed and not self._estimates.has_covariance:
-            raise ValueError("A penalised path has no standard errors. Leave se out.")
-        return self._estimates.covariance
-
-    def _whole_curves(self, baseline: str | None) -> CoxCurves:
-        """The curves, for a job that needs all their steps."""
-        return self._curves(baseline)
-
-    def _hazard(self, new: Any, times: Any, baseline: str | None, path: Any, after: Any) -> Hazard:
-        is_partial = path is not None or after is not None
-        if is_partial and self._estimates.has_covariance and self._fitted and groups_subjects(self._fitted):
-            warn(
-                "These bands take the baseline's rows as independent, and so are too narrow under clusters. For bands "
-                "that allow for them, fit the one cause with competing_risks, whose predictions take the same options."
+    def _proportional(self, baseline: str | None = None, errors: bool = False) -> ProportionalHazards:
+        curves = self._predictor(Wanted(baseline, estimates_only=not errors))
+        if not isinstance(curves, ProportionalHazards):
+            raise Unavailable(
+                "With tt() a curve rests on a function, which is code, and no baseline stands for it in a table or a "
+                "file. Use predict_survival; or to save the model, split the rows with split_intervals."
             )
-        found = self._curves(baseline).cumulative_hazard(
-            new, self._known(times), path, self._known_since(new, path, after)
-        )
-        return found._replace(drawing=(*found.drawing, self._origin))
+        return curves
 
-    def _risk(self, rows: NewRows, times: np.ndarray, cause: Any) -> np.ndarray:
-        return self._curves(None).risk(rows, self._known(times))
+    def _linear_parts(self, new: Any, se: bool) -> tuple[NewRows, np.ndarray, np.ndarray]:
+        if self._coding.formula.special("tt"):
+            raise Unavailable(
+                "With tt() the index changes with time. Use hazard_ratio with time=, or predict_survival."
+            )
+        if se and not self._estimates.has_covariance:
+            raise Unavailable("A penalised path has no standard errors. Leave se out.")
+        return self._rows_to_predict(new), self._estimates.coef, self._estimates.covariance
 
-    def _counts(self) -> Counts:
-        assert self._fitted is not None
-        return counts_at(self._curves(None).steps, self._fitted, self._fitted.status, getattr(self, "ties", ""))
+    def _saved_curves(self, times: np.ndarray | None) -> ProportionalHazards:
+        curves, frame = self._proportional(errors=True), self._fitted
+        if times is None or frame is None:
+            return curves
+        return curves.pooled(times, counts_at(curves.steps, frame, frame.status, getattr(self, "ties", "")))
 
     def _saved(self, times: np.ndarray | None) -> Any:
-        from survjax.models.cox.saved import SavedCox, recentred, without_rows
-
         assert self._fitted is not None
-        curves = without_rows(self._curves(None), times, self._counts)
-        curves = curves if times is None else recentred(curves, self._reference)
+        curves = self._saved_curves(times)
+        # The events' mean, beside that of all rows, would give the censored rows'.
+        curves = curves if times is None else curves.recentred(self._reference)
         return SavedCox(self._estimates, self._coding, len(self._fitted), times, curves, self._reference)
 
 
 def _errors(X: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.sqrt(np.abs(np.sum(X @ covariance * X, axis=1)))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SavedHazards(SavedModel, CoxPredictions):
+    """Proportional hazards from a file, with the baseline that its fit used by default."""
+
+    _stored_curves: ProportionalHazards
+    _stored_reference: np.ndarray
+
+    @property
+    def _reference(self) -> np.ndarray:
+        return self._stored_reference
+
+    def _predictor(self, wanted: Wanted) -> Predictor:
+        self._number(wanted.cause)
+        return stored_curves(self._stored_curves, wanted)
+
+    def _content(self) -> dict[str, Any]:
+        return {"reference": self._reference, "baseline": self._stored_curves.to_json()}
+
+    @classmethod
+    def _from_content(cls, content: dict, estimates: Estimates, coding: Coding, n: int, times: Any) -> Self:
+        curves = ProportionalHazards.from_json(content["baseline"], coding, estimates.coef, estimates.covariance)
+        return cls(estimates, coding, n, times, curves, numbers(content["reference"], len(estimates.coef)))
+
+
+class SavedCox(SavedHazards, Regression):
+    """A saved Cox model."""
+
+    _KIND: ClassVar[str] = "Cox"

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.models.common.curves import Curves, for_drawing, without_bands
-from survjax.models.common.sample import case_weights
+from survjax import plots
 from survjax.models.cox.curves import shrunken_curves
 from survjax.models.cox.state import CoxState
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
+from survjax.models.prediction.curves import Curves, Drawing, Layout
 
 
 def _baseline(state: CoxState, scale: float, keep: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -21,7 +21,7 @@ def _baseline(state: CoxState, scale: float, keep: bool = False) -> tuple[np.nda
 
 
 def _quantiles(state: CoxState, eta: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    return np.quantile(eta, shares, method="inverted_cdf", weights=case_weights(state.frame))
+    return np.quantile(eta, shares, method="inverted_cdf", weights=state.frame.case_weights)
 
 
 def percentile_curves(state: CoxState, percentiles: Any, scale: float, keep_baseline: bool = False) -> Curves:
@@ -31,17 +31,15 @@ def percentile_curves(state: CoxState, percentiles: Any, scale: float, keep_base
         state, state.linear_predictor(state.frame.X, state.frame.offset, scale), np.atleast_1d(percentiles) / 100
     )
     labels = pd.Index([f"percentile {value:g}" for value in np.atleast_1d(percentiles)])
-    return for_drawing(without_bands(times, np.exp(-np.outer(np.exp(eta), hazard)), labels, "Survival"), True, None)
+    return Layout(times, labels, Drawing(True)).curves("Survival", np.exp(-np.outer(np.exp(eta), hazard)))
 
 
 def plot_groups(state: CoxState, groups: int, observed: bool, ax: Any, style: dict) -> Any:
     """The curve at the mean index of each quantile group, beside the group's Kaplan-Meier curve."""
-    from survjax import plots
-
     if not 1 <= groups <= 20:
         raise ValueError(f"groups must be from 1 to 20, not {groups!r}.")
     times, hazard = _baseline(state, 1.0)
-    weights = case_weights(state.frame)
+    weights = state.frame.case_weights
     edges = _quantiles(state, state.eta, np.arange(1, groups) / groups)
     codes = np.unique(np.searchsorted(edges, state.eta), return_inverse=True)[1]
     eta = np.bincount(codes, weights * state.eta) / np.bincount(codes, weights)
@@ -50,6 +48,6 @@ def plot_groups(state: CoxState, groups: int, observed: bool, ax: Any, style: di
     table = {"start": frame.start, "time": frame.time, "status": frame.status, "group": codes}
     formula = f"Surv({'' if frame.start is None else 'start, '}time, status) ~ group"
     seen = kaplan_meier(formula, table, frame.weights, robust=False).predict_survival()
-    fitted = without_bands(times, np.exp(-np.outer(np.exp(eta), hazard)), labels, "Survival")
-    ax = for_drawing(fitted, True, seen._ends).plot(ax, False, **plots.paired(style) if observed else style)
+    fitted = Layout(times, labels, Drawing(True, seen._ends)).curves("Survival", np.exp(-np.outer(np.exp(eta), hazard)))
+    ax = fitted.plot(ax, False, **plots.paired(style) if observed else style)
     return plots.overlay(seen.times, seen.estimate, seen._ends, "observed", ax, steps=True) if observed else ax

@@ -1,38 +1,29 @@
-"""A Cox fit as arrays: what the result's methods are computed from."""
+"""The `Estimator` of a Cox model: the fit as arrays, which the result's methods are computed from."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from jax import Array
 
-from survjax.core.cox.fit import CoxData, cox_data, moments, solve_cox
-from survjax.core.cox.prediction import hazard_parts
-from survjax.core.cox.residuals import Residuals, sorted_residuals, time_interaction_score
+from survjax.core.cox.fit import moments, solve_cox
+from survjax.core.cox.residuals import Residuals, sorted_residuals
 from survjax.core.numerics.newton import MAX_ITER, Solution
-from survjax.core.refits.blocks import near
+from survjax.core.refits.bootstrap import Scheme
 from survjax.core.risk.sets import unsort_rows
 from survjax.core.risk.terms import UNTIED
-from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.folds import subjects
 from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import Sample, case_weights, pad, padded_sample, sum_by
+from survjax.models.common.sample import Sample, padded_sample
+from survjax.models.contracts import Program, Progress, Ranking, Refits, Unavailable
 from survjax.models.cox import large
-from survjax.models.cox.index import centred_index
+from survjax.models.cox.refits import NearFit, cox_risks, prepare
+from survjax.models.prediction.proportional import centred_index
+from survjax.models.resampling.draws import sized
 from survjax.runtime.programs import run
-
-
-def prepare(sample: Sample, ties: str, ridge: Any = 0.0) -> CoxData:
-    """The core's sorted form of a sample. Runs on the device."""
-    return cox_data(sample.XT.T, sample.risk, sample.weights, ties, ridge, sample.offset)
-
-
-def prepare_near(sample: Sample, ties: str, ridge: Array, coef: Array) -> CoxData:
-    """The same, with an offset that keeps exp(eta) in range near `coef`."""
-    return near(coef, prepare(sample, ties, ridge))
 
 
 def _solve(sample: Sample, ties: str, ridge: Array, max_iter: Array) -> tuple[Solution, Array]:
@@ -45,17 +36,14 @@ def row_ties(sample: Sample, ties: str) -> str:
     return ties if (sample.risk.event & (sample.risk.first != sample.risk.last)).any() else UNTIED
 
 
-def _detail(coef: Array, sample: Sample, ties: str, ridge: Array, g: Array | None, name: str) -> Any:
-    data = prepare(sample, ties, ridge)
-    at = moments(coef, data)
-    if name == "residuals":
-        return Residuals(*(unsort_rows(values, data.risk) for values in sorted_residuals(at, data)))
-    return hazard_parts(at, data) if g is None else time_interaction_score(at, data, g)
+def _residuals(coef: Array, sample: Sample, ties: str) -> Residuals:
+    data = prepare(sample, ties)
+    return Residuals(*(unsort_rows(values, data.risk) for values in sorted_residuals(moments(coef, data), data)))
 
 
 @dataclass(frozen=True, eq=False)
 class CoxState:
-    """The data, the options and the solution."""
+    """The data, the options and the solution. Special terms, and exact ties, have subclasses."""
 
     frame: ModelFrame
     sample: Sample
@@ -64,10 +52,23 @@ class CoxState:
     solution: Any  # a `Solution` of NumPy arrays
     centre: np.ndarray
 
+    SPECIAL: ClassVar[str] = ""  # what sets a subclass apart, in words
+    IS_PROPORTIONAL: ClassVar[bool] = True  # a curve is a baseline to the power of exp(X coef)
+
     @property
-    def coding(self) -> Coding:
-        """How new rows become columns."""
-        return self.frame.coding
+    def names(self) -> tuple[str, ...]:
+        """Of the coefficients."""
+        return self.frame.names
+
+    @property
+    def rule(self) -> str:
+        """The fit's rule for ties. `ties` is that of its baseline and residuals."""
+        return self.ties
+
+    @property
+    def logliks(self) -> tuple[float, float]:
+        """At the estimate, without any penalty; and with no effects."""
+        return float(self.solution.value), float(self.solution.start_value)
 
     @property
     def coef(self) -> np.ndarray:
@@ -88,19 +89,10 @@ class CoxState:
     @property
     def subject_weight(self) -> float:
         """The weighted number of subjects: of rows, unless clusters join (start, stop] rows into subjects."""
-        weights, cluster = case_weights(self.frame), self.frame.cluster
+        weights, cluster = self.frame.case_weights, self.frame.cluster
         if cluster is None or self.frame.start is None:
             return float(weights.sum())
         return float(np.sum(np.bincount(cluster, weights) / np.bincount(cluster)))
-
-    def prognostic_index(self, new: Any, scale: float = 1.0) -> pd.Series:
-        """scale X coef + offset of new rows, or of the fitted ones."""
-        shift = scale * self.centre @ self.coef
-        if new is None:
-            return pd.Series(self.linear_predictor(self.frame.X, self.frame.offset, scale) + shift, self.frame.index)
-        rows = self.frame.coding.new_rows(new)
-        eta = self.linear_predictor(rows.X, rows.offset, scale) + shift
-        return pd.Series(np.where(rows.complete, eta, np.nan), rows.index)
 
     def linear_predictor(self, X: np.ndarray, offset: np.ndarray | None, scale: float = 1.0) -> np.ndarray:
         """`centred_index`, with the coefficients times `scale`."""
@@ -118,19 +110,51 @@ class CoxState:
             return float(self.solution.start_score_test)
         return float(run(_solve, self.sample, self.row_ties, self.ridge, np.int32(0))[0].start_score_test)
 
-    def detail(self, name: str, coef: np.ndarray, ties: str, g: np.ndarray | None = None) -> Any:
-        """From one pass over the rows: "residuals", "hazard" parts, or the "interaction" score of X g(t)."""
-        g = None if g is None else pad(g, len(self.sample.weights))
-        return run(_detail, coef, self.sample, ties, self.ridge, g, name)
+    def plain(self, job: str) -> Self:
+        """This state, for a job that rests on the ordinary partial likelihood."""
+        if self.SPECIAL:
+            raise Unavailable(f"This fit has {self.SPECIAL}, which {job} cannot allow for. Fit without that to use it.")
+        return self
+
+    def with_terms(self, terms: Any) -> "CoxState":
+        """The same model with some of its terms."""
+        part, penalty = self.frame.with_terms(terms), dict(zip(self.names, self.ridge))
+        return self._fit(
+            part, {name: penalty.get(name, 0) for name in (*part.names, *self.names[len(self.frame.names) :])}
+        )
 
     def residuals(self, coef: np.ndarray | None = None) -> Any:
-        """The `Residuals` of the fitted rows, in NumPy arrays."""
-        padded = self.detail("residuals", self.coef if coef is None else coef, self.ties)
+        """The unweighted `Residuals` of the fitted rows, in NumPy arrays."""
+        padded = run(_residuals, self.coef if coef is None else coef, self.sample, self.ties)
         return Residuals(*(part[: len(self.frame)] for part in padded))
 
-    def cluster_scores(self, coef: np.ndarray | None = None) -> np.ndarray:
-        """Each cluster's share of the score."""
-        return sum_by(self.frame.cluster, self.residuals(coef).score * case_weights(self.frame)[:, None])
+    def units(self) -> np.ndarray:
+        """As in `Estimator`, like the methods that follow."""
+        return subjects(self.frame).codes
+
+    def influence(self) -> np.ndarray:
+        """The weighted score residuals times the inverse information."""
+        return (self.residuals().score * self.frame.case_weights[:, None]) @ self.solution.covariance
+
+    def expected(self) -> np.ndarray:
+        """One column."""
+        return (self.frame.status - self.residuals().martingale)[:, None]
+
+    def rankings(self) -> list[Ranking]:
+        """By the linear predictor."""
+        return [Ranking(self.frame, self.eta)]
+
+    def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
+        """Under Efron's rule, a row's copies are tied deaths."""
+        near = NearFit(self.frame, "breslow", self.ridge, self.solution)
+        return near.replicates(sized(scheme, self.frame), count, self.ties, self.row_ties, advance)
+
+    def risks(self, scheme: Scheme, cause: int | None) -> Program:
+        """From the replicate's own baseline."""
+        return cox_risks(self.frame, scheme, self.ties)
+
+    def _fit(self, frame: ModelFrame, ridge: Any) -> "CoxState":
+        return fit_state(frame, self.ties, ridge)
 
 
 def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MAX_ITER) -> CoxState:
@@ -148,3 +172,8 @@ def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MA
         sample = padded_sample(frame)
     rule = row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
     return CoxState(frame, sample, ties, penalty, *run(_solve, sample, rule, penalty, np.int32(max_iter)))
+
+
+def known_index(frame: ModelFrame, eta: np.ndarray, ties: str) -> CoxState:
+    """The state of a linear predictor that came from elsewhere, and has no coefficients left."""
+    return fit_state(replace(frame.with_matrix(frame.X[:, :0], ()), offset=eta), ties)

@@ -1,7 +1,8 @@
 """A Cox fit with tt() terms."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,53 +10,226 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from survjax.core.cox.transformed import solve_transformed
-from survjax.core.numerics.newton import Status
+from survjax import plots
+from survjax.core.cox.residuals import Residuals
+from survjax.core.cox.transformed import Details, solve_transformed, transformed_details
+from survjax.core.inference.baseline import jump_shifts
+from survjax.core.inference.sandwich import covariance_root, sum_by
+from survjax.core.numerics.arrays import check_option, safe_divide
+from survjax.core.numerics.newton import MAX_ITER, Solution, Status
+from survjax.core.refits.bootstrap import Scheme, row_counts
+from survjax.core.risk.sets import sum_events, unsort_rows
+from survjax.core.risk.terms import TIES
+from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
+from survjax.frames.profiles import Columns, Profile
+from survjax.frames.response import read_time_point
+from survjax.frames.rows.intervals import risk_set_copies
 from survjax.frames.table import tidy_name
 from survjax.messages import show
-from survjax.models.common.estimates import Estimates, checked_estimates
-from survjax.models.common.options import read_ridge, wants_robust
-from survjax.models.common.sample import pad, padded_sample, sum_by
-from survjax.models.cox.curves import CoxCurves
-from survjax.models.cox.extended import ExtendedCox, Options, extended_result
+from survjax.models.common.options import read_ridge
+from survjax.models.common.sample import Sample, pad, padded_sample
+from survjax.models.common.steps import steps_of
+from survjax.models.contracts import Predictor, Program, Progress, Ranking, Refits, Unavailable, Wanted
+from survjax.models.cox.curves import wants_robust_bands
 from survjax.models.cox.model import CoxModel
+from survjax.models.cox.refits import prepare
+from survjax.models.cox.state import CoxState
+from survjax.models.inference.clusters import inflation, merged_units
+from survjax.models.inference.estimates import Estimates
+from survjax.models.prediction.proportional import centred_index
+from survjax.models.prediction.varying import VaryingHazards, transformed_values
+from survjax.models.resampling.draws import in_one_batch, refit_size, status_beside
 from survjax.runtime.identity import ByContent
 from survjax.runtime.programs import run
 from survjax.runtime.settings import own_settings
 
 MAX_TT_WORK = 10**11  # rows x death times x columns
-_TRIAL_ROWS = 16
+_MAX_COPIES, _TRIAL_ROWS = 10**7, 16
 
 
-class TransformedCox(ExtendedCox):
-    """A fit with tt() terms, whose coefficients come last."""
+def _solve(Z: Array, transform: Callable, sample: Sample, ties: str, ridge: Array, max_iter: Any) -> Solution:
+    return solve_transformed(Z, transform, prepare(sample, ties, ridge), None, max_iter)
 
-    def _of_columns(self, named: Any) -> Estimates:
-        formula = self._coding.formula
-        if changing := set(map(tidy_name, named)) & set(formula.variables(*formula.special("tt"))):
-            raise ValueError(f"The hazard ratio of {show(changing)} changes with time, through tt(). Use contrast().")
-        return self._estimates.part(np.arange(len(self._frame.names)), self._frame.names)
 
-    def _rows_to_predict(self, new: Any) -> Any:
-        return self._state.frame
+def _details(coef: Array, Z: Array, transform: Callable, sample: Sample, ties: str) -> Details:
+    return transformed_details(coef, Z, transform, prepare(sample, ties))
 
-    def _curves(self, baseline: str | None) -> CoxCurves:
-        return self._state.frame  # type: ignore[return-value]
+
+def _refit(
+    number: Array,
+    full: Solution,
+    ridge: Array,
+    scheme: Scheme,
+    Z: Array,
+    transform: Callable,
+    sample: Sample,
+    ties: str,
+) -> tuple[Array, Array]:
+    data = prepare(sample._replace(weights=sample.weights * row_counts(number, scheme)), ties, ridge)
+    found = solve_transformed(Z, transform, data, full.coef, MAX_ITER)
+    return found.coef, status_beside(found, full.aliased)
+
+
+def _risks(
+    number: Array, coef: Array, times: Array, scheme: Scheme, Z: Array, transform: Callable, sample: Sample, ties: str
+) -> Array:
+    data = prepare(sample._replace(weights=sample.weights * row_counts(number, scheme)), ties)
+    risk, (beta, gamma) = data.risk, jnp.split(coef, [len(sample.XT)])
+    dies, log_jumps = risk.event & (data.weights != 0), transformed_details(coef, Z, transform, data).log_jump
+    time, shares = (
+        jnp.where(dies, risk.time, risk.time[jnp.argmax(dies)]),
+        safe_divide(1.0 * dies, sum_events(1.0 * dies, risk)),
+    )
+    strata = jnp.zeros_like(risk.first) if risk.stratum is None else risk.stratum
+    fixed = (sample.XT.T - data.centre[None, :]) @ beta + (0 if sample.offset is None else sample.offset)
+
+    def of_row(row: tuple) -> Array:
+        eta = row[0] + transform(jnp.tile(row[1], (len(time), 1)), time) @ gamma
+        jumps = jnp.where(dies & (strata == row[2]), shares * jnp.exp(log_jumps + eta), 0)
+        return jax.ops.segment_sum(jumps, jnp.searchsorted(jnp.sort(times), time), len(times) + 1).cumsum()
+
+    hazards = jax.lax.map(of_row, (fixed, Z, unsort_rows(strata, risk)), batch_size=32)
+    return -jnp.expm1(-hazards.T[jnp.searchsorted(jnp.sort(times), times)])
+
+
+def _check_copies(count: int) -> None:
+    if count > _MAX_COPIES:
+        raise Unavailable(
+            f"With tt(), concordance and robust bands take each row at each death time, and {count:,} are past "
+            f"the limit of {_MAX_COPIES:,}. Round the times; or for R's bands, give robust=False."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class TransformedState(CoxState):
+    """The coefficients of the tt() terms come last."""
+
+    added: tuple[str, ...]  # their names
+    joined: Callable | None  # the function that gives all their columns
+
+    SPECIAL: ClassVar[str] = "a tt() term"
+    IS_PROPORTIONAL: ClassVar[bool] = False
 
     def __getstate__(self) -> dict[str, Any]:
-        """A transform is often a lambda, which cannot be pickled. Only refits need it."""
-        return vars(self) | {"_options": self._options._replace(tt=None)}
+        """A transform is often a lambda, which cannot be pickled."""
+        return vars(self) | {"joined": None}
 
-    def _with_terms(self, terms: Any) -> CoxModel:
-        if self._options.tt is None:
-            raise ValueError("A pickled fit has lost its tt= function, and cannot be refitted. Fit it again.")
-        return super()._with_terms(terms)
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the coefficients."""
+        return *self.frame.names, *self.added
 
-    def test_terms(self, test: str | None = None) -> pd.DataFrame:
-        """As for any Cox fit. The tt() terms get one Wald test together."""
-        tests = pd.DataFrame([self._estimates.wald_test(slice(len(self._frame.names), None))], ["tt() (Wald)"])
-        return pd.concat([super().test_terms(test), tests]) if self._frame.names else tests
+    @property
+    def transform(self) -> Callable:
+        """`joined`, which a pickle lacks."""
+        if self.joined is None:
+            raise Unavailable("A pickled fit has lost its tt= function, which this needs. Fit it again.")
+        return self.joined
+
+    def residuals(self, coef: np.ndarray | None = None) -> Any:
+        """As for any Cox fit."""
+        frame, weights = self.frame, self.frame.case_weights
+        shares, expected, schoenfeld = (part[: len(frame)] for part in self._details(coef)[:3])
+        return Residuals(frame.status - expected / weights, None, shares / weights[:, None], schoenfeld)  # type: ignore[arg-type]
+
+    def rankings(self) -> list[Ranking]:
+        """As in R, by the index at each death time."""
+        copies, rows = risk_set_copies(self.frame, _check_copies)
+        assert copies.tt is not None
+        V = np.hstack([copies.X - self.centre, transformed_values(self.transform, copies.tt, copies.time)])
+        eta = centred_index(V, copies.offset, 0 * self.coef, self.coef)
+        return [Ranking(replace(copies, cluster=self.frame.units[rows]), eta)]
+
+    def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
+        """A row's copies count as its weight."""
+        return in_one_batch(Program(_refit, (self.solution, self.ridge, scheme, *self._shared)), count, advance)
+
+    def risks(self, scheme: Scheme, cause: int | None) -> Program:
+        """Summed over the death times, row by row."""
+        return Program(_risks, (scheme, *self._shared))
+
+    def predictor(self, covariance: np.ndarray, baseline: str | None, robust: bool) -> VaryingHazards:
+        """With robust bands, or with R's kind from this covariance."""
+        check_option("baseline", baseline, (None, *TIES))
+        steps, positions = steps_of(self.sample.risk, len(self.frame))
+        parts = [part[positions] for part in replace(self, ties=baseline or self.ties)._details(None)[3:]]
+        found = VaryingHazards(self.transform, self.coef, self.centre, steps, *parts, covariance_root(covariance))  # type: ignore[call-arg]
+        if not robust:
+            return found
+        [(copies, eta)], width = self.rankings(), len(steps.time)
+        sets, weights, codes = copies.stratum_codes, copies.case_weights, merged_units(self.frame, width)
+        rows = sets - 1, sets, weights * np.exp(eta + found.log_jumps[sets]), weights * copies.status
+        shifts = jump_shifts(*rows, copies.units % (codes.max() + 1), (width, codes.max() + 1))
+        root, factor = sum_by(codes, self.influence()).T, inflation(self.frame)
+        return replace(found, variances=0 * found.variances, root=factor * root, shifts=factor * shifts)
+
+    @property
+    def _shared(self) -> tuple:
+        return _arguments(self.frame), self.transform, self.sample, self.ties
+
+    def _details(self, coef: np.ndarray | None) -> Any:
+        return run(_details, self.coef if coef is None else coef, *self._shared)
+
+    def _fit(self, frame: ModelFrame, ridge: Any) -> CoxState:
+        return _fit_joined(frame, self.ties, ridge, MAX_ITER, self.transform, self.added)
+
+
+class TransformedCox(CoxModel):
+    """A fit with tt() terms, whose coefficients come last."""
+
+    _state: TransformedState
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_solution" in state:  # as earlier releases pickled it
+            frame, (ties, ridge, *_), names = state["_frame"], state["_options"], state["_estimates"].names
+            own = transformed_state(
+                frame, ties, read_ridge(ridge, names), state["_solution"], names[len(frame.names) :], None
+            )
+            state = {"_estimates": state["_estimates"], "_state": own, "robust": state["robust"]}
+        vars(self).update(state)
+
+    def plot_hazard_ratio(
+        self,
+        profile: Profile | str,
+        versus: Profile | None = None,
+        ax: Any = None,
+        *,
+        per: float = 1,
+        level: float = 0.95,
+        **style: Any,
+    ) -> Any:
+        """`hazard_ratio` against time, over the middle 99% of the event times. Returns the axes."""
+        deaths = self._fitted.time[self._fitted.status]
+        times = np.quantile(deaths, np.linspace(0.005, 0.995, 25))
+        times = np.union1d(times, np.linspace(times[0], times[-1], 40))
+        ratios = [self.hazard_ratio(profile, versus, per=per, level=level, time=time) for time in times]
+        label = f"Hazard ratio of {profile} + {per:g}" if isinstance(profile, str) else "Hazard ratio"
+        return plots.ratio_curve(pd.DataFrame(ratios, pd.Index(times, name="Time")), label, deaths, ax, style)
+
+    def _effects(self, cause: Any, time: Any, named: Iterable[str]) -> tuple[Columns, Estimates]:
+        formula, state = self._coding.formula, self._state
+        if time is None:
+            if changing := set(map(tidy_name, named)) & set(formula.variables(*formula.special("tt"))):
+                raise ValueError(f"The hazard ratio of {show(changing)} changes with time, through tt(). Give time=.")
+            return super()._effects(cause, None, named)
+        self._number(cause)
+        at, transform = read_time_point(time, "time"), state.transform
+
+        def columns(rows: NewRows) -> np.ndarray:
+            assert rows.tt is not None
+            return np.hstack([rows.X, transformed_values(transform, rows.tt, np.full(len(rows.X), at))])
+
+        return columns, self._estimates
+
+    def _timed_terms(self) -> dict[str, np.ndarray]:
+        return {"tt() (Wald)": np.arange(len(self._fitted.names), len(self._state.names))}
+
+    def _predictor(self, wanted: Wanted) -> Predictor:
+        self._number(wanted.cause)
+        return self._state.predictor(
+            self._estimates.covariance, wanted.baseline, wants_robust_bands(wanted, self.robust)
+        )
 
 
 def _require_row_by_row(transform: Callable, frame: ModelFrame) -> None:
@@ -101,22 +275,34 @@ def _joined_transforms(frame: ModelFrame, given: Any) -> tuple[Callable, tuple[s
     return transform, tuple(label + suffix for label, own in zip(labels, suffixes) for suffix in own)
 
 
-def fit_transformed(frame: ModelFrame, options: Options, robust: bool | None) -> TransformedCox:
-    """`coxph` with tt() terms."""
-    robust = wants_robust(frame, robust)
+def _arguments(frame: ModelFrame) -> np.ndarray:
     assert frame.tt is not None
-    transform, added = _joined_transforms(frame, options.tt)
-    names, sample = (*frame.names, *added), padded_sample(frame, snug=True)
-    if len(frame) * len(np.unique(sample.risk.first[sample.risk.event])) * len(names) > MAX_TT_WORK:
+    return pad(frame.tt.T, refit_size(frame)).T
+
+
+def transformed_state(
+    frame: ModelFrame, ties: str, ridge: np.ndarray, solution: Any, added: tuple[str, ...], joined: Callable | None
+) -> TransformedState:
+    """At this solution."""
+    centre = np.average(frame.X, 0, frame.case_weights * frame.status)  # as the core has it
+    return TransformedState(frame, padded_sample(frame, snug=True), ties, ridge, solution, centre, added, joined)
+
+
+def _fit_joined(
+    frame: ModelFrame, ties: str, ridge: Any, max_iter: int, joined: Callable, added: tuple[str, ...]
+) -> TransformedState:
+    state = transformed_state(frame, ties, read_ridge(ridge, (*frame.names, *added)), None, added, joined)
+    risk = state.sample.risk
+    if len(frame) * len(np.unique(risk.first[risk.event])) * len(state.names) > MAX_TT_WORK:
         raise ValueError(
             f"Rows x death times x columns is past the limit of {MAX_TT_WORK:.0e} for tt(). Round the times."
         )
-    fixed = sample.XT.T, sample.risk, sample.weights, options.ties, read_ridge(options.ridge, names), sample.offset
-    Z = pad(frame.tt.T, len(sample.weights)).T
-    found, shares = run(solve_transformed, Z, transform, *fixed, np.int32(options.max_iter))
+    found = run(_solve, *state._shared, state.ridge, np.int32(max_iter))
     if found.status == Status.NON_FINITE:
         raise ValueError(f"{show(added)} is not finite at some death time. Check the function, as for log(t) at t = 0.")
-    influence = sum_by(frame.cluster, shares[: len(frame)]) @ found.covariance
-    estimates = checked_estimates(names, found, influence.T @ influence if robust else found.covariance)
-    fields = {"robust": robust, "_solution": found, "_loglik": (float(found.value), float(found.start_value))}
-    return extended_result(TransformedCox, "a tt() term", frame, options, estimates, **fields)
+    return replace(state, solution=found)
+
+
+def fit_transformed(frame: ModelFrame, ties: str, ridge: Any, max_iter: int, tt: Any) -> TransformedState:
+    """Fit a checked frame."""
+    return _fit_joined(frame, ties, ridge, max_iter, *_joined_transforms(frame, tt))

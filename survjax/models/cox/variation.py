@@ -1,86 +1,30 @@
-"""Explained variation (Schemper and Henderson 2000) of a Cox fit, or of any model's curves."""
+"""Explained variation (Schemper and Henderson 2000) of a Cox fit, in time linear in the rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from survjax import core
 from survjax.core.numerics.interpolation import nodes_needed
-from survjax.core.risk.sets import RiskSets
+from survjax.core.refits.bootstrap import Scheme
+from survjax.core.risk.sets import RiskSets, unsort_rows
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.response import read_requested_times
-from survjax.models.common.curves import Curves, check_size
-from survjax.models.common.sample import case_weights, pad, padded_risk_sets
+from survjax.messages import warn
+from survjax.models.common.sample import Sample, pad, padded_risk_sets, padded_sample
+from survjax.models.contracts import Program
+from survjax.models.cox.censoring import drives_censoring
 from survjax.models.cox.curves import cox_curves
-from survjax.models.cox.state import CoxState, fit_state
-from survjax.printing import Printable
+from survjax.models.cox.refits import replicate_baseline
+from survjax.models.cox.state import CoxState
+from survjax.models.validation.variation import ExplainedVariation, followed_to, variation_result
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
-MEASURES = ("D", "Dx", "V", "Vw", "V1", "V2")
 _MAX_SPAN = 300
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class ExplainedVariation(Printable):
-    """Inaccuracy without covariates (D) and with them (Dx), and the proportions explained."""
-
-    D: float
-    Dx: float
-    V: float
-    Vw: float
-    V1: float
-    V2: float
-    error_bound: float  # on Dx, from interpolation in the linear predictor
-    shrinkage: float  # the factor that the coefficients were given
-    _accuracy: Any
-
-    def curve(self) -> pd.DataFrame:
-        """At each death time: M(t), M(t | x), their weight, and the measures with that time as tau."""
-        time, weight, marginal, conditional = self._accuracy
-        gain = 1 - np.divide(conditional, marginal, out=np.ones_like(marginal), where=marginal > 0)
-        D, Dx, Vw = (np.cumsum(weight * values) / np.cumsum(weight) for values in (marginal, conditional, gain))
-        V = 1 - np.divide(Dx, D, out=np.ones_like(D), where=D > 0)
-        columns = {"weight": weight, "M": marginal, "Mx": conditional, "D": D, "Dx": Dx, "V": V, "Vw": Vw}
-        return pd.DataFrame(columns, pd.Index(time, name="time"), copy=True)
-
-    def plot(self, ax: Any = None, **style: Any) -> Any:
-        """D, Dx, V and Vw against the length of follow-up. Returns the axes."""
-        from survjax import plots
-
-        return plots.variation(self.curve(), ax, style)
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        table = pd.DataFrame({name: [getattr(self, name)] for name in MEASURES}, [""])
-        shrunk = "" if self.shrinkage == 1 else f", with shrinkage {self.shrinkage:.3f}"
-        return [f"Explained variation{shrunk}", table]
-
-
-def _result(found: Any, shrinkage: float = 1.0) -> ExplainedVariation:
-    accuracy = [values[found.curve.weight > 0] for values in found.curve]
-    measures = {name: float(getattr(found, name)) for name in MEASURES}
-    return ExplainedVariation(**measures, error_bound=float(found.error_bound), shrinkage=shrinkage, _accuracy=accuracy)
-
-
-def read_tau(tau: Any) -> float:
-    """The end of follow-up; None stands for no limit."""
-    values = read_requested_times(np.inf if tau is None else tau, "tau")
-    if len(values) > 1 or not values[0] > 0:
-        raise ValueError(f"tau must be one positive time, not {tau!r}.")
-    return float(values[0])
-
-
-def followed_to(frame: ModelFrame, tau: Any) -> ModelFrame:
-    """The frame with later times censored at tau."""
-    if frame.start is not None:
-        raise ValueError("Explained variation follows each subject from time zero, so it takes no start times.")
-    end = np.inf if tau is None else float(frame.snapped(read_tau(tau)))
-    status = frame.status & (frame.time <= end)
-    if not status.any():
-        raise ValueError(f"There are no events up to tau = {end:g}. Choose a later tau, or check the event column.")
-    return replace(frame, time=np.minimum(frame.time, end), status=status)
 
 
 class Followed(NamedTuple):
@@ -108,7 +52,7 @@ def nodes_for(span: float, rough: bool = False) -> int:
 def shrinkage_factor(state: CoxState, shrinkage: float | str) -> float:
     """A given factor, or the heuristic (chi2 - df) / chi2, which is not taken below zero."""
     if shrinkage == "heuristic":
-        chi2 = 2 * float(state.solution.value - state.solution.start_value)
+        chi2 = 2 * float(np.subtract(*state.logliks))
         return 1 - state.df / chi2 if chi2 > state.df else 0.0
     if isinstance(shrinkage, str | bool) or not np.isfinite(shrinkage):
         raise ValueError(f"shrinkage must be a finite number or 'heuristic', not {shrinkage!r}.")
@@ -128,7 +72,7 @@ def cox_explained_variation(
         coding = frame.coding.without_clusters()
         frame = followed_to(build_frame(coding.formula.text, data, weights, coding=coding), tau)
     eta = state.linear_predictor(frame.X, frame.offset, scale)
-    row_weights = case_weights(frame)
+    row_weights = frame.case_weights
     nodes = nodes_for(float(np.ptp(eta)))
     if data is not None:
         curves = cox_curves(state, state.solution.covariance, baseline, scale)
@@ -145,18 +89,17 @@ def cox_explained_variation(
     unchanged = data is None and tau is None and frame.strata is None
     risk, pooled = Followed(state.sample.risk, None) if unchanged else followed_risk_sets(frame, size)
     options = {"baseline": baseline, "grid": grid, "nodes": nodes, "cumulative_hazard": hazard, "pooled": pooled}
-    return _result(run(core.explained_variation, pad(eta, size), risk, pad(row_weights, size), **options), scale)
+    return variation_result(
+        run(core.explained_variation, pad(eta, size), risk, pad(row_weights, size), **options), scale
+    )
 
 
 def variation_by_term(state: CoxState, tau: Any, baseline: str) -> pd.DataFrame:
     """V of each term alone, and what V loses when the term is dropped from the model."""
-    frame, penalty = state.frame, dict(zip(state.frame.names, state.ridge))
-    formula, terms = frame.coding.formula, frame.coding.formula.terms
+    formula, terms = state.frame.coding.formula, state.frame.coding.formula.terms
 
     def explained(chosen: list) -> float:
-        part = frame.with_terms(tuple(chosen))
-        refitted = fit_state(part, state.ties, [penalty.get(name, 0) for name in part.names])
-        return cox_explained_variation(refitted, tau, baseline, None, None, 1.0, "deaths").V
+        return cox_explained_variation(state.with_terms(tuple(chosen)), tau, baseline, None, None, 1.0, "deaths").V
 
     full = cox_explained_variation(state, tau, baseline, None, None, 1.0, "deaths").V
     rows = {}
@@ -168,49 +111,28 @@ def variation_by_term(state: CoxState, tau: Any, baseline: str) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), list(rows), ["marginal", "partial"])
 
 
-def explained_variation(
-    formula: str,
-    data: Any,
-    curves: Any,
-    times: Any = None,
-    *,
-    tau: Any = None,
-    weights: Any = None,
-    grid: str = "deaths",
-) -> ExplainedVariation:
-    """Schemper and Henderson's measures of any model's predicted curves, which are read as steps.
+def _measures(
+    member: tuple[Array, Array], scheme: Scheme, sample: Sample, followed: Followed, baseline: str, nodes: int
+) -> Array:
+    """D, Dx and V of a replicate's curves: on the replicate, then on the original rows."""
+    (number, coef), (risk, pooled) = member, followed
+    eta, weights, hazard = replicate_baseline(number, coef, scheme, sample, risk, baseline)
+    by_row = unsort_rows(hazard, risk)
+    found = [
+        core.explained_variation(eta, risk, rows, nodes=nodes, cumulative_hazard=by_row, pooled=pooled)
+        for rows in (unsort_rows(weights, risk), sample.weights)
+    ]
+    return jnp.array([(measures.D, measures.Dx, measures.V) for measures in found])
 
-    Args:
-        formula: the response, as in "Surv(time, status) ~ 1". The model's own will do: its terms are not read.
-        curves: `Curves`, or an array of rows x `times`, with one curve for each row of `data`.
 
-    `tau` and `grid` are as in `CoxModel.explained_variation`, and `weights` are those of the rows.
-
-    >>> import survjax as sj
-    >>> data = sj.datasets.load("veteran")
-    >>> curves = sj.coxph("Surv(time, status) ~ karno", data).predict_survival(data)
-    >>> round(sj.explained_variation("Surv(time, status) ~ 1", data, curves).V, 2)
-    0.17
-    """
-    response = formula.partition("~")[0] + "~ 1" if isinstance(formula, str) else formula
-    frame = followed_to(build_frame(response, data, weights), tau)
-    if isinstance(curves, Curves):
-        curves, times = curves.estimate, curves.times
-    elif times is None:
-        raise TypeError("curves must be a result of predict_survival, or an array that comes with its times.")
-    times, survival = read_requested_times(times), np.asarray(curves, float)
-    if survival.shape != (len(frame.kept), len(times)):
-        raise ValueError(
-            f"curves has shape {survival.shape}, but there are {len(frame.kept):,} rows and {len(times):,} times."
+def cox_variation_program(state: CoxState, scheme: Scheme, coefs: np.ndarray, tau: Any, baseline: str) -> Program:
+    """As `variation_program`, for replicates with these coefficients."""
+    frame, sample = state.frame, padded_sample(state.frame, snug=True)
+    if column := drives_censoring(frame):
+        warn(
+            f"Censoring depends strongly on the covariates, most on {column}. The measures take it as independent, "
+            "so they may be biased and their intervals may not cover. An earlier tau lessens that."
         )
-    check_size(*survival.shape)
-    order = np.argsort(times)
-    survival = survival[np.ix_(frame.kept, order)]
-    if not ((survival >= 0) & (survival <= 1)).all() or (np.diff(survival) > 1e-6).any():
-        raise ValueError("curves must hold survival probabilities from 0 to 1 that never rise, with none missing.")
-    size = padded_size(len(frame), snug=True)
-    risk = padded_risk_sets(size, frame.time, frame.status)
-    row_weights = pad(case_weights(frame), size)
-    return _result(
-        run(core.curve_variation, pad(survival.T, size).T, frame.snapped(times[order]), risk, row_weights, grid=grid)
-    )
+    followed = followed_risk_sets(followed_to(frame, tau), len(sample.weights))
+    nodes = nodes_for(max(float(np.ptp(frame.X @ coef + frame.offsets)) for coef in coefs), rough=True)
+    return Program(_measures, (scheme, sample, followed, baseline, nodes))

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survjax.core.penalised.leave_out import whitened, wide_block
-from survjax.models.common.batches import in_blocks
 from survjax.models.common.sample import pad
+from survjax.runtime.jobs import in_blocks
 from survjax.runtime.programs import run
 
 MAX_WORK = 25 * 10**6  # folds x rows, for each penalty

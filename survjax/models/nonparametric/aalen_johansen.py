@@ -1,6 +1,6 @@
 """`aalen_johansen`: cumulative incidence by group, with no model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,23 +10,27 @@ from jax import Array
 
 from survjax import core
 from survjax.core.competing.incidence import aalen_johansen_errors
+from survjax.core.inference.bands import Bands, probability_bands
+from survjax.core.inference.tails import critical_value
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.subjects import check_subjects
+from survjax.frames.rows.subjects import groups_subjects, warn_of_histories, with_subjects
 from survjax.messages import show
-from survjax.models.common.chi_square import chi_square_test
-from survjax.models.common.clusters import groups_subjects, require_several_clusters
-from survjax.models.common.curves import Curves, Steps, check_size, steps_of, with_origin
-from survjax.models.common.incidences import Incidences, by_cause, labelled_curves
-from survjax.models.common.sample import case_weights, pad, padded_risk_sets
+from survjax.models.common.sample import pad, padded_risk_sets
+from survjax.models.common.steps import Steps, steps_of, with_origin
+from survjax.models.inference.chi_square import chi_square_test
+from survjax.models.inference.clusters import inflation, require_several_clusters, with_correction
 from survjax.models.nonparametric.groups import (
     contest,
     followed,
+    group_layout,
     name_in_figure,
     p_in_figure,
     warn_of_no_test,
     with_counts,
+    without_events_until,
 )
+from survjax.models.prediction.curves import Curves, Incidences, Layout, by_cause, incidences
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -51,6 +55,7 @@ def aalen_johansen(
     id: Any = None,
     weights: Any = None,
     cluster: Any = None,
+    correction: str | None = None,
     merge_times: bool = True,
 ) -> "AalenJohansen":
     """Cumulative incidence for each combination of the terms' values: "Surv(time, cause) ~ sex", or "~ 1".
@@ -74,19 +79,23 @@ def aalen_johansen(
         groups=True,
     )
     frame, labels = read_causes(frame, data, censored, causes)
-    subjects = check_subjects(frame, data, id)
+    if id is None:
+        warn_of_histories(frame)
     require_several_clusters(frame)
-    frame = replace(frame, cluster=subjects) if frame.cluster is None else frame
+    return _fit_frame(with_correction(with_subjects(frame, data, id, recurrent=False), correction), labels)
+
+
+def _fit_frame(frame: ModelFrame, labels: tuple) -> "AalenJohansen":
     size = padded_size(len(frame))
     risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, frame.strata)
-    units = pad(np.arange(len(frame)) if frame.cluster is None else frame.cluster, size)
+    units = pad(frame.units, size)
     start = None if frame.start is None else pad(frame.start, size)
     steps, positions = steps_of(risk, len(frame))
-    status, weights = pad(frame.status, size), pad(case_weights(frame), size)
+    status, weights = pad(frame.status, size), pad(frame.case_weights, size)
     found = run(_estimate, risk, status, len(labels), weights, units, start)
     estimate, se = (with_origin(values[positions]) for values in found)
     estimate[-1, 0] = 1
-    return AalenJohansen(labels, frame, steps, estimate, se)
+    return AalenJohansen(labels, frame, steps, estimate, inflation(frame) * se)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -104,13 +113,22 @@ class AalenJohansen(Printable):
         """The name of each group."""
         return self._frame.group_labels
 
-    def predict_incidence(self, times: Any = None, *, level: float = 0.95, interval: str = "log") -> Incidences:
-        """Each cause's `Curves`, with a row for each group, at `times` or at every failure time."""
-        return self._curves(times, level, interval)[1]
+    def predict_incidence(
+        self, times: Any = None, *, after: Any = None, level: float = 0.95, interval: str = "log"
+    ) -> Incidences:
+        """Each cause's `Curves`, with a row for each group, at `times` or at every failure time.
 
-    def predict_survival(self, times: Any = None, *, level: float = 0.95, interval: str = "log") -> Curves:
+        Args: after: condition on being free of failure at this time: one for all groups, or one for each.
+        """
+        layout, bands = self._bands(times, after, level, interval, range(1, len(self.causes) + 1))
+        return incidences(layout, self.causes, bands)
+
+    def predict_survival(
+        self, times: Any = None, *, after: Any = None, level: float = 0.95, interval: str = "log"
+    ) -> Curves:
         """Each group's probability of no failure from any cause."""
-        return self._curves(times, level, interval)[0]
+        layout, [bands] = self._bands(times, after, level, interval, range(1))
+        return layout.curves("Survival", *bands)
 
     def summary(self, times: Any = None) -> pd.DataFrame:
         """A row for each cause, group and time: the incidence, those at risk, and the events since the last time.
@@ -135,8 +153,8 @@ class AalenJohansen(Printable):
 
     def gray_test(self, rho: float = 0.0) -> pd.DataFrame:
         """For each cause, Gray's (1988) test that the groups have the same incidence, as in R's cmprsk."""
-        frame, groups = self._frame, contest(self._frame, "Gray's test")
-        if frame.start is not None or groups_subjects(frame) or (case_weights(frame) % 1).any():
+        frame, groups = self._frame, contest(self._frame, "Gray's test", 3)
+        if frame.start is not None or groups_subjects(frame) or (frame.case_weights % 1).any():
             raise ValueError(
                 "Gray's test takes no start times, clusters or fractional weights. Use competing_risks with "
                 "model='fine-gray', and its tests()."
@@ -176,12 +194,10 @@ class AalenJohansen(Printable):
         data = followed(self._frame, at_risk, counts, marks, rows, code, note="\n".join(notes))
         return self.predict_incidence()._plot(ax, row, cause, bands, style, data)
 
-    def _curves(self, given: Any, level: float, interval: str) -> tuple[Curves, Incidences]:
-        times, drawing = self._steps.requested(given), (given is None, self._steps.last_seen, None, self._frame.origin)
-        check_size(len(self.groups), len(times) * (len(self.causes) + 1))
-        jumps = self._steps.locate(times[None, :], np.arange(len(self.groups))[:, None])
-        found = self._estimate[jumps], self._se[jumps]
-        return labelled_curves(times, *found, self.groups, self.causes, level, interval, drawing=drawing)
+    def _bands(self, times: Any, after: Any, level: float, interval: str, states: range) -> tuple[Layout, list[Bands]]:
+        own = self if after is None else _fit_frame(without_events_until(self._frame, after), self.causes)
+        (layout, jumps), z = group_layout(own._frame, own._steps, times, len(self.causes) + 1), critical_value(level)
+        return layout, [probability_bands(own._estimate[jumps, k], own._se[jumps, k], z, interval) for k in states]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         title = f"Aalen-Johansen: {self._frame.coding.formula.text}"

@@ -1,22 +1,27 @@
 """The groups of some curves: who is at risk in them, and how a test between them is laid out."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from survjax import plots
 from survjax.core.numerics.arrays import check_option
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
 from survjax.frames.snapping import snapped
-from survjax.messages import warn
-from survjax.models.common.sample import case_weights, pad, padded_risk_sets
+from survjax.messages import show, warn
+from survjax.models.common.sample import pad, padded_risk_sets
+from survjax.models.common.steps import Steps
+from survjax.models.prediction.curves import Drawing, Layout, check_size
 from survjax.printing import p_text
 from survjax.runtime.padding import padded_size
 
-_MAX_TEST_CELLS = 10**8
+_MAX_TEST_CELLS = 25 * 10**6  # groups x rows, of which a test holds several tables
+_MAX_TEST_WORK = 2 * 10**10
 
 
 def _counted(frame: ModelFrame, moments: np.ndarray, weights: np.ndarray, times: np.ndarray, side: Any) -> np.ndarray:
@@ -30,7 +35,7 @@ def _counted(frame: ModelFrame, moments: np.ndarray, weights: np.ndarray, times:
 
 def number_at_risk(frame: ModelFrame, times: np.ndarray, origin: float = 0.0) -> np.ndarray:
     """Groups x times, weighted. At the origin, the rows that start then count."""
-    weights, just_before = case_weights(frame), origin * (1 - 1e-12) - 1e-300
+    weights, just_before = frame.case_weights, origin * (1 - 1e-12) - 1e-300
     start = (
         np.full(len(frame), -np.inf)
         if frame.start is None
@@ -44,7 +49,7 @@ def number_at_risk(frame: ModelFrame, times: np.ndarray, origin: float = 0.0) ->
 def with_counts(table: pd.DataFrame, frame: ModelFrame, times: np.ndarray, is_event: np.ndarray) -> pd.DataFrame:
     """A long table of groups x times, with those at risk, and as in R the events since the time before."""
     order = np.argsort(times)
-    events = _counted(frame, frame.time, case_weights(frame) * is_event, times, "left")
+    events = _counted(frame, frame.time, frame.case_weights * is_event, times, "left")
     events[:, order] = np.diff(events[:, order], prepend=0)
     counts = {"n_at_risk": number_at_risk(frame, times).ravel(), "n_events": events.ravel()}
     whole = {name: values.astype(int) for name, values in counts.items()} if frame.weights is None else counts
@@ -67,8 +72,6 @@ def followed(
 
     Args: cause: the code of the events to count, or 0 for all.
     """
-    from survjax import plots
-
     is_censored, codes = frame.status == 0, frame.stratum_codes
     if frame.start is not None:
         units = 0 if frame.cluster is None else frame.cluster
@@ -82,7 +85,7 @@ def followed(
     ends["events"] = frame.status == cause if cause else frame.status > 0
 
     def up_to(name: str, at: np.ndarray) -> np.ndarray:
-        return _counted(frame, frame.time, case_weights(frame) * ends[name], at, "left")[rows]
+        return _counted(frame, frame.time, frame.case_weights * ends[name], at, "left")[rows]
 
     so_far: dict[str, Any] = {name: partial(up_to, name) for name in _read_counts(counts, at_risk)}
     return plots.Followed(
@@ -121,15 +124,40 @@ class Contest(NamedTuple):
     weights: np.ndarray
 
 
-def contest(frame: ModelFrame, test: str) -> Contest:
-    """The formula's grouping columns make the groups, and its strata() the strata."""
+def contest(frame: ModelFrame, test: str, power: int = 2) -> Contest:
+    """The formula's grouping columns make the groups, and its strata() the strata.
+
+    Args: power: of the number of groups, in the work for each row.
+    """
     strata, split = frame.coding.strata, frame.coding.formula.n_groups
     if strata is None or frame.strata is None or len((groups := strata.part(slice(split)))[0]) < 2:
         raise ValueError(f"{test} needs at least two groups. Put a grouping column in the formula.")
     labels, size = groups[0].labels().rename("group"), padded_size(len(frame))
-    if len(labels) * max(size, len(labels) ** 2) > _MAX_TEST_CELLS:
-        raise ValueError(f"{len(labels):,} groups are too many for a test between them. Is the column continuous?")
+    if len(labels) > 4 and (len(labels) * size > _MAX_TEST_CELLS or len(labels) ** power * size > _MAX_TEST_WORK):
+        raise ValueError(
+            f"{len(labels):,} groups of {len(frame):,} rows are too many for a test between them. Is the column "
+            "continuous? If not, merge groups."
+        )
     within = strata.part(slice(split, None))[1][frame.strata] if split < len(strata.names) else None
     risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, within)
     indicators = pad(np.eye(len(labels))[:, groups[1][frame.strata]], size).T
-    return Contest(labels, indicators, risk, pad(case_weights(frame), size))
+    return Contest(labels, indicators, risk, pad(frame.case_weights, size))
+
+
+def without_events_until(frame: ModelFrame, after: Any) -> ModelFrame:
+    """The frame whose curves are those of the survivors of a time: one for all groups, or one for each."""
+    labels, since = frame.group_labels, read_requested_times(after, "after")
+    if len(since) not in (1, len(labels)):
+        raise ValueError(f"after must be one time, or one for each of the groups {show(labels, 20)}.")
+    is_later = frame.time > np.resize(frame.snapped(since), len(labels))[frame.stratum_codes]
+    if not (goes_on := np.bincount(frame.stratum_codes, is_later) > 0).all():
+        raise ValueError(f"Nobody in {show(labels[~goes_on])} is followed past after=. Use an earlier time.")
+    return replace(frame, status=frame.status * is_later)
+
+
+def group_layout(frame: ModelFrame, steps: Steps, given: Any, curves: int = 1) -> tuple[Layout, np.ndarray]:
+    """Of each group's curves, at the times or at every step; and the step that each group has reached at each."""
+    times, labels = steps.requested(given), frame.group_labels
+    check_size(len(labels), len(times) * curves)
+    layout = Layout(times, labels, Drawing(given is None, steps.last_seen, None, frame.origin))
+    return layout, steps.locate(times[None, :], np.arange(len(labels))[:, None])

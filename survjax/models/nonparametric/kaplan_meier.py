@@ -8,30 +8,38 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from survjax import core
+from survjax import core, plots
+from survjax.core.cox.prediction import HazardParts
 from survjax.core.curves.jackknife import robust_variance
+from survjax.core.inference.bands import Bands, log_bands, survival_bands
+from survjax.core.inference.tails import critical_value
 from survjax.core.risk.sets import RiskSets
+from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.paths import Paths
 from survjax.frames.response import read_time_point
+from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.snapping import snapped
 from survjax.messages import show, silenced, warn
-from survjax.models.common.curves import (
-    Bands,
-    Curves,
-    Steps,
-    check_size,
-    for_drawing,
-    log_limits,
-    quantile_times,
-    steps_of,
-    survival_bands,
-    with_origin,
-)
-from survjax.models.common.options import wants_robust
-from survjax.models.common.sample import case_weights, pad, padded_risk_sets
+from survjax.models.common.display import describe_variance
+from survjax.models.common.sample import pad, padded_risk_sets
+from survjax.models.common.steps import Steps, steps_of, with_origin
+from survjax.models.inference.clusters import inflation, read_variance
 from survjax.models.nonparametric import restricted
-from survjax.models.nonparametric.groups import Contest, contest, followed, name_in_figure, p_in_figure, with_counts
+from survjax.models.nonparametric.groups import (
+    Contest,
+    contest,
+    followed,
+    group_layout,
+    name_in_figure,
+    p_in_figure,
+    with_counts,
+    without_events_until,
+)
 from survjax.models.nonparametric.logrank import LogRankTest, logrank, pairwise
+from survjax.models.prediction.curves import Curves, Layout
+from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
+from survjax.models.prediction.quantities import quantiles
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -43,7 +51,9 @@ def kaplan_meier(
     weights: Any = None,
     cluster: Any = None,
     *,
+    id: Any = None,
     robust: bool | None = None,
+    correction: str | None = None,
     level: float = 0.95,
     interval: str = "log",
     merge_times: bool = True,
@@ -53,7 +63,7 @@ def kaplan_meier(
     A strata() term splits the curves too, and stratifies the log-rank test. The variance is Greenwood's, or the
     infinitesimal jackknife if `robust`, which is the default with a cluster or with fractional weights.
 
-    Args: weights, cluster, merge_times: as in `coxph`. level, interval: of the bands, as in R's survfit.
+    Args: level, interval: of the bands, as in R's survfit. The others are as in `coxph`.
 
     >>> import survjax as sj
     >>> sj.kaplan_meier("Surv(time, status) ~ trt", sj.datasets.load("veteran")).median()["estimate"].tolist()
@@ -62,14 +72,18 @@ def kaplan_meier(
     frame = build_frame(
         formula, data, weights, cluster, merge_times=merge_times, specials=("strata", "cluster"), groups=True
     )
-    size, robust = padded_size(len(frame)), wants_robust(frame, robust)
+    survival_bands(np.zeros(1), np.zeros(1), critical_value(level), interval)  # refuse bad options now
+    return _fit_frame(*read_variance(with_subjects(frame, data, id), robust, correction), level, interval)
+
+
+def _fit_frame(frame: ModelFrame, robust: bool, level: float, interval: str) -> "KaplanMeier":
+    size = padded_size(len(frame))
     risk = padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata)
-    clusters = pad(np.arange(len(frame)) if frame.cluster is None else frame.cluster, size) if robust else None
     start = pad(frame.start, size) if robust and frame.start is not None else None
     steps, positions = steps_of(risk, len(frame))
-    found = run(_estimate, risk, pad(case_weights(frame), size), clusters, start)
-    columns = {name: with_origin(values[positions]) for name, values in found.items()}
-    survival_bands(np.zeros(1), np.zeros(1), level, interval)  # refuse bad options now, not at first use
+    found = run(_estimate, risk, pad(frame.case_weights, size), pad(frame.units, size) if robust else None, start)
+    factors = dict.fromkeys(("product_se", "sum_se"), inflation(frame))
+    columns = {name: with_origin(values[positions]) * factors.get(name, 1) for name, values in found.items()}
     return KaplanMeier(frame, steps, columns, robust, level, interval)
 
 
@@ -113,27 +127,37 @@ class KaplanMeier(Printable):
         columns |= {name: self._columns[name][jumps] for name in ("n_at_risk", "n_events")}
         return pd.DataFrame(columns | dict(zip(("estimate", "se", "lower", "upper"), self._bands(jumps))))
 
-    def predict_survival(self, times: Any = None) -> Curves:
-        """Each group's curve, at `times` or at every death time. Past the data, the last value is held."""
-        grid, jumps = self._locate(times)
-        return for_drawing(
-            Curves(grid, *self._bands(jumps), self.groups, "Survival"),
-            times is None,
-            self._steps.last_seen,
-            origin=self._frame.origin,
-        )
+    def predict_survival(
+        self, times: Any = None, *, after: Any = None, level: float | None = None, interval: str | None = None
+    ) -> Curves:
+        """Each group's curve, at `times` or at every death time. Past the data, the last value is held.
 
-    def predict_cumulative_hazard(self, times: Any = None) -> Curves:
+        Args: after: condition on having survived this time: one for all groups, or one for each.
+            level, interval: by default, those of the fit.
+        """
+        layout, jumps = (own := self._given(after, level, interval))._locate(times)
+        return layout.curves("Survival", *own._bands(jumps))
+
+    def predict_cumulative_hazard(self, times: Any = None, *, after: Any = None, level: float | None = None) -> Curves:
         """Each group's Nelson-Aalen estimate."""
-        grid, jumps = self._locate(times)
-        hazard, se = self._columns["sum"][jumps], self._columns["sum_se"][jumps]
-        curves = Curves(grid, hazard, se, *log_limits(hazard, se, self.level), self.groups, "Cumulative hazard")
-        return for_drawing(curves, times is None, self._steps.last_seen, origin=self._frame.origin)
+        layout, jumps = (own := self._given(after, level))._locate(times)
+        hazard, se = own._columns["sum"][jumps], own._columns["sum_se"][jumps]
+        return layout.curves("Cumulative hazard", *log_bands(hazard, se, critical_value(own.level)))
 
-    def median(self, q: float = 0.5) -> pd.DataFrame:
-        """Each group's median, or quantile `q`, with limits. NaN where a curve never falls that far."""
-        times = quantile_times(lambda _, jumps: self._bands(jumps), self._steps, np.arange(len(self.groups)), q)
-        return pd.DataFrame(times, self.groups)
+    def predict_hazard(self, times: Any = None) -> Curves:
+        """Each group's hazard, taken as constant between death times. It has no intervals."""
+        (layout, _), (curves, groups) = self._locate(times), self._as_model()
+        with np.errstate(invalid="ignore"):
+            return layout.curves("Hazard", curves.hazard(groups, layout.times[None]).estimate)
+
+    def median(
+        self, q: Any = 0.5, *, after: Any = None, level: float | None = None, interval: str | None = None
+    ) -> pd.DataFrame:
+        """Each group's median, or quantile `q`, or several, with limits. NaN where a curve never falls that far."""
+        own = self._given(after, level, interval)
+        return quantiles(*own._as_model(), q, critical_value(own.level), own.interval, False)
+
+    predict_median = median
 
     def summary(self, times: Any = None) -> pd.DataFrame:
         """Each group's rows and events, weighted too if there are weights, and its median.
@@ -150,10 +174,13 @@ class KaplanMeier(Printable):
             counts["weighted_events"] = np.bincount(groups, weights * self._frame.status)
         return pd.DataFrame(counts, self.groups).join(self.median().rename(columns={"estimate": "median"}))
 
-    def restricted_mean(self, tau: Any) -> pd.DataFrame:
+    def restricted_mean(self, tau: Any, *, after: Any = None, level: float | None = None) -> pd.DataFrame:
         """Each group's mean time alive up to `tau`, which is the area under its curve, with an interval."""
-        estimate, variance, _ = restricted.restricted_means(self._frame, self._horizon(tau), self.robust, 0)
-        return pd.DataFrame(restricted.with_limits(estimate, variance, self.level), self.groups)
+        own = self._given(after, level)
+        estimate, variance, _ = restricted.restricted_means(own._frame, own._horizon(tau), self.robust, 0)
+        return restricted.wald_frame(estimate, variance, own.level, self.groups)
+
+    predict_mean = restricted_mean
 
     def compare_restricted_means(self, tau: Any, versus: str | None = None) -> pd.DataFrame:
         """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
@@ -192,8 +219,6 @@ class KaplanMeier(Printable):
             marks, medians, p_value: show the censorings, the medians, and the log-rank test.
             incidence: draw 1 - survival. If other events compete, use `aalen_johansen` instead.
         """
-        from survjax import plots
-
         halfway = self.median()["estimate"].to_numpy() if medians else None
         note = f"{name_in_figure(self._frame, 'log-rank')} {p_in_figure(self.logrank().p_value)}" if p_value else ""
         data = followed(self._frame, at_risk, counts, marks, note=note, medians=halfway)
@@ -220,18 +245,33 @@ class KaplanMeier(Printable):
             )
         return end
 
-    def _locate(self, times: Any) -> tuple[np.ndarray, np.ndarray]:
-        times = self._steps.requested(times)
-        check_size(len(self._steps.last_seen), len(times))
-        return times, self._steps.locate(times[None, :], np.arange(len(self._steps.last_seen))[:, None])
+    def _given(self, after: Any, level: float | None, interval: str | None = None) -> "KaplanMeier":
+        level, interval = self.level if level is None else level, interval or self.interval
+        if after is None:
+            return replace(self, level=level, interval=interval)
+        return _fit_frame(without_events_until(self._frame, after), self.robust, level, interval)
+
+    def _as_model(self) -> tuple[ProportionalHazards, Paths]:
+        """A baseline for each group and no covariates; and a row of each group."""
+        count, hazard, none = len(self.groups), self._columns["product"], np.zeros(0)
+        parts = HazardParts(hazard, np.zeros_like(hazard), self._columns["product_se"] ** 2, np.zeros((len(hazard), 0)))
+        rows = NewRows(np.zeros((count, 0)), np.zeros(count), np.arange(count), {}, np.ones(count, bool), self.groups)
+        return ProportionalHazards(LinearIndex(None, none, none), self._steps, parts, np.zeros((0, 0))), Paths(rows)
+
+    def _locate(self, times: Any) -> tuple[Layout, np.ndarray]:
+        return group_layout(self._frame, self._steps, times)
 
     def _bands(self, jumps: np.ndarray) -> Bands:
         return survival_bands(
-            self._columns["product"][jumps], self._columns["product_se"][jumps], self.level, self.interval
+            self._columns["product"][jumps],
+            self._columns["product_se"][jumps],
+            critical_value(self.level),
+            self.interval,
         )
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         blocks: list = [f"Kaplan-Meier: {self._frame.coding.formula.text}", self.summary()]
+        blocks[1:1] = [f"With {describe_variance(self._frame, True, self.level)}"] * self.robust
         if len(self.groups) > 30:
             return blocks
         with silenced(), suppress(ValueError):  # no test may apply to these curves

@@ -12,10 +12,10 @@ from jax import Array
 from survjax import core
 from survjax.core.numerics.arrays import check_option
 from survjax.messages import show
-from survjax.models.common.batches import each
-from survjax.models.common.chi_square import ChiSquareTest, chi_square_test, quadratic_test
+from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 from survjax.models.nonparametric.groups import Contest, warn_of_no_test
 from survjax.printing import Printable
+from survjax.runtime.jobs import each
 from survjax.runtime.programs import run
 
 _MAX_PAIRED_GROUPS = 50

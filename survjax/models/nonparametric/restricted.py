@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from survjax import core
+from survjax.core.inference.bands import wald_bands
+from survjax.core.inference.tails import critical_value, normal_p
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show, warn
-from survjax.models.common.distributions import critical_value, normal_p
-from survjax.models.common.sample import case_weights, pad, padded_risk_sets
+from survjax.models.common.sample import pad, padded_risk_sets
+from survjax.models.inference.clusters import inflation
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -20,22 +22,19 @@ def restricted_means(frame: ModelFrame, tau: float, robust: bool, versus: int) -
     count = len(frame.group_labels)
     codes = frame.stratum_codes
     risk = padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata)
-    found = run(core.restricted_mean, risk, np.float64(tau), pad(case_weights(frame), size), padded_size(count))
+    found = run(core.restricted_mean, risk, np.float64(tau), pad(frame.case_weights, size), padded_size(count))
     if not robust:
         return found.estimate[:count], found.variance[:count], found.variance[:count] * (np.arange(count) == versus)
-    units = np.arange(len(frame)) if frame.cluster is None else frame.cluster
-    cells, place = np.unique(units * count + codes, return_inverse=True)
-    influence = np.bincount(place, found.influence[: len(frame)])
+    cells, place = np.unique(frame.units * count + codes, return_inverse=True)
+    influence = inflation(frame) * np.bincount(place, found.influence[: len(frame)])
     unit, group = np.divmod(cells, count)
     shared = np.bincount(unit, influence * (group == versus))[unit]
     return found.estimate[:count], np.bincount(group, influence**2), np.bincount(group, influence * shared)
 
 
-def with_limits(estimate: np.ndarray, variance: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """The columns of a Wald interval."""
-    se = np.sqrt(np.maximum(variance, 0))
-    margin = critical_value(level) * se
-    return {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+def wald_frame(estimate: np.ndarray, variance: np.ndarray, level: float, labels: pd.Index) -> pd.DataFrame:
+    """Estimates with their standard errors and Wald intervals."""
+    return pd.DataFrame(wald_bands(estimate, np.sqrt(np.maximum(variance, 0)), critical_value(level))._asdict(), labels)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -55,7 +54,7 @@ def compared(frame: ModelFrame, tau: float, robust: bool, versus: Any, level: fl
         "difference": (mean - mean[base], variance + variance[base] - 2 * shared),
         "ratio": (np.log(mean / mean[base]), of_log),
     }.items():
-        table = pd.DataFrame(with_limits(*pair, level), labels)[others]
+        table = wald_frame(*pair, level, labels)[others]
         parts[name] = table.assign(p_value=normal_p(table["estimate"] / table["se"]))
     parts["ratio"][["estimate", "lower", "upper"]] = np.exp(parts["ratio"][["estimate", "lower", "upper"]])
     if (unknown := parts["difference"]["p_value"].isna()).any():

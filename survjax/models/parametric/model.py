@@ -1,83 +1,48 @@
 """`survreg`, and its result."""
 
+from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from survjax import core
+from survjax import plots
+from survjax.core.inference.sandwich import covariance_root
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Status
 from survjax.core.parametric.distributions import family_of
-from survjax.frames.coding import Coding
+from survjax.core.parametric.fit import RowDerivatives
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.profiles import Columns
+from survjax.frames.rows.rounding import biasing_unit, time_label
+from survjax.frames.rows.subjects import has_dependent_events, with_subjects
 from survjax.frames.table import as_numbers, as_table, read_argument
 from survjax.messages import counted, show_rows, silenced, warn
-from survjax.models.common.chi_square import ChiSquareTest, chi_square_test
-from survjax.models.common.display import describe_rows
-from survjax.models.common.estimates import checked_estimates
-from survjax.models.common.options import read_max_iter, wants_robust
-from survjax.models.common.rounding import biasing_unit, time_label
-from survjax.models.common.sample import case_weights, pad, sum_by
-from survjax.models.common.terms import TermTests
+from survjax.models.common.display import describe_rows, describe_variance
+from survjax.models.common.options import read_max_iter
+from survjax.models.contracts import Unavailable
+from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
+from survjax.models.inference.clusters import read_variance, robust_root
+from survjax.models.inference.estimates import Estimates, checked_estimates
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
+from survjax.models.parametric.estimator import (
+    SURVREG_RESIDUALS,
+    ParametricEstimator,
+    centre_of,
+    solve_parametric,
+    time_limits,
+    to_origin,
+)
 from survjax.models.parametric.predictions import ParametricPredictions, SavedParametric, scale_names
-from survjax.models.resampling.refitted import Resamples, refits
-from survjax.models.validation.predictive import frame_rows
-from survjax.runtime.padding import padded_size
-from survjax.runtime.programs import run
+from survjax.models.prediction.parametric import ParametricTimes
+from survjax.models.results.fitted import Tested
+from survjax.models.results.ratios import TimeRatios
 
 MAX_SCALES = 1000
-_SUBSAMPLE_FROM, _EVERY = 2**18, 32
-
-
-class _Arrays(NamedTuple):
-    intercept: bool
-    XT: Any
-    time: Any
-    event: Any
-    weights: Any
-    upper: Any
-    entry: Any
-    offset: Any
-    strata: Any
-
-
-def _arrays(frame: ModelFrame) -> _Arrays:
-    time, event, upper = frame.time, frame.status, None
-    if frame.limits is not None:
-        time, upper = frame.limits.T
-        event = time == upper
-    parts = frame.X.T, time, event, case_weights(frame), upper, frame.start, frame.offset, frame.strata
-    padded = (None if part is None else pad(part, padded_size(len(frame))) for part in parts)
-    return _Arrays(frame.coding.formula.has_intercept, *padded)
-
-
-def _fit(rows: _Arrays, dist: str, scales: int, init: Any, max_iter: Any, with_scores: bool) -> core.ParametricFit:
-    options = {"upper": rows.upper, "entry": rows.entry, "offset": rows.offset, "strata": rows.strata, "init": init}
-    fit = core.parametric_fit(
-        rows.XT.T,
-        rows.time,
-        rows.event,
-        rows.weights,
-        dist,
-        n_strata=scales,
-        max_iter=max_iter,
-        intercept=rows.intercept,
-        **options,
-    )
-    return fit if with_scores else fit._replace(scores=fit.scores[:0])
-
-
-def _refit(factors: Array, rows: _Arrays, dist: str, scales: int, init: Array, aliased: Array) -> tuple[Array, Array]:
-    fit = _fit(rows._replace(weights=rows.weights * factors), dist, scales, init, MAX_ITER, False)
-    as_before = (fit.status == Status.SINGULAR) & (fit.aliased == aliased).all()
-    return fit.coef[: rows.intercept + len(rows.XT)], fit.status * ~as_before
 
 
 def survreg(
@@ -88,7 +53,9 @@ def survreg(
     cluster: Any = None,
     *,
     entry: Any = None,
+    id: Any = None,
     robust: bool | None = None,
+    correction: str | None = None,
     max_iter: int = MAX_ITER,
 ) -> "ParametricModel":
     """Fit (log) time = x'b + scale z by maximum likelihood, as R's survreg (Kalbfleisch and Prentice 2002).
@@ -99,7 +66,7 @@ def survreg(
             and - 1 removes the intercept.
         data: a pandas, Polars or Arrow table.
         dist: for log time "weibull", "exponential", "lognormal" or "loglogistic"; for time "gaussian" or "logistic".
-        weights, cluster, robust: as in `coxph`; but as in R, only a cluster makes the variance robust by default.
+        weights, cluster, id, robust, correction: as in `coxph`; but as in R, weights alone do not make it robust.
         entry: a column or array of times of delayed entry, for any kind of censoring.
 
     >>> import survjax as sj
@@ -116,7 +83,7 @@ def survreg(
             f"strata() gives each stratum a scale. The exponential has none, and the limit is {MAX_SCALES:,}. Use "
             "dist='weibull' with few strata, or a factor."
         )
-    if family.is_log and (zero := _limits(frame)[1] <= 0).any():
+    if family.is_log and (zero := time_limits(frame)[1] <= 0).any():
         raise ValueError(
             f"The time is zero in {show_rows(frame.index, zero)}, and dist={dist!r} is for log time. Give those rows a "
             "small positive time, or an interval from 0 with type='interval2'."
@@ -126,24 +93,14 @@ def survreg(
             f"{time_label(frame)!r} is so coarse, in units of {unit:.6g}, that rounding biases the fit and its "
             "intervals. Give each event's limits, as in Surv(left, right, type='interval2')."
         )
-    return _fit_frame(
-        frame,
-        dist,
-        wants_robust(frame, frame.cluster is not None if robust is None else robust),
-        read_max_iter(max_iter),
-    )
-
-
-def _limits(frame: ModelFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Between which each time lies."""
-    if frame.limits is None:
-        return frame.time, np.where(frame.status, frame.time, np.inf)
-    return frame.limits[:, 0], frame.limits[:, 1]
+    frame = with_subjects(frame, data, id)
+    frame, robust = read_variance(frame, has_dependent_events(frame) if robust is None else robust, correction)
+    return _fit_frame(frame, dist, robust, read_max_iter(max_iter))
 
 
 def _has_no_scale(frame: ModelFrame, dist: str) -> bool:
     """Whether one time lies within every row's limits. No spread is then needed, or with one inspection any will do."""
-    family, (lower, upper) = family_of(dist), _limits(frame)
+    family, (lower, upper) = family_of(dist), time_limits(frame)
     if frame.offset is not None:
         lower, upper = (t * np.exp(-frame.offset) if family.is_log else t - frame.offset for t in (lower, upper))
     return family.has_scale and frame.coding.formula.has_intercept and bool(lower.max() <= upper.min() < np.inf)
@@ -163,43 +120,31 @@ def _with_entry(frame: ModelFrame, data: Any, entry: Any) -> ModelFrame:
     )
 
 
-def _solve(frame: ModelFrame, dist: str, max_iter: int, with_scores: bool) -> Any:
-    scales, init = 1 if frame.coding.strata is None else len(frame.coding.strata), None
-    if len(frame) >= _SUBSAMPLE_FROM:
-        rough = _solve(frame.take(slice(None, None, _EVERY)), dist, MAX_ITER, False)
-        init = rough.coef if rough.status == Status.CONVERGED else None
-    return run(_fit, _arrays(frame), dist, scales, init, np.int32(max_iter), with_scores)
-
-
 def _fit_frame(frame: ModelFrame, dist: str, robust: bool, max_iter: int = MAX_ITER) -> "ParametricModel":
-    found, count = _solve(frame, dist, max_iter, robust), frame.coding.formula.has_intercept + len(frame.names)
-    first = count - len(frame.names)
-    covariance, scales = found.covariance, len(found.coef) - count
-    if robust:
-        by_eta, by_scale = found.scores[: len(frame), :1], found.scores[: len(frame), 1:]
-        scores = np.hstack(
-            [by_eta[:, :first], by_eta * frame.X, by_scale * (frame.stratum_codes[:, None] == np.arange(scales))]
-        )
-        influence = sum_by(frame.cluster, scores) @ covariance
-        covariance = influence.T @ influence
-    names = (*["Intercept"][:first], *frame.names)
+    found = solve_parametric(frame, centre := centre_of(frame), dist, max_iter)
+    names = (*["Intercept"][: frame.coding.formula.has_intercept], *frame.names)
+    count, back = len(names), to_origin(centre, len(found.coef))
     if has_no_scale := _has_no_scale(frame, dist):
         warn(
             "The scale is not identified: one time lies within every row's limits, as when all are inspected once at "
             "the same time, or all intervals overlap. The estimates mean nothing. Use dist='exponential'."
         )
     with silenced() if has_no_scale else nullcontext():
-        estimates = checked_estimates((*names, *scale_names(frame.coding, scales)), found, covariance, has_ridge=False)
-    estimates = estimates.part(np.arange(count), names)
+        every = (*names, *scale_names(frame.coding, len(back) - count))
+        estimates = checked_estimates(every, found, found.covariance, has_ridge=False)
+    coef, root = back @ found.coef, back @ covariance_root(found.covariance)
+    if robust:
+        root = robust_root(
+            frame, ParametricEstimator(frame, ParametricTimes(dist, coef[:count], coef[count:], root)).influence()
+        )
+    estimates = estimates._replace(coef=coef, covariance=root @ root.T, null_space=back @ estimates.null_space)
     has_entry = frame.start is not None and len(frame.coding.formula.response) == 2  # given as entry=
-    status = Status(int(found.status))
-    return ParametricModel(
-        estimates, dist, robust, float(found.loglik), frame, found.coef[count:], covariance, status, has_entry
-    )
+    fields = frame, coef[count:], estimates.covariance, Status(int(found.status)), has_entry, root
+    return ParametricModel(estimates.part(np.arange(count), names), dist, robust, float(found.loglik), *fields)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ParametricModel(ParametricPredictions, TermTests, Resamples):
+class ParametricModel(ParametricPredictions, Tested, TimeRatios):
     """A parametric fit. `coef` has any intercept first, and for log time holds log time ratios."""
 
     dist: str
@@ -210,13 +155,9 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
     _covariance: np.ndarray
     status: Status
     _has_entry: bool
+    _root: np.ndarray | None = None
 
-    @property
-    def n(self) -> int:
-        """The number of rows fitted."""
-        return len(self._frame)
-
-    @property
+    @cached_property
     def n_events(self) -> int:
         """How many of them are not censored on the right."""
         return int((self._frame.status if self._frame.limits is None else np.isfinite(self._frame.limits[:, 1])).sum())
@@ -239,14 +180,26 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
 
     def tests(self) -> pd.DataFrame:
         """Likelihood-ratio and Wald tests that all coefficients but the intercept are zero."""
-        wald = self._estimates.wald_test(slice(self._first, None))
+        wald = self._wald_test()
         ratio = chi_square_test(2 * (self.loglik - self.loglik_null), self.df - self._first - len(self._log_scales))
         return pd.DataFrame([ratio, wald], ["likelihood_ratio", "wald"])
 
+    def residuals(self, kind: str = "response", *, cause: Any = None) -> pd.Series | pd.DataFrame:
+        """R's residuals, unweighted: response, deviance, working, dfbeta, dfbetas, ldcase, ldresp, ldshape, or the
+        matrix of derivatives. Also martingale. dfbeta(s) have columns for the log scales too."""
+        check_option("kind", kind, (*SURVREG_RESIDUALS, "martingale"))
+        self._number(cause)
+        if kind == "martingale":
+            return super().residuals(kind)
+        values = self._estimator.residuals(kind)
+        if values.ndim == 1:
+            return pd.Series(values, self._frame.index, name=kind)
+        return pd.DataFrame(
+            values, self._frame.index, list(RowDerivatives._fields if kind == "matrix" else self.full_vcov)
+        )
+
     def plot_fit(self, by: str | None = None, ax: Any = None, **style: Any) -> Any:
         """The mean fitted curve, dashed, over Kaplan-Meier: of all rows, or at each value of the variable `by`."""
-        from survjax import plots
-
         frame, name = self._frame, "group" if by is None else by
         if frame.limits is not None:
             raise ValueError("Kaplan-Meier needs right-censored times. Plot predict_survival of chosen rows.")
@@ -261,13 +214,20 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
         curves = []
         for own in (np.flatnonzero(codes == k) for k in range(len(observed.groups))):
             own = own[:: -(-len(own) // 2000)]
-            curves.append(1 - np.average(self._risk(frame_rows(frame, own), times, None), 0, case_weights(frame)[own]))
+            curves.append(
+                1 - np.average(self._risk(frame.as_new_rows().take(own), times, None), 0, frame.case_weights[own])
+            )
         ax = observed.plot(ax, bands=False, at_risk=False, marks=False, **plots.paired(style))
         return plots.overlay(times, np.array(curves), observed._steps.last_seen, f"{self.dist} fit", ax)
 
     @property
-    def _coding(self) -> Coding:
-        return self._frame.coding
+    def _estimator(self) -> ParametricEstimator:
+        return ParametricEstimator(self._frame, self._times)
+
+    def _effects(self, cause: Any, time: Any, named: Iterable[str]) -> tuple[Columns, Estimates]:
+        if not self._times.is_log:
+            raise Unavailable(f"Under dist={self.dist!r} a covariate adds to time, so it has no ratio. Use contrast().")
+        return super()._effects(cause, time, named)
 
     @property
     def _fitted(self) -> ModelFrame:
@@ -292,33 +252,30 @@ class ParametricModel(ParametricPredictions, TermTests, Resamples):
     def _with_terms(self, terms: Any) -> "ParametricModel":
         return _fit_frame(self._frame.with_terms(terms), self.dist, False)
 
-    def _on_rows(self, frame: ModelFrame, rows: np.ndarray) -> "ParametricModel":
-        return _fit_frame(frame, self.dist, False)
-
-    def _replicates(self, scheme: Any, count: int, seed: int, advance: Any) -> tuple[np.ndarray, np.ndarray]:
-        init, scales = np.append(self._estimates.coef, self._log_scales), len(self._log_scales)
-        shared = _arrays(self._frame), self.dist, max(scales, 1), init, pad(self._estimates.aliased, len(init))
-        return refits(_refit, shared, scheme, count, advance)
-
     def _saved(self, times: np.ndarray | None) -> SavedParametric:
         return SavedParametric(
-            self._estimates, self._coding, self.n, None, self.dist, self._log_scales, self._covariance, self._has_entry
+            self._estimates,
+            self._coding,
+            self.n,
+            None,
+            self.dist,
+            self._log_scales,
+            self._covariance,
+            self._has_entry,
+            self._root,
         )
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         rows = describe_rows(self._frame, counted(self.n_events, "event"))
         count = len(self._estimates.coef)
         scales = {"scale": np.exp(self._log_scales), "se of its log": np.sqrt(np.diag(self._covariance)[count:])}
-        test = (
-            f". Likelihood ratio: {ChiSquareTest(*self.tests().iloc[0])}"
-            if count > self._first and not self.robust
-            else ""
-        )
+        test = self._overall_test()
+        test = f"Likelihood ratio: {ChiSquareTest(*self.tests().iloc[0])}" if test and not self.robust else test
         return [
             f"Parametric model, {self.dist}: {self.formula}",
-            f"{rows}{'; robust se' if self.robust else ''}; 95% intervals",
+            f"{rows}; {describe_variance(self._frame, self.robust)}",
             self.summary(),
             pd.DataFrame(scales, self._frame.group_labels[: len(self._log_scales)]),
-            f"Log-likelihood {self.loglik:.2f}{test}",
+            f"Log-likelihood {self.loglik:.2f}{test and '. '}{test}",
             *self._notes(),
         ]

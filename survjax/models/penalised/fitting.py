@@ -1,6 +1,5 @@
 """A frame's path and those of its folds, as one batch."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +9,10 @@ from survjax.core.penalised.path import TOLERANCE, capacities, default_penalties
 from survjax.core.penalised.stretch import PathData, Place, follow
 from survjax.core.risk.terms import UNTIED
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.batches import local_batch
-from survjax.models.common.sample import case_weights, pad, padded_risk_sets
+from survjax.models.common.sample import pad, padded_risk_sets
+from survjax.models.contracts import Progress
 from survjax.models.cox.wide import leave_out_contributions, reduced
+from survjax.runtime.jobs import local_batch
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 from survjax.runtime.settings import platform
@@ -20,7 +20,7 @@ from survjax.runtime.settings import platform
 _COLUMN_BLOCK = 256
 
 
-class Paths(NamedTuple):
+class SolvedPaths(NamedTuple):
     """The path of all rows, and each fold's part of cvl."""
 
     coef: np.ndarray  # (penalties, p) for standardised columns
@@ -37,7 +37,7 @@ class Problem:
         risk = padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata)
         self.n, self.p, self.order = n, p, risk.order[:n]
         self.ties = ties if (risk.event & (risk.first != risk.last)).any() else UNTIED
-        weights = case_weights(frame)[self.order]
+        weights = frame.case_weights[self.order]
         shares = weights / weights.sum()
         XT = pad(np.zeros((padded_size(p, snug=True) if p > 256 else -(-p // 8) * 8, 0)), size)
         self.centre, self.scale = np.zeros((2, p))
@@ -74,7 +74,7 @@ class Problem:
         score = data.XT[: self.p] @ residuals / data.weights.sum()
         return default_penalties(score, factors, data.l1_ratio, self.n, count, np)
 
-    def paths(self, penalties: np.ndarray, labels: np.ndarray | None, advance: Callable[[int], Any]) -> Paths:
+    def paths(self, penalties: np.ndarray, labels: np.ndarray | None, advance: Progress) -> SolvedPaths:
         """The path of all rows, and of those outside each fold. `advance` counts solved penalties."""
         folds = np.arange(-1, 0 if labels is None else labels.max() + 1)[:, None]
         marks = (folds < 0) | (folds != (np.zeros(len(self.data.weights)) if labels is None else labels))
@@ -86,7 +86,7 @@ class Problem:
             np.sum([getattr(part, name) for part in parts], axis=0) for name in ("loglik", "loglik_all", "status")
         )
         contributions = (whole[1:] - np.where(status[1:] == 0, own[1:], np.nan)).T
-        return Paths(self._expanded(coef)[:, : self.p], own[0], status[0], contributions)
+        return SolvedPaths(self._expanded(coef)[:, : self.p], own[0], status[0], contributions)
 
     def one_step(self, penalty: float, coef: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """Each subject's part of cvl, after one Newton step on the columns that are not zero."""

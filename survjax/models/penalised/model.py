@@ -1,30 +1,34 @@
 """`coxnet`, and its result."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from survjax import plots
 from survjax.core.numerics.arrays import check_option
 from survjax.core.risk.terms import TIES
-from survjax.frames.coding import Coding
+from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.frames.matrices import matrix_model
+from survjax.frames.rows.folds import Folds, balanced_folds, named_folds, subjects
+from survjax.frames.rows.subjects import with_subjects
 from survjax.messages import counted, show, warn
-from survjax.models.common.batches import progress_bar
 from survjax.models.common.display import describe_rows
-from survjax.models.common.estimates import Estimates, unknown_covariance
 from survjax.models.common.options import read_count, warn_of_no_effect
+from survjax.models.contracts import Estimator, Predictor, Wanted
 from survjax.models.cox import wide
-from survjax.models.cox.curves import CoxCurves, bandless_curves
-from survjax.models.cox.index import LinearIndex
-from survjax.models.cox.predictions import CoxPredictions
-from survjax.models.cox.saved import SavedHazards, without_rows
-from survjax.models.cox.state import fit_state
+from survjax.models.cox.curves import cox_curves, wants_robust_bands, without_bands
+from survjax.models.cox.predictions import CoxPredictions, SavedHazards
+from survjax.models.cox.state import fit_state, known_index
+from survjax.models.inference.estimates import Estimates, unknown_covariance
 from survjax.models.penalised import inputs
+from survjax.models.penalised.estimator import PathEstimator, Search, chosen_place, path_table
 from survjax.models.penalised.fitting import Problem
-from survjax.models.resampling.units import Folds, named_folds, subjects
-from survjax.printing import Printable
+from survjax.models.prediction.proportional import LinearIndex
+from survjax.models.results.ratios import HazardRatios
+from survjax.runtime.jobs import progress_bar
 
 MAX_COLUMNS, _MAX_CELLS = 200_000, 3 * 10**8
 RULES = ("best", "one-se")
@@ -44,6 +48,7 @@ def coxnet(
     n_penalties: int = 100,
     weights: Any = None,
     cluster: Any = None,
+    id: Any = None,
     progress: bool | None = None,
 ) -> "CoxNetPath":
     """Fit lasso, elastic-net or ridge Cox models along a path of penalties, and choose one by cvl.
@@ -60,7 +65,7 @@ def coxnet(
             leave-one-out; or None for no cvl, and then the smallest penalty is used.
         rule: the "best" cvl, or the largest penalty within "one-se" standard error of it.
         penalty_factor: a factor a column, or a dict by column or term. Zero leaves a term unpenalised.
-        ties, weights, cluster: as in `coxph`. Folds keep clusters whole.
+        ties, weights, cluster, id: as in `coxph`. Folds keep clusters whole.
         progress: show a bar; by default, only for long jobs.
 
     >>> import survjax as sj
@@ -72,8 +77,8 @@ def coxnet(
     check_option("rule", rule, RULES)
     if isinstance(l1_ratio, str) or not 0 <= l1_ratio <= 1:
         raise ValueError(f"l1_ratio must be from 0, for ridge, to 1, for the lasso, not {l1_ratio!r}.")
-    model, table = (formula, data) if isinstance(formula, str) else inputs.matrix_model(formula, data)
-    frame = build_frame(model, table, weights, cluster, max_columns=MAX_COLUMNS)
+    model, table = (formula, data) if isinstance(formula, str) else matrix_model(formula, data)
+    frame = with_subjects(build_frame(model, table, weights, cluster, max_columns=MAX_COLUMNS), table, id)
     require_events(frame)
     if not frame.names:
         raise ValueError("The formula has no terms to choose from. List the candidates on its right side, or write ~ .")
@@ -83,14 +88,13 @@ def coxnet(
         if folds is None
         else subjects(frame)
         if is_one_step
-        else inputs.balanced_folds(frame, named_folds(folds, table, frame), seed)
+        else balanced_folds(frame, named_folds(folds, table, frame), seed)
     )
     given = None if penalties is None else inputs.read_penalties(penalties)
     count = read_count(n_penalties, "n_penalties", inputs.MAX_PENALTIES) if given is None else len(given)
     fits = _check_size(frame, held_out, is_one_step, count)
-    warn_of_no_effect(
-        "with no folds", rule=folds is None and rule != "best", cluster=folds is None and frame.cluster is not None
-    )
+    has_clusters = frame.cluster is not None and not frame.clusters_are_subjects
+    warn_of_no_effect("with no folds", rule=folds is None and rule != "best", cluster=folds is None and has_clusters)
     warn_of_no_effect("beside penalties=", n_penalties=given is not None and n_penalties != 100)
     factors = inputs.read_factors(penalty_factor, frame)
     problem = Problem(frame, ties, l1_ratio, factors)
@@ -98,22 +102,13 @@ def coxnet(
         raise ValueError(f"{show(frame.names)} is constant, so there is nothing to fit. Check the columns.")
     grid = problem.default_penalties(count) if given is None else given
     _warn_of_infinite(frame, ties, (factors == 0) | (np.isfinite(factors) & (grid[-1] == 0)))
-    labels = None if held_out is None else problem.labels(held_out.codes)
+    search = Search(factors, None if held_out is None else rule, is_one_step)
     with progress_bar(fits * count, fits * count * frame.X.size / 4, progress, "fits") as advance:
-        found = problem.paths(grid, None if is_one_step else labels, advance)
-        if is_one_step and labels is not None:
-            found = found._replace(contributions=np.empty((count, fits - 1)))
-            for parts, penalty, coef in zip(found.contributions, grid, found.coef):
-                parts[:] = problem.one_step(penalty, coef, labels)
-                advance(fits - 1)
-    columns = {"n_nonzero": np.count_nonzero(found.coef, axis=1), "loglik": found.loglik}
-    if held_out is not None:
-        columns["cvl"] = np.where(found.status == 0, found.contributions.sum(axis=1), np.nan)
-        columns["cvl_se"] = inputs.cvl_errors(found.contributions, frame, held_out)
-    summary = pd.DataFrame({"penalty": grid} | columns)
-    chosen = _chosen(summary, found.status, rule, given is None)
-    coef = np.where(found.status[:, None] == 0, found.coef / problem.scale, np.nan)
-    return CoxNetPath(summary, float(l1_ratio), ties, chosen, frame, coef, problem.centre, problem.scale, held_out)
+        table, coef = path_table(problem, frame, grid, held_out, is_one_step, advance)
+    chosen = _chosen(table, np.isnan(coef[:, 0]), search.rule, given is None)
+    return CoxNetPath(
+        table, float(l1_ratio), ties, chosen, frame, coef, problem.centre, problem.scale, held_out, search
+    )
 
 
 def _warn_of_infinite(frame: ModelFrame, ties: str, is_free: np.ndarray) -> None:
@@ -140,20 +135,18 @@ def _check_size(frame: ModelFrame, folds: Folds | None, is_one_step: bool, penal
     return count + 1
 
 
-def _chosen(table: pd.DataFrame, status: np.ndarray, rule: str, is_own_grid: bool) -> int:
-    failed = table["cvl"].isna().to_numpy() if "cvl" in table else status != 0
+def _chosen(table: pd.DataFrame, failed: np.ndarray, rule: str | None, is_own_grid: bool) -> int:
+    failed = failed if rule is None else table["cvl"].isna().to_numpy()
     if failed.all():
         raise ValueError("No penalty gave a fit. Give larger ones, and check that the unpenalised terms fit in coxph.")
     if failed.any():
         warn(f"A fit did not converge at the penalty {show(table['penalty'][failed].round(8))}, which was passed over.")
-    if "cvl" not in table:
+    if rule is None:
         return int(np.flatnonzero(~failed)[-1])
-    cvl, best = table["cvl"].to_numpy(), int(table["cvl"].argmax())
-    if rule == "one-se":
-        return int(np.argmax(cvl >= cvl[best] - table["cvl_se"].iloc[best]))
-    if is_own_grid and 0 < best == len(cvl) - 1 and cvl[best] - cvl[best - 1] > 0.1:
+    place, cvl = chosen_place(table, rule), table["cvl"].to_numpy()
+    if is_own_grid and rule == "best" and 0 < place == len(cvl) - 1 and cvl[place] - cvl[place - 1] > 0.1:
         warn("cvl is still rising at the smallest penalty. Give smaller ones as penalties=.")
-    return best
+    return place
 
 
 def _without_variance(names: tuple[str, ...], coef: np.ndarray) -> Estimates:
@@ -180,7 +173,7 @@ class _Coefficients:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CoxNetPath(Printable, _Coefficients, CoxPredictions):
+class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions):
     """A path, which predicts at its chosen `penalty`, without bands. `table` has a row for each penalty."""
 
     table: pd.DataFrame
@@ -192,7 +185,7 @@ class CoxNetPath(Printable, _Coefficients, CoxPredictions):
     _centre: np.ndarray
     _scale: np.ndarray
     _folds: Folds | None
-    _baselines: dict[str, CoxCurves] = field(default_factory=dict)
+    _search: Search | None = None  # earlier releases did not keep it
 
     @property
     def penalties(self) -> np.ndarray:
@@ -216,23 +209,14 @@ class CoxNetPath(Printable, _Coefficients, CoxPredictions):
         """The fold of each fitted row."""
         return self._folds and pd.Series(self._folds.labels[self._folds.codes], self._frame.index, name="fold")
 
-    @property
-    def n(self) -> int:
-        """The number of rows fitted."""
-        return len(self._frame)
-
-    @property
-    def n_events(self) -> int:
-        """How many of them end in an event."""
-        return int(self._frame.status.sum())
-
     def at(self, penalty: float | str) -> "CoxNetPath":
         """The same path with another of its penalties chosen, or with that of the rule "best" or "one-se"."""
+        rule = None
         if isinstance(penalty, str):
             check_option("penalty", penalty, RULES)
             if self._folds is None:
                 raise ValueError("This path has no cvl to choose by. Fit it with folds=10.")
-            place = _chosen(self.table.dropna(), np.zeros(1), penalty, False)
+            rule, place = penalty, chosen_place(self.table.dropna(), penalty)
             penalty = float(self.table.dropna()["penalty"].iloc[place])
         place = int(np.abs(self.penalties - penalty).argmin())
         if not np.isclose(self.penalties[place], penalty, 1e-3, 0) or np.isnan(self._coef_path[place]).any():
@@ -240,24 +224,16 @@ class CoxNetPath(Printable, _Coefficients, CoxPredictions):
                 f"The path has no fit at {penalty:g}; the nearest penalty is {self.penalties[place]:.4g}. Use one of "
                 "path.penalties, or fit with penalties=."
             )
-        return replace(self, _chosen=place, _baselines={})
+        return replace(self, _chosen=place, _search=self._search and self._search._replace(rule=rule))
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """The coefficients of the standardised columns against the penalty. Returns the axes."""
-        from survjax import plots
-
         paths = self.coef_path * np.where(np.isinf(self._scale), 0, self._scale)
         return plots.coefficient_paths(paths.loc[:, paths.any()], self.table, self._chosen, ax, style)
 
     def plot_cvl(self, ax: Any = None, **style: Any) -> Any:
         """cvl against the penalty, with one standard error each way. Returns the axes."""
-        from survjax import plots
-
         return plots.cvl_path(self.table, self.at("best").penalty, self.at("one-se").penalty, ax, style)
-
-    @property
-    def _coding(self) -> Coding:
-        return self._frame.coding
 
     @property
     def _fitted(self) -> ModelFrame:
@@ -267,21 +243,29 @@ class CoxNetPath(Printable, _Coefficients, CoxPredictions):
     def _estimates(self) -> Estimates:  # type: ignore[override]
         return _without_variance(self._frame.names, self._coef_path[self._chosen])
 
-    def _curves(self, baseline: str | None) -> CoxCurves:
-        if (baseline := baseline or self.ties) not in self._baselines:
-            index = LinearIndex(self._coding, self._estimates.coef, self._centre)
-            self._baselines[baseline] = bandless_curves(self._frame, index, self.ties, baseline)
-        return self._baselines[baseline]
+    @property
+    def _estimator(self) -> Estimator:
+        index = LinearIndex(None, self._estimates.coef, self._centre)
+        return PathEstimator(
+            self._frame, index, self.ties, self.l1_ratio, self.penalties, self._chosen, self._folds, self._search
+        )
+
+    def _predictor(self, wanted: Wanted) -> Predictor:
+        self._number(wanted.cause)
+        wants_robust_bands(wanted, False)
+        index = LinearIndex(None, self._estimates.coef, self._centre)
+        state = known_index(self._frame, index(self._frame.X, self._frame.offset), self.ties)
+        return without_bands(cox_curves(state, np.zeros((0, 0)), wanted.baseline), index)
 
     def _saved(self, times: np.ndarray | None) -> "SavedCoxNet":
         """Only the selected terms are kept, so that new rows need no others."""
         coding, kept = self._coding.for_columns(self._estimates.coef != 0)
-        index = LinearIndex(coding, self._estimates.coef[kept], self._centre[kept])
-        curves = without_rows(replace(self._curves(None), state=index), times, self._counts)
+        index = LinearIndex(None, self._estimates.coef[kept], self._centre[kept])
+        curves = replace(self._saved_curves(times), index=index)
         estimates = _without_variance(coding.design.names, index.coef)
         return SavedCoxNet(estimates, coding, self.n, times, curves, self._reference[kept])
 
-    def _saved_rows(self, rows: Any) -> Any:
+    def _saved_rows(self, rows: NewRows) -> NewRows:
         return rows._replace(X=rows.X[:, self._coding.for_columns(self._estimates.coef != 0)[1]])
 
     def _blocks(self) -> list[str | pd.DataFrame]:

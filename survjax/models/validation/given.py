@@ -12,8 +12,9 @@ from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.table import as_table
 from survjax.messages import show, show_rows, warn
-from survjax.models.common.curves import Curves
 from survjax.models.common.options import warn_of_no_effect
+from survjax.models.inference.clusters import with_correction
+from survjax.models.prediction.curves import Curves
 from survjax.models.validation.result import Validation, read_horizons, validation
 
 
@@ -34,6 +35,7 @@ def validate(
     censored: Any = 0,
     weights: Any = None,
     cluster: Any = None,
+    correction: str | None = None,
     measures: Any = None,
     level: float = 0.95,
 ) -> Validation:
@@ -48,6 +50,7 @@ def validate(
         times: the horizons. `Curves` bring their own.
         cause, censored: under competing risks, the status whose risk is predicted, and the one that means no failure.
         weights, cluster: column names or arrays. Weights are taken for sampling weights.
+        correction: as in `coxph`.
         measures: some of concordance, uno_concordance, auc, brier, ipa, observed_expected, slope and ici.
         level: of the intervals.
 
@@ -59,6 +62,7 @@ def validate(
     """
     data = as_table(data)
     frame = build_frame(_without_terms(formula, data), data, weights, cluster, causes=cause is not None)
+    frame = with_correction(frame, correction)
     warn_of_no_effect("without cause=", censored=cause is None and censored != 0)
     if cause is not None:
         frame = against_others(*read_causes(frame, data, censored, None), cause)

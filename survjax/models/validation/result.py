@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax import plots
+from survjax.core.inference.bands import log_bands, wald_bands
+from survjax.core.inference.tails import critical_value, normal_p
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
 from survjax.frames.snapping import snapped
 from survjax.messages import counted, show, silenced, warn
-from survjax.models.common.clusters import warn_of_few_clusters
-from survjax.models.common.curves import log_limits
 from survjax.models.common.display import describe_rows
-from survjax.models.common.distributions import critical_value, normal_p
 from survjax.models.common.options import read_count
-from survjax.models.common.sample import case_weights, pad
+from survjax.models.common.sample import pad
+from survjax.models.inference.clusters import warn_of_few_clusters
 from survjax.models.validation.measures import Judge, limits, padded_rows, read_measures
 from survjax.printing import Printable
 
@@ -187,7 +188,7 @@ class Validation(Printable):
     def calibration_groups(self, time: Any = None, groups: int = 10) -> pd.DataFrame:
         """The mean predicted risk in each quantile group, and its observed risk: NaN if it is not followed so long."""
         place, frame = self._place(time), self._judge.frame
-        risk, weights = self._predicted[place, : len(frame)], case_weights(frame)
+        risk, weights = self._predicted[place, : len(frame)], frame.case_weights
         shares = np.arange(1, read_count(groups, "groups", 50)) / groups
         edges = np.quantile(risk, shares, method="inverted_cdf", weights=weights)
         codes = np.unique(np.searchsorted(edges, risk), return_inverse=True)[1]
@@ -203,8 +204,6 @@ class Validation(Printable):
 
     def plot_calibration(self, time: Any = None, ax: Any = None, *, groups: int = 10, **style: Any) -> Any:
         """Observed against predicted risk: the smooth curve, quantile `groups` (0 for none) and where risks lie."""
-        from survjax import plots
-
         place = self._place(time)
         with silenced():  # the gaps show
             points = self.calibration_groups(time, groups) if groups else None
@@ -213,8 +212,6 @@ class Validation(Printable):
 
     def plot_decision_curve(self, time: Any = None, ax: Any = None, *, thresholds: Any = None, **style: Any) -> Any:
         """Net benefit against the threshold, beside treating all and none. Call it again on `ax` for another model."""
-        from survjax import plots
-
         place = self._place(time)
         if thresholds is None:
             thresholds = np.linspace(
@@ -227,8 +224,6 @@ class Validation(Printable):
 
     def plot(self, measure: str = "auc", ax: Any = None, *, bands: bool = True, **style: Any) -> Any:
         """One measure, such as "auc" or "brier", over time. Call it again on `ax` for another model."""
-        from survjax import plots
-
         check_option("measure", measure, tuple(self.table["measure"].unique()))
         return plots.over_time(self.table[self.table["measure"] == measure].sort_values("time"), bands, ax, style)
 
@@ -241,12 +236,11 @@ class Validation(Printable):
         return int(found[0])
 
     def _wald(self, estimate: Any, se: Any) -> dict[str, Any]:
-        margin = critical_value(self.level) * se
-        return {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+        return wald_bands(estimate, se, critical_value(self.level))._asdict()
 
     def _risks(self, predicted: np.ndarray, observed: np.ndarray, se: np.ndarray) -> pd.DataFrame:
         with np.errstate(all="ignore"):
-            hazards = log_limits(-np.log1p(-observed), se / (1 - observed), self.level)
+            hazards = log_bands(-np.log1p(-observed), se / (1 - observed), critical_value(self.level))[2:]
         lower, upper = (np.where(se > 0, -np.expm1(-hazard), np.nan) for hazard in hazards)
         return pd.DataFrame({"predicted": predicted, "observed": observed, "se": se, "lower": lower, "upper": upper})
 

@@ -59,9 +59,9 @@ def test_the_baselines_errors_sum_the_clusters_influences(jump):
     members = np.eye(30)[cluster].T
     scores = members @ (steps.sum(axis=1, keepdims=True) * X - steps @ (at_risk.T @ X / at_risk.sum(axis=0)[:, None]))
     on_coef = -np.linalg.solve(np.asarray(fit.slope), scores.T)
-    on_hazard, factor = members @ np.cumsum(steps / at_risk.sum(axis=0), axis=1), 30 / (30 - X.shape[1] - 3)
-    close(variance[deaths], factor * np.sum(on_hazard**2, axis=0))
-    close(np.linalg.cholesky(np.asarray(fit.covariance)) @ covariance[deaths].T, factor * on_coef @ on_hazard)
+    on_hazard = members @ np.cumsum(steps / at_risk.sum(axis=0), axis=1)
+    close(variance[deaths], np.sum(on_hazard**2, axis=0))
+    close(np.linalg.cholesky(np.asarray(fit.covariance)) @ covariance[deaths].T, on_coef @ on_hazard)
 
 
 def test_copies_in_a_cluster_do_not_narrow_the_bands():

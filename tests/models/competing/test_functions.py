@@ -7,7 +7,7 @@ import pytest
 
 import survjax as sj
 from survjax import core
-from survjax.models.common import influence
+from survjax.models.inference import clusters
 from tests.helpers import close
 
 FORMULA, NEW, TIMES = "Surv(time, cause) ~ x", {"x": [0.7, -0.2]}, [0.3, 1.0]
@@ -34,9 +34,9 @@ def test_clustered_errors_are_the_infinitesimal_jackknifes(model, formula):
         fit = sj.competing_risks(formula, data, None if model == "fine-gray" else 0, model, **options)
         return fit.predict_incidence(NEW | {"s": [0, 1]}, TIMES)[1]
 
-    found, count = predicted(np.ones(len(data))), data["family"].nunique()
+    found = predicted(np.ones(len(data)))
     moved = [predicted(1 + 1e-4 * (data["family"].to_numpy() == k)).estimate for k in data["family"].unique()]
-    close(found.se**2, count / (count - 4) * np.sum(((moved - found.estimate) / 1e-4) ** 2, axis=0), 2e-3)
+    close(found.se**2, np.sum(((moved - found.estimate) / 1e-4) ** 2, axis=0), 2e-3)
 
 
 def test_shrunken_cox_bands_allow_for_clusters_as_net_survival_does():
@@ -52,9 +52,9 @@ def test_shrunken_cox_bands_allow_for_clusters_as_net_survival_does():
 def test_clusters_past_the_limit_are_merged(monkeypatch):
     data = sample()
     fits = [sj.competing_risks(FORMULA, data, cluster=codes) for codes in (data["family"] % 13, "family")]
-    expected = fits[0].predict_incidence(NEW, TIMES)[1].se * np.sqrt((26 / 22) / (13 / 9))
-    monkeypatch.setattr(influence, "_CELLS", 1)
-    monkeypatch.setattr(influence, "_FEWEST", 13)
+    expected = fits[0].predict_incidence(NEW, TIMES)[1].se
+    monkeypatch.setattr(clusters, "_CELLS", 1)
+    monkeypatch.setattr(clusters, "_FEWEST", 13)
     close(fits[1].predict_incidence(NEW, TIMES)[1].se, expected)
 
 

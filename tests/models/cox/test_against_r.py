@@ -39,6 +39,7 @@ def test_residuals(case):
         close(found[:: len(found) // 8], expected)
 
 
+@pytest.mark.filterwarnings("ignore:R's test takes the weights for counts")
 def test_proportional_hazards(case):
     for transform, expected in case["zph"].items():
         close(case["fit"].test_proportional_hazards(transform), expected)
@@ -46,10 +47,10 @@ def test_proportional_hazards(case):
 
 def test_curves(case):
     for baseline, rows in case["curves"].items():
-        curves = case["fit"].predict_survival(case["new"], case["times"], baseline)
+        curves = case["fit"].predict_survival(case["new"], case["times"], baseline, robust=False)
         for part in ("estimate", "se", "lower", "upper"):
             close(getattr(curves, part), [row[part] for row in rows])
-        close(case["fit"].predict_median(case["new"], baseline), [row["median"] for row in rows])
+        close(case["fit"].predict_median(case["new"], baseline, robust=False), [row["median"] for row in rows])
 
 
 @pytest.mark.parametrize("curve", reference("kaplan_meier")["curves"], ids=lambda c: f"{c['formula']} {options(c)}")

@@ -92,7 +92,7 @@ def test_a_fold_that_diverges_is_reported():
 
 
 def test_rows_that_may_be_one_subject_get_a_warning():
-    with pytest.warns(sj.SurvjaxWarning, match="cluster="):
+    with pytest.warns(sj.SurvjaxWarning, match="id="):
         sj.coxph("Surv(start, time, event) ~ x + g + strata(s) + offset(o)", table("random")).cross_validate()
 
 

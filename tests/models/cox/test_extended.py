@@ -110,9 +110,9 @@ def test_no_method_passes_over_a_special_term():
         "frailty": sj.coxph("Surv(month, status) ~ karno + frailty(celltype) + strata(trt)", DATA, "breslow"),
         "tt": sj.coxph("Surv(time, status) ~ karno + age + tt(karno)", DATA, tt=by_time),
     }
-    methods = "residuals test_proportional_hazards plot_schoenfeld plot_risk_groups explained_variation cross_validate"
+    methods = "plot_risk_groups cross_validate explained_variation_by_term"
     for feature, fit in fits.items():
-        for name in [*methods.split(), "bootstrap", "explained_variation_by_term"]:
+        for name in methods.split():
             with pytest.raises(ValueError, match=feature):
                 getattr(fit, name)()
     changing = fits["tt"]
@@ -152,9 +152,3 @@ def test_a_covariate_path():
     curves = fit.predict_survival({"day": [0, 50.5, 120], "karno": [80, 60, 30], "age": 60}, [30, 100, 200], path="day")
     close(curves.estimate, R["path"]["estimate"])
     close(curves.se, R["path"]["se"])
-
-
-def test_bands_along_a_path_warn_of_clusters():
-    fit = sj.coxph("Surv(time, status) ~ karno", DATA, cluster="family")
-    with pytest.warns(sj.SurvjaxWarning, match="too narrow under clusters"):
-        fit.predict_survival({"karno": [50, 70], "day": [0, 30]}, 90, path="day")

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import survjax as sj
 from survjax import core
-from survjax.models.parametric import model
+from survjax.models.parametric import estimator
 from tests.helpers import close, reference, trial
 
 R, DATA, FORMULA = reference("extensions"), trial(), "Surv(time, status) ~ karno + celltype"
@@ -95,8 +95,8 @@ def test_row_order_time_scale_shift_and_the_start_from_a_subsample(monkeypatch):
     other = sj.survreg(FORMULA, moved.sample(frac=1, random_state=0))
     close(other.summary()[1:], fit.summary()[1:])
     close(other.predict_median(moved) / 1e6, fit.predict_median(DATA), 1e-5)
-    monkeypatch.setattr(model, "_SUBSAMPLE_FROM", 100)
-    monkeypatch.setattr(model, "_EVERY", 2)
+    monkeypatch.setattr(estimator, "_SUBSAMPLE_FROM", 100)
+    monkeypatch.setattr(estimator, "_EVERY", 2)
     close(sj.survreg(FORMULA, DATA).coef, fit.coef)
 
 

@@ -34,9 +34,10 @@ FITS = {
 
 
 def predictions(model):
-    curves = (
-        model.predict_incidence(NEW, TIMES)["b"] if hasattr(model, "causes") else model.predict_survival(NEW, TIMES)
-    )
+    if hasattr(model, "causes"):
+        curves = model.predict_incidence(NEW, TIMES)["b"]
+    else:  # the AFT limits that version 1 came with now have this name
+        curves = model.predict_survival(NEW, TIMES, **({"interval": "score"} if hasattr(model, "unit") else {}))
     return np.nan_to_num([curves.estimate, curves.lower, curves.upper], nan=-1)
 
 

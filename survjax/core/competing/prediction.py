@@ -1,0 +1,123 @@
+"""One subject's survival and incidences under any model of cause-specific hazards, with their errors."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from survjax.core.competing.incidence import cumulative_incidence, incidence_errors
+from survjax.core.numerics.arrays import take
+
+
+class Hazards(NamedTuple):
+    """Cause-specific hazards in steps. At x, cause k's are `hazard[:, k]` exp((x - centre[k]) . coef[k]).
+
+    Parameters are numbered jointly, from 0 to P - 1. If each cause has a model of its own, `noise` lacks its axis of
+    sources, and `slopes` are in that cause's p coefficients alone.
+    """
+
+    time: Any  # (steps,) at which each ends
+    hazard: Any  # (steps, causes); for a model of rates, the rates
+    noise: Any  # (steps, sources, causes) of `hazard`, were the parameters known
+    slopes: Any  # (steps, causes, P) of log hazard at x = 0
+    centre: Any  # (causes, p)
+    coef: Any  # (causes, p)
+    placement: Any  # (causes, p, P) marks each coefficient's parameter
+    root: Any  # (P, directions) of their covariance
+    shifts: Any = None  # (steps, causes, directions) of log hazard. With them, each direction is a cluster's influence
+
+    def map_steps(self, fn: Callable) -> "Hazards":
+        """The same, with `fn` applied to each field that has a row a step."""
+        fields = {name: getattr(self, name) for name in ("time", "hazard", "noise", "slopes", "shifts")}
+        return self._replace(**{name: fn(values) for name, values in fields.items() if values is not None})
+
+    def alone(self, cause: int) -> "Hazards":
+        """The same with all other causes removed."""
+        kept = np.arange(self.hazard.shape[1]) == cause
+        return self._replace(hazard=self.hazard * kept, noise=self.noise * kept)
+
+    def in_full(self) -> "Hazards":
+        """The same with every axis."""
+        if self.noise.ndim == 3:
+            return self
+        slopes = np.einsum("mkp,kpq->mkq", self.slopes, self.placement)
+        return self._replace(noise=self.noise[:, :, None] * np.eye(len(self.coef)), slopes=slopes)
+
+
+class Course(NamedTuple):
+    """The steps that one subject takes."""
+
+    X: Any  # (rows, p) of the subject's path
+    offset: Any  # (rows,)
+    step: Any  # (m,) rows of the table
+    share: Any  # (m,) of each: 1, a length of time for a rate, or 0 for a step that is not taken
+    row: Any  # (m,) of the path, that holds at each
+    places: Any  # (times,) how many are taken by each time
+
+
+class _Increments(NamedTuple):
+    value: Array
+    relative: Array
+    steps: Hazards
+    X: Array
+
+    def noise(self, source: Array) -> Array:
+        noise = self.steps.noise
+        return self.relative * (noise[:, source] if noise.ndim == 3 else noise * (jnp.arange(noise.shape[1]) == source))
+
+    def along(self, parameters: Array, shift: Any) -> Array:
+        """What a change in the parameters adds to them."""
+        steps, coef = self.steps, self.steps.placement @ parameters
+        own = steps.slopes @ parameters if steps.noise.ndim == 3 else jnp.sum(steps.slopes * coef[None], axis=2)
+        return self.value * (own + self.X @ coef.T + shift)
+
+
+def _increments(course: Course, table: Hazards) -> _Increments:
+    steps = table.map_steps(lambda values: take(values, course.step))
+    eta = jnp.sum((course.X[:, None, :] - table.centre[None]) * table.coef[None], axis=2) + course.offset[:, None]
+    # Past this every curve has dropped to zero, and squares still fit in a float.
+    relative = course.share[:, None] * take(jnp.exp(jnp.minimum(eta, 150)), course.row)
+    return _Increments(steps.hazard * relative, relative, steps, take(course.X, course.row))
+
+
+def _states(increments: Array) -> Array:
+    """Survival and the incidences, from the start on: (1 + m, 1 + causes)."""
+    return jnp.column_stack(cumulative_incidence(jnp.pad(increments, ((1, 0), (0, 0)))))
+
+
+def course_states(course: Course, table: Hazards, errors: bool) -> Array:
+    """Survival and the incidences at each time; with `errors` their standard errors, and where a curve has yet to move,
+    the size of its first step: (1 or 3, times, 1 + causes)."""
+    own, root = _increments(course, table), jnp.asarray(table.root)
+    estimate, shifts = _states(own.value), own.steps.shifts
+    if not errors:
+        return take(estimate, course.places)[None]
+
+    def along(direction: Array) -> Array:
+        return own.along(root[:, direction], 0 if shifts is None else shifts[:, :, direction])
+
+    se = incidence_errors(own.value, (own.noise, table.noise.shape[1], False), (along, root.shape[1], True))
+    moved = estimate.at[:, 0].set(1 - estimate[:, 0])
+    first = jnp.where(moved > 0, 0, jnp.min(jnp.where(moved > 0, moved, 1), axis=0, keepdims=True))
+    return jnp.stack([estimate, jnp.pad(jnp.column_stack(se), ((1, 0), (0, 0))), first])[:, course.places]
+
+
+def course_variance(member: tuple[Course, Array], table: Hazards, state: int) -> Array:
+    """The variance of a weighted sum over the times of log survival, or of log(1 - incidence) of a `state`."""
+    (course, weights), root = member, jnp.asarray(table.root)
+    own = _increments(course, table)
+
+    def total(increments: Array) -> Array:
+        values = take(_states(increments)[:, state], course.places)
+        return weights @ jnp.log(jnp.where(weights != 0, 1 - values if state else values, 1))
+
+    gradient, noise, shifts = jax.grad(total)(own.value), own.steps.noise, own.steps.shifts
+    slopes = jax.grad(lambda change: jnp.sum(gradient * own.along(change, 0)))(jnp.zeros(len(root))) @ root
+    if shifts is not None:
+        slopes += jnp.sum((gradient * own.value)[:, :, None] * shifts, axis=(0, 1))
+    gradient = gradient * own.relative
+    noise = gradient * noise if noise.ndim == 2 else jnp.sum(gradient[:, None, :] * noise, axis=2)
+    return jnp.sum(noise**2) + jnp.sum(slopes**2)

@@ -1,0 +1,1 @@
+"""The arithmetic of variances and intervals. What takes NumPy or JAX arrays alike needs no program."""

@@ -1,0 +1,115 @@
+"""The measures of a validation together, with their standard errors, and their optimism in a bootstrap replicate."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.inference.sandwich import sum_by
+from survjax.core.numerics.arrays import take
+from survjax.core.risk.sets import RiskSets, sorted_risk_sets
+from survjax.core.validation.calibration import calibration
+from survjax.core.validation.concordance import time_concordance
+from survjax.core.validation.outcomes import Measure
+from survjax.core.validation.scores import net_benefit, prediction_scores
+
+MEASURE_FAMILIES: dict[Any, tuple[str, ...]] = {
+    time_concordance: ("concordance", "uno_concordance"),
+    prediction_scores: ("auc", "brier", "ipa", "observed_expected"),
+    calibration: ("slope", "ici"),
+}
+
+MEASURES = tuple(name for names in MEASURE_FAMILIES.values() for name in names)
+
+
+class Rows(NamedTuple):
+    """Padded outcomes."""
+
+    risk: RiskSets
+    weights: Any
+    competing: Any
+    cluster: Any
+
+
+def measures_at(predicted: Array, time: Array, rows: Rows, names: tuple[str, ...]) -> Measure:
+    """The named measures, along a first axis."""
+    found: dict[str, Measure] = {}
+    for function, own in MEASURE_FAMILIES.items():
+        if set(own) & set(names):
+            found |= function(predicted, rows.risk, time, rows.weights, competing=rows.competing)._asdict()
+    return Measure(*map(jnp.stack, zip(*(found[name] for name in names))))
+
+
+def _with_se(found: Measure, rows: Rows) -> Array:
+    influence = sum_by(rows.cluster, found.influence.T, len(rows.weights))
+    return jnp.stack([found.estimate, jnp.linalg.norm(influence, axis=0)])
+
+
+def of_model(member: tuple, rows: Rows, names: tuple[str, ...]) -> Array:
+    """The measures of (risks, time), and their standard errors."""
+    return _with_se(measures_at(member[0], member[1], rows, names), rows)
+
+
+def of_difference(member: tuple, rows: Rows, names: tuple[str, ...]) -> Array:
+    """The same for one model's risks less another's."""
+    both, time = member
+    found = jax.lax.map(lambda predicted: measures_at(predicted, time, rows, names), both)
+    return _with_se(jax.tree.map(lambda pair: pair[0] - pair[1], found), rows)
+
+
+def benefit_at(threshold: Array, predicted: Array, time: Array, rows: Rows) -> Array:
+    """The net benefit, and its standard error."""
+    return _with_se(net_benefit(predicted, rows.risk, time, threshold, rows.weights, competing=rows.competing), rows)
+
+
+def observed_risk(group: Array, time: Array, rows: Rows) -> Array:
+    """The risk in a group is its observed over expected under a prediction of 1."""
+    weights = rows.weights * group
+    found = prediction_scores(jnp.ones_like(weights), rows.risk, time, weights, competing=rows.competing)
+    return _with_se(found.observed_expected, rows)
+
+
+def calibration_at(member: tuple, time: Array, rows: Rows) -> Array:
+    """The smooth calibration curve of (risks, where to read it), and its standard errors."""
+    predicted, at = member
+    return _with_se(calibration(predicted, rows.risk, time, rows.weights, competing=rows.competing, at=at).curve, rows)
+
+
+def summed_brier(predicted: Array, times: Array, widths: Array, rows: Rows) -> Array:
+    """The sum of Brier scores times widths, and its standard error."""
+
+    def add(total: Measure, step: tuple) -> tuple[Measure, None]:
+        found = measures_at(step[0], step[1], rows, ("brier",))
+        return jax.tree.map(lambda so_far, part: so_far + step[2] * part[0], total, found), None
+
+    start = Measure(jnp.zeros(()), jnp.zeros_like(rows.weights))
+    return _with_se(jax.lax.scan(add, start, (predicted, times, widths))[0], rows)
+
+
+def _drawn(rows: Rows, counts: Array, slots: int) -> tuple[Array, Rows]:
+    """The rows in time order, each as often as it is counted; and their numbers. Copies then tie as rows do."""
+    order = rows.risk.order
+    copies = take(jnp.where(rows.weights != 0, counts, 0), order).astype(jnp.int32)
+    positions = jnp.repeat(jnp.arange(len(order), dtype=jnp.int32), copies, total_repeat_length=slots)
+    source = take(order, positions)
+    risk = sorted_risk_sets(rows.risk.time[positions], rows.risk.event[positions])
+    weights = jnp.where(jnp.arange(slots) < jnp.sum(copies), take(rows.weights, source), 0)
+    return source, Rows(risk, weights, None if rows.competing is None else take(rows.competing, source), None)
+
+
+def optimism(predicted: Array, counts: Array, rows: Rows, times: Array, names: tuple, method: str, slots: int) -> Array:
+    """How far each measure at each time is higher in a replicate than in the original rows.
+
+    Args: predicted: (times, n) the replicate's risks. counts: (n,) how often it holds each row, or its multipliers.
+    """
+    ones = jnp.ones_like(counts)
+
+    def judged(factors: Array) -> Array:
+        drawn = (rows, factors) if method == "resample" else (rows._replace(weights=factors * rows.weights), ones)
+        source, own = _drawn(*drawn, slots)
+        return jax.lax.map(lambda at: measures_at(take(at[0], source), at[1], own, names).estimate, (predicted, times))
+
+    # One loop over both samples and all times, so that the measures are compiled once.
+    own, original = jax.lax.map(judged, jnp.stack([counts, ones]))
+    return (own - original).T.ravel()

@@ -1,0 +1,73 @@
+"""Times that were recorded in whole units: recognising them, and spreading them out."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.frame import ModelFrame
+from survjax.messages import show_rows
+
+MAX_SHIFT = 0.4  # a bias of this many standard errors takes 95% coverage down to 93%
+
+
+def apparent_unit(times: np.ndarray) -> float:
+    """The usual gap between the earlier times, if many are tied; otherwise 0."""
+    distinct, counts = np.unique(times, return_counts=True)
+    earlier = max(int(np.searchsorted(np.cumsum(counts), len(times) / 2)) + 1, 2)
+    if len(distinct) < 2 or counts[:earlier].mean() < 1.5:
+        return 0.0
+    return float(np.median(np.diff(distinct[:earlier])))
+
+
+def rounding_shift(frame: ModelFrame) -> float:
+    """By how many standard errors the overall rate moves if each event's exposure moves by half a unit."""
+    weights, fails = frame.case_weights, frame.status > 0
+    exposure = weights @ (frame.time - (0 if frame.start is None else frame.start))
+    unit = apparent_unit(frame.time[fails])
+    return float(unit and unit / 2 * (weights @ fails) * np.sqrt(fails.sum()) / exposure)
+
+
+def biasing_unit(frame: ModelFrame) -> float:
+    """The unit, if it is coarse enough to bias a rate and the events are not in the middle of theirs; otherwise 0."""
+    if not rounding_shift(frame) > MAX_SHIFT:
+        return 0.0
+    times = frame.time[frame.status > 0]
+    unit = apparent_unit(times)
+    return 0.0 if 0.25 < times.min() / unit % 1 < 0.75 else unit
+
+
+def time_label(frame: ModelFrame) -> str:
+    """The response's time, as the formula writes it."""
+    return frame.coding.formula.label(frame.coding.formula.response[-2])
+
+
+ROUNDINGS = {"up": 1.0, "nearest": 0.5, "down": 0.0}  # units from the start of a time's interval to the time
+
+
+def spread_times(frame: ModelFrame, unit: Any, rounded: str, seed: int) -> ModelFrame:
+    """The frame with the rows that share a time spaced evenly over its interval, in a random order.
+
+    That order does not depend on the order of the rows. Of (start, stop] rows, only a subject's last is moved.
+    """
+    if isinstance(unit, bool) or not isinstance(unit, int | float | np.integer | np.floating) or not 0 < unit < np.inf:
+        raise ValueError(f"unit must be one positive number on the scale of the times, such as 1, not {unit!r}.")
+    low = frame.time - ROUNDINGS[rounded] * unit
+    high, moves = low + unit, np.ones(len(frame), bool)
+    if (impossible := high < 1e-9 * unit).any():
+        raise ValueError(
+            f"{time_label(frame)!r} is zero in {show_rows(frame.index, impossible)}, so it was not rounded up. Use "
+            "rounded='nearest', or rounded='down' for completed units."
+        )
+    if frame.start is not None and frame.cluster is not None:
+        moves = frame.time == pd.Series(frame.time).groupby(frame.cluster).transform("max").to_numpy()
+    low = np.maximum(low, 0 if frame.start is None else frame.start)
+    keys = frame.cluster, *frame.jumps.values(), *frame.X.T, frame.status, frame.time
+    order = np.lexsort([key for key in keys if key is not None])
+    order = np.random.default_rng(seed).permutation(order[moves[order]])
+    alike = pd.Series(order).groupby(frame.time[order])
+    share = ((alike.cumcount() + 0.5) / alike.transform("size")).to_numpy()
+    time = frame.time.copy()
+    time[order] = low[order] + share * (high - low)[order]
+    return replace(frame, time=time)

@@ -1,0 +1,62 @@
+"""Checks that the rows of each subject make one history."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.frame import ModelFrame
+from survjax.frames.table import as_table, read_argument
+from survjax.messages import show, warn
+
+
+def history_faults(subject: Any, labels: Any, frame: ModelFrame, recurrent: bool = False) -> str:
+    """What is wrong with the subjects' rows, or nothing: they may not overlap, nor go on after a failure
+    unless events are `recurrent`."""
+    start = np.zeros(len(frame)) if frame.start is None else frame.start
+    order = np.lexsort((start, subject))
+    earlier, later = order[:-1], order[1:]
+    faults = {
+        "overlapping intervals": start[later] < frame.time[earlier],
+        "conflicting outcomes: rows after a failure": (frame.status[earlier] > 0) & (not recurrent),
+    }
+    for fault, marked in faults.items():
+        if (found := np.unique(subject[later][marked & (subject[later] == subject[earlier])])).size:
+            return f"Subject {show(labels[found])} has {fault}."
+    return ""
+
+
+def with_subjects(frame: ModelFrame, data: Any, id: Any, recurrent: bool = True) -> ModelFrame:
+    """Refuse subjects whose rows cannot be one history. If the frame has no clusters, the subjects take their place."""
+    if id is None:
+        return frame
+    subject, labels = pd.factorize(read_argument(as_table(data), "id", id)[1][frame.kept], sort=True)
+    if (subject < 0).any():
+        raise ValueError("id is missing in some rows. Name every row's subject.")
+    if fault := history_faults(subject, np.asarray(labels), frame, recurrent):
+        raise ValueError(f"{fault} Fix those rows; or if they are different subjects in one group, use cluster=.")
+    if frame.cluster is None:
+        return replace(frame, cluster=subject, cluster_labels=pd.Index(np.asarray(labels)), clusters_are_subjects=True)
+    if len(np.unique(subject + 1j * frame.cluster)) > len(labels):
+        raise ValueError("A subject of id= lies in several clusters. Give all of a subject's rows the same cluster.")
+    return frame
+
+
+def warn_of_histories(frame: ModelFrame) -> None:
+    """Clusters of (start, stop] rows are often meant as subjects. They may be groups of them, so this only warns."""
+    has_histories = frame.cluster is not None and frame.start is not None
+    if has_histories and (fault := history_faults(frame.cluster, frame.cluster_labels, frame)):
+        warn(f"{fault} If the clusters are groups of subjects, name the subjects with id=.")
+
+
+def has_dependent_events(frame: ModelFrame) -> bool:
+    """Whether clusters were given, or a subject has several events."""
+    if frame.cluster is None or not frame.clusters_are_subjects:
+        return frame.cluster is not None
+    return bool(np.bincount(frame.cluster, frame.status > 0).max() > 1)
+
+
+def groups_subjects(frame: ModelFrame) -> bool:
+    """Whether some cluster holds several subjects, and not just the rows of one history."""
+    return frame.cluster is not None and bool(history_faults(frame.cluster, np.arange(len(frame)), frame))

@@ -1,0 +1,123 @@
+"""The two contracts. A family is an `Estimator` and a `Predictor`; what its result offers is written on those."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from survjax.core.refits.bootstrap import Scheme
+from survjax.frames.frame import ModelFrame
+from survjax.frames.paths import Paths
+from survjax.models.common.steps import Steps
+
+Progress = Callable[[float], object]  # counts the finished members of a batch
+
+
+class Program(NamedTuple):
+    """A pure function at a module's top level, with the last arguments of every call."""
+
+    function: Callable
+    shared: tuple
+
+
+class Refits(NamedTuple):
+    """The fits of some replicates."""
+
+    coef: np.ndarray  # (replicates, coefficients)
+    status: np.ndarray
+
+
+class Ranking(NamedTuple):
+    """Rows, and an index that is higher for those who should fail sooner."""
+
+    frame: ModelFrame
+    risk: np.ndarray
+
+
+class Estimator(Protocol):
+    """A family's options and rows, at their estimate. A method that the mathematics rules out raises `Unavailable`."""
+
+    @property
+    def frame(self) -> ModelFrame:
+        """The fitted rows."""
+
+    def units(self) -> np.ndarray:
+        """The codes of the rows that a bootstrap draws together."""
+
+    def influence(self) -> np.ndarray:
+        """Each row's weight times the derivative of the coefficients in that weight: rows x coefficients."""
+
+    def expected(self) -> np.ndarray:
+        """Each row's cumulative hazard over its time at risk: rows x causes."""
+
+    def rankings(self) -> list[Ranking]:
+        """For the concordance of each cause."""
+
+    def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
+        """The fits under the row weights of the first `count` replicates."""
+
+    def risks(self, scheme: Scheme, cause: int | None) -> Program:
+        """From a replicate's number, its coefficients and some times, to its risks of the rows: times x padded rows.
+
+        Args: cause: its number from 0, or None for failure from any.
+        """
+
+
+class Hazard(NamedTuple):
+    """Hazards, or cumulative ones, of curves x times."""
+
+    estimate: np.ndarray
+    se: np.ndarray | float = np.nan
+    first: np.ndarray | float = 0.0  # where a curve has yet to move, what its first event adds; 0 to give no interval
+    limits: Callable[[float], np.ndarray] | None = None  # so many standard errors out, on a scale of the model's own
+
+
+class Grid(NamedTuple):
+    """The times at which some curves step, or between which they are smooth. Each curve numbers its own from 0."""
+
+    sizes: np.ndarray  # (curves or 1,) how many each has
+    at: Callable[[np.ndarray], np.ndarray]  # from numbers, (curves or 1, k), to times; minus infinity for -1
+    locate: Callable[[np.ndarray], np.ndarray] | None = None  # from times to the last step's number. None if smooth
+    end: np.ndarray | float = np.inf  # (curves or 1, 1) of follow-up
+    origin: np.ndarray | float = 0.0  # (curves or 1, 1) up to which survival is 1
+
+
+class Predictor(Protocol):
+    """Parameters and a baseline, and no fitted row. Times have the shape (curves or 1, k)."""
+
+    @property
+    def shared_steps(self) -> Steps | None:
+        """The times at which the baseline steps, if they are the same for all subjects of a stratum."""
+
+    def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
+        """About how many numbers it holds for one curve at so many times, or for their sum. That sizes a block."""
+
+    def grid(self, paths: Paths) -> Grid:
+        """Of these curves."""
+
+    def cumulative_hazard(self, paths: Paths, times: np.ndarray, errors: bool = True) -> Hazard:
+        """Minus log survival, since `paths.after`."""
+
+    def variance_of_sum(self, paths: Paths, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of each curve's weighted sum of cumulative hazards, at rising times."""
+
+    def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
+        """The rate of events."""
+
+    def to_json(self) -> dict[str, Any]:
+        """Its part of a saved model."""
+
+
+class Wanted(NamedTuple):
+    """Which of a result's predictors a job needs."""
+
+    baseline: str | None = None
+    cause: Any = None  # its incidence
+    robust: bool | None = None  # False for R's bands of a robust fit
+    joint: bool = False  # the errors at several times together
+    estimates_only: bool = False  # so a robust fit can spare itself its errors
+    alone: bool = False  # the cause's own hazard, in place of its incidence
+
+
+class Unavailable(ValueError, AttributeError):
+    """A capability that this model lacks. `hasattr` takes it for an attribute that is not there."""

@@ -1,0 +1,1 @@
+"""Coefficients with their covariance, robust variances, and tests."""

@@ -1,0 +1,114 @@
+"""Coefficients with their covariance, and what a fit's status means for the user."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from survjax.core.numerics.newton import Status
+from survjax.messages import show, warn
+from survjax.models.inference.chi_square import ChiSquareTest, quadratic_test
+
+
+class Estimates(NamedTuple):
+    """Coefficients and their covariance, both zero for aliased columns."""
+
+    names: tuple[str, ...]
+    coef: np.ndarray
+    covariance: np.ndarray
+    aliased: np.ndarray
+    infinite: np.ndarray
+    null_space: np.ndarray  # (p, aliased columns): directions that the data say nothing about
+
+    @property
+    def has_covariance(self) -> bool:
+        """False for a lasso, whose coefficients have no standard errors."""
+        return not (self.coef.size and np.isnan(np.diagonal(self.covariance)).all())
+
+    def part(self, columns: np.ndarray, names: tuple[str, ...]) -> "Estimates":
+        """Some of the coefficients, under new names."""
+        is_known = self.has_covariance
+        covariance = self.covariance[np.ix_(columns, columns)] if is_known else unknown_covariance(len(columns))
+        flags = self.aliased[columns], self.infinite[columns]
+        return Estimates(names, self.coef[columns], covariance, *flags, self.null_space[columns])
+
+    def combine(self, L: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """L coef and its covariance: NaN where it cannot be estimated, with infinite variance if it diverges."""
+        if not self.has_covariance:
+            return L @ self.coef, np.full((len(L), len(L)), np.nan)
+        estimate, covariance = L @ self.coef, L @ self.covariance @ L.T
+        diverges = np.flatnonzero((L[:, self.infinite] != 0).any(axis=1))
+        covariance[diverges, diverges] = np.inf
+        unknown = (np.abs(L @ self.null_space) > 1e-7 * (np.abs(L) @ np.abs(self.null_space))).any(axis=1)
+        estimate[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
+        return estimate, covariance
+
+    def wald_test(self, columns: Any = slice(None)) -> ChiSquareTest:
+        """The test that these coefficients are zero. Aliased ones are left out."""
+        fitted = self._replace(null_space=self.null_space[:, :0])
+        return quadratic_test(*fitted.combine(np.eye(len(self.coef))[columns][~self.aliased[columns]]))
+
+
+def unknown_covariance(p: int) -> np.ndarray:
+    """A matrix of NaN that takes no memory."""
+    return np.broadcast_to(np.nan, (p, p))
+
+
+def advice(status: Status, has_ridge: bool = True) -> str:
+    """`Status.advice` for a table, in terms of the options that the fitting function has."""
+    if status == Status.INFINITE_COEFFICIENT and not has_ridge:
+        return "The likelihood keeps rising as a coefficient grows. Merge sparse levels or take the term out."
+    return (
+        "Raise max_iter, or look for extreme covariate values." if status == Status.ITERATION_LIMIT else status.advice
+    )
+
+
+def checked_estimates(
+    names: tuple[str, ...], fit: Any, covariance: np.ndarray, subject: str = "", has_ridge: bool = True
+) -> Estimates:
+    """Turn a core fit's status into warnings and errors that name the columns."""
+    status = Status(int(fit.status))
+    labels = np.array(names, object)
+    prefix = f"{subject}: " if subject else ""
+    if status in (Status.NO_EVENTS, Status.NON_FINITE):
+        cure = status.advice if status == Status.NO_EVENTS else "The likelihood overflows. Rescale extreme columns."
+        raise ValueError(f"{prefix}Cannot fit {show(names)}. {cure}")
+    if fit.aliased.any():
+        warn(
+            f"{prefix}{show(labels[fit.aliased])}: aliased, that is, constant or a combination of earlier columns "
+            "within the risk sets. The coefficient is NaN. Take the term out of the formula."
+        )
+    if fit.infinite.any():
+        warn(
+            f"{prefix}The coefficient of {show(labels[fit.infinite])} is infinite, so its value and Wald test mean "
+            f"nothing. {advice(Status.INFINITE_COEFFICIENT, has_ridge)}"
+        )
+    elif status == Status.ITERATION_LIMIT:
+        warn(f"{prefix}The fit of {show(names)} did not converge. {advice(status)}")
+    return Estimates(names, fit.coef, covariance, fit.aliased, fit.infinite, _null_space(fit))
+
+
+def _null_space(fit: Any) -> np.ndarray:
+    if not fit.aliased.any():
+        return np.zeros((len(fit.coef), 0))
+    null_space = np.eye(len(fit.coef))[:, fit.aliased] - fit.covariance @ fit.information[:, fit.aliased]
+    # Rounding noise would tie an aliased column to others that have no part in it.
+    size = np.sqrt(np.abs(np.diag(fit.information)))
+    unrelated = (np.abs(null_space) * size[:, None] < 1e-7 * size[fit.aliased]) | (np.abs(null_space) < 1e-13)
+    null_space[unrelated & ~fit.aliased[:, None]] = 0
+    return null_space
+
+
+def require_maximum(estimates: Estimates, status: int, job: str, has_ridge: bool = True) -> None:
+    """Refuse to refit a model that has no maximum itself."""
+    if estimates.infinite.any():
+        names, cure = np.array(estimates.names, object), advice(Status.INFINITE_COEFFICIENT, has_ridge)
+        raise ValueError(f"Cannot {job}: the coefficient of {show(names[estimates.infinite])} is infinite. {cure}")
+    if status not in (Status.CONVERGED, Status.SINGULAR):
+        raise ValueError(f"Cannot {job}: the fit did not converge. {advice(Status(status))}")
+
+
+def uncentred(size: int, intercepts: Any, columns: Any, centre: np.ndarray) -> np.ndarray:
+    """The matrix from the parameters of a model of X - centre to those of the same model of X."""
+    matrix = np.eye(size)
+    matrix[np.ix_(intercepts, columns)] = -centre
+    return matrix

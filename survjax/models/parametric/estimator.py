@@ -1,0 +1,247 @@
+"""The `Estimator` of a parametric model, and its residuals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from survjax import core
+from survjax.core.numerics.arrays import take
+from survjax.core.numerics.newton import MAX_ITER, Status
+from survjax.core.parametric.distributions import family_of
+from survjax.core.parametric.fit import row_derivatives
+from survjax.core.refits.bootstrap import Scheme, row_counts
+from survjax.frames.frame import ModelFrame
+from survjax.frames.paths import Paths
+from survjax.frames.rows.folds import subjects
+from survjax.models.common.sample import far_centre, pad
+from survjax.models.contracts import Program, Progress, Ranking, Refits, Unavailable
+from survjax.models.inference.estimates import uncentred
+from survjax.models.prediction.parametric import ParametricTimes
+from survjax.models.resampling.draws import in_one_batch, refit_size, status_beside
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
+
+_SUBSAMPLE_FROM, _EVERY = 2**18, 32
+
+SURVREG_RESIDUALS = ("response", "deviance", "working", "dfbeta", "dfbetas", "ldcase", "ldresp", "ldshape", "matrix")
+
+
+class _Arrays(NamedTuple):
+    intercept: bool
+    XT: Any
+    time: Any
+    event: Any
+    weights: Any
+    upper: Any
+    entry: Any
+    offset: Any
+    strata: Any
+
+
+def _arrays(frame: ModelFrame, centre: np.ndarray, size: int) -> _Arrays:
+    time, event, upper = frame.time, frame.status, None
+    if frame.limits is not None:
+        time, upper = frame.limits.T
+        event = time == upper
+    parts = (
+        (frame.X - centre if centre.any() else frame.X).T,
+        time,
+        event,
+        frame.case_weights,
+        upper,
+        frame.start,
+        frame.offset,
+        frame.strata,
+    )
+    padded = (None if part is None else pad(part, size) for part in parts)
+    return _Arrays(frame.coding.formula.has_intercept, *padded)
+
+
+def _fit(rows: _Arrays, dist: str, scales: int, init: Any, max_iter: Any, with_scores: bool) -> core.ParametricFit:
+    options = {"upper": rows.upper, "entry": rows.entry, "offset": rows.offset, "strata": rows.strata, "init": init}
+    fit = core.parametric_fit(
+        rows.XT.T,
+        rows.time,
+        rows.event,
+        rows.weights,
+        dist,
+        n_strata=scales,
+        max_iter=max_iter,
+        intercept=rows.intercept,
+        **options,
+    )
+    return fit if with_scores else fit._replace(scores=fit.scores[:0])
+
+
+def _replicate(number: Array, scheme: Scheme, rows: _Arrays, dist: str, scales: int, init: Array) -> core.ParametricFit:
+    return _fit(rows._replace(weights=rows.weights * row_counts(number, scheme)), dist, scales, init, MAX_ITER, False)
+
+
+def _refit(number: Array, aliased: Array, *shared: Any) -> tuple[Array, Array]:
+    fit = _replicate(number, *shared)
+    return fit.coef, status_beside(fit, aliased)
+
+
+def _risks(
+    number: Array, coef: Array, times: Array, scheme: Scheme, rows: _Arrays, dist: str, scales: int, init: Array
+) -> Array:
+    """The scales are not among `coef`, so it fits again."""
+    family, fit = family_of(dist), _replicate(number, scheme, rows, dist, scales, init)
+    intercept, coef, log_scales = jnp.split(fit.coef, [int(rows.intercept), rows.intercept + len(rows.XT)])
+    eta = jnp.sum(intercept) + coef @ rows.XT + (0 if rows.offset is None else rows.offset)
+    log_scale = jnp.sum(log_scales) if rows.strata is None else take(log_scales, rows.strata)[None, :]
+    z = ((jnp.log(times) if family.is_log else times)[:, None] - eta[None, :]) * jnp.exp(-log_scale)
+    return -jnp.expm1(family.standard.log_survival(z))
+
+
+def time_limits(frame: ModelFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Between which each time lies."""
+    if frame.limits is None:
+        return frame.time, np.where(frame.status, frame.time, np.inf)
+    return frame.limits[:, 0], frame.limits[:, 1]
+
+
+def _scales(frame: ModelFrame) -> int:
+    return 1 if frame.coding.strata is None else len(frame.coding.strata)
+
+
+def centre_of(frame: ModelFrame) -> np.ndarray:
+    """What is taken from the columns before the fit."""
+    return far_centre(frame.X) * frame.coding.formula.has_intercept
+
+
+def to_origin(centre: np.ndarray, size: int) -> np.ndarray:
+    """`uncentred`, for so many parameters."""
+    return uncentred(size, [0], 1 + np.arange(len(centre)), centre) if centre.any() else np.eye(size)
+
+
+def solve_parametric(frame: ModelFrame, centre: np.ndarray, dist: str, max_iter: int) -> Any:
+    """The core's fit of X - centre. That of a large table starts from a subsample's."""
+    init = None
+    if len(frame) >= _SUBSAMPLE_FROM:
+        rough = solve_parametric(frame.take(slice(None, None, _EVERY)), centre, dist, MAX_ITER)
+        init = rough.coef if rough.status == Status.CONVERGED else None
+    return run(
+        _fit, _arrays(frame, centre, padded_size(len(frame))), dist, _scales(frame), init, np.int32(max_iter), False
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricEstimator:
+    """The parameters are the coefficients, and then the log scales."""
+
+    frame: ModelFrame
+    model: ParametricTimes
+
+    def units(self) -> np.ndarray:
+        """As in `Estimator`, like the methods that follow."""
+        return subjects(self.frame).codes
+
+    def influence(self) -> np.ndarray:
+        """On all the parameters."""
+        return self._columns(*self._fit.scores[: len(self.frame)].T) @ self._fit.covariance @ self._to_origin.T
+
+    def expected(self) -> np.ndarray:
+        """Since any entry."""
+        frame = self._right_censored("martingale residuals")
+        with np.errstate(all="ignore"):
+            paths = Paths(frame.as_new_rows(), after=frame.start)
+            return self.model.cumulative_hazard(paths, frame.time[:, None], errors=False).estimate
+
+    def rankings(self) -> list[Ranking]:
+        """By the location."""
+        return [Ranking(self._right_censored("concordance"), -self.model.location(self.frame.as_new_rows())[:, 0])]
+
+    def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
+        """From the fit's own parameters."""
+        found = in_one_batch(Program(_refit, (self._fit.aliased, *self._shared(scheme))), count, advance)
+        return found._replace(coef=found.coef @ self._to_origin[: len(self.model.coef)].T)
+
+    def risks(self, scheme: Scheme, cause: int | None) -> Program:
+        """In closed form."""
+        return Program(_risks, self._shared(scheme))
+
+    def residuals(self, kind: str) -> np.ndarray:
+        """Those of R's residuals.survreg, which are unweighted."""
+        rows, covariance = self.frame.as_new_rows(), self._fit.covariance
+        eta, scale = self.model.location(rows)[:, 0], self.model.scales(rows)[:, 0]
+        g, dg, ddg, ds, dds, dsg = found = self._derivatives(eta, scale)
+        if kind in ("matrix", "working"):
+            return np.column_stack(found) if kind == "matrix" else -dg / np.where(ddg == 0, np.nan, ddg)
+        if kind in ("response", "deviance"):
+            best, is_bounded = self._best_location(scale)
+            if kind == "response":
+                return np.exp(best) - np.exp(eta) if self.model.is_log else best - eta
+            if self.frame.start is not None:
+                raise Unavailable("With delayed entry a row's likelihood need have no maximum. Use kind='martingale'.")
+            saturated = np.where(is_bounded, self._derivatives(np.where(is_bounded, best, eta), scale)[0], 0)
+            return np.sign(dg) * np.sqrt(2 * np.maximum(saturated - g, 0))
+        scores = self._columns(*{"ldresp": (ddg * scale, dsg * scale), "ldshape": (dsg, dds)}.get(kind, (dg, ds)))
+        if kind.startswith("ld"):
+            return np.sum(scores @ covariance * scores, axis=1)
+        variances = np.diag(self._to_origin @ covariance @ self._to_origin.T)
+        return (
+            scores
+            @ covariance
+            @ self._to_origin.T
+            / (1 if kind == "dfbeta" else np.sqrt(np.where(variances, variances, np.nan)))
+        )
+
+    def _right_censored(self, job: str) -> ModelFrame:
+        if self.frame.limits is not None:
+            raise Unavailable(f"Times that are censored on the left or in intervals have no order, and so no {job}.")
+        return self.frame
+
+    @cached_property
+    def _centre(self) -> np.ndarray:
+        return centre_of(self.frame)
+
+    @property
+    def _to_origin(self) -> np.ndarray:
+        return to_origin(self._centre, len(self.model.root))
+
+    @cached_property
+    def _fit(self) -> Any:
+        """The core's result at the estimate, for X - centre."""
+        init = to_origin(-self._centre, len(self.model.root)) @ np.append(self.model.coef, self.model.log_scales)
+        rows = _arrays(self.frame, self._centre, padded_size(len(self.frame)))
+        return run(_fit, rows, self.model.dist, _scales(self.frame), init, np.int32(0), True)
+
+    def _shared(self, scheme: Scheme) -> tuple:
+        rows = _arrays(self.frame, self._centre, refit_size(self.frame))
+        return scheme, rows, self.model.dist, _scales(self.frame), self._fit.coef
+
+    def _columns(self, by_location: np.ndarray, by_scale: np.ndarray) -> np.ndarray:
+        """Derivatives in each row's location and log scale, as derivatives in the parameters of X - centre."""
+        frame, scales = self.frame, np.arange(len(self.model.log_scales))
+        X = np.column_stack([np.ones((len(frame), int(frame.coding.formula.has_intercept))), frame.X - self._centre])
+        return np.hstack([by_location[:, None] * X, by_scale[:, None] * (frame.stratum_codes[:, None] == scales)])
+
+    def _derivatives(self, eta: np.ndarray, scale: np.ndarray) -> list[np.ndarray]:
+        size = padded_size(len(eta))
+        rows = _arrays(self.frame, self._centre, size)
+        found = run(
+            row_derivatives,
+            pad(eta, size),
+            pad(np.log(scale), size),
+            rows.time,
+            rows.event,
+            self.model.dist,
+            rows.upper,
+            rows.entry,
+        )
+        return [part[: len(eta)] for part in found]
+
+    @np.errstate(all="ignore")
+    def _best_location(self, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where each row's likelihood is highest if it has two limits, which are marked; otherwise its one limit."""
+        low, high = (np.log(np.maximum(limit, 0)) if self.model.is_log else limit for limit in time_limits(self.frame))
+        is_bounded, width = np.isfinite(low) & np.isfinite(high), (high - low) / scale
+        middle = (low + high) / 2
+        if not family_of(self.model.dist).standard.is_symmetric:
+            middle = np.where(width > 0, high - scale * np.log(-width / np.expm1(-width)), low)
+        return np.where(is_bounded, middle, np.where(np.isfinite(high), high, low)), is_bounded

@@ -1,0 +1,114 @@
+"""The `Estimator` of a penalised path, whose refits repeat the choice of the penalty."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.numerics.newton import Status
+from survjax.core.refits.bootstrap import Scheme
+from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.folds import Folds, subjects
+from survjax.models.contracts import Program, Progress, Ranking, Refits, Unavailable
+from survjax.models.cox.refits import cox_risks
+from survjax.models.cox.state import known_index
+from survjax.models.penalised.fitting import Problem
+from survjax.models.prediction.proportional import LinearIndex
+from survjax.models.resampling.draws import in_turn
+
+
+class Search(NamedTuple):
+    """How a path's penalty was chosen."""
+
+    factors: np.ndarray  # on each column's penalty
+    rule: str | None  # None if it was given
+    is_one_step: bool
+
+
+def _cvl_errors(contributions: np.ndarray, frame: ModelFrame, folds: Folds) -> np.ndarray:
+    """Standard errors of cvl from the spread of its parts, given each fold's events."""
+    events = np.bincount(folds.codes, frame.case_weights * frame.status)
+    gaps = contributions - contributions.sum(axis=1, keepdims=True) * events / events.sum()
+    return np.sqrt(len(events) / (len(events) - 1) * np.sum(gaps**2, axis=1))
+
+
+def path_table(
+    problem: Problem, frame: ModelFrame, grid: np.ndarray, folds: Folds | None, is_one_step: bool, advance: Progress
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row for each penalty; and the coefficients on the columns' own scales, which are NaN where the fit failed."""
+    labels = None if folds is None else problem.labels(folds.codes)
+    found = problem.paths(grid, None if is_one_step else labels, advance)
+    columns = {"penalty": grid, "n_nonzero": np.count_nonzero(found.coef, axis=1), "loglik": found.loglik}
+    if folds is not None and labels is not None:
+        parts = np.empty((len(grid), len(folds.labels))) if is_one_step else found.contributions
+        for own, penalty, coef in zip(parts, grid, found.coef) if is_one_step else ():
+            own[:] = problem.one_step(penalty, coef, labels)
+            advance(len(own))
+        columns |= {
+            "cvl": np.where(found.status == 0, parts.sum(axis=1), np.nan),
+            "cvl_se": _cvl_errors(parts, frame, folds),
+        }
+    return pd.DataFrame(columns), np.where(found.status[:, None] == 0, found.coef / problem.scale, np.nan)
+
+
+def chosen_place(table: pd.DataFrame, rule: str) -> int:
+    """The row with the "best" cvl, or the first within "one-se" standard error of it."""
+    cvl, best = table["cvl"].to_numpy(), int(table["cvl"].argmax())
+    return best if rule == "best" else int(np.argmax(cvl >= cvl[best] - table["cvl_se"].iloc[best]))
+
+
+@dataclass(frozen=True, eq=False)
+class PathEstimator:
+    """At the chosen penalty."""
+
+    frame: ModelFrame
+    index: LinearIndex
+    ties: str
+    l1_ratio: float
+    penalties: np.ndarray
+    chosen: int
+    folds: Folds | None
+    search: Search | None
+
+    def units(self) -> np.ndarray:
+        """As in `Estimator`, like the methods that follow."""
+        return subjects(self.frame).codes
+
+    def influence(self) -> np.ndarray:
+        """There is none."""
+        raise Unavailable(
+            "A path's coefficients are not smooth in the weights, as terms enter and leave and the penalty is "
+            "chosen. So they have no influence, and no BCa interval. Use the bootstrap's percentiles."
+        )
+
+    def expected(self) -> np.ndarray:
+        """Under the baseline at the shrunken index."""
+        return known_index(*self.rankings()[0], self.ties).expected()
+
+    def rankings(self) -> list[Ranking]:
+        """By the linear predictor."""
+        return [Ranking(self.frame, self.index(self.frame.X, self.frame.offset))]
+
+    def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
+        """Each is a batch of its folds' paths. A row's copies stay in its fold, so that none is judged by itself."""
+        if (search := self.search) is None:
+            raise Unavailable("An earlier release pickled this path without its options. To bootstrap, fit it again.")
+
+        def refit(drawn: ModelFrame, rows: np.ndarray) -> tuple:
+            problem, grid, folds = Problem(drawn, self.ties, self.l1_ratio, search.factors), self.penalties, None
+            if search.rule is None or self.folds is None:
+                grid = grid[: self.chosen + 1]
+            else:
+                labels, codes = np.unique(self.folds.codes[rows], return_inverse=True)
+                folds = Folds(codes, pd.Index(labels))
+            table, coef = path_table(problem, drawn, grid, folds, search.is_one_step and folds is not None, int)
+            has_failed = np.isnan(coef[-1, 0]) if search.rule is None else table["cvl"].isna().all()
+            place = -1 if search.rule is None or has_failed else chosen_place(table, search.rule)
+            return coef[place], Status.ITERATION_LIMIT if has_failed else Status.CONVERGED
+
+        return in_turn(refit, self.frame, scheme, count, advance)
+
+    def risks(self, scheme: Scheme, cause: int | None) -> Program:
+        """From the replicate's own baseline."""
+        return cox_risks(self.frame, scheme, self.ties)

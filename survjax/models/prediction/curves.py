@@ -1,0 +1,148 @@
+"""`Curves` with confidence bands, at the times that were asked for; and `Incidences`, a set for each cause."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from survjax import plots
+from survjax.core.inference.bands import Bands
+from survjax.messages import show
+from survjax.printing import Printable
+
+MAX_CELLS = 10**8
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Curves(Printable):
+    """One curve a row. `estimate`, `se`, `lower` and `upper` are read-only arrays of rows x times."""
+
+    times: np.ndarray
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    labels: pd.Index  # of the rows
+    quantity: str
+    _is_whole: bool = False  # `times` hold every jump
+    _ends: np.ndarray | None = None  # of each curve's follow-up
+    _legends: list[str] | None = None
+    _origin: float = 0.0  # the first entry, from which a plot starts
+
+    def __post_init__(self) -> None:
+        for values in (self.times, self.estimate, self.se, self.lower, self.upper):
+            values.flags.writeable = False
+
+    def to_frame(self) -> pd.DataFrame:
+        """A long table, with a row for each curve and time."""
+        keys = {
+            "row": self.labels.to_flat_index().repeat(len(self.times)),
+            "time": np.tile(self.times, len(self.labels)),
+        }
+        return pd.DataFrame(keys | {name: getattr(self, name).ravel() for name in ("estimate", "se", "lower", "upper")})
+
+    def plot(self, ax: Any = None, bands: Any = True, **style: Any) -> Any:
+        """Draw each curve to the end of its follow-up: as steps, or at chosen times as points. Returns the axes.
+
+        Args: bands: more than four curves get none, unless this is "always".
+        """
+        return plots.curves({None: self}, ax, bands, style)
+
+    @property
+    def _names(self) -> list[str]:
+        is_numbered = self.labels.dtype.kind in "iu"
+        return self._legends or [f"row {label}" if is_numbered else str(label) for label in self.labels]
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        rows = min(len(self.labels), 6)
+        times = np.unique(np.linspace(0, len(self.times) - 1, 6).round().astype(int))
+        columns = {name: getattr(self, name)[:rows, times].ravel() for name in ("estimate", "lower", "upper")}
+        names = self._legends or [str(label) for label in self.labels[:rows]]
+        table = pd.DataFrame({"time": np.tile(self.times[times], rows)} | columns, np.repeat(names[:rows], len(times)))
+        size = f"{len(self.labels):,} x {len(self.times):,}"
+        is_cut = len(table) < self.estimate.size
+        mark = [f"... {self.estimate.size - len(table):,} more values in to_frame()"] if is_cut else []
+        return [f"{self.quantity}: {size} (rows x times)", table.dropna(axis=1, how="all"), *mark]
+
+
+class Drawing(NamedTuple):
+    """What a plot should know of some curves. These are the last fields of `Curves`."""
+
+    is_whole: bool = False
+    ends: np.ndarray | None = None
+    legends: list[str] | None = None
+    origin: float = 0.0
+
+
+class Layout(NamedTuple):
+    """Which curves are given, and at which times."""
+
+    times: np.ndarray
+    labels: pd.Index
+    drawing: Drawing = Drawing()
+
+    def curves(self, quantity: str, estimate: np.ndarray, *bands: np.ndarray) -> Curves:
+        """With their standard errors and limits; or if those are left out, with NaN."""
+        bands = bands or (np.broadcast_to(np.nan, estimate.shape),) * 3
+        return Curves(self.times, estimate, *bands, self.labels, quantity, *self.drawing)  # type: ignore[arg-type, call-arg]
+
+
+def check_size(rows: int, times: int) -> None:
+    """Refuse a result that would not fit in memory."""
+    if rows * times > MAX_CELLS:
+        raise ValueError(
+            f"{rows:,} curves at {times:,} times is past the limit of {MAX_CELLS:,} values. Ask for fewer times."
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Incidences(Printable, Mapping):
+    """A mapping from each cause to the `Curves` of its cumulative incidence."""
+
+    _curves: dict[Any, Curves]
+
+    def __getitem__(self, cause: Any) -> Curves:
+        return by_cause(self._curves, cause)
+
+    def __iter__(self) -> Iterator:
+        return iter(self._curves)
+
+    def __len__(self) -> int:
+        return len(self._curves)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A long table, with a row for each cause, curve and time."""
+        tables = {cause: curves.to_frame() for cause, curves in self.items()}
+        return pd.concat(tables, names=["cause"]).reset_index("cause").reset_index(drop=True)
+
+    def plot(
+        self, ax: Any = None, row: int | None = None, *, cause: Any = None, bands: Any = True, **style: Any
+    ) -> Any:
+        """A line for each row and cause, or for one `cause`. One `row`, by position, has its causes stacked."""
+        return self._plot(ax, row, cause, bands, style, None)
+
+    def _plot(self, ax: Any, row: int | None, cause: Any, bands: Any, style: dict, followed: Any) -> Any:
+        chosen = self.items() if cause is None else [(cause, self[cause])]
+        sets = {name if isinstance(name, str) else f"cause {name}": curves for name, curves in chosen}
+        if row is None and (cause is not None or len(next(iter(self.values())).labels) > 1):
+            return plots.curves(sets, ax, bands, style, followed)
+        return plots.stacked(sets, row or 0, ax, style, followed)
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        return [block for curves in self.values() for block in curves._blocks()]
+
+
+def by_cause(results: dict[Any, Any], cause: Any) -> Any:
+    """One cause's result, or an error that lists the causes."""
+    if cause not in results:
+        raise KeyError(f"There is no cause {cause!r}. The causes are {show(results, 20)}.")
+    return results[cause]
+
+
+def incidences(layout: Layout, causes: tuple, bands: list[Bands]) -> Incidences:
+    """From each cause's bands."""
+    return Incidences(
+        {cause: layout.curves(f"Cumulative incidence of {cause}", *own) for cause, own in zip(causes, bands)}
+    )

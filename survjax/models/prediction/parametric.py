@@ -1,0 +1,159 @@
+"""The predictor of a parametric model, with intervals by the delta method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from survjax.core.inference.bands import Bands, wald_bands
+from survjax.core.parametric.distributions import family_of
+from survjax.frames.coding import NewRows
+from survjax.frames.paths import Paths
+from survjax.models.common.sample import pad
+from survjax.models.common.steps import with_origin
+from survjax.models.contracts import Grid, Hazard
+from survjax.models.prediction.linearised import Linear, Linearised, summed
+from survjax.models.prediction.proportional import centred_index
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
+
+_BREAKS = np.array(
+    [-36, -24, -16, -11, -8, -6, -4.5, -3, -2, -1, 0, 0.75, 1.5, 2.25, 3, 4, 5.5, 7.5, 10, 13, 17, 22, 28, 36]
+)
+
+
+def _standard(dist: str, z: Array) -> tuple[Array, ...]:
+    """The cumulative hazard of the standard distribution, its log hazard, and that one's derivative."""
+    standard = family_of(dist).standard
+    log_hazard = jax.jvp(lambda z: standard.log_density(z) - standard.log_survival(z), (z,), (jnp.ones_like(z),))
+    return 0 - standard.log_survival(z), *log_hazard
+
+
+def _cumulative(dist: str, z: Array) -> Array:
+    return 0 - family_of(dist).standard.log_survival(z)
+
+
+def _quantile(dist: str, shares: Array) -> Array:
+    return family_of(dist).standard.quantile(shares)
+
+
+def _log_mean(dist: str, log_scales: Array) -> tuple[Array, Array]:
+    function = family_of(dist).standard.log_mean_exp
+    return jax.jvp(lambda values: function(jnp.exp(values)), (log_scales,), (jnp.ones_like(log_scales),))
+
+
+@dataclass(frozen=True, eq=False)
+class ParametricTimes(Linearised):
+    """(log) time = location + scale z. Along a path, each row's hazard holds in its own interval, as in the fit."""
+
+    dist: str
+    coef: np.ndarray  # with any intercept first
+    log_scales: np.ndarray  # one a stratum, or none
+    root: np.ndarray  # of the covariance of both
+    shared_steps = None
+
+    @property
+    def is_log(self) -> bool:
+        """Whether the model is for log time."""
+        return family_of(self.dist).is_log
+
+    def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
+        """As in `Predictor`."""
+        return times * (2 if paths.is_plain and not is_sum else len(self.root))
+
+    def grid(self, paths: Paths) -> Grid:
+        """As in `Predictor`."""
+        y = self.location(paths.rows) + self.scales(paths.rows) * _BREAKS
+        y = y.reshape(len(paths), len(paths.starts) * len(_BREAKS))
+        times = np.exp(np.minimum(y, 700)) if self.is_log else y
+        origin = 0.0 if self.is_log else y.min(axis=1, keepdims=True)
+        return Grid(np.array([y.shape[1]]), lambda places: np.take_along_axis(times, places, 1), origin=origin)
+
+    def cumulative_hazard(self, paths: Paths, times: np.ndarray, errors: bool = True) -> Hazard:
+        """From the start, the limits are those of z."""
+        if not (errors and paths.is_plain):
+            return super().cumulative_hazard(paths, times, errors)
+        z, scales = self._z(paths.rows, times), self.scales(paths.rows)
+        se = np.where(np.isinf(z), 0, self.errors(paths.rows, 1, z * scales) / scales)
+        value, log_hazard, _ = self._of(_standard, z)
+
+        def limits(critical: float) -> np.ndarray:
+            return np.array([self._of(_cumulative, z + sign * critical * se) for sign in (-1, 1)])
+
+        return Hazard(value, np.where(np.isinf(z), 0, se * np.exp(log_hazard)), limits=limits)
+
+    def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
+        """At time 0 it is the limit."""
+        if len(paths.starts) > 1:
+            row = np.maximum(np.searchsorted(paths.starts, times[0]) - 1, 0)
+            found = self.hazard(Paths(paths.rows.take(row)), times.T)
+            return Hazard(found.estimate.T, np.transpose(found.se))
+        z, scales = self._z(paths.rows, times), self.scales(paths.rows)
+        _, log_hazard, slope = self._of(_standard, z)
+        hazard, se = np.exp(log_hazard) / scales, self.errors(paths.rows, slope / scales, slope * z + 1)
+        if self.is_log:
+            power = np.inf if self.dist == "lognormal" else 1 / scales - 1  # of time, in the hazard near 0
+            at_start = 0.0 ** np.asarray(power) * np.exp(-self.location(paths.rows))
+            hazard = np.where(times > 0, hazard / times, np.where(times == 0, at_start, 0))
+        return Hazard(hazard, np.where(hazard == 0, 0, hazard * se))
+
+    def quantiles(self, rows: NewRows, shares: np.ndarray, z: float) -> Bands:
+        """In closed form: rows x shares."""
+        shift = self.scales(rows) * self._of(_quantile, shares)
+        return self._times(rows, shift, shift, z)
+
+    def means(self, rows: NewRows, z: float) -> Bands:
+        """Over all time: rows x 1."""
+        found = run(_log_mean, self.dist, np.append(self.log_scales, 0.0))
+        shift, slope = (values[rows.stratum_codes, None] if self.is_log else np.zeros((1, 1)) for values in found)
+        return self._times(rows, shift, slope, z)
+
+    def location(self, rows: NewRows) -> np.ndarray:
+        """As a column."""
+        intercept, coef = np.split(self.coef, [len(self.coef) - rows.X.shape[1]])
+        return intercept.sum() + centred_index(rows.X, rows.offset, 0 * coef, coef)[:, None]
+
+    def scales(self, rows: NewRows) -> np.ndarray:
+        """As a column."""
+        return np.exp(np.append(self.log_scales, 0)[rows.stratum_codes, None])
+
+    def errors(self, rows: NewRows, by_location: Any, by_scale: Any) -> np.ndarray:
+        """The standard errors of whatever has these derivatives in a row's location and log scale."""
+        first, second = self._directions(rows)
+        ll, ls, ss = (np.sum(a * b, axis=1)[:, None] for a, b in ((first, first), (first, second), (second, second)))
+        return np.sqrt(np.abs(by_location**2 * ll + by_scale * (2 * by_location * ls + by_scale * ss)))
+
+    def to_json(self) -> dict[str, Any]:
+        """As in `Predictor`."""
+        return {"dist": self.dist, "log_scales": self.log_scales, "root": self.root}
+
+    def _directions(self, rows: NewRows) -> tuple[np.ndarray, np.ndarray]:
+        """What each independent error does to the rows' locations, and to their log scales."""
+        X = np.column_stack([np.ones((len(rows.X), len(self.coef) - rows.X.shape[1])), rows.X])
+        return X @ self.root[: len(self.coef)], with_origin(self.root[len(self.coef) :])[rows.stratum_codes]
+
+    def _of(self, function: Callable, values: np.ndarray) -> Any:
+        found = run(function, self.dist, pad(values.ravel(), padded_size(max(values.size, 1))))
+        return jax.tree.map(lambda flat: flat[: values.size].reshape(values.shape), found)
+
+    def _z(self, rows: NewRows, times: np.ndarray) -> np.ndarray:
+        return ((np.log(np.maximum(times, 0)) if self.is_log else times) - self.location(rows)) / self.scales(rows)
+
+    def _times(self, rows: NewRows, shift: np.ndarray, slope: np.ndarray, z: float) -> Bands:
+        centre, se, lower, upper = wald_bands(self.location(rows) + shift, self.errors(rows, 1, slope), z)
+        if not self.is_log:
+            return Bands(centre, se, lower, upper)
+        return Bands(np.exp(centre), se * np.exp(centre), np.exp(lower), np.exp(upper))
+
+    def _up_to(self, rows: NewRows, times: np.ndarray, errors: bool, weights: np.ndarray | None) -> Linear:
+        z = self._z(rows, times)
+        if not errors:
+            return Linear(self._of(_cumulative, z))
+        (value, log_hazard, _), (first, second) = self._of(_standard, z), self._directions(rows)
+        factors = (np.where(np.isinf(z), 0, -np.exp(log_hazard) * own) for own in (1 / self.scales(rows), z))
+        by_location, by_scale = (summed(factor[:, :, None], weights) for factor in factors)
+        return Linear(value, 0.0, by_location * first[:, None] + by_scale * second[:, None])

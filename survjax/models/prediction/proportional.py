@@ -1,0 +1,212 @@
+"""The predictor of proportional hazards: a baseline at its jumps, times a relative risk (Collett, section 3.8)."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from survjax.core.cox.prediction import HazardParts, predicted_hazard
+from survjax.core.inference.baseline import absorbed
+from survjax.core.inference.sandwich import covariance_root
+from survjax.frames.coding import Coding, NewRows
+from survjax.frames.paths import Paths
+from survjax.models.common.steps import Steps, accumulated, rises, with_origin
+from survjax.models.contracts import Grid, Hazard
+from survjax.models.prediction.document import numbers, read_steps
+from survjax.models.prediction.linearised import Linear, Linearised, read_table, step_grid, summed
+from survjax.models.prediction.pooling import Counts, Pooling, cells_of
+from survjax.models.prediction.quantities import step_hazard
+
+
+def centred_index(X: np.ndarray, offset: np.ndarray | None, centre: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    """(X - centre) coef + offset, summed by column so that equal rows stay exactly tied."""
+    eta = np.zeros(len(X)) if offset is None else offset.copy()
+    for k in np.flatnonzero(coef):
+        eta += (X[:, k] - centre[k]) * coef[k]
+    return eta
+
+
+class LinearIndex(NamedTuple):
+    """A linear predictor, apart from the rows that it was fitted to."""
+
+    coding: Coding | None  # earlier releases kept it here
+    coef: np.ndarray
+    centre: np.ndarray
+
+    def __call__(self, X: np.ndarray, offset: np.ndarray | None) -> np.ndarray:
+        """`centred_index` of these rows."""
+        return centred_index(X, offset, self.centre, self.coef)
+
+
+class Directions(NamedTuple):
+    """Independent errors of variance 1, such as the influences of clusters, with what each does."""
+
+    root: np.ndarray  # (p, directions) to the coefficients
+    baseline: np.ndarray  # (steps + 1, directions) to the cumulative hazard at the centre
+    noise: np.ndarray | float = 0.0  # (steps + 1,) the variance of the rest, which has independent increments
+
+
+@dataclass(frozen=True, eq=False)
+class ProportionalHazards(Linearised):
+    """Of Cox, penalised and Fine-Gray fits."""
+
+    index: LinearIndex
+    steps: Steps
+    parts: HazardParts  # `with_origin`
+    covariance: np.ndarray  # with no rows, if there are no bands
+    frailty: float = 0.0  # the variance of a gamma frailty, which the curves are averaged over
+    pointwise: bool = False  # the parts give the variance at any one time only, and `directions` that of several
+    directions: Directions | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "state" in state:  # as earlier releases pickled it
+            fit, scale = state.pop("state"), state.pop("scale")
+            state["index"] = LinearIndex(None, scale * fit.coef, fit.centre)
+        vars(self).update(state)
+
+    @property
+    def shared_steps(self) -> Steps:
+        """As in `Predictor`."""
+        return self.steps
+
+    def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
+        """As in `Predictor`."""
+        if is_sum:
+            return times + len(self.steps.time)
+        if self.directions is not None and not paths.is_plain:
+            return times * self.directions.root.shape[1]
+        return times * (1 if paths.is_plain and len(self.steps.last_seen) == 1 else 1 + len(self.covariance))
+
+    def grid(self, paths: Paths) -> Grid:
+        """As in `Predictor`."""
+        return step_grid(self.steps, paths)
+
+    def cumulative_hazard(self, paths: Paths, times: np.ndarray, errors: bool = True) -> Hazard:
+        """Minus log survival (3.19, 3.20)."""
+        if self.frailty:
+            return self._averaged(paths, times, errors)
+        if not (errors and paths.is_plain):
+            return super().cumulative_hazard(paths, times, errors)
+        jumps = self._jumps(paths.rows, times)
+        parts = HazardParts(*(part[jumps] for part in self.parts))
+        return Hazard(*predicted_hazard(parts, self._centred(paths.rows), self.relative(paths.rows), self.covariance))
+
+    def variance_of_sum(self, paths: Paths, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """As in `Predictor`."""
+        if self.frailty:
+            times = np.hstack([np.broadcast_to(paths.since, (len(times), 1)), times])
+            paths, weights = replace(paths, after=None), np.hstack([-weights.sum(axis=1, keepdims=True), weights])
+            weights = weights / (1 + self.frailty * self._linear(paths, times, False).value)
+        return super().variance_of_sum(paths, times, weights)
+
+    def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
+        """As in `Predictor`."""
+        return step_hazard(self, paths, times)
+
+    def relative(self, rows: NewRows) -> np.ndarray:
+        """Each row's hazard over the baseline's."""
+        return np.exp(self.index(rows.X, rows.offset))
+
+    def by_units(self, influence: np.ndarray, shifts: np.ndarray) -> "ProportionalHazards":
+        """With robust errors. Args: influence: (units, p). shifts: (steps, units) on the logarithm of each jump."""
+        return self.with_errors(
+            influence.T, accumulated(rises(self.parts.sum_hazard, self.steps)[:, None] * shifts, self.steps)
+        )
+
+    def with_errors(self, root: np.ndarray, on_hazard: np.ndarray, noise: Any = 0.0) -> "ProportionalHazards":
+        """As in `Directions`, but for `on_hazard`, which leaves out what acts through the coefficients."""
+        covariance, directions = root @ root.T, Directions(root, on_hazard - self.parts.mean @ root, noise)
+        parts = absorbed(
+            self.parts, noise + np.einsum("sk,sk->s", on_hazard, on_hazard), on_hazard @ root.T, covariance
+        )
+        return replace(self, parts=parts, covariance=covariance, pointwise=True, directions=directions)
+
+    def recentred(self, centre: np.ndarray) -> "ProportionalHazards":
+        """The same curves, with the baseline of a subject at another centre."""
+        index, (hazard, total, variance, mean) = self.index, self.parts
+        factor, shift = np.exp((centre - index.centre) @ index.coef), (centre - index.centre)[: mean.shape[1]]
+        mean = mean - total[:, None] * shift
+        parts = HazardParts(factor * hazard, factor * total, factor**2 * variance, factor * mean)
+        return replace(self, index=index._replace(centre=centre), parts=parts, directions=None)
+
+    def pooled(self, times: np.ndarray, counts: Counts) -> "ProportionalHazards":
+        """With pooled steps at these times alone."""
+        steps, strata = self.steps, len(self.steps.last_seen)
+        kept, cells = cells_of(steps, times)
+        hazard, _, variance, mean = (rises(part, steps)[kept] for part in self.parts)
+        pooling = Pooling(counts.take(kept), cells, steps.stratum[kept], hazard)
+
+        def at_times(jumps: np.ndarray) -> np.ndarray:
+            sums = np.zeros((strata * len(times), *jumps.shape[1:]))
+            np.add.at(sums, cells, jumps)
+            return with_origin(sums.reshape(strata, len(times), *jumps.shape[1:]).cumsum(axis=1).reshape(sums.shape))
+
+        hazard, variance = at_times(pooling.hazard), at_times(pooling.variance(variance))
+        variance += self.parts.variance[-1]  # NaN if there are no bands, and otherwise 0
+        grid = Steps(np.tile(times, strata), np.arange(strata).repeat(len(times)), np.full(strata, times[-1]))
+        return replace(
+            self,
+            steps=grid,
+            parts=HazardParts(hazard, hazard, variance, at_times(pooling.weighted(mean))),
+            directions=None,
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        """A baseline for a subject at `centre`, with the sums that its intervals need."""
+        sums = {name: getattr(self.parts, name)[:-1] for name in ("hazard", "variance", "mean")}
+        head = {"centre": self.index.centre, "frailty_variance": self.frailty}
+        return head | ({"pointwise": True} if self.pointwise else {}) | asdict(self.steps) | sums
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any], coding: Coding, coef: np.ndarray, covariance: np.ndarray) -> Self:
+        """The inverse of `to_json`."""
+        steps, p = read_steps(stored, coding), len(coding.design.names)
+        covariance = covariance if np.size(stored["mean"]) or not steps.time.size else np.zeros((0, 0))
+        hazard = with_origin(numbers(stored["hazard"], len(steps.time)))
+        if (hazard < 0).any() or (rises(hazard, steps) < -1e-9 * hazard[:-1]).any():
+            raise ValueError("its cumulative hazard falls")
+        variance = numbers(stored["variance"], len(steps.time), may_lack=True)
+        mean = numbers(stored["mean"], len(steps.time), len(covariance), may_lack=True)
+        parts = HazardParts(hazard, hazard, with_origin(variance), with_origin(mean))
+        index = LinearIndex(None, numbers(coef, p), numbers(stored["centre"], p))
+        return cls(index, steps, parts, covariance, float(numbers(stored["frailty_variance"])), "pointwise" in stored)
+
+    def _jumps(self, rows: NewRows, times: np.ndarray) -> np.ndarray:
+        return self.steps.locate(times, 0 if rows.strata is None else rows.strata[:, None])
+
+    def _centred(self, rows: NewRows) -> np.ndarray:
+        """The columns that `covariance` covers."""
+        return rows.X[:, : len(self.covariance)] - self.index.centre[: len(self.covariance)]
+
+    @cached_property
+    def _errors(self) -> Directions:
+        if self.directions is not None:
+            return self.directions
+        root = covariance_root(self.covariance)
+        return Directions(root, -self.parts.mean @ root, np.nan if self.pointwise else self.parts.variance)
+
+    def _averaged(self, paths: Paths, times: np.ndarray, errors: bool) -> Hazard:
+        """Survivors are the less frail, so the frailty is averaged over before the condition is taken."""
+        whole, theta = replace(paths, after=None), self.frailty
+        if paths.is_plain:
+            value, se = replace(self, frailty=0.0).cumulative_hazard(paths, times, errors)[:2]
+            return Hazard(np.log1p(theta * value) / theta, se / (1 + theta * value))
+        high, low = (self._linear(whole, end, errors) for end in (np.maximum(times, paths.since), paths.since))
+        value = (np.log1p(theta * high.value) - np.log1p(theta * low.value)) / theta
+        if not errors:
+            return Hazard(value)
+        a, b = (1 / (1 + theta * end.value) for end in (high, low))
+        noise = low.noise * (a - b) ** 2 + np.subtract(high.noise, low.noise) * a**2
+        return Hazard(value, np.sqrt(noise + np.sum((a[..., None] * high.slopes - b[..., None] * low.slopes) ** 2, 2)))
+
+    def _up_to(self, rows: NewRows, times: np.ndarray, errors: bool, weights: np.ndarray | None) -> Linear:
+        jumps, relative = self._jumps(rows, times), self.relative(rows)[:, None]
+        if not errors:
+            return Linear(relative * self.parts.hazard[jumps])
+        root, baseline, noise = self._errors
+        slopes = summed(self.parts.sum_hazard[jumps, None], weights) * (self._centred(rows) @ root)[:, None]
+        slopes = relative[:, :, None] * (slopes + read_table(baseline, jumps, weights))
+        return Linear(
+            relative * self.parts.hazard[jumps], relative**2 * np.broadcast_to(noise, len(baseline))[jumps], slopes
+        )

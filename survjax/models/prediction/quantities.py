@@ -1,0 +1,218 @@
+"""Survival, hazards, quantiles and restricted means from any `Predictor`, in blocks of bounded memory."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.inference.bands import (
+    INTERVALS,
+    Bands,
+    log_bands,
+    probability_bands,
+    score_bands,
+    survival_bands,
+    wald_bands,
+)
+from survjax.core.numerics.arrays import check_option
+from survjax.frames.coding import NewRows
+from survjax.frames.paths import Paths
+from survjax.messages import show_rows, warn
+from survjax.models.contracts import Grid, Hazard, Predictor
+from survjax.runtime.jobs import progress_bar
+
+_BLOCK_CELLS, _PROBES, _NODES = 2**21, 256, 12
+SURVIVAL_INTERVALS = (*INTERVALS, "score")
+_FLAT = 1.5e-8  # a curve this near to a value is at it, as in R
+
+
+@np.errstate(all="ignore")
+def by_blocks(
+    work: Callable[[Paths], Sequence[np.ndarray]], paths: Paths, cells: int, progress: bool | None = None
+) -> list[np.ndarray]:
+    """The arrays that `work` gives, with a row for each curve. Those of incomplete rows are NaN."""
+    size = max(_BLOCK_CELLS // max(cells, 1), 1)
+    found: list[np.ndarray] = []
+    with progress_bar(len(paths), 4 * len(paths) * cells, progress, "curves") as advance:
+        for low in range(0, max(len(paths), 1), size):
+            parts = work(block := paths.take(slice(low, low + size)))
+            found = found or [np.empty((len(paths), *np.shape(part)[1:])) for part in parts]
+            for whole, part in zip(found, parts):
+                whole[low : low + size] = part
+                whole[low : low + size][~block.complete] = np.nan
+            advance(size)
+    return found
+
+
+def within_follow_up(predictor: Predictor, paths: Paths) -> Paths:
+    """The paths, in which a curve that would start where the data have ended is unknown, with a warning."""
+    if paths.after is None:
+        return paths
+    is_late = (paths.since >= predictor.grid(paths).end)[:, 0] & paths.complete
+    if is_late.any():
+        warn(
+            f"after= lies at or past the end of follow-up in {show_rows(paths.labels, is_late)}, so nothing "
+            "later is known, and the result is NaN. Use an earlier time."
+        )
+    return replace(paths, rows=paths.rows._replace(complete=paths.rows.complete & ~is_late.repeat(len(paths.starts))))
+
+
+def survival_of(hazard: Hazard, z: float, interval: str) -> Bands:
+    """With limits on the scale that `interval` names, or for "standard" on the model's own."""
+    if interval == "score":
+        return score_bands(hazard.estimate, hazard.se, hazard.first, z)
+    own = interval == "standard"
+    bands = survival_bands(hazard.estimate, hazard.se, z, "log-log" if own else interval)
+    if own and hazard.limits is not None:
+        upper, lower = np.exp(-hazard.limits(z))
+        return bands._replace(se=np.where(np.isinf(hazard.estimate), 0, bands.se), lower=lower, upper=upper)
+    # The score limit of a Poisson count of zero.
+    return bands._replace(lower=bands.lower * np.exp(-(z**2) * hazard.first))
+
+
+def hazard_of(hazard: Hazard, z: float) -> Bands:
+    """With limits on the log scale, or on the model's own."""
+    estimate, se, lower, upper = log_bands(hazard.estimate, hazard.se + np.zeros_like(hazard.estimate), z)
+    lower, upper = (lower, upper + z**2 * hazard.first) if hazard.limits is None else hazard.limits(z)
+    return Bands(estimate, se, lower, upper)
+
+
+def incidence_of(estimate: np.ndarray, se: np.ndarray, first: Any, z: float, interval: str) -> Bands:
+    """Args: first: as in `Hazard`."""
+    bands = probability_bands(estimate, se, z, interval)
+    return bands._replace(upper=bands.upper - np.expm1(-(z**2) * first))
+
+
+def risks(predictor: Predictor, rows: NewRows, times: np.ndarray) -> np.ndarray:
+    """The probability of the event by each time: rows x times."""
+
+    def work(block: Paths) -> list[np.ndarray]:
+        return [-np.expm1(-predictor.cumulative_hazard(block, times[None], errors=False).estimate)]
+
+    return by_blocks(work, Paths(rows), predictor.cells(Paths(rows), len(times)))[0]
+
+
+def step_hazard(predictor: Predictor, paths: Paths, times: np.ndarray) -> Hazard:
+    """The hazard taken as constant between steps (Collett, 3.17). It is too noisy an estimate to have an se."""
+    grid = predictor.grid(paths)
+    assert grid.locate is not None
+    place, last = grid.locate(times), grid.sizes[:, None] - 1
+    before, now, later = (grid.at(np.clip(place + k, -1, last)) for k in (-1, 0, 1))
+    low, high = (predictor.cumulative_hazard(paths, edge, errors=False).estimate for edge in (before, now))
+    return Hazard(np.where(place < 0, 0, -np.expm1(low - high) / np.where(place < last, later - now, np.nan)))
+
+
+def read_shares(q: Any) -> np.ndarray:
+    """The shares who have had the event by the quantiles."""
+    shares = np.atleast_1d(q)
+    if shares.dtype.kind not in "iuf" or shares.ndim != 1 or not (len(shares) and ((shares > 0) & (shares < 1)).all()):
+        raise ValueError(f"The quantile must lie between 0 and 1, such as 0.5 or [0.25, 0.75], not {q!r}.")
+    return shares.astype(float)
+
+
+def quantile_table(found: Sequence[np.ndarray], labels: pd.Index, q: Any) -> pd.DataFrame:
+    """From arrays of curves x quantiles: a row for each curve, or if `q` is a list, for each curve and quantile."""
+    names = ("estimate", "lower", "upper") if len(found) == 3 else Bands._fields
+    if np.ndim(q):
+        keys = labels.to_flat_index().repeat(len(q)), np.tile(q, len(labels))
+        labels = pd.MultiIndex.from_arrays(keys, names=[labels.name or "row", "q"])
+    return pd.DataFrame(dict(zip(names, map(np.ravel, found))), labels)
+
+
+def step_quantiles(bands: Callable[[np.ndarray], Bands], grid: Grid, shares: np.ndarray) -> list[np.ndarray]:
+    """When survival and its limits first reach 1 - q. As in R, a curve that is flat at that value gives the midpoint.
+
+    Limits need not fall steadily, so this probes many steps for the first crossing before it bisects.
+    """
+
+    def curves(places: np.ndarray) -> np.ndarray:
+        estimate, _, lower, upper = bands(grid.at(places))
+        return np.stack([estimate, lower, upper], axis=1)
+
+    last, limits = grid.sizes[:, None] - 1, np.append(1 - shares + _FLAT, 1 - shares - _FLAT)
+    probes = (np.linspace(0, 1, min(_PROBES, grid.sizes.max(initial=1))) * last).round().astype(int)
+    probes = np.minimum(probes, last)
+    below = curves(probes)[:, :, None, :] < limits[:, None]
+    below = below.reshape(len(below), 3 * len(limits), probes.shape[1])
+    first, crosses = below.argmax(axis=2), below.any(axis=2)
+    high = np.take_along_axis(probes, first, 1)
+    low = np.where(first > 0, np.take_along_axis(probes, first - 1, 1) + 1, high)
+    searches = np.arange(3 * len(limits))
+    while (low < high).any():
+        middle = (low + high) // 2
+        is_below = curves(middle)[:, searches // len(limits), searches] < np.tile(limits, 3)
+        low, high = np.where(is_below, low, np.minimum(middle + 1, high)), np.where(is_below, middle, high)
+    reached, passed = np.where(crosses, grid.at(high), np.nan).reshape(-1, 3, 2, len(shares)).transpose(2, 1, 0, 3)
+    return list((reached + np.where(np.isnan(passed), grid.end, passed)) / 2)
+
+
+def _smooth_quantiles(predictor: Predictor, paths: Paths, shares: np.ndarray, z: float) -> Bands:
+    """By bisection over all floats. The delta method is for log time, or for time if that can be negative."""
+    target = -np.log1p(-shares)
+    low, high = np.full((2, len(paths), len(shares)), np.array([-460.0, 460.0])[:, None, None])
+    for _ in range(54):
+        middle = (low + high) / 2
+        is_past = predictor.cumulative_hazard(paths, 1e-100 * np.sinh(middle), errors=False).estimate >= target
+        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+    times = 1e-100 * np.sinh(high)
+    slope = predictor.cumulative_hazard(paths, times + 1e-6 * np.abs(times), errors=False).estimate - target
+    se = predictor.cumulative_hazard(paths, times).se * 1e-6 * np.abs(times) / slope
+    bands = wald_bands if np.any(predictor.grid(paths).origin) else log_bands
+    return bands(np.where(high < 460, times, np.nan), np.where(high < 460, se, np.nan), z)
+
+
+def quantiles(
+    predictor: Predictor, paths: Paths, q: Any, z: float, interval: str, progress: bool | None
+) -> pd.DataFrame:
+    """The times by which the shares `q` have had the event, with limits."""
+    check_option("interval", interval, SURVIVAL_INTERVALS)
+    shares = read_shares(q)
+
+    def work(block: Paths) -> Sequence[np.ndarray]:
+        if (grid := predictor.grid(block)).locate is not None:
+            return step_quantiles(
+                lambda at: survival_of(predictor.cumulative_hazard(block, at), z, interval), grid, shares
+            )
+        if interval != "log":
+            raise ValueError("A smooth curve's quantiles get their limits by the delta method. Leave interval out.")
+        return _smooth_quantiles(predictor, block, shares, z)
+
+    cells = predictor.cells(paths, _PROBES + 32 * len(shares))
+    return quantile_table(by_blocks(work, paths, cells, progress), paths.labels, q)
+
+
+def _pieces(grid: Grid, paths: Paths, tau: float) -> np.ndarray:
+    """The rising edges, from each curve's origin to tau, between which it is constant or smooth."""
+    origin = np.minimum(np.maximum(grid.origin, paths.since), tau)
+    edges = grid.at(np.minimum(np.arange(grid.sizes.max(initial=0)), grid.sizes[:, None] - 1))
+    parts = [origin, edges[:, (edges < tau).any(axis=0)], np.full((1, 1), tau)]
+    if grid.locate is None:  # it may fall steeply at first
+        parts += [paths.starts[None], origin + (tau - origin) / 4.0 ** np.arange(1, 9)]
+    height = np.broadcast_shapes(*(part.shape[:1] for part in parts))
+    return np.sort(np.hstack([np.broadcast_to(part, (*height, part.shape[1])) for part in parts]).clip(origin, tau))
+
+
+def restricted_means(predictor: Predictor, paths: Paths, tau: float, z: float, progress: bool | None) -> Bands:
+    """The mean of min(T, tau): the area under each curve, which a smooth one gets by Gauss-Legendre rules."""
+
+    def work(block: Paths) -> Bands:
+        edges = _pieces(grid := predictor.grid(block), block, tau)
+        times, widths = edges[:, :-1], np.diff(edges)
+        if grid.locate is None:
+            nodes, shares = np.polynomial.legendre.leggauss(_NODES)
+            shape = len(edges), widths.shape[1] * _NODES
+            times = (times[:, :, None] + widths[:, :, None] * (nodes + 1) / 2).reshape(shape)
+            widths = (widths[:, :, None] * shares / 2).reshape(shape)
+        areas = widths * np.exp(-predictor.cumulative_hazard(block, times, errors=False).estimate)
+        return wald_bands(edges[:, 0] + areas.sum(axis=1), np.sqrt(predictor.variance_of_sum(block, times, areas)), z)
+
+    grid = predictor.grid(paths)
+    if (is_short := (tau > grid.end * np.full((len(paths), 1), 1 + 1e-12))[:, 0] & paths.complete).any():
+        warn(
+            f"The follow-up ends before tau for {show_rows(paths.labels, is_short)}. The curve is held level "
+            "from there, which can overstate the mean. Choose an earlier tau."
+        )
+    count = grid.sizes.max(initial=0) + 2 if grid.locate else (grid.sizes.max(initial=0) + 10) * _NODES
+    return Bands(*by_blocks(work, paths, predictor.cells(paths, count, is_sum=True), progress))

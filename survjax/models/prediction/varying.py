@@ -1,0 +1,72 @@
+"""The predictor of a Cox model whose tt() terms change each subject's relative risk with time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from survjax.frames.coding import NewRows
+from survjax.frames.paths import Paths
+from survjax.models.common.steps import Steps
+from survjax.models.contracts import Grid, Hazard, Unavailable
+from survjax.models.prediction.linearised import Linear, Linearised, step_grid, summed
+from survjax.models.prediction.quantities import step_hazard
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
+
+
+def transformed_values(transform: Callable, Z: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The tt() columns of these rows, each at its own time."""
+    places = np.arange(padded_size(max(len(Z), 1))) % max(len(Z), 1)
+    padded = (values[places] if len(values) else np.ones((len(places), *values.shape[1:])) for values in (Z, time))
+    return run(transform, *padded)[: len(Z)].astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingHazards(Linearised):
+    """Each subject's hazard is summed step by step."""
+
+    transform: Callable
+    coef: np.ndarray  # of the centred columns, and then of the tt() terms
+    centre: np.ndarray
+    shared_steps: Steps
+    log_jumps: np.ndarray  # (steps,) with all those at zero
+    variances: np.ndarray  # over the jumps' squares, were the coefficients known
+    means: np.ndarray  # (steps, p + q) over the risk sets
+    root: np.ndarray  # (p + q, directions) of the covariance
+    shifts: np.ndarray | float = 0.0  # (steps, directions) of the log jumps, if the directions are those of clusters
+
+    def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
+        """As in `Predictor`."""
+        return (times + len(self.log_jumps)) * sum(self.root.shape)
+
+    def grid(self, paths: Paths) -> Grid:
+        """As in `Predictor`."""
+        return step_grid(self.shared_steps, paths)
+
+    def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
+        """As in `Predictor`."""
+        return step_hazard(self, paths, times)
+
+    def to_json(self) -> dict[str, Any]:
+        """There is none."""
+        raise Unavailable("A tt() function is code, and a saved model holds none.")
+
+    def _up_to(self, rows: NewRows, times: np.ndarray, errors: bool, weights: np.ndarray | None) -> Linear:
+        assert rows.tt is not None
+        steps, count, strata = self.shared_steps, len(rows.X), rows.stratum_codes[:, None]
+        width = len(steps.time)
+        timed = transformed_values(self.transform, rows.tt.repeat(width, axis=0), np.tile(steps.time, count))
+        V = np.hstack([(rows.X - self.centre).repeat(width, axis=0), timed])
+        V = V.reshape(count, width, len(self.coef))
+        jumps = np.where(steps.stratum == strata, np.exp(self.log_jumps + V @ self.coef + rows.offset[:, None]), 0)
+        places = np.arange(count)[:, None], steps.locate(times, strata)
+
+        def read(values: np.ndarray) -> np.ndarray:
+            return np.concatenate([np.cumsum(values, axis=1), np.zeros_like(values[:, :1])], axis=1)[places]
+
+        if not errors:
+            return Linear(read(jumps))
+        slopes = read(jumps[:, :, None] * ((V - self.means) @ self.root + self.shifts))
+        return Linear(read(jumps), read(jumps**2 * self.variances), summed(slopes, weights))

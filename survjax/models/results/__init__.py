@@ -1,0 +1,1 @@
+"""What the results of all families offer, written once on the contracts."""

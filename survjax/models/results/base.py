@@ -1,0 +1,44 @@
+"""What every result of a regression has, whether it was fitted or read from a file."""
+
+from abc import ABC
+from typing import Any, ClassVar
+
+import numpy as np
+
+from survjax.frames.coding import Coding
+from survjax.frames.frame import ModelFrame
+from survjax.models.inference.estimates import Estimates
+from survjax.printing import Printable
+
+
+class Model(Printable, ABC):
+    """Subclasses give the estimates, and the fitted rows or else their coding."""
+
+    _estimates: Estimates
+    _RATIO: ClassVar[str] = "hazard_ratio"
+
+    @property
+    def _coding(self) -> Coding:
+        assert self._fitted is not None
+        return self._fitted.coding
+
+    @property
+    def _fitted(self) -> ModelFrame | None:
+        """The fitted rows, which a saved model lacks."""
+        return None
+
+    @property
+    def _columns(self) -> np.ndarray:
+        """Where the coefficients of the formula's columns are among the estimates: (causes, p)."""
+        return np.arange(len(self._coding.design.names))[None]
+
+    def _number(self, cause: Any) -> int:
+        """A cause's place."""
+        if cause is not None:
+            raise ValueError("This model has one kind of event, so leave cause= out.")
+        return 0
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._coding.formula.text

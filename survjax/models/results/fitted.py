@@ -1,0 +1,139 @@
+"""What every fit offers, from its `Estimator`."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.cox.residuals import deviance_residuals
+from survjax.core.numerics.arrays import check_option
+from survjax.frames.frame import ModelFrame
+from survjax.models.contracts import Estimator
+from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
+from survjax.models.inference.estimates import require_maximum
+from survjax.models.resampling.bootstrap import Bootstrap, bootstrap
+from survjax.models.results.base import Model
+from survjax.models.results.regression import Regression
+from survjax.models.validation.measures import concordance_of
+
+RESIDUALS = ("martingale", "deviance", "dfbeta", "dfbetas")
+
+
+class Fitted(Model):
+    """A model with its rows."""
+
+    @property
+    @abstractmethod
+    def _estimator(self) -> Estimator:
+        """The family's own part."""
+
+    @property
+    def _fitted(self) -> ModelFrame:
+        return self._estimator.frame
+
+    @property
+    def n(self) -> int:
+        """The number of rows fitted."""
+        return len(self._fitted)
+
+    @cached_property
+    def n_events(self) -> Any:
+        """How many of them end in an event."""
+        return int(self._fitted.status.sum())
+
+    @property
+    def concordance(self) -> Any:
+        """Harrell's C of the linear predictor, within strata; under competing risks, a Series of each cause's."""
+        return self._for_each_cause([estimate for estimate, _ in self._concordances])
+
+    @property
+    def concordance_se(self) -> Any:
+        """Its infinitesimal-jackknife standard error."""
+        return self._for_each_cause([se for _, se in self._concordances])
+
+    def influence(self) -> pd.DataFrame:
+        """Each row's pull on each coefficient (dfbeta), with its weight. The sandwich variance sums their products."""
+        estimates = self._estimates
+        values = np.where(estimates.aliased, np.nan, self._estimator.influence()[:, : len(estimates.names)])
+        return pd.DataFrame(values, self._fitted.index, list(estimates.names))
+
+    def residuals(self, kind: str = "martingale", *, cause: Any = None) -> pd.Series | pd.DataFrame:
+        """Residuals of the fitted rows: martingale or deviance; dfbeta, or dfbetas in standard errors.
+
+        Under competing risks the first two have a column for each cause, unless one is named.
+        """
+        check_option("kind", kind, RESIDUALS)
+        frame, number = self._fitted, None if cause is None else self._number(cause)
+        if kind.startswith("dfbeta"):
+            values = self.influence() / (1 if kind == "dfbeta" else np.sqrt(np.diag(self._estimates.covariance)))
+            return values if number is None else values.iloc[:, self._columns[number]]
+        expected = self._estimator.expected()
+        fails = frame.status[:, None] == np.arange(1, expected.shape[1] + 1)
+        with np.errstate(divide="ignore"):
+            found = fails - expected if kind == "martingale" else deviance_residuals(expected, fails)
+        if number is None and (causes := getattr(self, "causes", None)):
+            return pd.DataFrame(found, frame.index, list(causes))
+        return pd.Series(found[:, number or 0], frame.index, name=kind)
+
+    def bootstrap(
+        self, replicates: int = 1000, seed: int = 0, *, method: str = "resample", progress: bool | None = None
+    ) -> Bootstrap:
+        """Refit on resampled clusters or rows ("resample"), or with exponential weights on them ("multiplier")."""
+        require_maximum(self._estimates, getattr(self, "status", 0), "bootstrap", self._RATIO == "hazard_ratio")
+        return bootstrap(self, replicates, seed, method, progress)
+
+    @cached_property
+    def _concordances(self) -> list[tuple[float, float]]:
+        return [concordance_of(*ranking) for ranking in self._estimator.rankings()]
+
+    def _for_each_cause(self, values: list[float]) -> Any:
+        return pd.Series(values, list(causes)) if (causes := getattr(self, "causes", None)) else values[0]
+
+
+class Tested(Regression, Fitted):
+    """A fit whose coefficients have a covariance. One with a likelihood has `loglik`, `df` and `_with_terms`."""
+
+    robust: bool
+
+    def tests(self) -> pd.DataFrame:
+        """The Wald test that all the terms' coefficients are zero."""
+        return pd.DataFrame([self._wald_test()], ["wald"])
+
+    def test_terms(self, test: str | None = None) -> pd.DataFrame:
+        """A test for dropping each term, as R's drop1. A term that is part of an interaction stays in, and has none.
+
+        Args: test: "likelihood-ratio" or "wald". By default the first, unless the fit is robust or has no likelihood.
+        """
+        whole: Any = self
+        has_likelihood = hasattr(self, "_with_terms") and not self.robust
+        test = test or ("likelihood-ratio" if has_likelihood else "wald")
+        check_option("test", test, ("likelihood-ratio", "wald"))
+        if test != "wald" and not has_likelihood:
+            raise ValueError(
+                "A likelihood-ratio test needs a likelihood, and assumes independent rows. Use test='wald'."
+            )
+        formula, columns, tests = self._coding.formula, self._coding.design.term_columns, {}
+        for term in (term for term in formula.terms if not any(set(term) < set(other) for other in formula.terms)):
+            label = formula.label(":".join(term))
+            if test == "wald":
+                tests[label] = self._estimates.wald_test(self._columns[:, list(columns[label])].ravel())
+            else:
+                smaller = whole._with_terms([other for other in formula.terms if other != term])
+                tests[label] = chi_square_test(2 * (whole.loglik - smaller.loglik), whole.df - smaller.df)
+        for label, places in self._timed_terms().items():
+            tests[label] = self._estimates.wald_test(places)
+        return pd.DataFrame(list(tests.values()), list(tests), ["chi2", "df", "p_value"])
+
+    def _timed_terms(self) -> dict[str, np.ndarray]:
+        """The places of the tt() or jump() terms, which get Wald tests."""
+        return {}
+
+    def _wald_test(self) -> ChiSquareTest:
+        return self._estimates.wald_test(np.concatenate([self._columns.ravel(), *self._timed_terms().values()]))
+
+    def _overall_test(self) -> str:
+        """The test that a printed fit shows, where the likelihood ratio does not hold."""
+        test = self._wald_test()
+        return f"{'Robust ' * self.robust}Wald test: {test}" if test.df else ""

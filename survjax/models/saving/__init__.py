@@ -1,1 +1,0 @@
-"""Models as JSON files that hold no row of the data."""

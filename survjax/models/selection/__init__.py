@@ -1,0 +1,1 @@
+"""Comparing fits, and choosing terms or a penalty."""

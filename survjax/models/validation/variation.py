@@ -1,0 +1,127 @@
+"""Explained variation (Schemper and Henderson 2000) of any model's curves."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax import core, plots
+from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.response import read_requested_times
+from survjax.models.common.sample import pad, padded_risk_sets
+from survjax.models.prediction.curves import Curves, check_size
+from survjax.printing import Printable
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
+
+_MEASURES = ("D", "Dx", "V", "Vw", "V1", "V2")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ExplainedVariation(Printable):
+    """Inaccuracy without covariates (D) and with them (Dx), and the proportions explained."""
+
+    D: float
+    Dx: float
+    V: float
+    Vw: float
+    V1: float
+    V2: float
+    error_bound: float  # on Dx, from interpolation in the linear predictor
+    shrinkage: float  # the factor that the coefficients were given
+    _accuracy: Any
+
+    def curve(self) -> pd.DataFrame:
+        """At each death time: M(t), M(t | x), their weight, and the measures with that time as tau."""
+        time, weight, marginal, conditional = self._accuracy
+        gain = 1 - np.divide(conditional, marginal, out=np.ones_like(marginal), where=marginal > 0)
+        D, Dx, Vw = (np.cumsum(weight * values) / np.cumsum(weight) for values in (marginal, conditional, gain))
+        V = 1 - np.divide(Dx, D, out=np.ones_like(D), where=D > 0)
+        columns = {"weight": weight, "M": marginal, "Mx": conditional, "D": D, "Dx": Dx, "V": V, "Vw": Vw}
+        return pd.DataFrame(columns, pd.Index(time, name="time"), copy=True)
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """D, Dx, V and Vw against the length of follow-up. Returns the axes."""
+        return plots.variation(self.curve(), ax, style)
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        table = pd.DataFrame({name: [getattr(self, name)] for name in _MEASURES}, [""])
+        shrunk = "" if self.shrinkage == 1 else f", with shrinkage {self.shrinkage:.3f}"
+        return [f"Explained variation{shrunk}", table]
+
+
+def variation_result(found: Any, shrinkage: float = 1.0) -> ExplainedVariation:
+    accuracy = [values[found.curve.weight > 0] for values in found.curve]
+    measures = {name: float(getattr(found, name)) for name in _MEASURES}
+    return ExplainedVariation(**measures, error_bound=float(found.error_bound), shrinkage=shrinkage, _accuracy=accuracy)
+
+
+def read_tau(tau: Any) -> float:
+    """The end of follow-up; None stands for no limit."""
+    values = read_requested_times(np.inf if tau is None else tau, "tau")
+    if len(values) > 1 or not values[0] > 0:
+        raise ValueError(f"tau must be one positive time, not {tau!r}.")
+    return float(values[0])
+
+
+def followed_to(frame: ModelFrame, tau: Any) -> ModelFrame:
+    """The frame with later times censored at tau."""
+    if frame.start is not None:
+        raise ValueError("Explained variation follows each subject from time zero, so it takes no start times.")
+    end = np.inf if tau is None else float(frame.snapped(read_tau(tau)))
+    status = frame.status & (frame.time <= end)
+    if not status.any():
+        raise ValueError(f"There are no events up to tau = {end:g}. Choose a later tau, or check the event column.")
+    return replace(frame, time=np.minimum(frame.time, end), status=status)
+
+
+def explained_variation(
+    formula: str,
+    data: Any,
+    curves: Any,
+    times: Any = None,
+    *,
+    tau: Any = None,
+    weights: Any = None,
+    grid: str = "deaths",
+) -> ExplainedVariation:
+    """Schemper and Henderson's measures of any model's predicted curves, which are read as steps.
+
+    Args:
+        formula: the response, as in "Surv(time, status) ~ 1". The model's own will do: its terms are not read.
+        curves: `Curves`, or an array of rows x `times`, with one curve for each row of `data`.
+
+    `tau` and `grid` are as in `CoxModel.explained_variation`, and `weights` are those of the rows.
+
+    >>> import survjax as sj
+    >>> data = sj.datasets.load("veteran")
+    >>> curves = sj.coxph("Surv(time, status) ~ karno", data).predict_survival(data)
+    >>> round(sj.explained_variation("Surv(time, status) ~ 1", data, curves).V, 2)
+    0.17
+    """
+    response = formula.partition("~")[0] + "~ 1" if isinstance(formula, str) else formula
+    frame = followed_to(build_frame(response, data, weights), tau)
+    if isinstance(curves, Curves):
+        curves, times = curves.estimate, curves.times
+    elif times is None:
+        raise TypeError("curves must be a result of predict_survival, or an array that comes with its times.")
+    times, survival = read_requested_times(times), np.asarray(curves, float)
+    if survival.shape != (len(frame.kept), len(times)):
+        raise ValueError(
+            f"curves has shape {survival.shape}, but there are {len(frame.kept):,} rows and {len(times):,} times."
+        )
+    check_size(*survival.shape)
+    order = np.argsort(times)
+    survival = survival[np.ix_(frame.kept, order)]
+    if not ((survival >= 0) & (survival <= 1)).all() or (np.diff(survival) > 1e-6).any():
+        raise ValueError("curves must hold survival probabilities from 0 to 1 that never rise, with none missing.")
+
+    return variation_of_curves(frame, survival, frame.snapped(times[order]), grid)
+
+
+def variation_of_curves(frame: ModelFrame, survival: np.ndarray, times: np.ndarray, grid: str) -> ExplainedVariation:
+    """Of a curve for each row, at rising times."""
+    size = padded_size(len(frame), snug=True)
+    risk, weights = padded_risk_sets(size, frame.time, frame.status), pad(frame.case_weights, size)
+    return variation_result(run(core.curve_variation, pad(survival.T, size).T, times, risk, weights, grid=grid))
