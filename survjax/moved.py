@@ -38,8 +38,8 @@ MOVED = {
     "models.aalen_johansen": {"models.nonparametric.aalen_johansen": "AalenJohansen aalen_johansen"},
     "models.aft": {"models.aft.model": "AftModel rank_aft"},
     "models.aft_goodness": {"models.aft.goodness": "GoodnessOfFit"},
-    "models.aft_rows": {"models.aft.rows": "AftRows"},
-    "models.bootstrap": {"models.released": "Bootstrap=CoxBootstrap"},
+    "models.aft_rows": {"core.programs.aft": "AftRows"},
+    "models.bootstrap": {"released": "Bootstrap=CoxBootstrap"},
     "models.cause_fits": {"models.competing.fits": "CauseCoefficients"},
     "models.cause_hazards": {"models.competing.hazards": "cox_hazards period_hazards shared_hazards"},
     "models.comparison": {"models.selection.comparison": "anova compare_models"},
@@ -48,7 +48,7 @@ MOVED = {
     "models.cox_curves": {"models.prediction.proportional": "CoxCurves=ProportionalHazards"},
     "models.cox_state": {"models.cox.state": "CoxState"},
     "models.crossval": {"models.cox.crossval": "CrossValidation"},
-    "models.curves": {"models.prediction.curves": "Curves", "models.common.steps": "Steps"},
+    "models.curves": {"models.prediction.curves": "Curves", "frames.rows.steps": "Steps"},
     "models.estimates": {"models.inference.estimates": "Estimates"},
     "models.fine_gray": {"models.competing.fine_gray": "FineGrayModel"},
     "models.folds": {"frames.rows.folds": "Folds"},
@@ -61,7 +61,7 @@ MOVED = {
     },
     "models.piecewise": {"models.competing.piecewise": "PiecewiseModel"},
     "models.profiles": {"models.results.ratios": "HazardRatio"},
-    "models.sample": {"models.common.sample": "Sample"},
+    "models.sample": {"core.programs.cox": "Sample"},
     "models.selection": {
         "models.selection.forward": "Selection forward_select",
         "models.selection.ridge": "RidgeSelection select_ridge",
@@ -69,19 +69,21 @@ MOVED = {
     "models.variation": {"models.validation.variation": "ExplainedVariation explained_variation"},
     # Since fc80fa5
     "frames.intervals": {"frames.rows.intervals": "split_intervals visits_to_intervals"},
-    "models.aft.curves": {"models.prediction.accelerated": "AftBaseline"},
+    "models.aft.curves": {"core.aft.baseline": "AftBaseline"},
+    "models.aft.rows": {"core.programs.aft": "AftRows"},
     "models.aft.saved": {"models.aft.predictions": "SavedAft"},
     "models.common.chi_square": {"models.inference.chi_square": "ChiSquareTest"},
-    "models.common.curves": {"models.prediction.curves": "Curves", "models.common.steps": "Steps"},
+    "models.common.curves": {"models.prediction.curves": "Curves", "frames.rows.steps": "Steps"},
     "models.common.estimates": {"models.inference.estimates": "Estimates"},
     "models.common.incidences": {"models.prediction.curves": "Incidences"},
     "models.common.inference": {"models.results.regression": "Contrast"},
+    "models.common.sample": {"core.programs.cox": "Sample"},
     "models.competing.prediction": {"core.competing.prediction": "Hazards"},
-    "models.cox.bootstrap": {"models.released": "Bootstrap=CoxBootstrap"},
+    "models.cox.bootstrap": {"released": "Bootstrap=CoxBootstrap"},
     "models.cox.comparison": {"models.selection.comparison": "anova compare_models"},
     "models.cox.curves": {"models.prediction.proportional": "CoxCurves=ProportionalHazards"},
-    "models.cox.exact": {"models.released": "ExactCox"},
-    "models.cox.extended": {"models.released": "Options=ExtendedOptions _NoState=NoState"},
+    "models.cox.exact": {"released": "ExactCox"},
+    "models.cox.extended": {"released": "Options=ExtendedOptions _NoState=NoState"},
     "models.cox.index": {"models.prediction.proportional": "LinearIndex"},
     "models.cox.model": {"models.cox.fitting": "coxph"},
     "models.cox.profiles": {"models.results.ratios": "HazardRatio"},
@@ -96,7 +98,7 @@ MOVED = {
 
 
 def _find(old: str, name: str) -> Any:
-    for new, names in MOVED[old].items():
+    for new, names in MOVED.get(old, {}).items():
         for spellings in (entry.split("=") for entry in names.split()):
             if spellings[0] == name:
                 return getattr(importlib.import_module(f"survjax.{new}"), spellings[-1])
@@ -108,7 +110,10 @@ class _OldModules:
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, old = name.partition(".")
-        return ModuleSpec(name, self) if package == "survjax" and old in MOVED else None  # type: ignore[arg-type]
+        is_folder = any(path.startswith(f"{old}.") for path in MOVED)
+        if package != "survjax" or not (old in MOVED or is_folder):
+            return None
+        return ModuleSpec(name, self, is_package=is_folder)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None

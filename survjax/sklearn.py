@@ -9,6 +9,7 @@ import pandas as pd
 
 from survjax.frames.matrices import matrix_model, read_outcomes
 from survjax.models.cox.fitting import coxph
+from survjax.models.sample import pad, padded_risk_sets
 
 try:
     from sklearn.base import BaseEstimator
@@ -20,7 +21,6 @@ except ImportError as error:
 
 from survjax import core
 from survjax.frames.snapping import snapped
-from survjax.models.common.sample import pad, padded_risk_sets
 from survjax.models.penalised.model import coxnet
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run

@@ -36,6 +36,7 @@ FOLDERS = [
             "validation",
             "penalised",
             "parametric",
+            "programs",
         )
     ),
     "core",
@@ -47,7 +48,7 @@ FOLDERS = [
     *(
         f"models.{name}"
         for name in (
-            "common",
+            "sample",
             "contracts",
             "inference",
             "prediction",
@@ -67,6 +68,7 @@ FOLDERS = [
     "sklearn",
     "datasets",
     "studies",
+    "released",
     "moved",
     "cli",
 ]
@@ -160,13 +162,13 @@ assert "studies" in dir(sj) and callable(sj.studies.table2)
 
 
 def test_tables_of_many_sizes_share_a_few_programs(monkeypatch):
-    traces, solve = [], state._solve
+    traces, solve = [], state.solve_sample
 
     def counted(sample, *rest):
         traces.append(len(sample.weights))
         return solve(sample, *rest)
 
-    monkeypatch.setattr(state, "_solve", counted)
+    monkeypatch.setattr(state, "solve_sample", counted)
     monkeypatch.setenv("SURVJAX_COMPILE", "never")
     for n in range(20, 1220, 6):
         sj.coxph("Surv(time, event) ~ x0 + x1", simulated(n, digits=1 if n % 4 else None))

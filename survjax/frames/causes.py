@@ -11,11 +11,12 @@ from survjax.frames.formula.terms import ALL_EVENTS
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import used_levels
 from survjax.frames.response import check_censoring_code
-from survjax.frames.table import as_table, find_column, read_column
+from survjax.frames.table import as_table, find_column, read_argument, read_column
 from survjax.frames.text_checks import check_missing_marks, check_spelling
-from survjax.messages import show, warn
+from survjax.messages import show, show_rows, warn
 
 MAX_CAUSES = 50
+_MAX_GROUP_CELLS = 10**8
 
 
 def read_causes(frame: ModelFrame, data: Any, censored: Any, causes: Any) -> tuple[ModelFrame, tuple]:
@@ -63,3 +64,30 @@ def _declared(frame: ModelFrame, data: Any) -> list:
         return []
     column = read_column(find_column(as_table(data), name))
     return _plain(column.categories if isinstance(column, pd.Categorical) else pd.Series(column).dropna().unique())
+
+
+def against_others(frame: ModelFrame, causes: tuple, cause: Any) -> ModelFrame:
+    """A frame of numbered causes, with its status as 1 for one of them and 2 for the others."""
+    if cause not in causes:
+        raise ValueError(f"Give cause= as one of the causes in these rows, {show(causes, 20)}, not {cause!r}.")
+    return replace(frame, status=np.where(frame.status == causes.index(cause) + 1, 1, 2 * (frame.status > 0)))
+
+
+def of_cause(frame: ModelFrame, number: int) -> ModelFrame:
+    """The frame with one cause as its event."""
+    return replace(frame, status=frame.status == number, has_other_causes=bool(frame.status.max() > 1))
+
+
+def read_censoring_groups(frame: ModelFrame, data: Any, given: Any) -> np.ndarray:
+    """The fitted rows' groups, as codes."""
+    name, values = read_argument(as_table(data), "censoring_groups", given)
+    codes, labels = pd.factorize(values[frame.kept])
+    if (missing := codes < 0).any():
+        raise ValueError(f"{name!r} is missing in {show_rows(frame.index, missing)}. Give each a censoring group.")
+    most = min(max(len(frame) // 10, 2), _MAX_GROUP_CELLS // (len(frame) * (len(frame.names) + 1)))
+    if len(labels) > max(most, 1):
+        raise ValueError(
+            f"{name!r} has {len(labels):,} values, and each needs a censoring curve. The limit here is {most:,}: merge "
+            "groups, or cut a number into a few."
+        )
+    return codes

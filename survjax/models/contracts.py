@@ -5,19 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
-from survjax.frames.paths import Paths
-from survjax.models.common.steps import Steps
+from survjax.frames.rows.folds import subjects
+from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.steps import Steps
 
 Progress = Callable[[float], object]  # counts the finished members of a batch
-
-
-class Program(NamedTuple):
-    """A pure function at a module's top level, with the last arguments of every call."""
-
-    function: Callable
-    shared: tuple
 
 
 class Refits(NamedTuple):
@@ -37,12 +32,11 @@ class Ranking(NamedTuple):
 class Estimator(Protocol):
     """A family's options and rows, at their estimate. A method that the mathematics rules out raises `Unavailable`."""
 
-    @property
-    def frame(self) -> ModelFrame:
-        """The fitted rows."""
+    frame: ModelFrame
 
     def units(self) -> np.ndarray:
-        """The codes of the rows that a bootstrap draws together."""
+        """The codes of the rows that a bootstrap draws together: by default the clusters, or else the rows."""
+        return subjects(self.frame).codes
 
     def influence(self) -> np.ndarray:
         """Each row's weight times the derivative of the coefficients in that weight: rows x coefficients."""

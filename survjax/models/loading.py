@@ -2,13 +2,13 @@
 
 import os
 
+from survjax.frames.document import numbers, read_document, rising
 from survjax.frames.stored import coding_from_json
 from survjax.models.aft.predictions import SavedAft
 from survjax.models.competing.saved import SavedCompetingRisks
 from survjax.models.cox.predictions import SavedCox
 from survjax.models.parametric.predictions import SavedParametric
 from survjax.models.penalised.model import SavedCoxNet
-from survjax.models.prediction.document import numbers, read_document, rising
 from survjax.models.results.saved import SavedModel, read_estimates
 
 _FAMILIES: dict[str, type[SavedModel]] = {

@@ -146,7 +146,7 @@ def test_exact_ties_when_most_fail(monkeypatch):
         "Surv(t, status) ~ karno + offset(age / 50) + strata(trt)",
     )
     turned = sj.coxph(model, data, "exact")
-    monkeypatch.setattr("survjax.models.cox.exact._FEW_TIES", 10**6)
+    monkeypatch.setattr("survjax.frames.rows.copies._FEW_TIES", 10**6)
     close(turned.tests(), sj.coxph(model, data, "exact").tests())
 
 

@@ -84,9 +84,9 @@ def spoiled(arguments, arrays, rng):
 
 NO_ONE_ANSWER = {
     r"(leave_out|null|resampled)_block .*risk\.(first|last|stratum)": "a CPU has other passes, for sound risk sets",
-    r"_estimate .*\.stratum": "a variance that is 0 or 1e-17 by rounding has a root of 0 or 4e-9",
+    r"(life|incidence)_table .*\.stratum": "a variance that is 0 or 1e-17 by rounding has a root of 0 or 4e-9",
     r"follow .*risk\.last": "the search never settles",
-    r"_test .*\.X": "NaN is ranked by its sign bit, which no standard fixes",
+    r"covariate_test .*\.X": "NaN is ranked by its sign bit, which no standard fixes",
 }
 
 

@@ -1,6 +1,6 @@
 """Bootstrap replicates as weights on fixed risk sets, so that nothing is sorted again."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import Array
 
 from survjax.core.cox.fit import CoxData, solve_cox
 from survjax.core.numerics.arrays import take
-from survjax.core.numerics.newton import Solution
+from survjax.core.numerics.newton import Solution, Status
 from survjax.core.refits.blocks import refit_block
 from survjax.core.refits.by_array import cross
 from survjax.core.refits.lanes import Lanes
@@ -82,3 +82,8 @@ def resampled_block(
 def row_counts(number: Array, scheme: Scheme) -> Array:
     """How often one replicate holds each row, or its multiplier, in the caller's order."""
     return take(unit_weights(number[None], scheme)[:, 0], scheme.units)
+
+
+def status_beside(fit: Any, aliased: Array) -> Array:
+    """A replicate's status, for which the columns that the fit itself had lost count for nothing."""
+    return jnp.where((fit.status == Status.SINGULAR) & jnp.all(fit.aliased == aliased), 0, fit.status)

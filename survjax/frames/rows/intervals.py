@@ -1,13 +1,10 @@
 """Subject-intervals: made from a table of visits, and split at cut points."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survjax.frames.frame import ModelFrame
 from survjax.frames.response import check_censoring_code, merge_close_times, read_requested_times, read_time_point
 from survjax.frames.table import as_numbers, as_table, find_column, read_column
 from survjax.messages import counted, show, show_rows, warn
@@ -162,18 +159,3 @@ def _censored_unless(kept: np.ndarray, status: pd.Series, censored: Any) -> pd.S
     if isinstance(status.dtype, pd.CategoricalDtype) and censored not in status.cat.categories:
         status = status.cat.add_categories([censored])
     return status.where(kept, bool(censored) if status.dtype.kind == "b" else censored)
-
-
-def risk_set_copies(frame: ModelFrame, check: Callable[[int], object]) -> tuple[ModelFrame, np.ndarray]:
-    """A copy of each row for each death time at which it is at risk, with those times as strata; and the rows' numbers.
-
-    Args: check: is told the number of copies first, and can refuse it.
-    """
-    strata, start = frame.stratum_codes, np.full(len(frame), -1.0) if frame.start is None else frame.start
-    deaths = np.unique((strata + 1j * frame.time)[frame.status])
-    low, high = (np.searchsorted(deaths, strata + 1j * times, "right") for times in (start, frame.time))
-    check(int(np.sum(high - low)))
-    rows = np.repeat(np.arange(len(frame)), high - low)
-    sets = np.arange(len(rows)) + (high - np.cumsum(high - low))[rows]
-    status = frame.status[rows] & (frame.time[rows] == deaths.imag[sets])
-    return replace(frame.take(rows), start=None, time=deaths.imag[sets], strata=sets, status=status), rows

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.frame import ModelFrame
-from survjax.messages import show_rows
+from survjax.messages import show_rows, warn
 
 MAX_SHIFT = 0.4  # a bias of this many standard errors takes 95% coverage down to 93%
+ROUNDINGS = {"up": 1.0, "nearest": 0.5, "down": 0.0}  # units from the start of a time's interval to the time
+_MAX_TIED_PAIRS = 0.2  # over deaths^1.5; in simulations the test holds its level up to about here
+_MAX_BLUR = 2.0  # on the bias that spreading leaves, of second order in the unit; found by simulation
 
 
 def apparent_unit(times: np.ndarray) -> float:
@@ -43,9 +46,6 @@ def time_label(frame: ModelFrame) -> str:
     return frame.coding.formula.label(frame.coding.formula.response[-2])
 
 
-ROUNDINGS = {"up": 1.0, "nearest": 0.5, "down": 0.0}  # units from the start of a time's interval to the time
-
-
 def spread_times(frame: ModelFrame, unit: Any, rounded: str, seed: int) -> ModelFrame:
     """The frame with the rows that share a time spaced evenly over its interval, in a random order.
 
@@ -71,3 +71,40 @@ def spread_times(frame: ModelFrame, unit: Any, rounded: str, seed: int) -> Model
     time = frame.time.copy()
     time[order] = low[order] + share * (high - low)[order]
     return replace(frame, time=time)
+
+
+def warn_of_coarse_ranks(frame: ModelFrame, coef: np.ndarray, unit: float | None) -> None:
+    """Warn if the unit is coarse enough to matter: the given one after spreading, or else the one that ties show."""
+    deaths = frame.time[frame.status]
+    residuals = np.log(deaths) - frame.X[frame.status] @ coef[: len(frame.names)]
+    middle, root = np.median(deaths), np.sqrt(len(deaths))
+    width = (apparent_unit(deaths) if unit is None else unit) / middle / max(residuals.std(), 1e-12)
+    if unit is not None and root * width**2 > _MAX_BLUR:
+        warn(
+            f"{time_label(frame)!r} is so coarse that half of the events fall within {middle / unit:.2g} units. "
+            "Spreading them leaves a bias, so intervals may not cover. Use finer times, or a Cox model."
+        )
+    elif unit is None and (root * width / 2 > MAX_SHIFT or _has_large_ties(frame)):
+        warn(
+            f"{time_label(frame)!r} is so coarse that rounding biases the fit, its intervals and its test. Say how the "
+            f"times were recorded, as in unit={apparent_unit(deaths) or 1:.6g}, rounded='up'."
+        )
+
+
+def _has_large_ties(frame: ModelFrame) -> bool:
+    """Deaths that are alike in time and covariates change rank as a group, so the score moves in large jumps."""
+    deaths = np.flatnonzero(frame.status)
+    if len(np.unique(frame.time[deaths])) == len(deaths):
+        return False
+    columns = frame.time[deaths], frame.X[deaths], *(times[deaths] for times in frame.jumps.values())
+    sizes = pd.DataFrame(np.column_stack(columns)).value_counts(sort=False).to_numpy()
+    return bool(sizes @ (sizes - 1) > _MAX_TIED_PAIRS * len(deaths) ** 1.5)
+
+
+def warn_of_coarse_rates(frame: ModelFrame) -> None:
+    """Rates take times as they are."""
+    if unit := biasing_unit(frame):
+        warn(
+            f"{time_label(frame)!r} is so coarse, in units of {unit:.6g}, that rounding up or down biases the rates "
+            "and their intervals. Unless events fell at those very times, move them to the middle of their unit."
+        )

@@ -60,3 +60,50 @@ def has_dependent_events(frame: ModelFrame) -> bool:
 def groups_subjects(frame: ModelFrame) -> bool:
     """Whether some cluster holds several subjects, and not just the rows of one history."""
     return frame.cluster is not None and bool(history_faults(frame.cluster, np.arange(len(frame)), frame))
+
+
+def require_one_row_each(frame: ModelFrame, data: Any, id: Any) -> None:
+    """After a competing failure a covariate has no path, so start times can only be those of delayed entry."""
+    assert frame.start is not None
+    if id is None:
+        follows_on = (frame.status[:-1] == 0) & (frame.time[:-1] == frame.start[1:])
+        has_histories = np.isin(frame.start, frame.time[frame.status == 0]).mean() > 0.2 and follows_on.mean() > 0.2
+    else:
+        has_histories = pd.Series(read_argument(as_table(data), "id", id)[1][frame.kept]).duplicated().any()
+    if has_histories:
+        raise ValueError(
+            "The Fine-Gray model takes one (start, stop] row a subject, for delayed entry, and these seem to have "
+            "several. Use model='cox' or 'piecewise'; or if they have not, name the subjects with id=."
+        )
+
+
+def row_order(frame: ModelFrame) -> np.ndarray:
+    """An order that does not depend on the table's."""
+    if frame.start is not None:
+        return _subject_order(frame)
+    order = np.argsort(frame.time)
+    return (
+        order
+        if np.diff(frame.time[order]).all()
+        else np.lexsort((frame.case_weights, *frame.jumps.values(), *frame.X.T, frame.status, frame.time))
+    )
+
+
+def _subject_order(frame: ModelFrame) -> np.ndarray:
+    """Rows by subject and time, once each subject is known to be followed from 0 with no gap."""
+    if frame.cluster is None or frame.cluster_labels is None or frame.start is None:
+        raise ValueError("With (start, stop] rows, name the subjects with id=, since time adds up within each.")
+    order = np.lexsort((frame.start, frame.cluster))
+    subject, start, stop = frame.cluster[order], frame.start[order], frame.time[order]
+    continues = np.append(False, subject[1:] == subject[:-1])
+    faults = {
+        "do not start at 0, or have gaps or overlaps; the model needs the whole history": start
+        != np.where(continues, np.roll(stop, 1), 0),
+        "go on after an event; keep the rows up to the first event": continues & np.roll(frame.status[order], 1),
+        "differ in their weights; give each subject one": continues
+        & (np.diff(frame.case_weights[order], prepend=0) != 0),
+    }
+    for fault, marked in faults.items():
+        if marked.any():
+            raise ValueError(f"The rows of subject {show(frame.cluster_labels[np.unique(subject[marked])])} {fault}.")
+    return order

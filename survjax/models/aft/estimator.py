@@ -4,68 +4,36 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from survjax import core
-from survjax.core.aft.clustered import baseline_errors
-from survjax.core.aft.score import rank, score_shares
+from survjax.core.aft.baseline import AftBaseline
 from survjax.core.inference.baseline import jump_shifts
 from survjax.core.inference.sandwich import sum_by
-from survjax.core.numerics.arrays import previous, take
-from survjax.core.refits.bootstrap import Scheme, row_counts
+from survjax.core.programs.aft import (
+    AftRows,
+    aft_baseline_errors,
+    aft_baselines,
+    aft_influence,
+    aft_risks,
+    aft_stretches,
+    refit_aft,
+)
+from survjax.core.programs.resampling import Program
+from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
-from survjax.models.aft.rows import AftRows, jump_matrix, row_order
-from survjax.models.common.sample import pad
-from survjax.models.common.steps import Steps, accumulated
-from survjax.models.contracts import Program, Progress, Ranking, Refits
+from survjax.frames.rows.steps import Steps, accumulated
+from survjax.frames.rows.subjects import row_order
+from survjax.models.aft.rows import jump_matrix
+from survjax.models.contracts import Estimator, Progress, Ranking, Refits
 from survjax.models.inference.clusters import inflation, merged_units
-from survjax.models.prediction.accelerated import AftBaseline
 from survjax.models.prediction.proportional import Directions, centred_index
 from survjax.models.resampling.draws import in_one_batch
+from survjax.models.sample import pad
 from survjax.runtime.programs import run
 
 
-def _influence(fit: core.AftFit, rows: AftRows, weight: str) -> Array:
-    data = rows.data()
-    return -jnp.linalg.solve(fit.slope, score_shares(rank(fit.coef, data, data.X), data, weight).T).T
-
-
-def _stretches(coef: Array, rows: AftRows) -> tuple[core.AftData, Array, Array, Array]:
-    """The stretches, with the transformed times at which they start and end, and their martingale residuals."""
-    data = rows.data()
-    ends = core.transformed_time(coef, data)
-    starts = 0 * ends if data.continues is None else jnp.where(data.continues, previous(ends), 0)
-    return data, starts, ends, core.aft_martingales(coef, data, jnp.full(1, jnp.inf))
-
-
-def _baselines(coefs: Array, rows: AftRows) -> core.NonparametricCurve:
-    return jax.lax.map(lambda coef: core.aft_baseline(coef, rows.data()), coefs)
-
-
-def _baseline_errors(fit: core.AftFit, rows: AftRows, weight: str, cluster: Array) -> tuple[Array, Array]:
-    return baseline_errors(fit, rows.data(), weight, cluster)
-
-
-def _drawn(number: Array, scheme: Scheme, order: Array, rows: AftRows) -> core.AftData:
-    return rows._replace(weights=rows.weights * take(row_counts(number, scheme), order)).data()
-
-
-def _refit(number: Array, weight: str, *shared: Any) -> tuple[Array, Array]:
-    fit = core.aft_fit(_drawn(number, *shared), weight, tolerance=1e-3)
-    return fit.coef, fit.status
-
-
-def _risks(number: Array, coef: Array, times: Array, X: Array, scheme: Scheme, order: Array, rows: AftRows) -> Array:
-    curve = core.aft_baseline(coef, _drawn(number, scheme, order, rows))
-    ends = times[:, None] / rows.unit * jnp.exp(-X @ coef)[None, :]
-    return -jnp.expm1(-take(jnp.pad(curve.cumulative_hazard, (1, 0)), jnp.searchsorted(curve.time, ends, side="right")))
-
-
 @dataclass(frozen=True, eq=False)
-class AftEstimator:
+class AftEstimator(Estimator):
     """The `rows` are the frame's in their canonical order."""
 
     frame: ModelFrame
@@ -73,17 +41,13 @@ class AftEstimator:
     weight: str
     fit: Any  # an `AftFit` of NumPy arrays
 
-    def units(self) -> np.ndarray:
-        """As in `Estimator`, like the methods that follow."""
-        return self.frame.units
-
     def influence(self) -> np.ndarray:
         """Each row's share of the score, through the score's slope."""
-        return self._by_row(run(_influence, self.fit, self.rows, self.weight))
+        return self._by_row(run(aft_influence, self.fit, self.rows, self.weight))
 
     def expected(self) -> np.ndarray:
         """On the scale of transformed time."""
-        return self.frame.status[:, None] - self._by_row(run(_stretches, self.fit.coef, self.rows)[3])
+        return self.frame.status[:, None] - self._by_row(run(aft_stretches, self.fit.coef, self.rows)[3])
 
     def rankings(self) -> list[Ranking]:
         """By minus the linear predictor. A row is split where a jump changes that."""
@@ -103,27 +67,27 @@ class AftEstimator:
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """To a thousandth of a standard error."""
-        return in_one_batch(Program(_refit, (self.weight, scheme, self._order, self.rows)), count, advance)
+        return in_one_batch(Program(refit_aft, (self.weight, scheme, self._order, self.rows)), count, advance)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """Of fixed covariates."""
         X = pad((self.frame.X - self.rows.centre).T, len(scheme.units)).T
-        return Program(_risks, (X, scheme, self._order, self.rows))
+        return Program(aft_risks, (X, scheme, self._order, self.rows))
 
     def baseline(self, robust: bool) -> AftBaseline:
         """At the estimate, then at steps of one standard error each way along independent directions."""
         steps = np.linalg.cholesky(self.fit.covariance).T
         coefs = self.fit.coef + np.concatenate([np.zeros_like(steps[:1]), steps, -steps])
-        curves, clustered = run(_baselines, coefs, self.rows), None
+        curves, clustered = run(aft_baselines, coefs, self.rows), None
         if robust:
-            errors = run(_baseline_errors, self.fit, self.rows, self.weight, self.rows.cluster)
+            errors = run(aft_baseline_errors, self.fit, self.rows, self.weight, self.rows.cluster)
             clustered = tuple(inflation(self.frame) ** 2 * part for part in errors)
         sums = curves.time, curves.cumulative_hazard, curves.variance[0], float(curves.n_at_risk[0].max())
         return AftBaseline(coefs, self.rows.centre, self.rows.unit, *sums, clustered)
 
     def clusters(self) -> tuple[Steps, Directions]:
         """Each unit's influence on the baseline, and on the coefficients as `baseline` steps them."""
-        data, start, time, _ = run(_stretches, self.fit.coef, self.rows)
+        data, start, time, _ = run(aft_stretches, self.fit.coef, self.rows)
         kept, deaths = data.weights != 0, np.unique(time[data.event])
         steps, codes = Steps(deaths, np.zeros(len(deaths), int), deaths[-1:]), merged_units(self.frame, len(deaths))
         weights, entry, last = data.weights[kept], steps.locate_observed(start[kept]), steps.locate_observed(time[kept])

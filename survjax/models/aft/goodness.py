@@ -4,21 +4,18 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from survjax import core, plots
+from survjax import plots
 from survjax.core.aft.goodness import METHODS, OMNIBUS_QUANTILES
-from survjax.core.numerics.arrays import check_option, safe_divide
+from survjax.core.numerics.arrays import check_option
+from survjax.core.programs.aft import AftRows, covariate_test, overall_p_value, stretch_columns
+from survjax.frames.arguments import read_count, read_seed
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
 from survjax.messages import show, warn
-from survjax.models.aft.rows import AftRows
-from survjax.models.common.options import read_count, read_seed
 from survjax.printing import Printable, format_p
-from survjax.runtime.draws import key_from
 from survjax.runtime.programs import run
 
 _MAX_CELLS = 10**8
@@ -52,25 +49,6 @@ class GoodnessOfFit(Printable):
         return [head + verdict, self.table, *caveat]
 
 
-def _test(seed: Array, f: Array, fit: core.AftFit, rows: AftRows, weight: str, count: int, variant: tuple) -> tuple:
-    """One covariate's test, with its worst cut point: how many standard deviations out it is, and its picture."""
-    standardized, quartiles, method = variant
-    options = {"standardized": standardized, "quartiles": quartiles, "cluster": rows.cluster}
-    test = core.aft_test(key_from(seed), f, fit, rows.data(), weight, count, method, **options)
-    excess = safe_divide(test.observed - jnp.mean(test.resampled, axis=0), jnp.std(test.resampled, axis=0))
-    worst = jnp.argmax(jnp.max(excess, axis=1))
-    picture = test.time, test.process[:, worst], test.paths[worst].T
-    return test.observed, test.resampled, worst, jnp.max(excess), core.aft_p_value(test, method), picture
-
-
-def _overall(observed: Array, resampled: Array, method: str) -> Array:
-    return core.aft_p_value(core.AftTest(observed, resampled, *[observed] * 3), method)
-
-
-def _stretch_columns(rows: AftRows) -> Array:
-    return rows.data().X
-
-
 def _weights(
     frame: ModelFrame, rows: AftRows, column: int, z: Any, quantile: Any, f: Any
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +62,7 @@ def _weights(
         values, shift, scale = rows.jumps[:, column - fixed], 0.0, rows.unit
         # Where some jumps are never seen, having one depends on surviving to it. Such a weight may count only after.
         if np.isinf(values[:n]).any() or (values[:n] <= rows.time[:n]).all():
-            active = run(_stretch_columns, rows)[:, column]
+            active = run(stretch_columns, rows)[:, column]
     seen = values[:n][np.isfinite(values[:n])]
     cuts = np.quantile(seen, quantile, method="lower") if z is None else (z - shift) / scale
     # Rounding in the centring or the unit must not move a row across a cut that equals its value.
@@ -173,7 +151,7 @@ def goodness_of_fit(
     excess = {}
     for name, (cuts, weights) in _families(frame, rows, names if covariate is None else [covariate], z, quantile, f):
         *found, worst, excess[name], p_value, (time, process, paths) = run(
-            _test, read_seed(seed), weights, fit, rows, weight, count, variant
+            covariate_test, read_seed(seed), weights, fit, rows, weight, count, variant
         )
         moves = (time > 0) & np.append(True, np.abs(np.diff(paths, axis=1)).max(axis=0) > 0)
         suprema.append(found)
@@ -181,6 +159,6 @@ def goodness_of_fit(
         pictures[name] = time[moves] * rows.unit, process[moves], paths[:, moves]
     observed, resampled = (np.concatenate(parts, axis=-2) for parts in zip(*suprema))
     suspect = min(table, key=lambda name: (table[name]["p_value"], -excess[name]))
-    p_value = run(_overall, observed, resampled, method)
+    p_value = run(overall_p_value, observed, resampled, method)
     summary = pd.DataFrame(list(table.values()), list(table))
     return GoodnessOfFit(float(p_value), suspect, summary, method, count, pictures)

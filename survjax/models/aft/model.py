@@ -8,41 +8,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax import core
-from survjax.core.aft.fit import SMOOTH_FROM_ROWS
+from survjax.core.aft.baseline import AftBaseline
 from survjax.core.aft.score import WEIGHTS
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
+from survjax.core.programs.aft import AftRows, fit_aft_rows
+from survjax.frames.arguments import read_seed
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.profiles import Columns
-from survjax.frames.rows.rounding import ROUNDINGS, spread_times
+from survjax.frames.rows.display import describe_rows, describe_variance
+from survjax.frames.rows.rounding import ROUNDINGS, spread_times, warn_of_coarse_ranks
+from survjax.frames.rows.steps import Steps
 from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.table import tidy_name
 from survjax.messages import counted, show
 from survjax.models.aft.estimator import AftEstimator
 from survjax.models.aft.goodness import GoodnessOfFit, goodness_of_fit
 from survjax.models.aft.predictions import AftPredictions, SavedAft
-from survjax.models.aft.rounding import warn_of_rounding
-from survjax.models.aft.rows import AftRows, aft_rows
-from survjax.models.common.display import describe_rows, describe_variance
-from survjax.models.common.options import read_seed
-from survjax.models.common.steps import Steps
+from survjax.models.aft.rows import aft_rows
 from survjax.models.contracts import Unavailable
 from survjax.models.inference.clusters import inflation, read_variance
 from survjax.models.inference.estimates import Estimates
-from survjax.models.prediction.accelerated import AftBaseline
 from survjax.models.prediction.proportional import Directions
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import TimeRatios
 from survjax.runtime.programs import run
 
 MAX_COLUMNS = 200
-
-
-def _fit(rows: AftRows, weight: str, robust: bool) -> core.AftFit:
-    # In a large sample, closing in on the very kink would take most of the time, and change no digit that matters.
-    tolerance = 1e-4 if len(rows.time) >= SMOOTH_FROM_ROWS else 1e-8
-    return core.aft_fit(rows.data(), weight, cluster=rows.cluster if robust else None, tolerance=tolerance)
 
 
 def rank_aft(
@@ -111,9 +103,9 @@ def rank_aft(
     frame, robust = read_variance(frame, True if robust is None and frame.weights is not None else robust, correction)
     if robust and rows.cluster is None:
         rows = rows._replace(cluster=np.arange(len(rows.time)).repeat(rows.stretches))
-    fit = run(_fit, rows, weight, robust)
+    fit = run(fit_aft_rows, rows, weight, robust)
     _refuse_failure(fit, np.array(names, object))
-    warn_of_rounding(frame, fit.coef, unit)
+    warn_of_coarse_ranks(frame, fit.coef, unit)
     fit = fit._replace(covariance=inflation(frame) ** 2 * fit.covariance)
     estimates = Estimates(names, fit.coef, fit.covariance, fit.aliased, fit.infinite, np.zeros((len(names), 0)))
     return AftModel(estimates, weight, frame, rows, fit, unit, robust)
@@ -178,10 +170,6 @@ class AftModel(AftPredictions, Tested, TimeRatios):
             raise Unavailable("The test of fit has no published form for sampling weights. Fit without them to use it.")
         options = covariate, z, quantile, f, bool(standardized), bool(quartiles), method
         return goodness_of_fit(self._frame, self._rows, self._fit, self.weight, n_resamples, seed, *options)
-
-    @property
-    def _fitted(self) -> ModelFrame:
-        return self._frame
 
     @property
     def _estimator(self) -> AftEstimator:

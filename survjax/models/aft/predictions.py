@@ -4,14 +4,15 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+from survjax.core.aft.baseline import AftBaseline
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
-from survjax.frames.paths import Paths, read_paths
+from survjax.frames.rows.paths import Paths, read_paths
+from survjax.frames.rows.steps import Steps
 from survjax.messages import warn
-from survjax.models.common.steps import Steps
 from survjax.models.contracts import Predictor, Wanted
 from survjax.models.inference.estimates import Estimates
-from survjax.models.prediction.accelerated import AcceleratedTimes, AftBaseline
+from survjax.models.prediction.accelerated import AcceleratedTimes
 from survjax.models.prediction.curves import Layout
 from survjax.models.prediction.proportional import Directions
 from survjax.models.prediction.quantities import within_follow_up

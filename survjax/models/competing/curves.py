@@ -11,12 +11,11 @@ from survjax import core
 from survjax.core.inference.bands import Bands
 from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
-from survjax.frames.causes import read_causes
+from survjax.frames.causes import against_others, read_causes
 from survjax.frames.frame import ModelFrame
-from survjax.frames.paths import Paths
 from survjax.frames.response import read_requested_times
+from survjax.frames.rows.paths import Paths
 from survjax.messages import show
-from survjax.models.common.sample import pad
 from survjax.models.contracts import Predictor, Unavailable, Wanted
 from survjax.models.prediction.curves import Curves, Incidences, Layout, by_cause, check_size, incidences
 from survjax.models.prediction.proportional import ProportionalHazards
@@ -24,7 +23,7 @@ from survjax.models.prediction.quantities import SURVIVAL_INTERVALS, by_blocks, 
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.results.predictive import Predictive, refuse_cox_options
 from survjax.models.results.regression import Regression
-from survjax.models.validation.given import against_others
+from survjax.models.sample import pad
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 

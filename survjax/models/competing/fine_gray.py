@@ -3,75 +3,40 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from survjax import core
-from survjax.core.competing.fine_gray import FineGrayData, fine_gray_baseline, fine_gray_data, fine_gray_expected
 from survjax.core.cox.prediction import HazardParts
+from survjax.core.curves.pooling import Counts
 from survjax.core.inference.baseline import sums_by_step
 from survjax.core.inference.sandwich import sum_by
-from survjax.core.numerics.arrays import take
-from survjax.core.numerics.newton import MAX_ITER
-from survjax.core.refits.bootstrap import Scheme, row_counts
-from survjax.core.risk.sets import unsort_rows
+from survjax.core.programs.competing import (
+    fine_gray_expectations,
+    fine_gray_risks,
+    fine_gray_sums,
+    fit_fine_gray,
+    refit_fine_gray,
+)
+from survjax.core.programs.cox import Sample
+from survjax.core.programs.resampling import Program
+from survjax.core.refits.bootstrap import Scheme
+from survjax.frames.arguments import read_ridge
+from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
-from survjax.frames.table import as_table, read_argument
-from survjax.messages import show_rows, warn
-from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import Sample, pad, padded_sample
-from survjax.models.common.steps import steps_of, with_origin
-from survjax.models.competing.joint import Joint, Options, joined, of_cause, own_estimator
-from survjax.models.contracts import Estimator, Program, Progress, Ranking, Refits
+from survjax.frames.rows.steps import steps_of, with_origin
+from survjax.messages import warn
+from survjax.models.competing.joint import Joint, Options, joined, own_estimator
+from survjax.models.contracts import Estimator, Progress, Ranking, Refits
 from survjax.models.cox.censoring import drives_censoring
 from survjax.models.inference.clusters import inflation, merged_units, robust_covariance, unit_shifts
 from survjax.models.inference.estimates import checked_estimates
-from survjax.models.prediction.pooling import Counts
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards, centred_index
-from survjax.models.resampling.draws import in_one_batch, status_beside
+from survjax.models.resampling.draws import in_one_batch
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import HazardRatios
+from survjax.models.sample import pad, padded_sample
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
-
-MAX_GROUP_CELLS = 10**8
-
-
-def _fit(sample: Sample, competing: Array, groups: Array | None, ridge: Array, max_iter: Any) -> core.FineGrayFit:
-    options = {"offset": sample.offset, "max_iter": max_iter, "groups": groups}
-    return core.fine_gray_fit(sample.XT.T, sample.risk, competing, sample.weights, ridge, **options)
-
-
-def _data(sample: Sample, competing: Array, groups: Array | None) -> FineGrayData:
-    return fine_gray_data(sample.XT.T, sample.risk, competing, sample.weights, offset=sample.offset, groups=groups)
-
-
-def _baseline(coef: Array, sample: Sample, competing: Array, groups: Array | None) -> tuple[Array, ...]:
-    data = _data(sample, competing, groups)
-    return fine_gray_baseline(coef, data), data.cox.centre, data.follow_up, unsort_rows(data.carried, sample.risk)
-
-
-def _expected(coef: Array, sample: Sample, competing: Array, groups: Array | None) -> Array:
-    return fine_gray_expected(coef, _data(sample, competing, groups))
-
-
-def _refit(
-    number: Array, ridge: Array, aliased: Array, scheme: Scheme, sample: Sample, *rest: Any
-) -> tuple[Array, Array]:
-    fit = _fit(sample._replace(weights=sample.weights * row_counts(number, scheme)), *rest, ridge, MAX_ITER)  # type: ignore[call-arg]
-    return fit.coef, status_beside(fit, aliased)
-
-
-def _risks(
-    number: Array, coef: Array, times: Array, places: Array, scheme: Scheme, sample: Sample, *rest: Any
-) -> Array:
-    risk, coef = sample.risk, take(coef, places)
-    sums, centre, *_ = _baseline(coef, sample._replace(weights=sample.weights * row_counts(number, scheme)), *rest)
-    strata = None if risk.stratum is None else unsort_rows(risk.stratum, risk)[None, :]
-    eta = coef @ (sample.XT - centre[:, None]) + (0 if sample.offset is None else sample.offset)
-    return -jnp.expm1(-core.step_at(sums[:, 0], risk, times[:, None], strata) * jnp.exp(eta)[None, :])
 
 
 def _arrays(frame: ModelFrame, competing: np.ndarray, groups: np.ndarray | None, snug: bool) -> tuple:
@@ -81,7 +46,7 @@ def _arrays(frame: ModelFrame, competing: np.ndarray, groups: np.ndarray | None,
 
 
 @dataclass(frozen=True, eq=False)
-class FineGrayEstimator:
+class FineGrayEstimator(Estimator):
     """Of one cause, whose failures are the frame's events."""
 
     frame: ModelFrame
@@ -90,10 +55,6 @@ class FineGrayEstimator:
     ridge: np.ndarray
     fit: Any  # a `FineGrayFit` of NumPy arrays
 
-    def units(self) -> np.ndarray:
-        """As in `Estimator`, like the methods that follow."""
-        return self.frame.units
-
     def influence(self) -> np.ndarray:
         """With each row's part in the curve of censoring."""
         return self.fit.influence[: len(self.frame)]
@@ -101,7 +62,7 @@ class FineGrayEstimator:
     def expected(self) -> np.ndarray:
         """Those who fail from another cause stay at risk, with their weights."""
         arrays = _arrays(self.frame, self.competing, self.groups, False)
-        return run(_expected, self.fit.coef, *arrays)[: len(self.frame), None]
+        return run(fine_gray_expectations, self.fit.coef, *arrays)[: len(self.frame), None]
 
     def rankings(self) -> list[Ranking]:
         """Those who fail from another cause never fail from this one (Wolbers and others 2009)."""
@@ -111,12 +72,12 @@ class FineGrayEstimator:
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """Each has its own curve of censoring."""
         shared = self.ridge, self.fit.aliased, scheme, *_arrays(self.frame, self.competing, self.groups, True)
-        return in_one_batch(Program(_refit, shared), count, advance)
+        return in_one_batch(Program(refit_fine_gray, shared), count, advance)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """From the coefficients of all causes, of which this one has that number."""
         places = (cause or 0) * len(self.ridge) + np.arange(len(self.ridge))
-        return Program(_risks, (places, scheme, *_arrays(self.frame, self.competing, self.groups, True)))
+        return Program(fine_gray_risks, (places, scheme, *_arrays(self.frame, self.competing, self.groups, True)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -146,7 +107,7 @@ class FineGrayModel(Tested, HazardRatios):
         """The baseline takes the censoring weights as known."""
         steps, positions = steps_of(self._sample.risk, int(np.count_nonzero(self._sample.weights)))
         coef = self._estimates.coef
-        sums, centre, follow_up, carried = run(_baseline, coef, self._sample, self._competing, self._groups)
+        sums, centre, follow_up, carried = run(fine_gray_sums, coef, self._sample, self._competing, self._groups)
         sums = with_origin(sums[positions])
         parts = HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:])
         curves = ProportionalHazards(LinearIndex(None, coef, centre), steps, parts, self._estimates.covariance)
@@ -167,7 +128,7 @@ class FineGrayModel(Tested, HazardRatios):
         plain = sample._replace(weights=1.0 * (sample.weights != 0), offset=None)
         steps, positions = steps_of(sample.risk, int(np.count_nonzero(sample.weights)))
         hazard = with_origin(
-            run(_baseline, np.zeros(len(plain.XT)), plain, self._competing, self._groups)[0][positions, 0]
+            run(fine_gray_sums, np.zeros(len(plain.XT)), plain, self._competing, self._groups)[0][positions, 0]
         )
         places = np.arange(len(positions))
         jumps = hazard[places] - hazard[steps.before(places)]
@@ -178,39 +139,9 @@ class FineGrayModel(Tested, HazardRatios):
         return [self.summary(), f"Log pseudo-likelihood {self.loglik:.2f}", *self._notes()]
 
 
-def read_censoring_groups(frame: ModelFrame, data: Any, given: Any) -> np.ndarray:
-    """The fitted rows' groups, as codes."""
-    name, values = read_argument(as_table(data), "censoring_groups", given)
-    codes, labels = pd.factorize(values[frame.kept])
-    if (missing := codes < 0).any():
-        raise ValueError(f"{name!r} is missing in {show_rows(frame.index, missing)}. Give each a censoring group.")
-    most = min(max(len(frame) // 10, 2), MAX_GROUP_CELLS // (len(frame) * (len(frame.names) + 1)))
-    if len(labels) > max(most, 1):
-        raise ValueError(
-            f"{name!r} has {len(labels):,} values, and each needs a censoring curve. The limit here is {most:,}: merge "
-            "groups, or cut a number into a few."
-        )
-    return codes
-
-
 def _within(frame: ModelFrame, groups: np.ndarray | None) -> np.ndarray | None:
     """The codes of the rows that share a censoring curve."""
     return frame.strata if groups is None else groups + (groups.max() + 1) * frame.stratum_codes
-
-
-def require_one_row_each(frame: ModelFrame, data: Any, id: Any) -> None:
-    """After a competing failure a covariate has no path, so start times can only be those of delayed entry."""
-    assert frame.start is not None
-    if id is None:
-        follows_on = (frame.status[:-1] == 0) & (frame.time[:-1] == frame.start[1:])
-        has_histories = np.isin(frame.start, frame.time[frame.status == 0]).mean() > 0.2 and follows_on.mean() > 0.2
-    else:
-        has_histories = pd.Series(read_argument(as_table(data), "id", id)[1][frame.kept]).duplicated().any()
-    if has_histories:
-        raise ValueError(
-            "The Fine-Gray model takes one (start, stop] row a subject, for delayed entry, and these seem to have "
-            "several. Use model='cox' or 'piecewise'; or if they have not, name the subjects with id=."
-        )
 
 
 def fine_gray(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
@@ -226,7 +157,7 @@ def fine_gray(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
         own, competing = of_cause(frame, number), (frame.status > 0) & (frame.status != number)
         arrays = _arrays(own, competing, groups, False)
         estimator = FineGrayEstimator(
-            own, competing, groups, ridge, run(_fit, *arrays, ridge, np.int32(options.max_iter))
+            own, competing, groups, ridge, run(fit_fine_gray, *arrays, ridge, np.int32(options.max_iter))
         )
         # Unless the fit is robust, the weights count identical subjects.
         influences.append(estimator.influence() / (1 if options.robust else np.sqrt(frame.case_weights)[:, None]))

@@ -1,7 +1,7 @@
 """The fits behind `competing_risks`. Each gives a result for every cause, and the estimates of all of them jointly."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.inference.sandwich import covariance_root
+from survjax.frames.arguments import read_ridge
+from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.options import read_ridge
+from survjax.frames.rows.copies import stacked
+from survjax.frames.rows.rounding import warn_of_coarse_rates
 from survjax.models.competing.hazards import cox_hazards, period_hazards, shared_hazards
-from survjax.models.competing.joint import Joint, Options, block_diagonal, joined, of_cause
-from survjax.models.competing.piecewise import fit_rates, warn_of_coarse_rates
+from survjax.models.competing.joint import Joint, Options, block_diagonal, joined
+from survjax.models.competing.piecewise import fit_rates
 from survjax.models.cox.model import CoxModel
 from survjax.models.cox.state import fit_state
 from survjax.models.inference.clusters import robust_root
-from survjax.models.prediction.transitions import MAX_TABLE_CELLS
 from survjax.models.results.regression import Regression
 
 
@@ -64,24 +66,6 @@ def piecewise(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     loading = unit.reshape(len(causes), -1, len(unit))[:, : len(cuts) + 1].swapaxes(0, 1)
     joint = joint._replace(loading=loading, root=_rates_root(frame, joint.parts, options.robust))
     return joint._replace(hazards=partial(period_hazards, frame, cuts, loading, joint))
-
-
-def stacked(frame: ModelFrame, causes: tuple) -> ModelFrame:
-    """A copy of every row for each cause (Lunn and McNeil 1995), with the causes' intercepts and then their slopes."""
-    count, n = len(causes), len(frame)
-    if count**2 * n * (len(frame.names) + 1) > MAX_TABLE_CELLS:
-        raise ValueError(f"Rows x columns x causes squared is past the limit of {MAX_TABLE_CELLS:,}. Use model='cox'.")
-    names = [f"{cause}: Intercept" for cause in causes[1:]] + [
-        f"{cause}: {name}" for cause in causes for name in frame.names
-    ]
-    X = np.hstack([np.eye(count)[:, 1:].repeat(n, axis=0), np.kron(np.eye(count), frame.X)])
-    if frame.cluster is None:
-        frame = replace(frame, cluster=np.arange(n), cluster_labels=frame.index)
-    copied = {key: getattr(frame, key) for key in ("time", "start", "offset", "strata", "weights", "cluster")}
-    copied = {key: np.tile(values, count) for key, values in copied.items() if values is not None}
-    return replace(
-        frame.with_matrix(X, names), status=(frame.status == np.arange(1, count + 1)[:, None]).ravel(), **copied
-    )
 
 
 def shared_baseline(frame: ModelFrame, causes: tuple, options: Options) -> Joint:

@@ -5,12 +5,12 @@ import numpy as np
 from survjax.core.competing.prediction import Hazards
 from survjax.core.inference.sandwich import covariance_root, sum_by
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.sample import padded_risk_sets
-from survjax.models.common.steps import Steps, steps_of
+from survjax.frames.rows.steps import Steps, steps_of
 from survjax.models.competing.joint import Joint
 from survjax.models.cox.model import CoxModel
 from survjax.models.inference.clusters import inflation, merged_units, unit_shifts
 from survjax.models.prediction.transitions import check_table
+from survjax.models.sample import padded_risk_sets
 
 
 def _hazards(

@@ -1,7 +1,6 @@
 """What the competing-risks models share: their options, and the estimates of all causes as one."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,11 +34,6 @@ class Joint(NamedTuple):
     parts: tuple[Estimator, ...] = ()  # one for each cause, or one for a copy of the rows for each
     loading: np.ndarray | None = None  # (periods, causes, P) marks the parameters in each log rate at X = 0
     root: np.ndarray | None = None  # of the covariance, which is more accurate far from X = 0
-
-
-def of_cause(frame: ModelFrame, number: int) -> ModelFrame:
-    """The frame with one cause as its event."""
-    return replace(frame, status=frame.status == number, has_other_causes=bool(frame.status.max() > 1))
 
 
 def block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:

@@ -7,32 +7,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.core.curves.pooling import Counts
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.risk.terms import TIES
-from survjax.frames.causes import read_causes
+from survjax.frames.arguments import read_max_iter, read_ridge, warn_of_no_effect
+from survjax.frames.causes import read_causes, read_censoring_groups
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.paths import Paths
+from survjax.frames.rows.display import describe_rows, describe_variance
+from survjax.frames.rows.exposure import exposures
 from survjax.frames.rows.intervals import read_cuts
+from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.rounding import MAX_SHIFT, rounding_shift, time_label
-from survjax.frames.rows.subjects import warn_of_histories, with_subjects
+from survjax.frames.rows.steps import Steps
+from survjax.frames.rows.subjects import require_one_row_each, warn_of_histories, with_subjects
 from survjax.messages import counted, silenced, warn
-from survjax.models.common.display import describe_rows, describe_variance
-from survjax.models.common.options import read_max_iter, read_ridge, warn_of_no_effect
-from survjax.models.common.steps import Steps
 from survjax.models.competing import fits
 from survjax.models.competing.curves import CauseValues, CompetingPredictions
 from survjax.models.competing.estimator import CompetingEstimator
-from survjax.models.competing.fine_gray import fine_gray, read_censoring_groups, require_one_row_each
+from survjax.models.competing.fine_gray import fine_gray
 from survjax.models.competing.joint import Joint, Options
-from survjax.models.competing.piecewise import exposures
 from survjax.models.competing.saved import SavedCompetingRisks
 from survjax.models.contracts import Estimator, Predictor, Unavailable, Wanted
 from survjax.models.inference.chi_square import quadratic_test
 from survjax.models.inference.clusters import read_variance
 from survjax.models.prediction.curves import by_cause
-from survjax.models.prediction.pooling import Counts, counts_at
+from survjax.models.prediction.pooling import counts_at
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.results.fitted import Tested

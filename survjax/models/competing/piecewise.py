@@ -4,56 +4,31 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from survjax import core
-from survjax.core.numerics.newton import MAX_ITER, Status
-from survjax.core.refits.bootstrap import Scheme, row_counts
+from survjax.core.inference.linear import uncentred
+from survjax.core.programs.competing import fit_one_rate, refit_rate
+from survjax.core.programs.resampling import Program
+from survjax.core.refits.bootstrap import Scheme
+from survjax.frames.arguments import read_ridge
 from survjax.frames.formula.design import MAX_COLUMNS
 from survjax.frames.frame import ModelFrame
-from survjax.frames.rows.folds import subjects
-from survjax.frames.rows.rounding import biasing_unit, time_label
+from survjax.frames.rows.exposure import exposures
 from survjax.messages import show, warn
-from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import far_centre, pad
 from survjax.models.competing.joint import Options, own_estimator
-from survjax.models.contracts import Estimator, Program, Progress, Ranking, Refits, Unavailable
+from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
 from survjax.models.inference.clusters import robust_covariance
-from survjax.models.inference.estimates import Estimates, checked_estimates, uncentred
+from survjax.models.inference.estimates import Estimates, checked_estimates
 from survjax.models.prediction.proportional import centred_index
-from survjax.models.resampling.draws import in_one_batch, refit_size, sized, status_beside
+from survjax.models.resampling.draws import in_one_batch, refit_size, sized
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import HazardRatios
+from survjax.models.sample import far_centre, pad
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
 _MAX_CELLS = 3 * 10**8
-
-
-def _fit(arrays: tuple, ridge: Array, max_iter: Any, counts: Any = 1) -> core.PiecewiseFit:
-    XT, exposureT, status, weights, offset = arrays
-    found = core.piecewise_fit(XT.T, exposureT.T, status, 1, weights * counts, ridge, offset=offset, max_iter=max_iter)
-    return jax.tree.map(lambda part: part[0], found)
-
-
-def _refit(
-    number: Array, scheme: Scheme, arrays: tuple, ridge: Array, aliased: Array, centre: Array
-) -> tuple[Array, Array]:
-    fit = _fit(arrays, ridge, MAX_ITER, row_counts(number, scheme))
-    coef = jnp.append(fit.intercept - centre @ fit.coef, fit.coef)
-    return coef, jnp.where(jnp.isinf(coef).any(), Status.INFINITE_COEFFICIENT.value, status_beside(fit, aliased))
-
-
-def exposures(frame: ModelFrame, cuts: np.ndarray | None) -> np.ndarray:
-    """Each row's time in each period: periods x rows."""
-    edges = np.concatenate([[-np.inf], () if cuts is None else cuts, [np.inf]])[:, None]
-    return np.maximum(
-        np.minimum(frame.time, edges[1:]) - np.maximum(0 if frame.start is None else frame.start, edges[:-1]), 0
-    )
 
 
 def _arrays(frame: ModelFrame, cuts: np.ndarray, centre: np.ndarray, size: int) -> tuple:
@@ -68,7 +43,7 @@ def _arrays(frame: ModelFrame, cuts: np.ndarray, centre: np.ndarray, size: int) 
 
 
 @dataclass(frozen=True, eq=False)
-class RatesEstimator:
+class RatesEstimator(Estimator):
     """The coefficients are the periods' log rates at X = 0, and then those of the columns."""
 
     frame: ModelFrame
@@ -82,10 +57,6 @@ class RatesEstimator:
         """`uncentred`. An empty period's rate is 0 at any X."""
         periods, size = len(self.cuts) + 1, len(self.fit.covariance)
         return uncentred(size, np.flatnonzero(np.isfinite(self.fit.intercept)), np.arange(periods, size), self.centre)
-
-    def units(self) -> np.ndarray:
-        """As in `Estimator`, like the methods that follow."""
-        return subjects(self.frame).codes
 
     def influence(self) -> np.ndarray:
         """From each row's residual in each period."""
@@ -107,7 +78,7 @@ class RatesEstimator:
         """One with no events in a period fails."""
         arrays = _arrays(self.frame, self.cuts, self.centre, refit_size(self.frame))
         shared = sized(scheme, self.frame), arrays, self.ridge, self.fit.aliased, self.centre
-        return in_one_batch(Program(_refit, shared), count, advance)
+        return in_one_batch(Program(refit_rate, shared), count, advance)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """There are none."""
@@ -166,7 +137,7 @@ def fit_rates(frame: ModelFrame, cuts: np.ndarray, options: Options, subject: st
         raise ValueError(
             f"Nobody is at risk in the period {show(np.array(labels)[totals == 0])}. Keep cuts inside follow-up."
         )
-    own = RatesEstimator(frame, cuts, ridge, centre, run(_fit, arrays, ridge, np.int32(options.max_iter)))
+    own = RatesEstimator(frame, cuts, ridge, centre, run(fit_one_rate, arrays, ridge, np.int32(options.max_iter)))
     estimates = _estimates(own, labels, subject)
     if options.robust:
         estimates = estimates._replace(covariance=robust_covariance(frame, own.influence()))
@@ -175,15 +146,6 @@ def fit_rates(frame: ModelFrame, cuts: np.ndarray, options: Options, subject: st
         columns = {"events": events, "exposure": totals, "rate": np.exp(estimates.coef[: len(labels)])}
     table = pd.DataFrame({"start": edges[:-1], "stop": edges[1:]} | columns, labels)
     return PiecewiseModel(estimates, float(own.fit.loglik), int(frame.status.sum()), table, options.robust, own)
-
-
-def warn_of_coarse_rates(frame: ModelFrame) -> None:
-    """Rates take times as they are."""
-    if unit := biasing_unit(frame):
-        warn(
-            f"{time_label(frame)!r} is so coarse, in units of {unit:.6g}, that rounding up or down biases the rates "
-            "and their intervals. Unless events fell at those very times, move them to the middle of their unit."
-        )
 
 
 def _estimates(own: RatesEstimator, labels: list[str], subject: str) -> Estimates:

@@ -15,7 +15,6 @@ from survjax.core.refits.leave_out import METHODS, LeftOut
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.folds import Folds, read_folds
 from survjax.messages import counted, show, warn
-from survjax.models.common.sample import pad
 from survjax.models.contracts import Predictor, Wanted
 from survjax.models.cox.curves import robust_curves, shrunken_curves, wants_robust_bands
 from survjax.models.cox.folds import FoldFits
@@ -25,6 +24,7 @@ from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.prediction.curves import Curves
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.resampling.draws import failure_reasons
+from survjax.models.sample import pad
 from survjax.printing import Printable
 from survjax.runtime.programs import run
 
@@ -128,7 +128,7 @@ class CrossValidation(Printable):
     @property
     def aic(self) -> float:
         """The paper's AIC, loglik - df, for which larger is better."""
-        return float(self._state.solution.value) - self._state.df
+        return self._state.logliks[0] - self._state.df
 
     @property
     def r2(self) -> float:
@@ -228,9 +228,7 @@ class CrossValidation(Printable):
         return np.reshape(values, np.shape(c)) if np.ndim(c) else float(values[0])
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        solution = self._state.solution
-        rows = {"fitted": (float(solution.value), float(solution.start_value), self.r2)}
-        rows["cross-validated"] = (self.cvl, self.cvl_null, self.r2_cv)
+        rows = {"fitted": (*self._state.logliks, self.r2), "cross-validated": (self.cvl, self.cvl_null, self.r2_cv)}
         return [
             f"Cross-validation ({self.method}): {len(self._folds.labels):,} folds, {len(self.failed):,} failed",
             pd.DataFrame(list(rows.values()), list(rows), ["loglik", "null", "R2"]),

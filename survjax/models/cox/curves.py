@@ -3,42 +3,31 @@
 from dataclasses import replace
 
 import numpy as np
-from jax import Array
 
-from survjax.core.cox.fit import moments
-from survjax.core.cox.prediction import HazardParts, hazard_parts, product_limit_parts
+from survjax.core.cox.prediction import HazardParts
 from survjax.core.curves.baseline import BASELINES
 from survjax.core.inference.baseline import absorbed, robust_sums
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
+from survjax.core.programs.cox import baseline_parts, product_limit_baseline
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.sample import Sample, pad
-from survjax.models.common.steps import steps_of, with_origin
+from survjax.frames.rows.steps import steps_of, with_origin
 from survjax.models.contracts import Wanted
-from survjax.models.cox.refits import prepare
 from survjax.models.cox.state import CoxState
 from survjax.models.inference.clusters import inflation, merged_units, unit_shifts
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
+from survjax.models.sample import pad
 from survjax.runtime.programs import run
-
-
-def _product_limit(coef: Array, sample: Sample, reference_eta: Array) -> HazardParts:
-    return product_limit_parts(coef, prepare(sample, "breslow"), reference_eta)
-
-
-def _hazard_parts(coef: Array, sample: Sample, ties: str) -> HazardParts:
-    data = prepare(sample, ties)
-    return hazard_parts(moments(coef, data), data)
 
 
 def _parts(state: CoxState, baseline: str | None, scale: float) -> HazardParts:
     """At every position."""
     check_option("baseline", baseline := baseline or state.ties, BASELINES)
     if baseline != "kalbfleisch-prentice":
-        return run(_hazard_parts, scale * state.coef, state.sample, baseline)
+        return run(baseline_parts, scale * state.coef, state.sample, baseline)
     offset = np.average(state.frame.offsets, weights=state.frame.case_weights)
     reference = scale * (reference_row(state.frame) - state.centre) @ state.coef + offset
-    return run(_product_limit, scale * state.coef, state.sample, np.float64(reference))
+    return run(product_limit_baseline, scale * state.coef, state.sample, np.float64(reference))
 
 
 def cox_curves(

@@ -4,31 +4,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from survjax import plots
-from survjax.core.cox.fit import moments
-from survjax.core.cox.residuals import time_interaction_score, time_interaction_shares
 from survjax.core.numerics.arrays import check_option
+from survjax.core.programs.cox import interaction_with_time
+from survjax.frames.rows.steps import steps_of
 from survjax.messages import show
-from survjax.models.common.sample import Sample, pad, padded_risk_sets
-from survjax.models.common.steps import steps_of
 from survjax.models.contracts import Unavailable
-from survjax.models.cox.refits import prepare
 from survjax.models.cox.state import CoxState
 from survjax.models.inference.chi_square import quadratic_test
 from survjax.models.inference.clusters import robust_covariance
 from survjax.models.nonparametric.kaplan_meier import pooled_survival
+from survjax.models.sample import pad, padded_risk_sets
 from survjax.printing import p_text
 from survjax.runtime.programs import run
 
 COX_RESIDUALS = ("score", "schoenfeld", "scaled_schoenfeld")
-
-
-def _interaction(coef: Array, sample: Sample, ties: str, ridge: Array, g: Array, robust: bool) -> tuple:
-    data = prepare(sample, ties, ridge)
-    at = moments(coef, data)
-    return *time_interaction_score(at, data, g), time_interaction_shares(at, data, g) if robust else None
 
 
 def cox_residuals(state: CoxState, kind: str) -> pd.DataFrame:
@@ -75,7 +66,9 @@ def proportional_hazards_test(state: CoxState, transform: Any, robust: bool) -> 
     if g.shape != frame.time.shape or not np.isfinite(g[frame.status]).all():
         raise ValueError("The transform must give a finite value at every event time. With an event at 0, use 'km'.")
     g = pad(g - g[frame.status].mean(), len(state.sample.weights))
-    score, information, shares = run(_interaction, state.coef, state.sample, state.ties, state.ridge, g, robust)
+    score, information, shares = run(
+        interaction_with_time, state.coef, state.sample, state.ties, state.ridge, g, robust
+    )
     added, mixed = information[len(score) :, len(score) :], information[len(score) :, estimable]
     # The score's variance, given that the main effects were estimated.
     slopes = np.linalg.solve(information[np.ix_(estimable, estimable)], mixed.T)

@@ -3,27 +3,21 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from survjax.core.accuracy.dispersion import dispersion
 from survjax.core.numerics.arrays import check_option
-from survjax.models.common.sample import pad, padded_risk_sets
-from survjax.models.common.steps import steps_of
+from survjax.core.programs.cox import dispersions
+from survjax.frames.rows.horizons import followed_to, read_tau
+from survjax.frames.rows.steps import steps_of
 from survjax.models.cox.curves import shrunken_curves
 from survjax.models.cox.state import CoxState
 from survjax.models.cox.variation import shrinkage_factor
 from survjax.models.nonparametric.kaplan_meier import pooled_survival
-from survjax.models.validation.variation import followed_to, read_tau
+from survjax.models.sample import pad, padded_risk_sets
 from survjax.runtime.programs import run
 
 _MAX_CELLS = 10**10
-
-
-def _dispersions(survival: Array, time: Array, event: Array, *shared: Array) -> Array:
-    return jax.vmap(lambda *row: dispersion(*row, *shared))(survival, time, event)
 
 
 def dispersion_measures(
@@ -59,7 +53,7 @@ def dispersion_measures(
     for rows, shares, survival in chunks():
         shared = frame.time[rows], frame.status[rows], steps.time, marginal, deaths, np.float64(end)
         for total, values in zip(totals, (survival, np.tile(marginal, (chunk, 1)))):
-            total += shares @ run(_dispersions, values, *shared)
+            total += shares @ run(dispersions, values, *shared)
     divergence, (korn_simon, schemper) = totals[0, 0], 1 - totals[0, 1:] / totals[1, 1:]
     measures = {"dispersion": divergence, "r2": -np.expm1(-2 * divergence / weights.sum())}
     return pd.Series(measures | {"korn_simon": korn_simon, "schemper": schemper})

@@ -4,22 +4,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from survjax.core.cox.exact import solve_exact
 from survjax.core.numerics.newton import MAX_ITER, Status
+from survjax.core.programs.cox import solve_exact_sample
 from survjax.core.refits.bootstrap import Scheme
+from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
-from survjax.frames.rows.intervals import risk_set_copies
-from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import Sample, padded_sample
+from survjax.frames.rows.copies import by_survivors, risk_set_copies
 from survjax.models.contracts import Progress, Refits, Unavailable
 from survjax.models.cox.state import CoxState
 from survjax.models.resampling.draws import in_turn
+from survjax.models.sample import padded_sample
 from survjax.runtime.programs import run
 
 MAX_EXACT_CELLS, MAX_EXACT_WORK = 2 * 10**7, 3 * 10**8  # rows x the most tied deaths; and that x columns
-_FEW_TIES = 32
 
 
 _MANY_SETS = 25
@@ -62,41 +60,6 @@ class ExactState(CoxState):
         return fit_exact(frame, ridge, MAX_ITER)
 
 
-def _solve_exact(sample: Sample, max_ties: int, ridge: Array, max_iter: Array) -> Any:
-    return solve_exact(sample.XT.T, sample.risk, max_ties, sample.weights, ridge, sample.offset, max_iter)
-
-
-def _by_survivors(frame: ModelFrame) -> ModelFrame:
-    """To choose who dies is to choose who survives, with the effects reversed. That is less work where most die.
-
-    Such a risk set becomes a stratum of its own. Each at least halves those at risk, so the copies are few.
-    """
-    keys = frame.stratum_codes + 1j * frame.time
-    order = np.argsort(keys, kind="stable")
-    moments, deaths = np.unique(keys[frame.status], return_counts=True)
-    low, high = np.searchsorted(keys[order], moments), np.searchsorted(keys[order].real, moments.real, "right")
-    turned = np.flatnonzero((deaths > _FEW_TIES) & (2 * deaths > high - low))
-    if not turned.size:
-        return frame
-    copies = np.concatenate([order[low[k] : high[k]] for k in turned])
-    sets = np.repeat(turned, (high - low)[turned])
-    survives = ~(frame.status[copies] & (keys[copies] == moments[sets]))
-    status = np.append(frame.status & ~np.isin(keys, moments[turned]), survives)
-    both, sign = (
-        frame.take(np.append(np.arange(len(frame)), copies)),
-        np.append(np.ones(len(frame)), -np.ones(len(sets))),
-    )
-    both = replace(
-        both,
-        X=both.X * sign[:, None],
-        offset=None if both.offset is None else both.offset * sign,
-        time=np.append(frame.time, np.ones(len(sets))),
-        strata=np.append(frame.stratum_codes, frame.stratum_codes.max() + 1 + sets),
-        status=status,
-    )
-    return both if status.any() else frame
-
-
 def _check_exact_size(rows: int, ties: int, columns: int) -> None:
     if rows * ties > MAX_EXACT_CELLS or rows * ties * columns > MAX_EXACT_WORK:
         raise ValueError(
@@ -110,11 +73,11 @@ def _check_exact_size(rows: int, ties: int, columns: int) -> None:
 def _solve(frame: ModelFrame, ridge: np.ndarray, max_iter: int) -> Any:
     if frame.start is not None:
         frame = risk_set_copies(frame, lambda rows: _check_exact_size(rows, 1, len(ridge)))[0]
-    sample = padded_sample(frame := _by_survivors(frame))
+    sample = padded_sample(frame := by_survivors(frame))
     most = int((sample.risk.last - sample.risk.first)[sample.risk.event].max()) + 1
     _check_exact_size(len(frame), most, len(ridge))
     rounded = -(-most // (step := 1 << max(most.bit_length() - 2, 2))) * step
-    return run(_solve_exact, sample, rounded, ridge, np.int32(max_iter))
+    return run(solve_exact_sample, sample, rounded, ridge, np.int32(max_iter))
 
 
 def exact_state(frame: ModelFrame, ridge: np.ndarray, solution: Any) -> ExactState:

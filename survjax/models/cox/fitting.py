@@ -5,9 +5,9 @@ from typing import Any
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.risk.terms import TIES
+from survjax.frames.arguments import read_max_iter
 from survjax.frames.frame import build_frame, require_events
 from survjax.frames.rows.subjects import with_subjects
-from survjax.models.common.options import read_max_iter
 from survjax.models.cox.exact import fit_exact
 from survjax.models.cox.frailty import FrailtyCox, fit_frailty
 from survjax.models.cox.model import CoxModel

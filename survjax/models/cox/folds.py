@@ -9,12 +9,14 @@ import numpy as np
 from survjax.core.cox.fit import CoxData
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.newton import Solution, Status
+from survjax.core.penalised.leave_out import whitened, wide_block
+from survjax.core.penalised.reduction import reduced
 from survjax.core.refits import blocks, one_step
 from survjax.core.refits.leave_out import LeftOut, leave_out
 from survjax.frames.rows.folds import Folds
-from survjax.models.common.sample import pad
 from survjax.models.cox.refits import NearFit
 from survjax.models.cox.state import CoxState
+from survjax.models.sample import pad
 from survjax.runtime.jobs import in_blocks, local_batch, progress_bar
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -23,7 +25,7 @@ MAX_WORK = 10**11  # folds x rows: about an hour on two cores
 _MAX_SERIES_CELLS = 5 * 10**8
 _SERIES_FROM_ROWS = 3000
 _DIRECT_ROWS = 32
-_SERIES_BLOCK = 64
+_SERIES_BLOCK, _WIDE_BLOCK = 64, 32
 
 
 class FoldFits:
@@ -127,3 +129,22 @@ class FoldFits:
 def _store(found: Any, folds: np.ndarray, part: LeftOut) -> None:
     for whole, values in zip(found, part):
         whole[folds] = values
+
+
+def wide_contributions(
+    XT: np.ndarray, ridge: np.ndarray, eta: np.ndarray, rows: Any, labels: np.ndarray, ties: str, exact: bool
+) -> np.ndarray:
+    """Each fold's part of cvl under a ridge on many columns, or NaN. Arrays are padded, and in position order.
+
+    Args: rows: has the `weights` and the `risk` sets. labels: each position's fold, or -1.
+    """
+    if np.count_nonzero(ridge) > XT.shape[1]:
+        smaller = reduced(XT, ridge)
+        XT, ridge = smaller.XT, smaller.is_penalised * 1.0
+    width, count = 32 << ((max(len(XT), 1) - 1) // 32).bit_length(), labels.max() + 1
+    width = min(width, -(-max(len(XT), 1) // 128) * 128)
+    fit = run(whitened, pad(XT.T, width).T, eta, pad(ridge, width), rows.weights, rows.risk, ties)
+    found = in_blocks(
+        wide_block, min(_WIDE_BLOCK, int(count)), np.arange(count, dtype=np.int32), labels, fit, ties, exact
+    )
+    return np.where(found.status == 0, found.contribution, np.nan)

@@ -3,67 +3,29 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from survjax import core
-from survjax.core.cox.frailty import effect_slopes, solve_frailty
 from survjax.core.inference.sandwich import covariance_root
-from survjax.core.numerics.arrays import take
 from survjax.core.numerics.newton import MAX_ITER
-from survjax.core.refits.bootstrap import Scheme, reweighted, unit_weights
+from survjax.core.programs.frailty import frailty_risks, frailty_slopes, refit_frailty, solve_frailty_sample
+from survjax.core.programs.resampling import Program
+from survjax.core.refits.bootstrap import Scheme
+from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
 from survjax.messages import counted, warn
-from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import Sample, pad, padded_sample
-from survjax.models.contracts import Predictor, Program, Progress, Ranking, Refits, Wanted
+from survjax.models.contracts import Predictor, Progress, Ranking, Refits, Wanted
 from survjax.models.cox.curves import cox_curves, without_bands
 from survjax.models.cox.model import CoxModel
-from survjax.models.cox.refits import prepare, replicate_hazards
 from survjax.models.cox.state import CoxState, fit_state, row_ties
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.models.resampling.draws import in_one_batch, refit_size, status_beside
+from survjax.models.resampling.draws import in_one_batch, refit_size
+from survjax.models.sample import pad, padded_sample
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
 _MAX_CELLS = 2 * 10**7  # rows x groups, for bands
-
-
-def _solve_frailty(
-    sample: Sample, groups: Array, count: int, ties: str, max_iter: Any
-) -> tuple[core.FrailtyFit, Array]:
-    X, risk, weights, offset = sample.XT.T, sample.risk, sample.weights, sample.offset
-    null = core.cox_loglik(0 * weights if offset is None else offset, risk, weights, ties)
-    return core.frailty_fit(X, risk, groups, count, weights, ties, offset=offset, max_iter=max_iter), null
-
-
-def _slopes(coef: Array, variance: Array, sample: Sample, groups: Array, count: int, ties: str) -> Array:
-    return effect_slopes(coef, variance, prepare(sample, ties), groups, count)
-
-
-def _replicate(number: Array, scheme: Scheme, sample: Sample, groups: Array, count: int, ties: str) -> core.FrailtyFit:
-    data = prepare(sample, "breslow")
-    weights, terms = reweighted(number, scheme, data.risk, data.weights, ties)
-    copies = unit_weights(number[None], scheme)[:count, 0]
-    return solve_frailty(data._replace(weights=weights, terms=terms), groups, copies, MAX_ITER)
-
-
-def _refit(number: Array, aliased: Array, *shared: Any) -> tuple[Array, Array]:
-    fit = _replicate(number, *shared)
-    return fit.coef, status_beside(fit, aliased)
-
-
-def _risks(
-    number: Array, coef: Array, times: Array, scheme: Scheme, sample: Any, groups: Array, count: int, ties: str
-) -> Array:
-    fit = _replicate(number, scheme, sample, groups, count, ties)
-    effects, variance = take(fit.effects, groups), jnp.maximum(fit.variance, 1e-100)
-    given = sample._replace(offset=effects + (0 if sample.offset is None else sample.offset))
-    hazard = replicate_hazards(number, fit.coef, times, scheme, given, ties) * jnp.exp(-effects)[None, :]
-    return -jnp.expm1(-jnp.log1p(variance * hazard) / variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +57,7 @@ class FrailtyState(CoxState):
             return super().influence()
         sample, groups = padded_sample(self.frame), pad(self.units(), len(self.sample.weights))
         shared = sample, groups, len(self.solution.effects), self.row_ties
-        slopes = run(_slopes, self.coef, self.solution.variance, *shared)[groups]
+        slopes = run(frailty_slopes, self.coef, self.solution.variance, *shared)[groups]
         moved = self.sample._replace(XT=sample.XT + slopes.T, offset=self.sample.offset - slopes @ self.coef)
         return replace(self, sample=moved).residuals().score @ self.solution.covariance
 
@@ -105,11 +67,11 @@ class FrailtyState(CoxState):
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """Each copy of a group has its own frailty."""
-        return in_one_batch(Program(_refit, (self.solution.aliased, *self._shared(scheme))), count, advance)
+        return in_one_batch(Program(refit_frailty, (self.solution.aliased, *self._shared(scheme))), count, advance)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """Averaged over new groups."""
-        return Program(_risks, self._shared(scheme))
+        return Program(frailty_risks, self._shared(scheme))
 
     def _shared(self, scheme: Scheme) -> tuple:
         size = refit_size(self.frame)
@@ -204,5 +166,7 @@ def fit_frailty(frame: ModelFrame, ties: str, ridge: Any, max_iter: int) -> Frai
         raise ValueError("frailty() has only one group in these rows. Check its column.")
     sample = padded_sample(frame)
     groups = pad(_groups(frame), len(sample.weights))
-    found, null = run(_solve_frailty, sample, groups, padded_size(count), row_ties(sample, ties), np.int32(max_iter))
+    found, null = run(
+        solve_frailty_sample, sample, groups, padded_size(count), row_ties(sample, ties), np.int32(max_iter)
+    )
     return frailty_state(frame, ties, found, float(null))

@@ -2,15 +2,12 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from survjax.core.cox.approach import approach
-from survjax.core.cox.fit import cox_data, solve_cox, sorted_loglik
 from survjax.core.numerics.newton import Solution, Status
+from survjax.core.programs.cox import Sample, solve_large
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.sample import Sample, sorted_rows
+from survjax.models.sample import sorted_rows
 from survjax.runtime.programs import run
 
 EVERY = 16  # the subsample takes one row, or one stratum, in so many
@@ -30,17 +27,10 @@ def subsample(frame: ModelFrame) -> ModelFrame:
     return frame.take(rows)
 
 
-def _solve(X: Array, sample: Sample, ties: str, ridge: Array, rough: Solution) -> Solution:
-    data = cox_data(X[:, :0], sample.risk, sample.weights, ties, ridge, sample.offset)._replace(X=X)
-    null = sorted_loglik(jnp.broadcast_to(data.offset, data.weights.shape), data.risk, data.weights, data.terms)
-    start = approach(data, rough.coef, rough.information * EVERY, rough.covariance / EVERY)
-    return solve_cox(data, start)._replace(start_value=null, start_score_test=null * jnp.nan)
-
-
 def solve_from(rough: Solution, centred: np.ndarray, sample: Sample, ties: str, ridge: np.ndarray) -> Solution | None:
     """The solution, with no score test; or None if anything is amiss, which a fit from zero diagnoses better."""
     if rough.status != Status.CONVERGED:
         return None
     X = sorted_rows(centred, np.asarray(sample.risk.order))
-    solution = run(_solve, X, sample._replace(XT=sample.XT[:0]), ties, ridge, rough)
+    solution = run(solve_large, X, sample._replace(XT=sample.XT[:0]), ties, ridge, rough, EVERY)
     return solution if solution.status == Status.CONVERGED else None

@@ -9,11 +9,12 @@ import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
+from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.messages import counted, warn
-from survjax.models.common.display import describe_rows, describe_variance
-from survjax.models.contracts import Estimator, Predictor, Program, Wanted
+from survjax.models.contracts import Estimator, Predictor, Wanted
 from survjax.models.cox import diagnostics
 from survjax.models.cox.crossval import CrossValidation, cross_validate
 from survjax.models.cox.curves import cox_curves, robust_curves, wants_robust_bands

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.coding import Coding, NewRows
-from survjax.models.common.steps import rises
+from survjax.frames.document import numbers
+from survjax.frames.rows.steps import rises
 from survjax.models.contracts import Predictor, Unavailable, Wanted
 from survjax.models.cox.curves import reference_row
 from survjax.models.inference.estimates import Estimates
-from survjax.models.prediction.document import numbers
 from survjax.models.prediction.pooling import counts_at
 from survjax.models.prediction.proportional import ProportionalHazards, centred_index
 from survjax.models.results.predictive import Predictive

@@ -6,29 +6,22 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from jax import Array
 
-from survjax.core.cox.fit import moments, solve_cox
-from survjax.core.cox.residuals import Residuals, sorted_residuals
-from survjax.core.numerics.newton import MAX_ITER, Solution
+from survjax.core.cox.residuals import Residuals
+from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.programs.cox import Sample, sample_residuals, solve_sample
+from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
-from survjax.core.risk.sets import unsort_rows
 from survjax.core.risk.terms import UNTIED
+from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
-from survjax.frames.rows.folds import subjects
-from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import Sample, padded_sample
-from survjax.models.contracts import Program, Progress, Ranking, Refits, Unavailable
+from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
 from survjax.models.cox import large
-from survjax.models.cox.refits import NearFit, cox_risks, prepare
+from survjax.models.cox.refits import NearFit, cox_risks
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.resampling.draws import sized
+from survjax.models.sample import padded_sample
 from survjax.runtime.programs import run
-
-
-def _solve(sample: Sample, ties: str, ridge: Array, max_iter: Array) -> tuple[Solution, Array]:
-    data = prepare(sample, ties, ridge)
-    return solve_cox(data, None, max_iter), data.centre
 
 
 def row_ties(sample: Sample, ties: str) -> str:
@@ -36,13 +29,8 @@ def row_ties(sample: Sample, ties: str) -> str:
     return ties if (sample.risk.event & (sample.risk.first != sample.risk.last)).any() else UNTIED
 
 
-def _residuals(coef: Array, sample: Sample, ties: str) -> Residuals:
-    data = prepare(sample, ties)
-    return Residuals(*(unsort_rows(values, data.risk) for values in sorted_residuals(moments(coef, data), data)))
-
-
 @dataclass(frozen=True, eq=False)
-class CoxState:
+class CoxState(Estimator):
     """The data, the options and the solution. Special terms, and exact ties, have subclasses."""
 
     frame: ModelFrame
@@ -108,7 +96,7 @@ class CoxState:
         """U' I^-1 U at zero, which the fit of a large table does not pass through."""
         if not np.isnan(self.solution.start_score_test):
             return float(self.solution.start_score_test)
-        return float(run(_solve, self.sample, self.row_ties, self.ridge, np.int32(0))[0].start_score_test)
+        return float(run(solve_sample, self.sample, self.row_ties, self.ridge, np.int32(0))[0].start_score_test)
 
     def plain(self, job: str) -> Self:
         """This state, for a job that rests on the ordinary partial likelihood."""
@@ -125,12 +113,8 @@ class CoxState:
 
     def residuals(self, coef: np.ndarray | None = None) -> Any:
         """The unweighted `Residuals` of the fitted rows, in NumPy arrays."""
-        padded = run(_residuals, self.coef if coef is None else coef, self.sample, self.ties)
+        padded = run(sample_residuals, self.coef if coef is None else coef, self.sample, self.ties)
         return Residuals(*(part[: len(self.frame)] for part in padded))
-
-    def units(self) -> np.ndarray:
-        """As in `Estimator`, like the methods that follow."""
-        return subjects(self.frame).codes
 
     def influence(self) -> np.ndarray:
         """The weighted score residuals times the inverse information."""
@@ -171,7 +155,7 @@ def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MA
     else:
         sample = padded_sample(frame)
     rule = row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
-    return CoxState(frame, sample, ties, penalty, *run(_solve, sample, rule, penalty, np.int32(max_iter)))
+    return CoxState(frame, sample, ties, penalty, *run(solve_sample, sample, rule, penalty, np.int32(max_iter)))
 
 
 def known_index(frame: ModelFrame, eta: np.ndarray, ties: str) -> CoxState:

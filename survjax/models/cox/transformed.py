@@ -12,85 +12,39 @@ from jax import Array
 
 from survjax import plots
 from survjax.core.cox.residuals import Residuals
-from survjax.core.cox.transformed import Details, solve_transformed, transformed_details
 from survjax.core.inference.baseline import jump_shifts
 from survjax.core.inference.sandwich import covariance_root, sum_by
-from survjax.core.numerics.arrays import check_option, safe_divide
-from survjax.core.numerics.newton import MAX_ITER, Solution, Status
-from survjax.core.refits.bootstrap import Scheme, row_counts
-from survjax.core.risk.sets import sum_events, unsort_rows
+from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.newton import MAX_ITER, Status
+from survjax.core.programs.resampling import Program
+from survjax.core.programs.transformed import refit_tt, solve_tt, tt_details, tt_risks
+from survjax.core.refits.bootstrap import Scheme
 from survjax.core.risk.terms import TIES
+from survjax.frames.arguments import read_ridge
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.profiles import Columns, Profile
 from survjax.frames.response import read_time_point
-from survjax.frames.rows.intervals import risk_set_copies
+from survjax.frames.rows.copies import risk_set_copies
+from survjax.frames.rows.steps import steps_of
 from survjax.frames.table import tidy_name
 from survjax.messages import show
-from survjax.models.common.options import read_ridge
-from survjax.models.common.sample import Sample, pad, padded_sample
-from survjax.models.common.steps import steps_of
-from survjax.models.contracts import Predictor, Program, Progress, Ranking, Refits, Unavailable, Wanted
+from survjax.models.contracts import Predictor, Progress, Ranking, Refits, Unavailable, Wanted
 from survjax.models.cox.curves import wants_robust_bands
 from survjax.models.cox.model import CoxModel
-from survjax.models.cox.refits import prepare
 from survjax.models.cox.state import CoxState
 from survjax.models.inference.clusters import inflation, merged_units
 from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.prediction.varying import VaryingHazards, transformed_values
-from survjax.models.resampling.draws import in_one_batch, refit_size, status_beside
+from survjax.models.resampling.draws import in_one_batch, refit_size
+from survjax.models.sample import pad, padded_sample
 from survjax.runtime.identity import ByContent
 from survjax.runtime.programs import run
 from survjax.runtime.settings import own_settings
 
 MAX_TT_WORK = 10**11  # rows x death times x columns
 _MAX_COPIES, _TRIAL_ROWS = 10**7, 16
-
-
-def _solve(Z: Array, transform: Callable, sample: Sample, ties: str, ridge: Array, max_iter: Any) -> Solution:
-    return solve_transformed(Z, transform, prepare(sample, ties, ridge), None, max_iter)
-
-
-def _details(coef: Array, Z: Array, transform: Callable, sample: Sample, ties: str) -> Details:
-    return transformed_details(coef, Z, transform, prepare(sample, ties))
-
-
-def _refit(
-    number: Array,
-    full: Solution,
-    ridge: Array,
-    scheme: Scheme,
-    Z: Array,
-    transform: Callable,
-    sample: Sample,
-    ties: str,
-) -> tuple[Array, Array]:
-    data = prepare(sample._replace(weights=sample.weights * row_counts(number, scheme)), ties, ridge)
-    found = solve_transformed(Z, transform, data, full.coef, MAX_ITER)
-    return found.coef, status_beside(found, full.aliased)
-
-
-def _risks(
-    number: Array, coef: Array, times: Array, scheme: Scheme, Z: Array, transform: Callable, sample: Sample, ties: str
-) -> Array:
-    data = prepare(sample._replace(weights=sample.weights * row_counts(number, scheme)), ties)
-    risk, (beta, gamma) = data.risk, jnp.split(coef, [len(sample.XT)])
-    dies, log_jumps = risk.event & (data.weights != 0), transformed_details(coef, Z, transform, data).log_jump
-    time, shares = (
-        jnp.where(dies, risk.time, risk.time[jnp.argmax(dies)]),
-        safe_divide(1.0 * dies, sum_events(1.0 * dies, risk)),
-    )
-    strata = jnp.zeros_like(risk.first) if risk.stratum is None else risk.stratum
-    fixed = (sample.XT.T - data.centre[None, :]) @ beta + (0 if sample.offset is None else sample.offset)
-
-    def of_row(row: tuple) -> Array:
-        eta = row[0] + transform(jnp.tile(row[1], (len(time), 1)), time) @ gamma
-        jumps = jnp.where(dies & (strata == row[2]), shares * jnp.exp(log_jumps + eta), 0)
-        return jax.ops.segment_sum(jumps, jnp.searchsorted(jnp.sort(times), time), len(times) + 1).cumsum()
-
-    hazards = jax.lax.map(of_row, (fixed, Z, unsort_rows(strata, risk)), batch_size=32)
-    return -jnp.expm1(-hazards.T[jnp.searchsorted(jnp.sort(times), times)])
 
 
 def _check_copies(count: int) -> None:
@@ -143,11 +97,11 @@ class TransformedState(CoxState):
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """A row's copies count as its weight."""
-        return in_one_batch(Program(_refit, (self.solution, self.ridge, scheme, *self._shared)), count, advance)
+        return in_one_batch(Program(refit_tt, (self.solution, self.ridge, scheme, *self._shared)), count, advance)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """Summed over the death times, row by row."""
-        return Program(_risks, (scheme, *self._shared))
+        return Program(tt_risks, (scheme, *self._shared))
 
     def predictor(self, covariance: np.ndarray, baseline: str | None, robust: bool) -> VaryingHazards:
         """With robust bands, or with R's kind from this covariance."""
@@ -169,7 +123,7 @@ class TransformedState(CoxState):
         return _arguments(self.frame), self.transform, self.sample, self.ties
 
     def _details(self, coef: np.ndarray | None) -> Any:
-        return run(_details, self.coef if coef is None else coef, *self._shared)
+        return run(tt_details, self.coef if coef is None else coef, *self._shared)
 
     def _fit(self, frame: ModelFrame, ridge: Any) -> CoxState:
         return _fit_joined(frame, self.ties, ridge, MAX_ITER, self.transform, self.added)
@@ -297,7 +251,7 @@ def _fit_joined(
         raise ValueError(
             f"Rows x death times x columns is past the limit of {MAX_TT_WORK:.0e} for tt(). Round the times."
         )
-    found = run(_solve, *state._shared, state.ridge, np.int32(max_iter))
+    found = run(solve_tt, *state._shared, state.ridge, np.int32(max_iter))
     if found.status == Status.NON_FINITE:
         raise ValueError(f"{show(added)} is not finite at some death time. Check the function, as for log(t) at t = 0.")
     return replace(state, solution=found)

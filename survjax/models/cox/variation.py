@@ -1,37 +1,28 @@
 """Explained variation (Schemper and Henderson 2000) of a Cox fit, in time linear in the rows."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from survjax import core
 from survjax.core.numerics.interpolation import nodes_needed
+from survjax.core.programs.cox import Followed, cox_replicate_variation
+from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
-from survjax.core.risk.sets import RiskSets, unsort_rows
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.rows.horizons import followed_to
 from survjax.messages import warn
-from survjax.models.common.sample import Sample, pad, padded_risk_sets, padded_sample
-from survjax.models.contracts import Program
 from survjax.models.cox.censoring import drives_censoring
 from survjax.models.cox.curves import cox_curves
-from survjax.models.cox.refits import replicate_baseline
 from survjax.models.cox.state import CoxState
-from survjax.models.validation.variation import ExplainedVariation, followed_to, variation_result
+from survjax.models.sample import pad, padded_risk_sets, padded_sample
+from survjax.models.validation.variation import ExplainedVariation, variation_result
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
 _MAX_SPAN = 300
-
-
-class Followed(NamedTuple):
-    """The risk sets that the measures need."""
-
-    risk: RiskSets
-    pooled: RiskSets | None
 
 
 def followed_risk_sets(frame: ModelFrame, size: int) -> Followed:
@@ -111,20 +102,6 @@ def variation_by_term(state: CoxState, tau: Any, baseline: str) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), list(rows), ["marginal", "partial"])
 
 
-def _measures(
-    member: tuple[Array, Array], scheme: Scheme, sample: Sample, followed: Followed, baseline: str, nodes: int
-) -> Array:
-    """D, Dx and V of a replicate's curves: on the replicate, then on the original rows."""
-    (number, coef), (risk, pooled) = member, followed
-    eta, weights, hazard = replicate_baseline(number, coef, scheme, sample, risk, baseline)
-    by_row = unsort_rows(hazard, risk)
-    found = [
-        core.explained_variation(eta, risk, rows, nodes=nodes, cumulative_hazard=by_row, pooled=pooled)
-        for rows in (unsort_rows(weights, risk), sample.weights)
-    ]
-    return jnp.array([(measures.D, measures.Dx, measures.V) for measures in found])
-
-
 def cox_variation_program(state: CoxState, scheme: Scheme, coefs: np.ndarray, tau: Any, baseline: str) -> Program:
     """As `variation_program`, for replicates with these coefficients."""
     frame, sample = state.frame, padded_sample(state.frame, snug=True)
@@ -135,4 +112,4 @@ def cox_variation_program(state: CoxState, scheme: Scheme, coefs: np.ndarray, ta
         )
     followed = followed_risk_sets(followed_to(frame, tau), len(sample.weights))
     nodes = nodes_for(max(float(np.ptp(frame.X @ coef + frame.offsets)) for coef in coefs), rough=True)
-    return Program(_measures, (scheme, sample, followed, baseline, nodes))
+    return Program(cox_replicate_variation, (scheme, sample, followed, baseline, nodes))

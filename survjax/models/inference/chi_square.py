@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from survjax.core.inference.linear import quadratic_form
 from survjax.core.inference.tails import chi2_p
 from survjax.printing import as_html, p_text
 
@@ -28,11 +29,5 @@ def chi_square_test(chi2: float, df: float) -> ChiSquareTest:
 
 
 def quadratic_test(estimate: np.ndarray, covariance: np.ndarray) -> ChiSquareTest:
-    """estimate' covariance^- estimate, on as many degrees of freedom as the covariance has rank."""
-    if not (np.isfinite(estimate).all() and np.isfinite(covariance).all()):
-        return chi_square_test(np.nan, len(estimate))
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    kept = values > 1e-12 * values.max(initial=0)
-    return chi_square_test(np.sum((estimate / scale @ vectors[:, kept]) ** 2 / values[kept]), int(kept.sum()))
+    """The Wald test that the estimate is zero."""
+    return chi_square_test(*quadratic_form(estimate, covariance))

@@ -8,9 +8,9 @@ from survjax.core.inference.baseline import jump_shifts
 from survjax.core.inference.sandwich import cr1p, sandwich, sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.steps import Steps
 from survjax.frames.rows.subjects import has_dependent_events
 from survjax.messages import warn
-from survjax.models.common.steps import Steps
 
 MIN_CLUSTERS = 25
 CORRECTIONS = (None, "cr1p")

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from survjax.core.inference.linear import null_space_of
 from survjax.core.numerics.newton import Status
 from survjax.messages import show, warn
 from survjax.models.inference.chi_square import ChiSquareTest, quadratic_test
@@ -84,18 +85,7 @@ def checked_estimates(
         )
     elif status == Status.ITERATION_LIMIT:
         warn(f"{prefix}The fit of {show(names)} did not converge. {advice(status)}")
-    return Estimates(names, fit.coef, covariance, fit.aliased, fit.infinite, _null_space(fit))
-
-
-def _null_space(fit: Any) -> np.ndarray:
-    if not fit.aliased.any():
-        return np.zeros((len(fit.coef), 0))
-    null_space = np.eye(len(fit.coef))[:, fit.aliased] - fit.covariance @ fit.information[:, fit.aliased]
-    # Rounding noise would tie an aliased column to others that have no part in it.
-    size = np.sqrt(np.abs(np.diag(fit.information)))
-    unrelated = (np.abs(null_space) * size[:, None] < 1e-7 * size[fit.aliased]) | (np.abs(null_space) < 1e-13)
-    null_space[unrelated & ~fit.aliased[:, None]] = 0
-    return null_space
+    return Estimates(names, fit.coef, covariance, fit.aliased, fit.infinite, null_space_of(fit))
 
 
 def require_maximum(estimates: Estimates, status: int, job: str, has_ridge: bool = True) -> None:
@@ -105,10 +95,3 @@ def require_maximum(estimates: Estimates, status: int, job: str, has_ridge: bool
         raise ValueError(f"Cannot {job}: the coefficient of {show(names[estimates.infinite])} is infinite. {cure}")
     if status not in (Status.CONVERGED, Status.SINGULAR):
         raise ValueError(f"Cannot {job}: the fit did not converge. {advice(Status(status))}")
-
-
-def uncentred(size: int, intercepts: Any, columns: Any, centre: np.ndarray) -> np.ndarray:
-    """The matrix from the parameters of a model of X - centre to those of the same model of X."""
-    matrix = np.eye(size)
-    matrix[np.ix_(intercepts, columns)] = -centre
-    return matrix

@@ -3,47 +3,28 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from survjax import core
-from survjax.core.competing.incidence import aalen_johansen_errors
 from survjax.core.inference.bands import Bands, probability_bands
 from survjax.core.inference.tails import critical_value
+from survjax.core.programs.curves import incidence_table
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.rows.counts import with_counts, without_events_until
+from survjax.frames.rows.steps import Steps, steps_of, with_origin
 from survjax.frames.rows.subjects import groups_subjects, warn_of_histories, with_subjects
 from survjax.messages import show
-from survjax.models.common.sample import pad, padded_risk_sets
-from survjax.models.common.steps import Steps, steps_of, with_origin
 from survjax.models.inference.chi_square import chi_square_test
 from survjax.models.inference.clusters import inflation, require_several_clusters, with_correction
-from survjax.models.nonparametric.groups import (
-    contest,
-    followed,
-    group_layout,
-    name_in_figure,
-    p_in_figure,
-    warn_of_no_test,
-    with_counts,
-    without_events_until,
-)
+from survjax.models.nonparametric.groups import contest, group_layout, warn_of_no_test
 from survjax.models.prediction.curves import Curves, Incidences, Layout, by_cause, incidences
+from survjax.models.sample import pad, padded_risk_sets
+from survjax.plots.groups import followed, name_in_figure, p_in_figure
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
-
-
-def _estimate(
-    risk: core.RiskSets, cause: Array, n_causes: int, weights: Array, cluster: Array, start: Array | None
-) -> list[Array]:
-    found = (
-        core.aalen_johansen(risk, cause, n_causes, weights),
-        aalen_johansen_errors(risk, cause, n_causes, weights, cluster, start),
-    )
-    return [jnp.column_stack(part) for part in found]
 
 
 def aalen_johansen(
@@ -68,16 +49,8 @@ def aalen_johansen(
     >>> curves.predict_incidence(1826)[2].estimate.round(2).tolist()
     [[0.29]]
     """
-    frame = build_frame(
-        formula,
-        data,
-        weights,
-        cluster,
-        merge_times=merge_times,
-        specials=("strata", "cluster"),
-        causes=True,
-        groups=True,
-    )
+    reading: Any = {"specials": ("strata", "cluster"), "causes": True, "groups": True}
+    frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, **reading)
     frame, labels = read_causes(frame, data, censored, causes)
     if id is None:
         warn_of_histories(frame)
@@ -92,7 +65,7 @@ def _fit_frame(frame: ModelFrame, labels: tuple) -> "AalenJohansen":
     start = None if frame.start is None else pad(frame.start, size)
     steps, positions = steps_of(risk, len(frame))
     status, weights = pad(frame.status, size), pad(frame.case_weights, size)
-    found = run(_estimate, risk, status, len(labels), weights, units, start)
+    found = run(incidence_table, risk, status, len(labels), weights, units, start)
     estimate, se = (with_origin(values[positions]) for values in found)
     estimate[-1, 0] = 1
     return AalenJohansen(labels, frame, steps, estimate, inflation(frame) * se)

@@ -6,40 +6,32 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from survjax import core, plots
+from survjax import plots
 from survjax.core.cox.prediction import HazardParts
-from survjax.core.curves.jackknife import robust_variance
 from survjax.core.inference.bands import Bands, log_bands, survival_bands
 from survjax.core.inference.tails import critical_value
+from survjax.core.programs.curves import life_table
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.paths import Paths
 from survjax.frames.response import read_time_point
+from survjax.frames.rows.counts import with_counts, without_events_until
+from survjax.frames.rows.display import describe_variance
+from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.steps import Steps, steps_of, with_origin
 from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.snapping import snapped
 from survjax.messages import show, silenced, warn
-from survjax.models.common.display import describe_variance
-from survjax.models.common.sample import pad, padded_risk_sets
-from survjax.models.common.steps import Steps, steps_of, with_origin
 from survjax.models.inference.clusters import inflation, read_variance
 from survjax.models.nonparametric import restricted
-from survjax.models.nonparametric.groups import (
-    Contest,
-    contest,
-    followed,
-    group_layout,
-    name_in_figure,
-    p_in_figure,
-    with_counts,
-    without_events_until,
-)
+from survjax.models.nonparametric.groups import Contest, contest, group_layout
 from survjax.models.nonparametric.logrank import LogRankTest, logrank, pairwise
 from survjax.models.prediction.curves import Curves, Layout
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
 from survjax.models.prediction.quantities import quantiles
+from survjax.models.sample import pad, padded_risk_sets
+from survjax.plots.groups import followed, name_in_figure, p_in_figure
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -81,7 +73,7 @@ def _fit_frame(frame: ModelFrame, robust: bool, level: float, interval: str) -> 
     risk = padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata)
     start = pad(frame.start, size) if robust and frame.start is not None else None
     steps, positions = steps_of(risk, len(frame))
-    found = run(_estimate, risk, pad(frame.case_weights, size), pad(frame.units, size) if robust else None, start)
+    found = run(life_table, risk, pad(frame.case_weights, size), pad(frame.units, size) if robust else None, start)
     factors = dict.fromkeys(("product_se", "sum_se"), inflation(frame))
     columns = {name: with_origin(values[positions]) * factors.get(name, 1) for name, values in found.items()}
     return KaplanMeier(frame, steps, columns, robust, level, interval)
@@ -89,19 +81,8 @@ def _fit_frame(frame: ModelFrame, robust: bool, level: float, interval: str) -> 
 
 def pooled_survival(risk: RiskSets, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Kaplan-Meier and the deaths at each position, from the program that `kaplan_meier` uses."""
-    found = run(_estimate, risk, weights, None, None)
+    found = run(life_table, risk, weights, None, None)
     return np.exp(-found["product"]), found["n_events"]
-
-
-def _estimate(risk: RiskSets, weights: Array, cluster: Array | None, start: Array | None) -> dict[str, Array]:
-    product, total = core.kaplan_meier(risk, weights), core.nelson_aalen(risk, weights)
-    columns = {"n_at_risk": product.n_at_risk, "n_events": product.n_events}
-    for name, curve in (("product", product), ("sum", total)):
-        variance = (
-            curve.variance if cluster is None else robust_variance(risk, weights, cluster, start, name == "product")
-        )
-        columns |= {name: curve.cumulative_hazard, f"{name}_se": variance**0.5}
-    return columns
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from survjax import core
 from survjax.core.numerics.arrays import check_option
+from survjax.core.programs.curves import logrank_of_pair
 from survjax.messages import show
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 from survjax.models.nonparametric.groups import Contest, warn_of_no_test
@@ -52,10 +52,6 @@ def logrank(groups: Contest, rho: float, trend: Any) -> LogRankTest:
     return LogRankTest(table.assign(score=scores), *test)
 
 
-def _of_pair(pair: Array, indicators: Array, risk: core.RiskSets, weights: Array, rho: Array) -> tuple[Array, Array]:
-    return core.logrank(indicators[:, pair], risk, weights * indicators[:, pair].sum(axis=1), rho)[-2:]
-
-
 def pairwise(groups: Contest, rho: float, adjust: str | None) -> pd.DataFrame:
     """Each two groups, on their own rows."""
     check_option("adjust", adjust, ("holm", "bonferroni", "fdr", None))
@@ -64,7 +60,9 @@ def pairwise(groups: Contest, rho: float, adjust: str | None) -> pd.DataFrame:
             f"{len(groups.labels):,} groups are past the limit of {_MAX_PAIRED_GROUPS} for pairs. Merge some."
         )
     pairs = np.array(list(combinations(range(len(groups.labels)), 2)))
-    tests = [chi_square_test(chi2, int(df)) for chi2, df in zip(*each(_of_pair, pairs, *groups[1:], np.float64(rho)))]
+    tests = [
+        chi_square_test(chi2, int(df)) for chi2, df in zip(*each(logrank_of_pair, pairs, *groups[1:], np.float64(rho)))
+    ]
     index = pd.MultiIndex.from_arrays([groups.labels[side] for side in pairs.T], names=["group", "versus"])
     table = pd.DataFrame(tests, index)
     if (unknown := table["p_value"].isna()).any():

@@ -10,8 +10,8 @@ from survjax.core.inference.bands import wald_bands
 from survjax.core.inference.tails import critical_value, normal_p
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show, warn
-from survjax.models.common.sample import pad, padded_risk_sets
 from survjax.models.inference.clusters import inflation
+from survjax.models.sample import pad, padded_risk_sets
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 

@@ -2,26 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from survjax import core
-from survjax.core.numerics.arrays import take
+from survjax.core.inference.linear import uncentred
 from survjax.core.numerics.newton import MAX_ITER, Status
 from survjax.core.parametric.distributions import family_of
 from survjax.core.parametric.fit import row_derivatives
-from survjax.core.refits.bootstrap import Scheme, row_counts
+from survjax.core.programs.parametric import ParametricRows, fit_parametric_rows, parametric_risks, refit_parametric
+from survjax.core.programs.resampling import Program
+from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
-from survjax.frames.paths import Paths
-from survjax.frames.rows.folds import subjects
-from survjax.models.common.sample import far_centre, pad
-from survjax.models.contracts import Program, Progress, Ranking, Refits, Unavailable
-from survjax.models.inference.estimates import uncentred
+from survjax.frames.rows.exposure import time_limits
+from survjax.frames.rows.paths import Paths
+from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
 from survjax.models.prediction.parametric import ParametricTimes
-from survjax.models.resampling.draws import in_one_batch, refit_size, status_beside
+from survjax.models.resampling.draws import in_one_batch, refit_size
+from survjax.models.sample import far_centre, pad
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -30,19 +28,7 @@ _SUBSAMPLE_FROM, _EVERY = 2**18, 32
 SURVREG_RESIDUALS = ("response", "deviance", "working", "dfbeta", "dfbetas", "ldcase", "ldresp", "ldshape", "matrix")
 
 
-class _Arrays(NamedTuple):
-    intercept: bool
-    XT: Any
-    time: Any
-    event: Any
-    weights: Any
-    upper: Any
-    entry: Any
-    offset: Any
-    strata: Any
-
-
-def _arrays(frame: ModelFrame, centre: np.ndarray, size: int) -> _Arrays:
+def _arrays(frame: ModelFrame, centre: np.ndarray, size: int) -> ParametricRows:
     time, event, upper = frame.time, frame.status, None
     if frame.limits is not None:
         time, upper = frame.limits.T
@@ -58,51 +44,7 @@ def _arrays(frame: ModelFrame, centre: np.ndarray, size: int) -> _Arrays:
         frame.strata,
     )
     padded = (None if part is None else pad(part, size) for part in parts)
-    return _Arrays(frame.coding.formula.has_intercept, *padded)
-
-
-def _fit(rows: _Arrays, dist: str, scales: int, init: Any, max_iter: Any, with_scores: bool) -> core.ParametricFit:
-    options = {"upper": rows.upper, "entry": rows.entry, "offset": rows.offset, "strata": rows.strata, "init": init}
-    fit = core.parametric_fit(
-        rows.XT.T,
-        rows.time,
-        rows.event,
-        rows.weights,
-        dist,
-        n_strata=scales,
-        max_iter=max_iter,
-        intercept=rows.intercept,
-        **options,
-    )
-    return fit if with_scores else fit._replace(scores=fit.scores[:0])
-
-
-def _replicate(number: Array, scheme: Scheme, rows: _Arrays, dist: str, scales: int, init: Array) -> core.ParametricFit:
-    return _fit(rows._replace(weights=rows.weights * row_counts(number, scheme)), dist, scales, init, MAX_ITER, False)
-
-
-def _refit(number: Array, aliased: Array, *shared: Any) -> tuple[Array, Array]:
-    fit = _replicate(number, *shared)
-    return fit.coef, status_beside(fit, aliased)
-
-
-def _risks(
-    number: Array, coef: Array, times: Array, scheme: Scheme, rows: _Arrays, dist: str, scales: int, init: Array
-) -> Array:
-    """The scales are not among `coef`, so it fits again."""
-    family, fit = family_of(dist), _replicate(number, scheme, rows, dist, scales, init)
-    intercept, coef, log_scales = jnp.split(fit.coef, [int(rows.intercept), rows.intercept + len(rows.XT)])
-    eta = jnp.sum(intercept) + coef @ rows.XT + (0 if rows.offset is None else rows.offset)
-    log_scale = jnp.sum(log_scales) if rows.strata is None else take(log_scales, rows.strata)[None, :]
-    z = ((jnp.log(times) if family.is_log else times)[:, None] - eta[None, :]) * jnp.exp(-log_scale)
-    return -jnp.expm1(family.standard.log_survival(z))
-
-
-def time_limits(frame: ModelFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Between which each time lies."""
-    if frame.limits is None:
-        return frame.time, np.where(frame.status, frame.time, np.inf)
-    return frame.limits[:, 0], frame.limits[:, 1]
+    return ParametricRows(frame.coding.formula.has_intercept, *padded)
 
 
 def _scales(frame: ModelFrame) -> int:
@@ -126,20 +68,22 @@ def solve_parametric(frame: ModelFrame, centre: np.ndarray, dist: str, max_iter:
         rough = solve_parametric(frame.take(slice(None, None, _EVERY)), centre, dist, MAX_ITER)
         init = rough.coef if rough.status == Status.CONVERGED else None
     return run(
-        _fit, _arrays(frame, centre, padded_size(len(frame))), dist, _scales(frame), init, np.int32(max_iter), False
+        fit_parametric_rows,
+        _arrays(frame, centre, padded_size(len(frame))),
+        dist,
+        _scales(frame),
+        init,
+        np.int32(max_iter),
+        False,
     )
 
 
 @dataclass(frozen=True, eq=False)
-class ParametricEstimator:
+class ParametricEstimator(Estimator):
     """The parameters are the coefficients, and then the log scales."""
 
     frame: ModelFrame
     model: ParametricTimes
-
-    def units(self) -> np.ndarray:
-        """As in `Estimator`, like the methods that follow."""
-        return subjects(self.frame).codes
 
     def influence(self) -> np.ndarray:
         """On all the parameters."""
@@ -158,12 +102,12 @@ class ParametricEstimator:
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """From the fit's own parameters."""
-        found = in_one_batch(Program(_refit, (self._fit.aliased, *self._shared(scheme))), count, advance)
+        found = in_one_batch(Program(refit_parametric, (self._fit.aliased, *self._shared(scheme))), count, advance)
         return found._replace(coef=found.coef @ self._to_origin[: len(self.model.coef)].T)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """In closed form."""
-        return Program(_risks, self._shared(scheme))
+        return Program(parametric_risks, self._shared(scheme))
 
     def residuals(self, kind: str) -> np.ndarray:
         """Those of R's residuals.survreg, which are unweighted."""
@@ -209,7 +153,7 @@ class ParametricEstimator:
         """The core's result at the estimate, for X - centre."""
         init = to_origin(-self._centre, len(self.model.root)) @ np.append(self.model.coef, self.model.log_scales)
         rows = _arrays(self.frame, self._centre, padded_size(len(self.frame)))
-        return run(_fit, rows, self.model.dist, _scales(self.frame), init, np.int32(0), True)
+        return run(fit_parametric_rows, rows, self.model.dist, _scales(self.frame), init, np.int32(0), True)
 
     def _shared(self, scheme: Scheme) -> tuple:
         rows = _arrays(self.frame, self._centre, refit_size(self.frame))

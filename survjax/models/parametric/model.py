@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -15,15 +15,15 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Status
 from survjax.core.parametric.distributions import family_of
 from survjax.core.parametric.fit import RowDerivatives
+from survjax.frames.arguments import read_max_iter
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.profiles import Columns
+from survjax.frames.rows.display import describe_rows, describe_variance
+from survjax.frames.rows.exposure import time_limits, with_entry
 from survjax.frames.rows.rounding import biasing_unit, time_label
 from survjax.frames.rows.subjects import has_dependent_events, with_subjects
-from survjax.frames.table import as_numbers, as_table, read_argument
 from survjax.messages import counted, show_rows, silenced, warn
-from survjax.models.common.display import describe_rows, describe_variance
-from survjax.models.common.options import read_max_iter
 from survjax.models.contracts import Unavailable
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.inference.clusters import read_variance, robust_root
@@ -34,7 +34,6 @@ from survjax.models.parametric.estimator import (
     ParametricEstimator,
     centre_of,
     solve_parametric,
-    time_limits,
     to_origin,
 )
 from survjax.models.parametric.predictions import ParametricPredictions, SavedParametric, scale_names
@@ -77,7 +76,7 @@ def survreg(
     family, specials = family_of(dist), ("strata", "offset", "cluster", "interval", NO_INTERCEPT)
     frame = build_frame(formula, data, weights, cluster, merge_times=False, specials=specials, signed=not family.is_log)
     if entry is not None:
-        frame = _with_entry(frame, data, entry)
+        frame = with_entry(frame, data, entry)
     if frame.strata is not None and (not family.has_scale or frame.strata.max() >= MAX_SCALES):
         raise ValueError(
             f"strata() gives each stratum a scale. The exponential has none, and the limit is {MAX_SCALES:,}. Use "
@@ -104,20 +103,6 @@ def _has_no_scale(frame: ModelFrame, dist: str) -> bool:
     if frame.offset is not None:
         lower, upper = (t * np.exp(-frame.offset) if family.is_log else t - frame.offset for t in (lower, upper))
     return family.has_scale and frame.coding.formula.has_intercept and bool(lower.max() <= upper.min() < np.inf)
-
-
-def _with_entry(frame: ModelFrame, data: Any, entry: Any) -> ModelFrame:
-    if frame.start is not None:
-        raise ValueError("The times of entry are given twice. Use either Surv(start, stop, status) or entry=.")
-    name, column = read_argument(as_table(data), "entry", entry)
-    start = as_numbers(column[frame.kept], name, frame.index).copy()
-    lower, upper = (frame.time,) * 2 if frame.limits is None else frame.limits.T
-    if (late := (start >= upper) | ((start > lower) & np.isinf(upper))).any():
-        raise ValueError(f"{name!r} is not before the time in {show_rows(frame.index, late)}. Mend or drop those rows.")
-    # Whoever entered had not yet failed, so an interval cannot begin earlier.
-    return replace(
-        frame, start=start, limits=None if frame.limits is None else np.column_stack([np.maximum(lower, start), upper])
-    )
 
 
 def _fit_frame(frame: ModelFrame, dist: str, robust: bool, max_iter: int = MAX_ITER) -> "ParametricModel":
@@ -228,10 +213,6 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios):
         if not self._times.is_log:
             raise Unavailable(f"Under dist={self.dist!r} a covariate adds to time, so it has no ratio. Use contrast().")
         return super()._effects(cause, time, named)
-
-    @property
-    def _fitted(self) -> ModelFrame:
-        return self._frame
 
     @property
     def _likelihood(self) -> tuple:

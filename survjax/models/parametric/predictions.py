@@ -11,11 +11,11 @@ from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.core.parametric.distributions import family_of
 from survjax.frames.coding import Coding
+from survjax.frames.document import numbers
 from survjax.messages import warn
 from survjax.models.contracts import Predictor, Wanted
 from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.curves import Curves
-from survjax.models.prediction.document import numbers
 from survjax.models.prediction.parametric import ParametricTimes
 from survjax.models.prediction.quantities import SURVIVAL_INTERVALS
 from survjax.models.results.predictive import Predictive, refuse_cox_options

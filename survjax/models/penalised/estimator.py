@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.numerics.newton import Status
+from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
-from survjax.frames.rows.folds import Folds, subjects
-from survjax.models.contracts import Program, Progress, Ranking, Refits, Unavailable
+from survjax.frames.rows.folds import Folds
+from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
 from survjax.models.cox.refits import cox_risks
 from survjax.models.cox.state import known_index
 from survjax.models.penalised.fitting import Problem
@@ -59,7 +60,7 @@ def chosen_place(table: pd.DataFrame, rule: str) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class PathEstimator:
+class PathEstimator(Estimator):
     """At the chosen penalty."""
 
     frame: ModelFrame
@@ -70,10 +71,6 @@ class PathEstimator:
     chosen: int
     folds: Folds | None
     search: Search | None
-
-    def units(self) -> np.ndarray:
-        """As in `Estimator`, like the methods that follow."""
-        return subjects(self.frame).codes
 
     def influence(self) -> np.ndarray:
         """There is none."""

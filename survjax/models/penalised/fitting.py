@@ -6,12 +6,13 @@ import numpy as np
 
 from survjax.core.cox.rows import rows_of
 from survjax.core.penalised.path import TOLERANCE, capacities, default_penalties, scaled_factors, stretches
+from survjax.core.penalised.reduction import reduced
 from survjax.core.penalised.stretch import PathData, Place, follow
 from survjax.core.risk.terms import UNTIED
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.sample import pad, padded_risk_sets
 from survjax.models.contracts import Progress
-from survjax.models.cox.wide import leave_out_contributions, reduced
+from survjax.models.cox.folds import wide_contributions
+from survjax.models.sample import pad, padded_risk_sets
 from survjax.runtime.jobs import local_batch
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -97,7 +98,7 @@ class Problem:
             XT, ridge = data.XT[active], strength * data.factors[active]
         else:
             XT, ridge = self.reduction.XT, strength * self.reduction.is_penalised
-        return leave_out_contributions(XT, ridge, eta, data, labels, self.ties, exact=False)
+        return wide_contributions(XT, ridge, eta, data, labels, self.ties, exact=False)
 
     def _expanded(self, coef: np.ndarray) -> np.ndarray:
         if self.reduction is None:

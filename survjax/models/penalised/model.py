@@ -9,21 +9,19 @@ import pandas as pd
 from survjax import plots
 from survjax.core.numerics.arrays import check_option
 from survjax.core.risk.terms import TIES
+from survjax.frames.arguments import MAX_PENALTIES, read_count, read_factors, read_penalties, warn_of_no_effect
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.matrices import matrix_model
+from survjax.frames.rows.display import describe_rows
 from survjax.frames.rows.folds import Folds, balanced_folds, named_folds, subjects
 from survjax.frames.rows.subjects import with_subjects
 from survjax.messages import counted, show, warn
-from survjax.models.common.display import describe_rows
-from survjax.models.common.options import read_count, warn_of_no_effect
 from survjax.models.contracts import Estimator, Predictor, Wanted
-from survjax.models.cox import wide
 from survjax.models.cox.curves import cox_curves, wants_robust_bands, without_bands
 from survjax.models.cox.predictions import CoxPredictions, SavedHazards
 from survjax.models.cox.state import fit_state, known_index
 from survjax.models.inference.estimates import Estimates, unknown_covariance
-from survjax.models.penalised import inputs
 from survjax.models.penalised.estimator import PathEstimator, Search, chosen_place, path_table
 from survjax.models.penalised.fitting import Problem
 from survjax.models.prediction.proportional import LinearIndex
@@ -31,6 +29,7 @@ from survjax.models.results.ratios import HazardRatios
 from survjax.runtime.jobs import progress_bar
 
 MAX_COLUMNS, _MAX_CELLS = 200_000, 3 * 10**8
+_MAX_ONE_STEP = 25 * 10**6  # subjects x rows, for each penalty
 RULES = ("best", "one-se")
 
 
@@ -83,20 +82,16 @@ def coxnet(
     if not frame.names:
         raise ValueError("The formula has no terms to choose from. List the candidates on its right side, or write ~ .")
     is_one_step = isinstance(folds, str) and folds == "one-step"
-    held_out = (
-        None
-        if folds is None
-        else subjects(frame)
-        if is_one_step
-        else balanced_folds(frame, named_folds(folds, table, frame), seed)
-    )
-    given = None if penalties is None else inputs.read_penalties(penalties)
-    count = read_count(n_penalties, "n_penalties", inputs.MAX_PENALTIES) if given is None else len(given)
+    held_out = subjects(frame) if is_one_step else None
+    if folds is not None and not is_one_step:
+        held_out = balanced_folds(frame, named_folds(folds, table, frame), seed)
+    given = None if penalties is None else read_penalties(penalties)
+    count = read_count(n_penalties, "n_penalties", MAX_PENALTIES) if given is None else len(given)
     fits = _check_size(frame, held_out, is_one_step, count)
     has_clusters = frame.cluster is not None and not frame.clusters_are_subjects
     warn_of_no_effect("with no folds", rule=folds is None and rule != "best", cluster=folds is None and has_clusters)
     warn_of_no_effect("beside penalties=", n_penalties=given is not None and n_penalties != 100)
-    factors = inputs.read_factors(penalty_factor, frame)
+    factors = read_factors(penalty_factor, frame)
     problem = Problem(frame, ties, l1_ratio, factors)
     if np.isinf(problem.scale).all():
         raise ValueError(f"{show(frame.names)} is constant, so there is nothing to fit. Check the columns.")
@@ -126,8 +121,8 @@ def _warn_of_infinite(frame: ModelFrame, ties: str, is_free: np.ndarray) -> None
 def _check_size(frame: ModelFrame, folds: Folds | None, is_one_step: bool, penalties: int) -> int:
     """The number of fits for each penalty, if that is within the limits."""
     count = 0 if folds is None else len(folds.labels)
-    if is_one_step and count * len(frame) > wide.MAX_WORK:
-        raise ValueError(f"Subjects x rows is past the limit of {wide.MAX_WORK:,} for one-step cvl. Use folds=10.")
+    if is_one_step and count * len(frame) > _MAX_ONE_STEP:
+        raise ValueError(f"Subjects x rows is past the limit of {_MAX_ONE_STEP:,} for one-step cvl. Use folds=10.")
     if (1 if is_one_step else count + 1) * max(penalties * len(frame.names), len(frame)) > _MAX_CELLS:
         raise ValueError(
             f"Folds x penalties x columns, or x rows, is past the limit of {_MAX_CELLS:,}. Use fewer folds."

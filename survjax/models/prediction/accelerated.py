@@ -2,91 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import jax
 import numpy as np
-from jax import Array
 
-from survjax import core
+from survjax.core.aft.baseline import AftBaseline, after_steps
+from survjax.core.inference.linear import read_table, summed
+from survjax.core.programs.aft import transformed_ends
 from survjax.frames.coding import Coding
-from survjax.frames.paths import Paths
-from survjax.models.common.sample import pad
-from survjax.models.common.steps import Steps
+from survjax.frames.document import numbers, rising
+from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.steps import Steps
 from survjax.models.contracts import Grid, Hazard
-from survjax.models.prediction.document import numbers, rising
-from survjax.models.prediction.linearised import Linear, Linearised, read_table, summed
-from survjax.models.prediction.pooling import FEWEST
+from survjax.models.prediction.linearised import Linear, Linearised
 from survjax.models.prediction.proportional import Directions
 from survjax.models.prediction.quantities import step_hazard
+from survjax.models.sample import pad
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
-
-_GRID_POINTS = 250
-
-
-def _transformed(coefs: Array, X: Array, time: Array, start: Array, jumps: Array | None) -> Array:
-    data = core.aft_data(X, time, time < 0, start=start, jumps=jumps)
-    return jax.lax.map(lambda coef: core.transformed_time(coef, data), coefs)
-
-
-def _read(values: np.ndarray, count: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.zeros_like(values[:1]), values])[count]
-
-
-def _through_runs(values: np.ndarray, places: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """A curve that steps to `values` at `places`, read from lines through the middles of runs of steps."""
-    runs = np.arange(len(places)) * max(len(places) // FEWEST, 1) // len(places)
-    x, y = (np.bincount(runs, part) / np.bincount(runs) for part in (places, values - np.diff(values, prepend=0) / 2))
-    before, after = (3**0.5 * places[runs == end].std() + 1e-9 for end in (0, runs[-1]))  # were they evenly spread
-    return np.interp(at, [x[0] - before, *x, x[-1] + after], [0, *y, values[-1]])
-
-
-class AftBaseline(NamedTuple):
-    """Nelson-Aalen curves of transformed time: at the estimate, at steps up from it, and at steps down."""
-
-    coefs: np.ndarray  # (1 + 2p, p)
-    centre: np.ndarray
-    unit: Any
-    time: np.ndarray  # (1 + 2p, steps)
-    hazard: np.ndarray
-    variance: np.ndarray  # (steps,) of the first curve
-    subjects: float
-    clustered: Any  # what `baseline_errors` gives, or None for independent subjects
-
-    def at_deaths(self) -> "AftBaseline":
-        """The same curves, without the censored rows' times."""
-        moves = np.diff(self.hazard, prepend=0) > 0
-        places = np.sort(np.where(moves, np.arange(moves.shape[1]), moves.shape[1]))[:, : moves.sum(axis=1).max()]
-        places = np.maximum.accumulate(np.where(places < moves.shape[1], places, 0), axis=1)
-        return self._resampled(np.take_along_axis(self.time, places, 1), places + 1)
-
-    def on_grid(self) -> "AftBaseline":
-        """With steps at even places in log time, on lines through the means of runs of deaths.
-
-        One death's place in all the curves would give that patient's covariates away.
-        """
-        deaths = [np.flatnonzero(np.diff(hazard, prepend=0) > 0) for hazard in self.hazard]
-        logs = [np.log(time[own] * self.unit) for time, own in zip(self.time, deaths)]  # the unit was a patient's time
-        ends = np.floor(min(map(np.min, logs))) - 1, np.ceil(max(map(np.max, logs))) + 1
-        grid, width = np.linspace(*ends, _GRID_POINTS, retstep=True)
-
-        def smooth(values: np.ndarray, curve: int = 0) -> np.ndarray:
-            return np.apply_along_axis(_through_runs, 0, values[deaths[curve]], logs[curve], grid + width / 2)
-
-        return self._replace(
-            time=np.tile(np.exp(grid), (len(deaths), 1)),
-            unit=1.0,
-            hazard=np.array([smooth(hazard, k) for k, hazard in enumerate(self.hazard)]),
-            variance=smooth(self.variance),
-            clustered=self.clustered and tuple(map(smooth, self.clustered)),
-        )
-
-    def _resampled(self, time: np.ndarray, counts: np.ndarray) -> "AftBaseline":
-        clustered = self.clustered and tuple(_read(values, counts[0]) for values in self.clustered)
-        hazard = np.array(list(map(_read, self.hazard, counts)))
-        variance = _read(self.variance, counts[0])
-        return self._replace(time=time, hazard=hazard, variance=variance, clustered=clustered)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +31,6 @@ class AcceleratedTimes(Linearised):
     shared_steps = None
 
     def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
-        """As in `Predictor`."""
         cells = times * len(paths.starts) * len(self.baseline.coefs)
         return cells if is_sum or self.clusters is None else cells + times * self.clusters[1].root.shape[1]
 
@@ -124,17 +56,14 @@ class AcceleratedTimes(Linearised):
         )
 
     def cumulative_hazard(self, paths: Paths, times: np.ndarray, errors: bool = True) -> Hazard:
-        """As in `Predictor`."""
         found = super().cumulative_hazard(paths, times, errors)
         is_waiting = (found.estimate == 0) & (times > 0) & (paths.after is None)
         return found._replace(first=is_waiting / self.baseline.subjects)
 
     def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
-        """As in `Predictor`."""
         return step_hazard(self, paths, times)
 
     def to_json(self) -> dict[str, Any]:
-        """As in `Predictor`."""
         return self.baseline._asdict()
 
     @classmethod
@@ -167,7 +96,7 @@ class AcceleratedTimes(Linearised):
         start, time = (pad(values.ravel(), size) for values in (edges[:, :-1], edges[:, 1:]))
         X = pad((rows.X - base.centre)[source].T, size).T
         ends = run(
-            _transformed,
+            transformed_ends,
             base.coefs[:coefs],
             X,
             time,
@@ -181,7 +110,7 @@ class AcceleratedTimes(Linearised):
         base = self.baseline
         ends = self._ends(rows, times, len(base.coefs) if errors else 1)
         counts = [np.searchsorted(time, end, "right") for time, end in zip(base.time, ends)]
-        value, *moved = map(_read, base.hazard, counts)
+        value, *moved = map(after_steps, base.hazard, counts)
         if not errors:
             return Linear(value)
         up, down = np.split(np.stack(moved, axis=2), 2, axis=2)
@@ -192,8 +121,8 @@ class AcceleratedTimes(Linearised):
                 value, 0.0, summed(slopes, weights) @ root + read_table(table, steps.locate(ends[0]), weights)
             )
         if base.clustered is None:  # the baseline's own error is then uncorrelated with the score
-            return Linear(value, _read(base.variance, counts[0]), summed(slopes, weights))
-        variance, cross = (_read(values, counts[0]) for values in base.clustered)
+            return Linear(value, after_steps(base.variance, counts[0]), summed(slopes, weights))
+        variance, cross = (after_steps(values, counts[0]) for values in base.clustered)
         is_joint = weights is not None or rows.after is not None
         noise = np.maximum(variance - np.sum(cross**2, axis=2), 0) * (np.nan if is_joint else 1)
         return Linear(value, noise, summed(slopes + cross, weights))

@@ -1,15 +1,15 @@
 """What the predictors share whose cumulative hazards come with their gradient."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from survjax.core.inference.sandwich import variance_of_sum
-from survjax.frames.paths import Paths
-from survjax.models.common.steps import Steps
-from survjax.models.contracts import Grid, Hazard
+from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.steps import Steps
+from survjax.models.contracts import Grid, Hazard, Predictor
 
 
 class Linear(NamedTuple):
@@ -20,23 +20,7 @@ class Linear(NamedTuple):
     slopes: np.ndarray | float = 0.0  # (curves, times, directions) along independent errors of variance 1
 
 
-def summed(slopes: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """The slopes; or with weights, those of each curve's weighted sum over the times: (curves, 1, directions)."""
-    if weights is None:
-        return slopes
-    return np.sum(weights[:, :, None] * np.where(weights[:, :, None] != 0, slopes, 0), axis=1, keepdims=True)
-
-
-def read_table(table: np.ndarray, places: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """`summed(table[places], weights)`, by one matrix product."""
-    if weights is None:
-        return table[places]
-    cells = np.arange(len(weights))[:, None] * len(table) + places % len(table)
-    totals = np.bincount(np.broadcast_to(cells, weights.shape).ravel(), weights.ravel(), len(weights) * len(table))
-    return (totals.reshape(len(weights), len(table)) @ table)[:, None]
-
-
-class Linearised(ABC):
+class Linearised(Predictor):
     """Most of a `Predictor`, for a subclass that gives the hazard up to any time."""
 
     @abstractmethod
@@ -58,12 +42,10 @@ class Linearised(ABC):
         return Linear(*total)
 
     def cumulative_hazard(self, paths: Paths, times: np.ndarray, errors: bool = True) -> Hazard:
-        """As in `Predictor`."""
         value, noise, slopes = self._linear(paths, times, errors)
         return Hazard(value, np.sqrt(np.abs(noise) + np.sum(slopes**2, axis=2)) if errors else np.nan)
 
     def variance_of_sum(self, paths: Paths, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """As in `Predictor`."""
         _, noise, slopes = self._linear(paths, times, True, weights)
         return variance_of_sum(noise + 0 * weights, np.asarray(slopes)[:, 0], weights)
 

@@ -5,45 +5,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from survjax.core.inference.bands import Bands, wald_bands
+from survjax.core.inference.linear import summed
 from survjax.core.parametric.distributions import family_of
+from survjax.core.programs.parametric import log_mean, standard_cumulative, standard_hazards, standard_quantile
 from survjax.frames.coding import NewRows
-from survjax.frames.paths import Paths
-from survjax.models.common.sample import pad
-from survjax.models.common.steps import with_origin
+from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.steps import with_origin
 from survjax.models.contracts import Grid, Hazard
-from survjax.models.prediction.linearised import Linear, Linearised, summed
+from survjax.models.prediction.linearised import Linear, Linearised
 from survjax.models.prediction.proportional import centred_index
+from survjax.models.sample import pad
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
 _BREAKS = np.array(
     [-36, -24, -16, -11, -8, -6, -4.5, -3, -2, -1, 0, 0.75, 1.5, 2.25, 3, 4, 5.5, 7.5, 10, 13, 17, 22, 28, 36]
 )
-
-
-def _standard(dist: str, z: Array) -> tuple[Array, ...]:
-    """The cumulative hazard of the standard distribution, its log hazard, and that one's derivative."""
-    standard = family_of(dist).standard
-    log_hazard = jax.jvp(lambda z: standard.log_density(z) - standard.log_survival(z), (z,), (jnp.ones_like(z),))
-    return 0 - standard.log_survival(z), *log_hazard
-
-
-def _cumulative(dist: str, z: Array) -> Array:
-    return 0 - family_of(dist).standard.log_survival(z)
-
-
-def _quantile(dist: str, shares: Array) -> Array:
-    return family_of(dist).standard.quantile(shares)
-
-
-def _log_mean(dist: str, log_scales: Array) -> tuple[Array, Array]:
-    function = family_of(dist).standard.log_mean_exp
-    return jax.jvp(lambda values: function(jnp.exp(values)), (log_scales,), (jnp.ones_like(log_scales),))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +42,9 @@ class ParametricTimes(Linearised):
         return family_of(self.dist).is_log
 
     def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
-        """As in `Predictor`."""
         return times * (2 if paths.is_plain and not is_sum else len(self.root))
 
     def grid(self, paths: Paths) -> Grid:
-        """As in `Predictor`."""
         y = self.location(paths.rows) + self.scales(paths.rows) * _BREAKS
         y = y.reshape(len(paths), len(paths.starts) * len(_BREAKS))
         times = np.exp(np.minimum(y, 700)) if self.is_log else y
@@ -79,10 +57,10 @@ class ParametricTimes(Linearised):
             return super().cumulative_hazard(paths, times, errors)
         z, scales = self._z(paths.rows, times), self.scales(paths.rows)
         se = np.where(np.isinf(z), 0, self.errors(paths.rows, 1, z * scales) / scales)
-        value, log_hazard, _ = self._of(_standard, z)
+        value, log_hazard, _ = self._of(standard_hazards, z)
 
         def limits(critical: float) -> np.ndarray:
-            return np.array([self._of(_cumulative, z + sign * critical * se) for sign in (-1, 1)])
+            return np.array([self._of(standard_cumulative, z + sign * critical * se) for sign in (-1, 1)])
 
         return Hazard(value, np.where(np.isinf(z), 0, se * np.exp(log_hazard)), limits=limits)
 
@@ -93,7 +71,7 @@ class ParametricTimes(Linearised):
             found = self.hazard(Paths(paths.rows.take(row)), times.T)
             return Hazard(found.estimate.T, np.transpose(found.se))
         z, scales = self._z(paths.rows, times), self.scales(paths.rows)
-        _, log_hazard, slope = self._of(_standard, z)
+        _, log_hazard, slope = self._of(standard_hazards, z)
         hazard, se = np.exp(log_hazard) / scales, self.errors(paths.rows, slope / scales, slope * z + 1)
         if self.is_log:
             power = np.inf if self.dist == "lognormal" else 1 / scales - 1  # of time, in the hazard near 0
@@ -103,12 +81,12 @@ class ParametricTimes(Linearised):
 
     def quantiles(self, rows: NewRows, shares: np.ndarray, z: float) -> Bands:
         """In closed form: rows x shares."""
-        shift = self.scales(rows) * self._of(_quantile, shares)
+        shift = self.scales(rows) * self._of(standard_quantile, shares)
         return self._times(rows, shift, shift, z)
 
     def means(self, rows: NewRows, z: float) -> Bands:
         """Over all time: rows x 1."""
-        found = run(_log_mean, self.dist, np.append(self.log_scales, 0.0))
+        found = run(log_mean, self.dist, np.append(self.log_scales, 0.0))
         shift, slope = (values[rows.stratum_codes, None] if self.is_log else np.zeros((1, 1)) for values in found)
         return self._times(rows, shift, slope, z)
 
@@ -128,7 +106,6 @@ class ParametricTimes(Linearised):
         return np.sqrt(np.abs(by_location**2 * ll + by_scale * (2 * by_location * ls + by_scale * ss)))
 
     def to_json(self) -> dict[str, Any]:
-        """As in `Predictor`."""
         return {"dist": self.dist, "log_scales": self.log_scales, "root": self.root}
 
     def _directions(self, rows: NewRows) -> tuple[np.ndarray, np.ndarray]:
@@ -152,8 +129,8 @@ class ParametricTimes(Linearised):
     def _up_to(self, rows: NewRows, times: np.ndarray, errors: bool, weights: np.ndarray | None) -> Linear:
         z = self._z(rows, times)
         if not errors:
-            return Linear(self._of(_cumulative, z))
-        (value, log_hazard, _), (first, second) = self._of(_standard, z), self._directions(rows)
+            return Linear(self._of(standard_cumulative, z))
+        (value, log_hazard, _), (first, second) = self._of(standard_hazards, z), self._directions(rows)
         factors = (np.where(np.isinf(z), 0, -np.exp(log_hazard) * own) for own in (1 / self.scales(rows), z))
         by_location, by_scale = (summed(factor[:, :, None], weights) for factor in factors)
         return Linear(value, 0.0, by_location * first[:, None] + by_scale * second[:, None])

@@ -1,33 +1,13 @@
-"""A baseline's steps, pooled so that none tells of one patient.
-
-A step is one over the risk set's sum of exp(eta), and comes with that set's mean of X. A step with one patient at
-risk gives their covariates, and two in a row give those of whoever left between them. So a file keeps only totals over
-runs of several failures with several patients at risk. Within a run it follows Nelson-Aalen, which rests on counts.
-"""
-
-from typing import NamedTuple
+"""The counts and cells by which a saved model pools its baseline, and the pooling of cause-specific hazards."""
 
 import numpy as np
 
 from survjax.core.competing.prediction import Hazards
+from survjax.core.curves.pooling import FEWEST, Counts, Pooling
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.steps import Steps
+from survjax.frames.rows.steps import Steps
 
 _MOST_RUNS = 200
-FEWEST = 5  # failures in a run, and patients at risk in a step that counts
-
-
-class Counts(NamedTuple):
-    """Unweighted, at each step."""
-
-    failures: np.ndarray
-    at_risk: np.ndarray
-    jump: np.ndarray  # of the hazard with no covariates
-    departures: np.ndarray  # the failures, or fewer if those who fail stay at risk
-
-    def take(self, steps: np.ndarray) -> "Counts":
-        """At some of the steps."""
-        return Counts(*(part[steps] for part in self))
 
 
 def counts_at(steps: Steps, frame: ModelFrame, fails: np.ndarray, ties: str) -> Counts:
@@ -58,66 +38,6 @@ def cells_of(steps: Steps, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     place = np.searchsorted(steps.snapped(times), steps.time)
     kept = np.flatnonzero(place < len(times))
     return kept, (steps.stratum * len(times) + place)[kept]
-
-
-def _runs(pieces: np.ndarray, cells: np.ndarray, strata: np.ndarray, failures: np.ndarray) -> np.ndarray:
-    """Each step's run: the fewest whole pieces that hold enough failures. What is left over joins the run before.
-
-    That happens at a stratum's end; and at a cell's if that run ends in the cell, which so keeps its total.
-    """
-    _, heads, piece = np.unique(pieces, return_index=True, return_inverse=True)
-    cells, strata = (np.append(values[heads], -1) for values in (cells, strata))
-    runs, first, held = np.zeros(len(heads), int), 0, np.zeros(2)
-    for k, counts in enumerate(zip(np.bincount(piece, failures), np.bincount(piece, failures > 0))):
-        runs[k], held = first, held + counts
-        is_short, is_pair = held[0] < FEWEST, held[1] == 2  # a pair of steps could not keep its variance
-        in_cell, in_stratum = (own[first - 1] == own[k] != own[k + 1] for own in (cells, strata))
-        if joins := ((is_short or is_pair) and in_cell) or (is_short and in_stratum):
-            runs[first : k + 1] = runs[first - 1]
-        if joins or strata[k + 1] != strata[k] or not (is_short or (is_pair and cells[k + 1] == cells[k])):
-            first, held = k + 1, np.zeros(2)
-    return runs[piece]
-
-
-class Pooling:
-    """The runs of some steps. A cell that is a run by itself, with enough at risk throughout, keeps its totals.
-
-    Args: pieces: finer than the cells, if the steps' order within a cell matters.
-    """
-
-    def __init__(
-        self,
-        counts: Counts,
-        cells: np.ndarray,
-        strata: np.ndarray,
-        hazard: np.ndarray,
-        pieces: np.ndarray | None = None,
-    ):
-        self._counts, is_crowded = counts, counts.at_risk >= FEWEST
-        self._is_used = is_crowded if (is_crowded & (counts.failures > 0)).any() else np.ones_like(is_crowded)
-        self._runs = _runs(cells if pieces is None else pieces, cells, strata, counts.departures * self._is_used)
-        self.hazard = self._spread(hazard, counts.jump, self._is_used)
-
-    def variance(self, values: np.ndarray) -> np.ndarray:
-        """The steps' variances, pooled. A run's hazard and variance would give two steps back, so it needs more."""
-        failures = self._counts.failures
-        total, steps = (np.bincount(self._runs, part * self._is_used)[self._runs] for part in (failures, failures > 0))
-        is_long = (total >= FEWEST) & (steps != 2)
-        is_used = self._is_used & (is_long | ~is_long.any())
-        return self._spread(values, self.hazard**2 / np.maximum(failures, 1), is_used)
-
-    def weighted(self, values: np.ndarray) -> np.ndarray:
-        """The steps' products of the hazard and a mean, pooled."""
-        return self._spread(values, self.hazard, self._is_used)
-
-    def _spread(self, values: np.ndarray, shape: np.ndarray, is_used: np.ndarray) -> np.ndarray:
-        """`shape`, scaled in each run to the total of the used values; in a run with none, to that of all runs."""
-        columns = np.column_stack([shape, values.reshape(len(shape), -1 if values.size else 0)])
-        totals = np.zeros((self._runs.max(initial=0) + 1, columns.shape[1]))
-        np.add.at(totals, self._runs[is_used], columns[is_used])
-        totals[totals[:, 0] == 0] = totals.sum(axis=0)
-        ratios = totals[:, 1:] / np.where(totals[:, :1] > 0, totals[:, :1], 1)
-        return (shape[:, None] * ratios[self._runs]).reshape(values.shape)
 
 
 def _like_runs(cells: np.ndarray, failures: np.ndarray) -> np.ndarray:

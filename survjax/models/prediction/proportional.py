@@ -7,15 +7,17 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from survjax.core.cox.prediction import HazardParts, predicted_hazard
+from survjax.core.curves.pooling import Counts, Pooling
 from survjax.core.inference.baseline import absorbed
+from survjax.core.inference.linear import read_table, summed
 from survjax.core.inference.sandwich import covariance_root
 from survjax.frames.coding import Coding, NewRows
-from survjax.frames.paths import Paths
-from survjax.models.common.steps import Steps, accumulated, rises, with_origin
+from survjax.frames.document import numbers
+from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.steps import Steps, accumulated, read_steps, rises, with_origin
 from survjax.models.contracts import Grid, Hazard
-from survjax.models.prediction.document import numbers, read_steps
-from survjax.models.prediction.linearised import Linear, Linearised, read_table, step_grid, summed
-from survjax.models.prediction.pooling import Counts, Pooling, cells_of
+from survjax.models.prediction.linearised import Linear, Linearised, step_grid
+from survjax.models.prediction.pooling import cells_of
 from survjax.models.prediction.quantities import step_hazard
 
 
@@ -67,11 +69,9 @@ class ProportionalHazards(Linearised):
 
     @property
     def shared_steps(self) -> Steps:
-        """As in `Predictor`."""
         return self.steps
 
     def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
-        """As in `Predictor`."""
         if is_sum:
             return times + len(self.steps.time)
         if self.directions is not None and not paths.is_plain:
@@ -79,7 +79,6 @@ class ProportionalHazards(Linearised):
         return times * (1 if paths.is_plain and len(self.steps.last_seen) == 1 else 1 + len(self.covariance))
 
     def grid(self, paths: Paths) -> Grid:
-        """As in `Predictor`."""
         return step_grid(self.steps, paths)
 
     def cumulative_hazard(self, paths: Paths, times: np.ndarray, errors: bool = True) -> Hazard:
@@ -93,7 +92,6 @@ class ProportionalHazards(Linearised):
         return Hazard(*predicted_hazard(parts, self._centred(paths.rows), self.relative(paths.rows), self.covariance))
 
     def variance_of_sum(self, paths: Paths, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """As in `Predictor`."""
         if self.frailty:
             times = np.hstack([np.broadcast_to(paths.since, (len(times), 1)), times])
             paths, weights = replace(paths, after=None), np.hstack([-weights.sum(axis=1, keepdims=True), weights])
@@ -101,7 +99,6 @@ class ProportionalHazards(Linearised):
         return super().variance_of_sum(paths, times, weights)
 
     def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
-        """As in `Predictor`."""
         return step_hazard(self, paths, times)
 
     def relative(self, rows: NewRows) -> np.ndarray:

@@ -18,7 +18,7 @@ from survjax.core.inference.bands import (
 )
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import NewRows
-from survjax.frames.paths import Paths
+from survjax.frames.rows.paths import Paths
 from survjax.messages import show_rows, warn
 from survjax.models.contracts import Grid, Hazard, Predictor
 from survjax.runtime.jobs import progress_bar

@@ -9,15 +9,16 @@ import jax
 import numpy as np
 
 from survjax.core.competing.prediction import Course, Hazards, course_states, course_variance
+from survjax.core.curves.pooling import Counts
 from survjax.frames.coding import Coding
-from survjax.frames.paths import Paths
-from survjax.models.common.sample import pad
-from survjax.models.common.steps import Steps
-from survjax.models.contracts import Grid, Hazard
-from survjax.models.prediction.document import numbers, read_steps
+from survjax.frames.document import numbers
+from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.steps import Steps, read_steps
+from survjax.models.contracts import Grid, Hazard, Predictor
 from survjax.models.prediction.linearised import step_grid
-from survjax.models.prediction.pooling import Counts, merged_hazards
+from survjax.models.prediction.pooling import merged_hazards
 from survjax.models.prediction.quantities import step_hazard
+from survjax.models.sample import pad
 from survjax.runtime.jobs import each, local_batch
 from survjax.runtime.padding import padded_size
 
@@ -37,7 +38,7 @@ def _doubled(count: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Transitions:
+class Transitions(Predictor):
     """Its cumulative hazard is that of any failure; or for the `state` of a cause, minus log(1 - incidence)."""
 
     steps: Steps
@@ -47,11 +48,9 @@ class Transitions:
 
     @property
     def shared_steps(self) -> Steps | None:
-        """As in `Predictor`."""
         return None if self.has_rates else self.steps
 
     def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
-        """As in `Predictor`."""
         steps = times + len(self.steps.time) if self.has_rates else int(self.grid(paths).sizes.max(initial=1))
         if len(paths) * steps > _MAX_WORK:
             raise ValueError(
@@ -60,7 +59,6 @@ class Transitions:
         return (times + steps) * (1 + len(self.table.coef))
 
     def grid(self, paths: Paths) -> Grid:
-        """As in `Predictor`."""
         grid = step_grid(self.steps, paths)
         return Grid(grid.sizes, grid.at) if self.has_rates else grid
 
@@ -73,13 +71,11 @@ class Transitions:
         return found
 
     def cumulative_hazard(self, paths: Paths, times: np.ndarray, errors: bool = True) -> Hazard:
-        """As in `Predictor`."""
         estimate, *others = self.states(paths, times, errors)[..., self.state]
         free = np.clip(1 - estimate if self.state else estimate, 0, 1)
         return Hazard(0 - np.log(free), others[0] / free, others[1]) if errors else Hazard(0 - np.log(free))
 
     def variance_of_sum(self, paths: Paths, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """As in `Predictor`."""
         course = self._courses(paths, times)
         return self._batch(course_variance, (course, pad(weights, course.places.shape[1])), self.state)
 
@@ -98,7 +94,6 @@ class Transitions:
         return Hazard(rates.sum(axis=2) * (times >= 0), se * (times >= 0))
 
     def to_json(self) -> dict[str, Any]:
-        """As in `Predictor`."""
         names = ("hazard", "noise", "slopes", "centre", "root", "shifts")
         return asdict(self.steps) | {name: getattr(self.table, name) for name in names}
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from survjax.core.inference.linear import summed
 from survjax.frames.coding import NewRows
-from survjax.frames.paths import Paths
-from survjax.models.common.steps import Steps
+from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.steps import Steps
 from survjax.models.contracts import Grid, Hazard, Unavailable
-from survjax.models.prediction.linearised import Linear, Linearised, step_grid, summed
+from survjax.models.prediction.linearised import Linear, Linearised, step_grid
 from survjax.models.prediction.quantities import step_hazard
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -30,23 +31,24 @@ class VaryingHazards(Linearised):
     transform: Callable
     coef: np.ndarray  # of the centred columns, and then of the tt() terms
     centre: np.ndarray
-    shared_steps: Steps
+    steps: Steps
     log_jumps: np.ndarray  # (steps,) with all those at zero
     variances: np.ndarray  # over the jumps' squares, were the coefficients known
     means: np.ndarray  # (steps, p + q) over the risk sets
     root: np.ndarray  # (p + q, directions) of the covariance
     shifts: np.ndarray | float = 0.0  # (steps, directions) of the log jumps, if the directions are those of clusters
 
+    @property
+    def shared_steps(self) -> Steps:
+        return self.steps
+
     def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
-        """As in `Predictor`."""
         return (times + len(self.log_jumps)) * sum(self.root.shape)
 
     def grid(self, paths: Paths) -> Grid:
-        """As in `Predictor`."""
-        return step_grid(self.shared_steps, paths)
+        return step_grid(self.steps, paths)
 
     def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
-        """As in `Predictor`."""
         return step_hazard(self, paths, times)
 
     def to_json(self) -> dict[str, Any]:
@@ -55,7 +57,7 @@ class VaryingHazards(Linearised):
 
     def _up_to(self, rows: NewRows, times: np.ndarray, errors: bool, weights: np.ndarray | None) -> Linear:
         assert rows.tt is not None
-        steps, count, strata = self.shared_steps, len(rows.X), rows.stratum_codes[:, None]
+        steps, count, strata = self.steps, len(rows.X), rows.stratum_codes[:, None]
         width = len(steps.time)
         timed = transformed_values(self.transform, rows.tt.repeat(width, axis=0), np.tile(steps.time, count))
         V = np.hstack([(rows.X - self.centre).repeat(width, axis=0), timed])

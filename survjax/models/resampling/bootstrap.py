@@ -3,26 +3,21 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from survjax import core
 from survjax.core.inference.bands import Bands
 from survjax.core.inference.percentiles import BOOTSTRAP_INTERVALS, acceleration, bootstrap_limits
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
+from survjax.core.programs.resampling import Program, replicate_optimism, replicate_variation
 from survjax.core.refits.bootstrap import METHODS, Scheme, row_counts
-from survjax.core.risk.sets import RiskSets
-from survjax.core.validation.judging import Rows, optimism
+from survjax.frames.arguments import read_count, read_seed
 from survjax.frames.frame import ModelFrame
 from survjax.messages import counted, show, warn
-from survjax.models.common.options import read_count, read_seed
-from survjax.models.common.sample import pad, padded_risk_sets
-from survjax.models.contracts import Estimator, Program
+from survjax.models.contracts import Estimator
 from survjax.models.resampling.draws import failure_reasons, refit_size, room_for, sized
+from survjax.models.sample import pad, padded_risk_sets
 from survjax.models.validation.measures import padded_rows
 from survjax.models.validation.result import Validation
 from survjax.printing import Printable
@@ -54,30 +49,15 @@ def bootstrap(fit: Any, replicates: int, seed: int, method: str, progress: bool 
     return found
 
 
-def _optimism(
-    member: tuple, risks: Program, scheme: Scheme, rows: Rows, times: Array, names: tuple, slots: int
-) -> Array:
-    predicted = risks.function(*member, times, *risks.shared)
-    return optimism(predicted, row_counts(member[0], scheme), rows, times, names, scheme.method, slots)
-
-
-def _variation(member: tuple, risks: Program, scheme: Scheme, risk: RiskSets, weights: Array, times: Array) -> Array:
-    """D, Dx and V of a replicate's curves: on the replicate, then on the original rows."""
-    survival = 1 - risks.function(*member, times, *risks.shared).T
-    both = jnp.stack([weights * row_counts(member[0], scheme), weights])
-    found = jax.lax.map(lambda own: core.curve_variation(survival, times, risk, own), both)
-    return jnp.stack([found.D, found.Dx, found.V], axis=1)
-
-
 def variation_program(estimator: Estimator, scheme: Scheme, frame: ModelFrame) -> Program:
-    """From a replicate's number and coefficients to its measures, as `_variation` has them, on these followed rows."""
+    """`replicate_variation` on these followed rows."""
     times, size = np.unique(frame.time), refit_size(frame)
     if size * len(times) > _MAX_CURVE_CELLS:
         raise ValueError(
             f"Rows x distinct times is past the limit of {_MAX_CURVE_CELLS:,} for a replicate. Round the times."
         )
     risk, weights = padded_risk_sets(size, frame.time, frame.status), pad(frame.case_weights, size)
-    return Program(_variation, (estimator.risks(scheme, None), scheme, risk, weights, times))
+    return Program(replicate_variation, (estimator.risks(scheme, None), scheme, risk, weights, times))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -147,7 +127,7 @@ class Bootstrap(Printable):
         risks = self._fit._estimator.risks(scheme, None if cause is None else self._fit._number(cause))
         slots = room_for(np.bincount(scheme.units[: len(frame)]))
         shared = risks, scheme, padded_rows(frame, len(scheme.units)), horizons, tuple(table["measure"].unique()), slots
-        found = self._each(Program(_optimism, shared), 100 * len(horizons), progress)
+        found = self._each(Program(replicate_optimism, shared), 100 * len(horizons), progress)
         defined = np.isfinite(found)
         if (lacking := ~defined & table["estimate"].notna().to_numpy()).any():
             warn(

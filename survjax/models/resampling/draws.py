@@ -4,17 +4,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from survjax.core.numerics.newton import Status
+from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme, row_counts
 from survjax.frames.frame import ModelFrame
 from survjax.messages import silenced
-from survjax.models.common.sample import pad
-from survjax.models.contracts import Program, Progress, Refits
+from survjax.models.contracts import Progress, Refits
+from survjax.models.sample import pad
 from survjax.runtime.jobs import local_batch
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -73,8 +72,3 @@ def in_turn(
             found.append(refit(drawn, rows) if drawn.status.any() else (np.zeros(len(frame.names)), Status.NO_EVENTS))
         advance(1)
     return Refits(*map(np.array, zip(*found)))
-
-
-def status_beside(fit: Any, aliased: Array) -> Array:
-    """A replicate's status, for which the columns that the fit itself had lost count for nothing."""
-    return jnp.where((fit.status == Status.SINGULAR) & jnp.all(fit.aliased == aliased), 0, fit.status)

@@ -9,23 +9,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.core.curves.pooling import FEWEST
 from survjax.core.inference.bands import Bands, wald_bands
 from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
+from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.coding import NewRows
+from survjax.frames.document import write_document
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.paths import Paths, read_paths
 from survjax.frames.response import read_requested_times
+from survjax.frames.rows.horizons import followed_to, read_horizons, read_tau
+from survjax.frames.rows.paths import Paths, read_paths
+from survjax.frames.rows.steps import Steps
 from survjax.frames.snapping import snapped
 from survjax.messages import show, warn
-from survjax.models.common.steps import Steps
-from survjax.models.contracts import Hazard, Predictor, Program, Wanted
+from survjax.models.contracts import Hazard, Predictor, Wanted
 from survjax.models.inference.clusters import with_correction
 from survjax.models.prediction.curves import Curves, Drawing, Layout, check_size
-from survjax.models.prediction.document import write_document
 from survjax.models.prediction.parametric import ParametricTimes
-from survjax.models.prediction.pooling import FEWEST
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.prediction.quantities import (
     SURVIVAL_INTERVALS,
@@ -41,8 +43,8 @@ from survjax.models.prediction.quantities import (
 )
 from survjax.models.resampling.bootstrap import variation_program
 from survjax.models.results.base import Model
-from survjax.models.validation.result import Validation, read_horizons, validation
-from survjax.models.validation.variation import ExplainedVariation, followed_to, read_tau, variation_of_curves
+from survjax.models.validation.result import Validation, validation
+from survjax.models.validation.variation import ExplainedVariation, variation_of_curves
 
 _CHECKED_ROWS, _MAX_ERROR, _MAX_RELATIVE_ERROR = 200, 0.01, 0.05
 

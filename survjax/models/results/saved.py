@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.coding import Coding
+from survjax.frames.document import numbers
 from survjax.frames.stored import coding_to_json
 from survjax.messages import show, warn
 from survjax.models.contracts import Wanted
 from survjax.models.inference.estimates import Estimates, unknown_covariance
-from survjax.models.prediction.document import numbers
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.results.predictive import Predictive
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.core.inference.linear import spans
 from survjax.core.inference.tails import chi2_p
 from survjax.messages import show, warn
 from survjax.models.cox.model import CoxModel
@@ -89,11 +90,5 @@ def _sequence(fits: Any) -> dict[str, Any]:
 
 def _nested(first: Any, second: Any) -> bool:
     small, large = sorted((first, second), key=lambda fit: fit.df)
-    if not large._extends(small):
-        return False
-    small, large = small._fitted, large._fitted
-    offsets = [np.zeros(len(small)) if frame.offset is None else frame.offset for frame in (small, large)]
-    inner, outer = (X - X.mean(axis=0) for X in (np.column_stack([small.X, offsets[0] - offsets[1]]), large.X))
-    outer = outer / np.maximum(np.linalg.norm(outer, axis=0), 1e-300)
-    residual = inner - outer @ np.linalg.lstsq(outer, inner)[0]
-    return bool((np.linalg.norm(residual, axis=0) <= 1e-6 * np.linalg.norm(inner, axis=0) + 1e-10).all())
+    inner = np.column_stack([small._fitted.X, small._fitted.offsets - large._fitted.offsets])
+    return large._extends(small) and spans(large._fitted.X, inner)

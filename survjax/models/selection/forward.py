@@ -11,11 +11,11 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.refits.leave_out import METHODS
 from survjax.core.risk.terms import TIES
+from survjax.frames.arguments import warn_of_no_effect
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.rows.folds import Folds, named_folds, read_folds
 from survjax.frames.rows.subjects import with_subjects
 from survjax.messages import show, warn
-from survjax.models.common.options import warn_of_no_effect
 from survjax.models.cox.crossval import quiet_cross_validate
 from survjax.models.cox.model import CoxModel, fit_frame
 from survjax.models.cox.state import CoxState, fit_state

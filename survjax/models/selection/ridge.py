@@ -9,13 +9,14 @@ import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
+from survjax.core.penalised.reduction import reduced
 from survjax.core.refits.leave_out import METHODS
 from survjax.frames.rows.folds import Folds, named_folds, read_folds
 from survjax.messages import show, warn
-from survjax.models.common.sample import pad, padded_sample
-from survjax.models.cox import wide
+from survjax.models.cox.folds import wide_contributions
 from survjax.models.cox.model import CoxModel, fit_frame
 from survjax.models.cox.state import CoxState, fit_state
+from survjax.models.sample import pad, padded_sample
 from survjax.models.selection.forward import candidates, cvl_of
 from survjax.printing import Printable
 from survjax.runtime.jobs import progress_bar
@@ -75,7 +76,7 @@ def select_ridge(
     own_factor = factor
     is_wide = p >= max(_WIDE_FROM, n / 4) and method in ("exact", "one-step")
     if p > n:
-        columns = wide.reduced(centred.T[variance > 0], factor[variance > 0]).XT
+        columns = reduced(centred.T[variance > 0], factor[variance > 0]).XT
         searched = frame.with_matrix(columns.T, map(str, range(len(columns))))
         own_factor = np.ones(len(columns))
     total = _USUAL_TRIES if penalties is None else np.size(penalties)
@@ -129,6 +130,4 @@ def _wide_cvl(state: CoxState, folds: Folds, method: str) -> float:
     eta = pad(state.eta, len(order))[order]
     XT = sample.XT[:, order] - state.centre[:, None]
     rows = sample._replace(weights=sample.weights[order])
-    return float(
-        wide.leave_out_contributions(XT, state.ridge, eta, rows, labels, state.row_ties, method == "exact").sum()
-    )
+    return float(wide_contributions(XT, state.ridge, eta, rows, labels, state.row_ties, method == "exact").sum())

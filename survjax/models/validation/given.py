@@ -1,28 +1,20 @@
 """`validate`: the measures of anyone's predicted risks."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survjax.frames.causes import read_causes
-from survjax.frames.formula.parser import parse
-from survjax.frames.formula.terms import NO_INTERCEPT
-from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.arguments import warn_of_no_effect
+from survjax.frames.causes import against_others, read_causes
+from survjax.frames.frame import build_frame
+from survjax.frames.risks import read_risks, without_terms
+from survjax.frames.rows.horizons import read_horizons
 from survjax.frames.table import as_table
-from survjax.messages import show, show_rows, warn
-from survjax.models.common.options import warn_of_no_effect
+from survjax.messages import show, warn
 from survjax.models.inference.clusters import with_correction
 from survjax.models.prediction.curves import Curves
-from survjax.models.validation.result import Validation, read_horizons, validation
-
-
-def against_others(frame: ModelFrame, causes: tuple, cause: Any) -> ModelFrame:
-    """A frame of numbered causes, with its status as 1 for one of them and 2 for the others."""
-    if cause not in causes:
-        raise ValueError(f"Give cause= as one of the causes in these rows, {show(causes, 20)}, not {cause!r}.")
-    return replace(frame, status=np.where(frame.status == causes.index(cause) + 1, 1, 2 * (frame.status > 0)))
+from survjax.models.validation.result import Validation, validation
 
 
 def validate(
@@ -61,7 +53,7 @@ def validate(
     [0.83]
     """
     data = as_table(data)
-    frame = build_frame(_without_terms(formula, data), data, weights, cluster, causes=cause is not None)
+    frame = build_frame(without_terms(formula, data), data, weights, cluster, causes=cause is not None)
     frame = with_correction(frame, correction)
     warn_of_no_effect("without cause=", censored=cause is None and censored != 0)
     if cause is not None:
@@ -71,23 +63,12 @@ def validate(
     elif times is None:
         raise TypeError("Give times=, the horizon of each column of risk.")
     times = read_horizons(times, frame)
-    risk = _read_risks(risk, data.index, frame, times)
+    risk = read_risks(risk, data.index, frame, times)
     found = validation(frame, risk, times, measures, level)
     is_reversed = (found.table["measure"].isin(("auc", "concordance")) & (found.table["upper"] < 0.5 - 1e-9)).any()
     if is_reversed or risk[:, times.argmax()].mean() < risk[:, times.argmin()].mean() - 1e-9:
         warn("The risks fall with time, or are lower in those who fail. If they are of survival, give 1 minus them.")
     return found
-
-
-def _without_terms(formula: str, data: pd.DataFrame) -> str:
-    """The response and any cluster() term. In riskRegression the others would model censoring, so they warn."""
-    if not isinstance(formula, str) or "~" not in formula:
-        return f"{formula} ~ 1" if isinstance(formula, str) else formula
-    (left, _, right), parsed = formula.partition("~"), parse(formula, tuple(map(str, data.columns)))
-    unused = parsed.without("cluster", "interval", NO_INTERCEPT).specials
-    if parsed.terms or unused:
-        warn(f"The risks are judged as they are given, so the terms in {right.strip()!r} play no part. Write ~ 1.")
-    return f"{left}~{parsed.without(*(name for name, _ in unused)).with_terms(()).text.partition('~')[2]}"
 
 
 def _risks_of(curves: Curves, times: Any) -> np.ndarray:
@@ -96,26 +77,3 @@ def _risks_of(curves: Curves, times: Any) -> np.ndarray:
     if curves.quantity != "Survival" and not curves.quantity.startswith("Cumulative incidence"):
         raise ValueError(f"The curves must be of survival or incidence, not {curves.quantity!r}.")
     return 1 - curves.estimate if curves.quantity == "Survival" else curves.estimate
-
-
-def _read_risks(given: Any, index: pd.Index, frame: ModelFrame, times: np.ndarray) -> np.ndarray:
-    labels = given.index if isinstance(given, pd.Series | pd.DataFrame) else index
-    try:
-        risk = np.asarray(given, float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"risk must be an array of numbers, rows x times, not {type(given).__name__}.") from error
-    risk = risk[:, None] if risk.ndim == 1 else risk
-    if risk.shape != (len(index), len(times)):
-        cure = "Transpose it." if risk.shape[::-1] == (len(index), len(times)) else "Give a column for each time."
-        raise ValueError(
-            f"risk has shape {np.shape(given)}, but there are {len(index):,} rows and {len(times):,} times. {cure}"
-        )
-    if not labels.equals(index):
-        raise ValueError("risk has another index than the table. Predict for these very rows, or pass a plain array.")
-    risk = risk if frame.kept.all() else risk[frame.kept]
-    if not (risk.min() >= 0 and risk.max() <= 1):
-        raise ValueError(
-            f"risk is missing or outside [0, 1] in {show_rows(frame.index, ~((risk >= 0) & (risk <= 1)).all(axis=1))}. "
-            "Give probabilities of the event, not percentages or scores, and drop the rows that have none."
-        )
-    return risk

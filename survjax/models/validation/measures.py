@@ -1,14 +1,10 @@
 """The measures of a validation as programs, and their intervals."""
 
-import math
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from survjax import core
-from survjax.core.inference.bands import log_bands
-from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.core.validation.judging import (
     MEASURE_FAMILIES,
@@ -22,8 +18,8 @@ from survjax.core.validation.judging import (
     summed_brier,
 )
 from survjax.frames.frame import ModelFrame
-from survjax.models.common.sample import pad, padded_risk_sets
 from survjax.models.inference.clusters import inflation, robust_covariance
+from survjax.models.sample import pad, padded_risk_sets
 from survjax.runtime.jobs import each
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -83,31 +79,6 @@ class Judge(NamedTuple):
         """riskRegression's Score divides by n - 1, where survival's concordance and coxph divide by n."""
         n = len(self.frame)
         return np.stack([found[0], found[1] * max(inflation(self.frame), (n / max(n - 1, 1)) ** (as_score / 2))])
-
-
-def limits(name: str, estimate: np.ndarray, se: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """One measure's intervals."""
-    margin = critical_value(level) * se
-    if name == "observed_expected":
-        return log_bands(estimate, se, critical_value(level))[2:]
-    if name == "ici":
-        return np.array([_least_distance(*pair, level) for pair in zip(estimate, se)]), np.minimum(estimate + margin, 1)
-    low, high = {"slope": (-np.inf, np.inf), "ipa": (-np.inf, 1)}.get(name, (0, 1))
-    return np.maximum(estimate - margin, low), np.minimum(estimate + margin, high)
-
-
-def _least_distance(estimate: float, se: float, level: float) -> float:
-    """ICI is the length of a noisy curve with three parameters, and so is never 0. This inverts a noncentral chi."""
-    if not se > 0:
-        return estimate + se
-    seen, normal, low = estimate / se, NormalDist(), 0.0
-    high = seen
-    for _ in range(30):
-        mean = (low + high) / 2 or math.ulp(1)
-        bulge = (normal.pdf(seen - mean) - normal.pdf(seen + mean)) / mean
-        below = normal.cdf(seen - mean) - normal.cdf(-seen - mean) - bulge
-        low, high = (mean, high) if below > (1 + level) / 2 else (low, mean)
-    return low * se
 
 
 def concordance_of(frame: ModelFrame, index: np.ndarray) -> tuple[float, float]:

@@ -9,57 +9,29 @@ import pandas as pd
 
 from survjax import plots
 from survjax.core.inference.bands import log_bands, wald_bands
+from survjax.core.inference.linear import trend_score
 from survjax.core.inference.tails import critical_value, normal_p
 from survjax.core.numerics.arrays import check_option
+from survjax.core.validation.limits import measure_limits
+from survjax.frames.arguments import read_count
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
+from survjax.frames.rows.display import describe_rows
+from survjax.frames.rows.horizons import outlasts
 from survjax.frames.snapping import snapped
 from survjax.messages import counted, show, silenced, warn
-from survjax.models.common.display import describe_rows
-from survjax.models.common.options import read_count
-from survjax.models.common.sample import pad
 from survjax.models.inference.clusters import warn_of_few_clusters
-from survjax.models.validation.measures import Judge, limits, padded_rows, read_measures
+from survjax.models.sample import pad
+from survjax.models.validation.measures import Judge, padded_rows, read_measures
 from survjax.printing import Printable
 
-MAX_CELLS = 2 * 10**8
 _MAX_DEPENDENCE = 0.3  # log hazard ratio of censoring, for a standard deviation of the risks
 _FEWEST = 15  # events by a horizon, or rows followed past it
 
 
-def read_horizons(times: Any, frame: ModelFrame) -> np.ndarray:
-    """Times at which there are both events to predict and rows still followed."""
-    if frame.start is not None:
-        raise ValueError(
-            "Risks are judged from time zero, so there can be no start times. Take one row a subject at a landmark, "
-            "and give its risks to sj.validate."
-        )
-    times, events = read_requested_times(times), frame.time[frame.status == 1]
-    if len(frame) * len(times) > MAX_CELLS:
-        raise ValueError(f"Rows x times is past the limit of {MAX_CELLS:,}. Use fewer times.")
-    if len(np.unique(times)) < len(times):
-        raise ValueError(f"The times {show(times)} hold a repeat. Give each once.")
-    horizons, end = frame.snapped(times), frame.time.max()
-    if (late := (horizons > end) | ((horizons == end) & frame.status[frame.time == end].all())).any():
-        raise ValueError(
-            f"Nobody is followed past the time {show(times[late])}: follow-up ends at {frame.time.max():g}. Choose "
-            "an earlier time, and check its unit."
-        )
-    if (early := horizons < events.min(initial=np.inf)).any():
-        raise ValueError(
-            f"There are no events by the time {show(times[early])}. Choose a later one, and check its unit."
-        )
-    return times
-
-
-def _outlasts(frame: ModelFrame, time: float) -> np.ndarray:
-    """Marks the rows followed past a time; or if follow-up stops there, those that are censored then."""
-    return frame.time > time if time < frame.time.max() else (frame.time == time) & (frame.status == 0)
-
-
 def _warn_of_thin_data(frame: ModelFrame, times: np.ndarray) -> None:
     events = frame.time[frame.status == 1]
-    if thin := [t for t in times if min(np.count_nonzero(events <= t), _outlasts(frame, t).sum()) < _FEWEST]:
+    if thin := [t for t in times if min(np.count_nonzero(events <= t), outlasts(frame, t).sum()) < _FEWEST]:
         warn(
             f"At the time {show(thin)} there are fewer than {_FEWEST} events, or rows still followed, so the intervals "
             "are too narrow. Choose a time further inside the follow-up."
@@ -70,13 +42,10 @@ def _warn_of_thin_data(frame: ModelFrame, times: np.ndarray) -> None:
 def _warn_of_dependent_censoring(judge: Judge, predicted: np.ndarray, time: float) -> None:
     """A log-rank test of the risks against censoring, whose score over its variance is about a log hazard ratio."""
     frame, order = judge.frame, judge.rows.risk.order[: len(judge.frame)]
-    is_lost = (frame.status[order] == 0) & ~_outlasts(frame, time)[order]
+    is_lost = (frame.status[order] == 0) & ~outlasts(frame, time)[order]
     if is_lost.mean() < 0.1 or not np.ptp(risk := predicted[order]):
         return
-    risk = (risk - risk.mean()) / risk.std()
-    first = judge.rows.risk.first[: len(order)][is_lost]
-    mean, square = (np.cumsum(risk[::-1] ** k)[::-1][first] / (len(order) - first) for k in (1, 2))
-    score, variance = np.sum(risk[is_lost] - mean), np.sum(square - mean**2)
+    score, variance = trend_score(risk, is_lost, judge.rows.risk.first[: len(order)])
     if abs(score) > max(2.6 * variance**0.5, _MAX_DEPENDENCE * variance):
         warn(
             "Censoring depends strongly on the predicted risk. The measures take it as independent, so they may be "
@@ -97,7 +66,7 @@ def validation(frame: ModelFrame, risk: np.ndarray, times: np.ndarray, measures:
     predicted = pad(risk.T, len(judge.rows.weights))
     _warn_of_dependent_censoring(judge, predicted[times.argmax()], horizons.max())
     estimate, se = judge.measures(predicted, horizons, names)
-    lower, upper = np.hstack([limits(*parts, level) for parts in zip(names, estimate, se)])
+    lower, upper = np.hstack([measure_limits(*parts, level) for parts in zip(names, estimate, se)])
     columns = {"estimate": estimate.ravel(), "se": se.ravel(), "lower": lower, "upper": upper}
     if unknown := [name for name, values in zip(names, estimate) if np.isnan(values).any()]:
         warn(f"{show(unknown)} cannot be estimated: the risks are all alike, or they put the events in perfect order.")

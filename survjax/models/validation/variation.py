@@ -1,6 +1,6 @@
 """Explained variation (Schemper and Henderson 2000) of any model's curves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import pandas as pd
 from survjax import core, plots
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.response import read_requested_times
-from survjax.models.common.sample import pad, padded_risk_sets
+from survjax.frames.rows.horizons import followed_to
 from survjax.models.prediction.curves import Curves, check_size
+from survjax.models.sample import pad, padded_risk_sets
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -55,25 +56,6 @@ def variation_result(found: Any, shrinkage: float = 1.0) -> ExplainedVariation:
     accuracy = [values[found.curve.weight > 0] for values in found.curve]
     measures = {name: float(getattr(found, name)) for name in _MEASURES}
     return ExplainedVariation(**measures, error_bound=float(found.error_bound), shrinkage=shrinkage, _accuracy=accuracy)
-
-
-def read_tau(tau: Any) -> float:
-    """The end of follow-up; None stands for no limit."""
-    values = read_requested_times(np.inf if tau is None else tau, "tau")
-    if len(values) > 1 or not values[0] > 0:
-        raise ValueError(f"tau must be one positive time, not {tau!r}.")
-    return float(values[0])
-
-
-def followed_to(frame: ModelFrame, tau: Any) -> ModelFrame:
-    """The frame with later times censored at tau."""
-    if frame.start is not None:
-        raise ValueError("Explained variation follows each subject from time zero, so it takes no start times.")
-    end = np.inf if tau is None else float(frame.snapped(read_tau(tau)))
-    status = frame.status & (frame.time <= end)
-    if not status.any():
-        raise ValueError(f"There are no events up to tau = {end:g}. Choose a later tau, or check the event column.")
-    return replace(frame, time=np.minimum(frame.time, end), status=status)
 
 
 def explained_variation(

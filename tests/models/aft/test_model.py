@@ -149,8 +149,8 @@ def test_coarse_times_are_fitted_with_a_warning():
 
 
 def test_failure_to_converge_is_an_error(monkeypatch):
-    fit = model._fit
-    monkeypatch.setattr(model, "_fit", lambda *arguments: fit(*arguments)._replace(status=1))
+    fit = model.fit_aft_rows
+    monkeypatch.setattr(model, "fit_aft_rows", lambda *arguments: fit(*arguments)._replace(status=1))
     with pytest.raises(ValueError, match="'x0', 'x1' did not converge"):
         sj.rank_aft(FORMULA, simulated(80))
 

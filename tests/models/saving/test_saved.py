@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import survjax as sj
-from survjax.models.prediction.document import read_document, write_document
+from survjax.frames.document import read_document, write_document
 from tests.helpers import close, table
 from tests.models.saving.specimens import DATA, FITS, NEW, TIMES, predictions
 

@@ -1,4 +1,4 @@
-"""The file: readable JSON with a version and a checksum."""
+"""A saved model's file: readable JSON with a version and a checksum."""
 
 import hashlib
 import json
@@ -10,9 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from survjax.frames.coding import Coding
-from survjax.models.common.steps import Steps
 
 FORMAT, VERSION = "survjax model", 1
 MAX_BYTES = 2**30
@@ -103,15 +100,3 @@ def read_document(path: str | os.PathLike) -> dict[str, Any]:
             f"{name} is damaged or was edited: its checksum does not match. Save it again, or get a new copy."
         )
     return content
-
-
-def read_steps(stored: dict[str, Any], coding: Coding) -> Steps:
-    """The times of a baseline from a file."""
-    time = numbers(stored["time"], -1)
-    strata = 1 if coding.strata is None else len(coding.strata)
-    stratum = numbers(stored["stratum"], len(time)).astype(int)
-    strata_fall = np.diff(stratum, prepend=0, append=strata - 1) < 0
-    times_fall = (np.diff(time) < 0) & (np.diff(stratum) == 0)
-    if strata_fall.any() or times_fall.any():
-        raise ValueError("its times or its strata are out of order")
-    return Steps(time, stratum, numbers(stored["last_seen"], strata))

@@ -1,4 +1,4 @@
-"""How a result describes its rows."""
+"""How a printed result describes its rows and its variance."""
 
 from survjax.frames.frame import ModelFrame
 from survjax.messages import counted

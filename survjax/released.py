@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from survjax.frames.arguments import read_ridge
 from survjax.messages import silenced
-from survjax.models.common.options import read_ridge
 from survjax.models.cox.exact import exact_state
 from survjax.models.cox.model import CoxModel
 from survjax.models.resampling.bootstrap import Bootstrap

@@ -4,22 +4,13 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
+from survjax.core.programs.cox import Sample
 from survjax.core.risk.sets import RiskSets, host_risk_sets
 from survjax.frames.frame import ModelFrame
 from survjax.runtime.padding import padded_size
-
-
-class Sample(NamedTuple):
-    """Padded arrays in the caller's row order. The added rows have weight zero, and come last in every order."""
-
-    XT: np.ndarray  # (p, size): tables are stored by column, and the device transposes faster than NumPy
-    risk: RiskSets
-    weights: np.ndarray
-    offset: np.ndarray | None
 
 
 def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:

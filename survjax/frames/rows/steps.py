@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from survjax.frames.coding import Coding
+from survjax.frames.document import numbers
 from survjax.frames.response import read_requested_times
 from survjax.frames.snapping import snapped
 from survjax.frames.strata import codes_or_zeros
@@ -77,3 +79,15 @@ def accumulated(values: np.ndarray, steps: Steps) -> np.ndarray:
     """The running sums of values at the steps, within strata, `with_origin`."""
     total = np.cumsum(np.vstack([np.zeros_like(values[:1]), values]), axis=0)
     return with_origin(total[1:] - total[steps.bounds(steps.stratum)[0]])
+
+
+def read_steps(stored: dict[str, Any], coding: Coding) -> Steps:
+    """The times of a baseline from a file."""
+    time = numbers(stored["time"], -1)
+    strata = 1 if coding.strata is None else len(coding.strata)
+    stratum = numbers(stored["stratum"], len(time)).astype(int)
+    strata_fall = np.diff(stratum, prepend=0, append=strata - 1) < 0
+    times_fall = (np.diff(time) < 0) & (np.diff(stratum) == 0)
+    if strata_fall.any() or times_fall.any():
+        raise ValueError("its times or its strata are out of order")
+    return Steps(time, stratum, numbers(stored["last_seen"], strata))

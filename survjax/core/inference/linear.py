@@ -1,0 +1,66 @@
+"""Linear combinations of coefficients, and their tests, on the host."""
+
+from typing import Any
+
+import numpy as np
+
+
+def null_space_of(fit: Any) -> np.ndarray:
+    """Of a fit with aliased columns: the directions that its data say nothing about."""
+    if not fit.aliased.any():
+        return np.zeros((len(fit.coef), 0))
+    null_space = np.eye(len(fit.coef))[:, fit.aliased] - fit.covariance @ fit.information[:, fit.aliased]
+    # Rounding noise would tie an aliased column to others that have no part in it.
+    size = np.sqrt(np.abs(np.diag(fit.information)))
+    unrelated = (np.abs(null_space) * size[:, None] < 1e-7 * size[fit.aliased]) | (np.abs(null_space) < 1e-13)
+    null_space[unrelated & ~fit.aliased[:, None]] = 0
+    return null_space
+
+
+def uncentred(size: int, intercepts: Any, columns: Any, centre: np.ndarray) -> np.ndarray:
+    """The matrix from the parameters of a model of X - centre to those of the same model of X."""
+    matrix = np.eye(size)
+    matrix[np.ix_(intercepts, columns)] = -centre
+    return matrix
+
+
+def summed(slopes: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """The slopes; or with weights, those of each curve's weighted sum over the times: (curves, 1, directions)."""
+    if weights is None:
+        return slopes
+    return np.sum(weights[:, :, None] * np.where(weights[:, :, None] != 0, slopes, 0), axis=1, keepdims=True)
+
+
+def read_table(table: np.ndarray, places: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """`summed(table[places], weights)`, by one matrix product."""
+    if weights is None:
+        return table[places]
+    cells = np.arange(len(weights))[:, None] * len(table) + places % len(table)
+    totals = np.bincount(np.broadcast_to(cells, weights.shape).ravel(), weights.ravel(), len(weights) * len(table))
+    return (totals.reshape(len(weights), len(table)) @ table)[:, None]
+
+
+def quadratic_form(estimate: np.ndarray, covariance: np.ndarray) -> tuple[float, int]:
+    """estimate' covariance^- estimate, and the rank of the covariance."""
+    if not (np.isfinite(estimate).all() and np.isfinite(covariance).all()):
+        return (np.nan, len(estimate))
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    kept = values > 1e-12 * values.max(initial=0)
+    return (np.sum((estimate / scale @ vectors[:, kept]) ** 2 / values[kept]), int(kept.sum()))
+
+
+def spans(outer: np.ndarray, inner: np.ndarray) -> bool:
+    """Whether each inner column is a constant plus a combination of the outer ones."""
+    inner, outer = inner - inner.mean(axis=0), outer - outer.mean(axis=0)
+    outer = outer / np.maximum(np.linalg.norm(outer, axis=0), 1e-300)
+    residual = inner - outer @ np.linalg.lstsq(outer, inner)[0]
+    return bool((np.linalg.norm(residual, axis=0) <= 1e-6 * np.linalg.norm(inner, axis=0) + 1e-10).all())
+
+
+def trend_score(values: np.ndarray, events: np.ndarray, first: Any) -> tuple[float, float]:
+    """The log-rank score of standardised values, and its variance. Arrays are in position order."""
+    values, first = (values - values.mean()) / values.std(), first[events]
+    mean, square = (np.cumsum(values[::-1] ** k)[::-1][first] / (len(values) - first) for k in (1, 2))
+    return np.sum(values[events] - mean), np.sum(square - mean**2)

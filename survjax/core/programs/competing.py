@@ -1,0 +1,121 @@
+"""The competing-risks models' fits, and the coefficients and risks of their replicates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.competing.fine_gray import (
+    FineGrayData,
+    FineGrayFit,
+    fine_gray_baseline,
+    fine_gray_data,
+    fine_gray_expected,
+    fine_gray_fit,
+)
+from survjax.core.competing.incidence import crude_probability, cumulative_incidence
+from survjax.core.competing.piecewise import PiecewiseFit, piecewise_fit
+from survjax.core.curves.baseline import step_at
+from survjax.core.numerics.arrays import previous, safe_divide, take
+from survjax.core.numerics.newton import MAX_ITER, Status
+from survjax.core.programs.cox import Sample, replicate_baseline, replicate_hazards
+from survjax.core.refits.bootstrap import Scheme, row_counts, status_beside
+from survjax.core.risk.sets import joins_previous, unsort_rows
+
+
+def fit_fine_gray(sample: Sample, competing: Array, groups: Array | None, ridge: Array, max_iter: Any) -> FineGrayFit:
+    """Of one cause."""
+    options = {"offset": sample.offset, "max_iter": max_iter, "groups": groups}
+    return fine_gray_fit(sample.XT.T, sample.risk, competing, sample.weights, ridge, **options)
+
+
+def _fine_gray_data(sample: Sample, competing: Array, groups: Array | None) -> FineGrayData:
+    return fine_gray_data(sample.XT.T, sample.risk, competing, sample.weights, offset=sample.offset, groups=groups)
+
+
+def fine_gray_sums(coef: Array, sample: Sample, competing: Array, groups: Array | None) -> tuple[Array, ...]:
+    """The baseline's sums, the centre of X, G(t-), and in the caller's order the weights that are carried on."""
+    data = _fine_gray_data(sample, competing, groups)
+    return fine_gray_baseline(coef, data), data.cox.centre, data.follow_up, unsort_rows(data.carried, sample.risk)
+
+
+def fine_gray_expectations(coef: Array, sample: Sample, competing: Array, groups: Array | None) -> Array:
+    """`fine_gray_expected` of a sample."""
+    return fine_gray_expected(coef, _fine_gray_data(sample, competing, groups))
+
+
+def refit_fine_gray(
+    number: Array, ridge: Array, aliased: Array, scheme: Scheme, sample: Sample, *rest: Any
+) -> tuple[Array, Array]:
+    """A replicate's coefficients and status."""
+    fit = fit_fine_gray(sample._replace(weights=sample.weights * row_counts(number, scheme)), *rest, ridge, MAX_ITER)  # type: ignore[call-arg]
+    return fit.coef, status_beside(fit, aliased)
+
+
+def fine_gray_risks(
+    number: Array, coef: Array, times: Array, places: Array, scheme: Scheme, sample: Sample, *rest: Any
+) -> Array:
+    """A replicate's risks of one cause, whose coefficients have these `places`: times x rows."""
+    risk, coef = sample.risk, take(coef, places)
+    sums, centre, *_ = fine_gray_sums(coef, sample._replace(weights=sample.weights * row_counts(number, scheme)), *rest)
+    strata = None if risk.stratum is None else unsort_rows(risk.stratum, risk)[None, :]
+    eta = coef @ (sample.XT - centre[:, None]) + (0 if sample.offset is None else sample.offset)
+    return -jnp.expm1(-step_at(sums[:, 0], risk, times[:, None], strata) * jnp.exp(eta)[None, :])
+
+
+def fit_one_rate(arrays: tuple, ridge: Array, max_iter: Any, counts: Any = 1) -> PiecewiseFit:
+    """Of one cause, with the weights times `counts`."""
+    XT, exposureT, status, weights, offset = arrays
+    found = piecewise_fit(XT.T, exposureT.T, status, 1, weights * counts, ridge, offset=offset, max_iter=max_iter)
+    return jax.tree.map(lambda part: part[0], found)
+
+
+def refit_rate(
+    number: Array, scheme: Scheme, arrays: tuple, ridge: Array, aliased: Array, centre: Array
+) -> tuple[Array, Array]:
+    """A replicate's log rates at X = 0 and coefficients, and its status."""
+    fit = fit_one_rate(arrays, ridge, MAX_ITER, row_counts(number, scheme))
+    coef = jnp.append(fit.intercept - centre @ fit.coef, fit.coef)
+    return coef, jnp.where(jnp.isinf(coef).any(), Status.INFINITE_COEFFICIENT.value, status_beside(fit, aliased))
+
+
+def _chosen(incidence: Array, cause: int | None) -> Array:
+    return jnp.sum(incidence, axis=-1) if cause is None else incidence[..., cause]
+
+
+def cause_specific_risks(
+    number: Array, coef: Array, times: Array, scheme: Scheme, samples: list[Sample], ties: str, cause: Any
+) -> Array:
+    """The causes' risk sets differ only in the order of tied rows, so their positions have the same times."""
+    pairs = zip(coef.reshape(len(samples), len(samples[0].XT)), samples)
+    eta, _, hazard = (
+        jnp.stack(part, axis=1)
+        for part in zip(*(replicate_baseline(number, own, scheme, rows, rows.risk, ties) for own, rows in pairs))
+    )
+    risk = samples[0].risk
+    strata, joins = jnp.zeros_like(risk.first) if risk.stratum is None else risk.stratum, joins_previous(risk)
+    jumps = hazard - (previous(hazard) if joins is None else jnp.where(joins[:, None], previous(hazard), 0))
+
+    def of_row(row: tuple[Array, Array]) -> Array:
+        found = cumulative_incidence(jnp.where((strata == row[1])[:, None], jumps * jnp.exp(row[0])[None, :], 0))
+        return step_at(_chosen(found.incidence, cause), risk, times, row[1])
+
+    return jax.lax.map(of_row, (eta, unsort_rows(strata, risk)), batch_size=32).T
+
+
+def shared_risks(number: Array, coef: Array, times: Array, copies: Array, cause: Any, *shared: Any) -> Array:
+    """The causes' hazards keep their ratios. Args: copies: (rows, causes) the places of each row's."""
+    hazards = replicate_hazards(number, coef, times, *shared)[:, copies]
+    total = jnp.sum(hazards, axis=2)
+    return safe_divide(_chosen(hazards, cause), total) * -jnp.expm1(-total)
+
+
+def rate_risks(
+    number: Array, coef: Array, times: Array, rows: tuple, loading: Array, columns: Array, edges: Array, cause: Any
+) -> Array:
+    """Under piecewise rates. Args: rows: X and the offset."""
+    eta = rows[0] @ take(coef, columns).T + rows[1][:, None]
+    rates = jnp.exp((loading @ coef)[None] + eta[:, None, :])
+    found = jax.lax.map(lambda time: jax.vmap(lambda own: crude_probability(own, edges, 0.0, time))(rates), times)
+    return _chosen(found, cause)

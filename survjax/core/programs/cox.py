@@ -1,0 +1,133 @@
+"""A Cox model's fit, residuals and baseline, and those of a replicate."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from survjax.core.accuracy.dispersion import dispersion
+from survjax.core.accuracy.explained import explained_variation
+from survjax.core.cox.approach import approach
+from survjax.core.cox.exact import solve_exact
+from survjax.core.cox.fit import CoxData, cox_data, moments, solve_cox, sorted_loglik
+from survjax.core.cox.prediction import HazardParts, hazard_parts, product_limit_parts
+from survjax.core.cox.residuals import Residuals, sorted_residuals, time_interaction_score, time_interaction_shares
+from survjax.core.curves.baseline import sorted_baseline, step_at
+from survjax.core.numerics.newton import Solution
+from survjax.core.refits.blocks import near
+from survjax.core.refits.bootstrap import Scheme, reweighted
+from survjax.core.risk.sets import RiskSets, sort_rows, unsort_rows
+
+
+class Sample(NamedTuple):
+    """Padded arrays in the caller's row order. The added rows have weight zero, and come last in every order."""
+
+    XT: np.ndarray  # (p, size): tables are stored by column, and the device transposes faster than NumPy
+    risk: RiskSets
+    weights: np.ndarray
+    offset: np.ndarray | None
+
+
+def prepare(sample: Sample, ties: str, ridge: Any = 0.0) -> CoxData:
+    """The core's sorted form of a sample. Runs on the device."""
+    return cox_data(sample.XT.T, sample.risk, sample.weights, ties, ridge, sample.offset)
+
+
+def prepare_near(sample: Sample, ties: str, ridge: Array, coef: Array) -> CoxData:
+    """The same, with an offset that keeps exp(eta) in range near `coef`."""
+    return near(coef, prepare(sample, ties, ridge))
+
+
+def solve_sample(sample: Sample, ties: str, ridge: Array, max_iter: Array) -> tuple[Solution, Array]:
+    """The solution, and the centre of X."""
+    data = prepare(sample, ties, ridge)
+    return solve_cox(data, None, max_iter), data.centre
+
+
+def sample_residuals(coef: Array, sample: Sample, ties: str) -> Residuals:
+    """In the caller's order."""
+    data = prepare(sample, ties)
+    return Residuals(*(unsort_rows(values, data.risk) for values in sorted_residuals(moments(coef, data), data)))
+
+
+def solve_large(X: Array, sample: Sample, ties: str, ridge: Array, rough: Solution, every: int) -> Solution:
+    """From a subsample's solution. X is centred and in position order, and the subsample had one row in `every`."""
+    data = cox_data(X[:, :0], sample.risk, sample.weights, ties, ridge, sample.offset)._replace(X=X)
+    null = sorted_loglik(jnp.broadcast_to(data.offset, data.weights.shape), data.risk, data.weights, data.terms)
+    start = approach(data, rough.coef, rough.information * every, rough.covariance / every)
+    return solve_cox(data, start)._replace(start_value=null, start_score_test=null * jnp.nan)
+
+
+def solve_exact_sample(sample: Sample, max_ties: int, ridge: Array, max_iter: Array) -> Any:
+    """Under the exact rule for ties."""
+    return solve_exact(sample.XT.T, sample.risk, max_ties, sample.weights, ridge, sample.offset, max_iter)
+
+
+def baseline_parts(coef: Array, sample: Sample, ties: str) -> HazardParts:
+    """At every position, under Breslow's or Efron's rule."""
+    data = prepare(sample, ties)
+    return hazard_parts(moments(coef, data), data)
+
+
+def product_limit_baseline(coef: Array, sample: Sample, reference_eta: Array) -> HazardParts:
+    """The same for the Kalbfleisch-Prentice curve."""
+    return product_limit_parts(coef, prepare(sample, "breslow"), reference_eta)
+
+
+def interaction_with_time(coef: Array, sample: Sample, ties: str, ridge: Array, g: Array, robust: bool) -> tuple:
+    """The score and information for X g(t); and if `robust`, each row's share of that score."""
+    data = prepare(sample, ties, ridge)
+    at = moments(coef, data)
+    return *time_interaction_score(at, data, g), time_interaction_shares(at, data, g) if robust else None
+
+
+def dispersions(survival: Array, time: Array, event: Array, *shared: Array) -> Array:
+    """Of each row's curve."""
+    return jax.vmap(lambda *row: dispersion(*row, *shared))(survival, time, event)
+
+
+def replicate_baseline(
+    number: Array, coef: Array, scheme: Scheme, sample: Sample, risk: RiskSets, baseline: str
+) -> tuple[Array, Array, Array]:
+    """A replicate's centred index of every row; and in position order, its weights and its baseline."""
+    eta = coef @ sample.XT + (0 if sample.offset is None else sample.offset)
+    eta = eta - sample.weights @ eta / jnp.sum(sample.weights)
+    weights, terms = reweighted(number, scheme, risk, sort_rows(jnp.asarray(sample.weights), risk), "efron")
+    curve = sorted_baseline(sort_rows(eta, risk), risk, weights, baseline, terms if baseline == "efron" else None)
+    return eta, weights, curve.cumulative_hazard
+
+
+def replicate_hazards(number: Array, coef: Array, times: Array, scheme: Scheme, sample: Sample, ties: str) -> Array:
+    """A replicate's cumulative hazards of all rows: times x rows."""
+    risk = sample.risk
+    eta, _, hazard = replicate_baseline(number, coef, scheme, sample, risk, ties)
+    strata = None if risk.stratum is None else unsort_rows(risk.stratum, risk)[None, :]
+    return step_at(hazard, risk, times[:, None], strata) * jnp.exp(eta)[None, :]
+
+
+def replicate_risks(number: Array, coef: Array, times: Array, scheme: Scheme, sample: Sample, ties: str) -> Array:
+    """A replicate's risks of all rows: times x rows."""
+    return -jnp.expm1(-replicate_hazards(number, coef, times, scheme, sample, ties))
+
+
+class Followed(NamedTuple):
+    """The risk sets that the measures need."""
+
+    risk: RiskSets
+    pooled: RiskSets | None
+
+
+def cox_replicate_variation(
+    member: tuple[Array, Array], scheme: Scheme, sample: Sample, followed: Followed, baseline: str, nodes: int
+) -> Array:
+    """D, Dx and V of a replicate's curves: on the replicate, then on the original rows."""
+    (number, coef), (risk, pooled) = member, followed
+    eta, weights, hazard = replicate_baseline(number, coef, scheme, sample, risk, baseline)
+    by_row = unsort_rows(hazard, risk)
+    found = [
+        explained_variation(eta, risk, rows, nodes=nodes, cumulative_hazard=by_row, pooled=pooled)
+        for rows in (unsort_rows(weights, risk), sample.weights)
+    ]
+    return jnp.array([(measures.D, measures.Dx, measures.V) for measures in found])

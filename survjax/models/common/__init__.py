@@ -1,1 +1,0 @@
-"""What the families' table fronts share."""

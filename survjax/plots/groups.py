@@ -1,0 +1,66 @@
+"""What a figure of groups' curves shows of their rows and their test."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from survjax.frames.frame import ModelFrame
+from survjax.frames.response import read_requested_times
+from survjax.frames.rows.counts import counted_by, number_at_risk
+from survjax.plots.at_risk import Followed
+from survjax.printing import p_text
+
+
+def _read_counts(counts: Any, at_risk: Any) -> list[str]:
+    names = list(counts) if isinstance(counts, list | tuple) else [] if counts is None else [counts]
+    for name in names:
+        if name not in ("events", "censored"):
+            raise ValueError(f"counts={name!r} is not known. Use one of 'events', 'censored'.")
+    if names and at_risk is False:
+        raise ValueError("counts go in the table of numbers at risk. Leave out at_risk=False, or counts.")
+    return names
+
+
+def followed(
+    frame: ModelFrame, at_risk: Any, counts: Any, marks: bool, rows: Any = slice(None), cause: int = 0, **more: Any
+) -> Followed:
+    """What a plot shows of the data. A row that another of its subject's follows is no censoring.
+
+    Args: cause: the code of the events to count, or 0 for all.
+    """
+    is_censored, codes = frame.status == 0, frame.stratum_codes
+    if frame.start is not None:
+        units = 0 if frame.cluster is None else frame.cluster
+        is_censored &= ~np.isin(units + 1j * frame.time, units + 1j * frame.start)
+    censored = (
+        [np.unique(frame.time[is_censored & (codes == k)]) for k in range(len(frame.group_labels))] if marks else None
+    )
+    times = at_risk if isinstance(at_risk, bool) else read_requested_times(at_risk, "at_risk")
+    # With no subjects known, R counts each row that ends without an event.
+    ends = {"censored": frame.status == 0 if frame.cluster is None else is_censored}
+    ends["events"] = frame.status == cause if cause else frame.status > 0
+
+    def up_to(name: str, at: np.ndarray) -> np.ndarray:
+        return counted_by(frame, frame.time, frame.case_weights * ends[name], at, "left")[rows]
+
+    so_far: dict[str, Any] = {name: partial(up_to, name) for name in _read_counts(counts, at_risk)}
+    return Followed(
+        list(frame.group_labels[rows]),
+        lambda at: number_at_risk(frame, at, frame.origin)[rows],
+        so_far,
+        times,
+        censored,
+        **more,
+    )
+
+
+def name_in_figure(frame: ModelFrame, name: str) -> str:
+    """A test's name for a figure, which says if the test is within strata."""
+    is_stratified = any(kind == "strata" for kind, _ in frame.coding.formula.specials[1:])  # the first holds the groups
+    return f"Stratified {name}" if is_stratified else name[0].upper() + name[1:]
+
+
+def p_in_figure(p: float) -> str:
+    """As clinical journals print it."""
+    return "p < 0.001" if p < 0.001 else p_text(p)
