@@ -46,7 +46,7 @@ def robust(name):
     plain, corrected = (FAMILIES[name](weights="w", cluster="family", correction=own) for own in (None, "cr1p"))
     sums = plain.influence().groupby(DATA["family"]).sum()
     close(plain.vcov, sums.T @ sums, 1e-5)
-    factor = np.sqrt(30 / (30 - {"tt()": 3, "Shared baseline": 5}.get(name, 2)))
+    factor = np.sqrt(30 / (30 - {"tt()": 3}.get(name, 2)))
     close(corrected.se, factor * plain.se)
     close(curve(corrected, NEW, TIMES).se, factor * curve(plain, NEW, TIMES).se, 0.3 if name == "Rank AFT" else 1e-6)
     assert "plain sandwich" in str(plain) and "G / (G - p)" in str(corrected) and "Robust Wald test" in str(plain)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import survjax as sj
+from survjax.models.inference import clusters
 from tests.helpers import close, reference, trial
-from tests.models.families import DATA, FAMILIES, NEW, PATH, TIMES, by_time
+from tests.models.families import DATA, FAMILIES, NEW, PATH, TIMES, by_time, cause_of, table
 
 R, VETERAN, STEP = reference("residuals"), trial(), 1e-5
 
@@ -151,3 +152,23 @@ def test_a_huge_shift_changes_no_standard_error(name, options, tmp_path):
         close(
             model.predict_survival(NEW.assign(x=NEW["x"] + 1e8), TIMES).se, near.predict_survival(NEW, TIMES).se, 1e-5
         )
+
+
+@pytest.mark.parametrize("name", ["Cox", "tt()", "Rank AFT", "Cause-specific", "Fine-Gray"])
+def test_merged_units_of_a_sorted_table_give_nearly_the_same_errors(name, monkeypatch):
+    data = table(1200).sort_values("time")
+    fit = FAMILIES[name](data, weights="w")
+    exact = fit.predict_mean(NEW, 1, **cause_of(fit))["se"]
+    monkeypatch.setattr(clusters, "_CELLS", 1)
+    merged = fit.predict_mean(NEW, 1, **cause_of(fit))["se"]
+    assert (merged != exact).all()
+    close(merged, exact, 0.15)
+
+
+def test_robust_incidences_have_the_same_errors_at_few_times_and_at_many(tmp_path):
+    for name, terms in (("Cause-specific", "x + strata(s)"), ("Shared baseline", "x"), ("Cause-specific", "1")):
+        fit = FAMILIES[name](terms=terms, cluster="family")
+        fit.save(tmp_path / "model.json")
+        many = fit.predict_incidence(NEW, np.arange(1, 101) / 100)[2].se[:, [49, 99]]
+        for model in (fit, sj.load_model(tmp_path / "model.json")):
+            close(model.predict_incidence(NEW, TIMES)[2].se, many)

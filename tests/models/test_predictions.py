@@ -47,6 +47,8 @@ def test_a_condition_divides_the_curve_and_blocks_change_nothing(name, monkeypat
     fit = FAMILIES[name]()
     whole, later = fit.predict_survival(NEW, [0.3, *TIMES]).estimate, fit.predict_survival(NEW, TIMES, after=0.3)
     close(later.estimate, whole[:, 1:] / whole[:, :1])
+    close(fit.predict_survival(NEW, TIMES, after=[np.nan, 0.3]).estimate, later.estimate * [[np.nan], [1]])
+    close(*(fit.predict_hazard(NEW, TIMES, after=a).estimate * k for a, k in ((0.7, 1), (None, np.array([0, 1])))))
     gaps = NEW.reindex([0, 5, 1])
     assert fit.predict_survival(NEW[:0], TIMES).estimate.shape == (0, 2) and not len(fit.predict_mean(NEW[:0], 1))
     monkeypatch.setattr(quantities, "_BLOCK_CELLS", 1)
@@ -90,6 +92,12 @@ def test_parametric_means_quantiles_and_hazards(dist):
     area = integrate.quad(lambda t: fit.predict_survival(row, t).estimate[0, 0], low, 30, points=[low / 9, 1, 5])[0]
     close(fit.predict_mean(row, 30)["estimate"], low + area)
     close(fit.predict_median(NEW, q=[0.3, 0.6], after=-1e3), fit.predict_median(NEW, q=[0.3, 0.6]), 1e-5)
+    if np.isfinite(whole := fit.predict_mean(row)["estimate"].item()):
+        early, alive = fit.predict_mean(row, 2)["estimate"].item(), fit.predict_survival(row, 2).estimate.item()
+        close(fit.predict_mean(row, after=2)["estimate"], 2 + (whole - early) / alive)
+        close(fit.predict_mean(row, after=-1e3), fit.predict_mean(row), 1e-5)
+    else:
+        assert np.isinf(fit.predict_mean(row, after=2)["estimate"]).all()
     brief, hazard = fit.predict_cumulative_hazard(NEW, 0.5 + 1e-6, after=0.5), fit.predict_hazard(NEW, 0.5)
     close([hazard.estimate, hazard.se], [brief.estimate / 1e-6, brief.se / 1e-6], 1e-4)
 
@@ -123,6 +131,9 @@ def test_tt_predicts_as_rows_that_are_split_at_every_death_do(ties):
     close(np.sort(fit.residuals("schoenfeld"), 0), np.sort(split.residuals("schoenfeld"), 0), floor=1e-7)
     ratio = fit.hazard_ratio("x", per=2, time=1.5)
     close([np.log(ratio.estimate), ratio.se], split.contrast([2, 2 * np.log(2.5), 0]).table[["coef", "se"]])
+    close(fit.test_terms()["chi2"]["tt(g) (Wald)"], (fit.coef.iloc[2] / fit.se.iloc[2]) ** 2)
+    with pytest.raises(ValueError, match="no value at time=-30"):
+        fit.hazard_ratio("x", time=-30)
     line = fit.plot_hazard_ratio({"g": "b"}, {"g": "a"}).lines[0]
     close(np.log(line.get_ydata()), fit.coef.iloc[2] * np.log1p(line.get_xdata()))
     with pytest.raises(ValueError, match="'c', which the fit never saw"):
@@ -139,7 +150,7 @@ def test_curves_without_a_model_take_a_condition():
         close(getattr(found, part).ravel(), expected[name])
     survivors = sj.kaplan_meier("Surv(time, status) ~ trt", data[data["time"] > np.where(data["trt"] == 1, 30, 60)])
     close(km.predict_median([0.2, 0.5], after=[30, 60], level=0.8), survivors.median([0.2, 0.5], level=0.8))
-    close(km.predict_mean(300, after=[30, 60]), survivors.restricted_mean(300))
+    close(km.predict_mean(300, after=pd.Series({2: 60, "trt=1": 30})), survivors.restricted_mean(300))
     steps = sj.coxph("Surv(time, status) ~ strata(trt)", data).predict_hazard(
         {"trt": [1, 2]}, 50, "kalbfleisch-prentice"
     )

@@ -11,6 +11,8 @@ from jax import Array
 from survjax.core.competing.incidence import cumulative_incidence, incidence_errors
 from survjax.core.numerics.arrays import take
 
+_FEW_VALUES = 128  # up to here, a pass for each value is cheaper than one for each cluster
+
 
 class Hazards(NamedTuple):
     """Cause-specific hazards in steps. At x, cause k's are `hazard[:, k]` exp((x - centre[k]) . coef[k]).
@@ -99,25 +101,37 @@ def course_states(course: Course, table: Hazards, errors: bool) -> Array:
     def along(direction: Array) -> Array:
         return own.along(root[:, direction], 0 if shifts is None else shifts[:, :, direction])
 
-    se = incidence_errors(own.value, (own.noise, table.noise.shape[1], False), (along, root.shape[1], True))
+    if shifts is not None and estimate.shape[1] * len(course.places) <= _FEW_VALUES:
+        gradients = jax.jacrev(lambda increments: take(_states(increments), course.places).ravel())(own.value)
+        se = jnp.sqrt(_variances(gradients, own, course, table)).reshape(len(course.places), -1)
+    else:
+        found = incidence_errors(own.value, (own.noise, table.noise.shape[1], False), (along, root.shape[1], True))
+        se = take(jnp.pad(jnp.column_stack(found), ((1, 0), (0, 0))), course.places)
     moved = estimate.at[:, 0].set(1 - estimate[:, 0])
     first = jnp.where(moved > 0, 0, jnp.min(jnp.where(moved > 0, moved, 1), axis=0, keepdims=True))
-    return jnp.stack([estimate, jnp.pad(jnp.column_stack(se), ((1, 0), (0, 0))), first])[:, course.places]
+    return jnp.stack([take(estimate, course.places), se, take(first, course.places)])
+
+
+def _variances(gradients: Array, own: _Increments, course: Course, table: Hazards) -> Array:
+    """Of some values, from their gradients in the increments, (values, m, causes). Clusters take one matrix product."""
+    by_parameter = jax.grad(lambda change, gradient: jnp.sum(gradient * own.along(change, 0)))
+    slopes = jax.vmap(by_parameter, (None, 0))(jnp.zeros(len(table.root)), gradients) @ table.root
+    if table.shifts is not None:
+        changes = jax.ops.segment_sum((gradients * own.value[None]).swapaxes(0, 1), course.step, len(table.shifts))
+        changes = changes if table.shifts.shape[1] > 1 else jnp.sum(changes, axis=2, keepdims=True)
+        slopes += changes.swapaxes(0, 1).reshape(len(gradients), -1) @ table.shifts.reshape(-1, slopes.shape[1])
+    gradients, noise = gradients * own.relative[None], own.steps.noise[None]
+    noise = gradients * noise if noise.ndim == 3 else jnp.sum(gradients[:, :, None, :] * noise, axis=3)
+    return jnp.sum(noise**2, axis=(1, 2)) + jnp.sum(slopes**2, axis=1)
 
 
 def course_variance(member: tuple[Course, Array], table: Hazards, state: int) -> Array:
     """The variance of a weighted sum over the times of log survival, or of log(1 - incidence) of a `state`."""
-    (course, weights), root = member, jnp.asarray(table.root)
+    course, weights = member
     own = _increments(course, table)
 
     def total(increments: Array) -> Array:
         values = take(_states(increments)[:, state], course.places)
         return weights @ jnp.log(jnp.where(weights != 0, 1 - values if state else values, 1))
 
-    gradient, noise, shifts = jax.grad(total)(own.value), own.steps.noise, own.steps.shifts
-    slopes = jax.grad(lambda change: jnp.sum(gradient * own.along(change, 0)))(jnp.zeros(len(root))) @ root
-    if shifts is not None:
-        slopes += jnp.sum((gradient * own.value)[:, :, None] * shifts, axis=(0, 1))
-    gradient = gradient * own.relative
-    noise = gradient * noise if noise.ndim == 2 else jnp.sum(gradient[:, None, :] * noise, axis=2)
-    return jnp.sum(noise**2) + jnp.sum(slopes**2)
+    return _variances(jax.grad(total)(own.value)[None], own, course, table)[0]

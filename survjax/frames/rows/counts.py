@@ -1,5 +1,6 @@
 """How many rows of each group are at risk, or have had an event, at given times."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -46,7 +47,13 @@ def with_counts(table: pd.DataFrame, frame: ModelFrame, times: np.ndarray, is_ev
 
 def without_events_until(frame: ModelFrame, after: Any) -> ModelFrame:
     """The frame whose curves are those of the survivors of a time: one for all groups, or one for each."""
-    labels, since = frame.group_labels, read_requested_times(after, "after")
+    labels = frame.group_labels
+    if isinstance(after, Mapping | pd.Series):
+        given = {str(key): value for key, value in after.items()}
+        after = [given.get(label, given.get(label.partition("=")[2])) for label in labels]
+        if any(value is None for value in after):
+            raise ValueError(f"after names {show(given)}, but the groups are {show(labels, 20)}. Name each.")
+    since = read_requested_times(after, "after")
     if len(since) not in (1, len(labels)):
         raise ValueError(f"after must be one time, or one for each of the groups {show(labels, 20)}.")
     is_later = frame.time > np.resize(frame.snapped(since), len(labels))[frame.stratum_codes]

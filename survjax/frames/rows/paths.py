@@ -79,7 +79,7 @@ def read_after(after: Any, table: pd.DataFrame) -> np.ndarray:
     """A time for each row of the table, from one time, one a row, or a column's name."""
     if isinstance(after, str) or np.size(after) > 1:
         name, column = read_argument(table, "after", after)
-        return as_numbers(column, name, table.index)
+        return as_numbers(column, name, table.index, allow_missing=True)
     return np.full(len(table), read_time_point(after, "after"))
 
 
@@ -87,6 +87,8 @@ def read_paths(coding: Coding, new: Any, path: Any = None, after: Any = None) ->
     """Code new rows. `path` is as in `path_starts`, and `after` as in `read_after`."""
     rows, starts = coding.new_rows(new), np.zeros(1) if path is None else path_starts(new, path)
     since = None if after is None else read_after(after, as_table(new))
+    if since is not None and np.isnan(since).any():
+        rows, since = rows._replace(complete=rows.complete & ~np.isnan(since)), np.nan_to_num(since)
     if since is not None and len(starts) > 1 and (since != since[0]).any():
         raise ValueError("The rows of a path are one subject, so after= must be one time.")
     return Paths(rows, starts, None if since is None else since[:: len(starts)])

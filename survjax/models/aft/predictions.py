@@ -40,7 +40,8 @@ class AftPredictions(Regression, Predictive):
     def _predictor(self, wanted: Wanted) -> Predictor:
         self._number(wanted.cause)
         refuse_cox_options(wanted)
-        return AcceleratedTimes(self._baseline, self._clusters() if wanted.joint and self._baseline.clustered else None)
+        is_joint = wanted.joint and self._baseline.clustered and not wanted.estimates_only
+        return AcceleratedTimes(self._baseline, self._clusters() if is_joint else None)
 
     def _prepare(self, wanted: Wanted, new: Any, path: Any, after: Any) -> tuple[Predictor, Paths]:
         """A path acts on time, so it needs the errors at one time alone."""

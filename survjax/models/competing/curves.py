@@ -151,6 +151,8 @@ class CompetingPredictions(Regression, Predictive):
         return self.model == "piecewise" or self._cuts is not None
 
     def _number(self, cause: Any) -> int:
+        if cause is None:
+            raise ValueError(f"Give cause= as one of {show(self.causes, 20)}.")
         return by_cause({label: number for number, label in enumerate(self.causes)}, cause)
 
     @property
@@ -166,8 +168,8 @@ class CompetingPredictions(Regression, Predictive):
         refuse_cox_options(wanted)
         if self.model == "fine-gray" and wanted.cause is None:
             raise Unavailable(
-                "Fine-Gray models of different causes need not add up, so they give no survival curve. Give cause=, or "
-                "use model='cox'."
+                "Fine-Gray models of different causes need not add up, so they give no survival curve, nor its "
+                "explained variation. Use predict_incidence, cause= in the other predictions, or model='cox'."
             )
         if self.model == "fine-gray":
             return self._subdistribution(self._number(wanted.cause), wanted)

@@ -114,7 +114,9 @@ class TransformedState(CoxState):
         [(copies, eta)], width = self.rankings(), len(steps.time)
         sets, weights, codes = copies.stratum_codes, copies.case_weights, merged_units(self.frame, width)
         rows = sets - 1, sets, weights * np.exp(eta + found.log_jumps[sets]), weights * copies.status
-        shifts = jump_shifts(*rows, copies.units % (codes.max() + 1), (width, codes.max() + 1))
+        of_unit = np.empty_like(codes)
+        of_unit[self.frame.units] = codes
+        shifts = jump_shifts(*rows, of_unit[copies.units], (width, codes.max() + 1))
         root, factor = sum_by(codes, self.influence()).T, inflation(self.frame)
         return replace(found, variances=0 * found.variances, root=factor * root, shifts=factor * shifts)
 
@@ -172,12 +174,23 @@ class TransformedCox(CoxModel):
 
         def columns(rows: NewRows) -> np.ndarray:
             assert rows.tt is not None
-            return np.hstack([rows.X, transformed_values(transform, rows.tt, np.full(len(rows.X), at))])
+            if (
+                not np.isfinite(timed := transformed_values(transform, rows.tt, np.full(len(rows.X), at))).all()
+                or at < 0
+            ):
+                raise ValueError(f"The tt() terms have no value at time={time!r}. Choose a time within the follow-up.")
+            return np.hstack([rows.X, timed])
 
         return columns, self._estimates
 
     def _timed_terms(self) -> dict[str, np.ndarray]:
-        return {"tt() (Wald)": np.arange(len(self._fitted.names), len(self._state.names))}
+        formula, added = self._coding.formula, self._state.added
+        labels, places = [f"tt({formula.label(code)})" for code in formula.special("tt")], np.arange(len(added))
+        each = {f"{label} (Wald)": places[[name.startswith(label) for name in added]] for label in labels}
+        return {
+            label: len(self._fitted.names) + own
+            for label, own in ({"tt() (Wald)": places} | (each if labels[1:] else {})).items()
+        }
 
     def _predictor(self, wanted: Wanted) -> Predictor:
         self._number(wanted.cause)

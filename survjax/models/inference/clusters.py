@@ -44,7 +44,8 @@ def inflation(frame: ModelFrame) -> float:
     """The factor that the frame's correction puts on a standard error."""
     if frame.correction is None:
         return 1.0
-    clusters, columns = frame.units.max() + 1, max(len(frame.names) + len(frame.jumps) + len(frame.tt_columns), 1)
+    columns = sum(map(len, frame.coding.design.term_columns.values())) + len(frame.jumps) + len(frame.tt_columns)
+    clusters, columns = frame.units.max() + 1, max(columns, 1)
     if clusters <= columns:
         raise ValueError(
             f"correction='cr1p' needs more clusters than columns, not {clusters} and {columns}. Use fewer terms."
@@ -80,8 +81,12 @@ def warn_of_few_clusters(frame: ModelFrame) -> None:
 
 
 def merged_units(frame: ModelFrame, steps: int) -> np.ndarray:
-    """The units' codes. If steps x units would not fit in memory they are merged, and stay independent."""
-    return frame.units % max(_CELLS // max(steps, 1), _FEWEST)
+    """The units' codes. If steps x units would not fit in memory they are merged, and stay independent.
+
+    They are shuffled first: in a sorted table, the influences of every kth row would cancel.
+    """
+    count, most = frame.units.max() + 1, max(_CELLS // max(steps, 1), _FEWEST)
+    return frame.units if count <= most else np.random.default_rng(0).permutation(count)[frame.units] % most
 
 
 def unit_shifts(

@@ -90,6 +90,8 @@ def checked_estimates(
 
 def require_maximum(estimates: Estimates, status: int, job: str, has_ridge: bool = True) -> None:
     """Refuse to refit a model that has no maximum itself."""
+    if (empty := np.isinf(estimates.coef)).any():
+        raise ValueError(f"Cannot {job}: {show(np.array(estimates.names)[empty])} has no events. Merge periods.")
     if estimates.infinite.any():
         names, cure = np.array(estimates.names, object), advice(Status.INFINITE_COEFFICIENT, has_ridge)
         raise ValueError(f"Cannot {job}: the coefficient of {show(names[estimates.infinite])} is infinite. {cure}")

@@ -21,9 +21,10 @@ from survjax.models.sample import pad
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
+_NEAR = [-36, -24, -16, -11, -8, -6, -4.5, -3, -2, -1, 0, 0.75, 1.5, 2.25, 3, 4, 5.5, 7.5, 10, 13, 17, 22, 28, 36]
 _BREAKS = np.array(
-    [-36, -24, -16, -11, -8, -6, -4.5, -3, -2, -1, 0, 0.75, 1.5, 2.25, 3, 4, 5.5, 7.5, 10, 13, 17, 22, 28, 36]
-)
+    [*_NEAR, 50, 80, 130, 200, 320, 500, 700]
+)  # of z, between which a curve is smooth enough to integrate
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,7 @@ from survjax.core.inference.bands import (
     wald_bands,
 )
 from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.quadrature import gauss_legendre
 from survjax.frames.coding import NewRows
 from survjax.frames.rows.paths import Paths
 from survjax.messages import show_rows, warn
@@ -189,7 +190,8 @@ def _pieces(grid: Grid, paths: Paths, tau: float) -> np.ndarray:
     edges = grid.at(np.minimum(np.arange(grid.sizes.max(initial=0)), grid.sizes[:, None] - 1))
     parts = [origin, edges[:, (edges < tau).any(axis=0)], np.full((1, 1), tau)]
     if grid.locate is None:  # it may fall steeply at first
-        parts += [paths.starts[None], origin + (tau - origin) / 4.0 ** np.arange(1, 9)]
+        following = np.where(edges > origin, edges, tau).min(axis=1, keepdims=True, initial=tau)
+        parts += [paths.starts[None], origin + (following - origin) / 4.0 ** np.arange(1, 9)]
     height = np.broadcast_shapes(*(part.shape[:1] for part in parts))
     return np.sort(np.hstack([np.broadcast_to(part, (*height, part.shape[1])) for part in parts]).clip(origin, tau))
 
@@ -201,10 +203,7 @@ def restricted_means(predictor: Predictor, paths: Paths, tau: float, z: float, p
         edges = _pieces(grid := predictor.grid(block), block, tau)
         times, widths = edges[:, :-1], np.diff(edges)
         if grid.locate is None:
-            nodes, shares = np.polynomial.legendre.leggauss(_NODES)
-            shape = len(edges), widths.shape[1] * _NODES
-            times = (times[:, :, None] + widths[:, :, None] * (nodes + 1) / 2).reshape(shape)
-            widths = (widths[:, :, None] * shares / 2).reshape(shape)
+            times, widths = gauss_legendre(edges, _NODES)
         areas = widths * np.exp(-predictor.cumulative_hazard(block, times, errors=False).estimate)
         return wald_bands(edges[:, 0] + areas.sum(axis=1), np.sqrt(predictor.variance_of_sum(block, times, areas)), z)
 

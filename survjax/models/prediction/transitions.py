@@ -100,7 +100,7 @@ class Transitions(Predictor):
     @classmethod
     def from_json(cls, stored: dict, coding: Coding, coef: np.ndarray, columns: np.ndarray) -> Self:
         """The inverse of `to_json`. Args: columns: (causes, p) where each cause's coefficients are among `coef`."""
-        steps, total = read_steps(stored, coding), len(coef)
+        steps, total, shifts = read_steps(stored, coding), len(coef), stored["shifts"]
         shape = (len(steps.time), len(columns))
         table = Hazards(
             steps.time,
@@ -110,8 +110,8 @@ class Transitions(Predictor):
             numbers(stored["centre"], *columns.shape),
             coef[columns],
             np.eye(total)[columns],
-            np.array(stored["root"], float).reshape(total, -1 if total else 0),
-            stored["shifts"] and numbers(stored["shifts"], *shape, -1, may_lack=True),
+            np.array(stored["root"], float).reshape(total, -1 if total else np.shape(shifts or [])[-1]),
+            shifts and numbers(shifts, *shape, -1, may_lack=True),
         )
         if (table.hazard < 0).any():
             raise ValueError("a hazard is negative")
@@ -132,8 +132,14 @@ class Transitions(Predictor):
 
     @cached_property
     def _padded(self) -> Hazards:
-        size = (_doubled if self.has_rates else padded_size)(len(self.table.time))
-        return self.table.map_steps(lambda values: pad(values.T, size).T)
+        size = (
+            _doubled(len(self.table.time))
+            if self.has_rates
+            else padded_size(len(self.table.time), self.table.shifts is not None)
+        )
+        return self.table.map_steps(
+            lambda values: pad(values.ravel(), size * values[:1].size).reshape(size, *values.shape[1:])
+        )
 
     def _batch(self, program: Callable, members: Any, option: Any) -> np.ndarray:
         is_few = 0 < len(jax.tree.leaves(members)[0]) <= _FEW_CURVES

@@ -131,7 +131,9 @@ class Tested(Regression, Fitted):
         return {}
 
     def _wald_test(self) -> ChiSquareTest:
-        return self._estimates.wald_test(np.concatenate([self._columns.ravel(), *self._timed_terms().values()]))
+        return self._estimates.wald_test(
+            np.unique(np.concatenate([self._columns.ravel(), *self._timed_terms().values()]))
+        )
 
     def _overall_test(self) -> str:
         """The test that a printed fit shows, where the likelihood ratio does not hold."""

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.curves.pooling import FEWEST
-from survjax.core.inference.bands import Bands, wald_bands
+from survjax.core.inference.bands import Bands, log_bands, wald_bands
 from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.core.programs.resampling import Program
@@ -132,6 +132,7 @@ class Predictive(Model):
         baseline: str | None = None,
         *,
         path: Any = None,
+        after: Any = None,
         cause: Any = None,
         level: float = 0.95,
         proportional: bool = False,
@@ -140,11 +141,12 @@ class Predictive(Model):
         """The hazard, of any event or of one `cause`. Only a smooth one has intervals.
 
         Under a free baseline it is constant between event times (Collett's 3.17), and NaN from the last on.
+        Up to any `after` it is 0.
         Args: proportional: of a Cox model, give exp(X coef) times the hazard at X = 0 (3.14), if that is plausible.
         """
         z, factor = critical_value(level), None
         self._require_whole_baseline()
-        predictor, paths = self._prepare(Wanted(baseline, cause, estimates_only=True, alone=True), new, path, None)
+        predictor, paths = self._prepare(Wanted(baseline, cause, estimates_only=True, alone=True), new, path, after)
         if proportional:
             if not isinstance(predictor, ProportionalHazards) or predictor.frailty or path is not None:
                 raise ValueError("proportional=True needs fixed covariates and proportional hazards. Leave it out.")
@@ -152,9 +154,11 @@ class Predictive(Model):
 
         def work(block: Paths, times: np.ndarray) -> Bands:
             if factor is None:
-                return hazard_of(predictor.hazard(block, times), z)
-            at_zero = Paths(block.rows._replace(X=0 * block.rows.X, offset=0 * block.rows.offset))
-            return hazard_of(Hazard(predictor.hazard(at_zero, times).estimate * factor(block.rows)[:, None]), z)
+                found = predictor.hazard(replace(block, after=None), times)
+            else:
+                at_zero = Paths(block.rows._replace(X=0 * block.rows.X, offset=0 * block.rows.offset))
+                found = Hazard(predictor.hazard(at_zero, times).estimate * factor(block.rows)[:, None])
+            return Bands(*(np.where(times > block.since, part, 0 * part) for part in hazard_of(found, z)))
 
         return self._curves("Hazard", work, predictor, paths, times, progress)
 
@@ -207,8 +211,13 @@ class Predictive(Model):
         if end < np.inf:
             found = restricted_means(predictor, paths, end, z, progress)
             found = found if cause is None else wald_bands(end - found.estimate, found.se, z)
-        elif isinstance(predictor, ParametricTimes) and paths.is_plain:
-            found = Bands(*by_blocks(lambda block: predictor.means(block.rows, z), paths, 1, progress))
+        elif isinstance(predictor, ParametricTimes):
+            last = Paths(paths.rows.take(slice(len(paths.starts) - 1, None)))
+            found = Bands(*by_blocks(lambda block: predictor.means(block.rows, z), last, 1, progress))
+            if not paths.is_plain:  # the tail of the last row says whether the mean is finite
+                area = restricted_means(predictor, paths, 1e300, z, progress)
+                area = log_bands(area.estimate, area.se, z) if predictor.is_log else area
+                found = Bands(*np.where(np.isinf(found.estimate[:, 0]), np.squeeze(found, 2), area))
         else:
             raise ValueError("This mean needs a time to stop at, as in predict_mean(new, tau=5).")
         return quantile_table(found, paths.labels, 0.5)

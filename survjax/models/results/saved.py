@@ -81,7 +81,7 @@ def stored_curves(curves: ProportionalHazards, wanted: Wanted) -> ProportionalHa
         raise ValueError(
             "A saved model has only the baseline and the bands that its fit had by default. Leave them out."
         )
-    if wanted.joint and curves.pointwise:
+    if wanted.joint and curves.pointwise and not wanted.estimates_only:
         warn_of_pointwise()
     return curves
 

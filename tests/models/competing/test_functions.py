@@ -7,7 +7,6 @@ import pytest
 
 import survjax as sj
 from survjax import core
-from survjax.models.inference import clusters
 from tests.helpers import close
 
 FORMULA, NEW, TIMES = "Surv(time, cause) ~ x", {"x": [0.7, -0.2]}, [0.3, 1.0]
@@ -47,15 +46,6 @@ def test_shrunken_cox_bands_allow_for_clusters_as_net_survival_does():
     vars(cv)["shrinkage"] = 1.0
     expected = sj.competing_risks(formula, data, cluster="family").predict_net_survival(1, new, TIMES)
     close(cv.predict_survival(new, TIMES).se, expected.se)
-
-
-def test_clusters_past_the_limit_are_merged(monkeypatch):
-    data = sample()
-    fits = [sj.competing_risks(FORMULA, data, cluster=codes) for codes in (data["family"] % 13, "family")]
-    expected = fits[0].predict_incidence(NEW, TIMES)[1].se
-    monkeypatch.setattr(clusters, "_CELLS", 1)
-    monkeypatch.setattr(clusters, "_FEWEST", 13)
-    close(fits[1].predict_incidence(NEW, TIMES)[1].se, expected)
 
 
 @pytest.mark.parametrize("model", ["cox", "shared-baseline", "fine-gray"])
