@@ -78,6 +78,7 @@ MOVED = {
     "models.common.incidences": {"models.prediction.curves": "Incidences"},
     "models.common.inference": {"models.results.regression": "Contrast"},
     "models.common.sample": {"core.programs.cox": "Sample"},
+    "models.competing.curves": {"frames.causes": "CauseValues"},
     "models.competing.prediction": {"core.competing.prediction": "Hazards"},
     "models.cox.bootstrap": {"released": "Bootstrap=CoxBootstrap"},
     "models.cox.comparison": {"models.selection.comparison": "anova compare_models"},

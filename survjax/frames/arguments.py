@@ -1,6 +1,6 @@
 """The fitting functions' arguments that are numbers, checked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -77,3 +77,13 @@ def read_factors(given: Any, frame: ModelFrame) -> np.ndarray:
     if not (np.isfinite(factors) & (factors > 0)).any():
         raise ValueError("penalty_factor leaves no column to penalise. For such a model, use coxph.")
     return factors
+
+
+def read_transforms(given: Any, frame: ModelFrame) -> tuple[list[Callable], list[str]]:
+    """The function and the label of each column inside a tt() term."""
+    labels = [f"tt({frame.coding.formula.label(code)})" for code in frame.coding.formula.special("tt")]
+    functions = list(given) if isinstance(given, list | tuple) else [given] * len(labels)
+    if len(functions) != len(labels) or not all(map(callable, functions)):
+        raise ValueError(f"tt must be a function of (x, t), or a list with one for each of {show(labels)}.")
+    columns = frame.tt_columns
+    return [functions[term] for term, _ in columns], [labels[term] + suffix for term, suffix in columns]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -91,3 +91,22 @@ def read_censoring_groups(frame: ModelFrame, data: Any, given: Any) -> np.ndarra
             "groups, or cut a number into a few."
         )
     return codes
+
+
+class CauseValues(NamedTuple):
+    """How the status column is read."""
+
+    censored: Any
+    labels: dict[Any, Any]  # of each value that is a cause
+
+
+def read_known_causes(frame: ModelFrame, data: Any, values: CauseValues) -> tuple[ModelFrame, tuple]:
+    """`read_causes` for new rows, which must be coded as the fitted ones were."""
+    (censored, labels), seen = values, set(pd.unique(frame.status).tolist())
+    if unknown := seen - {censored, *labels}:
+        name = frame.coding.formula.label(frame.coding.formula.response[-1])
+        raise ValueError(
+            f"{name!r} holds {show(unknown)}, which the fit never saw. Code it as the fitted rows were: "
+            f"{censored!r} for censored, and {show(labels, 20)} for the causes."
+        )
+    return read_causes(frame, data, censored, {k: label for k, label in labels.items() if k in seen})

@@ -273,7 +273,7 @@ def _intervals(rows: Evaluator, merge_times: bool, signed: bool) -> tuple[np.nda
     start, time = np.split(tidy(np.concatenate([rows.numbers(expressions[0]), time])), 2)
     if (start > time).any():
         raise ValueError(
-            f"{names[0]!r} is later than {names[1]!r} in {show_rows(index, start > time)}. Mend those rows, or check "
+            f"{names[0]!r} is later than {names[1]!r} in {show_rows(index, start > time)}. Fix those rows, or check "
             "the order Surv(start, stop, status)."
         )
     if (empty := start == time).all():
@@ -292,7 +292,7 @@ def _limits(rows: Evaluator) -> np.ndarray | None:
     limits = np.column_stack([rows.numbers(code, allow_missing=True) for code in codes])
     if (reversed_ := limits[:, 0] > limits[:, 1]).any():
         raise ValueError(
-            f"The left limit is above the right one in {show_rows(rows.index, reversed_)}. Mend those rows."
+            f"The left limit is above the right one in {show_rows(rows.index, reversed_)}. Fix those rows."
         )
     return np.where(np.isnan(limits), [-np.inf, np.inf], limits)
 

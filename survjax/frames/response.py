@@ -15,7 +15,7 @@ def read_time(column: Column, name: str, index: pd.Index, signed: bool = False) 
     """Follow-up times: finite, and not negative unless `signed`. Durations are in days."""
     time = as_numbers(column, name, index)
     if not signed and (time < 0).any():
-        raise ValueError(f"{name!r} is negative in {show_rows(index, time < 0)}. Mend or drop those rows.")
+        raise ValueError(f"{name!r} is negative in {show_rows(index, time < 0)}. Fix or drop those rows.")
     return time
 
 

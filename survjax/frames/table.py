@@ -168,7 +168,7 @@ def as_numbers(values: Any, name: str, index: pd.Index, allow_missing: bool = Fa
     bad = np.isinf(numbers) if allow_missing else ~np.isfinite(numbers)
     if bad.any():
         raise ValueError(
-            f"{name!r} is infinite, undefined or missing in {show_rows(index, bad)}. Mend or drop those rows."
+            f"{name!r} is infinite, undefined or missing in {show_rows(index, bad)}. Fix or drop those rows."
         )
     return numbers
 

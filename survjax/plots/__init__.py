@@ -2,6 +2,7 @@
 
 from survjax.plots.accuracy import shrinkage, variation
 from survjax.plots.at_risk import Followed
+from survjax.plots.canvas import Axes
 from survjax.plots.diagnostics import panel, processes, schoenfeld
 from survjax.plots.paths import coefficient_paths, cvl_path
 from survjax.plots.ratios import forest, ratio_curve
@@ -10,6 +11,7 @@ from survjax.plots.studies import performance, zipped
 from survjax.plots.validation import calibration, decision_curve, over_time
 
 __all__ = [
+    "Axes",
     "Followed",
     "calibration",
     "coefficient_paths",

@@ -1,11 +1,16 @@
 """Axes to draw on, with the user's choices of colours, labels and lines."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, NewType
 
 import numpy as np
 
 from survjax.messages import show
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:
+    Axes = NewType("Axes", object)  # matplotlib is optional, and slow to import
 
 LINE_STYLES = "-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (9, 2))
 _AXES_OPTIONS = "title", "xlabel", "ylabel", "xlim", "ylim", "xscale", "yscale", "xticks", "yticks"

@@ -47,6 +47,6 @@ def cvl_path(table: pd.DataFrame, best: float, simplest: float, ax: Any, style: 
     ax.axvline(best, color="black", linestyle=":", linewidth=1, label="best")
     ax.axvline(simplest, color="grey", linestyle="--", linewidth=1, label="one standard error")
     # Overfitted models can be so much worse that they would flatten the peak.
-    reach = 3 * max(cvl.max() - cvl.iloc[0], se[cvl.idxmax()])
-    limits = (cvl.max() - reach, cvl.max() + reach / 2) if cvl.min() < cvl.max() - reach else (None, None)
+    span = 3 * max(cvl.max() - cvl.iloc[0], se[cvl.idxmax()])
+    limits = (cvl.max() - span, cvl.max() + span / 2) if cvl.min() < cvl.max() - span else (None, None)
     return _over_penalties(canvas, table, "best", ylabel="Cross-validated log-likelihood", ylim=limits)

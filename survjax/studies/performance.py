@@ -126,7 +126,7 @@ def table(found: list[Sample], level: float, null: float) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def plot(rows: pd.DataFrame, measure: str, by: str, level: float, ax: Any, style: dict) -> Any:
+def plot(rows: pd.DataFrame, measure: str, by: str, level: float, ax: Any, style: dict) -> plots.Axes:
     """A line for each method and each combination of the other keys that vary."""
     keys = list(rows.columns[1 : list(rows.columns).index("replicates")])
     by = f"design_{by}" if by not in keys or by in _OWN_COLUMNS[2:] else by
@@ -140,7 +140,7 @@ def plot(rows: pd.DataFrame, measure: str, by: str, level: float, ax: Any, style
     return plots.performance(rows[by], rows[measure], rows[f"{measure}_mcse"], labels, target, ax, style)
 
 
-def plot_zip(found: list[Sample], level: float, ax: Any, style: dict) -> Any:
+def plot_zip(found: list[Sample], level: float, ax: Any, style: dict) -> plots.Axes:
     """The intervals of the one sample."""
     if len(found) > 1 or not np.isfinite(found[0].se).any():
         raise StudyError("A zip plot shows one method's intervals. Name its estimate and se in full, such as 'cox.b'.")

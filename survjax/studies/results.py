@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax import plots
 from survjax.printing import Printable
 from survjax.studies import performance
 
@@ -111,7 +112,7 @@ class StudyResult(Printable):
             performance.samples(self.designs, self._values, estimate, se, truth, status), level, null
         )
 
-    def plot_performance(self, measure: str, by: str, *arguments: Any, ax: Any = None, **options: Any) -> Any:
+    def plot_performance(self, measure: str, by: str, *arguments: Any, ax: Any = None, **options: Any) -> plots.Axes:
         """One column of `performance` against one key of the designs, with 95% Monte Carlo intervals.
 
         Other arguments are those of `performance`, and any plot's options. Returns the axes.
@@ -134,7 +135,7 @@ class StudyResult(Printable):
         level: float = 0.95,
         ax: Any = None,
         **style: Any,
-    ) -> Any:
+    ) -> plots.Axes:
         """One design's intervals from one method, ranked by how far they miss the truth. Returns the axes."""
         if not -len(self.designs) <= design < len(self.designs):
             raise IndexError(f"There is no design {design}. They are numbered from 0 to {len(self.designs) - 1}.")

@@ -145,7 +145,7 @@ def _approach(data: AftData, weight: str, init: Array, steps: Array) -> tuple[Ar
 def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolerance: Any = 1e-8) -> AftFit:
     """Find where `aft_score` crosses zero. The covariance is D^-1 V D^-T, with V from the risk sets.
 
-    Args: cluster: (n,) a number below n for each stretch; V then comes from the clusters' martingale residuals.
+    Args: cluster: (n,) a number below n for each episode; V then comes from the clusters' martingale residuals.
         tolerance: in standard errors.
 
     `data` is from `aft_data`, and `weight` as in `aft_score`. Source: Tsiatis (1990); Novak.
@@ -161,9 +161,9 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
     covariance, centred, aliased = spread(data.X, data.weights)
     infinite = spread(data.X, jnp.where(data.event, data.weights, 0))[2] & ~aliased
     coef, steps = _starting_point(data, covariance, centred)
-    is_large, reach = len(data.X) >= SMOOTH_FROM_ROWS, jnp.ones((), coef.dtype)
+    is_large, step_scale = len(data.X) >= SMOOTH_FROM_ROWS, jnp.ones((), coef.dtype)
     if is_large:
-        coef, reach = _approach(data, "gehan", coef, steps)
+        coef, step_scale = _approach(data, "gehan", coef, steps)
     if data.continues is None:
         # Every evaluation sorts the residuals, which is much faster when they are nearly in order.
         order = coarse_risk_sets(log_times(coef, data), data.event).order
@@ -172,11 +172,11 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
     n_iter = jnp.int32(0)
     # The log-rank score can have several roots. The one near the Gehan estimate is consistent.
     if weight != "gehan" and is_large:
-        coef, reach = _approach(data, weight, coef, steps)
+        coef, step_scale = _approach(data, weight, coef, steps)
     elif weight != "gehan":
         near, _, n_iter = solve_score(data, "gehan", 0, coef, steps, 2.5)
         coef = jnp.where(n_iter > 2, near, coef)
-    coef, done, count = solve_score(data, weight, 0, coef, steps * reach, tolerance / reach)
+    coef, done, count = solve_score(data, weight, 0, coef, steps * step_scale, tolerance / step_scale)
     ranked = rank(coef, data, data.X)
     variance = observed_score_variance(score_shares(ranked, data, weight), data, cluster)
 

@@ -47,7 +47,7 @@ class _Problem(NamedTuple):
     weight: str
     of_f: Ranked
     of_X: Ranked
-    shares: Array  # each stretch's share of U
+    shares: Array  # each episode's share of U
     leaves: Array  # `leaving` of (1, f), in position order
     units: Array  # whose multiplier each position takes
 
@@ -207,7 +207,7 @@ def aft_test(
     """Observed and resampled suprema, with all multipliers as one batch. `aft_p_value` turns them into a p-value.
 
     Args:
-        f: (n, functions) each stretch's weight in W, such as 1(Z <= z). It may depend on the past only.
+        f: (n, functions) each episode's weight in W, such as 1(Z <= z). It may depend on the past only.
         weight: unless given, the fit's own. cluster: as given to `aft_fit`.
         method: "corrected" uses random signs as multipliers. "published" is the printed procedure, with normal
             multipliers, kernel densities and a new estimate for each resample; it does not hold its level.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.aft.fit import AftFit, solve_score, spread
-from survjax.core.aft.score import AftData, Ranked, leaving, log_times, over_stretch, rank
+from survjax.core.aft.score import AftData, Ranked, leaving, log_times, over_episode, rank
 from survjax.core.curves.baseline import accumulate
 from survjax.core.numerics.arrays import previous, safe_divide, take
 from survjax.core.numerics.scan import running_sum
@@ -43,8 +43,8 @@ def density_term(ranked: Ranked, f: Array, fit: AftFit, data: AftData, raw_time:
         if data.continues is None:
             return jnp.sum(values, axis=0, keepdims=True)
         ends = jnp.exp(log_times(fit.coef, data))
-        starts = ends - over_stretch(ends, data)
-        changes = over_stretch(values, data) * (data.weights != 0)[:, None, None]
+        starts = ends - over_episode(ends, data)
+        changes = over_episode(values, data) * (data.weights != 0)[:, None, None]
         order, time = jnp.argsort(starts), jnp.exp(risk.time)
         count = jnp.searchsorted(starts[order], time)
         level, lag = (jnp.cumsum(v[order], axis=0)[count - 1] for v in (changes, changes * starts[:, None, None]))

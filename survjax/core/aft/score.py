@@ -30,17 +30,17 @@ WEIGHTS = ("gehan", "logrank", "efficient")
 
 
 class AftData(NamedTuple):
-    """Stretches of time over which covariates are constant. A subject's stretches are consecutive, in time order."""
+    """Episodes of time over which covariates are constant. A subject's episodes are consecutive, in time order."""
 
     X: Array
     width: Array
     event: Array
     weights: Array
-    continues: Array | None  # this stretch follows on from the one before; None if every subject has only one
+    continues: Array | None  # this episode follows on from the one before; None if every subject has only one
 
 
 class ScoreProcess(NamedTuple):
-    """U(t) at each stretch's end, in order of transformed time."""
+    """U(t) at each episode's end, in order of transformed time."""
 
     time: Array  # (n,)
     score: Array  # (n, p)
@@ -55,7 +55,7 @@ def aft_data(X: Any, time: Any, event: Any, weights: Any = None, *, start: Any =
         start: (n,) for step covariates. A subject's rows must be consecutive, in time order, with no gaps, the first
             starting at 0, and with one weight.
         jumps: (n, k) times, infinite for never. Each adds a column that is 1 after that time, and each row becomes
-            k + 1 stretches, of which the empty ones have weight zero.
+            k + 1 episodes, of which the empty ones have weight zero.
 
     Source: Novak; and for step covariates, Lin and Ying (1995).
 
@@ -85,7 +85,7 @@ def aft_data(X: Any, time: Any, event: Any, weights: Any = None, *, start: Any =
 
 
 def log_times(coef: Array, data: AftData) -> Array:
-    """log h at each stretch's end: for fixed covariates, the residual log T - X coef."""
+    """log h at each episode's end: for fixed covariates, the residual log T - X coef."""
     eta = jnp.matmul(data.X, coef, precision="highest")
     if data.continues is None:
         return jnp.log(jnp.where(data.weights != 0, data.width, 1)) - eta
@@ -95,7 +95,7 @@ def log_times(coef: Array, data: AftData) -> Array:
 
 @public()
 def transformed_time(coef: Any, data: AftData) -> Array:
-    """h(t), the integral of exp(-Z(s) coef) from 0, at the end of each stretch.
+    """h(t), the integral of exp(-Z(s) coef) from 0, at the end of each episode.
 
     Args: coef: (p,) log time ratios. data: from `aft_data`.
 
@@ -110,15 +110,15 @@ def transformed_time(coef: Any, data: AftData) -> Array:
 
 
 def leaving(values: Array, data: AftData) -> Array:
-    """What leaves a weighted sum over the risk set when each stretch ends: its own values, less the next one's."""
+    """What leaves a weighted sum over the risk set when each episode ends: its own values, less the next one's."""
     values = values * expand(data.weights, values)
     if data.continues is None:
         return values
     return values - following(jnp.where(expand(data.continues, values), values, 0))
 
 
-def over_stretch(cumulative: Array, data: AftData) -> Array:
-    """The rise over each stretch of a process that is given at the stretches' ends."""
+def over_episode(cumulative: Array, data: AftData) -> Array:
+    """The rise over each episode of a process that is given at the episodes' ends."""
     if data.continues is None:
         return cumulative
     return cumulative - jnp.where(expand(data.continues, cumulative), previous(cumulative), 0)
@@ -215,7 +215,7 @@ def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
 
 @public(shapes={"times": "m"})
 def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
-    """M(t) = N(t) - the integral of Y dH, for each stretch at the transformed `times`: (n, len(times)).
+    """M(t) = N(t) - the integral of Y dH, for each episode at the transformed `times`: (n, len(times)).
 
     Args: coef: (p,) log time ratios. data: from `aft_data`.
 
@@ -230,7 +230,7 @@ def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
     log_t = jnp.log(jnp.asarray(times))
     hazard = accumulate(ranked.hazard, ranked.risk)
     at_times = take(jnp.pad(hazard, (1, 0)), jnp.searchsorted(ranked.risk.time, log_t, side="right"))
-    expected = over_stretch(jnp.minimum(unsort_rows(hazard, ranked.risk)[:, None], at_times[None, :]), data)
+    expected = over_episode(jnp.minimum(unsort_rows(hazard, ranked.risk)[:, None], at_times[None, :]), data)
     died = data.event[:, None] & (unsort_rows(ranked.risk.time, ranked.risk)[:, None] <= log_t[None, :])
     return jnp.where(data.weights[:, None] != 0, died - expected, 0)
 
@@ -254,16 +254,16 @@ def gehan_loss(coef: Any, data: AftData) -> Array:
 
 
 def score_shares(ranked: Ranked, data: AftData, weight: str) -> Array:
-    """Each stretch's integral of Q (Z - its mean) against its weighted martingale: (n, p). `ranked` is of X."""
+    """Each episode's integral of Q (Z - its mean) against its weighted martingale: (n, p). `ranked` is of X."""
     risk, emphasis = ranked.risk, ranked.emphasis(weight)
     jumps = (emphasis * ranked.hazard)[:, None] * with_ones(ranked.means)
-    sums = over_stretch(unsort_rows(accumulate(jumps, risk), risk), data)
+    sums = over_episode(unsort_rows(accumulate(jumps, risk), risk), data)
     own = unsort_rows((ranked.deaths * emphasis)[:, None] * ranked.deviations, risk)
     return own - data.weights[:, None] * (data.X * sums[:, :1] - sums[:, 1:])
 
 
 def subject_numbers(data: AftData) -> Array:
-    """Each stretch's subject, counted from 0."""
+    """Each episode's subject, counted from 0."""
     if data.continues is None:
         return jnp.arange(len(data.width), dtype=jnp.int32)
     return running_sum((~data.continues).astype(jnp.int32)) - 1

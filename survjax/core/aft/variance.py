@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.aft.score import AftData, Ranked, leaving, over_stretch, subject_numbers
+from survjax.core.aft.score import AftData, Ranked, leaving, over_episode, subject_numbers
 from survjax.core.curves.baseline import accumulate
 from survjax.core.numerics.arrays import following, take, weighted_gram, with_ones
 from survjax.core.numerics.scan import running_sum
@@ -27,7 +27,7 @@ def expected_score_variance(ranked: Ranked, data: AftData, weight: str) -> Array
     Args: ranked: of X.
     """
     risk, jumps = ranked.risk, ranked.emphasis(weight) ** 2 * ranked.hazard
-    exposure = data.weights**2 * over_stretch(unsort_rows(accumulate(jumps, risk), risk), data)
+    exposure = data.weights**2 * over_episode(unsort_rows(accumulate(jumps, risk), risk), data)
     sums = sum_at_risk(sort_rows(leaving(data.weights[:, None] * with_ones(data.X), data), risk), risk)
     mixed = (jumps[:, None] * ranked.means).T @ (sums[:, 1:] - sums[:, :1] * ranked.means / 2)
     return weighted_gram(data.X, exposure) - mixed - mixed.T
@@ -42,7 +42,7 @@ def expected_variance(
 ) -> tuple[Array, Array]:
     """The variance from the risk sets' covariances, and that of U_f alone.
 
-    Args: f: (n,) by stretch. mean: (n,) its risk-set means. a: (n, p). ranked: of X.
+    Args: f: (n,) by episode. mean: (n,) its risk-set means. a: (n, p). ranked: of X.
     """
     risk = ranked.risk
     emphasis = ranked.emphasis(weight)
@@ -50,21 +50,21 @@ def expected_variance(
     sums = sum_at_risk(sort_rows(leaving(f[:, None] * both, data), risk), risk)
     jumps = ranked.hazard[:, None] * sums - (ranked.deaths * mean)[:, None] * jnp.column_stack([mean, ranked.means])
     so_far = running_sum(jumps * jnp.where(jnp.arange(both.shape[1])[None, :], emphasis[:, None], 1))
-    exposure = data.weights * over_stretch(unsort_rows(accumulate(emphasis**2 * ranked.hazard, risk), risk), data)
+    exposure = data.weights * over_episode(unsort_rows(accumulate(emphasis**2 * ranked.hazard, risk), risk), data)
     score_variance = weighted_gram(data.X, exposure) - weighted_gram(ranked.means, emphasis**2 * ranked.deaths)
     return _combined(so_far[:, 0], so_far[:, 1:], score_variance, a), so_far[:, 0]
 
 
 def observed_variance(f: Array, mean: Array, a: Array, ranked: Ranked, data: AftData, shares: Array) -> Array:
-    """The sum over subjects of their squared terms. Args: shares: each stretch's share of U.
+    """The sum over subjects of their squared terms. Args: shares: each episode's share of U.
 
-    During a stretch a subject's share of U_f is level - f A(t) + B(t), and after its last one a constant.
+    During an episode a subject's share of U_f is level - f A(t) + B(t), and after its last one a constant.
     """
     risk, weights = ranked.risk, data.weights
     drift = accumulate(ranked.hazard[:, None] * jnp.column_stack([jnp.ones_like(mean), mean]), risk)
     at_end = unsort_rows(drift, risk)
     own = jnp.where(data.event, f - unsort_rows(mean, risk), 0)
-    rise = over_stretch(at_end, data)
+    rise = over_episode(at_end, data)
     reached = weights * (own - f * rise[:, 0] + rise[:, 1])
     is_last = jnp.bool_(True)
     state = [f, jnp.ones_like(f)]

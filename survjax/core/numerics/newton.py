@@ -35,7 +35,7 @@ class Status(IntEnum):
             "The likelihood keeps rising as a coefficient grows. Merge sparse levels or use a ridge penalty.",
             "A column is constant or a combination of others. Remove it or use a ridge penalty.",
             "There are no events. Check the event indicator and the weights.",
-            "The data hold NaN or infinity, or a weight is negative. Mend those rows or give them weight zero.",
+            "The data hold NaN or infinity, or a weight is negative. Fix those rows or give them weight zero.",
             "The search stopped at a saddle point or a minimum. Start from other values.",
         )[self]
 

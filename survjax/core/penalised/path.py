@@ -1,4 +1,4 @@
-"""A whole path, as stretches with ever larger working sets."""
+"""A whole path, as segments with ever larger working sets."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,7 +12,7 @@ from jax import Array, lax
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import checked_status, cox_data
 from survjax.core.numerics.arrays import as_float, check_option, safe_divide
-from survjax.core.penalised.stretch import PathData, Place, Solved, follow
+from survjax.core.penalised.segment import PathData, Place, Solved, follow
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import TIES
 from survjax.runtime.internals import is_traced
@@ -36,7 +36,7 @@ def capacities(p: int, least: int = 0) -> list[int]:
     return [*(size for size in sizes if least <= size < p // 2), p]
 
 
-def stretches(advance: Callable, place: Place, count: int, sizes: list[int]) -> Iterator[tuple[Place, Array, Solved]]:
+def segments(advance: Callable, place: Place, count: int, sizes: list[int]) -> Iterator[tuple[Place, Array, Solved]]:
     """What `advance(place, capacity)` gives for each size in turn, until all `count` penalties are solved."""
     for capacity in sizes:
         found = advance(place, capacity)
@@ -121,7 +121,7 @@ def cox_path(
         def advance(place: Place, capacity: int) -> Any:
             return _follow((jnp.ones(n, bool), place), data, penalties, ties, capacity, False)
 
-        return list(stretches(advance, place, len(penalties), sizes))
+        return list(segments(advance, place, len(penalties), sizes))
 
     coef = jnp.zeros(p, dtype)
     if penalties is None:

@@ -34,17 +34,17 @@ class AftRows(NamedTuple):
     weights: np.ndarray
     start: np.ndarray | None
     jumps: np.ndarray | None
-    cluster: np.ndarray | None  # of each stretch
+    cluster: np.ndarray | None  # of each episode
     unit: Any
     centre: np.ndarray
 
     def data(self) -> AftData:
-        """The core's stretches. Runs on the device."""
+        """The core's episodes. Runs on the device."""
         return aft_data(self.X, self.time, self.event, self.weights, start=self.start, jumps=self.jumps)
 
     @property
-    def stretches(self) -> int:
-        """How many stretches a row becomes."""
+    def episodes(self) -> int:
+        """How many episodes a row becomes."""
         return 1 if self.jumps is None else self.jumps.shape[1] + 1
 
 
@@ -56,13 +56,13 @@ def fit_aft_rows(rows: AftRows, weight: str, robust: bool) -> AftFit:
 
 
 def aft_influence(fit: AftFit, rows: AftRows, weight: str) -> Array:
-    """Each stretch's share of the score, through the score's slope."""
+    """Each episode's share of the score, through the score's slope."""
     data = rows.data()
     return -jnp.linalg.solve(fit.slope, score_shares(rank(fit.coef, data, data.X), data, weight).T).T
 
 
-def aft_stretches(coef: Array, rows: AftRows) -> tuple[AftData, Array, Array, Array]:
-    """The stretches, with the transformed times at which they start and end, and their martingale residuals."""
+def aft_episodes(coef: Array, rows: AftRows) -> tuple[AftData, Array, Array, Array]:
+    """The episodes, with the transformed times at which they start and end, and their martingale residuals."""
     data = rows.data()
     ends = transformed_time(coef, data)
     starts = 0 * ends if data.continues is None else jnp.where(data.continues, previous(ends), 0)
@@ -97,7 +97,7 @@ def aft_risks(number: Array, coef: Array, times: Array, X: Array, scheme: Scheme
 
 
 def transformed_ends(coefs: Array, X: Array, time: Array, start: Array, jumps: Array | None) -> Array:
-    """For each row of `coefs`, the transformed time at the end of each stretch."""
+    """For each row of `coefs`, the transformed time at the end of each episode."""
     data = aft_data(X, time, time < 0, start=start, jumps=jumps)
     return jax.lax.map(lambda coef: transformed_time(coef, data), coefs)
 
@@ -118,6 +118,6 @@ def overall_p_value(observed: Array, resampled: Array, method: str) -> Array:
     return aft_p_value(AftTest(observed, resampled, *[observed] * 3), method)
 
 
-def stretch_columns(rows: AftRows) -> Array:
-    """X of each stretch, with the columns of the jumps."""
+def episode_columns(rows: AftRows) -> Array:
+    """X of each episode, with the columns of the jumps."""
     return rows.data().X

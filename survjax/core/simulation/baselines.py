@@ -116,18 +116,18 @@ class GivenHazard(NamedTuple):
 def rising_root(function: Callable[[Array], Array], like: Array) -> Array:
     """Where a function that rises over the positive numbers, element by element, crosses zero; or else infinity."""
     precision = jnp.finfo(like.dtype)
-    reach = 40.0 if precision.bits <= 32 else 100.0  # on the log scale
+    span = 40.0 if precision.bits <= 32 else 100.0  # on the log scale
 
     def bisect(excess: Callable, start: Array) -> Array:
         def halve(done: Array, low: Array) -> Array:
-            middle = low + (reach * 0.5**done).astype(low.dtype)
+            middle = low + (span * 0.5**done).astype(low.dtype)
             return jnp.where(excess(middle) < 0, middle, low)
 
-        return lax.fori_loop(0, precision.nmant + 8, halve, start - reach)
+        return lax.fori_loop(0, precision.nmant + 8, halve, start - span)
 
     def solve_tangent(linear: Callable, right: Array) -> Array:
         slope = linear(jnp.ones_like(right))
         return right / jnp.where(slope > 0, slope, jnp.inf)
 
     root = lax.custom_root(lambda log: function(jnp.exp(log)), jnp.zeros_like(like), bisect, solve_tangent)
-    return jnp.where(root > reach - 1e-3, jnp.inf, jnp.exp(root))
+    return jnp.where(root > span - 1e-3, jnp.inf, jnp.exp(root))

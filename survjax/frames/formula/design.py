@@ -191,7 +191,7 @@ def _arrays(rows: Evaluator, code: str, variable: Variable) -> Any:
     if variable.levels is not None:
         codes = known_codes(label, rows.column(code), variable.levels)
         if (codes < 0).any():
-            raise ValueError(f"{label!r} is undefined in {show_rows(rows.index, codes < 0)}. Mend or drop those rows.")
+            raise ValueError(f"{label!r} is undefined in {show_rows(rows.index, codes < 0)}. Fix or drop those rows.")
         return codes
     value = rows.term(code)
     return [

@@ -25,7 +25,7 @@ def with_entry(frame: ModelFrame, data: Any, entry: Any) -> ModelFrame:
     start = as_numbers(column[frame.kept], name, frame.index).copy()
     lower, upper = (frame.time,) * 2 if frame.limits is None else frame.limits.T
     if (late := (start >= upper) | ((start > lower) & np.isinf(upper))).any():
-        raise ValueError(f"{name!r} is not before the time in {show_rows(frame.index, late)}. Mend or drop those rows.")
+        raise ValueError(f"{name!r} is not before the time in {show_rows(frame.index, late)}. Fix or drop those rows.")
     # Whoever entered had not yet failed, so an interval cannot begin earlier.
     return replace(
         frame, start=start, limits=None if frame.limits is None else np.column_stack([np.maximum(lower, start), upper])

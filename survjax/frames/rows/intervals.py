@@ -40,7 +40,7 @@ def visits_to_intervals(
     if not len(table):
         raise ValueError("The table has no visits. Check the filter or the file that it came from.")
     if (subject < 0).any():
-        raise ValueError(f"{id!r} is missing in {show_rows(table.index, subject < 0)}. Mend or drop those rows.")
+        raise ValueError(f"{id!r} is missing in {show_rows(table.index, subject < 0)}. Fix or drop those rows.")
     when, until = (
         as_numbers(read_column(find_column(table, name)), name, table.index, name == end) for name in (time, end)
     )
@@ -127,7 +127,7 @@ def split_intervals(
     columns = [find_column(table, name) for name in (start, stop, status)]
     begin, end = (as_numbers(read_column(column), str(column.name), table.index) for column in columns[:2])
     if (begin > end).any():
-        raise ValueError(f"{start!r} is later than {stop!r} in {show_rows(table.index, begin > end)}. Mend those rows.")
+        raise ValueError(f"{start!r} is later than {stop!r} in {show_rows(table.index, begin > end)}. Fix those rows.")
     if starts_at_zero and (lost := (end == 0) & (columns[2] != censored).to_numpy(bool, na_value=False)).any():
         raise ValueError(
             f"{stop!r} is 0 at an event in {show_rows(table.index, lost)}, and nobody is at risk on (0, 0]. Give those "

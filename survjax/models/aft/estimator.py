@@ -13,9 +13,9 @@ from survjax.core.programs.aft import (
     AftRows,
     aft_baseline_errors,
     aft_baselines,
+    aft_episodes,
     aft_influence,
     aft_risks,
-    aft_stretches,
     refit_aft,
 )
 from survjax.core.programs.resampling import Program
@@ -47,7 +47,7 @@ class AftEstimator(Estimator):
 
     def expected(self) -> np.ndarray:
         """On the scale of transformed time."""
-        return self.frame.status[:, None] - self._by_row(run(aft_stretches, self.fit.coef, self.rows)[3])
+        return self.frame.status[:, None] - self._by_row(run(aft_episodes, self.fit.coef, self.rows)[3])
 
     def rankings(self) -> list[Ranking]:
         """By minus the linear predictor. A row is split where a jump changes that."""
@@ -87,11 +87,11 @@ class AftEstimator(Estimator):
 
     def clusters(self) -> tuple[Steps, Directions]:
         """Each unit's influence on the baseline, and on the coefficients as `baseline` steps them."""
-        data, start, time, _ = run(aft_stretches, self.fit.coef, self.rows)
+        data, start, time, _ = run(aft_episodes, self.fit.coef, self.rows)
         kept, deaths = data.weights != 0, np.unique(time[data.event])
         steps, codes = Steps(deaths, np.zeros(len(deaths), int), deaths[-1:]), merged_units(self.frame, len(deaths))
         weights, entry, last = data.weights[kept], steps.locate_observed(start[kept]), steps.locate_observed(time[kept])
-        owners, events = codes[self._order.repeat(self.rows.stretches)[kept]], weights * data.event[kept]
+        owners, events = codes[self._order.repeat(self.rows.episodes)[kept]], weights * data.event[kept]
         shifts = jump_shifts(entry, last, weights, events, owners, (len(deaths), codes.max() + 1))
         failed, leaving, entering = (
             np.bincount(at + 1, own, len(deaths) + 1)[1:]
@@ -107,6 +107,6 @@ class AftEstimator(Estimator):
         return pad(row_order(self.frame), len(self.rows.time))
 
     def _by_row(self, values: np.ndarray) -> np.ndarray:
-        """The stretches' values summed for each of the frame's rows."""
-        count = len(self.frame) * self.rows.stretches
-        return sum_by(self._order.repeat(self.rows.stretches)[:count], values[:count])
+        """The episodes' values summed for each of the frame's rows."""
+        count = len(self.frame) * self.rows.episodes
+        return sum_by(self._order.repeat(self.rows.episodes)[:count], values[:count])

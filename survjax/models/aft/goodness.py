@@ -10,7 +10,7 @@ import pandas as pd
 from survjax import plots
 from survjax.core.aft.goodness import METHODS, OMNIBUS_QUANTILES
 from survjax.core.numerics.arrays import check_option
-from survjax.core.programs.aft import AftRows, covariate_test, overall_p_value, stretch_columns
+from survjax.core.programs.aft import AftRows, covariate_test, episode_columns, overall_p_value
 from survjax.frames.arguments import read_count, read_seed
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
@@ -33,7 +33,7 @@ class GoodnessOfFit(Printable):
     n_resamples: int
     _pictures: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]
 
-    def plot(self, ax: Any = None, covariate: str | None = None, **style: Any) -> Any:
+    def plot(self, ax: Any = None, covariate: str | None = None, **style: Any) -> plots.Axes:
         """A covariate's process at its worst cut point, over resampled paths. Returns the axes."""
         name = self.covariate if covariate is None else covariate
         check_option("covariate", name, tuple(self._pictures))
@@ -52,17 +52,17 @@ class GoodnessOfFit(Printable):
 def _weights(
     frame: ModelFrame, rows: AftRows, column: int, z: Any, quantile: Any, f: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One covariate's cut points, and f(Z) 1(Z <= z) for each stretch and cut point."""
+    """One covariate's cut points, and f(Z) 1(Z <= z) for each episode and cut point."""
     n = len(frame)
     fixed = len(frame.names)
-    active = np.ones(len(rows.time) * rows.stretches)
+    active = np.ones(len(rows.time) * rows.episodes)
     if column < fixed or rows.jumps is None:
         values, shift, scale = rows.X[:, column], rows.centre[column], 1.0
     else:
         values, shift, scale = rows.jumps[:, column - fixed], 0.0, rows.unit
         # Where some jumps are never seen, having one depends on surviving to it. Such a weight may count only after.
         if np.isinf(values[:n]).any() or (values[:n] <= rows.time[:n]).all():
-            active = run(stretch_columns, rows)[:, column]
+            active = run(episode_columns, rows)[:, column]
     seen = values[:n][np.isfinite(values[:n])]
     cuts = np.quantile(seen, quantile, method="lower") if z is None else (z - shift) / scale
     # Rounding in the centring or the unit must not move a row across a cut that equals its value.
@@ -76,8 +76,8 @@ def _weights(
         factor[:n][np.isfinite(values[:n])] = f(seen * scale + shift)
         if not np.isfinite(factor).all():
             raise ValueError("f must give a finite number for every value of the covariate.")
-    weights = (chosen * factor[:, None]).repeat(rows.stretches, axis=0) * active[:, None]
-    if (constant := np.ptp(weights[: n * rows.stretches], axis=0) == 0).any():
+    weights = (chosen * factor[:, None]).repeat(rows.episodes, axis=0) * active[:, None]
+    if (constant := np.ptp(weights[: n * rows.episodes], axis=0) == 0).any():
         raise ValueError(
             f"At the cut point {show(cuts[constant] * scale + shift)} every row has the same weight, and such "
             "residuals sum to zero. Choose one inside the covariate's range."

@@ -102,7 +102,7 @@ def rank_aft(
         )
     frame, robust = read_variance(frame, True if robust is None and frame.weights is not None else robust, correction)
     if robust and rows.cluster is None:
-        rows = rows._replace(cluster=np.arange(len(rows.time)).repeat(rows.stretches))
+        rows = rows._replace(cluster=np.arange(len(rows.time)).repeat(rows.episodes))
     fit = run(fit_aft_rows, rows, weight, robust)
     _refuse_failure(fit, np.array(names, object))
     warn_of_coarse_ranks(frame, fit.coef, unit)

@@ -26,6 +26,7 @@ class AftPredictions(Regression, Predictive):
 
     unit: float | None
     _RATIO: ClassVar[str] = "time_ratio"
+    _HAS_RIDGE: ClassVar[bool] = False
 
     @property
     @abstractmethod

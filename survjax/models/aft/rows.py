@@ -51,5 +51,5 @@ def aft_rows(frame: ModelFrame) -> AftRows:
         centre=centre,
     )
     return (
-        rows if frame.cluster is None else rows._replace(cluster=pad(frame.cluster[order], size).repeat(rows.stretches))
+        rows if frame.cluster is None else rows._replace(cluster=pad(frame.cluster[order], size).repeat(rows.episodes))
     )

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from survjax import core
 from survjax.core.inference.bands import Bands
 from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
-from survjax.frames.causes import against_others, read_causes
+from survjax.frames.causes import CauseValues, against_others, read_known_causes
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.paths import Paths
@@ -26,13 +26,6 @@ from survjax.models.results.regression import Regression
 from survjax.models.sample import pad
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
-
-
-class CauseValues(NamedTuple):
-    """How the status column is read."""
-
-    censored: Any
-    labels: dict[Any, Any]  # of each value that is a cause
 
 
 class CompetingPredictions(Regression, Predictive):
@@ -64,9 +57,8 @@ class CompetingPredictions(Regression, Predictive):
                 "model='shared-baseline' or 'piecewise', or predict_incidence up to the end of follow-up."
             )
         rows, coef = self._coding.unstratified().new_rows(new), self._estimates.coef
-        intercepts = np.append(
-            0, coef[self._columns.min(initial=len(coef)) - len(self.causes) + 1 :][: len(self.causes) - 1]
-        )
+        first = self._columns.min(initial=len(coef))  # the causes' intercepts come just before
+        intercepts = np.append(0, coef[first - len(self.causes) + 1 : first])
         X = pad(rows.X.T, padded_size(len(rows.X))).T
         found = run(core.cause_probabilities, intercepts, coef[self._columns], X)[: len(rows.X)]
         return pd.DataFrame(np.where(rows.complete[:, None], found, np.nan), rows.index, list(self.causes))
@@ -121,20 +113,16 @@ class CompetingPredictions(Regression, Predictive):
             raise Unavailable("Net survival needs cause-specific hazards. Use model='cox'.")
         check_option("interval", interval, SURVIVAL_INTERVALS)
         wanted = Wanted(cause=self.causes[self._number(cause)], alone=True)
-        return replace(
-            self._survival(wanted, new, times, path, after, level, interval, progress),
-            quantity=f"Net survival of {cause}",
-        )
+        curves = self._survival(wanted, new, times, path, after, level, interval, progress)
+        return replace(curves, quantity=f"Net survival of {cause}")
 
     def conditional_density(self, cause: Any, new: Any, times: Any = None, *, path: Any = None) -> Curves:
         """The density of the time of failure, given failure from this cause (2.8, 2.13). It has no intervals."""
         if not self._has_rates:
             raise ValueError("A density needs rates, not steps. Use model='piecewise', or 'shared-baseline' with cuts.")
         ever = self.cause_probabilities(new, path=path).to_numpy()[:, [self._number(cause)]]
-        survival, rates = (
-            self.predict_survival(new, times, path=path),
-            self.predict_hazard(new, times, path=path, cause=cause),
-        )
+        survival = self.predict_survival(new, times, path=path)
+        rates = self.predict_hazard(new, times, path=path, cause=cause)
         density = rates.estimate * survival.estimate / ever
         return Layout(survival.times, survival.labels).curves(f"Density, given failure from {cause}", density)
 
@@ -149,6 +137,10 @@ class CompetingPredictions(Regression, Predictive):
     @property
     def _has_rates(self) -> bool:
         return self.model == "piecewise" or self._cuts is not None
+
+    @property
+    def _causes(self) -> tuple:
+        return self.causes
 
     def _number(self, cause: Any) -> int:
         if cause is None:
@@ -190,14 +182,7 @@ class CompetingPredictions(Regression, Predictive):
         frame = self._rows_with_response(new, weights, cluster, causes=True)
         causes = self.causes
         if new is not None:
-            (censored, labels), seen = self._cause_values, set(pd.unique(frame.status).tolist())
-            if unknown := seen - {censored, *labels}:
-                name = frame.coding.formula.label(frame.coding.formula.response[-1])
-                raise ValueError(
-                    f"{name!r} holds {show(unknown)}, which the fit never saw. Code it as the fitted rows were: "
-                    f"{censored!r} for censored, and {show(labels, 20)} for the causes."
-                )
-            frame, causes = read_causes(frame, new, censored, {k: label for k, label in labels.items() if k in seen})
+            frame, causes = read_known_causes(frame, new, self._cause_values)
         return against_others(frame, causes, cause)
 
 

@@ -1,6 +1,6 @@
 """`competing_risks`, and its result."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_max_iter, read_ridge, warn_of_no_effect
-from survjax.frames.causes import read_causes, read_censoring_groups
+from survjax.frames.causes import CauseValues, read_causes, read_censoring_groups
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.rows.display import describe_rows, describe_variance
@@ -24,7 +24,7 @@ from survjax.frames.rows.steps import Steps
 from survjax.frames.rows.subjects import require_one_row_each, warn_of_histories, with_subjects
 from survjax.messages import counted, silenced, warn
 from survjax.models.competing import fits
-from survjax.models.competing.curves import CauseValues, CompetingPredictions
+from survjax.models.competing.curves import CompetingPredictions
 from survjax.models.competing.estimator import CompetingEstimator
 from survjax.models.competing.fine_gray import fine_gray
 from survjax.models.competing.joint import Joint, Options
@@ -38,6 +38,7 @@ from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import HazardRatios
+from survjax.models.results.regression import Regression
 
 _MODELS = {
     "cox": (fits.cause_specific_cox, "cause-specific Cox"),
@@ -139,10 +140,10 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios):
     _values: CauseValues | None = None  # the first release did not keep these two
     _options: Options | None = None
 
-    def __getitem__(self, cause: Any) -> Any:
+    def __getitem__(self, cause: Any) -> Regression:
         return by_cause(self._joint.fits, cause)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(self.causes)
 
     @property
@@ -209,7 +210,7 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios):
         return Transitions(steps, table, self._has_rates)
 
     def _subdistribution(self, number: int, wanted: Wanted) -> ProportionalHazards:
-        return self[self.causes[number]]._curves(not wanted.estimates_only)
+        return self._joint.fits[self.causes[number]]._curves(not wanted.estimates_only)
 
     def _prepare(self, wanted: Wanted, new: Any, path: Any, after: Any) -> tuple[Predictor, Paths]:
         self._warn_of_ties()

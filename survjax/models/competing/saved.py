@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from survjax.frames.causes import CauseValues
 from survjax.frames.coding import Coding
 from survjax.frames.document import numbers, rising
 from survjax.frames.stored import value_from_json, value_to_json
-from survjax.models.competing.curves import CauseValues, CompetingPredictions
+from survjax.models.competing.curves import CompetingPredictions
 from survjax.models.contracts import Wanted
 from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.proportional import ProportionalHazards

@@ -159,7 +159,7 @@ class CrossValidation(Printable):
         solution = fit_state(index, self._state.ties).solution
         return float(solution.coef[0]) if solution.status == Status.CONVERGED else np.nan
 
-    def loglik_star(self, c: Any = 1.0) -> Any:
+    def loglik_star(self, c: Any = 1.0) -> float | np.ndarray:
         """l*(c): the log-likelihood of all rows, with c times the leave-out index as their linear predictor."""
         return self._loglik(self.index_loo.to_numpy(), c)
 
@@ -190,16 +190,16 @@ class CrossValidation(Printable):
         model = _Shrunken(self._state, self._covariance, self._usable_shrinkage(), keep_baseline)
         return model.predict_survival(new, times, baseline, level=level, interval=interval, **options)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> plots.Axes:
         """l(c) and l*(c), as in the paper's Figure 1. Returns the axes."""
         best = self._usable_shrinkage()
         c = np.linspace(min(0, best - 0.25), max(1.5, best + 0.25), 61)
         fitted = self._loglik(self._state.linear_predictor(self._state.frame.X, None), c)
-        return plots.shrinkage(c, fitted, self.loglik_star(c), best, ax, style)
+        return plots.shrinkage(c, fitted, np.asarray(self.loglik_star(c)), best, ax, style)
 
     def plot_survival(
         self, percentiles: Any = (25, 50, 75), ax: Any = None, *, keep_baseline: bool = False, **style: Any
-    ) -> Any:
+    ) -> plots.Axes:
         """Curves at percentiles of the index, without and with shrinkage, as in Figure 2. Returns the axes."""
         plain = percentile_curves(self._state, percentiles, 1.0)
         shrunk = percentile_curves(self._state, percentiles, self._usable_shrinkage(), keep_baseline)

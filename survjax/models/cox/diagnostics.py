@@ -82,7 +82,9 @@ def proportional_hazards_test(state: CoxState, transform: Any, robust: bool) -> 
     return pd.DataFrame(tests, [term for term, _ in groups])
 
 
-def plot_schoenfeld(state: CoxState, name: str | None, transform: Any, robust: bool, ax: Any, style: dict) -> Any:
+def plot_schoenfeld(
+    state: CoxState, name: str | None, transform: Any, robust: bool, ax: Any, style: dict
+) -> plots.Axes | np.ndarray:
     """Scaled Schoenfeld residuals against transformed time, of one column or of all."""
     names = list(state.frame.names)
     p_values = proportional_hazards_test(state, transform, robust)["p_value"]

@@ -85,6 +85,8 @@ class FrailtyState(CoxState):
 class FrailtyCox(CoxModel):
     """Coefficients compare rows within a group. Curves are averaged over new groups."""
 
+    _HAS_RIDGE: ClassVar[bool] = False
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_solution" in state:  # as earlier releases pickled it
             own = frailty_state(state["_frame"], state["_options"].ties, state["_solution"], state["_loglik"][1])

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from survjax import plots
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.programs.resampling import Program
@@ -115,7 +116,9 @@ class CoxModel(Tested, HazardRatios, CoxPredictions):
             warn("R's test takes the weights for counts, so its p-values move with their scale. Give robust=True.")
         return diagnostics.proportional_hazards_test(self._state, transform, bool(robust))
 
-    def plot_schoenfeld(self, name: str | None = None, ax: Any = None, transform: Any = "km", **style: Any) -> Any:
+    def plot_schoenfeld(
+        self, name: str | None = None, ax: Any = None, transform: Any = "km", **style: Any
+    ) -> plots.Axes | np.ndarray:
         """Scaled Schoenfeld residuals over time, with a smooth and the p-value of proportional hazards.
 
         Returns the axes of one coefficient; or with no `name` and several coefficients, an array of those of all.
@@ -123,7 +126,7 @@ class CoxModel(Tested, HazardRatios, CoxPredictions):
         """
         return diagnostics.plot_schoenfeld(self._state, name, transform, self.robust, ax, style)
 
-    def plot_risk_groups(self, groups: int = 5, ax: Any = None, *, observed: bool = True, **style: Any) -> Any:
+    def plot_risk_groups(self, groups: int = 5, ax: Any = None, *, observed: bool = True, **style: Any) -> plots.Axes:
         """Fitted and observed curves of quantile groups of the index (Schemper and Henderson's Figure 2)."""
         return plot_groups(self._state.plain("the curves of risk groups"), groups, observed, ax, style)
 

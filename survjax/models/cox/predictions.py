@@ -28,7 +28,7 @@ class CoxPredictions(Predictive):
         assert self._fitted is not None
         return reference_row(self._fitted)
 
-    def predict_linear(self, new: Any = None, *, se: bool = False) -> Any:
+    def predict_linear(self, new: Any = None, *, se: bool = False) -> pd.Series | pd.DataFrame:
         """The prognostic index X coef + offset, not centred, of new rows or of the fitted ones.
 
         Args: se: give a table of the `estimate` and its `se`, in place of a Series.

@@ -34,7 +34,7 @@ def percentile_curves(state: CoxState, percentiles: Any, scale: float, keep_base
     return Layout(times, labels, Drawing(True)).curves("Survival", np.exp(-np.outer(np.exp(eta), hazard)))
 
 
-def plot_groups(state: CoxState, groups: int, observed: bool, ax: Any, style: dict) -> Any:
+def plot_groups(state: CoxState, groups: int, observed: bool, ax: Any, style: dict) -> plots.Axes:
     """The curve at the mean index of each quantile group, beside the group's Kaplan-Meier curve."""
     if not 1 <= groups <= 20:
         raise ValueError(f"groups must be from 1 to 20, not {groups!r}.")

@@ -4,11 +4,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from survjax import plots
 from survjax.core.cox.residuals import Residuals
@@ -18,9 +15,10 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Status
 from survjax.core.programs.resampling import Program
 from survjax.core.programs.transformed import refit_tt, solve_tt, tt_details, tt_risks
+from survjax.core.programs.transforms import join_transforms
 from survjax.core.refits.bootstrap import Scheme
 from survjax.core.risk.terms import TIES
-from survjax.frames.arguments import read_ridge
+from survjax.frames.arguments import read_ridge, read_transforms
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.profiles import Columns, Profile
@@ -39,12 +37,10 @@ from survjax.models.prediction.proportional import centred_index
 from survjax.models.prediction.varying import VaryingHazards, transformed_values
 from survjax.models.resampling.draws import in_one_batch, refit_size
 from survjax.models.sample import pad, padded_sample
-from survjax.runtime.identity import ByContent
 from survjax.runtime.programs import run
-from survjax.runtime.settings import own_settings
 
 MAX_TT_WORK = 10**11  # rows x death times x columns
-_MAX_COPIES, _TRIAL_ROWS = 10**7, 16
+_MAX_COPIES = 10**7
 
 
 def _check_copies(count: int) -> None:
@@ -154,7 +150,7 @@ class TransformedCox(CoxModel):
         per: float = 1,
         level: float = 0.95,
         **style: Any,
-    ) -> Any:
+    ) -> plots.Axes:
         """`hazard_ratio` against time, over the middle 99% of the event times. Returns the axes."""
         deaths = self._fitted.time[self._fitted.status]
         times = np.quantile(deaths, np.linspace(0.005, 0.995, 25))
@@ -174,10 +170,8 @@ class TransformedCox(CoxModel):
 
         def columns(rows: NewRows) -> np.ndarray:
             assert rows.tt is not None
-            if (
-                not np.isfinite(timed := transformed_values(transform, rows.tt, np.full(len(rows.X), at))).all()
-                or at < 0
-            ):
+            timed = transformed_values(transform, rows.tt, np.full(len(rows.X), at))
+            if at < 0 or not np.isfinite(timed).all():
                 raise ValueError(f"The tt() terms have no value at time={time!r}. Choose a time within the follow-up.")
             return np.hstack([rows.X, timed])
 
@@ -185,61 +179,16 @@ class TransformedCox(CoxModel):
 
     def _timed_terms(self) -> dict[str, np.ndarray]:
         formula, added = self._coding.formula, self._state.added
-        labels, places = [f"tt({formula.label(code)})" for code in formula.special("tt")], np.arange(len(added))
+        places = len(self._fitted.names) + np.arange(len(added))
+        labels = [f"tt({formula.label(code)})" for code in formula.special("tt")]
         each = {f"{label} (Wald)": places[[name.startswith(label) for name in added]] for label in labels}
-        return {
-            label: len(self._fitted.names) + own
-            for label, own in ({"tt() (Wald)": places} | (each if labels[1:] else {})).items()
-        }
+        return {"tt() (Wald)": places} | (each if len(labels) > 1 else {})
 
     def _predictor(self, wanted: Wanted) -> Predictor:
         self._number(wanted.cause)
         return self._state.predictor(
             self._estimates.covariance, wanted.baseline, wants_robust_bands(wanted, self.robust)
         )
-
-
-def _require_row_by_row(transform: Callable, frame: ModelFrame) -> None:
-    """The fit calls the transform on parts of the rows, so a median or a mean in it would mean something else."""
-    assert frame.tt is not None
-    order = np.argsort(frame.tt[:, 0])[:: -(-len(frame) // _TRIAL_ROWS)]
-    Z = frame.tt[order]
-    time = np.resize(np.sort(frame.time[frame.status])[::-1], len(order))
-    half = len(order) // 2
-    samples = slice(None), slice(half), slice(len(order) - half, None)
-    whole, *parts = (run(transform, Z[rows], time[rows]).astype(float) for rows in samples)
-    if not np.allclose(np.vstack([whole[:half], whole[len(order) - half :]]), np.vstack(parts), 1e-9, equal_nan=True):
-        raise ValueError(
-            "tt must treat each row on its own. Work out any mean or median first, and use it as a number."
-        )
-
-
-def _joined_transforms(frame: ModelFrame, given: Any) -> tuple[Callable, tuple[str, ...]]:
-    """One function for all tt() terms, and its columns' names."""
-    labels = [f"tt({frame.coding.formula.label(code)})" for code in frame.coding.formula.special("tt")]
-    functions = list(given) if isinstance(given, list | tuple) else [given] * len(labels)
-    if len(functions) != len(labels) or not all(map(callable, functions)):
-        raise ValueError(f"tt must be a function of (x, t), or a list with one for each of {show(labels)}.")
-    functions = [functions[term] for term, _ in frame.tt_columns]
-    labels = [labels[term] + suffix for term, suffix in frame.tt_columns]
-    column = jax.ShapeDtypeStruct((len(frame),), np.float32)
-    try:
-        shapes = [
-            jax.eval_shape(lambda x, t, own=own: jnp.asarray(own(x, t)), column, column).shape for own in functions
-        ]
-    except jax.errors.JAXTypeError as error:
-        raise TypeError("tt must be written with jax.numpy: jnp.log for np.log, and jnp.where for if.") from error
-    if wrong := [label for label, shape in zip(labels, shapes) if shape[:1] != (len(frame),) or len(shape) > 2]:
-        raise ValueError(f"The function for {show(wrong)} must give a value, or a row of them, for each row.")
-
-    def joined(Z: Array, time: Array) -> Array:
-        return jnp.column_stack([own(x, time) for own, x in zip(functions, Z.T)])
-
-    with own_settings():
-        transform = ByContent.of(joined, np.zeros((_TRIAL_ROWS, len(labels))), np.zeros(_TRIAL_ROWS))
-    _require_row_by_row(transform, frame)
-    suffixes = [[f"[{k + 1}]" for k in range(shape[1])] if shape[1:] else [""] for shape in shapes]
-    return transform, tuple(label + suffix for label, own in zip(labels, suffixes) for suffix in own)
 
 
 def _arguments(frame: ModelFrame) -> np.ndarray:
@@ -272,4 +221,6 @@ def _fit_joined(
 
 def fit_transformed(frame: ModelFrame, ties: str, ridge: Any, max_iter: int, tt: Any) -> TransformedState:
     """Fit a checked frame."""
-    return _fit_joined(frame, ties, ridge, max_iter, *_joined_transforms(frame, tt))
+    assert frame.tt is not None
+    joined = join_transforms(*read_transforms(tt, frame), frame.tt, frame.time[frame.status])
+    return _fit_joined(frame, ties, ridge, max_iter, *joined)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax import core
+from survjax import core, plots
 from survjax.core.inference.bands import Bands, probability_bands
 from survjax.core.inference.tails import critical_value
 from survjax.core.programs.curves import incidence_table
@@ -154,7 +154,7 @@ class AalenJohansen(Printable):
         marks: bool = True,
         p_value: bool = False,
         **style: Any,
-    ) -> Any:
+    ) -> plots.Axes:
         """A line for each group and cause, or for one `cause`. One group, as `row`, has its causes stacked.
 
         Args: p_value: show Gray's tests. The others are as in `KaplanMeier.plot`; the events counted are the `cause`'s.

@@ -190,7 +190,7 @@ class KaplanMeier(Printable):
         p_value: bool = False,
         incidence: bool = False,
         **style: Any,
-    ) -> Any:
+    ) -> plots.Axes:
         """Draw each curve up to its group's last time. Returns the axes.
 
         Args:

@@ -183,7 +183,7 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios):
             values, self._frame.index, list(RowDerivatives._fields if kind == "matrix" else self.full_vcov)
         )
 
-    def plot_fit(self, by: str | None = None, ax: Any = None, **style: Any) -> Any:
+    def plot_fit(self, by: str | None = None, ax: Any = None, **style: Any) -> plots.Axes:
         """The mean fitted curve, dashed, over Kaplan-Meier: of all rows, or at each value of the variable `by`."""
         frame, name = self._frame, "group" if by is None else by
         if frame.limits is not None:

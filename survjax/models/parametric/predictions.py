@@ -12,6 +12,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.parametric.distributions import family_of
 from survjax.frames.coding import Coding
 from survjax.frames.document import numbers
+from survjax.frames.frame import ModelFrame
 from survjax.messages import warn
 from survjax.models.contracts import Predictor, Wanted
 from survjax.models.inference.estimates import Estimates
@@ -32,9 +33,10 @@ class ParametricPredictions(Regression, Predictive):
     _has_entry: bool
     _root: np.ndarray | None  # of that, which is more accurate far from X = 0. Earlier releases did not keep it
     _RATIO: ClassVar[str] = "time_ratio"
+    _HAS_RIDGE: ClassVar[bool] = False
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> float | pd.Series:
         """The scale of the error, or with strata a Series of them. A Weibull's shape is its inverse."""
         strata, scales = self._coding.strata, np.exp(self._log_scales)
         return float(np.prod(scales)) if strata is None else pd.Series(scales, strata.labels(), name="scale")
@@ -56,7 +58,7 @@ class ParametricPredictions(Regression, Predictive):
         found = super().contrast(L, level)
         return Contrast(self._on_own_scale(found.table, level), found.chi2, found.df, found.p_value)
 
-    def predict_linear(self, new: Any = None, *, se: bool = False) -> Any:
+    def predict_linear(self, new: Any = None, *, se: bool = False) -> pd.Series | pd.DataFrame:
         """The location of (log) time, for new rows or the fitted ones; with `se`, a table that has its error too."""
         rows = self._rows_to_predict(new)
         found = np.hstack([self._times.location(rows), self._times.errors(rows, 1, 0)])
@@ -111,7 +113,7 @@ class ParametricPredictions(Regression, Predictive):
         margin = critical_value(level) * table["se"]
         return table.drop(columns=self._RATIO).assign(lower=table["coef"] - margin, upper=table["coef"] + margin)
 
-    def _outcomes(self, new: Any, cause: Any, weights: Any, cluster: Any) -> Any:
+    def _outcomes(self, new: Any, cause: Any, weights: Any, cluster: Any) -> ModelFrame:
         if self._coding.formula.special("interval"):
             raise ValueError(
                 "The measures need right-censored times. If you have such rows, give predict_survival's curves for "
@@ -126,9 +128,8 @@ class ParametricPredictions(Regression, Predictive):
 
 def scale_names(coding: Coding, count: int) -> list[str]:
     """The names of the log scales."""
-    return (
-        ["Log(scale)"][:count] if coding.strata is None else [f"Log(scale): {name}" for name in coding.strata.labels()]
-    )
+    strata = coding.strata
+    return ["Log(scale)"][:count] if strata is None else [f"Log(scale): {name}" for name in strata.labels()]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

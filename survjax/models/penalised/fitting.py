@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survjax.core.cox.rows import rows_of
-from survjax.core.penalised.path import TOLERANCE, capacities, default_penalties, scaled_factors, stretches
+from survjax.core.penalised.path import TOLERANCE, capacities, default_penalties, scaled_factors, segments
 from survjax.core.penalised.reduction import reduced
-from survjax.core.penalised.stretch import PathData, Place, follow
+from survjax.core.penalised.segment import PathData, Place, follow
 from survjax.core.risk.terms import UNTIED
 from survjax.frames.frame import ModelFrame
 from survjax.models.contracts import Progress
@@ -67,7 +67,7 @@ class Problem:
         data, factors = self.data, self.data.factors[: self.p]
         everyone, eta = np.ones((1, len(data.weights)), bool), data.offset
         if (factors == 0).any():
-            parts = self._stretches(everyone, np.full(count, 1e12), count - 1)
+            parts = self._segments(everyone, np.full(count, 1e12), count - 1)
             eta = eta + self._expanded(parts[-1][0].coef)[0] @ data.XT
         residuals = run(_residuals, eta, data.risk, data.weights, self.ties)
         if not np.isfinite(residuals).all():
@@ -79,7 +79,7 @@ class Problem:
         """The path of all rows, and of those outside each fold. `advance` counts solved penalties."""
         folds = np.arange(-1, 0 if labels is None else labels.max() + 1)[:, None]
         marks = (folds < 0) | (folds != (np.zeros(len(self.data.weights)) if labels is None else labels))
-        parts = [solved for _, _, solved in self._stretches(marks, penalties, 0, advance)]
+        parts = [solved for _, _, solved in self._segments(marks, penalties, 0, advance)]
         coef = np.zeros((len(penalties), len(self._solved.XT)))
         for part in parts:
             np.add.at(coef, (np.arange(len(coef))[:, None], part.columns[0]), part.coef[0])
@@ -105,7 +105,7 @@ class Problem:
             return coef
         return self.reduction.expanded(coef[:, : len(self.reduction.XT)], self.data.XT, self.data.factors)
 
-    def _stretches(self, marks: np.ndarray, penalties: np.ndarray, first: int, advance: Any = None) -> list:
+    def _segments(self, marks: np.ndarray, penalties: np.ndarray, first: int, advance: Any = None) -> list:
         data, count = self._solved, len(penalties)
 
         def go_on(place: Place, capacity: int) -> Any:
@@ -116,7 +116,7 @@ class Problem:
             return found
 
         start = Place(np.full(len(marks), first, np.int32), np.zeros((len(marks), len(data.XT))))
-        return list(stretches(go_on, start, count, capacities(len(data.XT), len(data.XT) * (data.l1_ratio == 0))))
+        return list(segments(go_on, start, count, capacities(len(data.XT), len(data.XT) * (data.l1_ratio == 0))))
 
 
 def _residuals(eta: Any, risk: Any, weights: Any, ties: str) -> Any:

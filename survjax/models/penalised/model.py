@@ -221,12 +221,12 @@ class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions):
             )
         return replace(self, _chosen=place, _search=self._search and self._search._replace(rule=rule))
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> plots.Axes:
         """The coefficients of the standardised columns against the penalty. Returns the axes."""
         paths = self.coef_path * np.where(np.isinf(self._scale), 0, self._scale)
         return plots.coefficient_paths(paths.loc[:, paths.any()], self.table, self._chosen, ax, style)
 
-    def plot_cvl(self, ax: Any = None, **style: Any) -> Any:
+    def plot_cvl(self, ax: Any = None, **style: Any) -> plots.Axes:
         """cvl against the penalty, with one standard error each way. Returns the axes."""
         return plots.cvl_path(self.table, self.at("best").penalty, self.at("one-se").penalty, ax, style)
 

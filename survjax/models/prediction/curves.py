@@ -43,7 +43,7 @@ class Curves(Printable):
         }
         return pd.DataFrame(keys | {name: getattr(self, name).ravel() for name in ("estimate", "se", "lower", "upper")})
 
-    def plot(self, ax: Any = None, bands: Any = True, **style: Any) -> Any:
+    def plot(self, ax: Any = None, bands: Any = True, **style: Any) -> plots.Axes:
         """Draw each curve to the end of its follow-up: as steps, or at chosen times as points. Returns the axes.
 
         Args: bands: more than four curves get none, unless this is "always".
@@ -119,11 +119,11 @@ class Incidences(Printable, Mapping):
 
     def plot(
         self, ax: Any = None, row: int | None = None, *, cause: Any = None, bands: Any = True, **style: Any
-    ) -> Any:
+    ) -> plots.Axes:
         """A line for each row and cause, or for one `cause`. One `row`, by position, has its causes stacked."""
         return self._plot(ax, row, cause, bands, style, None)
 
-    def _plot(self, ax: Any, row: int | None, cause: Any, bands: Any, style: dict, followed: Any) -> Any:
+    def _plot(self, ax: Any, row: int | None, cause: Any, bands: Any, style: dict, followed: Any) -> plots.Axes:
         chosen = self.items() if cause is None else [(cause, self[cause])]
         sets = {name if isinstance(name, str) else f"cause {name}": curves for name, curves in chosen}
         if row is None and (cause is not None or len(next(iter(self.values())).labels) > 1):

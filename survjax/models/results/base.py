@@ -16,6 +16,7 @@ class Model(Printable, ABC):
 
     _estimates: Estimates
     _RATIO: ClassVar[str] = "hazard_ratio"
+    _HAS_RIDGE: ClassVar[bool] = True  # to offer against an infinite coefficient
 
     @property
     def _coding(self) -> Coding:
@@ -31,6 +32,11 @@ class Model(Printable, ABC):
     def _columns(self) -> np.ndarray:
         """Where the coefficients of the formula's columns are among the estimates: (causes, p)."""
         return np.arange(len(self._coding.design.names))[None]
+
+    @property
+    def _causes(self) -> tuple:
+        """The labels of the competing causes, if there are any."""
+        return ()
 
     def _number(self, cause: Any) -> int:
         """A cause's place."""

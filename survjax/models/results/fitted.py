@@ -39,17 +39,17 @@ class Fitted(Model):
         return len(self._fitted)
 
     @cached_property
-    def n_events(self) -> Any:
+    def n_events(self) -> int | pd.Series:
         """How many of them end in an event."""
         return int(self._fitted.status.sum())
 
     @property
-    def concordance(self) -> Any:
+    def concordance(self) -> float | pd.Series:
         """Harrell's C of the linear predictor, within strata; under competing risks, a Series of each cause's."""
         return self._for_each_cause([estimate for estimate, _ in self._concordances])
 
     @property
-    def concordance_se(self) -> Any:
+    def concordance_se(self) -> float | pd.Series:
         """Its infinitesimal-jackknife standard error."""
         return self._for_each_cause([se for _, se in self._concordances])
 
@@ -73,23 +73,23 @@ class Fitted(Model):
         fails = frame.status[:, None] == np.arange(1, expected.shape[1] + 1)
         with np.errstate(divide="ignore"):
             found = fails - expected if kind == "martingale" else deviance_residuals(expected, fails)
-        if number is None and (causes := getattr(self, "causes", None)):
-            return pd.DataFrame(found, frame.index, list(causes))
+        if number is None and self._causes:
+            return pd.DataFrame(found, frame.index, list(self._causes))
         return pd.Series(found[:, number or 0], frame.index, name=kind)
 
     def bootstrap(
         self, replicates: int = 1000, seed: int = 0, *, method: str = "resample", progress: bool | None = None
     ) -> Bootstrap:
         """Refit on resampled clusters or rows ("resample"), or with exponential weights on them ("multiplier")."""
-        require_maximum(self._estimates, getattr(self, "status", 0), "bootstrap", self._RATIO == "hazard_ratio")
+        require_maximum(self._estimates, getattr(self, "status", 0), "bootstrap", self._HAS_RIDGE)
         return bootstrap(self, replicates, seed, method, progress)
 
     @cached_property
     def _concordances(self) -> list[tuple[float, float]]:
         return [concordance_of(*ranking) for ranking in self._estimator.rankings()]
 
-    def _for_each_cause(self, values: list[float]) -> Any:
-        return pd.Series(values, list(causes)) if (causes := getattr(self, "causes", None)) else values[0]
+    def _for_each_cause(self, values: list[float]) -> float | pd.Series:
+        return pd.Series(values, list(self._causes)) if self._causes else values[0]
 
 
 class Tested(Regression, Fitted):

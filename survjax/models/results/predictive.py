@@ -1,59 +1,32 @@
-"""What every model that predicts offers, from its `Predictor`: curves, validation, and a file to hand on."""
+"""What follows from predictions: validation, explained variation, and a file to hand on."""
 
 import os
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from survjax.core.curves.pooling import FEWEST
-from survjax.core.inference.bands import Bands, log_bands, wald_bands
-from survjax.core.inference.tails import critical_value
-from survjax.core.numerics.arrays import check_option
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.coding import NewRows
 from survjax.frames.document import write_document
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.response import read_requested_times
-from survjax.frames.rows.horizons import followed_to, read_horizons, read_tau
-from survjax.frames.rows.paths import Paths, read_paths
-from survjax.frames.rows.steps import Steps
-from survjax.frames.snapping import snapped
-from survjax.messages import show, warn
-from survjax.models.contracts import Hazard, Predictor, Wanted
+from survjax.frames.rows.horizons import followed_to, read_horizons, read_times_to_save, warn_past_follow_up
+from survjax.messages import warn
+from survjax.models.contracts import Wanted
 from survjax.models.inference.clusters import with_correction
-from survjax.models.prediction.curves import Curves, Drawing, Layout, check_size
-from survjax.models.prediction.parametric import ParametricTimes
-from survjax.models.prediction.proportional import ProportionalHazards
+from survjax.models.prediction.curves import check_size
 from survjax.models.prediction.quantities import (
-    SURVIVAL_INTERVALS,
-    by_blocks,
-    hazard_of,
-    quantile_table,
-    quantiles,
-    read_shares,
-    restricted_means,
     risks,
-    survival_of,
-    within_follow_up,
 )
 from survjax.models.resampling.bootstrap import variation_program
-from survjax.models.results.base import Model
+from survjax.models.results.curves import Predictions
 from survjax.models.validation.result import Validation, validation
 from survjax.models.validation.variation import ExplainedVariation, variation_of_curves
 
 _CHECKED_ROWS, _MAX_ERROR, _MAX_RELATIVE_ERROR = 200, 0.01, 0.05
-
-
-def _warn_past_follow_up(times: np.ndarray, frame: ModelFrame | None) -> None:
-    if frame is not None and snapped(times.max(), frame.time.max(keepdims=True)) > frame.time.max():
-        warn(
-            f"The fitted rows end at {frame.time.max():g}, so later risks are not estimated from data. Check the times."
-        )
 
 
 def require_whole_model(frame: ModelFrame | None) -> None:
@@ -65,162 +38,12 @@ def require_whole_model(frame: ModelFrame | None) -> None:
         )
 
 
-class Predictive(Model):
+class Predictive(Predictions):
     """A fit, or a saved model."""
-
-    @abstractmethod
-    def _predictor(self, wanted: Wanted) -> Predictor:
-        """The family's own part. It refuses what it cannot honour."""
 
     @abstractmethod
     def _saved(self, times: np.ndarray | None) -> Any:
         """The `SavedModel` that predicts as this does, at these times or at any."""
-
-    def predict_survival(
-        self,
-        new: Any,
-        times: Any = None,
-        baseline: str | None = None,
-        *,
-        path: Any = None,
-        after: Any = None,
-        level: float = 0.95,
-        interval: str = "log",
-        robust: bool | None = None,
-        progress: bool | None = None,
-    ) -> Curves:
-        """Survival curves of new rows, at `times` or over the follow-up. Past the data, a step curve holds its value.
-
-        Args:
-            baseline: of a Cox model: "breslow", "efron" or "kalbfleisch-prentice"; None follows `ties`.
-            path: the column that says from when each row holds, if the rows are one subject's covariate path.
-            after: condition on having survived this time: one for all, one a row, or a column's name. `times` still
-                count from the start.
-            interval: "log", "log-log" or "plain"; or "score", a rule of ours for few events.
-            robust: False gives a robust Cox fit R's bands, which take the baseline's rows as independent.
-            progress: show a bar; by default, only for long jobs.
-        """
-        check_option("interval", interval, SURVIVAL_INTERVALS)
-        return self._survival(Wanted(baseline, None, robust), new, times, path, after, level, interval, progress)
-
-    def predict_cumulative_hazard(
-        self,
-        new: Any,
-        times: Any = None,
-        baseline: str | None = None,
-        *,
-        path: Any = None,
-        after: Any = None,
-        cause: Any = None,
-        level: float = 0.95,
-        robust: bool | None = None,
-        progress: bool | None = None,
-    ) -> Curves:
-        """Minus the logarithm of `predict_survival`; or one `cause`'s part of that, or its subdistribution's."""
-        z = critical_value(level)
-        predictor, paths = self._prepare(Wanted(baseline, cause, robust, alone=True), new, path, after)
-
-        def work(block: Paths, times: np.ndarray) -> Bands:
-            return hazard_of(predictor.cumulative_hazard(block, times), z)
-
-        return self._curves("Cumulative hazard", work, predictor, paths, times, progress)
-
-    def predict_hazard(
-        self,
-        new: Any,
-        times: Any = None,
-        baseline: str | None = None,
-        *,
-        path: Any = None,
-        after: Any = None,
-        cause: Any = None,
-        level: float = 0.95,
-        proportional: bool = False,
-        progress: bool | None = None,
-    ) -> Curves:
-        """The hazard, of any event or of one `cause`. Only a smooth one has intervals.
-
-        Under a free baseline it is constant between event times (Collett's 3.17), and NaN from the last on.
-        Up to any `after` it is 0.
-        Args: proportional: of a Cox model, give exp(X coef) times the hazard at X = 0 (3.14), if that is plausible.
-        """
-        z, factor = critical_value(level), None
-        self._require_whole_baseline()
-        predictor, paths = self._prepare(Wanted(baseline, cause, estimates_only=True, alone=True), new, path, after)
-        if proportional:
-            if not isinstance(predictor, ProportionalHazards) or predictor.frailty or path is not None:
-                raise ValueError("proportional=True needs fixed covariates and proportional hazards. Leave it out.")
-            factor = predictor.recentred(0 * predictor.index.centre).relative
-
-        def work(block: Paths, times: np.ndarray) -> Bands:
-            if factor is None:
-                found = predictor.hazard(replace(block, after=None), times)
-            else:
-                at_zero = Paths(block.rows._replace(X=0 * block.rows.X, offset=0 * block.rows.offset))
-                found = Hazard(predictor.hazard(at_zero, times).estimate * factor(block.rows)[:, None])
-            return Bands(*(np.where(times > block.since, part, 0 * part) for part in hazard_of(found, z)))
-
-        return self._curves("Hazard", work, predictor, paths, times, progress)
-
-    def predict_median(
-        self,
-        new: Any,
-        baseline: str | None = None,
-        *,
-        q: Any = 0.5,
-        path: Any = None,
-        after: Any = None,
-        cause: Any = None,
-        level: float = 0.95,
-        interval: str = "log",
-        robust: bool | None = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """The time by which half, or the share `q`, have had the event or this `cause`. NaN if they never do.
-
-        With a list of shares, the table has a row for each new row and share. A step curve's limits are from its bands.
-        """
-        self._require_whole_baseline()
-        predictor, paths = self._prepare(Wanted(baseline, cause, robust), new, path, after)
-        if isinstance(predictor, ParametricTimes) and paths.is_plain and interval == "log":
-            z, shares = critical_value(level), read_shares(q)
-            found = by_blocks(lambda block: predictor.quantiles(block.rows, shares, z), paths, len(shares), progress)
-            return quantile_table(found, paths.labels, q)
-        return quantiles(predictor, paths, q, critical_value(level), interval, progress)
-
-    def predict_mean(
-        self,
-        new: Any,
-        tau: Any = None,
-        baseline: str | None = None,
-        *,
-        path: Any = None,
-        after: Any = None,
-        cause: Any = None,
-        level: float = 0.95,
-        robust: bool | None = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """The mean time to the event, restricted to `tau`; or the mean time that is lost to a `cause` by then.
-
-        Only a parametric model needs no `tau`. Its mean then rests on the tail beyond the data, and may be infinite.
-        """
-        self._require_whole_baseline()
-        predictor, paths = self._prepare(Wanted(baseline, cause, robust, joint=True), new, path, after)
-        z, end = critical_value(level), read_tau(tau)
-        if end < np.inf:
-            found = restricted_means(predictor, paths, end, z, progress)
-            found = found if cause is None else wald_bands(end - found.estimate, found.se, z)
-        elif isinstance(predictor, ParametricTimes):
-            last = Paths(paths.rows.take(slice(len(paths.starts) - 1, None)))
-            found = Bands(*by_blocks(lambda block: predictor.means(block.rows, z), last, 1, progress))
-            if not paths.is_plain:  # the tail of the last row says whether the mean is finite
-                area = restricted_means(predictor, paths, 1e300, z, progress)
-                area = log_bands(area.estimate, area.se, z) if predictor.is_log else area
-                found = Bands(*np.where(np.isinf(found.estimate[:, 0]), np.squeeze(found, 2), area))
-        else:
-            raise ValueError("This mean needs a time to stop at, as in predict_mean(new, tau=5).")
-        return quantile_table(found, paths.labels, 0.5)
 
     def validate(
         self,
@@ -245,7 +68,7 @@ class Predictive(Model):
         require_whole_model(self._fitted)
         frame = with_correction(self._outcomes(new, cause, weights, cluster), correction)
         times = read_horizons(times, frame)
-        _warn_past_follow_up(times, self._fitted)
+        warn_past_follow_up(times, self._fitted)
         return validation(frame, self._risk(frame.as_new_rows(), times, cause), times, measures, level)
 
     def explained_variation(
@@ -270,17 +93,8 @@ class Predictive(Model):
 
         Args: times: keep the baseline at these times only, pooled so that the file gives away no patient's values.
         """
-        grid = None if times is None else np.unique(read_requested_times(times))
-        if grid is not None and not np.isfinite(grid).all():
-            raise ValueError("The times to save must be finite.")
         require_whole_model(frame := self._fitted)
-        if grid is not None and frame is not None:
-            if frame.snapped(grid[-1]) < (first := frame.time[frame.status > 0].min(initial=frame.time.max())):
-                raise ValueError(
-                    f"The times {show(grid)} all lie ahead of the first event, at {first:g}. Check their unit."
-                )
-            _warn_past_follow_up(grid, frame)
-            grid = np.union1d(grid, [0]) if first == 0 else grid  # or else its curves would start from 1
+        grid = None if times is None else read_times_to_save(times, frame)
         saved = self._saved(grid)
         if grid is not None and frame is not None:
             self._warn_of_coarseness(saved, frame, grid)
@@ -293,7 +107,7 @@ class Predictive(Model):
                 "patient's values away. Publish only a model with more, in each of any causes and periods."
             )
         rows = frame.as_new_rows().take(slice(None, None, -(-len(frame) // _CHECKED_ROWS)))
-        causes = getattr(self, "causes", [None])
+        causes = self._causes or [None]
         own = np.array([self._risk(rows, grid, k) for k in causes])
         gaps = np.abs([saved._risk(self._saved_rows(rows), grid, k) for k in causes] - own)
         means = gaps.mean(axis=1)
@@ -307,11 +121,6 @@ class Predictive(Model):
             )
 
     @property
-    def _saved_times(self) -> np.ndarray | None:
-        """The only times at which the baseline is known, if it was saved so."""
-        return None
-
-    @property
     def _smallest_group(self) -> int:
         """The fewest patients that the estimates themselves can rest on: the events of the rarest cause."""
         return int(np.min(self.n_events))  # type: ignore[attr-defined]
@@ -320,81 +129,6 @@ class Predictive(Model):
         """The rows as the saved model codes them."""
         return rows
 
-    def _require_whole_baseline(self) -> None:
-        if self._saved_times is not None:
-            raise ValueError("Medians, means and hazards need the whole baseline. Save the fit without times=.")
-
-    def _known(self, times: np.ndarray) -> np.ndarray:
-        """The times, if the baseline is known at them."""
-        if (saved := self._saved_times) is None:
-            return times
-        nearest = saved[np.abs(times[:, None] - saved).argmin(axis=1)]
-        if (unknown := (times > 0) & ~np.isclose(times, nearest, 1e-12, 0)).any():
-            raise ValueError(
-                f"The model was saved for the times {show(saved, 20)}, and has no baseline at "
-                f"{show(times[unknown])}. Use those, or save the fit with more."
-            )
-        return np.where(times > 0, nearest, times)
-
-    def _prepare(self, wanted: Wanted, new: Any, path: Any, after: Any) -> tuple[Predictor, Paths]:
-        check_option("robust", wanted.robust, (None, True, False))
-        paths = read_paths(self._coding, new, path, after)
-        paths = Paths(paths.rows, self._known(paths.starts), None if paths.after is None else self._known(paths.after))
-        predictor = self._predictor(wanted._replace(joint=wanted.joint or not paths.is_plain))
-        return predictor, within_follow_up(predictor, paths)
-
-    def _layout(self, steps: Steps | None, paths: Paths, given: Any) -> Layout:
-        frame, given = self._fitted, self._saved_times if given is None else given
-        if given is not None:
-            times = self._known(read_requested_times(given))
-        elif steps is not None:
-            times = steps.requested(None)
-        elif frame is not None:
-            times = np.linspace(0, frame.time.max(), 201)
-        else:
-            raise ValueError("This saved model does not know how long its follow-up was. Give the times.")
-        check_size(len(paths), len(times))
-        ends = None if steps is None else steps.last_seen[paths.strata]
-        legends = paths.rows.legends if len(paths) > 1 else None
-        drawing = Drawing(given is None and steps is not None, ends, legends, 0.0 if frame is None else frame.origin)
-        return Layout(times, paths.labels, drawing)
-
-    def _curves(
-        self,
-        quantity: str,
-        work: Callable[[Paths, np.ndarray], Bands],
-        predictor: Predictor,
-        paths: Paths,
-        times: Any,
-        progress: bool | None,
-    ) -> Curves:
-        layout = self._layout(predictor.shared_steps, paths, times)
-        cells = predictor.cells(paths, len(layout.times))
-        return layout.curves(
-            quantity, *by_blocks(lambda block: work(block, layout.times[None]), paths, cells, progress)
-        )
-
-    def _survival(
-        self,
-        wanted: Wanted,
-        new: Any,
-        times: Any,
-        path: Any,
-        after: Any,
-        level: float,
-        interval: str,
-        progress: bool | None,
-    ) -> Curves:
-        z, (predictor, paths) = critical_value(level), self._prepare(wanted, new, path, after)
-
-        def work(block: Paths, times: np.ndarray) -> Bands:
-            return survival_of(predictor.cumulative_hazard(block, times), z, interval)
-
-        return self._curves("Survival", work, predictor, paths, times, progress)
-
-    def _risk(self, rows: NewRows, times: np.ndarray, cause: Any) -> np.ndarray:
-        return risks(self._predictor(Wanted(cause=cause, estimates_only=True)), rows, self._known(times))
-
     def _rows_to_predict(self, new: Any) -> NewRows:
         return self._rows_with_response(None, None, None).as_new_rows() if new is None else self._coding.new_rows(new)
 
@@ -402,7 +136,7 @@ class Predictive(Model):
         """The rows whose variation is explained, with any failure as their event."""
         if data is None and weights is not None:
             raise ValueError("weights= goes with data=. The fitted rows keep the weights of the fit.")
-        frame = self._outcomes(data, getattr(self, "causes", [None])[0], weights, None)
+        frame = self._outcomes(data, next(iter(self._causes), None), weights, None)
         return followed_to(replace(frame, status=frame.status > 0), tau)
 
     def _replicate_variation(

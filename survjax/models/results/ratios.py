@@ -45,7 +45,7 @@ class Ratios(Fitted):
 
     def plot_term(
         self, variable: str, ax: Any = None, *, versus: Any = None, level: float = 0.95, cause: Any = None, **style: Any
-    ) -> Any:
+    ) -> plots.Axes:
         """The ratio along a numeric variable, such as a spline's, against its median or `versus`. Returns the axes.
 
         Args: versus: a value; or a dict that also holds any variables that it interacts with.

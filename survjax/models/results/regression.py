@@ -98,7 +98,7 @@ class Regression(Printable):
         table = wald_table(estimate, np.sqrt(np.diag(covariance)), level, self._RATIO, labels)
         return Contrast(table, *quadratic_test(estimate, covariance))
 
-    def plot(self, ax: Any = None, level: float = 0.95, **style: Any) -> Any:
+    def plot(self, ax: Any = None, level: float = 0.95, **style: Any) -> plots.Axes:
         """A forest plot of the ratios and their intervals. `labels` can rename rows, as a dict. Returns the axes."""
         (quantity, groups), summary = self._forest, self.summary(level)
         values = summary[[quantity, "lower", "upper"]].to_numpy()

@@ -171,7 +171,7 @@ class Validation(Printable):
             )
         return table
 
-    def plot_calibration(self, time: Any = None, ax: Any = None, *, groups: int = 10, **style: Any) -> Any:
+    def plot_calibration(self, time: Any = None, ax: Any = None, *, groups: int = 10, **style: Any) -> plots.Axes:
         """Observed against predicted risk: the smooth curve, quantile `groups` (0 for none) and where risks lie."""
         place = self._place(time)
         with silenced():  # the gaps show
@@ -179,7 +179,9 @@ class Validation(Printable):
         risks = self._predicted[place, : len(self._judge.frame)]
         return plots.calibration(self.calibration_curve(time), points, risks, self._times[place], ax, style)
 
-    def plot_decision_curve(self, time: Any = None, ax: Any = None, *, thresholds: Any = None, **style: Any) -> Any:
+    def plot_decision_curve(
+        self, time: Any = None, ax: Any = None, *, thresholds: Any = None, **style: Any
+    ) -> plots.Axes:
         """Net benefit against the threshold, beside treating all and none. Call it again on `ax` for another model."""
         place = self._place(time)
         if thresholds is None:
@@ -191,7 +193,7 @@ class Validation(Printable):
             table = one.net_benefit(thresholds)
         return plots.decision_curve(table, ax, style)
 
-    def plot(self, measure: str = "auc", ax: Any = None, *, bands: bool = True, **style: Any) -> Any:
+    def plot(self, measure: str = "auc", ax: Any = None, *, bands: bool = True, **style: Any) -> plots.Axes:
         """One measure, such as "auc" or "brier", over time. Call it again on `ax` for another model."""
         check_option("measure", measure, tuple(self.table["measure"].unique()))
         return plots.over_time(self.table[self.table["measure"] == measure].sort_values("time"), bands, ax, style)

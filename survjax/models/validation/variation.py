@@ -42,7 +42,7 @@ class ExplainedVariation(Printable):
         columns = {"weight": weight, "M": marginal, "Mx": conditional, "D": D, "Dx": Dx, "V": V, "Vw": Vw}
         return pd.DataFrame(columns, pd.Index(time, name="time"), copy=True)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> plots.Axes:
         """D, Dx, V and Vw against the length of follow-up. Returns the axes."""
         return plots.variation(self.curve(), ax, style)
 

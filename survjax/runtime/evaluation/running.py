@@ -75,12 +75,12 @@ def _by_segments(fold: np.ufunc, values: Any, carry: Any) -> Any:
 
 def _by_doubling(fold: np.ufunc, values: Any, carry: Any) -> Any:
     """After each pass a row holds twice as many of those before it."""
-    found, carry, reach = np.array(values), np.array(carry), 1
-    while reach < len(found) and carry[reach:].any():
-        earlier, later, factor = found[:-reach], found[reach:], carry[reach:]
+    found, carry, lag = np.array(values), np.array(carry), 1
+    while lag < len(found) and carry[lag:].any():
+        earlier, later, factor = found[:-lag], found[lag:], carry[lag:]
         later[...] = np.where(factor, fold(earlier, later), later) if carry.dtype == bool else earlier * factor + later
-        factor *= carry[:-reach]
-        reach *= 2
+        factor *= carry[:-lag]
+        lag *= 2
     return found
 
 

@@ -1,4 +1,4 @@
-"""One stretch of a path: the penalties whose non-zero coefficients fit in a working set of a given size.
+"""One segment of a path: the penalties whose non-zero coefficients fit in a working set of a given size.
 
 The working set holds the non-zero columns and those nearest to joining them. On it, damped proximal quasi-Newton steps
 go from one penalty to the next. It is chosen again, with a fresh information, when a column outside it breaks the
@@ -43,7 +43,7 @@ class Place(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """A row for each penalty, which is zero outside the stretch."""
+    """A row for each penalty, which is zero outside the segment."""
 
     columns: Array  # (penalties, capacity)
     coef: Array  # likewise
@@ -76,7 +76,7 @@ class _Walk(NamedTuple):
     solved: Solved
 
 
-class _Stretch(NamedTuple):
+class _Segment(NamedTuple):
     place: Place
     score: Array  # (p,)
     damping: Array
@@ -149,7 +149,7 @@ def _penalty_weights(data: PathData, weights: Array, rescale: bool) -> tuple[Arr
 def follow(
     member: tuple[Array, Place], data: PathData, penalties: Array, ties: str, capacity: int, rescale: bool
 ) -> tuple[Place, Array, Solved]:
-    """Go on from a place, with the rows that `member` marks. Returns the new place, its score, and the stretch."""
+    """Go on from a place, with the rows that `member` marks. Returns the new place, its score, and the segment."""
     (is_fitted, place), (p, n), count = member, data.XT.shape, len(penalties)
     everyone, rows = (rows_of(data.risk, w, ties) for w in (data.weights, jnp.where(is_fitted, data.weights, 0)))
     total = jnp.sum(rows.weights)
@@ -159,7 +159,7 @@ def follow(
     def lasso_at(number: Array) -> Array:
         return jnp.where(jnp.isinf(lassos), huge, penalties[jnp.minimum(number, count - 1)] * lassos)
 
-    def with_working_set(last: _Stretch) -> _Stretch:
+    def with_working_set(last: _Segment) -> _Segment:
         coef, columns, XT = last.place.coef, jnp.arange(p, dtype=jnp.int32), data.XT
         if capacity < p:
             urgency = jnp.where(
@@ -210,9 +210,9 @@ def follow(
             lambda walk: ~walk.is_stale & (walk.number < count), solve_one, start
         )
         reached = Place(number, jnp.zeros_like(coef).at[columns].set(descent.point.coef))
-        return _Stretch(reached, score, descent.damping, descent.n_steps, solved)
+        return _Segment(reached, score, descent.damping, descent.n_steps, solved)
 
-    def has_room(state: _Stretch) -> Array:
+    def has_room(state: _Segment) -> Array:
         is_active = state.place.coef != 0
         waiting = jnp.sum(~is_active & (jnp.abs(state.score) > lasso_at(state.place.number) + data.tolerance))
         needed = jnp.sum(is_active) + jnp.minimum(waiting, capacity // 10)
@@ -225,5 +225,5 @@ def follow(
     solved = Solved(blank(whole, capacity), blank(real, capacity), blank(real), blank(real), blank(whole), blank(whole))
     score = _evaluate(place.coef, data.XT, data, rows).score
     damping = jnp.asarray(jnp.finfo(real).eps ** 0.6, real)
-    end = lax.while_loop(has_room, with_working_set, _Stretch(place, score, damping, jnp.int32(0), solved))
+    end = lax.while_loop(has_room, with_working_set, _Segment(place, score, damping, jnp.int32(0), solved))
     return end.place, end.score, end.solved

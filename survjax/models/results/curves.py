@@ -1,0 +1,270 @@
+"""The curves, quantiles and means that every model predicts, from its `Predictor`."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.inference.bands import Bands, log_bands, wald_bands
+from survjax.core.inference.tails import critical_value
+from survjax.core.numerics.arrays import check_option
+from survjax.frames.coding import NewRows
+from survjax.frames.response import read_requested_times
+from survjax.frames.rows.horizons import read_tau
+from survjax.frames.rows.paths import Paths, read_paths
+from survjax.frames.rows.steps import Steps
+from survjax.messages import show
+from survjax.models.contracts import Hazard, Predictor, Wanted
+from survjax.models.prediction.curves import Curves, Drawing, Layout, check_size
+from survjax.models.prediction.parametric import ParametricTimes
+from survjax.models.prediction.proportional import ProportionalHazards
+from survjax.models.prediction.quantities import (
+    SURVIVAL_INTERVALS,
+    by_blocks,
+    hazard_of,
+    quantile_table,
+    quantiles,
+    read_shares,
+    restricted_means,
+    risks,
+    survival_of,
+    within_follow_up,
+)
+from survjax.models.results.base import Model
+
+
+class Predictions(Model):
+    """Of a fit, or of a saved model."""
+
+    @abstractmethod
+    def _predictor(self, wanted: Wanted) -> Predictor:
+        """The family's own part. It refuses what it cannot honour."""
+
+    def predict_survival(
+        self,
+        new: Any,
+        times: Any = None,
+        baseline: str | None = None,
+        *,
+        path: Any = None,
+        after: Any = None,
+        level: float = 0.95,
+        interval: str = "log",
+        robust: bool | None = None,
+        progress: bool | None = None,
+    ) -> Curves:
+        """Survival curves of new rows, at `times` or over the follow-up. Past the data, a step curve holds its value.
+
+        Args:
+            baseline: of a Cox model: "breslow", "efron" or "kalbfleisch-prentice"; None follows `ties`.
+            path: the column that says from when each row holds, if the rows are one subject's covariate path.
+            after: condition on having survived this time: one for all, one a row, or a column's name. `times` still
+                count from the start.
+            interval: "log", "log-log" or "plain"; or "score", a rule of ours for few events.
+            robust: False gives a robust Cox fit R's bands, which take the baseline's rows as independent.
+            progress: show a bar; by default, only for long jobs.
+        """
+        check_option("interval", interval, SURVIVAL_INTERVALS)
+        return self._survival(Wanted(baseline, None, robust), new, times, path, after, level, interval, progress)
+
+    def predict_cumulative_hazard(
+        self,
+        new: Any,
+        times: Any = None,
+        baseline: str | None = None,
+        *,
+        path: Any = None,
+        after: Any = None,
+        cause: Any = None,
+        level: float = 0.95,
+        robust: bool | None = None,
+        progress: bool | None = None,
+    ) -> Curves:
+        """Minus the logarithm of `predict_survival`; or one `cause`'s part of that, or its subdistribution's."""
+        z = critical_value(level)
+        predictor, paths = self._prepare(Wanted(baseline, cause, robust, alone=True), new, path, after)
+
+        def work(block: Paths, times: np.ndarray) -> Bands:
+            return hazard_of(predictor.cumulative_hazard(block, times), z)
+
+        return self._curves("Cumulative hazard", work, predictor, paths, times, progress)
+
+    def predict_hazard(
+        self,
+        new: Any,
+        times: Any = None,
+        baseline: str | None = None,
+        *,
+        path: Any = None,
+        after: Any = None,
+        cause: Any = None,
+        level: float = 0.95,
+        proportional: bool = False,
+        progress: bool | None = None,
+    ) -> Curves:
+        """The hazard, of any event or of one `cause`. Only a smooth one has intervals.
+
+        Under a free baseline it is constant between event times (Collett's 3.17), and NaN from the last on.
+        Up to any `after` it is 0.
+        Args: proportional: of a Cox model, give exp(X coef) times the hazard at X = 0 (3.14), if that is plausible.
+        """
+        z, factor = critical_value(level), None
+        self._require_whole_baseline()
+        predictor, paths = self._prepare(Wanted(baseline, cause, estimates_only=True, alone=True), new, path, after)
+        if proportional:
+            if not isinstance(predictor, ProportionalHazards) or predictor.frailty or path is not None:
+                raise ValueError("proportional=True needs fixed covariates and proportional hazards. Leave it out.")
+            factor = predictor.recentred(0 * predictor.index.centre).relative
+
+        def work(block: Paths, times: np.ndarray) -> Bands:
+            if factor is None:
+                found = predictor.hazard(replace(block, after=None), times)
+            else:
+                at_zero = Paths(block.rows._replace(X=0 * block.rows.X, offset=0 * block.rows.offset))
+                found = Hazard(predictor.hazard(at_zero, times).estimate * factor(block.rows)[:, None])
+            return Bands(*(np.where(times > block.since, part, 0 * part) for part in hazard_of(found, z)))
+
+        return self._curves("Hazard", work, predictor, paths, times, progress)
+
+    def predict_median(
+        self,
+        new: Any,
+        baseline: str | None = None,
+        *,
+        q: Any = 0.5,
+        path: Any = None,
+        after: Any = None,
+        cause: Any = None,
+        level: float = 0.95,
+        interval: str = "log",
+        robust: bool | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The time by which half, or the share `q`, have had the event or this `cause`. NaN if they never do.
+
+        With a list of shares, the table has a row for each new row and share. A step curve's limits are from its bands.
+        """
+        self._require_whole_baseline()
+        predictor, paths = self._prepare(Wanted(baseline, cause, robust), new, path, after)
+        if isinstance(predictor, ParametricTimes) and paths.is_plain and interval == "log":
+            z, shares = critical_value(level), read_shares(q)
+            found = by_blocks(lambda block: predictor.quantiles(block.rows, shares, z), paths, len(shares), progress)
+            return quantile_table(found, paths.labels, q)
+        return quantiles(predictor, paths, q, critical_value(level), interval, progress)
+
+    def predict_mean(
+        self,
+        new: Any,
+        tau: Any = None,
+        baseline: str | None = None,
+        *,
+        path: Any = None,
+        after: Any = None,
+        cause: Any = None,
+        level: float = 0.95,
+        robust: bool | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The mean time to the event, restricted to `tau`; or the mean time that is lost to a `cause` by then.
+
+        Only a parametric model needs no `tau`. Its mean then rests on the tail beyond the data, and may be infinite.
+        """
+        self._require_whole_baseline()
+        predictor, paths = self._prepare(Wanted(baseline, cause, robust, joint=True), new, path, after)
+        z, end = critical_value(level), read_tau(tau)
+        if end < np.inf:
+            found = restricted_means(predictor, paths, end, z, progress)
+            found = found if cause is None else wald_bands(end - found.estimate, found.se, z)
+        elif isinstance(predictor, ParametricTimes):
+            last = Paths(paths.rows.take(slice(len(paths.starts) - 1, None)))
+            found = Bands(*by_blocks(lambda block: predictor.means(block.rows, z), last, 1, progress))
+            if not paths.is_plain:  # the tail of the last row says whether the mean is finite
+                area = restricted_means(predictor, paths, 1e300, z, progress)
+                area = log_bands(area.estimate, area.se, z) if predictor.is_log else area
+                found = Bands(*np.where(np.isinf(found.estimate[:, 0]), np.squeeze(found, 2), area))
+        else:
+            raise ValueError("This mean needs a time to stop at, as in predict_mean(new, tau=5).")
+        return quantile_table(found, paths.labels, 0.5)
+
+    @property
+    def _saved_times(self) -> np.ndarray | None:
+        """The only times at which the baseline is known, if it was saved so."""
+        return None
+
+    def _require_whole_baseline(self) -> None:
+        if self._saved_times is not None:
+            raise ValueError("Medians, means and hazards need the whole baseline. Save the fit without times=.")
+
+    def _known(self, times: np.ndarray) -> np.ndarray:
+        """The times, if the baseline is known at them."""
+        if (saved := self._saved_times) is None:
+            return times
+        nearest = saved[np.abs(times[:, None] - saved).argmin(axis=1)]
+        if (unknown := (times > 0) & ~np.isclose(times, nearest, 1e-12, 0)).any():
+            raise ValueError(
+                f"The model was saved for the times {show(saved, 20)}, and has no baseline at "
+                f"{show(times[unknown])}. Use those, or save the fit with more."
+            )
+        return np.where(times > 0, nearest, times)
+
+    def _prepare(self, wanted: Wanted, new: Any, path: Any, after: Any) -> tuple[Predictor, Paths]:
+        check_option("robust", wanted.robust, (None, True, False))
+        paths = read_paths(self._coding, new, path, after)
+        paths = Paths(paths.rows, self._known(paths.starts), None if paths.after is None else self._known(paths.after))
+        predictor = self._predictor(wanted._replace(joint=wanted.joint or not paths.is_plain))
+        return predictor, within_follow_up(predictor, paths)
+
+    def _layout(self, steps: Steps | None, paths: Paths, given: Any) -> Layout:
+        frame, given = self._fitted, self._saved_times if given is None else given
+        if given is not None:
+            times = self._known(read_requested_times(given))
+        elif steps is not None:
+            times = steps.requested(None)
+        elif frame is not None:
+            times = np.linspace(0, frame.time.max(), 201)
+        else:
+            raise ValueError("This saved model does not know how long its follow-up was. Give the times.")
+        check_size(len(paths), len(times))
+        ends = None if steps is None else steps.last_seen[paths.strata]
+        legends = paths.rows.legends if len(paths) > 1 else None
+        drawing = Drawing(given is None and steps is not None, ends, legends, 0.0 if frame is None else frame.origin)
+        return Layout(times, paths.labels, drawing)
+
+    def _curves(
+        self,
+        quantity: str,
+        work: Callable[[Paths, np.ndarray], Bands],
+        predictor: Predictor,
+        paths: Paths,
+        times: Any,
+        progress: bool | None,
+    ) -> Curves:
+        layout = self._layout(predictor.shared_steps, paths, times)
+        cells = predictor.cells(paths, len(layout.times))
+        return layout.curves(
+            quantity, *by_blocks(lambda block: work(block, layout.times[None]), paths, cells, progress)
+        )
+
+    def _survival(
+        self,
+        wanted: Wanted,
+        new: Any,
+        times: Any,
+        path: Any,
+        after: Any,
+        level: float,
+        interval: str,
+        progress: bool | None,
+    ) -> Curves:
+        z, (predictor, paths) = critical_value(level), self._prepare(wanted, new, path, after)
+
+        def work(block: Paths, times: np.ndarray) -> Bands:
+            return survival_of(predictor.cumulative_hazard(block, times), z, interval)
+
+        return self._curves("Survival", work, predictor, paths, times, progress)
+
+    def _risk(self, rows: NewRows, times: np.ndarray, cause: Any) -> np.ndarray:
+        return risks(self._predictor(Wanted(cause=cause, estimates_only=True)), rows, self._known(times))
