@@ -133,7 +133,9 @@ def cause_specific(rng: np.random.Generator, design: Design) -> Outcomes:
         curves = fit.predict_survival(design.subject, times, interval=interval)
         yield from bands(f"Any-cause survival{suffix}", curves, np.exp(-rates.sum() * times))
     times = times[-1:]
-    yield from bands("Net survival", fit.predict_net_survival(1, design.subject, times), np.exp(-rates[0] * times))
+    for suffix, interval in (("", "log"), (", log-log", "log-log")):
+        curves = fit.predict_net_survival(1, design.subject, times, interval=interval)
+        yield from bands(f"Net survival{suffix}", curves, np.exp(-rates[0] * times))
 
 
 def piecewise(rng: np.random.Generator, design: Design) -> Outcomes:

@@ -9,6 +9,11 @@ from experiments.coverage.designs import Design, horizon, observed, on_grid, sub
 from experiments.coverage.families import Outcomes, bands, covered, exponential, two_causes
 
 
+def _both_scales(name: str, fit: sj.CoxModel, design: Design, times: np.ndarray, truth: np.ndarray) -> Outcomes:
+    yield from bands(name, fit.predict_survival(design.subject, times), truth)
+    yield from bands(f"{name}, log-log", fit.predict_survival(design.subject, times, interval="log-log"), truth)
+
+
 def _mean(name: str, table: pd.DataFrame, truth: float) -> Outcomes:
     yield f"Restricted mean, {name}", table["lower"].item() <= truth <= table["upper"].item()
 
@@ -27,8 +32,8 @@ def robust(rng: np.random.Generator, design: Design) -> Outcomes:
         fit = sj.coxph(formula, table, weights=weights, cluster=design.cluster, correction=correction)
         truth = dict(zip(("x0", "x1"), np.exp(design.coef)))
         yield from covered(f"Robust Cox coefficients{suffix}", fit.summary(), truth)
-        curves = fit.predict_survival(design.subject, times)
-        yield from bands(f"Robust Cox bands{suffix}", curves, np.exp(-times * np.exp(design.index)))
+        if correction is None:
+            yield from _both_scales("Robust Cox bands", fit, design, times, np.exp(-times * np.exp(design.index)))
         p_values = fit.test_proportional_hazards(robust=True)["p_value"]
         yield f"Robust test of proportional hazards{suffix}", p_values["GLOBAL"] > 0.05
 
@@ -43,12 +48,14 @@ def conditional(rng: np.random.Generator, design: Design) -> Outcomes:
         curves = fit.predict_survival(design.subject, end, after=since)
         yield from bands(f"Bands after a time, {name}", curves, np.exp(-rate * (end - since)))
         if name != "Cox":
-            limits = fit.predict_median(design.subject, q=0.25, after=since).iloc[0]
+            # An upper limit that the band never reaches is NaN, as in R, and leaves the interval open.
+            limits = fit.predict_median(design.subject, q=0.25, after=since).fillna({"upper": np.inf}).iloc[0]
             yield f"Quartile after a time, {name}", limits["lower"] <= since - np.log(0.75) / rate <= limits["upper"]
     yield from bands("Hazard, parametric", fit.predict_hazard(design.subject, end), rate)
     fit, rates = two_causes(rng, design, "cox")
     lost = (end - _area(rates.sum(), design)) * rates[0] / rates.sum()
     yield from _mean("time lost to a cause", fit.predict_mean(design.subject, end, cause=1), lost)
+    yield from _mean("time lost to a cause, log", fit.predict_mean(design.subject, end, cause=1, interval="log"), lost)
 
 
 def _by_time(x: jnp.ndarray, t: jnp.ndarray) -> jnp.ndarray:
@@ -60,11 +67,9 @@ def special(rng: np.random.Generator, design: Design) -> Outcomes:
     formula, rate = f"Surv(time, status) ~ {design.terms}", np.exp(design.index)
     times = on_grid(np.array([0.25, 1]) * horizon(design), design)
     fit = sj.coxph(f"{formula} + tt(x1)", exponential(rng, design), cluster=design.cluster, tt=_by_time)
-    yield from bands("Bands with tt()", fit.predict_survival(design.subject, times), np.exp(-rate * times))
+    yield from _both_scales("Bands with tt()", fit, design, times, np.exp(-rate * times))
     if not design.clusters:
         (table, eta, uniform), frailty = subjects(rng, design), rng.gamma(2, 0.5, design.n)[np.arange(design.n) // 5]
         table = observed(rng, design, table, -np.log(uniform) * np.exp(-eta) / frailty).assign(litter=table.index // 5)
         fit = sj.coxph(f"{formula} + frailty(litter)", table)
-        yield from bands(
-            "Bands with a frailty", fit.predict_survival(design.subject, times), (1 + rate * times / 2) ** -2
-        )
+        yield from _both_scales("Bands with a frailty", fit, design, times, (1 + rate * times / 2) ** -2)

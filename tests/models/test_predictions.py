@@ -198,3 +198,13 @@ def test_frailty_bands_are_those_of_the_marginal_likelihoods_information():
     found.append(fit.predict_mean(NEW[1:], 1.2, after=0.3)["se"].item())
     assert theta > 0.3
     close(found, np.sqrt(np.diag(slopes @ np.linalg.solve(information, slopes.T))), 1e-5)
+
+
+def test_a_mean_has_limits_on_either_scale():
+    fit = FAMILIES["Cause-specific"]()
+    plain, log = (fit.predict_mean(NEW, 1.2, cause=2, interval=scale) for scale in ("plain", "log"))
+    close(plain, fit.predict_mean(NEW, 1.2, cause=2))
+    close(np.log(log["upper"] / log["estimate"]), 1.959963984540054 * plain["se"] / plain["estimate"])
+    close(log["lower"] * log["upper"], plain["estimate"] ** 2)
+    with pytest.raises(ValueError, match="negative mean"):
+        sj.survreg("Surv(t - 30, e) ~ 1", A, dist="gaussian").predict_mean(A, interval="log")

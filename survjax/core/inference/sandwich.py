@@ -33,7 +33,7 @@ def covariance_root(covariance: Any) -> Any:
     scale = xp.sqrt(xp.where(xp.diagonal(covariance) > 0, xp.diagonal(covariance), 1))
     is_known = xp.isfinite(covariance).all()
     values, vectors = xp.linalg.eigh(xp.where(is_known, covariance, 0) / xp.where(is_known, xp.outer(scale, scale), 1))
-    return xp.where(is_known, scale[:, None] * vectors * xp.sqrt(xp.maximum(values, 0)), xp.nan)
+    return xp.where(is_known, scale[:, None] * vectors * xp.sqrt(xp.maximum(values, 0))[None], xp.nan)
 
 
 def variance_of_sum(noise: Any, slopes: Any, weights: Any) -> Any:

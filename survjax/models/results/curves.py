@@ -165,13 +165,16 @@ class Predictions(Model):
         after: Any = None,
         cause: Any = None,
         level: float = 0.95,
+        interval: str | None = None,
         robust: bool | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """The mean time to the event, restricted to `tau`; or the mean time that is lost to a `cause` by then.
 
         Only a parametric model needs no `tau`. Its mean then rests on the tail beyond the data, and may be infinite.
+        Args: interval: "plain" or "log". By default the first, but for the whole mean of a model for log time.
         """
+        check_option("interval", interval, (None, "plain", "log"))
         self._require_whole_baseline()
         predictor, paths = self._prepare(Wanted(baseline, cause, robust, joint=True), new, path, after)
         z, end = critical_value(level), read_tau(tau)
@@ -187,6 +190,11 @@ class Predictions(Model):
                 found = Bands(*np.where(np.isinf(found.estimate[:, 0]), np.squeeze(found, 2), area))
         else:
             raise ValueError("This mean needs a time to stop at, as in predict_mean(new, tau=5).")
+        if interval == "log" and (found.estimate < 0).any():
+            raise ValueError("A negative mean has no logarithm. Use interval='plain'.")
+        if interval is not None:
+            with np.errstate(all="ignore"):
+                found = (log_bands if interval == "log" else wald_bands)(found.estimate, found.se, z)
         return quantile_table(found, paths.labels, 0.5)
 
     @property
