@@ -162,7 +162,7 @@ def test_beside_an_accelerator_small_jobs_stay_on_the_cpu_unless_a_device_is_nam
     script = """
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 2)
-from survjax.models.common.batches import local_batch
+from survjax.runtime.jobs import local_batch
 from survjax.runtime import batch, programs, route
 
 # The second CPU device stands for the accelerator.
