@@ -1,15 +1,18 @@
 """The layers, and what importing and calling the package costs."""
 
 import ast
+import inspect
 import re
 import subprocess
 import sys
 from collections import Counter
 from graphlib import CycleError, TopologicalSorter
+from typing import Any
 
 import pytest
 
 import survjax as sj
+from experiments.api_page import RESULTS
 from survjax.models.cox import state
 from survjax.runtime import programs
 from tests.helpers import ROOT, simulated
@@ -180,3 +183,15 @@ def test_renaming_the_index_of_a_result_changes_no_other():
     fit = sj.coxph("Surv(time, status) ~ age", sj.datasets.load("veteran"))
     fit.coef.index.name = "term"
     assert fit.coef.index.name is None
+
+
+def test_public_functions_return_named_types():
+    loose = set()
+    for owner in (*RESULTS.values(), sj, sj.core, sj.studies, sj.datasets):
+        for name in (name for name in dir(owner) if not name.startswith("_")):
+            member = inspect.getattr_static(owner, name, None)
+            function = getattr(member, "fget", None) or getattr(member, "func", member)
+            is_ours = inspect.isfunction(function) and function.__module__.startswith("survjax")
+            if is_ours and function.__annotations__.get("return", Any) is Any:
+                loose.add(name)
+    assert loose == {"batch_map", "step_at"}  # they return whatever pytree they are given

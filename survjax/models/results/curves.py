@@ -193,8 +193,7 @@ class Predictions(Model):
         if interval == "log" and (found.estimate < 0).any():
             raise ValueError("A negative mean has no logarithm. Use interval='plain'.")
         if interval is not None:
-            with np.errstate(all="ignore"):
-                found = (log_bands if interval == "log" else wald_bands)(found.estimate, found.se, z)
+            found = (log_bands if interval == "log" else wald_bands)(found.estimate, found.se, z)
         return quantile_table(found, paths.labels, 0.5)
 
     @property
