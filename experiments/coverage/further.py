@@ -95,11 +95,14 @@ def curves(rng: np.random.Generator, design: Design) -> Outcomes:
 
 
 def _bootstrap(name: str, fit: sj.AftModel, truth: dict, rng: np.random.Generator) -> Outcomes:
-    return covered(f"Bootstrap, {name}", fit.bootstrap(300, int(rng.integers(2**31))).intervals(), truth)
+    boot = fit.bootstrap(300, int(rng.integers(2**31)))
+    yield from covered(f"Bootstrap, {name}", boot.intervals(), truth)
+    if isinstance(fit, sj.CompetingRisks):
+        yield from covered(f"Bootstrap, {name}, normal", boot.intervals(method="normal"), truth)
 
 
 def bootstraps(rng: np.random.Generator, design: Design) -> Outcomes:
-    """Percentile intervals of competing-risks and parametric fits."""
+    """Bootstrap intervals of competing-risks and parametric fits."""
     fit = sj.survreg(f"Surv(time, status) ~ {design.terms}", exponential(rng, design), cluster=design.cluster)
     yield from _bootstrap("parametric", fit, dict(zip(("x0", "x1"), -design.coef)), rng)
     yield from _bootstrap(
