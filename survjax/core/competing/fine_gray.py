@@ -12,14 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.contract.public import public
-from survjax.core.cox.fit import (
-    CoxData,
-    as_cox_fit,
-    concluded,
-    cox_data,
-    linear_predictor,
-    loglik_of_sums,
-)
+from survjax.core.cox.fit import CoxData, as_cox_fit, concluded, cox_data, linear_predictor, loglik_of_sums
 from survjax.core.curves.baseline import accumulate, log_follow_up, sum_of_earlier
 from survjax.core.numerics.arrays import as_float, previous, safe_divide, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize, standard_errors, with_ridge

@@ -18,9 +18,7 @@ from survjax.messages import warn
 from survjax.models.contracts import Wanted
 from survjax.models.inference.clusters import with_correction
 from survjax.models.prediction.curves import check_size
-from survjax.models.prediction.quantities import (
-    risks,
-)
+from survjax.models.prediction.quantities import risks
 from survjax.models.resampling.bootstrap import variation_program
 from survjax.models.results.curves import Predictions
 from survjax.models.validation.result import Validation, validation
