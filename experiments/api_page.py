@@ -12,7 +12,7 @@ from survjax.models.aft.goodness import GoodnessOfFit
 from survjax.models.cox.crossval import CrossValidation
 from survjax.models.cox.frailty import FrailtyCox
 from survjax.models.cox.transformed import TransformedCox
-from survjax.models.nonparametric.logrank import LogRankTest
+from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest
 from survjax.models.prediction.curves import Incidences
 from survjax.models.resampling.bootstrap import Bootstrap
 from survjax.models.results.ratios import HazardRatio
@@ -42,6 +42,7 @@ RESULTS = {
     "`competing_risks`: `CompetingRisks`, and `[cause]`": sj.CompetingRisks,
     "`kaplan_meier`: `KaplanMeier`": sj.KaplanMeier,
     "`.logrank()`": LogRankTest,
+    "`.max_combo()`": MaxComboTest,
     "`aalen_johansen`: `AalenJohansen`": sj.AalenJohansen,
     "`.predict_survival()`: `Curves`": sj.Curves,
     "`.predict_incidence()`, and `[cause]`": Incidences,

@@ -25,6 +25,13 @@ from survjax.core.aft.smooth import SmoothedFit, smoothed_aft_fit, smoothed_aft_
 from survjax.core.competing.fine_gray import FineGrayFit, fine_gray_fit, fine_gray_loglik
 from survjax.core.competing.gray import GrayTest, gray_test
 from survjax.core.competing.incidence import Incidence, aalen_johansen, crude_probability, cumulative_incidence
+from survjax.core.competing.new_rows import cox_incidence, fine_gray_incidence
+from survjax.core.competing.periods import (
+    discrete_hazard_curves,
+    discrete_hazard_loglik,
+    piecewise_hazard_curves,
+    piecewise_hazard_loglik,
+)
 from survjax.core.competing.piecewise import (
     PiecewiseFit,
     cause_probabilities,
@@ -36,6 +43,7 @@ from survjax.core.competing.piecewise import (
 from survjax.core.cox.exact import cox_exact_fit
 from survjax.core.cox.fit import CoxFit, cox_fit, cox_loglik
 from survjax.core.cox.frailty import FrailtyFit, frailty_fit
+from survjax.core.cox.new_rows import cox_survival
 from survjax.core.cox.residuals import Residuals, cox_residuals
 from survjax.core.cox.transformed import cox_tt_fit
 from survjax.core.cox.wide import WideFit, cox_fit_lbfgs
@@ -47,21 +55,26 @@ from survjax.core.curves.baseline import (
     nelson_aalen,
     step_at,
 )
-from survjax.core.curves.logrank import LogRank, logrank
+from survjax.core.curves.logrank import LogRank, MaxCombo, logrank, max_combo
 from survjax.core.curves.restricted import RestrictedMean, restricted_mean
+from survjax.core.curves.sums import cumulative_sum, safe_divide, sum_at_risk, sum_events
+from survjax.core.inference.influence import Jackknife, infinitesimal_jackknife, influence
 from survjax.core.numerics.likelihood import LikelihoodFit, maximize_likelihood
 from survjax.core.numerics.newton import Status
-from survjax.core.parametric.fit import ParametricFit, parametric_fit, parametric_loglik
+from survjax.core.parametric.fit import ParametricFit, parametric_fit, parametric_loglik, parametric_survival
+from survjax.core.penalised.choice import ChosenPath, cox_path_cv
 from survjax.core.penalised.path import CoxPath, cox_path
 from survjax.core.refits.batched import CoxBootstrap, cox_bootstrap, cox_leave_out
 from survjax.core.refits.leave_out import LeftOut
+from survjax.core.refits.shrinkage import Shrinkage, cox_shrinkage
 from survjax.core.risk.sets import RiskSets, risk_sets
 from survjax.core.simulation.baselines import Exponential, Gompertz, LogNormal, PiecewiseExponential, Weibull
 from survjax.core.simulation.times import Censored, censor, simulate_times
+from survjax.core.simulation.trials import Trial, TrialData, cut_trial, simulate_trial
 from survjax.core.validation.calibration import Calibration, calibration
 from survjax.core.validation.concordance import TimeConcordance, time_concordance
 from survjax.core.validation.outcomes import Measure
-from survjax.core.validation.scores import PredictionScores, net_benefit, prediction_scores
+from survjax.core.validation.scores import PredictionScores, integrated_brier, net_benefit, prediction_scores
 from survjax.runtime.batch import batch_map
 
 __all__ = [
@@ -71,6 +84,7 @@ __all__ = [
     "AftTest",
     "Calibration",
     "Censored",
+    "ChosenPath",
     "Concordance",
     "CoxBootstrap",
     "CoxFit",
@@ -82,10 +96,12 @@ __all__ = [
     "Gompertz",
     "GrayTest",
     "Incidence",
+    "Jackknife",
     "LeftOut",
     "LikelihoodFit",
     "LogNormal",
     "LogRank",
+    "MaxCombo",
     "Measure",
     "NonparametricCurve",
     "ParametricFit",
@@ -97,10 +113,13 @@ __all__ = [
     "RestrictedMean",
     "RiskSets",
     "ScoreProcess",
+    "Shrinkage",
     "SmoothedFit",
     "Status",
     "StepCurve",
     "TimeConcordance",
+    "Trial",
+    "TrialData",
     "Weibull",
     "WideFit",
     "aalen_johansen",
@@ -122,39 +141,59 @@ __all__ = [
     "cox_exact_fit",
     "cox_fit",
     "cox_fit_lbfgs",
+    "cox_incidence",
     "cox_leave_out",
     "cox_loglik",
     "cox_path",
+    "cox_path_cv",
     "cox_residuals",
+    "cox_shrinkage",
+    "cox_survival",
     "cox_tt_fit",
     "crude_probability",
     "cumulative_incidence",
+    "cumulative_sum",
     "curve_variation",
+    "cut_trial",
+    "discrete_hazard_curves",
+    "discrete_hazard_loglik",
     "explained_variation",
     "fine_gray_fit",
+    "fine_gray_incidence",
     "fine_gray_loglik",
     "frailty_fit",
     "gehan_loss",
     "gray_test",
     "hazard_loglik",
+    "infinitesimal_jackknife",
+    "influence",
+    "integrated_brier",
     "kaplan_meier",
     "logrank",
+    "max_combo",
     "maximize_likelihood",
     "nelson_aalen",
     "net_benefit",
     "parametric_fit",
     "parametric_loglik",
+    "parametric_survival",
     "piecewise_fit",
+    "piecewise_hazard_curves",
+    "piecewise_hazard_loglik",
     "piecewise_loglik",
     "population_variation",
     "prediction_scores",
     "restricted_mean",
     "risk_sets",
+    "safe_divide",
     "simulate_piecewise",
     "simulate_times",
+    "simulate_trial",
     "smoothed_aft_fit",
     "smoothed_aft_score",
     "step_at",
+    "sum_at_risk",
+    "sum_events",
     "time_concordance",
     "transformed_time",
 ]

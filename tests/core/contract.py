@@ -67,7 +67,54 @@ def steps(theta):
     return jnp.exp(jnp.outer(jnp.array([-1.0, 0.5, 2.0]), theta))
 
 
+def arms(r):
+    return jnp.column_stack([r.X[:, 0] > 0, r.X[:, 0] <= 0])
+
+
+def by_period(theta, r):
+    """Rows x 3 periods x 2 causes."""
+    return jnp.tanh(r.eta(theta))[:, None, None] * steps(theta)[None] - 1
+
+
+def weighted_rate(theta, r):
+    return lambda w: r.at(core.cox_baseline(r.eta(theta), r.risk(), w, "breslow").survival)
+
+
+EDGES, TIMES = np.array([0, 0.45, 1.05, 99]), np.array([0.45, 1.05])
+
 SMOOTH = {
+    "cox_incidence": lambda t, r: core.cox_incidence(
+        steps(t), by_period(t, r)[:, 0], core.risk_sets(r.time, r.cause), r.cause, TIMES, r.weights
+    ),
+    "cox_shrinkage": lambda t, r: (
+        core.cox_shrinkage(
+            r.bent(t), r.risk(), r.weights, "breslow", jnp.exp(t), folds=jnp.arange(len(r.X)) % 3, n_folds=3
+        ).factor
+    ),
+    "cox_survival": lambda t, r: core.cox_survival(steps(t)[:, 0], r.eta(t), r.risk(), TIMES, r.weights),
+    "cumulative_sum": lambda t, r: r.at(core.cumulative_sum(r.tilted(t)[r.risk().order], r.risk())),
+    "discrete_hazard_curves": lambda t, r: core.discrete_hazard_curves(by_period(t, r)[:3]),
+    "discrete_hazard_loglik": lambda t, r: core.discrete_hazard_loglik(
+        by_period(t, r), jnp.minimum(r.time // 0.5, 2), r.cause, r.weights
+    ),
+    "fine_gray_incidence": lambda t, r: core.fine_gray_incidence(
+        steps(t)[:, 0], r.eta(t), r.risk(), r.cause == 2, TIMES, r.weights
+    ),
+    "infinitesimal_jackknife": lambda t, r: core.infinitesimal_jackknife(weighted_rate(t, r), len(r.X), r.weights)[:2],
+    "influence": lambda t, r: core.influence(weighted_rate(t, r), len(r.X), r.weights)[:30],
+    "integrated_brier": lambda t, r: (
+        core.integrated_brier(
+            jnp.outer(r.risks(t), TIMES / 2), r.risk(), TIMES, r.weights, competing=r.cause == 2
+        ).estimate
+    ),
+    "parametric_survival": lambda t, r: core.parametric_survival(r.eta(t)[:3], t[0], TIMES),
+    "piecewise_hazard_curves": lambda t, r: core.piecewise_hazard_curves(by_period(t, r)[:3], EDGES, TIMES + 0.1),
+    "piecewise_hazard_loglik": lambda t, r: core.piecewise_hazard_loglik(
+        by_period(t, r), r.time, r.cause, EDGES, r.weights, start=r.time / 3.1
+    ),
+    "safe_divide": lambda t, r: core.safe_divide(r.eta(t), r.weights * jnp.exp(t[0]))[:30],
+    "sum_at_risk": lambda t, r: r.at(core.sum_at_risk(r.bent(t) ** 2, r.risk(), r.weights)),
+    "sum_events": lambda t, r: core.sum_events(r.bent(t) ** 2, r.risk(), r.weights).sum(axis=0),
     "aalen_johansen": lambda t, r: r.at(core.aalen_johansen(r.risk(), r.cause == 1, 1, r.tilted(t)).incidence),
     "batch_map": lambda t, r: core.batch_map(
         lambda k, t: core.cox_loglik(k * r.eta(t), r.risk(), r.weights), jnp.arange(3.0), t
@@ -98,7 +145,7 @@ SMOOTH = {
         lambda u, x: t * jnp.log(u) + t * x, r.X, r.time, r.cause, r.weights
     ),
     "kaplan_meier": lambda t, r: r.at(core.kaplan_meier(r.risk(), r.tilted(t)).survival),
-    "logrank": lambda t, r: core.logrank(jnp.column_stack([r.X[:, 0] > 0, r.X[:, 0] <= 0]), r.risk(), r.tilted(t)).chi2,
+    "logrank": lambda t, r: core.logrank(arms(r), r.risk(), r.tilted(t), 1.0, 0.5).chi2,
     "maximize_likelihood": lambda t, r: core.maximize_likelihood(
         lambda b, X, w: w @ (X @ b - jnp.exp(jnp.tanh(X[:, 0]) + X @ b * (w != 0))), jnp.zeros(2), r.X, r.tilted(t)
     )[:5],
@@ -120,7 +167,7 @@ SMOOTH = {
     ],
     "gray_test": lambda t, r: (
         core.gray_test(
-            jnp.column_stack([r.X[:, 0] > 0, r.X[:, 0] <= 0]),
+            arms(r),
             core.risk_sets(r.time, r.cause),
             r.cause == 1,
             r.weights,
@@ -144,6 +191,14 @@ SMOOTH = {
 }
 
 ROUGH = {
+    "cox_path_cv": lambda t, r: core.cox_path_cv(
+        r.bent(t), r.risk(), r.weights, penalties=jnp.array([0.3, 0.02]), n_folds=3
+    )[:4],
+    "cut_trial": lambda t, r: [
+        jnp.ravel(part)[:30] for part in core.cut_trial(r.risks(t), r.time, r.cause, r.weights, date=2.0, events=12.0)
+    ],
+    "max_combo": lambda t, r: core.max_combo(arms(r), r.risk(), r.tilted(t)),
+    "simulate_trial": lambda t, r: core.simulate_trial(jax.random.key(0), r.time[:30], TIMES, t[0], rates=jnp.exp(t)),
     "aft_baseline": lambda t, r: core.aft_baseline(t, r.aft()).cumulative_hazard[-1],
     "aft_data": lambda t, r: core.aft_data(r.bent(t), r.time, r.cause, r.weights).X.sum(),
     "aft_fit": lambda t, r: core.aft_fit(r.aft()._replace(X=r.bent(t))).coef,

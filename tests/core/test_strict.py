@@ -14,15 +14,18 @@ from tests.core.contract import ROUGH, SMOOTH, rows
 from tests.core.test_contract import THETA, each
 from tests.helpers import close
 
-# The first two pass any arrays on to the caller's function. Risk sets are judged through the functions that take them.
-NAMES = sorted({*SMOOTH, *ROUGH} - {"batch_map", "maximize_likelihood", "risk_sets"})
+# These pass any arrays on to the caller's function. Risk sets are judged through the functions that take them.
+NAMES = sorted(
+    {*SMOOTH, *ROUGH} - {"batch_map", "influence", "infinitesimal_jackknife", "maximize_likelihood", "risk_sets"}
+)
 FEW = ("cox_loglik", "kaplan_meier", "logrank", "parametric_loglik")  # the others are among the slow tests
 ROWS, N = rows(), 30
 OPTIONAL = {"offset": np.cos(np.arange(N)) / 9, "cluster": np.arange(N) // 2, "strata": np.arange(N) % 2}
 OPTIONAL |= {"folds": np.arange(N) % 3, "n_folds": 3, "n_strata": 2}
-CODES = ("cause", "cluster", "folds", "groups", "strata")
+CODES = ("cause", "cluster", "folds", "groups", "period", "strata")
 FLAGS = (*CODES, "event", "competing", "is_cause")
 ANY_SHAPE = {("step_at", "times"), ("step_at", "values"), ("censor", "times"), ("hazard_loglik", "X")}
+ANY_SHAPE |= {("safe_divide", "numerator"), ("safe_divide", "denominator")}
 
 
 class Reached(Exception):

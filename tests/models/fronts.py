@@ -67,10 +67,11 @@ def competing(fit, data):
 def curves(km, data):
     found = km.predict_survival(), km.restricted_mean(0.4)
     tests = (
-        (km.logrank().p_value, km.pairwise_logrank(), km.compare_restricted_means(0.4))
+        (km.logrank().p_value, km.pairwise_logrank(1, 1), km.compare_restricted_means(0.4))
         if not km.robust and len(km.groups) > 1
         else ()
     )
+    tests += (km.max_combo().p_value,) if tests and len(km.groups) == 2 else ()
     return found[0].estimate, found[0].lower[found[0].estimate > 0], found[1], *tests
 
 

@@ -15,6 +15,11 @@ def specimens(*names):
     return lambda patch: [read(name, SPECIMENS[name][0]()) for name in names]
 
 
+def weighted_tests(patch):
+    km = sj.kaplan_meier("Surv(time, status) ~ arm", DATA)
+    km.max_combo(), km.max_combo(alternative="less"), km.logrank(1, 1)
+
+
 def more_of_cox(patch):
     fit = cox("karno + arm")
     fit.cross_validate("one-step").loglik_star()
@@ -71,6 +76,7 @@ def wide(patch):
 
 STOPS = {
     "curves": specimens("kaplan-meier", "kaplan-meier-compared", "aalen-johansen", "gray"),
+    "weighted tests": weighted_tests,
     "cox": specimens("cox", "cox-options"),
     "more of cox": more_of_cox,
     "large cox": large_cox,

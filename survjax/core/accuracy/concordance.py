@@ -22,6 +22,11 @@ class Concordance(NamedTuple):
     tied: Array
     influence: Array  # (n,) weight times derivative in the weight; the sum of squares estimates the variance
 
+    @property
+    def se(self) -> Array:
+        """The infinitesimal jackknife's standard error of `estimate`, for independent rows."""
+        return jnp.linalg.norm(self.influence, axis=-1)
+
 
 @public()
 def concordance(eta: Any, risk: RiskSets, weights: Any = None) -> Concordance:

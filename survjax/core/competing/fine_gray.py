@@ -12,7 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.contract.public import public
-from survjax.core.cox.fit import CoxData, as_cox_fit, concluded, cox_data, linear_predictor, loglik_of_sums
+from survjax.core.cox.fit import (
+    CoxData,
+    as_cox_fit,
+    concluded,
+    cox_data,
+    linear_predictor,
+    loglik_of_sums,
+    logliks_by_row,
+)
 from survjax.core.curves.baseline import accumulate, log_follow_up, sum_of_earlier
 from survjax.core.numerics.arrays import as_float, previous, safe_divide, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize, standard_errors, with_ridge
@@ -108,17 +116,21 @@ def _while_at_risk(jumps: Array, data: FineGrayData) -> Array:
     return head_sums(jumps, data.cox.risk) + jnp.sum(data.carried[:, :, None] * later, axis=1)
 
 
-def _in_one_group(groups: Any, **_: Any) -> Any:
+def in_one_group(groups: Any, **_: Any) -> Any:
+    """Marks the rows that belong to exactly one censoring group."""
     return groups is None or jnp.sum(groups != 0, axis=1) == 1
 
 
-@public(shapes={"groups": "ng"}, valid=_in_one_group)
-def fine_gray_loglik(eta: Any, risk: RiskSets, competing: Any, weights: Any = None, *, groups: Any = None) -> Array:
+@public("pointwise", shapes={"groups": "ng"}, valid=in_one_group)
+def fine_gray_loglik(
+    eta: Any, risk: RiskSets, competing: Any, weights: Any = None, *, groups: Any = None, pointwise: bool = False
+) -> Array:
     """The log pseudo-likelihood, with Breslow's rule for ties.
 
     Args: risk: with the cause of interest as the event. Each stratum has its own censoring distribution.
         competing: (n,) marks failures from other causes.
         groups: (n, groups) indicators of groups that each have their own censoring distribution.
+        pointwise: give each row's term, as in `cox_loglik`.
 
     Source: Fine and Gray (1999).
 
@@ -140,7 +152,7 @@ def fine_gray_loglik(eta: Any, risk: RiskSets, competing: Any, weights: Any = No
         total = added(total, (shift, follow_up * previous(kept)))
     shift, at_risk = total
     eta = jnp.where(weights != 0, eta - take(shift, risk.first), 0)
-    return loglik_of_sums(eta, at_risk, risk, weights, data.cox.terms)
+    return (logliks_by_row if pointwise else loglik_of_sums)(eta, at_risk, risk, weights, data.cox.terms)
 
 
 def _objective(coef: Array, data: FineGrayData) -> Evaluation:
@@ -174,7 +186,7 @@ def _score_shares(coef: Array, data: FineGrayData) -> Array:
     return own + jnp.sum(jumps - expected, axis=1)
 
 
-@public(shapes={"groups": "ng"}, valid=_in_one_group)
+@public(shapes={"groups": "ng"}, valid=in_one_group)
 def fine_gray_fit(
     X: Any,
     risk: RiskSets,

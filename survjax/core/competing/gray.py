@@ -8,7 +8,7 @@ from jax import Array
 
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import is_last_death, survival_before
-from survjax.core.curves.logrank import are_memberships
+from survjax.core.curves.logrank import are_memberships, chi2_tail, root_of_diagonal
 from survjax.core.numerics.arrays import invert_information, safe_divide, weighted_gram
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, joins_next, joins_previous, sort_rows, sum_at_risk, sum_events, unsort_rows
@@ -22,6 +22,16 @@ class GrayTest(NamedTuple):
     covariance: Array
     chi2: Array
     df: Array
+
+    @property
+    def se(self) -> Array:
+        """The standard errors of `score`."""
+        return root_of_diagonal(self.covariance)
+
+    @property
+    def p_value(self) -> Array:
+        """Of `chi2`; NaN on no degrees of freedom."""
+        return chi2_tail(self.chi2, self.df)
 
 
 def _is_valid(groups: Array, risk: RiskSets, is_cause: Array, **_: Any) -> Array:

@@ -20,13 +20,13 @@ from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_surv
 class Incidence(NamedTuple):
     """The probabilities of having failed from each cause, and of not having failed. They sum to 1."""
 
-    survival: Array  # (steps,)
-    incidence: Array  # (steps, causes)
+    survival: Array  # (steps,), or of new rows (rows, times)
+    incidence: Array  # the same, with a last axis of causes
 
 
-def _failures(increments: Array) -> Array:
+def failures_in_step(increments: Array) -> Array:
     """The probability of failing from each cause within a step, for those who enter it."""
-    total = jnp.sum(increments, axis=1, keepdims=True)
+    total = jnp.sum(increments, axis=-1, keepdims=True)
     wide = jnp.where(total > 1e-6, total, 1)
     return increments * jnp.where(total > 1e-6, -jnp.expm1(-wide) / wide, 1 - total / 2 + total**2 / 6)
 
@@ -45,7 +45,7 @@ def cumulative_incidence(increments: Any) -> Incidence:
     """
     increments = as_float(increments)
     survival = jnp.exp(-running_sum(jnp.sum(increments, axis=1)))
-    return Incidence(survival, running_sum(previous(survival, 1)[:, None] * _failures(increments)))
+    return Incidence(survival, running_sum(previous(survival, 1)[:, None] * failures_in_step(increments)))
 
 
 @public(shapes={"rates": "mk", "edges": "e", "a": "", "b": ""})
@@ -76,7 +76,9 @@ def incidence_errors(increments: Array, *errors: tuple[Callable[[Array], Array],
         """A change in one step moves a later incidence F(t) by its `level` less F(t) times its `total`."""
         change = change_of(number)
         total = jnp.sum(change, axis=1, keepdims=True)
-        level = previous(survival, 1)[:, None] * jax.jvp(_failures, (increments,), (change,))[1] + incidence * total
+        level = (
+            previous(survival, 1)[:, None] * jax.jvp(failures_in_step, (increments,), (change,))[1] + incidence * total
+        )
         if is_shared:
             level, total = running_sum(level), running_sum(total)
             return variance + jnp.concatenate([total, level - incidence * total], axis=1) ** 2, None
@@ -99,12 +101,13 @@ def _aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any) -> 
     return Incidence(km.survival, accumulate(weights[:, None] * gains, risk)), gains, weights
 
 
-def _causes_match_events(risk: RiskSets, cause: Array, n_causes: int, **_: Any) -> Array:
+def causes_match_events(risk: RiskSets, cause: Array, n_causes: int, **_: Any) -> Array:
+    """Marks the rows that have a known cause if they end in an event, and otherwise none."""
     is_empty = risk.entries is not None and risk.entries.start_index > risk.entries.stop_index
     return is_code(cause, n_causes + 1) & unsort_rows((risk.event == (sort_rows(cause, risk) != 0)) | is_empty, risk)
 
 
-@public("n_causes", valid=_causes_match_events)
+@public("n_causes", valid=causes_match_events)
 def aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any = None) -> Incidence:
     """The sum of S(t-) d_j / n (Aalen and Johansen 1978), at each position of the risk sets of failure from any cause.
 

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from survjax.core.contract.faults import any_in_row, is_code
 from survjax.core.contract.public import public
-from survjax.core.numerics.arrays import as_float, safe_divide, weighted_gram
+from survjax.core.numerics.arrays import as_float, safe_divide, weighted_gram, weighted_sum
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors, with_ridge
 from survjax.runtime.platforms import by_platform
 
@@ -63,13 +63,24 @@ def _intervals(X: Any, exposure: Any, weights: Any, offset: Any) -> _Intervals:
     )
 
 
-@public(shapes=_MODEL, valid=lambda cause, coef, **_: is_code(cause, len(coef) + 1))
+@public("pointwise", shapes=_MODEL, valid=lambda cause, coef, **_: is_code(cause, len(coef) + 1))
 def piecewise_loglik(
-    intercept: Any, coef: Any, X: Any, exposure: Any, cause: Any, weights: Any = None, *, offset: Any = None
+    intercept: Any,
+    coef: Any,
+    X: Any,
+    exposure: Any,
+    cause: Any,
+    weights: Any = None,
+    *,
+    offset: Any = None,
+    pointwise: bool = False,
 ) -> Array:
     """The log rates of the intervals that end in a failure, less exposure times rate (Hempenius and Mulder, 3.11).
 
+    For rates that are not linear in X, use `piecewise_hazard_loglik`.
+
     Args: intercept: (causes,) or (causes, periods). coef: (causes, p). X: (n, p). cause, weights, offset: (n,).
+        pointwise: give each row's weighted term, (n,), in place of their sum.
 
     >>> from survjax import core
     >>> float(core.piecewise_loglik(jnp.zeros(1), jnp.zeros((1, 1)), jnp.ones((2, 1)), jnp.ones(2), jnp.ones(2)))
@@ -83,7 +94,8 @@ def piecewise_loglik(
     fails = jnp.asarray(cause)[:, None] == jnp.arange(1, len(coef) + 1)[None, :]
     log_rate = eta + intercept.T[jnp.argmax(rows.ends_in, axis=1)]
     expected = (rows.exposure @ jnp.exp(intercept).T) * jnp.exp(eta)
-    return jnp.sum(rows.weights @ (jnp.where(fails & (rows.weights != 0)[:, None], log_rate, 0) - expected))
+    terms = jnp.sum(jnp.where(fails & (rows.weights != 0)[:, None], log_rate, 0) - expected, axis=1)
+    return weighted_sum(terms, rows.weights, pointwise)
 
 
 def _profile(coef: Array, rows: _Intervals, events: Array) -> tuple[Evaluation, Array, Array]:
@@ -167,7 +179,13 @@ def _has_known_covariates(X: Any, time: Array, **_: Any) -> Array:
 
 
 @public(
-    "log_hazard", "nodes", jit=False, shapes={"X": None}, valid=_has_known_covariates, derivatives_at="present rows"
+    "log_hazard",
+    "nodes",
+    "pointwise",
+    jit=False,
+    shapes={"X": None},
+    valid=_has_known_covariates,
+    derivatives_at="present rows",
 )
 def hazard_loglik(
     log_hazard: Callable[[Array, Any], Array],
@@ -178,6 +196,7 @@ def hazard_loglik(
     *,
     start: Any = None,
     nodes: int = 61,
+    pointwise: bool = False,
 ) -> Array:
     """The log-likelihood of cause-specific rates that change continuously (Hempenius and Mulder, equation 3.4).
 
@@ -190,6 +209,7 @@ def hazard_loglik(
 
     Args: log_hazard: from one time and one row of X to the log rate of each cause, (causes,). A row whose
         cause it does not cover makes the result NaN; give such rows cause 0 to count them as censored.
+        pointwise: give each row's weighted term, (n,), in place of their sum.
 
     >>> from survjax import core
     >>> round(float(core.hazard_loglik(lambda t, x: x, jnp.zeros((2, 1)), jnp.array([1.0, 2]), jnp.array([1, 0]))), 2)
@@ -214,7 +234,7 @@ def hazard_loglik(
         return own - (time - start) * jnp.sum(share @ rates)
 
     rows = jax.tree.map(lambda values: jnp.asarray(values)[source], (X, start, time, jnp.asarray(cause)))
-    return weights @ jax.vmap(term)(*rows)
+    return weighted_sum(jax.vmap(term)(*rows), weights, pointwise)
 
 
 @public(shapes={"intercept": "k", "coef": "kp"}, row_by_row=True)

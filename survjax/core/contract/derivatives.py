@@ -18,7 +18,7 @@ from survjax.core.numerics.arrays import expand
 from survjax.core.risk.sets import sort_rows, sum_at_risk, sum_events, unsort_rows
 from survjax.runtime.internals import is_traced
 
-_EXPONENTS = ("X", "Z", "eta", "offset")  # what exp() is taken of
+_EXPONENTS = ("X", "Z", "eta", "offset", "log_rates")  # what exp() is taken of
 _REACH = 20
 
 

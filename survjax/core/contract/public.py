@@ -16,7 +16,7 @@ from survjax.runtime.boundary import as_array, checked_inputs, inputs_are_checke
 from survjax.runtime.internals import is_traced
 
 Function = TypeVar("Function", bound=Callable)
-_REAL_OPTIONS = ("ridge", "rho", "tau", "l1_ratio", "tolerance")
+_REAL_OPTIONS = ("ridge", "rho", "gamma", "tau", "l1_ratio", "tolerance")
 
 
 def _canonical(name: str, value: Any) -> Any:
@@ -34,7 +34,7 @@ def public(
     shapes: dict[str, str | None] | None = None,
     valid: Callable[..., Any] | None = None,
     implied: Callable[..., dict[str, Any]] | None = None,
-    row_by_row: bool = False,
+    row_by_row: bool | tuple[str, ...] = False,
     derivatives_at: Literal["any weight", "present rows", "none"] = "any weight",
 ) -> Callable[[Function], Function]:
     """`jax.jit` with these static arguments, and the core's contract. Calls within survjax skip the checks.
@@ -43,7 +43,8 @@ def public(
         shapes: of the arguments that `SHAPES` lacks or has otherwise; None for one that is no array.
         valid: from all arguments, by name, to marks of the rows whose codes are in range.
         implied: from the arguments that were passed, by name, to options that follow from them.
-        row_by_row: each row's result rests on that row alone, so that a NaN spoils no other.
+        row_by_row: each row's result rests on that row alone, so that a NaN spoils no other. Or the
+            arguments of which that is true, such as new rows.
         derivatives_at: with "present rows", the derivative in a weight of zero is NaN.
     """
 
@@ -74,9 +75,9 @@ def public(
                 found = derivatives.with_one_sided_derivatives(apply, given, by_row, "efron" in options.values())
             else:
                 found = apply(given)
-            if row_by_row:
+            if row_by_row is True:
                 return found
-            arrays = {name: given[name] for name in own if given[name] is not None}
+            arrays = {name: given[name] for name in own if given[name] is not None and name not in (row_by_row or ())}
             return spoiled(found, has_fault(arrays, by_row, valid is None or valid(**given, **options)))
 
         plain, checking = (jax.jit(each, static_argnames=static) if jit else each for each in (function, strict))

@@ -10,7 +10,7 @@ SHAPES = {
     **dict.fromkeys(("cause", "competing", "cluster", "predicted"), "n"),
     **dict.fromkeys(("X", "data"), "np"),
     **dict.fromkeys(("coef", "init"), "p"),
-    **dict.fromkeys(("rho", "tau", "threshold", "l1_ratio", "tolerance", "max_iter"), ""),
+    **dict.fromkeys(("rho", "gamma", "tau", "threshold", "l1_ratio", "tolerance", "max_iter"), ""),
     "ridge": "|1|p",
 }
 

@@ -10,7 +10,7 @@ from survjax.core.cox.information import gram_of_means
 from survjax.core.numerics.arrays import as_float, safe_divide, splits_into_blocks, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Status, maximize, standard_errors, with_ridge
 from survjax.core.risk.scaled import scaled_at_risk
-from survjax.core.risk.sets import RiskSets, sorted_weights, sum_events
+from survjax.core.risk.sets import RiskSets, sorted_weights, sum_events, unsort_rows
 from survjax.core.risk.terms import (
     Terms,
     in_position_order,
@@ -64,8 +64,8 @@ class Moments(NamedTuple):
     hazard: Array  # (terms,) weight / denominator
 
 
-@public("ties")
-def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron") -> Array:
+@public("ties", "pointwise")
+def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron", *, pointwise: bool = False) -> Array:
     """The log partial likelihood (Cox 1972), with Efron's or Breslow's rule for ties.
 
         sum over deaths i of w_i eta_i - sum over death times of (W / d) sum_(k<d) log(T - (k / d) D)
@@ -73,7 +73,9 @@ def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron
     T and D are the sums of w exp(eta) over the risk set and over its d deaths, whose weights sum to W. Breslow's rule
     leaves D out. A row of weight zero is absent in every respect. No spread of eta is too wide.
 
-    Args: eta, weights: shape (n,), in the caller's row order. Returns: a scalar.
+    Args: eta, weights: shape (n,), in the caller's row order.
+        pointwise: give each row's term, (n,), in place of their sum. It is zero for a censored row, and tied deaths
+            share their denominators by weight.
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 2.0, 3.0], [1, 1, 0])
@@ -86,7 +88,7 @@ def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron
     eta = jnp.where(risk.event & (weights != 0), eta - shift, 0)
     if terms.fraction is not None:
         at_risk = at_risk - terms.fraction * sum_events(weights * jnp.exp(eta), risk)
-    return loglik_of_sums(eta, at_risk, risk, weights, terms)
+    return (logliks_by_row if pointwise else loglik_of_sums)(eta, at_risk, risk, weights, terms)
 
 
 def sorted_loglik(eta: Array, risk: RiskSets, weights: Array, terms: Terms) -> Array:
@@ -101,6 +103,13 @@ def loglik_of_sums(eta: Array, denominators: Array, risk: RiskSets, weights: Arr
     logs = terms.weight * jnp.log(jnp.where(terms.weight != 0, denominators, 1))
     # Subtracting first keeps the sum small, which float32 needs.
     return jnp.sum(numerators - logs) if numerators.shape == logs.shape else jnp.sum(numerators) - jnp.sum(logs)
+
+
+def logliks_by_row(eta: Array, denominators: Array, risk: RiskSets, weights: Array, terms: Terms) -> Array:
+    """Each row's part of `loglik_of_sums`, in the caller's order."""
+    logs = terms.weight * jnp.log(jnp.where(terms.weight != 0, denominators, 1))
+    mean_log = safe_divide(*sum_events(jnp.stack([logs, weights], axis=1), risk).T)
+    return unsort_rows(jnp.where(risk.event, weights * (eta - mean_log), 0), risk)
 
 
 def cox_data(

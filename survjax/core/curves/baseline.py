@@ -55,6 +55,16 @@ class NonparametricCurve(NamedTuple):
     n_at_risk: Array
     n_events: Array  # at the last of each run of tied deaths, and zero elsewhere
 
+    @property
+    def se(self) -> Array:
+        """The standard error of `survival`. As in R, it is NaN once that is zero."""
+        return self.survival * self.cumulative_hazard_se
+
+    @property
+    def cumulative_hazard_se(self) -> Array:
+        """The standard error of `cumulative_hazard`."""
+        return jnp.sqrt(self.variance)
+
 
 def accumulate(increments: Array, risk: RiskSets) -> Array:
     """The sum of `increments`, which sit at deaths, up to and including each position's time."""

@@ -1,15 +1,29 @@
-"""The log-rank test between Kaplan-Meier curves."""
+"""The log-rank test between Kaplan-Meier curves, with Fleming and Harrington's weights, and the largest of several."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import kaplan_meier, survival_before
-from survjax.core.numerics.arrays import invert_information, safe_divide, weighted_gram
+from survjax.core.numerics.arrays import check_option, invert_information, safe_divide, weighted_gram
+from survjax.core.numerics.maximum import MAX_NORMALS, tail_of_maximum
 from survjax.core.risk.sets import RiskSets, sum_at_risk
 from survjax.core.risk.terms import in_position_order
+
+ALTERNATIVES = ("two-sided", "less", "greater")
+
+
+def root_of_diagonal(covariance: Array) -> Array:
+    """Standard errors, from a covariance whose zeros may have been rounded to below zero."""
+    return jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=-2, axis2=-1), 0))
+
+
+def chi2_tail(chi2: Array, df: Array) -> Array:
+    """The p-value of a chi-squared statistic, as a pure function."""
+    return jnp.where(df > 0, jax.scipy.special.gammaincc(jnp.asarray(df, chi2.dtype) / 2, chi2 / 2), jnp.nan)
 
 
 class LogRank(NamedTuple):
@@ -21,34 +35,136 @@ class LogRank(NamedTuple):
     chi2: Array
     df: Array
 
+    @property
+    def se(self) -> Array:
+        """The standard errors of observed less expected."""
+        return root_of_diagonal(self.covariance)
+
+    @property
+    def z(self) -> Array:
+        """Observed less expected, in standard errors: negative for a group with a lower hazard than the others."""
+        return jnp.where(self.df[..., None] > 0, (self.observed - self.expected) / self.se, jnp.nan)
+
+    @property
+    def p_value(self) -> Array:
+        """Of `chi2`; NaN on no degrees of freedom."""
+        return chi2_tail(self.chi2, self.df)
+
 
 def are_memberships(groups: Array, **_: Any) -> Array:
     """Marks the rows that belong to at most one group, wholly or in shares."""
     return jnp.all(groups >= 0, axis=1) & (jnp.sum(groups, axis=1) <= 1.0001)
 
 
-@public(shapes={"groups": "nk"}, valid=are_memberships)
-def logrank(groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0) -> LogRank:
-    """The log-rank test within the strata of `risk`, with each time weighted by S(t-)^rho (Harrington and Fleming).
+class _Tables(NamedTuple):
+    """What the groups' table of deaths and survivors gives at each position."""
 
-    Args: groups: (n, k) indicators. weights: (n,) counts of identical rows.
+    survival: Array  # of all groups together, just before
+    dying: Array  # (n, k) the position's own weight, if it is a death
+    deaths: Array  # once for each time
+    share: Array  # (n, k) of those at risk
+    spread: Array  # the hypergeometric variance, over share (1 - share)
+
+    def emphasis(self, rho: Any, gamma: Any) -> Array:
+        """S^rho (1 - S)^gamma, whose derivative stays finite before the first death."""
+        has_fallen = self.survival < 1
+        late = jnp.where(has_fallen, 1 - self.survival, 1) ** gamma
+        return self.survival**rho * jnp.where(has_fallen, late, gamma == 0)
+
+
+def _tables(groups: Any, risk: RiskSets, weights: Any) -> _Tables:
+    km = kaplan_meier(risk, weights)
+    groups, weights = in_position_order(groups, risk, weights)
+    members, at_risk, deaths = groups * weights[:, None], km.n_at_risk, km.n_events
+    share = safe_divide(sum_at_risk(members, risk), at_risk[:, None])
+    spread = safe_divide(deaths * (at_risk - deaths), at_risk - 1)
+    return _Tables(
+        survival_before(km.survival, risk), jnp.where(risk.event[:, None], members, 0), deaths, share, spread
+    )
+
+
+def _least_variance(bound: Array) -> Array:
+    """A variance below this is rounding error."""
+    return float(jnp.finfo(bound.dtype).eps) ** 0.6 * bound
+
+
+@public(shapes={"groups": "nk"}, valid=lambda groups, gamma, **_: are_memberships(groups) & (gamma >= 0))
+def logrank(groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0, gamma: Any = 0.0) -> LogRank:
+    """The log-rank test within the strata of `risk`, with each time weighted by S(t-)^rho (1 - S(t-))^gamma.
+
+    S is the stratum's Kaplan-Meier curve. `rho` stresses early differences, and `gamma` late ones.
+
+    Args: groups: (n, k) indicators, such as `jax.nn.one_hot(arm, 2)`. weights: (n,) counts of identical rows.
+
+    Source: Fleming and Harrington (1991).
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
     >>> round(float(core.logrank(jnp.eye(2).repeat(2, axis=0), risk).chi2), 2)
     2.88
     """
-    km = kaplan_meier(risk, weights)
-    groups, weights = in_position_order(groups, risk, weights)
-    at_risk = km.n_at_risk
-    deaths = km.n_events
-    emphasis = survival_before(km.survival, risk) ** rho
-    share = safe_divide(sum_at_risk(groups * weights[:, None], risk), at_risk[:, None])
-    observed = jnp.where(risk.event, emphasis * weights, 0) @ groups
-    expected = (emphasis * deaths) @ share
-    spread = emphasis**2 * safe_divide(deaths * (at_risk - deaths), at_risk - 1)
+    tables = _tables(groups, risk, weights)
+    emphasis, share = tables.emphasis(rho, gamma), tables.share
+    observed, expected = emphasis @ tables.dying, (emphasis * tables.deaths) @ share
+    spread = emphasis**2 * tables.spread
     covariance = jnp.diag(spread @ share) - weighted_gram(share, spread)
-    inverse, dropped = invert_information(covariance, float(jnp.finfo(share.dtype).eps) ** 0.6 * (spread @ share))
+    inverse, dropped = invert_information(covariance, _least_variance(spread @ share))
     return LogRank(
         observed, expected, covariance, (observed - expected) @ inverse @ (observed - expected), jnp.sum(~dropped)
     )
+
+
+class MaxCombo(NamedTuple):
+    """Several weighted log-rank tests of two groups, and the test of the most extreme."""
+
+    z: Array  # (tests,) negative if the second group has the lower hazard; 0 for a test without variance
+    correlation: Array  # (tests, tests)
+    statistic: Array  # the largest |z|; or for one side, the least or the largest z
+    p_value: Array
+
+
+def _in_one_of_two(groups: Array, gamma: Array, **_: Any) -> Array:
+    return are_memberships(groups) & (jnp.sum(groups, axis=1) >= 0.9999) & jnp.all(gamma >= 0)
+
+
+@public("alternative", shapes={"groups": "nk", "rho": "j", "gamma": "j"}, valid=_in_one_of_two, derivatives_at="none")
+def max_combo(
+    groups: Any,
+    risk: RiskSets,
+    weights: Any = None,
+    rho: Any = (0, 0, 1, 1),
+    gamma: Any = (0, 1, 0, 1),
+    alternative: str = "two-sided",
+) -> MaxCombo:
+    """The MaxCombo test: the most extreme of several `logrank` tests, judged by their joint normal distribution.
+
+    It keeps its power whether two groups differ early, late or throughout. The p-value is an integral on a fixed
+    lattice, so it needs no key. It is NaN if no test has a variance.
+
+    Args:
+        groups: (n, 2) indicators. Every row is in one.
+        rho, gamma: (tests,), for up to 8. The defaults are those of Lin and others (2020).
+        alternative: "less" or "greater" tests only that the second group's hazard is so.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets(jnp.arange(8.0), jnp.ones(8))
+    >>> round(float(core.max_combo(jnp.eye(2).repeat(4, axis=0), risk).p_value), 2)
+    0.01
+    """
+    check_option("alternative", alternative, ALTERNATIVES)
+    if jnp.shape(groups)[1] != 2:
+        raise ValueError(f"groups has shape {jnp.shape(groups)}, but max_combo compares two. Give two columns.")
+    if not 0 < len(rho) <= MAX_NORMALS:
+        raise ValueError(f"rho has shape {jnp.shape(rho)}; give from 1 to {MAX_NORMALS} tests.")
+    tables = _tables(groups, risk, weights)
+    share = tables.share[:, 1]
+    emphasis = jax.vmap(tables.emphasis, out_axes=1)(*(jnp.asarray(power, share.dtype) for power in (rho, gamma)))
+    covariance = weighted_gram(emphasis, tables.spread * share * (1 - share))
+    has_variance = jnp.diagonal(covariance) > _least_variance((tables.spread * share) @ emphasis**2)
+    scale = jnp.where(has_variance, 1 / root_of_diagonal(covariance), 0)
+    z = (tables.dying[:, 1] - tables.deaths * share) @ emphasis * scale
+    correlation = covariance * jnp.outer(scale, scale)
+    oriented = {"two-sided": jnp.abs(z), "less": -z, "greater": z}[alternative]
+    largest = jnp.where(jnp.any(has_variance), jnp.max(jnp.where(has_variance, oriented, -jnp.inf)), jnp.nan)
+    p_value = tail_of_maximum(largest, correlation, alternative == "two-sided")
+    return MaxCombo(z, correlation, -largest if alternative == "less" else largest, p_value)

@@ -21,6 +21,11 @@ class RestrictedMean(NamedTuple):
     variance: Array  # of Greenwood's form
     influence: Array  # (n,) of each row on its stratum's estimate, in the caller's order
 
+    @property
+    def se(self) -> Array:
+        """The standard error of `estimate`."""
+        return jnp.sqrt(self.variance)
+
 
 def _all_strata(risk: RiskSets, n_strata: int = 1, **_: Any) -> dict[str, int]:
     return {"n_strata": count_codes(risk.stratum, n_strata)}

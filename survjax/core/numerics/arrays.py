@@ -35,6 +35,11 @@ def safe_divide(numerator: Array, denominator: Array) -> Array:
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
 
 
+def weighted_sum(terms: Array, weights: Array, pointwise: bool) -> Array:
+    """A likelihood from its rows' terms; or with `pointwise`, each term times its weight."""
+    return weights * terms if pointwise else weights @ terms
+
+
 def previous(values: Array, fill: float = 0) -> Array:
     """`values` moved one row down, with `fill` in the first row."""
     return jnp.concatenate([jnp.full_like(values[:1], fill), values[:-1]])

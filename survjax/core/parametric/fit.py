@@ -9,7 +9,15 @@ from jax import Array, lax
 
 from survjax.core.contract.faults import count_codes, is_code
 from survjax.core.contract.public import public
-from survjax.core.numerics.arrays import as_float, invert_information, safe_divide, take, weighted_gram, with_ones
+from survjax.core.numerics.arrays import (
+    as_float,
+    invert_information,
+    safe_divide,
+    take,
+    weighted_gram,
+    weighted_sum,
+    with_ones,
+)
 from survjax.core.numerics.likelihood import uphill
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors
 from survjax.core.parametric.distributions import Family, Standard, family_of, log_complement
@@ -103,7 +111,7 @@ def _row_logliks(eta: Array, log_scale: Array, times: _Times, family: Family) ->
     return found
 
 
-@public("dist", shapes=_LIMITS)
+@public("dist", "pointwise", shapes=_LIMITS)
 def parametric_loglik(
     eta: Any,
     log_scale: Any,
@@ -114,6 +122,7 @@ def parametric_loglik(
     *,
     upper: Any = None,
     entry: Any = None,
+    pointwise: bool = False,
 ) -> Array:
     """The log-likelihood of (log) time = eta + scale z, as in R's survreg (Kalbfleisch and Prentice 2002, chapter 3).
 
@@ -123,6 +132,7 @@ def parametric_loglik(
         log_scale: a scalar or (n,).
         dist: "weibull", "exponential", "lognormal", "loglogistic", "gaussian" or "logistic".
         entry: (n,) the times since which rows have been followed.
+        pointwise: give each row's weighted term, (n,), in place of their sum.
 
     >>> from survjax import core
     >>> float(core.parametric_loglik(jnp.zeros(2), 0.0, jnp.ones(2), jnp.array([1, 0])))
@@ -131,7 +141,29 @@ def parametric_loglik(
     eta, family = as_float(eta), family_of(dist)
     weights = _weights(weights, time, event, upper, eta.dtype, family)
     times = _times(time, event, upper, entry, weights != 0, family)
-    return weights @ _row_logliks(jnp.where(weights != 0, eta, times.lower), jnp.asarray(log_scale), times, family)
+    log_scale = jnp.where(weights != 0, jnp.asarray(log_scale), 0)
+    terms = _row_logliks(jnp.where(weights != 0, eta, times.lower), log_scale, times, family)
+    return weighted_sum(terms, weights, pointwise)
+
+
+@public("dist", shapes={"log_scale": "|n", "times": "|t"}, row_by_row=True)
+def parametric_survival(eta: Any, log_scale: Any, times: Any, dist: str = "weibull") -> Array:
+    """The survival of each row at each time, (n, times), in the model of `parametric_loglik`.
+
+    >>> from survjax import core
+    >>> core.parametric_survival(jnp.zeros(1), 0.0, jnp.array([0.0, 1]), "loglogistic").tolist()
+    [[1.0, 0.5]]
+    """
+    eta, family = as_float(eta), family_of(dist)
+    times, precision = jnp.asarray(times, eta.dtype), jnp.exp(-jnp.asarray(log_scale, eta.dtype))
+
+    def at(time: Array) -> Array:
+        is_early, is_late = time <= (0 if family.is_log else -jnp.inf), time == jnp.inf
+        inside = jnp.where(is_early | is_late, 1, time)
+        z = ((jnp.log(inside) if family.is_log else inside) - eta) * precision
+        return jnp.where((is_early | is_late) & ~jnp.isnan(z), is_early, jnp.exp(family.standard.log_survival(z)))
+
+    return jax.vmap(at, out_axes=1)(times) if times.ndim else at(times)
 
 
 class _Data(NamedTuple):

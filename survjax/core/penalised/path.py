@@ -61,7 +61,10 @@ def default_penalties(score: Any, factors: Any, l1_ratio: Any, rows: Any, count:
 
 
 @partial(jax.jit, static_argnames="ties")
-def _prepare(X: Array, risk: RiskSets, weights: Any, offset: Any, factors: Any, l1_ratio: Any, ties: str) -> tuple:
+def standardised(
+    X: Array, risk: RiskSets, weights: Any, offset: Any, factors: Any, l1_ratio: Any, ties: str
+) -> tuple[PathData, Array, Array]:
+    """A path's arrays, the columns' standard deviations, and the status of any fault in the data."""
     cox = lax.stop_gradient(cox_data(X, risk, weights, ties, offset=offset))
     shares, eps = safe_divide(cox.weights, jnp.sum(cox.weights)), jnp.finfo(X.dtype).eps
     XT = cox.X.T - (shares @ cox.X)[:, None]
@@ -75,6 +78,52 @@ def _prepare(X: Array, risk: RiskSets, weights: Any, offset: Any, factors: Any, 
 
 
 _follow = jax.jit(follow, static_argnums=(3, 4, 5))
+
+
+def _walk(
+    data: PathData, is_fitted: Array, penalties: Array, place: Place, ties: str, rescale: bool
+) -> list[tuple[Place, Array, Solved]]:
+    p = len(data.XT)
+    # In a trace no size can be skipped, and each would be compiled.
+    sizes = [*capacities(p)[1:-1:2], p] if is_traced(data.XT) or is_traced(is_fitted) else capacities(p)
+
+    def advance(place: Place, capacity: int) -> tuple[Place, Array, Solved]:
+        return _follow((is_fitted, place), data, penalties, ties, capacity, rescale)
+
+    return list(segments(advance, place, len(penalties), sizes))
+
+
+def penalties_and_start(data: PathData, penalties: Any, count: int, ties: str) -> tuple[Array, Array]:
+    """The given penalties or the default ones, and the coefficients to start from."""
+    (p, n), dtype = data.XT.shape, data.XT.dtype
+    coef = jnp.zeros(p, dtype)
+    if penalties is None:
+        last = Place(jnp.int32(count - 1), coef)
+        end, score, _ = _walk(data, jnp.ones(n, bool), jnp.full(count, 1e12, dtype), last, ties, False)[-1]
+        rows, coef = jnp.sum(data.weights != 0), end.coef
+        penalties = default_penalties(score, data.factors, data.l1_ratio, rows, count, jnp)
+    return lax.stop_gradient(jnp.atleast_1d(jnp.asarray(penalties, dtype))), coef
+
+
+def solve_path(
+    data: PathData, is_fitted: Array, penalties: Array, start: Array, ties: str, rescale: bool
+) -> tuple[CoxPath, Array]:
+    """The path of the marked rows, for standardised columns; and the likelihood of all rows along it."""
+    parts = [solved for _, _, solved in _walk(data, is_fitted, penalties, Place(jnp.int32(0), start), ties, rescale)]
+    coef = jnp.zeros((len(penalties), len(start)), start.dtype)
+    numbers = jnp.arange(len(penalties))[:, None]
+    for part in parts:
+        coef = coef.at[numbers, part.columns].add(part.coef)
+    loglik, status, n_iter, of_all = (
+        jnp.sum(jnp.stack([getattr(part, name) for part in parts]), axis=0, promote_integers=False)
+        for name in ("loglik", "status", "n_iter", "loglik_all")
+    )
+    return CoxPath(penalties, coef, loglik, status, n_iter), of_all
+
+
+def on_own_scales(path: CoxPath, scale: Array, fault: Array) -> CoxPath:
+    """A path for the caller, from the last two results of `standardised`."""
+    return path._replace(coef=path.coef / scale[None, :], status=jnp.where(fault != 0, fault, path.status))
 
 
 @public(
@@ -112,27 +161,7 @@ def cox_path(
     [[False, False], [True, False]]
     """
     check_option("ties", ties, TIES)
-    data, scale, fault = _prepare(as_float(X), risk, weights, offset, penalty_factor, l1_ratio, ties)
-    (p, n), dtype = data.XT.shape, scale.dtype
-    # In a trace no size can be skipped, and each would be compiled.
-    sizes = [*capacities(p)[1:-1:2], p] if is_traced(scale) else capacities(p)
-
-    def walk(penalties: Array, place: Place) -> list[tuple[Place, Array, Solved]]:
-        def advance(place: Place, capacity: int) -> Any:
-            return _follow((jnp.ones(n, bool), place), data, penalties, ties, capacity, False)
-
-        return list(segments(advance, place, len(penalties), sizes))
-
-    coef = jnp.zeros(p, dtype)
-    if penalties is None:
-        end, score, _ = walk(jnp.full(n_penalties, 1e12, dtype), Place(jnp.int32(n_penalties - 1), coef))[-1]
-        rows, coef = jnp.sum(data.weights != 0), end.coef
-        penalties = default_penalties(score, data.factors, data.l1_ratio, rows, n_penalties, jnp)
-    penalties = lax.stop_gradient(jnp.atleast_1d(jnp.asarray(penalties, dtype)))
-    parts = [solved for _, _, solved in walk(penalties, Place(jnp.int32(0), coef))]
-    coef = jnp.zeros((len(penalties), p), dtype)
-    numbers = jnp.arange(len(penalties))[:, None]
-    for part in parts:
-        coef = coef.at[numbers, part.columns].add(part.coef)
-    loglik, status, n_iter = (sum(getattr(part, name) for part in parts) for name in ("loglik", "status", "n_iter"))
-    return CoxPath(penalties, coef / scale[None, :], loglik, jnp.where(fault != 0, fault, status), n_iter)  # type: ignore[arg-type]
+    data, scale, fault = standardised(as_float(X), risk, weights, offset, penalty_factor, l1_ratio, ties)
+    penalties, start = penalties_and_start(data, penalties, n_penalties, ties)
+    path, _ = solve_path(data, jnp.ones(len(data.weights), bool), penalties, start, ties, False)
+    return on_own_scales(path, scale, fault)

@@ -33,6 +33,8 @@ def incidence_table(
     return [jnp.column_stack(part) for part in found]
 
 
-def logrank_of_pair(pair: Array, indicators: Array, risk: RiskSets, weights: Array, rho: Array) -> tuple[Array, Array]:
+def logrank_of_pair(
+    pair: Array, indicators: Array, risk: RiskSets, weights: Array, rho: Array, gamma: Array
+) -> tuple[Array, Array]:
     """The statistic and degrees of freedom of two groups, on their own rows."""
-    return logrank(indicators[:, pair], risk, weights * indicators[:, pair].sum(axis=1), rho)[-2:]
+    return logrank(indicators[:, pair], risk, weights * indicators[:, pair].sum(axis=1), rho, gamma)[-2:]

@@ -12,7 +12,7 @@ from survjax.core.risk.sets import RiskSets, sorted_risk_sets
 from survjax.core.validation.calibration import calibration
 from survjax.core.validation.concordance import time_concordance
 from survjax.core.validation.outcomes import Measure
-from survjax.core.validation.scores import net_benefit, prediction_scores
+from survjax.core.validation.scores import mean_brier, net_benefit, prediction_scores
 
 MEASURE_FAMILIES: dict[Any, tuple[str, ...]] = {
     time_concordance: ("concordance", "uno_concordance"),
@@ -76,15 +76,9 @@ def calibration_at(member: tuple, time: Array, rows: Rows) -> Array:
     return _with_se(calibration(predicted, rows.risk, time, rows.weights, competing=rows.competing, at=at).curve, rows)
 
 
-def summed_brier(predicted: Array, times: Array, widths: Array, rows: Rows) -> Array:
-    """The sum of Brier scores times widths, and its standard error."""
-
-    def add(total: Measure, step: tuple) -> tuple[Measure, None]:
-        found = measures_at(step[0], step[1], rows, ("brier",))
-        return jax.tree.map(lambda so_far, part: so_far + step[2] * part[0], total, found), None
-
-    start = Measure(jnp.zeros(()), jnp.zeros_like(rows.weights))
-    return _with_se(jax.lax.scan(add, start, (predicted, times, widths))[0], rows)
+def brier_integral(predicted: Array, horizons: Array, times: Array, rows: Rows) -> Array:
+    """The integrated Brier score, and its standard error."""
+    return _with_se(mean_brier(predicted, horizons, times, rows.risk, rows.weights, rows.competing), rows)
 
 
 def _drawn(rows: Rows, counts: Array, slots: int) -> tuple[Array, Rows]:

@@ -2,7 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
 from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, take
@@ -39,6 +41,10 @@ def _auc(rows: Outcomes) -> Measure:
     return Measure(auc, shares + through_censoring(shares, rows))
 
 
+def _brier(rows: Outcomes) -> Measure:
+    return weighted_mean((rows.is_case - rows.predicted) ** 2, rows)
+
+
 def _ratio(top: Measure, bottom: Measure) -> Measure:
     ratio = top.estimate / bottom.estimate
     return Measure(ratio, (top.influence - ratio * bottom.influence) / bottom.estimate)
@@ -66,13 +72,54 @@ def prediction_scores(
     rows = outcomes_at(predicted, risk, time, weights, competing)
     had_event = rows.is_case.astype(rows.weights.dtype)
     shares = rows.weights / jnp.sum(rows.weights)
-    brier = weighted_mean((had_event - rows.predicted) ** 2, rows)
+    brier = _brier(rows)
     observed = weighted_mean(had_event, rows)
     null = Measure(observed.estimate * (1 - observed.estimate), (1 - 2 * observed.estimate) * observed.influence)
     expected = Measure(shares @ rows.predicted, shares * (rows.predicted - shares @ rows.predicted))
     left = _ratio(brier, null)
     found = _auc(rows), brier, Measure(1 - left.estimate, -left.influence), _ratio(observed, expected)
     return PredictionScores(*(reported(measure, rows) for measure in found))
+
+
+@public(shapes={"predicted": "nt", "times": "t"})
+def integrated_brier(
+    predicted: Any, risk: RiskSets, times: Any, weights: Any = None, *, competing: Any = None
+) -> Measure:
+    """The mean Brier score from the first time to the last, by the trapezium rule (Graf and others 1999).
+
+    Args: predicted: (n, times) risks of an event by each time: an incidence, or 1 - survival. If all rows fall over
+        time, as survival does, the result is NaN. Other arguments are as in `prediction_scores`.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2.0, 3.0, 4.0], [1, 1, 1, 0])
+    >>> float(core.integrated_brier(jnp.full((4, 2), 0.5), risk, jnp.array([1.5, 2.5])).estimate)
+    0.25
+    """
+    predicted, times = as_float(predicted), as_float(times)
+    if len(times) < 2:
+        raise ValueError(f"times has shape {times.shape}, but an integral needs several. See prediction_scores.")
+    change = predicted[:, jnp.argmax(times)] - predicted[:, jnp.argmin(times)]
+    change = change if weights is None else jnp.where(jnp.asarray(weights) != 0, change, 0)
+    is_survival = jnp.all(change <= 0) & jnp.any(change < 0)
+    found = mean_brier(predicted.T, times, times, risk, weights, competing)
+    return jax.tree.map(lambda part: jnp.where(is_survival, jnp.nan, part), found)
+
+
+def mean_brier(
+    predicted: Array, horizons: Array, times: Array, risk: RiskSets, weights: Any, competing: Any
+) -> Measure:
+    """`integrated_brier` of risks (times, n). `horizons` are the times again, on the scale of the risk sets."""
+    order = jnp.argsort(times)
+    rising = times[order]
+    edges = jnp.concatenate([rising[:1], (rising[1:] + rising[:-1]) / 2, rising[-1:]])
+    widths = (jnp.diff(edges) / jnp.ptp(times)).astype(predicted.dtype)
+
+    def add(total: Measure, step: tuple[Array, Array]) -> tuple[Measure, None]:
+        rows = outcomes_at(predicted[step[0]], risk, horizons[step[0]], weights, competing)
+        return jax.tree.map(lambda so_far, part: so_far + step[1] * part, total, reported(_brier(rows), rows)), None
+
+    start = Measure(jnp.zeros((), predicted.dtype), jnp.zeros_like(predicted[0]))
+    return jax.lax.scan(add, start, (order, widths))[0]
 
 
 @public(shapes={"time": ""})

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from survjax import core, plots
-from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.refits.leave_out import METHODS, LeftOut
+from survjax.core.refits.shrinkage import left_out_index
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.folds import Folds, read_folds
 from survjax.messages import counted, show, warn
@@ -145,10 +145,10 @@ class CrossValidation(Printable):
         """Each row's prognostic index, from the coefficients estimated without it. Centring is within strata."""
         frame = self._state.frame
         coef = np.where((self._fits.status != 0)[:, None], np.nan, self._fits.coef)
-        strata = frame.stratum_codes
-        weights = frame.case_weights[:, None]
-        X = frame.X - self.center * (sum_by(strata, weights * frame.X) / sum_by(strata, weights))[strata]
-        return pd.Series(np.einsum("ip,ip->i", X, coef[self._folds.codes]), frame.index, name="index_loo")
+        index = left_out_index(
+            frame.X, coef[self._folds.codes], frame.case_weights, frame.stratum_codes, None, self.center
+        )
+        return pd.Series(index, frame.index, name="index_loo")
 
     @cached_property
     def shrinkage(self) -> float:

@@ -26,7 +26,7 @@ from survjax.messages import show, silenced, warn
 from survjax.models.inference.clusters import inflation, read_variance
 from survjax.models.nonparametric import restricted
 from survjax.models.nonparametric.groups import Contest, contest, group_layout
-from survjax.models.nonparametric.logrank import LogRankTest, logrank, pairwise
+from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest, logrank, max_combo, pairwise
 from survjax.models.prediction.curves import Curves, Layout
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
 from survjax.models.prediction.quantities import quantiles
@@ -167,16 +167,28 @@ class KaplanMeier(Printable):
         """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
         return restricted.compared(self._frame, self._horizon(tau), self.robust, versus, self.level)
 
-    def logrank(self, rho: float = 0.0, *, trend: Any = False) -> LogRankTest:
+    def logrank(self, rho: float = 0.0, gamma: float = 0.0, *, trend: Any = False) -> LogRankTest:
         """The test that the groups do not differ, within any strata(), as R's survdiff.
 
-        Args: rho: 1 gives the Peto-Peto test. trend: test for a trend over the groups' order, or over these scores.
+        Args: rho, gamma: weight each time by S^rho (1 - S)^gamma (Fleming and Harrington 1991), to stress early or late
+                differences. rho=1 gives the Peto-Peto test.
+            trend: test for a trend over the groups' order, or over these scores.
         """
-        return logrank(self._contest(), rho, trend)
+        return logrank(self._contest(), rho, gamma, trend)
 
-    def pairwise_logrank(self, rho: float = 0.0, *, adjust: str | None = "holm") -> pd.DataFrame:
+    def max_combo(
+        self, rho: Any = (0, 0, 1, 1), gamma: Any = (0, 1, 0, 1), *, alternative: str = "two-sided"
+    ) -> MaxComboTest:
+        """The most extreme of several weighted log-rank tests of two groups, allowing for their correlation.
+
+        Args: rho, gamma: of each test, for up to 8. The defaults are those of Lin and others (2020).
+            alternative: "less" or "greater" tests only that the second group's hazard is so.
+        """
+        return max_combo(self._contest("The MaxCombo test"), rho, gamma, alternative)
+
+    def pairwise_logrank(self, rho: float = 0.0, gamma: float = 0.0, *, adjust: str | None = "holm") -> pd.DataFrame:
         """The test between each two groups. `p_adjusted` allows for their number, by "holm", "bonferroni" or "fdr"."""
-        return pairwise(self._contest(), rho, adjust)
+        return pairwise(self._contest(), rho, gamma, adjust)
 
     def plot(
         self,
@@ -209,10 +221,10 @@ class KaplanMeier(Printable):
             curves = replace(curves, quantity="Cumulative incidence", **turned)
         return plots.curves({None: curves}, ax, bands, style, data)
 
-    def _contest(self) -> Contest:
-        groups = contest(self._frame, "The log-rank test")
+    def _contest(self, test: str = "The log-rank test") -> Contest:
+        groups = contest(self._frame, test)
         if self.robust:
-            raise ValueError("The log-rank test takes no clusters or fractional weights. Use coxph(...).tests().")
+            raise ValueError(f"{test} takes no clusters or fractional weights. Use coxph(...).tests().")
         return groups
 
     def _horizon(self, tau: Any) -> float:

@@ -1,4 +1,4 @@
-"""Log-rank tests: overall, for trend, and pair by pair."""
+"""Log-rank tests: overall, for trend, pair by pair, and the most extreme of several."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,16 +9,24 @@ import numpy as np
 import pandas as pd
 
 from survjax import core
+from survjax.core.curves.logrank import ALTERNATIVES
+from survjax.core.inference.tails import normal_p
 from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.maximum import MAX_NORMALS
 from survjax.core.programs.curves import logrank_of_pair
 from survjax.messages import show
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 from survjax.models.nonparametric.groups import Contest, warn_of_no_test
-from survjax.printing import Printable
+from survjax.printing import Printable, p_text
 from survjax.runtime.jobs import each
 from survjax.runtime.programs import run
 
 _MAX_PAIRED_GROUPS = 50
+_SIDES = {
+    "two-sided": ("two-sided", "largest |z|"),
+    "less": ("for a lower hazard", "least z"),
+    "greater": ("for a higher hazard", "largest z"),
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,30 +37,88 @@ class LogRankTest(Printable):
     chi2: float
     df: float
     p_value: float
+    rho: float = 0.0
+    gamma: float = 0.0
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         kind = " for trend" if "score" in self.table else ""
+        if self.rho or self.gamma:
+            kind += f", with Fleming-Harrington weights (rho = {self.rho:g}, gamma = {self.gamma:g})"
         return [self.table, f"Log-rank test{kind}: {ChiSquareTest(self.chi2, self.df, self.p_value)}"]
 
 
-def logrank(groups: Contest, rho: float, trend: Any) -> LogRankTest:
+@dataclass(frozen=True, repr=False, eq=False)
+class MaxComboTest(Printable):
+    """The MaxCombo test. `table` has each weighted test alone, with z < 0 if the second group has the lower hazard."""
+
+    table: pd.DataFrame
+    correlation: pd.DataFrame
+    statistic: float
+    p_value: float
+    alternative: str
+    groups: pd.Index
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        side, name = _SIDES[self.alternative]
+        return [
+            f"Fleming-Harrington tests of {self.groups[1]} against {self.groups[0]}",
+            self.table,
+            f"MaxCombo test, {side}: {name} = {self.statistic:.2f}, {p_text(self.p_value)}",
+        ]
+
+
+def _read_powers(rho: Any, gamma: Any, several: bool = False) -> list[np.ndarray]:
+    """The powers of S and 1 - S. As in R's survdiff, `rho` may be negative."""
+    powers = [np.asarray(power) for power in (rho, gamma)]
+    is_shaped = powers[0].shape == powers[1].shape and powers[0].ndim == several
+    are_numbers = all(power.dtype.kind in "iufb" and np.isfinite(power).all() for power in powers)
+    if not (is_shaped and are_numbers and (powers[1] >= 0).all()):
+        need = "lists of one length, with a number for each test" if several else "a number each"
+        raise ValueError(f"rho and gamma must be {need}, and gamma >= 0; not {rho!r} and {gamma!r}.")
+    return [power.astype(float) for power in powers]
+
+
+def logrank(groups: Contest, rho: float, gamma: float, trend: Any) -> LogRankTest:
     """The test of all groups, or of a trend in their scores."""
-    found, count = run(core.logrank, *groups[1:], np.float64(rho)), len(groups.labels)
+    powers = _read_powers(rho, gamma)
+    found, count = run(core.logrank, *groups[1:], *powers), len(groups.labels)
     table = pd.DataFrame({"observed": found.observed, "expected": found.expected}, groups.labels)
     if not found.df:
         warn_of_no_test("The log-rank test", bool(found.observed.any()))
     if trend is False or trend is None:
-        return LogRankTest(table, *chi_square_test(found.chi2, int(found.df)))
+        return LogRankTest(table, *chi_square_test(found.chi2, int(found.df)), float(rho), float(gamma))
     trend = pd.Series(trend).reindex(groups.labels) if isinstance(trend, Mapping | pd.Series) else trend
     scores = np.arange(1.0, count + 1) if trend is True else np.asarray(trend, float)
     if scores.shape != (count,) or not np.ptp(scores) > 0:
         raise ValueError(f"trend must be True, or a score for each of {show(groups.labels, 20)}, not all alike.")
     contrast = (scores - scores.mean())[None]
     test = quadratic_test(contrast @ (found.observed - found.expected), contrast @ found.covariance @ contrast.T)
-    return LogRankTest(table.assign(score=scores), *test)
+    return LogRankTest(table.assign(score=scores), *test, float(rho), float(gamma))
 
 
-def pairwise(groups: Contest, rho: float, adjust: str | None) -> pd.DataFrame:
+def max_combo(groups: Contest, rho: Any, gamma: Any, alternative: str) -> MaxComboTest:
+    """The test of the second group against the first."""
+    if len(groups.labels) != 2:
+        raise ValueError(
+            f"The MaxCombo test compares two groups, but there are {show(groups.labels)}. Keep the rows of two."
+        )
+    check_option("alternative", alternative, ALTERNATIVES)
+    powers = _read_powers(rho, gamma, several=True)
+    if not 0 < len(rho) <= MAX_NORMALS:
+        raise ValueError(f"Give rho and gamma for from 1 to {MAX_NORMALS} tests, not {len(rho)}.")
+    found = run(core.max_combo, *groups[1:], *powers, alternative)
+    if np.isnan(found.p_value):
+        warn_of_no_test("The MaxCombo test", bool(groups.risk.event.any()))
+    z = np.where(np.diagonal(found.correlation) > 0, found.z, np.nan)
+    index = pd.Index([f"FH({early:g}, {late:g})" for early, late in zip(*powers)], name="weights")
+    p = normal_p(z)
+    if alternative != "two-sided":
+        p = np.where((z < 0) == (alternative == "less"), p / 2, 1 - p / 2)
+    table, correlation = pd.DataFrame({"z": z, "p_value": p}, index), pd.DataFrame(found.correlation, index, index)
+    return MaxComboTest(table, correlation, float(found.statistic), float(found.p_value), alternative, groups.labels)
+
+
+def pairwise(groups: Contest, rho: float, gamma: float, adjust: str | None) -> pd.DataFrame:
     """Each two groups, on their own rows."""
     check_option("adjust", adjust, ("holm", "bonferroni", "fdr", None))
     if len(groups.labels) > _MAX_PAIRED_GROUPS:
@@ -61,7 +127,8 @@ def pairwise(groups: Contest, rho: float, adjust: str | None) -> pd.DataFrame:
         )
     pairs = np.array(list(combinations(range(len(groups.labels)), 2)))
     tests = [
-        chi_square_test(chi2, int(df)) for chi2, df in zip(*each(logrank_of_pair, pairs, *groups[1:], np.float64(rho)))
+        chi_square_test(chi2, int(df))
+        for chi2, df in zip(*each(logrank_of_pair, pairs, *groups[1:], *_read_powers(rho, gamma)))
     ]
     index = pd.MultiIndex.from_arrays([groups.labels[side] for side in pairs.T], names=["group", "versus"])
     table = pd.DataFrame(tests, index)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.numerics.newton import Status
+from survjax.core.penalised.choice import chosen_by, cvl_errors
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
@@ -27,13 +28,6 @@ class Search(NamedTuple):
     is_one_step: bool
 
 
-def _cvl_errors(contributions: np.ndarray, frame: ModelFrame, folds: Folds) -> np.ndarray:
-    """Standard errors of cvl from the spread of its parts, given each fold's events."""
-    events = np.bincount(folds.codes, frame.case_weights * frame.status)
-    gaps = contributions - contributions.sum(axis=1, keepdims=True) * events / events.sum()
-    return np.sqrt(len(events) / (len(events) - 1) * np.sum(gaps**2, axis=1))
-
-
 def path_table(
     problem: Problem, frame: ModelFrame, grid: np.ndarray, folds: Folds | None, is_one_step: bool, advance: Progress
 ) -> tuple[pd.DataFrame, np.ndarray]:
@@ -48,15 +42,14 @@ def path_table(
             advance(len(own))
         columns |= {
             "cvl": np.where(found.status == 0, parts.sum(axis=1), np.nan),
-            "cvl_se": _cvl_errors(parts, frame, folds),
+            "cvl_se": cvl_errors(parts, np.bincount(folds.codes, frame.case_weights * frame.status)),
         }
     return pd.DataFrame(columns), np.where(found.status[:, None] == 0, found.coef / problem.scale, np.nan)
 
 
 def chosen_place(table: pd.DataFrame, rule: str) -> int:
     """The row with the "best" cvl, or the first within "one-se" standard error of it."""
-    cvl, best = table["cvl"].to_numpy(), int(table["cvl"].argmax())
-    return best if rule == "best" else int(np.argmax(cvl >= cvl[best] - table["cvl_se"].iloc[best]))
+    return int(chosen_by(rule, table["cvl"].to_numpy(), table["cvl_se"].to_numpy()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from survjax import plots
 from survjax.core.numerics.arrays import check_option
+from survjax.core.penalised.choice import RULES
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import MAX_PENALTIES, read_count, read_factors, read_penalties, warn_of_no_effect
 from survjax.frames.coding import NewRows
@@ -30,7 +31,6 @@ from survjax.runtime.jobs import progress_bar
 
 MAX_COLUMNS, _MAX_CELLS = 200_000, 3 * 10**8
 _MAX_ONE_STEP = 25 * 10**6  # subjects x rows, for each penalty
-RULES = ("best", "one-se")
 
 
 def coxnet(

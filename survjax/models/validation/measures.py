@@ -11,11 +11,11 @@ from survjax.core.validation.judging import (
     MEASURES,
     Rows,
     benefit_at,
+    brier_integral,
     calibration_at,
     observed_risk,
     of_difference,
     of_model,
-    summed_brier,
 )
 from survjax.frames.frame import ModelFrame
 from survjax.models.inference.clusters import inflation, robust_covariance
@@ -71,9 +71,9 @@ class Judge(NamedTuple):
         """(2, at): the smooth calibration curve."""
         return self._corrected(each(calibration_at, (predicted[None], at[None]), np.float64(time), self.rows)[0])
 
-    def brier_integral(self, predicted: np.ndarray, times: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """(2,): the sum of Brier scores times widths."""
-        return self._corrected(run(summed_brier, predicted, times, widths, self.rows), as_score=True)
+    def brier_integral(self, predicted: np.ndarray, horizons: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """(2,): the integrated Brier score."""
+        return self._corrected(run(brier_integral, predicted, horizons, times, self.rows), as_score=True)
 
     def _corrected(self, found: np.ndarray, as_score: bool = False) -> np.ndarray:
         """riskRegression's Score divides by n - 1, where survival's concordance and coxph divide by n."""

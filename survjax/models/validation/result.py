@@ -115,10 +115,8 @@ class Validation(Printable):
         """The mean Brier score from the first time to the last, by the trapezium rule, with its interval."""
         if len(self._times) < 2:
             raise ValueError("An integral needs several times. Validate on a grid, such as np.linspace(0.5, 5, 19).")
-        ordered = np.sort(self._times)
-        edges = np.concatenate([ordered[:1], (ordered[1:] + ordered[:-1]) / 2, ordered[-1:]])
-        widths = (np.diff(edges) / np.ptp(ordered))[np.searchsorted(ordered, self._times)]
-        return pd.Series(self._wald(*self._judge.brier_integral(self._predicted, self._horizons, widths)), name="brier")
+        found = self._judge.brier_integral(self._predicted, self._horizons, self._times)
+        return pd.Series(self._wald(*found), name="brier")
 
     def net_benefit(self, thresholds: Any = None) -> pd.DataFrame:
         """Net true positives a subject, from treating those whose risk is above each threshold; and from treating all.

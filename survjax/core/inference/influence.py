@@ -1,0 +1,109 @@
+"""The infinitesimal jackknife of any statistic that is a smooth function of the rows' weights (Jaeckel 1972)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from survjax.core.contract.faults import is_code, is_float
+from survjax.core.inference.sandwich import sum_by
+from survjax.core.numerics.arrays import as_float
+from survjax.runtime.boundary import as_array
+from survjax.runtime.internals import is_traced
+
+_CELLS_AT_ONCE = 2**18  # rows x derivatives that are taken together
+
+
+class Jackknife(NamedTuple):
+    """A statistic, its standard errors in the same form, and each row's influence, with the rows along a first axis."""
+
+    estimate: Any
+    se: Any
+    influence: Any
+
+
+def _checked_weights(n: int, weights: Any) -> Array:
+    if is_traced(n) or jnp.ndim(n) or is_float(n) or n < 1:
+        raise ValueError(f"n must be the number of rows, as an int, not {n!r}. For padded rows, give weights= too.")
+    weights = jnp.ones(n) if weights is None else as_float(as_array(weights))
+    if weights.shape != (n,):
+        raise ValueError(f"weights has shape {weights.shape}, but there are {n} rows. For a batch, use vmap.")
+    return jnp.where(jnp.any(weights < 0), jnp.nan, weights)
+
+
+def _linearised(statistic: Callable[[Array], Any], weights: Array) -> tuple[Any, Any]:
+    """The statistic and its influence: one backward pass for each of its values, or a forward one for each row."""
+
+    def flat(factors: Array) -> tuple[Array, Any]:
+        found = statistic(jnp.where(weights != 0, factors * weights, 0))
+        if not all(map(is_float, leaves := jax.tree.leaves(found))) or not leaves:
+            raise TypeError("The statistic must return floats alone. From a fit, pick a part such as .coef.")
+        return ravel_pytree(found)[0], found
+
+    ones = jnp.ones_like(weights)
+    values, pull_back, found = jax.vjp(flat, ones, has_aux=True)
+    n, count = len(weights), len(values)
+
+    def of_value(k: Array) -> Array:
+        return pull_back(jax.nn.one_hot(k, count, dtype=values.dtype))[0]
+
+    def of_row(i: Array) -> Array:
+        return jax.jvp(flat, (ones,), (jax.nn.one_hot(i, n, dtype=ones.dtype),), has_aux=True)[1]
+
+    def each(derivative: Callable, size: int) -> Array:
+        width = max(_CELLS_AT_ONCE // max(n, count), 1)
+        return lax.map(derivative, jnp.arange(size), batch_size=min(width, size))
+
+    slopes = each(of_value, count).T if count <= n else each(of_row, n)
+    slopes = jnp.where(jnp.isfinite(values)[None, :], slopes, jnp.nan).astype(values.dtype)
+    return found, jax.vmap(ravel_pytree(found)[1])(slopes)
+
+
+def influence(statistic: Callable[[Array], Any], n: int, weights: Any = None) -> Array:
+    """The derivative of `statistic(weights)` in each row's weight, at weights of 1: an array of n x its shape.
+
+    It is about what the statistic would lose without the row, as R's dfbeta is for a fit. The statistic must change
+    smoothly with the weights: a median, which moves in steps, gets zeros. If it returns a dict, so does this.
+
+    Args: weights: (n,) at which to take it. Each derivative is then multiplied by its weight, and is zero for an
+        absent row.
+
+    Source: Jaeckel (1972); Efron (1982).
+
+    >>> from survjax import core
+    >>> core.influence(lambda w: w @ jnp.array([1.0, 5]) / w.sum(), 2).tolist()
+    [-1.0, 1.0]
+    """
+    return _linearised(statistic, _checked_weights(n, weights))[1]
+
+
+def infinitesimal_jackknife(
+    statistic: Callable[[Array], Any], n: int, weights: Any = None, *, cluster: Any = None
+) -> Jackknife:
+    """`statistic(weights)` with its standard error: the root of the sum of the squares of `influence`.
+
+    That is the sandwich variance, which takes any weights as sampling weights.
+
+    Args: cluster: (n,) a number below n for each row. Influences are summed within clusters before they are squared.
+        Other arguments are as in `influence`.
+
+    >>> from survjax import core
+    >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> found = core.infinitesimal_jackknife(lambda w: core.kaplan_meier(risk, w).survival[1], 4)
+    >>> round(float(found.estimate), 2), round(float(found.se), 2)
+    (0.5, 0.25)
+    """
+    weights, is_known = _checked_weights(n, weights), jnp.bool_(True)
+    if cluster is not None:
+        if (cluster := jnp.asarray(as_array(cluster))).shape != (n,):
+            raise ValueError(f"cluster has shape {cluster.shape}, but there are {n} rows. For a batch, use vmap.")
+        is_known, cluster = jnp.all(is_code(cluster, n) | (weights == 0)), cluster.astype(jnp.int32)
+    estimate, shares = _linearised(statistic, weights)
+
+    def se(shares: Array) -> Array:
+        return jnp.where(is_known, jnp.linalg.norm(sum_by(cluster, shares, n), axis=0), jnp.nan)
+
+    return Jackknife(estimate, jax.tree.map(se, shares), shares)
