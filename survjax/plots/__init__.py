@@ -7,12 +7,13 @@ from survjax.plots.diagnostics import panel, processes, schoenfeld
 from survjax.plots.paths import coefficient_paths, cvl_path
 from survjax.plots.ratios import forest, ratio_curve
 from survjax.plots.steps import curves, overlay, paired, stacked
-from survjax.plots.studies import performance, zipped
+from survjax.plots.studies import Points, performance, performance_panels, zipped
 from survjax.plots.validation import calibration, decision_curve, over_time
 
 __all__ = [
     "Axes",
     "Followed",
+    "Points",
     "calibration",
     "coefficient_paths",
     "curves",
@@ -24,6 +25,7 @@ __all__ = [
     "paired",
     "panel",
     "performance",
+    "performance_panels",
     "processes",
     "ratio_curve",
     "schoenfeld",

@@ -11,7 +11,7 @@ from survjax.plots.canvas import Canvas, new_axes, plain_text
 _MAX_POINTS, _MAX_PANELS = 5000, 30
 
 
-def panel(count: int, ax: Any, size: Any = None) -> list:
+def panel(count: int, ax: Any, size: Any = None, columns: int | None = None) -> list:
     """Axes for so many plots: the given ones, or a new grid."""
     if ax is not None:
         if len(given := list(np.ravel(ax))) < count:
@@ -19,7 +19,7 @@ def panel(count: int, ax: Any, size: Any = None) -> list:
         return given[:count]
     if count > _MAX_PANELS:
         raise ValueError(f"{count} plots are past the limit of {_MAX_PANELS} for a panel. Name the one to draw.")
-    rows = -(-count // (columns := min(count, 2 if count == 4 else 3)))
+    rows = -(-count // (columns := columns or min(count, 2 if count == 4 else 3)))
     axes = list(np.ravel(new_axes(size or (3.6 * columns, 2.8 * rows), rows, columns)))
     for spare in axes[count:]:
         spare.remove()

@@ -1,35 +1,58 @@
 """Figures of a simulation study."""
 
-from itertools import cycle
-from typing import Any
+from itertools import cycle, product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survjax.plots.canvas import Canvas, plain_text
+from survjax.plots.diagnostics import panel
 
 _MAX_INTERVALS = 2000
-_NAMES = {"empirical_se": "Empirical SE", "model_se": "Model SE", "se_error": "Relative error of the SE", "mse": "MSE"}
 
 
-def performance(
-    by: pd.Series, values: pd.Series, mcse: pd.Series, labels: list[str], target: Any, ax: Any, style: dict
-) -> Any:
-    """A measure against a key of the designs, with a line for each label. Lines stand a little apart."""
-    canvas = Canvas(ax, style)
+class Points(NamedTuple):
+    """Estimates against a key of the designs, with their Monte Carlo errors and the names of their lines."""
+
+    by: pd.Series
+    values: pd.Series
+    mcse: pd.Series
+    labels: pd.Series
+
+
+def performance(points: Points, target: Any, ax: Any, style: dict, shown: Any = True) -> Any:
+    """A line for each label, of the points that are `shown`. Lines stand a little apart."""
+    canvas, (by, values, mcse, labels) = Canvas(ax, style), points
     ax, (places, levels) = canvas.ax, pd.factorize(by, sort=by.dtype.kind in "iuf")
-    lines, names = pd.factorize(pd.Series(labels))
+    lines, names = pd.factorize(labels)
     for (line, name), marker in zip(enumerate(names), cycle("osD^v<>")):
-        own = np.flatnonzero(lines == line)
+        own = np.flatnonzero((lines == line) & (places >= 0) & shown)
         own = own[np.argsort(places[own])]
         x = places[own] + 0.3 * (line - (len(names) - 1) / 2) / len(names)
         ax.errorbar(x, values.iloc[own], 1.96 * mcse.iloc[own], **canvas.line(line, name, marker=marker, linewidth=1))
     if target is not None:
         ax.axhline(target, color="grey", linewidth=0.8, zorder=0)
     ax.set_xticks(range(len(levels)), [plain_text(f"{v:g}" if isinstance(v, float) else v) for v in levels])
-    return canvas.finish(
-        "outside", xlabel=plain_text(by.name), ylabel=_NAMES.get(str(values.name), str(values.name).capitalize())
-    )
+    return canvas.finish("outside", xlabel=plain_text(by.name), ylabel=plain_text(values.name))
+
+
+def performance_panels(points: Points, titles: pd.DataFrame, target: Any, ax: Any, style: dict) -> np.ndarray:
+    """The same in a panel for each title, on common scales. Two columns of titles make rows and columns."""
+    levels = [titles[name].unique() for name in titles]
+    cells, style = list(product(*levels)), dict(style)
+    axes = panel(len(cells), ax, style.pop("figsize", None), len(levels[1]) if len(levels) > 1 else None)
+    if "title" in style:
+        axes[0].figure.suptitle(style.pop("title"))
+    # The last panel of the first row holds the one legend.
+    top = max(own.get_position().y1 for own in axes)
+    with_legend = [own for own in axes if np.isclose(own.get_position().y1, top)][-1]
+    for cell, own in zip(cells, axes):
+        if own is not axes[0] and ax is None:
+            own.sharey(axes[0])
+        options = style | {"title": plain_text(", ".join(cell))} | ({} if own is with_legend else {"legend": False})
+        performance(points, target, own, options, (titles == cell).all(axis=1).to_numpy())
+    return np.array(axes, object).reshape([len(names) for names in levels])
 
 
 def zipped(error: np.ndarray, margin: np.ndarray, level: float, ax: Any, style: dict) -> Any:

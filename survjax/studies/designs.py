@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from survjax.messages import show
 from survjax.studies.config import StudyError
 
 Design = dict[str, Any]
@@ -64,30 +65,60 @@ def read_designs(designs: Any, is_saved: bool) -> list[Design]:
 
 
 class Group(NamedTuple):
-    """Designs that differ only in floats, and so run as one batch."""
+    """Designs that differ only in traced numbers, and so run as one batch."""
 
     numbers: list[int]  # among the study's designs
-    floats: np.ndarray  # (designs, floats)
-    template: Design  # the first of them, with FLOAT in each float's place
+    floats: np.ndarray  # (designs, traced numbers)
+    template: Design  # the first of them, with FLOAT or WHOLE in each traced number's place
 
 
-FLOAT = "\0float"
+FLOAT, WHOLE = "\0float", "\0whole"
 
 
-def grouped(designs: list[Design]) -> list[Group]:
-    """The groups, in order of their first design."""
+def largest_values(designs: list[Design], traced: Any) -> dict[str, int]:
+    """The largest value of each integer key that is to be traced."""
+    found = {}
+    for name in [traced] if isinstance(traced, str) else traced:
+        if not all(name in design for design in designs):
+            raise StudyError(
+                f"traced names {name!r}, which not every design has. The first has {show(designs[0], 20)}."
+            )
+        if any(f"{name}_max" in design for design in designs):
+            raise StudyError(f"Tracing {name!r} gives the function the key '{name}_max'. Rename the designs' own.")
+        values = [as_python(design[name]) for design in designs]
+        if wrong := [value for value in values if type(value) is not int or abs(value) > 2**53]:
+            raise StudyError(
+                f"traced is for integers up to 2**53, but {name!r} is {wrong[0]!r}. Floats are always traced."
+            )
+        found[name] = max(values)
+    return found
+
+
+def grouped(designs: list[Design], largest: Mapping[str, int]) -> list[Group]:
+    """The groups, in order of their first design. The keys of `largest` are traced, as floats are."""
     found: dict[Any, tuple[list, list, Design]] = {}
+    maxima = {f"{name}_max": value for name, value in largest.items()}
     for number, design in enumerate(designs):
-        leaves, tree = jax.tree.flatten(jax.tree.map(as_python, design))
-        kept = [FLOAT if isinstance(leaf, float) else leaf for leaf in leaves]
-        key = tree, *((type(leaf), id(leaf) if hasattr(leaf, "shape") else leaf) for leaf in kept)
-        numbers, floats, _ = found.setdefault(key, ([], [], jax.tree.unflatten(tree, kept)))
+        design = jax.tree.map(as_python, design) | maxima
+        marked = jax.tree.map(lambda leaf: FLOAT if isinstance(leaf, float) else leaf, design)
+        marks, tree = jax.tree.flatten(marked | dict.fromkeys(largest, WHOLE))
+        key = tree, *((type(leaf), id(leaf) if hasattr(leaf, "shape") else leaf) for leaf in marks)
+        numbers, floats, _ = found.setdefault(key, ([], [], jax.tree.unflatten(tree, marks)))
         numbers.append(number)
-        floats.append([leaf for leaf in leaves if isinstance(leaf, float)])
+        floats.append([leaf for leaf, mark in zip(jax.tree.leaves(design), marks) if is_mark(mark)])
     return [Group(numbers, np.array(floats, float), template) for numbers, floats, template in found.values()]
 
 
+def is_mark(leaf: Any) -> bool:
+    """Whether a template's value stands for a traced number."""
+    return isinstance(leaf, str) and leaf in (FLOAT, WHOLE)
+
+
 def filled(template: Design, floats: Any) -> Design:
-    """A design again, with these floats. They stay weakly typed, as Python's are."""
-    values = (jax.lax.full_like(0.0, value) for value in floats)
-    return jax.tree.map(lambda leaf: next(values) if isinstance(leaf, str) and leaf == FLOAT else leaf, template)
+    """A design again, with these numbers. They stay weakly typed, as Python's are."""
+    values = iter(floats)
+
+    def fill(leaf: Any) -> Any:
+        return jax.lax.full_like(0.0 if leaf == FLOAT else 0, next(values)) if is_mark(leaf) else leaf
+
+    return jax.tree.map(fill, template)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from survjax import plots
 from survjax.messages import show
 from survjax.studies.config import StudyError
 
 MEASURES = ("bias", "empirical_se", "model_se", "se_error", "mse", "coverage", "power")
-_OWN_COLUMNS = ("design", "method", "replicates", "failed", *MEASURES)
+OWN_COLUMNS = ("design", "method", "replicates", "failed", *MEASURES)
+SUMMARY_COLUMNS = ("design", "statistic", "mean", "sd", "mcse", "sd_mcse", "replicates", "failed")
 
 
 class Sample(NamedTuple):
@@ -22,7 +22,7 @@ class Sample(NamedTuple):
     estimate: np.ndarray
     se: np.ndarray  # NaN if there are none
     truth: np.ndarray
-    failed: int
+    is_usable: np.ndarray  # marks them among all replicates
 
 
 class _Method(NamedTuple):
@@ -73,7 +73,7 @@ def samples(designs: Any, results: Any, estimate: Any, se: Any, truth: Any, stat
     """A sample for each design and method."""
     found = []
     for number, (design, values) in enumerate(zip(designs, results)):
-        keys = {f"design_{key}" if key in _OWN_COLUMNS else key: value for key, value in design.items()}
+        keys = {f"design_{key}" if key in OWN_COLUMNS else key: value for key, value in design.items()}
         for method in _methods(values, estimate, se, status):
             own = values[method.estimate]
             errors = values[method.se] if method.se else np.full(len(own), np.nan)
@@ -81,11 +81,12 @@ def samples(designs: Any, results: Any, estimate: Any, se: Any, truth: Any, stat
             good = np.isfinite(own + target) & (values.get("status", 0) == 0) & (values.get(method.status, 0) == 0)
             good &= np.isfinite(errors) | (method.se is None)
             labels = {"design": number, **keys, "method": method.name}
-            found.append(Sample(labels, own[good], errors[good], target[good], int((~good).sum())))
+            found.append(Sample(labels, own[good], errors[good], target[good], good))
     return found
 
 
-def _critical_value(level: float) -> float:
+def critical_value(level: float) -> float:
+    """The normal quantile of a two-sided interval."""
     if not 0 < level < 1:
         raise StudyError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return NormalDist().inv_cdf((1 + level) / 2)
@@ -119,30 +120,8 @@ def table(found: list[Sample], level: float, null: float) -> pd.DataFrame:
     """A row for each sample."""
     rows = []
     for sample in found:
-        row = sample.labels | {"replicates": len(sample.estimate), "failed": sample.failed}
-        for name, (value, error) in _measures(sample, _critical_value(level), null).items():
+        row = sample.labels | {"replicates": len(sample.estimate), "failed": int((~sample.is_usable).sum())}
+        for name, (value, error) in _measures(sample, critical_value(level), null).items():
             row |= {name: value, f"{name}_mcse": error}
         rows.append(row)
     return pd.DataFrame(rows)
-
-
-def plot(rows: pd.DataFrame, measure: str, by: str, level: float, ax: Any, style: dict) -> plots.Axes:
-    """A line for each method and each combination of the other keys that vary."""
-    keys = list(rows.columns[1 : list(rows.columns).index("replicates")])
-    by = f"design_{by}" if by not in keys or by in _OWN_COLUMNS[2:] else by
-    for name, value, allowed in (("measure", measure, MEASURES), ("by", by, keys)):
-        if value not in allowed:
-            raise StudyError(f"{name} must be one of {show(allowed, 20)}.")
-    text = rows[keys].map(lambda value: f"{value:g}" if isinstance(value, float) else str(value))
-    varying = [key for key in keys if key != by and text[key].nunique() > 1]
-    labels = [", ".join(row[k] if k == "method" else f"{k} = {row[k]}" for k in varying) for _, row in text.iterrows()]
-    target = {"bias": 0, "se_error": 0, "coverage": level}.get(measure)
-    return plots.performance(rows[by], rows[measure], rows[f"{measure}_mcse"], labels, target, ax, style)
-
-
-def plot_zip(found: list[Sample], level: float, ax: Any, style: dict) -> plots.Axes:
-    """The intervals of the one sample."""
-    if len(found) > 1 or not np.isfinite(found[0].se).any():
-        raise StudyError("A zip plot shows one method's intervals. Name its estimate and se in full, such as 'cox.b'.")
-    [sample] = found
-    return plots.zipped(sample.estimate - sample.truth, _critical_value(level) * sample.se, level, ax, style)

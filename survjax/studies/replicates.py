@@ -11,7 +11,7 @@ from jax import Array
 from survjax.runtime.batch import Job, Prepared, Progress
 from survjax.runtime.draws import key_from
 from survjax.studies.config import StudyError
-from survjax.studies.designs import FLOAT, Design, Group, filled
+from survjax.studies.designs import FLOAT, WHOLE, Design, Group, filled
 from survjax.studies.results import Values, is_status
 
 Simulate = Callable[[Array, Design], Any]
@@ -67,6 +67,8 @@ class Replicates:
         if isinstance(error, jax.errors.JAXTypeError) or "Tracer" in str(error):
             floats = [name for name, value in template.items() if isinstance(value, str) and value == FLOAT]
             traced = f"The floats of a design ({', '.join(floats)}) are traced: make a size an int. " if floats else ""
+            for name in (name for name, value in template.items() if isinstance(value, str) and value == WHOLE):
+                traced += f"{name!r} is traced: for a shape, use design['{name}_max'] and weights of zero. "
             return (
                 f"{traced}Write jnp.where for if, and fit with survjax.core, since the formula layer cannot be traced."
             )

@@ -9,10 +9,9 @@ import pandas as pd
 
 from survjax import plots
 from survjax.printing import Printable
-from survjax.studies import performance
+from survjax.studies import comparison, figures, performance
 
 Values = dict[str, np.ndarray]  # each statistic's replicates
-_SUMMARY_COLUMNS = ("design", "statistic", "mean", "sd", "mcse", "sd_mcse", "replicates", "failed")
 
 
 def count(values: Values) -> int:
@@ -68,7 +67,9 @@ class StudyResult(Printable):
         """A row for each design and statistic: mean, sd, their Monte Carlo errors, and the counts of replicates."""
         rows = []
         for number, (design, values) in enumerate(zip(self.designs, self._values)):
-            design = {f"design_{key}" if key in _SUMMARY_COLUMNS else key: value for key, value in design.items()}
+            design = {
+                f"design_{key}" if key in performance.SUMMARY_COLUMNS else key: value for key, value in design.items()
+            }
             examples = {_method(name, values): name for name in values}
             kept = {method: succeeded(values, name) for method, name in examples.items()}
             for name in (name for name in values if not is_status(name)):
@@ -112,17 +113,60 @@ class StudyResult(Printable):
             performance.samples(self.designs, self._values, estimate, se, truth, status), level, null
         )
 
-    def plot_performance(self, measure: str, by: str, *arguments: Any, ax: Any = None, **options: Any) -> plots.Axes:
+    def compare(
+        self,
+        first: str,
+        second: str,
+        measure: str = "mean",
+        *,
+        se: Any = None,
+        truth: Any = 0.0,
+        level: float = 0.95,
+        null: float = 0.0,
+    ) -> pd.DataFrame:
+        """One statistic less another, by design: the `difference`, its Monte Carlo error `mcse`, and a 95% interval.
+
+        Both come from the same data sets, so the error is that of paired differences. A replicate counts if neither
+        statistic failed in it.
+
+        Args:
+            first, second: whole names, such as "cox.b" and "aft.b".
+            measure: their "mean", or one of the measures of `performance`, such as "mse" or "coverage".
+            se: the names of their two standard errors; "se" stands for each method's own.
+            truth, level, null: as in `performance`.
+        """
+        comparison.check_measure(measure, se, truth, null)
+        if isinstance(se, str) and se not in self._values[0]:
+            se = [f"{name.partition('.')[0]}.{se}" for name in (first, second)]
+        found = performance.samples(self.designs, self._values, [first, second], se, truth, None)
+        return comparison.paired_table(list(zip(found[::2], found[1::2])), measure, level, null)
+
+    def plot(
+        self, statistic: Any, by: str, *, panels: Any = None, ax: Any = None, **style: Any
+    ) -> plots.Axes | np.ndarray:
+        """The means in `table` against one key of the designs, with 95% Monte Carlo intervals. Returns the axes.
+
+        Args:
+            statistic: a name or a list of them. "b" stands for "cox.b", "aft.b" and so on.
+            panels: a key with a panel for each value, or two for rows and columns; "statistic" will do as one. `ax` and
+                the result are then arrays. Any other key that varies gets lines of its own.
+        """
+        return figures.plot_means(self.table, statistic, figures.Layout(by, panels, ax, style))
+
+    def plot_performance(
+        self, measure: str, by: str, *arguments: Any, panels: Any = None, ax: Any = None, **options: Any
+    ) -> plots.Axes | np.ndarray:
         """One column of `performance` against one key of the designs, with 95% Monte Carlo intervals.
 
-        Other arguments are those of `performance`, and any plot's options. Returns the axes.
+        Other arguments are those of `performance`, `panels` as in `plot`, and any plot's options. Returns the axes.
         """
         own = {
             name: options.pop(name)
             for name in ("estimate", "se", "truth", "status", "level", "null")
             if name in options
         }
-        return performance.plot(self.performance(*arguments, **own), measure, by, own.get("level", 0.95), ax, options)
+        layout = figures.Layout(by, panels, ax, options)
+        return figures.plot_measure(self.performance(*arguments, **own), measure, own.get("level", 0.95), layout)
 
     def plot_zip(
         self,
@@ -140,7 +184,7 @@ class StudyResult(Printable):
         if not -len(self.designs) <= design < len(self.designs):
             raise IndexError(f"There is no design {design}. They are numbered from 0 to {len(self.designs) - 1}.")
         found = performance.samples([self.designs[design]], [self._values[design]], estimate, se, truth, status)
-        return performance.plot_zip(found, level, ax, style)
+        return figures.plot_zip(found, level, ax, style)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         return [self.table.set_index("design")]

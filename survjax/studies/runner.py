@@ -19,7 +19,7 @@ from survjax.runtime.processes import from_all_processes
 from survjax.runtime.settings import own_settings
 from survjax.studies import identity
 from survjax.studies.config import StudyError, whole_number
-from survjax.studies.designs import Design, grouped, read_designs
+from survjax.studies.designs import Design, grouped, largest_values, read_designs
 from survjax.studies.folder import SUMMARY, Folder
 from survjax.studies.replicates import Replicates, Simulate, Span
 from survjax.studies.results import StudyReport, StudyResult, Values, count, joined
@@ -47,6 +47,7 @@ def run(
     replicates: int = 1000,
     seed: int = 0,
     *,
+    traced: str | Iterable[str] = (),
     out: Out = None,
     overwrite: bool = False,
     progress: bool = True,
@@ -63,6 +64,8 @@ def run(
             method fails on its own.
         designs: dicts, as from `grid`. Floats and arrays in them are traced, so they share one program; integers,
             booleans and strings are static, so they can set shapes and options.
+        traced: keys whose integers are traced too, so that they share one program. For a key n, the function also
+            gets the largest value as `design["n_max"]`: draw so many rows, and give those past n a weight of zero.
         out: a folder for checkpoints and results. Running again resumes, or adds replicates; a different study there
             is refused.
         overwrite: replace a different study in `out`, once this one is finished.
@@ -79,7 +82,7 @@ def run(
         raise StudyError(
             f"The first argument must be the function simulate(key, design), not {type(simulate).__name__}."
         )
-    manifest = {
+    manifest: dict[str, Any] = {
         "study": getattr(getattr(simulate, "func", simulate), "__name__", type(simulate).__name__),
         "designs": read_designs(designs, is_saved=out is not None),
         "replicates": whole_number(replicates, "replicates", 1, 2**31 - 1),
@@ -88,11 +91,12 @@ def run(
     sizes = {"chunk_size": chunk_size, "checkpoint_every": checkpoint_every}
     sizes = {name: None if size is None else whole_number(size, name, 1, 2**31 - 1) for name, size in sizes.items()}
     _check_memory(manifest, statistics=1)
+    largest = largest_values(manifest["designs"], traced)
     with own_settings(only_draws=True), traced_afresh():
         fingerprint = identity.source_fingerprint(simulate)
-        batches = _batches(simulate, manifest)
+        batches = _batches(simulate, manifest, largest)
         digests = [batch.digest() for batch in batches]
-        if changes := digests[0] != _batches(simulate, manifest)[0].digest():
+        if changes := digests[0] != _batches(simulate, manifest, largest)[0].digest():
             warn(
                 "The study's function gives another program each time it is called, as when it draws from np.random or "
                 "random. It is called only once, so every replicate shares those draws. Use jax.random with the key."
@@ -117,7 +121,7 @@ def run_builtin(
     manifest = {key: config[key] for key in ("study", "replicates", "seed")} | {"config": config, "designs": designs}
     _check_memory(manifest, statistics=1)
     with own_settings():
-        result, (table, text) = _execute(_batches(simulate, manifest), manifest, options, report)
+        result, (table, text) = _execute(_batches(simulate, manifest, {}), manifest, options, report)
     total = len(designs) * config["replicates"]
     footer = f"{total:,} data sets, {config['replicates']:,} a cell; seed {config['seed']}; {result.n_failed:,} failed."
     return StudyReport(table, config, result, f"{text}\n\n{footer}")
@@ -146,8 +150,8 @@ def load(out: str | os.PathLike) -> StudyResult:
     return StudyResult(tuple(manifest["designs"]), manifest["seed"], tuple(saved))
 
 
-def _batches(simulate: Simulate, manifest: dict[str, Any]) -> list[Replicates]:
-    return [Replicates(simulate, manifest["seed"], group) for group in grouped(manifest["designs"])]
+def _batches(simulate: Simulate, manifest: dict[str, Any], largest: dict[str, int]) -> list[Replicates]:
+    return [Replicates(simulate, manifest["seed"], group) for group in grouped(manifest["designs"], largest)]
 
 
 def _never_varies(values: Values) -> bool:
