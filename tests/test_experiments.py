@@ -10,7 +10,7 @@ import survjax as sj
 from experiments import collett, efficient_weight, power_bound, schemper, verweij
 from experiments.coverage import cells
 from experiments.coverage.cells import FAMILIES
-from experiments.research import float32_error, influence, neural_cox, own_study, ridge_by_gradient, wide_ridge
+from experiments.research import float32_error, influence, levels, neural_cox, own_study, ridge_by_gradient, wide_ridge
 from tests.helpers import close, paper_folder
 
 
@@ -93,6 +93,13 @@ def test_pbc_visits(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_influence():
     close(*influence.main())
+
+
+@pytest.mark.slow
+def test_max_combo_holds_its_level_and_the_jackknife_covers():
+    rejected, covered = levels.main(10_000, (200,))
+    close(rejected.loc[1], [5, 5, 5, 2.5, 2.5], 0, 0.7)
+    close(covered, [95, 95], 0, 2.2)
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ def main() -> tuple[np.ndarray, np.ndarray]:
             "exponential": lambda weights: core.piecewise_fit(X, time, event, 1, weights).coef[0],
             "smoothed AFT": lambda weights: core.smoothed_aft_fit(core.aft_data(X, time, event, weights)).coef,
         }
-        influence = {name: np.asarray(jax.jit(jax.jacrev(fit))(np.ones(len(X)))).T for name, fit in fits.items()}
+        influence = {name: np.asarray(core.influence(fit, len(X))) for name, fit in fits.items()}
     for name, values in influence.items():
         print(f"{name}: sandwich standard errors {np.linalg.norm(values, axis=0).round(5)}")
     dfbeta = sj.coxph("Surv(time, status) ~ age + karno", data, ties="breslow").residuals("dfbeta").to_numpy()
