@@ -1,6 +1,5 @@
 """Paired differences between two methods that saw the same data sets."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -39,7 +38,9 @@ def check_measure(measure: str, se: Any, truth: Any, null: float) -> None:
         raise StudyError(f"measure must be one of {show(('mean', *MEASURES), 20)}, not {measure!r}.")
     if measure in _NEEDS_SE and se is None:
         raise StudyError(f"The measure {measure!r} needs standard errors. Name the two, as in se=['a.se', 'b.se'].")
-    if measure == "mean" and (se is not None or isinstance(truth, Mapping | str) or truth != 0 or null != 0):
+    if measure in ("bias", "mse", "coverage") and truth is None:
+        raise StudyError(f"The measure {measure!r} needs the true value. Give truth=: a number or a key of the design.")
+    if measure == "mean" and (se is not None or truth is not None or null != 0):
         raise StudyError("Means use no se, truth or null. Name the measure to compare, such as 'mse' or 'coverage'.")
 
 

@@ -120,7 +120,7 @@ class StudyResult(Printable):
         measure: str = "mean",
         *,
         se: Any = None,
-        truth: Any = 0.0,
+        truth: Any = None,
         level: float = 0.95,
         null: float = 0.0,
     ) -> pd.DataFrame:
@@ -133,12 +133,14 @@ class StudyResult(Printable):
             first, second: whole names, such as "cox.b" and "aft.b".
             measure: their "mean", or one of the measures of `performance`, such as "mse" or "coverage".
             se: the names of their two standard errors; "se" stands for each method's own.
-            truth, level, null: as in `performance`.
+            truth, level, null: as in `performance`. Bias, MSE and coverage need `truth`.
         """
         comparison.check_measure(measure, se, truth, null)
         if isinstance(se, str) and se not in self._values[0]:
             se = [f"{name.partition('.')[0]}.{se}" for name in (first, second)]
-        found = performance.samples(self.designs, self._values, [first, second], se, truth, None)
+        found = performance.samples(
+            self.designs, self._values, [first, second], se, 0.0 if truth is None else truth, None
+        )
         return comparison.paired_table(list(zip(found[::2], found[1::2])), measure, level, null)
 
     def plot(

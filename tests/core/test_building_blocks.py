@@ -66,8 +66,22 @@ def test_the_influence_refuses_what_it_cannot_use():
     ]:
         with pytest.raises(error, match=message):
             call()
-    assert np.isnan(core.infinitesimal_jackknife(jnp.sum, 3, cluster=[0, 1, 3]).se)
+    assert np.isnan(
+        jax.jit(lambda codes: core.infinitesimal_jackknife(jnp.sum, 3, cluster=codes).se)(np.array([0, 1, 3]))
+    )
+    assert np.isnan(core.infinitesimal_jackknife(jnp.sum, 3, cluster=[0, 1, np.nan]).se)
+    close(core.infinitesimal_jackknife(jnp.sum, 3, cluster=list("aba")).se, 5**0.5)
     assert np.isnan(core.influence(lambda w: w.sum() + jnp.nan, 3)).all()
+
+
+def test_a_fit_without_a_maximum_has_no_influence():
+    risk, x = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0]), np.array([[1.0], [1], [0], [0]])
+    for statistic in (
+        lambda w: core.cox_fit(x, risk, w).coef,
+        lambda w: core.cox_fit(x[[0, 2, 1, 3]], risk, w, max_iter=1).coef,
+        lambda w: core.maximize_likelihood(lambda b, w: core.cox_loglik(x @ b, risk, w), np.zeros(1), w).coef,
+    ):
+        assert np.isnan(core.infinitesimal_jackknife(statistic, 4).se).all()
 
 
 def test_every_result_with_a_variance_has_standard_errors():

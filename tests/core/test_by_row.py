@@ -133,3 +133,19 @@ def test_parametric_curves_are_scipys():
     }
     for dist, law in laws.items():
         close(core.parametric_survival(eta[:, 0], np.log(scale[:, 0]), times, dist), law.sf(times))
+
+
+def test_a_bad_row_spoils_only_its_own_term():
+    close(core.parametric_loglik([np.nan, 0], 0.0, [1, 1], [1, 1], pointwise=True), [np.nan, -1])
+    close(core.discrete_hazard_loglik(np.zeros((2, 1)), [0, 5], [1, 1], pointwise=True), [np.log(0.5), np.nan])
+
+
+def test_the_exponential_takes_no_scale():
+    close(core.parametric_survival([0.0, 0], [0.0, 1], 2.0, "exponential"), [np.exp(-2), np.nan])
+    assert np.isnan(core.parametric_loglik([0.0], 1.0, [2.0], [1], dist="exponential"))
+
+
+def test_certain_failure_and_the_end_of_time():
+    close(core.discrete_hazard_curves([[0, np.inf]]).survival, [0.5, 0])
+    close(core.discrete_hazard_loglik([[0, np.inf]], [1], [1]), np.log(0.5))
+    close(core.piecewise_hazard_curves(np.log([[[1, 3]]]), [0, np.inf], np.inf).incidence, [0.25, 0.75])

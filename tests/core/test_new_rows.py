@@ -35,6 +35,19 @@ def test_a_bad_new_row_or_time_spoils_no_other():
         close(found[3, ::2], [1, 0])
     with pytest.raises(ValueError, match="give the stratum"):
         core.cox_survival(new, eta, risk, times)
+    for labels in (list("abab"), DATA["celltype"][:4]):
+        with pytest.raises(ValueError, match="stratum holds text"):
+            core.cox_survival(new, eta, risk, times, stratum=labels)
+
+
+def test_risk_sets_of_any_cause_do_not_pass_for_those_of_one():
+    time, cause, eta = np.arange(1.0, 7), np.array([1, 2, 1, 0, 2, 0]), np.linspace(0.1, 0.6, 6)
+    for find in (
+        lambda risk, other: core.fine_gray_loglik(eta, risk, other),
+        lambda risk, other: core.prediction_scores(eta, risk, 4.5, competing=other).brier.estimate,
+    ):
+        close(find(core.risk_sets(time, cause == 1), cause) - find(core.risk_sets(time, cause == 1), cause == 2), 0)
+        assert np.isnan(find(core.risk_sets(time, cause), cause == 2))
 
 
 def test_incidences_are_those_of_survival_and_cmprsk():
@@ -85,7 +98,7 @@ def test_shrinkage_is_the_coefficient_of_the_index_from_refits():
 
 def test_a_path_is_chosen_as_by_cv_glmnet():
     expected, risk = R["lasso"], core.risk_sets(DATA["time"] + np.arange(1, 138) / 1000, DATA["status"])
-    found = core.cox_path_cv(DATA[COLUMNS], risk, penalties=expected["penalties"], folds=np.arange(137) % 4, n_folds=4)
+    found = core.cox_path_cv(DATA[COLUMNS], risk, penalties=expected["penalties"], folds=1 + np.arange(137) % 4)
     close(found.penalty, expected["best"])
     close(found.coef, expected["coef"], 1e-4)
     close(-2 * np.diff(found.cvl) / 128, np.diff(expected["deviance"]), 1e-3)
@@ -107,5 +120,5 @@ def test_a_batch_of_chosen_paths_equals_coxnet():
         close([found.cvl[k], found.cvl_se[k]], expected.table[["cvl", "cvl_se"]].T, 1e-4)
         close(found.coef[k], expected.coef, 1e-4)
     X, risk = DATA[COLUMNS], core.risk_sets(DATA["time"], DATA["status"])
-    empty = core.cox_path_cv(X, risk, penalties=[0.1], folds=np.arange(137) % 4)
-    assert empty.status != 0 and np.isnan(empty.coef).all()
+    unsplit = core.cox_path_cv(X, risk, penalties=[0.1], folds=DATA["status"])
+    assert unsplit.status != 0 and np.isnan(unsplit.coef).all()

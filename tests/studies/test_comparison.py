@@ -65,6 +65,7 @@ def test_what_compare_refuses(result):
     for arguments, options, message in [
         (("all.b", "b"), {}, "no statistic 'b'"),
         (("all.b", "most.b", "coverage"), {}, "needs standard errors"),
+        (("all.b", "most.b", "mse"), {}, "needs the true value"),
         (("all.b", "most.b", "rmse"), {}, "measure must be"),
         (("all.b", "most.b"), {"truth": "mu"}, "Means use no"),
     ]:

@@ -27,6 +27,7 @@ def _weights(weights: Any, like: Array) -> Array:
 
 def _log_chances(logits: Array) -> Array:
     """Of lasting through each period, and then of failing in it from each cause."""
+    logits = jnp.minimum(logits, jnp.finfo(logits.dtype).max ** 0.5)  # infinity is a certain failure
     return jax.nn.log_softmax(jnp.pad(logits, ((0, 0), (0, 0), (1, 0))), axis=2)
 
 
@@ -160,8 +161,8 @@ def piecewise_hazard_curves(log_rates: Any, edges: Any, times: Any) -> Incidence
     period = _period_of(at, edges)
     whole_periods = jnp.pad(rates[:, :-1] * jnp.diff(edges[:-1])[None, :, None], ((0, 0), (1, 0), (0, 0)))
     survival, incidence = (values[:, period] for values in jax.vmap(cumulative_incidence)(whole_periods))
-    is_known = (at <= edges[-1]) & (at < jnp.inf)
-    rest = rates[:, period] * jnp.where(is_known, jnp.maximum(at - edges[period], 0), 0)[None, :, None]
+    is_known, longest = at <= edges[-1], jnp.finfo(at.dtype).max ** 0.4
+    rest = rates[:, period] * jnp.where(is_known, jnp.clip(at - edges[period], 0, longest), 0)[None, :, None]
     states = survival * jnp.exp(-jnp.sum(rest, axis=2)), incidence + survival[:, :, None] * failures_in_step(rest)
     found = jnp.where(is_known[None, :], states[0], jnp.nan), jnp.where(is_known[None, :, None], states[1], jnp.nan)
     return Incidence(*(values if jnp.ndim(times) else values[:, 0] for values in found))

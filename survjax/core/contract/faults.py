@@ -1,6 +1,6 @@
 """NaN or a bad code in a present row spoils the whole result, where a comparison would have hidden it."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -37,21 +37,30 @@ def any_in_row(marks: Array) -> Array:
     return jnp.any(marks, axis=tuple(range(1, marks.ndim)))
 
 
-@partial(jax.jit, static_argnames="by_row")
-def has_fault(arrays: dict[str, Any], by_row: tuple[str, ...], is_valid: Any) -> Array:
-    """Whether an option, or a row whose weight is not zero, holds NaN or is not valid."""
+def _marks_some_events(competing: Array, risk: Any, present: Any) -> Array:
+    """As when the risk sets are those of any cause. A status column, which marks all events, does no harm."""
+    events = risk.event & jnp.broadcast_to(present, risk.event.shape)[risk.order]
+    marked = jnp.asarray(competing)[risk.order] != 0
+    return jnp.any(events & marked) & jnp.any(events & ~marked)
+
+
+@partial(jax.jit, static_argnames=("by_row", "each_row"))
+def has_fault(arrays: dict[str, Any], by_row: tuple[str, ...], is_valid: Any, each_row: bool = False) -> Array:
+    """Whether an option, or a row whose weight is not zero, holds NaN or is not valid; or that for `each_row`."""
     weights = arrays["data"].weights if "data" in arrays else arrays.get("weights")
     present = True if weights is None else weights != 0
     faults = [~jnp.asarray(is_valid) & present]
     if weights is not None and "risk" in arrays:  # a plain sum over rows may take signed multipliers
         faults.append(weights < 0)
+    if "competing" in arrays:
+        faults.append(_marks_some_events(arrays["competing"], arrays["risk"], present))
     for name, value in arrays.items():
         if hasattr(value, "order"):
             faults.append(jnp.isnan(value.time) & (weights is None or weights[value.order] != 0))
             continue
         for part in filter(is_float, jax.tree.leaves(value)):
-            faults.append(any_in_row(jnp.isnan(part)) & present if name in by_row else jnp.isnan(part))
-    return jnp.any(jnp.stack([jnp.any(marks) for marks in faults]))
+            faults.append(any_in_row(jnp.isnan(part)) & present if name in by_row else jnp.any(jnp.isnan(part)))
+    return reduce(jnp.logical_or, faults if each_row else map(jnp.any, faults))
 
 
 @jax.jit

@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Literal, TypeVar
 
 import jax
@@ -12,11 +13,22 @@ import numpy as np
 from survjax.core.contract import derivatives
 from survjax.core.contract.faults import has_fault, is_float, spoiled
 from survjax.core.contract.shapes import SHAPES, check_shapes
+from survjax.core.numerics.newton import only_at_a_maximum
 from survjax.runtime.boundary import as_array, checked_inputs, inputs_are_checked
 from survjax.runtime.internals import is_traced
 
 Function = TypeVar("Function", bound=Callable)
 _REAL_OPTIONS = ("ridge", "rho", "gamma", "tau", "l1_ratio", "tolerance")
+
+
+def _as_numbers(name: str, value: Any) -> Any:
+    """`as_array`, with an error that names an argument which holds text."""
+    with suppress(ValueError):
+        array = as_array(value)
+        first = array[0] if isinstance(array, list | tuple) and array else None
+        if not (isinstance(first, str) or (isinstance(array, np.ndarray) and array.dtype.kind in "OSU")):
+            return array
+    raise ValueError(f"{name} holds text. For codes from 0, use np.unique(labels, return_inverse=True)[1].")
 
 
 def _canonical(name: str, value: Any) -> Any:
@@ -78,7 +90,9 @@ def public(
             if row_by_row is True:
                 return found
             arrays = {name: given[name] for name in own if given[name] is not None and name not in (row_by_row or ())}
-            return spoiled(found, has_fault(arrays, by_row, valid is None or valid(**given, **options)))
+            each_row = options.get("pointwise", False) and "risk" not in given
+            found = spoiled(found, has_fault(arrays, by_row, valid is None or valid(**given, **options), each_row))
+            return only_at_a_maximum(found) if hasattr(found, "status") else found
 
         plain, checking = (jax.jit(each, static_argnames=static) if jit else each for each in (function, strict))
 
@@ -87,7 +101,7 @@ def public(
             if inputs_are_checked():
                 return plain(*args, **kwargs)
             bound = signature.bind(*args, **kwargs)
-            passed = {name: as_array(value) for name, value in bound.arguments.items()}
+            passed = {name: _as_numbers(name, value) for name, value in bound.arguments.items()}
             bound.apply_defaults()
             given = {name: _canonical(name, v) if name in own else v for name, v in (bound.arguments | passed).items()}
             return checking(**given | (implied(**{name: given[name] for name in passed}) if implied else {}))

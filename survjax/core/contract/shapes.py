@@ -13,6 +13,7 @@ SHAPES = {
     **dict.fromkeys(("rho", "gamma", "tau", "threshold", "l1_ratio", "tolerance", "max_iter"), ""),
     "ridge": "|1|p",
 }
+_CURES = {"groups": "Give indicators, such as jax.nn.one_hot(arm, 2).", "gamma": "Give it the shape of rho."}
 
 
 def _shape_of(value: Any) -> tuple[int, ...]:
@@ -42,5 +43,6 @@ def check_shapes(function: str, given: dict[str, Any], shapes: dict[str, str]) -
         else:
             wanted = [tuple(lengths.get(letter, letter) for letter in choice) for choice in choices]
             listed = " or ".join(str(option).replace("'", "") if option else "a scalar" for option in wanted)
-            raise ValueError(f"{name} has shape {shape}, but {function} needs {listed}. For a batch, use vmap.")
+            cure = _CURES.get(name, "For a batch, use vmap.")
+            raise ValueError(f"{name} has shape {shape}, but {function} needs {listed}. {cure}")
     return tuple(by_row)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, concluded, cox_data
 from survjax.core.numerics.arrays import as_float, take, weighted_gram, with_ones
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize, with_ridge
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize, only_at_a_maximum, with_ridge
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, sum_events, unsort_rows
 from survjax.core.risk.terms import per_denominator
@@ -197,4 +197,4 @@ def cox_tt_fit(
     # As a batch of one it is compiled once for each transform, and again if that comes to compute something else.
     shared = tt, as_float(X), risk, weights, ties, jnp.asarray(ridge, float), offset, max_iter
     found = batch_map(_fit, as_float(Z)[None], *shared, chunk_size=1, distributed=False)
-    return as_cox_fit(jax.tree.map(lambda leaf: leaf[0], found))
+    return only_at_a_maximum(as_cox_fit(jax.tree.map(lambda leaf: leaf[0], found)))

@@ -254,7 +254,8 @@ def step_at(values: Any, risk: RiskSets, times: Any, stratum: Any = None, before
     Args:
         values: a whole curve, such as the result of `kaplan_meier`; its survival then starts at 1, and its counts,
             which are not steps, are NaN. Or one array (n, ...), which starts at `before`. Unless that is given, an
-            array that falls within [0, 1] starts at 1, as survival does.
+            array that falls within [0, 1] starts at 1, as survival does, and one that stays level between 0 and 1
+            at NaN.
         stratum: codes as in `risk.stratum`, broadcast against `times`. One that does not exist gives NaN.
     Returns: the same kind of thing, with arrays of shape times.shape + values.shape[1:].
 

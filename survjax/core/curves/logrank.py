@@ -94,7 +94,10 @@ def logrank(groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0, ga
 
     S is the stratum's Kaplan-Meier curve. `rho` stresses early differences, and `gamma` late ones.
 
-    Args: groups: (n, k) indicators, such as `jax.nn.one_hot(arm, 2)`. weights: (n,) counts of identical rows.
+    Args: groups: (n, k) indicators, such as `jax.nn.one_hot(arm, 2)`. Rows in none of them form one more group; to
+            leave rows out, give them a weight of zero.
+        weights: (n,) counts of identical rows. With sampling weights the variance, and so the p-value, is wrong.
+    Returns: a `LogRank`, with `.p_value`, and a signed `.z` for each group.
 
     Source: Fleming and Harrington (1991).
 
@@ -143,8 +146,9 @@ def max_combo(
 
     Args:
         groups: (n, 2) indicators. Every row is in one.
+        weights: (n,) counts of identical rows, and not sampling weights.
         rho, gamma: (tests,), for up to 8. The defaults are those of Lin and others (2020).
-        alternative: "less" or "greater" tests only that the second group's hazard is so.
+        alternative: "less" tests only that the second group has the lower hazard, and "greater" the higher.
 
     >>> from survjax import core
     >>> risk = core.risk_sets(jnp.arange(8.0), jnp.ones(8))

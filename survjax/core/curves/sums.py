@@ -29,7 +29,8 @@ def _weighted(values: Any, risk: RiskSets, weights: Any) -> Array:
 def sum_at_risk(values: Any, risk: RiskSets, weights: Any = None) -> Array:
     """At each position, the sum of weight times value over the rows of its stratum that are at risk at its time.
 
-    Positions are the rows in time order within strata, as in `risk.time`. `step_at` reads a curve given at them.
+    Positions are the rows in time order within strata, as in `risk.time`. A risk set changes between them, so do
+    not read these sums with `step_at`: at a time t they are `(time >= t) @ values`.
 
     Args: values: (n,), (n, j) or (n, j, k), in the caller's row order. Returns: the same shape.
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -66,7 +67,8 @@ def influence(statistic: Callable[[Array], Any], n: int, weights: Any = None) ->
     """The derivative of `statistic(weights)` in each row's weight, at weights of 1: an array of n x its shape.
 
     It is about what the statistic would lose without the row, as R's dfbeta is for a fit. The statistic must change
-    smoothly with the weights: a median, which moves in steps, gets zeros. If it returns a dict, so does this.
+    smoothly with the weights: a median, which moves in steps, gets zeros. Through a fit that found no maximum, it is
+    NaN. If the statistic returns a dict, so does this.
 
     Args: weights: (n,) at which to take it. Each derivative is then multiplied by its weight, and is zero for an
         absent row.
@@ -87,8 +89,8 @@ def infinitesimal_jackknife(
 
     That is the sandwich variance, which takes any weights as sampling weights.
 
-    Args: cluster: (n,) a number below n for each row. Influences are summed within clusters before they are squared.
-        Other arguments are as in `influence`.
+    Args: cluster: (n,) labels, within which influences are summed before they are squared. Traced ones must be
+        numbers from 0 to below n. Other arguments are as in `influence`.
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
@@ -98,7 +100,10 @@ def infinitesimal_jackknife(
     """
     weights, is_known = _checked_weights(n, weights), jnp.bool_(True)
     if cluster is not None:
-        if (cluster := jnp.asarray(as_array(cluster))).shape != (n,):
+        if not is_traced(cluster):
+            labels = np.asarray(cluster)
+            cluster = np.where(labels == labels, np.unique(labels, return_inverse=True)[1].reshape(labels.shape), -1)
+        if (cluster := jnp.asarray(cluster)).shape != (n,):
             raise ValueError(f"cluster has shape {cluster.shape}, but there are {n} rows. For a batch, use vmap.")
         is_known, cluster = jnp.all(is_code(cluster, n) | (weights == 0)), cluster.astype(jnp.int32)
     estimate, shares = _linearised(statistic, weights)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from survjax.core.numerics.arrays import as_float
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, only_at_a_maximum, standard_errors
 from survjax.runtime.batch import batch_map
 from survjax.runtime.boundary import as_array
 
@@ -103,6 +103,5 @@ def maximize_likelihood(loglik: Callable, init: Any, *data: Any, max_iter: int =
     start = jax.tree.map(as_float, init, is_leaf=lambda part: isinstance(part, list) and not any(map(jnp.ndim, part)))
     # As a batch of one it is compiled once for each likelihood, and again if that comes to compute something else.
     one = jax.tree.map(lambda leaf: leaf[None], start)
-    return jax.tree.map(
-        lambda leaf: leaf[0], batch_map(_solve, one, loglik, data, limit, chunk_size=1, distributed=False)
-    )
+    found = batch_map(_solve, one, loglik, data, limit, chunk_size=1, distributed=False)
+    return only_at_a_maximum(jax.tree.map(lambda leaf: leaf[0], found))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.numerics.arrays import invert_information
+from survjax.runtime.internals import is_traced
 
 MAX_ITER = 100
 
@@ -184,4 +185,22 @@ def _maximize_jvp(objective: Objective, primals: tuple, tangents: tuple) -> tupl
     covariance_dot = -covariance @ moved.information @ covariance
     return solution, constants._replace(
         coef=coef_dot, value=moved.value, information=moved.information, covariance=covariance_dot
+    )
+
+
+@jax.custom_jvp
+def _with_slope(value: Array, factor: Array) -> Array:
+    return value
+
+
+_with_slope.defjvps(lambda tangent, _, value, factor: tangent * factor.astype(tangent.dtype), None)
+
+
+def only_at_a_maximum(fit: Any) -> Any:
+    """The same fit, with NaN for its derivatives if it found no maximum: the implicit function theorem needs one."""
+    if not any(map(is_traced, jax.tree.leaves(fit))):
+        return fit
+    factor = jnp.where(jnp.all((fit.status == Status.CONVERGED) | (fit.status == Status.SINGULAR)), 1.0, jnp.nan)
+    return jax.tree.map(
+        lambda leaf: _with_slope(leaf, factor) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, fit
     )

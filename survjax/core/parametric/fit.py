@@ -111,7 +111,11 @@ def _row_logliks(eta: Array, log_scale: Array, times: _Times, family: Family) ->
     return found
 
 
-@public("dist", "pointwise", shapes=_LIMITS)
+def _scale_suits(log_scale: Any, dist: str, **_: Any) -> Any:
+    return family_of(dist).has_scale or jnp.asarray(log_scale) == 0
+
+
+@public("dist", "pointwise", shapes=_LIMITS, valid=_scale_suits)
 def parametric_loglik(
     eta: Any,
     log_scale: Any,
@@ -129,7 +133,7 @@ def parametric_loglik(
     Args:
         eta, time, event: (n,). A row without an event lies between `time` and `upper`, which is by default infinite.
             For left censoring `time` is minus infinity, or 0 for a log time.
-        log_scale: a scalar or (n,).
+        log_scale: a scalar or (n,). The exponential has none, and gives NaN unless it is 0.
         dist: "weibull", "exponential", "lognormal", "loglogistic", "gaussian" or "logistic".
         entry: (n,) the times since which rows have been followed.
         pointwise: give each row's weighted term, (n,), in place of their sum.
@@ -156,6 +160,7 @@ def parametric_survival(eta: Any, log_scale: Any, times: Any, dist: str = "weibu
     """
     eta, family = as_float(eta), family_of(dist)
     times, precision = jnp.asarray(times, eta.dtype), jnp.exp(-jnp.asarray(log_scale, eta.dtype))
+    precision = jnp.where(_scale_suits(log_scale, dist), precision, jnp.nan)
 
     def at(time: Array) -> Array:
         is_early, is_late = time <= (0 if family.is_log else -jnp.inf), time == jnp.inf

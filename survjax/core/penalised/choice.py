@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.contract.faults import is_code
+from survjax.core.contract.faults import count_codes, is_code
 from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.penalised.path import CoxPath, on_own_scales, penalties_and_start, solve_path, standardised
 from survjax.core.risk.sets import RiskSets, sort_rows
 from survjax.core.risk.terms import TIES
+from survjax.runtime.internals import is_traced
 
 RULES = ("best", "one-se")
 
@@ -28,10 +29,10 @@ class ChosenPath(NamedTuple):
     status: Array  # not zero if no penalty could be chosen
 
 
-def cvl_errors(contributions: Any, events: Any) -> Any:
+def cvl_errors(contributions: Any, events: Any, n_folds: Any) -> Any:
     """Standard errors of cvl from the spread of its parts, (penalties, folds), given each fold's events."""
     gaps = contributions - contributions.sum(axis=1, keepdims=True) * events[None, :] / events.sum()
-    return (len(events) / (len(events) - 1) * (gaps**2).sum(axis=1)) ** 0.5
+    return (n_folds / (n_folds - 1) * (gaps**2).sum(axis=1)) ** 0.5
 
 
 def chosen_by(rule: str, cvl: Any, cvl_se: Any) -> Any:
@@ -48,6 +49,10 @@ def _dealt(risk: RiskSets, weights: Array, count: int) -> Array:
     return turns % count
 
 
+def _folds_given(folds: Any = None, n_folds: int | None = None, **_: Any) -> dict[str, int]:
+    return {} if n_folds is not None or folds is None or is_traced(folds) else {"n_folds": count_codes(folds, 2)}
+
+
 @public(
     "ties",
     "n_folds",
@@ -57,6 +62,7 @@ def _dealt(risk: RiskSets, weights: Array, count: int) -> Array:
     valid=lambda l1_ratio, folds, n_folds, **_: (
         (l1_ratio >= 0) & (l1_ratio <= 1) & (folds is None or is_code(folds, n_folds))
     ),
+    implied=_folds_given,
     derivatives_at="none",
 )
 def cox_path_cv(
@@ -77,8 +83,9 @@ def cox_path_cv(
     """`cox_path`, with the penalty chosen by cvl, as in `coxnet` and R's cv.glmnet.
 
     Args:
-        folds: (n,) each row's fold, from 0 to `n_folds` - 1; none may be empty. By default the events are dealt out in
-            turn, and then the other rows. Give them if a subject has several rows.
+        folds: (n,) each row's fold, as a number from 0. By default the events are dealt out in turn, and then the
+            other rows. Give them if a subject has several rows.
+        n_folds: how many to deal. Traced `folds` cannot be counted, and must be below it.
         rule: the "best" cvl, or the largest penalty within "one-se" standard error of it.
 
     Source: Verweij and van Houwelingen (1993). Other arguments are as in `cox_path`.
@@ -107,9 +114,9 @@ def cox_path_cv(
     path, contributions = lax.scan(without, blank, jnp.arange(n_folds + 1, dtype=jnp.int32))
     path, contributions = on_own_scales(path, scale, fault), contributions[:-1].T
     sizes, events = jax.ops.segment_sum(jnp.stack([data.weights, data.weights * risk.event], 1), labels, n_folds).T
-    is_split = jnp.all(sizes > 0) & (jnp.sum(events > 0) > 1)
+    is_split = jnp.sum(events > 0) > 1
     cvl = jnp.where((path.status == 0) & is_split, jnp.sum(contributions, axis=1), jnp.nan)
-    cvl_se = cvl_errors(contributions, events)
+    cvl_se = cvl_errors(contributions, events, jnp.sum(sizes > 0))
     place, is_chosen = chosen_by(rule, cvl, cvl_se), ~jnp.all(jnp.isnan(cvl))
     reason = jnp.where(is_split, Status.ITERATION_LIMIT.value, Status.NO_EVENTS.value)
     status = jnp.where(is_chosen, 0, jnp.where(fault != 0, fault, reason)).astype(jnp.int32)

@@ -182,7 +182,7 @@ class KaplanMeier(Printable):
         """The most extreme of several weighted log-rank tests of two groups, allowing for their correlation.
 
         Args: rho, gamma: of each test, for up to 8. The defaults are those of Lin and others (2020).
-            alternative: "less" or "greater" tests only that the second group's hazard is so.
+            alternative: "less" tests only that the second group has the lower hazard, and "greater" the higher.
         """
         return max_combo(self._contest("The MaxCombo test"), rho, gamma, alternative)
 

@@ -42,7 +42,7 @@ def path_table(
             advance(len(own))
         columns |= {
             "cvl": np.where(found.status == 0, parts.sum(axis=1), np.nan),
-            "cvl_se": cvl_errors(parts, np.bincount(folds.codes, frame.case_weights * frame.status)),
+            "cvl_se": cvl_errors(parts, np.bincount(folds.codes, frame.case_weights * frame.status), len(folds.labels)),
         }
     return pd.DataFrame(columns), np.where(found.status[:, None] == 0, found.coef / problem.scale, np.nan)
 
