@@ -33,6 +33,7 @@ RESULTS = {
     "`.cross_validate()`": CrossValidation,
     "`.bootstrap()`": Bootstrap,
     "`validate`, `.validate()`": Validation,
+    "`coxph_by`: `CoxByGroup`": sj.CoxByGroup,
     "`forward_select`": Selection,
     "`select_ridge`": RidgeSelection,
     "`coxnet`: `CoxNetPath`": sj.CoxNetPath,

@@ -11,6 +11,8 @@ from survjax.models.competing.model import CompetingRisks, competing_risks
 from survjax.models.cox.fitting import coxph
 from survjax.models.cox.model import CoxModel
 from survjax.models.loading import load_model
+from survjax.models.many.groups import CoxByGroup, coxph_by
+from survjax.models.many.scan import cox_scan
 from survjax.models.nonparametric.aalen_johansen import AalenJohansen, aalen_johansen
 from survjax.models.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
 from survjax.models.parametric.model import ParametricModel, survreg
@@ -43,6 +45,7 @@ __all__ = [
     "AalenJohansen",
     "AftModel",
     "CompetingRisks",
+    "CoxByGroup",
     "CoxModel",
     "CoxNetPath",
     "Curves",
@@ -54,8 +57,10 @@ __all__ = [
     "compare_models",
     "competing_risks",
     "core",
+    "cox_scan",
     "coxnet",
     "coxph",
+    "coxph_by",
     "datasets",
     "explained_variation",
     "forward_select",

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 
 from survjax import studies
+from survjax.check import check
 from survjax.messages import counted
 from survjax.runtime import cache
 
@@ -27,6 +28,8 @@ def _parser() -> argparse.ArgumentParser:
     programs = commands.add_parser("cache", help=summary, description=summary, allow_abbrev=False)
     programs.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
     programs.add_argument("--clear", action="store_true", help="the same as the action clear")
+    summary = "run each family of models on the CPU and every accelerator, compare the answers, and print the times"
+    commands.add_parser("check", help=summary, description=summary, allow_abbrev=False)
     study = commands.add_parser("study", help="run a Monte Carlo study")
     names = study.add_subparsers(dest="study", required=True)
     for name, (_, summary) in _STUDIES.items():
@@ -52,6 +55,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(argv)
+    if args.command == "check":
+        return 0 if check() else 1
     if args.command == "cache":
         return _cache(args.clear or args.action == "clear")
     out = args.out or Path("results") / (Path(args.config).stem if args.config else args.study)

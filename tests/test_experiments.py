@@ -7,10 +7,19 @@ import pandas as pd
 import pytest
 
 import survjax as sj
-from experiments import collett, efficient_weight, power_bound, schemper, verweij
+from experiments import collett, efficient_weight, gpu_report, power_bound, schemper, verweij
 from experiments.coverage import cells
 from experiments.coverage.cells import FAMILIES
-from experiments.research import float32_error, influence, levels, neural_cox, own_study, ridge_by_gradient, wide_ridge
+from experiments.research import (
+    float32_error,
+    influence,
+    levels,
+    neural_cox,
+    own_study,
+    ridge_by_gradient,
+    scan_level,
+    wide_ridge,
+)
 from tests.helpers import close, paper_folder
 
 
@@ -103,6 +112,12 @@ def test_max_combo_holds_its_level_and_the_jackknife_covers():
 
 
 @pytest.mark.slow
+def test_the_saddlepoint_holds_the_level_where_the_normal_fails():
+    [(_, normal, saddlepoint)] = scan_level.main(2, 25_000, [(40, 0.02)]).to_numpy()
+    assert saddlepoint < 2.5 and normal > 5
+
+
+@pytest.mark.slow
 def test_ridge_by_gradient():
     penalties, history = ridge_by_gradient.main(steps=25)
     assert history[-1] > history[0] + 1 and min(penalties, key=penalties.get) == "karno"
@@ -128,3 +143,27 @@ def test_own_study():
 @pytest.mark.slow
 def test_float32_error():
     assert 0 < float32_error.main((1000,)).loc[1000, "coef / se"] < 1e-3
+
+
+def test_the_gpu_report_counts_work_once_for_each_turn():
+    text = """
+%fused (a: f32[2]) -> f32[2] {
+  ROOT %s = f32[2]{0} scatter(%a, %i, %u), to_apply=%add
+}
+%test (a: f32[2]) -> pred[] {
+  ROOT %c = pred[] fusion(%a), kind=kLoop, calls=%other
+}
+%body (a: f32[2]) -> f32[2] {
+  %a = f32[2]{0} parameter(0)
+  ROOT %f = f32[2]{0} fusion(%a), kind=kInput, calls=%fused
+}
+ENTRY %main (a: f32[2]) -> f32[2] {
+  %w = (s32[], f32[2]{0}) while(%a), condition=%test, body=%body, backend_config={"known_trip_count":{"n":"7"}}
+  ROOT %v = f32[2]{0} while(%w), condition=%test, body=%body, metadata={op_name="loop_a_1/while/loop_b_2/while"}
+}
+"""
+    assert gpu_report.count_work(text, {"loop_a_1": 100, "loop_b_2": 3}) == {
+        "launches": 20,
+        "turns": 10,
+        "scatters": 10,
+    }

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.quick
 
 # Each may import only from itself and from those before it.
 FOLDERS = [
+    "machine",
     "runtime",
     *(
         f"core.{name}"
@@ -33,6 +34,7 @@ FOLDERS = [
             "cox",
             "inference",
             "refits",
+            "scan",
             "accuracy",
             "aft",
             "competing",
@@ -43,7 +45,6 @@ FOLDERS = [
         )
     ),
     "core",
-    "machine",
     "messages",
     "printing",
     "frames",
@@ -60,6 +61,7 @@ FOLDERS = [
             "results",
             "nonparametric",
             "cox",
+            "many",
             "selection",
             "aft",
             "competing",
@@ -73,6 +75,7 @@ FOLDERS = [
     "studies",
     "released",
     "moved",
+    "check",
     "cli",
 ]
 FORBIDDEN = {

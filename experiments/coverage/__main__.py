@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from experiments.coverage.cells import FAMILIES, KEYS, lowest, simulate_task, wide_table
 from experiments.coverage.designs import REPORTED, TUNING
-from survjax.runtime.identity import cpu_count
+from survjax.machine import cpu_count
 
 
 def main() -> None:

@@ -45,6 +45,7 @@ from survjax.core.cox.fit import CoxFit, cox_fit, cox_loglik
 from survjax.core.cox.frailty import FrailtyFit, frailty_fit
 from survjax.core.cox.new_rows import cox_survival
 from survjax.core.cox.residuals import Residuals, cox_residuals
+from survjax.core.cox.sharded import sharded_cox_fit, sharded_cox_loglik
 from survjax.core.cox.transformed import cox_tt_fit
 from survjax.core.cox.wide import WideFit, cox_fit_lbfgs
 from survjax.core.curves.baseline import (
@@ -68,6 +69,7 @@ from survjax.core.refits.batched import CoxBootstrap, cox_bootstrap, cox_leave_o
 from survjax.core.refits.leave_out import LeftOut
 from survjax.core.refits.shrinkage import Shrinkage, cox_shrinkage
 from survjax.core.risk.sets import RiskSets, risk_sets
+from survjax.core.scan.markers import CoxScan, cox_scan
 from survjax.core.simulation.baselines import Exponential, Gompertz, LogNormal, PiecewiseExponential, Weibull
 from survjax.core.simulation.times import Censored, censor, simulate_times
 from survjax.core.simulation.trials import Trial, TrialData, cut_trial, simulate_trial
@@ -89,6 +91,7 @@ __all__ = [
     "CoxBootstrap",
     "CoxFit",
     "CoxPath",
+    "CoxScan",
     "ExplainedVariation",
     "Exponential",
     "FineGrayFit",
@@ -147,6 +150,7 @@ __all__ = [
     "cox_path",
     "cox_path_cv",
     "cox_residuals",
+    "cox_scan",
     "cox_shrinkage",
     "cox_survival",
     "cox_tt_fit",
@@ -186,6 +190,8 @@ __all__ = [
     "restricted_mean",
     "risk_sets",
     "safe_divide",
+    "sharded_cox_fit",
+    "sharded_cox_loglik",
     "simulate_piecewise",
     "simulate_times",
     "simulate_trial",

@@ -110,6 +110,18 @@ class ModelFrame:
         }
         return replace(self, **own, kept=np.ones(len(own["time"]), bool))
 
+    def subset(self, rows: np.ndarray) -> "ModelFrame":
+        """Some of the rows as a frame of their own: its strata and clusters are those that occur."""
+        part = self.take(rows)
+        if part.strata is not None and self.coding.strata is not None:
+            used, codes = np.unique(part.strata, return_inverse=True)
+            strata = replace(self.coding.strata, keys=self.coding.strata.keys[used])
+            part = replace(part, strata=codes, coding=replace(self.coding, strata=strata))
+        if part.cluster is not None and self.cluster_labels is not None:
+            used, codes = np.unique(part.cluster, return_inverse=True)
+            part = replace(part, cluster=codes, cluster_labels=self.cluster_labels[used])
+        return part
+
     def as_new_rows(self) -> NewRows:
         """These rows, to predict for."""
         return NewRows(self.X, self.offsets, self.strata, self.jumps, np.ones(len(self), bool), self.index, tt=self.tt)

@@ -17,7 +17,8 @@ from survjax.runtime.boundary import as_array
 from survjax.runtime.compiler import kept_number, program, tracing_scope
 from survjax.runtime.identity import program_digest
 from survjax.runtime.internals import is_traced
-from survjax.runtime.plan import Plan, make_plan, room_on_accelerator, shares
+from survjax.runtime.meshes import is_traced_on_a_mesh, off_the_mesh, on_any_mesh
+from survjax.runtime.plan import Plan, enlarged, is_short_of_room, make_plan, room_on_accelerator, shares
 from survjax.runtime.platforms import by_platform, for_default_backend
 from survjax.runtime.processes import can_gather, from_all_processes
 from survjax.runtime.programs import Arguments, describe
@@ -59,9 +60,14 @@ def batch_map(
     for name, value in (("chunk_size", chunk_size), ("lanes", lanes)):
         if value is not None and value < 1:
             raise ValueError(f"{name} must be at least 1, not {value}.")
-    if not len(members[0]) or any(map(is_traced, members + job.arrays)) or job.closes_over_tracer:
-        return _map_in_trace(job, members, lanes or chunk_size)
-    return jax.device_put(job.run(batch, progress, job.prepare(len(members[0]), distributed, chunk_size, lanes)))
+    if len(members[0]) and not (any(map(is_traced, members + job.arrays)) or is_traced_on_a_mesh()):
+        with off_the_mesh():
+            if any(isinstance(array, jax.Array) and len(array.devices()) > 1 for array in job.arrays):
+                job = Job(fn, batch, jax.device_get(shared))
+            if not job.closes_over_tracer:
+                prepared = job.prepare(len(members[0]), distributed, chunk_size, lanes)
+                return jax.device_put(job.run(batch, progress, prepared))
+    return on_any_mesh(partial(_map_in_trace, lanes=lanes or chunk_size), fn, batch, shared)
 
 
 class Prepared(NamedTuple):
@@ -121,7 +127,12 @@ class Job:
         devices = local_devices()
         processes = jax.process_count() if distributed and can_gather() else 1
         share = -(-size // processes)
-        plan = make_plan(_member_footprint(self._identity, devices[0]), share, devices, chunk_size, lanes)
+        footprint = _member_footprint(self._identity, devices[0])
+        plan = make_plan(footprint, share, devices, chunk_size, lanes)
+        if chunk_size is None and is_short_of_room(plan, share, devices):
+            # The footprint is only a bound. The compiler knows what a chunk needs, and a larger one may fit.
+            needed = _compiled_bytes(_compile(self._identity, plan.chunk, plan.lanes, devices[0]))
+            plan = enlarged(plan, needed, share, devices, lanes)
         devices = devices[: len(plan.bounds(share))]
         programs = [_compile(self._identity, plan.chunk, plan.lanes, device) for device in devices]
         return Prepared(plan, devices, programs, processes)
@@ -157,7 +168,9 @@ class Job:
 
         def work(number: int) -> Any:
             (low, high), place = bounds[number], number % len(devices)
-            rows = np.minimum(np.arange(low, low + plan.chunk), high - 1)
+            rows = (
+                slice(low, high) if high - low == plan.chunk else np.minimum(np.arange(low, low + plan.chunk), high - 1)
+            )
             with inherited(), one_blas_thread():
                 result = programs[place]([leaf[rows] for leaf in members], np.int32(high - low), arrays[place])
                 return jax.tree.map(lambda leaf: np.asarray(leaf)[: high - low], result)
@@ -238,7 +251,14 @@ def _compile(identity: _Identity, chunk: int, lanes: int, device: Any) -> Callab
     return program(f"{identity.name} {chunk} {lanes}" if identity.is_kept else None, lower, "one thread", device)
 
 
-def _map_in_trace(job: Job, members: list, lanes: int | None) -> Any:
+def _compiled_bytes(compiled: Any) -> int | None:
+    """What one call holds on the device, if the compiler says."""
+    memory = compiled.memory_analysis()
+    return memory and memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
+
+
+def _map_in_trace(fn: Callable, batch: Any, shared: tuple, lanes: int | None) -> Any:
+    job, members = Job(fn, batch, shared), jax.tree.leaves(batch)
     size = len(members[0])
 
     def apply(member: list) -> Any:

@@ -16,6 +16,8 @@ import jax
 import jaxlib
 import numpy as np
 
+from survjax.machine import visible_cpus
+
 _PACKAGE = Path(__file__).parent.parent
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}  # new at every trace
 _LABELS = {"name", "debug_info"}
@@ -71,14 +73,9 @@ def software() -> str:
 def hardware(device: Any) -> str:
     """What a compiled one depends on too."""
     parts = platform.machine(), _processor(), device.client.platform_version, device.device_kind, device.id
-    counts = jax.device_count(device.platform), jax.process_index(), cpu_count()  # XLA splits loops among the cores
+    counts = jax.device_count(device.platform), jax.process_index(), visible_cpus()  # XLA splits loops among those
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "TF_XLA", "LIBTPU")))
     return repr((parts, counts, flags))
-
-
-def cpu_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def program_digest(traced: Any, lasting: bool = False) -> str:

@@ -1,4 +1,4 @@
-"""Every experimental or internal name of JAX that survjax uses. If one goes, survjax is slower but no less right."""
+"""Every experimental or internal name of JAX that survjax uses. If one goes, survjax does less but is no less right."""
 
 import importlib
 from functools import cache
@@ -18,6 +18,7 @@ NAMES = {
     "instantiate_zeros": "jax.interpreters.ad",
     "primitive_batchers": "jax.interpreters.batching",
     "process_allgather": "jax.experimental.multihost_utils",
+    **dict.fromkeys(("get_abstract_mesh", "use_abstract_mesh", "auto_axes", "explicit_axes"), "jax.sharding"),
 }
 
 

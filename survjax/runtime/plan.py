@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from survjax.runtime.identity import cpu_count
+from survjax.machine import cpu_count
 
 _CPU_CHUNK_BYTES = 2**29  # of array traffic in one dispatch: long enough to hide Python, short enough for progress
 _CPU_MAX_CHUNK = 256
@@ -56,3 +56,14 @@ def make_plan(footprint: int, size: int, devices: list, chunk: int | None = None
             chunk = min(_ceil(even, step) * step, room)
     lanes = min(lanes or chunk, chunk)
     return Plan(_ceil(chunk, lanes) * lanes, lanes, workers)
+
+
+def is_short_of_room(plan: Plan, size: int, devices: list) -> bool:
+    """Whether accelerators would take several turns, in chunks that could be much larger if memory allowed."""
+    return devices[0].platform != "cpu" and plan.chunk * plan.workers < size and 2 * plan.chunk <= _DEVICE_MAX_CHUNK
+
+
+def enlarged(plan: Plan, needed: int | None, size: int, devices: list, lanes: int | None) -> Plan:
+    """The plan again, given the bytes that its chunk needs. It changes only if that is worth compiling again."""
+    larger = make_plan(_ceil(needed, plan.chunk), size, devices, None, lanes) if needed else plan
+    return larger if larger.chunk >= 2 * plan.chunk else plan

@@ -55,9 +55,9 @@ def may_evaluate(is_small: bool) -> bool:
     return chosen == "never" or (chosen == "auto" and is_small and not _names_accelerator())
 
 
-def device_scope(is_small: bool) -> AbstractContextManager:
-    """A scope for compiling and running a job. A small one stays on the CPU unless the user has named a device."""
-    if not is_small or jax.default_device.value is not None or jax.default_backend() == "cpu" or _names_accelerator():
+def device_scope(suits_cpu: bool) -> AbstractContextManager:
+    """A scope for compiling and running a job. One that suits a CPU stays there, unless the user has named a device."""
+    if not suits_cpu or jax.default_device.value is not None or jax.default_backend() == "cpu" or _names_accelerator():
         return nullcontext()
     return jax.default_device(jax.local_devices(backend="cpu")[0])
 

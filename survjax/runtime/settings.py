@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from survjax.runtime.meshes import off_the_mesh
+
 # With the user's own, results would change or a call would fail, though nothing of theirs is being traced.
 _OWN = {
     "enable_x64": True,
@@ -27,6 +29,7 @@ _DRAWS = ("enable_x64", "default_prng_impl", "threefry_partitionable")
 @contextmanager
 def _applied(settings: dict[str, Any]) -> Iterator[None]:
     with ExitStack() as stack:
+        stack.enter_context(off_the_mesh())
         for name, value in settings.items():
             if hasattr(jax, name):
                 stack.enter_context(getattr(jax, name)(value))

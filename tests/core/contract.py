@@ -19,7 +19,7 @@ class Rows(NamedTuple):
         return core.risk_sets(self.time, self.cause == 1)
 
     def eta(self, theta):
-        return self.X @ theta
+        return jnp.matmul(self.X, theta, precision="highest")
 
     def tilted(self, theta):
         """Weights that depend on the parameters."""
@@ -71,6 +71,10 @@ def arms(r):
     return jnp.column_stack([r.X[:, 0] > 0, r.X[:, 0] <= 0])
 
 
+def in_order(r, *columns):
+    return [jnp.asarray(column)[r.risk().order] for column in columns]
+
+
 def by_period(theta, r):
     """Rows x 3 periods x 2 causes."""
     return jnp.tanh(r.eta(theta))[:, None, None] * steps(theta)[None] - 1
@@ -113,6 +117,10 @@ SMOOTH = {
         by_period(t, r), r.time, r.cause, EDGES, r.weights, start=r.time / 3.1
     ),
     "safe_divide": lambda t, r: core.safe_divide(r.eta(t), r.weights * jnp.exp(t[0]))[:30],
+    "sharded_cox_fit": lambda t, r: core.sharded_cox_fit(
+        *in_order(r, r.bent(t), r.time, r.cause == 1, r.tilted(t)), "breslow", jnp.exp(t)
+    )[:4],
+    "sharded_cox_loglik": lambda t, r: core.sharded_cox_loglik(*in_order(r, r.eta(t), r.time, r.cause == 1, r.weights)),
     "sum_at_risk": lambda t, r: r.at(core.sum_at_risk(r.bent(t) ** 2, r.risk(), r.weights)),
     "sum_events": lambda t, r: core.sum_events(r.bent(t) ** 2, r.risk(), r.weights).sum(axis=0),
     "aalen_johansen": lambda t, r: r.at(core.aalen_johansen(r.risk(), r.cause == 1, 1, r.tilted(t)).incidence),
@@ -171,7 +179,7 @@ SMOOTH = {
             core.risk_sets(r.time, r.cause),
             r.cause == 1,
             r.weights,
-            t @ t,
+            jnp.sum(t**2),
         ).chi2
     ),
     "parametric_fit": lambda t, r: core.parametric_fit(r.bent(t), r.time, r.cause == 1, r.tilted(t))[:2],
@@ -184,7 +192,7 @@ SMOOTH = {
         core.smoothed_aft_fit(r.aft()._replace(X=r.bent(t), weights=r.tilted(t)), ridge=jnp.exp(t)).coef
     ),
     "smoothed_aft_score": lambda t, r: core.smoothed_aft_score(t, r.aft(), "logrank"),
-    "step_at": lambda t, r: r.at(core.nelson_aalen(r.risk(), r.weights).survival * jnp.exp(t @ t)),
+    "step_at": lambda t, r: r.at(core.nelson_aalen(r.risk(), r.weights).survival * jnp.exp(jnp.sum(t**2))),
     "transformed_time": lambda t, r: core.transformed_time(
         t, core.aft_data(r.X[:, :1], r.time, r.cause, r.weights, jumps=jnp.abs(r.X[:, 1:]))
     )[:60],
@@ -194,6 +202,12 @@ ROUGH = {
     "cox_path_cv": lambda t, r: core.cox_path_cv(
         r.bent(t), r.risk(), r.weights, penalties=jnp.array([0.3, 0.02]), n_folds=3
     )[:4],
+    "cox_scan": lambda t, r: [
+        core.cox_scan(
+            r.X[:, :1], jnp.column_stack([r.bent(t)[:, 1], r.time < 0.15]) ** 2, r.risk(), r.weights, test=test
+        )[2:]
+        for test in ("wald", "score")
+    ],
     "cut_trial": lambda t, r: [
         jnp.ravel(part)[:30] for part in core.cut_trial(r.risks(t), r.time, r.cause, r.weights, date=2.0, events=12.0)
     ],

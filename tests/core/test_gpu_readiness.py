@@ -33,6 +33,7 @@ def assert_fit_for_a_gpu(function, *arguments):
         row_counts = set(re.findall(r"(%\w+) = stablehlo.constant dense<(?:97|194)>", body))
         limits = set(re.findall(r"%\w+", " ".join(re.findall(r"cond \{(.*?)\} do \{", body, re.S))))
         assert not row_counts & limits, "a loop over rows"
+    return text
 
 
 def test_the_check_notices_a_loop_over_rows():
@@ -41,8 +42,9 @@ def test_the_check_notices_a_loop_over_rows():
 
 
 @pytest.mark.parametrize("name", [*SMOOTH, *ROUGH])
-def test_core_functions_lower_for_cuda(name):
-    assert_fit_for_a_gpu(flat(name), THETA, PADDED)
+def test_core_functions_lower_for_cuda_with_products_in_full_precision(name):
+    products = re.findall(r"stablehlo.dot_general .*", assert_fit_for_a_gpu(flat(name), THETA, PADDED))
+    assert all("HIGHEST" in product for product in products)
 
 
 @pytest.mark.parametrize("simulate, design", KERNELS, ids=["table2", "aft-power", "competing-risks"])

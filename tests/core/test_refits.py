@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from survjax import core
+from survjax.core.cox.fit import cox_data, solve_cox
+from survjax.core.refits.blocks import is_diffuse, row_effects
+from survjax.core.refits.bootstrap import Scheme, refit
 from tests.helpers import close, simulated, table
 
 RANDOM = table("random")
@@ -56,3 +59,19 @@ def test_indicator_methods_are_one_newton_step_in_the_larger_model(method):
 def test_null_contributions_without_censoring_are_minus_log_n():
     found = core.cox_leave_out(np.zeros((9, 1)), core.risk_sets(np.arange(9.0), np.ones(9)))
     close(found.contribution, np.full(9, -np.log(9)), 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_rare_level", [False, True])
+def test_a_large_bootstrap_takes_float32_steps_and_still_equals_newtons_method(has_rare_level):
+    data = simulated(16_000, 10, digits=2)
+    X, risk = data.filter(like="x").to_numpy(copy=True) / 4, core.risk_sets(data["time"], data["event"])
+    X[:, 0] = np.isin(np.arange(len(X)), np.flatnonzero(data["event"])[:2]) if has_rare_level else X[:, 0]
+    prepared = cox_data(X, risk)
+    full = solve_cox(prepared)
+    assert is_diffuse(row_effects(prepared, full)[1]) != has_rare_level
+    found = core.cox_bootstrap(jax.random.key(0), X, risk, 64)
+    scheme = Scheme(jax.random.key(0), np.arange(len(X)), np.int32(len(X)), "resample", 2 * len(X))
+    coef, status = core.batch_map(refit, np.arange(16), scheme, prepared, full, "efron")
+    assert list(found.status[:16]) == list(status) and status.any() == has_rare_level
+    assert np.abs((found.coef[:16] - coef)[status == 0] / np.sqrt(np.diag(full.covariance))[None]).max() < 1e-6

@@ -43,6 +43,7 @@ def arguments(name):
     with mock.patch.object(core, name, side_effect=Reached) as function, pytest.raises(Reached):
         (SMOOTH | ROUGH)[name](jnp.asarray(THETA), ROWS)
     given = {key: value for key, value in OPTIONAL.items() if key in signature.parameters}
+    given |= {"strata": np.zeros(N)} if name.startswith("sharded") else {}  # their rows must stay in order
     given |= signature.bind(*function.call_args.args, **function.call_args.kwargs).arguments
     return {key: np.asarray(value, float) if is_array(value) else value for key, value in given.items()}
 

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +62,20 @@ class Gpu:
 def test_chunks_follow_the_memory_of_the_device():
     assert [plan.make_plan(2**22, 2**20, [Gpu(size)]).chunk for size in (8, 64)] == [512, 4096]
     assert plan.make_plan(2**40, 10**6, [Gpu(8)]).chunk == 1
+
+
+def test_the_compilers_figure_enlarges_chunks_that_the_bound_had_kept_small(monkeypatch):
+    gpu, compile_here = Gpu(1 / 64), batch._compile
+    monkeypatch.setattr(batch, "local_devices", lambda: [gpu])
+    monkeypatch.setattr(batch, "_compile", lambda *given: compile_here(*given[:-1], jax.devices()[0]))
+
+    def chain(x):  # the compiler fuses what the bound counts forty times
+        return functools.reduce(lambda y, _: jnp.sin(y), range(40), x)
+
+    job = batch.Job(chain, np.ones((1, 1024), np.float32), ())
+    by_bound, prepared = plan.make_plan(41 * 4096, 10**4, [gpu]), job.prepare(10**4)
+    assert prepared.plan.chunk > 10 * by_bound.chunk and batch._compiled_bytes(prepared.programs[0]) <= 2**22
+    assert job.prepare(10**4, chunk_size=8).plan.chunk == 8
 
 
 @pytest.mark.parametrize("devices, processes", [(1, 1), (4, 1), (16, 1), (1, 16), (4, 4)])

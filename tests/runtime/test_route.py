@@ -183,6 +183,13 @@ with jax.default_device("gpu"):
     assert not route.may_evaluate(is_small=True)
 route._COMPILE_SECONDS = 1e-9, 0
 assert used(3) == {cpu}
+
+# A lasso path stays there at any size.
+import survjax as sj
+route.SMALL_ELEMENTS, rng = 0, np.random.default_rng(0)
+places.clear()
+sj.coxnet(rng.random((30, 2)), (rng.random(30), np.ones(30)), penalties=[0.1], folds=None)
+assert set(places) == {cpu}
 with jax.default_device(accelerator):
     assert used(3) == {accelerator}
 """

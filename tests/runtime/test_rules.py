@@ -154,7 +154,7 @@ def derivatives_of_running_sums(x, carry, decay):
 
 COMPARE = "add sub mul div rem max min eq ne lt le gt ge"
 WHOLE = f"{COMPARE} bitwise_and bitwise_or bitwise_xor shift_left shift_right_arithmetic shift_right_logical"
-ONE = "abs neg sign floor ceil is_finite square sqrt rsqrt exp expm1 log log1p logistic tanh"
+ONE = "abs neg sign floor ceil is_finite square sqrt rsqrt exp expm1 log log1p logistic tanh sinh asinh"
 CASES = {
     "floats": (applied(lax, f"{COMPARE} pow"), "f8 400", "f8 400"),
     "narrow floats": (applied(lax, COMPARE), "f4 20 1", "f4 1 20"),

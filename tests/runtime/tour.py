@@ -1,5 +1,7 @@
 """Calls of the table layer that between them run every one of its programs, on padded rows."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -18,6 +20,14 @@ def specimens(*names):
 def weighted_tests(patch):
     km = sj.kaplan_meier("Surv(time, status) ~ arm", DATA)
     km.max_combo(), km.max_combo(alternative="less"), km.logrank(1, 1)
+
+
+def many_models(patch):
+    sj.coxph_by("Surv(time, status) ~ karno + strata(arm)", DATA, DATA["age"] > 60, robust=True)
+    markers = np.column_stack([DATA["karno"].where(DATA["age"] < 70), DATA["time"] < 4, DATA["status"] == 0])
+    for test in ("wald", "score"):
+        with warnings.catch_warnings(action="ignore"):
+            sj.cox_scan("Surv(time, status) ~ age", DATA, markers[:, : 2 + (test == "score")], test)
 
 
 def more_of_cox(patch):
@@ -77,6 +87,7 @@ def wide(patch):
 STOPS = {
     "curves": specimens("kaplan-meier", "kaplan-meier-compared", "aalen-johansen", "gray"),
     "weighted tests": weighted_tests,
+    "many models": many_models,
     "cox": specimens("cox", "cox-options"),
     "more of cox": more_of_cox,
     "large cox": large_cox,

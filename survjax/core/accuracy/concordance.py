@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from survjax.core.contract.public import public
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import previous, take
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, stratum_ends, unsort_rows
 from survjax.core.risk.terms import in_position_order
+from survjax.runtime.meshes import own_point
 
 
 class Concordance(NamedTuple):
@@ -58,7 +60,9 @@ def concordance(eta: Any, risk: RiskSets, weights: Any = None) -> Concordance:
         total = deaths @ range_sums(mass, low, high)
         return (below + tied / 2) / total, (below, total - below - tied, tied)
 
-    (value, (concordant, discordant, tied)), slope = jax.value_and_grad(estimate, has_aux=True)(weights)
+    (value, (concordant, discordant, tied)), slope = jax.value_and_grad(estimate, has_aux=True)(
+        own_point(estimate, weights)
+    )
     return Concordance(value, concordant, discordant, tied, unsort_rows(weights * slope, risk))
 
 
@@ -91,5 +95,5 @@ def below_and_equal(ranks: Array, mass: Array, query: Array, low: Array, high: A
 
     bits = jnp.arange(len(query).bit_length(), dtype=jnp.int32)[::-1]
     start = ranks, mass, low, high, jnp.zeros(query.shape, mass.dtype)
-    _, mass, low, high, below = lax.scan(descend, start, bits)[0]
+    _, mass, low, high, below = loops.scan(descend, start, bits)[0]
     return below, range_sums(mass, low, high)

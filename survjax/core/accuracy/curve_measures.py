@@ -3,10 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from survjax.core.accuracy.explained import ExplainedVariation, combine, grid_mass, marginal_accuracy
 from survjax.core.contract.public import public
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, previous, safe_divide, take, with_ones
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, end_of_time, sorted_weights
@@ -48,7 +49,7 @@ def curve_variation(
         by_row = earlier * (1 - S) + jnp.where(risk.event, (grid_so_far[-1] - earlier) * S, 0)
         return (jnp.where(holds, weights @ (1 - S) + passed, time_total), row_total + by_row), None
 
-    by_time, by_row = lax.scan(add_column, (jnp.zeros_like(weights),) * 2, jnp.arange(survival.shape[1]))[0]
+    by_time, by_row = loops.scan(add_column, (jnp.zeros_like(weights),) * 2, jnp.arange(survival.shape[1]))[0]
     conditional = take(by_time, end_of_time(risk)) / jnp.sum(weights)
     exact = jnp.zeros((), weights.dtype)
     return combine(marginal, risk.time, weights, conditional, safe_divide(by_row, marginal.known), exact)

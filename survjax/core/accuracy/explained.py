@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import kaplan_meier, log_follow_up, sorted_baseline
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import check_option, following, previous, safe_divide, take
 from survjax.core.numerics.interpolation import chebyshev_nodes, error_bound
 from survjax.core.numerics.scan import running_sum
@@ -129,7 +130,7 @@ def _conditional_sums(
         return (time_total + by_time, row_total + jnp.sum(basis * by_row, axis=1)), None
 
     start = jnp.zeros_like(eta), running_sum(on_grid, carry) - on_grid
-    by_time, by_row = lax.scan(add_block, start, (nodes.eta, nodes.barycentric))[0]
+    by_time, by_row = loops.scan(add_block, start, (nodes.eta, nodes.barycentric))[0]
     return by_time, by_row, error_bound(nodes.span, nodes.eta.size)
 
 

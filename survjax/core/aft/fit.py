@@ -11,6 +11,7 @@ from survjax.core.aft.score import AftData, aft_score, leaving, log_times, rank,
 from survjax.core.aft.variance import expected_score_variance, observed_score_variance
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import invert_information, safe_divide, take, weighted_gram
 from survjax.core.numerics.newton import Status, standard_errors
 from survjax.core.numerics.secant import quasi_newton
@@ -98,7 +99,7 @@ def central_slope(function: Callable[[Array], Array], coef: Array, steps: Array,
             return total + length * function(coef + length * step), None
 
         shape = jax.eval_shape(function, coef)
-        return lax.scan(add, jnp.zeros(shape.shape, shape.dtype), signed)[0] / jnp.sum(signed**2)
+        return loops.scan(add, jnp.zeros(shape.shape, shape.dtype), signed)[0] / jnp.sum(signed**2)
 
     return lax.map(along, steps.T)
 
@@ -136,7 +137,9 @@ def _approach(data: AftData, weight: str, init: Array, steps: Array) -> tuple[Ar
     slope = central_slope(score, init, steps, (10.0,))
     unit = jnp.eye(len(init), dtype=init.dtype)
     inverse, start = jnp.linalg.inv((slope + slope.T) / 2), jnp.zeros_like(unit[:1])
-    point, error = quasi_newton(lambda point: -score(init + steps @ point[0])[None], start, inverse[None], unit, 1e-4)
+    point, error, _ = quasi_newton(
+        lambda point: -score(init + steps @ point[0])[None], start, inverse[None], unit, 1e-4
+    )
     is_close = error[0] < 0.1
     return jnp.where(is_close, init + steps @ point[0], init), jnp.where(is_close, jnp.maximum(error[0], 1e-4), 1)
 
@@ -198,7 +201,7 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
         return scaled @ aft_score(coef - jnp.linalg.solve(slope, score) / 4, data, weight) <= score @ scaled / 2
 
     # At a crossing the score is far below its standard deviation, unless tied rows make it jump there.
-    done &= lax.cond(score @ scaled < len(coef), lambda: jnp.bool_(True), turns) & jnp.isfinite(covariance).all()
+    done &= loops.cond(score @ scaled < len(coef), lambda: jnp.bool_(True), turns) & jnp.isfinite(covariance).all()
     total = jnp.sum(data.X) + jnp.sum(data.weights) + jnp.sum(jnp.log(jnp.where(data.weights != 0, data.width, 1)))
     faults = {
         Status.NON_FINITE: ~jnp.isfinite(total) | jnp.any(data.weights < 0),

@@ -56,7 +56,9 @@ class FineGrayFit(NamedTuple):
     @property
     def se(self) -> Array:
         """The coefficients' sandwich standard errors, as in R's cmprsk."""
-        return standard_errors(self.influence.mT @ self.influence, self.aliased, self.infinite)
+        return standard_errors(
+            jnp.matmul(self.influence.mT, self.influence, precision="highest"), self.aliased, self.infinite
+        )
 
 
 class FineGrayData(NamedTuple):

@@ -12,6 +12,7 @@ from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import accumulate, kaplan_meier, survival_before
 from survjax.core.curves.jackknife import jackknife_variance
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, previous, safe_divide
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_survivors, unsort_rows
@@ -88,7 +89,7 @@ def incidence_errors(increments: Array, *errors: tuple[Callable[[Array], Array],
     variance = jnp.zeros((len(increments), 1 + increments.shape[1]), increments.dtype)
     for change_of, count, is_shared in errors:
         if count:
-            variance = jax.lax.scan(partial(add, change_of, is_shared), variance, jnp.arange(count))[0]
+            variance = loops.scan(partial(add, change_of, is_shared), variance, jnp.arange(count))[0]
     return Incidence(survival * jnp.sqrt(variance[:, 0]), jnp.sqrt(variance[:, 1:]))
 
 

@@ -13,9 +13,11 @@ import numpy as np
 from survjax.core.contract import derivatives
 from survjax.core.contract.faults import has_fault, is_float, spoiled
 from survjax.core.contract.shapes import SHAPES, check_shapes
+from survjax.core.numerics.arrays import in_full_precision
 from survjax.core.numerics.newton import only_at_a_maximum
 from survjax.runtime.boundary import as_array, checked_inputs, inputs_are_checked
 from survjax.runtime.internals import is_traced
+from survjax.runtime.meshes import on_any_mesh, varying, varying_like
 
 Function = TypeVar("Function", bound=Callable)
 _REAL_OPTIONS = ("ridge", "rho", "gamma", "tau", "l1_ratio", "tolerance")
@@ -71,7 +73,11 @@ def public(
             given = dict(bound.arguments)
             options = {name: given.pop(name) for name in static}
             by_row = check_shapes(title, given, own)
+            # With an axis_name the devices share one job. Otherwise each has its own, to which nothing is common.
+            axis_name = options.get("axis_name")
+            given = given if axis_name else varying_like(given, ())
 
+            @in_full_precision
             def apply(arrays: dict[str, Any]) -> Any:
                 with checked_inputs():
                     return function(**arrays, **options)
@@ -91,7 +97,10 @@ def public(
                 return found
             arrays = {name: given[name] for name in own if given[name] is not None and name not in (row_by_row or ())}
             each_row = options.get("pointwise", False) and "risk" not in given
-            found = spoiled(found, has_fault(arrays, by_row, valid is None or valid(**given, **options), each_row))
+            fault = has_fault(arrays, by_row, valid is None or valid(**given, **options), each_row)
+            if axis_name:
+                fault = jax.lax.psum(varying(1 * fault, frozenset([axis_name])), axis_name) > 0
+            found = spoiled(found, fault)
             return only_at_a_maximum(found) if hasattr(found, "status") else found
 
         plain, checking = (jax.jit(each, static_argnames=static) if jit else each for each in (function, strict))
@@ -104,7 +113,8 @@ def public(
             passed = {name: _as_numbers(name, value) for name, value in bound.arguments.items()}
             bound.apply_defaults()
             given = {name: _canonical(name, v) if name in own else v for name, v in (bound.arguments | passed).items()}
-            return checking(**given | (implied(**{name: given[name] for name in passed}) if implied else {}))
+            given |= implied(**{name: given[name] for name in passed}) if implied else {}
+            return on_any_mesh(lambda given: checking(**given), given)
 
         for name in ("lower", "trace", "eval_shape", "clear_cache") if jit else ():
             setattr(call, name, getattr(checking, name))

@@ -18,5 +18,5 @@ def score(coef: Array, data: CoxData) -> Array:
 
 def approach(data: CoxData, start: Array, information: Array, inverse: Array) -> Array:
     """Quasi-Newton steps from a rough estimate and a rough information, such as a subsample's."""
-    found, _ = quasi_newton(lambda coef: score(coef[0], data)[None], start[None], inverse[None], information, _CLOSE)
+    found, *_ = quasi_newton(lambda coef: score(coef[0], data)[None], start[None], inverse[None], information, _CLOSE)
     return found[0]

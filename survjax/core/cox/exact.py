@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, concluded, cox_data, linear_predictor
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import following, weighted_gram
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Status, maximize, with_ridge
 from survjax.core.risk.scaled import scaled_running_sum
@@ -33,7 +34,7 @@ def _loglik(eta: Array, data: CoxData, max_ties: int) -> Array:
         return (following(logs), later), jnp.sum(jnp.where(deaths == size, logs, 0))
 
     sizes = jnp.arange(1, max_ties + 1, dtype=eta.dtype)
-    denominators = lax.scan(enlarge, (jnp.zeros_like(eta), jnp.ones_like(eta)), sizes)[1]
+    denominators = loops.scan(enlarge, (jnp.zeros_like(eta), jnp.ones_like(eta)), sizes)[1]
     return jnp.sum(jnp.where(data.risk.event, present * eta, 0)) - jnp.sum(denominators)
 
 

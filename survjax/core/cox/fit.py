@@ -155,6 +155,12 @@ def expected_events(at: Moments, data: CoxData, multiplier: Any = 1) -> Array:
     return data.weights * at.relative * row_sums(at.hazard * multiplier, data.risk, data.terms)
 
 
+def information_times_columns(at: Moments, data: CoxData) -> Array:
+    """The information in the linear predictor, times X: (n, p). X' times this is the coefficients' information."""
+    of_means = row_sums(at.hazard[:, None] * at.means, data.risk, data.terms)
+    return expected_events(at, data)[:, None] * data.X - (data.weights * at.relative)[:, None] * of_means
+
+
 def _parts(coef: Array, data: CoxData) -> tuple[Array, Array, Array]:
     at = moments(coef, data)
     return at.loglik, expected_events(at, data), weighted_gram(at.means, data.terms.weight)

@@ -14,6 +14,7 @@ from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, cox_data, linear_predictor, solve_cox
 from survjax.core.cox.rows import Rows
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import invert_information, take
 from survjax.core.numerics.conjugate import conjugate_gradients
 from survjax.core.numerics.likelihood import uphill
@@ -77,7 +78,7 @@ def _effects(eta: Array, precision: Array, data: _Data) -> Array:
             return _Search(last.effects + step, jnp.max(jnp.abs(step)), last.n_iter + 1)
 
         first = _Search(start, jnp.ones((), start.dtype), jnp.int32(0))
-        return lax.while_loop(lambda s: (s.moved > eps**0.45) & (s.n_iter < MAX_ITER), newton, first).effects
+        return loops.while_loop(lambda s: (s.moved > eps**0.45) & (s.n_iter < MAX_ITER), newton, first).effects
 
     def tangent_solve(slope: Any, right: Array) -> Array:
         def solve(slope: Any, right: Array) -> Array:

@@ -1,8 +1,9 @@
 """The costly part of a large Cox information matrix, in blocks of rows that stay in a CPU's cache."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import ROW_BLOCK, block_product, safe_divide, take
 from survjax.core.numerics.scan import compensated_sum, running_sum
 from survjax.core.risk.sets import RiskSets, joins_next
@@ -75,4 +76,4 @@ def gram_of_means(X: Array, mass: Array, denominators: Array, risk: RiskSets, te
     }
     p = X.shape[1]
     start = tuple(jnp.zeros(shape, X.dtype) for shape in ((p, p), (1 if entries is None else 2, p), (p,), (3,)))
-    return lax.scan(add_block, start, blocks, reverse=True)[0][0]
+    return loops.scan(add_block, start, blocks, reverse=True)[0][0]

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, concluded, cox_data
-from survjax.core.numerics.arrays import as_float, take, weighted_gram, with_ones
+from survjax.core.numerics import loops
+from survjax.core.numerics.arrays import as_float, in_full_precision, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize, only_at_a_maximum, with_ridge
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, sum_events, unsort_rows
@@ -74,8 +75,8 @@ def _over_blocks(step: Callable, start: Any, heads: Array, *others: Array) -> tu
     def skipped(carry: Any, block: tuple) -> tuple[Any, Any]:
         return carry, jax.tree.map(jnp.zeros_like, jax.eval_shape(step, carry, block)[1])
 
-    return lax.scan(
-        lambda carry, block: lax.cond(block[0][0] >= 0, step, skipped, carry, block), start, (heads, *others)
+    return loops.scan(
+        lambda carry, block: loops.cond(block[0][0] >= 0, step, skipped, carry, block), start, (heads, *others)
     )
 
 
@@ -164,6 +165,7 @@ def transformed_details(coef: Array, Z: Array, tt: Callable, cox: CoxData) -> De
     return _derivatives(tt, coef, _arranged(Z, cox))[1]
 
 
+@in_full_precision
 def _fit(
     Z: Array, tt: Callable, X: Array, risk: RiskSets, weights: Any, ties: str, ridge: Any, offset: Any, max_iter: Any
 ) -> Solution:

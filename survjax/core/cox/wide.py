@@ -8,9 +8,11 @@ from jax import Array, lax
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import checked_status, cox_data, linear_predictor, sorted_loglik
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import safe_divide
 from survjax.core.numerics.newton import Status
 from survjax.core.risk.sets import RiskSets
+from survjax.runtime.meshes import varying_like
 
 
 class WideFit(NamedTuple):
@@ -24,8 +26,9 @@ class WideFit(NamedTuple):
 
 class _Search(NamedTuple):
     point: Array
+    value: Array
+    gradient: Array
     memory: Any  # optax's state
-    excess: Array  # of the squared gradient over its tolerance
     n_iter: Array
 
 
@@ -57,7 +60,7 @@ def cox_fit_lbfgs(
     # In these units every coefficient has a standard error near 1.
     curvature = lax.stop_gradient(safe_divide(deaths, jnp.sum(data.weights)) * (data.weights @ data.X**2) + data.ridge)
     unit = safe_divide(jnp.ones_like(curvature), jnp.sqrt(curvature))
-    eps, solver = float(jnp.finfo(unit.dtype).eps), optax.lbfgs()
+    eps, solver = float(jnp.finfo(unit.dtype).eps), optax.scale_by_lbfgs()
 
     def loglik(point: Array) -> Array:
         return sorted_loglik(linear_predictor(unit * point, data), risk, data.weights, data.terms)
@@ -67,14 +70,28 @@ def cox_fit_lbfgs(
 
     def solve(_: Any, init: Array) -> tuple[Array, Array]:
         def step(last: _Search) -> _Search:
-            value, gradient = optax.value_and_grad_from_state(loss)(last.point, state=last.memory)
-            update, memory = solver.update(gradient, last.memory, last.point, value=value, grad=gradient, value_fn=loss)
-            excess = jnp.sum(optax.tree_utils.tree_get(memory, "grad") ** 2) - eps * (1 + jnp.abs(value))
-            return _Search(last.point + update, memory, excess, last.n_iter + 1)
+            direction, memory = solver.update(last.gradient, last.memory, last.point)
+            fall, slack = last.gradient @ direction, 8 * eps * jnp.abs(last.value)
 
-        start = _Search(init, solver.init(init), jnp.ones((), init.dtype), jnp.zeros((), init.dtype))
-        end = lax.while_loop(lambda search: (search.excess > 0) & (search.n_iter < max_iter), step, start)
-        return end.point, jnp.stack([end.excess, end.n_iter])
+            def halved(trial: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                return trial[0] / 2, *jax.value_and_grad(loss)(last.point - trial[0] / 2 * direction)
+
+            def is_too_long(trial: tuple[Array, Array, Array]) -> Array:
+                return ~(trial[1] <= last.value - 1e-4 * trial[0] * fall + slack) & (trial[0] > eps)
+
+            # The loss is convex, so any step that lowers it keeps the memory positive definite.
+            untried = jnp.full_like(fall, 2), jnp.full_like(fall, jnp.inf), last.gradient
+            length, value, gradient = loops.while_loop(is_too_long, halved, untried)
+            return _Search(last.point - length * direction, value, gradient, memory, last.n_iter + 1)
+
+        def excess(search: _Search) -> Array:
+            """Of the squared gradient over its tolerance."""
+            return search.gradient @ search.gradient - eps * (1 + jnp.abs(search.value))
+
+        value, gradient = jax.value_and_grad(loss)(init)
+        start = _Search(init, value, gradient, solver.init(init), jnp.zeros((), init.dtype))
+        end = loops.while_loop(lambda s: (excess(s) > 0) & (s.n_iter < max_iter), step, varying_like(start, data))
+        return end.point, jnp.stack([excess(end), end.n_iter])
 
     def tangent_solve(hessian: Any, right: Array) -> Array:
         return lax.custom_linear_solve(hessian, right, lambda matrix, b: cg(matrix, b, tol=eps**0.6)[0], symmetric=True)

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from survjax.core.contract.faults import is_float
 from survjax.core.contract.public import public
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, check_option, count_up_to, expand, previous, safe_divide, take
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import (
@@ -210,7 +211,7 @@ def _kalbfleisch_prentice(relative: Array, risk: RiskSets, weights: Array) -> tu
 
     def solve(_: Any, h: Array) -> Array:
         any_tied = jnp.any(solvable & (risk.first != risk.last))
-        return lax.while_loop(
+        return loops.while_loop(
             lambda root: root.moving & (root.n_iter <= 100), newton, _Root(h, any_tied, jnp.int32(0))
         ).h
 

@@ -11,9 +11,10 @@ from jax.flatten_util import ravel_pytree
 
 from survjax.core.contract.faults import is_code, is_float
 from survjax.core.inference.sandwich import sum_by
-from survjax.core.numerics.arrays import as_float
+from survjax.core.numerics.arrays import as_float, in_full_precision
 from survjax.runtime.boundary import as_array
 from survjax.runtime.internals import is_traced
+from survjax.runtime.meshes import own_point
 
 _CELLS_AT_ONCE = 2**18  # rows x derivatives that are taken together
 
@@ -35,6 +36,7 @@ def _checked_weights(n: int, weights: Any) -> Array:
     return jnp.where(jnp.any(weights < 0), jnp.nan, weights)
 
 
+@in_full_precision
 def _linearised(statistic: Callable[[Array], Any], weights: Array) -> tuple[Any, Any]:
     """The statistic and its influence: one backward pass for each of its values, or a forward one for each row."""
 
@@ -44,15 +46,15 @@ def _linearised(statistic: Callable[[Array], Any], weights: Array) -> tuple[Any,
             raise TypeError("The statistic must return floats alone. From a fit, pick a part such as .coef.")
         return ravel_pytree(found)[0], found
 
-    ones = jnp.ones_like(weights)
+    ones = own_point(flat, jnp.ones_like(weights))
     values, pull_back, found = jax.vjp(flat, ones, has_aux=True)
     n, count = len(weights), len(values)
 
     def of_value(k: Array) -> Array:
-        return pull_back(jax.nn.one_hot(k, count, dtype=values.dtype))[0]
+        return pull_back(jnp.zeros_like(values).at[k].set(1))[0]
 
     def of_row(i: Array) -> Array:
-        return jax.jvp(flat, (ones,), (jax.nn.one_hot(i, n, dtype=ones.dtype),), has_aux=True)[1]
+        return jax.jvp(flat, (ones,), (jnp.zeros_like(ones).at[i].set(1),), has_aux=True)[1]
 
     def each(derivative: Callable, size: int) -> Array:
         width = max(_CELLS_AT_ONCE // max(n, count), 1)

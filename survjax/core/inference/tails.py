@@ -16,7 +16,7 @@ def critical_value(level: float) -> float:
 
 def normal_p(z: Any) -> np.ndarray:
     """Two-sided p-values."""
-    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in np.ravel(z)]).reshape(np.shape(z))
+    return np.array(list(map(math.erfc, (np.abs(np.ravel(z)) / math.sqrt(2)).tolist()))).reshape(np.shape(z))
 
 
 def chi2_p(statistic: float, df: float) -> float:

@@ -1,5 +1,6 @@
 """Small numerical tools that stay finite, with their derivatives, on masked rows."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,10 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.numerics import loops
 from survjax.runtime.platforms import by_platform
 
 ROW_BLOCK = 2048  # rows whose columns fit in a CPU's cache
 _SWEEP_COLUMNS = 128  # wider matrices try LAPACK's Cholesky first
+
+
+def in_full_precision(function: Callable) -> Callable:
+    """The same function, in which a GPU does not round the factors of float32 products to 10 bits."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return call
 
 
 def as_float(values: Any) -> Array:
@@ -86,7 +99,7 @@ def weighted_gram(X: Array, weights: Array) -> Array:
 
     def in_cache(X: Array, weights: Array) -> Array:
         blocks = X.reshape(-1, ROW_BLOCK, X.shape[1]), weights.reshape(-1, ROW_BLOCK)
-        return lax.scan(add_block, gram(X[:0], weights[:0]), blocks)[0]
+        return loops.scan(add_block, gram(X[:0], weights[:0]), blocks)[0]
 
     return by_platform(X, weights, cpu=in_cache, default=gram) if splits_into_blocks(X) else gram(X, weights)
 
@@ -113,7 +126,7 @@ def invert_information(information: Array, floor: Array) -> tuple[Array, Array]:
         return rest - edge[:, None] * edge[None, :] * scale, None
 
     def swept() -> Array:
-        return -lax.scan(sweep, information, (columns, floor))[0]
+        return -loops.scan(sweep, information, (columns, floor))[0]
 
     if len(columns) <= _SWEEP_COLUMNS or information.ndim > 2:
         inverse = swept()
@@ -121,7 +134,7 @@ def invert_information(information: Array, floor: Array) -> tuple[Array, Array]:
         root = jnp.linalg.cholesky(information)
         identity = jnp.eye(len(columns), dtype=root.dtype)
         full_rank = jnp.all(jnp.diagonal(root) ** 2 > floor)
-        inverse = lax.cond(full_rank, lambda: jax.scipy.linalg.cho_solve((root, True), identity), swept)
+        inverse = loops.cond(full_rank, lambda: jax.scipy.linalg.cho_solve((root, True), identity), swept)
     return inverse, jnp.diagonal(inverse).T == 0
 
 
@@ -136,10 +149,15 @@ def count_up_to(values: Array, queries: Array, low: Array, high: Array) -> Array
         inside = (further <= high) & (take(values, jnp.minimum(further, values.shape[0]) - 1) <= queries)
         return jnp.where(inside, further, found)
 
-    return lax.fori_loop(0, rounds, advance, jnp.broadcast_to(low, queries.shape).astype(jnp.int32))
+    return loops.fori_loop(0, rounds, advance, jnp.broadcast_to(low, queries.shape).astype(jnp.int32))
 
 
 def check_option(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
     """Refuse a misspelt option. Options are static, so this never fires inside a batch."""
     if value not in allowed:
         raise ValueError(f"{name}={value!r} is not known. Use one of {', '.join(map(repr, allowed))}.")
+
+
+def in_float32(arrays: Any) -> Any:
+    """A pytree with its float64 arrays rounded, for work that only steers a search."""
+    return jax.tree.map(lambda a: a.astype(jnp.float32) if getattr(a, "dtype", None) == jnp.float64 else a, arrays)

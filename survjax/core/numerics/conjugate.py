@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from survjax.core.numerics import loops
 
 
 class _Search(NamedTuple):
@@ -27,4 +29,4 @@ def conjugate_gradients(times: Callable[[Array], Array], right: Array, scale: Ar
         return _Search(last.point + length * last.direction, residual, direction, size, last.n_iter + 1)
 
     start = _Search(jnp.zeros_like(right), right, right / scale, right @ (right / scale), jnp.int32(0))
-    return lax.while_loop(lambda s: (s.size > tolerance**2 * start.size) & (s.n_iter < 500), step, start).point
+    return loops.while_loop(lambda s: (s.size > tolerance**2 * start.size) & (s.n_iter < 500), step, start).point

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from survjax.core.numerics import loops
+
 NODE_BLOCK = 8  # nodes handled at once: enough for vector instructions, and few enough to stay in cache
 _MIN_SPAN = 0.01
 
@@ -48,7 +50,7 @@ def chebyshev_nodes(eta: Array, present: Array, count: int) -> Nodes:
     def add_block(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
         return total + jnp.sum(_unscaled_basis(eta, *block), axis=1), None
 
-    return Nodes(nodes, barycentric, eta, 1 / lax.scan(add_block, jnp.zeros_like(eta), (nodes, barycentric))[0], span)
+    return Nodes(nodes, barycentric, eta, 1 / loops.scan(add_block, jnp.zeros_like(eta), (nodes, barycentric))[0], span)
 
 
 def error_bound(span: Any, count: int) -> Any:

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from survjax.core.numerics.arrays import as_float
+from survjax.core.numerics.arrays import as_float, in_full_precision
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, only_at_a_maximum, standard_errors
 from survjax.runtime.batch import batch_map
 from survjax.runtime.boundary import as_array
+from survjax.runtime.meshes import own_point
 
 
 class LikelihoodFit(NamedTuple):
@@ -54,8 +55,10 @@ def _objective(loglik: Callable, theta: Array, data: Any) -> Evaluation:
     return uphill(value, score, -hessian)
 
 
+@in_full_precision
 def _solve(start: Any, loglik: Callable, data: tuple, max_iter: Any) -> LikelihoodFit:
     theta, unravel = ravel_pytree(start)
+    theta = own_point(lambda theta: loglik(unravel(theta), *data), theta)
     flat, traced = jax.closure_convert(lambda theta: loglik(unravel(theta), *data), theta)
     if (shape := jax.eval_shape(flat, theta, *traced).shape) != ():
         raise ValueError(f"loglik must return one number, not an array of shape {shape}. Sum it over the rows.")

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.numerics.arrays import invert_information
+from survjax.core.numerics import loops
+from survjax.core.numerics.arrays import in_full_precision, invert_information
 from survjax.runtime.internals import is_traced
+from survjax.runtime.meshes import own_point
 
 MAX_ITER = 100
 
@@ -124,6 +126,7 @@ def maximize(objective: Objective, init: Array, data: Any, max_iter: Any) -> Sol
     Derivatives in `data` follow from the implicit function theorem. `objective` must not close over traced values.
     """
     eps = float(jnp.finfo(init.dtype).eps)
+    init = own_point(lambda coef: objective(coef, data), init)
 
     def iterate(state: _State) -> _State:
         coef, is_first = state.coef + state.step, state.n_iter < 0
@@ -152,7 +155,7 @@ def maximize(objective: Objective, init: Array, data: Any, max_iter: Any) -> Sol
     flags = jnp.zeros(init.shape, bool)
     state = _State(init, jnp.zeros_like(init), zero, square, square, flags, zero, jnp.bool_(False), jnp.int32(_RUNNING),
                    jnp.int32(-1), _Start(zero, zero, square, flags))  # fmt: skip
-    return _conclude(lax.while_loop(lambda s: (s.status == _RUNNING) & (s.n_iter < max_iter), iterate, state))
+    return _conclude(loops.while_loop(lambda s: (s.status == _RUNNING) & (s.n_iter < max_iter), iterate, state))
 
 
 def _choose(condition: Array, when_true: Any, otherwise: Any) -> Any:
@@ -175,6 +178,7 @@ def _conclude(state: _State) -> Solution:
 
 
 @maximize.defjvp
+@in_full_precision
 def _maximize_jvp(objective: Objective, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     (init, data, max_iter), (_, data_dot, _) = primals, tangents
     solution = maximize(objective, init, data, max_iter)

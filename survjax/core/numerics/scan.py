@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import expand
 from survjax.runtime.evaluation.running import running
 from survjax.runtime.platforms import by_platform, in_one_kernel
@@ -38,7 +39,7 @@ def running_sums(terms: Callable, columns: tuple[Array, ...], carry: Array | Non
 
     def in_turn(columns: tuple, carry: Array | None) -> list[Array]:
         zeros = [jnp.zeros_like(term) for term in terms(*(column[0] for column in columns))]
-        return lax.scan(step, zeros, (columns, carry))[1]
+        return loops.scan(step, zeros, (columns, carry))[1]
 
     def at_once(scan: Callable, columns: tuple, carry: Array | None) -> list[Array]:
         return [_sum_at_once(values, carry, None, False, scan) for values in terms(*columns)]
@@ -76,7 +77,7 @@ def running_max(values: Array, carry: Array | None, reverse: bool) -> Array:
             largest = combine((largest, row[1]), row)[0]
             return largest, largest
 
-        return lax.scan(step, values[-1 if reverse else 0], (values, carry), reverse=reverse)[1]
+        return loops.scan(step, values[-1 if reverse else 0], (values, carry), reverse=reverse)[1]
 
     def in_parallel(values: Array, carry: Array) -> Array:
         return lax.associative_scan(combine, (values, carry), reverse=reverse)[0]
@@ -100,7 +101,7 @@ def _sum_in_turn(values: Array, carry: Array | None, initial: Array | None, reve
         return total, total
 
     def loop(values: Array, carry: Array | None, initial: Array) -> Array:
-        return lax.scan(step, initial, (values, carry), reverse=reverse)[1]
+        return loops.scan(step, initial, (values, carry), reverse=reverse)[1]
 
     initial = jnp.zeros(values.shape[1:], values.dtype) if initial is None else initial
     return loop(values, carry, initial) if initial.size <= 16 else in_one_kernel(loop, values, carry, initial)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import safe_divide
 
 _MAX_STEPS = 16
@@ -23,8 +24,10 @@ class _Search(NamedTuple):
     n_iter: Array
 
 
-def quasi_newton(score: Callable, start: Array, inverse: Array, metric: Array, tolerance: Any) -> tuple[Array, Array]:
-    """The roots (k, p), and their likely errors. Nothing checks a step, so the caller must look at those.
+def quasi_newton(
+    score: Callable, start: Array, inverse: Array, metric: Array, tolerance: Any
+) -> tuple[Array, Array, Array]:
+    """The roots (k, p), their likely errors, and `inverse` as updated. Nothing checks a step, so look at the errors.
 
     Args: inverse: (k, p, p) of minus the score's slope, roughly. metric: (p, p), in which lengths are measured.
     """
@@ -42,8 +45,10 @@ def quasi_newton(score: Callable, start: Array, inverse: Array, metric: Array, t
         return jnp.any(search.error > tolerance) & (search.n_iter < _MAX_STEPS)
 
     zeros, lengths = jnp.zeros_like(start), jnp.zeros(len(start), start.dtype)
-    end = lax.while_loop(unfinished, advance, _Search(start, zeros, lengths, zeros, inverse, lengths + 1, jnp.int32(0)))
-    return end.coef, end.error
+    end = loops.while_loop(
+        unfinished, advance, _Search(start, zeros, lengths, zeros, inverse, lengths + 1, jnp.int32(0))
+    )
+    return end.coef, end.error, end.inverse
 
 
 def _updated(inverse: Array, step: Array, change: Array) -> Array:

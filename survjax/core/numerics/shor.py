@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import safe_divide
 
 _DILATION, _FIRST_STRIDE = 3.0, 2.0
@@ -77,7 +78,7 @@ def find_crossing(
         jnp.int32(0),
         jnp.int32(0),
     )
-    end = lax.while_loop(
+    end = loops.while_loop(
         lambda s: (s.moved > tolerance) & (s.evaluations < max_steps) & (s.lingered < patience), advance, start
     )
     return end.point, (end.moved <= tolerance) | (end.lingered > 0), end.evaluations

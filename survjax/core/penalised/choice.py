@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from survjax.core.contract.faults import count_codes, is_code
 from survjax.core.contract.public import public
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.penalised.path import CoxPath, on_own_scales, penalties_and_start, solve_path, standardised
@@ -111,7 +112,7 @@ def cox_path_cv(
 
     # The last turn leaves nothing out, so one loop serves all fits and only that one's coefficients are kept.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(without, None, jnp.int32(0))[0])
-    path, contributions = lax.scan(without, blank, jnp.arange(n_folds + 1, dtype=jnp.int32))
+    path, contributions = loops.scan(without, blank, jnp.arange(n_folds + 1, dtype=jnp.int32))
     path, contributions = on_own_scales(path, scale, fault), contributions[:-1].T
     sizes, events = jax.ops.segment_sum(jnp.stack([data.weights, data.weights * risk.event], 1), labels, n_folds).T
     is_split = jnp.sum(events > 0) > 1

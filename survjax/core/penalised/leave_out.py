@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from survjax.core.cox.fit import CoxData, cox_objective, sorted_loglik
 from survjax.core.cox.rows import rows_of
+from survjax.core.numerics import loops
 from survjax.core.numerics.conjugate import conjugate_gradients
 from survjax.core.numerics.newton import Status
 from survjax.core.refits.leave_out import LeftOut
@@ -59,7 +60,7 @@ def _without(fold: Array, labels: Array, fit: Whitened, penalty: Array, ties: st
         )
 
     start = _Refit(jnp.zeros_like(pull), jnp.ones((), pull.dtype), jnp.int32(0))
-    end = lax.while_loop(lambda s: (s.moved > 1e-5) & (s.n_iter < 50), newton, start) if exact else newton(start)
+    end = loops.while_loop(lambda s: (s.moved > 1e-5) & (s.n_iter < 50), newton, start) if exact else newton(start)
     eta = fit.eta + end.point @ fit.XT
     contribution = sorted_loglik(eta, *everyone) - sorted_loglik(eta, *rest)
     status = jnp.where(exact & (end.moved > 1e-5), Status.ITERATION_LIMIT.value, 0)

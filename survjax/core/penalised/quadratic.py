@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.numerics import loops
 from survjax.core.numerics.conjugate import conjugate_gradients
 
 _MAX_ROUNDS = 12
@@ -20,15 +21,20 @@ class Curvature(NamedTuple):
 
 
 def dense(matrix: Array, diagonal: Array) -> Curvature:
-    """matrix + diag(diagonal), solved by Cholesky's method."""
+    """matrix + diag(diagonal), solved by Cholesky's method in the matrix's own precision."""
+    # Rounding can leave a singular matrix with eigenvalues below zero by about this much.
+    least = 8 * jnp.finfo(matrix.dtype).eps * jnp.max(jnp.diagonal(matrix))
+    diagonal = jnp.maximum(diagonal, least)
 
     def solve(free: Array, right: Array) -> Array:
-        block = jnp.where(free[:, None] & free[None, :], matrix, 0) + jnp.diag(jnp.where(free, diagonal, 1))
+        own = jnp.where(free, diagonal, 1).astype(matrix.dtype)
+        block = jnp.where(free[:, None] & free[None, :], matrix, 0) + jnp.diag(own)
         # LAPACK reads by column, so the transpose of a symmetric matrix saves it a copy.
         root = lax.linalg.cholesky(block.T, symmetrize_input=False)
-        return jax.scipy.linalg.cho_solve((root, True), jnp.where(free, right, 0))
+        found = jax.scipy.linalg.cho_solve((root, True), jnp.where(free, right, 0).astype(matrix.dtype))
+        return found.astype(right.dtype)
 
-    return Curvature(lambda vector: matrix @ vector + diagonal * vector, solve)
+    return Curvature(lambda vector: matrix @ vector.astype(matrix.dtype) + diagonal * vector, solve)
 
 
 def implicit(product: Callable[[Array], Array], size: Array, diagonal: Array) -> Curvature:
@@ -73,4 +79,4 @@ def lasso_minimum(curvature: Curvature, coef: Array, score: Array, lasso: Array,
 
     # Most zeros that a lower penalty seems to free are held again once the others have moved, so they wait a round.
     start = _Pivots(jnp.where(lasso > 0, jnp.sign(coef), 1), coef, jnp.bool_(False), jnp.int32(0))
-    return lax.while_loop(lambda state: ~state.is_settled & (state.n_rounds < _MAX_ROUNDS), pivot, start).target
+    return loops.while_loop(lambda state: ~state.is_settled & (state.n_rounds < _MAX_ROUNDS), pivot, start).target

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.cox.fit import CoxData, cox_objective, sorted_loglik
+from survjax.core.cox.fit import CoxData, information_times_columns, moments, sorted_loglik
 from survjax.core.cox.rows import Rows, rows_of
-from survjax.core.numerics.arrays import take
+from survjax.core.numerics import loops
+from survjax.core.numerics.arrays import in_float32, take
 from survjax.core.numerics.newton import Status
 from survjax.core.penalised.quadratic import dense, implicit, lasso_minimum
 from survjax.core.risk.sets import RiskSets
@@ -21,6 +22,7 @@ from survjax.core.risk.sets import RiskSets
 MAX_STEPS = 200  # for one penalty
 _STEPS_ON_ONE_INFORMATION = 8
 _DENSE_COLUMNS = 2048
+_FLOAT32_FROM = 128
 
 
 class PathData(NamedTuple):
@@ -91,10 +93,11 @@ def _breach(coef: Array, score: Array, lasso: Array, ridge: Array) -> Array:
 
 def _secant_update(information: Array, step: Array, change: Array) -> Array:
     """BFGS, unless rounding error is all that the step shows."""
-    expected = information @ step
+    expected = (information @ step.astype(information.dtype)).astype(step.dtype)
     seen, foreseen = step @ change, step @ expected
     is_sound = (seen > 1e-3 * foreseen) & (seen < 1e3 * foreseen) & (foreseen > jnp.finfo(step.dtype).eps ** 1.5)
     up, down = (jnp.where(is_sound, v * lax.rsqrt(size), 0) for v, size in ((change, seen), (expected, foreseen)))
+    up, down = up.astype(information.dtype), down.astype(information.dtype)
     return information + up[:, None] * up[None, :] - down[:, None] * down[None, :]
 
 
@@ -126,7 +129,7 @@ def _descend(start: _Descent, XT: Array, data: PathData, rows: Rows, lasso: Arra
         is_far = jnp.max(_breach(state.point.coef, state.point.score, lasso, ridge)) > data.tolerance
         return is_far & (state.n_steps < start.n_steps + _STEPS_ON_ONE_INFORMATION)
 
-    return lax.while_loop(goes_on, step, start)
+    return loops.while_loop(goes_on, step, start)
 
 
 def _evaluate(coef: Array, XT: Array, data: PathData, rows: Rows) -> _Point:
@@ -198,7 +201,11 @@ def follow(
         if capacity <= min(_DENSE_COLUMNS, max(2 * n, 256)):
             zeros = jnp.zeros_like(point.coef)
             near = CoxData(XT.T, point.eta, rows.weights, rows.risk, rows.terms, zeros, zeros)
-            information = cox_objective(zeros, near).information / total
+            # It only steers, so a large one is made and factored in float32. Scores decide when a fit is done.
+            zeros, near, size = in_float32((zeros, near, total)) if capacity >= _FLOAT32_FROM else (zeros, near, total)
+            information = jnp.matmul(
+                near.X.T, information_times_columns(moments(zeros, near), near) / size, precision="highest"
+            )
         start = _Walk(
             last.place.number,
             _Descent(point, information, last.damping, last.n_steps),
@@ -206,7 +213,7 @@ def follow(
             jnp.bool_(False),
             last.solved,
         )
-        number, descent, score, _, solved = lax.while_loop(
+        number, descent, score, _, solved = loops.while_loop(
             lambda walk: ~walk.is_stale & (walk.number < count), solve_one, start
         )
         reached = Place(number, jnp.zeros_like(coef).at[columns].set(descent.point.coef))
@@ -225,5 +232,5 @@ def follow(
     solved = Solved(blank(whole, capacity), blank(real, capacity), blank(real), blank(real), blank(whole), blank(whole))
     score = _evaluate(place.coef, data.XT, data, rows).score
     damping = jnp.asarray(jnp.finfo(real).eps ** 0.6, real)
-    end = lax.while_loop(has_room, with_working_set, _Segment(place, score, damping, jnp.int32(0), solved))
+    end = loops.while_loop(has_room, with_working_set, _Segment(place, score, damping, jnp.int32(0), solved))
     return end.place, end.score, end.solved

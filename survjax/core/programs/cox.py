@@ -15,10 +15,12 @@ from survjax.core.cox.fit import CoxData, cox_data, moments, solve_cox, sorted_l
 from survjax.core.cox.prediction import HazardParts, hazard_parts, product_limit_parts
 from survjax.core.cox.residuals import Residuals, sorted_residuals, time_interaction_score, time_interaction_shares
 from survjax.core.curves.baseline import sorted_baseline, step_at
+from survjax.core.inference.sandwich import sandwich
 from survjax.core.numerics.newton import Solution
 from survjax.core.refits.blocks import near
 from survjax.core.refits.bootstrap import Scheme, reweighted
-from survjax.core.risk.sets import RiskSets, sort_rows, unsort_rows
+from survjax.core.risk.sets import RiskSets, risk_sets, sort_rows, unsort_rows
+from survjax.core.scan.blocks import NullFit, null_fit
 
 
 class Sample(NamedTuple):
@@ -50,6 +52,35 @@ def sample_residuals(coef: Array, sample: Sample, ties: str) -> Residuals:
     """In the caller's order."""
     data = prepare(sample, ties)
     return Residuals(*(unsort_rows(values, data.risk) for values in sorted_residuals(moments(coef, data), data)))
+
+
+class Group(NamedTuple):
+    """The padded rows of one group, of many that are fitted as a batch."""
+
+    X: Any
+    time: Any
+    event: Any
+    weights: Any
+    start: Any
+    strata: Any
+    offset: Any
+    units: Any  # for a robust variance
+
+
+def solve_group(rows: Group, ties: str, ridge: Array, max_iter: Array) -> tuple[Solution, Array, Array]:
+    """The solution, the centre of X, and the covariance to report."""
+    risk = risk_sets(rows.time, rows.event, rows.start, rows.strata)
+    data = cox_data(rows.X, risk, rows.weights, ties, ridge, rows.offset)
+    found = solve_cox(data, None, max_iter)
+    if rows.units is None:
+        return found, data.centre, found.covariance
+    influence = data.weights[:, None] * sorted_residuals(moments(found.coef, data), data).score @ found.covariance
+    return found, data.centre, sandwich(influence, sort_rows(rows.units, risk), len(influence))
+
+
+def scan_null(sample: Sample, ties: str, solution: Solution) -> NullFit:
+    """What a scan of markers needs of the fit without them."""
+    return null_fit(prepare(sample, ties), solution)
 
 
 def solve_large(X: Array, sample: Sample, ties: str, ridge: Array, rough: Solution, every: int) -> Solution:

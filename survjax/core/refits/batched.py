@@ -12,10 +12,11 @@ from jax import Array, lax
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, cox_data, solve_cox
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.refits import bootstrap
-from survjax.core.refits.blocks import SAFE_SHARE, block_width, leave_out_block, near, row_effects
+from survjax.core.refits.blocks import SAFE_SHARE, block_width, is_diffuse, leave_out_block, near, row_effects
 from survjax.core.refits.leave_out import METHODS, LeftOut, leave_out
 from survjax.core.risk.sets import RiskSets, sort_rows, unsort_rows
 from survjax.core.risk.terms import TIES, UNTIED
@@ -53,7 +54,7 @@ def _in_blocks(fn: Callable, count: int, rows: int, *shared: Any) -> Any:
     )
 
 
-def _settled(found: Any, pending: Array, fn: Callable, *shared: Any) -> Any:
+def settled(found: Any, pending: Array, fn: Callable, *shared: Any) -> Any:
     """`found`, with `fn(number, *shared)` in place of each result that is pending."""
     if not is_traced(pending):
         numbers = np.flatnonzero(pending).astype(np.int32)
@@ -67,7 +68,7 @@ def _settled(found: Any, pending: Array, fn: Callable, *shared: Any) -> Any:
         results = jax.tree.map(lambda whole, one: whole.at[number].set(one), results, fn(number, *shared))
         return results, left.at[number].set(False)
 
-    return lax.while_loop(lambda state: jnp.any(state[-1]), settle, (found, pending))[0]
+    return loops.while_loop(lambda state: jnp.any(state[-1]), settle, (found, pending))[0]
 
 
 @public(
@@ -130,7 +131,7 @@ def _fast_leave_out(count: int, ties: str, labels: Array, data: CoxData) -> Left
     is_safe = (shares < SAFE_SHARE) & _is_sound(full)
     starts = full.coef[None, :] - jnp.where(is_safe[:, None], dfbeta, 0)
     found = _in_blocks(_fold_block, count, len(labels), starts, labels, data, full, ties)
-    return _settled(found, (found.status != 0) | ~is_safe, leave_out, labels, data, full, ties, "exact")
+    return settled(found, (found.status != 0) | ~is_safe, leave_out, labels, data, full, ties, "exact")
 
 
 @_fast_leave_out.defjvp
@@ -199,7 +200,8 @@ def cox_bootstrap(
     units = jnp.maximum(numbers[labels] - 1, 0)
     slots = (2 if cluster is None else 8) * n + 64
     scheme = bootstrap.Scheme(key, units, numbers[-1], method, slots)
-    data, full, dfbeta, _ = _around_the_fit(data)
-    coef, status = _in_blocks(bootstrap.resampled_block, replicates, n, scheme, dfbeta, data, full, ties, rule)
-    coef, status = _settled((coef, status), (status != 0) | ~_is_sound(full), bootstrap.refit, scheme, data, full, ties)
+    data, full, dfbeta, shares = _around_the_fit(data)
+    diffuse = is_diffuse(jax.ops.segment_sum(shares, sort_rows(units, risk), n))
+    coef, status = _in_blocks(bootstrap.resampled_block, replicates, n, scheme, dfbeta, data, full, ties, rule, diffuse)
+    coef, status = settled((coef, status), (status != 0) | ~_is_sound(full), bootstrap.refit, scheme, data, full, ties)
     return CoxBootstrap(coef, status)

@@ -8,11 +8,12 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from survjax.core.cox.fit import CoxData, expected_events, linear_predictor, moments
 from survjax.core.cox.residuals import sorted_residuals
-from survjax.core.numerics.arrays import invert_information, safe_divide
+from survjax.core.numerics.arrays import in_float32, invert_information, safe_divide
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.numerics.secant import quasi_newton
 from survjax.core.refits import by_array, by_row
@@ -21,9 +22,12 @@ from survjax.core.refits.lanes import Lanes
 from survjax.core.refits.leave_out import LeftOut
 from survjax.core.risk.sets import sum_at_risk
 from survjax.core.risk.terms import per_denominator, relative_risks, term_sums
+from survjax.runtime.internals import is_traced
 from survjax.runtime.platforms import by_platform
 
-_TOLERANCE = {64: 1e-7, 32: 1e-3}  # on the error that is left, in standard errors, by the bits of a float
+TOLERANCE = {64: 1e-7, 32: 1e-3}  # on the error that is left, in standard errors, by the bits of a float
+_FLOAT32_FROM_CELLS = 2**16  # below this a second loop takes longer to compile than it saves
+_MANY_UNITS = 14
 WIDE_BLOCK = 64
 SAFE_SHARE = 0.99  # of the information, below which a fold cannot take a column with it
 
@@ -71,9 +75,9 @@ def leave_out_block(block: tuple[Array, Array], labels: Array, data: CoxData, fu
     """`leave_out` for folds of little influence, from starting values. ITERATION_LIMIT marks those left for Newton."""
     folds, start = block
     lanes = without_folds(folds, labels, data, ties)
-    coef, done = _solve(lanes, start, jnp.tile(full.covariance, (len(folds), 1, 1)), data, full)
+    coef, error, _ = _solve(lanes, start, jnp.tile(full.covariance, (len(folds), 1, 1)), data, full)
     contribution = contributions(coef, lanes, data)
-    return LeftOut(coef, contribution, _status(done & jnp.isfinite(contribution)))
+    return LeftOut(coef, contribution, _status((error <= _tolerance(coef)) & jnp.isfinite(contribution)))
 
 
 def null_block(folds: Array, labels: Array, data: CoxData, ties: str) -> Array:
@@ -90,8 +94,16 @@ def contributions(coef: Array, lanes: Lanes, data: CoxData) -> Array:
     return own - _fastest(lambda passes: passes.log_denominators_lost(coef, lanes, data), lanes, data)
 
 
-def refit_block(lanes: Lanes, start: Array, data: CoxData, full: Solution) -> tuple[Array, Array]:
-    """The coefficients and status under any weights. ITERATION_LIMIT marks those that are left for Newton's method."""
+def is_diffuse(shares: Any) -> bool:
+    """Whether no direction's information rests on few units, given their shares. A resample then keeps every column.
+
+    It would have to miss so many given units, which has a chance of under one in a million.
+    """
+    return not is_traced(shares) and bool(np.sum(np.sort(shares)[-_MANY_UNITS:]) < 1)
+
+
+def _curvature_step(lanes: Lanes, start: Array, data: CoxData, full: Solution) -> tuple[Array, Array, Array]:
+    """A Newton step, the inverse information, and whether each refit keeps every column."""
     # Breslow's information is near enough to steer by, and shows whether a column is lost.
     expected, information = _fastest(
         lambda passes: passes.curvature(start, lanes, data), lanes, data, by_row.MAX_INFORMATION_COLUMNS
@@ -102,8 +114,25 @@ def refit_block(lanes: Lanes, start: Array, data: CoxData, full: Solution) -> tu
     ridge = jnp.diag(jnp.broadcast_to(data.ridge, full.coef.shape))
     inverse, lost = (found.T for found in invert_information(information + ridge[:, :, None], floor))
     step = jnp.sum(inverse * (_observed(start, lanes, data) - expected)[:, None, :], axis=2)
-    coef, done = _solve(lanes, start + step, inverse, data, full)
-    return coef, _status(done & jnp.all(lost == full.aliased[None, :], axis=1))
+    return start + step, inverse, jnp.all(lost == full.aliased[None, :], axis=1)
+
+
+def refit_block(lanes: Lanes, start: Array, data: CoxData, full: Solution, diffuse: bool) -> tuple[Array, Array]:
+    """The coefficients and status under any weights. ITERATION_LIMIT marks those that are left for Newton's method.
+
+    Args: diffuse: as `is_diffuse` finds. The full fit's curvature is then near enough to every refit's.
+    """
+    if diffuse and data.X.shape[1] > by_row.MAX_INFORMATION_COLUMNS:
+        inverse, is_whole = jnp.tile(full.covariance, (len(start), 1, 1)), jnp.bool_(True)
+    else:
+        start, inverse, is_whole = _curvature_step(lanes, start, data, full)
+    if data.X.size >= _FLOAT32_FROM_CELLS and start.dtype == jnp.float64:
+        # The early steps need few digits, and float32 takes them several times faster.
+        rough, error, learnt = _solve(*in_float32((lanes, start, inverse, data, full)))
+        is_near = (error <= TOLERANCE[32])[:, None]
+        start, inverse = jnp.where(is_near, rough, start), jnp.where(is_near[:, :, None], learnt, inverse)
+    coef, error, _ = _solve(lanes, start, inverse, data, full)
+    return coef, _status((error <= _tolerance(coef)) & is_whole)
 
 
 def _status(done: Array) -> Array:
@@ -119,15 +148,21 @@ def _observed(coef: Array, lanes: Lanes, data: CoxData) -> Array:
     return cross(jnp.where(data.risk.event[:, None], data.X, 0), lanes.weights) - _penalty(coef, data)
 
 
-def _solve(lanes: Lanes, start: Array, inverse: Array, data: CoxData, full: Solution) -> tuple[Array, Array]:
-    observed = _observed(jnp.zeros_like(start), lanes, data)
-    tolerance = _TOLERANCE[jnp.finfo(start.dtype).bits]
+def _tolerance(coef: Array) -> float:
+    return TOLERANCE[jnp.finfo(coef.dtype).bits]
 
-    def work(passes: Any) -> tuple[Array, Array]:
+
+def _solve(lanes: Lanes, start: Array, inverse: Array, data: CoxData, full: Solution) -> tuple[Array, Array, Array]:
+    observed = _observed(jnp.zeros_like(start), lanes, data)
+
+    def work(passes: Any) -> tuple[Array, Array, Array]:
         expected = passes.expectation(lanes, data)
-        coef, error = quasi_newton(
-            lambda coef: observed - expected(coef) - _penalty(coef, data), start, inverse, full.information, tolerance
+        return quasi_newton(
+            lambda coef: observed - expected(coef) - _penalty(coef, data),
+            start,
+            inverse,
+            full.information,
+            _tolerance(start),
         )
-        return coef, error <= tolerance
 
     return _fastest(work, lanes, data)

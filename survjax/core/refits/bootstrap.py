@@ -70,13 +70,20 @@ def refit(number: Array, scheme: Scheme, data: CoxData, full: Solution, ties: st
 
 
 def resampled_block(
-    numbers: Array, scheme: Scheme, dfbeta: Array, data: CoxData, full: Solution, ties: str, row_ties: str
+    numbers: Array,
+    scheme: Scheme,
+    dfbeta: Array,
+    data: CoxData,
+    full: Solution,
+    ties: str,
+    row_ties: str,
+    diffuse: bool,
 ) -> tuple[Array, Array]:
     """A block of replicates' coefficients and status. `row_ties` is `ties`, or UNTIED if the original rows are."""
     counts = take(unit_weights(numbers, scheme), take(scheme.units, data.risk.order)).astype(data.X.dtype)
     copies = counts if ties == "efron" and scheme.method == "resample" else None
     start = full.coef[None, :] + cross(dfbeta, counts - 1)
-    return refit_block(Lanes(counts * data.weights[:, None], copies, row_ties), start, data, full)
+    return refit_block(Lanes(counts * data.weights[:, None], copies, row_ties), start, data, full, diffuse)
 
 
 def row_counts(number: Array, scheme: Scheme) -> Array:

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from survjax.core.cox.fit import CoxData
 from survjax.core.numerics.arrays import elementwise, safe_divide, take
-from survjax.core.refits.lanes import DIRECT_TERMS, Lanes, deaths_of, efron_fraction
+from survjax.core.refits.lanes import DIRECT_TERMS, Lanes, deaths_of, efron_sum
 from survjax.core.risk.sets import head_sums, tail_sums
 from survjax.core.risk.terms import UNTIED, likelihood_terms, per_denominator, row_sums, term_sums
 
@@ -39,7 +39,7 @@ def _expected_events_of_copies(lanes: Lanes, data: CoxData) -> Callable[[Array],
 
     def alone(mass: Array) -> Array:
         at_risk = tail_sums(mass, risk)
-        sums = jnp.divide(*efron_fraction(at_risk, mass / jnp.maximum(count, 1), count))
+        sums = efron_sum(at_risk, mass / jnp.maximum(count, 1), count)
         hazard = jnp.where(count > DIRECT_TERMS, jnp.nan, weight * sums)
         # The second part is what the copies are spared of their own terms.
         return mass * head_sums(hazard, risk) - (hazard * at_risk - weight * count)
@@ -57,7 +57,7 @@ def _expected_events_of_copies(lanes: Lanes, data: CoxData) -> Callable[[Array],
 def _harmonic(x: Array, count: Array) -> Array:
     """The sum of 1 / (1 - k x) over k < count, where count x <= 1."""
     rest = jnp.maximum(count - DIRECT_TERMS, 0)
-    direct = jnp.divide(*efron_fraction(1 - rest * x, x, count - rest))
+    direct = efron_sum(1 - rest * x, x, count - rest)
     # The earlier terms are far from the pole, where the Euler-Maclaurin formula is good to 1e-11.
     x = jnp.where(rest > 0, x, 1e-3)
     ends = 1 / (1 + x / 2), 1 / (1 - (rest - 0.5) * x)

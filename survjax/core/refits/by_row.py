@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.cox.fit import CoxData
+from survjax.core.numerics import loops
 from survjax.core.numerics.exponential import quick_exp
-from survjax.core.refits.lanes import DIRECT_TERMS, Deaths, Lanes, deaths_of, efron_fraction
+from survjax.core.refits.lanes import DIRECT_TERMS, Deaths, Lanes, deaths_of, efron_fraction, efron_sum
 from survjax.core.risk.sets import joins_next
 from survjax.core.risk.terms import UNTIED
 from survjax.runtime.platforms import in_one_kernel
@@ -59,7 +60,7 @@ def _walk(step: Callable, start: Any, coef: Array, rows: _Row, data: CoxData) ->
             # A row's risks are worked out a step ahead, or XLA would work them out again for every column.
             return step(state, row_at(place), relative), risks(row_at(jnp.maximum(place - 1, 0)))
 
-        return lax.fori_loop(jnp.int32(0), count, advance, (start, risks(row_at(count - 1))))[0]
+        return loops.fori_loop(jnp.int32(0), count, advance, (start, risks(row_at(count - 1))))[0]
 
     count = jnp.max(jnp.where(data.weights != 0, jnp.arange(1, len(data.X) + 1, dtype=jnp.int32), 1))
     return in_one_kernel(loop, start, coef.T, rows, count)
@@ -70,16 +71,20 @@ def _carried(total: Array, keep: Array | None) -> Array:
 
 
 def _over_terms(part: Callable, at_risk: Array, dying: Array, count: Array, rounds: Array | None) -> Array:
-    """The sum of part(numerator, denominator) over a time's Efron terms, some at a time."""
+    """The sum of part(first denominator, step, count) over a time's Efron terms, some at a time."""
     step = dying / jnp.maximum(count, 1)
     if rounds is None:
-        return jnp.where(count > DIRECT_TERMS, jnp.nan, part(*efron_fraction(at_risk, step, count)))
+        return jnp.where(count > DIRECT_TERMS, jnp.nan, part(at_risk, step, count))
 
     def add(number: Array, total: Array) -> Array:
         done = (number * DIRECT_TERMS).astype(count.dtype)
-        return total + part(*efron_fraction(at_risk - done * step, step, count - done))
+        return total + part(at_risk - done * step, step, count - done)
 
-    return lax.fori_loop(jnp.int32(0), rounds, add, jnp.zeros_like(at_risk))
+    return loops.fori_loop(jnp.int32(0), rounds, add, jnp.zeros_like(at_risk))
+
+
+def _log_product(first: Array, step: Array, count: Array) -> Array:
+    return jnp.log(efron_fraction(first, step, count)[1])
 
 
 def _hazard(deaths: Deaths, at_risk: Array) -> Array:
@@ -109,7 +114,7 @@ def expectation(lanes: Lanes, data: CoxData) -> Callable[[Array], Array]:
             return at_risk, dying, total + at_risk.by_x * _hazard(row.deaths, at_risk.plain)[None, :]
         dying = None if row.tied is None else dying.plus(row.tied, mass, row.x)
         own = mass if dying is None else dying.plain
-        hazard = weight * _over_terms(jnp.divide, at_risk.plain, own, count, row.rounds)
+        hazard = weight * _over_terms(efron_sum, at_risk.plain, own, count, row.rounds)
         spared = hazard * at_risk.plain - weight * count  # what the deaths are spared of their own terms
         if dying is None:
             return at_risk, None, total + at_risk.by_x * hazard[None, :] - row.x[:, None] * spared[None, :]
@@ -152,7 +157,7 @@ def log_denominators_lost(coef: Array, lanes: Lanes, data: CoxData) -> Array:
     def logs(deaths: Deaths, at_risk: Array, dying: Array, rounds: Array | None) -> Array:
         if deaths.number is None:
             return deaths.weight * jnp.log(jnp.where(deaths.weight != 0, at_risk, 1))
-        return deaths.weight * _over_terms(lambda _, product: jnp.log(product), at_risk, dying, deaths.number, rounds)
+        return deaths.weight * _over_terms(_log_product, at_risk, dying, deaths.number, rounds)
 
     def step(state: tuple, row: _Row, relative: Array) -> tuple:
         at_risk, dying, total = state

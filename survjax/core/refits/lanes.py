@@ -55,3 +55,11 @@ def efron_fraction(first: Array, step: Array, count: Array) -> tuple[Array, Arra
         numerator = numerator * factor + jnp.where(k < count, denominator, 0)
         denominator = denominator * factor
     return numerator, denominator
+
+
+def efron_sum(first: Array, step: Array, count: Array) -> Array:
+    """`efron_fraction` as one number."""
+    if first.dtype == jnp.float64:
+        return jnp.divide(*efron_fraction(first, step, count))
+    inverse = 1 / jnp.where(count > 0, first, 1)  # in float32 the product would overflow
+    return inverse * jnp.divide(*efron_fraction(jnp.ones_like(first), step * inverse, count))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import following, previous, take
 from survjax.core.numerics.scan import running_max, running_sum
 from survjax.core.risk.sets import Entries, RiskSets, joins_next, tail_sums
@@ -46,7 +47,7 @@ def scaled_at_risk(eta: Array, risk: RiskSets, weights: Array) -> Scaled:
         shift = jnp.broadcast_to(shift, eta.shape)
         # Rows are added and later taken away, which is accurate only while their sizes are within the precision.
         is_narrow = jnp.all((weights == 0) | (jnp.abs(eta - shift) < -jnp.log(jnp.finfo(eta.dtype).eps)))
-        found = lax.cond(
+        found = loops.cond(
             is_narrow, lambda: (shift, tail_sums(weights * relative, risk)), lambda: _by_tree(eta, weights, entries)
         )
     return take(found[0], risk.first), take(found[1], risk.first)
@@ -67,4 +68,4 @@ def _by_tree(eta: Array, weights: Array, entries: Entries) -> Scaled:
         return added(found, (take(shift, own), take(total, own))), None
 
     start = jnp.full_like(weights, _lowest(eta)), jnp.zeros_like(weights)
-    return lax.scan(add_level, start, jnp.arange(size.bit_length(), dtype=jnp.int32))[0]
+    return loops.scan(add_level, start, jnp.arange(size.bit_length(), dtype=jnp.int32))[0]

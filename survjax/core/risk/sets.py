@@ -5,6 +5,7 @@ place in that order. Sums over risk sets are then running sums from the last pos
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from survjax.core.numerics.scan import compensated_sum, running_sum
 from survjax.core.risk.host_sort import host_order
 from survjax.runtime.boundary import as_array
 from survjax.runtime.internals import is_traced
+from survjax.runtime.meshes import on_any_mesh
 
 
 class Entries(NamedTuple):
@@ -56,7 +58,7 @@ def risk_sets(time: Any, event: Any, start: Any = None, strata: Any = None) -> R
     time, event, start = map(as_array, (time, event, start))
     leaves = jax.tree.leaves((time, event, start, strata), is_leaf=lambda leaf: isinstance(leaf, list))
     if any(map(is_traced, leaves)):
-        return _build(jnp, time, event, start, strata)
+        return on_any_mesh(partial(_build, jnp), time, event, start, strata)
     return jax.device_put(host_risk_sets(time, event, start, strata))
 
 

@@ -1,11 +1,15 @@
 """Baseline distributions, each as its cumulative hazard and that one's inverse. Their parameters may be traced."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from survjax.core.numerics import loops
+from survjax.runtime.meshes import own_point
 
 
 class Exponential(NamedTuple):
@@ -115,19 +119,35 @@ class GivenHazard(NamedTuple):
 
 def rising_root(function: Callable[[Array], Array], like: Array) -> Array:
     """Where a function that rises over the positive numbers, element by element, crosses zero; or else infinity."""
-    precision = jnp.finfo(like.dtype)
-    span = 40.0 if precision.bits <= 32 else 100.0  # on the log scale
 
-    def bisect(excess: Callable, start: Array) -> Array:
-        def halve(done: Array, low: Array) -> Array:
-            middle = low + (span * 0.5**done).astype(low.dtype)
-            return jnp.where(excess(middle) < 0, middle, low)
+    def of_log(log: Array) -> Array:
+        return function(jnp.exp(log))
 
-        return lax.fori_loop(0, precision.nmant + 8, halve, start - span)
+    start = own_point(of_log, jnp.zeros_like(like))
+    excess, parameters = jax.closure_convert(of_log, start)
+    root = _log_root(excess, start, parameters)
+    return jnp.where(root > _span(like) - 1e-3, jnp.inf, jnp.exp(root))
 
-    def solve_tangent(linear: Callable, right: Array) -> Array:
-        slope = linear(jnp.ones_like(right))
-        return right / jnp.where(slope > 0, slope, jnp.inf)
 
-    root = lax.custom_root(lambda log: function(jnp.exp(log)), jnp.zeros_like(like), bisect, solve_tangent)
-    return jnp.where(root > span - 1e-3, jnp.inf, jnp.exp(root))
+def _span(like: Array) -> float:
+    """How far from 1 a root is sought, on the log scale."""
+    return 40.0 if jnp.finfo(like.dtype).bits <= 32 else 100.0
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _log_root(excess: Callable, start: Array, parameters: list) -> Array:
+    """By bisection. `lax.custom_root` would do, but cannot be batched over a mesh if the function has a closure."""
+
+    def halve(done: Array, low: Array) -> Array:
+        middle = low + (_span(start) * 0.5**done).astype(low.dtype)
+        return jnp.where(excess(middle, *parameters) < 0, middle, low)
+
+    return loops.fori_loop(0, jnp.finfo(start.dtype).nmant + 8, halve, start - _span(start))
+
+
+@_log_root.defjvp
+def _log_root_derivative(excess: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    root, parameters = _log_root(excess, *primals), primals[1]
+    slope = jax.jvp(lambda log: excess(log, *parameters), (root,), (jnp.ones_like(root),))[1]
+    moved = jax.jvp(lambda parameters: excess(root, *parameters), (parameters,), (tangents[1],))[1]
+    return root, (-moved / jnp.where(slope > 0, slope, jnp.inf)).astype(root.dtype)

@@ -16,6 +16,7 @@ from survjax.core.numerics.newton import Status
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets
 from survjax.core.validation.outcomes import Measure, Outcomes, outcomes_at, ranking, reported
+from survjax.runtime.meshes import own_point, varying_like
 
 _KNOTS = (0.1, 0.5, 0.9)
 
@@ -112,7 +113,8 @@ def calibration(
         curve, own = jnp.split(_observed(X, points, cut, weights, other), [len(at)])
         return jnp.append(curve, weights @ jnp.abs(own - rows.predicted) / jnp.sum(weights))
 
-    values, transpose = jax.vjp(smooth, rows.weights)
-    influence = jax.lax.map(lambda which: rows.weights * transpose(which)[0], jnp.eye(len(values), dtype=values.dtype))
+    values, transpose = jax.vjp(smooth, own_point(smooth, rows.weights))
+    each = varying_like(jnp.eye(len(values), dtype=values.dtype), values)
+    influence = jax.lax.map(lambda which: rows.weights * transpose(which)[0], each)
     ici, curve = Measure(values[-1], influence[-1]), Measure(values[:-1], influence[:-1])
     return Calibration(*(reported(part, rows) for part in (_slope(index, cut, rows.weights, other), ici, curve)))

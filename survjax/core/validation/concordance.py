@@ -11,6 +11,7 @@ from survjax.core.accuracy.concordance import below_and_equal, range_sums
 from survjax.core.contract.public import public
 from survjax.core.risk.sets import RiskSets
 from survjax.core.validation.outcomes import Measure, outcomes_at, ranking, reported
+from survjax.runtime.meshes import own_point, varying_like
 
 
 class TimeConcordance(NamedTuple):
@@ -31,8 +32,8 @@ def _pairs(rank: Array, low: Array, high: Array, cases: Array, partners: Array) 
         return below + tied / 2
 
     def both_roles(count: Callable[[Array], Array]) -> Array:
-        as_case, transpose = jax.vjp(count, partners)
-        as_partner = jax.lax.map(lambda weights: partners * transpose(weights)[0], cases)
+        as_case, transpose = jax.vjp(count, own_point(count, partners))
+        as_partner = jax.lax.map(lambda weights: partners * transpose(varying_like(weights, as_case))[0], cases)
         return jnp.stack([cases * as_case[None], as_partner])
 
     return jnp.stack([both_roles(outranked), both_roles(lambda partners: range_sums(partners, low, high))], axis=2)

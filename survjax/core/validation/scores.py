@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.contract.public import public
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, take
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets
@@ -119,7 +120,7 @@ def mean_brier(
         return jax.tree.map(lambda so_far, part: so_far + step[1] * part, total, reported(_brier(rows), rows)), None
 
     start = Measure(jnp.zeros((), predicted.dtype), jnp.zeros_like(predicted[0]))
-    return jax.lax.scan(add, start, (order, widths))[0]
+    return loops.scan(add, start, (order, widths))[0]
 
 
 @public(shapes={"time": ""})

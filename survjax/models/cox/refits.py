@@ -10,7 +10,7 @@ from survjax.core.cox.fit import CoxData
 from survjax.core.numerics.newton import Status
 from survjax.core.programs.cox import prepare_near, replicate_risks
 from survjax.core.programs.resampling import Program
-from survjax.core.refits.blocks import block_width, row_effects
+from survjax.core.refits.blocks import block_width, is_diffuse, row_effects
 from survjax.core.refits.bootstrap import Scheme, refit, resampled_block
 from survjax.frames.frame import ModelFrame
 from survjax.models.contracts import Progress, Refits
@@ -39,9 +39,10 @@ class NearFit:
         full, ties = self.full, ties if scheme.method == "resample" else row_ties
         found = Refits(np.zeros((count, len(full.coef))), np.full(count, Status.ITERATION_LIMIT.value))
         if full.coef.size:
-            dfbeta = run(row_effects, self.data, full)[0]
+            dfbeta, shares = run(row_effects, self.data, full)
+            diffuse = is_diffuse(np.bincount(scheme.units[self.data.risk.order], shares))
             # Blocks need no slots, so their program serves any number of deaths.
-            shared = scheme._replace(slots=0), dfbeta, self.data, full, ties, row_ties
+            shared = scheme._replace(slots=0), dfbeta, self.data, full, ties, row_ties, diffuse
             width, numbers = block_width(len(scheme.units), count), np.arange(count, dtype=np.uint32)
             found = Refits(*in_blocks(resampled_block, width, numbers, *shared, progress=advance))
         if (left := np.flatnonzero(found.status).astype(np.uint32)).size:

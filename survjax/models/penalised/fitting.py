@@ -16,6 +16,7 @@ from survjax.models.sample import pad, padded_risk_sets
 from survjax.runtime.jobs import local_batch
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
+from survjax.runtime.route import device_scope
 from survjax.runtime.settings import platform
 
 _COLUMN_BLOCK = 256
@@ -110,7 +111,9 @@ class Problem:
 
         def go_on(place: Place, capacity: int) -> Any:
             shared = data, penalties, self.ties, capacity, self.reduction is None
-            found = local_batch(follow, (marks, place), *shared, chunk_size=1 if platform() == "cpu" else None)
+            # A path is tens of thousands of small steps in turn, each of which a GPU would have to launch.
+            with device_scope(suits_cpu=True):
+                found = local_batch(follow, (marks, place), *shared, chunk_size=1 if platform() == "cpu" else None)
             if advance is not None:
                 advance(int(np.sum(found[0].number - place.number)))
             return found

@@ -92,6 +92,7 @@ _QUICK: dict[str, Callable] = {
 _SLOW: dict[str, Callable] = {
     "cos": np.cos, "exp": np.exp, "expm1": np.expm1, "log": np.log, "log1p": np.log1p, "logistic": _logistic,
     "rem": _rem, "rsqrt": _rsqrt, "sin": np.sin, "sqrt": np.sqrt, "tanh": np.tanh,
+    "asinh": np.arcsinh, "sinh": np.sinh,
     "le_to": partial(_in_total_order, np.less_equal), "lt_to": partial(_in_total_order, np.less),
     "shift_right_arithmetic": partial(_shift_right, "i"), "shift_right_logical": partial(_shift_right, "u"),
 }  # fmt: skip

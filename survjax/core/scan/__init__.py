@@ -1,0 +1,1 @@
+"""One adjusted Cox model for each of very many markers."""

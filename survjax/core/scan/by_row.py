@@ -1,0 +1,85 @@
+"""The sums behind a block of score tests as two loops over right-censored rows, for a CPU.
+
+They read the markers in their own type and order, and make no array of their size.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.numerics import loops
+from survjax.core.numerics.arrays import safe_divide
+from survjax.core.risk.sets import joins_next
+from survjax.core.scan.blocks import NullFit, Reading, ScoreSums, centred, is_missing_in
+from survjax.runtime.platforms import in_one_kernel
+
+
+class _Row(NamedTuple):
+    place: Array  # among the markers' rows
+    weight: Array
+    mass: Array
+    expected: Array
+    loadings: Array  # the residual, and the information in eta times X
+    joins: Any  # 1 if the next row is in the same stratum
+    tied: Any  # 1 if the next row dies with this one
+    spreads: Array  # at a time's first position, its terms' sums of spread times 1, fraction and fraction squared
+
+
+def _rows(reading: Reading, null: NullFit) -> _Row:
+    data, dtype, n = null.data, null.mass.dtype, len(null.mass)
+    joins, spreads, tied = joins_next(data.risk), null.spread[:, None], None
+    if data.terms.fraction is not None:
+        powers = data.terms.fraction[:, None] ** jnp.arange(3)[None, :]
+        spreads = jax.ops.segment_sum(spreads * powers, data.risk.first, n)
+        tied = (data.risk.event & (data.risk.last != jnp.arange(n))).astype(dtype)
+    loadings = jnp.column_stack([null.residuals, null.bent])
+    joins = None if joins is None else joins.astype(dtype)
+    return _Row(reading.rows, data.weights, null.mass, null.expected, loadings, joins, tied, spreads)
+
+
+def _walk(step: Any, start: Any, markers: Array, rows: _Row, fixed: Any) -> Any:
+    """From the last position to the first: state = step(state, row, its markers, fixed)."""
+
+    def loop(start: Any, markers: Array, rows: _Row, fixed: Any) -> Any:
+        def at(values: Array, place: Array) -> Array:
+            return lax.dynamic_index_in_dim(values, place, 0, False, allow_negative_indices=False)
+
+        def advance(done: Array, state: Any) -> Any:
+            row = jax.tree.map(lambda values: at(values, len(values) - 1 - done), rows)
+            return step(state, row, at(markers, row.place), fixed)
+
+        return loops.fori_loop(jnp.int32(0), jnp.int32(len(rows.place)), advance, start)
+
+    return in_one_kernel(loop, start, markers, rows, fixed)
+
+
+def _add_totals(totals: tuple, row: _Row, values: Array, code: Any) -> tuple:
+    is_missing = is_missing_in(values, code) & (row.weight != 0)
+    weight = jnp.where(is_missing, 0, row.weight)
+    own = jnp.where(weight != 0, values.astype(weight.dtype), 0) * weight, weight, is_missing.astype(weight.dtype)
+    return tuple(total + part for total, part in zip(totals, own))
+
+
+def _add_products(state: tuple, row: _Row, values: Array, fixed: tuple) -> tuple:
+    (products, second_moment, at_risk, dying, of_means), (mean, code) = state, fixed
+    marker = centred(values, ~is_missing_in(values, code) & (row.weight != 0), mean)
+    at_risk = (at_risk if row.joins is None else at_risk * row.joins) + row.mass * marker
+    of_means += row.spreads[0] * at_risk**2
+    if row.tied is not None:
+        dying = dying * row.tied + row.mass * marker
+        of_means += dying * (row.spreads[2] * dying - 2 * row.spreads[1] * at_risk)
+    products += row.loadings[:, None] * marker[None, :]
+    return products, second_moment + row.expected * marker**2, at_risk, dying, of_means
+
+
+def score_sums(markers: Array, reading: Reading, null: NullFit) -> tuple[ScoreSums, Array]:
+    """What their namesake in `blocks` gives for the markers once centred, and how many values each lacks."""
+    rows, zeros = _rows(reading, null), jnp.zeros(markers.shape[1], null.mass.dtype)
+    total, weight, n_missing = _walk(_add_totals, (zeros,) * 3, markers, rows, reading.code)
+    start = jnp.zeros((rows.loadings.shape[1], len(zeros)), zeros.dtype), *(zeros,) * 4
+    products, second_moment, *_, of_means = _walk(
+        _add_products, start, markers, rows, (safe_divide(total, weight), reading.code)
+    )
+    return ScoreSums(products.T, second_moment, of_means), n_missing

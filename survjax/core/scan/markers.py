@@ -1,0 +1,132 @@
+"""`cox_scan` on arrays, and its steps as the table layer runs them on the markers that it streams."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from survjax.core.contract.public import public
+from survjax.core.cox.fit import cox_data, solve_cox
+from survjax.core.numerics import loops
+from survjax.core.numerics.arrays import as_float, check_option
+from survjax.core.numerics.newton import Status
+from survjax.core.refits.batched import settled
+from survjax.core.refits.blocks import block_width
+from survjax.core.refits.by_row import MAX_COLUMNS
+from survjax.core.risk.sets import RiskSets
+from survjax.core.scan import by_row
+from survjax.core.scan.blocks import (
+    MarkerFits,
+    NullFit,
+    Reading,
+    ScoreSums,
+    centred_markers,
+    count_missing,
+    null_fit,
+    one_fit,
+    score_sums,
+    score_tests,
+    whole_fits,
+)
+from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants, normal_error, saddlepoint_p
+from survjax.runtime.platforms import by_platform
+
+TESTS = ("wald", "score")
+
+
+def scan_block(markers: Array, reading: Reading, null: NullFit, ties: str, test: str) -> MarkerFits:
+    """Of (rows, k) markers as they were given."""
+    if test == "wald":
+        return whole_fits(*centred_markers(markers, reading, null.data.weights), null, ties, reading.drop)
+
+    def by_array() -> tuple[ScoreSums, Array]:
+        values, is_missing = centred_markers(markers, reading, null.data.weights)
+        return score_sums(values, null), count_missing(is_missing, values)
+
+    if null.data.risk.entries is not None or null.data.X.shape[1] > MAX_COLUMNS:
+        sums, n_missing = by_array()
+    else:
+        sums, n_missing = by_platform(cpu=partial(by_row.score_sums, markers, reading, null), default=by_array)
+    return score_tests(sums, n_missing, null)
+
+
+def _centred(marker: Array, reading: Reading, weights: Array) -> tuple[Array, Array]:
+    values, is_missing = centred_markers(marker[:, None], reading, weights)
+    return values[:, 0], is_missing[:, 0]
+
+
+def fit_marker(marker: Array, reading: Reading, null: NullFit, ties: str) -> MarkerFits:
+    """Of one marker that its block left unsettled."""
+    return one_fit(*_centred(marker, reading, null.data.weights), null, ties, reading.drop)
+
+
+def marker_normal_error(member: tuple[Array, Array], reading: Reading, shared: Cumulants) -> Array:
+    """Of one marker and its z."""
+    return normal_error(_centred(member[0], reading, shared.weights)[0], member[1], shared)
+
+
+def marker_p_value(marker: Array, reading: Reading, shared: Cumulants) -> Array:
+    """One marker's saddlepoint p-value."""
+    return saddlepoint_p(_centred(marker, reading, shared.weights)[0], shared)
+
+
+class CoxScan(NamedTuple):
+    """A value for each marker."""
+
+    coef: Array  # under the score test, one Newton step from zero
+    se: Array
+    p_value: Array
+    status: Array  # of the marker's own coefficient: SINGULAR if it is constant, or a combination of X
+
+
+@public("ties", "test", shapes={"markers": "nm"}, row_by_row=("markers",), derivatives_at="none")
+def cox_scan(
+    X: Any,
+    markers: Any,
+    risk: RiskSets,
+    weights: Any = None,
+    ties: str = "efron",
+    test: str = "wald",
+    *,
+    offset: Any = None,
+) -> CoxScan:
+    """For each marker, the Cox model of X and that marker. NaN in a marker spoils no other.
+
+    Args:
+        X, markers: (n, p) and (n, m). Markers may be integers.
+        weights: (n,) counts of identical rows.
+        test: "wald" fits each model. "score" tests each marker at the fit of X alone, which is much faster; where the
+            normal approximation fails, its p-value is the saddlepoint one of Bi and others (2020).
+
+    >>> from survjax import core
+    >>> marker, risk = jnp.array([[1], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    >>> round(float(core.cox_scan(jnp.zeros((4, 0)), marker, risk).coef[0]), 2)
+    0.94
+    """
+    check_option("test", test, TESTS)
+    data, markers = cox_data(as_float(X), risk, weights, ties, offset=offset), jnp.asarray(markers)
+    null, reading, count = null_fit(data, solve_cox(data)), Reading(risk.order, None, False), markers.shape[1]
+    width = block_width(len(markers), count)
+    blocks = jnp.pad(markers, ((0, 0), (0, -count % width))).reshape(len(markers), -1, width).swapaxes(0, 1)
+    found = lax.map(lambda block: scan_block(block, reading, null, ties, test), blocks)
+    found = jax.tree.map(lambda values: values.ravel()[:count], found)
+    if test == "wald":
+        is_left = found.status == Status.ITERATION_LIMIT
+        found = settled(found, is_left, lambda k: fit_marker(markers[:, k], reading, null, ties))
+    z = found.coef / found.se
+    p_value = lax.erfc(jnp.abs(z) / 2**0.5)
+    if test == "score":
+        shared = cumulants(null)
+
+        def corrected(k: Array) -> Array:
+            is_needed = marker_normal_error((markers[:, k], z[k]), reading, shared) > NORMAL_ERROR
+            return loops.cond(is_needed, lambda: marker_p_value(markers[:, k], reading, shared), lambda: p_value[k])
+
+        p_value = settled(p_value, jnp.abs(z) > CUTOFF, corrected)
+    is_sound = (null.fit.status == Status.CONVERGED) | (null.fit.status == Status.SINGULAR)
+    status = jnp.where(is_sound, jnp.where(found.n_missing > 0, Status.NON_FINITE.value, found.status), null.fit.status)
+    is_known = is_sound & (found.n_missing == 0)
+    coef, se, p_value = (jnp.where(is_known, values, jnp.nan) for values in (found.coef, found.se, p_value))
+    return CoxScan(coef, se, p_value, status)

@@ -1,0 +1,54 @@
+"""A matrix of markers that may be too large for memory, read some columns at a time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.table import as_table, find_column
+from survjax.messages import show
+
+
+class Markers:
+    """A table, or anything that has a shape and can be sliced as [:, a:b]: a memory map, a sparse matrix, HDF5."""
+
+    def __init__(self, given: Any, table: pd.DataFrame):
+        if (
+            isinstance(given, pd.DataFrame | pd.Series)
+            and len(given) == len(table)
+            and not given.index.equals(table.index)
+        ):
+            raise ValueError("markers has another index than the table. Align the two, or pass markers.to_numpy().")
+        if isinstance(given, list | tuple) and given and all(isinstance(name, str) for name in given):
+            given = pd.concat([find_column(table, name) for name in given], axis=1)
+        elif isinstance(given, pd.Series):
+            given = given.to_frame()
+        elif hasattr(given, "tocsc") and len(given.shape) == 2:
+            given = given.tocsc()
+        elif hasattr(given, "columns") or isinstance(given, dict):
+            given = as_table(given)
+        elif not hasattr(given, "shape"):
+            given = np.asarray(given)
+        if len(given.shape) != 2 or given.shape[0] != len(table) or not given.shape[1]:
+            cure = "Transpose it." if given.shape[1:] == (len(table),) else "Give a column for each marker."
+            raise ValueError(f"markers has shape {tuple(given.shape)}, but the table has {len(table):,} rows. {cure}")
+        self._source, is_table = given, isinstance(given, pd.DataFrame)
+        self.labels = (given.columns if is_table else pd.RangeIndex(given.shape[1])).to_flat_index().rename("marker")
+        types = list(given.dtypes) if is_table else [given.dtype]
+        if wrong := [k for k, dtype in enumerate(types) if dtype.kind not in "biuf"]:
+            subject = f"The marker {show(self.labels[wrong])}" if is_table else "markers"
+            raise ValueError(f"{subject} must hold numbers, not {types[wrong[0]]}. Code genotypes as 0, 1 and 2.")
+        # One type for all columns, so that one program serves them. A narrow one stays so until it is on the device.
+        is_plain = all(isinstance(dtype, np.dtype) for dtype in types) and not isinstance(given, np.ma.MaskedArray)
+        common = np.result_type(np.int8, *set(types)) if is_plain else np.dtype(float)
+        self.dtype = common.newbyteorder("=") if common.itemsize <= 8 else np.dtype(float)
+
+    def read(self, low: int, high: int) -> np.ndarray:
+        """Some columns. If they are in memory already, this is a view."""
+        if isinstance(self._source, pd.DataFrame):
+            part = self._source.iloc[:, low:high]
+            return part.to_numpy(self.dtype, **({"na_value": np.nan} if self.dtype.kind == "f" else {}))
+        part = self._source[:, low:high]
+        if isinstance(part, np.ma.MaskedArray):
+            return np.ma.filled(part.astype(float), np.nan)
+        return np.asarray(part.toarray() if hasattr(part, "toarray") else part, self.dtype)

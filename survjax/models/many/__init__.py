@@ -1,0 +1,1 @@
+"""Many Cox models in one call: one for each group, or for each marker."""

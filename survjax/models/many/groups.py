@@ -1,0 +1,213 @@
+"""`coxph_by`: one model in each group of a table, as a batch."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from survjax.core.inference.linear import null_space_of
+from survjax.core.inference.sandwich import cr1p
+from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.newton import MAX_ITER, Solution, Status
+from survjax.core.programs.cox import Group, solve_group
+from survjax.core.risk.terms import TIES
+from survjax.frames.arguments import read_max_iter, read_ridge
+from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.frames.rows.groups import Groups, read_groups
+from survjax.frames.rows.subjects import with_subjects
+from survjax.frames.table import as_table
+from survjax.messages import counted, show, warn
+from survjax.models.cox.model import CoxModel
+from survjax.models.cox.state import CoxState
+from survjax.models.inference.clusters import MIN_CLUSTERS, read_variance
+from survjax.models.results.regression import wald_table
+from survjax.models.sample import padded_sample
+from survjax.printing import Printable
+from survjax.runtime.jobs import local_batch, progress_bar
+from survjax.runtime.padding import padded_size
+
+_MAX_CELLS = 10**8  # groups x columns squared
+_CELLS_AT_ONCE = 2**23  # of padded rows x columns
+_SMALL_GROUP = 48
+
+
+def coxph_by(
+    formula: str,
+    data: Any,
+    by: Any,
+    ties: str = "efron",
+    weights: Any = None,
+    cluster: Any = None,
+    ridge: Any = 0.0,
+    *,
+    id: Any = None,
+    robust: bool | None = None,
+    correction: str | None = None,
+    merge_times: bool = True,
+    max_iter: int = MAX_ITER,
+    progress: bool | None = None,
+) -> "CoxByGroup":
+    """Fit a Cox model in each group, as one batch. A group that fails gets its reason, and spoils no other.
+
+    The formula is read once, on the whole table. So all groups have the same columns, reference levels and knots.
+
+    Args: by: a column's name, a list of names, or a label for each row. progress: show a bar; by default, only for long
+        jobs. The others are as in `coxph`, but for exact ties, tt() and frailty().
+
+    >>> import survjax as sj
+    >>> fits = sj.coxph_by("Surv(time, status) ~ karno", sj.datasets.load("veteran"), by="trt")
+    >>> fits.coef["karno"].round(3).tolist()
+    [-0.025, -0.04]
+    """
+    check_option("ties", ties, TIES)
+    table, limit = as_table(data), np.int32(read_max_iter(max_iter))
+    frame = with_subjects(build_frame(formula, table, weights, cluster, merge_times=merge_times), table, id)
+    require_events(frame)
+    if not frame.names:
+        raise ValueError("The formula has no terms to fit. For each group's curve, use kaplan_meier.")
+    groups, penalty = read_groups(table, by, frame), read_ridge(ridge, frame.names)
+    if len(groups.labels) * len(frame.names) ** 2 > _MAX_CELLS:
+        raise ValueError(f"Groups x columns squared is past the limit of {_MAX_CELLS:,}. Fit fewer groups at a time.")
+    frame, robust = read_variance(frame, robust, correction)
+    units = groups.unit_codes(frame.cluster, len(frame)) if robust else None
+    sizes, parts, numbers = groups.sizes, [], []
+    distinct, which = np.unique(sizes, return_inverse=True)
+    padded = np.array([_SMALL_GROUP if n <= _SMALL_GROUP else padded_size(int(n)) for n in distinct])[which]
+    with progress_bar(len(sizes), 20 * frame.X.size, progress, "groups") as advance:
+        for size in np.unique(padded):
+            alike, step = np.flatnonzero(padded == size), max(_CELLS_AT_ONCE // (size * len(frame.names)), 2)
+            for own in np.split(alike, range(step, len(alike), step)):
+                members = _members(frame, groups, units, own, size)
+                parts.append(local_batch(solve_group, members, ties, penalty, limit, progress=advance))
+                numbers.append(own)
+    order = np.argsort(np.concatenate(numbers))
+    solutions, centres, covariance = jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
+    coef, se, reasons = _estimates(
+        frame, solutions, covariance, None if units is None else groups.largest(units) + 1, groups
+    )
+    if (failed := reasons != "").any():
+        warn(f"Some or all estimates are lacking in the group {show(groups.labels[failed])}; .failed says why.")
+    return CoxByGroup(ties, robust, frame, groups, penalty, solutions, centres, coef, se, reasons)
+
+
+def _members(frame: ModelFrame, groups: Groups, units: np.ndarray | None, numbers: np.ndarray, size: int) -> Group:
+    """The rows of some groups, each filled out to `size` with copies of weight zero."""
+    is_own = np.arange(size) < groups.sizes[numbers, None]
+    rows = groups.rows[np.minimum(groups.starts[numbers, None] + np.arange(size) * is_own, len(groups.rows) - 1)]
+    optional = (None if values is None else values[rows] for values in (frame.start, frame.strata, frame.offset, units))
+    return Group(
+        frame.X[rows], frame.time[rows], frame.status[rows] & is_own, frame.case_weights[rows] * is_own, *optional
+    )
+
+
+def _estimates(
+    frame: ModelFrame, fits: Any, covariance: np.ndarray, clusters: np.ndarray | None, groups: Groups
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The coefficients and their errors, with NaN for those that a group cannot give; and why."""
+    names, variance = np.array(frame.names, object), np.diagonal(covariance, axis1=1, axis2=2).copy()
+    reasons, unknown = np.full(len(variance), "", object), fits.aliased.copy()
+    for k in np.flatnonzero(fits.aliased.any(axis=1) & (fits.status != Status.NO_EVENTS)):
+        # Without its reference level, a group's other levels would stand for other contrasts than their names say.
+        unknown[k] |= null_space_of(_of_group(fits, k)).any(axis=1)
+        reasons[k] = f"{show(names[unknown[k]])} cannot be estimated"
+    for k in np.flatnonzero(fits.infinite.any(axis=1)):
+        reasons[k] = "; ".join(filter(None, [reasons[k], f"{show(names[fits.infinite[k]])} is infinite"]))
+    whole = {"no convergence": fits.status == Status.ITERATION_LIMIT, "overflow": fits.status == Status.NON_FINITE}
+    if clusters is not None:
+        least = len(names) if frame.correction else 1
+        whole["too few clusters for a robust variance"] = clusters <= least
+        variance *= cr1p(np.maximum(clusters, least + 1), len(names))[:, None] if frame.correction else 1
+        if frame.cluster is not None and (few := (clusters > least) & (clusters < MIN_CLUSTERS)).any():
+            warn(
+                f"With under {MIN_CLUSTERS} clusters, the errors of the group {show(groups.labels[few])} are too small."
+            )
+    for reason, marked in (
+        whole | {"no events": fits.status == Status.NO_EVENTS, "no rows": groups.sizes == 0}
+    ).items():
+        reasons[marked], unknown[marked] = reason, True
+    se = np.where(fits.infinite, np.inf, np.sqrt(np.abs(variance)))
+    return np.where(unknown, np.nan, fits.coef), np.where(unknown, np.nan, se), reasons
+
+
+def _of_group(fits: Solution, number: Any) -> Solution:
+    return Solution._make(np.array(part[number]) for part in fits)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CoxByGroup(Printable):
+    """A Cox model for each group. `fits[group]` is a whole `CoxModel`."""
+
+    ties: str
+    robust: bool
+    _frame: ModelFrame
+    _groups: Groups
+    _ridge: np.ndarray
+    _solutions: Any  # a `Solution` of NumPy arrays, with a first axis of groups
+    _centres: np.ndarray
+    _coef: np.ndarray
+    _se: np.ndarray
+    _reasons: np.ndarray
+
+    @property
+    def groups(self) -> pd.Index:
+        """Their labels, in sorted order."""
+        return self._groups.labels.copy()
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        """Groups x columns; NaN for what a group cannot estimate."""
+        return pd.DataFrame(self._coef, self.groups, list(self._frame.names), copy=True)
+
+    @property
+    def se(self) -> pd.DataFrame:
+        """Their standard errors; infinite for a coefficient that is."""
+        return pd.DataFrame(self._se, self.groups, list(self._frame.names), copy=True)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each group's rows, events and log-likelihood, and the `reason` for any estimates that it lacks."""
+        groups, loglik = self._groups, np.where(np.isnan(self._coef).all(axis=1), np.nan, self._solutions.value)
+        events = np.bincount(groups.codes, self._frame.status[groups.rows], len(groups.labels)).astype(int)
+        return pd.DataFrame(
+            {"n": groups.sizes, "events": events, "loglik": loglik, "reason": self._reasons}, self.groups
+        )
+
+    @property
+    def failed(self) -> pd.Series:
+        """The reason for each group that lacks some or all estimates."""
+        return self.table["reason"][self._reasons != ""]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each group and column, as in a fit's `summary`."""
+        groups, names = self.groups.repeat(len(self._frame.names)), np.tile(self._frame.names, len(self))
+        levels = [groups.get_level_values(k) for k in range(groups.nlevels)]
+        index = pd.MultiIndex.from_arrays([*levels, names], names=[*groups.names, "term"])
+        return wald_table(self._coef.ravel(), self._se.ravel(), level, "hazard_ratio", index)
+
+    def __len__(self) -> int:
+        return len(self._groups.labels)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._groups.labels)
+
+    def __getitem__(self, group: Any) -> CoxModel:
+        labels = self._groups.labels
+        if group not in labels or not isinstance(number := labels.get_loc(group), int | np.integer):
+            raise KeyError(f"There is no group {group!r}. The groups are {show(labels)}.")
+        if np.isnan(self._coef[number]).all():
+            raise ValueError(f"The group {group!r} has no fit: {self._reasons[number]}.")
+        frame = self._frame.subset(self._groups.rows_of(int(number)))
+        solution, centre = _of_group(self._solutions, int(number)), self._centres[number]
+        state = CoxState(frame, padded_sample(frame), self.ties, self._ridge, solution, centre)
+        return CoxModel._of(state, self.robust, f"Group {group}")
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        method = f"{self.ties.capitalize()} ties{'; robust errors' * self.robust}. Coefficients:"
+        return [
+            f"Cox models by {', '.join(map(str, self._groups.labels.names))}: {self._frame.coding.formula.text}",
+            f"{counted(len(self), 'group')}, {len(self.failed):,} with faults; {method}",
+            pd.concat([self.table[["n", "events"]], self.coef], axis=1),
+        ]

@@ -1,0 +1,205 @@
+"""`cox_scan`: one adjusted model for each of very many markers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.inference.tails import normal_p
+from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.newton import Status
+from survjax.core.programs.cox import scan_null
+from survjax.core.refits.blocks import block_width
+from survjax.core.risk.terms import TIES
+from survjax.core.scan.blocks import MarkerFits, NullFit, Reading
+from survjax.core.scan.markers import TESTS, fit_marker, marker_normal_error, marker_p_value, scan_block
+from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants
+from survjax.frames.frame import build_frame, require_events
+from survjax.frames.markers import Markers
+from survjax.frames.table import as_table
+from survjax.messages import counted, show, warn
+from survjax.models.cox.state import fit_state
+from survjax.models.inference.clusters import read_variance
+from survjax.models.inference.estimates import checked_estimates, require_maximum
+from survjax.models.sample import pad, padded_sample
+from survjax.runtime.jobs import local_batch, progress_bar
+from survjax.runtime.programs import run
+
+_BYTES_AT_ONCE = 2**27  # of markers
+_CELLS_A_CALL = 2**21  # enough to pay for the memory that each call takes afresh
+_DOUBTED = 3, 6  # the Wald z that would be reported, and that skewness alone could give
+_FAULTS = {
+    Status.CONVERGED: "",
+    Status.SINGULAR: "constant, or a combination of the terms",
+    Status.INFINITE_COEFFICIENT: "infinite coefficient",
+    Status.NON_FINITE: "infinite values",
+    Status.NO_EVENTS: "no events",
+    Status.ITERATION_LIMIT: "no convergence",
+}
+
+
+def cox_scan(
+    formula: str,
+    data: Any,
+    markers: Any,
+    test: str = "wald",
+    ties: str = "efron",
+    weights: Any = None,
+    *,
+    missing: str | None = None,
+    missing_code: float | None = None,
+    saddlepoint: bool | None = None,
+    merge_times: bool = True,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """For each marker, the Cox model of the formula's terms and that marker.
+
+    Args:
+        formula, data, ties, merge_times: as in `coxph`. "~ 1" adjusts for nothing.
+        markers: rows x markers, in the table's row order: an array, memory map, sparse matrix or table, of any type of
+            number; or a list of the table's columns. They are read in blocks.
+        test: "wald" fits each model. "score" tests each marker at the fit without it, which is much faster; its `coef`
+            is one Newton step from zero, and so too large for a strong or rare marker.
+        weights: counts of identical rows.
+        missing: "drop" leaves a marker's missing rows out of its fit, and is the default for "wald". "mean" gives them
+            the marker's mean, as the score test always does.
+        missing_code: a value that means missing, such as -9. NaN always does.
+        saddlepoint: False keeps the score test's normal p-values, even where they fail. By default those give way to
+            the saddlepoint approximation of Bi and others (2020).
+        progress: show a bar; by default, only for long jobs.
+    Returns: a row for each marker, with coef, se, z, p_value, its rows `n`, whether the p-value is a `saddlepoint` one,
+        and the `reason` for which it has none.
+
+    >>> import survjax as sj
+    >>> found = sj.cox_scan("Surv(time, status) ~ celltype", sj.datasets.load("veteran"), ["karno", "age"])
+    >>> found["coef"].round(3).tolist()
+    [-0.031, 0.004]
+    """
+    check_option("test", test, TESTS)
+    check_option("ties", ties, TIES)
+    check_option("missing", missing, (None, "drop", "mean"))
+    check_option("saddlepoint", saddlepoint, (None, True, False))
+    if (test, missing) == ("score", "drop"):
+        raise ValueError(
+            "The score test rests on one fit to all rows, so it drops none. Use missing='mean' or test='wald'."
+        )
+    if test == "wald" and saddlepoint:
+        raise ValueError("The saddlepoint approximation is that of the score. Give test='score'.")
+    table = as_table(data)
+    source = Markers(markers, table)
+    frame = build_frame(formula, table, weights, merge_times=merge_times, specials=("strata", "offset"))
+    require_events(frame)
+    if read_variance(frame, None)[1]:
+        raise ValueError("A scan has no robust variance, so its weights must be whole counts. For others, use coxph.")
+    state = fit_state(frame, ties)
+    require_maximum(
+        checked_estimates(frame.names, state.solution, state.solution.covariance, has_ridge=False),
+        int(state.solution.status),
+        "scan",
+        has_ridge=False,
+    )
+    sample, code = padded_sample(frame, snug=True), _read_code(missing_code, source.dtype)
+    rows = pad(np.flatnonzero(frame.kept).astype(np.int32), len(sample.weights))[sample.risk.order]
+    null = run(scan_null, sample, state.row_ties, state.solution)
+    scanner = _Scanner(
+        null, Reading(rows, code, test == "wald" and missing != "mean"), state.row_ties, test, saddlepoint is not False
+    )
+    count, parts = len(source.labels), []
+    width = block_width(len(table), count)
+    step = max(_BYTES_AT_ONCE // (len(table) * source.dtype.itemsize * width), 2) * width
+    with progress_bar(count, count * len(frame) / (4 if test == "score" else 1), progress, "markers") as advance:
+        for low in range(0, count, step):
+            values = source.read(low, low + step)
+            if code is None and not low:
+                _warn_of_code(values)
+            parts.append(scanner.scan(values, width, advance))
+    found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return _table(found, source.labels, len(frame), test)
+
+
+def _read_code(code: Any, dtype: np.dtype) -> Any:
+    if code is None:
+        return None
+    with np.errstate(all="ignore"):
+        if isinstance(code, Real) and (dtype.kind == "f" or np.array(code).astype(dtype) == code):
+            return np.array(code).astype(dtype)
+    raise ValueError(f"missing_code must be one value that markers of type {dtype} can hold, not {code!r}.")
+
+
+def _warn_of_code(values: np.ndarray) -> None:
+    """Genotype files mark a missing call with a number."""
+    seen = np.unique(values[:, :64])
+    if np.isin([0, 1, 2], seen).all() and len(odd := seen[~np.isin(seen, [0, 1, 2]) & (seen == seen)]) == 1:
+        warn(f"The markers hold 0, 1 and 2, but also {show(odd)}. If that means missing, give missing_code={odd[0]}.")
+
+
+@dataclass(frozen=True)
+class _Scanner:
+    """What all the markers' models share."""
+
+    null: NullFit
+    reading: Reading
+    ties: str
+    test: str
+    saddlepoint: bool
+
+    @cached_property
+    def _cumulants(self) -> Cumulants:
+        return run(cumulants, self.null)
+
+    def scan(self, values: np.ndarray, width: int, advance: Any) -> dict[str, np.ndarray]:
+        """The columns of the result for some markers."""
+        (rows, count), reading = values.shape, self.reading
+        if reading.drop and not (
+            np.isnan(values.max()) or (reading.code is not None and (values == reading.code).any())
+        ):
+            reading = reading._replace(drop=False)  # then all fits share their weights, which is faster
+        whole = count // width * width
+        parts = [values[:, :whole].reshape(rows, -1, width).swapaxes(0, 1)] if whole else []
+        parts += [pad(values[:, whole:], width)[None]] if whole < count else []
+        shared = reading, self.null, self.ties, self.test
+        chunk = min(max(_CELLS_A_CALL // (rows * width), 1), 16)
+        blocks = [
+            local_batch(scan_block, part, *shared, progress=lambda done: advance(done * width), chunk_size=chunk)
+            for part in parts
+        ]
+        found = {name: np.concatenate(parts, axis=None)[:count] for name, *parts in zip(MarkerFits._fields, *blocks)}
+        if (left := np.flatnonzero(found["status"] == Status.ITERATION_LIMIT)).size:
+            for name, refitted in _for_each(fit_marker, values[:, left].T, *shared[:-1])._asdict().items():
+                found[name][left] = refitted
+        with np.errstate(invalid="ignore"):
+            z = found["coef"] / found["se"]
+        p_value, error = normal_p(z), np.zeros(count)
+        if (
+            self.saddlepoint
+            and (far := np.flatnonzero(np.abs(z) > (CUTOFF if self.test == "score" else _DOUBTED[0]))).size
+        ):
+            error[far] = _for_each(marker_normal_error, (values[:, far].T, z[far]), reading, self._cumulants)
+        if (is_corrected := (error > NORMAL_ERROR) & (self.test == "score")).any():
+            p_value[is_corrected] = _for_each(marker_p_value, values[:, is_corrected].T, reading, self._cumulants)
+        return found | {"z": z, "p_value": p_value, "saddlepoint": is_corrected, "error": error}
+
+
+def _for_each(function: Any, members: Any, *shared: Any) -> Any:
+    return local_batch(function, members, *shared, chunk_size=32)
+
+
+def _table(found: dict[str, np.ndarray], labels: pd.Index, rows: int, test: str) -> pd.DataFrame:
+    """The result, with warnings of the markers that failed or whose p-values are in doubt."""
+    n, reasons = (
+        rows - found["n_missing"],
+        np.array([_FAULTS.get(code, "") for code in Status], object)[found["status"]],
+    )
+    reasons[n == 0] = "all missing"
+    if (failed := found["status"] != 0).any():
+        warn(f"There is no p-value for {counted(int(failed.sum()), 'marker')} ({show(labels[failed])}); see 'reason'.")
+    if test == "wald" and (doubted := (found["error"] > 1) & (np.abs(found["z"]) < _DOUBTED[1])).any():
+        warn(
+            f"The Wald p-values of {show(labels[doubted])} may be far too small, as these markers are rare or skewed "
+            "for so few events. Check them with test='score'."
+        )
+    columns = {name: found[name] for name in ("coef", "se", "z", "p_value")}
+    return pd.DataFrame(columns | {"n": n, "saddlepoint": found["saddlepoint"], "reason": reasons}, labels)
