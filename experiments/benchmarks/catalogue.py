@@ -36,6 +36,10 @@ BENCHMARKS = {
         Benchmark("one_step", "One-step cvl, n = {:,}, p = 10", 10**6),
         Benchmark("variation", "V, n = {:,}", 100_000),
         Benchmark("bootstrap", "A fit and {:,} bootstrap fits, n = 500, p = 5", 2000, ("R coxph.fit loop",), rounds=5),
+        Benchmark("bootstrap_large", "A fit and {:,} bootstrap fits, n = 20,000, p = 20", 512, ("R coxph.fit loop",)),
+        Benchmark("groups", "Cox in each of {:,} groups of 200, p = 5", 500, ("R coxph.fit loop", "R coxph")),
+        Benchmark("scan", "Whole fits of {:,} markers, n = 2,000, p = 5", 20_000, ("R coxph.fit loop",)),
+        Benchmark("scan_score", "Score tests of {:,} markers, n = 2,000, p = 5", 20_000, ("R coxph.fit loop",), 1e-5),
         Benchmark("aft", "AFT fit and test, n = {:,}, p = 2, 200 resamples", 500),
         Benchmark("aft_cell", "AFT power cell, {:,} samples, n = 500", 500, ("NumPy",), 0.1, rounds=3),
         Benchmark("aft_large", "AFT fit, n = {:,}, p = 5", 10**6),
@@ -47,6 +51,9 @@ BENCHMARKS = {
         Benchmark("folds_wide", "The same with ten folds, p = {:,}", 2000, _PATHS, 2e-3),
         Benchmark("path_tall", "A lasso path, n = {:,}, p = 100", 20_000, _PATHS, 2e-4),
         Benchmark("folds_tall", "The same with ten folds, n = {:,}", 20_000, _PATHS, 2e-4),
+        Benchmark(
+            "folds_correlated", "Ten lasso folds, n = 350, p = {:,}, penalties 0.3 to 0.02", 1500, _PATHS[:1], 2e-3
+        ),
         Benchmark("genes", "Lasso with ten folds from a formula, n = 1,000, p = {:,}", 20_000),
         Benchmark("survreg", "Weibull, n = {:,}, p = 10", 10**6, ("R survreg",)),
         Benchmark("frailty", "Frailty, n = {:,} in groups of 50, p = 5", 100_000, ("R coxph",), 3e-3),  # R stops early

@@ -38,7 +38,7 @@ def compared_penalties(job: str) -> list[int]:
     With more columns than rows the peers keep their default tolerances, which leave them up to 0.5 from the optimum at
     the last penalties. A thousand times tighter, they take over ten times as long and are still 0.1 away.
     """
-    return [9, 19, 29] if job.endswith("wide") else [9, 49, 99]
+    return [9, 19, 29] if job.endswith(("wide", "correlated")) else [9, 49, 99]
 
 
 def report(

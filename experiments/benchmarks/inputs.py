@@ -15,6 +15,10 @@ from survjax.studies import schemper
 
 COLUMNS = {
     "bootstrap": 5,
+    "bootstrap_large": 20,
+    "groups": 5,
+    "scan": 5,
+    "scan_score": 5,
     "aft": 2,
     "aft_large": 5,
     "fine_gray": 5,
@@ -68,11 +72,15 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
         return X.set_axis([f"x{k}" for k in range(6)], axis=1).assign(time=data["time"], event=data["status"])
     if job == "genes":
         return sparse(1000, size, rng)
+    if job == "folds_correlated":
+        np.geomspace(0.3, 0.02, 100).tofile(folder / "penalties")
+        return sparse(350, size, rng).assign(fold=np.arange(350) % 10)
     if job.startswith(("path", "folds")):
         data = sparse(*((300, size) if job.endswith("wide") else (size, 100)), rng)
         sj.coxnet(formula(data), data, folds=None, progress=False).penalties.tofile(folder / "penalties")
         return data.assign(fold=np.arange(len(data)) % 10)
-    data = simulated({"bootstrap": 500, "optimism": 2000, "many": 5100}.get(job, size), COLUMNS.get(job, 10), rng)
+    rows = {"bootstrap": 500, "bootstrap_large": 20_000, "optimism": 2000, "many": 5100, "groups": 200 * size}
+    data = simulated(2000 if job.startswith("scan") else rows.get(job, size), COLUMNS.get(job, 10), rng)
     if job == "tied":
         data["time"] = np.ceil(data["time"] * 365)
     elif job == "intervals":
@@ -84,7 +92,11 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
     elif job == "frailty":
         data["group"] = np.arange(size) // 50
         data["time"] /= rng.gamma(2, 0.5, size // 50 + 1)[data["group"]]
-    elif job in ("bootstrap", "optimism"):
+    elif job == "groups":
+        data["group"] = rng.permutation(len(data)) % size
+    elif job.startswith("scan"):  # genotypes, marker by marker
+        rng.binomial(2, rng.uniform(0.05, 0.5, (size, 1)), (size, len(data))).astype(np.int8).tofile(folder / "markers")
+    elif job in ("bootstrap", "bootstrap_large", "optimism"):
         # R refits the very same resamples.
         boot = sj.coxph(formula(data), data).bootstrap(size, progress=False)
         np.array([boot.weights(replicate) for replicate in range(size)]).tofile(folder / "counts")

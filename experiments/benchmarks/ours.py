@@ -1,7 +1,9 @@
 """survjax's side of each benchmark, through the calls that a user would make."""
 
 import os
+import sys
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -32,6 +34,14 @@ def path_call(job: str, data: Any) -> Any:
     """From a matrix, as the peers start."""
     (X, penalties), folds = path_problem(data), data["fold"].to_numpy() if job.startswith("folds") else None
     return lambda: sj.coxnet(X, data[["time", "event"]], 1, penalties, folds, ties="breslow", progress=False).coef_path
+
+
+def scan_call(job: str, data: Any, size: int) -> Any:
+    """Of genotypes in memory. The answers are the z of each marker, or under the score test its size."""
+    markers = np.fromfile(Path(sys.argv[3]) / "markers", np.int8).reshape(size, -1).T
+    if job == "scan":
+        return lambda: sj.cox_scan(formula(data), data, markers, progress=False)["z"]
+    return lambda: sj.cox_scan(formula(data), data, markers, "score", progress=False)["z"].abs()
 
 
 def score_call(data: Any) -> Any:
@@ -98,6 +108,7 @@ def main() -> None:
         "one_step": lambda: fit.cross_validate("one-step").cvl,
         "variation": lambda: fit.explained_variation().V,
         "bootstrap": lambda: sj.coxph(model, data).bootstrap(size, progress=False).se,
+        "groups": lambda: sj.coxph_by(model, data, "group", progress=False).coef,
         "aft": lambda: sj.rank_aft(model, data).goodness_of_fit(200).p_value,
         "aft_cell": lambda: sj.studies.aft_power(AFT_CELL, replicates=size, progress=False).table["corrected"],
         "aft_large": lambda: sj.rank_aft(model, data).coef,
@@ -109,7 +120,10 @@ def main() -> None:
         "frailty": lambda: sj.coxph(f"{model} + frailty(group)", data).coef,
         "tt": lambda: sj.coxph(f"{model} + tt(x0)", data, tt=lambda x, t: x * jnp.log(t + 1)).coef,
     }
-    if job == "score":
+    calls["bootstrap_large"] = calls["bootstrap"]
+    if job.startswith("scan"):
+        report(scan_call(job, data, size), job)
+    elif job == "score":
         report(score_call(data), job)
     elif job.startswith(("path", "folds")):
         report(path_call(job, data), job, lambda coef: coef.iloc[compared_penalties(job)].to_numpy().ravel())

@@ -38,6 +38,25 @@ resample <- function() {
   }), 1, sd)
 }
 
+by_group <- function() sapply(split(seq_len(nrow(X)), data$group), function(rows) {
+  if (contender == "R coxph") coef(coxph(model, data[rows, ])) else bare_fit(X[rows, ], y[rows, ])$coefficients
+})
+
+# The rows are sorted once, and each fit starts from that without its marker. A score test takes no step.
+scan <- function() {
+  rows <- order(data$time)
+  X <- cbind(X, 0)[rows, ]
+  y <- unclass(y)[rows, ]
+  last <- ncol(X)
+  start <- c(bare_fit(X[, -last], y)$coefficients, 0)
+  steps <- coxph.control(iter.max = if (job == "scan") 20 else 0)
+  vapply(seq_len(ncol(markers)), function(k) {
+    X[, last] <- markers[rows, k]
+    fit <- coxph.fit(X, y, NULL, NULL, start, steps, NULL, "efron", NULL, resid = FALSE)
+    if (job == "scan") fit$coefficients[last] / sqrt(fit$var[last, last]) else sqrt(fit$score)
+  }, 0)
+}
+
 score <- function() {
   found <- riskRegression::Score(list(risk), Surv(time, event) ~ 1, data, times = times_scored, null.model = FALSE,
                                  cens.model = "km", contrasts = FALSE)
@@ -69,11 +88,12 @@ optimism <- function() rowMeans(apply(counts, 2, function(count) {
 }))
 
 lasso <- function() {
+  is_wide <- ncol(X) > nrow(X)
   options <- list(X, y, family = "cox", lambda = readBin(path("penalties"), "double", 100),
-                  thresh = if (endsWith(job, "wide")) 1e-7 else 1e-9)
+                  thresh = if (is_wide) 1e-7 else 1e-9)
   fit <- if (startsWith(job, "path")) do.call(glmnet::glmnet, options)
          else do.call(glmnet::cv.glmnet, c(options, list(foldid = data$fold + 1)))$glmnet.fit
-  as.matrix(fit$beta)[, if (endsWith(job, "wide")) c(10, 20, 30) else c(10, 50, 100)]
+  as.matrix(fit$beta)[, if (is_wide) c(10, 20, 30) else c(10, 50, 100)]
 }
 
 table2 <- function() {
@@ -90,16 +110,19 @@ if (job == "cvl") full <- bare_fit(X, y)
 if (job == "score") risk <- 1 - exp(-outer(exp(0.2 * data$x0 + 0.2 * data$x1), times_scored <- seq(0.2, 2, 0.2)))
 if (job %in% c("score", "optimism")) suppressMessages(library(riskRegression))
 if (contender == "R glmnet") suppressMessages(library(glmnet))
-if (job %in% c("bootstrap", "optimism")) counts <- matrix(readBin(path("counts"), "double", header$rows * header$size), header$rows)
+if (job %in% c("bootstrap", "bootstrap_large", "optimism")) counts <- matrix(readBin(path("counts"), "double", header$rows * header$size), header$rows)
+if (startsWith(job, "scan")) markers <- matrix(readBin(path("markers"), "integer", header$rows * header$size, size = 1), header$rows)
 set.seed(1)
 call <- switch(job,
   table2 = function() { table2(); unlist(lapply(split(data, data$set), function(set) measures(set$x, set$time, set$event))) },
   many = function() tail(lapply(seq(100, 5075, length.out = header$size), function(n) coef(coxph(model, data[seq_len(n), ]))), 1),
   cvl = leave_one_out,
-  bootstrap = resample,
+  bootstrap = , bootstrap_large = resample,
+  groups = by_group,
+  scan = , scan_score = scan,
   score = score,
   optimism = optimism,
-  path_wide = , path_tall = , folds_wide = , folds_tall = lasso,
+  path_wide = , path_tall = , folds_wide = , folds_correlated = , folds_tall = lasso,
   survreg = function() coef(survreg(model, data)),
   frailty = function() coef(coxph(update(model, ~ . + frailty(group)), data)),
   tt = function() coef(coxph(update(model, ~ . + tt(x0)), data, tt = function(x, t, ...) x * log(t + 1), timefix = FALSE)),
