@@ -20,7 +20,7 @@ from survjax.core.numerics.newton import Solution
 from survjax.core.refits.blocks import near
 from survjax.core.refits.bootstrap import Scheme, reweighted
 from survjax.core.risk.sets import RiskSets, risk_sets, sort_rows, unsort_rows
-from survjax.core.scan.blocks import NullFit, null_fit
+from survjax.core.scan.scores import NullFit, null_fit
 
 
 class Sample(NamedTuple):

@@ -22,9 +22,11 @@ MAX_COLUMNS = 32  # past this, matrix products win
 MAX_INFORMATION_COLUMNS = 8
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
+    """What a pass reads at one position."""
+
     x: Array
-    offset: Array
+    offset: Array  # one for all lanes, or one for each
     joins: Array | None  # 1 if the next row is in the same stratum
     tied: Array | None  # 1 if the next row dies with this one
     weights: Any
@@ -32,25 +34,25 @@ class _Row(NamedTuple):
     rounds: Array | None  # of DIRECT_TERMS terms each, that this row's time can need
 
 
-def _rows(data: CoxData, weights: Any, deaths: Any, counts: Array | None, ties: str) -> _Row:
+def _rows(data: CoxData, weights: Any, deaths: Any, counts: Array | None, ties: str) -> Row:
     risk, dtype, n = data.risk, data.X.dtype, len(data.X)
     joins, is_efron = joins_next(risk), ties == "efron"
     tied = (risk.event & (risk.last != jnp.arange(n))).astype(dtype) if is_efron else None
     rounds = jnp.ceil(jnp.max(counts, axis=1) / DIRECT_TERMS).astype(jnp.int32) if is_efron else None  # type: ignore[arg-type]
     offset = jnp.broadcast_to(data.offset, (n,))
-    return _Row(data.X, offset, None if joins is None else joins.astype(dtype), tied, weights, deaths, rounds)
+    return Row(data.X, offset, None if joins is None else joins.astype(dtype), tied, weights, deaths, rounds)
 
 
-def _walk(step: Callable, start: Any, coef: Array, rows: _Row, data: CoxData) -> Any:
+def walk(step: Callable, start: Any, coef: Array, rows: Row, data: CoxData) -> Any:
     """From the last row that is present to the first: state = step(state, row, exp(eta))."""
 
-    def loop(start: Any, coef: Array, rows: _Row, count: Array) -> Any:
-        def row_at(place: Array) -> _Row:
+    def loop(start: Any, coef: Array, rows: Row, count: Array) -> Any:
+        def row_at(place: Array) -> Row:
             return jax.tree.map(
                 lambda a: lax.dynamic_index_in_dim(a, place, 0, False, allow_negative_indices=False), rows
             )
 
-        def risks(row: _Row) -> Array:
+        def risks(row: Row) -> Array:
             offset = jnp.broadcast_to(row.offset, coef.shape[1:])
             return quick_exp(sum((row.x[k] * coef[k] for k in range(len(coef))), offset))
 
@@ -106,7 +108,7 @@ def expectation(lanes: Lanes, data: CoxData) -> Callable[[Array], Array]:
     deaths = deaths_of(lanes, data)
     rows = _rows(data, lanes.weights, deaths, deaths.number, lanes.ties)
 
-    def step(state: tuple, row: _Row, relative: Array) -> tuple:
+    def step(state: tuple, row: Row, relative: Array) -> tuple:
         at_risk, dying, total = state
         mass, (weight, count) = row.weights * relative, row.deaths
         at_risk = at_risk.plus(row.joins, mass, row.x)
@@ -123,7 +125,7 @@ def expectation(lanes: Lanes, data: CoxData) -> Callable[[Array], Array]:
 
     def expected(coef: Array) -> Array:
         zero = _Sums(jnp.zeros_like(coef[:, 0]), jnp.zeros_like(coef.T))
-        return _walk(step, (zero, None if rows.tied is None else zero, zero.by_x), coef, rows, data)[-1].T
+        return walk(step, (zero, None if rows.tied is None else zero, zero.by_x), coef, rows, data)[-1].T
 
     return expected
 
@@ -131,7 +133,7 @@ def expectation(lanes: Lanes, data: CoxData) -> Callable[[Array], Array]:
 def curvature(coef: Array, lanes: Lanes, data: CoxData) -> tuple[Array, Array]:
     """Under Breslow's rule: the deaths' expected sum of x, and the information (p, p, refits)."""
 
-    def step(state: tuple, row: _Row, relative: Array) -> tuple:
+    def step(state: tuple, row: Row, relative: Array) -> tuple:
         at_risk, squares, total, information = state
         mass = row.weights * relative
         at_risk = at_risk.plus(row.joins, mass, row.x)
@@ -144,7 +146,7 @@ def curvature(coef: Array, lanes: Lanes, data: CoxData) -> tuple[Array, Array]:
     rows = _rows(data, lanes.weights, deaths_of(lanes.under_breslow(), data), None, "breslow")
     zero = _Sums(jnp.zeros_like(coef[:, 0]), jnp.zeros_like(coef.T))
     square = jnp.zeros((coef.shape[1], *zero.by_x.shape), coef.dtype)
-    *_, total, information = _walk(step, (zero, square, zero.by_x, square), coef, rows, data)
+    *_, total, information = walk(step, (zero, square, zero.by_x, square), coef, rows, data)
     return total.T, information
 
 
@@ -159,7 +161,7 @@ def log_denominators_lost(coef: Array, lanes: Lanes, data: CoxData) -> Array:
             return deaths.weight * jnp.log(jnp.where(deaths.weight != 0, at_risk, 1))
         return deaths.weight * _over_terms(_log_product, at_risk, dying, deaths.number, rounds)
 
-    def step(state: tuple, row: _Row, relative: Array) -> tuple:
+    def step(state: tuple, row: Row, relative: Array) -> tuple:
         at_risk, dying, total = state
         masses = [weights * relative for weights in row.weights]
         at_risk = [_carried(sums, row.joins) + mass for sums, mass in zip(at_risk, masses)]
@@ -172,4 +174,4 @@ def log_denominators_lost(coef: Array, lanes: Lanes, data: CoxData) -> Array:
         return at_risk, dying, total + (full - rest)
 
     zero = jnp.zeros(len(coef), coef.dtype)
-    return _walk(step, ([zero, zero], [zero, zero], zero), coef, rows, data)[-1]
+    return walk(step, ([zero, zero], [zero, zero], zero), coef, rows, data)[-1]

@@ -16,8 +16,10 @@ from survjax.core.refits.batched import settled
 from survjax.core.refits.blocks import block_width
 from survjax.core.refits.by_row import MAX_COLUMNS
 from survjax.core.risk.sets import RiskSets
-from survjax.core.scan import by_row
-from survjax.core.scan.blocks import (
+from survjax.core.scan import scores_by_row
+from survjax.core.scan.fits import one_fit, whole_fits
+from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants, normal_error, saddlepoint_p
+from survjax.core.scan.scores import (
     MarkerFits,
     NullFit,
     Reading,
@@ -25,12 +27,9 @@ from survjax.core.scan.blocks import (
     centred_markers,
     count_missing,
     null_fit,
-    one_fit,
     score_sums,
     score_tests,
-    whole_fits,
 )
-from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants, normal_error, saddlepoint_p
 from survjax.runtime.platforms import by_platform
 
 TESTS = ("wald", "score")
@@ -48,7 +47,7 @@ def scan_block(markers: Array, reading: Reading, null: NullFit, ties: str, test:
     if null.data.risk.entries is not None or null.data.X.shape[1] > MAX_COLUMNS:
         sums, n_missing = by_array()
     else:
-        sums, n_missing = by_platform(cpu=partial(by_row.score_sums, markers, reading, null), default=by_array)
+        sums, n_missing = by_platform(cpu=partial(scores_by_row.score_sums, markers, reading, null), default=by_array)
     return score_tests(sums, n_missing, null)
 
 

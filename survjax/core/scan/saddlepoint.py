@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp
 
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import invert_information, safe_divide, take, weighted_gram
-from survjax.core.scan.blocks import NullFit
+from survjax.core.scan.scores import NullFit
 
 CUTOFF = 2.0  # up to this |z| the normal approximation stands, as in the paper
 NORMAL_ERROR = 0.05  # of a p-value, relative, up to which it stands further out too

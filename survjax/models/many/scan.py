@@ -14,9 +14,9 @@ from survjax.core.numerics.newton import Status
 from survjax.core.programs.cox import scan_null
 from survjax.core.refits.blocks import block_width
 from survjax.core.risk.terms import TIES
-from survjax.core.scan.blocks import MarkerFits, NullFit, Reading
 from survjax.core.scan.markers import TESTS, fit_marker, marker_normal_error, marker_p_value, scan_block
 from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants
+from survjax.core.scan.scores import MarkerFits, NullFit, Reading
 from survjax.frames.frame import build_frame, require_events
 from survjax.frames.markers import Markers
 from survjax.frames.table import as_table

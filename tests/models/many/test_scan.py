@@ -29,12 +29,18 @@ def test_whole_fits_and_score_tests_are_rs(case):
     assert list(fits.index) == list(MARKERS) and list(fits["n"]) == list(MARKERS.count())
 
 
-@pytest.mark.parametrize("formula", ["Surv(time, status) ~ age + strata(trt)", "Surv(month, status) ~ age"])
-def test_the_compiled_loop_over_rows_gives_the_same(formula, monkeypatch):
+@pytest.mark.parametrize("formula", ["Surv(time, status) ~ age + strata(trt)", "Surv(time + o / 9, status) ~ 1"])
+@pytest.mark.parametrize("test", ["wald", "score"])
+def test_the_compiled_loops_over_rows_settle_every_marker_alike(formula, test, monkeypatch):
+    monkeypatch.setattr(scan, "fit_marker", None)
     found = []
     for when in ("never", "always"):
         monkeypatch.setenv("SURVJAX_COMPILE", when)
-        found.append(sj.cox_scan(formula, DATA, MARKERS + 1e6, "score", weights="w")[["coef", "se", "n"]])
+        found.append(
+            sj.cox_scan(formula, DATA, MARKERS.iloc[:, [1, 2, 4]] + 1e6, test, weights="w", missing="mean")[
+                ["coef", "se", "n"]
+            ]
+        )
     close(*found)
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import safe_divide
 from survjax.core.risk.sets import joins_next
-from survjax.core.scan.blocks import NullFit, Reading, ScoreSums, centred, is_missing_in
+from survjax.core.scan.scores import NullFit, Reading, ScoreSums, centred, is_missing_in
 from survjax.runtime.platforms import in_one_kernel
 
 
@@ -75,7 +75,7 @@ def _add_products(state: tuple, row: _Row, values: Array, fixed: tuple) -> tuple
 
 
 def score_sums(markers: Array, reading: Reading, null: NullFit) -> tuple[ScoreSums, Array]:
-    """What their namesake in `blocks` gives for the markers once centred, and how many values each lacks."""
+    """What their namesake in `scores` gives for the markers once centred, and how many values each lacks."""
     rows, zeros = _rows(reading, null), jnp.zeros(markers.shape[1], null.mass.dtype)
     total, weight, n_missing = _walk(_add_totals, (zeros,) * 3, markers, rows, reading.code)
     start = jnp.zeros((rows.loadings.shape[1], len(zeros)), zeros.dtype), *(zeros,) * 4

@@ -1,0 +1,125 @@
+"""Score tests of a block of markers, which share every pass over the rows. Arrays are rows x markers."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.cox.fit import CoxData, expected_events, information_times_columns, moments
+from survjax.core.numerics.arrays import safe_divide, take
+from survjax.core.numerics.newton import Solution, Status
+from survjax.core.refits.blocks import near
+from survjax.core.refits.by_array import cross
+from survjax.core.risk.terms import per_denominator, term_sums
+
+
+class NullFit(NamedTuple):
+    """The fit without any marker, and what every marker's test needs of it, in position order."""
+
+    data: CoxData
+    fit: Solution
+    mass: Array  # w exp(eta)
+    expected: Array
+    residuals: Array  # weighted martingale residuals
+    spread: Array  # each term's weight over its squared denominator
+    bent: Array  # (n, p) the information in eta, times X
+
+
+class MarkerFits(NamedTuple):
+    """A value for each marker."""
+
+    coef: Array
+    se: Array
+    status: Array
+    n_missing: Array
+
+
+def null_fit(data: CoxData, fit: Solution) -> NullFit:
+    """From the data and their solution."""
+    data = near(fit.coef, data)
+    at = moments(fit.coef, data)
+    mass, expected = data.weights * at.relative, expected_events(at, data)
+    bent = information_times_columns(at, data)
+    residuals = jnp.where(data.risk.event, data.weights, 0) - expected
+    return NullFit(data, fit, mass, expected, residuals, per_denominator(at.hazard, at.denominators, data.terms), bent)
+
+
+def weighted_totals(row_weights: Array, values: Array) -> Array:
+    """Of each column."""
+    return cross(row_weights[:, None], values)[:, 0]
+
+
+def totals(values: Array) -> Array:
+    """Down the rows, as a product, which is faster on a CPU than XLA's sum."""
+    return weighted_totals(jnp.ones(len(values), values.dtype), values)
+
+
+class Reading(NamedTuple):
+    """How the markers are matched to the null fit."""
+
+    rows: Any  # of the markers, at each position
+    code: Any  # of a missing value besides NaN, or None
+    drop: bool  # a marker's missing rows, which otherwise have its mean
+
+
+def is_missing_in(markers: Array, code: Any) -> Array:
+    """Marks NaN, and any other code for a missing value."""
+    return markers != markers if code is None else (markers != markers) | (markers == code)
+
+
+def centred(markers: Array, is_known: Array, mean: Array) -> Array:
+    """Less their means, or zero where they are not known. A constant's rounding error must not pass for a marker."""
+    gaps = markers.astype(mean.dtype) - mean
+    return jnp.where(is_known & ~(jnp.abs(gaps) < 1024 * jnp.finfo(gaps.dtype).eps * jnp.abs(mean)), gaps, 0)
+
+
+def centred_markers(markers: Array, reading: Reading, weights: Array) -> tuple[Array, Array]:
+    """Some markers in position order and `centred`; and where they are missing."""
+    markers, present = take(markers, reading.rows), (weights != 0)[:, None]
+    is_known = present & ~is_missing_in(markers, reading.code)
+    total = weighted_totals(weights, jnp.where(is_known, markers.astype(weights.dtype), 0))
+    mean = safe_divide(total, weighted_totals(weights, is_known.astype(weights.dtype)))
+    return centred(markers, is_known, mean[None, :]), present & ~is_known
+
+
+class ScoreSums(NamedTuple):
+    """What the markers' score tests are made of."""
+
+    products: Array  # (k, 1 + p) the score, and the information shared with X
+    second_moment: Array
+    of_means: Array  # the deaths' sum of the squared risk-set means
+
+
+def score_sums(markers: Array, null: NullFit) -> ScoreSums:
+    """Of centred markers."""
+    sums = term_sums(null.mass[:, None] * markers, null.data.risk, null.data.terms)
+    products = cross(jnp.column_stack([null.residuals, null.bent]), markers)
+    return ScoreSums(products, weighted_totals(null.expected, markers**2), weighted_totals(null.spread, sums**2))
+
+
+def count_missing(is_missing: Array, like: Array) -> Array:
+    """For each marker, in the type of `like`."""
+    return totals(is_missing.astype(like.dtype))
+
+
+def adjusted_scores(sums: ScoreSums, null: NullFit) -> tuple[Array, Array, Array]:
+    """The scores; their variances given X, or zero if nothing is left; and the markers' regressions on X, (k, p)."""
+    shared = sums.products[:, 1:]
+    slopes = shared @ null.fit.covariance
+    variance = sums.second_moment - sums.of_means - jnp.sum(slopes * shared, axis=1)
+    is_lost = variance <= float(jnp.finfo(variance.dtype).eps) ** 0.7 * sums.second_moment
+    return sums.products[:, 0], jnp.where(is_lost & jnp.isfinite(sums.second_moment), 0, variance), slopes
+
+
+def outcome(coef: Array, variance: Array, n_missing: Array) -> MarkerFits:
+    """With its status, from the variance of the score."""
+    status = jnp.where(jnp.isfinite(coef + variance), 0, Status.NON_FINITE.value)
+    status = jnp.where(variance == 0, Status.SINGULAR.value, status).astype(jnp.int32)
+    coef, se = (jnp.where(status == 0, values, jnp.nan) for values in (coef, variance**-0.5))
+    return MarkerFits(coef, se, status, n_missing.astype(jnp.int32))
+
+
+def score_tests(sums: ScoreSums, n_missing: Array, null: NullFit) -> MarkerFits:
+    """`coef` is one Newton step from zero, so that coef / se is the test's z."""
+    score, variance, _ = adjusted_scores(sums, null)
+    return outcome(score / variance, variance, n_missing)
