@@ -19,6 +19,7 @@ class Markers:
             and not given.index.equals(table.index)
         ):
             raise ValueError("markers has another index than the table. Align the two, or pass markers.to_numpy().")
+        given = [given] if isinstance(given, str) else given
         if isinstance(given, list | tuple) and given and all(isinstance(name, str) for name in given):
             given = pd.concat([find_column(table, name) for name in given], axis=1)
         elif isinstance(given, pd.Series):
@@ -40,7 +41,11 @@ class Markers:
             raise ValueError(f"{subject} must hold numbers, not {types[wrong[0]]}. Code genotypes as 0, 1 and 2.")
         # One type for all columns, so that one program serves them. A narrow one stays so until it is on the device.
         is_plain = all(isinstance(dtype, np.dtype) for dtype in types) and not isinstance(given, np.ma.MaskedArray)
-        common = np.result_type(np.int8, *set(types)) if is_plain else np.dtype(float)
+        common = (
+            np.result_type(*{np.int8 if dtype.kind == "b" else dtype for dtype in types})
+            if is_plain
+            else np.dtype(float)
+        )
         self.dtype = common.newbyteorder("=") if common.itemsize <= 8 else np.dtype(float)
 
     def read(self, low: int, high: int) -> np.ndarray:

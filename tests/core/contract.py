@@ -204,7 +204,7 @@ ROUGH = {
     )[:4],
     "cox_scan": lambda t, r: [
         core.cox_scan(
-            r.X[:, :1], jnp.column_stack([r.bent(t)[:, 1], r.time < 0.15]) ** 2, r.risk(), r.weights, test=test
+            r.X[:, :1], jnp.column_stack([r.bent(t)[:, 1], jnp.abs(r.X[:, 0]) > 1]) ** 2, r.risk(), r.weights, test=test
         )[2:]
         for test in ("wald", "score")
     ],

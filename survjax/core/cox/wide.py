@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.contract.public import public
-from survjax.core.cox.fit import checked_status, cox_data, linear_predictor, sorted_loglik
+from survjax.core.cox.fit import CoxData, checked_status, cox_data, linear_predictor, sorted_loglik
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import safe_divide
+from survjax.core.numerics.arrays import in_full_precision, safe_divide
+from survjax.core.numerics.conjugate import conjugate_gradients
 from survjax.core.numerics.newton import Status
 from survjax.core.risk.sets import RiskSets
 from survjax.runtime.meshes import varying_like
@@ -32,6 +33,63 @@ class _Search(NamedTuple):
     n_iter: Array
 
 
+def _loglik(coef: Array, data: CoxData) -> Array:
+    return sorted_loglik(linear_predictor(coef, data), data.risk, data.weights, data.terms)
+
+
+def _loss(point: Array, data: CoxData, unit: Array) -> Array:
+    return jnp.sum(data.ridge * (unit * point) ** 2) / 2 - _loglik(unit * point, data)
+
+
+@jax.custom_jvp
+def _minimum(data: CoxData, unit: Array, max_iter: Any) -> tuple[Array, Array, Array]:
+    """The point, by how much its squared gradient exceeds the tolerance, and the steps taken."""
+    import optax  # its import takes longer than most fits
+
+    eps, solver = float(jnp.finfo(unit.dtype).eps), optax.scale_by_lbfgs()
+    evaluate = jax.value_and_grad(lambda point: _loss(point, data, unit))
+
+    def step(last: _Search) -> _Search:
+        direction, memory = solver.update(last.gradient, last.memory, last.point)
+        fall, slack = last.gradient @ direction, 8 * eps * jnp.abs(last.value)
+
+        def halved(trial: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            return trial[0] / 2, *evaluate(last.point - trial[0] / 2 * direction)
+
+        def is_too_long(trial: tuple[Array, Array, Array]) -> Array:
+            return ~(trial[1] <= last.value - 1e-4 * trial[0] * fall + slack) & (trial[0] > eps)
+
+        # The loss is convex, so any step that lowers it keeps the memory positive definite.
+        untried = jnp.full_like(fall, 2), jnp.full_like(fall, jnp.inf), last.gradient
+        length, value, gradient = loops.while_loop(is_too_long, halved, untried)
+        return _Search(last.point - length * direction, value, gradient, memory, last.n_iter + 1)
+
+    def excess(search: _Search) -> Array:
+        return search.gradient @ search.gradient - eps * (1 + jnp.abs(search.value))
+
+    value, gradient = evaluate(zeros := jnp.zeros_like(unit))
+    start = varying_like(_Search(zeros, value, gradient, solver.init(zeros), jnp.int32(0)), data)
+    end = loops.while_loop(lambda search: (excess(search) > 0) & (search.n_iter < max_iter), step, start)
+    return end.point, excess(end), end.n_iter
+
+
+@_minimum.defjvp
+@in_full_precision
+def _minimum_derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """By the implicit function theorem, with the Hessian known only by its products."""
+    (data, unit, _), (point, *others) = primals, _minimum(*primals)
+    slope, tolerance = jax.grad(_loss), float(jnp.finfo(unit.dtype).eps) ** 0.6
+    hessian = jax.linearize(lambda point: slope(point, data, unit), point)[1]
+    pull = jax.jvp(lambda data: slope(point, data, unit), (data,), (tangents[0],))[1]
+    moved = lax.custom_linear_solve(
+        hessian,
+        -pull,
+        lambda times, right: conjugate_gradients(times, right, jnp.ones_like(right), tolerance),
+        symmetric=True,
+    )
+    return (point, *others), (moved, *map(jax.custom_derivatives.zero_from_primal, others))
+
+
 @public("ties")
 def cox_fit_lbfgs(
     X: Any,
@@ -52,51 +110,12 @@ def cox_fit_lbfgs(
     >>> round(float(core.cox_fit_lbfgs(X, risk, ridge=1.0).coef[0]), 2)
     0.39
     """
-    import optax
-    from jax.scipy.sparse.linalg import cg
-
     data = cox_data(X, risk, weights, ties, ridge, offset)
     deaths = jnp.sum(data.terms.weight)
     # In these units every coefficient has a standard error near 1.
     curvature = lax.stop_gradient(safe_divide(deaths, jnp.sum(data.weights)) * (data.weights @ data.X**2) + data.ridge)
     unit = safe_divide(jnp.ones_like(curvature), jnp.sqrt(curvature))
-    eps, solver = float(jnp.finfo(unit.dtype).eps), optax.scale_by_lbfgs()
-
-    def loglik(point: Array) -> Array:
-        return sorted_loglik(linear_predictor(unit * point, data), risk, data.weights, data.terms)
-
-    def loss(point: Array) -> Array:
-        return jnp.sum(data.ridge * (unit * point) ** 2) / 2 - loglik(point)
-
-    def solve(_: Any, init: Array) -> tuple[Array, Array]:
-        def step(last: _Search) -> _Search:
-            direction, memory = solver.update(last.gradient, last.memory, last.point)
-            fall, slack = last.gradient @ direction, 8 * eps * jnp.abs(last.value)
-
-            def halved(trial: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-                return trial[0] / 2, *jax.value_and_grad(loss)(last.point - trial[0] / 2 * direction)
-
-            def is_too_long(trial: tuple[Array, Array, Array]) -> Array:
-                return ~(trial[1] <= last.value - 1e-4 * trial[0] * fall + slack) & (trial[0] > eps)
-
-            # The loss is convex, so any step that lowers it keeps the memory positive definite.
-            untried = jnp.full_like(fall, 2), jnp.full_like(fall, jnp.inf), last.gradient
-            length, value, gradient = loops.while_loop(is_too_long, halved, untried)
-            return _Search(last.point - length * direction, value, gradient, memory, last.n_iter + 1)
-
-        def excess(search: _Search) -> Array:
-            """Of the squared gradient over its tolerance."""
-            return search.gradient @ search.gradient - eps * (1 + jnp.abs(search.value))
-
-        value, gradient = jax.value_and_grad(loss)(init)
-        start = _Search(init, value, gradient, solver.init(init), jnp.zeros((), init.dtype))
-        end = loops.while_loop(lambda s: (excess(s) > 0) & (s.n_iter < max_iter), step, varying_like(start, data))
-        return end.point, jnp.stack([excess(end), end.n_iter])
-
-    def tangent_solve(hessian: Any, right: Array) -> Array:
-        return lax.custom_linear_solve(hessian, right, lambda matrix, b: cg(matrix, b, tol=eps**0.6)[0], symmetric=True)
-
-    point, (excess, count) = lax.custom_root(jax.grad(loss), jnp.zeros_like(unit), solve, tangent_solve, has_aux=True)
+    point, excess, count = _minimum(data, unit, max_iter)
     status = jnp.where(excess > 0, Status.ITERATION_LIMIT.value, Status.CONVERGED.value)
     status = checked_status(jnp.where(jnp.isfinite(excess), status, Status.NON_FINITE.value), data)
-    return WideFit(unit * point, loglik(point), status.astype(jnp.int32), count.astype(jnp.int32))
+    return WideFit(unit * point, _loglik(unit * point, data), status.astype(jnp.int32), count)

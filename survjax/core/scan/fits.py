@@ -88,7 +88,8 @@ def whole_fits(markers: Array, is_missing: Array, null: NullFit, ties: str, drop
 
 def one_fit(marker: Array, is_missing: Array, null: NullFit, ties: str, drop: bool) -> MarkerFits:
     """One marker's fit by Newton's method."""
-    data = null.data._replace(X=jnp.column_stack([null.data.X, marker]))
+    deaths = null.data.terms.weight  # their mean is the centre at which least cancels, however far an outlier lies
+    data = null.data._replace(X=jnp.column_stack([null.data.X, marker - deaths @ marker / jnp.sum(deaths)]))
     if drop:
         weights = jnp.where(is_missing, 0, data.weights)
         data = data._replace(weights=weights, terms=likelihood_terms(data.risk, weights, ties))
@@ -96,6 +97,7 @@ def one_fit(marker: Array, is_missing: Array, null: NullFit, ties: str, drop: bo
     # Only the marker's own column counts, as the others' faults leave its estimate defined.
     is_others = (fit.status == Status.SINGULAR) | (fit.status == Status.INFINITE_COEFFICIENT)
     status = jnp.where(is_others & ~fit.aliased[-1] & ~fit.infinite[-1], 0, fit.status)
+    status = jnp.where(fit.aliased[-1] & is_others, Status.SINGULAR.value, status)
     is_infinite = status == Status.INFINITE_COEFFICIENT
     coef = jnp.where(status == 0, fit.coef[-1], jnp.where(is_infinite, jnp.sign(fit.coef[-1]) * jnp.inf, jnp.nan))
     se = jnp.where((status == 0) | is_infinite, standard_errors(fit.covariance, fit.aliased, fit.infinite)[-1], jnp.nan)

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import cox_data, solve_cox
-from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.refits.batched import settled
@@ -30,6 +29,7 @@ from survjax.core.scan.scores import (
     score_sums,
     score_tests,
 )
+from survjax.runtime.batch import batch_map
 from survjax.runtime.platforms import by_platform
 
 TESTS = ("wald", "score")
@@ -91,13 +91,15 @@ def cox_scan(
     *,
     offset: Any = None,
 ) -> CoxScan:
-    """For each marker, the Cox model of X and that marker. NaN in a marker spoils no other.
+    """For each marker, the Cox model of X and that marker. A marker that holds NaN gets NaN, and spoils no other.
 
     Args:
         X, markers: (n, p) and (n, m). Markers may be integers.
-        weights: (n,) counts of identical rows.
+        weights: (n,) frequencies, as in `cox_fit`. They are not sampling weights.
         test: "wald" fits each model. "score" tests each marker at the fit of X alone, which is much faster; where the
             normal approximation fails, its p-value is the saddlepoint one of Bi and others (2020).
+
+    Returns: `.coef`, `.se`, `.p_value` and `.status`, with a value for each marker.
 
     >>> from survjax import core
     >>> marker, risk = jnp.array([[1], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
@@ -109,7 +111,7 @@ def cox_scan(
     null, reading, count = null_fit(data, solve_cox(data)), Reading(risk.order, None, False), markers.shape[1]
     width = block_width(len(markers), count)
     blocks = jnp.pad(markers, ((0, 0), (0, -count % width))).reshape(len(markers), -1, width).swapaxes(0, 1)
-    found = lax.map(lambda block: scan_block(block, reading, null, ties, test), blocks)
+    found = batch_map(scan_block, blocks, reading, null, ties, test)
     found = jax.tree.map(lambda values: values.ravel()[:count], found)
     if test == "wald":
         is_left = found.status == Status.ITERATION_LIMIT
@@ -119,11 +121,17 @@ def cox_scan(
     if test == "score":
         shared = cumulants(null)
 
-        def corrected(k: Array) -> Array:
-            is_needed = marker_normal_error((markers[:, k], z[k]), reading, shared) > NORMAL_ERROR
-            return loops.cond(is_needed, lambda: marker_p_value(markers[:, k], reading, shared), lambda: p_value[k])
+        def error_of(k: Array) -> Array:
+            return marker_normal_error((markers[:, k], z[k]), reading, shared)
 
-        p_value = settled(p_value, jnp.abs(z) > CUTOFF, corrected)
+        is_far = jnp.abs(z) > CUTOFF
+        error = by_platform(
+            cpu=lambda: settled(jnp.zeros_like(z), is_far, error_of),
+            default=lambda: batch_map(error_of, jnp.arange(count)),
+        )
+        p_value = settled(
+            p_value, is_far & (error > NORMAL_ERROR), lambda k: marker_p_value(markers[:, k], reading, shared)
+        )
     is_sound = (null.fit.status == Status.CONVERGED) | (null.fit.status == Status.SINGULAR)
     status = jnp.where(is_sound, jnp.where(found.n_missing > 0, Status.NON_FINITE.value, found.status), null.fit.status)
     is_known = is_sound & (found.n_missing == 0)

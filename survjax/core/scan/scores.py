@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.cox.fit import CoxData, expected_events, information_times_columns, moments
-from survjax.core.numerics.arrays import safe_divide, take
+from survjax.core.numerics.arrays import invert_information, safe_divide, take
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.refits.blocks import near
 from survjax.core.refits.by_array import cross
@@ -40,6 +40,10 @@ def null_fit(data: CoxData, fit: Solution) -> NullFit:
     at = moments(fit.coef, data)
     mass, expected = data.weights * at.relative, expected_events(at, data)
     bent = information_times_columns(at, data)
+    # The solver's information is from before its last step, and that error would pass for a collinear marker's own.
+    information = jnp.matmul(data.X.T, bent, precision="highest")
+    covariance = invert_information(information, jnp.where(fit.aliased, jnp.inf, 0))[0]
+    fit = fit._replace(information=information, covariance=covariance)
     residuals = jnp.where(data.risk.event, data.weights, 0) - expected
     return NullFit(data, fit, mass, expected, residuals, per_denominator(at.hazard, at.denominators, data.terms), bent)
 

@@ -21,7 +21,7 @@ from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.table import as_table
 from survjax.messages import counted, show, warn
 from survjax.models.cox.model import CoxModel
-from survjax.models.cox.state import CoxState
+from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.inference.clusters import MIN_CLUSTERS, read_variance
 from survjax.models.results.regression import wald_table
 from survjax.models.sample import padded_sample
@@ -89,7 +89,7 @@ def coxph_by(
         frame, solutions, covariance, None if units is None else groups.largest(units) + 1, groups
     )
     if (failed := reasons != "").any():
-        warn(f"Some or all estimates are lacking in the group {show(groups.labels[failed])}; .failed says why.")
+        warn(f"Some or all estimates are lacking in {counted(int(failed.sum()), 'group')}; .failed says why.")
     return CoxByGroup(ties, robust, frame, groups, penalty, solutions, centres, coef, se, reasons)
 
 
@@ -113,8 +113,8 @@ def _estimates(
         # Without its reference level, a group's other levels would stand for other contrasts than their names say.
         unknown[k] |= null_space_of(_of_group(fits, k)).any(axis=1)
         reasons[k] = f"{show(names[unknown[k]])} cannot be estimated"
-    for k in np.flatnonzero(fits.infinite.any(axis=1)):
-        reasons[k] = "; ".join(filter(None, [reasons[k], f"{show(names[fits.infinite[k]])} is infinite"]))
+    for k in np.flatnonzero((infinite := fits.infinite & ~unknown).any(axis=1)):
+        reasons[k] = "; ".join(filter(None, [reasons[k], f"infinite coefficient of {show(names[infinite[k]])}"]))
     whole = {"no convergence": fits.status == Status.ITERATION_LIMIT, "overflow": fits.status == Status.NON_FINITE}
     if clusters is not None:
         least = len(names) if frame.correction else 1
@@ -201,7 +201,12 @@ class CoxByGroup(Printable):
             raise ValueError(f"The group {group!r} has no fit: {self._reasons[number]}.")
         frame = self._frame.subset(self._groups.rows_of(int(number)))
         solution, centre = _of_group(self._solutions, int(number)), self._centres[number]
-        state = CoxState(frame, padded_sample(frame), self.ties, self._ridge, solution, centre)
+        if solution.aliased.any() and (own := frame.with_terms(frame.coding.formula.terms)).names != frame.names:
+            # It lacks a level, which its model must neither take for the reference nor predict for.
+            penalties = dict(zip(frame.names, self._ridge))
+            state = fit_state(own, self.ties, [penalties.get(name, 0) for name in own.names])
+        else:
+            state = CoxState(frame, padded_sample(frame), self.ties, self._ridge, solution, centre)
         return CoxModel._of(state, self.robust, f"Group {group}")
 
     def _blocks(self) -> list[str | pd.DataFrame]:

@@ -27,6 +27,7 @@ from survjax.models.inference.estimates import checked_estimates, require_maximu
 from survjax.models.sample import pad, padded_sample
 from survjax.runtime.jobs import local_batch, progress_bar
 from survjax.runtime.programs import run
+from survjax.runtime.settings import platform
 
 _BYTES_AT_ONCE = 2**27  # of markers
 _CELLS_A_CALL = 2**21  # enough to pay for the memory that each call takes afresh
@@ -35,7 +36,7 @@ _FAULTS = {
     Status.CONVERGED: "",
     Status.SINGULAR: "constant, or a combination of the terms",
     Status.INFINITE_COEFFICIENT: "infinite coefficient",
-    Status.NON_FINITE: "infinite values",
+    Status.NON_FINITE: "infinite or overflowing values",
     Status.NO_EVENTS: "no events",
     Status.ITERATION_LIMIT: "no convergence",
 }
@@ -63,7 +64,7 @@ def cox_scan(
             number; or a list of the table's columns. They are read in blocks.
         test: "wald" fits each model. "score" tests each marker at the fit without it, which is much faster; its `coef`
             is one Newton step from zero, and so too large for a strong or rare marker.
-        weights: counts of identical rows.
+        weights: whole frequencies, as in `coxph`.
         missing: "drop" leaves a marker's missing rows out of its fit, and is the default for "wald". "mean" gives them
             the marker's mean, as the score test always does.
         missing_code: a value that means missing, such as -9. NaN always does.
@@ -163,7 +164,9 @@ class _Scanner:
         shared = reading, self.null, self.ties, self.test
         chunk = min(max(_CELLS_A_CALL // (rows * width), 1), 16)
         blocks = [
-            local_batch(scan_block, part, *shared, progress=lambda done: advance(done * width), chunk_size=chunk)
+            local_batch(
+                scan_block, part, *shared, progress=lambda done: advance(done * width), chunk_size=_on_a_cpu(chunk)
+            )
             for part in parts
         ]
         found = {name: np.concatenate(parts, axis=None)[:count] for name, *parts in zip(MarkerFits._fields, *blocks)}
@@ -183,8 +186,13 @@ class _Scanner:
         return found | {"z": z, "p_value": p_value, "saddlepoint": is_corrected, "error": error}
 
 
+def _on_a_cpu(chunk_size: int) -> int | None:
+    """An accelerator takes as much at once as it has room for."""
+    return chunk_size if platform() == "cpu" else None
+
+
 def _for_each(function: Any, members: Any, *shared: Any) -> Any:
-    return local_batch(function, members, *shared, chunk_size=32)
+    return local_batch(function, members, *shared, chunk_size=_on_a_cpu(32))
 
 
 def _table(found: dict[str, np.ndarray], labels: pd.Index, rows: int, test: str) -> pd.DataFrame:
@@ -198,8 +206,8 @@ def _table(found: dict[str, np.ndarray], labels: pd.Index, rows: int, test: str)
         warn(f"There is no p-value for {counted(int(failed.sum()), 'marker')} ({show(labels[failed])}); see 'reason'.")
     if test == "wald" and (doubted := (found["error"] > 1) & (np.abs(found["z"]) < _DOUBTED[1])).any():
         warn(
-            f"The Wald p-values of {show(labels[doubted])} may be far too small, as these markers are rare or skewed "
-            "for so few events. Check them with test='score'."
+            f"Wald's p-value may be far too small for the marker {show(labels[doubted])}, which is rare or skewed "
+            "for so few events. Check it with test='score'."
         )
     columns = {name: found[name] for name in ("coef", "se", "z", "p_value")}
     return pd.DataFrame(columns | {"n": n, "saddlepoint": found["saddlepoint"], "reason": reasons}, labels)

@@ -20,6 +20,7 @@ from survjax.runtime.route import device_scope
 from survjax.runtime.settings import platform
 
 _COLUMN_BLOCK = 256
+_MANY_CELLS = 10**7
 
 
 class SolvedPaths(NamedTuple):
@@ -119,7 +120,11 @@ class Problem:
             return found
 
         start = Place(np.full(len(marks), first, np.int32), np.zeros((len(marks), len(data.XT))))
-        return list(segments(go_on, start, count, capacities(len(data.XT), len(data.XT) * (data.l1_ratio == 0))))
+        p, n = data.XT.shape
+        sizes = capacities(p, p * (data.l1_ratio == 0))
+        if n * p >= _MANY_CELLS:  # the scores of all columns then cost more than small working sets can save
+            sizes = [size for size in sizes if size in (128, p) or size >= 512]
+        return list(segments(go_on, start, count, sizes))
 
 
 def _residuals(eta: Any, risk: Any, weights: Any, ties: str) -> Any:

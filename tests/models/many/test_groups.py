@@ -48,11 +48,14 @@ def test_a_group_that_fails_gets_its_reason_and_spoils_no_other():
         1: "no events",
         2: "no rows",
         3: f"{b}, {c} cannot be estimated",
-        4: f"{c} is infinite",
+        4: f"infinite coefficient of {c}",
     }
     close(fits.coef.loc[[0, 5]], [sj.coxph(model, data[data["g"] == g]).coef for g in (0, 5)])
     close(fits.se.loc[3], [sj.coxph(model, data[data["g"] == 3]).se["x0"], np.nan, np.nan])
     assert fits.coef.loc[[1, 2]].isna().all(axis=None) and np.isinf(fits.se.iloc[4, 2])
+    assert repr(fits[3]) == repr(sj.coxph(model, data[data["g"] == 3]))
+    with pytest.raises(ValueError, match="never saw"):
+        fits[3].predict_survival(data[:1], 0.5)
     with pytest.raises(ValueError, match="has no fit: no events"):
         fits[1]
     with pytest.raises(KeyError, match="no group 9"):

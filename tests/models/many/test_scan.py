@@ -80,9 +80,22 @@ def test_a_marker_that_fails_gets_its_reason_and_spoils_no_other(test):
     with pytest.warns(sj.SurvjaxWarning, match="no p-value for"):
         found = sj.cox_scan(MODEL, DATA, markers, test)
     close(found["z"].iloc[0], sj.cox_scan(MODEL, DATA, ["karno"], test)["z"])
-    starts = ["", "constant", "constant", "all", "infinite v", "infinite c" * (test == "wald")]
+    starts = ["", "constant", "constant", "all", "infinite or", "infinite c" * (test == "wald")]
     assert [reason[: len(start) or None] for reason, start in zip(found["reason"], starts)] == starts
     assert found["p_value"].isna().equals(found["reason"] != "")
+
+
+def test_nearly_collinear_markers_and_far_outliers():
+    lung, x = sj.datasets.load("lung"), np.random.default_rng(0).normal(size=228)
+    model = "Surv(time, status == 2) ~ age + sex"
+    with pytest.warns(sj.SurvjaxWarning, match="no p-value for 1 marker"):
+        found = sj.cox_scan(model, lung, lung["age"].to_numpy()[:, None] + np.outer(x, [1, 1e-4, 0]), "score")
+    close(found["z"], [-0.169057, -0.169057, np.nan], 1e-4)
+    close(
+        sj.cox_scan(model, lung.assign(m=np.where(np.arange(228) == 5, 1e6, x)), "m")[["coef", "se"]],
+        [-0.007885, 0.080289],
+        1e-4,
+    )
 
 
 def rare_markers():
@@ -133,6 +146,7 @@ def test_the_core_gives_the_same_and_wald_tests_of_such_markers_get_a_warning():
         ((MODEL, DATA, DATA[["celltype"]]), {}, "'celltype' must hold numbers"),
         ((MODEL, DATA, MARKERS[::-1]), {}, "another index"),
         ((MODEL, DATA, GENOTYPES), {"missing_code": 999}, "int8 can hold"),
+        ((MODEL, DATA, GENOTYPES.astype(np.uint8)), {"missing_code": -9}, "uint8 can hold"),
         ((MODEL, DATA, GENOTYPES, "score"), {"missing": "drop"}, "drops none"),
         ((MODEL, DATA, GENOTYPES), {"saddlepoint": True}, "Give test='score'"),
         ((MODEL, DATA, GENOTYPES), {"weights": "o"}, "whole counts"),
