@@ -5,8 +5,8 @@ import pytest
 
 from survjax import core
 from survjax.core.cox.fit import cox_data, solve_cox
-from survjax.core.refits.blocks import is_diffuse, row_effects
-from survjax.core.refits.bootstrap import Scheme, refit
+from survjax.core.refits.blocks import is_diffuse, near, row_effects
+from survjax.core.refits.bootstrap import Scheme, refit, resampled_block
 from tests.helpers import close, simulated, table
 
 RANDOM = table("random")
@@ -75,3 +75,23 @@ def test_a_large_bootstrap_takes_float32_steps_and_still_equals_newtons_method(h
     coef, status = core.batch_map(refit, np.arange(16), scheme, prepared, full, "efron")
     assert list(found.status[:16]) == list(status) and status.any() == has_rare_level
     assert np.abs((found.coef[:16] - coef)[status == 0] / np.sqrt(np.diag(full.covariance))[None]).max() < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("late, method", [(False, "resample"), (True, "resample"), (True, "multiplier")])
+def test_float32_steps_change_no_replicate(late, method, monkeypatch):
+    data = simulated(400, 3, digits=1)
+    risk = core.risk_sets(
+        data["time"], data["event"], data["time"] * (data.index % 2) / 2 if late else None, data.index % 3
+    )
+    prepared = cox_data(data.filter(like="x").to_numpy(), risk, 1.0 + np.arange(400) % 2, ridge=0.5)
+    full, scheme = solve_cox(prepared), Scheme(jax.random.key(0), np.arange(400), np.int32(400), method, 0)
+    shared, found = (
+        (scheme, row_effects(prepared, full)[0], near(full.coef, prepared), full, "efron", "efron", False),
+        [],
+    )
+    for cells in (0, np.inf):
+        monkeypatch.setattr("survjax.core.refits.blocks._FLOAT32_FROM_CELLS", cells)
+        found.append(jax.jit(lambda numbers: resampled_block(numbers, *shared))(np.arange(64)))
+    assert not found[0][1].any() and (found[0][0] != found[1][0]).any()
+    close(found[0][0], found[1][0], 0, 1e-7)

@@ -62,7 +62,8 @@ def _harmonic(x: Array, count: Array) -> Array:
     x = jnp.where(rest > 0, x, 1e-3)
     ends = 1 / (1 + x / 2), 1 / (1 - (rest - 0.5) * x)
     low, high = (
-        u**2 * x * jnp.polyval(jnp.array([127 / 30720, -31 / 8064, 7 / 960, -1 / 24]), (u * x) ** 2) for u in ends
+        u**2 * x * jnp.polyval(jnp.array([127 / 30720, -31 / 8064, 7 / 960, -1 / 24], x.dtype), (u * x) ** 2)
+        for u in ends
     )
     return direct + jnp.log1p(rest * x * ends[1]) / x + high - low
 

@@ -12,10 +12,17 @@ from survjax.core.numerics.arrays import in_full_precision
 from survjax.core.numerics.newton import Status, standard_errors
 from survjax.core.numerics.secant import quasi_newton
 from survjax.core.refits.blocks import TOLERANCE
-from survjax.core.refits.by_row import MAX_COLUMNS
 from survjax.core.risk.terms import likelihood_terms
 from survjax.core.scan.passes import ByArray, ByRow
-from survjax.core.scan.scores import MarkerFits, NullFit, adjusted_scores, count_missing, outcome, score_sums
+from survjax.core.scan.scores import (
+    MarkerFits,
+    NullFit,
+    adjusted_scores,
+    count_missing,
+    outcome,
+    score_sums,
+    suits_a_loop,
+)
 from survjax.runtime.platforms import by_platform
 
 _MAX_CORRECTIONS = 8
@@ -72,7 +79,7 @@ def whole_fits(markers: Array, is_missing: Array, null: NullFit, ties: str, drop
         information, is_settled = _own_information(lanes, coef, fit.covariance, tolerance)
         return coef, information, is_settled & (error <= tolerance)
 
-    if drop or data.risk.entries is not None or data.X.shape[1] > MAX_COLUMNS:
+    if drop or not suits_a_loop(len(score), data):
         coef, information, is_settled = solve(arrays)
     else:
         coef, information, is_settled = by_platform(

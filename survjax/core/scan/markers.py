@@ -12,8 +12,6 @@ from survjax.core.cox.fit import cox_data, solve_cox
 from survjax.core.numerics.arrays import as_float, check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.refits.batched import settled
-from survjax.core.refits.blocks import block_width
-from survjax.core.refits.by_row import MAX_COLUMNS
 from survjax.core.risk.sets import RiskSets
 from survjax.core.scan import scores_by_row
 from survjax.core.scan.fits import one_fit, whole_fits
@@ -26,8 +24,10 @@ from survjax.core.scan.scores import (
     centred_markers,
     count_missing,
     null_fit,
+    scan_width,
     score_sums,
     score_tests,
+    suits_a_loop,
 )
 from survjax.runtime.batch import batch_map
 from survjax.runtime.platforms import by_platform
@@ -44,7 +44,7 @@ def scan_block(markers: Array, reading: Reading, null: NullFit, ties: str, test:
         values, is_missing = centred_markers(markers, reading, null.data.weights)
         return score_sums(values, null), count_missing(is_missing, values)
 
-    if null.data.risk.entries is not None or null.data.X.shape[1] > MAX_COLUMNS:
+    if not suits_a_loop(markers.shape[1], null.data):
         sums, n_missing = by_array()
     else:
         sums, n_missing = by_platform(cpu=partial(scores_by_row.score_sums, markers, reading, null), default=by_array)
@@ -109,7 +109,7 @@ def cox_scan(
     check_option("test", test, TESTS)
     data, markers = cox_data(as_float(X), risk, weights, ties, offset=offset), jnp.asarray(markers)
     null, reading, count = null_fit(data, solve_cox(data)), Reading(risk.order, None, False), markers.shape[1]
-    width = block_width(len(markers), count)
+    width = scan_width(count, test, data)
     blocks = jnp.pad(markers, ((0, 0), (0, -count % width))).reshape(len(markers), -1, width).swapaxes(0, 1)
     found = batch_map(scan_block, blocks, reading, null, ties, test)
     found = jax.tree.map(lambda values: values.ravel()[:count], found)

@@ -8,8 +8,9 @@ from jax import Array
 from survjax.core.cox.fit import CoxData, expected_events, information_times_columns, moments
 from survjax.core.numerics.arrays import invert_information, safe_divide, take
 from survjax.core.numerics.newton import Solution, Status
-from survjax.core.refits.blocks import near
+from survjax.core.refits.blocks import WIDE_BLOCK, block_width, near
 from survjax.core.refits.by_array import cross
+from survjax.core.refits.by_row import MAX_COLUMNS
 from survjax.core.risk.terms import per_denominator, term_sums
 
 
@@ -46,6 +47,16 @@ def null_fit(data: CoxData, fit: Solution) -> NullFit:
     fit = fit._replace(information=information, covariance=covariance)
     residuals = jnp.where(data.risk.event, data.weights, 0) - expected
     return NullFit(data, fit, mass, expected, residuals, per_denominator(at.hazard, at.denominators, data.terms), bent)
+
+
+def suits_a_loop(lanes: int, data: CoxData) -> bool:
+    """Whether a CPU should take a block in one loop over the rows. A narrow one would abort jax 0.10's compiler."""
+    return lanes >= WIDE_BLOCK and data.risk.entries is None and data.X.shape[1] <= MAX_COLUMNS
+
+
+def scan_width(count: int, test: str, data: CoxData) -> int:
+    """Markers a block. The score tests' loop makes no array of a block's size, so any number of rows leaves it wide."""
+    return block_width(0 if test == "score" and suits_a_loop(WIDE_BLOCK, data) else len(data.X), count)
 
 
 def weighted_totals(row_weights: Array, values: Array) -> Array:

@@ -3,6 +3,8 @@
 They read the markers in their own type and order, and make no array of their size.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -39,20 +41,17 @@ def _rows(reading: Reading, null: NullFit) -> _Row:
     return _Row(reading.rows, data.weights, null.mass, null.expected, loadings, joins, tied, spreads)
 
 
-def _walk(step: Any, start: Any, markers: Array, rows: _Row, fixed: Any) -> Any:
+def _walk(step: Callable, start: Any, markers: Array, rows: _Row, fixed: Any) -> Any:
     """From the last position to the first: state = step(state, row, its markers, fixed)."""
 
-    def loop(start: Any, markers: Array, rows: _Row, fixed: Any) -> Any:
-        def at(values: Array, place: Array) -> Array:
-            return lax.dynamic_index_in_dim(values, place, 0, False, allow_negative_indices=False)
+    def at(values: Array, place: Array) -> Array:
+        return lax.dynamic_index_in_dim(values, place, 0, False, allow_negative_indices=False)
 
-        def advance(done: Array, state: Any) -> Any:
-            row = jax.tree.map(lambda values: at(values, len(values) - 1 - done), rows)
-            return step(state, row, at(markers, row.place), fixed)
+    def advance(done: Array, state: Any) -> Any:
+        row = jax.tree.map(lambda values: at(values, len(values) - 1 - done), rows)
+        return step(state, row, at(markers, row.place), fixed)
 
-        return loops.fori_loop(jnp.int32(0), jnp.int32(len(rows.place)), advance, start)
-
-    return in_one_kernel(loop, start, markers, rows, fixed)
+    return loops.fori_loop(jnp.int32(0), jnp.int32(len(rows.place)), advance, start)
 
 
 def _add_totals(totals: tuple, row: _Row, values: Array, code: Any) -> tuple:
@@ -77,9 +76,9 @@ def _add_products(state: tuple, row: _Row, values: Array, fixed: tuple) -> tuple
 def score_sums(markers: Array, reading: Reading, null: NullFit) -> tuple[ScoreSums, Array]:
     """What their namesake in `scores` gives for the markers once centred, and how many values each lacks."""
     rows, zeros = _rows(reading, null), jnp.zeros(markers.shape[1], null.mass.dtype)
+    # XLA makes one kernel of so light a loop unasked, and on jax 0.10 aborts if it is asked too.
     total, weight, n_missing = _walk(_add_totals, (zeros,) * 3, markers, rows, reading.code)
     start = jnp.zeros((rows.loadings.shape[1], len(zeros)), zeros.dtype), *(zeros,) * 4
-    products, second_moment, *_, of_means = _walk(
-        _add_products, start, markers, rows, (safe_divide(total, weight), reading.code)
-    )
+    fixed = safe_divide(total, weight), reading.code
+    products, second_moment, *_, of_means = in_one_kernel(partial(_walk, _add_products), start, markers, rows, fixed)
     return ScoreSums(products.T, second_moment, of_means), n_missing

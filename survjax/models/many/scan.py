@@ -12,11 +12,10 @@ from survjax.core.inference.tails import normal_p
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.programs.cox import scan_null
-from survjax.core.refits.blocks import block_width
 from survjax.core.risk.terms import TIES
 from survjax.core.scan.markers import TESTS, fit_marker, marker_normal_error, marker_p_value, scan_block
 from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants
-from survjax.core.scan.scores import MarkerFits, NullFit, Reading
+from survjax.core.scan.scores import MarkerFits, NullFit, Reading, scan_width
 from survjax.frames.frame import build_frame, require_events
 from survjax.frames.markers import Markers
 from survjax.frames.table import as_table
@@ -109,7 +108,7 @@ def cox_scan(
         null, Reading(rows, code, test == "wald" and missing != "mean"), state.row_ties, test, saddlepoint is not False
     )
     count, parts = len(source.labels), []
-    width = block_width(len(table), count)
+    width = scan_width(count, test, null.data)
     step = max(_BYTES_AT_ONCE // (len(table) * source.dtype.itemsize * width), 2) * width
     with progress_bar(count, count * len(frame) / (4 if test == "score" else 1), progress, "markers") as advance:
         for low in range(0, count, step):

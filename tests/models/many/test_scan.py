@@ -29,6 +29,7 @@ def test_whole_fits_and_score_tests_are_rs(case):
     assert list(fits.index) == list(MARKERS) and list(fits["n"]) == list(MARKERS.count())
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("formula", ["Surv(time, status) ~ age + strata(trt)", "Surv(time + o / 9, status) ~ 1"])
 @pytest.mark.parametrize("test", ["wald", "score"])
 def test_the_compiled_loops_over_rows_settle_every_marker_alike(formula, test, monkeypatch):
@@ -37,7 +38,7 @@ def test_the_compiled_loops_over_rows_settle_every_marker_alike(formula, test, m
     for when in ("never", "always"):
         monkeypatch.setenv("SURVJAX_COMPILE", when)
         found.append(
-            sj.cox_scan(formula, DATA, MARKERS.iloc[:, [1, 2, 4]] + 1e6, test, weights="w", missing="mean")[
+            sj.cox_scan(formula, DATA, np.c_[MARKERS["gaps"] + 1e6, GENOTYPES], test, weights="w", missing="mean")[
                 ["coef", "se", "n"]
             ]
         )
@@ -50,7 +51,7 @@ def test_every_kind_of_matrix_is_read_alike_in_blocks(tmp_path, monkeypatch):
     expected = sj.cox_scan(MODEL, DATA, with_nan, "score")[["z", "n"]]
     np.save(tmp_path / "markers.npy", np.asfortranarray(coded))
     monkeypatch.setattr(scan, "_BYTES_AT_ONCE", 1)
-    monkeypatch.setattr(scan, "block_width", lambda *_: 16)
+    monkeypatch.setattr(scan, "scan_width", lambda *_: 16)
     for markers, code in [
         (np.load(tmp_path / "markers.npy", mmap_mode="r"), -9),
         (sparse.csr_array(coded), -9),
