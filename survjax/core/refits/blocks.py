@@ -129,7 +129,9 @@ def refit_block(lanes: Lanes, start: Array, data: CoxData, full: Solution, diffu
     if data.X.size >= _FLOAT32_FROM_CELLS and start.dtype == jnp.float64:
         # The early steps need few digits, and float32 takes them several times faster.
         rough, error, learnt = _solve(*in_float32((lanes, start, inverse, data, full)))
-        is_near = (error <= TOLERANCE[32])[:, None]
+        # A variance that has underflowed would stop the search in its direction, as if that were solved.
+        is_sound = jnp.diagonal(learnt >= inverse / 100, axis1=1, axis2=2)
+        is_near = jnp.all(is_sound & (error <= TOLERANCE[32])[:, None], axis=1, keepdims=True)
         start, inverse = jnp.where(is_near, rough, start), jnp.where(is_near[:, :, None], learnt, inverse)
     coef, error, _ = _solve(lanes, start, inverse, data, full)
     return coef, _status((error <= _tolerance(coef)) & is_whole)

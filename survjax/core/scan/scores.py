@@ -77,8 +77,8 @@ class Reading(NamedTuple):
     drop: bool  # a marker's missing rows, which otherwise have its mean
 
 
-def is_missing_in(markers: Array, code: Any) -> Array:
-    """Marks NaN, and any other code for a missing value."""
+def is_missing_in(markers: Any, code: Any) -> Any:
+    """Marks NaN, and any other code for a missing value. NumPy arrays will do."""
     return markers != markers if code is None else (markers != markers) | (markers == code)
 
 

@@ -85,9 +85,8 @@ def coxph_by(
                 numbers.append(own)
     order = np.argsort(np.concatenate(numbers))
     solutions, centres, covariance = jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
-    coef, se, reasons = _estimates(
-        frame, solutions, covariance, None if units is None else groups.largest(units) + 1, groups
-    )
+    clusters = None if units is None else groups.largest(units) + 1
+    coef, se, reasons = _estimates(frame, solutions, covariance, clusters, groups)
     if (failed := reasons != "").any():
         warn(f"Some or all estimates are lacking in {counted(int(failed.sum()), 'group')}; .failed says why.")
     return CoxByGroup(ties, robust, frame, groups, penalty, solutions, centres, coef, se, reasons)
@@ -124,9 +123,8 @@ def _estimates(
             warn(
                 f"With under {MIN_CLUSTERS} clusters, the errors of the group {show(groups.labels[few])} are too small."
             )
-    for reason, marked in (
-        whole | {"no events": fits.status == Status.NO_EVENTS, "no rows": groups.sizes == 0}
-    ).items():
+    whole |= {"no events": fits.status == Status.NO_EVENTS, "no rows": groups.sizes == 0}
+    for reason, marked in whole.items():
         reasons[marked], unknown[marked] = reason, True
     se = np.where(fits.infinite, np.inf, np.sqrt(np.abs(variance)))
     return np.where(unknown, np.nan, fits.coef), np.where(unknown, np.nan, se), reasons

@@ -15,7 +15,7 @@ from survjax.core.programs.cox import scan_null
 from survjax.core.risk.terms import TIES
 from survjax.core.scan.markers import TESTS, fit_marker, marker_normal_error, marker_p_value, scan_block
 from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants
-from survjax.core.scan.scores import MarkerFits, NullFit, Reading, scan_width
+from survjax.core.scan.scores import MarkerFits, NullFit, Reading, is_missing_in, scan_width
 from survjax.frames.frame import build_frame, require_events
 from survjax.frames.markers import Markers
 from survjax.frames.table import as_table
@@ -95,18 +95,13 @@ def cox_scan(
     if read_variance(frame, None)[1]:
         raise ValueError("A scan has no robust variance, so its weights must be whole counts. For others, use coxph.")
     state = fit_state(frame, ties)
-    require_maximum(
-        checked_estimates(frame.names, state.solution, state.solution.covariance, has_ridge=False),
-        int(state.solution.status),
-        "scan",
-        has_ridge=False,
-    )
+    estimates = checked_estimates(frame.names, state.solution, state.solution.covariance, has_ridge=False)
+    require_maximum(estimates, int(state.solution.status), "scan", has_ridge=False)
     sample, code = padded_sample(frame, snug=True), _read_code(missing_code, source.dtype)
     rows = pad(np.flatnonzero(frame.kept).astype(np.int32), len(sample.weights))[sample.risk.order]
     null = run(scan_null, sample, state.row_ties, state.solution)
-    scanner = _Scanner(
-        null, Reading(rows, code, test == "wald" and missing != "mean"), state.row_ties, test, saddlepoint is not False
-    )
+    reading = Reading(rows, code, drop=test == "wald" and missing != "mean")
+    scanner = _Scanner(null, reading, state.row_ties, test, saddlepoint is not False)
     count, parts = len(source.labels), []
     width = scan_width(count, test, null.data)
     step = max(_BYTES_AT_ONCE // (len(table) * source.dtype.itemsize * width), 2) * width
@@ -153,9 +148,7 @@ class _Scanner:
     def scan(self, values: np.ndarray, width: int, advance: Any) -> dict[str, np.ndarray]:
         """The columns of the result for some markers."""
         (rows, count), reading = values.shape, self.reading
-        if reading.drop and not (
-            np.isnan(values.max()) or (reading.code is not None and (values == reading.code).any())
-        ):
+        if reading.drop and not is_missing_in(values, reading.code).any():
             reading = reading._replace(drop=False)  # then all fits share their weights, which is faster
         whole = count // width * width
         parts = [values[:, :whole].reshape(rows, -1, width).swapaxes(0, 1)] if whole else []
@@ -175,10 +168,8 @@ class _Scanner:
         with np.errstate(invalid="ignore"):
             z = found["coef"] / found["se"]
         p_value, error = normal_p(z), np.zeros(count)
-        if (
-            self.saddlepoint
-            and (far := np.flatnonzero(np.abs(z) > (CUTOFF if self.test == "score" else _DOUBTED[0]))).size
-        ):
+        far = np.flatnonzero(np.abs(z) > (CUTOFF if self.test == "score" else _DOUBTED[0]))
+        if self.saddlepoint and far.size:
             error[far] = _for_each(marker_normal_error, (values[:, far].T, z[far]), reading, self._cumulants)
         if (is_corrected := (error > NORMAL_ERROR) & (self.test == "score")).any():
             p_value[is_corrected] = _for_each(marker_p_value, values[:, is_corrected].T, reading, self._cumulants)
@@ -196,10 +187,8 @@ def _for_each(function: Any, members: Any, *shared: Any) -> Any:
 
 def _table(found: dict[str, np.ndarray], labels: pd.Index, rows: int, test: str) -> pd.DataFrame:
     """The result, with warnings of the markers that failed or whose p-values are in doubt."""
-    n, reasons = (
-        rows - found["n_missing"],
-        np.array([_FAULTS.get(code, "") for code in Status], object)[found["status"]],
-    )
+    n = rows - found["n_missing"]
+    reasons = np.array([_FAULTS.get(code, "") for code in Status], object)[found["status"]]
     reasons[n == 0] = "all missing"
     if (failed := found["status"] != 0).any():
         warn(f"There is no p-value for {counted(int(failed.sum()), 'marker')} ({show(labels[failed])}); see 'reason'.")
