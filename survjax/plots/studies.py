@@ -51,7 +51,7 @@ def performance_panels(points: Points, titles: pd.DataFrame, target: Any, ax: An
         if own is not axes[0] and ax is None:
             own.sharey(axes[0])
         options = style | {"title": plain_text(", ".join(cell))} | ({} if own is with_legend else {"legend": False})
-        performance(points, target, own, options, (titles == cell).all(axis=1).to_numpy())
+        performance(points, target, own, options, (titles.to_numpy() == np.array(cell, object)).all(axis=1))
     return np.array(axes, object).reshape([len(names) for names in levels])
 
 

@@ -34,7 +34,8 @@ class Front(NamedTuple):
         """The result's numbers or the refusal, and what was said on the way."""
         formula = f"{response or 'Surv(time, {})'} ~ {terms or self.terms}".format(self.status)
         options = {
-            key: value(data) if key in ("risk", "curves") else value for key, value in (self.options | options).items()
+            key: value(data) if key in ("risk", "curves", "markers") else value
+            for key, value in (self.options | options).items()
         }
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
@@ -88,6 +89,11 @@ def risks(data):
     return 1 / (1 + np.exp(-data["x"].to_numpy()))
 
 
+def markers(data):
+    """One with gaps, and one that only the first to fail carry."""
+    return np.column_stack([(data["id"] % 4).where(data["id"] % 7 > 0), data["time"] <= data["time"].quantile(0.03)])
+
+
 def of_model(model, **options):
     return Front(sj.competing_risks, competing, {"model": model} | options, "cause")
 
@@ -97,6 +103,8 @@ FRONTS = {
     "exact": Front(sj.coxph, regression, {"ties": "exact"}),
     "tt": Front(sj.coxph, regression, {"tt": lambda x, t: x * jnp.log1p(t)}, terms="x + z + tt(x)"),
     "frailty": Front(sj.coxph, regression, terms="x + z + frailty(id)"),
+    "coxph_by": Front(sj.coxph_by, lambda fits, _: (fits.summary(), fits.table), {"by": "g"}),
+    "cox_scan": Front(sj.cox_scan, lambda found, _: (found,), {"markers": markers}),
     "survreg": Front(sj.survreg, regression),
     "rank_aft": Front(sj.rank_aft, regression),
     "coxnet": Front(sj.coxnet, lambda path, _: (path.table, path.coef), {"folds": 3, "n_penalties": 8}),

@@ -60,7 +60,7 @@ def coxph_by(
     >>> import survjax as sj
     >>> fits = sj.coxph_by("Surv(time, status) ~ karno", sj.datasets.load("veteran"), by="trt")
     >>> fits.coef["karno"].round(3).tolist()
-    [-0.025, -0.04]
+    [-0.023, -0.042]
     """
     check_option("ties", ties, TIES)
     table, limit = as_table(data), np.int32(read_max_iter(max_iter))

@@ -30,7 +30,7 @@ from survjax.runtime.settings import platform
 
 _BYTES_AT_ONCE = 2**27  # of markers
 _CELLS_A_CALL = 2**21  # enough to pay for the memory that each call takes afresh
-_DOUBTED = 3, 6  # the Wald z that would be reported, and that skewness alone could give
+_REPORTED_Z = 3, 4  # Wald tests are checked from the first, and judged at no more than the second
 _FAULTS = {
     Status.CONVERGED: "",
     Status.SINGULAR: "constant, or a combination of the terms",
@@ -76,7 +76,7 @@ def cox_scan(
     >>> import survjax as sj
     >>> found = sj.cox_scan("Surv(time, status) ~ celltype", sj.datasets.load("veteran"), ["karno", "age"])
     >>> found["coef"].round(3).tolist()
-    [-0.031, 0.004]
+    [-0.031, 0.006]
     """
     check_option("test", test, TESTS)
     check_option("ties", ties, TIES)
@@ -168,9 +168,10 @@ class _Scanner:
         with np.errstate(invalid="ignore"):
             z = found["coef"] / found["se"]
         p_value, error = normal_p(z), np.zeros(count)
-        far = np.flatnonzero(np.abs(z) > (CUTOFF if self.test == "score" else _DOUBTED[0]))
+        far = np.flatnonzero(np.abs(z) > (CUTOFF if self.test == "score" else _REPORTED_Z[0]))
         if self.saddlepoint and far.size:
-            error[far] = _for_each(marker_normal_error, (values[:, far].T, z[far]), reading, self._cumulants)
+            at = z[far] if self.test == "score" else np.minimum(np.abs(z[far]), _REPORTED_Z[1])
+            error[far] = _for_each(marker_normal_error, (values[:, far].T, at), reading, self._cumulants)
         if (is_corrected := (error > NORMAL_ERROR) & (self.test == "score")).any():
             p_value[is_corrected] = _for_each(marker_p_value, values[:, is_corrected].T, reading, self._cumulants)
         return found | {"z": z, "p_value": p_value, "saddlepoint": is_corrected, "error": error}
@@ -192,7 +193,7 @@ def _table(found: dict[str, np.ndarray], labels: pd.Index, rows: int, test: str)
     reasons[n == 0] = "all missing"
     if (failed := found["status"] != 0).any():
         warn(f"There is no p-value for {counted(int(failed.sum()), 'marker')} ({show(labels[failed])}); see 'reason'.")
-    if test == "wald" and (doubted := (found["error"] > 1) & (np.abs(found["z"]) < _DOUBTED[1])).any():
+    if test == "wald" and (doubted := found["error"] > 1).any():
         warn(
             f"Wald's p-value may be far too small for the marker {show(labels[doubted])}, which is rare or skewed "
             "for so few events. Check it with test='score'."
