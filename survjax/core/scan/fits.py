@@ -90,7 +90,10 @@ def whole_fits(markers: Array, is_missing: Array, null: NullFit, ties: str, drop
     )
     # A likelihood that has gone flat may be rising without end.
     is_done = (variance == 0) | (is_settled & (information > 1e-3) & (found.status == 0))
-    return found._replace(status=jnp.where(is_done, found.status, Status.ITERATION_LIMIT.value))
+    status = jnp.where(is_done, found.status, Status.ITERATION_LIMIT.value)
+    return MarkerFits(
+        jnp.where(is_done, found.coef, jnp.nan), jnp.where(is_done, found.se, jnp.nan), status, found.n_missing
+    )
 
 
 def one_fit(marker: Array, is_missing: Array, null: NullFit, ties: str, drop: bool) -> MarkerFits:
