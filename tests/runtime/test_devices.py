@@ -101,10 +101,16 @@ def test_two_processes_share_one_fit_and_memory_falls_with_the_devices():
 
 
 @pytest.mark.slow
-def test_the_check_runs_every_family(capsys):
+def test_the_check_has_a_working_job_for_every_family(capsys, monkeypatch):
+    """Their programs are all compiled in test_every_program, so only one is here."""
+    monkeypatch.setenv("SURVJAX_COMPILE", "never")
+    for name, job in list(check.JOBS.items()):
+        assert np.isfinite(np.asarray(job.run(check._table()), float)).all(), name
+        if name != "Kaplan-Meier":
+            monkeypatch.delitem(check.JOBS, name)
     assert cli.main(["check"]) == 0
     printed = capsys.readouterr().out
-    assert printed.count(" ok") == len(check.JOBS) and "no accelerator" in printed
+    assert printed.count(" ok") == 1 and "no accelerator" in printed
 
 
 def test_the_check_compiles_for_each_device_and_notices_a_wrong_answer_or_a_crash():
