@@ -31,8 +31,8 @@ class CoxPath(NamedTuple):
 
 
 def capacities(p: int, least: int = 0) -> list[int]:
-    """Sizes of working sets. Work grows with their cube, so they grow gently while a lasso is likely to end."""
-    sizes = (64, 128, 192, 256, 320, 384, 512, 768, 1024, 2048, 8192)
+    """Sizes of working sets. They are few, since each takes seconds to compile."""
+    sizes = (128, 320, 512, 1024, 2048, 8192)
     return [*(size for size in sizes if least <= size < p // 2), p]
 
 
@@ -83,14 +83,10 @@ _follow = jax.jit(follow, static_argnums=(3, 4, 5))
 def _walk(
     data: PathData, is_fitted: Array, penalties: Array, place: Place, ties: str, rescale: bool
 ) -> list[tuple[Place, Array, Solved]]:
-    p = len(data.XT)
-    # In a trace no size can be skipped, and each would be compiled.
-    sizes = [*capacities(p)[1:-1:2], p] if is_traced(data.XT) or is_traced(is_fitted) else capacities(p)
-
     def advance(place: Place, capacity: int) -> tuple[Place, Array, Solved]:
         return _follow((is_fitted, place), data, penalties, ties, capacity, rescale)
 
-    return list(segments(advance, place, len(penalties), sizes))
+    return list(segments(advance, place, len(penalties), capacities(len(data.XT))))
 
 
 def penalties_and_start(data: PathData, penalties: Any, count: int, ties: str) -> tuple[Array, Array]:

@@ -1,6 +1,8 @@
 """The minimum of a quadratic with a lasso penalty, by block principal pivoting. Its zeros are exact."""
 
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ from jax import Array, lax
 
 from survjax.core.numerics import loops
 from survjax.core.numerics.conjugate import conjugate_gradients
+from survjax.runtime.platforms import by_platform
 
 _MAX_ROUNDS = 12
 
@@ -20,19 +23,40 @@ class Curvature(NamedTuple):
     solve: Callable[[Array, Array], Array]  # within the marked columns, with zero elsewhere
 
 
+def _block_sizes(columns: int) -> list[int]:
+    return [columns] if columns < 256 else [columns * eighths // 8 for eighths in range(3, 9)]
+
+
 def dense(matrix: Array, diagonal: Array) -> Curvature:
     """matrix + diag(diagonal), solved by Cholesky's method in the matrix's own precision."""
     # Rounding can leave a singular matrix with eigenvalues below zero by about this much.
     least = 8 * jnp.finfo(matrix.dtype).eps * jnp.max(jnp.diagonal(matrix))
     diagonal = jnp.maximum(diagonal, least)
 
-    def solve(free: Array, right: Array) -> Array:
-        own = jnp.where(free, diagonal, 1).astype(matrix.dtype)
-        block = jnp.where(free[:, None] & free[None, :], matrix, 0) + jnp.diag(own)
+    def solve_leading(size: int, free: Array, right: Array) -> Array:
+        """Where no column past the first `size` is free."""
+        free, own = free[:size], jnp.where(free, diagonal, 1)[:size].astype(matrix.dtype)
+        block = jnp.where(free[:, None] & free[None, :], matrix[:size, :size], 0) + jnp.diag(own)
         # LAPACK reads by column, so the transpose of a symmetric matrix saves it a copy.
         root = lax.linalg.cholesky(block.T, symmetrize_input=False)
-        found = jax.scipy.linalg.cho_solve((root, True), jnp.where(free, right, 0).astype(matrix.dtype))
-        return found.astype(right.dtype)
+        found = jax.scipy.linalg.cho_solve((root, True), jnp.where(free, right[:size], 0).astype(matrix.dtype))
+        return jnp.pad(found.astype(right.dtype), (0, len(right) - size))
+
+    def solve_least(free: Array, right: Array) -> Array:
+        """A working set has its non-zero columns first, and the work grows with the cube of the block's size."""
+        needed = jnp.max(jnp.where(free, jnp.arange(1, len(free) + 1), 0))
+        found, sizes = jnp.zeros_like(right), _block_sizes(len(free))
+        for low, size in pairwise([0, *sizes]):
+            # A loop of one turn or none. Under vmap, a branch would solve at every size.
+            _, found = loops.while_loop(
+                lambda state: state[0],
+                lambda _, size=size: (jnp.bool_(False), solve_leading(size, free, right)),
+                ((low < needed) & (needed <= size), found),
+            )
+        return found
+
+    def solve(free: Array, right: Array) -> Array:
+        return by_platform(free, right, cpu=solve_least, default=partial(solve_leading, len(free)))
 
     return Curvature(lambda vector: matrix @ vector.astype(matrix.dtype) + diagonal * vector, solve)
 
