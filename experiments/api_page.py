@@ -12,8 +12,12 @@ from survjax.models.aft.goodness import GoodnessOfFit
 from survjax.models.cox.crossval import CrossValidation
 from survjax.models.cox.frailty import FrailtyCox
 from survjax.models.cox.transformed import TransformedCox
+from survjax.models.many.pooling import Pooled
+from survjax.models.many.subgroups import Subgroups
 from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest
 from survjax.models.prediction.curves import Incidences
+from survjax.models.reporting.report import Report
+from survjax.models.reporting.standardized import Standardized
 from survjax.models.resampling.bootstrap import Bootstrap
 from survjax.models.results.ratios import HazardRatio
 from survjax.models.results.regression import Contrast
@@ -29,6 +33,10 @@ RESULTS = {
     "With `tt()`, also": TransformedCox,
     "`.hazard_ratio()`, `.time_ratio()`": HazardRatio,
     "`.contrast()`": Contrast,
+    "`.standardize()`": Standardized,
+    "`.report()`": Report,
+    "`pool`": Pooled,
+    "`subgroups`": Subgroups,
     "`.explained_variation()`": ExplainedVariation,
     "`.cross_validate()`": CrossValidation,
     "`.bootstrap()`": Bootstrap,

@@ -12,9 +12,13 @@ from survjax.models.cox.fitting import coxph
 from survjax.models.cox.model import CoxModel
 from survjax.models.loading import load_model
 from survjax.models.many.groups import CoxByGroup, coxph_by
+from survjax.models.many.pooling import pool
 from survjax.models.many.scan import cox_scan
+from survjax.models.many.subgroups import subgroups
 from survjax.models.nonparametric.aalen_johansen import AalenJohansen, aalen_johansen
 from survjax.models.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
+from survjax.models.nonparametric.pseudo import pseudo_values
+from survjax.models.nonparametric.rates import person_years
 from survjax.models.parametric.model import ParametricModel, survreg
 from survjax.models.penalised.model import CoxNetPath, coxnet
 from survjax.models.prediction.curves import Curves
@@ -66,10 +70,14 @@ __all__ = [
     "forward_select",
     "kaplan_meier",
     "load_model",
+    "person_years",
+    "pool",
+    "pseudo_values",
     "rank_aft",
     "select_ridge",
     "split_intervals",
     "studies",
+    "subgroups",
     "survreg",
     "validate",
     "visits_to_intervals",

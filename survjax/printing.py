@@ -21,6 +21,24 @@ def p_text(p: float) -> str:
     return f"p = {format_p(p)}".replace("= <", "< ")
 
 
+def rounded_p(p: float) -> str:
+    """A p-value as journals print it."""
+    return "" if np.isnan(p) else "<0.001" if p < 0.001 else ">0.99" if p >= 0.995 else f"{p:.{2 + int(p < 0.0995)}f}"
+
+
+def interval_text(estimate: float, lower: float, upper: float, digits: int | None = None) -> str:
+    """Such as "0.69 (0.51 to 0.93)". By default it has two decimals, or as many as a narrow interval needs."""
+    if digits is None:
+        gap = min(upper - estimate, estimate - lower)
+        digits = int(np.clip(np.ceil(-np.log10(gap)) + 1, 2, 6)) if 0 < gap < np.inf else 2
+    elif not isinstance(digits, int | np.integer) or not 0 <= digits <= 15:
+        raise ValueError(f"digits must be a whole number from 0 to 15, not {digits!r}.")
+    shown = [f"{value:z.{digits}f}" if abs(value) < 1e5 else f"{value:.1e}" for value in (estimate, lower, upper)]
+    if not np.isfinite(estimate):
+        return "not estimable"
+    return shown[0] if np.isnan(lower) else f"{shown[0]} ({shown[1]} to {shown[2]})"
+
+
 def _cell(value: object, column: str) -> str:
     if not isinstance(value, float):
         return str(value)
@@ -28,7 +46,7 @@ def _cell(value: object, column: str) -> str:
         return format_p(value)
     if column in ("time", "df") or (column.startswith("n_") and value.is_integer()):
         return f"{value:.6g}"
-    if column in ("z", "chi2"):
+    if column in ("z", "t", "F", "chi2"):
         return f"{value:.2f}"
     return f"{value:,.1f}" if 1000 <= abs(value) < 1e9 else f"{value:#.4g}"
 

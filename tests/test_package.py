@@ -58,6 +58,7 @@ FOLDERS = [
             "prediction",
             "validation",
             "resampling",
+            "reporting",
             "results",
             "nonparametric",
             "cox",

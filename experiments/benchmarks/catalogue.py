@@ -46,6 +46,7 @@ BENCHMARKS = {
         Benchmark("piecewise", "Piecewise, {:,} intervals, 3 causes, p = 10", 10**6, ("R glm.fit",)),
         Benchmark("fine_gray", "Fine-Gray, n = {:,}, p = 5", 2000, ("R crr",), 1e-4),
         Benchmark("score", "AUC and Brier with errors at ten times, n = {:,}", 100_000, ("R Score",), rounds=3),
+        Benchmark("standardize", "A fit, standardised with errors at ten times, n = {:,}", 100_000, ("R ate",)),
         Benchmark("optimism", "Optimism of all measures, {:,} replicates, n = 2,000", 200, ("R loop",), 1e-5),
         Benchmark("path_wide", "A lasso path, n = 300, p = {:,}", 2000, _PATHS, 2e-3),
         Benchmark("folds_wide", "The same with ten folds, p = {:,}", 2000, _PATHS, 2e-3),

@@ -24,6 +24,7 @@ COLUMNS = {
     "fine_gray": 5,
     "many": 5,
     "score": 2,
+    "standardize": 5,
     "optimism": 5,
     "frailty": 5,
     "tt": 2,
@@ -85,6 +86,8 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
         data["time"] = np.ceil(data["time"] * 365)
     elif job == "intervals":
         data["start"] = data["time"] * rng.uniform(0, 0.9, size) * (rng.random(size) < 0.5)
+    elif job == "standardize":  # distinct times, since ate's errors are wrong with ties
+        data["x0"], data["time"] = data["x0"] > 0, data["time"].rank() / size
     elif job == "strata":
         data["stratum"] = rng.permutation(size) // 10
     elif job in ("piecewise", "fine_gray"):

@@ -56,6 +56,12 @@ def score_call(data: Any) -> Any:
     return call
 
 
+def standardize_call(data: Any) -> np.ndarray:
+    """The differences in risk, with their standard errors."""
+    found = sj.coxph(formula(data), data).standardize("x0", np.linspace(0.05, 0.9, 10), progress=False)
+    return found.compare().loc["difference"][["estimate", "se"]].to_numpy().T * 100
+
+
 def first_calls() -> list[float]:
     """One call of each of the main methods, on the bundled tables."""
     gbsg, rats, mgus = map(sj.datasets.load, ("gbsg", "rats", "mgus2"))
@@ -115,6 +121,7 @@ def main() -> None:
         "piecewise": lambda: sj.competing_risks(model, data, model="piecewise").coef,
         "fine_gray": lambda: sj.competing_risks(model, data, model="fine-gray")[1].summary()[["coef", "se"]].T,
         "optimism": lambda: sj.coxph(model, data).bootstrap(size).validate(1, progress=False).table["optimism"],
+        "standardize": lambda: standardize_call(data),
         "genes": lambda: sj.coxnet("Surv(time, event) ~ .", data, progress=False).penalty,
         "survreg": lambda: sj.survreg(model, data).coef,
         "frailty": lambda: sj.coxph(f"{model} + frailty(group)", data).coef,

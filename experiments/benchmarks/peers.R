@@ -64,6 +64,13 @@ score <- function() {
   c(found$AUC$score$AUC, found$Brier$score$Brier, found$Brier$score$se)
 }
 
+standardize <- function() {
+  data$x0 <- factor(data$x0)
+  fit <- do.call(coxph, list(model, quote(data), x = TRUE))
+  found <- ate(fit, data = data, treatment = "x0", times = seq(0.05, 0.9, length.out = 10), verbose = FALSE)$diffRisk
+  100 * c(found$estimate, found$se)
+}
+
 # All eight measures at time 1, with no standard errors, through the bare fitters.
 all_measures <- function(risk, d) {
   y <- cbind(pmin(d$time, 1), d$event * (d$time <= 1))
@@ -108,7 +115,7 @@ table2 <- function() {
 if (job == "table2") source(sub("peers.R$", "table2.R", sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))))
 if (job == "cvl") full <- bare_fit(X, y)
 if (job == "score") risk <- 1 - exp(-outer(exp(0.2 * data$x0 + 0.2 * data$x1), times_scored <- seq(0.2, 2, 0.2)))
-if (job %in% c("score", "optimism")) suppressMessages(library(riskRegression))
+if (job %in% c("score", "optimism", "standardize")) suppressMessages(library(riskRegression))
 if (contender == "R glmnet") suppressMessages(library(glmnet))
 if (job %in% c("bootstrap", "bootstrap_large", "optimism")) counts <- matrix(readBin(path("counts"), "double", header$rows * header$size), header$rows)
 if (startsWith(job, "scan")) markers <- matrix(readBin(path("markers"), "integer", header$rows * header$size, size = 1), header$rows)
@@ -121,6 +128,7 @@ call <- switch(job,
   groups = by_group,
   scan = , scan_score = scan,
   score = score,
+  standardize = standardize,
   optimism = optimism,
   path_wide = , path_tall = , folds_wide = , folds_correlated = , folds_tall = lasso,
   survreg = function() coef(survreg(model, data)),

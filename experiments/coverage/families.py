@@ -148,8 +148,8 @@ def shared_baseline(rng: np.random.Generator, design: Design) -> Outcomes:
     yield from _incidence("shared baseline", *two_causes(rng, design, "shared-baseline"), design)
 
 
-def fine_gray(rng: np.random.Generator, design: Design) -> Outcomes:
-    """Fine and Gray's own generator. Where censoring depends on x1, the fit is told so."""
+def fine_gray_fit(rng: np.random.Generator, design: Design) -> sj.CompetingRisks:
+    """Under Fine and Gray's own generator. Where censoring depends on x1, the fit is told so."""
     table, eta, uniform = subjects(rng, design)
     ever = 1 - 0.5 ** np.exp(eta)
     with np.errstate(invalid="ignore"):
@@ -157,7 +157,12 @@ def fine_gray(rng: np.random.Generator, design: Design) -> Outcomes:
         life = np.where(uniform < ever, first, -np.log((1 - uniform) / (1 - ever)))
     table = observed(rng, design, table, life, 2 - (uniform < ever))
     options = {"cluster": design.cluster, "censoring_groups": "x1" if design.censoring == "dependent" else None}
-    fit = sj.competing_risks(f"Surv(time, status) ~ {design.terms}", table, model="fine-gray", **options)
+    return sj.competing_risks(f"Surv(time, status) ~ {design.terms}", table, model="fine-gray", **options)
+
+
+def fine_gray(rng: np.random.Generator, design: Design) -> Outcomes:
+    """The coefficients and the incidence of the first cause."""
+    fit = fine_gray_fit(rng, design)
     yield from _coefficients("Fine-Gray coefficients", fit[1].coef, fit[1].se, design.coef)
     times = on_grid(np.array([0.02, 0.25, 1]) * horizon(design), design)
     truth = 1 - (1 + np.expm1(-times) / 2) ** np.exp(design.index)

@@ -57,9 +57,11 @@ from survjax.core.curves.baseline import (
     step_at,
 )
 from survjax.core.curves.logrank import LogRank, MaxCombo, logrank, max_combo
+from survjax.core.curves.pseudo import pseudo_values
 from survjax.core.curves.restricted import RestrictedMean, restricted_mean
 from survjax.core.curves.sums import cumulative_sum, safe_divide, sum_at_risk, sum_events
 from survjax.core.inference.influence import Jackknife, infinitesimal_jackknife, influence
+from survjax.core.inference.rubin import PooledEstimates, pool
 from survjax.core.numerics.likelihood import LikelihoodFit, maximize_likelihood
 from survjax.core.numerics.newton import Status
 from survjax.core.parametric.fit import ParametricFit, parametric_fit, parametric_loglik, parametric_survival
@@ -110,6 +112,7 @@ __all__ = [
     "ParametricFit",
     "PiecewiseExponential",
     "PiecewiseFit",
+    "PooledEstimates",
     "PopulationVariation",
     "PredictionScores",
     "Residuals",
@@ -185,8 +188,10 @@ __all__ = [
     "piecewise_hazard_curves",
     "piecewise_hazard_loglik",
     "piecewise_loglik",
+    "pool",
     "population_variation",
     "prediction_scores",
+    "pseudo_values",
     "restricted_mean",
     "risk_sets",
     "safe_divide",

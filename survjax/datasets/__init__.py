@@ -9,12 +9,13 @@ import pandas as pd
 
 __all__ = ["NAMES", "load"]
 
-NAMES = ("veteran", "pbc", "pbcseq", "mgus2", "jasa", "lung", "rotterdam", "gbsg", "rats")
+NAMES = ("veteran", "pbc", "pbcseq", "mgus2", "jasa", "lung", "rotterdam", "gbsg", "rats", "colon")
 _LEVELS = {
     "veteran": {"celltype": ["squamous", "smallcell", "adeno", "large"]},
     "pbc": {"sex": ["m", "f"]},
     "pbcseq": {"sex": ["m", "f"]},
     "mgus2": {"sex": ["F", "M"]},
+    "colon": {"rx": ["Obs", "Lev", "Lev+5FU"]},
     "rotterdam": {"size": ["<=20", "20-50", ">50"]},
 }
 _DATES = {"jasa": ["birth.dt", "accept.dt", "tx.date", "fu.date"]}
@@ -25,6 +26,7 @@ def load(name: str) -> pd.DataFrame:
 
     The data come from R's survival package (Therneau and contributors), under the LGPL, version 2 or later.
     Mind the status codes: lung has 1 censored and 2 dead; pbc and pbcseq have 0 censored, 1 transplant and 2 dead.
+    colon has two rows a patient: etype 1 for recurrence, and 2 for death.
 
     >>> import survjax as sj
     >>> sj.datasets.load("veteran").shape

@@ -1,12 +1,13 @@
 """The two contracts. A family is an `Estimator` and a `Predictor`; what its result offers is written on those."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
+from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.folds import subjects
 from survjax.frames.rows.paths import Paths
@@ -29,10 +30,19 @@ class Ranking(NamedTuple):
     risk: np.ndarray
 
 
+class Gradient(NamedTuple):
+    """Of m predicted values, in what they rest on."""
+
+    parameters: np.ndarray  # (P, m), with the baseline estimated again as they move
+    jumps: np.ndarray  # (steps, causes, m) in the logarithm of each jump of the baseline
+    steps: Steps | None = None  # None if there is no free baseline
+
+
 class Estimator(Protocol):
     """A family's options and rows, at their estimate. A method that the mathematics rules out raises `Unavailable`."""
 
     frame: ModelFrame
+    HAS_INFLUENCE_ON_CURVES: ClassVar[bool] = True
 
     def units(self) -> np.ndarray:
         """The codes of the rows that a bootstrap draws together: by default the clusters, or else the rows."""
@@ -40,6 +50,10 @@ class Estimator(Protocol):
 
     def influence(self) -> np.ndarray:
         """Each row's weight times the derivative of the coefficients in that weight: rows x coefficients."""
+
+    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
+        """The same for predicted values, through the coefficients and any baseline: rows x values."""
+        return self.influence() @ gradient.parameters
 
     def expected(self) -> np.ndarray:
         """Each row's cumulative hazard over its time at risk: rows x causes."""
@@ -97,6 +111,14 @@ class Predictor(Protocol):
 
     def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
         """The rate of events."""
+
+    def averaged(
+        self, rows: NewRows, shares: np.ndarray, times: np.ndarray, is_area: bool, advance: Progress
+    ) -> tuple[np.ndarray, Gradient]:
+        """The rows' risks by the (m,) times, and the gradient of their sum with these shares.
+
+        Args: is_area: in place of a risk, the area under it, up to one time. advance: counts the rows.
+        """
 
     def to_json(self) -> dict[str, Any]:
         """Its part of a saved model."""

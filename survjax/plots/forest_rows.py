@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survjax.frames.coding import Coding
+from survjax.frames.formula.inspection import SPLINES
 
 _BLANK = np.nan, np.nan, np.nan
 
@@ -18,7 +19,8 @@ def _plain(term: str) -> str:
     return re.sub(r"^I\((.*)\)$", r"\1", term) if bare == term else _plain(bare)
 
 
-def _readable(name: str) -> str:
+def readable(name: str) -> str:
+    """A column or a term as a reader would name it."""
     parts = re.split(r":(?![^\[]*\])(?![^(]*\))", name)
     return " \N{MULTIPLICATION SIGN} ".join(_plain(re.sub(r"\[(?:T\.)?(.*)\]$", r": \1", part)) for part in parts)
 
@@ -40,35 +42,47 @@ def _levels(coding: Coding, term: str) -> list[tuple[str, int | None]] | None:
     return None
 
 
-def _rows(values: np.ndarray, names: tuple[str, ...], coding: Coding | None) -> Iterator[tuple]:
+class Row(NamedTuple):
+    """One line of a table of coefficients."""
+
+    label: str
+    depth: int
+    kind: str  # heading, reference, curve or estimate
+    places: tuple[int, ...] = ()  # of its coefficient; or of all those of its term
+    is_level: bool = False  # of a factor, whose columns are indicators
+
+
+def labelled_rows(names: tuple[str, ...], coding: Coding | None) -> Iterator[Row]:
+    """The lines of these coefficients, of which the formula's come first."""
     terms = {} if coding is None else coding.design.term_columns
     covered = sum(map(len, terms.values()))
     for term, columns in [*terms.items(), *((name, (k,)) for k, name in enumerate(names) if k >= covered)]:
         levels = _levels(coding, term) if coding and term in terms else None
         if levels is None and len(columns) == 1:
-            yield _readable(names[columns[0]]), 0, "estimate", *values[columns[0]]
+            yield Row(readable(names[columns[0]]), 0, "estimate", columns)
             continue
-        if levels is None and re.search(r"\b(rcs|ns|bs|poly|cr|cc|cs)\(", term):  # a basis column means nothing alone
-            yield _readable(term), 0, "curve", *_BLANK
+        if levels is None and re.search(rf"\b({'|'.join(SPLINES)})\(", term):  # a basis column means nothing alone
+            yield Row(readable(term), 0, "curve", columns)
             continue
-        yield _readable(term), 0, "heading", *_BLANK
+        yield Row(readable(term), 0, "heading", columns)
         for label, place in levels or [(_within(names[column], term), k) for k, column in enumerate(columns)]:
-            yield (label, 1, "reference", *_BLANK) if place is None else (label, 1, "estimate", *values[columns[place]])
+            kind, own = ("reference", columns) if place is None else ("estimate", (columns[place],))
+            yield Row(label, 1, kind, own, levels is not None)
 
 
 def _within(name: str, term: str) -> str:
     """A column's name under its term's heading."""
     if ":" not in term:
         return re.sub(r"^\[(?:T\.)?(.*)\]$", r"\1", name.removeprefix(term))
-    return _readable(name).replace(": ", "=").replace(" \N{MULTIPLICATION SIGN}", ",")
+    return readable(name).replace(": ", "=").replace(" \N{MULTIPLICATION SIGN}", ",")
 
 
 def forest_rows(values: np.ndarray, groups: list[tuple[Any, np.ndarray, tuple]], coding: Coding | None) -> pd.DataFrame:
     """Args: values: estimates with their limits. groups: each a title or None, its places, and their names."""
-    rows = []
+    rows: list[tuple] = []
     for title, places, names in groups:
         rows += [] if title is None else [(title, 0, "heading", *_BLANK)]
-        rows += [
-            (label, depth + (title is not None), *rest) for label, depth, *rest in _rows(values[places], names, coding)
-        ]
+        for row in labelled_rows(names, coding):
+            own = values[places[row.places[0]]] if row.kind == "estimate" else _BLANK
+            rows.append((row.label, row.depth + (title is not None), row.kind, *own))
     return pd.DataFrame(rows, columns=["label", "depth", "kind", "estimate", "lower", "upper"])

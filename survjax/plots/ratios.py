@@ -7,6 +7,7 @@ import pandas as pd
 
 from survjax.plots.canvas import Canvas, plain_text
 from survjax.plots.room import inches, make_room
+from survjax.printing import interval_text
 
 MAX_ROWS = 150
 
@@ -30,15 +31,24 @@ def _ratio_axis(axis: Any, ticks: np.ndarray) -> None:
     axis.set_ticks([], minor=True)
 
 
-def _interval_text(row: Any) -> str:
-    gap = min(row.upper - row.estimate, row.estimate - row.lower)
-    digits = int(np.clip(np.ceil(-np.log10(max(gap, 1e-9))) + 1, 2, 6))
-    shown = [f"{v:.{digits}f}" if abs(v) < 1e4 else f"{v:.1e}" for v in (row.estimate, row.lower, row.upper)]
-    return f"{shown[0]} ({shown[1]} to {shown[2]})"
+def _text_columns(canvas: Canvas, columns: dict[str, list[str]]) -> None:
+    """To the right of the axes, each under its heading."""
+    ax, left = canvas.ax, 12.0
+    for number, (heading, texts) in enumerate(columns.items()):
+        drawn = [ax.annotate(heading, (1, 1), (left, 2), "axes fraction", "offset points", va="bottom", weight="bold")]
+        place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points", "annotation_clip": False}
+        drawn += [ax.annotate(text, (1, -k), (left, 0), va="center", **place) for k, text in enumerate(texts)]
+        left += (width := inches(*drawn)) * 72 + 12
+        canvas.widen(width if number else 0)
 
 
-def forest(rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict) -> Any:
-    """Rows of a `label`, a `depth`, a `kind` (heading, reference, curve, estimate), and a value with its limits."""
+def forest(
+    rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict, columns: dict[str, list[str]] | None = None
+) -> Any:
+    """Rows of a `label`, a `depth`, a `kind` (heading, reference, curve, estimate), and a value with its limits.
+
+    Args: columns: more texts for each row, by their heading.
+    """
     if not 0 < len(rows) <= MAX_ROWS:
         raise ValueError(f"A forest plot takes from 1 to {MAX_ROWS} rows, not {len(rows):,}. See summary().")
     canvas = Canvas(ax, style, (7.2, 1.1 + 0.28 * len(rows)))
@@ -74,13 +84,11 @@ def forest(rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict
         "estimate": "not estimable",
         "curve": "a curve, with no one ratio",
     }
-    texts = [_interval_text(row) if is_known else notes[row.kind] for row, is_known in zip(rows.itertuples(), known)]
-    heading = f"{name} ({100 * level:g}% CI)"
-    ax.annotate(heading, (1, 1), (12, 2), "axes fraction", "offset points", va="bottom", weight="bold")
-    for y, text in zip(place, texts):
-        ax.annotate(
-            text, (1, y), (12, 0), ("axes fraction", "data"), "offset points", va="center", annotation_clip=False
-        )
+    texts = [
+        interval_text(row.estimate, row.lower, row.upper) if is_known else notes[row.kind]
+        for row, is_known in zip(rows.itertuples(), known)
+    ]
+    _text_columns(canvas, {f"{name} ({100 * level:g}% CI)": texts} | (columns or {}))
     if is_ratio:
         ticks = ratio_ticks(
             *canvas.chosen(

@@ -153,7 +153,10 @@ SMOOTH = {
         lambda u, x: t * jnp.log(u) + t * x, r.X, r.time, r.cause, r.weights
     ),
     "kaplan_meier": lambda t, r: r.at(core.kaplan_meier(r.risk(), r.tilted(t)).survival),
-    "logrank": lambda t, r: core.logrank(arms(r), r.risk(), r.tilted(t), 1.0, 0.5).chi2,
+    "logrank": lambda t, r: [
+        core.logrank(arms(r), r.risk(), r.tilted(t), 1.0, 0.5, cluster).chi2
+        for cluster in (None, jnp.arange(len(r.X)) % 10)
+    ],
     "maximize_likelihood": lambda t, r: core.maximize_likelihood(
         lambda b, X, w: w @ (X @ b - jnp.exp(jnp.tanh(X[:, 0]) + X @ b * (w != 0))), jnp.zeros(2), r.X, r.tilted(t)
     )[:5],
@@ -187,6 +190,10 @@ SMOOTH = {
         r.eta(t), t[0], r.time, r.cause == 1, r.weights, "lognormal", upper=r.time * 2, entry=r.time - 0.5
     ),
     "restricted_mean": lambda t, r: core.restricted_mean(r.risk(), 1.05, r.tilted(t))[:2],
+    "pool": lambda t, r: core.pool(r.bent(t)[:5], r.tilted(t)[:10].reshape(5, 2), 20.0),
+    "pseudo_values": lambda t, r: core.pseudo_values(
+        core.risk_sets(r.time, r.cause), TIMES, r.tilted(t), r.cause == 1, area=True
+    )[:30],
     "population_variation": lambda t, r: core.population_variation(t[0] * r.X[:9, 0], r.weights[:9], jnp.exp(t[1])),
     "smoothed_aft_fit": lambda t, r: (
         core.smoothed_aft_fit(r.aft()._replace(X=r.bent(t), weights=r.tilted(t)), ridge=jnp.exp(t)).coef

@@ -49,7 +49,8 @@ class Front(NamedTuple):
 
     @property
     def parameters(self):
-        return list(inspect.signature(self.function).parameters)[2:]
+        own = list(inspect.signature(self.function).parameters)[2:]
+        return own[:-1] + FRONTS["coxph"].parameters if own[-1] == "options" else own
 
 
 def numeric(part):
@@ -68,11 +69,11 @@ def competing(fit, data):
 def curves(km, data):
     found = km.predict_survival(), km.restricted_mean(0.4)
     tests = (
-        (km.logrank().p_value, km.pairwise_logrank(1, 1), km.compare_restricted_means(0.4))
-        if not km.robust and len(km.groups) > 1
+        (km.logrank().p_value, km.pairwise_logrank(1, 1), km.compare_restricted_means(0.4), km.compare_survival(0.4))
+        if len(km.groups) > 1
         else ()
     )
-    tests += (km.max_combo().p_value,) if tests and len(km.groups) == 2 else ()
+    tests += (km.max_combo().p_value,) if len(km.groups) == 2 and not km._frame.correction else ()
     return found[0].estimate, found[0].lower[found[0].estimate > 0], found[1], *tests
 
 
@@ -112,6 +113,9 @@ FRONTS = {
     "forward_select": Front(sj.forward_select, selection, {"folds": 3}),
     "kaplan_meier": Front(sj.kaplan_meier, curves, terms="g"),
     "aalen_johansen": Front(sj.aalen_johansen, incidences, status="cause", terms="g"),
+    "person_years": Front(sj.person_years, lambda found, _: (found,), terms="g"),
+    "pseudo_values": Front(sj.pseudo_values, lambda found, _: (found,), {"times": 1.5}, terms="1"),
+    "subgroups": Front(sj.subgroups, lambda found, _: (found.table,), {"treatment": "z", "by": "g"}),
     "cause-specific": of_model("cox"),
     "piecewise": of_model("piecewise", cuts=[0.3]),
     "shared-baseline": of_model("shared-baseline"),

@@ -78,6 +78,10 @@ def path(name):
     return curve(fitted(name), PATH, TIMES, path="day").estimate
 
 
+def standardized(name):
+    return fitted(name).standardize({"z": [0, 1]}, TIMES, **cause_of(fitted(name))).table
+
+
 def predicted(method, *arguments, **options):
     return lambda name: getattr(fitted(name), method)(NEW, *arguments, **options, **cause_of(fitted(name)))
 
@@ -99,6 +103,10 @@ CAPABILITIES = {
     "Intervals of the hazard": lambda name: with_bands(predicted("predict_hazard", TIMES)(name)),
     "`after=`": after,
     "`path=`": path,
+    "`standardize()`": lambda name: standardized(name)["estimate"],
+    "Intervals of standardised curves": lambda name: with_bands(standardized(name)),
+    "`report()`": lambda name: fitted(name).report().table.shape,
+    "`sj.pool()`": lambda name: sj.pool([fitted(name)] * 2).se,
     "`bootstrap()`": lambda name: [resampled(name).intervals(0.5, own) for own in ("percentile", "basic", "normal")],
     "BCa intervals": lambda name: resampled(name).intervals(0.5, "bca"),
     "`validate()`, with optimism": lambda name: (
@@ -116,7 +124,7 @@ LACKING = [
         "Coefficients that enter and leave with a chosen penalty are not smooth in the data, and have no normal "
         "approximation. Use the bootstrap. `weights=` is taken, and `cluster=` keeps folds whole.",
         ["Lasso"],
-        ("`infl", "`weights", "`test", "Intervals of c", "Intervals of m", "BCa"),
+        ("`infl", "`weights", "`test", "Intervals of c", "Intervals of m", "Intervals of s", "`sj.pool", "BCa"),
     ),
     (
         "One step of a free baseline is no consistent estimate of a hazard.",
@@ -150,7 +158,9 @@ def docs_table():
 def test_a_family_has_every_capability_or_a_reason(name):
     for capability, use in CAPABILITIES.items():
         if reason(name, capability):
-            with pytest.raises((ValueError, TypeError, AttributeError), match=r"no |need not|only|code|unexpected"):
+            with pytest.raises(
+                (ValueError, TypeError, AttributeError), match=r"no |need not|only|code|unexp|have standard"
+            ):
                 use(name)
                 pytest.fail(f"{capability} works")
         else:

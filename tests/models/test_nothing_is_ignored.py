@@ -19,6 +19,7 @@ RESPONSES = ["Surv(time)", "Surv(start, time, {})", "Surv(time, {}, type='left')
 # Another value of each argument, with any others that it needs in order to matter.
 ARGUMENTS = {
     "alpha": [1e-30, (1e-30, {"criterion": "likelihood-ratio", "folds": None})],
+    "bands": [{"u": [0]}],
     "by": ["s"],
     "cause": [1],
     "causes": [{1: "any", 2: "any"}],
@@ -31,6 +32,7 @@ ARGUMENTS = {
     "cuts": [[0.2, 0.5]],
     "dist": ["lognormal"],
     "entry": ["start"],
+    "fit": [sj.survreg],
     "folds": ["w", 4],
     "grid": ["all"],
     "id": ["id"],
@@ -48,6 +50,8 @@ ARGUMENTS = {
     "n_penalties": [5, (5, {"penalties": [0.1]})],
     "penalties": [[0.05, 0.2]],
     "penalty_factor": [{"x": 0}],
+    "per": [1000],
+    "quantity": ["restricted_mean"],
     "ridge": [5.0],
     "risk": [lambda data: risks(data) / 2],
     "robust": [(True, {"weights": "w", "robust": False}), (False, {"cluster": "id"}), "no"],
@@ -60,6 +64,7 @@ ARGUMENTS = {
     "test": ["score"],
     "ties": ["other", "peto"],
     "times": [[0.6]],
+    "treatment": ["x"],
     "tt": [lambda x, t: x * jnp.sqrt(t)],
     "unit": [0.01],
     "weight": ["logrank"],
@@ -70,9 +75,10 @@ UNCHANGED = {
     r".*: progress": "it draws a bar",
     r"(?!survreg|piecewise|shared).*: (- 1|\+ 0)": "the model has no intercept",
     r"explained_variation: \+ .*": "the right side may be the model's own, and is documented as unread",
+    r"subgroups: \+ frailty.*": "its variance is zero in this table",
     r"rank_aft: seed": "only unit= draws at random",
     r"validate: cause": "with one cause, its name is the event's",
-    r"piecewise: merge_times": "rates do not depend on ties",
+    r"(piecewise|person_years): merge_times": "rates do not depend on ties",
     r"rank_aft: merge_times": "rows with other covariates do not tie in their residuals",
 }
 

@@ -20,6 +20,8 @@ def specimens(*names):
 def weighted_tests(patch):
     km = sj.kaplan_meier("Surv(time, status) ~ arm", DATA)
     km.max_combo(), km.max_combo(alternative="less"), km.logrank(1, 1)
+    km = sj.kaplan_meier("Surv(time, status) ~ arm", DATA, cluster="family")
+    km.logrank(), km.compare_survival(TIMES[0])
 
 
 def many_models(patch):

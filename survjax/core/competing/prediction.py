@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from survjax.core.competing.incidence import cumulative_incidence, incidence_errors
-from survjax.core.numerics.arrays import take
+from survjax.core.competing.incidence import cumulative_incidence, failures_in_step, incidence_errors
+from survjax.core.numerics.arrays import take, with_ones
+from survjax.core.numerics.scan import running_sum
 
 _FEW_VALUES = 128  # up to here, a pass for each value is cheaper than one for each cluster
 
@@ -135,3 +136,37 @@ def course_variance(member: tuple[Course, Array], table: Hazards, state: int) ->
         return weights @ jnp.log(jnp.where(weights != 0, 1 - values if state else values, 1))
 
     return _variances(jax.grad(total)(own.value)[None], own, course, table)[0]
+
+
+def averaged_course(
+    course: Course, shares: Array, widths: Array | None, table: Hazards, state: int
+) -> tuple[Array, Array, Array]:
+    """The risks of several subjects who take the same steps, and the gradient of their sum with these shares.
+
+    Args: course: with one row for each subject. widths: sum the risks over the times, with these weights.
+        state: a cause from 1, or 0 for any.
+    Returns: the risks, (subjects, m). The gradient in each cause's coefficients, (causes, p, m), were the hazards at
+        X = 0 known; and in the logarithm of each hazard, (steps taken, causes, m).
+    """
+
+    def of_subject(X: Array, offset: Array) -> tuple[Array, Array, Array]:
+        """A step's increments move any later risk F(t) by `level` - F(t)."""
+        own = _increments(course._replace(X=X[None], offset=offset[None]), table).value
+        states = _states(own)
+        if not state:
+            return 1 - states[:, 0], own, own
+        within = jax.grad(lambda increments: jnp.sum(failures_in_step(increments)[:, state - 1]))(own)
+        return states[:, state], own, own * (states[:-1, :1] * within + states[1:, state, None])
+
+    risks, increments, levels = jax.vmap(of_subject, out_axes=-1)(course.X, course.offset)
+    risks, numbers = take(risks, course.places), jnp.arange(len(increments))
+    if widths is not None:
+        # For each step, the widths of the times that come after it, alone and times the risks.
+        by_place = jax.ops.segment_sum(widths[:, None] * with_ones(risks), course.places, len(numbers) + 1)
+        later = running_sum(by_place, reverse=True)[1:, None]
+        changes = shares * (levels * later[..., :1] - increments * later[..., 1:])
+        return (widths @ risks)[:, None], (changes.sum(axis=0) @ course.X)[..., None], changes.sum(axis=2)[..., None]
+    is_taken, weighted = 1.0 * (numbers[:, None] < course.places), risks * shares
+    by_jump = is_taken[:, None] * ((levels @ shares)[..., None] - increments @ weighted.T)
+    level, increment = (jnp.einsum("st,skc->ktc", is_taken, part) for part in (levels, increments))
+    return risks.T, jnp.einsum("ktc,cp->kpt", level * shares - increment * weighted, course.X), by_jump

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import kaplan_meier, survival_before
-from survjax.core.numerics.arrays import check_option, invert_information, safe_divide, weighted_gram
+from survjax.core.numerics.arrays import check_option, invert_information, safe_divide, take, weighted_gram, with_ones
 from survjax.core.numerics.maximum import MAX_NORMALS, tail_of_maximum
-from survjax.core.risk.sets import RiskSets, sum_at_risk
+from survjax.core.risk.sets import RiskSets, head_sums, sort_rows, sum_at_risk
 from survjax.core.risk.terms import in_position_order
 
 ALTERNATIVES = ("two-sided", "less", "greater")
@@ -83,20 +84,41 @@ def _tables(groups: Any, risk: RiskSets, weights: Any) -> _Tables:
     )
 
 
+def _robust_scores(groups: Any, risk: RiskSets, weights: Any, cluster: Any, tables: _Tables, emphasis: Array) -> Array:
+    """Each cluster's part in observed less expected (Lin and Wei 1989): (n, k), with a row for each code."""
+    groups, weights = in_position_order(groups, risk, weights)
+    hazard = emphasis * safe_divide(jnp.where(risk.event, weights, 0), sum_at_risk(weights, risk))
+    exposure = take(head_sums(hazard[:, None] * with_ones(tables.share), risk), risk.last)
+    scores = (emphasis * risk.event)[:, None] * (groups - tables.share) - (groups * exposure[:, :1] - exposure[:, 1:])
+    codes = sort_rows(jnp.asarray(cluster), risk).astype(jnp.int32)
+    return jax.ops.segment_sum(weights[:, None] * scores, codes, len(weights))
+
+
+def _are_clusters(cluster: Array | None) -> Any:
+    return cluster is None or is_code(cluster, len(cluster))
+
+
 def _least_variance(bound: Array) -> Array:
     """A variance below this is rounding error."""
     return float(jnp.finfo(bound.dtype).eps) ** 0.6 * bound
 
 
-@public(shapes={"groups": "nk"}, valid=lambda groups, gamma, **_: are_memberships(groups) & (gamma >= 0))
-def logrank(groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0, gamma: Any = 0.0) -> LogRank:
+def _is_valid(groups: Array, gamma: Array, cluster: Array | None, **_: Any) -> Array:
+    return are_memberships(groups) & jnp.all(gamma >= 0) & _are_clusters(cluster)
+
+
+@public(shapes={"groups": "nk"}, valid=_is_valid)
+def logrank(
+    groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0, gamma: Any = 0.0, cluster: Any = None
+) -> LogRank:
     """The log-rank test within the strata of `risk`, with each time weighted by S(t-)^rho (1 - S(t-))^gamma.
 
     S is the stratum's Kaplan-Meier curve. `rho` stresses early differences, and `gamma` late ones.
 
     Args: groups: (n, k) indicators, such as `jax.nn.one_hot(arm, 2)`. Rows in none of them form one more group; to
             leave rows out, give them a weight of zero.
-        weights: (n,) counts of identical rows. With sampling weights the variance, and so the p-value, is wrong.
+        weights: (n,) counts of identical rows; or with `cluster`, sampling weights.
+        cluster: (n,) codes from 0 to n - 1, for the sandwich variance. `jnp.arange(n)` takes the rows as independent.
     Returns: a `LogRank`, with `.p_value`, and a signed `.z` for each group.
 
     Source: Fleming and Harrington (1991).
@@ -109,9 +131,14 @@ def logrank(groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0, ga
     tables = _tables(groups, risk, weights)
     emphasis, share = tables.emphasis(rho, gamma), tables.share
     observed, expected = emphasis @ tables.dying, (emphasis * tables.deaths) @ share
-    spread = emphasis**2 * tables.spread
-    covariance = jnp.diag(spread @ share) - weighted_gram(share, spread)
-    inverse, dropped = invert_information(covariance, _least_variance(spread @ share))
+    if cluster is None:
+        spread = emphasis**2 * tables.spread
+        covariance, bound = jnp.diag(spread @ share) - weighted_gram(share, spread), spread @ share
+    else:
+        scores = _robust_scores(groups, risk, weights, cluster, tables, emphasis)
+        covariance = scores.T @ scores
+        bound = jnp.maximum(jnp.diagonal(covariance), emphasis**2 @ tables.dying**2)
+    inverse, dropped = invert_information(covariance, _least_variance(bound))
     return LogRank(
         observed, expected, covariance, (observed - expected) @ inverse @ (observed - expected), jnp.sum(~dropped)
     )
@@ -126,8 +153,8 @@ class MaxCombo(NamedTuple):
     p_value: Array
 
 
-def _in_one_of_two(groups: Array, gamma: Array, **_: Any) -> Array:
-    return are_memberships(groups) & (jnp.sum(groups, axis=1) >= 0.9999) & jnp.all(gamma >= 0)
+def _in_one_of_two(groups: Array, **others: Any) -> Array:
+    return _is_valid(groups, **others) & (jnp.sum(groups, axis=1) >= 0.9999)
 
 
 @public("alternative", shapes={"groups": "nk", "rho": "j", "gamma": "j"}, valid=_in_one_of_two, derivatives_at="none")
@@ -138,6 +165,7 @@ def max_combo(
     rho: Any = (0, 0, 1, 1),
     gamma: Any = (0, 1, 0, 1),
     alternative: str = "two-sided",
+    cluster: Any = None,
 ) -> MaxCombo:
     """The MaxCombo test: the most extreme of several `logrank` tests, judged by their joint normal distribution.
 
@@ -146,7 +174,7 @@ def max_combo(
 
     Args:
         groups: (n, 2) indicators. Every row is in one.
-        weights: (n,) counts of identical rows, and not sampling weights.
+        weights, cluster: as in `logrank`.
         rho, gamma: (tests,), for up to 8. The defaults are those of Lin and others (2020).
         alternative: "less" tests only that the second group has the lower hazard, and "greater" the higher.
 
@@ -163,8 +191,12 @@ def max_combo(
     tables = _tables(groups, risk, weights)
     share = tables.share[:, 1]
     emphasis = jax.vmap(tables.emphasis, out_axes=1)(*(jnp.asarray(power, share.dtype) for power in (rho, gamma)))
-    covariance = weighted_gram(emphasis, tables.spread * share * (1 - share))
-    has_variance = jnp.diagonal(covariance) > _least_variance((tables.spread * share) @ emphasis**2)
+    if cluster is None:
+        covariance, bound = weighted_gram(emphasis, tables.spread * share * (1 - share)), tables.spread * share
+    else:
+        scores = jax.vmap(lambda own: _robust_scores(groups, risk, weights, cluster, tables, own)[:, 1], 1, 1)(emphasis)
+        covariance, bound = scores.T @ scores, tables.dying[:, 1] ** 2
+    has_variance = jnp.diagonal(covariance) > _least_variance(bound @ emphasis**2)
     scale = jnp.where(has_variance, 1 / root_of_diagonal(covariance), 0)
     z = (tables.dying[:, 1] - tables.deaths * share) @ emphasis * scale
     correlation = covariance * jnp.outer(scale, scale)

@@ -6,6 +6,7 @@ A cluster's influence on the logarithm of a jump is its share of that time's eve
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from survjax.core.cox.prediction import HazardParts
@@ -66,3 +67,28 @@ def jump_shifts(
     happens = failed.any(axis=1, keepdims=True)
     failed, at_risk = (part / xp.where(happens, part.sum(axis=1, keepdims=True), xp.inf) for part in (failed, at_risk))
     return failed - at_risk
+
+
+def shifts_applied(
+    gradient: np.ndarray, entry: np.ndarray, last: np.ndarray, mass: np.ndarray, events: np.ndarray, carried: Any = ()
+) -> np.ndarray:
+    """`jump_shifts` of the rows, transposed, times a gradient of (steps, m), without that table: (rows, m).
+
+    Args: carried: for rows that stay at risk past their time, a list of their mass, its factor at each step, and the
+        last step of their stratum.
+    """
+    count = len(gradient)
+
+    def at_risk(low: np.ndarray, high: np.ndarray, own: np.ndarray) -> np.ndarray:
+        changes = np.bincount(high + 1, own, count + 1) - np.bincount(low + 1, own, count + 1)
+        return np.cumsum(changes[::-1])[::-1][1:]
+
+    spells = [(entry, last, mass, np.ones(count)), *((last, end, own, factor) for own, factor, end in carried)]
+    failed = np.bincount(last + 1, events, count + 1)[1:]
+    total = sum(factor * at_risk(low, high, own) for low, high, own, factor in spells)
+    per_event, per_mass = (gradient / np.where(failed > 0, part, np.inf)[:, None] for part in (failed, total))
+    found = events[:, None] * np.pad(per_event, ((1, 0), (0, 0)))[last + 1]
+    for low, high, own, factor in spells:
+        running = np.pad(np.cumsum(factor[:, None] * per_mass, axis=0), ((1, 0), (0, 0)))
+        found -= own[:, None] * (running[high + 1] - running[low + 1])
+    return found

@@ -34,7 +34,7 @@ def incidence_table(
 
 
 def logrank_of_pair(
-    pair: Array, indicators: Array, risk: RiskSets, weights: Array, rho: Array, gamma: Array
+    pair: Array, indicators: Array, risk: RiskSets, weights: Array, rho: Array, gamma: Array, cluster: Array | None
 ) -> tuple[Array, Array]:
     """The statistic and degrees of freedom of two groups, on their own rows."""
-    return logrank(indicators[:, pair], risk, weights * indicators[:, pair].sum(axis=1), rho, gamma)[-2:]
+    return logrank(indicators[:, pair], risk, weights * indicators[:, pair].sum(axis=1), rho, gamma, cluster)[-2:]

@@ -12,6 +12,7 @@ TESTS_FOR_MISSING = {"is_na", "isna", "notna", "isnull", "notnull", "isnan", "is
 FILLS = {"fillna", "fmin", "fmax"}
 CHOICES = {"ifelse", "np.where"}
 REMEMBERING = {"ns", "bs", "rcs", "cut", "factor", "C", "scale"}  # their options are worked out once, at the fit
+SPLINES = ("rcs", "ns", "bs", "poly", "cr", "cc", "cs")
 _CONVERSIONS = {"as_numeric", "as_integer", "as_Date"}
 _STEPS = {"cut", "floor", "ceiling", "ceil", "round", "digitize", "as_integer"}
 _SUMMARIES = {"mean", "median", "std", "var", "sum", "min", "max", "quantile", "percentile", "rank", "cumsum", "shift"}

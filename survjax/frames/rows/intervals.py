@@ -1,6 +1,6 @@
 """Subject-intervals: made from a table of visits, and split at cut points."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -117,7 +117,7 @@ def split_intervals(
     >>> sj.split_intervals({"stop": [5], "status": [1]}, [2]).to_dict("list")
     {'stop': [2.0, 5.0], 'status': [0, 1], 'start': [0.0, 2.0]}
     """
-    table, edges = as_table(data), np.concatenate([[-np.inf], read_cuts(cuts), [np.inf]])
+    table, cuts = as_table(data), read_cuts(cuts)
     starts_at_zero = start == "start" and start not in table
     table = table.assign(start=0.0) if starts_at_zero else table
     if stop == "stop" and stop not in table:
@@ -133,22 +133,38 @@ def split_intervals(
             f"{stop!r} is 0 at an event in {show_rows(table.index, lost)}, and nobody is at risk on (0, 0]. Give those "
             "rows a small positive time, or give the table a column 'start' below 0."
         )
+    source, _, low, high, is_last = split_at(begin, end, cuts)
+    pieces = table.iloc[source].reset_index(drop=True)
+    pieces[columns[0].name], pieces[columns[1].name] = low, high
+    pieces[columns[2].name] = _censored_unless(is_last, columns[2].iloc[source], censored)
+    return pieces
+
+
+class Pieces(NamedTuple):
+    """The parts of some intervals."""
+
+    source: np.ndarray  # each one's interval
+    period: np.ndarray  # how many cuts lie ahead of it
+    start: np.ndarray
+    stop: np.ndarray
+    is_last: np.ndarray
+
+
+def split_at(begin: np.ndarray, end: np.ndarray, cuts: np.ndarray) -> Pieces:
+    """Each interval (begin, end] in parts, between rising cuts."""
     # A cut within rounding error of a row's end would leave a piece too short for a fit to keep, with its event.
     near_begin, near_end, near_cuts = np.split(
-        merge_close_times(np.concatenate([begin, end, edges[1:-1]])), [len(begin), 2 * len(begin)]
+        merge_close_times(np.concatenate([begin, end, cuts])), [len(begin), 2 * len(begin)]
     )
-    first = np.searchsorted(near_cuts, near_begin, "right")
+    first, edges = np.searchsorted(near_cuts, near_begin, "right"), np.concatenate([[-np.inf], cuts, [np.inf]])
     counts = np.maximum(np.searchsorted(near_cuts, near_end) + 1 - first, 1)
     if counts.sum() > MAX_ROWS:
         raise ValueError(f"These cuts make {counts.sum():,} rows, past the limit of {MAX_ROWS:,}. Use fewer.")
-    source = np.repeat(np.arange(len(table)), counts)
+    source = np.repeat(np.arange(len(begin)), counts)
     piece = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
-    pieces, period = table.iloc[source].reset_index(drop=True), first[source] + piece
-    pieces[columns[0].name] = np.where(piece == 0, begin[source], edges[period])
-    is_last = piece == counts[source] - 1
-    pieces[columns[1].name] = np.where(is_last, end[source], edges[period + 1])
-    pieces[columns[2].name] = _censored_unless(is_last, columns[2].iloc[source], censored)
-    return pieces
+    period, is_last = first[source] + piece, piece == counts[source] - 1
+    start, stop = np.where(piece == 0, begin[source], edges[period]), np.where(is_last, end[source], edges[period + 1])
+    return Pieces(source, period, start, stop, is_last)
 
 
 def _censored_unless(kept: np.ndarray, status: pd.Series, censored: Any) -> pd.Series:

@@ -57,17 +57,23 @@ def has_dependent_events(frame: ModelFrame) -> bool:
     return bool(np.bincount(frame.cluster, frame.status > 0).max() > 1)
 
 
-def groups_subjects(frame: ModelFrame) -> bool:
+def groups_subjects(frame: ModelFrame, recurrent: bool = False) -> bool:
     """Whether some cluster holds several subjects, and not just the rows of one history."""
-    return frame.cluster is not None and bool(history_faults(frame.cluster, np.arange(len(frame)), frame))
+    return frame.cluster is not None and bool(history_faults(frame.cluster, np.arange(len(frame)), frame, recurrent))
+
+
+def seem_histories(frame: ModelFrame) -> bool:
+    """Whether many rows start where the one before was censored, as the rows of one subject would."""
+    if frame.start is None or len(frame) < 2:
+        return False
+    follows_on = (frame.status[:-1] == 0) & (frame.time[:-1] == frame.start[1:])
+    return bool(np.isin(frame.start, frame.time[frame.status == 0]).mean() > 0.2 and follows_on.mean() > 0.2)
 
 
 def require_one_row_each(frame: ModelFrame, data: Any, id: Any) -> None:
     """After a competing failure a covariate has no path, so start times can only be those of delayed entry."""
-    assert frame.start is not None
     if id is None:
-        follows_on = (frame.status[:-1] == 0) & (frame.time[:-1] == frame.start[1:])
-        has_histories = np.isin(frame.start, frame.time[frame.status == 0]).mean() > 0.2 and follows_on.mean() > 0.2
+        has_histories = seem_histories(frame)
     else:
         has_histories = pd.Series(read_argument(as_table(data), "id", id)[1][frame.kept]).duplicated().any()
     if has_histories:

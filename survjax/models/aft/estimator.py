@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from survjax.core.aft.baseline import AftBaseline
-from survjax.core.inference.baseline import jump_shifts
+from survjax.core.inference.baseline import jump_shifts, shifts_applied
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.programs.aft import (
     AftRows,
@@ -24,7 +24,7 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps, accumulated
 from survjax.frames.rows.subjects import row_order
 from survjax.models.aft.rows import jump_matrix
-from survjax.models.contracts import Estimator, Progress, Ranking, Refits
+from survjax.models.contracts import Estimator, Gradient, Progress, Ranking, Refits
 from survjax.models.inference.clusters import inflation, merged_units
 from survjax.models.prediction.proportional import Directions, centred_index
 from survjax.models.resampling.draws import in_one_batch
@@ -44,6 +44,13 @@ class AftEstimator(Estimator):
     def influence(self) -> np.ndarray:
         """Each row's share of the score, through the score's slope."""
         return self._by_row(run(aft_influence, self.fit, self.rows, self.weight))
+
+    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
+        """Through the episodes, on the scale of transformed time."""
+        assert gradient.steps is not None
+        steps, owners, *episodes = self._episodes()
+        by_jump = sum_by(steps.locate(gradient.steps.time), gradient.jumps[:, 0], len(steps.time))
+        return super().influence_on(gradient) + sum_by(owners, shifts_applied(by_jump, *episodes), len(self.frame))
 
     def expected(self) -> np.ndarray:
         """On the scale of transformed time."""
@@ -87,12 +94,9 @@ class AftEstimator(Estimator):
 
     def clusters(self) -> tuple[Steps, Directions]:
         """Each unit's influence on the baseline, and on the coefficients as `baseline` steps them."""
-        data, start, time, _ = run(aft_episodes, self.fit.coef, self.rows)
-        kept, deaths = data.weights != 0, np.unique(time[data.event])
-        steps, codes = Steps(deaths, np.zeros(len(deaths), int), deaths[-1:]), merged_units(self.frame, len(deaths))
-        weights, entry, last = data.weights[kept], steps.locate_observed(start[kept]), steps.locate_observed(time[kept])
-        owners, events = codes[self._order.repeat(self.rows.episodes)[kept]], weights * data.event[kept]
-        shifts = jump_shifts(entry, last, weights, events, owners, (len(deaths), codes.max() + 1))
+        steps, owners, entry, last, weights, events = self._episodes()
+        deaths, codes = steps.time, merged_units(self.frame, len(steps.time))
+        shifts = jump_shifts(entry, last, weights, events, codes[owners], (len(deaths), codes.max() + 1))
         failed, leaving, entering = (
             np.bincount(at + 1, own, len(deaths) + 1)[1:]
             for at, own in ((last, events), (last, weights), (entry, weights))
@@ -101,6 +105,14 @@ class AftEstimator(Estimator):
         root = np.linalg.solve(np.linalg.cholesky(self.fit.covariance), sum_by(codes, self.influence()).T)
         factor = inflation(self.frame)
         return steps, Directions(factor * root, factor * accumulated(jumps[:, None] * shifts, steps))
+
+    def _episodes(self) -> tuple[Steps, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The deaths in transformed time; each episode's row; and the episodes as `jump_shifts` takes them."""
+        data, start, time, _ = run(aft_episodes, self.fit.coef, self.rows)
+        kept, deaths = data.weights != 0, np.unique(time[data.event])
+        steps = Steps(deaths, np.zeros(len(deaths), int), deaths[-1:])
+        weights, entry, last = data.weights[kept], steps.locate_observed(start[kept]), steps.locate_observed(time[kept])
+        return steps, self._order.repeat(self.rows.episodes)[kept], entry, last, weights, weights * data.event[kept]
 
     @cached_property
     def _order(self) -> np.ndarray:

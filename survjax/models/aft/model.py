@@ -32,6 +32,7 @@ from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.proportional import Directions
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import TimeRatios
+from survjax.models.results.standardizing import Standardizing
 from survjax.runtime.programs import run
 
 MAX_COLUMNS = 200
@@ -127,7 +128,7 @@ def _refuse_failure(fit: Any, names: np.ndarray) -> None:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class AftModel(AftPredictions, Tested, TimeRatios):
+class AftModel(AftPredictions, Tested, TimeRatios, Standardizing):
     """A rank-based AFT fit. Coefficients are log time ratios: a positive one lengthens life."""
 
     weight: str

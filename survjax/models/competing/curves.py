@@ -153,6 +153,10 @@ class CompetingPredictions(Regression, Predictive):
         return "hazard_ratio", [(title, own, self._coding.design.names) for title, own in zip(titles, self._columns)]
 
     @property
+    def _ratio_in_words(self) -> str:
+        return "subdistribution hazard ratio" if self.model == "fine-gray" else "hazard ratio"
+
+    @property
     def _cause_values(self) -> CauseValues:
         return self._values or CauseValues(0, dict(zip(self.causes, self.causes)))
 

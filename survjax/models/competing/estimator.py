@@ -1,6 +1,7 @@
 """The `Estimator` of all causes together, from those of its parts."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
 from survjax.models.competing.joint import Joint
-from survjax.models.contracts import Estimator, Progress, Ranking, Refits
+from survjax.models.contracts import Estimator, Gradient, Progress, Ranking, Refits
 from survjax.models.resampling.draws import sized
 from survjax.models.sample import pad, padded_sample
 
@@ -28,8 +29,16 @@ class CompetingEstimator(Estimator):
 
     def influence(self) -> np.ndarray:
         """On all causes' coefficients."""
-        rows = np.resize(np.arange(len(self.frame)), len(self.joint.parts[0].frame))
-        return sum_by(rows, np.hstack([part.influence() for part in self.joint.parts]))
+        return self._by_row(np.hstack([part.influence() for part in self.joint.parts]))
+
+    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
+        """Through each cause's model, or under Fine and Gray's through one."""
+        parts = self.joint.parts
+        if self.model == "fine-gray":
+            return parts[cause or 0].influence_on(gradient)
+        shares = zip(parts, np.split(gradient.parameters, len(parts)), np.split(gradient.jumps, len(parts), axis=1))
+        found = (part.influence_on(Gradient(own, jumps, gradient.steps)) for part, own, jumps in shares)
+        return self._by_row(reduce(np.add, found))
 
     def expected(self) -> np.ndarray:
         """A column for each cause."""
@@ -64,3 +73,7 @@ class CompetingEstimator(Estimator):
             return Program(cause_specific_risks, (scheme, samples, parts[0].ties, cause))
         copies = pad(np.arange(len(parts[0].frame)).reshape(-1, len(frame)), size).T
         return Program(shared_risks, (copies, cause, scheme, samples[0], parts[0].ties))
+
+    def _by_row(self, values: np.ndarray) -> np.ndarray:
+        """The sums over each row's copies."""
+        return sum_by(np.resize(np.arange(len(self.frame)), len(values)), values)

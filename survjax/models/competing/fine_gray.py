@@ -8,7 +8,7 @@ import pandas as pd
 
 from survjax.core.cox.prediction import HazardParts
 from survjax.core.curves.pooling import Counts
-from survjax.core.inference.baseline import sums_by_step
+from survjax.core.inference.baseline import shifts_applied, sums_by_step
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.programs.competing import (
     fine_gray_expectations,
@@ -26,9 +26,9 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import steps_of, with_origin
 from survjax.messages import warn
 from survjax.models.competing.joint import Joint, Options, joined, own_estimator
-from survjax.models.contracts import Estimator, Progress, Ranking, Refits
+from survjax.models.contracts import Estimator, Gradient, Progress, Ranking, Refits
 from survjax.models.cox.censoring import drives_censoring
-from survjax.models.inference.clusters import inflation, merged_units, robust_covariance, unit_shifts
+from survjax.models.inference.clusters import inflation, merged_units, robust_covariance, rows_at_steps, unit_shifts
 from survjax.models.inference.estimates import checked_estimates
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards, centred_index
 from survjax.models.resampling.draws import in_one_batch
@@ -58,6 +58,16 @@ class FineGrayEstimator(Estimator):
     def influence(self) -> np.ndarray:
         """With each row's part in the curve of censoring."""
         return self.fit.influence[: len(self.frame)]
+
+    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
+        """On the baseline, it takes the censoring weights as known."""
+        frame, steps, arrays = self.frame, gradient.steps, _arrays(self.frame, self.competing, self.groups, False)
+        assert steps is not None
+        _, centre, follow_up, carried = run(fine_gray_sums, self.fit.coef, *arrays)
+        rows = rows_at_steps(frame, centred_index(frame.X, frame.offset, centre, self.fit.coef), steps)
+        curves, end = follow_up[steps_of(arrays[0].risk, len(frame))[1]].T, steps.bounds(frame.stratum_codes)[1] - 1
+        kept = [(share * rows[2], curve, end) for share, curve in zip(carried[: len(frame)].T, curves)]
+        return super().influence_on(gradient) + shifts_applied(gradient.jumps[:, 0], *rows, kept)
 
     def expected(self) -> np.ndarray:
         """Those who fail from another cause stay at risk, with their weights."""
@@ -94,6 +104,7 @@ class FineGrayModel(Tested, HazardRatios):
     _own: FineGrayEstimator | None = None  # nor the second this
 
     robust = True
+    _ratio_in_words = "subdistribution hazard ratio"
 
     @property
     def _estimator(self) -> Estimator:

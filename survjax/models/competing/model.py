@@ -39,6 +39,7 @@ from survjax.models.prediction.transitions import Transitions
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import HazardRatios
 from survjax.models.results.regression import Regression
+from survjax.models.results.standardizing import Standardizing
 
 _MODELS = {
     "cox": (fits.cause_specific_cox, "cause-specific Cox"),
@@ -128,7 +129,7 @@ def _fit_frame(frame: ModelFrame, model: str, causes: tuple, values: Any, option
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CompetingRisks(CompetingPredictions, Tested, HazardRatios):
+class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
     """A competing-risks fit. `fit[cause]` is one cause's model; `coef` and `vcov` cover all, as "cause: term"."""
 
     model: str
@@ -162,11 +163,6 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios):
         is_cox = self.model == "cox"
         return sum(fit.df for fit in self._joint.fits.values()) if is_cox else int((~self._estimates.aliased).sum())
 
-    def test_terms(self, test: str | None = None) -> pd.DataFrame:
-        """A test for dropping each term from all causes' models, as for any fit."""
-        is_penalised = self._options is None or read_ridge(self._options.ridge, self._frame.names).any()
-        return super().test_terms(test or ("wald" if is_penalised else None))
-
     def test_equal_effects(self) -> pd.DataFrame:
         """Wald tests that each term, and then "GLOBAL" for all, has the same coefficients for every cause."""
         terms = dict(self._frame.coding.design.term_columns)
@@ -186,6 +182,10 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios):
         return self._frame
 
     @property
+    def _weights_are_counts(self) -> bool:
+        return not (self._options or self).robust
+
+    @property
     def _columns(self) -> np.ndarray:
         return self._joint.columns
 
@@ -203,6 +203,10 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios):
         options = options._replace(ridge=[penalty.get(name, 0) for name in frame.names])
         with silenced():
             return _fit_frame(frame, self.model, self.causes, self._values, options)
+
+    def _read_test(self, test: str | None) -> str:
+        is_penalised = self._options is None or read_ridge(self._options.ridge, self._frame.names).any()
+        return super()._read_test(test or ("wald" if is_penalised else None))
 
     def _transitions(self, wanted: Wanted) -> Transitions:
         assert self._joint.hazards is not None

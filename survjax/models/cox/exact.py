@@ -27,6 +27,7 @@ class ExactState(CoxState):
     """Coefficients are log odds ratios. As in R, curves and residuals use Breslow's rule at them."""
 
     SPECIAL = "ties='exact'"
+    HAS_INFLUENCE_ON_CURVES = False
     rule = "exact"
 
     def units(self) -> np.ndarray:

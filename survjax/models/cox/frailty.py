@@ -36,6 +36,7 @@ class FrailtyState(CoxState):
 
     SPECIAL: ClassVar[str] = "a frailty() term"
     IS_PROPORTIONAL: ClassVar[bool] = False
+    HAS_INFLUENCE_ON_CURVES: ClassVar[bool] = False
 
     @property
     def logliks(self) -> tuple[float, float]:

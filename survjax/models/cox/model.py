@@ -30,11 +30,12 @@ from survjax.models.inference.estimates import advice, checked_estimates, requir
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.results.fitted import RESIDUALS, Tested
 from survjax.models.results.ratios import HazardRatios
+from survjax.models.results.standardizing import Standardizing
 from survjax.models.validation.variation import ExplainedVariation
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CoxModel(Tested, HazardRatios, CoxPredictions):
+class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
     """A fitted Cox model. `se` and `vcov` are sandwich estimates when `robust` is True."""
 
     _state: CoxState

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from survjax.core.cox.residuals import Residuals
+from survjax.core.inference.baseline import shifts_applied
 from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.programs.cox import Sample, sample_residuals, solve_sample
 from survjax.core.programs.resampling import Program
@@ -15,9 +16,10 @@ from survjax.core.refits.bootstrap import Scheme
 from survjax.core.risk.terms import UNTIED
 from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
-from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
+from survjax.models.contracts import Estimator, Gradient, Progress, Ranking, Refits, Unavailable
 from survjax.models.cox import large
 from survjax.models.cox.refits import NearFit, cox_risks
+from survjax.models.inference.clusters import rows_at_steps
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.resampling.draws import sized
 from survjax.models.sample import padded_sample
@@ -119,6 +121,12 @@ class CoxState(Estimator):
     def influence(self) -> np.ndarray:
         """The weighted score residuals times the inverse information."""
         return (self.residuals().score * self.frame.case_weights[:, None]) @ self.solution.covariance
+
+    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
+        """On each jump it is that under Breslow's rule."""
+        assert gradient.steps is not None
+        rows = rows_at_steps(self.frame, self.eta, gradient.steps)
+        return super().influence_on(gradient) + shifts_applied(gradient.jumps.sum(axis=1), *rows)
 
     def expected(self) -> np.ndarray:
         """One column."""

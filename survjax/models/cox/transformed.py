@@ -9,7 +9,7 @@ import pandas as pd
 
 from survjax import plots
 from survjax.core.cox.residuals import Residuals
-from survjax.core.inference.baseline import jump_shifts
+from survjax.core.inference.baseline import jump_shifts, shifts_applied
 from survjax.core.inference.sandwich import covariance_root, sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Status
@@ -27,7 +27,7 @@ from survjax.frames.rows.copies import risk_set_copies
 from survjax.frames.rows.steps import steps_of
 from survjax.frames.table import tidy_name
 from survjax.messages import show
-from survjax.models.contracts import Predictor, Progress, Ranking, Refits, Unavailable, Wanted
+from survjax.models.contracts import Gradient, Predictor, Progress, Ranking, Refits, Unavailable, Wanted
 from survjax.models.cox.curves import wants_robust_bands
 from survjax.models.cox.model import CoxModel
 from survjax.models.cox.state import CoxState
@@ -46,8 +46,8 @@ _MAX_COPIES = 10**7
 def _check_copies(count: int) -> None:
     if count > _MAX_COPIES:
         raise Unavailable(
-            f"With tt(), concordance and robust bands take each row at each death time, and {count:,} are past "
-            f"the limit of {_MAX_COPIES:,}. Round the times; or for R's bands, give robust=False."
+            f"With tt(), concordance, robust bands and standardising take each row at each death time, and {count:,} "
+            f"are past the limit of {_MAX_COPIES:,}. Round the times; or for R's bands, give robust=False."
         )
 
 
@@ -83,13 +83,24 @@ class TransformedState(CoxState):
         shares, expected, schoenfeld = (part[: len(frame)] for part in self._details(coef)[:3])
         return Residuals(frame.status - expected / weights, None, shares / weights[:, None], schoenfeld)  # type: ignore[arg-type]
 
+    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
+        """Through each row's copy at each death time."""
+        (copies, eta), rows = self._copies()
+        sets, weights = copies.stratum_codes, copies.case_weights
+        eta = eta - (np.bincount(sets, eta) / np.bincount(sets))[sets]  # or else a late set's risks could be lost
+        on_jumps = shifts_applied(gradient.jumps[:, 0], sets - 1, sets, weights * np.exp(eta), weights * copies.status)
+        return self.influence() @ gradient.parameters + sum_by(rows, on_jumps, len(self.frame))
+
     def rankings(self) -> list[Ranking]:
         """As in R, by the index at each death time."""
+        return [self._copies()[0]]
+
+    def _copies(self) -> tuple[Ranking, np.ndarray]:
         copies, rows = risk_set_copies(self.frame, _check_copies)
         assert copies.tt is not None
         V = np.hstack([copies.X - self.centre, transformed_values(self.transform, copies.tt, copies.time)])
         eta = centred_index(V, copies.offset, 0 * self.coef, self.coef)
-        return [Ranking(replace(copies, cluster=self.frame.units[rows]), eta)]
+        return Ranking(replace(copies, cluster=self.frame.units[rows]), eta), rows
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """A row's copies count as its weight."""

@@ -89,13 +89,20 @@ def merged_units(frame: ModelFrame, steps: int) -> np.ndarray:
     return frame.units if count <= most else np.random.default_rng(0).permutation(count)[frame.units] % most
 
 
-def unit_shifts(
-    frame: ModelFrame, eta: np.ndarray, codes: np.ndarray, steps: Steps, carried: np.ndarray | float = 0.0
-) -> np.ndarray:
-    """`jump_shifts` of a frame's rows, whose units have these codes, with any correction."""
+def rows_at_steps(
+    frame: ModelFrame, eta: np.ndarray, steps: Steps
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The `entry`, `last`, `mass` and `events` of `jump_shifts`."""
     weights, strata = frame.case_weights, frame.stratum_codes
     before = steps.bounds(strata)[0] - 1
     last = np.maximum(steps.locate_observed(frame.time, strata), before)
     entry = before if frame.start is None else np.maximum(steps.locate_observed(frame.start, strata), before)
-    rows = entry, last, weights * np.exp(eta), weights * frame.status, codes
-    return inflation(frame) * jump_shifts(*rows, (len(steps.time), codes.max() + 1), carried)
+    return entry, last, weights * np.exp(eta), weights * frame.status
+
+
+def unit_shifts(
+    frame: ModelFrame, eta: np.ndarray, codes: np.ndarray, steps: Steps, carried: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """`jump_shifts` of a frame's rows, whose units have these codes, with any correction."""
+    shape = len(steps.time), codes.max() + 1
+    return inflation(frame) * jump_shifts(*rows_at_steps(frame, eta, steps), codes, shape, carried)

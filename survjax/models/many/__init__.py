@@ -1,1 +1,1 @@
-"""Many Cox models in one call: one for each group, or for each marker."""
+"""Many fits in one call: of groups, markers, subgroups or imputed tables."""

@@ -19,6 +19,7 @@ from survjax.messages import show
 from survjax.models.inference.chi_square import chi_square_test
 from survjax.models.inference.clusters import inflation, require_several_clusters, with_correction
 from survjax.models.nonparametric.groups import contest, group_layout, warn_of_no_test
+from survjax.models.nonparametric.influence import compared_risks, read_times_in_follow_up
 from survjax.models.prediction.curves import Curves, Incidences, Layout, by_cause, incidences
 from survjax.models.sample import pad, padded_risk_sets
 from survjax.plots.groups import followed, name_in_figure, p_in_figure
@@ -123,6 +124,12 @@ class AalenJohansen(Printable):
             }
             tables = {cause: table.iloc[rows].assign(n_events=totals[cause]) for cause, table in tables.items()}
         return pd.concat(tables, names=["cause"]).reset_index("cause").reset_index(drop=True)
+
+    def compare_incidence(self, times: Any, cause: Any, versus: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
+        curves = self.predict_incidence(read_times_in_follow_up(times, self._frame, self._steps))[cause]
+        counted = self._frame.status == self.causes.index(cause) + 1
+        return compared_risks(self._frame, counted, curves, True, versus, level)
 
     def gray_test(self, rho: float = 0.0) -> pd.DataFrame:
         """For each cause, Gray's (1988) test that the groups have the same incidence, as in R's cmprsk."""

@@ -9,6 +9,7 @@ from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps
 from survjax.messages import warn
+from survjax.models.inference.clusters import inflation
 from survjax.models.prediction.curves import Drawing, Layout, check_size
 from survjax.models.sample import pad, padded_risk_sets
 from survjax.runtime.padding import padded_size
@@ -30,9 +31,16 @@ class Contest(NamedTuple):
     indicators: np.ndarray
     risk: RiskSets
     weights: np.ndarray
+    cluster: np.ndarray | None = None  # for a robust test
+    inflation: float = 1.0  # of its standard errors
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, RiskSets, np.ndarray]:
+        """The first arguments of the core's tests."""
+        return self.indicators, self.risk, self.weights
 
 
-def contest(frame: ModelFrame, test: str, power: int = 2) -> Contest:
+def contest(frame: ModelFrame, test: str, power: int = 2, robust: bool = False) -> Contest:
     """The formula's grouping columns make the groups, and its strata() the strata.
 
     Args: power: of the number of groups, in the work for each row.
@@ -49,7 +57,8 @@ def contest(frame: ModelFrame, test: str, power: int = 2) -> Contest:
     within = strata.part(slice(split, None))[1][frame.strata] if split < len(strata.names) else None
     risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, within)
     indicators = pad(np.eye(len(labels))[:, groups[1][frame.strata]], size).T
-    return Contest(labels, indicators, risk, pad(frame.case_weights, size))
+    cluster = pad(frame.units, size) if robust else None
+    return Contest(labels, indicators, risk, pad(frame.case_weights, size), cluster, inflation(frame))
 
 
 def group_layout(frame: ModelFrame, steps: Steps, given: Any, curves: int = 1) -> tuple[Layout, np.ndarray]:

@@ -26,6 +26,7 @@ from survjax.messages import show, silenced, warn
 from survjax.models.inference.clusters import inflation, read_variance
 from survjax.models.nonparametric import restricted
 from survjax.models.nonparametric.groups import Contest, contest, group_layout
+from survjax.models.nonparametric.influence import compared_risks, read_times_in_follow_up
 from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest, logrank, max_combo, pairwise
 from survjax.models.prediction.curves import Curves, Layout
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
@@ -167,8 +168,15 @@ class KaplanMeier(Printable):
         """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
         return restricted.compared(self._frame, self._horizon(tau), self.robust, versus, self.level)
 
+    def compare_survival(self, times: Any, versus: str | None = None) -> pd.DataFrame:
+        """The same for survival at these times."""
+        times = read_times_in_follow_up(times, self._frame, self._steps)
+        return compared_risks(self._frame, None, self.predict_survival(times), self.robust, versus, self.level)
+
     def logrank(self, rho: float = 0.0, gamma: float = 0.0, *, trend: Any = False) -> LogRankTest:
         """The test that the groups do not differ, within any strata(), as R's survdiff.
+
+        A robust fit gets the sandwich variance, which holds under sampling weights and clusters (Lin and Wei 1989).
 
         Args: rho, gamma: weight each time by S^rho (1 - S)^gamma (Fleming and Harrington 1991), to stress early or late
                 differences. rho=1 gives the Peto-Peto test.
@@ -222,10 +230,7 @@ class KaplanMeier(Printable):
         return plots.curves({None: curves}, ax, bands, style, data)
 
     def _contest(self, test: str = "The log-rank test") -> Contest:
-        groups = contest(self._frame, test)
-        if self.robust:
-            raise ValueError(f"{test} takes no clusters or fractional weights. Use coxph(...).tests().")
-        return groups
+        return contest(self._frame, test, robust=self.robust)
 
     def _horizon(self, tau: Any) -> float:
         if not 0 < (end := read_time_point(tau, "tau")) < np.inf:

@@ -39,12 +39,14 @@ class LogRankTest(Printable):
     p_value: float
     rho: float = 0.0
     gamma: float = 0.0
+    robust: bool = False
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         kind = " for trend" if "score" in self.table else ""
         if self.rho or self.gamma:
             kind += f", with Fleming-Harrington weights (rho = {self.rho:g}, gamma = {self.gamma:g})"
-        return [self.table, f"Log-rank test{kind}: {ChiSquareTest(self.chi2, self.df, self.p_value)}"]
+        name = "Robust log-rank" if self.robust else "Log-rank"
+        return [self.table, f"{name} test{kind}: {ChiSquareTest(self.chi2, self.df, self.p_value)}"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -81,19 +83,21 @@ def _read_powers(rho: Any, gamma: Any, several: bool = False) -> list[np.ndarray
 def logrank(groups: Contest, rho: float, gamma: float, trend: Any) -> LogRankTest:
     """The test of all groups, or of a trend in their scores."""
     powers = _read_powers(rho, gamma)
-    found, count = run(core.logrank, *groups[1:], *powers), len(groups.labels)
+    found, count = run(core.logrank, *groups.arrays, *powers, groups.cluster), len(groups.labels)
+    factor, options = groups.inflation**2, (float(rho), float(gamma), groups.cluster is not None)
     table = pd.DataFrame({"observed": found.observed, "expected": found.expected}, groups.labels)
     if not found.df:
         warn_of_no_test("The log-rank test", bool(found.observed.any()))
     if trend is False or trend is None:
-        return LogRankTest(table, *chi_square_test(found.chi2, int(found.df)), float(rho), float(gamma))
+        return LogRankTest(table, *chi_square_test(found.chi2 / factor, int(found.df)), *options)
     trend = pd.Series(trend).reindex(groups.labels) if isinstance(trend, Mapping | pd.Series) else trend
     scores = np.arange(1.0, count + 1) if trend is True else np.asarray(trend, float)
     if scores.shape != (count,) or not np.ptp(scores) > 0:
         raise ValueError(f"trend must be True, or a score for each of {show(groups.labels, 20)}, not all alike.")
     contrast = (scores - scores.mean())[None]
-    test = quadratic_test(contrast @ (found.observed - found.expected), contrast @ found.covariance @ contrast.T)
-    return LogRankTest(table.assign(score=scores), *test, float(rho), float(gamma))
+    variance = factor * contrast @ found.covariance @ contrast.T
+    test = quadratic_test(contrast @ (found.observed - found.expected), variance)
+    return LogRankTest(table.assign(score=scores), *test, *options)
 
 
 def max_combo(groups: Contest, rho: Any, gamma: Any, alternative: str) -> MaxComboTest:
@@ -106,7 +110,9 @@ def max_combo(groups: Contest, rho: Any, gamma: Any, alternative: str) -> MaxCom
     powers = _read_powers(rho, gamma, several=True)
     if not 0 < len(rho) <= MAX_NORMALS:
         raise ValueError(f"Give rho and gamma for from 1 to {MAX_NORMALS} tests, not {len(rho)}.")
-    found = run(core.max_combo, *groups[1:], *powers, alternative)
+    if groups.inflation != 1:
+        raise ValueError("The MaxCombo test takes no correction for few clusters. Leave correction= out.")
+    found = run(core.max_combo, *groups.arrays, *powers, alternative, groups.cluster)
     if np.isnan(found.p_value):
         warn_of_no_test("The MaxCombo test", bool(groups.risk.event.any()))
     z = np.where(np.diagonal(found.correlation) > 0, found.z, np.nan)
@@ -126,10 +132,8 @@ def pairwise(groups: Contest, rho: float, gamma: float, adjust: str | None) -> p
             f"{len(groups.labels):,} groups are past the limit of {_MAX_PAIRED_GROUPS} for pairs. Merge some."
         )
     pairs = np.array(list(combinations(range(len(groups.labels)), 2)))
-    tests = [
-        chi_square_test(chi2, int(df))
-        for chi2, df in zip(*each(logrank_of_pair, pairs, *groups[1:], *_read_powers(rho, gamma)))
-    ]
+    found = each(logrank_of_pair, pairs, *groups.arrays, *_read_powers(rho, gamma), groups.cluster)
+    tests = [chi_square_test(chi2 / groups.inflation**2, int(df)) for chi2, df in zip(*found)]
     index = pd.MultiIndex.from_arrays([groups.labels[side] for side in pairs.T], names=["group", "versus"])
     table = pd.DataFrame(tests, index)
     if (unknown := table["p_value"].isna()).any():

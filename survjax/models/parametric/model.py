@@ -40,6 +40,7 @@ from survjax.models.parametric.predictions import ParametricPredictions, SavedPa
 from survjax.models.prediction.parametric import ParametricTimes
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import TimeRatios
+from survjax.models.results.standardizing import Standardizing
 
 MAX_SCALES = 1000
 
@@ -129,7 +130,7 @@ def _fit_frame(frame: ModelFrame, dist: str, robust: bool, max_iter: int = MAX_I
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ParametricModel(ParametricPredictions, Tested, TimeRatios):
+class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
     """A parametric fit. `coef` has any intercept first, and for log time holds log time ratios."""
 
     dist: str
@@ -213,6 +214,10 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios):
         if not self._times.is_log:
             raise Unavailable(f"Under dist={self.dist!r} a covariate adds to time, so it has no ratio. Use contrast().")
         return super()._effects(cause, time, named)
+
+    @property
+    def _complete_df(self) -> float:
+        return max(self.n - self.df, 1)
 
     @property
     def _likelihood(self) -> tuple:

@@ -1,7 +1,7 @@
 """The `Estimator` of a penalised path, whose refits repeat the choice of the penalty."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,8 @@ def chosen_place(table: pd.DataFrame, rule: str) -> int:
 @dataclass(frozen=True, eq=False)
 class PathEstimator(Estimator):
     """At the chosen penalty."""
+
+    HAS_INFLUENCE_ON_CURVES: ClassVar[bool] = False
 
     frame: ModelFrame
     index: LinearIndex

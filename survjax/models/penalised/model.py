@@ -26,7 +26,10 @@ from survjax.models.inference.estimates import Estimates, unknown_covariance
 from survjax.models.penalised.estimator import PathEstimator, Search, chosen_place, path_table
 from survjax.models.penalised.fitting import Problem
 from survjax.models.prediction.proportional import LinearIndex
+from survjax.models.reporting.coefficients import coefficient_report
+from survjax.models.reporting.report import Report
 from survjax.models.results.ratios import HazardRatios
+from survjax.models.results.standardizing import Standardizing
 from survjax.runtime.jobs import progress_bar
 
 MAX_COLUMNS, _MAX_CELLS = 200_000, 3 * 10**8
@@ -168,7 +171,7 @@ class _Coefficients:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions):
+class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions, Standardizing):
     """A path, which predicts at its chosen `penalty`, without bands. `table` has a row for each penalty."""
 
     table: pd.DataFrame
@@ -225,6 +228,13 @@ class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions):
         """The coefficients of the standardised columns against the penalty. Returns the axes."""
         paths = self.coef_path * np.where(np.isinf(self._scale), 0, self._scale)
         return plots.coefficient_paths(paths.loc[:, paths.any()], self.table, self._chosen, ax, style)
+
+    def report(self, *, labels: dict | None = None, digits: int | None = None) -> Report:
+        """The selected terms as a table for a paper, as for any regression. They have no intervals or p-values."""
+        names, frame = self._frame.names, self._frame
+        values = np.column_stack([np.exp(self._estimates.coef), np.full((len(names), 3), np.nan)])
+        groups = [(None, np.arange(len(names)), names)]
+        return coefficient_report(values, groups, "Hazard ratio", frame.coding, [frame], None, labels, digits)
 
     def plot_cvl(self, ax: Any = None, **style: Any) -> plots.Axes:
         """cvl against the penalty, with one standard error each way. Returns the axes."""

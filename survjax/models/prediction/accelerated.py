@@ -9,11 +9,12 @@ import numpy as np
 from survjax.core.aft.baseline import AftBaseline, after_steps
 from survjax.core.inference.linear import read_table, summed
 from survjax.core.programs.aft import transformed_ends
-from survjax.frames.coding import Coding
+from survjax.frames.coding import Coding, NewRows
 from survjax.frames.document import numbers, rising
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps
-from survjax.models.contracts import Grid, Hazard
+from survjax.models.contracts import Gradient, Grid, Hazard, Progress
+from survjax.models.prediction.averages import by_hazards, sums_by_place
 from survjax.models.prediction.linearised import Linear, Linearised
 from survjax.models.prediction.proportional import Directions
 from survjax.models.prediction.quantities import step_hazard
@@ -63,6 +64,23 @@ class AcceleratedTimes(Linearised):
     def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
         return step_hazard(self, paths, times)
 
+    def averaged(
+        self, rows: NewRows, shares: np.ndarray, times: np.ndarray, is_area: bool, advance: Progress
+    ) -> tuple[np.ndarray, Gradient]:
+        base, p = self.baseline, self.baseline.coefs.shape[1]
+
+        def gradient(block: NewRows, at: np.ndarray, weights: np.ndarray) -> tuple:
+            _, slopes, counts = self._read(self._ends(Paths(block), at, len(base.coefs)))
+            slopes = np.einsum("ct,ctp->pt", weights, slopes)
+            by_hazard = sums_by_place(counts - 1, weights, base.time.shape[1], is_area)
+            return slopes.sum(axis=1, keepdims=True) if is_area else slopes, by_hazard
+
+        values, slopes, by_hazard = by_hazards(self, gradient, rows, shares, times, is_area, advance)
+        moves = (jumps := np.diff(base.hazard[0], prepend=0)) > 0
+        by_jump = (jumps[:, None] * np.cumsum(by_hazard[::-1], axis=0)[::-1])[moves, None]
+        steps = Steps(base.time[0][moves], np.zeros(moves.sum(), int), base.time[0][-1:])
+        return values, Gradient(np.linalg.solve(base.coefs[1 : 1 + p] - base.coefs[0], slopes), by_jump, steps)
+
     def to_json(self) -> dict[str, Any]:
         return self.baseline._asdict()
 
@@ -106,23 +124,27 @@ class AcceleratedTimes(Linearised):
         each = width * (len(jumps) + 1)
         return ends[:, each - 1 :: each][:, : times.size].reshape(coefs, *times.shape)
 
+    def _read(self, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At the `_ends` under all the `coefs`: the hazards, their slopes, and how many steps they have taken."""
+        counts = [np.searchsorted(time, end, "right") for time, end in zip(self.baseline.time, ends)]
+        value, *moved = map(after_steps, self.baseline.hazard, counts)
+        up, down = np.split(np.stack(moved, axis=2), 2, axis=2)
+        return value, (up - down) / 2, counts[0]
+
     def _up_to(self, rows: Paths, times: np.ndarray, errors: bool, weights: np.ndarray | None) -> Linear:
         base = self.baseline
         ends = self._ends(rows, times, len(base.coefs) if errors else 1)
-        counts = [np.searchsorted(time, end, "right") for time, end in zip(base.time, ends)]
-        value, *moved = map(after_steps, base.hazard, counts)
         if not errors:
-            return Linear(value)
-        up, down = np.split(np.stack(moved, axis=2), 2, axis=2)
-        slopes = (up - down) / 2
+            return Linear(after_steps(base.hazard[0], np.searchsorted(base.time[0], ends[0], "right")))
+        value, slopes, counts = self._read(ends)
         if self.clusters is not None:
             steps, (root, table, _) = self.clusters
             return Linear(
                 value, 0.0, summed(slopes, weights) @ root + read_table(table, steps.locate(ends[0]), weights)
             )
         if base.clustered is None:  # the baseline's own error is then uncorrelated with the score
-            return Linear(value, after_steps(base.variance, counts[0]), summed(slopes, weights))
-        variance, cross = (after_steps(values, counts[0]) for values in base.clustered)
+            return Linear(value, after_steps(base.variance, counts), summed(slopes, weights))
+        variance, cross = (after_steps(values, counts) for values in base.clustered)
         is_joint = weights is not None or rows.after is not None
         noise = np.maximum(variance - np.sum(cross**2, axis=2), 0) * (np.nan if is_joint else 1)
         return Linear(value, noise, summed(slopes + cross, weights))

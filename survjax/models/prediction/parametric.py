@@ -1,7 +1,7 @@
 """The predictor of a parametric model, with intervals by the delta method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,7 +14,8 @@ from survjax.core.programs.parametric import log_mean, standard_cumulative, stan
 from survjax.frames.coding import NewRows
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import with_origin
-from survjax.models.contracts import Grid, Hazard
+from survjax.models.contracts import Gradient, Grid, Hazard, Progress
+from survjax.models.prediction.averages import by_hazards
 from survjax.models.prediction.linearised import Linear, Linearised
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.sample import pad
@@ -79,6 +80,18 @@ class ParametricTimes(Linearised):
             at_start = 0.0 ** np.asarray(power) * np.exp(-self.location(paths.rows))
             hazard = np.where(times > 0, hazard / times, np.where(times == 0, at_start, 0))
         return Hazard(hazard, np.where(hazard == 0, 0, hazard * se))
+
+    def averaged(
+        self, rows: NewRows, shares: np.ndarray, times: np.ndarray, is_area: bool, advance: Progress
+    ) -> tuple[np.ndarray, Gradient]:
+        by_parameter = replace(self, root=np.eye(len(self.root)))
+
+        def gradient(block: NewRows, at: np.ndarray, weights: np.ndarray) -> tuple:
+            slopes = np.asarray(by_parameter._up_to(block, at, True, weights if is_area else None).slopes)
+            return (np.sum(slopes if is_area else np.where(weights[..., None] > 0, weights[..., None] * slopes, 0), 0),)
+
+        values, parameters = by_hazards(self, gradient, rows, shares, times, is_area, advance)
+        return values, Gradient(parameters.T, np.zeros((0, 1, len(times))))
 
     def quantiles(self, rows: NewRows, shares: np.ndarray, z: float) -> Bands:
         """In closed form: rows x shares."""

@@ -196,16 +196,25 @@ def _pieces(grid: Grid, paths: Paths, tau: float) -> np.ndarray:
     return np.sort(np.hstack([np.broadcast_to(part, (*height, part.shape[1])) for part in parts]).clip(origin, tau))
 
 
+def area_nodes(predictor: Predictor, paths: Paths, tau: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each curve's origin, and the times and widths that give its area from there to tau: steps, or Gauss-Legendre."""
+    edges = _pieces(grid := predictor.grid(paths), paths, tau)
+    times, widths = (edges[:, :-1], np.diff(edges)) if grid.locate else gauss_legendre(edges, _NODES)
+    return edges[:, 0], times, widths
+
+
+def count_area_nodes(grid: Grid) -> int:
+    """About how many of those a curve has."""
+    return grid.sizes.max(initial=0) + 2 if grid.locate else (grid.sizes.max(initial=0) + 10) * _NODES
+
+
 def restricted_means(predictor: Predictor, paths: Paths, tau: float, z: float, progress: bool | None) -> Bands:
-    """The mean of min(T, tau): the area under each curve, which a smooth one gets by Gauss-Legendre rules."""
+    """The mean of min(T, tau): the area under each curve."""
 
     def work(block: Paths) -> Bands:
-        edges = _pieces(grid := predictor.grid(block), block, tau)
-        times, widths = edges[:, :-1], np.diff(edges)
-        if grid.locate is None:
-            times, widths = gauss_legendre(edges, _NODES)
+        origin, times, widths = area_nodes(predictor, block, tau)
         areas = widths * np.exp(-predictor.cumulative_hazard(block, times, errors=False).estimate)
-        return wald_bands(edges[:, 0] + areas.sum(axis=1), np.sqrt(predictor.variance_of_sum(block, times, areas)), z)
+        return wald_bands(origin + areas.sum(axis=1), np.sqrt(predictor.variance_of_sum(block, times, areas)), z)
 
     grid = predictor.grid(paths)
     if (is_short := (tau > grid.end * np.full((len(paths), 1), 1 + 1e-12))[:, 0] & paths.complete).any():
@@ -213,5 +222,4 @@ def restricted_means(predictor: Predictor, paths: Paths, tau: float, z: float, p
             f"The follow-up ends before tau for {show_rows(paths.labels, is_short)}. The curve is held level "
             "from there, which can overstate the mean. Choose an earlier tau."
         )
-    count = grid.sizes.max(initial=0) + 2 if grid.locate else (grid.sizes.max(initial=0) + 10) * _NODES
-    return Bands(*by_blocks(work, paths, predictor.cells(paths, count, is_sum=True), progress))
+    return Bands(*by_blocks(work, paths, predictor.cells(paths, count_area_nodes(grid), is_sum=True), progress))

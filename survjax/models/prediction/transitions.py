@@ -2,25 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from survjax.core.competing.prediction import Course, Hazards, course_states, course_variance
+from survjax.core.competing.prediction import Course, Hazards, averaged_course, course_states, course_variance
 from survjax.core.curves.pooling import Counts
-from survjax.frames.coding import Coding
+from survjax.frames.coding import Coding, NewRows
 from survjax.frames.document import numbers
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps, read_steps
-from survjax.models.contracts import Grid, Hazard, Predictor
+from survjax.models.contracts import Gradient, Grid, Hazard, Predictor, Progress
+from survjax.models.prediction.averages import in_blocks
 from survjax.models.prediction.linearised import step_grid
 from survjax.models.prediction.pooling import merged_hazards
-from survjax.models.prediction.quantities import step_hazard
+from survjax.models.prediction.quantities import area_nodes, step_hazard
 from survjax.models.sample import pad
 from survjax.runtime.jobs import each, local_batch
 from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
 
 _MAX_WORK, MAX_TABLE_CELLS = 10**11, 3 * 10**8  # each curve passes over every step
 _FEW_CURVES = 32
@@ -92,6 +94,34 @@ class Transitions(Predictor):
         slopes = table.slopes[period] + np.einsum("ctp,kpq->ctkq", X, table.placement)
         se = np.linalg.norm(np.einsum("ctk,ctkq->ctq", rates, slopes) @ table.root, axis=2)
         return Hazard(rates.sum(axis=2) * (times >= 0), se * (times >= 0))
+
+    def averaged(
+        self, rows: NewRows, shares: np.ndarray, times: np.ndarray, is_area: bool, advance: Progress
+    ) -> tuple[np.ndarray, Gradient]:
+        table, values = self.table, np.empty((len(shares), len(times)))
+        by_coef, by_jump = np.zeros((*table.coef.shape, len(times))), np.zeros((*table.hazard.shape, len(times)))
+        order = np.argsort(rows.stratum_codes, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(rows.stratum_codes[order])) + 1):
+            first = Paths(rows.take(own[:1]))
+            _, at, widths = area_nodes(self, first, times[0]) if is_area else (None, times[None], None)
+            course = Course(*(part[0] for part in self._courses(first, at)))
+            work = partial(self._averaged_block, course, None if widths is None else widths[0], len(times))
+            cells = course.step.size * len(table.coef)
+            values[own], coef, jumps = in_blocks(work, rows.take(own), shares[own], cells, advance)
+            by_coef += coef
+            np.add.at(by_jump, course.step, jumps)
+        parameters = np.einsum("kpq,kpt->qt", table.placement, by_coef)
+        parameters += np.tensordot(table.in_full().slopes, by_jump, ((0, 1), (0, 1)))
+        return values, Gradient(parameters, by_jump, self.shared_steps)
+
+    def _averaged_block(
+        self, course: Course, widths: np.ndarray | None, count: int, rows: NewRows, shares: np.ndarray
+    ) -> tuple:
+        size = _doubled(len(shares)) if len(shares) < 32 else padded_size(len(shares), snug=True)
+        course = course._replace(X=pad(rows.X.T, size).T, offset=pad(rows.offset, size))
+        widths = None if widths is None else pad(widths, len(course.places))
+        found = run(averaged_course, course, pad(shares, size), widths, self._padded, self.state)
+        return found[0][: len(shares), :count], found[1][..., :count], found[2][..., :count]
 
     def to_json(self) -> dict[str, Any]:
         names = ("hazard", "noise", "slopes", "centre", "root", "shifts")

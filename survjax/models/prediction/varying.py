@@ -10,7 +10,8 @@ from survjax.core.inference.linear import summed
 from survjax.frames.coding import NewRows
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps
-from survjax.models.contracts import Grid, Hazard, Unavailable
+from survjax.models.contracts import Gradient, Grid, Hazard, Progress, Unavailable
+from survjax.models.prediction.averages import by_hazards
 from survjax.models.prediction.linearised import Linear, Linearised, step_grid
 from survjax.models.prediction.quantities import step_hazard
 from survjax.runtime.padding import padded_size
@@ -51,19 +52,41 @@ class VaryingHazards(Linearised):
     def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
         return step_hazard(self, paths, times)
 
+    def averaged(
+        self, rows: NewRows, shares: np.ndarray, times: np.ndarray, is_area: bool, advance: Progress
+    ) -> tuple[np.ndarray, Gradient]:
+        steps = self.steps
+
+        def gradient(block: NewRows, at: np.ndarray, weights: np.ndarray) -> tuple:
+            (jumps, V), places = self._jumps(block), steps.locate(at, block.stratum_codes[:, None])
+            if is_area:
+                by_place = np.zeros((len(V), len(steps.time) + 1))
+                np.add.at(by_place, (np.arange(len(V))[:, None], places), weights)
+                later = np.cumsum(by_place[:, -2::-1], axis=1)[:, ::-1, None]
+            else:
+                later = weights[:, None] * (np.arange(len(steps.time))[:, None] <= places[:, None])
+            by_jump = jumps[:, :, None] * later
+            return np.tensordot(V - self.means, by_jump, ((0, 1), (0, 1))), by_jump.sum(axis=0)
+
+        values, parameters, jumps = by_hazards(self, gradient, rows, shares, times, is_area, advance)
+        return values, Gradient(parameters, jumps[:, None], steps)
+
     def to_json(self) -> dict[str, Any]:
         """There is none."""
         raise Unavailable("A tt() function is code, and a saved model holds none.")
 
-    def _up_to(self, rows: NewRows, times: np.ndarray, errors: bool, weights: np.ndarray | None) -> Linear:
+    def _jumps(self, rows: NewRows) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's hazard at each step, and its columns there."""
         assert rows.tt is not None
-        steps, count, strata = self.steps, len(rows.X), rows.stratum_codes[:, None]
-        width = len(steps.time)
+        steps, count, width = self.steps, len(rows.X), len(self.steps.time)
         timed = transformed_values(self.transform, rows.tt.repeat(width, axis=0), np.tile(steps.time, count))
-        V = np.hstack([(rows.X - self.centre).repeat(width, axis=0), timed])
-        V = V.reshape(count, width, len(self.coef))
-        jumps = np.where(steps.stratum == strata, np.exp(self.log_jumps + V @ self.coef + rows.offset[:, None]), 0)
-        places = np.arange(count)[:, None], steps.locate(times, strata)
+        V = np.hstack([(rows.X - self.centre).repeat(width, axis=0), timed]).reshape(count, width, len(self.coef))
+        jumps = np.exp(self.log_jumps + V @ self.coef + rows.offset[:, None])
+        return np.where(steps.stratum == rows.stratum_codes[:, None], jumps, 0), V
+
+    def _up_to(self, rows: NewRows, times: np.ndarray, errors: bool, weights: np.ndarray | None) -> Linear:
+        jumps, V = self._jumps(rows)
+        places = np.arange(len(V))[:, None], self.steps.locate(times, rows.stratum_codes[:, None])
 
         def read(values: np.ndarray) -> np.ndarray:
             return np.concatenate([np.cumsum(values, axis=1), np.zeros_like(values[:, :1])], axis=1)[places]

@@ -9,10 +9,12 @@ import pandas as pd
 
 from survjax.core.cox.residuals import deviance_residuals
 from survjax.core.numerics.arrays import check_option
+from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
 from survjax.models.contracts import Estimator
-from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
+from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 from survjax.models.inference.estimates import require_maximum
+from survjax.models.inference.nonlinearity import straightened
 from survjax.models.resampling.bootstrap import Bootstrap, bootstrap
 from survjax.models.results.base import Model
 from survjax.models.results.regression import Regression
@@ -84,6 +86,11 @@ class Fitted(Model):
         require_maximum(self._estimates, getattr(self, "status", 0), "bootstrap", self._HAS_RIDGE)
         return bootstrap(self, replicates, seed, method, progress)
 
+    @property
+    def _complete_df(self) -> float:
+        """The degrees of freedom that pooling takes a complete table to have: as in R's mice, events less columns."""
+        return max(int(np.count_nonzero(self._fitted.status)) - len(self._estimates.names), 1)
+
     @cached_property
     def _concordances(self) -> list[tuple[float, float]]:
         return [concordance_of(*ranking) for ranking in self._estimator.rankings()]
@@ -106,7 +113,28 @@ class Tested(Regression, Fitted):
 
         Args: test: "likelihood-ratio" or "wald". By default the first, unless the fit is robust or has no likelihood.
         """
-        whole: Any = self
+        tests, is_wald = {}, self._read_test(test) == "wald"
+        for label, (term, places) in self._droppable_terms().items():
+            if is_wald or term is None:
+                tests[label] = self._estimates.wald_test(places)
+            else:
+                tests[label] = self._against([other for other in self._coding.formula.terms if other != term])
+        return pd.DataFrame(list(tests.values()), list(tests), ["chi2", "df", "p_value"])
+
+    def test_nonlinearity(self, test: str = "wald") -> pd.DataFrame:
+        """For each spline, the test that a straight line in its argument would do, in any interactions too.
+
+        Args: test: "wald", as in the anova of R's rms, or "likelihood-ratio".
+        """
+        is_wald, estimates = self._read_test(test) == "wald", self._estimates
+        fitted = estimates._replace(null_space=estimates.null_space[:, :0])
+        tests = {
+            label: quadratic_test(*fitted.combine(line.contrasts)) if is_wald else self._against(line.terms)
+            for label, line in straightened(self._fitted, estimates, self._columns).items()
+        }
+        return pd.DataFrame(list(tests.values()), list(tests), ["chi2", "df", "p_value"])
+
+    def _read_test(self, test: str | None) -> str:
         has_likelihood = hasattr(self, "_with_terms") and not self.robust
         test = test or ("likelihood-ratio" if has_likelihood else "wald")
         check_option("test", test, ("likelihood-ratio", "wald"))
@@ -114,17 +142,21 @@ class Tested(Regression, Fitted):
             raise ValueError(
                 "A likelihood-ratio test needs a likelihood, and assumes independent rows. Use test='wald'."
             )
-        formula, columns, tests = self._coding.formula, self._coding.design.term_columns, {}
-        for term in (term for term in formula.terms if not any(set(term) < set(other) for other in formula.terms)):
-            label = formula.label(":".join(term))
-            if test == "wald":
-                tests[label] = self._estimates.wald_test(self._columns[:, list(columns[label])].ravel())
-            else:
-                smaller = whole._with_terms([other for other in formula.terms if other != term])
-                tests[label] = chi_square_test(2 * (whole.loglik - smaller.loglik), whole.df - smaller.df)
-        for label, places in self._timed_terms().items():
-            tests[label] = self._estimates.wald_test(places)
-        return pd.DataFrame(list(tests.values()), list(tests), ["chi2", "df", "p_value"])
+        return test
+
+    def _against(self, terms: list[Term]) -> ChiSquareTest:
+        """The likelihood-ratio test of a smaller model."""
+        whole: Any = self
+        smaller = whole._with_terms(terms)
+        return chi_square_test(2 * (whole.loglik - smaller.loglik), whole.df - smaller.df)
+
+    def _droppable_terms(self) -> dict[str, tuple[Term | None, np.ndarray]]:
+        """Each term that no interaction holds, with the places of its coefficients. A timed one is None."""
+        formula, columns = self._coding.formula, self._coding.design.term_columns
+        terms = [term for term in formula.terms if not any(set(term) < set(other) for other in formula.terms)]
+        labelled = {formula.label(":".join(term)): term for term in terms}
+        found = {label: (term, self._columns[:, list(columns[label])].ravel()) for label, term in labelled.items()}
+        return found | {label: (None, places) for label, places in self._timed_terms().items()}
 
     def _timed_terms(self) -> dict[str, np.ndarray]:
         """The places of the tt() or jump() terms, which get Wald tests."""

@@ -10,9 +10,12 @@ import pandas as pd
 
 from survjax import plots
 from survjax.core.inference.tails import critical_value, normal_p
+from survjax.frames.frame import ModelFrame
 from survjax.messages import show
 from survjax.models.inference.chi_square import ChiSquareTest, quadratic_test
 from survjax.models.inference.estimates import Estimates
+from survjax.models.reporting.coefficients import coefficient_report
+from survjax.models.reporting.report import Report, interval_heading
 from survjax.plots.forest_rows import forest_rows
 from survjax.printing import Printable
 
@@ -103,6 +106,30 @@ class Regression(Printable):
         (quantity, groups), summary = self._forest, self.summary(level)
         values = summary[[quantity, "lower", "upper"]].to_numpy()
         return plots.forest(forest_rows(values, groups, getattr(self, "_coding", None)), quantity, level, ax, style)
+
+    def report(self, level: float = 0.95, *, labels: dict | None = None, digits: int | None = None) -> Report:
+        """A table for a paper, with reference rows, counts, "0.69 (0.51 to 0.93)" and Wald p-values.
+
+        A term of several columns has their joint test. It has `to_markdown`, `to_latex`, `to_html` and `to_excel`.
+        Args: labels: new names of rows, such as {"age": "Age, years", ("sex", "f"): "Women"}. digits: decimals.
+        """
+        quantity, groups = self._forest
+        values = self.summary(level)[[quantity, "lower", "upper", "p_value"]].to_numpy()
+        heading = interval_heading("coefficient" if quantity == "coef" else self._ratio_in_words, level)
+        coding = getattr(self, "_coding", None)
+        return coefficient_report(values, groups, heading, coding, self._frames, self._joint_p, labels, digits)
+
+    @property
+    def _ratio_in_words(self) -> str:
+        return self._RATIO.replace("_", " ")
+
+    @property
+    def _frames(self) -> list[ModelFrame]:
+        """The fitted rows, if they are known."""
+        return [] if (frame := getattr(self, "_fitted", None)) is None else [frame]
+
+    def _joint_p(self, places: np.ndarray) -> float:
+        return self._estimates.wald_test(places).p_value
 
     @property
     def _forest(self) -> tuple[str, list]:

@@ -1,0 +1,72 @@
+"""Each row's influence on a Kaplan-Meier or Aalen-Johansen curve, and the pseudo-values that follow."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.contract.public import public
+from survjax.core.curves.baseline import accumulate, kaplan_meier, survival_before
+from survjax.core.numerics.arrays import safe_divide, take
+from survjax.core.numerics.scan import running_sum
+from survjax.core.risk.sets import (
+    RiskSets,
+    head_sums,
+    joins_next,
+    joins_previous,
+    sort_rows,
+    sorted_weights,
+    sum_survivors,
+    unsort_rows,
+)
+
+
+def _stratum_totals(values: Array, risk: RiskSets) -> Array:
+    return running_sum(values, joins_previous(risk)) + running_sum(values, joins_next(risk), reverse=True) - values
+
+
+def risk_influence(risk: RiskSets, times: Array, weights: Any, counted: Any, is_area: bool) -> tuple[Array, Array]:
+    """The risk in each row's stratum, and its derivative in that row's weight: both (n, times).
+
+    Args: counted: marks the events of the cause; None for all. is_area: the area under the risk, up to each time.
+    """
+    km = kaplan_meier(risk, weights)
+    weights = sorted_weights(weights, risk, km.survival.dtype)
+    fails = risk.event if counted is None else risk.event & (sort_rows(jnp.asarray(counted), risk) != 0)
+    gains = jnp.where(fails, safe_divide(survival_before(km.survival, risk), km.n_at_risk), 0)
+    exits = jnp.where(risk.event, safe_divide(jnp.ones_like(gains), sum_survivors(weights, risk)), 0)
+
+    def at(time: Array) -> tuple[Array, Array]:
+        """A failure adds its own gain, and takes its share from all later ones."""
+        own = gains * (jnp.maximum(time - jnp.maximum(risk.time, 0), 0) if is_area else risk.time <= time)
+        total = _stratum_totals(weights * own, risk)
+        jumps = own - exits * (total - accumulate(weights * own, risk))
+        expected = take(head_sums(safe_divide(weights * jumps, km.n_at_risk), risk), risk.last)
+        return unsort_rows(total, risk), unsort_rows(jumps - expected, risk)
+
+    return jax.vmap(at, out_axes=1)(jnp.asarray(times))
+
+
+@public("area", shapes={"times": "t", "counted": "n"})
+def pseudo_values(risk: RiskSets, times: Any, weights: Any = None, counted: Any = None, area: bool = False) -> Array:
+    """Pseudo-values of the risk by each time, (n, times): F(t) + n dF(t) / dw, within each row's stratum.
+
+    F is 1 - Kaplan-Meier, or one cause's Aalen-Johansen incidence. With no censoring they are 0 and 1. A row of weight
+    zero gets 0.
+
+    Args:
+        risk: of failure from any cause, with a row for each subject.
+        counted: (n,) marks the failures from the cause of interest; by default, all.
+        area: the time that is lost by each time. That time less this is the restricted mean's pseudo-value.
+
+    Source: Parner, Andersen and Overgaard (2023); R's survival::pseudo.
+
+    >>> from survjax import core
+    >>> abs(core.pseudo_values(core.risk_sets([1.0, 2, 3], [1, 1, 1]), [1.5])[:, 0]).round(2).tolist()
+    [1.0, 0.0, 0.0]
+    """
+    estimate, slopes = risk_influence(risk, times, weights, counted, area)
+    weights = sorted_weights(weights, risk, estimate.dtype)
+    size, is_present = (unsort_rows(own, risk)[:, None] for own in (_stratum_totals(weights, risk), weights != 0))
+    return jnp.where(is_present, estimate + size * slopes, 0)

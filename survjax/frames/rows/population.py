@@ -1,0 +1,124 @@
+"""Whom a standardised curve is averaged over, and the values that they are all given."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.frame import ModelFrame
+from survjax.frames.levels import as_factor, meaning, used_levels
+from survjax.frames.profiles import variable_name
+from survjax.frames.rows.subjects import groups_subjects, seem_histories
+from survjax.frames.table import as_numbers, as_table, find_column, read_argument, read_column
+from survjax.messages import show, show_rows
+
+_MAX_OWN_VALUES, _MAX_VALUES = 10, 200
+
+
+class Population(NamedTuple):
+    """Subjects' covariates."""
+
+    table: pd.DataFrame
+    weights: np.ndarray
+    rows: np.ndarray | None  # their places among the fitted rows; None if they are others
+
+    def take(self, kept: np.ndarray) -> "Population":
+        """The marked ones."""
+        if kept.all():
+            return self
+        return Population(self.table[kept], self.weights[kept], None if self.rows is None else self.rows[kept])
+
+
+def read_values(frame: ModelFrame, values: Any) -> tuple[list[dict[str, Any]], pd.Index]:
+    """Each combination of values that everyone is given, and their labels."""
+    if isinstance(values, str | list | tuple):
+        names = [values] if isinstance(values, str) else values
+        values = {name: levels_of(frame, variable_name(frame, name)) for name in names}
+    if not isinstance(values, Mapping) or not values:
+        raise TypeError(f"Name a variable, or give its values as in {{'dose': [0, 10]}}; not {values!r}.")
+    values = {
+        variable_name(frame, name): list(own) if pd.api.types.is_list_like(own) else [own]
+        for name, own in values.items()
+    }
+    for name, own in values.items():
+        if any(np.ndim(value) or pd.isna(value) for value in own) or len(set(map(meaning, own))) < len(own):
+            raise ValueError(f"The values of {name!r} must be distinct, with none missing, but are {own!r}.")
+    if not 0 < math.prod(map(len, values.values())) <= _MAX_VALUES:
+        raise ValueError(f"{show(values)} must have from 1 to {_MAX_VALUES} combinations of values.")
+    profiles = [dict(zip(values, own)) for own in itertools.product(*values.values())]
+    if len(values) == 1:
+        return profiles, pd.Index(*values.values(), name="value")
+    return profiles, pd.Index([", ".join(f"{k}={v}" for k, v in own.items()) for own in profiles], name="value")
+
+
+def levels_of(frame: ModelFrame, name: str) -> list:
+    """The values that a variable has in the fitted rows, if it is a factor or they are few."""
+    levels = used_levels(as_factor(column := frame.variables[name])).categories
+    if len(levels) > _MAX_OWN_VALUES and not isinstance(column, pd.Categorical):
+        raise ValueError(f"{name!r} has {len(levels):,} values. Give those to use, as in {{{name!r}: [a, b]}}.")
+    return levels.tolist()
+
+
+def read_population(frame: ModelFrame, data: Any, weights: Any, among: Any) -> Population:
+    """The fitted subjects or a new table, or some of either."""
+    if data is None and weights is not None:
+        raise ValueError("weights= goes with data=. The fitted rows keep the weights of the fit.")
+    whole = _fitted_subjects(frame) if data is None else _new_subjects(as_table(data), weights)
+    marked = np.ones(len(whole.table), bool) if among is None else _marked(whole, among, frame)
+    if not (kept := marked & (whole.weights > 0)).any():
+        raise ValueError("There are no rows to average over. Check data=, among= and the weights.")
+    return whole.take(kept)
+
+
+def _new_subjects(table: pd.DataFrame, weights: Any) -> Population:
+    if weights is None:
+        return Population(table, np.ones(len(table)), None)
+    name, column = read_argument(table, "weights", weights)
+    if (negative := (values := as_numbers(column, name, table.index)) < 0).any():
+        raise ValueError(f"The weight {name!r} is negative in {show_rows(table.index, negative)}. Fix those rows.")
+    return Population(table, values, None)
+
+
+def _fitted_subjects(frame: ModelFrame) -> Population:
+    """A subject counts once, however many rows it has."""
+    table = pd.DataFrame(frame.variables, frame.index, copy=False)
+    whole, cure = Population(table, frame.case_weights, np.arange(len(frame))), "give data= with a row for each subject"
+    if frame.start is None:
+        return whole
+    if frame.cluster is None or groups_subjects(frame, recurrent=True):
+        if seem_histories(frame):
+            raise ValueError(f"These (start, stop] rows seem to be several for each subject. Fit with id=, or {cure}.")
+        return whole
+    if changing := [name for name, count in table.groupby(frame.cluster).nunique().max().items() if count > 1]:
+        raise ValueError(
+            f"{show(changing)} changes within subjects, and standardising holds every covariate fixed from time 0. To "
+            f"hold it at chosen values, {cure}."
+        )
+    is_first = np.zeros(len(frame), bool)
+    order = np.lexsort((frame.start, frame.cluster))
+    is_first[order[np.diff(frame.cluster[order], prepend=-1) > 0]] = True
+    return whole.take(is_first)
+
+
+def _marked(whole: Population, among: Any, frame: ModelFrame) -> np.ndarray:
+    if isinstance(among, Mapping):
+        marked = np.ones(len(whole.table), bool)
+        for name, own in among.items():
+            column = find_column(whole.table, name if whole.rows is None else variable_name(frame, name))
+            factor = used_levels(as_factor(read_column(column)))
+            known = {meaning(level): code for code, level in enumerate(factor.categories)}
+            wanted = list(own) if pd.api.types.is_list_like(own) else [own]
+            if absent := [value for value in wanted if meaning(value) not in known]:
+                raise ValueError(f"No row has {show(absent)} as its {name!r}, which holds {show(factor.categories)}.")
+            marked &= np.isin(factor.codes, [known[meaning(value)] for value in wanted])
+        return marked
+    count = len(whole.table if whole.rows is None else frame.kept)
+    if (marks := np.asarray(among)).dtype != bool or marks.shape != (count,):
+        raise ValueError(f"among must be a dict such as {{'trt': 1}}, or True or False for each of the {count:,} rows.")
+    rows = slice(None) if whole.rows is None else np.flatnonzero(frame.kept)[whole.rows]
+    if isinstance(among, pd.Series) and not among.index[rows].equals(whole.table.index):
+        raise ValueError("among has another index than the table. Align the two, or pass among.to_numpy().")
+    return marks[rows]

@@ -1,0 +1,90 @@
+"""Wald intervals of estimates from one table or from several imputed ones; and their differences and ratios."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.inference.rubin import rubin
+from survjax.core.inference.tails import critical_value, normal_p
+from survjax.frames.levels import meaning
+from survjax.messages import show
+
+
+class Wald(NamedTuple):
+    """Estimates with a normal or a t distribution."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    df: np.ndarray | None = None  # None for the normal one
+
+    def critical(self, level: float) -> Any:
+        """How many standard errors an interval reaches each way."""
+        normal = critical_value(level)
+        if self.df is None:
+            return normal
+        from scipy.special import stdtrit
+
+        return np.where(np.isinf(self.df), normal, stdtrit(self.df, (1 + level) / 2))
+
+    @np.errstate(all="ignore")
+    def columns(self, level: float) -> dict[str, np.ndarray]:
+        """The estimates with their limits, and the p-values of zero."""
+        margin, z = self.critical(level) * self.se, self.estimate / self.se
+        if self.df is None:
+            p = normal_p(z)
+        else:
+            from scipy.special import stdtr
+
+            p = 2 * stdtr(self.df, -np.abs(z))
+        limits = {"lower": self.estimate - margin, "upper": self.estimate + margin}
+        return {"estimate": self.estimate, "se": self.se} | limits | {"p_value": p}
+
+
+@np.errstate(all="ignore")
+def wald(estimates: np.ndarray, variances: np.ndarray, df: float = np.inf) -> Wald:
+    """From arrays whose first axis is that of the tables. Several are pooled by Rubin's rules."""
+    if len(estimates) == 1:
+        return Wald(estimates[0], np.sqrt(np.maximum(variances[0], 0)))
+    found: Any = rubin(estimates, np.maximum(variances, 0), df)
+    return Wald(found.estimate, found.se, found.df)
+
+
+def place_of_base(labels: pd.Index, versus: Any) -> int:
+    """The group that the others are compared with: the first, or one by its name or its value."""
+    names = [(meaning(label), meaning(str(label).partition("=")[2])) for label in labels]
+    named = [k for k, own in enumerate(names) if versus is None or meaning(versus) in own]
+    if len(labels) < 2 or not named:
+        raise ValueError(
+            f"A comparison needs two or more groups, with versus= among them. They are {show(labels, 20)}."
+        )
+    return named[0]
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def differences_and_ratios(
+    moments: tuple[np.ndarray, np.ndarray, np.ndarray],
+    labels: pd.Index,
+    base: int,
+    times: np.ndarray | None,
+    level: float,
+    df: float = np.inf,
+) -> pd.DataFrame:
+    """Each other group against one. A ratio's `se` is that of its logarithm.
+
+    Args: moments: the estimates, their variances and their covariances with the base's: (tables, groups, times).
+    """
+    others = np.arange(len(labels)) != base
+    mean, variance, shared = (part[:, others] for part in moments)
+    base_mean, base_variance = (part[:, [base]] for part in moments[:2])
+    of_log = variance / mean**2 + base_variance / base_mean**2 - 2 * shared / (mean * base_mean)
+    scales = {
+        "difference": (mean - base_mean, variance + base_variance - 2 * shared),
+        "ratio": (np.log(mean / base_mean), of_log),
+    }
+    index, parts = labels[others].repeat(mean.shape[2]), {}
+    for name, pair in scales.items():
+        columns = {key: values.ravel() for key, values in wald(*pair, df).columns(level).items()}
+        columns |= {key: np.exp(columns[key]) for key in ("estimate", "lower", "upper") if name == "ratio"}
+        parts[name] = pd.DataFrame(({} if times is None else {"time": np.tile(times, others.sum())}) | columns, index)
+    return pd.concat(parts, names=["measure"])

@@ -1,0 +1,71 @@
+"""The rows' influence on curves without a model, and the comparisons of groups that rest on it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.core.curves.pseudo import risk_influence
+from survjax.core.inference.sandwich import sum_by
+from survjax.frames.frame import ModelFrame
+from survjax.frames.response import read_requested_times
+from survjax.frames.rows.steps import Steps
+from survjax.frames.snapping import snapped
+from survjax.messages import show, warn
+from survjax.models.inference.clusters import inflation
+from survjax.models.inference.comparisons import differences_and_ratios, place_of_base
+from survjax.models.prediction.curves import Curves, check_size
+from survjax.models.sample import pad, padded_risk_sets
+from survjax.runtime.padding import padded_size
+from survjax.runtime.programs import run
+
+_TIMES_AT_ONCE = 4
+
+
+def row_influence(
+    frame: ModelFrame, counted: np.ndarray | None, times: np.ndarray, is_area: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """`risk_influence` of a frame's rows."""
+    check_size(len(frame), len(times))
+    size, found = padded_size(len(frame)), np.empty((2, len(frame), len(times)))
+    risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, frame.strata)
+    rows, times = (pad(frame.case_weights, size), None if counted is None else pad(counted, size)), frame.snapped(times)
+    for low in range(0, len(times), _TIMES_AT_ONCE):
+        some = times[low : low + _TIMES_AT_ONCE]
+        parts = run(risk_influence, risk, pad(some, _TIMES_AT_ONCE), *rows, is_area)
+        found[:, :, low : low + len(some)] = [part[: len(frame), : len(some)] for part in parts]
+    return found[0], found[1]
+
+
+def group_moments(frame: ModelFrame, influence: np.ndarray, base: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's variance, and its covariance with one group, from each row's influence on its own: (groups, m)."""
+    count = len(frame.group_labels)
+    cells, place = np.unique(frame.units * count + frame.stratum_codes, return_inverse=True)
+    influence, (unit, group) = inflation(frame) * sum_by(place, influence), np.divmod(cells, count)
+    shared = sum_by(unit, influence * (group == base)[:, None])[unit]
+    return sum_by(group, influence**2), sum_by(group, influence * shared)
+
+
+def read_times_in_follow_up(times: Any, frame: ModelFrame, steps: Steps) -> np.ndarray:
+    """The times, with a warning of groups whose curves are not known that far."""
+    times = read_requested_times(times)
+    latest = snapped(times.max(), np.sort(steps.last_seen))
+    if (short := steps.last_seen < latest).any():
+        warn(
+            f"The follow-up of {show(frame.group_labels[short])} ends at {show(steps.last_seen[short])}, before the "
+            f"time {latest:g}. Its curve is held level from there. Choose earlier times."
+        )
+    return times
+
+
+def compared_risks(
+    frame: ModelFrame, counted: np.ndarray | None, curves: Curves, robust: bool, versus: Any, level: float
+) -> pd.DataFrame:
+    """Each other group's curve against one. Groups covary only if they share clusters."""
+    base, variance = place_of_base(curves.labels, versus), curves.se**2
+    shared = np.zeros_like(variance)
+    if robust and frame.cluster is not None:
+        slopes = row_influence(frame, counted, curves.times, False)[1]
+        shared = group_moments(frame, frame.case_weights[:, None] * slopes, base)[1]
+    moments = curves.estimate[None], variance[None], shared[None]
+    return differences_and_ratios(moments, curves.labels, base, curves.times, level)

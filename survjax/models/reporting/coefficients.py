@@ -1,0 +1,83 @@
+"""A regression's coefficients as a `Report`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.coding import Coding
+from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.exposure import time_limits
+from survjax.frames.rows.subjects import groups_subjects
+from survjax.models.reporting.report import Report, read_labels
+from survjax.plots.forest_rows import Row, labelled_rows
+from survjax.printing import interval_text, rounded_p
+
+
+def counter(frame: ModelFrame, cause: int | None) -> Callable[[np.ndarray], tuple[int, int]]:
+    """From marks of some rows to their subjects and events, unweighted. Args: cause: its number from 0."""
+    events = np.isfinite(time_limits(frame)[1]) if cause is None else frame.status == cause + 1
+    if frame.start is None or frame.cluster is None or groups_subjects(frame, recurrent=True):
+        return lambda marked: (int(marked.sum()), int(events[marked].sum()))
+    return lambda marked: (len(np.unique(frame.units[marked])), int(events[marked].sum()))
+
+
+def _marks(row: Row, frame: ModelFrame) -> np.ndarray | None:
+    """The fitted rows that a line speaks of."""
+    if not row.is_level:
+        return np.ones(len(frame), bool) if row.depth == 0 and row.kind != "heading" else None
+    return frame.X[:, list(row.places)].any(axis=1) ^ (row.kind == "reference")
+
+
+def coefficient_report(
+    values: np.ndarray,
+    groups: list[tuple[Any, np.ndarray, tuple]],
+    heading: str,
+    coding: Coding | None,
+    frames: Sequence[ModelFrame],
+    joint_p: Callable[[np.ndarray], float] | None,
+    labels: dict | None,
+    digits: int | None,
+) -> Report:
+    """The lines of `forest_rows`, with counts and tests.
+
+    Args:
+        values: each coefficient's estimate, limits and p-value.
+        frames: the fitted rows, whose counts are averaged if there are several.
+        joint_p: tests some coefficients together. None for a lasso, of which only the selected terms are shown.
+    """
+    lines: list[tuple[str, str | None, int, list[str]]] = []
+    for number, (title, places, names) in enumerate(groups):
+        counters = [counter(frame, None if title is None else number) for frame in frames]
+        lines += [] if title is None else [(title, None, 0, [""] * 4)]
+        term, is_shown = None, True
+        for row in labelled_rows(names, coding):
+            own = places[list(row.places)]
+            if row.depth == 0:
+                term, is_shown = row.label, joint_p is not None or bool((values[own, 0] != 1).any())
+            if not is_shown:
+                continue
+            counts = [
+                count(marks) for count, frame in zip(counters, frames) if (marks := _marks(row, frame)) is not None
+            ]
+            cells = [f"{count:,.0f}" for count in np.mean(counts, axis=0)] if counts else ["", ""]
+            if row.kind == "estimate":
+                estimate, lower, upper, p = values[own[0]]
+                is_known = not np.isinf(upper)
+                cells += (
+                    [interval_text(estimate, lower, upper, digits), rounded_p(p)] if is_known else ["not estimable", ""]
+                )
+            else:
+                is_tested = joint_p is not None and row.kind != "reference" and len(own) > 1
+                text = {"heading": "", "reference": "reference", "curve": "a curve"}[row.kind]
+                cells += [text, rounded_p(joint_p(own)) if joint_p and is_tested else ""]
+            lines.append((row.label, term if row.depth else None, row.depth + (title is not None), cells))
+    if not lines:
+        raise ValueError("The model has no coefficients to report. Put a term in the formula.")
+    rename = read_labels(labels, [label if term is None else (term, label) for label, term, *_ in lines])
+    table = pd.DataFrame(
+        [[rename(label, term), *cells] for label, term, _, cells in lines],
+        columns=["Term", "n", "Events", heading, "p"],
+    )
+    return Report(table.loc[:, (table != "").any()], tuple(depth for *_, depth, _ in lines))

@@ -1,0 +1,108 @@
+"""`Report`: a table of text for a paper, as Markdown, LaTeX, HTML or a workbook."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from survjax.messages import show
+
+_INDENT = "\ue000"  # stands in for an indent while tabulate, which strips spaces, escapes the rest
+_UNPRINTABLE = re.compile(rf"[\s\x00-\x1f\x7f-\x9f{_INDENT}\ufffe\uffff]+")
+
+
+def interval_heading(name: str, level: float) -> str:
+    """Such as "Hazard ratio (95% CI)"."""
+    return f"{name[0].upper()}{name[1:]} ({100 * level:g}% CI)"
+
+
+def read_labels(labels: Mapping | None, known: Iterable[Any]) -> Callable[..., str]:
+    """A function that renames a row, given its name and any heading that it stands under."""
+    if not isinstance(labels or {}, Mapping):
+        raise TypeError(f"labels must be a dict from the rows' names to new ones, not {labels!r}.")
+    new = {tuple(map(str, k)) if isinstance(k, tuple) else str(k): str(name) for k, name in (labels or {}).items()}
+    known = list(dict.fromkeys(known))
+    if unknown := [key for key in new if key not in {*known, *(name[1] for name in known if isinstance(name, tuple))}]:
+        raise ValueError(f"labels names {show(unknown)}, which is no row. The rows are {show(known, 30)}.")
+    return lambda name, heading=None: str(new.get((heading, name), new.get(name, name)))
+
+
+def _as_markdown(text: str) -> str:
+    text = re.sub(r"&(?=#?\w+;)", "&amp;", re.sub(r"([\\`*_\[\]|$~^@])", r"\\\1", text))
+    return re.sub(r"<(?![\d=\s])", "&lt;", text)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    """A formatted table. Every cell is text, and stays text in each format."""
+
+    _cells: pd.DataFrame
+    _depths: tuple[int, ...] = ()  # how far each row's label is indented
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The cells, with two spaces for each indent."""
+        return pd.DataFrame(self._rows("  "), columns=self._headings)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The same."""
+        return self.table
+
+    def to_markdown(self) -> str:
+        """A pipe table."""
+        return self._rendered("pipe", _as_markdown).replace(_INDENT, "&emsp;")
+
+    def to_latex(self) -> str:
+        """A tabular, for the booktabs package."""
+        text = self._rendered("latex_booktabs").replace("|", r"\textbar{}").replace(_INDENT, r"\quad ")
+        text = text.replace("\N{MULTIPLICATION SIGN}", r"$\times$")
+        return re.sub(r"(?m)^ *([\[*(])", r"{}\1", text)  # or it would be an argument of the line before
+
+    def to_html(self) -> str:
+        """A table element."""
+        return self._rendered("html").replace(_INDENT, "&emsp;")
+
+    def to_excel(self, path: str | os.PathLike, sheet_name: str = "Table") -> None:
+        """Write a workbook of one sheet. It needs openpyxl."""
+        try:
+            from openpyxl import Workbook, styles
+        except ImportError as error:
+            raise ImportError("A workbook needs openpyxl: pip install openpyxl, or survjax's extra `excel`.") from error
+        sheet = (book := Workbook()).active
+        sheet.title = sheet_name
+        for row in [self._headings, *self._rows("")]:
+            sheet.append(row)
+        for column in sheet.columns:
+            sheet.column_dimensions[column[0].column_letter].width = 4 + max(len(cell.value) for cell in column)
+            column[0].font = styles.Font(bold=True)
+            for cell in column:  # or else one that starts with = would be a formula
+                cell.data_type, cell.number_format, cell.quotePrefix = "s", "@", True
+        for cell, depth in zip(sheet["A"][1:], self._depths):
+            cell.alignment = styles.Alignment(indent=depth)
+        book.save(path)
+
+    def __repr__(self) -> str:
+        return self._rendered("simple", indent=2 * _INDENT).replace(_INDENT, " ")
+
+    def _repr_html_(self) -> str:
+        return f'<div class="tex2jax_ignore mathjax_ignore">{self.to_html()}</div>'
+
+    @property
+    def _headings(self) -> list[str]:
+        return [_UNPRINTABLE.sub(" ", name) for name in self._cells.columns]
+
+    def _rows(self, indent: str, escape: Callable[[str], str] = str) -> list[list[str]]:
+        rows = [[escape(_UNPRINTABLE.sub(" ", cell)) for cell in row] for row in self._cells.to_numpy()]
+        for row, depth in zip(rows, self._depths):
+            row[0] = indent * depth + row[0]
+        return rows
+
+    def _rendered(self, form: str, escape: Callable[[str], str] = str, indent: str = _INDENT) -> str:
+        from tabulate import tabulate
+
+        headings, sides = list(map(escape, self._headings)), ["left", *["right"] * (self._cells.shape[1] - 1)]
+        table = tabulate(self._rows(indent, escape), headings, form, disable_numparse=True, colalign=sides)
+        return "".join(table)  # plain text, where tabulate's HTML is a class of its own

@@ -1,0 +1,127 @@
+"""`Standardized`: curves averaged over a population, if everyone had each value of a variable."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from survjax import plots
+from survjax.core.inference.bands import Bands, log_bands, probability_bands, wald_bands
+from survjax.models.inference.comparisons import differences_and_ratios, place_of_base, wald
+from survjax.models.prediction.curves import Curves, Layout
+from survjax.models.reporting.report import Report, interval_heading, read_labels
+from survjax.printing import Printable, interval_text, rounded_p
+
+
+class Question(NamedTuple):
+    """What was standardised. Results can be pooled if they share it."""
+
+    quantity: str
+    cause: Any
+    variables: tuple[str, ...]
+    values: tuple
+    times: tuple[float, ...]
+    level: float
+    interval: str
+
+    @property
+    def title(self) -> str:
+        """The quantity in words."""
+        if self.cause is None:
+            return self.quantity.replace("_", " ")
+        cause = self.cause if isinstance(self.cause, str) else f"cause {self.cause}"
+        return f"incidence of {cause}" if self.quantity == "risk" else f"time lost to {cause}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Standardized(Printable):
+    """The result of `standardize`, for each value and time."""
+
+    _question: Question
+    _estimates: np.ndarray  # (tables, values, times)
+    _covariances: np.ndarray  # (tables, values, values, times)
+    _df: float  # of a complete table
+    n: int  # the subjects that were averaged over
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each value and time: `value`, `time`, `estimate`, `se`, `lower` and `upper`."""
+        values, times = self._values, self._times
+        keys = {"value": values.repeat(len(times)), "time": np.tile(times, len(values))}
+        return pd.DataFrame(keys | {name: part.ravel() for name, part in self._bands._asdict().items()})
+
+    @property
+    def curves(self) -> Curves:
+        """The same, as a curve for each value."""
+        return Layout(self._times, self._names).curves(f"Standardised {self._question.title}", *self._bands)
+
+    def compare(self, versus: Any = None) -> pd.DataFrame:
+        """Each value's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
+        base = place_of_base(self._values, versus)
+        moments = self._estimates, np.einsum("mvvt->mvt", self._covariances), self._covariances[:, base]
+        return differences_and_ratios(moments, self._values, base, self._times, self._question.level, self._df)
+
+    def plot(self, ax: Any = None, bands: Any = True, **style: Any) -> plots.Axes:
+        """A curve for each value, with the options of `Curves.plot`. Returns the axes."""
+        return self.curves.plot(ax, bands, **style)
+
+    def report(self, versus: Any = None, *, labels: dict | None = None, digits: int | None = None) -> Report:
+        """The estimates, differences and ratios as a table for a paper. `labels` renames values such as "trt=1"."""
+        names, rename = self._names, read_labels(labels, self._names)
+        headings = [
+            interval_heading(name, self._question.level) for name in (self._question.title, "difference", "ratio")
+        ]
+        rows = [
+            {"Time": f"{row.time:.6g}", "Group": rename(name), headings[0]: self._text(row, digits)}
+            for name, row in zip(names.repeat(len(self._times)), self.table.itertuples())
+        ]
+        if len(names) > 1:
+            compared, base = self.compare(versus), place_of_base(self._values, versus)
+            others = [row for k, row in enumerate(rows) if k // len(self._times) != base]
+            for row in rows:
+                row |= {headings[1]: "reference", headings[2]: "reference", "p (difference)": ""}
+            for row, gap, ratio in zip(others, *(compared.loc[name].itertuples() for name in ("difference", "ratio"))):
+                row |= {headings[1]: self._text(gap, digits), headings[2]: self._text(ratio, digits)}
+                row["p (difference)"] = rounded_p(gap.p_value)
+        order = np.arange(len(rows)).reshape(len(names), -1).T.ravel()
+        return Report(pd.DataFrame(rows).iloc[order].reset_index(drop=True))
+
+    @staticmethod
+    def _text(row: Any, digits: int | None) -> str:
+        return interval_text(row.estimate, row.lower, row.upper, digits)
+
+    @property
+    def _values(self) -> pd.Index:
+        return pd.Index(self._question.values, name="value")
+
+    @property
+    def _times(self) -> np.ndarray:
+        return np.array(self._question.times)
+
+    @property
+    def _names(self) -> pd.Index:
+        variables, values = self._question.variables, self._question.values
+        return pd.Index(values if len(variables) > 1 else [f"{variables[0]}={value}" for value in values])
+
+    @property
+    def _bands(self) -> Bands:
+        found, question = wald(self._estimates, np.einsum("mvvt->mvt", self._covariances), self._df), self._question
+        z = found.critical(question.level)
+        if question.quantity != "restricted_mean":
+            return probability_bands(found.estimate, found.se, z, question.interval)
+        return (log_bands if question.interval == "log" else wald_bands)(found.estimate, found.se, z)
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        question, count = self._question, len(self._estimates)
+        shown = self._times if len(self._times) <= 10 else self._times[len(self._times) // 4 :: len(self._times) // 4]
+        table = self.table.set_axis(self._names.repeat(len(self._times))).drop(columns="value")
+        blocks: list[str | pd.DataFrame] = [
+            f"Standardised {question.title} over {self.n:,} subjects; {100 * question.level:g}% intervals"
+            + f"; pooled over {count} imputed tables" * (count > 1),
+            table[table["time"].isin(shown)],
+        ]
+        if len(question.values) > 1:
+            gaps = self.compare().loc["difference"].set_axis(self._names[1:].repeat(len(self._times)))
+            blocks += [f"Difference from {self._names[0]}", gaps[gaps["time"].isin(shown)]]
+        return blocks + ["More times are in .table"] * (len(shown) < len(self._times))

@@ -1,0 +1,166 @@
+"""`standardize`: the g-formula, from a fit's `Predictor` and `Estimator`."""
+
+from typing import Any
+
+import numpy as np
+
+from survjax.core.inference.bands import INTERVALS
+from survjax.core.inference.sandwich import sum_by
+from survjax.core.inference.tails import critical_value
+from survjax.core.numerics.arrays import check_option
+from survjax.frames.coding import NewRows
+from survjax.frames.response import read_requested_times
+from survjax.frames.rows.horizons import warn_past_follow_up
+from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.population import Population, read_population, read_values
+from survjax.messages import show, show_rows, silenced, warn
+from survjax.models.contracts import Estimator, Gradient, Predictor, Wanted
+from survjax.models.inference.clusters import inflation
+from survjax.models.inference.estimates import require_maximum
+from survjax.models.prediction.proportional import ProportionalHazards
+from survjax.models.reporting.standardized import Question, Standardized
+from survjax.models.results.fitted import Fitted
+from survjax.models.results.predictive import Predictive, require_whole_model
+from survjax.runtime.jobs import progress_bar
+
+_BLOCK_CELLS, _GRID = 8 * 10**6, 100
+
+
+class Standardizing(Predictive, Fitted):
+    """A fit that predicts."""
+
+    def standardize(
+        self,
+        values: Any,
+        times: Any = None,
+        data: Any = None,
+        *,
+        quantity: str = "risk",
+        cause: Any = None,
+        among: Any = None,
+        weights: Any = None,
+        level: float = 0.95,
+        interval: str = "plain",
+        progress: bool | None = None,
+    ) -> Standardized:
+        """The average risk if everyone had each value of a variable (the g-formula), as R's riskRegression::ate.
+
+        It is causal if the model is right, holds every common cause of the variable and the outcome and nothing that
+        the variable affects, and anyone could have had each value. Errors include the sampling of the covariates.
+
+        Args:
+            values: a variable, whose levels are used; or a dict such as {"dose": [0, 10]}.
+            times: by default, 101 times over the follow-up.
+            data, weights: a table to average over, in place of the fitted rows, and its weights.
+            quantity: "risk", "survival", or "restricted_mean" up to each time.
+            cause: its incidence, or the mean time that is lost to it.
+            among: average over some rows alone, such as the treated: {"trt": 1}, or True or False for each row.
+            interval: "plain", "log" or "log-log".
+        """
+        check_option("quantity", quantity, ("risk", "survival", "restricted_mean"))
+        check_option("interval", interval, INTERVALS[::2] if quantity == "restricted_mean" else INTERVALS)
+        critical_value(level)
+        frame = self._fitted
+        require_whole_model(frame)
+        require_maximum(self._estimates, getattr(self, "status", 0), "standardise", self._HAS_RIDGE)
+        if frame.jumps:
+            raise ValueError("A jump() is not known at time zero, so these curves are no forecast. Fit without it.")
+        if cause is not None and quantity == "survival":
+            raise ValueError("A cause has an incidence, and no survival. Use quantity='risk', or leave cause= out.")
+        profiles, labels = read_values(frame, values)
+        times, is_area = self._times_to_average(times, quantity), quantity == "restricted_mean"
+        estimator, population = self._estimator, read_population(frame, data, weights, among)
+        wanted = Wanted(cause=cause, estimates_only=estimator.HAS_INFLUENCE_ON_CURVES)
+        predictor, paths = self._prepare(wanted, population.table.assign(**profiles[0]), None, None)
+        if data is not None and paths.complete.any() and not paths.complete.all():
+            warn(f"Dropped {show_rows(paths.labels, ~paths.complete)} with missing values from the average.")
+            population = population.take(paths.complete)
+        first = Paths(paths.rows.take(np.zeros(1, int)))
+        del paths
+        self._check_profiles(predictor, population, profiles, times)
+
+        shares, count = population.weights / population.weights.sum(), len(profiles)
+        estimates, covariances = np.empty((count, len(times))), np.empty((count, count, len(times)))
+        width = 1 if is_area else max(_BLOCK_CELLS // (count * (len(frame) + len(shares))), 1)
+        blocks = [slice(low, low + width) for low in range(0, len(times), width)]
+        total = count * len(blocks) * len(shares)
+        with progress_bar(total, total * predictor.cells(first, width), progress, "rows") as advance:
+            for block in blocks:
+                errors = []
+                for k, profile in enumerate(profiles):
+                    with silenced():
+                        rows = self._rows_given(population, profile)
+                    risks, gradient = predictor.averaged(rows, shares, times[block], is_area, advance)
+                    estimates[k, block] = shares @ risks
+                    sampling = shares[:, None] * (risks - estimates[k, block])
+                    errors.append(self._errors(estimator, predictor, gradient, cause, population, sampling))
+                by_time = np.transpose(errors, (2, 0, 1))
+                covariances[:, :, block] = (by_time @ by_time.swapaxes(1, 2)).transpose(1, 2, 0)
+        if cause is None and quantity != "risk":
+            estimates = (times if is_area else 1) - estimates
+        question = Question(quantity, cause, (*profiles[0],), (*labels,), (*times.tolist(),), level, interval)
+        return Standardized(question, estimates[None], covariances[None], self._complete_df, len(shares))
+
+    def _times_to_average(self, times: Any, quantity: str) -> np.ndarray:
+        if times is None and quantity == "restricted_mean":
+            raise ValueError("A restricted mean needs a time to stop at, as in times=5.")
+        if times is None:
+            return np.linspace(0, self._fitted.time.max(), _GRID + 1)
+        if not (np.isfinite(times := read_requested_times(times)) & (times >= 0)).all():
+            raise ValueError(f"The times must be finite and not negative, but are {show(times)}.")
+        warn_past_follow_up(times, self._fitted)
+        return times
+
+    def _rows_given(self, population: Population, profile: dict[str, Any]) -> NewRows:
+        rows = self._coding.new_rows(population.table.assign(**profile))
+        if not rows.complete.all():
+            raise ValueError(
+                f"With {profile}, the model has no value for {show_rows(rows.index, ~rows.complete)}. Choose values "
+                "that it covers, and rows that are complete."
+            )
+        return rows
+
+    def _check_profiles(
+        self, predictor: Predictor, population: Population, profiles: list[dict[str, Any]], times: np.ndarray
+    ) -> None:
+        """Refuse effects that the data say nothing about, and warn of strata whose follow-up is too short."""
+        null_space, first, ends = self._estimates.null_space[self._columns], None, np.inf
+        for profile in profiles:
+            rows = self._rows_given(population, profile)
+            first = rows.X if first is None else first
+            if (
+                null_space.size
+                and (abs((gaps := rows.X - first) @ null_space) > 1e-7 * abs(gaps) @ abs(null_space)).any()
+            ):
+                raise ValueError(f"The effect of {show(profile)} is aliased, so the data say nothing about it.")
+            if rows.strata is not None:
+                ends = min(ends, np.min(predictor.grid(Paths(rows)).end))
+        if ends < times.max() <= self._fitted.time.max() and len(times) <= _GRID:
+            warn(f"One stratum's follow-up ends at {ends:g}, and its curve is held level from there. Check the times.")
+
+    def _errors(
+        self,
+        estimator: Estimator,
+        predictor: Predictor,
+        gradient: Gradient,
+        cause: Any,
+        population: Population,
+        sampling: np.ndarray,
+    ) -> np.ndarray:
+        """What each independent error does to the averages. Args: sampling: each subject's, were the model known."""
+        frame, parts = self._fitted, [sampling] if population.rows is None else []
+        if estimator.HAS_INFLUENCE_ON_CURVES:
+            by_row = estimator.influence_on(gradient, None if cause is None else self._number(cause))
+            units = frame.cluster if frame.clusters_are_subjects or not self._weights_are_counts else None
+        else:
+            assert isinstance(predictor, ProportionalHazards)
+            by_row, units = np.zeros((len(frame), sampling.shape[1])), estimator.units()
+            parts.append(predictor.errors_of(gradient))
+        if population.rows is not None:
+            by_row[population.rows] += sampling
+        by_row /= np.sqrt(frame.case_weights)[:, None] if self._weights_are_counts else 1
+        return np.vstack([inflation(frame) * sum_by(units, by_row), *parts])
+
+    @property
+    def _weights_are_counts(self) -> bool:
+        return not getattr(self, "robust", False)
