@@ -88,7 +88,7 @@ def level_differences(
 
 def variable_name(frame: ModelFrame, name: str) -> str:
     """One of the model's variables, as the frame has it."""
-    return _variable(_probes(frame), name)
+    return _variable(frame.variables, name)
 
 
 def _differences(
@@ -132,9 +132,9 @@ def _probes(frame: ModelFrame) -> pd.DataFrame:
     return pd.DataFrame({name: column[chosen] for name, column in frame.variables.items()}, range(len(chosen)))
 
 
-def _variable(probes: pd.DataFrame, name: str) -> str:
+def _variable(probes: pd.DataFrame | dict, name: str) -> str:
     if tidy_name(name) not in probes:
-        raise ValueError(f"{name!r} is not a variable of the model. Its variables are {show(probes.columns, 20)}.")
+        raise ValueError(f"{name!r} is not a variable of the model. Its variables are {show(probes, 20)}.")
     return tidy_name(name)
 
 

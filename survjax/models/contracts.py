@@ -38,6 +38,9 @@ class Gradient(NamedTuple):
     steps: Steps | None = None  # None if there is no free baseline
 
 
+Influence = Callable[[Gradient], np.ndarray]  # of each row on some values, from their gradient: rows x values
+
+
 class Estimator(Protocol):
     """A family's options and rows, at their estimate. A method that the mathematics rules out raises `Unavailable`."""
 
@@ -51,9 +54,10 @@ class Estimator(Protocol):
     def influence(self) -> np.ndarray:
         """Each row's weight times the derivative of the coefficients in that weight: rows x coefficients."""
 
-    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
-        """The same for predicted values, through the coefficients and any baseline: rows x values."""
-        return self.influence() @ gradient.parameters
+    def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
+        """The same for predicted values, through the coefficients and any baseline with these steps."""
+        on_coefficients = self.influence()
+        return lambda gradient: on_coefficients @ gradient.parameters
 
     def expected(self) -> np.ndarray:
         """Each row's cumulative hazard over its time at risk: rows x causes."""

@@ -39,7 +39,9 @@ def risk_influence(risk: RiskSets, times: Array, weights: Any, counted: Any, is_
 
     def at(time: Array) -> tuple[Array, Array]:
         """A failure adds its own gain, and takes its share from all later ones."""
-        own = gains * (jnp.maximum(time - jnp.maximum(risk.time, 0), 0) if is_area else risk.time <= time)
+        own = gains * (
+            jnp.where(risk.time < time, time - jnp.maximum(risk.time, 0), 0) if is_area else risk.time <= time
+        )
         total = _stratum_totals(weights * own, risk)
         jumps = own - exits * (total - accumulate(weights * own, risk))
         expected = take(head_sums(safe_divide(weights * jumps, km.n_at_risk), risk), risk.last)

@@ -3,6 +3,7 @@
 A cluster's influence on the logarithm of a jump is its share of that time's events, less its share of the risk.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -69,15 +70,14 @@ def jump_shifts(
     return failed - at_risk
 
 
-def shifts_applied(
-    gradient: np.ndarray, entry: np.ndarray, last: np.ndarray, mass: np.ndarray, events: np.ndarray, carried: Any = ()
-) -> np.ndarray:
-    """`jump_shifts` of the rows, transposed, times a gradient of (steps, m), without that table: (rows, m).
+def jump_influence(
+    count: int, entry: np.ndarray, last: np.ndarray, mass: np.ndarray, events: np.ndarray, carried: Any = ()
+) -> Callable[[np.ndarray], np.ndarray]:
+    """`jump_shifts` of the rows, transposed, as a function of a gradient: from (count, m) to (rows, m).
 
     Args: carried: for rows that stay at risk past their time, a list of their mass, its factor at each step, and the
         last step of their stratum.
     """
-    count = len(gradient)
 
     def at_risk(low: np.ndarray, high: np.ndarray, own: np.ndarray) -> np.ndarray:
         changes = np.bincount(high + 1, own, count + 1) - np.bincount(low + 1, own, count + 1)
@@ -86,9 +86,17 @@ def shifts_applied(
     spells = [(entry, last, mass, np.ones(count)), *((last, end, own, factor) for own, factor, end in carried)]
     failed = np.bincount(last + 1, events, count + 1)[1:]
     total = sum(factor * at_risk(low, high, own) for low, high, own, factor in spells)
-    per_event, per_mass = (gradient / np.where(failed > 0, part, np.inf)[:, None] for part in (failed, total))
-    found = events[:, None] * np.pad(per_event, ((1, 0), (0, 0)))[last + 1]
-    for low, high, own, factor in spells:
-        running = np.pad(np.cumsum(factor[:, None] * per_mass, axis=0), ((1, 0), (0, 0)))
-        found -= own[:, None] * (running[high + 1] - running[low + 1])
-    return found
+    per_event, per_mass = (1 / np.where(failed > 0, part, np.inf) for part in (failed, total))
+
+    def apply(gradient: np.ndarray) -> np.ndarray:
+        """One column at a time, which stays in the cache. Place -1 reads the zero at the end."""
+        found, table = np.empty((gradient.shape[1], len(last))), np.zeros(count + 1)
+        for column, result in zip(gradient.T, found):
+            np.multiply(column, per_event, out=table[:-1])
+            np.multiply(events, table[last], out=result)
+            for low, high, own, factor in spells:
+                np.cumsum(factor * per_mass * column, out=table[:-1])
+                result -= own * (table[high] - table[low])
+        return found.T
+
+    return apply

@@ -54,6 +54,13 @@ def sample_residuals(coef: Array, sample: Sample, ties: str) -> Residuals:
     return Residuals(*(unsort_rows(values, data.risk) for values in sorted_residuals(moments(coef, data), data)))
 
 
+def sample_influence(coef: Array, covariance: Array, sample: Sample, ties: str) -> Array:
+    """The weighted score residuals times the covariance, in the caller's order."""
+    data = prepare(sample, ties)
+    scores = sorted_residuals(moments(coef, data), data).score * data.weights[:, None]
+    return unsort_rows(scores @ covariance, data.risk)
+
+
 class Group(NamedTuple):
     """The padded rows of one group, of many that are fitted as a batch."""
 

@@ -27,7 +27,7 @@ class Steps:
 
     def before(self, jumps: np.ndarray) -> np.ndarray:
         """The jump ahead of each in its stratum, or -1."""
-        return np.where(jumps > self.bounds(self.stratum[jumps])[0], jumps - 1, -1)
+        return np.where((jumps > 0) & (self.stratum[jumps - 1] == self.stratum[jumps]), jumps - 1, -1)
 
     def requested(self, times: Any) -> np.ndarray:
         """The times that a user asked for; by default zero, every jump and the end of follow-up."""

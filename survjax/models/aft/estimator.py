@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from survjax.core.aft.baseline import AftBaseline
-from survjax.core.inference.baseline import jump_shifts, shifts_applied
+from survjax.core.inference.baseline import jump_influence, jump_shifts
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.programs.aft import (
     AftRows,
@@ -24,7 +24,7 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps, accumulated
 from survjax.frames.rows.subjects import row_order
 from survjax.models.aft.rows import jump_matrix
-from survjax.models.contracts import Estimator, Gradient, Progress, Ranking, Refits
+from survjax.models.contracts import Estimator, Gradient, Influence, Progress, Ranking, Refits
 from survjax.models.inference.clusters import inflation, merged_units
 from survjax.models.prediction.proportional import Directions, centred_index
 from survjax.models.resampling.draws import in_one_batch
@@ -45,12 +45,18 @@ class AftEstimator(Estimator):
         """Each row's share of the score, through the score's slope."""
         return self._by_row(run(aft_influence, self.fit, self.rows, self.weight))
 
-    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
+    def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
         """Through the episodes, on the scale of transformed time."""
-        assert gradient.steps is not None
-        steps, owners, *episodes = self._episodes()
-        by_jump = sum_by(steps.locate(gradient.steps.time), gradient.jumps[:, 0], len(steps.time))
-        return super().influence_on(gradient) + sum_by(owners, shifts_applied(by_jump, *episodes), len(self.frame))
+        assert steps is not None
+        deaths, owners, *episodes = self._episodes()
+        places, count, on_coefficients = deaths.locate(steps.time), len(deaths.time), self.influence()
+        on_jumps = jump_influence(count, *episodes)
+
+        def influence(gradient: Gradient) -> np.ndarray:
+            by_episode = on_jumps(sum_by(places, gradient.jumps[:, 0], count))
+            return on_coefficients @ gradient.parameters + sum_by(owners, by_episode, len(self.frame))
+
+        return influence
 
     def expected(self) -> np.ndarray:
         """On the scale of transformed time."""

@@ -12,8 +12,9 @@ from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.steps import Steps
 from survjax.models.competing.joint import Joint
-from survjax.models.contracts import Estimator, Gradient, Progress, Ranking, Refits
+from survjax.models.contracts import Estimator, Gradient, Influence, Progress, Ranking, Refits
 from survjax.models.resampling.draws import sized
 from survjax.models.sample import pad, padded_sample
 
@@ -31,14 +32,17 @@ class CompetingEstimator(Estimator):
         """On all causes' coefficients."""
         return self._by_row(np.hstack([part.influence() for part in self.joint.parts]))
 
-    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
+    def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
         """Through each cause's model, or under Fine and Gray's through one."""
-        parts = self.joint.parts
         if self.model == "fine-gray":
-            return parts[cause or 0].influence_on(gradient)
-        shares = zip(parts, np.split(gradient.parameters, len(parts)), np.split(gradient.jumps, len(parts), axis=1))
-        found = (part.influence_on(Gradient(own, jumps, gradient.steps)) for part, own, jumps in shares)
-        return self._by_row(reduce(np.add, found))
+            return self.joint.parts[cause or 0].influence_on_curves(steps)
+        parts = [part.influence_on_curves(steps) for part in self.joint.parts]
+
+        def influence(gradient: Gradient) -> np.ndarray:
+            shares = zip(parts, np.split(gradient.parameters, len(parts)), np.split(gradient.jumps, len(parts), axis=1))
+            return self._by_row(reduce(np.add, (part(Gradient(own, jumps)) for part, own, jumps in shares)))
+
+        return influence
 
     def expected(self) -> np.ndarray:
         """A column for each cause."""

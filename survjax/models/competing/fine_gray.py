@@ -8,7 +8,7 @@ import pandas as pd
 
 from survjax.core.cox.prediction import HazardParts
 from survjax.core.curves.pooling import Counts
-from survjax.core.inference.baseline import shifts_applied, sums_by_step
+from survjax.core.inference.baseline import jump_influence, sums_by_step
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.programs.competing import (
     fine_gray_expectations,
@@ -23,10 +23,10 @@ from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.arguments import read_ridge
 from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
-from survjax.frames.rows.steps import steps_of, with_origin
+from survjax.frames.rows.steps import Steps, steps_of, with_origin
 from survjax.messages import warn
 from survjax.models.competing.joint import Joint, Options, joined, own_estimator
-from survjax.models.contracts import Estimator, Gradient, Progress, Ranking, Refits
+from survjax.models.contracts import Estimator, Influence, Progress, Ranking, Refits
 from survjax.models.cox.censoring import drives_censoring
 from survjax.models.inference.clusters import inflation, merged_units, robust_covariance, rows_at_steps, unit_shifts
 from survjax.models.inference.estimates import checked_estimates
@@ -59,15 +59,16 @@ class FineGrayEstimator(Estimator):
         """With each row's part in the curve of censoring."""
         return self.fit.influence[: len(self.frame)]
 
-    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
+    def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
         """On the baseline, it takes the censoring weights as known."""
-        frame, steps, arrays = self.frame, gradient.steps, _arrays(self.frame, self.competing, self.groups, False)
         assert steps is not None
+        frame, arrays = self.frame, _arrays(self.frame, self.competing, self.groups, False)
         _, centre, follow_up, carried = run(fine_gray_sums, self.fit.coef, *arrays)
         rows = rows_at_steps(frame, centred_index(frame.X, frame.offset, centre, self.fit.coef), steps)
         curves, end = follow_up[steps_of(arrays[0].risk, len(frame))[1]].T, steps.bounds(frame.stratum_codes)[1] - 1
         kept = [(share * rows[2], curve, end) for share, curve in zip(carried[: len(frame)].T, curves)]
-        return super().influence_on(gradient) + shifts_applied(gradient.jumps[:, 0], *rows, kept)
+        on_jumps = jump_influence(len(steps.time), *rows, kept)
+        return lambda gradient: self.influence() @ gradient.parameters + on_jumps(gradient.jumps[:, 0])
 
     def expected(self) -> np.ndarray:
         """Those who fail from another cause stay at risk, with their weights."""

@@ -8,15 +8,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from survjax.core.cox.residuals import Residuals
-from survjax.core.inference.baseline import shifts_applied
+from survjax.core.inference.baseline import jump_influence
 from survjax.core.numerics.newton import MAX_ITER
-from survjax.core.programs.cox import Sample, sample_residuals, solve_sample
+from survjax.core.programs.cox import Sample, sample_influence, sample_residuals, solve_sample
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.core.risk.terms import UNTIED
 from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
-from survjax.models.contracts import Estimator, Gradient, Progress, Ranking, Refits, Unavailable
+from survjax.frames.rows.steps import Steps
+from survjax.models.contracts import Estimator, Influence, Progress, Ranking, Refits, Unavailable
 from survjax.models.cox import large
 from survjax.models.cox.refits import NearFit, cox_risks
 from survjax.models.inference.clusters import rows_at_steps
@@ -24,6 +25,8 @@ from survjax.models.prediction.proportional import centred_index
 from survjax.models.resampling.draws import sized
 from survjax.models.sample import padded_sample
 from survjax.runtime.programs import run
+
+_FEW_ROWS = 50_000  # up to here, tied and untied rows share one program
 
 
 def row_ties(sample: Sample, ties: str) -> str:
@@ -120,13 +123,15 @@ class CoxState(Estimator):
 
     def influence(self) -> np.ndarray:
         """The weighted score residuals times the inverse information."""
-        return (self.residuals().score * self.frame.case_weights[:, None]) @ self.solution.covariance
+        rule = self.row_ties if len(self.frame) > _FEW_ROWS else self.ties
+        return run(sample_influence, self.coef, self.solution.covariance, self.sample, rule)[: len(self.frame)].copy()
 
-    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
+    def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
         """On each jump it is that under Breslow's rule."""
-        assert gradient.steps is not None
-        rows = rows_at_steps(self.frame, self.eta, gradient.steps)
-        return super().influence_on(gradient) + shifts_applied(gradient.jumps.sum(axis=1), *rows)
+        assert steps is not None
+        on_coefficients, order = self.influence(), np.asarray(self.sample.risk.order)[: len(self.frame)]
+        on_jumps = jump_influence(len(steps.time), *rows_at_steps(self.frame, self.eta, steps, order))
+        return lambda gradient: (gradient.parameters.T @ on_coefficients.T).T + on_jumps(gradient.jumps.sum(axis=1))
 
     def expected(self) -> np.ndarray:
         """One column."""
@@ -162,7 +167,7 @@ def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MA
             return CoxState(frame, sample, ties, penalty, solution, rough.centre)
     else:
         sample = padded_sample(frame)
-    rule = row_ties(sample, ties) if len(frame) > 50_000 else ties  # small fits share one program, tied or not
+    rule = row_ties(sample, ties) if len(frame) > _FEW_ROWS else ties
     return CoxState(frame, sample, ties, penalty, *run(solve_sample, sample, rule, penalty, np.int32(max_iter)))
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from survjax import plots
 from survjax.core.cox.residuals import Residuals
-from survjax.core.inference.baseline import jump_shifts, shifts_applied
+from survjax.core.inference.baseline import jump_influence, jump_shifts
 from survjax.core.inference.sandwich import covariance_root, sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Status
@@ -24,10 +24,10 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.profiles import Columns, Profile
 from survjax.frames.response import read_time_point
 from survjax.frames.rows.copies import risk_set_copies
-from survjax.frames.rows.steps import steps_of
+from survjax.frames.rows.steps import Steps, steps_of
 from survjax.frames.table import tidy_name
 from survjax.messages import show
-from survjax.models.contracts import Gradient, Predictor, Progress, Ranking, Refits, Unavailable, Wanted
+from survjax.models.contracts import Gradient, Influence, Predictor, Progress, Ranking, Refits, Unavailable, Wanted
 from survjax.models.cox.curves import wants_robust_bands
 from survjax.models.cox.model import CoxModel
 from survjax.models.cox.state import CoxState
@@ -83,13 +83,23 @@ class TransformedState(CoxState):
         shares, expected, schoenfeld = (part[: len(frame)] for part in self._details(coef)[:3])
         return Residuals(frame.status - expected / weights, None, shares / weights[:, None], schoenfeld)  # type: ignore[arg-type]
 
-    def influence_on(self, gradient: Gradient, cause: int | None = None) -> np.ndarray:
+    def influence(self) -> np.ndarray:
+        """As for any Cox fit."""
+        return self._details(None)[0][: len(self.frame)] @ self.solution.covariance
+
+    def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
         """Through each row's copy at each death time."""
         (copies, eta), rows = self._copies()
-        sets, weights = copies.stratum_codes, copies.case_weights
+        sets, weights, count = copies.stratum_codes, copies.case_weights, len(self.frame)
         eta = eta - (np.bincount(sets, eta) / np.bincount(sets))[sets]  # or else a late set's risks could be lost
-        on_jumps = shifts_applied(gradient.jumps[:, 0], sets - 1, sets, weights * np.exp(eta), weights * copies.status)
-        return self.influence() @ gradient.parameters + sum_by(rows, on_jumps, len(self.frame))
+        on_jumps = jump_influence(sets.max() + 1, sets - 1, sets, weights * np.exp(eta), weights * copies.status)
+        on_coefficients = self.influence()
+
+        def influence(gradient: Gradient) -> np.ndarray:
+            by_value = [np.bincount(rows, on_jumps(own)[:, 0], count) for own in np.moveaxis(gradient.jumps, 2, 0)]
+            return on_coefficients @ gradient.parameters + np.transpose(by_value)
+
+        return influence
 
     def rankings(self) -> list[Ranking]:
         """As in R, by the index at each death time."""

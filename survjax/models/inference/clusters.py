@@ -90,14 +90,14 @@ def merged_units(frame: ModelFrame, steps: int) -> np.ndarray:
 
 
 def rows_at_steps(
-    frame: ModelFrame, eta: np.ndarray, steps: Steps
+    frame: ModelFrame, eta: np.ndarray, steps: Steps, order: np.ndarray | slice = slice(None)
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The `entry`, `last`, `mass` and `events` of `jump_shifts`."""
-    weights, strata = frame.case_weights, frame.stratum_codes
-    before = steps.bounds(strata)[0] - 1
-    last = np.maximum(steps.locate_observed(frame.time, strata), before)
+    """The `entry`, `last`, `mass` and `events` of `jump_shifts`. Args: order: by time, for a quicker search."""
+    weights, strata, last = frame.case_weights, frame.stratum_codes, np.empty(len(frame), int)
+    before = (steps.bounds(np.arange(len(steps.last_seen)))[0] - 1)[strata]
+    last[order] = steps.locate_observed(frame.time[order], strata[order])
     entry = before if frame.start is None else np.maximum(steps.locate_observed(frame.start, strata), before)
-    return entry, last, weights * np.exp(eta), weights * frame.status
+    return entry, np.maximum(last, before), weights * np.exp(eta), weights * frame.status
 
 
 def unit_shifts(

@@ -32,16 +32,6 @@ def in_blocks(
     return [np.concatenate(by_row), *(totals or ())]
 
 
-def risks_with_slopes(
-    predictor: Predictor, rows: NewRows, times: np.ndarray, is_area: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The values of `averaged`; the times of the cumulative hazards that they rest on; and their slopes in those."""
-    _, at, widths = area_nodes(predictor, Paths(rows), times[0]) if is_area else (None, times[None], 1.0)
-    hazard = predictor.cumulative_hazard(Paths(rows), at, errors=False).estimate
-    risks = -np.expm1(-hazard) * widths
-    return risks.sum(axis=1, keepdims=True) if is_area else risks, at, widths * np.exp(-hazard)
-
-
 def sums_by_place(places: np.ndarray, weights: np.ndarray, count: int, is_area: bool) -> np.ndarray:
     """The weights, (rows, times), summed at each of `count` steps: for each time, or for all. Place -1 is left out."""
     width = 1 if is_area else weights.shape[1]
@@ -50,9 +40,11 @@ def sums_by_place(places: np.ndarray, weights: np.ndarray, count: int, is_area: 
 
 
 def later_sums(values: np.ndarray, steps: Steps) -> np.ndarray:
-    """At each step, the sum of the values at it and at the later steps of its stratum."""
-    totals = np.cumsum(np.concatenate([values, np.zeros((1, *values.shape[1:]))])[::-1], axis=0)[::-1]
-    return totals[:-1] - totals[steps.bounds(steps.stratum)[1]]
+    """At each step, the sum of the values at it and at the later steps of its stratum. Args: values: (m, steps)."""
+    totals = np.cumsum(values[:, ::-1], axis=1)[:, ::-1]
+    if len(steps.last_seen) == 1:
+        return totals
+    return totals - np.pad(totals, ((0, 0), (0, 1)))[:, steps.bounds(steps.stratum)[1]]
 
 
 def by_hazards(
@@ -70,8 +62,10 @@ def by_hazards(
     """
 
     def work(block: NewRows, own: np.ndarray) -> tuple:
-        values, at, slopes = risks_with_slopes(predictor, block, times, is_area)
-        return values, *gradient(block, at, own[:, None] * slopes)
+        _, at, widths = area_nodes(predictor, Paths(block), times[0]) if is_area else (None, times[None], 1.0)
+        hazard = predictor.cumulative_hazard(Paths(block), at, errors=False).estimate
+        risks, slopes = -np.expm1(-hazard) * widths, np.exp(-hazard) * widths
+        return risks.sum(axis=1, keepdims=True) if is_area else risks, *gradient(block, at, own[:, None] * slopes)
 
     first = Paths(rows.take(slice(1)))
     count = count_area_nodes(predictor.grid(first)) if is_area else len(times)

@@ -5,20 +5,19 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from survjax.core.cox.prediction import HazardParts, predicted_hazard
 from survjax.core.curves.pooling import Counts, Pooling
 from survjax.core.inference.baseline import absorbed
 from survjax.core.inference.linear import read_table, summed
 from survjax.core.inference.sandwich import covariance_root
-from survjax.core.numerics.panels import panels_of
 from survjax.frames.coding import Coding, NewRows
 from survjax.frames.document import numbers
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps, accumulated, read_steps, rises, with_origin
 from survjax.models.contracts import Gradient, Grid, Hazard, Progress
-from survjax.models.prediction.averages import in_blocks, later_sums, risks_with_slopes, sums_by_place
+from survjax.models.prediction.averages import later_sums
+from survjax.models.prediction.by_index import MeansOverIndex
 from survjax.models.prediction.linearised import Linear, Linearised, step_grid
 from survjax.models.prediction.pooling import cells_of
 from survjax.models.prediction.quantities import step_hazard
@@ -30,11 +29,6 @@ def centred_index(X: np.ndarray, offset: np.ndarray | None, centre: np.ndarray, 
     for k in np.flatnonzero(coef):
         eta += (X[:, k] - centre[k]) * coef[k]
     return eta
-
-
-def rows_of_index(eta: np.ndarray, strata: np.ndarray) -> NewRows:
-    """Rows that have nothing but an offset and a stratum."""
-    return NewRows(np.zeros((len(eta), 0)), eta, strata, {}, np.ones(len(eta), bool), pd.RangeIndex(len(eta)))
 
 
 class LinearIndex(NamedTuple):
@@ -112,36 +106,29 @@ class ProportionalHazards(Linearised):
     def averaged(
         self, rows: NewRows, shares: np.ndarray, times: np.ndarray, is_area: bool, advance: Progress
     ) -> tuple[np.ndarray, Gradient]:
-        """An area takes every step. It is smooth in the index, so a few values of that stand in for many rows."""
-        eta, strata, count = self.index(rows.X, rows.offset), rows.stratum_codes, len(self.steps.time)
-        panels = panels_of(eta, strata) if is_area else None
-        own = shares
-        if panels is not None:
-            eta, strata, own = panels.eta, panels.strata, panels.gather(shares)
-        of_index = replace(self, index=LinearIndex(None, np.zeros(0), np.zeros(0)))
+        """The rows enter only through their index and their stratum."""
+        eta, steps = self.index(rows.X, rows.offset), self.steps
+        means = MeansOverIndex(steps, self.parts, self.frailty)
+        if is_area:
+            values, by_index, by_hazard = means.areas(eta, rows.stratum_codes, shares, times[0])
+        else:
+            values, by_index, by_hazard = means.risks(eta, rows.strata, shares, times)
+        advance(len(shares))
+        by_index *= shares
+        direct = by_index @ rows.X - by_index.sum(axis=1, keepdims=True) * self.index.centre
+        parameters = direct[:, : len(self.covariance)] - by_hazard @ self.parts.mean[:-1]
+        jumps = self._sizes * later_sums(by_hazard, steps)
+        return values.T, Gradient(parameters.T, jumps.T[:, None], steps)
 
-        def work(block: NewRows, weights: np.ndarray) -> tuple:
-            values, at, slopes = risks_with_slopes(of_index, block, times, is_area)
-            jumps, relative = self._jumps(block, at), np.exp(block.offset)[:, None]
-            hazard = self.parts.sum_hazard[jumps]
-            slopes = np.where(slopes > 0, slopes * relative / (1 + self.frailty * relative * hazard), 0)
-            by_index = np.sum(slopes * hazard, axis=1, keepdims=True) if is_area else slopes * hazard
-            return np.hstack([values, by_index]), sums_by_place(jumps, weights[:, None] * slopes, count, is_area)
-
-        # A block's sums by step cost as much as its rows, unless it has many.
-        cells = int(np.bincount(self.steps.stratum).max()) + 2 if is_area else max(len(times) // 4, 1)
-        found, by_hazard = in_blocks(
-            work, rows_of_index(eta, strata), own, cells, lambda done: advance(done * len(shares) / len(own))
-        )
-        values, by_index = np.split(found if panels is None else panels.spread(found), 2, axis=1)
-        parameters = self._centred(rows).T @ (shares[:, None] * by_index) - self.parts.mean[:-1].T @ by_hazard
-        jumps = rises(self.parts.sum_hazard, self.steps)[:, None] * later_sums(by_hazard, self.steps)
-        return values, Gradient(parameters, jumps[:, None], self.steps)
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        """Of the baseline's jumps."""
+        return rises(self.parts.sum_hazard, self.steps)
 
     def errors_of(self, gradient: Gradient) -> np.ndarray:
         """What each of the independent errors behind the bands does to some values: (errors, values)."""
         root, baseline, noise = self._errors
-        by_jump = gradient.jumps[:, 0] / rises(self.parts.sum_hazard, self.steps)[:, None]
+        by_jump = gradient.jumps[:, 0] / self._sizes[:, None]
         slopes = root.T @ gradient.parameters + rises(baseline + self.parts.mean @ root, self.steps).T @ by_jump
         return np.vstack([slopes, np.sqrt(rises(np.broadcast_to(noise, len(baseline)), self.steps))[:, None] * by_jump])
 

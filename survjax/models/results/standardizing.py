@@ -1,5 +1,7 @@
 """`standardize`: the g-formula, from a fit's `Predictor` and `Estimator`."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from survjax.frames.response import read_requested_times
 from survjax.frames.rows.horizons import warn_past_follow_up
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.population import Population, read_population, read_values
+from survjax.frames.rows.steps import Steps
 from survjax.messages import show, show_rows, silenced, warn
 from survjax.models.contracts import Estimator, Gradient, Predictor, Wanted
 from survjax.models.inference.clusters import inflation
@@ -83,19 +86,21 @@ class Standardizing(Predictive, Fitted):
         estimates, covariances = np.empty((count, len(times))), np.empty((count, count, len(times)))
         width = 1 if is_area else max(_BLOCK_CELLS // (count * (len(frame) + len(shares))), 1)
         blocks = [slice(low, low + width) for low in range(0, len(times), width)]
-        total = count * len(blocks) * len(shares)
+        total, errors_of = count * len(blocks) * len(shares), None
         with progress_bar(total, total * predictor.cells(first, width), progress, "rows") as advance:
             for block in blocks:
                 errors = []
                 for k, profile in enumerate(profiles):
-                    with silenced():
+                    with silenced() if block.start or not k else nullcontext():  # it has warned before
                         rows = self._rows_given(population, profile)
                     risks, gradient = predictor.averaged(rows, shares, times[block], is_area, advance)
                     estimates[k, block] = shares @ risks
-                    sampling = shares[:, None] * (risks - estimates[k, block])
-                    errors.append(self._errors(estimator, predictor, gradient, cause, population, sampling))
-                by_time = np.transpose(errors, (2, 0, 1))
-                covariances[:, :, block] = (by_time @ by_time.swapaxes(1, 2)).transpose(1, 2, 0)
+                    risks -= estimates[k, block]
+                    risks *= shares[:, None]
+                    errors_of = errors_of or self._errors(estimator, predictor, gradient.steps, cause, population)
+                    errors.append(errors_of(gradient, risks))
+                    for j, other in enumerate(errors):
+                        covariances[k, j, block] = covariances[j, k, block] = np.einsum("et,et->t", errors[k], other)
         if cause is None and quantity != "risk":
             estimates = (times if is_area else 1) - estimates
         question = Question(quantity, cause, (*profiles[0],), (*labels,), (*times.tolist(),), level, interval)
@@ -125,8 +130,9 @@ class Standardizing(Predictive, Fitted):
     ) -> None:
         """Refuse effects that the data say nothing about, and warn of strata whose follow-up is too short."""
         null_space, first, ends = self._estimates.null_space[self._columns], None, np.inf
-        for profile in profiles:
-            rows = self._rows_given(population, profile)
+        for profile in profiles if null_space.size or self._coding.strata else ():
+            with silenced():
+                rows = self._rows_given(population, profile)
             first = rows.X if first is None else first
             if (
                 null_space.size
@@ -139,27 +145,31 @@ class Standardizing(Predictive, Fitted):
             warn(f"One stratum's follow-up ends at {ends:g}, and its curve is held level from there. Check the times.")
 
     def _errors(
-        self,
-        estimator: Estimator,
-        predictor: Predictor,
-        gradient: Gradient,
-        cause: Any,
-        population: Population,
-        sampling: np.ndarray,
-    ) -> np.ndarray:
-        """What each independent error does to the averages. Args: sampling: each subject's, were the model known."""
-        frame, parts = self._fitted, [sampling] if population.rows is None else []
+        self, estimator: Estimator, predictor: Predictor, steps: Steps | None, cause: Any, population: Population
+    ) -> Callable[[Gradient, np.ndarray], np.ndarray]:
+        """From a gradient and each subject's part in the average, to what each independent error does to that."""
+        frame, are_counts, influence = self._fitted, self._weights_are_counts, None
         if estimator.HAS_INFLUENCE_ON_CURVES:
-            by_row = estimator.influence_on(gradient, None if cause is None else self._number(cause))
-            units = frame.cluster if frame.clusters_are_subjects or not self._weights_are_counts else None
+            influence = estimator.influence_on_curves(steps, None if cause is None else self._number(cause))
+            units = frame.cluster if frame.clusters_are_subjects or not are_counts else None
         else:
-            assert isinstance(predictor, ProportionalHazards)
-            by_row, units = np.zeros((len(frame), sampling.shape[1])), estimator.units()
-            parts.append(predictor.errors_of(gradient))
-        if population.rows is not None:
-            by_row[population.rows] += sampling
-        by_row /= np.sqrt(frame.case_weights)[:, None] if self._weights_are_counts else 1
-        return np.vstack([inflation(frame) * sum_by(units, by_row), *parts])
+            units = estimator.units()
+
+        def errors(gradient: Gradient, sampling: np.ndarray) -> np.ndarray:
+            by_row = influence(gradient) if influence else np.zeros((len(frame), sampling.shape[1]))
+            others = [sampling] if population.rows is None else []
+            if population.rows is not None:
+                by_row[population.rows if len(sampling) < len(frame) else slice(None)] += sampling
+            if influence is None:
+                assert isinstance(predictor, ProportionalHazards)
+                others.append(predictor.errors_of(gradient))
+            if frame.weights is not None and are_counts:
+                by_row /= np.sqrt(frame.weights)[:, None]
+            by_unit = sum_by(units, by_row)
+            by_unit *= inflation(frame)
+            return np.vstack([by_unit, *others]) if others else by_unit
+
+        return errors
 
     @property
     def _weights_are_counts(self) -> bool:
