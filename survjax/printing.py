@@ -28,12 +28,13 @@ def rounded_p(p: float) -> str:
 
 def interval_text(estimate: float, lower: float, upper: float, digits: int | None = None) -> str:
     """Such as "0.69 (0.51 to 0.93)". By default it has two decimals, or as many as a narrow interval needs."""
-    if digits is None:
-        gap = min(upper - estimate, estimate - lower)
-        digits = int(np.clip(np.ceil(-np.log10(gap)) + 1, 2, 6)) if 0 < gap < np.inf else 2
-    elif not isinstance(digits, int | np.integer) or not 0 <= digits <= 15:
+    if digits is not None and not (isinstance(digits, int | np.integer) and 0 <= digits <= 15):
         raise ValueError(f"digits must be a whole number from 0 to 15, not {digits!r}.")
-    shown = [f"{value:z.{digits}f}" if abs(value) < 1e5 else f"{value:.1e}" for value in (estimate, lower, upper)]
+    gap = min(upper - estimate, estimate - lower)
+    needed = int(np.clip(np.ceil(-np.log10(gap)) + 1, 2, 999)) if 0 < gap < np.inf else 2
+    is_tiny, decimals = digits is None and needed > 6 and abs(estimate) < 1e-3, needed if digits is None else digits
+    values = estimate, lower, upper
+    shown = [f"{v:.1e}" if is_tiny or abs(v) >= 1e5 else f"{v:z.{min(decimals, 15)}f}" for v in values]
     if not np.isfinite(estimate):
         return "not estimable"
     return shown[0] if np.isnan(lower) else f"{shown[0]} ({shown[1]} to {shown[2]})"

@@ -25,11 +25,15 @@ class Incidence(NamedTuple):
     incidence: Array  # the same, with a last axis of causes
 
 
+def failing_per_hazard(total: Array) -> Array:
+    """(1 - exp(-total)) / total."""
+    wide = jnp.where(total > 1e-6, total, 1)
+    return jnp.where(total > 1e-6, -jnp.expm1(-wide) / wide, 1 - total / 2 + total**2 / 6)
+
+
 def failures_in_step(increments: Array) -> Array:
     """The probability of failing from each cause within a step, for those who enter it."""
-    total = jnp.sum(increments, axis=-1, keepdims=True)
-    wide = jnp.where(total > 1e-6, total, 1)
-    return increments * jnp.where(total > 1e-6, -jnp.expm1(-wide) / wide, 1 - total / 2 + total**2 / 6)
+    return increments * failing_per_hazard(jnp.sum(increments, axis=-1, keepdims=True))
 
 
 @public(shapes={"increments": "mk"}, row_by_row=True)

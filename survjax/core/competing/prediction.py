@@ -8,8 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from survjax.core.competing.incidence import cumulative_incidence, failures_in_step, incidence_errors
-from survjax.core.numerics.arrays import take, with_ones
+from survjax.core.competing.incidence import (
+    cumulative_incidence,
+    failing_per_hazard,
+    incidence_errors,
+)
+from survjax.core.numerics.arrays import previous, take, with_ones
 from survjax.core.numerics.scan import running_sum
 
 _FEW_VALUES = 128  # up to here, a pass for each value is cheaper than one for each cluster
@@ -148,25 +152,30 @@ def averaged_course(
     Returns: the risks, (subjects, m). The gradient in each cause's coefficients, (causes, p, m), were the hazards at
         X = 0 known; and in the logarithm of each hazard, (steps taken, causes, m).
     """
-
-    def of_subject(X: Array, offset: Array) -> tuple[Array, Array, Array]:
-        """A step's increments move any later risk F(t) by `level` - F(t)."""
-        own = _increments(course._replace(X=X[None], offset=offset[None]), table).value
-        states = _states(own)
-        if not state:
-            return 1 - states[:, 0], own, own
-        within = jax.grad(lambda increments: jnp.sum(failures_in_step(increments)[:, state - 1]))(own)
-        return states[:, state], own, own * (states[:-1, :1] * within + states[1:, state, None])
-
-    risks, increments, levels = jax.vmap(of_subject, out_axes=-1)(course.X, course.offset)
-    risks, numbers = take(risks, course.places), jnp.arange(len(increments))
-    if widths is not None:
-        # For each step, the widths of the times that come after it, alone and times the risks.
-        by_place = jax.ops.segment_sum(widths[:, None] * with_ones(risks), course.places, len(numbers) + 1)
-        later = running_sum(by_place, reverse=True)[1:, None]
-        changes = shares * (levels * later[..., :1] - increments * later[..., 1:])
-        return (widths @ risks)[:, None], (changes.sum(axis=0) @ course.X)[..., None], changes.sum(axis=2)[..., None]
-    is_taken, weighted = 1.0 * (numbers[:, None] < course.places), risks * shares
-    by_jump = is_taken[:, None] * ((levels @ shares)[..., None] - increments @ weighted.T)
-    level, increment = (jnp.einsum("st,skc->ktc", is_taken, part) for part in (levels, increments))
-    return risks.T, jnp.einsum("ktc,cp->kpt", level * shares - increment * weighted, course.X), by_jump
+    steps, count = jnp.arange(len(course.step)), len(table.coef)
+    eta = jnp.sum((course.X.T[None] - table.centre[:, :, None]) * table.coef[:, :, None], axis=1) + course.offset[None]
+    relative, hazard = jnp.exp(jnp.minimum(eta, 150)), take(table.hazard, course.step) * course.share[:, None]
+    # Arrays are steps x subjects, which XLA vectorises. A step's increment of cause k moves a later risk F(t) by
+    # `level` - F(t), and by `own` more if k is the state's cause.
+    total = hazard @ relative
+    survival = jnp.exp(-running_sum(total))
+    risks, level, own = 1 - survival, jnp.ones_like(total), jnp.zeros_like(total)
+    if state:
+        share, slope = jax.jvp(failing_per_hazard, (total,), (jnp.ones_like(total),))
+        entering, increment = previous(survival, 1), hazard[:, state - 1, None] * relative[state - 1, None]
+        risks = running_sum(entering * share * increment)
+        level, own = risks + entering * slope * increment, entering * share
+    risks = jnp.where(course.places[:, None] > 0, take(risks, jnp.maximum(course.places - 1, 0)), 0)
+    if widths is None:
+        is_taken, values = 1.0 * (steps[:, None] < course.places[None]), risks
+    else:  # each step counts with the widths of the times after it
+        by_place = jax.ops.segment_sum(widths[:, None] * with_ones(risks), course.places, len(steps) + 1)
+        later = running_sum(by_place, reverse=True)[1:]
+        level, own, values = level * later[:, :1] - later[:, 1:], own * later[:, :1], (widths @ risks)[None]
+        is_taken, risks = jnp.ones((len(steps), 1)), jnp.zeros_like(values)
+    by_coef, by_jump = [], []
+    for k in range(count):
+        weights, gain, taken = shares * relative[k], level + own * (k == state - 1), hazard[:, k, None] * is_taken
+        by_jump.append(taken * ((gain @ weights)[:, None] - (risks @ weights)[None]))
+        by_coef.append((((taken.T @ gain) - jnp.sum(taken, axis=0)[:, None] * risks) * weights[None] @ course.X).T)
+    return values.T, jnp.stack(by_coef), jnp.stack(by_jump, axis=1)

@@ -24,12 +24,14 @@ class Population(NamedTuple):
     table: pd.DataFrame
     weights: np.ndarray
     rows: np.ndarray | None  # their places among the fitted rows; None if they are others
+    name: str = "subjects"
 
     def take(self, kept: np.ndarray) -> "Population":
         """The marked ones."""
         if kept.all():
             return self
-        return Population(self.table[kept], self.weights[kept], None if self.rows is None else self.rows[kept])
+        rows = None if self.rows is None else self.rows[kept]
+        return Population(self.table[kept], self.weights[kept], rows, self.name)
 
 
 def read_values(frame: ModelFrame, values: Any) -> tuple[list[dict[str, Any]], pd.Index]:
@@ -70,7 +72,9 @@ def read_population(frame: ModelFrame, data: Any, weights: Any, among: Any) -> P
     marked = np.ones(len(whole.table), bool) if among is None else _marked(whole, among, frame)
     if not (kept := marked & (whole.weights > 0)).any():
         raise ValueError("There are no rows to average over. Check data=, among= and the weights.")
-    return whole.take(kept)
+    name = "subjects" if data is None else "new subjects"
+    name += "" if among is None else f" with {dict(among)}" if isinstance(among, Mapping) else " that were marked"
+    return whole.take(kept)._replace(name=name)
 
 
 def _new_subjects(table: pd.DataFrame, weights: Any) -> Population:

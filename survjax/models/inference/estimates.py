@@ -78,14 +78,26 @@ def checked_estimates(
             f"{prefix}{show(labels[fit.aliased])}: aliased, that is, constant or a combination of earlier columns "
             "within the risk sets. The coefficient is NaN. Take the term out of the formula."
         )
-    if fit.infinite.any():
+    if (infinite := _with_dependent(fit.infinite, fit.covariance)).any():
         warn(
-            f"{prefix}The coefficient of {show(labels[fit.infinite])} is infinite, so its value and Wald test mean "
+            f"{prefix}The coefficient of {show(labels[infinite])} is infinite, so its value and Wald test mean "
             f"nothing. {advice(Status.INFINITE_COEFFICIENT, has_ridge)}"
         )
     elif status == Status.ITERATION_LIMIT:
         warn(f"{prefix}The fit of {show(names)} did not converge. {advice(status)}")
-    return Estimates(names, fit.coef, covariance, fit.aliased, fit.infinite, null_space_of(fit))
+    return Estimates(names, fit.coef, covariance, fit.aliased, infinite, null_space_of(fit))
+
+
+def _with_dependent(infinite: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Also marks what rests on rows that an infinite coefficient removes, such as a slope in a level with no events.
+
+    Its information vanishes with that coefficient's, so the two stay correlated. Others' correlations vanish.
+    """
+    if not infinite.any():
+        return infinite
+    with np.errstate(all="ignore"):
+        se = np.sqrt(np.diag(own := covariance[: len(infinite), : len(infinite)]))
+        return infinite | (np.abs(own[:, infinite]) > 0.01 * np.outer(se, se[infinite])).any(axis=1)
 
 
 def require_maximum(estimates: Estimates, status: int, job: str, has_ridge: bool = True) -> None:

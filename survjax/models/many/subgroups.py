@@ -10,6 +10,7 @@ import pandas as pd
 from survjax import plots
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.inference.tails import critical_value
+from survjax.frames.formula.inspection import SPLINES, called, syntax
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import as_factor, used_levels
 from survjax.frames.profiles import variable_name
@@ -64,7 +65,10 @@ def subgroups(
     if not isinstance(whole := fit(formula, table, **options), Tested):
         raise TypeError("Subgroups need a fit with standard errors, such as that of coxph, survreg or competing_risks.")
     frame = whole._fitted
-    model = _Model(formula, fit, options, variable_name(frame, treatment), cause, level, not hasattr(whole, "dist"))
+    number = None if cause is None else whole._number(cause)
+    model = _Model(
+        formula, fit, options, variable_name(frame, treatment), cause, number, level, not hasattr(whole, "dist")
+    )
     test = whole._read_test(test or ("wald" if whole._causes else None))
     if whole._causes and test != "wald":
         raise ValueError("A likelihood ratio would test all causes at once. Use test='wald'.")
@@ -77,15 +81,17 @@ def subgroups(
         parts[name] = model.within(table, groups, frame, test, name)
     found = pd.concat(parts, names=["variable"]).reset_index("variable").reset_index(drop=True)
     if (unknown := found["estimate"].isna()).any():
-        named = show(map("{}={}".format, found["variable"][unknown], found["level"][unknown]))
+        named = show(dict.fromkeys(map("{}={}".format, found["variable"][unknown], found["level"][unknown])))
         warn(f"The ratio cannot be estimated in {named}, for lack of events under some treatment. Merge levels.")
     return Subgroups(found, overall, test, level, whole._RATIO, whole._ratio_in_words, formula)
 
 
 def _read_groups(table: pd.DataFrame, name: str, kept: np.ndarray) -> pd.Categorical:
     """Of the fitted rows."""
-    column = read_column(find_column(table, name))[kept]
+    column = read_column(series := find_column(table, name))[kept]
     groups = used_levels(as_factor(column))
+    if pd.api.types.infer_dtype(series) == "boolean":  # with gaps, it was read as numbers
+        groups = groups.rename_categories(bool)
     if not 1 < len(groups.categories) <= (_MAX_LEVELS if isinstance(column, pd.Categorical) else _MAX_NUMBERS):
         raise ValueError(
             f"Subgroups need from 2 to {_MAX_NUMBERS} numbers or {_MAX_LEVELS} labels, but {name!r} has "
@@ -103,6 +109,7 @@ class _Model:
     options: dict[str, Any]
     treatment: str
     cause: Any
+    number: int | None  # of that
     level: float
     has_baselines: bool  # for its strata, where a parametric model has scales
 
@@ -112,6 +119,10 @@ class _Model:
         terms = [term for term in formula.terms if self.treatment in formula.variables(*term)]
         if len(terms) != 1 or formula.variables(*terms[0]) != [self.treatment]:
             raise ValueError(f"{self.treatment!r} must be one term of the formula, and in no interaction.")
+        if not formula.has_intercept or any(called(syntax(code)) in SPLINES for code in terms[0]):
+            raise ValueError(
+                "With a spline, or with no intercept, a coefficient is no ratio of treatments. Change that."
+            )
         return list(frame.coding.design.term_columns[formula.label(":".join(terms[0]))])
 
     def rows(self, fitted: Any, groups: pd.Categorical, contrasts: np.ndarray, added: Any = ()) -> pd.DataFrame:
@@ -121,7 +132,7 @@ class _Model:
         estimate, covariance = estimates.combine(contrasts.reshape(-1, len(places)) @ np.eye(len(frame.names))[places])
         estimate[~np.isfinite(np.diag(covariance))] = np.nan
         ratios = wald_table(estimate, np.sqrt(np.diag(covariance)), self.level, "estimate", None)
-        count = counter(frame, None if self.cause is None else fitted._number(self.cause))
+        count = counter(frame, self.number)
         counts = np.array([count(groups.codes == k) for k in range(len(groups.categories))]).repeat(len(own), axis=0)
         keys = {"level": groups.categories.astype(object).repeat(len(own))}
         keys |= {"treatment": [readable(frame.names[k]) for k in own] * len(groups.categories)} if len(own) > 1 else {}
@@ -136,10 +147,12 @@ class _Model:
         rows, groups, frame = np.flatnonzero(frame.kept)[known], groups[known], frame.take(known)
         is_in, arms = groups.codes[:, None] == np.arange(len(groups.categories)), frame.X[:, self.columns(frame)]
         # An infinite coefficient in the reference level would take every other level's with it.
-        failures = [arms[own & np.isfinite(time_limits(frame)[1])] for own in is_in.T]
+        fails = np.isfinite(time_limits(frame)[1]) if self.number is None else frame.status == self.number + 1
+        failures = [arms[own & fails] for own in is_in.T]
         base = np.argmax([len(own) and len(own) * own.var(axis=0).min() for own in failures])
         others, strata = np.arange(is_in.shape[1]) != base, frame.stratum_codes * self.has_baselines
         main = {f"subgroup_{k}_": 1.0 * is_in[:, k] for k in _not_yet_in(frame.X, strata, is_in, others)}
+        others &= (has_events := is_in[fails].any(axis=0))  # a level with none says nothing of the treatment
         products = {
             f"subgroup_{k}_{j}_": is_in[:, k] * arm for k in np.flatnonzero(others) for j, arm in enumerate(arms.T)
         }
@@ -158,11 +171,11 @@ class _Model:
         fitted = fit(main | products)
         if len(self.columns(fitted._fitted)) != arms.shape[1]:
             raise ValueError(f"A level of {self.treatment!r} has no rows in which {name!r} is known. Leave one out.")
-        pattern = np.column_stack([np.ones(len(others)), np.eye(len(others))[:, others]])
+        pattern = np.column_stack([np.where(has_events, 1, np.nan), np.eye(len(others))[:, others]])
         contrasts = np.kron(pattern, np.eye(arms.shape[1])).reshape(len(others), arms.shape[1], -1)
         if test == "wald":
             estimates = fitted._effects(self.cause, None, [self.treatment])[1]
-            places = np.array(list(map(fitted._fitted.names.index, products)))
+            places = np.array(list(map(fitted._fitted.names.index, products)), int)
             found: ChiSquareTest = estimates.wald_test(places[~estimates.infinite[places]])
         else:
             smaller = fit(main)

@@ -11,7 +11,7 @@ from survjax.core.inference.tails import critical_value
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.rows.intervals import read_cuts, split_at
 from survjax.frames.table import as_numbers, as_table, read_argument
-from survjax.messages import show, show_rows
+from survjax.messages import show, show_rows, warn
 
 
 def person_years(
@@ -62,6 +62,8 @@ def person_years(
         scales.append((name, origins, read_cuts(own)))
     table = _totals(frame, scales)
     events, time, tail = table["events"].to_numpy(), table["time"].to_numpy() / per, (1 - level) / 2
+    if (is_empty := time == 0).any():
+        warn(f"{show(table.index[is_empty])} has no time at risk, and so no rate. Check its times, or merge groups.")
     with np.errstate(divide="ignore", invalid="ignore"):
         lower, upper = np.where(events > 0, gammaincinv(events, tail), 0), gammaincinv(events + 1, 1 - tail)
         return table.assign(rate=events / time, lower=lower / time, upper=upper / time)

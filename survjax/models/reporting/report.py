@@ -13,6 +13,8 @@ from survjax.messages import show
 _INDENT = "\ue000"  # stands in for an indent while tabulate, which strips spaces, escapes the rest
 _UNPRINTABLE = re.compile(rf"[\s\x00-\x1f\x7f-\x9f{_INDENT}\ufffe\uffff]+")
 
+_LATEX_SYMBOLS = {0xD7: r"$\times$", 0x2264: r"$\leq$", 0x2265: r"$\geq$", 0x2212: "$-$", 0x3BC: r"$\mu$"}
+
 
 def interval_heading(name: str, level: float) -> str:
     """Such as "Hazard ratio (95% CI)"."""
@@ -58,7 +60,7 @@ class Report:
     def to_latex(self) -> str:
         """A tabular, for the booktabs package."""
         text = self._rendered("latex_booktabs").replace("|", r"\textbar{}").replace(_INDENT, r"\quad ")
-        text = text.replace("\N{MULTIPLICATION SIGN}", r"$\times$")
+        text = text.translate(_LATEX_SYMBOLS)
         return re.sub(r"(?m)^ *([\[*(])", r"{}\1", text)  # or it would be an argument of the line before
 
     def to_html(self) -> str:

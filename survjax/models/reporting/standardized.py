@@ -24,6 +24,7 @@ class Question(NamedTuple):
     times: tuple[float, ...]
     level: float
     interval: str
+    population: str
 
     @property
     def title(self) -> str:
@@ -117,7 +118,7 @@ class Standardized(Printable):
         shown = self._times if len(self._times) <= 10 else self._times[len(self._times) // 4 :: len(self._times) // 4]
         table = self.table.set_axis(self._names.repeat(len(self._times))).drop(columns="value")
         blocks: list[str | pd.DataFrame] = [
-            f"Standardised {question.title} over {self.n:,} subjects; {100 * question.level:g}% intervals"
+            f"Standardised {question.title} over {self.n:,} {question.population}; {100 * question.level:g}% intervals"
             + f"; pooled over {count} imputed tables" * (count > 1),
             table[table["time"].isin(shown)],
         ]

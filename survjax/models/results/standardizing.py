@@ -70,6 +70,8 @@ class Standardizing(Predictive, Fitted):
             raise ValueError("A jump() is not known at time zero, so these curves are no forecast. Fit without it.")
         if cause is not None and quantity == "survival":
             raise ValueError("A cause has an incidence, and no survival. Use quantity='risk', or leave cause= out.")
+        if self._weights_are_counts and self._estimates.has_covariance and (frame.case_weights % 1).any():
+            warn("The fit takes its weights for counts, so errors move with their scale. Fit with robust=True.")
         profiles, labels = read_values(frame, values)
         times, is_area = self._times_to_average(times, quantity), quantity == "restricted_mean"
         estimator, population = self._estimator, read_population(frame, data, weights, among)
@@ -103,7 +105,9 @@ class Standardizing(Predictive, Fitted):
                         covariances[k, j, block] = covariances[j, k, block] = np.einsum("et,et->t", errors[k], other)
         if cause is None and quantity != "risk":
             estimates = (times if is_area else 1) - estimates
-        question = Question(quantity, cause, (*profiles[0],), (*labels,), (*times.tolist(),), level, interval)
+        question = Question(
+            quantity, cause, (*profiles[0],), (*labels,), (*times.tolist(),), level, interval, population.name
+        )
         return Standardized(question, estimates[None], covariances[None], self._complete_df, len(shares))
 
     def _times_to_average(self, times: Any, quantity: str) -> np.ndarray:

@@ -49,6 +49,8 @@ def test_standardised_risks_follow_the_same_rules():
         assert (read(pooled)["upper"] > estimates.mean(axis=0) + 1.97 * variance**0.5).all()
     with pytest.raises(ValueError, match="differ in their 'times'"):
         sj.pool([each[0], fits()[1].standardize({"chol": [200, 600]}, 1000)])
+    with pytest.raises(ValueError, match="differ in their 'population'"):
+        sj.pool([each[0], fits()[1].standardize({"chol": [200, 600]}, 2000, among={"stage": 4})])
 
 
 @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "Lasso"])

@@ -64,3 +64,8 @@ def test_standardised_risks():
     assert cells["Group"].tolist() == ["Standard", "trt=2"] * 2 and cells["Ratio (95% CI)"][1] == "reference"
     gap = std.compare(2).loc["difference"].iloc[1]
     assert cells["Difference (95% CI)"][2] == f"{gap.estimate:.3f} ({gap.lower:.3f} to {gap.upper:.3f})"
+
+
+def test_extreme_scales_keep_their_digits():
+    cells = sj.coxph("Surv(time, status) ~ I(karno / 1000) + I(age * 1e6)", VETERAN).report().table.iloc[:, 3]
+    assert re.fullmatch(r"\d\.\de-\d+ \(.*", cells[0]) and len(set(re.findall(r"[\d.]+", cells[1]))) == 3

@@ -209,3 +209,8 @@ def test_an_aliased_effect_is_refused_and_late_times_are_noted():
         FAMILIES["Cox"]().standardize(VALUES, 100)
     with pytest.raises(ValueError, match="ignore the other causes"):
         FAMILIES["Cause-specific"]()[1].standardize(VALUES, 1)
+
+
+def test_sampling_weights_need_a_robust_fit():
+    with pytest.warns(sj.SurvjaxWarning, match="robust=True"):
+        FAMILIES["Parametric"](weights="w").standardize(VALUES, 1)

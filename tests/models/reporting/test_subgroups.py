@@ -59,7 +59,12 @@ def test_a_level_without_events_in_one_arm_spoils_no_other():
 
 @pytest.mark.parametrize(
     ("formula", "by", "message"),
-    [(FORMULA, "age", "pd.cut"), (FORMULA, "rx", "is the treatment"), (f"{FORMULA} + rx:age", "sex", "no interaction")],
+    [
+        (FORMULA, "age", "pd.cut"),
+        (FORMULA, "rx", "is the treatment"),
+        (FORMULA, [], "one or more"),
+        (f"{FORMULA} + rx:age", "sex", "no interaction"),
+    ],
 )
 def test_refusals(formula, by, message):
     with pytest.raises(ValueError, match=message):
@@ -78,3 +83,16 @@ def test_nonlinearity_equals_rms_in_any_basis():
     close(fits[1].test_nonlinearity("likelihood-ratio")["chi2"], 2 * (fits[1].loglik - line.loglik))
     with pytest.raises(ValueError, match="no spline"):
         line.test_nonlinearity()
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "id"}, {"fit": sj.survreg}])
+def test_a_level_without_events_is_no_evidence_of_interaction(options):
+    data = TRIAL.assign(g=np.where((TRIAL["status"] == 0) & (TRIAL["id"] % 10 == 0), "none", TRIAL["sex"].astype(str)))
+    with pytest.warns(sj.SurvjaxWarning, match="cannot be estimated in 'g=none'"):
+        found = sj.subgroups(FORMULA, data, "rx", "g", **options).table
+    others = sj.subgroups(FORMULA, data[data["g"] != "none"], "rx", "g", **options).table
+    close(found[["estimate", "upper", "p_interaction"]][:2], others[["estimate", "upper", "p_interaction"]], 1e-4)
+    assert np.isnan(found["estimate"][2])
+    fit, rest = options.get("fit", sj.coxph), {key: value for key, value in options.items() if key != "fit"}
+    with pytest.warns(sj.SurvjaxWarning, match=r"'g\[T.none\]', 'rx\[T.Lev\+5FU\]:g\[T.none\]' is infinite"):
+        assert np.isinf(fit(f"{FORMULA} + rx * g", data, **rest).se).sum() == 2
