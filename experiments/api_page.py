@@ -15,7 +15,8 @@ from survjax.models.cox.transformed import TransformedCox
 from survjax.models.many.pooling import Pooled
 from survjax.models.many.subgroups import Subgroups
 from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest
-from survjax.models.prediction.curves import Incidences
+from survjax.models.nonparametric.states import StateCurves
+from survjax.models.prediction.curves import Incidences, States
 from survjax.models.reporting.report import Report
 from survjax.models.reporting.standardized import Standardized
 from survjax.models.resampling.bootstrap import Bootstrap
@@ -53,6 +54,9 @@ RESULTS = {
     "`.logrank()`": LogRankTest,
     "`.max_combo()`": MaxComboTest,
     "`aalen_johansen`: `AalenJohansen`": sj.AalenJohansen,
+    "With `state=`": StateCurves,
+    "`multistate`: `MultiState`, and `[from, to]`": sj.MultiState,
+    "`.predict_states()`, and `[state]`": States,
     "`.predict_survival()`: `Curves`": sj.Curves,
     "`.predict_incidence()`, and `[cause]`": Incidences,
     "`studies.run`: `StudyResult`": sj.studies.StudyResult,

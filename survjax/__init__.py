@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from survjax import core, datasets
 from survjax.frames.rows.intervals import split_intervals, visits_to_intervals
+from survjax.frames.rows.merging import merge_timeline
 from survjax.messages import SurvjaxWarning
 from survjax.models.aft.model import AftModel, rank_aft
 from survjax.models.competing.model import CompetingRisks, competing_risks
@@ -15,10 +16,13 @@ from survjax.models.many.groups import CoxByGroup, coxph_by
 from survjax.models.many.pooling import pool
 from survjax.models.many.scan import cox_scan
 from survjax.models.many.subgroups import subgroups
+from survjax.models.multistate.fitting import multistate
+from survjax.models.multistate.model import MultiState
 from survjax.models.nonparametric.aalen_johansen import AalenJohansen, aalen_johansen
 from survjax.models.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
 from survjax.models.nonparametric.pseudo import pseudo_values
 from survjax.models.nonparametric.rates import person_years
+from survjax.models.nonparametric.recurrent import mean_cumulative_function
 from survjax.models.parametric.model import ParametricModel, survreg
 from survjax.models.penalised.model import CoxNetPath, coxnet
 from survjax.models.prediction.curves import Curves
@@ -54,6 +58,7 @@ __all__ = [
     "CoxNetPath",
     "Curves",
     "KaplanMeier",
+    "MultiState",
     "ParametricModel",
     "SurvjaxWarning",
     "aalen_johansen",
@@ -70,6 +75,9 @@ __all__ = [
     "forward_select",
     "kaplan_meier",
     "load_model",
+    "mean_cumulative_function",
+    "merge_timeline",
+    "multistate",
     "person_years",
     "pool",
     "pseudo_values",

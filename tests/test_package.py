@@ -66,6 +66,7 @@ FOLDERS = [
             "selection",
             "aft",
             "competing",
+            "multistate",
             "penalised",
             "parametric",
         )

@@ -50,6 +50,17 @@ def sparse(n: int, p: int, rng: np.random.Generator) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(X.T).add_prefix("x"), outcomes], axis=1)
 
 
+def histories(n: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Subjects who move among the states 1 to 3, until they die in state 4 or are censored."""
+    now, parts = pd.DataFrame({"id": range(n), "start": 0.0, "state": 1, "end": rng.uniform(1, 4, n)}), []
+    while len(now):
+        time = now["start"] + rng.exponential(size=len(now))
+        to = np.where(rng.random(len(now)) < 0.3, 4, 1 + (now["state"] + rng.integers(2, size=len(now))) % 3)
+        parts.append(now := now.assign(time=np.minimum(time, now["end"]), to=to * (time < now["end"])))
+        now = now.assign(start=now["time"], state=now["to"]).query("0 < state < 4")
+    return pd.concat(parts).assign(x0=0, event=0)
+
+
 def table(job: str, size: int, folder: Path) -> pd.DataFrame:
     """The job's data."""
     rng = np.random.default_rng(0)
@@ -71,6 +82,13 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
         data = sj.datasets.load("veteran").iloc[np.arange(size) % 137]
         X = pd.get_dummies(data[["trt", "age", "karno", "celltype"]], drop_first=True)
         return X.set_axis([f"x{k}" for k in range(6)], axis=1).assign(time=data["time"], event=data["status"])
+    if job == "states":
+        return histories(size, rng)
+    if job == "merge":
+        ids, ends = rng.integers(size // 10, size=size), rng.uniform(100, 1000, size // 10)
+        return pd.DataFrame({"id": ids, "time": ends[ids], "event": ids % 2, "x0": rng.normal(size=size)}).assign(
+            day=ends[ids] * rng.uniform(-0.1, 1, size)
+        )
     if job == "genes":
         return sparse(1000, size, rng)
     if job == "folds_correlated":

@@ -62,6 +62,24 @@ def standardize_call(data: Any) -> np.ndarray:
     return found.compare().loc["difference"][["estimate", "se"]].to_numpy().T * 100
 
 
+def states_call(data: Any) -> np.ndarray:
+    """The probabilities and their standard errors, in percent."""
+    found = sj.aalen_johansen("Surv(start, time, to) ~ 1", data, id="id", state="state", merge_times=False)
+    curves = found.predict_states(np.linspace(0.3, 3, 10))
+    return 100 * np.array([[getattr(curves[state], name) for state in range(1, 5)] for name in ("estimate", "se")])
+
+
+def merge_call(data: Any) -> Any:
+    """Of one table of measurements. The answers are sums over the rows."""
+    subjects, labs = data.drop_duplicates("id")[["id", "time", "event"]], data[["id", "day", "x0"]]
+
+    def call() -> list[float]:
+        rows = sj.merge_timeline(subjects, "id", "time", "event", measurements=(labs, "day"))
+        return [len(rows), rows["event"].sum(), (rows["x0"] * (rows["stop"] - rows["start"])).sum()]
+
+    return call
+
+
 def first_calls() -> list[float]:
     """One call of each of the main methods, on the bundled tables."""
     gbsg, rats, mgus = map(sj.datasets.load, ("gbsg", "rats", "mgus2"))
@@ -122,6 +140,7 @@ def main() -> None:
         "fine_gray": lambda: sj.competing_risks(model, data, model="fine-gray")[1].summary()[["coef", "se"]].T,
         "optimism": lambda: sj.coxph(model, data).bootstrap(size).validate(1, progress=False).table["optimism"],
         "standardize": lambda: standardize_call(data),
+        "states": lambda: states_call(data),
         "genes": lambda: sj.coxnet("Surv(time, event) ~ .", data, progress=False).penalty,
         "survreg": lambda: sj.survreg(model, data).coef,
         "frailty": lambda: sj.coxph(f"{model} + frailty(group)", data).coef,
@@ -130,8 +149,8 @@ def main() -> None:
     calls["bootstrap_large"] = calls["bootstrap"]
     if job.startswith("scan"):
         report(scan_call(job, data, size), job)
-    elif job == "score":
-        report(score_call(data), job)
+    elif job in ("score", "merge"):
+        report((score_call if job == "score" else merge_call)(data), job)
     elif job.startswith(("path", "folds")):
         report(path_call(job, data), job, lambda coef: coef.iloc[compared_penalties(job)].to_numpy().ravel())
     elif job == "table2":

@@ -71,6 +71,18 @@ standardize <- function() {
   100 * c(found$estimate, found$se)
 }
 
+states <- function() {
+  fit <- survfit(Surv(start, time, factor(to)) ~ 1, data, id = id, istate = factor(state), timefix = FALSE)
+  found <- summary(fit, times = seq(0.3, 3, 0.3))
+  100 * c(found$pstate[, order(fit$states)], found$std.err[, order(fit$states)])
+}
+
+merged <- function() {
+  rows <- tmerge(subjects[c("id", "time")], subjects, id, dead = event(time, event))
+  rows <- tmerge(rows, data, id, x0 = tdc(day, x0))
+  c(nrow(rows), sum(rows$dead), sum(rows$x0 * (rows$tstop - rows$tstart), na.rm = TRUE))
+}
+
 # All eight measures at time 1, with no standard errors, through the bare fitters.
 all_measures <- function(risk, d) {
   y <- cbind(pmin(d$time, 1), d$event * (d$time <= 1))
@@ -113,6 +125,7 @@ table2 <- function() {
 }
 
 if (job == "table2") source(sub("peers.R$", "table2.R", sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))))
+if (job == "merge") subjects <- data[!duplicated(data$id), ]
 if (job == "cvl") full <- bare_fit(X, y)
 if (job == "score") risk <- 1 - exp(-outer(exp(0.2 * data$x0 + 0.2 * data$x1), times_scored <- seq(0.2, 2, 0.2)))
 if (job %in% c("score", "optimism", "standardize")) suppressMessages(library(riskRegression))
@@ -129,6 +142,8 @@ call <- switch(job,
   scan = , scan_score = scan,
   score = score,
   standardize = standardize,
+  states = states,
+  merge = merged,
   optimism = optimism,
   path_wide = , path_tall = , folds_wide = , folds_correlated = , folds_tall = lasso,
   survreg = function() coef(survreg(model, data)),

@@ -40,6 +40,7 @@ from survjax.core.competing.piecewise import (
     piecewise_loglik,
     simulate_piecewise,
 )
+from survjax.core.competing.states import state_probabilities
 from survjax.core.cox.exact import cox_exact_fit
 from survjax.core.cox.fit import CoxFit, cox_fit, cox_loglik
 from survjax.core.cox.frailty import FrailtyFit, frailty_fit
@@ -202,6 +203,7 @@ __all__ = [
     "simulate_trial",
     "smoothed_aft_fit",
     "smoothed_aft_score",
+    "state_probabilities",
     "step_at",
     "sum_at_risk",
     "sum_events",

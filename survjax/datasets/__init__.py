@@ -9,12 +9,13 @@ import pandas as pd
 
 __all__ = ["NAMES", "load"]
 
-NAMES = ("veteran", "pbc", "pbcseq", "mgus2", "jasa", "lung", "rotterdam", "gbsg", "rats", "colon")
+NAMES = ("veteran", "pbc", "pbcseq", "mgus2", "jasa", "lung", "rotterdam", "gbsg", "rats", "colon", "cgd")
 _LEVELS = {
     "veteran": {"celltype": ["squamous", "smallcell", "adeno", "large"]},
     "pbc": {"sex": ["m", "f"]},
     "pbcseq": {"sex": ["m", "f"]},
     "mgus2": {"sex": ["F", "M"]},
+    "cgd": {"treat": ["placebo", "rIFN-g"], "sex": ["male", "female"]},
     "colon": {"rx": ["Obs", "Lev", "Lev+5FU"]},
     "rotterdam": {"size": ["<=20", "20-50", ">50"]},
 }

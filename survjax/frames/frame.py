@@ -49,6 +49,8 @@ class ModelFrame:
     tt_columns: tuple[tuple[int, str], ...] = ()  # each one's term, and the end of its name
     clusters_are_subjects: bool = False  # they come from id=, and only join the rows of one history
     correction: str | None = None  # of robust variances, for the number of clusters
+    subject: np.ndarray | None = None  # the codes of id=
+    exposed: np.ndarray | None = None  # (n, transitions) marks those that each row is at risk of; None for all
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -103,7 +105,20 @@ class ModelFrame:
 
     def take(self, rows: np.ndarray | slice) -> "ModelFrame":
         """Some of the rows, by position, under the same coding. They may repeat."""
-        names = ("X", "time", "start", "status", "offset", "strata", "weights", "cluster", "index", "limits", "tt")
+        names: tuple[str, ...] = (
+            "X",
+            "time",
+            "start",
+            "status",
+            "offset",
+            "strata",
+            "weights",
+            "cluster",
+            "index",
+            "limits",
+            "tt",
+        )
+        names += ("subject", "exposed")
         own: dict[str, Any] = {name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None}
         own |= {
             name: {key: column[rows] for key, column in getattr(self, name).items()} for name in ("jumps", "variables")

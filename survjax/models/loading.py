@@ -7,16 +7,18 @@ from survjax.frames.stored import coding_from_json
 from survjax.models.aft.predictions import SavedAft
 from survjax.models.competing.saved import SavedCompetingRisks
 from survjax.models.cox.predictions import SavedCox
+from survjax.models.multistate.predictions import SavedMultiState
 from survjax.models.parametric.predictions import SavedParametric
 from survjax.models.penalised.model import SavedCoxNet
 from survjax.models.results.saved import SavedModel, read_estimates
 
-_FAMILIES: dict[str, type[SavedModel]] = {
+_FAMILIES: dict[str, type[SavedModel | SavedMultiState]] = {
     family._KIND: family for family in (SavedCox, SavedCoxNet, SavedParametric, SavedAft, SavedCompetingRisks)
 }
+_FAMILIES[SavedMultiState._KIND] = SavedMultiState
 
 
-def load_model(path: str | os.PathLike) -> SavedModel:
+def load_model(path: str | os.PathLike) -> SavedModel | SavedMultiState:
     """Read a model that `fit.save` wrote. It has the fit's coefficients, predictions and `validate`.
 
     No code in the file is run: its formula is checked against a fixed list of functions.

@@ -82,7 +82,7 @@ def forest_rows(values: np.ndarray, groups: list[tuple[Any, np.ndarray, tuple]],
     rows: list[tuple] = []
     for title, places, names in groups:
         rows += [] if title is None else [(title, 0, "heading", *_BLANK)]
-        for row in labelled_rows(names, coding):
+        for row in (row for row in labelled_rows(names, coding) if places[row.places[0]] >= 0):
             own = values[places[row.places[0]]] if row.kind == "estimate" else _BLANK
             rows.append((row.label, row.depth + (title is not None), row.kind, *own))
     return pd.DataFrame(rows, columns=["label", "depth", "kind", "estimate", "lower", "upper"])

@@ -168,5 +168,10 @@ def stacked(sets: dict[Any, Any], row: int, ax: Any, style: dict, followed: Foll
     title = plain_text(first._names[row]) if len(first.labels) > 1 else ""
     canvas.finish("upper left", xlabel="Time", ylabel="Cumulative incidence", ylim=(0, 1), title=title)
     if followed is not None:
-        _annotate(canvas, followed, [title], [None], False)
+        names = (
+            [title] if followed.groups == first._names[row : row + 1] else list(map(canvas.renamed, followed.groups))
+        )
+        _annotate(
+            canvas, followed, names if names == [title] else list(map(plain_text, names)), [None] * len(names), False
+        )
     return canvas.ax

@@ -199,6 +199,10 @@ SMOOTH = {
         core.smoothed_aft_fit(r.aft()._replace(X=r.bent(t), weights=r.tilted(t)), ridge=jnp.exp(t)).coef
     ),
     "smoothed_aft_score": lambda t, r: core.smoothed_aft_score(t, r.aft(), "logrank"),
+    "state_probabilities": lambda t, r: [
+        core.state_probabilities(jnp.array([0.6, 0.4]), r.risks(t)[:12].reshape(3, 2, 2), method)
+        for method in ("product", "exponential")
+    ],
     "step_at": lambda t, r: r.at(core.nelson_aalen(r.risk(), r.weights).survival * jnp.exp(jnp.sum(t**2))),
     "transformed_time": lambda t, r: core.transformed_time(
         t, core.aft_data(r.X[:, :1], r.time, r.cause, r.weights, jumps=jnp.abs(r.X[:, 1:]))

@@ -20,6 +20,7 @@ def table():
         {"time": time + 1e-11 * (np.arange(n) % 2), "event": 1 * (rng.random(n) < 0.85), "x": x, "z": z}
     )
     columns = {"u": u, "g": np.where(x > 0, "a", "b"), "s": np.arange(n) // 45, "id": group, "w": 1 + np.arange(n) % 3}
+    columns |= {"subject": np.arange(n), "s0": 0}
     return data.assign(**columns, cause=data["event"] * (1 + (u > 0)), start=time / 2 * (z > 0), end=2 * time)
 
 
@@ -82,6 +83,15 @@ def incidences(aj, data):
     return aj.summary(), aj.predict_incidence().to_frame()["estimate"], aj.gray_test() if is_testable else 0
 
 
+def state_curves(aj, data):
+    return aj.summary(0.4), aj.time_in_states(0.4), aj.predict_states().to_frame()["estimate"]
+
+
+def multistate(fit, data):
+    how = {"histories": 100} if fit.clock == "reset" else {}
+    return fit.summary(), fit.predict_states(data[:1], 0.4, **how).to_frame()[["estimate", "upper"]]
+
+
 def selection(found, data):
     return found.table.drop(columns="p_value", errors="ignore"), found.fit.summary()
 
@@ -116,6 +126,11 @@ FRONTS = {
     "person_years": Front(sj.person_years, lambda found, _: (found,), terms="g"),
     "pseudo_values": Front(sj.pseudo_values, lambda found, _: (found,), {"times": 1.5}, terms="1"),
     "subgroups": Front(sj.subgroups, lambda found, _: (found.table,), {"treatment": "z", "by": "g"}),
+    "states": Front(sj.aalen_johansen, state_curves, {"state": "s0", "id": "subject"}, "cause", "g"),
+    "multistate": Front(sj.multistate, multistate, {"id": "subject"}, "cause"),
+    "mean_cumulative_function": Front(
+        sj.mean_cumulative_function, lambda found, _: (found.estimate, found.upper), {"id": "subject"}, terms="g"
+    ),
     "cause-specific": of_model("cox"),
     "piecewise": of_model("piecewise", cuts=[0.3]),
     "shared-baseline": of_model("shared-baseline"),

@@ -25,7 +25,9 @@ ARGUMENTS = {
     "causes": [{1: "any", 2: "any"}],
     "censored": [1],
     "censoring_groups": ["s"],
+    "clock": ["reset"],
     "cluster": ["id"],
+    "common": [["x"]],
     "correction": [("cr1p", {"cluster": "id"}), "cr1p"],
     "criterion": ["aic"],
     "curves": [lambda data: risks(data)[:, None]],
@@ -60,7 +62,11 @@ ARGUMENTS = {
     "saddlepoint": [(False, {"test": "score"}), True],
     "scale": [True],
     "seed": [1],
+    "shared_baseline": [(None, None)],
+    "state": ["s"],
+    "states": [[2, 1, 0]],
     "tau": [1.0],
+    "terms": [{1: "x"}],
     "test": ["score"],
     "ties": ["other", "peto"],
     "times": [[0.6]],
@@ -130,7 +136,7 @@ def test_arguments(name):
     front, ignored = FRONTS[name], []
     for argument in front.parameters:
         for value in ARGUMENTS.get(argument) or [None]:
-            value, context = value if isinstance(value, tuple) else (value, {})
+            value, context = value if isinstance(value, tuple) and value[0] is not None else (value, {})
             context = {key: given for key, given in context.items() if key in front.parameters}
             if isinstance(value, str) and value == "other":
                 value = "efron" if name == "fine-gray" else "breslow"

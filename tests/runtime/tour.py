@@ -9,6 +9,7 @@ import survjax as sj
 from survjax.models.cox import folds, large
 from tests.helpers import simulated
 from tests.models.families import FAMILIES
+from tests.models.multistate import rows as multistate_rows
 from tests.models.test_capabilities import CAPABILITIES, fitted, reason, resampled
 from tests.release.specimens import DATA, NEW, SPECIMENS, TIMES, aft, competing, cox, parametric, read
 
@@ -78,6 +79,14 @@ def robust_errors(patch):
     parametric().residuals("deviance")
 
 
+def several_states(patch):
+    rows, options = multistate_rows.simulated(60, digits=1), multistate_rows.OPTIONS
+    sj.aalen_johansen("Surv(start, stop, to) ~ 1", rows, **options).time_in_states(1)
+    fit = sj.multistate("Surv(start, stop, to) ~ x", rows, **options)
+    fit.time_in_states({"x": 0}, 1), fit.standardize({"x": 0}, 1, state="ill")
+    sj.multistate("Surv(start, stop, to) ~ x", rows, clock="reset", **options).predict_states({"x": 0}, 1, histories=99)
+
+
 def wide(patch):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(30, 150)), np.column_stack([rng.random(30), rng.random(30) < 0.8])
@@ -106,6 +115,7 @@ STOPS = {
     "competing refits": specimens("bootstrap-fine-gray", "bootstrap-piecewise"),
     "lasso": specimens("lasso", "lasso-cached"),
     "wide": wide,
+    "several states": several_states,
     "robust errors": robust_errors,
     **{f"all of {name}": every_family(name) for name in FAMILIES if name not in ("Cox", "Exact ties", "Lasso")},
 }

@@ -65,13 +65,16 @@ class Course(NamedTuple):
     places: Any  # (times,) how many are taken by each time
 
 
-class _Increments(NamedTuple):
+class Increments(NamedTuple):
+    """One subject's hazards at the steps of its course."""
+
     value: Array
     relative: Array
     steps: Hazards
     X: Array
 
     def noise(self, source: Array) -> Array:
+        """What one source of the baseline's errors adds to them."""
         noise = self.steps.noise
         return self.relative * (noise[:, source] if noise.ndim == 3 else noise * (jnp.arange(noise.shape[1]) == source))
 
@@ -82,12 +85,13 @@ class _Increments(NamedTuple):
         return self.value * (own + self.X @ coef.T + shift)
 
 
-def _increments(course: Course, table: Hazards) -> _Increments:
+def increments_of(course: Course, table: Hazards) -> Increments:
+    """The table's, times the subject's relative risks."""
     steps = table.map_steps(lambda values: take(values, course.step))
     eta = jnp.sum((course.X[:, None, :] - table.centre[None]) * table.coef[None], axis=2) + course.offset[:, None]
     # Past this every curve has dropped to zero, and squares still fit in a float.
     relative = course.share[:, None] * take(jnp.exp(jnp.minimum(eta, 150)), course.row)
-    return _Increments(steps.hazard * relative, relative, steps, take(course.X, course.row))
+    return Increments(steps.hazard * relative, relative, steps, take(course.X, course.row))
 
 
 def _states(increments: Array) -> Array:
@@ -98,7 +102,7 @@ def _states(increments: Array) -> Array:
 def course_states(course: Course, table: Hazards, errors: bool) -> Array:
     """Survival and the incidences at each time; with `errors` their standard errors, and where a curve has yet to move,
     the size of its first step: (1 or 3, times, 1 + causes)."""
-    own, root = _increments(course, table), jnp.asarray(table.root)
+    own, root = increments_of(course, table), jnp.asarray(table.root)
     estimate, shifts = _states(own.value), own.steps.shifts
     if not errors:
         return take(estimate, course.places)[None]
@@ -117,7 +121,7 @@ def course_states(course: Course, table: Hazards, errors: bool) -> Array:
     return jnp.stack([take(estimate, course.places), se, take(first, course.places)])
 
 
-def _variances(gradients: Array, own: _Increments, course: Course, table: Hazards) -> Array:
+def _variances(gradients: Array, own: Increments, course: Course, table: Hazards) -> Array:
     """Of some values, from their gradients in the increments, (values, m, causes). Clusters take one matrix product."""
     by_parameter = jax.grad(lambda change, gradient: jnp.sum(gradient * own.along(change, 0)))
     slopes = jax.vmap(by_parameter, (None, 0))(jnp.zeros(len(table.root)), gradients) @ table.root
@@ -133,7 +137,7 @@ def _variances(gradients: Array, own: _Increments, course: Course, table: Hazard
 def course_variance(member: tuple[Course, Array], table: Hazards, state: int) -> Array:
     """The variance of a weighted sum over the times of log survival, or of log(1 - incidence) of a `state`."""
     course, weights = member
-    own = _increments(course, table)
+    own = increments_of(course, table)
 
     def total(increments: Array) -> Array:
         values = take(_states(increments)[:, state], course.places)

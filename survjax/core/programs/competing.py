@@ -1,5 +1,6 @@
 """The competing-risks models' fits, and the coefficients and risks of their replicates."""
 
+from itertools import accumulate
 from typing import Any
 
 import jax
@@ -88,7 +89,7 @@ def cause_specific_risks(
     number: Array, coef: Array, times: Array, scheme: Scheme, samples: list[Sample], ties: str, cause: Any
 ) -> Array:
     """The causes' risk sets differ only in the order of tied rows, so their positions have the same times."""
-    pairs = zip(coef.reshape(len(samples), len(samples[0].XT)), samples)
+    pairs = zip(jnp.split(coef, list(accumulate(len(own.XT) for own in samples[:-1]))), samples)
     eta, _, hazard = (
         jnp.stack(part, axis=1)
         for part in zip(*(replicate_baseline(number, own, scheme, rows, rows.risk, ties) for own, rows in pairs))

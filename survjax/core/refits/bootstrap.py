@@ -28,13 +28,14 @@ class Scheme(NamedTuple):
     n_units: Array
     method: str
     slots: int  # room for the deaths of a resample, under Efron's rule
+    room: int = 0  # for the units, if these rows are too few to hold them all
 
 
 def unit_weights(numbers: Array, scheme: Scheme) -> Array:
     """How often each unit is drawn, or its exponential multiplier: (units, replicates). Padding changes no draw."""
     key = scheme.seed if jnp.issubdtype(scheme.seed.dtype, jax.dtypes.prng_key) else key_from(scheme.seed)
     keys = jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
-    size, width = len(scheme.units), len(numbers)
+    size, width = max(len(scheme.units), scheme.room), len(numbers)
     if scheme.method == "multiplier":
         return jax.vmap(lambda key: jax.random.exponential(key, (size,)))(keys).T
     counts, lanes = jnp.zeros(size * width), jnp.arange(width, dtype=jnp.int32)[:, None]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.response import check_censoring_code, merge_close_times, read_requested_times, read_time_point
+from survjax.frames.rows.timeline import Records, Timeline
 from survjax.frames.table import as_numbers, as_table, find_column, read_column
 from survjax.messages import counted, show, show_rows, warn
 
@@ -17,7 +18,7 @@ def visits_to_intervals(
 ) -> pd.DataFrame:
     """One row a visit in, one row a subject-interval out, with the new columns `start` and `stop`.
 
-    A visit's values hold until the next visit, and a missing value is carried forward from an earlier one.
+    This is `merge_timeline` for one table. A visit's values hold until the next, and a missing one is carried forward.
 
     Args:
         id, time: the columns of the subject and of the visit's time.
@@ -33,7 +34,7 @@ def visits_to_intervals(
     >>> sj.visits_to_intervals(visits, "id", "day", "end", "dead")[["start", "stop", "dead"]].to_numpy().tolist()
     [[0.0, 3.0, 0.0], [3.0, 5.0, 1.0]]
     """
-    table = _without_blanks(as_table(visits))
+    table = without_blanks(as_table(visits))
     if clash := [name for name in ("start", "stop") if name in table and name not in (time, end)]:
         raise ValueError(f"The table already has a column {clash[0]!r}, which the intervals need. Rename it.")
     subject, labels = pd.factorize(find_column(table, id), sort=True)
@@ -66,20 +67,20 @@ def visits_to_intervals(
             f"Dropped {counted(int(late.sum()), 'visit')} at or after the end of follow-up, {end!r}, of subject "
             f"{show(labels[np.unique(subject[late])])}.{emptied}"
         )
-    order = np.lexsort((when, subject))
-    order = order[~late[order]]
-    subject, start = subject[order], when[order]
-    is_last = subject != np.append(subject[1:], -1)
-    stop = np.where(is_last, until[order], np.roll(start, -1))
-    if (repeated := start == stop).any():
+    firsts = np.unique(subject, return_index=True)[1]
+    begins = pd.Series(np.maximum(when, entered)).groupby(subject).min().to_numpy()
+    rows = Timeline(begins, until[firsts], [Records(subject, when)])
+    if (repeated := rows.repeats(0, ~late)).size:
         raise ValueError(
             f"Subject {show(labels[np.unique(subject[repeated])])} has two visits at one {time!r}, so the intervals "
             "would overlap. Keep one, or merge them."
         )
-    intervals = table.iloc[order].reset_index(drop=True).groupby(subject).ffill()
-    intervals[outcome.name] = _censored_unless(is_last, outcome.iloc[order], censored)
-    start = np.maximum(start, entered[order])
-    intervals = intervals.assign(start=start, stop=stop)[start < stop].reset_index(drop=True)
+    order = np.lexsort((when, subject))
+    latest = np.argsort(order)[rows.so_far(0)[1]]
+    intervals = table.iloc[order].reset_index(drop=True).groupby(subject[order]).ffill().iloc[latest]
+    intervals = intervals.reset_index(drop=True)
+    intervals[outcome.name] = censored_unless(rows.is_last, outcome.iloc[firsts[rows.subject]], censored)
+    intervals = intervals.assign(start=rows.start, stop=rows.stop)
     return intervals if cuts is None else split_intervals(intervals, cuts, status=str(outcome.name), censored=censored)
 
 
@@ -89,7 +90,7 @@ def _entry_times(table: pd.DataFrame, entry: Any) -> pd.Series:
     return pd.Series(np.full(len(table), 0.0 if entry is None else read_time_point(entry, "entry")))
 
 
-def _without_blanks(table: pd.DataFrame) -> pd.DataFrame:
+def without_blanks(table: pd.DataFrame) -> pd.DataFrame:
     """The table with cells that hold only spaces made missing, as a model would read them."""
     table = table.copy(deep=False)
     for place, (_, column) in enumerate(table.items()):
@@ -136,7 +137,7 @@ def split_intervals(
     source, _, low, high, is_last = split_at(begin, end, cuts)
     pieces = table.iloc[source].reset_index(drop=True)
     pieces[columns[0].name], pieces[columns[1].name] = low, high
-    pieces[columns[2].name] = _censored_unless(is_last, columns[2].iloc[source], censored)
+    pieces[columns[2].name] = censored_unless(is_last, columns[2].iloc[source], censored)
     return pieces
 
 
@@ -167,7 +168,8 @@ def split_at(begin: np.ndarray, end: np.ndarray, cuts: np.ndarray) -> Pieces:
     return Pieces(source, period, start, stop, is_last)
 
 
-def _censored_unless(kept: np.ndarray, status: pd.Series, censored: Any) -> pd.Series:
+def censored_unless(kept: np.ndarray, status: pd.Series, censored: Any) -> pd.Series:
+    """The status in the marked rows, and `censored` in the others."""
     status = status.reset_index(drop=True)
     # Afterwards the added rows would hide a wrong code. If all rows end alike, only its type can be checked.
     if status.nunique() > 1 or (status.dtype.kind in "iufb") == isinstance(censored, str):

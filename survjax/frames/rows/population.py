@@ -11,7 +11,7 @@ import pandas as pd
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import as_factor, meaning, used_levels
 from survjax.frames.profiles import variable_name
-from survjax.frames.rows.subjects import groups_subjects, seem_histories
+from survjax.frames.rows.subjects import seem_histories, subject_codes
 from survjax.frames.table import as_numbers, as_table, find_column, read_argument, read_column
 from survjax.messages import show, show_rows
 
@@ -92,18 +92,18 @@ def _fitted_subjects(frame: ModelFrame) -> Population:
     whole, cure = Population(table, frame.case_weights, np.arange(len(frame))), "give data= with a row for each subject"
     if frame.start is None:
         return whole
-    if frame.cluster is None or groups_subjects(frame, recurrent=True):
+    if (subject := subject_codes(frame)) is None:
         if seem_histories(frame):
             raise ValueError(f"These (start, stop] rows seem to be several for each subject. Fit with id=, or {cure}.")
         return whole
-    if changing := [name for name, count in table.groupby(frame.cluster).nunique().max().items() if count > 1]:
+    if changing := [name for name, count in table.groupby(subject).nunique().max().items() if count > 1]:
         raise ValueError(
             f"{show(changing)} changes within subjects, and standardising holds every covariate fixed from time 0. To "
             f"hold it at chosen values, {cure}."
         )
     is_first = np.zeros(len(frame), bool)
-    order = np.lexsort((frame.start, frame.cluster))
-    is_first[order[np.diff(frame.cluster[order], prepend=-1) > 0]] = True
+    order = np.lexsort((frame.start, subject))
+    is_first[order[np.diff(subject[order], prepend=-1) > 0]] = True
     return whole.take(is_first)
 
 

@@ -10,6 +10,8 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.table import as_table, read_argument
 from survjax.messages import show, warn
 
+_STATES_CURE = "If subjects go on to further states, use multistate, or aalen_johansen with the column of states."
+
 
 def history_faults(subject: Any, labels: Any, frame: ModelFrame, recurrent: bool = False) -> str:
     """What is wrong with the subjects' rows, or nothing: they may not overlap, nor go on after a failure
@@ -31,11 +33,24 @@ def with_subjects(frame: ModelFrame, data: Any, id: Any, recurrent: bool = True)
     """Refuse subjects whose rows cannot be one history. If the frame has no clusters, the subjects take their place."""
     if id is None:
         return frame
-    subject, labels = pd.factorize(read_argument(as_table(data), "id", id)[1][frame.kept], sort=True)
+    subject, labels = read_subjects(data, id, frame.kept)
+    if fault := history_faults(subject, np.asarray(labels), frame, recurrent):
+        cure = "Fix those rows; or if they are different subjects in one group, use cluster=."
+        raise ValueError(f"{fault} {cure}" + f" {_STATES_CURE}" * ("after a failure" in fault))
+    return as_subjects(frame, subject, labels)
+
+
+def read_subjects(data: Any, id: Any, kept: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The codes of the kept rows' subjects, and their labels."""
+    subject, labels = pd.factorize(read_argument(as_table(data), "id", id)[1][kept], sort=True)
     if (subject < 0).any():
         raise ValueError("id is missing in some rows. Name every row's subject.")
-    if fault := history_faults(subject, np.asarray(labels), frame, recurrent):
-        raise ValueError(f"{fault} Fix those rows; or if they are different subjects in one group, use cluster=.")
+    return subject, labels
+
+
+def as_subjects(frame: ModelFrame, subject: np.ndarray, labels: Any) -> ModelFrame:
+    """The frame with these subjects, which are its clusters if it has none."""
+    frame = replace(frame, subject=subject)
     if frame.cluster is None:
         return replace(frame, cluster=subject, cluster_labels=pd.Index(np.asarray(labels)), clusters_are_subjects=True)
     if len(np.unique(subject + 1j * frame.cluster)) > len(labels):
@@ -43,11 +58,45 @@ def with_subjects(frame: ModelFrame, data: Any, id: Any, recurrent: bool = True)
     return frame
 
 
-def warn_of_histories(frame: ModelFrame) -> None:
-    """Clusters of (start, stop] rows are often meant as subjects. They may be groups of them, so this only warns."""
-    has_histories = frame.cluster is not None and frame.start is not None
-    if has_histories and (fault := history_faults(frame.cluster, frame.cluster_labels, frame)):
-        warn(f"{fault} If the clusters are groups of subjects, name the subjects with id=.")
+def subject_codes(frame: ModelFrame) -> np.ndarray | None:
+    """Which (start, stop] rows are one subject's, where that is known."""
+    if frame.start is None or frame.subject is not None:
+        return frame.subject
+    is_each_one = frame.cluster is not None and not history_faults(frame.cluster, np.arange(len(frame)), frame, True)
+    return frame.cluster if is_each_one else None
+
+
+def check_single_failures(frame: ModelFrame) -> None:
+    """Without id=, catch rows that go on after a failure, which competing risks would take for new subjects."""
+    if frame.start is None:
+        return
+    if frame.cluster is not None:  # often meant as subjects, but they may be groups of them
+        if fault := history_faults(frame.cluster, frame.cluster_labels, frame):
+            warn(f"{fault} If the clusters are groups of subjects, name the subjects with id=.")
+        return
+    message = "Rows start at the times at which others end in a failure, as if subjects went on after it. Name the"
+    message += f" subjects with id=. {_STATES_CURE}"
+    (matched, by_chance, unexplained), failed = _starts_at_failures(frame), frame.status > 0
+    following, apart = (np.sum(failed[:-lag] & (frame.time[:-lag] == frame.start[lag:])) for lag in (1, 3))
+    if matched - by_chance > 4 * np.sqrt(by_chance + 1) or following - apart > 4 * np.sqrt(apart + 1):
+        raise ValueError(message)
+    if matched == unexplained > 0:
+        warn(message)
+
+
+def _starts_at_failures(frame: ModelFrame) -> tuple[int, int, int]:
+    """Of the late starts that follow no censored row: how many a failure matches; that a unit away; and all."""
+    assert frame.start is not None
+    times, places = np.unique(np.append(frame.start, frame.time), return_inverse=True)
+    starts, stops = np.split(places, 2)
+    late, censored, failed = (
+        np.bincount(own, minlength=len(times))
+        for own in (starts[starts > 0], *(stops[(frame.status > 0) == k] for k in (0, 1)))
+    )
+    excess, gaps = np.maximum(late - censored, 0), np.diff(times)
+    is_next = gaps < 1.5 * gaps.min()
+    shifted = np.minimum(excess[:-1], failed[1:]) @ is_next, np.minimum(excess[1:], failed[:-1]) @ is_next
+    return int(np.minimum(excess, failed).sum()), int(max(shifted)), int(excess.sum())
 
 
 def has_dependent_events(frame: ModelFrame) -> bool:
@@ -57,9 +106,9 @@ def has_dependent_events(frame: ModelFrame) -> bool:
     return bool(np.bincount(frame.cluster, frame.status > 0).max() > 1)
 
 
-def groups_subjects(frame: ModelFrame, recurrent: bool = False) -> bool:
+def groups_subjects(frame: ModelFrame) -> bool:
     """Whether some cluster holds several subjects, and not just the rows of one history."""
-    return frame.cluster is not None and bool(history_faults(frame.cluster, np.arange(len(frame)), frame, recurrent))
+    return frame.cluster is not None and bool(history_faults(frame.cluster, np.arange(len(frame)), frame))
 
 
 def seem_histories(frame: ModelFrame) -> bool:

@@ -1,65 +1,101 @@
 """The `Estimator` of all causes together, from those of its parts."""
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from survjax.core.inference.sandwich import sum_by
 from survjax.core.programs.competing import cause_specific_risks, rate_risks, shared_risks
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps
-from survjax.models.competing.joint import Joint
-from survjax.models.contracts import Estimator, Gradient, Influence, Progress, Ranking, Refits
+from survjax.models.competing.hazards import part_steps
+from survjax.models.competing.joint import Joint, Part
+from survjax.models.contracts import Estimator, Gradient, Influence, Progress, Ranking, Refits, Unavailable
 from survjax.models.resampling.draws import sized
 from survjax.models.sample import pad, padded_sample
 
 
 @dataclass(frozen=True, eq=False)
-class CompetingEstimator(Estimator):
-    """The frame's status numbers the causes."""
+class TransitionsEstimator(Estimator):
+    """The frame's status numbers the causes or transitions."""
 
     frame: ModelFrame
-    model: str
-    joint: Joint
-    cuts: np.ndarray | None
+    parts: tuple[Part, ...]
+    baselines: np.ndarray  # (transitions,) the groups that share one
 
     def influence(self) -> np.ndarray:
-        """On all causes' coefficients."""
-        return self._by_row(np.hstack([part.influence() for part in self.joint.parts]))
+        """On all the parts' coefficients."""
+        return np.hstack([part.by_row(part.estimator.influence(), len(self.frame)) for part in self.parts])
 
     def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
-        """Through each cause's model, or under Fine and Gray's through one."""
-        if self.model == "fine-gray":
-            return self.joint.parts[cause or 0].influence_on_curves(steps)
-        parts = [part.influence_on_curves(steps) for part in self.joint.parts]
+        """Through each part's coefficients, and through its own steps of any baseline."""
+        if steps is None:
+            return super().influence_on_curves(None)
+        own = [part_steps(part, self.frame, steps, self.baselines) for part in self.parts]
+        parts = [part.estimator.influence_on_curves(found.steps) for part, found in zip(self.parts, own)]
+        ends = np.cumsum([len(part.estimator.names) for part in self.parts])[:-1]
 
         def influence(gradient: Gradient) -> np.ndarray:
-            shares = zip(parts, np.split(gradient.parameters, len(parts)), np.split(gradient.jumps, len(parts), axis=1))
-            return self._by_row(reduce(np.add, (part(Gradient(own, jumps)) for part, own, jumps in shares)))
+            total = np.zeros((len(self.frame), gradient.jumps.shape[2]))
+            for part, found, apply, parameters in zip(self.parts, own, parts, np.split(gradient.parameters, ends)):
+                jumps = np.einsum("se,sem->sm", found.serves, gradient.jumps[found.places])[:, None]
+                total += part.by_row(apply(Gradient(parameters, jumps)), len(self.frame))
+            return total
 
         return influence
 
     def expected(self) -> np.ndarray:
-        """A column for each cause."""
-        return np.hstack([part.expected().reshape(-1, len(self.frame)).T for part in self.joint.parts])
+        """A column for each cause or transition."""
+        found = np.zeros((len(self.frame), len(self.baselines)))
+        for part in self.parts:
+            found[part.rows, part.transition] = part.estimator.expected()[:, 0]
+        return found
 
     def rankings(self) -> list[Ranking]:
-        """By each cause's linear predictor."""
-        if self.model != "shared-baseline":
-            return [part.rankings()[0] for part in self.joint.parts]
-        indexes = self.joint.parts[0].rankings()[0].risk.reshape(-1, len(self.frame))
-        return [Ranking(of_cause(self.frame, k + 1), index) for k, index in enumerate(indexes)]
+        """By each one's linear predictor."""
+        found = {}
+        for part in self.parts:
+            whole = part.estimator.rankings()[0]
+            for e in (members := np.unique(part.transition)):
+                own = part.transition == e
+                alone = (
+                    Ranking(of_cause(self.frame, e + 1).subset(part.rows[own]), whole.risk[own])
+                    if len(members) > 1
+                    else whole
+                )
+                found[e] = alone
+        return [found[e] for e in sorted(found)]
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
-        """All causes have the same draws, and a replicate has the worst of their statuses."""
-        parts = self.joint.parts
-        found = [part.replicates(scheme, count, lambda done: advance(done / len(parts))) for part in parts]
+        """All parts have the same draws, and a replicate has the worst of their statuses."""
+        found, share = [], 1 / len(self.parts)
+        for part in self.parts:
+            room = len(scheme.units) if len(part.rows) < len(self.frame) else 0
+            own = scheme._replace(units=scheme.units[part.rows], room=room)
+            found.append(part.estimator.replicates(own, count, lambda done: advance(done * share)))
         return Refits(np.hstack([own.coef for own in found]), np.max([own.status for own in found], axis=0))
+
+    def risks(self, scheme: Scheme, cause: int | None) -> Program:
+        """There are none."""
+        raise Unavailable("A model of several states has no one risk to validate. Use competing_risks from one state.")
+
+
+@dataclass(frozen=True, eq=False)
+class CompetingEstimator(TransitionsEstimator):
+    """Of any of the four models."""
+
+    model: str
+    joint: Joint
+    cuts: np.ndarray | None
+
+    def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
+        """Fine and Gray's curves rest on one cause's model."""
+        if self.model == "fine-gray":
+            return self.joint.parts[cause or 0].influence_on_curves(steps)
+        return super().influence_on_curves(steps)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """The cumulative incidence."""
@@ -77,7 +113,3 @@ class CompetingEstimator(Estimator):
             return Program(cause_specific_risks, (scheme, samples, parts[0].ties, cause))
         copies = pad(np.arange(len(parts[0].frame)).reshape(-1, len(frame)), size).T
         return Program(shared_risks, (copies, cause, scheme, samples[0], parts[0].ties))
-
-    def _by_row(self, values: np.ndarray) -> np.ndarray:
-        """The sums over each row's copies."""
-        return sum_by(np.resize(np.arange(len(self.frame)), len(values)), values)

@@ -17,6 +17,7 @@ from survjax.frames.rows.rounding import warn_of_coarse_rates
 from survjax.models.competing.hazards import cox_hazards, period_hazards, shared_hazards
 from survjax.models.competing.joint import Joint, Options, block_diagonal, joined
 from survjax.models.competing.piecewise import fit_rates
+from survjax.models.competing.transitions import fit_transitions, separate
 from survjax.models.cox.model import CoxModel
 from survjax.models.cox.state import fit_state
 from survjax.models.inference.clusters import robust_root
@@ -31,8 +32,8 @@ class CauseCoefficients(Regression):
         return [self.summary(), *self._notes()]
 
 
-def _cox(frame: ModelFrame, options: Options, subject: str = "") -> CoxModel:
-    return CoxModel._of(fit_state(frame, options.ties, options.ridge, options.max_iter), options.robust, subject)
+def _cox(frame: ModelFrame, options: Options) -> CoxModel:
+    return CoxModel._of(fit_state(frame, options.ties, options.ridge, options.max_iter), options.robust)
 
 
 def _rates_root(frame: ModelFrame, parts: tuple, robust: bool) -> np.ndarray:
@@ -53,7 +54,10 @@ def _separate(fit: Callable, frame: ModelFrame, causes: tuple, robust: bool) -> 
 
 def cause_specific_cox(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     """Equation 3.6, for each cause."""
-    joint = _separate(lambda own, subject: _cox(own, options, subject), frame, causes, options.robust)
+    plan = options.plan or separate(frame, tuple(map(str, causes)))
+    found = fit_transitions(frame, plan, options, [f"Cause {cause!r}" for cause in causes])
+    parts, loglik = tuple(part.estimator for part in found.parts), sum(model.loglik for model in found.models)
+    joint = Joint(dict(zip(causes, found.models)), found.estimates, found.columns, loglik, None, parts)
     return joint._replace(hazards=partial(cox_hazards, frame, joint))
 
 

@@ -1,56 +1,95 @@
-"""Each competing-risks model's cause-specific hazards, in the one form that predictions are made from."""
+"""The hazards of each model's causes or transitions, in the one form that predictions are made from."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from survjax.core.competing.prediction import Hazards
+from survjax.core.inference.baseline import jump_shifts
 from survjax.core.inference.sandwich import covariance_root, sum_by
 from survjax.frames.frame import ModelFrame
-from survjax.frames.rows.steps import Steps, steps_of
-from survjax.models.competing.joint import Joint
+from survjax.frames.rows.steps import Steps, rises, steps_of, with_origin
+from survjax.models.competing.joint import Joint, Part, parts_of
+from survjax.models.cox.curves import cox_curves
 from survjax.models.cox.model import CoxModel
-from survjax.models.inference.clusters import inflation, merged_units, unit_shifts
+from survjax.models.inference.clusters import inflation, merged_units, rows_at_steps
+from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.transitions import check_table
 from survjax.models.sample import padded_risk_sets
 
 
-def _hazards(
-    time: np.ndarray, hazard: np.ndarray, noise: np.ndarray, slopes: np.ndarray, centre: np.ndarray, joint: Joint
-) -> Hazards:
-    root = covariance_root(joint.estimates.covariance) if joint.root is None else joint.root
-    placement = np.eye(len(root))[joint.columns]
-    return Hazards(time, hazard, noise, slopes, centre, joint.estimates.coef[joint.columns], placement, root)
+class PartSteps(NamedTuple):
+    """The steps of one part's baselines, among those of all parts."""
+
+    steps: Steps
+    places: np.ndarray
+    serves: np.ndarray  # (steps, transitions) marks those whose baseline it is
 
 
-def _cox_jumps(fit: CoxModel, steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At each step: the baseline's jump at the fit's centre, its standard deviation, and the risk set's mean of X."""
-    curves = fit._proportional()
-    here = curves.steps.locate_observed(steps.time, steps.stratum)
-    before = np.where(np.append(False, steps.stratum[1:] == steps.stratum[:-1]), np.roll(here, 1), -1)
-    hazard, _, variance, mean = (part[here] - part[before] for part in curves.parts)
-    return hazard, np.sqrt(variance), mean / np.where(hazard > 0, hazard, 1)[:, None] + fit._state.centre
+def part_steps(part: Part, frame: ModelFrame, steps: Steps, baselines: np.ndarray) -> PartSteps:
+    """A part's strata are its baselines, each within the frame's strata."""
+    own = steps_of(part.estimator.sample.risk, len(part.rows))[0]
+    first = np.unique(part.estimator.frame.stratum_codes, return_index=True)[1][own.stratum]
+    places = steps.locate_observed(own.time, frame.stratum_codes[part.rows[first]])
+    return PartSteps(own, places, baselines[part.transition[first], None] == baselines)
 
 
-def _by_units(table: Hazards, frame: ModelFrame, steps: Steps, fits: list[CoxModel]) -> Hazards:
-    """The table with its errors as the units' influences, from a fit for each cause or one for all."""
-    merged, roots, shifts = merged_units(frame, table.hazard.size), [], []
-    for state in (fit._state for fit in fits):
-        codes = np.resize(merged, len(state.frame))
-        roots.append(inflation(state.frame) * sum_by(codes, state.influence()).T)
-        shifts.append(unit_shifts(state.frame, state.eta, codes, steps))
-    return table._replace(noise=0 * table.noise, root=np.vstack(roots), shifts=np.stack(shifts, axis=1))
-
-
-def _failure_steps(frame: ModelFrame) -> Steps:
-    return steps_of(padded_risk_sets(len(frame), frame.time, frame.status > 0, None, frame.strata), len(frame))[0]
+def transition_hazards(
+    frame: ModelFrame,
+    parts: tuple[Part, ...],
+    estimates: Estimates,
+    columns: np.ndarray,
+    baselines: np.ndarray,
+    intercepts: np.ndarray,
+    robust: bool,
+) -> tuple[Steps, Hazards]:
+    """The hazards of Cox fits, as in `Fits`. If `robust`, their errors are the units' influences."""
+    steps = steps_of(padded_risk_sets(len(frame), frame.time, frame.status > 0, None, frame.strata), len(frame))[0]
+    coef, count, is_apart = estimates.coef, len(baselines), len(parts) == len(baselines)
+    placement, marks = (with_origin(np.eye(len(coef)))[places] for places in (columns, intercepts))
+    width, sources = columns.shape[1] if is_apart else len(coef), np.unique(baselines, return_inverse=True)[1]
+    check_table(len(steps.time) * count * (width + 1 + (1 if is_apart else int(sources.max()) + 1)))
+    hazard, slopes = np.zeros((len(steps.time), count)), np.zeros((len(steps.time), count, width))
+    noise = np.zeros_like(hazard) if is_apart else np.zeros((len(hazard), sources.max() + 1, count))
+    centre, low = np.tile(frame.X.mean(axis=0), (count, 1)), 0
+    codes = merged_units(frame, hazard.size)
+    roots, shifts = [], np.zeros((len(hazard), sources.max() + 1, codes.max() + 1 if robust else 0))
+    for part in parts:
+        state, (own, places, serves) = part.estimator, part_steps(part, frame, steps, baselines)
+        sums, span = cox_curves(state, np.zeros((0, 0)), None).parts, slice(low, low := low + len(state.coef))
+        jumps, variance = rises(sums.hazard, own), rises(sums.variance, own)
+        means, at_centre = np.zeros((len(jumps), len(coef))), np.zeros(len(coef))
+        means[:, span], at_centre[span] = (
+            rises(sums.mean, own) / np.where(jumps > 0, jumps, 1)[:, None] + state.centre,
+            state.centre,
+        )
+        for e in np.unique(part.transition):
+            here, at = serves[:, e], places[serves[:, e]]
+            if is_apart:
+                centre[e], slopes[at, e] = placement[e] @ at_centre, -means[here] @ placement[e].T
+                hazard[at, e], noise[at, e] = jumps[here], np.sqrt(variance[here])
+            else:
+                ratio = np.exp((marks[e] + centre[e] @ placement[e] - at_centre)[span] @ state.coef)
+                hazard[at, e], noise[at, sources[e], e] = ratio * jumps[here], ratio * np.sqrt(variance[here])
+                slopes[at, e] = marks[e] - means[here]
+        if robust:
+            units, shape = codes[part.rows], (len(jumps), shifts.shape[2])
+            roots.append(inflation(frame) * sum_by(units, state.influence(), shape[1]).T)
+            found = jump_shifts(*rows_at_steps(state.frame, state.eta, own), units, shape)
+            shifts[places, sources[serves.argmax(axis=1)]] = inflation(frame) * found
+    root = np.vstack(roots) if robust else covariance_root(estimates.covariance)
+    table = Hazards(steps.time, hazard, noise, slopes, centre, placement @ coef, placement, root)
+    if robust:
+        table = table._replace(noise=0 * noise, shifts=shifts[:, sources] if 1 < shifts.shape[1] < count else shifts)
+    return steps, table
 
 
 def cox_hazards(frame: ModelFrame, joint: Joint, robust: bool) -> tuple[Steps, Hazards]:
-    """The hazards of separate Cox models."""
-    steps, fits = _failure_steps(frame), list(joint.fits.values())
-    check_table(len(steps.time) * (joint.columns.size + 2 * len(fits)))
-    hazard, sd, means = (np.stack(part, axis=1) for part in zip(*(_cox_jumps(fit, steps) for fit in fits)))
-    table = _hazards(steps.time, hazard, sd, -means, np.array([fit._state.centre for fit in fits]), joint)
-    return steps, _by_units(table, frame, steps, fits) if robust else table
+    """The hazards of a Cox model for each cause."""
+    parts, count = parts_of([fit._state for fit in joint.fits.values()], len(frame)), len(joint.fits)
+    return transition_hazards(
+        frame, parts, joint.estimates, joint.columns, np.arange(count), np.full(count, -1), robust
+    )
 
 
 def period_hazards(
@@ -62,7 +101,9 @@ def period_hazards(
     slopes, centre = loading[np.searchsorted(cuts, time)], np.tile(frame.X.mean(axis=0), (loading.shape[1], 1))
     coef = joint.estimates.coef
     rates = np.exp(np.where(slopes != 0, coef, 0).sum(axis=2) + (centre * coef[joint.columns]).sum(axis=1))
-    table = _hazards(time, rates, np.zeros((len(time), 1, len(centre))), slopes, centre, joint)
+    root = covariance_root(joint.estimates.covariance) if joint.root is None else joint.root
+    noise, placement = np.zeros((len(time), 1, len(centre))), np.eye(len(root))[joint.columns]
+    table = Hazards(time, rates, noise, slopes, centre, coef[joint.columns], placement, root)
     return Steps(time, np.zeros(len(time), int), time[-1:]), table
 
 
@@ -70,12 +111,6 @@ def shared_hazards(
     frame: ModelFrame, fit: CoxModel, intercepts: np.ndarray, joint: Joint, robust: bool
 ) -> tuple[Steps, Hazards]:
     """The hazards of one Cox model that is fitted to a copy of the rows for each cause."""
-    steps, coef, count = _failure_steps(frame), joint.estimates.coef, len(intercepts)
-    check_table(len(steps.time) * count * len(coef))
-    hazard, sd, means = _cox_jumps(fit, steps)
-    centre = np.tile(frame.X.mean(axis=0), (count, 1))
-    ratios = np.exp((intercepts - fit._state.centre) @ coef + (centre * coef[joint.columns]).sum(axis=1))
-    table = _hazards(
-        steps.time, np.outer(hazard, ratios), np.outer(sd, ratios)[:, None], intercepts - means[:, None], centre, joint
-    )
-    return steps, _by_units(table, frame, steps, [fit]) if robust else table
+    places = np.array([np.argmax(own) if own.any() else -1 for own in intercepts])
+    parts = parts_of([fit._state], len(frame))
+    return transition_hazards(frame, parts, joint.estimates, joint.columns, np.zeros(len(places), int), places, robust)

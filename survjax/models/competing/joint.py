@@ -1,10 +1,11 @@
 """What the competing-risks models share: their options, and the estimates of all causes as one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from survjax.core.inference.sandwich import sum_by
 from survjax.frames.frame import ModelFrame
 from survjax.models.contracts import Estimator, Unavailable
 from survjax.models.inference.clusters import robust_covariance
@@ -20,6 +21,25 @@ class Options(NamedTuple):
     max_iter: int
     cuts: np.ndarray | None
     censoring_groups: np.ndarray | None  # codes
+    plan: Any = None  # a `Plan`, if the causes have terms of their own
+
+
+class Part(NamedTuple):
+    """One fit among those of several causes or transitions, to some of the rows or to copies of them."""
+
+    estimator: Any
+    rows: np.ndarray  # the whole frame's row, for each of its own
+    transition: np.ndarray  # the number of each one's cause or transition, from 0
+
+    def by_row(self, values: np.ndarray, count: int) -> np.ndarray:
+        """The sums over the copies of each of the whole frame's rows."""
+        return values if len(values) == count and not np.ptp(self.transition) else sum_by(self.rows, values, count)
+
+
+def parts_of(estimators: Sequence[Estimator], rows: int) -> tuple[Part, ...]:
+    """Of competing risks, whose parts hold all rows: for one cause, or once for each."""
+    places = [k * rows + np.arange(len(own.frame)) for k, own in enumerate(estimators)]
+    return tuple(Part(own, place % rows, place // rows) for own, place in zip(estimators, places))
 
 
 class Joint(NamedTuple):

@@ -21,14 +21,15 @@ from survjax.frames.rows.intervals import read_cuts
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.rounding import MAX_SHIFT, rounding_shift, time_label
 from survjax.frames.rows.steps import Steps
-from survjax.frames.rows.subjects import require_one_row_each, warn_of_histories, with_subjects
-from survjax.messages import counted, silenced, warn
+from survjax.frames.rows.subjects import check_single_failures, require_one_row_each, with_subjects
+from survjax.messages import counted, show, silenced, warn
 from survjax.models.competing import fits
 from survjax.models.competing.curves import CompetingPredictions
 from survjax.models.competing.estimator import CompetingEstimator
 from survjax.models.competing.fine_gray import fine_gray
-from survjax.models.competing.joint import Joint, Options
+from survjax.models.competing.joint import Joint, Options, parts_of
 from survjax.models.competing.saved import SavedCompetingRisks
+from survjax.models.competing.transitions import read_terms, separate, with_all_terms
 from survjax.models.contracts import Estimator, Predictor, Unavailable, Wanted
 from survjax.models.inference.chi_square import quadratic_test
 from survjax.models.inference.clusters import read_variance
@@ -67,6 +68,7 @@ def competing_risks(
     merge_times: bool = True,
     max_iter: int = MAX_ITER,
     censoring_groups: Any = None,
+    terms: Mapping[Any, str] | None = None,
 ) -> "CompetingRisks":
     """Fit a model for each cause of failure. Options that are not listed here are those of `coxph`.
 
@@ -79,6 +81,7 @@ def competing_risks(
         id: the subjects of (start, stop] rows, whose intervals and outcomes are then checked.
         ties: "efron" (the default) or "breslow", for a baseline that is left free. Fine-Gray uses "breslow".
         censoring_groups: for Fine-Gray, a column or array of groups that each have their own censoring distribution.
+        terms: for "cox", a dict from causes to their own terms, such as {"death": "age + sex"}.
 
     The first three models are those of Hempenius and Mulder, and the last is Fine and Gray's (1999).
 
@@ -95,12 +98,15 @@ def competing_risks(
         raise ValueError("The Fine-Gray model uses Breslow's rule for ties, as cmprsk does. Leave ties out.")
     if censoring_groups is not None and model != "fine-gray":
         raise ValueError(f"model={model!r} holds whatever covariates censoring depends on. Leave censoring_groups out.")
+    if terms and model != "cox":
+        raise ValueError(f"model={model!r} gives every cause the same terms. Leave terms out, or use model='cox'.")
     check_option("ties", ties, (None, *TIES))
     has_rates = not is_cox and model != "fine-gray"
     warn_of_no_effect("in a model of rates, which takes times as they are", ties=has_rates and ties is not None)
     specials: tuple[str, ...] = ("offset", "cluster") if has_rates else ("strata", "offset", "cluster")
     specials += (NO_INTERCEPT,) if model in ("piecewise", "shared-baseline") else ()
-    frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials, causes=True)
+    whole = with_all_terms(formula, terms)
+    frame = build_frame(whole, data, weights, cluster, merge_times=merge_times, specials=specials, causes=True)
     if not frame.coding.formula.has_intercept:
         raise ValueError(
             f"model={model!r} has an intercept for each cause, which - 1 or 0 + cannot remove. Take that out; for one "
@@ -109,7 +115,7 @@ def competing_risks(
     frame, labels = read_causes(frame, data, censored, causes)
     values = CauseValues(censored, dict(causes) if isinstance(causes, Mapping) else dict(zip(labels, labels)))
     if id is None:
-        warn_of_histories(frame)
+        check_single_failures(frame)
     frame = with_subjects(frame, data, id, recurrent=False)
     if model == "fine-gray" and frame.start is not None:
         require_one_row_each(frame, data, id)
@@ -119,6 +125,11 @@ def competing_risks(
     groups = None if censoring_groups is None else read_censoring_groups(frame, data, censoring_groups)
     cuts = None if cuts is None else np.unique(frame.snapped(read_cuts(cuts)))
     options = Options(ties or "efron", ridge, robust, read_max_iter(max_iter), cuts, groups)
+    if terms:
+        if unknown := [cause for cause in terms if cause not in labels]:
+            raise ValueError(f"terms names {show(unknown)}, but the causes are {show(labels, 20)}. Use those.")
+        own = tuple(read_terms(frame, data, formula, terms.get(cause)) for cause in labels)
+        options = options._replace(plan=separate(frame, tuple(map(str, labels)))._replace(terms=own))
     return _fit_frame(frame, model, labels, values, options)
 
 
@@ -165,13 +176,13 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
 
     def test_equal_effects(self) -> pd.DataFrame:
         """Wald tests that each term, and then "GLOBAL" for all, has the same coefficients for every cause."""
-        terms = dict(self._frame.coding.design.term_columns)
+        terms = {k: own for k, own in self._coding.design.term_columns.items() if (self._columns[:, own] >= 0).all()}
         if self.model == "fine-gray" or len(self.causes) < 2 or not terms:
             raise ValueError(
                 "The test needs a model of cause-specific hazards, with covariates and two or more causes."
             )
         places, tests = np.eye(len(self._estimates.names))[self._joint.columns], {}
-        for term, columns in (terms | {"GLOBAL": tuple(range(places.shape[1]))}).items():
+        for term, columns in (terms | {"GLOBAL": sum(terms.values(), ())}).items():
             estimable = [k for k in columns if not self._estimates.aliased[self._joint.columns[:, k]].any()]
             differences = (places[1:] - places[:1])[:, estimable].reshape(-1, places.shape[2])
             tests[term] = quadratic_test(*self._estimates.combine(differences))
@@ -192,7 +203,9 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
     @property
     def _estimator(self) -> Estimator:
         joint = self._joint if self._joint.parts else self._with_terms(None)._joint
-        return CompetingEstimator(self._frame, self.model, joint, self._cuts)
+        baselines = np.arange(len(self.causes)) * (self.model != "shared-baseline")
+        parts = parts_of(joint.parts, len(self._frame))
+        return CompetingEstimator(self._frame, parts, baselines, self.model, joint, self._cuts)
 
     def _with_terms(self, terms: Any) -> "CompetingRisks":
         """With None, the same model again."""
@@ -201,6 +214,8 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
         frame = self._frame if terms is None else self._frame.with_terms(terms)
         penalty = dict(zip(self._frame.names, read_ridge(options.ridge, self._frame.names)))
         options = options._replace(ridge=[penalty.get(name, 0) for name in frame.names])
+        if options.plan is not None and terms is not None:
+            options = options._replace(plan=options.plan.with_terms(self._coding.formula.terms, terms))
         with silenced():
             return _fit_frame(frame, self.model, self.causes, self._values, options)
 

@@ -26,11 +26,19 @@ class Estimates(NamedTuple):
         return not (self.coef.size and np.isnan(np.diagonal(self.covariance)).all())
 
     def part(self, columns: np.ndarray, names: tuple[str, ...]) -> "Estimates":
-        """Some of the coefficients, under new names."""
-        is_known = self.has_covariance
-        covariance = self.covariance[np.ix_(columns, columns)] if is_known else unknown_covariance(len(columns))
-        flags = self.aliased[columns], self.infinite[columns]
-        return Estimates(names, self.coef[columns], covariance, *flags, self.null_space[columns])
+        """Some of the coefficients, under new names. The place -1 gives one that is fixed at zero."""
+        own = self if (np.asarray(columns) >= 0).all() else self._with_zero()
+        covariance = (
+            own.covariance[np.ix_(columns, columns)] if self.has_covariance else unknown_covariance(len(columns))
+        )
+        flags = own.aliased[columns], own.infinite[columns]
+        return Estimates(names, own.coef[columns], covariance, *flags, own.null_space[columns])
+
+    def _with_zero(self) -> "Estimates":
+        coef, covariance, aliased, infinite = (np.pad(part, (0, 1)) for part in self[1:5])
+        return Estimates(
+            (*self.names, ""), coef, covariance, aliased, infinite, np.pad(self.null_space, ((0, 1), (0, 0)))
+        )
 
     def combine(self, L: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """L coef and its covariance: NaN where it cannot be estimated, with infinite variance if it diverges."""

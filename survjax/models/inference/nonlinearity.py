@@ -31,7 +31,7 @@ def straightened(frame: ModelFrame, estimates: Estimates, columns: np.ndarray) -
         parts = [
             _beyond(frame.X[:, kept], simpler) @ unit[own[kept]]
             for own in columns
-            for kept in [~estimates.aliased[own]]
+            for kept in [(own >= 0) & ~estimates.aliased[own]]
         ]
         found[formula.label(code)] = Straight(terms, np.vstack(parts))
     if not found:

@@ -1,7 +1,7 @@
 """`aalen_johansen`: cumulative incidence by group, with no model."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,16 @@ from survjax.core.programs.curves import incidence_table
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.rows.counts import with_counts, without_events_until
+from survjax.frames.rows.histories import read_histories, star
 from survjax.frames.rows.steps import Steps, steps_of, with_origin
-from survjax.frames.rows.subjects import groups_subjects, warn_of_histories, with_subjects
+from survjax.frames.rows.subjects import check_single_failures, groups_subjects, with_subjects
 from survjax.messages import show
 from survjax.models.inference.chi_square import chi_square_test
 from survjax.models.inference.clusters import inflation, require_several_clusters, with_correction
 from survjax.models.nonparametric.groups import contest, group_layout, warn_of_no_test
 from survjax.models.nonparametric.influence import compared_risks, read_times_in_follow_up
-from survjax.models.prediction.curves import Curves, Incidences, Layout, by_cause, incidences
+from survjax.models.nonparametric.states import StateCurves
+from survjax.models.prediction.curves import Curves, Incidences, Layout, States, by_cause, incidences
 from survjax.models.sample import pad, padded_risk_sets
 from survjax.plots.groups import followed, name_in_figure, p_in_figure
 from survjax.printing import Printable
@@ -28,7 +30,13 @@ from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
 
+@overload
 def aalen_johansen(
+    formula: str, data: Any, censored: Any = 0, *, state: None = None, **options: Any
+) -> "AalenJohansen": ...
+@overload
+def aalen_johansen(formula: str, data: Any, censored: Any = 0, *, state: Any, **options: Any) -> StateCurves: ...
+def aalen_johansen(  # type: ignore[misc]
     formula: str,
     data: Any,
     censored: Any = 0,
@@ -39,11 +47,17 @@ def aalen_johansen(
     cluster: Any = None,
     correction: str | None = None,
     merge_times: bool = True,
-) -> "AalenJohansen":
+    state: Any = None,
+    states: Any = None,
+) -> "AalenJohansen | StateCurves":
     """Cumulative incidence for each combination of the terms' values: "Surv(time, cause) ~ sex", or "~ 1".
 
     Arguments are as in `competing_risks`. As in R, standard errors are the infinitesimal jackknife's: over clusters,
     or else the subjects in `id`, or else rows. A strata() term splits the curves too, and stratifies Gray's test.
+
+    Args: state: for subjects who pass through several states, the column of the one in which each row is spent. The
+            formula is then "Surv(start, stop, to) ~ arm", where `to` is the state entered at `stop`, or `censored`.
+        states: their names, in the order to show them in.
 
     >>> import survjax as sj
     >>> curves = sj.aalen_johansen("Surv(time, status) ~ 1", sj.datasets.load("pbc"))
@@ -52,9 +66,17 @@ def aalen_johansen(
     """
     reading: Any = {"specials": ("strata", "cluster"), "causes": True, "groups": True}
     frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, **reading)
+    if state is not None:
+        if causes is not None:
+            raise ValueError("causes= is for competing risks. With state=, give the order of the states as states=.")
+        histories = read_histories(frame, data, id, state, censored, states)
+        require_several_clusters(histories.frame)
+        return StateCurves(histories._replace(frame=with_correction(histories.frame, correction)))
+    if states is not None:
+        raise ValueError("states= goes with state=, the column of each row's state. For competing risks, use causes=.")
     frame, labels = read_causes(frame, data, censored, causes)
     if id is None:
-        warn_of_histories(frame)
+        check_single_failures(frame)
     require_several_clusters(frame)
     return _fit_frame(with_correction(with_subjects(frame, data, id, recurrent=False), correction), labels)
 
@@ -103,6 +125,25 @@ class AalenJohansen(Printable):
         """Each group's probability of no failure from any cause."""
         layout, [bands] = self._bands(times, after, level, interval, range(1))
         return layout.curves("Survival", *bands)
+
+    @property
+    def transitions(self) -> pd.DataFrame:
+        """As for several states, of which the first is "start" and the others are the causes."""
+        return self._as_states.transitions
+
+    def predict_states(
+        self, times: Any = None, *, after: Any = None, level: float = 0.95, interval: str = "log"
+    ) -> States:
+        """The probability of each of those states."""
+        return self._as_states.predict_states(times, after=after, level=level, interval=interval)
+
+    def time_in_states(self, tau: Any, *, after: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean time free of failure up to `tau`, as "start", and that lost to each cause."""
+        return self._as_states.time_in_states(tau, after=after, level=level)
+
+    @property
+    def _as_states(self) -> StateCurves:
+        return StateCurves(star(self._frame, self.causes))
 
     def summary(self, times: Any = None) -> pd.DataFrame:
         """A row for each cause, group and time: the incidence, those at risk, and the events since the last time.

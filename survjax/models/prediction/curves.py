@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survjax import plots
-from survjax.core.inference.bands import Bands
+from survjax.core.inference.bands import Bands, probability_bands, wald_bands
 from survjax.messages import show
+from survjax.plots.canvas import plain_text
 from survjax.printing import Printable
 
 MAX_CELLS = 10**8
@@ -102,9 +103,10 @@ class Incidences(Printable, Mapping):
     """A mapping from each cause to the `Curves` of its cumulative incidence."""
 
     _curves: dict[Any, Curves]
+    _KEY: ClassVar[str] = "cause"
 
     def __getitem__(self, cause: Any) -> Curves:
-        return by_cause(self._curves, cause)
+        return by_cause(self._curves, cause, self._KEY)
 
     def __iter__(self) -> Iterator:
         return iter(self._curves)
@@ -115,7 +117,7 @@ class Incidences(Printable, Mapping):
     def to_frame(self) -> pd.DataFrame:
         """A long table, with a row for each cause, curve and time."""
         tables = {cause: curves.to_frame() for cause, curves in self.items()}
-        return pd.concat(tables, names=["cause"]).reset_index("cause").reset_index(drop=True)
+        return pd.concat(tables, names=[self._KEY]).reset_index(self._KEY).reset_index(drop=True)
 
     def plot(
         self, ax: Any = None, row: int | None = None, *, cause: Any = None, bands: Any = True, **style: Any
@@ -125,7 +127,7 @@ class Incidences(Printable, Mapping):
 
     def _plot(self, ax: Any, row: int | None, cause: Any, bands: Any, style: dict, followed: Any) -> plots.Axes:
         chosen = self.items() if cause is None else [(cause, self[cause])]
-        sets = {name if isinstance(name, str) else f"cause {name}": curves for name, curves in chosen}
+        sets = {name if isinstance(name, str) else f"{self._KEY} {name}": curves for name, curves in chosen}
         if row is None and (cause is not None or len(next(iter(self.values())).labels) > 1):
             return plots.curves(sets, ax, bands, style, followed)
         return plots.stacked(sets, row or 0, ax, style, followed)
@@ -134,10 +136,39 @@ class Incidences(Printable, Mapping):
         return [block for curves in self.values() for block in curves._blocks()]
 
 
-def by_cause(results: dict[Any, Any], cause: Any) -> Any:
+class States(Incidences):
+    """A mapping from each state to the `Curves` of its probability."""
+
+    _KEY: ClassVar[str] = "state"
+
+    def plot(
+        self, ax: Any = None, row: int | None = None, *, state: Any = None, bands: Any = True, **style: Any
+    ) -> plots.Axes:
+        """One `row`, by position, with its states stacked; or a line for each row, of one `state` or of all."""
+        return self._plot(ax, row, state, bands, style, None)
+
+    def _plot(self, ax: Any, row: int | None, cause: Any, bands: Any, style: dict, followed: Any) -> plots.Axes:
+        label = "Probability of each state" if cause is None else plain_text(self[cause].quantity)
+        return super()._plot(ax, row, cause, bands, {"ylabel": label} | style, followed)
+
+
+def states(layout: Layout, names: tuple, estimate: np.ndarray, se: np.ndarray, z: float, interval: str) -> States:
+    """From arrays of rows x times x states."""
+    bands = [probability_bands(estimate[..., k].clip(0, 1), se[..., k], z, interval) for k in range(len(names))]
+    return States({name: layout.curves(f"Probability of {name}", *own) for name, own in zip(names, bands)})
+
+
+def times_in_states(labels: pd.Index, names: tuple, estimate: np.ndarray, se: np.ndarray, z: float) -> pd.DataFrame:
+    """From arrays of rows x states: a table with a row for each state and row."""
+    keys = pd.Index(names, tupleize_cols=False), labels.to_flat_index()
+    index = pd.MultiIndex.from_product(keys, names=["state", labels.name or "row"])
+    return pd.DataFrame(wald_bands(estimate.T.ravel(), se.T.ravel(), z)._asdict(), index)
+
+
+def by_cause(results: dict[Any, Any], cause: Any, noun: str = "cause") -> Any:
     """One cause's result, or an error that lists the causes."""
     if cause not in results:
-        raise KeyError(f"There is no cause {cause!r}. The causes are {show(results, 20)}.")
+        raise KeyError(f"There is no {noun} {cause!r}. The {noun}s are {show(results, 20)}.")
     return results[cause]
 
 

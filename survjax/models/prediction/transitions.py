@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -13,7 +13,7 @@ from survjax.core.curves.pooling import Counts
 from survjax.frames.coding import Coding, NewRows
 from survjax.frames.document import numbers
 from survjax.frames.rows.paths import Paths
-from survjax.frames.rows.steps import Steps, read_steps
+from survjax.frames.rows.steps import Steps, read_steps, with_origin
 from survjax.models.contracts import Gradient, Grid, Hazard, Predictor, Progress
 from survjax.models.prediction.averages import in_blocks
 from survjax.models.prediction.linearised import step_grid
@@ -35,7 +35,8 @@ def check_table(cells: int) -> None:
         raise ValueError(f"Times x causes x coefficients is past the limit of {MAX_TABLE_CELLS:,}. Round the times.")
 
 
-def _doubled(count: int) -> int:
+def doubled(count: int) -> int:
+    """The least of 8, 16, 32 and so on that holds so many."""
     return 8 << ((count - 1) // 8).bit_length()
 
 
@@ -102,26 +103,34 @@ class Transitions(Predictor):
         by_coef, by_jump = np.zeros((*table.coef.shape, len(times))), np.zeros((*table.hazard.shape, len(times)))
         order = np.argsort(rows.stratum_codes, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(rows.stratum_codes[order])) + 1):
-            first = Paths(rows.take(own[:1]))
-            _, at, widths = area_nodes(self, first, times[0]) if is_area else (None, times[None], None)
-            course = Course(*(part[0] for part in self._courses(first, at)))
-            work = partial(self._averaged_block, course, None if widths is None else widths[0], len(times))
-            cells = course.step.size * len(table.coef)
+            work, steps, cells = self._averaging(Paths(rows.take(own[:1])), times, is_area, len(shares))
             values[own], coef, jumps = in_blocks(work, rows.take(own), shares[own], cells, advance)
             by_coef += coef
-            np.add.at(by_jump, course.step, jumps)
+            np.add.at(by_jump, steps, jumps)
         parameters = np.einsum("kpq,kpt->qt", table.placement, by_coef)
         parameters += np.tensordot(table.in_full().slopes, by_jump, ((0, 1), (0, 1)))
         return values, Gradient(parameters, by_jump, self.shared_steps)
 
-    def _averaged_block(
-        self, course: Course, widths: np.ndarray | None, count: int, rows: NewRows, shares: np.ndarray
-    ) -> tuple:
-        size = _doubled(len(shares)) if len(shares) < 32 else padded_size(len(shares), snug=True)
-        course = course._replace(X=pad(rows.X.T, size).T, offset=pad(rows.offset, size))
-        widths = None if widths is None else pad(widths, len(course.places))
-        found = run(averaged_course, course, pad(shares, size), widths, self._padded, self.state)
-        return found[0][: len(shares), :count], found[1][..., :count], found[2][..., :count]
+    def _averaging(
+        self, first: Paths, times: np.ndarray, is_area: bool, count: int
+    ) -> tuple[Callable, np.ndarray, int]:
+        """For one stratum of `count` rows in all: the work on a block, the steps that it takes, and a row's cells."""
+        _, at, widths = area_nodes(self, first, times[0]) if is_area else (None, times[None], None)
+        course = Course(*(part[0] for part in self._courses(first, at)))
+        widths = None if widths is None else pad(widths[0], len(course.places))
+        program, options, cells = self._averaged_program(course, 1 if is_area else len(course.places))
+
+        def work(rows: NewRows, shares: np.ndarray) -> tuple:
+            size = doubled(len(shares)) if len(shares) < 32 else padded_size(len(shares), snug=True)
+            block = course._replace(X=pad(rows.X.T, size).T, offset=pad(rows.offset, size))
+            values, *others = run(program, block, pad(shares, size), widths, self._padded, *options)
+            return values[: len(shares), : len(times)], *(part[..., : len(times)] for part in others)
+
+        return work, course.step, course.step.size * cells
+
+    def _averaged_program(self, course: Course, times: int) -> tuple[Callable, tuple, int]:
+        """With its last arguments, and its cells for each row and step."""
+        return averaged_course, (self.state,), len(self.table.coef)
 
     def to_json(self) -> dict[str, Any]:
         names = ("hazard", "noise", "slopes", "centre", "root", "shifts")
@@ -138,8 +147,8 @@ class Transitions(Predictor):
             numbers(stored["noise"], shape[0], -1, shape[1], may_lack=True),
             numbers(stored["slopes"], *shape, total, may_lack=True),
             numbers(stored["centre"], *columns.shape),
-            coef[columns],
-            np.eye(total)[columns],
+            with_origin(coef)[columns],
+            with_origin(np.eye(total))[columns],
             np.array(stored["root"], float).reshape(total, -1 if total else np.shape(shifts or [])[-1]),
             shifts and numbers(shifts, *shape, -1, may_lack=True),
         )
@@ -163,7 +172,7 @@ class Transitions(Predictor):
     @cached_property
     def _padded(self) -> Hazards:
         size = (
-            _doubled(len(self.table.time))
+            doubled(len(self.table.time))
             if self.has_rates
             else padded_size(len(self.table.time), self.table.shifts is not None)
         )
@@ -182,10 +191,10 @@ class Transitions(Predictor):
         times, since = (np.broadcast_to(t, (count, t.shape[1])) for t in (times, paths.since))
         step, share, ends, places = (self._periods if self.has_rates else self._jumps)(paths, times, since)
         row = np.maximum(np.searchsorted(self.steps.snapped(paths.starts), ends) - 1, 0)
-        size = (_doubled if self.has_rates else padded_size)(max(step.shape[1], 1))
+        size = (doubled if self.has_rates else padded_size)(max(step.shape[1], 1))
         step, share, row = (pad(values, size) for values in (step.astype(np.int32), share, row.astype(np.int32)))
         X, offset = rows.X.reshape(count, width, rows.X.shape[1]), rows.offset.reshape(count, width)
-        return Course(X, offset, step, share, row, pad(places.astype(np.int32), _doubled(times.shape[1])))
+        return Course(X, offset, step, share, row, pad(places.astype(np.int32), doubled(times.shape[1])))
 
     def _periods(self, paths: Paths, times: np.ndarray, since: np.ndarray) -> tuple[np.ndarray, ...]:
         """A step ends at each time, cut and start of a row."""

@@ -9,7 +9,7 @@ import pandas as pd
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.exposure import time_limits
-from survjax.frames.rows.subjects import groups_subjects
+from survjax.frames.rows.subjects import subject_codes
 from survjax.models.reporting.report import Report, read_labels
 from survjax.plots.forest_rows import Row, labelled_rows
 from survjax.printing import interval_text, rounded_p
@@ -18,9 +18,13 @@ from survjax.printing import interval_text, rounded_p
 def counter(frame: ModelFrame, cause: int | None) -> Callable[[np.ndarray], tuple[int, int]]:
     """From marks of some rows to their subjects and events, unweighted. Args: cause: its number from 0."""
     events = np.isfinite(time_limits(frame)[1]) if cause is None else frame.status == cause + 1
-    if frame.start is None or frame.cluster is None or groups_subjects(frame, recurrent=True):
-        return lambda marked: (int(marked.sum()), int(events[marked].sum()))
-    return lambda marked: (len(np.unique(frame.units[marked])), int(events[marked].sum()))
+    subject, exposed = subject_codes(frame), True if frame.exposed is None else frame.exposed[:, cause or 0]
+
+    def count(marked: np.ndarray) -> tuple[int, int]:
+        marked = marked & exposed
+        return int(marked.sum()) if subject is None else len(np.unique(subject[marked])), int(events[marked].sum())
+
+    return count
 
 
 def _marks(row: Row, frame: ModelFrame) -> np.ndarray | None:
@@ -56,7 +60,7 @@ def coefficient_report(
             own = places[list(row.places)]
             if row.depth == 0:
                 term, is_shown = row.label, joint_p is not None or bool((values[own, 0] != 1).any())
-            if not is_shown:
+            if not is_shown or (own < 0).any():
                 continue
             counts = [
                 count(marks) for count, frame in zip(counters, frames) if (marks := _marks(row, frame)) is not None

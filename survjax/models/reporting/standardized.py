@@ -18,21 +18,13 @@ class Question(NamedTuple):
     """What was standardised. Results can be pooled if they share it."""
 
     quantity: str
-    cause: Any
+    title: str  # that in words, with any cause or state
     variables: tuple[str, ...]
     values: tuple
     times: tuple[float, ...]
     level: float
     interval: str
     population: str
-
-    @property
-    def title(self) -> str:
-        """The quantity in words."""
-        if self.cause is None:
-            return self.quantity.replace("_", " ")
-        cause = self.cause if isinstance(self.cause, str) else f"cause {self.cause}"
-        return f"incidence of {cause}" if self.quantity == "risk" else f"time lost to {cause}"
 
 
 @dataclass(frozen=True, repr=False, eq=False)

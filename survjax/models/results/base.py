@@ -4,6 +4,7 @@ from abc import ABC
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
@@ -30,8 +31,13 @@ class Model(Printable, ABC):
 
     @property
     def _columns(self) -> np.ndarray:
-        """Where the coefficients of the formula's columns are among the estimates: (causes, p)."""
+        """Where the coefficients of the formula's columns are among the estimates: (causes, p); -1 for none."""
         return np.arange(len(self._coding.design.names))[None]
+
+    def _places(self, columns: Any = slice(None), cause: int | slice = slice(None)) -> np.ndarray:
+        """Those of some columns' coefficients, each once."""
+        places = self._columns[cause][..., columns].ravel()
+        return pd.unique(places[places >= 0])
 
     @property
     def _causes(self) -> tuple:

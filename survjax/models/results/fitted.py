@@ -70,7 +70,7 @@ class Fitted(Model):
         frame, number = self._fitted, None if cause is None else self._number(cause)
         if kind.startswith("dfbeta"):
             values = self.influence() / (1 if kind == "dfbeta" else np.sqrt(np.diag(self._estimates.covariance)))
-            return values if number is None else values.iloc[:, self._columns[number]]
+            return values if number is None else values.iloc[:, self._places(cause=number)]
         expected = self._estimator.expected()
         fails = frame.status[:, None] == np.arange(1, expected.shape[1] + 1)
         with np.errstate(divide="ignore"):
@@ -155,7 +155,7 @@ class Tested(Regression, Fitted):
         formula, columns = self._coding.formula, self._coding.design.term_columns
         terms = [term for term in formula.terms if not any(set(term) < set(other) for other in formula.terms)]
         labelled = {formula.label(":".join(term)): term for term in terms}
-        found = {label: (term, self._columns[:, list(columns[label])].ravel()) for label, term in labelled.items()}
+        found = {label: (term, self._places(list(columns[label]))) for label, term in labelled.items()}
         return found | {label: (None, places) for label, places in self._timed_terms().items()}
 
     def _timed_terms(self) -> dict[str, np.ndarray]:
@@ -163,9 +163,7 @@ class Tested(Regression, Fitted):
         return {}
 
     def _wald_test(self) -> ChiSquareTest:
-        return self._estimates.wald_test(
-            np.unique(np.concatenate([self._columns.ravel(), *self._timed_terms().values()]))
-        )
+        return self._estimates.wald_test(np.unique(np.concatenate([self._places(), *self._timed_terms().values()])))
 
     def _overall_test(self) -> str:
         """The test that a printed fit shows, where the likelihood ratio does not hold."""

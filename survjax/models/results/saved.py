@@ -14,12 +14,13 @@ from survjax.messages import show, warn
 from survjax.models.contracts import Wanted
 from survjax.models.inference.estimates import Estimates, unknown_covariance
 from survjax.models.prediction.proportional import ProportionalHazards
+from survjax.models.results.base import Model
 from survjax.models.results.predictive import Predictive
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SavedModel(Predictive):
-    """A model without its rows. It predicts and validates as its fit did, at any time or only at `times`."""
+class Stored(Model):
+    """A model without its rows."""
 
     _estimates: Estimates
     _stored_coding: Coding
@@ -30,10 +31,6 @@ class SavedModel(Predictive):
     @property
     def _coding(self) -> Coding:
         return self._stored_coding
-
-    @property
-    def _saved_times(self) -> np.ndarray | None:
-        return self.times
 
     @abstractmethod
     def _content(self) -> dict[str, Any]:
@@ -51,15 +48,23 @@ class SavedModel(Predictive):
         head = {"model": self._KIND, "formula": self._coding.formula.text, "n": self.n, "times": self.times}
         return head | {"estimates": estimates, "coding": coding_to_json(self._coding)} | self._content()
 
-    def _saved(self, times: np.ndarray | None) -> Any:
-        if times is not None:
-            raise ValueError("A saved model is written as it is. To change its times, save the fit again.")
-        return self
-
     def _blocks(self) -> list[str | pd.DataFrame]:
         times = "" if self.times is None else f"; for the times {show(self.times, 12)}"
         table = self.summary()  # type: ignore[attr-defined]
         return [f"Saved {self._KIND} model: {self._coding.formula.text}", f"n = {self.n:,}{times}", table]
+
+
+class SavedModel(Stored, Predictive):
+    """It predicts and validates as its fit did, at any time or only at `times`."""
+
+    @property
+    def _saved_times(self) -> np.ndarray | None:
+        return self.times
+
+    def _saved(self, times: np.ndarray | None) -> Any:
+        if times is not None:
+            raise ValueError("A saved model is written as it is. To change its times, save the fit again.")
+        return self
 
 
 def read_estimates(stored: dict[str, Any]) -> Estimates:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from survjax.frames.response import read_requested_times
 from survjax.frames.rows.horizons import warn_past_follow_up
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.population import Population, read_population, read_values
-from survjax.frames.rows.steps import Steps
+from survjax.frames.rows.steps import Steps, with_origin
 from survjax.messages import show, show_rows, silenced, warn
 from survjax.models.contracts import Estimator, Gradient, Predictor, Wanted
 from survjax.models.inference.clusters import inflation
@@ -23,14 +23,151 @@ from survjax.models.inference.estimates import require_maximum
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.reporting.standardized import Question, Standardized
 from survjax.models.results.fitted import Fitted
-from survjax.models.results.predictive import Predictive, require_whole_model
+from survjax.models.results.predicting import Predicting
+from survjax.models.results.predictive import require_whole_model
 from survjax.runtime.jobs import progress_bar
 
 _BLOCK_CELLS, _GRID = 8 * 10**6, 100
 
 
-class Standardizing(Predictive, Fitted):
-    """A fit that predicts."""
+class Target(NamedTuple):
+    """What is averaged."""
+
+    quantity: str
+    title: str
+    cause: Any  # as `Wanted` has it
+    number: int | None  # as the `Estimator` has it
+
+
+class Averaging(Predicting, Fitted):
+    """A fit whose predictions can be averaged over a population."""
+
+    def _standardized(
+        self, target: Target, values: Any, times: Any, whom: tuple, level: float, interval: str, progress: bool | None
+    ) -> Standardized:
+        """Args: whom: the data, their weights and `among`."""
+        quantity, cause = target.quantity, target.cause
+        check_option("interval", interval, INTERVALS[::2] if quantity == "restricted_mean" else INTERVALS)
+        critical_value(level)
+        frame = self._fitted
+        require_whole_model(frame)
+        require_maximum(self._estimates, getattr(self, "status", 0), "standardise", self._HAS_RIDGE)
+        if frame.jumps:
+            raise ValueError("A jump() is not known at time zero, so these curves are no forecast. Fit without it.")
+        if self._weights_are_counts and self._estimates.has_covariance and (frame.case_weights % 1).any():
+            warn("The fit takes its weights for counts, so errors move with their scale. Fit with robust=True.")
+        profiles, labels = read_values(frame, values)
+        times, is_area = self._times_to_average(times, quantity), quantity == "restricted_mean"
+        estimator, population = self._estimator, read_population(frame, *whom)
+        wanted = Wanted(cause=cause, estimates_only=estimator.HAS_INFLUENCE_ON_CURVES)
+        predictor, paths = self._prepare(wanted, population.table.assign(**profiles[0]), None, None)
+        if population.rows is None and paths.complete.any() and not paths.complete.all():
+            warn(f"Dropped {show_rows(paths.labels, ~paths.complete)} with missing values from the average.")
+            population = population.take(paths.complete)
+        first = Paths(paths.rows.take(np.zeros(1, int)))
+        del paths
+        self._check_profiles(predictor, population, profiles, times)
+
+        shares, count = population.weights / population.weights.sum(), len(profiles)
+        estimates, covariances = np.empty((count, len(times))), np.empty((count, count, len(times)))
+        width = 1 if is_area else max(_BLOCK_CELLS // (count * (len(frame) + len(shares))), 1)
+        blocks = [slice(low, low + width) for low in range(0, len(times), width)]
+        total, errors_of = count * len(blocks) * len(shares), None
+        with progress_bar(total, total * predictor.cells(first, width), progress, "rows") as advance:
+            for block in blocks:
+                errors = []
+                for k, profile in enumerate(profiles):
+                    with silenced() if block.start or not k else nullcontext():  # it has warned before
+                        rows = self._rows_given(population, profile)
+                    risks, gradient = predictor.averaged(rows, shares, times[block], is_area, advance)
+                    estimates[k, block] = shares @ risks
+                    risks -= estimates[k, block]
+                    risks *= shares[:, None]
+                    errors_of = errors_of or self._errors(
+                        estimator, predictor, gradient.steps, target.number, population
+                    )
+                    errors.append(errors_of(gradient, risks))
+                    for j, other in enumerate(errors):
+                        covariances[k, j, block] = covariances[j, k, block] = np.einsum("et,et->t", errors[k], other)
+        if cause is None and quantity != "risk":
+            estimates = (times if is_area else 1) - estimates
+        question = Question(
+            quantity, target.title, (*profiles[0],), (*labels,), (*times.tolist(),), level, interval, population.name
+        )
+        return Standardized(question, estimates[None], covariances[None], self._complete_df, len(shares))
+
+    def _times_to_average(self, times: Any, quantity: str) -> np.ndarray:
+        if times is None and quantity == "restricted_mean":
+            raise ValueError("A restricted mean needs a time to stop at, as in times=5.")
+        if times is None:
+            return np.linspace(0, self._fitted.time.max(), _GRID + 1)
+        if not (np.isfinite(times := read_requested_times(times)) & (times >= 0)).all():
+            raise ValueError(f"The times must be finite and not negative, but are {show(times)}.")
+        warn_past_follow_up(times, self._fitted)
+        return times
+
+    def _rows_given(self, population: Population, profile: dict[str, Any]) -> NewRows:
+        rows = self._coding.new_rows(population.table.assign(**profile))
+        if not rows.complete.all():
+            raise ValueError(
+                f"With {profile}, the model has no value for {show_rows(rows.index, ~rows.complete)}. Choose values "
+                "that it covers, and rows that are complete."
+            )
+        return rows
+
+    def _check_profiles(
+        self, predictor: Predictor, population: Population, profiles: list[dict[str, Any]], times: np.ndarray
+    ) -> None:
+        """Refuse effects that the data say nothing about, and warn of strata whose follow-up is too short."""
+        null_space, first, ends = with_origin(self._estimates.null_space)[self._columns], None, np.inf
+        for profile in profiles if null_space.size or self._coding.strata else ():
+            with silenced():
+                rows = self._rows_given(population, profile)
+            first = rows.X if first is None else first
+            if (
+                null_space.size
+                and (abs((gaps := rows.X - first) @ null_space) > 1e-7 * abs(gaps) @ abs(null_space)).any()
+            ):
+                raise ValueError(f"The effect of {show(profile)} is aliased, so the data say nothing about it.")
+            if rows.strata is not None:
+                ends = min(ends, np.min(predictor.grid(Paths(rows)).end))
+        if ends < times.max() <= self._fitted.time.max() and len(times) <= _GRID:
+            warn(f"One stratum's follow-up ends at {ends:g}, and its curve is held level from there. Check the times.")
+
+    def _errors(
+        self, estimator: Estimator, predictor: Predictor, steps: Steps | None, cause: int | None, population: Population
+    ) -> Callable[[Gradient, np.ndarray], np.ndarray]:
+        """From a gradient and each subject's part in the average, to what each independent error does to that."""
+        frame, are_counts, influence = self._fitted, self._weights_are_counts, None
+        if estimator.HAS_INFLUENCE_ON_CURVES:
+            influence = estimator.influence_on_curves(steps, cause)
+            units = frame.cluster if frame.clusters_are_subjects or not are_counts else None
+        else:
+            units = estimator.units()
+
+        def errors(gradient: Gradient, sampling: np.ndarray) -> np.ndarray:
+            by_row = influence(gradient) if influence else np.zeros((len(frame), sampling.shape[1]))
+            others = [sampling] if population.rows is None else []
+            if population.rows is not None:
+                by_row[population.rows if len(sampling) < len(frame) else slice(None)] += sampling
+            if influence is None:
+                assert isinstance(predictor, ProportionalHazards)
+                others.append(predictor.errors_of(gradient))
+            if frame.weights is not None and are_counts:
+                by_row /= np.sqrt(frame.weights)[:, None]
+            by_unit = sum_by(units, by_row)
+            by_unit *= inflation(frame)
+            return np.vstack([by_unit, *others]) if others else by_unit
+
+        return errors
+
+    @property
+    def _weights_are_counts(self) -> bool:
+        return not getattr(self, "robust", False)
+
+
+class Standardizing(Averaging):
+    """A fit that predicts risks."""
 
     def standardize(
         self,
@@ -61,120 +198,9 @@ class Standardizing(Predictive, Fitted):
             interval: "plain", "log" or "log-log".
         """
         check_option("quantity", quantity, ("risk", "survival", "restricted_mean"))
-        check_option("interval", interval, INTERVALS[::2] if quantity == "restricted_mean" else INTERVALS)
-        critical_value(level)
-        frame = self._fitted
-        require_whole_model(frame)
-        require_maximum(self._estimates, getattr(self, "status", 0), "standardise", self._HAS_RIDGE)
-        if frame.jumps:
-            raise ValueError("A jump() is not known at time zero, so these curves are no forecast. Fit without it.")
         if cause is not None and quantity == "survival":
             raise ValueError("A cause has an incidence, and no survival. Use quantity='risk', or leave cause= out.")
-        if self._weights_are_counts and self._estimates.has_covariance and (frame.case_weights % 1).any():
-            warn("The fit takes its weights for counts, so errors move with their scale. Fit with robust=True.")
-        profiles, labels = read_values(frame, values)
-        times, is_area = self._times_to_average(times, quantity), quantity == "restricted_mean"
-        estimator, population = self._estimator, read_population(frame, data, weights, among)
-        wanted = Wanted(cause=cause, estimates_only=estimator.HAS_INFLUENCE_ON_CURVES)
-        predictor, paths = self._prepare(wanted, population.table.assign(**profiles[0]), None, None)
-        if data is not None and paths.complete.any() and not paths.complete.all():
-            warn(f"Dropped {show_rows(paths.labels, ~paths.complete)} with missing values from the average.")
-            population = population.take(paths.complete)
-        first = Paths(paths.rows.take(np.zeros(1, int)))
-        del paths
-        self._check_profiles(predictor, population, profiles, times)
-
-        shares, count = population.weights / population.weights.sum(), len(profiles)
-        estimates, covariances = np.empty((count, len(times))), np.empty((count, count, len(times)))
-        width = 1 if is_area else max(_BLOCK_CELLS // (count * (len(frame) + len(shares))), 1)
-        blocks = [slice(low, low + width) for low in range(0, len(times), width)]
-        total, errors_of = count * len(blocks) * len(shares), None
-        with progress_bar(total, total * predictor.cells(first, width), progress, "rows") as advance:
-            for block in blocks:
-                errors = []
-                for k, profile in enumerate(profiles):
-                    with silenced() if block.start or not k else nullcontext():  # it has warned before
-                        rows = self._rows_given(population, profile)
-                    risks, gradient = predictor.averaged(rows, shares, times[block], is_area, advance)
-                    estimates[k, block] = shares @ risks
-                    risks -= estimates[k, block]
-                    risks *= shares[:, None]
-                    errors_of = errors_of or self._errors(estimator, predictor, gradient.steps, cause, population)
-                    errors.append(errors_of(gradient, risks))
-                    for j, other in enumerate(errors):
-                        covariances[k, j, block] = covariances[j, k, block] = np.einsum("et,et->t", errors[k], other)
-        if cause is None and quantity != "risk":
-            estimates = (times if is_area else 1) - estimates
-        question = Question(
-            quantity, cause, (*profiles[0],), (*labels,), (*times.tolist(),), level, interval, population.name
-        )
-        return Standardized(question, estimates[None], covariances[None], self._complete_df, len(shares))
-
-    def _times_to_average(self, times: Any, quantity: str) -> np.ndarray:
-        if times is None and quantity == "restricted_mean":
-            raise ValueError("A restricted mean needs a time to stop at, as in times=5.")
-        if times is None:
-            return np.linspace(0, self._fitted.time.max(), _GRID + 1)
-        if not (np.isfinite(times := read_requested_times(times)) & (times >= 0)).all():
-            raise ValueError(f"The times must be finite and not negative, but are {show(times)}.")
-        warn_past_follow_up(times, self._fitted)
-        return times
-
-    def _rows_given(self, population: Population, profile: dict[str, Any]) -> NewRows:
-        rows = self._coding.new_rows(population.table.assign(**profile))
-        if not rows.complete.all():
-            raise ValueError(
-                f"With {profile}, the model has no value for {show_rows(rows.index, ~rows.complete)}. Choose values "
-                "that it covers, and rows that are complete."
-            )
-        return rows
-
-    def _check_profiles(
-        self, predictor: Predictor, population: Population, profiles: list[dict[str, Any]], times: np.ndarray
-    ) -> None:
-        """Refuse effects that the data say nothing about, and warn of strata whose follow-up is too short."""
-        null_space, first, ends = self._estimates.null_space[self._columns], None, np.inf
-        for profile in profiles if null_space.size or self._coding.strata else ():
-            with silenced():
-                rows = self._rows_given(population, profile)
-            first = rows.X if first is None else first
-            if (
-                null_space.size
-                and (abs((gaps := rows.X - first) @ null_space) > 1e-7 * abs(gaps) @ abs(null_space)).any()
-            ):
-                raise ValueError(f"The effect of {show(profile)} is aliased, so the data say nothing about it.")
-            if rows.strata is not None:
-                ends = min(ends, np.min(predictor.grid(Paths(rows)).end))
-        if ends < times.max() <= self._fitted.time.max() and len(times) <= _GRID:
-            warn(f"One stratum's follow-up ends at {ends:g}, and its curve is held level from there. Check the times.")
-
-    def _errors(
-        self, estimator: Estimator, predictor: Predictor, steps: Steps | None, cause: Any, population: Population
-    ) -> Callable[[Gradient, np.ndarray], np.ndarray]:
-        """From a gradient and each subject's part in the average, to what each independent error does to that."""
-        frame, are_counts, influence = self._fitted, self._weights_are_counts, None
-        if estimator.HAS_INFLUENCE_ON_CURVES:
-            influence = estimator.influence_on_curves(steps, None if cause is None else self._number(cause))
-            units = frame.cluster if frame.clusters_are_subjects or not are_counts else None
-        else:
-            units = estimator.units()
-
-        def errors(gradient: Gradient, sampling: np.ndarray) -> np.ndarray:
-            by_row = influence(gradient) if influence else np.zeros((len(frame), sampling.shape[1]))
-            others = [sampling] if population.rows is None else []
-            if population.rows is not None:
-                by_row[population.rows if len(sampling) < len(frame) else slice(None)] += sampling
-            if influence is None:
-                assert isinstance(predictor, ProportionalHazards)
-                others.append(predictor.errors_of(gradient))
-            if frame.weights is not None and are_counts:
-                by_row /= np.sqrt(frame.weights)[:, None]
-            by_unit = sum_by(units, by_row)
-            by_unit *= inflation(frame)
-            return np.vstack([by_unit, *others]) if others else by_unit
-
-        return errors
-
-    @property
-    def _weights_are_counts(self) -> bool:
-        return not getattr(self, "robust", False)
+        name, title = cause if isinstance(cause, str) else f"cause {cause}", quantity.replace("_", " ")
+        title = title if cause is None else f"incidence of {name}" if quantity == "risk" else f"time lost to {name}"
+        target = Target(quantity, title, cause, None if cause is None else self._number(cause))
+        return self._standardized(target, values, times, (data, weights, among), level, interval, progress)

@@ -1,0 +1,152 @@
+"""A Cox model for each transition, with any terms, coefficients or baselines shared. Competing causes are a case."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from survjax.frames.arguments import read_ridge
+from survjax.frames.causes import of_cause
+from survjax.frames.formula.parser import parse
+from survjax.frames.formula.terms import Term
+from survjax.frames.frame import ModelFrame
+from survjax.frames.table import as_table
+from survjax.messages import show
+from survjax.models.competing.joint import Options, Part, joined
+from survjax.models.cox.model import CoxModel
+from survjax.models.cox.state import fit_state
+from survjax.models.inference.estimates import Estimates
+
+_MAX_CELLS = 3 * 10**8
+
+
+class Plan(NamedTuple):
+    """What each transition has, and with which others it shares that. A group is named by its first member."""
+
+    titles: tuple[str, ...]
+    terms: tuple[tuple[Term, ...], ...]
+    common: dict[str, np.ndarray]  # for a term's label: (transitions,) the groups with one coefficient
+    baselines: np.ndarray  # (transitions,) the groups with proportional baselines
+
+    def with_terms(self, before: tuple[Term, ...], after: list[Term]) -> "Plan":
+        """For a formula whose terms have changed. A new one goes to the transitions that lose any."""
+        added = [term for term in after if term not in before]
+        kept = [[term for term in own if term in after] for own in self.terms]
+        return self._replace(
+            terms=tuple((*own, *(added if len(own) < len(old) else ())) for own, old in zip(kept, self.terms))
+        )
+
+
+class Fits(NamedTuple):
+    """The models of all transitions."""
+
+    models: list[CoxModel]  # of each part
+    parts: tuple[Part, ...]
+    estimates: Estimates
+    columns: np.ndarray  # (transitions, p) the places of their coefficients; -1 for none
+    intercepts: np.ndarray  # (transitions,) those of their log ratios to the baseline that they share
+
+
+def with_all_terms(formula: str, terms: Mapping | None) -> str:
+    """The formula with the terms of every transition."""
+    if not isinstance(terms or {}, Mapping) or not all(isinstance(own, str) for own in (terms or {}).values()):
+        raise TypeError("terms must be a dict whose values are the right sides of formulas, such as 'age + sex'.")
+    return (
+        formula if not isinstance(formula, str) else " + ".join([formula, *map("({})".format, (terms or {}).values())])
+    )
+
+
+def read_terms(frame: ModelFrame, data: Any, formula: str, own: str | None) -> tuple[Term, ...]:
+    """Those of the frame's terms that the formula has, or that are a transition's `own`."""
+    whole, text = frame.coding.formula, formula if own is None else f"{formula.partition('~')[0]}~ {own}"
+    parsed = parse(text, tuple(map(str, as_table(data).columns)))
+    if own is not None and [name for name, _ in parsed.specials if name != "no intercept"]:
+        raise ValueError(f"{own!r} holds a special term, which applies to all. Put it in the formula itself.")
+    labels = {frozenset(map(parsed.label, term)) for term in parsed.terms}
+    return tuple(term for term in whole.terms if frozenset(map(whole.label, term)) in labels)
+
+
+def separate(frame: ModelFrame, titles: tuple[str, ...]) -> Plan:
+    """Every transition has every term, and shares nothing."""
+    return Plan(titles, (frame.coding.formula.terms,) * len(titles), {}, np.arange(len(titles)))
+
+
+def fit_transitions(frame: ModelFrame, plan: Plan, options: Options, subjects: list[str]) -> Fits:
+    """Transitions that share anything are one fit, to a copy of the rows for each. Args: subjects: lead warnings."""
+    count, penalty = len(plan.titles), read_ridge(options.ridge, frame.names)
+    frames = [frame if own == frame.coding.formula.terms else frame.with_terms(own) for own in plan.terms]
+    owners = _owners(frame, frames, plan)
+    linked = np.arange(count)
+    for _ in range(count):
+        for owner in (*owners.T, plan.baselines):
+            for e in np.flatnonzero(owner >= 0):
+                linked[e] = linked[owner[e]] = min(linked[e], linked[owner[e]])
+    columns, intercepts = np.full(owners.shape, -1), np.full(count, -1)
+    names, ridge, models, parts = list[str](), list[float](), [], []
+    for members in (np.flatnonzero(linked == first) for first in np.unique(linked)):
+        low = len(names)
+        for e in members:
+            if plan.baselines[e] != e:
+                intercepts[e] = len(names)
+                names.append(f"{plan.titles[e]}: baseline against {plan.titles[plan.baselines[e]]}")
+                ridge.append(0.0)
+            for k in np.flatnonzero(owners[e] == e) if len(members) > 1 else map(frame.names.index, frames[e].names):
+                columns[owners[:, k] == e, k] = len(names)
+                names.append(f"{', '.join(np.array(plan.titles)[owners[:, k] == e])}: {frame.names[k]}")
+                ridge.append(penalty[k])
+        at_risk = [
+            np.arange(len(frame)) if frame.exposed is None else np.flatnonzero(frame.exposed[:, e]) for e in members
+        ]
+        rows, transition = np.concatenate(at_risk), members.repeat(list(map(len, at_risk)))
+        if len(members) == 1:
+            own = of_cause(frames[members[0]], members[0] + 1)
+            own = own if len(rows) == len(frame) else own.subset(rows)
+        else:
+            own = _stacked(frame, rows, transition, plan, columns - low, intercepts - low, names[low:])
+        state = fit_state(replace(own, exposed=None), options.ties, ridge[low:], options.max_iter)
+        models.append(CoxModel._of(state, options.robust, subjects[members[0]] if len(members) == 1 else ""))
+        parts.append(Part(state, rows, transition))
+    influences = [part.by_row(part.estimator.influence(), len(frame)) for part in parts] if options.robust else None
+    estimates = joined(dict(enumerate(models)), frame, influences)._replace(names=tuple(names))
+    return Fits(models, tuple(parts), estimates, columns, intercepts)
+
+
+def _owners(frame: ModelFrame, frames: list[ModelFrame], plan: Plan) -> np.ndarray:
+    """For each transition and column, the first transition that has the same coefficient; -1 if it has none."""
+    for title, own in zip(plan.titles, frames):
+        if odd := [name for name in own.names if name not in frame.names]:
+            raise ValueError(
+                f"The terms of {title} make the columns {show(odd)}, where the others' would not. Give an interaction "
+                "its main effects in every formula that has it."
+            )
+    has = np.array([np.isin(frame.names, own.names) for own in frames])
+    owners = np.where(has, np.arange(len(frames))[:, None], -1)
+    for label, groups in plan.common.items():
+        for k in frame.coding.design.term_columns.get(label, ()):
+            firsts = [np.argmax(has[:, k] & (groups == group)) for group in groups]
+            owners[:, k] = np.where(has[:, k], firsts, -1)
+    return owners
+
+
+def _stacked(
+    frame: ModelFrame,
+    rows: np.ndarray,
+    transition: np.ndarray,
+    plan: Plan,
+    columns: np.ndarray,
+    intercepts: np.ndarray,
+    names: list[str],
+) -> ModelFrame:
+    """Each baseline is a stratum (Putter, Fiocco and Geskus 2007)."""
+    if len(rows) * len(names) > _MAX_CELLS:
+        raise ValueError(f"Rows x transitions x coefficients is past the limit of {_MAX_CELLS:,}. Share fewer.")
+    X = np.zeros((len(names), len(rows))).T
+    for e in np.unique(transition):
+        own, has = np.flatnonzero(transition == e), columns[e] >= 0
+        X[np.ix_(own, columns[e, has])] = frame.X[np.ix_(rows[own], has)]
+        if intercepts[e] >= 0:
+            X[own, intercepts[e]] = 1
+    copies = frame.subset(rows).with_matrix(X, names)
+    strata = np.unique(plan.baselines[transition] + 1j * frame.stratum_codes[rows], return_inverse=True)[1]
+    return replace(copies, status=copies.status == transition + 1, strata=strata)

@@ -1,0 +1,1 @@
+"""Cox models of the transitions between several states."""

@@ -1,0 +1,191 @@
+"""`StateCurves`: the probability of each state by group, with no model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survjax import plots
+from survjax.core.inference.sandwich import sum_by
+from survjax.core.inference.tails import critical_value
+from survjax.frames.response import read_requested_times, read_time_point
+from survjax.frames.rows.counts import number_at_risk
+from survjax.frames.rows.display import describe_rows
+from survjax.frames.rows.histories import Histories
+from survjax.frames.rows.horizons import read_tau
+from survjax.messages import counted, show, warn
+from survjax.models.inference.clusters import inflation
+from survjax.models.inference.comparisons import differences_and_ratios, place_of_base
+from survjax.models.nonparametric.occupancy import Occupancy
+from survjax.models.prediction.curves import Drawing, Layout, States, check_size, states, times_in_states
+from survjax.plots.groups import followed
+from survjax.printing import Printable
+
+_FEW_CELLS, _MAX_CELLS, _GRID = 2 * 10**7, 10**10, 100  # rows x times
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StateCurves(Printable):
+    """Aalen-Johansen estimates of several states. Their errors are the infinitesimal jackknife's, as in R."""
+
+    _histories: Histories
+
+    @property
+    def states(self) -> tuple:
+        """Their names."""
+        return self._histories.graph.states
+
+    @property
+    def groups(self) -> pd.Index:
+        """The name of each group."""
+        return self._histories.frame.group_labels
+
+    @property
+    def transitions(self) -> pd.DataFrame:
+        """How many there are from each state to each other, unweighted; and how many subjects are censored in it."""
+        return self._histories.table
+
+    def predict_states(
+        self, times: Any = None, *, start: Any = None, after: Any = None, level: float = 0.95, interval: str = "log"
+    ) -> States:
+        """Each state's `Curves`, with a row for each group. Past the data, the last values are held.
+
+        Args:
+            times: by default every transition's; or if rows x those would pass 2e7, 101 over the follow-up.
+            start, after: for those in this state at this time. That needs the Markov property, which the
+                probabilities from the start do not.
+        """
+        frame, z, steps = self._histories.frame, critical_value(level), self._steps
+        is_whole = times is None and len(frame) * len(steps) <= _FEW_CELLS
+        grid = steps if is_whole else np.linspace(frame.origin, steps[-1], _GRID + 1)
+        layout = self._layout(grid if times is None else read_requested_times(times), is_whole)
+        if len(frame) * min(len(layout.times), len(steps)) > _MAX_CELLS:
+            raise ValueError(f"Rows x times is past the limit of {_MAX_CELLS:.0e}. Ask for fewer times.")
+        estimate, se = np.empty((2, len(self.groups), len(layout.times), len(self.states)))
+        for k, (rows, own) in enumerate(self._each(start, after)):
+            places, back = np.unique(own.places(layout.times), return_inverse=True)
+            units = np.unique(frame.units[rows], return_inverse=True)[1]
+            errors = [np.linalg.norm(sum_by(units, influence), axis=0) for influence in own.influences(places)]
+            estimate[k], se[k] = own.probabilities[places][back], inflation(frame) * np.array(errors)[back]
+        return states(layout, self.states, estimate, se, z, interval)
+
+    def time_in_states(self, tau: Any, *, start: Any = None, after: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean time in each state from 0, or from `after`, up to `tau`: a row for each state and group."""
+        estimate, by_unit = self._areas(tau, start, after)
+        se = np.array([np.linalg.norm(influence, axis=0) for _, influence in by_unit])
+        return times_in_states(self.groups, self.states, estimate, se, critical_value(level))
+
+    def compare_time_in_state(self, state: Any, tau: Any, versus: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
+        number, base = self._histories.graph.number(state), place_of_base(self.groups, versus)
+        estimate, by_unit = self._areas(tau, None, None)
+        of_base = np.bincount(by_unit[base][0], by_unit[base][1][:, number], self._histories.frame.units.max() + 1)
+        variance, shared = np.array(
+            [(own[:, number] @ own[:, number], own[:, number] @ of_base[units]) for units, own in by_unit]
+        ).T
+        moments = estimate[None, :, number, None], variance[None, :, None], shared[None, :, None]
+        return differences_and_ratios(moments, self.groups, base, None, level)
+
+    def summary(self, times: Any = None) -> pd.DataFrame:
+        """A row for each state, group and time: its probability, and the number at risk in it, weighted.
+
+        By default the time is the latest to which every group is followed.
+        """
+        found, frame = self.predict_states(self._ends.min() if times is None else times), self._histories.frame
+        at = found[self.states[0]].times
+        in_states = (
+            replace(frame, weights=frame.case_weights * (self._histories.state == k)) for k in range(len(found))
+        )
+        counts = np.ravel([number_at_risk(own, at, frame.origin) for own in in_states])
+        table = found.to_frame().rename(columns={"row": "group"})
+        return table.assign(n_at_risk=counts.astype(int) if frame.weights is None else counts)
+
+    def plot(
+        self,
+        ax: Any = None,
+        row: int | None = None,
+        *,
+        state: Any = None,
+        bands: Any = True,
+        at_risk: Any = True,
+        **style: Any,
+    ) -> plots.Axes:
+        """One group, as `row`, with its states stacked over the numbers at risk in each. Or a line for each group, of
+        one `state` or of all. The options are those of `KaplanMeier.plot`."""
+        frame, histories = self._histories.frame, self._histories
+        if state is not None and row is not None:
+            raise ValueError("A plot is of one row's states, or of one state in all rows. Give row= or state=.")
+        if state is not None or (row is None and len(self.groups) > 1):
+            return self.predict_states()._plot(ax, None, state, bands, style, followed(frame, at_risk, None, False))
+        row = range(len(self.groups))[row or 0]
+        layout = self._layout(self._steps, True)
+        estimate = np.array([own.probabilities[own.places(layout.times)] for _, own in self._each(None, None)])
+        found = states(layout, self.states, estimate, np.nan * estimate, 0, "plain")
+        occupied = np.unique(histories.state)
+        frames = [replace(frame, weights=frame.case_weights * (histories.state == k)) for k in occupied]
+        table = followed(frame, at_risk, None, False)._replace(
+            groups=[self.states[k] for k in occupied],
+            at_risk=lambda at: np.array([number_at_risk(own, at, frame.origin)[row] for own in frames]),
+        )
+        return found._plot(ax, row, None, bands, style, table)
+
+    @property
+    def _steps(self) -> np.ndarray:
+        frame = self._histories.frame
+        return np.unique(np.append(frame.time[frame.status > 0], [0, frame.time.max()]))
+
+    @property
+    def _ends(self) -> np.ndarray:
+        frame = self._histories.frame
+        return pd.Series(frame.time).groupby(frame.stratum_codes).max().to_numpy()
+
+    def _layout(self, times: np.ndarray, is_whole: bool) -> Layout:
+        check_size(len(self.groups), len(times) * len(self.states))
+        return Layout(times, self.groups, Drawing(is_whole, self._ends, None, self._histories.frame.origin))
+
+    def _each(self, start: Any, after: Any) -> Iterator[tuple[np.ndarray, Occupancy]]:
+        """Each group's rows, and their estimate."""
+        frame, graph = self._histories.frame, self._histories.graph
+        first = None if start is None else graph.number(start, "start")
+        since = -np.inf if after is None else float(frame.snapped(read_time_point(after, "after")))
+        if (is_over := self._ends <= since).any():
+            raise ValueError(f"Nobody in {show(self.groups[is_over])} is followed past after=. Use an earlier time.")
+        entry = np.full(len(frame), -np.inf) if frame.start is None else frame.start
+        columns = (
+            entry,
+            frame.time,
+            self._histories.state,
+            np.append(-1, graph.targets)[frame.status],
+            frame.case_weights,
+        )
+        order = np.argsort(frame.stratum_codes, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(frame.stratum_codes[order])) + 1):
+            own: Any = [column[rows] for column in columns]
+            yield rows, Occupancy(*own, count=len(self.states), after=since, first=first)  # type: ignore[misc]
+
+    def _areas(self, tau: Any, start: Any, after: Any) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+        """Groups x states; and for each group its units, with their influence."""
+        frame, end = self._histories.frame, read_tau(tau)
+        if np.isinf(end):
+            raise ValueError("The mean times need a time to stop at, as in time_in_states(5).")
+        if (short := self._ends * (1 + 1e-12) < end).any():
+            warn(
+                f"The follow-up of {show(self.groups[short])} ends at {show(self._ends[short])}, before tau. Its "
+                "probabilities are held level from there. Choose an earlier tau."
+            )
+        estimates, by_unit = [], []
+        for rows, own in self._each(start, after):
+            (estimate, influence), (units, codes) = own.areas(end), np.unique(frame.units[rows], return_inverse=True)
+            estimates.append(estimate)
+            by_unit.append((units, inflation(frame) * sum_by(codes, influence)))
+        return np.array(estimates), by_unit
+
+    def _blocks(self) -> list[str | pd.DataFrame]:
+        frame = self._histories.frame
+        rows = describe_rows(frame, counted(int(np.count_nonzero(frame.status)), "transition"))
+        head = [f"Aalen-Johansen: {frame.coding.formula.text}", rows.replace(" strata", " groups"), self.transitions]
+        if len(self.groups) > 20:
+            return head
+        return [*head, "With 95% intervals", self.summary().set_index("state")]
