@@ -63,6 +63,15 @@ def test_dates_and_other_tables_give_the_same_rows():
     close(merged(*tables)["stop"], [2, 8, 3, 6])
     with pytest.raises(ValueError, match="'day' must hold dates"):
         merged(tables[0], LABS)
+    with pytest.raises(ValueError, match="time zone"):
+        merged(tables[0], tables[1].assign(day=tables[1]["day"].dt.tz_localize("Asia/Tokyo")))
+
+
+def test_levels_and_first_states_are_kept():
+    subjects = SUBJECTS.assign(grade=pd.Categorical(["low", "high"], ["low", "high"]), s=[7, 8])
+    labs = {"id": ["a"], "day": [1], "grade": ["extreme"]}
+    rows = sj.merge_timeline(subjects, "id", "end", "dead", measurements=(labs, "day"), first_state="s")
+    assert rows["grade"].cat.categories.tolist() == ["low", "high", "extreme"] and rows["from"].tolist() == [7, 8, 8]
 
 
 @pytest.mark.filterwarnings(LOST)
@@ -84,6 +93,8 @@ def test_no_record_adds_time_at_risk():
         ({"entry": 7}, "Subject 'a' has its 'end' before its entry"),
         ({"counts": {"x": (LABS, "day")}}, "two columns named 'x'"),
         ({"measurements": [(LABS, "day")] * 2}, "two columns named 'x'"),
+        ({"measurements": (LABS.assign(end=1), "day")}, "two columns named 'end'"),
+        ({"events": {"dead": (LABS[5:6], "day")}, "censored": 1}, "written as 1"),
         ({"measurements": (LABS.assign(id=1), "day")}, "the same type"),
         ({"events": {"dead": (LABS[4:5], "day", "x")}}, "Subject 'b' has two kinds of 'dead' at one time"),
         ({"events": {"kind": (LABS[5:6], "day", "id")}}, "mix text and numbers"),

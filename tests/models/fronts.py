@@ -30,10 +30,11 @@ class Front(NamedTuple):
     options: dict = {}  # noqa: RUF012
     status: str = "event"
     terms: str = "x + z"
+    times: str = "time"
 
-    def attempt(self, data, response=None, terms=None, **options):
+    def attempt(self, data, response=None, right=None, **options):
         """The result's numbers or the refusal, and what was said on the way."""
-        formula = f"{response or 'Surv(time, {})'} ~ {terms or self.terms}".format(self.status)
+        formula = f"{response or f'Surv({self.times}, {{}})'} ~ {right or self.terms}".format(self.status)
         options = {
             key: value(data) if key in ("risk", "curves", "markers") else value
             for key, value in (self.options | options).items()
@@ -79,6 +80,8 @@ def curves(km, data):
 
 
 def incidences(aj, data):
+    if hasattr(aj, "states"):
+        return state_curves(aj, data)
     is_testable = len(aj.groups) > 1 and aj._frame.start is None and aj._frame.cluster is None
     return aj.summary(), aj.predict_incidence().to_frame()["estimate"], aj.gray_test() if is_testable else 0
 
@@ -129,7 +132,11 @@ FRONTS = {
     "states": Front(sj.aalen_johansen, state_curves, {"state": "s0", "id": "subject"}, "cause", "g"),
     "multistate": Front(sj.multistate, multistate, {"id": "subject"}, "cause"),
     "mean_cumulative_function": Front(
-        sj.mean_cumulative_function, lambda found, _: (found.estimate, found.upper), {"id": "subject"}, terms="g"
+        sj.mean_cumulative_function,
+        lambda found, _: (found.estimate, found.upper),
+        {"id": "subject"},
+        terms="g",
+        times="time - 9, time",
     ),
     "cause-specific": of_model("cox"),
     "piecewise": of_model("piecewise", cuts=[0.3]),

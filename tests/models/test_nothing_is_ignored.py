@@ -123,7 +123,7 @@ def test_every_function_and_special_term_takes_part():
 @pytest.mark.parametrize("name", FRONTS)
 def test_formula_forms(name):
     front = FRONTS[name]
-    forms = {term: {"terms": f"{front.terms} {term}"} for term in TERMS} | {
+    forms = {term: {"right": f"{front.terms} {term}"} for term in TERMS} | {
         form: {"response": form} for form in RESPONSES
     }
     assert not unexplained(

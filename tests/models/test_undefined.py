@@ -37,7 +37,7 @@ def test_a_nan_says_why(name):
     offered = set(front.parameters) - ({"ridge"} if name == "frailty" else set())
     offered |= {"ridge"} if name == "select_ridge" else set()
     for title, (data, term) in TABLES.items():
-        found, said = front.attempt(data, terms=front.terms + term)
+        found, said = front.attempt(data, right=front.terms + term)
         messages = [str(note.message) for note in said]
         faults += [(title, str(note.message)) for note in said if note.category is not sj.SurvjaxWarning]
         if isinstance(found, Exception):

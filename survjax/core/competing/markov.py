@@ -1,13 +1,16 @@
 """Subjects' state probabilities under a Markov model of transition hazards, with their errors and gradients."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.competing.prediction import Course, Hazards, Increments, increments_of
-from survjax.core.competing.states import backward, exponentials, forward, one_move
+from survjax.core.competing.prediction import Course, Hazards, Increments, hazards_of_subjects, increments_of
+from survjax.core.competing.states import exponentials, forward, one_move, times
+from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import take
 from survjax.core.numerics.recurrence import on_both_sides, product, recurrence
 
@@ -19,20 +22,22 @@ class Chain(NamedTuple):
     initial: Any  # (states,)
 
 
-def _matrices(increments: Array, moves: Array, chained: Array) -> Array:
-    """Args: chained: the steps that need a whole matrix exponential."""
-    rates = jnp.sum(increments[:, :, None, None] * moves[None], axis=1)
-    return one_move(rates).at[chained].set(exponentials(take(rates, chained)))
+def _with_slopes(matrices_of: Callable, increments: Array, moves: Array) -> tuple[Array, Array]:
+    """From (transitions, batch): the matrices, (k, k, batch), and their slopes in each transition's increment."""
+    rates = jnp.tensordot(moves, increments, (0, 0))
+    return jax.vmap(
+        lambda move: jax.jvp(matrices_of, (rates,), (jnp.broadcast_to(move[:, :, None], rates.shape),)), 0, (None, 0)
+    )(moves)
 
 
-def _with_slopes(own: Increments, chain: Chain, chained: Array) -> tuple[Array, Array, Array]:
-    """The steps' matrices; the probabilities; and what each increment does to those after it, (m, transitions, k)."""
+def _along_course(own: Increments, chain: Chain, chained: Array) -> tuple[Array, Array, Array]:
+    """The steps' matrices; the probabilities; and what each increment does to those after it, (m, transitions, k).
 
-    def along(direction: Array) -> tuple[Array, Array]:
-        tangent = jnp.broadcast_to(direction[None], own.value.shape)
-        return jax.jvp(lambda values: _matrices(values, chain.moves, chained), (own.value,), (tangent,))
-
-    matrices, slopes = jax.vmap(along, out_axes=(None, 1))(jnp.eye(own.value.shape[1]))
+    Args: chained: the steps that need a whole matrix exponential.
+    """
+    simple = _with_slopes(one_move, own.value.T, chain.moves)
+    whole = _with_slopes(exponentials, take(own.value, chained).T, chain.moves)
+    matrices, slopes = (jnp.moveaxis(a, -1, 0).at[chained].set(jnp.moveaxis(b, -1, 0)) for a, b in zip(simple, whole))
     found = forward(chain.initial, matrices)
     return matrices, found, product(found[:-1, None, None], slopes)[:, :, 0]
 
@@ -48,7 +53,7 @@ def course_occupancy(member: tuple[Course, Array, Array | None], table: Hazards,
     """
     course, chained, widths = member
     own, count, places = increments_of(course, table), len(chain.initial), course.places
-    matrices, estimate, slopes = _with_slopes(own, chain, chained)
+    matrices, estimate, slopes = _along_course(own, chain, chained)
     if widths is not None:  # the areas so far join the probabilities as further states
         widths, places = _by_place(widths, course)[:, None], jnp.array([len(matrices)])
         keeps = jnp.broadcast_to(jnp.eye(count, 2 * count, count)[None], (len(matrices), count, 2 * count))
@@ -67,19 +72,28 @@ def course_occupancy(member: tuple[Course, Array, Array | None], table: Hazards,
 
 
 def averaged_occupancy(
-    course: Course, shares: Array, widths: Array | None, table: Hazards, chain: Chain, chained: Array, state: int
+    course: Course, shares: Array, widths: Array | None, table: Hazards, chain: Chain, is_chained: Array, state: int
 ) -> tuple[Array, Array, Array]:
-    """`averaged_course`, for the probability of a state."""
+    """`averaged_course`, for the probability of a state. It walks back over the steps, with all subjects at once."""
     is_read = jnp.arange(len(course.step) + 1)[:, None] == course.places[None]
     counted = 1.0 * is_read if widths is None else _by_place(widths, course)[:, None]
-    inputs = counted[:, None, :] * jnp.eye(len(chain.initial))[state][None, :, None]
+    counted = counted[:, None, :, None] * jnp.eye(len(chain.initial))[state][None, :, None, None]
+    hazard, relative = hazards_of_subjects(course, table)
 
-    def of_subject(X: Array, offset: Array) -> tuple[Array, Array]:
-        own = increments_of(course._replace(X=X[None], offset=offset[None]), table)
-        matrices, _, slopes = _with_slopes(own, chain, chained)
-        ahead = backward(matrices, inputs)
-        return chain.initial @ ahead[0], own.value[:, :, None] * product(slopes, ahead[1:])
+    def go_on(now: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        rates = jnp.tensordot(chain.moves, step[0][:, None] * relative, (0, 0))
+        return times(now[None], loops.cond(step[1], exponentials, one_move, rates))[0], now
 
-    values, changes = jax.vmap(of_subject)(course.X, course.offset)
-    by_coef = jnp.einsum("cet,cp->ept", jnp.sum(changes, axis=1), shares[:, None] * course.X)
-    return values, by_coef, jnp.tensordot(shares, changes, 1)
+    def go_back(carried: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], Array]:
+        """`ahead` is what is still to be counted from each state: (states, times, subjects)."""
+        (ahead, by_index), (own, needs_whole, before, here) = carried, step
+        branches = (partial(_with_slopes, form) for form in (exponentials, one_move))
+        matrices, slopes = loops.cond(needs_whole, *branches, increments := own[:, None] * relative, chain.moves)
+        changes = times(jnp.sum(before[None, :, None] * slopes, axis=1), ahead) * (increments * shares[None])[:, None]
+        return (times(matrices, ahead) + here, by_index + changes), jnp.sum(changes, axis=2)
+
+    initial = jnp.broadcast_to(chain.initial[:, None], (len(chain.initial), len(shares)))
+    before = loops.scan(go_on, initial, (hazard, is_chained))[1]
+    last = counted[-1] * jnp.ones((1, 1, len(shares))), jnp.zeros((len(relative), counted.shape[2], len(shares)))
+    (ahead, by_index), by_jump = loops.scan(go_back, last, (hazard, is_chained, before, counted[:-1]), reverse=True)
+    return jnp.tensordot(chain.initial, ahead, 1).T, (by_index @ course.X).swapaxes(1, 2), by_jump

@@ -146,6 +146,12 @@ def course_variance(member: tuple[Course, Array], table: Hazards, state: int) ->
     return _variances(jax.grad(total)(own.value)[None], own, course, table)[0]
 
 
+def hazards_of_subjects(course: Course, table: Hazards) -> tuple[Array, Array]:
+    """For a course with a row for each subject: its hazards, (steps, causes), and their factors, (causes, subjects)."""
+    eta = jnp.sum((course.X.T[None] - table.centre[:, :, None]) * table.coef[:, :, None], axis=1) + course.offset[None]
+    return take(table.hazard, course.step) * course.share[:, None], jnp.exp(jnp.minimum(eta, 150))
+
+
 def averaged_course(
     course: Course, shares: Array, widths: Array | None, table: Hazards, state: int
 ) -> tuple[Array, Array, Array]:
@@ -157,8 +163,7 @@ def averaged_course(
         X = 0 known; and in the logarithm of each hazard, (steps taken, causes, m).
     """
     steps, count = jnp.arange(len(course.step)), len(table.coef)
-    eta = jnp.sum((course.X.T[None] - table.centre[:, :, None]) * table.coef[:, :, None], axis=1) + course.offset[None]
-    relative, hazard = jnp.exp(jnp.minimum(eta, 150)), take(table.hazard, course.step) * course.share[:, None]
+    hazard, relative = hazards_of_subjects(course, table)
     # Arrays are steps x subjects, which XLA vectorises. A step's increment of cause k moves a later risk F(t) by
     # `level` - F(t), and by `own` more if k is the state's cause.
     total = hazard @ relative

@@ -1,46 +1,52 @@
 """The probabilities of several states: a product over the times of transitions (Aalen and Johansen 1978)."""
 
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.competing.incidence import failures_in_step
+from survjax.core.competing.incidence import failing_per_hazard
 from survjax.core.contract.public import public
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, check_option
-from survjax.core.numerics.recurrence import product, recurrence
+from survjax.core.numerics.recurrence import recurrence
 
 _HALVINGS, _LARGEST_RATE = 20, 1e4
 
 
-def generators(increments: Array) -> Array:
+# Until `forward`, arrays are (from, to, batch), since XLA vectorises along the last axis.
+
+
+def _unit(like: Array) -> Array:
+    return jnp.eye(len(like), dtype=like.dtype)[:, :, None]
+
+
+def _generators(increments: Array) -> Array:
     """The same matrices with rows that sum to zero."""
-    unit = jnp.eye(increments.shape[-1], dtype=bool)[None]
-    moves = jnp.where(unit, 0, increments)
-    return jnp.where(unit, -jnp.sum(moves, axis=2, keepdims=True), moves)
+    moves = jnp.where(_unit(increments), 0, increments)
+    return moves - _unit(increments) * jnp.sum(moves, axis=1, keepdims=True)
 
 
-def with_staying(changes: Array) -> Array:
-    """The identity plus these."""
-    return jnp.eye(changes.shape[-1], dtype=changes.dtype)[None] + changes
+def times(left: Array, right: Array) -> Array:
+    """Each matrix of one batch times that of another."""
+    return reduce(jnp.add, (left[:, k, None] * right[None, k] for k in range(len(right))))
 
 
 def one_move(increments: Array) -> Array:
     """`exponentials`, in closed form where no state is both entered and left in a step, as under competing risks."""
-    return with_staying(generators(failures_in_step(jnp.where(jnp.eye(increments.shape[-1])[None], 0, increments))))
+    rates = _generators(increments)
+    return _unit(rates) + rates * failing_per_hazard(-jnp.sum(rates * _unit(rates), axis=1, keepdims=True))
 
 
 def exponentials(increments: Array) -> Array:
-    """Each step's matrix exponential, by squaring a series. Less the identity, small rates keep their digits."""
-    rates = generators(increments)
-    leaving = -jnp.diagonal(rates, axis1=1, axis2=2)[:, :, None]
-    small = rates * (2.0**-_HALVINGS * _LARGEST_RATE / jnp.maximum(leaving, _LARGEST_RATE))
-    series = small
+    """The matrix exponentials, by squaring a series. Less the identity, small rates keep their digits."""
+    rates = _generators(increments)
+    leaving = -jnp.sum(rates * _unit(rates), axis=1, keepdims=True)
+    series = small = rates * (2.0**-_HALVINGS * _LARGEST_RATE / jnp.maximum(leaving, _LARGEST_RATE))
     for order in (4, 3, 2):
-        series = small + product(small, series) / order
-    squared = loops.scan(lambda own, _: (2 * own + product(own, own), None), series, jnp.arange(_HALVINGS))[0]
-    return with_staying(squared)
+        series = small + times(small, series) / order
+    return _unit(rates) + loops.scan(lambda own, _: (2 * own + times(own, own), None), series, jnp.arange(_HALVINGS))[0]
 
 
 def forward(initial: Array, matrices: Array) -> Array:
@@ -71,6 +77,6 @@ def state_probabilities(initial: Any, increments: Any, method: str = "product") 
     [[0.5, 0.5], [0.25, 0.75]]
     """
     check_option("method", method, ("product", "exponential"))
-    increments = as_float(increments)
-    matrices = with_staying(generators(increments)) if method == "product" else exponentials(increments)
-    return forward(jnp.asarray(initial, matrices.dtype), matrices)[1:]
+    rates = jnp.moveaxis(as_float(increments), 0, 2)
+    matrices = _unit(rates) + _generators(rates) if method == "product" else exponentials(rates)
+    return forward(jnp.asarray(initial, matrices.dtype), jnp.moveaxis(matrices, 2, 0))[1:]

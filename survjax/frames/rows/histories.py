@@ -13,7 +13,7 @@ from survjax.frames.response import check_censoring_code, merge_close_times
 from survjax.frames.rows.subjects import as_subjects, read_subjects
 from survjax.frames.table import Column, as_table, find_column, is_missing, read_argument, read_column
 from survjax.frames.text_checks import check_missing_marks, check_spelling
-from survjax.messages import show
+from survjax.messages import show, warn
 
 MAX_STATES, FIRST_STATE = 20, "start"
 
@@ -114,6 +114,12 @@ def read_histories(frame: ModelFrame, data: Any, id: Any, state: Any, censored: 
         )
 
     kept = np.argsort(order)[frame.kept[known]]
+    pairs = np.where(target < 0, -1, current * len(found) + target)
+    if (lost := np.setdiff1d(pairs[pairs >= 0], pairs[kept])).size:
+        warn(
+            f"The transition {show((found[k // len(found)], found[k % len(found)]) for k in lost)} occurs only in rows "
+            "with a missing value or no weight, and so is taken for impossible. Fill in those rows."
+        )
     current, target, entered = current[kept], target[kept], start[stay][kept]
     names = _ordered(found, current, target, entered, states)
     renumbered = np.array([*(names.index(own) if own in names else -1 for own in found), -1])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -41,14 +42,14 @@ def merge_timeline(
         id: the column of the subject, in every table.
         end, status: the columns of the end of follow-up, and of the outcome there.
         entry: when follow-up begins: a column, or one time. By default 0.
-        origin: if the times are dates, the column or the date from which days are counted. By default, the entry.
+        origin: if the times are dates, the column or the Timestamp from which days are counted. By default, the entry.
         measurements: a (table, time column), or a list of them. Its other columns are carried forward. One that
             `subjects` has too starts from the value there, and any other as missing.
         counts: from new columns' names to a (table, time column), whose records so far they count.
         events: likewise, for a column that is 1 in the rows that end in a record, and otherwise 0. With (table, time
             column, kind column), it holds the kind, or `censored`. Under the name of `status`, they join that column.
         censored: the `status` of rows that end in no event.
-        first_state: adds the column `from`: this, until a `status` other than `censored` takes its place.
+        first_state: a state or a column. It adds the column `from`: this, and then the last `status` entered.
 
     >>> import survjax as sj
     >>> subjects, labs = {"id": [1], "end": [5], "dead": [1]}, {"id": [1, 1], "day": [-2, 3], "x": [7, 9]}
@@ -100,8 +101,11 @@ def merge_timeline(
         report[source.name] = {key: int(marks.sum()) for key, marks in places.items()} | source.dropped
         report[source.name]["same_time"] = source.count_repeats(rows, number, is_inside)
     if first_state is not None:
+        first = (
+            found[first_state].astype(object) if isinstance(first_state, str) and first_state in table else first_state
+        )
         entered = found[status].astype(object).where(found[status] != censored).groupby(rows.subject).shift()
-        found["from"] = entered.groupby(rows.subject).ffill().astype(object).where(lambda own: own.notna(), first_state)
+        found["from"] = entered.groupby(rows.subject).ffill().astype(object).where(lambda own: own.notna(), first)
     _warn_of_losses(sources, report)
     found.attrs["records"] = report
     return found
@@ -130,6 +134,7 @@ def _check_names(
     added += [own.name for own in sources if own.role == "counts" or (own.role == "events" and own.name != status)]
     carried = [name for own in sources if own.role == "measurements" for name in own.values]
     taken = [name for name in added if name in table and (name, name) not in (("start", entry), ("stop", end))]
+    taken += [name for name in carried if name in (end, entry)]
     names = pd.Index([*added, *carried, *[status] * (status is not None)])
     if clash := [*taken, *names[names.duplicated()]]:
         raise ValueError(f"The rows would have two columns named {clash[0]!r}. Rename one, or leave it out.")
@@ -140,6 +145,7 @@ class _Clock:
     """Turns times into numbers."""
 
     origins: np.ndarray | None  # each subject's date of time 0; None if the times are numbers
+    has_zone: bool = False
 
     @classmethod
     def of(cls, table: pd.DataFrame, end: str, entry: Any, origin: Any) -> "_Clock":
@@ -150,7 +156,16 @@ class _Clock:
         dates = None if entry is None else _for_each(table, entry if origin is None else origin)
         if dates is None or dates.dtype.kind != "M":
             raise ValueError(f"{end!r} holds dates, so entry= and any origin= must be dates too. Give their columns.")
-        return cls(dates)
+        clock = cls(dates, _has_zone(find_column(table, end)))
+        for given in (own for own in (entry, origin) if own is not None):
+            clock.check_zone(find_column(table, given) if isinstance(given, str) else pd.Series([given], name="origin"))
+        return clock
+
+    def check_zone(self, dates: pd.Series) -> None:
+        if self.origins is not None and dates.dtype.kind == "M" and _has_zone(dates) != self.has_zone:
+            raise ValueError(
+                f"Only one of {dates.name!r} and the end has a time zone. Use .dt.tz_localize on the other."
+            )
 
     def numbers(self, column: Column, name: str, subject: np.ndarray, index: pd.Index) -> np.ndarray:
         """NaN where it is missing."""
@@ -165,6 +180,10 @@ class _Clock:
         return as_numbers(
             self.numbers(_for_each(table, given), name, np.arange(len(table)), table.index), name, table.index
         )
+
+
+def _has_zone(dates: pd.Series) -> bool:
+    return getattr(getattr(dates.dtype, "pyarrow_dtype", dates.dtype), "tz", None) is not None
 
 
 def _for_each(table: pd.DataFrame, given: Any) -> Column:
@@ -206,6 +225,7 @@ class _Source:
                 f"No record of {name!r} has a subject's {id!r}: they hold {show(own.unique(), 3)}, and the subjects "
                 f"{show(ids, 3)}. Give both columns the same type."
             )
+        clock.check_zone(when)
         time = clock.numbers(read_column(when), str(when.name), subject, table.index) if len(table) else np.zeros(0)
         is_blank = values.isna().all(axis=1).to_numpy() & (role == "measurements")
         faults = {"no_subject": subject < 0, "no_time": (subject >= 0) & np.isnan(time)}
@@ -225,6 +245,8 @@ def _carried(values: pd.Series, latest: np.ndarray, first: pd.Series | None) -> 
     if first is None:
         return values.reindex(latest).reset_index(drop=True)
     both = pd.concat([values, first], ignore_index=True) if len(values) else first
+    if levels := [list(own.cat.categories) for own in (first, values) if own.dtype == "category"]:
+        both = both.astype(pd.CategoricalDtype(list(dict.fromkeys(chain(*levels, both.dropna())))))
     return both.iloc[np.where(latest < 0, len(values) + np.arange(len(first)), latest)].reset_index(drop=True)
 
 
@@ -235,6 +257,8 @@ def _with_events(
     ended, has_kinds, before = ended[is_inside], bool(source.values.shape[1]), found.get(source.name)
     if not has_kinds and before is None:
         return pd.Series(1 * (np.bincount(ended, minlength=len(found)) > 0))
+    if not has_kinds and censored == 1:
+        raise ValueError(f"Events with no kind are written as 1, which is censored= here. Give {source.name!r} a kind.")
     kinds = source.values.iloc[:, 0][is_inside].to_numpy(object) if has_kinds else np.ones(len(ended), int)
     column = np.full(len(found), censored, object) if before is None else before.to_numpy(object, copy=True)
     ended, kinds = (own[kinds != censored] for own in (ended, kinds))
@@ -258,7 +282,11 @@ def _warn_of_losses(sources: list[_Source], report: dict[str, dict[str, int]]) -
     for source in sources:
         reasons = dict(_LOST)
         if source.role == "events":
-            reasons |= {"before_entry": "before entry", "at_entry": "at entry", "same_time": "that repeat another"}
+            reasons |= {
+                "before_entry": "before entry",
+                "at_entry": "at entry (these change no state)",
+                "same_time": "that repeat another",
+            }
         elif source.role == "measurements":
             reasons["same_time"] = "that a later one at the same time replaces"
         if lost := [f"{count:,} {text}" for key, text in reasons.items() if (count := report[source.name][key])]:

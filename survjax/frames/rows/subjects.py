@@ -74,29 +74,40 @@ def check_single_failures(frame: ModelFrame) -> None:
         if fault := history_faults(frame.cluster, frame.cluster_labels, frame):
             warn(f"{fault} If the clusters are groups of subjects, name the subjects with id=.")
         return
-    message = "Rows start at the times at which others end in a failure, as if subjects went on after it. Name the"
-    message += f" subjects with id=. {_STATES_CURE}"
+    message = (
+        "Rows start at the times at which others end in a failure, as if subjects went on after it. Name the subjects "
+        f"with id=, which may be the rows' numbers if each is its own. {_STATES_CURE}"
+    )
     (matched, by_chance, unexplained), failed = _starts_at_failures(frame), frame.status > 0
     following, apart = (np.sum(failed[:-lag] & (frame.time[:-lag] == frame.start[lag:])) for lag in (1, 3))
-    if matched - by_chance > 4 * np.sqrt(by_chance + 1) or following - apart > 4 * np.sqrt(apart + 1):
+    is_unlikely = matched - by_chance > 4 * np.sqrt(by_chance + 1)
+    is_certain = is_unlikely and (matched == unexplained or by_chance < matched / 10)
+    if is_certain or following - 2 * apart > 4 * np.sqrt(apart + 1):
         raise ValueError(message)
-    if matched == unexplained > 0:
+    if is_unlikely or (matched == unexplained and by_chance < matched):
         warn(message)
 
 
 def _starts_at_failures(frame: ModelFrame) -> tuple[int, int, int]:
-    """Of the late starts that follow no censored row: how many a failure matches; that a unit away; and all."""
+    """Of the late starts that follow no censored row: how many a failure matches; that by chance; and all.
+
+    Chance is what they match when moved by their own spacing, which keeps them on any grid that they are rounded to.
+    """
     assert frame.start is not None
-    times, places = np.unique(np.append(frame.start, frame.time), return_inverse=True)
-    starts, stops = np.split(places, 2)
-    late, censored, failed = (
-        np.bincount(own, minlength=len(times))
-        for own in (starts[starts > 0], *(stops[(frame.status > 0) == k] for k in (0, 1)))
-    )
-    excess, gaps = np.maximum(late - censored, 0), np.diff(times)
-    is_next = gaps < 1.5 * gaps.min()
-    shifted = np.minimum(excess[:-1], failed[1:]) @ is_next, np.minimum(excess[1:], failed[:-1]) @ is_next
-    return int(np.minimum(excess, failed).sum()), int(max(shifted)), int(excess.sum())
+    starts, late = np.unique(frame.start, return_counts=True)
+    stops = [np.sort(frame.time[(frame.status > 0) == fails]) for fails in (False, True)]
+    gaps = np.diff(starts)
+    slack = 1e-9 * np.abs(starts).max()
+
+    def ending_at(own: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return np.searchsorted(own, times + slack, "right") - np.searchsorted(own, times - slack)
+
+    excess = np.maximum(late - ending_at(stops[0], starts), 0)[1:]
+    units: Any = np.quantile(gaps, [0, 0.5, 0.75], method="lower") if len(gaps) else []
+    found = [
+        np.minimum(excess, ending_at(stops[1], starts[1:] + shift)).sum() for shift in (0, *units, *np.negative(units))
+    ]
+    return int(found[0]), int(max(found[1:], default=0)), int(excess.sum())
 
 
 def has_dependent_events(frame: ModelFrame) -> bool:

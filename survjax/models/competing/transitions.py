@@ -53,13 +53,15 @@ def with_all_terms(formula: str, terms: Mapping | None) -> str:
     if not isinstance(terms or {}, Mapping) or not all(isinstance(own, str) for own in (terms or {}).values()):
         raise TypeError("terms must be a dict whose values are the right sides of formulas, such as 'age + sex'.")
     return (
-        formula if not isinstance(formula, str) else " + ".join([formula, *map("({})".format, (terms or {}).values())])
+        formula
+        if not isinstance(formula, str)
+        else " + ".join([formula, *(f"({own.lstrip(' ~')})" for own in (terms or {}).values())])
     )
 
 
 def read_terms(frame: ModelFrame, data: Any, formula: str, own: str | None) -> tuple[Term, ...]:
     """Those of the frame's terms that the formula has, or that are a transition's `own`."""
-    whole, text = frame.coding.formula, formula if own is None else f"{formula.partition('~')[0]}~ {own}"
+    whole, text = frame.coding.formula, formula if own is None else f"{formula.partition('~')[0]}~ {own.lstrip(' ~')}"
     parsed = parse(text, tuple(map(str, as_table(data).columns)))
     if own is not None and [name for name, _ in parsed.specials if name != "no intercept"]:
         raise ValueError(f"{own!r} holds a special term, which applies to all. Put it in the formula itself.")

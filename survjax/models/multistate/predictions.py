@@ -156,6 +156,8 @@ class StatePredictions(Regression, Predicting):
         if self.clock == "reset" and path is not None:
             raise ValueError("With a clock that resets, predictions hold the covariates fixed. Leave path out.")
         predictor, paths = self._predictor(wanted), read_paths(self._coding, new, path, after)
+        if predictor.lacks_exits(paths.strata[paths.complete]):
+            warn("In some stratum nobody leaves the first state, so its curves stay there. Merge strata.")
         return predictor, paths if self.clock == "reset" else within_follow_up(predictor, paths)
 
     def _predictor(self, wanted: Wanted) -> MarkovStates:

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+from survjax.frames.formula.parser import parse
+from survjax.frames.table import as_table
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
 from survjax.models.prediction.curves import Curves
 
@@ -33,5 +35,9 @@ def mean_cumulative_function(
     """
     if id is None:
         raise ValueError("A subject's events are not independent. Name the column of subjects with id=.")
+    if len(parse(formula, tuple(map(str, as_table(data).columns))).response) < 3:
+        raise ValueError(
+            "Recurrent events need each row's start: Surv(start, stop, event). merge_timeline makes such rows."
+        )
     fit = kaplan_meier(formula, data, weights, cluster, id=id, robust=True, level=level, merge_times=merge_times)
     return replace(fit.predict_cumulative_hazard(times), quantity="Mean number of events")

@@ -149,7 +149,9 @@ class States(Incidences):
 
     def _plot(self, ax: Any, row: int | None, cause: Any, bands: Any, style: dict, followed: Any) -> plots.Axes:
         label = "Probability of each state" if cause is None else plain_text(self[cause].quantity)
-        return super()._plot(ax, row, cause, bands, {"ylabel": label} | style, followed)
+        is_stacked = row is not None or (cause is None and len(next(iter(self.values())).labels) == 1)
+        legend = {"legend": "outside"} if is_stacked else {}  # the states fill the axes
+        return super()._plot(ax, row, cause, bands, {"ylabel": label} | legend | style, followed)
 
 
 def states(layout: Layout, names: tuple, estimate: np.ndarray, se: np.ndarray, z: float, interval: str) -> States:
@@ -162,7 +164,7 @@ def times_in_states(labels: pd.Index, names: tuple, estimate: np.ndarray, se: np
     """From arrays of rows x states: a table with a row for each state and row."""
     keys = pd.Index(names, tupleize_cols=False), labels.to_flat_index()
     index = pd.MultiIndex.from_product(keys, names=["state", labels.name or "row"])
-    return pd.DataFrame(wald_bands(estimate.T.ravel(), se.T.ravel(), z)._asdict(), index)
+    return pd.DataFrame(wald_bands(estimate.T.ravel(), se.T.ravel(), z)._asdict(), index).clip(lower=0)
 
 
 def by_cause(results: dict[Any, Any], cause: Any, noun: str = "cause") -> Any:

@@ -42,10 +42,13 @@ class MarkovStates(Transitions):
         found = self._batch(course_occupancy, (course, self._chained(course), widths), self._chain)
         return found[:, :, : len(times)].swapaxes(0, 1)
 
-    def _averaged_program(self, course: Course, times: int) -> tuple[Callable, tuple, int]:
-        transitions, states, _ = self._chain.moves.shape
-        cells = (transitions * states**2 + (transitions + states) * times) // 4
-        return averaged_occupancy, (self._chain, self._chained(course), self.state), cells
+    def lacks_exits(self, strata: np.ndarray) -> bool:
+        """Whether in one of these strata nobody was seen to leave the first state, though in others some were."""
+        exits = self.table.hazard[:, self.graph.sources == self.start].any(axis=1)
+        return bool(exits.any() and not np.isin(strata, self.steps.stratum[exits]).all())
+
+    def _averaged_program(self, course: Course) -> tuple[Callable, tuple]:
+        return averaged_occupancy, (self._chain, self._is_chained[course.step] & (course.share > 0), self.state)
 
     @cached_property
     def _chain(self) -> Chain:

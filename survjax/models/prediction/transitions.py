@@ -118,7 +118,8 @@ class Transitions(Predictor):
         _, at, widths = area_nodes(self, first, times[0]) if is_area else (None, times[None], None)
         course = Course(*(part[0] for part in self._courses(first, at)))
         widths = None if widths is None else pad(widths[0], len(course.places))
-        program, options, cells = self._averaged_program(course, 1 if is_area else len(course.places))
+        course = course._replace(places=course.places[: len(times)]) if not is_area and len(times) < 4 else course
+        program, options = self._averaged_program(course)
 
         def work(rows: NewRows, shares: np.ndarray) -> tuple:
             size = doubled(len(shares)) if len(shares) < 32 else padded_size(len(shares), snug=True)
@@ -126,11 +127,11 @@ class Transitions(Predictor):
             values, *others = run(program, block, pad(shares, size), widths, self._padded, *options)
             return values[: len(shares), : len(times)], *(part[..., : len(times)] for part in others)
 
-        return work, course.step, course.step.size * cells
+        return work, course.step, course.step.size * len(self.table.coef)
 
-    def _averaged_program(self, course: Course, times: int) -> tuple[Callable, tuple, int]:
-        """With its last arguments, and its cells for each row and step."""
-        return averaged_course, (self.state,), len(self.table.coef)
+    def _averaged_program(self, course: Course) -> tuple[Callable, tuple]:
+        """With its last arguments."""
+        return averaged_course, (self.state,)
 
     def to_json(self) -> dict[str, Any]:
         names = ("hazard", "noise", "slopes", "centre", "root", "shifts")

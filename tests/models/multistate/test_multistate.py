@@ -198,3 +198,11 @@ def test_a_row_that_lacks_a_covariate_is_no_gap():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         fit(**options)
+
+
+def test_transitions_that_the_data_lack_are_noted():
+    with pytest.warns(sj.SurvjaxWarning, match=r"\('ill', 'dead'\).* occurs only in rows"):
+        fit(weights=1.0 * (ROWS["from"] == "well"))
+    never_ill = ROWS.assign(k=ROWS["id"].isin(ROWS["id"][ROWS["to"] == "ill"]))
+    with pytest.warns(sj.SurvjaxWarning, match="nobody leaves the first state"):
+        fit(never_ill, "x + strata(k)").predict_states({"x": 0, "k": False}, 1, start="ill")

@@ -138,7 +138,9 @@ def test_rows_that_go_on_after_a_failure_are_not_taken_for_competing_risks():
     with pytest.raises(ValueError, match="need their subjects"):
         fit(id=None)
     entering = table("mgus2").assign(stop=lambda d: d["age"] + np.ceil(d["time"] / 12))
-    assert sj.aalen_johansen("Surv(age, stop, cause) ~ 1", entering).causes == (1, 2)
+    heaped = entering["stop"].where(entering["cause"] > 0, entering["age"] + entering["time"] / 12)
+    for rows in (entering, entering.assign(stop=heaped), entering.assign(stop=heaped)[:300]):
+        assert sj.aalen_johansen("Surv(age, stop, cause) ~ 1", rows).causes == (1, 2)
 
 
 def test_the_mean_cumulative_function_equals_r():
