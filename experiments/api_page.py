@@ -10,8 +10,8 @@ import survjax as sj
 from survjax import sklearn
 from survjax.models.aft.goodness import GoodnessOfFit
 from survjax.models.cox.crossval import CrossValidation
-from survjax.models.cox.frailty import FrailtyCox
-from survjax.models.cox.transformed import TransformedCox
+from survjax.models.cox.special.frailty import FrailtyCox
+from survjax.models.cox.special.transformed import TransformedCox
 from survjax.models.many.pooling import Pooled
 from survjax.models.many.subgroups import Subgroups
 from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest

@@ -11,6 +11,7 @@ from survjax.models.aft.model import AftModel, rank_aft
 from survjax.models.competing.model import CompetingRisks, competing_risks
 from survjax.models.cox.fitting import coxph
 from survjax.models.cox.model import CoxModel
+from survjax.models.flexible.model import RoystonParmar, royston_parmar
 from survjax.models.loading import load_model
 from survjax.models.many.groups import CoxByGroup, coxph_by
 from survjax.models.many.pooling import pool
@@ -60,6 +61,7 @@ __all__ = [
     "KaplanMeier",
     "MultiState",
     "ParametricModel",
+    "RoystonParmar",
     "SurvjaxWarning",
     "aalen_johansen",
     "anova",
@@ -82,6 +84,7 @@ __all__ = [
     "pool",
     "pseudo_values",
     "rank_aft",
+    "royston_parmar",
     "select_ridge",
     "split_intervals",
     "studies",

@@ -83,7 +83,7 @@ MOVED = {
     "models.cox.bootstrap": {"released": "Bootstrap=CoxBootstrap"},
     "models.cox.comparison": {"models.selection.comparison": "anova compare_models"},
     "models.cox.curves": {"models.prediction.proportional": "CoxCurves=ProportionalHazards"},
-    "models.cox.exact": {"released": "ExactCox"},
+    "models.cox.special.exact": {"released": "ExactCox"},
     "models.cox.extended": {"released": "Options=ExtendedOptions _NoState=NoState"},
     "models.cox.index": {"models.prediction.proportional": "LinearIndex"},
     "models.cox.model": {"models.cox.fitting": "coxph"},

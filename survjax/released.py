@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from survjax.frames.arguments import read_ridge
 from survjax.messages import silenced
-from survjax.models.cox.exact import exact_state
 from survjax.models.cox.model import CoxModel
+from survjax.models.cox.special.exact import exact_state
 from survjax.models.resampling.bootstrap import Bootstrap
 
 

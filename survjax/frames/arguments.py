@@ -46,6 +46,18 @@ def read_ridge(ridge: Any, names: tuple[str, ...]) -> np.ndarray:
     return np.full(len(names), penalty)
 
 
+def read_init(init: Any, names: tuple[str, ...]) -> np.ndarray:
+    """Starting values, from a list, or from a dict or Series by name in which the others are 0."""
+    if isinstance(init, Mapping | pd.Series):
+        if unknown := [name for name in dict(init) if name not in names]:
+            raise ValueError(f"init names {show(unknown)}, but the coefficients are {show(names, 20)}.")
+        init = [init.get(name, 0.0) for name in names]
+    values = np.atleast_1d(init)
+    if values.dtype.kind not in "iuf" or values.shape != (len(names),) or not np.isfinite(values).all():
+        raise ValueError(f"init must be a finite number for each of {show(names, 20)}, not {init!r}.")
+    return values.astype(float)
+
+
 def read_seed(seed: Any) -> Any:
     """A seed as an array, so that a new one compiles nothing."""
     return np.int64(read_count(seed, "seed", 2**63 - 1, 0))

@@ -10,7 +10,7 @@ import pandas as pd
 from survjax.frames.formula.design import MAX_COLUMNS, Design, learn_design
 from survjax.frames.formula.evaluator import Evaluator, Memory
 from survjax.frames.formula.inspection import calls_other_code, read_as_levels, summarises
-from survjax.frames.formula.terms import Formula
+from survjax.frames.formula.terms import FRAILTY_OPTIONS, Formula
 from survjax.frames.formula.time_transform import read_tt
 from survjax.frames.formula.values import Basis
 from survjax.frames.kinds import Kind, kind_of
@@ -72,7 +72,7 @@ class Coding:
 
     def without_clusters(self) -> "Coding":
         """The coding for a table that need not say which cluster or group a row is in."""
-        return replace(self, formula=self.formula.without("cluster", "frailty"))
+        return replace(self, formula=self.formula.without("cluster", "frailty", FRAILTY_OPTIONS))
 
     def for_columns(self, wanted: np.ndarray) -> tuple["Coding", np.ndarray]:
         """The coding of the terms that make any of the marked columns; and the numbers of all those terms' columns."""

@@ -9,7 +9,7 @@ import pandas as pd
 from survjax.frames.coding import Coding, NewRows, any_of, learn_coding, read_jumps, read_offset
 from survjax.frames.formula.design import MAX_COLUMNS, Design
 from survjax.frames.formula.evaluator import Evaluator
-from survjax.frames.formula.inspection import excluded_value
+from survjax.frames.formula.inspection import excluded_value, penalised_splines
 from survjax.frames.formula.parser import parse
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.formula.time_transform import learn_tt, read_tt
@@ -184,8 +184,12 @@ def build_frame(
     parsed = parsed if NO_INTERCEPT in specials else parsed.without(NO_INTERCEPT)  # the model has none to remove
     if refused := [name for name, _ in parsed.specials if name not in specials]:
         if refused[0] == "interval":
-            raise ValueError("Only the fit of survreg takes times that are censored on the left or in an interval.")
+            raise ValueError(
+                "Only survreg and kaplan_meier take times that are censored on the left or in an interval."
+            )
         raise ValueError(f"This model does not take a {refused[0]}() term. Take it out of the formula.")
+    if penalised_splines(parsed) and coding is None and "pspline" not in specials:
+        raise ValueError("Only coxph and survreg take a pspline() term. Use ns() or rcs(), which have no penalty.")
     if groups:
         parsed = parsed.as_groups()
     if not len(table):

@@ -7,6 +7,7 @@ from survjax.frames.stored import coding_from_json
 from survjax.models.aft.predictions import SavedAft
 from survjax.models.competing.saved import SavedCompetingRisks
 from survjax.models.cox.predictions import SavedCox
+from survjax.models.flexible.predictions import SavedFlexible
 from survjax.models.multistate.predictions import SavedMultiState
 from survjax.models.parametric.predictions import SavedParametric
 from survjax.models.penalised.model import SavedCoxNet
@@ -15,7 +16,7 @@ from survjax.models.results.saved import SavedModel, read_estimates
 _FAMILIES: dict[str, type[SavedModel | SavedMultiState]] = {
     family._KIND: family for family in (SavedCox, SavedCoxNet, SavedParametric, SavedAft, SavedCompetingRisks)
 }
-_FAMILIES[SavedMultiState._KIND] = SavedMultiState
+_FAMILIES |= {SavedMultiState._KIND: SavedMultiState, SavedFlexible._KIND: SavedFlexible}
 
 
 def load_model(path: str | os.PathLike) -> SavedModel | SavedMultiState:

@@ -6,7 +6,7 @@ from survjax.plots.canvas import Axes
 from survjax.plots.diagnostics import panel, processes, schoenfeld
 from survjax.plots.paths import coefficient_paths, cvl_path
 from survjax.plots.ratios import forest, ratio_curve
-from survjax.plots.steps import curves, overlay, paired, stacked
+from survjax.plots.steps import boxed, curves, overlay, paired, stacked
 from survjax.plots.studies import Points, performance, performance_panels, zipped
 from survjax.plots.validation import calibration, decision_curve, over_time
 
@@ -14,6 +14,7 @@ __all__ = [
     "Axes",
     "Followed",
     "Points",
+    "boxed",
     "calibration",
     "coefficient_paths",
     "curves",

@@ -87,6 +87,20 @@ def curves(sets: dict[Any, Any], ax: Any, bands: Any, style: dict, followed: Fol
     return canvas.ax
 
 
+def boxed(sets: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]], ax: Any, style: dict) -> Any:
+    """Survival curves that fall somewhere within intervals: each as their two ends, and its levels."""
+    canvas = Canvas(ax, style, (6.8, 4.2))
+    for row, (name, (left, right, levels)) in enumerate(sets.items()):
+        times, heights = np.append(0, np.column_stack([left, right])), levels.repeat(2)[:-1]
+        is_known, closed = np.isfinite(times), np.isfinite(right)
+        [line] = canvas.ax.plot(times[is_known], heights[is_known], **canvas.line(row, name))
+        outline = [np.column_stack([part, part, np.nan * left])[closed].ravel() for part in (levels[1:], levels[:-1])]
+        edges = np.column_stack([left, right, right])[closed].ravel()
+        canvas.ax.fill_between(edges, *outline, color=line.get_color(), alpha=0.25, linewidth=0)
+    canvas.finish("best", xlabel="Time", ylabel="Survival", ylim=(0, 1.03), xlim=(0, None))
+    return canvas.ax
+
+
 def _annotate(canvas: Canvas, followed: Followed, labels: list[str], lines: list, is_survival: bool) -> None:
     """The medians, the table and the note. What depends on the size of the axes follows what takes room from them."""
     ax = canvas.ax

@@ -18,8 +18,8 @@ def table(n=150):
 
 
 DATA = table()
-NEW = pd.DataFrame({"x": [-0.5, 0.8], "z": [0.2, 0.6], "s": [0, 1], "since": [0.1, 0.3]})
-PATH = {"x": [-0.5, 1.0, 0.2], "z": 0.4, "s": 0, "day": [0, 0.25, 0.7]}
+NEW = pd.DataFrame({"x": [-0.5, 0.8], "z": [0.2, 0.6], "s": [0, 1], "w": 1.0, "since": [0.1, 0.3]})
+PATH = {"x": [-0.5, 1.0, 0.2], "z": 0.4, "s": 0, "w": 1.0, "day": [0, 0.25, 0.7]}
 TIMES = [0.5, 1.0]
 
 
@@ -42,9 +42,13 @@ FAMILIES = {
     "Cox": family(sj.coxph),
     "Exact ties": family(sj.coxph, ties="exact"),
     "Frailty": family(sj.coxph, " + frailty(family)"),
+    "Gaussian frailty": family(sj.coxph, " + frailty(family, distribution='gaussian')"),
+    "Firth": family(sj.coxph, firth=True),
+    "Penalised spline": family(sj.coxph, " + pspline(w, df=2)"),
     "tt()": family(sj.coxph, " + tt(x)", tt=by_time),
     "Lasso": family(sj.coxnet, penalties=[0.2, 0.05, 0.01], folds=3),
     "Parametric": family(sj.survreg),
+    "Royston-Parmar": family(sj.royston_parmar),
     "Rank AFT": family(sj.rank_aft),
     "Cause-specific": competing("cox"),
     "Piecewise": competing("piecewise", cuts=[0.6]),

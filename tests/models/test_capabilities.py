@@ -45,6 +45,9 @@ def ratio(name):
 def robust(name):
     plain, corrected = (FAMILIES[name](weights="w", cluster="family", correction=own) for own in (None, "cr1p"))
     sums = plain.influence().groupby(DATA["family"]).sum()
+    if name == "Penalised spline":  # its variance allows for the penalty's bias too
+        assert (np.diag(sums.T @ sums) < plain.se**2).all() and (plain.se < corrected.se).all()
+        return with_bands(curve(corrected, NEW, TIMES))
     close(plain.vcov, sums.T @ sums, 1e-5)
     factor = np.sqrt(30 / (30 - {"tt()": 3}.get(name, 2)))
     close(corrected.se, factor * plain.se)
@@ -73,7 +76,7 @@ def after(name):
 
 def path(name):
     level = curve(fitted(name), PATH | {"x": 0.3}, TIMES, path="day")
-    alone = curve(fitted(name), {"x": 0.3, "z": 0.4}, TIMES)
+    alone = curve(fitted(name), {"x": 0.3, "z": 0.4, "w": 1.0}, TIMES)
     close([level.estimate, level.se], [alone.estimate, alone.se])
     return curve(fitted(name), PATH, TIMES, path="day").estimate
 
@@ -98,6 +101,7 @@ CAPABILITIES = {
     "`predict_hazard()`": lambda name: predicted("predict_hazard", TIMES)(name).estimate,
     "`predict_median()`": lambda name: predicted("predict_median", q=[0.1, 0.2])(name)["estimate"],
     "`predict_mean()`": lambda name: predicted("predict_mean", 1)(name)["estimate"],
+    "`predict_expected()`": lambda name: fitted(name).predict_expected(DATA[:3], **cause_of(fitted(name))),
     "Intervals of curves": lambda name: with_bands(curve(fitted(name), NEW, TIMES)),
     "Intervals of means": lambda name: with_bands(predicted("predict_mean", 1)(name)),
     "Intervals of the hazard": lambda name: with_bands(predicted("predict_hazard", TIMES)(name)),
@@ -115,11 +119,15 @@ CAPABILITIES = {
     "`explained_variation()`, with optimism": lambda name: resampled(name).explained_variation(2),
     "`save()`": saved,
 }
-SMOOTH = ("Parametric", "Piecewise")
+SMOOTH = ("Parametric", "Royston-Parmar", "Piecewise")
 # What is lacking and why: the reason, the families, and the capabilities by their first letters.
 LACKING = [
     ("The exact likelihood has no weights to differentiate in.", ["Exact ties"], ("`infl", "`weights", "BCa")),
-    ("The frailty is itself the model of the clusters, and its likelihood has no weights.", ["Frailty"], ("`weights",)),
+    (
+        "The frailty is itself the model of the clusters, and its likelihood has no weights.",
+        ["Frailty", "Gaussian frailty"],
+        ("`weights",),
+    ),
     (
         "Coefficients that enter and leave with a chosen penalty are not smooth in the data, and have no normal "
         "approximation. Use the bootstrap. `weights=` is taken, and `cluster=` keeps folds whole.",
@@ -138,6 +146,13 @@ LACKING = [
         ("`predict_s", "`after", "`path", "`expl"),
     ),
     ("The `tt=` function is code, and a saved file holds none.", ["tt()"], ("`save",)),
+    (
+        "Its replicates are fitted in turn and keep no curves. `validate()` on new rows works.",
+        ["Gaussian frailty"],
+        ("`validate", "`expl"),
+    ),
+    ("Its limits assume independent rows. Weights that are counts are taken.", ["Firth"], ("`weights",)),
+    ("Rubin's tests do not allow for a penalty.", ["Penalised spline"], ("`sj.pool",)),
 ]
 
 
@@ -159,7 +174,8 @@ def test_a_family_has_every_capability_or_a_reason(name):
     for capability, use in CAPABILITIES.items():
         if reason(name, capability):
             with pytest.raises(
-                (ValueError, TypeError, AttributeError), match=r"no |need not|only|code|unexp|have standard"
+                (ValueError, TypeError, AttributeError),
+                match=r"no |need not|only|code|unexp|have standard|assume|not allow",
             ):
                 use(name)
                 pytest.fail(f"{capability} works")

@@ -95,6 +95,7 @@ def wide(patch):
     sj.coxnet(X, y, 0, penalties=[9, 3], folds="one-step")
 
 
+_SEEN_ABOVE = ("Cox", "Exact ties", "Lasso", "Gaussian frailty", "Firth", "Penalised spline")
 STOPS = {
     "curves": specimens("kaplan-meier", "kaplan-meier-compared", "aalen-johansen", "gray"),
     "weighted tests": weighted_tests,
@@ -104,6 +105,7 @@ STOPS = {
     "large cox": large_cox,
     "refits": specimens("cross-validation", "bootstrap", "bootstrap-cox", "bootstrap-multiplier"),
     "special terms": specimens("exact", "frailty"),
+    "firth": lambda patch: cox("karno", firth=True).bootstrap(4),
     "tt": lambda patch: cox("karno + tt(karno)", tt=lambda x, t: x * jnp.log(t + 20)),
     "validation": specimens("validation", "sklearn-cox"),
     "more of validation": more_of_validation,
@@ -117,5 +119,5 @@ STOPS = {
     "wide": wide,
     "several states": several_states,
     "robust errors": robust_errors,
-    **{f"all of {name}": every_family(name) for name in FAMILIES if name not in ("Cox", "Exact ties", "Lasso")},
+    **{f"all of {name}": every_family(name) for name in FAMILIES if name not in _SEEN_ABOVE},
 }

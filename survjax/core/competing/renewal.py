@@ -46,7 +46,7 @@ def simulate_stays(draws: Array, relative: Array, model: Renewal) -> tuple[Stays
     running, count = _running(model.hazard), len(model.time)
 
     def place_of(totals: Array, levels: Array) -> Array:
-        step = count_up_to(totals[1:], levels, jnp.int32(0), jnp.int32(count))
+        step = count_up_to(jnp.where(jnp.isnan(totals), jnp.inf, totals)[1:], levels, jnp.int32(0), jnp.int32(count))
         low, high = take(totals, step), take(totals, jnp.minimum(step + 1, count))
         return jnp.where(step < count, step + 0.5 * (levels - low) / jnp.where(step < count, high - low, 1), count)
 

@@ -11,7 +11,15 @@ from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, concluded, cox_data, linear_predictor
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import following, weighted_gram
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Status, maximize, with_ridge
+from survjax.core.numerics.newton import (
+    MAX_ITER,
+    Evaluation,
+    Solution,
+    Start,
+    Status,
+    maximize_from,
+    with_ridge,
+)
 from survjax.core.risk.scaled import scaled_running_sum
 from survjax.core.risk.sets import RiskSets, joins_next
 
@@ -48,13 +56,21 @@ def _objective(max_ties: int, coef: Array, data: CoxData) -> Evaluation:
 
 
 def solve_exact(
-    X: Any, risk: RiskSets, max_ties: int, weights: Any, ridge: Any, offset: Any, max_iter: Any
+    X: Any,
+    risk: RiskSets,
+    max_ties: int,
+    weights: Any,
+    ridge: Any,
+    offset: Any,
+    max_iter: Any,
+    start: Start | None = None,
 ) -> Solution:
     """`cox_exact_fit`, with all that the solver knows."""
     if risk.entries is not None:
         raise ValueError("The exact likelihood takes no start times. Make each death time's risk set a stratum.")
     data = cox_data(X, risk, None if weights is None else jnp.asarray(weights) != 0, "breslow", ridge, offset)
-    found = concluded(maximize(partial(_objective, max_ties), jnp.zeros_like(data.centre), data, max_iter), data)
+    init = jnp.zeros_like(data.centre) if start is None else start
+    found = concluded(maximize_from(partial(_objective, max_ties), init, data, max_iter), data)
     has_too_many = jnp.max(data.terms.weight) > max_ties
     return found._replace(status=jnp.where(has_too_many, Status.NON_FINITE.value, found.status))
 

@@ -8,7 +8,16 @@ from jax import Array, lax
 from survjax.core.contract.public import public
 from survjax.core.cox.information import gram_of_means
 from survjax.core.numerics.arrays import as_float, safe_divide, splits_into_blocks, take, weighted_gram, with_ones
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Status, maximize, standard_errors, with_ridge
+from survjax.core.numerics.newton import (
+    MAX_ITER,
+    Evaluation,
+    Solution,
+    Start,
+    Status,
+    maximize_from,
+    standard_errors,
+    with_ridge,
+)
 from survjax.core.risk.scaled import scaled_at_risk
 from survjax.core.risk.sets import RiskSets, sorted_weights, sum_events, unsort_rows
 from survjax.core.risk.terms import (
@@ -198,10 +207,11 @@ def concluded(found: Solution, data: CoxData) -> Solution:
     return found._replace(value=loglik, status=checked_status(found.status, data))
 
 
-def solve_cox(data: CoxData, init: Array | None = None, max_iter: Any = MAX_ITER) -> Solution:
+def solve_cox(data: CoxData, init: Array | Start | None = None, max_iter: Any = MAX_ITER) -> Solution:
     """Maximise the likelihood of prepared data. The solution's `value` leaves the penalty out."""
-    init = jnp.zeros(data.X.shape[1], data.X.dtype) if init is None else jnp.asarray(init, data.X.dtype)
-    return concluded(maximize(cox_objective, init, data, max_iter), data)
+    if not isinstance(init, Start):
+        init = jnp.zeros(data.X.shape[1], data.X.dtype) if init is None else jnp.asarray(init, data.X.dtype)
+    return concluded(maximize_from(cox_objective, init, data, max_iter), data)
 
 
 def as_cox_fit(found: Solution) -> CoxFit:

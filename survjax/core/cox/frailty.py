@@ -18,7 +18,7 @@ from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import invert_information, take
 from survjax.core.numerics.conjugate import conjugate_gradients
 from survjax.core.numerics.likelihood import uphill
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Start, Status, maximize_from, only_free, standard_errors
 from survjax.core.risk.sets import RiskSets, sort_rows
 
 
@@ -103,8 +103,9 @@ def _profile(theta: Array, data: _Data) -> tuple[Array, Array, Array]:
         effects = _effects(eta, jnp.exp(-theta[-1]), data)
         loglik, residuals, _ = data.partial(eta, effects)
         own, slope = jax.value_and_grad(_own_part)(theta[-1], effects, data.deaths, data.copies)
-        score = jnp.append(residuals @ data.cox.X, slope)
-        return score, (loglik + own, score)
+        pull = data.cox.ridge * theta[:-1]
+        score = jnp.append(residuals @ data.cox.X - pull, slope)
+        return score, (loglik + own - pull @ theta[:-1] / 2, score)
 
     hessian, (value, score) = jax.jacfwd(gradient, has_aux=True)(theta)
     return value, score, -hessian
@@ -114,7 +115,7 @@ def _objective(theta: Array, problem: tuple[_Data, Array]) -> Evaluation:
     """Columns that are left out of the fit get no information, and so keep their coefficients."""
     data, is_free = problem
     value, score, information = _profile(theta, data)
-    return uphill(value, jnp.where(is_free, score, 0), jnp.where(is_free[:, None] & is_free[None, :], information, 0))
+    return uphill(*only_free(Evaluation(value, score, information, score), is_free)[:3])
 
 
 @public("n_groups", "ties", shapes={"groups": "n"}, valid=lambda groups, n_groups, **_: is_code(groups, n_groups))
@@ -156,17 +157,24 @@ def effect_slopes(coef: Array, variance: Array, cox: CoxData, groups: Array, n_g
     return jax.jacfwd(lambda coef: _effects(linear_predictor(coef, cox), 1 / variance, data))(coef)
 
 
-def solve_frailty(cox: CoxData, groups: Array, copies: Array, max_iter: Any) -> FrailtyFit:
-    """`frailty_fit` of prepared data, in which each group stands for so many `copies` with their own frailties."""
+def solve_frailty(cox: CoxData, groups: Array, copies: Array, max_iter: Any, variance: Any = None) -> FrailtyFit:
+    """`frailty_fit` of prepared data, in which each group stands for so many `copies` with their own frailties.
+
+    Its likelihoods hold any ridge penalty. Args: variance: a fixed one.
+    """
     data = _arranged(cox, groups, copies)
     plain, none = solve_cox(cox, None, max_iter), jnp.zeros_like(data.deaths)
     excess = lax.stop_gradient(data.partial(linear_predictor(plain.coef, cox), none)[2]) / data.copies
     spread = data.copies @ (excess**2 - data.deaths)
     rises = spread > float(jnp.finfo(none.dtype).eps) ** 0.3 * jnp.sum(data.deaths)
+    rises |= variance is not None
     rises &= (plain.status == Status.CONVERGED) | (plain.status == Status.SINGULAR)
-    guess = spread / (data.copies @ (data.deaths - excess) ** 2)
-    start = lax.stop_gradient(jnp.append(plain.coef, jnp.log(jnp.where(rises, jnp.minimum(2 * guess, 1), 1))))
-    found = maximize(_objective, start, (data, jnp.append(~plain.aliased, True)), jnp.where(rises, max_iter, 0))
+    guess = jnp.minimum(2 * spread / (data.copies @ (data.deaths - excess) ** 2), 1) if variance is None else variance
+    plain = plain._replace(value=plain.value - jnp.sum(cox.ridge * plain.coef**2) / 2)
+    start = lax.stop_gradient(jnp.append(plain.coef, jnp.log(jnp.where(rises, guess, 1))))
+    free = jnp.append(~plain.aliased, variance is None)
+    found = maximize_from(_objective, Start(start, free), (data, free), jnp.where(rises, max_iter, 0))
+    found = found._replace(status=jnp.where(found.status == Status.CONVERGED, plain.status, found.status))
     coef, information = found.coef[:-1], found.information[:-1, :-1]
     effects = _effects(linear_predictor(coef, cox), jnp.exp(-found.coef[-1]), data)
     covariance = invert_information(information, jnp.where(plain.aliased, jnp.inf, 0))[0]

@@ -12,7 +12,15 @@ from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, concluded, cox_data
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, in_full_precision, take, weighted_gram, with_ones
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize, only_at_a_maximum, with_ridge
+from survjax.core.numerics.newton import (
+    MAX_ITER,
+    Evaluation,
+    Solution,
+    Start,
+    maximize_from,
+    only_at_a_maximum,
+    with_ridge,
+)
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, sum_events, unsort_rows
 from survjax.core.risk.terms import per_denominator
@@ -152,12 +160,12 @@ def _arranged(Z: Array, cox: CoxData) -> _Data:
     return _Data(cox, Z, heads, jnp.maximum(running_sum(is_head.astype(jnp.int32)) - 1, 0))
 
 
-def solve_transformed(Z: Array, tt: Callable, cox: CoxData, init: Array | None, max_iter: Any) -> Solution:
+def solve_transformed(Z: Array, tt: Callable, cox: CoxData, init: Array | Start | None, max_iter: Any) -> Solution:
     """Maximise the likelihood of prepared data."""
     data = _arranged(Z, cox)
     count = cox.X.shape[1] + len(jax.eval_shape(partial(_values, tt), data.Z, cox.weights))
     init = jnp.zeros(count, cox.X.dtype) if init is None else init
-    return concluded(maximize(partial(_objective, tt), init, data, max_iter), cox)
+    return concluded(maximize_from(partial(_objective, tt), init, data, max_iter), cox)
 
 
 def transformed_details(coef: Array, Z: Array, tt: Callable, cox: CoxData) -> Details:

@@ -92,7 +92,7 @@ def standard_errors(covariance: Array, aliased: Array, infinite: Array) -> Array
     return jnp.where(unknown, jnp.where(aliased, jnp.nan, jnp.inf), se)
 
 
-class _Start(NamedTuple):
+class _First(NamedTuple):
     """What the first evaluation found."""
 
     value: Array
@@ -112,7 +112,7 @@ class _State(NamedTuple):
     collapsed: Array  # the curvature along that step is a small share of what it was at the start
     status: Array
     n_iter: Array
-    start: _Start
+    start: _First
 
 
 _RUNNING = -1
@@ -134,7 +134,7 @@ def maximize(objective: Objective, init: Array, data: Any, max_iter: Any) -> Sol
         covariance, lost = invert(trial)
         step = jnp.sum(covariance * trial.score[None, :], axis=1)
         gain = jnp.sum(step * trial.score)
-        start = _choose(is_first, _Start(trial.value, gain, trial.information, lost), state.start)
+        start = _choose(is_first, _First(trial.value, gain, trial.information, lost), state.start)
         size = jnp.abs(start.value) + eps
         distance = jnp.sum(start.information * step[:, None] * step[None, :])
         collapsed = distance > 100 * gain
@@ -154,8 +154,36 @@ def maximize(objective: Objective, init: Array, data: Any, max_iter: Any) -> Sol
     square = jnp.zeros(init.shape * 2, init.dtype)
     flags = jnp.zeros(init.shape, bool)
     state = _State(init, jnp.zeros_like(init), zero, square, square, flags, zero, jnp.bool_(False), jnp.int32(_RUNNING),
-                   jnp.int32(-1), _Start(zero, zero, square, flags))  # fmt: skip
+                   jnp.int32(-1), _First(zero, zero, square, flags))  # fmt: skip
     return _conclude(loops.while_loop(lambda s: (s.status == _RUNNING) & (s.n_iter < max_iter), iterate, state))
+
+
+class Start(NamedTuple):
+    """Where a search begins. Coefficients that are not `free` stay there."""
+
+    coef: Any
+    free: Any
+
+
+def only_free(evaluation: Evaluation, free: Array) -> Evaluation:
+    """With no score and no information for the coefficients that are held."""
+    value, score, information, magnitude = evaluation
+    information = jnp.where(free[:, None] & free[None, :], information, 0)
+    return Evaluation(value, jnp.where(free, score, 0), information, jnp.abs(magnitude))
+
+
+def _of_the_free(objective: Objective, coef: Array, problem: tuple[Any, Array]) -> Evaluation:
+    return only_free(objective(coef, problem[0]), problem[1])
+
+
+def maximize_from(objective: Objective, start: Start | Array, data: Any, max_iter: Any) -> Solution:
+    """`maximize`, from a point or from a `Start`. A coefficient that is held has no variance."""
+    if not isinstance(start, Start):
+        return maximize(objective, start, data, max_iter)
+    found = maximize(partial(_of_the_free, objective), jnp.asarray(start.coef), (data, start.free), max_iter)
+    aliased = found.aliased & start.free
+    status = jnp.where((found.status == Status.SINGULAR) & ~aliased.any(), Status.CONVERGED.value, found.status)
+    return found._replace(aliased=aliased, status=status)
 
 
 def _choose(condition: Array, when_true: Any, otherwise: Any) -> Any:

@@ -19,7 +19,16 @@ from survjax.core.numerics.arrays import (
     with_ones,
 )
 from survjax.core.numerics.likelihood import uphill
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors
+from survjax.core.numerics.newton import (
+    MAX_ITER,
+    Evaluation,
+    Start,
+    Status,
+    maximize_from,
+    only_free,
+    standard_errors,
+    with_ridge,
+)
 from survjax.core.parametric.distributions import Family, Standard, family_of, log_complement
 
 
@@ -177,6 +186,8 @@ class _Data(NamedTuple):
     weights: Array
     times: _Times
     strata: Any
+    ridge: Any = None  # of every parameter
+    log_scale: Any = None  # a fixed one
 
 
 def _row_derivatives(theta: Array, data: _Data, family: Family) -> tuple[Array, list[Array], list[Array]]:
@@ -204,6 +215,8 @@ def _row_derivatives(theta: Array, data: _Data, family: Family) -> tuple[Array, 
 
 
 def _objective(family: Family, theta: Array, data: _Data) -> Evaluation:
+    free = jnp.arange(len(theta)) < data.X.shape[1]
+    theta = theta if data.log_scale is None else jnp.where(free, theta, data.log_scale)
     values, (by_eta, by_scale), (eta_eta, eta_scale, scale_scale) = _row_derivatives(theta, data, family)
     count = len(theta) - data.X.shape[1]
 
@@ -215,7 +228,9 @@ def _objective(family: Family, theta: Array, data: _Data) -> Evaluation:
     score = jnp.concatenate([jnp.matmul(by_eta, data.X, precision="highest"), by_stratum(by_scale)])
     mixed = (eta_scale @ data.X)[None][:count] if data.strata is None else by_stratum(eta_scale[:, None] * data.X)
     hessian = jnp.block([[weighted_gram(data.X, eta_eta), mixed.T], [mixed, jnp.diag(by_stratum(scale_scale))]])
-    return uphill(jnp.sum(values), score, -hessian)
+    found = Evaluation(jnp.sum(values), score, -hessian, score)
+    found = found if data.ridge is None else with_ridge(found, theta, data.ridge)
+    return uphill(*(found if data.log_scale is None else only_free(found, free))[:3])
 
 
 def _start(data: _Data, scales: int, intercept: bool) -> Array:
@@ -241,7 +256,7 @@ def _start(data: _Data, scales: int, intercept: bool) -> Array:
     "dist",
     "n_strata",
     "intercept",
-    shapes=_LIMITS | {"strata": "n", "init": "q"},
+    shapes=_LIMITS | {"strata": "n", "init": "q", "scale": ""},
     implied=lambda strata=None, n_strata=1, **_: {
         "n_strata": count_codes(strata, n_strata) if n_strata == 1 else n_strata
     },
@@ -262,6 +277,8 @@ def parametric_fit(
     init: Any = None,
     max_iter: int = MAX_ITER,
     intercept: bool = True,
+    ridge: Any = None,
+    scale: Any = None,
 ) -> ParametricFit:
     """Maximise `parametric_loglik` of an intercept + X coef + offset. Check its `status`.
 
@@ -269,6 +286,7 @@ def parametric_fit(
         strata: (n,) numbers from 0, each with its own scale. Traced ones cannot be counted, and need `n_strata`.
         init: in the form of the result's `coef`.
         intercept: False leaves it out of the model and of `coef`.
+        ridge: as in `cox_fit`, on the columns of X. scale: holds every scale at this value, with no variance.
 
     >>> from survjax import core
     >>> fit = core.parametric_fit(jnp.zeros((3, 0)), jnp.array([1.0, 2, 3]), jnp.array([1, 1, 0]), dist="exponential")
@@ -290,7 +308,18 @@ def parametric_fit(
     if init is not None and jnp.shape(init) != (len(unit),):
         raise ValueError(f"init has shape {jnp.shape(init)}; give all {len(unit)} parameters, the log scales last.")
     start = _start(data, scales, intercept) if init is None else to_centred @ jnp.asarray(init, X.dtype)
-    found = maximize(partial(_objective, family), lax.stop_gradient(start), data, max_iter)
+    start, free = lax.stop_gradient(start), jnp.arange(len(unit)) < intercept + len(centre)
+    if ridge is not None:
+        data = data._replace(
+            ridge=jnp.pad(jnp.broadcast_to(jnp.asarray(ridge, X.dtype), centre.shape), (int(intercept), scales))
+        )
+    if scale is not None:
+        if not family.has_scale:
+            raise ValueError("The exponential's scale is 1. For another fixed one, use dist='weibull'.")
+        data, start = data._replace(log_scale=jnp.log(jnp.asarray(scale, X.dtype))), Start(start, free)
+    found = maximize_from(partial(_objective, family), start, data, max_iter)
+    if scale is not None:
+        found = found._replace(coef=jnp.where(free, found.coef, data.log_scale))
     seen = times.is_exact if upper is None else times.is_exact | times.has_upper
     status = jnp.where(jnp.any(seen & present), found.status, Status.NO_EVENTS.value)
     covariance = from_centred @ found.covariance @ from_centred.T
@@ -299,7 +328,7 @@ def parametric_fit(
         infinite = infinite.at[0].set(infinite[0] & (covariance[0, 0] >= 1e-3 * found.covariance[0, 0]))
     return ParametricFit(
         from_centred @ found.coef,
-        found.value,
+        found.value if ridge is None else found.value + data.ridge @ found.coef**2 / 2,
         to_centred.T @ found.information @ to_centred,
         covariance,
         jnp.stack(_row_derivatives(found.coef, data, family)[1], axis=1),

@@ -11,14 +11,15 @@ from survjax.core.accuracy.dispersion import dispersion
 from survjax.core.accuracy.explained import explained_variation
 from survjax.core.cox.approach import approach
 from survjax.core.cox.exact import solve_exact
+from survjax.core.cox.firth import solve_firth
 from survjax.core.cox.fit import CoxData, cox_data, moments, solve_cox, sorted_loglik
 from survjax.core.cox.prediction import HazardParts, hazard_parts, product_limit_parts
 from survjax.core.cox.residuals import Residuals, sorted_residuals, time_interaction_score, time_interaction_shares
 from survjax.core.curves.baseline import sorted_baseline, step_at
 from survjax.core.inference.sandwich import sandwich
-from survjax.core.numerics.newton import Solution
+from survjax.core.numerics.newton import MAX_ITER, Solution, Start
 from survjax.core.refits.blocks import near
-from survjax.core.refits.bootstrap import Scheme, reweighted
+from survjax.core.refits.bootstrap import Scheme, reweighted, status_beside
 from survjax.core.risk.sets import RiskSets, risk_sets, sort_rows, unsort_rows
 from survjax.core.scan.scores import NullFit, null_fit
 
@@ -42,10 +43,28 @@ def prepare_near(sample: Sample, ties: str, ridge: Array, coef: Array) -> CoxDat
     return near(coef, prepare(sample, ties, ridge))
 
 
-def solve_sample(sample: Sample, ties: str, ridge: Array, max_iter: Array) -> tuple[Solution, Array]:
+def solve_sample(
+    sample: Sample, ties: str, ridge: Array, max_iter: Array, start: Start | None = None
+) -> tuple[Solution, Array]:
     """The solution, and the centre of X."""
     data = prepare(sample, ties, ridge)
-    return solve_cox(data, None, max_iter), data.centre
+    return solve_cox(data, start, max_iter), data.centre
+
+
+def solve_firth_sample(sample: Sample, ties: str, ridge: Array, max_iter: Array, start: Start) -> Solution:
+    """With Firth's penalty."""
+    return solve_firth(prepare(sample, ties, ridge), start, max_iter)
+
+
+def refit_firth(
+    number: Array, full: Solution, ridge: Array, scheme: Scheme, sample: Sample, ties: str
+) -> tuple[Array, Array]:
+    """A replicate's coefficients and status."""
+    data = prepare(sample, "breslow", ridge)
+    weights, terms = reweighted(number, scheme, data.risk, data.weights, ties)
+    start = Start(jnp.zeros_like(full.coef), jnp.ones_like(full.aliased))
+    found = solve_firth(data._replace(weights=weights, terms=terms), start, MAX_ITER)
+    return found.coef, status_beside(found, full.aliased)
 
 
 def sample_residuals(coef: Array, sample: Sample, ties: str) -> Residuals:
@@ -98,9 +117,9 @@ def solve_large(X: Array, sample: Sample, ties: str, ridge: Array, rough: Soluti
     return solve_cox(data, start)._replace(start_value=null, start_score_test=null * jnp.nan)
 
 
-def solve_exact_sample(sample: Sample, max_ties: int, ridge: Array, max_iter: Array) -> Any:
+def solve_exact_sample(sample: Sample, max_ties: int, ridge: Array, max_iter: Array, start: Start | None) -> Any:
     """Under the exact rule for ties."""
-    return solve_exact(sample.XT.T, sample.risk, max_ties, sample.weights, ridge, sample.offset, max_iter)
+    return solve_exact(sample.XT.T, sample.risk, max_ties, sample.weights, ridge, sample.offset, max_iter, start)
 
 
 def baseline_parts(coef: Array, sample: Sample, ties: str) -> HazardParts:

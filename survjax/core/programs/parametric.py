@@ -25,6 +25,8 @@ class ParametricRows(NamedTuple):
     entry: Any
     offset: Any
     strata: Any
+    ridge: Any = None
+    scale: Any = None
 
 
 def fit_parametric_rows(
@@ -41,6 +43,8 @@ def fit_parametric_rows(
         n_strata=scales,
         max_iter=max_iter,
         intercept=rows.intercept,
+        ridge=rows.ridge,
+        scale=rows.scale,
         **options,
     )
     return fit if with_scores else fit._replace(scores=fit.scores[:0])

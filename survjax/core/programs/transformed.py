@@ -9,15 +9,17 @@ from jax import Array
 
 from survjax.core.cox.transformed import Details, solve_transformed, transformed_details
 from survjax.core.numerics.arrays import safe_divide
-from survjax.core.numerics.newton import MAX_ITER, Solution
+from survjax.core.numerics.newton import MAX_ITER, Solution, Start
 from survjax.core.programs.cox import Sample, prepare
 from survjax.core.refits.bootstrap import Scheme, row_counts, status_beside
 from survjax.core.risk.sets import sum_events, unsort_rows
 
 
-def solve_tt(Z: Array, transform: Callable, sample: Sample, ties: str, ridge: Array, max_iter: Any) -> Solution:
+def solve_tt(
+    Z: Array, transform: Callable, sample: Sample, ties: str, ridge: Array, max_iter: Any, start: Start | None
+) -> Solution:
     """Args: Z: the arguments of the transform."""
-    return solve_transformed(Z, transform, prepare(sample, ties, ridge), None, max_iter)
+    return solve_transformed(Z, transform, prepare(sample, ties, ridge), start, max_iter)
 
 
 def tt_details(coef: Array, Z: Array, transform: Callable, sample: Sample, ties: str) -> Details:

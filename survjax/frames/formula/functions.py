@@ -90,6 +90,7 @@ LEARNING: dict[str, Callable] = {
     "ns": splines.ns,
     "bs": splines.bs,
     "rcs": splines.rcs,
+    "pspline": splines.pspline,
     "poly": splines.poly,
     "scale": splines.scale,
     "center": partial(splines.scale, scale=False),

@@ -6,13 +6,13 @@ from functools import lru_cache
 from itertools import permutations
 from typing import Any
 
-from survjax.frames.formula.terms import ALIAS
+from survjax.frames.formula.terms import ALIAS, Formula
 
 TESTS_FOR_MISSING = {"is_na", "isna", "notna", "isnull", "notnull", "isnan", "isnat"}
 FILLS = {"fillna", "fmin", "fmax"}
 CHOICES = {"ifelse", "np.where"}
-REMEMBERING = {"ns", "bs", "rcs", "cut", "factor", "C", "scale"}  # their options are worked out once, at the fit
-SPLINES = ("rcs", "ns", "bs", "poly", "cr", "cc", "cs")
+REMEMBERING = {"ns", "bs", "rcs", "pspline", "cut", "factor", "C", "scale"}  # their options are worked out at the fit
+SPLINES = ("rcs", "pspline", "ns", "bs", "poly", "cr", "cc", "cs")
 _CONVERSIONS = {"as_numeric", "as_integer", "as_Date"}
 _STEPS = {"cut", "floor", "ceiling", "ceil", "round", "digitize", "as_integer"}
 _SUMMARIES = {"mean", "median", "std", "var", "sum", "min", "max", "quantile", "percentile", "rank", "cumsum", "shift"}
@@ -35,6 +35,21 @@ def called(node: ast.AST) -> str:
 def is_choice(node: ast.AST) -> bool:
     """Whether a node is ifelse(), under either of its names."""
     return isinstance(node, ast.Call) and called(node) in ("ifelse", "where") and ast.unparse(node.func) in CHOICES
+
+
+def penalised_splines(formula: Formula) -> list[str]:
+    """The pspline() terms. One that is only part of a term is refused, since its penalty would be lost."""
+    found = []
+    for term in (*formula.terms, formula.response, *(arguments for _, arguments in formula.specials)):
+        calls = [
+            node for code in term if "pspline" in code for node in ast.walk(syntax(code)) if called(node) == "pspline"
+        ]
+        if calls and (len(term) > 1 or term not in formula.terms or calls != [syntax(term[0])]):
+            raise ValueError(
+                f"{formula.label(':'.join(term))}: pspline() must be a term of its own. Use ns() or rcs() here."
+            )
+        found += term if calls else []
+    return found
 
 
 def _aliases(node: ast.AST, skips: Any) -> list[str]:

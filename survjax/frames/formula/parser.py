@@ -7,7 +7,7 @@ import ast
 import re
 from functools import lru_cache
 
-from survjax.frames.formula.terms import ALIAS, ALL_EVENTS, NO_INTERCEPT, Formula, Term
+from survjax.frames.formula.terms import ALIAS, ALL_EVENTS, FRAILTY_OPTIONS, NO_INTERCEPT, Formula, Term
 from survjax.frames.table import tidy_name
 
 SPECIALS = ("strata", "offset", "cluster", "jump", "tt", "frailty")
@@ -51,7 +51,7 @@ def parse(text: str, table_columns: tuple[str, ...]) -> Formula:
         if len(term) > 1 and (refused := [name for name, _ in calls if name != "strata"]):
             raise ValueError(f"{formula.label(':'.join(term))}: {refused[0]}() cannot be part of an interaction.")
         if len(calls) == len(term):
-            specials += calls
+            specials += calls + [option for factor in term for option in _frailty_options(factor)]
         else:
             model_terms.append(term)
             within += calls
@@ -159,10 +159,28 @@ def _call(expression: str) -> tuple[str, tuple[str, ...]] | None:
     except SyntaxError:
         return None
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-        if node.func.id in SPECIALS and (node.keywords or not node.args):
+        if node.func.id in SPECIALS and ((node.keywords and node.func.id != "frailty") or not node.args):
             raise ValueError(f"{node.func.id}() takes columns and no options, as in {node.func.id}(x).")
         return node.func.id, tuple(ast.unparse(argument) for argument in node.args)
     return None
+
+
+def _frailty_options(expression: str) -> list[tuple[str, tuple[str, ...]]]:
+    """The distribution and the variance, as code, of a frailty() term that gives either."""
+    node = ast.parse(expression, mode="eval").body
+    if not isinstance(node, ast.Call) or getattr(node.func, "id", "") != "frailty" or not node.keywords:
+        return []
+    given = {
+        "distribution" if own.arg == "dist" else own.arg: getattr(own.value, "value", ...) for own in node.keywords
+    }
+    match given.pop("distribution", "gamma"), given.pop("theta", None), len(given):
+        case "gamma", None, 0:
+            return []
+        case "gamma" | "gaussian" as name, None | int() | float() as theta, 0 if theta is None or 0 < theta < 1e3:
+            return [(FRAILTY_OPTIONS, (repr(name), repr(theta)))]
+    raise ValueError(
+        "frailty() takes distribution='gamma' or 'gaussian', and as theta a fixed variance above 0 and below 1,000."
+    )
 
 
 def _response(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -183,8 +201,8 @@ def _response(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
                 lower, upper = (f"ifelse(abs({part}) == Inf, NA, {part})" for part in parts)
                 return (f"ifelse(is_na({lower}), {upper}, {lower})", f"not is_na({upper})"), (lower, upper)
     raise ValueError(
-        "The left side of the formula must be Surv(time, status) or Surv(start, stop, status). survreg also takes "
-        "Surv(time, status, type='left') and Surv(left, right, type='interval2')."
+        "The left side of the formula must be Surv(time, status) or Surv(start, stop, status). survreg and "
+        "kaplan_meier also take Surv(time, status, type='left') and Surv(left, right, type='interval2')."
     )
 
 

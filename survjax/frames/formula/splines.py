@@ -1,6 +1,6 @@
 """The functions of a formula that learn a basis or a scale from the fitted rows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -125,6 +125,69 @@ def _harrell_knots(x: np.ndarray, count: int) -> np.ndarray:
     if free > 1 and 5 <= len(rest) < 100:
         knots[[0, -1]] = np.where(crowded, knots[[0, -1]], rest[[4, -5]])
     return np.append(knots, fixed[crowded])
+
+
+class SplinePenalty(NamedTuple):
+    """What a pspline() asks for, and the size of its basis."""
+
+    method: str  # "df", "theta", "aic" or "cvl"
+    target: float  # the value of either of the first two
+    intervals: int
+    degree: int
+
+
+def _read_penalty(df: Any, theta: Any, nterm: Any, degree: Any, method: Any) -> SplinePenalty:
+    if method not in (None, "aic", "cvl"):
+        raise ValueError(f"method must be 'aic' or 'cvl', not {method!r}.")
+    if df == 0 and method is None:  # R's short form
+        df, method = None, "aic"
+    if (df is not None) + (theta is not None) + (method is not None) > 1:
+        raise ValueError("df, theta and method each set the penalty. Give one, and any size of the basis as nterm.")
+    if theta is not None and (np.ndim(theta) or not 0 < theta < 1):
+        raise ValueError(f"theta must lie between 0 and 1, not {theta!r}.")
+    if df is not None and (np.ndim(df) or not 1 < df <= _MAX_COLUMNS / 2.5):
+        raise ValueError(f"df must be above 1 and at most {_MAX_COLUMNS / 2.5:g}, not {df!r}.")
+    intervals = _count(round(2.5 * (df or (6 if method else 4)) if nterm is None else nterm), "nterm", 3)
+    if theta is None and method is None and (df or 4) > intervals:
+        raise ValueError(f"df={df or 4} needs an nterm of at least as much.")
+    method, target = (method or "df", df or 4) if theta is None else ("theta", theta)
+    return SplinePenalty(method, float(target), intervals, _count(degree, "degree", 1))
+
+
+def bends(count: int) -> np.ndarray:
+    """Coefficients of so many B-splines, (count, count - 2), whose second differences are orthonormal."""
+    differences = np.diff(np.eye(count), 2, axis=0)
+    _, values, directions = np.linalg.svd(differences, full_matrices=False)
+    return (directions.T * np.sign(directions[:, 0]) / values)[:, ::-1]  # signs that are the same on every machine
+
+
+def pspline(
+    call: Call,
+    x: Any,
+    df: Any = None,
+    theta: Any = None,
+    nterm: Any = None,
+    degree: int = 3,
+    *,
+    method: str | None = None,
+    Boundary_knots: Any = (None, None),
+) -> Basis:
+    """R's pspline(): B-splines on even knots, with a penalty on second differences (Eilers and Marx 1996).
+
+    The columns are x and then `bends`, so that the penalty is a ridge on all but the first.
+    """
+    from scipy.interpolate import BSpline
+
+    x = _numbers(call, x)
+    penalty = SplinePenalty(*call.remember("penalty", lambda: list(_read_penalty(df, theta, nterm, degree, method))))
+    low, high = call.remember("knots", lambda: _knots(x, 0, None, Boundary_knots))
+    intervals, degree = _count(penalty.intervals, "nterm", 3), _count(penalty.degree, "degree", 1)
+    spline = BSpline(np.arange(-degree, intervals + degree + 1.0), bends(intervals + degree), degree)
+    place = (x - low) / (high - low) * intervals
+    basis = spline(inside := np.clip(place, 0, intervals))
+    beyond = place != inside  # where it goes on in a straight line
+    basis[beyond] += spline(inside[beyond], 1) * (place - inside)[beyond, None]
+    return Basis(np.vstack([x, basis.T]))
 
 
 def poly(call: Call, x: Any, degree: int = 1, raw: bool = False) -> Basis:

@@ -1,5 +1,6 @@
 """`Formula`: a formula taken apart into its response, its terms, and special terms such as strata()."""
 
+import ast
 import re
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ from survjax.frames.table import quoted
 
 ALIAS = re.compile(r"_v(\d+)_")
 NO_INTERCEPT = "no intercept"  # the special that - 1 or 0 + stands for
+FRAILTY_OPTIONS = "frailty options"  # the special that holds those, if they are not the defaults
 ALL_EVENTS = "as_integer(not is_na({}))"  # the status of Surv(time)
 Term = tuple[str, ...]  # the expressions that it is the product of
 
@@ -76,13 +78,21 @@ class Formula(NamedTuple):
         """False after - 1 or 0 +."""
         return (NO_INTERCEPT, ()) not in self.specials
 
+    @property
+    def frailty(self) -> tuple[str, float | None]:
+        """The distribution of any frailty, and its variance if that is fixed."""
+        name, variance = map(ast.literal_eval, self.special(FRAILTY_OPTIONS) or ["'gamma'", "None"])
+        return name, variance
+
     def without(self, *names: str) -> "Formula":
         """This formula without such special terms."""
         return self._replace(specials=tuple(special for special in self.specials if special[0] not in names))
 
     def with_terms(self, terms: Any) -> "Formula":
         """This formula with other terms, and its text to match."""
-        specials = [f"{name}({', '.join(parts)})" for name, parts in self.without("interval", NO_INTERCEPT).specials]
+        options = "".join(map(", {}={}".format, ("distribution", "theta"), self.special(FRAILTY_OPTIONS)))
+        shown = self.without("interval", NO_INTERCEPT, FRAILTY_OPTIONS).specials
+        specials = [f"{name}({', '.join(parts)}{options * (name == 'frailty')})" for name, parts in shown]
         specials += [] if self.has_intercept else ["0"]
         code = f"Surv({', '.join(self.response)}) ~ {' + '.join([*map(':'.join, terms), *specials]) or 1}"
         text = ALIAS.sub(lambda match: quoted(self.columns[int(match[1])]), code)

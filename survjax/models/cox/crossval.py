@@ -58,6 +58,13 @@ def quiet_cross_validate(
     return CrossValidation(method, center, bound, state, covariance, folds, found)
 
 
+def cvl_of(state: CoxState, method: str, folds: Folds) -> float:
+    """cvl, or NaN if the fit or a fold fails."""
+    if state.solution.status not in (Status.CONVERGED, Status.SINGULAR):
+        return np.nan
+    return quiet_cross_validate(state, state.solution.covariance, method, folds, True, False).cvl
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class _Shrunken(CoxPredictions):
     state: CoxState

@@ -1,19 +1,31 @@
 """`coxph`."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from survjax.core.numerics.arrays import check_option
-from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.numerics.newton import MAX_ITER, Start, Status
 from survjax.core.risk.terms import TIES
-from survjax.frames.arguments import read_max_iter
-from survjax.frames.frame import build_frame, require_events
+from survjax.frames.arguments import read_init, read_max_iter
+from survjax.frames.formula.terms import FRAILTY_OPTIONS
+from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.frames.rows.folds import read_folds
 from survjax.frames.rows.subjects import with_subjects
-from survjax.models.cox.exact import fit_exact
-from survjax.models.cox.frailty import FrailtyCox, fit_frailty
+from survjax.messages import show
+from survjax.models.cox.crossval import cvl_of
 from survjax.models.cox.model import CoxModel
-from survjax.models.cox.state import fit_state
-from survjax.models.cox.transformed import TransformedCox, fit_transformed
+from survjax.models.cox.special.exact import fit_exact
+from survjax.models.cox.special.firth import FirthCox, fit_firth
+from survjax.models.cox.special.frailty import FrailtyCox, fit_frailty
+from survjax.models.cox.special.transformed import TransformedCox, fit_transformed
+from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.inference.clusters import read_variance
+from survjax.models.inference.smoothing import smooths_of, tuned_ridge
+
+_EXACT_FOLDS = 1000  # beyond so many, a spline's cvl takes one step in each
 
 
 def coxph(
@@ -30,11 +42,14 @@ def coxph(
     merge_times: bool = True,
     max_iter: int = MAX_ITER,
     tt: Any = None,
+    init: Any = None,
+    firth: bool = False,
 ) -> CoxModel:
     """Fit a Cox proportional hazards model (Cox 1972; Collett, chapter 3), as R's coxph does.
 
     Args:
-        formula: such as "Surv(time, status == 2) ~ age + log(bili) + strata(sex)". It may hold tt(x) or frailty(g).
+        formula: such as "Surv(time, status == 2) ~ age + log(bili) + strata(sex)". It may hold pspline(x), and
+            tt(x) or frailty(g).
         data: a pandas, Polars or Arrow table.
         ties: "efron", "breslow", or "exact" for discrete times and conditional logistic regression.
         weights, cluster: column names or arrays. Rows of weight zero are left out.
@@ -46,6 +61,8 @@ def coxph(
         correction: "cr1p" multiplies a robust variance by G / (G - p), for G clusters and p columns.
         merge_times: treat times that differ only by rounding error as tied.
         tt: a JAX function of (x, t), which gives the value of tt(x) at time t; or a list, with one for each such term.
+        init: starting values: a list, or a dict by column name. With max_iter=0 they are the fit's coefficients.
+        firth: penalise by Firth's rule, which keeps all coefficients finite. The summary then has profile limits.
 
     >>> import survjax as sj
     >>> fit = sj.coxph("Surv(time, status) ~ age + karno", sj.datasets.load("veteran"))
@@ -53,24 +70,73 @@ def coxph(
     0.71
     """
     check_option("ties", ties, (*TIES, "exact"))
-    specials, max_iter = ("strata", "offset", "cluster", "tt", "frailty"), read_max_iter(max_iter)
+    check_option("firth", firth, (False, True))
+    specials, max_iter = (
+        ("strata", "offset", "cluster", "tt", "frailty", FRAILTY_OPTIONS, "pspline"),
+        read_max_iter(max_iter),
+    )
     frame = with_subjects(
         build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials), data, id
     )
     require_events(frame)
     if (tt is None) != (frame.tt is None):
         raise ValueError("tt(x) in the formula goes with tt=, such as tt=lambda x, t: x * jnp.log(t). Give both.")
-    if (ties == "exact") + (tt is not None) + (frame.frailty is not None) > 1:
-        raise ValueError("tt(), frailty() and ties='exact' cannot be combined. Use one, with Efron's rule for ties.")
+    marks = {"tt()": tt is not None, "frailty()": frame.frailty is not None, "ties='exact'": ties == "exact"}
+    if len(features := [name for name, is_used in (marks | {"firth=True": firth}).items() if is_used]) > 1:
+        raise ValueError(f"{' and '.join(features)} cannot be combined. Use one, with Efron's rule for ties.")
     if ties == "exact" or frame.frailty is not None:
         is_plain = frame.cluster is None or frame.clusters_are_subjects
         if robust or correction is not None or not is_plain or (frame.case_weights != 1).any():
-            feature = "ties='exact'" if ties == "exact" else "frailty()"
-            raise ValueError(f"{feature} takes no weights, clusters or robust variance. Leave those out.")
+            raise ValueError(f"{features[0]} takes no weights, clusters or robust variance. Leave those out.")
         if ties == "exact":
-            return CoxModel._of(fit_exact(frame, ridge, max_iter))
-        return FrailtyCox._of(fit_frailty(frame, ties, ridge, max_iter), has_ridge=False)
+            return CoxModel._of(_fitted(partial(fit_exact, frame), frame, ridge, init, max_iter))
+        if init is not None:
+            raise ValueError("frailty() takes no init=. Leave it out.")
+        return FrailtyCox._of(_fitted(partial(fit_frailty, frame, ties), frame, ridge, None, max_iter))
     frame, robust = read_variance(frame, robust, correction)
     if tt is not None:
-        return TransformedCox._of(fit_transformed(frame, ties, ridge, max_iter, tt), robust)
-    return CoxModel._of(fit_state(frame, ties, ridge, max_iter), robust)
+        state = _fitted(partial(fit_transformed, frame, ties, tt=tt), frame, ridge, init, max_iter)
+        return TransformedCox._of(state, robust)
+    if firth and robust:
+        raise ValueError(
+            "Firth's limits assume independent rows, but this fit is robust, as it is by default with clusters or "
+            "fractional weights. Use ridge=, or robust=False if the rows are independent."
+        )
+    if firth:
+        return FirthCox._of(_fitted(partial(fit_firth, frame, ties), frame, ridge, init, max_iter))
+    state = _fitted(partial(fit_state, frame, ties), frame, ridge, init, max_iter)
+    return CoxModel._of(
+        state, robust, cure="" if robust else "Firth's correction, firth=True, gives a finite estimate."
+    )
+
+
+def _fitted(fit: Callable[[Any, int], CoxState], frame: ModelFrame, ridge: Any, init: Any, max_iter: int) -> CoxState:
+    """`fit(ridge, max_iter)`, from any starting values, and with the penalties of any splines."""
+    if not (smooths := smooths_of(frame.coding)) and init is None:
+        return fit(ridge, max_iter)
+    state = fit(ridge, 0)
+    given, free = None if init is None else read_init(init, state.names), np.ones(len(state.names), bool)
+
+    def solve(ridge: np.ndarray, near: np.ndarray | None, iterations: int) -> Any:
+        return state.solve(ridge, Start(next(c for c in (near, given, 0.0 * free) if c is not None), free), iterations)
+
+    criteria: dict[str, Callable] = {"aic": lambda *point: (own := state.moved(*point)).logliks[0] - own.df}
+    if not state.SPECIAL:
+        criteria["cvl"] = lambda *point: _cvl(state.moved(*point))
+    penalty, near = tuned_ridge(smooths, state.ridge, solve, max_iter, criteria)
+    found = solve(penalty, near, max_iter)
+    if given is not None:
+        null = state.solve(penalty, Start(0.0 * free, free), 0)
+        if (lost := (found.aliased & ~null.aliased) | (null.aliased & (given != 0))).any():
+            raise ValueError(
+                f"At init the data say nothing about {show(np.array(state.names)[lost])}. Start nearer to zero, and "
+                "at zero for an aliased column."
+            )
+        if found.status == Status.CONVERGED and max_iter:  # steps are measured by the curvature at their start
+            found = solve(penalty, found.coef, max_iter)._replace(n_iter=found.n_iter)
+    return state.moved(penalty, found)
+
+
+def _cvl(state: CoxState) -> float:
+    folds = read_folds(state.frame, None, 0)
+    return cvl_of(state, "exact" if len(folds.labels) <= _EXACT_FOLDS else "one-step", folds)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -15,18 +15,20 @@ from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.messages import counted, warn
-from survjax.models.contracts import Estimator, Predictor, Wanted
+from survjax.models.contracts import Estimator, Predictor, Unavailable, Wanted
 from survjax.models.cox import diagnostics
 from survjax.models.cox.crossval import CrossValidation, cross_validate
 from survjax.models.cox.curves import cox_curves, robust_curves, wants_robust_bands
 from survjax.models.cox.dispersion import dispersion_measures
 from survjax.models.cox.predictions import CoxPredictions
+from survjax.models.cox.profile import profile_table
 from survjax.models.cox.risk_groups import plot_groups
 from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.cox.variation import cox_explained_variation, cox_variation_program, variation_by_term
-from survjax.models.inference.chi_square import chi_square_test, quadratic_test
+from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 from survjax.models.inference.clusters import read_variance, robust_covariance
 from survjax.models.inference.estimates import advice, checked_estimates, require_maximum
+from survjax.models.inference.smoothing import penalty_variance, smooths_of, with_smoothing
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.results.fitted import RESIDUALS, Tested
 from survjax.models.results.ratios import HazardRatios
@@ -40,14 +42,19 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
 
     _state: CoxState
     robust: bool
+    _PENALTY: ClassVar[str] = ""
 
     @classmethod
-    def _of(cls, state: CoxState, robust: bool = False, subject: str = "", has_ridge: bool = True) -> Self:
+    def _of(
+        cls, state: CoxState, robust: bool = False, subject: str = "", has_ridge: bool = True, cure: str = ""
+    ) -> Self:
         """With warnings of the state's faults, which `subject` leads."""
-        estimates = checked_estimates(state.names, state.solution, state.solution.covariance, subject, has_ridge)
+        estimates = checked_estimates(state.names, state.solution, state.solution.covariance, subject, has_ridge, cure)
+        smoothing = smooths_of(state.frame.coding), state.solution.covariance, state.ridge
         if robust:
-            estimates = estimates._replace(covariance=robust_covariance(state.frame, state.influence()))
-        return cls(estimates, state, robust)
+            covariance = robust_covariance(state.frame, state.influence()) + penalty_variance(*smoothing)
+            estimates = estimates._replace(covariance=covariance)
+        return cls(with_smoothing(estimates, *smoothing), state, robust)
 
     @property
     def ties(self) -> str:
@@ -83,7 +90,7 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
         """Likelihood-ratio, Wald and score tests that all coefficients are zero; a robust fit adds a robust score."""
         state, known = self._state, ~self._estimates.aliased
         tests = {
-            "likelihood_ratio": chi_square_test(2 * (self.loglik - self.loglik_null), self.df),
+            "likelihood_ratio": self._likelihood_ratio(),
             "wald": chi_square_test(
                 quadratic_test(state.coef[known], self._masked_covariance()[known][:, known]).chi2, self.df
             ),
@@ -93,6 +100,19 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
             scores = state.residuals(np.zeros_like(state.coef)).score[:, known] * state.frame.case_weights[:, None]
             tests["robust_score"] = quadratic_test(scores.sum(axis=0), robust_covariance(state.frame, scores))
         return pd.DataFrame(list(tests.values()), list(tests))
+
+    def profile_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Each hazard ratio's profile-likelihood limits, and its likelihood-ratio test, with any penalty.
+
+        They hold where Wald's fail: with few events, and for an infinite coefficient, which gets one finite limit.
+        """
+        if self.robust or self._fitted.frailty is not None:
+            raise Unavailable("A profile assumes independent rows, unlike a robust or frailty fit. Use bootstrap.")
+        if self.status == Status.ITERATION_LIMIT:
+            raise ValueError(f"Cannot profile: the fit did not converge. {advice(self.status)}")
+        if level not in self._profiles:
+            self._profiles[level] = profile_table(self._state, self._estimates, level)
+        return self._profiles[level].copy()
 
     def residuals(self, kind: str = "martingale", *, cause: Any = None) -> pd.Series | pd.DataFrame:
         """Residuals: martingale, deviance, score, dfbeta or dfbetas, one for each fitted row; or schoenfeld or
@@ -206,6 +226,17 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
     def _estimator(self) -> Estimator:
         return self._state
 
+    @property
+    def _penalties(self) -> np.ndarray:
+        return self._state.ridge
+
+    @cached_property
+    def _profiles(self) -> dict[float, pd.DataFrame]:
+        return {}
+
+    def _likelihood_ratio(self) -> ChiSquareTest:
+        return chi_square_test(2 * (self.loglik - self.loglik_null), self.df)
+
     def _with_terms(self, terms: Any) -> Self:
         return self._of(self._state.with_terms(terms))
 
@@ -216,11 +247,13 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
 
     def _extends(self, smaller: Any) -> bool:
         """Whether the other fit has nothing special that this one lacks."""
+        if smaller._PENALTY:
+            return smaller._extends(self)
         own, other = (fit._fitted.coding.formula for fit in (self, smaller))
         return all(
             {*map(other.label, other.special(name))} <= {*map(own.label, own.special(name))}
             for name in ("tt", "frailty")
-        )
+        ) and (not other.special("frailty") or other.frailty == (own.frailty[0], own.frailty[1] or other.frailty[1]))
 
     def _predictor(self, wanted: Wanted) -> Predictor:
         self._number(wanted.cause)
@@ -245,14 +278,17 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         rows = describe_rows(self._fitted, counted(self.n_events, "event"))
-        options = f"{self.ties.capitalize()} ties{', ridge' * bool(self._state.ridge.any())}"
-        test = f"Likelihood ratio: {chi_square_test(2 * (self.loglik - self.loglik_null), self.df)}" if self.df else ""
+        ridge = np.delete(self._state.ridge, [place for smooth in self._smooths for place in smooth.places])
+        options = f"{self.ties.capitalize()} ties{', ridge' * bool(ridge.any())}{self._PENALTY}"
+        test = f"Likelihood ratio: {self._likelihood_ratio()}" if self.df else ""
         test = self._overall_test() if self.robust or self._fitted.frailty is not None else test
-        stopped = [f"The fit ran out of iterations. {advice(self.status)}"] * (self.status == Status.ITERATION_LIMIT)
+        why = f"The fit ran out of iterations. {advice(self.status)}"
+        why = why if self._state.solution.n_iter else "The coefficients are their starting values."
+        stopped = [why] * (self.status == Status.ITERATION_LIMIT)
         return [
             f"Cox model: {self.formula}",
             f"{rows}; {options}; {describe_variance(self._fitted, self.robust)}",
-            self.summary(),
+            *self._tables(),
             f"Log-likelihood {self.loglik:.2f}{test and '. '}{test}",
             *self._notes(),
             *stopped,

@@ -9,7 +9,7 @@ import numpy as np
 
 from survjax.core.cox.residuals import Residuals
 from survjax.core.inference.baseline import jump_influence
-from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.numerics.newton import MAX_ITER, Start
 from survjax.core.programs.cox import Sample, sample_influence, sample_residuals, solve_sample
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
@@ -21,6 +21,7 @@ from survjax.models.contracts import Estimator, Influence, Progress, Ranking, Re
 from survjax.models.cox import large
 from survjax.models.cox.refits import NearFit, cox_risks
 from survjax.models.inference.clusters import rows_at_steps
+from survjax.models.inference.smoothing import lost_df
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.resampling.draws import sized
 from survjax.models.sample import padded_sample
@@ -72,7 +73,7 @@ class CoxState(Estimator):
     def df(self) -> float:
         """The number of coefficients, or under a penalty their effective number."""
         count = int((~self.solution.aliased).sum())
-        return count - float(np.diag(self.solution.covariance) @ self.ridge) if self.ridge.any() else count
+        return count - lost_df(self.frame.coding, self.solution.covariance, self.ridge) if self.ridge.any() else count
 
     @cached_property
     def row_ties(self) -> str:
@@ -98,10 +99,10 @@ class CoxState(Estimator):
 
     @cached_property
     def score_test(self) -> float:
-        """U' I^-1 U at zero, which the fit of a large table does not pass through."""
+        """U' I^-1 U at zero, which not every fit passes through."""
         if not np.isnan(self.solution.start_score_test):
             return float(self.solution.start_score_test)
-        return float(run(solve_sample, self.sample, self.row_ties, self.ridge, np.int32(0))[0].start_score_test)
+        return float(self.solve(self.ridge, Start(0 * self.coef, np.ones(len(self.coef), bool)), 0).start_score_test)
 
     def plain(self, job: str) -> Self:
         """This state, for a job that rests on the ordinary partial likelihood."""
@@ -149,6 +150,16 @@ class CoxState(Estimator):
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """From the replicate's own baseline."""
         return cox_risks(self.frame, scheme, self.ties)
+
+    def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:
+        """Another solution for the same rows."""
+        rule = self.row_ties if len(self.frame) > _FEW_ROWS else self.ties
+        return run(solve_sample, self.sample, rule, ridge, np.int32(max_iter), start)[0]
+
+    def moved(self, ridge: np.ndarray, solution: Any) -> "CoxState":
+        """At one of those, with the null model's likelihood kept. Its score test is left to be worked out."""
+        solution = solution._replace(start_value=self.solution.start_value, start_score_test=np.float64(np.nan))
+        return replace(self, ridge=ridge, solution=solution)
 
     def _fit(self, frame: ModelFrame, ridge: Any) -> "CoxState":
         return fit_state(frame, self.ties, ridge)

@@ -7,7 +7,7 @@ import numpy as np
 from survjax.core.inference.linear import null_space_of
 from survjax.core.numerics.newton import Status
 from survjax.messages import show, warn
-from survjax.models.inference.chi_square import ChiSquareTest, quadratic_test
+from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 
 
 class Estimates(NamedTuple):
@@ -19,6 +19,7 @@ class Estimates(NamedTuple):
     aliased: np.ndarray
     infinite: np.ndarray
     null_space: np.ndarray  # (p, aliased columns): directions that the data say nothing about
+    df: np.ndarray | None = None  # each one's share of the degrees of freedom, under a penalised spline
 
     @property
     def has_covariance(self) -> bool:
@@ -32,7 +33,8 @@ class Estimates(NamedTuple):
             own.covariance[np.ix_(columns, columns)] if self.has_covariance else unknown_covariance(len(columns))
         )
         flags = own.aliased[columns], own.infinite[columns]
-        return Estimates(names, own.coef[columns], covariance, *flags, own.null_space[columns])
+        df = None if own.df is None else own.df[columns]
+        return Estimates(names, own.coef[columns], covariance, *flags, own.null_space[columns], df)
 
     def _with_zero(self) -> "Estimates":
         coef, covariance, aliased, infinite = (np.pad(part, (0, 1)) for part in self[1:5])
@@ -54,7 +56,9 @@ class Estimates(NamedTuple):
     def wald_test(self, columns: Any = slice(None)) -> ChiSquareTest:
         """The test that these coefficients are zero. Aliased ones are left out."""
         fitted = self._replace(null_space=self.null_space[:, :0])
-        return quadratic_test(*fitted.combine(np.eye(len(self.coef))[columns][~self.aliased[columns]]))
+        known = ~self.aliased[columns]
+        test = quadratic_test(*fitted.combine(np.eye(len(self.coef))[columns][known]))
+        return test if self.df is None else chi_square_test(test.chi2, float(self.df[columns][known].sum()))
 
 
 def unknown_covariance(p: int) -> np.ndarray:
@@ -72,9 +76,12 @@ def advice(status: Status, has_ridge: bool = True) -> str:
 
 
 def checked_estimates(
-    names: tuple[str, ...], fit: Any, covariance: np.ndarray, subject: str = "", has_ridge: bool = True
+    names: tuple[str, ...], fit: Any, covariance: np.ndarray, subject: str = "", has_ridge: bool = True, cure: str = ""
 ) -> Estimates:
-    """Turn a core fit's status into warnings and errors that name the columns."""
+    """Turn a core fit's status into warnings and errors that name the columns.
+
+    Args: cure: a further one that the family has for an infinite coefficient.
+    """
     status = Status(int(fit.status))
     labels = np.array(names, object)
     prefix = f"{subject}: " if subject else ""
@@ -89,9 +96,9 @@ def checked_estimates(
     if (infinite := _with_dependent(fit.infinite, fit.covariance)).any():
         warn(
             f"{prefix}The coefficient of {show(labels[infinite])} is infinite, so its value and Wald test mean "
-            f"nothing. {advice(Status.INFINITE_COEFFICIENT, has_ridge)}"
+            f"nothing. {advice(Status.INFINITE_COEFFICIENT, has_ridge)}{cure and ' '}{cure}"
         )
-    elif status == Status.ITERATION_LIMIT:
+    elif status == Status.ITERATION_LIMIT and fit.n_iter:
         warn(f"{prefix}The fit of {show(names)} did not converge. {advice(status)}")
     return Estimates(names, fit.coef, covariance, fit.aliased, infinite, null_space_of(fit))
 

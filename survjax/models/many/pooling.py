@@ -86,6 +86,11 @@ def _pool_standardized(results: list[Standardized], df: float | None) -> Standar
 
 
 def _require_same_model(first: Tested, other: Tested, number: int) -> None:
+    if first._smooths:
+        raise ValueError(
+            "Rubin's tests do not allow for the penalty of a pspline(). Use ns() or rcs() with given knots."
+        )
+
     def described(fit: Tested) -> dict[str, Any]:
         formula = fit._coding.formula
         parts = {"response": formula.response} | {name: formula.special(name) for name in ("strata", "offset")}

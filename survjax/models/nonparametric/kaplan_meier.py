@@ -11,6 +11,7 @@ from survjax import plots
 from survjax.core.cox.prediction import HazardParts
 from survjax.core.inference.bands import Bands, log_bands, survival_bands
 from survjax.core.inference.tails import critical_value
+from survjax.core.numerics.arrays import check_option
 from survjax.core.programs.curves import life_table
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.coding import NewRows
@@ -19,7 +20,7 @@ from survjax.frames.response import read_time_point
 from survjax.frames.rows.counts import with_counts, without_events_until
 from survjax.frames.rows.display import describe_variance
 from survjax.frames.rows.paths import Paths
-from survjax.frames.rows.steps import Steps, steps_of, with_origin
+from survjax.frames.rows.steps import Steps, accumulated, steps_of, with_origin
 from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.snapping import snapped
 from survjax.messages import show, silenced, warn
@@ -28,6 +29,7 @@ from survjax.models.nonparametric import restricted
 from survjax.models.nonparametric.groups import Contest, contest, group_layout
 from survjax.models.nonparametric.influence import compared_risks, read_times_in_follow_up
 from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest, logrank, max_combo, pairwise
+from survjax.models.nonparametric.turnbull import Turnbull, turnbull
 from survjax.models.prediction.curves import Curves, Layout
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
 from survjax.models.prediction.quantities import quantiles
@@ -36,6 +38,9 @@ from survjax.plots.groups import followed, name_in_figure, p_in_figure
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
+
+_TITLES = {"kaplan-meier": "Kaplan-Meier", "fleming-harrington": "Fleming-Harrington"}
+_TITLES["fh2"] = "Fleming-Harrington, corrected for ties"
 
 
 def kaplan_meier(
@@ -50,26 +55,44 @@ def kaplan_meier(
     level: float = 0.95,
     interval: str = "log",
     merge_times: bool = True,
-) -> "KaplanMeier":
+    method: str = "kaplan-meier",
+) -> "KaplanMeier | Turnbull":
     """Kaplan-Meier curves, one for each combination of the terms' values: "Surv(time, status) ~ trt", or "~ 1".
 
     A strata() term splits the curves too, and stratifies the log-rank test. The variance is Greenwood's, or the
     infinitesimal jackknife if `robust`, which is the default with a cluster or with fractional weights.
 
-    Args: level, interval: of the bands, as in R's survfit. The others are as in `coxph`.
+    With Surv(left, right, type='interval2') or type='left', it gives Turnbull's estimate, which has no bands.
+
+    Args: level, interval: of the bands, as in R's survfit.
+        method: "fleming-harrington" gives exp(-Nelson-Aalen), and "fh2" the same with Efron's rule for ties, as R's
+            type does. The others are as in `coxph`.
 
     >>> import survjax as sj
     >>> sj.kaplan_meier("Surv(time, status) ~ trt", sj.datasets.load("veteran")).median()["estimate"].tolist()
     [103.0, 52.5]
     """
-    frame = build_frame(
-        formula, data, weights, cluster, merge_times=merge_times, specials=("strata", "cluster"), groups=True
-    )
+    check_option("method", method, tuple(_TITLES))
+    specials = ("strata", "cluster", "interval")
+    frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials, groups=True)
     survival_bands(np.zeros(1), np.zeros(1), critical_value(level), interval)  # refuse bad options now
-    return _fit_frame(*read_variance(with_subjects(frame, data, id), robust, correction), level, interval)
+    if frame.limits is not None:
+        if (
+            robust
+            or any(given is not None for given in (id, correction, frame.cluster))
+            or (level, interval, method) != (0.95, "log", "kaplan-meier")
+        ):
+            raise ValueError(
+                "Turnbull's estimate has no variance and one method. Give only the formula and any weights."
+            )
+        return turnbull(frame, merge_times)
+    frame, robust = read_variance(with_subjects(frame, data, id), robust, correction)
+    if robust and method == "fh2":
+        raise ValueError("method='fh2' has no robust variance. Use 'fleming-harrington', or robust=False.")
+    return _fit_frame(frame, robust, level, interval, method)
 
 
-def _fit_frame(frame: ModelFrame, robust: bool, level: float, interval: str) -> "KaplanMeier":
+def _fit_frame(frame: ModelFrame, robust: bool, level: float, interval: str, method: str) -> "KaplanMeier":
     size = padded_size(len(frame))
     risk = padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata)
     start = pad(frame.start, size) if robust and frame.start is not None else None
@@ -77,7 +100,22 @@ def _fit_frame(frame: ModelFrame, robust: bool, level: float, interval: str) -> 
     found = run(life_table, risk, pad(frame.case_weights, size), pad(frame.units, size) if robust else None, start)
     factors = dict.fromkeys(("product_se", "sum_se"), inflation(frame))
     columns = {name: with_origin(values[positions]) * factors.get(name, 1) for name, values in found.items()}
-    return KaplanMeier(frame, steps, columns, robust, level, interval)
+    if method == "fh2":
+        columns |= _one_at_a_time(columns, steps, (risk.last - risk.first + 1)[positions])
+    if method != "kaplan-meier":
+        columns |= {"product": columns["sum"], "product_se": columns["sum_se"]}
+    return KaplanMeier(frame, steps, columns, robust, level, interval, method)
+
+
+def _one_at_a_time(columns: dict[str, np.ndarray], steps: Steps, ties: np.ndarray) -> dict[str, np.ndarray]:
+    """The cumulative hazard and its error, were tied deaths to leave in turn (Fleming and Harrington 1984)."""
+    step = np.arange(len(ties)).repeat(ties)
+    weight, earlier = (columns["n_events"][:-1] / ties)[step], np.arange(len(step)) - (ties.cumsum() - ties)[step]
+    at_risk = columns["n_at_risk"][step] - earlier * weight
+    hazard, variance = (
+        accumulated(np.bincount(step, weight / at_risk**k, len(ties))[:, None], steps)[:, 0] for k in (1, 2)
+    )
+    return {"sum": hazard, "sum_se": np.sqrt(variance)}
 
 
 def pooled_survival(risk: RiskSets, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,6 +134,7 @@ class KaplanMeier(Printable):
     robust: bool
     level: float
     interval: str
+    method: str = "kaplan-meier"
 
     @property
     def groups(self) -> pd.Index:
@@ -170,6 +209,7 @@ class KaplanMeier(Printable):
 
     def compare_survival(self, times: Any, versus: str | None = None) -> pd.DataFrame:
         """The same for survival at these times."""
+        self._require_product()
         times = read_times_in_follow_up(times, self._frame, self._steps)
         return compared_risks(self._frame, None, self.predict_survival(times), self.robust, versus, self.level)
 
@@ -232,7 +272,12 @@ class KaplanMeier(Printable):
     def _contest(self, test: str = "The log-rank test") -> Contest:
         return contest(self._frame, test, robust=self.robust)
 
+    def _require_product(self) -> None:
+        if self.method != "kaplan-meier":
+            raise ValueError("Restricted means and differences are those of Kaplan-Meier curves. Leave method= out.")
+
     def _horizon(self, tau: Any) -> float:
+        self._require_product()
         if not 0 < (end := read_time_point(tau, "tau")) < np.inf:
             raise ValueError(f"tau must be one positive time, not {tau!r}.")
         end = float(snapped(end, np.sort(self._steps.last_seen)))
@@ -247,7 +292,7 @@ class KaplanMeier(Printable):
         level, interval = self.level if level is None else level, interval or self.interval
         if after is None:
             return replace(self, level=level, interval=interval)
-        return _fit_frame(without_events_until(self._frame, after), self.robust, level, interval)
+        return _fit_frame(without_events_until(self._frame, after), self.robust, level, interval, self.method)
 
     def _as_model(self) -> tuple[ProportionalHazards, Paths]:
         """A baseline for each group and no covariates; and a row of each group."""
@@ -268,7 +313,7 @@ class KaplanMeier(Printable):
         )
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        blocks: list = [f"Kaplan-Meier: {self._frame.coding.formula.text}", self.summary()]
+        blocks: list = [f"{_TITLES[self.method]}: {self._frame.coding.formula.text}", self.summary()]
         blocks[1:1] = [f"With {describe_variance(self._frame, True, self.level)}"] * self.robust
         if len(self.groups) > 30:
             return blocks

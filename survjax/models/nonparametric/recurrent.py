@@ -39,5 +39,5 @@ def mean_cumulative_function(
         raise ValueError(
             "Recurrent events need each row's start: Surv(start, stop, event). merge_timeline makes such rows."
         )
-    fit = kaplan_meier(formula, data, weights, cluster, id=id, robust=True, level=level, merge_times=merge_times)
+    fit: Any = kaplan_meier(formula, data, weights, cluster, id=id, robust=True, level=level, merge_times=merge_times)
     return replace(fit.predict_cumulative_hazard(times), quantity="Mean number of events")

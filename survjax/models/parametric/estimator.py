@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,14 @@ _SUBSAMPLE_FROM, _EVERY = 2**18, 32
 SURVREG_RESIDUALS = ("response", "deviance", "working", "dfbeta", "dfbetas", "ldcase", "ldresp", "ldshape", "matrix")
 
 
-def _arrays(frame: ModelFrame, centre: np.ndarray, size: int) -> ParametricRows:
+class Restraints(NamedTuple):
+    """What limits a fit."""
+
+    ridge: np.ndarray | None = None  # of the frame's columns, from its splines
+    scale: np.float64 | None = None  # a fixed one
+
+
+def _arrays(frame: ModelFrame, centre: np.ndarray, size: int, restraints: Restraints) -> ParametricRows:
     time, event, upper = frame.time, frame.status, None
     if frame.limits is not None:
         time, upper = frame.limits.T
@@ -44,10 +51,11 @@ def _arrays(frame: ModelFrame, centre: np.ndarray, size: int) -> ParametricRows:
         frame.strata,
     )
     padded = (None if part is None else pad(part, size) for part in parts)
-    return ParametricRows(frame.coding.formula.has_intercept, *padded)
+    return ParametricRows(frame.coding.formula.has_intercept, *padded, *restraints)
 
 
-def _scales(frame: ModelFrame) -> int:
+def count_scales(frame: ModelFrame) -> int:
+    """One for each stratum."""
     return 1 if frame.coding.strata is None else len(frame.coding.strata)
 
 
@@ -61,21 +69,15 @@ def to_origin(centre: np.ndarray, size: int) -> np.ndarray:
     return uncentred(size, [0], 1 + np.arange(len(centre)), centre) if centre.any() else np.eye(size)
 
 
-def solve_parametric(frame: ModelFrame, centre: np.ndarray, dist: str, max_iter: int) -> Any:
+def solve_parametric(
+    frame: ModelFrame, centre: np.ndarray, dist: str, max_iter: int, restraints: Restraints, init: np.ndarray | None
+) -> Any:
     """The core's fit of X - centre. That of a large table starts from a subsample's."""
-    init = None
-    if len(frame) >= _SUBSAMPLE_FROM:
-        rough = solve_parametric(frame.take(slice(None, None, _EVERY)), centre, dist, MAX_ITER)
+    if init is None and max_iter and len(frame) >= _SUBSAMPLE_FROM:
+        rough = solve_parametric(frame.take(slice(None, None, _EVERY)), centre, dist, MAX_ITER, restraints, None)
         init = rough.coef if rough.status == Status.CONVERGED else None
-    return run(
-        fit_parametric_rows,
-        _arrays(frame, centre, padded_size(len(frame))),
-        dist,
-        _scales(frame),
-        init,
-        np.int32(max_iter),
-        False,
-    )
+    rows = _arrays(frame, centre, padded_size(len(frame)), restraints)
+    return run(fit_parametric_rows, rows, dist, count_scales(frame), init, np.int32(max_iter), False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,7 @@ class ParametricEstimator(Estimator):
 
     frame: ModelFrame
     model: ParametricTimes
+    restraints: Restraints
 
     def influence(self) -> np.ndarray:
         """On all the parameters."""
@@ -152,12 +155,12 @@ class ParametricEstimator(Estimator):
     def _fit(self) -> Any:
         """The core's result at the estimate, for X - centre."""
         init = to_origin(-self._centre, len(self.model.root)) @ np.append(self.model.coef, self.model.log_scales)
-        rows = _arrays(self.frame, self._centre, padded_size(len(self.frame)))
-        return run(fit_parametric_rows, rows, self.model.dist, _scales(self.frame), init, np.int32(0), True)
+        rows = _arrays(self.frame, self._centre, padded_size(len(self.frame)), self.restraints)
+        return run(fit_parametric_rows, rows, self.model.dist, count_scales(self.frame), init, np.int32(0), True)
 
     def _shared(self, scheme: Scheme) -> tuple:
-        rows = _arrays(self.frame, self._centre, refit_size(self.frame))
-        return scheme, rows, self.model.dist, _scales(self.frame), self._fit.coef
+        rows = _arrays(self.frame, self._centre, refit_size(self.frame), self.restraints)
+        return scheme, rows, self.model.dist, count_scales(self.frame), self._fit.coef
 
     def _columns(self, by_location: np.ndarray, by_scale: np.ndarray) -> np.ndarray:
         """Derivatives in each row's location and log scale, as derivatives in the parameters of X - centre."""
@@ -167,7 +170,7 @@ class ParametricEstimator(Estimator):
 
     def _derivatives(self, eta: np.ndarray, scale: np.ndarray) -> list[np.ndarray]:
         size = padded_size(len(eta))
-        rows = _arrays(self.frame, self._centre, size)
+        rows = _arrays(self.frame, self._centre, size, Restraints())
         found = run(
             row_derivatives,
             pad(eta, size),

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Status
 from survjax.core.parametric.distributions import family_of
 from survjax.core.parametric.fit import RowDerivatives
-from survjax.frames.arguments import read_max_iter
+from survjax.frames.arguments import read_init, read_max_iter
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.profiles import Columns
@@ -23,16 +24,19 @@ from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.exposure import time_limits, with_entry
 from survjax.frames.rows.rounding import biasing_unit, time_label
 from survjax.frames.rows.subjects import has_dependent_events, with_subjects
-from survjax.messages import counted, show_rows, silenced, warn
+from survjax.messages import counted, show, show_rows, silenced, warn
 from survjax.models.contracts import Unavailable
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.inference.clusters import read_variance, robust_root
 from survjax.models.inference.estimates import Estimates, checked_estimates
+from survjax.models.inference.smoothing import lost_df, penalty_variance, smooths_of, tuned_ridge, with_smoothing
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
 from survjax.models.parametric.estimator import (
     SURVREG_RESIDUALS,
     ParametricEstimator,
+    Restraints,
     centre_of,
+    count_scales,
     solve_parametric,
     to_origin,
 )
@@ -43,6 +47,7 @@ from survjax.models.results.ratios import TimeRatios
 from survjax.models.results.standardizing import Standardizing
 
 MAX_SCALES = 1000
+_UNRESTRAINED = Restraints()
 
 
 def survreg(
@@ -57,24 +62,28 @@ def survreg(
     robust: bool | None = None,
     correction: str | None = None,
     max_iter: int = MAX_ITER,
+    scale: float | None = None,
+    init: Any = None,
 ) -> "ParametricModel":
     """Fit (log) time = x'b + scale z by maximum likelihood, as R's survreg (Kalbfleisch and Prentice 2002).
 
     Args:
         formula: with Surv(time, status), Surv(start, stop, status) for delayed entry, Surv(time, status, type='left'),
             or Surv(left, right, type='interval2') with a missing value for no limit. strata() gives each its own scale,
-            and - 1 removes the intercept.
+            - 1 removes the intercept, and pspline(x) is a penalised spline.
         data: a pandas, Polars or Arrow table.
         dist: for log time "weibull", "exponential", "lognormal" or "loglogistic"; for time "gaussian" or "logistic".
         weights, cluster, id, robust, correction: as in `coxph`; but as in R, weights alone do not make it robust.
         entry: a column or array of times of delayed entry, for any kind of censoring.
+        scale: a fixed one, in place of an estimate.
+        init: starting values, as in `coxph`: of the coefficients and then the logarithms of any scales that are free.
 
     >>> import survjax as sj
     >>> fit = sj.survreg("Surv(time, status) ~ karno", sj.datasets.load("veteran"))
     >>> fit.coef.round(3).tolist(), round(fit.scale, 2)
     ([2.645, 0.035], 1.02)
     """
-    family, specials = family_of(dist), ("strata", "offset", "cluster", "interval", NO_INTERCEPT)
+    family, specials = family_of(dist), ("strata", "offset", "cluster", "interval", "pspline", NO_INTERCEPT)
     frame = build_frame(formula, data, weights, cluster, merge_times=False, specials=specials, signed=not family.is_log)
     if entry is not None:
         frame = with_entry(frame, data, entry)
@@ -82,6 +91,12 @@ def survreg(
         raise ValueError(
             f"strata() gives each stratum a scale. The exponential has none, and the limit is {MAX_SCALES:,}. Use "
             "dist='weibull' with few strata, or a factor."
+        )
+    if scale is not None and (not isinstance(scale, Real) or not 0 < scale < np.inf):
+        raise ValueError(f"scale must be one positive number, not {scale!r}. To estimate it, leave it out.")
+    if scale is not None and (frame.strata is not None or not family.has_scale):
+        raise ValueError(
+            "scale= goes with neither strata(), which gives each a scale, nor the exponential's scale of 1."
         )
     if family.is_log and (zero := time_limits(frame)[1] <= 0).any():
         raise ValueError(
@@ -95,7 +110,33 @@ def survreg(
         )
     frame = with_subjects(frame, data, id)
     frame, robust = read_variance(frame, has_dependent_events(frame) if robust is None else robust, correction)
-    return _fit_frame(frame, dist, robust, read_max_iter(max_iter))
+    restraints, max_iter = Restraints(None, None if scale is None else np.float64(scale)), read_max_iter(max_iter)
+    if init is not None:
+        names = _names(frame, dist)
+        init = np.append(read_init(init, names[: len(names) - (scale is not None)]), np.log([scale] if scale else []))
+        init = to_origin(-centre_of(frame), len(names)) @ init
+    return _fit_frame(frame, dist, robust, _tuned(frame, dist, restraints, max_iter), max_iter, init)
+
+
+def _names(frame: ModelFrame, dist: str) -> tuple[str, ...]:
+    """Of all the parameters."""
+    scales = scale_names(frame.coding, family_of(dist).has_scale * count_scales(frame))
+    return *["Intercept"][: frame.coding.formula.has_intercept], *frame.names, *scales
+
+
+def _tuned(frame: ModelFrame, dist: str, restraints: Restraints, max_iter: int) -> Restraints:
+    """With the penalties of any splines."""
+    first, centre = int(frame.coding.formula.has_intercept), centre_of(frame)
+    if not (smooths := smooths_of(frame.coding, first)):
+        return restraints
+    own = slice(first, first + len(frame.names))
+
+    def solve(ridge: np.ndarray, near: np.ndarray | None, iterations: int) -> Any:
+        return solve_parametric(frame, centre, dist, iterations, restraints._replace(ridge=ridge[own]), near)
+
+    criteria = {"aic": lambda ridge, found: found.loglik + lost_df(frame.coding, found.covariance, ridge, first)}
+    ridge = tuned_ridge(smooths, np.zeros(len(_names(frame, dist))), solve, max_iter, criteria)[0]
+    return restraints._replace(ridge=ridge[own])
 
 
 def _has_no_scale(frame: ModelFrame, dist: str) -> bool:
@@ -106,27 +147,38 @@ def _has_no_scale(frame: ModelFrame, dist: str) -> bool:
     return family.has_scale and frame.coding.formula.has_intercept and bool(lower.max() <= upper.min() < np.inf)
 
 
-def _fit_frame(frame: ModelFrame, dist: str, robust: bool, max_iter: int = MAX_ITER) -> "ParametricModel":
-    found = solve_parametric(frame, centre := centre_of(frame), dist, max_iter)
-    names = (*["Intercept"][: frame.coding.formula.has_intercept], *frame.names)
-    count, back = len(names), to_origin(centre, len(found.coef))
-    if has_no_scale := _has_no_scale(frame, dist):
+def _fit_frame(
+    frame: ModelFrame, dist: str, robust: bool, restraints: Restraints, max_iter: int = MAX_ITER, init: Any = None
+) -> "ParametricModel":
+    found = solve_parametric(frame, centre := centre_of(frame), dist, max_iter, restraints, init)
+    if init is not None and max_iter and found.status == Status.CONVERGED:  # steps are measured at their start
+        found = solve_parametric(frame, centre, dist, max_iter, restraints, found.coef)
+    if init is not None and (lost := found.aliased & (found.coef != 0)).any():
+        raise ValueError(f"At init the data say nothing about {show(np.array(_names(frame, dist))[lost])}. Change it.")
+    first, back = int(frame.coding.formula.has_intercept), to_origin(centre, len(found.coef))
+    names = _names(frame, dist)[: (count := first + len(frame.names))]
+    if has_no_scale := restraints.scale is None and _has_no_scale(frame, dist):
         warn(
             "The scale is not identified: one time lies within every row's limits, as when all are inspected once at "
             "the same time, or all intervals overlap. The estimates mean nothing. Use dist='exponential'."
         )
     with silenced() if has_no_scale else nullcontext():
-        every = (*names, *scale_names(frame.coding, len(back) - count))
-        estimates = checked_estimates(every, found, found.covariance, has_ridge=False)
+        estimates = checked_estimates(_names(frame, dist), found, found.covariance, has_ridge=False)
     coef, root = back @ found.coef, back @ covariance_root(found.covariance)
+    ridge = np.zeros(len(coef))
+    ridge[first:count] = 0 if restraints.ridge is None else restraints.ridge
+    smoothing = smooths_of(frame.coding, first), found.covariance, ridge
     if robust:
-        root = robust_root(
-            frame, ParametricEstimator(frame, ParametricTimes(dist, coef[:count], coef[count:], root)).influence()
-        )
+        model = ParametricTimes(dist, coef[:count], coef[count:], root)
+        root = robust_root(frame, ParametricEstimator(frame, model, restraints).influence())
+    if robust and restraints.ridge is not None:
+        root = covariance_root(root @ root.T + back @ penalty_variance(*smoothing) @ back.T)
+    estimates = with_smoothing(estimates, *smoothing)
     estimates = estimates._replace(coef=coef, covariance=root @ root.T, null_space=back @ estimates.null_space)
     has_entry = frame.start is not None and len(frame.coding.formula.response) == 2  # given as entry=
-    fields = frame, coef[count:], estimates.covariance, Status(int(found.status)), has_entry, root
-    return ParametricModel(estimates.part(np.arange(count), names), dist, robust, float(found.loglik), *fields)
+    fields = frame, coef[count:], estimates.covariance, Status(int(found.status)), has_entry, root, restraints
+    lost = (restraints.scale is not None) + (lost_df(frame.coding, *smoothing[1:], first) if ridge.any() else 0)
+    return ParametricModel(estimates.part(np.arange(count), names), dist, robust, float(found.loglik), *fields, lost)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -142,6 +194,8 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
     status: Status
     _has_entry: bool
     _root: np.ndarray | None = None
+    _restraints: Restraints = _UNRESTRAINED
+    _lost_df: float = 0  # to those
 
     @cached_property
     def n_events(self) -> int:
@@ -149,9 +203,9 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
         return int((self._frame.status if self._frame.limits is None else np.isfinite(self._frame.limits[:, 1])).sum())
 
     @property
-    def df(self) -> int:
-        """The number of coefficients and scales."""
-        return int((~self._estimates.aliased).sum()) + len(self._log_scales)
+    def df(self) -> float:
+        """The number of coefficients and estimated scales; with a pspline(), their effective number."""
+        return int((~self._estimates.aliased).sum()) + len(self._log_scales) - self._lost_df
 
     @property
     def aic(self) -> float:
@@ -167,7 +221,8 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
     def tests(self) -> pd.DataFrame:
         """Likelihood-ratio and Wald tests that all coefficients but the intercept are zero."""
         wald = self._wald_test()
-        ratio = chi_square_test(2 * (self.loglik - self.loglik_null), self.df - self._first - len(self._log_scales))
+        scales = len(self._log_scales) * (self._restraints.scale is None)
+        ratio = chi_square_test(2 * (self.loglik - self.loglik_null), self.df - self._first - scales)
         return pd.DataFrame([ratio, wald], ["likelihood_ratio", "wald"])
 
     def residuals(self, kind: str = "response", *, cause: Any = None) -> pd.Series | pd.DataFrame:
@@ -192,7 +247,7 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
         check_option("by", by, (None, *frame.variables))
         start = np.full(len(frame), min(frame.time.min(), 0) - 1) if frame.start is None else frame.start
         table = {name: "all" if by is None else frame.variables[by], "_t0": start, "_t": frame.time, "_d": frame.status}
-        observed = kaplan_meier(f"Surv(_t0, _t, _d) ~ `{name}`", table, frame.weights, robust=False)
+        observed: Any = kaplan_meier(f"Surv(_t0, _t, _d) ~ `{name}`", table, frame.weights, robust=False)
         if len(observed.groups) > 12:
             raise ValueError(f"{by!r} has {len(observed.groups):,} values. Choose a factor, or leave by= out.")
         times = np.linspace(0, frame.time.max(), 150)
@@ -208,7 +263,11 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
 
     @property
     def _estimator(self) -> ParametricEstimator:
-        return ParametricEstimator(self._frame, self._times)
+        return ParametricEstimator(self._frame, self._times, self._restraints)
+
+    @property
+    def _penalties(self) -> np.ndarray:
+        return np.pad(np.zeros(0) if self._restraints.ridge is None else self._restraints.ridge, (self._first, 0))
 
     def _effects(self, cause: Any, time: Any, named: Iterable[str]) -> tuple[Columns, Estimates]:
         if not self._times.is_log:
@@ -224,6 +283,8 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
         return ()
 
     def _extends(self, smaller: Any) -> bool:
+        if not isinstance(smaller, ParametricModel):
+            return False
         own, other = self._frame.stratum_codes, smaller._frame.stratum_codes
         is_finer = len(np.unique(own + 1j * other)) == own.max() + 1
         has_constant = self._first >= smaller._first or np.allclose(
@@ -232,11 +293,15 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
         return (
             is_finer
             and has_constant
+            and self._restraints.scale in (None, smaller._restraints.scale)
             and (smaller.dist == self.dist or (smaller.dist, self.dist) == ("exponential", "weibull"))
         )
 
     def _with_terms(self, terms: Any) -> "ParametricModel":
-        return _fit_frame(self._frame.with_terms(terms), self.dist, False)
+        part, (ridge, scale) = self._frame.with_terms(terms), self._restraints
+        if ridge is not None:
+            ridge = pd.Series(ridge, self._frame.names).reindex(part.names, fill_value=0.0).to_numpy()
+        return _fit_frame(part, self.dist, False, Restraints(ridge, scale))
 
     def _saved(self, times: np.ndarray | None) -> SavedParametric:
         return SavedParametric(
@@ -260,7 +325,7 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
         return [
             f"Parametric model, {self.dist}: {self.formula}",
             f"{rows}; {describe_variance(self._frame, self.robust)}",
-            self.summary(),
+            *self._tables(),
             pd.DataFrame(scales, self._frame.group_labels[: len(self._log_scales)]),
             f"Log-likelihood {self.loglik:.2f}{test and '. '}{test}",
             *self._notes(),

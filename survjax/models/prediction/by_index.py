@@ -1,5 +1,6 @@
 """Under proportional hazards, many rows' risks and restricted means with their slopes, in time linear in the rows."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +13,18 @@ _LARGEST_INDEX = 300  # past it every risk is 1, and products still fit in a flo
 
 
 class MeansOverIndex(NamedTuple):
-    """A baseline, and the variance of any frailty."""
+    """A baseline, and any frailty."""
 
     steps: Steps
     parts: HazardParts
-    frailty: float
+    mixed: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None  # `over_frailty`
 
     def _risks_at(self, relative: np.ndarray, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The risks once these steps are taken, and their slopes in the baseline's cumulative hazard."""
         hazard = relative * self.parts.hazard[jumps]
-        if self.frailty:
-            relative, hazard = relative / (1 + self.frailty * hazard), np.log1p(self.frailty * hazard) / self.frailty
+        if self.mixed:
+            hazard, slope = self.mixed(hazard)
+            relative = relative * slope
         risks = -np.expm1(-hazard)
         return risks, relative * (1 - risks)
 

@@ -28,15 +28,39 @@ _BREAKS = np.array(
 )  # of z, between which a curve is smooth enough to integrate
 
 
+class SmoothTimes(Linearised):
+    """What the predictors with no free baseline share. Each is a dataclass."""
+
+    root: np.ndarray  # of the parameters' covariance
+    shared_steps = None
+
+    def averaged(
+        self, rows: NewRows, shares: np.ndarray, times: np.ndarray, is_area: bool, advance: Progress
+    ) -> tuple[np.ndarray, Gradient]:
+        by_parameter = replace(self, root=np.eye(len(self.root)))  # type: ignore[type-var]
+
+        def gradient(block: NewRows, at: np.ndarray, weights: np.ndarray) -> tuple:
+            slopes = np.asarray(by_parameter._up_to(block, at, True, weights if is_area else None).slopes)
+            return (np.sum(slopes if is_area else np.where(weights[..., None] > 0, weights[..., None] * slopes, 0), 0),)
+
+        values, parameters = by_hazards(self, gradient, rows, shares, times, is_area, advance)
+        return values, Gradient(parameters.T, np.zeros((0, 1, len(times))))
+
+    def _hazard_along(self, paths: Paths, times: np.ndarray) -> Hazard:
+        """That of whichever row of a path holds at each time."""
+        row = np.maximum(np.searchsorted(paths.starts, times[0]) - 1, 0)
+        found = self.hazard(Paths(paths.rows.take(row)), times.T)
+        return Hazard(found.estimate.T, np.transpose(found.se))
+
+
 @dataclass(frozen=True, eq=False)
-class ParametricTimes(Linearised):
+class ParametricTimes(SmoothTimes):
     """(log) time = location + scale z. Along a path, each row's hazard holds in its own interval, as in the fit."""
 
     dist: str
     coef: np.ndarray  # with any intercept first
     log_scales: np.ndarray  # one a stratum, or none
     root: np.ndarray  # of the covariance of both
-    shared_steps = None
 
     @property
     def is_log(self) -> bool:
@@ -69,9 +93,7 @@ class ParametricTimes(Linearised):
     def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
         """At time 0 it is the limit."""
         if len(paths.starts) > 1:
-            row = np.maximum(np.searchsorted(paths.starts, times[0]) - 1, 0)
-            found = self.hazard(Paths(paths.rows.take(row)), times.T)
-            return Hazard(found.estimate.T, np.transpose(found.se))
+            return self._hazard_along(paths, times)
         z, scales = self._z(paths.rows, times), self.scales(paths.rows)
         _, log_hazard, slope = self._of(standard_hazards, z)
         hazard, se = np.exp(log_hazard) / scales, self.errors(paths.rows, slope / scales, slope * z + 1)
@@ -80,18 +102,6 @@ class ParametricTimes(Linearised):
             at_start = 0.0 ** np.asarray(power) * np.exp(-self.location(paths.rows))
             hazard = np.where(times > 0, hazard / times, np.where(times == 0, at_start, 0))
         return Hazard(hazard, np.where(hazard == 0, 0, hazard * se))
-
-    def averaged(
-        self, rows: NewRows, shares: np.ndarray, times: np.ndarray, is_area: bool, advance: Progress
-    ) -> tuple[np.ndarray, Gradient]:
-        by_parameter = replace(self, root=np.eye(len(self.root)))
-
-        def gradient(block: NewRows, at: np.ndarray, weights: np.ndarray) -> tuple:
-            slopes = np.asarray(by_parameter._up_to(block, at, True, weights if is_area else None).slopes)
-            return (np.sum(slopes if is_area else np.where(weights[..., None] > 0, weights[..., None] * slopes, 0), 0),)
-
-        values, parameters = by_hazards(self, gradient, rows, shares, times, is_area, advance)
-        return values, Gradient(parameters.T, np.zeros((0, 1, len(times))))
 
     def quantiles(self, rows: NewRows, shares: np.ndarray, z: float) -> Bands:
         """In closed form: rows x shares."""

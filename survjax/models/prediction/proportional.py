@@ -31,6 +31,20 @@ def centred_index(X: np.ndarray, offset: np.ndarray | None, centre: np.ndarray, 
     return eta
 
 
+def over_frailty(variance: float, lognormal: bool, hazard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Minus the logarithm of the mean of exp(-frailty x hazard), and its derivative in the hazard."""
+    if not lognormal:
+        return np.log1p(variance * hazard) / variance, 1 / (1 + variance * hazard)
+    sd = np.sqrt(variance)
+    z = np.linspace(-8 - sd, 8 + sd, 1 + int((16 + 2 * sd) * max(2.5 * sd, 1.5)))  # the trapezoid rule, to 1e-9
+    weights, sums = np.exp(-(z**2) / 2), np.zeros((3, *np.shape(hazard)))
+    for weight, frailty in zip(weights / weights.sum(), np.exp(sd * z)):
+        alive = np.exp(-frailty * hazard)
+        sums += weight * np.array([-np.expm1(-frailty * hazard), alive, frailty * alive])
+    risk, survival = sums[0], np.maximum(sums[1], 1e-300)
+    return np.where(risk < 0.5, -np.log1p(-np.minimum(risk, 0.5)), -np.log(survival)), sums[2] / survival
+
+
 class LinearIndex(NamedTuple):
     """A linear predictor, apart from the rows that it was fitted to."""
 
@@ -59,9 +73,10 @@ class ProportionalHazards(Linearised):
     steps: Steps
     parts: HazardParts  # `with_origin`
     covariance: np.ndarray  # with no rows, if there are no bands
-    frailty: float = 0.0  # the variance of a gamma frailty, which the curves are averaged over
+    frailty: float = 0.0  # the variance of a frailty, which the curves are averaged over
     pointwise: bool = False  # the parts give the variance at any one time only, and `directions` that of several
     directions: Directions | None = None
+    lognormal: bool = False  # the frailty is, and not gamma
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "state" in state:  # as earlier releases pickled it
@@ -97,7 +112,7 @@ class ProportionalHazards(Linearised):
         if self.frailty:
             times = np.hstack([np.broadcast_to(paths.since, (len(times), 1)), times])
             paths, weights = replace(paths, after=None), np.hstack([-weights.sum(axis=1, keepdims=True), weights])
-            weights = weights / (1 + self.frailty * self._linear(paths, times, False).value)
+            weights = weights * self._mixed(self._linear(paths, times, False).value)[1]
         return super().variance_of_sum(paths, times, weights)
 
     def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
@@ -108,7 +123,7 @@ class ProportionalHazards(Linearised):
     ) -> tuple[np.ndarray, Gradient]:
         """The rows enter only through their index and their stratum."""
         eta, steps = self.index(rows.X, rows.offset), self.steps
-        means = MeansOverIndex(steps, self.parts, self.frailty)
+        means = MeansOverIndex(steps, self.parts, self._mixed if self.frailty else None)
         if is_area:
             values, by_index, by_hazard = means.areas(eta, rows.stratum_codes, shares, times[0])
         else:
@@ -184,7 +199,8 @@ class ProportionalHazards(Linearised):
         """A baseline for a subject at `centre`, with the sums that its intervals need."""
         sums = {name: getattr(self.parts, name)[:-1] for name in ("hazard", "variance", "mean")}
         head = {"centre": self.index.centre, "frailty_variance": self.frailty}
-        return head | ({"pointwise": True} if self.pointwise else {}) | asdict(self.steps) | sums
+        flags = {name: True for name in ("pointwise", "lognormal") if getattr(self, name)}
+        return head | flags | asdict(self.steps) | sums
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], coding: Coding, coef: np.ndarray, covariance: np.ndarray) -> Self:
@@ -198,7 +214,10 @@ class ProportionalHazards(Linearised):
         mean = numbers(stored["mean"], len(steps.time), len(covariance), may_lack=True)
         parts = HazardParts(hazard, hazard, with_origin(variance), with_origin(mean))
         index = LinearIndex(None, numbers(coef, p), numbers(stored["centre"], p))
-        return cls(index, steps, parts, covariance, float(numbers(stored["frailty_variance"])), "pointwise" in stored)
+        frailty, lognormal = float(numbers(stored["frailty_variance"])), "lognormal" in stored
+        if lognormal and not 0 <= frailty <= 1000:
+            raise ValueError("its frailty's variance is out of range")
+        return cls(index, steps, parts, covariance, frailty, "pointwise" in stored, lognormal=lognormal)
 
     def _jumps(self, rows: NewRows, times: np.ndarray) -> np.ndarray:
         return self.steps.locate(times, 0 if rows.strata is None else rows.strata[:, None])
@@ -214,17 +233,21 @@ class ProportionalHazards(Linearised):
         root = covariance_root(self.covariance)
         return Directions(root, -self.parts.mean @ root, np.nan if self.pointwise else self.parts.variance)
 
+    def _mixed(self, hazard: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return over_frailty(self.frailty, self.lognormal, hazard)
+
     def _averaged(self, paths: Paths, times: np.ndarray, errors: bool) -> Hazard:
         """Survivors are the less frail, so the frailty is averaged over before the condition is taken."""
-        whole, theta = replace(paths, after=None), self.frailty
+        whole = replace(paths, after=None)
         if paths.is_plain:
             value, se = replace(self, frailty=0.0).cumulative_hazard(paths, times, errors)[:2]
-            return Hazard(np.log1p(theta * value) / theta, se / (1 + theta * value))
+            value, slope = self._mixed(value)
+            return Hazard(value, se * slope)
         high, low = (self._linear(whole, end, errors) for end in (np.maximum(times, paths.since), paths.since))
-        value = (np.log1p(theta * high.value) - np.log1p(theta * low.value)) / theta
+        (later, a), (earlier, b) = self._mixed(high.value), self._mixed(low.value)
+        value = later - earlier
         if not errors:
             return Hazard(value)
-        a, b = (1 / (1 + theta * end.value) for end in (high, low))
         noise = low.noise * (a - b) ** 2 + np.subtract(high.noise, low.noise) * a**2
         return Hazard(value, np.sqrt(noise + np.sum((a[..., None] * high.slopes - b[..., None] * low.slopes) ** 2, 2)))
 

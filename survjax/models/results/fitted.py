@@ -15,6 +15,7 @@ from survjax.models.contracts import Estimator
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 from survjax.models.inference.estimates import require_maximum
 from survjax.models.inference.nonlinearity import straightened
+from survjax.models.inference.smoothing import Smooth, smooth_table, smooths_of
 from survjax.models.resampling.bootstrap import Bootstrap, bootstrap
 from survjax.models.results.base import Model
 from survjax.models.results.regression import Regression
@@ -132,7 +133,30 @@ class Tested(Regression, Fitted):
             label: quadratic_test(*fitted.combine(line.contrasts)) if is_wald else self._against(line.terms)
             for label, line in straightened(self._fitted, estimates, self._columns).items()
         }
+        if is_wald and self._smooths:
+            for label, row in self.smooth_terms().iterrows():
+                tests[label] = ChiSquareTest(row["nonlinear_chi2"], row["df"] - 1, row["nonlinear_p"])
         return pd.DataFrame(list(tests.values()), list(tests), ["chi2", "df", "p_value"])
+
+    def smooth_terms(self) -> pd.DataFrame:
+        """For each pspline(): its penalty `theta` and its `df`, and R's tests of its linear and nonlinear parts."""
+        return smooth_table(self._smooths, self._estimates, self._penalties)
+
+    @property
+    def _smooths(self) -> list[Smooth]:
+        return smooths_of(self._coding, int(self._columns[0, 0]) if self._columns.size else 0)
+
+    @property
+    def _penalties(self) -> np.ndarray:
+        """The ridge of each coefficient, in a family that takes pspline()."""
+        return np.zeros(0)
+
+    def _tables(self) -> list[pd.DataFrame]:
+        """`summary` to print, in which a penalised spline's columns would say nothing."""
+        if not self._smooths:
+            return [self.summary()]
+        table = self.summary()
+        return [table.drop(table.index[np.concatenate([own.places for own in self._smooths])]), self.smooth_terms()]
 
     def _read_test(self, test: str | None) -> str:
         has_likelihood = hasattr(self, "_with_terms") and not self.robust

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from survjax.core.curves.pooling import FEWEST
 from survjax.core.programs.resampling import Program
@@ -14,11 +15,12 @@ from survjax.frames.coding import NewRows
 from survjax.frames.document import write_document
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.rows.horizons import followed_to, read_horizons, read_times_to_save, warn_past_follow_up
+from survjax.frames.rows.paths import Paths
 from survjax.messages import warn
 from survjax.models.contracts import Wanted
 from survjax.models.inference.clusters import with_correction
 from survjax.models.prediction.curves import check_size
-from survjax.models.prediction.quantities import risks
+from survjax.models.prediction.quantities import by_blocks, risks
 from survjax.models.resampling.bootstrap import variation_program
 from survjax.models.results.curves import Predictions
 from survjax.models.validation.result import Validation, validation
@@ -42,6 +44,28 @@ class Predictive(Predictions):
     @abstractmethod
     def _saved(self, times: np.ndarray | None) -> Any:
         """The `SavedModel` that predicts as this does, at these times or at any."""
+
+    def predict_expected(self, new: Any, *, cause: Any = None, se: bool = False) -> pd.Series | pd.DataFrame:
+        """The expected events of new rows: each one's cumulative hazard over its own follow-up, as the table gives it.
+
+        Args: cause: under competing risks. se: give a table of the `estimate` and its `se`, in place of a Series.
+        """
+        frame = self._rows_with_response(new, None, None, causes=True)
+        if frame.limits is not None:
+            raise ValueError("A time that is censored on the left or in an interval gives no follow-up to sum over.")
+        predictor = self._predictor(
+            Wanted(cause=cause, alone=True, estimates_only=not se, joint=frame.start is not None)
+        )
+        after, ends = (None if times is None else self._known(times) for times in (frame.start, frame.time))
+        assert ends is not None
+        paths = Paths(frame.as_new_rows()._replace(index=pd.RangeIndex(len(frame))), after=after)
+
+        def work(block: Paths) -> list[np.ndarray]:
+            found = predictor.cumulative_hazard(block, ends[block.labels, None], errors=se)
+            return [np.hstack(np.broadcast_arrays(found.estimate, found.se))]
+
+        table = pd.DataFrame(by_blocks(work, paths, predictor.cells(paths, 2))[0], frame.index, ["estimate", "se"])
+        return table if se else table["estimate"].rename("expected")
 
     def validate(
         self,

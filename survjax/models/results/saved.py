@@ -45,6 +45,8 @@ class Stored(Model):
 
     def _document(self) -> dict[str, Any]:
         estimates = self._estimates._asdict() | ({} if self._estimates.has_covariance else {"covariance": None})
+        if self._estimates.df is None:
+            del estimates["df"]
         head = {"model": self._KIND, "formula": self._coding.formula.text, "n": self.n, "times": self.times}
         return head | {"estimates": estimates, "coding": coding_to_json(self._coding)} | self._content()
 
@@ -77,7 +79,9 @@ def read_estimates(stored: dict[str, Any]) -> Estimates:
     )
     if np.isinf((coef := numbers(stored["coef"], p))[~infinite]).any():
         raise ValueError("a coefficient is infinite")
-    return Estimates(names, coef, covariance, aliased, infinite, null_space)
+    return Estimates(
+        names, coef, covariance, aliased, infinite, null_space, numbers(stored["df"], p) if "df" in stored else None
+    )
 
 
 def stored_curves(curves: ProportionalHazards, wanted: Wanted) -> ProportionalHazards:

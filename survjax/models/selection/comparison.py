@@ -67,7 +67,7 @@ def _sequence(fits: Any) -> dict[str, Any]:
     given = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     models = list(given.values() if isinstance(given, Mapping) else given)
     if not models or not all(hasattr(type(fit), "_likelihood") for fit in models):
-        raise TypeError("Give one or more results of coxph, or of survreg.")
+        raise TypeError("Give one or more results of coxph, or of survreg and royston_parmar.")
     first, formula = models[0], models[0]._fitted.coding.formula
     if len(models) == 1:
         names = ["(none)", *(formula.label(":".join(term)) for term in formula.terms)]

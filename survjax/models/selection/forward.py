@@ -8,17 +8,16 @@ import pandas as pd
 
 from survjax.core.inference.tails import chi2_p
 from survjax.core.numerics.arrays import check_option
-from survjax.core.numerics.newton import Status
 from survjax.core.refits.leave_out import METHODS
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import warn_of_no_effect
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.frames.rows.folds import Folds, named_folds, read_folds
+from survjax.frames.rows.folds import named_folds, read_folds
 from survjax.frames.rows.subjects import with_subjects
 from survjax.messages import show, warn
-from survjax.models.cox.crossval import quiet_cross_validate
+from survjax.models.cox.crossval import cvl_of
 from survjax.models.cox.model import CoxModel, fit_frame
-from survjax.models.cox.state import CoxState, fit_state
+from survjax.models.cox.state import fit_state
 from survjax.models.inference.clusters import read_variance
 from survjax.printing import Printable
 
@@ -35,13 +34,6 @@ class Selection(Printable):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         return [f"Selected: {self.fit.formula}", self.table.set_index("term")]
-
-
-def cvl_of(state: CoxState, method: str, folds: Folds) -> float:
-    """cvl, or NaN if the fit or a fold fails."""
-    if state.solution.status not in (Status.CONVERGED, Status.SINGULAR):
-        return np.nan
-    return quiet_cross_validate(state, state.solution.covariance, method, folds, True, False).cvl
 
 
 def candidates(formula: str, data: Any, ties: str, weights: Any, cluster: Any, id: Any) -> ModelFrame:

@@ -13,11 +13,12 @@ from survjax.core.penalised.reduction import reduced
 from survjax.core.refits.leave_out import METHODS
 from survjax.frames.rows.folds import Folds, named_folds, read_folds
 from survjax.messages import show, warn
+from survjax.models.cox.crossval import cvl_of
 from survjax.models.cox.folds import wide_contributions
 from survjax.models.cox.model import CoxModel, fit_frame
 from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.sample import pad, padded_sample
-from survjax.models.selection.forward import candidates, cvl_of
+from survjax.models.selection.forward import candidates
 from survjax.printing import Printable
 from survjax.runtime.jobs import progress_bar
 

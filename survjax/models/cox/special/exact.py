@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from survjax.core.numerics.newton import MAX_ITER, Status
+from survjax.core.numerics.newton import MAX_ITER, Start, Status
 from survjax.core.programs.cox import solve_exact_sample
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.arguments import read_ridge
@@ -53,6 +53,10 @@ class ExactState(CoxState):
 
         return in_turn(refit, self.frame, scheme, count, advance)
 
+    def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:
+        """Of the exact likelihood."""
+        return _solve(self.frame, ridge, max_iter, start)
+
     @property
     def _is_matched(self) -> bool:
         return self.frame.cluster is None and self.frame.stratum_codes.max() + 1 >= _MANY_SETS
@@ -71,14 +75,14 @@ def _check_exact_size(rows: int, ties: int, columns: int) -> None:
         )
 
 
-def _solve(frame: ModelFrame, ridge: np.ndarray, max_iter: int) -> Any:
+def _solve(frame: ModelFrame, ridge: np.ndarray, max_iter: int, start: Start | None = None) -> Any:
     if frame.start is not None:
         frame = risk_set_copies(frame, lambda rows: _check_exact_size(rows, 1, len(ridge)))[0]
     sample = padded_sample(frame := by_survivors(frame))
     most = int((sample.risk.last - sample.risk.first)[sample.risk.event].max()) + 1
     _check_exact_size(len(frame), most, len(ridge))
     rounded = -(-most // (step := 1 << max(most.bit_length() - 2, 2))) * step
-    return run(solve_exact_sample, sample, rounded, ridge, np.int32(max_iter))
+    return run(solve_exact_sample, sample, rounded, ridge, np.int32(max_iter), start)
 
 
 def exact_state(frame: ModelFrame, ridge: np.ndarray, solution: Any) -> ExactState:

@@ -12,7 +12,7 @@ from survjax.core.cox.residuals import Residuals
 from survjax.core.inference.baseline import jump_influence, jump_shifts
 from survjax.core.inference.sandwich import covariance_root, sum_by
 from survjax.core.numerics.arrays import check_option
-from survjax.core.numerics.newton import MAX_ITER, Status
+from survjax.core.numerics.newton import MAX_ITER, Start, Status
 from survjax.core.programs.resampling import Program
 from survjax.core.programs.transformed import refit_tt, solve_tt, tt_details, tt_risks
 from survjax.core.programs.transforms import join_transforms
@@ -137,6 +137,10 @@ class TransformedState(CoxState):
         root, factor = sum_by(codes, self.influence()).T, inflation(self.frame)
         return replace(found, variances=0 * found.variances, root=factor * root, shifts=factor * shifts)
 
+    def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:
+        """With the tt() terms."""
+        return run(solve_tt, *self._shared, ridge, np.int32(max_iter), start)
+
     @property
     def _shared(self) -> tuple:
         return _arguments(self.frame), self.transform, self.sample, self.ties
@@ -234,7 +238,7 @@ def _fit_joined(
         raise ValueError(
             f"Rows x death times x columns is past the limit of {MAX_TT_WORK:.0e} for tt(). Round the times."
         )
-    found = run(solve_tt, *state._shared, state.ridge, np.int32(max_iter))
+    found = run(solve_tt, *state._shared, state.ridge, np.int32(max_iter), None)
     if found.status == Status.NON_FINITE:
         raise ValueError(f"{show(added)} is not finite at some death time. Check the function, as for log(t) at t = 0.")
     return replace(state, solution=found)

@@ -1,4 +1,4 @@
-"""A Cox fit with a shared gamma frailty."""
+"""A Cox fit with a shared frailty."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -7,20 +7,21 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.inference.sandwich import covariance_root
-from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.numerics.newton import MAX_ITER, Start, Status
 from survjax.core.programs.frailty import frailty_risks, frailty_slopes, refit_frailty, solve_frailty_sample
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
 from survjax.messages import counted, warn
-from survjax.models.contracts import Predictor, Progress, Ranking, Refits, Wanted
+from survjax.models.contracts import Predictor, Progress, Ranking, Refits, Unavailable, Wanted
 from survjax.models.cox.curves import cox_curves, without_bands
 from survjax.models.cox.model import CoxModel
+from survjax.models.cox.special.gaussian import solve_gaussian, with_indicators
 from survjax.models.cox.state import CoxState, fit_state, row_ties
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.models.resampling.draws import in_one_batch, refit_size
+from survjax.models.resampling.draws import in_one_batch, in_turn, refit_size
 from survjax.models.sample import pad, padded_sample
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -41,12 +42,12 @@ class FrailtyState(CoxState):
     @property
     def logliks(self) -> tuple[float, float]:
         """The first is marginal."""
-        return float(self.solution.loglik), self.null
+        return float(self.solution.loglik + self.ridge @ self.coef**2 / 2), self.null
 
     @property
     def df(self) -> float:
-        """The variance counts."""
-        return super().df + 1
+        """The variance counts, unless it is fixed."""
+        return super().df + (self.frame.coding.formula.frailty[1] is None)
 
     def units(self) -> np.ndarray:
         """The groups."""
@@ -77,16 +78,58 @@ class FrailtyState(CoxState):
     def _shared(self, scheme: Scheme) -> tuple:
         size = refit_size(self.frame)
         count = min(len(self.solution.effects), size)
-        return scheme, padded_sample(self.frame, snug=True), pad(self.units(), size), count, self.ties
+        return (
+            scheme,
+            padded_sample(self.frame, snug=True),
+            pad(self.units(), size),
+            count,
+            self.ties,
+            self.ridge,
+            _fixed(self.frame),
+        )
+
+    def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:
+        """From its own start."""
+        return fit_frailty(self.frame, self.ties, ridge, max_iter).solution
+
+    def moved(self, ridge: np.ndarray, solution: Any) -> CoxState:
+        """With its effects."""
+        return frailty_state(self.frame, self.ties, solution, self.null, ridge)
 
     def _fit(self, frame: ModelFrame, ridge: Any) -> CoxState:
-        return fit_frailty(frame, self.ties, 0.0, MAX_ITER)
+        return fit_frailty(frame, self.ties, ridge, MAX_ITER)
+
+
+class GaussianState(FrailtyState):
+    """The groups' effects are normal. Each is a penalised column of an ordinary fit."""
+
+    def influence(self) -> np.ndarray:
+        """With the variance taken as known."""
+        if not self.solution.variance:
+            return CoxState.influence(self)
+        return _with_columns(self).influence()[:, : len(self.coef)]
+
+    def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
+        """One after another. Each copy of a group has its own frailty."""
+        if scheme.method != "resample":
+            raise Unavailable("A Gaussian frailty has no weights, so it takes no multipliers. Use method='resample'.")
+
+        def refit(drawn: ModelFrame, rows: np.ndarray) -> tuple:
+            copy = np.arange(len(rows)) - np.searchsorted(rows, rows)
+            groups = np.unique(self.units()[rows] * (copy.max() + 1) + copy, return_inverse=True)[1]
+            found = solve_gaussian(drawn, groups, self.ties, self.ridge, _fixed(drawn), MAX_ITER)[0]
+            is_as_before = found.status == Status.SINGULAR and (found.aliased == self.solution.aliased).all()
+            return found.coef, 0 if is_as_before else found.status
+
+        return in_turn(refit, self.frame, scheme, count, advance)
+
+    def risks(self, scheme: Scheme, cause: int | None) -> Program:
+        """There is no program for them."""
+        raise Unavailable("A Gaussian frailty's replicates have no curves. Use validate on new rows, or a gamma one.")
 
 
 class FrailtyCox(CoxModel):
     """Coefficients compare rows within a group. Curves are averaged over new groups."""
-
-    _HAS_RIDGE: ClassVar[bool] = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_solution" in state:  # as earlier releases pickled it
@@ -96,7 +139,7 @@ class FrailtyCox(CoxModel):
 
     @property
     def frailty_variance(self) -> float:
-        """The variance of the groups' factors on the hazard, whose mean is 1."""
+        """The variance of the groups' factors on the hazard, whose mean is 1; if Gaussian, of their logarithms."""
         return float(self._state.solution.variance)
 
     @property
@@ -108,41 +151,54 @@ class FrailtyCox(CoxModel):
 
     def test_frailty(self) -> ChiSquareTest:
         """The likelihood-ratio test of no variance. That lies on a boundary, so its p-value is halved."""
-        test = chi_square_test(max(2 * (self.loglik - float(self._state.solution.loglik_without)), 0), 1)
+        if _fixed(self._fitted):
+            raise Unavailable("The variance is fixed, so there is nothing to test. Leave theta out of frailty().")
+        test = chi_square_test(max(2 * float(self._state.solution.loglik - self._state.solution.loglik_without), 0), 1)
         return test._replace(p_value=test.p_value / 2 if test.chi2 else 1.0)
 
     def tests(self) -> pd.DataFrame:
         """The Wald test that all coefficients are zero, and `test_frailty`."""
-        return pd.DataFrame([self._estimates.wald_test(), self.test_frailty()], ["wald", "frailty"])
+        tests = {"wald": self._estimates.wald_test()} | (
+            {} if _fixed(self._fitted) else {"frailty": self.test_frailty()}
+        )
+        return pd.DataFrame(list(tests.values()), list(tests))
 
     def _predictor(self, wanted: Wanted) -> Predictor:
         curves: Any = super()._predictor(wanted)
         if not (variance := self.frailty_variance):
             return curves
+        curves = replace(curves, lognormal=isinstance(self._state, GaussianState))
         groups, too_many = len(self.frailties), len(self.frailties) * max(self.n, 10 * len(self.frailties)) > _MAX_CELLS
         if too_many and not wanted.estimates_only:
             warn(f"{groups:,} groups of {self.n:,} rows are past the limit of {_MAX_CELLS:,} for bands, which are NaN.")
         if too_many or wanted.estimates_only:
-            return replace(without_bands(curves, curves.index), frailty=variance)
+            return replace(without_bands(curves, curves.index), frailty=variance, lognormal=curves.lognormal)
         if (key := (wanted.baseline, "averaged")) not in self._predictors:
             self._predictors[key] = replace(_with_effects(curves, self._state, wanted.baseline), frailty=variance)
         return self._predictors[key]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         groups = counted(len(self.frailties), "group")
+        test = "fixed" if _fixed(self._fitted) else self.test_frailty()
+        name = "Gaussian frailty" if isinstance(self._state, GaussianState) else "Frailty"
         return [
             *super()._blocks(),
-            f"Frailty variance {self.frailty_variance:.4g} over {groups}: {self.test_frailty()}",
+            f"{name} variance {self.frailty_variance:.4g} over {groups}: {test}",
         ]
 
 
-def _with_effects(curves: ProportionalHazards, state: CoxState, baseline: str | None) -> ProportionalHazards:
-    """With the errors of a Cox model that has a penalised column for each group. The variance is taken as known."""
-    frame, groups, p = state.frame, _groups(state.frame), len(state.coef)
+def _with_columns(state: CoxState) -> CoxState:
+    """The same fit as a Cox model that has a penalised column for each group. The variance is taken as known."""
+    frame, groups = state.frame, _groups(state.frame)
     effects = state.solution.effects[: groups.max() + 1]
-    X = np.hstack([frame.X, groups[:, None] == np.arange(len(effects))])
-    wide = replace(frame.with_matrix(X, map(str, range(X.shape[1]))), offset=state.eta + effects[groups])
-    at = fit_state(wide, state.ties, np.append(np.zeros(p), np.exp(effects) / state.solution.variance), max_iter=0)
+    curvature = np.exp(effects * (not isinstance(state, GaussianState))) / state.solution.variance
+    wide = replace(with_indicators(frame, groups), offset=state.eta + effects[groups])
+    return fit_state(wide, state.ties, np.append(state.ridge, curvature), max_iter=0)
+
+
+def _with_effects(curves: ProportionalHazards, state: CoxState, baseline: str | None) -> ProportionalHazards:
+    """With the errors of `_with_columns`."""
+    at, p = _with_columns(state), len(state.coef)
     parts, root = cox_curves(at, np.zeros((0, 0)), baseline).parts, covariance_root(at.solution.covariance)
     on_hazard = -(parts.mean[:, p:] + parts.sum_hazard[:, None] * at.centre[p:]) @ root[p:]
     return curves.with_errors(root[:p], on_hazard, curves.parts.variance)
@@ -153,23 +209,27 @@ def _groups(frame: ModelFrame) -> np.ndarray:
     return frame.frailty.codes.astype(np.int32)
 
 
-def frailty_state(frame: ModelFrame, ties: str, solution: Any, null: float) -> FrailtyState:
+def _fixed(frame: ModelFrame) -> np.float64 | None:
+    variance = frame.coding.formula.frailty[1]
+    return None if variance is None else np.float64(variance)
+
+
+def frailty_state(frame: ModelFrame, ties: str, solution: Any, null: float, ridge: Any = 0.0) -> FrailtyState:
     """At this solution."""
     sample = padded_sample(replace(frame, offset=frame.offsets + solution.effects[_groups(frame)]))
-    return FrailtyState(
-        frame, sample, ties, np.zeros(len(frame.names)), solution, frame.X[frame.status].mean(axis=0), null
-    )
+    kind = GaussianState if frame.coding.formula.frailty[0] == "gaussian" else FrailtyState
+    return kind(frame, sample, ties, read_ridge(ridge, frame.names), solution, frame.X[frame.status].mean(axis=0), null)
 
 
 def fit_frailty(frame: ModelFrame, ties: str, ridge: Any, max_iter: int) -> FrailtyState:
     """Fit a checked frame."""
-    if read_ridge(ridge, frame.names).any():
-        raise ValueError("frailty() takes no ridge penalty. Leave one of them out.")
-    if (count := int(_groups(frame).max()) + 1) < 2:
+    penalty, groups = read_ridge(ridge, frame.names), _groups(frame)
+    if (count := int(groups.max()) + 1) < 2:
         raise ValueError("frailty() has only one group in these rows. Check its column.")
-    sample = padded_sample(frame)
-    groups = pad(_groups(frame), len(sample.weights))
-    found, null = run(
-        solve_frailty_sample, sample, groups, padded_size(count), row_ties(sample, ties), np.int32(max_iter)
-    )
-    return frailty_state(frame, ties, found, float(null))
+    if frame.coding.formula.frailty[0] == "gaussian":
+        found, null = solve_gaussian(frame, groups, ties, penalty, _fixed(frame), max_iter)
+    else:
+        sample = padded_sample(frame)
+        shared = sample, pad(groups, len(sample.weights)), padded_size(count), row_ties(sample, ties)
+        found, null = run(solve_frailty_sample, *shared, penalty, _fixed(frame), np.int32(max_iter))
+    return frailty_state(frame, ties, found, float(null), penalty)

@@ -1,0 +1,158 @@
+"""The likelihood of Royston and Parmar (2002), in which a transform of survival is a spline of log time."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from survjax.core.numerics.arrays import weighted_gram
+from survjax.core.numerics.likelihood import uphill
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize
+from survjax.core.parametric.distributions import FAMILIES, Standard
+from survjax.core.refits.bootstrap import Scheme, row_counts, status_beside
+
+SCALES = {"hazard": "weibull", "odds": "loglogistic"}  # the model that each is with a straight line
+
+
+def _spline(xp: Any, log_time: Any, knots: Any, slope: bool) -> Any:
+    """The natural cubic basis of the paper, with log time first, or its derivative: (..., knots - 1)."""
+    beyond = xp.maximum(log_time[..., None] - knots, 0)
+    powers, share = 3 * beyond**2 if slope else beyond**3, (knots[-1] - knots[1:-1]) / (knots[-1] - knots[0])
+    curved = powers[..., 1:-1] - share * powers[..., :1] - (1 - share) * powers[..., -1:]
+    return xp.concatenate([(xp.ones_like(log_time) if slope else log_time)[..., None], curved], axis=-1)
+
+
+class Layout(NamedTuple):
+    """The parameters are those of X, then of the columns that vary with time, and then the baseline's."""
+
+    knots: Any  # in log time, with the boundaries
+    varying: Any  # the places of those columns
+    varying_knots: Any
+
+    def design(self, X: Any, log_time: Any, slope: bool = False, xp: Any = jnp) -> Any:
+        """What multiplies the parameters in z, or in its derivative in log time: (rows, times, parameters)."""
+        shape = (len(X), log_time.shape[1])
+        own, timed = (_spline(xp, log_time, knots, slope) for knots in (self.knots, self.varying_knots))
+        timed = X[:, self.varying][:, None, :, None] * timed[:, :, None, :]
+        parts = (
+            (not slope) * X[:, None],
+            timed.reshape(*shape, timed.shape[2] * timed.shape[3]),
+            xp.full((1, 1, 1), not slope, own.dtype),
+            own,
+        )
+        return xp.concatenate([xp.broadcast_to(part, (*shape, part.shape[2])) for part in parts], axis=2)
+
+
+class FlexibleRows(NamedTuple):
+    """Padded rows. An absent one has weight 0, and time 1."""
+
+    X: Any
+    time: Any
+    event: Any
+    weights: Any
+    offset: Any
+    entry: Any  # 0 for none; None if no row has one
+    background: Any  # the hazard of other causes at each row's time, or None
+
+
+class _Data(NamedTuple):
+    designs: tuple  # of z at the time, of its slope there, and of z at any entry
+    rows: FlexibleRows
+
+
+def _at_exit(standard: Standard, rows: FlexibleRows, z: Array, slope: Array) -> Array:
+    log_survival, fails = standard.log_survival(z), rows.event & (rows.weights != 0)
+    log_hazard = standard.log_density(z) - log_survival - jnp.log(rows.time)
+    if rows.background is None:
+        log_hazard += jnp.log(jnp.where(fails, slope, 1))
+    else:
+        log_hazard = jnp.log(jnp.where(fails, rows.background + slope * jnp.exp(log_hazard), 1))
+    return rows.weights * (log_survival + jnp.where(fails, log_hazard, 0))
+
+
+def _at_entry(standard: Standard, rows: FlexibleRows, z: Array) -> Array:
+    return jnp.where(rows.entry > 0, -rows.weights * standard.log_survival(z), 0)
+
+
+def _derivative(function: Any, k: int) -> Any:
+    """Row by row, in the argument k."""
+
+    def derived(*point: Array) -> Array:
+        moved = tuple(jnp.full_like(part, place == k) for place, part in enumerate(point))
+        return jax.jvp(function, point, moved)[1]
+
+    return derived
+
+
+def _terms(scale: str, theta: Array, data: _Data) -> list[tuple]:
+    """The likelihood's parts: each a function of some linear predictors, with their values and their designs."""
+    standard, rows = FAMILIES[SCALES[scale]].standard, data.rows
+    z, slope, *entered = (jnp.matmul(design, theta, precision="highest") for design in data.designs)
+    # Absent rows, and those with no entry, are evaluated where nothing overflows.
+    found = [
+        (partial(_at_exit, standard, rows), (jnp.where(rows.weights != 0, z + rows.offset, 0), slope), data.designs[:2])
+    ]
+    for z in entered:
+        found += [
+            (partial(_at_entry, standard, rows), (jnp.where(rows.entry > 0, z + rows.offset, 0),), data.designs[2:])
+        ]
+    return found
+
+
+def _objective(scale: str, theta: Array, data: _Data) -> Evaluation:
+    value, score, hessian = jnp.zeros((), theta.dtype), jnp.zeros_like(theta), jnp.zeros(theta.shape * 2, theta.dtype)
+    for function, point, designs in _terms(scale, theta, data):
+        value += jnp.sum(function(*point))
+        for j, design in enumerate(designs):
+            first = _derivative(function, j)
+            score += jnp.matmul(first(*point), design, precision="highest")
+            hessian += weighted_gram(design, _derivative(first, j)(*point))
+            if j and data.rows.background is not None:
+                mixed = jnp.matmul(design.T * _derivative(first, 0)(*point)[None, :], designs[0], precision="highest")
+                hessian += mixed + mixed.T
+    return uphill(value, score, -hessian)
+
+
+def _arranged(rows: FlexibleRows, layout: Layout, centre: Array) -> _Data:
+    def design(time: Array, slope: bool = False) -> Array:
+        return layout.design(rows.X, jnp.log(time)[:, None], slope)[:, 0] - (not slope) * centre[None, :]
+
+    entered = [] if rows.entry is None else [design(jnp.where(rows.entry > 0, rows.entry, 1))]
+    return _Data((design(rows.time), design(rows.time, True), *entered), rows)
+
+
+def solve_flexible(
+    rows: FlexibleRows, layout: Layout, centre: Array, scale: str, init: Array, max_iter: Any
+) -> Solution:
+    """The maximum, for the design less `centre`."""
+    return maximize(partial(_objective, scale), init, _arranged(rows, layout, centre), max_iter)
+
+
+def flexible_scores(rows: FlexibleRows, layout: Layout, centre: Array, scale: str, theta: Array) -> Array:
+    """Each row's weighted score: (rows, parameters)."""
+    terms = _terms(scale, theta, _arranged(rows, layout, centre))
+    parts = [_derivative(f, j)(*at)[:, None] * design for f, at, designs in terms for j, design in enumerate(designs)]
+    return sum(parts[1:], parts[0])
+
+
+def _replicate(number: Array, scheme: Scheme, rows: FlexibleRows, *model: Any) -> Solution:
+    return solve_flexible(rows._replace(weights=rows.weights * row_counts(number, scheme)), *model, MAX_ITER)
+
+
+def refit_flexible(number: Array, aliased: Array, *shared: Any) -> tuple[Array, Array]:
+    """A replicate's parameters and status."""
+    fit = _replicate(number, *shared)
+    return fit.coef, status_beside(fit, aliased)
+
+
+def flexible_risks(number: Array, coef: Array, times: Array, scheme: Scheme, rows: FlexibleRows, *model: Any) -> Array:
+    """A replicate's risks: times x rows. The baseline is not among `coef`, so it fits again."""
+    (layout, centre, scale, _), theta = model, _replicate(number, scheme, rows, *model).coef
+
+    def at(time: Array) -> Array:
+        z = (layout.design(rows.X, jnp.log(jnp.where(time > 0, time, 1)).reshape(1, 1))[:, 0] - centre[None, :]) @ theta
+        return jnp.where(time > 0, -jnp.expm1(FAMILIES[SCALES[scale]].standard.log_survival(z + rows.offset)), 0)
+
+    return jax.lax.map(at, times)

@@ -1,0 +1,1 @@
+"""Cox fits whose likelihood is not the ordinary partial one."""
