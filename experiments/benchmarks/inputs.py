@@ -14,6 +14,8 @@ from experiments.benchmarks.ours import CHECKED_DESIGNS
 from survjax.studies import schemper
 
 COLUMNS = {
+    "pspline": 5,
+    "flexible": 5,
     "bootstrap": 5,
     "bootstrap_large": 20,
     "groups": 5,

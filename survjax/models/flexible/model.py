@@ -89,6 +89,10 @@ def royston_parmar(
     return _fit(FlexibleEstimator(frame, background, scale, layout, read_max_iter(max_iter)), robust)
 
 
+def _listed(times: np.ndarray) -> str:
+    return ", ".join(f"{time:.4g}" for time in times)
+
+
 def _knots(frame: ModelFrame, df: Any, name: str, inner: Any = None) -> np.ndarray:
     """In log time. The boundaries are the first and last events."""
     events = np.log(frame.time[frame.status])
@@ -101,11 +105,11 @@ def _knots(frame: ModelFrame, df: Any, name: str, inner: Any = None) -> np.ndarr
             or len(given) >= MAX_DF
             or not ((given > ends[0]) & (given < ends[1])).all()
         ):
-            raise ValueError(f"knots must be under {MAX_DF} times between the first and last events, {show(ends)}.")
+            raise ValueError(f"knots must be under {MAX_DF} times between the first and last events, {_listed(ends)}.")
         knots = np.array([knots[0], *np.sort(np.log(given)), knots[-1]])
     if (np.diff(knots) <= 0).any():
         raise ValueError(
-            f"Some knots coincide, at {show(np.exp(knots))}, as times are tied. Lower {name}, or give knots=."
+            f"Some knots coincide, at {_listed(np.exp(knots))}, as times are tied. Lower {name}, or give knots=."
         )
     return knots
 
@@ -252,7 +256,7 @@ class RoystonParmar(FlexiblePredictions, Tested, HazardRatios, Standardizing):
         rows, test = describe_rows(self._fitted, counted(self.n_events, "event")), self._overall_test()
         return [
             f"Royston-Parmar model, {self.scale} scale{', relative survival' * self._is_relative}: {self.formula}",
-            f"{rows}; knots at {show(self.knots, MAX_DF + 1)}; {describe_variance(self._fitted, self.robust)}",
+            f"{rows}; knots at {_listed(self.knots)}; {describe_variance(self._fitted, self.robust)}",
             self.summary(),
             f"Log-likelihood {self.loglik:.2f}{test and '. '}{test}",
             *self._notes(),
