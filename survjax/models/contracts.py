@@ -59,6 +59,10 @@ class Estimator(Protocol):
         on_coefficients = self.influence()
         return lambda gradient: on_coefficients @ gradient.parameters
 
+    def bias_errors(self) -> np.ndarray | None:
+        """What errors that are no row's do to the parameters, if there are any: errors x parameters."""
+        return None
+
     def expected(self) -> np.ndarray:
         """Each row's cumulative hazard over its time at risk: rows x causes."""
 

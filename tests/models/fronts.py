@@ -69,6 +69,10 @@ def competing(fit, data):
 
 
 def curves(km, data):
+    if not isinstance(km, sj.KaplanMeier):
+        return km.to_frame(), km.loglik
+    if km.method != "kaplan-meier":
+        return (km.predict_survival().estimate,)
     found = km.predict_survival(), km.restricted_mean(0.4)
     tests = (
         (km.logrank().p_value, km.pairwise_logrank(1, 1), km.compare_restricted_means(0.4), km.compare_survival(0.4))
@@ -117,6 +121,10 @@ FRONTS = {
     "exact": Front(sj.coxph, regression, {"ties": "exact"}),
     "tt": Front(sj.coxph, regression, {"tt": lambda x, t: x * jnp.log1p(t)}, terms="x + z + tt(x)"),
     "frailty": Front(sj.coxph, regression, terms="x + z + frailty(id)"),
+    "gaussian frailty": Front(sj.coxph, regression, terms="x + z + frailty(id, distribution='gaussian')"),
+    "firth": Front(sj.coxph, regression, {"firth": True}),
+    "pspline": Front(sj.coxph, regression, terms="pspline(x, 2) + z"),
+    "royston_parmar": Front(sj.royston_parmar, lambda fit, _: (fit.coef, fit.se, fit.spline, fit.tests())),
     "coxph_by": Front(sj.coxph_by, lambda fits, _: (fits.summary(), fits.table), {"by": "g"}),
     "cox_scan": Front(sj.cox_scan, lambda found, _: (found,), {"markers": markers}),
     "survreg": Front(sj.survreg, regression),

@@ -14,11 +14,12 @@ from tests.models.fronts import FRONTS, risks, table
 
 DATA = table()
 TERMS = ["+ s", "+ s:w", "- 1", "+ 0", "+ strata(s)", "+ offset(u)", "+ cluster(id)", "+ jump(end)", "+ tt(u)"]
-TERMS += ["+ frailty(s)"]
+TERMS += ["+ frailty(s)", "+ frailty(s, theta=0.5)", "+ pspline(u)"]
 RESPONSES = ["Surv(time)", "Surv(start, time, {})", "Surv(time, {}, type='left')", "Surv(time, end, type='interval2')"]
 # Another value of each argument, with any others that it needs in order to matter.
 ARGUMENTS = {
     "alpha": [1e-30, (1e-30, {"criterion": "likelihood-ratio", "folds": None})],
+    "background": [np.full(len(DATA), 0.05)],
     "bands": [{"u": [0]}],
     "by": ["s"],
     "cause": [1],
@@ -32,20 +33,24 @@ ARGUMENTS = {
     "criterion": ["aic"],
     "curves": [lambda data: risks(data)[:, None]],
     "cuts": [[0.2, 0.5]],
+    "df": [2],
     "dist": ["lognormal"],
     "entry": ["start"],
+    "firth": ["other value"],
     "fit": [sj.survreg],
     "folds": ["w", 4],
     "grid": ["all"],
     "id": ["id"],
+    "init": [({"z": 0.3}, {"max_iter": 0})],
     "interval": ["plain"],
+    "knots": [[0.3]],
     "l1_ratio": [0.5],
     "level": [0.5],
     "markers": [lambda data: data[["u"]]],
     "max_iter": [1, -1, 2.5],
     "measures": ["auc"],
     "merge_times": [False],
-    "method": ["one-step"],
+    "method": ["one-step", "fh2"],
     "missing": ["mean"],
     "missing_code": [3],
     "model": ["weibull"],
@@ -60,7 +65,7 @@ ARGUMENTS = {
     "rounded": ["down", ("nearest", {"unit": 0.01})],
     "rule": ["one-se", ("one-se", {"folds": None})],
     "saddlepoint": [(False, {"test": "score"}), True],
-    "scale": [True],
+    "scale": [True, "odds"],
     "seed": [1],
     "shared_baseline": [(None, None)],
     "state": ["s"],
@@ -73,6 +78,8 @@ ARGUMENTS = {
     "treatment": ["x"],
     "tt": [lambda x, t: x * jnp.sqrt(t)],
     "unit": [0.01],
+    "varying": ["z"],
+    "varying_df": [1, (1, {"varying": "z"})],
     "weight": ["logrank"],
     "weights": ["w"],
 }
@@ -81,7 +88,7 @@ UNCHANGED = {
     r".*: progress": "it draws a bar",
     r"(?!survreg|piecewise|shared).*: (- 1|\+ 0)": "the model has no intercept",
     r"explained_variation: \+ .*": "the right side may be the model's own, and is documented as unread",
-    r"subgroups: \+ frailty.*": "its variance is zero in this table",
+    r"subgroups: \+ frailty\(s\)": "its variance is zero in this table",
     r"rank_aft: seed": "only unit= draws at random",
     r"validate: cause": "with one cause, its name is the event's",
     r"(piecewise|person_years): merge_times": "rates do not depend on ties",
@@ -140,6 +147,8 @@ def test_arguments(name):
             context = {key: given for key, given in context.items() if key in front.parameters}
             if isinstance(value, str) and value == "other":
                 value = "efron" if name == "fine-gray" else "breslow"
+            if isinstance(value, str) and value == "other value":
+                value = not front.options.get(argument)
             before = front.attempt(DATA, **context)[0] if context else plain(name)
             if value is None or not is_heard(before, *front.attempt(DATA, **context | {argument: value})):
                 ignored.append(argument)

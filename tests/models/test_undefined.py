@@ -34,7 +34,7 @@ def options_named(message):
 @pytest.mark.parametrize("name", FRONTS)
 def test_a_nan_says_why(name):
     front, faults = FRONTS[name], []
-    offered = set(front.parameters) - ({"ridge"} if name == "frailty" else set())
+    offered = set(front.parameters)
     offered |= {"ridge"} if name == "select_ridge" else set()
     for title, (data, term) in TABLES.items():
         found, said = front.attempt(data, right=front.terms + term)

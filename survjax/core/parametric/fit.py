@@ -307,7 +307,7 @@ def parametric_fit(
         to_centred, from_centred = (unit.at[0, 1 : 1 + len(centre)].set(sign * centre) for sign in (1, -1))
     if init is not None and jnp.shape(init) != (len(unit),):
         raise ValueError(f"init has shape {jnp.shape(init)}; give all {len(unit)} parameters, the log scales last.")
-    start = _start(data, scales, intercept) if init is None else to_centred @ jnp.asarray(init, X.dtype)
+    start: Any = _start(data, scales, intercept) if init is None else to_centred @ jnp.asarray(init, X.dtype)
     start, free = lax.stop_gradient(start), jnp.arange(len(unit)) < intercept + len(centre)
     if ridge is not None:
         data = data._replace(

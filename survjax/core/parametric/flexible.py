@@ -91,7 +91,7 @@ def _terms(scale: str, theta: Array, data: _Data) -> list[tuple]:
     standard, rows = FAMILIES[SCALES[scale]].standard, data.rows
     z, slope, *entered = (jnp.matmul(design, theta, precision="highest") for design in data.designs)
     # Absent rows, and those with no entry, are evaluated where nothing overflows.
-    found = [
+    found: list[tuple] = [
         (partial(_at_exit, standard, rows), (jnp.where(rows.weights != 0, z + rows.offset, 0), slope), data.designs[:2])
     ]
     for z in entered:
@@ -137,8 +137,11 @@ def flexible_scores(rows: FlexibleRows, layout: Layout, centre: Array, scale: st
     return sum(parts[1:], parts[0])
 
 
-def _replicate(number: Array, scheme: Scheme, rows: FlexibleRows, *model: Any) -> Solution:
-    return solve_flexible(rows._replace(weights=rows.weights * row_counts(number, scheme)), *model, MAX_ITER)
+def _replicate(
+    number: Array, scheme: Scheme, rows: FlexibleRows, layout: Layout, centre: Array, scale: str, init: Array
+) -> Solution:
+    rows = rows._replace(weights=rows.weights * row_counts(number, scheme))
+    return solve_flexible(rows, layout, centre, scale, init, MAX_ITER)
 
 
 def refit_flexible(number: Array, aliased: Array, *shared: Any) -> tuple[Array, Array]:

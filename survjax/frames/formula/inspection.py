@@ -39,7 +39,7 @@ def is_choice(node: ast.AST) -> bool:
 
 def penalised_splines(formula: Formula) -> list[str]:
     """The pspline() terms. One that is only part of a term is refused, since its penalty would be lost."""
-    found = []
+    found: list[str] = []
     for term in (*formula.terms, formula.response, *(arguments for _, arguments in formula.specials)):
         calls = [
             node for code in term if "pspline" in code for node in ast.walk(syntax(code)) if called(node) == "pspline"

@@ -29,7 +29,7 @@ def _knots(x: np.ndarray, count: int, inner: Any, boundary: Any, from_all: bool 
     low, high = sorted(own if given is None else given for given, own in zip(boundary, (np.nanmin(x), np.nanmax(x))))
     inside = x[~np.isnan(x) if from_all else (x >= low) & (x <= high)]
     if not low < high or (inner is None and not inside.size):
-        raise ValueError("a spline needs several different values between its boundary knots.")
+        raise ValueError("a spline needs several different values between its boundary knots. Check the column.")
     inner = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1]) if inner is None else np.sort(np.ravel(inner))
     if not ((inner >= low) & (inner <= high)).all():
         raise ValueError(f"the knots {show(inner)} must lie between the boundary knots, {low:g} and {high:g}.")

@@ -62,7 +62,10 @@ def robust_curves(curves: ProportionalHazards, state: CoxState, joint: bool, sca
     eta, influence = curves.index(frame.X, frame.offset), scale * state.influence()
     if joint:
         codes = merged_units(frame, len(steps.time))
-        return curves.by_units(inflation(frame) * sum_by(codes, influence), unit_shifts(frame, eta, codes, steps))
+        by_unit, shifts = inflation(frame) * sum_by(codes, influence), unit_shifts(frame, eta, codes, steps)
+        if len(bias := scale * state.bias_errors()):
+            by_unit, shifts = np.vstack([by_unit, bias]), np.pad(shifts, ((0, 0), (0, len(bias))))
+        return curves.by_units(by_unit, shifts)
     size, factor, strata = len(sample.weights), inflation(frame) ** 2, frame.stratum_codes
     hazard = pad(curves.parts.sum_hazard[steps.locate_observed(frame.time, strata)], size)[sample.risk.order]
     by_row = pad(sum_by(frame.cluster, influence)[frame.units].T, size).T

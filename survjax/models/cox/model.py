@@ -28,7 +28,7 @@ from survjax.models.cox.variation import cox_explained_variation, cox_variation_
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 from survjax.models.inference.clusters import read_variance, robust_covariance
 from survjax.models.inference.estimates import advice, checked_estimates, require_maximum
-from survjax.models.inference.smoothing import penalty_variance, smooths_of, with_smoothing
+from survjax.models.inference.smoothing import smooths_of, with_smoothing
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.results.fitted import RESIDUALS, Tested
 from survjax.models.results.ratios import HazardRatios
@@ -52,7 +52,8 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
         estimates = checked_estimates(state.names, state.solution, state.solution.covariance, subject, has_ridge, cure)
         smoothing = smooths_of(state.frame.coding), state.solution.covariance, state.ridge
         if robust:
-            covariance = robust_covariance(state.frame, state.influence()) + penalty_variance(*smoothing)
+            bias = state.bias_errors()
+            covariance = robust_covariance(state.frame, state.influence()) + bias.T @ bias
             estimates = estimates._replace(covariance=covariance)
         return cls(with_smoothing(estimates, *smoothing), state, robust)
 

@@ -54,7 +54,7 @@ def _limit(state: CoxState, estimates: Estimates, place: int, z: float) -> float
 def profile_table(state: CoxState, estimates: Estimates, level: float) -> pd.DataFrame:
     """Each coefficient's limits, as ratios, and its test."""
     z, rows = critical_value(level), np.full((len(state.coef), 6), np.nan)
-    for place in np.flatnonzero(~estimates.aliased):
+    for place in np.flatnonzero(~estimates.aliased).tolist():
         coef, test = state.coef[place], ratio_test(state, place, 1)
         with np.errstate(over="ignore"):
             ratios = np.exp([coef, _limit(state, estimates, place, -z), _limit(state, estimates, place, z)])

@@ -21,7 +21,7 @@ from survjax.models.contracts import Estimator, Influence, Progress, Ranking, Re
 from survjax.models.cox import large
 from survjax.models.cox.refits import NearFit, cox_risks
 from survjax.models.inference.clusters import rows_at_steps
-from survjax.models.inference.smoothing import lost_df
+from survjax.models.inference.smoothing import bias_errors, lost_df, smooths_of
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.resampling.draws import sized
 from survjax.models.sample import padded_sample
@@ -133,6 +133,10 @@ class CoxState(Estimator):
         on_coefficients, order = self.influence(), np.asarray(self.sample.risk.order)[: len(self.frame)]
         on_jumps = jump_influence(len(steps.time), *rows_at_steps(self.frame, self.eta, steps, order))
         return lambda gradient: (gradient.parameters.T @ on_coefficients.T).T + on_jumps(gradient.jumps.sum(axis=1))
+
+    def bias_errors(self) -> np.ndarray:
+        """Of any penalised splines."""
+        return bias_errors(smooths_of(self.frame.coding), self.solution.covariance, self.ridge)
 
     def expected(self) -> np.ndarray:
         """One column."""

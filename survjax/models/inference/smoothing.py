@@ -71,10 +71,10 @@ def with_smoothing(estimates: Estimates, smooths: list[Smooth], covariance: np.n
     return estimates._replace(df=shares)
 
 
-def penalty_variance(smooths: list[Smooth], covariance: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-    """The part of a covariance that allows for the splines' bias (Wood 2017, 6.10), which a sandwich lacks."""
+def bias_errors(smooths: list[Smooth], covariance: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+    """Independent errors that allow for the splines' bias (Wood 2017, 6.10), which a sandwich lacks: (errors, p)."""
     places = [place for smooth in smooths for place in smooth.places[1:]]
-    return covariance[:, places] * ridge[places] @ covariance[places]
+    return np.sqrt(ridge[places])[:, None] * covariance[places]
 
 
 def _for_df(smooth: Smooth, information: np.ndarray, ridge: np.ndarray, aliased: np.ndarray) -> tuple[float, bool]:
@@ -136,7 +136,7 @@ def tuned_ridge(
 
     if not by_df and not chosen:
         return ridge, None
-    found, short = fitted(0), set()
+    found, short = fitted(0), set[str]()
     searches = min(len(chosen), 3)  # each choice depends a little on the others
     for turn in range(_ROUNDS if found.status not in (Status.NON_FINITE, Status.NO_EVENTS) else 0):
         information = found.information - np.diag(ridge)

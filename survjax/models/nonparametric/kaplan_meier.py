@@ -101,7 +101,7 @@ def _fit_frame(frame: ModelFrame, robust: bool, level: float, interval: str, met
     factors = dict.fromkeys(("product_se", "sum_se"), inflation(frame))
     columns = {name: with_origin(values[positions]) * factors.get(name, 1) for name, values in found.items()}
     if method == "fh2":
-        columns |= _one_at_a_time(columns, steps, (risk.last - risk.first + 1)[positions])
+        columns |= _one_at_a_time(columns, steps, np.asarray(risk.last - risk.first + 1)[positions])
     if method != "kaplan-meier":
         columns |= {"product": columns["sum"], "product_se": columns["sum_se"]}
     return KaplanMeier(frame, steps, columns, robust, level, interval, method)

@@ -28,7 +28,7 @@ def turnbull(frame: ModelFrame, merge_times: bool) -> "Turnbull":
         limits[np.isfinite(limits)] = merge_close_times(limits[np.isfinite(limits)])
     order = np.argsort(frame.stratum_codes, kind="stable")
     groups = np.split(order, np.cumsum(np.bincount(frame.stratum_codes))[:-1])
-    found = [turnbull_masses(*limits[rows].T, frame.case_weights[rows]) for rows in groups]
+    found = [turnbull_masses(limits[rows, 0], limits[rows, 1], frame.case_weights[rows]) for rows in groups]
     if (failed := np.array([own.gap for own in found]) > 1e-6).any():
         warn(f"The estimate of {show(frame.group_labels[failed])} did not converge. Round the times.")
     return Turnbull(frame, tuple(own._replace(left=np.maximum(own.left, 0)) for own in found))

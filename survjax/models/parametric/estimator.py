@@ -17,6 +17,7 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.exposure import time_limits
 from survjax.frames.rows.paths import Paths
 from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
+from survjax.models.inference.smoothing import bias_errors, smooths_of
 from survjax.models.prediction.parametric import ParametricTimes
 from survjax.models.resampling.draws import in_one_batch, refit_size
 from survjax.models.sample import far_centre, pad
@@ -51,7 +52,9 @@ def _arrays(frame: ModelFrame, centre: np.ndarray, size: int, restraints: Restra
         frame.strata,
     )
     padded = (None if part is None else pad(part, size) for part in parts)
-    return ParametricRows(frame.coding.formula.has_intercept, *padded, *restraints)
+    return ParametricRows(frame.coding.formula.has_intercept, *padded)._replace(
+        ridge=restraints.ridge, scale=restraints.scale
+    )
 
 
 def count_scales(frame: ModelFrame) -> int:
@@ -91,6 +94,14 @@ class ParametricEstimator(Estimator):
     def influence(self) -> np.ndarray:
         """On all the parameters."""
         return self._columns(*self._fit.scores[: len(self.frame)].T) @ self._fit.covariance @ self._to_origin.T
+
+    def bias_errors(self) -> np.ndarray | None:
+        """Of any penalised splines."""
+        if self.restraints.ridge is None:
+            return None
+        first = int(self.frame.coding.formula.has_intercept)
+        smooths, ridge = smooths_of(self.frame.coding, first), np.pad(self.restraints.ridge, (first, 0))
+        return bias_errors(smooths, self._fit.covariance, ridge) @ self._to_origin.T
 
     def expected(self) -> np.ndarray:
         """Since any entry."""

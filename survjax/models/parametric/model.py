@@ -29,7 +29,7 @@ from survjax.models.contracts import Unavailable
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.inference.clusters import read_variance, robust_root
 from survjax.models.inference.estimates import Estimates, checked_estimates
-from survjax.models.inference.smoothing import lost_df, penalty_variance, smooths_of, tuned_ridge, with_smoothing
+from survjax.models.inference.smoothing import lost_df, smooths_of, tuned_ridge, with_smoothing
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
 from survjax.models.parametric.estimator import (
     SURVREG_RESIDUALS,
@@ -169,10 +169,9 @@ def _fit_frame(
     ridge[first:count] = 0 if restraints.ridge is None else restraints.ridge
     smoothing = smooths_of(frame.coding, first), found.covariance, ridge
     if robust:
-        model = ParametricTimes(dist, coef[:count], coef[count:], root)
-        root = robust_root(frame, ParametricEstimator(frame, model, restraints).influence())
-    if robust and restraints.ridge is not None:
-        root = covariance_root(root @ root.T + back @ penalty_variance(*smoothing) @ back.T)
+        estimator = ParametricEstimator(frame, ParametricTimes(dist, coef[:count], coef[count:], root), restraints)
+        root, bias = robust_root(frame, estimator.influence()), estimator.bias_errors()
+        root = root if bias is None else np.linalg.qr(np.vstack([root.T, bias]), "r").T
     estimates = with_smoothing(estimates, *smoothing)
     estimates = estimates._replace(coef=coef, covariance=root @ root.T, null_space=back @ estimates.null_space)
     has_entry = frame.start is not None and len(frame.coding.formula.response) == 2  # given as entry=

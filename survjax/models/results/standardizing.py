@@ -153,6 +153,8 @@ class Averaging(Predicting, Fitted):
             if influence is None:
                 assert isinstance(predictor, ProportionalHazards)
                 others.append(predictor.errors_of(gradient))
+            elif (bias := estimator.bias_errors()) is not None and len(bias):
+                others.append(bias @ gradient.parameters)
             if frame.weights is not None and are_counts:
                 by_row /= np.sqrt(frame.weights)[:, None]
             by_unit = sum_by(units, by_row)

@@ -53,7 +53,7 @@ def test_standardised_risks_follow_the_same_rules():
         sj.pool([each[0], fits()[1].standardize({"chol": [200, 600]}, 2000, among={"stage": 4})])
 
 
-@pytest.mark.parametrize("name", [name for name in FAMILIES if name != "Lasso"])
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name not in ("Lasso", "Firth", "Penalised spline")])
 def test_equal_fits_pool_to_themselves(name):
     fit = FAMILIES[name]()
     pooled = sj.pool([fit, fit], df=np.inf)

@@ -10,7 +10,7 @@ ROTTERDAM = table("rotterdam").assign(years=lambda d: d["dtime"] / 365.25)
 UNTIED = ROTTERDAM.assign(years=ROTTERDAM["years"] + ROTTERDAM["pid"] / 1e6)
 ADJUSTED = "Surv(years, death) ~ factor(hormon) + age + size + grade + log1p(nodes) + log1p(pgr) + chemo"
 VALUES = {"z": [0.2, 0.9]}
-WEIGHTED = [name for name in FAMILIES if name not in ("Exact ties", "Frailty", "Lasso")]
+WEIGHTED = [name for name in FAMILIES if name not in ("Exact ties", "Frailty", "Gaussian frailty", "Firth", "Lasso")]
 
 
 def equals_ate(std, name):
@@ -76,7 +76,7 @@ def test_it_is_the_mean_of_the_predictions(name):
 @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "Lasso"])
 def test_one_new_row_has_the_errors_of_its_own_prediction(name):
     fit = FAMILIES[name](**{"robust": True} if name in WEIGHTED else {})
-    new = pd.DataFrame({"x": 0.3, **VALUES})
+    new = pd.DataFrame({"x": 0.3, "w": 1.0, **VALUES})
     curves = fit.predict_incidence(new, TIMES)[1] if cause_of(fit) else fit.predict_survival(new, TIMES)
     close(standardized(fit, "risk", data=new[:1]).table["se"], curves.se.ravel())
     means = fit.predict_mean(new, TIMES[1], **cause_of(fit))

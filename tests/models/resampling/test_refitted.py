@@ -9,7 +9,7 @@ from scipy import stats
 
 import survjax as sj
 from tests.helpers import close
-from tests.models.families import DATA, FAMILIES, cause_of
+from tests.models.families import DATA, FAMILIES, cause_of, family
 
 FITS = FAMILIES | {
     "Cause-specific": partial(FAMILIES["Cause-specific"], terms="x + z + strata(s)"),
@@ -17,6 +17,9 @@ FITS = FAMILIES | {
     "Parametric": partial(FAMILIES["Parametric"], terms="x + z + strata(s)"),
     "tt()": partial(FAMILIES["tt()"], ties="breslow", terms="x + z + strata(s)"),
     "Lasso": partial(FAMILIES["Lasso"], penalties=[0.2, 0.1, 0.05, 0.02], folds="fold", rule="one-se"),
+    # Replicates keep the fit's knots and penalty.
+    "Penalised spline": family(sj.coxph, " + pspline(w, theta=0.9, Boundary.knots=c(0.5, 2))"),
+    "Royston-Parmar": partial(FAMILIES["Royston-Parmar"], df=1, scale="odds", varying="z"),
 }
 
 
@@ -34,6 +37,8 @@ def test_replicates_and_their_optimism_equal_a_loop(name):
     refits = [FITS[name](drawn(data, boot.weights(k))) for k in range(2)]
     close(pickle.loads(pickle.dumps(boot)).coef, [own.coef for own in refits], tolerance)
     assert "percentile" in str(boot)
+    if name == "Gaussian frailty":  # whose replicates have no curves
+        return
     options = {"measures": "brier"} | ({"cause": 2} if cause_of(fit) else {})
     own, original = (sum(own.validate(rows, 1, **options).table["estimate"] for own in refits) for rows in (None, data))
     close(boot.validate(1, **options).table["optimism"], (own - original) / 2, 3 * tolerance)

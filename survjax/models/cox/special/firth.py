@@ -27,6 +27,7 @@ class FirthState(CoxState):
     """The solution's values hold the penalty."""
 
     SPECIAL: ClassVar[str] = "Firth's penalty"
+    HAS_INFLUENCE_ON_CURVES: ClassVar[bool] = False  # `influence` leaves the penalty's part out
 
     @property
     def logliks(self) -> tuple[float, float]:

@@ -58,7 +58,7 @@ def solve_gaussian(
             raise ValueError("The frailty's variance is infinite: the groups' times do not overlap. Use strata().")
         variance = above and np.exp(brentq(excess, *_VARIANCES[above - 1 : above + 1], xtol=1e-7))
     if not (variance and is_sound):
-        parts = plain.coef, np.float64(0), without, without, plain.information, plain.covariance, np.zeros(count)
+        parts: tuple = plain.coef, np.float64(0), without, without, plain.information, plain.covariance, np.zeros(count)
         return FrailtyFit(*parts, *plain[4:8]), float(plain.start_value)
     found = at(np.log(variance))
     (coef, effects), (own, mixed, of_effects) = np.split(found.coef, [p]), _blocks(found.information, p)
@@ -66,7 +66,7 @@ def solve_gaussian(
         found.value - (ridge @ coef**2 + effects @ effects / variance + np.linalg.slogdet(variance * of_effects)[1]) / 2
     )
     information = own - mixed @ np.linalg.solve(of_effects, mixed.T)
-    fitted = coef, np.float64(variance), loglik, without, information, found.covariance[:p, :p], effects
+    fitted: tuple = coef, np.float64(variance), loglik, without, information, found.covariance[:p, :p], effects
     return FrailtyFit(*fitted, found.status, found.n_iter, found.aliased[:p], found.infinite[:p]), float(
         plain.start_value
     )

@@ -135,7 +135,9 @@ class TransformedState(CoxState):
         of_unit[self.frame.units] = codes
         shifts = jump_shifts(*rows, of_unit[copies.units], (width, codes.max() + 1))
         root, factor = sum_by(codes, self.influence()).T, inflation(self.frame)
-        return replace(found, variances=0 * found.variances, root=factor * root, shifts=factor * shifts)
+        bias = self.bias_errors().T
+        root, shifts = np.hstack([factor * root, bias]), np.pad(factor * shifts, ((0, 0), (0, bias.shape[1])))
+        return replace(found, variances=0 * found.variances, root=root, shifts=shifts)
 
     def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:
         """With the tt() terms."""
