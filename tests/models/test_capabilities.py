@@ -1,6 +1,7 @@
 """Every family crossed with every capability. `python -m tests.models.test_capabilities` prints the docs' table."""
 
 import tempfile
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 
@@ -59,7 +60,8 @@ def robust(name):
 
 def saved(name):
     with tempfile.TemporaryDirectory() as folder:
-        fitted(name).save(Path(folder) / "model.json")
+        with pytest.warns(match="Wald") if name == "Firth" else nullcontext():
+            fitted(name).save(Path(folder) / "model.json")
         model = sj.load_model(Path(folder) / "model.json")
     own, other = (curve(fit, NEW, TIMES) for fit in (fitted(name), model))
     close([own.estimate, own.upper], [other.estimate, other.upper])

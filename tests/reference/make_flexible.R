@@ -25,6 +25,8 @@ found$df <- penalised(coxph(Surv(time, status) ~ pspline(age, df = 3, eps = 1e-8
 # R 3.8 is wrong for weighted start-stop rows with a penalty and Efron's rule: its likelihood is not that of its own fit.
 found$two <- penalised(coxph(Surv(start, time, status) ~ pspline(age, theta = 0.9, nterm = 6, degree = 2) +
                                pspline(karno, df = 2.5, eps = 1e-8), v, weights = w, ties = "breslow", control = tight))
+found$zph <- unname(cox.zph(coxph(Surv(time, status) ~ pspline(age, theta = 0.5) + karno, v, control = tight))$table)
+found$survreg_init <- survreg(Surv(time, status) ~ karno, v, init = c(3, 0.03, 0.1), maxiter = 0)$var
 fit <- survreg(Surv(time, status) ~ pspline(age, theta = 0.9) + karno, v, control = survreg.control(rel.tolerance = 1e-12))
 at <- predict(fit, new, type = "lp", se.fit = TRUE)
 found$survreg <- list(karno = coef(fit)[["karno"]], scale = fit$scale, loglik = fit$loglik[2], df = fit$df[2],

@@ -188,6 +188,7 @@ class _Data(NamedTuple):
     strata: Any
     ridge: Any = None  # of every parameter
     log_scale: Any = None  # a fixed one
+    stays: Any = None  # whether no step is to be taken, so that the information need not point uphill
 
 
 def _row_derivatives(theta: Array, data: _Data, family: Family) -> tuple[Array, list[Array], list[Array]]:
@@ -230,7 +231,11 @@ def _objective(family: Family, theta: Array, data: _Data) -> Evaluation:
     hessian = jnp.block([[weighted_gram(data.X, eta_eta), mixed.T], [mixed, jnp.diag(by_stratum(scale_scale))]])
     found = Evaluation(jnp.sum(values), score, -hessian, score)
     found = found if data.ridge is None else with_ridge(found, theta, data.ridge)
-    return uphill(*(found if data.log_scale is None else only_free(found, free))[:3])
+    found = found if data.log_scale is None else only_free(found, free)
+    climbing = uphill(*found[:3])
+    if data.stays is None:
+        return climbing
+    return climbing._replace(information=jnp.where(data.stays, found.information, climbing.information))
 
 
 def _start(data: _Data, scales: int, intercept: bool) -> Array:
@@ -309,6 +314,7 @@ def parametric_fit(
         raise ValueError(f"init has shape {jnp.shape(init)}; give all {len(unit)} parameters, the log scales last.")
     start: Any = _start(data, scales, intercept) if init is None else to_centred @ jnp.asarray(init, X.dtype)
     start, free = lax.stop_gradient(start), jnp.arange(len(unit)) < intercept + len(centre)
+    data = data if init is None else data._replace(stays=jnp.asarray(max_iter) == 0)
     if ridge is not None:
         data = data._replace(
             ridge=jnp.pad(jnp.broadcast_to(jnp.asarray(ridge, X.dtype), centre.shape), (int(intercept), scales))

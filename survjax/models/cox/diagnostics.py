@@ -12,8 +12,9 @@ from survjax.frames.rows.steps import steps_of
 from survjax.messages import show
 from survjax.models.contracts import Unavailable
 from survjax.models.cox.state import CoxState
-from survjax.models.inference.chi_square import quadratic_test
+from survjax.models.inference.chi_square import chi_square_test, quadratic_test
 from survjax.models.inference.clusters import robust_covariance
+from survjax.models.inference.smoothing import smooths_of, term_df
 from survjax.models.nonparametric.kaplan_meier import pooled_survival
 from survjax.models.sample import pad, padded_risk_sets
 from survjax.printing import p_text
@@ -76,9 +77,14 @@ def proportional_hazards_test(state: CoxState, transform: Any, robust: bool) -> 
     if robust:
         own = state.residuals().score[:, estimable] * frame.case_weights[:, None]
         variance = robust_covariance(frame, shares[: len(frame)] - own @ slopes)
+        for smooth in smooths_of(frame.coding):  # a sandwich lacks the penalty's part
+            variance[smooth.places, smooth.places] += state.ridge[smooth.places]
     groups = [(term, np.intersect1d(columns, estimable)) for term, columns in frame.coding.design.term_columns.items()]
     groups = [(term, columns) for term, columns in groups if columns.size] + [("GLOBAL", estimable)]
     tests = [quadratic_test(score[columns], variance[np.ix_(columns, columns)]) for _, columns in groups]
+    if smooths_of(frame.coding):  # as in R, on the terms' effective degrees of freedom
+        dfs = [term_df(state.solution.covariance, state.ridge, columns) for _, columns in groups[:-1]]
+        tests = [chi_square_test(test.chi2, df) for test, df in zip(tests, [*dfs, sum(dfs)])]
     return pd.DataFrame(tests, [term for term, _ in groups])
 
 

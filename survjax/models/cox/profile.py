@@ -16,7 +16,7 @@ _DOUBLINGS = 8
 
 def _drop(state: CoxState, places: Any, start: np.ndarray) -> float:
     """Twice the fall from the maximum when these coefficients are held at their start. NaN if that fit fails."""
-    found = state.solve(state.ridge, Start(start, ~np.isin(np.arange(len(start)), places)))
+    found = state.solve(state.ridge, Start(start, ~np.isin(np.arange(len(start)), places) & ~state.solution.aliased))
     top, value = (fit.value - state.ridge @ fit.coef**2 / 2 for fit in (state.solution, found))
     return np.nan if found.status in (Status.ITERATION_LIMIT, Status.NON_FINITE) else max(2 * float(top - value), 0)
 

@@ -126,7 +126,8 @@ def _fit(estimator: FlexibleEstimator, robust: bool) -> "RoystonParmar":
     timed = [f"{frame.names[j]}:time[{k}]" for j in layout.varying for k in range(1, len(layout.varying_knots))]
     names = (*frame.names, *timed)
     every = (*names, *(f"gamma{k}" for k in range(len(layout.knots))))
-    estimates = checked_estimates(every, found, found.covariance, has_ridge=False)
+    cure = "" if estimator.background is None else "Check that background= is in the unit of the times."
+    estimates = checked_estimates(every, found, found.covariance, has_ridge=False, cure=cure)
     times = replace(times, root=robust_root(frame, estimator.influence())) if robust else times
     estimates = estimates._replace(covariance=times.root @ times.root.T).part(np.arange(len(names)), names)
     fit = RoystonParmar(estimates, estimator, robust, times, estimator.background is not None)

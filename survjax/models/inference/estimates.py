@@ -124,3 +124,9 @@ def require_maximum(estimates: Estimates, status: int, job: str, has_ridge: bool
         raise ValueError(f"Cannot {job}: the coefficient of {show(names[estimates.infinite])} is infinite. {cure}")
     if status not in (Status.CONVERGED, Status.SINGULAR):
         raise ValueError(f"Cannot {job}: the fit did not converge. {advice(Status(status))}")
+
+
+def warn_unless_maximum(status: int) -> None:
+    """Ahead of a likelihood-ratio test."""
+    if status == Status.ITERATION_LIMIT:
+        warn("A fit stopped short of its maximum, so its likelihood-ratio tests do not hold. Raise max_iter.")

@@ -168,7 +168,8 @@ def smooth_table(smooths: list[Smooth], estimates: Estimates, ridge: np.ndarray)
         covariance = _inverse(line.T @ precision @ line)
         slope, se = (covariance @ line.T @ precision @ coef)[1], np.sqrt(covariance[1, 1])
         slope, se = (np.nan, np.nan) if (estimates.aliased | estimates.infinite)[own[0]] else (slope, se)
-        rest, df, penalty = coef @ precision @ coef - (slope / se) ** 2, estimates.df[own].sum(), ridge[own[1]]
+        rest = coef @ precision @ coef - (0 if estimates.aliased[own[0]] else (slope / se) ** 2)
+        df, penalty = estimates.df[own].sum(), ridge[own[1]]
         rows.append(
             [penalty / (1 + penalty), df, slope, se, float(normal_p(slope / se)), rest, chi2_p(rest, max(df - 1, 0.5))]
         )

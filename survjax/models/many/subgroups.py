@@ -64,6 +64,8 @@ def subgroups(
         raise ValueError(f"by must name one or more columns, each once, not {by!r}.")
     if not isinstance(whole := fit(formula, table, **options), Tested):
         raise TypeError("Subgroups need a fit with standard errors, such as that of coxph, survreg or competing_risks.")
+    if options.get("firth"):
+        raise ValueError("Subgroups have Wald's limits, which do not suit firth=True. Fit each subgroup on its own.")
     frame = whole._fitted
     number = None if cause is None else whole._number(cause)
     model = _Model(

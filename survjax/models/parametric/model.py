@@ -328,4 +328,5 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
             pd.DataFrame(scales, self._frame.group_labels[: len(self._log_scales)]),
             f"Log-likelihood {self.loglik:.2f}{test and '. '}{test}",
             *self._notes(),
+            *["The fit stopped short of its maximum."] * (self.status == Status.ITERATION_LIMIT),
         ]

@@ -68,10 +68,10 @@ def coefficient_report(
             cells = [f"{count:,.0f}" for count in np.mean(counts, axis=0)] if counts else ["", ""]
             if row.kind == "estimate":
                 estimate, lower, upper, p = values[own[0]]
-                is_known = not np.isinf(upper)
-                cells += (
-                    [interval_text(estimate, lower, upper, digits), rounded_p(p)] if is_known else ["not estimable", ""]
-                )
+                # A coefficient with a test but no ratio is one part of an effect that changes with time.
+                text = "changes with time" if np.isnan(estimate) and np.isfinite(p) else ""
+                text = text or interval_text(estimate, lower, upper, digits)
+                cells += ["not estimable", ""] if np.isinf(upper) else [text, rounded_p(p)]
             else:
                 is_tested = joint_p is not None and row.kind != "reference" and len(own) > 1
                 text = {"heading": "", "reference": "reference", "curve": "a curve"}[row.kind]

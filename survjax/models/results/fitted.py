@@ -13,7 +13,7 @@ from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
 from survjax.models.contracts import Estimator
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
-from survjax.models.inference.estimates import require_maximum
+from survjax.models.inference.estimates import require_maximum, warn_unless_maximum
 from survjax.models.inference.nonlinearity import straightened
 from survjax.models.inference.smoothing import Smooth, smooth_table, smooths_of
 from survjax.models.resampling.bootstrap import Bootstrap, bootstrap
@@ -171,6 +171,7 @@ class Tested(Regression, Fitted):
     def _against(self, terms: list[Term]) -> ChiSquareTest:
         """The likelihood-ratio test of a smaller model."""
         whole: Any = self
+        warn_unless_maximum(whole.status)
         smaller = whole._with_terms(terms)
         return chi_square_test(2 * (whole.loglik - smaller.loglik), whole.df - smaller.df)
 

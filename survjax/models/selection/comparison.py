@@ -11,12 +11,13 @@ from survjax.core.inference.linear import spans
 from survjax.core.inference.tails import chi2_p
 from survjax.messages import show, warn
 from survjax.models.cox.model import CoxModel
+from survjax.models.inference.estimates import warn_unless_maximum
 
 
 def anova(*fits: Any) -> pd.DataFrame:
     """Likelihood-ratio tests between nested fits of the same rows, or of one fit's terms as they enter in turn.
 
-    Args: fits: results of `coxph`, or of `survreg`, as in R's anova.
+    Args: fits: results of `coxph`, or of `survreg` and `royston_parmar`, as in R's anova.
 
     >>> import survjax as sj
     >>> sj.anova(sj.coxph("Surv(time, status) ~ karno + age", sj.datasets.load("veteran")))["chi2"].round(1).tolist()
@@ -25,6 +26,8 @@ def anova(*fits: Any) -> pd.DataFrame:
     models = _sequence(fits)
     if any(fit.robust for fit in models.values()):
         raise ValueError("A likelihood-ratio test assumes independent rows. For a robust fit, use fit.contrast().")
+    for status in {fit.status for fit in models.values()}:
+        warn_unless_maximum(status)
     if not all(_nested(*pair) for pair in pairwise(models.values())):
         warn("The models are not nested, so the likelihood-ratio test does not hold. Use compare_models, or their AIC.")
     table = pd.DataFrame({"loglik": [fit.loglik for fit in models.values()]}, list(models))

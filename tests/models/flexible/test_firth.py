@@ -103,3 +103,19 @@ def test_expected_events_equal_r():
     close(fit.predict_expected(DATA[:12].assign(time=DATA["time"] + 3.5)), R["expected"])
     found = sj.coxph("Surv(time, status) ~ age + karno", DATA).predict_expected(DATA[:12], se=True)
     close(found.T, list(R["expected_se"].values()))
+
+
+@pytest.mark.parametrize("firth", [False, True])
+def test_an_aliased_column_changes_no_profile(firth):
+    with pytest.warns(sj.SurvjaxWarning, match="aliased"):
+        fit = sj.coxph("Surv(t, e) ~ x + s + I(x + s)", APART, firth=firth)
+    close(fit.profile_intervals()[:2], sj.coxph("Surv(t, e) ~ x + s", APART, firth=firth).profile_intervals())
+
+
+def test_a_fit_at_its_start_has_r_s_variance_and_warns_of_its_ratios():
+    fit = sj.survreg("Surv(time, status) ~ karno", DATA, init=[3, 0.03, 0.1], max_iter=0)
+    close(fit.full_vcov, R["survreg_init"])
+    assert "short of its maximum" in repr(fit)
+    for job in (sj.anova, sj.ParametricModel.test_terms):
+        with pytest.warns(sj.SurvjaxWarning, match="do not hold"):
+            job(fit)

@@ -126,3 +126,14 @@ def test_a_gamma_frailty_with_a_spline_solves_its_equations():
     plain = sj.coxph(f"Surv(time, status) ~ karno + pspline(age, theta={theta}, nterm=8) + offset(effect)", given)
     close([df, *fit.coef], [3, *plain.coef], 1e-5)
     close(plain.residuals().groupby(DATA["family"]).sum(), np.expm1(fit.frailties) / fit.frailty_variance, 1e-5, 1e-6)
+
+
+def test_the_test_of_proportional_hazards_equals_r():
+    close(sj.coxph(SPLINES["theta"][0], DATA).test_proportional_hazards(), R["zph"])
+
+
+def test_a_spline_beside_its_own_variable_keeps_its_test():
+    with pytest.warns(sj.SurvjaxWarning, match="aliased"):
+        fit = sj.coxph("Surv(time, status) ~ age + pspline(age, theta=0.5) + karno", DATA)
+    close(fit.loglik, R["theta"]["loglik"])
+    assert 0.05 < fit.test_nonlinearity()["p_value"].item() < 1

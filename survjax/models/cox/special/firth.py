@@ -12,6 +12,7 @@ from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
+from survjax.messages import warn
 from survjax.models.contracts import Progress, Refits, Unavailable
 from survjax.models.cox.model import CoxModel
 from survjax.models.cox.profile import ratio_test
@@ -76,6 +77,10 @@ class FirthCox(CoxModel):
         table, profile = super().summary(level), self.profile_intervals(level)
         found = {name: profile[name] for name in ("lower", "upper", "p_value")}
         return table.assign(**found, z=np.sign(table["coef"]) * np.sqrt(profile["chi2"]))
+
+    def _saved(self, times: np.ndarray | None) -> Any:
+        warn("A saved model has no rows to profile, so its summary has Wald's limits. Keep this fit's summary too.")
+        return super()._saved(times)
 
     def _likelihood_ratio(self) -> ChiSquareTest:
         return self._held_at_zero(np.arange(len(self._state.coef)))

@@ -67,9 +67,8 @@ def solve_gaussian(
     )
     information = own - mixed @ np.linalg.solve(of_effects, mixed.T)
     fitted: tuple = coef, np.float64(variance), loglik, without, information, found.covariance[:p, :p], effects
-    return FrailtyFit(*fitted, found.status, found.n_iter, found.aliased[:p], found.infinite[:p]), float(
-        plain.start_value
-    )
+    fitted += found.status, found.n_iter, found.aliased[:p], found.infinite[:p]
+    return FrailtyFit(*fitted), float(plain.start_value)
 
 
 def _blocks(matrix: np.ndarray, p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
