@@ -11,9 +11,10 @@ test: $(VENV)/dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow" $(ARGS)
 
 slow: $(VENV)/dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "slow and not exhaustive" $(ARGS)
 
-thorough: test slow
+thorough: test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m slow $(ARGS)
 
 quick: $(VENV)/dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "quick and not slow" $(ARGS)

@@ -66,6 +66,7 @@ def test_schempers_figure_1_ends_at_the_population_values():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_test_has_the_power_of_novaks_tab_3():
     table = power_bound.main(40_000, 4000)
     close(table["bound"], [0.28, 0.47, 0.72], floor=0.08)
@@ -100,11 +101,13 @@ def test_pbc_visits(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_influence():
     close(*influence.main())
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_max_combo_holds_its_level_and_the_jackknife_covers():
     rejected, covered = levels.main(10_000, (200,))
     close(rejected.loc[1], [5, 5, 5, 2.5, 2.5], 0, 0.7)
@@ -112,6 +115,7 @@ def test_max_combo_holds_its_level_and_the_jackknife_covers():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_saddlepoint_holds_the_level_where_the_normal_fails():
     [(_, normal, saddlepoint)] = scan_level.main(2, 25_000, [(40, 0.02)]).to_numpy()
     assert saddlepoint < 2.5 and normal > 5

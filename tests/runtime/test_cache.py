@@ -47,7 +47,7 @@ def python(*arguments, **options):
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=ROOT, **options)
 
 
-@pytest.mark.parametrize("setting", ["never", pytest.param("always", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("setting", ["never", pytest.param("always", marks=[pytest.mark.slow, pytest.mark.exhaustive])])
 def test_every_kind_of_program_loads_in_a_new_process(monkeypatch, setting):
     monkeypatch.setenv("SURVJAX_COMPILE", setting)
     first, second = (python("-m", "tests.runtime.every_kind", *extra) for extra in ([], ["only loading"]))

@@ -91,7 +91,9 @@ NO_ONE_ANSWER = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("stop", STOPS)
+@pytest.mark.parametrize(
+    "stop", [pytest.param(stop, marks=[pytest.mark.exhaustive] * ("all of" in stop)) for stop in STOPS]
+)
 def test_evaluated_and_compiled_results_are_equal(stop, monkeypatch):
     rng, wrong = np.random.default_rng(0), []
     for (function, arguments), given in programs_of(stop).items():

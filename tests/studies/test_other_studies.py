@@ -10,6 +10,7 @@ from tests.helpers import ROOT, close
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_corrected_test_holds_its_level():
     config = {
         "truth": ["aft", "aft-jump"],
@@ -63,6 +64,7 @@ def test_competing_risks_estimates_are_unbiased_and_cover():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_slipped_generator_gives_the_pattern_of_tab_3():
     config = {"truth": "slipped-cox-jump", "n": 200, "censoring": 0, "f": "1 median", "resamples": 64}
     config |= {"statistics": ["plain", "standardized"], "methods": "published-raw-time"}
