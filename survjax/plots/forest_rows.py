@@ -77,12 +77,17 @@ def _within(name: str, term: str) -> str:
     return readable(name).replace(": ", "=").replace(" \N{MULTIPLICATION SIGN}", ",")
 
 
-def forest_rows(values: np.ndarray, groups: list[tuple[Any, np.ndarray, tuple]], coding: Coding | None) -> pd.DataFrame:
-    """Args: values: estimates with their limits. groups: each a title or None, its places, and their names."""
+def forest_rows(
+    values: np.ndarray, groups: list[tuple[Any, np.ndarray, tuple]], coding: Coding | None, curved: Any = ()
+) -> pd.DataFrame:
+    """Args: values: estimates with their limits. groups: each a title or None, its places, and their names.
+    curved: the places of coefficients whose ratio changes with time.
+    """
     rows: list[tuple] = []
     for title, places, names in groups:
         rows += [] if title is None else [(title, 0, "heading", *_BLANK)]
         for row in (row for row in labelled_rows(names, coding) if places[row.places[0]] >= 0):
             own = values[places[row.places[0]]] if row.kind == "estimate" else _BLANK
-            rows.append((row.label, row.depth + (title is not None), row.kind, *own))
+            kind = "curve" if row.kind == "estimate" and places[row.places[0]] in curved else row.kind
+            rows.append((row.label, row.depth + (title is not None), kind, *own))
     return pd.DataFrame(rows, columns=["label", "depth", "kind", "estimate", "lower", "upper"])

@@ -51,9 +51,13 @@ class FlexiblePredictions(Regression, Predictive):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient. Those of a column whose effect changes with time have no ratio."""
-        table, layout, p = super().summary(level), self._times.layout, len(self._coding.design.names)
-        table.loc[table.index[[*layout.varying, *range(p, len(table))]], [self._RATIO, "lower", "upper"]] = np.nan
+        table = super().summary(level)
+        table.loc[table.index[self._curved], [self._RATIO, "lower", "upper"]] = np.nan
         return table
+
+    @property
+    def _curved(self) -> list[int]:
+        return [*self._times.layout.varying, *range(len(self._coding.design.names), len(self._estimates.names))]
 
     def _predictor(self, wanted: Wanted) -> Predictor:
         self._number(wanted.cause)

@@ -171,7 +171,7 @@ class Tested(Regression, Fitted):
     def _against(self, terms: list[Term]) -> ChiSquareTest:
         """The likelihood-ratio test of a smaller model."""
         whole: Any = self
-        warn_unless_maximum(whole.status)
+        warn_unless_maximum(getattr(self, "status", 0))
         smaller = whole._with_terms(terms)
         return chi_square_test(2 * (whole.loglik - smaller.loglik), whole.df - smaller.df)
 

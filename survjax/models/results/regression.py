@@ -105,7 +105,8 @@ class Regression(Printable):
         """A forest plot of the ratios and their intervals. `labels` can rename rows, as a dict. Returns the axes."""
         (quantity, groups), summary = self._forest, self.summary(level)
         values = summary[[quantity, "lower", "upper"]].to_numpy()
-        return plots.forest(forest_rows(values, groups, getattr(self, "_coding", None)), quantity, level, ax, style)
+        rows = forest_rows(values, groups, getattr(self, "_coding", None), self._curved)
+        return plots.forest(rows, quantity, level, ax, style)
 
     def report(self, level: float = 0.95, *, labels: dict | None = None, digits: int | None = None) -> Report:
         """A table for a paper, with reference rows, counts, "0.69 (0.51 to 0.93)" and Wald p-values.
@@ -118,6 +119,11 @@ class Regression(Printable):
         heading = interval_heading("coefficient" if quantity == "coef" else self._ratio_in_words, level)
         coding = getattr(self, "_coding", None)
         return coefficient_report(values, groups, heading, coding, self._frames, self._joint_p, labels, digits)
+
+    @property
+    def _curved(self) -> list[int]:
+        """The places of coefficients that are parts of an effect that changes with time, and have no ratio."""
+        return []
 
     @property
     def _ratio_in_words(self) -> str:

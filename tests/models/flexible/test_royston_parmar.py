@@ -63,6 +63,7 @@ def test_the_unit_of_time_and_the_origin_of_a_column_do_not_matter():
     close(other.test_terms(), fit.test_terms(), 1e-4)
     close(fit.hazard_ratio("karno", time=50), fit.hazard_ratio("karno"))
     assert "changes with time" in fit.report().to_markdown()
+    assert "not estimable" not in [text.get_text() for text in fit.plot().texts]
     with pytest.raises(ValueError, match="Give time="):
         fit.hazard_ratio("trt")
 
