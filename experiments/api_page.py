@@ -16,6 +16,7 @@ from survjax.models.many.pooling import Pooled
 from survjax.models.many.subgroups import Subgroups
 from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest
 from survjax.models.nonparametric.states import StateCurves
+from survjax.models.nonparametric.turnbull import Turnbull
 from survjax.models.prediction.curves import Incidences, States
 from survjax.models.reporting.report import Report
 from survjax.models.reporting.standardized import Standardized
@@ -47,10 +48,12 @@ RESULTS = {
     "`select_ridge`": RidgeSelection,
     "`coxnet`: `CoxNetPath`": sj.CoxNetPath,
     "`survreg`: `ParametricModel`": sj.ParametricModel,
+    "`royston_parmar`: `RoystonParmar`": sj.RoystonParmar,
     "`rank_aft`: `AftModel`": sj.AftModel,
     "`.goodness_of_fit()`": GoodnessOfFit,
     "`competing_risks`: `CompetingRisks`, and `[cause]`": sj.CompetingRisks,
     "`kaplan_meier`: `KaplanMeier`": sj.KaplanMeier,
+    "With times in intervals": Turnbull,
     "`.logrank()`": LogRankTest,
     "`.max_combo()`": MaxComboTest,
     "`aalen_johansen`: `AalenJohansen`": sj.AalenJohansen,

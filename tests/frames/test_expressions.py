@@ -87,7 +87,7 @@ def test_a_missing_condition_or_result_drops_its_row():
         ("Surv(t, !w) ~ x", "must be True/False"),
         ("Surv(t, e) ~ x %in% g", "nested term"),
         ("Surv(t, e) ~ x > 0", r"inside I\(\)"),
-        ("Surv(t, e) ~ pspline(x)", "make this a column"),
+        ("Surv(t, e) ~ nsk(x)", "make this a column"),
         ("Surv(t, e) ~ I(0 < x < 1)", "join comparisons with &"),
     ],
 )

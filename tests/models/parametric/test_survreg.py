@@ -120,7 +120,7 @@ def test_failures_are_named():
         (lambda: sj.survreg(FORMULA + " + strata(trt)", DATA, "exponential"), "exponential has none"),
         (lambda: sj.survreg(FORMULA, DATA, "gamma"), "'loglogistic'"),
         (lambda: sj.survreg(FORMULA, DATA, entry="time"), "is not before"),
-        (lambda: sj.coxph("Surv(left, right, type='interval2') ~ age", DATA), "Only the fit of survreg"),
+        (lambda: sj.coxph("Surv(left, right, type='interval2') ~ age", DATA), "Only survreg and kaplan_meier"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
