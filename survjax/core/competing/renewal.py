@@ -99,5 +99,6 @@ def simulated_occupancy(
         by_index, by_jump = scores(has_begun * centred[None])
         return outcome.reshape(len(eta), each).mean(axis=1), by_index, by_jump
 
-    values, by_index, by_jump = jax.lax.map(at, times)
+    is_unknown = jnp.isnan(model.hazard).any()
+    values, by_index, by_jump = (jnp.where(is_unknown, jnp.nan, part) for part in jax.lax.map(at, times))
     return values, by_index, by_jump, jnp.all((following > jnp.max(times) * (1 + 1e-12)) | (weights == 0))
