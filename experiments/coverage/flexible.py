@@ -15,7 +15,8 @@ def _holds(ratio: HazardRatio, truth: float) -> bool:
 def splines(rng: np.random.Generator, design: Design) -> Outcomes:
     """The true effect is a straight line."""
     table = exponential(rng, design)
-    for name, option in {"Penalised spline": "df=4", "Spline chosen by AIC": "method='aic'"}.items():
+    options = {"Penalised spline": "df=4", "Spline chosen by AIC": "method='aic'"}
+    for name, option in (options | {"Spline chosen by cvl": "method='cvl'"}).items():
         terms = design.terms.replace("x0", f"pspline(x0, {option})")
         fit = sj.coxph(f"Surv(time, status) ~ {terms}", table, cluster=design.cluster)
         yield name, _holds(fit.hazard_ratio({"x0": 1.5}, {"x0": 0.5}), design.coef[0])
