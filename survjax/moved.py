@@ -84,6 +84,7 @@ MOVED = {
     "models.cox.comparison": {"models.selection.comparison": "anova compare_models"},
     "models.cox.curves": {"models.prediction.proportional": "CoxCurves=ProportionalHazards"},
     "models.cox.exact": {"released": "ExactCox", "models.cox.special.exact": "ExactState"},
+    "core.parametric.fit": {"core.parametric.likelihood": "parametric_loglik parametric_survival"},
     "models.cox.frailty": {"models.cox.special.frailty": "FrailtyCox FrailtyState"},
     "models.cox.transformed": {"models.cox.special.transformed": "TransformedCox TransformedState"},
     "models.cox.extended": {"released": "Options=ExtendedOptions _NoState=NoState"},

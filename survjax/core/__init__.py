@@ -65,7 +65,8 @@ from survjax.core.inference.influence import Jackknife, infinitesimal_jackknife,
 from survjax.core.inference.rubin import PooledEstimates, pool
 from survjax.core.numerics.likelihood import LikelihoodFit, maximize_likelihood
 from survjax.core.numerics.newton import Status
-from survjax.core.parametric.fit import ParametricFit, parametric_fit, parametric_loglik, parametric_survival
+from survjax.core.parametric.fit import ParametricFit, parametric_fit
+from survjax.core.parametric.likelihood import parametric_loglik, parametric_survival
 from survjax.core.penalised.choice import ChosenPath, cox_path_cv
 from survjax.core.penalised.path import CoxPath, cox_path
 from survjax.core.refits.batched import CoxBootstrap, cox_bootstrap, cox_leave_out

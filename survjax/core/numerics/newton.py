@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from survjax.core.numerics import loops
@@ -163,6 +164,11 @@ class Start(NamedTuple):
 
     coef: Any
     free: Any
+
+    @classmethod
+    def at(cls, coef: np.ndarray) -> "Start":
+        """With all of them free."""
+        return cls(coef, np.ones(len(coef), bool))
 
 
 def only_free(evaluation: Evaluation, free: Array) -> Evaluation:

@@ -115,18 +115,19 @@ def _fitted(fit: Callable[[Any, int], CoxState], frame: ModelFrame, ridge: Any, 
     if not (smooths := smooths_of(frame.coding)) and init is None:
         return fit(ridge, max_iter)
     state = fit(ridge, 0)
-    given, free = None if init is None else read_init(init, state.names), np.ones(len(state.names), bool)
+    zeros = np.zeros(len(state.names))
+    given = zeros if init is None else read_init(init, state.names)
 
     def solve(ridge: np.ndarray, near: np.ndarray | None, iterations: int) -> Any:
-        return state.solve(ridge, Start(next(c for c in (near, given, 0.0 * free) if c is not None), free), iterations)
+        return state.solve(ridge, Start.at(given if near is None else near), iterations)
 
     criteria: dict[str, Callable] = {"aic": lambda *point: (own := state.moved(*point)).logliks[0] - own.df}
     if not state.SPECIAL:
         criteria["cvl"] = lambda *point: _cvl(state.moved(*point))
     penalty, near = tuned_ridge(smooths, state.ridge, solve, max_iter, criteria)
     found = solve(penalty, near, max_iter)
-    if given is not None:
-        null = state.solve(penalty, Start(0.0 * free, free), 0)
+    if init is not None:
+        null = state.solve(penalty, Start.at(zeros), 0)
         if (lost := (found.aliased & ~null.aliased) | (null.aliased & (given != 0))).any():
             raise ValueError(
                 f"At init the data say nothing about {show(np.array(state.names)[lost])}. Start nearer to zero, and "

@@ -102,7 +102,7 @@ class CoxState(Estimator):
         """U' I^-1 U at zero, which not every fit passes through."""
         if not np.isnan(self.solution.start_score_test):
             return float(self.solution.start_score_test)
-        return float(self.solve(self.ridge, Start(0 * self.coef, np.ones(len(self.coef), bool)), 0).start_score_test)
+        return float(self.solve(self.ridge, Start.at(0 * self.coef), 0).start_score_test)
 
     def plain(self, job: str) -> Self:
         """This state, for a job that rests on the ordinary partial likelihood."""

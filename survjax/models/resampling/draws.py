@@ -59,6 +59,17 @@ def in_one_batch(refit: Program, count: int, advance: Progress) -> Refits:
     return Refits(*local_batch(refit.function, np.arange(count, dtype=np.uint32), *refit.shared, progress=advance))
 
 
+def by_copy(codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The drawn rows' codes of groups, with other codes for each copy of a group. Args: rows: their numbers, rising."""
+    copy = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    return codes * (copy.max() + 1) + copy
+
+
+def status_of_refit(found: Any, aliased: np.ndarray) -> int:
+    """The core's `status_beside`, on the host, where JAX's operations would each be compiled."""
+    return 0 if found.status == Status.SINGULAR and (found.aliased == aliased).all() else int(found.status)
+
+
 def in_turn(
     refit: Callable[[ModelFrame, np.ndarray], tuple], frame: ModelFrame, scheme: Scheme, count: int, advance: Progress
 ) -> Refits:

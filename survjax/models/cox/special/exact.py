@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from survjax.core.numerics.newton import MAX_ITER, Start, Status
+from survjax.core.numerics.newton import MAX_ITER, Start
 from survjax.core.programs.cox import solve_exact_sample
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.arguments import read_ridge
@@ -13,7 +13,7 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.copies import by_survivors, risk_set_copies
 from survjax.models.contracts import Progress, Refits, Unavailable
 from survjax.models.cox.state import CoxState
-from survjax.models.resampling.draws import in_turn
+from survjax.models.resampling.draws import by_copy, in_turn, status_of_refit
 from survjax.models.sample import padded_sample
 from survjax.runtime.programs import run
 
@@ -45,11 +45,9 @@ class ExactState(CoxState):
 
         def refit(drawn: ModelFrame, rows: np.ndarray) -> tuple:
             if self._is_matched:  # each copy of a set is a set of its own
-                copy = np.arange(len(rows)) - np.searchsorted(rows, rows)
-                drawn = replace(drawn, strata=drawn.stratum_codes * (copy.max() + 1) + copy)
+                drawn = replace(drawn, strata=by_copy(drawn.stratum_codes, rows))
             found = _solve(drawn, self.ridge, MAX_ITER)
-            is_as_before = found.status == Status.SINGULAR and (found.aliased == self.solution.aliased).all()
-            return found.coef, 0 if is_as_before else found.status
+            return found.coef, status_of_refit(found, self.solution.aliased)
 
         return in_turn(refit, self.frame, scheme, count, advance)
 

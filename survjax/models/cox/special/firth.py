@@ -1,6 +1,7 @@
 """A Cox fit with Firth's correction."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,19 +31,16 @@ class FirthState(CoxState):
     SPECIAL: ClassVar[str] = "Firth's penalty"
     HAS_INFLUENCE_ON_CURVES: ClassVar[bool] = False  # `influence` leaves the penalty's part out
 
-    @property
+    @cached_property
     def logliks(self) -> tuple[float, float]:
         """Without it."""
-        free = np.ones(len(self.coef), bool)
-        at, null = (CoxState.solve(self, self.ridge, Start(coef, free), 0) for coef in (self.coef, 0 * self.coef))
+        at, null = (CoxState.solve(self, self.ridge, Start.at(coef), 0) for coef in (self.coef, 0 * self.coef))
         return float(at.value), float(null.value)
 
     @property
     def score_test(self) -> float:
         """That of the ordinary likelihood."""
-        return float(
-            CoxState.solve(self, self.ridge, Start(0 * self.coef, np.ones(len(self.coef), bool)), 0).start_score_test
-        )
+        return float(CoxState.solve(self, self.ridge, Start.at(0 * self.coef), 0).start_score_test)
 
     def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:
         """Of the penalised likelihood."""
@@ -63,7 +61,7 @@ def fit_firth(frame: ModelFrame, ties: str, ridge: Any, max_iter: int) -> FirthS
     """Fit a checked frame."""
     plain = fit_state(frame, ties, ridge, 0)
     state = FirthState(frame, plain.sample, ties, plain.ridge, plain.solution, plain.centre)
-    start = Start(np.zeros(len(frame.names)), np.ones(len(frame.names), bool))
+    start = Start.at(np.zeros(len(frame.names)))
     return replace(state, solution=state.solve(state.ridge, start, max_iter))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.inference.sandwich import covariance_root
-from survjax.core.numerics.newton import MAX_ITER, Start, Status
+from survjax.core.numerics.newton import MAX_ITER, Start
 from survjax.core.programs.frailty import frailty_risks, frailty_slopes, refit_frailty, solve_frailty_sample
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
@@ -21,7 +21,7 @@ from survjax.models.cox.special.gaussian import solve_gaussian, with_indicators
 from survjax.models.cox.state import CoxState, fit_state, row_ties
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.models.resampling.draws import in_one_batch, in_turn, refit_size
+from survjax.models.resampling.draws import by_copy, in_one_batch, in_turn, refit_size, status_of_refit
 from survjax.models.sample import pad, padded_sample
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -115,11 +115,9 @@ class GaussianState(FrailtyState):
             raise Unavailable("A Gaussian frailty has no weights, so it takes no multipliers. Use method='resample'.")
 
         def refit(drawn: ModelFrame, rows: np.ndarray) -> tuple:
-            copy = np.arange(len(rows)) - np.searchsorted(rows, rows)
-            groups = np.unique(self.units()[rows] * (copy.max() + 1) + copy, return_inverse=True)[1]
+            groups = np.unique(by_copy(self.units()[rows], rows), return_inverse=True)[1]
             found = solve_gaussian(drawn, groups, self.ties, self.ridge, _fixed(drawn), MAX_ITER)[0]
-            is_as_before = found.status == Status.SINGULAR and (found.aliased == self.solution.aliased).all()
-            return found.coef, 0 if is_as_before else found.status
+            return found.coef, status_of_refit(found, self.solution.aliased)
 
         return in_turn(refit, self.frame, scheme, count, advance)
 

@@ -38,7 +38,7 @@ def solve_gaussian(
         fit_state(frame, ties, ridge, max_iter).solution,
         fit_state(with_indicators(frame, groups), ties, 0, 0),
     )
-    without, start = plain.value - ridge @ plain.coef**2 / 2, Start(np.zeros(p + count), np.ones(p + count, bool))
+    without, start = plain.value - ridge @ plain.coef**2 / 2, Start.at(np.zeros(p + count))
 
     def at(log_variance: float) -> Any:
         nonlocal start
