@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: table2 test slow thorough quick lint benchmarks
+.PHONY: table2 test slow thorough quick lint docs benchmarks
 
 table2: $(VENV)/base
 	$(BIN)/survjax study table2 $(ARGS)
@@ -24,6 +24,10 @@ lint: $(VENV)/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/docs
+	rm -rf site docs/api/functions docs/api/classes
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site . site
+
 # Each side gets a plain install of its own: the peers pin another pandas, and pandas starts more slowly with the
 # tests' pyarrow beside it.
 benchmarks: $(VENV)/ours $(VENV)/peers
@@ -36,6 +40,10 @@ $(VENV)/base: pyproject.toml
 
 $(VENV)/dev: $(VENV)/base
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[dev]"
+	touch $@
+
+$(VENV)/docs: $(VENV)/base
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[docs]"
 	touch $@
 
 $(VENV)/ours: pyproject.toml | $(VENV)/base

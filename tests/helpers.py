@@ -2,6 +2,8 @@
 
 import json
 import os
+import pkgutil
+import re
 from functools import cache
 from pathlib import Path
 
@@ -86,3 +88,13 @@ def paper_folder():
     if not folder.is_dir():
         pytest.skip("set SURVJAX_PAPER_DATA to a folder with the papers' data sets; see docs/reproduction.md")
     return folder
+
+
+def documented():
+    """The functions and classes that the manual's reference lists."""
+    found = []
+    for page in sorted((ROOT / "docs" / "api").glob("*.rst")):
+        text = page.read_text("utf-8")
+        module = re.search(r"currentmodule:: (.*)", text)[1]
+        found += [pkgutil.resolve_name(f"{module}.{name}") for name in re.findall(r"^   ~?([\w.]+)$", text, re.M)]
+    return found

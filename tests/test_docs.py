@@ -9,11 +9,10 @@ import pytest
 from matplotlib import pyplot
 
 import survjax as sj
-from experiments import api_page
 from survjax import sklearn
-from tests.helpers import ROOT
+from tests.helpers import ROOT, documented
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def code(page):
@@ -41,10 +40,15 @@ def test_links():
                 assert anchor in [heading.replace(" ", "-") for heading in headings], (page.name, anchor)
 
 
-def test_the_api_page_is_that_of_the_code():
-    assert api_page.PAGE.read_text("utf-8") == api_page.page(), "run python -m experiments.api_page"
-    exported = {getattr(sj, name) for name in sj.__all__ if inspect.isclass(getattr(sj, name))}
-    assert exported - set(api_page.RESULTS.values()) == {sj.SurvjaxWarning}
+def test_the_reference_lists_every_public_name():
+    listed = documented()
+    for module in sj, sj.core, sj.studies, sj.datasets, sklearn:
+        assert not [name for name in module.__all__ if callable(item := getattr(module, name)) and item not in listed]
+
+
+def test_the_readme_links_to_every_page():
+    readme = PAGES[0].read_text("utf-8")
+    assert not [page for page in PAGES[1:] if f"({page.relative_to(ROOT).as_posix()})" not in readme]
 
 
 @pytest.mark.parametrize(

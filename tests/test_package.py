@@ -12,10 +12,9 @@ from typing import Any
 import pytest
 
 import survjax as sj
-from experiments.api_page import RESULTS
 from survjax.models.cox import state
 from survjax.runtime import programs
-from tests.helpers import ROOT, simulated
+from tests.helpers import ROOT, documented, simulated
 
 pytestmark = pytest.mark.quick
 
@@ -192,7 +191,7 @@ def test_renaming_the_index_of_a_result_changes_no_other():
 
 def test_public_functions_return_named_types():
     loose = set()
-    for owner in (*RESULTS.values(), sj, sj.core, sj.studies, sj.datasets):
+    for owner in (*filter(inspect.isclass, documented()), sj, sj.core, sj.studies, sj.datasets):
         for name in (name for name in dir(owner) if not name.startswith("_")):
             member = inspect.getattr_static(owner, name, None)
             function = getattr(member, "fget", None) or getattr(member, "func", member)
