@@ -35,7 +35,8 @@ class Job(NamedTuple):
 
 def _table() -> pd.DataFrame:
     rng = np.random.default_rng(0)
-    table, group = pd.DataFrame(rng.normal(size=(_ROWS, 131))).add_prefix("x"), np.arange(_ROWS) % 20
+    table = pd.DataFrame(rng.normal(size=(_ROWS, 131))).add_prefix("x")
+    group = np.arange(_ROWS) % 20
     rate = np.exp(table["x0"] / 2 - table["x1"] / 4) * rng.gamma(2, 0.5, 20)[group]
     life, follow_up = rng.exponential(size=_ROWS) / rate, rng.exponential(3, _ROWS)
     outcomes = {"time": np.minimum(life, follow_up).round(3) + 0.001, "event": life <= follow_up, "group": group}
@@ -83,7 +84,8 @@ def _line(job: Job, table: pd.DataFrame, expected: np.ndarray, device: Any) -> t
     """One device's times and verdict."""
     try:
         with _compiling("always"), jax.default_device(device):
-            (found, first), (_, again) = _timed(job, table), _timed(job, table)
+            found, first = _timed(job, table)
+            _, again = _timed(job, table)
     except Exception as error:  # one family's fault on a device must not hide how the others do
         return f"FAILED: {type(error).__name__}: {str(error).partition(os.linesep)[0]}", False
     gap = np.max(np.abs(found - expected) / np.maximum(np.abs(expected), 1))
@@ -92,7 +94,9 @@ def _line(job: Job, table: pd.DataFrame, expected: np.ndarray, device: Any) -> t
 
 def check(jobs: dict[str, Job] = JOBS) -> bool:
     """Print a line for each job and device, and say whether all agree."""
-    cpus, table, faults = jax.local_devices(backend="cpu"), _table(), 0
+    cpus = jax.local_devices(backend="cpu")
+    table = _table()
+    faults = 0
     accelerators = [device for device in jax.local_devices() if device.platform != "cpu"]
     print(f"jax {jax.__version__}; {', '.join(f'{device} ({device.device_kind})' for device in cpus + accelerators)}")
     if not accelerators:

@@ -32,7 +32,8 @@ def interval_text(estimate: float, lower: float, upper: float, digits: int | Non
         raise ValueError(f"digits must be a whole number from 0 to 15, not {digits!r}.")
     gap = min(upper - estimate, estimate - lower)
     needed = int(np.clip(np.ceil(-np.log10(gap)) + 1, 2, 999)) if 0 < gap < np.inf else 2
-    is_tiny, decimals = digits is None and needed > 6 and abs(estimate) < 1e-3, needed if digits is None else digits
+    is_tiny = digits is None and needed > 6 and abs(estimate) < 1e-3
+    decimals = needed if digits is None else digits
     values = estimate, lower, upper
     shown = [f"{v:.1e}" if is_tiny or abs(v) >= 1e5 else f"{v:z.{min(decimals, 15)}f}" for v in values]
     if not np.isfinite(estimate):

@@ -62,7 +62,8 @@ class _Estimator(BaseEstimator):
         """Fit to a numeric matrix, and outcomes as scikit-survival's records or as the columns (time, event)."""
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        X, (time, event) = _dense(validate_data(self, X, dtype=float, accept_sparse="csr")), _known_outcomes(y)
+        X = _dense(validate_data(self, X, dtype=float, accept_sparse="csr"))
+        time, event = _known_outcomes(y)
         X = pd.DataFrame(X, columns=self.feature_names_in_) if hasattr(self, "feature_names_in_") else X
         weights = None if sample_weight is None else np.asarray(sample_weight)
         self.model_ = self._fit(*matrix_model(X, (time, event)), weights)
@@ -76,7 +77,8 @@ class _Estimator(BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's C."""
-        index, (time, event) = self.predict(X), _known_outcomes(y)
+        index = self.predict(X)
+        time, event = _known_outcomes(y)
         if len(time) != len(index):
             raise ValueError(f"X has {len(index):,} rows and y has {len(time):,}. Give one outcome a row.")
         size = padded_size(len(index))

@@ -58,15 +58,15 @@ class JumpAft:
         died = event[:, None] & (self.end[:, None] == self.deaths)
         self.dM = died - self.at_risk / self.at_risk.sum(axis=0)  # subjects x deaths
 
-    def integrals(self, values, emphasis=1):
+    def integrals(self, values, time_weights=1):
         """Each subject's running integral of Q (value - its risk-set mean) dM. values: subjects x deaths."""
         mean = (values * self.at_risk).sum(axis=0) / self.at_risk.sum(axis=0)
-        return np.cumsum(emphasis * (values - mean) * self.dM, axis=1)
+        return np.cumsum(time_weights * (values - mean) * self.dM, axis=1)
 
     def score_shares(self, weight):
         columns = [*self.X.T[:, :, None], self.jump[:, None] < self.deaths]
-        emphasis = self.at_risk.sum(axis=0) if weight == "gehan" else 1
-        return np.column_stack([self.integrals(column, emphasis)[:, -1] for column in columns])
+        time_weights = self.at_risk.sum(axis=0) if weight == "gehan" else 1
+        return np.column_stack([self.integrals(column, time_weights)[:, -1] for column in columns])
 
 
 def gehan_minimum(X, time, event):

@@ -15,13 +15,12 @@ root_doc = "README"
 include_patterns = ["README.md", "CONTRIBUTING.md", "docs", "docs/**", "survjax", "survjax/datasets", "**/NOTICE.md"]
 exclude_patterns = ["docs/site", ".*", "site"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
-templates_path = ["."]
+templates_path = [str(Path(__file__).parent)]
 
 myst_heading_anchors = 3
 smartquotes = False  # formulas and options in running text must be fit to copy
 default_role = "literal"
-autodoc_preserve_defaults = False
-napoleon_use_ivar = True
+napoleon_use_param = False  # arguments that share a line keep it
 python_maximum_signature_line_length = 90
 python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
@@ -47,6 +46,15 @@ def tidy_signature(app, kind, name, item, options, signature, returns):
     return signature and re.sub(r": ~?(typing\.)?Any\b", "", signature), returns
 
 
+def tidy_docstring(app, kind, name, item, options, lines):
+    """An indented paragraph is a formula, to be shown as it is written."""
+    if lines and lines[0].startswith("Alias for field number"):
+        lines.clear()
+    for k in reversed(range(1, len(lines))):
+        if lines[k].startswith("    ") and not lines[k - 1]:
+            lines[k:k] = [".. code-block:: text", ""]
+
+
 def add_index(app, error):
     """A web server looks for this name."""
     if error is None:
@@ -57,4 +65,5 @@ def setup(app):
     app.add_lexer("output", TextLexer)
     app.connect("source-read", add_sidebar)
     app.connect("autodoc-process-signature", tidy_signature)
+    app.connect("autodoc-process-docstring", tidy_docstring, priority=400)  # ahead of napoleon, which indents too
     app.connect("build-finished", add_index)

@@ -1,6 +1,6 @@
 """The fitting functions' arguments that are numbers, checked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -99,3 +99,9 @@ def read_transforms(given: Any, frame: ModelFrame) -> tuple[list[Callable], list
         raise ValueError(f"tt must be a function of (x, t), or a list with one for each of {show(labels)}.")
     columns = frame.tt_columns
     return [functions[term] for term, _ in columns], [labels[term] + suffix for term, suffix in columns]
+
+
+def ridge_for(wanted: Iterable[str], ridge: Any, names: tuple[str, ...]) -> np.ndarray:
+    """The penalties of another model's columns: those of the `names` that it shares, and otherwise 0."""
+    penalties = dict(zip(names, read_ridge(ridge, names)))
+    return np.array([penalties.get(name, 0.0) for name in wanted])

@@ -102,7 +102,8 @@ class CauseValues(NamedTuple):
 
 def read_known_causes(frame: ModelFrame, data: Any, values: CauseValues) -> tuple[ModelFrame, tuple]:
     """`read_causes` for new rows, which must be coded as the fitted ones were."""
-    (censored, labels), seen = values, set(pd.unique(frame.status).tolist())
+    censored, labels = values
+    seen = set(pd.unique(frame.status).tolist())
     if unknown := seen - {censored, *labels}:
         name = frame.coding.formula.label(frame.coding.formula.response[-1])
         raise ValueError(

@@ -63,7 +63,8 @@ def _laid_out(value: Any, depth: int = 0) -> str:
 
 def write_document(path: str | os.PathLike, content: dict[str, Any]) -> None:
     """Write the file whole, or leave an earlier one as it was. A link to it and its permissions stay."""
-    target, content = Path(os.path.realpath(path)), {"format": FORMAT, "version": VERSION} | plain(content)
+    target = Path(os.path.realpath(path))
+    content = {"format": FORMAT, "version": VERSION} | plain(content)
     text = (_laid_out(content | {"checksum": _checksum(content)}) + "\n").encode()
     if len(text) > MAX_BYTES:
         raise ValueError(f"The model takes {len(text):,} bytes, past the limit of {MAX_BYTES:,}. Save it with times=.")

@@ -15,7 +15,8 @@ def without_terms(formula: str, data: pd.DataFrame) -> str:
     """The response and any cluster() term. In riskRegression the others would model censoring, so they warn."""
     if not isinstance(formula, str) or "~" not in formula:
         return f"{formula} ~ 1" if isinstance(formula, str) else formula
-    (left, _, right), parsed = formula.partition("~"), parse(formula, tuple(map(str, data.columns)))
+    left, _, right = formula.partition("~")
+    parsed = parse(formula, tuple(map(str, data.columns)))
     unused = parsed.without("cluster", "interval", NO_INTERCEPT).specials
     if parsed.terms or unused:
         warn(f"The risks are judged as they are given, so the terms in {right.strip()!r} play no part. Write ~ 1.")

@@ -13,10 +13,16 @@ from survjax.models.parametric.predictions import SavedParametric
 from survjax.models.penalised.model import SavedCoxNet
 from survjax.models.results.saved import SavedModel, read_estimates
 
-_FAMILIES: dict[str, type[SavedModel | SavedMultiState]] = {
-    family._KIND: family for family in (SavedCox, SavedCoxNet, SavedParametric, SavedAft, SavedCompetingRisks)
-}
-_FAMILIES |= {SavedMultiState._KIND: SavedMultiState, SavedFlexible._KIND: SavedFlexible}
+_SAVED: list[type[SavedModel | SavedMultiState]] = [
+    SavedCox,
+    SavedCoxNet,
+    SavedParametric,
+    SavedFlexible,
+    SavedAft,
+    SavedCompetingRisks,
+    SavedMultiState,
+]
+_FAMILIES = {family._KIND: family for family in _SAVED}
 
 
 def load_model(path: str | os.PathLike) -> SavedModel | SavedMultiState:
@@ -24,7 +30,8 @@ def load_model(path: str | os.PathLike) -> SavedModel | SavedMultiState:
 
     No code in the file is run: its formula is checked against a fixed list of functions.
 
-    Args: path: of the JSON file.
+    Args:
+        path: of the JSON file.
 
     >>> import tempfile, survjax as sj
     >>> with tempfile.TemporaryDirectory() as folder:

@@ -4,13 +4,14 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from survjax.core.programs.cox import Sample
 from survjax.core.risk.sets import RiskSets, host_risk_sets
 from survjax.frames.frame import ModelFrame
-from survjax.runtime.padding import padded_size
+from survjax.runtime.padding import padded_size, thinning
 
 
 def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
@@ -18,6 +19,22 @@ def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
     padded = _aligned((*values.shape[:-1], size), values.dtype)
     padded[..., : values.shape[-1]], padded[..., values.shape[-1] :] = values, fill
     return padded
+
+
+def pad_rows(matrix: np.ndarray, size: int) -> np.ndarray:
+    """A matrix with rows of zeros added, up to `size`. It is stored by column, as tables are."""
+    return pad(matrix.T, size).T
+
+
+def rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
+    """The rows of each code that occurs, in the codes' order."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
+def as_pairs(first: Any, second: Any) -> np.ndarray:
+    """Pairs of numbers that `sort`, `unique` and `searchsorted` take in order of the first, and then of the second."""
+    return first + 1j * second
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -68,6 +85,6 @@ def padded_sample(frame: ModelFrame, snug: bool = False) -> Sample:
 
 def far_centre(X: np.ndarray) -> np.ndarray:
     """The means of the columns that lie so far from zero that variances about it would cancel; for others, 0."""
-    some = X[:: -(-len(X) // 256)]
+    some = X[thinning(len(X), 256)]
     mean, spread = some.mean(axis=0), some.std(axis=0)
     return np.where((np.abs(mean) > 100 * spread) & (spread > 0), mean, 0)

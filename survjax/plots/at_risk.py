@@ -66,7 +66,8 @@ def table_names(canvas: Canvas, followed: Followed, labels: list[str], lines: li
 
 
 def table_counts(canvas: Canvas, followed: Followed, places: list[float]) -> None:
-    ax, (low, high) = canvas.ax, canvas.ax.get_xlim()
+    ax = canvas.ax
+    low, high = canvas.ax.get_xlim()
     times = np.asarray(ax.get_xticks() if followed.table_times is True else followed.table_times, float)
     times = times[(times >= low) & (times <= high)]
     cells, every = _cells(followed, times), 1

@@ -7,6 +7,7 @@ import numpy as np
 
 from survjax.frames.formula.splines import natural_basis
 from survjax.plots.canvas import Canvas, new_axes, plain_text
+from survjax.runtime.padding import ceil_div
 
 _MAX_POINTS, _MAX_PANELS = 5000, 30
 
@@ -19,7 +20,8 @@ def panel(count: int, ax: Any, size: Any = None, columns: int | None = None) -> 
         return given[:count]
     if count > _MAX_PANELS:
         raise ValueError(f"{count} plots are past the limit of {_MAX_PANELS} for a panel. Name the one to draw.")
-    rows = -(-count // (columns := columns or min(count, 2 if count == 4 else 3)))
+    columns = columns or min(count, 2 if count == 4 else 3)
+    rows = ceil_div(count, columns)
     axes = list(np.ravel(new_axes(size or (3.6 * columns, 2.8 * rows), rows, columns)))
     for spare in axes[count:]:
         spare.remove()

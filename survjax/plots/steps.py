@@ -91,7 +91,8 @@ def boxed(sets: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]], ax: Any, s
     """Survival curves that fall somewhere within intervals: each as their two ends, and its levels."""
     canvas = Canvas(ax, style, (6.8, 4.2))
     for row, (name, (left, right, levels)) in enumerate(sets.items()):
-        times, heights = np.append(0, np.column_stack([left, right])), levels.repeat(2)[:-1]
+        times = np.append(0, np.column_stack([left, right]))
+        heights = levels.repeat(2)[:-1]
         is_known, closed = np.isfinite(times), np.isfinite(right)
         [line] = canvas.ax.plot(times[is_known], heights[is_known], **canvas.line(row, name))
         outline = [np.column_stack([part, part, np.nan * left])[closed].ravel() for part in (levels[1:], levels[:-1])]
@@ -129,7 +130,8 @@ def _annotate(canvas: Canvas, followed: Followed, labels: list[str], lines: list
 def _note(ax: Any, note: str, medians: np.ndarray, is_survival: bool) -> None:
     """In the corner under survival curves if that is free, and else between the axes and their title."""
     if is_survival:
-        text, legend = ax.text(0.02, 0.03, note, transform=ax.transAxes), ax.get_legend()
+        text = ax.text(0.02, 0.03, note, transform=ax.transAxes)
+        legend = ax.get_legend()
         box = text.get_window_extent()
         is_taken = legend is not None and legend.get_visible() and box.overlaps(legend.get_window_extent())
         # With some room to spare, since a later plot on the figure may narrow these axes.
@@ -169,13 +171,15 @@ def stacked(sets: dict[Any, Any], row: int, ax: Any, style: dict, followed: Foll
     order = order if first._ends is None else order[first.times[order] <= first._ends[row]]
     times = np.maximum(first.times[order], first._origin if first._is_whole else -np.inf)
     if first._is_whole and first._ends is not None:
-        times, order = np.append(times, first._ends[row]), np.append(order, order[-1])
+        times = np.append(times, first._ends[row])
+        order = np.append(order, order[-1])
     below = np.zeros(len(order))
     for number, (cause, found) in enumerate(sets.items()):
         options = canvas.line(number, cause, alpha=0.75)
         top = below + found.estimate[row, order]
         look = {"facecolor": options["color"], "alpha": options["alpha"], "label": options["label"], "linewidth": 0}
-        step, hatch = "post" if first._is_whole else None, ("", "//", "..", "xx")[number % 4]
+        step = "post" if first._is_whole else None
+        hatch = ("", "//", "..", "xx")[number % 4]
         canvas.ax.fill_between(times, below, top, step=step, hatch=hatch, edgecolor="white", **look)
         below = top
     canvas.ax.margins(x=0)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from survjax.plots.canvas import Canvas, plain_text
 from survjax.plots.diagnostics import panel
+from survjax.runtime.padding import ceil_div
 
 _MAX_INTERVALS = 2000
 
@@ -23,8 +24,10 @@ class Points(NamedTuple):
 
 def performance(points: Points, target: Any, ax: Any, style: dict, shown: Any = True) -> Any:
     """A line for each label, of the points that are `shown`. Lines stand a little apart."""
-    canvas, (by, values, mcse, labels) = Canvas(ax, style), points
-    ax, (places, levels) = canvas.ax, pd.factorize(by, sort=by.dtype.kind in "iuf")
+    canvas = Canvas(ax, style)
+    by, values, mcse, labels = points
+    ax = canvas.ax
+    places, levels = pd.factorize(by, sort=by.dtype.kind in "iuf")
     lines, names = pd.factorize(labels)
     for (line, name), marker in zip(enumerate(names), cycle("osD^v<>")):
         own = np.flatnonzero((lines == line) & (places >= 0) & shown)
@@ -63,7 +66,7 @@ def zipped(error: np.ndarray, margin: np.ndarray, level: float, ax: Any, style: 
     margin = margin[order]
     centile = 100 * (np.arange(len(order)) + 0.5) / len(order)
     covers = np.abs(error) <= margin
-    shown = np.arange(len(order)) % -(-len(order) // _MAX_INTERVALS) == 0
+    shown = np.arange(len(order)) % ceil_div(len(order), _MAX_INTERVALS) == 0
     for number, (marked, colour, label) in enumerate(((covers, "#9ecae1", "Covers"), (~covers, "C3", "Misses"))):
         rows, share = marked & shown, f"{label}: {marked.mean():.1%}"
         options = canvas.line(number, share, color=colour, linestyle="-", linewidth=0.6)

@@ -18,6 +18,7 @@ from survjax.runtime.compiler import kept_number, program, tracing_scope
 from survjax.runtime.identity import program_digest
 from survjax.runtime.internals import is_traced
 from survjax.runtime.meshes import is_traced_on_a_mesh, off_the_mesh, on_any_mesh
+from survjax.runtime.padding import ceil_div
 from survjax.runtime.plan import Plan, enlarged, is_short_of_room, make_plan, room_on_accelerator, shares
 from survjax.runtime.platforms import by_platform, for_default_backend
 from survjax.runtime.processes import can_gather, from_all_processes
@@ -126,7 +127,7 @@ class Job:
         """The programs for so many members, which may then be run in several parts."""
         devices = local_devices()
         processes = jax.process_count() if distributed and can_gather() else 1
-        share = -(-size // processes)
+        share = ceil_div(size, processes)
         footprint = _member_footprint(self._identity, devices[0])
         plan = make_plan(footprint, share, devices, chunk_size, lanes)
         if chunk_size is None and is_short_of_room(plan, share, devices):
@@ -167,7 +168,8 @@ class Job:
             arrays = [self.arrays if is_direct else jax.device_put(self.arrays, device) for device in devices]
 
         def work(number: int) -> Any:
-            (low, high), place = bounds[number], number % len(devices)
+            low, high = bounds[number]
+            place = number % len(devices)
             rows = (
                 slice(low, high) if high - low == plan.chunk else np.minimum(np.arange(low, low + plan.chunk), high - 1)
             )

@@ -7,7 +7,9 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
-_lock, _limits, _users = threading.Lock(), ExitStack(), 0
+_lock = threading.Lock()
+_limits = ExitStack()
+_users = 0
 
 
 @cache

@@ -10,7 +10,7 @@ import numpy as np
 from survjax.runtime.batch import Job, batch_map
 from survjax.runtime.boundary import checked_inputs
 from survjax.runtime.notice import is_watched, quietly
-from survjax.runtime.padding import FEW_ELEMENTS
+from survjax.runtime.padding import FEW_ELEMENTS, round_up
 from survjax.runtime.programs import describe, evaluator, run
 from survjax.runtime.route import device_scope, is_small_job, may_evaluate
 from survjax.runtime.settings import own_settings
@@ -60,7 +60,7 @@ def each(fn: Callable, members: Any, *shared: Any) -> Any:
 def in_blocks(fn: Callable, width: int, members: Any, *shared: Any, progress: Any = None) -> Any:
     """`local_batch` for a function that takes a block of `width` members at once."""
     count = len(jax.tree.leaves(members)[0])
-    places = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
+    places = np.minimum(np.arange(round_up(count, width)), count - 1).reshape(-1, width)
     advance = progress and (lambda blocks: progress(blocks * width))
     found = local_batch(fn, jax.tree.map(lambda leaf: leaf[places], members), *shared, progress=advance)
     return jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], found)

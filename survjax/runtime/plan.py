@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from survjax.machine import cpu_count
+from survjax.runtime.padding import ceil_div
 
 _CPU_CHUNK_BYTES = 2**29  # of array traffic in one dispatch: long enough to hide Python, short enough for progress
 _CPU_MAX_CHUNK = 256
@@ -20,20 +21,16 @@ class Plan(NamedTuple):
 
     def bounds(self, size: int) -> list[tuple[int, int]]:
         """Equal chunks, in a multiple of the workers, so that all finish together."""
-        groups = _ceil(size, self.lanes)
-        count = min(_ceil(size, self.chunk * self.workers) * self.workers, groups)
+        groups = ceil_div(size, self.lanes)
+        count = min(ceil_div(size, self.chunk * self.workers) * self.workers, groups)
         if self.chunk == self.lanes:  # a call costs the same however full it is
-            return shares(size, min(_ceil(groups, self.workers) * self.workers, size))
+            return shares(size, min(ceil_div(groups, self.workers) * self.workers, size))
         return [(low * self.lanes, min(high * self.lanes, size)) for low, high in shares(groups, count)]
-
-
-def _ceil(numerator: int, denominator: int) -> int:
-    return -(-numerator // denominator)
 
 
 def shares(size: int, count: int) -> list[tuple[int, int]]:
     """So many ranges that cover `size` members, and differ in length by one at most."""
-    return [(_ceil(size * k, count), _ceil(size * (k + 1), count)) for k in range(count)]
+    return [(ceil_div(size * k, count), ceil_div(size * (k + 1), count)) for k in range(count)]
 
 
 def room_on_accelerator(footprint: int, device: Any) -> int:
@@ -51,11 +48,11 @@ def make_plan(footprint: int, size: int, devices: list, chunk: int | None = None
         workers = len(devices)
         if chunk is None:
             room = room_on_accelerator(footprint, devices[0])
-            even = _ceil(size, _ceil(size, room * workers) * workers)
+            even = ceil_div(size, ceil_div(size, room * workers) * workers)
             step = 2 ** max(even.bit_length() - 5, 0)  # similar sizes share a program, and waste a sixteenth at most
-            chunk = min(_ceil(even, step) * step, room)
+            chunk = min(ceil_div(even, step) * step, room)
     lanes = min(lanes or chunk, chunk)
-    return Plan(_ceil(chunk, lanes) * lanes, lanes, workers)
+    return Plan(ceil_div(chunk, lanes) * lanes, lanes, workers)
 
 
 def is_short_of_room(plan: Plan, size: int, devices: list) -> bool:
@@ -65,5 +62,5 @@ def is_short_of_room(plan: Plan, size: int, devices: list) -> bool:
 
 def enlarged(plan: Plan, needed: int | None, size: int, devices: list, lanes: int | None) -> Plan:
     """The plan again, given the bytes that its chunk needs. It changes only if that is worth compiling again."""
-    larger = make_plan(_ceil(needed, plan.chunk), size, devices, None, lanes) if needed else plan
+    larger = make_plan(ceil_div(needed, plan.chunk), size, devices, None, lanes) if needed else plan
     return larger if larger.chunk >= 2 * plan.chunk else plan

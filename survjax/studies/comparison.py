@@ -23,7 +23,8 @@ def _shares(measure: str, sample: Sample, rows: np.ndarray, z: float, null: floa
         return (size + squares / size) / 2 if size else squares
 
     if measure in ("empirical_se", "model_se", "se_error"):
-        empirical, model = root((error - error.mean()) ** 2 * len(error) / (len(error) - 1)), root(se**2)
+        empirical = root((error - error.mean()) ** 2 * len(error) / (len(error) - 1))
+        model = root(se**2)
         with np.errstate(all="ignore"):
             ratio = model.mean() / empirical.mean()
             se_error = ratio - 1 + (model - ratio * empirical) / empirical.mean()
@@ -52,7 +53,8 @@ def paired_table(pairs: list[tuple[Sample, Sample]], measure: str, level: float,
         numbers: tuple = (np.nan,) * len(_COLUMNS)
         if (count := int(both.sum())) > 1:
             first, second = (_shares(measure, sample, both[sample.is_usable], z, null) for sample in pair)
-            difference, mcse = np.mean(first - second), np.std(first - second, ddof=1) / np.sqrt(count)
+            difference = np.mean(first - second)
+            mcse = np.std(first - second, ddof=1) / np.sqrt(count)
             margin = critical_value(0.95) * mcse
             numbers = first.mean(), second.mean(), difference, mcse, difference - margin, difference + margin
         keys = {f"design_{key}" if key in _COLUMNS else key: value for key, value in pair[0].labels.items()}

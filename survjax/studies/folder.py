@@ -26,7 +26,8 @@ class Folder:
         self._manifest = manifest
         self._overwrite = overwrite
         self._difference = difference
-        self.store, self.saved = home, [dict[str, Any]() for _ in manifest["designs"]]
+        self.store = home
+        self.saved = [dict[str, Any]() for _ in manifest["designs"]]
         self._stored: dict[str, Any] | None = None
         if problem := self._open(home):
             if not overwrite:

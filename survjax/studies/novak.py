@@ -45,7 +45,8 @@ def aft_power(
 ) -> StudyReport:
     """The share of samples in which the test rejects. Print the result to see it beside the paper's.
 
-    Args: config: a TOML file, a dict, or one of "aft-tab1" (the default) to "aft-tab4", "aft-slips" and "aft-null".
+    Args:
+        config: a TOML file, a dict, or one of "aft-tab1" (the default) to "aft-tab4", "aft-slips" and "aft-null".
 
     The designs are Novak's. Other arguments are as in `run`.
 
@@ -173,7 +174,8 @@ def _published() -> dict[tuple, dict[str, float]]:
 
 
 def _report(config: dict[str, Any], result: StudyResult) -> tuple[pd.DataFrame, str]:
-    printed, rows = _published() if config["alpha"] == 0.05 else {}, []
+    printed = _published() if config["alpha"] == 0.05 else {}
+    rows = []
     methods = ["published", *(["published-raw-time"] if "published-raw-time" in config["methods"] else []), "corrected"]
     for design, values in zip(result.designs, result._values):
         good = succeeded(values)

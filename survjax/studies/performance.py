@@ -94,7 +94,9 @@ def critical_value(level: float) -> float:
 
 def _measures(sample: Sample, z: float, null: float) -> dict[str, tuple[float, float]]:
     """Each measure with its Monte Carlo standard error."""
-    n, error, variances = len(sample.estimate), sample.estimate - sample.truth, sample.se**2
+    n = len(sample.estimate)
+    error = sample.estimate - sample.truth
+    variances = sample.se**2
     if n < 2:
         return dict.fromkeys(MEASURES, (np.nan, np.nan))
 

@@ -59,15 +59,15 @@ def run(
     Replicate r of design d gets the key fold_in(fold_in(key(seed), d), r), however the work is split.
 
     Args:
-        simulate: a pure JAX function that returns a dict of numbers or vectors. A replicate fails if one of them is
-            not finite, or if the entry "status" is not zero. With the entries "cox.status", "cox.b" and so on, a
-            method fails on its own.
+        simulate: a pure JAX function that returns a dict of numbers or vectors. A replicate fails if one of them is not
+            finite, or if the entry "status" is not zero. With the entries "cox.status", "cox.b" and so on, a method
+            fails on its own.
         designs: dicts, as from `grid`. Floats and arrays in them are traced, so they share one program; integers,
             booleans and strings are static, so they can set shapes and options.
-        traced: keys whose integers are traced too, so that they share one program. For a key n, the function also
-            gets the largest value as `design["n_max"]`: draw so many rows, and give those past n a weight of zero.
-        out: a folder for checkpoints and results. Running again resumes, or adds replicates; a different study there
-            is refused.
+        traced: keys whose integers are traced too, so that they share one program. For a key n, the function also gets
+            the largest value as `design["n_max"]`: draw so many rows, and give those past n a weight of zero.
+        out: a folder for checkpoints and results. Running again resumes, or adds replicates; a different study there is
+            refused.
         overwrite: replace a different study in `out`, once this one is finished.
         progress: show a bar, in a terminal or a notebook.
         checkpoint_every: replicates between saves. By default they come about every ten seconds.
@@ -130,7 +130,8 @@ def run_builtin(
 def load(out: str | os.PathLike) -> StudyResult:
     """The results of a finished study, from its folder.
 
-    Args: out: the folder that `run` was given.
+    Args:
+        out: the folder that `run` was given.
 
     >>> import tempfile, jax, survjax as sj
     >>> with tempfile.TemporaryDirectory() as out:
@@ -179,7 +180,8 @@ def _execute(
         stack.enter_context(quietly(not options.progress or jax.process_index() > 0))
         folder = None if options.out is None else _open_folder(stack, batches, manifest, options)
         saved = folder.saved if folder else [{} for _ in designs]
-        parts, done = [[values] if values else [] for values in saved], sum(map(count, saved))
+        parts = [[values] if values else [] for values in saved]
+        done = sum(map(count, saved))
         advance = stack.enter_context(_progress_bar(replicates * len(designs), done, options.progress))
         for batch in batches:
             spans = [(number, count(saved[number]), replicates) for number in batch.group.numbers]

@@ -8,7 +8,7 @@ import survjax as sj
 from survjax import core
 from survjax.core.cox.fit import cox_data, cox_objective
 from survjax.core.refits import batched, blocks, by_array, by_row
-from survjax.core.refits.lanes import Lanes
+from survjax.core.refits.weightings import Weightings
 from survjax.core.risk.terms import UNTIED, likelihood_terms, repeated_terms
 from survjax.runtime.platforms import for_default_backend
 from tests.helpers import close, simulated
@@ -24,17 +24,17 @@ def test_both_kinds_of_pass_give_the_likelihoods_own_derivatives(ties, has_copie
     @jax.jit
     def results(data):
         data = blocks.near(coef[0], data)
-        lanes = Lanes(counts * data.weights[:, None], counts if has_copies else None, ties)
-        kept = Lanes((counts > 0) * data.weights[:, None], None, ties)
+        refits = Weightings(counts * data.weights[:, None], counts if has_copies else None, ties)
+        kept = Weightings((counts > 0) * data.weights[:, None], None, ties)
         found = [
             (
-                p.expectation(lanes, data)(coef),
-                *p.curvature(coef, lanes, data),
+                p.expectation(refits, data)(coef),
+                *p.curvature(coef, refits, data),
                 p.log_denominators_lost(coef, kept, data),
             )
             for p in (by_row, by_array)
         ]
-        weights = lanes.weights[:, 5]
+        weights = refits.weights[:, 5]
         terms = (
             repeated_terms(risk, weights, counts[:, 5], 200) if has_copies else likelihood_terms(risk, weights, ties)
         )

@@ -27,7 +27,9 @@ LIKELIHOODS = {
 
 
 def test_every_likelihood_is_listed():
-    assert set(LIKELIHOODS) == {name for name in core.__all__ if name.endswith("_loglik")} - {"sharded_cox_loglik"}
+    assert set(LIKELIHOODS) == {name for name in core.__all__ if name.endswith("_loglik")} - {
+        "sharded_cox_loglik"
+    }  # see test_devices
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)

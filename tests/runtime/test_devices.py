@@ -80,6 +80,10 @@ for ties in ("efron", "breslow"):
     loglik = sharded(lambda *a: core.sharded_cox_loglik(*a[:4], ties, strata=a[4], axis_name="rows"))
     found = jax.jit(jax.value_and_grad(loglik))(X[:, 0], time, event, weights, strata)
     close(np.hstack(found), np.hstack(jax.value_and_grad(core.cox_loglik)(X[:, 0], risk, weights, ties)), 1e-9)
+    by_row = partial(core.sharded_cox_loglik, ties=ties, axis_name="rows", pointwise=True)
+    terms = jax.jit(sharded(lambda *a: by_row(*a[:4], strata=a[4]), out_specs=jax.P("rows")))
+    close(terms(X[:, 0], time, event, weights, strata), core.cox_loglik(X[:, 0], risk, weights, ties, pointwise=True))
+assert np.isnan(terms(X[:, 0], time[::-1], event, weights, strata)).all()
 for spoilt in (np.where(np.arange(n) == 24, 0.5, time), np.where(np.arange(n) == 47, np.nan, time)):
     found = fit(X, spoilt, event, weights, strata)
     assert found.status == core.Status.NON_FINITE and np.isnan(found.coef).all()

@@ -19,10 +19,10 @@ class Concordance(NamedTuple):
     """Weighted counts of pairs made of a death and a row of its risk set that outlives it."""
 
     estimate: Array
-    concordant: Array  # the death has the higher eta
+    concordant: Array  #: the death has the higher eta
     discordant: Array
     tied: Array
-    influence: Array  # (n,) weight times derivative in the weight; the sum of squares estimates the variance
+    influence: Array  #: (n,) weight times derivative in the weight; the sum of squares estimates the variance
 
     @property
     def se(self) -> Array:
@@ -34,7 +34,8 @@ class Concordance(NamedTuple):
 def concordance(eta: Any, risk: RiskSets, weights: Any = None) -> Concordance:
     """The share of comparable pairs in which the earlier death has the higher `eta`; ties count a half.
 
-    Args: eta, weights: shape (n,), in the caller's row order.
+    Args:
+        eta, weights: shape (n,), in the caller's row order.
 
     Source: Harrell and others (1982), as in R's concordance.
 
@@ -49,7 +50,10 @@ def concordance(eta: Any, risk: RiskSets, weights: Any = None) -> Concordance:
     rank = jnp.zeros(eta.shape, jnp.int32).at[order].set(running_sum((rising != previous(rising)).astype(jnp.int32)))
 
     def estimate(weights: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        low, high, ranks, mass = risk.last + 1, stratum_ends(risk), rank, weights
+        low = risk.last + 1
+        high = stratum_ends(risk)
+        ranks = rank
+        mass = weights
         if (entries := risk.entries) is not None:
             low = take(entries.stop_index, risk.last) + 1
             high = 2 * high

@@ -19,7 +19,10 @@ def curve_variation(
 ) -> ExplainedVariation:
     """`explained_variation` of any step curves, in O(n m) time. A curve is 1 ahead of the first time.
 
-    Args: survival: (n, m), in the caller's row order. times: (m,), rising. risk: without strata.
+    Args:
+        survival: (n, m), in the caller's row order.
+        times: (m,), rising.
+        risk: without strata.
 
     Source: Schemper and Henderson (2000).
 

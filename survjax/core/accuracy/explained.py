@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,9 +17,11 @@ from survjax.core.risk.sets import (
     ends_time,
     joins_next,
     joins_previous,
+    previous_in_stratum,
     risk_sets,
     sort_rows,
     sorted_weights,
+    stratum_totals,
     ties_previous,
     unsort_rows,
 )
@@ -32,10 +33,10 @@ GRIDS = ("deaths", "all")
 class AccuracyCurve(NamedTuple):
     """Mean absolute distance between survival status and its prediction. Read it where `weight` is positive."""
 
-    time: Array  # (n,) in time order
-    weight: Array  # w_j, at one position for each distinct death time; sums to 1
-    marginal: Array  # M(t)
-    conditional: Array  # M(t | x)
+    time: Array  #: (n,) in time order
+    weight: Array  #: w_j, at one position for each distinct death time; sums to 1
+    marginal: Array  #: M(t)
+    conditional: Array  #: M(t | x)
 
 
 class ExplainedVariation(NamedTuple):
@@ -47,7 +48,7 @@ class ExplainedVariation(NamedTuple):
     Vw: Array
     V1: Array
     V2: Array
-    error_bound: Array  # on Dx and on M(t | x), from interpolation
+    error_bound: Array  #: on Dx and on M(t | x), from interpolation
     curve: AccuracyCurve
 
 
@@ -83,18 +84,12 @@ def combine(
 ) -> ExplainedVariation:
     """The measures, from M(t | x) and each row's a_i(x)."""
     # Kaplan-Meier is self-consistent, which reduces M(t) to this.
-    unadjusted, w = 2 * marginal.survival * (1 - marginal.survival), marginal.time_weight
+    unadjusted = 2 * marginal.survival * (1 - marginal.survival)
+    w = marginal.time_weight
     D, Dx = jnp.sum(w * unadjusted), jnp.sum(w * conditional)
     Vw = jnp.sum(w * safe_divide(unadjusted - conditional, unadjusted))
     V1, V2 = (1 - jnp.sum(weights * distance**k) / jnp.sum(weights * marginal.distance**k) for k in (1, 2))
     return ExplainedVariation(D, Dx, 1 - Dx / D, Vw, V1, V2, bound, AccuracyCurve(time, w, unadjusted, conditional))
-
-
-def stratum_totals(values: Array, risk: RiskSets) -> Array:
-    """Each position's sum of `values` over its whole stratum, in a shape that broadcasts against them."""
-    if risk.stratum is None:
-        return jnp.sum(values, axis=0, keepdims=True)
-    return take(jax.ops.segment_sum(values, risk.stratum, values.shape[0], indices_are_sorted=True), risk.stratum)
 
 
 def finite_hazard(hazard: Array) -> Array:
@@ -109,7 +104,8 @@ def _conditional_sums(
 
     `on_grid` is the grid's weight from each position's time up to the next position's.
     """
-    nodes, carry = chebyshev_nodes(eta, weights != 0, count), joins_previous(risk)
+    nodes = chebyshev_nodes(eta, weights != 0, count)
+    carry = joins_previous(risk)
     hazard = finite_hazard(hazard)
     jumps = hazard - previous(hazard)
     jumps = jumps if carry is None else jnp.where(carry, jumps, jnp.inf)
@@ -155,8 +151,8 @@ def explained_variation(
         baseline: how H is estimated from these rows; see `cox_baseline`.
         grid: the times over which V1 and V2 average: "deaths", or "all" observed times.
         nodes: Chebyshev nodes in eta. 128 bound the error by 1e-9 while eta spans less than 16; see `.error_bound`.
-        cumulative_hazard: H at each row's own time, from other data. With strata, H must not jump between the times
-            of a stratum's rows: add rows of weight zero where it does.
+        cumulative_hazard: H at each row's own time, from other data. With strata, H must not jump between the times of
+            a stratum's rows: add rows of weight zero where it does.
         pooled: the same rows' risk sets without strata, when they are already at hand.
 
     Source: Schemper and Henderson (2000).
@@ -200,6 +196,6 @@ def _pool_strata(
     earlier = sort_rows(unsort_rows(take(previous(grid_so_far), pooled.first), pooled), risk)
     on_grid = jnp.where(joins_next(risk), following(earlier), grid_so_far[-1]) - earlier  # type: ignore[arg-type]
     by_time, by_row, bound = _conditional_sums(eta, hazard, risk, weights, on_grid, nodes)
-    moves = by_time - jnp.where(joins_previous(risk), previous(by_time), 0)  # type: ignore[arg-type]
+    moves = by_time - previous_in_stratum(by_time, risk)
     moves, by_row = (sort_rows(unsort_rows(values, risk), pooled) for values in (moves, by_row))
     return running_sum(moves), by_row, bound

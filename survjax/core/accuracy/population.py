@@ -26,7 +26,8 @@ def population_variation(eta: Any, probability: Any, cumulative_hazard: Any = jn
 
     D and Dx are in closed form. Vw is a Gauss-Legendre integral over the logarithm of the baseline hazard.
 
-    Args: eta, probability: shape (k,), such as the nodes and weights of a quadrature rule.
+    Args:
+        eta, probability: shape (k,), such as the nodes and weights of a quadrature rule.
         cumulative_hazard: the baseline's value at tau, through which alone time enters.
 
     Source: Schemper and Henderson (2000).

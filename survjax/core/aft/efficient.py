@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.numerics.arrays import following, safe_divide
+from survjax.core.numerics.maximum import normal_tail
 
 _GRID = 16
 _BANDWIDTH = 2.0  # times sd n^(-1/7). A narrower kernel adds more noise than it removes bias
@@ -21,7 +22,7 @@ def log_hazard_slope(time: Array, deaths: Array, at_risk: Array) -> Array:
     def slope(point: Array) -> Array:
         z = (scaled - point) / width
         kernel = jnp.exp(-(z**2) / 2) / (2 * jnp.pi) ** 0.5
-        surviving = exits @ lax.erfc(-z / 2**0.5) / 2
+        surviving = exits @ normal_tail(-z)
         return (safe_divide(deaths @ (kernel * z), deaths @ kernel) + safe_divide(exits @ kernel, surviving)) / width
 
     return jnp.interp(scaled, grid, lax.map(slope, grid))

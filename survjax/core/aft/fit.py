@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from survjax.core.aft.score import AftData, aft_score, leaving, log_times, rank, score_shares
 from survjax.core.aft.variance import expected_score_variance, observed_score_variance
-from survjax.core.contract.faults import is_code
+from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import invert_information, safe_divide, take, weighted_gram
@@ -28,13 +28,13 @@ class AftFit(NamedTuple):
     One from `aft_fit` has its `weight` too.
     """
 
-    coef: Array  # (p,) log time ratios
+    coef: Array  #: (p,) log time ratios
     covariance: Array
-    slope: Array  # (p, p) dU / dcoef, from differences
+    slope: Array  #: (p, p) dU / dcoef, from differences
     status: Array
     n_iter: Array
-    aliased: Array  # (p,) columns that depend on earlier ones
-    infinite: Array  # (p,) columns that do so among the events alone, which leaves their coefficient unbounded
+    aliased: Array  #: (p,) columns that depend on earlier ones
+    infinite: Array  #: (p,) columns that do so among the events alone, which leaves their coefficient unbounded
 
     @property
     def se(self) -> Array:
@@ -64,14 +64,10 @@ class EfficientFit(AftFit):
 _FITS = {kind.weight: kind for kind in (GehanFit, LogRankFit, EfficientFit)}
 
 
-def has_numbered_clusters(cluster: Any, **_: Any) -> Any:
-    """Marks the rows whose cluster is a number below that of the rows."""
-    return cluster is None or is_code(cluster, len(cluster))
-
-
-def spread(X: Array, weights: Array) -> tuple[Array, Array, Array]:
+def weighted_covariance(X: Array, weights: Array) -> tuple[Array, Array, Array]:
     """The weighted covariance of X, X less its mean, and the columns that depend on earlier ones."""
-    share, eps = safe_divide(weights, jnp.sum(weights)), float(jnp.finfo(X.dtype).eps)
+    share = safe_divide(weights, jnp.sum(weights))
+    eps = float(jnp.finfo(X.dtype).eps)
     centred = X - (share @ X)[None, :]
     covariance = weighted_gram(centred, share)
     floor = eps**0.7 * jnp.diagonal(covariance) + eps**1.6 * (share @ X**2)
@@ -86,7 +82,9 @@ def _starting_point(data: AftData, covariance: Array, centred: Array) -> tuple[A
     if data.continues is None:
         init = root @ (root.T @ ((share * log_times(zero, data)) @ centred))
     subjects = leaving(jnp.ones_like(share), data)
-    variance = spread(jnp.where(subjects > 0, log_times(init, data), 0)[:, None], jnp.maximum(subjects, 0))[0][0, 0]
+    variance = weighted_covariance(
+        jnp.where(subjects > 0, log_times(init, data), 0)[:, None], jnp.maximum(subjects, 0)
+    )[0][0, 0]
     return init, root * jnp.sqrt(jnp.maximum(variance, 1e-12) / jnp.sum(data.event))
 
 
@@ -121,7 +119,8 @@ def solve_score(
         coef = init + jnp.sum(steps * point[None, :], axis=1)
         return jnp.sum(steps * (aft_score(coef, data, weight) - target)[:, None], axis=0)
 
-    limit, is_convex = 500 + 300 * len(init), weight == "gehan" and data.continues is None
+    limit = 500 + 300 * len(init)
+    is_convex = weight == "gehan" and data.continues is None
     point, done, count = find_crossing(
         gradient, jnp.zeros_like(init), tolerance, limit, limit if is_convex else limit // 10
     )
@@ -136,7 +135,8 @@ def _approach(data: AftData, weight: str, init: Array, steps: Array) -> tuple[Ar
 
     slope = central_slope(score, init, steps, (10.0,))
     unit = jnp.eye(len(init), dtype=init.dtype)
-    inverse, start = jnp.linalg.inv((slope + slope.T) / 2), jnp.zeros_like(unit[:1])
+    inverse = jnp.linalg.inv((slope + slope.T) / 2)
+    start = jnp.zeros_like(unit[:1])
     point, error, _ = quasi_newton(
         lambda point: -score(init + steps @ point[0])[None], start, inverse[None], unit, 1e-4
     )
@@ -148,10 +148,13 @@ def _approach(data: AftData, weight: str, init: Array, steps: Array) -> tuple[Ar
 def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolerance: Any = 1e-8) -> AftFit:
     """Find where `aft_score` crosses zero. The covariance is D^-1 V D^-T, with V from the risk sets.
 
-    Args: cluster: (n,) a number below n for each episode; V then comes from the clusters' martingale residuals.
+    Args:
+        cluster: (n,) a number below n for each episode; V then comes from the clusters' martingale residuals.
         tolerance: in standard errors.
 
-    `data` is from `aft_data`, and `weight` as in `aft_score`. Source: Tsiatis (1990); Novak.
+    `data` is from `aft_data`, and `weight` as in `aft_score`.
+
+    Source: Tsiatis (1990); Novak.
 
     >>> from survjax import core
     >>> x = jnp.arange(40.0) % 2
@@ -161,10 +164,11 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
     """
     data = lax.stop_gradient(data)
     cluster = None if cluster is None else jnp.asarray(cluster, jnp.int32)
-    covariance, centred, aliased = spread(data.X, data.weights)
-    infinite = spread(data.X, jnp.where(data.event, data.weights, 0))[2] & ~aliased
+    covariance, centred, aliased = weighted_covariance(data.X, data.weights)
+    infinite = weighted_covariance(data.X, jnp.where(data.event, data.weights, 0))[2] & ~aliased
     coef, steps = _starting_point(data, covariance, centred)
-    is_large, step_scale = len(data.X) >= SMOOTH_FROM_ROWS, jnp.ones((), coef.dtype)
+    is_large = len(data.X) >= SMOOTH_FROM_ROWS
+    step_scale = jnp.ones((), coef.dtype)
     if is_large:
         coef, step_scale = _approach(data, "gehan", coef, steps)
     if data.continues is None:

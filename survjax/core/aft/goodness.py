@@ -12,16 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.aft.fit import AftFit, central_slope, has_numbered_clusters, slope_sandwich
+from survjax.core.aft.fit import AftFit, central_slope, slope_sandwich
 from survjax.core.aft.paths import largest_size, multiplied_process, signs, tiled, word_type
 from survjax.core.aft.published import density_term, estimation_terms
 from survjax.core.aft.score import AftData, Ranked, leaving, rank, score_shares, subject_numbers
 from survjax.core.aft.variance import expected_variance, observed_score_variance, observed_variance
+from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import check_option, count_up_to, safe_divide, take, with_ones
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import ends_time, sort_rows
 from survjax.runtime.batch import batch_map
+from survjax.runtime.padding import ceil_div
 
 METHODS = ("corrected", "published", "published-raw-time")
 OMNIBUS_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -31,13 +33,13 @@ _MIN_INFORMATION = 10.0  # roughly, expected deaths in the smaller of the groups
 
 
 class AftTest(NamedTuple):
-    """Suprema of |W| for each function, over the whole range or each quartile."""
+    """Suprema of the absolute value of W for each function, over the whole range or each quartile."""
 
-    observed: Array  # (functions, ranges)
-    resampled: Array  # (resamples, functions, ranges)
-    time: Array  # (n,) transformed times, rising
-    process: Array  # (n, functions) W there
-    paths: Array  # (functions, n, up to 32) the first resampled processes
+    observed: Array  #: (functions, ranges)
+    resampled: Array  #: (resamples, functions, ranges)
+    time: Array  #: (n,) transformed times, rising
+    process: Array  #: (n, functions) W there
+    paths: Array  #: (functions, n, up to 32) the first resampled processes
 
 
 class _Problem(NamedTuple):
@@ -134,16 +136,18 @@ def aft_tests(
     check_option("method", method, METHODS)
     f = jnp.where(data.weights[:, None] != 0, jnp.asarray(f, data.X.dtype), 0)
     of_f, of_X = rank(fit.coef, data, f), rank(fit.coef, data, data.X)
-    blocks = -(-n_resamples // (8 * word_type().itemsize))  # a block's signs are the bits of one word
+    blocks = ceil_div(n_resamples, 8 * word_type().itemsize)  # a block's signs are the bits of one word
     leaves = sort_rows(leaving(with_ones(f), data), of_f.risk)
     cluster = None if cluster is None else jnp.asarray(cluster, jnp.int32)
     units = sort_rows(subject_numbers(data) if cluster is None else cluster, of_f.risk)
     shares = score_shares(of_X, data, weight)
     # Steps in the coefficients are sized by the variance that the multipliers give them.
     fit = fit._replace(covariance=slope_sandwich(fit.slope, observed_score_variance(shares, data, cluster)))
-    task = key, _Problem(f, fit, data, weight, of_f, of_X, shares, leaves, units), blocks, -(-n_resamples // blocks)
+    task = key, _Problem(f, fit, data, weight, of_f, of_X, shares, leaves, units), blocks, ceil_div(n_resamples, blocks)
     resampler = _corrected(*task) if method == "corrected" else _published(*task, method == "published-raw-time")
-    n, is_end, process = jnp.sum(leaves[:, 0]), ends_time(of_f.risk), _process(of_f)
+    n = jnp.sum(leaves[:, 0])
+    is_end = ends_time(of_f.risk)
+    process = _process(of_f)
     quartile = jnp.clip(jnp.floor(4 * (n - of_f.at_risk) / n + 1e-6), 0, 3)
 
     def suprema(values: Array, column: Array, is_resampled: bool) -> list[Array]:
@@ -208,12 +212,13 @@ def aft_test(
 
     Args:
         f: (n, functions) each episode's weight in W, such as 1(Z <= z). It may depend on the past only.
-        weight: unless given, the fit's own. cluster: as given to `aft_fit`.
+        weight: unless given, the fit's own.
+        cluster: as given to `aft_fit`.
         method: "corrected" uses random signs as multipliers. "published" is the printed procedure, with normal
             multipliers, kernel densities and a new estimate for each resample; it does not hold its level.
             "published-raw-time" is the same with kernels on time itself, not on its logarithm.
-        standardized, quartiles: these look closely at times with few deaths. So the corrected test skips the
-            earliest times, and rescales the resampled paths from their observed variance to the expected one.
+        standardized, quartiles: these look closely at times with few deaths. So the corrected test skips the earliest
+            times, and rescales the resampled paths from their observed variance to the expected one.
 
     Source: Novak.
 
@@ -237,7 +242,10 @@ def aft_p_value(test: AftTest, method: str = "corrected", *, among: Any = None) 
     Each supremum is centred and scaled by its own resamples, and the largest is referred to the resamples' largest.
     "published" takes the smallest of the separate p-values with no allowance, as the paper's rule for quartiles does.
 
-    Args: test: from `aft_test`. Source: Novak.
+    Args:
+        test: from `aft_test`.
+
+    Source: Novak.
 
     >>> from survjax import core
     >>> observed, resampled = jnp.full((1, 1), 8.5), jnp.arange(1.0, 10).reshape(9, 1, 1)

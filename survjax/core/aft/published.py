@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.aft.fit import AftFit, solve_score, spread
+from survjax.core.aft.fit import AftFit, solve_score, weighted_covariance
 from survjax.core.aft.score import AftData, Ranked, leaving, log_times, over_episode, rank
 from survjax.core.curves.baseline import accumulate
 from survjax.core.numerics.arrays import previous, safe_divide, take
@@ -16,7 +16,7 @@ _KERNEL_GRID = 128
 def _density(points: Array, mass: Array) -> Array:
     """A Gaussian kernel estimate at `points`, with Silverman's bandwidth."""
     used = mass > 0
-    sd = jnp.sqrt(spread(jnp.where(used, points, 0)[:, None], mass)[0][0, 0])
+    sd = jnp.sqrt(weighted_covariance(jnp.where(used, points, 0)[:, None], mass)[0][0, 0])
     bandwidth = 1.06 * sd * jnp.sum(used) ** -0.2
     ends = jnp.min(jnp.where(used, points, jnp.inf)), jnp.max(jnp.where(used, points, -jnp.inf))
     grid = jnp.linspace(*ends, _KERNEL_GRID)

@@ -20,6 +20,7 @@ from survjax.core.numerics.arrays import (
     previous,
     safe_divide,
     take,
+    weights_or_ones,
     with_ones,
 )
 from survjax.core.numerics.scan import running_sum
@@ -36,14 +37,14 @@ class AftData(NamedTuple):
     width: Array
     event: Array
     weights: Array
-    continues: Array | None  # this episode follows on from the one before; None if every subject has only one
+    continues: Array | None  #: this episode follows on from the one before; None if every subject has only one
 
 
 class ScoreProcess(NamedTuple):
     """U(t) at each episode's end, in order of transformed time."""
 
-    time: Array  # (n,)
-    score: Array  # (n, p)
+    time: Array  #: (n,)
+    score: Array  #: (n, p)
 
 
 @public(shapes={"jumps": "nk"}, derivatives_at="present rows")
@@ -51,11 +52,12 @@ def aft_data(X: Any, time: Any, event: Any, weights: Any = None, *, start: Any =
     """Arrange rows for the AFT functions.
 
     Args:
-        X: (n, p). time, event, weights: (n,).
+        X: (n, p).
+        time, event, weights: (n,).
         start: (n,) for step covariates. A subject's rows must be consecutive, in time order, with no gaps, the first
             starting at 0, and with one weight.
-        jumps: (n, k) times, infinite for never. Each adds a column that is 1 after that time, and each row becomes
-            k + 1 episodes, of which the empty ones have weight zero.
+        jumps: (n, k) times, infinite for never. Each adds a column that is 1 after that time, and each row becomes k +
+            1 episodes, of which the empty ones have weight zero.
 
     Source: Novak; and for step covariates, Lin and Ying (1995).
 
@@ -65,18 +67,20 @@ def aft_data(X: Any, time: Any, event: Any, weights: Any = None, *, start: Any =
     """
     X = as_float(X)
     time, event = jnp.asarray(time, X.dtype), jnp.asarray(event) != 0
-    weights = jnp.ones_like(time) if weights is None else jnp.asarray(weights, X.dtype)
+    weights = weights_or_ones(weights, time)
     continues = None if start is None else jnp.asarray(start) > 0
     start = jnp.zeros_like(time) if start is None else jnp.asarray(start, X.dtype)
     if jumps is not None:
         jumps = jnp.asarray(jumps, X.dtype)
-        count, inner = jumps.shape[1] + 1, jnp.clip(jumps, start[:, None], time[:, None])
+        count = jumps.shape[1] + 1
+        inner = jnp.clip(jumps, start[:, None], time[:, None])
         edges = jnp.column_stack([start, jnp.sort(inner, axis=1) if count > 2 else inner, time])
         X, event, weights, jumps, end = (jnp.repeat(v, count, axis=0) for v in (X, event, weights, jumps, time))
         start = edges[:, :-1].ravel()
         time = edges[:, 1:].ravel()
         is_later = jnp.arange(len(end)) % count > 0
-        X, event = jnp.concatenate([X, jumps <= start[:, None]], axis=1), event & (time == end)
+        X = jnp.concatenate([X, jumps <= start[:, None]], axis=1)
+        event = event & (time == end)
         weights = jnp.where((start < time) | (end <= 0), weights, 0)
         continues = is_later if continues is None else is_later | jnp.repeat(continues, count)
     present = weights != 0
@@ -97,7 +101,9 @@ def log_times(coef: Array, data: AftData) -> Array:
 def transformed_time(coef: Any, data: AftData) -> Array:
     """h(t), the integral of exp(-Z(s) coef) from 0, at the end of each episode.
 
-    Args: coef: (p,) log time ratios. data: from `aft_data`.
+    Args:
+        coef: (p,) log time ratios.
+        data: from `aft_data`.
 
     Source: Novak; and for step covariates, Lin and Ying (1995).
 
@@ -138,7 +144,7 @@ class Ranked(NamedTuple):
         """The Nelson-Aalen jumps."""
         return safe_divide(self.deaths, self.at_risk)
 
-    def emphasis(self, weight: str) -> Array:
+    def time_weights(self, weight: str) -> Array:
         """The paper's Q: the size of the risk set, 1, or the slope of the log hazard."""
         check_option("weight", weight, WEIGHTS)
         if weight == "efficient":
@@ -161,7 +167,9 @@ def aft_score(coef: Any, data: AftData, weight: str = "gehan") -> Array:
 
     Q is the size of the risk set for "gehan", 1 for "logrank", and a kernel estimate of the best for "efficient".
 
-    Args: coef: (p,) log time ratios. data: from `aft_data`.
+    Args:
+        coef: (p,) log time ratios.
+        data: from `aft_data`.
 
     Source: Novak; and for step covariates, Lin and Ying (1995).
 
@@ -171,7 +179,7 @@ def aft_score(coef: Any, data: AftData, weight: str = "gehan") -> Array:
     -2.0
     """
     ranked = rank(jnp.asarray(coef), data, data.X)
-    return jnp.sum((ranked.deaths * ranked.emphasis(weight))[:, None] * ranked.deviations, axis=0)
+    return jnp.sum((ranked.deaths * ranked.time_weights(weight))[:, None] * ranked.deviations, axis=0)
 
 
 @public("weight")
@@ -186,7 +194,7 @@ def aft_score_process(coef: Any, data: AftData, weight: str = "gehan") -> ScoreP
     -2.0
     """
     ranked = rank(jnp.asarray(coef), data, data.X)
-    jumps = (ranked.deaths * ranked.emphasis(weight))[:, None] * ranked.deviations
+    jumps = (ranked.deaths * ranked.time_weights(weight))[:, None] * ranked.deviations
     return ScoreProcess(jnp.exp(ranked.risk.time), accumulate(jumps, ranked.risk))
 
 
@@ -194,7 +202,9 @@ def aft_score_process(coef: Any, data: AftData, weight: str = "gehan") -> ScoreP
 def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
     """The Nelson-Aalen estimate on the transformed scale, so that S(t | Z) = exp(-H(h(t))).
 
-    Args: coef: (p,) log time ratios. data: from `aft_data`.
+    Args:
+        coef: (p,) log time ratios.
+        data: from `aft_data`.
 
     Source: Novak; and for step covariates, Lin and Ying (1995).
 
@@ -217,7 +227,9 @@ def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
 def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
     """M(t) = N(t) - the integral of Y dH, for each episode at the transformed `times`: (n, len(times)).
 
-    Args: coef: (p,) log time ratios. data: from `aft_data`.
+    Args:
+        coef: (p,) log time ratios.
+        data: from `aft_data`.
 
     Source: Novak; and for step covariates, Lin and Ying (1995).
 
@@ -239,7 +251,11 @@ def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
 def gehan_loss(coef: Any, data: AftData) -> Array:
     """The sum over deaths i and all j of max(e_j - e_i, 0). It is convex, and its gradient is the Gehan score.
 
-    Args: coef: (p,) log time ratios. data: from `aft_data`. Source: Fygenson and Ritov (1994).
+    Args:
+        coef: (p,) log time ratios.
+        data: from `aft_data`.
+
+    Source: Fygenson and Ritov (1994).
 
     >>> from survjax import core
     >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
@@ -255,10 +271,10 @@ def gehan_loss(coef: Any, data: AftData) -> Array:
 
 def score_shares(ranked: Ranked, data: AftData, weight: str) -> Array:
     """Each episode's integral of Q (Z - its mean) against its weighted martingale: (n, p). `ranked` is of X."""
-    risk, emphasis = ranked.risk, ranked.emphasis(weight)
-    jumps = (emphasis * ranked.hazard)[:, None] * with_ones(ranked.means)
+    risk, time_weights = ranked.risk, ranked.time_weights(weight)
+    jumps = (time_weights * ranked.hazard)[:, None] * with_ones(ranked.means)
     sums = over_episode(unsort_rows(accumulate(jumps, risk), risk), data)
-    own = unsort_rows((ranked.deaths * emphasis)[:, None] * ranked.deviations, risk)
+    own = unsort_rows((ranked.deaths * time_weights)[:, None] * ranked.deviations, risk)
     return own - data.weights[:, None] * (data.X * sums[:, :1] - sums[:, 1:])
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from survjax.core.aft.fit import aft_fit, spread
+from survjax.core.aft.fit import aft_fit, weighted_covariance
 from survjax.core.aft.score import AftData, leaving, log_times
 from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import check_option, safe_divide, with_ones
@@ -26,10 +26,14 @@ class SmoothedFit(NamedTuple):
 def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothing: Any = None) -> Array:
     """`aft_score` with 1(e_j >= e_i) replaced by its probability when `coef` has normal noise.
 
-    It takes O(n^2) time, in blocks of rows. Args: smoothing: (p, p) the noise's covariance; by default the inverse
-    covariance of X over the number of events.
+    It takes O(n^2) time, in blocks of rows.
 
-    Other arguments are as in `aft_score`. Source: Brown and Wang (2007).
+    Args:
+        smoothing: (p, p) the noise's covariance; by default the inverse covariance of X over the number of events.
+
+    Other arguments are as in `aft_score`.
+
+    Source: Brown and Wang (2007).
 
     >>> from survjax import core
     >>> data = core.aft_data(jnp.array([[0.0], [1], [0], [1]]), jnp.array([1.0, 2, 3, 6]), jnp.ones(4))
@@ -39,7 +43,7 @@ def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothin
     check_option("weight", weight, ("gehan", "logrank"))
     coef, deaths = jnp.asarray(coef), jnp.where(data.event, data.weights, 0)
     if smoothing is None:
-        smoothing = jnp.linalg.inv(spread(data.X, data.weights)[0]) / jnp.sum(deaths)
+        smoothing = jnp.linalg.inv(weighted_covariance(data.X, data.weights)[0]) / jnp.sum(deaths)
     residuals = log_times(coef, data)
     moves = jax.jacfwd(log_times)(coef, data) @ jnp.linalg.cholesky(smoothing)
     values = leaving(with_ones(data.X), data)
@@ -47,7 +51,8 @@ def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothin
     @jax.checkpoint
     def term(row: tuple[Array, Array, Array]) -> Array:
         residual, move, x = row
-        variance, gap = jnp.sum((moves - move[None, :]) ** 2, axis=1), residuals - residual
+        variance = jnp.sum((moves - move[None, :]) ** 2, axis=1)
+        gap = residuals - residual
         at_risk = jnp.where(
             variance > 0, jax.scipy.special.ndtr(gap * lax.rsqrt(jnp.where(variance > 0, variance, 1))), gap >= 0
         )

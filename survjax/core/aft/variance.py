@@ -26,7 +26,7 @@ def expected_score_variance(ranked: Ranked, data: AftData, weight: str) -> Array
 
     Args: ranked: of X.
     """
-    risk, jumps = ranked.risk, ranked.emphasis(weight) ** 2 * ranked.hazard
+    risk, jumps = ranked.risk, ranked.time_weights(weight) ** 2 * ranked.hazard
     exposure = data.weights**2 * over_episode(unsort_rows(accumulate(jumps, risk), risk), data)
     sums = sum_at_risk(sort_rows(leaving(data.weights[:, None] * with_ones(data.X), data), risk), risk)
     mixed = (jumps[:, None] * ranked.means).T @ (sums[:, 1:] - sums[:, :1] * ranked.means / 2)
@@ -45,13 +45,13 @@ def expected_variance(
     Args: f: (n,) by episode. mean: (n,) its risk-set means. a: (n, p). ranked: of X.
     """
     risk = ranked.risk
-    emphasis = ranked.emphasis(weight)
+    time_weights = ranked.time_weights(weight)
     both = jnp.column_stack([f, data.X])
     sums = sum_at_risk(sort_rows(leaving(f[:, None] * both, data), risk), risk)
     jumps = ranked.hazard[:, None] * sums - (ranked.deaths * mean)[:, None] * jnp.column_stack([mean, ranked.means])
-    so_far = running_sum(jumps * jnp.where(jnp.arange(both.shape[1])[None, :], emphasis[:, None], 1))
-    exposure = data.weights * over_episode(unsort_rows(accumulate(emphasis**2 * ranked.hazard, risk), risk), data)
-    score_variance = weighted_gram(data.X, exposure) - weighted_gram(ranked.means, emphasis**2 * ranked.deaths)
+    so_far = running_sum(jumps * jnp.where(jnp.arange(both.shape[1])[None, :], time_weights[:, None], 1))
+    exposure = data.weights * over_episode(unsort_rows(accumulate(time_weights**2 * ranked.hazard, risk), risk), data)
+    score_variance = weighted_gram(data.X, exposure) - weighted_gram(ranked.means, time_weights**2 * ranked.deaths)
     return _combined(so_far[:, 0], so_far[:, 1:], score_variance, a), so_far[:, 0]
 
 
@@ -70,7 +70,8 @@ def observed_variance(f: Array, mean: Array, a: Array, ranked: Ranked, data: Aft
     state = [f, jnp.ones_like(f)]
     loading = [-drift[:, 0], drift[:, 1]]
     if data.continues is not None:
-        reached, is_last = running_sum(reached, data.continues), ~following(data.continues)
+        reached = running_sum(reached, data.continues)
+        is_last = ~following(data.continues)
         shares = take(jax.ops.segment_sum(shares, subject_numbers(data), len(f)), subject_numbers(data))
         level = reached / jnp.where(weights != 0, weights, 1) - own + f * at_end[:, 0] - at_end[:, 1]
         state, loading = [*state, level], [*loading, jnp.ones_like(f)]

@@ -15,7 +15,7 @@ from survjax.core.contract.public import public
 from survjax.core.cox.fit import (
     CoxData,
     as_cox_fit,
-    concluded,
+    checked_solution,
     cox_data,
     linear_predictor,
     loglik_of_sums,
@@ -44,14 +44,14 @@ class FineGrayFit(NamedTuple):
     """A fitted model. `covariance` is the inverse information; the valid one is influence' influence."""
 
     coef: Array
-    loglik: Array  # the log pseudo-likelihood
+    loglik: Array  #: the log pseudo-likelihood
     information: Array
     covariance: Array
     status: Array
     n_iter: Array
     aliased: Array
     infinite: Array
-    influence: Array  # (n, p) of each row on `coef`, with its part in estimating G, in the caller's row order
+    influence: Array  #: (n, p) of each row on `coef`, with its part in estimating G, in the caller's row order
 
     @property
     def se(self) -> Array:
@@ -129,7 +129,8 @@ def fine_gray_loglik(
 ) -> Array:
     """The log pseudo-likelihood, with Breslow's rule for ties.
 
-    Args: risk: with the cause of interest as the event. Each stratum has its own censoring distribution.
+    Args:
+        risk: with the cause of interest as the event. Each stratum has its own censoring distribution.
         competing: (n,) marks failures from other causes.
         groups: (n, groups) indicators of groups that each have their own censoring distribution.
         pointwise: give each row's term, as in `cox_loglik`.
@@ -212,7 +213,7 @@ def fine_gray_fit(
     data = fine_gray_data(X, risk, competing, weights, ridge, offset, groups)
     found = maximize(_objective, jnp.zeros_like(data.cox.centre), data, max_iter)
     influence = unsort_rows(_score_shares(found.coef, data), risk) @ found.covariance
-    return FineGrayFit(**as_cox_fit(concluded(found, data.cox))._asdict(), influence=influence)
+    return FineGrayFit(**as_cox_fit(checked_solution(found, data.cox))._asdict(), influence=influence)
 
 
 def fine_gray_baseline(coef: Array, data: FineGrayData) -> Array:

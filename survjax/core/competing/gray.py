@@ -42,7 +42,10 @@ def _is_valid(groups: Array, risk: RiskSets, is_cause: Array, **_: Any) -> Array
 def gray_test(groups: Any, risk: RiskSets, is_cause: Any, weights: Any = None, rho: Any = 0.0) -> GrayTest:
     """The test within the strata of `risk`, with each time weighted by (1 - F(t-))^rho, as in R's cmprsk.
 
-    Args: groups: (n, k) indicators. risk: of failure from any cause. is_cause: (n,) marks the cause of interest.
+    Args:
+        groups: (n, k) indicators.
+        risk: of failure from any cause, unlike that of `fine_gray_fit`.
+        is_cause: (n,) marks the cause of interest.
         weights: (n,) counts of identical rows.
 
     >>> from survjax import core
@@ -65,18 +68,21 @@ def gray_test(groups: Any, risk: RiskSets, is_cause: Any, weights: Any = None, r
     survival = jnp.exp(-running_sum(jnp.log1p(safe_divide(failed + others, staying)), onward))
     before = jax.vmap(lambda curve: survival_before(curve, risk), 1, 1)(survival)
     sizes, total = at_risk / before, jnp.sum(failed, axis=1, keepdims=True)  # a group's size, less the censored
-    size, steps = jnp.sum(sizes, axis=1, keepdims=True), safe_divide(failed, sizes)
+    size = jnp.sum(sizes, axis=1, keepdims=True)
+    steps = safe_divide(failed, sizes)
     free = sizes * (1 - running_sum(steps, onward) + steps)
     step = safe_divide(total, size)
     left = 1 - running_sum(step, onward)  # one less the pooled incidence
-    emphasis = jnp.where(left + step > 0, left + step, 1) ** rho
-    score = jnp.sum(emphasis * (failed - total * safe_divide(free, jnp.sum(free, axis=1, keepdims=True))), axis=0)
+    time_weights = jnp.where(left + step > 0, left + step, 1) ** rho
+    score = jnp.sum(time_weights * (failed - total * safe_divide(free, jnp.sum(free, axis=1, keepdims=True))), axis=0)
     ratios = jnp.where(staying > 0, left / survival, 0)
     own_variance = safe_divide(step, sizes) * (1 - safe_divide(jnp.maximum(total - 1, 0), size * before - 1))
     other_variance = safe_divide(others, sizes**2) * (1 - safe_divide(others - 1, at_risk - 1))
 
     def from_group(k: Array) -> Array:
-        direct = emphasis * sizes[:, k, None] * ((jnp.arange(groups.shape[1]) == k)[None, :] - safe_divide(sizes, size))
+        direct = (
+            time_weights * sizes[:, k, None] * ((jnp.arange(groups.shape[1]) == k)[None, :] - safe_divide(sizes, size))
+        )
         drift = direct * safe_divide(step, left + step)
         later = running_sum(drift, joins_next(risk), reverse=True) - drift
         ratio = ratios[:, k, None]
@@ -85,6 +91,6 @@ def gray_test(groups: Any, risk: RiskSets, is_cause: Any, weights: Any = None, r
 
     covariance = jnp.sum(jax.lax.map(from_group, jnp.arange(groups.shape[1])), axis=0)
     # The variance of a group that meets no other is rounding error, so it is judged against the expected failures.
-    expected = jnp.sum(emphasis**2 * total * safe_divide(sizes, size), axis=0)
+    expected = jnp.sum(time_weights**2 * total * safe_divide(sizes, size), axis=0)
     inverse, dropped = invert_information(covariance, float(jnp.finfo(score.dtype).eps) ** 0.6 * expected)
     return GrayTest(score, covariance, score @ inverse @ score, jnp.sum(~dropped))

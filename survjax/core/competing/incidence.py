@@ -21,8 +21,8 @@ from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_surv
 class Incidence(NamedTuple):
     """The probabilities of having failed from each cause, and of not having failed. They sum to 1."""
 
-    survival: Array  # (steps,), or of new rows (rows, times)
-    incidence: Array  # the same, with a last axis of causes
+    survival: Array  #: (steps,), or of new rows (rows, times)
+    incidence: Array  #: the same, with a last axis of causes
 
 
 def failing_per_hazard(total: Array) -> Array:
@@ -42,7 +42,8 @@ def cumulative_incidence(increments: Any) -> Incidence:
 
     It is exact when the rates keep their ratios within a step.
 
-    Args: increments: (steps, causes) of the cumulative hazards: width times rate, or a Cox model's jumps.
+    Args:
+        increments: (steps, causes) of the cumulative hazards: width times rate, or a Cox model's jumps.
 
     >>> from survjax import core
     >>> round(float(core.cumulative_incidence(jnp.ones((1, 2))).incidence[0, 0]), 2)
@@ -57,7 +58,9 @@ def cumulative_incidence(increments: Any) -> Incidence:
 def crude_probability(rates: Any, edges: Any, a: Any, b: Any) -> Array:
     """The probability of failing from each cause in (a, b], if free of failure at a (Hempenius and Mulder, 2.24).
 
-    Args: rates: (periods, causes). edges: (periods + 1,), rising.
+    Args:
+        rates: (periods, causes).
+        edges: (periods + 1,), rising.
 
     >>> from survjax import core
     >>> round(float(core.crude_probability(jnp.ones((1, 2)), jnp.array([0.0, 9]), 1, 2)[0]), 2)
@@ -116,7 +119,8 @@ def causes_match_events(risk: RiskSets, cause: Array, n_causes: int, **_: Any) -
 def aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any = None) -> Incidence:
     """The sum of S(t-) d_j / n (Aalen and Johansen 1978), at each position of the risk sets of failure from any cause.
 
-    Args: cause: (n,) from 1 to `n_causes`, or 0 for a censored row, in the caller's row order.
+    Args:
+        cause: (n,) from 1 to `n_causes`, or 0 for a censored row, in the caller's row order.
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])

@@ -52,17 +52,20 @@ def course_occupancy(member: tuple[Course, Array, Array | None], table: Hazards,
     Args: member: a course, its chained steps, and None; or the times' widths, for one weighted sum over them.
     """
     course, chained, widths = member
-    own, count, places = increments_of(course, table), len(chain.initial), course.places
+    own = increments_of(course, table)
+    count = len(chain.initial)
+    places = course.places
     matrices, estimate, slopes = _along_course(own, chain, chained)
     if widths is not None:  # the areas so far join the probabilities as further states
-        widths, places = _by_place(widths, course)[:, None], jnp.array([len(matrices)])
+        widths = _by_place(widths, course)[:, None]
+        places = jnp.array([len(matrices)])
         keeps = jnp.broadcast_to(jnp.eye(count, 2 * count, count)[None], (len(matrices), count, 2 * count))
         matrices = jnp.concatenate([jnp.concatenate([matrices, matrices * widths[1:, None]], axis=2), keeps], axis=1)
-        slopes, estimate = (
-            jnp.concatenate([slopes, slopes * widths[1:, None]], axis=2),
-            jnp.cumsum(widths * estimate, 0),
-        )
-    matrices, slopes, shifts = matrices.swapaxes(1, 2), slopes.swapaxes(1, 2), own.steps.shifts
+        slopes = jnp.concatenate([slopes, slopes * widths[1:, None]], axis=2)
+        estimate = jnp.cumsum(widths * estimate, 0)
+    matrices = matrices.swapaxes(1, 2)
+    slopes = slopes.swapaxes(1, 2)
+    shifts = own.steps.shifts
     shared = jax.vmap(own.along, (1, None if shifts is None else 2), 2)(table.root, 0 if shifts is None else shifts)
     variance = jnp.sum(recurrence(matrices, product(slopes, shared)) ** 2, axis=2)
     noise = product(slopes, jax.vmap(own.noise, out_axes=2)(jnp.arange(table.noise.shape[1])))
@@ -86,7 +89,8 @@ def averaged_occupancy(
 
     def go_back(carried: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], Array]:
         """`ahead` is what is still to be counted from each state: (states, times, subjects)."""
-        (ahead, by_index), (own, needs_whole, before, here) = carried, step
+        ahead, by_index = carried
+        own, needs_whole, before, here = step
         branches = (partial(_with_slopes, form) for form in (exponentials, one_move))
         matrices, slopes = loops.cond(needs_whole, *branches, increments := own[:, None] * relative, chain.moves)
         changes = times(jnp.sum(before[None, :, None] * slopes, axis=1), ahead) * (increments * shares[None])[:, None]

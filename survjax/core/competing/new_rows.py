@@ -12,7 +12,7 @@ from survjax.core.competing.incidence import Incidence, causes_match_events, cum
 from survjax.core.contract.public import public
 from survjax.core.cox.new_rows import NEW_ROWS, centred, hazards_of_new_rows, positions_reached
 from survjax.core.curves.baseline import is_last_death
-from survjax.core.numerics.arrays import as_float, check_option, take
+from survjax.core.numerics.arrays import as_float, check_option, take, weights_or_ones
 from survjax.core.risk.sets import RiskSets, sort_rows, sum_at_risk, sum_events
 from survjax.core.risk.terms import TIES, in_position_order, likelihood_terms, per_denominator
 
@@ -21,7 +21,8 @@ _ROWS_AT_ONCE = 16
 
 def _jumps(eta: Array, is_cause: Array, risk: RiskSets, weights: Array, method: str) -> Array:
     """One cause's baseline hazard, at the last of the failures from any cause at each time."""
-    terms, mass = likelihood_terms(risk, weights * is_cause, method), weights * jnp.exp(eta)
+    terms = likelihood_terms(risk, weights * is_cause, method)
+    mass = weights * jnp.exp(eta)
     denominators = sum_at_risk(mass, risk)
     if terms.fraction is not None:
         denominators -= terms.fraction * sum_events(mass * is_cause, risk)
@@ -52,7 +53,9 @@ def cox_incidence(
     Args:
         new_eta, eta: (m, causes) of the new rows, and (n, causes) of those that give the baselines.
         risk, cause: of failure from any cause, as in `aalen_johansen`.
-        method: "efron" or "breslow". Other arguments are as in `cox_survival`.
+        method: "efron" or "breslow".
+
+    Other arguments are as in `cox_survival`.
 
     Source: Benichou and Gail (1990).
 
@@ -103,7 +106,7 @@ def fine_gray_incidence(
     0.28
     """
     eta = as_float(eta)
-    new_eta, eta = centred(new_eta, eta, jnp.ones_like(eta) if weights is None else jnp.asarray(weights))
+    new_eta, eta = centred(new_eta, eta, weights_or_ones(weights, eta))
     data = fine_gray_data(jnp.zeros((len(eta), 0), eta.dtype), risk, competing, weights, offset=eta, groups=groups)
     baseline = fine_gray_baseline(jnp.zeros(0, eta.dtype), data)[:, 0]
     return -jnp.expm1(-hazards_of_new_rows(new_eta, baseline, risk, times, stratum))

@@ -12,17 +12,13 @@ from jax import Array
 from survjax.core.competing.incidence import Incidence, cumulative_incidence, failures_in_step
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
-from survjax.core.numerics.arrays import as_float, weighted_sum
+from survjax.core.numerics.arrays import as_float, weighted_sum, weights_or_ones
 
 _BY_PERIOD = "nm|nmk"
 
 
 def _by_cause(values: Any) -> Array:
     return jnp.atleast_3d(as_float(values))
-
-
-def _weights(weights: Any, like: Array) -> Array:
-    return jnp.ones(len(like), like.dtype) if weights is None else jnp.asarray(weights, like.dtype)
 
 
 def _log_chances(logits: Array) -> Array:
@@ -56,8 +52,9 @@ def discrete_hazard_loglik(
     0.25
     """
     logits = _by_cause(logits)
-    weights = _weights(weights, logits)
-    periods, last = jnp.arange(logits.shape[1])[None, :], jnp.asarray(period)[:, None]
+    weights = weights_or_ones(weights, logits)
+    periods = jnp.arange(logits.shape[1])[None, :]
+    last = jnp.asarray(period)[:, None]
     at_risk = (weights != 0)[:, None] & (periods <= last) & (entry is None or periods >= jnp.asarray(entry)[:, None])
     outcome = jnp.where(periods == last, jnp.asarray(cause)[:, None], 0)
     is_seen = at_risk[:, :, None] & (outcome[:, :, None] == jnp.arange(1 + logits.shape[2])[None, None, :])
@@ -96,7 +93,8 @@ def _period_of(times: Array, edges: Array) -> Array:
 
 def _are_covered(log_rates: Array, time: Array, cause: Array, edges: Array, start: Any, **_: Any) -> Array:
     log_rates = _by_cause(log_rates)
-    edges, time = _checked_edges(edges, log_rates), jnp.asarray(time, log_rates.dtype)
+    edges = _checked_edges(edges, log_rates)
+    time = jnp.asarray(time, log_rates.dtype)
     first = edges[0] if start is None else jnp.asarray(start, log_rates.dtype)
     is_inside = (edges[0] <= first) & (first <= time) & (time <= edges[-1]) & jnp.isfinite(time)
     return is_inside & is_code(cause, log_rates.shape[2] + 1)
@@ -131,7 +129,8 @@ def piecewise_hazard_loglik(
     -2.5
     """
     log_rates = _by_cause(log_rates)
-    weights, edges = _weights(weights, log_rates), _checked_edges(edges, log_rates)
+    weights = weights_or_ones(weights, log_rates)
+    edges = _checked_edges(edges, log_rates)
     start, time = (
         jnp.where(weights != 0, jnp.asarray(values, edges.dtype), edges[0])
         for values in (edges[0] if start is None else start, time)

@@ -15,19 +15,27 @@ from jax import Array, lax
 
 from survjax.core.contract.faults import any_in_row, is_code
 from survjax.core.contract.public import public
-from survjax.core.numerics.arrays import as_float, safe_divide, weighted_gram, weighted_sum
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, standard_errors, with_ridge
+from survjax.core.numerics.arrays import as_float, safe_divide, weighted_gram, weighted_sum, weights_or_ones
+from survjax.core.numerics.newton import (
+    MAX_ITER,
+    Evaluation,
+    Status,
+    maximize,
+    ridge_penalty,
+    standard_errors,
+    with_ridge,
+)
 from survjax.runtime.platforms import by_platform
 
 
 class PiecewiseFit(NamedTuple):
     """A fit for each cause, along the first axis. The first five fields are differentiable."""
 
-    intercept: Array  # (causes, periods) log rates at X = 0; minus infinity in a period with no events
-    coef: Array  # (causes, p)
-    loglik: Array  # (causes,)
-    information: Array  # (causes, p, p) of the profile likelihood
-    covariance: Array  # (causes, periods + p, periods + p), intercepts first (A.5)
+    intercept: Array  #: (causes, periods) log rates at X = 0; minus infinity in a period with no events
+    coef: Array  #: (causes, p)
+    loglik: Array  #: (causes,)
+    information: Array  #: (causes, p, p) of the profile likelihood
+    covariance: Array  #: (causes, periods + p, periods + p), intercepts first (A.5)
     status: Array
     n_iter: Array
     aliased: Array
@@ -54,7 +62,7 @@ class _Intervals(NamedTuple):
 def _intervals(X: Any, exposure: Any, weights: Any, offset: Any) -> _Intervals:
     X = as_float(X)
     exposure = jnp.asarray(exposure, X.dtype).reshape(len(X), -1)
-    weights = jnp.ones(len(X), X.dtype) if weights is None else jnp.asarray(weights, X.dtype)
+    weights = weights_or_ones(weights, X)
     present, periods = weights != 0, jnp.arange(exposure.shape[1])[None, :]
     ends_in = periods == jnp.max(jnp.where(exposure > 0, periods, 0), axis=1, keepdims=True)
     offset = jnp.where(present, 0 if offset is None else jnp.asarray(offset, X.dtype), 0).astype(X.dtype)
@@ -79,7 +87,11 @@ def piecewise_loglik(
 
     For rates that are not linear in X, use `piecewise_hazard_loglik`.
 
-    Args: intercept: (causes,) or (causes, periods). coef: (causes, p). X: (n, p). cause, weights, offset: (n,).
+    Args:
+        intercept: (causes,) or (causes, periods).
+        coef: (causes, p).
+        X: (n, p).
+        cause, weights, offset: (n,).
         pointwise: give each row's weighted term, (n,), in place of their sum.
 
     >>> from survjax import core
@@ -161,7 +173,7 @@ def piecewise_fit(
         return PiecewiseFit(
             intercept - centre @ found.coef,
             found.coef,
-            found.value + jnp.sum(ridge * found.coef**2) / 2,
+            found.value + ridge_penalty(found.coef, ridge),
             found.information,
             loading @ found.covariance @ loading.T + jnp.diag(own),
             status,
@@ -207,8 +219,9 @@ def hazard_loglik(
     The integrals use the tanh-sinh rule, which copes with a rate that is infinite at time 0. Split intervals at any
     point where the rate jumps.
 
-    Args: log_hazard: from one time and one row of X to the log rate of each cause, (causes,). A row whose
-        cause it does not cover makes the result NaN; give such rows cause 0 to count them as censored.
+    Args:
+        log_hazard: from one time and one row of X to the log rate of each cause, (causes,). A row whose cause it does
+            not cover makes the result NaN; give such rows cause 0 to count them as censored.
         pointwise: give each row's weighted term, (n,), in place of their sum.
 
     >>> from survjax import core
@@ -219,7 +232,7 @@ def hazard_loglik(
     if wrong := [jnp.shape(part) for part in jax.tree.leaves(X) if jnp.shape(part)[:1] != time.shape]:
         raise ValueError(f"X has shape {wrong[0]}; give a row for each of the {len(time)} times.")
     start = jnp.zeros_like(time) if start is None else jnp.asarray(start, time.dtype)
-    weights = jnp.ones_like(time) if weights is None else jnp.asarray(weights, time.dtype)
+    weights = weights_or_ones(weights, time)
     # An absent row borrows the values of one that is present, so that the hazard never sees its own.
     source = jnp.where(weights != 0, jnp.arange(len(time)), jnp.argmax(weights != 0))
     grid, spacing = np.linspace(-3.6, 3.6, nodes, retstep=True)
@@ -241,7 +254,10 @@ def hazard_loglik(
 def cause_probabilities(intercept: Any, coef: Any, X: Any) -> Array:
     """The probability of ever failing from each cause, (n, causes), under one baseline (Hempenius and Mulder, 2.29).
 
-    Args: intercept: (causes,). coef: (causes, p). X: (n, p).
+    Args:
+        intercept: (causes,).
+        coef: (causes, p).
+        X: (n, p).
 
     >>> from survjax import core
     >>> core.cause_probabilities(jnp.zeros(2), jnp.ones((2, 1)), jnp.ones((1, 1))).tolist()
@@ -254,7 +270,10 @@ def cause_probabilities(intercept: Any, coef: Any, X: Any) -> Array:
 def simulate_piecewise(key: Array, intercept: Any, coef: Any, X: Any, edges: Any) -> tuple[Array, Array]:
     """Each subject's time and cause. Whoever reaches the last edge is censored there.
 
-    Args: intercept: (causes,) or (causes, periods). coef: (causes, p). edges: (periods + 1,), rising.
+    Args:
+        intercept: (causes,) or (causes, periods).
+        coef: (causes, p).
+        edges: (periods + 1,), rising.
         X: (n, p), or (n, periods, p) for covariates that are measured at the start of each period.
 
     The model is that of Hempenius and Mulder, 3.9.

@@ -168,10 +168,13 @@ def averaged_course(
     # `level` - F(t), and by `own` more if k is the state's cause.
     total = hazard @ relative
     survival = jnp.exp(-running_sum(total))
-    risks, level, own = 1 - survival, jnp.ones_like(total), jnp.zeros_like(total)
+    risks = 1 - survival
+    level = jnp.ones_like(total)
+    own = jnp.zeros_like(total)
     if state:
         share, slope = jax.jvp(failing_per_hazard, (total,), (jnp.ones_like(total),))
-        entering, increment = previous(survival, 1), hazard[:, state - 1, None] * relative[state - 1, None]
+        entering = previous(survival, 1)
+        increment = hazard[:, state - 1, None] * relative[state - 1, None]
         risks = running_sum(entering * share * increment)
         level, own = risks + entering * slope * increment, entering * share
     risks = jnp.where(course.places[:, None] > 0, take(risks, jnp.maximum(course.places - 1, 0)), 0)
@@ -180,11 +183,15 @@ def averaged_course(
     else:  # each step counts with the widths of the times after it
         by_place = jax.ops.segment_sum(widths[:, None] * with_ones(risks), course.places, len(steps) + 1)
         later = running_sum(by_place, reverse=True)[1:]
-        level, own, values = level * later[:, :1] - later[:, 1:], own * later[:, :1], (widths @ risks)[None]
+        level = level * later[:, :1] - later[:, 1:]
+        own = own * later[:, :1]
+        values = (widths @ risks)[None]
         is_taken, risks = jnp.ones((len(steps), 1)), jnp.zeros_like(values)
     by_coef, by_jump = [], []
     for k in range(count):
-        weights, gain, taken = shares * relative[k], level + own * (k == state - 1), hazard[:, k, None] * is_taken
+        weights = shares * relative[k]
+        gain = level + own * (k == state - 1)
+        taken = hazard[:, k, None] * is_taken
         by_jump.append(taken * ((gain @ weights)[:, None] - (risks @ weights)[None]))
         by_coef.append((((taken.T @ gain) - jnp.sum(taken, axis=0)[:, None] * risks) * weights[None] @ course.X).T)
     return values.T, jnp.stack(by_coef), jnp.stack(by_jump, axis=1)

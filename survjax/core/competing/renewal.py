@@ -91,9 +91,9 @@ def simulated_occupancy(
     scores = jax.vjp(logs, eta, jnp.zeros_like(model.hazard))[1]
 
     def at(time: Array) -> tuple[Array, Array, Array]:
-        reach = time * (1 + 1e-12)  # a sum of steps may miss its time by rounding
-        has_begun = stays.begins <= reach
-        spent = jnp.minimum(stays.ends, time) - stays.begins if is_area else 1.0 * (stays.ends > reach)
+        horizon = time * (1 + 1e-12)  # a sum of steps may miss its time by rounding
+        has_begun = stays.begins <= horizon
+        spent = jnp.minimum(stays.ends, time) - stays.begins if is_area else 1.0 * (stays.ends > horizon)
         outcome = jnp.sum(jnp.where(has_begun & (stays.state == state), spent, 0), axis=0)
         centred = weights * (outcome - weights @ outcome / jnp.sum(weights))
         by_index, by_jump = scores(has_begun * centred[None])

@@ -14,17 +14,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from survjax.core.contract.faults import any_in_row, is_float
-from survjax.core.numerics.arrays import expand
+from survjax.core.numerics.arrays import expand, linear_map
 from survjax.core.risk.sets import sort_rows, sum_at_risk, sum_events, unsort_rows
 from survjax.runtime.internals import is_traced
 
 _EXPONENTS = ("X", "Z", "eta", "offset", "log_rates")  # what exp() is taken of
-_REACH = 20
-
-
-def _linear(forward: Callable, backward: Callable, tangents: Any) -> Any:
-    """A step on tangents that JAX may transpose, though it tests them for zero."""
-    return lax.custom_linear_solve(lambda x: x, tangents, lambda _, x: forward(x), lambda _, x: backward(x))
+_PADDING_FACTOR = 20  # an absent row whose exponent is so many times the largest present one is padding
 
 
 def left_out_rows(given: dict[str, Any], by_row: tuple[str, ...]) -> Array:
@@ -37,7 +32,7 @@ def left_out_rows(given: dict[str, Any], by_row: tuple[str, ...]) -> Array:
             found &= unsort_rows(~jnp.isnan(value.time), value)
         elif name in _EXPONENTS and is_float(value):
             largest = jnp.max(jnp.where(expand(present, value), jnp.abs(value), 0), axis=0, keepdims=True)
-            found &= ~any_in_row(~(jnp.abs(value) <= _REACH * (1 + largest)))
+            found &= ~any_in_row(~(jnp.abs(value) <= _PADDING_FACTOR * (1 + largest)))
         else:
             found &= ~any_in_row(jnp.isnan(value))
     return found
@@ -62,9 +57,15 @@ def undefined_at(weights: Array, rows: Array) -> Array:
 
 @undefined_at.defjvp
 def _undefined_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (weights, rows), (tangent, _) = primals, tangents
-    forward, backward = (lambda t: jnp.where(rows & (t != 0), jnp.nan, t)), (lambda t: jnp.where(rows, jnp.nan, t))
-    return undefined_at(weights, rows), _linear(forward, backward, tangent)
+    weights, rows = primals
+
+    def forward(tangent: Array) -> Array:
+        return jnp.where(rows & (tangent != 0), jnp.nan, tangent)
+
+    def backward(cotangent: Array) -> Array:
+        return jnp.where(rows, jnp.nan, cotangent)
+
+    return undefined_at(weights, rows), linear_map(forward, backward, tangents[0])
 
 
 def _from_zero(call: Callable, weights: Array, tangent: Array, revived: Array, kinks: Array, found: list) -> list:
@@ -73,7 +74,7 @@ def _from_zero(call: Callable, weights: Array, tangent: Array, revived: Array, k
     tiny = lax.stop_gradient(eps**0.8 * jnp.max(weights))
     own = jnp.where(revived, tangent, 0)
     nearby, slopes = jax.jvp(call, (weights + jnp.where(revived, tiny, 0),), (own,))
-    slopes = [slope + 0 * jnp.sum(own).astype(slope.dtype) for slope in slopes]  # `_linear` takes no constants
+    slopes = [slope + 0 * jnp.sum(own).astype(slope.dtype) for slope in slopes]  # `linear_map` takes no constants
     # A result that moves by much more than those weights did has a jump there.
     sizes = [jnp.max(jnp.where(jnp.isfinite(part), jnp.abs(part), 0), initial=eps**0.25) for part in found]
     jumps = [~((a == b) | (jnp.abs(a - b) <= eps**0.3 * size)) for a, b, size in zip(nearby, found, sizes)]
@@ -87,7 +88,7 @@ def _from_zero(call: Callable, weights: Array, tangent: Array, revived: Array, k
         is_hit = jnp.any(jnp.stack([jnp.any(jump & (slope != 0)) for slope, jump in zip(both[0], jumps)]))
         return both[0], jnp.where(kinks | (revived & is_hit), jnp.nan, jnp.zeros_like(weights))
 
-    return _linear(forward, backward, (slopes, tangent))[0]
+    return linear_map(forward, backward, (slopes, tangent))[0]
 
 
 def with_one_sided_derivatives(call: Callable, given: dict[str, Any], by_row: tuple[str, ...], is_efron: bool) -> Any:

@@ -24,6 +24,11 @@ def is_code(values: Any, count: Any) -> Array:
     return inside & (values == jnp.floor(values)) if is_float(values) else inside
 
 
+def has_numbered_clusters(cluster: Any, **_: Any) -> Any:
+    """Marks the rows whose cluster is a number below that of the rows."""
+    return cluster is None or is_code(cluster, len(cluster))
+
+
 def count_codes(codes: Any, least: int) -> int:
     """How many values some codes from 0 can take, if that is known before the program runs; or else `least`."""
     if codes is None or is_traced(codes):
@@ -64,7 +69,7 @@ def has_fault(arrays: dict[str, Any], by_row: tuple[str, ...], is_valid: Any, ea
 
 
 @jax.jit
-def spoiled(found: Any, fault: Array) -> Any:
+def nan_if_faulty(found: Any, fault: Array) -> Any:
     """If there is a fault, the result with NaN for its numbers and their derivatives, and NON_FINITE for its status."""
     factor = jnp.where(fault, jnp.nan, 1.0)
     found = jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype) if is_float(leaf) else leaf, found)

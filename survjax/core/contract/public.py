@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from survjax.core.contract import derivatives
-from survjax.core.contract.faults import has_fault, is_float, spoiled
+from survjax.core.contract.faults import has_fault, is_float, nan_if_faulty
 from survjax.core.contract.shapes import SHAPES, check_shapes
 from survjax.core.numerics.arrays import in_full_precision
 from survjax.core.numerics.newton import only_at_a_maximum
@@ -25,12 +25,15 @@ _REAL_OPTIONS = ("ridge", "rho", "gamma", "tau", "l1_ratio", "tolerance")
 
 def _as_numbers(name: str, value: Any) -> Any:
     """`as_array`, with an error that names an argument which holds text."""
-    with suppress(ValueError):
+    with suppress(ValueError, TypeError):
         array = as_array(value)
         first = array[0] if isinstance(array, list | tuple) and array else None
         if not (isinstance(first, str) or (isinstance(array, np.ndarray) and array.dtype.kind in "OSU")):
             return array
-    raise ValueError(f"{name} holds text. For codes from 0, use np.unique(labels, return_inverse=True)[1].")
+    raise ValueError(
+        f"{name} holds text, or pandas' NA. For codes from 0, use np.unique(labels, return_inverse=True)[1]; for NaN, "
+        "column.to_numpy(float, na_value=np.nan)."
+    )
 
 
 def _canonical(name: str, value: Any) -> Any:
@@ -38,7 +41,10 @@ def _canonical(name: str, value: Any) -> Any:
     if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
         return jnp.asarray(value) if any(map(is_traced, jax.tree.leaves(value))) else np.asarray(value)
     if isinstance(value, int | float | np.number):
-        return np.int32(value) if name == "max_iter" else float(value) if name in _REAL_OPTIONS else value
+        if name == "max_iter":
+            return np.int32(value)
+        if name in _REAL_OPTIONS:
+            return float(value)
     return value
 
 
@@ -96,11 +102,12 @@ def public(
             if row_by_row is True:
                 return found
             arrays = {name: given[name] for name in own if given[name] is not None and name not in (row_by_row or ())}
-            each_row = options.get("pointwise", False) and "risk" not in given
+            is_partial = "risk" in given or "axis_name" in options  # so that every term holds other rows
+            each_row = options.get("pointwise", False) and not is_partial
             fault = has_fault(arrays, by_row, valid is None or valid(**given, **options), each_row)
             if axis_name:
                 fault = jax.lax.psum(varying(1 * fault, frozenset([axis_name])), axis_name) > 0
-            found = spoiled(found, fault)
+            found = nan_if_faulty(found, fault)
             return only_at_a_maximum(found) if hasattr(found, "status") else found
 
         plain, checking = (jax.jit(each, static_argnames=static) if jit else each for each in (function, strict))

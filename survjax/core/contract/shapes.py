@@ -13,7 +13,12 @@ SHAPES = {
     **dict.fromkeys(("rho", "gamma", "tau", "threshold", "l1_ratio", "tolerance", "max_iter"), ""),
     "ridge": "|1|p",
 }
-_CURES = {"groups": "Give indicators, such as jax.nn.one_hot(arm, 2).", "gamma": "Give it the shape of rho."}
+_CURES = {
+    "X": "Give one covariate as x[:, None]. For a batch, use vmap.",
+    "groups": "Give indicators, such as jax.nn.one_hot(arm, 2).",
+    "gamma": "Give it the shape of rho.",
+}
+_MAKERS = {"risk": ("order", "risk_sets(time, event)"), "data": ("width", "aft_data(X, time, event)")}
 
 
 def _shape_of(value: Any) -> tuple[int, ...]:
@@ -34,6 +39,8 @@ def check_shapes(function: str, given: dict[str, Any], shapes: dict[str, str]) -
     for name in sorted(shapes, key=lambda name: name not in ("risk", "data")):
         if given[name] is None:
             continue
+        if name in _MAKERS and not hasattr(given[name], _MAKERS[name][0]):
+            raise TypeError(f"{function} takes its times and events together, as {name}=core.{_MAKERS[name][1]}.")
         shape, choices = _shape_of(given[name]), shapes[name].split("|")
         for choice in choices:
             if found := _matched(choice, shape, lengths):

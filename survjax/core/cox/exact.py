@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.contract.public import public
-from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, concluded, cox_data, linear_predictor
+from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, checked_solution, cox_data, linear_predictor
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import following, weighted_gram
 from survjax.core.numerics.newton import (
@@ -47,10 +47,10 @@ def _loglik(eta: Array, data: CoxData, max_ties: int) -> Array:
 
 
 def _objective(max_ties: int, coef: Array, data: CoxData) -> Evaluation:
-    (value, residuals), bend = jax.linearize(
+    (value, residuals), hessian_times = jax.linearize(
         jax.value_and_grad(lambda eta: _loglik(eta, data, max_ties)), linear_predictor(coef, data)
     )
-    information = -lax.map(lambda column: bend(column)[1] @ data.X, data.X.T)
+    information = -lax.map(lambda column: hessian_times(column)[1] @ data.X, data.X.T)
     magnitude = jnp.diagonal(weighted_gram(data.X, jnp.abs(data.risk.event * data.weights - residuals)))
     return with_ridge(Evaluation(value, residuals @ data.X, information, magnitude), coef, data.ridge)
 
@@ -70,7 +70,7 @@ def solve_exact(
         raise ValueError("The exact likelihood takes no start times. Make each death time's risk set a stratum.")
     data = cox_data(X, risk, None if weights is None else jnp.asarray(weights) != 0, "breslow", ridge, offset)
     init = jnp.zeros_like(data.centre) if start is None else start
-    found = concluded(maximize_from(partial(_objective, max_ties), init, data, max_iter), data)
+    found = checked_solution(maximize_from(partial(_objective, max_ties), init, data, max_iter), data)
     has_too_many = jnp.max(data.terms.weight) > max_ties
     return found._replace(status=jnp.where(has_too_many, Status.NON_FINITE.value, found.status))
 
@@ -88,7 +88,8 @@ def cox_exact_fit(
 ) -> CoxFit:
     """`cox_fit` under the exact rule for ties (Cox 1972; Gail, Lubin and Rubinstein 1981), in O(n p max_ties) a step.
 
-    Args: max_ties: at least the most deaths at one time in one stratum; otherwise the status is NON_FINITE.
+    Args:
+        max_ties: at least the most deaths at one time in one stratum; otherwise the status is NON_FINITE.
         weights: only tell absent rows, of weight zero, from the others.
 
     >>> from survjax import core

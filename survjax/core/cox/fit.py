@@ -15,6 +15,7 @@ from survjax.core.numerics.newton import (
     Start,
     Status,
     maximize_from,
+    ridge_penalty,
     standard_errors,
     with_ridge,
 )
@@ -35,14 +36,14 @@ from survjax.runtime.platforms import by_platform
 class CoxFit(NamedTuple):
     """A fitted Cox model. The first four fields are differentiable in the data, the weights and the penalty."""
 
-    coef: Array  # (p,)
-    loglik: Array  # without the penalty
-    information: Array  # (p, p), with the penalty
-    covariance: Array  # its inverse; zero for aliased columns
-    status: Array  # a `Status` code
+    coef: Array  #: (p,)
+    loglik: Array  #: without the penalty
+    information: Array  #: (p, p), with the penalty
+    covariance: Array  #: its inverse; zero for aliased columns
+    status: Array  #: a `Status` code
     n_iter: Array
-    aliased: Array  # (p,) columns that depend on earlier ones; they keep their starting value
-    infinite: Array  # (p,) columns whose coefficient grows without bound
+    aliased: Array  #: (p,) columns that depend on earlier ones; they keep their starting value
+    infinite: Array  #: (p,) columns whose coefficient grows without bound
 
     @property
     def se(self) -> Array:
@@ -82,7 +83,8 @@ def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron
     T and D are the sums of w exp(eta) over the risk set and over its d deaths, whose weights sum to W. Breslow's rule
     leaves D out. A row of weight zero is absent in every respect. No spread of eta is too wide.
 
-    Args: eta, weights: shape (n,), in the caller's row order.
+    Args:
+        eta, weights: shape (n,), in the caller's row order.
         pointwise: give each row's term, (n,), in place of their sum. It is zero for a censored row, and tied deaths
             share their denominators by weight.
 
@@ -201,9 +203,9 @@ def checked_status(status: Array, data: CoxData) -> Array:
     return jnp.where(invalid, Status.NON_FINITE.value, status)
 
 
-def concluded(found: Solution, data: CoxData) -> Solution:
+def checked_solution(found: Solution, data: CoxData) -> Solution:
     """A solver's result with its status checked, and with the penalty taken out of its `value`."""
-    loglik = found.value + jnp.sum(data.ridge * found.coef**2) / 2
+    loglik = found.value + ridge_penalty(found.coef, data.ridge)
     return found._replace(value=loglik, status=checked_status(found.status, data))
 
 
@@ -211,7 +213,7 @@ def solve_cox(data: CoxData, init: Array | Start | None = None, max_iter: Any = 
     """Maximise the likelihood of prepared data. The solution's `value` leaves the penalty out."""
     if not isinstance(init, Start):
         init = jnp.zeros(data.X.shape[1], data.X.dtype) if init is None else jnp.asarray(init, data.X.dtype)
-    return concluded(maximize_from(cox_objective, init, data, max_iter), data)
+    return checked_solution(maximize_from(cox_objective, init, data, max_iter), data)
 
 
 def as_cox_fit(found: Solution) -> CoxFit:
@@ -242,8 +244,13 @@ def cox_fit(
 ) -> CoxFit:
     """Maximise cox_loglik(X coef + offset) - sum_j ridge_j coef_j^2 / 2 by Newton's method.
 
-    Args: X: (n, p). weights, offset: (n,). ridge: a scalar or (p,). init: (p,), zero by default.
-    Returns: a `CoxFit`. Check its `status`: bad values never raise, so one bad member of a batch spoils no other.
+    Args:
+        X: (n, p).
+        weights, offset: (n,).
+        ridge: a scalar or (p,).
+        init: (p,), zero by default.
+
+    Returns a `CoxFit`. Check its `status`: bad values never raise, so one bad member of a batch spoils no other.
 
     Source: Cox (1972).
 

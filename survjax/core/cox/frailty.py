@@ -18,7 +18,17 @@ from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import invert_information, take
 from survjax.core.numerics.conjugate import conjugate_gradients
 from survjax.core.numerics.likelihood import uphill
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Start, Status, maximize_from, only_free, standard_errors
+from survjax.core.numerics.newton import (
+    MAX_ITER,
+    Evaluation,
+    Start,
+    Status,
+    has_maximum,
+    maximize_from,
+    only_free,
+    ridge_penalty,
+    standard_errors,
+)
 from survjax.core.risk.sets import RiskSets, sort_rows
 
 
@@ -26,12 +36,12 @@ class FrailtyFit(NamedTuple):
     """A fitted model. The first six fields are differentiable."""
 
     coef: Array
-    variance: Array  # of the frailties, whose mean is 1
-    loglik: Array  # marginal, on the scale of the partial likelihood
-    loglik_without: Array  # of the Cox model without frailties
-    information: Array  # of `coef`, were the variance known
+    variance: Array  #: of the frailties, whose mean is 1
+    loglik: Array  #: marginal, on the scale of the partial likelihood
+    loglik_without: Array  #: of the Cox model without frailties
+    information: Array  #: of `coef`, were the variance known
     covariance: Array
-    effects: Array  # (groups,) log frailties
+    effects: Array  #: (groups,) log frailties
     status: Array
     n_iter: Array
     aliased: Array
@@ -64,7 +74,8 @@ class _Search(NamedTuple):
 
 def _effects(eta: Array, precision: Array, data: _Data) -> Array:
     """The log frailties that maximise the penalised likelihood."""
-    eps, size = float(jnp.finfo(eta.dtype).eps), lax.stop_gradient(data.copies * (data.deaths + precision))
+    eps = float(jnp.finfo(eta.dtype).eps)
+    size = lax.stop_gradient(data.copies * (data.deaths + precision))
 
     def score(effects: Array) -> Array:
         return data.partial(eta, effects)[2] - data.copies * precision * jnp.expm1(effects)
@@ -89,7 +100,7 @@ def _effects(eta: Array, precision: Array, data: _Data) -> Array:
     return lax.custom_root(score, jnp.zeros_like(data.deaths), solve, tangent_solve)
 
 
-def _own_part(log_variance: Array, effects: Array, deaths: Array, copies: Any) -> Array:
+def _frailty_part(log_variance: Array, effects: Array, deaths: Array, copies: Any) -> Array:
     """The penalty, and what turns the penalised likelihood into the marginal one."""
     precision = jnp.exp(-log_variance)
     ways = gammaln(precision + deaths) - gammaln(precision) + deaths * log_variance
@@ -102,10 +113,10 @@ def _profile(theta: Array, data: _Data) -> tuple[Array, Array, Array]:
         eta = linear_predictor(theta[:-1], data.cox)
         effects = _effects(eta, jnp.exp(-theta[-1]), data)
         loglik, residuals, _ = data.partial(eta, effects)
-        own, slope = jax.value_and_grad(_own_part)(theta[-1], effects, data.deaths, data.copies)
-        pull = data.cox.ridge * theta[:-1]
-        score = jnp.append(residuals @ data.cox.X - pull, slope)
-        return score, (loglik + own - pull @ theta[:-1] / 2, score)
+        own, slope = jax.value_and_grad(_frailty_part)(theta[-1], effects, data.deaths, data.copies)
+        penalty_slope = data.cox.ridge * theta[:-1]
+        score = jnp.append(residuals @ data.cox.X - penalty_slope, slope)
+        return score, (loglik + own - penalty_slope @ theta[:-1] / 2, score)
 
     hessian, (value, score) = jax.jacfwd(gradient, has_aux=True)(theta)
     return value, score, -hessian
@@ -134,7 +145,9 @@ def frailty_fit(
 
     The variance is 0 if the likelihood falls from there, and the fit is then the plain Cox model's.
 
-    Args: groups: (n,) numbers below `n_groups`. weights: (n,) counts of identical rows.
+    Args:
+        groups: (n,) numbers below `n_groups`.
+        weights: (n,) counts of identical rows.
 
     >>> from survjax import core
     >>> risk, groups = core.risk_sets(jnp.arange(8.0), jnp.ones(8)), jnp.arange(8) % 2
@@ -164,13 +177,18 @@ def solve_frailty(cox: CoxData, groups: Array, copies: Array, max_iter: Any, var
     """
     data = _arranged(cox, groups, copies)
     plain, none = solve_cox(cox, None, max_iter), jnp.zeros_like(data.deaths)
+    # The score for the variance at zero says whether the likelihood rises from there, and gives a first guess.
     excess = lax.stop_gradient(data.partial(linear_predictor(plain.coef, cox), none)[2]) / data.copies
-    spread = data.copies @ (excess**2 - data.deaths)
-    rises = spread > float(jnp.finfo(none.dtype).eps) ** 0.3 * jnp.sum(data.deaths)
+    score_at_zero = data.copies @ (excess**2 - data.deaths)
+    rises = score_at_zero > float(jnp.finfo(none.dtype).eps) ** 0.3 * jnp.sum(data.deaths)
     rises |= variance is not None
-    rises &= (plain.status == Status.CONVERGED) | (plain.status == Status.SINGULAR)
-    guess = jnp.minimum(2 * spread / (data.copies @ (data.deaths - excess) ** 2), 1) if variance is None else variance
-    plain = plain._replace(value=plain.value - jnp.sum(cox.ridge * plain.coef**2) / 2)
+    rises &= has_maximum(plain.status)
+    guess = (
+        jnp.minimum(2 * score_at_zero / (data.copies @ (data.deaths - excess) ** 2), 1)
+        if variance is None
+        else variance
+    )
+    plain = plain._replace(value=plain.value - ridge_penalty(plain.coef, cox.ridge))
     start = lax.stop_gradient(jnp.append(plain.coef, jnp.log(jnp.where(rises, guess, 1))))
     free = jnp.append(~plain.aliased, variance is None)
     found = maximize_from(_objective, Start(start, free), (data, free), jnp.where(rises, max_iter, 0))
@@ -178,8 +196,20 @@ def solve_frailty(cox: CoxData, groups: Array, copies: Array, max_iter: Any, var
     coef, information = found.coef[:-1], found.information[:-1, :-1]
     effects = _effects(linear_predictor(coef, cox), jnp.exp(-found.coef[-1]), data)
     covariance = invert_information(information, jnp.where(plain.aliased, jnp.inf, 0))[0]
-    fitted = coef, jnp.exp(found.coef[-1]), found.value, plain.value, information, covariance, effects, found.status
-    without: tuple = plain.coef, 0, plain.value, plain.value, plain.information, plain.covariance, none, plain.status
-    *chosen, status = (jnp.where(rises, one, other) for one, other in zip(fitted, without))
-    infinite = plain.infinite | (rises & found.infinite[:-1])
-    return FrailtyFit(*chosen, status, found.n_iter, plain.aliased, infinite)  # type: ignore[call-arg]
+
+    def either(with_frailty: Array, without: Any) -> Array:
+        return jnp.where(rises, with_frailty, without)
+
+    return FrailtyFit(
+        coef=either(coef, plain.coef),
+        variance=either(jnp.exp(found.coef[-1]), 0),
+        loglik=either(found.value, plain.value),
+        loglik_without=plain.value,
+        information=either(information, plain.information),
+        covariance=either(covariance, plain.covariance),
+        effects=either(effects, none),
+        status=either(found.status, plain.status),
+        n_iter=found.n_iter,
+        aliased=plain.aliased,
+        infinite=plain.infinite | (rises & found.infinite[:-1]),
+    )

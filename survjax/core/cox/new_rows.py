@@ -26,11 +26,13 @@ def positions_reached(risk: RiskSets, times: Any, stratum: Any, rows: int) -> tu
     """The first position of each new row's stratum; one past its last at each time; and where those are known."""
     if risk.stratum is not None and stratum is None:
         raise ValueError("These risk sets have strata, so give the stratum of each new row.")
-    times, stratum = jnp.asarray(times), jnp.asarray(0 if stratum is None else stratum).reshape(-1)
+    times = jnp.asarray(times)
+    stratum = jnp.asarray(0 if stratum is None else stratum).reshape(-1)
     is_stratum = is_code(stratum, 1 if risk.stratum is None else risk.stratum[-1] + 1)
     low, high = (jnp.broadcast_to(bound, stratum.shape) for bound in stratum_bounds(risk, stratum.astype(jnp.int32)))
     at = jnp.broadcast_to(times, (len(stratum), *times.shape))
-    reached, shape = count_up_to(risk.time, at, expand(low, at), expand(high, at)), (rows, *times.shape)
+    reached = count_up_to(risk.time, at, expand(low, at), expand(high, at))
+    shape = (rows, *times.shape)
     is_known = expand(is_stratum, at) & ~jnp.isnan(at)
     return jnp.broadcast_to(low, (rows,)), jnp.broadcast_to(reached, shape), jnp.broadcast_to(is_known, shape)
 

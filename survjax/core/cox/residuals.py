@@ -15,10 +15,10 @@ from survjax.core.risk.terms import row_sums
 class Residuals(NamedTuple):
     """Unweighted residuals, as R gives them, in the caller's row order. They are zero for absent rows."""
 
-    martingale: Array  # (n,)
-    deviance: Array  # (n,)
-    score: Array  # (n, p)
-    schoenfeld: Array  # (n, p), zero for censored rows
+    martingale: Array  #: (n,)
+    deviance: Array  #: (n,)
+    score: Array  #: (n, p)
+    schoenfeld: Array  #: (n, p), zero for censored rows
 
 
 @public("ties")

@@ -13,8 +13,16 @@ from jax import Array, lax
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxFit, as_cox_fit
-from survjax.core.numerics.arrays import as_float, check_option, expand, safe_divide, weighted_gram, with_ones
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, with_ridge
+from survjax.core.numerics.arrays import (
+    as_float,
+    check_option,
+    expand,
+    safe_divide,
+    weighted_gram,
+    weights_or_ones,
+    with_ones,
+)
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, ridge_penalty, with_ridge
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.terms import TIES
 from survjax.runtime.meshes import varying, varying_like
@@ -55,7 +63,7 @@ class _Shards(NamedTuple):
         return varying(values, frozenset([self.name]))
 
     def _neighbour(self, values: Array, reverse: bool) -> Array:
-        pairs = [(k + reverse, k + 1 - reverse) for k in range(lax.axis_size(self.name) - 1)]
+        pairs = [(k + 1, k) if reverse else (k, k + 1) for k in range(lax.axis_size(self.name) - 1)]
         return lax.ppermute(self._own(values), self.name, pairs)
 
 
@@ -76,7 +84,7 @@ def _rows(
 ) -> tuple[_Rows, Array]:
     """The rows, and whether those of all shards are in order."""
     check_option("ties", ties, TIES)
-    weights = jnp.ones_like(like) if weights is None else jnp.asarray(weights, like.dtype)
+    weights = weights_or_ones(weights, like)
     present = weights != 0
 
     def filled(values: Any) -> tuple[Array, Array]:
@@ -85,7 +93,8 @@ def _rows(
         return values, shards.beside(values, False)
 
     stratum, last_stratum = filled(jnp.zeros_like(like, jnp.int32) if strata is None else strata)
-    (time, last_time), (dies, last_dies) = filled(time), filled((jnp.asarray(event) != 0).astype(jnp.int32))
+    time, last_time = filled(time)
+    dies, last_dies = filled((jnp.asarray(event) != 0).astype(jnp.int32))
     has_begun = filled(present.astype(jnp.int32))[1] > 0
     same_stratum = stratum == last_stratum
     follows = (time > last_time) | ((time == last_time) & (dies <= last_dies))
@@ -111,20 +120,34 @@ def _term_sums(values: Array, rows: _Rows, shards: _Shards) -> Array:
     if rows.fraction is None:
         return sums
     earlier = shards.running_sum(values, rows.tied_before) - values
-    later, fraction = shards.running_sum(values, rows.tied_after, reverse=True), expand(rows.fraction, values)
+    later = shards.running_sum(values, rows.tied_after, reverse=True)
+    fraction = expand(rows.fraction, values)
     return sums + (1 - fraction) * earlier - fraction * later
+
+
+def _risks(eta: Array, rows: _Rows, shards: _Shards) -> tuple[Array, Array, Array]:
+    """eta less the largest of all shards, the rows' weighted risks on that scale, and the terms' denominators."""
+    present = rows.weights != 0
+    eta = jnp.where(present, eta - shards.largest(jnp.max(jnp.where(present, eta, -jnp.inf))), 0)
+    mass = rows.weights * jnp.exp(eta)
+    return eta, mass, jnp.where(rows.term_weight != 0, _term_sums(mass, rows, shards), 1)
 
 
 def _own_loglik(eta: Array, rows: _Rows, shards: _Shards) -> tuple[Array, tuple[Array, Array]]:
     """This shard's part of the likelihood; and its rows' weighted risks and its terms' denominators."""
-    present = rows.weights != 0
-    eta = jnp.where(present, eta - shards.largest(jnp.max(jnp.where(present, eta, -jnp.inf))), 0)
-    mass = rows.weights * jnp.exp(eta)
-    denominators = jnp.where(rows.term_weight != 0, _term_sums(mass, rows, shards), 1)
+    eta, mass, denominators = _risks(eta, rows, shards)
     return jnp.sum(rows.deaths * eta - rows.term_weight * jnp.log(denominators)), (mass, denominators)
 
 
-@public("ties", "axis_name", shapes={"strata": "n"}, derivatives_at="present rows")
+def _logliks_by_row(eta: Array, rows: _Rows, shards: _Shards) -> Array:
+    """Tied deaths share their denominators by weight, as in `cox_loglik`."""
+    eta, _, denominators = _risks(eta, rows, shards)
+    own = jnp.stack([rows.term_weight * jnp.log(denominators), rows.deaths], axis=1)
+    of_ties = shards.running_sum(own, rows.tied_before) + shards.running_sum(own, rows.tied_after, reverse=True) - own
+    return rows.deaths * (eta - safe_divide(of_ties[:, 0], of_ties[:, 1]))
+
+
+@public("ties", "axis_name", "pointwise", shapes={"strata": "n"}, derivatives_at="present rows")
 def sharded_cox_loglik(
     eta: Any,
     time: Any,
@@ -134,13 +157,17 @@ def sharded_cox_loglik(
     *,
     strata: Any = None,
     axis_name: str | None = None,
+    pointwise: bool = False,
 ) -> Array:
     """`cox_loglik` of right-censored rows that are shared among devices. Call it inside `jax.shard_map`.
 
     The rows must be in the order of `risk_sets`: by stratum, then by time, with deaths ahead of those censored with
     them. Otherwise the result is NaN. Rows of weight zero may stand anywhere, to make the shards equal.
 
-    Args: eta, time, event, weights, strata: this device's rows. axis_name: of the mesh, along which they are sharded.
+    Args:
+        eta, time, event, weights, strata: this device's rows.
+        axis_name: of the mesh, along which they are sharded.
+        pointwise: give the terms of this device's rows, as in `cox_loglik`.
 
     >>> from survjax import core
     >>> round(float(jnp.exp(-core.sharded_cox_loglik(jnp.zeros(3), jnp.arange(3.0), jnp.array([1, 1, 0])))), 3)
@@ -148,7 +175,8 @@ def sharded_cox_loglik(
     """
     eta, shards = as_float(eta), _Shards(axis_name)
     rows, is_ordered = _rows(time, event, strata, weights, eta, ties, shards)
-    return shards.total(_own_loglik(eta, rows, shards)[0]) * jnp.where(is_ordered, 1, jnp.nan).astype(eta.dtype)
+    found = _logliks_by_row(eta, rows, shards) if pointwise else shards.total(_own_loglik(eta, rows, shards)[0])
+    return found * jnp.where(is_ordered, 1, jnp.nan).astype(eta.dtype)
 
 
 def _objective(shards: _Shards, coef: Array, data: tuple[Array, Array, _Rows, Array]) -> Evaluation:
@@ -198,4 +226,4 @@ def sharded_cox_fit(
         is_ordered, jnp.where(sums[0] > 0, found.status, Status.NO_EVENTS.value), Status.NON_FINITE.value
     )
     coef, loglik = (part * jnp.where(is_ordered, 1, jnp.nan).astype(X.dtype) for part in found[:2])
-    return as_cox_fit(found._replace(coef=coef, value=loglik + jnp.sum(ridge * coef**2) / 2, status=status))
+    return as_cox_fit(found._replace(coef=coef, value=loglik + ridge_penalty(coef, ridge), status=status))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.contract.public import public
-from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, concluded, cox_data
+from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, checked_solution, cox_data
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, in_full_precision, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import (
@@ -25,6 +25,7 @@ from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, sum_events, unsort_rows
 from survjax.core.risk.terms import per_denominator
 from survjax.runtime.batch import batch_map
+from survjax.runtime.padding import round_up
 
 _BLOCK_CELLS = 2**17
 
@@ -114,7 +115,8 @@ def _derivatives(tt: Callable, coef: Array, data: _Data) -> tuple[Evaluation, De
     totals = jax.ops.segment_sum(jumps, data.number, data.heads.size).reshape(*data.heads.shape, -1)
 
     def add_rows(so_far: tuple, block: tuple) -> tuple[tuple, None]:
-        (values, mass, _), jumps = _block(tt, block[0], fixed, gamma, data), block[1]
+        values, mass, _ = _block(tt, block[0], fixed, gamma, data)
+        jumps = block[1]
         weighted = values * (mass * jumps[:, :1])[None]
         parts = mass.T @ jumps, jnp.sum(weighted, axis=1).T, jnp.einsum("qtn,rtn->qr", weighted, values)
         return jax.tree.map(jnp.add, so_far, parts), None
@@ -156,7 +158,7 @@ def _arranged(Z: Array, cox: CoxData) -> _Data:
     Z = take(Z, jnp.where(cox.weights != 0, risk.order, risk.order[jnp.argmax(cox.weights != 0)])).astype(cox.X.dtype)
     is_head = (risk.first == jnp.arange(n)) & (sum_events(cox.weights, risk) != 0)
     width = max(min(_BLOCK_CELLS // n, 64), 1)
-    heads = jnp.nonzero(is_head, size=-(-n // width) * width, fill_value=-1)[0].reshape(-1, width)
+    heads = jnp.nonzero(is_head, size=round_up(n, width), fill_value=-1)[0].reshape(-1, width)
     return _Data(cox, Z, heads, jnp.maximum(running_sum(is_head.astype(jnp.int32)) - 1, 0))
 
 
@@ -165,7 +167,7 @@ def solve_transformed(Z: Array, tt: Callable, cox: CoxData, init: Array | Start 
     data = _arranged(Z, cox)
     count = cox.X.shape[1] + len(jax.eval_shape(partial(_values, tt), data.Z, cox.weights))
     init = jnp.zeros(count, cox.X.dtype) if init is None else init
-    return concluded(maximize_from(partial(_objective, tt), init, data, max_iter), cox)
+    return checked_solution(maximize_from(partial(_objective, tt), init, data, max_iter), cox)
 
 
 def transformed_details(coef: Array, Z: Array, tt: Callable, cox: CoxData) -> Details:
@@ -197,7 +199,8 @@ def cox_tt_fit(
 
     A step takes time in rows x death times, and memory in rows. The coefficients of X come first.
 
-    Args: tt: a JAX function from rows of Z, and one time a row, to (n,) or (n, q). It must treat each row on its own.
+    Args:
+        tt: a JAX function from rows of Z, and one time a row, to (n,) or (n, q). It must treat each row on its own.
 
     >>> from survjax import core
     >>> risk, x = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0]), jnp.array([1.0, 0, 1, 0])

@@ -11,7 +11,7 @@ from survjax.core.cox.fit import CoxData, checked_status, cox_data, linear_predi
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import in_full_precision, safe_divide
 from survjax.core.numerics.conjugate import conjugate_gradients
-from survjax.core.numerics.newton import Status
+from survjax.core.numerics.newton import Status, ridge_penalty
 from survjax.core.risk.sets import RiskSets
 from survjax.runtime.meshes import varying_like
 
@@ -20,7 +20,7 @@ class WideFit(NamedTuple):
     """A ridge fit without its information. `coef` and `loglik` are differentiable."""
 
     coef: Array
-    loglik: Array  # without the penalty
+    loglik: Array  #: without the penalty
     status: Array
     n_iter: Array
 
@@ -38,7 +38,7 @@ def _loglik(coef: Array, data: CoxData) -> Array:
 
 
 def _loss(point: Array, data: CoxData, unit: Array) -> Array:
-    return jnp.sum(data.ridge * (unit * point) ** 2) / 2 - _loglik(unit * point, data)
+    return ridge_penalty(unit * point, data.ridge) - _loglik(unit * point, data)
 
 
 @jax.custom_jvp
@@ -77,13 +77,14 @@ def _minimum(data: CoxData, unit: Array, max_iter: Any) -> tuple[Array, Array, A
 @in_full_precision
 def _minimum_derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """By the implicit function theorem, with the Hessian known only by its products."""
-    (data, unit, _), (point, *others) = primals, _minimum(*primals)
+    data, unit, _ = primals
+    point, *others = _minimum(*primals)
     slope, tolerance = jax.grad(_loss), float(jnp.finfo(unit.dtype).eps) ** 0.6
     hessian = jax.linearize(lambda point: slope(point, data, unit), point)[1]
-    pull = jax.jvp(lambda data: slope(point, data, unit), (data,), (tangents[0],))[1]
+    shift = jax.jvp(lambda data: slope(point, data, unit), (data,), (tangents[0],))[1]
     moved = lax.custom_linear_solve(
         hessian,
-        -pull,
+        -shift,
         lambda times, right: conjugate_gradients(times, right, jnp.ones_like(right), tolerance),
         symmetric=True,
     )

@@ -19,6 +19,7 @@ from survjax.core.risk.sets import (
     RiskSets,
     ends_time,
     joins_previous,
+    previous_in_stratum,
     sorted_weights,
     stratum_bounds,
     sum_at_risk,
@@ -54,7 +55,7 @@ class NonparametricCurve(NamedTuple):
     cumulative_hazard: Array
     variance: Array
     n_at_risk: Array
-    n_events: Array  # at the last of each run of tied deaths, and zero elsewhere
+    n_events: Array  #: at the last of each run of tied deaths, and zero elsewhere
 
     @property
     def se(self) -> Array:
@@ -74,9 +75,7 @@ def accumulate(increments: Array, risk: RiskSets) -> Array:
 
 def sum_of_earlier(values: Array, risk: RiskSets) -> Array:
     """The sum of `values` over the earlier positions of the same stratum."""
-    carry = joins_previous(risk)
-    sums = previous(running_sum(values, carry))
-    return sums if carry is None else jnp.where(expand(carry, sums), sums, 0)
+    return previous_in_stratum(running_sum(values, joins_previous(risk)), risk)
 
 
 def is_last_death(risk: RiskSets) -> Array:
@@ -93,7 +92,9 @@ def _counts(risk: RiskSets, weights: Any) -> tuple[Array, Array, Array]:
 def kaplan_meier(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
     """The product of (1 - d_j / n_j) (Kaplan and Meier 1958), with Greenwood's variance of its logarithm.
 
-    Args: risk: from `risk_sets`. weights: (n,), in the caller's row order.
+    Args:
+        risk: from `risk_sets`.
+        weights: (n,), in the caller's row order.
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
@@ -114,7 +115,9 @@ def kaplan_meier(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
 def nelson_aalen(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
     """The sum of d_j / n_j (Nelson 1969, Aalen 1978), with variance the sum of d_j / n_j^2.
 
-    Args: risk: from `risk_sets`. weights: (n,), in the caller's row order.
+    Args:
+        risk: from `risk_sets`.
+        weights: (n,), in the caller's row order.
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
@@ -129,8 +132,7 @@ def nelson_aalen(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
 
 def survival_before(survival: Array, risk: RiskSets) -> Array:
     """S(t-) at each position, from a survival curve at the positions."""
-    earlier, carry = previous(survival, 1), joins_previous(risk)
-    return take(earlier if carry is None else jnp.where(carry, earlier, 1), risk.first)
+    return take(previous_in_stratum(survival, risk, 1), risk.first)
 
 
 def log_follow_up(censored: Array, weights: Array, risk: RiskSets) -> Array:
@@ -154,7 +156,8 @@ def cox_baseline(eta: Any, risk: RiskSets, weights: Any = None, method: str = "e
     "breslow" and "efron" sum weight / denominator over the likelihood's terms. "kalbfleisch-prentice" solves
     Collett's equation 3.16 at each death time; its hazard is infinite once a whole risk set has died.
 
-    Args: eta, weights: shape (n,), in the caller's row order.
+    Args:
+        eta, weights: shape (n,), in the caller's row order.
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
@@ -255,10 +258,11 @@ def step_at(values: Any, risk: RiskSets, times: Any, stratum: Any = None, before
     Args:
         values: a whole curve, such as the result of `kaplan_meier`; its survival then starts at 1, and its counts,
             which are not steps, are NaN. Or one array (n, ...), which starts at `before`. Unless that is given, an
-            array that falls within [0, 1] starts at 1, as survival does, and one that stays level between 0 and 1
-            at NaN.
+            array that falls within [0, 1] starts at 1, as survival does, and one that stays level between 0 and 1 at
+            NaN.
         stratum: codes as in `risk.stratum`, broadcast against `times`. One that does not exist gives NaN.
-    Returns: the same kind of thing, with arrays of shape times.shape + values.shape[1:].
+
+    Returns the same kind of thing, with arrays of shape times.shape + values.shape[1:].
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 2.0], [1, 0])

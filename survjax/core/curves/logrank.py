@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.contract.faults import is_code
+from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import kaplan_meier, survival_before
 from survjax.core.numerics.arrays import check_option, invert_information, safe_divide, take, weighted_gram, with_ones
@@ -43,7 +43,7 @@ class LogRank(NamedTuple):
 
     @property
     def z(self) -> Array:
-        """Observed less expected, in standard errors: negative for a group with a lower hazard than the others."""
+        """Observed less expected, in standard errors. It is negative for a group with a lower hazard than the others."""
         return jnp.where(self.df[..., None] > 0, (self.observed - self.expected) / self.se, jnp.nan)
 
     @property
@@ -64,9 +64,9 @@ class _Tables(NamedTuple):
     dying: Array  # (n, k) the position's own weight, if it is a death
     deaths: Array  # once for each time
     share: Array  # (n, k) of those at risk
-    spread: Array  # the hypergeometric variance, over share (1 - share)
+    variance_factor: Array  # the hypergeometric variance, over share (1 - share)
 
-    def emphasis(self, rho: Any, gamma: Any) -> Array:
+    def time_weights(self, rho: Any, gamma: Any) -> Array:
         """S^rho (1 - S)^gamma, whose derivative stays finite before the first death."""
         has_fallen = self.survival < 1
         late = jnp.where(has_fallen, 1 - self.survival, 1) ** gamma
@@ -76,26 +76,28 @@ class _Tables(NamedTuple):
 def _tables(groups: Any, risk: RiskSets, weights: Any) -> _Tables:
     km = kaplan_meier(risk, weights)
     groups, weights = in_position_order(groups, risk, weights)
-    members, at_risk, deaths = groups * weights[:, None], km.n_at_risk, km.n_events
+    members = groups * weights[:, None]
+    at_risk = km.n_at_risk
+    deaths = km.n_events
     share = safe_divide(sum_at_risk(members, risk), at_risk[:, None])
-    spread = safe_divide(deaths * (at_risk - deaths), at_risk - 1)
+    variance_factor = safe_divide(deaths * (at_risk - deaths), at_risk - 1)
     return _Tables(
-        survival_before(km.survival, risk), jnp.where(risk.event[:, None], members, 0), deaths, share, spread
+        survival_before(km.survival, risk), jnp.where(risk.event[:, None], members, 0), deaths, share, variance_factor
     )
 
 
-def _robust_scores(groups: Any, risk: RiskSets, weights: Any, cluster: Any, tables: _Tables, emphasis: Array) -> Array:
+def _robust_scores(
+    groups: Any, risk: RiskSets, weights: Any, cluster: Any, tables: _Tables, time_weights: Array
+) -> Array:
     """Each cluster's part in observed less expected (Lin and Wei 1989): (n, k), with a row for each code."""
     groups, weights = in_position_order(groups, risk, weights)
-    hazard = emphasis * safe_divide(jnp.where(risk.event, weights, 0), sum_at_risk(weights, risk))
+    hazard = time_weights * safe_divide(jnp.where(risk.event, weights, 0), sum_at_risk(weights, risk))
     exposure = take(head_sums(hazard[:, None] * with_ones(tables.share), risk), risk.last)
-    scores = (emphasis * risk.event)[:, None] * (groups - tables.share) - (groups * exposure[:, :1] - exposure[:, 1:])
+    scores = (time_weights * risk.event)[:, None] * (groups - tables.share) - (
+        groups * exposure[:, :1] - exposure[:, 1:]
+    )
     codes = sort_rows(jnp.asarray(cluster), risk).astype(jnp.int32)
     return jax.ops.segment_sum(weights[:, None] * scores, codes, len(weights))
-
-
-def _are_clusters(cluster: Array | None) -> Any:
-    return cluster is None or is_code(cluster, len(cluster))
 
 
 def _least_variance(bound: Array) -> Array:
@@ -104,7 +106,7 @@ def _least_variance(bound: Array) -> Array:
 
 
 def _is_valid(groups: Array, gamma: Array, cluster: Array | None, **_: Any) -> Array:
-    return are_memberships(groups) & jnp.all(gamma >= 0) & _are_clusters(cluster)
+    return are_memberships(groups) & jnp.all(gamma >= 0) & has_numbered_clusters(cluster)
 
 
 @public(shapes={"groups": "nk"}, valid=_is_valid)
@@ -115,11 +117,13 @@ def logrank(
 
     S is the stratum's Kaplan-Meier curve. `rho` stresses early differences, and `gamma` late ones.
 
-    Args: groups: (n, k) indicators, such as `jax.nn.one_hot(arm, 2)`. Rows in none of them form one more group; to
-            leave rows out, give them a weight of zero.
+    Args:
+        groups: (n, k) indicators, such as `jax.nn.one_hot(arm, 2)`. Rows in none of them form one more group; to leave
+            rows out, give them a weight of zero.
         weights: (n,) counts of identical rows; or with `cluster`, sampling weights.
         cluster: (n,) codes from 0 to n - 1, for the sandwich variance. `jnp.arange(n)` takes the rows as independent.
-    Returns: a `LogRank`, with `.p_value`, and a signed `.z` for each group.
+
+    Returns a `LogRank`, with `.p_value`, and a signed `.z` for each group.
 
     Source: Fleming and Harrington (1991).
 
@@ -129,15 +133,16 @@ def logrank(
     2.88
     """
     tables = _tables(groups, risk, weights)
-    emphasis, share = tables.emphasis(rho, gamma), tables.share
-    observed, expected = emphasis @ tables.dying, (emphasis * tables.deaths) @ share
+    time_weights, share = tables.time_weights(rho, gamma), tables.share
+    observed, expected = time_weights @ tables.dying, (time_weights * tables.deaths) @ share
     if cluster is None:
-        spread = emphasis**2 * tables.spread
-        covariance, bound = jnp.diag(spread @ share) - weighted_gram(share, spread), spread @ share
+        variance_factor = time_weights**2 * tables.variance_factor
+        covariance = jnp.diag(variance_factor @ share) - weighted_gram(share, variance_factor)
+        bound = variance_factor @ share
     else:
-        scores = _robust_scores(groups, risk, weights, cluster, tables, emphasis)
+        scores = _robust_scores(groups, risk, weights, cluster, tables, time_weights)
         covariance = scores.T @ scores
-        bound = jnp.maximum(jnp.diagonal(covariance), emphasis**2 @ tables.dying**2)
+        bound = jnp.maximum(jnp.diagonal(covariance), time_weights**2 @ tables.dying**2)
     inverse, dropped = invert_information(covariance, _least_variance(bound))
     return LogRank(
         observed, expected, covariance, (observed - expected) @ inverse @ (observed - expected), jnp.sum(~dropped)
@@ -147,9 +152,9 @@ def logrank(
 class MaxCombo(NamedTuple):
     """Several weighted log-rank tests of two groups, and the test of the most extreme."""
 
-    z: Array  # (tests,) negative if the second group has the lower hazard; 0 for a test without variance
-    correlation: Array  # (tests, tests)
-    statistic: Array  # the largest |z|; or for one side, the least or the largest z
+    z: Array  #: (tests,) negative if the second group has the lower hazard; 0 for a test without variance
+    correlation: Array  #: (tests, tests)
+    statistic: Array  #: the largest absolute z; or for one side, the least or the largest z
     p_value: Array
 
 
@@ -190,15 +195,20 @@ def max_combo(
         raise ValueError(f"rho has shape {jnp.shape(rho)}; give from 1 to {MAX_NORMALS} tests.")
     tables = _tables(groups, risk, weights)
     share = tables.share[:, 1]
-    emphasis = jax.vmap(tables.emphasis, out_axes=1)(*(jnp.asarray(power, share.dtype) for power in (rho, gamma)))
+    time_weights = jax.vmap(tables.time_weights, out_axes=1)(
+        *(jnp.asarray(power, share.dtype) for power in (rho, gamma))
+    )
     if cluster is None:
-        covariance, bound = weighted_gram(emphasis, tables.spread * share * (1 - share)), tables.spread * share
+        covariance = weighted_gram(time_weights, tables.variance_factor * share * (1 - share))
+        bound = tables.variance_factor * share
     else:
-        scores = jax.vmap(lambda own: _robust_scores(groups, risk, weights, cluster, tables, own)[:, 1], 1, 1)(emphasis)
+        scores = jax.vmap(lambda own: _robust_scores(groups, risk, weights, cluster, tables, own)[:, 1], 1, 1)(
+            time_weights
+        )
         covariance, bound = scores.T @ scores, tables.dying[:, 1] ** 2
-    has_variance = jnp.diagonal(covariance) > _least_variance(bound @ emphasis**2)
+    has_variance = jnp.diagonal(covariance) > _least_variance(bound @ time_weights**2)
     scale = jnp.where(has_variance, 1 / root_of_diagonal(covariance), 0)
-    z = (tables.dying[:, 1] - tables.deaths * share) @ emphasis * scale
+    z = (tables.dying[:, 1] - tables.deaths * share) @ time_weights * scale
     correlation = covariance * jnp.outer(scale, scale)
     oriented = {"two-sided": jnp.abs(z), "less": -z, "greater": z}[alternative]
     largest = jnp.where(jnp.any(has_variance), jnp.max(jnp.where(has_variance, oriented, -jnp.inf)), jnp.nan)

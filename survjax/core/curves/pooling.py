@@ -32,14 +32,18 @@ def _runs(pieces: np.ndarray, cells: np.ndarray, strata: np.ndarray, failures: n
     """
     _, heads, piece = np.unique(pieces, return_index=True, return_inverse=True)
     cells, strata = (np.append(values[heads], -1) for values in (cells, strata))
-    runs, first, held = np.zeros(len(heads), int), 0, np.zeros(2)
+    runs = np.zeros(len(heads), int)
+    first = 0
+    held = np.zeros(2)
     for k, counts in enumerate(zip(np.bincount(piece, failures), np.bincount(piece, failures > 0))):
         runs[k], held = first, held + counts
         is_short, is_pair = held[0] < FEWEST, held[1] == 2  # a pair of steps could not keep its variance
         in_cell, in_stratum = (own[first - 1] == own[k] != own[k + 1] for own in (cells, strata))
-        if joins := ((is_short or is_pair) and in_cell) or (is_short and in_stratum):
+        joins = ((is_short or is_pair) and in_cell) or (is_short and in_stratum)
+        waits = is_short or (is_pair and cells[k + 1] == cells[k])
+        if joins:
             runs[first : k + 1] = runs[first - 1]
-        if joins or strata[k + 1] != strata[k] or not (is_short or (is_pair and cells[k + 1] == cells[k])):
+        if joins or strata[k + 1] != strata[k] or not waits:
             first, held = k + 1, np.zeros(2)
     return runs[piece]
 

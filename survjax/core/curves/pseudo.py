@@ -9,21 +9,15 @@ from jax import Array
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import accumulate, kaplan_meier, survival_before
 from survjax.core.numerics.arrays import safe_divide, take
-from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import (
     RiskSets,
     head_sums,
-    joins_next,
-    joins_previous,
     sort_rows,
     sorted_weights,
+    stratum_totals,
     sum_survivors,
     unsort_rows,
 )
-
-
-def _stratum_totals(values: Array, risk: RiskSets) -> Array:
-    return running_sum(values, joins_previous(risk)) + running_sum(values, joins_next(risk), reverse=True) - values
 
 
 def risk_influence(risk: RiskSets, times: Array, weights: Any, counted: Any, is_area: bool) -> tuple[Array, Array]:
@@ -39,10 +33,9 @@ def risk_influence(risk: RiskSets, times: Array, weights: Any, counted: Any, is_
 
     def at(time: Array) -> tuple[Array, Array]:
         """A failure adds its own gain, and takes its share from all later ones."""
-        own = gains * (
-            jnp.where(risk.time < time, time - jnp.maximum(risk.time, 0), 0) if is_area else risk.time <= time
-        )
-        total = _stratum_totals(weights * own, risk)
+        by_then = jnp.where(risk.time < time, time - jnp.maximum(risk.time, 0), 0) if is_area else risk.time <= time
+        own = gains * by_then
+        total = jnp.broadcast_to(stratum_totals(weights * own, risk), own.shape)
         jumps = own - exits * (total - accumulate(weights * own, risk))
         expected = take(head_sums(safe_divide(weights * jumps, km.n_at_risk), risk), risk.last)
         return unsort_rows(total, risk), unsort_rows(jumps - expected, risk)
@@ -70,5 +63,5 @@ def pseudo_values(risk: RiskSets, times: Any, weights: Any = None, counted: Any 
     """
     estimate, slopes = risk_influence(risk, times, weights, counted, area)
     weights = sorted_weights(weights, risk, estimate.dtype)
-    size, is_present = (unsort_rows(own, risk)[:, None] for own in (_stratum_totals(weights, risk), weights != 0))
-    return jnp.where(is_present, estimate + size * slopes, 0)
+    size = unsort_rows(jnp.broadcast_to(stratum_totals(weights, risk), weights.shape), risk)
+    return jnp.where(unsort_rows(weights != 0, risk)[:, None], estimate + size[:, None] * slopes, 0)

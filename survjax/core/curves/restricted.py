@@ -11,15 +11,23 @@ from survjax.core.contract.public import public
 from survjax.core.curves.baseline import kaplan_meier
 from survjax.core.numerics.arrays import following, previous, safe_divide, take
 from survjax.core.numerics.scan import running_sum
-from survjax.core.risk.sets import RiskSets, head_sums, joins_next, sorted_weights, sum_survivors, unsort_rows
+from survjax.core.risk.sets import (
+    RiskSets,
+    head_sums,
+    joins_next,
+    sorted_weights,
+    stratum_codes,
+    sum_survivors,
+    unsort_rows,
+)
 
 
 class RestrictedMean(NamedTuple):
     """A value for each stratum."""
 
     estimate: Array
-    variance: Array  # of Greenwood's form
-    influence: Array  # (n,) of each row on its stratum's estimate, in the caller's order
+    variance: Array  #: of Greenwood's form
+    influence: Array  #: (n,) of each row on its stratum's estimate, in the caller's order
 
     @property
     def se(self) -> Array:
@@ -39,7 +47,8 @@ def _is_covered(risk: RiskSets, n_strata: int, **_: Any) -> Any:
 def restricted_mean(risk: RiskSets, tau: Any, weights: Any = None, n_strata: int = 1) -> RestrictedMean:
     """The mean of min(T, tau) in each stratum (Irwin 1949), as R's rmean. Past its data a curve holds its value.
 
-    Args: n_strata: needed only for traced risk sets, whose strata cannot be counted. Too few give NaN.
+    Args:
+        n_strata: needed only for traced risk sets, whose strata cannot be counted. Too few give NaN.
 
     >>> from survjax import core
     >>> core.restricted_mean(core.risk_sets([1.0, 3.0], [1, 0]), 2.0).estimate.tolist()
@@ -49,9 +58,10 @@ def restricted_mean(risk: RiskSets, tau: Any, weights: Any = None, n_strata: int
     weights = sorted_weights(weights, risk, km.survival.dtype)
     time = jnp.where(risk.time < tau, jnp.maximum(risk.time, 0), tau)
     joins = jnp.arange(len(time)) < len(time) - 1 if joins is None else joins
-    stratum = jnp.zeros_like(risk.first) if risk.stratum is None else risk.stratum
+    stratum = stratum_codes(risk)
     areas = km.survival * (jnp.where(joins, following(time), tau) - time)
-    later, survivors = running_sum(areas, joins, reverse=True), sum_survivors(weights, risk)
+    later = running_sum(areas, joins, reverse=True)
+    survivors = sum_survivors(weights, risk)
     # What the estimate loses for each unit of weight that dies, among those who stay.
     loss = jnp.where(risk.event, safe_divide(take(later, risk.last), survivors), 0)
     expected = take(head_sums(safe_divide(weights * loss, km.n_at_risk), risk), risk.last)

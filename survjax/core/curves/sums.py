@@ -32,7 +32,10 @@ def sum_at_risk(values: Any, risk: RiskSets, weights: Any = None) -> Array:
     Positions are the rows in time order within strata, as in `risk.time`. A risk set changes between them, so do
     not read these sums with `step_at`: at a time t they are `(time >= t) @ values`.
 
-    Args: values: (n,), (n, j) or (n, j, k), in the caller's row order. Returns: the same shape.
+    Args:
+        values: (n,), (n, j) or (n, j, k), in the caller's row order.
+
+    Returns the same shape.
 
     >>> from survjax import core
     >>> risk = core.risk_sets([3.0, 1, 1], [1, 1, 1])
@@ -62,7 +65,8 @@ def sum_events(values: Any, risk: RiskSets, weights: Any = None) -> Array:
 def cumulative_sum(increments: Any, risk: RiskSets, *, before: bool = False) -> Array:
     """At each position, the sum of `increments` over its stratum's times up to and including its own.
 
-    Args: increments: a value for each position, such as `sum_events` over `sum_at_risk`.
+    Args:
+        increments: a value for each position, such as `sum_events` over `sum_at_risk`.
         before: leave its own time out, which gives the limit from the left.
 
     >>> from survjax import core

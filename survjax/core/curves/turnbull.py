@@ -21,7 +21,8 @@ def _innermost(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
     """The intervals that can have mass, and for each row the first that it holds and the one past its last."""
     times, ranks = np.unique(np.concatenate([lower, upper]), return_inverse=True)
     # At one time, an exact row opens, then all close, and then the others open.
-    opens, closes = 3 * ranks[: len(lower)] + np.where(lower == upper, 0, 2), 3 * ranks[len(lower) :] + 1
+    opens = 3 * ranks[: len(lower)] + np.where(lower == upper, 0, 2)
+    closes = 3 * ranks[len(lower) :] + 1
     ends = np.unique(np.concatenate([opens, closes]))
     places = np.flatnonzero((ends[:-1] % 3 != 1) & (ends[1:] % 3 == 1))
     left, right = ends[places], ends[places + 1]
@@ -38,7 +39,8 @@ def turnbull_masses(lower: np.ndarray, upper: np.ndarray, weights: np.ndarray) -
     left, right, first, past = _innermost(lower, upper)
     size = len(left) + 1
     kinds, kind = np.unique(first * size + past, return_inverse=True)
-    (first, past), shares = np.divmod(kinds, size), np.bincount(kind, weights) / weights.sum()
+    first, past = np.divmod(kinds, size)
+    shares = np.bincount(kind, weights) / weights.sum()
 
     def at_ends(values: np.ndarray, sign: int) -> np.ndarray:
         return np.bincount(past, values, size) + sign * np.bincount(first, values, size)

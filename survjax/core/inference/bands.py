@@ -60,7 +60,8 @@ def score_bands(hazard: Any, se: Any, first: Any, z: float) -> Bands:
 
     Args: first: what one event would add to a hazard of 0.
     """
-    xp, bands = hazard.__array_namespace__(), survival_bands(hazard, se, z, "log")
+    xp = hazard.__array_namespace__()
+    bands = survival_bands(hazard, se, z, "log")
     half = z * xp.where(hazard > 0, se**2 / hazard, first) / 2
     lower, upper = survival_bands(hazard + z * half, xp.hypot(se, half), z, "log")[2:]
     return bands._replace(lower=xp.minimum(lower, bands.estimate), upper=xp.maximum(upper, bands.estimate))

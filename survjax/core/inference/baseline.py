@@ -14,8 +14,8 @@ from survjax.core.cox.prediction import HazardParts
 from survjax.core.curves.baseline import accumulate
 from survjax.core.curves.jackknife import jackknife_variance
 from survjax.core.inference.sandwich import sum_by
-from survjax.core.numerics.arrays import previous, safe_divide, take, with_ones
-from survjax.core.risk.sets import RiskSets, joins_previous, sort_rows, sum_at_risk, sum_events
+from survjax.core.numerics.arrays import safe_divide, take, with_ones
+from survjax.core.risk.sets import RiskSets, previous_in_stratum, sort_rows, sum_at_risk, sum_events
 from survjax.core.risk.terms import in_position_order, relative_risks
 
 
@@ -27,9 +27,9 @@ def robust_sums(
     Args: hazard: the cumulative one, at the positions. influence: (n, p) of each row's cluster on the coefficients.
     """
     eta, case = in_position_order(eta, risk, weights)
-    relative, influence = relative_risks(eta, risk, case)[0], sort_rows(influence, risk)
-    earlier, joins = previous(hazard), joins_previous(risk)
-    jumps = take(hazard - (earlier if joins is None else jnp.where(joins, earlier, 0)), risk.first)
+    relative = relative_risks(eta, risk, case)[0]
+    influence = sort_rows(influence, risk)
+    jumps = take(hazard - previous_in_stratum(hazard, risk), risk.first)
     per_death = safe_divide(jumps, sum_events(case, risk))[:, None]
     sums = sum_at_risk((case * relative)[:, None] * with_ones(influence), risk)
     deviations = influence - safe_divide(sums[:, 1:], sums[:, :1])
@@ -37,7 +37,7 @@ def robust_sums(
     return variance, accumulate(case[:, None] * per_death * deviations, risk)
 
 
-def absorbed(parts: HazardParts, variance: Any, cross: Any, covariance: Any) -> HazardParts:
+def with_robust_variance(parts: HazardParts, variance: Any, cross: Any, covariance: Any) -> HazardParts:
     """The parts with which `predicted_hazard` gives the robust variance at any one time, from `robust_sums`.
 
     What moves with the coefficients joins their term, and the rest is uncorrelated with them.
@@ -64,7 +64,8 @@ def jump_shifts(
     """
     xp = mass.__array_namespace__()
     changes = sums_by_step(last, cluster, mass, *shape) - sums_by_step(entry, cluster, mass, *shape)
-    at_risk, failed = xp.cumsum(changes[::-1], axis=0)[::-1] + carried, sums_by_step(last, cluster, events, *shape)
+    at_risk = xp.cumsum(changes[::-1], axis=0)[::-1] + carried
+    failed = sums_by_step(last, cluster, events, *shape)
     happens = failed.any(axis=1, keepdims=True)
     failed, at_risk = (part / xp.where(happens, part.sum(axis=1, keepdims=True), xp.inf) for part in (failed, at_risk))
     return failed - at_risk

@@ -43,7 +43,9 @@ def _linearised(statistic: Callable[[Array], Any], weights: Array) -> tuple[Any,
     def flat(factors: Array) -> tuple[Array, Any]:
         found = statistic(jnp.where(weights != 0, factors * weights, 0))
         if not all(map(is_float, leaves := jax.tree.leaves(found))) or not leaves:
-            raise TypeError("The statistic must return floats alone. From a fit, pick a part such as .coef.")
+            raise TypeError(
+                "The statistic must return floats alone, and change smoothly with the weights. Of a fit, return .coef."
+            )
         return ravel_pytree(found)[0], found
 
     ones = own_point(flat, jnp.ones_like(weights))
@@ -72,8 +74,9 @@ def influence(statistic: Callable[[Array], Any], n: int, weights: Any = None) ->
     smoothly with the weights: a median, which moves in steps, gets zeros. Through a fit that found no maximum, it is
     NaN. If the statistic returns a dict, so does this.
 
-    Args: weights: (n,) at which to take it. Each derivative is then multiplied by its weight, and is zero for an
-        absent row.
+    Args:
+        weights: (n,) at which to take it. Each derivative is then multiplied by its weight, and is zero for an absent
+            row.
 
     Source: Jaeckel (1972); Efron (1982).
 
@@ -91,8 +94,11 @@ def infinitesimal_jackknife(
 
     That is the sandwich variance, which takes any weights as sampling weights.
 
-    Args: cluster: (n,) labels, within which influences are summed before they are squared. Traced ones must be
-        numbers from 0 to below n. Other arguments are as in `influence`.
+    Args:
+        cluster: (n,) labels, within which influences are summed before they are squared. Traced ones must be numbers
+            from 0 to below n.
+
+    Other arguments are as in `influence`.
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
@@ -107,7 +113,8 @@ def infinitesimal_jackknife(
             cluster = np.where(labels == labels, np.unique(labels, return_inverse=True)[1].reshape(labels.shape), -1)
         if (cluster := jnp.asarray(cluster)).shape != (n,):
             raise ValueError(f"cluster has shape {cluster.shape}, but there are {n} rows. For a batch, use vmap.")
-        is_known, cluster = jnp.all(is_code(cluster, n) | (weights == 0)), cluster.astype(jnp.int32)
+        is_known = jnp.all(is_code(cluster, n) | (weights == 0))
+        cluster = cluster.astype(jnp.int32)
     estimate, shares = _linearised(statistic, weights)
 
     def se(shares: Array) -> Array:

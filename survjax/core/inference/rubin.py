@@ -15,9 +15,9 @@ class PooledEstimates(NamedTuple):
     """Each has the shape of one table's estimates."""
 
     estimate: Array
-    variance: Array  # within tables, and between them
-    df: Array  # of a t distribution
-    missing_information: Array  # the fraction that is lost to the missing values
+    variance: Array  #: within tables, and between them
+    df: Array  #: of a t distribution
+    missing_information: Array  #: the fraction that is lost to the missing values
 
     @property
     def se(self) -> Array:
@@ -42,7 +42,9 @@ def rubin(estimates: Any, variances: Any, df: Any) -> PooledEstimates:
 def pool(estimates: Any, variances: Any, df: Any = np.inf) -> PooledEstimates:
     """The mean of m estimates, with the variance W + (1 + 1/m) B: their mean variance, and that between them.
 
-    Args: estimates, variances: (m,) or (m, k), a row for each imputed table. df: that of a complete table.
+    Args:
+        estimates, variances: (m,) or (m, k), a row for each imputed table.
+        df: that of a complete table.
 
     Source: Rubin (1987), with the degrees of freedom of Barnard and Rubin (1999).
 
@@ -63,7 +65,9 @@ def pooled_wald(estimates: np.ndarray, covariances: np.ndarray, df: float) -> tu
 
     Source: Li, Raghunathan and Rubin (1991), with Reiter's (2007) degrees of freedom for a finite `df`.
     """
-    m, mean, within = len(estimates), estimates.mean(axis=0), covariances.mean(axis=0)
+    m = len(estimates)
+    mean = estimates.mean(axis=0)
+    within = covariances.mean(axis=0)
     statistic, k = quadratic_form(mean, within)
     if not k or np.isnan(statistic):
         return np.nan, k, np.nan

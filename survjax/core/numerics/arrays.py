@@ -48,6 +48,11 @@ def safe_divide(numerator: Array, denominator: Array) -> Array:
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
 
 
+def weights_or_ones(weights: Any, like: Array) -> Array:
+    """A weight for each row of `like`, in its type."""
+    return jnp.ones(len(like), like.dtype) if weights is None else jnp.asarray(weights, like.dtype)
+
+
 def weighted_sum(terms: Array, weights: Array, pointwise: bool) -> Array:
     """A likelihood from its rows' terms; or with `pointwise`, each term times its weight."""
     return weights * terms if pointwise else weights @ terms
@@ -72,6 +77,15 @@ def elementwise(fn: Callable, *arrays: Array) -> Array:
     """A costly function of arrays of one shape, flattened since XLA vectorises only along a long last axis."""
     flat = lax.optimization_barrier([values.ravel() for values in arrays])
     return lax.optimization_barrier(fn(*flat)).reshape(arrays[0].shape)
+
+
+def linear_map(forward: Callable, transpose: Callable, values: Any) -> Any:
+    """`forward(values)`, with `transpose` as its rule in reverse mode.
+
+    `custom_linear_solve` is the public way to name a transpose that also works under `vmap` and in forward mode. Its
+    matrix argument goes unused.
+    """
+    return lax.custom_linear_solve(lambda x: x, values, lambda _, x: forward(x), lambda _, x: transpose(x))
 
 
 def splits_into_blocks(X: Array) -> bool:

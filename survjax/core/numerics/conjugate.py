@@ -18,7 +18,10 @@ class _Search(NamedTuple):
 
 
 def conjugate_gradients(times: Callable[[Array], Array], right: Array, scale: Array, tolerance: float) -> Array:
-    """Solve to a relative `tolerance`, with a diagonal preconditioner."""
+    """Solve to a relative `tolerance`, with a diagonal preconditioner.
+
+    With `jax.scipy.sparse.linalg.cg` in its place, a first frailty fit takes over ten times as long.
+    """
 
     def step(last: _Search) -> _Search:
         moved = times(last.direction)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from survjax.core.numerics import loops
+from survjax.runtime.padding import round_up
 
 NODE_BLOCK = 8  # nodes handled at once: enough for vector instructions, and few enough to stay in cache
 _MIN_SPAN = 0.01
@@ -38,7 +39,7 @@ def _unscaled_basis(row_eta: Array, eta: Array, barycentric: Array) -> Array:
 
 def chebyshev_nodes(eta: Array, present: Array, count: int) -> Nodes:
     """`count` nodes, rounded up to whole blocks, over the range of eta among the rows that are present."""
-    count = -(-count // NODE_BLOCK) * NODE_BLOCK
+    count = round_up(count, NODE_BLOCK)
     low = lax.stop_gradient(jnp.min(jnp.where(present, eta, jnp.inf)))
     high = lax.stop_gradient(jnp.max(jnp.where(present, eta, -jnp.inf)))
     centre, span = (low + high) / 2, jnp.maximum(high - low, _MIN_SPAN)

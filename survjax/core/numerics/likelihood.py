@@ -10,7 +10,15 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from survjax.core.numerics.arrays import as_float, in_full_precision
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize, only_at_a_maximum, standard_errors
+from survjax.core.numerics.newton import (
+    MAX_ITER,
+    Evaluation,
+    Status,
+    has_maximum,
+    maximize,
+    only_at_a_maximum,
+    standard_errors,
+)
 from survjax.runtime.batch import batch_map
 from survjax.runtime.boundary import as_array
 from survjax.runtime.meshes import own_point
@@ -19,11 +27,11 @@ from survjax.runtime.meshes import own_point
 class LikelihoodFit(NamedTuple):
     """A maximum. The first five fields are differentiable in the data."""
 
-    coef: Any  # in the shape of `init`
-    se: Any  # likewise
+    coef: Any  #: in the shape of `init`
+    se: Any  #: likewise
     loglik: Array
-    information: Array  # (p, p) minus the Hessian, over the flattened parameters
-    covariance: Array  # its inverse; zero for parameters that the likelihood says nothing about
+    information: Array  #: (p, p) minus the Hessian, over the flattened parameters
+    covariance: Array  #: its inverse; zero for parameters that the likelihood says nothing about
     status: Array
     n_iter: Array
 
@@ -74,8 +82,7 @@ def _solve(start: Any, loglik: Callable, data: tuple, max_iter: Any) -> Likeliho
     is_saddle, step = curves_up(rough.coef)
     nudge = jnp.where(is_saddle & (rough.status != Status.ITERATION_LIMIT), step / 4, 0)
     found = maximize(objective, rough.coef + nudge, traced, max_iter - rough.n_iter)
-    has_stopped = (found.status == Status.CONVERGED) | (found.status == Status.SINGULAR)
-    status = jnp.where(has_stopped & curves_up(found.coef)[0], Status.NOT_A_MAXIMUM.value, found.status)
+    status = jnp.where(has_maximum(found.status) & curves_up(found.coef)[0], Status.NOT_A_MAXIMUM.value, found.status)
     status = jnp.where(
         (rough.status == Status.INFINITE_COEFFICIENT) & (status != Status.CONVERGED), rough.status, status
     )
@@ -92,7 +99,8 @@ def maximize_likelihood(loglik: Callable, init: Any, *data: Any, max_iter: int =
     Where the likelihood is not concave, its curvature is mirrored; steps are halved until they gain. The maximum is a
     local one. Check `status`: bad values never raise. Derivatives in `data` follow from the implicit function theorem.
 
-    Args: init: an array, or a dict or other pytree of arrays. Parameters must be free, so give a rate as its logarithm.
+    Args:
+        init: an array, or a dict or other pytree of arrays. Parameters must be free, so give a rate as its logarithm.
 
     >>> from survjax import core
     >>> def exponential(log_rate, times):

@@ -23,7 +23,8 @@ def _lattice(dimensions: int) -> tuple[np.ndarray, np.ndarray]:
     return points, weights / weights.sum()
 
 
-def _upper_tail(z: Array) -> Array:
+def normal_tail(z: Array) -> Array:
+    """P(Z > z), in one operation where `ndtr` takes several."""
     return lax.erfc(z / 2**0.5) / 2
 
 
@@ -41,9 +42,9 @@ def tail_of_maximum(value: Array, correlation: Array, two_sided: bool) -> Array:
     rest = jnp.matmul(root[:, 1:], points, precision="highest")
 
     def beyond(rest: Array) -> Array:
-        return _upper_tail(jnp.min(jnp.where(is_used, (value - rest) / slope, jnp.inf), axis=0))
+        return normal_tail(jnp.min(jnp.where(is_used, (value - rest) / slope, jnp.inf), axis=0))
 
     found = weights @ (jnp.minimum(beyond(rest) + beyond(-rest), 1) if two_sided else beyond(rest))
     # Very far out, one test's tail and Bonferroni's bound are tighter than the lattice.
-    single = (1 + two_sided) * _upper_tail(value)
+    single = (2 if two_sided else 1) * normal_tail(value)
     return jnp.clip(found, single, jnp.minimum(jnp.sum(is_used) * single, 1))

@@ -1,4 +1,4 @@
-"""The Newton solver behind every smooth likelihood, with implicit derivatives and a status for each fit."""
+"""The Newton solver behind the smooth fits, with implicit derivatives and a status for each fit."""
 
 from collections.abc import Callable
 from enum import IntEnum
@@ -21,13 +21,13 @@ MAX_ITER = 100
 class Status(IntEnum):
     """How a fit ended. The core returns one for each fit and never raises on values."""
 
-    CONVERGED = 0
-    ITERATION_LIMIT = 1
-    INFINITE_COEFFICIENT = 2
-    SINGULAR = 3
-    NO_EVENTS = 4
-    NON_FINITE = 5
-    NOT_A_MAXIMUM = 6
+    CONVERGED = 0  #: it found the maximum
+    ITERATION_LIMIT = 1  #: it ran out of iterations
+    INFINITE_COEFFICIENT = 2  #: the likelihood keeps rising as a coefficient grows
+    SINGULAR = 3  #: a column is constant, or a combination of others
+    NO_EVENTS = 4  #: no row that is present has an event
+    NON_FINITE = 5  #: the data hold NaN or infinity, a negative weight, or a time with no logarithm
+    NOT_A_MAXIMUM = 6  #: the search stopped at a saddle point or a minimum
 
     @property
     def advice(self) -> str:
@@ -39,9 +39,22 @@ class Status(IntEnum):
             "The likelihood keeps rising as a coefficient grows. Merge sparse levels or use a ridge penalty.",
             "A column is constant or a combination of others. Remove it or use a ridge penalty.",
             "There are no events. Check the event indicator and the weights.",
-            "The data hold NaN or infinity, or a weight is negative. Fix those rows or give them weight zero.",
+            "The data hold NaN or infinity, a negative weight, or in a model of log time an event at 0. Fix those rows "
+            "or give them weight zero.",
             "The search stopped at a saddle point or a minimum. Start from other values.",
         )[self]
+
+
+def has_maximum(status: Any) -> Any:
+    """Whether a fit converged, if need be without its aliased columns."""
+    return (status == Status.CONVERGED.value) | (status == Status.SINGULAR.value)
+
+
+def refit_status(refit: Any, aliased: Any) -> Any:
+    """A refit's status, in which the columns that were `aliased` in the full fit are no fault. NumPy arrays will do."""
+    xp = refit.aliased.__array_namespace__()
+    as_before = (refit.status == Status.SINGULAR.value) & xp.all(refit.aliased == aliased)
+    return xp.where(as_before, Status.CONVERGED.value, refit.status)
 
 
 class Evaluation(NamedTuple):
@@ -77,12 +90,17 @@ def invert(evaluation: Evaluation) -> tuple[Array, Array]:
     return invert_information(evaluation.information, eps**0.7 * evaluation.magnitude)
 
 
+def ridge_penalty(coef: Array, ridge: Array) -> Array:
+    """sum_j ridge_j coef_j^2 / 2."""
+    return jnp.sum(ridge * coef**2) / 2
+
+
 def with_ridge(evaluation: Evaluation, coef: Array, ridge: Array) -> Evaluation:
-    """Subtract the penalty sum_j ridge_j coef_j^2 / 2."""
+    """Subtract the ridge penalty."""
     ridge = jnp.broadcast_to(ridge, coef.shape)
     value, score, information, magnitude = evaluation
     return Evaluation(
-        value - jnp.sum(ridge * coef**2) / 2, score - ridge * coef, information + jnp.diag(ridge), magnitude
+        value - ridge_penalty(coef, ridge), score - ridge * coef, information + jnp.diag(ridge), magnitude
     )
 
 
@@ -198,7 +216,8 @@ def _choose(condition: Array, when_true: Any, otherwise: Any) -> Any:
 
 def _conclude(state: _State) -> Solution:
     start_value, start_score_test, start_information, aliased = state.start
-    converged, ran_out = state.status == Status.CONVERGED.value, state.status == _RUNNING
+    converged = state.status == Status.CONVERGED.value
+    ran_out = state.status == _RUNNING
     diverged = (state.status == Status.INFINITE_COEFFICIENT.value) | (ran_out & state.collapsed)
     length = state.step**2 * jnp.diagonal(start_information)
     infinite = (state.lost & ~aliased) | (diverged & (length > 1e-6 * jnp.sum(length)))
@@ -214,7 +233,8 @@ def _conclude(state: _State) -> Solution:
 @maximize.defjvp
 @in_full_precision
 def _maximize_jvp(objective: Objective, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    (init, data, max_iter), (_, data_dot, _) = primals, tangents
+    init, data, max_iter = primals
+    _, data_dot, _ = tangents
     solution = maximize(objective, init, data, max_iter)
     coef, covariance = solution.coef, solution.covariance
     coef_dot = covariance @ jax.jvp(lambda data: objective(coef, data).score, (data,), (data_dot,))[1]
@@ -238,7 +258,7 @@ def only_at_a_maximum(fit: Any) -> Any:
     """The same fit, with NaN for its derivatives if it found no maximum: the implicit function theorem needs one."""
     if not any(map(is_traced, jax.tree.leaves(fit))):
         return fit
-    factor = jnp.where(jnp.all((fit.status == Status.CONVERGED) | (fit.status == Status.SINGULAR)), 1.0, jnp.nan)
+    factor = jnp.where(jnp.all(has_maximum(fit.status)), 1.0, jnp.nan)
     return jax.tree.map(
         lambda leaf: _with_slope(leaf, factor) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, fit
     )

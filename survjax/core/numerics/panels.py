@@ -41,7 +41,7 @@ class Panels(NamedTuple):
 def panels_of(eta: np.ndarray, strata: np.ndarray) -> Panels | None:
     """None if the nodes would be no fewer than the rows."""
     low = np.floor(eta / _WIDTH)
-    keys, panel = np.unique(strata + 1j * low, return_inverse=True)
+    keys, panel = np.unique(strata + 1j * low, return_inverse=True)  # NumPy sorts complex numbers as pairs
     if len(keys) * _COUNT >= len(eta):
         return None
     nodes = _WIDTH * (keys.imag[:, None] + (1 + _NODES) / 2)

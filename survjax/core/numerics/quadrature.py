@@ -10,5 +10,6 @@ def gauss_legendre(edges: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     low, high, nodes = edges[:, :-1, None], edges[:, 1:, None], (nodes + 1) / 2
     span = np.log(high) - np.log(low)
     times = np.where(low > 0, np.exp(np.log(low) + span * nodes), low + (high - low) * nodes)
-    weights, shape = np.where(low > 0, span * times, high - low) * shares / 2, (len(edges), low.shape[1] * count)
+    weights = np.where(low > 0, span * times, high - low) * shares / 2
+    shape = (len(edges), low.shape[1] * count)
     return times.reshape(shape), weights.reshape(shape)

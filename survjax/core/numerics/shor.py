@@ -1,6 +1,6 @@
 """Shor's r-algorithm: where a monotone step function crosses zero, or a kinked convex function is least.
 
-It stretches space along the difference of successive gradients, which straightens the ravines that kinks make.
+It dilates space along the difference of successive gradients, which straightens the ravines that kinks make.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class _State(NamedTuple):
     steps: Array  # along the current line
     moved: Array  # the length of the last finished line, or a decaying memory of a longer one
     evaluations: Array
-    lingered: Array  # evaluations since the lines first became short
+    n_short: Array  # evaluations since the lines first became short
 
 
 def find_crossing(
@@ -54,31 +54,33 @@ def find_crossing(
         length = (state.steps + 1) * state.stride * jnp.sqrt(jnp.sum(state.direction**2))
         moved = jnp.where(is_first, _FIRST_STRIDE * _DILATION, jnp.maximum(length, state.moved / _DILATION))
         moved = jnp.where(jnp.any(here != 0), moved, 0)
+        # The stride grows along a long line, and shrinks after a line of one step.
+        growth = jnp.where(onward, jnp.where(state.steps >= 2, 1.5, 1), jnp.where(state.steps > 0, 1, 0.9))
         return _State(
-            point,
-            jnp.where(onward, state.gradient, here),
-            jnp.where(onward, state.metric, metric),
-            jnp.where(onward, state.direction, times(metric, unit(times(metric.T, here)))),
-            state.stride * jnp.where(onward, jnp.where(state.steps >= 2, 1.5, 1), jnp.where(state.steps, 1, 0.9)),
-            jnp.where(onward, state.steps + 1, 0),
-            jnp.where(onward, state.moved, moved),
-            state.evaluations + 1,
-            state.lingered + ((state.lingered > 0) | (state.moved <= _SHORT)),
+            point=point,
+            gradient=jnp.where(onward, state.gradient, here),
+            metric=jnp.where(onward, state.metric, metric),
+            direction=jnp.where(onward, state.direction, times(metric, unit(times(metric.T, here)))),
+            stride=state.stride * growth,
+            steps=jnp.where(onward, state.steps + 1, 0),
+            moved=jnp.where(onward, state.moved, moved),
+            evaluations=state.evaluations + 1,
+            n_short=state.n_short + ((state.n_short > 0) | (state.moved <= _SHORT)),
         )
 
     zeros, one = jnp.zeros_like(init), jnp.ones((), init.dtype)
     start = _State(
-        init,
-        zeros,
-        jnp.eye(len(init), dtype=init.dtype),
-        zeros,
-        _FIRST_STRIDE * one,
-        jnp.int32(0),
-        jnp.inf * one,
-        jnp.int32(0),
-        jnp.int32(0),
+        point=init,
+        gradient=zeros,
+        metric=jnp.eye(len(init), dtype=init.dtype),
+        direction=zeros,
+        stride=_FIRST_STRIDE * one,
+        steps=jnp.int32(0),
+        moved=jnp.inf * one,
+        evaluations=jnp.int32(0),
+        n_short=jnp.int32(0),
     )
     end = loops.while_loop(
-        lambda s: (s.moved > tolerance) & (s.evaluations < max_steps) & (s.lingered < patience), advance, start
+        lambda s: (s.moved > tolerance) & (s.evaluations < max_steps) & (s.n_short < patience), advance, start
     )
-    return end.point, (end.moved <= tolerance) | (end.lingered > 0), end.evaluations
+    return end.point, (end.moved <= tolerance) | (end.n_short > 0), end.evaluations

@@ -31,7 +31,7 @@ class Standard(NamedTuple):
 
 
 def log_complement(log_p: Array) -> Array:
-    """log(1 - p), from log p."""
+    """log(1 - p), from log p. For a tiny p, the second derivative of jax 0.10's `log1mexp` is NaN."""
     is_large = log_p > -math.log(2)
     near, far = jnp.where(is_large, log_p, -1), jnp.where(is_large, -1, log_p)
     return jnp.where(is_large, jnp.log(-jnp.expm1(near)), jnp.log1p(-jnp.exp(far)))

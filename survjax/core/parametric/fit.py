@@ -25,6 +25,7 @@ from survjax.core.numerics.newton import (
     Status,
     maximize_from,
     only_free,
+    ridge_penalty,
     standard_errors,
     with_ridge,
 )
@@ -33,13 +34,13 @@ from survjax.core.parametric.likelihood import LIMITS, Times, row_logliks, row_w
 
 
 class ParametricFit(NamedTuple):
-    """A maximum, over the intercept, the coefficients and then any log scales. Five fields are differentiable."""
+    """A maximum over the intercept, the coefficients and any log scales. The first five fields are differentiable."""
 
-    coef: Array  # (1 + p + scales,)
+    coef: Array  #: (1 + p + scales,)
     loglik: Array
     information: Array
     covariance: Array
-    scores: Array  # (n, 2) each row's weighted derivatives in its linear predictor and its log scale
+    scores: Array  #: (n, 2) each row's weighted derivatives in its linear predictor and its log scale
     status: Array
     n_iter: Array
     aliased: Array
@@ -158,11 +159,14 @@ def parametric_fit(
 ) -> ParametricFit:
     """Maximise `parametric_loglik` of an intercept + X coef + offset. Check its `status`.
 
+    Arguments that are not listed are as there.
+
     Args:
         strata: (n,) numbers from 0, each with its own scale. Traced ones cannot be counted, and need `n_strata`.
         init: in the form of the result's `coef`.
         intercept: False leaves it out of the model and of `coef`.
-        ridge: as in `cox_fit`, on the columns of X. scale: holds every scale at this value, with no variance.
+        ridge: as in `cox_fit`, on the columns of X.
+        scale: holds every scale at this value, with no variance.
 
     >>> from survjax import core
     >>> fit = core.parametric_fit(jnp.zeros((3, 0)), jnp.array([1.0, 2, 3]), jnp.array([1, 1, 0]), dist="exponential")
@@ -171,7 +175,8 @@ def parametric_fit(
     """
     X, family = as_float(X), family_of(dist)
     weights = row_weights(weights, time, event, upper, X.dtype, family)
-    present, scales = weights != 0, n_strata * family.has_scale
+    present = weights != 0
+    scales = n_strata if family.has_scale else 0
     X = jnp.where(present[:, None], X, 0)
     times = scaled_times(time, event, upper, entry, present, family)
     centre = lax.stop_gradient(safe_divide(weights @ X, jnp.sum(weights)))
@@ -184,7 +189,8 @@ def parametric_fit(
     if init is not None and jnp.shape(init) != (len(unit),):
         raise ValueError(f"init has shape {jnp.shape(init)}; give all {len(unit)} parameters, the log scales last.")
     start: Any = _start(data, scales, intercept) if init is None else to_centred @ jnp.asarray(init, X.dtype)
-    start, free = lax.stop_gradient(start), jnp.arange(len(unit)) < intercept + len(centre)
+    start = lax.stop_gradient(start)
+    free = jnp.arange(len(unit)) < intercept + len(centre)
     data = data if init is None else data._replace(stays=jnp.asarray(max_iter) == 0)
     if ridge is not None:
         data = data._replace(
@@ -193,7 +199,8 @@ def parametric_fit(
     if scale is not None:
         if not family.has_scale:
             raise ValueError("The exponential's scale is 1. For another fixed one, use dist='weibull'.")
-        data, start = data._replace(log_scale=jnp.log(jnp.asarray(scale, X.dtype))), Start(start, free)
+        data = data._replace(log_scale=jnp.log(jnp.asarray(scale, X.dtype)))
+        start = Start(start, free)
     found = maximize_from(partial(_objective, family), start, data, max_iter)
     if scale is not None:
         found = found._replace(coef=jnp.where(free, found.coef, data.log_scale))
@@ -205,7 +212,7 @@ def parametric_fit(
         infinite = infinite.at[0].set(infinite[0] & (covariance[0, 0] >= 1e-3 * found.covariance[0, 0]))
     return ParametricFit(
         from_centred @ found.coef,
-        found.value if ridge is None else found.value + data.ridge @ found.coef**2 / 2,
+        found.value if ridge is None else found.value + ridge_penalty(found.coef, data.ridge),
         to_centred.T @ found.information @ to_centred,
         covariance,
         jnp.stack(_row_derivatives(found.coef, data, family)[1], axis=1),

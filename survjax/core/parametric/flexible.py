@@ -9,9 +9,9 @@ from jax import Array
 
 from survjax.core.numerics.arrays import weighted_gram
 from survjax.core.numerics.likelihood import uphill
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize, refit_status
 from survjax.core.parametric.distributions import FAMILIES, Standard
-from survjax.core.refits.bootstrap import Scheme, row_counts, status_beside
+from survjax.core.refits.bootstrap import Scheme, resampled
 
 SCALES = {"hazard": "weibull", "odds": "loglogistic"}  # the model that each is with a straight line
 
@@ -19,12 +19,13 @@ SCALES = {"hazard": "weibull", "odds": "loglogistic"}  # the model that each is 
 def _spline(xp: Any, log_time: Any, knots: Any, slope: bool) -> Any:
     """The natural cubic basis of the paper, with log time first, or its derivative: (..., knots - 1)."""
     beyond = xp.maximum(log_time[..., None] - knots, 0)
-    powers, share = 3 * beyond**2 if slope else beyond**3, (knots[-1] - knots[1:-1]) / (knots[-1] - knots[0])
+    powers = 3 * beyond**2 if slope else beyond**3
+    share = (knots[-1] - knots[1:-1]) / (knots[-1] - knots[0])
     curved = powers[..., 1:-1] - share * powers[..., :1] - (1 - share) * powers[..., -1:]
     return xp.concatenate([(xp.ones_like(log_time) if slope else log_time)[..., None], curved], axis=-1)
 
 
-class Layout(NamedTuple):
+class SplineLayout(NamedTuple):
     """The parameters are those of X, then of the columns that vary with time, and then the baseline's."""
 
     knots: Any  # in log time, with the boundaries
@@ -34,14 +35,11 @@ class Layout(NamedTuple):
     def design(self, X: Any, log_time: Any, slope: bool = False, xp: Any = jnp) -> Any:
         """What multiplies the parameters in z, or in its derivative in log time: (rows, times, parameters)."""
         shape = (len(X), log_time.shape[1])
-        own, timed = (_spline(xp, log_time, knots, slope) for knots in (self.knots, self.varying_knots))
-        timed = X[:, self.varying][:, None, :, None] * timed[:, :, None, :]
-        parts = (
-            (not slope) * X[:, None],
-            timed.reshape(*shape, timed.shape[2] * timed.shape[3]),
-            xp.full((1, 1, 1), not slope, own.dtype),
-            own,
-        )
+        baseline = _spline(xp, log_time, self.knots, slope)
+        varying = X[:, self.varying][:, None, :, None] * _spline(xp, log_time, self.varying_knots, slope)[:, :, None, :]
+        varying = varying.reshape(*shape, varying.shape[2] * varying.shape[3])
+        intercept = xp.full((1, 1, 1), 0 if slope else 1, baseline.dtype)  # it and X do not change with time
+        parts = intercept * X[:, None], varying, intercept, baseline
         return xp.concatenate([xp.broadcast_to(part, (*shape, part.shape[2])) for part in parts], axis=2)
 
 
@@ -63,7 +61,8 @@ class _Data(NamedTuple):
 
 
 def _at_exit(standard: Standard, rows: FlexibleRows, z: Array, slope: Array) -> Array:
-    log_survival, fails = standard.log_survival(z), rows.event & (rows.weights != 0)
+    log_survival = standard.log_survival(z)
+    fails = rows.event & (rows.weights != 0)
     log_hazard = standard.log_density(z) - log_survival - jnp.log(rows.time)
     if rows.background is None:
         log_hazard += jnp.log(jnp.where(fails, slope, 1))
@@ -91,18 +90,18 @@ def _terms(scale: str, theta: Array, data: _Data) -> list[tuple]:
     standard, rows = FAMILIES[SCALES[scale]].standard, data.rows
     z, slope, *entered = (jnp.matmul(design, theta, precision="highest") for design in data.designs)
     # Absent rows, and those with no entry, are evaluated where nothing overflows.
-    found: list[tuple] = [
-        (partial(_at_exit, standard, rows), (jnp.where(rows.weights != 0, z + rows.offset, 0), slope), data.designs[:2])
-    ]
-    for z in entered:
-        found += [
-            (partial(_at_entry, standard, rows), (jnp.where(rows.entry > 0, z + rows.offset, 0),), data.designs[2:])
-        ]
+    z = jnp.where(rows.weights != 0, z + rows.offset, 0)
+    found: list[tuple] = [(partial(_at_exit, standard, rows), (z, slope), data.designs[:2])]
+    if entered:
+        at_entry = jnp.where(rows.entry > 0, entered[0] + rows.offset, 0)
+        found.append((partial(_at_entry, standard, rows), (at_entry,), data.designs[2:]))
     return found
 
 
 def _objective(scale: str, theta: Array, data: _Data) -> Evaluation:
-    value, score, hessian = jnp.zeros((), theta.dtype), jnp.zeros_like(theta), jnp.zeros(theta.shape * 2, theta.dtype)
+    value = jnp.zeros((), theta.dtype)
+    score = jnp.zeros_like(theta)
+    hessian = jnp.zeros(theta.shape * 2, theta.dtype)
     for function, point, designs in _terms(scale, theta, data):
         value += jnp.sum(function(*point))
         for j, design in enumerate(designs):
@@ -115,22 +114,23 @@ def _objective(scale: str, theta: Array, data: _Data) -> Evaluation:
     return uphill(value, score, -hessian)
 
 
-def _arranged(rows: FlexibleRows, layout: Layout, centre: Array) -> _Data:
+def _arranged(rows: FlexibleRows, layout: SplineLayout, centre: Array) -> _Data:
     def design(time: Array, slope: bool = False) -> Array:
-        return layout.design(rows.X, jnp.log(time)[:, None], slope)[:, 0] - (not slope) * centre[None, :]
+        columns = layout.design(rows.X, jnp.log(time)[:, None], slope)[:, 0]
+        return columns if slope else columns - centre[None, :]
 
     entered = [] if rows.entry is None else [design(jnp.where(rows.entry > 0, rows.entry, 1))]
     return _Data((design(rows.time), design(rows.time, True), *entered), rows)
 
 
 def solve_flexible(
-    rows: FlexibleRows, layout: Layout, centre: Array, scale: str, init: Array, max_iter: Any
+    rows: FlexibleRows, layout: SplineLayout, centre: Array, scale: str, init: Array, max_iter: Any
 ) -> Solution:
     """The maximum, for the design less `centre`."""
     return maximize(partial(_objective, scale), init, _arranged(rows, layout, centre), max_iter)
 
 
-def flexible_scores(rows: FlexibleRows, layout: Layout, centre: Array, scale: str, theta: Array) -> Array:
+def flexible_scores(rows: FlexibleRows, layout: SplineLayout, centre: Array, scale: str, theta: Array) -> Array:
     """Each row's weighted score: (rows, parameters)."""
     terms = _terms(scale, theta, _arranged(rows, layout, centre))
     parts = [_derivative(f, j)(*at)[:, None] * design for f, at, designs in terms for j, design in enumerate(designs)]
@@ -138,21 +138,22 @@ def flexible_scores(rows: FlexibleRows, layout: Layout, centre: Array, scale: st
 
 
 def _replicate(
-    number: Array, scheme: Scheme, rows: FlexibleRows, layout: Layout, centre: Array, scale: str, init: Array
+    number: Array, scheme: Scheme, rows: FlexibleRows, layout: SplineLayout, centre: Array, scale: str, init: Array
 ) -> Solution:
-    rows = rows._replace(weights=rows.weights * row_counts(number, scheme))
+    rows = resampled(rows, number, scheme)
     return solve_flexible(rows, layout, centre, scale, init, MAX_ITER)
 
 
 def refit_flexible(number: Array, aliased: Array, *shared: Any) -> tuple[Array, Array]:
     """A replicate's parameters and status."""
     fit = _replicate(number, *shared)
-    return fit.coef, status_beside(fit, aliased)
+    return fit.coef, refit_status(fit, aliased)
 
 
 def flexible_risks(number: Array, coef: Array, times: Array, scheme: Scheme, rows: FlexibleRows, *model: Any) -> Array:
     """A replicate's risks: times x rows. The baseline is not among `coef`, so it fits again."""
-    (layout, centre, scale, _), theta = model, _replicate(number, scheme, rows, *model).coef
+    layout, centre, scale, _ = model
+    theta = _replicate(number, scheme, rows, *model).coef
 
     def at(time: Array) -> Array:
         z = (layout.design(rows.X, jnp.log(jnp.where(time > 0, time, 1)).reshape(1, 1))[:, 0] - centre[None, :]) @ theta

@@ -45,13 +45,15 @@ def scaled_times(time: Any, event: Any, upper: Any, entry: Any, present: Array, 
         values = jnp.where(is_known, values, 1)
         return jnp.log(values) if family.is_log else values, is_known
 
-    (lower, has_lower), is_exact = scaled(time), jnp.asarray(event) != 0
+    lower, has_lower = scaled(time)
+    is_exact = jnp.asarray(event) != 0
     found = Times(jnp.where(present & ~has_lower & (is_exact | (upper is None)), jnp.nan, lower), is_exact)
     if upper is not None:
         top, has_upper = scaled(upper)
         found = found._replace(upper=top, has_lower=has_lower, has_upper=has_upper & ~is_exact)
     if entry is not None:
-        found = found._replace(**dict(zip(("entry", "has_entry"), scaled(entry))))
+        entry, has_entry = scaled(entry)
+        found = found._replace(entry=entry, has_entry=has_entry)
     return found
 
 
@@ -137,7 +139,8 @@ def parametric_survival(eta: Any, log_scale: Any, times: Any, dist: str = "weibu
     precision = jnp.where(_scale_suits(log_scale, dist), precision, jnp.nan)
 
     def at(time: Array) -> Array:
-        is_early, is_late = time <= (0 if family.is_log else -jnp.inf), time == jnp.inf
+        is_early = time <= (0 if family.is_log else -jnp.inf)
+        is_late = time == jnp.inf
         inside = jnp.where(is_early | is_late, 1, time)
         z = ((jnp.log(inside) if family.is_log else inside) - eta) * precision
         return jnp.where((is_early | is_late) & ~jnp.isnan(z), is_early, jnp.exp(family.standard.log_survival(z)))

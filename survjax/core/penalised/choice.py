@@ -22,12 +22,12 @@ RULES = ("best", "one-se")
 class ChosenPath(NamedTuple):
     """The fit at the chosen penalty, and the path that it was chosen from."""
 
-    coef: Array  # (p,)
+    coef: Array  #: (p,)
     penalty: Array
-    cvl: Array  # (penalties,) NaN where a fit failed, which is passed over
+    cvl: Array  #: (penalties,) NaN where a fit failed, which is passed over
     cvl_se: Array
     path: CoxPath
-    status: Array  # not zero if no penalty could be chosen
+    status: Array  #: not zero if no penalty could be chosen
 
 
 def cvl_errors(contributions: Any, events: Any, n_folds: Any) -> Any:
@@ -43,7 +43,7 @@ def chosen_by(rule: str, cvl: Any, cvl_se: Any) -> Any:
     return best if rule == "best" else xp.argmax(cvl >= cvl[best] - cvl_se[best])
 
 
-def _dealt(risk: RiskSets, weights: Array, count: int) -> Array:
+def _balanced_folds(risk: RiskSets, weights: Array, count: int) -> Array:
     """Folds by position: the events in the caller's order are dealt out in turn, and then the other rows."""
     present = weights != 0
     turns = jnp.argsort(jnp.lexsort((risk.order, ~risk.event, ~present)))
@@ -84,8 +84,8 @@ def cox_path_cv(
     """`cox_path`, with the penalty chosen by cvl, as in `coxnet` and R's cv.glmnet.
 
     Args:
-        folds: (n,) each row's fold, as a number from 0. By default the events are dealt out in turn, and then the
-            other rows. Give them if a subject has several rows.
+        folds: (n,) each row's fold, as a number from 0. By default the events are dealt out in turn, and then the other
+            rows. Give them if a subject has several rows.
         n_folds: how many to deal. Traced `folds` cannot be counted, and must be below it.
         rule: the "best" cvl, or the largest penalty within "one-se" standard error of it.
 
@@ -102,7 +102,7 @@ def cox_path_cv(
     if not 2 <= n_folds <= len(risk.order):
         raise ValueError(f"n_folds must be from 2 to the number of rows, not {n_folds}.")
     data, scale, fault = standardised(as_float(X), risk, weights, offset, penalty_factor, l1_ratio, ties)
-    labels = _dealt(risk, data.weights, n_folds) if folds is None else sort_rows(jnp.asarray(folds), risk)
+    labels = _balanced_folds(risk, data.weights, n_folds) if folds is None else sort_rows(jnp.asarray(folds), risk)
     labels = jnp.where(data.weights != 0, labels, 0).astype(jnp.int32)
     penalties, start = penalties_and_start(data, penalties, n_penalties, ties)
 
@@ -113,7 +113,8 @@ def cox_path_cv(
     # The last turn leaves nothing out, so one loop serves all fits and only that one's coefficients are kept.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(without, None, jnp.int32(0))[0])
     path, contributions = loops.scan(without, blank, jnp.arange(n_folds + 1, dtype=jnp.int32))
-    path, contributions = on_own_scales(path, scale, fault), contributions[:-1].T
+    path = on_own_scales(path, scale, fault)
+    contributions = contributions[:-1].T
     sizes, events = jax.ops.segment_sum(jnp.stack([data.weights, data.weights * risk.event], 1), labels, n_folds).T
     is_split = jnp.sum(events > 0) > 1
     cvl = jnp.where((path.status == 0) & is_split, jnp.sum(contributions, axis=1), jnp.nan)

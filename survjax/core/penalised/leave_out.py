@@ -46,10 +46,12 @@ class _Refit(NamedTuple):
 
 def _without(fold: Array, labels: Array, fit: Whitened, penalty: Array, ties: str, exact: bool) -> LeftOut:
     everyone, rest = (rows_of(fit.risk, w, ties) for w in (fit.weights, jnp.where(labels == fold, 0, fit.weights)))
-    pull = fit.XT @ everyone.loglik_and_residuals(fit.eta)[1]  # which the penalty balances, of whatever kind it is
+    full_score = (
+        fit.XT @ everyone.loglik_and_residuals(fit.eta)[1]
+    )  # which the penalty balances, of whatever kind it is
 
     def score(point: Array) -> Array:
-        return fit.XT @ rest.loglik_and_residuals(fit.eta + point @ fit.XT)[1] - pull - penalty @ point
+        return fit.XT @ rest.loglik_and_residuals(fit.eta + point @ fit.XT)[1] - full_score - penalty @ point
 
     def newton(last: _Refit) -> _Refit:
         value, slope = jax.linearize(score, last.point)
@@ -59,7 +61,7 @@ def _without(fold: Array, labels: Array, fit: Whitened, penalty: Array, ties: st
             last.point + step * (jnp.minimum(1, _LONGEST_STEP / moved) if exact else 1), moved, last.n_iter + 1
         )
 
-    start = _Refit(jnp.zeros_like(pull), jnp.ones((), pull.dtype), jnp.int32(0))
+    start = _Refit(jnp.zeros_like(full_score), jnp.ones((), full_score.dtype), jnp.int32(0))
     end = loops.while_loop(lambda s: (s.moved > 1e-5) & (s.n_iter < 50), newton, start) if exact else newton(start)
     eta = fit.eta + end.point @ fit.XT
     contribution = sorted_loglik(eta, *everyone) - sorted_loglik(eta, *rest)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import checked_status, cox_data
 from survjax.core.numerics.arrays import as_float, check_option, safe_divide
-from survjax.core.penalised.segment import PathData, Place, Solved, follow
+from survjax.core.penalised.segment import PathData, PathState, Solved, solve_segment
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import TIES
 from survjax.runtime.internals import is_traced
@@ -24,8 +24,8 @@ class CoxPath(NamedTuple):
     """A row for each penalty."""
 
     penalties: Array
-    coef: Array  # (penalties, p) on the columns' own scales
-    loglik: Array  # without the penalty
+    coef: Array  #: (penalties, p) on the columns' own scales
+    loglik: Array  #: without the penalty
     status: Array
     n_iter: Array
 
@@ -36,7 +36,9 @@ def capacities(p: int, least: int = 0) -> list[int]:
     return [*(size for size in sizes if least <= size < p // 2), p]
 
 
-def segments(advance: Callable, place: Place, count: int, sizes: list[int]) -> Iterator[tuple[Place, Array, Solved]]:
+def segments(
+    advance: Callable, place: PathState, count: int, sizes: list[int]
+) -> Iterator[tuple[PathState, Array, Solved]]:
     """What `advance(place, capacity)` gives for each size in turn, until all `count` penalties are solved."""
     for capacity in sizes:
         found = advance(place, capacity)
@@ -66,7 +68,8 @@ def standardised(
 ) -> tuple[PathData, Array, Array]:
     """A path's arrays, the columns' standard deviations, and the status of any fault in the data."""
     cox = lax.stop_gradient(cox_data(X, risk, weights, ties, offset=offset))
-    shares, eps = safe_divide(cox.weights, jnp.sum(cox.weights)), jnp.finfo(X.dtype).eps
+    shares = safe_divide(cox.weights, jnp.sum(cox.weights))
+    eps = jnp.finfo(X.dtype).eps
     XT = cox.X.T - (shares @ cox.X)[:, None]
     scale = jnp.sqrt(XT**2 @ shares)
     is_constant = scale <= 8 * eps * jnp.abs(cox.centre)
@@ -77,24 +80,25 @@ def standardised(
     return data, scale, checked_status(jnp.int32(0), cox)
 
 
-_follow = jax.jit(follow, static_argnums=(3, 4, 5))
+_solve_segment = jax.jit(solve_segment, static_argnums=(3, 4, 5))
 
 
 def _walk(
-    data: PathData, is_fitted: Array, penalties: Array, place: Place, ties: str, rescale: bool
-) -> list[tuple[Place, Array, Solved]]:
-    def advance(place: Place, capacity: int) -> tuple[Place, Array, Solved]:
-        return _follow((is_fitted, place), data, penalties, ties, capacity, rescale)
+    data: PathData, is_fitted: Array, penalties: Array, place: PathState, ties: str, rescale: bool
+) -> list[tuple[PathState, Array, Solved]]:
+    def advance(place: PathState, capacity: int) -> tuple[PathState, Array, Solved]:
+        return _solve_segment((is_fitted, place), data, penalties, ties, capacity, rescale)
 
     return list(segments(advance, place, len(penalties), capacities(len(data.XT))))
 
 
 def penalties_and_start(data: PathData, penalties: Any, count: int, ties: str) -> tuple[Array, Array]:
     """The given penalties or the default ones, and the coefficients to start from."""
-    (p, n), dtype = data.XT.shape, data.XT.dtype
+    p, n = data.XT.shape
+    dtype = data.XT.dtype
     coef = jnp.zeros(p, dtype)
     if penalties is None:
-        last = Place(jnp.int32(count - 1), coef)
+        last = PathState(jnp.int32(count - 1), coef)
         end, score, _ = _walk(data, jnp.ones(n, bool), jnp.full(count, 1e12, dtype), last, ties, False)[-1]
         rows, coef = jnp.sum(data.weights != 0), end.coef
         penalties = default_penalties(score, data.factors, data.l1_ratio, rows, count, jnp)
@@ -105,7 +109,9 @@ def solve_path(
     data: PathData, is_fitted: Array, penalties: Array, start: Array, ties: str, rescale: bool
 ) -> tuple[CoxPath, Array]:
     """The path of the marked rows, for standardised columns; and the likelihood of all rows along it."""
-    parts = [solved for _, _, solved in _walk(data, is_fitted, penalties, Place(jnp.int32(0), start), ties, rescale)]
+    parts = [
+        solved for _, _, solved in _walk(data, is_fitted, penalties, PathState(jnp.int32(0), start), ties, rescale)
+    ]
     coef = jnp.zeros((len(penalties), len(start)), start.dtype)
     numbers = jnp.arange(len(penalties))[:, None]
     for part in parts:
@@ -142,7 +148,9 @@ def cox_path(
     offset: Any = None,
     n_penalties: int = 100,
 ) -> CoxPath:
-    """For each penalty, minimise -loglik / n + penalty sum_j f_j (l1_ratio |b_j| + (1 - l1_ratio) b_j^2 / 2).
+    """A path of lasso, elastic-net or ridge fits. For each penalty, it minimises
+
+        -loglik / n + penalty sum_j f_j (l1_ratio |b_j| + (1 - l1_ratio) b_j^2 / 2)
 
     This is glmnet's objective (Simon, Friedman, Hastie and Tibshirani 2011): n is the total weight, and b is on the
     scale of standardised columns. The optimality conditions hold to 1e-7 for all columns. It is not differentiable.

@@ -22,7 +22,8 @@ class Reduced(NamedTuple):
 
 def reduced(XT: np.ndarray, ridge: np.ndarray) -> Reduced:
     """A ridge solution lies in the span of the rows, so their inner products are all that is needed."""
-    kernel, inverse = np.zeros((XT.shape[1],) * 2), 1 / np.where(ridge > 0, ridge, np.inf)
+    kernel = np.zeros((XT.shape[1],) * 2)
+    inverse = 1 / np.where(ridge > 0, ridge, np.inf)
     for low in range(0, len(XT), 2048):
         block = XT[low : low + 2048] * np.sqrt(inverse[low : low + 2048, None])
         kernel += block.T @ block

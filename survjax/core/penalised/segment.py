@@ -37,7 +37,7 @@ class PathData(NamedTuple):
     tolerance: Any
 
 
-class Place(NamedTuple):
+class PathState(NamedTuple):
     """How far a fit has come."""
 
     number: Any  # of the next penalty
@@ -79,14 +79,14 @@ class _Walk(NamedTuple):
 
 
 class _Segment(NamedTuple):
-    place: Place
+    place: PathState
     score: Array  # (p,)
     damping: Array
     n_steps: Array
     solved: Solved
 
 
-def _breach(coef: Array, score: Array, lasso: Array, ridge: Array) -> Array:
+def _violation(coef: Array, score: Array, lasso: Array, ridge: Array) -> Array:
     """By how much each column breaks the optimality conditions."""
     return jnp.where(coef != 0, jnp.abs(score - ridge * coef - lasso * jnp.sign(coef)), jnp.abs(score) - lasso)
 
@@ -111,8 +111,10 @@ def _descend(start: _Descent, XT: Array, data: PathData, rows: Rows, lasso: Arra
     def step(last: _Descent) -> _Descent:
         here, diagonal = last.point, ridge + last.damping
         if last.information is None:
-            bend = jax.linearize(lambda eta: rows.loglik_and_residuals(eta)[1], here.eta)[1]
-            curvature = implicit(lambda v: -(XT @ bend(v @ XT)) / total, jnp.sum(rows.terms.weight) / total, diagonal)
+            hessian_times = jax.linearize(lambda eta: rows.loglik_and_residuals(eta)[1], here.eta)[1]
+            curvature = implicit(
+                lambda v: -(XT @ hessian_times(v @ XT)) / total, jnp.sum(rows.terms.weight) / total, diagonal
+            )
         else:
             curvature = dense(last.information, diagonal)
         coef = lasso_minimum(curvature, here.coef, here.score - ridge * here.coef, lasso, data.tolerance / 4)
@@ -126,7 +128,7 @@ def _descend(start: _Descent, XT: Array, data: PathData, rows: Rows, lasso: Arra
         return _Descent(point, information, damping, last.n_steps + 1)
 
     def goes_on(state: _Descent) -> Array:
-        is_far = jnp.max(_breach(state.point.coef, state.point.score, lasso, ridge)) > data.tolerance
+        is_far = jnp.max(_violation(state.point.coef, state.point.score, lasso, ridge)) > data.tolerance
         return is_far & (state.n_steps < start.n_steps + _STEPS_ON_ONE_INFORMATION)
 
     return loops.while_loop(goes_on, step, start)
@@ -144,16 +146,19 @@ def _penalty_weights(data: PathData, weights: Array, rescale: bool) -> tuple[Arr
     if rescale:
         variance = lax.map(lambda column: column**2 @ shares - (column @ shares) ** 2, data.XT, batch_size=8)
     is_out = jnp.isinf(data.factors) | (variance < jnp.finfo(variance.dtype).eps ** 0.7)
-    factors, variance = jnp.where(is_out, 0, data.factors), jnp.maximum(variance, 0)
+    factors = jnp.where(is_out, 0, data.factors)
+    variance = jnp.maximum(variance, 0)
     lasso = jnp.where(is_out, jnp.inf, data.l1_ratio * factors * jnp.sqrt(variance))
     return lasso, (1 - data.l1_ratio) * factors * variance
 
 
-def follow(
-    member: tuple[Array, Place], data: PathData, penalties: Array, ties: str, capacity: int, rescale: bool
-) -> tuple[Place, Array, Solved]:
+def solve_segment(
+    member: tuple[Array, PathState], data: PathData, penalties: Array, ties: str, capacity: int, rescale: bool
+) -> tuple[PathState, Array, Solved]:
     """Go on from a place, with the rows that `member` marks. Returns the new place, its score, and the segment."""
-    (is_fitted, place), (p, n), count = member, data.XT.shape, len(penalties)
+    is_fitted, place = member
+    p, n = data.XT.shape
+    count = len(penalties)
     everyone, rows = (rows_of(data.risk, w, ties) for w in (data.weights, jnp.where(is_fitted, data.weights, 0)))
     total = jnp.sum(rows.weights)
     lassos, ridges = _penalty_weights(data, rows.weights, rescale)
@@ -165,10 +170,10 @@ def follow(
     def with_working_set(last: _Segment) -> _Segment:
         coef, columns, XT = last.place.coef, jnp.arange(p, dtype=jnp.int32), data.XT
         if capacity < p:
-            urgency = jnp.where(
+            priority = jnp.where(
                 coef != 0, jnp.inf, jnp.abs(last.score) / (lasso_at(last.place.number) + data.tolerance)
             )
-            columns = lax.top_k(urgency.astype(jnp.float32), capacity)[1]
+            columns = lax.top_k(priority.astype(jnp.float32), capacity)[1]
             XT = take(XT, columns)
         is_outside = jnp.ones(p, bool).at[columns].set(False)
 
@@ -176,14 +181,17 @@ def follow(
             lasso = take(lasso_at(walk.number), columns)
             ridge = penalties[walk.number] * take(ridges, columns)
             descent = _descend(walk.descent, XT, data, rows, lasso, ridge)
-            point, calls, score = descent.point, jnp.zeros(2, bool), descent.point.score
-            breach = jnp.max(_breach(point.coef, point.score, lasso, ridge))
+            point = descent.point
+            must_enter = jnp.zeros(2, bool)
+            score = descent.point.score
+            violation = jnp.max(_violation(point.coef, point.score, lasso, ridge))
             if capacity < p:
                 score = data.XT @ point.residuals / total
                 sizes = jnp.where(is_outside, jnp.abs(score) - data.tolerance, 0)
-                calls = jnp.stack([jnp.any(sizes > lasso_at(walk.number + ahead)) for ahead in (0, 1)])
-            is_solved = (breach <= data.tolerance) & ~calls[0]
-            is_broken = ~jnp.isfinite(breach + point.loglik)
+                # Whether a column outside the set is due at this penalty, and at the next.
+                must_enter = jnp.stack([jnp.any(sizes > lasso_at(walk.number + ahead)) for ahead in (0, 1)])
+            is_solved = (violation <= data.tolerance) & ~must_enter[0]
+            is_broken = ~jnp.isfinite(violation + point.loglik)
             ends = is_solved | is_broken | (descent.n_steps >= MAX_STEPS)
             status = jnp.select([is_broken, is_solved], [Status.NON_FINITE.value, 0], Status.ITERATION_LIMIT.value)
             found = Solved(
@@ -195,7 +203,7 @@ def follow(
                 found,
             )
             descent = descent._replace(n_steps=jnp.where(ends, 0, descent.n_steps + 1))
-            return _Walk(walk.number + ends, descent, score, ~ends | calls[1], solved)
+            return _Walk(walk.number + ends, descent, score, ~ends | must_enter[1], solved)
 
         point, information = _evaluate(take(coef, columns), XT, data, rows), None
         if capacity <= min(_DENSE_COLUMNS, max(2 * n, 256)):
@@ -216,7 +224,7 @@ def follow(
         number, descent, score, _, solved = loops.while_loop(
             lambda walk: ~walk.is_stale & (walk.number < count), solve_one, start
         )
-        reached = Place(number, jnp.zeros_like(coef).at[columns].set(descent.point.coef))
+        reached = PathState(number, jnp.zeros_like(coef).at[columns].set(descent.point.coef))
         return _Segment(reached, score, descent.damping, descent.n_steps, solved)
 
     def has_room(state: _Segment) -> Array:

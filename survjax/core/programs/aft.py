@@ -49,8 +49,8 @@ class AftRows(NamedTuple):
 
 
 def fit_aft_rows(rows: AftRows, weight: str, robust: bool) -> AftFit:
-    # In a large sample, closing in on the very kink would take most of the time, and change no digit that matters.
     """With the variance from the clusters, if it is `robust`."""
+    # In a large sample, closing in on the very kink would take most of the time, and change no digit that matters.
     tolerance = 1e-4 if len(rows.time) >= SMOOTH_FROM_ROWS else 1e-8
     return aft_fit(rows.data(), weight, cluster=rows.cluster if robust else None, tolerance=tolerance)
 

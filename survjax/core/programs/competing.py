@@ -18,11 +18,11 @@ from survjax.core.competing.fine_gray import (
 from survjax.core.competing.incidence import crude_probability, cumulative_incidence
 from survjax.core.competing.piecewise import PiecewiseFit, piecewise_fit
 from survjax.core.curves.baseline import step_at
-from survjax.core.numerics.arrays import previous, safe_divide, take
-from survjax.core.numerics.newton import MAX_ITER, Status
-from survjax.core.programs.cox import Sample, replicate_baseline, replicate_hazards
-from survjax.core.refits.bootstrap import Scheme, row_counts, status_beside
-from survjax.core.risk.sets import joins_previous, unsort_rows
+from survjax.core.numerics.arrays import safe_divide, take
+from survjax.core.numerics.newton import MAX_ITER, Status, refit_status
+from survjax.core.programs.cox import Sample, hazards_of_rows, replicate_baseline, replicate_hazards
+from survjax.core.refits.bootstrap import Scheme, resampled, row_counts
+from survjax.core.risk.sets import previous_in_stratum, stratum_codes, unsort_rows
 
 
 def fit_fine_gray(sample: Sample, competing: Array, groups: Array | None, ridge: Array, max_iter: Any) -> FineGrayFit:
@@ -47,11 +47,11 @@ def fine_gray_expectations(coef: Array, sample: Sample, competing: Array, groups
 
 
 def refit_fine_gray(
-    number: Array, ridge: Array, aliased: Array, scheme: Scheme, sample: Sample, *rest: Any
+    number: Array, ridge: Array, aliased: Array, scheme: Scheme, sample: Sample, competing: Array, groups: Array | None
 ) -> tuple[Array, Array]:
     """A replicate's coefficients and status."""
-    fit = fit_fine_gray(sample._replace(weights=sample.weights * row_counts(number, scheme)), *rest, ridge, MAX_ITER)  # type: ignore[call-arg]
-    return fit.coef, status_beside(fit, aliased)
+    fit = fit_fine_gray(resampled(sample, number, scheme), competing, groups, ridge, MAX_ITER)
+    return fit.coef, refit_status(fit, aliased)
 
 
 def fine_gray_risks(
@@ -59,10 +59,9 @@ def fine_gray_risks(
 ) -> Array:
     """A replicate's risks of one cause, whose coefficients have these `places`: times x rows."""
     risk, coef = sample.risk, take(coef, places)
-    sums, centre, *_ = fine_gray_sums(coef, sample._replace(weights=sample.weights * row_counts(number, scheme)), *rest)
-    strata = None if risk.stratum is None else unsort_rows(risk.stratum, risk)[None, :]
-    eta = coef @ (sample.XT - centre[:, None]) + (0 if sample.offset is None else sample.offset)
-    return -jnp.expm1(-step_at(sums[:, 0], risk, times[:, None], strata) * jnp.exp(eta)[None, :])
+    sums, centre, *_ = fine_gray_sums(coef, resampled(sample, number, scheme), *rest)
+    eta = coef @ (sample.XT - centre[:, None]) + sample.offset_or_zero
+    return -jnp.expm1(-hazards_of_rows(sums[:, 0], eta, risk, times))
 
 
 def fit_one_rate(arrays: tuple, ridge: Array, max_iter: Any, counts: Any = 1) -> PiecewiseFit:
@@ -78,7 +77,7 @@ def refit_rate(
     """A replicate's log rates at X = 0 and coefficients, and its status."""
     fit = fit_one_rate(arrays, ridge, MAX_ITER, row_counts(number, scheme))
     coef = jnp.append(fit.intercept - centre @ fit.coef, fit.coef)
-    return coef, jnp.where(jnp.isinf(coef).any(), Status.INFINITE_COEFFICIENT.value, status_beside(fit, aliased))
+    return coef, jnp.where(jnp.isinf(coef).any(), Status.INFINITE_COEFFICIENT.value, refit_status(fit, aliased))
 
 
 def _chosen(incidence: Array, cause: int | None) -> Array:
@@ -89,18 +88,17 @@ def cause_specific_risks(
     number: Array, coef: Array, times: Array, scheme: Scheme, samples: list[Sample], ties: str, cause: Any
 ) -> Array:
     """The causes' risk sets differ only in the order of tied rows, so their positions have the same times."""
-    pairs = zip(jnp.split(coef, list(accumulate(len(own.XT) for own in samples[:-1]))), samples)
-    eta, _, hazard = (
-        jnp.stack(part, axis=1)
-        for part in zip(*(replicate_baseline(number, own, scheme, rows, rows.risk, ties) for own, rows in pairs))
-    )
+    coefs = jnp.split(coef, list(accumulate(len(sample.XT) for sample in samples[:-1])))
+    by_cause = [replicate_baseline(number, own, scheme, rows, rows.risk, ties) for own, rows in zip(coefs, samples)]
+    eta, _, hazard = (jnp.stack(part, axis=1) for part in zip(*by_cause))
     risk = samples[0].risk
-    strata, joins = jnp.zeros_like(risk.first) if risk.stratum is None else risk.stratum, joins_previous(risk)
-    jumps = hazard - (previous(hazard) if joins is None else jnp.where(joins[:, None], previous(hazard), 0))
+    strata = stratum_codes(risk)
+    jumps = hazard - previous_in_stratum(hazard, risk)
 
     def of_row(row: tuple[Array, Array]) -> Array:
-        found = cumulative_incidence(jnp.where((strata == row[1])[:, None], jumps * jnp.exp(row[0])[None, :], 0))
-        return step_at(_chosen(found.incidence, cause), risk, times, row[1])
+        own_eta, stratum = row
+        found = cumulative_incidence(jnp.where((strata == stratum)[:, None], jumps * jnp.exp(own_eta)[None, :], 0))
+        return step_at(_chosen(found.incidence, cause), risk, times, stratum)
 
     return jax.lax.map(of_row, (eta, unsort_rows(strata, risk)), batch_size=32).T
 

@@ -17,9 +17,9 @@ from survjax.core.cox.prediction import HazardParts, hazard_parts, product_limit
 from survjax.core.cox.residuals import Residuals, sorted_residuals, time_interaction_score, time_interaction_shares
 from survjax.core.curves.baseline import sorted_baseline, step_at
 from survjax.core.inference.sandwich import sandwich
-from survjax.core.numerics.newton import MAX_ITER, Solution, Start
+from survjax.core.numerics.newton import MAX_ITER, Solution, Start, refit_status
 from survjax.core.refits.blocks import near
-from survjax.core.refits.bootstrap import Scheme, reweighted, status_beside
+from survjax.core.refits.bootstrap import Scheme, reweighted
 from survjax.core.risk.sets import RiskSets, risk_sets, sort_rows, unsort_rows
 from survjax.core.scan.scores import NullFit, null_fit
 
@@ -31,6 +31,11 @@ class Sample(NamedTuple):
     risk: RiskSets
     weights: np.ndarray
     offset: np.ndarray | None
+
+    @property
+    def offset_or_zero(self) -> Any:
+        """What is added to the linear predictor."""
+        return 0 if self.offset is None else self.offset
 
 
 def prepare(sample: Sample, ties: str, ridge: Any = 0.0) -> CoxData:
@@ -64,7 +69,7 @@ def refit_firth(
     weights, terms = reweighted(number, scheme, data.risk, data.weights, ties)
     start = Start(jnp.zeros_like(full.coef), jnp.ones_like(full.aliased))
     found = solve_firth(data._replace(weights=weights, terms=terms), start, MAX_ITER)
-    return found.coef, status_beside(found, full.aliased)
+    return found.coef, refit_status(found, full.aliased)
 
 
 def sample_residuals(coef: Array, sample: Sample, ties: str) -> Residuals:
@@ -149,19 +154,24 @@ def replicate_baseline(
     number: Array, coef: Array, scheme: Scheme, sample: Sample, risk: RiskSets, baseline: str
 ) -> tuple[Array, Array, Array]:
     """A replicate's centred index of every row; and in position order, its weights and its baseline."""
-    eta = coef @ sample.XT + (0 if sample.offset is None else sample.offset)
+    eta = coef @ sample.XT + sample.offset_or_zero
     eta = eta - sample.weights @ eta / jnp.sum(sample.weights)
     weights, terms = reweighted(number, scheme, risk, sort_rows(jnp.asarray(sample.weights), risk), "efron")
     curve = sorted_baseline(sort_rows(eta, risk), risk, weights, baseline, terms if baseline == "efron" else None)
     return eta, weights, curve.cumulative_hazard
 
 
+def hazards_of_rows(baseline: Array, eta: Array, risk: RiskSets, times: Array) -> Array:
+    """Each fitted row's cumulative hazard, from its stratum's baseline at the positions: times x rows."""
+    strata = None if risk.stratum is None else unsort_rows(risk.stratum, risk)[None, :]
+    return step_at(baseline, risk, times[:, None], strata) * jnp.exp(eta)[None, :]
+
+
 def replicate_hazards(number: Array, coef: Array, times: Array, scheme: Scheme, sample: Sample, ties: str) -> Array:
     """A replicate's cumulative hazards of all rows: times x rows."""
     risk = sample.risk
     eta, _, hazard = replicate_baseline(number, coef, scheme, sample, risk, ties)
-    strata = None if risk.stratum is None else unsort_rows(risk.stratum, risk)[None, :]
-    return step_at(hazard, risk, times[:, None], strata) * jnp.exp(eta)[None, :]
+    return hazards_of_rows(hazard, eta, risk, times)
 
 
 def replicate_risks(number: Array, coef: Array, times: Array, scheme: Scheme, sample: Sample, ties: str) -> Array:
@@ -169,7 +179,7 @@ def replicate_risks(number: Array, coef: Array, times: Array, scheme: Scheme, sa
     return -jnp.expm1(-replicate_hazards(number, coef, times, scheme, sample, ties))
 
 
-class Followed(NamedTuple):
+class FollowUp(NamedTuple):
     """The risk sets that the measures need."""
 
     risk: RiskSets
@@ -177,10 +187,11 @@ class Followed(NamedTuple):
 
 
 def cox_replicate_variation(
-    member: tuple[Array, Array], scheme: Scheme, sample: Sample, followed: Followed, baseline: str, nodes: int
+    member: tuple[Array, Array], scheme: Scheme, sample: Sample, followed: FollowUp, baseline: str, nodes: int
 ) -> Array:
     """D, Dx and V of a replicate's curves: on the replicate, then on the original rows."""
-    (number, coef), (risk, pooled) = member, followed
+    number, coef = member
+    risk, pooled = followed
     eta, weights, hazard = replicate_baseline(number, coef, scheme, sample, risk, baseline)
     by_row = unsort_rows(hazard, risk)
     found = [

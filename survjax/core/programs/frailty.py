@@ -8,9 +8,9 @@ from jax import Array
 from survjax.core.cox.fit import cox_loglik
 from survjax.core.cox.frailty import FrailtyFit, effect_slopes, solve_frailty
 from survjax.core.numerics.arrays import take
-from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.numerics.newton import MAX_ITER, refit_status
 from survjax.core.programs.cox import Sample, prepare, replicate_hazards
-from survjax.core.refits.bootstrap import Scheme, reweighted, status_beside, unit_weights
+from survjax.core.refits.bootstrap import Scheme, reweighted, unit_weights
 
 
 def solve_frailty_sample(
@@ -39,7 +39,7 @@ def _replicate(
 def refit_frailty(number: Array, aliased: Array, *shared: Any) -> tuple[Array, Array]:
     """A replicate's coefficients and status."""
     fit = _replicate(number, *shared)
-    return fit.coef, status_beside(fit, aliased)
+    return fit.coef, refit_status(fit, aliased)
 
 
 def frailty_risks(
@@ -55,7 +55,8 @@ def frailty_risks(
 ) -> Array:
     """A replicate's risks, averaged over new groups. Its variance is not among `coef`, so it fits again."""
     fit = _replicate(number, scheme, sample, groups, count, ties, *penalties)
-    effects, variance = take(fit.effects, groups), jnp.maximum(fit.variance, 1e-100)
-    given = sample._replace(offset=effects + (0 if sample.offset is None else sample.offset))
+    effects = take(fit.effects, groups)
+    variance = jnp.maximum(fit.variance, 1e-100)
+    given = sample._replace(offset=effects + sample.offset_or_zero)
     hazard = replicate_hazards(number, fit.coef, times, scheme, given, ties) * jnp.exp(-effects)[None, :]
     return -jnp.expm1(-jnp.log1p(variance * hazard) / variance)

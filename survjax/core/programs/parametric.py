@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.numerics.arrays import take
-from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.numerics.newton import MAX_ITER, refit_status
 from survjax.core.parametric.distributions import family_of
 from survjax.core.parametric.fit import ParametricFit, parametric_fit
-from survjax.core.refits.bootstrap import Scheme, row_counts, status_beside
+from survjax.core.refits.bootstrap import Scheme, resampled
 
 
 class ParametricRows(NamedTuple):
@@ -53,22 +53,21 @@ def fit_parametric_rows(
 def _replicate(
     number: Array, scheme: Scheme, rows: ParametricRows, dist: str, scales: int, init: Array
 ) -> ParametricFit:
-    return fit_parametric_rows(
-        rows._replace(weights=rows.weights * row_counts(number, scheme)), dist, scales, init, MAX_ITER, False
-    )
+    return fit_parametric_rows(resampled(rows, number, scheme), dist, scales, init, MAX_ITER, False)
 
 
 def refit_parametric(number: Array, aliased: Array, *shared: Any) -> tuple[Array, Array]:
     """A replicate's parameters and status."""
     fit = _replicate(number, *shared)
-    return fit.coef, status_beside(fit, aliased)
+    return fit.coef, refit_status(fit, aliased)
 
 
 def parametric_risks(
     number: Array, coef: Array, times: Array, scheme: Scheme, rows: ParametricRows, dist: str, scales: int, init: Array
 ) -> Array:
     """The scales are not among `coef`, so it fits again."""
-    family, fit = family_of(dist), _replicate(number, scheme, rows, dist, scales, init)
+    family = family_of(dist)
+    fit = _replicate(number, scheme, rows, dist, scales, init)
     intercept, coef, log_scales = jnp.split(fit.coef, [int(rows.intercept), rows.intercept + len(rows.XT)])
     eta = jnp.sum(intercept) + coef @ rows.XT + (0 if rows.offset is None else rows.offset)
     log_scale = jnp.sum(log_scales) if rows.strata is None else take(log_scales, rows.strata)[None, :]

@@ -9,10 +9,10 @@ from jax import Array
 
 from survjax.core.cox.transformed import Details, solve_transformed, transformed_details
 from survjax.core.numerics.arrays import safe_divide
-from survjax.core.numerics.newton import MAX_ITER, Solution, Start
+from survjax.core.numerics.newton import MAX_ITER, Solution, Start, refit_status
 from survjax.core.programs.cox import Sample, prepare
-from survjax.core.refits.bootstrap import Scheme, row_counts, status_beside
-from survjax.core.risk.sets import sum_events, unsort_rows
+from survjax.core.refits.bootstrap import Scheme, resampled
+from survjax.core.risk.sets import stratum_codes, sum_events, unsort_rows
 
 
 def solve_tt(
@@ -38,28 +38,29 @@ def refit_tt(
     ties: str,
 ) -> tuple[Array, Array]:
     """A replicate's coefficients and status."""
-    data = prepare(sample._replace(weights=sample.weights * row_counts(number, scheme)), ties, ridge)
+    data = prepare(resampled(sample, number, scheme), ties, ridge)
     found = solve_transformed(Z, transform, data, full.coef, MAX_ITER)
-    return found.coef, status_beside(found, full.aliased)
+    return found.coef, refit_status(found, full.aliased)
 
 
 def tt_risks(
     number: Array, coef: Array, times: Array, scheme: Scheme, Z: Array, transform: Callable, sample: Sample, ties: str
 ) -> Array:
     """A replicate's risks, summed over the death times row by row: times x rows."""
-    data = prepare(sample._replace(weights=sample.weights * row_counts(number, scheme)), ties)
-    risk, (beta, gamma) = data.risk, jnp.split(coef, [len(sample.XT)])
-    dies, log_jumps = risk.event & (data.weights != 0), transformed_details(coef, Z, transform, data).log_jump
-    time, shares = (
-        jnp.where(dies, risk.time, risk.time[jnp.argmax(dies)]),
-        safe_divide(1.0 * dies, sum_events(1.0 * dies, risk)),
-    )
-    strata = jnp.zeros_like(risk.first) if risk.stratum is None else risk.stratum
-    fixed = (sample.XT.T - data.centre[None, :]) @ beta + (0 if sample.offset is None else sample.offset)
+    data = prepare(resampled(sample, number, scheme), ties)
+    risk = data.risk
+    beta, gamma = jnp.split(coef, [len(sample.XT)])
+    dies = risk.event & (data.weights != 0)
+    log_jumps = transformed_details(coef, Z, transform, data).log_jump
+    time = jnp.where(dies, risk.time, risk.time[jnp.argmax(dies)])
+    shares = safe_divide(1.0 * dies, sum_events(1.0 * dies, risk))
+    strata = stratum_codes(risk)
+    fixed = (sample.XT.T - data.centre[None, :]) @ beta + sample.offset_or_zero
 
     def of_row(row: tuple) -> Array:
-        eta = row[0] + transform(jnp.tile(row[1], (len(time), 1)), time) @ gamma
-        jumps = jnp.where(dies & (strata == row[2]), shares * jnp.exp(log_jumps + eta), 0)
+        own_fixed, z, stratum = row
+        eta = own_fixed + transform(jnp.tile(z, (len(time), 1)), time) @ gamma
+        jumps = jnp.where(dies & (strata == stratum), shares * jnp.exp(log_jumps + eta), 0)
         return jax.ops.segment_sum(jumps, jnp.searchsorted(jnp.sort(times), time), len(times) + 1).cumsum()
 
     hazards = jax.lax.map(of_row, (fixed, Z, unsort_rows(strata, risk)), batch_size=32)

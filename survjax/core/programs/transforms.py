@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from survjax.runtime.identity import ByContent
+from survjax.runtime.padding import thinning
 from survjax.runtime.programs import run
 from survjax.runtime.settings import own_settings
 
@@ -16,7 +17,7 @@ _TRIAL_ROWS = 16
 
 def _require_row_by_row(transform: Callable, Z: np.ndarray, deaths: np.ndarray) -> None:
     """The fit calls the transform on parts of the rows, so a median or a mean in it would mean something else."""
-    order = np.argsort(Z[:, 0])[:: -(-len(Z) // _TRIAL_ROWS)]
+    order = np.argsort(Z[:, 0])[thinning(len(Z), _TRIAL_ROWS)]
     Z, time = Z[order], np.resize(np.sort(deaths)[::-1], len(order))
     half = len(order) // 2
     samples = slice(None), slice(half), slice(len(order) - half, None)

@@ -9,29 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from survjax.core.contract.faults import is_code
+from survjax.core.contract.faults import has_numbered_clusters, is_code
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, cox_data, solve_cox
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import check_option
-from survjax.core.numerics.newton import Solution, Status
+from survjax.core.numerics.newton import Solution, has_maximum
 from survjax.core.refits import bootstrap
 from survjax.core.refits.blocks import SAFE_SHARE, block_width, is_diffuse, leave_out_block, near, row_effects
 from survjax.core.refits.leave_out import METHODS, LeftOut, leave_out
 from survjax.core.risk.sets import RiskSets, sort_rows, unsort_rows
-from survjax.core.risk.terms import TIES, UNTIED
+from survjax.core.risk.terms import TIES, needed_rule
 from survjax.runtime.batch import batch_map
 from survjax.runtime.internals import is_traced
+from survjax.runtime.padding import round_up
 
 _BLOCKS_FROM_ROWS = 256  # below this, Newton's method alone is done sooner than the blocks are compiled
-
-
-def _row_ties(risk: RiskSets, ties: str) -> str:
-    """UNTIED, if that is known before the program runs."""
-    check_option("ties", ties, TIES)
-    if any(map(is_traced, (risk.event, risk.first, risk.last))):
-        return ties
-    return ties if (np.asarray(risk.event) & (np.asarray(risk.first) != np.asarray(risk.last))).any() else UNTIED
 
 
 @jax.jit
@@ -41,20 +34,16 @@ def _around_the_fit(data: CoxData) -> tuple[CoxData, Solution, Array, Array]:
     return data, full, *row_effects(data, full)
 
 
-def _is_sound(full: Solution) -> Array:
-    return (full.status == Status.CONVERGED) | (full.status == Status.SINGULAR)
-
-
 def _in_blocks(fn: Callable, count: int, rows: int, *shared: Any) -> Any:
     """`fn(numbers, *shared)` for blocks that cover 0 to count - 1."""
     width = block_width(rows, count)
-    numbers = np.minimum(np.arange(-(-count // width) * width), count - 1).astype(np.int32).reshape(-1, width)
+    numbers = np.minimum(np.arange(round_up(count, width)), count - 1).astype(np.int32).reshape(-1, width)
     return jax.tree.map(
         lambda leaf: leaf.reshape(numbers.size, *leaf.shape[2:])[:count], batch_map(fn, numbers, *shared)
     )
 
 
-def settled(found: Any, pending: Array, fn: Callable, *shared: Any) -> Any:
+def redo_pending(found: Any, pending: Array, fn: Callable, *shared: Any) -> Any:
     """`found`, with `fn(number, *shared)` in place of each result that is pending."""
     if not is_traced(pending):
         numbers = np.flatnonzero(pending).astype(np.int32)
@@ -106,9 +95,11 @@ def cox_leave_out(
     -5.8
     """
     check_option("method", method, METHODS)
+    check_option("ties", ties, TIES)
     if (folds is None) != (n_folds is None):
         raise ValueError("Give folds and n_folds together: the number of folds sets the result's shape.")
-    rule, data = _row_ties(risk, ties), cox_data(X, risk, weights, ties, ridge, offset)
+    rule = needed_rule(risk, ties)
+    data = cox_data(X, risk, weights, ties, ridge, offset)
     labels = risk.order if folds is None else sort_rows(jnp.asarray(folds).astype(jnp.int32), risk)
     if method == "exact" and len(labels) >= _BLOCKS_FROM_ROWS and data.X.shape[1]:
         return _fast_leave_out(n_folds or len(labels), rule, labels, data)
@@ -128,10 +119,10 @@ def _fast_leave_out(count: int, ties: str, labels: Array, data: CoxData) -> Left
     data, full, *effects = _around_the_fit(data)
     dfbeta, shares = (jax.ops.segment_sum(values, labels, count) for values in effects)
     # A fold that may take a column with it stays at the full fit for now, where it spoils no block.
-    is_safe = (shares < SAFE_SHARE) & _is_sound(full)
+    is_safe = (shares < SAFE_SHARE) & has_maximum(full.status)
     starts = full.coef[None, :] - jnp.where(is_safe[:, None], dfbeta, 0)
     found = _in_blocks(_fold_block, count, len(labels), starts, labels, data, full, ties)
-    return settled(found, (found.status != 0) | ~is_safe, leave_out, labels, data, full, ties, "exact")
+    return redo_pending(found, (found.status != 0) | ~is_safe, leave_out, labels, data, full, ties, "exact")
 
 
 @_fast_leave_out.defjvp
@@ -143,8 +134,8 @@ def _leave_out_derivative(count: int, ties: str, primals: tuple, tangents: tuple
 class CoxBootstrap(NamedTuple):
     """Bootstrap replicates of a Cox fit."""
 
-    coef: Array  # (replicates, p)
-    status: Array  # SINGULAR if a replicate loses a column
+    coef: Array  #: (replicates, p)
+    status: Array  #: SINGULAR if a replicate loses a column
 
     @property
     def se(self) -> Array:
@@ -157,7 +148,7 @@ class CoxBootstrap(NamedTuple):
     "ties",
     "method",
     jit=False,
-    valid=lambda cluster, **_: cluster is None or is_code(cluster, len(cluster)),
+    valid=has_numbered_clusters,
     derivatives_at="none",
 )
 def cox_bootstrap(
@@ -178,7 +169,10 @@ def cox_bootstrap(
     In float64, `jax.random.key(seed)` gives the replicates of `CoxModel.bootstrap(replicates, seed)`. They are not
     differentiable.
 
-    Args: cluster: (n,) a number below n for each row. Other arguments are as in `cox_fit`.
+    Args:
+        cluster: (n,) a number below n for each row.
+
+    Other arguments are as in `cox_fit`.
 
     Source: Efron (1981).
 
@@ -188,9 +182,10 @@ def cox_bootstrap(
     (3, 1)
     """
     check_option("method", method, bootstrap.METHODS)
+    check_option("ties", ties, TIES)
     if replicates < 1:
         raise ValueError(f"replicates must be at least 1, not {replicates}.")
-    rule = _row_ties(risk, ties)
+    rule = needed_rule(risk, ties)
     data = lax.stop_gradient(cox_data(X, risk, weights, ties, ridge, offset))
     n, present = len(data.X), unsort_rows(data.weights != 0, risk)
     labels = jnp.arange(n) if cluster is None else jnp.asarray(cluster).astype(jnp.int32)
@@ -203,5 +198,7 @@ def cox_bootstrap(
     data, full, dfbeta, shares = _around_the_fit(data)
     diffuse = is_diffuse(jax.ops.segment_sum(shares, sort_rows(units, risk), n))
     coef, status = _in_blocks(bootstrap.resampled_block, replicates, n, scheme, dfbeta, data, full, ties, rule, diffuse)
-    coef, status = settled((coef, status), (status != 0) | ~_is_sound(full), bootstrap.refit, scheme, data, full, ties)
+    coef, status = redo_pending(
+        (coef, status), (status != 0) | ~has_maximum(full.status), bootstrap.refit, scheme, data, full, ties
+    )
     return CoxBootstrap(coef, status)

@@ -18,8 +18,8 @@ from survjax.core.numerics.newton import Solution, Status
 from survjax.core.numerics.secant import quasi_newton
 from survjax.core.refits import by_array, by_row
 from survjax.core.refits.by_array import cross
-from survjax.core.refits.lanes import Lanes
 from survjax.core.refits.leave_out import LeftOut
+from survjax.core.refits.weightings import Weightings
 from survjax.core.risk.sets import sum_at_risk
 from survjax.core.risk.terms import per_denominator, relative_risks, term_sums
 from survjax.runtime.internals import is_traced
@@ -59,24 +59,26 @@ def row_effects(data: CoxData, full: Solution) -> tuple[Array, Array]:
     return data.weights[:, None] * sorted_residuals(at, data).score @ full.covariance, shares
 
 
-def _fastest(work: Callable[[Any], Any], lanes: Lanes, data: CoxData, most_columns: int = by_row.MAX_COLUMNS) -> Any:
+def _fastest(
+    work: Callable[[Any], Any], refits: Weightings, data: CoxData, most_columns: int = by_row.MAX_COLUMNS
+) -> Any:
     """`work` of the module whose passes suit these data on this device."""
-    if data.risk.entries is None and data.X.shape[1] <= most_columns and lanes.weights.shape[1] >= WIDE_BLOCK:
+    if data.risk.entries is None and data.X.shape[1] <= most_columns and refits.weights.shape[1] >= WIDE_BLOCK:
         return by_platform(cpu=partial(work, by_row), default=partial(work, by_array))
     return work(by_array)
 
 
-def without_folds(folds: Array, labels: Array, data: CoxData, ties: str) -> Lanes:
-    """A lane for each fold, which leaves its rows out."""
-    return Lanes(jnp.where(labels[:, None] == folds[None, :], 0, data.weights[:, None]), None, ties)
+def without_folds(folds: Array, labels: Array, data: CoxData, ties: str) -> Weightings:
+    """A refit for each fold, which leaves its rows out."""
+    return Weightings(jnp.where(labels[:, None] == folds[None, :], 0, data.weights[:, None]), None, ties)
 
 
 def leave_out_block(block: tuple[Array, Array], labels: Array, data: CoxData, full: Solution, ties: str) -> LeftOut:
     """`leave_out` for folds of little influence, from starting values. ITERATION_LIMIT marks those left for Newton."""
     folds, start = block
-    lanes = without_folds(folds, labels, data, ties)
-    coef, error, _ = _solve(lanes, start, jnp.tile(full.covariance, (len(folds), 1, 1)), data, full)
-    contribution = contributions(coef, lanes, data)
+    refits = without_folds(folds, labels, data, ties)
+    coef, error, _ = _solve(refits, start, jnp.tile(full.covariance, (len(folds), 1, 1)), data, full)
+    contribution = contributions(coef, refits, data)
     return LeftOut(coef, contribution, _status((error <= _tolerance(coef)) & jnp.isfinite(contribution)))
 
 
@@ -86,12 +88,12 @@ def null_block(folds: Array, labels: Array, data: CoxData, ties: str) -> Array:
     return contributions(nothing, without_folds(folds, labels, data, ties), data._replace(X=data.X[:, :0]))
 
 
-def contributions(coef: Array, lanes: Lanes, data: CoxData) -> Array:
-    """l - l_(-i), for lanes that leave rows out."""
-    deaths = jnp.where(data.risk.event[:, None], data.weights[:, None] - lanes.weights, 0)
+def contributions(coef: Array, refits: Weightings, data: CoxData) -> Array:
+    """l - l_(-i), for refits that leave rows out."""
+    deaths = jnp.where(data.risk.event[:, None], data.weights[:, None] - refits.weights, 0)
     sums = cross(jnp.column_stack([data.offset, data.X]), deaths)
     own = sums[:, 0] + jnp.sum(sums[:, 1:] * coef, axis=1)
-    return own - _fastest(lambda passes: passes.log_denominators_lost(coef, lanes, data), lanes, data)
+    return own - _fastest(lambda passes: passes.log_denominators_lost(coef, refits, data), refits, data)
 
 
 def is_diffuse(shares: Any) -> bool:
@@ -102,38 +104,39 @@ def is_diffuse(shares: Any) -> bool:
     return not is_traced(shares) and bool(np.sum(np.sort(shares)[-_MANY_UNITS:]) < 1)
 
 
-def _curvature_step(lanes: Lanes, start: Array, data: CoxData, full: Solution) -> tuple[Array, Array, Array]:
+def _curvature_step(refits: Weightings, start: Array, data: CoxData, full: Solution) -> tuple[Array, Array, Array]:
     """A Newton step, the inverse information, and whether each refit keeps every column."""
     # Breslow's information is near enough to steer by, and shows whether a column is lost.
     expected, information = _fastest(
-        lambda passes: passes.curvature(start, lanes, data), lanes, data, by_row.MAX_INFORMATION_COLUMNS
+        lambda passes: passes.curvature(start, refits, data), refits, data, by_row.MAX_INFORMATION_COLUMNS
     )
     floor = jnp.where(
         full.aliased, jnp.inf, 1e-3 * safe_divide(jnp.ones_like(full.coef), jnp.diagonal(full.covariance))
     )
     ridge = jnp.diag(jnp.broadcast_to(data.ridge, full.coef.shape))
     inverse, lost = (found.T for found in invert_information(information + ridge[:, :, None], floor))
-    step = jnp.sum(inverse * (_observed(start, lanes, data) - expected)[:, None, :], axis=2)
+    step = jnp.sum(inverse * (_observed(start, refits, data) - expected)[:, None, :], axis=2)
     return start + step, inverse, jnp.all(lost == full.aliased[None, :], axis=1)
 
 
-def refit_block(lanes: Lanes, start: Array, data: CoxData, full: Solution, diffuse: bool) -> tuple[Array, Array]:
+def refit_block(refits: Weightings, start: Array, data: CoxData, full: Solution, diffuse: bool) -> tuple[Array, Array]:
     """The coefficients and status under any weights. ITERATION_LIMIT marks those that are left for Newton's method.
 
     Args: diffuse: as `is_diffuse` finds. The full fit's curvature is then near enough to every refit's.
     """
     if diffuse and data.X.shape[1] > by_row.MAX_INFORMATION_COLUMNS:
-        inverse, is_whole = jnp.tile(full.covariance, (len(start), 1, 1)), jnp.bool_(True)
+        inverse = jnp.tile(full.covariance, (len(start), 1, 1))
+        is_whole = jnp.bool_(True)
     else:
-        start, inverse, is_whole = _curvature_step(lanes, start, data, full)
+        start, inverse, is_whole = _curvature_step(refits, start, data, full)
     if data.X.size >= _FLOAT32_FROM_CELLS and start.dtype == jnp.float64:
         # The early steps need few digits, and float32 takes them several times faster.
-        rough, error, learnt = _solve(*in_float32((lanes, start, inverse, data, full)))
+        rough, error, learnt = _solve(*in_float32((refits, start, inverse, data, full)))
         # A variance that has underflowed would stop the search in its direction, as if that were solved.
         is_sound = jnp.diagonal(learnt >= inverse / 100, axis1=1, axis2=2)
         is_near = jnp.all(is_sound & (error <= TOLERANCE[32])[:, None], axis=1, keepdims=True)
         start, inverse = jnp.where(is_near, rough, start), jnp.where(is_near[:, :, None], learnt, inverse)
-    coef, error, _ = _solve(lanes, start, inverse, data, full)
+    coef, error, _ = _solve(refits, start, inverse, data, full)
     return coef, _status((error <= _tolerance(coef)) & is_whole)
 
 
@@ -145,20 +148,22 @@ def _penalty(coef: Array, data: CoxData) -> Array:
     return jnp.reshape(data.ridge, (1, -1)) * coef
 
 
-def _observed(coef: Array, lanes: Lanes, data: CoxData) -> Array:
+def _observed(coef: Array, refits: Weightings, data: CoxData) -> Array:
     """The score but for its expected part."""
-    return cross(jnp.where(data.risk.event[:, None], data.X, 0), lanes.weights) - _penalty(coef, data)
+    return cross(jnp.where(data.risk.event[:, None], data.X, 0), refits.weights) - _penalty(coef, data)
 
 
 def _tolerance(coef: Array) -> float:
     return TOLERANCE[jnp.finfo(coef.dtype).bits]
 
 
-def _solve(lanes: Lanes, start: Array, inverse: Array, data: CoxData, full: Solution) -> tuple[Array, Array, Array]:
-    observed = _observed(jnp.zeros_like(start), lanes, data)
+def _solve(
+    refits: Weightings, start: Array, inverse: Array, data: CoxData, full: Solution
+) -> tuple[Array, Array, Array]:
+    observed = _observed(jnp.zeros_like(start), refits, data)
 
     def work(passes: Any) -> tuple[Array, Array, Array]:
-        expected = passes.expectation(lanes, data)
+        expected = passes.expectation(refits, data)
         return quasi_newton(
             lambda coef: observed - expected(coef) - _penalty(coef, data),
             start,
@@ -167,4 +172,4 @@ def _solve(lanes: Lanes, start: Array, inverse: Array, data: CoxData, full: Solu
             _tolerance(start),
         )
 
-    return _fastest(work, lanes, data)
+    return _fastest(work, refits, data)

@@ -1,6 +1,6 @@
 """Bootstrap replicates as weights on fixed risk sets, so that nothing is sorted again."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,16 +8,17 @@ from jax import Array
 
 from survjax.core.cox.fit import CoxData, solve_cox
 from survjax.core.numerics.arrays import take
-from survjax.core.numerics.newton import Solution, Status
+from survjax.core.numerics.newton import Solution, refit_status
 from survjax.core.refits.blocks import refit_block
 from survjax.core.refits.by_array import cross
-from survjax.core.refits.lanes import Lanes
-from survjax.core.refits.leave_out import refit_status
+from survjax.core.refits.weightings import Weightings
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import Terms, likelihood_terms, repeated_terms
 from survjax.runtime.draws import key_from
+from survjax.runtime.padding import ceil_div
 
 METHODS = ("resample", "multiplier")
+Rows = TypeVar("Rows", bound=Any)
 
 
 class Scheme(NamedTuple):
@@ -38,9 +39,10 @@ def unit_weights(numbers: Array, scheme: Scheme) -> Array:
     size, width = max(len(scheme.units), scheme.room), len(numbers)
     if scheme.method == "multiplier":
         return jax.vmap(lambda key: jax.random.exponential(key, (size,)))(keys).T
-    counts, lanes = jnp.zeros(size * width), jnp.arange(width, dtype=jnp.int32)[:, None]
+    counts = jnp.zeros(size * width)
+    columns = jnp.arange(width, dtype=jnp.int32)[:, None]
     for turns, draws in _uniform_draws(keys, size, scheme.n_units):
-        places = (draws * width + lanes).ravel()
+        places = (draws * width + columns).ravel()
         is_drawn = jnp.tile(turns < scheme.n_units, width)
         counts = counts.at[places].add(is_drawn, mode="promise_in_bounds", wrap_negative_indices=False)
     return counts.reshape(size, width)
@@ -50,8 +52,9 @@ def _uniform_draws(keys: Array, size: int, count: Array) -> list[tuple[Array, Ar
     """For each key, `size` or more numbers below `count`, in parts; and the turn of each."""
     if not jax.enable_x64.value:
         return [(jnp.arange(size), jax.vmap(lambda key: jax.random.randint(key, (size,), 0, count))(keys))]
-    words = jax.vmap(lambda key: jax.random.bits(key, (-(-size // 2),), jnp.uint64))(keys)
-    halves = [((words >> 32 * half) & 2**32 - 1) * count.astype(jnp.uint64) >> 32 for half in range(2)]
+    words = jax.vmap(lambda key: jax.random.bits(key, (ceil_div(size, 2),), jnp.uint64))(keys)
+    # Each word gives two fractions of 2^32, which are scaled to the count.
+    halves = [(fraction * count.astype(jnp.uint64)) >> 32 for fraction in (words & 0xFFFFFFFF, words >> 32)]
     return [(jnp.arange(half, 2 * words.shape[1], 2), draws.astype(jnp.int32)) for half, draws in enumerate(halves)]
 
 
@@ -67,7 +70,7 @@ def refit(number: Array, scheme: Scheme, data: CoxData, full: Solution, ties: st
     """One replicate's coefficients and status, by Newton's method."""
     weights, terms = reweighted(number, scheme, data.risk, data.weights, ties)
     solution = solve_cox(data._replace(weights=weights, terms=terms), full.coef)
-    return solution.coef, refit_status(solution, full)
+    return solution.coef, refit_status(solution, full.aliased)
 
 
 def resampled_block(
@@ -84,14 +87,14 @@ def resampled_block(
     counts = take(unit_weights(numbers, scheme), take(scheme.units, data.risk.order)).astype(data.X.dtype)
     copies = counts if ties == "efron" and scheme.method == "resample" else None
     start = full.coef[None, :] + cross(dfbeta, counts - 1)
-    return refit_block(Lanes(counts * data.weights[:, None], copies, row_ties), start, data, full, diffuse)
+    return refit_block(Weightings(counts * data.weights[:, None], copies, row_ties), start, data, full, diffuse)
+
+
+def resampled(rows: Rows, number: Array, scheme: Scheme) -> Rows:
+    """Any NamedTuple of rows in the caller's order, with its `weights` times one replicate's counts."""
+    return rows._replace(weights=rows.weights * row_counts(number, scheme))
 
 
 def row_counts(number: Array, scheme: Scheme) -> Array:
     """How often one replicate holds each row, or its multiplier, in the caller's order."""
     return take(unit_weights(number[None], scheme)[:, 0], scheme.units)
-
-
-def status_beside(fit: Any, aliased: Array) -> Array:
-    """A replicate's status, for which the columns that the fit itself had lost count for nothing."""
-    return jnp.where((fit.status == Status.SINGULAR) & jnp.all(fit.aliased == aliased), 0, fit.status)

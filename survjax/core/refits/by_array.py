@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from survjax.core.cox.fit import CoxData
 from survjax.core.numerics.arrays import elementwise, safe_divide, take
-from survjax.core.refits.lanes import DIRECT_TERMS, Lanes, deaths_of, efron_sum
+from survjax.core.refits.weightings import DIRECT_TERMS, Weightings, deaths_of, efron_sum
 from survjax.core.risk.sets import head_sums, tail_sums
 from survjax.core.risk.terms import UNTIED, likelihood_terms, per_denominator, row_sums, term_sums
 
@@ -21,20 +21,22 @@ def _relative_risks(coef: Array, data: CoxData) -> Array:
     return jnp.exp(jnp.matmul(data.X, coef.T, precision="highest") + jnp.reshape(data.offset, (-1, 1)))
 
 
-def expectation(lanes: Lanes, data: CoxData) -> Callable[[Array], Array]:
+def expectation(refits: Weightings, data: CoxData) -> Callable[[Array], Array]:
     """A function from coefficients (refits, p) to the deaths' expected sum of x."""
-    events = _expected_events(lanes, data) if lanes.copies is None else _expected_events_of_copies(lanes, data)
-    return lambda coef: cross(data.X, events(lanes.weights * _relative_risks(coef, data)))
+    events = _expected_events(refits, data) if refits.copies is None else _expected_events_of_copies(refits, data)
+    return lambda coef: cross(data.X, events(refits.weights * _relative_risks(coef, data)))
 
 
-def _expected_events(lanes: Lanes, data: CoxData) -> Callable[[Array], Array]:
-    risk, terms = data.risk, likelihood_terms(data.risk, lanes.weights, lanes.ties)
+def _expected_events(refits: Weightings, data: CoxData) -> Callable[[Array], Array]:
+    risk = data.risk
+    terms = likelihood_terms(data.risk, refits.weights, refits.ties)
     return lambda mass: mass * row_sums(per_denominator(terms.weight, term_sums(mass, risk, terms), terms), risk, terms)
 
 
-def _expected_events_of_copies(lanes: Lanes, data: CoxData) -> Callable[[Array], Array]:
+def _expected_events_of_copies(refits: Weightings, data: CoxData) -> Callable[[Array], Array]:
     """Under Efron's rule, with each time's terms summed in closed form."""
-    risk, (weight, count) = data.risk, deaths_of(lanes, data)
+    risk = data.risk
+    weight, count = deaths_of(refits, data)
     assert count is not None
 
     def alone(mass: Array) -> Array:
@@ -51,7 +53,7 @@ def _expected_events_of_copies(lanes: Lanes, data: CoxData) -> Callable[[Array],
         spared = take(safe_divide(weight * (sums - count), dying), risk.first)
         return mass * (head_sums(weight * sums / at_risk, risk) - jnp.where(risk.event[:, None], spared, 0))
 
-    return alone if lanes.ties == UNTIED else tied
+    return alone if refits.ties == UNTIED else tied
 
 
 def _harmonic(x: Array, count: Array) -> Array:
@@ -68,10 +70,10 @@ def _harmonic(x: Array, count: Array) -> Array:
     return direct + jnp.log1p(rest * x * ends[1]) / x + high - low
 
 
-def curvature(coef: Array, lanes: Lanes, data: CoxData) -> tuple[Array, Array]:
+def curvature(coef: Array, refits: Weightings, data: CoxData) -> tuple[Array, Array]:
     """Under Breslow's rule: the deaths' expected sum of x, and the information (p, p, refits)."""
-    terms = likelihood_terms(data.risk, lanes.weights, lanes.under_breslow().ties)
-    mass = lanes.weights * _relative_risks(coef, data)
+    terms = likelihood_terms(data.risk, refits.weights, refits.under_breslow().ties)
+    mass = refits.weights * _relative_risks(coef, data)
     at_risk = tail_sums(mass, data.risk)
     hazard = per_denominator(terms.weight, at_risk, terms)
     exposure, scale = head_sums(hazard, data.risk), safe_divide(hazard, at_risk)
@@ -83,17 +85,17 @@ def curvature(coef: Array, lanes: Lanes, data: CoxData) -> tuple[Array, Array]:
     return cross(data.X, mass * exposure), lax.map(column, data.X.T).transpose(0, 2, 1)
 
 
-def log_denominators_lost(coef: Array, lanes: Lanes, data: CoxData) -> Array:
-    """The weighted sum of the likelihood's log denominators with all rows, less that of lanes which leave some out.
+def log_denominators_lost(coef: Array, refits: Weightings, data: CoxData) -> Array:
+    """The weighted sum of the likelihood's log denominators with all rows, less that of refits which leave some out.
 
     They are subtracted term by term, so that nothing large cancels.
     """
     risk, mass = data.risk, data.weights[:, None] * _relative_risks(coef, data)
-    every, terms = (likelihood_terms(risk, weights, lanes.ties) for weights in (data.weights, lanes.weights))
+    every, terms = (likelihood_terms(risk, weights, refits.ties) for weights in (data.weights, refits.weights))
     weight = every.weight[:, None]
     whole = jnp.where(weight != 0, term_sums(mass, risk, every), 1)
-    part = jnp.where(terms.weight != 0, term_sums(jnp.where(lanes.weights != 0, mass, 0), risk, terms), 1)
-    if lanes.ties == UNTIED:  # a term is kept whole or not at all, which saves a logarithm
+    part = jnp.where(terms.weight != 0, term_sums(jnp.where(refits.weights != 0, mass, 0), risk, terms), 1)
+    if refits.ties == UNTIED:  # a term is kept whole or not at all, which saves a logarithm
         logs = weight * jnp.log(whole / part)
     else:
         logs = terms.weight * jnp.log(whole / part) + (weight - terms.weight) * jnp.log(whole)

@@ -13,8 +13,8 @@ from jax import Array, lax
 from survjax.core.cox.fit import CoxData
 from survjax.core.numerics import loops
 from survjax.core.numerics.exponential import quick_exp
-from survjax.core.refits.lanes import DIRECT_TERMS, Deaths, Lanes, deaths_of, efron_fraction, efron_sum
-from survjax.core.risk.sets import joins_next
+from survjax.core.refits.weightings import DIRECT_TERMS, Deaths, Weightings, deaths_of, efron_fraction, efron_sum
+from survjax.core.risk.sets import RiskSets, joins_next
 from survjax.core.risk.terms import UNTIED
 from survjax.runtime.platforms import in_one_kernel
 
@@ -26,7 +26,7 @@ class Row(NamedTuple):
     """What a pass reads at one position."""
 
     x: Array
-    offset: Array  # one for all lanes, or one for each
+    offset: Array  # one for all refits, or one for each
     joins: Array | None  # 1 if the next row is in the same stratum
     tied: Array | None  # 1 if the next row dies with this one
     weights: Any
@@ -34,13 +34,22 @@ class Row(NamedTuple):
     rounds: Array | None  # of DIRECT_TERMS terms each, that this row's time can need
 
 
-def _rows(data: CoxData, weights: Any, deaths: Any, counts: Array | None, ties: str) -> Row:
-    risk, dtype, n = data.risk, data.X.dtype, len(data.X)
-    joins, is_efron = joins_next(risk), ties == "efron"
-    tied = (risk.event & (risk.last != jnp.arange(n))).astype(dtype) if is_efron else None
-    rounds = jnp.ceil(jnp.max(counts, axis=1) / DIRECT_TERMS).astype(jnp.int32) if is_efron else None  # type: ignore[arg-type]
-    offset = jnp.broadcast_to(data.offset, (n,))
-    return Row(data.X, offset, None if joins is None else joins.astype(dtype), tied, weights, deaths, rounds)
+def row_links(risk: RiskSets, dtype: Any, is_efron: bool) -> tuple[Array | None, Array | None]:
+    """A `Row`'s `joins` and `tied`, as factors on the sums that a loop carries. None stands for no such sum."""
+    joins = joins_next(risk)
+    tied = risk.event & (risk.last != jnp.arange(len(risk.last)))
+    return None if joins is None else joins.astype(dtype), tied.astype(dtype) if is_efron else None
+
+
+def at_place(values: Array, place: Array) -> Array:
+    """One row, with no check of its place."""
+    return lax.dynamic_index_in_dim(values, place, 0, False, allow_negative_indices=False)
+
+
+def _rows(data: CoxData, weights: Any, deaths: Any, counts: Any, ties: str) -> Row:
+    joins, tied = row_links(data.risk, data.X.dtype, ties == "efron")
+    rounds = None if tied is None else jnp.ceil(jnp.max(counts, axis=1) / DIRECT_TERMS).astype(jnp.int32)
+    return Row(data.X, jnp.broadcast_to(data.offset, (len(data.X),)), joins, tied, weights, deaths, rounds)
 
 
 def walk(step: Callable, start: Any, coef: Array, rows: Row, data: CoxData) -> Any:
@@ -48,9 +57,7 @@ def walk(step: Callable, start: Any, coef: Array, rows: Row, data: CoxData) -> A
 
     def loop(start: Any, coef: Array, rows: Row, count: Array) -> Any:
         def row_at(place: Array) -> Row:
-            return jax.tree.map(
-                lambda a: lax.dynamic_index_in_dim(a, place, 0, False, allow_negative_indices=False), rows
-            )
+            return jax.tree.map(lambda values: at_place(values, place), rows)
 
         def risks(row: Row) -> Array:
             offset = jnp.broadcast_to(row.offset, coef.shape[1:])
@@ -68,7 +75,8 @@ def walk(step: Callable, start: Any, coef: Array, rows: Row, data: CoxData) -> A
     return in_one_kernel(loop, start, coef.T, rows, count)
 
 
-def _carried(total: Array, keep: Array | None) -> Array:
+def carried_on(total: Array, keep: Array | None) -> Array:
+    """What a sum passes on to the next row, under one of the `row_links`."""
     return total if keep is None else total * keep
 
 
@@ -100,17 +108,18 @@ class _Sums(NamedTuple):
     by_x: Array
 
     def plus(self, keep: Array | None, mass: Array, x: Array) -> "_Sums":
-        return _Sums(_carried(self.plain, keep) + mass, _carried(self.by_x, keep) + x[:, None] * mass[None, :])
+        return _Sums(carried_on(self.plain, keep) + mass, carried_on(self.by_x, keep) + x[:, None] * mass[None, :])
 
 
-def expectation(lanes: Lanes, data: CoxData) -> Callable[[Array], Array]:
+def expectation(refits: Weightings, data: CoxData) -> Callable[[Array], Array]:
     """A function from coefficients (refits, p) to the deaths' expected sum of x."""
-    deaths = deaths_of(lanes, data)
-    rows = _rows(data, lanes.weights, deaths, deaths.number, lanes.ties)
+    deaths = deaths_of(refits, data)
+    rows = _rows(data, refits.weights, deaths, deaths.number, refits.ties)
 
     def step(state: tuple, row: Row, relative: Array) -> tuple:
         at_risk, dying, total = state
-        mass, (weight, count) = row.weights * relative, row.deaths
+        mass = row.weights * relative
+        weight, count = row.deaths
         at_risk = at_risk.plus(row.joins, mass, row.x)
         if count is None:
             return at_risk, dying, total + at_risk.by_x * _hazard(row.deaths, at_risk.plain)[None, :]
@@ -130,31 +139,32 @@ def expectation(lanes: Lanes, data: CoxData) -> Callable[[Array], Array]:
     return expected
 
 
-def curvature(coef: Array, lanes: Lanes, data: CoxData) -> tuple[Array, Array]:
+def curvature(coef: Array, refits: Weightings, data: CoxData) -> tuple[Array, Array]:
     """Under Breslow's rule: the deaths' expected sum of x, and the information (p, p, refits)."""
 
     def step(state: tuple, row: Row, relative: Array) -> tuple:
         at_risk, squares, total, information = state
         mass = row.weights * relative
         at_risk = at_risk.plus(row.joins, mass, row.x)
-        squares = _carried(squares, row.joins) + (row.x[:, None] * row.x[None, :])[:, :, None] * mass[None, None, :]
+        squares = carried_on(squares, row.joins) + (row.x[:, None] * row.x[None, :])[:, :, None] * mass[None, None, :]
         inverse = 1 / jnp.where(row.deaths.weight != 0, at_risk.plain, 1)
         hazard = row.deaths.weight * inverse
         spread = squares - at_risk.by_x[:, None, :] * at_risk.by_x[None, :, :] * inverse[None, None, :]
         return at_risk, squares, total + at_risk.by_x * hazard[None, :], information + spread * hazard[None, None, :]
 
-    rows = _rows(data, lanes.weights, deaths_of(lanes.under_breslow(), data), None, "breslow")
+    rows = _rows(data, refits.weights, deaths_of(refits.under_breslow(), data), None, "breslow")
     zero = _Sums(jnp.zeros_like(coef[:, 0]), jnp.zeros_like(coef.T))
     square = jnp.zeros((coef.shape[1], *zero.by_x.shape), coef.dtype)
     *_, total, information = walk(step, (zero, square, zero.by_x, square), coef, rows, data)
     return total.T, information
 
 
-def log_denominators_lost(coef: Array, lanes: Lanes, data: CoxData) -> Array:
-    """The weighted sum of the likelihood's log denominators with all rows, less that of lanes which leave some out."""
-    every = Lanes(data.weights[:, None], None, lanes.ties)
-    whole, part = deaths_of(every, data), deaths_of(lanes._replace(copies=None), data)
-    rows = _rows(data, (every.weights, lanes.weights), (whole, part), whole.number, lanes.ties)
+def log_denominators_lost(coef: Array, refits: Weightings, data: CoxData) -> Array:
+    """The weighted sum of the likelihood's log denominators with all rows, less that of refits which leave some out."""
+    every = Weightings(data.weights[:, None], None, refits.ties)
+    whole = deaths_of(every, data)
+    part = deaths_of(refits._replace(copies=None), data)
+    rows = _rows(data, (every.weights, refits.weights), (whole, part), whole.number, refits.ties)
 
     def logs(deaths: Deaths, at_risk: Array, dying: Array, rounds: Array | None) -> Array:
         if deaths.number is None:
@@ -164,10 +174,10 @@ def log_denominators_lost(coef: Array, lanes: Lanes, data: CoxData) -> Array:
     def step(state: tuple, row: Row, relative: Array) -> tuple:
         at_risk, dying, total = state
         masses = [weights * relative for weights in row.weights]
-        at_risk = [_carried(sums, row.joins) + mass for sums, mass in zip(at_risk, masses)]
+        at_risk = [carried_on(sums, row.joins) + mass for sums, mass in zip(at_risk, masses)]
         if row.tied is not None:
             dying = [sums * row.tied + mass for sums, mass in zip(dying, masses)]
-        if lanes.ties == UNTIED:  # a term is kept whole or not at all, which saves a logarithm
+        if refits.ties == UNTIED:  # a term is kept whole or not at all, which saves a logarithm
             full, rest = (jnp.where(deaths.weight != 0, sums, 1) for deaths, sums in zip(row.deaths, at_risk))
             return at_risk, dying, total + row.deaths[0].weight * jnp.log(full / rest)
         full, rest = (logs(*sums, row.rounds) for sums in zip(row.deaths, at_risk, dying))

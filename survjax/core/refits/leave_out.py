@@ -10,7 +10,7 @@ from jax import Array
 
 from survjax.core.cox.fit import CoxData, cox_objective, linear_predictor, moments, solve_cox, sorted_loglik
 from survjax.core.numerics.arrays import weighted_gram, with_ones
-from survjax.core.numerics.newton import Evaluation, Solution, Status, invert
+from survjax.core.numerics.newton import Evaluation, Solution, Status, invert, refit_status
 from survjax.core.risk.sets import sum_events
 from survjax.core.risk.terms import likelihood_terms, per_denominator, term_sums
 
@@ -20,9 +20,9 @@ METHODS = ("exact", "one-step", "fixed-information", "indicator", "storer-crowle
 class LeftOut(NamedTuple):
     """One fold, or with a leading axis all of them. Their contributions sum to cvl."""
 
-    coef: Array  # (p,) estimated without the fold
-    contribution: Array  # l_i at that estimate
-    status: Array  # SINGULAR if the fit loses a column with the fold
+    coef: Array  #: (p,) estimated without the fold
+    contribution: Array  #: l_i at that estimate
+    status: Array  #: SINGULAR if the fit loses a column with the fold
 
 
 def leave_out(fold: Array, labels: Array, data: CoxData, full: Solution, ties: str, method: str) -> LeftOut:
@@ -31,7 +31,7 @@ def leave_out(fold: Array, labels: Array, data: CoxData, full: Solution, ties: s
     rest = data._replace(weights=weights, terms=likelihood_terms(data.risk, weights, ties))
     if method == "exact":
         solution = solve_cox(rest, full.coef)
-        coef, status = solution.coef, refit_status(solution, full)
+        coef, status = solution.coef, refit_status(solution, full.aliased)
     else:
         reduced = cox_objective(full.coef, rest)
         covariance, lost = invert(reduced)
@@ -47,15 +47,12 @@ def leave_out(fold: Array, labels: Array, data: CoxData, full: Solution, ties: s
     return LeftOut(coef, whole - part, status.astype(jnp.int32))
 
 
-def refit_status(solution: Solution, full: Solution) -> Array:
-    """A refit's status, in which columns that the full fit had already lost count for nothing."""
-    as_before = (solution.status == Status.SINGULAR.value) & jnp.all(solution.aliased == full.aliased)
-    return jnp.where(as_before, Status.CONVERGED.value, solution.status)
-
-
 def _indicator_step(fold_weights: Array, data: CoxData, full: Solution, split: bool) -> Array:
     """One Newton step in the model with an indicator of the fold; with `split`, one until death and one at death."""
-    at, risk, terms, p = moments(full.coef, data), data.risk, data.terms, data.X.shape[1]
+    at = moments(full.coef, data)
+    risk = data.risk
+    terms = data.terms
+    p = data.X.shape[1]
     mass = with_ones(data.X) * (fold_weights * at.relative)[:, None]
     sums = term_sums(mass, risk, terms)[:, None]
     observed = jnp.sum(jnp.where(risk.event, fold_weights, 0), keepdims=True)

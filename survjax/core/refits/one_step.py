@@ -47,7 +47,8 @@ def _spans(coef: Array, data: CoxData, ties: str) -> tuple[Array, Array, list[Sp
     risk, weights, terms = data.risk, data.weights, data.terms
     eta = linear_predictor(coef, data)
     relative, shift = relative_risks(eta, risk, weights)
-    mass, position = weights * relative, jnp.arange(len(weights), dtype=jnp.int32)
+    mass = weights * relative
+    position = jnp.arange(len(weights), dtype=jnp.int32)
     dies = risk.event & (weights != 0)
     denominators = term_sums(mass, risk, terms)
     logs = terms.weight * jnp.log(jnp.where(terms.weight != 0, denominators, 1))
@@ -125,7 +126,9 @@ class Derivatives(NamedTuple):
 
 def derivatives(column: Array, XT: Array, coef: Array, data: CoxData, ties: str, splits: list[Split]) -> Derivatives:
     """Those of one column, with the positions along the last axis. XT is data.X transposed."""
-    p, eta, x = len(coef), coef @ XT + data.offset, XT[column]
+    p = len(coef)
+    eta = coef @ XT + data.offset
+    x = XT[column]
 
     def spans_at(eta: Array) -> tuple:
         return _spans(coef[:0], data._replace(X=data.X[:, :0], offset=eta), ties)
@@ -143,8 +146,8 @@ def derivatives(column: Array, XT: Array, coef: Array, data: CoxData, ties: str,
     (_, (own, v)), towards = jax.linearize(lambda eta: jax.jvp(smooth, (eta,), (x,)), eta)
 
     def against(other: Array) -> Array:
-        (_, other_v), (bend, v_bend) = towards(XT[other])
-        return bend + summed(v_bend, [a * b for a, b in zip(v, other_v)])
+        (_, other_v), (curvature, v_curvature) = towards(XT[other])
+        return curvature + summed(v_curvature, [a * b for a, b in zip(v, other_v)])
 
     zeros, ones = ([jnp.full_like(mass, value)] * len(spans) for value in (0, 1))
     gradient = own + x * summed(ones, zeros) + summed(v, zeros)
@@ -157,7 +160,8 @@ def one_step(block: tuple[Array, Derivatives], full: Solution, own_information: 
 
     The contribution is the change in l_i at the new estimate, from its quadratic expansion.
     """
-    (XT, (gradient, q, C)), p = block, len(full.coef)
+    XT, (gradient, q, C) = block
+    p = len(full.coef)
     first, second = np.indices((p, p))
     ahead = (second - first) % p
     is_held = ahead <= p // 2

@@ -9,16 +9,16 @@ from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import cox_fit
 from survjax.core.inference.sandwich import sum_by
-from survjax.core.numerics.arrays import as_float
+from survjax.core.numerics.arrays import as_float, weights_or_ones
 from survjax.core.refits.batched import cox_leave_out
-from survjax.core.risk.sets import RiskSets, unsort_rows
+from survjax.core.risk.sets import RiskSets, stratum_codes, unsort_rows
 
 
 class Shrinkage(NamedTuple):
     """What follows from the fits without each fold. It is NaN if one of them fails."""
 
     factor: Array
-    index_loo: Array  # (n,) each row's prognostic index, from the fit without it
+    index_loo: Array  #: (n,) each row's prognostic index, from the fit without it
     cvl: Array
     status: Array
 
@@ -26,8 +26,8 @@ class Shrinkage(NamedTuple):
 def left_out_index(X: Any, coef: Any, weights: Any, strata: Any, count: int | None, center: bool) -> Any:
     """Each row of X times its own row of `coef`, after centring within strata. NumPy arrays will do."""
     totals = sum_by(strata, weights[:, None], count)
-    means = sum_by(strata, weights[:, None] * X, count) / (totals + (totals == 0))
-    return ((X - center * means[strata]) * coef).sum(axis=1)
+    means = sum_by(strata, weights[:, None] * X, count) / X.__array_namespace__().where(totals == 0, 1, totals)
+    return ((X - means[strata] if center else X) * coef).sum(axis=1)
 
 
 @public(
@@ -54,8 +54,10 @@ def cox_shrinkage(
 ) -> Shrinkage:
     """The coefficient of the leave-out prognostic index in a Cox model: the factor by which to shrink a fit's.
 
-    Args: center: take the index of X less its mean in each stratum, so that no shift of a column matters. Other
-        arguments are as in `cox_leave_out`.
+    Args:
+        center: take the index of X less its mean in each stratum, so that no shift of a column matters.
+
+    Other arguments are as in `cox_leave_out`.
 
     Source: Verweij and van Houwelingen (1993).
 
@@ -66,9 +68,9 @@ def cox_shrinkage(
     """
     fits = cox_leave_out(X, risk, weights, ties, ridge, offset=offset, folds=folds, n_folds=n_folds, method=method)
     X = as_float(X)
-    rows = jnp.ones(len(X), X.dtype) if weights is None else jnp.asarray(weights, X.dtype)
+    rows = weights_or_ones(weights, X)
     coef = fits.coef if folds is None else fits.coef[jnp.where(rows != 0, jnp.asarray(folds), 0).astype(jnp.int32)]
-    strata = jnp.zeros_like(risk.order) if risk.stratum is None else unsort_rows(risk.stratum, risk)
+    strata = unsort_rows(stratum_codes(risk), risk)
     present = (rows != 0)[:, None]
     index = left_out_index(jnp.where(present, X, 0), jnp.where(present, coef, 0), rows, strata, len(X), center)
     fit = cox_fit(index[:, None], risk, weights, ties, offset=offset)

@@ -13,7 +13,8 @@ def host_order(time: np.ndarray, goes_last: np.ndarray, strata: np.ndarray | Non
     if strata is not None:
         is_code = strata.dtype.kind in "iu" and 0 <= strata.min() <= strata.max() < 2**31
         codes = strata if is_code else np.unique(strata, return_inverse=True)[1]
-        order = order[np.sort(codes[order].astype(np.int64) << 32 | np.arange(len(time))) & 2**32 - 1]
+        keys = (codes[order].astype(np.int64) << 32) | np.arange(len(time))  # the stratum, then the rank in time
+        order = order[np.sort(keys) & 0xFFFFFFFF]
     return order
 
 
@@ -25,7 +26,7 @@ def _time_order(time: np.ndarray, goes_last: np.ndarray) -> np.ndarray:
     keys &= -(2 << width)
     keys |= np.arange(len(time), dtype=np.uint32) | goes_last.astype(np.uint32) << width
     keys.sort()
-    order = keys.astype(np.int32) & (1 << width) - 1
+    order = keys.astype(np.int32) & ((1 << width) - 1)
     keys >>= width + 1
     nearly_sorted = time.take(order)
     blurred = np.unique(keys[1:][(keys[1:] == keys[:-1]) & (nearly_sorted[1:] != nearly_sorted[:-1])])

@@ -35,7 +35,7 @@ def scaled_running_sum(eta: Array, weights: Array, carry: Array | None, reverse:
 def added(first: Scaled, second: Scaled) -> Scaled:
     """The sum of two."""
     shift = jnp.maximum(first[0], second[0])
-    return shift, sum(total * jnp.exp(own - shift) for own, total in (first, second))  # type: ignore[return-value]
+    return shift, first[1] * jnp.exp(first[0] - shift) + second[1] * jnp.exp(second[0] - shift)
 
 
 def scaled_at_risk(eta: Array, risk: RiskSets, weights: Array) -> Scaled:

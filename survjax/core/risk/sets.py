@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from survjax.core.numerics.arrays import expand, following, previous, take
+from survjax.core.numerics.arrays import expand, following, linear_map, previous, take
 from survjax.core.numerics.scan import compensated_sum, running_sum
 from survjax.core.risk.host_sort import host_order
 from survjax.runtime.boundary import as_array
@@ -34,12 +34,12 @@ class Entries(NamedTuple):
 class RiskSets(NamedTuple):
     """The risk sets of one data set. Every field has one element a position."""
 
-    order: Array  # the caller's row
+    order: Array  #: the caller's row
     time: Array
     event: Array
-    first: Array  # the first position with this stratum and time
-    last: Array  # the last position with this stratum, time and event indicator
-    stratum: Array | None  # strata numbered from 0 in sorted order
+    first: Array  #: the first position with this stratum and time
+    last: Array  #: the last position with this stratum, time and event indicator
+    stratum: Array | None  #: strata numbered from 0 in sorted order
     entries: Entries | None
 
 
@@ -49,7 +49,8 @@ def risk_sets(time: Any, event: Any, start: Any = None, strata: Any = None) -> R
     Concrete input is sorted on the host in its own precision, so float32 arithmetic later merges no times.
     Under `jit` and `vmap` the same structure is built on the device.
 
-    Args: time, event, start, strata: shape (n,); `event` is non-zero for an event, `strata` holds labels.
+    Args:
+        time, event, start, strata: shape (n,); `event` is non-zero for an event, `strata` holds labels.
 
     >>> from survjax import core
     >>> core.risk_sets([3.0, 1, 1], [1, 0, 1]).order.tolist()
@@ -111,7 +112,8 @@ def _from_sorted(xp: Any, order: Any, time: Any, event: Any, strata: Any) -> Ris
     new_time, stratum = changes(time), None
     if strata is not None:
         new_stratum = changes(strata)
-        new_time, stratum = new_time | new_stratum, xp.cumsum(new_stratum, dtype=xp.int32) - 1
+        new_time = new_time | new_stratum
+        stratum = xp.cumsum(new_stratum, dtype=xp.int32) - 1
     ends_run = xp.concatenate([(new_time | changes(event))[1:], new_time[:1]])
     return RiskSets(order, time, event, spread(new_time, False), spread(ends_run, True), stratum, None)
 
@@ -158,6 +160,24 @@ def joins_next(risk: RiskSets) -> Array | None:
 def joins_previous(risk: RiskSets) -> Array | None:
     """Whether the previous position is in the same stratum: the `carry` of a forward running sum."""
     return None if risk.stratum is None else risk.stratum == previous(risk.stratum, -1)
+
+
+def stratum_codes(risk: RiskSets) -> Array:
+    """Each position's stratum, which is 0 if there are none."""
+    return jnp.zeros_like(risk.first) if risk.stratum is None else risk.stratum
+
+
+def previous_in_stratum(values: Array, risk: RiskSets, fill: float = 0) -> Array:
+    """The value at the previous position, or `fill` at the first of a stratum."""
+    earlier, joins = previous(values, fill), joins_previous(risk)
+    return earlier if joins is None else jnp.where(expand(joins, earlier), earlier, fill)
+
+
+def stratum_totals(values: Array, risk: RiskSets) -> Array:
+    """Each position's sum of `values` over its whole stratum, in a shape that broadcasts against them."""
+    if risk.stratum is None:
+        return jnp.sum(values, axis=0, keepdims=True)
+    return take(jax.ops.segment_sum(values, risk.stratum, values.shape[0], indices_are_sorted=True), risk.stratum)
 
 
 def ties_previous(risk: RiskSets) -> Array:
@@ -252,11 +272,5 @@ def _sum_over_intervals(values: Array, entries: Entries) -> Array:
 
 
 def _linear(forward: Callable, transpose: Callable, values: Array, entries: Entries) -> Array:
-    """`forward(values)`, with `transpose` as its derivative rule.
-
-    JAX's own transpose of a compensated sum is a plain one, which cancels. `custom_linear_solve` is the public way to
-    name a transpose that also works under `vmap` and in forward mode; its matrix argument goes unused.
-    """
-    return lax.custom_linear_solve(
-        lambda x: x, values, lambda _, x: forward(x, entries), lambda _, x: transpose(x, entries)
-    )
+    """JAX's own transpose of a compensated sum would be a plain one, which cancels."""
+    return linear_map(lambda x: forward(x, entries), lambda x: transpose(x, entries), values)

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from survjax.core.numerics.arrays import as_float, check_option, expand, take
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, head_sums, sort_rows, sorted_weights, sum_events, tail_sums
+from survjax.runtime.internals import is_traced
 
 TIES = ("efron", "breslow")
 UNTIED = "no tied deaths"  # stands in for either rule where no deaths are tied, and needs no sums
@@ -24,6 +26,13 @@ class Terms(NamedTuple):
     fraction: Any = None
     first: Any = None
     last: Any = None
+
+
+def needed_rule(risk: RiskSets, ties: str) -> str:
+    """The rule that these rows need: `ties`, or the cheaper UNTIED if that is known before the program runs."""
+    if any(map(is_traced, (risk.event, risk.first, risk.last))):
+        return ties
+    return ties if (np.asarray(risk.event) & (np.asarray(risk.first) != np.asarray(risk.last))).any() else UNTIED
 
 
 def likelihood_terms(risk: RiskSets, weights: Array, ties: str) -> Terms:

@@ -35,17 +35,17 @@ class _Correction(NamedTuple):
     n_iter: Array
 
 
-def _own_information(lanes: ByArray | ByRow, coef: Array, covariance: Array, tolerance: float) -> tuple[Array, Array]:
+def _own_information(passes: ByArray | ByRow, coef: Array, covariance: Array, tolerance: float) -> tuple[Array, Array]:
     """One over each marker's variance, and whether that is settled. No fit forms its whole information.
 
     It is the least information of the marker less any combination of X. The null fit's covariance steers the search.
     """
-    of_columns, X = lanes.information(coef), lanes.data.X
+    of_columns, X = passes.information(coef), passes.data.X
 
     def correct(last: _Correction) -> _Correction:
-        pull, own = of_columns(lanes.markers - X @ last.slopes.T)
-        step = pull @ covariance
-        gain = jnp.sum(step * pull, axis=1)
+        shared, own = of_columns(passes.markers - X @ last.slopes.T)
+        step = shared @ covariance
+        gain = jnp.sum(step * shared, axis=1)
         return _Correction(last.slopes + step, own - gain, gain, last.n_iter + 1)
 
     def goes_on(search: _Correction) -> Array:
@@ -62,7 +62,9 @@ def whole_fits(markers: Array, is_missing: Array, null: NullFit, ties: str, drop
 
     Args: drop: leave out each marker's missing rows, which otherwise have its mean.
     """
-    (score, variance, slopes), data, fit = adjusted_scores(score_sums(markers, null), null), null.data, null.fit
+    score, variance, slopes = adjusted_scores(score_sums(markers, null), null)
+    data = null.data
+    fit = null.fit
     # Less its part along X, and at an information of 1, every marker has the same curvature at the null fit.
     unit = jnp.where(variance > 0, variance**-0.5, 0)
     rest = jnp.where(variance[None, :] > 0, (markers - data.X @ slopes.T) * unit[None, :], 0)
@@ -73,10 +75,10 @@ def whole_fits(markers: Array, is_missing: Array, null: NullFit, ties: str, drop
     tolerance = TOLERANCE[jnp.finfo(start.dtype).bits]
     observed = arrays.sums_of_columns(jnp.where(data.risk.event[:, None], weights, 0))
 
-    def solve(lanes: ByArray | ByRow) -> tuple[Array, Array, Array]:
+    def solve(passes: ByArray | ByRow) -> tuple[Array, Array, Array]:
         inverses = jnp.tile(inverse, (len(score), 1, 1))
-        coef, error, _ = quasi_newton(lambda coef: observed - lanes.expected(coef), start, inverses, metric, tolerance)
-        information, is_settled = _own_information(lanes, coef, fit.covariance, tolerance)
+        coef, error, _ = quasi_newton(lambda coef: observed - passes.expected(coef), start, inverses, metric, tolerance)
+        information, is_settled = _own_information(passes, coef, fit.covariance, tolerance)
         return coef, information, is_settled & (error <= tolerance)
 
     if drop or not suits_a_loop(len(score), data):

@@ -5,21 +5,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import cox_data, solve_cox
 from survjax.core.numerics.arrays import as_float, check_option
-from survjax.core.numerics.newton import Status
-from survjax.core.refits.batched import settled
+from survjax.core.numerics.maximum import normal_tail
+from survjax.core.numerics.newton import Status, has_maximum
+from survjax.core.refits.batched import redo_pending
 from survjax.core.risk.sets import RiskSets
 from survjax.core.scan import scores_by_row
 from survjax.core.scan.fits import one_fit, whole_fits
 from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants, normal_error, saddlepoint_p
 from survjax.core.scan.scores import (
     MarkerFits,
+    MarkerLayout,
     NullFit,
-    Reading,
     ScoreSums,
     centred_markers,
     count_missing,
@@ -35,49 +36,49 @@ from survjax.runtime.platforms import by_platform
 TESTS = ("wald", "score")
 
 
-def scan_block(markers: Array, reading: Reading, null: NullFit, ties: str, test: str) -> MarkerFits:
+def scan_block(markers: Array, layout: MarkerLayout, null: NullFit, ties: str, test: str) -> MarkerFits:
     """Of (rows, k) markers as they were given."""
     if test == "wald":
-        return whole_fits(*centred_markers(markers, reading, null.data.weights), null, ties, reading.drop)
+        return whole_fits(*centred_markers(markers, layout, null.data.weights), null, ties, layout.drop)
 
     def by_array() -> tuple[ScoreSums, Array]:
-        values, is_missing = centred_markers(markers, reading, null.data.weights)
+        values, is_missing = centred_markers(markers, layout, null.data.weights)
         return score_sums(values, null), count_missing(is_missing, values)
 
     if not suits_a_loop(markers.shape[1], null.data):
         sums, n_missing = by_array()
     else:
-        sums, n_missing = by_platform(cpu=partial(scores_by_row.score_sums, markers, reading, null), default=by_array)
+        sums, n_missing = by_platform(cpu=partial(scores_by_row.score_sums, markers, layout, null), default=by_array)
     return score_tests(sums, n_missing, null)
 
 
-def _centred(marker: Array, reading: Reading, weights: Array) -> tuple[Array, Array]:
-    values, is_missing = centred_markers(marker[:, None], reading, weights)
+def _centred(marker: Array, layout: MarkerLayout, weights: Array) -> tuple[Array, Array]:
+    values, is_missing = centred_markers(marker[:, None], layout, weights)
     return values[:, 0], is_missing[:, 0]
 
 
-def fit_marker(marker: Array, reading: Reading, null: NullFit, ties: str) -> MarkerFits:
+def fit_marker(marker: Array, layout: MarkerLayout, null: NullFit, ties: str) -> MarkerFits:
     """Of one marker that its block left unsettled."""
-    return one_fit(*_centred(marker, reading, null.data.weights), null, ties, reading.drop)
+    return one_fit(*_centred(marker, layout, null.data.weights), null, ties, layout.drop)
 
 
-def marker_normal_error(member: tuple[Array, Array], reading: Reading, shared: Cumulants) -> Array:
+def marker_normal_error(member: tuple[Array, Array], layout: MarkerLayout, shared: Cumulants) -> Array:
     """Of one marker and its z."""
-    return normal_error(_centred(member[0], reading, shared.weights)[0], member[1], shared)
+    return normal_error(_centred(member[0], layout, shared.weights)[0], member[1], shared)
 
 
-def marker_p_value(marker: Array, reading: Reading, shared: Cumulants) -> Array:
+def marker_p_value(marker: Array, layout: MarkerLayout, shared: Cumulants) -> Array:
     """One marker's saddlepoint p-value."""
-    return saddlepoint_p(_centred(marker, reading, shared.weights)[0], shared)
+    return saddlepoint_p(_centred(marker, layout, shared.weights)[0], shared)
 
 
 class CoxScan(NamedTuple):
     """A value for each marker."""
 
-    coef: Array  # under the score test, one Newton step from zero
+    coef: Array  #: under the score test, one Newton step from zero
     se: Array
     p_value: Array
-    status: Array  # of the marker's own coefficient: SINGULAR if it is constant, or a combination of X
+    status: Array  #: of the marker's own coefficient: SINGULAR if it is constant, or a combination of X
 
 
 @public("ties", "test", shapes={"markers": "nm"}, row_by_row=("markers",), derivatives_at="none")
@@ -99,7 +100,7 @@ def cox_scan(
         test: "wald" fits each model. "score" tests each marker at the fit of X alone, which is much faster; where the
             normal approximation fails, its p-value is the saddlepoint one of Bi and others (2020).
 
-    Returns: `.coef`, `.se`, `.p_value` and `.status`, with a value for each marker.
+    Returns `.coef`, `.se`, `.p_value` and `.status`, with a value for each marker.
 
     >>> from survjax import core
     >>> marker, risk = jnp.array([[1], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
@@ -107,32 +108,35 @@ def cox_scan(
     0.94
     """
     check_option("test", test, TESTS)
-    data, markers = cox_data(as_float(X), risk, weights, ties, offset=offset), jnp.asarray(markers)
-    null, reading, count = null_fit(data, solve_cox(data)), Reading(risk.order, None, False), markers.shape[1]
+    data = cox_data(as_float(X), risk, weights, ties, offset=offset)
+    markers = jnp.asarray(markers)
+    null = null_fit(data, solve_cox(data))
+    layout = MarkerLayout(risk.order, None, False)
+    count = markers.shape[1]
     width = scan_width(count, test, data)
     blocks = jnp.pad(markers, ((0, 0), (0, -count % width))).reshape(len(markers), -1, width).swapaxes(0, 1)
-    found = batch_map(scan_block, blocks, reading, null, ties, test)
+    found = batch_map(scan_block, blocks, layout, null, ties, test)
     found = jax.tree.map(lambda values: values.ravel()[:count], found)
     if test == "wald":
         is_left = found.status == Status.ITERATION_LIMIT
-        found = settled(found, is_left, lambda k: fit_marker(markers[:, k], reading, null, ties))
+        found = redo_pending(found, is_left, lambda k: fit_marker(markers[:, k], layout, null, ties))
     z = found.coef / found.se
-    p_value = lax.erfc(jnp.abs(z) / 2**0.5)
+    p_value = 2 * normal_tail(jnp.abs(z))
     if test == "score":
         shared = cumulants(null)
 
         def error_of(k: Array) -> Array:
-            return marker_normal_error((markers[:, k], z[k]), reading, shared)
+            return marker_normal_error((markers[:, k], z[k]), layout, shared)
 
         is_far = jnp.abs(z) > CUTOFF
         error = by_platform(
-            cpu=lambda: settled(jnp.zeros_like(z), is_far, error_of),
+            cpu=lambda: redo_pending(jnp.zeros_like(z), is_far, error_of),
             default=lambda: batch_map(error_of, jnp.arange(count)),
         )
-        p_value = settled(
-            p_value, is_far & (error > NORMAL_ERROR), lambda k: marker_p_value(markers[:, k], reading, shared)
+        p_value = redo_pending(
+            p_value, is_far & (error > NORMAL_ERROR), lambda k: marker_p_value(markers[:, k], layout, shared)
         )
-    is_sound = (null.fit.status == Status.CONVERGED) | (null.fit.status == Status.SINGULAR)
+    is_sound = has_maximum(null.fit.status)
     status = jnp.where(is_sound, jnp.where(found.n_missing > 0, Status.NON_FINITE.value, found.status), null.fit.status)
     is_known = is_sound & (found.n_missing == 0)
     coef, se, p_value = (jnp.where(is_known, values, jnp.nan) for values in (found.coef, found.se, p_value))

@@ -11,8 +11,7 @@ from survjax.core.cox.fit import CoxData
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import expand
 from survjax.core.refits.by_array import cross
-from survjax.core.refits.by_row import Row, walk
-from survjax.core.risk.sets import joins_next
+from survjax.core.refits.by_row import Row, carried_on, row_links, walk
 from survjax.core.risk.terms import Terms, row_sums, term_sums
 from survjax.core.scan.scores import totals
 
@@ -58,8 +57,8 @@ class ByArray(NamedTuple):
 
         def of_columns(values: Array) -> tuple[Array, Array]:
             sums = term_sums(mass * values, self.data.risk, self.terms)
-            bent = mass * (exposure * values - self._over_terms(spread * sums))
-            return cross(self.data.X, bent), totals(values * bent)
+            products = mass * (exposure * values - self._over_terms(spread * sums))
+            return cross(self.data.X, products), totals(values * products)
 
         return of_columns
 
@@ -84,8 +83,10 @@ class ByRow(NamedTuple):
 
         def add(at_risk: tuple, dying: Any, hazards: list[Array]) -> tuple:
             # A term's spread is its weight over its squared denominator.
-            spreads = hazards[1 if dying is None else 2 :]
-            means = [_over_terms(at_risk[2], dying and dying[2], spreads[k : k + 2]) for k in range(1 + bool(dying))]
+            if dying is None:
+                means = [at_risk[2] * hazards[1]]
+            else:
+                means = [_over_terms(at_risk[2], dying[2], spreads) for spreads in (hazards[2:4], hazards[3:5])]
             return tuple(
                 _over_terms(at_risk[c + 2], dying and dying[c + 2], hazards[:2])
                 - _over_terms(at_risk[c], dying and dying[c], means)
@@ -100,32 +101,28 @@ class ByRow(NamedTuple):
 
     def _walk(self, coef: Array, values: Array, columns: Callable, add: Callable, squares: bool) -> tuple[Array, Array]:
         """Totals of what `add` makes of each death time's sums of w exp(eta), alone and times the `columns`."""
-        data, (n, k), dtype = self.data, values.shape, values.dtype
-        risk, joins, is_efron = data.risk, joins_next(data.risk), data.terms.fraction is not None
-        tied = (risk.event & (risk.last != jnp.arange(n))).astype(dtype) if is_efron else None
+        data, dtype = self.data, values.dtype
+        n, k = values.shape
+        is_efron = data.terms.fraction is not None
         offset = self.markers * coef[None, :, -1] + jnp.reshape(data.offset, (-1, 1))
         weight, count = data.terms.weight, None
         if is_efron:  # all of a time's terms are taken at its first position
-            weight, count = (
-                jax.ops.segment_sum(part, risk.first, n) for part in (weight, (weight != 0).astype(jnp.int32))
-            )
-        rows = Row(
-            data.X, offset, None if joins is None else joins.astype(dtype), tied, (data.weights, values), weight, count
-        )
+            count = jax.ops.segment_sum((weight != 0).astype(jnp.int32), data.risk.first, n)
+            weight = jax.ops.segment_sum(weight, data.risk.first, n)
+        joins, tied = row_links(data.risk, dtype, is_efron)
+        rows = Row(data.X, offset, joins, tied, (data.weights, values), weight, count)
 
         def step(state: tuple, row: Row, relative: Array) -> tuple:
             at_risk, dying, total = state
             mass = (row.weights[0] * relative)[None, :]
             own = mass, *(mass * column for column in columns(row.x[:, None], row.weights[1][None, :]))
-            at_risk = tuple(
-                (sums if row.joins is None else sums * row.joins) + part for sums, part in zip(at_risk, own)
-            )
+            at_risk = tuple(carried_on(sums, row.joins) + part for sums, part in zip(at_risk, own))
             dying = dying and tuple(sums * row.tied + part for sums, part in zip(dying, own))
             hazards = _hazards(at_risk[0], dying and dying[0], row, squares)
             return at_risk, dying, tuple(so_far + part for so_far, part in zip(total, add(at_risk, dying, hazards)))
 
         wide, one = jnp.zeros((data.X.shape[1], k), dtype), jnp.zeros((1, k), dtype)
-        sums = (one, *(wide, one) * (1 + squares))
+        sums = (one, wide, one, wide, one) if squares else (one, wide, one)
         return walk(step, (sums, sums if is_efron else None, (wide, one)), coef[:, :-1], rows, data)[-1]
 
 
@@ -141,7 +138,7 @@ def _hazards(at_risk: Array, dying: Any, row: Row, squares: bool) -> list[Array]
     """
     if dying is None:
         inverse = 1 / jnp.where(row.deaths != 0, at_risk, 1)
-        return [row.deaths * inverse, row.deaths * inverse**2][: 1 + squares]
+        return [row.deaths * inverse, row.deaths * inverse**2] if squares else [row.deaths * inverse]
     share = 1 / jnp.maximum(row.rounds, 1).astype(at_risk.dtype)  # type: ignore[arg-type]
 
     def add(number: Array, sums: list[Array]) -> list[Array]:

@@ -13,11 +13,12 @@ from jax.scipy.special import logsumexp
 
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import invert_information, safe_divide, take, weighted_gram
+from survjax.core.numerics.maximum import normal_tail
 from survjax.core.scan.scores import NullFit
 
 CUTOFF = 2.0  # up to this |z| the normal approximation stands, as in the paper
 NORMAL_ERROR = 0.05  # of a p-value, relative, up to which it stands further out too
-_KNOTS, _REACH = 1024, 10.0  # evenly in arcsinh(t), and none at zero
+_KNOTS, _LIMIT = 1024, 10.0  # evenly in arcsinh(t), and none at zero
 _MAX_STEPS = 60
 
 
@@ -43,7 +44,8 @@ def _within_strata(values: Array, weights: Array, stratum: Array | None) -> Arra
 def cumulants(null: NullFit) -> Cumulants:
     """From the fit without any marker."""
     weights, stratum = null.data.weights, null.data.risk.stratum
-    residuals, shares = safe_divide(null.residuals, weights), weights / jnp.sum(weights)
+    residuals = safe_divide(null.residuals, weights)
+    shares = weights / jnp.sum(weights)
     residuals = residuals / jnp.max(jnp.abs(residuals))
 
     def at(t: Array) -> Array:
@@ -53,11 +55,12 @@ def cumulants(null: NullFit) -> Cumulants:
         mean = tilted @ residuals / jnp.sum(tilted)
         return jnp.stack([value / t**2, mean / t, tilted @ (residuals - mean) ** 2 / jnp.sum(tilted)])
 
-    knots = jnp.sinh(jnp.linspace(-_REACH, _REACH, _KNOTS, dtype=weights.dtype))
+    knots = jnp.sinh(jnp.linspace(-_LIMIT, _LIMIT, _KNOTS, dtype=weights.dtype))
     X = _within_strata(null.data.X, weights, stratum)
     gram = weighted_gram(X, weights)
     floor = jnp.where(null.fit.aliased, jnp.inf, float(jnp.finfo(gram.dtype).eps) ** 0.7 * jnp.diagonal(gram))
-    table = lax.map(at, knots, batch_size=2 ** min(max(20 - len(weights).bit_length(), 0), 10))
+    at_once = max(2**20 >> len(weights).bit_length(), 1)  # a power of two, so that it divides the knots
+    table = lax.map(at, knots, batch_size=min(at_once, _KNOTS))
     return Cumulants(weights, residuals, stratum, X, invert_information(gram, floor)[0], table)
 
 
@@ -83,7 +86,7 @@ def normal_error(marker: Array, z: Array, shared: Cumulants) -> Array:
 
 def _derivatives(t: Array, marker: Array, shared: Cumulants) -> tuple[Array, Array, Array]:
     """The score's K, K' and K'' at t."""
-    place = (jnp.arcsinh(t * marker) + _REACH) * ((_KNOTS - 1) / (2 * _REACH))
+    place = (jnp.arcsinh(t * marker) + _LIMIT) * ((_KNOTS - 1) / (2 * _LIMIT))
     knot = jnp.clip(place.astype(jnp.int32), 0, _KNOTS - 2)
     low, high = take(shared.table, knot), take(shared.table, knot + 1)
     sums = (shared.weights * marker**2) @ (low + (place - knot)[:, None] * (high - low))
@@ -109,12 +112,12 @@ def _upper_tail(score: Array, marker: Array, variance: Array, shared: Cumulants)
         t = jnp.where((t >= low) & (t <= high), t, jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2))
         return _Root(t, low, high, jnp.abs(t / last.t - 1), last.n_iter + 1)
 
-    limit = jnp.sinh(jnp.full_like(score, _REACH))
+    limit = jnp.sinh(jnp.full_like(score, _LIMIT))
     start = _Root(jnp.minimum(score / variance, limit), jnp.zeros_like(score), limit, limit, jnp.int32(0))
     t = loops.while_loop(lambda root: (root.moved > 1e-4) & (root.n_iter < _MAX_STEPS), newton, start).t
     value, _, curvature = _derivatives(t, marker, shared)
     w = jnp.sqrt(2 * (t * score - value))
-    tail = lax.erfc((w + jnp.log(t * jnp.sqrt(curvature) / w) / w) / 2**0.5) / 2
+    tail = normal_tail(w + jnp.log(t * jnp.sqrt(curvature) / w) / w)
     # At the edge of the score's range the curvature vanishes, and Chernoff's bound is the tighter.
     return jnp.fmin(tail, jnp.exp(-(w**2) / 2))
 
@@ -129,4 +132,4 @@ def saddlepoint_p(marker: Array, shared: Cumulants) -> Array:
     tails = lax.map(
         lambda sign: _upper_tail(far_score, sign * marker, variance, shared), jnp.array([1, -1], marker.dtype)
     )
-    return jnp.where(z > CUTOFF, jnp.minimum(jnp.sum(tails), 1), lax.erfc(z / 2**0.5))
+    return jnp.where(z > CUTOFF, jnp.minimum(jnp.sum(tails), 1), 2 * normal_tail(z))

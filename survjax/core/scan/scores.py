@@ -23,7 +23,7 @@ class NullFit(NamedTuple):
     expected: Array
     residuals: Array  # weighted martingale residuals
     spread: Array  # each term's weight over its squared denominator
-    bent: Array  # (n, p) the information in eta, times X
+    information_X: Array  # (n, p) the information in eta, times X
 
 
 class MarkerFits(NamedTuple):
@@ -40,18 +40,20 @@ def null_fit(data: CoxData, fit: Solution) -> NullFit:
     data = near(fit.coef, data)
     at = moments(fit.coef, data)
     mass, expected = data.weights * at.relative, expected_events(at, data)
-    bent = information_times_columns(at, data)
+    information_X = information_times_columns(at, data)
     # The solver's information is from before its last step, and that error would pass for a collinear marker's own.
-    information = jnp.matmul(data.X.T, bent, precision="highest")
+    information = jnp.matmul(data.X.T, information_X, precision="highest")
     covariance = invert_information(information, jnp.where(fit.aliased, jnp.inf, 0))[0]
     fit = fit._replace(information=information, covariance=covariance)
     residuals = jnp.where(data.risk.event, data.weights, 0) - expected
-    return NullFit(data, fit, mass, expected, residuals, per_denominator(at.hazard, at.denominators, data.terms), bent)
+    return NullFit(
+        data, fit, mass, expected, residuals, per_denominator(at.hazard, at.denominators, data.terms), information_X
+    )
 
 
-def suits_a_loop(lanes: int, data: CoxData) -> bool:
+def suits_a_loop(width: int, data: CoxData) -> bool:
     """Whether a CPU should take a block in one loop over the rows. A narrow one would abort jax 0.10's compiler."""
-    return lanes >= WIDE_BLOCK and data.risk.entries is None and data.X.shape[1] <= MAX_COLUMNS
+    return width >= WIDE_BLOCK and data.risk.entries is None and data.X.shape[1] <= MAX_COLUMNS
 
 
 def scan_width(count: int, test: str, data: CoxData) -> int:
@@ -69,7 +71,7 @@ def totals(values: Array) -> Array:
     return weighted_totals(jnp.ones(len(values), values.dtype), values)
 
 
-class Reading(NamedTuple):
+class MarkerLayout(NamedTuple):
     """How the markers are matched to the null fit."""
 
     rows: Any  # of the markers, at each position
@@ -88,10 +90,10 @@ def centred(markers: Array, is_known: Array, mean: Array) -> Array:
     return jnp.where(is_known & ~(jnp.abs(gaps) < 1024 * jnp.finfo(gaps.dtype).eps * jnp.abs(mean)), gaps, 0)
 
 
-def centred_markers(markers: Array, reading: Reading, weights: Array) -> tuple[Array, Array]:
+def centred_markers(markers: Array, layout: MarkerLayout, weights: Array) -> tuple[Array, Array]:
     """Some markers in position order and `centred`; and where they are missing."""
-    markers, present = take(markers, reading.rows), (weights != 0)[:, None]
-    is_known = present & ~is_missing_in(markers, reading.code)
+    markers, present = take(markers, layout.rows), (weights != 0)[:, None]
+    is_known = present & ~is_missing_in(markers, layout.code)
     total = weighted_totals(weights, jnp.where(is_known, markers.astype(weights.dtype), 0))
     mean = safe_divide(total, weighted_totals(weights, is_known.astype(weights.dtype)))
     return centred(markers, is_known, mean[None, :]), present & ~is_known
@@ -108,7 +110,7 @@ class ScoreSums(NamedTuple):
 def score_sums(markers: Array, null: NullFit) -> ScoreSums:
     """Of centred markers."""
     sums = term_sums(null.mass[:, None] * markers, null.data.risk, null.data.terms)
-    products = cross(jnp.column_stack([null.residuals, null.bent]), markers)
+    products = cross(jnp.column_stack([null.residuals, null.information_X]), markers)
     return ScoreSums(products, weighted_totals(null.expected, markers**2), weighted_totals(null.spread, sums**2))
 
 

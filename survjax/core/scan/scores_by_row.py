@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import safe_divide
-from survjax.core.risk.sets import joins_next
-from survjax.core.scan.scores import NullFit, Reading, ScoreSums, centred, is_missing_in
+from survjax.core.refits.by_row import at_place, carried_on, row_links
+from survjax.core.scan.scores import MarkerLayout, NullFit, ScoreSums, centred, is_missing_in
 from survjax.runtime.platforms import in_one_kernel
 
 
@@ -29,27 +29,22 @@ class _Row(NamedTuple):
     spreads: Array  # at a time's first position, its terms' sums of spread times 1, fraction and fraction squared
 
 
-def _rows(reading: Reading, null: NullFit) -> _Row:
-    data, dtype, n = null.data, null.mass.dtype, len(null.mass)
-    joins, spreads, tied = joins_next(data.risk), null.spread[:, None], None
-    if data.terms.fraction is not None:
+def _rows(layout: MarkerLayout, null: NullFit) -> _Row:
+    data, spreads = null.data, null.spread[:, None]
+    joins, tied = row_links(data.risk, null.mass.dtype, data.terms.fraction is not None)
+    if tied is not None:
         powers = data.terms.fraction[:, None] ** jnp.arange(3)[None, :]
-        spreads = jax.ops.segment_sum(spreads * powers, data.risk.first, n)
-        tied = (data.risk.event & (data.risk.last != jnp.arange(n))).astype(dtype)
-    loadings = jnp.column_stack([null.residuals, null.bent])
-    joins = None if joins is None else joins.astype(dtype)
-    return _Row(reading.rows, data.weights, null.mass, null.expected, loadings, joins, tied, spreads)
+        spreads = jax.ops.segment_sum(spreads * powers, data.risk.first, len(spreads))
+    loadings = jnp.column_stack([null.residuals, null.information_X])
+    return _Row(layout.rows, data.weights, null.mass, null.expected, loadings, joins, tied, spreads)
 
 
 def _walk(step: Callable, start: Any, markers: Array, rows: _Row, fixed: Any) -> Any:
     """From the last position to the first: state = step(state, row, its markers, fixed)."""
 
-    def at(values: Array, place: Array) -> Array:
-        return lax.dynamic_index_in_dim(values, place, 0, False, allow_negative_indices=False)
-
     def advance(done: Array, state: Any) -> Any:
-        row = jax.tree.map(lambda values: at(values, len(values) - 1 - done), rows)
-        return step(state, row, at(markers, row.place), fixed)
+        row = jax.tree.map(lambda values: at_place(values, len(values) - 1 - done), rows)
+        return step(state, row, at_place(markers, row.place), fixed)
 
     return loops.fori_loop(jnp.int32(0), jnp.int32(len(rows.place)), advance, start)
 
@@ -62,9 +57,10 @@ def _add_totals(totals: tuple, row: _Row, values: Array, code: Any) -> tuple:
 
 
 def _add_products(state: tuple, row: _Row, values: Array, fixed: tuple) -> tuple:
-    (products, second_moment, at_risk, dying, of_means), (mean, code) = state, fixed
+    products, second_moment, at_risk, dying, of_means = state
+    mean, code = fixed
     marker = centred(values, ~is_missing_in(values, code) & (row.weight != 0), mean)
-    at_risk = (at_risk if row.joins is None else at_risk * row.joins) + row.mass * marker
+    at_risk = carried_on(at_risk, row.joins) + row.mass * marker
     of_means += row.spreads[0] * at_risk**2
     if row.tied is not None:
         dying = dying * row.tied + row.mass * marker
@@ -73,12 +69,13 @@ def _add_products(state: tuple, row: _Row, values: Array, fixed: tuple) -> tuple
     return products, second_moment + row.expected * marker**2, at_risk, dying, of_means
 
 
-def score_sums(markers: Array, reading: Reading, null: NullFit) -> tuple[ScoreSums, Array]:
+def score_sums(markers: Array, layout: MarkerLayout, null: NullFit) -> tuple[ScoreSums, Array]:
     """What their namesake in `scores` gives for the markers once centred, and how many values each lacks."""
-    rows, zeros = _rows(reading, null), jnp.zeros(markers.shape[1], null.mass.dtype)
+    rows = _rows(layout, null)
+    zeros = jnp.zeros(markers.shape[1], null.mass.dtype)
     # XLA makes one kernel of so light a loop unasked, and on jax 0.10 aborts if it is asked too.
-    total, weight, n_missing = _walk(_add_totals, (zeros,) * 3, markers, rows, reading.code)
+    total, weight, n_missing = _walk(_add_totals, (zeros,) * 3, markers, rows, layout.code)
     start = jnp.zeros((rows.loadings.shape[1], len(zeros)), zeros.dtype), *(zeros,) * 4
-    fixed = safe_divide(total, weight), reading.code
+    fixed = safe_divide(total, weight), layout.code
     products, second_moment, *_, of_means = in_one_kernel(partial(_walk, _add_products), start, markers, rows, fixed)
     return ScoreSums(products.T, second_moment, of_means), n_missing

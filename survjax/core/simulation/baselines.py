@@ -1,4 +1,7 @@
-"""Baseline distributions, each as its cumulative hazard and that one's inverse. Their parameters may be traced."""
+"""Baseline distributions, each as its cumulative hazard and that one's inverse.
+
+Their parameters may be traced, and impossible ones give times of NaN.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,7 +26,7 @@ class Exponential(NamedTuple):
 
     def time_at(self, hazard: Any) -> Array:
         """The time at which H reaches this value."""
-        return jnp.asarray(hazard) / self.rate
+        return jnp.where(self.rate >= 0, jnp.asarray(hazard) / self.rate, jnp.nan)
 
 
 class Weibull(NamedTuple):
@@ -38,7 +41,8 @@ class Weibull(NamedTuple):
 
     def time_at(self, hazard: Any) -> Array:
         """The time at which H reaches this value."""
-        return self.scale * jnp.asarray(hazard) ** (1 / self.shape)
+        time = self.scale * jnp.asarray(hazard) ** (1 / self.shape)
+        return jnp.where((self.shape > 0) & (self.scale > 0), time, jnp.nan)
 
 
 class Gompertz(NamedTuple):
@@ -58,7 +62,7 @@ class Gompertz(NamedTuple):
         shape = jnp.where(self.shape == 0, 1, self.shape)
         is_reached = shape * scaled > -1
         time = jnp.where(is_reached, jnp.log1p(jnp.where(is_reached, shape * scaled, 0)) / shape, jnp.inf)
-        return jnp.where(self.shape == 0, scaled, time)
+        return jnp.where(self.rate >= 0, jnp.where(self.shape == 0, scaled, time), jnp.nan)
 
 
 class LogNormal(NamedTuple):
@@ -76,7 +80,7 @@ class LogNormal(NamedTuple):
         hazard = jnp.asarray(hazard)
         is_early = hazard < 0.5  # the smaller tail keeps its precision
         tail = jax.scipy.special.ndtri(jnp.where(is_early, -jnp.expm1(-hazard), jnp.exp(-hazard)))
-        return jnp.exp(self.mean + self.sd * jnp.where(is_early, tail, -tail))
+        return jnp.where(self.sd >= 0, jnp.exp(self.mean + self.sd * jnp.where(is_early, tail, -tail)), jnp.nan)
 
 
 class PiecewiseExponential(NamedTuple):
@@ -95,16 +99,19 @@ class PiecewiseExponential(NamedTuple):
 
     def cumulative_hazard(self, time: Any) -> Array:
         """H(t)."""
-        (rates, starts, so_far), time = self._periods(), jnp.asarray(time)
+        rates, starts, so_far = self._periods()
+        time = jnp.asarray(time)
         period = jnp.maximum(jnp.searchsorted(starts, time, method="compare_all") - 1, 0)
         return so_far[period] + rates[period] * jnp.where(rates[period] > 0, time - starts[period], 0)
 
     def time_at(self, hazard: Any) -> Array:
         """The time at which H reaches this value."""
-        (rates, starts, so_far), hazard = self._periods(), jnp.asarray(hazard)
+        rates, starts, so_far = self._periods()
+        hazard = jnp.asarray(hazard)
         period = jnp.maximum(jnp.searchsorted(so_far, hazard, method="compare_all") - 1, 0)
         rate = rates[period]
-        return jnp.where(rate > 0, starts[period] + (hazard - so_far[period]) / jnp.where(rate > 0, rate, 1), jnp.inf)
+        time = jnp.where(rate > 0, starts[period] + (hazard - so_far[period]) / jnp.where(rate > 0, rate, 1), jnp.inf)
+        return jnp.where(jnp.all(rates >= 0) & jnp.all(jnp.diff(starts) >= 0), time, jnp.nan)
 
 
 class GivenHazard(NamedTuple):
@@ -113,8 +120,10 @@ class GivenHazard(NamedTuple):
     cumulative_hazard: Callable[[Array], Array]
 
     def time_at(self, hazard: Any) -> Array:
-        """The time at which H reaches this value; infinite if it never does."""
-        return rising_root(lambda time: self.cumulative_hazard(time) - hazard, jnp.asarray(hazard))
+        """The time at which H reaches this value; infinite if it never does. NaN if H falls, as survival would."""
+        hazard = jnp.asarray(hazard)
+        early, late = (self.cumulative_hazard(jnp.full_like(hazard, time)) for time in (1e-6, 1e6))
+        return jnp.where(early > late, jnp.nan, rising_root(lambda time: self.cumulative_hazard(time) - hazard, hazard))
 
 
 def rising_root(function: Callable[[Array], Array], like: Array) -> Array:

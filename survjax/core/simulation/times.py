@@ -34,7 +34,7 @@ def simulate_times(
     """
     eta = as_float(eta)
     for name, values in (("jump", jump), ("jump_effect", jump_effect)):
-        if np.shape(values) not in ((), eta.shape, eta.shape[-1:] * (eta.ndim > 1)):
+        if np.shape(values) not in ((), eta.shape, eta.shape[-1:]):
             raise ValueError(f"{name} has shape {np.shape(values)}, but eta has {eta.shape}. Give one value a row.")
     exposure = jax.random.exponential(key, eta.shape, eta.dtype)
     times = times_at(exposure, baseline, eta, model, jump, jump_effect)
@@ -42,11 +42,9 @@ def simulate_times(
         raise ValueError(
             f"eta has shape {eta.shape}, but with the baseline's parameters it broadcasts to {times.shape}."
         )
-    return (
-        times
-        if jump is None
-        else jnp.where(jnp.isnan(jnp.asarray(jump) * 1.0) | jnp.isnan(jump_effect), jnp.nan, times)
-    )
+    if jump is None:
+        return times
+    return jnp.where(jnp.isnan(as_float(jump)) | jnp.isnan(jump_effect), jnp.nan, times)
 
 
 def times_at(
@@ -54,21 +52,21 @@ def times_at(
 ) -> Array:
     """The times at which subjects' own cumulative hazards reach `exposure`."""
     check_option("model", model, MODELS)
-    if not hasattr(baseline, "time_at") and not callable(baseline):
+    if isinstance(baseline, type) or not (hasattr(baseline, "time_at") or callable(baseline)):
         raise TypeError(f"baseline must be such as core.Weibull(1.5), or a cumulative hazard, not {baseline!r}.")
     baseline = baseline if hasattr(baseline, "time_at") else GivenHazard(baseline)
     if model == "aft":
         time = baseline.time_at(exposure) * jnp.exp(eta)
-        return time if jump is None else _stretched(time, jnp.asarray(jump), jnp.exp(effect))
+        return time if jump is None else _scaled_past(time, jnp.asarray(jump), jnp.exp(effect))
     hazard = exposure * jnp.exp(-eta)
     if jump is not None:
         comes = jnp.isfinite(jnp.asarray(jump))
         at_jump = jnp.where(comes, baseline.cumulative_hazard(jnp.where(comes, jnp.asarray(jump), 1.0)), jnp.inf)
-        hazard = _stretched(hazard, at_jump, jnp.exp(-effect))
+        hazard = _scaled_past(hazard, at_jump, jnp.exp(-effect))
     return baseline.time_at(hazard)
 
 
-def _stretched(values: Array, start: Array, factor: Array) -> Array:
+def _scaled_past(values: Array, start: Array, factor: Array) -> Array:
     """The values, with what lies past `start` multiplied by the factor."""
     is_past = values > start
     return jnp.where(is_past, start + jnp.where(is_past, values - start, 0) * factor, values)
@@ -79,7 +77,7 @@ class Censored(NamedTuple):
 
     time: Array
     event: Array
-    scale: Array  # of the censoring times: their mean, their upper limit, or the one time
+    scale: Array  #: of the censoring times: their mean, their upper limit, or the one time
 
 
 @public("law", shapes={"times": "n|nk", "share": "", "pilot": "m|mj"})
@@ -90,7 +88,8 @@ def censor(key: Array, times: Any, share: Any, law: str = "exponential", *, pilo
         law: "exponential", "uniform" from zero, or "fixed" for one end of follow-up.
         pilot: a large sample of lifetimes on which to set the scale, so that it is the same in every replicate. By
             default it is set on `times`, which lets the share vary a little less than it would.
-    Returns: NaN times if `share` is not in [0, 1), or is below the share of lifetimes that are infinite.
+
+    Returns NaN times if `share` is not in [0, 1), or is below the share of lifetimes that are infinite.
 
     >>> from survjax import core
     >>> core.censor(jax.random.key(0), jnp.arange(1.0, 5), 0.5, "fixed").event.tolist()

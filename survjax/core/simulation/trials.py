@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.contract.public import public
-from survjax.core.numerics.arrays import as_float
+from survjax.core.numerics.arrays import as_float, weights_or_ones
 
 
 class Trial(NamedTuple):
     """Each patient's date of entry, and outcome were the trial never to end."""
 
     entry: Array
-    time: Array  # from entry
+    time: Array  #: from entry
     event: Array
 
 
@@ -23,7 +23,7 @@ class TrialData(NamedTuple):
 
     time: Array
     event: Array
-    weights: Array  # zero for those who have yet to enter. Pass them on to every fit and test
+    weights: Array  #: zero for those who have yet to enter. Pass them on to every fit and test
     date: Array
     n_events: Array
 
@@ -90,8 +90,10 @@ def cut_trial(
     if date is None and events is None:
         raise ValueError("Say when the analysis is: give date=, events= or both.")
     ends = as_float(entry) + as_float(time)
-    entry, time, event = jnp.asarray(entry, ends.dtype), jnp.asarray(time, ends.dtype), jnp.asarray(event)
-    weights = jnp.ones_like(ends) if weights is None else jnp.asarray(weights, ends.dtype)
+    entry = jnp.asarray(entry, ends.dtype)
+    time = jnp.asarray(time, ends.dtype)
+    event = jnp.asarray(event)
+    weights = weights_or_ones(weights, ends)
     present = weights != 0
     counts = jnp.where(present & (event != 0) & (ends < jnp.inf), weights, 0)
     if date is None:

@@ -12,7 +12,7 @@ from survjax.core.contract.public import public
 from survjax.core.cox.fit import cox_data, moments, solve_cox
 from survjax.core.cox.residuals import sorted_residuals
 from survjax.core.numerics.arrays import safe_divide, take
-from survjax.core.numerics.newton import Status
+from survjax.core.numerics.newton import Status, has_maximum
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets
 from survjax.core.validation.outcomes import Measure, Outcomes, outcomes_at, ranking, reported
@@ -24,9 +24,9 @@ _KNOTS = (0.1, 0.5, 0.9)
 class Calibration(NamedTuple):
     """Calibration at one horizon."""
 
-    slope: Measure  # 1 is ideal; less means that the risks are too extreme
-    ici: Measure  # the mean distance between the predicted risks and the curve
-    curve: Measure  # (m,) the observed risk at each of the risks asked for
+    slope: Measure  #: 1 is ideal; less means that the risks are too extreme
+    ici: Measure  #: the mean distance between the predicted risks and the curve
+    curve: Measure  #: (m,) the observed risk at each of the risks asked for
 
 
 def _link(rows: Outcomes) -> Callable[[Array], Array]:
@@ -81,8 +81,8 @@ def _observed(X: Array, at: Array, risk: RiskSets, weights: Array, other: Array 
         fit = fine_gray_fit(X, risk, other, weights)
         sub = fine_gray_data(X, risk, other, weights)
         centre, hazard = sub.cox.centre, fine_gray_baseline(fit.coef, sub)[-1, 0]
-    has_maximum = (fit.status == Status.CONVERGED) | (fit.status == Status.SINGULAR)
-    return -jnp.expm1(-hazard * jnp.exp((at - centre[None, :]) @ fit.coef)) * jnp.where(has_maximum, 1, jnp.nan)
+    risks = -jnp.expm1(-hazard * jnp.exp((at - centre[None, :]) @ fit.coef))
+    return risks * jnp.where(has_maximum(fit.status), 1, jnp.nan)
 
 
 @public(shapes={"time": "", "at": "m"})
@@ -94,7 +94,10 @@ def calibration(
     Follow-up is cut at `time`. The curve is a restricted cubic spline with three knots, which its influence takes as
     known. A measure is NaN if its model has no maximum.
 
-    Args: at: (m,) risks at which to read the curve. The others are as in `prediction_scores`.
+    Args:
+        at: (m,) risks at which to read the curve.
+
+    The others are as in `prediction_scores`.
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 2.0, 3.0, 4.0, 5.0], [1, 1, 1, 1, 0])
@@ -102,10 +105,12 @@ def calibration(
     0.4
     """
     rows = outcomes_at(predicted, risk, time, weights, competing)
-    link, other = _link(rows), None if competing is None else rows.is_other
+    link = _link(rows)
+    other = None if competing is None else rows.is_other
     index = link(rows.predicted)
     cut = risk._replace(order=jnp.arange(len(rows.weights)), event=rows.is_case)
-    at, knots = jnp.asarray(() if at is None else at, index.dtype), _knots(index, rows)
+    at = jnp.asarray(() if at is None else at, index.dtype)
+    knots = _knots(index, rows)
     X = _spline(index, knots)
     points = jnp.concatenate([_spline(link(at), knots), X])
 

@@ -17,7 +17,7 @@ from survjax.runtime.meshes import own_point, varying_like
 class TimeConcordance(NamedTuple):
     """Both kinds of C."""
 
-    concordance: Measure  # Harrell's
+    concordance: Measure  #: Harrell's
     uno_concordance: Measure
 
 

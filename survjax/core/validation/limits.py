@@ -21,10 +21,15 @@ def measure_limits(name: str, estimate: np.ndarray, se: np.ndarray, level: float
 
 
 def _least_distance(estimate: float, se: float, level: float) -> float:
-    """ICI is the length of a noisy curve with three parameters, and so is never 0. This inverts a noncentral chi."""
+    """ICI is the length of a noisy curve with three parameters, and so is never 0. This inverts a noncentral chi.
+
+    SciPy has that inverse, but as in `inference/tails.py` its import would be felt in a short script.
+    """
     if not se > 0:
         return estimate + se
-    seen, normal, low = estimate / se, NormalDist(), 0.0
+    seen = estimate / se
+    normal = NormalDist()
+    low = 0.0
     high = seen
     for _ in range(30):
         mean = (low + high) / 2 or math.ulp(1)

@@ -16,7 +16,7 @@ class Measure(NamedTuple):
     """An estimate, and each row's weight times its derivative in that weight, in the caller's row order."""
 
     estimate: Array
-    influence: Array  # (..., n) sum it within any clusters before squaring
+    influence: Array  #: (..., n) sum it within any clusters before squaring
 
     @property
     def se(self) -> Array:
@@ -53,7 +53,8 @@ def outcomes_at(predicted: Any, risk: RiskSets, time: Any, weights: Any, competi
     # Where follow-up stops at the horizon, those censored then are known to be free of the event.
     has_ended &= jnp.any(~has_ended & (weights != 0)) | (risk.time < time) | risk.event | other
     is_case, is_other = has_ended & risk.event, has_ended & other & ~risk.event
-    is_lost, tails = has_ended & ~is_case & ~is_other, running_sum(weights, reverse=True)
+    is_lost = has_ended & ~is_case & ~is_other
+    tails = running_sum(weights, reverse=True)
     lost = jnp.where(is_lost, weights, 0)
     odds = safe_divide(running_sum(lost, ties_previous(risk)), following(tails))
     inverse = jnp.exp(previous(running_sum(jnp.where(ends_time(risk), jnp.log1p(odds), 0))))

@@ -27,12 +27,13 @@ class PredictionScores(NamedTuple):
 
     auc: Measure
     brier: Measure
-    ipa: Measure  # 1 - brier / that of the overall risk
+    ipa: Measure  #: 1 - brier / that of the overall risk
     observed_expected: Measure
 
 
 def _auc(rows: Outcomes) -> Measure:
-    rank, cases = ranking(rows.predicted).rank, jnp.where(rows.is_case, rows.mass, 0)
+    rank = ranking(rows.predicted).rank
+    cases = jnp.where(rows.is_case, rows.mass, 0)
     masses = jnp.stack([cases, rows.mass - cases], axis=1)
     masses = masses / jnp.sum(masses, axis=0, keepdims=True)
     tied = jnp.zeros_like(masses).at[rank].add(masses, mode="promise_in_bounds", wrap_negative_indices=False)
@@ -88,8 +89,11 @@ def integrated_brier(
 ) -> Measure:
     """The mean Brier score from the first time to the last, by the trapezium rule (Graf and others 1999).
 
-    Args: predicted: (n, times) risks of an event by each time: an incidence, or 1 - survival. If all rows fall over
-        time, as survival does, the result is NaN. Other arguments are as in `prediction_scores`.
+    Args:
+        predicted: (n, times) risks of an event by each time: an incidence, or 1 - survival. If all rows fall over time,
+            as survival does, the result is NaN.
+
+    Other arguments are as in `prediction_scores`.
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 2.0, 3.0, 4.0], [1, 1, 1, 0])

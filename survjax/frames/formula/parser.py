@@ -38,13 +38,16 @@ def parse(text: str, table_columns: tuple[str, ...]) -> Formula:
         raise ValueError(f"The formula {text!r} needs one ~, as in {_EXAMPLE}.")
     formula = Formula(text, columns, (), (), ())
     try:
-        (response, limits), (terms, has_intercept) = _response(sides[0]), _terms(sides[1])
+        response, limits = _response(sides[0])
+        terms, has_intercept = _terms(sides[1])
     except SyntaxError as error:
         raise ValueError(
             f"Cannot read the formula {text!r}: {formula.label(str(error).splitlines()[0])} Write it like {_EXAMPLE}, "
             "with comparisons inside I(), and names that hold spaces or symbols in backticks."
         ) from error
-    model_terms, specials, within = [], [("interval", limits)] if limits else [], []
+    model_terms = []
+    specials = [("interval", limits)] if limits else []
+    within = []
     specials += [] if has_intercept else [(NO_INTERCEPT, ())]
     for term in terms:
         calls = [call for call in map(_call, term) if call and call[0] in SPECIALS]

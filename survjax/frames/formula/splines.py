@@ -40,7 +40,8 @@ def natural_basis(x: np.ndarray, knots: Any, intercept: bool = False) -> np.ndar
     """The columns of R's ns(), (k, n). `knots` include the boundary, beyond which the spline is straight."""
     from scipy.interpolate import BSpline
 
-    sequence, ends = np.pad(knots, 3, mode="edge"), np.array([knots[0], knots[-1]])
+    sequence = np.pad(knots, 3, mode="edge")
+    ends = np.array([knots[0], knots[-1]])
     spline = BSpline(sequence, np.eye(len(sequence) - 4)[:, 0 if intercept else 1 :], 3)
     inside = np.clip(x, *ends)
     basis = spline(inside) + spline(inside, 1) * (x - inside)[:, None]
@@ -197,7 +198,9 @@ def poly(call: Call, x: Any, degree: int = 1, raw: bool = False) -> Basis:
         return Basis(x ** np.arange(1, degree + 1)[:, None], first=0)
     if not call.memory and len(np.unique(x[~np.isnan(x)])) <= degree:
         raise ValueError("the degree must be less than the number of different values.")
-    before, latest, columns = np.zeros_like(x), 1 + 0 * x, []
+    before = np.zeros_like(x)
+    latest = 1 + 0 * x
+    columns = []
     squares = [1.0, call.remember("squares 0", lambda: float(np.nansum(latest)))]
     for k in range(1, degree + 1):  # the three-term recurrence
         centre = call.remember(f"centre {k}", lambda: float(np.nansum(x * latest**2) / squares[-1]))  # noqa: B023

@@ -32,10 +32,8 @@ def read_tt(rows: Evaluator, known: tuple[tuple | None, ...]) -> dict[tuple[int,
         if levels is None:
             columns[term, ""] = rows.numbers(code)
             continue
-        places, column = (
-            {meaning(level): k for k, level in enumerate(levels)},
-            used_levels(as_factor(rows.column(code))),
-        )
+        places = {meaning(level): k for k, level in enumerate(levels)}
+        column = used_levels(as_factor(rows.column(code)))
         if unknown := [level for level in column.categories if meaning(level) not in places]:
             raise ValueError(
                 f"{rows.formula.label(code)!r} holds {show(unknown)}, which the fit never saw. Use {show(levels, 20)}."

@@ -15,7 +15,8 @@ def risk_set_copies(frame: ModelFrame, check: Callable[[int], object]) -> tuple[
 
     Args: check: is told the number of copies first, and can refuse it.
     """
-    strata, start = frame.stratum_codes, np.full(len(frame), -1.0) if frame.start is None else frame.start
+    strata = frame.stratum_codes
+    start = np.full(len(frame), -1.0) if frame.start is None else frame.start
     deaths = np.unique((strata + 1j * frame.time)[frame.status])
     low, high = (np.searchsorted(deaths, strata + 1j * times, "right") for times in (start, frame.time))
     check(int(np.sum(high - low)))
@@ -33,7 +34,8 @@ def by_survivors(frame: ModelFrame) -> ModelFrame:
     keys = frame.stratum_codes + 1j * frame.time
     order = np.argsort(keys, kind="stable")
     moments, deaths = np.unique(keys[frame.status], return_counts=True)
-    low, high = np.searchsorted(keys[order], moments), np.searchsorted(keys[order].real, moments.real, "right")
+    low = np.searchsorted(keys[order], moments)
+    high = np.searchsorted(keys[order].real, moments.real, "right")
     turned = np.flatnonzero((deaths > _FEW_TIES) & (2 * deaths > high - low))
     if not turned.size:
         return frame
@@ -41,10 +43,8 @@ def by_survivors(frame: ModelFrame) -> ModelFrame:
     sets = np.repeat(turned, (high - low)[turned])
     survives = ~(frame.status[copies] & (keys[copies] == moments[sets]))
     status = np.append(frame.status & ~np.isin(keys, moments[turned]), survives)
-    both, sign = (
-        frame.take(np.append(np.arange(len(frame)), copies)),
-        np.append(np.ones(len(frame)), -np.ones(len(sets))),
-    )
+    both = frame.take(np.append(np.arange(len(frame)), copies))
+    sign = np.append(np.ones(len(frame)), -np.ones(len(sets)))
     both = replace(
         both,
         X=both.X * sign[:, None],

@@ -61,7 +61,8 @@ class Histories(NamedTuple):
 def star(frame: ModelFrame, causes: tuple) -> Histories:
     """Competing risks as histories, in which every transition leaves the first state."""
     graph = Graph((FIRST_STATE, *causes), np.zeros(len(causes), int), np.arange(1, len(causes) + 1))
-    start, subject = np.zeros(len(frame)) if frame.start is None else frame.start, frame.subject
+    start = np.zeros(len(frame)) if frame.start is None else frame.start
+    subject = frame.subject
     is_last = (
         np.ones(len(frame), bool)
         if subject is None

@@ -112,7 +112,9 @@ def split_intervals(
 
     A table without the column `start` gets one, from 0.
 
-    Args: start, stop, status: the columns' names. censored: the `status` of the earlier pieces.
+    Args:
+        start, stop, status: the columns' names.
+        censored: the `status` of the earlier pieces.
 
     >>> import survjax as sj
     >>> sj.split_intervals({"stop": [5], "status": [1]}, [2]).to_dict("list")
@@ -157,14 +159,16 @@ def split_at(begin: np.ndarray, end: np.ndarray, cuts: np.ndarray) -> Pieces:
     near_begin, near_end, near_cuts = np.split(
         merge_close_times(np.concatenate([begin, end, cuts])), [len(begin), 2 * len(begin)]
     )
-    first, edges = np.searchsorted(near_cuts, near_begin, "right"), np.concatenate([[-np.inf], cuts, [np.inf]])
+    first = np.searchsorted(near_cuts, near_begin, "right")
+    edges = np.concatenate([[-np.inf], cuts, [np.inf]])
     counts = np.maximum(np.searchsorted(near_cuts, near_end) + 1 - first, 1)
     if counts.sum() > MAX_ROWS:
         raise ValueError(f"These cuts make {counts.sum():,} rows, past the limit of {MAX_ROWS:,}. Use fewer.")
     source = np.repeat(np.arange(len(begin)), counts)
     piece = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
     period, is_last = first[source] + piece, piece == counts[source] - 1
-    start, stop = np.where(piece == 0, begin[source], edges[period]), np.where(is_last, end[source], edges[period + 1])
+    start = np.where(piece == 0, begin[source], edges[period])
+    stop = np.where(is_last, end[source], edges[period + 1])
     return Pieces(source, period, start, stop, is_last)
 
 

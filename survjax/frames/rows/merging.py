@@ -219,7 +219,8 @@ class _Source:
             values = without_blanks(find_column(table, given[2]).to_frame()) if len(given) > 2 else table[[]]
         if role == "events" and (lacking := values.isna().any(axis=1).to_numpy()).any():
             raise ValueError(f"{given[2]!r} is missing in {show_rows(table.index, lacking)}. Fix or drop those rows.")
-        name, subject = name or ", ".join(map(str, values)), ids.get_indexer(pd.Index(np.asarray(own)))
+        name = name or ", ".join(map(str, values))
+        subject = ids.get_indexer(pd.Index(np.asarray(own)))
         if len(table) and (subject < 0).all():
             raise ValueError(
                 f"No record of {name!r} has a subject's {id!r}: they hold {show(own.unique(), 3)}, and the subjects "
@@ -254,7 +255,9 @@ def _with_events(
     found: pd.DataFrame, source: _Source, ended: np.ndarray, is_inside: np.ndarray, censored: Any, id: str
 ) -> pd.Series:
     """The column of these events, with any outcomes that it has already."""
-    ended, has_kinds, before = ended[is_inside], bool(source.values.shape[1]), found.get(source.name)
+    ended = ended[is_inside]
+    has_kinds = bool(source.values.shape[1])
+    before = found.get(source.name)
     if not has_kinds and before is None:
         return pd.Series(1 * (np.bincount(ended, minlength=len(found)) > 0))
     if not has_kinds and censored == 1:

@@ -85,10 +85,12 @@ def read_after(after: Any, table: pd.DataFrame) -> np.ndarray:
 
 def read_paths(coding: Coding, new: Any, path: Any = None, after: Any = None) -> Paths:
     """Code new rows. `path` is as in `path_starts`, and `after` as in `read_after`."""
-    rows, starts = coding.new_rows(new), np.zeros(1) if path is None else path_starts(new, path)
+    rows = coding.new_rows(new)
+    starts = np.zeros(1) if path is None else path_starts(new, path)
     since = None if after is None else read_after(after, as_table(new))
     if since is not None and np.isnan(since).any():
-        rows, since = rows._replace(complete=rows.complete & ~np.isnan(since)), np.nan_to_num(since)
+        rows = rows._replace(complete=rows.complete & ~np.isnan(since))
+        since = np.nan_to_num(since)
     if since is not None and len(starts) > 1 and (since != since[0]).any():
         raise ValueError("The rows of a path are one subject, so after= must be one time.")
     return Paths(rows, starts, None if since is None else since[:: len(starts)])

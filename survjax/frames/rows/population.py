@@ -89,7 +89,8 @@ def _new_subjects(table: pd.DataFrame, weights: Any) -> Population:
 def _fitted_subjects(frame: ModelFrame) -> Population:
     """A subject counts once, however many rows it has."""
     table = pd.DataFrame(frame.variables, frame.index, copy=False)
-    whole, cure = Population(table, frame.case_weights, np.arange(len(frame))), "give data= with a row for each subject"
+    whole = Population(table, frame.case_weights, np.arange(len(frame)))
+    cure = "give data= with a row for each subject"
     if frame.start is None:
         return whole
     if (subject := subject_codes(frame)) is None:

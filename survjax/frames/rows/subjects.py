@@ -78,7 +78,8 @@ def check_single_failures(frame: ModelFrame) -> None:
         "Rows start at the times at which others end in a failure, as if subjects went on after it. Name the subjects "
         f"with id=, which may be the rows' numbers if each is its own. {_STATES_CURE}"
     )
-    (matched, by_chance, unexplained), failed = _starts_at_failures(frame), frame.status > 0
+    matched, by_chance, unexplained = _starts_at_failures(frame)
+    failed = frame.status > 0
     following, apart = (np.sum(failed[:-lag] & (frame.time[:-lag] == frame.start[lag:])) for lag in (1, 3))
     is_unlikely = matched - by_chance > 4 * np.sqrt(by_chance + 1)
     is_certain = is_unlikely and (matched == unexplained or by_chance < matched / 10)

@@ -27,7 +27,8 @@ class Timeline:
         keys = np.sort(keys[(time >= entry[subject]) & (time < end[subject])])
         self._keys = keys[np.diff(keys, prepend=-1) > 0]
         self.subject, ranks = np.divmod(self._keys, max(len(self._times), 1))
-        self.start, self.is_last = self._times[ranks], np.diff(self.subject, append=-1) != 0
+        self.start = self._times[ranks]
+        self.is_last = np.diff(self.subject, append=-1) != 0
         self.stop = np.where(self.is_last, end[self.subject], np.roll(self.start, -1))
 
     def so_far(self, number: int, kept: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -28,7 +28,7 @@ from survjax.models.contracts import Estimator, Gradient, Influence, Progress, R
 from survjax.models.inference.clusters import inflation, merged_units
 from survjax.models.prediction.proportional import Directions, centred_index
 from survjax.models.resampling.draws import in_one_batch
-from survjax.models.sample import pad
+from survjax.models.sample import pad, pad_rows
 from survjax.runtime.programs import run
 
 
@@ -49,7 +49,9 @@ class AftEstimator(Estimator):
         """Through the episodes, on the scale of transformed time."""
         assert steps is not None
         deaths, owners, *episodes = self._episodes()
-        places, count, on_coefficients = deaths.locate(steps.time), len(deaths.time), self.influence()
+        places = deaths.locate(steps.time)
+        count = len(deaths.time)
+        on_coefficients = self.influence()
         on_jumps = jump_influence(count, *episodes)
 
         def influence(gradient: Gradient) -> np.ndarray:
@@ -71,10 +73,8 @@ class AftEstimator(Estimator):
         edges = np.column_stack([start, np.sort(jumps.clip(start[:, None], frame.time[:, None])), frame.time])
         rows, piece = np.nonzero(np.diff(edges))
         start, time = edges[rows, piece], edges[rows, piece + 1]
-        status, X = (
-            frame.status[rows] & (time == frame.time[rows]),
-            np.hstack([frame.X[rows], jumps[rows] <= start[:, None]]),
-        )
+        status = frame.status[rows] & (time == frame.time[rows])
+        X = np.hstack([frame.X[rows], jumps[rows] <= start[:, None]])
         split = replace(frame.take(rows), start=start, time=time, status=status, cluster=frame.units[rows])
         return [Ranking(split, -centred_index(X, None, 0 * self.fit.coef, self.fit.coef))]
 
@@ -84,7 +84,7 @@ class AftEstimator(Estimator):
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """Of fixed covariates."""
-        X = pad((self.frame.X - self.rows.centre).T, len(scheme.units)).T
+        X = pad_rows(self.frame.X - self.rows.centre, len(scheme.units))
         return Program(aft_risks, (X, scheme, self._order, self.rows))
 
     def baseline(self, robust: bool) -> AftBaseline:
@@ -117,7 +117,9 @@ class AftEstimator(Estimator):
         data, start, time, _ = run(aft_episodes, self.fit.coef, self.rows)
         kept, deaths = data.weights != 0, np.unique(time[data.event])
         steps = Steps(deaths, np.zeros(len(deaths), int), deaths[-1:])
-        weights, entry, last = data.weights[kept], steps.locate_observed(start[kept]), steps.locate_observed(time[kept])
+        weights = data.weights[kept]
+        entry = steps.locate_observed(start[kept])
+        last = steps.locate_observed(time[kept])
         return steps, self._order.repeat(self.rows.episodes)[kept], entry, last, weights, weights * data.event[kept]
 
     @cached_property

@@ -38,7 +38,8 @@ class GoodnessOfFit(Printable):
         name = self.covariate if covariate is None else covariate
         check_option("covariate", name, tuple(self._pictures))
         cut, p_value = self.table.loc[name, ["cut", "p_value"]]
-        return plots.processes(*self._pictures[name], f"{name} <= {cut:.4g}; p = {format_p(p_value)}", ax, style)
+        alone = " for this covariate" if len(self.table) > 1 else ""
+        return plots.processes(*self._pictures[name], f"{name} <= {cut:.4g}; p = {format_p(p_value)}{alone}", ax, style)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         verdict = f". {self.covariate} fits worst." if len(self.table) > 1 else ""

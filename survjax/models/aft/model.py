@@ -160,8 +160,9 @@ class AftModel(AftPredictions, Tested, TimeRatios, Standardizing):
         With no options it looks at every covariate at its 10, 25, 50, 75 and 90% quantiles, and allows for that.
 
         Args:
-            covariate: one column of `coef`. z, quantile: its cut points, as values or as quantiles. A dict of z by
-                column cuts several covariates jointly.
+            covariate: one column of `coef`.
+            z, quantile: its cut points, as values or as quantiles. A dict of z by column cuts several covariates
+                jointly.
             f: a function of the covariate's values, by default 1; with a joint cut, a dict of such factors.
             standardized: divide W(t) by its standard deviation.
             quartiles: judge each quartile of transformed time on its own.

@@ -6,7 +6,7 @@ from survjax.core.programs.aft import AftRows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.subjects import row_order
 from survjax.messages import show_rows
-from survjax.models.sample import pad
+from survjax.models.sample import pad, pad_rows
 from survjax.runtime.padding import padded_size
 
 _GRID = 2.0**32
@@ -40,7 +40,7 @@ def aft_rows(frame: ModelFrame) -> AftRows:
         return pad(np.ldexp(np.round(mantissa * _GRID) / _GRID, exponent), size, fill).T
 
     rows = AftRows(
-        X=pad((frame.X[order] - centre).T, size).T,
+        X=pad_rows(frame.X[order] - centre, size),
         time=rescaled(frame.time, 1),
         event=pad(frame.status[order], size),
         weights=pad(frame.case_weights[order] / frame.case_weights.mean(), size),

@@ -23,7 +23,7 @@ from survjax.models.prediction.quantities import SURVIVAL_INTERVALS, by_blocks, 
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.results.predictive import Predictive, refuse_cox_options
 from survjax.models.results.regression import Regression
-from survjax.models.sample import pad
+from survjax.models.sample import pad_rows
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -59,7 +59,7 @@ class CompetingPredictions(Regression, Predictive):
         rows, coef = self._coding.unstratified().new_rows(new), self._estimates.coef
         first = self._columns.min(initial=len(coef))  # the causes' intercepts come just before
         intercepts = np.append(0, coef[first - len(self.causes) + 1 : first])
-        X = pad(rows.X.T, padded_size(len(rows.X))).T
+        X = pad_rows(rows.X, padded_size(len(rows.X)))
         found = run(core.cause_probabilities, intercepts, coef[self._columns], X)[: len(rows.X)]
         return pd.DataFrame(np.where(rows.complete[:, None], found, np.nan), rows.index, list(self.causes))
 
@@ -78,7 +78,8 @@ class CompetingPredictions(Regression, Predictive):
 
         Arguments are as in `predict_survival`. With `after`, this is the crude probability 2.24.
         """
-        z, (predictor, paths) = critical_value(level), self._prepare(Wanted(cause=self.causes[0]), new, path, after)
+        z = critical_value(level)
+        predictor, paths = self._prepare(Wanted(cause=self.causes[0]), new, path, after)
         steps, models = predictor.shared_steps, [predictor]
         if not isinstance(predictor, Transitions):
             models += [self._predictor(Wanted(cause=cause)) for cause in self.causes[1:]]

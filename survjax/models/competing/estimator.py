@@ -59,14 +59,13 @@ class TransitionsEstimator(Estimator):
         found = {}
         for part in self.parts:
             whole = part.estimator.rankings()[0]
-            for e in (members := np.unique(part.transition)):
+            members = np.unique(part.transition)
+            for e in members:
                 own = part.transition == e
-                alone = (
-                    Ranking(of_cause(self.frame, e + 1).subset(part.rows[own]), whole.risk[own])
-                    if len(members) > 1
-                    else whole
-                )
-                found[e] = alone
+                if len(members) == 1:
+                    found[e] = whole
+                else:
+                    found[e] = Ranking(of_cause(self.frame, e + 1).subset(part.rows[own]), whole.risk[own])
         return [found[e] for e in sorted(found)]
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:

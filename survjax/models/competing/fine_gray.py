@@ -62,10 +62,12 @@ class FineGrayEstimator(Estimator):
     def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
         """On the baseline, it takes the censoring weights as known."""
         assert steps is not None
-        frame, arrays = self.frame, _arrays(self.frame, self.competing, self.groups, False)
+        frame = self.frame
+        arrays = _arrays(self.frame, self.competing, self.groups, False)
         _, centre, follow_up, carried = run(fine_gray_sums, self.fit.coef, *arrays)
         rows = rows_at_steps(frame, centred_index(frame.X, frame.offset, centre, self.fit.coef), steps)
-        curves, end = follow_up[steps_of(arrays[0].risk, len(frame))[1]].T, steps.bounds(frame.stratum_codes)[1] - 1
+        curves = follow_up[steps_of(arrays[0].risk, len(frame))[1]].T
+        end = steps.bounds(frame.stratum_codes)[1] - 1
         kept = [(share * rows[2], curve, end) for share, curve in zip(carried[: len(frame)].T, curves)]
         on_jumps = jump_influence(len(steps.time), *rows, kept)
         return lambda gradient: self.influence() @ gradient.parameters + on_jumps(gradient.jumps[:, 0])
@@ -125,8 +127,10 @@ class FineGrayModel(Tested, HazardRatios):
         curves = ProportionalHazards(LinearIndex(None, coef, centre), steps, parts, self._estimates.covariance)
         if self._clustered is None or not errors:
             return curves
-        (frame, influence), count = self._clustered, len(positions)
-        codes, (low, end) = merged_units(frame, count), steps.bounds(frame.stratum_codes)
+        frame, influence = self._clustered
+        count = len(positions)
+        codes = merged_units(frame, count)
+        low, end = steps.bounds(frame.stratum_codes)
         first = np.maximum(steps.locate_observed(frame.time, frame.stratum_codes) + 1, low)  # where it is carried
         eta, kept = curves.index(frame.X, frame.offset), 0.0
         for mass, curve in zip(carried[: len(frame)].T * frame.case_weights * np.exp(eta), follow_up[positions].T):
@@ -164,9 +168,11 @@ def fine_gray(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
             "groups of it as censoring_groups=, or use model='cox'."
         )
     fits, influences = {}, []
-    ridge, groups = read_ridge(options.ridge, frame.names), options.censoring_groups
+    ridge = read_ridge(options.ridge, frame.names)
+    groups = options.censoring_groups
     for number, cause in enumerate(causes, start=1):
-        own, competing = of_cause(frame, number), (frame.status > 0) & (frame.status != number)
+        own = of_cause(frame, number)
+        competing = (frame.status > 0) & (frame.status != number)
         arrays = _arrays(own, competing, groups, False)
         estimator = FineGrayEstimator(
             own, competing, groups, ridge, run(fit_fine_gray, *arrays, ridge, np.int32(options.max_iter))

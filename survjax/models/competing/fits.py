@@ -56,7 +56,8 @@ def cause_specific_cox(frame: ModelFrame, causes: tuple, options: Options) -> Jo
     """Equation 3.6, for each cause."""
     plan = options.plan or separate(frame, tuple(map(str, causes)))
     found = fit_transitions(frame, plan, options, [f"Cause {cause!r}" for cause in causes])
-    parts, loglik = tuple(part.estimator for part in found.parts), sum(model.loglik for model in found.models)
+    parts = tuple(part.estimator for part in found.parts)
+    loglik = sum(model.loglik for model in found.models)
     joint = Joint(dict(zip(causes, found.models)), found.estimates, found.columns, loglik, None, parts)
     return joint._replace(hazards=partial(cox_hazards, frame, joint))
 
@@ -74,11 +75,14 @@ def piecewise(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
 
 def shared_baseline(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     """Equation 2.28. The one baseline is left free, or is constant between the cuts."""
-    count, copies, cuts = len(causes), stacked(frame, causes), options.cuts
+    count = len(causes)
+    copies = stacked(frame, causes)
+    cuts = options.cuts
     ridge = np.append(np.zeros(count - 1), np.tile(read_ridge(options.ridge, frame.names), count))
     options = options._replace(ridge=ridge)
     fit: Any = _cox(copies, options) if cuts is None else fit_rates(copies, cuts, options, "Cause 'any'")
-    estimates, periods = fit._estimates, len(fit._estimates.names) - len(copies.names)
+    estimates = fit._estimates
+    periods = len(fit._estimates.names) - len(copies.names)
     unit = np.eye(len(estimates.names))
     intercepts = np.vstack([np.zeros(len(unit)), unit[periods : periods + count - 1]])
     columns = periods + count - 1 + np.arange(count * len(frame.names)).reshape(count, len(frame.names))

@@ -45,24 +45,29 @@ def transition_hazards(
 ) -> tuple[Steps, Hazards]:
     """The hazards of Cox fits, as in `Fits`. If `robust`, their errors are the units' influences."""
     steps = steps_of(padded_risk_sets(len(frame), frame.time, frame.status > 0, None, frame.strata), len(frame))[0]
-    coef, count, is_apart = estimates.coef, len(baselines), len(parts) == len(baselines)
+    coef = estimates.coef
+    count = len(baselines)
+    is_apart = len(parts) == len(baselines)
     placement, marks = (with_origin(np.eye(len(coef)))[places] for places in (columns, intercepts))
-    width, sources = columns.shape[1] if is_apart else len(coef), np.unique(baselines, return_inverse=True)[1]
+    width = columns.shape[1] if is_apart else len(coef)
+    sources = np.unique(baselines, return_inverse=True)[1]
     check_table(len(steps.time) * count * (width + 1 + (1 if is_apart else int(sources.max()) + 1)))
     hazard, slopes = np.zeros((len(steps.time), count)), np.zeros((len(steps.time), count, width))
     noise = np.zeros_like(hazard) if is_apart else np.zeros((len(hazard), sources.max() + 1, count))
     centre, low = np.tile(frame.X.mean(axis=0), (count, 1)), 0
     codes = merged_units(frame, hazard.size)
-    roots, shifts = [], np.zeros((len(hazard), sources.max() + 1, codes.max() + 1 if robust else 0))
+    roots = []
+    shifts = np.zeros((len(hazard), sources.max() + 1, codes.max() + 1 if robust else 0))
     for part in parts:
-        state, (own, places, serves) = part.estimator, part_steps(part, frame, steps, baselines)
-        sums, span = cox_curves(state, np.zeros((0, 0)), None).parts, slice(low, low := low + len(state.coef))
+        state = part.estimator
+        own, places, serves = part_steps(part, frame, steps, baselines)
+        sums = cox_curves(state, np.zeros((0, 0)), None).parts
+        span = slice(low, low + len(state.coef))
+        low = span.stop
         jumps, variance = rises(sums.hazard, own), rises(sums.variance, own)
         means, at_centre = np.zeros((len(jumps), len(coef))), np.zeros(len(coef))
-        means[:, span], at_centre[span] = (
-            rises(sums.mean, own) / np.where(jumps > 0, jumps, 1)[:, None] + state.centre,
-            state.centre,
-        )
+        means[:, span] = rises(sums.mean, own) / np.where(jumps > 0, jumps, 1)[:, None] + state.centre
+        at_centre[span] = state.centre
         for e in np.unique(part.transition):
             here, at = serves[:, e], places[serves[:, e]]
             if is_apart:
@@ -86,7 +91,8 @@ def transition_hazards(
 
 def cox_hazards(frame: ModelFrame, joint: Joint, robust: bool) -> tuple[Steps, Hazards]:
     """The hazards of a Cox model for each cause."""
-    parts, count = parts_of([fit._state for fit in joint.fits.values()], len(frame)), len(joint.fits)
+    parts = parts_of([fit._state for fit in joint.fits.values()], len(frame))
+    count = len(joint.fits)
     return transition_hazards(
         frame, parts, joint.estimates, joint.columns, np.arange(count), np.full(count, -1), robust
     )
@@ -98,11 +104,13 @@ def period_hazards(
     """The rates of each period from time 0 on. They have no errors but those of their parameters."""
     ends = np.unique(cuts[cuts > 0])
     time = np.append(ends, 2 * ends.max(initial=0) + 1)
-    slopes, centre = loading[np.searchsorted(cuts, time)], np.tile(frame.X.mean(axis=0), (loading.shape[1], 1))
+    slopes = loading[np.searchsorted(cuts, time)]
+    centre = np.tile(frame.X.mean(axis=0), (loading.shape[1], 1))
     coef = joint.estimates.coef
     rates = np.exp(np.where(slopes != 0, coef, 0).sum(axis=2) + (centre * coef[joint.columns]).sum(axis=1))
     root = covariance_root(joint.estimates.covariance) if joint.root is None else joint.root
-    noise, placement = np.zeros((len(time), 1, len(centre))), np.eye(len(root))[joint.columns]
+    noise = np.zeros((len(time), 1, len(centre)))
+    placement = np.eye(len(root))[joint.columns]
     table = Hazards(time, rates, noise, slopes, centre, coef[joint.columns], placement, root)
     return Steps(time, np.zeros(len(time), int), time[-1:]), table
 

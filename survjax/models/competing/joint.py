@@ -57,10 +57,11 @@ class Joint(NamedTuple):
 
 
 def block_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
-    """The blocks along a diagonal."""
-    return np.block(
-        [[a if i == j else np.zeros((len(a), b.shape[1])) for j, b in enumerate(blocks)] for i, a in enumerate(blocks)]
-    )
+    """`scipy.linalg.block_diag`, whose import would take longer than a small fit."""
+    rows = [
+        [a if i == j else np.zeros((len(a), b.shape[1])) for j, b in enumerate(blocks)] for i, a in enumerate(blocks)
+    ]
+    return np.block(rows)
 
 
 def joined(fits: dict[Any, Any], frame: ModelFrame, influences: list[np.ndarray] | None) -> Estimates:

@@ -11,7 +11,7 @@ from survjax.core.curves.pooling import Counts
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.risk.terms import TIES
-from survjax.frames.arguments import read_max_iter, read_ridge, warn_of_no_effect
+from survjax.frames.arguments import read_max_iter, read_ridge, ridge_for, warn_of_no_effect
 from survjax.frames.causes import CauseValues, read_causes, read_censoring_groups
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
@@ -194,7 +194,7 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
 
     @property
     def _weights_are_counts(self) -> bool:
-        return not (self._options or self).robust
+        return not (self.robust if self._options is None else self._options.robust)
 
     @property
     def _columns(self) -> np.ndarray:
@@ -203,7 +203,7 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
     @property
     def _estimator(self) -> Estimator:
         joint = self._joint if self._joint.parts else self._with_terms(None)._joint
-        baselines = np.arange(len(self.causes)) * (self.model != "shared-baseline")
+        baselines = np.zeros(len(self.causes), int) if self.model == "shared-baseline" else np.arange(len(self.causes))
         parts = parts_of(joint.parts, len(self._frame))
         return CompetingEstimator(self._frame, parts, baselines, self.model, joint, self._cuts)
 
@@ -212,8 +212,7 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
         if (options := self._options) is None:
             raise Unavailable("An earlier release pickled this fit without its options. Fit it again.")
         frame = self._frame if terms is None else self._frame.with_terms(terms)
-        penalty = dict(zip(self._frame.names, read_ridge(options.ridge, self._frame.names)))
-        options = options._replace(ridge=[penalty.get(name, 0) for name in frame.names])
+        options = options._replace(ridge=ridge_for(frame.names, options.ridge, self._frame.names))
         if options.plan is not None and terms is not None:
             options = options._replace(plan=options.plan.with_terms(self._coding.formula.terms, terms))
         with silenced():
@@ -237,7 +236,8 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
 
     def _counts(self, steps: Steps) -> list[Counts]:
         """For each cause, or with a shared baseline, for all."""
-        status, ties = self._frame.status, self._options.ties if self._options else "efron"
+        status = self._frame.status
+        ties = self._options.ties if self._options else "efron"
         marks = [status == k + 1 for k in range(len(self.causes))] if self.model == "cox" else [status > 0]
         return [counts_at(steps, self._frame, own, ties) for own in marks]
 
@@ -277,6 +277,6 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
             f"{describe_rows(self._frame, events)}; {describe_variance(self._frame, self.robust)}",
             self.summary(),
             *likelihood,
-            *[self._overall_test()] * (self.robust and bool(self._frame.names)),
+            *([self._overall_test()] if self.robust and self._frame.names else []),
             *self._notes(),
         ]

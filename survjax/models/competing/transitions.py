@@ -17,6 +17,7 @@ from survjax.models.competing.joint import Options, Part, joined
 from survjax.models.cox.model import CoxModel
 from survjax.models.cox.state import fit_state
 from survjax.models.inference.estimates import Estimates
+from survjax.models.sample import as_pairs
 
 _MAX_CELLS = 3 * 10**8
 
@@ -52,16 +53,15 @@ def with_all_terms(formula: str, terms: Mapping | None) -> str:
     """The formula with the terms of every transition."""
     if not isinstance(terms or {}, Mapping) or not all(isinstance(own, str) for own in (terms or {}).values()):
         raise TypeError("terms must be a dict whose values are the right sides of formulas, such as 'age + sex'.")
-    return (
-        formula
-        if not isinstance(formula, str)
-        else " + ".join([formula, *(f"({own.lstrip(' ~')})" for own in (terms or {}).values())])
-    )
+    if not isinstance(formula, str):
+        return formula  # for `build_frame` to refuse
+    return " + ".join([formula, *(f"({own.lstrip(' ~')})" for own in (terms or {}).values())])
 
 
 def read_terms(frame: ModelFrame, data: Any, formula: str, own: str | None) -> tuple[Term, ...]:
     """Those of the frame's terms that the formula has, or that are a transition's `own`."""
-    whole, text = frame.coding.formula, formula if own is None else f"{formula.partition('~')[0]}~ {own.lstrip(' ~')}"
+    whole = frame.coding.formula
+    text = formula if own is None else f"{formula.partition('~')[0]}~ {own.lstrip(' ~')}"
     parsed = parse(text, tuple(map(str, as_table(data).columns)))
     if own is not None and [name for name, _ in parsed.specials if name != "no intercept"]:
         raise ValueError(f"{own!r} holds a special term, which applies to all. Put it in the formula itself.")
@@ -79,13 +79,16 @@ def fit_transitions(frame: ModelFrame, plan: Plan, options: Options, subjects: l
     count, penalty = len(plan.titles), read_ridge(options.ridge, frame.names)
     frames = [frame if own == frame.coding.formula.terms else frame.with_terms(own) for own in plan.terms]
     owners = _owners(frame, frames, plan)
-    linked = np.arange(count)
+    linked = np.arange(count)  # comes to hold the first of the transitions that each shares anything with
     for _ in range(count):
         for owner in (*owners.T, plan.baselines):
             for e in np.flatnonzero(owner >= 0):
                 linked[e] = linked[owner[e]] = min(linked[e], linked[owner[e]])
     columns, intercepts = np.full(owners.shape, -1), np.full(count, -1)
-    names, ridge, models, parts = list[str](), list[float](), [], []
+    names = list[str]()
+    ridge = list[float]()
+    models = []
+    parts = []
     for members in (np.flatnonzero(linked == first) for first in np.unique(linked)):
         low = len(names)
         for e in members:
@@ -100,7 +103,8 @@ def fit_transitions(frame: ModelFrame, plan: Plan, options: Options, subjects: l
         at_risk = [
             np.arange(len(frame)) if frame.exposed is None else np.flatnonzero(frame.exposed[:, e]) for e in members
         ]
-        rows, transition = np.concatenate(at_risk), members.repeat(list(map(len, at_risk)))
+        rows = np.concatenate(at_risk)
+        transition = members.repeat(list(map(len, at_risk)))
         if len(members) == 1:
             own = of_cause(frames[members[0]], members[0] + 1)
             own = own if len(rows) == len(frame) else own.subset(rows)
@@ -150,5 +154,5 @@ def _stacked(
         if intercepts[e] >= 0:
             X[own, intercepts[e]] = 1
     copies = frame.subset(rows).with_matrix(X, names)
-    strata = np.unique(plan.baselines[transition] + 1j * frame.stratum_codes[rows], return_inverse=True)[1]
+    strata = np.unique(as_pairs(plan.baselines[transition], frame.stratum_codes[rows]), return_inverse=True)[1]
     return replace(copies, status=copies.status == transition + 1, strata=strata)

@@ -8,6 +8,7 @@ from survjax.core.inference.tails import chi2_p
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show
 from survjax.models.cox.state import fit_state
+from survjax.runtime.padding import thinning
 
 _MAX_SPREAD = 0.5  # standard deviation of the log hazard of censoring, beyond chance
 _MAX_ROWS = 20_000  # enough to see a dependence of that size
@@ -15,7 +16,7 @@ _MAX_ROWS = 20_000  # enough to see a dependence of that size
 
 def drives_censoring(frame: ModelFrame, groups: np.ndarray | None = None) -> str:
     """The column that censoring depends on most, within groups, if it depends strongly on the covariates."""
-    rows = np.arange(len(frame))[:: -(-len(frame) // _MAX_ROWS)]
+    rows = np.arange(len(frame))[thinning(len(frame), _MAX_ROWS)]
     censored = (frame.status[rows] == 0) & (frame.time[rows] < frame.time.max())
     if not frame.names or censored.mean() < 0.1:
         return ""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from survjax import core, plots
 from survjax.core.numerics.arrays import check_option
-from survjax.core.numerics.newton import Status
+from survjax.core.numerics.newton import Status, has_maximum
 from survjax.core.refits.leave_out import METHODS, LeftOut
 from survjax.core.refits.shrinkage import left_out_index
 from survjax.frames.frame import ModelFrame
@@ -60,7 +60,7 @@ def quiet_cross_validate(
 
 def cvl_of(state: CoxState, method: str, folds: Folds) -> float:
     """cvl, or NaN if the fit or a fold fails."""
-    if state.solution.status not in (Status.CONVERGED, Status.SINGULAR):
+    if not has_maximum(state.solution.status):
         return np.nan
     return quiet_cross_validate(state, state.solution.covariance, method, folds, True, False).cvl
 
@@ -95,7 +95,7 @@ class CrossValidation(Printable):
 
     method: str
     center: bool
-    error_bound: float  # on cvl, from the expansion that large one-step jobs use; otherwise 0
+    error_bound: float  #: on cvl, from the expansion that large one-step jobs use; otherwise 0
     _state: CoxState
     _covariance: np.ndarray
     _folds: Folds
@@ -191,7 +191,8 @@ class CrossValidation(Printable):
     ) -> Curves:
         """Curves from the adjusted index, with the baseline estimated again. The bands take `shrinkage` as known.
 
-        Args: keep_baseline: keep the unshrunk fit's curve at the mean index, as the paper does. That gives no bands.
+        Args:
+            keep_baseline: keep the unshrunk fit's curve at the mean index, as the paper does. That gives no bands.
             options: as in a fit's `predict_survival`.
         """
         model = _Shrunken(self._state, self._covariance, self._usable_shrinkage(), keep_baseline)
@@ -227,7 +228,7 @@ class CrossValidation(Printable):
     def _loglik(self, index: np.ndarray, c: Any) -> Any:
         sample = self._state.sample
         padded = pad(index, len(sample.weights))
-        offset = 0 if sample.offset is None else sample.offset
+        offset = sample.offset_or_zero
         values = [
             run(core.cox_loglik, k * padded + offset, sample.risk, sample.weights, self._state.ties)
             for k in np.ravel(c)

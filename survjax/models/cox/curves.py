@@ -6,7 +6,7 @@ import numpy as np
 
 from survjax.core.cox.prediction import HazardParts
 from survjax.core.curves.baseline import BASELINES
-from survjax.core.inference.baseline import absorbed, robust_sums
+from survjax.core.inference.baseline import robust_sums, with_robust_variance
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.core.programs.cox import baseline_parts, product_limit_baseline
@@ -16,7 +16,7 @@ from survjax.models.contracts import Wanted
 from survjax.models.cox.state import CoxState
 from survjax.models.inference.clusters import inflation, merged_units, unit_shifts
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
-from survjax.models.sample import pad
+from survjax.models.sample import pad, pad_rows
 from survjax.runtime.programs import run
 
 
@@ -59,21 +59,26 @@ def shrunken_curves(
 def robust_curves(curves: ProportionalHazards, state: CoxState, joint: bool, scale: float = 1.0) -> ProportionalHazards:
     """The same curves with bands from each unit's influence on the baseline and the coefficients together."""
     frame, sample, steps = state.frame, state.sample, curves.steps
-    eta, influence = curves.index(frame.X, frame.offset), scale * state.influence()
+    eta = curves.index(frame.X, frame.offset)
+    influence = scale * state.influence()
     if joint:
         codes = merged_units(frame, len(steps.time))
-        by_unit, shifts = inflation(frame) * sum_by(codes, influence), unit_shifts(frame, eta, codes, steps)
+        by_unit = inflation(frame) * sum_by(codes, influence)
+        shifts = unit_shifts(frame, eta, codes, steps)
         if len(bias := scale * state.bias_errors()):
-            by_unit, shifts = np.vstack([by_unit, bias]), np.pad(shifts, ((0, 0), (0, len(bias))))
+            by_unit = np.vstack([by_unit, bias])
+            shifts = np.pad(shifts, ((0, 0), (0, len(bias))))
         return curves.by_units(by_unit, shifts)
-    size, factor, strata = len(sample.weights), inflation(frame) ** 2, frame.stratum_codes
+    size = len(sample.weights)
+    factor = inflation(frame) ** 2
+    strata = frame.stratum_codes
     hazard = pad(curves.parts.sum_hazard[steps.locate_observed(frame.time, strata)], size)[sample.risk.order]
-    by_row = pad(sum_by(frame.cluster, influence)[frame.units].T, size).T
+    by_row = pad_rows(sum_by(frame.cluster, influence)[frame.units], size)
     rows = sample.risk, sample.weights, pad(frame.units, size), None if frame.start is None else pad(frame.start, size)
     positions = steps_of(sample.risk, len(frame))[1]
     sums = run(robust_sums, pad(eta, size), hazard, by_row, *rows)
     variance, cross = (factor * with_origin(part[positions]) for part in sums)
-    return replace(curves, parts=absorbed(curves.parts, variance, cross, curves.covariance), pointwise=True)
+    return replace(curves, parts=with_robust_variance(curves.parts, variance, cross, curves.covariance), pointwise=True)
 
 
 def reference_row(frame: ModelFrame) -> np.ndarray:

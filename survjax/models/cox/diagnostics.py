@@ -25,7 +25,9 @@ COX_RESIDUALS = ("score", "schoenfeld", "scaled_schoenfeld")
 
 def cox_residuals(state: CoxState, kind: str) -> pd.DataFrame:
     """Those that only a Cox model has, labelled."""
-    frame, found, names = state.frame, state.residuals(), list(state.names)
+    frame = state.frame
+    found = state.residuals()
+    names = list(state.names)
     if kind == "score":
         return pd.DataFrame(found.score, frame.index, names, copy=True)
     deaths = state.sample.risk.order[state.sample.risk.event]
@@ -100,11 +102,13 @@ def plot_schoenfeld(
     columns = np.flatnonzero(~state.solution.aliased).tolist() if name is None else known[name]
     deaths = state.sample.risk.order[state.sample.risk.event]
     values = cox_residuals(state, "scaled_schoenfeld").to_numpy()
-    time, g = state.frame.time[deaths], transformed_time(state, transform)[deaths]
+    time = state.frame.time[deaths]
+    g = transformed_time(state, transform)[deaths]
     terms = {k: (term, len(own)) for term, own in state.frame.coding.design.term_columns.items() for k in own}
     axes = [ax] if len(columns) == 1 else plots.panel(len(columns), ax, style.get("figsize"))
     for place, k in enumerate(columns):
-        (term, width), variance = terms[k], len(deaths) * state.solution.covariance[k, k]
+        term, width = terms[k]
+        variance = len(deaths) * state.solution.covariance[k, k]
         title = f"{names[k]}\n{f'all of {term}: ' if width > 1 else ''}{p_text(p_values.get(term, np.nan))}"
         axes[place] = plots.schoenfeld(time, g, values[:, k], variance, state.coef[k], title, axes[place], style)
     if ax is None and name is None and len(p_values) > 2:

@@ -25,8 +25,10 @@ def dispersion_measures(
 ) -> pd.Series:
     """The measures of Verweij and van Houwelingen's section 5."""
     check_option("marginal", marginal_curve, ("kaplan-meier", "mean-curve"))
-    frame, scale = followed_to(state.frame, None), shrinkage_factor(state, shrinkage)
-    weights, end = frame.case_weights, min(float(frame.snapped(read_tau(tau))), frame.time.max())
+    frame = followed_to(state.frame, None)
+    scale = shrinkage_factor(state, shrinkage)
+    weights = frame.case_weights
+    end = min(float(frame.snapped(read_tau(tau))), frame.time.max())
     pooled = padded_risk_sets(len(state.sample.weights), frame.time, frame.status)
     steps, positions = steps_of(pooled, len(frame))
     if len(frame) * len(positions) > _MAX_CELLS:
@@ -34,7 +36,8 @@ def dispersion_measures(
     marginal, deaths = (values[positions] for values in pooled_survival(pooled, state.sample.weights))
     curves = shrunken_curves(state, state.solution.covariance, baseline, scale, keep_baseline)
     relative = np.exp(state.linear_predictor(frame.X, frame.offset, scale))
-    chunk, totals = min(max(2**20 // len(positions), 1), len(frame)), np.zeros((2, 3))
+    chunk = min(max(2**20 // len(positions), 1), len(frame))
+    totals = np.zeros((2, 3))
     common = curves.steps.locate(steps.time)
 
     def chunks() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -54,6 +57,7 @@ def dispersion_measures(
         shared = frame.time[rows], frame.status[rows], steps.time, marginal, deaths, np.float64(end)
         for total, values in zip(totals, (survival, np.tile(marginal, (chunk, 1)))):
             total += shares @ run(dispersions, values, *shared)
-    divergence, (korn_simon, schemper) = totals[0, 0], 1 - totals[0, 1:] / totals[1, 1:]
+    divergence = totals[0, 0]
+    korn_simon, schemper = 1 - totals[0, 1:] / totals[1, 1:]
     measures = {"dispersion": divergence, "r2": -np.expm1(-2 * divergence / weights.sum())}
     return pd.Series(measures | {"korn_simon": korn_simon, "schemper": schemper})

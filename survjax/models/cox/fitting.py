@@ -48,8 +48,8 @@ def coxph(
     """Fit a Cox proportional hazards model (Cox 1972; Collett, chapter 3), as R's coxph does.
 
     Args:
-        formula: such as "Surv(time, status == 2) ~ age + log(bili) + strata(sex)". It may hold pspline(x), and
-            tt(x) or frailty(g).
+        formula: such as "Surv(time, status == 2) ~ age + log(bili) + strata(sex)". It may hold pspline(x), and tt(x) or
+            frailty(g).
         data: a pandas, Polars or Arrow table.
         ties: "efron", "breslow", or "exact" for discrete times and conditional logistic regression.
         weights, cluster: column names or arrays. Rows of weight zero are left out.
@@ -71,10 +71,8 @@ def coxph(
     """
     check_option("ties", ties, (*TIES, "exact"))
     check_option("firth", firth, (False, True))
-    specials, max_iter = (
-        ("strata", "offset", "cluster", "tt", "frailty", FRAILTY_OPTIONS, "pspline"),
-        read_max_iter(max_iter),
-    )
+    specials = ("strata", "offset", "cluster", "tt", "frailty", FRAILTY_OPTIONS, "pspline")
+    max_iter = read_max_iter(max_iter)
     frame = with_subjects(
         build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials), data, id
     )
@@ -121,9 +119,15 @@ def _fitted(fit: Callable[[Any, int], CoxState], frame: ModelFrame, ridge: Any, 
     def solve(ridge: np.ndarray, near: np.ndarray | None, iterations: int) -> Any:
         return state.solve(ridge, Start.at(given if near is None else near), iterations)
 
-    criteria: dict[str, Callable] = {"aic": lambda *point: (own := state.moved(*point)).logliks[0] - own.df}
-    if not state.SPECIAL:
-        criteria["cvl"] = lambda *point: _cvl(state.moved(*point))
+    def aic(ridge: np.ndarray, solution: Any) -> float:
+        there = state.moved(ridge, solution)
+        return there.logliks[0] - there.df
+
+    def cvl(ridge: np.ndarray, solution: Any) -> float:
+        folds = read_folds(frame, None, 0)
+        return cvl_of(state.moved(ridge, solution), "exact" if len(folds.labels) <= _EXACT_FOLDS else "one-step", folds)
+
+    criteria: dict[str, Callable] = {"aic": aic} if state.SPECIAL else {"aic": aic, "cvl": cvl}
     penalty, near = tuned_ridge(smooths, state.ridge, solve, max_iter, criteria)
     found = solve(penalty, near, max_iter)
     if init is not None:
@@ -136,8 +140,3 @@ def _fitted(fit: Callable[[Any, int], CoxState], frame: ModelFrame, ridge: Any, 
         if found.status == Status.CONVERGED and max_iter:  # steps are measured by the curvature at their start
             found = solve(penalty, found.coef, max_iter)._replace(n_iter=found.n_iter)
     return state.moved(penalty, found)
-
-
-def _cvl(state: CoxState) -> float:
-    folds = read_folds(state.frame, None, 0)
-    return cvl_of(state, "exact" if len(folds.labels) <= _EXACT_FOLDS else "one-step", folds)

@@ -14,11 +14,11 @@ from survjax.core.penalised.reduction import reduced
 from survjax.core.refits import blocks, one_step
 from survjax.core.refits.leave_out import LeftOut, leave_out
 from survjax.frames.rows.folds import Folds
-from survjax.models.cox.refits import NearFit
+from survjax.models.cox.refits import RefitData
 from survjax.models.cox.state import CoxState
-from survjax.models.sample import pad
+from survjax.models.sample import pad, pad_rows
 from survjax.runtime.jobs import in_blocks, local_batch, progress_bar
-from survjax.runtime.padding import padded_size
+from survjax.runtime.padding import padded_size, round_up
 from survjax.runtime.programs import run
 
 MAX_WORK = 10**11  # folds x rows: about an hour on two cores
@@ -36,7 +36,7 @@ class FoldFits:
         self.n = len(state.frame)
         self.count = len(folds.labels)
         self.ties = state.row_ties
-        self.refits = NearFit(state.frame, self.ties, state.ridge, state.solution)
+        self.refits = RefitData(state.frame, self.ties, state.ridge, state.solution)
         order = self.refits.sample.risk.order
         self.labels = pad(folds.codes.astype(np.int32), len(order), -1)[order]
         self.by_series = self.count == self.n > _SERIES_FROM_ROWS and state.frame.start is None
@@ -109,7 +109,8 @@ class FoldFits:
             raise ValueError(f"{self.n:,} rows and {p:,} columns are past the limit of 1e9 for n p^2. Use folds=10.")
         positions = self._positions
         shared = full.coef, data, self.ties, self._splits(full.coef, data)
-        XT, width = pad(np.asarray(data.X).T, len(data.X)), math.gcd(len(data.X), _SERIES_BLOCK)
+        XT = pad(np.asarray(data.X).T, len(data.X))
+        width = math.gcd(len(data.X), _SERIES_BLOCK)
         known = local_batch(one_step.derivatives, np.arange(p), XT, *shared, chunk_size=1)
         by_block = jax.tree.map(lambda part: np.moveaxis(part.reshape(*part.shape[:-1], -1, width), -2, 0), (XT, known))
         found = local_batch(one_step.one_step, by_block, full, method == "one-step")
@@ -141,9 +142,9 @@ def wide_contributions(
     if np.count_nonzero(ridge) > XT.shape[1]:
         smaller = reduced(XT, ridge)
         XT, ridge = smaller.XT, smaller.is_penalised * 1.0
-    width, count = 32 << ((max(len(XT), 1) - 1) // 32).bit_length(), labels.max() + 1
-    width = min(width, -(-max(len(XT), 1) // 128) * 128)
-    fit = run(whitened, pad(XT.T, width).T, eta, pad(ridge, width), rows.weights, rows.risk, ties)
+    count = labels.max() + 1
+    width = next((size for size in (32, 64) if len(XT) <= size), round_up(len(XT), 128))
+    fit = run(whitened, pad_rows(XT, width), eta, pad(ridge, width), rows.weights, rows.risk, ties)
     found = in_blocks(
         wide_block, min(_WIDE_BLOCK, int(count)), np.arange(count, dtype=np.int32), labels, fit, ties, exact
     )

@@ -131,7 +131,8 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
     def test_proportional_hazards(self, transform: Any = "km", *, robust: bool = False) -> pd.DataFrame:
         """R's cox.zph. `transform` is "km", "rank", "identity", "log", or a function of the times.
 
-        Args: robust: take the score's variance from the sandwich, which allows for clusters and sampling weights.
+        Args:
+            robust: take the score's variance from the sandwich, which allows for clusters and sampling weights.
         """
         check_option("robust", robust, (False, True))
         if self.robust and not robust and (self._fitted.case_weights != 1).any():
@@ -248,13 +249,19 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
 
     def _extends(self, smaller: Any) -> bool:
         """Whether the other fit has nothing special that this one lacks."""
-        if smaller._PENALTY:
-            return smaller._extends(self)
-        own, other = (fit._fitted.coding.formula for fit in (self, smaller))
-        return all(
-            {*map(other.label, other.special(name))} <= {*map(own.label, own.special(name))}
-            for name in ("tt", "frailty")
-        ) and (not other.special("frailty") or other.frailty == (own.frailty[0], own.frailty[1] or other.frailty[1]))
+        smaller._require_plain_likelihood()
+        self._require_plain_likelihood()
+        own, other = self._coding.formula, smaller._coding.formula
+        for name in "tt", "frailty":
+            if not set(map(other.label, other.special(name))) <= set(map(own.label, own.special(name))):
+                return False
+        if not other.special("frailty"):
+            return True
+        distribution, variance = own.frailty
+        return other.frailty[0] == distribution and variance in (None, other.frailty[1])
+
+    def _require_plain_likelihood(self) -> None:
+        """Ahead of a test between two fits."""
 
     def _predictor(self, wanted: Wanted) -> Predictor:
         self._number(wanted.cause)
@@ -280,19 +287,22 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
     def _blocks(self) -> list[str | pd.DataFrame]:
         rows = describe_rows(self._fitted, counted(self.n_events, "event"))
         ridge = np.delete(self._state.ridge, [place for smooth in self._smooths for place in smooth.places])
-        options = f"{self.ties.capitalize()} ties{', ridge' * bool(ridge.any())}{self._PENALTY}"
-        test = f"Likelihood ratio: {self._likelihood_ratio()}" if self.df else ""
-        test = self._overall_test() if self.robust or self._fitted.frailty is not None else test
-        why = f"The fit ran out of iterations. {advice(self.status)}"
-        why = why if self._state.solution.n_iter else "The coefficients are their starting values."
-        stopped = [why] * (self.status == Status.ITERATION_LIMIT)
+        options = f"{self.ties.capitalize()} ties{', ridge' if ridge.any() else ''}{self._PENALTY}"
+        if self.robust or self._fitted.frailty is not None:
+            test = self._overall_test()
+        else:
+            test = f"Likelihood ratio: {self._likelihood_ratio()}" if self.df else ""
+        notes = self._notes()
+        if self.status == Status.ITERATION_LIMIT and self._state.solution.n_iter:
+            notes.append(f"The fit ran out of iterations. {advice(self.status)}")
+        elif self.status == Status.ITERATION_LIMIT:
+            notes.append("The coefficients are their starting values.")
         return [
             f"Cox model: {self.formula}",
             f"{rows}; {options}; {describe_variance(self._fitted, self.robust)}",
             *self._tables(),
-            f"Log-likelihood {self.loglik:.2f}{test and '. '}{test}",
-            *self._notes(),
-            *stopped,
+            self._loglik_line(self.loglik, test),
+            *notes,
         ]
 
 

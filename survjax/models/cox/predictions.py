@@ -31,7 +31,8 @@ class CoxPredictions(Predictive):
     def predict_linear(self, new: Any = None, *, se: bool = False) -> pd.Series | pd.DataFrame:
         """The prognostic index X coef + offset, not centred, of new rows or of the fitted ones.
 
-        Args: se: give a table of the `estimate` and its `se`, in place of a Series.
+        Args:
+            se: give a table of the `estimate` and its `se`, in place of a Series.
         """
         rows, coef, covariance = self._linear_parts(new, se)
         eta = np.where(rows.complete, centred_index(rows.X, rows.offset, np.zeros_like(coef), coef), np.nan)
@@ -42,7 +43,8 @@ class CoxPredictions(Predictive):
     def predict_terms(self, new: Any = None, *, se: bool = False) -> pd.DataFrame:
         """Each term's part of the index, as in R: from the columns' means, or for a factor from its reference level.
 
-        Args: se: give the columns ("estimate", term) and ("se", term).
+        Args:
+            se: give the columns ("estimate", term) and ("se", term).
         """
         rows, coef, covariance = self._linear_parts(new, se)
         X = np.where(rows.complete[:, None], rows.X - self._reference, np.nan)
@@ -56,7 +58,8 @@ class CoxPredictions(Predictive):
     def baseline(self, baseline: str | None = None) -> pd.DataFrame:
         """The step hazard, survival and cumulative hazard at X = 0, at each death time of each stratum."""
         curves, strata = self._proportional(baseline), self._coding.strata
-        steps, hazard = curves.steps, curves.parts.hazard * np.exp(-curves.index.centre @ curves.index.coef)
+        steps = curves.steps
+        hazard = curves.parts.hazard * np.exp(-curves.index.centre @ curves.index.coef)
         widths = np.append(np.where(np.diff(steps.stratum), np.nan, np.diff(steps.time)), np.nan)[: len(steps.time)]
         columns = ({} if strata is None else {"stratum": strata.labels()[steps.stratum]}) | {"time": steps.time}
         columns |= {"hazard": -np.expm1(-rises(hazard, steps)) / widths} if self._saved_times is None else {}

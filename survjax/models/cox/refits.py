@@ -19,11 +19,14 @@ from survjax.runtime.jobs import in_blocks, local_batch
 from survjax.runtime.programs import run
 
 
-class NearFit:
+class RefitData:
     """Closely padded rows, since refits pass over them many times."""
 
     def __init__(self, frame: ModelFrame, ties: str, ridge: np.ndarray, full: Any):
-        self.sample, self.ties, self.ridge, self.full = padded_sample(frame, snug=True), ties, ridge, full
+        self.sample = padded_sample(frame, snug=True)
+        self.ties = ties
+        self.ridge = ridge
+        self.full = full
 
     @cached_property
     def data(self) -> CoxData:
@@ -36,14 +39,16 @@ class NearFit:
 
     def replicates(self, scheme: Scheme, count: int, ties: str, row_ties: str, advance: Progress) -> Refits:
         """By quasi-Newton steps in blocks, and by Newton's method for those that these leave in doubt."""
-        full, ties = self.full, ties if scheme.method == "resample" else row_ties
+        full = self.full
+        ties = ties if scheme.method == "resample" else row_ties
         found = Refits(np.zeros((count, len(full.coef))), np.full(count, Status.ITERATION_LIMIT.value))
         if full.coef.size:
             dfbeta, shares = run(row_effects, self.data, full)
             diffuse = is_diffuse(np.bincount(scheme.units[self.data.risk.order], shares))
             # Blocks need no slots, so their program serves any number of deaths.
             shared = scheme._replace(slots=0), dfbeta, self.data, full, ties, row_ties, diffuse
-            width, numbers = block_width(len(scheme.units), count), np.arange(count, dtype=np.uint32)
+            width = block_width(len(scheme.units), count)
+            numbers = np.arange(count, dtype=np.uint32)
             found = Refits(*in_blocks(resampled_block, width, numbers, *shared, progress=advance))
         if (left := np.flatnonzero(found.status).astype(np.uint32)).size:
             found.coef[left], found.status[left] = local_batch(

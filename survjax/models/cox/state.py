@@ -13,13 +13,13 @@ from survjax.core.numerics.newton import MAX_ITER, Start
 from survjax.core.programs.cox import Sample, sample_influence, sample_residuals, solve_sample
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
-from survjax.core.risk.terms import UNTIED
-from survjax.frames.arguments import read_ridge
+from survjax.core.risk.terms import needed_rule
+from survjax.frames.arguments import read_ridge, ridge_for
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps
 from survjax.models.contracts import Estimator, Influence, Progress, Ranking, Refits, Unavailable
 from survjax.models.cox import large
-from survjax.models.cox.refits import NearFit, cox_risks
+from survjax.models.cox.refits import RefitData, cox_risks
 from survjax.models.inference.clusters import rows_at_steps
 from survjax.models.inference.smoothing import bias_errors, lost_df, smooths_of
 from survjax.models.prediction.proportional import centred_index
@@ -30,9 +30,8 @@ from survjax.runtime.programs import run
 _FEW_ROWS = 50_000  # up to here, tied and untied rows share one program
 
 
-def row_ties(sample: Sample, ties: str) -> str:
-    """The rule that these rows need: `ties`, or the cheaper UNTIED."""
-    return ties if (sample.risk.event & (sample.risk.first != sample.risk.last)).any() else UNTIED
+def _program_rule(frame: ModelFrame, sample: Sample, ties: str) -> str:
+    return needed_rule(sample.risk, ties) if len(frame) > _FEW_ROWS else ties
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +76,8 @@ class CoxState(Estimator):
 
     @cached_property
     def row_ties(self) -> str:
-        """`row_ties` of the fitted rows."""
-        return row_ties(self.sample, self.ties)
+        """The `needed_rule` of the fitted rows."""
+        return needed_rule(self.sample.risk, self.ties)
 
     @property
     def subject_weight(self) -> float:
@@ -112,10 +111,9 @@ class CoxState(Estimator):
 
     def with_terms(self, terms: Any) -> "CoxState":
         """The same model with some of its terms."""
-        part, penalty = self.frame.with_terms(terms), dict(zip(self.names, self.ridge))
-        return self._fit(
-            part, {name: penalty.get(name, 0) for name in (*part.names, *self.names[len(self.frame.names) :])}
-        )
+        part = self.frame.with_terms(terms)
+        timed = self.names[len(self.frame.names) :]
+        return self._fit(part, ridge_for((*part.names, *timed), self.ridge, self.names))
 
     def residuals(self, coef: np.ndarray | None = None) -> Any:
         """The unweighted `Residuals` of the fitted rows, in NumPy arrays."""
@@ -124,13 +122,14 @@ class CoxState(Estimator):
 
     def influence(self) -> np.ndarray:
         """The weighted score residuals times the inverse information."""
-        rule = self.row_ties if len(self.frame) > _FEW_ROWS else self.ties
+        rule = _program_rule(self.frame, self.sample, self.ties)
         return run(sample_influence, self.coef, self.solution.covariance, self.sample, rule)[: len(self.frame)].copy()
 
     def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
         """On each jump it is that under Breslow's rule."""
         assert steps is not None
-        on_coefficients, order = self.influence(), np.asarray(self.sample.risk.order)[: len(self.frame)]
+        on_coefficients = self.influence()
+        order = np.asarray(self.sample.risk.order)[: len(self.frame)]
         on_jumps = jump_influence(len(steps.time), *rows_at_steps(self.frame, self.eta, steps, order))
         return lambda gradient: (gradient.parameters.T @ on_coefficients.T).T + on_jumps(gradient.jumps.sum(axis=1))
 
@@ -148,7 +147,7 @@ class CoxState(Estimator):
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """Under Efron's rule, a row's copies are tied deaths."""
-        near = NearFit(self.frame, "breslow", self.ridge, self.solution)
+        near = RefitData(self.frame, "breslow", self.ridge, self.solution)
         return near.replicates(sized(scheme, self.frame), count, self.ties, self.row_ties, advance)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
@@ -157,7 +156,7 @@ class CoxState(Estimator):
 
     def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:
         """Another solution for the same rows."""
-        rule = self.row_ties if len(self.frame) > _FEW_ROWS else self.ties
+        rule = _program_rule(self.frame, self.sample, self.ties)
         return run(solve_sample, self.sample, rule, ridge, np.int32(max_iter), start)[0]
 
     def moved(self, ridge: np.ndarray, solution: Any) -> "CoxState":
@@ -178,11 +177,12 @@ def fit_state(frame: ModelFrame, ties: str, ridge: Any = 0.0, max_iter: int = MA
             rough = fit_state(part, ties, penalty / large.EVERY)
             centred = np.subtract(frame.X, rough.centre, order="C")
         sample = sorting.result()
-        if (solution := large.solve_from(rough.solution, centred, sample, row_ties(sample, ties), penalty)) is not None:
+        solution = large.solve_from(rough.solution, centred, sample, needed_rule(sample.risk, ties), penalty)
+        if solution is not None:
             return CoxState(frame, sample, ties, penalty, solution, rough.centre)
     else:
         sample = padded_sample(frame)
-    rule = row_ties(sample, ties) if len(frame) > _FEW_ROWS else ties
+    rule = _program_rule(frame, sample, ties)
     return CoxState(frame, sample, ties, penalty, *run(solve_sample, sample, rule, penalty, np.int32(max_iter)))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from survjax import core
 from survjax.core.numerics.interpolation import nodes_needed
-from survjax.core.programs.cox import Followed, cox_replicate_variation
+from survjax.core.programs.cox import FollowUp, cox_replicate_variation
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame, build_frame
@@ -25,12 +25,12 @@ from survjax.runtime.programs import run
 _MAX_SPAN = 300
 
 
-def followed_risk_sets(frame: ModelFrame, size: int) -> Followed:
+def followed_risk_sets(frame: ModelFrame, size: int) -> FollowUp:
     """A frame's risk sets with its strata, and without them."""
     pooled = padded_risk_sets(size, frame.time, frame.status)
     if frame.strata is None:
-        return Followed(pooled, None)
-    return Followed(padded_risk_sets(size, frame.time, frame.status, None, frame.strata), pooled)
+        return FollowUp(pooled, None)
+    return FollowUp(padded_risk_sets(size, frame.time, frame.status, None, frame.strata), pooled)
 
 
 def nodes_for(span: float, rough: bool = False) -> int:
@@ -78,7 +78,7 @@ def cox_explained_variation(
         hazard = pad(hazard, padded_size(len(frame)), np.inf)
     size = padded_size(len(frame))
     unchanged = data is None and tau is None and frame.strata is None
-    risk, pooled = Followed(state.sample.risk, None) if unchanged else followed_risk_sets(frame, size)
+    risk, pooled = FollowUp(state.sample.risk, None) if unchanged else followed_risk_sets(frame, size)
     options = {"baseline": baseline, "grid": grid, "nodes": nodes, "cumulative_hazard": hazard, "pooled": pooled}
     return variation_result(
         run(core.explained_variation, pad(eta, size), risk, pad(row_weights, size), **options), scale

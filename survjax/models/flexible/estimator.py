@@ -9,7 +9,7 @@ import numpy as np
 from survjax.core.inference.sandwich import covariance_root
 from survjax.core.parametric.flexible import (
     FlexibleRows,
-    Layout,
+    SplineLayout,
     flexible_risks,
     flexible_scores,
     refit_flexible,
@@ -18,13 +18,13 @@ from survjax.core.parametric.flexible import (
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
-from survjax.frames.rows.paths import Paths
 from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
 from survjax.models.prediction.flexible import FlexibleTimes
 from survjax.models.prediction.proportional import centred_index
+from survjax.models.prediction.quantities import expected_since_entry
 from survjax.models.resampling.draws import in_one_batch, refit_size
-from survjax.models.sample import pad
-from survjax.runtime.padding import padded_size
+from survjax.models.sample import pad, pad_rows
+from survjax.runtime.padding import padded_size, thinning
 from survjax.runtime.programs import run
 
 
@@ -35,20 +35,18 @@ class FlexibleEstimator(Estimator):
     frame: ModelFrame
     background: np.ndarray | None
     scale: str
-    layout: Layout
+    layout: SplineLayout
     max_iter: int
 
     @cached_property
     def solution(self) -> Any:
         """From a constant hazard and no effects."""
         frame, init = self.frame, np.zeros(len(self._centre))
-        exposure = (
-            frame.case_weights * np.exp(frame.offsets) @ (frame.time - (0 if frame.start is None else frame.start))
-        )
-        init[self._intercept :][:2] = (
-            np.log(frame.case_weights @ frame.status / exposure) + self._centre[self._intercept + 1],
-            1,
-        )
+        durations = frame.time if frame.start is None else frame.time - frame.start
+        rate = frame.case_weights @ frame.status / (frame.case_weights * np.exp(frame.offsets) @ durations)
+        of_log_time = self._intercept + 1
+        init[self._intercept] = np.log(rate) + self._centre[of_log_time]
+        init[of_log_time] = 1
         shared = self._model(padded_size(len(frame)))
         found = run(solve_flexible, *shared, init, np.int32(self.max_iter))
         if found.aliased[self._intercept :].any():
@@ -76,9 +74,7 @@ class FlexibleEstimator(Estimator):
     def expected(self) -> np.ndarray:
         """Since any entry."""
         self._require_all_causes("martingale residuals")
-        with np.errstate(all="ignore"):
-            paths = Paths(self.frame.as_new_rows(), after=self.frame.start)
-            return self.model.cumulative_hazard(paths, self.frame.time[:, None], errors=False).estimate
+        return expected_since_entry(self.model, self.frame)
 
     def rankings(self) -> list[Ranking]:
         """By the linear predictor."""
@@ -109,7 +105,7 @@ class FlexibleEstimator(Estimator):
     @cached_property
     def _centre(self) -> np.ndarray:
         some = np.flatnonzero(self.frame.status)
-        some = some[:: -(-len(some) // 256)]
+        some = some[thinning(len(some), 256)]
         centre = self.layout.design(self.frame.X[some], np.log(self.frame.time[some, None]), xp=np).mean(axis=(0, 1))
         centre[-len(self.layout.knots)] = 0
         return centre
@@ -119,7 +115,7 @@ class FlexibleEstimator(Estimator):
         is_seen = frame.time > 0  # everyone outlives time 0
         entry = None if frame.start is None or not (frame.start > 0).any() else pad(frame.start, size)
         rows = FlexibleRows(
-            pad(frame.X.T, size).T,
+            pad_rows(frame.X, size),
             pad(np.where(is_seen, frame.time, 1), size, 1),
             pad(frame.status, size),
             pad(frame.case_weights * is_seen, size),

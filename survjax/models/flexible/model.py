@@ -10,7 +10,7 @@ import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Status
-from survjax.core.parametric.flexible import SCALES, Layout
+from survjax.core.parametric.flexible import SCALES, SplineLayout
 from survjax.frames.arguments import read_count, read_max_iter
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame, require_events
@@ -85,7 +85,7 @@ def royston_parmar(
     timed = own if varying_df is None else _knots(frame, varying_df, "varying_df")
     frame = with_subjects(frame, data, id)
     frame, robust = read_variance(frame, has_dependent_events(frame) if robust is None else robust, correction)
-    layout = Layout(own, _varying_columns(frame, varying), timed)
+    layout = SplineLayout(own, _varying_columns(frame, varying), timed)
     return _fit(FlexibleEstimator(frame, background, scale, layout, read_max_iter(max_iter)), robust)
 
 
@@ -115,7 +115,8 @@ def _knots(frame: ModelFrame, df: Any, name: str, inner: Any = None) -> np.ndarr
 
 
 def _varying_columns(frame: ModelFrame, varying: Any) -> np.ndarray:
-    terms, wanted = frame.coding.design.term_columns, [varying] if isinstance(varying, str) else list(varying or ())
+    terms = frame.coding.design.term_columns
+    wanted = [varying] if isinstance(varying, str) else list(varying or ())
     if unknown := [term for term in wanted if term not in terms]:
         raise ValueError(f"varying names {show(unknown)}, but the formula's terms are {show(list(terms), 20)}.")
     return np.unique([column for term in wanted for column in terms[term]]).astype(np.int32)
@@ -201,10 +202,9 @@ class RoystonParmar(FlexiblePredictions, Tested, HazardRatios, Standardizing):
             return np.hstack([gradient[:, 0] / hazard, np.log(hazard) - rows.offset[:, None]])
 
         size, root = len(self._times.root) + 1, np.pad(self._times.root, ((0, 1), (0, 0)))
-        own = self._estimates
-        aliased, infinite, null_space = (
-            np.pad(part.T, [(0, 0)] * (part.ndim - 1) + [(0, size - len(part))]).T for part in own[3:6]
-        )
+        own, added = self._estimates, (0, size - len(self._estimates.coef))
+        aliased, infinite = np.pad(own.aliased, added), np.pad(own.infinite, added)
+        null_space = np.pad(own.null_space, (added, (0, 0)))
         return columns, Estimates(("",) * size, np.eye(size)[-1], root @ root.T, aliased, infinite, null_space)
 
     def _varying_terms(self) -> dict[str, np.ndarray]:
@@ -238,28 +238,27 @@ class RoystonParmar(FlexiblePredictions, Tested, HazardRatios, Standardizing):
 
     def _extends(self, smaller: Any) -> bool:
         if not isinstance(smaller, RoystonParmar):
-            return (
-                smaller.dist in (SCALES[self.scale], "exponential" * (self.scale == "hazard"))
-                and smaller._frame.strata is None
-            )
+            special_cases = ("weibull", "exponential") if self.scale == "hazard" else ("loglogistic",)
+            return smaller.dist in special_cases and smaller._frame.strata is None
         own, other = self._times.layout, smaller._times.layout
-        has_knots = np.isin(other.knots, own.knots).all() and (
-            not len(other.varying) or np.isin(other.varying_knots, own.varying_knots).all()
-        )
-        return (
-            bool(has_knots) and self.scale == smaller.scale and {*smaller._varying_terms()} <= {*self._varying_terms()}
-        )
+        if self.scale != smaller.scale or not np.isin(other.knots, own.knots).all():
+            return False
+        if len(other.varying) and not np.isin(other.varying_knots, own.varying_knots).all():
+            return False
+        return smaller._varying_terms().keys() <= self._varying_terms().keys()
 
     def _saved(self, times: np.ndarray | None) -> SavedFlexible:
         return SavedFlexible(self._estimates, self._coding, self.n, None, self._times, self._is_relative)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        rows, test = describe_rows(self._fitted, counted(self.n_events, "event")), self._overall_test()
+        rows = describe_rows(self._fitted, counted(self.n_events, "event"))
+        test = self._overall_test()
+        relative = ", relative survival" if self._is_relative else ""
         return [
-            f"Royston-Parmar model, {self.scale} scale{', relative survival' * self._is_relative}: {self.formula}",
+            f"Royston-Parmar model, {self.scale} scale{relative}: {self.formula}",
             f"{rows}; knots at {_listed(self.knots)}; {describe_variance(self._fitted, self.robust)}",
             self.summary(),
-            f"Log-likelihood {self.loglik:.2f}{test and '. '}{test}",
+            self._loglik_line(self.loglik, test),
             *self._notes(),
             *self._negative,
         ]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
-from survjax.core.parametric.flexible import SCALES, Layout
+from survjax.core.parametric.flexible import SCALES, SplineLayout
 from survjax.frames.coding import Coding
 from survjax.frames.document import numbers, rising
 from survjax.frames.frame import ModelFrame
@@ -100,7 +100,7 @@ class SavedFlexible(SavedModel, FlexiblePredictions):
         check_option("scale", content["scale"], tuple(SCALES))
         knots, varying_knots = (rising(numbers(content[name], -1)) for name in ("knots", "varying_knots"))
         p = len(coding.design.names)
-        layout = Layout(knots, np.arange(p)[np.array(content["varying"], int)], varying_knots)
+        layout = SplineLayout(knots, np.arange(p)[np.array(content["varying"], int)], varying_knots)
         size = len(numbers(estimates.coef, p + len(layout.varying) * (len(varying_knots) - 1))) + len(knots)
         own = numbers(content["parameters"], size), numbers(content["root"], size, -1, may_lack=True)
         return cls(estimates, coding, n, None, FlexibleTimes(content["scale"], layout, *own), bool(content["relative"]))

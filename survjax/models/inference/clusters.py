@@ -93,7 +93,9 @@ def rows_at_steps(
     frame: ModelFrame, eta: np.ndarray, steps: Steps, order: np.ndarray | slice = slice(None)
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The `entry`, `last`, `mass` and `events` of `jump_shifts`. Args: order: by time, for a quicker search."""
-    weights, strata, last = frame.case_weights, frame.stratum_codes, np.empty(len(frame), int)
+    weights = frame.case_weights
+    strata = frame.stratum_codes
+    last = np.empty(len(frame), int)
     before = (steps.bounds(np.arange(len(steps.last_seen)))[0] - 1)[strata]
     last[order] = steps.locate_observed(frame.time[order], strata[order])
     entry = before if frame.start is None else np.maximum(steps.locate_observed(frame.start, strata), before)

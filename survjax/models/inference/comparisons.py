@@ -19,7 +19,7 @@ class Wald(NamedTuple):
     df: np.ndarray | None = None  # None for the normal one
 
     def critical(self, level: float) -> Any:
-        """How many standard errors an interval reaches each way."""
+        """The critical value of a two-sided interval."""
         normal = critical_value(level)
         if self.df is None:
             return normal

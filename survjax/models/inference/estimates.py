@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survjax.core.inference.linear import null_space_of
-from survjax.core.numerics.newton import Status
+from survjax.core.numerics.newton import Status, has_maximum
 from survjax.messages import show, warn
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 
@@ -96,7 +96,7 @@ def checked_estimates(
     if (infinite := _with_dependent(fit.infinite, fit.covariance)).any():
         warn(
             f"{prefix}The coefficient of {show(labels[infinite])} is infinite, so its value and Wald test mean "
-            f"nothing. {advice(Status.INFINITE_COEFFICIENT, has_ridge)}{cure and ' '}{cure}"
+            f"nothing. {advice(Status.INFINITE_COEFFICIENT, has_ridge)} {cure}".rstrip()
         )
     elif status == Status.ITERATION_LIMIT and fit.n_iter:
         warn(f"{prefix}The fit of {show(names)} did not converge. {advice(status)}")
@@ -111,7 +111,8 @@ def _with_dependent(infinite: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     if not infinite.any():
         return infinite
     with np.errstate(all="ignore"):
-        se = np.sqrt(np.diag(own := covariance[: len(infinite), : len(infinite)]))
+        own = covariance[: len(infinite), : len(infinite)]
+        se = np.sqrt(np.diag(own))
         return infinite | (np.abs(own[:, infinite]) > 0.01 * np.outer(se, se[infinite])).any(axis=1)
 
 
@@ -120,9 +121,10 @@ def require_maximum(estimates: Estimates, status: int, job: str, has_ridge: bool
     if (empty := np.isinf(estimates.coef)).any():
         raise ValueError(f"Cannot {job}: {show(np.array(estimates.names)[empty])} has no events. Merge periods.")
     if estimates.infinite.any():
-        names, cure = np.array(estimates.names, object), advice(Status.INFINITE_COEFFICIENT, has_ridge)
+        names = np.array(estimates.names, object)
+        cure = advice(Status.INFINITE_COEFFICIENT, has_ridge)
         raise ValueError(f"Cannot {job}: the coefficient of {show(names[estimates.infinite])} is infinite. {cure}")
-    if status not in (Status.CONVERGED, Status.SINGULAR):
+    if not has_maximum(status):
         raise ValueError(f"Cannot {job}: the fit did not converge. {advice(Status(status))}")
 
 

@@ -15,7 +15,7 @@ from survjax.messages import warn
 from survjax.models.inference.estimates import Estimates
 
 _ROUNDS, _DF_TOLERANCE = 30, 1e-5
-_REACH = 20.0  # of a log penalty, either way from the information that it competes with
+_SEARCH_WIDTH = 20.0  # of a log penalty, either way from the information that it competes with
 
 
 class Smooth(NamedTuple):
@@ -32,7 +32,8 @@ def smooths_of(coding: Coding, first: int = 0) -> list[Smooth]:
     found = []
     for code in penalised_splines(coding.formula):
         label, learnt = coding.formula.label(code), coding.memory[code]
-        penalty, places = SplinePenalty(*learnt["penalty"]), first + np.array(coding.design.term_columns[label])
+        penalty = SplinePenalty(*learnt["penalty"])
+        places = first + np.array(coding.design.term_columns[label])
         found.append(Smooth(label, places, penalty, float(np.ptp(learnt["knots"])) / penalty.intervals))
     return found
 
@@ -40,7 +41,8 @@ def smooths_of(coding: Coding, first: int = 0) -> list[Smooth]:
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     """Of a symmetric matrix whose columns may have any scales, and may be zero."""
     size = np.sqrt(np.abs(np.diag(matrix)))
-    scale = np.outer(*[np.where(size > 0, size, 1)] * 2)
+    size = np.where(size > 0, size, 1)
+    scale = np.outer(size, size)
     return np.linalg.pinv(matrix / scale, 1e-14, hermitian=True) / scale
 
 
@@ -66,8 +68,9 @@ def with_smoothing(estimates: Estimates, smooths: list[Smooth], covariance: np.n
         return estimates
     shares = np.ones(len(estimates.coef))
     for smooth in smooths:
-        shares[smooth.places[1:]] = term_df(covariance, ridge, smooth.places) - ~estimates.aliased[smooth.places[0]]
-        shares[smooth.places[1:]] /= len(smooth.places) - 1
+        of_slope = 0 if estimates.aliased[smooth.places[0]] else 1
+        penalised = smooth.places[1:]
+        shares[penalised] = (term_df(covariance, ridge, smooth.places) - of_slope) / len(penalised)
     return estimates._replace(df=shares)
 
 
@@ -81,13 +84,14 @@ def _for_df(smooth: Smooth, information: np.ndarray, ridge: np.ndarray, aliased:
     """The penalty that gives a term its df, were the information to stay as it is; and whether one does."""
     from scipy.optimize import brentq
 
-    known, penalised = np.outer(~aliased, ~aliased), np.isin(np.arange(len(ridge)), smooth.places[1:])
+    known = np.outer(~aliased, ~aliased)
+    penalised = np.isin(np.arange(len(ridge)), smooth.places[1:])
 
     def excess(log_penalty: float) -> float:
         trial = np.where(penalised, np.exp(log_penalty), ridge)
         return term_df(_inverse((information + np.diag(trial)) * known), trial, smooth.places) - smooth.penalty.target
 
-    low, high = np.log(max(np.diag(information)[penalised].max(), 1e-8)) + np.array([-_REACH, _REACH])
+    low, high = np.log(max(np.diag(information)[penalised].max(), 1e-8)) + np.array([-_SEARCH_WIDTH, _SEARCH_WIDTH])
     if excess(low) < 0:
         return float(np.exp(low)), False
     return float(np.exp(high if excess(high) > 0 else brentq(excess, low, high, xtol=1e-8))), True
@@ -106,14 +110,14 @@ def tuned_ridge(
     from scipy.optimize import minimize_scalar
 
     ridge, near = ridge.copy(), None
-    by_df, chosen = ([s for s in smooths if s.penalty.method in kinds] for kinds in (("df",), ("aic", "cvl")))
+    by_df = [smooth for smooth in smooths if smooth.penalty.method == "df"]
+    chosen = [smooth for smooth in smooths if smooth.penalty.method in ("aic", "cvl")]
     for smooth in smooths:
         method, theta = smooth.penalty[:2]
         if method in ("aic", "cvl") and method not in criteria:
             raise ValueError(f"{smooth.label}: cvl needs an ordinary Cox model. Use method='aic', or give df.")
-        ridge[smooth.places] = np.append(
-            0, np.full(len(smooth.places) - 1, theta / (1 - theta) if method == "theta" else 1)
-        )
+        ridge[smooth.places[0]] = 0
+        ridge[smooth.places[1:]] = theta / (1 - theta) if method == "theta" else 1
 
     def fitted(iterations: int = max_iter) -> Any:
         nonlocal near
@@ -161,12 +165,15 @@ def smooth_table(smooths: list[Smooth], estimates: Estimates, ridge: np.ndarray)
         raise ValueError("The formula has no pspline() term. For other splines, use test_nonlinearity.")
     rows = []
     for smooth in smooths:
-        own, centres = smooth.places, smooth.step * np.arange(len(smooth.places) + 1)
+        own = smooth.places
+        centres = smooth.step * np.arange(len(smooth.places) + 1)
         to_splines = np.column_stack([centres, bends(len(centres))])
         line = np.linalg.solve((to_splines - to_splines[0])[1:], np.column_stack([np.ones(len(own)), centres[1:]]))
-        coef, precision = estimates.coef[own], _inverse(estimates.covariance[np.ix_(own, own)])
+        coef = estimates.coef[own]
+        precision = _inverse(estimates.covariance[np.ix_(own, own)])
         covariance = _inverse(line.T @ precision @ line)
-        slope, se = (covariance @ line.T @ precision @ coef)[1], np.sqrt(covariance[1, 1])
+        slope = (covariance @ line.T @ precision @ coef)[1]
+        se = np.sqrt(covariance[1, 1])
         slope, se = (np.nan, np.nan) if (estimates.aliased | estimates.infinite)[own[0]] else (slope, se)
         rest = coef @ precision @ coef - (0 if estimates.aliased[own[0]] else (slope / se) ** 2)
         df, penalty = estimates.df[own].sum(), ridge[own[1]]

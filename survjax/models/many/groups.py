@@ -14,7 +14,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Solution, Status
 from survjax.core.programs.cox import Group, solve_group
 from survjax.core.risk.terms import TIES
-from survjax.frames.arguments import read_max_iter, read_ridge
+from survjax.frames.arguments import read_max_iter, read_ridge, ridge_for
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.rows.groups import Groups, read_groups
 from survjax.frames.rows.subjects import with_subjects
@@ -54,21 +54,27 @@ def coxph_by(
 
     The formula is read once, on the whole table. So all groups have the same columns, reference levels and knots.
 
-    Args: by: a column's name, a list of names, or a label for each row. progress: show a bar; by default, only for long
-        jobs. The others are as in `coxph`, but for exact ties, tt() and frailty().
+    Args:
+        by: a column's name, a list of names, or a label for each row.
+        progress: show a bar; by default, only for long jobs.
+
+    The others are as in `coxph`, but for exact ties, tt() and frailty().
 
     >>> import survjax as sj
     >>> fits = sj.coxph_by("Surv(time, status) ~ karno", sj.datasets.load("veteran"), by="trt")
     >>> fits.coef["karno"].round(3).tolist()
     [-0.023, -0.042]
     """
+    if ties == "exact":
+        raise ValueError("A batch of groups takes no exact ties. Use 'efron', or call coxph on each group's rows.")
     check_option("ties", ties, TIES)
     table, limit = as_table(data), np.int32(read_max_iter(max_iter))
     frame = with_subjects(build_frame(formula, table, weights, cluster, merge_times=merge_times), table, id)
     require_events(frame)
     if not frame.names:
         raise ValueError("The formula has no terms to fit. For each group's curve, use kaplan_meier.")
-    groups, penalty = read_groups(table, by, frame), read_ridge(ridge, frame.names)
+    groups = read_groups(table, by, frame)
+    penalty = read_ridge(ridge, frame.names)
     if len(groups.labels) * len(frame.names) ** 2 > _MAX_CELLS:
         raise ValueError(f"Groups x columns squared is past the limit of {_MAX_CELLS:,}. Fit fewer groups at a time.")
     frame, robust = read_variance(frame, robust, correction)
@@ -78,7 +84,8 @@ def coxph_by(
     padded = np.array([_SMALL_GROUP if n <= _SMALL_GROUP else padded_size(int(n)) for n in distinct])[which]
     with progress_bar(len(sizes), 20 * frame.X.size, progress, "groups") as advance:
         for size in np.unique(padded):
-            alike, step = np.flatnonzero(padded == size), max(_CELLS_AT_ONCE // (size * len(frame.names)), 2)
+            alike = np.flatnonzero(padded == size)
+            step = max(_CELLS_AT_ONCE // (size * len(frame.names)), 2)
             for own in np.split(alike, range(step, len(alike), step)):
                 members = _members(frame, groups, units, own, size)
                 parts.append(local_batch(solve_group, members, ties, penalty, limit, progress=advance))
@@ -88,7 +95,10 @@ def coxph_by(
     clusters = None if units is None else groups.largest(units) + 1
     coef, se, reasons = _estimates(frame, solutions, covariance, clusters, groups)
     if (failed := reasons != "").any():
-        warn(f"Some or all estimates are lacking in {counted(int(failed.sum()), 'group')}; .failed says why.")
+        warn(
+            f"Some or all estimates are lacking in {counted(int(failed.sum()), 'group')} "
+            f"({show(groups.labels[failed])}); .failed says why."
+        )
     return CoxByGroup(ties, robust, frame, groups, penalty, solutions, centres, coef, se, reasons)
 
 
@@ -106,7 +116,8 @@ def _estimates(
     frame: ModelFrame, fits: Any, covariance: np.ndarray, clusters: np.ndarray | None, groups: Groups
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The coefficients and their errors, with NaN for those that a group cannot give; and why."""
-    names, variance = np.array(frame.names, object), np.diagonal(covariance, axis1=1, axis2=2).copy()
+    names = np.array(frame.names, object)
+    variance = np.diagonal(covariance, axis1=1, axis2=2).copy()
     reasons, unknown = np.full(len(variance), "", object), fits.aliased.copy()
     for k in np.flatnonzero(fits.aliased.any(axis=1) & (fits.status != Status.NO_EVENTS)):
         # Without its reference level, a group's other levels would stand for other contrasts than their names say.
@@ -167,7 +178,8 @@ class CoxByGroup(Printable):
     @property
     def table(self) -> pd.DataFrame:
         """Each group's rows, events and log-likelihood, and the `reason` for any estimates that it lacks."""
-        groups, loglik = self._groups, np.where(np.isnan(self._coef).all(axis=1), np.nan, self._solutions.value)
+        groups = self._groups
+        loglik = np.where(np.isnan(self._coef).all(axis=1), np.nan, self._solutions.value)
         events = np.bincount(groups.codes, self._frame.status[groups.rows], len(groups.labels)).astype(int)
         return pd.DataFrame(
             {"n": groups.sizes, "events": events, "loglik": loglik, "reason": self._reasons}, self.groups
@@ -180,7 +192,8 @@ class CoxByGroup(Printable):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each group and column, as in a fit's `summary`."""
-        groups, names = self.groups.repeat(len(self._frame.names)), np.tile(self._frame.names, len(self))
+        groups = self.groups.repeat(len(self._frame.names))
+        names = np.tile(self._frame.names, len(self))
         levels = [groups.get_level_values(k) for k in range(groups.nlevels)]
         index = pd.MultiIndex.from_arrays([*levels, names], names=[*groups.names, "term"])
         return wald_table(self._coef.ravel(), self._se.ravel(), level, "hazard_ratio", index)
@@ -198,17 +211,17 @@ class CoxByGroup(Printable):
         if np.isnan(self._coef[number]).all():
             raise ValueError(f"The group {group!r} has no fit: {self._reasons[number]}.")
         frame = self._frame.subset(self._groups.rows_of(int(number)))
-        solution, centre = _of_group(self._solutions, int(number)), self._centres[number]
+        solution = _of_group(self._solutions, int(number))
+        centre = self._centres[number]
         if solution.aliased.any() and (own := frame.with_terms(frame.coding.formula.terms)).names != frame.names:
             # It lacks a level, which its model must neither take for the reference nor predict for.
-            penalties = dict(zip(frame.names, self._ridge))
-            state = fit_state(own, self.ties, [penalties.get(name, 0) for name in own.names])
+            state = fit_state(own, self.ties, ridge_for(own.names, self._ridge, frame.names))
         else:
             state = CoxState(frame, padded_sample(frame), self.ties, self._ridge, solution, centre)
         return CoxModel._of(state, self.robust, f"Group {group}")
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        method = f"{self.ties.capitalize()} ties{'; robust errors' * self.robust}. Coefficients:"
+        method = f"{self.ties.capitalize()} ties{'; robust errors' if self.robust else ''}. Coefficients:"
         return [
             f"Cox models by {', '.join(map(str, self._groups.labels.names))}: {self._frame.coding.formula.text}",
             f"{counted(len(self), 'group')}, {len(self.failed):,} with faults; {method}",

@@ -12,7 +12,7 @@ from survjax.frames.frame import ModelFrame
 from survjax.messages import show, silenced, warn
 from survjax.models.inference.comparisons import Wald, wald
 from survjax.models.inference.estimates import require_maximum
-from survjax.models.inference.nonlinearity import straightened
+from survjax.models.inference.nonlinearity import linear_hypotheses
 from survjax.models.reporting.standardized import Standardized
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import HazardRatio, TimeRatio
@@ -32,8 +32,9 @@ def pool(fits: Iterable[Any], df: float | None = None) -> "Pooled | Standardized
     The fits must have the same columns, so give splines their knots. Impute with the event and the cumulative hazard
     among the predictors (White and Royston 2009).
 
-    Args: df: the degrees of freedom of a complete table. By default the events less the coefficients; for `survreg`,
-        the rows less the parameters.
+    Args:
+        df: the degrees of freedom of a complete table. By default the events less the coefficients; for `survreg`, the
+            rows less the parameters.
 
     Source: Rubin (1987), with the degrees of freedom of Barnard and Rubin (1999).
 
@@ -71,7 +72,7 @@ def _pool_standardized(results: list[Standardized], df: float | None) -> Standar
     first = results[0]
     for other in results:
         if differing := [
-            name for name, a, b in zip(first._question._fields, first._question, other._question) if a != b
+            name for name, a, b in zip(first._estimand._fields, first._estimand, other._estimand) if a != b
         ]:
             raise ValueError(f"The results differ in their {show(differing)}. Standardise every fit in the same way.")
         if len(other._estimates) > 1:
@@ -163,7 +164,7 @@ class Pooled(Regression):
 
     def test_nonlinearity(self) -> pd.DataFrame:
         """The same test that each spline is a straight line."""
-        lines = straightened(self._frames[0], self._estimates, self.fits[0]._columns)
+        lines = linear_hypotheses(self._frames[0], self._estimates, self.fits[0]._columns)
         return self._tests({label: line.contrasts for label, line in lines.items()})
 
     def hazard_ratio(self, *profiles: Any, level: float = 0.95, **options: Any) -> HazardRatio:

@@ -15,7 +15,7 @@ from survjax.core.programs.cox import scan_null
 from survjax.core.risk.terms import TIES
 from survjax.core.scan.markers import TESTS, fit_marker, marker_normal_error, marker_p_value, scan_block
 from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants
-from survjax.core.scan.scores import MarkerFits, NullFit, Reading, is_missing_in, scan_width
+from survjax.core.scan.scores import MarkerFits, MarkerLayout, NullFit, is_missing_in, scan_width
 from survjax.frames.frame import build_frame, require_events
 from survjax.frames.markers import Markers
 from survjax.frames.table import as_table
@@ -70,8 +70,9 @@ def cox_scan(
         saddlepoint: False keeps the score test's normal p-values, even where they fail. By default those give way to
             the saddlepoint approximation of Bi and others (2020).
         progress: show a bar; by default, only for long jobs.
-    Returns: a row for each marker, with coef, se, z, p_value, its rows `n`, whether the p-value is a `saddlepoint` one,
-        and the `reason` for which it has none.
+
+    Returns a row for each marker, with coef, se, z, p_value, its rows `n`, whether the p-value is a `saddlepoint` one,
+    and the `reason` for which it has none.
 
     >>> import survjax as sj
     >>> found = sj.cox_scan("Surv(time, status) ~ celltype", sj.datasets.load("veteran"), ["karno", "age"])
@@ -97,11 +98,12 @@ def cox_scan(
     state = fit_state(frame, ties)
     estimates = checked_estimates(frame.names, state.solution, state.solution.covariance, has_ridge=False)
     require_maximum(estimates, int(state.solution.status), "scan", has_ridge=False)
-    sample, code = padded_sample(frame, snug=True), _read_code(missing_code, source.dtype)
+    sample = padded_sample(frame, snug=True)
+    code = _read_code(missing_code, source.dtype)
     rows = pad(np.flatnonzero(frame.kept).astype(np.int32), len(sample.weights))[sample.risk.order]
     null = run(scan_null, sample, state.row_ties, state.solution)
-    reading = Reading(rows, code, drop=test == "wald" and missing != "mean")
-    scanner = _Scanner(null, reading, state.row_ties, test, saddlepoint is not False)
+    layout = MarkerLayout(rows, code, drop=test == "wald" and missing != "mean")
+    scanner = _Scanner(null, layout, state.row_ties, test, saddlepoint is not False)
     count, parts = len(source.labels), []
     width = scan_width(count, test, null.data)
     step = max(_BYTES_AT_ONCE // (len(table) * source.dtype.itemsize * width), 2) * width
@@ -136,7 +138,7 @@ class _Scanner:
     """What all the markers' models share."""
 
     null: NullFit
-    reading: Reading
+    layout: MarkerLayout
     ties: str
     test: str
     saddlepoint: bool
@@ -147,13 +149,14 @@ class _Scanner:
 
     def scan(self, values: np.ndarray, width: int, advance: Any) -> dict[str, np.ndarray]:
         """The columns of the result for some markers."""
-        (rows, count), reading = values.shape, self.reading
-        if reading.drop and not is_missing_in(values, reading.code).any():
-            reading = reading._replace(drop=False)  # then all fits share their weights, which is faster
+        rows, count = values.shape
+        layout = self.layout
+        if layout.drop and not is_missing_in(values, layout.code).any():
+            layout = layout._replace(drop=False)  # then all fits share their weights, which is faster
         whole = count // width * width
         parts = [values[:, :whole].reshape(rows, -1, width).swapaxes(0, 1)] if whole else []
         parts += [pad(values[:, whole:], width)[None]] if whole < count else []
-        shared = reading, self.null, self.ties, self.test
+        shared = layout, self.null, self.ties, self.test
         chunk = min(max(_CELLS_A_CALL // (rows * width), 1), 16)
         blocks = [
             local_batch(
@@ -171,9 +174,9 @@ class _Scanner:
         far = np.flatnonzero(np.abs(z) > (CUTOFF if self.test == "score" else _REPORTED_Z[0]))
         if self.saddlepoint and far.size:
             at = z[far] if self.test == "score" else np.minimum(np.abs(z[far]), _REPORTED_Z[1])
-            error[far] = _for_each(marker_normal_error, (values[:, far].T, at), reading, self._cumulants)
+            error[far] = _for_each(marker_normal_error, (values[:, far].T, at), layout, self._cumulants)
         if (is_corrected := (error > NORMAL_ERROR) & (self.test == "score")).any():
-            p_value[is_corrected] = _for_each(marker_p_value, values[:, is_corrected].T, reading, self._cumulants)
+            p_value[is_corrected] = _for_each(marker_p_value, values[:, is_corrected].T, layout, self._cumulants)
         return found | {"z": z, "p_value": p_value, "saddlepoint": is_corrected, "error": error}
 
 

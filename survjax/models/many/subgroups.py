@@ -14,12 +14,11 @@ from survjax.frames.formula.inspection import SPLINES, called, syntax
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import as_factor, used_levels
 from survjax.frames.profiles import variable_name
-from survjax.frames.rows.exposure import time_limits
 from survjax.frames.table import as_table, find_column, read_column, tidy_name
 from survjax.messages import show, show_rows, silenced, warn
 from survjax.models.cox.fitting import coxph
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
-from survjax.models.reporting.coefficients import counter
+from survjax.models.reporting.coefficients import counter, failures
 from survjax.models.reporting.report import Report, interval_heading, read_labels
 from survjax.models.results.fitted import Tested
 from survjax.models.results.regression import wald_table
@@ -59,7 +58,8 @@ def subgroups(
     [0.65, 0.68]
     """
     critical_value(level)
-    table, names = as_table(data), [by] if isinstance(by, str) else list(by)
+    table = as_table(data)
+    names = [by] if isinstance(by, str) else list(by)
     if not names or len(set(names)) < len(names):
         raise ValueError(f"by must name one or more columns, each once, not {by!r}.")
     if not isinstance(whole := fit(formula, table, **options), Tested):
@@ -129,7 +129,8 @@ class _Model:
 
     def rows(self, fitted: Any, groups: pd.Categorical, contrasts: np.ndarray, added: Any = ()) -> pd.DataFrame:
         """Args: contrasts: (levels, treatment's columns, those and then the `added` columns)."""
-        frame, estimates = fitted._fitted, fitted._effects(self.cause, None, [self.treatment])[1]
+        frame = fitted._fitted
+        estimates = fitted._effects(self.cause, None, [self.treatment])[1]
         places = [*(own := self.columns(frame)), *map(frame.names.index, added)]
         estimate, covariance = estimates.combine(contrasts.reshape(-1, len(places)) @ np.eye(len(frame.names))[places])
         estimate[~np.isfinite(np.diag(covariance))] = np.nan
@@ -146,15 +147,20 @@ class _Model:
     ) -> pd.DataFrame:
         """The rows of one variable. Its columns are made by hand, so that none is aliased with the formula's."""
         known = groups.codes >= 0
-        rows, groups, frame = np.flatnonzero(frame.kept)[known], groups[known], frame.take(known)
-        is_in, arms = groups.codes[:, None] == np.arange(len(groups.categories)), frame.X[:, self.columns(frame)]
+        rows = np.flatnonzero(frame.kept)[known]
+        groups = groups[known]
+        frame = frame.take(known)
+        is_in = groups.codes[:, None] == np.arange(len(groups.categories))
+        arms = frame.X[:, self.columns(frame)]
         # An infinite coefficient in the reference level would take every other level's with it.
-        fails = np.isfinite(time_limits(frame)[1]) if self.number is None else frame.status == self.number + 1
-        failures = [arms[own & fails] for own in is_in.T]
-        base = np.argmax([len(own) and len(own) * own.var(axis=0).min() for own in failures])
-        others, strata = np.arange(is_in.shape[1]) != base, frame.stratum_codes * self.has_baselines
+        fails = failures(frame, self.number)
+        arms_of_events = [arms[own & fails] for own in is_in.T]
+        base = np.argmax([len(own) * own.var(axis=0).min() if len(own) else 0 for own in arms_of_events])
+        others = np.arange(is_in.shape[1]) != base
+        strata = frame.stratum_codes if self.has_baselines else np.zeros(len(frame), int)
         main = {f"subgroup_{k}_": 1.0 * is_in[:, k] for k in _not_yet_in(frame.X, strata, is_in, others)}
-        others &= (has_events := is_in[fails].any(axis=0))  # a level with none says nothing of the treatment
+        has_events = is_in[fails].any(axis=0)
+        others &= has_events  # a level with none says nothing of the treatment
         products = {
             f"subgroup_{k}_{j}_": is_in[:, k] * arm for k in np.flatnonzero(others) for j, arm in enumerate(arms.T)
         }

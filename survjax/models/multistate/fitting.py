@@ -46,8 +46,8 @@ def multistate(
 
     Args:
         formula: such as "Surv(start, stop, to) ~ age", where `to` is the state entered at `stop`, or `censored`.
-        id, state: the columns of the subject, and of the state in which each row is spent. Without the second,
-            everyone begins in the state "start".
+        id, state: the columns of the subject, and of the state in which each row is spent. Without the second, everyone
+            begins in the state "start".
         terms: a dict from transitions to their own terms, such as {(None, "dead"): "age + sex"}.
         common: terms with one coefficient: a list, for all transitions; or a dict from each term to its group of them.
         shared_baseline: a group of transitions with proportional baselines. A group is a pair or a list of pairs; for
@@ -67,7 +67,8 @@ def multistate(
     check_option("clock", clock, ("forward", "reset"))
     frame = build_frame(with_all_terms(formula, terms), data, weights, cluster, merge_times=merge_times, causes=True)
     histories = read_histories(frame, data, id, state, censored, states)
-    (frame, robust), graph = read_variance(histories.frame, robust, correction), histories.graph
+    frame, robust = read_variance(histories.frame, robust, correction)
+    graph = histories.graph
     own: list[str | None] = [None] * len(graph.sources)
     for pair, text in (terms or {}).items():
         own = [text if is_named else before for before, is_named in zip(own, _named(graph, pair, "terms"))]
@@ -92,7 +93,9 @@ def _groups(graph: Graph, given: Any, argument: str) -> np.ndarray:
     """Each transition's group, by its first member."""
     groups, is_taken = np.arange(len(graph.sources)), np.zeros(len(graph.sources), bool)
     is_several = isinstance(given, list) and all(isinstance(group, list) for group in given)
-    for group in () if given is None else given if is_several else [given]:
+    if given is None:
+        return groups
+    for group in given if is_several else [given]:
         marks = np.any([_named(graph, pair, argument) for pair in (group if isinstance(group, list) else [group])], 0)
         if marks.sum() < 2 or (marks & is_taken).any():
             raise ValueError(f"Each group of {argument} needs two or more transitions of its own, not {group!r}.")

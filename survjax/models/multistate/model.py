@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
-from survjax.frames.arguments import read_ridge
+from survjax.frames.arguments import ridge_for
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import merge_close_times
 from survjax.frames.rows.display import describe_rows, describe_variance
@@ -20,7 +20,7 @@ from survjax.models.competing.fits import CauseCoefficients
 from survjax.models.competing.hazards import transition_hazards
 from survjax.models.competing.joint import Options
 from survjax.models.competing.transitions import Fits, fit_transitions
-from survjax.models.multistate.predictions import Occupied, SavedMultiState, StatePredictions, Structure
+from survjax.models.multistate.predictions import SavedMultiState, StatePredictions, Structure, WantedState
 from survjax.models.prediction.curves import by_cause
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.reporting.standardized import Standardized
@@ -124,14 +124,16 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging):
     ) -> Standardized:
         """The average probability of a `state` if everyone had each value of a variable, as for any fit.
 
-        Args: quantity: "probability", or "restricted_mean" for the mean time in it. start: as in `predict_states`.
+        Args:
+            quantity: "probability", or "restricted_mean" for the mean time in it.
+            start: as in `predict_states`.
             histories: under a clock that resets, how many are shared among the subjects. Each gets at least 50.
         """
         check_option("quantity", quantity, ("probability", "restricted_mean"))
         number = self._structure.graph.number(state)
         title = f"{'probability of' if quantity == 'probability' else 'time in'} {self.states[number]}"
         title += "" if start is None else f", from {start}"
-        target = Target(quantity, title, Occupied(start, number, histories, seed), None)
+        target = Target(quantity, title, WantedState(start, number, histories, seed), None)
         return self._standardized(target, values, times, (data, weights, among), level, interval, progress)
 
     @property
@@ -144,9 +146,8 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging):
 
     def _with_terms(self, terms: Any) -> "MultiState":
         frame, options = self._fitted.with_terms(terms), self._options
-        penalty = dict(zip(self._fitted.names, read_ridge(options.ridge, self._fitted.names)))
         plan = options.plan.with_terms(self._coding.formula.terms, terms)
-        options = options._replace(ridge=[penalty.get(name, 0) for name in frame.names], plan=plan)
+        options = options._replace(ridge=ridge_for(frame.names, options.ridge, self._fitted.names), plan=plan)
         with silenced():
             return fit_histories(self._histories._replace(frame=frame), self.clock, options)
 

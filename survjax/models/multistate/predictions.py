@@ -51,7 +51,7 @@ def titles_of(graph: Graph) -> tuple[str, ...]:
     return tuple(f"{source} -> {target}" for source, target in graph.pairs)
 
 
-class Occupied(NamedTuple):
+class WantedState(NamedTuple):
     """What a predictor of states is wanted for, as the `cause` of `Wanted`."""
 
     start: Any
@@ -104,10 +104,8 @@ class StatePredictions(Regression, Predicting):
                 Under a clock that resets, they have just entered it. `after` and `path` are as in `predict_survival`.
             histories, seed: under such a clock, how many are simulated for each row: by default 100,000, from seed 0.
         """
-        z, (predictor, paths) = (
-            critical_value(level),
-            self._prepare(Wanted(cause=Occupied(start, 0, histories, seed)), new, path, after),
-        )
+        z = critical_value(level)
+        predictor, paths = self._prepare(Wanted(cause=WantedState(start, 0, histories, seed)), new, path, after)
         if times is None and self.clock == "reset":
             times = np.linspace(0, self._structure.end, _GRID + 1)
         layout = self._layout(None if self.clock == "reset" else predictor.steps, paths, times)
@@ -129,10 +127,8 @@ class StatePredictions(Regression, Predicting):
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """The mean time in each state from 0, or from `after`, up to `tau`: a row for each state and new row."""
-        z, (predictor, paths) = (
-            critical_value(level),
-            self._prepare(Wanted(cause=Occupied(start, 0, histories, seed)), new, path, after),
-        )
+        z = critical_value(level)
+        predictor, paths = self._prepare(Wanted(cause=WantedState(start, 0, histories, seed)), new, path, after)
         if np.isinf(end := read_tau(tau)):
             raise ValueError("The mean times need a time to stop at, as in time_in_states(new, 5).")
         if end > self._structure.end * (1 + 1e-12):
@@ -155,13 +151,15 @@ class StatePredictions(Regression, Predicting):
     def _prepare(self, wanted: Wanted, new: Any, path: Any, after: Any) -> tuple[MarkovStates, Paths]:
         if self.clock == "reset" and path is not None:
             raise ValueError("With a clock that resets, predictions hold the covariates fixed. Leave path out.")
-        predictor, paths = self._predictor(wanted), read_paths(self._coding, new, path, after)
+        predictor = self._predictor(wanted)
+        paths = read_paths(self._coding, new, path, after)
         if predictor.lacks_exits(paths.strata[paths.complete]):
             warn("In some stratum nobody leaves the first state, so its curves stay there. Merge strata.")
         return predictor, paths if self.clock == "reset" else within_follow_up(predictor, paths)
 
     def _predictor(self, wanted: Wanted) -> MarkovStates:
-        structure, (start, state, histories, seed) = self._structure, wanted.cause
+        structure = self._structure
+        start, state, histories, seed = wanted.cause
         if start is None and len(structure.first_states) > 1:
             raise ValueError(f"The subjects start in {show(structure.first_states)}. Choose a state with start=.")
         first = structure.graph.number(structure.first_states[0] if start is None else start, "start")
@@ -225,14 +223,16 @@ class SavedMultiState(Stored, StatePredictions):
 
     @classmethod
     def _from_content(cls, content: dict, estimates: Estimates, coding: Coding, n: int, times: Any) -> Self:
-        names, count = tuple(value_from_json(content["states"])), len(content["sources"])
+        names = tuple(value_from_json(content["states"]))
+        count = len(content["sources"])
         sources, targets, intercepts = (
             numbers(content[key], count).astype(int) for key in ("sources", "targets", "intercepts")
         )
         if content["clock"] not in ("forward", "reset") or not np.isin([sources, targets], range(len(names))).all():
             raise ValueError("its clock or its states are unknown")
         columns = numbers(content["columns"], count, len(coding.design.names)).astype(int)
-        first, end = tuple(value_from_json(content["first_states"])), float(numbers(content["end"]))
+        first = tuple(value_from_json(content["first_states"]))
+        end = float(numbers(content["end"]))
         structure = Structure(Graph(names, sources, targets), content["clock"], columns, intercepts, first, end)
         hazards = Transitions.from_json(content["baseline"], coding, estimates.coef, columns)
         return cls(estimates, coding, n, None, structure, hazards)

@@ -19,7 +19,7 @@ from survjax.frames.rows.subjects import check_single_failures, groups_subjects,
 from survjax.messages import show
 from survjax.models.inference.chi_square import chi_square_test
 from survjax.models.inference.clusters import inflation, require_several_clusters, with_correction
-from survjax.models.nonparametric.groups import contest, group_layout, warn_of_no_test
+from survjax.models.nonparametric.groups import group_arrays, group_layout, warn_of_no_test
 from survjax.models.nonparametric.influence import compared_risks, read_times_in_follow_up
 from survjax.models.nonparametric.states import StateCurves
 from survjax.models.prediction.curves import Curves, Incidences, Layout, States, by_cause, incidences
@@ -55,7 +55,8 @@ def aalen_johansen(  # type: ignore[misc]
     Arguments are as in `competing_risks`. As in R, standard errors are the infinitesimal jackknife's: over clusters,
     or else the subjects in `id`, or else rows. A strata() term splits the curves too, and stratifies Gray's test.
 
-    Args: state: for subjects who pass through several states, the column of the one in which each row is spent. The
+    Args:
+        state: for subjects who pass through several states, the column of the one in which each row is spent. The
             formula is then "Surv(start, stop, to) ~ arm", where `to` is the state entered at `stop`, or `censored`.
         states: their names, in the order to show them in.
 
@@ -114,7 +115,8 @@ class AalenJohansen(Printable):
     ) -> Incidences:
         """Each cause's `Curves`, with a row for each group, at `times` or at every failure time.
 
-        Args: after: condition on being free of failure at this time: one for all groups, or one for each.
+        Args:
+            after: condition on being free of failure at this time: one for all groups, or one for each.
         """
         layout, bands = self._bands(times, after, level, interval, range(1, len(self.causes) + 1))
         return incidences(layout, self.causes, bands)
@@ -174,7 +176,7 @@ class AalenJohansen(Printable):
 
     def gray_test(self, rho: float = 0.0) -> pd.DataFrame:
         """For each cause, Gray's (1988) test that the groups have the same incidence, as in R's cmprsk."""
-        frame, groups = self._frame, contest(self._frame, "Gray's test", 3)
+        frame, groups = self._frame, group_arrays(self._frame, "Gray's test", 3)
         if frame.start is not None or groups_subjects(frame) or (frame.case_weights % 1).any():
             raise ValueError(
                 "Gray's test takes no start times, clusters or fractional weights. Use competing_risks with "
@@ -205,7 +207,10 @@ class AalenJohansen(Printable):
     ) -> plots.Axes:
         """A line for each group and cause, or for one `cause`. One group, as `row`, has its causes stacked.
 
-        Args: p_value: show Gray's tests. The others are as in `KaplanMeier.plot`; the events counted are the `cause`'s.
+        Args:
+            p_value: show Gray's tests.
+
+        The others are as in `KaplanMeier.plot`; the events counted are the `cause`'s.
         """
         tests = self.gray_test()["p_value"] if p_value else {}
         title = name_in_figure(self._frame, "Gray's test")
@@ -217,7 +222,8 @@ class AalenJohansen(Printable):
 
     def _bands(self, times: Any, after: Any, level: float, interval: str, states: range) -> tuple[Layout, list[Bands]]:
         own = self if after is None else _fit_frame(without_events_until(self._frame, after), self.causes)
-        (layout, jumps), z = group_layout(own._frame, own._steps, times, len(self.causes) + 1), critical_value(level)
+        layout, jumps = group_layout(own._frame, own._steps, times, len(self.causes) + 1)
+        z = critical_value(level)
         return layout, [probability_bands(own._estimate[jumps, k], own._se[jumps, k], z, interval) for k in states]
 
     def _blocks(self) -> list[str | pd.DataFrame]:

@@ -24,7 +24,7 @@ def warn_of_no_test(test: str, has_events: bool) -> None:
     warn(f"{test} has no p-value, since {cause}. Check the groups, the strata and the event column.")
 
 
-class Contest(NamedTuple):
+class GroupArrays(NamedTuple):
     """Padded arrays for a test between groups, within any strata."""
 
     labels: pd.Index
@@ -40,7 +40,7 @@ class Contest(NamedTuple):
         return self.indicators, self.risk, self.weights
 
 
-def contest(frame: ModelFrame, test: str, power: int = 2, robust: bool = False) -> Contest:
+def group_arrays(frame: ModelFrame, test: str, power: int = 2, robust: bool = False) -> GroupArrays:
     """The formula's grouping columns make the groups, and its strata() the strata.
 
     Args: power: of the number of groups, in the work for each row.
@@ -58,7 +58,7 @@ def contest(frame: ModelFrame, test: str, power: int = 2, robust: bool = False) 
     risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, within)
     indicators = pad(np.eye(len(labels))[:, groups[1][frame.strata]], size).T
     cluster = pad(frame.units, size) if robust else None
-    return Contest(labels, indicators, risk, pad(frame.case_weights, size), cluster, inflation(frame))
+    return GroupArrays(labels, indicators, risk, pad(frame.case_weights, size), cluster, inflation(frame))
 
 
 def group_layout(frame: ModelFrame, steps: Steps, given: Any, curves: int = 1) -> tuple[Layout, np.ndarray]:

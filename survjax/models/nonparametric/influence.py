@@ -29,7 +29,8 @@ def row_influence(
     check_size(len(frame), len(times))
     size, found = padded_size(len(frame)), np.empty((2, len(frame), len(times)))
     risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, frame.strata)
-    rows, times = (pad(frame.case_weights, size), None if counted is None else pad(counted, size)), frame.snapped(times)
+    rows = (pad(frame.case_weights, size), None if counted is None else pad(counted, size))
+    times = frame.snapped(times)
     for low in range(0, len(times), _TIMES_AT_ONCE):
         some = times[low : low + _TIMES_AT_ONCE]
         parts = run(risk_influence, risk, pad(some, _TIMES_AT_ONCE), *rows, is_area)
@@ -41,7 +42,8 @@ def group_moments(frame: ModelFrame, influence: np.ndarray, base: int) -> tuple[
     """Each group's variance, and its covariance with one group, from each row's influence on its own: (groups, m)."""
     count = len(frame.group_labels)
     cells, place = np.unique(frame.units * count + frame.stratum_codes, return_inverse=True)
-    influence, (unit, group) = inflation(frame) * sum_by(place, influence), np.divmod(cells, count)
+    influence = inflation(frame) * sum_by(place, influence)
+    unit, group = np.divmod(cells, count)
     shared = sum_by(unit, influence * (group == base)[:, None])[unit]
     return sum_by(group, influence**2), sum_by(group, influence * shared)
 

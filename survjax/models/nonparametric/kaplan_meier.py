@@ -26,7 +26,7 @@ from survjax.frames.snapping import snapped
 from survjax.messages import show, silenced, warn
 from survjax.models.inference.clusters import inflation, read_variance
 from survjax.models.nonparametric import restricted
-from survjax.models.nonparametric.groups import Contest, contest, group_layout
+from survjax.models.nonparametric.groups import GroupArrays, group_arrays, group_layout
 from survjax.models.nonparametric.influence import compared_risks, read_times_in_follow_up
 from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest, logrank, max_combo, pairwise
 from survjax.models.nonparametric.turnbull import Turnbull, turnbull
@@ -39,8 +39,11 @@ from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
-_TITLES = {"kaplan-meier": "Kaplan-Meier", "fleming-harrington": "Fleming-Harrington"}
-_TITLES["fh2"] = "Fleming-Harrington, corrected for ties"
+_TITLES = {
+    "kaplan-meier": "Kaplan-Meier",
+    "fleming-harrington": "Fleming-Harrington",
+    "fh2": "Fleming-Harrington, corrected for ties",
+}
 
 
 def kaplan_meier(
@@ -64,9 +67,12 @@ def kaplan_meier(
 
     With Surv(left, right, type='interval2') or type='left', it gives Turnbull's estimate, which has no bands.
 
-    Args: level, interval: of the bands, as in R's survfit.
+    Args:
+        level, interval: of the bands, as in R's survfit.
         method: "fleming-harrington" gives exp(-Nelson-Aalen), and "fh2" the same with Efron's rule for ties, as R's
-            type does. The others are as in `coxph`.
+            type does.
+
+    The others are as in `coxph`.
 
     >>> import survjax as sj
     >>> sj.kaplan_meier("Surv(time, status) ~ trt", sj.datasets.load("veteran")).median()["estimate"].tolist()
@@ -110,7 +116,8 @@ def _fit_frame(frame: ModelFrame, robust: bool, level: float, interval: str, met
 def _one_at_a_time(columns: dict[str, np.ndarray], steps: Steps, ties: np.ndarray) -> dict[str, np.ndarray]:
     """The cumulative hazard and its error, were tied deaths to leave in turn (Fleming and Harrington 1984)."""
     step = np.arange(len(ties)).repeat(ties)
-    weight, earlier = (columns["n_events"][:-1] / ties)[step], np.arange(len(step)) - (ties.cumsum() - ties)[step]
+    weight = (columns["n_events"][:-1] / ties)[step]
+    earlier = np.arange(len(step)) - (ties.cumsum() - ties)[step]
     at_risk = columns["n_at_risk"][step] - earlier * weight
     hazard, variance = (
         accumulated(np.bincount(step, weight / at_risk**k, len(ties))[:, None], steps)[:, 0] for k in (1, 2)
@@ -153,21 +160,25 @@ class KaplanMeier(Printable):
     ) -> Curves:
         """Each group's curve, at `times` or at every death time. Past the data, the last value is held.
 
-        Args: after: condition on having survived this time: one for all groups, or one for each.
+        Args:
+            after: condition on having survived this time: one for all groups, or one for each.
             level, interval: by default, those of the fit.
         """
-        layout, jumps = (own := self._given(after, level, interval))._locate(times)
+        own = self._given(after, level, interval)
+        layout, jumps = own._locate(times)
         return layout.curves("Survival", *own._bands(jumps))
 
     def predict_cumulative_hazard(self, times: Any = None, *, after: Any = None, level: float | None = None) -> Curves:
         """Each group's Nelson-Aalen estimate."""
-        layout, jumps = (own := self._given(after, level))._locate(times)
+        own = self._given(after, level)
+        layout, jumps = own._locate(times)
         hazard, se = own._columns["sum"][jumps], own._columns["sum_se"][jumps]
         return layout.curves("Cumulative hazard", *log_bands(hazard, se, critical_value(own.level)))
 
     def predict_hazard(self, times: Any = None) -> Curves:
         """Each group's hazard, taken as constant between death times. It has no intervals."""
-        (layout, _), (curves, groups) = self._locate(times), self._as_model()
+        layout, _ = self._locate(times)
+        curves, groups = self._as_model()
         with np.errstate(invalid="ignore"):
             return layout.curves("Hazard", curves.hazard(groups, layout.times[None]).estimate)
 
@@ -218,25 +229,27 @@ class KaplanMeier(Printable):
 
         A robust fit gets the sandwich variance, which holds under sampling weights and clusters (Lin and Wei 1989).
 
-        Args: rho, gamma: weight each time by S^rho (1 - S)^gamma (Fleming and Harrington 1991), to stress early or late
+        Args:
+            rho, gamma: weight each time by S^rho (1 - S)^gamma (Fleming and Harrington 1991), to stress early or late
                 differences. rho=1 gives the Peto-Peto test.
             trend: test for a trend over the groups' order, or over these scores.
         """
-        return logrank(self._contest(), rho, gamma, trend)
+        return logrank(self._group_arrays(), rho, gamma, trend)
 
     def max_combo(
         self, rho: Any = (0, 0, 1, 1), gamma: Any = (0, 1, 0, 1), *, alternative: str = "two-sided"
     ) -> MaxComboTest:
         """The most extreme of several weighted log-rank tests of two groups, allowing for their correlation.
 
-        Args: rho, gamma: of each test, for up to 8. The defaults are those of Lin and others (2020).
+        Args:
+            rho, gamma: of each test, for up to 8. The defaults are those of Lin and others (2020).
             alternative: "less" tests only that the second group has the lower hazard, and "greater" the higher.
         """
-        return max_combo(self._contest("The MaxCombo test"), rho, gamma, alternative)
+        return max_combo(self._group_arrays("The MaxCombo test"), rho, gamma, alternative)
 
     def pairwise_logrank(self, rho: float = 0.0, gamma: float = 0.0, *, adjust: str | None = "holm") -> pd.DataFrame:
         """The test between each two groups. `p_adjusted` allows for their number, by "holm", "bonferroni" or "fdr"."""
-        return pairwise(self._contest(), rho, gamma, adjust)
+        return pairwise(self._group_arrays(), rho, gamma, adjust)
 
     def plot(
         self,
@@ -269,8 +282,8 @@ class KaplanMeier(Printable):
             curves = replace(curves, quantity="Cumulative incidence", **turned)
         return plots.curves({None: curves}, ax, bands, style, data)
 
-    def _contest(self, test: str = "The log-rank test") -> Contest:
-        return contest(self._frame, test, robust=self.robust)
+    def _group_arrays(self, test: str = "The log-rank test") -> GroupArrays:
+        return group_arrays(self._frame, test, robust=self.robust)
 
     def _require_product(self) -> None:
         if self.method != "kaplan-meier":
@@ -289,14 +302,17 @@ class KaplanMeier(Printable):
         return end
 
     def _given(self, after: Any, level: float | None, interval: str | None = None) -> "KaplanMeier":
-        level, interval = self.level if level is None else level, interval or self.interval
+        level = self.level if level is None else level
+        interval = interval or self.interval
         if after is None:
             return replace(self, level=level, interval=interval)
         return _fit_frame(without_events_until(self._frame, after), self.robust, level, interval, self.method)
 
     def _as_model(self) -> tuple[ProportionalHazards, Paths]:
         """A baseline for each group and no covariates; and a row of each group."""
-        count, hazard, none = len(self.groups), self._columns["product"], np.zeros(0)
+        count = len(self.groups)
+        hazard = self._columns["product"]
+        none = np.zeros(0)
         parts = HazardParts(hazard, np.zeros_like(hazard), self._columns["product_se"] ** 2, np.zeros((len(hazard), 0)))
         rows = NewRows(np.zeros((count, 0)), np.zeros(count), np.arange(count), {}, np.ones(count, bool), self.groups)
         return ProportionalHazards(LinearIndex(None, none, none), self._steps, parts, np.zeros((0, 0))), Paths(rows)
@@ -313,8 +329,10 @@ class KaplanMeier(Printable):
         )
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        blocks: list = [f"{_TITLES[self.method]}: {self._frame.coding.formula.text}", self.summary()]
-        blocks[1:1] = [f"With {describe_variance(self._frame, True, self.level)}"] * self.robust
+        blocks: list = [f"{_TITLES[self.method]}: {self._frame.coding.formula.text}"]
+        if self.robust:
+            blocks.append(f"With {describe_variance(self._frame, True, self.level)}")
+        blocks.append(self.summary())
         if len(self.groups) > 30:
             return blocks
         with silenced(), suppress(ValueError):  # no test may apply to these curves

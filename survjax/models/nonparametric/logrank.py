@@ -16,7 +16,7 @@ from survjax.core.numerics.maximum import MAX_NORMALS
 from survjax.core.programs.curves import logrank_of_pair
 from survjax.messages import show
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
-from survjax.models.nonparametric.groups import Contest, warn_of_no_test
+from survjax.models.nonparametric.groups import GroupArrays, warn_of_no_test
 from survjax.printing import Printable, p_text
 from survjax.runtime.jobs import each
 from survjax.runtime.programs import run
@@ -80,11 +80,13 @@ def _read_powers(rho: Any, gamma: Any, several: bool = False) -> list[np.ndarray
     return [power.astype(float) for power in powers]
 
 
-def logrank(groups: Contest, rho: float, gamma: float, trend: Any) -> LogRankTest:
+def logrank(groups: GroupArrays, rho: float, gamma: float, trend: Any) -> LogRankTest:
     """The test of all groups, or of a trend in their scores."""
     powers = _read_powers(rho, gamma)
-    found, count = run(core.logrank, *groups.arrays, *powers, groups.cluster), len(groups.labels)
-    factor, options = groups.inflation**2, (float(rho), float(gamma), groups.cluster is not None)
+    found = run(core.logrank, *groups.arrays, *powers, groups.cluster)
+    count = len(groups.labels)
+    factor = groups.inflation**2
+    options = (float(rho), float(gamma), groups.cluster is not None)
     table = pd.DataFrame({"observed": found.observed, "expected": found.expected}, groups.labels)
     if not found.df:
         warn_of_no_test("The log-rank test", bool(found.observed.any()))
@@ -100,7 +102,7 @@ def logrank(groups: Contest, rho: float, gamma: float, trend: Any) -> LogRankTes
     return LogRankTest(table.assign(score=scores), *test, *options)
 
 
-def max_combo(groups: Contest, rho: Any, gamma: Any, alternative: str) -> MaxComboTest:
+def max_combo(groups: GroupArrays, rho: Any, gamma: Any, alternative: str) -> MaxComboTest:
     """The test of the second group against the first."""
     if len(groups.labels) != 2:
         raise ValueError(
@@ -120,11 +122,12 @@ def max_combo(groups: Contest, rho: Any, gamma: Any, alternative: str) -> MaxCom
     p = normal_p(z)
     if alternative != "two-sided":
         p = np.where((z < 0) == (alternative == "less"), p / 2, 1 - p / 2)
-    table, correlation = pd.DataFrame({"z": z, "p_value": p}, index), pd.DataFrame(found.correlation, index, index)
+    table = pd.DataFrame({"z": z, "p_value": p}, index)
+    correlation = pd.DataFrame(found.correlation, index, index)
     return MaxComboTest(table, correlation, float(found.statistic), float(found.p_value), alternative, groups.labels)
 
 
-def pairwise(groups: Contest, rho: float, gamma: float, adjust: str | None) -> pd.DataFrame:
+def pairwise(groups: GroupArrays, rho: float, gamma: float, adjust: str | None) -> pd.DataFrame:
     """Each two groups, on their own rows."""
     check_option("adjust", adjust, ("holm", "bonferroni", "fdr", None))
     if len(groups.labels) > _MAX_PAIRED_GROUPS:

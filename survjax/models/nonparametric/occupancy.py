@@ -30,7 +30,10 @@ class Occupancy:
         moves = (target >= 0) & (stop > after)
         self.time, self._after = np.unique(stop[moves]), after
         self._entry, self._last = (np.searchsorted(self.time, edge, "right") for edge in (start, stop))
-        self._source, self._weights, self._moves, self._target = source, weights, np.flatnonzero(moves), target[moves]
+        self._source = source
+        self._weights = weights
+        self._moves = np.flatnonzero(moves)
+        self._target = target[moves]
         size = len(self.time)
 
         def totals(places: np.ndarray) -> np.ndarray:
@@ -53,7 +56,9 @@ class Occupancy:
         shares = self._weights * (start < moment) * (stop >= moment)
         shares = shares / shares.sum()
         self._initial = np.bincount(self._source, shares, count) if first is None else np.eye(count)[first]
-        self._on_initial = shares[:, None] * (np.eye(count)[self._source] - self._initial) * (first is None)
+        self._on_initial = shares[:, None] * (np.eye(count)[self._source] - self._initial)
+        if first is not None:  # a given state has no sampling error
+            self._on_initial[:] = 0
 
     def places(self, times: np.ndarray) -> np.ndarray:
         """How many steps each time has taken."""
@@ -64,9 +69,11 @@ class Occupancy:
 
         One pass back from each place to the one before serves for all, since earlier influence is carried forward.
         """
-        inputs, matrices = np.zeros((len(self._matrices) + 1, *self._matrices.shape[1:])), self._matrices.copy()
+        inputs = np.zeros((len(self._matrices) + 1, *self._matrices.shape[1:]))
+        matrices = self._matrices.copy()
         inputs[places], matrices[places[places < len(matrices)]] = np.eye(inputs.shape[1]), 0
-        ahead, found = run(backward, matrices, inputs)[: len(self.time) + 1], self._on_initial
+        ahead = run(backward, matrices, inputs)[: len(self.time) + 1]
+        found = self._on_initial
         drift = self._drift(ahead)
         for low, high in pairwise([0, *places]):
             if high > low:

@@ -55,7 +55,8 @@ def pseudo_values(
     if cause is not None and quantity == "survival":
         raise ValueError("A cause has an incidence, and no survival. Use quantity='risk', or leave cause= out.")
     reading: Any = {"specials": ("strata",), "causes": cause is not None, "groups": True}
-    frame, counted = build_frame(formula, data, weights, merge_times=merge_times, **reading), None
+    frame = build_frame(formula, data, weights, merge_times=merge_times, **reading)
+    counted = None
     if cause is not None:
         frame, causes = read_causes(frame, data, censored, None)
         if cause not in causes:

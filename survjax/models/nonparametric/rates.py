@@ -61,23 +61,31 @@ def person_years(
         origins = as_numbers(read_argument(as_table(data), "bands", name)[1][frame.kept], name, frame.index)
         scales.append((name, origins, read_cuts(own)))
     table = _totals(frame, scales)
-    events, time, tail = table["events"].to_numpy(), table["time"].to_numpy() / per, (1 - level) / 2
+    events = table["events"].to_numpy()
+    time = table["time"].to_numpy() / per
+    tail = (1 - level) / 2
     if (is_empty := time == 0).any():
         warn(f"{show(table.index[is_empty])} has no time at risk, and so no rate. Check its times, or merge groups.")
     with np.errstate(divide="ignore", invalid="ignore"):
-        lower, upper = np.where(events > 0, gammaincinv(events, tail), 0), gammaincinv(events + 1, 1 - tail)
+        lower = np.where(events > 0, gammaincinv(events, tail), 0)
+        upper = gammaincinv(events + 1, 1 - tail)
         return table.assign(rate=events / time, lower=lower / time, upper=upper / time)
 
 
 def _totals(frame: ModelFrame, scales: list[tuple[str, np.ndarray, np.ndarray]]) -> pd.DataFrame:
     """Args: scales: each one's name, the rows' values at time 0, and its cut points."""
-    rows, start, stop = np.arange(len(frame)), np.zeros(len(frame)) if frame.start is None else frame.start, frame.time
+    rows = np.arange(len(frame))
+    start = np.zeros(len(frame)) if frame.start is None else frame.start
+    stop = frame.time
     is_event, places = frame.status, list[np.ndarray]()
     for _, origins, cuts in scales:
         shift = origins[rows]
         source, band, low, high, is_last = split_at(start + shift, stop + shift, cuts)
-        start, stop = low - shift[source], np.where(is_last, stop[source], high - shift[source])
-        rows, is_event, places = rows[source], is_event[source] & is_last, [*(own[source] for own in places), band]
+        start = low - shift[source]
+        stop = np.where(is_last, stop[source], high - shift[source])
+        rows = rows[source]
+        is_event = is_event[source] & is_last
+        places = [*(own[source] for own in places), band]
     keys = _groups(frame, rows)
     keys += [pd.Series(_bands(band, cuts), name=name) for (name, _, cuts), band in zip(scales, places)]
     if len(set(names := [key.name for key in keys])) < len(names):

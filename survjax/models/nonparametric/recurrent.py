@@ -24,7 +24,10 @@ def mean_cumulative_function(
 
     If death ends the follow-up, this is the mean among subjects who would have lived on at the survivors' rate.
 
-    Args: formula: such as "Surv(start, stop, event) ~ arm". id: the subjects. times: by default, every event's.
+    Args:
+        formula: such as "Surv(start, stop, event) ~ arm".
+        id: the subjects.
+        times: by default, every event's.
 
     Source: Lawless and Nadeau (1995).
 

@@ -37,7 +37,8 @@ def wald_frame(estimate: np.ndarray, variance: np.ndarray, level: float, labels:
 def compared(frame: ModelFrame, tau: float, robust: bool, versus: Any, level: float) -> pd.DataFrame:
     """Each other group against one."""
     labels = frame.group_labels
-    mean, variance, shared = restricted_means(frame, tau, robust, base := place_of_base(labels, versus))
+    base = place_of_base(labels, versus)
+    mean, variance, shared = restricted_means(frame, tau, robust, base)
     moments = mean[None, :, None], variance[None, :, None], shared[None, :, None]
     table = differences_and_ratios(moments, labels, base, None, level)
     if (unknown := table.loc["difference", "p_value"].isna()).any():

@@ -20,6 +20,7 @@ from survjax.models.inference.clusters import inflation
 from survjax.models.inference.comparisons import differences_and_ratios, place_of_base
 from survjax.models.nonparametric.occupancy import Occupancy
 from survjax.models.prediction.curves import Drawing, Layout, States, check_size, states, times_in_states
+from survjax.models.sample import rows_by_code
 from survjax.plots.groups import followed
 from survjax.printing import Printable
 
@@ -54,8 +55,8 @@ class StateCurves(Printable):
 
         Args:
             times: by default every transition's; or if rows x those would pass 2e7, 101 over the follow-up.
-            start, after: for those in this state at this time. That needs the Markov property, which the
-                probabilities from the start do not.
+            start, after: for those in this state at this time. That needs the Markov property, which the probabilities
+                from the start do not.
         """
         frame, z, steps = self._histories.frame, critical_value(level), self._steps
         is_whole = times is None and len(frame) * len(steps) <= _FEW_CELLS
@@ -79,7 +80,8 @@ class StateCurves(Printable):
 
     def compare_time_in_state(self, state: Any, tau: Any, versus: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
-        number, base = self._histories.graph.number(state), place_of_base(self.groups, versus)
+        number = self._histories.graph.number(state)
+        base = place_of_base(self.groups, versus)
         estimate, by_unit = self._areas(tau, None, None)
         of_base = np.bincount(by_unit[base][0], by_unit[base][1][:, number], self._histories.frame.units.max() + 1)
         variance, shared = np.array(
@@ -93,7 +95,8 @@ class StateCurves(Printable):
 
         By default the time is the latest to which every group is followed.
         """
-        found, frame = self.predict_states(self._ends.min() if times is None else times), self._histories.frame
+        found = self.predict_states(self._ends.min() if times is None else times)
+        frame = self._histories.frame
         at = found[self.states[0]].times
         in_states = (
             replace(frame, weights=frame.case_weights * (self._histories.state == k)) for k in range(len(found))
@@ -153,17 +156,11 @@ class StateCurves(Printable):
         if (is_over := self._ends <= since).any():
             raise ValueError(f"Nobody in {show(self.groups[is_over])} is followed past after=. Use an earlier time.")
         entry = np.full(len(frame), -np.inf) if frame.start is None else frame.start
-        columns = (
-            entry,
-            frame.time,
-            self._histories.state,
-            np.append(-1, graph.targets)[frame.status],
-            frame.case_weights,
-        )
-        order = np.argsort(frame.stratum_codes, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(frame.stratum_codes[order])) + 1):
-            own: Any = [column[rows] for column in columns]
-            yield rows, Occupancy(*own, count=len(self.states), after=since, first=first)  # type: ignore[misc]
+        source = self._histories.state
+        target = np.append(-1, graph.targets)[frame.status]
+        for rows in rows_by_code(frame.stratum_codes):
+            own = entry[rows], frame.time[rows], source[rows], target[rows], frame.case_weights[rows]
+            yield rows, Occupancy(*own, count=len(self.states), after=since, first=first)
 
     def _areas(self, tau: Any, start: Any, after: Any) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
         """Groups x states; and for each group its units, with their influence."""
@@ -177,7 +174,8 @@ class StateCurves(Printable):
             )
         estimates, by_unit = [], []
         for rows, own in self._each(start, after):
-            (estimate, influence), (units, codes) = own.areas(end), np.unique(frame.units[rows], return_inverse=True)
+            estimate, influence = own.areas(end)
+            units, codes = np.unique(frame.units[rows], return_inverse=True)
             estimates.append(estimate)
             by_unit.append((units, inflation(frame) * sum_by(codes, influence)))
         return np.array(estimates), by_unit

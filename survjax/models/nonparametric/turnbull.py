@@ -13,6 +13,7 @@ from survjax.frames.response import merge_close_times, read_requested_times
 from survjax.messages import show, show_rows, warn
 from survjax.models.prediction.curves import Curves, check_size
 from survjax.models.prediction.quantities import read_shares
+from survjax.models.sample import rows_by_code
 from survjax.printing import Printable
 
 _FLAT = 1e-7  # a curve this near to a value is at it
@@ -26,8 +27,7 @@ def turnbull(frame: ModelFrame, merge_times: bool) -> "Turnbull":
         raise ValueError(f"A limit is negative in {show_rows(frame.index, negative)}. Fix those rows.")
     if merge_times:
         limits[np.isfinite(limits)] = merge_close_times(limits[np.isfinite(limits)])
-    order = np.argsort(frame.stratum_codes, kind="stable")
-    groups = np.split(order, np.cumsum(np.bincount(frame.stratum_codes))[:-1])
+    groups = rows_by_code(frame.stratum_codes)
     found = [turnbull_masses(limits[rows, 0], limits[rows, 1], frame.case_weights[rows]) for rows in groups]
     if (failed := np.array([own.gap for own in found]) > 1e-6).any():
         warn(f"The estimate of {show(frame.group_labels[failed])} did not converge. Round the times.")
@@ -86,7 +86,8 @@ class Turnbull(Printable):
     def summary(self) -> pd.DataFrame:
         """Each group's rows and events, and its median."""
         assert self._frame.limits is not None
-        codes, has_failed = self._frame.stratum_codes, np.isfinite(self._frame.limits[:, 1])
+        codes = self._frame.stratum_codes
+        has_failed = np.isfinite(self._frame.limits[:, 1])
         counts = pd.DataFrame(
             {"n": np.bincount(codes), "events": np.bincount(codes, has_failed).astype(int)}, self.groups
         )

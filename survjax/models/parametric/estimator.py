@@ -15,10 +15,10 @@ from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.exposure import time_limits
-from survjax.frames.rows.paths import Paths
 from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
 from survjax.models.inference.smoothing import bias_errors, smooths_of
 from survjax.models.prediction.parametric import ParametricTimes
+from survjax.models.prediction.quantities import expected_since_entry
 from survjax.models.resampling.draws import in_one_batch, refit_size
 from survjax.models.sample import far_centre, pad
 from survjax.runtime.padding import padded_size
@@ -29,14 +29,14 @@ _SUBSAMPLE_FROM, _EVERY = 2**18, 32
 SURVREG_RESIDUALS = ("response", "deviance", "working", "dfbeta", "dfbetas", "ldcase", "ldresp", "ldshape", "matrix")
 
 
-class Restraints(NamedTuple):
+class Constraints(NamedTuple):
     """What limits a fit."""
 
     ridge: np.ndarray | None = None  # of the frame's columns, from its splines
     scale: np.float64 | None = None  # a fixed one
 
 
-def _arrays(frame: ModelFrame, centre: np.ndarray, size: int, restraints: Restraints) -> ParametricRows:
+def _arrays(frame: ModelFrame, centre: np.ndarray, size: int, constraints: Constraints) -> ParametricRows:
     time, event, upper = frame.time, frame.status, None
     if frame.limits is not None:
         time, upper = frame.limits.T
@@ -53,7 +53,7 @@ def _arrays(frame: ModelFrame, centre: np.ndarray, size: int, restraints: Restra
     )
     padded = (None if part is None else pad(part, size) for part in parts)
     return ParametricRows(frame.coding.formula.has_intercept, *padded)._replace(
-        ridge=restraints.ridge, scale=restraints.scale
+        ridge=constraints.ridge, scale=constraints.scale
     )
 
 
@@ -64,7 +64,7 @@ def count_scales(frame: ModelFrame) -> int:
 
 def centre_of(frame: ModelFrame) -> np.ndarray:
     """What is taken from the columns before the fit."""
-    return far_centre(frame.X) * frame.coding.formula.has_intercept
+    return far_centre(frame.X) if frame.coding.formula.has_intercept else np.zeros(len(frame.names))
 
 
 def to_origin(centre: np.ndarray, size: int) -> np.ndarray:
@@ -73,13 +73,13 @@ def to_origin(centre: np.ndarray, size: int) -> np.ndarray:
 
 
 def solve_parametric(
-    frame: ModelFrame, centre: np.ndarray, dist: str, max_iter: int, restraints: Restraints, init: np.ndarray | None
+    frame: ModelFrame, centre: np.ndarray, dist: str, max_iter: int, constraints: Constraints, init: np.ndarray | None
 ) -> Any:
     """The core's fit of X - centre. That of a large table starts from a subsample's."""
     if init is None and max_iter and len(frame) >= _SUBSAMPLE_FROM:
-        rough = solve_parametric(frame.take(slice(None, None, _EVERY)), centre, dist, MAX_ITER, restraints, None)
+        rough = solve_parametric(frame.take(slice(None, None, _EVERY)), centre, dist, MAX_ITER, constraints, None)
         init = rough.coef if rough.status == Status.CONVERGED else None
-    rows = _arrays(frame, centre, padded_size(len(frame)), restraints)
+    rows = _arrays(frame, centre, padded_size(len(frame)), constraints)
     return run(fit_parametric_rows, rows, dist, count_scales(frame), init, np.int32(max_iter), False)
 
 
@@ -89,7 +89,7 @@ class ParametricEstimator(Estimator):
 
     frame: ModelFrame
     model: ParametricTimes
-    restraints: Restraints
+    constraints: Constraints
 
     def influence(self) -> np.ndarray:
         """On all the parameters."""
@@ -97,18 +97,16 @@ class ParametricEstimator(Estimator):
 
     def bias_errors(self) -> np.ndarray | None:
         """Of any penalised splines."""
-        if self.restraints.ridge is None:
+        if self.constraints.ridge is None:
             return None
         first = int(self.frame.coding.formula.has_intercept)
-        smooths, ridge = smooths_of(self.frame.coding, first), np.pad(self.restraints.ridge, (first, 0))
+        smooths = smooths_of(self.frame.coding, first)
+        ridge = np.pad(self.constraints.ridge, (first, 0))
         return bias_errors(smooths, self._fit.covariance, ridge) @ self._to_origin.T
 
     def expected(self) -> np.ndarray:
         """Since any entry."""
-        frame = self._right_censored("martingale residuals")
-        with np.errstate(all="ignore"):
-            paths = Paths(frame.as_new_rows(), after=frame.start)
-            return self.model.cumulative_hazard(paths, frame.time[:, None], errors=False).estimate
+        return expected_since_entry(self.model, self._right_censored("martingale residuals"))
 
     def rankings(self) -> list[Ranking]:
         """By the location."""
@@ -141,13 +139,9 @@ class ParametricEstimator(Estimator):
         scores = self._columns(*{"ldresp": (ddg * scale, dsg * scale), "ldshape": (dsg, dds)}.get(kind, (dg, ds)))
         if kind.startswith("ld"):
             return np.sum(scores @ covariance * scores, axis=1)
+        dfbeta = scores @ covariance @ self._to_origin.T
         variances = np.diag(self._to_origin @ covariance @ self._to_origin.T)
-        return (
-            scores
-            @ covariance
-            @ self._to_origin.T
-            / (1 if kind == "dfbeta" else np.sqrt(np.where(variances, variances, np.nan)))
-        )
+        return dfbeta if kind == "dfbeta" else dfbeta / np.sqrt(np.where(variances != 0, variances, np.nan))
 
     def _right_censored(self, job: str) -> ModelFrame:
         if self.frame.limits is not None:
@@ -166,11 +160,11 @@ class ParametricEstimator(Estimator):
     def _fit(self) -> Any:
         """The core's result at the estimate, for X - centre."""
         init = to_origin(-self._centre, len(self.model.root)) @ np.append(self.model.coef, self.model.log_scales)
-        rows = _arrays(self.frame, self._centre, padded_size(len(self.frame)), self.restraints)
+        rows = _arrays(self.frame, self._centre, padded_size(len(self.frame)), self.constraints)
         return run(fit_parametric_rows, rows, self.model.dist, count_scales(self.frame), init, np.int32(0), True)
 
     def _shared(self, scheme: Scheme) -> tuple:
-        rows = _arrays(self.frame, self._centre, refit_size(self.frame), self.restraints)
+        rows = _arrays(self.frame, self._centre, refit_size(self.frame), self.constraints)
         return scheme, rows, self.model.dist, count_scales(self.frame), self._fit.coef
 
     def _columns(self, by_location: np.ndarray, by_scale: np.ndarray) -> np.ndarray:
@@ -181,7 +175,7 @@ class ParametricEstimator(Estimator):
 
     def _derivatives(self, eta: np.ndarray, scale: np.ndarray) -> list[np.ndarray]:
         size = padded_size(len(eta))
-        rows = _arrays(self.frame, self._centre, size, Restraints())
+        rows = _arrays(self.frame, self._centre, size, Constraints())
         found = run(
             row_derivatives,
             pad(eta, size),
@@ -198,7 +192,8 @@ class ParametricEstimator(Estimator):
     def _best_location(self, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where each row's likelihood is highest if it has two limits, which are marked; otherwise its one limit."""
         low, high = (np.log(np.maximum(limit, 0)) if self.model.is_log else limit for limit in time_limits(self.frame))
-        is_bounded, width = np.isfinite(low) & np.isfinite(high), (high - low) / scale
+        is_bounded = np.isfinite(low) & np.isfinite(high)
+        width = (high - low) / scale
         middle = (low + high) / 2
         if not family_of(self.model.dist).standard.is_symmetric:
             middle = np.where(width > 0, high - scale * np.log(-width / np.expm1(-width)), low)

@@ -16,7 +16,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Status
 from survjax.core.parametric.distributions import family_of
 from survjax.core.parametric.fit import RowDerivatives
-from survjax.frames.arguments import read_init, read_max_iter
+from survjax.frames.arguments import read_init, read_max_iter, ridge_for
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.profiles import Columns
@@ -33,8 +33,8 @@ from survjax.models.inference.smoothing import lost_df, smooths_of, tuned_ridge,
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
 from survjax.models.parametric.estimator import (
     SURVREG_RESIDUALS,
+    Constraints,
     ParametricEstimator,
-    Restraints,
     centre_of,
     count_scales,
     solve_parametric,
@@ -42,12 +42,15 @@ from survjax.models.parametric.estimator import (
 )
 from survjax.models.parametric.predictions import ParametricPredictions, SavedParametric, scale_names
 from survjax.models.prediction.parametric import ParametricTimes
+from survjax.models.reporting.coefficients import failures
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import TimeRatios
 from survjax.models.results.standardizing import Standardizing
+from survjax.models.sample import as_pairs
+from survjax.runtime.padding import thinning
 
 MAX_SCALES = 1000
-_UNRESTRAINED = Restraints()
+_UNCONSTRAINED = Constraints()
 
 
 def survreg(
@@ -83,7 +86,8 @@ def survreg(
     >>> fit.coef.round(3).tolist(), round(fit.scale, 2)
     ([2.645, 0.035], 1.02)
     """
-    family, specials = family_of(dist), ("strata", "offset", "cluster", "interval", "pspline", NO_INTERCEPT)
+    family = family_of(dist)
+    specials = ("strata", "offset", "cluster", "interval", "pspline", NO_INTERCEPT)
     frame = build_frame(formula, data, weights, cluster, merge_times=False, specials=specials, signed=not family.is_log)
     if entry is not None:
         frame = with_entry(frame, data, entry)
@@ -110,54 +114,60 @@ def survreg(
         )
     frame = with_subjects(frame, data, id)
     frame, robust = read_variance(frame, has_dependent_events(frame) if robust is None else robust, correction)
-    restraints, max_iter = Restraints(None, None if scale is None else np.float64(scale)), read_max_iter(max_iter)
+    constraints = Constraints(None, None if scale is None else np.float64(scale))
+    max_iter = read_max_iter(max_iter)
     if init is not None:
         names = _names(frame, dist)
-        init = np.append(read_init(init, names[: len(names) - (scale is not None)]), np.log([scale] if scale else []))
+        init = read_init(init, names) if scale is None else np.append(read_init(init, names[:-1]), np.log(scale))
         init = to_origin(-centre_of(frame), len(names)) @ init
-    return _fit_frame(frame, dist, robust, _tuned(frame, dist, restraints, max_iter), max_iter, init)
+    return _fit_frame(frame, dist, robust, _tuned(frame, dist, constraints, max_iter), max_iter, init)
 
 
 def _names(frame: ModelFrame, dist: str) -> tuple[str, ...]:
     """Of all the parameters."""
-    scales = scale_names(frame.coding, family_of(dist).has_scale * count_scales(frame))
-    return *["Intercept"][: frame.coding.formula.has_intercept], *frame.names, *scales
+    intercept = ["Intercept"] if frame.coding.formula.has_intercept else []
+    scales = scale_names(frame.coding, count_scales(frame) if family_of(dist).has_scale else 0)
+    return *intercept, *frame.names, *scales
 
 
-def _tuned(frame: ModelFrame, dist: str, restraints: Restraints, max_iter: int) -> Restraints:
+def _tuned(frame: ModelFrame, dist: str, constraints: Constraints, max_iter: int) -> Constraints:
     """With the penalties of any splines."""
     first, centre = int(frame.coding.formula.has_intercept), centre_of(frame)
     if not (smooths := smooths_of(frame.coding, first)):
-        return restraints
+        return constraints
     own = slice(first, first + len(frame.names))
 
     def solve(ridge: np.ndarray, near: np.ndarray | None, iterations: int) -> Any:
-        return solve_parametric(frame, centre, dist, iterations, restraints._replace(ridge=ridge[own]), near)
+        return solve_parametric(frame, centre, dist, iterations, constraints._replace(ridge=ridge[own]), near)
 
     criteria = {"aic": lambda ridge, found: found.loglik + lost_df(frame.coding, found.covariance, ridge, first)}
     ridge = tuned_ridge(smooths, np.zeros(len(_names(frame, dist))), solve, max_iter, criteria)[0]
-    return restraints._replace(ridge=ridge[own])
+    return constraints._replace(ridge=ridge[own])
 
 
 def _has_no_scale(frame: ModelFrame, dist: str) -> bool:
     """Whether one time lies within every row's limits. No spread is then needed, or with one inspection any will do."""
-    family, (lower, upper) = family_of(dist), time_limits(frame)
+    family = family_of(dist)
+    lower, upper = time_limits(frame)
     if frame.offset is not None:
         lower, upper = (t * np.exp(-frame.offset) if family.is_log else t - frame.offset for t in (lower, upper))
     return family.has_scale and frame.coding.formula.has_intercept and bool(lower.max() <= upper.min() < np.inf)
 
 
 def _fit_frame(
-    frame: ModelFrame, dist: str, robust: bool, restraints: Restraints, max_iter: int = MAX_ITER, init: Any = None
+    frame: ModelFrame, dist: str, robust: bool, constraints: Constraints, max_iter: int = MAX_ITER, init: Any = None
 ) -> "ParametricModel":
-    found = solve_parametric(frame, centre := centre_of(frame), dist, max_iter, restraints, init)
+    centre = centre_of(frame)
+    found = solve_parametric(frame, centre, dist, max_iter, constraints, init)
     if init is not None and max_iter and found.status == Status.CONVERGED:  # steps are measured at their start
-        found = solve_parametric(frame, centre, dist, max_iter, restraints, found.coef)
+        found = solve_parametric(frame, centre, dist, max_iter, constraints, found.coef)
     if init is not None and (lost := found.aliased & (found.coef != 0)).any():
         raise ValueError(f"At init the data say nothing about {show(np.array(_names(frame, dist))[lost])}. Change it.")
-    first, back = int(frame.coding.formula.has_intercept), to_origin(centre, len(found.coef))
-    names = _names(frame, dist)[: (count := first + len(frame.names))]
-    if has_no_scale := restraints.scale is None and _has_no_scale(frame, dist):
+    first = int(frame.coding.formula.has_intercept)
+    back = to_origin(centre, len(found.coef))
+    count = first + len(frame.names)
+    names = _names(frame, dist)[:count]
+    if has_no_scale := constraints.scale is None and _has_no_scale(frame, dist):
         warn(
             "The scale is not identified: one time lies within every row's limits, as when all are inspected once at "
             "the same time, or all intervals overlap. The estimates mean nothing. Use dist='exponential'."
@@ -166,17 +176,19 @@ def _fit_frame(
         estimates = checked_estimates(_names(frame, dist), found, found.covariance, has_ridge=False)
     coef, root = back @ found.coef, back @ covariance_root(found.covariance)
     ridge = np.zeros(len(coef))
-    ridge[first:count] = 0 if restraints.ridge is None else restraints.ridge
+    ridge[first:count] = 0 if constraints.ridge is None else constraints.ridge
     smoothing = smooths_of(frame.coding, first), found.covariance, ridge
     if robust:
-        estimator = ParametricEstimator(frame, ParametricTimes(dist, coef[:count], coef[count:], root), restraints)
-        root, bias = robust_root(frame, estimator.influence()), estimator.bias_errors()
+        estimator = ParametricEstimator(frame, ParametricTimes(dist, coef[:count], coef[count:], root), constraints)
+        root = robust_root(frame, estimator.influence())
+        bias = estimator.bias_errors()
         root = root if bias is None else np.linalg.qr(np.vstack([root.T, bias]), "r").T
     estimates = with_smoothing(estimates, *smoothing)
     estimates = estimates._replace(coef=coef, covariance=root @ root.T, null_space=back @ estimates.null_space)
     has_entry = frame.start is not None and len(frame.coding.formula.response) == 2  # given as entry=
-    fields = frame, coef[count:], estimates.covariance, Status(int(found.status)), has_entry, root, restraints
-    lost = (restraints.scale is not None) + (lost_df(frame.coding, *smoothing[1:], first) if ridge.any() else 0)
+    fields = frame, coef[count:], estimates.covariance, Status(int(found.status)), has_entry, root, constraints
+    lost = lost_df(frame.coding, found.covariance, ridge, first) if ridge.any() else 0
+    lost += 0 if constraints.scale is None else 1
     return ParametricModel(estimates.part(np.arange(count), names), dist, robust, float(found.loglik), *fields, lost)
 
 
@@ -193,13 +205,13 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
     status: Status
     _has_entry: bool
     _root: np.ndarray | None = None
-    _restraints: Restraints = _UNRESTRAINED
+    _constraints: Constraints = _UNCONSTRAINED
     _lost_df: float = 0  # to those
 
     @cached_property
     def n_events(self) -> int:
         """How many of them are not censored on the right."""
-        return int((self._frame.status if self._frame.limits is None else np.isfinite(self._frame.limits[:, 1])).sum())
+        return int(failures(self._frame, None).sum())
 
     @property
     def df(self) -> float:
@@ -220,7 +232,7 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
     def tests(self) -> pd.DataFrame:
         """Likelihood-ratio and Wald tests that all coefficients but the intercept are zero."""
         wald = self._wald_test()
-        scales = len(self._log_scales) * (self._restraints.scale is None)
+        scales = len(self._log_scales) if self._constraints.scale is None else 0
         ratio = chi_square_test(2 * (self.loglik - self.loglik_null), self.df - self._first - scales)
         return pd.DataFrame([ratio, wald], ["likelihood_ratio", "wald"])
 
@@ -240,7 +252,8 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
 
     def plot_fit(self, by: str | None = None, ax: Any = None, **style: Any) -> plots.Axes:
         """The mean fitted curve, dashed, over Kaplan-Meier: of all rows, or at each value of the variable `by`."""
-        frame, name = self._frame, "group" if by is None else by
+        frame = self._frame
+        name = "group" if by is None else by
         if frame.limits is not None:
             raise ValueError("Kaplan-Meier needs right-censored times. Plot predict_survival of chosen rows.")
         check_option("by", by, (None, *frame.variables))
@@ -253,7 +266,7 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
         codes = observed._frame.stratum_codes
         curves = []
         for own in (np.flatnonzero(codes == k) for k in range(len(observed.groups))):
-            own = own[:: -(-len(own) // 2000)]
+            own = own[thinning(len(own), 2000)]
             curves.append(
                 1 - np.average(self._risk(frame.as_new_rows().take(own), times, None), 0, frame.case_weights[own])
             )
@@ -262,11 +275,11 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
 
     @property
     def _estimator(self) -> ParametricEstimator:
-        return ParametricEstimator(self._frame, self._times, self._restraints)
+        return ParametricEstimator(self._frame, self._times, self._constraints)
 
     @property
     def _penalties(self) -> np.ndarray:
-        return np.pad(np.zeros(0) if self._restraints.ridge is None else self._restraints.ridge, (self._first, 0))
+        return np.pad(np.zeros(0) if self._constraints.ridge is None else self._constraints.ridge, (self._first, 0))
 
     def _effects(self, cause: Any, time: Any, named: Iterable[str]) -> tuple[Columns, Estimates]:
         if not self._times.is_log:
@@ -285,22 +298,22 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
         if not isinstance(smaller, ParametricModel):
             return False
         own, other = self._frame.stratum_codes, smaller._frame.stratum_codes
-        is_finer = len(np.unique(own + 1j * other)) == own.max() + 1
-        has_constant = self._first >= smaller._first or np.allclose(
-            self._frame.X @ np.linalg.lstsq(self._frame.X, np.ones(self.n))[0], 1
-        )
+        is_finer = len(np.unique(as_pairs(own, other))) == own.max() + 1
+        X = self._frame.X
+        has_constant = self._first >= smaller._first or np.allclose(X @ np.linalg.lstsq(X, np.ones(self.n))[0], 1)
         return (
             is_finer
             and has_constant
-            and self._restraints.scale in (None, smaller._restraints.scale)
+            and self._constraints.scale in (None, smaller._constraints.scale)
             and (smaller.dist == self.dist or (smaller.dist, self.dist) == ("exponential", "weibull"))
         )
 
     def _with_terms(self, terms: Any) -> "ParametricModel":
-        part, (ridge, scale) = self._frame.with_terms(terms), self._restraints
+        part = self._frame.with_terms(terms)
+        ridge, scale = self._constraints
         if ridge is not None:
-            ridge = pd.Series(ridge, self._frame.names).reindex(part.names, fill_value=0.0).to_numpy()
-        return _fit_frame(part, self.dist, False, Restraints(ridge, scale))
+            ridge = ridge_for(part.names, ridge, self._frame.names)
+        return _fit_frame(part, self.dist, False, Constraints(ridge, scale))
 
     def _saved(self, times: np.ndarray | None) -> SavedParametric:
         return SavedParametric(
@@ -326,7 +339,7 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
             f"{rows}; {describe_variance(self._frame, self.robust)}",
             *self._tables(),
             pd.DataFrame(scales, self._frame.group_labels[: len(self._log_scales)]),
-            f"Log-likelihood {self.loglik:.2f}{test and '. '}{test}",
+            self._loglik_line(self.loglik, test),
             *self._notes(),
-            *["The fit stopped short of its maximum."] * (self.status == Status.ITERATION_LIMIT),
+            *(["The fit stopped short of its maximum."] if self.status == Status.ITERATION_LIMIT else []),
         ]

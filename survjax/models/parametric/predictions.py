@@ -98,9 +98,8 @@ class ParametricPredictions(Regression, Predictive):
 
     @property
     def _forest(self) -> tuple[str, list]:
-        return self._RATIO if self._times.is_log else "coef", [
-            (None, np.arange(self._first, len(self.coef)), self._estimates.names[self._first :])
-        ]
+        column = self._RATIO if self._times.is_log else "coef"
+        return column, [(None, np.arange(self._first, len(self.coef)), self._estimates.names[self._first :])]
 
     @property
     def _first(self) -> int:
@@ -148,8 +147,9 @@ class SavedParametric(SavedModel, ParametricPredictions):
 
     @classmethod
     def _from_content(cls, content: dict, estimates: Estimates, coding: Coding, n: int, times: Any) -> Self:
-        count = family_of(content["dist"]).has_scale * (1 if coding.strata is None else len(coding.strata))
-        size = len(numbers(estimates.coef, coding.formula.has_intercept + len(coding.design.names))) + count
+        strata = 1 if coding.strata is None else len(coding.strata)
+        count = strata if family_of(content["dist"]).has_scale else 0
+        size = len(numbers(estimates.coef, int(coding.formula.has_intercept) + len(coding.design.names))) + count
         own = numbers(content["log_scales"], count), numbers(content["full_covariance"], size, size, may_lack=True)
         root = numbers(content["root"], size, -1, may_lack=True) if content.get("root") else None
         return cls(estimates, coding, n, None, content["dist"], *own, bool(content["delayed_entry"]), root)

@@ -15,7 +15,7 @@ from survjax.frames.rows.folds import Folds
 from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
 from survjax.models.cox.refits import cox_risks
 from survjax.models.cox.state import known_index
-from survjax.models.penalised.fitting import Problem
+from survjax.models.penalised.fitting import PathProblem
 from survjax.models.prediction.proportional import LinearIndex
 from survjax.models.resampling.draws import in_turn
 
@@ -29,17 +29,19 @@ class Search(NamedTuple):
 
 
 def path_table(
-    problem: Problem, frame: ModelFrame, grid: np.ndarray, folds: Folds | None, is_one_step: bool, advance: Progress
+    problem: PathProblem, frame: ModelFrame, grid: np.ndarray, folds: Folds | None, is_one_step: bool, advance: Progress
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """A row for each penalty; and the coefficients on the columns' own scales, which are NaN where the fit failed."""
     labels = None if folds is None else problem.labels(folds.codes)
     found = problem.paths(grid, None if is_one_step else labels, advance)
     columns = {"penalty": grid, "n_nonzero": np.count_nonzero(found.coef, axis=1), "loglik": found.loglik}
     if folds is not None and labels is not None:
-        parts = np.empty((len(grid), len(folds.labels))) if is_one_step else found.contributions
-        for own, penalty, coef in zip(parts, grid, found.coef) if is_one_step else ():
-            own[:] = problem.one_step(penalty, coef, labels)
-            advance(len(own))
+        parts = found.contributions
+        if is_one_step:
+            parts = np.empty((len(grid), len(folds.labels)))
+            for own, penalty, coef in zip(parts, grid, found.coef):
+                own[:] = problem.one_step(penalty, coef, labels)
+                advance(len(own))
         columns |= {
             "cvl": np.where(found.status == 0, parts.sum(axis=1), np.nan),
             "cvl_se": cvl_errors(parts, np.bincount(folds.codes, frame.case_weights * frame.status), len(folds.labels)),
@@ -88,13 +90,16 @@ class PathEstimator(Estimator):
             raise Unavailable("An earlier release pickled this path without its options. To bootstrap, fit it again.")
 
         def refit(drawn: ModelFrame, rows: np.ndarray) -> tuple:
-            problem, grid, folds = Problem(drawn, self.ties, self.l1_ratio, search.factors), self.penalties, None
+            problem = PathProblem(drawn, self.ties, self.l1_ratio, search.factors)
+            grid = self.penalties
+            folds = None
             if search.rule is None or self.folds is None:
                 grid = grid[: self.chosen + 1]
             else:
                 labels, codes = np.unique(self.folds.codes[rows], return_inverse=True)
                 folds = Folds(codes, pd.Index(labels))
-            table, coef = path_table(problem, drawn, grid, folds, search.is_one_step and folds is not None, int)
+            is_one_step = search.is_one_step and folds is not None
+            table, coef = path_table(problem, drawn, grid, folds, is_one_step, lambda done: None)
             has_failed = np.isnan(coef[-1, 0]) if search.rule is None else table["cvl"].isna().all()
             place = -1 if search.rule is None or has_failed else chosen_place(table, search.rule)
             return coef[place], Status.ITERATION_LIMIT if has_failed else Status.CONVERGED

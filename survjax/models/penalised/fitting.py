@@ -7,14 +7,14 @@ import numpy as np
 from survjax.core.cox.rows import rows_of
 from survjax.core.penalised.path import TOLERANCE, capacities, default_penalties, scaled_factors, segments
 from survjax.core.penalised.reduction import reduced
-from survjax.core.penalised.segment import PathData, Place, follow
-from survjax.core.risk.terms import UNTIED
+from survjax.core.penalised.segment import PathData, PathState, solve_segment
+from survjax.core.risk.terms import needed_rule
 from survjax.frames.frame import ModelFrame
 from survjax.models.contracts import Progress
 from survjax.models.cox.folds import wide_contributions
-from survjax.models.sample import pad, padded_risk_sets
+from survjax.models.sample import pad, pad_rows, padded_risk_sets
 from survjax.runtime.jobs import local_batch
-from survjax.runtime.padding import padded_size
+from survjax.runtime.padding import padded_size, round_up
 from survjax.runtime.programs import run
 from survjax.runtime.route import device_scope
 from survjax.runtime.settings import platform
@@ -32,17 +32,18 @@ class SolvedPaths(NamedTuple):
     contributions: np.ndarray  # (penalties, folds); NaN where a fit failed
 
 
-class Problem:
+class PathProblem:
     """A frame's columns, standardised and in position order."""
 
     def __init__(self, frame: ModelFrame, ties: str, l1_ratio: float, factors: np.ndarray):
-        (n, p), size = frame.X.shape, padded_size(len(frame), snug=True)
+        n, p = frame.X.shape
+        size = padded_size(len(frame), snug=True)
         risk = padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata)
         self.n, self.p, self.order = n, p, risk.order[:n]
-        self.ties = ties if (risk.event & (risk.first != risk.last)).any() else UNTIED
+        self.ties = needed_rule(risk, ties)
         weights = frame.case_weights[self.order]
         shares = weights / weights.sum()
-        XT = pad(np.zeros((padded_size(p, snug=True) if p > 256 else -(-p // 8) * 8, 0)), size)
+        XT = pad(np.zeros((padded_size(p, snug=True) if p > 256 else round_up(p, 8), 0)), size)
         self.centre, self.scale = np.zeros((2, p))
         for part in (slice(low, min(low + _COLUMN_BLOCK, p)) for low in range(0, p, _COLUMN_BLOCK)):
             block = frame.X.T[part].take(self.order, axis=1)
@@ -58,7 +59,7 @@ class Problem:
         if self.reduction is not None:
             width = padded_size(len(self.reduction.XT), snug=True)
             own = pad(self.reduction.is_penalised * 1.0, width, np.inf)
-            self._solved = self.data._replace(XT=pad(self.reduction.XT.T, width).T, factors=own)
+            self._solved = self.data._replace(XT=pad_rows(self.reduction.XT, width), factors=own)
 
     def labels(self, codes: np.ndarray) -> np.ndarray:
         """The rows' folds, in position order."""
@@ -110,18 +111,20 @@ class Problem:
     def _segments(self, marks: np.ndarray, penalties: np.ndarray, first: int, advance: Any = None) -> list:
         data, count = self._solved, len(penalties)
 
-        def go_on(place: Place, capacity: int) -> Any:
+        def go_on(place: PathState, capacity: int) -> Any:
             shared = data, penalties, self.ties, capacity, self.reduction is None
             # A path is tens of thousands of small steps in turn, each of which a GPU would have to launch.
             with device_scope(suits_cpu=True):
-                found = local_batch(follow, (marks, place), *shared, chunk_size=1 if platform() == "cpu" else None)
+                found = local_batch(
+                    solve_segment, (marks, place), *shared, chunk_size=1 if platform() == "cpu" else None
+                )
             if advance is not None:
                 advance(int(np.sum(found[0].number - place.number)))
             return found
 
-        start = Place(np.full(len(marks), first, np.int32), np.zeros((len(marks), len(data.XT))))
+        start = PathState(np.full(len(marks), first, np.int32), np.zeros((len(marks), len(data.XT))))
         p, n = data.XT.shape
-        sizes = capacities(p, p * (data.l1_ratio == 0))
+        sizes = capacities(p, p if data.l1_ratio == 0 else 0)
         if n * p >= _MANY_CELLS:  # the scores of all columns then cost more than small working sets can save
             sizes = [size for size in sizes if size in (128, p) or size >= 512]
         return list(segments(go_on, start, count, sizes))

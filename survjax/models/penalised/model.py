@@ -24,7 +24,7 @@ from survjax.models.cox.predictions import CoxPredictions, SavedHazards
 from survjax.models.cox.state import fit_state, known_index
 from survjax.models.inference.estimates import Estimates, unknown_covariance
 from survjax.models.penalised.estimator import PathEstimator, Search, chosen_place, path_table
-from survjax.models.penalised.fitting import Problem
+from survjax.models.penalised.fitting import PathProblem
 from survjax.models.prediction.proportional import LinearIndex
 from survjax.models.reporting.coefficients import coefficient_report
 from survjax.models.reporting.report import Report
@@ -95,7 +95,7 @@ def coxnet(
     warn_of_no_effect("with no folds", rule=folds is None and rule != "best", cluster=folds is None and has_clusters)
     warn_of_no_effect("beside penalties=", n_penalties=given is not None and n_penalties != 100)
     factors = read_factors(penalty_factor, frame)
-    problem = Problem(frame, ties, l1_ratio, factors)
+    problem = PathProblem(frame, ties, l1_ratio, factors)
     if np.isinf(problem.scale).all():
         raise ValueError(f"{show(frame.names)} is constant, so there is nothing to fit. Check the columns.")
     grid = problem.default_penalties(count) if given is None else given

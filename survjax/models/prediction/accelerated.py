@@ -18,7 +18,7 @@ from survjax.models.prediction.averages import by_hazards, sums_by_place
 from survjax.models.prediction.linearised import Linear, Linearised
 from survjax.models.prediction.proportional import Directions
 from survjax.models.prediction.quantities import step_hazard
-from survjax.models.sample import pad
+from survjax.models.sample import pad, pad_rows
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -76,7 +76,8 @@ class AcceleratedTimes(Linearised):
             return slopes.sum(axis=1, keepdims=True) if is_area else slopes, by_hazard
 
         values, slopes, by_hazard = by_hazards(self, gradient, rows, shares, times, is_area, advance)
-        moves = (jumps := np.diff(base.hazard[0], prepend=0)) > 0
+        jumps = np.diff(base.hazard[0], prepend=0)
+        moves = jumps > 0
         by_jump = (jumps[:, None] * np.cumsum(by_hazard[::-1], axis=0)[::-1])[moves, None]
         steps = Steps(base.time[0][moves], np.zeros(moves.sum(), int), base.time[0][-1:])
         return values, Gradient(np.linalg.solve(base.coefs[1 : 1 + p] - base.coefs[0], slopes), by_jump, steps)
@@ -112,7 +113,7 @@ class AcceleratedTimes(Linearised):
         edges = np.minimum(np.append(paths.starts, np.inf), np.clip(times.reshape(-1, 1), 0, 1e300)) / base.unit
         size, jumps = padded_size(max(len(source), 1)), list(rows.jumps.values())
         start, time = (pad(values.ravel(), size) for values in (edges[:, :-1], edges[:, 1:]))
-        X = pad((rows.X - base.centre)[source].T, size).T
+        X = pad_rows((rows.X - base.centre)[source], size)
         ends = run(
             transformed_ends,
             base.coefs[:coefs],

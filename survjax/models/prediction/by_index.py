@@ -8,6 +8,7 @@ import numpy as np
 from survjax.core.cox.prediction import HazardParts
 from survjax.core.numerics.panels import panels_of
 from survjax.frames.rows.steps import Steps
+from survjax.models.sample import rows_by_code
 
 _LARGEST_INDEX = 300  # past it every risk is 1, and products still fit in a float
 
@@ -32,7 +33,8 @@ class MeansOverIndex(NamedTuple):
         self, eta: np.ndarray, strata: np.ndarray | None, shares: np.ndarray, times: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The risks and their slopes in the index, (times, rows); and their sum's in the baseline, (times, steps)."""
-        relative, count = np.exp(np.minimum(eta, _LARGEST_INDEX)), len(self.steps.last_seen)
+        relative = np.exp(np.minimum(eta, _LARGEST_INDEX))
+        count = len(self.steps.last_seen)
         values, by_index = np.empty((2, len(times), len(eta)))
         by_hazard = np.zeros((len(times), len(self.steps.time) + 1))
         for k, places in enumerate(self.steps.locate(times[:, None], np.arange(count))):
@@ -48,11 +50,13 @@ class MeansOverIndex(NamedTuple):
         """The same for the area up to tau. It is smooth in the index, so a few values of that stand in for all."""
         if panels := panels_of(eta, strata):
             eta, strata, shares = panels.eta, panels.strata, panels.gather(shares)
-        steps, order = self.steps, np.argsort(strata, kind="stable")
+        steps = self.steps
         ends = np.append(np.where(np.diff(steps.stratum), tau, steps.time[1:]), tau).clip(0, tau)
-        widths, by_hazard = ends - steps.time.clip(0, tau), np.zeros(len(steps.time))
-        found, relative = np.zeros((len(eta), 2)), np.exp(np.minimum(eta, _LARGEST_INDEX))
-        for own in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
+        widths = ends - steps.time.clip(0, tau)
+        by_hazard = np.zeros(len(steps.time))
+        found = np.zeros((len(eta), 2))
+        relative = np.exp(np.minimum(eta, _LARGEST_INDEX))
+        for own in rows_by_code(strata):
             low, high = steps.bounds(strata[own[:1]])
             jumps = np.arange(low[0], high[0])
             jumps = jumps[widths[jumps] > 0]

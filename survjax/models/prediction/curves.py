@@ -25,7 +25,7 @@ class Curves(Printable):
     se: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    labels: pd.Index  # of the rows
+    labels: pd.Index  #: of the rows
     quantity: str
     _is_whole: bool = False  # `times` hold every jump
     _ends: np.ndarray | None = None  # of each curve's follow-up
@@ -47,7 +47,8 @@ class Curves(Printable):
     def plot(self, ax: Any = None, bands: Any = True, **style: Any) -> plots.Axes:
         """Draw each curve to the end of its follow-up: as steps, or at chosen times as points. Returns the axes.
 
-        Args: bands: more than four curves get none, unless this is "always".
+        Args:
+            bands: more than four curves get none, unless this is "always".
         """
         return plots.curves({None: self}, ax, bands, style)
 

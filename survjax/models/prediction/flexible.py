@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from survjax.core.inference.linear import summed
-from survjax.core.parametric.flexible import Layout
+from survjax.core.parametric.flexible import SplineLayout
 from survjax.frames.coding import NewRows
 from survjax.frames.rows.paths import Paths
 from survjax.models.contracts import Grid, Hazard
@@ -19,7 +19,7 @@ class FlexibleTimes(SmoothTimes):
     """The log cumulative hazard, or the log odds of failure, is z = design x parameters + offset."""
 
     scale: str
-    layout: Layout
+    layout: SplineLayout
     parameters: np.ndarray
     root: np.ndarray  # of their covariance
 
@@ -43,11 +43,13 @@ class FlexibleTimes(SmoothTimes):
 
     def hazard_with_gradient(self, rows: NewRows, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows x times; and its derivatives in the parameters."""
-        (z, design), by_time = self._index(rows, times), self._design(rows, times, True)
-        slope, (_, rate, bend) = by_time @ self.parameters, self._link(z)
+        z, design = self._index(rows, times)
+        by_time = self._design(rows, times, True)
+        slope = by_time @ self.parameters
+        _, rate, log_rate_slope = self._link(z)
         at_start = 0.0 ** (slope - 1) * np.exp(z - slope * self._log(times))
         value = np.where(times > 0, rate * slope / times, np.where(times == 0, at_start, 0))
-        gradient = (rate / times)[..., None] * (by_time + (slope * bend)[..., None] * design)
+        gradient = (rate / times)[..., None] * (by_time + (slope * log_rate_slope)[..., None] * design)
         return value, np.where((times > 0)[..., None], gradient, 0)
 
     def falls(self, rows: NewRows) -> np.ndarray:

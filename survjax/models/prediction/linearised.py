@@ -57,7 +57,8 @@ def step_grid(steps: Steps, paths: Paths) -> Grid:
     if len(paths.starts) > 1 and np.ptp(paths.rows.stratum_codes):
         time = np.unique(steps.time)
         steps, strata = Steps(time, np.zeros(len(time), int), end[0]), 0 * strata
-    (low, high), time = steps.bounds(strata), np.append(steps.time, -np.inf)
+    low, high = steps.bounds(strata)
+    time = np.append(steps.time, -np.inf)
     return Grid(
         (high - low)[:, 0],
         lambda places: time[np.where(places < 0, -1, low + places)],

@@ -22,10 +22,9 @@ from survjax.models.sample import pad
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
+# Values of z, between which a curve is smooth enough to integrate.
 _NEAR = [-36, -24, -16, -11, -8, -6, -4.5, -3, -2, -1, 0, 0.75, 1.5, 2.25, 3, 4, 5.5, 7.5, 10, 13, 17, 22, 28, 36]
-_BREAKS = np.array(
-    [*_NEAR, 50, 80, 130, 200, 320, 500, 700]
-)  # of z, between which a curve is smooth enough to integrate
+_BREAKS = np.array([*_NEAR, 50, 80, 130, 200, 320, 500, 700])
 
 
 class SmoothTimes(Linearised):
@@ -41,7 +40,9 @@ class SmoothTimes(Linearised):
 
         def gradient(block: NewRows, at: np.ndarray, weights: np.ndarray) -> tuple:
             slopes = np.asarray(by_parameter._up_to(block, at, True, weights if is_area else None).slopes)
-            return (np.sum(slopes if is_area else np.where(weights[..., None] > 0, weights[..., None] * slopes, 0), 0),)
+            if not is_area:
+                slopes = np.where(weights[..., None] > 0, weights[..., None] * slopes, 0)
+            return (slopes.sum(axis=0),)
 
         values, parameters = by_hazards(self, gradient, rows, shares, times, is_area, advance)
         return values, Gradient(parameters.T, np.zeros((0, 1, len(times))))
@@ -96,7 +97,8 @@ class ParametricTimes(SmoothTimes):
             return self._hazard_along(paths, times)
         z, scales = self._z(paths.rows, times), self.scales(paths.rows)
         _, log_hazard, slope = self._of(standard_hazards, z)
-        hazard, se = np.exp(log_hazard) / scales, self.errors(paths.rows, slope / scales, slope * z + 1)
+        hazard = np.exp(log_hazard) / scales
+        se = self.errors(paths.rows, slope / scales, slope * z + 1)
         if self.is_log:
             power = np.inf if self.dist == "lognormal" else 1 / scales - 1  # of time, in the hazard near 0
             at_start = 0.0 ** np.asarray(power) * np.exp(-self.location(paths.rows))
@@ -154,7 +156,8 @@ class ParametricTimes(SmoothTimes):
         z = self._z(rows, times)
         if not errors:
             return Linear(self._of(standard_cumulative, z))
-        (value, log_hazard, _), (first, second) = self._of(standard_hazards, z), self._directions(rows)
+        value, log_hazard, _ = self._of(standard_hazards, z)
+        first, second = self._directions(rows)
         factors = (np.where(np.isinf(z), 0, -np.exp(log_hazard) * own) for own in (1 / self.scales(rows), z))
         by_location, by_scale = (summed(factor[:, :, None], weights) for factor in factors)
         return Linear(value, 0.0, by_location * first[:, None] + by_scale * second[:, None])

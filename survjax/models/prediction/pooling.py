@@ -6,17 +6,19 @@ from survjax.core.competing.prediction import Hazards
 from survjax.core.curves.pooling import FEWEST, Counts, Pooling
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps
+from survjax.models.sample import as_pairs
 
 _MOST_RUNS = 200
 
 
 def counts_at(steps: Steps, frame: ModelFrame, fails: np.ndarray, ties: str) -> Counts:
     """Those of a frame, in which the marked rows fail."""
-    strata, moments = frame.stratum_codes, steps.stratum + 1j * steps.time
-    ended = np.searchsorted(np.sort(strata + 1j * frame.time), moments)
-    entered = np.searchsorted(np.sort(strata + 1j * (-1.0 if frame.start is None else frame.start)), moments)
+    strata, moments = frame.stratum_codes, as_pairs(steps.stratum, steps.time)
+    ended = np.searchsorted(np.sort(as_pairs(strata, frame.time)), moments)
+    entered = np.searchsorted(np.sort(as_pairs(strata, -1.0 if frame.start is None else frame.start)), moments)
     failures = np.bincount(steps.locate_observed(frame.time[fails], strata[fails]), minlength=len(moments))
-    at_risk, harmonic = entered - ended, np.append(0, np.cumsum(1 / np.arange(1, len(frame) + 1)))
+    at_risk = entered - ended
+    harmonic = np.append(0, np.cumsum(1 / np.arange(1, len(frame) + 1)))
     jump = harmonic[at_risk] - harmonic[at_risk - failures] if ties == "efron" else failures / at_risk
     return Counts(
         failures, at_risk, jump, failures if frame.start is None else np.minimum(failures, _turnover(steps, frame))
@@ -28,7 +30,7 @@ def _turnover(steps: Steps, frame: ModelFrame) -> np.ndarray:
     assert frame.start is not None
     values = np.unique(frame.X, axis=0, return_inverse=True)[1].ravel()
     places = steps.locate_observed(np.append(frame.time, frame.start), np.tile(frame.stratum_codes, 2))
-    keys, key = np.unique(places + 1j * np.tile(values, 2), return_inverse=True)
+    keys, key = np.unique(as_pairs(places, np.tile(values, 2)), return_inverse=True)
     net = np.bincount(key, np.repeat([1, -1], len(frame)))
     return np.bincount(keys.real.astype(int) + 1, np.abs(net), len(steps.time) + 1)[1:]
 
@@ -43,7 +45,8 @@ def cells_of(steps: Steps, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _like_runs(cells: np.ndarray, failures: np.ndarray) -> np.ndarray:
     """Each step's run. A cell has several, of like numbers of failures, which keep the order of the causes."""
     _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
-    sizes, earlier = np.bincount(cell, failures).astype(int), np.cumsum(failures) - failures
+    sizes = np.bincount(cell, failures).astype(int)
+    earlier = np.cumsum(failures) - failures
     runs = np.maximum(sizes // max(FEWEST, failures.sum() // _MOST_RUNS), 1)
     return (np.cumsum(runs) - runs)[cell] + (earlier - earlier[first][cell]) * runs[cell] // sizes[cell]
 
@@ -51,7 +54,8 @@ def _like_runs(cells: np.ndarray, failures: np.ndarray) -> np.ndarray:
 def merged_hazards(steps: Steps, table: Hazards, times: np.ndarray, counts: list[Counts]) -> tuple[Steps, Hazards]:
     """Runs of pooled steps as one, each at the next of the times. There are counts for each cause, or one for all."""
     kept, cells = cells_of(steps, times)
-    table, strata = table.map_steps(lambda values: values[kept]), steps.stratum[kept]
+    table = table.map_steps(lambda values: values[kept])
+    strata = steps.stratum[kept]
     runs = _like_runs(cells, sum(own.failures[kept] for own in counts))  # type: ignore[arg-type]
     heads = np.flatnonzero(np.diff(runs, prepend=-1))
     causes = table.hazard.shape[1]

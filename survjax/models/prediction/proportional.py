@@ -8,7 +8,7 @@ import numpy as np
 
 from survjax.core.cox.prediction import HazardParts, predicted_hazard
 from survjax.core.curves.pooling import Counts, Pooling
-from survjax.core.inference.baseline import absorbed
+from survjax.core.inference.baseline import with_robust_variance
 from survjax.core.inference.linear import read_table, summed
 from survjax.core.inference.sandwich import covariance_root
 from survjax.frames.coding import Coding, NewRows
@@ -111,7 +111,8 @@ class ProportionalHazards(Linearised):
     def variance_of_sum(self, paths: Paths, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
         if self.frailty:
             times = np.hstack([np.broadcast_to(paths.since, (len(times), 1)), times])
-            paths, weights = replace(paths, after=None), np.hstack([-weights.sum(axis=1, keepdims=True), weights])
+            paths = replace(paths, after=None)
+            weights = np.hstack([-weights.sum(axis=1, keepdims=True), weights])
             weights = weights * self._mixed(self._linear(paths, times, False).value)[1]
         return super().variance_of_sum(paths, times, weights)
 
@@ -159,16 +160,19 @@ class ProportionalHazards(Linearised):
 
     def with_errors(self, root: np.ndarray, on_hazard: np.ndarray, noise: Any = 0.0) -> "ProportionalHazards":
         """As in `Directions`, but for `on_hazard`, which leaves out what acts through the coefficients."""
-        covariance, directions = root @ root.T, Directions(root, on_hazard - self.parts.mean @ root, noise)
-        parts = absorbed(
+        covariance = root @ root.T
+        directions = Directions(root, on_hazard - self.parts.mean @ root, noise)
+        parts = with_robust_variance(
             self.parts, noise + np.einsum("sk,sk->s", on_hazard, on_hazard), on_hazard @ root.T, covariance
         )
         return replace(self, parts=parts, covariance=covariance, pointwise=True, directions=directions)
 
     def recentred(self, centre: np.ndarray) -> "ProportionalHazards":
         """The same curves, with the baseline of a subject at another centre."""
-        index, (hazard, total, variance, mean) = self.index, self.parts
-        factor, shift = np.exp((centre - index.centre) @ index.coef), (centre - index.centre)[: mean.shape[1]]
+        index = self.index
+        hazard, total, variance, mean = self.parts
+        factor = np.exp((centre - index.centre) @ index.coef)
+        shift = (centre - index.centre)[: mean.shape[1]]
         mean = mean - total[:, None] * shift
         parts = HazardParts(factor * hazard, factor * total, factor**2 * variance, factor * mean)
         return replace(self, index=index._replace(centre=centre), parts=parts, directions=None)
@@ -214,7 +218,8 @@ class ProportionalHazards(Linearised):
         mean = numbers(stored["mean"], len(steps.time), len(covariance), may_lack=True)
         parts = HazardParts(hazard, hazard, with_origin(variance), with_origin(mean))
         index = LinearIndex(None, numbers(coef, p), numbers(stored["centre"], p))
-        frailty, lognormal = float(numbers(stored["frailty_variance"])), "lognormal" in stored
+        frailty = float(numbers(stored["frailty_variance"]))
+        lognormal = "lognormal" in stored
         if lognormal and not 0 <= frailty <= 1000:
             raise ValueError("its frailty's variance is out of range")
         return cls(index, steps, parts, covariance, frailty, "pointwise" in stored, lognormal=lognormal)
@@ -244,7 +249,8 @@ class ProportionalHazards(Linearised):
             value, slope = self._mixed(value)
             return Hazard(value, se * slope)
         high, low = (self._linear(whole, end, errors) for end in (np.maximum(times, paths.since), paths.since))
-        (later, a), (earlier, b) = self._mixed(high.value), self._mixed(low.value)
+        later, a = self._mixed(high.value)
+        earlier, b = self._mixed(low.value)
         value = later - earlier
         if not errors:
             return Hazard(value)

@@ -19,6 +19,7 @@ from survjax.core.inference.bands import (
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.quadrature import gauss_legendre
 from survjax.frames.coding import NewRows
+from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.paths import Paths
 from survjax.messages import show_rows, warn
 from survjax.models.contracts import Grid, Hazard, Predictor
@@ -38,7 +39,8 @@ def by_blocks(
     found: list[np.ndarray] = []
     with progress_bar(len(paths), 4 * len(paths) * cells, progress, "curves") as advance:
         for low in range(0, max(len(paths), 1), size):
-            parts = work(block := paths.take(slice(low, low + size)))
+            block = paths.take(slice(low, low + size))
+            parts = work(block)
             found = found or [np.empty((len(paths), *np.shape(part)[1:])) for part in parts]
             for whole, part in zip(found, parts):
                 whole[low : low + size] = part
@@ -95,6 +97,13 @@ def risks(predictor: Predictor, rows: NewRows, times: np.ndarray) -> np.ndarray:
     return by_blocks(work, Paths(rows), predictor.cells(Paths(rows), len(times)))[0]
 
 
+@np.errstate(all="ignore")
+def expected_since_entry(predictor: Predictor, frame: ModelFrame) -> np.ndarray:
+    """Each row's cumulative hazard over its own time at risk, as a column."""
+    paths = Paths(frame.as_new_rows(), after=frame.start)
+    return predictor.cumulative_hazard(paths, frame.time[:, None], errors=False).estimate
+
+
 def step_hazard(predictor: Predictor, paths: Paths, times: np.ndarray) -> Hazard:
     """The hazard taken as constant between steps (Collett, 3.17). It is too noisy an estimate to have an se."""
     grid = predictor.grid(paths)
@@ -132,7 +141,8 @@ def step_quantiles(bands: Callable[[np.ndarray], Bands], grid: Grid, shares: np.
         estimate, _, lower, upper = bands(grid.at(places))
         return np.stack([estimate, lower, upper], axis=1)
 
-    last, limits = grid.sizes[:, None] - 1, np.append(1 - shares + _FLAT, 1 - shares - _FLAT)
+    last = grid.sizes[:, None] - 1
+    limits = np.append(1 - shares + _FLAT, 1 - shares - _FLAT)
     probes = (np.linspace(0, 1, min(_PROBES, grid.sizes.max(initial=1))) * last).round().astype(int)
     probes = np.minimum(probes, last)
     below = curves(probes)[:, :, None, :] < limits[:, None]
@@ -198,7 +208,8 @@ def _pieces(grid: Grid, paths: Paths, tau: float) -> np.ndarray:
 
 def area_nodes(predictor: Predictor, paths: Paths, tau: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each curve's origin, and the times and widths that give its area from there to tau: steps, or Gauss-Legendre."""
-    edges = _pieces(grid := predictor.grid(paths), paths, tau)
+    grid = predictor.grid(paths)
+    edges = _pieces(grid, paths, tau)
     times, widths = (edges[:, :-1], np.diff(edges)) if grid.locate else gauss_legendre(edges, _NODES)
     return edges[:, 0], times, widths
 

@@ -15,9 +15,9 @@ from survjax.frames.rows.histories import Graph
 from survjax.frames.rows.paths import Paths
 from survjax.models.contracts import Gradient
 from survjax.models.prediction.quantities import area_nodes
-from survjax.models.prediction.transitions import Transitions, doubled
-from survjax.models.sample import pad
-from survjax.runtime.padding import padded_size
+from survjax.models.prediction.transitions import Transitions, power_of_two
+from survjax.models.sample import pad, pad_rows
+from survjax.runtime.padding import ceil_div, padded_size
 from survjax.runtime.programs import run
 
 _MAX_STAYS, _LEAST_HISTORIES, _LARGEST_INDEX = 256, 50, 150
@@ -64,7 +64,7 @@ class MarkovStates(Transitions):
     def _chained(self, course: Course) -> np.ndarray:
         """The places of those among each course's steps, and then some others."""
         marks = self._is_chained[course.step] & (course.share > 0)
-        return np.argsort(~marks, kind="stable")[..., : doubled(int(marks.sum(axis=-1).max(initial=1)))]
+        return np.argsort(~marks, kind="stable")[..., : power_of_two(int(marks.sum(axis=-1).max(initial=1)))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +97,13 @@ class SimulatedStates(MarkovStates):
     def _averaging(
         self, first: Paths, times: np.ndarray, is_area: bool, count: int
     ) -> tuple[Callable, np.ndarray, int]:
-        table, graph, (low, high) = self.table, self.graph, self.steps.bounds(first.strata)
-        steps, each = np.arange(low[0], high[0]), max(-(-self.histories // count), _LEAST_HISTORIES)
+        table = self.table
+        graph = self.graph
+        low, high = self.steps.bounds(first.strata)
+        steps = np.arange(low[0], high[0])
+        each = max(ceil_div(self.histories, count), _LEAST_HISTORIES)
         size, blocks = padded_size(max(len(steps), 1)), itertools.count()
-        hazards = pad(table.time[steps], size), pad(table.hazard[steps].T, size).T
+        hazards = pad(table.time[steps], size), pad_rows(table.hazard[steps], size)
         model = Renewal(*hazards, graph.sources, graph.targets, np.int64(self.start))
 
         def work(rows: NewRows, shares: np.ndarray) -> tuple:

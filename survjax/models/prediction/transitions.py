@@ -19,7 +19,7 @@ from survjax.models.prediction.averages import in_blocks
 from survjax.models.prediction.linearised import step_grid
 from survjax.models.prediction.pooling import merged_hazards
 from survjax.models.prediction.quantities import area_nodes, step_hazard
-from survjax.models.sample import pad
+from survjax.models.sample import pad, pad_rows, rows_by_code
 from survjax.runtime.jobs import each, local_batch
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -35,7 +35,7 @@ def check_table(cells: int) -> None:
         raise ValueError(f"Times x causes x coefficients is past the limit of {MAX_TABLE_CELLS:,}. Round the times.")
 
 
-def doubled(count: int) -> int:
+def power_of_two(count: int) -> int:
     """The least of 8, 16, 32 and so on that holds so many."""
     return 8 << ((count - 1) // 8).bit_length()
 
@@ -100,9 +100,9 @@ class Transitions(Predictor):
         self, rows: NewRows, shares: np.ndarray, times: np.ndarray, is_area: bool, advance: Progress
     ) -> tuple[np.ndarray, Gradient]:
         table, values = self.table, np.empty((len(shares), len(times)))
-        by_coef, by_jump = np.zeros((*table.coef.shape, len(times))), np.zeros((*table.hazard.shape, len(times)))
-        order = np.argsort(rows.stratum_codes, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(rows.stratum_codes[order])) + 1):
+        by_coef = np.zeros((*table.coef.shape, len(times)))
+        by_jump = np.zeros((*table.hazard.shape, len(times)))
+        for own in rows_by_code(rows.stratum_codes):
             work, steps, cells = self._averaging(Paths(rows.take(own[:1])), times, is_area, len(shares))
             values[own], coef, jumps = in_blocks(work, rows.take(own), shares[own], cells, advance)
             by_coef += coef
@@ -122,8 +122,8 @@ class Transitions(Predictor):
         program, options = self._averaged_program(course)
 
         def work(rows: NewRows, shares: np.ndarray) -> tuple:
-            size = doubled(len(shares)) if len(shares) < 32 else padded_size(len(shares), snug=True)
-            block = course._replace(X=pad(rows.X.T, size).T, offset=pad(rows.offset, size))
+            size = power_of_two(len(shares)) if len(shares) < 32 else padded_size(len(shares), snug=True)
+            block = course._replace(X=pad_rows(rows.X, size), offset=pad(rows.offset, size))
             values, *others = run(program, block, pad(shares, size), widths, self._padded, *options)
             return values[: len(shares), : len(times)], *(part[..., : len(times)] for part in others)
 
@@ -140,7 +140,9 @@ class Transitions(Predictor):
     @classmethod
     def from_json(cls, stored: dict, coding: Coding, coef: np.ndarray, columns: np.ndarray) -> Self:
         """The inverse of `to_json`. Args: columns: (causes, p) where each cause's coefficients are among `coef`."""
-        steps, total, shifts = read_steps(stored, coding), len(coef), stored["shifts"]
+        steps = read_steps(stored, coding)
+        total = len(coef)
+        shifts = stored["shifts"]
         shape = (len(steps.time), len(columns))
         table = Hazards(
             steps.time,
@@ -166,14 +168,15 @@ class Transitions(Predictor):
         if table.shifts is not None:
             shifts = np.broadcast_to(table.shifts, (*table.hazard.shape, table.root.shape[1]))
             mixed = np.linalg.qr(np.vstack([table.root, shifts.reshape(-1, table.root.shape[1])]).T, "r").T
-            root, shifts = mixed[: len(table.root)], mixed[len(table.root) :].reshape(*shifts.shape[:2], -1)
+            root = mixed[: len(table.root)]
+            shifts = mixed[len(table.root) :].reshape(*shifts.shape[:2], -1)
             table = table._replace(root=root, shifts=shifts, noise=np.zeros_like(table.noise[:, :1]))
         return replace(self, steps=steps, table=table)
 
     @cached_property
     def _padded(self) -> Hazards:
         size = (
-            doubled(len(self.table.time))
+            power_of_two(len(self.table.time))
             if self.has_rates
             else padded_size(len(self.table.time), self.table.shifts is not None)
         )
@@ -186,30 +189,34 @@ class Transitions(Predictor):
         return (each if is_few else local_batch)(program, members, self._padded, option)
 
     def _courses(self, paths: Paths, times: np.ndarray) -> Course:
-        count, width, rows = len(paths), len(paths.starts), paths.rows
+        count = len(paths)
+        width = len(paths.starts)
+        rows = paths.rows
         if width > 1 and rows.complete.all() and np.ptp(rows.stratum_codes):
             raise ValueError("A covariate path must stay within one stratum.")
         times, since = (np.broadcast_to(t, (count, t.shape[1])) for t in (times, paths.since))
         step, share, ends, places = (self._periods if self.has_rates else self._jumps)(paths, times, since)
         row = np.maximum(np.searchsorted(self.steps.snapped(paths.starts), ends) - 1, 0)
-        size = (doubled if self.has_rates else padded_size)(max(step.shape[1], 1))
+        size = (power_of_two if self.has_rates else padded_size)(max(step.shape[1], 1))
         step, share, row = (pad(values, size) for values in (step.astype(np.int32), share, row.astype(np.int32)))
         X, offset = rows.X.reshape(count, width, rows.X.shape[1]), rows.offset.reshape(count, width)
-        return Course(X, offset, step, share, row, pad(places.astype(np.int32), doubled(times.shape[1])))
+        return Course(X, offset, step, share, row, pad(places.astype(np.int32), power_of_two(times.shape[1])))
 
     def _periods(self, paths: Paths, times: np.ndarray, since: np.ndarray) -> tuple[np.ndarray, ...]:
         """A step ends at each time, cut and start of a row."""
         cuts, since = self.steps.time[:-1], np.clip(since, 0, _FOREVER)
         ends = np.hstack([times, np.tile(np.append(cuts, paths.starts), (len(times), 1))]).clip(since, _FOREVER)
         order = np.argsort(ends, axis=1)
-        ends, places = np.take_along_axis(ends, order, 1), np.argsort(order, axis=1)[:, : times.shape[1]] + 1
+        ends = np.take_along_axis(ends, order, 1)
+        places = np.argsort(order, axis=1)[:, : times.shape[1]] + 1
         return np.searchsorted(cuts, ends), np.diff(ends, prepend=since), ends, places
 
     def _jumps(self, paths: Paths, times: np.ndarray, since: np.ndarray) -> tuple[np.ndarray, ...]:
         strata = paths.strata[:, None]
         low, high = self.steps.bounds(strata)
         first, last = (np.maximum(self.steps.locate(edge, strata) + 1, low) for edge in (since, times))
-        needed, moves = np.maximum(last.max(axis=1, keepdims=True), first), self._moves
+        needed = np.maximum(last.max(axis=1, keepdims=True), first)
+        moves = self._moves
         # Later steps matter only to the limit of a curve that has yet to take its first.
         high = np.where((moves[needed] > moves[first]).all(axis=2), needed, high)
         step = first + np.arange((high - first).max(initial=0))

@@ -58,7 +58,8 @@ class VaryingHazards(Linearised):
         steps = self.steps
 
         def gradient(block: NewRows, at: np.ndarray, weights: np.ndarray) -> tuple:
-            (jumps, V), places = self._jumps(block), steps.locate(at, block.stratum_codes[:, None])
+            jumps, V = self._jumps(block)
+            places = steps.locate(at, block.stratum_codes[:, None])
             if is_area:
                 by_place = np.zeros((len(V), len(steps.time) + 1))
                 np.add.at(by_place, (np.arange(len(V))[:, None], places), weights)
@@ -78,7 +79,9 @@ class VaryingHazards(Linearised):
     def _jumps(self, rows: NewRows) -> tuple[np.ndarray, np.ndarray]:
         """Each row's hazard at each step, and its columns there."""
         assert rows.tt is not None
-        steps, count, width = self.steps, len(rows.X), len(self.steps.time)
+        steps = self.steps
+        count = len(rows.X)
+        width = len(self.steps.time)
         timed = transformed_values(self.transform, rows.tt.repeat(width, axis=0), np.tile(steps.time, count))
         V = np.hstack([(rows.X - self.centre).repeat(width, axis=0), timed]).reshape(count, width, len(self.coef))
         jumps = np.exp(self.log_jumps + V @ self.coef + rows.offset[:, None])

@@ -15,10 +15,16 @@ from survjax.plots.forest_rows import Row, labelled_rows
 from survjax.printing import interval_text, rounded_p
 
 
+def failures(frame: ModelFrame, cause: int | None) -> np.ndarray:
+    """Marks the rows that are not censored on the right; or those of the cause with this number, from 0."""
+    return np.isfinite(time_limits(frame)[1]) if cause is None else frame.status == cause + 1
+
+
 def counter(frame: ModelFrame, cause: int | None) -> Callable[[np.ndarray], tuple[int, int]]:
     """From marks of some rows to their subjects and events, unweighted. Args: cause: its number from 0."""
-    events = np.isfinite(time_limits(frame)[1]) if cause is None else frame.status == cause + 1
-    subject, exposed = subject_codes(frame), True if frame.exposed is None else frame.exposed[:, cause or 0]
+    events = failures(frame, cause)
+    subject = subject_codes(frame)
+    exposed = True if frame.exposed is None else frame.exposed[:, cause or 0]
 
     def count(marked: np.ndarray) -> tuple[int, int]:
         marked = marked & exposed
@@ -59,7 +65,8 @@ def coefficient_report(
         for row in labelled_rows(names, coding):
             own = places[list(row.places)]
             if row.depth == 0:
-                term, is_shown = row.label, joint_p is not None or bool((values[own, 0] != 1).any())
+                term = row.label
+                is_shown = joint_p is not None or bool((values[own, 0] != 1).any())
             if not is_shown or (own < 0).any():
                 continue
             counts = [

@@ -105,6 +105,7 @@ class Report:
     def _rendered(self, form: str, escape: Callable[[str], str] = str, indent: str = _INDENT) -> str:
         from tabulate import tabulate
 
-        headings, sides = list(map(escape, self._headings)), ["left", *["right"] * (self._cells.shape[1] - 1)]
+        headings = list(map(escape, self._headings))
+        sides = ["left", *["right"] * (self._cells.shape[1] - 1)]
         table = tabulate(self._rows(indent, escape), headings, form, disable_numparse=True, colalign=sides)
         return "".join(table)  # plain text, where tabulate's HTML is a class of its own

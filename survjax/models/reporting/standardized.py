@@ -14,7 +14,7 @@ from survjax.models.reporting.report import Report, interval_heading, read_label
 from survjax.printing import Printable, interval_text, rounded_p
 
 
-class Question(NamedTuple):
+class Estimand(NamedTuple):
     """What was standardised. Results can be pooled if they share it."""
 
     quantity: str
@@ -31,11 +31,11 @@ class Question(NamedTuple):
 class Standardized(Printable):
     """The result of `standardize`, for each value and time."""
 
-    _question: Question
+    _estimand: Estimand
     _estimates: np.ndarray  # (tables, values, times)
     _covariances: np.ndarray  # (tables, values, values, times)
     _df: float  # of a complete table
-    n: int  # the subjects that were averaged over
+    n: int  #: the subjects that were averaged over
 
     @property
     def table(self) -> pd.DataFrame:
@@ -47,13 +47,13 @@ class Standardized(Printable):
     @property
     def curves(self) -> Curves:
         """The same, as a curve for each value."""
-        return Layout(self._times, self._names).curves(f"Standardised {self._question.title}", *self._bands)
+        return Layout(self._times, self._names).curves(f"Standardised {self._estimand.title}", *self._bands)
 
     def compare(self, versus: Any = None) -> pd.DataFrame:
         """Each value's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
         base = place_of_base(self._values, versus)
         moments = self._estimates, np.einsum("mvvt->mvt", self._covariances), self._covariances[:, base]
-        return differences_and_ratios(moments, self._values, base, self._times, self._question.level, self._df)
+        return differences_and_ratios(moments, self._values, base, self._times, self._estimand.level, self._df)
 
     def plot(self, ax: Any = None, bands: Any = True, **style: Any) -> plots.Axes:
         """A curve for each value, with the options of `Curves.plot`. Returns the axes."""
@@ -63,7 +63,7 @@ class Standardized(Printable):
         """The estimates, differences and ratios as a table for a paper. `labels` renames values such as "trt=1"."""
         names, rename = self._names, read_labels(labels, self._names)
         headings = [
-            interval_heading(name, self._question.level) for name in (self._question.title, "difference", "ratio")
+            interval_heading(name, self._estimand.level) for name in (self._estimand.title, "difference", "ratio")
         ]
         rows = [
             {"Time": f"{row.time:.6g}", "Group": rename(name), headings[0]: self._text(row, digits)}
@@ -86,35 +86,37 @@ class Standardized(Printable):
 
     @property
     def _values(self) -> pd.Index:
-        return pd.Index(self._question.values, name="value")
+        return pd.Index(self._estimand.values, name="value")
 
     @property
     def _times(self) -> np.ndarray:
-        return np.array(self._question.times)
+        return np.array(self._estimand.times)
 
     @property
     def _names(self) -> pd.Index:
-        variables, values = self._question.variables, self._question.values
+        variables, values = self._estimand.variables, self._estimand.values
         return pd.Index(values if len(variables) > 1 else [f"{variables[0]}={value}" for value in values])
 
     @property
     def _bands(self) -> Bands:
-        found, question = wald(self._estimates, np.einsum("mvvt->mvt", self._covariances), self._df), self._question
-        z = found.critical(question.level)
-        if question.quantity != "restricted_mean":
-            return probability_bands(found.estimate, found.se, z, question.interval)
-        return (log_bands if question.interval == "log" else wald_bands)(found.estimate, found.se, z)
+        found = wald(self._estimates, np.einsum("mvvt->mvt", self._covariances), self._df)
+        estimand = self._estimand
+        z = found.critical(estimand.level)
+        if estimand.quantity != "restricted_mean":
+            return probability_bands(found.estimate, found.se, z, estimand.interval)
+        return (log_bands if estimand.interval == "log" else wald_bands)(found.estimate, found.se, z)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        question, count = self._question, len(self._estimates)
+        estimand, count = self._estimand, len(self._estimates)
         shown = self._times if len(self._times) <= 10 else self._times[len(self._times) // 4 :: len(self._times) // 4]
         table = self.table.set_axis(self._names.repeat(len(self._times))).drop(columns="value")
-        blocks: list[str | pd.DataFrame] = [
-            f"Standardised {question.title} over {self.n:,} {question.population}; {100 * question.level:g}% intervals"
-            + f"; pooled over {count} imputed tables" * (count > 1),
-            table[table["time"].isin(shown)],
-        ]
-        if len(question.values) > 1:
+        head = (
+            f"Standardised {estimand.title} over {self.n:,} {estimand.population}; {100 * estimand.level:g}% intervals"
+        )
+        if count > 1:
+            head += f"; pooled over {count} imputed tables"
+        blocks: list[str | pd.DataFrame] = [head, table[table["time"].isin(shown)]]
+        if len(estimand.values) > 1:
             gaps = self.compare().loc["difference"].set_axis(self._names[1:].repeat(len(self._times)))
             blocks += [f"Difference from {self._names[0]}", gaps[gaps["time"].isin(shown)]]
-        return blocks + ["More times are in .table"] * (len(shown) < len(self._times))
+        return [*blocks, "More times are in .table"] if len(shown) < len(self._times) else blocks

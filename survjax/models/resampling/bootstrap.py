@@ -56,7 +56,8 @@ def variation_program(estimator: Estimator, scheme: Scheme, frame: ModelFrame) -
         raise ValueError(
             f"Rows x distinct times is past the limit of {_MAX_CURVE_CELLS:,} for a replicate. Round the times."
         )
-    risk, weights = padded_risk_sets(size, frame.time, frame.status), pad(frame.case_weights, size)
+    risk = padded_risk_sets(size, frame.time, frame.status)
+    weights = pad(frame.case_weights, size)
     return Program(replicate_variation, (estimator.risks(scheme, None), scheme, risk, weights, times))
 
 
@@ -74,7 +75,8 @@ class Bootstrap(Printable):
     @property
     def coef(self) -> pd.DataFrame:
         """Replicates x terms; NaN for a failed replicate."""
-        estimate, labels = self._fit.coef, pd.RangeIndex(len(self._status), name="replicate")
+        estimate = self._fit.coef
+        labels = pd.RangeIndex(len(self._status), name="replicate")
         unknown = (self._status != 0)[:, None] | np.isnan(estimate.to_numpy())
         return pd.DataFrame(np.where(unknown, np.nan, self._coef), labels, estimate.index)
 
@@ -96,7 +98,8 @@ class Bootstrap(Printable):
     def intervals(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """Each coefficient with its standard error and interval (Davison and Hinkley 1997, chapter 5).
 
-        Args: method: "percentile", "basic", "normal" (about the estimate less its bias) or "bca".
+        Args:
+            method: "percentile", "basic", "normal" (about the estimate less its bias) or "bca".
         """
         check_option("method", method, BOOTSTRAP_INTERVALS)
         estimate, draws = self._fit.coef, self.coef.to_numpy()[self._status == 0]
@@ -160,7 +163,8 @@ class Bootstrap(Printable):
         if not (defined := np.isfinite(found).all(axis=(1, 2))).all():
             warn(f"V is undefined in {counted(int((~defined).sum()), 'replicate')} with no events up to tau; left out.")
         own, original = found[defined, 0], found[defined, 1]
-        estimate, excess = np.array([apparent.D, apparent.Dx, apparent.V]), (own - original).mean(axis=0)
+        estimate = np.array([apparent.D, apparent.Dx, apparent.V])
+        excess = (own - original).mean(axis=0)
         limits = [bootstrap_limits(own[:, 0], apparent.D, level, "bca")]
         limits += [bootstrap_limits(own[:, k], estimate[k], level, "percentile") - 2 * excess[k] for k in (1, 2)]
         columns = dict(zip(Bands._fields, (estimate, pd.DataFrame(own).std().to_numpy(), *np.clip(limits, 0, 1).T)))

@@ -65,11 +65,6 @@ def by_copy(codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return codes * (copy.max() + 1) + copy
 
 
-def status_of_refit(found: Any, aliased: np.ndarray) -> int:
-    """The core's `status_beside`, on the host, where JAX's operations would each be compiled."""
-    return 0 if found.status == Status.SINGULAR and (found.aliased == aliased).all() else int(found.status)
-
-
 def in_turn(
     refit: Callable[[ModelFrame, np.ndarray], tuple], frame: ModelFrame, scheme: Scheme, count: int, advance: Progress
 ) -> Refits:

@@ -100,7 +100,9 @@ class Predictions(Predicting):
 
         Under a free baseline it is constant between event times (Collett's 3.17), and NaN from the last on.
         Up to any `after` it is 0.
-        Args: proportional: of a Cox model, give exp(X coef) times the hazard at X = 0 (3.14), if that is plausible.
+
+        Args:
+            proportional: of a Cox model, give exp(X coef) times the hazard at X = 0 (3.14), if that is plausible.
         """
         z, factor = critical_value(level), None
         self._require_whole_baseline()
@@ -163,7 +165,9 @@ class Predictions(Predicting):
         """The mean time to the event, restricted to `tau`; or the mean time that is lost to a `cause` by then.
 
         Only a parametric model needs no `tau`. Its mean then rests on the tail beyond the data, and may be infinite.
-        Args: interval: "plain" or "log". By default the first, but for the whole mean of a model for log time.
+
+        Args:
+            interval: "plain" or "log". By default the first, but for the whole mean of a model for log time.
         """
         check_option("interval", interval, (None, "plain", "log"))
         self._require_whole_baseline()
@@ -213,7 +217,8 @@ class Predictions(Predicting):
         interval: str,
         progress: bool | None,
     ) -> Curves:
-        z, (predictor, paths) = critical_value(level), self._prepare(wanted, new, path, after)
+        z = critical_value(level)
+        predictor, paths = self._prepare(wanted, new, path, after)
 
         def work(block: Paths, times: np.ndarray) -> Bands:
             return survival_of(predictor.cumulative_hazard(block, times), z, interval)

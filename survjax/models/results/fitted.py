@@ -14,7 +14,7 @@ from survjax.frames.frame import ModelFrame
 from survjax.models.contracts import Estimator
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 from survjax.models.inference.estimates import require_maximum, warn_unless_maximum
-from survjax.models.inference.nonlinearity import straightened
+from survjax.models.inference.nonlinearity import linear_hypotheses
 from survjax.models.inference.smoothing import Smooth, smooth_table, smooths_of
 from survjax.models.resampling.bootstrap import Bootstrap, bootstrap
 from survjax.models.results.base import Model
@@ -57,7 +57,7 @@ class Fitted(Model):
         return self._for_each_cause([se for _, se in self._concordances])
 
     def influence(self) -> pd.DataFrame:
-        """Each row's pull on each coefficient (dfbeta), with its weight. The sandwich variance sums their products."""
+        """Each row's weighted influence on each coefficient (dfbeta). The sandwich variance sums their products."""
         estimates = self._estimates
         values = np.where(estimates.aliased, np.nan, self._estimator.influence()[:, : len(estimates.names)])
         return pd.DataFrame(values, self._fitted.index, list(estimates.names))
@@ -68,7 +68,8 @@ class Fitted(Model):
         Under competing risks the first two have a column for each cause, unless one is named.
         """
         check_option("kind", kind, RESIDUALS)
-        frame, number = self._fitted, None if cause is None else self._number(cause)
+        frame = self._fitted
+        number = None if cause is None else self._number(cause)
         if kind.startswith("dfbeta"):
             values = self.influence() / (1 if kind == "dfbeta" else np.sqrt(np.diag(self._estimates.covariance)))
             return values if number is None else values.iloc[:, self._places(cause=number)]
@@ -112,7 +113,8 @@ class Tested(Regression, Fitted):
     def test_terms(self, test: str | None = None) -> pd.DataFrame:
         """A test for dropping each term, as R's drop1. A term that is part of an interaction stays in, and has none.
 
-        Args: test: "likelihood-ratio" or "wald". By default the first, unless the fit is robust or has no likelihood.
+        Args:
+            test: "likelihood-ratio" or "wald". By default the first, unless the fit is robust or has no likelihood.
         """
         tests, is_wald = {}, self._read_test(test) == "wald"
         for label, (term, places) in self._droppable_terms().items():
@@ -125,13 +127,14 @@ class Tested(Regression, Fitted):
     def test_nonlinearity(self, test: str = "wald") -> pd.DataFrame:
         """For each spline, the test that a straight line in its argument would do, in any interactions too.
 
-        Args: test: "wald", as in the anova of R's rms, or "likelihood-ratio".
+        Args:
+            test: "wald", as in the anova of R's rms, or "likelihood-ratio".
         """
         is_wald, estimates = self._read_test(test) == "wald", self._estimates
         fitted = estimates._replace(null_space=estimates.null_space[:, :0])
         tests = {
             label: quadratic_test(*fitted.combine(line.contrasts)) if is_wald else self._against(line.terms)
-            for label, line in straightened(self._fitted, estimates, self._columns).items()
+            for label, line in linear_hypotheses(self._fitted, estimates, self._columns).items()
         }
         if is_wald and self._smooths:
             for label, row in self.smooth_terms().iterrows():
@@ -193,4 +196,9 @@ class Tested(Regression, Fitted):
     def _overall_test(self) -> str:
         """The test that a printed fit shows, where the likelihood ratio does not hold."""
         test = self._wald_test()
-        return f"{'Robust ' * self.robust}Wald test: {test}" if test.df else ""
+        name = "Robust Wald" if self.robust else "Wald"
+        return f"{name} test: {test}" if test.df else ""
+
+    @staticmethod
+    def _loglik_line(loglik: float, test: str) -> str:
+        return f"Log-likelihood {loglik:.2f}. {test}" if test else f"Log-likelihood {loglik:.2f}"

@@ -54,7 +54,8 @@ class Predicting(Model):
         return predictor, within_follow_up(predictor, paths)
 
     def _layout(self, steps: Steps | None, paths: Paths, given: Any) -> Layout:
-        frame, given = self._fitted, self._saved_times if given is None else given
+        frame = self._fitted
+        given = self._saved_times if given is None else given
         if given is not None:
             times = self._known(read_requested_times(given))
         elif steps is not None:

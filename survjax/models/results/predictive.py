@@ -25,6 +25,7 @@ from survjax.models.resampling.bootstrap import variation_program
 from survjax.models.results.curves import Predictions
 from survjax.models.validation.result import Validation, validation
 from survjax.models.validation.variation import ExplainedVariation, variation_of_curves
+from survjax.runtime.padding import thinning
 
 _CHECKED_ROWS, _MAX_ERROR, _MAX_RELATIVE_ERROR = 200, 0.01, 0.05
 
@@ -48,7 +49,9 @@ class Predictive(Predictions):
     def predict_expected(self, new: Any, *, cause: Any = None, se: bool = False) -> pd.Series | pd.DataFrame:
         """The expected events of new rows: each one's cumulative hazard over its own follow-up, as the table gives it.
 
-        Args: cause: under competing risks. se: give a table of the `estimate` and its `se`, in place of a Series.
+        Args:
+            cause: under competing risks.
+            se: give a table of the `estimate` and its `se`, in place of a Series.
         """
         frame = self._rows_with_response(new, None, None, causes=True)
         if frame.limits is not None:
@@ -81,7 +84,10 @@ class Predictive(Predictions):
     ) -> Validation:
         """Judge the predicted risks at `times` on new rows, or optimistically on the fitted ones.
 
-        Args: weights, cluster: of the new rows. The others are as in `survjax.validate`.
+        Args:
+            weights, cluster: of the new rows.
+
+        The others are as in `survjax.validate`.
         """
         if times is None:
             raise TypeError("Give times=, the horizons at which to judge the risks, as in validate(new, times=[2, 5]).")
@@ -113,7 +119,8 @@ class Predictive(Predictions):
     def save(self, path: str | os.PathLike, times: Any = None) -> None:
         """Write the model as JSON that holds no row of the data. `survjax.load_model` reads it.
 
-        Args: times: keep the baseline at these times only, pooled so that the file gives away no patient's values.
+        Args:
+            times: keep the baseline at these times only, pooled so that the file gives away no patient's values.
         """
         require_whole_model(frame := self._fitted)
         grid = None if times is None else read_times_to_save(times, frame)
@@ -128,7 +135,7 @@ class Predictive(Predictions):
                 f"Some estimates rest on fewer than {FEWEST} events, or patients at risk, and so can themselves give a "
                 "patient's values away. Publish only a model with more, in each of any causes and periods."
             )
-        rows = frame.as_new_rows().take(slice(None, None, -(-len(frame) // _CHECKED_ROWS)))
+        rows = frame.as_new_rows().take(thinning(len(frame), _CHECKED_ROWS))
         causes = self._causes or [None]
         own = np.array([self._risk(rows, grid, k) for k in causes])
         gaps = np.abs([saved._risk(self._saved_rows(rows), grid, k) for k in causes] - own)

@@ -48,13 +48,15 @@ class Ratios(Fitted):
     ) -> plots.Axes:
         """The ratio along a numeric variable, such as a spline's, against its median or `versus`. Returns the axes.
 
-        Args: versus: a value; or a dict that also holds any variables that it interacts with.
+        Args:
+            versus: a value; or a dict that also holds any variables that it interacts with.
         """
         name = variable_name(self._fitted, variable)
         if isinstance(values := self._fitted.variables[name], pd.Categorical) or values.dtype.kind not in "iuf":
             raise ValueError(f"{name!r} is not a number. For a factor, use {self._RATIO}_table or plot.")
-        given = versus if isinstance(versus, Mapping) else {} if versus is None else {name: versus}
-        reference = {name: float(np.nanmedian(values))} | dict(given)
+        reference = {name: float(np.nanmedian(values))}
+        if versus is not None:
+            reference |= dict(versus) if isinstance(versus, Mapping) else {name: versus}
         low, high = np.nanquantile(values, [0.005, 0.995])
         table = self._ratio_table({name: np.linspace(low, high, 80)}, reference, level, cause, None)
         label = f"{self._RATIO.replace('_', ' ').capitalize()} against {name} = {reference[name]:.4g}"
@@ -102,7 +104,10 @@ class HazardRatios(Ratios):
         """The hazard ratio of one covariate profile to another, or of `per` more units of a named variable.
 
         A variable given on one side only is held there for both. One that is left out must not matter to the ratio.
-        Args: cause: under competing risks. time: at which to take a ratio that tt() changes.
+
+        Args:
+            cause: under competing risks.
+            time: at which to take a ratio that tt() changes.
         """
         return HazardRatio(*self._ratio(profile, versus, per, level, cause, time))
 
@@ -111,7 +116,8 @@ class HazardRatios(Ratios):
     ) -> pd.DataFrame:
         """Hazard ratios of all combinations of some variables, against `versus` or their first levels.
 
-        Args: factors: a list of variables, or a dict from each variable to its values.
+        Args:
+            factors: a list of variables, or a dict from each variable to its values.
         """
         return self._ratio_table(factors, versus, level, cause, time)
 

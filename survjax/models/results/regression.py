@@ -94,7 +94,8 @@ class Regression(Printable):
     def contrast(self, L: Any, level: float = 0.95) -> Contrast:
         """Wald tests of L coef = 0, row by row and jointly.
 
-        Args: L: a vector or matrix in the order of `coef`; or a name, dict, Series, list of dicts or DataFrame.
+        Args:
+            L: a vector or matrix in the order of `coef`; or a name, dict, Series, list of dicts or DataFrame.
         """
         matrix, labels = self._contrast_matrix(L)
         estimate, covariance = self._estimates.combine(matrix)
@@ -103,7 +104,8 @@ class Regression(Printable):
 
     def plot(self, ax: Any = None, level: float = 0.95, **style: Any) -> plots.Axes:
         """A forest plot of the ratios and their intervals. `labels` can rename rows, as a dict. Returns the axes."""
-        (quantity, groups), summary = self._forest, self.summary(level)
+        quantity, groups = self._forest
+        summary = self.summary(level)
         values = summary[[quantity, "lower", "upper"]].to_numpy()
         rows = forest_rows(values, groups, getattr(self, "_coding", None), self._curved)
         return plots.forest(rows, quantity, level, ax, style)
@@ -112,7 +114,10 @@ class Regression(Printable):
         """A table for a paper, with reference rows, counts, "0.69 (0.51 to 0.93)" and Wald p-values.
 
         A term of several columns has their joint test. It has `to_markdown`, `to_latex`, `to_html` and `to_excel`.
-        Args: labels: new names of rows, such as {"age": "Age, years", ("sex", "f"): "Women"}. digits: decimals.
+
+        Args:
+            labels: new names of rows, such as {"age": "Age, years", ("sex", "f"): "Women"}.
+            digits: decimals.
         """
         quantity, groups = self._forest
         values = self.summary(level)[[quantity, "lower", "upper", "p_value"]].to_numpy()

@@ -21,7 +21,7 @@ from survjax.models.contracts import Estimator, Gradient, Predictor, Wanted
 from survjax.models.inference.clusters import inflation
 from survjax.models.inference.estimates import require_maximum
 from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.models.reporting.standardized import Question, Standardized
+from survjax.models.reporting.standardized import Estimand, Standardized
 from survjax.models.results.fitted import Fitted
 from survjax.models.results.predicting import Predicting
 from survjax.models.results.predictive import require_whole_model
@@ -43,11 +43,11 @@ class Averaging(Predicting, Fitted):
     """A fit whose predictions can be averaged over a population."""
 
     def _standardized(
-        self, target: Target, values: Any, times: Any, whom: tuple, level: float, interval: str, progress: bool | None
+        self, target: Target, values: Any, times: Any, over: tuple, level: float, interval: str, progress: bool | None
     ) -> Standardized:
-        """Args: whom: the data, their weights and `among`."""
+        """Args: over: the data, their weights and `among`."""
         quantity, cause = target.quantity, target.cause
-        check_option("interval", interval, INTERVALS[::2] if quantity == "restricted_mean" else INTERVALS)
+        check_option("interval", interval, ("log", "plain") if quantity == "restricted_mean" else INTERVALS)
         critical_value(level)
         frame = self._fitted
         require_whole_model(frame)
@@ -57,8 +57,9 @@ class Averaging(Predicting, Fitted):
         if self._weights_are_counts and self._estimates.has_covariance and (frame.case_weights % 1).any():
             warn("The fit takes its weights for counts, so errors move with their scale. Fit with robust=True.")
         profiles, labels = read_values(frame, values)
-        times, is_area = self._times_to_average(times, quantity), quantity == "restricted_mean"
-        estimator, population = self._estimator, read_population(frame, *whom)
+        times = self._times_to_average(times, quantity)
+        is_area = quantity == "restricted_mean"
+        estimator, population = self._estimator, read_population(frame, *over)
         wanted = Wanted(cause=cause, estimates_only=estimator.HAS_INFLUENCE_ON_CURVES)
         predictor, paths = self._prepare(wanted, population.table.assign(**profiles[0]), None, None)
         if population.rows is None and paths.complete.any() and not paths.complete.all():
@@ -91,10 +92,10 @@ class Averaging(Predicting, Fitted):
                         covariances[k, j, block] = covariances[j, k, block] = np.einsum("et,et->t", errors[k], other)
         if cause is None and quantity != "risk":
             estimates = (times if is_area else 1) - estimates
-        question = Question(
+        estimand = Estimand(
             quantity, target.title, (*profiles[0],), (*labels,), (*times.tolist(),), level, interval, population.name
         )
-        return Standardized(question, estimates[None], covariances[None], self._complete_df, len(shares))
+        return Standardized(estimand, estimates[None], covariances[None], self._complete_df, len(shares))
 
     def _times_to_average(self, times: Any, quantity: str) -> np.ndarray:
         if times is None and quantity == "restricted_mean":
@@ -119,15 +120,15 @@ class Averaging(Predicting, Fitted):
         self, predictor: Predictor, population: Population, profiles: list[dict[str, Any]], times: np.ndarray
     ) -> None:
         """Refuse effects that the data say nothing about, and warn of strata whose follow-up is too short."""
-        null_space, first, ends = with_origin(self._estimates.null_space)[self._columns], None, np.inf
+        null_space = with_origin(self._estimates.null_space)[self._columns]
+        first = None
+        ends = np.inf
         for profile in profiles if null_space.size or self._coding.strata else ():
             with silenced():
                 rows = self._rows_given(population, profile)
             first = rows.X if first is None else first
-            if (
-                null_space.size
-                and (abs((gaps := rows.X - first) @ null_space) > 1e-7 * abs(gaps) @ abs(null_space)).any()
-            ):
+            gaps = rows.X - first
+            if null_space.size and (abs(gaps @ null_space) > 1e-7 * abs(gaps) @ abs(null_space)).any():
                 raise ValueError(f"The effect of {show(profile)} is aliased, so the data say nothing about it.")
             if rows.strata is not None:
                 ends = min(ends, np.min(predictor.grid(Paths(rows)).end))
@@ -202,7 +203,9 @@ class Standardizing(Averaging):
         check_option("quantity", quantity, ("risk", "survival", "restricted_mean"))
         if cause is not None and quantity == "survival":
             raise ValueError("A cause has an incidence, and no survival. Use quantity='risk', or leave cause= out.")
-        name, title = cause if isinstance(cause, str) else f"cause {cause}", quantity.replace("_", " ")
-        title = title if cause is None else f"incidence of {name}" if quantity == "risk" else f"time lost to {name}"
+        name = cause if isinstance(cause, str) else f"cause {cause}"
+        title = quantity.replace("_", " ")
+        if cause is not None:
+            title = f"incidence of {name}" if quantity == "risk" else f"time lost to {name}"
         target = Target(quantity, title, cause, None if cause is None else self._number(cause))
         return self._standardized(target, values, times, (data, weights, among), level, interval, progress)

@@ -17,7 +17,8 @@ from survjax.models.inference.estimates import warn_unless_maximum
 def anova(*fits: Any) -> pd.DataFrame:
     """Likelihood-ratio tests between nested fits of the same rows, or of one fit's terms as they enter in turn.
 
-    Args: fits: results of `coxph`, or of `survreg` and `royston_parmar`, as in R's anova.
+    Args:
+        fits: results of `coxph`, or of `survreg` and `royston_parmar`, as in R's anova.
 
     >>> import survjax as sj
     >>> sj.anova(sj.coxph("Surv(time, status) ~ karno + age", sj.datasets.load("veteran")))["chi2"].round(1).tolist()
@@ -44,7 +45,8 @@ def compare_models(
     The fits may come as a list, or as a dict by name. `aic` is loglik - df. Changes are from the row above. Robust
     fits get no p-value, since the likelihood-ratio test does not hold for them.
 
-    Args: method, folds, seed, center: as in `CoxModel.cross_validate`.
+    Args:
+        method, folds, seed, center: as in `CoxModel.cross_validate`.
 
     >>> import survjax as sj
     >>> sj.compare_models(sj.coxph("Surv(time, status) ~ karno + age", sj.datasets.load("veteran")))["cvl"].idxmax()

@@ -66,7 +66,10 @@ def forward_select(
 
     This is the search of Verweij and van Houwelingen (1993).
 
-    Args: method, folds, seed: as in `CoxModel.cross_validate`. The others are as in `coxph`.
+    Args:
+        method, folds, seed: as in `CoxModel.cross_validate`.
+
+    The others are as in `coxph`.
 
     >>> import survjax as sj
     >>> sj.forward_select("Surv(time, status) ~ age + karno", sj.datasets.load("veteran")).terms
@@ -110,11 +113,8 @@ def forward_select(
         best = np.lexsort(([-trial["aic"] for trial in trials], -np.nan_to_num(gains, nan=-np.inf)))[0]
         for k, term in enumerate(ready):
             head = {"step": len(chosen) + 1, "term": parsed.label(":".join(term))}
-            rows.append(
-                head
-                | trials[k]
-                | {"p_value": np.nan if robust else p_values[k], "entered": bool(k == best and gains[k] > 0)}
-            )
+            outcome = {"p_value": np.nan if robust else p_values[k], "entered": bool(k == best and gains[k] > 0)}
+            rows.append(head | trials[k] | outcome)
         if not gains[best] > 0:
             break
         chosen, current = [*chosen, ready[best]], trials[best]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
-from survjax.core.numerics.newton import Status
+from survjax.core.numerics.newton import has_maximum
 from survjax.core.penalised.reduction import reduced
 from survjax.core.refits.leave_out import METHODS
 from survjax.frames.rows.folds import Folds, named_folds, read_folds
@@ -58,7 +58,10 @@ def select_ridge(
     With `scale`, each column's penalty is multiplied by its variance, as if the columns were standardised. With more
     columns than rows, the search runs on as many columns as rows, which gives the same fits.
 
-    Args: method, folds, seed: as in `CoxModel.cross_validate`. The others are as in `coxph`.
+    Args:
+        method, folds, seed: as in `CoxModel.cross_validate`.
+
+    The others are as in `coxph`.
 
     >>> import survjax as sj
     >>> chosen = sj.select_ridge("Surv(time, status) ~ age + karno", sj.datasets.load("veteran"), [1, 1e3, 1e6])
@@ -72,7 +75,9 @@ def select_ridge(
     variance = np.average(centred**2, 0, frame.weights) * (np.ptp(frame.X, axis=0) > 0)
     if not variance.any():
         raise ValueError(f"{show(frame.names)} is constant, so there is nothing to fit. Check the columns.")
-    factor, (n, p), tried = variance if scale else np.ones_like(variance), frame.X.shape, {}
+    factor = variance if scale else np.ones_like(variance)
+    n, p = frame.X.shape
+    tried = {}
     searched = frame
     own_factor = factor
     is_wide = p >= max(_WIDE_FROM, n / 4) and method in ("exact", "one-step")
@@ -94,8 +99,9 @@ def select_ridge(
             # A penalty equal to a column's information halves its coefficient.
             information = np.log(frame.case_weights @ frame.status * (variance[variance > 0] / factor[variance > 0]))
             _search(cvl, np.arange(information.min() - 9, information.max() + 8, _SPACING), is_wide)
-        for penalty in () if penalties is None else np.ravel(penalties):
-            cvl(float(penalty))
+        else:
+            for penalty in np.ravel(penalties):
+                cvl(float(penalty))
         advance(total)
     table = pd.DataFrame(
         list(tried.values()), pd.Index(list(tried), name="ridge"), ["df", "loglik", "cvl"]
@@ -123,7 +129,7 @@ def _search(cvl: Callable[[float], float], grid: np.ndarray, is_wide: bool) -> N
 
 
 def _wide_cvl(state: CoxState, folds: Folds, method: str) -> float:
-    if state.solution.status not in (Status.CONVERGED, Status.SINGULAR):
+    if not has_maximum(state.solution.status):
         return np.nan
     sample = padded_sample(state.frame, snug=True)
     order = sample.risk.order

@@ -38,7 +38,9 @@ def padded_rows(frame: ModelFrame, size: int | None = None) -> Rows:
 
 def read_measures(measures: Any) -> tuple[str, ...]:
     """The chosen measures, in the table's order."""
-    names = MEASURES if measures is None else [measures] if isinstance(measures, str) else list(measures)
+    if measures is None:
+        return MEASURES
+    names = [measures] if isinstance(measures, str) else list(measures)
     for name in names or [""]:
         check_option("measures", name, MEASURES)
     return tuple(name for name in MEASURES if name in names)
@@ -52,7 +54,8 @@ class Judge(NamedTuple):
 
     def measures(self, predicted: np.ndarray, times: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
         """(2, measures, times). With risks of times x 2 x rows, the first model's less the second's."""
-        program, parts = of_model if predicted.ndim == 2 else of_difference, []
+        program = of_model if predicted.ndim == 2 else of_difference
+        parts = []
         for family in MEASURE_FAMILIES.values():
             if chosen := tuple(name for name in family if name in names):
                 found = each(program, (predicted, times), self.rows, chosen).transpose(1, 2, 0)
@@ -78,7 +81,8 @@ class Judge(NamedTuple):
     def _corrected(self, found: np.ndarray, as_score: bool = False) -> np.ndarray:
         """riskRegression's Score divides by n - 1, where survival's concordance and coxph divide by n."""
         n = len(self.frame)
-        return np.stack([found[0], found[1] * max(inflation(self.frame), (n / max(n - 1, 1)) ** (as_score / 2))])
+        factor = (n / max(n - 1, 1)) ** 0.5 if as_score else 1.0
+        return np.stack([found[0], found[1] * max(inflation(self.frame), factor)])
 
 
 def concordance_of(frame: ModelFrame, index: np.ndarray) -> tuple[float, float]:

@@ -145,7 +145,8 @@ class Validation(Printable):
         if at is None:
             low, high = np.quantile(self._predicted[place, :n], [0.01, 0.99])
             at = np.linspace(low, high, 25)
-        if not (((at := read_requested_times(at, "at")) >= 0) & (at <= 1)).all():
+        at = read_requested_times(at, "at")
+        if not ((at >= 0) & (at <= 1)).all():
             raise ValueError(f"at must hold risks from 0 to 1, not {show(at)}.")
         table = self._risks(at, *self._judge.curve(self._predicted[place], self._horizons[place], at))
         if table["observed"].isna().any():
@@ -215,8 +216,7 @@ class Validation(Printable):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         frame = self._judge.frame
-        events = counted(
-            int(np.count_nonzero(frame.time[frame.status == 1] <= (last := self._horizons.max()))), "event"
-        )
+        last = self._horizons.max()
+        events = counted(int(np.count_nonzero(frame.time[frame.status == 1] <= last)), "event")
         head = f"Validation: {describe_rows(frame, f'{events} by time {last:g}')}; {100 * self.level:g}% intervals"
         return [head, self.table.set_index("measure").assign(time=[f"{t:g}" for t in self.table["time"]])]

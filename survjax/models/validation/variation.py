@@ -11,7 +11,7 @@ from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.horizons import followed_to
 from survjax.models.prediction.curves import Curves, check_size
-from survjax.models.sample import pad, padded_risk_sets
+from survjax.models.sample import pad, pad_rows, padded_risk_sets
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -29,8 +29,8 @@ class ExplainedVariation(Printable):
     Vw: float
     V1: float
     V2: float
-    error_bound: float  # on Dx, from interpolation in the linear predictor
-    shrinkage: float  # the factor that the coefficients were given
+    error_bound: float  #: on Dx, from interpolation in the linear predictor
+    shrinkage: float  #: the factor that the coefficients were given
     _accuracy: Any
 
     def curve(self) -> pd.DataFrame:
@@ -105,5 +105,6 @@ def explained_variation(
 def variation_of_curves(frame: ModelFrame, survival: np.ndarray, times: np.ndarray, grid: str) -> ExplainedVariation:
     """Of a curve for each row, at rising times."""
     size = padded_size(len(frame), snug=True)
-    risk, weights = padded_risk_sets(size, frame.time, frame.status), pad(frame.case_weights, size)
-    return variation_result(run(core.curve_variation, pad(survival.T, size).T, times, risk, weights, grid=grid))
+    risk = padded_risk_sets(size, frame.time, frame.status)
+    weights = pad(frame.case_weights, size)
+    return variation_result(run(core.curve_variation, pad_rows(survival, size), times, risk, weights, grid=grid))

@@ -52,13 +52,15 @@ class _Windows:
         front = [a for a in axes if a in indexed or a in paired or sizes[a] != x.shape[a]]
         back = [a for a in axes if a not in front]
         strides = {a: math.prod(x.shape[b] for b in front if b > a) for a in front}
-        self.order, self.moved = (*front, *back), tuple(x.shape[a] for a in (*front, *back))
+        self.order = (*front, *back)
+        self.moved = tuple(x.shape[a] for a in (*front, *back))
         self.table = math.prod(x.shape[a] for a in front), math.prod(x.shape[a] for a in back)
         self.limits = np.array([x.shape[a] - sizes[a] for a in indexed], np.intp)
         self.strides = np.array([strides[a] for a in indexed], np.intp)
         grid = np.indices((*batch, *(sizes[a] for a in front)), sparse=True)
         moves = [grid[paired[a] if a in paired else len(batch) + k] * strides[a] for k, a in enumerate(front)]
-        self.offsets, self.spread = sum(moves, np.intp(0)), (*batch, *[1] * len(front))
+        self.offsets = sum(moves, np.intp(0))
+        self.spread = (*batch, *[1] * len(front))
         # Rows come as the indices' axes and then the window's, where the values have the two mixed.
         kept = [a for a in self.order if a not in dropped and a not in paired]
         self.taken = (*batch, *(sizes[a] for a in kept))
@@ -117,7 +119,8 @@ def _gather(
 
 
 def _scattered(combine: np.ufunc | None, windows: _Windows, clips: bool, x: Any, indices: Any, values: Any) -> Any:
-    whole, width = np.array(x.transpose(windows.order), order="C"), windows.table[1]
+    whole = np.array(x.transpose(windows.order), order="C")
+    width = windows.table[1]
     rows = windows.rows(indices)
     values = values.transpose(windows.from_values).reshape(rows.size, width)
     if not clips and not (inside := windows.are_inside(indices, rows)).all():

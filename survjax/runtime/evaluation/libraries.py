@@ -103,7 +103,8 @@ def _halves(word: Any) -> tuple[Any, Any]:
 
 def _threefry(key: Any, counter: Any) -> tuple[Any, Any]:
     """Threefry-2x32 with 20 rounds (Salmon and others 2011)."""
-    (first, second), (x, y) = _halves(key), _halves(counter)
+    first, second = _halves(key)
+    x, y = _halves(counter)
     schedule = first, second, first ^ second ^ 0x1BD11BDA
     x, y = x + first, y + second
     for group in range(1, 6):

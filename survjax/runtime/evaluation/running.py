@@ -75,7 +75,9 @@ def _by_segments(fold: np.ufunc, values: Any, carry: Any) -> Any:
 
 def _by_doubling(fold: np.ufunc, values: Any, carry: Any) -> Any:
     """After each pass a row holds twice as many of those before it."""
-    found, carry, lag = np.array(values), np.array(carry), 1
+    found = np.array(values)
+    carry = np.array(carry)
+    lag = 1
     while lag < len(found) and carry[lag:].any():
         earlier, later, factor = found[:-lag], found[lag:], carry[lag:]
         later[...] = np.where(factor, fold(earlier, later), later) if carry.dtype == bool else earlier * factor + later

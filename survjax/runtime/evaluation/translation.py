@@ -109,7 +109,8 @@ class _Builder:
         require(name in RULES, f"the primitive {name}")
         if name == "mul" and (chosen := self.masked(equation, operands)):
             return chosen
-        rule, types = RULES[name], [_type_of(operand.aval) for operand in equation.invars]
+        rule = RULES[name]
+        types = [_type_of(operand.aval) for operand in equation.invars]
         if (key := (name, *operands, *types, *parameters.items())) in self.known:
             return self.known[key]
         results = [_type_of(result.aval) for result in equation.outvars]
@@ -141,7 +142,8 @@ class _Builder:
         inner: Sequence = (),
     ) -> list[_Value]:
         """Add one call."""
-        numbers, kind = tuple([value.number for value in operands]), None if several else results[0]
+        numbers = tuple([value.number for value in operands])
+        kind = None if several else results[0]
         shapes = [value.shape for value in operands] + [own.shape for own in results]
         size, number = max(map(math.prod, shapes)), next(self.numbers)
         if size <= _CONSTANT_ELEMENTS and all(operand in self.constants for operand in numbers):
@@ -181,7 +183,9 @@ class _Builder:
                     last_reader.setdefault(operand, number)
         constants = [number for number in self.constants if number in last_reader]
         slots = {number: slot for slot, number in enumerate([*range(self.n_given), *constants])}
-        rest, free, calls = [self.constants[number] for number in constants], list[int](), list[tuple]()
+        rest = [self.constants[number] for number in constants]
+        free = list[int]()
+        calls = list[tuple]()
         for number, step in reversed(steps.items()):
             places = [slots[operand] for operand in step.operands]
             free += [slots[operand] for operand in set(step.operands) if last_reader[operand] == number]
@@ -190,7 +194,8 @@ class _Builder:
                 rest.append(None)
             slots[number] = free.pop()
             calls.append((step.function, _picker(places), slots[number]))
-        own, inner = sum(step.cost for step in steps.values()), [pair for step in steps.values() for pair in step.inner]
+        own = sum(step.cost for step in steps.values())
+        inner = [pair for step in steps.values() for pair in step.inner]
         expected = [step.result for step in reversed(steps.values())]
         return Program(
             Block(rest, calls, [slots[number] for number in results], own + CALL_SECONDS, expected),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from survjax.core.numerics.newton import MAX_ITER, Start
+from survjax.core.numerics.newton import MAX_ITER, Start, refit_status
 from survjax.core.programs.cox import solve_exact_sample
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.arguments import read_ridge
@@ -13,8 +13,9 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.copies import by_survivors, risk_set_copies
 from survjax.models.contracts import Progress, Refits, Unavailable
 from survjax.models.cox.state import CoxState
-from survjax.models.resampling.draws import by_copy, in_turn, status_of_refit
+from survjax.models.resampling.draws import by_copy, in_turn
 from survjax.models.sample import padded_sample
+from survjax.runtime.padding import round_up
 from survjax.runtime.programs import run
 
 MAX_EXACT_CELLS, MAX_EXACT_WORK = 2 * 10**7, 3 * 10**8  # rows x the most tied deaths; and that x columns
@@ -47,7 +48,7 @@ class ExactState(CoxState):
             if self._is_matched:  # each copy of a set is a set of its own
                 drawn = replace(drawn, strata=by_copy(drawn.stratum_codes, rows))
             found = _solve(drawn, self.ridge, MAX_ITER)
-            return found.coef, status_of_refit(found, self.solution.aliased)
+            return found.coef, refit_status(found, self.solution.aliased)
 
         return in_turn(refit, self.frame, scheme, count, advance)
 
@@ -76,10 +77,12 @@ def _check_exact_size(rows: int, ties: int, columns: int) -> None:
 def _solve(frame: ModelFrame, ridge: np.ndarray, max_iter: int, start: Start | None = None) -> Any:
     if frame.start is not None:
         frame = risk_set_copies(frame, lambda rows: _check_exact_size(rows, 1, len(ridge)))[0]
-    sample = padded_sample(frame := by_survivors(frame))
+    frame = by_survivors(frame)
+    sample = padded_sample(frame)
     most = int((sample.risk.last - sample.risk.first)[sample.risk.event].max()) + 1
     _check_exact_size(len(frame), most, len(ridge))
-    rounded = -(-most // (step := 1 << max(most.bit_length() - 2, 2))) * step
+    step = 2 ** max(most.bit_length() - 2, 2)  # so that few sizes are ever compiled
+    rounded = round_up(most, step)
     return run(solve_exact_sample, sample, rounded, ridge, np.int32(max_iter), start)
 
 

@@ -97,5 +97,5 @@ class FirthCox(CoxModel):
     def _held_at_zero(self, places: np.ndarray) -> ChiSquareTest:
         return ratio_test(self._state, places, self._estimates.wald_test(places).df)
 
-    def _extends(self, smaller: Any) -> bool:
+    def _require_plain_likelihood(self) -> None:
         raise ValueError("Firth's penalty differs between models, so their ratio is no test. Use test_terms.")

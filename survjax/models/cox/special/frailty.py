@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.inference.sandwich import covariance_root
-from survjax.core.numerics.newton import MAX_ITER, Start
+from survjax.core.numerics.newton import MAX_ITER, Start, refit_status
 from survjax.core.programs.frailty import frailty_risks, frailty_slopes, refit_frailty, solve_frailty_sample
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
+from survjax.core.risk.terms import needed_rule
 from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
 from survjax.messages import counted, warn
@@ -18,10 +19,10 @@ from survjax.models.contracts import Predictor, Progress, Ranking, Refits, Unava
 from survjax.models.cox.curves import cox_curves, without_bands
 from survjax.models.cox.model import CoxModel
 from survjax.models.cox.special.gaussian import solve_gaussian, with_indicators
-from survjax.models.cox.state import CoxState, fit_state, row_ties
+from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.models.resampling.draws import by_copy, in_one_batch, in_turn, refit_size, status_of_refit
+from survjax.models.resampling.draws import by_copy, in_one_batch, in_turn, refit_size
 from survjax.models.sample import pad, padded_sample
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -47,7 +48,7 @@ class FrailtyState(CoxState):
     @property
     def df(self) -> float:
         """The variance counts, unless it is fixed."""
-        return super().df + (self.frame.coding.formula.frailty[1] is None)
+        return super().df + (1 if _fixed(self.frame) is None else 0)
 
     def units(self) -> np.ndarray:
         """The groups."""
@@ -57,7 +58,8 @@ class FrailtyState(CoxState):
         """With the variance taken as known. The effects move with the coefficients, and so join their columns."""
         if not self.solution.variance:
             return super().influence()
-        sample, groups = padded_sample(self.frame), pad(self.units(), len(self.sample.weights))
+        sample = padded_sample(self.frame)
+        groups = pad(self.units(), len(self.sample.weights))
         shared = sample, groups, len(self.solution.effects), self.row_ties
         slopes = run(frailty_slopes, self.coef, self.solution.variance, *shared)[groups]
         moved = self.sample._replace(XT=sample.XT + slopes.T, offset=self.sample.offset - slopes @ self.coef)
@@ -117,7 +119,7 @@ class GaussianState(FrailtyState):
         def refit(drawn: ModelFrame, rows: np.ndarray) -> tuple:
             groups = np.unique(by_copy(self.units()[rows], rows), return_inverse=True)[1]
             found = solve_gaussian(drawn, groups, self.ties, self.ridge, _fixed(drawn), MAX_ITER)[0]
-            return found.coef, status_of_refit(found, self.solution.aliased)
+            return found.coef, refit_status(found, self.solution.aliased)
 
         return in_turn(refit, self.frame, scheme, count, advance)
 
@@ -166,7 +168,8 @@ class FrailtyCox(CoxModel):
         if not (variance := self.frailty_variance):
             return curves
         curves = replace(curves, lognormal=isinstance(self._state, GaussianState))
-        groups, too_many = len(self.frailties), len(self.frailties) * max(self.n, 10 * len(self.frailties)) > _MAX_CELLS
+        groups = len(self.frailties)
+        too_many = len(self.frailties) * max(self.n, 10 * len(self.frailties)) > _MAX_CELLS
         if too_many and not wanted.estimates_only:
             warn(f"{groups:,} groups of {self.n:,} rows are past the limit of {_MAX_CELLS:,} for bands, which are NaN.")
         if too_many or wanted.estimates_only:
@@ -189,7 +192,9 @@ def _with_columns(state: CoxState) -> CoxState:
     """The same fit as a Cox model that has a penalised column for each group. The variance is taken as known."""
     frame, groups = state.frame, _groups(state.frame)
     effects = state.solution.effects[: groups.max() + 1]
-    curvature = np.exp(effects * (not isinstance(state, GaussianState))) / state.solution.variance
+    curvature = (
+        np.ones_like(effects) if isinstance(state, GaussianState) else np.exp(effects)
+    ) / state.solution.variance
     wide = replace(with_indicators(frame, groups), offset=state.eta + effects[groups])
     return fit_state(wide, state.ties, np.append(state.ridge, curvature), max_iter=0)
 
@@ -197,7 +202,8 @@ def _with_columns(state: CoxState) -> CoxState:
 def _with_effects(curves: ProportionalHazards, state: CoxState, baseline: str | None) -> ProportionalHazards:
     """With the errors of `_with_columns`."""
     at, p = _with_columns(state), len(state.coef)
-    parts, root = cox_curves(at, np.zeros((0, 0)), baseline).parts, covariance_root(at.solution.covariance)
+    parts = cox_curves(at, np.zeros((0, 0)), baseline).parts
+    root = covariance_root(at.solution.covariance)
     on_hazard = -(parts.mean[:, p:] + parts.sum_hazard[:, None] * at.centre[p:]) @ root[p:]
     return curves.with_errors(root[:p], on_hazard, curves.parts.variance)
 
@@ -228,6 +234,6 @@ def fit_frailty(frame: ModelFrame, ties: str, ridge: Any, max_iter: int) -> Frai
         found, null = solve_gaussian(frame, groups, ties, penalty, _fixed(frame), max_iter)
     else:
         sample = padded_sample(frame)
-        shared = sample, pad(groups, len(sample.weights)), padded_size(count), row_ties(sample, ties)
+        shared = sample, pad(groups, len(sample.weights)), padded_size(count), needed_rule(sample.risk, ties)
         found, null = run(solve_frailty_sample, *shared, penalty, _fixed(frame), np.int32(max_iter))
     return frailty_state(frame, ties, found, float(null), penalty)

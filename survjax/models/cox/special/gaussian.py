@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from survjax.core.cox.frailty import FrailtyFit
-from survjax.core.numerics.newton import Start, Status
+from survjax.core.numerics.newton import Start, Status, has_maximum
 from survjax.frames.frame import ModelFrame
 from survjax.models.cox.state import fit_state
 
@@ -34,11 +34,10 @@ def solve_gaussian(
             f"{count:,} groups of {len(frame):,} rows are past a Gaussian frailty's limits, of {MAX_GROUPS:,} groups "
             f"and {MAX_CELLS:,} for groups x rows. Use the gamma one, which has none."
         )
-    plain, wide = (
-        fit_state(frame, ties, ridge, max_iter).solution,
-        fit_state(with_indicators(frame, groups), ties, 0, 0),
-    )
-    without, start = plain.value - ridge @ plain.coef**2 / 2, Start.at(np.zeros(p + count))
+    plain = fit_state(frame, ties, ridge, max_iter).solution
+    wide = fit_state(with_indicators(frame, groups), ties, 0, 0)
+    without = plain.value - ridge @ plain.coef**2 / 2
+    start = Start.at(np.zeros(p + count))
 
     def at(log_variance: float) -> Any:
         nonlocal start
@@ -51,17 +50,18 @@ def solve_gaussian(
         found, own = at(log_variance), np.exp(log_variance)
         return float(np.sum(found.coef[p:] ** 2) + np.trace(found.covariance[p:, p:])) / (count * own) - 1
 
-    is_sound = plain.status in (Status.CONVERGED, Status.SINGULAR)
+    is_sound = has_maximum(plain.status)
     if variance is None and is_sound:
         above = next((k for k, value in enumerate(_VARIANCES) if not excess(value) > 1e-12), None)
         if above is None:
             raise ValueError("The frailty's variance is infinite: the groups' times do not overlap. Use strata().")
-        variance = above and np.exp(brentq(excess, *_VARIANCES[above - 1 : above + 1], xtol=1e-7))
+        variance = np.exp(brentq(excess, _VARIANCES[above - 1], _VARIANCES[above], xtol=1e-7)) if above else 0
     if not (variance and is_sound):
         parts: tuple = plain.coef, np.float64(0), without, without, plain.information, plain.covariance, np.zeros(count)
         return FrailtyFit(*parts, *plain[4:8]), float(plain.start_value)
     found = at(np.log(variance))
-    (coef, effects), (own, mixed, of_effects) = np.split(found.coef, [p]), _blocks(found.information, p)
+    coef, effects = np.split(found.coef, [p])
+    own, mixed, of_effects = _blocks(found.information, p)
     loglik = (
         found.value - (ridge @ coef**2 + effects @ effects / variance + np.linalg.slogdet(variance * of_effects)[1]) / 2
     )

@@ -36,7 +36,7 @@ from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.prediction.varying import VaryingHazards, transformed_values
 from survjax.models.resampling.draws import in_one_batch, refit_size
-from survjax.models.sample import pad, padded_sample
+from survjax.models.sample import pad_rows, padded_sample
 from survjax.runtime.programs import run
 
 MAX_TT_WORK = 10**11  # rows x death times x columns
@@ -90,7 +90,9 @@ class TransformedState(CoxState):
     def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
         """Through each row's copy at each death time."""
         (copies, eta), rows = self._copies()
-        sets, weights, count = copies.stratum_codes, copies.case_weights, len(self.frame)
+        sets = copies.stratum_codes
+        weights = copies.case_weights
+        count = len(self.frame)
         eta = eta - (np.bincount(sets, eta) / np.bincount(sets))[sets]  # or else a late set's risks could be lost
         on_jumps = jump_influence(sets.max() + 1, sets - 1, sets, weights * np.exp(eta), weights * copies.status)
         on_coefficients = self.influence()
@@ -129,14 +131,17 @@ class TransformedState(CoxState):
         if not robust:
             return found
         [(copies, eta)], width = self.rankings(), len(steps.time)
-        sets, weights, codes = copies.stratum_codes, copies.case_weights, merged_units(self.frame, width)
+        sets = copies.stratum_codes
+        weights = copies.case_weights
+        codes = merged_units(self.frame, width)
         rows = sets - 1, sets, weights * np.exp(eta + found.log_jumps[sets]), weights * copies.status
         of_unit = np.empty_like(codes)
         of_unit[self.frame.units] = codes
         shifts = jump_shifts(*rows, of_unit[copies.units], (width, codes.max() + 1))
         root, factor = sum_by(codes, self.influence()).T, inflation(self.frame)
         bias = self.bias_errors().T
-        root, shifts = np.hstack([factor * root, bias]), np.pad(factor * shifts, ((0, 0), (0, bias.shape[1])))
+        root = np.hstack([factor * root, bias])
+        shifts = np.pad(factor * shifts, ((0, 0), (0, bias.shape[1])))
         return replace(found, variances=0 * found.variances, root=root, shifts=shifts)
 
     def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:
@@ -161,7 +166,9 @@ class TransformedCox(CoxModel):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_solution" in state:  # as earlier releases pickled it
-            frame, (ties, ridge, *_), names = state["_frame"], state["_options"], state["_estimates"].names
+            frame = state["_frame"]
+            ties, ridge, *_ = state["_options"]
+            names = state["_estimates"].names
             own = transformed_state(
                 frame, ties, read_ridge(ridge, names), state["_solution"], names[len(frame.names) :], None
             )
@@ -220,7 +227,7 @@ class TransformedCox(CoxModel):
 
 def _arguments(frame: ModelFrame) -> np.ndarray:
     assert frame.tt is not None
-    return pad(frame.tt.T, refit_size(frame)).T
+    return pad_rows(frame.tt, refit_size(frame))
 
 
 def transformed_state(

@@ -1,4 +1,4 @@
-"""A block of refits as lanes: arrays are (rows, refits), and every pass over the rows serves them all."""
+"""A block of refits as weightings of the rows. Arrays are (rows, refits), so one pass serves them all."""
 
 from typing import NamedTuple
 
@@ -12,16 +12,16 @@ from survjax.core.risk.terms import UNTIED, likelihood_terms
 DIRECT_TERMS = 8
 
 
-class Lanes(NamedTuple):
+class Weightings(NamedTuple):
     """How each refit weighs the rows. The data's offset must keep exp(eta) in range at the known fit."""
 
     weights: Array  # of all a row's copies together
     copies: Array | None  # if a row can count as several tied deaths, as it does in a resample under Efron's rule
     ties: str  # the rule for the rows themselves: the model's, or UNTIED
 
-    def under_breslow(self) -> "Lanes":
+    def under_breslow(self) -> "Weightings":
         """The same weights under the cheaper rule."""
-        return Lanes(self.weights, None, UNTIED if self.ties == UNTIED else "breslow")
+        return Weightings(self.weights, None, UNTIED if self.ties == UNTIED else "breslow")
 
 
 class Deaths(NamedTuple):
@@ -31,16 +31,18 @@ class Deaths(NamedTuple):
     number: Array | None  # under Efron's rule
 
 
-def deaths_of(lanes: Lanes, data: CoxData) -> Deaths:
-    """Each lane's deaths."""
+def deaths_of(refits: Weightings, data: CoxData) -> Deaths:
+    """Each refit's deaths."""
 
     def by_time(values: Array) -> Array:
-        return likelihood_terms(data.risk, values, lanes.under_breslow().ties).weight
+        return likelihood_terms(data.risk, values, refits.under_breslow().ties).weight
 
-    total = by_time(lanes.weights)
-    if lanes.copies is None and lanes.ties != "efron":
+    total = by_time(refits.weights)
+    if refits.copies is None and refits.ties != "efron":
         return Deaths(total, None)
-    count = by_time(jnp.where(lanes.weights != 0, 1 if lanes.copies is None else lanes.copies, 0).astype(total.dtype))
+    count = by_time(
+        jnp.where(refits.weights != 0, 1 if refits.copies is None else refits.copies, 0).astype(total.dtype)
+    )
     return Deaths(safe_divide(total, count), count)
 
 
