@@ -12,6 +12,7 @@ from survjax import studies
 from survjax.check import check
 from survjax.messages import counted
 from survjax.runtime import cache
+from survjax.studies.config import bundled_names
 
 _STUDIES = {
     "table2": (studies.table2, "Schemper and Henderson's Table 2, on explained variation"),
@@ -34,9 +35,8 @@ def _parser() -> argparse.ArgumentParser:
     names = study.add_subparsers(dest="study", required=True)
     for name, (_, summary) in _STUDIES.items():
         options = names.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        options.add_argument(
-            "--config", metavar="FILE", help="a TOML design, or the name of one that ships with survjax"
-        )
+        shipped = ", ".join(bundled_names(name))
+        options.add_argument("--config", metavar="FILE", help=f"a TOML design, or one that ships: {shipped}")
         options.add_argument("--replicates", type=int, metavar="N", help="data sets a cell (default: the config's)")
         options.add_argument("--seed", type=int, metavar="S", help="(default: the config's)")
         options.add_argument(

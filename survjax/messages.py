@@ -51,3 +51,8 @@ def counted(count: int, noun: str) -> str:
 def show_rows(index: Any, marked: Any) -> str:
     """The count and labels of the marked rows."""
     return f"{counted(int(marked.sum()), 'row')} ({show(index[marked])})"
+
+
+def each_subject(labels: Any) -> str:
+    """The start of a sentence about one subject or several, whose verb is singular."""
+    return f"Subject {show(labels)}" if len(labels) == 1 else f"Each of the subjects {show(labels)}"

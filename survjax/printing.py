@@ -13,7 +13,11 @@ _MAX_ROWS, _SHOWN_ROWS, _MAX_TEXT = 60, 30, 400
 
 def format_p(p: float) -> str:
     """A p-value to the digits that mean something."""
-    return "NA" if np.isnan(p) else "<2e-16" if p < 2e-16 else f"{p:.3f}" if p >= 0.001 else f"{p:.1e}"
+    if np.isnan(p):
+        return "NA"
+    if p < 2e-16:
+        return "<2e-16"
+    return f"{p:.3f}" if p >= 0.001 else f"{p:.1e}"
 
 
 def p_text(p: float) -> str:
@@ -23,7 +27,13 @@ def p_text(p: float) -> str:
 
 def rounded_p(p: float) -> str:
     """A p-value as journals print it."""
-    return "" if np.isnan(p) else "<0.001" if p < 0.001 else ">0.99" if p >= 0.995 else f"{p:.{2 + int(p < 0.0995)}f}"
+    if np.isnan(p):
+        return ""
+    if p < 0.001:
+        return "<0.001"
+    if p >= 0.995:
+        return ">0.99"
+    return f"{p:.3f}" if p < 0.0995 else f"{p:.2f}"
 
 
 def interval_text(estimate: float, lower: float, upper: float, digits: int | None = None) -> str:
@@ -57,7 +67,8 @@ def format_table(table: pd.DataFrame) -> list[list[str]]:
     """A header row, then a row of text for each row of the table, led by its label. A long one is cut."""
     rows = [[str(table.index.name or ""), *map(str, table.columns)]]
     left_out = len(table) - _SHOWN_ROWS
-    table, is_cut = table[:_SHOWN_ROWS] if len(table) > _MAX_ROWS else table, len(table) > _MAX_ROWS
+    if is_cut := len(table) > _MAX_ROWS:
+        table = table[:_SHOWN_ROWS]
     for label, values in zip(table.index, table.itertuples(index=False)):
         rows.append([str(label), *(_cell(value, str(column)) for value, column in zip(values, table.columns))])
     return [*rows, [f"... {counted(left_out, 'more row')}", *[""] * table.shape[1]]] if is_cut else rows

@@ -10,7 +10,7 @@ import pandas as pd
 from survjax.frames.formula.terms import ALL_EVENTS
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import used_levels
-from survjax.frames.response import check_censoring_code
+from survjax.frames.response import check_censoring_code, warn_of_blank_outcomes
 from survjax.frames.table import as_table, find_column, read_argument, read_column
 from survjax.frames.text_checks import check_missing_marks, check_spelling
 from survjax.messages import show, show_rows, warn
@@ -32,6 +32,8 @@ def read_causes(frame: ModelFrame, data: Any, censored: Any, causes: Any) -> tup
         check_missing_marks(name, used_levels(frame.status))
     if censored is not None and formula.response[-1] != ALL_EVENTS.format(formula.response[0]):
         check_censoring_code(frame.status if isinstance(frame.status, pd.Categorical) else found, name, censored)
+    if censored is None and not frame.kept.all() and (column := formula.bare_column(formula.response[-1])):
+        warn_of_blank_outcomes(read_column(find_column(as_table(data), column)), name)
     seen = [value for value in values if value != censored]
     if not seen:
         raise ValueError(f"There are no events: {name!r} is {censored!r} in every row. Check the column.")

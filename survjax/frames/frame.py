@@ -23,6 +23,10 @@ from survjax.frames.text_checks import is_text
 from survjax.frames.usage import check_nesting, check_usage
 from survjax.messages import counted, show_rows, warn
 
+# The fields of a frame that have an entry for each row.
+_BY_ROW: tuple[str, ...] = ("X", "time", "start", "status", "offset", "strata", "weights", "cluster", "index")
+_BY_ROW += ("limits", "tt", "subject", "exposed")
+
 
 @dataclass(frozen=True)
 class ModelFrame:
@@ -105,24 +109,9 @@ class ModelFrame:
 
     def take(self, rows: np.ndarray | slice) -> "ModelFrame":
         """Some of the rows, by position, under the same coding. They may repeat."""
-        names: tuple[str, ...] = (
-            "X",
-            "time",
-            "start",
-            "status",
-            "offset",
-            "strata",
-            "weights",
-            "cluster",
-            "index",
-            "limits",
-            "tt",
-        )
-        names += ("subject", "exposed")
-        own: dict[str, Any] = {name: getattr(self, name)[rows] for name in names if getattr(self, name) is not None}
-        own |= {
-            name: {key: column[rows] for key, column in getattr(self, name).items()} for name in ("jumps", "variables")
-        }
+        own: dict[str, Any] = {name: getattr(self, name)[rows] for name in _BY_ROW if getattr(self, name) is not None}
+        for name in ("jumps", "variables"):
+            own[name] = {key: column[rows] for key, column in getattr(self, name).items()}
         return replace(self, **own, kept=np.ones(len(own["time"]), bool))
 
     def subset(self, rows: np.ndarray) -> "ModelFrame":
@@ -206,7 +195,8 @@ def build_frame(
     case_weights = None if weights is None else _weights(*extras["weights"], table.index)
     rows, kept = _complete_rows(rows, dict(extras.values()), case_weights)
     start, time, at_risk = _intervals(rows, merge_times, signed)
-    rows, kept[kept.copy()] = rows.select(at_risk), at_risk
+    rows = rows.select(at_risk)
+    kept[np.flatnonzero(kept)] = at_risk
 
     if coding is None:
         check_usage(parsed, rows.columns, text, [name for name in series if getattr(series[name].dtype, "tz", None)])
@@ -274,7 +264,9 @@ def _complete_rows(
         rows = rows.select(kept)
         results = rows.missing_results(expressions)
         if (lacking := any_of(results, len(rows.index))).any():
-            rows, gaps, missing[kept] = rows.select(~lacking), gaps | results, lacking
+            rows = rows.select(~lacking)
+            gaps |= results
+            missing[kept] = lacking
             kept &= ~missing
     counts = ", ".join(f"{name!r} ({marked.sum():,})" for name, marked in gaps.items() if marked.any())
     if not kept.any():

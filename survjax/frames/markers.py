@@ -13,11 +13,8 @@ class Markers:
     """A table, or anything that has a shape and can be sliced as [:, a:b]: a memory map, a sparse matrix, HDF5."""
 
     def __init__(self, given: Any, table: pd.DataFrame):
-        if (
-            isinstance(given, pd.DataFrame | pd.Series)
-            and len(given) == len(table)
-            and not given.index.equals(table.index)
-        ):
+        has_index = isinstance(given, pd.DataFrame | pd.Series) and len(given) == len(table)
+        if has_index and not given.index.equals(table.index):
             raise ValueError("markers has another index than the table. Align the two, or pass markers.to_numpy().")
         given = [given] if isinstance(given, str) else given
         if isinstance(given, list | tuple) and given and all(isinstance(name, str) for name in given):
@@ -41,11 +38,8 @@ class Markers:
             raise ValueError(f"{subject} must hold numbers, not {types[wrong[0]]}. Code genotypes as 0, 1 and 2.")
         # One type for all columns, so that one program serves them. A narrow one stays so until it is on the device.
         is_plain = all(isinstance(dtype, np.dtype) for dtype in types) and not isinstance(given, np.ma.MaskedArray)
-        common = (
-            np.result_type(*{np.int8 if dtype.kind == "b" else dtype for dtype in types})
-            if is_plain
-            else np.dtype(float)
-        )
+        numeric = {np.int8 if dtype.kind == "b" else dtype for dtype in types}
+        common = np.result_type(*numeric) if is_plain else np.dtype(float)
         self.dtype = common.newbyteorder("=") if common.itemsize <= 8 else np.dtype(float)
 
     def read(self, low: int, high: int) -> np.ndarray:

@@ -44,6 +44,8 @@ def difference(
         if name in stepped and name not in map(tidy_name, given):
             raise _depends_on([name])
         first = second.assign(**{name: _moved(second[name], per)})
+        if not _is_transformed(frame, name):
+            given.append(name)  # so its own value is not what the ratio could depend on
     else:
         if versus is None or per != 1:
             raise ValueError("A profile is compared with another one: give versus={...}, and leave `per` out.")
@@ -106,14 +108,18 @@ def _differences(
     first = np.column_stack([columns(rows), rows.offset]).reshape(len(profiles), len(reference), -1)
     differences = first - np.column_stack([columns(base), base.offset])
     differences[~known] = np.nan
-    varies = ~(
-        np.ptp(differences, axis=1) <= 1e-9 * np.abs(differences).max(axis=1) + 1e-13 * np.abs(first).max(axis=1)
-    )
+    rounding = 1e-9 * np.abs(differences).max(axis=1) + 1e-13 * np.abs(first).max(axis=1)
+    varies = ~(np.ptp(differences, axis=1) <= rounding)
     if varies.any():
         terms = [term for term, own in zip(coding.formula.terms, _columns_by_term(frame)) if varies[:, own].any()]
         involved = coding.formula.variables(*itertools.chain(*terms)) or coding.tt_variables or coding.variables
         raise _depends_on([name for name in involved if name not in given] or involved)
     return differences[:, 0]
+
+
+def _is_transformed(frame: ModelFrame, name: str) -> bool:
+    formula = frame.coding.formula
+    return name in formula.variables(*(code for code in formula.factors if formula.bare_column(code) is None))
 
 
 def _described(profile: Profile) -> str:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.frames.table import Column, as_numbers, number_advice
-from survjax.messages import show, show_rows, warn
+from survjax.frames.table import Column, as_numbers, is_missing, number_advice
+from survjax.messages import counted, show, show_rows, warn
 
 _EPS = float(np.finfo(float).eps)
 
@@ -46,6 +46,15 @@ def check_censoring_code(column: Any, name: str, censored: Any) -> None:
         if isinstance(values[0], str) or isinstance(censored, str):
             raise ValueError(f"{message} Give the right one (in the formula, or as censored=).")
         warn(f"{message} Every row counts as an event; check the coding.")
+
+
+def warn_of_blank_outcomes(column: Column, name: str) -> None:
+    """With censored=None, empty cells were probably meant as the censored rows."""
+    if count := int(is_missing(column).sum()):
+        warn(
+            f"{name!r} is missing in {counted(count, 'row')}, and censored=None does not make those censored: they are "
+            "dropped. If they had no event, give them a code with .fillna('none'), and write censored='none'."
+        )
 
 
 def merge_close_times(times: np.ndarray) -> np.ndarray:

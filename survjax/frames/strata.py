@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,3 +72,8 @@ def learn_strata(names: list[str], columns: list[Column]) -> tuple[Strata, np.nd
     if len(columns) > 1:
         codes, keys = pd.factorize(np.ravel_multi_index(places, [len(values) for values in levels]), sort=True)
     return Strata(tuple(names), tuple(levels), keys), codes
+
+
+def as_pairs(first: Any, second: Any) -> np.ndarray:
+    """Pairs, held as complex numbers, which NumPy sorts and searches by the first and then by the second."""
+    return first + 1j * second

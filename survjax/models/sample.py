@@ -4,7 +4,6 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -30,11 +29,6 @@ def rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
     """The rows of each code that occurs, in the codes' order."""
     order = np.argsort(codes, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-
-
-def as_pairs(first: Any, second: Any) -> np.ndarray:
-    """Pairs of numbers that `sort`, `unique` and `searchsorted` take in order of the first, and then of the second."""
-    return first + 1j * second
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The drawing behind every result's `plot` method. Each function draws on `ax`, or on a new figure, and returns it."""
 
 from survjax.plots.accuracy import shrinkage, variation
-from survjax.plots.at_risk import Followed
+from survjax.plots.at_risk import RiskTable
 from survjax.plots.canvas import Axes
 from survjax.plots.diagnostics import panel, processes, schoenfeld
 from survjax.plots.paths import coefficient_paths, cvl_path
@@ -12,8 +12,8 @@ from survjax.plots.validation import calibration, decision_curve, over_time
 
 __all__ = [
     "Axes",
-    "Followed",
     "Points",
+    "RiskTable",
     "boxed",
     "calibration",
     "coefficient_paths",

@@ -32,13 +32,8 @@ def _levels(coding: Coding, term: str) -> list[tuple[str, int | None]] | None:
         if not others and reduced and variable.levels and coding.formula.label(code) == term:
             sources = variable.coded(True).sources
             if all(isinstance(source, int) and source >= 0 for source in sources):
-                return [
-                    (
-                        f"{level:.10g}" if isinstance(level, float) else str(level),
-                        sources.index(k) if k in sources else None,
-                    )
-                    for k, level in enumerate(variable.levels)
-                ]
+                labels = [f"{level:.10g}" if isinstance(level, float) else str(level) for level in variable.levels]
+                return [(label, sources.index(k) if k in sources else None) for k, label in enumerate(labels)]
     return None
 
 

@@ -8,12 +8,15 @@ import numpy as np
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.counts import counted_by, number_at_risk
-from survjax.plots.at_risk import Followed
+from survjax.frames.strata import as_pairs
+from survjax.plots.at_risk import RiskTable
 from survjax.printing import p_text
 
 
 def _read_counts(counts: Any, at_risk: Any) -> list[str]:
-    names = list(counts) if isinstance(counts, list | tuple) else [] if counts is None else [counts]
+    if counts is None:
+        return []
+    names = list(counts) if isinstance(counts, list | tuple) else [counts]
     for name in names:
         if name not in ("events", "censored"):
             raise ValueError(f"counts={name!r} is not known. Use one of 'events', 'censored'.")
@@ -22,9 +25,9 @@ def _read_counts(counts: Any, at_risk: Any) -> list[str]:
     return names
 
 
-def followed(
+def risk_table(
     frame: ModelFrame, at_risk: Any, counts: Any, marks: bool, rows: Any = slice(None), cause: int = 0, **more: Any
-) -> Followed:
+) -> RiskTable:
     """What a plot shows of the data. A row that another of its subject's follows is no censoring.
 
     Args: cause: the code of the events to count, or 0 for all.
@@ -32,7 +35,7 @@ def followed(
     is_censored, codes = frame.status == 0, frame.stratum_codes
     if frame.start is not None:
         units = 0 if frame.cluster is None else frame.cluster
-        is_censored &= ~np.isin(units + 1j * frame.time, units + 1j * frame.start)
+        is_censored &= ~np.isin(as_pairs(units, frame.time), as_pairs(units, frame.start))
     censored = (
         [np.unique(frame.time[is_censored & (codes == k)]) for k in range(len(frame.group_labels))] if marks else None
     )
@@ -45,12 +48,13 @@ def followed(
         return counted_by(frame, frame.time, frame.case_weights * ends[name], at, "left")[rows]
 
     so_far: dict[str, Any] = {name: partial(up_to, name) for name in _read_counts(counts, at_risk)}
-    return Followed(
+    return RiskTable(
         list(frame.group_labels[rows]),
         lambda at: number_at_risk(frame, at, frame.origin)[rows],
         so_far,
         times,
         censored,
+        is_weighted=bool((frame.case_weights % 1).any()),
         **more,
     )
 

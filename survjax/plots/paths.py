@@ -33,7 +33,7 @@ def coefficient_paths(paths: pd.DataFrame, table: pd.DataFrame, chosen: int, ax:
     if len(order) > _NAMED:
         canvas.ax.plot(paths.index, paths.iloc[:, order[_NAMED:]], color="0.8", linewidth=0.6)
     canvas.ax.axvline(table["penalty"].iloc[chosen], color="black", linestyle=":", linewidth=1)
-    return _over_penalties(canvas, table, "outside", ylabel="Coefficient, a standard deviation")
+    return _over_penalties(canvas, table, "outside", ylabel="Coefficient per standard deviation")
 
 
 def cvl_path(table: pd.DataFrame, best: float, simplest: float, ax: Any, style: dict) -> Any:

@@ -18,11 +18,11 @@ def ratio_ticks(low: float, high: float) -> np.ndarray:
     span = np.log10(high / low)
     if span < 0.45:
         step = next(s for s in (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5) if (high - low) / s <= 5)
-        return (
-            np.arange(max(np.floor((low - 1) / step), 1 - np.ceil(1 / step)), np.ceil((high - 1) / step) + 1) * step + 1
-        )
+        below = max(np.floor((low - 1) / step), 1 - np.ceil(1 / step))  # steps from 1, which stay above 0
+        return 1 + step * np.arange(below, np.ceil((high - 1) / step) + 1)
     powers = 10.0 ** np.arange(-24, 25)
-    ticks = np.outer(powers, [1, 2, 5]).ravel() if span < 2 else powers[24 % (every := int(span // 6) + 1) :: every]
+    every = int(span // 6) + 1
+    ticks = np.outer(powers, [1, 2, 5]).ravel() if span < 2 else powers[24 % every :: every]
     return ticks[np.searchsorted(ticks, low, "right") - 1 : np.searchsorted(ticks, high) + 1]
 
 
@@ -90,15 +90,8 @@ def forest(
     ]
     _text_columns(canvas, {f"{name} ({100 * level:g}% CI)": texts} | (columns or {}))
     if is_ratio:
-        ticks = ratio_ticks(
-            *canvas.chosen(
-                "xlim",
-                (
-                    np.min(rows["lower"].to_numpy()[known], initial=1),
-                    np.max(rows["upper"].to_numpy()[known], initial=1),
-                ),
-            )
-        )
+        reached = rows["lower"].to_numpy()[known].min(initial=1), rows["upper"].to_numpy()[known].max(initial=1)
+        ticks = ratio_ticks(*canvas.chosen("xlim", reached))
         ax.set_xscale("log")
         _ratio_axis(ax.xaxis, np.asarray(canvas.chosen("xticks", ticks)))
     canvas.finish(None, xlabel=name, ylim=(0.4 - len(rows), 0.6))

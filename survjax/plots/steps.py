@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from survjax.plots.at_risk import Followed, table_counts, table_names
+from survjax.plots.at_risk import RiskTable, table_counts, table_names
 from survjax.plots.canvas import LINE_STYLES, MAX_LEGEND, Canvas, Pair, add_legend, plain_text
 from survjax.plots.room import font_size, hides_a_line, inches, make_room
 
@@ -15,10 +15,8 @@ def _draw(canvas: Canvas, found: Any, row: int, options: dict[str, Any], bands: 
     """Only a curve that is known at all its jumps is drawn as steps. A few times are points."""
     ax, order, colour = canvas.ax, np.argsort(found.times), options["color"]
     shown = order if found._ends is None else order[found.times[order] <= found._ends[row]]
-    times, estimate, lower, upper = (
-        found.times[shown],
-        *(v[row, shown] for v in (found.estimate, found.lower, found.upper)),
-    )
+    times = found.times[shown]
+    estimate, lower, upper = (values[row, shown] for values in (found.estimate, found.lower, found.upper))
     if found._is_whole:
         times = np.maximum(times, found._origin)
         if found._ends is not None and times.size and times[-1] < found._ends[row]:
@@ -43,19 +41,21 @@ def _left_edge(ax: Any, found: Any) -> float:
     return min(found._origin, ax.dataLim.x0)
 
 
-def _canvas(ax: Any, style: dict, followed: Followed | None) -> Canvas:
-    has_table = followed is not None and followed.table_times is not False and len(followed.groups) <= MAX_LEGEND
-    return Canvas(ax, style, (6.8, 4.2 + (0.2 * (len(followed.groups) + 1) if followed and has_table else 0)))
+def _canvas(ax: Any, style: dict, risk_table: RiskTable | None) -> Canvas:
+    has_table = risk_table is not None and risk_table.table_times is not False and len(risk_table.groups) <= MAX_LEGEND
+    return Canvas(ax, style, (6.8, 4.2 + (0.2 * (len(risk_table.groups) + 1) if risk_table and has_table else 0)))
 
 
-def curves(sets: dict[Any, Any], ax: Any, bands: Any, style: dict, followed: Followed | None = None) -> Any:
+def curves(sets: dict[Any, Any], ax: Any, bands: Any, style: dict, risk_table: RiskTable | None = None) -> Any:
     """Each row of some `Curves`, which are of one quantity or of several causes. Many curves get no bands."""
-    canvas, first = _canvas(ax, style, followed), next(iter(sets.values()))
+    canvas, first = _canvas(ax, style, risk_table), next(iter(sets.values()))
     names, count = first._names, len(first.labels) * len(sets)
     bands, lines = bands == "always" or (bands and count <= _MAX_BANDS), []
     for kind, (cause, found) in enumerate(sets.items()):
         for row, name in enumerate(names):
-            label = name if len(sets) == 1 else cause if len(names) == 1 else Pair(cause, name)
+            label = name
+            if len(sets) > 1:
+                label = cause if len(names) == 1 else Pair(cause, name)
             # A group keeps its colour. In grey, more dashes than weights of line can be told apart.
             dashes, weight = (row, kind) if len(names) > len(sets) else (kind, row)
             own = {
@@ -63,12 +63,12 @@ def curves(sets: dict[Any, Any], ax: Any, bands: Any, style: dict, followed: Fol
                 "linestyle": LINE_STYLES[dashes % len(LINE_STYLES)],
                 "linewidth": 1.1 + 0.9 * (weight % 3),
             }
-            options = canvas.line(kind * len(names) + row, label, **(own if len(sets) > 1 < len(names) else {}))
+            options = canvas.line(kind * len(names) + row, label, **(own if len(sets) > 1 and len(names) > 1 else {}))
             _draw(canvas, found, row, options, bands)
             lines.append(canvas.ax.lines[-1])
-    if followed is not None and followed.censored is not None:
+    if risk_table is not None and risk_table.censored is not None:
         for place, found in enumerate(found for found in sets.values() for _ in names):
-            times = followed.censored[place % len(names)]
+            times = risk_table.censored[place % len(names)]
             times = times[:: len(times) // _MAX_MARKS + 1]
             heights = found.estimate[place % len(names), np.searchsorted(found.times, times, "right") - 1]
             canvas.ax.scatter(times, heights, 28, marker="|", color=lines[place].get_color(), linewidths=0.9)
@@ -78,12 +78,12 @@ def curves(sets: dict[Any, Any], ax: Any, bands: Any, style: dict, followed: Fol
     of_what = f" of {next(iter(sets))}" if len(sets) == 1 else ""
     quantity = first.quantity if None in sets else f"Cumulative incidence{of_what}"
     canvas.finish("best" if is_survival else "upper left", xlabel="Time", ylabel=plain_text(quantity), **limits)
-    if followed is not None:
+    if risk_table is not None:
         labels = [
             canvas.label(row, name) if len(sets) == 1 else plain_text(canvas.renamed(name))
             for row, name in enumerate(names)
         ]
-        _annotate(canvas, followed, labels, lines if len(sets) == 1 or len(names) > 1 else [None], is_survival)
+        _annotate(canvas, risk_table, labels, lines if len(sets) == 1 or len(names) > 1 else [None], is_survival)
     return canvas.ax
 
 
@@ -102,16 +102,16 @@ def boxed(sets: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]], ax: Any, s
     return canvas.ax
 
 
-def _annotate(canvas: Canvas, followed: Followed, labels: list[str], lines: list, is_survival: bool) -> None:
+def _annotate(canvas: Canvas, risk_table: RiskTable, labels: list[str], lines: list, is_survival: bool) -> None:
     """The medians, the table and the note. What depends on the size of the axes follows what takes room from them."""
     ax = canvas.ax
-    reached = np.zeros(0) if followed.medians is None else followed.medians[np.isfinite(followed.medians)]
+    reached = np.zeros(0) if risk_table.medians is None else risk_table.medians[np.isfinite(risk_table.medians)]
     if reached.size:
         look = {"colors": "0.4", "linestyles": ":", "linewidth": 0.9}
         ax.hlines(0.5, ax.get_xlim()[0], reached.max(), **look)
         ax.vlines(reached, 0, 0.5, **look)
-    has_table = followed.table_times is not False and len(labels) <= MAX_LEGEND
-    places = table_names(canvas, followed, labels, lines) if has_table else []
+    has_table = risk_table.table_times is not False and len(labels) <= MAX_LEGEND
+    places = table_names(canvas, risk_table, labels, lines) if has_table else []
     make_room(ax)
     if canvas.legend is None and (legend := ax.get_legend()) is not None and hides_a_line(legend, ax):
         legend = add_legend(ax, "best")
@@ -121,10 +121,10 @@ def _annotate(canvas: Canvas, followed: Followed, labels: list[str], lines: list
             ax.survjax_legend = "outside"
             canvas.widen(inches(add_legend(ax, "outside")))
         make_room(ax)
-    if followed.note:
-        _note(ax, plain_text(followed.note), reached, is_survival)
+    if risk_table.note:
+        _note(ax, plain_text(risk_table.note), reached, is_survival)
     if has_table:
-        table_counts(canvas, followed, places)
+        table_counts(canvas, risk_table, places)
 
 
 def _note(ax: Any, note: str, medians: np.ndarray, is_survival: bool) -> None:
@@ -164,9 +164,9 @@ def paired(style: dict) -> dict:
     )
 
 
-def stacked(sets: dict[Any, Any], row: int, ax: Any, style: dict, followed: Followed | None = None) -> Any:
+def stacked(sets: dict[Any, Any], row: int, ax: Any, style: dict, risk_table: RiskTable | None = None) -> Any:
     """One row's cumulative incidences on top of each other. The space above them is survival."""
-    canvas, first = _canvas(ax, style, followed), next(iter(sets.values()))
+    canvas, first = _canvas(ax, style, risk_table), next(iter(sets.values()))
     order = np.argsort(first.times)
     order = order if first._ends is None else order[first.times[order] <= first._ends[row]]
     times = np.maximum(first.times[order], first._origin if first._is_whole else -np.inf)
@@ -185,11 +185,8 @@ def stacked(sets: dict[Any, Any], row: int, ax: Any, style: dict, followed: Foll
     canvas.ax.margins(x=0)
     title = plain_text(first._names[row]) if len(first.labels) > 1 else ""
     canvas.finish("upper left", xlabel="Time", ylabel="Cumulative incidence", ylim=(0, 1), title=title)
-    if followed is not None:
-        names = (
-            [title] if followed.groups == first._names[row : row + 1] else list(map(canvas.renamed, followed.groups))
-        )
-        _annotate(
-            canvas, followed, names if names == [title] else list(map(plain_text, names)), [None] * len(names), False
-        )
+    if risk_table is not None:
+        is_own = risk_table.groups == first._names[row : row + 1]
+        names = [title] if is_own else [plain_text(canvas.renamed(name)) for name in risk_table.groups]
+        _annotate(canvas, risk_table, names, [None] * len(names), False)
     return canvas.ax

@@ -74,4 +74,4 @@ def zipped(error: np.ndarray, margin: np.ndarray, level: float, ax: Any, style: 
     ax.axvline(0, color="black", linewidth=0.8)
     ax.axhline(100 * level, color="black", linestyle="--", linewidth=0.8)
     names = {"xlabel": f"{100 * level:g}% interval, less the truth", "ylabel": "Centile of |z|"}
-    return canvas.finish("lower right", ylim=(0, 100), **names)
+    return canvas.finish("outside", ylim=(0, 100), **names)

@@ -170,9 +170,9 @@ class Job:
         def work(number: int) -> Any:
             low, high = bounds[number]
             place = number % len(devices)
-            rows = (
-                slice(low, high) if high - low == plan.chunk else np.minimum(np.arange(low, low + plan.chunk), high - 1)
-            )
+            rows: Any = slice(low, high)
+            if high - low < plan.chunk:  # a short chunk repeats its last member
+                rows = np.minimum(np.arange(low, low + plan.chunk), high - 1)
             with inherited(), one_blas_thread():
                 result = programs[place]([leaf[rows] for leaf in members], np.int32(high - low), arrays[place])
                 return jax.tree.map(lambda leaf: np.asarray(leaf)[: high - low], result)
@@ -292,7 +292,8 @@ def chunk_program(function: Callable, lanes: int, key_types: tuple) -> jax.stage
             start = index * lanes
             return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), results, block(start))
 
-        size, block = len(chunk[0]), jax.jit(block)
+        size = len(chunk[0])
+        block = jax.jit(block)
         if size == lanes:
             return block(jnp.int32(0))
         shapes = jax.eval_shape(block, jnp.int32(0))

@@ -36,7 +36,8 @@ def is_traced(value: Any) -> bool:
     if tracer := find("Tracer"):
         return isinstance(value, tracer)
     try:
-        isinstance(value, jax.Array) and value.is_deleted()
+        if isinstance(value, jax.Array):
+            value.is_deleted()  # only an array that exists can answer
     except jax.errors.ConcretizationTypeError:
         return True
     return False

@@ -34,7 +34,9 @@ def compiling(is_kept: bool) -> Iterator[None]:
     """The scope of one compilation."""
     global _wait
     started = time.monotonic()
-    wait = _wait = _wait if started - _wait.ended < _PAUSE else _Wait()
+    if started - _wait.ended >= _PAUSE:
+        _wait = _Wait()
+    wait = _wait
     timer = threading.Timer(max(PATIENCE - wait.spent, 0), wait.show, [is_kept])
     if not _QUIET.get() and sys.stderr is not None:
         timer.start()

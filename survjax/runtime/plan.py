@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from survjax.machine import cpu_count
-from survjax.runtime.padding import ceil_div
+from survjax.runtime.padding import ceil_div, round_up
 
 _CPU_CHUNK_BYTES = 2**29  # of array traffic in one dispatch: long enough to hide Python, short enough for progress
 _CPU_MAX_CHUNK = 256
@@ -50,9 +50,9 @@ def make_plan(footprint: int, size: int, devices: list, chunk: int | None = None
             room = room_on_accelerator(footprint, devices[0])
             even = ceil_div(size, ceil_div(size, room * workers) * workers)
             step = 2 ** max(even.bit_length() - 5, 0)  # similar sizes share a program, and waste a sixteenth at most
-            chunk = min(ceil_div(even, step) * step, room)
+            chunk = min(round_up(even, step), room)
     lanes = min(lanes or chunk, chunk)
-    return Plan(ceil_div(chunk, lanes) * lanes, lanes, workers)
+    return Plan(round_up(chunk, lanes), lanes, workers)
 
 
 def is_short_of_room(plan: Plan, size: int, devices: list) -> bool:

@@ -91,7 +91,9 @@ class Evaluator:
         return None
 
     def _evaluate(self, calls: Iterable[list], count: int, is_forced: bool) -> list:
-        program, tree = self._translation = self._translation or self._translated()
+        if self._translation is None:
+            self._translation = self._translated()
+        program, tree = self._translation
         price = _COMPILE_SECONDS[0] + _COMPILE_SECONDS[1] * program.operations
         meter = Meter(math.inf if is_forced else price * (1 - self._spent))
         if program.largest > MAX_TEMPORARY and not is_forced:

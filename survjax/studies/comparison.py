@@ -13,7 +13,7 @@ _COLUMNS = ("first", "second", "difference", "mcse", "lower", "upper")
 _NEEDS_SE = ("model_se", "se_error", "coverage", "power")
 
 
-def _shares(measure: str, sample: Sample, rows: np.ndarray, z: float, null: float) -> np.ndarray:
+def _contributions(measure: str, sample: Sample, rows: np.ndarray, z: float, null: float) -> np.ndarray:
     """A value for each replicate, whose mean is the measure. A measure that is no mean is linearised."""
     estimate, se = sample.estimate[rows], sample.se[rows]
     error = estimate - sample.truth[rows]
@@ -29,8 +29,8 @@ def _shares(measure: str, sample: Sample, rows: np.ndarray, z: float, null: floa
             ratio = model.mean() / empirical.mean()
             se_error = ratio - 1 + (model - ratio * empirical) / empirical.mean()
         return {"empirical_se": empirical, "model_se": model, "se_error": se_error}[measure]
-    found = {"mean": estimate, "bias": error, "mse": error**2}
-    return 1.0 * (found | {"coverage": np.abs(error) <= z * se, "power": np.abs(estimate - null) > z * se})[measure]
+    marks = {"coverage": np.abs(error) <= z * se, "power": np.abs(estimate - null) > z * se}
+    return {"mean": estimate, "bias": error, "mse": error**2, **marks}[measure].astype(float)
 
 
 def check_measure(measure: str, se: Any, truth: Any, null: float) -> None:
@@ -52,7 +52,7 @@ def paired_table(pairs: list[tuple[Sample, Sample]], measure: str, level: float,
         both = pair[0].is_usable & pair[1].is_usable
         numbers: tuple = (np.nan,) * len(_COLUMNS)
         if (count := int(both.sum())) > 1:
-            first, second = (_shares(measure, sample, both[sample.is_usable], z, null) for sample in pair)
+            first, second = (_contributions(measure, sample, both[sample.is_usable], z, null) for sample in pair)
             difference = np.mean(first - second)
             mcse = np.std(first - second, ddof=1) / np.sqrt(count)
             margin = critical_value(0.95) * mcse

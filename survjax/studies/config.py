@@ -27,18 +27,31 @@ def bundled_config(name: str) -> Path:
     return (here if (here / "configs").is_dir() else here.parent.parent) / "configs" / f"{name}.toml"
 
 
+def bundled_names(study: str) -> list[str]:
+    """Those of the configs that ship for one study."""
+    paths = sorted(bundled_config(study).parent.glob("*.toml"))
+    return [path.stem for path in paths if read_toml(path).get("study") == study]
+
+
+def _encoding(raw: bytes) -> str:
+    """From the byte-order mark, or else from the zero byte that UTF-16 puts beside an ASCII letter."""
+    if raw.startswith(codecs.BOM_UTF32_LE):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if raw[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
+
+
 def read_toml(path: str | os.PathLike) -> dict[str, Any]:
     """A TOML file in UTF-8, UTF-16 or a Windows code page, with any line ending."""
     try:
         raw = Path(path).read_bytes()
     except OSError as error:
         raise StudyError(f"Cannot read the config {path}: {error.strerror}.") from error
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-32" if raw.startswith(codecs.BOM_UTF32_LE) else "utf-16"
-    else:
-        encoding = "utf-16-le" if raw[1:2] == b"\0" else "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
     # Keys and values are ASCII, so bytes from a code page matter only in comments; elsewhere they fail below.
-    lines = raw.decode(encoding, errors="replace").replace("\xa0", " ").rstrip("\x1a").splitlines()
+    lines = raw.decode(_encoding(raw), errors="replace").replace("\xa0", " ").rstrip("\x1a").splitlines()
     try:
         return tomllib.loads("\n".join(lines))
     except tomllib.TOMLDecodeError as error:
@@ -52,7 +65,7 @@ def load_config(config: Config, default: str, study: str, **overrides: Any) -> d
     merged = read_toml(bundled_config(default))
     if isinstance(config, str) and config.replace("-", "").isalnum() and bundled_config(config).is_file():
         config = config if Path(config).is_file() else bundled_config(config)
-    given = dict(config) if isinstance(config, Mapping) else {} if config is None else read_toml(config)
+    given = dict(config or {}) if isinstance(config, Mapping | None) else read_toml(config)
     if not given and isinstance(config, str | os.PathLike):
         warn(f"The config {config} sets nothing, so the default study runs. Check the file.")
     if whole_number(given.get("version", CONFIG_VERSION), "version", 1, 10**6) != CONFIG_VERSION:

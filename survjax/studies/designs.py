@@ -18,14 +18,14 @@ _MAX_DESIGNS = 10**5
 def grid(**values: Any) -> list[Design]:
     """Every combination of some values, as designs for `run`. The last name changes fastest.
 
-    A single number or string is common to all. To keep a vector whole, put it in a list: `coef=[np.zeros(3)]`.
+    One number, string or baseline is common to all. To keep a vector whole, put it in a list: `coef=[np.zeros(3)]`.
 
     >>> grid(n=[100, 400], beta=[0, 0.5], law="weibull")[:2]
     [{'n': 100, 'beta': 0.0, 'law': 'weibull'}, {'n': 100, 'beta': 0.5, 'law': 'weibull'}]
     """
     choices = {}
     for name, given in values.items():
-        is_single = isinstance(given, str | Mapping) or not isinstance(given, Iterable)
+        is_single = isinstance(given, str | Mapping) or hasattr(given, "time_at") or not isinstance(given, Iterable)
         listed = [as_python(value) for value in ([given] if is_single else given)]
         if not listed:
             raise StudyError(f"{name!r} has no values. Give at least one.")
@@ -45,7 +45,7 @@ def read_designs(designs: Any, is_saved: bool) -> list[Design]:
     """A list of dicts whose values a program can take, and a folder can hold."""
     if isinstance(designs, pd.DataFrame):
         designs = designs.to_dict("records")
-    listed = [designs] if isinstance(designs, Mapping) else list(designs) if isinstance(designs, Iterable) else []
+    listed = list(designs) if isinstance(designs, Iterable) and not isinstance(designs, Mapping) else [designs]
     if not listed or not all(isinstance(design, Mapping | pd.Series) for design in listed):
         raise StudyError("There are no designs. Give a dict, or a list of them, such as studies.grid(n=[100, 400]).")
     for design in listed:

@@ -35,8 +35,8 @@ def _plot(
 ) -> plots.Axes | np.ndarray:
     """A line for each combination of the keys that vary and have no other use. The last key names the method."""
     by, method = _column(layout.by, keys, "by"), keys.columns[-1]
-    named = [] if layout.panels is None else [layout.panels] if isinstance(layout.panels, str) else list(layout.panels)
-    panels = [_column(name, keys, "panels") for name in named]
+    named = [layout.panels] if isinstance(layout.panels, str) else layout.panels
+    panels = [] if named is None else [_column(name, keys, "panels") for name in named]
     if len(panels) > 2 or len({by, *panels}) <= len(panels):
         raise StudyError(f"panels must be one key, or two for rows and columns, other than {layout.by!r}.")
     text = keys.map(lambda value: f"{value:g}" if isinstance(value, float) else str(value))
@@ -74,7 +74,9 @@ def plot_means(table: pd.DataFrame, statistic: Any, layout: Layout) -> plots.Axe
     endings = {name.partition(".")[2] or name for name in chosen}
     if len(endings) == 1 and len(chosen) > 1:
         keys = keys.assign(statistic=keys["statistic"].str.partition(".")[0])
-    title = f"Mean of {chosen[0] if len(chosen) == 1 else endings.pop()}" if len(endings) == 1 else "Mean"
+    title = "Mean"
+    if len(endings) == 1:
+        title += f" of {chosen[0] if len(chosen) == 1 else endings.pop()}"
     return _plot(keys, rows["mean"].rename(title), rows["mcse"], None, layout)
 
 

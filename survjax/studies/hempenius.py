@@ -9,12 +9,12 @@ import pandas as pd
 from jax import Array
 
 from survjax import core
+from survjax.core.inference.tails import critical_value
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Options, Out, run_builtin
 
 TERMS = ("intercept", "treatment", "marker")
-_Z = 1.959963984540054
 
 
 def competing_risks(
@@ -45,13 +45,12 @@ def competing_risks(
 
 def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
     """One cohort's estimates. Visits are one unit apart; the marker starts standard normal and takes a random walk."""
-    (marker_key, failure_key) = jax.random.split(key)
+    marker_key, failure_key = jax.random.split(key)
     n = design["n"]
     visits = design["visits"]
     truth = design["truth"]
-    moves = (
-        jax.random.normal(marker_key, (n, visits)) * jnp.where(jnp.arange(visits), design["marker_step"], 1)[None, :]
-    )
+    spread = jnp.where(jnp.arange(visits) > 0, design["marker_step"], 1)
+    moves = jax.random.normal(marker_key, (n, visits)) * spread[None, :]
     X = jnp.stack([jnp.broadcast_to(jnp.arange(n)[:, None] % 2, moves.shape), jnp.cumsum(moves, axis=1)], axis=2)
     time, cause = core.simulate_piecewise(failure_key, truth[:, 0], truth[:, 1:], X, jnp.arange(visits + 1))
     left = time[:, None] - jnp.arange(visits)[None, :]
@@ -59,7 +58,7 @@ def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
     fit = core.piecewise_fit(X.reshape(-1, 2), jnp.clip(left, 0, 1).ravel(), causes, len(truth), (left > 0).ravel())
     error = jnp.column_stack([fit.intercept, fit.coef]) - truth
     se = jnp.sqrt(jnp.diagonal(fit.covariance, axis1=1, axis2=2))
-    return {"error": error, "se": se, "covered": jnp.abs(error) <= _Z * se, "status": fit.status}
+    return {"error": error, "se": se, "covered": jnp.abs(error) <= critical_value(0.95) * se, "status": fit.status}
 
 
 def _checked(config: dict[str, Any]) -> dict[str, Any]:

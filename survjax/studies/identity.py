@@ -20,11 +20,8 @@ from survjax.studies.results import Values, count
 from survjax.studies.store import plain
 
 _REPLAYED = 32  # replicates a design
-_SOFTWARE = {
-    "jax": "JAX",
-    "survjax_source": "survjax",
-    "device": "the device",
-}  # these change what a function traces to
+# These change what a function traces to.
+_SOFTWARE = {"jax": "JAX", "survjax_source": "survjax", "device": "the device"}
 
 
 def versions() -> dict[str, str]:
@@ -44,7 +41,7 @@ def difference(stored: dict[str, Any], wanted: dict[str, Any], blocks: list[Valu
     else:
         changed = [key for key in ("designs", "seed") if stored.get(key) != wanted[key]]
     if changed:
-        return f"a different {', '.join(changed)}"
+        return f"a different {', '.join('set of designs' if key == 'designs' else key for key in changed)}"
     if stored["replicates"] > wanted["replicates"]:
         return f"a different number of replicates, {stored['replicates']:,}, which can be raised but not lowered"
     if "program" in wanted and stored.get("program") == wanted["program"]:

@@ -156,15 +156,11 @@ def _checked(config: dict[str, Any]) -> dict[str, Any]:
     resamples = whole_number(config["resamples"], "resamples", 19, 10_000)
     if set(lists["methods"]) != {"corrected"} and resamples * max(lists["n"]) > 10**7:
         raise StudyError("With the method 'published', 'resamples' times 'n' must not exceed 10,000,000.")
-    return (
-        config
-        | {key: list(dict.fromkeys(values)) for key, values in lists.items()}
-        | {
-            "resamples": resamples,
-            "alpha": real_number(config["alpha"], "alpha", 1e-4, 0.5, "a level from 0.0001 to 0.5"),
-            "weight": one_of(config["weight"], "weight", WEIGHTS),
-        }
-    )
+    checked: dict[str, Any] = {key: list(dict.fromkeys(values)) for key, values in lists.items()}
+    checked["resamples"] = resamples
+    checked["alpha"] = real_number(config["alpha"], "alpha", 1e-4, 0.5, "a level from 0.0001 to 0.5")
+    checked["weight"] = one_of(config["weight"], "weight", WEIGHTS)
+    return config | checked
 
 
 @cache

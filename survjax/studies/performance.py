@@ -1,12 +1,12 @@
 """The performance of estimators over a study's replicates (Morris, White and Crowther 2019)."""
 
 from collections.abc import Mapping
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from survjax.core.inference import tails
 from survjax.messages import show
 from survjax.studies.config import StudyError
 
@@ -34,7 +34,9 @@ class _Method(NamedTuple):
 
 def _methods(values: Mapping, estimate: Any, se: Any, status: Any) -> list[_Method]:
     if isinstance(estimate, str) and estimate not in values:
-        prefixes = [name.removesuffix(estimate) for name in values if name.endswith(f".{estimate}")] or [""]
+        prefixes = [name.removesuffix(estimate) for name in values if name.endswith(f".{estimate}")]
+        if not prefixes:
+            raise StudyError(f"There is no statistic {estimate!r}. The statistics are {show(values, 20)}.")
         found = [[name and prefix + name for name in (estimate, se, status)] for prefix in prefixes]
     else:
         estimates = [estimate] if isinstance(estimate, str) else list(estimate)
@@ -86,10 +88,11 @@ def samples(designs: Any, results: Any, estimate: Any, se: Any, truth: Any, stat
 
 
 def critical_value(level: float) -> float:
-    """The normal quantile of a two-sided interval."""
-    if not 0 < level < 1:
-        raise StudyError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
+    """The core's, with the error that studies raise."""
+    try:
+        return tails.critical_value(level)
+    except ValueError as error:
+        raise StudyError(str(error)) from None
 
 
 def _measures(sample: Sample, z: float, null: float) -> dict[str, tuple[float, float]]:

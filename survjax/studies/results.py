@@ -84,8 +84,8 @@ class StudyResult(Printable):
         return sum(int((~succeeded(values)).sum()) for values in self._values)
 
     def values(self, design: int = 0) -> pd.DataFrame:
-        """Every replicate of one design, with a column `failed`."""
-        values = self._values[design]
+        """Every replicate of one design, given by its number, with a column `failed`."""
+        values = self._of_design(design)
         return pd.DataFrame(values | {"failed": ~succeeded(values)}).rename_axis("replicate")
 
     def performance(
@@ -183,10 +183,16 @@ class StudyResult(Printable):
         **style: Any,
     ) -> plots.Axes:
         """One design's intervals from one method, ranked by how far they miss the truth. Returns the axes."""
-        if not -len(self.designs) <= design < len(self.designs):
-            raise IndexError(f"There is no design {design}. They are numbered from 0 to {len(self.designs) - 1}.")
-        found = performance.samples([self.designs[design]], [self._values[design]], estimate, se, truth, status)
+        values = self._of_design(design)
+        found = performance.samples([self.designs[design]], [values], estimate, se, truth, status)
         return figures.plot_zip(found, level, ax, style)
+
+    def _of_design(self, number: int) -> Values:
+        if not isinstance(number, int | np.integer):
+            raise TypeError(f"Give a design's number, as in the column 'design' of the table, not {number!r}.")
+        if not -len(self.designs) <= number < len(self.designs):
+            raise IndexError(f"There is no design {number}. They are numbered from 0 to {len(self.designs) - 1}.")
+        return self._values[number]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         return [self.table.set_index("design")]

@@ -144,6 +144,8 @@ def load(out: str | os.PathLike) -> StudyResult:
     if store.is_being_replaced():
         with store.locked():
             pass
+    if not store.has_manifest():
+        raise StudyError(f"There is no study in {out}. Give the folder that `run` was given as out=.")
     manifest = store.manifest()
     saved = store.finished(len(manifest["designs"]), manifest["replicates"])
     if any(count(values) < manifest["replicates"] for values in saved):

@@ -129,7 +129,7 @@ class Store:
         reached, damaged = [0] * n_designs, []
         for path in sorted(self.blocks(), key=_span_of):
             design, start, stop = _span_of(path)
-            # Blocks follow the clock, so those of a run that mended a gap can overlap older ones.
+            # Blocks follow the clock, so those of a run that filled a gap can overlap older ones.
             if design < n_designs and start <= reached[design] < min(stop, replicates):
                 if (block := _read_block(path, stop - start)) is None:
                     damaged.append((design, stop, path))

@@ -6,6 +6,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import survjax as sj
+from survjax import core, studies
 from survjax.studies import StudyError
 from tests.helpers import close
 
@@ -67,3 +68,16 @@ def test_the_figures(result):
     covers, misses = (len(lines.get_segments()) for lines in result.plot_zip(0, "mean.b", "mean.se").collections)
     close(covers / (covers + misses), result.performance("mean.b", "mean.se")["coverage"][0])
     pyplot.close("all")
+
+
+def test_a_baseline_is_one_value_of_a_grid():
+    law = core.Weibull(2.0, 3.0)
+    assert studies.grid(law=law, n=[1, 2]) == [{"law": law, "n": 1}, {"law": law, "n": 2}]
+
+
+def test_a_design_is_named_by_its_number_and_a_study_by_its_folder(tmp_path):
+    result = studies.run(lambda key, design: {"b": jax.random.normal(key)}, {"n": 1}, 3)
+    with pytest.raises(TypeError, match="design's number"):
+        result.values({"n": 1})
+    with pytest.raises(studies.StudyError, match="There is no study in"):
+        studies.load(tmp_path / "absent")

@@ -43,7 +43,7 @@ class LogRank(NamedTuple):
 
     @property
     def z(self) -> Array:
-        """Observed less expected, in standard errors. It is negative for a group with a lower hazard than the others."""
+        """Observed less expected, in standard errors. It is negative for a group with a lower hazard than the rest."""
         return jnp.where(self.df[..., None] > 0, (self.observed - self.expected) / self.se, jnp.nan)
 
     @property

@@ -8,7 +8,13 @@ import pandas as pd
 
 from survjax.frames.formula import operators
 from survjax.frames.formula.functions import LEARNING, look_up
-from survjax.frames.formula.inspection import FILLS, TESTS_FOR_MISSING, always_needed, called, is_choice, syntax
+from survjax.frames.formula.inspection import (
+    always_needed,
+    called,
+    handles_missing,
+    is_choice,
+    syntax,
+)
 from survjax.frames.formula.terms import Formula
 from survjax.frames.formula.values import Basis, Call, Factor
 from survjax.frames.levels import used_levels
@@ -177,7 +183,7 @@ class Evaluator:
 
     def _call(self, node: ast.Call) -> _Value:
         name, is_ours = called(node), isinstance(node.func, ast.Name)
-        if name in TESTS_FOR_MISSING | FILLS:
+        if handles_missing(node):
             return self._about_gaps(node)
         given = [*node.args, *(keyword.value for keyword in node.keywords)]
         learns = is_ours and name in LEARNING
@@ -226,7 +232,9 @@ class Evaluator:
         """An error in the user's terms, with the likeliest cure."""
         message = self.formula.label(f"Cannot evaluate {expression}: {error}")
         names = [name for name in self.formula.variables(expression) if isinstance(self.columns[name], pd.Categorical)]
-        if isinstance(error, NameError):
+        if isinstance(error, NameError) and "'interaction'" in str(error):
+            message += " Write a:b or a * b for terms, and a + b for groups or inside strata(a, b)."
+        elif isinstance(error, NameError):
             message += " A formula knows only a few functions, so make this a column of the table first."
         elif names and isinstance(error, TypeError):
             name, factor = names[0], used_levels(self.columns[names[0]])

@@ -124,7 +124,8 @@ def cut(
     limits = np.array([as_value_of(x, edge) for edge in edges.tolist()])
     codes = np.searchsorted(limits, x, "left" if right else "right") - 1
     if include_lowest:
-        codes[x == limits[0 if right else -1]] = 0 if right else len(edges) - 2
+        open_end, interval = (limits[0], 0) if right else (limits[-1], len(edges) - 2)
+        codes[x == open_end] = interval
     codes[codes >= len(edges) - 1] = -1
     if outside := int(((codes < 0) & ~np.isnan(x)).sum()):
         call.warn(f"the value is outside the breaks in {counted(outside, 'row')}, and counts as missing.")

@@ -37,7 +37,9 @@ def _as_date(x: Any) -> Any:
     return pd.to_datetime(x, format="ISO8601").to_datetime64()
 
 
-def _extreme(choose: Callable, *values: Any) -> Any:
+def _extreme(keeping: Callable, skipping: Callable, *values: Any, na_rm: bool = False) -> Any:
+    """pmin() or pmax(), from NumPy's version that keeps missing values and the one that skips them."""
+    choose = skipping if na_rm else keeping
     return reduce(lambda first, second: choose(as_value_of(second, first), as_value_of(first, second)), values)
 
 
@@ -65,8 +67,8 @@ PLAIN: dict[str, Any] = {name: _on_numbers(function) for name, function in _MATH
     "I": lambda x: x,
     "c": _combine,
     "seq": _sequence,
-    "pmin": partial(_extreme, np.minimum),
-    "pmax": partial(_extreme, np.maximum),
+    "pmin": partial(_extreme, np.minimum, np.fmin),
+    "pmax": partial(_extreme, np.maximum, np.fmax),
     "is_na": pd.isna,
     "as_numeric": _as_numeric,
     "as_integer": lambda x: np.trunc(_as_numeric(x)),

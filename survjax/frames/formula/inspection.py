@@ -37,6 +37,13 @@ def is_choice(node: ast.AST) -> bool:
     return isinstance(node, ast.Call) and called(node) in ("ifelse", "where") and ast.unparse(node.func) in CHOICES
 
 
+def handles_missing(node: ast.AST) -> bool:
+    """Whether a node asks where values are missing, fills them in, or is told to skip them."""
+    if isinstance(node, ast.Call) and called(node) in ("pmin", "pmax"):
+        return any(option.arg == "na_rm" for option in node.keywords)
+    return called(node) in TESTS_FOR_MISSING | FILLS
+
+
 def penalised_splines(formula: Formula) -> list[str]:
     """The pspline() terms. One that is only part of a term is refused, since its penalty would be lost."""
     found: list[str] = []
@@ -62,7 +69,7 @@ def always_needed(expression: str) -> list[str]:
     """The columns without which the expression has no value. Others may be filled in, or not be needed."""
 
     def may_do_without(node: ast.AST) -> bool:
-        return isinstance(node, ast.BoolOp) or is_choice(node) or called(node) in TESTS_FOR_MISSING | FILLS
+        return isinstance(node, ast.BoolOp) or is_choice(node) or handles_missing(node)
 
     return [expression] if ALIAS.fullmatch(expression) else _aliases(syntax(expression), may_do_without)
 
@@ -109,7 +116,7 @@ def excluded_value(expression: str) -> tuple[str, Any] | None:
 
 def tested_for_missing(expression: str) -> list[str]:
     """The calls that ask whether a value is missing, or that fill it."""
-    return [ast.unparse(node) for node in ast.walk(syntax(expression)) if called(node) in TESTS_FOR_MISSING | FILLS]
+    return [ast.unparse(node) for node in ast.walk(syntax(expression)) if handles_missing(node)]
 
 
 @lru_cache(maxsize=256)

@@ -33,6 +33,7 @@ _EXAMPLE = '"Surv(time, status) ~ age + strata(sex)"'
 def parse(text: str, table_columns: tuple[str, ...]) -> Formula:
     """Parse `Surv(...) ~ terms`. A dot stands for every column that the formula does not name."""
     code, columns = _alias_columns(text, table_columns)
+    _refuse_other_dialects(code)
     sides = _split(code, "~")
     if len(sides) != 2:
         raise ValueError(f"The formula {text!r} needs one ~, as in {_EXAMPLE}.")
@@ -60,6 +61,15 @@ def parse(text: str, table_columns: tuple[str, ...]) -> Formula:
             within += calls
     # As in R, strata() stratifies wherever it stands.
     return Formula(text, columns, response, tuple(model_terms), tuple(dict.fromkeys(specials + within)))
+
+
+def _refuse_other_dialects(code: str) -> None:
+    """What R's packages write in a formula, and what to write here."""
+    code = re.sub(_TEXT, "", code)
+    if re.search(r"_v\d+_::", code):
+        raise ValueError("A formula here names no package: write strata(x), and not survival::strata(x).")
+    if re.search(r"[~+]\s*\(\s*1\s*\|", code):
+        raise ValueError("Write a random intercept, (1 | g), as frailty(g, distribution='gaussian') in coxph.")
 
 
 def _alias_columns(text: str, table_columns: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:

@@ -5,23 +5,8 @@ import ast
 from survjax.frames.formula.functions import LEARNING, PLAIN
 from survjax.frames.formula.terms import ALIAS, Formula
 
-_NUMPY = {
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "exp",
-    "expm1",
-    "sqrt",
-    "abs",
-    "floor",
-    "ceil",
-    "round",
-    "sin",
-    "cos",
-    "tanh",
-}
-_NUMPY |= {"minimum", "maximum", "fmin", "fmax", "clip", "where", "isnan", "pi", "inf", "nan"}
+_NUMPY = {"log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "sin", "cos", "tanh", "pi", "inf", "nan"}
+_NUMPY |= {"abs", "floor", "ceil", "round", "minimum", "maximum", "fmin", "fmax", "clip", "where", "isnan"}
 _CONTRASTS = {"Treatment", "Sum", "Helmert", "Poly", "Diff"}
 _NAMES = ({*PLAIN, *LEARNING, "ifelse"} | _CONTRASTS) - {"np", "hashed", "cr", "cc", "cs"}
 _OPERATIONS = ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.List, ast.Tuple

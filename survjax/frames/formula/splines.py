@@ -99,6 +99,8 @@ def rcs(call: Call, x: Any, parms: Any = 5) -> Basis:
     def learn() -> list[float]:
         given = np.ravel(parms)
         knots = np.unique(given if len(given) > 1 else _harrell_knots(x, _count(given[0], "the number of knots", 3)))
+        if len(knots) < 3 and len(given) == 1:
+            raise ValueError("it has too few distinct values to place three knots. Use it as it is, or as a factor.")
         if len(knots) < 3:
             raise ValueError(f"it needs three different knots, but has {show(knots)}. Give them, as in c(1, 2, 5).")
         return knots.tolist()
@@ -148,7 +150,8 @@ def _read_penalty(df: Any, theta: Any, nterm: Any, degree: Any, method: Any) -> 
         raise ValueError(f"theta must lie between 0 and 1, not {theta!r}.")
     if df is not None and (np.ndim(df) or not 1 < df <= _MAX_COLUMNS / 2.5):
         raise ValueError(f"df must be above 1 and at most {_MAX_COLUMNS / 2.5:g}, not {df!r}.")
-    intervals = _count(round(2.5 * (df or (6 if method else 4)) if nterm is None else nterm), "nterm", 3)
+    usual_df = 6 if method else 4
+    intervals = _count(round(2.5 * (df or usual_df) if nterm is None else nterm), "nterm", 3)
     if theta is None and method is None and (df or 4) > intervals:
         raise ValueError(f"df={df or 4} needs an nterm of at least as much.")
     method, target = (method or "df", df or 4) if theta is None else ("theta", theta)

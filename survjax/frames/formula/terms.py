@@ -92,7 +92,7 @@ class Formula(NamedTuple):
         """This formula with other terms, and its text to match."""
         options = "".join(map(", {}={}".format, ("distribution", "theta"), self.special(FRAILTY_OPTIONS)))
         shown = self.without("interval", NO_INTERCEPT, FRAILTY_OPTIONS).specials
-        specials = [f"{name}({', '.join(parts)}{options * (name == 'frailty')})" for name, parts in shown]
+        specials = [f"{name}({', '.join(parts)}{options if name == 'frailty' else ''})" for name, parts in shown]
         specials += [] if self.has_intercept else ["0"]
         code = f"Surv({', '.join(self.response)}) ~ {' + '.join([*map(':'.join, terms), *specials]) or 1}"
         text = ALIAS.sub(lambda match: quoted(self.columns[int(match[1])]), code)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from survjax.frames.frame import ModelFrame
+from survjax.frames.strata import as_pairs
 
 _FEW_TIES, _MAX_CELLS = 32, 3 * 10**8
 
@@ -17,8 +18,8 @@ def risk_set_copies(frame: ModelFrame, check: Callable[[int], object]) -> tuple[
     """
     strata = frame.stratum_codes
     start = np.full(len(frame), -1.0) if frame.start is None else frame.start
-    deaths = np.unique((strata + 1j * frame.time)[frame.status])
-    low, high = (np.searchsorted(deaths, strata + 1j * times, "right") for times in (start, frame.time))
+    deaths = np.unique(as_pairs(strata, frame.time)[frame.status])
+    low, high = (np.searchsorted(deaths, as_pairs(strata, times), "right") for times in (start, frame.time))
     check(int(np.sum(high - low)))
     rows = np.repeat(np.arange(len(frame)), high - low)
     sets = np.arange(len(rows)) + (high - np.cumsum(high - low))[rows]
@@ -31,7 +32,7 @@ def by_survivors(frame: ModelFrame) -> ModelFrame:
 
     Such a risk set becomes a stratum of its own. Each at least halves those at risk, so the copies are few.
     """
-    keys = frame.stratum_codes + 1j * frame.time
+    keys = as_pairs(frame.stratum_codes, frame.time)
     order = np.argsort(keys, kind="stable")
     moments, deaths = np.unique(keys[frame.status], return_counts=True)
     low = np.searchsorted(keys[order], moments)
@@ -61,14 +62,12 @@ def stacked(frame: ModelFrame, causes: tuple) -> ModelFrame:
     count, n = len(causes), len(frame)
     if count**2 * n * (len(frame.names) + 1) > _MAX_CELLS:
         raise ValueError(f"Rows x columns x causes squared is past the limit of {_MAX_CELLS:,}. Use model='cox'.")
-    names = [f"{cause}: Intercept" for cause in causes[1:]] + [
-        f"{cause}: {name}" for cause in causes for name in frame.names
-    ]
+    names = [f"{cause}: Intercept" for cause in causes[1:]]
+    names += [f"{cause}: {name}" for cause in causes for name in frame.names]
     X = np.hstack([np.eye(count)[:, 1:].repeat(n, axis=0), np.kron(np.eye(count), frame.X)])
     if frame.cluster is None:
         frame = replace(frame, cluster=np.arange(n), cluster_labels=frame.index)
     copied = {key: getattr(frame, key) for key in ("time", "start", "offset", "strata", "weights", "cluster")}
     copied = {key: np.tile(values, count) for key, values in copied.items() if values is not None}
-    return replace(
-        frame.with_matrix(X, names), status=(frame.status == np.arange(1, count + 1)[:, None]).ravel(), **copied
-    )
+    status = (frame.status == np.arange(1, count + 1)[:, None]).ravel()
+    return replace(frame.with_matrix(X, names), status=status, **copied)

@@ -25,14 +25,9 @@ def counted_by(frame: ModelFrame, moments: np.ndarray, weights: np.ndarray, time
 def number_at_risk(frame: ModelFrame, times: np.ndarray, origin: float = 0.0) -> np.ndarray:
     """Groups x times, weighted. At the origin, the rows that start then count."""
     weights, just_before = frame.case_weights, origin * (1 - 1e-12) - 1e-300
-    start = (
-        np.full(len(frame), -np.inf)
-        if frame.start is None
-        else np.where(frame.start == origin, just_before, frame.start)
-    )
-    return (
-        counted_by(frame, start, weights, times, "right") - counted_by(frame, frame.time, weights, times, "right")
-    ).round(9)
+    start = np.full(len(frame), -np.inf) if frame.start is None else frame.start
+    entered = counted_by(frame, np.where(start == origin, just_before, start), weights, times, "right")
+    return (entered - counted_by(frame, frame.time, weights, times, "right")).round(9)
 
 
 def with_counts(table: pd.DataFrame, frame: ModelFrame, times: np.ndarray, is_event: np.ndarray) -> pd.DataFrame:

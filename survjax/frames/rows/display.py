@@ -19,4 +19,5 @@ def describe_rows(frame: ModelFrame, events: str) -> str:
 def describe_variance(frame: ModelFrame, robust: bool, level: float = 0.95) -> str:
     """Which standard errors and intervals a printed result has."""
     kind = "plain sandwich" if frame.correction is None else "sandwich times G / (G - p)"
-    return f"robust se ({kind}); " * robust + f"{100 * level:g}% intervals"
+    intervals = f"{100 * level:g}% intervals"
+    return f"robust se ({kind}); {intervals}" if robust else intervals

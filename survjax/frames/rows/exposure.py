@@ -27,14 +27,12 @@ def with_entry(frame: ModelFrame, data: Any, entry: Any) -> ModelFrame:
     if (late := (start >= upper) | ((start > lower) & np.isinf(upper))).any():
         raise ValueError(f"{name!r} is not before the time in {show_rows(frame.index, late)}. Fix or drop those rows.")
     # Whoever entered had not yet failed, so an interval cannot begin earlier.
-    return replace(
-        frame, start=start, limits=None if frame.limits is None else np.column_stack([np.maximum(lower, start), upper])
-    )
+    limits = None if frame.limits is None else np.column_stack([np.maximum(lower, start), upper])
+    return replace(frame, start=start, limits=limits)
 
 
 def exposures(frame: ModelFrame, cuts: np.ndarray | None) -> np.ndarray:
     """Each row's time in each period: periods x rows."""
     edges = np.concatenate([[-np.inf], () if cuts is None else cuts, [np.inf]])[:, None]
-    return np.maximum(
-        np.minimum(frame.time, edges[1:]) - np.maximum(0 if frame.start is None else frame.start, edges[:-1]), 0
-    )
+    start = 0 if frame.start is None else frame.start
+    return np.maximum(np.minimum(frame.time, edges[1:]) - np.maximum(start, edges[:-1]), 0)

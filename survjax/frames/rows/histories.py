@@ -9,11 +9,11 @@ import pandas as pd
 from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import as_factor, meaning, used_levels
-from survjax.frames.response import check_censoring_code, merge_close_times
+from survjax.frames.response import check_censoring_code, merge_close_times, warn_of_blank_outcomes
 from survjax.frames.rows.subjects import as_subjects, read_subjects
 from survjax.frames.table import Column, as_table, find_column, is_missing, read_argument, read_column
 from survjax.frames.text_checks import check_missing_marks, check_spelling
-from survjax.messages import show, warn
+from survjax.messages import each_subject, show, warn
 
 MAX_STATES, FIRST_STATE = 20, "start"
 
@@ -62,12 +62,9 @@ def star(frame: ModelFrame, causes: tuple) -> Histories:
     """Competing risks as histories, in which every transition leaves the first state."""
     graph = Graph((FIRST_STATE, *causes), np.zeros(len(causes), int), np.arange(1, len(causes) + 1))
     start = np.zeros(len(frame)) if frame.start is None else frame.start
-    subject = frame.subject
-    is_last = (
-        np.ones(len(frame), bool)
-        if subject is None
-        else pd.Series(frame.time).groupby(subject).transform("max") == frame.time
-    )
+    is_last: Any = np.ones(len(frame), bool)
+    if frame.subject is not None:
+        is_last = pd.Series(frame.time).groupby(frame.subject).transform("max") == frame.time
     return Histories(frame, graph, np.zeros(len(frame), int), start, np.ones(len(frame), bool), np.asarray(is_last))
 
 
@@ -83,8 +80,12 @@ def read_histories(frame: ModelFrame, data: Any, id: Any, state: Any, censored: 
         formula, {k: read_column(find_column(table, k)) for k in formula.variables(*formula.response)}, table.index
     )
     *edges, outcome = formula.response
-    times = [np.zeros(len(table))] * (frame.start is None) + [rows.numbers(code, allow_missing=True) for code in edges]
+    times = [rows.numbers(code, allow_missing=True) for code in edges]
+    if frame.start is None:
+        times.insert(0, np.zeros(len(table)))
     to, name = rows.column(outcome), formula.label(outcome)
+    if censored is None:
+        warn_of_blank_outcomes(to, name)
     known = ~(np.isnan(times[0]) | np.isnan(times[1]) | is_missing(to))
     start, stop = np.split(merge_close_times(np.concatenate([own[known] for own in times])), 2)
     subject, labels = (np.arange(known.sum()), table.index[known]) if id is None else read_subjects(table, id, known)
@@ -93,7 +94,7 @@ def read_histories(frame: ModelFrame, data: Any, id: Any, state: Any, censored: 
 
     def refuse(marked: np.ndarray, fault: str, cure: str) -> None:
         if marked.any():
-            raise ValueError(f"Subject {show(np.asarray(labels)[np.unique(subject[marked])])} has {fault}. {cure}")
+            raise ValueError(f"{each_subject(np.asarray(labels)[np.unique(subject[marked])])} has {fault}. {cure}")
 
     if frame.start is not None:
         cure = "Part the two transitions by a small time, such as half a day."

@@ -8,7 +8,7 @@ import pandas as pd
 from survjax.frames.response import check_censoring_code, merge_close_times, read_requested_times, read_time_point
 from survjax.frames.rows.timeline import Records, Timeline
 from survjax.frames.table import as_numbers, as_table, find_column, read_column
-from survjax.messages import counted, show, show_rows, warn
+from survjax.messages import counted, each_subject, show, show_rows, warn
 
 MAX_ROWS = 10**8
 
@@ -50,19 +50,19 @@ def visits_to_intervals(
         distinct = values.groupby(subject).nunique().to_numpy()
         for fault, marked in (("conflicting values", distinct > 1), ("no value", distinct == 0)):
             if marked.any():
-                raise ValueError(f"Subject {show(labels[marked])} has {fault} of {name!r}. Give one a subject.")
+                raise ValueError(f"{each_subject(labels[marked])} has {fault} of {name!r}. Give one a subject.")
     until = pd.Series(until).groupby(subject).transform("first").to_numpy()
     outcome = outcome.groupby(subject).transform("first")
     entered = when if entry is None else since.groupby(subject).transform("first").to_numpy()
     when, until, entered = np.split(merge_close_times(np.concatenate([when, until, entered])), 3)
     if entry is None and (early := when < 0).any():
         warn(
-            f"Subject {show(labels[np.unique(subject[early])])} has a visit before {time!r} 0, and so is at risk "
+            f"{each_subject(labels[np.unique(subject[early])])} has a visit before {time!r} 0, and so is at risk "
             "from then. If follow-up begins at 0, give entry=0, which keeps the visit's values and drops that time."
         )
     if (late := np.maximum(when, entered) >= until).any():
         lost = np.setdiff1d(subject, subject[~late])
-        emptied = f" Subject {show(labels[lost])} has no visit left." if lost.size else ""
+        emptied = f" {each_subject(labels[lost])} has no visit left." if lost.size else ""
         warn(
             f"Dropped {counted(int(late.sum()), 'visit')} at or after the end of follow-up, {end!r}, of subject "
             f"{show(labels[np.unique(subject[late])])}.{emptied}"
@@ -72,7 +72,7 @@ def visits_to_intervals(
     rows = Timeline(begins, until[firsts], [Records(subject, when)])
     if (repeated := rows.repeats(0, ~late)).size:
         raise ValueError(
-            f"Subject {show(labels[np.unique(subject[repeated])])} has two visits at one {time!r}, so the intervals "
+            f"{each_subject(labels[np.unique(subject[repeated])])} has two visits at one {time!r}, so the intervals "
             "would overlap. Keep one, or merge them."
         )
     order = np.lexsort((when, subject))

@@ -13,7 +13,7 @@ from survjax.frames.response import merge_close_times
 from survjax.frames.rows.intervals import censored_unless, without_blanks
 from survjax.frames.rows.timeline import Records, Timeline
 from survjax.frames.table import Column, as_numbers, as_table, find_column, read_column
-from survjax.messages import show, show_rows, warn
+from survjax.messages import each_subject, show, show_rows, warn
 
 _LOST = {"no_subject": "of no known subject", "no_time": "with no time", "after_end": "after the end"}
 
@@ -74,16 +74,18 @@ def merge_timeline(
     begins, ends, *times = np.split(merge_close_times(np.concatenate(parts)), np.cumsum(list(map(len, parts[:-1]))))
     if (ends < begins).any():
         raise ValueError(
-            f"Subject {show(ids[ends < begins])} has its {end!r} before its entry. Fix or drop those rows."
+            f"{each_subject(ids[ends < begins])} has its {end!r} before its entry. Fix or drop those rows."
         )
     if (ends == begins).any():
-        warn(f"Subject {show(ids[ends == begins])} has its {end!r} at its entry, and so no time at risk and no row.")
+        warn(f"{each_subject(ids[ends == begins])} has its {end!r} at its entry, and so no time at risk and no row.")
     rows = Timeline(begins, ends, [Records(source.subject, time) for source, time in zip(sources, times)])
     found = table.iloc[rows.subject].reset_index(drop=True).assign(start=rows.start, stop=rows.stop)
     if status is not None:
-        if (lacking := (outcome := find_column(table, status)).isna().to_numpy()).any():
-            raise ValueError(f"Subject {show(ids[lacking])} has no value of {status!r}. Give each its outcome.")
-        found[status := str(outcome.name)] = censored_unless(rows.is_last, found[outcome.name], censored)
+        outcome = find_column(table, status)
+        if (lacking := outcome.isna().to_numpy()).any():
+            raise ValueError(f"{each_subject(ids[lacking])} has no value of {status!r}. Give each its outcome.")
+        status = str(outcome.name)
+        found[status] = censored_unless(rows.is_last, found[outcome.name], censored)
 
     report = {}
     for number, (source, time) in enumerate(zip(sources, times)):
@@ -119,7 +121,7 @@ def _read_ids(table: pd.DataFrame, id: str) -> pd.Index:
         raise ValueError(f"{id!r} is missing in {show_rows(table.index, ids.isna())}. Fix or drop those rows.")
     if not ids.is_unique:
         raise ValueError(
-            f"Subject {show(ids[ids.duplicated()].unique())} has several rows in the table of subjects. Keep one, and "
+            f"{each_subject(ids[ids.duplicated()].unique())} has several rows in the table of subjects. Keep one, and "
             "give the others as measurements."
         )
     return ids
@@ -130,12 +132,12 @@ def _check_names(
 ) -> None:
     if first_state is not None and status is None:
         raise ValueError("first_state= follows the outcomes in status=. Name that column too.")
-    added = ["start", "stop", *["from"] * (first_state is not None)]
+    added = ["start", "stop"] if first_state is None else ["start", "stop", "from"]
     added += [own.name for own in sources if own.role == "counts" or (own.role == "events" and own.name != status)]
     carried = [name for own in sources if own.role == "measurements" for name in own.values]
     taken = [name for name in added if name in table and (name, name) not in (("start", entry), ("stop", end))]
     taken += [name for name in carried if name in (end, entry)]
-    names = pd.Index([*added, *carried, *[status] * (status is not None)])
+    names = pd.Index([*added, *carried, *([] if status is None else [status])])
     if clash := [*taken, *names[names.duplicated()]]:
         raise ValueError(f"The rows would have two columns named {clash[0]!r}. Rename one, or leave it out.")
 
@@ -153,8 +155,10 @@ class _Clock:
             if origin is not None:
                 raise ValueError(f"origin= is for dates, but {end!r} holds none. Leave it out, or use pd.to_datetime.")
             return cls(None)
-        dates = None if entry is None else _for_each(table, entry if origin is None else origin)
-        if dates is None or dates.dtype.kind != "M":
+        if entry is None:
+            raise ValueError(f"{end!r} holds dates, so give entry=, the column of the dates on which follow-up begins.")
+        dates = _for_each(table, entry if origin is None else origin)
+        if dates.dtype.kind != "M":
             raise ValueError(f"{end!r} holds dates, so entry= and any origin= must be dates too. Give their columns.")
         clock = cls(dates, _has_zone(find_column(table, end)))
         for given in (own for own in (entry, origin) if own is not None):
@@ -205,10 +209,9 @@ class _Source:
 
     @classmethod
     def read(cls, role: str, name: str | None, given: Any, id: str, ids: pd.Index, clock: _Clock) -> "_Source":
-        if not isinstance(given, tuple | list) or len(given) not in (2, 2 + (role == "events")):
-            raise TypeError(
-                f"Each of the {role} must be a (table, time column){', or that and a kind' * (role == 'events')}."
-            )
+        lengths, or_kind = ((2, 3), ", or that and a kind") if role == "events" else ((2,), "")
+        if not isinstance(given, tuple | list) or len(given) not in lengths:
+            raise TypeError(f"Each of the {role} must be a (table, time column){or_kind}.")
         table = as_table(given[0])
         own, when = find_column(table, id), find_column(table, given[1])
         if role == "measurements":
@@ -259,7 +262,7 @@ def _with_events(
     has_kinds = bool(source.values.shape[1])
     before = found.get(source.name)
     if not has_kinds and before is None:
-        return pd.Series(1 * (np.bincount(ended, minlength=len(found)) > 0))
+        return pd.Series(np.bincount(ended, minlength=len(found)) > 0, dtype=int)
     if not has_kinds and censored == 1:
         raise ValueError(f"Events with no kind are written as 1, which is censored= here. Give {source.name!r} a kind.")
     kinds = source.values.iloc[:, 0][is_inside].to_numpy(object) if has_kinds else np.ones(len(ended), int)
@@ -269,7 +272,7 @@ def _with_events(
     column[ended] = kinds
     if (clash := (column[ended] != kinds) | ((earlier != censored) & (earlier != kinds))).any():
         raise ValueError(
-            f"Subject {show(found[id].iloc[ended[clash]].unique())} has two kinds of {source.name!r} at one time, and "
+            f"{each_subject(found[id].iloc[ended[clash]].unique())} has two kinds of {source.name!r} at one time, and "
             "a row can end in only one. Move the first back a little, such as by half a day, or leave it out."
         )
     if len({isinstance(meaning(value), str) for value in pd.unique(column)}) > 1:

@@ -73,7 +73,8 @@ def read_population(frame: ModelFrame, data: Any, weights: Any, among: Any) -> P
     if not (kept := marked & (whole.weights > 0)).any():
         raise ValueError("There are no rows to average over. Check data=, among= and the weights.")
     name = "subjects" if data is None else "new subjects"
-    name += "" if among is None else f" with {dict(among)}" if isinstance(among, Mapping) else " that were marked"
+    if among is not None:
+        name += f" with {dict(among)}" if isinstance(among, Mapping) else " that were marked"
     return whole.take(kept)._replace(name=name)
 
 
@@ -94,7 +95,7 @@ def _fitted_subjects(frame: ModelFrame) -> Population:
     if frame.start is None:
         return whole
     if (subject := subject_codes(frame)) is None:
-        if seem_histories(frame):
+        if seem_histories(frame, recurrent=True):
             raise ValueError(f"These (start, stop] rows seem to be several for each subject. Fit with id=, or {cure}.")
         return whole
     if changing := [name for name, count in table.groupby(subject).nunique().max().items() if count > 1]:

@@ -10,7 +10,7 @@ from survjax.frames.coding import Coding
 from survjax.frames.document import numbers
 from survjax.frames.response import read_requested_times
 from survjax.frames.snapping import snapped
-from survjax.frames.strata import codes_or_zeros
+from survjax.frames.strata import as_pairs, codes_or_zeros
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Steps:
         """`locate` for the fitted rows' own times, whose ties the fit has settled."""
         if len(self.last_seen) == 1:
             return np.searchsorted(self.time, times + np.zeros(np.shape(strata)), "right") - 1
-        # NumPy orders complex numbers by their real part, then their imaginary part.
-        found = np.searchsorted(self.stratum + 1j * self.time, strata + 1j * np.clip(times, -1e308, 1e308), "right")
+        wanted = as_pairs(strata, np.clip(times, -1e308, 1e308))  # a pair cannot hold infinity
+        found = np.searchsorted(as_pairs(self.stratum, self.time), wanted, "right")
         return np.where(found > self.bounds(strata)[0], found - 1, -1)
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.frame import ModelFrame
+from survjax.frames.strata import as_pairs
 from survjax.frames.table import as_table, read_argument
-from survjax.messages import show, warn
+from survjax.messages import each_subject, show, warn
 
 _STATES_CURE = "If subjects go on to further states, use multistate, or aalen_johansen with the column of states."
 
@@ -25,7 +26,7 @@ def history_faults(subject: Any, labels: Any, frame: ModelFrame, recurrent: bool
     }
     for fault, marked in faults.items():
         if (found := np.unique(subject[later][marked & (subject[later] == subject[earlier])])).size:
-            return f"Subject {show(labels[found])} has {fault}."
+            return f"{each_subject(labels[found])} has {fault}."
     return ""
 
 
@@ -36,7 +37,7 @@ def with_subjects(frame: ModelFrame, data: Any, id: Any, recurrent: bool = True)
     subject, labels = read_subjects(data, id, frame.kept)
     if fault := history_faults(subject, np.asarray(labels), frame, recurrent):
         cure = "Fix those rows; or if they are different subjects in one group, use cluster=."
-        raise ValueError(f"{fault} {cure}" + f" {_STATES_CURE}" * ("after a failure" in fault))
+        raise ValueError(f"{fault} {cure} {_STATES_CURE}" if "after a failure" in fault else f"{fault} {cure}")
     return as_subjects(frame, subject, labels)
 
 
@@ -53,7 +54,7 @@ def as_subjects(frame: ModelFrame, subject: np.ndarray, labels: Any) -> ModelFra
     frame = replace(frame, subject=subject)
     if frame.cluster is None:
         return replace(frame, cluster=subject, cluster_labels=pd.Index(np.asarray(labels)), clusters_are_subjects=True)
-    if len(np.unique(subject + 1j * frame.cluster)) > len(labels):
+    if len(np.unique(as_pairs(subject, frame.cluster))) > len(labels):
         raise ValueError("A subject of id= lies in several clusters. Give all of a subject's rows the same cluster.")
     return frame
 
@@ -123,12 +124,13 @@ def groups_subjects(frame: ModelFrame) -> bool:
     return frame.cluster is not None and bool(history_faults(frame.cluster, np.arange(len(frame)), frame))
 
 
-def seem_histories(frame: ModelFrame) -> bool:
-    """Whether many rows start where the one before was censored, as the rows of one subject would."""
+def seem_histories(frame: ModelFrame, recurrent: bool = False) -> bool:
+    """Whether many rows start where the one before was censored, or had a `recurrent` event, as one subject's would."""
     if frame.start is None or len(frame) < 2:
         return False
-    follows_on = (frame.status[:-1] == 0) & (frame.time[:-1] == frame.start[1:])
-    return bool(np.isin(frame.start, frame.time[frame.status == 0]).mean() > 0.2 and follows_on.mean() > 0.2)
+    may_go_on = (frame.status == 0) | recurrent
+    follows_on = may_go_on[:-1] & (frame.time[:-1] == frame.start[1:])
+    return bool(np.isin(frame.start, frame.time[may_go_on]).mean() > 0.2 and follows_on.mean() > 0.2)
 
 
 def require_one_row_each(frame: ModelFrame, data: Any, id: Any) -> None:
@@ -149,11 +151,9 @@ def row_order(frame: ModelFrame) -> np.ndarray:
     if frame.start is not None:
         return _subject_order(frame)
     order = np.argsort(frame.time)
-    return (
-        order
-        if np.diff(frame.time[order]).all()
-        else np.lexsort((frame.case_weights, *frame.jumps.values(), *frame.X.T, frame.status, frame.time))
-    )
+    if np.diff(frame.time[order]).all():
+        return order
+    return np.lexsort((frame.case_weights, *frame.jumps.values(), *frame.X.T, frame.status, frame.time))
 
 
 def _subject_order(frame: ModelFrame) -> np.ndarray:
@@ -163,12 +163,12 @@ def _subject_order(frame: ModelFrame) -> np.ndarray:
     order = np.lexsort((frame.start, frame.cluster))
     subject, start, stop = frame.cluster[order], frame.start[order], frame.time[order]
     continues = np.append(False, subject[1:] == subject[:-1])
+    is_detached = start != np.where(continues, np.roll(stop, 1), 0)
+    changes_weight = np.diff(frame.case_weights[order], prepend=0) != 0
     faults = {
-        "do not start at 0, or have gaps or overlaps; the model needs the whole history": start
-        != np.where(continues, np.roll(stop, 1), 0),
+        "do not start at 0, or have gaps or overlaps; the model needs the whole history": is_detached,
         "go on after an event; keep the rows up to the first event": continues & np.roll(frame.status[order], 1),
-        "differ in their weights; give each subject one": continues
-        & (np.diff(frame.case_weights[order], prepend=0) != 0),
+        "differ in their weights; give each subject one": continues & changes_weight,
     }
     for fault, marked in faults.items():
         if marked.any():

@@ -11,13 +11,13 @@ from survjax.frames.causes import of_cause
 from survjax.frames.formula.parser import parse
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
+from survjax.frames.strata import as_pairs
 from survjax.frames.table import as_table
 from survjax.messages import show
 from survjax.models.competing.joint import Options, Part, joined
 from survjax.models.cox.model import CoxModel
 from survjax.models.cox.state import fit_state
 from survjax.models.inference.estimates import Estimates
-from survjax.models.sample import as_pairs
 
 _MAX_CELLS = 3 * 10**8
 

@@ -44,7 +44,8 @@ def pool(fits: Iterable[Any], df: float | None = None) -> "Pooled | Standardized
     >>> sj.pool(fits).coef.round(2).tolist()
     [0.47]
     """
-    fits = [] if isinstance(fits, Printable) else list(fits.values() if isinstance(fits, Mapping) else fits)
+    fits = fits.values() if isinstance(fits, Mapping) else fits
+    fits = [fits] if isinstance(fits, Printable) else list(fits)
     if len(fits) < 2:
         raise ValueError("Give a list of two or more fits, one for each imputed table.")
     if df is not None and (np.ndim(df) or isinstance(df, str) or not df > 0):

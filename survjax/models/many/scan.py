@@ -130,7 +130,8 @@ def _warn_of_code(values: np.ndarray) -> None:
     """Genotype files mark a missing call with a number."""
     seen = np.unique(values[:, :64])
     if np.isin([0, 1, 2], seen).all() and len(odd := seen[~np.isin(seen, [0, 1, 2]) & (seen == seen)]) == 1:
-        warn(f"The markers hold 0, 1 and 2, but also {show(odd)}. If that means missing, give missing_code={odd[0]}.")
+        cure = f"If they are genotypes and that means missing, give missing_code={odd[0]:g}."
+        warn(f"The markers hold 0, 1 and 2, but also {show(odd)}. {cure}")
 
 
 @dataclass(frozen=True)

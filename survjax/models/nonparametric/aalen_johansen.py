@@ -24,7 +24,7 @@ from survjax.models.nonparametric.influence import compared_risks, read_times_in
 from survjax.models.nonparametric.states import StateCurves
 from survjax.models.prediction.curves import Curves, Incidences, Layout, States, by_cause, incidences
 from survjax.models.sample import pad, padded_risk_sets
-from survjax.plots.groups import followed, name_in_figure, p_in_figure
+from survjax.plots.groups import name_in_figure, p_in_figure, risk_table
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -217,7 +217,7 @@ class AalenJohansen(Printable):
         notes = [f"{title}, {name}: {p_in_figure(p)}" for name, p in tests.items() if cause in (None, name)]
         code = 0 if cause is None else by_cause({name: k + 1 for k, name in enumerate(self.causes)}, cause)
         rows = slice(None) if row is None else [row]
-        data = followed(self._frame, at_risk, counts, marks, rows, code, note="\n".join(notes))
+        data = risk_table(self._frame, at_risk, counts, marks, rows, code, note="\n".join(notes))
         return self.predict_incidence()._plot(ax, row, cause, bands, style, data)
 
     def _bands(self, times: Any, after: Any, level: float, interval: str, states: range) -> tuple[Layout, list[Bands]]:

@@ -34,7 +34,7 @@ from survjax.models.prediction.curves import Curves, Layout
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
 from survjax.models.prediction.quantities import quantiles
 from survjax.models.sample import pad, padded_risk_sets
-from survjax.plots.groups import followed, name_in_figure, p_in_figure
+from survjax.plots.groups import name_in_figure, p_in_figure, risk_table
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -275,7 +275,7 @@ class KaplanMeier(Printable):
         """
         halfway = self.median()["estimate"].to_numpy() if medians else None
         note = f"{name_in_figure(self._frame, 'log-rank')} {p_in_figure(self.logrank().p_value)}" if p_value else ""
-        data = followed(self._frame, at_risk, counts, marks, note=note, medians=halfway)
+        data = risk_table(self._frame, at_risk, counts, marks, note=note, medians=halfway)
         curves = self.predict_survival()
         if incidence:
             turned = {"estimate": 1 - curves.estimate, "lower": 1 - curves.upper, "upper": 1 - curves.lower}

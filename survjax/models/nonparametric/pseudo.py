@@ -62,7 +62,7 @@ def pseudo_values(
         if cause not in causes:
             raise ValueError(f"Give cause= as one of {show(causes, 20)}, not {cause!r}.")
         counted = frame.status == causes.index(cause) + 1
-    if id is None and seem_histories(frame):
+    if id is None and seem_histories(frame, recurrent=True):
         raise ValueError("These (start, stop] rows seem to be several for each subject. Name the subjects with id=.")
     frame = with_subjects(frame, data, id, recurrent=False)
     risk = padded_risk_sets(len(frame), frame.time, frame.status > 0, None, frame.strata)

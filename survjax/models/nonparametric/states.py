@@ -21,7 +21,7 @@ from survjax.models.inference.comparisons import differences_and_ratios, place_o
 from survjax.models.nonparametric.occupancy import Occupancy
 from survjax.models.prediction.curves import Drawing, Layout, States, check_size, states, times_in_states
 from survjax.models.sample import rows_by_code
-from survjax.plots.groups import followed
+from survjax.plots.groups import risk_table
 from survjax.printing import Printable
 
 _FEW_CELLS, _MAX_CELLS, _GRID = 2 * 10**7, 10**10, 100  # rows x times
@@ -121,14 +121,14 @@ class StateCurves(Printable):
         if state is not None and row is not None:
             raise ValueError("A plot is of one row's states, or of one state in all rows. Give row= or state=.")
         if state is not None or (row is None and len(self.groups) > 1):
-            return self.predict_states()._plot(ax, None, state, bands, style, followed(frame, at_risk, None, False))
+            return self.predict_states()._plot(ax, None, state, bands, style, risk_table(frame, at_risk, None, False))
         row = range(len(self.groups))[row or 0]
         layout = self._layout(self._steps, True)
         estimate = np.array([own.probabilities[own.places(layout.times)] for _, own in self._each(None, None)])
         found = states(layout, self.states, estimate, np.nan * estimate, 0, "plain")
         occupied = np.unique(histories.state)
         frames = [replace(frame, weights=frame.case_weights * (histories.state == k)) for k in occupied]
-        table = followed(frame, at_risk, None, False)._replace(
+        table = risk_table(frame, at_risk, None, False)._replace(
             groups=[self.states[k] for k in occupied],
             at_risk=lambda at: np.array([number_at_risk(own, at, frame.origin)[row] for own in frames]),
         )

@@ -24,6 +24,7 @@ from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.exposure import time_limits, with_entry
 from survjax.frames.rows.rounding import biasing_unit, time_label
 from survjax.frames.rows.subjects import has_dependent_events, with_subjects
+from survjax.frames.strata import as_pairs
 from survjax.messages import counted, show, show_rows, silenced, warn
 from survjax.models.contracts import Unavailable
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
@@ -46,7 +47,6 @@ from survjax.models.reporting.coefficients import failures
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import TimeRatios
 from survjax.models.results.standardizing import Standardizing
-from survjax.models.sample import as_pairs
 from survjax.runtime.padding import thinning
 
 MAX_SCALES = 1000

@@ -6,7 +6,7 @@ from survjax.core.competing.prediction import Hazards
 from survjax.core.curves.pooling import FEWEST, Counts, Pooling
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps
-from survjax.models.sample import as_pairs
+from survjax.frames.strata import as_pairs
 
 _MOST_RUNS = 200
 

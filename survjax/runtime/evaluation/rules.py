@@ -117,8 +117,10 @@ def _pow(x: Type, y: Type) -> Callable:
 
 def _whole_power(exponent: int, x: Any) -> Any:
     """By squaring, which is far quicker than `np.power`."""
+    if exponent < 0:
+        return 1 / _whole_power(-exponent, x)
     if exponent < 2:
-        return x if exponent == 1 else 1 / _whole_power(-exponent, x) if exponent else np.ones_like(x)
+        return x if exponent else np.ones_like(x)
     half = _whole_power(exponent // 2, x * x)
     return half * x if exponent % 2 else half
 

@@ -303,15 +303,8 @@ def _scan(
     return builder.call(loop, equation, operands, [(body, length)])
 
 
-_PLACEMENT = [
-    "in_shardings",
-    "out_shardings",
-    "in_layouts",
-    "out_layouts",
-    "donated_invars",
-    "ctx_mesh",
-    "compiler_options_kvs",
-]
+_PLACEMENT = ["in_shardings", "out_shardings", "in_layouts", "out_layouts", "ctx_mesh"]
+_PLACEMENT += ["donated_invars", "compiler_options_kvs"]
 _STRUCTURE: dict[str, Callable] = {
     "broadcast_in_dim": _broadcast,
     "copy": _same,
