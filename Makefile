@@ -34,7 +34,7 @@ benchmarks: $(VENV)/ours $(VENV)/peers
 	$(VENV)/ours/bin/python -m experiments.benchmarks --peer-python $(VENV)/peers/bin/python $(ARGS)
 
 $(VENV)/base: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 

@@ -91,7 +91,7 @@ class _Estimator(BaseEstimator):
         return self._steps("predict_survival", self._matrix(X), 1, return_array)
 
     def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
-        """The same for the cumulative hazard."""
+        """Each row's cumulative hazard, in the forms of `predict_survival_function`."""
         return self._steps("predict_cumulative_hazard", self._matrix(X), 0, return_array)
 
     def __sklearn_tags__(self) -> Any:

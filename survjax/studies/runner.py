@@ -70,6 +70,7 @@ def run(
             refused.
         overwrite: replace a different study in `out`, once this one is finished.
         progress: show a bar, in a terminal or a notebook.
+        chunk_size: replicates sent to a device at a time, as in `core.batch_map`.
         checkpoint_every: replicates between saves. By default they come about every ten seconds.
 
     >>> import jax, survjax as sj

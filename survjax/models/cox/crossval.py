@@ -144,7 +144,7 @@ class CrossValidation(Printable):
 
     @property
     def r2_cv(self) -> float:
-        """The same from cvl - cvl_null."""
+        """The cross-validated R2: `r2`, with cvl - cvl_null as the gain."""
         return self._proportion(self.cvl - self.cvl_null)
 
     @property

@@ -74,7 +74,7 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
 
     @property
     def loglik_null(self) -> float:
-        """The same with all coefficients zero, and no frailty."""
+        """The log-likelihood with all coefficients zero, and no frailty."""
         return self._state.logliks[1]
 
     @property

@@ -30,12 +30,12 @@ class FlexiblePredictions(Regression, Predictive):
 
     @property
     def scale(self) -> str:
-        """Of the model: "hazard" or "odds"."""
+        """The model's scale: "hazard" or "odds"."""
         return self._times.scale
 
     @property
     def knots(self) -> np.ndarray:
-        """Of the baseline, as times, with the two boundaries."""
+        """The baseline's knots, as times, with the two boundaries."""
         return np.exp(self._times.layout.knots)
 
     @property

@@ -162,7 +162,7 @@ class CoxByGroup(Printable):
 
     @property
     def groups(self) -> pd.Index:
-        """Their labels, in sorted order."""
+        """The groups' labels, in sorted order."""
         return self._groups.labels.copy()
 
     @property
@@ -172,7 +172,7 @@ class CoxByGroup(Printable):
 
     @property
     def se(self) -> pd.DataFrame:
-        """Their standard errors; infinite for a coefficient that is."""
+        """The standard errors; infinite for a coefficient that is."""
         return pd.DataFrame(self._se, self.groups, list(self._frame.names), copy=True)
 
     @property

@@ -164,7 +164,7 @@ class Pooled(Regression):
         return self._tests({label: self._unit(own) for label, (_, own) in self.fits[0]._droppable_terms().items()})
 
     def test_nonlinearity(self) -> pd.DataFrame:
-        """The same test that each spline is a straight line."""
+        """The pooled test that each spline is a straight line."""
         lines = linear_hypotheses(self._frames[0], self._estimates, self.fits[0]._columns)
         return self._tests({label: line.contrasts for label, line in lines.items()})
 

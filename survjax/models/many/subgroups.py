@@ -223,7 +223,7 @@ class Subgroups(Printable):
         return plots.forest(lines, self._ratio, self.level, ax, style, columns)
 
     def report(self, *, labels: dict | None = None, digits: int | None = None) -> Report:
-        """The same as a table for a paper. The arguments are those of a fit's `report`."""
+        """The subgroups as a table for a paper. The arguments are those of a fit's `report`."""
         lines = self._lines()
         pairs = list(zip(lines["label"], lines["under"]))
         rename = read_labels(labels, [(under, label) if under else label for label, under in pairs])

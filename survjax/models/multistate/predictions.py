@@ -75,7 +75,7 @@ class StatePredictions(Regression, Predicting):
 
     @property
     def states(self) -> tuple:
-        """Their names."""
+        """The states' names."""
         return self._structure.graph.states
 
     @property

@@ -130,7 +130,7 @@ class AalenJohansen(Printable):
 
     @property
     def transitions(self) -> pd.DataFrame:
-        """As for several states, of which the first is "start" and the others are the causes."""
+        """The counts of transitions among states, of which the first is "start" and the others are the causes."""
         return self._as_states.transitions
 
     def predict_states(

@@ -219,7 +219,7 @@ class KaplanMeier(Printable):
         return restricted.compared(self._frame, self._horizon(tau), self.robust, versus, self.level)
 
     def compare_survival(self, times: Any, versus: str | None = None) -> pd.DataFrame:
-        """The same for survival at these times."""
+        """Each group's survival at these times against one group's: differences and ratios."""
         self._require_product()
         times = read_times_in_follow_up(times, self._frame, self._steps)
         return compared_risks(self._frame, None, self.predict_survival(times), self.robust, versus, self.level)

@@ -35,7 +35,7 @@ class StateCurves(Printable):
 
     @property
     def states(self) -> tuple:
-        """Their names."""
+        """The states' names."""
         return self._histories.graph.states
 
     @property

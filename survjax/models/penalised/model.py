@@ -162,7 +162,7 @@ class _Coefficients:
 
     @property
     def selected(self) -> pd.Series:
-        """Those that are not zero."""
+        """The coefficients that are not zero."""
         return self.coef[self._estimates.coef != 0]
 
     def summary(self) -> pd.DataFrame:

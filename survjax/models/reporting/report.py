@@ -50,7 +50,7 @@ class Report:
         return pd.DataFrame(self._rows("  "), columns=self._headings)
 
     def to_frame(self) -> pd.DataFrame:
-        """The same."""
+        """`table`, under the name that other results use."""
         return self.table
 
     def to_markdown(self) -> str:

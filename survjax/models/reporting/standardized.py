@@ -46,7 +46,7 @@ class Standardized(Printable):
 
     @property
     def curves(self) -> Curves:
-        """The same, as a curve for each value."""
+        """The estimates, as a curve for each value."""
         return Layout(self._times, self._names).curves(f"Standardised {self._estimand.title}", *self._bands)
 
     def compare(self, versus: Any = None) -> pd.DataFrame:

@@ -53,7 +53,7 @@ class Fitted(Model):
 
     @property
     def concordance_se(self) -> float | pd.Series:
-        """Its infinitesimal-jackknife standard error."""
+        """The concordance's standard error, by the infinitesimal jackknife."""
         return self._for_each_cause([se for _, se in self._concordances])
 
     def influence(self) -> pd.DataFrame:

@@ -51,7 +51,7 @@ class Contrast(Printable):
 
     @property
     def se(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors."""
         return self.table["se"]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
@@ -72,12 +72,12 @@ class Regression(Printable):
 
     @property
     def se(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors."""
         return self._by_name(np.sqrt(np.diag(self._masked_covariance())), "se")
 
     @property
     def vcov(self) -> pd.DataFrame:
-        """Their covariance matrix."""
+        """The coefficients' covariance matrix."""
         names = list(self._estimates.names)
         return pd.DataFrame(self._masked_covariance(), names, names)
 

@@ -57,7 +57,7 @@ class Stored(Model):
 
 
 class SavedModel(Stored, Predictive):
-    """It predicts and validates as its fit did, at any time or only at `times`."""
+    """A model from a file, which predicts and validates as its fit did, at any time or only at `times`."""
 
     @property
     def _saved_times(self) -> np.ndarray | None:

@@ -66,7 +66,7 @@ def fit_firth(frame: ModelFrame, ties: str, ridge: Any, max_iter: int) -> FirthS
 
 
 class FirthCox(CoxModel):
-    """Its tests of likelihood ratios, and the limits in its summary, are those of the penalised likelihood."""
+    """A Cox fit with Firth's correction. Likelihood ratios, and the summary's limits, use the penalised likelihood."""
 
     _PENALTY: ClassVar[str] = ", Firth's penalty with profile limits"
 
