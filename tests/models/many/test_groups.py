@@ -72,7 +72,7 @@ def test_groups_by_several_columns_or_by_labels_with_gaps():
     close(one.coef, sj.coxph(model, DATA[DATA["trt"] == 1]).coef)
     for call, message in [
         (lambda: sj.coxph_by(model, DATA, "centre"), "no column 'centre'"),
-        (lambda: sj.coxph_by(model, DATA, "trt", "exact"), "not known"),
+        (lambda: sj.coxph_by(model, DATA, "trt", "exact"), "no exact ties"),
         (lambda: sj.coxph_by(f"{model} + frailty(family)", DATA, "trt"), "does not take a frailty"),
     ]:
         with pytest.raises(ValueError, match=message):
