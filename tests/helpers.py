@@ -98,3 +98,6 @@ def documented():
         module = re.search(r"currentmodule:: (.*)", text)[1]
         found += [pkgutil.resolve_name(f"{module}.{name}") for name in re.findall(r"^   ~?([\w.]+)$", text, re.M)]
     return found
+
+
+needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX's permissions, locks or signals")

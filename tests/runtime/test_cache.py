@@ -15,7 +15,7 @@ from survjax.cli import main
 from survjax.core.curves.baseline import kaplan_meier
 from survjax.core.numerics.arrays import previous
 from survjax.runtime import cache, compiler, identity, notice, programs
-from tests.helpers import ROOT, close
+from tests.helpers import ROOT, close, needs_posix
 
 quick = pytest.mark.quick
 
@@ -118,6 +118,7 @@ def test_a_whole_file_under_another_key_is_refused(folder):
     assert cache.read(folder, "b" * 64) is None
 
 
+@needs_posix
 @quick
 @pytest.mark.parametrize("part", ["folder", "file"])
 def test_what_others_can_write_is_not_used(compiles, folder, part, capsys):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from survjax import check, cli, machine
-from tests.helpers import ROOT
+from tests.helpers import ROOT, needs_posix
 
 
 def start(*arguments):
@@ -131,6 +131,7 @@ assert not check.check({"Wrong": check.Job(lambda _: 1.0 + second()), "Crash": c
     assert printed.count("DIFFERS") == printed.count("FAILED: ZeroDivisionError") == 1 and "2 of these" in printed
 
 
+@needs_posix
 @pytest.mark.parametrize(
     "membership, files, cores, memory",
     [

@@ -13,7 +13,7 @@ import pytest
 
 import survjax as sj
 from survjax.studies import StudyError
-from tests.helpers import close
+from tests.helpers import close, needs_posix
 
 DESIGNS = [{"n": 5, "shift": 0.0, "label": "=1+1"}, {"n": 50, "shift": 2.0, "label": "b"}]
 COMMAND = [sys.executable, "-m", "survjax", "study", "competing-risks", "--quiet", "--replicates"]
@@ -94,6 +94,7 @@ def finish(*processes):
     return printed
 
 
+@needs_posix
 @pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result_on_several_devices(tmp_path, expected):
     process = start(tmp_path)

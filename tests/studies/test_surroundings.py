@@ -9,6 +9,7 @@ import pytest
 import survjax as sj
 from survjax.studies.config import StudyError
 from survjax.studies.store import Store
+from tests.helpers import needs_posix
 
 
 def draw(key, design):
@@ -28,6 +29,7 @@ def test_no_flipped_bit_raises_or_changes_a_checkpoint(tmp_path):
     assert sj.studies.run(draw, [{}], 3, out=tmp_path, progress=False).table.equals(values)
 
 
+@needs_posix
 def test_a_file_system_with_no_locks(tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")

@@ -10,7 +10,7 @@ import pytest
 
 import survjax as sj
 from survjax.frames.document import read_document, write_document
-from tests.helpers import close, table
+from tests.helpers import close, needs_posix, table
 from tests.models.saving.specimens import DATA, FITS
 from tests.models.saving.test_saved import VERSION_1, saved
 
@@ -118,6 +118,7 @@ def test_merged_causes_lean_to_no_side(tmp_path):
         assert np.abs(errors).max() < 0.01 and abs(errors.mean()) < 0.001
 
 
+@needs_posix
 def test_saving_keeps_the_mode_and_follows_a_link(tmp_path):
     target, link = tmp_path / "model.json", tmp_path / "latest.json"
     target.touch(0o600)
