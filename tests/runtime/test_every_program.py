@@ -85,9 +85,14 @@ def spoiled(arguments, arrays, rng):
 NO_ONE_ANSWER = {
     r"(leave_out|null|resampled)_block .*risk\.(first|last|stratum)": "a CPU has other passes, for sound risk sets",
     r"(life|incidence)_table .*\.stratum": "a variance that is 0 or 1e-17 by rounding has a root of 0 or 4e-9",
-    r"follow .*risk\.last": "the search never settles",
+    r"solve_segment .*risk\.last": "the search never settles",
     r"covariate_test .*\.X": "NaN is ranked by its sign bit, which no standard fixes",
 }
+
+
+def test_each_exemption_names_a_program():
+    names = {function.__name__ for function in functions_in_the_source()}
+    assert not [pattern for pattern in NO_ONE_ANSWER if not any(re.fullmatch(pattern.split()[0], n) for n in names)]
 
 
 @pytest.mark.slow
