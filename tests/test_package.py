@@ -21,6 +21,7 @@ pytestmark = pytest.mark.quick
 # Each may import only from itself and from those before it.
 FOLDERS = [
     "machine",
+    "messages",
     "runtime",
     *(
         f"core.{name}"
@@ -44,7 +45,6 @@ FOLDERS = [
         )
     ),
     "core",
-    "messages",
     "printing",
     "frames",
     "plots",

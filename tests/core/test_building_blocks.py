@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from survjax import core
+from survjax import SurvjaxWarning, core
 from tests.helpers import close, reference, small, trial
 
 R, DATA = reference("toolkit"), trial()
@@ -72,6 +72,14 @@ def test_the_influence_refuses_what_it_cannot_use():
     assert np.isnan(core.infinitesimal_jackknife(jnp.sum, 3, cluster=[0, 1, np.nan]).se)
     close(core.infinitesimal_jackknife(jnp.sum, 3, cluster=list("aba")).se, 5**0.5)
     assert np.isnan(core.influence(lambda w: w.sum() + jnp.nan, 3)).all()
+
+
+def test_a_statistic_that_ignores_the_weights_is_warned_of():
+    risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
+    for statistic in (lambda w: core.kaplan_meier(risk).survival, lambda w: jnp.sum(w > 0.5) * 1.0):
+        with pytest.warns(SurvjaxWarning, match="does not change with the weights"):
+            assert not core.infinitesimal_jackknife(statistic, 4).se.any()
+    close(core.infinitesimal_jackknife(lambda w: jnp.array([1, w.sum()]), 4).se, [0, 2])
 
 
 def test_a_fit_without_a_maximum_has_no_influence():

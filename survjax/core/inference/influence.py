@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from survjax.core.contract.faults import is_code, is_float
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import as_float, in_full_precision
+from survjax.messages import warn
 from survjax.runtime.boundary import as_array
 from survjax.runtime.internals import is_traced
 from survjax.runtime.meshes import own_point
@@ -64,6 +65,11 @@ def _linearised(statistic: Callable[[Array], Any], weights: Array) -> tuple[Any,
 
     slopes = each(of_value, count).T if count <= n else each(of_row, n)
     slopes = jnp.where(jnp.isfinite(values)[None, :], slopes, jnp.nan).astype(values.dtype)
+    if not is_traced(slopes) and slopes.size and not slopes.any():
+        warn(
+            "The statistic does not change with the weights, so its influence and standard error are zero. Pass the "
+            "weights to every use of the data; or if it moves in steps, as a median does, bootstrap it."
+        )
     return found, jax.vmap(ravel_pytree(found)[1])(slopes)
 
 

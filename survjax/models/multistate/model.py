@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from survjax.models.multistate.predictions import SavedMultiState, StatePredicti
 from survjax.models.prediction.curves import by_cause
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.reporting.standardized import Standardized
+from survjax.models.results.base import Limited
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import HazardRatios
 from survjax.models.results.regression import Regression
@@ -55,7 +56,7 @@ def fit_histories(histories: Histories, clock: str, options: Options) -> "MultiS
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MultiState(StatePredictions, Tested, HazardRatios, Averaging):
+class MultiState(StatePredictions, Tested, HazardRatios, Averaging, Limited):
     """`fit["ill", "dead"]` is one transition's model, and a method's `cause` is such a pair. `coef` covers all."""
 
     robust: bool
@@ -64,6 +65,10 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging):
     _fits: Fits
     _own: TransitionsEstimator
     _options: Options
+    _INSTEAD: ClassVar[str] = (
+        "A multi-state model has no {name}. It predicts with `predict_states` and `time_in_states`, and "
+        "fit[source, target] is one transition's model. To validate risks from one state, use competing_risks."
+    )
 
     def __getitem__(self, transition: tuple) -> Regression:
         number = by_cause({pair: k for k, pair in enumerate(self._causes)}, transition, "transition")

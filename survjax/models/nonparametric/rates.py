@@ -13,6 +13,8 @@ from survjax.frames.rows.intervals import read_cuts, split_at
 from survjax.frames.table import as_numbers, as_table, read_argument
 from survjax.messages import show, show_rows, warn
 
+_FAR_PAST = 3  # times the span of a column and its bands
+
 
 def person_years(
     formula: str,
@@ -60,6 +62,7 @@ def person_years(
     for name, own in (bands or {}).items():
         origins = as_numbers(read_argument(as_table(data), "bands", name)[1][frame.kept], name, frame.index)
         scales.append((name, origins, read_cuts(own)))
+        _warn_of_units(frame, *scales[-1])
     table = _totals(frame, scales)
     events = table["events"].to_numpy()
     time = table["time"].to_numpy() / per
@@ -70,6 +73,18 @@ def person_years(
         lower = np.where(events > 0, gammaincinv(events, tail), 0)
         upper = gammaincinv(events + 1, 1 - tail)
         return table.assign(rate=events / time, lower=lower / time, upper=upper / time)
+
+
+def _warn_of_units(frame: ModelFrame, name: str, origins: np.ndarray, cuts: np.ndarray) -> None:
+    """With ages in years and times in days, everyone passes through all the bands in the first weeks."""
+    if not len(cuts) or np.ptp(origins) == 0:  # one origin for all, such as birth, shows no unit
+        return
+    span = np.ptp(np.concatenate([origins, cuts]))
+    if (usual := np.median(frame.time)) > _FAR_PAST * span:
+        warn(
+            f"The median time is {usual:.4g}, but {name!r} and its cut points span only {span:.4g}. Check that they "
+            "are in one unit: for years from days, write Surv(days / 365.25, status)."
+        )
 
 
 def _totals(frame: ModelFrame, scales: list[tuple[str, np.ndarray, np.ndarray]]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """What every result of a regression has, whether it was fitted or read from a file."""
 
 from abc import ABC
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -54,3 +54,16 @@ class Model(Printable, ABC):
     def formula(self) -> str:
         """The formula, as given."""
         return self._coding.formula.text
+
+
+class Limited:
+    """A result that lacks methods which most fits have, and says what to use in their place."""
+
+    _INSTEAD: ClassVar[str]  # a message with {name} in it
+
+    if not TYPE_CHECKING:  # which would take every name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("_") or hasattr(type(self), name):
+                return object.__getattribute__(self, name)  # a property's own error says more
+            raise AttributeError(self._INSTEAD.format(name=repr(name)), name=name, obj=self)

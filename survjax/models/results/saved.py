@@ -14,12 +14,12 @@ from survjax.messages import show, warn
 from survjax.models.contracts import Wanted
 from survjax.models.inference.estimates import Estimates, unknown_covariance
 from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.models.results.base import Model
+from survjax.models.results.base import Limited, Model
 from survjax.models.results.predictive import Predictive
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Stored(Model):
+class Stored(Model, Limited):
     """A model without its rows."""
 
     _estimates: Estimates
@@ -27,6 +27,10 @@ class Stored(Model):
     n: int
     times: np.ndarray | None
     _KIND: ClassVar[str]
+    _INSTEAD: ClassVar[str] = (
+        "A saved model has no {name}. It has coefficients and predictions, and `contrast` for ratios. For what needs "
+        "the rows, use the fit, which pickle keeps whole."
+    )
 
     @property
     def _coding(self) -> Coding:

@@ -172,6 +172,15 @@ def test_it_saves_and_pickles(options, tmp_path):
     close(sj.pool([own, own]).se, own.se)
 
 
+def test_a_method_that_it_lacks_names_what_to_use(tmp_path):
+    own = fit()
+    with pytest.raises(AttributeError, match=r"no 'predict_survival'.*predict_states"):
+        own.predict_survival(SUBJECT)
+    own.save(tmp_path / "model.json")
+    with pytest.raises(AttributeError, match="A saved model has no 'residuals'"):
+        sj.load_model(tmp_path / "model.json").residuals()
+
+
 def test_a_row_that_lacks_a_covariate_is_no_gap():
     rows = ROWS.assign(x=ROWS["x"].where(ROWS.index != 130))
     with pytest.warns(sj.SurvjaxWarning, match="Dropped 1 row"):

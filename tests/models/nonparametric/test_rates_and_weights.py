@@ -80,6 +80,15 @@ def test_no_time_or_event_is_lost():
         sj.person_years("Surv(t, e) ~ 1", data, [0.5, 1, 1, 1])
 
 
+@pytest.mark.parametrize("bands", [{"age": [50, 60]}, {"year": [1985, 1990]}])
+def test_bands_in_years_beside_times_in_days_are_warned_of(bands):
+    data = table("rotterdam").assign(birth=0)
+    with pytest.warns(sj.SurvjaxWarning, match="one unit"):
+        sj.person_years("Surv(dtime, death) ~ 1", data, bands=bands)
+    years = sj.person_years("Surv(dtime / 365.25, death) ~ 1", data, bands=bands | {"birth": [0.1]})
+    close(years["time"].sum(), data["dtime"].sum() / 365.25)
+
+
 def test_pseudo_values_equal_r():
     expected, some = reference("reporting")["pseudo"], [*range(8), *range(129, 137)]
     one, two = (

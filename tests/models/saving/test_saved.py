@@ -46,6 +46,14 @@ def test_files_of_version_1_give_the_numbers_that_they_gave(name):
     close(predictions(sj.load_model(VERSION_1 / f"{name}.json")), expected, 1e-9)
 
 
+@pytest.mark.parametrize("name", FITS)
+def test_what_needs_the_rows_points_to_the_fit(name):
+    model = sj.load_model(VERSION_1 / f"{name}.json")
+    for method in ("residuals", "bootstrap", "standardize", "hazard_ratio"):
+        with pytest.raises(AttributeError, match=f"A saved model has no '{method}'.*use the fit"):
+            getattr(model, method)
+
+
 def test_every_kind_of_level_and_function(tmp_path):
     data = DATA.assign(
         band=pd.cut(DATA["age"], [0, 60, np.inf]),
