@@ -9,9 +9,9 @@ from jax import Array
 from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import kaplan_meier, survival_before
-from survjax.core.numerics.arrays import check_option, invert_information, safe_divide, take, weighted_gram, with_ones
+from survjax.core.numerics.arrays import check_option, invert_information, safe_divide, weighted_gram, with_ones
 from survjax.core.numerics.maximum import MAX_NORMALS, tail_of_maximum
-from survjax.core.risk.sets import RiskSets, head_sums, sort_rows, sum_at_risk
+from survjax.core.risk.sets import RiskSets, sort_rows, sum_at_risk, sum_while_at_risk
 from survjax.core.risk.terms import in_position_order
 
 ALTERNATIVES = ("two-sided", "less", "greater")
@@ -92,7 +92,7 @@ def _robust_scores(
     """Each cluster's part in observed less expected (Lin and Wei 1989): (n, k), with a row for each code."""
     groups, weights = in_position_order(groups, risk, weights)
     hazard = time_weights * safe_divide(jnp.where(risk.event, weights, 0), sum_at_risk(weights, risk))
-    exposure = take(head_sums(hazard[:, None] * with_ones(tables.share), risk), risk.last)
+    exposure = sum_while_at_risk(hazard[:, None] * with_ones(tables.share), risk)
     scores = (time_weights * risk.event)[:, None] * (groups - tables.share) - (
         groups * exposure[:, :1] - exposure[:, 1:]
     )

@@ -8,14 +8,14 @@ from jax import Array
 
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import accumulate, kaplan_meier, survival_before
-from survjax.core.numerics.arrays import safe_divide, take
+from survjax.core.numerics.arrays import safe_divide
 from survjax.core.risk.sets import (
     RiskSets,
-    head_sums,
     sort_rows,
     sorted_weights,
     stratum_totals,
     sum_survivors,
+    sum_while_at_risk,
     unsort_rows,
 )
 
@@ -37,7 +37,7 @@ def risk_influence(risk: RiskSets, times: Array, weights: Any, counted: Any, is_
         own = gains * by_then
         total = jnp.broadcast_to(stratum_totals(weights * own, risk), own.shape)
         jumps = own - exits * (total - accumulate(weights * own, risk))
-        expected = take(head_sums(safe_divide(weights * jumps, km.n_at_risk), risk), risk.last)
+        expected = sum_while_at_risk(safe_divide(weights * jumps, km.n_at_risk), risk)
         return unsort_rows(total, risk), unsort_rows(jumps - expected, risk)
 
     return jax.vmap(at, out_axes=1)(jnp.asarray(times))

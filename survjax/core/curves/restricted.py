@@ -13,11 +13,11 @@ from survjax.core.numerics.arrays import following, previous, safe_divide, take
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import (
     RiskSets,
-    head_sums,
     joins_next,
     sorted_weights,
     stratum_codes,
     sum_survivors,
+    sum_while_at_risk,
     unsort_rows,
 )
 
@@ -64,7 +64,7 @@ def restricted_mean(risk: RiskSets, tau: Any, weights: Any = None, n_strata: int
     survivors = sum_survivors(weights, risk)
     # What the estimate loses for each unit of weight that dies, among those who stay.
     loss = jnp.where(risk.event, safe_divide(take(later, risk.last), survivors), 0)
-    expected = take(head_sums(safe_divide(weights * loss, km.n_at_risk), risk), risk.last)
+    expected = sum_while_at_risk(safe_divide(weights * loss, km.n_at_risk), risk)
     parts = (
         areas + jnp.where(previous(joins, False), 0, time),
         safe_divide(loss**2 * survivors * km.n_events, km.n_at_risk),
