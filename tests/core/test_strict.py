@@ -181,6 +181,22 @@ def test_the_derivative_in_a_weight_of_zero_is_the_one_sided_one(name):
     assert name != "cox_fit" or slope == pytest.approx(-0.954, abs=5e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_a_derivative_in_the_weights_has_derivatives_in_other_numbers(outer, inner):
+    risk = core.risk_sets(*RISK)
+
+    def slopes(theta, weights):
+        """One parameter enters the fit, and one comes after it."""
+        return inner(lambda w: jnp.exp(theta[1] * core.cox_fit(X, risk, w, ridge=theta[0]).coef[0]))(weights)
+
+    theta, function, derivative = np.array([0.5, 0.7]), jax.jit(slopes), jax.jit(outer(slopes))
+    for weights in (np.ones(6), LEFT_OUT):
+        expected = [(function(theta + h, weights) - function(theta - h, weights)) / 2e-5 for h in 1e-5 * np.eye(2)]
+        close(derivative(theta, weights).T, expected, 1e-5)
+
+
 def test_there_is_none_for_a_tied_death_under_efron_and_no_second_one():
     risk = core.risk_sets([1.0, 1, 3, 4, 5, 6], RISK[1])
     for derivative in (jax.grad, jax.jacfwd):

@@ -81,8 +81,14 @@ def _from_zero(call: Callable, weights: Array, tangent: Array, revived: Array, k
 
     def forward(both: tuple) -> tuple:
         slopes, moves = both[0], both[1] != 0
-        slopes = [jnp.where(jump | jnp.any(moves & kinks), jnp.nan, slope) for slope, jump in zip(slopes, jumps)]
-        return [jnp.where(jnp.any(moves & (revived | kinks)), slope, 0) for slope in slopes], jnp.zeros_like(weights)
+        is_moved, at_kink = jnp.any(moves & (revived | kinks)), jnp.any(moves & kinks)
+
+        def checked(slope: Array, jump: Array) -> Array:
+            # In a derivative of this derivative the slope moves, though the weights' tangent does not.
+            counts = is_moved | (jnp.isfinite(slope) & (slope != 0))
+            return jnp.where(counts, jnp.where(jump | at_kink, jnp.nan, slope), 0)
+
+        return list(map(checked, slopes, jumps)), jnp.zeros_like(weights)
 
     def backward(both: tuple) -> tuple:
         is_hit = jnp.any(jnp.stack([jnp.any(jump & (slope != 0)) for slope, jump in zip(both[0], jumps)]))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from survjax.core.numerics import loops
 from survjax.runtime.platforms import by_platform
@@ -85,7 +86,15 @@ def linear_map(forward: Callable, transpose: Callable, values: Any) -> Any:
     `custom_linear_solve` is the public way to name a transpose that also works under `vmap` and in forward mode. Its
     matrix argument goes unused.
     """
-    return lax.custom_linear_solve(lambda x: x, values, lambda _, x: forward(x), lambda _, x: transpose(x))
+    if isinstance(values, Array):
+        return lax.custom_linear_solve(lambda x: x, values, lambda _, x: forward(x), lambda _, x: transpose(x))
+    # Its derivative fails if only some of several arrays move, so they go as one.
+    flat, unravel = ravel_pytree(values)
+
+    def flattened(function: Callable) -> Callable:
+        return lambda x: ravel_pytree(function(unravel(x)))[0]
+
+    return unravel(linear_map(flattened(forward), flattened(transpose), flat))
 
 
 def splits_into_blocks(X: Array) -> bool:
