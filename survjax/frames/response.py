@@ -9,6 +9,7 @@ from survjax.frames.table import Column, as_numbers, is_missing, number_advice
 from survjax.messages import counted, show, show_rows, warn
 
 _EPS = float(np.finfo(float).eps)
+_BLANK_CURE = "If they had no event, put a code in those cells, such as 0 or in text 'none', and give it as censored=."
 
 
 def read_time(column: Column, name: str, index: pd.Index, signed: bool = False) -> np.ndarray:
@@ -41,6 +42,8 @@ def check_censoring_code(column: Any, name: str, censored: Any) -> None:
         message = f"{name!r} holds {show(values)}, but never {censored!r}, the value that stands for censored."
         if pd.isna(censored):
             raise ValueError(f"Rows that lack {name!r} are dropped. Give the censored ones a code with .fillna(0).")
+        if censored == "":
+            raise ValueError(f"Rows in which {name!r} is empty are dropped as missing. {_BLANK_CURE}")
         if isinstance(values[0], str) and str(censored) in values:
             raise ValueError(f"{message} It was read as text. {number_advice(name, pd.Categorical(values))}")
         if isinstance(values[0], str) or isinstance(censored, str):
@@ -53,7 +56,7 @@ def warn_of_blank_outcomes(column: Column, name: str) -> None:
     if count := int(is_missing(column).sum()):
         warn(
             f"{name!r} is missing in {counted(count, 'row')}, and censored=None does not make those censored: they are "
-            "dropped. If they had no event, give them a code with .fillna('none'), and write censored='none'."
+            f"dropped. {_BLANK_CURE}"
         )
 
 

@@ -26,7 +26,7 @@ _FAMILIES = {family._KIND: family for family in _SAVED}
 
 
 def load_model(path: str | os.PathLike) -> SavedModel | SavedMultiState:
-    """Read a model that `fit.save` wrote. It has the fit's coefficients, predictions and `validate`.
+    """Read a model that `fit.save` wrote. It has the fit's coefficients, its predictions and any `validate`.
 
     No code in the file is run: its formula is checked against a fixed list of functions.
 

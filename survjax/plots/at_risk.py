@@ -25,8 +25,11 @@ class RiskTable(NamedTuple):
 
 
 def _cells(risk_table: RiskTable, times: np.ndarray) -> list[list[str]]:
+    def number(count: float) -> str:
+        return f"{round(count, 9) + 0.0:.2g}" if risk_table.is_weighted and count < 10 else f"{count:,.0f}"
+
     def text(at_risk: float, *so_far: float) -> str:
-        return f"{at_risk:,.0f}" + (f" ({'; '.join(f'{count:,.0f}' for count in so_far)})" if so_far else "")
+        return number(at_risk) + (f" ({'; '.join(map(number, so_far))})" if so_far else "")
 
     counts = [count(times) for count in (risk_table.at_risk, *risk_table.so_far.values())]
     return [[text(*cell) for cell in row] for row in np.stack(counts, axis=-1)]

@@ -60,6 +60,7 @@ def test_the_influence_on_means_keeps_their_form(columns):
 def test_the_influence_refuses_what_it_cannot_use():
     for call, error, message in [
         (lambda: core.influence(lambda w: jnp.sum(w > 0), 3), TypeError, "floats alone"),
+        (lambda: core.influence(lambda w: w[:0], 3), TypeError, "floats alone"),
         (lambda: core.influence(jnp.sum, 3.0), ValueError, "as an int"),
         (lambda: core.influence(jnp.sum, 3, np.ones(4)), ValueError, "weights has shape"),
         (lambda: core.infinitesimal_jackknife(jnp.sum, 3, cluster=[0, 1]), ValueError, "cluster has shape"),
@@ -76,10 +77,13 @@ def test_the_influence_refuses_what_it_cannot_use():
 
 def test_a_statistic_that_ignores_the_weights_is_warned_of():
     risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
-    for statistic in (lambda w: core.kaplan_meier(risk).survival, lambda w: jnp.sum(w > 0.5) * 1.0):
+    for statistic in (lambda w: core.kaplan_meier(risk).survival, lambda w: jnp.sum(w > 0.5) * 1.0, lambda w: 2.5):
         with pytest.warns(SurvjaxWarning, match="does not change with the weights"):
             assert not core.infinitesimal_jackknife(statistic, 4).se.any()
-    close(core.infinitesimal_jackknife(lambda w: jnp.array([1, w.sum()]), 4).se, [0, 2])
+    with pytest.warns(SurvjaxWarning, match=r"statistic\['b'\] does not"):
+        core.influence(lambda w: {"a": w.sum(), "b": core.kaplan_meier(risk).survival}, 4)
+    before = core.influence(lambda w: core.step_at(core.kaplan_meier(risk, w).survival, risk, [0.5], before=1.0), 4)
+    assert not before.any()
 
 
 def test_a_fit_without_a_maximum_has_no_influence():

@@ -26,10 +26,11 @@ def test_pmin_and_pmax_skip_missing_values_only_if_told_to():
 @pytest.mark.parametrize(
     "term, cure",
     [
-        ("survival::strata(s)", r"write strata\(x\)"),
+        ("survival::strata(s)", "names no package"),
         ("(1 | s)", r"frailty\(g"),
-        ("interaction(s, e)", "Write a:b"),
+        ("interaction(s, e)", r"Write factor\(a\)"),
         ("rcs(s, 3)", "too few distinct values"),
+        ("rcs(ifelse(s == 1, 'a', 'b'), 3)", "needs numbers"),
     ],
 )
 def test_a_term_that_cannot_be_read_names_its_cure(term, cure):
@@ -42,6 +43,8 @@ def test_blank_outcomes_are_not_taken_for_censored_in_silence():
     table = DATA.assign(cause=pd.Series(np.where(DATA["s"], "a", "b")).where(DATA["e"] == 1))
     with pytest.warns(sj.SurvjaxWarning, match="censored=None does not make those censored"):
         sj.aalen_johansen("Surv(t, cause) ~ 1", table, censored=None)
+    with pytest.raises(ValueError, match="is empty are dropped"):
+        sj.aalen_johansen("Surv(t, cause) ~ 1", table.fillna({"cause": ""}), censored="")
     with pytest.warns(sj.SurvjaxWarning, match="censored=None does not make those censored"):
         sj.multistate("Surv(t, cause) ~ 1", table.reset_index(), "index", censored=None)
 

@@ -43,7 +43,7 @@ def _linearised(statistic: Callable[[Array], Any], weights: Array) -> tuple[Any,
 
     def flat(factors: Array) -> tuple[Array, Any]:
         found = statistic(jnp.where(weights != 0, factors * weights, 0))
-        if not all(map(is_float, leaves := jax.tree.leaves(found))) or not leaves:
+        if not all(map(is_float, leaves := jax.tree.leaves(found))) or not sum(map(jnp.size, leaves)):
             raise TypeError(
                 "The statistic must return floats alone, and change smoothly with the weights. Of a fit, return .coef."
             )
@@ -65,12 +65,21 @@ def _linearised(statistic: Callable[[Array], Any], weights: Array) -> tuple[Any,
 
     slopes = each(of_value, count).T if count <= n else each(of_row, n)
     slopes = jnp.where(jnp.isfinite(values)[None, :], slopes, jnp.nan).astype(values.dtype)
-    if not is_traced(slopes) and slopes.size and not slopes.any():
-        warn(
-            "The statistic does not change with the weights, so its influence and standard error are zero. Pass the "
-            "weights to every use of the data; or if it moves in steps, as a median does, bootstrap it."
-        )
-    return found, jax.vmap(ravel_pytree(found)[1])(slopes)
+    shares = jax.vmap(ravel_pytree(found)[1])(slopes)
+    if not is_traced(slopes) and not is_traced(values):
+        _warn_of_constants(found, shares)
+    return found, shares
+
+
+def _warn_of_constants(found: Any, shares: Any) -> None:
+    """A probability of 0 or 1, as before the first event, rightly has no influence."""
+    for (path, value), own in zip(jax.tree.leaves_with_path(found), jax.tree.leaves(shares)):
+        if not own.any() and jnp.any((value != 0) & (value != 1)):
+            warn(
+                f"The statistic{jax.tree_util.keystr(path)} does not change with the weights, so its influence and "
+                "standard error are zero. Pass the weights to every use of the data; or if it moves in steps, as a "
+                "median does, bootstrap it."
+            )
 
 
 def influence(statistic: Callable[[Array], Any], n: int, weights: Any = None) -> Array:

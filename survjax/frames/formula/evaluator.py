@@ -233,7 +233,7 @@ class Evaluator:
         message = self.formula.label(f"Cannot evaluate {expression}: {error}")
         names = [name for name in self.formula.variables(expression) if isinstance(self.columns[name], pd.Categorical)]
         if isinstance(error, NameError) and "'interaction'" in str(error):
-            message += " Write a:b or a * b for terms, and a + b for groups or inside strata(a, b)."
+            message += " Write factor(a) * factor(b) for terms, and a + b for groups or inside strata(a, b)."
         elif isinstance(error, NameError):
             message += " A formula knows only a few functions, so make this a column of the table first."
         elif names and isinstance(error, TypeError):

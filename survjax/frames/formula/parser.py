@@ -67,7 +67,7 @@ def _refuse_other_dialects(code: str) -> None:
     """What R's packages write in a formula, and what to write here."""
     code = re.sub(_TEXT, "", code)
     if re.search(r"_v\d+_::", code):
-        raise ValueError("A formula here names no package: write strata(x), and not survival::strata(x).")
+        raise ValueError("A formula here names no package. Take out each :: and the name before it.")
     if re.search(r"[~+]\s*\(\s*1\s*\|", code):
         raise ValueError("Write a random intercept, (1 | g), as frailty(g, distribution='gaussian') in coxph.")
 

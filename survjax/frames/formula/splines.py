@@ -13,7 +13,10 @@ _MAX_COLUMNS = 100
 
 
 def _numbers(call: Call, x: Any) -> np.ndarray:
-    return as_numbers(read_column(pd.Series(x)), call.label, pd.RangeIndex(len(x)), allow_missing=True)
+    column = read_column(pd.Series(x))
+    if isinstance(column, pd.Categorical) and column.categories.dtype.kind not in "iufb":
+        raise TypeError("it needs numbers.")  # the evaluator names the column, and the cure
+    return as_numbers(column, call.label, pd.RangeIndex(len(x)), allow_missing=True)
 
 
 def _count(value: Any, name: str, least: int) -> int:

@@ -11,7 +11,7 @@ import pandas as pd
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import as_factor, meaning, used_levels
 from survjax.frames.profiles import variable_name
-from survjax.frames.rows.subjects import seem_histories, subject_codes
+from survjax.frames.rows.subjects import check_no_histories, subject_codes
 from survjax.frames.table import as_numbers, as_table, find_column, read_argument, read_column
 from survjax.messages import show, show_rows
 
@@ -95,8 +95,8 @@ def _fitted_subjects(frame: ModelFrame) -> Population:
     if frame.start is None:
         return whole
     if (subject := subject_codes(frame)) is None:
-        if seem_histories(frame, recurrent=True):
-            raise ValueError(f"These (start, stop] rows seem to be several for each subject. Fit with id=, or {cure}.")
+        message = f"These (start, stop] rows seem to be several for each subject. Fit with id=, or {cure}."
+        check_no_histories(frame, message, recurrent=True)
         return whole
     if changing := [name for name, count in table.groupby(subject).nunique().max().items() if count > 1]:
         raise ValueError(

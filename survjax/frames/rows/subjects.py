@@ -30,14 +30,15 @@ def history_faults(subject: Any, labels: Any, frame: ModelFrame, recurrent: bool
     return ""
 
 
-def with_subjects(frame: ModelFrame, data: Any, id: Any, recurrent: bool = True) -> ModelFrame:
+def with_subjects(frame: ModelFrame, data: Any, id: Any, recurrent: bool = True, cure: str = "") -> ModelFrame:
     """Refuse subjects whose rows cannot be one history. If the frame has no clusters, the subjects take their place."""
     if id is None:
         return frame
     subject, labels = read_subjects(data, id, frame.kept)
     if fault := history_faults(subject, np.asarray(labels), frame, recurrent):
-        cure = "Fix those rows; or if they are different subjects in one group, use cluster=."
-        raise ValueError(f"{fault} {cure} {_STATES_CURE}" if "after a failure" in fault else f"{fault} {cure}")
+        usual = "Fix those rows; or if they are different subjects in one group, use cluster=."
+        usual += f" {_STATES_CURE}" if "after a failure" in fault else ""
+        raise ValueError(f"{fault} {cure or usual}")
     return as_subjects(frame, subject, labels)
 
 
@@ -79,8 +80,8 @@ def check_single_failures(frame: ModelFrame) -> None:
         "Rows start at the times at which others end in a failure, as if subjects went on after it. Name the subjects "
         f"with id=, which may be the rows' numbers if each is its own. {_STATES_CURE}"
     )
-    matched, by_chance, unexplained = _starts_at_failures(frame)
     failed = frame.status > 0
+    matched, by_chance, unexplained = _starts_at_stops(frame.start, frame.time[failed], frame.time[~failed])
     following, apart = (np.sum(failed[:-lag] & (frame.time[:-lag] == frame.start[lag:])) for lag in (1, 3))
     is_unlikely = matched - by_chance > 4 * np.sqrt(by_chance + 1)
     is_certain = is_unlikely and (matched == unexplained or by_chance < matched / 10)
@@ -90,24 +91,23 @@ def check_single_failures(frame: ModelFrame) -> None:
         warn(message)
 
 
-def _starts_at_failures(frame: ModelFrame) -> tuple[int, int, int]:
-    """Of the late starts that follow no censored row: how many a failure matches; that by chance; and all.
+def _starts_at_stops(start: np.ndarray, stop: np.ndarray, other_stop: np.ndarray) -> tuple[int, int, int]:
+    """Of the late starts that no `other_stop` explains: how many a `stop` matches; that by chance; and all.
 
     Chance is what they match when moved by their own spacing, which keeps them on any grid that they are rounded to.
     """
-    assert frame.start is not None
-    starts, late = np.unique(frame.start, return_counts=True)
-    stops = [np.sort(frame.time[(frame.status > 0) == fails]) for fails in (False, True)]
+    starts, late = np.unique(start, return_counts=True)
+    stop, other_stop = np.sort(stop), np.sort(other_stop)
     gaps = np.diff(starts)
     slack = 1e-9 * np.abs(starts).max()
 
     def ending_at(own: np.ndarray, times: np.ndarray) -> np.ndarray:
         return np.searchsorted(own, times + slack, "right") - np.searchsorted(own, times - slack)
 
-    excess = np.maximum(late - ending_at(stops[0], starts), 0)[1:]
+    excess = np.maximum(late - ending_at(other_stop, starts), 0)[1:]
     units: Any = np.quantile(gaps, [0, 0.5, 0.75], method="lower") if len(gaps) else []
     found = [
-        np.minimum(excess, ending_at(stops[1], starts[1:] + shift)).sum() for shift in (0, *units, *np.negative(units))
+        np.minimum(excess, ending_at(stop, starts[1:] + shift)).sum() for shift in (0, *units, *np.negative(units))
     ]
     return int(found[0]), int(max(found[1:], default=0)), int(excess.sum())
 
@@ -124,26 +124,33 @@ def groups_subjects(frame: ModelFrame) -> bool:
     return frame.cluster is not None and bool(history_faults(frame.cluster, np.arange(len(frame)), frame))
 
 
-def seem_histories(frame: ModelFrame, recurrent: bool = False) -> bool:
-    """Whether many rows start where the one before was censored, or had a `recurrent` event, as one subject's would."""
+def check_no_histories(frame: ModelFrame, message: str, recurrent: bool = False) -> None:
+    """Without id=, catch rows that start where others were censored, or had a `recurrent` event, as a subject's would.
+
+    Neighbours that do so are refused. In another order the signs are less sure, and get a warning.
+    """
     if frame.start is None or len(frame) < 2:
-        return False
+        return
     may_go_on = (frame.status == 0) | recurrent
+    stop = frame.time[may_go_on]
     follows_on = may_go_on[:-1] & (frame.time[:-1] == frame.start[1:])
-    return bool(np.isin(frame.start, frame.time[may_go_on]).mean() > 0.2 and follows_on.mean() > 0.2)
+    if np.isin(frame.start, stop).mean() > 0.2 and follows_on.mean() > 0.2:
+        raise ValueError(message)
+    matched, by_chance, late = _starts_at_stops(frame.start, stop, stop[:0])
+    if matched - by_chance > 4 * np.sqrt(by_chance + 1) or by_chance < matched == late:
+        warn(message)
 
 
 def require_one_row_each(frame: ModelFrame, data: Any, id: Any) -> None:
     """After a competing failure a covariate has no path, so start times can only be those of delayed entry."""
+    message = (
+        "The Fine-Gray model takes one (start, stop] row a subject, for delayed entry, and these seem to have "
+        "several. Use model='cox' or 'piecewise'; or if they have not, name the subjects with id=."
+    )
     if id is None:
-        has_histories = seem_histories(frame)
-    else:
-        has_histories = pd.Series(read_argument(as_table(data), "id", id)[1][frame.kept]).duplicated().any()
-    if has_histories:
-        raise ValueError(
-            "The Fine-Gray model takes one (start, stop] row a subject, for delayed entry, and these seem to have "
-            "several. Use model='cox' or 'piecewise'; or if they have not, name the subjects with id=."
-        )
+        check_no_histories(frame, message)
+    elif pd.Series(read_argument(as_table(data), "id", id)[1][frame.kept]).duplicated().any():
+        raise ValueError(message)
 
 
 def row_order(frame: ModelFrame) -> np.ndarray:

@@ -10,7 +10,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import build_frame
 from survjax.frames.rows.steps import steps_of
-from survjax.frames.rows.subjects import seem_histories, with_subjects
+from survjax.frames.rows.subjects import check_no_histories, with_subjects
 from survjax.messages import show, warn
 from survjax.models.nonparametric.influence import read_times_in_follow_up, row_influence
 from survjax.models.sample import padded_risk_sets
@@ -62,9 +62,11 @@ def pseudo_values(
         if cause not in causes:
             raise ValueError(f"Give cause= as one of {show(causes, 20)}, not {cause!r}.")
         counted = frame.status == causes.index(cause) + 1
-    if id is None and seem_histories(frame, recurrent=True):
-        raise ValueError("These (start, stop] rows seem to be several for each subject. Name the subjects with id=.")
-    frame = with_subjects(frame, data, id, recurrent=False)
+    if id is None:
+        message = "These (start, stop] rows seem to be several for each subject. Name the subjects with id=."
+        check_no_histories(frame, message, recurrent=True)
+    cure = "Keep each subject's rows up to its first event, with no overlap."
+    frame = with_subjects(frame, data, id, recurrent=False, cure=cure)
     risk = padded_risk_sets(len(frame), frame.time, frame.status > 0, None, frame.strata)
     times = read_times_in_follow_up(times, frame, steps_of(risk, len(frame))[0])
     if not (np.isfinite(times) & (times >= 0)).all():

@@ -1,5 +1,6 @@
 """`person_years`: events, time at risk and rates, by group and by bands of time or age."""
 
+import re
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
@@ -13,7 +14,8 @@ from survjax.frames.rows.intervals import read_cuts, split_at
 from survjax.frames.table import as_numbers, as_table, read_argument
 from survjax.messages import show, show_rows, warn
 
-_FAR_PAST = 3  # times the span of a column and its bands
+_ADULT, _OLDEST = 18, 125
+_FIRST_YEAR, _LAST_YEAR = 1800, 2100
 
 
 def person_years(
@@ -62,7 +64,7 @@ def person_years(
     for name, own in (bands or {}).items():
         origins = as_numbers(read_argument(as_table(data), "bands", name)[1][frame.kept], name, frame.index)
         scales.append((name, origins, read_cuts(own)))
-        _warn_of_units(frame, *scales[-1])
+        _warn_of_units(frame, str(name), origins)
     table = _totals(frame, scales)
     events = table["events"].to_numpy()
     time = table["time"].to_numpy() / per
@@ -75,15 +77,19 @@ def person_years(
         return table.assign(rate=events / time, lower=lower / time, upper=upper / time)
 
 
-def _warn_of_units(frame: ModelFrame, name: str, origins: np.ndarray, cuts: np.ndarray) -> None:
-    """With ages in years and times in days, everyone passes through all the bands in the first weeks."""
-    if not len(cuts) or np.ptp(origins) == 0:  # one origin for all, such as birth, shows no unit
+def _warn_of_units(frame: ModelFrame, name: str, origins: np.ndarray) -> None:
+    """Ages or calendar years that follow-up takes past belief: the times are then in days or months."""
+    is_age = re.search(r"(?<![a-z])age", name.lower()) and not re.search("day|week|month", name.lower())
+    if is_age and _ADULT <= origins.max() <= _OLDEST:
+        limit = _OLDEST
+    elif origins.min() >= _FIRST_YEAR and origins.max() <= _LAST_YEAR:
+        limit = _LAST_YEAR
+    else:
         return
-    span = np.ptp(np.concatenate([origins, cuts]))
-    if (usual := np.median(frame.time)) > _FAR_PAST * span:
+    if (reached := (origins + frame.time).max()) > limit:
         warn(
-            f"The median time is {usual:.4g}, but {name!r} and its cut points span only {span:.4g}. Check that they "
-            "are in one unit: for years from days, write Surv(days / 365.25, status)."
+            f"{name!r} seems to be in years, but follow-up takes it to {reached:.0f}. Give the times in its unit: for "
+            "years from days, write Surv(days / 365.25, status)."
         )
 
 

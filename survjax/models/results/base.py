@@ -59,11 +59,12 @@ class Model(Printable, ABC):
 class Limited:
     """A result that lacks methods which most fits have, and says what to use in their place."""
 
-    _INSTEAD: ClassVar[str]  # a message with {name} in it
+    _INSTEAD: ClassVar[str]  # a message, which may hold the {name} and what it {has}
 
     if not TYPE_CHECKING:  # which would take every name for an attribute
 
         def __getattr__(self, name: str) -> Any:
             if name.startswith("_") or hasattr(type(self), name):
                 return object.__getattribute__(self, name)  # a property's own error says more
-            raise AttributeError(self._INSTEAD.format(name=repr(name)), name=name, obj=self)
+            has = ", ".join(own for own in dir(self) if not own.startswith("_"))
+            raise AttributeError(self._INSTEAD.format(name=repr(name), has=has), name=name, obj=self)

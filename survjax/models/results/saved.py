@@ -27,10 +27,7 @@ class Stored(Model, Limited):
     n: int
     times: np.ndarray | None
     _KIND: ClassVar[str]
-    _INSTEAD: ClassVar[str] = (
-        "A saved model has no {name}. It has coefficients and predictions, and `contrast` for ratios. For what needs "
-        "the rows, use the fit, which pickle keeps whole."
-    )
+    _INSTEAD: ClassVar[str] = "A saved model has no {name}. Unlike its fit it keeps no rows, and has only: {has}."
 
     @property
     def _coding(self) -> Coding:

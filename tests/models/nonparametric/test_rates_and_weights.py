@@ -80,13 +80,15 @@ def test_no_time_or_event_is_lost():
         sj.person_years("Surv(t, e) ~ 1", data, [0.5, 1, 1, 1])
 
 
-@pytest.mark.parametrize("bands", [{"age": [50, 60]}, {"year": [1985, 1990]}])
-def test_bands_in_years_beside_times_in_days_are_warned_of(bands):
-    data = table("rotterdam").assign(birth=0)
-    with pytest.warns(sj.SurvjaxWarning, match="one unit"):
-        sj.person_years("Surv(dtime, death) ~ 1", data, bands=bands)
-    years = sj.person_years("Surv(dtime / 365.25, death) ~ 1", data, bands=bands | {"birth": [0.1]})
-    close(years["time"].sum(), data["dtime"].sum() / 365.25)
+@pytest.mark.parametrize("bands", [{"age": [0, 50, 60, 120]}, {"year": [1985]}])
+def test_bands_in_years_beside_times_in_days_or_months_are_warned_of(bands):
+    data = table("rotterdam").assign(age_days=lambda d: d["age"] * 365.25)
+    for time in ("dtime", "dtime / 30.4"):
+        with pytest.warns(sj.SurvjaxWarning, match="seems to be in years"):
+            sj.person_years(f"Surv({time}, death) ~ 1", data, bands=bands)
+    years = sj.person_years("Surv(dtime / 365.25, death) ~ 1", data.query("year == 1984"), bands=bands)
+    close(years["time"].sum(), data.query("year == 1984")["dtime"].sum() / 365.25)
+    close(sj.person_years("Surv(dtime, death) ~ 1", data, bands={"age_days": [2e4]})["time"].sum(), data["dtime"].sum())
 
 
 def test_pseudo_values_equal_r():
@@ -119,3 +121,27 @@ def test_pseudo_values_of_split_rows_and_of_the_core():
         sj.pseudo_values("Surv(start, time, event) ~ s", pieces, 1)
     risk = core.risk_sets(data["time"], data["event"], strata=data["s"])
     close(core.pseudo_values(risk, [0.5, 1]), whole, 1e-4, 1e-4)
+
+
+def test_histories_without_id_are_noticed_in_any_order():
+    rows = table("cgd").sample(frac=1, random_state=0)
+    formula = "Surv(tstart, tstop, status) ~ "
+    with pytest.warns(sj.SurvjaxWarning, match="several for each subject"):
+        sj.coxph(formula + "treat", rows).standardize("treat", 100)
+    with pytest.warns(sj.SurvjaxWarning, match="several for each subject"), pytest.warns(match="delayed entry"):
+        sj.pseudo_values(formula + "1", rows, 100)
+    with pytest.raises(ValueError, match="up to its first event"):
+        sj.pseudo_values(formula + "1", rows, 100, id="id")
+
+
+def test_delayed_entry_at_whole_ages_is_not_taken_for_histories():
+    rows = table("mgus2").assign(exit=lambda d: d["age"] + d["futime"] // 12 + 1)
+    assert len(sj.coxph("Surv(age, exit, death) ~ sex", rows).standardize("sex", 80).table) == 2
+
+
+def test_small_weights_at_risk_are_not_rounded_away():
+    from matplotlib.figure import Figure
+
+    km = sj.kaplan_meier("Surv(t, e) ~ 1", {"t": [1, 2, 3, 4], "e": [1, 1, 1, 0]}, [0.125] * 4)
+    ax = km.plot(Figure().subplots(), at_risk=[0, 2.5])
+    assert {"At risk (weighted)", "0.5", "0.25"} <= {text.get_text() for text in ax.texts}

@@ -47,10 +47,10 @@ def test_files_of_version_1_give_the_numbers_that_they_gave(name):
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_what_needs_the_rows_points_to_the_fit(name):
+def test_it_says_what_it_has_in_place_of_what_needs_the_rows(name):
     model = sj.load_model(VERSION_1 / f"{name}.json")
     for method in ("residuals", "bootstrap", "standardize", "hazard_ratio"):
-        with pytest.raises(AttributeError, match=f"A saved model has no '{method}'.*use the fit"):
+        with pytest.raises(AttributeError, match=f"A saved model has no '{method}'.*no rows.* validate"):
             getattr(model, method)
 
 
