@@ -26,7 +26,9 @@ class RiskTable(NamedTuple):
 
 def _cells(risk_table: RiskTable, times: np.ndarray) -> list[list[str]]:
     def number(count: float) -> str:
-        return f"{round(count, 9) + 0.0:.2g}" if risk_table.is_weighted and count < 10 else f"{count:,.0f}"
+        if risk_table.is_weighted and count < 10:
+            return f"{round(count, 9):z.2g}"  # weights that cancel leave a trace of either sign
+        return f"{count:,.0f}"
 
     def text(at_risk: float, *so_far: float) -> str:
         return number(at_risk) + (f" ({'; '.join(map(number, so_far))})" if so_far else "")

@@ -26,7 +26,7 @@ def test_pmin_and_pmax_skip_missing_values_only_if_told_to():
 @pytest.mark.parametrize(
     "term, cure",
     [
-        ("survival::strata(s)", "names no package"),
+        ("survival::strata(s)", "names no package. Take out each ::"),
         ("(1 | s)", r"frailty\(g"),
         ("interaction(s, e)", r"Write factor\(a\)"),
         ("rcs(s, 3)", "too few distinct values"),

@@ -11,8 +11,8 @@ from survjax.core.contract.public import public
 from survjax.core.curves.baseline import kaplan_meier, survival_before
 from survjax.core.numerics.arrays import check_option, invert_information, safe_divide, weighted_gram, with_ones
 from survjax.core.numerics.maximum import MAX_NORMALS, tail_of_maximum
-from survjax.core.risk.sets import RiskSets, sort_rows, sum_at_risk, sum_while_at_risk
-from survjax.core.risk.terms import in_position_order
+from survjax.core.risk.sets import RiskSets, sort_rows, sum_at_risk
+from survjax.core.risk.terms import in_position_order, sum_while_at_risk
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 

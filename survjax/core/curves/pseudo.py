@@ -15,9 +15,9 @@ from survjax.core.risk.sets import (
     sorted_weights,
     stratum_totals,
     sum_survivors,
-    sum_while_at_risk,
     unsort_rows,
 )
+from survjax.core.risk.terms import sum_while_at_risk
 
 
 def risk_influence(risk: RiskSets, times: Array, weights: Any, counted: Any, is_area: bool) -> tuple[Array, Array]:

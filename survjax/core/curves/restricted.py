@@ -17,9 +17,9 @@ from survjax.core.risk.sets import (
     sorted_weights,
     stratum_codes,
     sum_survivors,
-    sum_while_at_risk,
     unsort_rows,
 )
+from survjax.core.risk.terms import sum_while_at_risk
 
 
 class RestrictedMean(NamedTuple):

@@ -240,15 +240,6 @@ def sum_events(values: Array, risk: RiskSets) -> Array:
     return jnp.where(is_death, take(so_far, risk.last), 0)
 
 
-def sum_while_at_risk(increments: Array, risk: RiskSets) -> Array:
-    """Each position's sum of `increments`, which sit at deaths, over the times at which its row is at risk."""
-    if risk.entries is None:
-        return take(head_sums(increments, risk), risk.last)
-    # Rows that end together may have entered apart, so none can take another's sum.
-    is_first = expand(risk.first == jnp.arange(risk.first.shape[0]), increments)
-    return head_sums(jnp.where(is_first, sum_events(increments, risk), 0), risk)
-
-
 def sum_survivors(values: Array, risk: RiskSets) -> Array:
     """At a death, the sum of `values` over the rows at risk that do not die at its time."""
     if risk.entries is None:

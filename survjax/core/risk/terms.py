@@ -55,6 +55,12 @@ def likelihood_terms(risk: RiskSets, weights: Array, ties: str) -> Terms:
     return Terms(totals[:, 1] * share, (so_far[:, 0] - 1) * share, risk.first, risk.last)
 
 
+def sum_while_at_risk(increments: Array, risk: RiskSets) -> Array:
+    """Each position's sum of `increments`, which sit at deaths, over the times at which its row is at risk."""
+    # Breslow's terms put a time's total on its first position, so each tied row gets it, whenever it entered.
+    return head_sums(likelihood_terms(risk, increments, "breslow").weight, risk)
+
+
 def repeated_terms(risk: RiskSets, weights: Array, counts: Array, slots: int) -> Terms:
     """Efron's terms when row i is repeated `counts[i]` times: one for each copy of a death, of which `slots` fit.
 

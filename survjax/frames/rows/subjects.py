@@ -1,7 +1,7 @@
 """Checks that the rows of each subject make one history."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -81,18 +81,33 @@ def check_single_failures(frame: ModelFrame) -> None:
         f"with id=, which may be the rows' numbers if each is its own. {_STATES_CURE}"
     )
     failed = frame.status > 0
-    matched, by_chance, unexplained = _starts_at_stops(frame.start, frame.time[failed], frame.time[~failed])
+    starts = _starts_at_stops(frame.start, frame.time[failed], frame.time[~failed])
     following, apart = (np.sum(failed[:-lag] & (frame.time[:-lag] == frame.start[lag:])) for lag in (1, 3))
-    is_unlikely = matched - by_chance > 4 * np.sqrt(by_chance + 1)
-    is_certain = is_unlikely and (matched == unexplained or by_chance < matched / 10)
+    is_certain = starts.is_unlikely and (starts.matched == starts.total or starts.by_chance < starts.matched / 10)
     if is_certain or following - 2 * apart > 4 * np.sqrt(apart + 1):
         raise ValueError(message)
-    if is_unlikely or (matched == unexplained and by_chance < matched):
+    if starts.is_suspect:
         warn(message)
 
 
-def _starts_at_stops(start: np.ndarray, stop: np.ndarray, other_stop: np.ndarray) -> tuple[int, int, int]:
-    """Of the late starts that no `other_stop` explains: how many a `stop` matches; that by chance; and all.
+class _LateStarts(NamedTuple):
+    """How many of them the end of another row matches, how many it would by chance, and how many there are."""
+
+    matched: int
+    by_chance: int
+    total: int
+
+    @property
+    def is_unlikely(self) -> bool:
+        return self.matched - self.by_chance > 4 * np.sqrt(self.by_chance + 1)
+
+    @property
+    def is_suspect(self) -> bool:
+        return self.is_unlikely or self.by_chance < self.matched == self.total
+
+
+def _starts_at_stops(start: np.ndarray, stop: np.ndarray, other_stop: np.ndarray) -> _LateStarts:
+    """The late starts that no `other_stop` explains, matched against `stop`.
 
     Chance is what they match when moved by their own spacing, which keeps them on any grid that they are rounded to.
     """
@@ -109,7 +124,7 @@ def _starts_at_stops(start: np.ndarray, stop: np.ndarray, other_stop: np.ndarray
     found = [
         np.minimum(excess, ending_at(stop, starts[1:] + shift)).sum() for shift in (0, *units, *np.negative(units))
     ]
-    return int(found[0]), int(max(found[1:], default=0)), int(excess.sum())
+    return _LateStarts(int(found[0]), int(max(found[1:], default=0)), int(excess.sum()))
 
 
 def has_dependent_events(frame: ModelFrame) -> bool:
@@ -136,8 +151,7 @@ def check_no_histories(frame: ModelFrame, message: str, recurrent: bool = False)
     follows_on = may_go_on[:-1] & (frame.time[:-1] == frame.start[1:])
     if np.isin(frame.start, stop).mean() > 0.2 and follows_on.mean() > 0.2:
         raise ValueError(message)
-    matched, by_chance, late = _starts_at_stops(frame.start, stop, stop[:0])
-    if matched - by_chance > 4 * np.sqrt(by_chance + 1) or by_chance < matched == late:
+    if _starts_at_stops(frame.start, stop, np.empty(0)).is_suspect:
         warn(message)
 
 
