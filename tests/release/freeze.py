@@ -1,4 +1,4 @@
-"""Store a release's public surface and pickled results, for the tests of later releases.
+"""Store a release's public surface, pickled results and saved models, for the tests of later releases.
 
     PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/release/freeze.py COMMIT
 
@@ -16,7 +16,7 @@ from types import FunctionType
 import specimens
 import surface
 
-from survjax import cli
+from survjax import cli, load_model
 
 
 def store(path, content):
@@ -34,6 +34,12 @@ def main(commit):
         if not name.startswith("core"):
             results[name] = surface.describe_class(type(result))
     store(folder / "numbers.json.gz", json.dumps(numbers).encode())
+    (folder / "saved").mkdir()
+    numbers = {}
+    for name, (write, _) in specimens.FILES.items():
+        write(path := folder / "saved" / f"{name}.json")
+        numbers[name] = specimens.read(name, load_model(path), specimens.FILES)
+    store(folder / "saved" / "numbers.json.gz", json.dumps(numbers).encode())
     public = [getattr(sys.modules[name.rpartition(".")[0]], name.rpartition(".")[2]) for name in surface.names()]
     # A jitted function is neither, and JAX cannot pickle it.
     references = {name: item for name, item in zip(surface.names(), public) if isinstance(item, type | FunctionType)}

@@ -284,6 +284,100 @@ def later_core_results():
         }
 
 
+def third_core_results():
+    """One of each of the result types that the core gained in its third release."""
+    X, time, event = DATA[["karno", "age"]].to_numpy(float)[:30] / 50, DATA["time"][:30], DATA["status"][:30]
+    with jax.enable_x64(True):
+        risk, time, key = core.risk_sets(time, event), time.to_numpy(float), jax.random.key(0)
+        trial = core.simulate_trial(key, time, 100.0, 0.001)
+        return {
+            "chosen": core.cox_path_cv(X, risk, penalties=np.array([0.2, 0.05]), n_folds=3),
+            "scan": core.cox_scan(X[:, :1], X[:, 1:], risk),
+            "jackknife": core.infinitesimal_jackknife(lambda w: core.kaplan_meier(risk, w).survival[10], 30),
+            "max_combo": core.max_combo(np.eye(2)[np.arange(30) % 2], risk),
+            "pooled": core.pool(X[:5], X[5:10]),
+            "shrinkage": core.cox_shrinkage(X, risk),
+            "trial": trial,
+            "cut": core.cut_trial(*trial, events=10),
+        }
+
+
+def flexible(terms="karno + arm", **options):
+    return sj.royston_parmar(f"Surv(time, status) ~ {terms}", DATA, df=2, **options)
+
+
+def flexible_predictions(model):
+    curves = {name: getattr(model, f"predict_{name}")(NEW, TIMES) for name in ("survival", "hazard")}
+    tables = {"median": model.predict_median(NEW), "mean": model.predict_mean(NEW, 150), "summary": model.summary()}
+    return named(model, "coef se vcov knots scale spline n", **curves, **tables)
+
+
+def flexible_methods(fit):
+    ratio = fit.hazard_ratio({"karno": 70}, versus={"karno": 50, "arm": "test"}, time=60)
+    return flexible_predictions(fit) | named(fit, "loglik aic df robust", ratio=ratio, terms=fit.test_terms())
+
+
+def histories():
+    """Those who are still followed at `wait` fall ill then."""
+    whole = DATA.assign(id=DATA.index, start=0.0, state="well", to=np.where(DATA["status"] == 1, "dead", "none"))
+    ill = whole.dropna(subset="wait")
+    parts = whole.drop(ill.index), ill.assign(time=ill["wait"], to="ill"), ill.assign(start=ill["wait"], state="ill")
+    return pd.concat(parts, ignore_index=True)
+
+
+def of_states(function, terms="karno", **options):
+    return function(f"Surv(start, time, to) ~ {terms}", histories(), id="id", state="state", censored="none", **options)
+
+
+def state_predictions(model):
+    options = {"histories": 500} if model.clock == "reset" else {}
+    curves, means = model.predict_states(NEW, TIMES, **options), model.time_in_states(NEW, 100, **options)
+    return named(model, "coef se vcov states clock n", curves=curves, means=means, summary=model.summary())
+
+
+def multistate_methods(fit):
+    return state_predictions(fit) | named(fit, "transitions loglik n_events robust", terms=fit.test_terms())
+
+
+def state_curves(found):
+    tables = {"summary": found.summary(TIMES), "means": found.time_in_states(100)}
+    return named(found, "states groups transitions", curves=found.predict_states(TIMES), **tables)
+
+
+def smooth(fit):
+    return named(fit, "coef se loglik df aic", smooth=fit.smooth_terms(), **predictions(fit))
+
+
+def firth():
+    return cox("karno + arm", firth=True)
+
+
+def turnbull(curve):
+    tables = {"frame": curve.to_frame(), "median": curve.median(), "summary": curve.summary()}
+    return named(curve, "groups loglik", curves=curve.predict_survival(TIMES), **tables)
+
+
+def imputed():
+    return [sj.coxph("Surv(time, status) ~ karno + wait", DATA.fillna({"wait": value})) for value in (5, 20, 40)]
+
+
+def pooled(found):
+    tables = {"summary": found.summary(), "terms": found.test_terms(), "ratio": found.hazard_ratio("karno", per=10)}
+    return named(found, "coef se vcov df missing_information", **tables)
+
+
+def standardized(found):
+    return named(found, "table n curves", compared=found.compare(), report=found.report().table)
+
+
+def by_group(fits):
+    return named(fits, "coef se table failed groups", summary=fits.summary(), one=fits["test"].summary())
+
+
+def saved_predictions(model):
+    return named(model, "coef se", **predictions(model, "survival cumulative_hazard"))
+
+
 CODINGS = "relevel(arm, 'test') + C(celltype, Sum) + factor(prior) + scale(age) + I(karno > 50 & diagtime > 3)"
 SPLINES = "ns(age, 3) + bs(diagtime, df=4) + poly(karno, 2) + strata(celltype)"
 
@@ -371,14 +465,84 @@ SPECIMENS = {
     "sklearn-cox": (lambda: estimator("CoxPH", ridge=1.0), estimator_methods),
     "sklearn-lasso": (lambda: estimator("CoxNet", penalty=0.1), estimator_methods),
     "core-later": (later_core_results, as_is),
+    # Since 32e1831
+    "flexible": (flexible, flexible_methods),
+    "flexible-options": (lambda: flexible(scale="odds", varying="karno", cluster="family"), flexible_methods),
+    "flexible-relative": (lambda: flexible(background=DATA["age"] / 1e5), flexible_methods),
+    "multistate": (lambda: of_states(sj.multistate), multistate_methods),
+    "multistate-shared": (
+        lambda: of_states(sj.multistate, common=["karno"], shared_baseline=(None, "dead"), cluster="family"),
+        multistate_methods,
+    ),
+    "multistate-reset": (lambda: of_states(sj.multistate, clock="reset"), multistate_methods),
+    "states": (lambda: of_states(sj.multistate).predict_states(NEW, TIMES), lambda found: {"frame": found.to_frame()}),
+    "state-curves": (lambda: of_states(sj.aalen_johansen, "arm"), state_curves),
+    "pspline": (lambda: cox("pspline(age, df=3) + karno"), smooth),
+    "pspline-parametric": (lambda: parametric("pspline(age, df=3) + karno"), smooth),
+    "frailty-gaussian": (lambda: cox("karno + frailty(celltype, distribution='gaussian')"), frailty),
+    "firth": (firth, lambda fit: extended_curves(fit) | {"profile": fit.profile_intervals()}),
+    "turnbull": (lambda: sj.kaplan_meier("Surv(time / 2, time, type='interval2') ~ arm", DATA), turnbull),
+    "kaplan-meier-fh": (
+        lambda: sj.kaplan_meier("Surv(time, status) ~ arm", DATA, method="fleming-harrington"),
+        lambda km: {"frame": km.to_frame(), "median": km.median(), "curves": km.predict_survival(TIMES)},
+    ),
+    "max-combo": (lambda: sj.kaplan_meier("Surv(time, status) ~ arm", DATA).max_combo(), as_is),
+    "pooled": (lambda: sj.pool(imputed()), pooled),
+    "pooled-standardized": (lambda: sj.pool(imputed()).standardize({"karno": [40, 80]}, TIMES), standardized),
+    "standardized": (lambda: cox("karno + arm").standardize("arm", TIMES), standardized),
+    "standardized-competing": (lambda: competing("cox").standardize("arm", TIMES, cause=1), standardized),
+    "by-group": (lambda: sj.coxph_by("Surv(time, status) ~ karno + age", DATA, "arm"), by_group),
+    "subgroups": (
+        lambda: sj.subgroups("Surv(time, status) ~ arm + age", DATA, "arm", "hi"),
+        lambda found: named(found, "table overall test level"),
+    ),
+    "report": (lambda: cox("karno + celltype").report(), lambda found: named(found, "table", text=found.to_latex())),
+    "bootstrap-flexible": (lambda: flexible().bootstrap(5), replicates),
+    "bootstrap-multistate": (lambda: of_states(sj.multistate).bootstrap(5), replicates),
+    "saved-flexible": (lambda: loaded(flexible(varying="karno")), flexible_predictions),
+    "saved-multistate": (lambda: loaded(of_states(sj.multistate)), state_predictions),
+    "core-third": (third_core_results, as_is),
+}
+
+# The saved files that are frozen too: how to write one, and what to read from the model that it gives.
+FILES = {
+    "flexible": (lambda path: flexible(varying="karno").save(path), flexible_predictions),
+    "flexible-relative": (
+        lambda path: flexible(scale="odds", background=DATA["age"] / 1e5).save(path),
+        flexible_predictions,
+    ),
+    "multistate": (lambda path: of_states(sj.multistate).save(path), state_predictions),
+    "multistate-shared": (
+        lambda path: of_states(sj.multistate, common=["karno"], shared_baseline=(None, "dead")).save(path),
+        state_predictions,
+    ),
+    "multistate-reset": (lambda path: of_states(sj.multistate, clock="reset").save(path), state_predictions),
+    "pspline": (lambda path: cox("pspline(age, df=3) + karno").save(path), saved_predictions),
+    "pspline-parametric": (lambda path: parametric("pspline(age, df=3) + karno").save(path), saved_predictions),
+    "firth": (lambda path: firth().save(path), saved_predictions),
+    "frailty-gaussian": (
+        lambda path: cox("karno + frailty(celltype, distribution='gaussian')").save(path),
+        saved_predictions,
+    ),
+    "cox-robust": (lambda path: cox("karno + arm", weights="w", cluster="family").save(path), saved_predictions),
+    "cox-times": (
+        lambda path: cox("karno + arm").save(path, TIMES),
+        lambda model: named(model, "coef se times", curves=model.predict_survival(NEW, TIMES)),
+    ),
+    "parametric-robust": (lambda path: parametric("karno + strata(arm)", cluster="family").save(path), predictions),
+    "aft": (lambda path: aft().save(path), lambda model: {"curves": model.predict_survival(NEW, TIMES)}),
+    "competing-own-terms": (
+        lambda path: competing("cox", terms={2: "age"}).save(path),
+        lambda model: named(model, "coef se", incidence=model.predict_incidence(NEW, TIMES)),
+    ),
 }
 
 
-def read(name, result):
+def read(name, result, kinds=SPECIMENS):
     """What a specimen's methods give, as nested lists, dicts, numbers and text."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sj.SurvjaxWarning)  # later releases may have more to say
-        return plain(SPECIMENS[name][1](result))
+        return plain(kinds[name][1](result))
 
 
 def plain(value):

@@ -16,11 +16,11 @@ from pathlib import Path
 import jax
 import pytest
 
-from survjax import AftModel, SurvjaxWarning, cli, core
+from survjax import AftModel, SurvjaxWarning, cli, core, load_model
 from tests.release import specimens, surface
 
 pytestmark = pytest.mark.quick
-RELEASES = ("1a7ff91", "fc80fa5")
+RELEASES = ("1a7ff91", "fc80fa5", "32e1831")
 FOLDERS = {release: Path(__file__).parent / release for release in RELEASES}
 RELEASED = {release: json.loads((folder / "surface.json").read_text()) for release, folder in FOLDERS.items()}
 NUMBERS = {
@@ -171,9 +171,18 @@ def test_the_same_calls_give_the_same_results(release, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["core", "core-later"])
-def test_the_core_gives_the_same_results(name):
-    assert_same(specimens.read(name, made_today(name)), NUMBERS["fc80fa5"][name], f"fc80fa5 {name}")
+@pytest.mark.parametrize("release, name", [("fc80fa5", "core"), ("fc80fa5", "core-later"), ("32e1831", "core-third")])
+def test_the_core_gives_the_same_results(release, name):
+    assert_same(specimens.read(name, made_today(name)), NUMBERS[release][name], f"{release} {name}")
+
+
+@of_each_release(lambda release: sorted(path.stem for path in FOLDERS[release].glob("saved/*.json")))
+def test_saved_models_load_and_give_the_same_numbers(release, name):
+    folder = FOLDERS[release] / "saved"
+    expected = json.loads(gzip.decompress((folder / "numbers.json.gz").read_bytes()))[name]
+    model = load_model(folder / f"{name}.json")
+    assert_same(specimens.read(name, model, specimens.FILES), expected, f"{release} file-{name}")
+    assert str(model).startswith("Saved")
 
 
 @pytest.mark.parametrize("release", RELEASES)
