@@ -79,20 +79,72 @@ def platform_dependent_results(theta, r):
     )
 
 
-@pytest.mark.slow
-def test_the_gpu_branches_give_the_cpu_results(monkeypatch):
-    expected, taken = jax.jit(platform_dependent_results)(THETA, PADDED), []
+@pytest.fixture
+def take_gpu_branches(monkeypatch):
+    """A function after which the CPU runs them. It returns the list of those that were taken."""
+    taken = []
 
     def as_on_a_gpu(*arguments, cpu, default):
         taken.append(default)
         return default(*arguments)
 
-    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_gpu)
-    jax.clear_caches()
-    try:
-        found = jax.jit(partial(platform_dependent_results))(THETA, PADDED)
-    finally:
+    def switch():
+        monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_gpu)
         jax.clear_caches()
+        return taken
+
+    yield switch
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_the_gpu_branches_give_the_cpu_results(take_gpu_branches):
+    expected, taken = jax.jit(platform_dependent_results)(THETA, PADDED), take_gpu_branches()
+    found = jax.jit(partial(platform_dependent_results))(THETA, PADDED)
     assert len(taken) > 5
     for actual, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(expected)):
         close(actual, wanted, 1e-6 if np.size(wanted) > 1 else 1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strata", [1, 3])
+def test_on_a_gpu_curves_move_only_at_events_and_only_one_way(strata, take_gpu_branches):
+    rng, n = np.random.default_rng(0), 1500
+    time, cause, eta = rng.exponential(size=n), rng.choice(3, n, p=[0.6, 0.2, 0.2]), rng.normal(size=n)
+    risk = core.risk_sets(time, cause, strata=np.arange(n) % strata if strata > 1 else None)
+    weights, events = np.exp(8 * rng.normal(size=n)), np.asarray(risk.event)
+    steps, joins = events * rng.random(n), np.diff(np.arange(n)[risk.order] % strata) == 0
+
+    def curves(weights):
+        return {
+            "plain sum": jax.numpy.cumsum(steps * weights),
+            "Kaplan-Meier": core.kaplan_meier(risk, weights).cumulative_hazard,
+            "its survival": -core.kaplan_meier(risk, weights).survival,
+            "Nelson-Aalen": core.nelson_aalen(risk, weights).cumulative_hazard,
+            "Cox": core.cox_baseline(eta, risk, weights).cumulative_hazard,
+            "Aalen-Johansen": core.aalen_johansen(risk, cause, 2, weights).incidence[:, 0],
+            "incidence": core.cumulative_incidence(steps[:, None] / n).incidence[:, 0],
+            "sum": core.cumulative_sum(steps * weights, risk),
+        }
+
+    def slopes(weights):
+        return jax.grad(lambda own: core.cumulative_sum(own * steps, risk) @ eta)(weights * (np.arange(n) % 2))
+
+    expected = jax.jit(curves)(weights), jax.jit(slopes)(weights)
+    take_gpu_branches()
+    for name, curve in jax.jit(partial(curves))(weights).items():
+        close(curve, expected[0][name], 1e-3, 1e-5)
+        with np.errstate(invalid="ignore"):
+            changes = np.nan_to_num(np.diff(curve))[joins]
+        is_sound = (changes >= 0).all() and not changes[~events[1:][joins]].any()
+        assert is_sound == (name != "plain sum"), name
+    close(jax.jit(partial(slopes))(weights), expected[1], 1e-3, 1e-3)
+
+
+@pytest.mark.slow
+def test_on_a_gpu_an_aft_baseline_has_steps_only_at_deaths(take_gpu_branches):
+    take_gpu_branches()
+    rng = np.random.default_rng(0)
+    data = core.aft_data(rng.normal(size=(1500, 1)), rng.exponential(size=1500), np.arange(1500) % 3 == 0)
+    curve = core.aft_baseline(np.zeros(1), data)
+    assert np.count_nonzero(np.diff(curve.cumulative_hazard, prepend=0)) == np.count_nonzero(curve.n_events) == 500

@@ -11,7 +11,7 @@ from jax import Array
 
 from survjax.core.aft.efficient import log_hazard_slope
 from survjax.core.contract.public import public
-from survjax.core.curves.baseline import NonparametricCurve, accumulate
+from survjax.core.curves.baseline import NonparametricCurve, accumulate, accumulate_curve
 from survjax.core.numerics.arrays import (
     as_float,
     check_option,
@@ -214,7 +214,8 @@ def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
     0.25
     """
     ranked = rank(jnp.asarray(coef), data, data.X[:, :0])
-    sums = accumulate(jnp.stack([ranked.hazard, safe_divide(ranked.hazard, ranked.at_risk)], axis=1), ranked.risk)
+    jumps = jnp.stack([ranked.hazard, safe_divide(ranked.hazard, ranked.at_risk)], axis=1)
+    sums = accumulate_curve(jumps, ranked.risk)
     deaths = jnp.where(
         ends_time(ranked.risk), ranked.at_risk * (sums[:, 0] - take(previous(sums[:, 0]), ranked.risk.first)), 0
     )

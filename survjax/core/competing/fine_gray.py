@@ -21,7 +21,7 @@ from survjax.core.cox.fit import (
     loglik_of_sums,
     logliks_by_row,
 )
-from survjax.core.curves.baseline import accumulate, log_follow_up, sum_of_earlier
+from survjax.core.curves.baseline import accumulate_curve, log_follow_up, sum_of_earlier
 from survjax.core.numerics.arrays import as_float, previous, safe_divide, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize, standard_errors, with_ridge
 from survjax.core.numerics.scan import running_sum
@@ -221,7 +221,7 @@ def fine_gray_baseline(coef: Array, data: FineGrayData) -> Array:
     at = _sums(linear_predictor(coef, data.cox), data)
     jumps = at.hazard * jnp.exp(-lax.stop_gradient(at.shift))
     variance = safe_divide(jumps**2, data.cox.terms.weight)
-    return accumulate(jnp.column_stack([jumps, variance, jumps[:, None] * at.means]), data.cox.risk)
+    return accumulate_curve(jnp.column_stack([jumps, variance, jumps[:, None] * at.means]), data.cox.risk)
 
 
 def fine_gray_expected(coef: Array, data: FineGrayData) -> Array:

@@ -10,11 +10,11 @@ from jax import Array
 
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
-from survjax.core.curves.baseline import accumulate, kaplan_meier, survival_before
+from survjax.core.curves.baseline import accumulate_curve, kaplan_meier, survival_before
 from survjax.core.curves.jackknife import jackknife_variance
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, previous, safe_divide
-from survjax.core.numerics.scan import running_sum
+from survjax.core.numerics.scan import rising_sum, running_sum
 from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_survivors, unsort_rows
 
 
@@ -50,8 +50,8 @@ def cumulative_incidence(increments: Any) -> Incidence:
     0.43
     """
     increments = as_float(increments)
-    survival = jnp.exp(-running_sum(jnp.sum(increments, axis=1)))
-    return Incidence(survival, running_sum(previous(survival, 1)[:, None] * failures_in_step(increments)))
+    survival = jnp.exp(-rising_sum(jnp.sum(increments, axis=1)))
+    return Incidence(survival, rising_sum(previous(survival, 1)[:, None] * failures_in_step(increments)))
 
 
 @public(shapes={"rates": "mk", "edges": "e", "a": "", "b": ""})
@@ -106,7 +106,7 @@ def _aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any) -> 
     fails = risk.event[:, None] & (sort_rows(jnp.asarray(cause), risk)[:, None] == jnp.arange(1, n_causes + 1)[None, :])
     gains = jnp.where(fails, safe_divide(survival_before(km.survival, risk), km.n_at_risk)[:, None], 0)
     weights = sorted_weights(weights, risk, gains.dtype)
-    return Incidence(km.survival, accumulate(weights[:, None] * gains, risk)), gains, weights
+    return Incidence(km.survival, accumulate_curve(weights[:, None] * gains, risk)), gains, weights
 
 
 def causes_match_events(risk: RiskSets, cause: Array, n_causes: int, **_: Any) -> Array:

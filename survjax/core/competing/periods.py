@@ -13,6 +13,7 @@ from survjax.core.competing.incidence import Incidence, cumulative_incidence, fa
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, weighted_sum, weights_or_ones
+from survjax.core.numerics.scan import rising_sum
 
 _BY_PERIOD = "nm|nmk"
 
@@ -73,9 +74,10 @@ def discrete_hazard_curves(logits: Any) -> Incidence:
     [[0.5, 0.25]]
     """
     log_chances = _log_chances(_by_cause(logits))
-    log_survival = jnp.cumsum(log_chances[:, :, 0], axis=1)
+    log_survival = -jax.vmap(rising_sum)(-log_chances[:, :, 0])
     reached = jnp.pad(log_survival[:, :-1], ((0, 0), (1, 0)))
-    return Incidence(jnp.exp(log_survival), jnp.cumsum(jnp.exp(reached[:, :, None] + log_chances[:, :, 1:]), axis=1))
+    failures = jnp.exp(reached[:, :, None] + log_chances[:, :, 1:])
+    return Incidence(jnp.exp(log_survival), jax.vmap(rising_sum)(failures))
 
 
 def _checked_edges(edges: Any, log_rates: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from survjax.core.competing.incidence import failures_in_step
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import count_up_to, take
+from survjax.core.numerics.scan import rising_sum
 
 
 class Renewal(NamedTuple):
@@ -35,7 +36,7 @@ class Stays(NamedTuple):
 
 
 def _running(hazard: Array) -> Array:
-    return jnp.pad(jnp.cumsum(hazard, axis=0), ((1, 0), (0, 0)))
+    return jnp.pad(rising_sum(hazard), ((1, 0), (0, 0)))
 
 
 def simulate_stays(draws: Array, relative: Array, model: Renewal) -> tuple[Stays, Array]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.cox.fit import CoxData, Moments, linear_predictor, moments
-from survjax.core.curves.baseline import accumulate, sorted_baseline
+from survjax.core.curves.baseline import accumulate_curve, sorted_baseline
 from survjax.core.risk.sets import sum_events
 from survjax.core.risk.terms import per_denominator
 
@@ -25,7 +25,7 @@ def hazard_parts(at: Moments, data: CoxData, remaining: Array | None = None) -> 
     scale = jnp.exp(-at.shift)
     jumps = at.hazard * scale
     variance = per_denominator(jumps * scale, at.denominators if remaining is None else remaining, data.terms)
-    sums = accumulate(jnp.column_stack([jumps, variance, jumps[:, None] * at.means]), data.risk)
+    sums = accumulate_curve(jnp.column_stack([jumps, variance, jumps[:, None] * at.means]), data.risk)
     return HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:])
 
 

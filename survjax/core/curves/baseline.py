@@ -14,7 +14,7 @@ from survjax.core.contract.faults import is_float
 from survjax.core.contract.public import public
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, check_option, count_up_to, expand, previous, safe_divide, take
-from survjax.core.numerics.scan import running_sum
+from survjax.core.numerics.scan import rising_sum, running_sum
 from survjax.core.risk.sets import (
     RiskSets,
     ends_time,
@@ -73,6 +73,11 @@ def accumulate(increments: Array, risk: RiskSets) -> Array:
     return take(running_sum(increments, joins_previous(risk)), risk.last)
 
 
+def accumulate_curve(increments: Array, risk: RiskSets) -> Array:
+    """`accumulate` for a hazard or an incidence, which on any device moves only at its steps, and never falls."""
+    return take(rising_sum(increments, joins_previous(risk)), risk.last)
+
+
 def sum_of_earlier(values: Array, risk: RiskSets) -> Array:
     """The sum of `values` over the earlier positions of the same stratum."""
     return previous_in_stratum(running_sum(values, joins_previous(risk)), risk)
@@ -105,8 +110,8 @@ def kaplan_meier(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
     survivors = sum_survivors(weights, risk)
     ends = (deaths > 0) & (survivors == 0)
     odds = safe_divide(deaths, survivors)
-    sums = accumulate(jnp.stack([jnp.log1p(odds), safe_divide(odds, at_risk), ends.astype(odds.dtype)], axis=1), risk)
-    hazard, variance, ended = sums.T
+    jumps = jnp.stack([jnp.log1p(odds), safe_divide(odds, at_risk), ends.astype(odds.dtype)], axis=1)
+    hazard, variance, ended = accumulate_curve(jumps, risk).T
     curve = _step_curve(hazard, ended > 0, risk)
     return NonparametricCurve(*curve, jnp.where(ended > 0, jnp.inf, variance), at_risk, deaths)
 
@@ -126,7 +131,7 @@ def nelson_aalen(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
     """
     _, at_risk, deaths = _counts(risk, weights)
     jumps = safe_divide(deaths, at_risk)
-    hazard, variance = accumulate(jnp.stack([jumps, safe_divide(jumps, at_risk)], axis=1), risk).T
+    hazard, variance = accumulate_curve(jnp.stack([jumps, safe_divide(jumps, at_risk)], axis=1), risk).T
     return NonparametricCurve(risk.time, jnp.exp(-hazard), hazard, variance, at_risk, deaths)
 
 
@@ -174,13 +179,13 @@ def sorted_baseline(eta: Array, risk: RiskSets, weights: Array, method: str, ter
     relative, shift = relative_risks(eta, risk, weights)
     if method == "kalbfleisch-prentice":
         jumps, ends = _kalbfleisch_prentice(relative, risk, weights)
-        hazard, ended = accumulate(jnp.stack([jumps, ends.astype(jumps.dtype)], axis=1), risk).T
+        hazard, ended = accumulate_curve(jnp.stack([jumps, ends.astype(jumps.dtype)], axis=1), risk).T
         return _step_curve(hazard * jnp.exp(-shift), ended > 0, risk)
     own = terms or likelihood_terms(risk, weights, method)
     jumps = per_denominator(own.weight, term_sums(weights * relative, risk, own), own)
     if terms is not None:
         jumps = jnp.zeros_like(weights).at[terms.first].add(jumps)
-    return _step_curve(accumulate(jumps, risk) * jnp.exp(-shift), jnp.bool_(False), risk)
+    return _step_curve(accumulate_curve(jumps, risk) * jnp.exp(-shift), jnp.bool_(False), risk)
 
 
 class _Root(NamedTuple):

@@ -31,7 +31,7 @@ def _runs(pieces: np.ndarray, cells: np.ndarray, strata: np.ndarray, failures: n
     That happens at a stratum's end; and at a cell's if that run ends in the cell, which so keeps its total.
     """
     _, heads, piece = np.unique(pieces, return_index=True, return_inverse=True)
-    cells, strata = (np.append(values[heads], -1) for values in (cells, strata))
+    cells, strata = (np.append(values[heads].astype(int), -1) for values in (cells, strata))
     runs = np.zeros(len(heads), int)
     first = 0
     held = np.zeros(2)

@@ -12,7 +12,7 @@ from survjax.core.contract.public import public
 from survjax.core.curves.baseline import is_last_death, sum_of_earlier
 from survjax.core.numerics import arrays
 from survjax.core.numerics.arrays import as_float, expand, take
-from survjax.core.numerics.scan import running_sum
+from survjax.core.numerics.scan import rising_sum
 from survjax.core.risk import sets
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import in_position_order
@@ -78,7 +78,7 @@ def cumulative_sum(increments: Any, risk: RiskSets, *, before: bool = False) -> 
     if before:
         sums = take(sum_of_earlier(increments, risk), risk.first)
     else:
-        sums = take(running_sum(increments, sets.joins_previous(risk)), sets.end_of_time(risk))
+        sums = take(rising_sum(increments, sets.joins_previous(risk)), sets.end_of_time(risk))
     return jnp.where(expand(jnp.isnan(risk.time), sums), jnp.nan, sums)
 
 

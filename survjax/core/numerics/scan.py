@@ -30,6 +30,32 @@ def running_sum(
     return by_platform(values, carry, initial, cpu=in_turn, default=in_parallel, numpy=in_numpy)
 
 
+@jax.jit
+def rising_sum(values: Array, carry: Array | None = None) -> Array:
+    """`running_sum` for a curve: a column with no negative term never falls, and stays level where its term is zero.
+
+    A loop has that by itself. A parallel scan adds each row's terms in another order, so its last bit comes and goes.
+    """
+
+    def in_parallel(values: Array, carry: Array | None) -> Array:
+        return _never_falling(_sum_at_once(values, carry, None, False, _parallel_scan), values, carry)
+
+    in_turn = partial(_sum_in_turn, initial=None, reverse=False)
+    in_numpy = partial(_sum_at_once, initial=None, reverse=False, scan=running)
+    return by_platform(values, carry, cpu=in_turn, default=in_parallel, numpy=in_numpy)
+
+
+@jax.custom_jvp
+def _never_falling(sums: Array, values: Array, carry: Array | None) -> Array:
+    at_steps = jnp.where(values > 0, sums, 0)
+    highest = lax.cummax(at_steps) if carry is None else _parallel_max(at_steps, expand(carry, sums), False)
+    return jnp.where(jnp.all(values >= 0, axis=0, keepdims=True), highest, sums)
+
+
+# Only rounding is mended, so the derivative is the sums' own: a term of zero still moves those after it.
+_never_falling.defjvp(lambda given, changes: (_never_falling(*given), changes[0]))
+
+
 def running_sums(terms: Callable, columns: tuple[Array, ...], carry: Array | None) -> list[Array]:
     """The `running_sum` of each array in `terms(*columns)`, an elementwise function. A CPU does all in one pass."""
 
@@ -69,21 +95,23 @@ def running_max(values: Array, carry: Array | None, reverse: bool) -> Array:
     """The largest of the values so far, which starts again where `carry` is False."""
     carry = jnp.ones(values.shape, bool) if carry is None else carry
 
-    def combine(earlier: Pair, later: Pair) -> Pair:
-        return jnp.where(later[1], jnp.maximum(earlier[0], later[0]), later[0]), earlier[1] & later[1]
-
     def in_turn(values: Array, carry: Array) -> Array:
         def step(largest: Array, row: Pair) -> Pair:
-            largest = combine((largest, row[1]), row)[0]
+            largest = _larger((largest, row[1]), row)[0]
             return largest, largest
 
         return loops.scan(step, values[-1 if reverse else 0], (values, carry), reverse=reverse)[1]
 
-    def in_parallel(values: Array, carry: Array) -> Array:
-        return lax.associative_scan(combine, (values, carry), reverse=reverse)[0]
-
     in_numpy = partial(running, reverse=reverse, fold="maximum")
-    return by_platform(values, carry, cpu=in_turn, default=in_parallel, numpy=in_numpy)
+    return by_platform(values, carry, cpu=in_turn, default=partial(_parallel_max, reverse=reverse), numpy=in_numpy)
+
+
+def _larger(earlier: Pair, later: Pair) -> Pair:
+    return jnp.where(later[1], jnp.maximum(earlier[0], later[0]), later[0]), earlier[1] & later[1]
+
+
+def _parallel_max(values: Array, carry: Array, reverse: bool) -> Array:
+    return lax.associative_scan(_larger, (values, carry), reverse=reverse)[0]
 
 
 def _carried(total: Array, carry: Array | None) -> Array:
