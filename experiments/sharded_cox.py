@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from survjax import core
+from survjax.runtime import processes
 
 COLUMNS, BLOCK = 20, 1000
 
@@ -67,8 +68,7 @@ def main() -> None:
     jax.config.update("jax_num_cpu_devices", args.devices)
     jax.config.update("jax_enable_x64", True)
     if args.coordinator:
-        address = args.coordinator
-        jax.distributed.initialize(address, args.processes, args.process_id, coordinator_bind_address=address)
+        processes.join(args.coordinator, args.processes, args.process_id)
     time, event, strata = outcomes(args.rows)
     expected = core.cox_fit(covariates(time, slice(None)), core.risk_sets(time, event, strata=strata))
     print("devices  MB a device  largest exchange  difference from cox_fit")

@@ -3,16 +3,17 @@
 import argparse
 import sys
 from collections.abc import Sequence
-from importlib import metadata
 from pathlib import Path
 
 import jax
 
 from survjax import studies
-from survjax.check import check
-from survjax.messages import counted
-from survjax.runtime import cache
+from survjax.check.jobs import JOBS
+from survjax.check.running import check
+from survjax.messages import counted, show
+from survjax.runtime import cache, processes
 from survjax.studies.config import bundled_names
+from survjax.version import VERSION
 
 _STUDIES = {
     "table2": (studies.table2, "Schemper and Henderson's Table 2, on explained variation"),
@@ -21,16 +22,30 @@ _STUDIES = {
 }
 
 
+def _job(text: str) -> str:
+    if (name := {name.lower(): name for name in JOBS}.get(text.lower())) is None:
+        raise argparse.ArgumentTypeError(f"there is no job {text!r}. Choose from {show(JOBS, len(JOBS))}.")
+    return name
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"give a whole number of at least 1, not {text!r}.")
+    return int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="survjax", description="Survival analysis on JAX.", allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=f"survjax {metadata.version('survjax')}")
+    parser.add_argument("--version", action="version", version=f"survjax {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
     summary = "show or clear the folder of traced and compiled programs, which SURVJAX_CACHE moves or turns off"
     programs = commands.add_parser("cache", help=summary, description=summary, allow_abbrev=False)
     programs.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
     programs.add_argument("--clear", action="store_true", help="the same as the action clear")
     summary = "run each family of models on the CPU and every accelerator, compare the answers, and print the times"
-    commands.add_parser("check", help=summary, description=summary, allow_abbrev=False)
+    checks = commands.add_parser("check", help=summary, description=summary, allow_abbrev=False)
+    checks.add_argument("jobs", nargs="*", type=_job, metavar="JOB", help=f"by default all of: {', '.join(JOBS)}")
+    checks.add_argument("--workers", type=_count, metavar="N", help="jobs at a time (default: the cores, up to 8)")
     study = commands.add_parser("study", help="run a Monte Carlo study")
     names = study.add_subparsers(dest="study", required=True)
     for name, (_, summary) in _STUDIES.items():
@@ -56,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(argv)
     if args.command == "check":
-        return 0 if check() else 1
+        return 0 if check(args.jobs, args.workers) else 1
     if args.command == "cache":
         return _cache(args.clear or args.action == "clear")
     out = args.out or Path("results") / (Path(args.config).stem if args.config else args.study)
@@ -104,9 +119,7 @@ def _cache(clear: bool) -> int:
 
 def _join_processes(args: argparse.Namespace) -> None:
     try:
-        jax.distributed.initialize(
-            args.coordinator, args.processes, args.process_id, coordinator_bind_address=args.coordinator
-        )
+        processes.join(args.coordinator, args.processes, args.process_id)
     except ValueError as error:
         raise studies.StudyError(
             f"{error} Outside a cluster, give --coordinator, --processes and --process-id."

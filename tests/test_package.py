@@ -9,17 +9,22 @@ from collections import Counter
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+import openpyxl
+import polars
 import pytest
+from matplotlib import pyplot
 
 import survjax as sj
 from survjax.models.cox import state
 from survjax.runtime import programs
-from tests.helpers import ROOT, documented, simulated
+from survjax.sklearn import CoxPH
+from tests.helpers import ROOT, close, documented, simulated
 
 pytestmark = pytest.mark.quick
 
 # Each may import only from itself and from those before it.
 FOLDERS = [
+    "version",
     "machine",
     "messages",
     "runtime",
@@ -199,3 +204,21 @@ def test_public_functions_return_named_types():
             if is_ours and function.__annotations__.get("return", Any) is Any:
                 loose.add(name)
     assert loose == {"batch_map", "step_at"}  # they return whatever pytree they are given
+
+
+def test_each_dependency_that_is_imported_late_does_its_job(tmp_path, capsys):
+    """This is among the quick tests, so it runs on each one's lowest version too."""
+    data = sj.datasets.load("veteran")
+    fit = sj.coxph("Surv(time, status) ~ karno + C(celltype, Sum)", data, ridge=1.0)
+    X, y = data[["karno"]] / 10, data[["time", "status"]]
+    by_optax = sj.core.cox_fit_lbfgs(X, sj.core.risk_sets(data["time"], data["status"]), ridge=1.0).coef
+    close(by_optax, CoxPH(ridge=1.0).fit(X, y).coef_, 1e-3)
+    close(sj.coxph("Surv(time, status) ~ karno", polars.from_dict(data.to_dict("list"))).coef, -0.033424, 1e-4)
+    fit.report().to_excel(tmp_path / "table.xlsx")
+    assert "karno" in fit.report().to_markdown() and "karno" in str(
+        openpyxl.load_workbook(tmp_path / "table.xlsx").active["A2"].value
+    )
+    ax = sj.kaplan_meier("Surv(time, status) ~ trt", data).plot()
+    ax.figure.savefig(tmp_path / "curves.png")
+    pyplot.close(ax.figure)
+    assert fit.bootstrap(20, progress=True).n_failed == 0 and "20/20" in capsys.readouterr().err

@@ -1,50 +1,79 @@
-"""`survjax check`: each family of models on every device, against the same job in NumPy."""
+"""What the check runs: a small job for each family, for a study, for float32, and for the default choice of device."""
 
-import os
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from survjax import core, studies
 from survjax.models.aft.model import rank_aft
 from survjax.models.competing.model import competing_risks
 from survjax.models.cox.fitting import coxph
-from survjax.models.many.groups import coxph_by
+from survjax.models.many.groups import CoxByGroup, coxph_by
 from survjax.models.many.scan import cox_scan
 from survjax.models.nonparametric.aalen_johansen import aalen_johansen
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
 from survjax.models.parametric.model import survreg
 from survjax.models.penalised.model import coxnet
-from survjax.runtime.notice import quietly
+from survjax.models.results.regression import Regression
+from survjax.runtime.draws import key_from
+from survjax.runtime.programs import run
+from survjax.runtime.route import SMALL_ELEMENTS
+from survjax.studies import schemper
 
-_ROWS, _TIMES = 2000, [0.5, 1.0]
+_ROWS, _TIMES, _REPLICATES = 2000, [0.5, 1.0], 32
 _MODEL, _CAUSES = "Surv(time, event) ~ x0 + x1 + x2", "Surv(time, cause) ~ x0 + x1 + x2"
+_DESIGN = {"R": 4.0, "tau": 5.0, "n": 200, "staggered": 1.0, "nodes": 24}
 
 
 class Job(NamedTuple):
     """From the table to some numbers, and how far two devices' may differ."""
 
-    run: Callable[[pd.DataFrame], Any]
+    run: Callable[[pd.DataFrame], ArrayLike]
     tolerance: float = 1e-6
+    in_numpy: Callable[[pd.DataFrame], ArrayLike] | None = None  # the same numbers, if `run` is always compiled
+    names_device: bool = True  # or else survjax chooses, as it does for a user who has named none
 
 
-def _table() -> pd.DataFrame:
+def table() -> pd.DataFrame:
+    """Simulated rows with tied times, two causes and twenty groups."""
     rng = np.random.default_rng(0)
-    table = pd.DataFrame(rng.normal(size=(_ROWS, 131))).add_prefix("x")
+    data = pd.DataFrame(rng.normal(size=(_ROWS, 131))).add_prefix("x")
     group = np.arange(_ROWS) % 20
-    rate = np.exp(table["x0"] / 2 - table["x1"] / 4) * rng.gamma(2, 0.5, 20)[group]
+    rate = np.exp(data["x0"] / 2 - data["x1"] / 4) * rng.gamma(2, 0.5, 20)[group]
     life, follow_up = rng.exponential(size=_ROWS) / rate, rng.exponential(3, _ROWS)
     outcomes = {"time": np.minimum(life, follow_up).round(3) + 0.001, "event": life <= follow_up, "group": group}
-    return table.assign(**outcomes, cause=outcomes["event"] * rng.integers(1, 3, _ROWS), arm=group % 2)
+    return data.assign(**outcomes, cause=outcomes["event"] * rng.integers(1, 3, _ROWS), arm=group % 2)
 
 
-def _estimates(fit: Any) -> Any:
+def _estimates(fit: Regression | CoxByGroup) -> pd.DataFrame:
     return fit.summary()[["coef", "se"]]
+
+
+def _study(_: pd.DataFrame) -> pd.Series:
+    return studies.run(schemper.simulate, [_DESIGN], _REPLICATES, seed=0, progress=False).values(0)["V"]
+
+
+def _replicate(number: jax.Array) -> jax.Array:
+    key = jax.random.fold_in(jax.random.fold_in(key_from(jnp.zeros((), int)), 0), number)
+    return schemper.simulate(key, _DESIGN)["V"]
+
+
+def _in_float32(data: pd.DataFrame) -> np.ndarray:
+    with jax.enable_x64(False):
+        fit = core.cox_fit(data[["x0", "x1", "x2"]].to_numpy(np.float32), core.risk_sets(data["time"], data["event"]))
+        return np.column_stack([fit.coef, fit.se])
+
+
+def _large_and_small(data: pd.DataFrame) -> np.ndarray:
+    """A fit that is large enough for a card, its predictions, which are not, and a fit that never leaves the CPU."""
+    large = data.loc[np.resize(data.index, SMALL_ELEMENTS // 16 + _ROWS), [*data.columns[:16], "time", "event"]]
+    fits = coxph("Surv(time, event) ~ .", large), coxph(_MODEL, data)
+    return np.array([fit.predict_survival(data[:3], _TIMES).upper for fit in fits])
 
 
 JOBS = {
@@ -63,52 +92,7 @@ JOBS = {
     "Fine-Gray": Job(lambda d: _estimates(competing_risks(_CAUSES, d, model="fine-gray"))),
     "Piecewise": Job(lambda d: _estimates(competing_risks(_CAUSES, d, model="piecewise"))),
     "Validation": Job(lambda d: coxph(_MODEL, d).validate(None, _TIMES).table[["estimate", "se"]], 1e-5),
+    "Study": Job(_study, in_numpy=lambda _: [run(_replicate, np.uint32(number)) for number in range(_REPLICATES)]),
+    "Core in float32": Job(_in_float32, 1e-4, in_numpy=lambda d: _estimates(coxph(_MODEL, d))),
+    "Choice of device": Job(_large_and_small, names_device=False),
 }
-
-
-@contextmanager
-def _compiling(when: str) -> Iterator[None]:
-    before, os.environ["SURVJAX_COMPILE"] = os.environ.get("SURVJAX_COMPILE", "auto"), when
-    try:
-        yield
-    finally:
-        os.environ["SURVJAX_COMPILE"] = before
-
-
-def _timed(job: Job, table: pd.DataFrame) -> tuple[np.ndarray, float]:
-    started = time.perf_counter()
-    return np.asarray(job.run(table), float), time.perf_counter() - started
-
-
-def _line(job: Job, table: pd.DataFrame, expected: np.ndarray, device: Any) -> tuple[str, bool]:
-    """One device's times and verdict."""
-    try:
-        with _compiling("always"), jax.default_device(device):
-            found, first = _timed(job, table)
-            _, again = _timed(job, table)
-    except Exception as error:  # one family's fault on a device must not hide how the others do
-        return f"FAILED: {type(error).__name__}: {str(error).partition(os.linesep)[0]}", False
-    gap = np.max(np.abs(found - expected) / np.maximum(np.abs(expected), 1))
-    return f"{first:7.2f} {again:9.4f} {gap:11.0e}  {'ok' if gap <= job.tolerance else 'DIFFERS'}", gap <= job.tolerance
-
-
-def check(jobs: dict[str, Job] = JOBS) -> bool:
-    """Print a line for each job and device, and say whether all agree."""
-    cpus = jax.local_devices(backend="cpu")
-    table = _table()
-    faults = 0
-    accelerators = [device for device in jax.local_devices() if device.platform != "cpu"]
-    print(f"jax {jax.__version__}; {', '.join(f'{device} ({device.device_kind})' for device in cpus + accelerators)}")
-    if not accelerators:
-        print("JAX sees no accelerator, so only the CPU is checked. For an NVIDIA card, install survjax[cuda].")
-    print(f"\n{'Job':17}{'Device':9}{'First s':>7} {'Again s':>9} {'Difference':>11}")
-    with quietly(True):
-        for name, job in jobs.items():
-            with _compiling("never"), jax.default_device(cpus[0]):
-                expected, _ = _timed(job, table)
-            for device in cpus + accelerators:
-                line, agrees = _line(job, table, expected, device)
-                faults += not agrees
-                print(f"{name:17}{device!s:9}{line}", flush=True)
-    print(f"\n{faults} of these failed or differ from NumPy." if faults else "\nAll answers agree with NumPy's.")
-    return not faults

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from survjax.runtime.blas import one_blas_thread
 from survjax.runtime.boundary import as_array
-from survjax.runtime.compiler import kept_number, program, tracing_scope
+from survjax.runtime.compiler import kept_number, programs, tracing_scope
 from survjax.runtime.identity import program_digest
 from survjax.runtime.internals import is_traced
 from survjax.runtime.meshes import is_traced_on_a_mesh, off_the_mesh, on_any_mesh
@@ -132,11 +132,10 @@ class Job:
         plan = make_plan(footprint, share, devices, chunk_size, lanes)
         if chunk_size is None and is_short_of_room(plan, share, devices):
             # The footprint is only a bound. The compiler knows what a chunk needs, and a larger one may fit.
-            needed = _compiled_bytes(_compile(self._identity, plan.chunk, plan.lanes, devices[0]))
+            needed = _compiled_bytes(_compile(self._identity, plan.chunk, plan.lanes, devices)[0])
             plan = enlarged(plan, needed, share, devices, lanes)
         devices = devices[: len(plan.bounds(share))]
-        programs = [_compile(self._identity, plan.chunk, plan.lanes, device) for device in devices]
-        return Prepared(plan, devices, programs, processes)
+        return Prepared(plan, devices, _compile(self._identity, plan.chunk, plan.lanes, devices), processes)
 
     def run(self, batch: Any, progress: Progress, prepared: Prepared) -> Any:
         """The members' results, as NumPy arrays."""
@@ -157,7 +156,7 @@ class Job:
 
     def _run_here(self, members: list, progress: Progress, prepared: Prepared) -> Any:
         """Send chunks to the devices from a pool of threads. One CPU device takes a thread for each core."""
-        plan, devices, programs, _ = prepared
+        plan, devices, compiled, _ = prepared
         size = len(members[0])
         inherited = for_other_threads()
         with jax.ensure_compile_time_eval():
@@ -174,7 +173,7 @@ class Job:
             if high - low < plan.chunk:  # a short chunk repeats its last member
                 rows = np.minimum(np.arange(low, low + plan.chunk), high - 1)
             with inherited(), one_blas_thread():
-                result = programs[place]([leaf[rows] for leaf in members], np.int32(high - low), arrays[place])
+                result = compiled[place]([leaf[rows] for leaf in members], np.int32(high - low), arrays[place])
                 return jax.tree.map(lambda leaf: np.asarray(leaf)[: high - low], result)
 
         results: Any = None
@@ -239,8 +238,13 @@ def _member_footprint(identity: _Identity, device: Any) -> int:
 
 
 @lru_cache(maxsize=64)
-def _compile(identity: _Identity, chunk: int, lanes: int, device: Any) -> Callable:
-    def lower() -> jax.stages.Lowered:
+def _at_hand(identity: _Identity, chunk: int, lanes: int) -> dict[jax.Device, jax.stages.Compiled]:
+    """The devices' programs so far, which `_compile` adds to."""
+    return {}
+
+
+def _compile(identity: _Identity, chunk: int, lanes: int, devices: list[jax.Device]) -> list[jax.stages.Compiled]:
+    def lower(device: jax.Device) -> jax.stages.Lowered:
         with jax.ensure_compile_time_eval():
             place = jax.device_put(np.int32(0), device).sharding
         members, shared = identity.function.types, identity.function.shared.types
@@ -250,7 +254,10 @@ def _compile(identity: _Identity, chunk: int, lanes: int, device: Any) -> Callab
         looped = chunk_program(identity.function.call, lanes, tuple(t.dtype if _is_key(t) else None for t in members))
         return looped.lower(chunks, jax.ShapeDtypeStruct((), np.int32, sharding=place), arrays)
 
-    return program(f"{identity.name} {chunk} {lanes}" if identity.is_kept else None, lower, "one thread", device)
+    found, name = _at_hand(identity, chunk, lanes), f"{identity.name} {chunk} {lanes}" if identity.is_kept else None
+    if missing := [device for device in devices if device not in found]:
+        found |= programs(name, lower, "one thread", missing)
+    return [found[device] for device in devices]
 
 
 def _compiled_bytes(compiled: Any) -> int | None:

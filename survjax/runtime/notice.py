@@ -58,7 +58,7 @@ def is_watched() -> bool:
 @contextmanager
 def quietly(quiet: bool = True) -> Iterator[None]:
     """A scope for a caller who asked for no progress."""
-    token = _QUIET.set(quiet)
+    token = _QUIET.set(quiet or _QUIET.get())
     try:
         yield
     finally:

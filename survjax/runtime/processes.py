@@ -1,11 +1,21 @@
 """The processes of `jax.distributed`. If this JAX cannot gather from them, each does all the work itself."""
 
+import re
 from typing import Any
 
 import jax
 import numpy as np
 
 from survjax.runtime.internals import find
+
+
+def join(coordinator: str | None, count: int | None, number: int | None) -> None:
+    """Join the other processes. The first listens on every interface, unless its address says that all are local.
+
+    A node's own name is no address to listen on: many systems resolve it to loopback, which no other node reaches.
+    """
+    is_local = re.fullmatch(r"(localhost|127(\.\d+){3}|\[::1]):\d+", coordinator or "", re.IGNORECASE)
+    jax.distributed.initialize(coordinator, count, number, coordinator_bind_address=coordinator if is_local else None)
 
 
 def can_gather() -> bool:

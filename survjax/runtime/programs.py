@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from survjax.runtime.boundary import checked_inputs
-from survjax.runtime.compiler import program
+from survjax.runtime.compiler import programs
 from survjax.runtime.identity import own_name
 from survjax.runtime.padding import FEW_ELEMENTS
 from survjax.runtime.route import Evaluator, device_scope, is_small_job, may_evaluate
@@ -68,11 +68,11 @@ def _on_arrays(fn: Callable, arguments: Arguments) -> Callable[[list], Any]:
 
 @lru_cache(maxsize=64)
 def _program(fn: Callable, arguments: Arguments, device: Any) -> jax.stages.Compiled:
-    def lower() -> jax.stages.Lowered:
+    def lower(_: jax.Device) -> jax.stages.Lowered:
         return jax.jit(_on_arrays(fn, arguments)).lower(list(arguments.types))
 
     kind = "one thread" if all(kind.size <= FEW_ELEMENTS for kind in arguments.types) else "threads"
-    return program(arguments.name(fn), lower, kind, device)
+    return programs(arguments.name(fn), lower, kind, [device])[device]
 
 
 @lru_cache(maxsize=128)

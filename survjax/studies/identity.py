@@ -18,6 +18,7 @@ from survjax.runtime.identity import LOADED_SOURCE
 from survjax.studies.replicates import Replicates
 from survjax.studies.results import Values, count
 from survjax.studies.store import plain
+from survjax.version import VERSION
 
 _REPLAYED = 32  # replicates a design
 # These change what a function traces to.
@@ -26,7 +27,7 @@ _SOFTWARE = {"jax": "JAX", "survjax_source": "survjax", "device": "the device"}
 
 def versions() -> dict[str, str]:
     """The software that a study runs on."""
-    found = {name: metadata.version(name) for name in ("survjax", "jax", "jaxlib", "numpy")}
+    found = {"survjax": VERSION} | {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     return found | {"python": platform.python_version(), "device": settings.platform(), "survjax_source": LOADED_SOURCE}
 
 

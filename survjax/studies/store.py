@@ -7,7 +7,6 @@ import json
 import math
 import os
 import re
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from operator import itemgetter
@@ -70,7 +69,10 @@ class Store:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The scope of the one writer. The system ends the lock with its process, however that ends."""
+        """The scope of the one writer. The system ends the lock with its process, however that ends.
+
+        On a file system with no locks of its own, the file .lock is the lock. Only its host can tell that it is stale.
+        """
         from filelock import FileLock, Timeout
 
         lock = FileLock(self.folder / ".lock", timeout=0)
@@ -78,11 +80,13 @@ class Store:
             with _writing(self.folder):
                 self.folder.mkdir(parents=True, exist_ok=True)
                 if not jax.process_index() and os.access(self.folder, os.W_OK):
-                    _require_locks(self.folder)
                     lock.acquire()
         except StudyError as error:
             if isinstance(error.__cause__, Timeout):
-                raise StudyError(f"Another run is writing to {self.folder}. Wait, or choose another folder.") from None
+                raise StudyError(
+                    f"Another run is writing to {self.folder}. Wait, or choose another folder. If that run was killed "
+                    f"on another machine, delete {lock.lock_file}."
+                ) from None
             raise
         try:
             self.finish_replacing()
@@ -185,20 +189,6 @@ class Store:
             staged.folder.rmdir()
 
 
-def _require_locks(folder: Path) -> None:
-    """filelock takes any failure to lock for another process's lock."""
-    with suppress(ImportError), tempfile.TemporaryFile(dir=folder) as probe:
-        import fcntl
-
-        try:
-            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            raise StudyError(
-                f"The file system of {folder} has no locks ({error.strerror}), which keep two runs apart. "
-                "Choose a folder on another one, or mount it with locks."
-            ) from None
-
-
 def _span_of(path: Path) -> list[int]:
     return list(map(int, re.findall(r"\d+", path.name)))
 
@@ -219,6 +209,8 @@ def _writing(folder: Path) -> Iterator[None]:
     except OSError as error:
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         cure = "Free some space, and run again to resume." if is_full else "Choose another folder."
+        if error.errno == errno.ENOLCK:
+            cure = "Locks keep two runs apart, so mount its file system with them, or choose another folder."
         raise StudyError(f"Cannot write to the folder {folder}: {error.strerror or error}. {cure}") from error
 
 

@@ -30,9 +30,9 @@ single = jax.jit(fit, static_argnums=1)
 
 def test_new_data_and_sizes_compile_nothing():
     close(core.batch_map(lambda member, factor: member * factor, np.arange(5.0), 2.0), 2 * np.arange(5))
-    compiled = batch._compile.cache_info().misses
+    compiled = batch._at_hand.cache_info().misses
     close(core.batch_map(lambda member, factor: member * factor, np.arange(700.0), 3.0), 3 * np.arange(700))
-    assert batch._compile.cache_info().misses == compiled
+    assert batch._at_hand.cache_info().misses == compiled
 
 
 def test_a_function_is_known_by_what_it_computes_now():
@@ -67,7 +67,7 @@ def test_chunks_follow_the_memory_of_the_device():
 def test_the_compilers_figure_enlarges_chunks_that_the_bound_had_kept_small(monkeypatch):
     gpu, compile_here = Gpu(1 / 64), batch._compile
     monkeypatch.setattr(batch, "local_devices", lambda: [gpu])
-    monkeypatch.setattr(batch, "_compile", lambda *given: compile_here(*given[:-1], jax.devices()[0]))
+    monkeypatch.setattr(batch, "_compile", lambda *given: compile_here(*given[:-1], jax.devices()[:1]) * len(given[-1]))
 
     def chain(x):  # the compiler fuses what the bound counts forty times
         return functools.reduce(lambda y, _: jnp.sin(y), range(40), x)

@@ -32,7 +32,9 @@ def compiles(folder, monkeypatch):
     """Calls a function as a new process would, and says whether that took compiling."""
     monkeypatch.setenv("SURVJAX_COMPILE", "always")
     calls, original = [], compiler.compile_lowered
-    monkeypatch.setattr(compiler, "compile_lowered", lambda *given: calls.append(1) or original(*given))
+    monkeypatch.setattr(
+        compiler, "compile_lowered", lambda *given, **named: calls.append(1) or original(*given, **named)
+    )
 
     def call(function=previous, values=(1.0, 2.0), expected=(0, 1)):
         programs._program.cache_clear()

@@ -8,7 +8,8 @@ import sys
 import numpy as np
 import pytest
 
-from survjax import check, cli, machine
+from survjax import machine
+from survjax.runtime import processes
 from tests.helpers import ROOT, needs_posix
 
 
@@ -104,31 +105,29 @@ def test_two_processes_share_one_fit_and_memory_falls_with_the_devices():
         assert (memory * devices < 1.15 * memory[0]).all()
 
 
-@pytest.mark.slow
-def test_the_check_has_a_working_job_for_every_family(capsys, monkeypatch):
-    """Their programs are all compiled in test_every_program, so only one is here."""
-    monkeypatch.setenv("SURVJAX_COMPILE", "never")
-    for name, job in list(check.JOBS.items()):
-        assert np.isfinite(np.asarray(job.run(check._table()), float)).all(), name
-        if name != "Kaplan-Meier":
-            monkeypatch.delitem(check.JOBS, name)
-    assert cli.main(["check"]) == 0
-    printed = capsys.readouterr().out
-    assert printed.count(" ok") == 1 and "no accelerator" in printed
-
-
-def test_the_check_compiles_for_each_device_and_notices_a_wrong_answer_or_a_crash():
+def test_a_batch_compiles_for_all_its_devices_at_once():
     script = """
-from survjax import check
-from survjax.runtime import programs
-used, compile = set(), programs._program
-programs._program = lambda *given: used.add(given[-1].id) or compile(*given)
-second = lambda: jax.default_device.value.id == 1
-assert check.check({"Weibull": check.JOBS["Weibull"]}) and used == {0, 1}
-assert not check.check({"Wrong": check.Job(lambda _: 1.0 + second()), "Crash": check.Job(lambda _: 1 / (not second()))})
+import threading
+from survjax import core
+from survjax.runtime import compiler
+meeting, compile = threading.Barrier(3, timeout=60), compiler.compile_lowered
+compiler.compile_lowered = lambda *given, **named: (meeting.wait(), compile(*given, **named))[1]
+with jax.enable_x64(True):
+    found = core.batch_map(lambda x: x + 1e-12, np.ones(30))
+assert not meeting.broken and (np.asarray(found) == 1 + 1e-12).all() and found.dtype == float
 """
-    printed = on_devices(2, script)
-    assert printed.count("DIFFERS") == printed.count("FAILED: ZeroDivisionError") == 1 and "2 of these" in printed
+    on_devices(3, script)
+
+
+@pytest.mark.parametrize(
+    "address, listens",
+    [("node1:99", None), ("localhost.example:99", None), (None, None), ("localhost:99",) * 2, ("127.0.0.1:99",) * 2],
+)
+def test_the_coordinator_listens_on_its_own_name_only_if_that_means_this_machine(address, listens, monkeypatch):
+    calls = []
+    monkeypatch.setattr("jax.distributed.initialize", lambda *given, **named: calls.append((given, named)))
+    processes.join(address, 2, 0)
+    assert calls == [((address, 2, 0), {"coordinator_bind_address": listens})]
 
 
 @needs_posix

@@ -65,7 +65,7 @@ def test_an_unknown_compile_option_costs_no_other(monkeypatch):
             given.append(options)
             return lowered.compile(options)
 
-    assert compiler.compile_lowered(Watched(), "threads")(np.float64(1)) == 2
+    assert compiler.compile_lowered(Watched(), "threads", "cpu")(np.float64(1)) == 2
     assert given[-1] == {"xla_backend_optimization_level": 0}
 
 

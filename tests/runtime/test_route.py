@@ -28,12 +28,14 @@ def compiled(tmp_path, monkeypatch):
     monkeypatch.delenv("SURVJAX_COMPILE", raising=False)
     new_process()
     calls, original = [], compiler.compile_lowered
-    monkeypatch.setattr(compiler, "compile_lowered", lambda *given: calls.append(given) or original(*given))
+    monkeypatch.setattr(
+        compiler, "compile_lowered", lambda *given, **named: calls.append(given) or original(*given, **named)
+    )
     return calls
 
 
 def new_process():
-    for memory in programs._program, programs.evaluator, batch._compile:
+    for memory in programs._program, programs.evaluator, batch._at_hand:
         memory.cache_clear()
 
 
@@ -170,11 +172,11 @@ cpu, accelerator = jax.devices()
 jax.default_backend = lambda: "gpu"
 jax.local_devices = lambda backend=None: [cpu if backend == "cpu" else accelerator]
 places = []
-for module, name in (programs, "_program"), (batch, "_compile"):
-    setattr(module, name, lambda *given, make=getattr(module, name): places.append(given[-1]) or make(*given))
+for module in programs, batch:
+    module.programs = lambda *given, make=module.programs: places.extend(given[-1]) or make(*given)
 
 def used(size):
-    places.clear()
+    places.clear(), programs._program.cache_clear(), batch._at_hand.cache_clear()
     programs.run(jax.numpy.sin, np.ones(size)), local_batch(jax.numpy.sin, np.ones((2, size)))
     return set(places)
 

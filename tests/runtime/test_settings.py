@@ -60,7 +60,7 @@ jax.config.update("jax_num_cpu_devices", 3)
 from survjax import core
 from survjax.runtime import batch
 places, compile = set(), batch._compile
-batch._compile = lambda *arguments: places.add(arguments[-1]) or compile(*arguments)
+batch._compile = lambda *arguments: places.update(arguments[-1]) or compile(*arguments)
 with jax.default_device(jax.devices()[2]):
     found = core.batch_map(jax.numpy.sin, np.arange(50.0), chunk_size=5)
 assert found.devices() == places == {jax.devices()[2]}, places

@@ -30,13 +30,26 @@ def test_no_flipped_bit_raises_or_changes_a_checkpoint(tmp_path):
 
 
 @needs_posix
-def test_a_file_system_with_no_locks(tmp_path, monkeypatch):
+def test_a_file_system_whose_locks_fail(tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
     monkeypatch.setattr("fcntl.flock", refuse)
-    with pytest.raises(StudyError, match="has no locks"):
+    with pytest.raises(StudyError, match=r"No locks available.*mount its file system"):
         sj.studies.run(draw, [{}], 3, out=tmp_path)
+
+
+@needs_posix
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore:flock not supported")
+def test_a_shared_file_system_with_no_flock_still_has_one_writer(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with Store(tmp_path).locked(), pytest.raises(StudyError, match="Another run is writing"):
+        sj.studies.run(draw, [{}], 3, out=tmp_path)
+    assert sj.studies.run(draw, [{}], 3, out=tmp_path).table.equals(sj.studies.load(tmp_path).table)
 
 
 @pytest.mark.parametrize("is_terminal", [False, True])

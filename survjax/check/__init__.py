@@ -1,0 +1,1 @@
+"""`survjax check`: each family of models on every device, against the same job in NumPy."""
