@@ -9,6 +9,7 @@ import pytest
 
 gc.set_threshold(50_000)  # tracing makes millions of objects that live on
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("JAX_PLATFORMS", "cpu")  # the workers could not share a card
 # Most of the core's programs run once here, so compiling is all their cost. survjax's own options overrule this.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 # The workers and their subprocesses share one cache, which starts empty.

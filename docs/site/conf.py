@@ -12,7 +12,16 @@ project = "survjax"
 release = installed_version("survjax")
 
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs", "docs/**", "survjax", "survjax/datasets", "**/NOTICE.md"]
+include_patterns = [
+    "README.md",
+    "CHANGELOG.md",
+    "CONTRIBUTING.md",
+    "docs",
+    "docs/**",
+    "survjax",
+    "survjax/datasets",
+    "**/NOTICE.md",
+]
 exclude_patterns = ["docs/site", ".*", "site"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 templates_path = [str(Path(__file__).parent)]
