@@ -76,6 +76,11 @@ def with_first_variance(name, result):
     return result
 
 
+def unaddressed(default):
+    """A function as a default shows its place in memory."""
+    return re.sub(r" at 0x\w+", "", default)
+
+
 def broken_calls(old, new):
     """The parameters through which a call that worked would now fail or mean something else."""
     by_name, places = {name: rest for name, *rest in new}, [name for name, *_ in new]
@@ -85,7 +90,8 @@ def broken_calls(old, new):
         new_kind, new_default = by_name.get(name, (None, None))
         moved = kind == "POSITIONAL_OR_KEYWORD" and places[place : place + 1] != [name]
         loosened = (kind, new_kind) == ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")
-        if moved or (new_kind != kind and not loosened) or (default not in (None, new_default) and name not in RETUNED):
+        is_kept = default is None or unaddressed(default) == unaddressed(new_default or "") or name in RETUNED
+        if moved or (new_kind != kind and not loosened) or not is_kept:
             broken.append(name)
     return broken
 
