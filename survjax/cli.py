@@ -71,7 +71,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(argv)
     if args.command == "check":
-        return 0 if check(args.jobs, args.workers) else 1
+        try:
+            return 0 if check(args.jobs, args.workers) else 1
+        except KeyboardInterrupt:
+            print("survjax: interrupted.", file=sys.stderr)
+            return 130
     if args.command == "cache":
         return _cache(args.clear or args.action == "clear")
     out = args.out or Path("results") / (Path(args.config).stem if args.config else args.study)

@@ -44,7 +44,7 @@ def test_the_command_on_two_devices(capsys, monkeypatch):
 
 def test_a_platform_that_cannot_start_gets_a_message(capsys, monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "nothing")
-    assert cli.main(["check"]) == 1 and "JAX cannot start its devices" in capsys.readouterr().out
+    assert cli.main(["check"]) == 1 and "JAX_PLATFORMS=nothing needs" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("arguments", [["Coz"], ["--workers", "0"]])

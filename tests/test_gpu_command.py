@@ -35,10 +35,11 @@ def test_with_no_card_every_job_runs_small_from_a_clone_that_is_not_installed(tm
         text=True,
     )
     assert done.returncode == 0 and "no card" in done.stdout, done.stdout + done.stderr
-    found = pd.read_csv(tmp_path / "results" / "gpu" / "gpu.csv")
+    [path] = (tmp_path / "results" / "gpu").glob("*.csv")
+    found = pd.read_csv(path)
     assert set(found["job"]) == set(JOBS) and (found[["warm_seconds", "peak_mb"]] > 0).all(axis=None)
     assert found.query("precision == 'float32'")["difference"].between(1e-9, 1e-4).tolist() == [True, True]
-    markdown = (tmp_path / "results" / "gpu" / "gpu.md").read_text()
+    markdown = path.with_suffix(".md").read_text()
     assert markdown.count("| ok |") == len(found) and "Card: none" in markdown and "jaxlib" in markdown
 
 
@@ -70,7 +71,12 @@ def test_with_a_card_no_failure_hides_another(a_card, monkeypatch, tmp_path):
     monkeypatch.setattr(schedule, "measure", scripted)
     monkeypatch.setattr(schedule.Schedule, "check", lambda _, workers: "FAILED")
     assert command.main(["check", "scan", "cox", "cvl", "groups", "--out", str(tmp_path)]) == 1
-    found = pd.read_csv(tmp_path / "gpu.csv").fillna({"device": "card"}).query("device == 'card'").set_index("job")
+    found = (
+        pd.read_csv(tmp_path / "gpu-check-scan-cox-cvl-groups.csv")
+        .fillna({"device": "card"})
+        .query("device == 'card'")
+        .set_index("job")
+    )
     assert found["verdict"].to_dict() == {
         "check": "FAILED",
         "scan": "FAILED: MemoryError: the card is full",
@@ -84,7 +90,9 @@ def test_with_a_card_no_failure_hides_another(a_card, monkeypatch, tmp_path):
 def test_what_has_not_ended_in_time_is_stopped_and_listed(a_card, monkeypatch, tmp_path):
     monkeypatch.setattr(schedule, "measure", hanging)
     assert command.main(["check", "cox", "--minutes", "0.02", "--out", str(tmp_path)]) == 1
-    assert pd.read_csv(tmp_path / "gpu.csv")["verdict"].tolist() == ["FAILED: out of time"] * 3
+    assert (
+        pd.read_csv(tmp_path / "gpu-check-cox.csv")["verdict"].tolist() == ["FAILED: out of time; raise --minutes"] * 3
+    )
 
 
 def test_a_worker_finds_no_card_here():

@@ -27,6 +27,7 @@ FOLDERS = [
     "version",
     "machine",
     "messages",
+    "files",
     "runtime",
     *(
         f"core.{name}"

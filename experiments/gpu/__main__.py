@@ -9,6 +9,7 @@ import argparse
 import math
 import os
 import shutil
+import signal
 import sys
 import time
 from collections.abc import Sequence
@@ -18,6 +19,7 @@ from experiments.gpu.jobs import JOBS
 from experiments.gpu.schedule import Schedule
 from experiments.gpu.table import Table, hardware
 from experiments.gpu.worker import Failure, Run, Worker, describe
+from survjax.check.running import no_devices
 from survjax.machine import cpu_count, memory_bytes
 
 NAMES = ("check", *JOBS, "scaling")
@@ -35,8 +37,10 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m experiments.gpu", description=__doc__.splitlines()[0])
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"by default all of: {', '.join(NAMES)}")
     parser.add_argument("--scale", type=_positive, default=1.0, help="multiply the sizes, as by 0.1 for a small card")
-    parser.add_argument("--minutes", type=_positive, default=7.75, help="stop what has not ended by then (7.75)")
-    parser.add_argument("--out", type=Path, default=Path("results/gpu"), help="for gpu.csv and gpu.md (results/gpu)")
+    parser.add_argument(
+        "--minutes", type=_positive, default=7.75, help="the limit of all, and three times that of one step (7.75)"
+    )
+    parser.add_argument("--out", type=Path, default=Path("results/gpu"), help="the folder for the table (results/gpu)")
     args = parser.parse_args(argv)
     if unknown := [name for name in args.jobs if name not in NAMES]:
         parser.error(f"there is no job {unknown[0]!r}. Choose from {', '.join(NAMES)}.")
@@ -66,20 +70,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         card = find_card()
     except Failure as failure:
-        print(f"JAX cannot start its devices: {failure}", file=sys.stderr)
+        print(no_devices(str(failure)), file=sys.stderr)
         return 2
     together = max(min(cpu_count() // 3, memory_bytes() // _HOST_BYTES_EACH, _MOST_TOGETHER), 1)
-    note = "Speed-up and difference are against all the CPU's cores in float64; with no first call, against one core."
+    note = "Speed-up and difference are against the same job on all the CPU's cores, in float64."
+    note += " In the rows that have no first call, they are against one core." if "scaling" in chosen else ""
     note += f" The card made the first calls of {together} jobs at a time." if card and together > 1 else ""
     title = f"{card['name']}, of which JAX may use {card['bytes'] / 2**30:.0f} GB" if card else "none"
     try:
-        table = Table(args.out, hardware(title), note)
+        table = Table(args.out / "-".join(["gpu", *args.jobs]), hardware(title), note)
     except OSError as error:
         print(f"Cannot write to {args.out}: {error.strerror}. Name another folder with --out.", file=sys.stderr)
         return 2
     print(table.caption, flush=True)
     if not card:
-        advice = ' There is an NVIDIA driver: check JAX_PLATFORMS, or run pip install "jax[cuda13]".'
+        advice = " There is an NVIDIA driver: check JAX_PLATFORMS, and that JAX's plugin suits its version of CUDA."
         print(f"JAX sees no card, so the jobs run small, on the CPU.{advice * bool(shutil.which('nvidia-smi'))}")
 
     def size(name: str, with_card: int) -> int:
@@ -106,9 +111,13 @@ def main(argv: Sequence[str] | None = None) -> int:
                 schedule.wave([], [Run(name, size(name, job.scaling), cores=cores) for cores in core_sets()])
     faults = sum(row["verdict"] != "ok" for row in table.rows)
     print(f"\n{note}\n{len(table.rows) - faults} passed and {faults} did not, in {time.monotonic() - started:.0f} s.")
-    print(f"The table is in {args.out / 'gpu.csv'} and {args.out / 'gpu.md'}.")
+    print(f"The table is in {table.stem}.csv and {table.stem}.md.")
     return 1 if faults else 0
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the workers are stopped too
+    try:
+        raise SystemExit(main())
+    except KeyboardInterrupt:
+        raise SystemExit("Interrupted. The table has the rows that had ended.") from None

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import ExitStack, suppress
 
@@ -30,11 +31,14 @@ class Schedule:
     def check(self, workers: int) -> str:
         """`survjax check`, which prints its own lines. Returns its verdict."""
         command = [sys.executable, "-m", "survjax", "check", "--workers", str(workers)]
-        with subprocess.Popen(command, start_new_session=True) as process:
+        with (
+            tempfile.TemporaryDirectory() as scratch,  # a check that is killed cannot remove its own
+            subprocess.Popen(command, start_new_session=True, env=os.environ | {"TMPDIR": scratch}) as process,
+        ):
             try:
                 return "FAILED" if process.wait(self._deadline() - time.monotonic()) else "ok"
             except subprocess.TimeoutExpired:
-                return "FAILED: out of time"
+                return f"FAILED: {OutOfTime()}"
             finally:
                 with suppress(ProcessLookupError):
                     os.killpg(process.pid, signal.SIGKILL)
@@ -70,7 +74,7 @@ class Schedule:
 
     def _finish(self, run: Run, worker: Worker | None) -> None:
         if worker is None:
-            raise OutOfTime("out of time")
+            raise OutOfTime()
         # Runs on some of the cores made their first calls side by side on those cores, which says nothing.
         row = {} if (first := worker.result()) and run.cores else {"first_seconds": first}
         worker.advance()

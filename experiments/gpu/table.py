@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from survjax.files import write_whole
 from survjax.machine import cpu_count, memory_bytes
 from survjax.version import VERSION
 
 # Each column's heading, width and format.
 _COLUMNS = {
-    "work": ("Job", -44, ""),
+    "job": ("Job", -11, ""),
+    "work": ("Work", -44, ""),
     "device": ("Device", -14, ""),
     "precision": ("Precision", -9, ""),
     "first_seconds": ("First s", 8, ".2f"),
@@ -54,10 +56,12 @@ def _aligned(cells: list[str]) -> str:
 class Table:
     """A row for each measurement."""
 
-    def __init__(self, folder: Path, machine: dict[str, str], note: str):
-        folder.mkdir(parents=True, exist_ok=True)
-        self._folder, self._machine, self._note = folder, machine, note
+    def __init__(self, stem: Path, machine: dict[str, str], note: str):
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        self.stem, self._machine, self._note = stem, machine, note
         self.rows: list[dict[str, str | float]] = []
+        for suffix in (".csv", ".md"):  # a file that cannot be written is found now, and not minutes later
+            stem.with_suffix(suffix).open("a").close()
 
     @property
     def caption(self) -> str:
@@ -77,11 +81,11 @@ class Table:
             for own in self.rows
         ]
         print(_aligned(cells[-1]), flush=True)
-        frame = pd.DataFrame(self.rows, columns=["job", "size", *_COLUMNS]).assign(**self._machine)
+        frame = pd.DataFrame(self.rows, columns=[*_COLUMNS, "size"]).assign(**self._machine)
         lines = [[heading for heading, _, _ in _COLUMNS.values()], ["---"] * len(_COLUMNS), *cells]
         markdown = "".join(f"| {' | '.join(cell.replace('|', '/') for cell in line)} |\n" for line in lines)
-        self._write("gpu.csv", frame.to_csv(index=False, lineterminator="\n"))
-        self._write("gpu.md", f"{markdown}\n{self._note}\n\n{self.caption}\n")
+        self._write(".csv", frame.to_csv(index=False, lineterminator="\n"))
+        self._write(".md", f"{markdown}\n{self._note}\n\n{self.caption}\n")
 
-    def _write(self, name: str, text: str) -> None:
-        (self._folder / name).write_text(text, "utf-8")
+    def _write(self, suffix: str, text: str) -> None:
+        write_whole(self.stem.with_suffix(suffix), text.encode())

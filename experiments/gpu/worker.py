@@ -4,6 +4,7 @@ JAX reads its settings and counts its cores once, so this module imports it only
 """
 
 import os
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -31,6 +32,9 @@ class Failure(Exception):
 
 class OutOfTime(Failure):
     """A worker was stopped at its deadline."""
+
+    def __str__(self) -> str:
+        return "out of time; raise --minutes"
 
 
 def describe() -> Iterator[dict[str, str | int]]:
@@ -79,6 +83,7 @@ def _resident_bytes() -> int:
 
 
 def _serve(pipe: Connection, steps: Callable[..., Iterator[object]], arguments: tuple) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops it
     os.environ |= {"SURVJAX_CACHE": "off", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # several workers share the card
     try:
@@ -113,7 +118,7 @@ class Worker:
             return
         try:
             is_done = self._pipe.poll(max(deadline - time.monotonic(), 0))
-            self._result = self._pipe.recv() if is_done else OutOfTime("out of time")
+            self._result = self._pipe.recv() if is_done else OutOfTime()
         except (EOFError, OSError):
             self._died()
         else:

@@ -1,6 +1,7 @@
 """Run the check's jobs, each in processes of its own: they compile side by side, and a crash takes only one down."""
 
 import os
+import signal
 import tempfile
 import time
 from collections.abc import Callable, Sequence
@@ -52,6 +53,13 @@ def _in_words(error: Exception) -> str:
     return f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')}"
 
 
+def no_devices(reason: str) -> str:
+    """What to say when JAX cannot start."""
+    wanted = os.environ.get("JAX_PLATFORMS")
+    cure = f"JAX_PLATFORMS={wanted} needs such a device, its driver and JAX's plugin. Unset it, or install those."
+    return f"JAX cannot start its devices ({reason.rstrip(': ')}). {cure if wanted else 'Check the driver and JAX.'}"
+
+
 def _trial(job: Job, device: jax.Device | None, calls: int) -> Trial:
     data, seconds, before = table(), [], compiler.tally.total()
     try:
@@ -80,6 +88,7 @@ def _first_process(name: str) -> tuple[np.ndarray, dict[str, Trial]]:
 
 
 def _start_process(cache: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it at once, and the parent says so
     os.environ["SURVJAX_CACHE"] = cache
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # or the first would take most of each card
 
@@ -116,7 +125,7 @@ def check(names: Sequence[str] = (), workers: int | None = None) -> bool:
     try:
         print(_in_new_process("off", _heading))
     except Exception as error:  # as when JAX_PLATFORMS names a card whose plugin or driver is missing
-        print(f"JAX cannot start its devices: {_in_words(error)}")
+        print(no_devices(_in_words(error)))
         return False
     print(f"\n{'Job':18}{'Device':9}{'First s':>7} {'Again s':>9} {'Loaded s':>9} {'Difference':>11}", flush=True)
     faults = 0
