@@ -1,5 +1,6 @@
 """Data and comparisons that the tests share."""
 
+import dis
 import json
 import os
 import pkgutil
@@ -98,6 +99,16 @@ def documented():
         module = re.search(r"currentmodule:: (.*)", text)[1]
         found += [pkgutil.resolve_name(f"{module}.{name}") for name in re.findall(r"^   ~?([\w.]+)$", text, re.M)]
     return found
+
+
+def is_refusal(error):
+    """Whether survjax raised this on purpose and in its own words, where Python or NumPy might by accident."""
+    last = error.__traceback__
+    while last.tb_next:
+        last = last.tb_next
+    is_raised = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    is_ours = last.tb_frame.f_globals["__name__"].startswith("survjax")
+    return is_raised and is_ours and error.__cause__ is None and str(error).endswith((".", "?"))
 
 
 needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX's permissions, locks or signals")

@@ -109,7 +109,7 @@ def test_incidences_of_all_groups_or_stacked(ax):
     assert legend(ax) == ["cause 1: trt=1", "cause 1: trt=2", "cause 2: trt=1", "cause 2: trt=2"]
     found = sj.aalen_johansen("Surv(t, cause) ~ 1", small()[:11])
     top = found.plot().collections[-1].get_paths()[0].vertices[:, 1].max()
-    close(top, 1 - found.predict_survival(99).estimate)
+    close(top, 1 - found.predict_survival(12).estimate)
 
 
 def test_incidences_are_renamed_by_parts_and_differ_in_grey(ax):

@@ -12,7 +12,8 @@ from experiments.coverage.designs import REPORTED, TUNING
 
 _RUNS = [families.aft, families.aft_logrank, families.aft_efficient, families.cox, families.cause_specific]
 _RUNS += [families.variation, families.piecewise, families.shared_baseline, families.fine_gray]
-_RUNS += [further.validation, further.parametric, further.curves, further.bootstraps, further.aft_bootstrap]
+_RUNS += [further.validation, further.parametric, further.curves, further.first_events]
+_RUNS += [further.bootstraps, further.aft_bootstrap]
 _RUNS += [shared.robust, shared.conditional, shared.special]
 _RUNS += [reporting.standardized, reporting.comparisons, reporting.imputed, states.markov, states.reset]
 _RUNS += [flexible.splines, flexible.profiles, flexible.royston_parmar]

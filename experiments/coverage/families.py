@@ -14,7 +14,7 @@ import survjax as sj
 from experiments.coverage.designs import Design, horizon, observed, on_grid, subjects
 
 Outcomes = Iterator[tuple[str, bool]]
-INTERVALS = {"": "log", ", log-log": "log-log", ", score": "score"}
+INTERVALS = {"": "log-log", ", log": "log", ", score": "score"}
 
 
 def _coefficients(name: str, coef: np.ndarray, se: np.ndarray, truth: np.ndarray) -> Outcomes:
@@ -133,7 +133,7 @@ def cause_specific(rng: np.random.Generator, design: Design) -> Outcomes:
         curves = fit.predict_survival(design.subject, times, interval=interval)
         yield from bands(f"Any-cause survival{suffix}", curves, np.exp(-rates.sum() * times))
     times = times[-1:]
-    for suffix, interval in (("", "log"), (", log-log", "log-log")):
+    for suffix, interval in (("", "log-log"), (", log", "log")):
         curves = fit.predict_net_survival(1, design.subject, times, interval=interval)
         yield from bands(f"Net survival{suffix}", curves, np.exp(-rates[0] * times))
 

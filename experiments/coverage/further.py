@@ -94,6 +94,26 @@ def curves(rng: np.random.Generator, design: Design) -> Outcomes:
     yield from bands("Cox bands along a path", fit.predict_survival(path, end, path="day"), truth)
 
 
+def first_events(rng: np.random.Generator, design: Design) -> Outcomes:
+    """Curves at a time by which about one subject fails, so that a third of the samples have had no event."""
+    table, eta, uniform = subjects(rng, design)
+    table = observed(rng, design, table, -np.log(uniform) * np.exp(-eta))
+    time, rates = on_grid(np.array([1 / design.n]), design), np.exp(_population(design))
+    truth, formula = np.exp(-time * rates).mean(), "Surv(time, status) ~ "
+    for name, curve in (
+        ("Kaplan-Meier", sj.kaplan_meier(formula + "1", table, cluster=design.cluster).predict_survival(time)),
+        ("Aalen-Johansen", sj.aalen_johansen(formula + "1", table, cluster=design.cluster).predict_incidence(time)[1]),
+    ):
+        yield from bands(f"First events, {name}", curve, truth if name == "Kaplan-Meier" else 1 - truth)
+    curve = sj.coxph(formula + design.terms, table, cluster=design.cluster).predict_survival(design.subject, time)
+    yield from bands("First events, Cox", curve, np.exp(-time * np.exp(design.index)))
+
+
+@cache
+def _population(design: Design) -> np.ndarray:
+    return subjects(np.random.default_rng(0), design._replace(n=50_000, columns=2, clusters=0))[1]
+
+
 def _bootstrap(name: str, fit: sj.AftModel, truth: dict, rng: np.random.Generator) -> Outcomes:
     boot = fit.bootstrap(300, int(rng.integers(2**31)))
     yield from covered(f"Bootstrap, {name}", boot.intervals(), truth)

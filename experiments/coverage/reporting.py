@@ -54,7 +54,7 @@ def standardized(rng: np.random.Generator, design: Design) -> Outcomes:
     formula, table = f"Surv(time, status) ~ {design.terms}", exponential(rng, design)
     fit = sj.coxph(formula, table, cluster=design.cluster)
     yield from _effects("Standardised risk, Cox", fit, design, "risk")
-    yield from _effects("Standardised risk, Cox, log", fit, design, "risk", interval="log")
+    yield from _effects("Standardised risk, Cox, plain", fit, design, "risk", interval="plain")
     yield from _effects("Standardised mean, Cox", fit, design, "mean", quantity="restricted_mean")
     new = subjects(rng, design._replace(clusters=0))[0]
     yield from _effects("Standardised risk, Cox, a new table", fit, design, "risk", data=new)

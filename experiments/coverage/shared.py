@@ -11,7 +11,7 @@ from experiments.coverage.families import Outcomes, bands, covered, exponential,
 
 def _both_scales(name: str, fit: sj.CoxModel, design: Design, times: np.ndarray, truth: np.ndarray) -> Outcomes:
     yield from bands(name, fit.predict_survival(design.subject, times), truth)
-    yield from bands(f"{name}, log-log", fit.predict_survival(design.subject, times, interval="log-log"), truth)
+    yield from bands(f"{name}, log", fit.predict_survival(design.subject, times, interval="log"), truth)
 
 
 def _mean(name: str, table: pd.DataFrame, truth: float) -> Outcomes:
@@ -55,7 +55,9 @@ def conditional(rng: np.random.Generator, design: Design) -> Outcomes:
     fit, rates = two_causes(rng, design, "cox")
     lost = (end - _area(rates.sum(), design)) * rates[0] / rates.sum()
     yield from _mean("time lost to a cause", fit.predict_mean(design.subject, end, cause=1), lost)
-    yield from _mean("time lost to a cause, log", fit.predict_mean(design.subject, end, cause=1, interval="log"), lost)
+    yield from _mean(
+        "time lost to a cause, plain", fit.predict_mean(design.subject, end, cause=1, interval="plain"), lost
+    )
 
 
 def _by_time(x: jnp.ndarray, t: jnp.ndarray) -> jnp.ndarray:

@@ -38,8 +38,10 @@ def main(cohorts: int = 40, markers: int = 25_000, designs: list = DESIGNS) -> p
             with warnings.catch_warnings(action="ignore", category=sj.SurvjaxWarning):
                 score = sj.cox_scan("Surv(time, event) ~ x0 + x1", data, G, "score", progress=False)
                 wald = sj.cox_scan("Surv(time, event) ~ x0 + x1", data, G[:, : markers // 10], progress=False)
-            rejected = {"Wald": wald["p_value"] < LEVEL, "normal score": score["z"].abs() > critical_value(1 - LEVEL)}
-            rejected |= {"score": score["p_value"] < LEVEL}
+            rejected = {}
+            for name, found in (("Wald", wald), ("score", score)):
+                rejected[f"normal {name}"] = found["z"].abs() > critical_value(1 - LEVEL)
+                rejected[name] = found["p_value"] < LEVEL
             rows.append({"events": events, "frequency": frequency} | {k: v.mean() / LEVEL for k, v in rejected.items()})
     table = pd.DataFrame(rows).groupby(["events", "frequency"]).mean()
     print(table.round(2))

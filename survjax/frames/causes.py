@@ -10,7 +10,7 @@ import pandas as pd
 from survjax.frames.formula.terms import ALL_EVENTS
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import used_levels
-from survjax.frames.response import check_censoring_code, warn_of_blank_outcomes
+from survjax.frames.response import check_censoring_code, refuse_blank_outcomes
 from survjax.frames.table import as_table, find_column, read_argument, read_column
 from survjax.frames.text_checks import check_missing_marks, check_spelling
 from survjax.messages import show, show_rows, warn
@@ -19,7 +19,9 @@ MAX_CAUSES = 50
 _MAX_GROUP_CELLS = 10**8
 
 
-def read_causes(frame: ModelFrame, data: Any, censored: Any, causes: Any) -> tuple[ModelFrame, tuple]:
+def read_causes(
+    frame: ModelFrame, data: Any, censored: Any, causes: Any, is_fitted: bool = True
+) -> tuple[ModelFrame, tuple]:
     """The frame with its status as 0 for censored and 1, 2, ... for the causes; and the causes' labels."""
     formula = frame.coding.formula
     name = formula.label(formula.response[-1])
@@ -31,9 +33,11 @@ def read_causes(frame: ModelFrame, data: Any, censored: Any, causes: Any) -> tup
         check_spelling(name, used_levels(frame.status))
         check_missing_marks(name, used_levels(frame.status))
     if censored is not None and formula.response[-1] != ALL_EVENTS.format(formula.response[0]):
-        check_censoring_code(frame.status if isinstance(frame.status, pd.Categorical) else found, name, censored)
+        check_censoring_code(
+            frame.status if isinstance(frame.status, pd.Categorical) else found, name, censored, is_fitted
+        )
     if censored is None and not frame.kept.all() and (column := formula.bare_column(formula.response[-1])):
-        warn_of_blank_outcomes(read_column(find_column(as_table(data), column)), name)
+        refuse_blank_outcomes(read_column(find_column(as_table(data), column)), name)
     seen = [value for value in values if value != censored]
     if not seen:
         raise ValueError(f"There are no events: {name!r} is {censored!r} in every row. Check the column.")
@@ -112,4 +116,4 @@ def read_known_causes(frame: ModelFrame, data: Any, values: CauseValues) -> tupl
             f"{name!r} holds {show(unknown)}, which the fit never saw. Code it as the fitted rows were: "
             f"{censored!r} for censored, and {show(labels, 20)} for the causes."
         )
-    return read_causes(frame, data, censored, {k: label for k, label in labels.items() if k in seen})
+    return read_causes(frame, data, censored, {k: label for k, label in labels.items() if k in seen}, is_fitted=False)

@@ -13,6 +13,7 @@ from survjax.frames.formula.inspection import calls_other_code, read_as_levels, 
 from survjax.frames.formula.terms import FRAILTY_OPTIONS, Formula
 from survjax.frames.formula.time_transform import read_tt
 from survjax.frames.formula.values import Basis
+from survjax.frames.formula.zones import Zone, in_zone
 from survjax.frames.kinds import Kind, kind_of
 from survjax.frames.levels import meaning
 from survjax.frames.strata import Strata, codes_or_zeros, learn_strata
@@ -66,6 +67,17 @@ class Coding:
         """Those that its tt() terms need."""
         return self.formula.variables(*self.formula.special("tt")) if self.tt else []
 
+    @property
+    def zones(self) -> dict[str, Zone]:
+        """Of the columns that had a time zone."""
+        return {
+            self.formula.variables(code)[0]: learnt["zone"] for code, learnt in self.memory.items() if "zone" in learnt
+        }
+
+    def in_own_zones(self, columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
+        """New columns, in which a date that names no time zone is in that of the fitted column."""
+        return columns | {name: in_zone(columns[name], zone) for name, zone in self.zones.items() if name in columns}
+
     def unstratified(self) -> "Coding":
         """The coding of the covariates alone."""
         return replace(self, strata=None)
@@ -110,9 +122,8 @@ class Coding:
                 )
             table = table.set_axis(self.variables, axis=1)  # the fit was of X and y, so the columns go by place
         named = ColumnFinder(table)
-        columns = {
-            name: read_column(named(name)) for name in self.variables + formula.jump_variables + self.tt_variables
-        }
+        series = {name: named(name) for name in self.variables + formula.jump_variables + self.tt_variables}
+        columns = {name: read_column(own) for name, own in self.in_own_zones(series).items()}
         needed = [*formula.predictor_terms, *formula.special("tt")[: len(self.tt)]]
         rows = self.evaluator(columns, table.index)
         found = NewRows(

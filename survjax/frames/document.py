@@ -4,12 +4,12 @@ import hashlib
 import json
 import math
 import os
-import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from survjax.files import write_result
 
 FORMAT, VERSION = "survjax model", 1
 MAX_BYTES = 2**30
@@ -61,24 +61,20 @@ def _laid_out(value: Any, depth: int = 0) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def write_document(path: str | os.PathLike, content: dict[str, Any]) -> None:
-    """Write the file whole, or leave an earlier one as it was. A link to it and its permissions stay."""
-    target = Path(os.path.realpath(path))
+def write_document(path: str | os.PathLike, content: dict[str, Any], overwrite: bool = False) -> None:
+    """Write the file whole, or leave an earlier one as it was."""
     content = {"format": FORMAT, "version": VERSION} | plain(content)
     text = (_laid_out(content | {"checksum": _checksum(content)}) + "\n").encode()
     if len(text) > MAX_BYTES:
         raise ValueError(f"The model takes {len(text):,} bytes, past the limit of {MAX_BYTES:,}. Save it with times=.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {str(target.parent)!r} to save the model in. Make it first.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    write_result(path, text, overwrite, _is_document)
+
+
+def _is_document(path: Path) -> bool:
     try:
-        draft.touch(0o600 if target.exists() else 0o666)
-        draft.write_bytes(text)
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+        return bool(read_document(path))
+    except ValueError:
+        return False
 
 
 def read_document(path: str | os.PathLike) -> dict[str, Any]:

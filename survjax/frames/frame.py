@@ -13,9 +13,10 @@ from survjax.frames.formula.inspection import excluded_value, penalised_splines
 from survjax.frames.formula.parser import parse
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.formula.time_transform import learn_tt, read_tt
-from survjax.frames.levels import as_factor, used_levels
+from survjax.frames.formula.zones import zone_of, zones_of
+from survjax.frames.levels import as_factor, meaning, used_levels
 from survjax.frames.released import is_released, upgraded
-from survjax.frames.response import check_censoring_code, merge_close_times, read_event, read_time
+from survjax.frames.response import check_censoring_code, check_censoring_flag, merge_close_times, read_event, read_time
 from survjax.frames.snapping import snapped
 from survjax.frames.strata import codes_or_zeros
 from survjax.frames.table import Column, ColumnFinder, as_numbers, as_table, is_missing, read_argument, read_column
@@ -126,6 +127,14 @@ class ModelFrame:
             part = replace(part, cluster=codes, cluster_labels=self.cluster_labels[used])
         return part
 
+    def variable_table(self, rows: np.ndarray | slice = slice(None)) -> pd.DataFrame:
+        """The columns that the right side reads, as a table of new rows."""
+        table = pd.DataFrame({name: own[rows] for name, own in self.variables.items()}, self.index[rows], copy=False)
+        zoned = {name: zone for name, zone in self.coding.zones.items() if name in table}
+        return table.assign(
+            **{name: table[name].dt.tz_localize("UTC").dt.tz_convert(zone) for name, zone in zoned.items()}
+        )
+
     def as_new_rows(self) -> NewRows:
         """These rows, to predict for."""
         return NewRows(self.X, self.offsets, self.strata, self.jumps, np.ones(len(self), bool), self.index, tt=self.tt)
@@ -149,6 +158,7 @@ def build_frame(
     merge_times: bool = True,
     specials: tuple[str, ...] = ("strata", "offset", "cluster"),
     causes: bool = False,
+    censored: tuple = (),
     groups: bool = False,
     coding: Coding | None = None,
     max_columns: int = MAX_COLUMNS,
@@ -156,11 +166,12 @@ def build_frame(
 ) -> ModelFrame:
     """Check and code a table.
 
-    Rows with missing values and empty intervals are dropped with a warning, and rows of weight zero without one.
+    Rows with missing values and censored rows of no length are dropped with a warning; rows of weight zero with none.
 
     Args:
         specials: the special terms that this model takes.
         causes: leave the status as it is given, for a model with several kinds of event.
+        censored: with `causes`, the code of no event as a tuple of one, if an event in a row of no length is an error.
         groups: read every term as a grouping column, as curves and the log-rank test do.
         coding: code the rows as an earlier frame's were.
         signed: allow negative times.
@@ -174,7 +185,7 @@ def build_frame(
     if refused := [name for name, _ in parsed.specials if name not in specials]:
         if refused[0] == "interval":
             raise ValueError(
-                "Only survreg and kaplan_meier take times that are censored on the left or in an interval."
+                "Only survreg and kaplan_meier take type=, for times that are censored on the left or in an interval."
             )
         raise ValueError(f"This model does not take a {refused[0]}() term. Take it out of the formula.")
     if penalised_splines(parsed) and coding is None and "pspline" not in specials:
@@ -187,22 +198,28 @@ def build_frame(
     required = list(dict.fromkeys(parsed.variables(*parsed.fitting_terms) + parsed.predictors))
     named = ColumnFinder(table)
     series = {name: named(name) for name in required + parsed.jump_variables}
+    series = series if coding is None else coding.in_own_zones(series)
     values = {name: read_column(column) for name, column in series.items()}
     text = [name for name in values if is_text(series[name], values[name])]
     extras = {key: read_argument(table, key, given) for key, given in (("weights", weights), ("cluster", cluster))
               if given is not None}  # fmt: skip
-    rows = coding.evaluator(values, table.index) if coding else Evaluator(parsed, values, table.index)
+    rows = (
+        coding.evaluator(values, table.index)
+        if coding
+        else Evaluator(parsed, values, table.index, zones_of(parsed, series))
+    )
     case_weights = None if weights is None else _weights(*extras["weights"], table.index)
     rows, kept = _complete_rows(rows, dict(extras.values()), case_weights)
-    start, time, at_risk = _intervals(rows, merge_times, signed)
+    start, time, at_risk = _intervals(rows, merge_times, signed, censored if causes else (0,))
     rows = rows.select(at_risk)
     kept[np.flatnonzero(kept)] = at_risk
 
     if coding is None:
-        check_usage(parsed, rows.columns, text, [name for name in series if getattr(series[name].dtype, "tz", None)])
+        check_usage(parsed, rows.columns, text, [name for name in series if zone_of(series[name])])
+        check_censoring_flag(parsed.bare_column(parsed.response[-1]), censored[0] if censored else 0)
     status = rows.column(parsed.response[-1])
     if excluded := excluded_value(parsed.response[-1]):
-        check_censoring_code(rows.column(excluded[0]), parsed.label(excluded[0]), excluded[1])
+        check_censoring_code(rows.column(excluded[0]), parsed.label(excluded[0]), excluded[1], coding is None)
     status = status.copy() if causes else read_event(status, parsed.label(parsed.response[-1]))
     coding, strata = (coding, coding.stratum_codes(rows)) if coding else learn_coding(rows, max_columns)
     X = coding.design.matrix(rows)
@@ -285,7 +302,9 @@ def _weights(name: str, column: Column, index: pd.Index) -> np.ndarray:
     return weights
 
 
-def _intervals(rows: Evaluator, merge_times: bool, signed: bool) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+def _intervals(
+    rows: Evaluator, merge_times: bool, signed: bool, censored: tuple
+) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
     """Marks the rows that are ever at risk, after their start and stop times."""
     expressions, index = rows.formula.response[:-1], rows.index
     names = [rows.formula.label(part) for part in expressions]
@@ -302,10 +321,15 @@ def _intervals(rows: Evaluator, merge_times: bool, signed: bool) -> tuple[np.nda
     if (empty := start == time).all():
         raise ValueError(f"{names[0]!r} equals {names[1]!r} in every row, so no rows are ever at risk.")
     if empty.any():
-        warn(
-            f"Dropped {show_rows(index, empty)} in which {names[0]!r} equals {names[1]!r}: they are never at risk. "
-            "An event in such a row is lost; to keep it, make the row start a little earlier."
-        )
+        lost = empty.copy()
+        outcomes = np.asarray(rows.column(rows.formula.response[-1]))[empty].tolist()
+        lost[empty] = [bool(censored) and meaning(outcome) != meaning(censored[0]) for outcome in outcomes]
+        if lost.any():
+            raise ValueError(
+                f"{names[0]!r} equals {names[1]!r} in {show_rows(index, lost)} with an event, which would be lost: "
+                "such a row is never at risk. Make those rows end a little later, as by half a unit, or start earlier."
+            )
+        warn(f"Dropped {show_rows(index, empty)} in which {names[0]!r} equals {names[1]!r}: they are never at risk.")
     return start[~empty], time[~empty], ~empty
 
 

@@ -51,3 +51,24 @@ class Markers:
         if isinstance(part, np.ma.MaskedArray):
             return np.ma.filled(part.astype(float), np.nan)
         return np.asarray(part.toarray() if hasattr(part, "toarray") else part, self.dtype)
+
+
+def refuse_code(values: np.ndarray, labels: pd.Index) -> None:
+    """Genotypes lie from 0 to 2, and files mark a missing call with a whole number outside that, such as -9."""
+    low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    if not (odd := np.flatnonzero((low < 0) | (high > 2))).size:
+        return
+    # A large value could be a count, so it is taken for a code only if no marker has another. -1, 0, 1 is a coding.
+    is_negative = (high <= 2) & ((low < -1) | ((low == -1) & (high == 2)))
+    is_large = (low >= 0) & (high > 2) & (np.nanmin(high[odd]) == np.nanmax(high[odd])) & (len(labels) > 1)
+    codes = np.where(is_negative, low, high)
+    suspects = np.flatnonzero((is_negative | is_large) & (codes % 1 == 0))
+    own = values[:, suspects]
+    has_others = (((own < 0) | (own > 2)) & (own != codes[suspects])).any(axis=0)
+    is_code = ~has_others & (is_negative[suspects] | ~has_others.any())
+    if is_code.any():
+        code = codes[suspects[is_code][0]]
+        raise ValueError(
+            f"The marker {show(labels[suspects[is_code]], 3)} lies from 0 to 2, as a genotype does, but also holds "
+            f"{code:g}. If that means missing, give missing_code={code:g}; if it is a true value, missing_code=np.nan."
+        )

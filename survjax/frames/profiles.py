@@ -135,7 +135,7 @@ def _probes(frame: ModelFrame) -> pd.DataFrame:
         rows += [distinct, np.array([codes.argmin(), codes.argmax()])]
     rows += [frame.X.argmin(axis=0), frame.X.argmax(axis=0)]  # a rare combination shows only in its own column
     chosen = np.unique(np.concatenate(rows))
-    return pd.DataFrame({name: column[chosen] for name, column in frame.variables.items()}, range(len(chosen)))
+    return frame.variable_table(chosen).reset_index(drop=True)
 
 
 def _variable(probes: pd.DataFrame | dict, name: str) -> str:

@@ -9,6 +9,7 @@ from survjax.frames.table import Column, as_numbers, is_missing, number_advice
 from survjax.messages import counted, show, show_rows, warn
 
 _EPS = float(np.finfo(float).eps)
+_FLAGS_OF_CENSORING = {"cnsr", "censored", "is_censored"}  # not "cens" or "censor", which often mark the events
 _BLANK_CURE = "If they had no event, put a code in those cells, such as 0 or in text 'none', and give it as censored=."
 
 
@@ -34,8 +35,20 @@ def read_event(column: Column, name: str) -> np.ndarray:
     )
 
 
-def check_censoring_code(column: Any, name: str, censored: Any) -> None:
-    """Catch a mistyped code for censoring, which would make every row an event. Numbers may just lack censored rows."""
+def check_censoring_flag(name: str | None, censored: Any) -> None:
+    """Refuse a status whose name says that 1 is censored and 0 an event, as in CDISC's ADTTE."""
+    if censored == 0 and str(name).strip().lower() in _FLAGS_OF_CENSORING:
+        raise ValueError(
+            f"{name!r} marks the rows that are censored, but Surv() takes a mark of the events. Write "
+            f"Surv(time, {name} == 0). If its values above 0 really are events, write {name} * 1."
+        )
+
+
+def check_censoring_code(column: Any, name: str, censored: Any, is_fitted: bool = True) -> None:
+    """Catch a mistyped code for censoring, which would make every row an event. Numbers may just lack censored rows.
+
+    Args: is_fitted: False for new rows, whose coding a fit has settled.
+    """
     series = pd.Series(column)
     values = series.dropna().unique().tolist()
     if values and censored not in values and censored not in getattr(series.dtype, "categories", ()):
@@ -48,15 +61,20 @@ def check_censoring_code(column: Any, name: str, censored: Any) -> None:
             raise ValueError(f"{message} It was read as text. {number_advice(name, pd.Categorical(values))}")
         if isinstance(values[0], str) or isinstance(censored, str):
             raise ValueError(f"{message} Give the right one (in the formula, or as censored=).")
+        if is_fitted and censored == 0 and set(values) == {1, 2}:
+            raise ValueError(
+                f"{message} If 1 means censored, as in R's lung, say so (in the formula, or as censored=1). If nobody "
+                "is censored, give censored=None; or with one kind of event, write Surv(time)."
+            )
         warn(f"{message} Every row counts as an event; check the coding.")
 
 
-def warn_of_blank_outcomes(column: Column, name: str) -> None:
+def refuse_blank_outcomes(column: Column, name: str) -> None:
     """With censored=None, empty cells were probably meant as the censored rows."""
     if count := int(is_missing(column).sum()):
-        warn(
-            f"{name!r} is missing in {counted(count, 'row')}, and censored=None does not make those censored: they are "
-            f"dropped. {_BLANK_CURE}"
+        raise ValueError(
+            f"{name!r} is missing in {counted(count, 'row')}, and censored=None does not make those censored. "
+            f"{_BLANK_CURE} If their outcome is unknown, drop them first."
         )
 
 

@@ -79,7 +79,7 @@ def coding_to_json(coding: Coding) -> dict[str, Any]:
     }
     return {key: getattr(formula, key) for key in ("columns", "response", "terms", "specials")} | {
         "kinds": {
-            name: kind._asdict() | {"levels": value_to_json(kind.levels)} for name, kind in _kinds(coding).items()
+            name: kind._asdict() | {"levels": value_to_json(kind.levels)} for name, kind in stored_kinds(coding).items()
         },
         "learnt": {code: {k: value_to_json(v) for k, v in learnt.items()} for code, learnt in _needed(coding).items()},
         "names": design.names,
@@ -90,7 +90,7 @@ def coding_to_json(coding: Coding) -> dict[str, Any]:
     }
 
 
-def _kinds(coding: Coding) -> dict[str, Kind]:
+def stored_kinds(coding: Coding) -> dict[str, Kind]:
     """A long list of unordered levels may name patients. Those that have coefficients are kept with their terms."""
     return {
         k: kind

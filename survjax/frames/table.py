@@ -50,6 +50,10 @@ def as_table(data: Any) -> pd.DataFrame:
             columns[series.name] = pd.Categorical(series.to_list())
         elif series.dtype in (nw.Int64, nw.UInt64) and series.null_count():
             columns[series.name] = pd.array(series.to_list())  # NumPy would round long identifiers
+        elif series.dtype in (nw.Int128, nw.UInt128):
+            columns[series.name] = pd.Series(series.to_list(), dtype=object).to_numpy()
+        elif zone := getattr(series.dtype, "time_zone", None):
+            columns[series.name] = pd.to_datetime(series.to_numpy(), utc=True).tz_convert(zone).array
         else:
             columns[series.name] = series.to_numpy()
     return pd.DataFrame(columns, copy=False)
@@ -137,6 +141,8 @@ def read_column(series: pd.Series) -> Column:
         return pd.to_timedelta(series).to_numpy("timedelta64[us]")
     if dtype.kind == "M" or kind in ("datetime", "date"):
         return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
+    if kind == "integer" and (series.dropna().abs() > 2**53).any():
+        return pd.Categorical(series)  # likewise
     if kind in _NUMERIC_KINDS:
         return series.where(series.notna(), np.nan).to_numpy(float)
     codes, labels = pd.factorize(series if kind == "string" else series.map(str, na_action="ignore"))
@@ -198,4 +204,14 @@ def read_argument(table: pd.DataFrame, argument: str, given: Any) -> tuple[str, 
         raise ValueError(f"{argument} must be a column name, or one value for each of the {len(table):,} rows.")
     if isinstance(given, pd.Series) and not given.index.equals(table.index):
         raise ValueError(f"{argument} has another index than the table. Align the two, or pass {argument}.to_numpy().")
-    return argument, read_column(given if isinstance(given, pd.Series) else pd.Series(np.asarray(given)))
+    return argument, read_column(as_series(given))
+
+
+def as_series(given: Any) -> pd.Series:
+    """Any one column as pandas'. Long identifiers beside a missing one are not rounded, as NumPy would round them."""
+    if isinstance(given, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(given)
+    values = np.asarray(given)
+    if values.dtype.kind == "f" and hasattr(given, "to_list") and (np.abs(values) > 2**53).any():
+        return pd.Series(given.to_list(), dtype=object)
+    return pd.Series(values)

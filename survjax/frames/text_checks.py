@@ -24,6 +24,7 @@ def check_text_covariate(name: str, column: pd.Categorical) -> None:
     labels = [label.strip() for label in column.categories]
     numbers = [label for label in labels if _NUMBER.fullmatch(label)]
     words = [label for label in labels if not _NUMBER.fullmatch(label) and label.lower() not in _MISSING_MARKS]
+    advice = f"If they are dates or numbers, convert them; if it is a factor, write C({quoted(name)})."
     if len(numbers) > len(words) or len(numbers) > 10:
         message = f"Column {name!r} is text, but looks like numbers. {number_advice(name, column)}"
         message += f" If it is a factor, write C({quoted(name)})."
@@ -32,18 +33,22 @@ def check_text_covariate(name: str, column: pd.Categorical) -> None:
         # A few whole numbers beside a word, such as grades 1 to 4 and "unknown", are an ordinary factor.
         if not words:
             warn(message)
+    elif len(labels) > max(len(column) / 2, 8):
+        raise ValueError(
+            f"Column {name!r} is text with {len(labels):,} different values ({show(labels, 3)}) in {len(column):,} "
+            f"rows, as names or identifiers are. Leave it out. {advice}"
+        )
     elif len(labels) > 5 and len(units := {_WITH_UNIT.sub(r"\1", label) for label in labels}) == 1:
         warn(
             f"Column {name!r} is text, but looks like numbers in {units.pop()!r}, and each value gets a coefficient. "
             f"Take the unit off and use pd.to_numeric; if it is a factor, write C({quoted(name)})."
         )
-    elif len(labels) > 50 or len(labels) > max(len(column) / 2, 8):
+    elif len(labels) > 50:
         warn(
             f"Column {name!r} is text with {len(labels):,} different values ({show(labels, 3)}), and each gets a "
-            f"coefficient. If they are dates or numbers, convert them; if it is a factor, write C({quoted(name)})."
+            f"coefficient. {advice}"
         )
-    else:
-        check_missing_marks(name, column)
+    check_missing_marks(name, column)
 
 
 def check_value_labels(name: str, column: pd.Categorical) -> None:
@@ -57,9 +62,12 @@ def check_value_labels(name: str, column: pd.Categorical) -> None:
 
 
 def check_missing_marks(name: str, column: pd.Categorical, ignored: str = "-") -> None:
-    """Warn of a level that looks like a mark for a missing value. A dash is `ignored`, as it often means negative."""
+    """Refuse a level that looks like a mark for a missing value. A dash is `ignored`, as it often means negative."""
     if marks := [label for label in column.categories if str(label).strip().lower() in _MISSING_MARKS - {ignored}]:
-        warn(f"Column {name!r} has the level {show(marks)}. If that means missing, read the file with na_values=.")
+        raise ValueError(
+            f"Column {name!r} has the level {show(marks)}. If that means missing, read the file with na_values=. If it "
+            "is a level of its own, rename it; or for a covariate or a group, say so with .astype('category')."
+        )
 
 
 def check_spelling(name: str, column: pd.Categorical) -> None:

@@ -16,22 +16,24 @@ from survjax.frames.text_checks import (
     check_text_covariate,
     check_value_labels,
 )
-from survjax.messages import show, warn
+from survjax.messages import show
 
 
 def check_usage(formula: Formula, values: dict[str, Column], text: list[str], zoned: list[str]) -> None:
-    """Warn of, or refuse, what would be misread in silence.
+    """Refuse what would be misread, and warn of what may be.
 
     Args: text: the factors that came from plain text. zoned: the dates that had a time zone.
     """
     expressions = [e for e in (*formula.response, *formula.predictor_terms) if not e.isidentifier()]
     for expression in expressions:
         _check_comparisons(formula, expression, values)
-        dated = formula.variables(*(part for part, value in comparisons(expression) if isinstance(value, str)))
-        if names := [
-            name for name in (formula.variables(expression) if ".dt." in expression else dated) if name in zoned
-        ]:
-            warn(f"{show(names)} has a time zone, and is read in UTC. For local dates, use .dt.tz_localize(None).")
+        dated = [name for name in formula.variables(expression) if values[name].dtype.kind == "M"]
+        if (own := [name for name in dated if name in zoned]) and (
+            others := [name for name in dated if name not in zoned]
+        ):
+            raise ValueError(
+                f"{show(own)} has a time zone, and {show(others)} has none. Give it one with .dt.tz_localize."
+            )
     values = {name: used_levels(column) for name, column in values.items() if isinstance(column, pd.Categorical)}
     if text:
         _check_text(formula, expressions, {name: values[name] for name in text})
@@ -48,7 +50,7 @@ def check_nesting(rows: Evaluator) -> None:
     for flag, *others in (term for term in formula.terms if len(term) > 1 and frozenset(term[:1]) in terms):
         if frozenset(others) not in terms and str(getattr(rows.term(flag), "dtype", "")) == "bool":
             name = formula.label(flag)
-            warn(
+            raise ValueError(
                 f"{name!r} is a condition, so this gives no effect where it is false. For both sides, write "
                 f"factor({name})."
             )
@@ -83,8 +85,10 @@ def _check_comparisons(formula: Formula, expression: str, values: dict[str, Colu
         # A status with one comparison has errors of its own, for no events and for no censoring.
         is_checked_later = len(pairs) == 1 and expression == formula.response[-1]
         if name and isinstance(values[name], pd.Categorical) and not is_checked_later:
-            levels = (values[name] if values[name].ordered else used_levels(values[name])).categories
-            if find_levels([value], levels)[0] < 0:
-                warn(f"{name!r} holds {show(levels)}, but never {value!r}. Check the spelling.")
+            if find_levels([value], levels := values[name].categories)[0] < 0:
+                raise ValueError(
+                    f"{name!r} holds {show(levels)}, but never {value!r}. Check the spelling. If it is a level that "
+                    "these rows lack, declare it with pd.Categorical(..., categories=)."
+                )
         elif name and values[name].dtype.kind in "biuf" and isinstance(meaning(value), str) and not is_checked_later:
-            warn(f"{name!r} holds numbers, and never {value!r}. Compare it with a number.")
+            raise ValueError(f"{name!r} holds numbers, and never {value!r}. Compare it with a number.")

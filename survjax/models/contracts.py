@@ -101,6 +101,9 @@ class Grid(NamedTuple):
 class Predictor(Protocol):
     """Parameters and a baseline, and no fitted row. Times have the shape (curves or 1, k)."""
 
+    CAN_REACH_ZERO: ClassVar[bool] = False  # its survival can, as a product of steps does
+    IS_SMOOTH: ClassVar[bool] = True  # if it has no `shared_steps`; or else each curve has steps of its own
+
     @property
     def shared_steps(self) -> Steps | None:
         """The times at which the baseline steps, if they are the same for all subjects of a stratum."""

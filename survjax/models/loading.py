@@ -1,12 +1,14 @@
 """`load_model`: a saved model of any family."""
 
 import os
+from dataclasses import replace
 
 from survjax.frames.document import numbers, read_document, rising
 from survjax.frames.stored import coding_from_json
 from survjax.models.aft.predictions import SavedAft
 from survjax.models.competing.saved import SavedCompetingRisks
 from survjax.models.cox.predictions import SavedCox
+from survjax.models.cox.special.firth import SavedFirth
 from survjax.models.flexible.predictions import SavedFlexible
 from survjax.models.multistate.predictions import SavedMultiState
 from survjax.models.parametric.predictions import SavedParametric
@@ -15,6 +17,7 @@ from survjax.models.results.saved import SavedModel, read_estimates
 
 _SAVED: list[type[SavedModel | SavedMultiState]] = [
     SavedCox,
+    SavedFirth,
     SavedCoxNet,
     SavedParametric,
     SavedFlexible,
@@ -47,7 +50,8 @@ def load_model(path: str | os.PathLike) -> SavedModel | SavedMultiState:
         coding = coding_from_json(content["formula"], content["coding"])
         times = content["times"]
         shared = read_estimates(content["estimates"]), coding, int(content["n"]), times and rising(numbers(times, -1))
-        return _FAMILIES[content["model"]]._from_content(content, *shared)
+        model = _FAMILIES[content["model"]]._from_content(content, *shared)
+        return replace(model, _is_pooled=content.get("pooled") is True)
     except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError) as error:
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(f"{name} cannot be read as a model: {detail}") from error

@@ -1,7 +1,9 @@
 """What a figure of groups' curves shows of their rows and their test."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from numbers import Real
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -68,3 +70,23 @@ def name_in_figure(frame: ModelFrame, name: str) -> str:
 def p_in_figure(p: float) -> str:
     """As clinical journals print it."""
     return "p < 0.001" if p < 0.001 else p_text(p)
+
+
+@runtime_checkable
+class HasPValue(Protocol):
+    """The result of a test."""
+
+    p_value: float
+
+
+def p_note(given: "bool | float | str | HasPValue | None", own: Callable[[], str]) -> str:
+    """A figure's line for `p_value=`: its `own` test if that is True, and otherwise whatever it was given."""
+    if given is None or isinstance(given, bool | np.bool_):
+        return own() if given else ""
+    if isinstance(given, str):
+        return given
+    p = given.p_value if isinstance(given, HasPValue) else given
+    if not isinstance(p, Real) or not 0 <= float(p) <= 1:
+        raise ValueError("p_value must be True, a number from 0 to 1, a text, or the result of one test.")
+    # A number that was given is not rounded away.
+    return p_in_figure(float(p)) if isinstance(given, HasPValue) else f"p = {p:.3g}"

@@ -43,11 +43,18 @@ def _text_columns(canvas: Canvas, columns: dict[str, list[str]]) -> None:
 
 
 def forest(
-    rows: pd.DataFrame, quantity: str, level: float, ax: Any, style: dict, columns: dict[str, list[str]] | None = None
+    rows: pd.DataFrame,
+    quantity: str,
+    level: float,
+    ax: Any,
+    style: dict,
+    columns: dict[str, list[str]] | None = None,
+    words: str = "",
+    xlabel: str = "",
 ) -> Any:
     """Rows of a `label`, a `depth`, a `kind` (heading, reference, curve, estimate), and a value with its limits.
 
-    Args: columns: more texts for each row, by their heading.
+    Args: columns: more texts for each row, by their heading. words: the quantity's name, if it has its own.
     """
     if not 0 < len(rows) <= MAX_ROWS:
         raise ValueError(f"A forest plot takes from 1 to {MAX_ROWS} rows, not {len(rows):,}. See summary().")
@@ -77,7 +84,7 @@ def forest(
     ax.tick_params(axis="y", length=0, pad=width * 72 + 6)
     canvas.widen(width - 2)
     ax.spines["left"].set_visible(False)
-    name = "Coefficient" if quantity == "coef" else quantity.replace("_", " ").capitalize()
+    name = "Coefficient" if quantity == "coef" else (words or quantity.replace("_", " ")).capitalize()
     notes = {
         "heading": "",
         "reference": "reference",
@@ -94,7 +101,7 @@ def forest(
         ticks = ratio_ticks(*canvas.chosen("xlim", reached))
         ax.set_xscale("log")
         _ratio_axis(ax.xaxis, np.asarray(canvas.chosen("xticks", ticks)))
-    canvas.finish(None, xlabel=name, ylim=(0.4 - len(rows), 0.6))
+    canvas.finish(None, xlabel=plain_text(xlabel) or name, ylim=(0.4 - len(rows), 0.6))
     low, high = sorted(ax.get_xlim())
     # An interval that the user's limits cut must not seem to end there.
     for edge, is_cut in (low, known & (rows["lower"] < low)), (high, known & (rows["upper"] > high)):

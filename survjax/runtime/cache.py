@@ -5,13 +5,14 @@ import hashlib
 import os
 import re
 import stat
-import tempfile
 import time
 from pathlib import Path
 
+from survjax.files import write_whole
+
 MAX_BYTES = 2**29
 _FORMAT = b"survjax program 1\n"
-_OURS = re.compile(r"[0-9a-f]{64}\.(program|\w+\.partial)")  # the folder may be one that holds other files too
+_OURS = re.compile(r"\.?[0-9a-f]{64}\.(program|[\w.]+\.partial)")  # the folder may be one that holds other files too
 _ABANDONED_SECONDS = 3600
 
 
@@ -77,13 +78,7 @@ def write(place: Path, key: str, content: bytes) -> None:
     """Keep something, whole or not at all."""
     with contextlib.suppress(OSError):
         place.mkdir(mode=0o700, parents=True, exist_ok=True)
-        handle, partial = tempfile.mkstemp(".partial", f"{key}.", place)
-        try:
-            with open(handle, "wb") as file:
-                file.write(_seal(key, content) + content)
-            os.replace(partial, place / f"{key}.program")
-        finally:
-            Path(partial).unlink(missing_ok=True)
+        write_whole(place / f"{key}.program", _seal(key, content) + content, is_cache=True)
         _prune(place)
 
 

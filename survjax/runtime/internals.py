@@ -8,6 +8,7 @@ import jax
 
 NAMES = {
     "Tracer": "jax.core",
+    "eval_jaxpr": "jax.core",
     "make_user_context": "jax",
     "set_xla_metadata": "jax.experimental.xla_metadata",
     "serialize": "jax.experimental.serialize_executable",

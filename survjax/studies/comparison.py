@@ -7,7 +7,7 @@ import pandas as pd
 
 from survjax.messages import show
 from survjax.studies.config import StudyError
-from survjax.studies.performance import MEASURES, Sample, critical_value
+from survjax.studies.performance import MEASURES, Sample, critical_value, require_truth
 
 _COLUMNS = ("first", "second", "difference", "mcse", "lower", "upper")
 _NEEDS_SE = ("model_se", "se_error", "coverage", "power")
@@ -39,8 +39,7 @@ def check_measure(measure: str, se: Any, truth: Any, null: float) -> None:
         raise StudyError(f"measure must be one of {show(('mean', *MEASURES), 20)}, not {measure!r}.")
     if measure in _NEEDS_SE and se is None:
         raise StudyError(f"The measure {measure!r} needs standard errors. Name the two, as in se=['a.se', 'b.se'].")
-    if measure in ("bias", "mse", "coverage") and truth is None:
-        raise StudyError(f"The measure {measure!r} needs the true value. Give truth=: a number or a key of the design.")
+    require_truth(measure, truth)
     if measure == "mean" and (se is not None or truth is not None or null != 0):
         raise StudyError("Means use no se, truth or null. Name the measure to compare, such as 'mse' or 'coverage'.")
 

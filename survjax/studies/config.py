@@ -1,6 +1,5 @@
-"""Study configs: TOML files, read whatever editor saved them, and checked key by key."""
+"""Study configs: TOML files, checked key by key."""
 
-import codecs
 import difflib
 import json
 import math
@@ -33,25 +32,19 @@ def bundled_names(study: str) -> list[str]:
     return [path.stem for path in paths if read_toml(path).get("study") == study]
 
 
-def _encoding(raw: bytes) -> str:
-    """From the byte-order mark, or else from the zero byte that UTF-16 puts beside an ASCII letter."""
-    if raw.startswith(codecs.BOM_UTF32_LE):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if raw[1:2] == b"\0":
-        return "utf-16-le"
-    return "utf-16-be" if raw[:1] == b"\0" else "utf-8-sig"
-
-
 def read_toml(path: str | os.PathLike) -> dict[str, Any]:
-    """A TOML file in UTF-8, UTF-16 or a Windows code page, with any line ending."""
+    """A TOML file in UTF-8, with or without its mark, and with any line ending."""
+    cure = "Save it again as UTF-8."
     try:
-        raw = Path(path).read_bytes()
+        text = Path(path).read_text("utf-8-sig")
     except OSError as error:
         raise StudyError(f"Cannot read the config {path}: {error.strerror}.") from error
-    # Keys and values are ASCII, so bytes from a code page matter only in comments; elsewhere they fail below.
-    lines = raw.decode(_encoding(raw), errors="replace").replace("\xa0", " ").rstrip("\x1a").splitlines()
+    except UnicodeDecodeError as error:
+        raise StudyError(f"The config {path} is not UTF-8 text, at byte {error.start:,}. {cure}") from error
+    if "\0" in text:
+        raise StudyError(f"The config {path} is not UTF-8 text: it holds zero bytes, as UTF-16 does. {cure}")
+    # Text that is pasted from a page or a paper brings spaces that do not break.
+    lines = text.replace("\xa0", " ").split("\n")
     try:
         return tomllib.loads("\n".join(lines))
     except tomllib.TOMLDecodeError as error:

@@ -8,7 +8,7 @@ import pandas as pd
 from survjax import plots
 from survjax.messages import show
 from survjax.studies.config import StudyError
-from survjax.studies.performance import MEASURES, OWN_COLUMNS, SUMMARY_COLUMNS, Sample, critical_value
+from survjax.studies.performance import MEASURES, OWN_COLUMNS, SUMMARY_COLUMNS, Sample, critical_value, require_truth
 
 _NAMES = {"empirical_se": "Empirical SE", "model_se": "Model SE", "se_error": "Relative error of the SE", "mse": "MSE"}
 
@@ -54,6 +54,7 @@ def plot_measure(rows: pd.DataFrame, measure: str, level: float, layout: Layout)
     """Of the table that `performance` gives."""
     if measure not in MEASURES:
         raise StudyError(f"measure must be one of {show(MEASURES, 20)}. For a statistic's mean, use .plot().")
+    require_truth(measure, rows.get(measure))
     target = {"bias": 0, "se_error": 0, "coverage": level}.get(measure)
     values = rows[measure].rename(_NAMES.get(measure, measure.capitalize()))
     keys = rows[[*(key for key in rows if key.removesuffix("_mcse") not in OWN_COLUMNS), "method"]]

@@ -82,8 +82,8 @@ def _checked(config: dict[str, Any]) -> dict[str, Any]:
 def _report(result: StudyResult) -> tuple[pd.DataFrame, str]:
     rows = []
     for design, values in zip(result.designs, result._values):
-        good = succeeded(values)
         for (cause, term), truth in np.ndenumerate(design["truth"]):
+            good = succeeded(values, f"error[{cause},{term}]")
             error, se, covered = (
                 describe(values[f"{name}[{cause},{term}]"][good]) for name in ("error", "se", "covered")
             )

@@ -16,7 +16,7 @@ import numpy as np
 from survjax.runtime import settings
 from survjax.runtime.identity import LOADED_SOURCE
 from survjax.studies.replicates import Replicates
-from survjax.studies.results import Values, count
+from survjax.studies.results import Values, count, is_status
 from survjax.studies.store import plain
 from survjax.version import VERSION
 
@@ -66,10 +66,14 @@ def _replays(blocks: list[Values], batches: list[Replicates]) -> bool:
         if spans:
             prepared = batch.job.prepare(sum(stop for _, _, stop in spans))
             for (number, _, stop), values in batch.run(spans, prepared):
-                if list(values) != list(blocks[number]):
+                if any(name not in blocks[number] and not is_status(name) for name in values) or set(
+                    blocks[number]
+                ) - set(values):
                     return False
                 old = np.array([column[:stop] for column in blocks[number].values()])
-                same = np.isclose(list(values.values()), old, rtol=1e-4, atol=1e-7, equal_nan=True).all(axis=0)
+                same = np.isclose(
+                    [values[name] for name in blocks[number]], old, rtol=1e-4, atol=1e-7, equal_nan=True
+                ).all(axis=0)
                 if np.sum(~same) > stop // _REPLAYED:  # rounding may tip one p-value over its level
                     return False
     return True

@@ -1,5 +1,6 @@
 """The performance of estimators over a study's replicates (Morris, White and Crowther 2019)."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from survjax.messages import show
 from survjax.studies.config import StudyError
 
 MEASURES = ("bias", "empirical_se", "model_se", "se_error", "mse", "coverage", "power")
+NEED_TRUTH = ("bias", "mse", "coverage")
 OWN_COLUMNS = ("design", "method", "replicates", "failed", *MEASURES)
 SUMMARY_COLUMNS = ("design", "statistic", "mean", "sd", "mcse", "sd_mcse", "replicates", "failed")
 
@@ -30,6 +32,24 @@ class _Method(NamedTuple):
     estimate: str
     se: str | None
     status: str | None
+
+
+def require_truth(measure: str, truth: object) -> None:
+    """Refuse a measure that needs the true value, if that was not given."""
+    if measure in NEED_TRUTH and truth is None:
+        raise StudyError(f"The measure {measure!r} needs the true value. Give truth=: a number or a key of the design.")
+
+
+def own_status(values: Mapping, status: str, statistic: str) -> str:
+    """The name of a status; or if it and the statistic both have a row for each cause, that of the statistic's row."""
+    stem, _, index = statistic.partition("[")
+    row = re.match(r"\d*", index)[0]  # type: ignore[index]
+    if f"{status}[{row}]" not in values:
+        return status
+    rows, own = (
+        {re.split(r"[][,]", name)[1] for name in values if name.startswith(f"{start}[")} for start in (status, stem)
+    )
+    return f"{status}[{row}]" if rows == own else status
 
 
 def _methods(values: Mapping, estimate: Any, se: Any, status: Any) -> list[_Method]:
@@ -80,7 +100,9 @@ def samples(designs: Any, results: Any, estimate: Any, se: Any, truth: Any, stat
             own = values[method.estimate]
             errors = values[method.se] if method.se else np.full(len(own), np.nan)
             target = np.broadcast_to(_truth(truth, method.name, design, values), own.shape)
-            good = np.isfinite(own + target) & (values.get("status", 0) == 0) & (values.get(method.status, 0) == 0)
+            good = np.isfinite(own + target)
+            for name in filter(None, ("status", method.status)):
+                good &= values.get(own_status(values, name, method.estimate), 0) == 0
             good &= np.isfinite(errors) | (method.se is None)
             labels = {"design": number, **keys, "method": method.name}
             found.append(Sample(labels, own[good], errors[good], target[good], good))

@@ -27,6 +27,12 @@ def replicate(member: tuple[Array, Array, Array], simulate: Simulate, seed: Arra
     if not isinstance(statistics, Mapping) or not statistics:
         raise StudyError(f"The study's function must return a dict of statistics, not {type(statistics).__name__}.")
     parts = {str(name): _as_numbers(str(name), value) for name, value in statistics.items()}
+    # The worst of an array of statuses stands for the whole, and those of its rows follow all else.
+    statuses = {name: jnp.abs(part) for name, part in parts.items() if is_status(name)}
+    rows = {
+        f"{name}[{row}]": jnp.max(part[row]) for name, part in statuses.items() if part.ndim for row in range(len(part))
+    }
+    parts |= {name: jnp.max(part) for name, part in statuses.items()} | rows
     names = [
         f"{name}[{','.join(map(str, index))}]" if index else name
         for name, part in parts.items()
@@ -41,8 +47,7 @@ def _as_numbers(name: str, value: Any) -> Array:
             f"The statistic {name!r} is a {type(value).__name__}, but each must be a number or an array. Return one "
             f"flat dict, with a method's name ahead of its statistics: {{'{name}.b': ..., '{name}.status': ...}}."
         )
-    numbers = jnp.asarray(value, float)
-    return jnp.max(jnp.abs(numbers)) if is_status(name) else numbers
+    return jnp.asarray(value, float)
 
 
 class Replicates:

@@ -1,6 +1,7 @@
 """The results of a study: every replicate's statistics, and their means with Monte Carlo errors."""
 
 import html
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from survjax import plots
 from survjax.printing import Printable
 from survjax.studies import comparison, figures, performance
+from survjax.studies.performance import own_status
 
 Values = dict[str, np.ndarray]  # each statistic's replicates
 
@@ -25,22 +27,30 @@ def joined(parts: list[Values]) -> Values:
 
 
 def is_status(name: str) -> bool:
-    """Whether a statistic is the status of the replicate, or of one method."""
-    return name == "status" or name.endswith(".status")
+    """Whether a statistic is the status of the replicate, of one method, or of one of its causes."""
+    return name.partition("[")[0].rpartition(".")[2] == "status"
 
 
-def _method(name: str, values: Values) -> str | None:
-    prefix = name.partition(".")[0]
-    return prefix if "." in name and f"{prefix}.status" in values else None
+def _part(name: str) -> tuple[str | None, str | None]:
+    """The method that a statistic belongs to, and its place along an array's first axis; None for all."""
+    stem, _, index = name.partition("[")
+    return stem.partition(".")[0] if "." in stem else None, re.match(r"\d*", index)[0] or None  # type: ignore[index]
 
 
 def succeeded(values: Values, statistic: str | None = None) -> np.ndarray:
     """Marks the replicates with every status zero and every statistic finite.
 
-    For one `statistic`, the methods that it does not belong to count for nothing.
+    For one `statistic`, only its own method counts, and in an array only its own row, such as a cause's.
     """
-    counted = (None, _method(statistic or "", values))
-    names = [name for name in values if statistic is None or _method(name, values) in counted]
+    names = list(values)
+    if statistic is not None:
+        method, row = _part(statistic)
+        names = [name for name in names if _part(name)[0] in (None, method) and _part(name)[1] in (None, row)]
+        names = [
+            name
+            for name in names
+            if not is_status(name) or own_status(values, name.partition("[")[0], statistic) == name
+        ]
     return np.all([values[name] == 0 if is_status(name) else np.isfinite(values[name]) for name in names], axis=0)
 
 
@@ -70,10 +80,8 @@ class StudyResult(Printable):
             design = {
                 f"design_{key}" if key in performance.SUMMARY_COLUMNS else key: value for key, value in design.items()
             }
-            examples = {_method(name, values): name for name in values}
-            kept = {method: succeeded(values, name) for method, name in examples.items()}
             for name in (name for name in values if not is_status(name)):
-                good = kept[_method(name, values)]
+                good = succeeded(values, name)
                 counts = {"replicates": int(good.sum()), "failed": int((~good).sum())}
                 rows.append({"design": number, **design, "statistic": name, **describe(values[name][good]), **counts})
         return pd.DataFrame(rows)
@@ -92,7 +100,7 @@ class StudyResult(Printable):
         self,
         estimate: Any,
         se: Any = None,
-        truth: Any = 0.0,
+        truth: Any = None,
         *,
         status: Any = None,
         level: float = 0.95,
@@ -107,11 +115,13 @@ class StudyResult(Printable):
             estimate, se, status: names of statistics, or lists with one for each method. "b" stands for "cox.b",
                 "aft.b" and so on, each with its own ".status".
             truth: a number, a key of the design, a statistic, a function of the design, or a dict of those by method.
+                Without it, the table has no bias, MSE or coverage.
             level, null: of the Wald interval, and the value that the test of power is against.
         """
-        return performance.table(
-            performance.samples(self.designs, self._values, estimate, se, truth, status), level, null
-        )
+        found = performance.samples(self.designs, self._values, estimate, se, 0.0 if truth is None else truth, status)
+        table = performance.table(found, level, null)
+        lacking = [name for name in table if truth is None and name.removesuffix("_mcse") in performance.NEED_TRUTH]
+        return table.drop(columns=lacking)
 
     def compare(
         self,
@@ -175,7 +185,7 @@ class StudyResult(Printable):
         design: int,
         estimate: Any,
         se: Any,
-        truth: Any = 0.0,
+        truth: Any = None,
         *,
         status: Any = None,
         level: float = 0.95,
@@ -184,6 +194,7 @@ class StudyResult(Printable):
     ) -> plots.Axes:
         """One design's intervals from one method, ranked by how far they miss the truth. Returns the axes."""
         values = self._of_design(design)
+        performance.require_truth("coverage", truth)
         found = performance.samples([self.designs[design]], [values], estimate, se, truth, status)
         return figures.plot_zip(found, level, ax, style)
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from survjax.files import csv_text
 from survjax.machine import memory_bytes
 from survjax.messages import warn
 from survjax.runtime.notice import is_watched, quietly
@@ -23,7 +24,7 @@ from survjax.studies.designs import Design, grouped, largest_values, read_design
 from survjax.studies.folder import SUMMARY, Folder
 from survjax.studies.replicates import Replicates, Simulate, Span
 from survjax.studies.results import StudyReport, StudyResult, Values, count, joined
-from survjax.studies.store import Store, csv_text
+from survjax.studies.store import Store
 
 Out = str | os.PathLike | None
 CHECKPOINT_SECONDS = 10.0
@@ -61,11 +62,12 @@ def run(
     Args:
         simulate: a pure JAX function that returns a dict of numbers or vectors. A replicate fails if one of them is not
             finite, or if the entry "status" is not zero. With the entries "cox.status", "cox.b" and so on, a method
-            fails on its own.
+            fails on its own; and so does each row of an array, such as a cause's.
         designs: dicts, as from `grid`. Floats and arrays in them are traced, so they share one program; integers,
             booleans and strings are static, so they can set shapes and options.
         traced: keys whose integers are traced too, so that they share one program. For a key n, the function also gets
-            the largest value as `design["n_max"]`: draw so many rows, and give those past n a weight of zero.
+            the largest value as `design["n_max"]`: draw so many rows, and give those past n a weight of zero in every
+            call that takes weights, `core.cut_trial` included.
         out: a folder for checkpoints and results. Running again resumes, or adds replicates; a different study there is
             refused.
         overwrite: replace a different study in `out`, once this one is finished.
@@ -97,14 +99,14 @@ def run(
         fingerprint = identity.source_fingerprint(simulate)
         batches = _batches(simulate, manifest, largest)
         digests = [batch.digest() for batch in batches]
-        if changes := digests[0] != _batches(simulate, manifest, largest)[0].digest():
-            warn(
+        if digests[0] != _batches(simulate, manifest, largest)[0].digest():
+            raise StudyError(
                 "The study's function gives another program each time it is called, as when it draws from np.random or "
-                "random. It is called only once, so every replicate shares those draws. Use jax.random with the key."
+                "random. It is called only once, so replicates would share those draws. Use jax.random with the key."
             )
         manifest |= {"function": fingerprint, "program": hashlib.sha256(" ".join(digests).encode()).hexdigest()}
         result, _ = _execute(batches, manifest, Options(out, overwrite, progress, **sizes))
-    if not changes and _never_varies(result._values[0]):
+    if _never_varies(result._values[0]):
         warn("All replicates are equal. Draw with jax.random from the key; np.random is called only once.")
     if result.n_failed:
         warn(f"{result.n_failed:,} replicates failed and are left out of the means; see the column 'failed'.")

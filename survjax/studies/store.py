@@ -1,6 +1,5 @@
 """A study's output folder: a manifest, checkpoints and result files, each written whole or not at all."""
 
-import csv
 import errno
 import io
 import json
@@ -15,8 +14,8 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
+from survjax.files import DRAFTS, write_whole
 from survjax.messages import warn
 from survjax.studies.config import StudyError
 from survjax.studies.results import Values, count, joined
@@ -24,6 +23,7 @@ from survjax.studies.results import Values, count, joined
 FORMAT_VERSION, _BLOCK_VERSION = 2, 1
 MANIFEST = "study.json"
 _BLOCK = re.compile(r"design(\d+)-(\d+)-(\d+)\.npz")
+_OUR_DRAFT = re.compile(r"\.[\w.-]+\.(npz|json|csv|toml)\.[0-9a-f]{32}\.partial")
 # A finished replacement's manifest takes these names in turn, so that after a kill the next run knows what is left.
 _READY, _MOVING = "ready.json", "moving.json"
 
@@ -41,19 +41,6 @@ def plain(value: Any) -> Any:
 
 def _restore(value: dict) -> Any:
     return float(value["float"]) if list(value) == ["float"] and isinstance(value["float"], str) else value
-
-
-def csv_text(table: pd.DataFrame) -> str:
-    """CSV in which no text can be taken for a spreadsheet formula."""
-
-    def inert(cell: Any) -> Any:
-        is_risky = isinstance(cell, str) and (cell[:1] in ("\t", "\r") or cell.lstrip()[:1] in ("=", "+", "-", "@"))
-        return "'" + cell if is_risky else cell
-
-    table = table.map(inert).rename(columns=inert)
-    text = table.to_csv(index=False, lineterminator="\n")
-    # A spreadsheet starts a new row at a bare carriage return, which Python does not always quote.
-    return table.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC) if "\r" in text else text
 
 
 class Store:
@@ -81,6 +68,7 @@ class Store:
                 self.folder.mkdir(parents=True, exist_ok=True)
                 if not jax.process_index() and os.access(self.folder, os.W_OK):
                     lock.acquire()
+                    self._remove_drafts()
         except StudyError as error:
             if isinstance(error.__cause__, Timeout):
                 raise StudyError(
@@ -93,6 +81,12 @@ class Store:
             yield
         finally:
             lock.release()
+
+    def _remove_drafts(self) -> None:
+        for store in (self, self.replacement):
+            for path in [*store.folder.glob(DRAFTS), *store.checkpoints.glob(DRAFTS)]:
+                if _OUR_DRAFT.fullmatch(path.name):
+                    path.unlink(missing_ok=True)
 
     def has_manifest(self) -> bool:
         """Whether a study was started here."""
@@ -119,13 +113,13 @@ class Store:
 
     def write(self, name: str, text: str) -> None:
         """Write a file, whole or not at all."""
-        _write_atomically(self.folder / name, text.encode())
+        _write(self.folder / name, text.encode())
 
     def save_block(self, design: int, start: int, values: Values) -> None:
         """Keep the statistics of the replicates from `start` on."""
         table, buffer = np.stack(list(values.values())), io.BytesIO()
         np.savez(buffer, format_version=_BLOCK_VERSION, names=np.array(list(values)), values=table)
-        _write_atomically(self.checkpoints / f"design{design}-{start}-{start + table.shape[1]}.npz", buffer.getvalue())
+        _write(self.checkpoints / f"design{design}-{start}-{start + table.shape[1]}.npz", buffer.getvalue())
 
     def finished(self, n_designs: int, replicates: int) -> list[Values]:
         """For each design, the saved replicates that run on from 0 without a gap, up to so many."""
@@ -214,17 +208,8 @@ def _writing(folder: Path) -> Iterator[None]:
         raise StudyError(f"Cannot write to the folder {folder}: {error.strerror or error}. {cure}") from error
 
 
-def _write_atomically(path: Path, content: bytes) -> None:
-    if jax.process_index():
-        return
-    partial = path.with_name(f".{path.name}.partial")  # there is one writer, and the next replaces what a kill left
-    with _writing(path.parent):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+def _write(path: Path, content: bytes) -> None:
+    if not jax.process_index():
+        with _writing(path.parent):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_whole(path, content)

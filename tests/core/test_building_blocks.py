@@ -79,7 +79,7 @@ def test_a_statistic_that_ignores_the_weights_is_warned_of():
     risk = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
     for statistic in (lambda w: core.kaplan_meier(risk).survival, lambda w: jnp.sum(w > 0.5) * 1.0, lambda w: 2.5):
         with pytest.warns(SurvjaxWarning, match="does not change with the weights"):
-            assert not core.infinitesimal_jackknife(statistic, 4).se.any()
+            assert np.isnan(core.infinitesimal_jackknife(statistic, 4).se).all()
     with pytest.warns(SurvjaxWarning, match=r"statistic\['b'\] does not"):
         core.influence(lambda w: {"a": w.sum(), "b": core.kaplan_meier(risk).survival}, 4)
     before = core.influence(lambda w: core.step_at(core.kaplan_meier(risk, w).survival, risk, [0.5], before=1.0), 4)

@@ -40,7 +40,7 @@ def test_likelihood_and_its_closed_form_derivatives(start, strata, ties):
 @rules
 def test_large_fits_in_blocks_equal_the_plain_computation(start, strata, ties):
     rng, n = np.random.default_rng(0), 2**14
-    X, time, weights = rng.normal(size=(n, 3)), rng.exponential(size=n).round(2), rng.integers(0, 3, n) * 1.0
+    X, time, weights = rng.normal(size=(n, 3)), rng.exponential(size=n).round(2) + 0.01, rng.integers(0, 3, n) * 1.0
     start = None if start is None else time * rng.uniform(size=n)
     strata = None if strata is None else rng.integers(0, 40, n)
     risk = core.risk_sets(time, rng.uniform(size=n) < 0.7, start, strata)

@@ -26,6 +26,17 @@ CODES = ("cause", "cluster", "folds", "groups", "period", "strata")
 FLAGS = (*CODES, "event", "competing", "is_cause")
 ANY_SHAPE = {("step_at", "times"), ("step_at", "values"), ("censor", "times"), ("hazard_loglik", "X")}
 ANY_SHAPE |= {("safe_divide", "numerator"), ("safe_divide", "denominator")}
+NO_DERIVATIVES = [
+    "aft_fit",
+    "aft_test",
+    "cox_bootstrap",
+    "cox_path",
+    "cox_path_cv",
+    "cox_scan",
+    "cut_trial",
+    "max_combo",
+]
+NONE_AT_ZERO = ("aft_data", "hazard_loglik", "sharded")
 
 
 class Reached(Exception):
@@ -128,7 +139,7 @@ def without_times(found):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
-def test_every_gradient_equals_differences_or_is_nan_or_raises(name):
+def test_every_gradient_equals_differences_unless_the_manual_says_that_there_is_none(name):
     given = {key: value for key, value in arrays(name).items() if key not in FLAGS}
     if "data" in arguments(name):
         given |= {part: np.asarray(getattr(arguments(name)["data"], part)) for part in ("X", "width")}
@@ -144,19 +155,22 @@ def test_every_gradient_equals_differences_or_is_nan_or_raises(name):
 
     if not given:
         return pytest.skip("it takes no numbers")
-    try:
-        gradient = jax.grad(total)(given)
-    except TypeError as error:
-        assert "has no derivatives" in str(error)
+    if name in NO_DERIVATIVES:
+        with pytest.raises(TypeError, match="has no derivatives"):
+            jax.grad(total)(given)
         return None
+    gradient = jax.grad(total)(given)
+    assert total(given) != 0  # as it would be if the result were all NaN
     for key, value in given.items():
         mixed = np.sin(1 + np.arange(value.size)).reshape(value.shape) * (value != 0 if key == "weights" else 1)
         for direction in [mixed, *(np.eye(N)[absent] if key == "weights" else [])]:
             slope = np.sum(np.where(direction != 0, gradient[key], 0) * direction)
             near, far = (float(total(given | {key: value + h * direction}) - total(given)) / h for h in (1e-6, 1e-5))
             is_smooth = abs(near - far) < 1e-2 * (1 + abs(near))
+            if np.isnan(slope):  # only in a weight of zero
+                assert direction is not mixed and (not is_smooth or name.startswith(NONE_AT_ZERO)), key
             # Where tied times part, a result jumps. No gradient can show that, but one in a weight of zero must.
-            if not np.isnan(slope) and (is_smooth or direction is not mixed):
+            elif is_smooth or direction is not mixed:
                 assert slope == pytest.approx(near, rel=2e-3, abs=2e-3), key
     return None
 

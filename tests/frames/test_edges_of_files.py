@@ -53,8 +53,6 @@ def test_levels_that_look_alike(level):
 
 def test_a_visit_from_before_the_study():
     visits = {"id": [1, 1, 1, 2, 2], "day": [-400, -9, 30, 0, 5], "x": [1, np.nan, 3, 4, 5], "end": 50, "dead": 1}
-    with pytest.warns(sj.SurvjaxWarning, match="Subject 1 has a visit before 'day' 0.*entry=0"):
-        sj.visits_to_intervals(visits, "id", "day", "end", "dead")
-    for entry, second in ((0, [[0, 5, 4], [5, 50, 5]]), ("begins", [[7, 50, 5]])):
+    for entry, second in ((None, [[0, 5, 4], [5, 50, 5]]), ("begins", [[7, 50, 5]])):
         found = sj.visits_to_intervals(visits | {"begins": [0, 0, 0, None, 7]}, "id", "day", "end", "dead", entry=entry)
         close(found[["start", "stop", "x"]], [[0, 30, 1], [30, 50, 3], *second])

@@ -115,10 +115,10 @@ def test_a_term_that_depends_on_other_rows_is_not_predicted():
 
 
 def test_a_mark_for_missing_is_not_silently_a_cause():
-    with pytest.warns(sj.SurvjaxWarning, match="has the level '.'"):
+    with pytest.raises(ValueError, match=r"has the level '\.'"):
         sj.aalen_johansen("Surv(t, factor(c)) ~ 1", {"t": [1, 2, 3], "c": ["0", "1", "."]}, "0")
 
 
-def test_nesting_within_a_condition_warns():
-    with pytest.warns(sj.SurvjaxWarning, match=r"write factor\(I\(age > 60\)\)"):
+def test_nesting_within_a_condition_is_refused():
+    with pytest.raises(ValueError, match=r"write factor\(I\(age > 60\)\)"):
         sj.coxph("Surv(time, status) ~ I(age > 60) / karno", sj.datasets.load("veteran"))

@@ -41,11 +41,11 @@ def test_a_term_that_cannot_be_read_names_its_cure(term, cure):
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_blank_outcomes_are_not_taken_for_censored_in_silence():
     table = DATA.assign(cause=pd.Series(np.where(DATA["s"], "a", "b")).where(DATA["e"] == 1))
-    with pytest.warns(sj.SurvjaxWarning, match="censored=None does not make those censored"):
+    with pytest.raises(ValueError, match="censored=None does not make those censored"):
         sj.aalen_johansen("Surv(t, cause) ~ 1", table, censored=None)
     with pytest.raises(ValueError, match="is empty are dropped"):
         sj.aalen_johansen("Surv(t, cause) ~ 1", table.fillna({"cause": ""}), censored="")
-    with pytest.warns(sj.SurvjaxWarning, match="censored=None does not make those censored"):
+    with pytest.raises(ValueError, match="censored=None does not make those censored"):
         sj.multistate("Surv(t, cause) ~ 1", table.reset_index(), "index", censored=None)
 
 

@@ -51,6 +51,6 @@ def test_a_visit_after_the_end_is_dropped_with_a_warning():
     assert found.loc[0, ["start", "stop", "fate"]].tolist() == [0, 9, "died"]
 
 
-def test_a_status_coded_1_and_2_gets_a_warning():
-    with pytest.warns(sj.SurvjaxWarning, match="never 0"):
+def test_a_status_coded_1_and_2_is_refused():
+    with pytest.raises(ValueError, match="never 0"):
         intervals(visits(fate=[1, 2, 2, 1]), censored=0)

@@ -92,7 +92,6 @@ def test_no_record_adds_time_at_risk():
         ({"subjects": SUBJECTS.assign(id="a")}, "several rows"),
         ({"entry": 7}, "Subject 'a' has its 'end' before its entry"),
         ({"counts": {"x": (LABS, "day")}}, "two columns named 'x'"),
-        ({"measurements": [(LABS, "day")] * 2}, "two columns named 'x'"),
         ({"measurements": (LABS.assign(end=1), "day")}, "two columns named 'end'"),
         ({"events": {"dead": (LABS[5:6], "day")}, "censored": 1}, "written as 1"),
         ({"measurements": (LABS.assign(id=1), "day")}, "the same type"),

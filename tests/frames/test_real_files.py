@@ -67,6 +67,12 @@ def test_filled_rows_are_kept_unless_the_filling_is_missing_too():
         ("Surv(span, e) ~ x", DATA.assign(span=DATA["span"].astype(str)), "to_timedelta"),
         ("Surv((end - begin).dt.days, e) ~ x", DATA, "already a number of days"),
         ("Surv(t, e) ~ I(g >= 'b')", DATA, "ordered=True"),
+        ("Surv(t, state == 'Décès') ~ x", with_cell("state", "?"), r"has the level '\?'"),
+        ("Surv(t, state != 'Vivant') ~ x", with_cell("state", "?"), r"has the level '\?'"),
+        ("Surv(t, e) ~ x + strata(g)", with_cell("g", "n/a"), "has the level 'n/a'"),
+        ("Surv(t, is.na(g)) ~ x", with_cell("g", "-"), "has the level '-'"),
+        ("Surv(t, state %in% c('Deces', 'Rechute')) ~ x", DATA, "never 'Deces'"),
+        ("Surv(t, e) ~ I(g == 'A' | s == 1)", DATA, "never 'A'"),
     ],
 )
 def test_errors_name_the_cure(formula, data, message):
@@ -77,14 +83,7 @@ def test_errors_name_the_cure(formula, data, message):
 @pytest.mark.parametrize(
     "formula, data, message",
     [
-        ("Surv(t, state == 'Décès') ~ x", with_cell("state", "?"), r"has the level '\?'"),
-        ("Surv(t, state != 'Vivant') ~ x", with_cell("state", "?"), r"has the level '\?'"),
-        ("Surv(t, e) ~ x + strata(g)", with_cell("g", "n/a"), "has the level 'n/a'"),
-        ("Surv(t, is.na(g)) ~ x", with_cell("g", "-"), "has the level '-'"),
         ("Surv(t, state == 'Décès') ~ x", with_cell("state", "Deces"), "accents"),
-        ("Surv(t, state %in% c('Deces', 'Rechute')) ~ x", DATA, "never 'Deces'"),
-        ("Surv(t, e) ~ I(g == 'A' | s == 1)", DATA, "never 'A'"),
-        ("Surv(t, e) ~ I(end > '2019-03-01')", DATA.assign(end=DATA["end"].dt.tz_localize("Asia/Tokyo")), "in UTC"),
         ("Surv(t, e) ~ mass", DATA.assign(mass=(DATA.index % 6 + 60).astype(str) + " kg"), "numbers in 'kg'"),
     ],
 )

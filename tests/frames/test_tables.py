@@ -122,8 +122,8 @@ def test_bad_calls(formula, options, message):
 def test_dropped_rows_are_counted():
     with pytest.warns(sj.SurvjaxWarning, match=r"Dropped 1 row \(3\) with missing values in 'x'"):
         close(sj.coxph(FORMULA, changed("x", 3, np.nan)).coef, sj.coxph(FORMULA, small().drop(3)).coef, 1e-12)
-    with pytest.warns(sj.SurvjaxWarning, match=r"Dropped 1 row \(0\) in which 'entry' equals 't'"):
-        assert sj.coxph("Surv(entry, t, e) ~ x", changed("entry", 0, 2)).n == 11
+    with pytest.warns(sj.SurvjaxWarning, match=r"Dropped 1 row \(4\) in which 'entry' equals 't'"):
+        assert sj.coxph("Surv(entry, t, e) ~ x", changed("entry", 4, 5)).n == 11
 
 
 def test_an_event_at_time_zero_is_accepted():

@@ -60,6 +60,8 @@ def numeric(part):
 
 
 def regression(fit, data):
+    if getattr(fit, "status", 0) == sj.core.Status.ITERATION_LIMIT:
+        return fit.coef, fit.loglik
     return fit.summary(), getattr(fit, "loglik", 0), fit.tests() if hasattr(fit, "tests") else 0
 
 
@@ -72,8 +74,8 @@ def curves(km, data):
     if not isinstance(km, sj.KaplanMeier):
         return km.to_frame(), km.loglik
     if km.method != "kaplan-meier":
-        return (km.predict_survival().estimate,)
-    found = km.predict_survival(), km.restricted_mean(0.4)
+        return (km.predict_survival(extend=True).estimate,)
+    found = km.predict_survival(extend=True), km.restricted_mean(0.4)
     tests = (
         (km.logrank().p_value, km.pairwise_logrank(1, 1), km.compare_restricted_means(0.4), km.compare_survival(0.4))
         if len(km.groups) > 1
@@ -87,11 +89,11 @@ def incidences(aj, data):
     if hasattr(aj, "states"):
         return state_curves(aj, data)
     is_testable = len(aj.groups) > 1 and aj._frame.start is None and aj._frame.cluster is None
-    return aj.summary(), aj.predict_incidence().to_frame()["estimate"], aj.gray_test() if is_testable else 0
+    return aj.summary(), aj.predict_incidence(extend=True).to_frame()["estimate"], aj.gray_test() if is_testable else 0
 
 
 def state_curves(aj, data):
-    return aj.summary(0.4), aj.time_in_states(0.4), aj.predict_states().to_frame()["estimate"]
+    return aj.summary(0.4), aj.time_in_states(0.4), aj.predict_states(extend=True).to_frame()["estimate"]
 
 
 def multistate(fit, data):
@@ -109,7 +111,7 @@ def risks(data):
 
 def markers(data):
     """One with gaps, and one that only the first to fail carry."""
-    return np.column_stack([(data["id"] % 4).where(data["id"] % 7 > 0), data["time"] <= data["time"].quantile(0.03)])
+    return np.column_stack([(data["id"] % 3).where(data["id"] % 7 > 0), data["time"] <= data["time"].quantile(0.03)])
 
 
 def of_model(model, **options):
@@ -142,7 +144,7 @@ FRONTS = {
     "mean_cumulative_function": Front(
         sj.mean_cumulative_function,
         lambda found, _: (found.estimate, found.upper),
-        {"id": "subject"},
+        {"id": "subject", "times": [0.1, 0.4]},
         terms="g",
         times="time - 9, time",
     ),

@@ -1,7 +1,6 @@
 """Every family crossed with every capability. `python -m tests.models.test_capabilities` prints the docs' table."""
 
 import tempfile
-from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 
 import survjax as sj
-from tests.helpers import ROOT, close
+from tests.helpers import ROOT, close, is_refusal
 from tests.models.families import DATA, FAMILIES, NEW, PATH, TIMES, cause_of
 
 
@@ -29,9 +28,13 @@ def curve(fit, *arguments, **options):
     return fit.predict_survival(*arguments, **options)
 
 
+class NoBands(Exception):
+    pass
+
+
 def with_bands(found):
     if np.isnan(found.lower).all():
-        raise ValueError("no bands")
+        raise NoBands
     assert (found.lower < found.estimate).all() and (found.estimate < found.upper).all()
     return found.se
 
@@ -60,12 +63,13 @@ def robust(name):
 
 def saved(name):
     with tempfile.TemporaryDirectory() as folder:
-        with pytest.warns(match="Wald") if name == "Firth" else nullcontext():
-            fitted(name).save(Path(folder) / "model.json")
+        fitted(name).save(Path(folder) / "model.json")
+        pooled = sj.load_model(Path(folder) / "model.json")
+        fitted(name).save(Path(folder) / "model.json", exact=True)
         model = sj.load_model(Path(folder) / "model.json")
     own, other = (curve(fit, NEW, TIMES) for fit in (fitted(name), model))
     close([own.estimate, own.upper], [other.estimate, other.upper])
-    return model.predict_median(NEW, q=0.2, **cause_of(model))["estimate"]
+    return pooled.predict_median(NEW, q=0.2, **cause_of(model))["estimate"]
 
 
 def after(name):
@@ -121,6 +125,7 @@ CAPABILITIES = {
     "`explained_variation()`, with optimism": lambda name: resampled(name).explained_variation(2),
     "`save()`": saved,
 }
+NO_CORRECTION = "coxnet() got an unexpected keyword argument 'correction'"
 SMOOTH = ("Parametric", "Royston-Parmar", "Piecewise")
 # What is lacking and why: the reason, the families, and the capabilities by their first letters.
 LACKING = [
@@ -175,12 +180,10 @@ def docs_table():
 def test_a_family_has_every_capability_or_a_reason(name):
     for capability, use in CAPABILITIES.items():
         if reason(name, capability):
-            with pytest.raises(
-                (ValueError, TypeError, AttributeError),
-                match=r"no |need not|only|code|unexp|have standard|assume|not allow",
-            ):
+            with pytest.raises((ValueError, TypeError, AttributeError, NoBands)) as refusal:
                 use(name)
-                pytest.fail(f"{capability} works")
+            is_no_argument = (name, str(refusal.value)) == ("Lasso", NO_CORRECTION)
+            assert refusal.type is NoBands or is_refusal(refusal.value) or is_no_argument, capability
         else:
             assert np.isfinite(np.asarray(use(name), float)).all(), capability
 

@@ -133,7 +133,7 @@ def test_rows_censored_at_zero_add_nothing():
     "left, right", [([0, 5, 0, 5, 5], [5, None, 5, None, None]), ([1, 2, 3, 2, 1], [4, 5, 6, 7, 9])]
 )
 def test_a_scale_that_is_not_identified(left, right):
-    with warns("The scale is not identified"):
+    with pytest.raises(ValueError, match="The scale is not identified"):
         sj.survreg("Surv(a, b, type='interval2') ~ 1", {"a": left, "b": right})
 
 
@@ -187,7 +187,7 @@ def test_a_piecewise_baseline_says_whose_rate_it_is():
 
 def test_a_response_with_no_status_and_folds_by_name():
     assert sj.aalen_johansen("Surv(time) ~ 1", VETERAN).causes == (1,)
-    with warns("is a covariate too"):
+    with pytest.raises(ValueError, match="is a covariate too"):
         sj.select_ridge(
             "Surv(time, status) ~ .",
             VETERAN[["time", "status", "age", "prior"]].assign(f=np.arange(137) % 3),

@@ -147,7 +147,7 @@ def test_a_test_of_equal_effects_is_that_contrast():
 @pytest.mark.parametrize("name", ["Parametric", "Piecewise", "Cox"])
 def test_a_huge_shift_changes_no_standard_error(name, options, tmp_path):
     near, far = FAMILIES[name](**options), FAMILIES[name](DATA.assign(x=DATA["x"] + 1e8), **options)
-    far.save(tmp_path / "far.json")
+    far.save(tmp_path / "far.json", exact=True)
     for model in (far, sj.load_model(tmp_path / "far.json")):
         close(
             model.predict_survival(NEW.assign(x=NEW["x"] + 1e8), TIMES).se, near.predict_survival(NEW, TIMES).se, 1e-5
@@ -168,7 +168,7 @@ def test_merged_units_of_a_sorted_table_give_nearly_the_same_errors(name, monkey
 def test_robust_incidences_have_the_same_errors_at_few_times_and_at_many(tmp_path):
     for name, terms in (("Cause-specific", "x + strata(s)"), ("Shared baseline", "x"), ("Cause-specific", "1")):
         fit = FAMILIES[name](terms=terms, cluster="family")
-        fit.save(tmp_path / "model.json")
+        fit.save(tmp_path / "model.json", exact=True)
         many = fit.predict_incidence(NEW, np.arange(1, 101) / 100)[2].se[:, [49, 99]]
         for model in (fit, sj.load_model(tmp_path / "model.json")):
             close(model.predict_incidence(NEW, TIMES)[2].se, many)

@@ -10,12 +10,36 @@ import pytest
 
 import survjax as sj
 from survjax.frames.formula.parser import SPECIALS
+from tests.helpers import is_refusal
 from tests.models.fronts import FRONTS, risks, table
 
 DATA = table()
-TERMS = ["+ s", "+ s:w", "- 1", "+ 0", "+ strata(s)", "+ offset(u)", "+ cluster(id)", "+ jump(end)", "+ tt(u)"]
-TERMS += ["+ frailty(s)", "+ frailty(s, theta=0.5)", "+ pspline(u)"]
-RESPONSES = ["Surv(time)", "Surv(start, time, {})", "Surv(time, {}, type='left')", "Surv(time, end, type='interval2')"]
+# Each form, with the words by which a refusal may name it.
+TERMS = {
+    "+ s": ["'s'", "right side", "terms"],
+    "+ s:w": ["interaction", "s:w"],
+    "- 1": ["intercept"],
+    "+ 0": ["intercept"],
+}
+TERMS |= {
+    f"+ {term}": ["cluster" if "cluster" in term else term.partition("(")[0] + "("]
+    for term in [
+        "strata(s)",
+        "offset(u)",
+        "cluster(id)",
+        "jump(end)",
+        "tt(u)",
+        "frailty(s)",
+        "frailty(s, theta=0.5)",
+        "pspline(u)",
+    ]
+}
+RESPONSES = {
+    "Surv(time)": ["Surv("],
+    "Surv(start, time, {})": ["start", "entry"],
+    "Surv(time, {}, type='left')": ["type=", "Surv("],
+    "Surv(time, end, type='interval2')": ["type=", "Surv("],
+}
 # Another value of each argument, with any others that it needs in order to matter.
 ARGUMENTS = {
     "alpha": [1e-30, (1e-30, {"criterion": "likelihood-ratio", "folds": None})],
@@ -33,9 +57,11 @@ ARGUMENTS = {
     "criterion": ["aic"],
     "curves": [lambda data: risks(data)[:, None]],
     "cuts": [[0.2, 0.5]],
+    "delayed_entry": [(True, {"response": "Surv(start, time, {})", "id": "subject"})],
     "df": [2],
     "dist": ["lognormal"],
     "entry": ["start"],
+    "extend": [(True, {"times": 1e3, "right": "s + g"})],
     "firth": ["other value"],
     "fit": [sj.survreg],
     "folds": ["w", 4],
@@ -52,7 +78,7 @@ ARGUMENTS = {
     "merge_times": [False],
     "method": ["one-step", "fh2"],
     "missing": ["mean"],
-    "missing_code": [3],
+    "missing_code": [2],
     "model": ["weibull"],
     "n_penalties": [5, (5, {"penalties": [0.1]})],
     "penalties": [[0.05, 0.2]],
@@ -64,7 +90,7 @@ ARGUMENTS = {
     "robust": [(True, {"weights": "w", "robust": False}), (False, {"cluster": "id"}), "no"],
     "rounded": ["down", ("nearest", {"unit": 0.01})],
     "rule": ["one-se", ("one-se", {"folds": None})],
-    "saddlepoint": [(False, {"test": "score"}), True],
+    "saddlepoint": [(False, {"test": "score"}), False],
     "scale": [True, "odds"],
     "seed": [1],
     "shared_baseline": [(None, None)],
@@ -103,14 +129,13 @@ def plain(name):
     return found
 
 
-def is_heard(before, after, said):
-    if isinstance(before, Exception) and not isinstance(after, Exception):  # the argument lifts a refusal
-        return True
+def is_heard(words, before, after, said):
+    """A refusal counts only if it is deliberate, is new, and names one of the `words` of the change."""
     if isinstance(after, Exception):
-        raised_by = after.__traceback__
-        while raised_by.tb_next:
-            raised_by = raised_by.tb_next
-        assert raised_by.tb_frame.f_globals["__name__"].startswith("survjax"), after
+        assert is_refusal(after), repr(after)
+        assert any(word in str(after) for word in words), (words, after)
+        return str(after) != str(before)
+    if isinstance(before, Exception):  # the argument lifts a refusal
         return True
     is_told = any(re.search("has no effect|play no part", str(note.message)) for note in said)
     return is_told or before.shape != after.shape or not np.allclose(before, after, 1e-7, 1e-9, equal_nan=True)
@@ -133,9 +158,9 @@ def test_formula_forms(name):
     forms = {term: {"right": f"{front.terms} {term}"} for term in TERMS} | {
         form: {"response": form} for form in RESPONSES
     }
-    assert not unexplained(
-        name, [k for k, form in forms.items() if not is_heard(plain(name), *front.attempt(DATA, **form))]
-    )
+    words = TERMS | RESPONSES
+    ignored = [k for k, form in forms.items() if not is_heard(words[k], plain(name), *front.attempt(DATA, **form))]
+    assert not unexplained(name, ignored)
 
 
 @pytest.mark.parametrize("name", FRONTS)
@@ -144,12 +169,15 @@ def test_arguments(name):
     for argument in front.parameters:
         for value in ARGUMENTS.get(argument) or [None]:
             value, context = value if isinstance(value, tuple) and value[0] is not None else (value, {})
-            context = {key: given for key, given in context.items() if key in front.parameters}
+            context = {key: given for key, given in context.items() if key in (*front.parameters, "response", "right")}
             if isinstance(value, str) and value == "other":
                 value = "efron" if name == "fine-gray" else "breslow"
             if isinstance(value, str) and value == "other value":
                 value = not front.options.get(argument)
+            words = [argument, *([value] if isinstance(value, str) and len(value) > 2 else []), *context]
             before = front.attempt(DATA, **context)[0] if context else plain(name)
-            if value is None or not is_heard(before, *front.attempt(DATA, **context | {argument: value})):
+            if argument in ("robust", "correction") and isinstance(before, Exception):
+                continue  # the model takes no weights or clusters, and the argument's last value needs none
+            if value is None or not is_heard(words, before, *front.attempt(DATA, **context | {argument: value})):
                 ignored.append(argument)
     assert not unexplained(name, ignored)

@@ -24,7 +24,7 @@ def test_means_and_quantiles_follow_from_the_curves(name):
     fit = FAMILIES["Rank AFT"](terms="x + jump(z)") if name == "jump" else FAMILIES[name]()
     grid = (np.arange(3000) + 0.5) / 2500
     for new, options in CONDITIONS:
-        curves = fit.predict_survival(new, grid, interval="log", **options)
+        curves = fit.predict_survival(new, grid, **options)
         close(fit.predict_mean(new, 1.2, **options)["estimate"], 1.2 * curves.estimate.mean(axis=1), 3e-4)
         found = fit.predict_median(new, q=[0.1, 0.25], **options)
         # An AFT fit's limits are read at its curve's steps, and its band has more.
@@ -112,7 +112,7 @@ def test_a_small_parametric_fit():
 @pytest.mark.parametrize("name", ["Cox", "Frailty", "tt()", "Rank AFT", "Cause-specific"])
 def test_nothing_is_known_after_the_follow_up(name):
     with pytest.warns(sj.SurvjaxWarning, match="past the end of follow-up in 1 row"):
-        found = FAMILIES[name]().predict_survival(NEW, [200], after=[0.2, 100])
+        found = FAMILIES[name]().predict_survival(NEW, [200], after=[0.2, 100], extend=True)
     assert np.isnan(found.estimate[:, 0]).tolist() == [False, True]
 
 
@@ -145,7 +145,7 @@ def test_tt_predicts_as_rows_that_are_split_at_every_death_do(ties):
 def test_curves_without_a_model_take_a_condition():
     data, expected = trial(), reference("residuals")["after"]
     km = sj.kaplan_meier("Surv(time, status) ~ trt", data)
-    found = km.predict_survival([100, 200], after=60.5)
+    found = km.predict_survival([100, 200], after=60.5, interval="log")
     for part, name in (("estimate", "surv"), ("se", "std.err"), ("lower", "lower")):
         close(getattr(found, part).ravel(), expected[name])
     survivors = sj.kaplan_meier("Surv(time, status) ~ trt", data[data["time"] > np.where(data["trt"] == 1, 30, 60)])
@@ -164,7 +164,7 @@ def test_curves_without_a_model_take_a_condition():
 @pytest.mark.parametrize("name", ["Cox", "Rank AFT", "Fine-Gray"])
 def test_a_saved_robust_model_has_robust_bands_at_each_time_alone(name, tmp_path):
     fit, cause = FAMILIES[name](cluster="family"), {"cause": 1} if name == "Fine-Gray" else {}
-    fit.save(tmp_path / "model.json")
+    fit.save(tmp_path / "model.json", exact=True)
     model = sj.load_model(tmp_path / "model.json")
     close(*(own.predict_cumulative_hazard(NEW, TIMES, **cause).se for own in (fit, model)))
     with pytest.warns(sj.SurvjaxWarning, match="no covariance between times"):
@@ -203,7 +203,7 @@ def test_frailty_bands_are_those_of_the_marginal_likelihoods_information():
 def test_a_mean_has_limits_on_either_scale():
     fit = FAMILIES["Cause-specific"]()
     plain, log = (fit.predict_mean(NEW, 1.2, cause=2, interval=scale) for scale in ("plain", "log"))
-    close(plain, fit.predict_mean(NEW, 1.2, cause=2))
+    close(log, fit.predict_mean(NEW, 1.2, cause=2))
     close(np.log(log["upper"] / log["estimate"]), 1.959963984540054 * plain["se"] / plain["estimate"])
     close(log["lower"] * log["upper"], plain["estimate"] ** 2)
     with pytest.raises(ValueError, match="negative mean"):

@@ -18,6 +18,7 @@ import pytest
 
 from survjax import AftModel, SurvjaxWarning, cli, core, load_model
 from tests.release import specimens, surface
+from tests.release.upgrades import with_released_defaults
 
 pytestmark = pytest.mark.quick
 RELEASES = ("1a7ff91", "fc80fa5", "32e1831")
@@ -34,6 +35,7 @@ CORRECTED = {
     r".* cox-options\[0\]\[5\]\.(lower|upper)": "nor, so, the limits of its medians",
     r"fc80fa5 (saved-)?parametric.*\.Hazard\.(se|lower|upper)": "they were NaN",
     r"fc80fa5 frailty\.(.*\.(Survival|Cumulative hazard)\.(se|lower|upper)|median\.(lower|upper))": "they were NaN",
+    r"32e1831 (file-)?flexible-relative\..*\.quantity": "relative survival was called survival",
     r"fc80fa5 bootstrap-(?!cox).*\.intervals\.(lower|upper)": "they were not the percentiles",
 }
 # strata() in an interaction did not stratify. Now that it does, the main effects of its columns are aliased.
@@ -41,6 +43,12 @@ NOW_ANOTHER_MODEL = {("1a7ff91", "cox-interactions")}
 # The first default sets when work is saved, and no result. The second drew only one group of several.
 RETUNED = {"checkpoint_every", "row"}
 current_names = cache(surface.names)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def upgraded():
+    with with_released_defaults():
+        yield
 
 
 def of_each_release(part):

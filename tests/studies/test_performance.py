@@ -50,7 +50,7 @@ def test_one_methods_failure_discards_no_other(result):
     close(table.loc["first", "failed"].mean() / 400, 2 * stats.norm.sf(1), 0.02)
     failed = result.table.groupby("statistic")["failed"].sum()
     assert failed["mean.b"] == 0 and failed["first.se"] == table.loc["first", "failed"].sum() == result.n_failed
-    assert result.performance(["mean.b", "first.b"])["coverage"].isna().all()
+    assert result.performance(["mean.b", "first.b"], truth=0)["coverage"].isna().all()
 
 
 @pytest.mark.parametrize(
@@ -65,8 +65,8 @@ def test_mistakes(result, arguments, message):
 def test_the_figures(result):
     ax = result.plot_performance("coverage", "mu", "b", "se", "mu")
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["mean", "first"]
-    covers, misses = (len(lines.get_segments()) for lines in result.plot_zip(0, "mean.b", "mean.se").collections)
-    close(covers / (covers + misses), result.performance("mean.b", "mean.se")["coverage"][0])
+    covers, misses = (len(lines.get_segments()) for lines in result.plot_zip(0, "mean.b", "mean.se", 0).collections)
+    close(covers / (covers + misses), result.performance("mean.b", "mean.se", 0)["coverage"][0])
     pyplot.close("all")
 
 

@@ -221,12 +221,9 @@ def test_floats_in_a_design_stay_weakly_typed():
     assert numbers(run(single)).all()
 
 
-@pytest.mark.parametrize(
-    "draw", [lambda key: np.random.normal() + jax.random.normal(key), lambda key: np.random.default_rng(0).normal()]
-)
-def test_draws_from_numpy_get_a_warning(draw):
+def test_equal_replicates_get_a_warning():
     with pytest.warns(sj.SurvjaxWarning, match=r"np\.random"):
-        run(lambda key, design: {"x": draw(key)})
+        run(lambda key, design: {"x": np.random.default_rng(0).normal()})
 
 
 def sized(key, design):

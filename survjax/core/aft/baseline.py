@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from survjax.core.curves.pooling import through_runs
+from survjax.core.curves.pooling import FEWEST, through_runs
 
 _GRID_POINTS = 250
 
@@ -40,7 +40,7 @@ class AftBaseline(NamedTuple):
         """
         deaths = [np.flatnonzero(np.diff(hazard, prepend=0) > 0) for hazard in self.hazard]
         logs = [np.log(time[own] * self.unit) for time, own in zip(self.time, deaths)]  # the unit was a patient's time
-        ends = np.floor(min(map(np.min, logs))) - 1, np.ceil(max(map(np.max, logs))) + 1
+        ends = np.floor(min(map(np.min, logs))) - 1, np.log(np.unique(self.time[0])[-FEWEST:].mean() * self.unit)
         grid, width = np.linspace(*ends, _GRID_POINTS, retstep=True)
 
         def smooth(values: np.ndarray, curve: int = 0) -> np.ndarray:

@@ -25,6 +25,7 @@ from survjax.core.numerics.newton import (
     standard_errors,
     with_ridge,
 )
+from survjax.core.simulation.times import unit_exponential
 from survjax.runtime.platforms import by_platform
 
 
@@ -290,7 +291,7 @@ def simulate_piecewise(key: Array, intercept: Any, coef: Any, X: Any, edges: Any
     log_rates = (X[:, None, :] if X.ndim == 2 else X) @ coef.T + jnp.asarray(intercept).reshape(len(coef), -1).T[None]
     log_rates = jnp.broadcast_to(log_rates, (len(X), len(edges) - 1, len(coef)))
     # A constant rate has no memory, so each period can draw its own waiting time.
-    waits = jax.random.exponential(time_key, log_rates.shape[:2], X.dtype) / jnp.sum(jnp.exp(log_rates), axis=2)
+    waits = unit_exponential(time_key, log_rates.shape[:2], X.dtype) / jnp.sum(jnp.exp(log_rates), axis=2)
     fails, subject = waits < jnp.diff(edges)[None, :], jnp.arange(len(X))
     period = jnp.argmax(fails, axis=1)
     cause = 1 + jax.random.categorical(cause_key, log_rates[subject, period])

@@ -15,6 +15,7 @@ from survjax.core.contract.faults import has_fault, is_float, nan_if_faulty
 from survjax.core.contract.shapes import SHAPES, check_shapes
 from survjax.core.numerics.arrays import in_full_precision
 from survjax.core.numerics.newton import only_at_a_maximum
+from survjax.core.risk.sets import check_event_codes
 from survjax.runtime.boundary import as_array, checked_inputs, inputs_are_checked
 from survjax.runtime.internals import is_traced
 from survjax.runtime.meshes import on_any_mesh, varying, varying_like
@@ -118,6 +119,8 @@ def public(
                 return plain(*args, **kwargs)
             bound = signature.bind(*args, **kwargs)
             passed = {name: _as_numbers(name, value) for name, value in bound.arguments.items()}
+            if "event" in passed and title != "cut_trial":  # which passes the codes of causes on
+                check_event_codes(passed["event"])
             bound.apply_defaults()
             given = {name: _canonical(name, v) if name in own else v for name, v in (bound.arguments | passed).items()}
             given |= implied(**{name: given[name] for name in passed}) if implied else {}

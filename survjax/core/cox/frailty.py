@@ -181,7 +181,7 @@ def solve_frailty(cox: CoxData, groups: Array, copies: Array, max_iter: Any, var
     excess = lax.stop_gradient(data.partial(linear_predictor(plain.coef, cox), none)[2]) / data.copies
     score_at_zero = data.copies @ (excess**2 - data.deaths)
     rises = score_at_zero > float(jnp.finfo(none.dtype).eps) ** 0.3 * jnp.sum(data.deaths)
-    rises |= variance is not None
+    rises = rises if variance is None else variance > 0
     rises &= has_maximum(plain.status)
     guess = (
         jnp.minimum(2 * score_at_zero / (data.copies @ (data.deaths - excess) ** 2), 1)

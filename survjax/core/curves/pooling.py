@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 FEWEST = 5  # failures in a run, and patients at risk in a step that counts
+MOST_RUNS = 200
 
 
 class Counts(NamedTuple):
@@ -23,6 +24,15 @@ class Counts(NamedTuple):
     def take(self, steps: np.ndarray) -> "Counts":
         """At some of the steps."""
         return Counts(*(part[steps] for part in self))
+
+
+def like_runs(cells: np.ndarray, failures: np.ndarray, size: int | np.ndarray) -> np.ndarray:
+    """Each step's run. A cell has several, with like numbers of failures: `size` or somewhat more."""
+    _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
+    sizes = np.bincount(cell, failures).astype(int)
+    earlier = np.cumsum(failures) - failures
+    runs = np.maximum(sizes // np.broadcast_to(size, len(cells))[first], 1)
+    return (np.cumsum(runs) - runs)[cell] + (earlier - earlier[first][cell]) * runs[cell] // sizes[cell]
 
 
 def _runs(pieces: np.ndarray, cells: np.ndarray, strata: np.ndarray, failures: np.ndarray) -> np.ndarray:
@@ -63,8 +73,11 @@ class Pooling:
         pieces: np.ndarray | None = None,
     ):
         self._counts, is_crowded = counts, counts.at_risk >= FEWEST
-        self._is_used = is_crowded if (is_crowded & (counts.failures > 0)).any() else np.ones_like(is_crowded)
-        self._runs = _runs(cells if pieces is None else pieces, cells, strata, counts.departures * self._is_used)
+        if (is_crowded & (counts.failures > 0)).any():
+            self._is_used = is_crowded
+            self._runs = _runs(cells if pieces is None else pieces, cells, strata, counts.departures * is_crowded)
+        else:  # only the total of all steps rests on enough patients
+            self._is_used, self._runs = np.ones_like(is_crowded), np.zeros(len(cells), int)
         self.hazard = self._spread(hazard, counts.jump, self._is_used)
 
     def variance(self, values: np.ndarray) -> np.ndarray:

@@ -65,19 +65,19 @@ def _linearised(statistic: Callable[[Array], Any], weights: Array) -> tuple[Any,
 
     slopes = each(of_value, count).T if count <= n else each(of_row, n)
     slopes = jnp.where(jnp.isfinite(values)[None, :], slopes, jnp.nan).astype(values.dtype)
-    shares = jax.vmap(ravel_pytree(found)[1])(slopes)
-    if not is_traced(slopes) and not is_traced(values):
-        _warn_of_constants(found, shares)
-    return found, shares
+    # A probability of 0 or 1, as before the first event, rightly has no influence.
+    is_constant = ~jnp.any(slopes != 0, axis=0) & (values != 0) & (values != 1)
+    if not is_traced(is_constant):
+        _warn_of_constants(ravel_pytree(found)[1](1.0 * is_constant.astype(values.dtype)))
+    return found, jax.vmap(ravel_pytree(found)[1])(jnp.where(is_constant[None, :], jnp.nan, slopes))
 
 
-def _warn_of_constants(found: Any, shares: Any) -> None:
-    """A probability of 0 or 1, as before the first event, rightly has no influence."""
-    for (path, value), own in zip(jax.tree.leaves_with_path(found), jax.tree.leaves(shares)):
-        if not own.any() and jnp.any((value != 0) & (value != 1)):
+def _warn_of_constants(marks: Any) -> None:
+    for path, own in jax.tree.leaves_with_path(marks):
+        if own.any():
             warn(
                 f"The statistic{jax.tree_util.keystr(path)} does not change with the weights, so its influence and "
-                "standard error are zero. Pass the weights to every use of the data; or if it moves in steps, as a "
+                "standard error are NaN. Pass the weights to every use of the data; or if it moves in steps, as a "
                 "median does, bootstrap it."
             )
 

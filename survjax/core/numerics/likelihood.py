@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -13,6 +14,7 @@ from survjax.core.numerics.arrays import as_float, in_full_precision
 from survjax.core.numerics.newton import (
     MAX_ITER,
     Evaluation,
+    Solution,
     Status,
     has_maximum,
     maximize,
@@ -21,6 +23,7 @@ from survjax.core.numerics.newton import (
 )
 from survjax.runtime.batch import batch_map
 from survjax.runtime.boundary import as_array
+from survjax.runtime.internals import find, is_traced
 from survjax.runtime.meshes import own_point
 
 
@@ -30,10 +33,20 @@ class LikelihoodFit(NamedTuple):
     coef: Any  #: in the shape of `init`
     se: Any  #: likewise
     loglik: Array
-    information: Array  #: (p, p) minus the Hessian, over the flattened parameters
+    information: Array  #: (p, p) minus the Hessian, over the parameters in the order of `names`
     covariance: Array  #: its inverse; zero for parameters that the likelihood says nothing about
     status: Array
     n_iter: Array
+
+    @property
+    def names(self) -> list[str]:
+        """Of the rows and columns of `information` and `covariance`. JAX takes a dict's keys in sorted order."""
+        batch = jnp.ndim(self.loglik)
+        return [
+            jax.tree_util.keystr(path, simple=True, separator=".") + (f"[{','.join(map(str, index))}]" if index else "")
+            for path, leaf in jax.tree.leaves_with_path(self.coef)
+            for index in np.ndindex(jnp.shape(leaf)[batch:])
+        ]
 
 
 def _negative_curvature(information: Array) -> tuple[Array, Array]:
@@ -63,13 +76,25 @@ def _objective(loglik: Callable, theta: Array, data: Any) -> Evaluation:
     return uphill(value, score, -hessian)
 
 
-@in_full_precision
-def _solve(start: Any, loglik: Callable, data: tuple, max_iter: Any) -> LikelihoodFit:
-    theta, unravel = ravel_pytree(start)
-    theta = own_point(lambda theta: loglik(unravel(theta), *data), theta)
-    flat, traced = jax.closure_convert(lambda theta: loglik(unravel(theta), *data), theta)
-    if (shape := jax.eval_shape(flat, theta, *traced).shape) != ():
-        raise ValueError(f"loglik must return one number, not an array of shape {shape}. Sum it over the rows.")
+def _with_data_as_arguments(function: Callable, theta: Array) -> tuple[Callable, list]:
+    """As `jax.closure_convert`, which leaves traced integers in the closure, where a derivative cannot reach them."""
+    if (evaluate := find("eval_jaxpr")) is None:
+        return jax.closure_convert(function, theta)
+    traced, shape = jax.make_jaxpr(function, return_shape=True)(theta)
+    places = [k for k, value in enumerate(traced.consts) if is_traced(value)]
+    known = [None if is_traced(value) else value for value in traced.consts]
+    body = traced.jaxpr
+
+    def flat(theta: Array, *data: Array) -> Array:
+        given = dict(zip(places, data))
+        values = evaluate(body, [given.get(k, value) for k, value in enumerate(known)], theta)
+        return jax.tree.unflatten(jax.tree.structure(shape), values)
+
+    return flat, [traced.consts[k] for k in places]
+
+
+def _climb(flat: Callable, theta: Array, traced: list, max_iter: Any) -> Solution:
+    """The maximum of `flat(theta, *traced)`."""
     objective, fixed = partial(_objective, flat), lax.stop_gradient(traced)
 
     def curves_up(theta: Array) -> tuple[Array, Array]:
@@ -78,7 +103,7 @@ def _solve(start: Any, loglik: Callable, data: tuple, max_iter: Any) -> Likeliho
         return values[0] < 0, jnp.linalg.inv(directions)[0]
 
     # The solver measures steps by the curvature at its start. So it starts again where it ends, and off any saddle.
-    rough = maximize(objective, lax.stop_gradient(theta), fixed, max_iter)
+    rough = maximize(objective, theta, fixed, max_iter)
     is_saddle, step = curves_up(rough.coef)
     nudge = jnp.where(is_saddle & (rough.status != Status.ITERATION_LIMIT), step / 4, 0)
     found = maximize(objective, rough.coef + nudge, traced, max_iter - rough.n_iter)
@@ -86,11 +111,65 @@ def _solve(start: Any, loglik: Callable, data: tuple, max_iter: Any) -> Likeliho
     status = jnp.where(
         (rough.status == Status.INFINITE_COEFFICIENT) & (status != Status.CONVERGED), rough.status, status
     )
-    se = standard_errors(
-        found.covariance, found.aliased & ~rough.infinite, found.infinite | (rough.infinite & (status != 0))
+    return found._replace(
+        status=status.astype(jnp.int32),
+        n_iter=rough.n_iter + found.n_iter,
+        aliased=found.aliased & ~rough.infinite,
+        infinite=found.infinite | (rough.infinite & (status != 0)),
     )
-    counts = status.astype(jnp.int32), rough.n_iter + found.n_iter
-    return LikelihoodFit(unravel(found.coef), unravel(se), found.value, found.information, found.covariance, *counts)
+
+
+def _separating_basis(function: Callable, theta: Array) -> tuple[Array, Array]:
+    """Whether float32 can barely tell some parameters apart, and a basis that parts them, with its inverse.
+
+    An intercept and the coefficient of a calendar year are such a pair.
+    """
+    hessian = jax.hessian(function)(theta)
+    scale = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
+    values, vectors = jnp.linalg.eigh(hessian / jnp.outer(scale, scale))
+    lengths = jnp.sqrt(jnp.maximum(jnp.abs(values), 1e-6))
+    basis, inverse = vectors / jnp.outer(scale, lengths), (vectors * jnp.outer(scale, lengths)).T
+
+    def curvature(way: Array) -> Array:
+        return jax.jvp(lambda at: jax.jvp(function, (at,), (way,))[1], (theta,), (way,))[1]
+
+    # Along one direction the large terms cancel row by row, which tells a small curvature from none.
+    is_needed = (jnp.min(jnp.abs(values)) < 1e-3) & jnp.all(jnp.abs(jax.vmap(curvature)(basis.T)) > 1e-4)
+    return is_needed, jnp.where(is_needed, jnp.stack([basis, inverse]), jnp.eye(len(theta), dtype=theta.dtype)[None])
+
+
+def _climb_in_float32(flat: Callable, theta: Array, traced: list, max_iter: Any) -> Solution:
+    """`_climb`, in parameters that are centred and scaled if they need to be."""
+    fixed = lax.stop_gradient(traced)
+    is_needed, (basis, inverse) = _separating_basis(lambda theta: flat(theta, *fixed), theta)
+    origin = jnp.where(is_needed, theta, 0)
+
+    def moved(point: Array, origin: Array, basis: Array, *data: Array) -> Array:
+        return flat(origin + basis @ point, *data)
+
+    found = _climb(moved, theta - origin, [origin, basis, *traced], max_iter)
+    aliased, infinite = (jnp.any((basis != 0) & marks[None, :], axis=1) for marks in (found.aliased, found.infinite))
+    return found._replace(
+        coef=origin + basis @ found.coef,
+        information=inverse.T @ found.information @ inverse,
+        covariance=basis @ found.covariance @ basis.T,
+        aliased=aliased,
+        infinite=infinite,
+    )
+
+
+@in_full_precision
+def _solve(start: Any, loglik: Callable, data: tuple, max_iter: Any) -> LikelihoodFit:
+    theta, unravel = ravel_pytree(start)
+    theta = own_point(lambda theta: loglik(unravel(theta), *data), theta)
+    flat, traced = _with_data_as_arguments(lambda theta: loglik(unravel(theta), *data), theta)
+    if (shape := jax.eval_shape(flat, theta, *traced).shape) != ():
+        raise ValueError(f"loglik must return one number, not an array of shape {shape}. Sum it over the rows.")
+    climb = _climb_in_float32 if theta.dtype == jnp.float32 and len(theta) > 1 else _climb
+    found = climb(flat, lax.stop_gradient(theta), traced, max_iter)
+    se = standard_errors(found.covariance, found.aliased, found.infinite)
+    matrices = found.information, found.covariance
+    return LikelihoodFit(unravel(found.coef), unravel(se), found.value, *matrices, found.status, found.n_iter)
 
 
 def maximize_likelihood(loglik: Callable, init: Any, *data: Any, max_iter: int = 2 * MAX_ITER) -> LikelihoodFit:
@@ -101,6 +180,7 @@ def maximize_likelihood(loglik: Callable, init: Any, *data: Any, max_iter: int =
 
     Args:
         init: an array, or a dict or other pytree of arrays. Parameters must be free, so give a rate as its logarithm.
+            The result's `names` label its covariance.
 
     >>> from survjax import core
     >>> def exponential(log_rate, times):

@@ -201,4 +201,4 @@ def cox_bootstrap(
     coef, status = redo_pending(
         (coef, status), (status != 0) | ~has_maximum(full.status), bootstrap.refit, scheme, data, full, ties
     )
-    return CoxBootstrap(coef, status)
+    return CoxBootstrap(jnp.where(status[:, None] == 0, coef, jnp.nan), status)

@@ -16,7 +16,8 @@ from jax import Array
 from survjax.core.numerics.arrays import expand, following, linear_map, previous, take
 from survjax.core.numerics.scan import compensated_sum, running_sum
 from survjax.core.risk.host_sort import host_order
-from survjax.runtime.boundary import as_array
+from survjax.messages import show
+from survjax.runtime.boundary import as_array, inputs_are_checked
 from survjax.runtime.internals import is_traced
 from survjax.runtime.meshes import on_any_mesh
 
@@ -52,15 +53,45 @@ def risk_sets(time: Any, event: Any, start: Any = None, strata: Any = None) -> R
     Args:
         time, event, start, strata: shape (n,); `event` is non-zero for an event, `strata` holds labels.
 
+    Events that are coded 1 and 2 with no 0 are refused, since R reads that 1 as censored. So is an event in a row of no
+    length; under `jit` and `vmap` such a row makes the results NaN, unless its weight is zero.
+
     >>> from survjax import core
     >>> core.risk_sets([3.0, 1, 1], [1, 0, 1]).order.tolist()
     [2, 1, 0]
     """
     time, event, start = map(as_array, (time, event, start))
     leaves = jax.tree.leaves((time, event, start, strata), is_leaf=lambda leaf: isinstance(leaf, list))
+    if is_users := not inputs_are_checked():
+        check_event_codes(event)
     if any(map(is_traced, leaves)):
+        if is_users and start is not None and jnp.shape(start) == jnp.shape(time) == jnp.shape(event):
+            time = jnp.where(
+                (jnp.asarray(event) != 0) & (jnp.asarray(start) >= jnp.asarray(time)), jnp.nan, jnp.asarray(time)
+            )
         return on_any_mesh(partial(_build, jnp), time, event, start, strata)
+    if is_users and start is not None and np.shape(start) == np.shape(time) == np.shape(event):
+        _refuse_lost_events(*map(np.asarray, (time, event, start)))
     return jax.device_put(host_risk_sets(time, event, start, strata))
+
+
+def check_event_codes(event: Any) -> None:
+    """Refuse R's codes of 1 for censored and 2 for an event, if the values are known before the program runs."""
+    if any(map(is_traced, jax.tree.leaves(event))) or (codes := np.asarray(event)).dtype.kind not in "iuf":
+        return
+    if codes.size and codes.min() == 1 and codes.max() == 2:
+        raise ValueError(
+            "event holds 1 and 2 but no 0, so every row would count as an event. If 1 means censored, pass event == 2. "
+            "If nobody is censored, say so by passing event > 0."
+        )
+
+
+def _refuse_lost_events(time: np.ndarray, event: np.ndarray, start: np.ndarray) -> None:
+    if (lost := np.flatnonzero((event > 0) & (start >= time))).size:
+        raise ValueError(
+            f"The row {show(lost)} ends in an event, but its start is not before its time, so the event would be lost. "
+            "Make such a row start a little earlier; or if it is padding, set its event to 0."
+        )
 
 
 def host_risk_sets(time: Any, event: Any, start: Any = None, strata: Any = None) -> RiskSets:
@@ -247,10 +278,13 @@ def sum_survivors(values: Array, risk: RiskSets) -> Array:
         if (joins := joins_next(risk)) is not None:
             later = jnp.where(expand(joins, later), later, 0)
         return take(later, risk.last)
-    after = take(risk.entries.stop_index, risk.last) + 1
+    entries = risk.entries
+
+    def after_the_deaths(terms: Array) -> Array:
+        return take(following(_stream_sums(terms, entries)), take(entries.stop_index, risk.last))
+
     # Counting the rows is exact, where a sum of terms that were all removed again might not be.
-    anyone = take(_stream_sums((values != 0).astype(values.dtype), risk.entries), after) > 0
-    return jnp.where(anyone, take(_stream_sums(values, risk.entries), after), 0)
+    return jnp.where(after_the_deaths((values != 0).astype(values.dtype)) > 0, after_the_deaths(values), 0)
 
 
 def _stream_sums(values: Array, entries: Entries) -> Array:

@@ -34,6 +34,7 @@ from survjax.runtime.batch import batch_map
 from survjax.runtime.platforms import by_platform
 
 TESTS = ("wald", "score")
+FURTHEST_Z = 4  # a Wald test is judged at no more than this, so that a strong common marker keeps its own
 
 
 def scan_block(markers: Array, layout: MarkerLayout, null: NullFit, ties: str, test: str) -> MarkerFits:
@@ -81,7 +82,7 @@ class CoxScan(NamedTuple):
     status: Array  #: of the marker's own coefficient: SINGULAR if it is constant, or a combination of X
 
 
-@public("ties", "test", shapes={"markers": "nm"}, row_by_row=("markers",), derivatives_at="none")
+@public("ties", "test", "saddlepoint", shapes={"markers": "nm"}, row_by_row=("markers",), derivatives_at="none")
 def cox_scan(
     X: Any,
     markers: Any,
@@ -91,14 +92,16 @@ def cox_scan(
     test: str = "wald",
     *,
     offset: Any = None,
+    saddlepoint: bool = True,
 ) -> CoxScan:
     """For each marker, the Cox model of X and that marker. A marker that holds NaN gets NaN, and spoils no other.
 
     Args:
         X, markers: (n, p) and (n, m). Markers may be integers.
         weights: (n,) frequencies, as in `cox_fit`. They are not sampling weights.
-        test: "wald" fits each model. "score" tests each marker at the fit of X alone, which is much faster; where the
-            normal approximation fails, its p-value is the saddlepoint one of Bi and others (2020).
+        test: "wald" fits each model. "score" tests each marker at the fit of X alone, which is much faster.
+        saddlepoint: where the normal approximation fails, give the score test's saddlepoint p-value (Bi and others
+            2020). False keeps the normal ones.
 
     Returns `.coef`, `.se`, `.p_value` and `.status`, with a value for each marker.
 
@@ -108,6 +111,7 @@ def cox_scan(
     0.94
     """
     check_option("test", test, TESTS)
+    check_option("saddlepoint", saddlepoint, (True, False))
     data = cox_data(as_float(X), risk, weights, ties, offset=offset)
     markers = jnp.asarray(markers)
     null = null_fit(data, solve_cox(data))
@@ -121,13 +125,13 @@ def cox_scan(
         is_left = found.status == Status.ITERATION_LIMIT
         found = redo_pending(found, is_left, lambda k: fit_marker(markers[:, k], layout, null, ties))
     z = found.coef / found.se
-    p_value = 2 * normal_tail(jnp.abs(z))
-    if test == "score":
-        shared = cumulants(null)
+    p_value, shared = 2 * normal_tail(jnp.abs(z)), cumulants(null)
 
-        def error_of(k: Array) -> Array:
-            return marker_normal_error((markers[:, k], z[k]), layout, shared)
+    def error_of(k: Array) -> Array:
+        at = z[k] if test == "score" else jnp.clip(z[k], -FURTHEST_Z, FURTHEST_Z)
+        return marker_normal_error((markers[:, k], at), layout, shared)
 
+    if saddlepoint:
         is_far = jnp.abs(z) > CUTOFF
         error = by_platform(
             cpu=lambda: redo_pending(jnp.zeros_like(z), is_far, error_of),

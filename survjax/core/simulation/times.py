@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, check_option
@@ -13,6 +14,16 @@ from survjax.core.simulation.baselines import GivenHazard, rising_root
 
 MODELS = ("ph", "aft")
 LAWS = ("exponential", "uniform", "fixed")
+
+
+def unit_exponential(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """JAX's draws, one in eight million of which is 0 in float32. That one is moved halfway to the next."""
+    return jnp.maximum(jax.random.exponential(key, shape, dtype), jnp.finfo(dtype).eps / 2)
+
+
+def above_zero(times: Array) -> Array:
+    """Times of which none has underflowed to 0, whose logarithm would spoil a fit."""
+    return jnp.where(times == 0, jnp.finfo(times.dtype).tiny, times)
 
 
 @public("baseline", "model", jit=False, shapes={"eta": None}, row_by_row=True)
@@ -36,8 +47,7 @@ def simulate_times(
     for name, values in (("jump", jump), ("jump_effect", jump_effect)):
         if np.shape(values) not in ((), eta.shape, eta.shape[-1:]):
             raise ValueError(f"{name} has shape {np.shape(values)}, but eta has {eta.shape}. Give one value a row.")
-    exposure = jax.random.exponential(key, eta.shape, eta.dtype)
-    times = times_at(exposure, baseline, eta, model, jump, jump_effect)
+    times = above_zero(times_at(unit_exponential(key, eta.shape, eta.dtype), baseline, eta, model, jump, jump_effect))
     if times.shape != eta.shape:
         raise ValueError(
             f"eta has shape {eta.shape}, but with the baseline's parameters it broadcasts to {times.shape}."
@@ -110,5 +120,5 @@ def censor(key: Array, times: Any, share: Any, law: str = "exponential", *, pilo
     uniform = 1 - jax.random.uniform(key, times.shape, times.dtype)  # never 0, which infinity would spoil
     draws: Any = 1 + 1e-6  # so that a lifetime that sets the scale is not lost to rounding
     if law != "fixed":
-        draws = uniform if law == "uniform" else jnp.finfo(times.dtype).tiny - jnp.log(uniform)
+        draws = uniform if law == "uniform" else jnp.maximum(-jnp.log(uniform), jnp.finfo(times.dtype).eps / 2)
     return Censored(jnp.minimum(times, scale * draws), times <= scale * draws, scale)

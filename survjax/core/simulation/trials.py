@@ -8,6 +8,7 @@ from jax import Array
 
 from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, weights_or_ones
+from survjax.core.simulation.times import unit_exponential
 
 
 class Trial(NamedTuple):
@@ -58,7 +59,7 @@ def simulate_trial(key: Array, times: Any, accrual: Any, dropout: Any = 0.0, *, 
     entered = jnp.pad(jnp.cumsum(rates * jnp.diff(dates)), (1, 0))
     entry = jnp.interp(jax.random.uniform(entry_key, times.shape, times.dtype), entered / entered[-1], dates)
     hazard = jnp.asarray(dropout, times.dtype)
-    lost = jax.random.exponential(dropout_key, times.shape, times.dtype) / jnp.where(hazard > 0, hazard, 1)
+    lost = unit_exponential(dropout_key, times.shape, times.dtype) / jnp.where(hazard > 0, hazard, 1)
     lost = jnp.where(hazard > 0, lost, jnp.inf)
     entry = jnp.where(dates[-1] == 0, 0, jnp.where(entered[-1] > 0, entry, jnp.nan))
     return Trial(entry, jnp.minimum(times, lost), (times <= lost) & (times < jnp.inf))
@@ -80,7 +81,8 @@ def cut_trial(
     Args:
         entry, time, event: (n,), as in `cut_trial(*simulate_trial(...), events=300)`. Codes of causes in `event` are
             kept, and all count as events.
-        weights: (n,) counts of identical rows.
+        weights: (n,) counts of identical rows; or True and False, to leave padding out of the events that are counted.
+            The result's `weights` carry these on.
 
     >>> from survjax import core
     >>> seen = core.cut_trial(jnp.array([0.0, 1, 5]), jnp.array([3.0, 9, 1]), jnp.array([1, 1, 1]), events=1)

@@ -72,6 +72,8 @@ class Evaluator:
             return value
         if np.ndim(value) == 2 and len(value) == len(self.index):
             return Basis(np.asarray(value, float).T, first=0)
+        if isinstance(value, int | float) and (expression,) == self.formula.response[:-2]:  # all rows start together
+            return np.full(len(self.index), float(value))
         if np.shape(value) != (len(self.index),):
             label = self.formula.label(expression)
             raise ValueError(f"{label!r} must give one value a row. Build it from the table's columns.")
@@ -137,7 +139,7 @@ class Evaluator:
         match node:
             case ast.Attribute(owner, name) if not name.startswith("_"):
                 [value], missing = self._operands([owner])
-                return _Value(getattr(value, name), missing)
+                return _Value(getattr(self._local(value, owner) if name == "dt" else value, name), missing)
             case ast.List(items) | ast.Tuple(items) | ast.Set(items):
                 values, missing = self._operands(items)
                 return _Value(tuple(values) if isinstance(node, ast.Tuple) else values, missing)
@@ -157,10 +159,23 @@ class Evaluator:
 
     def _comparison(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> _Value:
         (first, second), missing = self._operands([left, right])
+        if not self.formula.variables(ast.unparse(right)):
+            first = self._local(first, left)
+        elif not self.formula.variables(ast.unparse(left)):
+            second = self._local(second, right)
         if isinstance(op, ast.In):
             return _Value(operators.is_in(first, second), missing | pd.isna(np.asarray(first)))
         undefined = pd.isna(np.asarray(first)) | pd.isna(np.asarray(second))
         return _Value(operators.compare(operators.COMPARISONS[type(op)], first, second), missing | undefined)
+
+    def _local(self, value: Any, node: ast.expr) -> Any:
+        """Dates as the clocks showed them in the time zone of their column, if it had one."""
+        aliases = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+        zone = next((self.memory[alias]["zone"] for alias in aliases if alias in self.memory), None)
+        # A call of .dt has given local dates already.
+        if zone is None or not isinstance(value, pd.Series) or value.dtype.kind != "M" or ".dt." in ast.unparse(node):
+            return value
+        return value.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
 
     def _condition(self, node: ast.expr) -> _Value:
         [value], missing = self._operands([node])

@@ -189,10 +189,10 @@ def _frailty_options(expression: str) -> list[tuple[str, tuple[str, ...]]]:
     match given.pop("distribution", "gamma"), given.pop("theta", None), len(given):
         case "gamma", None, 0:
             return []
-        case "gamma" | "gaussian" as name, None | int() | float() as theta, 0 if theta is None or 0 < theta < 1e3:
+        case "gamma" | "gaussian" as name, None | int() | float() as theta, 0 if theta is None or 0 <= theta < 1e3:
             return [(FRAILTY_OPTIONS, (repr(name), repr(theta)))]
     raise ValueError(
-        "frailty() takes distribution='gamma' or 'gaussian', and as theta a fixed variance above 0 and below 1,000."
+        "frailty() takes distribution='gamma' or 'gaussian', and as theta a fixed variance from 0 to below 1,000."
     )
 
 

@@ -33,7 +33,10 @@ def subjects(frame: ModelFrame) -> Folds:
 def named_folds(folds: Any, data: Any, frame: ModelFrame) -> Any:
     """The labels, if `folds` is the name of a column."""
     if isinstance(folds, str) and folds in frame.coding.formula.variables(*frame.coding.formula.factors):
-        warn(f"{folds!r} gives the folds, and is a covariate too. If a dot brought it in, write . - {quoted(folds)}.")
+        raise ValueError(
+            f"{folds!r} gives the folds, and is a covariate too. If a dot brought it in, write . - {quoted(folds)}. To "
+            f"use it as both, give folds=data[{folds!r}]."
+        )
     return read_argument(as_table(data), "folds", folds)[1] if isinstance(folds, str) else folds
 
 

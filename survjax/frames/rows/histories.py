@@ -1,6 +1,8 @@
 """Rows that follow subjects through several states: their checks, and the transitions that they make."""
 
+import re
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +11,14 @@ import pandas as pd
 from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import as_factor, meaning, used_levels
-from survjax.frames.response import check_censoring_code, merge_close_times, warn_of_blank_outcomes
+from survjax.frames.response import check_censoring_code, merge_close_times, refuse_blank_outcomes
 from survjax.frames.rows.subjects import as_subjects, read_subjects
 from survjax.frames.table import Column, as_table, find_column, is_missing, read_argument, read_column
 from survjax.frames.text_checks import check_missing_marks, check_spelling
-from survjax.messages import each_subject, show, warn
+from survjax.messages import each_subject, show
 
 MAX_STATES, FIRST_STATE = 20, "start"
+_NO_EVENT = re.compile(r"0|no|none|no[ _-]?event|cens.*|alive|lost.*|ltfu|end.*|same")
 
 
 class Graph(NamedTuple):
@@ -85,7 +88,7 @@ def read_histories(frame: ModelFrame, data: Any, id: Any, state: Any, censored: 
         times.insert(0, np.zeros(len(table)))
     to, name = rows.column(outcome), formula.label(outcome)
     if censored is None:
-        warn_of_blank_outcomes(to, name)
+        refuse_blank_outcomes(to, name)
     known = ~(np.isnan(times[0]) | np.isnan(times[1]) | is_missing(to))
     start, stop = np.split(merge_close_times(np.concatenate([own[known] for own in times])), 2)
     subject, labels = (np.arange(known.sum()), table.index[known]) if id is None else read_subjects(table, id, known)
@@ -118,9 +121,10 @@ def read_histories(frame: ModelFrame, data: Any, id: Any, state: Any, censored: 
     kept = np.argsort(order)[frame.kept[known]]
     pairs = np.where(target < 0, -1, current * len(found) + target)
     if (lost := np.setdiff1d(pairs[pairs >= 0], pairs[kept])).size:
-        warn(
+        raise ValueError(
             f"The transition {show((found[k // len(found)], found[k % len(found)]) for k in lost)} occurs only in rows "
-            "with a missing value or no weight, and so is taken for impossible. Fill in those rows."
+            "with a missing value or no weight, and so would be taken for impossible. Fill in those rows, or drop "
+            "those subjects."
         )
     current, target, entered = current[kept], target[kept], start[stay][kept]
     names = _ordered(found, current, target, entered, states)
@@ -135,11 +139,20 @@ def read_histories(frame: ModelFrame, data: Any, id: Any, state: Any, censored: 
     return Histories(frame, graph, current, entered, is_first[kept], np.roll(is_first, -1)[kept])
 
 
+def _may_lack_censoring(to: Column, has_states: bool, censored: Any) -> bool:
+    """Whether a column that lacks the code for censoring is taken to have no censored row, and not another code."""
+    if not isinstance(to, pd.Categorical):
+        return has_states and not isinstance(censored, str) and not pd.isna(censored)
+    labels = [str(label).strip().casefold() for label in used_levels(to).categories]
+    is_misspelt = bool(get_close_matches(str(censored).casefold(), labels, 1, 0.75))
+    return has_states and censored != "" and not is_misspelt and not any(map(_NO_EVENT.fullmatch, labels))
+
+
 def _codes(
     name: str, to: Column, stated: tuple[str, Column] | None, censored: Any
 ) -> tuple[list, np.ndarray, np.ndarray]:
     """The states that are named; and each row's own and its next, by number, with -1 for none."""
-    if censored is not None:
+    if censored is not None and not _may_lack_censoring(to, stated is not None, censored):
         check_censoring_code(to, name, censored)
     found: dict[Any, Any] = {FIRST_STATE: FIRST_STATE} if stated is None else {}
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
-from survjax.frames.snapping import snapped
-from survjax.messages import show, warn
+from survjax.messages import show
 
 _MAX_CELLS = 2 * 10**8
 
@@ -62,14 +61,6 @@ def outlasts(frame: ModelFrame, time: float) -> np.ndarray:
     return frame.time > time if time < frame.time.max() else (frame.time == time) & (frame.status == 0)
 
 
-def warn_past_follow_up(times: np.ndarray, frame: ModelFrame | None) -> None:
-    """Of the fitted rows, if they are known."""
-    if frame is not None and snapped(times.max(), frame.time.max(keepdims=True)) > frame.time.max():
-        warn(
-            f"The fitted rows end at {frame.time.max():g}, so later risks are not estimated from data. Check the times."
-        )
-
-
 def read_times_to_save(times: Any, frame: ModelFrame | None) -> np.ndarray:
     """The times at which a saved model keeps its baseline."""
     grid = np.unique(read_requested_times(times))
@@ -80,5 +71,4 @@ def read_times_to_save(times: Any, frame: ModelFrame | None) -> np.ndarray:
     first = frame.time[frame.status > 0].min(initial=frame.time.max())
     if frame.snapped(grid[-1]) < first:
         raise ValueError(f"The times {show(grid)} all lie ahead of the first event, at {first:g}. Check their unit.")
-    warn_past_follow_up(grid, frame)
     return np.union1d(grid, [0]) if first == 0 else grid  # or else its curves would start from 1

@@ -25,7 +25,8 @@ def visits_to_intervals(
         end, status: the columns of the end of follow-up and the outcome there, on any or all of a subject's rows.
         censored: the `status` of intervals that end in no event.
         cuts: times at which to split further, as `split_intervals` does.
-        entry: when follow-up begins, as a time or a column. Earlier visits give their values, and no time at risk.
+        entry: when follow-up begins, as a time or a column; by default 0. Earlier visits give their values, and no time
+            at risk. A subject whose first visit is later enters then.
 
     The intervals are those of Hempenius and Mulder, and of R's tmerge.
 
@@ -53,13 +54,11 @@ def visits_to_intervals(
                 raise ValueError(f"{each_subject(labels[marked])} has {fault} of {name!r}. Give one a subject.")
     until = pd.Series(until).groupby(subject).transform("first").to_numpy()
     outcome = outcome.groupby(subject).transform("first")
-    entered = when if entry is None else since.groupby(subject).transform("first").to_numpy()
+    entered = since.groupby(subject).transform("first").to_numpy()
     when, until, entered = np.split(merge_close_times(np.concatenate([when, until, entered])), 3)
-    if entry is None and (early := when < 0).any():
-        warn(
-            f"{each_subject(labels[np.unique(subject[early])])} has a visit before {time!r} 0, and so is at risk "
-            "from then. If follow-up begins at 0, give entry=0, which keeps the visit's values and drops that time."
-        )
+    firsts = np.unique(subject, return_index=True)[1]
+    begins = pd.Series(np.maximum(when, entered)).groupby(subject).min().to_numpy()
+    refuse_lost_outcomes(labels, begins == until[firsts], outcome.iloc[firsts], censored, end)
     if (late := np.maximum(when, entered) >= until).any():
         lost = np.setdiff1d(subject, subject[~late])
         emptied = f" {each_subject(labels[lost])} has no visit left." if lost.size else ""
@@ -67,8 +66,6 @@ def visits_to_intervals(
             f"Dropped {counted(int(late.sum()), 'visit')} at or after the end of follow-up, {end!r}, of subject "
             f"{show(labels[np.unique(subject[late])])}.{emptied}"
         )
-    firsts = np.unique(subject, return_index=True)[1]
-    begins = pd.Series(np.maximum(when, entered)).groupby(subject).min().to_numpy()
     rows = Timeline(begins, until[firsts], [Records(subject, when)])
     if (repeated := rows.repeats(0, ~late)).size:
         raise ValueError(
@@ -82,6 +79,15 @@ def visits_to_intervals(
     intervals[outcome.name] = censored_unless(rows.is_last, outcome.iloc[firsts[rows.subject]], censored)
     intervals = intervals.assign(start=rows.start, stop=rows.stop)
     return intervals if cuts is None else split_intervals(intervals, cuts, status=str(outcome.name), censored=censored)
+
+
+def refuse_lost_outcomes(labels: pd.Index, is_empty: np.ndarray, outcome: pd.Series, censored: Any, end: str) -> None:
+    """A subject whose follow-up has no length gets no row, which must not take an event with it."""
+    if (lost := is_empty & (outcome.notna() & (outcome != censored)).to_numpy(bool, na_value=False)).any():
+        raise ValueError(
+            f"{each_subject(labels[lost])} has an event at its entry, and would get no row, so the event would be "
+            f"lost. Move its {end!r} a little later, as by half a day, or leave the subject out."
+        )
 
 
 def _entry_times(table: pd.DataFrame, entry: Any) -> pd.Series:

@@ -1,16 +1,17 @@
 """`merge_timeline`: (start, stop] rows from a table of subjects and tables of their records."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from survjax.frames.formula.zones import zone_of
 from survjax.frames.levels import meaning
 from survjax.frames.response import merge_close_times
-from survjax.frames.rows.intervals import censored_unless, without_blanks
+from survjax.frames.rows.intervals import censored_unless, refuse_lost_outcomes, without_blanks
 from survjax.frames.rows.timeline import Records, Timeline
 from survjax.frames.table import Column, as_numbers, as_table, find_column, read_column
 from survjax.messages import each_subject, show, show_rows, warn
@@ -44,7 +45,8 @@ def merge_timeline(
         entry: when follow-up begins: a column, or one time. By default 0.
         origin: if the times are dates, the column or the Timestamp from which days are counted. By default, the entry.
         measurements: a (table, time column), or a list of them. Its other columns are carried forward. One that
-            `subjects` has too starts from the value there, and any other as missing.
+            `subjects` has too starts from the value there, and any other as missing. One that several tables have
+            takes the latest of all their values.
         counts: from new columns' names to a (table, time column), whose records so far they count.
         events: likewise, for a column that is 1 in the rows that end in a record, and otherwise 0. With (table, time
             column, kind column), it holds the kind, or `censored`. Under the name of `status`, they join that column.
@@ -67,6 +69,13 @@ def merge_timeline(
             raise TypeError(f"{role} must be a dict from each new column's name to a (table, time column).")
         given += [(role, name, own) for name, own in (named or {}).items()]
     sources = [_Source.read(role, name, own, id, ids, clock) for role, name, own in given]
+    names = [source.name for source in sources]
+    sources = [
+        replace(own, name=f"{own.name} ({names[:k].count(own.name) + 1})")
+        if own.role == "measurements" and own.name in names[:k]
+        else own
+        for k, own in enumerate(sources)
+    ]
     _check_names(table, sources, end, entry, status, first_state)
 
     parts = [clock.of_subjects(table, "entry", 0 if entry is None else entry), clock.of_subjects(table, "end", end)]
@@ -77,6 +86,8 @@ def merge_timeline(
             f"{each_subject(ids[ends < begins])} has its {end!r} before its entry. Fix or drop those rows."
         )
     if (ends == begins).any():
+        if status is not None:
+            refuse_lost_outcomes(ids, (ends == begins), find_column(table, status), censored, end)
         warn(f"{each_subject(ids[ends == begins])} has its {end!r} at its entry, and so no time at risk and no row.")
     rows = Timeline(begins, ends, [Records(source.subject, time) for source, time in zip(sources, times)])
     found = table.iloc[rows.subject].reset_index(drop=True).assign(start=rows.start, stop=rows.stop)
@@ -87,7 +98,8 @@ def merge_timeline(
         status = str(outcome.name)
         found[status] = censored_unless(rows.is_last, found[outcome.name], censored)
 
-    report = {}
+    report: dict[str, dict[str, int]] = {}
+    measured: dict[str, np.ndarray] = {}  # when each column's values were, since several tables may have it
     for number, (source, time) in enumerate(zip(sources, times)):
         since, until = begins[source.subject], ends[source.subject]
         is_inside = (time > since) & (time <= until) if source.role == "events" else time < until
@@ -97,7 +109,10 @@ def merge_timeline(
             found[source.name] = _with_events(found, source, rows.rows_ended(number), is_inside, censored, id)
         else:
             for name, values in source.values.items():
-                found[name] = _carried(values, rows.so_far(number, values.notna().to_numpy())[1], found.get(name))
+                latest = rows.so_far(number, values.notna().to_numpy())[1]
+                when = np.append(time, -np.inf)[latest]
+                measured[name] = np.maximum(when, measured.get(name, when))
+                found[name] = _carried(values, np.where(when == measured[name], latest, -1), found.get(name))
         places = {"before_entry": time < since, "at_entry": (time == since) & (time < until)}
         places |= {"within": (time > since) & (time < until), "at_end": time == until, "after_end": time > until}
         report[source.name] = {key: int(marks.sum()) for key, marks in places.items()} | source.dropped
@@ -113,8 +128,27 @@ def merge_timeline(
     return found
 
 
+def _as_ids(column: pd.Series) -> pd.Index:
+    """Exactly, though some are missing: as floats, long numbers would run together."""
+    values = column.astype(object) if column.hasnans and not isinstance(column.dtype, np.dtype) else column
+    ids = pd.Index(values.to_numpy())
+    if ids.dtype.kind == "f" and (np.abs(ids) > 2.0 ** (np.finfo(ids.dtype).nmant + 1)).any():
+        raise ValueError(
+            f"{column.name!r} holds long numbers as floats, which may have been rounded into each other. Read the "
+            f"file with dtype={{{column.name!r}: 'Int64'}}, or as text."
+        )
+    return ids
+
+
+def _places(ids: pd.Index, wanted: pd.Index) -> np.ndarray:
+    """Of each wanted one among the ids, or -1. pandas would compare numbers of two kinds as floats."""
+    if ids.dtype.kind != wanted.dtype.kind:
+        ids, wanted = ids.astype(object), wanted.astype(object)
+    return ids.get_indexer(wanted)
+
+
 def _read_ids(table: pd.DataFrame, id: str) -> pd.Index:
-    ids = pd.Index(np.asarray(find_column(table, id)))
+    ids = _as_ids(find_column(table, id))
     if not len(table):
         raise ValueError("The table has no subjects. Check the filter or the file that it came from.")
     if ids.hasnans:
@@ -134,7 +168,7 @@ def _check_names(
         raise ValueError("first_state= follows the outcomes in status=. Name that column too.")
     added = ["start", "stop"] if first_state is None else ["start", "stop", "from"]
     added += [own.name for own in sources if own.role == "counts" or (own.role == "events" and own.name != status)]
-    carried = [name for own in sources if own.role == "measurements" for name in own.values]
+    carried = list(dict.fromkeys(name for own in sources if own.role == "measurements" for name in own.values))
     taken = [name for name in added if name in table and (name, name) not in (("start", entry), ("stop", end))]
     taken += [name for name in carried if name in (end, entry)]
     names = pd.Index([*added, *carried, *([] if status is None else [status])])
@@ -187,7 +221,7 @@ class _Clock:
 
 
 def _has_zone(dates: pd.Series) -> bool:
-    return getattr(getattr(dates.dtype, "pyarrow_dtype", dates.dtype), "tz", None) is not None
+    return zone_of(dates) is not None
 
 
 def _for_each(table: pd.DataFrame, given: Any) -> Column:
@@ -223,7 +257,7 @@ class _Source:
         if role == "events" and (lacking := values.isna().any(axis=1).to_numpy()).any():
             raise ValueError(f"{given[2]!r} is missing in {show_rows(table.index, lacking)}. Fix or drop those rows.")
         name = name or ", ".join(map(str, values))
-        subject = ids.get_indexer(pd.Index(np.asarray(own)))
+        subject = _places(ids, _as_ids(own))
         if len(table) and (subject < 0).all():
             raise ValueError(
                 f"No record of {name!r} has a subject's {id!r}: they hold {show(own.unique(), 3)}, and the subjects "

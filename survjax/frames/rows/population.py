@@ -89,7 +89,7 @@ def _new_subjects(table: pd.DataFrame, weights: Any) -> Population:
 
 def _fitted_subjects(frame: ModelFrame) -> Population:
     """A subject counts once, however many rows it has."""
-    table = pd.DataFrame(frame.variables, frame.index, copy=False)
+    table = frame.variable_table()
     whole = Population(table, frame.case_weights, np.arange(len(frame)))
     cure = "give data= with a row for each subject"
     if frame.start is None:

@@ -26,7 +26,7 @@ def history_faults(subject: Any, labels: Any, frame: ModelFrame, recurrent: bool
     }
     for fault, marked in faults.items():
         if (found := np.unique(subject[later][marked & (subject[later] == subject[earlier])])).size:
-            return f"{each_subject(labels[found])} has {fault}."
+            return f"{each_subject(labels[found])} has {fault}, by id=."
     return ""
 
 

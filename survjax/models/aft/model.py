@@ -29,6 +29,7 @@ from survjax.models.aft.rows import aft_rows
 from survjax.models.contracts import Unavailable
 from survjax.models.inference.clusters import inflation, read_variance
 from survjax.models.inference.estimates import Estimates
+from survjax.models.prediction.pooling import Kept
 from survjax.models.prediction.proportional import Directions
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import TimeRatios
@@ -192,9 +193,9 @@ class AftModel(AftPredictions, Tested, TimeRatios, Standardizing):
             raise ValueError(f"{show(jumps)} is the time of a jump(). Its time ratio, from then on, is in summary().")
         return super()._effects(cause, time, named)
 
-    def _saved(self, times: np.ndarray | None) -> SavedAft:
-        baseline = self._baseline.at_deaths() if times is None else self._baseline.on_grid()
-        return SavedAft(self._estimates, self._coding, self.n, times, baseline, self.unit)
+    def _saved(self, kept: Kept) -> SavedAft:
+        baseline = self._baseline.at_deaths() if kept.exact else self._baseline.on_grid()
+        return SavedAft(self._estimates, self._coding, self.n, kept.times, baseline, self.unit)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         weight = {"gehan": "Gehan", "logrank": "log-rank"}.get(self.weight, self.weight)

@@ -19,7 +19,7 @@ from survjax.messages import show
 from survjax.models.contracts import Predictor, Unavailable, Wanted
 from survjax.models.prediction.curves import Curves, Incidences, Layout, by_cause, check_size, incidences
 from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.models.prediction.quantities import SURVIVAL_INTERVALS, by_blocks, incidence_of
+from survjax.models.prediction.quantities import SURVIVAL_INTERVALS, by_blocks, follow_up_of, incidence_of
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.results.predictive import Predictive, refuse_cox_options
 from survjax.models.results.regression import Regression
@@ -72,6 +72,7 @@ class CompetingPredictions(Regression, Predictive):
         after: Any = None,
         level: float = 0.95,
         interval: str = "log",
+        extend: bool = False,
         progress: bool | None = None,
     ) -> Incidences:
         """Each cause's cumulative incidence for new rows: `predict_incidence(new, times)[cause]` is a `Curves`.
@@ -95,6 +96,7 @@ class CompetingPredictions(Regression, Predictive):
             return [band for estimate, se, first in states for band in incidence_of(estimate, se, first, z, interval)]
 
         found = by_blocks(work, paths, predictor.cells(paths, 4 * len(layout.times)), progress)
+        found = follow_up_of(predictor, paths, extend).cut(layout.times, found, times is not None)
         return incidences(layout, self.causes, [Bands(*found[k : k + 4]) for k in range(0, len(found), 4)])
 
     def predict_net_survival(
@@ -106,7 +108,8 @@ class CompetingPredictions(Regression, Predictive):
         path: Any = None,
         after: Any = None,
         level: float = 0.95,
-        interval: str = "log",
+        interval: str = "log-log",
+        extend: bool = False,
         progress: bool | None = None,
     ) -> Curves:
         """Survival if only this cause acted (2.19, 2.26). The causes must be independent, which no data can show."""
@@ -114,7 +117,7 @@ class CompetingPredictions(Regression, Predictive):
             raise Unavailable("Net survival needs cause-specific hazards. Use model='cox'.")
         check_option("interval", interval, SURVIVAL_INTERVALS)
         wanted = Wanted(cause=self.causes[self._number(cause)], alone=True)
-        curves = self._survival(wanted, new, times, path, after, level, interval, progress)
+        curves = self._survival(wanted, new, times, path, after, level, interval, extend, progress)
         return replace(curves, quantity=f"Net survival of {cause}")
 
     def conditional_density(self, cause: Any, new: Any, times: Any = None, *, path: Any = None) -> Curves:
@@ -127,12 +130,12 @@ class CompetingPredictions(Regression, Predictive):
         density = rates.estimate * survival.estimate / ever
         return Layout(survival.times, survival.labels).curves(f"Density, given failure from {cause}", density)
 
-    def crude_probability(self, new: Any, a: Any, b: Any, *, path: Any = None) -> pd.DataFrame:
+    def crude_probability(self, new: Any, a: Any, b: Any, *, path: Any = None, extend: bool = False) -> pd.DataFrame:
         """The probability of failing from each cause in (a, b], if free of failure at a (2.24): rows x causes."""
         start, end = read_requested_times(a, "a"), read_requested_times(b, "b")
         if len(start) != 1 or len(end) != 1 or start[0] > end[0]:
             raise ValueError(f"a and b must be single times with a <= b, not {a!r} and {b!r}.")
-        found = self.predict_incidence(new, end, path=path, after=start)
+        found = self.predict_incidence(new, end, path=path, after=start, extend=extend)
         return pd.DataFrame({cause: found[cause].estimate[:, 0] for cause in found}, found[self.causes[0]].labels)
 
     @property
@@ -184,7 +187,7 @@ class CompetingPredictions(Regression, Predictive):
     def _outcomes(self, new: Any, cause: Any, weights: Any, cluster: Any) -> ModelFrame:
         if cause not in self.causes:
             raise ValueError(f"Give cause= as one of {show(self.causes, 20)}, not {cause!r}.")
-        frame = self._rows_with_response(new, weights, cluster, causes=True)
+        frame = self._rows_with_response(new, weights, cluster, True, (self._cause_values.censored,))
         causes = self.causes
         if new is not None:
             frame, causes = read_known_causes(frame, new, self._cause_values)

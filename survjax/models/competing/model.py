@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.core.curves.pooling import Counts
+from survjax.core.curves.pooling import FEWEST, Counts
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.risk.terms import TIES
@@ -20,6 +20,7 @@ from survjax.frames.rows.exposure import exposures
 from survjax.frames.rows.intervals import read_cuts
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.rounding import MAX_SHIFT, rounding_shift, time_label
+from survjax.frames.rows.small_cells import count_subjects
 from survjax.frames.rows.steps import Steps
 from survjax.frames.rows.subjects import check_single_failures, require_one_row_each, with_subjects
 from survjax.messages import counted, show, silenced, warn
@@ -34,7 +35,7 @@ from survjax.models.contracts import Estimator, Predictor, Unavailable, Wanted
 from survjax.models.inference.chi_square import quadratic_test
 from survjax.models.inference.clusters import read_variance
 from survjax.models.prediction.curves import by_cause
-from survjax.models.prediction.pooling import counts_at
+from survjax.models.prediction.pooling import Kept, counts_at
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.results.fitted import Tested
@@ -106,7 +107,9 @@ def competing_risks(
     specials: tuple[str, ...] = ("offset", "cluster") if has_rates else ("strata", "offset", "cluster")
     specials += (NO_INTERCEPT,) if model in ("piecewise", "shared-baseline") else ()
     whole = with_all_terms(formula, terms)
-    frame = build_frame(whole, data, weights, cluster, merge_times=merge_times, specials=specials, causes=True)
+    frame = build_frame(
+        whole, data, weights, cluster, merge_times=merge_times, specials=specials, causes=True, censored=(censored,)
+    )
     if not frame.coding.formula.has_intercept:
         raise ValueError(
             f"model={model!r} has an intercept for each cause, which - 1 or 0 + cannot remove. Take that out; for one "
@@ -249,25 +252,25 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
                 "curves then understate the risk. Use finer times, or aalen_johansen within groups."
             )
 
-    @property
-    def _smallest_group(self) -> int:
+    def _small_cells(self) -> list[str]:
         """The covariance of a period's rate holds the mean of X over those at risk in it."""
-        exposed = np.count_nonzero(exposures(self._frame, self._cuts), axis=1).min() if self._has_rates else self.n
-        return min(super()._smallest_group, int(exposed))
+        periods = exposures(self._frame, self._cuts) > 0 if self._has_rates else np.zeros((0, 0), bool)
+        is_thin = any(count_subjects(self._frame, marked) < FEWEST for marked in periods)
+        return super()._small_cells() + ["those at risk in one of the periods"] * is_thin
 
-    def _saved(self, times: np.ndarray | None) -> SavedCompetingRisks:
+    def _saved(self, kept: Kept) -> SavedCompetingRisks:
         """Rates tell no time of failure, and so need no pooling."""
         self._warn_of_ties()
         baseline: Any
-        times = None if self._has_rates else times
+        kept = Kept(exact=True) if self._has_rates else kept
         if self.model == "fine-gray":
             pairs = ((fit._curves(True), fit) for fit in self._joint.fits.values())
-            baseline = [curves if times is None else curves.pooled(times, fit._counts()) for curves, fit in pairs]
+            baseline = [curves.for_saving(kept, self._frame, fit._counts) for curves, fit in pairs]
         else:
-            found = self._transitions(Wanted()).for_saving(times, self._counts)
+            found = self._transitions(Wanted()).for_saving(kept, self._frame, self._counts)
             baseline = found.steps, found.table
         own = self.model, self.causes, self._cuts, self._cause_values, self._columns, baseline
-        return SavedCompetingRisks(self._estimates, self._coding, self.n, times, *own)
+        return SavedCompetingRisks(self._estimates, self._coding, self.n, kept.times, *own)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         events = ", ".join(f"{counted(count, 'event')} of {cause}" for cause, count in self.n_events.items())

@@ -185,7 +185,7 @@ class CrossValidation(Printable):
         baseline: str | None = None,
         *,
         level: float = 0.95,
-        interval: str = "log",
+        interval: str = "log-log",
         keep_baseline: bool = False,
         **options: Any,
     ) -> Curves:

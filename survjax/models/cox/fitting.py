@@ -23,6 +23,7 @@ from survjax.models.cox.special.frailty import FrailtyCox, fit_frailty
 from survjax.models.cox.special.transformed import TransformedCox, fit_transformed
 from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.inference.clusters import read_variance
+from survjax.models.inference.estimates import without_aliased
 from survjax.models.inference.smoothing import smooths_of, tuned_ridge
 
 _EXACT_FOLDS = 1000  # beyond so many, a spline's cvl takes one step in each
@@ -85,7 +86,9 @@ def coxph(
     if ties == "exact" or frame.frailty is not None:
         is_plain = frame.cluster is None or frame.clusters_are_subjects
         if robust or correction is not None or not is_plain or (frame.case_weights != 1).any():
-            raise ValueError(f"{features[0]} takes no weights, clusters or robust variance. Leave those out.")
+            raise ValueError(
+                f"{features[0]} takes no weights, clusters, robust variance or correction. Leave them out."
+            )
         if ties == "exact":
             return CoxModel._of(_fitted(partial(fit_exact, frame), frame, ridge, init, max_iter))
         if init is not None:
@@ -114,7 +117,7 @@ def _fitted(fit: Callable[[Any, int], CoxState], frame: ModelFrame, ridge: Any, 
         return fit(ridge, max_iter)
     state = fit(ridge, 0)
     zeros = np.zeros(len(state.names))
-    given = zeros if init is None else read_init(init, state.names)
+    given = zeros if init is None else without_aliased(read_init(init, state.names), state.solution)
 
     def solve(ridge: np.ndarray, near: np.ndarray | None, iterations: int) -> Any:
         return state.solve(ridge, Start.at(given if near is None else near), iterations)
@@ -132,10 +135,9 @@ def _fitted(fit: Callable[[Any, int], CoxState], frame: ModelFrame, ridge: Any, 
     found = solve(penalty, near, max_iter)
     if init is not None:
         null = state.solve(penalty, Start.at(zeros), 0)
-        if (lost := (found.aliased & ~null.aliased) | (null.aliased & (given != 0))).any():
+        if (lost := found.aliased & ~null.aliased).any():
             raise ValueError(
-                f"At init the data say nothing about {show(np.array(state.names)[lost])}. Start nearer to zero, and "
-                "at zero for an aliased column."
+                f"At init the data say nothing about {show(np.array(state.names)[lost])}. Start nearer to zero."
             )
         if found.status == Status.CONVERGED and max_iter:  # steps are measured by the curvature at their start
             found = solve(penalty, found.coef, max_iter)._replace(n_iter=found.n_iter)

@@ -27,7 +27,7 @@ from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.cox.variation import cox_explained_variation, cox_variation_program, variation_by_term
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 from survjax.models.inference.clusters import read_variance, robust_covariance
-from survjax.models.inference.estimates import advice, checked_estimates, require_maximum
+from survjax.models.inference.estimates import advice, checked_estimates, require_convergence, require_maximum
 from survjax.models.inference.smoothing import smooths_of, with_smoothing
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.results.fitted import RESIDUALS, Tested
@@ -89,6 +89,7 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
 
     def tests(self) -> pd.DataFrame:
         """Likelihood-ratio, Wald and score tests that all coefficients are zero; a robust fit adds a robust score."""
+        require_convergence(self.status)
         state, known = self._state, ~self._estimates.aliased
         tests = {
             "likelihood_ratio": self._likelihood_ratio(),
@@ -291,7 +292,11 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
         if self.robust or self._fitted.frailty is not None:
             test = self._overall_test()
         else:
-            test = f"Likelihood ratio: {self._likelihood_ratio()}" if self.df else ""
+            test = (
+                f"Likelihood ratio: {self._likelihood_ratio()}"
+                if self.df and self.status != Status.ITERATION_LIMIT
+                else ""
+            )
         notes = self._notes()
         if self.status == Status.ITERATION_LIMIT and self._state.solution.n_iter:
             notes.append(f"The fit ran out of iterations. {advice(self.status)}")

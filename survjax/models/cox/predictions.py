@@ -12,7 +12,7 @@ from survjax.frames.rows.steps import rises
 from survjax.models.contracts import Predictor, Unavailable, Wanted
 from survjax.models.cox.curves import reference_row
 from survjax.models.inference.estimates import Estimates
-from survjax.models.prediction.pooling import counts_at
+from survjax.models.prediction.pooling import Kept, counts_at
 from survjax.models.prediction.proportional import ProportionalHazards, centred_index
 from survjax.models.results.predictive import Predictive
 from survjax.models.results.regression import Regression
@@ -83,18 +83,19 @@ class CoxPredictions(Predictive):
             raise Unavailable("A penalised path has no standard errors. Leave se out.")
         return self._rows_to_predict(new), self._estimates.coef, self._estimates.covariance
 
-    def _saved_curves(self, times: np.ndarray | None) -> ProportionalHazards:
+    def _saved_curves(self, kept: Kept) -> ProportionalHazards:
         curves, frame = self._proportional(errors=True), self._fitted
-        if times is None or frame is None:
-            return curves
-        return curves.pooled(times, counts_at(curves.steps, frame, frame.status, getattr(self, "ties", "")))
+        assert frame is not None
+        return curves.for_saving(
+            kept, frame, lambda: counts_at(curves.steps, frame, frame.status, getattr(self, "ties", ""))
+        )
 
-    def _saved(self, times: np.ndarray | None) -> Any:
+    def _saved(self, kept: Kept) -> Any:
         assert self._fitted is not None
-        curves = self._saved_curves(times)
+        curves = self._saved_curves(kept)
         # The events' mean, beside that of all rows, would give the censored rows'.
-        curves = curves if times is None else curves.recentred(self._reference)
-        return SavedCox(self._estimates, self._coding, len(self._fitted), times, curves, self._reference)
+        curves = curves if kept.exact else curves.recentred(self._reference)
+        return SavedCox(self._estimates, self._coding, len(self._fitted), kept.times, curves, self._reference)
 
 
 def _errors(X: np.ndarray, covariance: np.ndarray) -> np.ndarray:

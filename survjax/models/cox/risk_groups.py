@@ -47,7 +47,7 @@ def plot_groups(state: CoxState, groups: int, observed: bool, ax: Any, style: di
     frame = state.frame
     table = {"start": frame.start, "time": frame.time, "status": frame.status, "group": codes}
     formula = f"Surv({'' if frame.start is None else 'start, '}time, status) ~ group"
-    seen = kaplan_meier(formula, table, frame.weights, robust=False).predict_survival()
+    seen = kaplan_meier(formula, table, frame.weights, robust=False).predict_survival(extend=True)
     fitted = Layout(times, labels, Drawing(True, seen._ends)).curves("Survival", np.exp(-np.outer(np.exp(eta), hazard)))
     ax = fitted.plot(ax, False, **plots.paired(style) if observed else style)
     return plots.overlay(seen.times, seen.estimate, seen._ends, "observed", ax, steps=True) if observed else ax

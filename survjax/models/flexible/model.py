@@ -23,9 +23,11 @@ from survjax.messages import counted, show, show_rows, silenced, warn
 from survjax.models.contracts import Unavailable
 from survjax.models.flexible.estimator import FlexibleEstimator
 from survjax.models.flexible.predictions import FlexiblePredictions, SavedFlexible
+from survjax.models.inference.chi_square import ChiSquareTest
 from survjax.models.inference.clusters import read_variance, robust_root
 from survjax.models.inference.estimates import Estimates, checked_estimates
 from survjax.models.prediction.flexible import FlexibleTimes
+from survjax.models.prediction.pooling import Kept
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import HazardRatios
 from survjax.models.results.standardizing import Standardizing
@@ -224,6 +226,18 @@ class RoystonParmar(FlexiblePredictions, Tested, HazardRatios, Standardizing):
         found, varying = super()._droppable_terms(), self._varying_terms()
         return {label: (term, np.append(own, varying.get(label, own[:0]))) for label, (term, own) in found.items()}
 
+    @cached_property
+    def _tests_of_varying(self) -> dict[str, tuple[np.ndarray, ChiSquareTest]]:
+        """For each term that changes with time, the places of all its coefficients, and its row of `test_terms`."""
+        if self.status == Status.ITERATION_LIMIT:
+            return {}
+        terms = {label: own for label, own in self._droppable_terms().items() if label in self._varying_terms()}
+        return {label: (places, self._test_of(term, places, None)) for label, (term, places) in terms.items()}
+
+    def _joint_p(self, places: np.ndarray) -> float:
+        found = [test.p_value for own, test in self._tests_of_varying.values() if set(own) == set(places)]
+        return found[0] if found else super()._joint_p(places)
+
     def _with_terms(self, terms: Any) -> "RoystonParmar":
         part = self._fitted.with_terms(terms)
         varying = _varying_columns(
@@ -247,7 +261,7 @@ class RoystonParmar(FlexiblePredictions, Tested, HazardRatios, Standardizing):
             return False
         return smaller._varying_terms().keys() <= self._varying_terms().keys()
 
-    def _saved(self, times: np.ndarray | None) -> SavedFlexible:
+    def _saved(self, kept: Kept) -> SavedFlexible:
         return SavedFlexible(self._estimates, self._coding, self.n, None, self._times, self._is_relative)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
@@ -259,6 +273,8 @@ class RoystonParmar(FlexiblePredictions, Tested, HazardRatios, Standardizing):
             f"{rows}; knots at {_listed(self.knots)}; {describe_variance(self._fitted, self.robust)}",
             self.summary(),
             self._loglik_line(self.loglik, test),
+            *(f"No effect of {term} at any time: {own}" for term, (_, own) in self._tests_of_varying.items()),
+            *(["The ratios are of the excess over the background hazard."] if self._is_relative else []),
             *self._notes(),
             *self._negative,
         ]

@@ -20,6 +20,16 @@ from survjax.models.results.predictive import Predictive, refuse_cox_options
 from survjax.models.results.regression import Regression
 from survjax.models.results.saved import SavedModel
 
+_WITH_BACKGROUND = {
+    "survival": "relative survival",
+    "risk": "net risk",
+    "restricted mean": "restricted mean of relative survival",
+    "hazard": "excess hazard",
+    "cumulative hazard": "cumulative excess hazard",
+    "hazard ratio": "excess hazard ratio",
+    "odds ratio": "excess odds ratio",
+}
+
 
 class FlexiblePredictions(Regression, Predictive):
     """Subclasses give the fields."""
@@ -58,6 +68,19 @@ class FlexiblePredictions(Regression, Predictive):
     @property
     def _curved(self) -> list[int]:
         return [*self._times.layout.varying, *range(len(self._coding.design.names), len(self._estimates.names))]
+
+    @property
+    def _timed_parts(self) -> dict[int, np.ndarray]:
+        layout, p = self._times.layout, len(self._coding.design.names)
+        places = np.arange(p, len(self._estimates.names)).reshape(-1, len(layout.varying_knots) - 1)
+        return dict(zip(layout.varying.tolist(), places))
+
+    @property
+    def _ratio_in_words(self) -> str:
+        return self._named(f"{self.scale} ratio")
+
+    def _named(self, quantity: str) -> str:
+        return _WITH_BACKGROUND.get(quantity, quantity) if self._is_relative else quantity
 
     def _predictor(self, wanted: Wanted) -> Predictor:
         self._number(wanted.cause)

@@ -87,4 +87,4 @@ def differences_and_ratios(
         columns = {key: values.ravel() for key, values in wald(*pair, df).columns(level).items()}
         columns |= {key: np.exp(columns[key]) for key in ("estimate", "lower", "upper") if name == "ratio"}
         parts[name] = pd.DataFrame(({} if times is None else {"time": np.tile(times, others.sum())}) | columns, index)
-    return pd.concat(parts, names=["measure"])
+    return pd.concat(parts, names=["measure"]).rename_axis(columns=f"versus {labels[base]}")

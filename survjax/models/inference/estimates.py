@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survjax.core.inference.linear import null_space_of
-from survjax.core.numerics.newton import Status, has_maximum
+from survjax.core.numerics.newton import MAX_ITER, Status, has_maximum
 from survjax.messages import show, warn
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 
@@ -98,7 +98,12 @@ def checked_estimates(
             f"{prefix}The coefficient of {show(labels[infinite])} is infinite, so its value and Wald test mean "
             f"nothing. {advice(Status.INFINITE_COEFFICIENT, has_ridge)} {cure}".rstrip()
         )
-    elif status == Status.ITERATION_LIMIT and fit.n_iter:
+    elif status == Status.ITERATION_LIMIT and fit.n_iter >= MAX_ITER:
+        raise ValueError(
+            f"{prefix}The fit of {show(names)} did not converge. {advice(status)} To see where it was going, give a "
+            f"max_iter below {MAX_ITER}."
+        )
+    elif status == Status.ITERATION_LIMIT and fit.n_iter:  # the user has stopped it early
         warn(f"{prefix}The fit of {show(names)} did not converge. {advice(status)}")
     return Estimates(names, fit.coef, covariance, fit.aliased, infinite, null_space_of(fit))
 
@@ -128,7 +133,15 @@ def require_maximum(estimates: Estimates, status: int, job: str, has_ridge: bool
         raise ValueError(f"Cannot {job}: the fit did not converge. {advice(Status(status))}")
 
 
-def warn_unless_maximum(status: int) -> None:
-    """Ahead of a likelihood-ratio test."""
+def require_convergence(status: int) -> None:
+    """Ahead of a test, which holds only at the maximum."""
     if status == Status.ITERATION_LIMIT:
-        warn("A fit stopped short of its maximum, so its likelihood-ratio tests do not hold. Raise max_iter.")
+        raise ValueError("A fit stopped short of its maximum, so its tests do not hold. Raise max_iter.")
+
+
+def without_aliased(coef: np.ndarray, fit: Any) -> np.ndarray:
+    """Coefficients that give the same model as these, and are zero for the columns that are aliased in a fit."""
+    if not coef[fit.aliased].any():
+        return coef
+    null_space = null_space_of(fit)
+    return np.where(fit.aliased, 0, coef - null_space @ np.linalg.lstsq(null_space[fit.aliased], coef[fit.aliased])[0])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from survjax.core.inference.rubin import pooled_wald, rubin
 from survjax.frames.frame import ModelFrame
-from survjax.messages import show, silenced, warn
+from survjax.messages import show, silenced
 from survjax.models.inference.comparisons import Wald, wald
 from survjax.models.inference.estimates import require_maximum
 from survjax.models.inference.nonlinearity import linear_hypotheses
@@ -61,7 +61,10 @@ def pool(fits: Iterable[Any], df: float | None = None) -> "Pooled | Standardized
         require_maximum(fit._estimates, getattr(fit, "status", 0), f"pool fit {number}", fit._HAS_RIDGE)
         _require_same_model(fits[0], fit, number)
     if len({fit.n for fit in fits}) > 1:
-        warn(f"The fits have {show([fit.n for fit in fits])} rows. Check that every missing value was imputed.")
+        raise ValueError(
+            f"The fits have {show([fit.n for fit in fits])} rows, but Rubin's rules need the same rows in each. Impute "
+            "every missing value, and select rows only by values that were observed."
+        )
     coefs, covariances = (np.array([getattr(fit._estimates, name) for fit in fits]) for name in ("coef", "covariance"))
     centred = coefs - coefs.mean(axis=0)
     covariance = covariances.mean(axis=0) + (1 + 1 / len(fits)) * centred.T @ centred / (len(fits) - 1)
@@ -78,6 +81,11 @@ def _pool_standardized(results: list[Standardized], df: float | None) -> Standar
             raise ValueError(f"The results differ in their {show(differing)}. Standardise every fit in the same way.")
         if len(other._estimates) > 1:
             raise ValueError("These results are pooled already. Pool all the tables' results in one call.")
+    if len({own.n for own in results}) > 1 and first._estimand.population == "subjects":
+        raise ValueError(
+            f"The results are of {show([own.n for own in results])} subjects, but Rubin's rules need the same in each. "
+            "Impute every missing value."
+        )
     return replace(
         first,
         _estimates=np.concatenate([own._estimates for own in results]),
@@ -121,8 +129,7 @@ def _recoded_terms(first: ModelFrame, other: ModelFrame) -> list[str]:
     rows = np.unique(np.concatenate([np.linspace(0, len(first) - 1, 200).astype(int), first.X.argmax(axis=0)]))
     if not first.coding.refusal and not first.jumps:
         with silenced():
-            table = pd.DataFrame({name: column[rows] for name, column in first.variables.items()}, rows)
-            theirs = other.coding.unstratified().new_rows(table).X
+            theirs = other.coding.unstratified().new_rows(first.variable_table(rows)).X
     else:  # new rows cannot be coded, so this compares those that were not imputed
         rows = np.arange(min(len(first), len(other)))
         for name, column in first.variables.items():

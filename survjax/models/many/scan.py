@@ -13,11 +13,11 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.programs.cox import scan_null
 from survjax.core.risk.terms import TIES
-from survjax.core.scan.markers import TESTS, fit_marker, marker_normal_error, marker_p_value, scan_block
+from survjax.core.scan.markers import FURTHEST_Z, TESTS, fit_marker, marker_normal_error, marker_p_value, scan_block
 from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants
 from survjax.core.scan.scores import MarkerFits, MarkerLayout, NullFit, is_missing_in, scan_width
 from survjax.frames.frame import build_frame, require_events
-from survjax.frames.markers import Markers
+from survjax.frames.markers import Markers, refuse_code
 from survjax.frames.table import as_table
 from survjax.messages import counted, show, warn
 from survjax.models.cox.state import fit_state
@@ -30,7 +30,6 @@ from survjax.runtime.settings import platform
 
 _BYTES_AT_ONCE = 2**27  # of markers
 _CELLS_A_CALL = 2**21  # enough to pay for the memory that each call takes afresh
-_REPORTED_Z = 3, 4  # Wald tests are checked from the first, and judged at no more than the second
 _FAULTS = {
     Status.CONVERGED: "",
     Status.SINGULAR: "constant, or a combination of the terms",
@@ -66,9 +65,10 @@ def cox_scan(
         weights: whole frequencies, as in `coxph`.
         missing: "drop" leaves a marker's missing rows out of its fit, and is the default for "wald". "mean" gives them
             the marker's mean, as the score test always does.
-        missing_code: a value that means missing, such as -9. NaN always does.
-        saddlepoint: False keeps the score test's normal p-values, even where they fail. By default those give way to
-            the saddlepoint approximation of Bi and others (2020).
+        missing_code: a value that means missing, such as -9. NaN always does. Genotypes that hold such a value are
+            refused until it is named; give NaN to say that it is a true value.
+        saddlepoint: False keeps the normal p-values, as R's are, even where they fail. By default those give way to the
+            saddlepoint approximation of the score test (Bi and others 2020).
         progress: show a bar; by default, only for long jobs.
 
     Returns a row for each marker, with coef, se, z, p_value, its rows `n`, whether the p-value is a `saddlepoint` one,
@@ -87,8 +87,6 @@ def cox_scan(
         raise ValueError(
             "The score test rests on one fit to all rows, so it drops none. Use missing='mean' or test='wald'."
         )
-    if test == "wald" and saddlepoint:
-        raise ValueError("The saddlepoint approximation is that of the score. Give test='score'.")
     table = as_table(data)
     source = Markers(markers, table)
     frame = build_frame(formula, table, weights, merge_times=merge_times, specials=("strata", "offset"))
@@ -110,28 +108,20 @@ def cox_scan(
     with progress_bar(count, count * len(frame) / (4 if test == "score" else 1), progress, "markers") as advance:
         for low in range(0, count, step):
             values = source.read(low, low + step)
-            if code is None and not low:
-                _warn_of_code(values)
+            if missing_code is None:
+                refuse_code(values, source.labels[low : low + step])
             parts.append(scanner.scan(values, width, advance))
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return _table(found, source.labels, len(frame), test)
+    return _table(found, source.labels, len(frame))
 
 
 def _read_code(code: Any, dtype: np.dtype) -> Any:
-    if code is None:
+    if code is None or (isinstance(code, Real) and np.isnan(float(code))):
         return None
     with np.errstate(all="ignore"):
         if isinstance(code, Real) and (dtype.kind == "f" or np.array(code).astype(dtype) == code):
             return np.array(code).astype(dtype)
     raise ValueError(f"missing_code must be one value that markers of type {dtype} can hold, not {code!r}.")
-
-
-def _warn_of_code(values: np.ndarray) -> None:
-    """Genotype files mark a missing call with a number."""
-    seen = np.unique(values[:, :64])
-    if np.isin([0, 1, 2], seen).all() and len(odd := seen[~np.isin(seen, [0, 1, 2]) & (seen == seen)]) == 1:
-        cure = f"If they are genotypes and that means missing, give missing_code={odd[0]:g}."
-        warn(f"The markers hold 0, 1 and 2, but also {show(odd)}. {cure}")
 
 
 @dataclass(frozen=True)
@@ -172,13 +162,13 @@ class _Scanner:
         with np.errstate(invalid="ignore"):
             z = found["coef"] / found["se"]
         p_value, error = normal_p(z), np.zeros(count)
-        far = np.flatnonzero(np.abs(z) > (CUTOFF if self.test == "score" else _REPORTED_Z[0]))
+        far = np.flatnonzero(np.abs(z) > CUTOFF)
         if self.saddlepoint and far.size:
-            at = z[far] if self.test == "score" else np.minimum(np.abs(z[far]), _REPORTED_Z[1])
+            at = z[far] if self.test == "score" else np.clip(z[far], -FURTHEST_Z, FURTHEST_Z)
             error[far] = _for_each(marker_normal_error, (values[:, far].T, at), layout, self._cumulants)
-        if (is_corrected := (error > NORMAL_ERROR) & (self.test == "score")).any():
+        if (is_corrected := error > NORMAL_ERROR).any():
             p_value[is_corrected] = _for_each(marker_p_value, values[:, is_corrected].T, layout, self._cumulants)
-        return found | {"z": z, "p_value": p_value, "saddlepoint": is_corrected, "error": error}
+        return found | {"z": z, "p_value": p_value, "saddlepoint": is_corrected}
 
 
 def _on_a_cpu(chunk_size: int) -> int | None:
@@ -190,17 +180,12 @@ def _for_each(function: Any, members: Any, *shared: Any) -> Any:
     return local_batch(function, members, *shared, chunk_size=_on_a_cpu(32))
 
 
-def _table(found: dict[str, np.ndarray], labels: pd.Index, rows: int, test: str) -> pd.DataFrame:
-    """The result, with warnings of the markers that failed or whose p-values are in doubt."""
+def _table(found: dict[str, np.ndarray], labels: pd.Index, rows: int) -> pd.DataFrame:
+    """The result, with a warning of the markers that failed."""
     n = rows - found["n_missing"]
     reasons = np.array([_FAULTS.get(code, "") for code in Status], object)[found["status"]]
     reasons[n == 0] = "all missing"
     if (failed := found["status"] != 0).any():
         warn(f"There is no p-value for {counted(int(failed.sum()), 'marker')} ({show(labels[failed])}); see 'reason'.")
-    if test == "wald" and (doubted := found["error"] > 1).any():
-        warn(
-            f"Wald's p-value may be far too small for the marker {show(labels[doubted])}, which is rare or skewed "
-            "for so few events. Check it with test='score'."
-        )
     columns = {name: found[name] for name in ("coef", "se", "z", "p_value")}
     return pd.DataFrame(columns | {"n": n, "saddlepoint": found["saddlepoint"], "reason": reasons}, labels)

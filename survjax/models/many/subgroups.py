@@ -14,7 +14,7 @@ from survjax.frames.formula.inspection import SPLINES, called, syntax
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import as_factor, used_levels
 from survjax.frames.profiles import variable_name
-from survjax.frames.table import as_table, find_column, read_column, tidy_name
+from survjax.frames.table import as_series, as_table, find_column, read_column, tidy_name
 from survjax.messages import show, show_rows, silenced, warn
 from survjax.models.cox.fitting import coxph
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
@@ -22,7 +22,7 @@ from survjax.models.reporting.coefficients import counter, failures
 from survjax.models.reporting.report import Report, interval_heading, read_labels
 from survjax.models.results.fitted import Tested
 from survjax.models.results.regression import wald_table
-from survjax.plots.forest_rows import readable
+from survjax.plots.forest_rows import labelled_rows, readable
 from survjax.printing import Printable, interval_text, rounded_p
 
 _MAX_LEVELS, _MAX_NUMBERS = 100, 12
@@ -85,6 +85,8 @@ def subgroups(
     if (unknown := found["estimate"].isna()).any():
         named = show(dict.fromkeys(map("{}={}".format, found["variable"][unknown], found["level"][unknown])))
         warn(f"The ratio cannot be estimated in {named}, for lack of events under some treatment. Merge levels.")
+    comparisons = model.comparisons(frame)
+    found, overall = (own.assign(comparison=np.resize(comparisons, len(own)).tolist()) for own in (found, overall))
     return Subgroups(found, overall, test, level, whole._RATIO, whole._ratio_in_words, formula)
 
 
@@ -142,6 +144,17 @@ class _Model:
         table = pd.DataFrame(keys | {"n": counts[:, 0], "events": counts[:, 1]})
         return table.join(ratios[["estimate", "lower", "upper"]])
 
+    def comparisons(self, frame: ModelFrame) -> list[str]:
+        """In words, what each of the treatment's ratios compares with what."""
+        own = self.columns(frame)
+        lines = [line for line in labelled_rows(frame.names, frame.coding) if set(line.places) <= set(own)]
+        term = lines[0].label
+        if base := [line.label for line in lines if line.kind == "reference"]:
+            return [f"{term}: {line.label} versus {base[0]}" for line in lines if line.kind == "estimate"]
+        if len(own) == 1 and len(values := np.unique(frame.X[:, own])) == 2 and np.ptp(values) == 1:
+            return [f"{term}: {values[1]:g} versus {values[0]:g}"]
+        return [f"{readable(frame.names[k])}: one unit more" for k in own]
+
     def within(
         self, table: pd.DataFrame, groups: pd.Categorical, frame: ModelFrame, test: str, name: str
     ) -> pd.DataFrame:
@@ -165,7 +178,7 @@ class _Model:
             f"subgroup_{k}_{j}_": is_in[:, k] * arm for k in np.flatnonzero(others) for j, arm in enumerate(arms.T)
         }
         options = {
-            key: np.asarray(value)[rows] if key in _BY_ROW and np.ndim(value) else value
+            key: as_series(value).array[rows] if key in _BY_ROW and np.ndim(value) else value
             for key, value in self.options.items()
         }
 
@@ -205,7 +218,10 @@ def _not_yet_in(X: np.ndarray, strata: np.ndarray, is_in: np.ndarray, wanted: np
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Subgroups(Printable):
-    """`table` has a row for each variable and level, and `overall` one for all rows. Counts are unweighted."""
+    """`table` has a row for each variable and level, and `overall` one for all rows. Counts are unweighted.
+
+    In both, `comparison` says which treatment's hazard or time is over which.
+    """
 
     table: pd.DataFrame
     overall: pd.DataFrame
@@ -220,7 +236,8 @@ class Subgroups(Printable):
         lines = self._lines()
         columns = {"Events / n": [row.n and f"{row.events} / {row.n}" for row in lines.itertuples()]}
         columns["p for interaction"] = lines["p"].tolist()
-        return plots.forest(lines, self._ratio, self.level, ax, style, columns)
+        label = f"{self._ratio_in_words.capitalize()}{self._compared}"
+        return plots.forest(lines, self._ratio, self.level, ax, style, columns, self._ratio_in_words, label)
 
     def report(self, *, labels: dict | None = None, digits: int | None = None) -> Report:
         """The subgroups as a table for a paper. The arguments are those of a fit's `report`."""
@@ -232,8 +249,19 @@ class Subgroups(Printable):
             for row in lines.itertuples()
         ]
         cells = {"Subgroup": [rename(*pair) for pair in pairs], "n": lines["n"], "Events": lines["events"]}
-        cells |= {interval_heading(self._ratio_in_words, self.level): ratios, "p for interaction": lines["p"]}
+        cells |= {
+            interval_heading(self._ratio_in_words + self._compared, self.level): ratios,
+            "p for interaction": lines["p"],
+        }
         return Report(pd.DataFrame(cells), tuple(lines["depth"]))
+
+    @property
+    def _compared(self) -> str:
+        """The end of a heading. With several arms the rows name their own, and this gives the reference."""
+        found = list(self.overall.get("comparison", ()))
+        if len(found) == 1:
+            return f", {found[0]}"
+        return f", versus {found[0].rpartition(' versus ')[2]}" if len(found) and " versus " in found[0] else ""
 
     def _lines(self) -> pd.DataFrame:
         def estimates(part: pd.DataFrame, under: str) -> pd.DataFrame:
@@ -253,6 +281,8 @@ class Subgroups(Printable):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         table = pd.concat([self.overall.assign(variable=""), self.table]).set_index("variable")
+        table = table.drop(columns="comparison", errors="ignore")
         table["p_interaction"] = [rounded_p(p) for p in table["p_interaction"]]
-        method = f"{self._ratio_in_words.capitalize()}s with {100 * self.level:g}% intervals; {self.test} tests"
+        ratios = f"{self._ratio_in_words.capitalize()}s{self._compared}"
+        method = f"{ratios}, with {100 * self.level:g}% intervals; {self.test} tests"
         return [f"Subgroups: {self._formula}", method, table]

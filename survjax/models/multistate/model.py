@@ -1,6 +1,6 @@
 """`MultiState`: the result of `multistate`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -8,20 +8,26 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from survjax.core.curves.pooling import Counts
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.arguments import ridge_for
+from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import merge_close_times
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.histories import Histories
+from survjax.frames.rows.steps import Steps
 from survjax.messages import counted, silenced
 from survjax.models.competing.estimator import TransitionsEstimator
 from survjax.models.competing.fits import CauseCoefficients
 from survjax.models.competing.hazards import transition_hazards
 from survjax.models.competing.joint import Options
 from survjax.models.competing.transitions import Fits, fit_transitions
+from survjax.models.contracts import Predictor
 from survjax.models.multistate.predictions import SavedMultiState, StatePredictions, Structure, WantedState
 from survjax.models.prediction.curves import by_cause
+from survjax.models.prediction.follow_up import FollowUp
+from survjax.models.prediction.pooling import Kept, counts_at, spans_of
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.reporting.standardized import Standardized
 from survjax.models.results.base import Limited
@@ -122,7 +128,8 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging, Limited):
         among: Any = None,
         weights: Any = None,
         level: float = 0.95,
-        interval: str = "plain",
+        interval: str | None = None,
+        extend: bool = False,
         histories: int | None = None,
         seed: int | None = None,
         progress: bool | None = None,
@@ -131,6 +138,7 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging, Limited):
 
         Args:
             quantity: "probability", or "restricted_mean" for the mean time in it.
+            interval: by default "log-log" for a probability, and "log" for a time.
             start: as in `predict_states`.
             histories: under a clock that resets, how many are shared among the subjects. Each gets at least 50.
         """
@@ -138,8 +146,14 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging, Limited):
         number = self._structure.graph.number(state)
         title = f"{'probability of' if quantity == 'probability' else 'time in'} {self.states[number]}"
         title += "" if start is None else f", from {start}"
-        target = Target(quantity, title, WantedState(start, number, histories, seed), None)
-        return self._standardized(target, values, times, (data, weights, among), level, interval, progress)
+        target = Target(
+            quantity,
+            title,
+            WantedState(start, number, histories, seed),
+            None,
+            "log-log" if quantity == "probability" else "log",
+        )
+        return self._standardized(target, values, times, (data, weights, among), level, interval, extend, progress)
 
     @property
     def _fitted(self) -> ModelFrame:
@@ -148,6 +162,13 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging, Limited):
     @property
     def _estimator(self) -> TransitionsEstimator:
         return self._own
+
+    def _shared_follow_up(
+        self, predictor: Predictor, groups: Iterable[NewRows], times: np.ndarray, extend: bool
+    ) -> FollowUp:
+        if self.clock == "reset":
+            return FollowUp.of(pd.Index(["all"]), self._structure.end, extend)
+        return super()._shared_follow_up(predictor, groups, times, extend)
 
     def _with_terms(self, terms: Any) -> "MultiState":
         frame, options = self._fitted.with_terms(terms), self._options
@@ -163,9 +184,20 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging, Limited):
         layout = fits.estimates, fits.columns, self._own.baselines, fits.intercepts
         return Transitions(*transition_hazards(frame, fits.parts, *layout, errors and self.robust and is_sampled))
 
-    def _saved(self) -> SavedMultiState:
-        hazards = self._hazards(True).for_saving(None, lambda steps: [])
-        return SavedMultiState(self._estimates, self._coding, self.n, None, self._structure, hazards)
+    def _saved(self, kept: Kept) -> SavedMultiState:
+        hazards = self._hazards(True).for_saving(kept, self._own.frame, self._counts)
+        structure = self._structure
+        structure = structure if kept.exact else structure._replace(end=float(spans_of(self._fitted)[1].max()))
+        return SavedMultiState(self._estimates, self._coding, self.n, None, structure, hazards)
+
+    def _counts(self, steps: Steps) -> list[Counts]:
+        """For each transition, of all those that share its baseline."""
+        frame, baselines, found = self._own.frame, self._own.baselines, {}
+        assert frame.exposed is not None
+        for baseline in np.unique(baselines):
+            own = frame.take(frame.exposed[:, baselines == baseline].any(axis=1))
+            found[baseline] = counts_at(steps, own, np.append(-1, baselines)[own.status] == baseline, self.ties)
+        return [found[baseline] for baseline in baselines]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         rows = describe_rows(self._fitted, counted(int(self.n_events.sum()), "transition"))

@@ -17,15 +17,17 @@ from survjax.frames.rows.horizons import read_tau
 from survjax.frames.rows.paths import Paths, read_paths
 from survjax.frames.stored import value_from_json, value_to_json
 from survjax.messages import show, warn
-from survjax.models.contracts import Wanted
+from survjax.models.contracts import Predictor, Wanted
 from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.curves import States, check_size, states, times_in_states
+from survjax.models.prediction.follow_up import FollowUp
+from survjax.models.prediction.pooling import Kept
 from survjax.models.prediction.quantities import by_blocks, within_follow_up
 from survjax.models.prediction.states import MarkovStates, SimulatedStates
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.results.predicting import Predicting
 from survjax.models.results.regression import Regression
-from survjax.models.results.saved import Stored
+from survjax.models.results.saving import Saving, Stored
 
 _GRID = 40
 
@@ -60,7 +62,7 @@ class WantedState(NamedTuple):
     seed: int | None = None
 
 
-class StatePredictions(Regression, Predicting):
+class StatePredictions(Regression, Predicting, Saving):
     """Subclasses give the structure and the hazards."""
 
     _structure: Structure
@@ -68,10 +70,6 @@ class StatePredictions(Regression, Predicting):
     @abstractmethod
     def _hazards(self, errors: bool) -> Transitions:
         """Of the transitions."""
-
-    @abstractmethod
-    def _saved(self) -> "SavedMultiState":
-        """The model that predicts as this does."""
 
     @property
     def states(self) -> tuple:
@@ -92,7 +90,8 @@ class StatePredictions(Regression, Predicting):
         after: Any = None,
         path: Any = None,
         level: float = 0.95,
-        interval: str = "log",
+        interval: str = "log-log",
+        extend: bool = False,
         histories: int | None = None,
         seed: int | None = None,
         progress: bool | None = None,
@@ -101,16 +100,18 @@ class StatePredictions(Regression, Predicting):
 
         Args:
             start, after: the state that they are in, and when. By default the fitted subjects' first state, at time 0.
-                Under a clock that resets, they have just entered it. `after` and `path` are as in `predict_survival`.
+                Under a clock that resets, they have just entered it. The others are as in `predict_survival`.
             histories, seed: under such a clock, how many are simulated for each row: by default 100,000, from seed 0.
         """
         z = critical_value(level)
         predictor, paths = self._prepare(Wanted(cause=WantedState(start, 0, histories, seed)), new, path, after)
+        is_asked = times is not None
         if times is None and self.clock == "reset":
             times = np.linspace(0, self._structure.end, _GRID + 1)
         layout = self._layout(None if self.clock == "reset" else predictor.steps, paths, times)
         check_size(len(paths), len(layout.times) * len(self.states))
-        estimate, se = self._occupancy(predictor, paths, layout.times, False, progress)
+        found = self._occupancy(predictor, paths, layout.times, False, progress)
+        estimate, se = self._follow_up(predictor, paths, extend).cut(layout.times, found, is_asked)
         return states(layout, self.states, estimate, se, z, interval)
 
     def time_in_states(
@@ -122,23 +123,32 @@ class StatePredictions(Regression, Predicting):
         after: Any = None,
         path: Any = None,
         level: float = 0.95,
+        interval: str = "log",
+        extend: bool = False,
         histories: int | None = None,
         seed: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """The mean time in each state from 0, or from `after`, up to `tau`: a row for each state and new row."""
+        """The mean time in each state from 0, or from `after`, up to `tau`: a row for each state and new row.
+
+        Its limits are on the "log" or the "plain" scale. The other arguments are as in `predict_states`.
+        """
         z = critical_value(level)
         predictor, paths = self._prepare(Wanted(cause=WantedState(start, 0, histories, seed)), new, path, after)
         if np.isinf(end := read_tau(tau)):
             raise ValueError("The mean times need a time to stop at, as in time_in_states(new, 5).")
-        if end > self._structure.end * (1 + 1e-12):
-            warn(f"The follow-up ends at {self._structure.end:g}, before tau. Choose an earlier tau.")
+        self._follow_up(predictor, paths, extend).require(end, "the time in each state")
         estimate, se = self._occupancy(predictor, paths, np.array([end]), True, progress)
-        return times_in_states(paths.labels, self.states, estimate[:, 0], se[:, 0], z)
+        return times_in_states(paths.labels, self.states, estimate[:, 0], se[:, 0], z, interval)
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the model as JSON, which `survjax.load_model` reads. Its baselines hold every time of a transition."""
-        write_document(path, self._saved()._document())
+    def save(self, path: str | os.PathLike, *, exact: bool = False, overwrite: bool = False) -> None:
+        """Write the model as JSON, which `survjax.load_model` reads. The arguments are those of `CoxModel.save`."""
+        write_document(path, self._for_file(Kept(exact=exact))._document(), overwrite)
+
+    def _follow_up(self, predictor: Predictor, paths: Paths, extend: bool) -> FollowUp:
+        """Under a clock that resets, the steps are of another time than the curves."""
+        ends = self._structure.end if self.clock == "reset" else predictor.grid(paths).end
+        return FollowUp.of(paths.labels, ends, extend, ~paths.complete)
 
     def _occupancy(
         self, predictor: MarkovStates, paths: Paths, times: np.ndarray, is_area: bool, progress: bool | None
@@ -209,7 +219,7 @@ class SavedMultiState(Stored, StatePredictions):
     def _hazards(self, errors: bool) -> Transitions:
         return self._stored_hazards
 
-    def _saved(self) -> Self:
+    def _saved(self, kept: Kept) -> Self:
         return self
 
     def _content(self) -> dict[str, Any]:

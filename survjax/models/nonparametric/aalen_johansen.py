@@ -12,6 +12,7 @@ from survjax.core.inference.tails import critical_value
 from survjax.core.programs.curves import incidence_table
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.response import read_requested_times
 from survjax.frames.rows.counts import with_counts, without_events_until
 from survjax.frames.rows.histories import read_histories, star
 from survjax.frames.rows.steps import Steps, steps_of, with_origin
@@ -19,12 +20,13 @@ from survjax.frames.rows.subjects import check_single_failures, groups_subjects,
 from survjax.messages import show
 from survjax.models.inference.chi_square import chi_square_test
 from survjax.models.inference.clusters import inflation, require_several_clusters, with_correction
-from survjax.models.nonparametric.groups import group_arrays, group_layout, warn_of_no_test
-from survjax.models.nonparametric.influence import compared_risks, read_times_in_follow_up
+from survjax.models.nonparametric.groups import group_arrays, group_layout, limit_of_no_event, warn_of_no_test
+from survjax.models.nonparametric.influence import compared_risks
 from survjax.models.nonparametric.states import StateCurves
 from survjax.models.prediction.curves import Curves, Incidences, Layout, States, by_cause, incidences
+from survjax.models.prediction.follow_up import FollowUp
 from survjax.models.sample import pad, padded_risk_sets
-from survjax.plots.groups import name_in_figure, p_in_figure, risk_table
+from survjax.plots.groups import HasPValue, name_in_figure, p_in_figure, p_note, risk_table
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -66,6 +68,7 @@ def aalen_johansen(  # type: ignore[misc]
     [[0.29]]
     """
     reading: Any = {"specials": ("strata", "cluster"), "causes": True, "groups": True}
+    reading |= {"censored": (censored,)} if state is None else {}  # histories have a check of their own
     frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, **reading)
     if state is not None:
         if causes is not None:
@@ -111,21 +114,28 @@ class AalenJohansen(Printable):
         return self._frame.group_labels
 
     def predict_incidence(
-        self, times: Any = None, *, after: Any = None, level: float = 0.95, interval: str = "log"
+        self, times: Any = None, *, after: Any = None, level: float = 0.95, interval: str = "log", extend: bool = False
     ) -> Incidences:
         """Each cause's `Curves`, with a row for each group, at `times` or at every failure time.
 
         Args:
             after: condition on being free of failure at this time: one for all groups, or one for each.
+            extend: hold the curves level past a group's follow-up. By default they are NaN there, unless all failed.
         """
-        layout, bands = self._bands(times, after, level, interval, range(1, len(self.causes) + 1))
+        layout, bands = self._bands(times, after, level, interval, extend, range(1, len(self.causes) + 1))
         return incidences(layout, self.causes, bands)
 
     def predict_survival(
-        self, times: Any = None, *, after: Any = None, level: float = 0.95, interval: str = "log"
+        self,
+        times: Any = None,
+        *,
+        after: Any = None,
+        level: float = 0.95,
+        interval: str = "log-log",
+        extend: bool = False,
     ) -> Curves:
         """Each group's probability of no failure from any cause."""
-        layout, [bands] = self._bands(times, after, level, interval, range(1))
+        layout, [bands] = self._bands(times, after, level, interval, extend, range(1))
         return layout.curves("Survival", *bands)
 
     @property
@@ -134,25 +144,35 @@ class AalenJohansen(Printable):
         return self._as_states.transitions
 
     def predict_states(
-        self, times: Any = None, *, after: Any = None, level: float = 0.95, interval: str = "log"
+        self,
+        times: Any = None,
+        *,
+        after: Any = None,
+        level: float = 0.95,
+        interval: str = "log-log",
+        extend: bool = False,
     ) -> States:
         """The probability of each of those states."""
-        return self._as_states.predict_states(times, after=after, level=level, interval=interval)
+        return self._as_states.predict_states(times, after=after, level=level, interval=interval, extend=extend)
 
-    def time_in_states(self, tau: Any, *, after: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def time_in_states(
+        self, tau: Any, *, after: Any = None, level: float = 0.95, interval: str = "log", extend: bool = False
+    ) -> pd.DataFrame:
         """The mean time free of failure up to `tau`, as "start", and that lost to each cause."""
-        return self._as_states.time_in_states(tau, after=after, level=level)
+        return self._as_states.time_in_states(tau, after=after, level=level, interval=interval, extend=extend)
 
     @property
     def _as_states(self) -> StateCurves:
         return StateCurves(star(self._frame, self.causes))
 
-    def summary(self, times: Any = None) -> pd.DataFrame:
+    def summary(self, times: Any = None, *, extend: bool = False) -> pd.DataFrame:
         """A row for each cause, group and time: the incidence, those at risk, and the events since the last time.
 
         By default the times are each group's last.
         """
-        found = self.predict_incidence(np.unique(self._steps.last_seen) if times is None else times)
+        found = self.predict_incidence(
+            np.unique(self._steps.last_seen) if times is None else times, extend=extend or times is None
+        )
         frame = self._frame
         tables = {
             cause: with_counts(curves.to_frame(), frame, curves.times, frame.status == number)
@@ -168,9 +188,11 @@ class AalenJohansen(Printable):
             tables = {cause: table.iloc[rows].assign(n_events=totals[cause]) for cause, table in tables.items()}
         return pd.concat(tables, names=["cause"]).reset_index("cause").reset_index(drop=True)
 
-    def compare_incidence(self, times: Any, cause: Any, versus: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    def compare_incidence(
+        self, times: Any, cause: Any, versus: str | None = None, level: float = 0.95, *, extend: bool = False
+    ) -> pd.DataFrame:
         """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
-        curves = self.predict_incidence(read_times_in_follow_up(times, self._frame, self._steps))[cause]
+        curves = self.predict_incidence(read_requested_times(times), extend=extend)[cause]
         counted = self._frame.status == self.causes.index(cause) + 1
         return compared_risks(self._frame, counted, curves, True, versus, level)
 
@@ -202,29 +224,46 @@ class AalenJohansen(Printable):
         at_risk: Any = True,
         counts: Any = None,
         marks: bool = True,
-        p_value: bool = False,
+        p_value: "bool | float | str | HasPValue" = False,
         **style: Any,
     ) -> plots.Axes:
         """A line for each group and cause, or for one `cause`. One group, as `row`, has its causes stacked.
 
         Args:
-            p_value: show Gray's tests.
+            p_value: True shows Gray's tests. A number, a text or another test's result is shown in their place.
 
         The others are as in `KaplanMeier.plot`; the events counted are the `cause`'s.
         """
-        tests = self.gray_test()["p_value"] if p_value else {}
-        title = name_in_figure(self._frame, "Gray's test")
-        notes = [f"{title}, {name}: {p_in_figure(p)}" for name, p in tests.items() if cause in (None, name)]
+
+        def gray() -> str:
+            title, tests = name_in_figure(self._frame, "Gray's test"), self.gray_test()["p_value"]
+            return "\n".join(f"{title}, {name}: {p_in_figure(p)}" for name, p in tests.items() if cause in (None, name))
+
         code = 0 if cause is None else by_cause({name: k + 1 for k, name in enumerate(self.causes)}, cause)
         rows = slice(None) if row is None else [row]
-        data = risk_table(self._frame, at_risk, counts, marks, rows, code, note="\n".join(notes))
-        return self.predict_incidence()._plot(ax, row, cause, bands, style, data)
+        data = risk_table(self._frame, at_risk, counts, marks, rows, code, note=p_note(p_value, gray))
+        return self.predict_incidence(extend=True)._plot(ax, row, cause, bands, style, data)
 
-    def _bands(self, times: Any, after: Any, level: float, interval: str, states: range) -> tuple[Layout, list[Bands]]:
+    def _bands(
+        self, times: Any, after: Any, level: float, interval: str, extend: bool, states: range
+    ) -> tuple[Layout, list[Bands]]:
         own = self if after is None else _fit_frame(without_events_until(self._frame, after), self.causes)
         layout, jumps = group_layout(own._frame, own._steps, times, len(self.causes) + 1)
         z = critical_value(level)
-        return layout, [probability_bands(own._estimate[jumps, k], own._se[jumps, k], z, interval) for k in states]
+        last = own._steps.locate_observed(own._steps.last_seen, np.arange(len(self.groups)))
+        known = FollowUp.of(self.groups, own._steps.last_seen, extend, own._estimate[last, 0] == 0)
+        found: list[np.ndarray] = []
+        for k in states:
+            bands = probability_bands(own._estimate[jumps, k], own._se[jumps, k], z, interval)
+            # Nobody is left to fail once all have, and on R's scales survival keeps R's limits.
+            is_waiting = (
+                (bands.estimate == 0) & (own._estimate[jumps, 0] > 0) if k else (jumps < 0) & (interval == "log-log")
+            )
+            is_sampled = bool((own._frame.case_weights % 1).any())
+            free = np.exp(-limit_of_no_event(own._frame, layout.times, is_waiting, z, is_sampled))
+            found += bands._replace(upper=bands.upper + 1 - free) if k else bands._replace(lower=bands.lower * free)
+        found = known.cut(layout.times, found, times is not None)
+        return layout, [Bands(*found[k : k + 4]) for k in range(0, len(found), 4)]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         title = f"Aalen-Johansen: {self._frame.coding.formula.text}"

@@ -1,5 +1,6 @@
 """The groups of some curves: who is at risk in them, and how a test between them is laid out."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.counts import number_at_risk
 from survjax.frames.rows.steps import Steps
 from survjax.messages import warn
 from survjax.models.inference.clusters import inflation
@@ -67,3 +69,21 @@ def group_layout(frame: ModelFrame, steps: Steps, given: Any, curves: int = 1) -
     check_size(len(labels), len(times) * curves)
     layout = Layout(times, labels, Drawing(given is None, steps.last_seen, None, frame.origin))
     return layout, steps.locate(times[None, :], np.arange(len(labels))[:, None])
+
+
+def limit_of_no_event(
+    frame: ModelFrame, times: np.ndarray, is_waiting: np.ndarray, z: float, is_sampled: bool
+) -> np.ndarray:
+    """The upper limit of the cumulative hazards, groups x times, that are marked as still zero; and zero for others.
+
+    It is the score limit of a Poisson count of zero, z^2, over the number at risk: under sampling weights, Kish's
+    effective number.
+    """
+    if not (is_waiting := is_waiting & (times > frame.origin)).any():
+        return np.zeros(is_waiting.shape)
+    at_risk = number_at_risk(frame, times)
+    if is_sampled and frame.weights is not None:
+        scaled = frame.weights / frame.weights.mean()
+        at_risk, squares = (number_at_risk(replace(frame, weights=scaled**power), times) for power in (1, 2))
+        at_risk = at_risk**2 / np.maximum(squares, 1e-300)
+    return np.where(is_waiting, z**2 / np.maximum(at_risk, 1e-300), 0)

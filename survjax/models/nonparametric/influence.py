@@ -8,10 +8,6 @@ import pandas as pd
 from survjax.core.curves.pseudo import risk_influence
 from survjax.core.inference.sandwich import sum_by
 from survjax.frames.frame import ModelFrame
-from survjax.frames.response import read_requested_times
-from survjax.frames.rows.steps import Steps
-from survjax.frames.snapping import snapped
-from survjax.messages import show, warn
 from survjax.models.inference.clusters import inflation
 from survjax.models.inference.comparisons import differences_and_ratios, place_of_base
 from survjax.models.prediction.curves import Curves, check_size
@@ -46,18 +42,6 @@ def group_moments(frame: ModelFrame, influence: np.ndarray, base: int) -> tuple[
     unit, group = np.divmod(cells, count)
     shared = sum_by(unit, influence * (group == base)[:, None])[unit]
     return sum_by(group, influence**2), sum_by(group, influence * shared)
-
-
-def read_times_in_follow_up(times: Any, frame: ModelFrame, steps: Steps) -> np.ndarray:
-    """The times, with a warning of groups whose curves are not known that far."""
-    times = read_requested_times(times)
-    latest = snapped(times.max(), np.sort(steps.last_seen))
-    if (short := steps.last_seen < latest).any():
-        warn(
-            f"The follow-up of {show(frame.group_labels[short])} ends at {show(steps.last_seen[short])}, before the "
-            f"time {latest:g}. Its curve is held level from there. Choose earlier times."
-        )
-    return times
 
 
 def compared_risks(

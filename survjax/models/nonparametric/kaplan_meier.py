@@ -16,25 +16,26 @@ from survjax.core.programs.curves import life_table
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.response import read_time_point
+from survjax.frames.response import read_requested_times, read_time_point
 from survjax.frames.rows.counts import with_counts, without_events_until
 from survjax.frames.rows.display import describe_variance
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps, accumulated, steps_of, with_origin
 from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.snapping import snapped
-from survjax.messages import show, silenced, warn
+from survjax.messages import silenced
 from survjax.models.inference.clusters import inflation, read_variance
 from survjax.models.nonparametric import restricted
-from survjax.models.nonparametric.groups import GroupArrays, group_arrays, group_layout
-from survjax.models.nonparametric.influence import compared_risks, read_times_in_follow_up
+from survjax.models.nonparametric.groups import GroupArrays, group_arrays, group_layout, limit_of_no_event
+from survjax.models.nonparametric.influence import compared_risks
 from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest, logrank, max_combo, pairwise
 from survjax.models.nonparametric.turnbull import Turnbull, turnbull
 from survjax.models.prediction.curves import Curves, Layout
+from survjax.models.prediction.follow_up import FollowUp
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
 from survjax.models.prediction.quantities import quantiles
 from survjax.models.sample import pad, padded_risk_sets
-from survjax.plots.groups import name_in_figure, p_in_figure, risk_table
+from survjax.plots.groups import HasPValue, name_in_figure, p_in_figure, p_note, risk_table
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -56,7 +57,7 @@ def kaplan_meier(
     robust: bool | None = None,
     correction: str | None = None,
     level: float = 0.95,
-    interval: str = "log",
+    interval: str = "log-log",
     merge_times: bool = True,
     method: str = "kaplan-meier",
 ) -> "KaplanMeier | Turnbull":
@@ -68,7 +69,7 @@ def kaplan_meier(
     With Surv(left, right, type='interval2') or type='left', it gives Turnbull's estimate, which has no bands.
 
     Args:
-        level, interval: of the bands, as in R's survfit.
+        level, interval: of the bands. The scale is "log-log", as in SAS and Stata; or R's "log", or "plain".
         method: "fleming-harrington" gives exp(-Nelson-Aalen), and "fh2" the same with Efron's rule for ties, as R's
             type does.
 
@@ -86,7 +87,8 @@ def kaplan_meier(
         if (
             robust
             or any(given is not None for given in (id, correction, frame.cluster))
-            or (level, interval, method) != (0.95, "log", "kaplan-meier")
+            or (level, method) != (0.95, "kaplan-meier")
+            or interval not in ("log-log", "log")
         ):
             raise ValueError(
                 "Turnbull's estimate has no variance and one method. Give only the formula and any weights."
@@ -156,24 +158,38 @@ class KaplanMeier(Printable):
         return pd.DataFrame(columns | dict(zip(("estimate", "se", "lower", "upper"), self._bands(jumps))))
 
     def predict_survival(
-        self, times: Any = None, *, after: Any = None, level: float | None = None, interval: str | None = None
+        self,
+        times: Any = None,
+        *,
+        after: Any = None,
+        level: float | None = None,
+        interval: str | None = None,
+        extend: bool = False,
     ) -> Curves:
-        """Each group's curve, at `times` or at every death time. Past the data, the last value is held.
+        """Each group's curve, at `times` or at every death time.
 
         Args:
             after: condition on having survived this time: one for all groups, or one for each.
             level, interval: by default, those of the fit.
+            extend: hold a curve level past its group's follow-up. By default it is NaN there, unless it has reached 0.
         """
         own = self._given(after, level, interval)
         layout, jumps = own._locate(times)
-        return layout.curves("Survival", *own._bands(jumps))
+        bands = own._bands(jumps)
+        bands = bands._replace(lower=bands.lower * np.exp(-own._limit_of_no_event(layout.times, jumps)))
+        return layout.curves("Survival", *own._follow_up(extend).cut(layout.times, bands, times is not None))
 
-    def predict_cumulative_hazard(self, times: Any = None, *, after: Any = None, level: float | None = None) -> Curves:
-        """Each group's Nelson-Aalen estimate."""
+    def predict_cumulative_hazard(
+        self, times: Any = None, *, after: Any = None, level: float | None = None, extend: bool = False
+    ) -> Curves:
+        """Each group's Nelson-Aalen estimate. The arguments are those of `predict_survival`."""
         own = self._given(after, level)
         layout, jumps = own._locate(times)
         hazard, se = own._columns["sum"][jumps], own._columns["sum_se"][jumps]
-        return layout.curves("Cumulative hazard", *log_bands(hazard, se, critical_value(own.level)))
+        bands = log_bands(hazard, se, critical_value(own.level))
+        bands = bands._replace(upper=bands.upper + own._limit_of_no_event(layout.times, jumps))
+        known = FollowUp.of(self.groups, self._steps.last_seen, extend)
+        return layout.curves("Cumulative hazard", *known.cut(layout.times, bands, times is not None))
 
     def predict_hazard(self, times: Any = None) -> Curves:
         """Each group's hazard, taken as constant between death times. It has no intervals."""
@@ -191,13 +207,13 @@ class KaplanMeier(Printable):
 
     predict_median = median
 
-    def summary(self, times: Any = None) -> pd.DataFrame:
+    def summary(self, times: Any = None, *, extend: bool = False) -> pd.DataFrame:
         """Each group's rows and events, weighted too if there are weights, and its median.
 
         With `times`, as in R, its survival at those, the numbers at risk, and the events since the time before.
         """
         if times is not None:
-            curves = self.predict_survival(times)
+            curves = self.predict_survival(times, extend=extend)
             return with_counts(curves.to_frame(), self._frame, curves.times, self._frame.status)
         groups = self._frame.stratum_codes
         counts = {"n": np.bincount(groups), "events": np.bincount(groups, self._frame.status).astype(int)}
@@ -206,23 +222,28 @@ class KaplanMeier(Printable):
             counts["weighted_events"] = np.bincount(groups, weights * self._frame.status)
         return pd.DataFrame(counts, self.groups).join(self.median().rename(columns={"estimate": "median"}))
 
-    def restricted_mean(self, tau: Any, *, after: Any = None, level: float | None = None) -> pd.DataFrame:
-        """Each group's mean time alive up to `tau`, which is the area under its curve, with an interval."""
+    def restricted_mean(
+        self, tau: Any, *, after: Any = None, level: float | None = None, extend: bool = False
+    ) -> pd.DataFrame:
+        """Each group's mean time alive up to `tau`, which is the area under its curve, with an interval.
+
+        A `tau` past a group's follow-up is refused, unless its curve has reached 0 or `extend` holds it level.
+        """
         own = self._given(after, level)
-        estimate, variance, _ = restricted.restricted_means(own._frame, own._horizon(tau), self.robust, 0)
+        estimate, variance, _ = restricted.restricted_means(own._frame, own._horizon(tau, extend), self.robust, 0)
         return restricted.wald_frame(estimate, variance, own.level, self.groups)
 
     predict_mean = restricted_mean
 
-    def compare_restricted_means(self, tau: Any, versus: str | None = None) -> pd.DataFrame:
+    def compare_restricted_means(self, tau: Any, versus: str | None = None, *, extend: bool = False) -> pd.DataFrame:
         """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
-        return restricted.compared(self._frame, self._horizon(tau), self.robust, versus, self.level)
+        return restricted.compared(self._frame, self._horizon(tau, extend), self.robust, versus, self.level)
 
-    def compare_survival(self, times: Any, versus: str | None = None) -> pd.DataFrame:
+    def compare_survival(self, times: Any, versus: str | None = None, *, extend: bool = False) -> pd.DataFrame:
         """Each group's survival at these times against one group's: differences and ratios."""
         self._require_product()
-        times = read_times_in_follow_up(times, self._frame, self._steps)
-        return compared_risks(self._frame, None, self.predict_survival(times), self.robust, versus, self.level)
+        curves = self.predict_survival(read_requested_times(times), extend=extend)
+        return compared_risks(self._frame, None, curves, self.robust, versus, self.level)
 
     def logrank(self, rho: float = 0.0, gamma: float = 0.0, *, trend: Any = False) -> LogRankTest:
         """The test that the groups do not differ, within any strata(), as R's survdiff.
@@ -260,7 +281,7 @@ class KaplanMeier(Printable):
         counts: Any = None,
         marks: bool = True,
         medians: bool = False,
-        p_value: bool = False,
+        p_value: "bool | float | str | HasPValue" = False,
         incidence: bool = False,
         **style: Any,
     ) -> plots.Axes:
@@ -270,13 +291,16 @@ class KaplanMeier(Printable):
             bands: more than four curves get none, unless this is "always".
             at_risk: a table of the numbers at risk under the ticks, or at these times.
             counts: "events", "censored" or a list of both adds their numbers up to each time to that table.
-            marks, medians, p_value: show the censorings, the medians, and the log-rank test.
+            marks, medians: show the censorings, and the medians.
+            p_value: True shows the log-rank test. A number, a text or another test's result is shown in its place.
             incidence: draw 1 - survival. If other events compete, use `aalen_johansen` instead.
         """
         halfway = self.median()["estimate"].to_numpy() if medians else None
-        note = f"{name_in_figure(self._frame, 'log-rank')} {p_in_figure(self.logrank().p_value)}" if p_value else ""
+        note = p_note(
+            p_value, lambda: f"{name_in_figure(self._frame, 'log-rank')} {p_in_figure(self.logrank().p_value)}"
+        )
         data = risk_table(self._frame, at_risk, counts, marks, note=note, medians=halfway)
-        curves = self.predict_survival()
+        curves = self.predict_survival(extend=True)  # the figure stops each at its own end
         if incidence:
             turned = {"estimate": 1 - curves.estimate, "lower": 1 - curves.upper, "upper": 1 - curves.lower}
             curves = replace(curves, quantity="Cumulative incidence", **turned)
@@ -289,17 +313,23 @@ class KaplanMeier(Printable):
         if self.method != "kaplan-meier":
             raise ValueError("Restricted means and differences are those of Kaplan-Meier curves. Leave method= out.")
 
-    def _horizon(self, tau: Any) -> float:
+    def _horizon(self, tau: Any, extend: bool) -> float:
         self._require_product()
         if not 0 < (end := read_time_point(tau, "tau")) < np.inf:
             raise ValueError(f"tau must be one positive time, not {tau!r}.")
         end = float(snapped(end, np.sort(self._steps.last_seen)))
-        if (short := (self._steps.last_seen < end) & (self.predict_survival(end).estimate[:, 0] > 0)).any():
-            warn(
-                f"The follow-up of {show(self.groups[short])} ends at {show(self._steps.last_seen[short])}, before "
-                "tau. Its curve is held level from there, which overstates the mean. Choose an earlier tau."
-            )
+        self._follow_up(extend).require(end, "the mean")
         return end
+
+    def _follow_up(self, extend: bool) -> FollowUp:
+        last = self._steps.locate_observed(self._steps.last_seen, np.arange(len(self.groups)))
+        return FollowUp.of(self.groups, self._steps.last_seen, extend, np.isinf(self._columns["product"][last]))
+
+    def _limit_of_no_event(self, times: np.ndarray, jumps: np.ndarray) -> np.ndarray | float:
+        """On R's scales a curve that has yet to move keeps R's limits, which are one point."""
+        if self.interval != "log-log":
+            return 0.0
+        return limit_of_no_event(self._frame, times, jumps < 0, critical_value(self.level), self.robust)
 
     def _given(self, after: Any, level: float | None, interval: str | None = None) -> "KaplanMeier":
         level = self.level if level is None else level

@@ -9,10 +9,12 @@ from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import build_frame
+from survjax.frames.response import read_requested_times
 from survjax.frames.rows.steps import steps_of
 from survjax.frames.rows.subjects import check_no_histories, with_subjects
-from survjax.messages import show, warn
-from survjax.models.nonparametric.influence import read_times_in_follow_up, row_influence
+from survjax.messages import show
+from survjax.models.nonparametric.influence import row_influence
+from survjax.models.prediction.follow_up import FollowUp
 from survjax.models.sample import padded_risk_sets
 
 
@@ -26,6 +28,8 @@ def pseudo_values(
     censored: Any = 0,
     weights: Any = None,
     id: Any = None,
+    extend: bool = False,
+    delayed_entry: bool = False,
     merge_times: bool = True,
 ) -> pd.DataFrame:
     """Each row's pseudo-value at each time, as R's pseudo: the estimate, plus n times the row's influence on it.
@@ -40,6 +44,9 @@ def pseudo_values(
             restricted mean is then the time that is lost to the cause.
         weights: the weighted mean of the pseudo-values is the estimate. Give the regression the same weights.
         id: the subjects of (start, stop] rows. The result then has a row for each subject.
+        extend: take times past a group's follow-up, where its curve is held level. By default they are refused.
+        delayed_entry: compute them although subjects enter at different times, as R does. They then do not stand in for
+            each subject's outcome, and can bias a regression.
 
     Source: Parner, Andersen and Overgaard (2023).
 
@@ -50,11 +57,12 @@ def pseudo_values(
     """
     quantity = quantity or ("survival" if cause is None else "risk")
     check_option("quantity", quantity, ("survival", "risk", "restricted_mean"))
+    check_option("delayed_entry", delayed_entry, (False, True))
     if cause is None and censored != 0:
         raise ValueError("censored= goes with cause=. For one kind of event, write Surv(time, status != censored).")
     if cause is not None and quantity == "survival":
         raise ValueError("A cause has an incidence, and no survival. Use quantity='risk', or leave cause= out.")
-    reading: Any = {"specials": ("strata",), "causes": cause is not None, "groups": True}
+    reading: Any = {"specials": ("strata",), "causes": cause is not None, "groups": True, "censored": (censored,)}
     frame = build_frame(formula, data, weights, merge_times=merge_times, **reading)
     counted = None
     if cause is not None:
@@ -68,7 +76,11 @@ def pseudo_values(
     cure = "Keep each subject's rows up to its first event, with no overlap."
     frame = with_subjects(frame, data, id, recurrent=False, cure=cure)
     risk = padded_risk_sets(len(frame), frame.time, frame.status > 0, None, frame.strata)
-    times = read_times_in_follow_up(times, frame, steps_of(risk, len(frame))[0])
+    times, ends = read_requested_times(times), steps_of(risk, len(frame))[0].last_seen
+    is_censored_last = (frame.status == 0) & (frame.time == ends[frame.stratum_codes])
+    FollowUp.of(frame.group_labels, ends, extend, np.bincount(frame.stratum_codes, is_censored_last) == 0).require(
+        times, "the curve"
+    )
     if not (np.isfinite(times) & (times >= 0)).all():
         raise ValueError(f"The times must be finite and not negative, but are {show(times)}.")
     estimate, slopes = row_influence(frame, counted, times, quantity == "restricted_mean")
@@ -77,8 +89,11 @@ def pseudo_values(
     groups, sizes = frame.stratum_codes[first], frame.case_weights[first]
     if (groups[frame.units] != frame.stratum_codes).any() or (sizes[frame.units] != frame.case_weights).any():
         raise ValueError("A subject of id= changes its group or its weight. Give each subject one of each.")
-    if frame.start is not None and np.ptp(pd.Series(frame.start).groupby(frame.units).min()):
-        warn("With delayed entry, pseudo-values do not stand in for each subject's outcome, and can bias a regression.")
+    if frame.start is not None and np.ptp(pd.Series(frame.start).groupby(frame.units).min()) and not delayed_entry:
+        raise ValueError(
+            "With delayed entry, pseudo-values do not stand in for each subject's outcome, and can bias a regression. "
+            "Start from a landmark by which all have entered; or for R's values, give delayed_entry=True."
+        )
     values = estimate[first] + np.bincount(groups, sizes)[groups, None] * sum_by(frame.cluster, slopes)
     if cause is None and quantity != "risk":
         values = (1 if quantity == "survival" else times) - values

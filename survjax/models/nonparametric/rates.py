@@ -39,7 +39,8 @@ def person_years(
         weights: counts of identical rows.
         cuts: the times that part the follow-up into periods.
         bands: from columns that advance with time, such as age or calendar year, to their cut points. Each holds the
-            value at time 0, in the unit of time. A row's time is shared among the bands that it passes through.
+            value at time 0, in the unit of time. A row's time is shared among the bands that it passes through. The
+            column at which the rows start gives bands of the time scale itself.
         per: give rates per so many units of time, such as 1000.
 
     >>> import survjax as sj
@@ -63,8 +64,9 @@ def person_years(
     scales = [] if cuts is None else [("period", np.zeros(len(frame)), read_cuts(cuts))]
     for name, own in (bands or {}).items():
         origins = as_numbers(read_argument(as_table(data), "bands", name)[1][frame.kept], name, frame.index)
+        origins = _at_time_zero(frame, str(name), origins)
+        _check_units(frame, str(name), origins)
         scales.append((name, origins, read_cuts(own)))
-        _warn_of_units(frame, str(name), origins)
     table = _totals(frame, scales)
     events = table["events"].to_numpy()
     time = table["time"].to_numpy() / per
@@ -77,19 +79,34 @@ def person_years(
         return table.assign(rate=events / time, lower=lower / time, upper=upper / time)
 
 
-def _warn_of_units(frame: ModelFrame, name: str, origins: np.ndarray) -> None:
+def _at_time_zero(frame: ModelFrame, name: str, values: np.ndarray) -> np.ndarray:
+    """A band's column, unless that is where the rows start or stop: the bands are then of the time scale itself."""
+    if any(times is not None and np.allclose(values, times, 1e-7, 0) for times in (frame.start, frame.time)):
+        return np.zeros(len(frame))
+    formula = frame.coding.formula
+    if frame.start is not None and name in formula.variables(formula.response[0]):
+        raise ValueError(
+            f"The rows' start rests on {name!r}, so bands of it would count it twice. For bands of the time scale "
+            "itself, give cuts=."
+        )
+    return values
+
+
+def _check_units(frame: ModelFrame, name: str, origins: np.ndarray) -> None:
     """Ages or calendar years that follow-up takes past belief: the times are then in days or months."""
-    is_age = re.search(r"(?<![a-z])age", name.lower()) and not re.search("day|week|month", name.lower())
-    if is_age and _ADULT <= origins.max() <= _OLDEST:
+    if re.search("day|week|month", name.lower()):
+        return
+    if re.search(r"(?<![a-z])age", name.lower()) and _ADULT <= origins.max() <= _OLDEST:
         limit = _OLDEST
     elif origins.min() >= _FIRST_YEAR and origins.max() <= _LAST_YEAR:
         limit = _LAST_YEAR
     else:
         return
     if (reached := (origins + frame.time).max()) > limit:
-        warn(
+        raise ValueError(
             f"{name!r} seems to be in years, but follow-up takes it to {reached:.0f}. Give the times in its unit: for "
-            "years from days, write Surv(days / 365.25, status)."
+            "years from days, write Surv(days / 365.25, status). If both are in days, weeks or months, put that word "
+            "in the column's name."
         )
 
 

@@ -18,6 +18,7 @@ def mean_cumulative_function(
     weights: Any = None,
     cluster: Any = None,
     level: float = 0.95,
+    extend: bool = False,
     merge_times: bool = True,
 ) -> Curves:
     """The mean number of recurrent events by each time, in each group: Nelson-Aalen, with errors by subject.
@@ -28,6 +29,7 @@ def mean_cumulative_function(
         formula: such as "Surv(start, stop, event) ~ arm".
         id: the subjects.
         times: by default, every event's.
+        extend: hold the mean level past a group's follow-up. By default it is NaN there.
 
     Source: Lawless and Nadeau (1995).
 
@@ -43,4 +45,4 @@ def mean_cumulative_function(
             "Recurrent events need each row's start: Surv(start, stop, event). merge_timeline makes such rows."
         )
     fit: Any = kaplan_meier(formula, data, weights, cluster, id=id, robust=True, level=level, merge_times=merge_times)
-    return replace(fit.predict_cumulative_hazard(times), quantity="Mean number of events")
+    return replace(fit.predict_cumulative_hazard(times, extend=extend), quantity="Mean number of events")

@@ -15,11 +15,12 @@ from survjax.frames.rows.counts import number_at_risk
 from survjax.frames.rows.display import describe_rows
 from survjax.frames.rows.histories import Histories
 from survjax.frames.rows.horizons import read_tau
-from survjax.messages import counted, show, warn
+from survjax.messages import counted, show
 from survjax.models.inference.clusters import inflation
 from survjax.models.inference.comparisons import differences_and_ratios, place_of_base
 from survjax.models.nonparametric.occupancy import Occupancy
 from survjax.models.prediction.curves import Drawing, Layout, States, check_size, states, times_in_states
+from survjax.models.prediction.follow_up import FollowUp
 from survjax.models.sample import rows_by_code
 from survjax.plots.groups import risk_table
 from survjax.printing import Printable
@@ -49,14 +50,23 @@ class StateCurves(Printable):
         return self._histories.table
 
     def predict_states(
-        self, times: Any = None, *, start: Any = None, after: Any = None, level: float = 0.95, interval: str = "log"
+        self,
+        times: Any = None,
+        *,
+        start: Any = None,
+        after: Any = None,
+        level: float = 0.95,
+        interval: str = "log-log",
+        extend: bool = False,
     ) -> States:
-        """Each state's `Curves`, with a row for each group. Past the data, the last values are held.
+        """Each state's `Curves`, with a row for each group.
 
         Args:
             times: by default every transition's; or if rows x those would pass 2e7, 101 over the follow-up.
             start, after: for those in this state at this time. That needs the Markov property, which the probabilities
                 from the start do not.
+            extend: hold the curves level past a group's follow-up. By default they are NaN there, unless everyone has
+                reached a final state.
         """
         frame, z, steps = self._histories.frame, critical_value(level), self._steps
         is_whole = times is None and len(frame) * len(steps) <= _FEW_CELLS
@@ -65,24 +75,42 @@ class StateCurves(Printable):
         if len(frame) * min(len(layout.times), len(steps)) > _MAX_CELLS:
             raise ValueError(f"Rows x times is past the limit of {_MAX_CELLS:.0e}. Ask for fewer times.")
         estimate, se = np.empty((2, len(self.groups), len(layout.times), len(self.states)))
+        is_settled = np.empty(len(self.groups), bool)
         for k, (rows, own) in enumerate(self._each(start, after)):
+            is_settled[k] = self._is_settled(own)
             places, back = np.unique(own.places(layout.times), return_inverse=True)
             units = np.unique(frame.units[rows], return_inverse=True)[1]
             errors = [np.linalg.norm(sum_by(units, influence), axis=0) for influence in own.influences(places)]
             estimate[k], se[k] = own.probabilities[places][back], inflation(frame) * np.array(errors)[back]
+        known = FollowUp.of(self.groups, self._ends, extend, is_settled)
+        estimate, se = known.cut(layout.times, [estimate, se], times is not None)
         return states(layout, self.states, estimate, se, z, interval)
 
-    def time_in_states(self, tau: Any, *, start: Any = None, after: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The mean time in each state from 0, or from `after`, up to `tau`: a row for each state and group."""
-        estimate, by_unit = self._areas(tau, start, after)
-        se = np.array([np.linalg.norm(influence, axis=0) for _, influence in by_unit])
-        return times_in_states(self.groups, self.states, estimate, se, critical_value(level))
+    def time_in_states(
+        self,
+        tau: Any,
+        *,
+        start: Any = None,
+        after: Any = None,
+        level: float = 0.95,
+        interval: str = "log",
+        extend: bool = False,
+    ) -> pd.DataFrame:
+        """The mean time in each state from 0, or from `after`, up to `tau`: a row for each state and group.
 
-    def compare_time_in_state(self, state: Any, tau: Any, versus: Any = None, level: float = 0.95) -> pd.DataFrame:
+        Its limits are on the "log" or the "plain" scale. The other arguments are as in `predict_states`.
+        """
+        estimate, by_unit = self._areas(tau, start, after, extend)
+        se = np.array([np.linalg.norm(influence, axis=0) for _, influence in by_unit])
+        return times_in_states(self.groups, self.states, estimate, se, critical_value(level), interval)
+
+    def compare_time_in_state(
+        self, state: Any, tau: Any, versus: Any = None, level: float = 0.95, *, extend: bool = False
+    ) -> pd.DataFrame:
         """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
         number = self._histories.graph.number(state)
         base = place_of_base(self.groups, versus)
-        estimate, by_unit = self._areas(tau, None, None)
+        estimate, by_unit = self._areas(tau, None, None, extend)
         of_base = np.bincount(by_unit[base][0], by_unit[base][1][:, number], self._histories.frame.units.max() + 1)
         variance, shared = np.array(
             [(own[:, number] @ own[:, number], own[:, number] @ of_base[units]) for units, own in by_unit]
@@ -90,12 +118,12 @@ class StateCurves(Printable):
         moments = estimate[None, :, number, None], variance[None, :, None], shared[None, :, None]
         return differences_and_ratios(moments, self.groups, base, None, level)
 
-    def summary(self, times: Any = None) -> pd.DataFrame:
+    def summary(self, times: Any = None, *, extend: bool = False) -> pd.DataFrame:
         """A row for each state, group and time: its probability, and the number at risk in it, weighted.
 
         By default the time is the latest to which every group is followed.
         """
-        found = self.predict_states(self._ends.min() if times is None else times)
+        found = self.predict_states(self._ends.min() if times is None else times, extend=extend)
         frame = self._histories.frame
         at = found[self.states[0]].times
         in_states = (
@@ -121,7 +149,9 @@ class StateCurves(Printable):
         if state is not None and row is not None:
             raise ValueError("A plot is of one row's states, or of one state in all rows. Give row= or state=.")
         if state is not None or (row is None and len(self.groups) > 1):
-            return self.predict_states()._plot(ax, None, state, bands, style, risk_table(frame, at_risk, None, False))
+            return self.predict_states(extend=True)._plot(
+                ax, None, state, bands, style, risk_table(frame, at_risk, None, False)
+            )
         row = range(len(self.groups))[row or 0]
         layout = self._layout(self._steps, True)
         estimate = np.array([own.probabilities[own.places(layout.times)] for _, own in self._each(None, None)])
@@ -162,22 +192,25 @@ class StateCurves(Printable):
             own = entry[rows], frame.time[rows], source[rows], target[rows], frame.case_weights[rows]
             yield rows, Occupancy(*own, count=len(self.states), after=since, first=first)
 
-    def _areas(self, tau: Any, start: Any, after: Any) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+    def _is_settled(self, own: Occupancy) -> bool:
+        """Whether nobody ends in a state that can be left."""
+        return bool(own.probabilities[-1, self._histories.graph.sources].max() < 1e-12)
+
+    def _areas(
+        self, tau: Any, start: Any, after: Any, extend: bool
+    ) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
         """Groups x states; and for each group its units, with their influence."""
         frame, end = self._histories.frame, read_tau(tau)
         if np.isinf(end):
             raise ValueError("The mean times need a time to stop at, as in time_in_states(5).")
-        if (short := self._ends * (1 + 1e-12) < end).any():
-            warn(
-                f"The follow-up of {show(self.groups[short])} ends at {show(self._ends[short])}, before tau. Its "
-                "probabilities are held level from there. Choose an earlier tau."
-            )
-        estimates, by_unit = [], []
+        estimates, by_unit, is_settled = [], [], []
         for rows, own in self._each(start, after):
+            is_settled.append(self._is_settled(own))
             estimate, influence = own.areas(end)
             units, codes = np.unique(frame.units[rows], return_inverse=True)
             estimates.append(estimate)
             by_unit.append((units, inflation(frame) * sum_by(codes, influence)))
+        FollowUp.of(self.groups, self._ends, extend, np.array(is_settled)).require(end, "the time in each state")
         return np.array(estimates), by_unit
 
     def _blocks(self) -> list[str | pd.DataFrame]:

@@ -1,7 +1,7 @@
 """What `kaplan_meier` gives for times that are censored on the left or in intervals."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,11 @@ from survjax import plots
 from survjax.core.curves.turnbull import Masses, turnbull_masses
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import merge_close_times, read_requested_times
-from survjax.messages import show, show_rows, warn
+from survjax.messages import show, show_rows
 from survjax.models.prediction.curves import Curves, check_size
+from survjax.models.prediction.follow_up import FollowUp
 from survjax.models.prediction.quantities import read_shares
+from survjax.models.results.base import Limited
 from survjax.models.sample import rows_by_code
 from survjax.printing import Printable
 
@@ -30,16 +32,20 @@ def turnbull(frame: ModelFrame, merge_times: bool) -> "Turnbull":
     groups = rows_by_code(frame.stratum_codes)
     found = [turnbull_masses(limits[rows, 0], limits[rows, 1], frame.case_weights[rows]) for rows in groups]
     if (failed := np.array([own.gap for own in found]) > 1e-6).any():
-        warn(f"The estimate of {show(frame.group_labels[failed])} did not converge. Round the times.")
+        raise ValueError(f"The estimate of {show(frame.group_labels[failed])} did not converge. Round the times.")
     return Turnbull(frame, tuple(own._replace(left=np.maximum(own.left, 0)) for own in found))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Turnbull(Printable):
+class Turnbull(Printable, Limited):
     """Turnbull's curves. Each falls within certain intervals, and the data do not say where within them."""
 
     _frame: ModelFrame
     _masses: tuple[Masses, ...]
+    _INSTEAD: ClassVar[str] = (
+        "Turnbull's estimate has no {name}, since it has no standard errors; it has only: {has}. For tests, means and "
+        "intervals, fit survreg to the same formula, and use its tests() or predict_mean()."
+    )
 
     @property
     def groups(self) -> pd.Index:
@@ -58,10 +64,11 @@ class Turnbull(Printable):
         groups = self.groups.repeat([len(own.mass) for own in self._masses])
         return pd.DataFrame({"group": groups} | dict(zip(names, parts)))
 
-    def predict_survival(self, times: Any = None) -> Curves:
+    def predict_survival(self, times: Any = None, *, extend: bool = False) -> Curves:
         """Each group's curve, at `times` or at the intervals' ends. As in R, it falls at an interval's middle.
 
-        Past the last inspection its value is held. There are no standard errors or bands.
+        Past the last inspection it is NaN, unless it has reached 0 or `extend` holds it level. There are no standard
+        errors or bands.
         """
         ends = np.concatenate([[0], *(part for own in self._masses for part in (own.left, own.right, _middles(own)))])
         at = np.unique(ends[np.isfinite(ends)]) if times is None else read_requested_times(times)
@@ -69,6 +76,10 @@ class Turnbull(Printable):
         estimate = np.array(
             [_levels(own)[np.searchsorted(_middles(own), np.minimum(at, 1e308), "right")] for own in self._masses]
         )
+        last = np.array(
+            [own.left[-1] if np.isinf(own.right[-1]) and own.mass[-1] > 0 else np.inf for own in self._masses]
+        )
+        [estimate] = FollowUp.of(self.groups, last, extend).cut(at, [estimate], times is not None)
         unknown = np.full_like(estimate, np.nan)
         return Curves(at, estimate, unknown, unknown, unknown, self.groups, "Survival", times is None)
 
@@ -83,8 +94,11 @@ class Turnbull(Printable):
         table = pd.DataFrame(rows, self.groups, ["estimate", "left", "right"])
         return table.assign(estimate=table["estimate"].replace(np.inf, np.nan))
 
-    def summary(self) -> pd.DataFrame:
-        """Each group's rows and events, and its median."""
+    def summary(self, times: Any = None, *, extend: bool = False) -> pd.DataFrame:
+        """Each group's rows and events, and its median. With `times`, a row for each group's survival at each."""
+        if times is not None:
+            table = self.predict_survival(times, extend=extend).to_frame()
+            return table[["row", "time", "estimate"]].rename(columns={"row": "group"})
         assert self._frame.limits is not None
         codes = self._frame.stratum_codes
         has_failed = np.isfinite(self._frame.limits[:, 1])

@@ -1,7 +1,6 @@
 """`survreg`, and its result."""
 
 from collections.abc import Iterable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -29,7 +28,7 @@ from survjax.messages import counted, show, show_rows, silenced, warn
 from survjax.models.contracts import Unavailable
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.inference.clusters import read_variance, robust_root
-from survjax.models.inference.estimates import Estimates, checked_estimates
+from survjax.models.inference.estimates import Estimates, checked_estimates, require_convergence, without_aliased
 from survjax.models.inference.smoothing import lost_df, smooths_of, tuned_ridge, with_smoothing
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
 from survjax.models.parametric.estimator import (
@@ -43,6 +42,7 @@ from survjax.models.parametric.estimator import (
 )
 from survjax.models.parametric.predictions import ParametricPredictions, SavedParametric, scale_names
 from survjax.models.prediction.parametric import ParametricTimes
+from survjax.models.prediction.pooling import Kept
 from survjax.models.reporting.coefficients import failures
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import TimeRatios
@@ -161,19 +161,21 @@ def _fit_frame(
     found = solve_parametric(frame, centre, dist, max_iter, constraints, init)
     if init is not None and max_iter and found.status == Status.CONVERGED:  # steps are measured at their start
         found = solve_parametric(frame, centre, dist, max_iter, constraints, found.coef)
+    if init is not None and (found.aliased & (found.coef != 0)).any():
+        null = solve_parametric(frame, centre, dist, 0, constraints, None)
+        found = solve_parametric(frame, centre, dist, max_iter, constraints, without_aliased(found.coef, null))
     if init is not None and (lost := found.aliased & (found.coef != 0)).any():
         raise ValueError(f"At init the data say nothing about {show(np.array(_names(frame, dist))[lost])}. Change it.")
     first = int(frame.coding.formula.has_intercept)
     back = to_origin(centre, len(found.coef))
     count = first + len(frame.names)
     names = _names(frame, dist)[:count]
-    if has_no_scale := constraints.scale is None and _has_no_scale(frame, dist):
-        warn(
+    if constraints.scale is None and _has_no_scale(frame, dist):
+        raise ValueError(
             "The scale is not identified: one time lies within every row's limits, as when all are inspected once at "
-            "the same time, or all intervals overlap. The estimates mean nothing. Use dist='exponential'."
+            "the same time, or all intervals overlap. Use dist='exponential', or fix it with scale=."
         )
-    with silenced() if has_no_scale else nullcontext():
-        estimates = checked_estimates(_names(frame, dist), found, found.covariance, has_ridge=False)
+    estimates = checked_estimates(_names(frame, dist), found, found.covariance, has_ridge=False)
     coef, root = back @ found.coef, back @ covariance_root(found.covariance)
     ridge = np.zeros(len(coef))
     ridge[first:count] = 0 if constraints.ridge is None else constraints.ridge
@@ -231,6 +233,7 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
 
     def tests(self) -> pd.DataFrame:
         """Likelihood-ratio and Wald tests that all coefficients but the intercept are zero."""
+        require_convergence(self.status)
         wald = self._wald_test()
         scales = len(self._log_scales) if self._constraints.scale is None else 0
         ratio = chi_square_test(2 * (self.loglik - self.loglik_null), self.df - self._first - scales)
@@ -315,7 +318,7 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
             ridge = ridge_for(part.names, ridge, self._frame.names)
         return _fit_frame(part, self.dist, False, Constraints(ridge, scale))
 
-    def _saved(self, times: np.ndarray | None) -> SavedParametric:
+    def _saved(self, kept: Kept) -> SavedParametric:
         return SavedParametric(
             self._estimates,
             self._coding,

@@ -76,11 +76,14 @@ class ParametricPredictions(Regression, Predictive):
         level: float = 0.95,
         interval: str = "standard",
         robust: bool | None = None,
+        extend: bool = False,
         progress: bool | None = None,
     ) -> Curves:
         """As for any model. The "standard" limits are those of z; with `path` or `after`, they are the log-log ones."""
         check_option("interval", interval, ("standard", *SURVIVAL_INTERVALS))
-        return self._survival(Wanted(baseline, None, robust), new, times, path, after, level, interval, progress)
+        return self._survival(
+            Wanted(baseline, None, robust), new, times, path, after, level, interval, extend, progress
+        )
 
     @property
     def _times(self) -> ParametricTimes:

@@ -25,9 +25,11 @@ from survjax.models.cox.state import fit_state, known_index
 from survjax.models.inference.estimates import Estimates, unknown_covariance
 from survjax.models.penalised.estimator import PathEstimator, Search, chosen_place, path_table
 from survjax.models.penalised.fitting import PathProblem
+from survjax.models.prediction.pooling import Kept
 from survjax.models.prediction.proportional import LinearIndex
 from survjax.models.reporting.coefficients import coefficient_report
 from survjax.models.reporting.report import Report
+from survjax.models.results.base import Limited
 from survjax.models.results.ratios import HazardRatios
 from survjax.models.results.standardizing import Standardizing
 from survjax.runtime.jobs import progress_bar
@@ -171,8 +173,13 @@ class _Coefficients:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions, Standardizing):
+class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions, Standardizing, Limited):
     """A path, which predicts at its chosen `penalty`, without bands. `table` has a row for each penalty."""
+
+    _INSTEAD: ClassVar[str] = (
+        "A lasso has no {name}. Its coefficients have no normal approximation, so there are no standard errors or "
+        "tests: use bootstrap(). It has: {has}."
+    )
 
     table: pd.DataFrame
     l1_ratio: float
@@ -262,13 +269,14 @@ class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions, Standardizing):
         state = known_index(self._frame, index(self._frame.X, self._frame.offset), self.ties)
         return without_bands(cox_curves(state, np.zeros((0, 0)), wanted.baseline), index)
 
-    def _saved(self, times: np.ndarray | None) -> "SavedCoxNet":
+    def _saved(self, kept: Kept) -> "SavedCoxNet":
         """Only the selected terms are kept, so that new rows need no others."""
-        coding, kept = self._coding.for_columns(self._estimates.coef != 0)
-        index = LinearIndex(None, self._estimates.coef[kept], self._centre[kept])
-        curves = replace(self._saved_curves(times), index=index)
+        coding, used = self._coding.for_columns(self._estimates.coef != 0)
+        index = LinearIndex(None, self._estimates.coef[used], self._centre[used])
+        curves = replace(self._saved_curves(kept), index=index)
+        curves = curves if kept.exact else curves.recentred(self._reference[used])
         estimates = _without_variance(coding.design.names, index.coef)
-        return SavedCoxNet(estimates, coding, self.n, times, curves, self._reference[kept])
+        return SavedCoxNet(estimates, coding, self.n, kept.times, curves, self._reference[used])
 
     def _saved_rows(self, rows: NewRows) -> NewRows:
         return rows._replace(X=rows.X[:, self._coding.for_columns(self._estimates.coef != 0)[1]])

@@ -30,6 +30,7 @@ class AcceleratedTimes(Linearised):
     baseline: AftBaseline
     clusters: tuple[Steps, Directions] | None = None  # of a robust fit, with the root in those steps of one error
     shared_steps = None
+    IS_SMOOTH = False
 
     def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
         cells = times * len(paths.starts) * len(self.baseline.coefs)

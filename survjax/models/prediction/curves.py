@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from survjax import plots
-from survjax.core.inference.bands import Bands, probability_bands, wald_bands
+from survjax.core.inference.bands import Bands, log_bands, probability_bands, wald_bands
+from survjax.core.numerics.arrays import check_option
 from survjax.messages import show
 from survjax.plots.canvas import plain_text
 from survjax.printing import Printable
@@ -161,11 +162,15 @@ def states(layout: Layout, names: tuple, estimate: np.ndarray, se: np.ndarray, z
     return States({name: layout.curves(f"Probability of {name}", *own) for name, own in zip(names, bands)})
 
 
-def times_in_states(labels: pd.Index, names: tuple, estimate: np.ndarray, se: np.ndarray, z: float) -> pd.DataFrame:
+def times_in_states(
+    labels: pd.Index, names: tuple, estimate: np.ndarray, se: np.ndarray, z: float, interval: str
+) -> pd.DataFrame:
     """From arrays of rows x states: a table with a row for each state and row."""
+    check_option("interval", interval, ("log", "plain"))
+    bands = (log_bands if interval == "log" else wald_bands)(estimate.T.ravel().clip(0), se.T.ravel(), z)
     keys = pd.Index(names, tupleize_cols=False), labels.to_flat_index()
     index = pd.MultiIndex.from_product(keys, names=["state", labels.name or "row"])
-    return pd.DataFrame(wald_bands(estimate.T.ravel(), se.T.ravel(), z)._asdict(), index).clip(lower=0)
+    return pd.DataFrame(bands._asdict(), index).clip(lower=0)
 
 
 def by_cause(results: dict[Any, Any], cause: Any, noun: str = "cause") -> Any:

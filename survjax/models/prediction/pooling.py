@@ -1,14 +1,25 @@
 """The counts and cells by which a saved model pools its baseline, and the pooling of cause-specific hazards."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 
 from survjax.core.competing.prediction import Hazards
-from survjax.core.curves.pooling import FEWEST, Counts, Pooling
+from survjax.core.curves.pooling import FEWEST, MOST_RUNS, Counts, Pooling, like_runs
+from survjax.core.curves.spreading import Spreading
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps
+from survjax.frames.snapping import snapped
 from survjax.frames.strata import as_pairs
 
-_MOST_RUNS = 200
+
+class Kept(NamedTuple):
+    """What a file keeps of a baseline: every step, pooled steps at some `times`, or else steps that are spread."""
+
+    times: np.ndarray | None = None
+    exact: bool = False
 
 
 def counts_at(steps: Steps, frame: ModelFrame, fails: np.ndarray, ties: str) -> Counts:
@@ -19,7 +30,7 @@ def counts_at(steps: Steps, frame: ModelFrame, fails: np.ndarray, ties: str) -> 
     failures = np.bincount(steps.locate_observed(frame.time[fails], strata[fails]), minlength=len(moments))
     at_risk = entered - ended
     harmonic = np.append(0, np.cumsum(1 / np.arange(1, len(frame) + 1)))
-    jump = harmonic[at_risk] - harmonic[at_risk - failures] if ties == "efron" else failures / at_risk
+    jump = harmonic[at_risk] - harmonic[at_risk - failures] if ties == "efron" else failures / np.maximum(at_risk, 1)
     return Counts(
         failures, at_risk, jump, failures if frame.start is None else np.minimum(failures, _turnover(steps, frame))
     )
@@ -42,13 +53,57 @@ def cells_of(steps: Steps, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return kept, (steps.stratum * len(times) + place)[kept]
 
 
-def _like_runs(cells: np.ndarray, failures: np.ndarray) -> np.ndarray:
-    """Each step's run. A cell has several, of like numbers of failures, which keep the order of the causes."""
-    _, first, cell = np.unique(cells, return_index=True, return_inverse=True)
-    sizes = np.bincount(cell, failures).astype(int)
-    earlier = np.cumsum(failures) - failures
-    runs = np.maximum(sizes // max(FEWEST, failures.sum() // _MOST_RUNS), 1)
-    return (np.cumsum(runs) - runs)[cell] + (earlier - earlier[first][cell]) * runs[cell] // sizes[cell]
+def ends_on(steps: Steps, times: np.ndarray) -> np.ndarray:
+    """The last of the times that each stratum's follow-up reaches, or else zero."""
+    return np.append(0, times)[np.searchsorted(snapped(times, np.sort(steps.last_seen)), steps.last_seen, "right")]
+
+
+def spans_of(frame: ModelFrame) -> np.ndarray:
+    """When each stratum's follow-up begins and ends, as the means of its first and its last few: (2, strata)."""
+
+    def mean_of_least(values: np.ndarray) -> np.ndarray:
+        own = pd.Series(values).sort_values().pipe(lambda own: own.groupby(frame.stratum_codes[own.index]).head(FEWEST))
+        groups = own.groupby(frame.stratum_codes[own.index])
+        return groups.mean().clip(groups.min(), groups.max()).to_numpy()  # rounding must not move a time that all share
+
+    begins = mean_of_least(np.zeros(len(frame)) if frame.start is None else frame.start)
+    return np.array([begins, -mean_of_least(-frame.time)])
+
+
+def summed_at(places: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The sum of the values at each of so many places."""
+    sums = np.zeros((count, *values.shape[1:]))
+    np.add.at(sums, places, values)
+    return sums
+
+
+def joined_steps(spreadings: list[Spreading], ends: np.ndarray) -> tuple[Steps, list[np.ndarray]]:
+    """The distinct steps of several, and the places of each one's among them."""
+    moments, places = np.unique(
+        np.concatenate([as_pairs(own.stratum, own.time) for own in spreadings]), return_inverse=True
+    )
+    steps = Steps(moments.imag.copy(), moments.real.astype(int), ends)
+    return steps, np.split(places, np.cumsum([len(own.time) for own in spreadings[:-1]]))
+
+
+def spread_hazards(steps: Steps, table: Hazards, spans: np.ndarray, counts: list[Counts]) -> tuple[Steps, Hazards]:
+    """Each cause's steps, pooled and spread over time. There are counts for each cause, or one for all."""
+    causes = range(table.hazard.shape[1])
+    own = [Spreading(counts[k % len(counts)], steps.time, steps.stratum, spans, table.hazard[:, k]) for k in causes]
+    grid, places = joined_steps(own, spans[1])
+
+    def by_cause(values: Callable[[int], np.ndarray]) -> np.ndarray:
+        return np.stack([summed_at(places[k], values(k), len(grid.time)) for k in causes], axis=1)
+
+    hazard = by_cause(lambda k: own[k].hazard)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        products = by_cause(lambda k: own[k].weighted(values[:, k] * table.hazard[:, k, None]))
+        return products / np.maximum(hazard, 1e-300)[:, :, None]
+
+    noise = np.sqrt(by_cause(lambda k: own[k].variance(table.noise[:, :, k] ** 2))).swapaxes(1, 2)
+    shifts = None if table.shifts is None else mean(table.shifts)
+    return grid, table._replace(time=grid.time, hazard=hazard, noise=noise, slopes=mean(table.slopes), shifts=shifts)
 
 
 def merged_hazards(steps: Steps, table: Hazards, times: np.ndarray, counts: list[Counts]) -> tuple[Steps, Hazards]:
@@ -56,7 +111,8 @@ def merged_hazards(steps: Steps, table: Hazards, times: np.ndarray, counts: list
     kept, cells = cells_of(steps, times)
     table = table.map_steps(lambda values: values[kept])
     strata = steps.stratum[kept]
-    runs = _like_runs(cells, sum(own.failures[kept] for own in counts))  # type: ignore[arg-type]
+    failures = np.sum([own.failures[kept] for own in counts], axis=0)
+    runs = like_runs(cells, failures, max(FEWEST, failures.sum() // MOST_RUNS))
     heads = np.flatnonzero(np.diff(runs, prepend=-1))
     causes = table.hazard.shape[1]
     poolings = [
@@ -70,6 +126,6 @@ def merged_hazards(steps: Steps, table: Hazards, times: np.ndarray, counts: list
         return np.add.reduceat(pooled, heads) / np.maximum(hazard, 1e-300)[:, :, None]
 
     squares = np.stack([pooling.variance(table.noise[:, :, k] ** 2) for k, pooling in enumerate(poolings)], axis=2)
-    grid = Steps(times[cells[heads] % len(times)], strata[heads], np.full(len(steps.last_seen), times[-1]))
+    grid = Steps(times[cells[heads] % len(times)], strata[heads], ends_on(steps, times))
     merged = table._replace(time=grid.time, hazard=hazard, noise=np.sqrt(np.add.reduceat(squares, heads)))
     return grid, merged._replace(slopes=mean(table.slopes), shifts=None if table.shifts is None else mean(table.shifts))

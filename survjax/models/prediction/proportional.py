@@ -1,25 +1,28 @@
 """The predictor of proportional hazards: a baseline at its jumps, times a relative risk (Collett, section 3.8)."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from survjax.core.cox.prediction import HazardParts, predicted_hazard
 from survjax.core.curves.pooling import Counts, Pooling
+from survjax.core.curves.spreading import Spreading
 from survjax.core.inference.baseline import with_robust_variance
 from survjax.core.inference.linear import read_table, summed
 from survjax.core.inference.sandwich import covariance_root
 from survjax.frames.coding import Coding, NewRows
 from survjax.frames.document import numbers
+from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps, accumulated, read_steps, rises, with_origin
 from survjax.models.contracts import Gradient, Grid, Hazard, Progress
 from survjax.models.prediction.averages import later_sums
 from survjax.models.prediction.by_index import MeansOverIndex
 from survjax.models.prediction.linearised import Linear, Linearised, step_grid
-from survjax.models.prediction.pooling import cells_of
+from survjax.models.prediction.pooling import Kept, cells_of, ends_on, joined_steps, spans_of, summed_at
 from survjax.models.prediction.quantities import step_hazard
 
 
@@ -77,6 +80,7 @@ class ProportionalHazards(Linearised):
     pointwise: bool = False  # the parts give the variance at any one time only, and `directions` that of several
     directions: Directions | None = None
     lognormal: bool = False  # the frailty is, and not gamma
+    CAN_REACH_ZERO: ClassVar[bool] = True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "state" in state:  # as earlier releases pickled it
@@ -177,7 +181,31 @@ class ProportionalHazards(Linearised):
         parts = HazardParts(factor * hazard, factor * total, factor**2 * variance, factor * mean)
         return replace(self, index=index._replace(centre=centre), parts=parts, directions=None)
 
-    def pooled(self, times: np.ndarray, counts: Counts) -> "ProportionalHazards":
+    def for_saving(self, kept: Kept, frame: ModelFrame, counts: Callable[[], Counts]) -> "ProportionalHazards":
+        """With what a file is to keep of the steps."""
+        if kept.exact:
+            return self
+        return self._spread(spans_of(frame), counts()) if kept.times is None else self._pooled(kept.times, counts())
+
+    def _spread(self, spans: np.ndarray, counts: Counts) -> "ProportionalHazards":
+        hazard, _, variance, mean = (rises(part, self.steps) for part in self.parts)
+        own = Spreading(counts, self.steps.time, self.steps.stratum, spans, hazard)
+        steps, [places] = joined_steps([own], spans[1])
+
+        def totals(jumps: np.ndarray) -> np.ndarray:
+            jumps = summed_at(places, jumps, len(steps.time))
+            # Within strata, so that none's rounding error reaches another.
+            return with_origin(
+                np.concatenate([part.cumsum(0) for part in np.split(jumps, steps.bounds(strata)[0][1:])])
+            )
+
+        strata = np.arange(len(steps.last_seen))
+        hazard = totals(own.hazard)
+        variance = totals(own.variance(variance)) + self.parts.variance[-1]  # NaN if there are no bands
+        parts = HazardParts(hazard, hazard, variance, totals(own.weighted(mean)))
+        return replace(self, steps=steps, parts=parts, directions=None)
+
+    def _pooled(self, times: np.ndarray, counts: Counts) -> "ProportionalHazards":
         """With pooled steps at these times alone."""
         steps, strata = self.steps, len(self.steps.last_seen)
         kept, cells = cells_of(steps, times)
@@ -185,13 +213,12 @@ class ProportionalHazards(Linearised):
         pooling = Pooling(counts.take(kept), cells, steps.stratum[kept], hazard)
 
         def at_times(jumps: np.ndarray) -> np.ndarray:
-            sums = np.zeros((strata * len(times), *jumps.shape[1:]))
-            np.add.at(sums, cells, jumps)
+            sums = summed_at(cells, jumps, strata * len(times))
             return with_origin(sums.reshape(strata, len(times), *jumps.shape[1:]).cumsum(axis=1).reshape(sums.shape))
 
         hazard, variance = at_times(pooling.hazard), at_times(pooling.variance(variance))
         variance += self.parts.variance[-1]  # NaN if there are no bands, and otherwise 0
-        grid = Steps(np.tile(times, strata), np.arange(strata).repeat(len(times)), np.full(strata, times[-1]))
+        grid = Steps(np.tile(times, strata), np.arange(strata).repeat(len(times)), ends_on(steps, times))
         return replace(
             self,
             steps=grid,

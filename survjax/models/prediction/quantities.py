@@ -23,9 +23,11 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.paths import Paths
 from survjax.messages import show_rows, warn
 from survjax.models.contracts import Grid, Hazard, Predictor
+from survjax.models.prediction.follow_up import FollowUp
 from survjax.runtime.jobs import progress_bar
 
 _BLOCK_CELLS, _PROBES, _NODES = 2**21, 256, 12
+_SLACK = 0.005  # of a probability
 SURVIVAL_INTERVALS = (*INTERVALS, "score")
 _FLAT = 1.5e-8  # a curve this near to a value is at it, as in R
 
@@ -60,6 +62,33 @@ def within_follow_up(predictor: Predictor, paths: Paths) -> Paths:
             "later is known, and the result is NaN. Use an earlier time."
         )
     return replace(paths, rows=paths.rows._replace(complete=paths.rows.complete & ~is_late.repeat(len(paths.starts))))
+
+
+def follow_up_of(predictor: Predictor, paths: Paths, extend: bool) -> FollowUp:
+    """Of these curves. One whose cumulative hazard is infinite by its end is settled."""
+    ends = np.broadcast_to(np.ravel(predictor.grid(paths).end), len(paths))
+    is_settled = ~paths.complete
+    if predictor.CAN_REACH_ZERO and not extend:
+        is_settled |= np.isinf(predictor.cumulative_hazard(paths, ends[:, None], errors=False).estimate[:, 0])
+    return FollowUp.of(paths.labels, ends, extend, is_settled)
+
+
+def end_of_mean(predictor: Predictor, paths: Paths) -> float:
+    """Of curves that each have their own end: until those that have ended could move their mean by `_SLACK`."""
+    ends = np.ravel(predictor.grid(paths).end)
+    left = np.exp(-predictor.cumulative_hazard(paths, ends[:, None], errors=False).estimate[:, 0])
+    order = np.argsort(ends)
+    return float(np.append(ends[order], np.inf)[np.searchsorted(np.cumsum(left[order]), _SLACK * len(ends), "right")])
+
+
+def with_first_event(hazard: Hazard, predictor: Predictor, paths: Paths, times: np.ndarray) -> Hazard:
+    """A free baseline's hazard, which where it has yet to move knows what its first step adds."""
+    is_waiting = (hazard.estimate == 0) & (times > np.maximum(paths.since, 0))
+    if np.any(hazard.first) or not is_waiting.any() or (grid := predictor.grid(paths)).locate is None:
+        return hazard
+    place, last = grid.locate(np.broadcast_to(paths.since, (len(paths), 1))) + 1, grid.sizes[:, None] - 1
+    first = predictor.cumulative_hazard(paths, grid.at(np.minimum(place, last)), errors=False).estimate
+    return hazard._replace(first=np.where(is_waiting, np.where(first > 0, first, np.inf), 0))
 
 
 def survival_of(hazard: Hazard, z: float, interval: str) -> Bands:
@@ -175,18 +204,18 @@ def _smooth_quantiles(predictor: Predictor, paths: Paths, shares: np.ndarray, z:
 
 
 def quantiles(
-    predictor: Predictor, paths: Paths, q: Any, z: float, interval: str, progress: bool | None
+    predictor: Predictor, paths: Paths, q: Any, z: float, interval: str | None, progress: bool | None
 ) -> pd.DataFrame:
     """The times by which the shares `q` have had the event, with limits."""
-    check_option("interval", interval, SURVIVAL_INTERVALS)
+    check_option("interval", interval, (None, *SURVIVAL_INTERVALS))
     shares = read_shares(q)
 
     def work(block: Paths) -> Sequence[np.ndarray]:
         if (grid := predictor.grid(block)).locate is not None:
             return step_quantiles(
-                lambda at: survival_of(predictor.cumulative_hazard(block, at), z, interval), grid, shares
+                lambda at: survival_of(predictor.cumulative_hazard(block, at), z, interval or "log-log"), grid, shares
             )
-        if interval != "log":
+        if interval not in (None, "log"):
             raise ValueError("A smooth curve's quantiles get their limits by the delta method. Leave interval out.")
         return _smooth_quantiles(predictor, block, shares, z)
 
@@ -228,9 +257,4 @@ def restricted_means(predictor: Predictor, paths: Paths, tau: float, z: float, p
         return wald_bands(origin + areas.sum(axis=1), np.sqrt(predictor.variance_of_sum(block, times, areas)), z)
 
     grid = predictor.grid(paths)
-    if (is_short := (tau > grid.end * np.full((len(paths), 1), 1 + 1e-12))[:, 0] & paths.complete).any():
-        warn(
-            f"The follow-up ends before tau for {show_rows(paths.labels, is_short)}. The curve is held level "
-            "from there, which can overstate the mean. Choose an earlier tau."
-        )
     return Bands(*by_blocks(work, paths, predictor.cells(paths, count_area_nodes(grid), is_sum=True), progress))

@@ -12,12 +12,13 @@ from survjax.core.competing.prediction import Course, Hazards, averaged_course, 
 from survjax.core.curves.pooling import Counts
 from survjax.frames.coding import Coding, NewRows
 from survjax.frames.document import numbers
+from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps, read_steps, with_origin
 from survjax.models.contracts import Gradient, Grid, Hazard, Predictor, Progress
 from survjax.models.prediction.averages import in_blocks
 from survjax.models.prediction.linearised import step_grid
-from survjax.models.prediction.pooling import merged_hazards
+from survjax.models.prediction.pooling import Kept, merged_hazards, spans_of, spread_hazards
 from survjax.models.prediction.quantities import area_nodes, step_hazard
 from survjax.models.sample import pad, pad_rows, rows_by_code
 from survjax.runtime.jobs import each, local_batch
@@ -159,14 +160,18 @@ class Transitions(Predictor):
             raise ValueError("a hazard is negative")
         return cls(steps, table)
 
-    def for_saving(self, times: np.ndarray | None, counts: Callable[[Steps], list[Counts]]) -> "Transitions":
-        """With any steps pooled at the times, and with directions that are no longer those of single clusters."""
+    def for_saving(self, kept: Kept, frame: ModelFrame, counts: Callable[[Steps], list[Counts]]) -> "Transitions":
+        """With what a file is to keep of the steps, and with directions that are no longer those of single clusters."""
         check_table(self.table.hazard.size * (len(self.table.root) + len(self.table.coef)))
         steps, table = self.steps, self.table.in_full()
-        if times is not None:
-            steps, table = merged_hazards(steps, table, times, counts(steps))
         if table.shifts is not None:
-            shifts = np.broadcast_to(table.shifts, (*table.hazard.shape, table.root.shape[1]))
+            table = table._replace(shifts=np.broadcast_to(table.shifts, (*table.hazard.shape, table.root.shape[1])))
+        if kept.times is not None:
+            steps, table = merged_hazards(steps, table, kept.times, counts(steps))
+        elif not kept.exact:
+            steps, table = spread_hazards(steps, table, spans_of(frame), counts(steps))
+        if table.shifts is not None:
+            shifts = table.shifts
             mixed = np.linalg.qr(np.vstack([table.root, shifts.reshape(-1, table.root.shape[1])]).T, "r").T
             root = mixed[: len(table.root)]
             shifts = mixed[len(table.root) :].reshape(*shifts.shape[:2], -1)

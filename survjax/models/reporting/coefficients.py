@@ -1,6 +1,6 @@
 """A regression's coefficients as a `Report`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,7 @@ def coefficient_report(
     joint_p: Callable[[np.ndarray], float] | None,
     labels: dict | None,
     digits: int | None,
+    timed: Mapping[int, np.ndarray] | None = None,
 ) -> Report:
     """The lines of `forest_rows`, with counts and tests.
 
@@ -56,7 +57,11 @@ def coefficient_report(
         values: each coefficient's estimate, limits and p-value.
         frames: the fitted rows, whose counts are averaged if there are several.
         joint_p: tests some coefficients together. None for a lasso, of which only the selected terms are shown.
+        timed: for a column whose effect changes with time, the places of that change. The two are tested together,
+            since the first alone is the effect at a time of 1, and so depends on the unit.
     """
+    timed = timed or {}
+    changes = [place for own in timed.values() for place in own]
     lines: list[tuple[str, str | None, int, list[str]]] = []
     for number, (title, places, names) in enumerate(groups):
         counters = [counter(frame, None if title is None else number) for frame in frames]
@@ -67,22 +72,24 @@ def coefficient_report(
             if row.depth == 0:
                 term = row.label
                 is_shown = joint_p is not None or bool((values[own, 0] != 1).any())
-            if not is_shown or (own < 0).any():
+            if not is_shown or (own < 0).any() or own[0] in changes:
                 continue
             counts = [
                 count(marks) for count, frame in zip(counters, frames) if (marks := _marks(row, frame)) is not None
             ]
             cells = [f"{count:,.0f}" for count in np.mean(counts, axis=0)] if counts else ["", ""]
+            with_changes = np.concatenate([own, *(timed[place] for place in own if place in timed)])
             if row.kind == "estimate":
                 estimate, lower, upper, p = values[own[0]]
                 # A coefficient with a test but no ratio is one part of an effect that changes with time.
                 text = "changes with time" if np.isnan(estimate) and np.isfinite(p) else ""
+                p = joint_p(with_changes) if joint_p and own[0] in timed else p
                 text = text or interval_text(estimate, lower, upper, digits)
                 cells += ["not estimable", ""] if np.isinf(upper) else [text, rounded_p(p)]
             else:
                 is_tested = joint_p is not None and row.kind != "reference" and len(own) > 1
                 text = {"heading": "", "reference": "reference", "curve": "a curve"}[row.kind]
-                cells += [text, rounded_p(joint_p(own)) if joint_p and is_tested else ""]
+                cells += [text, rounded_p(joint_p(with_changes)) if joint_p and is_tested else ""]
             lines.append((row.label, term if row.depth else None, row.depth + (title is not None), cells))
     if not lines:
         raise ValueError("The model has no coefficients to report. Put a term in the formula.")

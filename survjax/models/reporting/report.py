@@ -1,14 +1,16 @@
-"""`Report`: a table of text for a paper, as Markdown, LaTeX, HTML or a workbook."""
+"""`Report`: a table of text for a paper, as Markdown, LaTeX, HTML, CSV or a workbook."""
 
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 
+from survjax.files import csv_text, write_result
 from survjax.messages import show
+from survjax.models.reporting.workbook import Sheet, add_to_writer, as_workbook, is_own_workbook
 
 _INDENT = "\ue000"  # stands in for an indent while tabulate, which strips spaces, escapes the rest
 _UNPRINTABLE = re.compile(rf"[\s\x00-\x1f\x7f-\x9f{_INDENT}\ufffe\uffff]+")
@@ -67,24 +69,41 @@ class Report:
         """A table element."""
         return self._rendered("html").replace(_INDENT, "&emsp;")
 
-    def to_excel(self, path: str | os.PathLike, sheet_name: str = "Table") -> None:
-        """Write a workbook of one sheet. It needs openpyxl."""
-        try:
-            from openpyxl import Workbook, styles
-        except ImportError as error:
-            raise ImportError("A workbook needs openpyxl: pip install openpyxl, or survjax's extra `excel`.") from error
-        sheet = (book := Workbook()).active
-        sheet.title = sheet_name
-        for row in [self._headings, *self._rows("")]:
-            sheet.append(row)
-        for column in sheet.columns:
-            sheet.column_dimensions[column[0].column_letter].width = 4 + max(len(cell.value) for cell in column)
-            column[0].font = styles.Font(bold=True)
-            for cell in column:  # or else one that starts with = would be a formula
-                cell.data_type, cell.number_format, cell.quotePrefix = "s", "@", True
-        for cell, depth in zip(sheet["A"][1:], self._depths):
-            cell.alignment = styles.Alignment(indent=depth)
-        book.save(path)
+    def to_csv(self, path: str | os.PathLike | None = None, *, overwrite: bool = False) -> str:
+        """The table as CSV, which is also written to `path` if one is given.
+
+        A cell that a spreadsheet would take for a formula gets a leading apostrophe. A file that holds anything but
+        this same table is replaced only with `overwrite=True`.
+        """
+        text = csv_text(self.table)
+        if path is not None:
+            content = text.encode("utf-8-sig")  # without the mark, Excel reads it in the local code page
+            write_result(
+                path, content, overwrite, lambda old: old.stat().st_size == len(content) and old.read_bytes() == content
+            )
+        return text
+
+    def to_excel(
+        self,
+        path: "str | os.PathLike | BinaryIO | pd.ExcelWriter",
+        sheet_name: str = "Table",
+        *,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a workbook of one sheet, or add the sheet to a `pandas.ExcelWriter`. It needs openpyxl.
+
+        Args:
+            overwrite: replace a workbook that survjax did not write or that has been edited; or in a writer, a sheet
+                of the same name.
+        """
+        sheet = Sheet(sheet_name, [self._headings, *self._rows("")], self._depths)
+        sheet.check()
+        if isinstance(path, pd.ExcelWriter):
+            add_to_writer(sheet, path, overwrite)
+        elif isinstance(path, str | os.PathLike):
+            write_result(path, as_workbook(sheet), overwrite, is_own_workbook)
+        else:
+            path.write(as_workbook(sheet))
 
     def __repr__(self) -> str:
         return self._rendered("simple", indent=2 * _INDENT).replace(_INDENT, " ")

@@ -117,14 +117,21 @@ class Bootstrap(Printable):
         return pd.Series(counts[: self._fit.n], self._fit._fitted.index)
 
     def validate(
-        self, times: Any, *, cause: Any = None, measures: Any = None, level: float = 0.95, progress: bool | None = None
+        self,
+        times: Any,
+        *,
+        cause: Any = None,
+        measures: Any = None,
+        level: float = 0.95,
+        extend: bool = False,
+        progress: bool | None = None,
     ) -> Validation:
         """The fit's `validate` on its own rows, with each measure's `optimism` and its `corrected` value.
 
         Optimism is the mean excess of a replicate's measure on its own rows over that of its risks on the original
         (Harrell, Lee and Mark 1996). Steps taken before the fit, such as choosing terms, are not repeated.
         """
-        apparent = self._predictive.validate(None, times, cause=cause, measures=measures, level=level)
+        apparent = self._predictive.validate(None, times, cause=cause, measures=measures, level=level, extend=extend)
         frame, table, horizons = apparent._judge.frame, apparent.table, apparent._horizons
         scheme = sized(self._scheme, frame)
         risks = self._fit._estimator.risks(scheme, None if cause is None else self._fit._number(cause))

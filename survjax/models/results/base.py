@@ -44,6 +44,10 @@ class Model(Printable, ABC):
         """The labels of the competing causes, if there are any."""
         return ()
 
+    def _named(self, quantity: str) -> str:
+        """What this model calls its "survival", "hazard ratio" and so on."""
+        return quantity
+
     def _number(self, cause: Any) -> int:
         """A cause's place."""
         if cause is not None:

@@ -20,6 +20,7 @@ from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.prediction.quantities import (
     SURVIVAL_INTERVALS,
     by_blocks,
+    follow_up_of,
     hazard_of,
     quantile_table,
     quantiles,
@@ -27,6 +28,7 @@ from survjax.models.prediction.quantities import (
     restricted_means,
     risks,
     survival_of,
+    with_first_event,
 )
 from survjax.models.results.predicting import Predicting
 
@@ -43,23 +45,27 @@ class Predictions(Predicting):
         path: Any = None,
         after: Any = None,
         level: float = 0.95,
-        interval: str = "log",
+        interval: str = "log-log",
         robust: bool | None = None,
+        extend: bool = False,
         progress: bool | None = None,
     ) -> Curves:
-        """Survival curves of new rows, at `times` or over the follow-up. Past the data, a step curve holds its value.
+        """Survival curves of new rows, at `times` or over the follow-up.
 
         Args:
             baseline: of a Cox model: "breslow", "efron" or "kalbfleisch-prentice"; None follows `ties`.
             path: the column that says from when each row holds, if the rows are one subject's covariate path.
             after: condition on having survived this time: one for all, one a row, or a column's name. `times` still
                 count from the start.
-            interval: "log", "log-log" or "plain"; or "score", a rule of ours for few events.
+            interval: the scale of the limits: "log-log", R's "log", or "plain"; or "score", a rule of ours.
             robust: False gives a robust Cox fit R's bands, which take the baseline's rows as independent.
+            extend: hold a curve of steps level past the end of follow-up. By default it is NaN there.
             progress: show a bar; by default, only for long jobs.
         """
         check_option("interval", interval, SURVIVAL_INTERVALS)
-        return self._survival(Wanted(baseline, None, robust), new, times, path, after, level, interval, progress)
+        return self._survival(
+            Wanted(baseline, None, robust), new, times, path, after, level, interval, extend, progress
+        )
 
     def predict_cumulative_hazard(
         self,
@@ -72,6 +78,7 @@ class Predictions(Predicting):
         cause: Any = None,
         level: float = 0.95,
         robust: bool | None = None,
+        extend: bool = False,
         progress: bool | None = None,
     ) -> Curves:
         """Minus the logarithm of `predict_survival`; or one `cause`'s part of that, or its subdistribution's."""
@@ -79,9 +86,11 @@ class Predictions(Predicting):
         predictor, paths = self._prepare(Wanted(baseline, cause, robust, alone=True), new, path, after)
 
         def work(block: Paths, times: np.ndarray) -> Bands:
-            return hazard_of(predictor.cumulative_hazard(block, times), z)
+            return hazard_of(with_first_event(predictor.cumulative_hazard(block, times), predictor, block, times), z)
 
-        return self._curves("Cumulative hazard", work, predictor, paths, times, progress)
+        return self._curves(
+            self._named("cumulative hazard").capitalize(), work, predictor, paths, times, extend, progress
+        )
 
     def predict_hazard(
         self,
@@ -120,7 +129,7 @@ class Predictions(Predicting):
                 found = Hazard(predictor.hazard(at_zero, times).estimate * factor(block.rows)[:, None])
             return Bands(*(np.where(times > block.since, part, 0 * part) for part in hazard_of(found, z)))
 
-        return self._curves("Hazard", work, predictor, paths, times, progress)
+        return self._curves(self._named("hazard").capitalize(), work, predictor, paths, times, True, progress)
 
     def predict_median(
         self,
@@ -132,17 +141,18 @@ class Predictions(Predicting):
         after: Any = None,
         cause: Any = None,
         level: float = 0.95,
-        interval: str = "log",
+        interval: str | None = None,
         robust: bool | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """The time by which half, or the share `q`, have had the event or this `cause`. NaN if they never do.
 
-        With a list of shares, the table has a row for each new row and share. A step curve's limits are from its bands.
+        With a list of shares, the table has a row for each new row and share. A step curve's limits are from its bands,
+        on the scale of `interval` as in `predict_survival`.
         """
         self._require_whole_baseline()
         predictor, paths = self._prepare(Wanted(baseline, cause, robust), new, path, after)
-        if isinstance(predictor, ParametricTimes) and paths.is_plain and interval == "log":
+        if isinstance(predictor, ParametricTimes) and paths.is_plain and interval in (None, "log"):
             z, shares = critical_value(level), read_shares(q)
             found = by_blocks(lambda block: predictor.quantiles(block.rows, shares, z), paths, len(shares), progress)
             return quantile_table(found, paths.labels, q)
@@ -160,6 +170,7 @@ class Predictions(Predicting):
         level: float = 0.95,
         interval: str | None = None,
         robust: bool | None = None,
+        extend: bool = False,
         progress: bool | None = None,
     ) -> pd.DataFrame:
         """The mean time to the event, restricted to `tau`; or the mean time that is lost to a `cause` by then.
@@ -167,15 +178,19 @@ class Predictions(Predicting):
         Only a parametric model needs no `tau`. Its mean then rests on the tail beyond the data, and may be infinite.
 
         Args:
-            interval: "plain" or "log". By default the first, but for the whole mean of a model for log time.
+            interval: "plain" or "log". The second is the default for the time lost to a cause, and for the whole mean
+                of a model for log time.
+            extend: hold a curve of steps level past the end of follow-up. By default a later `tau` is refused.
         """
         check_option("interval", interval, (None, "plain", "log"))
         self._require_whole_baseline()
         predictor, paths = self._prepare(Wanted(baseline, cause, robust, joint=True), new, path, after)
         z, end = critical_value(level), read_tau(tau)
+        interval = interval or (None if cause is None else "log")
         if end < np.inf:
+            follow_up_of(predictor, paths, extend).require(end, "the mean")
             found = restricted_means(predictor, paths, end, z, progress)
-            found = found if cause is None else wald_bands(end - found.estimate, found.se, z)
+            found = found if cause is None else wald_bands(np.maximum(end - found.estimate, 0), found.se, z)
         elif isinstance(predictor, ParametricTimes):
             last = Paths(paths.rows.take(slice(len(paths.starts) - 1, None)))
             found = Bands(*by_blocks(lambda block: predictor.means(block.rows, z), last, 1, progress))
@@ -198,13 +213,14 @@ class Predictions(Predicting):
         predictor: Predictor,
         paths: Paths,
         times: Any,
+        extend: bool,
         progress: bool | None,
     ) -> Curves:
         layout = self._layout(predictor.shared_steps, paths, times)
         cells = predictor.cells(paths, len(layout.times))
-        return layout.curves(
-            quantity, *by_blocks(lambda block: work(block, layout.times[None]), paths, cells, progress)
-        )
+        found = by_blocks(lambda block: work(block, layout.times[None]), paths, cells, progress)
+        known = follow_up_of(predictor, paths, extend)
+        return layout.curves(quantity, *known.cut(layout.times, found, times is not None))
 
     def _survival(
         self,
@@ -215,15 +231,20 @@ class Predictions(Predicting):
         after: Any,
         level: float,
         interval: str,
+        extend: bool,
         progress: bool | None,
     ) -> Curves:
         z = critical_value(level)
         predictor, paths = self._prepare(wanted, new, path, after)
 
         def work(block: Paths, times: np.ndarray) -> Bands:
-            return survival_of(predictor.cumulative_hazard(block, times), z, interval)
+            hazard = predictor.cumulative_hazard(block, times)
+            # On R's scales a curve that has yet to move keeps R's limits, which are one point.
+            return survival_of(
+                with_first_event(hazard, predictor, block, times) if interval == "log-log" else hazard, z, interval
+            )
 
-        return self._curves("Survival", work, predictor, paths, times, progress)
+        return self._curves(self._named("survival").capitalize(), work, predictor, paths, times, extend, progress)
 
     def _risk(self, rows: NewRows, times: np.ndarray, cause: Any) -> np.ndarray:
         return risks(self._predictor(Wanted(cause=cause, estimates_only=True)), rows, self._known(times))

@@ -9,11 +9,12 @@ import pandas as pd
 
 from survjax.core.cox.residuals import deviance_residuals
 from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.newton import Status
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
 from survjax.models.contracts import Estimator
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
-from survjax.models.inference.estimates import require_maximum, warn_unless_maximum
+from survjax.models.inference.estimates import require_convergence, require_maximum
 from survjax.models.inference.nonlinearity import linear_hypotheses
 from survjax.models.inference.smoothing import Smooth, smooth_table, smooths_of
 from survjax.models.resampling.bootstrap import Bootstrap, bootstrap
@@ -108,6 +109,7 @@ class Tested(Regression, Fitted):
 
     def tests(self) -> pd.DataFrame:
         """The Wald test that all the terms' coefficients are zero."""
+        require_convergence(getattr(self, "status", 0))
         return pd.DataFrame([self._wald_test()], ["wald"])
 
     def test_terms(self, test: str | None = None) -> pd.DataFrame:
@@ -116,20 +118,18 @@ class Tested(Regression, Fitted):
         Args:
             test: "likelihood-ratio" or "wald". By default the first, unless the fit is robust or has no likelihood.
         """
-        tests, is_wald = {}, self._read_test(test) == "wald"
-        for label, (term, places) in self._droppable_terms().items():
-            if is_wald or term is None:
-                tests[label] = self._estimates.wald_test(places)
-            else:
-                tests[label] = self._against([other for other in self._coding.formula.terms if other != term])
+        test = self._read_test(test)
+        tests = {label: self._test_of(term, places, test) for label, (term, places) in self._droppable_terms().items()}
         return pd.DataFrame(list(tests.values()), list(tests), ["chi2", "df", "p_value"])
 
-    def test_nonlinearity(self, test: str = "wald") -> pd.DataFrame:
+    def test_nonlinearity(self, test: str | None = None) -> pd.DataFrame:
         """For each spline, the test that a straight line in its argument would do, in any interactions too.
 
         Args:
-            test: "wald", as in the anova of R's rms, or "likelihood-ratio".
+            test: "likelihood-ratio", which is the default where it holds; or "wald", as in the anova of R's rms, which
+                is the default for a robust fit, one with no likelihood, and a pspline().
         """
+        test = test or ("wald" if self._smooths else None)
         is_wald, estimates = self._read_test(test) == "wald", self._estimates
         fitted = estimates._replace(null_space=estimates.null_space[:, :0])
         tests = {
@@ -161,7 +161,13 @@ class Tested(Regression, Fitted):
         table = self.summary()
         return [table.drop(table.index[np.concatenate([own.places for own in self._smooths])]), self.smooth_terms()]
 
+    def _test_of(self, term: Term | None, places: np.ndarray, test: str | None) -> ChiSquareTest:
+        if self._read_test(test) == "wald" or term is None:
+            return self._estimates.wald_test(places)
+        return self._against([other for other in self._coding.formula.terms if other != term])
+
     def _read_test(self, test: str | None) -> str:
+        require_convergence(getattr(self, "status", 0))
         has_likelihood = hasattr(self, "_with_terms") and not self.robust
         test = test or ("likelihood-ratio" if has_likelihood else "wald")
         check_option("test", test, ("likelihood-ratio", "wald"))
@@ -174,7 +180,7 @@ class Tested(Regression, Fitted):
     def _against(self, terms: list[Term]) -> ChiSquareTest:
         """The likelihood-ratio test of a smaller model."""
         whole: Any = self
-        warn_unless_maximum(getattr(self, "status", 0))
+        require_convergence(getattr(self, "status", 0))
         smaller = whole._with_terms(terms)
         return chi_square_test(2 * (whole.loglik - smaller.loglik), whole.df - smaller.df)
 
@@ -195,6 +201,8 @@ class Tested(Regression, Fitted):
 
     def _overall_test(self) -> str:
         """The test that a printed fit shows, where the likelihood ratio does not hold."""
+        if getattr(self, "status", 0) == Status.ITERATION_LIMIT:
+            return ""
         test = self._wald_test()
         name = "Robust Wald" if self.robust else "Wald"
         return f"{name} test: {test}" if test.df else ""

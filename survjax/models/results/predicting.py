@@ -1,18 +1,23 @@
 """How a model gets from new rows and times to its `Predictor` and the layout of its curves."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
+from survjax.frames.coding import NewRows
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.paths import Paths, read_paths
 from survjax.frames.rows.steps import Steps
-from survjax.messages import show
+from survjax.messages import show, warn
 from survjax.models.contracts import Predictor, Wanted
 from survjax.models.prediction.curves import Drawing, Layout, check_size
+from survjax.models.prediction.follow_up import FollowUp
 from survjax.models.prediction.quantities import (
+    end_of_mean,
     within_follow_up,
 )
 from survjax.models.results.base import Model
@@ -52,6 +57,23 @@ class Predicting(Model):
         paths = Paths(paths.rows, self._known(paths.starts), None if paths.after is None else self._known(paths.after))
         predictor = self._predictor(wanted._replace(joint=wanted.joint or not paths.is_plain))
         return predictor, within_follow_up(predictor, paths)
+
+    def _shared_follow_up(
+        self, predictor: Predictor, groups: Iterable[NewRows], times: np.ndarray, extend: bool
+    ) -> FollowUp:
+        """How far the mean curve of each of these groups of rows is known. A smooth model's goes on for ever."""
+        steps, frame = predictor.shared_steps, self._fitted
+        end = np.inf if frame is None else frame.time.max()
+        if steps is not None:
+            strata = [own.stratum_codes for own in groups] if self._coding.strata else [0]
+            end = min(steps.last_seen[own].min() for own in strata)
+        elif not predictor.IS_SMOOTH:
+            end = min(end, *(end_of_mean(predictor, Paths(own)) for own in groups))
+        else:
+            if times.max() > end * (1 + 1e-12) and not extend:
+                warn(f"The fitted rows end at {end:g}, so later risks rest on the model's form alone. Check the times.")
+            end = np.inf
+        return FollowUp.of(pd.Index(["all"]), end, extend)
 
     def _layout(self, steps: Steps | None, paths: Paths, given: Any) -> Layout:
         frame = self._fitted

@@ -1,7 +1,6 @@
 """What follows from predictions: validation, explained variation, and a file to hand on."""
 
 import os
-from abc import abstractmethod
 from dataclasses import replace
 from typing import Any
 
@@ -14,15 +13,17 @@ from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.coding import NewRows
 from survjax.frames.document import write_document
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.rows.horizons import followed_to, read_horizons, read_times_to_save, warn_past_follow_up
+from survjax.frames.rows.horizons import followed_to, read_horizons, read_times_to_save
 from survjax.frames.rows.paths import Paths
 from survjax.messages import warn
 from survjax.models.contracts import Wanted
 from survjax.models.inference.clusters import with_correction
 from survjax.models.prediction.curves import check_size
-from survjax.models.prediction.quantities import by_blocks, risks
+from survjax.models.prediction.pooling import Kept
+from survjax.models.prediction.quantities import by_blocks, follow_up_of, risks
 from survjax.models.resampling.bootstrap import variation_program
 from survjax.models.results.curves import Predictions
+from survjax.models.results.saving import Saving
 from survjax.models.validation.result import Validation, validation
 from survjax.models.validation.variation import ExplainedVariation, variation_of_curves
 from survjax.runtime.padding import thinning
@@ -39,19 +40,18 @@ def require_whole_model(frame: ModelFrame | None) -> None:
         )
 
 
-class Predictive(Predictions):
+class Predictive(Predictions, Saving):
     """A fit, or a saved model."""
 
-    @abstractmethod
-    def _saved(self, times: np.ndarray | None) -> Any:
-        """The `SavedModel` that predicts as this does, at these times or at any."""
-
-    def predict_expected(self, new: Any, *, cause: Any = None, se: bool = False) -> pd.Series | pd.DataFrame:
+    def predict_expected(
+        self, new: Any, *, cause: Any = None, se: bool = False, extend: bool = False
+    ) -> pd.Series | pd.DataFrame:
         """The expected events of new rows: each one's cumulative hazard over its own follow-up, as the table gives it.
 
         Args:
             cause: under competing risks.
             se: give a table of the `estimate` and its `se`, in place of a Series.
+            extend: take rows that are followed for longer than the fitted ones were, with no hazard from then on.
         """
         frame = self._rows_with_response(new, None, None, causes=True)
         if frame.limits is not None:
@@ -62,6 +62,9 @@ class Predictive(Predictions):
         after, ends = (None if times is None else self._known(times) for times in (frame.start, frame.time))
         assert ends is not None
         paths = Paths(frame.as_new_rows()._replace(index=pd.RangeIndex(len(frame))), after=after)
+        follow_up_of(predictor, paths, extend)._replace(labels=frame.index).require(
+            ends[:, None], "the number of events"
+        )
 
         def work(block: Paths) -> list[np.ndarray]:
             found = predictor.cumulative_hazard(block, ends[block.labels, None], errors=se)
@@ -81,11 +84,13 @@ class Predictive(Predictions):
         correction: str | None = None,
         measures: Any = None,
         level: float = 0.95,
+        extend: bool = False,
     ) -> Validation:
         """Judge the predicted risks at `times` on new rows, or optimistically on the fitted ones.
 
         Args:
             weights, cluster: of the new rows.
+            extend: judge a curve of steps that is held level past the end of its follow-up. By default that is refused.
 
         The others are as in `survjax.validate`.
         """
@@ -96,7 +101,8 @@ class Predictive(Predictions):
         require_whole_model(self._fitted)
         frame = with_correction(self._outcomes(new, cause, weights, cluster), correction)
         times = read_horizons(times, frame)
-        warn_past_follow_up(times, self._fitted)
+        predictor = self._predictor(Wanted(cause=cause, estimates_only=True))
+        self._shared_follow_up(predictor, [frame.as_new_rows()], times, extend).require(times, "the risk")
         return validation(frame, self._risk(frame.as_new_rows(), times, cause), times, measures, level)
 
     def explained_variation(
@@ -116,25 +122,27 @@ class Predictive(Predictions):
         check_size(len(frame), len(times))
         return variation_of_curves(frame, 1 - risks(predictor, frame.as_new_rows(), times), times, grid)
 
-    def save(self, path: str | os.PathLike, times: Any = None) -> None:
-        """Write the model as JSON that holds no row of the data. `survjax.load_model` reads it.
+    def save(self, path: str | os.PathLike, times: Any = None, *, exact: bool = False, overwrite: bool = False) -> None:
+        """Write the model as JSON, which `survjax.load_model` reads. By default no patient can be read from the file.
+
+        A baseline of steps is pooled over five or more events, so the saved model predicts nearly as the fit does. A
+        stratum, level or cause that fewer than five patients make up is refused. The file does hold the columns' means,
+        and a spline's knots, which are quantiles of the data: the outer ones are its least and its greatest value.
 
         Args:
-            times: keep the baseline at these times only, pooled so that the file gives away no patient's values.
+            times: keep the baseline at these times only. It is then exact at those with five events between them.
+            exact: keep every step. Anyone who has the file can then work out the covariates and the time of each
+                patient who had an event, so guard it as you do the data.
+            overwrite: replace a file that is not a model which survjax saved.
         """
         require_whole_model(frame := self._fitted)
         grid = None if times is None else read_times_to_save(times, frame)
-        saved = self._saved(grid)
+        saved = self._for_file(Kept(grid, exact))
         if grid is not None and frame is not None:
-            self._warn_of_coarseness(saved, frame, grid)
-        write_document(path, saved._document())
+            self._warn_of_coarseness(saved, frame, grid)  # type: ignore[arg-type]
+        write_document(path, saved._document(), overwrite)
 
     def _warn_of_coarseness(self, saved: "Predictive", frame: ModelFrame, grid: np.ndarray) -> None:
-        if self._smallest_group < FEWEST:
-            warn(
-                f"Some estimates rest on fewer than {FEWEST} events, or patients at risk, and so can themselves give a "
-                "patient's values away. Publish only a model with more, in each of any causes and periods."
-            )
         rows = frame.as_new_rows().take(thinning(len(frame), _CHECKED_ROWS))
         causes = self._causes or [None]
         own = np.array([self._risk(rows, grid, k) for k in causes])
@@ -148,11 +156,6 @@ class Predictive(Predictions):
                 f"{relative[is_far].max():.0%} of themselves. It is closest at times with {FEWEST} or more events "
                 "between them, and as many at risk."
             )
-
-    @property
-    def _smallest_group(self) -> int:
-        """The fewest patients that the estimates themselves can rest on: the events of the rarest cause."""
-        return int(np.min(self.n_events))  # type: ignore[attr-defined]
 
     def _saved_rows(self, rows: NewRows) -> NewRows:
         """The rows as the saved model codes them."""
@@ -181,11 +184,15 @@ class Predictive(Predictions):
         self._number(cause)
         return self._rows_with_response(new, weights, cluster)
 
-    def _rows_with_response(self, new: Any, weights: Any, cluster: Any, causes: bool = False) -> ModelFrame:
+    def _rows_with_response(
+        self, new: Any, weights: Any, cluster: Any, causes: bool = False, censored: tuple = ()
+    ) -> ModelFrame:
         if new is not None:
             coding = self._coding.without_clusters()
             specials = tuple(name for name, _ in coding.formula.specials)
-            return build_frame(self.formula, new, weights, cluster, specials=specials, causes=causes, coding=coding)
+            return build_frame(
+                self.formula, new, weights, cluster, specials=specials, causes=causes, censored=censored, coding=coding
+            )
         if self._fitted is None:
             raise ValueError("A saved model holds no rows. Give it a table.")
         return self._fitted

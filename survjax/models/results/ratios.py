@@ -15,7 +15,7 @@ from survjax.printing import as_html, as_text
 
 
 class HazardRatio(NamedTuple):
-    """A hazard ratio with its interval and Wald test. `se` is that of its logarithm."""
+    """A hazard ratio with its interval and test. `se` is that of its logarithm."""
 
     estimate: float
     lower: float
@@ -59,7 +59,7 @@ class Ratios(Fitted):
             reference |= dict(versus) if isinstance(versus, Mapping) else {name: versus}
         low, high = np.nanquantile(values, [0.005, 0.995])
         table = self._ratio_table({name: np.linspace(low, high, 80)}, reference, level, cause, None)
-        label = f"{self._RATIO.replace('_', ' ').capitalize()} against {name} = {reference[name]:.4g}"
+        label = f"{self._named(self._RATIO.replace('_', ' ')).capitalize()} against {name} = {reference[name]:.4g}"
         return plots.ratio_curve(table, label, values, ax, style)
 
     def _effects(self, cause: Any, time: Any, named: Iterable[str]) -> tuple[Columns, Estimates]:
@@ -72,20 +72,23 @@ class Ratios(Fitted):
         columns, estimates = self._effects(
             cause, time, [profile] if isinstance(profile, str) else [*profile, *(versus or {})]
         )
-        return _ratios(estimates, difference(self._fitted, columns, profile, versus, per), level, None).iloc[0].tolist()
+        differences = difference(self._fitted, columns, profile, versus, per)
+        return self._ratios(estimates, differences, level, None).iloc[0].tolist()
 
     def _ratio_table(self, factors: Any, versus: Any, level: float, cause: Any, time: Any) -> pd.DataFrame:
         columns, estimates = self._effects(
             cause, time, [factors] if isinstance(factors, str) else [*factors, *(versus or {})]
         )
         differences, index, reference = level_differences(self._fitted, columns, factors, versus)
-        return _ratios(estimates, differences, level, index).rename_axis(columns=f"versus {reference}")
+        return self._ratios(estimates, differences, level, index).rename_axis(columns=f"versus {reference}")
 
-
-def _ratios(estimates: Estimates, differences: np.ndarray, level: float, index: pd.Index | None) -> pd.DataFrame:
-    estimate, covariance = estimates.combine(differences[:, :-1])
-    table = wald_table(estimate + differences[:, -1], np.sqrt(np.diag(covariance)), level, "estimate", index)
-    return table[list(HazardRatio._fields)]
+    def _ratios(
+        self, estimates: Estimates, differences: np.ndarray, level: float, index: pd.Index | None
+    ) -> pd.DataFrame:
+        """From the differences in the columns, and then in the offset."""
+        estimate, covariance = estimates.combine(differences[:, :-1])
+        table = wald_table(estimate + differences[:, -1], np.sqrt(np.diag(covariance)), level, "estimate", index)
+        return table[list(HazardRatio._fields)]
 
 
 class HazardRatios(Ratios):

@@ -108,12 +108,13 @@ class Regression(Printable):
         summary = self.summary(level)
         values = summary[[quantity, "lower", "upper"]].to_numpy()
         rows = forest_rows(values, groups, getattr(self, "_coding", None), self._curved)
-        return plots.forest(rows, quantity, level, ax, style)
+        return plots.forest(rows, quantity, level, ax, style, words=self._ratio_in_words)
 
     def report(self, level: float = 0.95, *, labels: dict | None = None, digits: int | None = None) -> Report:
         """A table for a paper, with reference rows, counts, "0.69 (0.51 to 0.93)" and Wald p-values.
 
-        A term of several columns has their joint test. It has `to_markdown`, `to_latex`, `to_html` and `to_excel`.
+        A term of several columns has their joint test. It has `to_markdown`, `to_latex`, `to_html`, `to_csv` and
+        `to_excel`.
 
         Args:
             labels: new names of rows, such as {"age": "Age, years", ("sex", "f"): "Women"}.
@@ -123,12 +124,19 @@ class Regression(Printable):
         values = self.summary(level)[[quantity, "lower", "upper", "p_value"]].to_numpy()
         heading = interval_heading("coefficient" if quantity == "coef" else self._ratio_in_words, level)
         coding = getattr(self, "_coding", None)
-        return coefficient_report(values, groups, heading, coding, self._frames, self._joint_p, labels, digits)
+        return coefficient_report(
+            values, groups, heading, coding, self._frames, self._joint_p, labels, digits, self._timed_parts
+        )
 
     @property
     def _curved(self) -> list[int]:
         """The places of coefficients that are parts of an effect that changes with time, and have no ratio."""
         return []
+
+    @property
+    def _timed_parts(self) -> dict[int, np.ndarray]:
+        """For each column whose effect changes with time, the places of the coefficients of that change."""
+        return {}
 
     @property
     def _ratio_in_words(self) -> str:

@@ -1,6 +1,6 @@
 """`standardize`: the g-formula, from a fit's `Predictor` and `Estimator`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -12,7 +12,6 @@ from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import NewRows
 from survjax.frames.response import read_requested_times
-from survjax.frames.rows.horizons import warn_past_follow_up
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.population import Population, read_population, read_values
 from survjax.frames.rows.steps import Steps, with_origin
@@ -37,16 +36,26 @@ class Target(NamedTuple):
     title: str
     cause: Any  # as `Wanted` has it
     number: int | None  # as the `Estimator` has it
+    interval: str  # by default
 
 
 class Averaging(Predicting, Fitted):
     """A fit whose predictions can be averaged over a population."""
 
     def _standardized(
-        self, target: Target, values: Any, times: Any, over: tuple, level: float, interval: str, progress: bool | None
+        self,
+        target: Target,
+        values: Any,
+        times: Any,
+        over: tuple,
+        level: float,
+        interval: str | None,
+        extend: bool,
+        progress: bool | None,
     ) -> Standardized:
         """Args: over: the data, their weights and `among`."""
         quantity, cause = target.quantity, target.cause
+        interval = interval or target.interval
         check_option("interval", interval, ("log", "plain") if quantity == "restricted_mean" else INTERVALS)
         critical_value(level)
         frame = self._fitted
@@ -57,7 +66,7 @@ class Averaging(Predicting, Fitted):
         if self._weights_are_counts and self._estimates.has_covariance and (frame.case_weights % 1).any():
             warn("The fit takes its weights for counts, so errors move with their scale. Fit with robust=True.")
         profiles, labels = read_values(frame, values)
-        times = self._times_to_average(times, quantity)
+        is_asked, times = times is not None, self._times_to_average(times, quantity)
         is_area = quantity == "restricted_mean"
         estimator, population = self._estimator, read_population(frame, *over)
         wanted = Wanted(cause=cause, estimates_only=estimator.HAS_INFLUENCE_ON_CURVES)
@@ -67,7 +76,10 @@ class Averaging(Predicting, Fitted):
             population = population.take(paths.complete)
         first = Paths(paths.rows.take(np.zeros(1, int)))
         del paths
-        self._check_profiles(predictor, population, profiles, times)
+        self._refuse_aliased(population, profiles)
+        known = self._shared_follow_up(predictor, self._each_given(population, profiles), times, extend)
+        if is_area:
+            known.require(times, "the mean")
 
         shares, count = population.weights / population.weights.sum(), len(profiles)
         estimates, covariances = np.empty((count, len(times))), np.empty((count, count, len(times)))
@@ -92,6 +104,8 @@ class Averaging(Predicting, Fitted):
                         covariances[k, j, block] = covariances[j, k, block] = np.einsum("et,et->t", errors[k], other)
         if cause is None and quantity != "risk":
             estimates = (times if is_area else 1) - estimates
+        [factor] = known.cut(times, [np.ones((1, len(times)))], is_asked)
+        estimates, covariances = estimates * factor, covariances * factor
         estimand = Estimand(
             quantity, target.title, (*profiles[0],), (*labels,), (*times.tolist(),), level, interval, population.name
         )
@@ -104,7 +118,6 @@ class Averaging(Predicting, Fitted):
             return np.linspace(0, self._fitted.time.max(), _GRID + 1)
         if not (np.isfinite(times := read_requested_times(times)) & (times >= 0)).all():
             raise ValueError(f"The times must be finite and not negative, but are {show(times)}.")
-        warn_past_follow_up(times, self._fitted)
         return times
 
     def _rows_given(self, population: Population, profile: dict[str, Any]) -> NewRows:
@@ -116,24 +129,21 @@ class Averaging(Predicting, Fitted):
             )
         return rows
 
-    def _check_profiles(
-        self, predictor: Predictor, population: Population, profiles: list[dict[str, Any]], times: np.ndarray
-    ) -> None:
-        """Refuse effects that the data say nothing about, and warn of strata whose follow-up is too short."""
-        null_space = with_origin(self._estimates.null_space)[self._columns]
-        first = None
-        ends = np.inf
-        for profile in profiles if null_space.size or self._coding.strata else ():
-            with silenced():
+    def _each_given(self, population: Population, profiles: list[dict[str, Any]]) -> Iterator[NewRows]:
+        for profile in profiles:
+            with silenced():  # the average itself says whatever there is to say of them
                 rows = self._rows_given(population, profile)
+            yield rows
+
+    def _refuse_aliased(self, population: Population, profiles: list[dict[str, Any]]) -> None:
+        if not (null_space := with_origin(self._estimates.null_space)[self._columns]).size:
+            return
+        first = None
+        for profile, rows in zip(profiles, self._each_given(population, profiles)):
             first = rows.X if first is None else first
             gaps = rows.X - first
-            if null_space.size and (abs(gaps @ null_space) > 1e-7 * abs(gaps) @ abs(null_space)).any():
+            if (abs(gaps @ null_space) > 1e-7 * abs(gaps) @ abs(null_space)).any():
                 raise ValueError(f"The effect of {show(profile)} is aliased, so the data say nothing about it.")
-            if rows.strata is not None:
-                ends = min(ends, np.min(predictor.grid(Paths(rows)).end))
-        if ends < times.max() <= self._fitted.time.max() and len(times) <= _GRID:
-            warn(f"One stratum's follow-up ends at {ends:g}, and its curve is held level from there. Check the times.")
 
     def _errors(
         self, estimator: Estimator, predictor: Predictor, steps: Steps | None, cause: int | None, population: Population
@@ -183,7 +193,8 @@ class Standardizing(Averaging):
         among: Any = None,
         weights: Any = None,
         level: float = 0.95,
-        interval: str = "plain",
+        interval: str | None = None,
+        extend: bool = False,
         progress: bool | None = None,
     ) -> Standardized:
         """The average risk if everyone had each value of a variable (the g-formula), as R's riskRegression::ate.
@@ -198,14 +209,18 @@ class Standardizing(Averaging):
             quantity: "risk", "survival", or "restricted_mean" up to each time.
             cause: its incidence, or the mean time that is lost to it.
             among: average over some rows alone, such as the treated: {"trt": 1}, or True or False for each row.
-            interval: "plain", "log" or "log-log".
+            interval: the scale of the limits. By default it is "log" for a risk and for the time lost to a cause,
+                "log-log" for survival, and "plain" for a restricted mean. R's are all "plain".
+            extend: hold curves of steps level past the end of any stratum's follow-up. By default a later risk is NaN,
+                and a later mean is refused.
         """
         check_option("quantity", quantity, ("risk", "survival", "restricted_mean"))
         if cause is not None and quantity == "survival":
             raise ValueError("A cause has an incidence, and no survival. Use quantity='risk', or leave cause= out.")
         name = cause if isinstance(cause, str) else f"cause {cause}"
-        title = quantity.replace("_", " ")
+        title = self._named(quantity.replace("_", " "))
         if cause is not None:
             title = f"incidence of {name}" if quantity == "risk" else f"time lost to {name}"
-        target = Target(quantity, title, cause, None if cause is None else self._number(cause))
-        return self._standardized(target, values, times, (data, weights, among), level, interval, progress)
+        scale = {"risk": "log", "survival": "log-log"}.get(quantity, "plain" if cause is None else "log")
+        target = Target(quantity, title, cause, None if cause is None else self._number(cause), scale)
+        return self._standardized(target, values, times, (data, weights, among), level, interval, extend, progress)

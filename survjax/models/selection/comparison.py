@@ -9,9 +9,9 @@ import pandas as pd
 
 from survjax.core.inference.linear import spans
 from survjax.core.inference.tails import chi2_p
-from survjax.messages import show, warn
+from survjax.messages import show
 from survjax.models.cox.model import CoxModel
-from survjax.models.inference.estimates import warn_unless_maximum
+from survjax.models.inference.estimates import require_convergence
 
 
 def anova(*fits: Any) -> pd.DataFrame:
@@ -28,9 +28,12 @@ def anova(*fits: Any) -> pd.DataFrame:
     if any(fit.robust for fit in models.values()):
         raise ValueError("A likelihood-ratio test assumes independent rows. For a robust fit, use fit.contrast().")
     for status in {fit.status for fit in models.values()}:
-        warn_unless_maximum(status)
+        require_convergence(status)
     if not all(_nested(*pair) for pair in pairwise(models.values())):
-        warn("The models are not nested, so the likelihood-ratio test does not hold. Use compare_models, or their AIC.")
+        by_cvl = ", or their cvl with compare_models" if isinstance(next(iter(models.values())), CoxModel) else ""
+        raise ValueError(
+            f"The models are not nested, so the likelihood-ratio test does not hold. Compare each fit's aic{by_cvl}."
+        )
     table = pd.DataFrame({"loglik": [fit.loglik for fit in models.values()]}, list(models))
     change = np.diff([fit.df for fit in models.values()], prepend=np.nan)
     table = table.assign(chi2=2 * table["loglik"].diff() * np.where(change < 0, -1, 1), df=np.abs(change))
@@ -42,8 +45,8 @@ def compare_models(
 ) -> pd.DataFrame:
     """Verweij and van Houwelingen's Tables I and II for a sequence of fits, or for one fit's terms as they enter.
 
-    The fits may come as a list, or as a dict by name. `aic` is loglik - df. Changes are from the row above. Robust
-    fits get no p-value, since the likelihood-ratio test does not hold for them.
+    The fits may come as a list, or as a dict by name. `aic` is loglik - df. Changes are from the row above. There is
+    no p-value between robust fits, or fits that are not nested, since the likelihood-ratio test does not hold there.
 
     Args:
         method, folds, seed, center: as in `CoxModel.cross_validate`.
@@ -54,7 +57,7 @@ def compare_models(
     """
     rows, models = {}, _sequence(fits)
     if not all(isinstance(fit, CoxModel) for fit in models.values()):
-        raise TypeError("Give one or more results of coxph. For parametric fits, use anova or their aic.")
+        raise TypeError("Give one or more results of coxph. For parametric fits, compare each one's aic.")
     for name, fit in models.items():
         cv = fit.cross_validate(method, folds=folds, seed=seed, center=center)
         best = cv.loglik_star(cv.shrinkage if fit.df else 1.0)
@@ -64,7 +67,11 @@ def compare_models(
     for column in ("loglik", "aic", "cvl", "loglik_star", "loglik_shrunk"):
         table.insert(list(table.columns).index(column) + 1, f"delta_{column}", table[column].diff())
     p_values = [chi2_p(2 * gain, df) for gain, df in zip(table["delta_loglik"], table["df"].diff())]
-    table.insert(3, "p_value", np.nan if any(fit.robust for fit in models.values()) else p_values)
+    is_test = [
+        False,
+        *(_nested(*pair) and not (pair[0].robust or pair[1].robust) for pair in pairwise(models.values())),
+    ]
+    table.insert(3, "p_value", np.where(is_test, p_values, np.nan))
     return table
 
 

@@ -53,7 +53,9 @@ def validate(
     [0.83]
     """
     data = as_table(data)
-    frame = build_frame(without_terms(formula, data), data, weights, cluster, causes=cause is not None)
+    frame = build_frame(
+        without_terms(formula, data), data, weights, cluster, causes=cause is not None, censored=(censored,)
+    )
     frame = with_correction(frame, correction)
     warn_of_no_effect("without cause=", censored=cause is None and censored != 0)
     if cause is not None:
@@ -64,10 +66,14 @@ def validate(
         raise TypeError("Give times=, the horizon of each column of risk.")
     times = read_horizons(times, frame)
     risk = read_risks(risk, data.index, frame, times)
+    if risk[:, times.argmax()].mean() < risk[:, times.argmin()].mean() - 1e-9:
+        raise ValueError(
+            "The risks fall with time, as no risk of an event can. If they are of survival, give 1 minus them."
+        )
     found = validation(frame, risk, times, measures, level)
     is_reversed = (found.table["measure"].isin(("auc", "concordance")) & (found.table["upper"] < 0.5 - 1e-9)).any()
-    if is_reversed or risk[:, times.argmax()].mean() < risk[:, times.argmin()].mean() - 1e-9:
-        warn("The risks fall with time, or are lower in those who fail. If they are of survival, give 1 minus them.")
+    if is_reversed:
+        warn("The risks are lower in those who fail. If they are of survival, give 1 minus them.")
     return found
 
 

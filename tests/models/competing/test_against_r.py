@@ -58,7 +58,7 @@ def test_fine_gray_equals_crr(case):
 @over("aalen_johansen")
 def test_aalen_johansen_equals_survfit(case):
     found = sj.aalen_johansen(case["formula"], table(case["data"]), id="id", weights=case["weights"] or None)
-    curves = found.predict_survival(case["times"]), *found.predict_incidence(case["times"]).values()
+    curves = found.predict_survival(case["times"], interval="log"), *found.predict_incidence(case["times"]).values()
     for part in ("estimate", "se", "lower"):
         expected = np.nan_to_num(np.array(case[part], float))  # R has no limits for an incidence of 0
         close(np.column_stack([getattr(curve, part).ravel() for curve in curves]), expected)

@@ -19,9 +19,8 @@ MODELS = [
 def test_small_table_equals_r():
     fit = sj.competing_risks(FORMULA, small(), ties="breslow")
     close(fit.coef, [0.824691, 0.376377], floor=1e-6)
-    close(
-        [curves.estimate for curves in fit.predict_incidence({"x": 4}, 20).values()], [0.967539, 0.032461], floor=1e-6
-    )
+    found = fit.predict_incidence({"x": 4}, 20, extend=True)
+    close([curves.estimate for curves in found.values()], [0.967539, 0.032461], floor=1e-6)
 
 
 @pytest.mark.parametrize("times", [[4], [0.5, 2, 4]])
@@ -39,11 +38,11 @@ def test_piecewise_counts_events_and_exposure():
 
 @pytest.mark.parametrize("options", MODELS, ids=str)
 def test_predictions_hang_together(options):
-    fit, times = pickle.loads(pickle.dumps(sj.competing_risks(FORMULA, small(), **options))), np.arange(16.0)
+    fit, times = pickle.loads(pickle.dumps(sj.competing_risks(FORMULA, small(), **options))), np.arange(15.0)
     new = {"x": [-1, 4, 60, np.nan]}
     incidence = np.array([curves.estimate for curves in fit.predict_incidence(new, times).values()])
     survival = fit.predict_survival(new, times).estimate
-    close(incidence.sum(axis=0) + survival, [[1] * 16] * 3 + [[np.nan] * 16], 1e-12)
+    close(incidence.sum(axis=0) + survival, [[1] * 15] * 3 + [[np.nan] * 15], 1e-12)
     assert (np.diff(incidence[:, :3]) >= 0).all() and (incidence[:, :3, 0] == 0).all()
     later = fit.crude_probability({"x": [-1, 4]}, 4, 11).to_numpy().T
     close(later[:, 0], (incidence[:, 0, 11] - incidence[:, 0, 4]) / survival[0, 4], 1e-9)

@@ -45,17 +45,20 @@ def test_proportional_hazards(case):
         close(case["fit"].test_proportional_hazards(transform), expected)
 
 
+AS_IN_R = {"robust": False, "interval": "log"}
+
+
 def test_curves(case):
     for baseline, rows in case["curves"].items():
-        curves = case["fit"].predict_survival(case["new"], case["times"], baseline, robust=False)
+        curves = case["fit"].predict_survival(case["new"], case["times"], baseline, **AS_IN_R, extend=True)
         for part in ("estimate", "se", "lower", "upper"):
             close(getattr(curves, part), [row[part] for row in rows])
-        close(case["fit"].predict_median(case["new"], baseline, robust=False), [row["median"] for row in rows])
+        close(case["fit"].predict_median(case["new"], baseline, **AS_IN_R), [row["median"] for row in rows])
 
 
 @pytest.mark.parametrize("curve", reference("kaplan_meier")["curves"], ids=lambda c: f"{c['formula']} {options(c)}")
 def test_kaplan_meier(curve):
-    km = sj.kaplan_meier(curve["formula"], table("random"), **options(curve))
+    km = sj.kaplan_meier(curve["formula"], table("random"), interval="log", **options(curve))
     survival, hazard = km.predict_survival([2, 5, 9.5]), km.predict_cumulative_hazard([2, 5, 9.5])
     for part in ("estimate", "se", "lower", "upper"):
         close(getattr(survival, part).ravel(), curve[part])

@@ -25,7 +25,7 @@ def test_small_table():
     efron, breslow = fit(), fit(ties="breslow")
     close([efron.coef["x"], efron.se["x"], efron.loglik], [0.67390888, 0.48059748, -14.67113581], 1e-7)
     close([breslow.coef["x"], breslow.se["x"]], [0.64186141, 0.47721824], 1e-7)
-    close(hazard(efron, [1, 3, 4, 5, 20]), [0, 0.228865, 0.228865, 0.440754, 2.022440], floor=1e-6)
+    close(hazard(efron, [1, 3, 4, 5, 14]), [0, 0.228865, 0.228865, 0.440754, 2.022440], floor=1e-6)
     close(hazard(breslow, 5), 0.417176, floor=1e-6)
     close(hazard(fit("x + strata(s)"), 5, {"x": [0, 0], "s": [0, 1]}), [0.372821, 0.251289], floor=1e-6)
     close(fit(cluster=np.arange(12)).se, 0.334910, floor=1e-6)
@@ -112,7 +112,7 @@ def test_anova_checks_what_it_compares():
     close(sj.anova(fit(), fit("x + g"))["chi2"].iloc[1], 2 * (fit("x + g").loglik - fit().loglik))
     with pytest.raises(ValueError, match="same rows"):
         sj.anova(fit(data=small()[1:]), fit("x + g"))
-    with pytest.warns(sj.SurvjaxWarning, match="not nested"):
+    with pytest.raises(ValueError, match="not nested"):
         sj.anova(fit(), fit("g"))
     with pytest.raises(ValueError, match="robust"):
         sj.anova(fit(cluster="g"))
@@ -153,6 +153,6 @@ def test_many_times_and_many_strata_need_no_square_matrix():
     )
     paired = sj.coxph("Surv(time, event) ~ x0 + strata(pair)", data)
     close(paired.coef, 0.5, 0.05)
-    assert paired.predict_survival(data, [0.1, 0.5, 1]).estimate.shape == (200_000, 3)
+    assert paired.predict_survival(data, [0.1, 0.5, 1], extend=True).estimate.shape == (200_000, 3)
     with pytest.raises(ValueError, match="past the limit"):
         model.predict_survival(data)

@@ -112,10 +112,10 @@ def test_an_aliased_column_changes_no_profile(firth):
     close(fit.profile_intervals()[:2], sj.coxph("Surv(t, e) ~ x + s", APART, firth=firth).profile_intervals())
 
 
-def test_a_fit_at_its_start_has_r_s_variance_and_warns_of_its_ratios():
+def test_a_fit_at_its_start_has_r_s_variance_and_no_ratio_tests():
     fit = sj.survreg("Surv(time, status) ~ karno", DATA, init=[3, 0.03, 0.1], max_iter=0)
     close(fit.full_vcov, R["survreg_init"])
     assert "short of its maximum" in repr(fit)
     for job in (sj.anova, sj.ParametricModel.test_terms):
-        with pytest.warns(sj.SurvjaxWarning, match="do not hold"):
+        with pytest.raises(ValueError, match="do not hold"):
             job(fit)

@@ -59,7 +59,7 @@ def test_a_spline_ignores_origin_unit_and_order_and_saves(tmp_path):
     fit = sj.coxph(formula := "Surv(time, status) ~ pspline(age) + karno", DATA)
     other = sj.coxph(formula, DATA.assign(age=1e4 + 365 * DATA["age"])[::-1])
     close([other.loglik, other.coef["karno"]], [fit.loglik, fit.coef["karno"]])
-    fit.save(tmp_path / "model.json")
+    fit.save(tmp_path / "model.json", exact=True)
     saved = sj.load_model(tmp_path / "model.json")
     close(saved.predict_survival(NEW, TIMES).upper, fit.predict_survival(NEW, TIMES).upper)
     assert saved.report().to_frame()["p"].tolist() == fit.report().to_frame()["p"].tolist()
@@ -76,7 +76,7 @@ def test_a_spline_ignores_origin_unit_and_order_and_saves(tmp_path):
         (sj.coxph, "pspline(age, theta=1)", "between 0 and 1"),
         (sj.survreg, "pspline(age, method='cvl')", "ordinary Cox"),
         (sj.coxph, "age + frailty(family, sparse=False)", "takes distribution"),
-        (sj.coxph, "age + frailty(family, theta=0)", "above 0"),
+        (sj.coxph, "age + frailty(family, theta=1000)", "below 1,000"),
     ],
 )
 def test_what_cannot_be_honoured_is_refused(function, terms, message):
@@ -113,7 +113,7 @@ def test_a_gaussian_frailty_s_curves_are_averaged_over_groups(tmp_path):
     fit = sj.coxph("Surv(time, status) ~ rx + frailty(litter, distribution='gaussian', theta=2)", RATS)
     given = fit.baseline().query("time <= 100")["cumulative_hazard"].iloc[-1] * np.exp(fit.coef["rx"])
     mean = quad(lambda b: np.exp(-given * np.exp(b) - b**2 / 4) / np.sqrt(4 * np.pi), -20, 20)[0]
-    fit.save(tmp_path / "model.json")
+    fit.save(tmp_path / "model.json", exact=True)
     for model in (fit, sj.load_model(tmp_path / "model.json")):
         close(model.predict_survival({"rx": 1}, 100).estimate, mean, 1e-8)
 

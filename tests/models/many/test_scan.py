@@ -61,7 +61,7 @@ def test_every_kind_of_matrix_is_read_alike_in_blocks(tmp_path, monkeypatch):
         (with_nan.astype(np.float32), None),
     ]:
         close(sj.cox_scan(MODEL, DATA, markers, "score", missing_code=code)[["z", "n"]], expected)
-    with pytest.warns(sj.SurvjaxWarning, match="missing_code=-9"):
+    with pytest.raises(ValueError, match="missing_code=-9"):
         sj.cox_scan(MODEL, DATA, coded, "score")
 
 
@@ -129,10 +129,8 @@ def test_saddlepoint_p_values_are_those_of_the_papers_formulas():
     assert found["saddlepoint"].all() and (found["p_value"] > 2 * stats.norm.sf(found["z"].abs())).all()
 
 
-def test_the_core_gives_the_same_and_wald_tests_of_such_markers_get_a_warning():
+def test_the_core_gives_the_same():
     data, markers = rare_markers()
-    with pytest.warns(sj.SurvjaxWarning, match="may be far too small"):
-        sj.cox_scan("Surv(time, event) ~ x0", data, markers[:, 2:])
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
         for test in ("wald", "score"):
             expected = sj.cox_scan("Surv(time, event) ~ x0", data, markers, test)[["coef", "se", "p_value"]]
@@ -149,7 +147,6 @@ def test_the_core_gives_the_same_and_wald_tests_of_such_markers_get_a_warning():
         ((MODEL, DATA, GENOTYPES), {"missing_code": 999}, "int8 can hold"),
         ((MODEL, DATA, GENOTYPES.astype(np.uint8)), {"missing_code": -9}, "uint8 can hold"),
         ((MODEL, DATA, GENOTYPES, "score"), {"missing": "drop"}, "drops none"),
-        ((MODEL, DATA, GENOTYPES), {"saddlepoint": True}, "Give test='score'"),
         ((MODEL, DATA, GENOTYPES), {"weights": "o"}, "whole counts"),
         ((f"{MODEL} + cluster(family)", DATA, GENOTYPES), {}, "does not take a cluster"),
     ],

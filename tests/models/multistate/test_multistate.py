@@ -76,7 +76,8 @@ def test_competing_risks_are_the_special_case(options):
         )
         close([found.estimate, found.se], [expected.estimate, expected.se])
     close(general.time_in_states(NEW, 1).loc[2], competing.predict_mean(NEW, 1, cause=2))
-    close(general.standardize({"z": [0, 1]}, 1, state=2).table, competing.standardize({"z": [0, 1]}, 1, cause=2).table)
+    found = general.standardize({"z": [0, 1]}, 1, state=2, interval="log")
+    close(found.table, competing.standardize({"z": [0, 1]}, 1, cause=2).table)
 
 
 def test_causes_with_their_own_terms_do_what_others_do(tmp_path):
@@ -88,7 +89,7 @@ def test_causes_with_their_own_terms_do_what_others_do(tmp_path):
     boot = own.bootstrap(3)
     close(boot.coef.iloc[:, 1:], second.bootstrap(3).coef, 1e-5)
     assert np.isfinite(boot.validate(1, cause=2, measures="brier").table["optimism"]).all()
-    own.save(tmp_path / "model.json")
+    own.save(tmp_path / "model.json", exact=True)
     close(*(each.predict_incidence(NEW, 1)[2].upper for each in (own, sj.load_model(tmp_path / "model.json"))))
     assert own.report().table["Term"].tolist() == ["Cause 1", "  x", "Cause 2", "  rcs(z, 3)"]
 
@@ -163,7 +164,7 @@ def test_a_replicate_is_the_fit_to_its_drawn_subjects(options):
 @pytest.mark.parametrize("options", [SHARED, {"cluster": "family"}, {"clock": "reset"}])
 def test_it_saves_and_pickles(options, tmp_path):
     own = fit(ROWS.assign(family=ROWS["id"] // 2), **options)
-    own.save(tmp_path / "model.json")
+    own.save(tmp_path / "model.json", exact=True)
     how = {"histories": 2000} if "clock" in options else {}
     expected = own.predict_states(SUBJECT, [1, 2], **how)
     for other in (sj.load_model(tmp_path / "model.json"), pickle.loads(pickle.dumps(own))):
@@ -176,7 +177,7 @@ def test_a_method_that_it_lacks_names_what_to_use(tmp_path):
     own = fit()
     with pytest.raises(AttributeError, match=r"no 'predict_survival'.*predict_states"):
         own.predict_survival(SUBJECT)
-    own.save(tmp_path / "model.json")
+    own.save(tmp_path / "model.json", exact=True)
     with pytest.raises(AttributeError, match="A saved model has no 'residuals'"):
         sj.load_model(tmp_path / "model.json").residuals()
 
@@ -210,7 +211,7 @@ def test_refusals(options, message):
 
 
 def test_transitions_that_the_data_lack_are_noted():
-    with pytest.warns(sj.SurvjaxWarning, match=r"\('ill', 'dead'\).* occurs only in rows"):
+    with pytest.raises(ValueError, match=r"\('ill', 'dead'\).* occurs only in rows"):
         fit(weights=1.0 * (ROWS["from"] == "well"))
     never_ill = ROWS.assign(k=ROWS["id"].isin(ROWS["id"][ROWS["to"] == "ill"]))
     with pytest.warns(sj.SurvjaxWarning, match="nobody leaves the first state"):

@@ -89,10 +89,10 @@ def test_competing_risks_are_the_special_case():
     competing = sj.aalen_johansen("Surv(time, cause) ~ sex", data)
     general = sj.aalen_johansen("Surv(time, cause) ~ sex", data.assign(s="start"), state="s")
     for own in (general, competing):
-        found, expected = own.predict_states([60, 200])[2], competing.predict_incidence([60, 200])[2]
+        found, expected = own.predict_states([60, 200], interval="log")[2], competing.predict_incidence([60, 200])[2]
         close([found.estimate, found.upper], [expected.estimate, expected.upper])
     km = sj.kaplan_meier("Surv(time, cause > 0) ~ sex", data, robust=True)
-    close(competing.time_in_states(200).loc["start"], km.restricted_mean(200))
+    close(competing.time_in_states(200, interval="plain").loc["start"], km.restricted_mean(200))
     close(general.compare_time_in_state("start", 200), km.compare_restricted_means(200))
     assert competing.transitions.equals(general.transitions)
 

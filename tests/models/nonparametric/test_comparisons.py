@@ -19,7 +19,7 @@ def test_restricted_means():
     close(breast.restricted_mean(5)[["estimate", "se"]].T, [means, errors], 0, 1e-6)
     expected = [[np.diff(means)[0], np.hypot(*errors)], [means[1] / means[0], np.hypot(*errors / means)]]
     close(breast.compare_restricted_means(5)[["estimate", "se"]], expected, 0, 2e-6)
-    with pytest.warns(sj.SurvjaxWarning, match="before tau"):
+    with pytest.raises(ValueError, match="extend=True"):
         breast.restricted_mean(9)
 
 

@@ -14,7 +14,7 @@ DEATHS = table("colon").query("etype == 2").assign(w=lambda d: 0.5 + d["id"] % 7
 def test_survival_is_compared_as_in_r():
     km = sj.kaplan_meier("Surv(time, status) ~ rx", DEATHS.query("rx != 'Lev'"))
     close(km.compare_survival(1826).loc["difference"][["estimate", "se"]], reference("reporting")["km"])
-    with pytest.warns(sj.SurvjaxWarning, match="held level"):
+    with pytest.warns(sj.SurvjaxWarning, match="later values are NaN"):
         km.compare_survival(1e4)
 
 
@@ -81,10 +81,10 @@ def test_no_time_or_event_is_lost():
 
 
 @pytest.mark.parametrize("bands", [{"age": [0, 50, 60, 120]}, {"year": [1985]}])
-def test_bands_in_years_beside_times_in_days_or_months_are_warned_of(bands):
+def test_bands_in_years_beside_times_in_days_or_months_are_refused(bands):
     data = table("rotterdam").assign(age_days=lambda d: d["age"] * 365.25)
     for time in ("dtime", "dtime / 30.4"):
-        with pytest.warns(sj.SurvjaxWarning, match="seems to be in years"):
+        with pytest.raises(ValueError, match="seems to be in years"):
             sj.person_years(f"Surv({time}, death) ~ 1", data, bands=bands)
     years = sj.person_years("Surv(dtime / 365.25, death) ~ 1", data.query("year == 1984"), bands=bands)
     close(years["time"].sum(), data.query("year == 1984")["dtime"].sum() / 365.25)
@@ -128,8 +128,8 @@ def test_histories_without_id_are_noticed_in_any_order():
     formula = "Surv(tstart, tstop, status) ~ "
     with pytest.warns(sj.SurvjaxWarning, match="several for each subject"):
         sj.coxph(formula + "treat", rows).standardize("treat", 100)
-    with pytest.warns(sj.SurvjaxWarning, match="several for each subject"), pytest.warns(match="delayed entry"):
-        sj.pseudo_values(formula + "1", rows, 100)
+    with pytest.warns(sj.SurvjaxWarning, match="several for each subject"):
+        sj.pseudo_values(formula + "1", rows, 100, delayed_entry=True)
     with pytest.raises(ValueError, match="up to its first event"):
         sj.pseudo_values(formula + "1", rows, 100, id="id")
 

@@ -12,7 +12,7 @@ R, DATA, FORMULA = reference("flexible"), trial(), "Surv(left, right, type='inte
 
 @pytest.mark.parametrize(("method", "r"), list(zip(["fleming-harrington", "fh2"], R["fleming"])))
 def test_fleming_harrington_curves_equal_r(method, r):
-    fit = sj.kaplan_meier("Surv(month, status) ~ trt", DATA, "w", method=method)
+    fit = sj.kaplan_meier("Surv(month, status) ~ trt", DATA, "w", method=method, interval="log")
     curves = fit.predict_survival([1, 4, 9])
     close([part.ravel() for part in (curves.estimate, curves.se, curves.lower)], list(r.values()))
     with pytest.raises(ValueError, match="Leave method= out"):

@@ -45,7 +45,7 @@ def test_weights_clusters_entry_and_anova():
     close(fit.test_terms()["chi2"]["celltype"], R["survreg_anova"][1])
     close(fit.test_terms("wald")["chi2"]["karno"], fit.summary()["z"]["karno"] ** 2)
     assert sj.anova(sj.survreg(FORMULA, DATA, "exponential"), fit)["df"].iloc[1] == 1
-    with pytest.warns(sj.SurvjaxWarning, match="not nested"):
+    with pytest.raises(ValueError, match="not nested"):
         sj.anova(sj.survreg("Surv(time, status) ~ karno", DATA, "lognormal"), fit)
 
 

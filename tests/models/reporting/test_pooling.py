@@ -98,5 +98,5 @@ def test_other_models_are_refused():
             sj.pool(given)
     with pytest.raises(TypeError, match="one kind"):
         sj.pool([FAMILIES["Lasso"](DATA)] * 2)
-    with pytest.warns(sj.SurvjaxWarning, match="every missing value was imputed"):
+    with pytest.raises(ValueError, match="Impute every missing value"):
         sj.pool([first, sj.coxph(FORMULA, data[1:])])

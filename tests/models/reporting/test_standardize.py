@@ -25,7 +25,7 @@ def equals_ate(std, name):
 
 @pytest.mark.quick
 def test_cox_equals_ate():
-    equals_ate(sj.coxph(ADJUSTED, UNTIED).standardize("hormon", [5, 10]), "ate")
+    equals_ate(sj.coxph(ADJUSTED, UNTIED).standardize("hormon", [5, 10], interval="plain"), "ate")
 
 
 def test_breaking_ties_hardly_moves_the_errors():
@@ -37,7 +37,7 @@ def test_breaking_ties_hardly_moves_the_errors():
 
 def test_a_treatment_with_its_own_baseline_equals_ate():
     fit = sj.coxph("Surv(years, death) ~ strata(hormon) + age + log1p(nodes)", UNTIED)
-    equals_ate(fit.standardize("hormon", [5, 10]), "ate_strata")
+    equals_ate(fit.standardize("hormon", [5, 10], interval="plain"), "ate_strata")
 
 
 def test_incidence_is_close_to_ate():
@@ -205,7 +205,7 @@ def test_an_aliased_effect_is_refused_and_late_times_are_noted():
         fit = FAMILIES["Cox"](DATA.assign(z=DATA["x"]))
     with pytest.raises(ValueError, match="aliased"):
         fit.standardize(VALUES, 1)
-    with pytest.warns(sj.SurvjaxWarning, match="not estimated from data"):
+    with pytest.warns(sj.SurvjaxWarning, match="later values are NaN"):
         FAMILIES["Cox"]().standardize(VALUES, 100)
     with pytest.raises(ValueError, match="ignore the other causes"):
         FAMILIES["Cause-specific"]()[1].standardize(VALUES, 1)

@@ -13,7 +13,7 @@ FORMULA = "Surv(time, status) ~ rx + age"
 def test_equals_r():
     with pytest.warns(sj.SurvjaxWarning, match="'differ' leave out 13 rows"):
         found = sj.subgroups(FORMULA, TRIAL, "rx", by=["sex", "node4", "differ"])
-    assert list(found.table) == ["variable", "level", "n", "events", "estimate", "lower", "upper", "p_interaction"]
+    assert " ".join(found.table) == "variable level n events estimate lower upper p_interaction comparison"
     for name, expected in reference("reporting")["subgroups"].items():
         own = found.table[found.table["variable"] == name]
         close(
@@ -45,7 +45,7 @@ def test_other_families():
     close(found["p_interaction"][0], fit.test_terms().loc["x:s", "p_value"])
     found = sj.subgroups("Surv(time, cause) ~ x + z", DATA, "x", "s", fit=sj.competing_risks, cause=2).table
     alone = sj.subgroups("Surv(time, cause == 2) ~ x + z", DATA, "x", "s", test="wald").table
-    close(found.iloc[:, 1:], alone.iloc[:, 1:])
+    close(found.iloc[:, 1:-1], alone.iloc[:, 1:-1])
 
 
 def test_a_level_without_events_in_one_arm_spoils_no_other():
@@ -73,7 +73,7 @@ def test_refusals(formula, by, message):
 
 def test_nonlinearity_equals_rms_in_any_basis():
     data, response = table("gbsg"), "Surv(rfstime, status)"
-    found = sj.coxph(f"{response} ~ rcs(age, 4) * hormon + rcs(log(nodes), 3)", data).test_nonlinearity()
+    found = sj.coxph(f"{response} ~ rcs(age, 4) * hormon + rcs(log(nodes), 3)", data).test_nonlinearity("wald")
     close(found["chi2"], reference("reporting")["nonlinear"], 1e-5)
     assert found["df"].tolist() == [4, 1]
     terms = "rcs(age, c(30, 50, 60, 75))", "ns(age, knots=c(50, 60), Boundary.knots=c(30, 75))"

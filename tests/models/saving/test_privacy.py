@@ -1,4 +1,4 @@
-"""Attempts to work out a patient's covariates from a file, which succeed on a whole baseline and fail with times=."""
+"""Attempts to work out a patient's covariates from a file, which succeed with exact=True and fail otherwise."""
 
 import json
 import os
@@ -62,9 +62,9 @@ def exposed(path):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_steps_give_no_patient_away(name, tmp_path):
     fit, path = FAMILIES[name](), tmp_path / "model.json"
-    fit.save(path)
+    fit.save(path, exact=True)
     assert exposed(path) > 20
-    for times in ([90, 180, 365, 730], np.arange(1, 1000), np.arange(10, 1000, 10)):
+    for times in (None, [90, 180, 365, 730], np.arange(1, 1000), np.arange(10, 1000, 10)):
         fit.save(path, times)
         assert not exposed(path)
 
@@ -73,9 +73,9 @@ def test_recurrent_events_with_one_dropout(tmp_path):
     rows = PATIENTS[["x"]].assign(event=np.arange(137) % 4 == 1)
     periods = pd.concat([rows.assign(start=0, stop=1), rows[1:].assign(start=1, stop=2)])
     fit, path = sj.coxph("Surv(start, stop, event) ~ x", periods, "breslow"), tmp_path / "model.json"
-    for times, is_exposed in ((None, True), ([1, 2], False)):
-        fit.save(path, times)
-        assert bool(exposed(path)) == is_exposed
+    for times, exact in ((None, True), (None, False), ([1, 2], False)):
+        fit.save(path, times, exact=exact)
+        assert bool(exposed(path)) == exact
 
 
 def test_two_means_do_not_give_the_one_censored_patient(tmp_path):
@@ -93,20 +93,14 @@ def test_an_aft_baseline_does_not_place_the_last_death(tmp_path):
     data = PATIENTS.copy()
     data.iloc[0, [data.columns.get_loc(name) for name in ("x", "time")]] = 9, 10**6
     fit = sj.rank_aft("Surv(time, status) ~ x", data)
-    assert gap(saved(fit, tmp_path)._baseline) < 1e-6 and gap(saved(fit, tmp_path, [90])._baseline) > 1
+    assert gap(saved(fit, tmp_path, exact=True)._baseline) < 1e-6
+    assert min(gap(saved(fit, tmp_path, times)._baseline) for times in (None, [90])) > 1
 
 
-def test_models_without_steps_hold_no_value_or_say_that_they_may(tmp_path):
+def test_models_without_steps_need_no_pooling(tmp_path):
     for fit in (FITS["parametric"](), FITS["competing-piecewise"]()):
         fit.save(tmp_path / "whole.json"), fit.save(tmp_path / "coarse.json", [90])
         assert (tmp_path / "whole.json").read_text() == (tmp_path / "coarse.json").read_text()
-    rare = DATA.assign(cause=np.where(np.arange(137) < 3, 2, DATA["status"]))
-    for fit in (
-        sj.competing_risks("Surv(time, status) ~ karno", DATA, model="piecewise", cuts=[995]),
-        sj.competing_risks("Surv(time, cause) ~ karno", rare),
-    ):
-        with pytest.warns(sj.SurvjaxWarning, match="give a patient's values away"):
-            fit.save(tmp_path / "model.json", [90])
 
 
 def test_merged_causes_lean_to_no_side(tmp_path):

@@ -16,15 +16,15 @@ from tests.models.saving.specimens import DATA, FITS, NEW, TIMES, predictions
 VERSION_1 = Path(__file__).parent / "version1"
 
 
-def saved(fit, folder, times=None):
-    fit.save(folder / "model.json", times)
+def saved(fit, folder, times=None, exact=False):
+    fit.save(folder / "model.json", times, exact=exact)
     return sj.load_model(folder / "model.json")
 
 
 @pytest.mark.parametrize("name", FITS)
 def test_a_saved_model_predicts_and_validates_as_its_fit(name, tmp_path):
     fit = FITS[name]()
-    model, expected = saved(fit, tmp_path), predictions(fit)
+    model, expected = saved(fit, tmp_path, exact=True), predictions(fit)
     close(predictions(pickle.loads(pickle.dumps(model))), expected, 1e-9)
     assert "patient" not in (tmp_path / "model.json").read_text() and str(model).startswith("Saved")
     if name != "aft-jump":
@@ -63,11 +63,11 @@ def test_every_kind_of_level_and_function(tmp_path):
     )
     terms = "band + factor(day) + C(flag, Sum) + text + poly(karno, 2) + bs(diagtime, df=4) + scale(np.sqrt(age))"
     fit = sj.coxph(f"Surv(time, status) ~ {terms} + cut(age, c(-Inf, 50, Inf)) + relevel(celltype, 'large')", data)
-    model = saved(fit, tmp_path)
+    model = saved(fit, tmp_path, exact=True)
     close(model.predict_linear(data, se=True), fit.predict_linear(data, se=True), 1e-12)
     close(model.predict_terms(data[5:6]), fit.predict_terms(data[5:6]), 1e-12)
     close(model.predict_median(data), fit.predict_median(data))
-    model.save(tmp_path / "again.json")
+    model.save(tmp_path / "again.json", exact=True)
     assert (tmp_path / "again.json").read_bytes() == (tmp_path / "model.json").read_bytes()
 
 
@@ -90,8 +90,12 @@ def test_a_coarse_model_refuses_other_times_and_a_lasso_needs_only_its_terms(tmp
 
 def test_nothing_of_a_patient_slips_into_the_file(tmp_path):
     data = DATA.assign(id=DATA.index, time=DATA["time"] * (DATA["time"] > 8), pair=[(k % 2, "a") for k in range(137)])
+    some = [f"patient{k}" for k in range(1, 8)]
     for fit in (
-        sj.coxph("Surv(time, status) ~ karno + I(id == 'patient7') + strata(pair)", data.astype({"pair": "category"})),
+        sj.coxph(
+            f"Surv(time, status) ~ karno + I(id %in% {some}) + strata(pair)",
+            data.astype({"pair": "category"}),
+        ),
         sj.coxnet("Surv(time, status) ~ karno + factor(id, ordered=TRUE)", data, 1, [0.3], None),
     ):
         found = [own.predict_survival(fit._fitted.variables, 90, after=0) for own in (saved(fit, tmp_path, [90]), fit)]

@@ -181,7 +181,7 @@ def test_a_fit_validates_its_own_predictions(model):
     if model == "aft":
         response = "Surv(time, status == 2) ~ 1"
         fit = sj.rank_aft("Surv(time, status == 2) ~ age + log(bili)", data[:300])
-        curves, found = fit.predict_survival(data, [900, 2000]), fit.validate(data, [900, 2000], **options)
+        curves, found = fit.predict_survival(data, [900, 2000], extend=True), fit.validate(data, [900, 2000], **options)
     else:
         causes = {1: "transplant", 2: "death"}
         fit = sj.competing_risks("Surv(time, status) ~ age + log(bili)", data[:300], 0, model, causes=causes)

@@ -21,6 +21,7 @@ from survjax.models.cox.model import CoxModel
 from survjax.models.cox.special.gaussian import solve_gaussian, with_indicators
 from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
+from survjax.models.inference.estimates import require_convergence
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.resampling.draws import by_copy, in_one_batch, in_turn, refit_size
 from survjax.models.sample import pad, padded_sample
@@ -151,15 +152,16 @@ class FrailtyCox(CoxModel):
 
     def test_frailty(self) -> ChiSquareTest:
         """The likelihood-ratio test of no variance. That lies on a boundary, so its p-value is halved."""
-        if _fixed(self._fitted):
+        if _fixed(self._fitted) is not None:
             raise Unavailable("The variance is fixed, so there is nothing to test. Leave theta out of frailty().")
         test = chi_square_test(max(2 * float(self._state.solution.loglik - self._state.solution.loglik_without), 0), 1)
         return test._replace(p_value=test.p_value / 2 if test.chi2 else 1.0)
 
     def tests(self) -> pd.DataFrame:
         """The Wald test that all coefficients are zero, and `test_frailty`."""
+        require_convergence(self.status)
         tests = {"wald": self._estimates.wald_test()} | (
-            {} if _fixed(self._fitted) else {"frailty": self.test_frailty()}
+            {"frailty": self.test_frailty()} if _fixed(self._fitted) is None else {}
         )
         return pd.DataFrame(list(tests.values()), list(tests))
 
@@ -180,7 +182,7 @@ class FrailtyCox(CoxModel):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         groups = counted(len(self.frailties), "group")
-        test = "fixed" if _fixed(self._fitted) else self.test_frailty()
+        test = self.test_frailty() if _fixed(self._fitted) is None else "fixed"
         name = "Gaussian frailty" if isinstance(self._state, GaussianState) else "Frailty"
         return [
             *super()._blocks(),

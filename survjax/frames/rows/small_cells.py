@@ -1,0 +1,60 @@
+"""The parts of a model that rest on so few patients that its file would tell of them."""
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.coding import Coding
+from survjax.frames.formula.evaluator import Evaluator
+from survjax.frames.formula.values import Basis
+from survjax.frames.frame import ModelFrame
+from survjax.frames.levels import as_factor
+from survjax.frames.rows.subjects import subject_codes
+from survjax.frames.stored import stored_kinds
+from survjax.frames.strata import as_pairs
+
+
+def _subjects_by_code(frame: ModelFrame, codes: np.ndarray) -> np.ndarray:
+    """How many subjects have each code from 0. With no id=, a row that starts where another stops is no new subject."""
+    subject = subject_codes(frame)
+    if subject is not None:
+        return np.bincount(np.unique(as_pairs(codes, subject)).real.astype(int))
+    if frame.start is None:
+        return np.bincount(codes)
+    return np.bincount(codes, ~np.isin(as_pairs(codes, frame.start), as_pairs(codes, frame.time))).astype(int)
+
+
+def count_subjects(frame: ModelFrame, marked: np.ndarray) -> int:
+    """Of the marked rows."""
+    return int(_subjects_by_code(frame, marked.astype(int))[1:].sum())
+
+
+def small_cells(frame: ModelFrame, coding: Coding, fewest: int) -> list[str]:
+    """In words, the strata, levels and values in a file's `coding` that fewer than so many subjects have."""
+
+    def is_rare(*parts: np.ndarray) -> bool:
+        codes = pd.DataFrame(dict(enumerate(parts))).groupby(list(range(len(parts)))).ngroup().to_numpy()
+        return bool(_subjects_by_code(frame, codes).min() < fewest)
+
+    formula, found = coding.formula, []
+    if coding.strata is not None and is_rare(frame.stratum_codes):
+        found.append(f"a stratum of {', '.join(coding.strata.names)}")
+    for name, kind in stored_kinds(coding).items():
+        if kind.levels is not None and name in frame.variables and is_rare(frame.variables[name].codes):
+            found.append(f"a level of {name}")
+    rows, groups = Evaluator(formula, frame.variables, frame.index, coding.memory), {}
+    for code in formula.factors:
+        label = formula.label(code)
+        if coding.design.variables[code].levels is not None:
+            groups[code] = as_factor(rows.column(code)).codes
+            found += [f"a level of {label}"] * is_rare(groups[code])
+        elif not isinstance(rows.term(code), Basis):
+            # A number that nearly all share, as a rare mutation's 0, singles the others out as a level would.
+            values = rows.numbers(code)
+            differs = values != np.sort(values)[len(values) // 2]
+            found += [f"a value of {label}"] * (0 < count_subjects(frame, differs) < fewest)
+            if differs.any() and np.ptp(values[differs]) == 0:
+                groups[code] = differs
+    for term in formula.terms:
+        if len(parts := [groups[code] for code in term if code in groups]) > 1 and is_rare(*parts):
+            found.append(f"a combination in {formula.label(':'.join(term))}")
+    return list(dict.fromkeys(found))
