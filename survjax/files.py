@@ -48,8 +48,8 @@ def write_result(path: str | os.PathLike, content: bytes, overwrite: bool, is_ou
         raise FileExistsError(f"{name} is a folder or a device. Give the name of a file.")
     if target.exists() and target.stat().st_size and not (overwrite or is_ours(target)):
         raise FileExistsError(
-            f"{name} holds something that survjax did not write, or that has been changed since. Choose another name, "
-            "or give overwrite=True to replace it."
+            f"{name} holds something else, which may be your own or have been changed since survjax wrote it. Choose "
+            "another name, or give overwrite=True to replace it."
         )
     write_whole(target, content)
 

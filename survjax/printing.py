@@ -48,7 +48,7 @@ def interval_text(estimate: float, lower: float, upper: float, digits: int | Non
     shown = [f"{v:.1e}" if is_tiny or abs(v) >= 1e5 else f"{v:z.{min(decimals, 15)}f}" for v in values]
     if not np.isfinite(estimate):
         return "not estimable"
-    return shown[0] if np.isnan(lower) else f"{shown[0]} ({shown[1]} to {shown[2]})"
+    return shown[0] if np.isnan(lower) or np.isnan(upper) else f"{shown[0]} ({shown[1]} to {shown[2]})"
 
 
 def _cell(value: object, column: str) -> str:

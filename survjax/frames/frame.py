@@ -19,7 +19,16 @@ from survjax.frames.released import is_released, upgraded
 from survjax.frames.response import check_censoring_code, check_censoring_flag, merge_close_times, read_event, read_time
 from survjax.frames.snapping import snapped
 from survjax.frames.strata import codes_or_zeros
-from survjax.frames.table import Column, ColumnFinder, as_numbers, as_table, is_missing, read_argument, read_column
+from survjax.frames.table import (
+    Column,
+    ColumnFinder,
+    as_numbers,
+    as_table,
+    check_identifiers,
+    is_missing,
+    read_argument,
+    read_column,
+)
 from survjax.frames.text_checks import is_text
 from survjax.frames.usage import check_nesting, check_usage
 from survjax.messages import counted, show_rows, warn
@@ -233,6 +242,10 @@ def build_frame(
     if parsed.special("tt") and not coding.tt:
         coding = replace(coding, tt=learn_tt(rows))
     tt_columns = read_tt(rows, coding.tt)
+    for own in clusters:
+        check_identifiers(
+            extras["cluster"][0] if cluster is not None else parsed.label(*parsed.special("cluster")), own
+        )
     cluster_codes, cluster_labels = pd.factorize(clusters[0], sort=True) if clusters else (None, None)
     return ModelFrame(
         coding=coding,

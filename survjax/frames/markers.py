@@ -8,6 +8,8 @@ import pandas as pd
 from survjax.frames.table import as_table, find_column
 from survjax.messages import show
 
+_CODES = (-999, -99, -9, -1, 3, 9, 99, 999)
+
 
 class Markers:
     """A table, or anything that has a shape and can be sliced as [:, a:b]: a memory map, a sparse matrix, HDF5."""
@@ -53,22 +55,30 @@ class Markers:
         return np.asarray(part.toarray() if hasattr(part, "toarray") else part, self.dtype)
 
 
-def refuse_code(values: np.ndarray, labels: pd.Index) -> None:
-    """Genotypes lie from 0 to 2, and files mark a missing call with a whole number outside that, such as -9."""
+def refuse_code(values: np.ndarray, labels: pd.Index, named: float | None) -> None:
+    """Genotypes lie from 0 to 2, and files mark a missing call with a whole number outside that, such as -9.
+
+    Args: named: a code that the user has named, beside which there may be another.
+    """
+    if named is not None:
+        values = np.where(values == named, values.dtype.type(0), values)
     low, high = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
     if not (odd := np.flatnonzero((low < 0) | (high > 2))).size:
         return
     # A large value could be a count, so it is taken for a code only if no marker has another. -1, 0, 1 is a coding.
-    is_negative = (high <= 2) & ((low < -1) | ((low == -1) & (high == 2)))
-    is_large = (low >= 0) & (high > 2) & (np.nanmin(high[odd]) == np.nanmax(high[odd])) & (len(labels) > 1)
+    is_negative = (high <= 2) & ((low < -1) | ((low == -1) & (high == 2))) | (low <= -9) & np.isin(high, _CODES)
+    is_large = (low >= 0) & (high > 2) & (np.nanmin(high[odd]) == np.nanmax(high[odd]))
+    is_large &= (high > 3) | (len(labels) > 1)  # one column from 0 to 3 is more likely a score
     codes = np.where(is_negative, low, high)
     suspects = np.flatnonzero((is_negative | is_large) & (codes % 1 == 0))
     own = values[:, suspects]
-    has_others = (((own < 0) | (own > 2)) & (own != codes[suspects])).any(axis=0)
+    is_second_code = np.isin(own, _CODES) & (codes[suspects] <= -9)
+    has_others = (((own < 0) | (own > 2)) & (own != codes[suspects]) & ~is_second_code).any(axis=0)
     is_code = ~has_others & (is_negative[suspects] | ~has_others.any())
     if is_code.any():
         code = codes[suspects[is_code][0]]
         raise ValueError(
             f"The marker {show(labels[suspects[is_code]], 3)} lies from 0 to 2, as a genotype does, but also holds "
-            f"{code:g}. If that means missing, give missing_code={code:g}; if it is a true value, missing_code=np.nan."
+            f"{code:g}. If that means missing, give missing_code={code:g}; if it is a true value, missing_code=np.nan. "
+            "Recode any further codes as NaN."
         )

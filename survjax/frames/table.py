@@ -215,3 +215,12 @@ def as_series(given: Any) -> pd.Series:
     if values.dtype.kind == "f" and hasattr(given, "to_list") and (np.abs(values) > 2**53).any():
         return pd.Series(given.to_list(), dtype=object)
     return pd.Series(values)
+
+
+def check_identifiers(name: object, column: Column | pd.Index) -> None:
+    """Refuse floats so large that they run together."""
+    if column.dtype.kind == "f" and (np.abs(np.asarray(column)) > 2.0 ** (np.finfo(column.dtype).nmant + 1)).any():
+        raise ValueError(
+            f"{name!r} holds long numbers as floats, which may have been rounded into each other. Read the file with "
+            f"dtype={{{name!r}: 'Int64'}}, or as text."
+        )

@@ -109,7 +109,10 @@ def run(
     if _never_varies(result._values[0]):
         warn("All replicates are equal. Draw with jax.random from the key; np.random is called only once.")
     if result.n_failed:
-        warn(f"{result.n_failed:,} replicates failed and are left out of the means; see the column 'failed'.")
+        warn(
+            f"{result.n_failed:,} replicates failed, in whole or in part. What failed is left out of its own means; "
+            "the column 'failed' counts it."
+        )
     return result
 
 

@@ -176,3 +176,17 @@ def test_a_mean_of_accelerated_curves_ends_where_their_ends_could_move_it():
     with unknown():
         assert np.isnan(fit.predict_survival(data, 365).estimate).any()
     assert np.isfinite(fit.standardize("trt", 365).curves.estimate).all()
+
+
+def test_no_contrast_or_standardised_risk_is_certain_ahead_of_the_first_event():
+    risks = sj.coxph(MODEL, GBSG).standardize("hormon", [0, 30])
+    close(risks.table[["lower", "upper"]], [[0, 0], [0, np.nan]] * 2)
+    assert "nan" not in str(risks.report())
+    for contrast in (risks.compare(), sj.kaplan_meier(MODEL, GBSG).compare_survival(30)):
+        assert contrast[["lower", "upper", "p_value"]].isna().all(axis=None)
+
+
+def test_a_small_stratum_ends_a_mean_only_once_it_could_move_it():
+    fit = sj.coxph("Surv(time, status == 2) ~ sex + strata(inst)", table("lung").dropna(subset="inst"))
+    with pytest.warns(sj.SurvjaxWarning, match="follow-up of one of the strata ends"):
+        assert np.isnan(fit.standardize("sex", [180, 900]).curves.estimate).tolist() == [[False, True]] * 2

@@ -116,6 +116,7 @@ VETERAN = VETERAN.assign(
     kind=VETERAN["celltype"].astype(str).where(~VETERAN["rare"], "other"),
     cause=np.where(np.arange(137) < 3, 2, VETERAN["status"]),
 )
+PBC = table("pbc").dropna(subset="trt")  # one patient of stage 1 dies
 PIECES = sj.split_intervals(VETERAN, [1, 2, 3, 4, 5, 6], stop="time")
 SMALL_CELLS = {
     "a stratum of name": lambda: sj.coxph("Surv(time, status) ~ karno + strata(name)", VETERAN),
@@ -123,6 +124,8 @@ SMALL_CELLS = {
     "a value of rare": lambda: sj.coxph("Surv(start, time, status) ~ karno + rare", PIECES),
     "the events of 2": lambda: sj.competing_risks("Surv(time, cause) ~ karno", VETERAN),
     "the events": lambda: sj.coxph("Surv(time, time < 4) ~ age", VETERAN),
+    "the events in a stratum": lambda: sj.coxph("Surv(time, status == 2) ~ age * strata(stage)", PBC),
+    "the events behind a slope": lambda: sj.coxph("Surv(time, status == 2) ~ age * factor(stage)", PBC),
     "a combination in": lambda: sj.coxph("Surv(time, status) ~ celltype * I(prior > 0 & trt == 1)", VETERAN),
     "one of the periods": lambda: sj.competing_risks(
         "Surv(time, status) ~ age", VETERAN, model="piecewise", cuts=[995]
@@ -139,3 +142,20 @@ def test_what_rests_on_under_five_patients_is_refused(cell, tmp_path):
     assert not path.exists()
     fit.save(path, exact=True)
     pd.testing.assert_series_equal(sj.load_model(path).coef, fit.coef)
+
+
+def test_a_patient_with_five_like_rows_is_not_five_patients(tmp_path):
+    fit, path = FAMILIES["Cox"](DATA.loc[DATA.index.repeat(5)].reset_index(), cluster="index"), tmp_path / "model.json"
+    fit.save(path)
+    assert exposed(path, DATA) == [0, 0]
+
+
+def test_early_events_stay_early_or_the_model_is_refused(tmp_path):
+    path, rng = tmp_path / "model.json", np.random.default_rng(0)
+    early = {"time": np.append([1, 2, 3, 4, 900], np.arange(1000, 1015)), "status": np.arange(20) < 15}
+    sj.coxph("Surv(time, status) ~ 1", early).save(path)
+    close(sj.load_model(path).predict_survival({}, 100).estimate, 0.8, 0, 0.1)
+    start = np.append([0, 0, 0], rng.uniform(10, 11, 100))
+    thin = {"start": start, "stop": np.append([1, 2, 12], 11 + rng.exponential(size=100))}
+    with pytest.raises(ValueError, match=r"outside the fit's 95% interval.*times=.*exact=True"):
+        sj.coxph("Surv(start, stop, stop > 0) ~ 1", thin).save(path)

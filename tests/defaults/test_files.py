@@ -56,6 +56,8 @@ def test_only_our_own_file_is_replaced_unasked(name, fit, tmp_path):
 def test_our_workbook_is_the_users_once_they_add_to_it(fit, tmp_path):
     fit.report().to_excel(path := tmp_path / "book.xlsx")
     fit.report(digits=3).to_excel(path)
+    with pytest.raises(FileExistsError):  # which would lose the first table
+        fit.report().to_excel(path, "Table 2")
     book = openpyxl.load_workbook(path)
     book.active["H1"] = "my note"
     book.save(path)

@@ -1,5 +1,7 @@
 """Tables, figures and tests say what they are of, and give one answer."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,6 +142,10 @@ def test_a_code_for_missing_genotypes_is_refused_in_any_block(test, monkeypatch)
         found["p_value"], sj.cox_scan(MODEL, GBSG, np.where(markers < 0, np.nan, markers)[:, -1:], test=test)["p_value"]
     )
     assert sj.cox_scan(MODEL, GBSG, markers[:, -1:], test=test, missing_code=np.nan)["n"].item() == len(GBSG)
+    for second, named in itertools.product((-1, 9), (None, -9)):
+        markers[:3, -1] = second
+        with pytest.raises(ValueError, match=f"also holds {-9 if named is None else second}"):
+            sj.cox_scan(MODEL, GBSG, markers[:, -1:], test=test, missing_code=named)
 
 
 @pytest.mark.filterwarnings("ignore:There is no p-value")

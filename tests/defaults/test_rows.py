@@ -28,6 +28,9 @@ def test_long_ids_that_are_floats_already_are_refused():
     labs = {"id": np.array([*LONG, np.nan]), "day": [0, 0, 0], "marker": [1, 2, 3]}
     with pytest.raises(ValueError, match=r"rounded into each other.*Int64"):
         sj.merge_timeline({"id": LONG, "end": [5, 5]}, "id", "end", measurements=(labs, "day"))
+    for term, options in (("", {"cluster": "p"}), ("", {"id": "p"}), (" + cluster(p)", {})):
+        with pytest.raises(ValueError, match="'p' holds long numbers as floats"):
+            sj.coxph(f"Surv(time, status) ~ karno{term}", VETERAN.assign(p=2.0**54 + np.arange(137)), **options)
 
 
 def test_long_ids_of_clusters_stay_apart():
@@ -110,7 +113,7 @@ def test_a_date_meets_text_in_its_own_time_zone(carrier, tmp_path):
     local = pd.Series(pd.Timestamp("2020-01-01 23:00") + pd.to_timedelta(2 * late, "h"))
     data = VETERAN.assign(late=late, seen=local.dt.tz_localize("Asia/Tokyo"))
     expected = sj.coxph("Surv(time, status) ~ late", data).coef.item()
-    for term in ("I(seen >= '2020-01-02')", "I(seen.dt.day - 1)"):
+    for term in ("I(seen >= '2020-01-02')", "I(seen.dt.day - 1)", "I(seen >= '2020-01-01T15:00Z')"):
         close(sj.coxph(f"Surv(time, status) ~ {term}", carrier(data)).coef, expected)
     fit = sj.coxph("Surv(time, status) ~ I(seen >= '2020-01-02')", carrier(data))
     fit.save(tmp_path / "model.json")

@@ -159,7 +159,7 @@ LACKING = [
         ("`validate", "`expl"),
     ),
     ("Its limits assume independent rows. Weights that are counts are taken.", ["Firth"], ("`weights",)),
-    ("Rubin's tests do not allow for a penalty.", ["Penalised spline"], ("`sj.pool",)),
+    ("Rubin's tests do not allow for a penalty.", ["Firth", "Penalised spline"], ("`sj.pool",)),
 ]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from survjax.core.curves.pooling import FEWEST, through_runs
 
-_GRID_POINTS = 250
+_GRID_POINTS = 250, 2000  # more deaths need a finer grid, since their errors are smaller
 
 
 def after_steps(values: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ class AftBaseline(NamedTuple):
         deaths = [np.flatnonzero(np.diff(hazard, prepend=0) > 0) for hazard in self.hazard]
         logs = [np.log(time[own] * self.unit) for time, own in zip(self.time, deaths)]  # the unit was a patient's time
         ends = np.floor(min(map(np.min, logs))) - 1, np.log(np.unique(self.time[0])[-FEWEST:].mean() * self.unit)
-        grid, width = np.linspace(*ends, _GRID_POINTS, retstep=True)
+        grid, width = np.linspace(*ends, np.clip(len(deaths[0]) // 2, *_GRID_POINTS), retstep=True)
 
         def smooth(values: np.ndarray, curve: int = 0) -> np.ndarray:
             return np.apply_along_axis(through_runs, 0, values[deaths[curve]], logs[curve], grid + width / 2)

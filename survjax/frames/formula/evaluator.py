@@ -1,6 +1,7 @@
 """The one evaluator of a formula's expressions: for the response, terms, strata and groups, fitted or new."""
 
 import ast
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from survjax.frames.formula.inspection import (
 )
 from survjax.frames.formula.terms import Formula
 from survjax.frames.formula.values import Basis, Call, Factor
+from survjax.frames.formula.zones import Zone
 from survjax.frames.levels import used_levels
 from survjax.frames.table import Column, as_numbers, is_missing, number_advice, read_column
 
@@ -159,7 +161,9 @@ class Evaluator:
 
     def _comparison(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> _Value:
         (first, second), missing = self._operands([left, right])
-        if not self.formula.variables(ast.unparse(right)):
+        if isinstance(second, str) and re.search(r"\d:\d\d[:.\d]* ?(Z|[+-]\d\d:?\d\d)$", second) and self._zone(left):
+            second = pd.Timestamp(second).tz_convert(None).isoformat()  # the text names its own zone
+        elif not self.formula.variables(ast.unparse(right)):
             first = self._local(first, left)
         elif not self.formula.variables(ast.unparse(left)):
             second = self._local(second, right)
@@ -168,10 +172,13 @@ class Evaluator:
         undefined = pd.isna(np.asarray(first)) | pd.isna(np.asarray(second))
         return _Value(operators.compare(operators.COMPARISONS[type(op)], first, second), missing | undefined)
 
+    def _zone(self, node: ast.expr) -> Zone | None:
+        aliases = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+        return next((self.memory[alias]["zone"] for alias in aliases if alias in self.memory), None)
+
     def _local(self, value: Any, node: ast.expr) -> Any:
         """Dates as the clocks showed them in the time zone of their column, if it had one."""
-        aliases = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
-        zone = next((self.memory[alias]["zone"] for alias in aliases if alias in self.memory), None)
+        zone = self._zone(node)
         # A call of .dt has given local dates already.
         if zone is None or not isinstance(value, pd.Series) or value.dtype.kind != "M" or ".dt." in ast.unparse(node):
             return value

@@ -13,7 +13,7 @@ from survjax.frames.levels import meaning
 from survjax.frames.response import merge_close_times
 from survjax.frames.rows.intervals import censored_unless, refuse_lost_outcomes, without_blanks
 from survjax.frames.rows.timeline import Records, Timeline
-from survjax.frames.table import Column, as_numbers, as_table, find_column, read_column
+from survjax.frames.table import Column, as_numbers, as_table, check_identifiers, find_column, read_column
 from survjax.messages import each_subject, show, show_rows, warn
 
 _LOST = {"no_subject": "of no known subject", "no_time": "with no time", "after_end": "after the end"}
@@ -132,11 +132,7 @@ def _as_ids(column: pd.Series) -> pd.Index:
     """Exactly, though some are missing: as floats, long numbers would run together."""
     values = column.astype(object) if column.hasnans and not isinstance(column.dtype, np.dtype) else column
     ids = pd.Index(values.to_numpy())
-    if ids.dtype.kind == "f" and (np.abs(ids) > 2.0 ** (np.finfo(ids.dtype).nmant + 1)).any():
-        raise ValueError(
-            f"{column.name!r} holds long numbers as floats, which may have been rounded into each other. Read the "
-            f"file with dtype={{{column.name!r}: 'Int64'}}, or as text."
-        )
+    check_identifiers(column.name, ids)
     return ids
 
 

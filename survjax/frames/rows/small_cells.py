@@ -35,9 +35,19 @@ def small_cells(frame: ModelFrame, coding: Coding, fewest: int) -> list[str]:
         codes = pd.DataFrame(dict(enumerate(parts))).groupby(list(range(len(parts)))).ngroup().to_numpy()
         return bool(_subjects_by_code(frame, codes).min() < fewest)
 
+    def has_few_events(*parts: np.ndarray) -> bool:
+        """Of some kind, in some combination. The sum of a covariate over the events can be worked out."""
+        table = pd.DataFrame(dict(enumerate((frame.status, *parts))))[frame.status > 0]
+        codes = table.groupby(list(table)).ngroup().to_numpy()
+        owners = subject_codes(frame)
+        units = np.arange(len(codes)) if owners is None else owners[frame.status > 0]
+        return bool(np.bincount(np.unique(as_pairs(codes, units)).real.astype(int)).min() < fewest)
+
     formula, found = coding.formula, []
     if coding.strata is not None and is_rare(frame.stratum_codes):
         found.append(f"a stratum of {', '.join(coding.strata.names)}")
+    elif coding.strata is not None and has_few_events(frame.stratum_codes):
+        found.append(f"the events in a stratum of {', '.join(coding.strata.names)}")
     for name, kind in stored_kinds(coding).items():
         if kind.levels is not None and name in frame.variables and is_rare(frame.variables[name].codes):
             found.append(f"a level of {name}")
@@ -57,4 +67,6 @@ def small_cells(frame: ModelFrame, coding: Coding, fewest: int) -> list[str]:
     for term in formula.terms:
         if len(parts := [groups[code] for code in term if code in groups]) > 1 and is_rare(*parts):
             found.append(f"a combination in {formula.label(':'.join(term))}")
+        elif 0 < len(parts) < len(term) and has_few_events(*parts):
+            found.append(f"the events behind a slope in {formula.label(':'.join(term))}")
     return list(dict.fromkeys(found))

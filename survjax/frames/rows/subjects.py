@@ -8,7 +8,7 @@ import pandas as pd
 
 from survjax.frames.frame import ModelFrame
 from survjax.frames.strata import as_pairs
-from survjax.frames.table import as_table, read_argument
+from survjax.frames.table import as_table, check_identifiers, read_argument
 from survjax.messages import each_subject, show, warn
 
 _STATES_CURE = "If subjects go on to further states, use multistate, or aalen_johansen with the column of states."
@@ -44,7 +44,9 @@ def with_subjects(frame: ModelFrame, data: Any, id: Any, recurrent: bool = True,
 
 def read_subjects(data: Any, id: Any, kept: np.ndarray) -> tuple[np.ndarray, Any]:
     """The codes of the kept rows' subjects, and their labels."""
-    subject, labels = pd.factorize(read_argument(as_table(data), "id", id)[1][kept], sort=True)
+    name, column = read_argument(as_table(data), "id", id)
+    check_identifiers(name, column)
+    subject, labels = pd.factorize(column[kept], sort=True)
     if (subject < 0).any():
         raise ValueError("id is missing in some rows. Name every row's subject.")
     return subject, labels

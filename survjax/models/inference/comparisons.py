@@ -82,6 +82,9 @@ def differences_and_ratios(
         "difference": (mean - base_mean, variance + base_variance - 2 * shared),
         "ratio": (np.log(mean / base_mean), of_log),
     }
+    # Before either group has an event there is no variance, which does not make a contrast certain.
+    is_void = (variance == 0) & (base_variance == 0)
+    scales = {name: (value, np.where(is_void, np.nan, own)) for name, (value, own) in scales.items()}
     index, parts = labels[others].repeat(mean.shape[2]), {}
     for name, pair in scales.items():
         columns = {key: values.ravel() for key, values in wald(*pair, df).columns(level).items()}

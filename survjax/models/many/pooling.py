@@ -10,6 +10,7 @@ import pandas as pd
 from survjax.core.inference.rubin import pooled_wald, rubin
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show, silenced
+from survjax.models.cox.special.firth import FirthCox
 from survjax.models.inference.comparisons import Wald, wald
 from survjax.models.inference.estimates import require_maximum
 from survjax.models.inference.nonlinearity import linear_hypotheses
@@ -96,6 +97,11 @@ def _pool_standardized(results: list[Standardized], df: float | None) -> Standar
 
 
 def _require_same_model(first: Tested, other: Tested, number: int) -> None:
+    if isinstance(first, FirthCox):
+        raise ValueError(
+            "Rubin's rules would give Wald's limits, which fail where Firth's correction is needed. Merge sparse "
+            "levels and fit without it; or for Wald's, give the coefficients and their covariances to core.pool."
+        )
     if first._smooths:
         raise ValueError(
             "Rubin's tests do not allow for the penalty of a pspline(). Use ns() or rcs() with given knots."

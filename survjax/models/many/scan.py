@@ -108,8 +108,8 @@ def cox_scan(
     with progress_bar(count, count * len(frame) / (4 if test == "score" else 1), progress, "markers") as advance:
         for low in range(0, count, step):
             values = source.read(low, low + step)
-            if missing_code is None:
-                refuse_code(values, source.labels[low : low + step])
+            if missing_code is None or code is not None:
+                refuse_code(values, source.labels[low : low + step], code)
             parts.append(scanner.scan(values, width, advance))
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return _table(found, source.labels, len(frame))

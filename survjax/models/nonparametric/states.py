@@ -118,12 +118,12 @@ class StateCurves(Printable):
         moments = estimate[None, :, number, None], variance[None, :, None], shared[None, :, None]
         return differences_and_ratios(moments, self.groups, base, None, level)
 
-    def summary(self, times: Any = None, *, extend: bool = False) -> pd.DataFrame:
+    def summary(self, times: Any = None, *, interval: str = "log-log", extend: bool = False) -> pd.DataFrame:
         """A row for each state, group and time: its probability, and the number at risk in it, weighted.
 
         By default the time is the latest to which every group is followed.
         """
-        found = self.predict_states(self._ends.min() if times is None else times, extend=extend)
+        found = self.predict_states(self._ends.min() if times is None else times, interval=interval, extend=extend)
         frame = self._histories.frame
         at = found[self.states[0]].times
         in_states = (

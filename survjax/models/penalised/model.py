@@ -11,7 +11,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.penalised.choice import RULES
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import MAX_PENALTIES, read_count, read_factors, read_penalties, warn_of_no_effect
-from survjax.frames.coding import NewRows
+from survjax.frames.coding import Coding, NewRows
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.matrices import matrix_model
 from survjax.frames.rows.display import describe_rows
@@ -268,6 +268,10 @@ class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions, Standardizing, Lim
         index = LinearIndex(None, self._estimates.coef, self._centre)
         state = known_index(self._frame, index(self._frame.X, self._frame.offset), self.ties)
         return without_bands(cox_curves(state, np.zeros((0, 0)), wanted.baseline), index)
+
+    @property
+    def _coding_to_save(self) -> Coding:
+        return self._coding.for_columns(self._estimates.coef != 0)[0]
 
     def _saved(self, kept: Kept) -> "SavedCoxNet":
         """Only the selected terms are kept, so that new rows need no others."""

@@ -17,6 +17,7 @@ class FollowUp(NamedTuple):
 
     labels: pd.Index
     ends: np.ndarray  # (curves,) infinite for those that are known for ever
+    whose: str = ""  # if they all have one end, which is not that of the whole study
 
     @classmethod
     def of(
@@ -48,5 +49,5 @@ class FollowUp(NamedTuple):
     def _short(self, is_past: np.ndarray) -> str:
         short = is_past.any(axis=1)
         ends = show([int(end) if end % 1 == 0 else float(f"{end:.6g}") for end in pd.unique(self.ends[short])], 3)
-        whose = "" if short.all() and np.ptp(self.ends) == 0 else f" of {show(self.labels[short], 3)}"
+        whose = self.whose if short.all() and np.ptp(self.ends) == 0 else f" of {show(self.labels[short], 3)}"
         return f"The follow-up{whose} ends at {ends}"

@@ -14,6 +14,8 @@ from survjax.frames.rows.steps import Steps
 from survjax.frames.snapping import snapped
 from survjax.frames.strata import as_pairs
 
+_WIDEST_GAP = 0.1  # a curve leaves pointwise limits by less than this in ordinary small strata
+
 
 class Kept(NamedTuple):
     """What a file keeps of a baseline: every step, pooled steps at some `times`, or else steps that are spread."""
@@ -23,17 +25,30 @@ class Kept(NamedTuple):
 
 
 def counts_at(steps: Steps, frame: ModelFrame, fails: np.ndarray, ties: str) -> Counts:
-    """Those of a frame, in which the marked rows fail."""
+    """Those of a frame, in which the marked rows fail. A cluster may be one patient, so its like rows count once."""
     strata, moments = frame.stratum_codes, as_pairs(steps.stratum, steps.time)
-    ended = np.searchsorted(np.sort(as_pairs(strata, frame.time)), moments)
-    entered = np.searchsorted(np.sort(as_pairs(strata, -1.0 if frame.start is None else frame.start)), moments)
-    failures = np.bincount(steps.locate_observed(frame.time[fails], strata[fails]), minlength=len(moments))
-    at_risk = entered - ended
+    start = np.full(len(frame), -1.0) if frame.start is None else frame.start
+
+    def count(at_risk: np.ndarray | slice, failing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        entered, ended = (
+            np.searchsorted(np.sort(as_pairs(strata, own)[at_risk]), moments) for own in (start, frame.time)
+        )
+        places = steps.locate_observed(frame.time[failing], strata[failing])
+        return entered - ended, np.bincount(places, minlength=len(moments))
+
+    at_risk, failures = count(slice(None), fails)
     harmonic = np.append(0, np.cumsum(1 / np.arange(1, len(frame) + 1)))
     jump = harmonic[at_risk] - harmonic[at_risk - failures] if ties == "efron" else failures / np.maximum(at_risk, 1)
+    if frame.cluster is not None:
+        at_risk, failures = count(_firsts(frame, start, frame.time), fails & _firsts(frame, fails, frame.time))
     return Counts(
         failures, at_risk, jump, failures if frame.start is None else np.minimum(failures, _turnover(steps, frame))
     )
+
+
+def _firsts(frame: ModelFrame, *columns: np.ndarray) -> np.ndarray:
+    """Marks the first of the rows that have a cluster, a stratum and these values in common."""
+    return ~pd.DataFrame(dict(enumerate((frame.units, frame.stratum_codes, *columns)))).duplicated().to_numpy()
 
 
 def _turnover(steps: Steps, frame: ModelFrame) -> np.ndarray:
@@ -62,7 +77,8 @@ def spans_of(frame: ModelFrame) -> np.ndarray:
     """When each stratum's follow-up begins and ends, as the means of its first and its last few: (2, strata)."""
 
     def mean_of_least(values: np.ndarray) -> np.ndarray:
-        own = pd.Series(values).sort_values().pipe(lambda own: own.groupby(frame.stratum_codes[own.index]).head(FEWEST))
+        own = pd.Series(values)[_firsts(frame, values)].sort_values()
+        own = own.groupby(frame.stratum_codes[own.index]).head(FEWEST)
         groups = own.groupby(frame.stratum_codes[own.index])
         return groups.mean().clip(groups.min(), groups.max()).to_numpy()  # rounding must not move a time that all share
 
@@ -78,7 +94,13 @@ def summed_at(places: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 
 
 def joined_steps(spreadings: list[Spreading], ends: np.ndarray) -> tuple[Steps, list[np.ndarray]]:
-    """The distinct steps of several, and the places of each one's among them."""
+    """The distinct steps of several, and the places of each one's among them. It refuses any that are too far off."""
+    if (gap := max(own.gap for own in spreadings)) > _WIDEST_GAP:
+        raise ValueError(
+            f"Pooled so that no patient can be read, a curve would lie {gap:.2f} outside the fit's 95% interval, as "
+            "when few are at risk at some events. Merge strata, or save it with times=; or give exact=True, and guard "
+            "the file as you do the data."
+        )
     moments, places = np.unique(
         np.concatenate([as_pairs(own.stratum, own.time) for own in spreadings]), return_inverse=True
     )

@@ -27,7 +27,7 @@ from survjax.models.prediction.follow_up import FollowUp
 from survjax.runtime.jobs import progress_bar
 
 _BLOCK_CELLS, _PROBES, _NODES = 2**21, 256, 12
-_SLACK = 0.005  # of a probability
+_SLACK = 0.01  # of a probability
 SURVIVAL_INTERVALS = (*INTERVALS, "score")
 _FLAT = 1.5e-8  # a curve this near to a value is at it, as in R
 
@@ -75,10 +75,12 @@ def follow_up_of(predictor: Predictor, paths: Paths, extend: bool) -> FollowUp:
 
 def end_of_mean(predictor: Predictor, paths: Paths) -> float:
     """Of curves that each have their own end: until those that have ended could move their mean by `_SLACK`."""
-    ends = np.ravel(predictor.grid(paths).end)
-    left = np.exp(-predictor.cumulative_hazard(paths, ends[:, None], errors=False).estimate[:, 0])
+    ends = np.broadcast_to(np.ravel(predictor.grid(paths).end), len(paths))
+    left = np.ones(len(ends))
+    if predictor.CAN_REACH_ZERO or predictor.shared_steps is None:  # for others, this would pass over every step
+        left = np.exp(-predictor.cumulative_hazard(paths, ends[:, None], errors=False).estimate[:, 0])
     order = np.argsort(ends)
-    return float(np.append(ends[order], np.inf)[np.searchsorted(np.cumsum(left[order]), _SLACK * len(ends), "right")])
+    return float(ends[order][min(np.searchsorted(np.cumsum(left[order]), _SLACK * len(ends), "right"), len(ends) - 1)])
 
 
 def with_first_event(hazard: Hazard, predictor: Predictor, paths: Paths, times: np.ndarray) -> Hazard:

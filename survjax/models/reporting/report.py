@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, BinaryIO
 
 import pandas as pd
@@ -93,15 +94,15 @@ class Report:
         """Write a workbook of one sheet, or add the sheet to a `pandas.ExcelWriter`. It needs openpyxl.
 
         Args:
-            overwrite: replace a workbook that survjax did not write or that has been edited; or in a writer, a sheet
-                of the same name.
+            overwrite: replace a workbook that survjax did not write, that has been edited or whose sheet has another
+                name; or in a writer, a sheet of the same name.
         """
         sheet = Sheet(sheet_name, [self._headings, *self._rows("")], self._depths)
         sheet.check()
         if isinstance(path, pd.ExcelWriter):
             add_to_writer(sheet, path, overwrite)
         elif isinstance(path, str | os.PathLike):
-            write_result(path, as_workbook(sheet), overwrite, is_own_workbook)
+            write_result(path, as_workbook(sheet), overwrite, partial(is_own_workbook, sheet_name))
         else:
             path.write(as_workbook(sheet))
 

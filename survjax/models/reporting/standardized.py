@@ -103,7 +103,11 @@ class Standardized(Printable):
         estimand = self._estimand
         z = found.critical(estimand.level)
         if estimand.quantity != "restricted_mean":
-            return probability_bands(found.estimate, found.se, z, estimand.interval)
+            bands = probability_bands(found.estimate, found.se, z, estimand.interval)
+            # Ahead of the first event there is no standard error, which does not make the risk certain.
+            side, start = ("lower", 1) if estimand.quantity == "survival" else ("upper", 0)
+            is_waiting = (found.estimate == start) & (self._times > 0) & (estimand.interval != "plain")
+            return bands._replace(**{side: np.where(is_waiting, np.nan, getattr(bands, side))})
         return (log_bands if estimand.interval == "log" else wald_bands)(found.estimate, found.se, z)
 
     def _blocks(self) -> list[str | pd.DataFrame]:

@@ -82,19 +82,19 @@ def as_workbook(sheet: Sheet) -> bytes:
         book.save(content)
         return content
 
-    return made(_digest(made(None))).getvalue()
+    return made(_digest(sheet.name, made(None))).getvalue()
 
 
-def is_own_workbook(path: Path) -> bool:
-    """Whether `as_workbook` made this, and nothing in it has changed since."""
+def is_own_workbook(name: str, path: Path) -> bool:
+    """Whether `as_workbook` made this of a sheet with this name, and nothing in it has changed since."""
     try:
         with zipfile.ZipFile(path) as parts:
-            return _digest(path).encode() in parts.read(_PROPERTIES)
+            return _digest(name, path).encode() in parts.read(_PROPERTIES)
     except (zipfile.BadZipFile, KeyError):
         return False
 
 
-def _digest(file: Path | BinaryIO) -> str:
+def _digest(name: str, file: Path | BinaryIO) -> str:
     with zipfile.ZipFile(file) as parts:
         listing = sorted((part.filename, part.CRC, part.file_size) for part in parts.infolist())
-    return hashlib.sha256(repr([part for part in listing if part[0] != _PROPERTIES]).encode()).hexdigest()
+    return hashlib.sha256(repr([name, *(part for part in listing if part[0] != _PROPERTIES)]).encode()).hexdigest()

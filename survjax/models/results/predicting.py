@@ -64,16 +64,17 @@ class Predicting(Model):
         """How far the mean curve of each of these groups of rows is known. A smooth model's goes on for ever."""
         steps, frame = predictor.shared_steps, self._fitted
         end = np.inf if frame is None else frame.time.max()
-        if steps is not None:
-            strata = [own.stratum_codes for own in groups] if self._coding.strata else [0]
-            end = min(steps.last_seen[own].min() for own in strata)
-        elif not predictor.IS_SMOOTH:
+        whose = ""
+        if steps is not None and not self._coding.strata:
+            end = steps.last_seen[0]
+        elif steps is not None or not predictor.IS_SMOOTH:
             end = min(end, *(end_of_mean(predictor, Paths(own)) for own in groups))
+            whose = " of some rows' curves" if steps is None else " of one of the strata"
         else:
             if times.max() > end * (1 + 1e-12) and not extend:
                 warn(f"The fitted rows end at {end:g}, so later risks rest on the model's form alone. Check the times.")
             end = np.inf
-        return FollowUp.of(pd.Index(["all"]), end, extend)
+        return FollowUp.of(pd.Index(["all"]), end, extend)._replace(whose=whose)
 
     def _layout(self, steps: Steps | None, paths: Paths, given: Any) -> Layout:
         frame = self._fitted

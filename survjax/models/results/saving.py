@@ -66,6 +66,10 @@ class Saving(Model):
     def _saved(self, kept: Kept) -> Stored:
         """The model without its rows, which predicts as this does from what is kept of the baseline."""
 
+    @property
+    def _coding_to_save(self) -> Coding:
+        return self._coding
+
     def _small_cells(self) -> list[str]:
         """In words, what the estimates rest on that too few patients make up, besides the formula's levels."""
         events = self.n_events  # type: ignore[attr-defined]
@@ -77,17 +81,16 @@ class Saving(Model):
         check_option("exact", kept.exact, (False, True))
         if kept.exact and kept.times is not None:
             raise ValueError("exact=True keeps every step of the baseline, so leave times= out.")
-        saved = self._saved(kept)
         if (frame := self._fitted) is None:
-            if not (kept.exact or saved._is_pooled):
+            if not ((saved := self._saved(kept))._is_pooled or kept.exact):
                 raise ValueError(
                     "This model came from a file that may hold patients' values, and it has no rows by which to pool "
                     "them. Save the fit again, or give exact=True to write it as it is."
                 )
             return saved
-        if not kept.exact and (cells := self._small_cells() + small_cells(frame, saved._coding, FEWEST)):
+        if not kept.exact and (cells := self._small_cells() + small_cells(frame, self._coding_to_save, FEWEST)):
             raise ValueError(
                 f"Fewer than {FEWEST} patients make up {', and '.join(cells[:4])}, so the file would tell of them. "
                 "Merge those with others; or give exact=True, and guard the file as you do the data."
             )
-        return replace(saved, _is_pooled=not kept.exact)
+        return replace(self._saved(kept), _is_pooled=not kept.exact)

@@ -211,7 +211,7 @@ class Standardizing(Averaging):
             among: average over some rows alone, such as the treated: {"trt": 1}, or True or False for each row.
             interval: the scale of the limits. By default it is "log" for a risk and for the time lost to a cause,
                 "log-log" for survival, and "plain" for a restricted mean. R's are all "plain".
-            extend: hold curves of steps level past the end of any stratum's follow-up. By default a later risk is NaN,
+            extend: hold curves of steps level past the end of their follow-up. By default a later risk is NaN,
                 and a later mean is refused.
         """
         check_option("quantity", quantity, ("risk", "survival", "restricted_mean"))
