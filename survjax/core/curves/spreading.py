@@ -7,7 +7,7 @@ import numpy as np
 
 from survjax.core.curves.pooling import FEWEST, MOST_RUNS, Counts, Pooling, like_runs
 
-_Z = 1.96
+_Z, _LARGEST_STEP = 1.96, 0.004
 _STEPS, _MOST_PARTS = 400, 10  # about so many even steps in a stratum, and at most so many for one piece
 
 
@@ -32,7 +32,9 @@ class Spreading:
 
         low, mean, high = _edges(time, strata, counts.failures, pieces, spans)
         owners = strata[self._heads]
-        parts = np.where(is_shared[self._heads], 1, np.clip(_STEPS // np.bincount(owners)[owners], 1, _MOST_PARTS))
+        totals = np.bincount(pieces, self._pooling.hazard, len(owners))
+        wanted = np.maximum(_STEPS // np.bincount(owners)[owners], np.ceil(totals / _LARGEST_STEP))
+        parts = np.where(is_shared[self._heads], 1, np.clip(wanted, 1, _MOST_PARTS)).astype(int)
         self._piece = np.arange(len(parts)).repeat(parts)
         self._share = 1 / parts[self._piece]
         middles = (np.arange(len(self._piece)) - (parts.cumsum() - parts)[self._piece] + 0.5) * self._share
