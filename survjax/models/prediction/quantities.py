@@ -80,7 +80,8 @@ def end_of_mean(predictor: Predictor, paths: Paths) -> float:
     if predictor.CAN_REACH_ZERO or predictor.shared_steps is None:  # for others, this would pass over every step
         left = np.exp(-predictor.cumulative_hazard(paths, ends[:, None], errors=False).estimate[:, 0])
     order = np.argsort(ends)
-    return float(ends[order][min(np.searchsorted(np.cumsum(left[order]), _SLACK * len(ends), "right"), len(ends) - 1)])
+    ignored = int(np.searchsorted(np.cumsum(left[order]), _SLACK * len(ends), "right"))
+    return float(ends[order[min(ignored, len(ends) - 1)]])
 
 
 def with_first_event(hazard: Hazard, predictor: Predictor, paths: Paths, times: np.ndarray) -> Hazard:
