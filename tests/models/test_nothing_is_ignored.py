@@ -67,7 +67,7 @@ ARGUMENTS = {
     "folds": ["w", 4],
     "grid": ["all"],
     "id": ["id"],
-    "init": [({"z": 0.3}, {"max_iter": 0})],
+    "init": [({"z": 0.3}, {"max_iter": 0}), {"unknown": 1}],
     "interval": ["plain"],
     "knots": [[0.3]],
     "l1_ratio": [0.5],
@@ -176,8 +176,8 @@ def test_arguments(name):
                 value = not front.options.get(argument)
             words = [argument, *([value] if isinstance(value, str) and len(value) > 2 else []), *context]
             before = front.attempt(DATA, **context)[0] if context else plain(name)
-            if argument in ("robust", "correction") and isinstance(before, Exception):
-                continue  # the model takes no weights or clusters, and the argument's last value needs none
+            if argument in ("robust", "correction", "init") and isinstance(before, Exception):
+                continue  # the function refuses this context, and the argument's last value needs none
             if value is None or not is_heard(words, before, *front.attempt(DATA, **context | {argument: value})):
                 ignored.append(argument)
     assert not unexplained(name, ignored)
