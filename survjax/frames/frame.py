@@ -13,10 +13,11 @@ from survjax.frames.formula.inspection import excluded_value, penalised_splines
 from survjax.frames.formula.parser import parse
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.formula.time_transform import learn_tt, read_tt
+from survjax.frames.formula.times import read_intervals, read_limits
 from survjax.frames.formula.zones import zone_of, zones_of
-from survjax.frames.levels import as_factor, meaning, used_levels
+from survjax.frames.levels import as_factor, used_levels
 from survjax.frames.released import is_released, upgraded
-from survjax.frames.response import check_censoring_code, check_censoring_flag, merge_close_times, read_event, read_time
+from survjax.frames.response import check_censoring_code, check_censoring_flag, read_event
 from survjax.frames.snapping import snapped
 from survjax.frames.strata import codes_or_zeros
 from survjax.frames.table import (
@@ -219,7 +220,7 @@ def build_frame(
     )
     case_weights = None if weights is None else _weights(*extras["weights"], table.index)
     rows, kept = _complete_rows(rows, dict(extras.values()), case_weights)
-    start, time, at_risk = _intervals(rows, merge_times, signed, censored if causes else (0,))
+    start, time, at_risk = read_intervals(rows, merge_times, signed, censored if causes else (0,))
     rows = rows.select(at_risk)
     kept[np.flatnonzero(kept)] = at_risk
 
@@ -264,7 +265,7 @@ def build_frame(
         ),
         index=rows.index,
         kept=kept,
-        limits=_limits(rows),
+        limits=read_limits(rows),
         tt=np.column_stack(list(tt_columns.values())) if tt_columns else None,
         tt_columns=tuple(tt_columns),
         frailty=_frailty_groups(rows),
@@ -313,48 +314,6 @@ def _weights(name: str, column: Column, index: pd.Index) -> np.ndarray:
     if not weights.any():
         raise ValueError(f"The weight {name!r} is zero in every row, so no rows are left.")
     return weights
-
-
-def _intervals(
-    rows: Evaluator, merge_times: bool, signed: bool, censored: tuple
-) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
-    """Marks the rows that are ever at risk, after their start and stop times."""
-    expressions, index = rows.formula.response[:-1], rows.index
-    names = [rows.formula.label(part) for part in expressions]
-    tidy = merge_close_times if merge_times else np.copy
-    time = read_time(rows.column(expressions[-1]), names[-1], index, signed)
-    if len(expressions) == 1:
-        return None, tidy(time), np.ones(len(time), bool)
-    start, time = np.split(tidy(np.concatenate([rows.numbers(expressions[0]), time])), 2)
-    if (start > time).any():
-        raise ValueError(
-            f"{names[0]!r} is later than {names[1]!r} in {show_rows(index, start > time)}. Fix those rows, or check "
-            "the order Surv(start, stop, status)."
-        )
-    if (empty := start == time).all():
-        raise ValueError(f"{names[0]!r} equals {names[1]!r} in every row, so no rows are ever at risk.")
-    if empty.any():
-        lost = empty.copy()
-        outcomes = np.asarray(rows.column(rows.formula.response[-1]))[empty].tolist()
-        lost[empty] = [bool(censored) and meaning(outcome) != meaning(censored[0]) for outcome in outcomes]
-        if lost.any():
-            raise ValueError(
-                f"{names[0]!r} equals {names[1]!r} in {show_rows(index, lost)} with an event, which would be lost: "
-                "such a row is never at risk. Make those rows end a little later, as by half a unit, or start earlier."
-            )
-        warn(f"Dropped {show_rows(index, empty)} in which {names[0]!r} equals {names[1]!r}: they are never at risk.")
-    return start[~empty], time[~empty], ~empty
-
-
-def _limits(rows: Evaluator) -> np.ndarray | None:
-    if not (codes := rows.formula.special("interval")):
-        return None
-    limits = np.column_stack([rows.numbers(code, allow_missing=True) for code in codes])
-    if (reversed_ := limits[:, 0] > limits[:, 1]).any():
-        raise ValueError(
-            f"The left limit is above the right one in {show_rows(rows.index, reversed_)}. Fix those rows."
-        )
-    return np.where(np.isnan(limits), [-np.inf, np.inf], limits)
 
 
 def _frailty_groups(rows: Evaluator) -> pd.Categorical | None:

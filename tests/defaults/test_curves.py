@@ -190,3 +190,44 @@ def test_a_small_stratum_ends_a_mean_only_once_it_could_move_it():
     fit = sj.coxph("Surv(time, status == 2) ~ sex + strata(inst)", table("lung").dropna(subset="inst"))
     with pytest.warns(sj.SurvjaxWarning, match="follow-up of one of the strata ends"):
         assert np.isnan(fit.standardize("sex", [180, 900]).curves.estimate).tolist() == [[False, True]] * 2
+
+
+def test_a_heavy_row_past_its_follow_up_counts_by_its_weight():
+    data = table("gbsg")
+    data = data.assign(site=(np.arange(686) < 60) * 1)
+    data.loc[(data["site"] == 1) & (data["rfstime"] > 900), ["rfstime", "status"]] = 900, 0
+    fit, rows = sj.coxph("Surv(rfstime, status) ~ hormon + strata(site)", data), data[59:]
+    weights = np.where(rows["site"], 200.0, 1)
+    assert fit.standardize("hormon", 1500, rows).table["estimate"].notna().all()
+    fit.validate(rows, 1500)
+    with pytest.warns(sj.SurvjaxWarning, match="one of the strata ends at 900"):
+        assert fit.standardize("hormon", 1500, rows, weights=weights).table["estimate"].isna().all()
+    with pytest.raises(ValueError, match="one of the strata ends at 900"):
+        fit.validate(rows, 1500, weights=weights)
+
+
+@pytest.mark.parametrize("function", [sj.coxph, sj.rank_aft, sj.coxnet])
+def test_explained_variation_of_rows_that_are_followed_for_longer(function):
+    data = table("gbsg")
+    short = data.assign(rfstime=data["rfstime"].clip(upper=700), status=data["status"] * (data["rfstime"] < 700))
+    fit = function("Surv(rfstime, status) ~ grade + meno", short)
+    with pytest.raises(ValueError, match=r"events up to 2456.*tau=.*extend=True"):
+        fit.explained_variation(data=data)
+    assert fit.explained_variation(data=data, extend=True).Dx > fit.explained_variation(400, data=data).Dx
+    function("Surv(rfstime, status) ~ grade + meno", data[::2]).explained_variation(data=data[1::2])
+
+
+def test_no_state_is_certain_for_lack_of_events():
+    rows = {"id": [1, 1, 2, 3, 4], "start": [0, 2, 0, 0, 0], "stop": [2, 5, 4, 6, 7], "x": [1, 1, 0, 1, 0]}
+    rows["to"] = ["ill", "dead", "dead", "no", "no"]
+    rows["from"] = ["start", "ill", "start", "start", "start"]
+    options, z = {"id": "id", "censored": "no"}, 1.959963984540054
+    curves = sj.aalen_johansen("Surv(start, stop, to) ~ 1", rows, **options, state="from")
+    found = curves.predict_states([0, 1, 5.5])
+    close(found["start"].lower[0, :2], [1, 0.75**z**2])
+    close(found["ill"].upper[0, :2], [0, 1 - 0.75**z**2])
+    assert np.isnan(found["ill"].upper[0, 2])  # it has emptied
+    close(curves.predict_states(1, interval="log")["ill"].upper, [[0]])
+    close(curves.predict_states(3, start="ill", after=2.5)["start"].upper, [[0]])  # there is no way back
+    model = sj.multistate("Surv(start, stop, to) ~ 1", rows, **options).predict_states({}, [0, 1])
+    assert model["ill"].upper[0, 0] == 0 and np.isnan([model["ill"].upper[0, 1], model["start"].lower[0, 1]]).all()

@@ -41,9 +41,8 @@ def test_models(name):
     assert_same(numbers)
 
 
-@pytest.mark.filterwarnings("ignore:'time' is so coarse")
 def test_rank_aft():
-    whole, pieces = (FAMILIES["Rank AFT"](rows, start="start, ", id="id") for rows in (WHOLE, PIECES))
+    whole, pieces = (FAMILIES["Rank AFT"](rows, start="start, ", id="id", unit=0) for rows in (WHOLE, PIECES))
     close(pieces.coef, whole.coef)
     close(pieces.se, whole.se, 0.01)  # the estimate is on a kink of the score, where rounding orders the residuals
 

@@ -33,6 +33,13 @@ class Graph(NamedTuple):
         """Each transition, as the names of its states."""
         return tuple((self.states[a], self.states[b]) for a, b in zip(self.sources, self.targets))
 
+    def undecided(self, is_first: np.ndarray) -> np.ndarray:
+        """Marks the states that a subject may or may not be in later, who starts in one of those that are marked."""
+        reached = is_first.copy()
+        for _ in self.states:
+            reached[self.targets[reached[self.sources]]] = True
+        return reached & (reached.sum() > 1)
+
     def number(self, state: Any, argument: str = "state") -> int:
         """A state's place."""
         known = list(map(meaning, self.states))

@@ -51,8 +51,10 @@ def spread_times(frame: ModelFrame, unit: Any, rounded: str, seed: int) -> Model
 
     That order does not depend on the order of the rows. Of (start, stop] rows, only a subject's last is moved.
     """
-    if isinstance(unit, bool) or not isinstance(unit, int | float | np.integer | np.floating) or not 0 < unit < np.inf:
-        raise ValueError(f"unit must be one positive number on the scale of the times, such as 1, not {unit!r}.")
+    if isinstance(unit, bool) or not isinstance(unit, int | float | np.integer | np.floating) or not 0 <= unit < np.inf:
+        raise ValueError(f"unit must be one positive number on the scale of the times, such as 1, or 0, not {unit!r}.")
+    if not unit:
+        return frame
     low = frame.time - ROUNDINGS[rounded] * unit
     high, moves = low + unit, np.ones(len(frame), bool)
     if (impossible := high < 1e-9 * unit).any():
@@ -73,21 +75,22 @@ def spread_times(frame: ModelFrame, unit: Any, rounded: str, seed: int) -> Model
     return replace(frame, time=time)
 
 
-def warn_of_coarse_ranks(frame: ModelFrame, coef: np.ndarray, unit: float | None) -> None:
-    """Warn if the unit is coarse enough to matter: the given one after spreading, or else the one that ties show."""
+def check_coarse_ranks(frame: ModelFrame, coef: np.ndarray, unit: float | None) -> None:
+    """Refuse ties that bias a fit by ranks, unless the user has given the unit. Warn if that one is very coarse."""
     deaths = frame.time[frame.status]
     residuals = np.log(deaths) - frame.X[frame.status] @ coef[: len(frame.names)]
     middle, root = np.median(deaths), np.sqrt(len(deaths))
     width = (apparent_unit(deaths) if unit is None else unit) / middle / max(residuals.std(), 1e-12)
-    if unit is not None and root * width**2 > _MAX_BLUR:
+    if unit and root * width**2 > _MAX_BLUR:
         warn(
-            f"{time_label(frame)!r} is so coarse that half of the events fall within {middle / unit:.2g} units. "
-            "Spreading them leaves a bias, so intervals may not cover. Use finer times, or a Cox model."
+            f"{time_label(frame)!r} is so coarse that half of the events fall within {middle / unit:.2g} units, so the "
+            "fit leans on the assumption that they lie evenly within each. A Cox model does not need that."
         )
     elif unit is None and (root * width / 2 > MAX_SHIFT or _has_large_ties(frame)):
-        warn(
-            f"{time_label(frame)!r} is so coarse that rounding biases the fit, its intervals and its test. Say how the "
-            f"times were recorded, as in unit={apparent_unit(deaths) or 1:.6g}, rounded='up'."
+        raise ValueError(
+            f"{time_label(frame)!r} is so coarse that its ties would bias the fit, its intervals and its test. Say how "
+            f"the times were recorded, as in unit={apparent_unit(deaths) or 1:.6g}, rounded='up'; or if they are "
+            "exact, give unit=0."
         )
 
 
@@ -101,10 +104,10 @@ def _has_large_ties(frame: ModelFrame) -> bool:
     return bool(sizes @ (sizes - 1) > _MAX_TIED_PAIRS * len(deaths) ** 1.5)
 
 
-def warn_of_coarse_rates(frame: ModelFrame) -> None:
-    """Rates take times as they are."""
+def warn_of_coarse_times(frame: ModelFrame, cure: str) -> None:
+    """For a likelihood of exact times. A table does not show whether its times were rounded, or which way."""
     if unit := biasing_unit(frame):
         warn(
-            f"{time_label(frame)!r} is so coarse, in units of {unit:.6g}, that rounding up or down biases the rates "
-            "and their intervals. Unless events fell at those very times, move them to the middle of their unit."
+            f"{time_label(frame)!r} is so coarse, in units of {unit:.6g}, that it matters whether the times are exact, "
+            f"as the model assumes. If they were rounded up or down, {cure}."
         )

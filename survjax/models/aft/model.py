@@ -17,7 +17,7 @@ from survjax.frames.arguments import read_seed
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.profiles import Columns
 from survjax.frames.rows.display import describe_rows, describe_variance
-from survjax.frames.rows.rounding import ROUNDINGS, spread_times, warn_of_coarse_ranks
+from survjax.frames.rows.rounding import ROUNDINGS, check_coarse_ranks, spread_times
 from survjax.frames.rows.steps import Steps
 from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.table import tidy_name
@@ -63,6 +63,7 @@ def rank_aft(
         weights, cluster, robust, correction: as in `coxph`; but any weights are taken for sampling weights.
         unit, rounded: for times recorded in whole units, the unit, and whether they were rounded "up", to the
             "nearest", or "down" to completed units. Each is then spread over its interval, in an order set by `seed`.
+            Times with so many ties that it matters are refused until this is given; 0 says that they are exact.
 
     The estimate is where a weighted log-rank score of the residuals crosses zero (Tsiatis 1990; Novak).
 
@@ -92,10 +93,10 @@ def rank_aft(
         )
     if np.ptp(frame.time) == 0:
         raise ValueError(f"All times are {frame.time[0]:g}, so there is nothing to rank. Check the time column.")
+    check_option("rounded", rounded, tuple(ROUNDINGS))
     if unit is not None:
-        check_option("rounded", rounded, tuple(ROUNDINGS))
         frame = spread_times(frame, unit, rounded, read_seed(seed))
-    elif rounded != "up":
+    if not unit and rounded != "up":
         raise ValueError(f"rounded={rounded!r} needs unit=, the unit that the times were rounded to.")
     rows = aft_rows(frame)
     if robust is False and frame.weights is not None:
@@ -107,10 +108,10 @@ def rank_aft(
         rows = rows._replace(cluster=np.arange(len(rows.time)).repeat(rows.episodes))
     fit = run(fit_aft_rows, rows, weight, robust)
     _refuse_failure(fit, np.array(names, object))
-    warn_of_coarse_ranks(frame, fit.coef, unit)
+    check_coarse_ranks(frame, fit.coef, unit)
     fit = fit._replace(covariance=inflation(frame) ** 2 * fit.covariance)
     estimates = Estimates(names, fit.coef, fit.covariance, fit.aliased, fit.infinite, np.zeros((len(names), 0)))
-    return AftModel(estimates, weight, frame, rows, fit, unit, robust)
+    return AftModel(estimates, weight, frame, rows, fit, unit or None, robust)
 
 
 def _refuse_failure(fit: Any, names: np.ndarray) -> None:

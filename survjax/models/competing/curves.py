@@ -96,7 +96,7 @@ class CompetingPredictions(Regression, Predictive):
             return [band for estimate, se, first in states for band in incidence_of(estimate, se, first, z, interval)]
 
         found = by_blocks(work, paths, predictor.cells(paths, 4 * len(layout.times)), progress)
-        found = follow_up_of(predictor, paths, extend).cut(layout.times, found, times is not None)
+        found = follow_up_of(predictor, paths, layout.times, extend).cut(layout.times, found, times is not None)
         return incidences(layout, self.causes, [Bands(*found[k : k + 4]) for k in range(0, len(found), 4)])
 
     def predict_net_survival(

@@ -13,7 +13,7 @@ from survjax.frames.arguments import read_ridge
 from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.copies import stacked
-from survjax.frames.rows.rounding import warn_of_coarse_rates
+from survjax.frames.rows.rounding import warn_of_coarse_times
 from survjax.models.competing.hazards import cox_hazards, period_hazards, shared_hazards
 from survjax.models.competing.joint import Joint, Options, block_diagonal, joined
 from survjax.models.competing.piecewise import fit_rates
@@ -22,6 +22,8 @@ from survjax.models.cox.model import CoxModel
 from survjax.models.cox.state import fit_state
 from survjax.models.inference.clusters import robust_root
 from survjax.models.results.regression import Regression
+
+_MIDPOINTS = "move them to the middle of their unit"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,7 +68,7 @@ def piecewise(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     """Equation 3.11, with an intercept for each cause and period."""
     cuts = np.zeros(0) if options.cuts is None else options.cuts
     joint = _separate(lambda own, subject: fit_rates(own, cuts, options, subject), frame, causes, options.robust)
-    warn_of_coarse_rates(frame)
+    warn_of_coarse_times(frame, _MIDPOINTS)
     unit = np.eye(len(joint.estimates.names))
     loading = unit.reshape(len(causes), -1, len(unit))[:, : len(cuts) + 1].swapaxes(0, 1)
     joint = joint._replace(loading=loading, root=_rates_root(frame, joint.parts, options.robust))
@@ -94,7 +96,7 @@ def shared_baseline(frame: ModelFrame, causes: tuple, options: Options) -> Joint
     joint = Joint(fits, estimates, columns, fit.loglik, None, (fit._estimator,))
     if cuts is None:
         return joint._replace(hazards=partial(shared_hazards, frame, fit, intercepts, joint))
-    warn_of_coarse_rates(frame)
+    warn_of_coarse_times(frame, _MIDPOINTS)
     loading = unit[:periods, None] + intercepts
     joint = joint._replace(loading=loading, root=_rates_root(copies, joint.parts, options.robust))
     return joint._replace(hazards=partial(period_hazards, frame, cuts, loading, joint))

@@ -33,7 +33,7 @@ from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.results.fitted import RESIDUALS, Tested
 from survjax.models.results.ratios import HazardRatios
 from survjax.models.results.standardizing import Standardizing
-from survjax.models.validation.variation import ExplainedVariation
+from survjax.models.validation.variation import ExplainedVariation, checked_follow_up
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -163,6 +163,7 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
         weights: Any = None,
         shrinkage: float | str = 1.0,
         grid: str = "deaths",
+        extend: bool = False,
     ) -> ExplainedVariation:
         """Schemper and Henderson's D, Dx, V, Vw, V1 and V2.
 
@@ -171,12 +172,17 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
             data, weights: new rows to judge the fitted curves on.
             shrinkage: a factor on the coefficients, or "heuristic" for (chi2 - df) / chi2.
             grid: the times that V1 and V2 average over: "deaths" or "all".
+            extend: take new rows that are followed well past the fitted ones, and hold the curves level there.
         """
         if not self._state.IS_PROPORTIONAL:
             if (baseline, shrinkage) != ("kalbfleisch-prentice", 1):
                 self._state.plain("baseline= or shrinkage=")
-            return super().explained_variation(tau, data=data, weights=weights, grid=grid)
-        return cox_explained_variation(self._state, tau, baseline, data, weights, shrinkage, grid)
+            return super().explained_variation(tau, data=data, weights=weights, grid=grid, extend=extend)
+        frame = self._followed(tau, data, weights)
+        found = cox_explained_variation(self._state, frame, baseline, data is not None, shrinkage, grid)
+        if data is None:
+            return found
+        return checked_follow_up(found, self._predictor(Wanted(baseline, estimates_only=True)), frame, extend)
 
     def explained_variation_by_term(self, tau: Any = None, baseline: str = "kalbfleisch-prentice") -> pd.DataFrame:
         """Each term's `marginal` V, on its own, and its `partial` V, which the model loses without it."""

@@ -11,7 +11,7 @@ from survjax.core.numerics.interpolation import nodes_needed
 from survjax.core.programs.cox import FollowUp, cox_replicate_variation
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
-from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.horizons import followed_to
 from survjax.messages import warn
 from survjax.models.cox.censoring import drives_censoring
@@ -51,21 +51,19 @@ def shrinkage_factor(state: CoxState, shrinkage: float | str) -> float:
 
 
 def cox_explained_variation(
-    state: CoxState, tau: Any, baseline: str, data: Any, weights: Any, shrinkage: float | str, grid: str
+    state: CoxState,
+    frame: ModelFrame,
+    baseline: str,
+    is_new: bool = False,
+    shrinkage: float | str = 1.0,
+    grid: str = "deaths",
 ) -> ExplainedVariation:
-    """The measures of a Cox fit, on its own rows or on new ones."""
-    scale = shrinkage_factor(state, shrinkage)
-    frame = followed_to(state.frame, tau)
-    hazard = None
-    if data is None and weights is not None:
-        raise ValueError("weights= goes with data=. The fitted rows keep the weights of the fit.")
-    if data is not None:
-        coding = frame.coding.without_clusters()
-        frame = followed_to(build_frame(coding.formula.text, data, weights, coding=coding), tau)
+    """The measures of a Cox fit, on its own rows as far as they are followed here, or on new ones."""
+    scale, hazard = shrinkage_factor(state, shrinkage), None
     eta = state.linear_predictor(frame.X, frame.offset, scale)
     row_weights = frame.case_weights
     nodes = nodes_for(float(np.ptp(eta)))
-    if data is not None:
+    if is_new:
         curves = cox_curves(state, state.solution.covariance, baseline, scale)
         if frame.strata is not None:
             # Rows of weight zero mark where each stratum's curve jumps.
@@ -77,7 +75,7 @@ def cox_explained_variation(
         hazard = curves.parts.hazard[curves.steps.locate(frame.time, strata)]
         hazard = pad(hazard, padded_size(len(frame)), np.inf)
     size = padded_size(len(frame))
-    unchanged = data is None and tau is None and frame.strata is None
+    unchanged = not is_new and frame.strata is None and np.array_equal(frame.time, state.frame.time)
     risk, pooled = FollowUp(state.sample.risk, None) if unchanged else followed_risk_sets(frame, size)
     options = {"baseline": baseline, "grid": grid, "nodes": nodes, "cumulative_hazard": hazard, "pooled": pooled}
     return variation_result(
@@ -90,9 +88,10 @@ def variation_by_term(state: CoxState, tau: Any, baseline: str) -> pd.DataFrame:
     formula, terms = state.frame.coding.formula, state.frame.coding.formula.terms
 
     def explained(chosen: list) -> float:
-        return cox_explained_variation(state.with_terms(tuple(chosen)), tau, baseline, None, None, 1.0, "deaths").V
+        own = state.with_terms(tuple(chosen))
+        return cox_explained_variation(own, followed_to(own.frame, tau), baseline).V
 
-    full = cox_explained_variation(state, tau, baseline, None, None, 1.0, "deaths").V
+    full = cox_explained_variation(state, followed_to(state.frame, tau), baseline).V
     rows = {}
     for term in terms:
         # A term stands or falls with the interactions that hold it.

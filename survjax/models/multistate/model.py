@@ -164,11 +164,11 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging, Limited):
         return self._own
 
     def _shared_follow_up(
-        self, predictor: Predictor, groups: Iterable[NewRows], times: np.ndarray, extend: bool
+        self, predictor: Predictor, groups: Iterable[NewRows], weights: np.ndarray, times: np.ndarray, extend: bool
     ) -> FollowUp:
         if self.clock == "reset":
             return FollowUp.of(pd.Index(["all"]), self._structure.end, extend)
-        return super()._shared_follow_up(predictor, groups, times, extend)
+        return super()._shared_follow_up(predictor, groups, weights, times, extend)
 
     def _with_terms(self, terms: Any) -> "MultiState":
         frame, options = self._fitted.with_terms(terms), self._options

@@ -112,7 +112,9 @@ class StatePredictions(Regression, Predicting, Saving):
         check_size(len(paths), len(layout.times) * len(self.states))
         found = self._occupancy(predictor, paths, layout.times, False, progress)
         estimate, se = self._follow_up(predictor, paths, extend).cut(layout.times, found, is_asked)
-        return states(layout, self.states, estimate, se, z, interval)
+        undecided = self._structure.graph.undecided(np.arange(len(self.states)) == predictor.start)
+        first = np.where((layout.times > np.maximum(paths.since, 0))[..., None] & undecided, np.nan, 0)
+        return states(layout, self.states, estimate, se, first, z, interval)
 
     def time_in_states(
         self,

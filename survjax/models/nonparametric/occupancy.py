@@ -64,6 +64,15 @@ class Occupancy:
         """How many steps each time has taken."""
         return np.searchsorted(self.time, snapped(times, self.time), "right")
 
+    def first_moves(self, times: np.ndarray) -> np.ndarray:
+        """Times x states: while a probability has yet to move, the hazard of its first step; and after that NaN."""
+        changes = np.abs(self.probabilities - self.probabilities[0])
+        place, has_moved = (changes > 0).argmax(axis=0), changes.any(axis=0)
+        with np.errstate(divide="ignore"):
+            size = np.where(has_moved, -np.log1p(-changes[place, np.arange(len(place))].clip(max=1)), np.inf)
+        is_waiting = (self.places(times)[:, None] < place) | ~has_moved
+        return np.where((times > max(self._after, 0))[:, None], np.where(is_waiting, size, np.nan), 0)
+
     def influences(self, places: np.ndarray) -> Iterator[np.ndarray]:
         """Each row's on the probabilities at rising, distinct places: (rows, states).
 

@@ -74,7 +74,7 @@ class StateCurves(Printable):
         layout = self._layout(grid if times is None else read_requested_times(times), is_whole)
         if len(frame) * min(len(layout.times), len(steps)) > _MAX_CELLS:
             raise ValueError(f"Rows x times is past the limit of {_MAX_CELLS:.0e}. Ask for fewer times.")
-        estimate, se = np.empty((2, len(self.groups), len(layout.times), len(self.states)))
+        estimate, se, first = np.empty((3, len(self.groups), len(layout.times), len(self.states)))
         is_settled = np.empty(len(self.groups), bool)
         for k, (rows, own) in enumerate(self._each(start, after)):
             is_settled[k] = self._is_settled(own)
@@ -82,9 +82,11 @@ class StateCurves(Printable):
             units = np.unique(frame.units[rows], return_inverse=True)[1]
             errors = [np.linalg.norm(sum_by(units, influence), axis=0) for influence in own.influences(places)]
             estimate[k], se[k] = own.probabilities[places][back], inflation(frame) * np.array(errors)[back]
+            undecided = self._histories.graph.undecided(own.probabilities[0] > 0)
+            first[k] = np.where(undecided, own.first_moves(layout.times), 0)
         known = FollowUp.of(self.groups, self._ends, extend, is_settled)
         estimate, se = known.cut(layout.times, [estimate, se], times is not None)
-        return states(layout, self.states, estimate, se, z, interval)
+        return states(layout, self.states, estimate, se, first, z, interval)
 
     def time_in_states(
         self,
@@ -155,7 +157,7 @@ class StateCurves(Printable):
         row = range(len(self.groups))[row or 0]
         layout = self._layout(self._steps, True)
         estimate = np.array([own.probabilities[own.places(layout.times)] for _, own in self._each(None, None)])
-        found = states(layout, self.states, estimate, np.nan * estimate, 0, "plain")
+        found = states(layout, self.states, estimate, np.nan * estimate, 0 * estimate, 0, "plain")
         occupied = np.unique(histories.state)
         frames = [replace(frame, weights=frame.case_weights * (histories.state == k)) for k in occupied]
         table = risk_table(frame, at_risk, None, False)._replace(

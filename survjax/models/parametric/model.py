@@ -21,10 +21,10 @@ from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.profiles import Columns
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.exposure import time_limits, with_entry
-from survjax.frames.rows.rounding import biasing_unit, time_label
+from survjax.frames.rows.rounding import warn_of_coarse_times
 from survjax.frames.rows.subjects import has_dependent_events, with_subjects
 from survjax.frames.strata import as_pairs
-from survjax.messages import counted, show, show_rows, silenced, warn
+from survjax.messages import counted, show, show_rows, silenced
 from survjax.models.contracts import Unavailable
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.inference.clusters import read_variance, robust_root
@@ -107,11 +107,8 @@ def survreg(
             f"The time is zero in {show_rows(frame.index, zero)}, and dist={dist!r} is for log time. Give those rows a "
             "small positive time, or an interval from 0 with type='interval2'."
         )
-    if family.is_log and frame.limits is None and (unit := biasing_unit(frame)):
-        warn(
-            f"{time_label(frame)!r} is so coarse, in units of {unit:.6g}, that rounding biases the fit and its "
-            "intervals. Give each event's limits, as in Surv(left, right, type='interval2')."
-        )
+    if family.is_log and frame.limits is None:
+        warn_of_coarse_times(frame, "give each event's limits, as in Surv(left, right, type='interval2')")
     frame = with_subjects(frame, data, id)
     frame, robust = read_variance(frame, has_dependent_events(frame) if robust is None else robust, correction)
     constraints = Constraints(None, None if scale is None else np.float64(scale))

@@ -15,6 +15,7 @@ from survjax.plots.canvas import plain_text
 from survjax.printing import Printable
 
 MAX_CELLS = 10**8
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -156,9 +157,18 @@ class States(Incidences):
         return super()._plot(ax, row, cause, bands, {"ylabel": label} | legend | style, followed)
 
 
-def states(layout: Layout, names: tuple, estimate: np.ndarray, se: np.ndarray, z: float, interval: str) -> States:
-    """From arrays of rows x times x states."""
-    bands = [probability_bands(estimate[..., k].clip(0, 1), se[..., k], z, interval) for k in range(len(names))]
+def states(
+    layout: Layout, names: tuple, estimate: np.ndarray, se: np.ndarray, first: np.ndarray, z: float, interval: str
+) -> States:
+    """From arrays of rows x times x states.
+
+    Args: first: what one event would do to a probability of 0 or 1: NaN if that is unknown, and 0 if none could come.
+    """
+    estimate, se, lower, upper = probability_bands(estimate.clip(0, 1), se, z, interval)
+    if interval == "log-log":  # on R's scales such a probability keeps R's limits, which are one point
+        upper = np.where(estimate < _ROUNDING, -np.expm1(-(z**2) * first) + estimate, upper)
+        lower = np.where(estimate > 1 - _ROUNDING, np.exp(-(z**2) * first) * estimate, lower)
+    bands = np.moveaxis(np.stack([estimate, se, lower, upper]), 3, 0)
     return States({name: layout.curves(f"Probability of {name}", *own) for name, own in zip(names, bands)})
 
 

@@ -27,7 +27,7 @@ from survjax.models.prediction.follow_up import FollowUp
 from survjax.runtime.jobs import progress_bar
 
 _BLOCK_CELLS, _PROBES, _NODES = 2**21, 256, 12
-_SLACK = 0.01  # of a probability
+SLACK = 0.01  # by which curves past their follow-up may move a mean probability
 SURVIVAL_INTERVALS = (*INTERVALS, "score")
 _FLAT = 1.5e-8  # a curve this near to a value is at it, as in R
 
@@ -64,24 +64,38 @@ def within_follow_up(predictor: Predictor, paths: Paths) -> Paths:
     return replace(paths, rows=paths.rows._replace(complete=paths.rows.complete & ~is_late.repeat(len(paths.starts))))
 
 
-def follow_up_of(predictor: Predictor, paths: Paths, extend: bool) -> FollowUp:
-    """Of these curves. One whose cumulative hazard is infinite by its end is settled."""
-    ends = np.broadcast_to(np.ravel(predictor.grid(paths).end), len(paths))
-    is_settled = ~paths.complete
-    if predictor.CAN_REACH_ZERO and not extend:
-        is_settled |= np.isinf(predictor.cumulative_hazard(paths, ends[:, None], errors=False).estimate[:, 0])
-    return FollowUp.of(paths.labels, ends, extend, is_settled)
+def ends_of(predictor: Predictor, paths: Paths) -> np.ndarray:
+    """When each curve's follow-up ends."""
+    return np.broadcast_to(np.ravel(predictor.grid(paths).end), len(paths))
 
 
-def end_of_mean(predictor: Predictor, paths: Paths) -> float:
-    """Of curves that each have their own end: until those that have ended could move their mean by `_SLACK`."""
-    ends = np.broadcast_to(np.ravel(predictor.grid(paths).end), len(paths))
-    left = np.ones(len(ends))
-    if predictor.CAN_REACH_ZERO or predictor.shared_steps is None:  # for others, this would pass over every step
-        left = np.exp(-predictor.cumulative_hazard(paths, ends[:, None], errors=False).estimate[:, 0])
+def survival_at_ends(predictor: Predictor, paths: Paths) -> np.ndarray:
+    """The most that each curve could still fall, after its follow-up."""
+    if not predictor.CAN_REACH_ZERO and predictor.shared_steps is not None:  # that would pass over every step
+        return np.ones(len(paths))
+
+    def work(block: Paths) -> list[np.ndarray]:
+        return [predictor.cumulative_hazard(block, ends_of(predictor, block)[:, None], errors=False).estimate[:, 0]]
+
+    return np.exp(-by_blocks(work, paths, predictor.cells(paths, 1), progress=False)[0])
+
+
+def follow_up_of(predictor: Predictor, paths: Paths, times: np.ndarray | float, extend: bool) -> FollowUp:
+    """Of curves that are wanted at these times. One that has reached zero by its end is settled."""
+    known = FollowUp.of(paths.labels, ends_of(predictor, paths), extend, ~paths.complete)
+    if predictor.CAN_REACH_ZERO and known.is_past(np.max(times)).any():
+        return FollowUp.of(paths.labels, known.ends, extend, survival_at_ends(predictor, paths) == 0)
+    return known
+
+
+def end_of_mean(predictor: Predictor, paths: Paths, weights: np.ndarray, latest: float) -> float:
+    """Of curves that each have their own end: until those that have ended could move their weighted mean by `SLACK`."""
+    ends = ends_of(predictor, paths)
+    if latest <= ends.min():
+        return np.inf
     order = np.argsort(ends)
-    ignored = int(np.searchsorted(np.cumsum(left[order]), _SLACK * len(ends), "right"))
-    return float(ends[order[min(ignored, len(ends) - 1)]])
+    left = np.cumsum((weights * survival_at_ends(predictor, paths))[order])
+    return float(ends[order[min(np.searchsorted(left, SLACK * weights.sum(), "right"), len(ends) - 1)]])
 
 
 def with_first_event(hazard: Hazard, predictor: Predictor, paths: Paths, times: np.ndarray) -> Hazard:

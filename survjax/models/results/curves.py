@@ -188,7 +188,7 @@ class Predictions(Predicting):
         z, end = critical_value(level), read_tau(tau)
         interval = interval or (None if cause is None else "log")
         if end < np.inf:
-            follow_up_of(predictor, paths, extend).require(end, "the mean")
+            follow_up_of(predictor, paths, end, extend).require(end, "the mean")
             found = restricted_means(predictor, paths, end, z, progress)
             found = found if cause is None else wald_bands(np.maximum(end - found.estimate, 0), found.se, z)
         elif isinstance(predictor, ParametricTimes):
@@ -219,7 +219,7 @@ class Predictions(Predicting):
         layout = self._layout(predictor.shared_steps, paths, times)
         cells = predictor.cells(paths, len(layout.times))
         found = by_blocks(lambda block: work(block, layout.times[None]), paths, cells, progress)
-        known = follow_up_of(predictor, paths, extend)
+        known = follow_up_of(predictor, paths, layout.times, extend)
         return layout.curves(quantity, *known.cut(layout.times, found, times is not None))
 
     def _survival(

@@ -86,8 +86,13 @@ class Fitted(Model):
         self, replicates: int = 1000, seed: int = 0, *, method: str = "resample", progress: bool | None = None
     ) -> Bootstrap:
         """Refit on resampled clusters or rows ("resample"), or with exponential weights on them ("multiplier")."""
-        require_maximum(self._estimates, getattr(self, "status", 0), "bootstrap", self._HAS_RIDGE)
+        require_maximum(self._estimates, self._status, "bootstrap", self._HAS_RIDGE)
         return bootstrap(self, replicates, seed, method, progress)
+
+    @property
+    def _status(self) -> Status:
+        """How the fit ended. A family that has no `status` refuses every fit that fails."""
+        return getattr(self, "status", Status.CONVERGED)
 
     @property
     def _complete_df(self) -> float:
@@ -109,7 +114,7 @@ class Tested(Regression, Fitted):
 
     def tests(self) -> pd.DataFrame:
         """The Wald test that all the terms' coefficients are zero."""
-        require_convergence(getattr(self, "status", 0))
+        require_convergence(self._status)
         return pd.DataFrame([self._wald_test()], ["wald"])
 
     def test_terms(self, test: str | None = None) -> pd.DataFrame:
@@ -167,7 +172,7 @@ class Tested(Regression, Fitted):
         return self._against([other for other in self._coding.formula.terms if other != term])
 
     def _read_test(self, test: str | None) -> str:
-        require_convergence(getattr(self, "status", 0))
+        require_convergence(self._status)
         has_likelihood = hasattr(self, "_with_terms") and not self.robust
         test = test or ("likelihood-ratio" if has_likelihood else "wald")
         check_option("test", test, ("likelihood-ratio", "wald"))
@@ -180,7 +185,7 @@ class Tested(Regression, Fitted):
     def _against(self, terms: list[Term]) -> ChiSquareTest:
         """The likelihood-ratio test of a smaller model."""
         whole: Any = self
-        require_convergence(getattr(self, "status", 0))
+        require_convergence(self._status)
         smaller = whole._with_terms(terms)
         return chi_square_test(2 * (whole.loglik - smaller.loglik), whole.df - smaller.df)
 
@@ -201,7 +206,7 @@ class Tested(Regression, Fitted):
 
     def _overall_test(self) -> str:
         """The test that a printed fit shows, where the likelihood ratio does not hold."""
-        if getattr(self, "status", 0) == Status.ITERATION_LIMIT:
+        if self._status == Status.ITERATION_LIMIT:
             return ""
         test = self._wald_test()
         name = "Robust Wald" if self.robust else "Wald"

@@ -59,16 +59,17 @@ class Predicting(Model):
         return predictor, within_follow_up(predictor, paths)
 
     def _shared_follow_up(
-        self, predictor: Predictor, groups: Iterable[NewRows], times: np.ndarray, extend: bool
+        self, predictor: Predictor, groups: Iterable[NewRows], weights: np.ndarray, times: np.ndarray, extend: bool
     ) -> FollowUp:
-        """How far the mean curve of each of these groups of rows is known. A smooth model's goes on for ever."""
+        """How far the weighted mean curve of each group of rows is known. A smooth model's goes on for ever."""
         steps, frame = predictor.shared_steps, self._fitted
         end = np.inf if frame is None else frame.time.max()
         whose = ""
         if steps is not None and not self._coding.strata:
             end = steps.last_seen[0]
         elif steps is not None or not predictor.IS_SMOOTH:
-            end = min(end, *(end_of_mean(predictor, Paths(own)) for own in groups))
+            if not extend:
+                end = min(end, *(end_of_mean(predictor, Paths(own), weights, times.max()) for own in groups))
             whose = " of some rows' curves" if steps is None else " of one of the strata"
         else:
             if times.max() > end * (1 + 1e-12) and not extend:

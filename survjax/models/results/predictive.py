@@ -25,7 +25,7 @@ from survjax.models.resampling.bootstrap import variation_program
 from survjax.models.results.curves import Predictions
 from survjax.models.results.saving import Saving
 from survjax.models.validation.result import Validation, validation
-from survjax.models.validation.variation import ExplainedVariation, variation_of_curves
+from survjax.models.validation.variation import ExplainedVariation, checked_follow_up, variation_of_curves
 from survjax.runtime.padding import thinning
 
 _CHECKED_ROWS, _MAX_ERROR, _MAX_RELATIVE_ERROR = 200, 0.01, 0.05
@@ -62,7 +62,7 @@ class Predictive(Predictions, Saving):
         after, ends = (None if times is None else self._known(times) for times in (frame.start, frame.time))
         assert ends is not None
         paths = Paths(frame.as_new_rows()._replace(index=pd.RangeIndex(len(frame))), after=after)
-        follow_up_of(predictor, paths, extend)._replace(labels=frame.index).require(
+        follow_up_of(predictor, paths, ends, extend)._replace(labels=frame.index).require(
             ends[:, None], "the number of events"
         )
 
@@ -101,12 +101,12 @@ class Predictive(Predictions, Saving):
         require_whole_model(self._fitted)
         frame = with_correction(self._outcomes(new, cause, weights, cluster), correction)
         times = read_horizons(times, frame)
-        predictor = self._predictor(Wanted(cause=cause, estimates_only=True))
-        self._shared_follow_up(predictor, [frame.as_new_rows()], times, extend).require(times, "the risk")
-        return validation(frame, self._risk(frame.as_new_rows(), times, cause), times, measures, level)
+        predictor, rows = self._predictor(Wanted(cause=cause, estimates_only=True)), frame.as_new_rows()
+        self._shared_follow_up(predictor, [rows], frame.case_weights, times, extend).require(times, "the risk")
+        return validation(frame, risks(predictor, rows, self._known(times)), times, measures, level)
 
     def explained_variation(
-        self, tau: Any = None, *, data: Any = None, weights: Any = None, grid: str = "deaths"
+        self, tau: Any = None, *, data: Any = None, weights: Any = None, grid: str = "deaths", extend: bool = False
     ) -> ExplainedVariation:
         """Schemper and Henderson's D, Dx, V, Vw, V1 and V2 of `predict_survival`.
 
@@ -114,13 +114,15 @@ class Predictive(Predictions, Saving):
             tau: later times are censored here. The coefficients stay as fitted.
             data, weights: new rows to judge the fitted curves on.
             grid: the times that V1 and V2 average over: "deaths" or "all".
+            extend: take new rows that are followed well past the fitted ones, and hold curves of steps level there.
         """
         self._require_whole_baseline()
         frame = self._followed(tau, data, weights)
         predictor = self._predictor(Wanted(estimates_only=True))
         times = np.unique(frame.time)  # the measures read a curve at no others
         check_size(len(frame), len(times))
-        return variation_of_curves(frame, 1 - risks(predictor, frame.as_new_rows(), times), times, grid)
+        found = variation_of_curves(frame, 1 - risks(predictor, frame.as_new_rows(), times), times, grid)
+        return found if data is None else checked_follow_up(found, predictor, frame, extend)
 
     def save(self, path: str | os.PathLike, times: Any = None, *, exact: bool = False, overwrite: bool = False) -> None:
         """Write the model as JSON, which `survjax.load_model` reads. By default no patient can be read from the file.

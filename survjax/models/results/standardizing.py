@@ -60,7 +60,7 @@ class Averaging(Predicting, Fitted):
         critical_value(level)
         frame = self._fitted
         require_whole_model(frame)
-        require_maximum(self._estimates, getattr(self, "status", 0), "standardise", self._HAS_RIDGE)
+        require_maximum(self._estimates, self._status, "standardise", self._HAS_RIDGE)
         if frame.jumps:
             raise ValueError("A jump() is not known at time zero, so these curves are no forecast. Fit without it.")
         if self._weights_are_counts and self._estimates.has_covariance and (frame.case_weights % 1).any():
@@ -77,7 +77,8 @@ class Averaging(Predicting, Fitted):
         first = Paths(paths.rows.take(np.zeros(1, int)))
         del paths
         self._refuse_aliased(population, profiles)
-        known = self._shared_follow_up(predictor, self._each_given(population, profiles), times, extend)
+        groups = self._each_given(population, profiles)
+        known = self._shared_follow_up(predictor, groups, population.weights, times, extend)
         if is_area:
             known.require(times, "the mean")
 

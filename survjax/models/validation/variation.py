@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 
 from survjax import core, plots
+from survjax.core.numerics.arrays import check_option
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.horizons import followed_to
+from survjax.frames.rows.paths import Paths
+from survjax.models.contracts import Predictor
 from survjax.models.prediction.curves import Curves, check_size
+from survjax.models.prediction.quantities import SLACK, ends_of, survival_at_ends
 from survjax.models.sample import pad, pad_rows, padded_risk_sets
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
@@ -56,6 +60,24 @@ def variation_result(found: Any, shrinkage: float = 1.0) -> ExplainedVariation:
     accuracy = [values[found.curve.weight > 0] for values in found.curve]
     measures = {name: float(getattr(found, name)) for name in _MEASURES}
     return ExplainedVariation(**measures, error_bound=float(found.error_bound), shrinkage=shrinkage, _accuracy=accuracy)
+
+
+def checked_follow_up(
+    found: ExplainedVariation, predictor: Predictor, frame: ModelFrame, extend: bool
+) -> ExplainedVariation:
+    """The measures of new rows, unless the curves' unknown course past their follow-up could move Dx by `SLACK`."""
+    check_option("extend", extend, (False, True))
+    paths, (time, weight, *_) = Paths(frame.as_new_rows()), found._accuracy
+    ends = ends_of(predictor, paths)
+    later = 1 - np.append(0, np.cumsum(weight) / weight.sum())[np.searchsorted(time, ends, "right")]
+    if extend or ends.min() >= time.max():
+        return found
+    if np.average(later * survival_at_ends(predictor, paths), weights=frame.case_weights) > SLACK:
+        raise ValueError(
+            f"The new rows have events up to {time.max():g}, but fitted curves end as early as {ends.min():g}. Give "
+            "tau= that time or an earlier one; or extend=True, which takes it that no event would have come later."
+        )
+    return found
 
 
 def explained_variation(

@@ -88,8 +88,7 @@ def test_few_clusters_get_a_warning():
 def test_spreading_undoes_the_bias_of_rounding(name, how):
     data = sample(3000, centre=2.3)
     exact, spread = sj.rank_aft(FORMULA, data), sj.rank_aft(FORMULA, rounded(data, how), unit=1, rounded=name)
-    with pytest.warns(sj.SurvjaxWarning, match="so coarse"):
-        biased = sj.rank_aft(FORMULA, rounded(data))
+    biased = sj.rank_aft(FORMULA, rounded(data), unit=0)
     assert abs(spread.coef - exact.coef)["x0"] < exact.se["x0"] / 3 < abs(biased.coef - exact.coef)["x0"] / 3
 
 
@@ -107,10 +106,10 @@ def test_only_a_subjects_last_interval_is_spread():
     close(fit.coef, sj.rank_aft(FORMULA, data, cluster="id", unit=1).coef, 1e-3)
 
 
-def test_rounding_that_matters_gets_a_warning():
-    with pytest.warns(sj.SurvjaxWarning, match="'time' is so coarse.*unit=1,"):
+def test_rounding_that_matters_is_named():
+    with pytest.raises(ValueError, match=r"'time' is so coarse.*unit=1,"):
         sj.rank_aft(FORMULA, rounded(sample(centre=1.5)))
-    with pytest.warns(sj.SurvjaxWarning, match="Spreading them leaves a bias"):
+    with pytest.warns(sj.SurvjaxWarning, match="lie evenly within each"):
         sj.rank_aft(FORMULA, rounded(sample(centre=0.5)), unit=1)
     with pytest.warns(sj.SurvjaxWarning, match="within the first"):
         sj.rank_aft(FORMULA, rounded(sample()), unit=1).predict_survival(NEW, [0.5])
@@ -119,7 +118,7 @@ def test_rounding_that_matters_gets_a_warning():
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"unit": 0}, "unit must be one positive"),
+        ({"unit": -1}, "unit must be one positive"),
         ({"unit": "month"}, "unit must be one positive"),
         ({"unit": 1}, "'time' is zero in .* not rounded up"),
         ({"rounded": "down"}, "needs unit="),

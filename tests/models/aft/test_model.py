@@ -23,7 +23,6 @@ def test_pbc_reaches_the_linear_programming_minimum():
     close(np.maximum(e[None, :] - e[data["status"] == 2, None], 0).sum(), 12727.68789, 1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:.time. is so coarse")
 @pytest.mark.parametrize("change", ["time unit", "row order", "covariate shift"])
 def test_invariance_with_tied_times(change):
     data = simulated(150, digits=1).round(1)
@@ -32,7 +31,7 @@ def test_invariance_with_tied_times(change):
         "row order": data.sample(frac=1, random_state=0),
         "covariate shift": data.assign(x0=data["x0"] + 100),
     }[change]
-    expected, found, exact = sj.rank_aft(FORMULA, data), sj.rank_aft(FORMULA, other), change != "covariate shift"
+    expected, found, exact = *(sj.rank_aft(FORMULA, own, unit=0) for own in (data, other)), change != "covariate shift"
     close(found.coef, expected.coef, 1e-12 if exact else 1e-6)
     close(found.se, expected.se, 1e-12 if exact else 0.02)
     close(found.goodness_of_fit().p_value, expected.goodness_of_fit().p_value, floor=0 if exact else 0.05)
@@ -140,12 +139,13 @@ def test_jump_models_converge_though_their_score_is_not_monotone(weight):
     assert fit.goodness_of_fit(200).table.loc["jump(wait)", "cut"] < 0.9
 
 
-def test_coarse_times_are_fitted_with_a_warning():
+def test_coarse_times_are_refused_until_their_unit_is_given():
     rng = np.random.default_rng(0)
     for _ in range(10):
         data = {"time": np.ceil(4 * rng.lognormal(size=150)), "event": np.ones(150), "x": np.arange(150) % 2}
-        with pytest.warns(sj.SurvjaxWarning, match="'time' is so coarse"):
-            assert abs(sj.rank_aft("Surv(time, event) ~ x", data).coef["x"]) < 0.6
+        with pytest.raises(ValueError, match=r"'time' is so coarse.*unit=1, rounded='up'.*unit=0"):
+            sj.rank_aft("Surv(time, event) ~ x", data)
+        assert abs(sj.rank_aft("Surv(time, event) ~ x", data, unit=0).coef["x"]) < 0.6
 
 
 def test_failure_to_converge_is_an_error(monkeypatch):

@@ -25,6 +25,8 @@ FAMILIES = {
     "exact": lambda: sj.coxph(MODEL, PATIENTS, "exact"),
     "lasso": lambda: sj.coxnet(MODEL, PATIENTS, 1, [0.01], None),
     "frailty": lambda: sj.coxph(f"{MODEL} + frailty(trt)", PATIENTS),
+    "gaussian frailty": lambda: sj.coxph(f"{MODEL} + frailty(trt, distribution='gaussian', theta=1e-11)", PATIENTS),
+    "robust": lambda: sj.coxph(MODEL, PATIENTS, cluster=np.arange(137) // 2),
     "cause-specific": lambda: sj.competing_risks(CAUSES, PATIENTS),
     "shared-baseline": lambda: sj.competing_risks(CAUSES.replace("cause", "status"), PATIENTS, model="shared-baseline"),
     "fine-gray": lambda: sj.competing_risks(CAUSES.replace("cause", "status"), PATIENTS, model="fine-gray"),
