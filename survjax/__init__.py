@@ -12,7 +12,6 @@ from survjax.models.competing.model import CompetingRisks, competing_risks
 from survjax.models.cox.fitting import coxph
 from survjax.models.cox.model import CoxModel
 from survjax.models.flexible.model import RoystonParmar, royston_parmar
-from survjax.models.loading import load_model
 from survjax.models.many.groups import CoxByGroup, coxph_by
 from survjax.models.many.pooling import pool
 from survjax.models.many.scan import cox_scan
@@ -32,9 +31,14 @@ from survjax.models.selection.forward import forward_select
 from survjax.models.selection.ridge import select_ridge
 from survjax.models.validation.given import validate
 from survjax.models.validation.variation import explained_variation
-from survjax.moved import answer_for_old_modules
+from survjax.storage.loading import load_model
+from survjax.storage.moved import answer_for_old_modules
+from survjax.storage.pickles import register_classes
+from survjax.storage.released import upgrade_on_loading
 
+register_classes()
 answer_for_old_modules()
+upgrade_on_loading()
 
 if TYPE_CHECKING:
     from survjax import studies

@@ -41,7 +41,6 @@ def _parser() -> argparse.ArgumentParser:
     summary = "show or clear the folder of traced and compiled programs, which SURVJAX_CACHE moves or turns off"
     programs = commands.add_parser("cache", help=summary, description=summary, allow_abbrev=False)
     programs.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
-    programs.add_argument("--clear", action="store_true", help="the same as the action clear")
     summary = "run each family of models on the CPU and every accelerator, compare the answers, and print the times"
     checks = commands.add_parser("check", help=summary, description=summary, allow_abbrev=False)
     checks.add_argument("jobs", nargs="*", type=_job, metavar="JOB", help=f"by default all of: {', '.join(JOBS)}")
@@ -77,7 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print("survjax: interrupted.", file=sys.stderr)
             return 130
     if args.command == "cache":
-        return _cache(args.clear or args.action == "clear")
+        return _cache(args.action == "clear")
     out = args.out or Path("results") / (Path(args.config).stem if args.config else args.study)
     try:
         if args.distributed or args.coordinator or args.processes:

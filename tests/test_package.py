@@ -52,7 +52,11 @@ FOLDERS = [
     ),
     "core",
     "printing",
+    "storage.pickles",
+    "storage.document",
     "frames",
+    "storage.coding",
+    "storage.small_cells",
     "plots",
     *(
         f"models.{name}"
@@ -77,11 +81,10 @@ FOLDERS = [
         )
     ),
     "models",
+    "storage",
     "sklearn",
     "datasets",
     "studies",
-    "released",
-    "moved",
     "check",
     "cli",
 ]

@@ -14,7 +14,7 @@ import survjax as sj
 from experiments.coverage.designs import Design, horizon, observed, on_grid, subjects
 
 Outcomes = Iterator[tuple[str, bool]]
-INTERVALS = {"": "log-log", ", log": "log", ", score": "score"}
+INTERVALS = {"": "log-log", ", log": "log"}
 
 
 def _coefficients(name: str, coef: np.ndarray, se: np.ndarray, truth: np.ndarray) -> Outcomes:

@@ -16,7 +16,6 @@ from survjax.frames.formula.time_transform import learn_tt, read_tt
 from survjax.frames.formula.times import read_intervals, read_limits
 from survjax.frames.formula.zones import zone_of, zones_of
 from survjax.frames.levels import as_factor, used_levels
-from survjax.frames.released import is_released, upgraded
 from survjax.frames.response import check_censoring_code, check_censoring_flag, read_event
 from survjax.frames.snapping import snapped
 from survjax.frames.strata import codes_or_zeros
@@ -108,11 +107,6 @@ class ModelFrame:
 
     def __len__(self) -> int:
         return len(self.time)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if is_released(state["coding"]):
-            state["coding"] = upgraded(state["coding"], state["variables"], state["index"], state["X"])
-        vars(self).update(state)
 
     def with_matrix(self, X: np.ndarray, names: Any) -> "ModelFrame":
         """The same rows with a design matrix that was made by hand. It cannot code new rows."""

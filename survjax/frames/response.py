@@ -35,9 +35,14 @@ def read_event(column: Column, name: str) -> np.ndarray:
     )
 
 
+def is_censoring_flag(name: object) -> bool:
+    """Whether a column's name says that 1 is censored and 0 an event, as in CDISC's ADTTE."""
+    return str(name).strip().lower() in _FLAGS_OF_CENSORING
+
+
 def check_censoring_flag(name: str | None, censored: Any) -> None:
-    """Refuse a status whose name says that 1 is censored and 0 an event, as in CDISC's ADTTE."""
-    if censored == 0 and str(name).strip().lower() in _FLAGS_OF_CENSORING:
+    """Refuse such a column as a mark of the events."""
+    if censored == 0 and is_censoring_flag(name):
         raise ValueError(
             f"{name!r} marks the rows that are censored, but Surv() takes a mark of the events. Write "
             f"Surv(time, {name} == 0). If its values above 0 really are events, write {name} * 1."

@@ -1,5 +1,6 @@
 """Monte Carlo studies: the runner, and the papers' own studies."""
 
+from survjax.storage.pickles import register_classes
 from survjax.studies.config import StudyError
 from survjax.studies.designs import grid
 from survjax.studies.hempenius import competing_risks
@@ -7,5 +8,7 @@ from survjax.studies.novak import aft_power
 from survjax.studies.results import StudyReport, StudyResult
 from survjax.studies.runner import load, run
 from survjax.studies.schemper import table2
+
+register_classes()
 
 __all__ = ["StudyError", "StudyReport", "StudyResult", "aft_power", "competing_risks", "grid", "load", "run", "table2"]

@@ -231,3 +231,53 @@ def test_no_state_is_certain_for_lack_of_events():
     close(curves.predict_states(3, start="ill", after=2.5)["start"].upper, [[0]])  # there is no way back
     model = sj.multistate("Surv(start, stop, to) ~ 1", rows, **options).predict_states({}, [0, 1])
     assert model["ill"].upper[0, 0] == 0 and np.isnan([model["ill"].upper[0, 1], model["start"].lower[0, 1]]).all()
+
+
+def test_limits_ahead_of_tied_first_events_are_those_of_one_event():
+    data, man = table("mgus2"), {"age": [70], "sex": ["M"]}
+    curves = sj.aalen_johansen("Surv(time, cause) ~ 1", data)
+    expected = np.exp(-(Z**2) / len(data))
+    close(curves.predict_survival(0.5).lower, expected)
+    close(curves.predict_states(0.5)["start"].lower, expected, 1e-4)
+    close(sj.coxph("Surv(time, cause > 0) ~ age + sex", data).predict_survival(man, 0.5).lower, expected, 2e-3)
+    for model in "cox", "fine-gray":
+        fit = sj.competing_risks("Surv(time, cause) ~ age + sex", data, model=model)
+        close(1 - fit.predict_incidence(man, 0.5)[2].upper, expected, 2e-3)
+
+
+def test_a_mean_with_no_event_yet_has_an_open_limit():
+    data = table("mgus2")
+    close(sj.kaplan_meier("Surv(time, cause == 1) ~ 1", data).restricted_mean(1.5), [1.5, 0, np.nan, 1.5])
+    times = sj.aalen_johansen("Surv(time, cause) ~ 1", data).time_in_states(1.5)
+    close(times.loc[1], [0, 0, 0, np.nan])
+    close(
+        sj.competing_risks("Surv(time, cause) ~ age", data).predict_mean({"age": 70}, 1.9, cause=1), [0, 0, 0, np.nan]
+    )
+
+
+def test_given_curves_end_as_a_fit_does():
+    fit, response = sj.coxph("Surv(rfstime, status) ~ nodes + age", GBSG), "Surv(rfstime, status) ~ 1"
+    short = fit.predict_survival(GBSG, np.arange(1, 366))
+    with pytest.raises(ValueError, match=r"end as early as 365.*extend=True"):
+        sj.explained_variation(response, GBSG, short)
+    close(sj.explained_variation(response, GBSG, short, tau=365).V, fit.explained_variation(365, "efron").V, 1e-4)
+    data = table("veteran")
+    fit = sj.coxph("Surv(time, status) ~ karno + strata(celltype)", data)
+    found = sj.explained_variation("Surv(time, status) ~ 1", data, fit.predict_survival(data))
+    close(found.V, fit.explained_variation(baseline="efron").V, 1e-4)
+
+
+def test_a_rank_fit_expects_the_events_of_its_own_rows():
+    assert sj.rank_aft("Surv(rfstime, status) ~ nodes + age", GBSG).predict_expected(GBSG).notna().all()
+
+
+@pytest.mark.filterwarnings("ignore:.*so coarse")
+def test_rounded_times_are_not_spread_back_from_the_end_of_the_study():
+    rng = np.random.default_rng(0)
+    x = rng.integers(0, 2, 4000)
+    life = np.exp(x / 2) * rng.weibull(1.3, 4000) * 10
+    data = {"x": x, "t": np.ceil(life.clip(max=12)), "exact": life.clip(max=12), "e": life <= 12}
+    fit = sj.rank_aft("Surv(t, e) ~ x", data, unit=1)
+    close(fit.coef, sj.rank_aft("Surv(exact, e) ~ x", data).coef, 0.02)
+    curve = fit.predict_survival({"x": [0]}, 12)
+    assert curve.lower < np.exp(-(1.2**1.3)) < curve.upper

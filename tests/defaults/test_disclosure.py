@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import survjax as sj
-from survjax.models.loading import _SAVED
+from survjax.storage.loading import _SAVED
 from tests.helpers import close, table
 from tests.models.families import DATA, FAMILIES, NEW
 from tests.models.multistate.rows import OPTIONS, simulated

@@ -159,3 +159,11 @@ def test_wald_tests_of_rare_markers_take_the_saddlepoint():
     assert (normal["p_value"] < 1e-3).sum() > 9 and (found["p_value"] < 1e-3).sum() < 7  # 3 are due
     close(found["p_value"][found["saddlepoint"]], score["p_value"][found["saddlepoint"]])
     close(found[["coef", "se"]], normal[["coef", "se"]])
+
+
+def test_a_scan_within_strata_finds_an_infinite_coefficient():
+    data = sj.datasets.load("colon").query("etype == 2")
+    first = (data["time"] == data["time"][data["status"] == 1].min()).to_numpy(int)[:, None]
+    with pytest.warns(sj.SurvjaxWarning, match="no p-value"):
+        found = sj.cox_scan("Surv(time, status) ~ age + strata(sex)", data, first)
+    assert found["coef"].tolist() == [np.inf]

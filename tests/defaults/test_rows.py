@@ -195,3 +195,16 @@ def test_no_warning_excuses_a_number_that_is_known_to_be_wrong():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_builders_of_rows_do_not_fill_a_flag_of_censoring_with_events():
+    data = {"id": [1, 2], "day": [0, 0], "stop": [5, 7], "CNSR": [0, 1]}
+    for build in (
+        lambda **given: sj.split_intervals(data, [2], status="CNSR", **given),
+        lambda **given: sj.visits_to_intervals(
+            pd.DataFrame(data).rename(columns={"stop": "end"}), "id", "day", "end", "CNSR", cuts=[2], **given
+        ),
+    ):
+        with pytest.raises(ValueError, match="censored=1"):
+            build()
+        assert build(censored=1)["CNSR"].tolist() == [1, 0, 1, 1]

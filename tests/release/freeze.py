@@ -11,7 +11,6 @@ import pickle
 import sys
 from importlib import metadata
 from pathlib import Path
-from types import FunctionType
 
 import specimens
 import surface
@@ -41,8 +40,7 @@ def main(commit):
         numbers[name] = specimens.read(name, load_model(path), specimens.FILES)
     store(folder / "saved" / "numbers.json.gz", json.dumps(numbers).encode())
     public = [getattr(sys.modules[name.rpartition(".")[0]], name.rpartition(".")[2]) for name in surface.names()]
-    # A jitted function is neither, and JAX cannot pickle it.
-    references = {name: item for name, item in zip(surface.names(), public) if isinstance(item, type | FunctionType)}
+    references = {name: item for name, item in zip(surface.names(), public) if isinstance(item, type)}
     store(folder / "references.pickle.gz", pickle.dumps(references))
     parts = {
         "versions": {name: metadata.version(name) for name in ("pandas", "formulaic", "numpy", "jax")},

@@ -13,7 +13,7 @@ from survjax.core.competing.incidence import (
     failing_per_hazard,
     incidence_errors,
 )
-from survjax.core.numerics.arrays import previous, take, with_ones
+from survjax.core.numerics.arrays import previous, safe_divide, take, with_ones
 from survjax.core.numerics.scan import running_sum
 
 _FEW_VALUES = 128  # up to here, a pass for each value is cheaper than one for each cluster
@@ -101,7 +101,7 @@ def _states(increments: Array) -> Array:
 
 def course_states(course: Course, table: Hazards, errors: bool) -> Array:
     """Survival and the incidences at each time; with `errors` their standard errors, and where a curve has yet to move,
-    the size of its first step: (1 or 3, times, 1 + causes)."""
+    one event's part in its first step: (1 or 3, times, 1 + causes)."""
     own, root = increments_of(course, table), jnp.asarray(table.root)
     estimate, shifts = _states(own.value), own.steps.shifts
     if not errors:
@@ -118,7 +118,18 @@ def course_states(course: Course, table: Hazards, errors: bool) -> Array:
         se = take(jnp.pad(jnp.column_stack(found), ((1, 0), (0, 0))), course.places)
     moved = estimate.at[:, 0].set(1 - estimate[:, 0])
     first = jnp.where(moved > 0, 0, jnp.min(jnp.where(moved > 0, moved, 1), axis=0, keepdims=True))
+    first = first * jnp.take_along_axis(_share_of_one_event(own), jnp.argmax(moved > 0, axis=0)[None], 0)
     return jnp.stack([take(estimate, course.places), se, take(first, course.places)])
+
+
+def _share_of_one_event(own: Increments) -> Array:
+    """One over the number of events in each step, of any cause and of each: (1 + m, 1 + causes)."""
+    hazard, noise, shifts = own.steps.hazard, own.steps.noise, own.steps.shifts
+    variance = noise**2 if noise.ndim == 2 else jnp.sum(noise**2, axis=1)
+    variance = own.relative**2 * (variance if shifts is None else hazard**2 * jnp.sum(shifts**2, axis=2))
+    variance, size = (jnp.column_stack([jnp.sum(part, axis=1), part]) for part in (variance, own.value))
+    share = safe_divide(variance, size**2)
+    return jnp.pad(jnp.where(share > 0, jnp.minimum(share, 1), 1), ((1, 0), (0, 0)), constant_values=1)
 
 
 def _variances(gradients: Array, own: Increments, course: Course, table: Hazards) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.cox.fit import CoxData, linear_predictor
-from survjax.core.cox.rows import Rows
+from survjax.core.cox.rows import CoxRows
 from survjax.core.numerics.secant import quasi_newton
 
 _CLOSE = 1e-5  # in standard errors: within Newton's own tolerance at this size
@@ -12,7 +12,7 @@ _CLOSE = 1e-5  # in standard errors: within Newton's own tolerance at this size
 
 def score(coef: Array, data: CoxData) -> Array:
     """The penalised score alone, for a fraction of the cost of the information."""
-    residuals = Rows(data.risk, data.weights, data.terms).loglik_and_residuals(linear_predictor(coef, data))[1]
+    residuals = CoxRows(data.risk, data.weights, data.terms).loglik_and_residuals(linear_predictor(coef, data))[1]
     return jnp.matmul(residuals, data.X, precision="highest") - data.ridge * coef
 
 

@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, cox_data, linear_predictor, solve_cox
-from survjax.core.cox.rows import Rows
+from survjax.core.cox.rows import CoxRows
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import invert_information, take
 from survjax.core.numerics.conjugate import conjugate_gradients
@@ -61,7 +61,7 @@ class _Data(NamedTuple):
 
     def partial(self, eta: Array, effects: Array) -> tuple[Array, Array, Array]:
         """The partial likelihood, and its derivatives in each row's eta and each group's effect."""
-        rows = Rows(self.cox.risk, self.cox.weights, self.cox.terms)
+        rows = CoxRows(self.cox.risk, self.cox.weights, self.cox.terms)
         loglik, residuals = rows.loglik_and_residuals(eta + take(effects, self.group))
         return loglik, residuals, jax.ops.segment_sum(residuals, self.group, len(self.deaths))
 

@@ -10,7 +10,7 @@ from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import Terms, likelihood_terms, per_denominator, relative_risks, row_sums, term_sums
 
 
-class Rows(NamedTuple):
+class CoxRows(NamedTuple):
     """The rows of one fit."""
 
     risk: RiskSets
@@ -26,6 +26,6 @@ class Rows(NamedTuple):
         return loglik_of_sums(eta - shift, sums, risk, weights, terms), jnp.where(risk.event, weights, 0) - expected
 
 
-def rows_of(risk: RiskSets, weights: Array, ties: str) -> Rows:
+def rows_of(risk: RiskSets, weights: Array, ties: str) -> CoxRows:
     """The rows under these weights."""
-    return Rows(risk, weights, likelihood_terms(risk, weights, ties))
+    return CoxRows(risk, weights, likelihood_terms(risk, weights, ties))

@@ -31,6 +31,15 @@ def wald_bands(estimate: Any, se: Any, z: float) -> Bands:
     return Bands(estimate, se, estimate - z * se, estimate + z * se)
 
 
+def open_if_certain(bands: Bands, least: Any, most: Any) -> Bands:
+    """A mean time with no event yet has no variance, which does not make it certain: its open limit is NaN."""
+    is_void, slack = bands.se == 0, 1e-12 * np.abs(most)
+    return bands._replace(
+        lower=np.where(is_void & (bands.estimate > least + slack), np.nan, bands.lower),
+        upper=np.where(is_void & (bands.estimate < most - slack), np.nan, bands.upper),
+    )
+
+
 @np.errstate(all="ignore")
 def survival_bands(hazard: Any, se: Any, z: float, interval: str) -> Bands:
     """Survival, from minus its logarithm and that one's standard error."""
@@ -52,16 +61,3 @@ def probability_bands(estimate: Any, se: Any, z: float, interval: str) -> Bands:
     xp = estimate.__array_namespace__()
     limits = survival_bands(-xp.log(xp.minimum(estimate, 1)), se / estimate, z, interval)[2:]
     return Bands(estimate, se, *(xp.where(estimate == 0, 0, limit) for limit in limits))
-
-
-@np.errstate(all="ignore")
-def score_bands(hazard: Any, se: Any, first: Any, z: float) -> Bands:
-    """Survival with limits of our own, after the score limits of a Poisson count, which hold after few events.
-
-    Args: first: what one event would add to a hazard of 0.
-    """
-    xp = hazard.__array_namespace__()
-    bands = survival_bands(hazard, se, z, "log")
-    half = z * xp.where(hazard > 0, se**2 / hazard, first) / 2
-    lower, upper = survival_bands(hazard + z * half, xp.hypot(se, half), z, "log")[2:]
-    return bands._replace(lower=xp.minimum(lower, bands.estimate), upper=xp.maximum(upper, bands.estimate))

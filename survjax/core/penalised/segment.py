@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.cox.fit import CoxData, information_times_columns, moments, sorted_loglik
-from survjax.core.cox.rows import Rows, rows_of
+from survjax.core.cox.rows import CoxRows, rows_of
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import in_float32, take
 from survjax.core.numerics.newton import Status
@@ -101,7 +101,7 @@ def _secant_update(information: Array, step: Array, change: Array) -> Array:
     return information + up[:, None] * up[None, :] - down[:, None] * down[None, :]
 
 
-def _descend(start: _Descent, XT: Array, data: PathData, rows: Rows, lasso: Array, ridge: Array) -> _Descent:
+def _descend(start: _Descent, XT: Array, data: PathData, rows: CoxRows, lasso: Array, ridge: Array) -> _Descent:
     """Steps for one penalty, until it is solved on the working set or a fresh information is due."""
     total, eps = jnp.sum(rows.weights), float(jnp.finfo(XT.dtype).eps)
 
@@ -134,7 +134,7 @@ def _descend(start: _Descent, XT: Array, data: PathData, rows: Rows, lasso: Arra
     return loops.while_loop(goes_on, step, start)
 
 
-def _evaluate(coef: Array, XT: Array, data: PathData, rows: Rows) -> _Point:
+def _evaluate(coef: Array, XT: Array, data: PathData, rows: CoxRows) -> _Point:
     eta = jnp.matmul(coef, XT, precision="highest") + data.offset
     loglik, residuals = rows.loglik_and_residuals(eta)
     return _Point(coef, eta, loglik, residuals, jnp.matmul(XT, residuals, precision="highest") / jnp.sum(rows.weights))

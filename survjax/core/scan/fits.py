@@ -26,6 +26,7 @@ from survjax.core.scan.scores import (
 from survjax.runtime.platforms import by_platform
 
 _MAX_CORRECTIONS = 8
+_WIDEST_EFFECT = 30  # past this log hazard ratio, the sums lose the other rows and the information means nothing
 
 
 class _Correction(NamedTuple):
@@ -91,7 +92,8 @@ def whole_fits(markers: Array, is_missing: Array, null: NullFit, ties: str, drop
         coef[:, -1] * unit, jnp.where(variance == 0, 0, information * variance), count_missing(is_missing, markers)
     )
     # A likelihood that has gone flat may be rising without end.
-    is_done = (variance == 0) | (is_settled & (information > 1e-3) & (found.status == 0))
+    is_in_range = jnp.abs(found.coef) * jnp.ptp(markers, axis=0) < _WIDEST_EFFECT
+    is_done = (variance == 0) | (is_settled & (information > 1e-3) & is_in_range & (found.status == 0))
     status = jnp.where(is_done, found.status, Status.ITERATION_LIMIT.value)
     return MarkerFits(
         jnp.where(is_done, found.coef, jnp.nan), jnp.where(is_done, found.se, jnp.nan), status, found.n_missing

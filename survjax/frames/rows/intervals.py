@@ -5,7 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from survjax.frames.response import check_censoring_code, merge_close_times, read_requested_times, read_time_point
+from survjax.frames.response import (
+    check_censoring_code,
+    is_censoring_flag,
+    merge_close_times,
+    read_requested_times,
+    read_time_point,
+)
 from survjax.frames.rows.timeline import Records, Timeline
 from survjax.frames.table import as_numbers, as_table, find_column, read_column
 from survjax.messages import counted, each_subject, show, show_rows, warn
@@ -181,6 +187,11 @@ def split_at(begin: np.ndarray, end: np.ndarray, cuts: np.ndarray) -> Pieces:
 def censored_unless(kept: np.ndarray, status: pd.Series, censored: Any) -> pd.Series:
     """The status in the marked rows, and `censored` in the others."""
     status = status.reset_index(drop=True)
+    if censored == 0 and is_censoring_flag(status.name):
+        raise ValueError(
+            f"{status.name!r} marks the rows that are censored, so a row that ends in no event must not get 0. Give "
+            "censored=1; or if its values above 0 really are events, rename the column."
+        )
     # Afterwards the added rows would hide a wrong code. If all rows end alike, only its type can be checked.
     if status.nunique() > 1 or (status.dtype.kind in "iufb") == isinstance(censored, str):
         check_censoring_code(status, str(status.name), censored)

@@ -50,6 +50,7 @@ def spread_times(frame: ModelFrame, unit: Any, rounded: str, seed: int) -> Model
     """The frame with the rows that share a time spaced evenly over its interval, in a random order.
 
     That order does not depend on the order of the rows. Of (start, stop] rows, only a subject's last is moved.
+    Rows that are censored where follow-up ends by design stay there.
     """
     if isinstance(unit, bool) or not isinstance(unit, int | float | np.integer | np.floating) or not 0 <= unit < np.inf:
         raise ValueError(f"unit must be one positive number on the scale of the times, such as 1, or 0, not {unit!r}.")
@@ -64,6 +65,9 @@ def spread_times(frame: ModelFrame, unit: Any, rounded: str, seed: int) -> Model
         )
     if frame.start is not None and frame.cluster is not None:
         moves = frame.time == pd.Series(frame.time).groupby(frame.cluster).transform("max").to_numpy()
+    is_closing = np.isin(frame.time, _closing_times(frame, moves, rounded))
+    moves &= frame.status | ~is_closing
+    high = np.where(is_closing, frame.time, high)
     low = np.maximum(low, 0 if frame.start is None else frame.start)
     keys = frame.cluster, *frame.jumps.values(), *frame.X.T, frame.status, frame.time
     order = np.lexsort([key for key in keys if key is not None])
@@ -73,6 +77,15 @@ def spread_times(frame: ModelFrame, unit: Any, rounded: str, seed: int) -> Model
     time = frame.time.copy()
     time[order] = low[order] + share * (high - low)[order]
     return replace(frame, time=time)
+
+
+def _closing_times(frame: ModelFrame, is_last: np.ndarray, rounded: str) -> np.ndarray:
+    """The times at which follow-up ends by design: the last, and any with far more censorings than its neighbours."""
+    times, place = np.unique(frame.time[is_last], return_inverse=True)
+    censored, failed = (np.bincount(place, marks[is_last]) for marks in (~frame.status, frame.status))
+    nearby = np.maximum(np.append(censored[1:], 0), np.append(0, censored[:-1]))
+    closes = (censored - nearby > 4 * np.sqrt(censored + nearby)) | ((times == times[-1]) & (censored > 1))
+    return times[closes & ((failed == 0) | (rounded != "down"))]  # an event in a completed unit came after its start
 
 
 def check_coarse_ranks(frame: ModelFrame, coef: np.ndarray, unit: float | None) -> None:

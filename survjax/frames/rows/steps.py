@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from survjax.frames.coding import Coding
-from survjax.frames.document import numbers
 from survjax.frames.response import read_requested_times
 from survjax.frames.snapping import snapped
 from survjax.frames.strata import as_pairs, codes_or_zeros
+from survjax.storage.document import numbers
 
 
 @dataclass(frozen=True)

@@ -140,10 +140,6 @@ class AftModel(AftPredictions, Tested, TimeRatios, Standardizing):
     unit: float | None = None
     robust: bool = False
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        rows = state["_rows"]  # earlier releases did not keep `robust`
-        vars(self).update({"robust": rows.cluster is not None and rows.start is None} | state)
-
     def goodness_of_fit(
         self,
         n_resamples: int = 1000,

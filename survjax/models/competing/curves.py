@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survjax import core
-from survjax.core.inference.bands import Bands
+from survjax.core.inference.bands import INTERVALS, Bands
 from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.causes import CauseValues, against_others, read_known_causes
@@ -19,7 +19,7 @@ from survjax.messages import show
 from survjax.models.contracts import Predictor, Unavailable, Wanted
 from survjax.models.prediction.curves import Curves, Incidences, Layout, by_cause, check_size, incidences
 from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.models.prediction.quantities import SURVIVAL_INTERVALS, by_blocks, follow_up_of, incidence_of
+from survjax.models.prediction.quantities import by_blocks, follow_up_of, incidence_of, one_event
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.results.predictive import Predictive, refuse_cox_options
 from survjax.models.results.regression import Regression
@@ -115,7 +115,7 @@ class CompetingPredictions(Regression, Predictive):
         """Survival if only this cause acted (2.19, 2.26). The causes must be independent, which no data can show."""
         if self.model == "fine-gray":
             raise Unavailable("Net survival needs cause-specific hazards. Use model='cox'.")
-        check_option("interval", interval, SURVIVAL_INTERVALS)
+        check_option("interval", interval, INTERVALS)
         wanted = Wanted(cause=self.causes[self._number(cause)], alone=True)
         curves = self._survival(wanted, new, times, path, after, level, interval, extend, progress)
         return replace(curves, quantity=f"Net survival of {cause}")
@@ -197,6 +197,6 @@ class CompetingPredictions(Regression, Predictive):
 def _subdistribution_state(curves: Predictor, paths: Paths, times: np.ndarray) -> tuple[np.ndarray, ...]:
     """As `course_states` has it."""
     hazard, grid = curves.cumulative_hazard(paths, times), curves.grid(paths)
-    first = curves.cumulative_hazard(paths, grid.at(np.minimum(grid.sizes - 1, 0)[:, None]), errors=False).estimate
+    first = one_event(curves.cumulative_hazard(paths, grid.at(np.minimum(grid.sizes - 1, 0)[:, None])))
     is_waiting = (hazard.estimate == 0) & (times > 0)
     return -np.expm1(-hazard.estimate), hazard.se * np.exp(-hazard.estimate), -np.expm1(-first) * is_waiting

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.copies import stacked
 from survjax.frames.rows.rounding import warn_of_coarse_times
-from survjax.models.competing.hazards import cox_hazards, period_hazards, shared_hazards
 from survjax.models.competing.joint import Joint, Options, block_diagonal, joined
 from survjax.models.competing.piecewise import fit_rates
 from survjax.models.competing.transitions import fit_transitions, separate
@@ -60,8 +58,7 @@ def cause_specific_cox(frame: ModelFrame, causes: tuple, options: Options) -> Jo
     found = fit_transitions(frame, plan, options, [f"Cause {cause!r}" for cause in causes])
     parts = tuple(part.estimator for part in found.parts)
     loglik = sum(model.loglik for model in found.models)
-    joint = Joint(dict(zip(causes, found.models)), found.estimates, found.columns, loglik, None, parts)
-    return joint._replace(hazards=partial(cox_hazards, frame, joint))
+    return Joint(dict(zip(causes, found.models)), found.estimates, found.columns, loglik, None, parts)
 
 
 def piecewise(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
@@ -71,8 +68,7 @@ def piecewise(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
     warn_of_coarse_times(frame, _MIDPOINTS)
     unit = np.eye(len(joint.estimates.names))
     loading = unit.reshape(len(causes), -1, len(unit))[:, : len(cuts) + 1].swapaxes(0, 1)
-    joint = joint._replace(loading=loading, root=_rates_root(frame, joint.parts, options.robust))
-    return joint._replace(hazards=partial(period_hazards, frame, cuts, loading, joint))
+    return joint._replace(loading=loading, root=_rates_root(frame, joint.parts, options.robust))
 
 
 def shared_baseline(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
@@ -95,8 +91,7 @@ def shared_baseline(frame: ModelFrame, causes: tuple, options: Options) -> Joint
         fits[cause] = CauseCoefficients(estimates.part(own, names))
     joint = Joint(fits, estimates, columns, fit.loglik, None, (fit._estimator,))
     if cuts is None:
-        return joint._replace(hazards=partial(shared_hazards, frame, fit, intercepts, joint))
+        return joint._replace(intercepts=intercepts)
     warn_of_coarse_times(frame, _MIDPOINTS)
     loading = unit[:periods, None] + intercepts
-    joint = joint._replace(loading=loading, root=_rates_root(copies, joint.parts, options.robust))
-    return joint._replace(hazards=partial(period_hazards, frame, cuts, loading, joint))
+    return joint._replace(loading=loading, root=_rates_root(copies, joint.parts, options.robust))

@@ -11,7 +11,6 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps, rises, steps_of, with_origin
 from survjax.models.competing.joint import Joint, Part, parts_of
 from survjax.models.cox.curves import cox_curves
-from survjax.models.cox.model import CoxModel
 from survjax.models.inference.clusters import inflation, merged_units, rows_at_steps
 from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.transitions import check_table
@@ -90,18 +89,19 @@ def transition_hazards(
 
 
 def cox_hazards(frame: ModelFrame, joint: Joint, robust: bool) -> tuple[Steps, Hazards]:
-    """The hazards of a Cox model for each cause."""
-    parts = parts_of([fit._state for fit in joint.fits.values()], len(frame))
+    """The hazards of a Cox model for each cause, or of one that is fitted to a copy of the rows for each."""
     count = len(joint.fits)
-    return transition_hazards(
-        frame, parts, joint.estimates, joint.columns, np.arange(count), np.full(count, -1), robust
-    )
+    baselines, places = np.arange(count), np.full(count, -1)
+    if joint.intercepts is not None:
+        baselines, places = 0 * baselines, np.array([np.argmax(own) if own.any() else -1 for own in joint.intercepts])
+    parts = parts_of(joint.parts, len(frame))
+    return transition_hazards(frame, parts, joint.estimates, joint.columns, baselines, places, robust)
 
 
-def period_hazards(
-    frame: ModelFrame, cuts: np.ndarray, loading: np.ndarray, joint: Joint, robust: bool
-) -> tuple[Steps, Hazards]:
+def period_hazards(frame: ModelFrame, cuts: np.ndarray, joint: Joint) -> tuple[Steps, Hazards]:
     """The rates of each period from time 0 on. They have no errors but those of their parameters."""
+    loading = joint.loading
+    assert loading is not None
     ends = np.unique(cuts[cuts > 0])
     time = np.append(ends, 2 * ends.max(initial=0) + 1)
     slopes = loading[np.searchsorted(cuts, time)]
@@ -113,12 +113,3 @@ def period_hazards(
     placement = np.eye(len(root))[joint.columns]
     table = Hazards(time, rates, noise, slopes, centre, coef[joint.columns], placement, root)
     return Steps(time, np.zeros(len(time), int), time[-1:]), table
-
-
-def shared_hazards(
-    frame: ModelFrame, fit: CoxModel, intercepts: np.ndarray, joint: Joint, robust: bool
-) -> tuple[Steps, Hazards]:
-    """The hazards of one Cox model that is fitted to a copy of the rows for each cause."""
-    places = np.array([np.argmax(own) if own.any() else -1 for own in intercepts])
-    parts = parts_of([fit._state], len(frame))
-    return transition_hazards(frame, parts, joint.estimates, joint.columns, np.zeros(len(places), int), places, robust)

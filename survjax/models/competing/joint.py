@@ -1,6 +1,6 @@
 """What the competing-risks models share: their options, and the estimates of all causes as one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,8 +49,7 @@ class Joint(NamedTuple):
     estimates: Estimates
     columns: np.ndarray  # (causes, p) where each cause's coefficients are among the estimates
     loglik: float
-    hazards: Callable | None  # gives `Steps` and `Hazards`; with errors that allow for a robust fit, if it is told so
-    # Earlier releases did not keep these:
+    intercepts: np.ndarray | None  # (causes, P) marks each cause's log ratio to a shared baseline that is left free
     parts: tuple[Estimator, ...] = ()  # one for each cause, or one for a copy of the rows for each
     loading: np.ndarray | None = None  # (periods, causes, P) marks the parameters in each log rate at X = 0
     root: np.ndarray | None = None  # of the covariance, which is more accurate far from X = 0

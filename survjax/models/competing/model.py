@@ -20,7 +20,6 @@ from survjax.frames.rows.exposure import exposures
 from survjax.frames.rows.intervals import read_cuts
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.rounding import MAX_SHIFT, rounding_shift, time_label
-from survjax.frames.rows.small_cells import count_subjects
 from survjax.frames.rows.steps import Steps
 from survjax.frames.rows.subjects import check_single_failures, require_one_row_each, with_subjects
 from survjax.messages import counted, show, silenced, warn
@@ -28,6 +27,7 @@ from survjax.models.competing import fits
 from survjax.models.competing.curves import CompetingPredictions
 from survjax.models.competing.estimator import CompetingEstimator
 from survjax.models.competing.fine_gray import fine_gray
+from survjax.models.competing.hazards import cox_hazards, period_hazards
 from survjax.models.competing.joint import Joint, Options, parts_of
 from survjax.models.competing.saved import SavedCompetingRisks
 from survjax.models.competing.transitions import read_terms, separate, with_all_terms
@@ -42,6 +42,7 @@ from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import HazardRatios
 from survjax.models.results.regression import Regression
 from survjax.models.results.standardizing import Standardizing
+from survjax.storage.small_cells import count_subjects
 
 _MODELS = {
     "cox": (fits.cause_specific_cox, "cause-specific Cox"),
@@ -226,9 +227,10 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
         return super()._read_test(test or ("wald" if is_penalised else None))
 
     def _transitions(self, wanted: Wanted) -> Transitions:
-        assert self._joint.hazards is not None
-        steps, table = self._joint.hazards(self.robust and not wanted.estimates_only)
-        return Transitions(steps, table, self._has_rates)
+        if self._has_rates:
+            cuts = np.zeros(0) if self._cuts is None else self._cuts
+            return Transitions(*period_hazards(self._frame, cuts, self._joint), has_rates=True)
+        return Transitions(*cox_hazards(self._frame, self._joint, self.robust and not wanted.estimates_only))
 
     def _subdistribution(self, number: int, wanted: Wanted) -> ProportionalHazards:
         return self._joint.fits[self.causes[number]]._curves(not wanted.estimates_only)

@@ -99,12 +99,9 @@ class PiecewiseModel(Tested, HazardRatios):
     _own: RatesEstimator | None = None
 
     def baseline(self) -> pd.DataFrame:
-        """Each period's limits; all rows' `events`, `exposure` and `overall_rate`; and `rate_at_zero`, that at X = 0.
-
-        `rate` is the same as `rate_at_zero`.
-        """
-        periods = self._periods
-        return periods.assign(overall_rate=periods["events"] / periods["exposure"], rate_at_zero=periods["rate"])
+        """Each period's limits, `events`, `exposure` and `overall_rate`; and `rate_at_zero`, the rate at X = 0."""
+        periods = self._periods.rename(columns={"rate": "rate_at_zero"})
+        return periods.assign(overall_rate=periods["events"] / periods["exposure"])
 
     @property
     def _estimator(self) -> Estimator:

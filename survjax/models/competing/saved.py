@@ -7,14 +7,14 @@ import numpy as np
 
 from survjax.frames.causes import CauseValues
 from survjax.frames.coding import Coding
-from survjax.frames.document import numbers, rising
-from survjax.frames.stored import value_from_json, value_to_json
 from survjax.models.competing.curves import CompetingPredictions
 from survjax.models.contracts import Wanted
 from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.prediction.transitions import Transitions
 from survjax.models.results.saved import SavedModel, stored_curves
+from survjax.storage.coding import value_from_json, value_to_json
+from survjax.storage.document import numbers, rising
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.coding import Coding, NewRows
-from survjax.frames.document import numbers
 from survjax.frames.rows.steps import rises
 from survjax.models.contracts import Predictor, Unavailable, Wanted
 from survjax.models.cox.curves import reference_row
@@ -17,6 +16,7 @@ from survjax.models.prediction.proportional import ProportionalHazards, centred_
 from survjax.models.results.predictive import Predictive
 from survjax.models.results.regression import Regression
 from survjax.models.results.saved import SavedModel, stored_curves
+from survjax.storage.document import numbers
 
 
 class CoxPredictions(Predictive):

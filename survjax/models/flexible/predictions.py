@@ -9,7 +9,6 @@ import pandas as pd
 from survjax.core.numerics.arrays import check_option
 from survjax.core.parametric.flexible import SCALES, SplineLayout
 from survjax.frames.coding import Coding
-from survjax.frames.document import numbers, rising
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.paths import Paths
 from survjax.messages import show_rows, warn
@@ -19,6 +18,7 @@ from survjax.models.prediction.flexible import FlexibleTimes
 from survjax.models.results.predictive import Predictive, refuse_cox_options
 from survjax.models.results.regression import Regression
 from survjax.models.results.saved import SavedModel
+from survjax.storage.document import numbers, rising
 
 _WITH_BACKGROUND = {
     "survival": "relative survival",

@@ -11,11 +11,9 @@ import pandas as pd
 from survjax.core.inference.tails import critical_value
 from survjax.frames.arguments import read_count, read_seed
 from survjax.frames.coding import Coding
-from survjax.frames.document import numbers, write_document
 from survjax.frames.rows.histories import Graph
 from survjax.frames.rows.horizons import read_tau
 from survjax.frames.rows.paths import Paths, read_paths
-from survjax.frames.stored import value_from_json, value_to_json
 from survjax.messages import show, warn
 from survjax.models.contracts import Predictor, Wanted
 from survjax.models.inference.estimates import Estimates
@@ -28,6 +26,8 @@ from survjax.models.prediction.transitions import Transitions
 from survjax.models.results.predicting import Predicting
 from survjax.models.results.regression import Regression
 from survjax.models.results.saving import Saving, Stored
+from survjax.storage.coding import value_from_json, value_to_json
+from survjax.storage.document import numbers, write_document
 
 _GRID = 40
 
@@ -141,7 +141,8 @@ class StatePredictions(Regression, Predicting, Saving):
             raise ValueError("The mean times need a time to stop at, as in time_in_states(new, 5).")
         self._follow_up(predictor, paths, extend).require(end, "the time in each state")
         estimate, se = self._occupancy(predictor, paths, np.array([end]), True, progress)
-        return times_in_states(paths.labels, self.states, estimate[:, 0], se[:, 0], z, interval)
+        is_open = self._structure.graph.undecided(np.arange(len(self.states)) == predictor.start)
+        return times_in_states(paths.labels, self.states, estimate[:, 0], se[:, 0], is_open, z, interval)
 
     def save(self, path: str | os.PathLike, *, exact: bool = False, overwrite: bool = False) -> None:
         """Write the model as JSON, which `survjax.load_model` reads. The arguments are those of `CoxModel.save`."""

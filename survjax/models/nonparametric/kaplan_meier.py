@@ -230,8 +230,9 @@ class KaplanMeier(Printable):
         A `tau` past a group's follow-up is refused, unless its curve has reached 0 or `extend` holds it level.
         """
         own = self._given(after, level)
-        estimate, variance, _ = restricted.restricted_means(own._frame, own._horizon(tau, extend), self.robust, 0)
-        return restricted.wald_frame(estimate, variance, own.level, self.groups)
+        end = own._horizon(tau, extend)
+        estimate, variance, _ = restricted.restricted_means(own._frame, end, self.robust, 0)
+        return restricted.wald_frame(estimate, variance, own.level, self.groups, end)
 
     predict_mean = restricted_mean
 

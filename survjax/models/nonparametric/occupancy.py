@@ -65,11 +65,16 @@ class Occupancy:
         return np.searchsorted(self.time, snapped(times, self.time), "right")
 
     def first_moves(self, times: np.ndarray) -> np.ndarray:
-        """Times x states: while a probability has yet to move, the hazard of its first step; and after that NaN."""
+        """Times x states: until a probability moves, one event's hazard at its first step; and then NaN."""
         changes = np.abs(self.probabilities - self.probabilities[0])
         place, has_moved = (changes > 0).argmax(axis=0), changes.any(axis=0)
         with np.errstate(divide="ignore"):
             size = np.where(has_moved, -np.log1p(-changes[place, np.arange(len(place))].clip(max=1)), np.inf)
+        for state in np.flatnonzero(has_moved):  # the step may hold several events
+            rows = self._moves
+            is_own = (self._last[rows] == place[state]) & ((self._target == state) | (self._source[rows] == state))
+            weights = self._weights[rows[is_own]]
+            size[state] *= weights @ weights / weights.sum() ** 2
         is_waiting = (self.places(times)[:, None] < place) | ~has_moved
         return np.where((times > max(self._after, 0))[:, None], np.where(is_waiting, size, np.nan), 0)
 

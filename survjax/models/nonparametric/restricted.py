@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survjax import core
-from survjax.core.inference.bands import wald_bands
+from survjax.core.inference.bands import open_if_certain, wald_bands
 from survjax.core.inference.tails import critical_value
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show, warn
@@ -29,9 +29,10 @@ def restricted_means(frame: ModelFrame, tau: float, robust: bool, versus: int) -
     return found.estimate[:count], variance[:, 0], shared[:, 0]
 
 
-def wald_frame(estimate: np.ndarray, variance: np.ndarray, level: float, labels: pd.Index) -> pd.DataFrame:
+def wald_frame(estimate: np.ndarray, variance: np.ndarray, level: float, labels: pd.Index, tau: float) -> pd.DataFrame:
     """Estimates with their standard errors and Wald intervals."""
-    return pd.DataFrame(wald_bands(estimate, np.sqrt(np.maximum(variance, 0)), critical_value(level))._asdict(), labels)
+    bands = wald_bands(estimate, np.sqrt(np.maximum(variance, 0)), critical_value(level))
+    return pd.DataFrame(open_if_certain(bands, 0, tau)._asdict(), labels)
 
 
 def compared(frame: ModelFrame, tau: float, robust: bool, versus: Any, level: float) -> pd.DataFrame:

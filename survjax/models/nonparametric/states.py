@@ -104,7 +104,8 @@ class StateCurves(Printable):
         """
         estimate, by_unit = self._areas(tau, start, after, extend)
         se = np.array([np.linalg.norm(influence, axis=0) for _, influence in by_unit])
-        return times_in_states(self.groups, self.states, estimate, se, critical_value(level), interval)
+        is_open = np.array([self._histories.graph.undecided(own > 0) for own in estimate])
+        return times_in_states(self.groups, self.states, estimate, se, is_open, critical_value(level), interval)
 
     def compare_time_in_state(
         self, state: Any, tau: Any, versus: Any = None, level: float = 0.95, *, extend: bool = False

@@ -6,22 +6,22 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from survjax.core.inference.bands import INTERVALS
 from survjax.core.inference.sandwich import covariance_root
 from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.core.parametric.distributions import family_of
 from survjax.frames.coding import Coding
-from survjax.frames.document import numbers
 from survjax.frames.frame import ModelFrame
 from survjax.messages import warn
 from survjax.models.contracts import Predictor, Wanted
 from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.curves import Curves
 from survjax.models.prediction.parametric import ParametricTimes
-from survjax.models.prediction.quantities import SURVIVAL_INTERVALS
 from survjax.models.results.predictive import Predictive, refuse_cox_options
 from survjax.models.results.regression import Contrast, Regression
 from survjax.models.results.saved import SavedModel
+from survjax.storage.document import numbers
 
 
 class ParametricPredictions(Regression, Predictive):
@@ -80,7 +80,7 @@ class ParametricPredictions(Regression, Predictive):
         progress: bool | None = None,
     ) -> Curves:
         """As for any model. The "standard" limits are those of z; with `path` or `after`, they are the log-log ones."""
-        check_option("interval", interval, ("standard", *SURVIVAL_INTERVALS))
+        check_option("interval", interval, ("standard", *INTERVALS))
         return self._survival(
             Wanted(baseline, None, robust), new, times, path, after, level, interval, extend, progress
         )

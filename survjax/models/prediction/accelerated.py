@@ -10,7 +10,6 @@ from survjax.core.aft.baseline import AftBaseline, after_steps
 from survjax.core.inference.linear import read_table, summed
 from survjax.core.programs.aft import transformed_ends
 from survjax.frames.coding import Coding, NewRows
-from survjax.frames.document import numbers, rising
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps
 from survjax.models.contracts import Gradient, Grid, Hazard, Progress
@@ -21,6 +20,7 @@ from survjax.models.prediction.quantities import step_hazard
 from survjax.models.sample import pad, pad_rows
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
+from survjax.storage.document import numbers, rising
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class AcceleratedTimes(Linearised):
             np.array([len(steps)]),
             lambda places: np.where(places < 0, -np.inf, inverse(steps[places])),
             lambda times: np.searchsorted(steps, self._ends(paths, times, 1)[0], "right") - 1,
-            inverse(base.time[:1, -1:]),
+            inverse(base.time[:1, -1:]) * (1 + 1e-9),  # the fitted times were rounded to 32 bits
         )
 
     def cumulative_hazard(self, paths: Paths, times: np.ndarray, errors: bool = True) -> Hazard:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survjax import plots
-from survjax.core.inference.bands import Bands, log_bands, probability_bands, wald_bands
+from survjax.core.inference.bands import Bands, log_bands, open_if_certain, probability_bands, wald_bands
 from survjax.core.numerics.arrays import check_option
 from survjax.messages import show
 from survjax.plots.canvas import plain_text
@@ -173,11 +173,17 @@ def states(
 
 
 def times_in_states(
-    labels: pd.Index, names: tuple, estimate: np.ndarray, se: np.ndarray, z: float, interval: str
+    labels: pd.Index, names: tuple, estimate: np.ndarray, se: np.ndarray, is_open: np.ndarray, z: float, interval: str
 ) -> pd.DataFrame:
-    """From arrays of rows x states: a table with a row for each state and row."""
+    """From arrays of rows x states: a table with a row for each state and row.
+
+    Args: is_open: marks the states that a subject may or may not be in.
+    """
     check_option("interval", interval, ("log", "plain"))
     bands = (log_bands if interval == "log" else wald_bands)(estimate.T.ravel().clip(0), se.T.ravel(), z)
+    span = np.tile(estimate.sum(axis=1), len(names))
+    is_open = np.broadcast_to(is_open, estimate.shape).T.ravel()
+    bands = open_if_certain(bands, np.where(is_open, 0, span), np.where(is_open, span, 0))
     keys = pd.Index(names, tupleize_cols=False), labels.to_flat_index()
     index = pd.MultiIndex.from_product(keys, names=["state", labels.name or "row"])
     return pd.DataFrame(bands._asdict(), index).clip(lower=0)

@@ -41,13 +41,14 @@ class FollowUp(NamedTuple):
             warn(f"{self._short(is_past)}, so later values are NaN. Choose earlier times, or {_CURE}.")
         return [np.where(is_past.reshape(is_past.shape + (1,) * (part.ndim - 2)), np.nan, part) for part in parts]
 
-    def require(self, times: np.ndarray | float, wanted: str) -> None:
+    def require(self, times: np.ndarray | float, wanted: str, other_cure: str = "Choose an earlier time") -> None:
         """Refuse a number that rests on a curve's whole course up to these times."""
         if (is_past := self.is_past(times)).any():
-            raise ValueError(f"{self._short(is_past)}, so {wanted} is unknown. Choose an earlier time, or {_CURE}.")
+            raise ValueError(f"{self._short(is_past)}, so {wanted} is unknown. {other_cure}, or {_CURE}.")
 
     def _short(self, is_past: np.ndarray) -> str:
         short = is_past.any(axis=1)
         ends = show([int(end) if end % 1 == 0 else float(f"{end:.6g}") for end in pd.unique(self.ends[short])], 3)
-        whose = self.whose if short.all() and np.ptp(self.ends) == 0 else f" of {show(self.labels[short], 3)}"
+        named = f" of {'row ' * (self.labels.dtype.kind in 'iu')}{show(self.labels[short], 3)}"
+        whose = self.whose if short.all() and np.ptp(self.ends) == 0 else named
         return f"The follow-up{whose} ends at {ends}"

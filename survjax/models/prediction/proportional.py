@@ -14,7 +14,6 @@ from survjax.core.inference.baseline import with_robust_variance
 from survjax.core.inference.linear import read_table, summed
 from survjax.core.inference.sandwich import covariance_root
 from survjax.frames.coding import Coding, NewRows
-from survjax.frames.document import numbers
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps, accumulated, read_steps, rises, with_origin
@@ -24,6 +23,7 @@ from survjax.models.prediction.by_index import MeansOverIndex
 from survjax.models.prediction.linearised import Linear, Linearised, step_grid
 from survjax.models.prediction.pooling import Kept, cells_of, ends_on, joined_steps, spans_of, summed_at
 from survjax.models.prediction.quantities import step_hazard
+from survjax.storage.document import numbers
 
 
 def centred_index(X: np.ndarray, offset: np.ndarray | None, centre: np.ndarray, coef: np.ndarray) -> np.ndarray:
@@ -81,12 +81,6 @@ class ProportionalHazards(Linearised):
     directions: Directions | None = None
     lognormal: bool = False  # the frailty is, and not gamma
     CAN_REACH_ZERO: ClassVar[bool] = True
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "state" in state:  # as earlier releases pickled it
-            fit, scale = state.pop("state"), state.pop("scale")
-            state["index"] = LinearIndex(None, scale * fit.coef, fit.centre)
-        vars(self).update(state)
 
     @property
     def shared_steps(self) -> Steps:

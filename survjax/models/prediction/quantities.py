@@ -12,7 +12,6 @@ from survjax.core.inference.bands import (
     Bands,
     log_bands,
     probability_bands,
-    score_bands,
     survival_bands,
     wald_bands,
 )
@@ -28,7 +27,6 @@ from survjax.runtime.jobs import progress_bar
 
 _BLOCK_CELLS, _PROBES, _NODES = 2**21, 256, 12
 SLACK = 0.01  # by which curves past their follow-up may move a mean probability
-SURVIVAL_INTERVALS = (*INTERVALS, "score")
 _FLAT = 1.5e-8  # a curve this near to a value is at it, as in R
 
 
@@ -104,14 +102,17 @@ def with_first_event(hazard: Hazard, predictor: Predictor, paths: Paths, times: 
     if np.any(hazard.first) or not is_waiting.any() or (grid := predictor.grid(paths)).locate is None:
         return hazard
     place, last = grid.locate(np.broadcast_to(paths.since, (len(paths), 1))) + 1, grid.sizes[:, None] - 1
-    first = predictor.cumulative_hazard(paths, grid.at(np.minimum(place, last)), errors=False).estimate
+    first = one_event(predictor.cumulative_hazard(paths, grid.at(np.minimum(place, last))))
     return hazard._replace(first=np.where(is_waiting, np.where(first > 0, first, np.inf), 0))
+
+
+def one_event(step: Hazard) -> np.ndarray:
+    """What one event adds to a first step, which may hold several. As for any count, that is variance over mean."""
+    return np.where(step.se > 0, np.fmin(step.estimate, step.se**2 / step.estimate), step.estimate)
 
 
 def survival_of(hazard: Hazard, z: float, interval: str) -> Bands:
     """With limits on the scale that `interval` names, or for "standard" on the model's own."""
-    if interval == "score":
-        return score_bands(hazard.estimate, hazard.se, hazard.first, z)
     own = interval == "standard"
     bands = survival_bands(hazard.estimate, hazard.se, z, "log-log" if own else interval)
     if own and hazard.limits is not None:
@@ -224,7 +225,7 @@ def quantiles(
     predictor: Predictor, paths: Paths, q: Any, z: float, interval: str | None, progress: bool | None
 ) -> pd.DataFrame:
     """The times by which the shares `q` have had the event, with limits."""
-    check_option("interval", interval, (None, *SURVIVAL_INTERVALS))
+    check_option("interval", interval, (None, *INTERVALS))
     shares = read_shares(q)
 
     def work(block: Paths) -> Sequence[np.ndarray]:

@@ -11,7 +11,6 @@ import numpy as np
 from survjax.core.competing.prediction import Course, Hazards, averaged_course, course_states, course_variance
 from survjax.core.curves.pooling import Counts
 from survjax.frames.coding import Coding, NewRows
-from survjax.frames.document import numbers
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps, read_steps, with_origin
@@ -24,6 +23,7 @@ from survjax.models.sample import pad, pad_rows, rows_by_code
 from survjax.runtime.jobs import each, local_batch
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
+from survjax.storage.document import numbers
 
 _MAX_WORK, MAX_TABLE_CELLS = 10**11, 3 * 10**8  # each curve passes over every step
 _FEW_CURVES = 32

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
 import pandas as pd
 
@@ -70,18 +70,20 @@ class Report:
         """A table element."""
         return self._rendered("html").replace(_INDENT, "&emsp;")
 
-    def to_csv(self, path: str | os.PathLike | None = None, *, overwrite: bool = False) -> str:
+    def to_csv(self, path: str | os.PathLike | TextIO | None = None, *, overwrite: bool = False) -> str:
         """The table as CSV, which is also written to `path` if one is given.
 
         A cell that a spreadsheet would take for a formula gets a leading apostrophe. A file that holds anything but
         this same table is replaced only with `overwrite=True`.
         """
         text = csv_text(self.table)
-        if path is not None:
+        if isinstance(path, str | os.PathLike):
             content = text.encode("utf-8-sig")  # without the mark, Excel reads it in the local code page
             write_result(
                 path, content, overwrite, lambda old: old.stat().st_size == len(content) and old.read_bytes() == content
             )
+        elif path is not None:
+            path.write(text)
         return text
 
     def to_excel(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.core.inference.bands import Bands, log_bands, wald_bands
+from survjax.core.inference.bands import INTERVALS, Bands, log_bands, open_if_certain, wald_bands
 from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import NewRows
@@ -18,7 +18,6 @@ from survjax.models.prediction.curves import Curves
 from survjax.models.prediction.parametric import ParametricTimes
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.prediction.quantities import (
-    SURVIVAL_INTERVALS,
     by_blocks,
     follow_up_of,
     hazard_of,
@@ -57,12 +56,12 @@ class Predictions(Predicting):
             path: the column that says from when each row holds, if the rows are one subject's covariate path.
             after: condition on having survived this time: one for all, one a row, or a column's name. `times` still
                 count from the start.
-            interval: the scale of the limits: "log-log", R's "log", or "plain"; or "score", a rule of ours.
+            interval: the scale of the limits: "log-log", R's "log", or "plain".
             robust: False gives a robust Cox fit R's bands, which take the baseline's rows as independent.
             extend: hold a curve of steps level past the end of follow-up. By default it is NaN there.
             progress: show a bar; by default, only for long jobs.
         """
-        check_option("interval", interval, SURVIVAL_INTERVALS)
+        check_option("interval", interval, INTERVALS)
         return self._survival(
             Wanted(baseline, None, robust), new, times, path, after, level, interval, extend, progress
         )
@@ -204,6 +203,8 @@ class Predictions(Predicting):
             raise ValueError("A negative mean has no logarithm. Use interval='plain'.")
         if interval is not None:
             found = (log_bands if interval == "log" else wald_bands)(found.estimate, found.se, z)
+        if end < np.inf and predictor.shared_steps is not None:
+            found = open_if_certain(found, 0, end)
         return quantile_table(found, paths.labels, 0.5)
 
     def _curves(

@@ -11,7 +11,6 @@ from survjax.core.curves.pooling import FEWEST
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.coding import NewRows
-from survjax.frames.document import write_document
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.rows.horizons import followed_to, read_horizons, read_times_to_save
 from survjax.frames.rows.paths import Paths
@@ -27,6 +26,7 @@ from survjax.models.results.saving import Saving
 from survjax.models.validation.result import Validation, validation
 from survjax.models.validation.variation import ExplainedVariation, checked_follow_up, variation_of_curves
 from survjax.runtime.padding import thinning
+from survjax.storage.document import write_document
 
 _CHECKED_ROWS, _MAX_ERROR, _MAX_RELATIVE_ERROR = 200, 0.01, 0.05
 
@@ -63,7 +63,7 @@ class Predictive(Predictions, Saving):
         assert ends is not None
         paths = Paths(frame.as_new_rows()._replace(index=pd.RangeIndex(len(frame))), after=after)
         follow_up_of(predictor, paths, ends, extend)._replace(labels=frame.index).require(
-            ends[:, None], "the number of events"
+            ends[:, None], "the number of events", "Censor those rows at that time"
         )
 
         def work(block: Paths) -> list[np.ndarray]:

@@ -4,7 +4,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from survjax.frames.document import numbers
 from survjax.messages import warn
 from survjax.models.contracts import Wanted
 from survjax.models.inference.estimates import Estimates, unknown_covariance
@@ -12,6 +11,7 @@ from survjax.models.prediction.pooling import Kept
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.results.predictive import Predictive
 from survjax.models.results.saving import Stored
+from survjax.storage.document import numbers
 
 
 class SavedModel(Stored, Predictive):

@@ -10,12 +10,12 @@ import pandas as pd
 from survjax.core.curves.pooling import FEWEST
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import Coding
-from survjax.frames.rows.small_cells import small_cells
-from survjax.frames.stored import coding_to_json
 from survjax.messages import show
 from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.pooling import Kept
 from survjax.models.results.base import Limited, Model
+from survjax.storage.coding import coding_to_json
+from survjax.storage.small_cells import small_cells
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -1,5 +1,6 @@
 """Explained variation (Schemper and Henderson 2000) of any model's curves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,15 +67,25 @@ def checked_follow_up(
     found: ExplainedVariation, predictor: Predictor, frame: ModelFrame, extend: bool
 ) -> ExplainedVariation:
     """The measures of new rows, unless the curves' unknown course past their follow-up could move Dx by `SLACK`."""
+    paths = Paths(frame.as_new_rows())
+    return _within_ends(found, frame, ends_of(predictor, paths), lambda: survival_at_ends(predictor, paths), extend)
+
+
+def _within_ends(
+    found: ExplainedVariation,
+    frame: ModelFrame,
+    ends: np.ndarray,
+    last_survival: Callable[[], np.ndarray],
+    extend: bool,
+) -> ExplainedVariation:
     check_option("extend", extend, (False, True))
-    paths, (time, weight, *_) = Paths(frame.as_new_rows()), found._accuracy
-    ends = ends_of(predictor, paths)
-    later = 1 - np.append(0, np.cumsum(weight) / weight.sum())[np.searchsorted(time, ends, "right")]
+    time, weight, *_ = found._accuracy
     if extend or ends.min() >= time.max():
         return found
-    if np.average(later * survival_at_ends(predictor, paths), weights=frame.case_weights) > SLACK:
+    later = 1 - np.append(0, np.cumsum(weight) / weight.sum())[np.searchsorted(time, ends, "right")]
+    if np.average(later * last_survival(), weights=frame.case_weights) > SLACK:
         raise ValueError(
-            f"The new rows have events up to {time.max():g}, but fitted curves end as early as {ends.min():g}. Give "
+            f"The rows have events up to {time.max():g}, but their curves end as early as {ends.min():g}. Give "
             "tau= that time or an earlier one; or extend=True, which takes it that no event would have come later."
         )
     return found
@@ -89,12 +100,14 @@ def explained_variation(
     tau: Any = None,
     weights: Any = None,
     grid: str = "deaths",
+    extend: bool = False,
 ) -> ExplainedVariation:
     """Schemper and Henderson's measures of any model's predicted curves, which are read as steps.
 
     Args:
         formula: the response, as in "Surv(time, status) ~ 1". The model's own will do: its terms are not read.
         curves: `Curves`, or an array of rows x `times`, with one curve for each row of `data`.
+        extend: hold curves level past their last time. By default rows that are followed well past it are refused.
 
     `tau` and `grid` are as in `CoxModel.explained_variation`, and `weights` are those of the rows.
 
@@ -118,10 +131,17 @@ def explained_variation(
     check_size(*survival.shape)
     order = np.argsort(times)
     survival = survival[np.ix_(frame.kept, order)]
+    times, known = frame.snapped(times[order]), np.isfinite(survival).sum(axis=1)
+    last = survival[np.arange(len(frame)), known - 1]
+    survival = np.where(np.arange(len(times)) < known[:, None], survival, last[:, None])  # NaN past its follow-up
     if not ((survival >= 0) & (survival <= 1)).all() or (np.diff(survival) > 1e-6).any():
-        raise ValueError("curves must hold survival probabilities from 0 to 1 that never rise, with none missing.")
-
-    return variation_of_curves(frame, survival, frame.snapped(times[order]), grid)
+        raise ValueError(
+            "curves must hold survival probabilities from 0 to 1 that never rise, with none missing but at a curve's "
+            "end. Leave out the rows that have no curve."
+        )
+    return _within_ends(
+        variation_of_curves(frame, survival, times, grid), frame, times[known - 1], lambda: last, extend
+    )
 
 
 def variation_of_curves(frame: ModelFrame, survival: np.ndarray, times: np.ndarray, grid: str) -> ExplainedVariation:

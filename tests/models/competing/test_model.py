@@ -33,7 +33,7 @@ def test_aalen_johansen_by_hand(times):
 
 def test_piecewise_counts_events_and_exposure():
     periods = sj.competing_risks("Surv(t, e) ~ 1", small(), model="piecewise", cuts=[5])[1].baseline()
-    close(periods[["events", "exposure", "rate"]], [[5, 53, 5 / 53], [4, 31, 4 / 31]], 1e-12)
+    close(periods[["events", "exposure", "rate_at_zero"]], [[5, 53, 5 / 53], [4, 31, 4 / 31]], 1e-12)
 
 
 @pytest.mark.parametrize("options", MODELS, ids=str)

@@ -36,8 +36,8 @@ FITS = {
 def predictions(model):
     if hasattr(model, "causes"):
         curves = model.predict_incidence(NEW, TIMES)["b"]
-    else:  # the AFT limits that version 1 came with now have this name
-        scale = "score" if hasattr(model, "unit") else "standard" if hasattr(model, "dist") else "log"
+    else:
+        scale = "standard" if hasattr(model, "dist") else "log"
         curves = model.predict_survival(NEW, TIMES, interval=scale)
     return np.nan_to_num([curves.estimate, curves.lower, curves.upper], nan=-1)
 

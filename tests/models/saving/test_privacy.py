@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import survjax as sj
-from survjax.frames.document import read_document, write_document
+from survjax.storage.document import read_document, write_document
 from tests.helpers import close, needs_posix, table
 from tests.models.saving.specimens import DATA, FITS
 from tests.models.saving.test_saved import VERSION_1, saved

@@ -13,7 +13,6 @@ from survjax.core.programs.cox import refit_firth, solve_firth_sample
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.coding import Coding
-from survjax.frames.document import numbers
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
 from survjax.models.contracts import Progress, Refits, Unavailable
@@ -28,6 +27,7 @@ from survjax.models.resampling.draws import in_one_batch, sized
 from survjax.models.results.regression import Contrast
 from survjax.models.sample import padded_sample
 from survjax.runtime.programs import run
+from survjax.storage.document import numbers
 
 
 @dataclass(frozen=True, eq=False)

@@ -132,12 +132,6 @@ class GaussianState(FrailtyState):
 class FrailtyCox(CoxModel):
     """Coefficients compare rows within a group. Curves are averaged over new groups."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_solution" in state:  # as earlier releases pickled it
-            own = frailty_state(state["_frame"], state["_options"].ties, state["_solution"], state["_loglik"][1])
-            state = {"_estimates": state["_estimates"], "_state": own, "robust": False}
-        vars(self).update(state)
-
     @property
     def frailty_variance(self) -> float:
         """The variance of the groups' factors on the hazard, whose mean is 1; if Gaussian, of their logarithms."""

@@ -164,17 +164,6 @@ class TransformedCox(CoxModel):
 
     _state: TransformedState
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_solution" in state:  # as earlier releases pickled it
-            frame = state["_frame"]
-            ties, ridge, *_ = state["_options"]
-            names = state["_estimates"].names
-            own = transformed_state(
-                frame, ties, read_ridge(ridge, names), state["_solution"], names[len(frame.names) :], None
-            )
-            state = {"_estimates": state["_estimates"], "_state": own, "robust": state["robust"]}
-        vars(self).update(state)
-
     def plot_hazard_ratio(
         self,
         profile: Profile | str,

@@ -3,8 +3,6 @@
 import os
 from dataclasses import replace
 
-from survjax.frames.document import numbers, read_document, rising
-from survjax.frames.stored import coding_from_json
 from survjax.models.aft.predictions import SavedAft
 from survjax.models.competing.saved import SavedCompetingRisks
 from survjax.models.cox.predictions import SavedCox
@@ -14,6 +12,8 @@ from survjax.models.multistate.predictions import SavedMultiState
 from survjax.models.parametric.predictions import SavedParametric
 from survjax.models.penalised.model import SavedCoxNet
 from survjax.models.results.saved import SavedModel, read_estimates
+from survjax.storage.coding import coding_from_json
+from survjax.storage.document import numbers, read_document, rising
 
 _SAVED: list[type[SavedModel | SavedMultiState]] = [
     SavedCox,

@@ -9,8 +9,8 @@ from survjax.frames.formula.values import Basis
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import as_factor
 from survjax.frames.rows.subjects import subject_codes
-from survjax.frames.stored import stored_kinds
 from survjax.frames.strata import as_pairs
+from survjax.storage.coding import stored_kinds
 
 
 def _subjects_by_code(frame: ModelFrame, codes: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""What users store: saved models, pickles, and every upgrade of an older format."""
