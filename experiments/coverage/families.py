@@ -17,9 +17,9 @@ Outcomes = Iterator[tuple[str, bool]]
 INTERVALS = {"": "log-log", ", log": "log"}
 
 
-def _coefficients(name: str, coef: np.ndarray, se: np.ndarray, truth: np.ndarray) -> Outcomes:
+def _coefficients(name: str, summary: pd.DataFrame, truth: np.ndarray) -> Outcomes:
     for k, value in enumerate(truth):
-        yield f"{name}: x{k}", abs(np.asarray(coef)[k] - value) <= 1.959964 * np.asarray(se)[k]
+        yield f"{name}: x{k}", summary["lower"].iloc[k] <= np.exp(value) <= summary["upper"].iloc[k]
 
 
 def bands(name: str, curves: sj.Curves, truth: np.ndarray) -> Outcomes:
@@ -47,7 +47,7 @@ def aft_fit(rng: np.random.Generator, design: Design, weight: str) -> sj.AftMode
 def aft(rng: np.random.Generator, design: Design) -> Outcomes:
     """Gehan's weights, under lognormal times."""
     fit = aft_fit(rng, design, "gehan")
-    yield from _coefficients("AFT coefficients, Gehan", fit.coef, fit.se, design.coef)
+    yield from _coefficients("AFT coefficients, Gehan", fit.summary(), design.coef)
     times = on_grid(np.exp(design.index + ndtri([0.01, 0.1, 0.5])), design)
     for suffix, interval in INTERVALS.items():
         curves = fit.predict_survival(design.subject, times, interval=interval)
@@ -58,13 +58,13 @@ def aft(rng: np.random.Generator, design: Design) -> Outcomes:
 def aft_logrank(rng: np.random.Generator, design: Design) -> Outcomes:
     """Log-rank weights."""
     fit = aft_fit(rng, design, "logrank")
-    yield from _coefficients("AFT coefficients, log-rank", fit.coef, fit.se, design.coef)
+    yield from _coefficients("AFT coefficients, log-rank", fit.summary(), design.coef)
 
 
 def aft_efficient(rng: np.random.Generator, design: Design) -> Outcomes:
     """Estimated efficient weights."""
     fit = aft_fit(rng, design, "efficient")
-    yield from _coefficients("AFT coefficients, efficient", fit.coef, fit.se, design.coef)
+    yield from _coefficients("AFT coefficients, efficient", fit.summary(), design.coef)
     yield "AFT test of fit, efficient", fit.goodness_of_fit(199, int(rng.integers(2**31))).p_value > 0.05
 
 
@@ -163,7 +163,7 @@ def fine_gray_fit(rng: np.random.Generator, design: Design) -> sj.CompetingRisks
 def fine_gray(rng: np.random.Generator, design: Design) -> Outcomes:
     """The coefficients and the incidence of the first cause."""
     fit = fine_gray_fit(rng, design)
-    yield from _coefficients("Fine-Gray coefficients", fit[1].coef, fit[1].se, design.coef)
+    yield from _coefficients("Fine-Gray coefficients", fit[1].summary(), design.coef)
     times = on_grid(np.array([0.02, 0.25, 1]) * horizon(design), design)
     truth = 1 - (1 + np.expm1(-times) / 2) ** np.exp(design.index)
     yield from bands("Incidence, Fine-Gray", fit.predict_incidence(design.subject, times)[1], truth)

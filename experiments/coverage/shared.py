@@ -28,7 +28,7 @@ def robust(rng: np.random.Generator, design: Design) -> Outcomes:
     """A Cox fit with sampling weights, and any clusters."""
     table, formula = exponential(rng, design), f"Surv(time, status) ~ {design.terms}"
     weights, times = rng.uniform(0.2, 1.8, design.n), on_grid(np.array([0.25, 1]) * horizon(design), design)
-    for suffix, correction in (("", None), (", cr1p", "cr1p")):
+    for suffix, correction in (("", None), (", cr1p", "cr1p"), *[(", none", "none")] * (0 < design.clusters < 25)):
         fit = sj.coxph(formula, table, weights=weights, cluster=design.cluster, correction=correction)
         truth = dict(zip(("x0", "x1"), np.exp(design.coef)))
         yield from covered(f"Robust Cox coefficients{suffix}", fit.summary(), truth)

@@ -62,9 +62,13 @@ class ModelFrame:
     has_other_causes: bool = False  # whose failures count as censored here
     tt_columns: tuple[tuple[int, str], ...] = ()  # each one's term, and the end of its name
     clusters_are_subjects: bool = False  # they come from id=, and only join the rows of one history
-    correction: str | None = None  # of robust variances, for the number of clusters
+    correction: str | None = None  # of robust variances, for the number of clusters: "jackknife" or "cr1p"
     subject: np.ndarray | None = None  # the codes of id=
     exposed: np.ndarray | None = None  # (n, transitions) marks those that each row is at risk of; None for all
+    weights_are_counts: bool = False  # of identical subjects; or else they are sampling weights
+    rows_are_subjects: bool = False  # with no clusters, no two (start, stop] rows are one subject's
+    id_column: str | None = None  # the name that id= gave
+    t_df: float = np.inf  # of the t distribution that robust limits and tests use
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -111,6 +115,12 @@ class ModelFrame:
     def with_matrix(self, X: np.ndarray, names: Any) -> "ModelFrame":
         """The same rows with a design matrix that was made by hand. It cannot code new rows."""
         return replace(self, X=X, coding=replace(self.coding, design=replace(self.coding.design, names=tuple(names))))
+
+    def with_units(self) -> "ModelFrame":
+        """The frame in which each row is a subject, if it has no clusters, so that copies of a row stay one unit."""
+        if self.cluster is not None:
+            return self
+        return replace(self, cluster=self.units, cluster_labels=self.index, clusters_are_subjects=True)
 
     def take(self, rows: np.ndarray | slice) -> "ModelFrame":
         """Some of the rows, by position, under the same coding. They may repeat."""
@@ -167,6 +177,7 @@ def build_frame(
     coding: Coding | None = None,
     max_columns: int = MAX_COLUMNS,
     signed: bool = False,
+    robust: bool | None = None,
 ) -> ModelFrame:
     """Check and code a table.
 
@@ -179,9 +190,12 @@ def build_frame(
         groups: read every term as a grouping column, as curves and the log-rank test do.
         coding: code the rows as an earlier frame's were.
         signed: allow negative times.
+        robust: True says that the weights are sampling weights, and False that they are counts, as whole ones are.
     """
     if not isinstance(formula, str):
         raise TypeError(f"The formula comes first, as text, then the data; found {type(formula).__name__}.")
+    if robust not in (None, True, False):
+        raise ValueError(f"robust must be None, True or False, not {robust!r}.")
     table = as_table(data)
     names = table.columns.tolist()
     parsed = coding.formula if coding else parse(formula, tuple(map(str, names)))
@@ -217,6 +231,10 @@ def build_frame(
     start, time, at_risk = read_intervals(rows, merge_times, signed, censored if causes else (0,))
     rows = rows.select(at_risk)
     kept[np.flatnonzero(kept)] = at_risk
+    case_weights = None if case_weights is None else case_weights[kept]
+    are_whole = case_weights is not None and not (case_weights % 1).any()
+    if are_whole and not robust:
+        rows = rows.counted(case_weights)
 
     if coding is None:
         check_usage(parsed, rows.columns, text, [name for name in series if zone_of(series[name])])
@@ -250,7 +268,7 @@ def build_frame(
         status=status,
         offset=read_offset(rows) if parsed.special("offset") else None,
         strata=strata,
-        weights=None if case_weights is None else case_weights[kept],
+        weights=case_weights,
         cluster=cluster_codes,
         cluster_labels=None if cluster_labels is None else pd.Index(np.asarray(cluster_labels)),
         jumps=read_jumps(rows),
@@ -263,6 +281,7 @@ def build_frame(
         tt=np.column_stack(list(tt_columns.values())) if tt_columns else None,
         tt_columns=tuple(tt_columns),
         frailty=_frailty_groups(rows),
+        weights_are_counts=are_whole if robust is None else not robust,
     )
 
 

@@ -70,7 +70,7 @@ def refuse_code(values: np.ndarray, labels: pd.Index, named: float | None) -> No
     is_large = (low >= 0) & (high > 2) & (np.nanmin(high[odd]) == np.nanmax(high[odd]))
     is_large &= (high > 3) | (len(labels) > 1)  # one column from 0 to 3 is more likely a score
     codes = np.where(is_negative, low, high)
-    suspects = np.flatnonzero((is_negative | is_large) & (codes % 1 == 0))
+    suspects = np.flatnonzero((is_negative | is_large) & (codes == np.floor(codes)))
     own = values[:, suspects]
     is_second_code = np.isin(own, _CODES) & (codes[suspects] <= -9)
     has_others = (((own < 0) | (own > 2)) & (own != codes[suspects]) & ~is_second_code).any(axis=0)

@@ -1,17 +1,21 @@
 """The two contracts. A family is an `Estimator` and a `Predictor`; what its result offers is written on those."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from survjax.core.numerics.newton import Status, has_maximum
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
-from survjax.frames.rows.folds import subjects
 from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps
+from survjax.messages import show, warn
+from survjax.models.sample import sized
 
 Progress = Callable[[float], object]  # counts the finished members of a batch
 
@@ -19,7 +23,7 @@ Progress = Callable[[float], object]  # counts the finished members of a batch
 class Refits(NamedTuple):
     """The fits of some replicates."""
 
-    coef: np.ndarray  # (replicates, coefficients)
+    coef: np.ndarray  # (replicates, parameters), with the coefficients first
     status: np.ndarray
 
 
@@ -49,14 +53,43 @@ class Estimator(Protocol):
 
     def units(self) -> np.ndarray:
         """The codes of the rows that a bootstrap draws together: by default the clusters, or else the rows."""
-        return subjects(self.frame).codes
+        return Sampling(self.frame).units
 
     def influence(self) -> np.ndarray:
         """Each row's weight times the derivative of the coefficients in that weight: rows x coefficients."""
 
+    @property
+    def status(self) -> int:
+        """How the fit ended."""
+        return Status.CONVERGED
+
+    def corrected_influence(self) -> np.ndarray:
+        """What robust errors are made of: `influence`, or under the jackknife what each cluster's absence changes."""
+        is_refitted = Sampling(self.frame).is_jackknife and has_maximum(self.status) and self.parameters.size
+        return self._left_out if is_refitted else self.influence()
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """Those that `influence` and `replicates` are of."""
+
+    @cached_property
+    def _left_out(self) -> np.ndarray:
+        sampling = Sampling(self.frame)
+        count = int(sampling.n_units)
+        scheme = Scheme(np.uint32(0), sampling.units, np.int32(count), "jackknife", 0)  # type: ignore[arg-type]
+        found = self.replicates(sized(scheme, self.frame), count, lambda done: None)
+        errors = sampling.jackknife_factor * (self.parameters - found.coef)
+        if (failed := found.status != 0).any():
+            warn(
+                f"The model cannot be fitted without the cluster {show(sampling.labels[failed])}, as when a level or "
+                "its events lie in that one alone. The jackknife takes that cluster's influence in place of a refit."
+            )
+            errors[failed] = sampling.errors(self.influence())[failed]
+        return sampling.as_influence(errors)
+
     def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
-        """The same for predicted values, through the coefficients and any baseline with these steps."""
-        on_coefficients = self.influence()
+        """`corrected_influence` on predicted values, through the coefficients and any baseline with these steps."""
+        on_coefficients = self.corrected_influence()
         return lambda gradient: on_coefficients @ gradient.parameters
 
     def bias_errors(self) -> np.ndarray | None:
@@ -144,6 +177,7 @@ class Wanted(NamedTuple):
     joint: bool = False  # the errors at several times together
     estimates_only: bool = False  # so a robust fit can spare itself its errors
     alone: bool = False  # the cause's own hazard, in place of its incidence
+    summed: bool = False  # a hazard is the sum of its jumps, even where probabilities are their product
 
 
 class Unavailable(ValueError, AttributeError):

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from survjax.core.programs.cox import Sample
+from survjax.core.refits.bootstrap import Scheme
 from survjax.core.risk.sets import RiskSets, host_risk_sets
 from survjax.frames.frame import ModelFrame
 from survjax.runtime.padding import padded_size, thinning
@@ -82,3 +83,23 @@ def far_centre(X: np.ndarray) -> np.ndarray:
     some = X[thinning(len(X), 256)]
     mean, spread = some.mean(axis=0), some.std(axis=0)
     return np.where((np.abs(mean) > 100 * spread) & (spread > 0), mean, 0)
+
+
+def room_for(counts: np.ndarray) -> int:
+    """Slots for what a resample of units holds, when each holds so many of it.
+
+    By Bernstein's inequality a resample needs more once in 1e15 draws; it would count as failed.
+    """
+    room = counts.sum() + np.sqrt(70 * len(counts) * counts.var()) + 24 * counts.max()
+    return padded_size(int(min(room, len(counts) * counts.max())), snug=True)
+
+
+def refit_size(frame: ModelFrame) -> int:
+    """The rows are padded closely, since refits pass over them many times."""
+    return padded_size(len(frame), snug=True)
+
+
+def sized(scheme: Scheme, frame: ModelFrame) -> Scheme:
+    """The same draws for a frame's padded rows, which may hold a copy of the fitted ones for each cause."""
+    units = np.resize(scheme.units[: len(frame.index)], len(frame)).astype(np.int32)
+    return scheme._replace(units=pad(units, refit_size(frame)), slots=room_for(np.bincount(units, frame.status > 0)))  # type: ignore[arg-type]

@@ -1,8 +1,11 @@
 """Upgrades of the three layouts of pickles that had no version. Each object becomes today's as it is loaded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import is_dataclass
 from functools import partialmethod
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
@@ -13,8 +16,11 @@ from survjax.models.cox.model import CoxModel
 from survjax.models.cox.special.exact import exact_state
 from survjax.models.cox.special.frailty import FrailtyCox, frailty_state
 from survjax.models.cox.special.transformed import TransformedCox, transformed_state
+from survjax.models.many.groups import CoxByGroup
+from survjax.models.nonparametric.kaplan_meier import KaplanMeier
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
 from survjax.models.resampling.bootstrap import Bootstrap
+from survjax.models.results.fitted import Fitted
 from survjax.storage.first_coding import is_released, upgraded
 
 State = dict[str, Any]  # whatever a release pickled
@@ -61,7 +67,7 @@ class ExactCox:
 def _frame(state: State) -> State:
     if is_released(state["coding"]):
         state["coding"] = upgraded(state["coding"], state["variables"], state["index"], state["X"])
-    return state
+    return state | {"rows_are_subjects": True}  # as the fit took them, if it was not told the subjects
 
 
 def _frailty(state: State) -> State:
@@ -116,11 +122,28 @@ _UPGRADES: dict[type, Callable[[State], State]] = {
     ProportionalHazards: _curves,
     AftModel: _aft,
     CompetingRisks: _competing,
+    CoxByGroup: lambda state: {"_t_df": np.full(1, np.inf)} | state,
+    **dict.fromkeys((Fitted, KaplanMeier), dict),
 }
 
 
 def _load(result: object, upgrade: Callable[[State], State], state: State) -> None:
-    vars(result).update(upgrade(state))
+    vars(result).update(state := upgrade(state))
+    # Weights were counts unless the fit was robust, which its frames now have to know.
+    if isinstance(result, Fitted | KaplanMeier) and not getattr(state.get("_options"), "robust", state.get("robust")):
+        for frame in _frames_in(state):
+            vars(frame)["weights_are_counts"] = True
+
+
+def _frames_in(value: object, depth: int = 6) -> Iterator[ModelFrame]:
+    if isinstance(value, ModelFrame):
+        yield value
+    elif depth and (isinstance(value, dict | tuple | list) or is_dataclass(value)):
+        parts = (
+            value if isinstance(value, tuple | list) else (value if isinstance(value, dict) else vars(value)).values()
+        )
+        for part in parts:
+            yield from _frames_in(part, depth - 1)
 
 
 def upgrade_on_loading() -> None:

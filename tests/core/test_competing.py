@@ -4,7 +4,7 @@ import numpy as np
 from scipy.integrate import quad
 
 from survjax import core
-from survjax.core.competing.incidence import incidence_errors
+from survjax.core.competing.incidence import STEPS, incidence_errors, parts_of_step
 from tests.helpers import close, table
 
 RANDOM = table("random")
@@ -14,7 +14,7 @@ START, TIME = RANDOM["start"].to_numpy(float), RANDOM["time"].to_numpy(float)
 
 def test_covariance_a5_is_the_inverse_of_minus_the_hessian():
     exposure = np.diff(np.clip([[0, 7, 99]], START[:, None], TIME[:, None]))
-    fit = core.piecewise_fit(X, exposure, CAUSE, 2, WEIGHTS)
+    fit = core.piecewise_fit(X, exposure, CAUSE, 2, WEIGHTS, robust=False)
 
     def loglik(parameters):
         return core.piecewise_loglik(parameters[:, :2], parameters[:, 2:], X, exposure, CAUSE, WEIGHTS)
@@ -47,20 +47,24 @@ def test_crude_probability_equals_the_integral():
     )
 
 
-def test_incidence_errors_equal_the_delta_method_by_autodiff():
+@pytest.mark.parametrize("step", STEPS)
+def test_incidence_errors_equal_the_delta_method_by_autodiff(step):
     rng = np.random.default_rng(0)
     increments, noise = rng.exponential(0.2, (7, 2)), rng.exponential(0.05, (7, 2, 2))
     slopes, root = rng.normal(size=(7, 2, 3)), rng.normal(size=(3, 3)) / 5
 
     def states(errors, parameters):
         moved = increments * jnp.exp(slopes @ (root @ parameters)) + jnp.einsum("ms,msk->mk", errors, noise)
-        return jnp.column_stack(core.cumulative_incidence(moved))
+        return jnp.column_stack(core.cumulative_incidence(moved, step))
 
     by_noise, by_parameter = jax.jacobian(states, (0, 1))(jnp.zeros((7, 2)), jnp.zeros(3))
     expected = np.sqrt((by_noise**2).sum(axis=(2, 3)) + (by_parameter**2).sum(axis=2))
     own, shared = jnp.asarray(noise), jnp.asarray(increments[:, :, None] * (slopes @ root))
     found = incidence_errors(
-        jnp.asarray(increments), (lambda k: own[:, k], 2, False), (lambda k: shared[..., k], 3, True)
+        jnp.asarray(increments),
+        parts_of_step(step),
+        (lambda k: own[:, k], 2, False),
+        (lambda k: shared[..., k], 3, True),
     )
     close(np.column_stack(found), expected, 1e-10)
 

@@ -54,7 +54,9 @@ def test_incidences_are_those_of_survival_and_cmprsk():
     data, expected, months = table("mgus2"), R["competing"], [12.0, 60, 240]
     X, cause = np.column_stack([data["age"], data["sex"] == "M"]), data["cause"]
     eta = X @ np.reshape(expected["coef"], (2, 2)).T
-    found = core.cox_incidence(eta[:2], eta, core.risk_sets(data["time"], cause), cause, months, method="breslow")
+    found = core.cox_incidence(
+        eta[:2], eta, core.risk_sets(data["time"], cause), cause, months, method="breslow", step="exponential"
+    )
     close(np.dstack(found), expected["states"])
     eta = X @ expected["fine_gray_coef"]
     found = core.fine_gray_incidence(eta[:2], eta, core.risk_sets(data["time"], cause == 1), cause == 2, months)

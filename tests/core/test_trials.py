@@ -71,7 +71,6 @@ def test_what_max_combo_refuses():
         (lambda: km.logrank(gamma=-1), "gamma >= 0"),
         (lambda: km.logrank("1"), "a number each"),
         (sj.kaplan_meier("Surv(time, status) ~ celltype", data).max_combo, "compares two groups"),
-        (sj.kaplan_meier("Surv(time, status) ~ trt", data, robust=True, correction="cr1p").max_combo, "no correction"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

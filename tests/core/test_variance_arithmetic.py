@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from survjax.core.inference.bands import probability_bands, survival_bands
-from survjax.core.inference.baseline import jump_shifts
 from survjax.core.inference.sandwich import covariance_root, sandwich, variance_of_sum
 from tests.helpers import close
 
@@ -22,7 +21,6 @@ FUNCTIONS = {
     "sum": lambda a, b: variance_of_sum(a.cumsum(axis=1), b, a * b),
     "log-log": lambda a, b: survival_bands(a, b, 2.0, "log-log"),
     "probability": lambda a, b: probability_bands(a, b / 9, 2.0, "log"),
-    "jumps": lambda a, b: jump_shifts(CODES * 0 - 1, np.arange(12) % 3, a[:, 0], b[:, 0], CODES, (3, 4)),
 }
 
 

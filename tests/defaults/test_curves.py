@@ -222,14 +222,15 @@ def test_no_state_is_certain_for_lack_of_events():
     rows["to"] = ["ill", "dead", "dead", "no", "no"]
     rows["from"] = ["start", "ill", "start", "start", "start"]
     options, z = {"id": "id", "censored": "no"}, 1.959963984540054
-    curves = sj.aalen_johansen("Surv(start, stop, to) ~ 1", rows, **options, state="from")
+    curves = sj.aalen_johansen("Surv(start, stop, to) ~ 1", rows, **options, state="from", correction="none")
     found = curves.predict_states([0, 1, 5.5])
     close(found["start"].lower[0, :2], [1, 0.75**z**2])
     close(found["ill"].upper[0, :2], [0, 1 - 0.75**z**2])
     assert np.isnan(found["ill"].upper[0, 2])  # it has emptied
     close(curves.predict_states(1, interval="log")["ill"].upper, [[0]])
     close(curves.predict_states(3, start="ill", after=2.5)["start"].upper, [[0]])  # there is no way back
-    model = sj.multistate("Surv(start, stop, to) ~ 1", rows, **options).predict_states({}, [0, 1])
+    with pytest.warns(sj.SurvjaxWarning, match="0 or 1"):
+        model = sj.multistate("Surv(start, stop, to) ~ 1", rows, **options).predict_states({}, [0, 1])
     assert model["ill"].upper[0, 0] == 0 and np.isnan([model["ill"].upper[0, 1], model["start"].lower[0, 1]]).all()
 
 
@@ -245,6 +246,7 @@ def test_limits_ahead_of_tied_first_events_are_those_of_one_event():
         close(1 - fit.predict_incidence(man, 0.5)[2].upper, expected, 2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Some mean times rest on no event")
 def test_a_mean_with_no_event_yet_has_an_open_limit():
     data = table("mgus2")
     close(sj.kaplan_meier("Surv(time, cause == 1) ~ 1", data).restricted_mean(1.5), [1.5, 0, np.nan, 1.5])

@@ -166,7 +166,7 @@ FRONTS = {
     "explained_variation": Front(
         sj.explained_variation,
         lambda found, _: (found.D, found.V, found.Vw, found.V1),
-        {"curves": lambda data: 1 - risks(data)[:, None], "times": [0.4]},
+        {"curves": lambda data: 1 - risks(data)[:, None], "times": [0.4], "extend": True},
         terms="1",
     ),
 }

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import survjax as sj
-from survjax.models.inference import clusters
+from survjax.frames.rows import sampling
 from tests.helpers import close, reference, trial
 from tests.models.families import DATA, FAMILIES, NEW, PATH, TIMES, by_time, cause_of, table
 
@@ -71,15 +71,13 @@ def test_an_aft_fits_errors_at_several_times_agree_with_those_at_one(options):
 def test_whole_weights_of_an_aft_fit_are_repeated_rows():
     counts = 1 + DATA.index % 2
     repeated = FAMILIES["Rank AFT"](DATA.loc[DATA.index.repeat(counts)].rename_axis("row").reset_index(), cluster="row")
-    weighted = FAMILIES["Rank AFT"](weights=counts)
+    weighted = FAMILIES["Rank AFT"](weights=counts, robust=True)
     close(weighted.coef, repeated.coef, 1e-4)
     close(weighted.se, repeated.se, 0.02)
 
 
 def test_the_robust_test_of_proportional_hazards_is_a_robust_score_test():
     fit = FAMILIES["Cox"](terms="x", weights="w", cluster="family")
-    with pytest.warns(sj.SurvjaxWarning, match="robust=True"):
-        fit.test_proportional_hazards()
 
     def score(data):
         own = FAMILIES["Cox"](data, terms="x", weights="w").residuals("schoenfeld")["x"]
@@ -159,7 +157,7 @@ def test_merged_units_of_a_sorted_table_give_nearly_the_same_errors(name, monkey
     data = table(1200).sort_values("time")
     fit = FAMILIES[name](data, weights="w")
     exact = fit.predict_mean(NEW, 1, **cause_of(fit))["se"]
-    monkeypatch.setattr(clusters, "_CELLS", 1)
+    monkeypatch.setattr(sampling, "_CELLS", 1)
     merged = fit.predict_mean(NEW, 1, **cause_of(fit))["se"]
     assert (merged != exact).all()
     close(merged, exact, 0.15)

@@ -71,7 +71,7 @@ def test_a_cox_means_variance_is_the_delta_methods_and_one_cause_gives_the_same(
     slopes = np.array([np.sum(area(coef + 1e-6 * step) - area(coef)) / 1e-6 for step in np.eye(2)])
     variance = np.sum((np.cumsum(area(coef)[::-1])[::-1] * jumps(coef)) ** 2) + slopes @ fit.vcov @ slopes
     close(fit.predict_mean(NEW, 1.2)["se"].iloc[0], np.sqrt(variance), 1e-5)
-    single = sj.competing_risks("Surv(time, event) ~ x + z", DATA)
+    single = sj.competing_risks("Surv(time, event) ~ x + z", DATA, step="exponential")
     for new, options in CONDITIONS:
         close(single.predict_mean(new, 1.2, **options), fit.predict_mean(new, 1.2, **options))
 

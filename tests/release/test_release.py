@@ -39,13 +39,16 @@ CORRECTED = {
     r"fc80fa5 (saved-)?parametric.*\.Hazard\.(se|lower|upper)": "they were NaN",
     r"fc80fa5 frailty\.(.*\.(Survival|Cumulative hazard)\.(se|lower|upper)|median\.(lower|upper))": "they were NaN",
     r"32e1831 (file-)?flexible-relative\..*\.quantity": "relative survival was called survival",
+    r".* (cox-options\[2\]|parametric-options\.tests)\..*": "a robust fit had tests that assume independent rows",
+    r"32e1831 ((pooled-)?standardized.*|multistate-shared.*)\.(se|lower|upper|p_value|report)": "Breslow's influence",
     r".* cause-piecewise\[1\]\.rate": "it was a second name of rate_at_zero",
     r"fc80fa5 bootstrap-(?!cox).*\.intervals\.(lower|upper)": "they were not the percentiles",
 }
 # strata() in an interaction did not stratify. Now that it does, the main effects of its columns are aliased.
 NOW_ANOTHER_MODEL = {("1a7ff91", "cox-interactions")}
 # The first default sets when work is saved, and no result. The second drew only one group of several.
-RETUNED = {"checkpoint_every", "row"}
+# The third is still None, but the upgrade step for few clusters has replaced it here.
+RETUNED = {"checkpoint_every", "row", "correction"}
 current_names = cache(surface.names)
 
 

@@ -14,6 +14,10 @@ STEPS = [
     ("standardize", "interval", None, "plain"),
     ("time_in_states", "interval", "log", "plain"),
     ("test_nonlinearity", "test", None, "wald"),
+    ("test_proportional_hazards", "robust", None, False),
+    (".*", "correction", None, "none"),
+    ("competing_risks|multistate|cox_incidence", "step", "product", "exponential"),
+    ("cox_incidence", "method", None, "efron"),
     ("performance|plot_zip", "truth", None, 0.0),
 ]
 

@@ -37,7 +37,7 @@ def more_of_cox(patch):
     fit = cox("karno + arm")
     fit.cross_validate("one-step").loglik_star()
     fit.explained_variation()
-    sj.explained_variation("Surv(time, status) ~ 1", DATA, fit.predict_survival(DATA, TIMES))
+    sj.explained_variation("Surv(time, status) ~ 1", DATA, fit.predict_survival(DATA, TIMES), extend=True)
     cox("karno + I(family == 0)").cross_validate(folds=3)
     cox("karno + I(family == 0)").bootstrap(10)
 

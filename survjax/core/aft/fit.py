@@ -11,6 +11,7 @@ from survjax.core.aft.score import AftData, aft_score, leaving, log_times, rank,
 from survjax.core.aft.variance import expected_score_variance, observed_score_variance
 from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
+from survjax.core.contract.weights import is_robust
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import invert_information, safe_divide, take, weighted_gram
 from survjax.core.numerics.newton import Status, standard_errors
@@ -144,12 +145,15 @@ def _approach(data: AftData, weight: str, init: Array, steps: Array) -> tuple[Ar
     return jnp.where(is_close, init + steps @ point[0], init), jnp.where(is_close, jnp.maximum(error[0], 1e-4), 1)
 
 
-@public("weight", valid=has_numbered_clusters, derivatives_at="none")
-def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolerance: Any = 1e-8) -> AftFit:
+@public("weight", "robust", valid=has_numbered_clusters, derivatives_at="none")
+def aft_fit(
+    data: AftData, weight: str = "gehan", *, cluster: Any = None, robust: bool | None = None, tolerance: Any = 1e-8
+) -> AftFit:
     """Find where `aft_score` crosses zero. The covariance is D^-1 V D^-T, with V from the risk sets.
 
     Args:
         cluster: (n,) a number below n for each episode; V then comes from the clusters' martingale residuals.
+        robust: take the weights for sampling weights, as by default fractional ones are. Whole ones are counts.
         tolerance: in standard errors.
 
     `data` is from `aft_data`, and `weight` as in `aft_score`.
@@ -185,7 +189,9 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
         coef = jnp.where(n_iter > 2, near, coef)
     coef, done, count = solve_score(data, weight, 0, coef, steps * step_scale, tolerance / step_scale)
     ranked = rank(coef, data, data.X)
-    variance = observed_score_variance(score_shares(ranked, data, weight), data, cluster)
+    own = jnp.where(is_robust(data.weights, robust, cluster), data.weights, 1)
+    factors = jnp.sqrt(safe_divide(own, data.weights))[:, None]
+    variance = observed_score_variance(factors * score_shares(ranked, data, weight), data, cluster)
 
     def refine(steps: Array, lengths: tuple[float, ...]) -> tuple[Array, Array, Array]:
         slope = central_slope(lambda coef: aft_score(coef, data, weight), coef, steps, lengths).T
@@ -197,7 +203,7 @@ def aft_fit(data: AftData, weight: str = "gehan", *, cluster: Any = None, tolera
 
     _, covariance, slope = refine(refine(steps, _SLOPE_STEPS[-1:])[0], _SLOPE_STEPS)
     if cluster is None:
-        covariance = slope_sandwich(slope, expected_score_variance(ranked, data, weight))
+        covariance = slope_sandwich(slope, expected_score_variance(ranked, data, weight, own))
     score = aft_score(coef, data, weight)
     scaled = jnp.linalg.solve(variance, score)
 

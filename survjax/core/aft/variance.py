@@ -21,14 +21,14 @@ def observed_score_variance(shares: Array, data: AftData, cluster: Array | None)
     return shares.T @ shares
 
 
-def expected_score_variance(ranked: Ranked, data: AftData, weight: str) -> Array:
-    """The sum over deaths of Q^2 times the risk set's covariance of X. Weights count as sampling weights.
+def expected_score_variance(ranked: Ranked, data: AftData, weight: str, own: Array) -> Array:
+    """The sum over deaths of Q^2 times the risk set's covariance of X.
 
-    Args: ranked: of X.
+    Args: ranked: of X. own: (n,) the weight of one subject: a sampling weight, or 1 for a row that counts several.
     """
     risk, jumps = ranked.risk, ranked.time_weights(weight) ** 2 * ranked.hazard
-    exposure = data.weights**2 * over_episode(unsort_rows(accumulate(jumps, risk), risk), data)
-    sums = sum_at_risk(sort_rows(leaving(data.weights[:, None] * with_ones(data.X), data), risk), risk)
+    exposure = data.weights * own * over_episode(unsort_rows(accumulate(jumps, risk), risk), data)
+    sums = sum_at_risk(sort_rows(leaving(own[:, None] * with_ones(data.X), data), risk), risk)
     mixed = (jumps[:, None] * ranked.means).T @ (sums[:, 1:] - sums[:, :1] * ranked.means / 2)
     return weighted_gram(data.X, exposure) - mixed - mixed.T
 

@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
+from survjax.core.contract.weights import by_cluster, is_robust
 from survjax.core.cox.fit import (
     CoxData,
     as_cox_fit,
@@ -71,10 +74,19 @@ class FineGrayData(NamedTuple):
     censored: Array  # (n, groups) `members` of the censored rows
 
 
-def _follow_up(censored: Array, weights: Array, risk: RiskSets) -> Array:
-    if risk.entries is None:
-        return jnp.exp(log_follow_up(censored, weights, risk))
-    return sum_at_risk(weights, risk) * jnp.exp(-log_follow_up(weights - censored, weights, risk))
+def _enters_late(weights: Array, risk: RiskSets) -> Array:
+    """Whether any row misses the first time of its stratum. Starts that are earlier than that change nothing."""
+    present = (weights != 0).astype(weights.dtype)
+    return jnp.any((weights != 0) & (sum_at_risk(present, risk) != sum_at_risk(present, risk._replace(entries=None))))
+
+
+def _follow_up(censored: Array, weights: Array, risk: RiskSets, is_late: Array | None) -> Array:
+    plain = jnp.exp(log_follow_up(censored, weights, risk._replace(entries=None)))
+    if is_late is None:
+        return plain
+    return jnp.where(
+        is_late, sum_at_risk(weights, risk) * jnp.exp(-log_follow_up(weights - censored, weights, risk)), plain
+    )
 
 
 def fine_gray_data(
@@ -86,7 +98,8 @@ def fine_gray_data(
     belongs = jnp.ones((len(other), 1), bool) if groups is None else sort_rows(jnp.asarray(groups) != 0, risk)
     members = jnp.where(belongs, cox.weights[:, None], 0)
     censored = jnp.where((risk.event | other)[:, None], 0, members)
-    follow_up = jax.vmap(lambda lost, among: _follow_up(lost, among, risk), 1, 1)(censored, members)
+    is_late = None if risk.entries is None else _enters_late(cox.weights, risk)
+    follow_up = jax.vmap(lambda lost, among: _follow_up(lost, among, risk, is_late), 1, 1)(censored, members)
     carried = jnp.where(belongs & (other & ~risk.event)[:, None], safe_divide(jnp.ones_like(follow_up), follow_up), 0)
     return FineGrayData(cox, members, jnp.where(sum_at_risk(members, risk) > 0, follow_up, 0), carried, censored)
 
@@ -174,8 +187,6 @@ def _score_shares(coef: Array, data: FineGrayData) -> Array:
     totals = _while_at_risk(at.hazard[:, None] * with_ones(at.means), data)
     own = jnp.where(risk.event, weights, 0)[:, None] * (X - take(at.means, risk.first))
     own -= at.mass[:, None] * (X * totals[:, :1] - totals[:, 1:])
-    if risk.entries is not None:
-        return own
     # As in cmprsk, the error of a group's G acts through the failures of that group alone.
     failures = jnp.where(risk.event[:, None], data.members, 0) * data.follow_up
     each = take(safe_divide(at.hazard, data.cox.terms.weight)[:, None] * with_ones(at.means), risk.first)
@@ -186,10 +197,17 @@ def _score_shares(coef: Array, data: FineGrayData) -> Array:
     expected = data.members[:, :, None] * take(
         running_sum(safe_divide(jumps, at_risk), joins_previous(risk)), end_of_time(risk)
     )
-    return own + jnp.sum(jumps - expected, axis=1)
+    through_censoring = jnp.sum(jumps - expected, axis=1)
+    return own + (
+        through_censoring if risk.entries is None else jnp.where(_enters_late(weights, risk), 0, through_censoring)
+    )
 
 
-@public(shapes={"groups": "ng"}, valid=in_one_group)
+@public(
+    "robust",
+    shapes={"groups": "ng"},
+    valid=lambda groups, cluster, **_: in_one_group(groups) & has_numbered_clusters(cluster),
+)
 def fine_gray_fit(
     X: Any,
     risk: RiskSets,
@@ -200,10 +218,15 @@ def fine_gray_fit(
     offset: Any = None,
     max_iter: int = MAX_ITER,
     groups: Any = None,
+    robust: bool | None = None,
+    cluster: ArrayLike | None = None,
 ) -> FineGrayFit:
     """Maximise `fine_gray_loglik` of X coef + offset, less sum ridge coef^2 / 2.
 
-    Arguments are as there and in `cox_fit`. Source: Fine and Gray (1999).
+    Arguments are as there and in `cox_fit`. The variance is always a sandwich, so `robust` only says what the weights
+    are. For counts, `influence` is over their square root; with `cluster`, its row k is the sum for cluster k.
+
+    Source: Fine and Gray (1999).
 
     >>> from survjax import core
     >>> X, risk = jnp.array([[1.0], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
@@ -212,7 +235,9 @@ def fine_gray_fit(
     """
     data = fine_gray_data(X, risk, competing, weights, ridge, offset, groups)
     found = maximize(_objective, jnp.zeros_like(data.cox.centre), data, max_iter)
-    influence = unsort_rows(_score_shares(found.coef, data), risk) @ found.covariance
+    counts = jnp.where(is_robust(weights, robust, cluster) | (data.cox.weights == 0), 1, data.cox.weights)
+    scores = unsort_rows(_score_shares(found.coef, data) * lax.rsqrt(counts)[:, None], risk)
+    influence = by_cluster(scores, cluster) @ found.covariance
     return FineGrayFit(**as_cox_fit(checked_solution(found, data.cox))._asdict(), influence=influence)
 
 

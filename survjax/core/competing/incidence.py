@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import accumulate_curve, kaplan_meier, survival_before
 from survjax.core.curves.jackknife import jackknife_variance
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import as_float, previous, safe_divide
+from survjax.core.numerics.arrays import as_float, check_option, previous, safe_divide
 from survjax.core.numerics.scan import rising_sum, running_sum
 from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_survivors, unsort_rows
 
@@ -25,33 +26,58 @@ class Incidence(NamedTuple):
     incidence: Array  #: the same, with a last axis of causes
 
 
-def failing_per_hazard(total: Array) -> Array:
-    """(1 - exp(-total)) / total."""
-    wide = jnp.where(total > 1e-6, total, 1)
-    return jnp.where(total > 1e-6, -jnp.expm1(-wide) / wide, 1 - total / 2 + total**2 / 6)
+# A step of hazards is taken in `parts` equal factors I + dA / parts. One is Aalen and Johansen's product, and None
+# stands for the limit, exp(dA), which is exact for rates.
+STEPS = ("product", "exponential")
+_CERTAIN = 800.0  # a hazard that nobody survives, in any precision
 
 
-def failures_in_step(increments: Array) -> Array:
+def parts_of_step(step: str) -> float | None:
+    """The `parts` of a named kind of step."""
+    check_option("step", step, STEPS)
+    return 1.0 if step == "product" else None
+
+
+def leaving_hazard(total: Array, parts: ArrayLike | None) -> Array:
+    """Minus the logarithm of the chance to get through a step. Where hazards sum to 1 or more, a product gives none."""
+    if parts is None:
+        return total
+    is_certain = total > parts * (1 - 1e-6)
+    return jnp.where(is_certain, _CERTAIN, -jnp.log1p(-jnp.where(is_certain, 0, total) / parts) * parts)
+
+
+def failing_per_hazard(total: Array, parts: ArrayLike | None = None) -> Array:
+    """The chance to fail within a step, over its total hazard."""
+    wide, bend = jnp.where(total > 1e-6, total, 0.5), 1 if parts is None else 1 - 1 / parts
+    series = 1 - bend * total / 2 + bend * (2 * bend - 1) * total**2 / 6
+    return jnp.where(total > 1e-6, -jnp.expm1(-leaving_hazard(wide, parts)) / wide, series)
+
+
+def failures_in_step(increments: Array, parts: ArrayLike | None = None) -> Array:
     """The probability of failing from each cause within a step, for those who enter it."""
-    return increments * failing_per_hazard(jnp.sum(increments, axis=-1, keepdims=True))
+    return increments * failing_per_hazard(jnp.sum(increments, axis=-1), parts)[..., None]
 
 
-@public(shapes={"increments": "mk"}, row_by_row=True)
-def cumulative_incidence(increments: Any) -> Incidence:
+def incidence_in_steps(increments: Array, parts: ArrayLike | None) -> Incidence:
+    """`cumulative_incidence`, with the parts of all steps or of each."""
+    survival = jnp.exp(-rising_sum(leaving_hazard(jnp.sum(increments, axis=1), parts)))
+    return Incidence(survival, rising_sum(previous(survival, 1)[:, None] * failures_in_step(increments, parts)))
+
+
+@public("step", shapes={"increments": "mk"}, row_by_row=True)
+def cumulative_incidence(increments: Any, step: str = "exponential") -> Incidence:
     """Survival and each cause's incidence after each step (Hempenius and Mulder, equation 2.24).
-
-    It is exact when the rates keep their ratios within a step.
 
     Args:
         increments: (steps, causes) of the cumulative hazards: width times rate, or a Cox model's jumps.
+        step: "exponential" is exact for rates that keep their ratios within a step. For jumps, use Aalen and
+            Johansen's "product", in which any that sum to more than 1 are scaled to 1.
 
     >>> from survjax import core
     >>> round(float(core.cumulative_incidence(jnp.ones((1, 2))).incidence[0, 0]), 2)
     0.43
     """
-    increments = as_float(increments)
-    survival = jnp.exp(-rising_sum(jnp.sum(increments, axis=1)))
-    return Incidence(survival, rising_sum(previous(survival, 1)[:, None] * failures_in_step(increments)))
+    return incidence_in_steps(as_float(increments), parts_of_step(step))
 
 
 @public(shapes={"rates": "mk", "edges": "e", "a": "", "b": ""})
@@ -72,21 +98,24 @@ def crude_probability(rates: Any, edges: Any, a: Any, b: Any) -> Array:
     return cumulative_incidence(widths[:, None] * jnp.asarray(rates)).incidence[-1]
 
 
-def incidence_errors(increments: Array, *errors: tuple[Callable[[Array], Array], int, bool]) -> Incidence:
-    """Standard errors of `cumulative_incidence`, by the delta method, with memory for one error at a time.
+def incidence_errors(
+    increments: Array, parts: Array | None, *errors: tuple[Callable[[Array], Array], int, bool]
+) -> Incidence:
+    """Standard errors of `incidence_in_steps`, by the delta method, with memory for one error at a time.
 
     Args: errors: kinds of independent errors. Each has a function from an error's number to what one standard deviation
         of it adds to the increments; their count; and whether all steps share it, or each has its own.
     """
-    survival, incidence = cumulative_incidence(increments)
+    survival, incidence = incidence_in_steps(increments, parts)
+
+    def within_steps(own: Array) -> tuple[Array, Array]:
+        return leaving_hazard(jnp.sum(own, axis=1), parts)[:, None], failures_in_step(own, parts)
 
     def add(change_of: Callable, is_shared: bool, variance: Array, number: Array) -> tuple[Array, None]:
         """A change in one step moves a later incidence F(t) by its `level` less F(t) times its `total`."""
         change = change_of(number)
-        total = jnp.sum(change, axis=1, keepdims=True)
-        level = (
-            previous(survival, 1)[:, None] * jax.jvp(failures_in_step, (increments,), (change,))[1] + incidence * total
-        )
+        total, failures = jax.jvp(within_steps, (increments,), (change,))[1]
+        level = previous(survival, 1)[:, None] * failures + incidence * total
         if is_shared:
             level, total = running_sum(level), running_sum(total)
             return variance + jnp.concatenate([total, level - incidence * total], axis=1) ** 2, None
@@ -131,7 +160,7 @@ def aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any = Non
 
 
 def aalen_johansen_errors(
-    risk: RiskSets, cause: Array, n_causes: int, weights: Array, cluster: Array, start: Array | None
+    risk: RiskSets, cause: Array, n_causes: int, weights: Array, cluster: Array, start: Array | None, factors: Array
 ) -> Incidence:
     """The infinitesimal-jackknife standard errors of `aalen_johansen`."""
     (survival, incidence), gains, sorted_w = _aalen_johansen(risk, cause, n_causes, weights)
@@ -140,7 +169,7 @@ def aalen_johansen_errors(
     def se(gain: Array, curve: Array) -> Array:
         jumps = jnp.stack([gain, exits], axis=1)
         loading = jnp.stack([jnp.ones_like(curve), -curve], axis=1)
-        return jnp.sqrt(jackknife_variance(risk, weights, cluster, start, jumps, loading))
+        return jnp.sqrt(jackknife_variance(risk, weights, cluster, start, jumps, loading, factors=factors))
 
     gains = jnp.vstack([jnp.zeros_like(exits), (gains + incidence * exits[:, None]).T])
     errors = jax.lax.map(lambda column: se(*column), (gains, jnp.vstack([survival, incidence.T])))

@@ -30,14 +30,20 @@ def _with_slopes(matrices_of: Callable, increments: Array, moves: Array) -> tupl
     )(moves)
 
 
+def _simple_step(table: Hazards) -> Callable[[Array], Array]:
+    return partial(one_move, parts=None if table.parts is None else 1.0)
+
+
 def _along_course(own: Increments, chain: Chain, chained: Array) -> tuple[Array, Array, Array]:
     """The steps' matrices; the probabilities; and what each increment does to those after it, (m, transitions, k).
 
     Args: chained: the steps that need a whole matrix exponential.
     """
-    simple = _with_slopes(one_move, own.value.T, chain.moves)
-    whole = _with_slopes(exponentials, take(own.value, chained).T, chain.moves)
-    matrices, slopes = (jnp.moveaxis(a, -1, 0).at[chained].set(jnp.moveaxis(b, -1, 0)) for a, b in zip(simple, whole))
+    simple = _with_slopes(_simple_step(own.steps), own.value.T, chain.moves)
+    matrices, slopes = (jnp.moveaxis(part, -1, 0) for part in simple)
+    if own.steps.parts is None:
+        whole = _with_slopes(exponentials, take(own.value, chained).T, chain.moves)
+        matrices, slopes = (a.at[chained].set(jnp.moveaxis(b, -1, 0)) for a, b in zip((matrices, slopes), whole))
     found = forward(chain.initial, matrices)
     return matrices, found, product(found[:-1, None, None], slopes)[:, :, 0]
 
@@ -83,16 +89,21 @@ def averaged_occupancy(
     counted = counted[:, None, :, None] * jnp.eye(len(chain.initial))[state][None, :, None, None]
     hazard, relative = hazards_of_subjects(course, table)
 
+    def by_step(needs_whole: Array, use: Callable) -> Any:
+        """`use` of the function that gives this step's matrices."""
+        simple = partial(use, _simple_step(table))
+        return loops.cond(needs_whole, partial(use, exponentials), simple) if table.parts is None else simple()
+
     def go_on(now: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         rates = jnp.tensordot(chain.moves, step[0][:, None] * relative, (0, 0))
-        return times(now[None], loops.cond(step[1], exponentials, one_move, rates))[0], now
+        return times(now[None], by_step(step[1], lambda form: form(rates)))[0], now
 
     def go_back(carried: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], Array]:
         """`ahead` is what is still to be counted from each state: (states, times, subjects)."""
         ahead, by_index = carried
         own, needs_whole, before, here = step
-        branches = (partial(_with_slopes, form) for form in (exponentials, one_move))
-        matrices, slopes = loops.cond(needs_whole, *branches, increments := own[:, None] * relative, chain.moves)
+        increments = own[:, None] * relative
+        matrices, slopes = by_step(needs_whole, lambda form: _with_slopes(form, increments, chain.moves))
         changes = times(jnp.sum(before[None, :, None] * slopes, axis=1), ahead) * (increments * shares[None])[:, None]
         return (times(matrices, ahead) + here, by_index + changes), jnp.sum(changes, axis=2)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.competing.fine_gray import fine_gray_baseline, fine_gray_data, in_one_group
-from survjax.core.competing.incidence import Incidence, causes_match_events, cumulative_incidence
+from survjax.core.competing.incidence import Incidence, causes_match_events, incidence_in_steps, parts_of_step
 from survjax.core.contract.public import public
 from survjax.core.cox.new_rows import NEW_ROWS, centred, hazards_of_new_rows, positions_reached
 from survjax.core.curves.baseline import is_last_death
@@ -31,6 +31,7 @@ def _jumps(eta: Array, is_cause: Array, risk: RiskSets, weights: Array, method: 
 
 @public(
     "method",
+    "step",
     shapes=NEW_ROWS | {"new_eta": "mk", "eta": "nk"},
     valid=lambda eta, **given: causes_match_events(n_causes=eta.shape[1], **given),
     row_by_row=tuple(NEW_ROWS),
@@ -42,9 +43,10 @@ def cox_incidence(
     cause: Any,
     times: Any,
     weights: Any = None,
-    method: str = "efron",
+    method: str | None = None,
     *,
     stratum: Any = None,
+    step: str = "product",
 ) -> Incidence:
     """Survival, (m, times), and incidences, (m, times, causes), of new rows under a Cox model for each cause.
 
@@ -53,7 +55,9 @@ def cox_incidence(
     Args:
         new_eta, eta: (m, causes) of the new rows, and (n, causes) of those that give the baselines.
         risk, cause: of failure from any cause, as in `aalen_johansen`.
-        method: "efron" or "breslow".
+        method: of the baselines' jumps, "efron" or "breslow". By default it is the second under the product step,
+            which with no covariates then gives `aalen_johansen`.
+        step: "product" or "exponential".
 
     Other arguments are as in `cox_survival`.
 
@@ -62,8 +66,9 @@ def cox_incidence(
     >>> from survjax import core
     >>> risk, cause = core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0]), jnp.array([1, 2, 1, 0])
     >>> round(float(core.cox_incidence(jnp.zeros((1, 2)), jnp.zeros((4, 2)), risk, cause, 1.0).incidence[0, 0]), 2)
-    0.22
+    0.25
     """
+    parts, method = parts_of_step(step), method or ("breslow" if step == "product" else "efron")
     check_option("method", method, TIES)
     eta, weights = in_position_order(eta, risk, weights)
     new_eta, eta = centred(new_eta, eta, weights)
@@ -78,7 +83,7 @@ def cox_incidence(
         # Past this the curves drop at the first jump, and only the causes' ratios matter.
         own_eta -= jnp.maximum(jnp.max(own_eta) - jnp.log(jnp.finfo(own_eta.dtype).max) / 4, 0)
         increments = jnp.where((place >= own_low)[:, None], jumps, 0) * jnp.exp(own_eta)[None, :]
-        return Incidence(*(take(values, own_reached) for values in cumulative_incidence(increments)))
+        return Incidence(*(take(values, own_reached) for values in incidence_in_steps(increments, parts)))
 
     survival, incidence = lax.map(curves, (new_eta, low, reached), batch_size=_ROWS_AT_ONCE)
     return Incidence(jnp.where(is_known, survival, jnp.nan), jnp.where(is_known[..., None], incidence, jnp.nan))

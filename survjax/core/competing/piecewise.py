@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from survjax.core.contract.faults import any_in_row, is_code
+from survjax.core.contract.faults import any_in_row, has_numbered_clusters, is_code
 from survjax.core.contract.public import public
+from survjax.core.contract.weights import fit_covariance
 from survjax.core.numerics.arrays import as_float, safe_divide, weighted_gram, weighted_sum, weights_or_ones
 from survjax.core.numerics.newton import (
     MAX_ITER,
@@ -132,7 +134,11 @@ def _objective(coef: Array, problem: tuple[_Intervals, Array, Array]) -> Evaluat
     return with_ridge(_profile(coef, rows, events)[0], coef, ridge)
 
 
-@public("n_causes", shapes=_MODEL, valid=lambda cause, n_causes, **_: is_code(cause, n_causes + 1))
+def _has_known_codes(cause: Array, n_causes: int, cluster: Array | None, **_: object) -> Array:
+    return is_code(cause, n_causes + 1) & has_numbered_clusters(cluster)
+
+
+@public("n_causes", "robust", shapes=_MODEL, valid=_has_known_codes)
 def piecewise_fit(
     X: Any,
     exposure: Any,
@@ -143,6 +149,8 @@ def piecewise_fit(
     *,
     offset: Any = None,
     max_iter: int = MAX_ITER,
+    robust: bool | None = None,
+    cluster: ArrayLike | None = None,
 ) -> PiecewiseFit:
     """Maximise `piecewise_loglik`, less sum ridge coef^2 / 2, for all causes as a batch.
 
@@ -171,12 +179,19 @@ def piecewise_fit(
         status = jnp.where(
             invalid, Status.NON_FINITE.value, jnp.where(jnp.any(events != 0), found.status, Status.NO_EVENTS.value)
         )
+
+        def scores() -> Array:
+            relative = rows.weights * jnp.exp(jnp.where(rows.weights != 0, rows.X @ found.coef + rows.offset, 0))
+            residuals = events[:, None] * rows.ends_in - relative[:, None] * rows.exposure * jnp.exp(intercept)[None, :]
+            return jnp.column_stack([residuals, jnp.sum(residuals, axis=1, keepdims=True) * (rows.X + centre[None, :])])
+
+        inverse = loading @ found.covariance @ loading.T + jnp.diag(own)
         return PiecewiseFit(
             intercept - centre @ found.coef,
             found.coef,
             found.value + ridge_penalty(found.coef, ridge),
             found.information,
-            loading @ found.covariance @ loading.T + jnp.diag(own),
+            fit_covariance(inverse, scores, weights, robust, cluster),
             status,
             found.n_iter,
             found.aliased,

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from survjax.core.competing.incidence import (
-    cumulative_incidence,
     failing_per_hazard,
     incidence_errors,
+    incidence_in_steps,
+    leaving_hazard,
 )
 from survjax.core.numerics.arrays import previous, safe_divide, take, with_ones
 from survjax.core.numerics.scan import running_sum
@@ -35,10 +36,11 @@ class Hazards(NamedTuple):
     placement: Any  # (causes, p, P) marks each coefficient's parameter
     root: Any  # (P, directions) of their covariance
     shifts: Any = None  # (steps, causes, directions) of log hazard. With them, each direction is a cluster's influence
+    parts: Any = None  # (steps,) in which each is taken: 1 for the product form. None for the exponential
 
     def map_steps(self, fn: Callable) -> "Hazards":
         """The same, with `fn` applied to each field that has a row a step."""
-        fields = {name: getattr(self, name) for name in ("time", "hazard", "noise", "slopes", "shifts")}
+        fields = {name: getattr(self, name) for name in ("time", "hazard", "noise", "slopes", "shifts", "parts")}
         return self._replace(**{name: fn(values) for name, values in fields.items() if values is not None})
 
     def alone(self, cause: int) -> "Hazards":
@@ -94,16 +96,23 @@ def increments_of(course: Course, table: Hazards) -> Increments:
     return Increments(steps.hazard * relative, relative, steps, take(course.X, course.row))
 
 
-def _states(increments: Array) -> Array:
+def step_parts(course: Course, table: Hazards) -> Array | None:
+    """Those of the steps that a course takes. Padding has one."""
+    return None if table.parts is None else jnp.maximum(take(table.parts, course.step), 1)
+
+
+def _states(increments: Array, parts: Array | None) -> Array:
     """Survival and the incidences, from the start on: (1 + m, 1 + causes)."""
-    return jnp.column_stack(cumulative_incidence(jnp.pad(increments, ((1, 0), (0, 0)))))
+    found = jnp.column_stack(incidence_in_steps(increments, parts))
+    return jnp.vstack([jnp.eye(1, found.shape[1], dtype=found.dtype), found])
 
 
 def course_states(course: Course, table: Hazards, errors: bool) -> Array:
     """Survival and the incidences at each time; with `errors` their standard errors, and where a curve has yet to move,
     one event's part in its first step: (1 or 3, times, 1 + causes)."""
     own, root = increments_of(course, table), jnp.asarray(table.root)
-    estimate, shifts = _states(own.value), own.steps.shifts
+    parts = step_parts(course, table)
+    estimate, shifts = _states(own.value, parts), own.steps.shifts
     if not errors:
         return take(estimate, course.places)[None]
 
@@ -111,10 +120,12 @@ def course_states(course: Course, table: Hazards, errors: bool) -> Array:
         return own.along(root[:, direction], 0 if shifts is None else shifts[:, :, direction])
 
     if shifts is not None and estimate.shape[1] * len(course.places) <= _FEW_VALUES:
-        gradients = jax.jacrev(lambda increments: take(_states(increments), course.places).ravel())(own.value)
+        gradients = jax.jacrev(lambda increments: take(_states(increments, parts), course.places).ravel())(own.value)
         se = jnp.sqrt(_variances(gradients, own, course, table)).reshape(len(course.places), -1)
     else:
-        found = incidence_errors(own.value, (own.noise, table.noise.shape[1], False), (along, root.shape[1], True))
+        found = incidence_errors(
+            own.value, parts, (own.noise, table.noise.shape[1], False), (along, root.shape[1], True)
+        )
         se = take(jnp.pad(jnp.column_stack(found), ((1, 0), (0, 0))), course.places)
     moved = estimate.at[:, 0].set(1 - estimate[:, 0])
     first = jnp.where(moved > 0, 0, jnp.min(jnp.where(moved > 0, moved, 1), axis=0, keepdims=True))
@@ -151,7 +162,7 @@ def course_variance(member: tuple[Course, Array], table: Hazards, state: int) ->
     own = increments_of(course, table)
 
     def total(increments: Array) -> Array:
-        values = take(_states(increments)[:, state], course.places)
+        values = take(_states(increments, step_parts(course, table))[:, state], course.places)
         return weights @ jnp.log(jnp.where(weights != 0, 1 - values if state else values, 1))
 
     return _variances(jax.grad(total)(own.value)[None], own, course, table)[0]
@@ -176,25 +187,26 @@ def averaged_course(
     steps, count = jnp.arange(len(course.step)), len(table.coef)
     hazard, relative = hazards_of_subjects(course, table)
     # Arrays are steps x subjects, which XLA vectorises. A step's increment of cause k moves a later risk F(t) by
-    # `level` - F(t), and by `own` more if k is the state's cause.
+    # `level` - `growth` F(t), and by `own` more if k is the state's cause.
     total = hazard @ relative
-    survival = jnp.exp(-running_sum(total))
-    risks = 1 - survival
-    level = jnp.ones_like(total)
+    parts = None if (parts := step_parts(course, table)) is None else parts[:, None]
+    leaving, growth = jax.jvp(lambda own: leaving_hazard(own, parts), (total,), (jnp.ones_like(total),))
+    survival = jnp.exp(-running_sum(leaving))
+    risks, level = 1 - survival, growth
     own = jnp.zeros_like(total)
     if state:
-        share, slope = jax.jvp(failing_per_hazard, (total,), (jnp.ones_like(total),))
+        share, slope = jax.jvp(lambda own: failing_per_hazard(own, parts), (total,), (jnp.ones_like(total),))
         entering = previous(survival, 1)
         increment = hazard[:, state - 1, None] * relative[state - 1, None]
         risks = running_sum(entering * share * increment)
-        level, own = risks + entering * slope * increment, entering * share
+        level, own = growth * risks + entering * slope * increment, entering * share
     risks = jnp.where(course.places[:, None] > 0, take(risks, jnp.maximum(course.places - 1, 0)), 0)
     if widths is None:
         is_taken, values = 1.0 * (steps[:, None] < course.places[None]), risks
     else:  # each step counts with the widths of the times after it
         by_place = jax.ops.segment_sum(widths[:, None] * with_ones(risks), course.places, len(steps) + 1)
         later = running_sum(by_place, reverse=True)[1:]
-        level = level * later[:, :1] - later[:, 1:]
+        level = level * later[:, :1] - growth * later[:, 1:]
         own = own * later[:, :1]
         values = (widths @ risks)[None]
         is_taken, risks = jnp.ones((len(steps), 1)), jnp.zeros_like(values)
@@ -203,6 +215,6 @@ def averaged_course(
         weights = shares * relative[k]
         gain = level + own * (k == state - 1)
         taken = hazard[:, k, None] * is_taken
-        by_jump.append(taken * ((gain @ weights)[:, None] - (risks @ weights)[None]))
-        by_coef.append((((taken.T @ gain) - jnp.sum(taken, axis=0)[:, None] * risks) * weights[None] @ course.X).T)
+        by_jump.append(taken * ((gain @ weights)[:, None] - growth @ (risks * weights[None]).T))
+        by_coef.append(((taken.T @ gain - (taken.T @ growth) * risks) * weights[None] @ course.X).T)
     return values.T, jnp.stack(by_coef), jnp.stack(by_jump, axis=1)

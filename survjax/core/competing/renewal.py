@@ -3,16 +3,19 @@
 Their gradient is the mean of each history's outcome times the score of its probability (Glynn 1990).
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.competing.incidence import failures_in_step
+from survjax.core.competing.incidence import failures_in_step, leaving_hazard
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import count_up_to, take
+from survjax.core.numerics.arrays import count_up_to, safe_divide, take
 from survjax.core.numerics.scan import rising_sum
+
+_SURE = 40.0  # a hazard that no draw outlasts
 
 
 class Renewal(NamedTuple):
@@ -23,6 +26,7 @@ class Renewal(NamedTuple):
     sources: Any  # (transitions,) the states that they leave
     targets: Any
     start: Any  # the first state
+    parts: Any = None  # of every step: 1 for the product form, and None for the exponential
 
 
 class Stays(NamedTuple):
@@ -39,12 +43,23 @@ def _running(hazard: Array) -> Array:
     return jnp.pad(rising_sum(hazard), ((1, 0), (0, 0)))
 
 
-def simulate_stays(draws: Array, relative: Array, model: Renewal) -> tuple[Stays, Array]:
-    """The stays, and when the next would begin. Args: draws: (stays, histories, transitions) unit exponentials.
+def _own_hazards(hazard: Array, eta: Array, model: Renewal) -> Array:
+    """The hazards, (subjects, steps, transitions), under which exponential steps are the model's own."""
+    own = hazard[None] * jnp.exp(eta)[:, None]
+    if model.parts is None:
+        return own
+    total = own @ (1.0 * (model.sources[:, None] == model.sources[None]))
+    return own * safe_divide(jnp.minimum(leaving_hazard(total, model.parts), _SURE), total)
+
+
+def simulate_stays(draws: Array, hazard: Array, model: Renewal) -> tuple[Stays, Array]:
+    """One subject's stays, and when the next would begin.
 
     Each transition's hazard is spread evenly over its step, and the first to reach its draw is the one taken.
+
+    Args: draws: (stays, histories, transitions) unit exponentials. hazard: as `_own_hazards` gives it.
     """
-    running, count = _running(model.hazard), len(model.time)
+    running, count = _running(hazard), len(model.time)
 
     def place_of(totals: Array, levels: Array) -> Array:
         step = count_up_to(jnp.where(jnp.isnan(totals), jnp.inf, totals)[1:], levels, jnp.int32(0), jnp.int32(count))
@@ -53,19 +68,17 @@ def simulate_stays(draws: Array, relative: Array, model: Renewal) -> tuple[Stays
 
     def stay(now: tuple[Array, Array], draw: Array) -> tuple[tuple[Array, Array], Stays]:
         state, begins = now
-        places = jnp.where(
-            state[:, None] == model.sources[None], jax.vmap(place_of, 1, 1)(running, draw / relative), count
-        )
+        places = jnp.where(state[:, None] == model.sources[None], jax.vmap(place_of, 1, 1)(running, draw), count)
         transition, step = jnp.argmin(places, axis=1), jnp.min(places, axis=1).astype(jnp.int32)
         ends = begins + take(jnp.append(model.time, jnp.inf), step)
         return (take(model.targets, transition), ends), Stays(state, begins, ends, step, transition)
 
-    (_, following), stays = loops.scan(stay, (jnp.full(len(relative), model.start), jnp.zeros(len(relative))), draws)
+    (_, following), stays = loops.scan(stay, (jnp.full(draws.shape[1], model.start), jnp.zeros(draws.shape[1])), draws)
     return stays, following
 
 
-def _log_probabilities(hazard: Array, relative: Array, sources: Array, stays: Stays) -> Array:
-    exposed = relative[None] * (stays.state[:, :, None] == sources[None, None])
+def _log_probabilities(hazard: Array, stays: Stays, sources: Array) -> Array:
+    exposed = stays.state[:, :, None] == sources[None, None]
     moves = failures_in_step(exposed * take(jnp.pad(hazard, ((0, 1), (0, 0))), stays.step))
     taken = jnp.sum(moves * (stays.transition[:, :, None] == jnp.arange(len(sources))[None, None]), axis=2)
     return jnp.log(jnp.where(taken > 0, taken, 1)) - jnp.sum(exposed * take(_running(hazard), stays.step), axis=2)
@@ -81,13 +94,16 @@ def simulated_occupancy(
         of each hazard. And whether the stays were enough to reach every time.
     """
     each = draws.shape[1] // len(eta)
-    stays, following = simulate_stays(draws, jnp.exp(eta).repeat(each, axis=0), model)
+    draws = draws.reshape(len(draws), len(eta), each, -1)
+    own, following = jax.vmap(partial(simulate_stays, model=model), (1, 0), (1, 0))(
+        draws, _own_hazards(model.hazard, eta, model)
+    )
+    stays, following = Stays(*(part.reshape(len(draws), -1) for part in own)), following.ravel()
     weights = shares.repeat(each) / each
 
     def logs(eta: Array, shifts: Array) -> Array:
-        return _log_probabilities(
-            model.hazard * jnp.exp(shifts), jnp.exp(eta).repeat(each, axis=0), model.sources, stays
-        )
+        hazards = _own_hazards(model.hazard * jnp.exp(shifts), eta, model)
+        return jax.vmap(_log_probabilities, (0, 1, None), 1)(hazards, own, model.sources).reshape(len(draws), -1)
 
     scores = jax.vjp(logs, eta, jnp.zeros_like(model.hazard))[1]
 

@@ -33,10 +33,13 @@ def times(left: Array, right: Array) -> Array:
     return reduce(jnp.add, (left[:, k, None] * right[None, k] for k in range(len(right))))
 
 
-def one_move(increments: Array) -> Array:
-    """`exponentials`, in closed form where no state is both entered and left in a step, as under competing risks."""
+def one_move(increments: Array, parts: float | None = None) -> Array:
+    """The matrices of steps in which nobody moves twice: with one part, I + dA, whose exits sum to at most 1.
+
+    With None it is `exponentials`, where no state is both entered and left in a step, as under competing risks.
+    """
     rates = _generators(increments)
-    return _unit(rates) + rates * failing_per_hazard(-jnp.sum(rates * _unit(rates), axis=1, keepdims=True))
+    return _unit(rates) + rates * failing_per_hazard(-jnp.sum(rates * _unit(rates), axis=1, keepdims=True), parts)
 
 
 def exponentials(increments: Array) -> Array:

@@ -4,8 +4,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
+from survjax.core.contract.weights import fit_covariance
 from survjax.core.cox.information import gram_of_means
 from survjax.core.numerics.arrays import as_float, safe_divide, splits_into_blocks, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import (
@@ -39,7 +42,7 @@ class CoxFit(NamedTuple):
     coef: Array  #: (p,)
     loglik: Array  #: without the penalty
     information: Array  #: (p, p), with the penalty
-    covariance: Array  #: its inverse; zero for aliased columns
+    covariance: Array  #: its inverse, or the sandwich of a robust fit; zero for aliased columns
     status: Array  #: a `Status` code
     n_iter: Array
     aliased: Array  #: (p,) columns that depend on earlier ones; they keep their starting value
@@ -216,6 +219,21 @@ def solve_cox(data: CoxData, init: Array | Start | None = None, max_iter: Any = 
     return checked_solution(maximize_from(cox_objective, init, data, max_iter), data)
 
 
+def schoenfeld_residuals(at: Moments, data: CoxData) -> Array:
+    """Unweighted, in position order."""
+    risk, weight = data.risk, data.terms.weight[:, None]
+    mean = safe_divide(sum_events(weight * at.means, risk), sum_events(weight, risk))
+    return jnp.where((risk.event & (data.weights != 0))[:, None], data.X - mean, 0)
+
+
+def score_residuals(at: Moments, data: CoxData) -> tuple[Array, Array]:
+    """The unweighted score residuals and Schoenfeld residuals, in position order."""
+    risk, schoenfeld = data.risk, schoenfeld_residuals(at, data)
+    expected = at.relative * row_sums(at.hazard, risk, data.terms)
+    expected_mean = at.relative[:, None] * row_sums(at.hazard[:, None] * at.means, risk, data.terms)
+    return schoenfeld - expected[:, None] * data.X + expected_mean, schoenfeld
+
+
 def as_cox_fit(found: Solution) -> CoxFit:
     """The public part of a solution."""
     return CoxFit(
@@ -230,7 +248,7 @@ def as_cox_fit(found: Solution) -> CoxFit:
     )
 
 
-@public("ties")
+@public("ties", "robust", valid=has_numbered_clusters)
 def cox_fit(
     X: Any,
     risk: RiskSets,
@@ -241,6 +259,8 @@ def cox_fit(
     offset: Any = None,
     init: Any = None,
     max_iter: int = MAX_ITER,
+    robust: bool | None = None,
+    cluster: ArrayLike | None = None,
 ) -> CoxFit:
     """Maximise cox_loglik(X coef + offset) - sum_j ridge_j coef_j^2 / 2 by Newton's method.
 
@@ -249,6 +269,9 @@ def cox_fit(
         weights, offset: (n,).
         ridge: a scalar or (p,).
         init: (p,), zero by default.
+        robust: give the sandwich as `covariance`. As in `coxph`, that is the default with `cluster` or with fractional
+            weights. Whole weights count identical rows, unless this is True.
+        cluster: (n,) codes from 0 to n - 1. The sandwich has no correction for few clusters.
 
     Returns a `CoxFit`. Check its `status`: bad values never raise, so one bad member of a batch spoils no other.
 
@@ -259,4 +282,10 @@ def cox_fit(
     >>> round(float(core.cox_fit(X, risk).coef[0]), 2)
     0.94
     """
-    return as_cox_fit(solve_cox(cox_data(X, risk, weights, ties, ridge, offset), init, max_iter))
+    data = cox_data(X, risk, weights, ties, ridge, offset)
+    fit = as_cox_fit(solve_cox(data, init, max_iter))
+
+    def scores() -> Array:
+        return unsort_rows(data.weights[:, None] * score_residuals(moments(fit.coef, data), data)[0], risk)
+
+    return fit._replace(covariance=fit_covariance(fit.covariance, scores, weights, robust, cluster))

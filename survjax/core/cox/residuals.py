@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.contract.public import public
-from survjax.core.cox.fit import CoxData, Moments, cox_data, moments
-from survjax.core.numerics.arrays import safe_divide, weighted_gram, with_ones
-from survjax.core.risk.sets import RiskSets, sort_rows, sum_events, unsort_rows
+from survjax.core.cox.fit import CoxData, Moments, cox_data, moments, schoenfeld_residuals, score_residuals
+from survjax.core.numerics.arrays import weighted_gram, with_ones
+from survjax.core.risk.sets import RiskSets, sort_rows, unsort_rows
 from survjax.core.risk.terms import row_sums
 
 
@@ -44,16 +44,7 @@ def sorted_residuals(at: Moments, data: CoxData) -> Residuals:
     """`cox_residuals` in position order."""
     risk, dies = data.risk, data.risk.event & (data.weights != 0)
     expected = at.relative * row_sums(at.hazard, risk, data.terms)
-    martingale, schoenfeld = dies - expected, _schoenfeld(at, data)
-    expected_mean = at.relative[:, None] * row_sums(at.hazard[:, None] * at.means, risk, data.terms)
-    score = schoenfeld - expected[:, None] * data.X + expected_mean
-    return Residuals(martingale, deviance_residuals(expected, dies), score, schoenfeld)
-
-
-def _schoenfeld(at: Moments, data: CoxData) -> Array:
-    weight = data.terms.weight[:, None]
-    mean = safe_divide(sum_events(weight * at.means, data.risk), sum_events(weight, data.risk))
-    return jnp.where((data.risk.event & (data.weights != 0))[:, None], data.X - mean, 0)
+    return Residuals(dies - expected, deviance_residuals(expected, dies), *score_residuals(at, data))
 
 
 def time_interaction_score(at: Moments, data: CoxData, transformed_time: Array) -> tuple[Array, Array]:
@@ -70,14 +61,16 @@ def time_interaction_score(at: Moments, data: CoxData, transformed_time: Array) 
 
     plain, mixed, squared = lax.map(information, (expected.T, (data.terms.weight[:, None] * powers).T))
     penalty = jnp.diag(jnp.broadcast_to(data.ridge, data.centre.shape))
-    return (g * data.weights) @ _schoenfeld(at, data), jnp.block([[plain + penalty, mixed], [mixed, squared + penalty]])
+    return (g * data.weights) @ schoenfeld_residuals(at, data), jnp.block(
+        [[plain + penalty, mixed], [mixed, squared + penalty]]
+    )
 
 
 def time_interaction_shares(at: Moments, data: CoxData, transformed_time: Array) -> Array:
     """Each row's weighted share of the score of `time_interaction_score`, in the caller's order: (n, p)."""
     g = jnp.where(data.risk.event, sort_rows(transformed_time, data.risk), 0)
     sums = at.relative[:, None] * row_sums((at.hazard * g)[:, None] * with_ones(at.means), data.risk, data.terms)
-    shares = g[:, None] * _schoenfeld(at, data) - sums[:, :1] * data.X + sums[:, 1:]
+    shares = g[:, None] * schoenfeld_residuals(at, data) - sums[:, :1] * data.X + sums[:, 1:]
     return unsort_rows(data.weights[:, None] * shares, data.risk)
 
 

@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
+from survjax.core.contract.weights import chosen, is_robust
 from survjax.core.cox.fit import CoxFit, as_cox_fit
 from survjax.core.numerics.arrays import (
     as_float,
@@ -191,7 +194,20 @@ def _objective(shards: _Shards, coef: Array, data: tuple[Array, Array, _Rows, Ar
     return with_ridge(shards.total(own), coef, ridge)
 
 
-@public("ties", "axis_name", shapes={"strata": "n"}, derivatives_at="present rows")
+def _row_scores(coef: Array, data: tuple[Array, Array, _Rows, Array], shards: _Shards) -> Array:
+    """This shard's weighted score residuals."""
+    X, offset, rows, _ = data
+    _, mass, denominators = _risks(X @ varying_like(coef, X) + offset, rows, shards)
+    sums, transposed = jax.vjp(lambda values: _term_sums(values, rows, shards), with_ones(X) * mass[:, None])
+    means = sums[:, 1:] / denominators[:, None]
+    [exposure] = transposed((rows.term_weight / denominators)[:, None] * with_ones(means))
+    own = rows.term_weight[:, None] * with_ones(means)
+    tied = shards.running_sum(own, rows.tied_before) + shards.running_sum(own, rows.tied_after, reverse=True) - own
+    observed = rows.deaths[:, None] * (X - safe_divide(tied[:, 1:], tied[:, :1]))
+    return observed - mass[:, None] * (X * exposure[:, :1] - exposure[:, 1:])
+
+
+@public("ties", "axis_name", "robust", shapes={"strata": "n"}, derivatives_at="present rows")
 def sharded_cox_fit(
     X: Any,
     time: Any,
@@ -204,10 +220,13 @@ def sharded_cox_fit(
     offset: Any = None,
     max_iter: int = MAX_ITER,
     axis_name: str | None = None,
+    robust: bool | None = None,
+    cluster: ArrayLike | None = None,
 ) -> CoxFit:
     """`cox_fit` of rows that are shared among devices, each of which gets the same result.
 
     A step exchanges a p x p matrix and a few vectors of p. Arguments are as in `sharded_cox_loglik` and `cox_fit`.
+    A cluster may span devices, so its code is below the number of all their rows.
 
     >>> from survjax import core
     >>> X = jnp.array([[1.0], [0], [1], [0]])
@@ -226,4 +245,17 @@ def sharded_cox_fit(
         is_ordered, jnp.where(sums[0] > 0, found.status, Status.NO_EVENTS.value), Status.NON_FINITE.value
     )
     coef, loglik = (part * jnp.where(is_ordered, 1, jnp.nan).astype(X.dtype) for part in found[:2])
+
+    def sandwich() -> Array:
+        errors = _row_scores(found.coef, data, shards) @ varying_like(found.covariance, X)
+        if cluster is None:
+            return shards.total(errors.T @ errors)
+        count = len(X) * (1 if axis_name is None else lax.axis_size(axis_name))
+        errors = shards.total(jax.ops.segment_sum(errors, jnp.asarray(cluster).astype(jnp.int32), count))
+        is_known = shards.total(jnp.sum(present & ~is_code(cluster, count))) == 0
+        return jnp.where(is_known, errors.T @ errors, jnp.nan)
+
+    use = is_robust(weights, robust, cluster)
+    use = use if isinstance(use, bool) else shards.total(use.astype(jnp.int32)) > 0
+    found = found._replace(covariance=chosen(use, sandwich, found.covariance))
     return as_cox_fit(found._replace(coef=coef, value=loglik + ridge_penalty(coef, ridge), status=status))

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
+from survjax.core.contract.weights import fit_covariance
 from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, checked_solution, cox_data
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, in_full_precision, take, weighted_gram, with_ones
@@ -177,12 +180,28 @@ def transformed_details(coef: Array, Z: Array, tt: Callable, cox: CoxData) -> De
 
 @in_full_precision
 def _fit(
-    Z: Array, tt: Callable, X: Array, risk: RiskSets, weights: Any, ties: str, ridge: Any, offset: Any, max_iter: Any
+    Z: Array,
+    tt: Callable,
+    X: Array,
+    risk: RiskSets,
+    weights: Any,
+    ties: str,
+    ridge: Any,
+    offset: Any,
+    max_iter: Any,
+    robust: bool | None,
+    cluster: Array | None,
 ) -> Solution:
-    return solve_transformed(Z, tt, cox_data(X, risk, weights, ties, ridge, offset), None, max_iter)
+    data = cox_data(X, risk, weights, ties, ridge, offset)
+    found = solve_transformed(Z, tt, data, None, max_iter)
+
+    def scores() -> Array:
+        return transformed_details(found.coef, Z, tt, data)[0]
+
+    return found._replace(covariance=fit_covariance(found.covariance, scores, weights, robust, cluster))
 
 
-@public("tt", "ties", jit=False, shapes={"Z": "n|nk", "ridge": "|q"})
+@public("tt", "ties", "robust", jit=False, valid=has_numbered_clusters, shapes={"Z": "n|nk", "ridge": "|q"})
 def cox_tt_fit(
     X: Any,
     Z: Any,
@@ -194,6 +213,8 @@ def cox_tt_fit(
     *,
     offset: Any = None,
     max_iter: int = MAX_ITER,
+    robust: bool | None = None,
+    cluster: ArrayLike | None = None,
 ) -> CoxFit:
     """`cox_fit` with the further covariates tt(Z, t) at time t, as R's tt() (Therneau and Grambsch 2000, chapter 6).
 
@@ -208,6 +229,6 @@ def cox_tt_fit(
     0.42
     """
     # As a batch of one it is compiled once for each transform, and again if that comes to compute something else.
-    shared = tt, as_float(X), risk, weights, ties, jnp.asarray(ridge, float), offset, max_iter
+    shared = tt, as_float(X), risk, weights, ties, jnp.asarray(ridge, float), offset, max_iter, robust, cluster
     found = batch_map(_fit, as_float(Z)[None], *shared, chunk_size=1, distributed=False)
     return only_at_a_maximum(as_cox_fit(jax.tree.map(lambda leaf: leaf[0], found)))

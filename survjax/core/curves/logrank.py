@@ -1,13 +1,17 @@
 """The log-rank test between Kaplan-Meier curves, with Fleming and Harrington's weights, and the largest of several."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
+from survjax.core.contract.weights import chosen, is_robust
 from survjax.core.curves.baseline import kaplan_meier, survival_before
 from survjax.core.numerics.arrays import check_option, invert_information, safe_divide, weighted_gram, with_ones
 from survjax.core.numerics.maximum import MAX_NORMALS, tail_of_maximum
@@ -25,6 +29,10 @@ def root_of_diagonal(covariance: Array) -> Array:
 def chi2_tail(chi2: Array, df: Array) -> Array:
     """The p-value of a chi-squared statistic, as a pure function."""
     return jnp.where(df > 0, jax.scipy.special.gammaincc(jnp.asarray(df, chi2.dtype) / 2, chi2 / 2), jnp.nan)
+
+
+Units = tuple[ArrayLike, ArrayLike]  # for a robust test, each row's cluster and a factor on its score
+Result = TypeVar("Result")
 
 
 class LogRank(NamedTuple):
@@ -87,7 +95,7 @@ def _tables(groups: Any, risk: RiskSets, weights: Any) -> _Tables:
 
 
 def _robust_scores(
-    groups: Any, risk: RiskSets, weights: Any, cluster: Any, tables: _Tables, time_weights: Array
+    groups: Any, risk: RiskSets, weights: Any, units: Units, tables: _Tables, time_weights: Array
 ) -> Array:
     """Each cluster's part in observed less expected (Lin and Wei 1989): (n, k), with a row for each code."""
     groups, weights = in_position_order(groups, risk, weights)
@@ -96,8 +104,20 @@ def _robust_scores(
     scores = (time_weights * risk.event)[:, None] * (groups - tables.share) - (
         groups * exposure[:, :1] - exposure[:, 1:]
     )
-    codes = sort_rows(jnp.asarray(cluster), risk).astype(jnp.int32)
-    return jax.ops.segment_sum(weights[:, None] * scores, codes, len(weights))
+    codes, factors = (sort_rows(jnp.asarray(part), risk) for part in units)
+    return jax.ops.segment_sum((weights * factors)[:, None] * scores, codes.astype(jnp.int32), len(weights))
+
+
+def _by_rule(
+    test: Callable[[Units | None], Result],
+    rows: int,
+    weights: ArrayLike | None,
+    robust: bool | None,
+    cluster: ArrayLike | None,
+) -> Result:
+    units = jnp.arange(rows) if cluster is None else cluster, jnp.ones(rows, jnp.int8)
+    use = is_robust(weights, robust, cluster)
+    return test(units) if use is True else chosen(use, lambda: test(units), test(None))
 
 
 def _least_variance(bound: Array) -> Array:
@@ -109,9 +129,16 @@ def _is_valid(groups: Array, gamma: Array, cluster: Array | None, **_: Any) -> A
     return are_memberships(groups) & jnp.all(gamma >= 0) & has_numbered_clusters(cluster)
 
 
-@public(shapes={"groups": "nk"}, valid=_is_valid)
+@public("robust", shapes={"groups": "nk"}, valid=_is_valid)
 def logrank(
-    groups: Any, risk: RiskSets, weights: Any = None, rho: Any = 0.0, gamma: Any = 0.0, cluster: Any = None
+    groups: Any,
+    risk: RiskSets,
+    weights: Any = None,
+    rho: Any = 0.0,
+    gamma: Any = 0.0,
+    cluster: Any = None,
+    *,
+    robust: bool | None = None,
 ) -> LogRank:
     """The log-rank test within the strata of `risk`, with each time weighted by S(t-)^rho (1 - S(t-))^gamma.
 
@@ -120,8 +147,7 @@ def logrank(
     Args:
         groups: (n, k) indicators, such as `jax.nn.one_hot(arm, 2)`. Rows in none of them form one more group; to leave
             rows out, give them a weight of zero.
-        weights: (n,) counts of identical rows; or with `cluster`, sampling weights.
-        cluster: (n,) codes from 0 to n - 1, for the sandwich variance. `jnp.arange(n)` takes the rows as independent.
+        weights, cluster, robust: as in `cox_fit`.
 
     Returns a `LogRank`, with `.p_value`, and a signed `.z` for each group.
 
@@ -132,15 +158,23 @@ def logrank(
     >>> round(float(core.logrank(jnp.eye(2).repeat(2, axis=0), risk).chi2), 2)
     2.88
     """
+    test = partial(logrank_of_units, groups, risk, weights, rho, gamma)
+    return _by_rule(test, len(risk.order), weights, robust, cluster)
+
+
+def logrank_of_units(
+    groups: Array, risk: RiskSets, weights: Array | None, rho: ArrayLike, gamma: ArrayLike, units: Units | None
+) -> LogRank:
+    """`logrank`, with the sandwich variance if it is given units."""
     tables = _tables(groups, risk, weights)
     time_weights, share = tables.time_weights(rho, gamma), tables.share
     observed, expected = time_weights @ tables.dying, (time_weights * tables.deaths) @ share
-    if cluster is None:
+    if units is None:
         variance_factor = time_weights**2 * tables.variance_factor
         covariance = jnp.diag(variance_factor @ share) - weighted_gram(share, variance_factor)
         bound = variance_factor @ share
     else:
-        scores = _robust_scores(groups, risk, weights, cluster, tables, time_weights)
+        scores = _robust_scores(groups, risk, weights, units, tables, time_weights)
         covariance = scores.T @ scores
         bound = jnp.maximum(jnp.diagonal(covariance), time_weights**2 @ tables.dying**2)
     inverse, dropped = invert_information(covariance, _least_variance(bound))
@@ -162,7 +196,13 @@ def _in_one_of_two(groups: Array, **others: Any) -> Array:
     return _is_valid(groups, **others) & (jnp.sum(groups, axis=1) >= 0.9999)
 
 
-@public("alternative", shapes={"groups": "nk", "rho": "j", "gamma": "j"}, valid=_in_one_of_two, derivatives_at="none")
+@public(
+    "alternative",
+    "robust",
+    shapes={"groups": "nk", "rho": "j", "gamma": "j"},
+    valid=_in_one_of_two,
+    derivatives_at="none",
+)
 def max_combo(
     groups: Any,
     risk: RiskSets,
@@ -171,6 +211,8 @@ def max_combo(
     gamma: Any = (0, 1, 0, 1),
     alternative: str = "two-sided",
     cluster: Any = None,
+    *,
+    robust: bool | None = None,
 ) -> MaxCombo:
     """The MaxCombo test: the most extreme of several `logrank` tests, judged by their joint normal distribution.
 
@@ -179,7 +221,7 @@ def max_combo(
 
     Args:
         groups: (n, 2) indicators. Every row is in one.
-        weights, cluster: as in `logrank`.
+        weights, cluster, robust: as in `cox_fit`.
         rho, gamma: (tests,), for up to 8. The defaults are those of Lin and others (2020).
         alternative: "less" tests only that the second group has the lower hazard, and "greater" the higher.
 
@@ -193,16 +235,30 @@ def max_combo(
         raise ValueError(f"groups has shape {jnp.shape(groups)}, but max_combo compares two. Give two columns.")
     if not 0 < len(rho) <= MAX_NORMALS:
         raise ValueError(f"rho has shape {jnp.shape(rho)}; give from 1 to {MAX_NORMALS} tests.")
+    test = partial(max_combo_of_units, groups, risk, weights, rho, gamma, alternative)
+    return _by_rule(test, len(risk.order), weights, robust, cluster)
+
+
+def max_combo_of_units(
+    groups: Array,
+    risk: RiskSets,
+    weights: Array | None,
+    rho: Array,
+    gamma: Array,
+    alternative: str,
+    units: Units | None,
+) -> MaxCombo:
+    """`max_combo`, with the sandwich variance if it is given units."""
     tables = _tables(groups, risk, weights)
     share = tables.share[:, 1]
     time_weights = jax.vmap(tables.time_weights, out_axes=1)(
         *(jnp.asarray(power, share.dtype) for power in (rho, gamma))
     )
-    if cluster is None:
+    if units is None:
         covariance = weighted_gram(time_weights, tables.variance_factor * share * (1 - share))
         bound = tables.variance_factor * share
     else:
-        scores = jax.vmap(lambda own: _robust_scores(groups, risk, weights, cluster, tables, own)[:, 1], 1, 1)(
+        scores = jax.vmap(lambda own: _robust_scores(groups, risk, weights, units, tables, own)[:, 1], 1, 1)(
             time_weights
         )
         covariance, bound = scores.T @ scores, tables.dying[:, 1] ** 2

@@ -31,15 +31,6 @@ def wald_bands(estimate: Any, se: Any, z: float) -> Bands:
     return Bands(estimate, se, estimate - z * se, estimate + z * se)
 
 
-def open_if_certain(bands: Bands, least: Any, most: Any) -> Bands:
-    """A mean time with no event yet has no variance, which does not make it certain: its open limit is NaN."""
-    is_void, slack = bands.se == 0, 1e-12 * np.abs(most)
-    return bands._replace(
-        lower=np.where(is_void & (bands.estimate > least + slack), np.nan, bands.lower),
-        upper=np.where(is_void & (bands.estimate < most - slack), np.nan, bands.upper),
-    )
-
-
 @np.errstate(all="ignore")
 def survival_bands(hazard: Any, se: Any, z: float, interval: str) -> Bands:
     """Survival, from minus its logarithm and that one's standard error."""

@@ -1,10 +1,12 @@
 """The infinitesimal jackknife of a baseline hazard, for bands that allow for clusters and sampling weights.
 
 A cluster's influence on the logarithm of a jump is its share of that time's events, less its share of the risk.
+These derivatives are written out, since JAX would take a pass over all rows for each cluster. A test holds them equal
+to the estimate's own.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,26 +17,37 @@ from survjax.core.curves.baseline import accumulate
 from survjax.core.curves.jackknife import jackknife_variance
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import safe_divide, take, with_ones
-from survjax.core.risk.sets import RiskSets, previous_in_stratum, sort_rows, sum_at_risk, sum_events
+from survjax.core.risk.sets import RiskSets, previous_in_stratum, sort_rows, sum_at_risk
 from survjax.core.risk.terms import in_position_order, relative_risks
 
 
 def robust_sums(
-    eta: Array, hazard: Array, influence: Array, risk: RiskSets, weights: Array, cluster: Array, start: Array | None
+    eta: Array,
+    hazard: Array,
+    shares: Array,
+    errors: Array,
+    risk: RiskSets,
+    weights: Array,
+    cluster: Array,
+    start: Array | None,
+    factors: Array,
 ) -> tuple[Array, Array]:
     """At each position, the variance of a baseline were the coefficients known, and its covariance with them.
 
-    Args: hazard: the cumulative one, at the positions. influence: (n, p) of each row's cluster on the coefficients.
+    Args: hazard: the cumulative one, at the positions. shares: as in `AtSteps`. errors: (n, p) those of each row's
+        cluster in the coefficients. factors: on the rows' influences.
     """
     eta, case = in_position_order(eta, risk, weights)
     relative = relative_risks(eta, risk, case)[0]
-    influence = sort_rows(influence, risk)
+    errors = sort_rows(errors * factors[:, None], risk)
     jumps = take(hazard - previous_in_stratum(hazard, risk), risk.first)
-    per_death = safe_divide(jumps, sum_events(case, risk))[:, None]
-    sums = sum_at_risk((case * relative)[:, None] * with_ones(influence), risk)
-    deviations = influence - safe_divide(sums[:, 1:], sums[:, :1])
-    variance = jackknife_variance(risk, weights, cluster, start, per_death, jnp.ones_like(per_death), relative)
-    return variance, accumulate(case[:, None] * per_death * deviations, risk)
+    per_weight = safe_divide(jumps * sort_rows(shares, risk), case)[:, None]
+    sums = sum_at_risk((case * relative)[:, None] * with_ones(errors), risk)
+    deviations = errors - safe_divide(sums[:, 1:], sums[:, :1])
+    variance = jackknife_variance(
+        risk, weights, cluster, start, per_weight, jnp.ones_like(per_weight), relative, factors
+    )
+    return variance, accumulate(case[:, None] * per_weight * deviations, risk)
 
 
 def with_robust_variance(parts: HazardParts, variance: Any, cross: Any, covariance: Any) -> HazardParts:
@@ -54,50 +67,77 @@ def sums_by_step(places: Any, cluster: Any, values: Any, steps: int, clusters: i
     return sums[clusters:].reshape(steps, clusters)
 
 
-def jump_shifts(
-    entry: Any, last: Any, mass: Any, events: Any, cluster: Any, shape: tuple[int, int], carried: Any = 0.0
-) -> Any:
-    """Each cluster's influence on the logarithm of each jump, in a table of this shape: (steps, clusters).
+class Spell(NamedTuple):
+    """The steps in (entry, last] at which each row is at risk."""
 
-    Args: entry, last: each row is at risk at the steps in (entry, last]. mass: its weight times its relative risk.
-        events: its weight if it fails, and otherwise 0. carried: the mass of rows that stay at risk past their time.
-    """
-    xp = mass.__array_namespace__()
-    changes = sums_by_step(last, cluster, mass, *shape) - sums_by_step(entry, cluster, mass, *shape)
-    at_risk = xp.cumsum(changes[::-1], axis=0)[::-1] + carried
-    failed = sums_by_step(last, cluster, events, *shape)
-    happens = failed.any(axis=1, keepdims=True)
-    failed, at_risk = (part / xp.where(happens, part.sum(axis=1, keepdims=True), xp.inf) for part in (failed, at_risk))
-    return failed - at_risk
+    entry: np.ndarray
+    last: np.ndarray
+    mass: np.ndarray  # its weight times its relative risk
+    fading: np.ndarray | float = 1.0  # (steps,) a factor on every row's mass
 
 
-def jump_influence(
-    count: int, entry: np.ndarray, last: np.ndarray, mass: np.ndarray, events: np.ndarray, carried: Any = ()
-) -> Callable[[np.ndarray], np.ndarray]:
-    """`jump_shifts` of the rows, transposed, as a function of a gradient: from (count, m) to (rows, m).
+class AtSteps(NamedTuple):
+    """The rows of a baseline with `size` jumps. They fail, if at all, at the end of the first of their spells."""
 
-    Args: carried: for rows that stay at risk past their time, a list of their mass, its factor at each step, and the
-        last step of their stratum.
-    """
+    size: int
+    spells: tuple[Spell, ...]
+    shares: np.ndarray  # each row's part, as an event, in the logarithm of its jump; 0 if it is censored
 
-    def at_risk(low: np.ndarray, high: np.ndarray, own: np.ndarray) -> np.ndarray:
-        changes = np.bincount(high + 1, own, count + 1) - np.bincount(low + 1, own, count + 1)
-        return np.cumsum(changes[::-1])[::-1][1:]
+    @classmethod
+    def of(cls, count: int, spell: Spell, events: np.ndarray, ties: str = "breslow") -> "AtSteps":
+        """Under either rule for ties. Args: events: each row's weight if it fails, and otherwise 0."""
+        deaths = np.flatnonzero(events)
+        deaths = deaths[np.argsort(spell.last[deaths], kind="stable")]
+        step, shares = spell.last[deaths], np.zeros(len(events))
+        shares[deaths] = events[deaths] / np.bincount(step, events[deaths])[step]
+        rows = cls(count, (spell,), shares)
+        if ties == "efron" and not np.diff(step).all():  # a tied death also leaves the risk set in part
+            fraction = (np.arange(len(step)) - np.searchsorted(step, step)) / np.bincount(step)[step]
+            inverse = 1 / (rows.at_risk()[step, 0] - fraction * np.bincount(step, spell.mass[deaths])[step])
+            spared = np.bincount(step, fraction * inverse**2)[step] / np.bincount(step, inverse)[step]
+            shares[deaths] += spell.mass[deaths] * spared
+        return rows
 
-    spells = [(entry, last, mass, np.ones(count)), *((last, end, own, factor) for own, factor, end in carried)]
-    failed = np.bincount(last + 1, events, count + 1)[1:]
-    total = sum(factor * at_risk(low, high, own) for low, high, own, factor in spells)
-    per_event, per_mass = (1 / np.where(failed > 0, part, np.inf) for part in (failed, total))
+    def at_risk(self, cluster: np.ndarray | int = 0, width: int = 1, factors: np.ndarray | float = 1.0) -> np.ndarray:
+        """The mass of each cluster: (steps, clusters)."""
+        total = np.zeros((self.size, width))
+        for entry, last, mass, fading in self.spells:
+            leaves, enters = (sums_by_step(at, cluster, mass * factors, self.size, width) for at in (last, entry))
+            total += np.cumsum((leaves - enters)[::-1], axis=0)[::-1] * np.reshape(fading, (-1, 1))
+        return total
 
-    def apply(gradient: np.ndarray) -> np.ndarray:
-        """One column at a time, which stays in the cache. Place -1 reads the zero at the end."""
-        found, table = np.empty((gradient.shape[1], len(last))), np.zeros(count + 1)
-        for column, result in zip(gradient.T, found):
-            np.multiply(column, per_event, out=table[:-1])
-            np.multiply(events, table[last], out=result)
-            for low, high, own, factor in spells:
-                np.cumsum(factor * per_mass * column, out=table[:-1])
-                result -= own * (table[high] - table[low])
-        return found.T
+    def _totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each step's sum of shares, and one over its mass; or 0 if it has no event."""
+        shares = np.bincount(self.spells[0].last + 1, self.shares, self.size + 1)[1:]
+        return shares, 1 / np.where(shares > 0, self.at_risk()[:, 0], np.inf)
 
-    return apply
+    def shifts(self, cluster: np.ndarray, width: int, factors: np.ndarray, is_left_out: bool = False) -> np.ndarray:
+        """Each cluster's influence on the logarithm of each jump: (steps, clusters).
+
+        Args: factors: on the rows' influences. is_left_out: give the share of each jump that is lost without the
+            cluster, which under Breslow's rule is exact.
+        """
+        shares, per_mass = (part[:, None] for part in self._totals())
+        at_risk = self.at_risk(cluster, width, factors) * per_mass
+        found = sums_by_step(self.spells[0].last, cluster, self.shares * factors, self.size, width) - shares * at_risk
+        if not is_left_out:
+            return found
+        is_alone = at_risk > 1 - 1e-9
+        return np.where(is_alone, 1, found / np.where(is_alone, 1, 1 - at_risk))
+
+    def influence(self) -> Callable[[np.ndarray], np.ndarray]:
+        """`shifts` of the rows, transposed, as a function of a gradient: from (steps, m) to (rows, m)."""
+        per_mass = np.multiply(*self._totals())
+
+        def apply(gradient: np.ndarray) -> np.ndarray:
+            """One column at a time, which stays in the cache. Place -1 reads the zero at the end."""
+            found, table = np.empty((gradient.shape[1], len(self.shares))), np.zeros(self.size + 1)
+            for column, result in zip(gradient.T, found):
+                table[:-1] = column
+                np.multiply(self.shares, table[self.spells[0].last], out=result)
+                for entry, last, mass, fading in self.spells:
+                    np.cumsum(fading * per_mass * column, out=table[:-1])
+                    result -= mass * (table[last] - table[entry])
+            return found.T
+
+        return apply

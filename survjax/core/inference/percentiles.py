@@ -9,15 +9,21 @@ from survjax.core.inference.tails import critical_value
 BOOTSTRAP_INTERVALS = ("percentile", "basic", "normal", "bca")
 
 
-def acceleration(influence: np.ndarray) -> np.ndarray:
-    """Efron's (1987) a for each column, from the influences of the units that are drawn."""
-    centred = influence - influence.mean(axis=0)
-    return np.sum(centred**3, axis=0) / (6 * np.maximum(np.sum(centred**2, axis=0) ** 1.5, 1e-300))
+def acceleration(influence: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """Efron's (1987) a for each column, from the units' influences. Each unit stands for so many that are drawn."""
+    centred = influence / copies[:, None] - influence.sum(axis=0) / copies.sum()
+    return copies @ centred**3 / (6 * np.maximum((copies @ centred**2) ** 1.5, 1e-300))
 
 
-def bootstrap_limits(draws: np.ndarray, estimate: float, level: float, method: str, skew: float = 0.0) -> np.ndarray:
-    """The lower and upper limit of one statistic. Args: skew: the `acceleration`; with none, BCa is Efron's BC."""
-    z, normal = critical_value(level) * np.array([-1, 1]), NormalDist()
+def bootstrap_limits(
+    draws: np.ndarray, estimate: float, level: float, method: str, skew: float = 0.0, df: float = np.inf
+) -> np.ndarray:
+    """The lower and upper limit of one statistic.
+
+    Args: skew: the `acceleration`; with none, BCa is Efron's BC. df: with few clusters, their number less one. The
+        percentiles are then expanded, so that for a mean they give Student's interval (Hesterberg 2015).
+    """
+    z, normal = critical_value(level, df) * np.sqrt(1 + 1 / df) * np.array([-1, 1]), NormalDist()
     if len(draws) < 2 or np.isnan(estimate + skew + draws.sum()):
         return np.full(2, np.nan)
     if method == "normal":

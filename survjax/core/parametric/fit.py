@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from survjax.core.contract.faults import count_codes, is_code
+from survjax.core.contract.faults import count_codes, has_numbered_clusters, is_code
 from survjax.core.contract.public import public
+from survjax.core.contract.weights import fit_covariance
 from survjax.core.numerics.arrays import (
     as_float,
     invert_information,
@@ -133,11 +135,14 @@ def _start(data: _Data, scales: int, intercept: bool) -> Array:
     "dist",
     "n_strata",
     "intercept",
+    "robust",
     shapes=LIMITS | {"strata": "n", "init": "q", "scale": ""},
     implied=lambda strata=None, n_strata=1, **_: {
         "n_strata": count_codes(strata, n_strata) if n_strata == 1 else n_strata
     },
-    valid=lambda strata, n_strata, **_: strata is None or is_code(strata, n_strata),
+    valid=lambda strata, n_strata, cluster, **_: (
+        (strata is None or is_code(strata, n_strata)) & has_numbered_clusters(cluster)
+    ),
 )
 def parametric_fit(
     X: Any,
@@ -156,6 +161,8 @@ def parametric_fit(
     intercept: bool = True,
     ridge: Any = None,
     scale: Any = None,
+    robust: bool | None = None,
+    cluster: ArrayLike | None = None,
 ) -> ParametricFit:
     """Maximise `parametric_loglik` of an intercept + X coef + offset. Check its `status`.
 
@@ -167,6 +174,7 @@ def parametric_fit(
         intercept: False leaves it out of the model and of `coef`.
         ridge: as in `cox_fit`, on the columns of X.
         scale: holds every scale at this value, with no variance.
+        robust, cluster: as in `cox_fit`.
 
     >>> from survjax import core
     >>> fit = core.parametric_fit(jnp.zeros((3, 0)), jnp.array([1.0, 2, 3]), jnp.array([1, 1, 0]), dist="exponential")
@@ -210,12 +218,19 @@ def parametric_fit(
     infinite = found.infinite
     if intercept:  # the mean's location diverges with any coefficient, and the intercept only if it has a part in that
         infinite = infinite.at[0].set(infinite[0] & (covariance[0, 0] >= 1e-3 * found.covariance[0, 0]))
+    by_row = jnp.stack(_row_derivatives(found.coef, data, family)[1], axis=1)
+
+    def scores() -> Array:
+        own = jnp.ones((len(X), scales), X.dtype) if strata is None else jax.nn.one_hot(strata, scales, dtype=X.dtype)
+        return jnp.column_stack([by_row[:, :1] * data.X, by_row[:, 1:] * own])
+
+    covariance = from_centred @ fit_covariance(found.covariance, scores, weights, robust, cluster) @ from_centred.T
     return ParametricFit(
         from_centred @ found.coef,
         found.value if ridge is None else found.value + ridge_penalty(found.coef, data.ridge),
         to_centred.T @ found.information @ to_centred,
         covariance,
-        jnp.stack(_row_derivatives(found.coef, data, family)[1], axis=1),
+        by_row,
         jnp.where(jnp.any(weights < 0), Status.NON_FINITE.value, status),
         found.n_iter,
         found.aliased,

@@ -52,7 +52,7 @@ def fit_aft_rows(rows: AftRows, weight: str, robust: bool) -> AftFit:
     """With the variance from the clusters, if it is `robust`."""
     # In a large sample, closing in on the very kink would take most of the time, and change no digit that matters.
     tolerance = 1e-4 if len(rows.time) >= SMOOTH_FROM_ROWS else 1e-8
-    return aft_fit(rows.data(), weight, cluster=rows.cluster if robust else None, tolerance=tolerance)
+    return aft_fit(rows.data(), weight, cluster=rows.cluster if robust else None, robust=robust, tolerance=tolerance)
 
 
 def aft_influence(fit: AftFit, rows: AftRows, weight: str) -> Array:
@@ -85,7 +85,7 @@ def _drawn(number: Array, scheme: Scheme, order: Array, rows: AftRows) -> AftDat
 
 def refit_aft(number: Array, weight: str, *shared: Any) -> tuple[Array, Array]:
     """A replicate's coefficients and status."""
-    fit = aft_fit(_drawn(number, *shared), weight, tolerance=1e-3)
+    fit = aft_fit(_drawn(number, *shared), weight, robust=True, tolerance=1e-3)
     return fit.coef, fit.status
 
 

@@ -18,16 +18,16 @@ from survjax.core.competing.fine_gray import (
 from survjax.core.competing.incidence import crude_probability, cumulative_incidence
 from survjax.core.competing.piecewise import PiecewiseFit, piecewise_fit
 from survjax.core.curves.baseline import step_at
-from survjax.core.numerics.arrays import safe_divide, take
+from survjax.core.numerics.arrays import take
 from survjax.core.numerics.newton import MAX_ITER, Status, refit_status
-from survjax.core.programs.cox import Sample, hazards_of_rows, replicate_baseline, replicate_hazards
+from survjax.core.programs.cox import Sample, hazards_of_rows, replicate_baseline
 from survjax.core.refits.bootstrap import Scheme, resampled, row_counts
-from survjax.core.risk.sets import previous_in_stratum, stratum_codes, unsort_rows
+from survjax.core.risk.sets import RiskSets, previous_in_stratum, stratum_codes, unsort_rows
 
 
 def fit_fine_gray(sample: Sample, competing: Array, groups: Array | None, ridge: Array, max_iter: Any) -> FineGrayFit:
     """Of one cause."""
-    options = {"offset": sample.offset, "max_iter": max_iter, "groups": groups}
+    options = {"offset": sample.offset, "max_iter": max_iter, "groups": groups, "robust": True}
     return fine_gray_fit(sample.XT.T, sample.risk, competing, sample.weights, ridge, **options)
 
 
@@ -67,7 +67,9 @@ def fine_gray_risks(
 def fit_one_rate(arrays: tuple, ridge: Array, max_iter: Any, counts: Any = 1) -> PiecewiseFit:
     """Of one cause, with the weights times `counts`."""
     XT, exposureT, status, weights, offset = arrays
-    found = piecewise_fit(XT.T, exposureT.T, status, 1, weights * counts, ridge, offset=offset, max_iter=max_iter)
+    found = piecewise_fit(
+        XT.T, exposureT.T, status, 1, weights * counts, ridge, offset=offset, max_iter=max_iter, robust=False
+    )
     return jax.tree.map(lambda part: part[0], found)
 
 
@@ -84,30 +86,54 @@ def _chosen(incidence: Array, cause: int | None) -> Array:
     return jnp.sum(incidence, axis=-1) if cause is None else incidence[..., cause]
 
 
+def _incidences(
+    eta: Array, hazard: Array, risk: RiskSets, strata: Array, times: Array, cause: int | None, step: str
+) -> Array:
+    """Times x rows. Args: eta, strata: of those rows. hazard: (positions, causes or 1) the cumulative baselines."""
+    jumps, codes = hazard - previous_in_stratum(hazard, risk), stratum_codes(risk)
+
+    def of_row(row: tuple[Array, Array]) -> Array:
+        own_eta, stratum = row
+        found = cumulative_incidence(jnp.where((codes == stratum)[:, None], jumps * jnp.exp(own_eta)[None, :], 0), step)
+        return step_at(_chosen(found.incidence, cause), risk, times, stratum)
+
+    return jax.lax.map(of_row, (eta, strata), batch_size=32).T
+
+
 def cause_specific_risks(
-    number: Array, coef: Array, times: Array, scheme: Scheme, samples: list[Sample], ties: str, cause: Any
+    number: Array,
+    coef: Array,
+    times: Array,
+    scheme: Scheme,
+    samples: list[Sample],
+    ties: str,
+    cause: int | None,
+    step: str,
 ) -> Array:
     """The causes' risk sets differ only in the order of tied rows, so their positions have the same times."""
     coefs = jnp.split(coef, list(accumulate(len(sample.XT) for sample in samples[:-1])))
     by_cause = [replicate_baseline(number, own, scheme, rows, rows.risk, ties) for own, rows in zip(coefs, samples)]
     eta, _, hazard = (jnp.stack(part, axis=1) for part in zip(*by_cause))
     risk = samples[0].risk
-    strata = stratum_codes(risk)
-    jumps = hazard - previous_in_stratum(hazard, risk)
-
-    def of_row(row: tuple[Array, Array]) -> Array:
-        own_eta, stratum = row
-        found = cumulative_incidence(jnp.where((strata == stratum)[:, None], jumps * jnp.exp(own_eta)[None, :], 0))
-        return step_at(_chosen(found.incidence, cause), risk, times, stratum)
-
-    return jax.lax.map(of_row, (eta, unsort_rows(strata, risk)), batch_size=32).T
+    return _incidences(eta, hazard, risk, unsort_rows(stratum_codes(risk), risk), times, cause, step)
 
 
-def shared_risks(number: Array, coef: Array, times: Array, copies: Array, cause: Any, *shared: Any) -> Array:
-    """The causes' hazards keep their ratios. Args: copies: (rows, causes) the places of each row's."""
-    hazards = replicate_hazards(number, coef, times, *shared)[:, copies]
-    total = jnp.sum(hazards, axis=2)
-    return safe_divide(_chosen(hazards, cause), total) * -jnp.expm1(-total)
+def shared_risks(
+    number: Array,
+    coef: Array,
+    times: Array,
+    copies: Array,
+    scheme: Scheme,
+    sample: Sample,
+    ties: str,
+    cause: int | None,
+    step: str,
+) -> Array:
+    """The causes have one baseline. Args: copies: (rows, causes) the places of each row's."""
+    risk = sample.risk
+    eta, _, hazard = replicate_baseline(number, coef, scheme, sample, risk, ties)
+    strata = take(unsort_rows(stratum_codes(risk), risk), copies[:, 0])
+    return _incidences(take(eta, copies), hazard[:, None], risk, strata, times, cause, step)
 
 
 def rate_risks(

@@ -96,6 +96,7 @@ class Group(NamedTuple):
     strata: Any
     offset: Any
     units: Any  # for a robust variance
+    factors: Any  # on the influences, if weights count subjects
 
 
 def solve_group(rows: Group, ties: str, ridge: Array, max_iter: Array) -> tuple[Solution, Array, Array]:
@@ -106,6 +107,7 @@ def solve_group(rows: Group, ties: str, ridge: Array, max_iter: Array) -> tuple[
     if rows.units is None:
         return found, data.centre, found.covariance
     influence = data.weights[:, None] * sorted_residuals(moments(found.coef, data), data).score @ found.covariance
+    influence *= 1 if rows.factors is None else sort_rows(rows.factors, risk)[:, None]
     return found, data.centre, sandwich(influence, sort_rows(rows.units, risk), len(influence))
 
 

@@ -6,35 +6,41 @@ from jax import Array
 from survjax.core.competing.incidence import aalen_johansen, aalen_johansen_errors
 from survjax.core.curves.baseline import kaplan_meier, nelson_aalen
 from survjax.core.curves.jackknife import robust_variance
-from survjax.core.curves.logrank import logrank
+from survjax.core.curves.logrank import Units, logrank_of_units
 from survjax.core.risk.sets import RiskSets
 
 
-def life_table(risk: RiskSets, weights: Array, cluster: Array | None, start: Array | None) -> dict[str, Array]:
+def life_table(
+    risk: RiskSets, weights: Array, cluster: Array | None, start: Array | None, factors: Array | None
+) -> dict[str, Array]:
     """At each position: the counts, and minus log Kaplan-Meier and Nelson-Aalen with their standard errors."""
     product, total = kaplan_meier(risk, weights), nelson_aalen(risk, weights)
     columns = {"n_at_risk": product.n_at_risk, "n_events": product.n_events}
     for name, curve in (("product", product), ("sum", total)):
         variance = (
-            curve.variance if cluster is None else robust_variance(risk, weights, cluster, start, name == "product")
+            curve.variance
+            if cluster is None
+            else robust_variance(risk, weights, cluster, start, name == "product", factors)
         )
         columns |= {name: curve.cumulative_hazard, f"{name}_se": variance**0.5}
     return columns
 
 
 def incidence_table(
-    risk: RiskSets, cause: Array, n_causes: int, weights: Array, cluster: Array, start: Array | None
+    risk: RiskSets, cause: Array, n_causes: int, weights: Array, cluster: Array, start: Array | None, factors: Array
 ) -> list[Array]:
     """At each position: survival and the incidences, and their standard errors."""
     found = (
         aalen_johansen(risk, cause, n_causes, weights),
-        aalen_johansen_errors(risk, cause, n_causes, weights, cluster, start),
+        aalen_johansen_errors(risk, cause, n_causes, weights, cluster, start, factors),
     )
     return [jnp.column_stack(part) for part in found]
 
 
 def logrank_of_pair(
-    pair: Array, indicators: Array, risk: RiskSets, weights: Array, rho: Array, gamma: Array, cluster: Array | None
+    pair: Array, indicators: Array, risk: RiskSets, weights: Array, rho: Array, gamma: Array, units: Units | None
 ) -> tuple[Array, Array]:
     """The statistic and degrees of freedom of two groups, on their own rows."""
-    return logrank(indicators[:, pair], risk, weights * indicators[:, pair].sum(axis=1), rho, gamma, cluster)[-2:]
+    return logrank_of_units(indicators[:, pair], risk, weights * indicators[:, pair].sum(axis=1), rho, gamma, units)[
+        -2:
+    ]

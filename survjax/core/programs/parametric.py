@@ -45,6 +45,7 @@ def fit_parametric_rows(
         intercept=rows.intercept,
         ridge=rows.ridge,
         scale=rows.scale,
+        robust=False,
         **options,
     )
     return fit if with_scores else fit._replace(scores=fit.scores[:0])

@@ -25,7 +25,7 @@ def replicate_optimism(
 ) -> Array:
     """`optimism` of a replicate's number and coefficients."""
     predicted = risks.function(*member, times, *risks.shared)
-    return optimism(predicted, row_counts(member[0], scheme), rows, times, names, scheme.method, slots)
+    return optimism(predicted, row_counts(member[0], scheme), rows, times, names, scheme.repeats_rows, slots)
 
 
 def replicate_variation(

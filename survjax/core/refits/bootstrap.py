@@ -30,15 +30,39 @@ class Scheme(NamedTuple):
     method: str
     slots: int  # room for the deaths of a resample, under Efron's rule
     room: int = 0  # for the units, if these rows are too few to hold them all
+    copies: Array | None = None  # (units,) how many subjects each stands for, if the weights are counts
+    owners: Array | None = None  # the unit of each of those subjects, of whom there are then `n_units`
+
+    @property
+    def repeats_rows(self) -> bool:
+        """Whether a replicate holds whole copies of the rows, and not just other weights."""
+        return self.method == "resample" and self.copies is None
 
 
 def unit_weights(numbers: Array, scheme: Scheme) -> Array:
-    """How often each unit is drawn, or its exponential multiplier: (units, replicates). Padding changes no draw."""
+    """The factor on each unit's weights: (units, replicates). Padding changes no draw.
+
+    That is how often it is drawn, or its exponential multiplier; or for the "jackknife", 0 for the one left out.
+    """
+    size = max(len(scheme.units), scheme.room)
+    if scheme.method == "jackknife":
+        return 1.0 * (jnp.arange(size)[:, None] != numbers[None, :].astype(jnp.int32))
     key = scheme.seed if jnp.issubdtype(scheme.seed.dtype, jax.dtypes.prng_key) else key_from(scheme.seed)
     keys = jax.vmap(lambda number: jax.random.fold_in(key, number))(numbers)
-    size, width = max(len(scheme.units), scheme.room), len(numbers)
+    if (copies := scheme.copies) is None:
+        return _draws(keys, size, scheme)
+    if scheme.owners is not None:
+        drawn = jax.ops.segment_sum(_draws(keys, len(scheme.owners), scheme), scheme.owners, len(copies))
+    else:  # too many to draw one by one. Given their total, which then hardly varies, Poisson counts are multinomial
+        draw = jax.random.gamma if scheme.method == "multiplier" else jax.random.poisson
+        drawn = jax.vmap(lambda key: draw(key, copies))(keys).T
+    return drawn / copies[:, None]
+
+
+def _draws(keys: Array, size: int, scheme: Scheme) -> Array:
     if scheme.method == "multiplier":
         return jax.vmap(lambda key: jax.random.exponential(key, (size,)))(keys).T
+    width = len(keys)
     counts = jnp.zeros(size * width)
     columns = jnp.arange(width, dtype=jnp.int32)[:, None]
     for turns, draws in _uniform_draws(keys, size, scheme.n_units):
@@ -61,7 +85,7 @@ def _uniform_draws(keys: Array, size: int, count: Array) -> list[tuple[Array, Ar
 def reweighted(number: Array, scheme: Scheme, risk: RiskSets, weights: Array, ties: str) -> tuple[Array, Terms]:
     """One replicate's weights and terms. `weights` are in position order."""
     counts = take(unit_weights(number[None], scheme)[:, 0], take(scheme.units, risk.order)).astype(weights.dtype)
-    if ties == "efron" and scheme.method == "resample":
+    if ties == "efron" and scheme.repeats_rows:
         return counts * weights, repeated_terms(risk, counts * weights, counts, scheme.slots)
     return counts * weights, likelihood_terms(risk, counts * weights, ties)
 
@@ -85,7 +109,7 @@ def resampled_block(
 ) -> tuple[Array, Array]:
     """A block of replicates' coefficients and status. `row_ties` is `ties`, or UNTIED if the original rows are."""
     counts = take(unit_weights(numbers, scheme), take(scheme.units, data.risk.order)).astype(data.X.dtype)
-    copies = counts if ties == "efron" and scheme.method == "resample" else None
+    copies = counts if ties == "efron" and scheme.repeats_rows else None
     start = full.coef[None, :] + cross(dfbeta, counts - 1)
     return refit_block(Weightings(counts * data.weights[:, None], copies, row_ties), start, data, full, diffuse)
 

@@ -73,7 +73,7 @@ def cox_shrinkage(
     strata = unsort_rows(stratum_codes(risk), risk)
     present = (rows != 0)[:, None]
     index = left_out_index(jnp.where(present, X, 0), jnp.where(present, coef, 0), rows, strata, len(X), center)
-    fit = cox_fit(index[:, None], risk, weights, ties, offset=offset)
+    fit = cox_fit(index[:, None], risk, weights, ties, offset=offset, robust=False)
     failure = jnp.max(fits.status)
     factor = jnp.where(fit.status == 0, fit.coef[0], jnp.nan)
     factor, index, cvl = (

@@ -65,7 +65,7 @@ def _slope(index: Array, risk: RiskSets, weights: Array, other: Array | None) ->
         fit: Any = solve_cox(data)
         influence = weights * sorted_residuals(moments(fit.coef, data), data).score[:, 0] * fit.covariance[0, 0]
     else:
-        fit = fine_gray_fit(index[:, None], risk, other, weights)
+        fit = fine_gray_fit(index[:, None], risk, other, weights, robust=True)
         influence = fit.influence[:, 0]
     return Measure(*(jnp.where(fit.status == Status.CONVERGED, part, jnp.nan) for part in (fit.coef[0], influence)))
 
@@ -78,7 +78,7 @@ def _observed(X: Array, at: Array, risk: RiskSets, weights: Array, other: Array 
         found = moments(fit.coef, data)
         centre, hazard = data.centre, jnp.sum(found.hazard) * jnp.exp(-found.shift)
     else:
-        fit = fine_gray_fit(X, risk, other, weights)
+        fit = fine_gray_fit(X, risk, other, weights, robust=True)
         sub = fine_gray_data(X, risk, other, weights)
         centre, hazard = sub.cox.centre, fine_gray_baseline(fit.coef, sub)[-1, 0]
     risks = -jnp.expm1(-hazard * jnp.exp((at - centre[None, :]) @ fit.coef))

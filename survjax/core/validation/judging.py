@@ -30,6 +30,7 @@ class Rows(NamedTuple):
     weights: Any
     competing: Any
     cluster: Any
+    factors: Any = None  # on the rows' influences, if weights are counts
 
 
 def measures_at(predicted: Array, time: Array, rows: Rows, names: tuple[str, ...]) -> Measure:
@@ -42,7 +43,8 @@ def measures_at(predicted: Array, time: Array, rows: Rows, names: tuple[str, ...
 
 
 def _with_se(found: Measure, rows: Rows) -> Array:
-    influence = sum_by(rows.cluster, found.influence.T, len(rows.weights))
+    scaled = found.influence if rows.factors is None else found.influence * rows.factors
+    influence = sum_by(rows.cluster, scaled.T, len(rows.weights))
     return jnp.stack([found.estimate, jnp.linalg.norm(influence, axis=0)])
 
 
@@ -92,7 +94,9 @@ def _drawn(rows: Rows, counts: Array, slots: int) -> tuple[Array, Rows]:
     return source, Rows(risk, weights, None if rows.competing is None else take(rows.competing, source), None)
 
 
-def optimism(predicted: Array, counts: Array, rows: Rows, times: Array, names: tuple, method: str, slots: int) -> Array:
+def optimism(
+    predicted: Array, counts: Array, rows: Rows, times: Array, names: tuple, repeats: bool, slots: int
+) -> Array:
     """How far each measure at each time is higher in a replicate than in the original rows.
 
     Args: predicted: (times, n) the replicate's risks. counts: (n,) how often it holds each row, or its multipliers.
@@ -100,7 +104,7 @@ def optimism(predicted: Array, counts: Array, rows: Rows, times: Array, names: t
     ones = jnp.ones_like(counts)
 
     def judged(factors: Array) -> Array:
-        drawn = (rows, factors) if method == "resample" else (rows._replace(weights=factors * rows.weights), ones)
+        drawn = (rows, factors) if repeats else (rows._replace(weights=factors * rows.weights), ones)
         source, own = _drawn(*drawn, slots)
         return jax.lax.map(lambda at: measures_at(take(at[0], source), at[1], own, names).estimate, (predicted, times))
 

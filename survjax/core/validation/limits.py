@@ -9,11 +9,14 @@ from survjax.core.inference.bands import log_bands
 from survjax.core.inference.tails import critical_value
 
 
-def measure_limits(name: str, estimate: np.ndarray, se: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+def measure_limits(
+    name: str, estimate: np.ndarray, se: np.ndarray, level: float, df: float
+) -> tuple[np.ndarray, np.ndarray]:
     """One measure's intervals."""
-    margin = critical_value(level) * se
+    margin = (z := critical_value(level, df)) * se
+    level = 2 * NormalDist().cdf(z) - 1  # the normal level that is as wide
     if name == "observed_expected":
-        return log_bands(estimate, se, critical_value(level))[2:]
+        return log_bands(estimate, se, z)[2:]
     if name == "ici":
         return np.array([_least_distance(*pair, level) for pair in zip(estimate, se)]), np.minimum(estimate + margin, 1)
     low, high = {"slope": (-np.inf, np.inf), "ipa": (-np.inf, 1)}.get(name, (0, 1))

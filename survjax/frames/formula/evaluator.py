@@ -46,14 +46,24 @@ class Evaluator:
         self.memory: Memory = {code: dict(learnt) for code, learnt in (memory or {}).items()}
         self.notes: dict[str, None] = {}  # warnings, for the caller to give once
         self._given, self._values = memory or {}, dict[str, _Value]()
+        self._counts: np.ndarray | None = None
 
     def select(self, kept: np.ndarray) -> "Evaluator":
         """The evaluator of some rows, which learns from those alone. Breaks stay, as they decide which rows go."""
         if kept.all():
             return self
-        breaks = {code: learnt for code, learnt in self.memory.items() if "breaks" in learnt}
         columns = {name: column[kept] for name, column in self.columns.items()}
-        return Evaluator(self.formula, columns, self.index[kept], self._given | breaks)
+        return Evaluator(self.formula, columns, self.index[kept], self._settled)
+
+    def counted(self, counts: np.ndarray | None) -> "Evaluator":
+        """The evaluator of the same rows, which learns as if each were repeated so often."""
+        rows = Evaluator(self.formula, self.columns, self.index, self._settled)
+        rows._counts = counts
+        return rows
+
+    @property
+    def _settled(self) -> Memory:
+        return self._given | {code: learnt for code, learnt in self.memory.items() if "breaks" in learnt}
 
     def empty_cells(self, expressions: list[str]) -> dict[str, np.ndarray]:
         """For each column that the expressions cannot do without, the rows that lack it."""
@@ -248,7 +258,8 @@ class Evaluator:
     def _call_at(self, node: ast.Call) -> Call:
         code = ast.unparse(node)
         label = self.formula.label(code)
-        return Call(label, self.memory.setdefault(code, {}), lambda text: self.notes.setdefault(f"In {label}, {text}"))
+        memory = self.memory.setdefault(code, {})
+        return Call(label, memory, lambda text: self.notes.setdefault(f"In {label}, {text}"), self._counts)
 
     def _explained(self, expression: str, error: Exception) -> ValueError:
         """An error in the user's terms, with the likeliest cure."""

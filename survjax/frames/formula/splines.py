@@ -58,7 +58,11 @@ def ns(
     """R's ns(): a natural cubic spline."""
     x, least = _numbers(call, x), 1 + intercept
     count = 0 if df is None else _count(df, "df", least) - least
-    return Basis(natural_basis(x, call.remember("knots", lambda: _knots(x, count, knots, Boundary_knots)), intercept))
+    return Basis(
+        natural_basis(
+            x, call.remember("knots", lambda: _knots(call.sample(x), count, knots, Boundary_knots)), intercept
+        )
+    )
 
 
 def bs(
@@ -85,7 +89,9 @@ def bs(
     boundary = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots
     if Boundary_knots is None and np.ndim(lower_bound):
         boundary = lower_bound  # the place that R gives to Boundary.knots
-    low, *inner, high = call.remember("knots", lambda: _knots(x, count, knots, boundary, extrapolation == "extend"))
+    low, *inner, high = call.remember(
+        "knots", lambda: _knots(call.sample(x), count, knots, boundary, extrapolation == "extend")
+    )
     if extrapolation is None and (outside := int(((x < low) | (x > high)).sum())):
         call.warn(
             f"the value is beyond the boundary knots, {low:g} and {high:g}, in {counted(outside, 'row')}. The outer "
@@ -101,7 +107,9 @@ def rcs(call: Call, x: Any, parms: Any = 5) -> Basis:
 
     def learn() -> list[float]:
         given = np.ravel(parms)
-        knots = np.unique(given if len(given) > 1 else _harrell_knots(x, _count(given[0], "the number of knots", 3)))
+        knots = np.unique(
+            given if len(given) > 1 else _harrell_knots(call.sample(x), _count(given[0], "the number of knots", 3))
+        )
         if len(knots) < 3 and len(given) == 1:
             raise ValueError("it has too few distinct values to place three knots. Use it as it is, or as a factor.")
         if len(knots) < 3:
@@ -204,14 +212,14 @@ def poly(call: Call, x: Any, degree: int = 1, raw: bool = False) -> Basis:
         return Basis(x ** np.arange(1, degree + 1)[:, None], first=0)
     if not call.memory and len(np.unique(x[~np.isnan(x)])) <= degree:
         raise ValueError("the degree must be less than the number of different values.")
-    before = np.zeros_like(x)
+    before, weights = np.zeros_like(x), call.weights(x)
     latest = 1 + 0 * x
     columns = []
-    squares = [1.0, call.remember("squares 0", lambda: float(np.nansum(latest)))]
+    squares = [1.0, call.remember("squares 0", lambda: float(weights.sum()))]
     for k in range(1, degree + 1):  # the three-term recurrence
-        centre = call.remember(f"centre {k}", lambda: float(np.nansum(x * latest**2) / squares[-1]))  # noqa: B023
+        centre = call.remember(f"centre {k}", lambda: float(np.nansum(weights * x * latest**2) / squares[-1]))  # noqa: B023
         before, latest = latest, (x - centre) * latest - squares[-1] / squares[-2] * before
-        squares.append(call.remember(f"squares {k}", lambda: float(np.nansum(latest**2))))  # noqa: B023
+        squares.append(call.remember(f"squares {k}", lambda: float(np.nansum(weights * latest**2))))  # noqa: B023
         columns.append(latest / squares[-1] ** 0.5)
     return Basis(np.array(columns))
 
@@ -219,8 +227,9 @@ def poly(call: Call, x: Any, degree: int = 1, raw: bool = False) -> Basis:
 def scale(call: Call, x: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> pd.Series:
     """R's scale(): less the mean, over the standard deviation. Either may be False, or a number."""
     x = _numbers(call, x)
-    x = x - call.remember("centre", lambda: float(np.nanmean(x) if center is True else center))
-    spread = np.sqrt(np.nansum(x**2) / (np.sum(~np.isnan(x)) - ddof)) if scale is True else scale or 1
+    weights = call.weights(x)
+    x = x - call.remember("centre", lambda: float(np.nansum(weights * x) / weights.sum() if center is True else center))
+    spread = np.sqrt(np.nansum(weights * x**2) / (weights.sum() - ddof)) if scale is True else scale or 1
     return pd.Series(x / call.remember("scale", lambda: float(spread)))
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.sampling import Sampling
 from survjax.frames.table import as_table, quoted, read_argument
-from survjax.messages import warn
 
 
 class Folds(NamedTuple):
@@ -20,14 +20,8 @@ class Folds(NamedTuple):
 
 def subjects(frame: ModelFrame) -> Folds:
     """The clusters, or else the rows."""
-    if frame.cluster is not None and frame.cluster_labels is not None:
-        return Folds(frame.cluster, frame.cluster_labels)
-    if frame.start is not None and np.isin(frame.start, frame.time[frame.status == 0]).any():
-        warn(
-            "Each (start, stop] row is taken as a subject, though some start where others stop. If a subject has "
-            "several rows, fit with id= to keep them together."
-        )
-    return Folds(np.arange(len(frame)), frame.index)
+    sampling = Sampling(frame)
+    return Folds(sampling.units, sampling.labels)
 
 
 def named_folds(folds: Any, data: Any, frame: ModelFrame) -> Any:
@@ -88,7 +82,7 @@ def balanced_folds(frame: ModelFrame, folds: Any, seed: int) -> Folds:
     """As `read_folds`, but random folds get like numbers of events."""
     found = read_folds(frame, folds, seed)
     if isinstance(folds, int | np.integer):
-        units = np.arange(len(frame)) if frame.cluster is None else frame.cluster
+        units = frame.units
         events = np.bincount(units, frame.status)
         order = np.lexsort((np.random.default_rng(seed).random(len(events)), -events))
         turn, place = np.divmod(np.argsort(order), folds)

@@ -86,6 +86,8 @@ def read_histories(frame: ModelFrame, data: Any, id: Any, state: Any, censored: 
     table, formula = as_table(data), frame.coding.formula
     if id is None and frame.start is not None:
         raise ValueError("Rows with several states need their subjects. Name the column with id=.")
+    if id is False:
+        frame, id = replace(frame, rows_are_subjects=True), None
     rows = Evaluator(
         formula, {k: read_column(find_column(table, k)) for k in formula.variables(*formula.response)}, table.index
     )
@@ -142,7 +144,9 @@ def read_histories(frame: ModelFrame, data: Any, id: Any, state: Any, censored: 
     keys, number = np.unique(np.where(target < 0, -1, current * len(names) + target), return_inverse=True)
     graph = Graph(tuple(names), *np.divmod(keys[keys >= 0], len(names)))
     frame = replace(frame, status=(number + (keys[0] >= 0)).astype(np.int32), exposed=current[:, None] == graph.sources)
-    frame = frame if id is None else as_subjects(frame, *read_subjects(table, id, frame.kept))
+    if id is not None:
+        frame = as_subjects(frame, *read_subjects(table, id, frame.kept))
+        frame = replace(frame, id_column=id if isinstance(id, str) else None)
     return Histories(frame, graph, current, entered, is_first[kept], np.roll(is_first, -1)[kept])
 
 

@@ -3,15 +3,17 @@
 import itertools
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.frame import ModelFrame
 from survjax.frames.levels import as_factor, meaning, used_levels
 from survjax.frames.profiles import variable_name
-from survjax.frames.rows.subjects import check_no_histories, subject_codes
+from survjax.frames.rows.subjects import read_subjects, seem_histories, subject_codes
 from survjax.frames.table import as_numbers, as_table, find_column, read_argument, read_column
 from survjax.messages import show, show_rows
 
@@ -25,6 +27,11 @@ class Population(NamedTuple):
     weights: np.ndarray
     rows: np.ndarray | None  # their places among the fitted rows; None if they are others
     name: str = "subjects"
+
+    @property
+    def are_counts(self) -> bool:
+        """Whether new subjects' weights count identical ones, as whole weights do."""
+        return not (self.weights % 1).any()
 
     def take(self, kept: np.ndarray) -> "Population":
         """The marked ones."""
@@ -64,12 +71,14 @@ def levels_of(frame: ModelFrame, name: str) -> list:
     return levels.tolist()
 
 
-def read_population(frame: ModelFrame, data: Any, weights: Any, among: Any) -> Population:
+def read_population(frame: ModelFrame, data: Any, weights: Any, among: Any, id: Any) -> Population:
     """The fitted subjects or a new table, or some of either."""
-    if data is None and weights is not None:
-        raise ValueError("weights= goes with data=. The fitted rows keep the weights of the fit.")
+    if data is None and (weights is not None or id is not None):
+        raise ValueError("weights= and id= go with data=. The fitted rows keep those of the fit.")
     whole = _fitted_subjects(frame) if data is None else _new_subjects(as_table(data), weights)
     marked = np.ones(len(whole.table), bool) if among is None else _marked(whole, among, frame)
+    if data is not None:
+        marked = marked & _one_row_each(whole.table, frame, id)
     if not (kept := marked & (whole.weights > 0)).any():
         raise ValueError("There are no rows to average over. Check data=, among= and the weights.")
     name = "subjects" if data is None else "new subjects"
@@ -87,6 +96,34 @@ def _new_subjects(table: pd.DataFrame, weights: Any) -> Population:
     return Population(table, values, None)
 
 
+def _one_row_each(table: pd.DataFrame, frame: ModelFrame, id: Any) -> np.ndarray:
+    """Marks one row of each new subject. By default the subjects are in the column that the fit had them in."""
+    every = np.ones(len(table), bool)
+    id = frame.id_column if id is None and frame.id_column in table else id
+    if id is None and _has_histories(table, frame):
+        raise ValueError(
+            "The rows of data= seem to be several for each subject, who would then count several times. Name the "
+            "subjects with id=; or if each row is a subject, give id=False."
+        )
+    if id is None or id is False:
+        return every
+    subject = read_subjects(table, id, every)[0]
+    read = pd.DataFrame({name: find_column(table, name) for name in frame.variables if name in table}, table.index)
+    places = Population(read, np.ones(len(table)), order := np.arange(len(table)))
+    return np.isin(order, _first_rows(places, subject, order, "give data= with a row for each subject").rows)  # type: ignore[arg-type]
+
+
+def _has_histories(table: pd.DataFrame, frame: ModelFrame) -> bool:
+    """Whether a new table has the fit's start and stop, and they chain."""
+    formula = frame.coding.formula
+    if len(formula.response) < 3 or not set(names := formula.variables(*formula.response[:2])) <= set(table):
+        return False
+    rows = Evaluator(formula, {name: read_column(table[name]) for name in names}, table.index)
+    start, stop = (rows.numbers(code, allow_missing=True) for code in formula.response[:2])
+    known = ~np.isnan(start + stop)
+    return seem_histories(replace(frame, start=start[known], time=stop[known], rows_are_subjects=False))
+
+
 def _fitted_subjects(frame: ModelFrame) -> Population:
     """A subject counts once, however many rows it has."""
     table = frame.variable_table()
@@ -95,16 +132,20 @@ def _fitted_subjects(frame: ModelFrame) -> Population:
     if frame.start is None:
         return whole
     if (subject := subject_codes(frame)) is None:
-        message = f"These (start, stop] rows seem to be several for each subject. Fit with id=, or {cure}."
-        check_no_histories(frame, message, recurrent=True)
+        if seem_histories(frame):
+            raise ValueError(f"These (start, stop] rows seem to be several for each subject. Fit with id=, or {cure}.")
         return whole
-    if changing := [name for name, count in table.groupby(subject).nunique().max().items() if count > 1]:
+    return _first_rows(whole, subject, frame.start, cure)
+
+
+def _first_rows(whole: Population, subject: np.ndarray, start: np.ndarray, cure: str) -> Population:
+    if changing := [name for name, count in whole.table.groupby(subject).nunique().max().items() if count > 1]:
         raise ValueError(
             f"{show(changing)} changes within subjects, and standardising holds every covariate fixed from time 0. To "
             f"hold it at chosen values, {cure}."
         )
-    is_first = np.zeros(len(frame), bool)
-    order = np.lexsort((frame.start, subject))
+    is_first = np.zeros(len(subject), bool)
+    order = np.lexsort((start, subject))
     is_first[order[np.diff(subject[order], prepend=-1) > 0]] = True
     return whole.take(is_first)
 

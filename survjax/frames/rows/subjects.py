@@ -32,14 +32,14 @@ def history_faults(subject: Any, labels: Any, frame: ModelFrame, recurrent: bool
 
 def with_subjects(frame: ModelFrame, data: Any, id: Any, recurrent: bool = True, cure: str = "") -> ModelFrame:
     """Refuse subjects whose rows cannot be one history. If the frame has no clusters, the subjects take their place."""
-    if id is None:
-        return frame
+    if id is None or id is False:
+        return frame if id is None else replace(frame, rows_are_subjects=True)
     subject, labels = read_subjects(data, id, frame.kept)
     if fault := history_faults(subject, np.asarray(labels), frame, recurrent):
         usual = "Fix those rows; or if they are different subjects in one group, use cluster=."
         usual += f" {_STATES_CURE}" if "after a failure" in fault else ""
         raise ValueError(f"{fault} {cure or usual}")
-    return as_subjects(frame, subject, labels)
+    return replace(as_subjects(frame, subject, labels), id_column=id if isinstance(id, str) else None)
 
 
 def read_subjects(data: Any, id: Any, kept: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -80,7 +80,7 @@ def check_single_failures(frame: ModelFrame) -> None:
         return
     message = (
         "Rows start at the times at which others end in a failure, as if subjects went on after it. Name the subjects "
-        f"with id=, which may be the rows' numbers if each is its own. {_STATES_CURE}"
+        f"with id=, or give id=False if each row is a subject. {_STATES_CURE}"
     )
     failed = frame.status > 0
     starts = _starts_at_stops(frame.start, frame.time[failed], frame.time[~failed])
@@ -141,31 +141,31 @@ def groups_subjects(frame: ModelFrame) -> bool:
     return frame.cluster is not None and bool(history_faults(frame.cluster, np.arange(len(frame)), frame))
 
 
-def check_no_histories(frame: ModelFrame, message: str, recurrent: bool = False) -> None:
-    """Without id=, catch rows that start where others were censored, or had a `recurrent` event, as a subject's would.
-
-    Neighbours that do so are refused. In another order the signs are less sure, and get a warning.
-    """
-    if frame.start is None or len(frame) < 2:
-        return
-    may_go_on = (frame.status == 0) | recurrent
-    stop = frame.time[may_go_on]
-    follows_on = may_go_on[:-1] & (frame.time[:-1] == frame.start[1:])
-    if np.isin(frame.start, stop).mean() > 0.2 and follows_on.mean() > 0.2:
-        raise ValueError(message)
-    if _starts_at_stops(frame.start, stop, np.empty(0)).is_suspect:
-        warn(message)
+def seem_histories(frame: ModelFrame) -> bool:
+    """Whether rows with no subjects start where others stop, beyond chance, as the rows of one subject would."""
+    if frame.start is None or frame.rows_are_subjects or len(frame) < 2:
+        return False
+    neighbours, apart = (np.mean(frame.time[:-lag] == frame.start[lag:]) if lag < len(frame) else 0 for lag in (1, 3))
+    return bool(neighbours > max(0.2, 2 * apart)) or _starts_at_stops(frame.start, frame.time, np.empty(0)).is_suspect
 
 
-def require_one_row_each(frame: ModelFrame, data: Any, id: Any) -> None:
+def require_subjects(frame: ModelFrame) -> None:
+    """Ahead of a number that depends on which rows are one subject's."""
+    if frame.cluster is None and seem_histories(frame):
+        raise ValueError(
+            "These (start, stop] rows seem to be several for each subject, and the answer depends on whose they are. "
+            "Name the subjects with id= in the fit; or if each row is a subject, give id=False."
+        )
+
+
+def require_one_row_each(frame: ModelFrame) -> None:
     """After a competing failure a covariate has no path, so start times can only be those of delayed entry."""
     message = (
         "The Fine-Gray model takes one (start, stop] row a subject, for delayed entry, and these seem to have "
-        "several. Use model='cox' or 'piecewise'; or if they have not, name the subjects with id=."
+        "several. Use model='cox' or 'piecewise'; or if each row is a subject, give id=False."
     )
-    if id is None:
-        check_no_histories(frame, message)
-    elif pd.Series(read_argument(as_table(data), "id", id)[1][frame.kept]).duplicated().any():
+    is_unnamed = frame.subject is None
+    if seem_histories(frame) if is_unnamed else pd.Series(frame.subject).duplicated().any():
         raise ValueError(message)
 
 
@@ -181,6 +181,7 @@ def row_order(frame: ModelFrame) -> np.ndarray:
 
 def _subject_order(frame: ModelFrame) -> np.ndarray:
     """Rows by subject and time, once each subject is known to be followed from 0 with no gap."""
+    frame = frame.with_units() if frame.rows_are_subjects else frame
     if frame.cluster is None or frame.cluster_labels is None or frame.start is None:
         raise ValueError("With (start, stop] rows, name the subjects with id=, since time adds up within each.")
     order = np.lexsort((frame.start, frame.cluster))

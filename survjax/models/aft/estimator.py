@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from survjax.core.aft.baseline import AftBaseline
-from survjax.core.inference.baseline import jump_influence, jump_shifts
+from survjax.core.inference.baseline import AtSteps, Spell
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.programs.aft import (
     AftRows,
@@ -21,11 +21,12 @@ from survjax.core.programs.aft import (
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps, accumulated
 from survjax.frames.rows.subjects import row_order
 from survjax.models.aft.rows import jump_matrix
 from survjax.models.contracts import Estimator, Gradient, Influence, Progress, Ranking, Refits
-from survjax.models.inference.clusters import inflation, merged_units
+from survjax.models.inference.jumps import on_jumps
 from survjax.models.prediction.proportional import Directions, centred_index
 from survjax.models.resampling.draws import in_one_batch
 from survjax.models.sample import pad, pad_rows
@@ -41,6 +42,11 @@ class AftEstimator(Estimator):
     weight: str
     fit: Any  # an `AftFit` of NumPy arrays
 
+    @property
+    def parameters(self) -> np.ndarray:
+        """The coefficients."""
+        return self.fit.coef
+
     def influence(self) -> np.ndarray:
         """Each row's share of the score, through the score's slope."""
         return self._by_row(run(aft_influence, self.fit, self.rows, self.weight))
@@ -48,15 +54,12 @@ class AftEstimator(Estimator):
     def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
         """Through the episodes, on the scale of transformed time."""
         assert steps is not None
-        deaths, owners, *episodes = self._episodes()
-        places = deaths.locate(steps.time)
-        count = len(deaths.time)
-        on_coefficients = self.influence()
-        on_jumps = jump_influence(count, *episodes)
+        deaths, owners, episodes = self._episodes()
+        places, count = deaths.locate(steps.time), len(deaths.time)
+        on_coefficients, on_baseline = self.corrected_influence(), on_jumps(self.frame, episodes, owners)
 
         def influence(gradient: Gradient) -> np.ndarray:
-            by_episode = on_jumps(sum_by(places, gradient.jumps[:, 0], count))
-            return on_coefficients @ gradient.parameters + sum_by(owners, by_episode, len(self.frame))
+            return on_coefficients @ gradient.parameters + on_baseline(sum_by(places, gradient.jumps[:, 0], count))
 
         return influence
 
@@ -75,7 +78,7 @@ class AftEstimator(Estimator):
         start, time = edges[rows, piece], edges[rows, piece + 1]
         status = frame.status[rows] & (time == frame.time[rows])
         X = np.hstack([frame.X[rows], jumps[rows] <= start[:, None]])
-        split = replace(frame.take(rows), start=start, time=time, status=status, cluster=frame.units[rows])
+        split = replace(frame.with_units().take(rows), start=start, time=time, status=status)
         return [Ranking(split, -centred_index(X, None, 0 * self.fit.coef, self.fit.coef))]
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
@@ -94,33 +97,30 @@ class AftEstimator(Estimator):
         curves, clustered = run(aft_baselines, coefs, self.rows), None
         if robust:
             errors = run(aft_baseline_errors, self.fit, self.rows, self.weight, self.rows.cluster)
-            clustered = tuple(inflation(self.frame) ** 2 * part for part in errors)
+            clustered = tuple(Sampling(self.frame).inflation ** 2 * part for part in errors)
         sums = curves.time, curves.cumulative_hazard, curves.variance[0], float(curves.n_at_risk[0].max())
         return AftBaseline(coefs, self.rows.centre, self.rows.unit, *sums, clustered)
 
     def clusters(self) -> tuple[Steps, Directions]:
         """Each unit's influence on the baseline, and on the coefficients as `baseline` steps them."""
-        steps, owners, entry, last, weights, events = self._episodes()
-        deaths, codes = steps.time, merged_units(self.frame, len(steps.time))
-        shifts = jump_shifts(entry, last, weights, events, codes[owners], (len(deaths), codes.max() + 1))
-        failed, leaving, entering = (
-            np.bincount(at + 1, own, len(deaths) + 1)[1:]
-            for at, own in ((last, events), (last, weights), (entry, weights))
-        )
-        jumps = failed / np.cumsum((leaving - entering)[::-1])[::-1]
-        root = np.linalg.solve(np.linalg.cholesky(self.fit.covariance), sum_by(codes, self.influence()).T)
-        factor = inflation(self.frame)
-        return steps, Directions(factor * root, factor * accumulated(jumps[:, None] * shifts, steps))
+        sampling, (steps, owners, episodes) = Sampling(self.frame), self._episodes()
+        codes = sampling.merged_units(len(steps.time))
+        shifts = episodes.shifts(codes[owners], codes.max() + 1, sampling.factors[owners])
+        _, last, weights, _ = episodes.spells[0]
+        jumps = np.bincount(last + 1, weights * (episodes.shares > 0))[1:, None] / episodes.at_risk()
+        root = np.linalg.solve(np.linalg.cholesky(self.fit.covariance), sampling.errors(self.influence(), codes).T)
+        return steps, Directions(root, accumulated(jumps * shifts, steps))
 
-    def _episodes(self) -> tuple[Steps, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The deaths in transformed time; each episode's row; and the episodes as `jump_shifts` takes them."""
+    def _episodes(self) -> tuple[Steps, np.ndarray, AtSteps]:
+        """The deaths in transformed time; each episode's row; and the episodes at those deaths."""
         data, start, time, _ = run(aft_episodes, self.fit.coef, self.rows)
         kept, deaths = data.weights != 0, np.unique(time[data.event])
         steps = Steps(deaths, np.zeros(len(deaths), int), deaths[-1:])
         weights = data.weights[kept]
         entry = steps.locate_observed(start[kept])
         last = steps.locate_observed(time[kept])
-        return steps, self._order.repeat(self.rows.episodes)[kept], entry, last, weights, weights * data.event[kept]
+        episodes = AtSteps.of(len(deaths), Spell(entry, last, weights), weights * data.event[kept])
+        return steps, self._order.repeat(self.rows.episodes)[kept], episodes
 
     @cached_property
     def _order(self) -> np.ndarray:

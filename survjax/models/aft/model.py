@@ -18,6 +18,7 @@ from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.profiles import Columns
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.rounding import ROUNDINGS, check_coarse_ranks, spread_times
+from survjax.frames.rows.sampling import Sampling, read_variance
 from survjax.frames.rows.steps import Steps
 from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.table import tidy_name
@@ -27,8 +28,7 @@ from survjax.models.aft.goodness import GoodnessOfFit, goodness_of_fit
 from survjax.models.aft.predictions import AftPredictions, SavedAft
 from survjax.models.aft.rows import aft_rows
 from survjax.models.contracts import Unavailable
-from survjax.models.inference.clusters import inflation, read_variance
-from survjax.models.inference.estimates import Estimates
+from survjax.models.inference.estimates import Estimates, with_robust_errors
 from survjax.models.prediction.pooling import Kept
 from survjax.models.prediction.proportional import Directions
 from survjax.models.results.fitted import Tested
@@ -60,7 +60,7 @@ def rank_aft(
         formula: such as "Surv(time, status) ~ age + jump(wait)". jump(s) is 1 after time s; a missing s means never.
         weight: "gehan", "logrank" or "efficient".
         id: the subjects of (start, stop] rows, which must cover each subject's time from 0. `cluster` does the same.
-        weights, cluster, robust, correction: as in `coxph`; but any weights are taken for sampling weights.
+        weights, cluster, robust, correction: as in `coxph`.
         unit, rounded: for times recorded in whole units, the unit, and whether they were rounded "up", to the
             "nearest", or "down" to completed units. Each is then spread over its interval, in an order set by `seed`.
             Times with so many ties that it matters are refused until this is given; 0 says that they are exact.
@@ -73,7 +73,14 @@ def rank_aft(
     """
     check_option("weight", weight, WEIGHTS)
     frame = build_frame(
-        formula, data, weights, cluster, merge_times=merge_times, specials=("jump", "cluster"), max_columns=MAX_COLUMNS
+        formula,
+        data,
+        weights,
+        cluster,
+        merge_times=merge_times,
+        specials=("jump", "cluster"),
+        max_columns=MAX_COLUMNS,
+        robust=robust,
     )
     if frame.start is not None and frame.cluster is not None:
         if id is not None:
@@ -94,23 +101,26 @@ def rank_aft(
     if np.ptp(frame.time) == 0:
         raise ValueError(f"All times are {frame.time[0]:g}, so there is nothing to rank. Check the time column.")
     check_option("rounded", rounded, tuple(ROUNDINGS))
+    if unit and frame.weights_are_counts and (frame.case_weights != 1).any():
+        raise ValueError(
+            "unit= gives each subject a time of its own, which rows that count several cannot hold. Repeat the rows; "
+            "or for sampling weights, give robust=True."
+        )
     if unit is not None:
         frame = spread_times(frame, unit, rounded, read_seed(seed))
     if not unit and rounded != "up":
         raise ValueError(f"rounded={rounded!r} needs unit=, the unit that the times were rounded to.")
+    frame, robust = read_variance(frame, robust, correction)
     rows = aft_rows(frame)
-    if robust is False and frame.weights is not None:
-        raise ValueError(
-            "rank_aft takes weights for sampling weights, which need robust=True. Repeat rows that are counts."
-        )
-    frame, robust = read_variance(frame, True if robust is None and frame.weights is not None else robust, correction)
     if robust and rows.cluster is None:
         rows = rows._replace(cluster=np.arange(len(rows.time)).repeat(rows.episodes))
     fit = run(fit_aft_rows, rows, weight, robust)
     _refuse_failure(fit, np.array(names, object))
     check_coarse_ranks(frame, fit.coef, unit)
-    fit = fit._replace(covariance=inflation(frame) ** 2 * fit.covariance)
+    fit = fit._replace(covariance=Sampling(frame).inflation ** 2 * fit.covariance)
     estimates = Estimates(names, fit.coef, fit.covariance, fit.aliased, fit.infinite, np.zeros((len(names), 0)))
+    if Sampling(frame).is_jackknife:
+        estimates = with_robust_errors(estimates, AftEstimator(frame, rows, weight, fit))[0]
     return AftModel(estimates, weight, frame, rows, fit, unit or None, robust)
 
 
@@ -167,7 +177,9 @@ class AftModel(AftPredictions, Tested, TimeRatios, Standardizing):
             method: "published" is the paper's procedure with its sign error, for reproduction only.
         """
         if self._frame.weights is not None:
-            raise Unavailable("The test of fit has no published form for sampling weights. Fit without them to use it.")
+            raise Unavailable(
+                "The test of fit has no published form for weights. Fit without them, and repeat rows that are counts."
+            )
         options = covariate, z, quantile, f, bool(standardized), bool(quartiles), method
         return goodness_of_fit(self._frame, self._rows, self._fit, self.weight, n_resamples, seed, *options)
 

@@ -30,6 +30,7 @@ def aft_rows(frame: ModelFrame) -> AftRows:
             raise ValueError(
                 f"{name} is negative in {show_rows(frame.index, times < 0)}. Use 0 for a jump before the start."
             )
+    frame = frame.with_units() if frame.start is not None and frame.rows_are_subjects else frame
     order = row_order(frame)
     unit = np.median(frame.time)
     size = padded_size(len(frame), snug=len(frame) > 384)
@@ -43,7 +44,7 @@ def aft_rows(frame: ModelFrame) -> AftRows:
         X=pad_rows(frame.X[order] - centre, size),
         time=rescaled(frame.time, 1),
         event=pad(frame.status[order], size),
-        weights=pad(frame.case_weights[order] / frame.case_weights.mean(), size),
+        weights=pad(frame.case_weights[order] / (1 if frame.weights_are_counts else frame.case_weights.mean()), size),
         start=None if frame.start is None else rescaled(frame.start, 0),
         jumps=None if jumps is None else rescaled(jumps, np.inf),
         cluster=None,

@@ -9,7 +9,6 @@ import pandas as pd
 
 from survjax import core
 from survjax.core.inference.bands import INTERVALS, Bands
-from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.causes import CauseValues, against_others, read_known_causes
 from survjax.frames.frame import ModelFrame
@@ -79,7 +78,7 @@ class CompetingPredictions(Regression, Predictive):
 
         Arguments are as in `predict_survival`. With `after`, this is the crude probability 2.24.
         """
-        z = critical_value(level)
+        z = self._critical(level)
         predictor, paths = self._prepare(Wanted(cause=self.causes[0]), new, path, after)
         steps, models = predictor.shared_steps, [predictor]
         if not isinstance(predictor, Transitions):
@@ -174,6 +173,7 @@ class CompetingPredictions(Regression, Predictive):
         if self.model == "fine-gray":
             return self._subdistribution(self._number(wanted.cause), wanted)
         whole = self._transitions(wanted)
+        whole = replace(whole, table=whole.table._replace(parts=None)) if wanted.summed else whole
         if wanted.cause is None:
             return whole
         number = self._number(wanted.cause)

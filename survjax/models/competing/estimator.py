@@ -1,6 +1,6 @@
 """The `Estimator` of all causes together, from those of its parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,10 @@ from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps
-from survjax.models.competing.hazards import part_steps
+from survjax.models.competing.hazards import part_steps, rule_of_jumps
 from survjax.models.competing.joint import Joint, Part
 from survjax.models.contracts import Estimator, Gradient, Influence, Progress, Ranking, Refits, Unavailable
-from survjax.models.resampling.draws import sized
-from survjax.models.sample import pad, padded_sample
+from survjax.models.sample import pad, padded_sample, sized
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,17 +24,28 @@ class TransitionsEstimator(Estimator):
     frame: ModelFrame
     parts: tuple[Part, ...]
     baselines: np.ndarray  # (transitions,) the groups that share one
+    step: str = field(default="exponential", kw_only=True)
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """Those of all parts."""
+        return np.concatenate([part.estimator.parameters for part in self.parts])
 
     def influence(self) -> np.ndarray:
         """On all the parts' coefficients."""
         return np.hstack([part.by_row(part.estimator.influence(), len(self.frame)) for part in self.parts])
+
+    def corrected_influence(self) -> np.ndarray:
+        """Part by part, so that one that cannot be refitted spoils no other."""
+        return np.hstack([part.by_row(part.estimator.corrected_influence(), len(self.frame)) for part in self.parts])
 
     def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
         """Through each part's coefficients, and through its own steps of any baseline."""
         if steps is None:
             return super().influence_on_curves(None)
         own = [part_steps(part, self.frame, steps, self.baselines) for part in self.parts]
-        parts = [part.estimator.influence_on_curves(found.steps) for part, found in zip(self.parts, own)]
+        rule = rule_of_jumps(self.parts[0].estimator.ties, self.step)
+        parts = [part.estimator.influence_on_curves(found.steps, baseline=rule) for part, found in zip(self.parts, own)]
         ends = np.cumsum([len(part.estimator.names) for part in self.parts])[:-1]
 
         def influence(gradient: Gradient) -> np.ndarray:
@@ -108,7 +118,8 @@ class CompetingEstimator(TransitionsEstimator):
             return Program(rate_risks, (rows, self.joint.loading, self.joint.columns, edges, cause))
         scheme = sized(scheme, frame if self.model == "cox" else parts[0].frame)
         samples = [padded_sample(part.frame, snug=True) for part in parts]
+        options = rule_of_jumps(parts[0].ties, self.step), cause, self.step
         if self.model == "cox":
-            return Program(cause_specific_risks, (scheme, samples, parts[0].ties, cause))
+            return Program(cause_specific_risks, (scheme, samples, *options))
         copies = pad(np.arange(len(parts[0].frame)).reshape(-1, len(frame)), size).T
-        return Program(shared_risks, (copies, cause, scheme, samples[0], parts[0].ties))
+        return Program(shared_risks, (copies, scheme, samples[0], *options))

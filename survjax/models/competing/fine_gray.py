@@ -8,8 +8,7 @@ import pandas as pd
 
 from survjax.core.cox.prediction import HazardParts
 from survjax.core.curves.pooling import Counts
-from survjax.core.inference.baseline import jump_influence, sums_by_step
-from survjax.core.inference.sandwich import sum_by
+from survjax.core.inference.baseline import AtSteps, Spell
 from survjax.core.programs.competing import (
     fine_gray_expectations,
     fine_gray_risks,
@@ -23,13 +22,14 @@ from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.arguments import read_ridge
 from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps, steps_of, with_origin
 from survjax.messages import warn
 from survjax.models.competing.joint import Joint, Options, joined, own_estimator
 from survjax.models.contracts import Estimator, Influence, Progress, Ranking, Refits
 from survjax.models.cox.censoring import drives_censoring
-from survjax.models.inference.clusters import inflation, merged_units, robust_covariance, rows_at_steps, unit_shifts
-from survjax.models.inference.estimates import checked_estimates
+from survjax.models.inference.estimates import checked_estimates, with_robust_errors
+from survjax.models.inference.jumps import on_jumps, rows_at_steps, unit_shifts
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards, centred_index
 from survjax.models.resampling.draws import in_one_batch
 from survjax.models.results.fitted import Tested
@@ -45,6 +45,15 @@ def _arrays(frame: ModelFrame, competing: np.ndarray, groups: np.ndarray | None,
     return padded_sample(frame, snug), pad(competing, size), indicators
 
 
+def _at_steps(frame: ModelFrame, coef: np.ndarray, arrays: tuple, steps: Steps) -> AtSteps:
+    """The rows, of which those that fail from another cause have a further spell at risk, with fading weights."""
+    _, centre, follow_up, carried = run(fine_gray_sums, coef, *arrays)
+    rows = rows_at_steps(frame, centred_index(frame.X, frame.offset, centre, coef), steps, "breslow")
+    [own], end = rows.spells, steps.bounds(frame.stratum_codes)[1] - 1
+    pairs = zip(carried[: len(frame)].T, follow_up[steps_of(arrays[0].risk, len(frame))[1]].T)
+    return rows._replace(spells=(own, *(Spell(own.last, end, share * own.mass, curve) for share, curve in pairs)))
+
+
 @dataclass(frozen=True, eq=False)
 class FineGrayEstimator(Estimator):
     """Of one cause, whose failures are the frame's events."""
@@ -55,6 +64,16 @@ class FineGrayEstimator(Estimator):
     ridge: np.ndarray
     fit: Any  # a `FineGrayFit` of NumPy arrays
 
+    @property
+    def parameters(self) -> np.ndarray:
+        """The coefficients."""
+        return self.fit.coef
+
+    @property
+    def status(self) -> int:
+        """How the fit ended."""
+        return int(self.fit.status)
+
     def influence(self) -> np.ndarray:
         """With each row's part in the curve of censoring."""
         return self.fit.influence[: len(self.frame)]
@@ -62,15 +81,12 @@ class FineGrayEstimator(Estimator):
     def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
         """On the baseline, it takes the censoring weights as known."""
         assert steps is not None
-        frame = self.frame
         arrays = _arrays(self.frame, self.competing, self.groups, False)
-        _, centre, follow_up, carried = run(fine_gray_sums, self.fit.coef, *arrays)
-        rows = rows_at_steps(frame, centred_index(frame.X, frame.offset, centre, self.fit.coef), steps)
-        curves = follow_up[steps_of(arrays[0].risk, len(frame))[1]].T
-        end = steps.bounds(frame.stratum_codes)[1] - 1
-        kept = [(share * rows[2], curve, end) for share, curve in zip(carried[: len(frame)].T, curves)]
-        on_jumps = jump_influence(len(steps.time), *rows, kept)
-        return lambda gradient: self.influence() @ gradient.parameters + on_jumps(gradient.jumps[:, 0])
+        on_coefficients, on_baseline = (
+            self.corrected_influence(),
+            on_jumps(self.frame, _at_steps(self.frame, self.fit.coef, arrays, steps)),
+        )
+        return lambda gradient: on_coefficients @ gradient.parameters + on_baseline(gradient.jumps[:, 0])
 
     def expected(self) -> np.ndarray:
         """Those who fail from another cause stay at risk, with their weights."""
@@ -121,22 +137,16 @@ class FineGrayModel(Tested, HazardRatios):
         """The baseline takes the censoring weights as known."""
         steps, positions = steps_of(self._sample.risk, int(np.count_nonzero(self._sample.weights)))
         coef = self._estimates.coef
-        sums, centre, follow_up, carried = run(fine_gray_sums, coef, self._sample, self._competing, self._groups)
+        sums, centre, *_ = run(fine_gray_sums, coef, self._sample, self._competing, self._groups)
         sums = with_origin(sums[positions])
         parts = HazardParts(sums[:, 0], sums[:, 0], sums[:, 1], sums[:, 2:])
         curves = ProportionalHazards(LinearIndex(None, coef, centre), steps, parts, self._estimates.covariance)
         if self._clustered is None or not errors:
             return curves
         frame, influence = self._clustered
-        count = len(positions)
-        codes = merged_units(frame, count)
-        low, end = steps.bounds(frame.stratum_codes)
-        first = np.maximum(steps.locate_observed(frame.time, frame.stratum_codes) + 1, low)  # where it is carried
-        eta, kept = curves.index(frame.X, frame.offset), 0.0
-        for mass, curve in zip(carried[: len(frame)].T * frame.case_weights * np.exp(eta), follow_up[positions].T):
-            joins, leaves = (sums_by_step(at, codes, mass, count + 1, codes.max() + 1) for at in (first, end))
-            kept += curve[:, None] * np.cumsum(joins - leaves, axis=0)[:-1]
-        return curves.by_units(inflation(frame) * sum_by(codes, influence), unit_shifts(frame, eta, codes, steps, kept))
+        sampling, rows = Sampling(frame), _at_steps(frame, coef, (self._sample, self._competing, self._groups), steps)
+        codes = sampling.merged_units(len(positions))
+        return curves.by_units(sampling.errors(influence, codes), unit_shifts(sampling, rows, codes))
 
     def _counts(self) -> Counts:
         """Those who failed from other causes are at risk in part, so the counts come from a null baseline."""
@@ -177,11 +187,9 @@ def fine_gray(frame: ModelFrame, causes: tuple, options: Options) -> Joint:
         estimator = FineGrayEstimator(
             own, competing, groups, ridge, run(fit_fine_gray, *arrays, ridge, np.int32(options.max_iter))
         )
-        # Unless the fit is robust, the weights count identical subjects.
-        influences.append(estimator.influence() / (1 if options.robust else np.sqrt(frame.case_weights)[:, None]))
-        estimates = checked_estimates(
-            frame.names, estimator.fit, robust_covariance(frame, influences[-1]), f"Cause {cause!r}"
-        )
+        estimates = checked_estimates(frame.names, estimator.fit, estimator.fit.covariance, f"Cause {cause!r}")
+        estimates = with_robust_errors(estimates, estimator)[0]
+        influences.append(estimator.corrected_influence())
         rows: Any = *arrays, (own, influences[-1]) if options.robust else None, own, estimator
         fits[cause] = FineGrayModel(estimates, float(estimator.fit.loglik), int(own.status.sum()), *rows)
     columns = np.arange(len(causes) * len(ridge)).reshape(len(causes), len(ridge))

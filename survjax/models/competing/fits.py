@@ -13,12 +13,12 @@ from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.copies import stacked
 from survjax.frames.rows.rounding import warn_of_coarse_times
+from survjax.frames.rows.sampling import Sampling
 from survjax.models.competing.joint import Joint, Options, block_diagonal, joined
 from survjax.models.competing.piecewise import fit_rates
 from survjax.models.competing.transitions import fit_transitions, separate
 from survjax.models.cox.model import CoxModel
 from survjax.models.cox.state import fit_state
-from survjax.models.inference.clusters import robust_root
 from survjax.models.results.regression import Regression
 
 _MIDPOINTS = "move them to the middle of their unit"
@@ -38,7 +38,7 @@ def _cox(frame: ModelFrame, options: Options) -> CoxModel:
 
 def _rates_root(frame: ModelFrame, parts: tuple, robust: bool) -> np.ndarray:
     if robust:
-        return robust_root(frame, np.hstack([part.influence() for part in parts]))
+        return Sampling(frame).root(np.hstack([part.corrected_influence() for part in parts]))
     return block_diagonal([part.to_origin @ covariance_root(part.fit.covariance) for part in parts])
 
 
@@ -46,7 +46,7 @@ def _separate(fit: Callable, frame: ModelFrame, causes: tuple, robust: bool) -> 
     """A model for each cause, which `fit` makes from its frame and the words that lead its warnings."""
     fits = {cause: fit(of_cause(frame, k + 1), f"Cause {cause!r}") for k, cause in enumerate(causes)}
     parts = tuple(own._estimator for own in fits.values())
-    estimates = joined(fits, frame, [part.influence() for part in parts] if robust else None)
+    estimates = joined(fits, frame, [part.corrected_influence() for part in parts] if robust else None)
     places = np.arange(len(estimates.names)).reshape(len(causes), -1 if estimates.names else 0)
     columns = places[:, places.shape[1] - len(frame.names) :]
     return Joint(fits, estimates, columns, sum(own.loglik for own in fits.values()), None, parts)

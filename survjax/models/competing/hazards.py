@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from survjax.core.competing.prediction import Hazards
-from survjax.core.inference.baseline import jump_shifts
-from survjax.core.inference.sandwich import covariance_root, sum_by
+from survjax.core.inference.sandwich import covariance_root
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps, rises, steps_of, with_origin
 from survjax.models.competing.joint import Joint, Part, parts_of
 from survjax.models.cox.curves import cox_curves
-from survjax.models.inference.clusters import inflation, merged_units, rows_at_steps
 from survjax.models.inference.estimates import Estimates
+from survjax.models.inference.jumps import rows_at_steps, unit_shifts
 from survjax.models.prediction.transitions import check_table
 from survjax.models.sample import padded_risk_sets
 
@@ -33,6 +33,11 @@ def part_steps(part: Part, frame: ModelFrame, steps: Steps, baselines: np.ndarra
     return PartSteps(own, places, baselines[part.transition[first], None] == baselines)
 
 
+def rule_of_jumps(ties: str, step: str) -> str:
+    """A product of steps takes Breslow's jumps, which are chances of failure. Efron's allow for an exponential."""
+    return "breslow" if step == "product" else ties
+
+
 def transition_hazards(
     frame: ModelFrame,
     parts: tuple[Part, ...],
@@ -41,6 +46,7 @@ def transition_hazards(
     baselines: np.ndarray,
     intercepts: np.ndarray,
     robust: bool,
+    step: str,
 ) -> tuple[Steps, Hazards]:
     """The hazards of Cox fits, as in `Fits`. If `robust`, their errors are the units' influences."""
     steps = steps_of(padded_risk_sets(len(frame), frame.time, frame.status > 0, None, frame.strata), len(frame))[0]
@@ -54,13 +60,14 @@ def transition_hazards(
     hazard, slopes = np.zeros((len(steps.time), count)), np.zeros((len(steps.time), count, width))
     noise = np.zeros_like(hazard) if is_apart else np.zeros((len(hazard), sources.max() + 1, count))
     centre, low = np.tile(frame.X.mean(axis=0), (count, 1)), 0
-    codes = merged_units(frame, hazard.size)
+    sampling = Sampling(frame)
+    codes = sampling.merged_units(hazard.size) if robust else frame.units
     roots = []
     shifts = np.zeros((len(hazard), sources.max() + 1, codes.max() + 1 if robust else 0))
     for part in parts:
         state = part.estimator
         own, places, serves = part_steps(part, frame, steps, baselines)
-        sums = cox_curves(state, np.zeros((0, 0)), None).parts
+        sums = cox_curves(state, np.zeros((0, 0)), rule_of_jumps(state.ties, step)).parts
         span = slice(low, low + len(state.coef))
         low = span.stop
         jumps, variance = rises(sums.hazard, own), rises(sums.variance, own)
@@ -77,25 +84,25 @@ def transition_hazards(
                 hazard[at, e], noise[at, sources[e], e] = ratio * jumps[here], ratio * np.sqrt(variance[here])
                 slopes[at, e] = marks[e] - means[here]
         if robust:
-            units, shape = codes[part.rows], (len(jumps), shifts.shape[2])
-            roots.append(inflation(frame) * sum_by(units, state.influence(), shape[1]).T)
-            found = jump_shifts(*rows_at_steps(state.frame, state.eta, own), units, shape)
-            shifts[places, sources[serves.argmax(axis=1)]] = inflation(frame) * found
+            roots.append(sampling.errors(part.by_row(state.corrected_influence(), len(frame)), codes).T)
+            rows = rows_at_steps(state.frame, state.eta, own, rule_of_jumps(state.ties, step))
+            shifts[places, sources[serves.argmax(axis=1)]] = unit_shifts(sampling, rows, codes, part.rows)
     root = np.vstack(roots) if robust else covariance_root(estimates.covariance)
     table = Hazards(steps.time, hazard, noise, slopes, centre, placement @ coef, placement, root)
+    table = table._replace(parts=np.ones(len(hazard)) if step == "product" else None)
     if robust:
         table = table._replace(noise=0 * noise, shifts=shifts[:, sources] if 1 < shifts.shape[1] < count else shifts)
     return steps, table
 
 
-def cox_hazards(frame: ModelFrame, joint: Joint, robust: bool) -> tuple[Steps, Hazards]:
+def cox_hazards(frame: ModelFrame, joint: Joint, robust: bool, step: str) -> tuple[Steps, Hazards]:
     """The hazards of a Cox model for each cause, or of one that is fitted to a copy of the rows for each."""
     count = len(joint.fits)
     baselines, places = np.arange(count), np.full(count, -1)
     if joint.intercepts is not None:
         baselines, places = 0 * baselines, np.array([np.argmax(own) if own.any() else -1 for own in joint.intercepts])
     parts = parts_of(joint.parts, len(frame))
-    return transition_hazards(frame, parts, joint.estimates, joint.columns, baselines, places, robust)
+    return transition_hazards(frame, parts, joint.estimates, joint.columns, baselines, places, robust, step)
 
 
 def period_hazards(frame: ModelFrame, cuts: np.ndarray, joint: Joint) -> tuple[Steps, Hazards]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from survjax.core.inference.sandwich import sum_by
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.sampling import Sampling
 from survjax.models.contracts import Estimator, Unavailable
-from survjax.models.inference.clusters import robust_covariance
 from survjax.models.inference.estimates import Estimates
 
 
@@ -22,6 +22,7 @@ class Options(NamedTuple):
     cuts: np.ndarray | None
     censoring_groups: np.ndarray | None  # codes
     plan: Any = None  # a `Plan`, if the causes have terms of their own
+    step: str = "exponential"  # of predicted probabilities
 
 
 class Part(NamedTuple):
@@ -72,8 +73,9 @@ def joined(fits: dict[Any, Any], frame: ModelFrame, influences: list[np.ndarray]
     )
     covariance = block_diagonal([part.covariance for part in parts])
     if influences is not None:
-        covariance = robust_covariance(frame, np.hstack(influences))
-    return Estimates(names, coef, covariance, aliased, infinite, block_diagonal([part.null_space for part in parts]))
+        covariance = Sampling(frame).covariance(np.hstack(influences))
+    null_space = block_diagonal([part.null_space for part in parts])
+    return Estimates(names, coef, covariance, aliased, infinite, null_space, None, frame.t_df)
 
 
 def own_estimator(estimator: Estimator | None) -> Estimator:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.core.competing.incidence import STEPS
 from survjax.core.curves.pooling import FEWEST, Counts
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER
@@ -18,22 +19,19 @@ from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.exposure import exposures
 from survjax.frames.rows.intervals import read_cuts
-from survjax.frames.rows.paths import Paths
-from survjax.frames.rows.rounding import MAX_SHIFT, rounding_shift, time_label
+from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.steps import Steps
 from survjax.frames.rows.subjects import check_single_failures, require_one_row_each, with_subjects
-from survjax.messages import counted, show, silenced, warn
+from survjax.messages import counted, show, silenced
 from survjax.models.competing import fits
 from survjax.models.competing.curves import CompetingPredictions
 from survjax.models.competing.estimator import CompetingEstimator
 from survjax.models.competing.fine_gray import fine_gray
-from survjax.models.competing.hazards import cox_hazards, period_hazards
+from survjax.models.competing.hazards import cox_hazards, period_hazards, rule_of_jumps
 from survjax.models.competing.joint import Joint, Options, parts_of
 from survjax.models.competing.saved import SavedCompetingRisks
 from survjax.models.competing.transitions import read_terms, separate, with_all_terms
-from survjax.models.contracts import Estimator, Predictor, Unavailable, Wanted
-from survjax.models.inference.chi_square import quadratic_test
-from survjax.models.inference.clusters import read_variance
+from survjax.models.contracts import Estimator, Unavailable, Wanted
 from survjax.models.prediction.curves import by_cause
 from survjax.models.prediction.pooling import Kept, counts_at
 from survjax.models.prediction.proportional import ProportionalHazards
@@ -71,6 +69,7 @@ def competing_risks(
     max_iter: int = MAX_ITER,
     censoring_groups: Any = None,
     terms: Mapping[Any, str] | None = None,
+    step: str = "product",
 ) -> "CompetingRisks":
     """Fit a model for each cause of failure. Options that are not listed here are those of `coxph`.
 
@@ -84,6 +83,8 @@ def competing_risks(
         ties: "efron" (the default) or "breslow", for a baseline that is left free. Fine-Gray uses "breslow".
         censoring_groups: for Fine-Gray, a column or array of groups that each have their own censoring distribution.
         terms: for "cox", a dict from causes to their own terms, such as {"death": "age + sex"}.
+        step: how predictions combine the jumps of a free baseline. The "product" of I + dA is that of mstate and
+            riskRegression, and with no covariates gives `aalen_johansen`. The "exponential" exp(dA) is R survival's.
 
     The first three models are those of Hempenius and Mulder, and the last is Fine and Gray's (1999).
 
@@ -103,13 +104,22 @@ def competing_risks(
     if terms and model != "cox":
         raise ValueError(f"model={model!r} gives every cause the same terms. Leave terms out, or use model='cox'.")
     check_option("ties", ties, (None, *TIES))
+    check_option("step", step, STEPS)
     has_rates = not is_cox and model != "fine-gray"
     warn_of_no_effect("in a model of rates, which takes times as they are", ties=has_rates and ties is not None)
     specials: tuple[str, ...] = ("offset", "cluster") if has_rates else ("strata", "offset", "cluster")
     specials += (NO_INTERCEPT,) if model in ("piecewise", "shared-baseline") else ()
     whole = with_all_terms(formula, terms)
     frame = build_frame(
-        whole, data, weights, cluster, merge_times=merge_times, specials=specials, causes=True, censored=(censored,)
+        whole,
+        data,
+        weights,
+        cluster,
+        merge_times=merge_times,
+        specials=specials,
+        causes=True,
+        censored=(censored,),
+        robust=robust,
     )
     if not frame.coding.formula.has_intercept:
         raise ValueError(
@@ -122,13 +132,13 @@ def competing_risks(
         check_single_failures(frame)
     frame = with_subjects(frame, data, id, recurrent=False)
     if model == "fine-gray" and frame.start is not None:
-        require_one_row_each(frame, data, id)
+        require_one_row_each(frame)
     is_sandwich = model == "fine-gray" and frame.weights is None
     warn_of_no_effect("on the Fine-Gray model, whose variance is a sandwich", robust=is_sandwich and robust is False)
     frame, robust = read_variance(frame, robust, correction)
     groups = None if censoring_groups is None else read_censoring_groups(frame, data, censoring_groups)
     cuts = None if cuts is None else np.unique(frame.snapped(read_cuts(cuts)))
-    options = Options(ties or "efron", ridge, robust, read_max_iter(max_iter), cuts, groups)
+    options = Options(ties or "efron", ridge, robust, read_max_iter(max_iter), cuts, groups, step=step)
     if terms:
         if unknown := [cause for cause in terms if cause not in labels]:
             raise ValueError(f"terms names {show(unknown)}, but the causes are {show(labels, 20)}. Use those.")
@@ -189,7 +199,7 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
         for term, columns in (terms | {"GLOBAL": sum(terms.values(), ())}).items():
             estimable = [k for k in columns if not self._estimates.aliased[self._joint.columns[:, k]].any()]
             differences = (places[1:] - places[:1])[:, estimable].reshape(-1, places.shape[2])
-            tests[term] = quadratic_test(*self._estimates.combine(differences))
+            tests[term] = self._estimates.test(differences)
         return pd.DataFrame(list(tests.values()), list(tests))
 
     @property
@@ -197,8 +207,8 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
         return self._frame
 
     @property
-    def _weights_are_counts(self) -> bool:
-        return not (self.robust if self._options is None else self._options.robust)
+    def _step(self) -> str:
+        return "exponential" if self._options is None else self._options.step
 
     @property
     def _columns(self) -> np.ndarray:
@@ -209,7 +219,7 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
         joint = self._joint if self._joint.parts else self._with_terms(None)._joint
         baselines = np.zeros(len(self.causes), int) if self.model == "shared-baseline" else np.arange(len(self.causes))
         parts = parts_of(joint.parts, len(self._frame))
-        return CompetingEstimator(self._frame, parts, baselines, self.model, joint, self._cuts)
+        return CompetingEstimator(self._frame, parts, baselines, self.model, joint, self._cuts, step=self._step)
 
     def _with_terms(self, terms: Any) -> "CompetingRisks":
         """With None, the same model again."""
@@ -230,29 +240,19 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
         if self._has_rates:
             cuts = np.zeros(0) if self._cuts is None else self._cuts
             return Transitions(*period_hazards(self._frame, cuts, self._joint), has_rates=True)
-        return Transitions(*cox_hazards(self._frame, self._joint, self.robust and not wanted.estimates_only))
+        return Transitions(
+            *cox_hazards(self._frame, self._joint, self.robust and not wanted.estimates_only, self._step)
+        )
 
     def _subdistribution(self, number: int, wanted: Wanted) -> ProportionalHazards:
         return self._joint.fits[self.causes[number]]._curves(not wanted.estimates_only)
 
-    def _prepare(self, wanted: Wanted, new: Any, path: Any, after: Any) -> tuple[Predictor, Paths]:
-        self._warn_of_ties()
-        return super()._prepare(wanted, new, path, after)
-
     def _counts(self, steps: Steps) -> list[Counts]:
         """For each cause, or with a shared baseline, for all."""
         status = self._frame.status
-        ties = self._options.ties if self._options else "efron"
+        ties = rule_of_jumps(self._options.ties if self._options else "efron", self._step)
         marks = [status == k + 1 for k in range(len(self.causes))] if self.model == "cox" else [status > 0]
         return [counts_at(steps, self._frame, own, ties) for own in marks]
-
-    def _warn_of_ties(self) -> None:
-        # Each cause's model keeps those who fail from another at the same time fully at risk.
-        if self.model == "cox" and len(self.causes) > 1 and rounding_shift(self._frame) / 2 > MAX_SHIFT:
-            warn(
-                f"{time_label(self._frame)!r} is so coarse that many failures from different causes are tied. The "
-                "curves then understate the risk. Use finer times, or aalen_johansen within groups."
-            )
 
     def _small_cells(self) -> list[str]:
         """The covariance of a period's rate holds the mean of X over those at risk in it."""
@@ -262,7 +262,6 @@ class CompetingRisks(CompetingPredictions, Tested, HazardRatios, Standardizing):
 
     def _saved(self, kept: Kept) -> SavedCompetingRisks:
         """Rates tell no time of failure, and so need no pooling."""
-        self._warn_of_ties()
         baseline: Any
         kept = Kept(exact=True) if self._has_rates else kept
         if self.model == "fine-gray":

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.inference.linear import uncentred
+from survjax.core.numerics.newton import Status
 from survjax.core.programs.competing import fit_one_rate, refit_rate
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
@@ -18,13 +19,12 @@ from survjax.frames.rows.exposure import exposures
 from survjax.messages import show, warn
 from survjax.models.competing.joint import Options, own_estimator
 from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
-from survjax.models.inference.clusters import robust_covariance
-from survjax.models.inference.estimates import Estimates, checked_estimates
+from survjax.models.inference.estimates import Estimates, checked_estimates, with_robust_errors
 from survjax.models.prediction.proportional import centred_index
-from survjax.models.resampling.draws import in_one_batch, refit_size, sized
+from survjax.models.resampling.draws import in_one_batch
 from survjax.models.results.fitted import Tested
 from survjax.models.results.ratios import HazardRatios
-from survjax.models.sample import far_centre, pad
+from survjax.models.sample import far_centre, pad, refit_size, sized
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -57,6 +57,16 @@ class RatesEstimator(Estimator):
         """`uncentred`. An empty period's rate is 0 at any X."""
         periods, size = len(self.cuts) + 1, len(self.fit.covariance)
         return uncentred(size, np.flatnonzero(np.isfinite(self.fit.intercept)), np.arange(periods, size), self.centre)
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """At X = 0."""
+        return np.append(self.fit.intercept - self.centre @ self.fit.coef, self.fit.coef)
+
+    @property
+    def status(self) -> int:
+        """A period with no events has an infinite one."""
+        return Status.INFINITE_COEFFICIENT if np.isinf(self.fit.intercept).any() else int(self.fit.status)
 
     def influence(self) -> np.ndarray:
         """From each row's residual in each period."""
@@ -137,7 +147,7 @@ def fit_rates(frame: ModelFrame, cuts: np.ndarray, options: Options, subject: st
     own = RatesEstimator(frame, cuts, ridge, centre, run(fit_one_rate, arrays, ridge, np.int32(options.max_iter)))
     estimates = _estimates(own, labels, subject)
     if options.robust:
-        estimates = estimates._replace(covariance=robust_covariance(frame, own.influence()))
+        estimates = with_robust_errors(estimates, own)[0]
     events = np.bincount(np.searchsorted(cuts, frame.time), frame.case_weights * frame.status, len(labels))
     with np.errstate(over="ignore"):
         columns = {"events": events, "exposure": totals, "rate": np.exp(estimates.coef[: len(labels)])}
@@ -157,5 +167,6 @@ def _estimates(own: RatesEstimator, labels: list[str], subject: str) -> Estimate
     null_space = np.vstack([np.tile(-frame.X[:1] @ slopes.null_space, (len(labels), 1)), slopes.null_space])
     aliased = np.append(np.zeros_like(empty), slopes.aliased)
     infinite = np.append(empty, slopes.infinite)
-    coef = np.append(fit.intercept - own.centre @ fit.coef, fit.coef)
-    return Estimates((*labels, *frame.names), coef, back @ fit.covariance @ back.T, aliased, infinite, null_space)
+    return Estimates(
+        (*labels, *frame.names), own.parameters, back @ fit.covariance @ back.T, aliased, infinite, null_space
+    )

@@ -113,7 +113,9 @@ def fit_transitions(frame: ModelFrame, plan: Plan, options: Options, subjects: l
         state = fit_state(replace(own, exposed=None), options.ties, ridge[low:], options.max_iter)
         models.append(CoxModel._of(state, options.robust, subjects[members[0]] if len(members) == 1 else ""))
         parts.append(Part(state, rows, transition))
-    influences = [part.by_row(part.estimator.influence(), len(frame)) for part in parts] if options.robust else None
+    influences = (
+        [part.by_row(part.estimator.corrected_influence(), len(frame)) for part in parts] if options.robust else None
+    )
     estimates = joined(dict(enumerate(models)), frame, influences)._replace(names=tuple(names))
     return Fits(models, tuple(parts), estimates, columns, intercepts)
 

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from survjax import core, plots
+from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status, has_maximum
 from survjax.core.refits.leave_out import METHODS, LeftOut
 from survjax.core.refits.shrinkage import left_out_index
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.folds import Folds, read_folds
+from survjax.frames.rows.sampling import Sampling
 from survjax.messages import counted, show, warn
 from survjax.models.contracts import Predictor, Wanted
 from survjax.models.cox.curves import robust_curves, shrunken_curves, wants_robust_bands
@@ -76,6 +78,9 @@ class _Shrunken(CoxPredictions):
     def _fitted(self) -> ModelFrame:
         return self.state.frame
 
+    def _critical(self, level: float) -> float:
+        return critical_value(level, self.state.frame.t_df)
+
     def _blocks(self) -> list[str | pd.DataFrame]:
         return [f"Cox model, shrunk by {self.scale:.3f}"]
 
@@ -83,7 +88,7 @@ class _Shrunken(CoxPredictions):
         curves = shrunken_curves(self.state, self.covariance, wanted.baseline, self.scale, self.keep_baseline)
         is_robust = not (self.keep_baseline or np.array_equal(self.covariance, self.state.solution.covariance))
         return (
-            robust_curves(curves, self.state, wanted.joint, self.scale)
+            robust_curves(curves, self.state, wanted.baseline, wanted.joint, self.scale)
             if wants_robust_bands(wanted, is_robust)
             else curves
         )
@@ -223,7 +228,7 @@ class CrossValidation(Printable):
         return self.shrinkage
 
     def _proportion(self, gain: float) -> float:
-        return float(-np.expm1(-2 * gain / self._state.subject_weight))
+        return float(-np.expm1(-2 * gain / Sampling(self._state.frame).total_weight))
 
     def _loglik(self, index: np.ndarray, c: Any) -> Any:
         sample = self._state.sample

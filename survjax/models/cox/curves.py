@@ -6,15 +6,16 @@ import numpy as np
 
 from survjax.core.cox.prediction import HazardParts
 from survjax.core.curves.baseline import BASELINES
-from survjax.core.inference.baseline import robust_sums, with_robust_variance
+from survjax.core.inference.baseline import AtSteps, robust_sums, with_robust_variance
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.core.programs.cox import baseline_parts, product_limit_baseline
 from survjax.frames.frame import ModelFrame
-from survjax.frames.rows.steps import steps_of, with_origin
+from survjax.frames.rows.sampling import Sampling
+from survjax.frames.rows.steps import accumulated, rises, steps_of, with_origin
 from survjax.models.contracts import Wanted
 from survjax.models.cox.state import CoxState
-from survjax.models.inference.clusters import inflation, merged_units, unit_shifts
+from survjax.models.inference.jumps import rows_at_steps, unit_shifts
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
 from survjax.models.sample import pad, pad_rows
 from survjax.runtime.programs import run
@@ -56,29 +57,55 @@ def shrunken_curves(
     return without_bands(curves, LinearIndex(None, scale * state.coef, mean)).recentred(state.centre)
 
 
-def robust_curves(curves: ProportionalHazards, state: CoxState, joint: bool, scale: float = 1.0) -> ProportionalHazards:
-    """The same curves with bands from each unit's influence on the baseline and the coefficients together."""
-    frame, sample, steps = state.frame, state.sample, curves.steps
+def robust_curves(
+    curves: ProportionalHazards, state: CoxState, baseline: str | None, joint: bool, scale: float = 1.0
+) -> ProportionalHazards:
+    """The same curves with bands from each unit's errors in the baseline and the coefficients together."""
+    frame, sample, steps, sampling = state.frame, state.sample, curves.steps, Sampling(state.frame)
     eta = curves.index(frame.X, frame.offset)
-    influence = scale * state.influence()
-    if joint:
-        codes = merged_units(frame, len(steps.time))
-        by_unit = inflation(frame) * sum_by(codes, influence)
-        shifts = unit_shifts(frame, eta, codes, steps)
+    influence = scale * state.corrected_influence()
+    rows = rows_at_steps(frame, eta, steps, baseline or state.ties)
+    if baseline == "kalbfleisch-prentice":
+        curves, rows = _product_limit_slopes(curves, rows, frame)
+    if joint or sampling.is_jackknife:
+        codes = sampling.merged_units(len(steps.time))
+        by_unit, shifts = sampling.errors(influence, codes), unit_shifts(sampling, rows, codes)
         if len(bias := scale * state.bias_errors()):
             by_unit = np.vstack([by_unit, bias])
             shifts = np.pad(shifts, ((0, 0), (0, len(bias))))
         return curves.by_units(by_unit, shifts)
     size = len(sample.weights)
-    factor = inflation(frame) ** 2
-    strata = frame.stratum_codes
-    hazard = pad(curves.parts.sum_hazard[steps.locate_observed(frame.time, strata)], size)[sample.risk.order]
-    by_row = pad_rows(sum_by(frame.cluster, influence)[frame.units], size)
-    rows = sample.risk, sample.weights, pad(frame.units, size), None if frame.start is None else pad(frame.start, size)
-    positions = steps_of(sample.risk, len(frame))[1]
-    sums = run(robust_sums, pad(eta, size), hazard, by_row, *rows)
-    variance, cross = (factor * with_origin(part[positions]) for part in sums)
+    hazard = pad(curves.parts.sum_hazard[steps.locate_observed(frame.time, frame.stratum_codes)], size)[
+        sample.risk.order
+    ]
+    by_row = pad(rows.shares, size), pad_rows(sampling.errors(influence)[frame.units], size)
+    units = pad(frame.units, size), None if frame.start is None else pad(frame.start, size), pad(sampling.factors, size)
+    sums = run(robust_sums, pad(eta, size), hazard, *by_row, sample.risk, sample.weights, *units)
+    variance, cross = (with_origin(part[steps_of(sample.risk, len(frame))[1]]) for part in sums)
     return replace(curves, parts=with_robust_variance(curves.parts, variance, cross, curves.covariance), pointwise=True)
+
+
+@np.errstate(all="ignore")
+def _product_limit_slopes(
+    curves: ProportionalHazards, rows: AtSteps, frame: ModelFrame
+) -> tuple[ProportionalHazards, AtSteps]:
+    """The Kalbfleisch-Prentice curve with its own derivatives, where R's bands take Breslow's.
+
+    A jump h is where the deaths' sum of mass / (1 - exp(-risk h)) equals the mass at risk.
+    """
+    steps, parts, deaths = curves.steps, curves.parts, np.flatnonzero(frame.status)
+    jumps = np.nan_to_num(rises(parts.hazard, steps), posinf=0)  # a curve that reaches zero has no limits from there
+    step, mass = rows.spells[0].last[deaths], rows.spells[0].mass[deaths]
+    own = mass / frame.case_weights[deaths] * jumps[step]
+    level = mass / -np.expm1(-own)
+    slope = level * own / np.expm1(own)
+    level, slope = (np.nan_to_num(part / np.bincount(step, slope)[step]) for part in (level, slope))
+    shares = np.bincount(deaths, level, len(frame))
+    at_risk = rises(parts.mean, steps) / rises(parts.sum_hazard, steps)[:, None]
+    means = np.bincount(step, level)[:, None] * at_risk
+    means -= sum_by(step, (level - slope)[:, None] * (frame.X[deaths] - curves.index.centre))
+    sums = accumulated(jumps[:, None] * np.column_stack([np.ones(len(jumps)), means]), steps)
+    return replace(curves, parts=parts._replace(sum_hazard=sums[:, 0], mean=sums[:, 1:])), rows._replace(shares=shares)
 
 
 def reference_row(frame: ModelFrame) -> np.ndarray:

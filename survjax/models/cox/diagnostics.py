@@ -8,12 +8,13 @@ import pandas as pd
 from survjax import plots
 from survjax.core.numerics.arrays import check_option
 from survjax.core.programs.cox import interaction_with_time
+from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import steps_of
 from survjax.messages import show
 from survjax.models.contracts import Unavailable
 from survjax.models.cox.state import CoxState
-from survjax.models.inference.chi_square import chi_square_test, quadratic_test
-from survjax.models.inference.clusters import robust_covariance
+from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test, robust_score_test
 from survjax.models.inference.smoothing import smooths_of, term_df
 from survjax.models.nonparametric.kaplan_meier import pooled_survival
 from survjax.models.sample import pad, padded_risk_sets
@@ -35,6 +36,12 @@ def cox_residuals(state: CoxState, kind: str) -> pd.DataFrame:
     if kind == "scaled_schoenfeld":
         values = len(deaths) * values @ state.solution.covariance + state.coef
     return pd.DataFrame(values, pd.Index(frame.time[deaths], name="time"), names)
+
+
+def test_of_scores(frame: ModelFrame, scores: np.ndarray) -> ChiSquareTest:
+    """The robust test that the rows' weighted scores have a mean of zero."""
+    sampling = Sampling(frame)
+    return robust_score_test(sampling, *quadratic_test(scores.sum(axis=0), sampling.covariance(scores))[:2])
 
 
 def transformed_time(state: CoxState, transform: Any) -> np.ndarray:
@@ -78,7 +85,7 @@ def proportional_hazards_test(state: CoxState, transform: Any, robust: bool) -> 
     variance = added - mixed @ slopes
     if robust:
         own = state.residuals().score[:, estimable] * frame.case_weights[:, None]
-        variance = robust_covariance(frame, shares[: len(frame)] - own @ slopes)
+        variance = Sampling(frame).covariance(shares[: len(frame)] - own @ slopes)
         for smooth in smooths_of(frame.coding):  # a sandwich lacks the penalty's part
             variance[smooth.places, smooth.places] += state.ridge[smooth.places]
     groups = [(term, np.intersect1d(columns, estimable)) for term, columns in frame.coding.design.term_columns.items()]
@@ -87,6 +94,8 @@ def proportional_hazards_test(state: CoxState, transform: Any, robust: bool) -> 
     if smooths_of(frame.coding):  # as in R, on the terms' effective degrees of freedom
         dfs = [term_df(state.solution.covariance, state.ridge, columns) for _, columns in groups[:-1]]
         tests = [chi_square_test(test.chi2, df) for test, df in zip(tests, [*dfs, sum(dfs)])]
+    if robust:
+        tests = [robust_score_test(Sampling(frame), test.chi2, test.df) for test in tests]
     return pd.DataFrame(tests, [term for term, _ in groups])
 
 

@@ -13,6 +13,7 @@ from survjax.frames.arguments import read_init, read_max_iter
 from survjax.frames.formula.terms import FRAILTY_OPTIONS
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.rows.folds import read_folds
+from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import with_subjects
 from survjax.messages import show
 from survjax.models.cox.crossval import cvl_of
@@ -22,7 +23,6 @@ from survjax.models.cox.special.firth import FirthCox, fit_firth
 from survjax.models.cox.special.frailty import FrailtyCox, fit_frailty
 from survjax.models.cox.special.transformed import TransformedCox, fit_transformed
 from survjax.models.cox.state import CoxState, fit_state
-from survjax.models.inference.clusters import read_variance
 from survjax.models.inference.estimates import without_aliased
 from survjax.models.inference.smoothing import smooths_of, tuned_ridge
 
@@ -56,10 +56,12 @@ def coxph(
         weights, cluster: column names or arrays. Rows of weight zero are left out.
         ridge: subtracts ridge * coef^2 / 2 from the log-likelihood, on the columns' own scales. A number, one number a
             column, or a dict by column name.
-        id: the subjects of (start, stop] rows. A subject's rows may not overlap, and stay together in any refit.
+        id: the subjects of (start, stop] rows. A subject's rows may not overlap, and stay together in any refit. False
+            says that each row is a subject, where the rows look like histories.
         robust: use the sandwich variance. As in R, it is on by default with a cluster, with fractional weights, or if a
-            subject has several events.
-        correction: "cr1p" multiplies a robust variance by G / (G - p), for G clusters and p columns.
+            subject has several events. Whole weights count identical subjects, unless this is True.
+        correction: of a robust variance, for G clusters. "jackknife" leaves out each in turn and takes limits from t on
+            G - 1 df, and is the default under 25. "cr1p" multiplies by G / (G - p), for p columns. "none" is R's.
         merge_times: treat times that differ only by rounding error as tied.
         tt: a JAX function of (x, t), which gives the value of tt(x) at time t; or a list, with one for each such term.
         init: starting values: a list, or a dict by column name. With max_iter=0 they are the fit's coefficients.
@@ -75,7 +77,9 @@ def coxph(
     specials = ("strata", "offset", "cluster", "tt", "frailty", FRAILTY_OPTIONS, "pspline")
     max_iter = read_max_iter(max_iter)
     frame = with_subjects(
-        build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials), data, id
+        build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials, robust=robust),
+        data,
+        id,
     )
     require_events(frame)
     if (tt is None) != (frame.tt is None):
@@ -85,7 +89,7 @@ def coxph(
         raise ValueError(f"{' and '.join(features)} cannot be combined. Use one, with Efron's rule for ties.")
     if ties == "exact" or frame.frailty is not None:
         is_plain = frame.cluster is None or frame.clusters_are_subjects
-        if robust or correction is not None or not is_plain or (frame.case_weights != 1).any():
+        if robust or correction not in (None, "none") or not is_plain or (frame.case_weights != 1).any():
             raise ValueError(
                 f"{features[0]} takes no weights, clusters, robust variance or correction. Leave them out."
             )

@@ -14,7 +14,8 @@ from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.display import describe_rows, describe_variance
-from survjax.messages import counted, warn
+from survjax.frames.rows.sampling import read_variance
+from survjax.messages import counted
 from survjax.models.contracts import Estimator, Predictor, Unavailable, Wanted
 from survjax.models.cox import diagnostics
 from survjax.models.cox.crossval import CrossValidation, cross_validate
@@ -26,8 +27,13 @@ from survjax.models.cox.risk_groups import plot_groups
 from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.cox.variation import cox_explained_variation, cox_variation_program, variation_by_term
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
-from survjax.models.inference.clusters import read_variance, robust_covariance
-from survjax.models.inference.estimates import advice, checked_estimates, require_convergence, require_maximum
+from survjax.models.inference.estimates import (
+    advice,
+    checked_estimates,
+    require_convergence,
+    require_maximum,
+    with_robust_errors,
+)
 from survjax.models.inference.smoothing import smooths_of, with_smoothing
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.results.fitted import RESIDUALS, Tested
@@ -51,10 +57,7 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
         """With warnings of the state's faults, which `subject` leads."""
         estimates = checked_estimates(state.names, state.solution, state.solution.covariance, subject, has_ridge, cure)
         smoothing = smooths_of(state.frame.coding), state.solution.covariance, state.ridge
-        if robust:
-            bias = state.bias_errors()
-            covariance = robust_covariance(state.frame, state.influence()) + bias.T @ bias
-            estimates = estimates._replace(covariance=covariance)
+        estimates = with_robust_errors(estimates, state)[0] if robust else estimates
         return cls(with_smoothing(estimates, *smoothing), state, robust)
 
     @property
@@ -88,19 +91,23 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
         return 2 * (self.df - self.loglik)
 
     def tests(self) -> pd.DataFrame:
-        """Likelihood-ratio, Wald and score tests that all coefficients are zero; a robust fit adds a robust score."""
+        """Likelihood-ratio, Wald and score tests that all coefficients are zero.
+
+        A robust fit has the Wald test and a robust score test. The other two would take its rows as independent.
+        """
         require_convergence(self.status)
         state, known = self._state, ~self._estimates.aliased
-        tests = {
-            "likelihood_ratio": self._likelihood_ratio(),
-            "wald": chi_square_test(
-                quadratic_test(state.coef[known], self._masked_covariance()[known][:, known]).chi2, self.df
-            ),
-            "score": chi_square_test(state.score_test, self.df),
-        }
+        chi2 = quadratic_test(state.coef[known], self._masked_covariance()[known][:, known]).chi2
+        tests = {"wald": chi_square_test(chi2, self.df, self._estimates.t_df)}
         if self.robust:
             scores = state.residuals(np.zeros_like(state.coef)).score[:, known] * state.frame.case_weights[:, None]
-            tests["robust_score"] = quadratic_test(scores.sum(axis=0), robust_covariance(state.frame, scores))
+            tests["robust_score"] = diagnostics.test_of_scores(state.frame, scores)
+        else:
+            tests = {
+                "likelihood_ratio": self._likelihood_ratio(),
+                **tests,
+                "score": chi_square_test(state.score_test, self.df),
+            }
         return pd.DataFrame(list(tests.values()), list(tests))
 
     def profile_intervals(self, level: float = 0.95) -> pd.DataFrame:
@@ -129,16 +136,15 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
             return pd.DataFrame(self._state.influence() / scale, self._fitted.index, names)
         return super().residuals(kind) if kind in RESIDUALS else diagnostics.cox_residuals(self._state, kind)
 
-    def test_proportional_hazards(self, transform: Any = "km", *, robust: bool = False) -> pd.DataFrame:
+    def test_proportional_hazards(self, transform: Any = "km", *, robust: bool | None = None) -> pd.DataFrame:
         """R's cox.zph. `transform` is "km", "rank", "identity", "log", or a function of the times.
 
         Args:
-            robust: take the score's variance from the sandwich, which allows for clusters and sampling weights.
+            robust: take the score's variance from the sandwich, which allows for clusters and sampling weights. By
+                default it follows the fit. R's test is never robust.
         """
-        check_option("robust", robust, (False, True))
-        if self.robust and not robust and (self._fitted.case_weights != 1).any():
-            warn("R's test takes the weights for counts, so its p-values move with their scale. Give robust=True.")
-        return diagnostics.proportional_hazards_test(self._state, transform, bool(robust))
+        check_option("robust", robust, (None, False, True))
+        return diagnostics.proportional_hazards_test(self._state, transform, self.robust if robust is None else robust)
 
     def plot_schoenfeld(
         self, name: str | None = None, ax: Any = None, transform: Any = "km", **style: Any
@@ -275,9 +281,9 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
         robust = wants_robust_bands(wanted, self.robust)
         if (key := (wanted.baseline, robust)) not in self._predictors:
             curves = cox_curves(self._state, self._estimates.covariance, wanted.baseline)
-            self._predictors[key] = robust_curves(curves, self._state, False) if robust else curves
+            self._predictors[key] = robust_curves(curves, self._state, wanted.baseline, False) if robust else curves
         if robust and wanted.joint:  # its table is too large to keep
-            return robust_curves(self._proportional(wanted.baseline), self._state, True)
+            return robust_curves(self._proportional(wanted.baseline), self._state, wanted.baseline, True)
         return self._predictors[key]
 
     @cached_property
@@ -319,4 +325,5 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
 
 def fit_frame(frame: ModelFrame, ties: str, ridge: Any = 0.0, has_ridge: bool = True) -> CoxModel:
     """`coxph` of a checked frame with no special terms, and with its default variance."""
-    return CoxModel._of(fit_state(frame, ties, ridge), read_variance(frame, None)[1], has_ridge=has_ridge)
+    frame, robust = read_variance(frame, None)
+    return CoxModel._of(fit_state(frame, ties, ridge), robust, has_ridge=has_ridge)

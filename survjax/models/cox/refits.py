@@ -40,7 +40,7 @@ class RefitData:
     def replicates(self, scheme: Scheme, count: int, ties: str, row_ties: str, advance: Progress) -> Refits:
         """By quasi-Newton steps in blocks, and by Newton's method for those that these leave in doubt."""
         full = self.full
-        ties = ties if scheme.method == "resample" else row_ties
+        ties = ties if scheme.repeats_rows else row_ties
         found = Refits(np.zeros((count, len(full.coef))), np.full(count, Status.ITERATION_LIMIT.value))
         if full.coef.size:
             dfbeta, shares = run(row_effects, self.data, full)

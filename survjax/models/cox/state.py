@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from survjax.core.cox.residuals import Residuals
-from survjax.core.inference.baseline import jump_influence
 from survjax.core.numerics.newton import MAX_ITER, Start
 from survjax.core.programs.cox import Sample, sample_influence, sample_residuals, solve_sample
 from survjax.core.programs.resampling import Program
@@ -20,11 +19,10 @@ from survjax.frames.rows.steps import Steps
 from survjax.models.contracts import Estimator, Influence, Progress, Ranking, Refits, Unavailable
 from survjax.models.cox import large
 from survjax.models.cox.refits import RefitData, cox_risks
-from survjax.models.inference.clusters import rows_at_steps
+from survjax.models.inference.jumps import on_jumps, rows_at_steps
 from survjax.models.inference.smoothing import bias_errors, lost_df, smooths_of
 from survjax.models.prediction.proportional import centred_index
-from survjax.models.resampling.draws import sized
-from survjax.models.sample import padded_sample
+from survjax.models.sample import padded_sample, sized
 from survjax.runtime.programs import run
 
 _FEW_ROWS = 50_000  # up to here, tied and untied rows share one program
@@ -80,12 +78,14 @@ class CoxState(Estimator):
         return needed_rule(self.sample.risk, self.ties)
 
     @property
-    def subject_weight(self) -> float:
-        """The weighted number of subjects: of rows, unless clusters join (start, stop] rows into subjects."""
-        weights, cluster = self.frame.case_weights, self.frame.cluster
-        if cluster is None or self.frame.start is None:
-            return float(weights.sum())
-        return float(np.sum(np.bincount(cluster, weights) / np.bincount(cluster)))
+    def parameters(self) -> np.ndarray:
+        """The coefficients."""
+        return self.coef
+
+    @property
+    def status(self) -> int:
+        """How the fit ended."""
+        return int(self.solution.status)
 
     def linear_predictor(self, X: np.ndarray, offset: np.ndarray | None, scale: float = 1.0) -> np.ndarray:
         """`centred_index`, with the coefficients times `scale`."""
@@ -125,13 +125,13 @@ class CoxState(Estimator):
         rule = _program_rule(self.frame, self.sample, self.ties)
         return run(sample_influence, self.coef, self.solution.covariance, self.sample, rule)[: len(self.frame)].copy()
 
-    def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
-        """On each jump it is that under Breslow's rule."""
+    def influence_on_curves(self, steps: Steps | None, cause: int | None = None, baseline: str = "") -> Influence:
+        """Under the fit's rule for ties, unless the `baseline` has another."""
         assert steps is not None
-        on_coefficients = self.influence()
+        on_coefficients = self.corrected_influence()
         order = np.asarray(self.sample.risk.order)[: len(self.frame)]
-        on_jumps = jump_influence(len(steps.time), *rows_at_steps(self.frame, self.eta, steps, order))
-        return lambda gradient: (gradient.parameters.T @ on_coefficients.T).T + on_jumps(gradient.jumps.sum(axis=1))
+        on_baseline = on_jumps(self.frame, rows_at_steps(self.frame, self.eta, steps, baseline or self.ties, order))
+        return lambda gradient: (gradient.parameters.T @ on_coefficients.T).T + on_baseline(gradient.jumps.sum(axis=1))
 
     def bias_errors(self) -> np.ndarray:
         """Of any penalised splines."""

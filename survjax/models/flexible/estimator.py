@@ -22,8 +22,8 @@ from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unava
 from survjax.models.prediction.flexible import FlexibleTimes
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.prediction.quantities import expected_since_entry
-from survjax.models.resampling.draws import in_one_batch, refit_size
-from survjax.models.sample import pad, pad_rows
+from survjax.models.resampling.draws import in_one_batch
+from survjax.models.sample import pad, pad_rows, refit_size
 from survjax.runtime.padding import padded_size, thinning
 from survjax.runtime.programs import run
 
@@ -64,7 +64,17 @@ class FlexibleEstimator(Estimator):
     def model(self) -> FlexibleTimes:
         """With the errors from the information."""
         root = self.to_origin @ covariance_root(self.solution.covariance)
-        return FlexibleTimes(self.scale, self.layout, self.to_origin @ self.solution.coef, root)
+        return FlexibleTimes(self.scale, self.layout, self.parameters, root)
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """At X = 0."""
+        return self.to_origin @ self.solution.coef
+
+    @property
+    def status(self) -> int:
+        """How the fit ended."""
+        return int(self.solution.status)
 
     def influence(self) -> np.ndarray:
         """On all the parameters."""
@@ -87,7 +97,7 @@ class FlexibleEstimator(Estimator):
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """From the fit's own parameters, with its knots."""
         found = in_one_batch(Program(refit_flexible, (self.solution.aliased, *self._shared(scheme))), count, advance)
-        return found._replace(coef=found.coef[:, : self._intercept])
+        return found._replace(coef=found.coef @ self.to_origin.T)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """In closed form."""

@@ -13,19 +13,20 @@ from survjax.core.numerics.newton import MAX_ITER, Status
 from survjax.core.parametric.flexible import SCALES, SplineLayout
 from survjax.frames.arguments import read_count, read_max_iter
 from survjax.frames.coding import NewRows
+from survjax.frames.formula.values import repeated
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.profiles import Columns
 from survjax.frames.response import read_time_point
 from survjax.frames.rows.display import describe_rows, describe_variance
-from survjax.frames.rows.subjects import has_dependent_events, with_subjects
+from survjax.frames.rows.sampling import read_variance
+from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.table import as_numbers, as_table, read_argument, tidy_name
 from survjax.messages import counted, show, show_rows, silenced, warn
 from survjax.models.contracts import Unavailable
 from survjax.models.flexible.estimator import FlexibleEstimator
 from survjax.models.flexible.predictions import FlexiblePredictions, SavedFlexible
 from survjax.models.inference.chi_square import ChiSquareTest
-from survjax.models.inference.clusters import read_variance, robust_root
-from survjax.models.inference.estimates import Estimates, checked_estimates
+from survjax.models.inference.estimates import Estimates, checked_estimates, with_robust_errors
 from survjax.models.prediction.flexible import FlexibleTimes
 from survjax.models.prediction.pooling import Kept
 from survjax.models.results.fitted import Tested
@@ -64,7 +65,7 @@ def royston_parmar(
         varying: terms of the formula whose effects change with time. Each column gets a spline of its own.
         varying_df: of those splines. By default they have the baseline's knots.
         background: for relative survival, a column or array of the population's hazard at each row's last time.
-        weights, cluster, id, robust, correction: as in `survreg`.
+        weights, cluster, id, robust, correction: as in `coxph`.
 
     >>> import survjax as sj
     >>> fit = sj.royston_parmar("Surv(time, status) ~ karno", sj.datasets.load("veteran"), df=3)
@@ -72,7 +73,9 @@ def royston_parmar(
     0.71
     """
     check_option("scale", scale, tuple(SCALES))
-    frame = build_frame(formula, data, weights, cluster, merge_times=False, specials=("offset", "cluster"))
+    frame = build_frame(
+        formula, data, weights, cluster, merge_times=False, specials=("offset", "cluster"), robust=robust
+    )
     require_events(frame)
     if (zero := frame.status & (frame.time <= 0)).any():
         raise ValueError(f"An event is at time zero in {show_rows(frame.index, zero)}. Give it a small positive time.")
@@ -86,7 +89,7 @@ def royston_parmar(
     own = _knots(frame, 3 if df is None else df, "df", knots)
     timed = own if varying_df is None else _knots(frame, varying_df, "varying_df")
     frame = with_subjects(frame, data, id)
-    frame, robust = read_variance(frame, has_dependent_events(frame) if robust is None else robust, correction)
+    frame, robust = read_variance(frame, robust, correction)
     layout = SplineLayout(own, _varying_columns(frame, varying), timed)
     return _fit(FlexibleEstimator(frame, background, scale, layout, read_max_iter(max_iter)), robust)
 
@@ -98,6 +101,8 @@ def _listed(times: np.ndarray) -> str:
 def _knots(frame: ModelFrame, df: Any, name: str, inner: Any = None) -> np.ndarray:
     """In log time. The boundaries are the first and last events."""
     events = np.log(frame.time[frame.status])
+    if frame.weights is not None and frame.weights_are_counts and not (frame.weights % 1).any():
+        events = repeated(events, frame.weights[frame.status])
     knots = np.quantile(events, np.linspace(0, 1, read_count(df, name, MAX_DF, 1) + 1))
     if inner is not None:
         given, ends = np.atleast_1d(inner), np.exp(knots[[0, -1]])
@@ -131,7 +136,9 @@ def _fit(estimator: FlexibleEstimator, robust: bool) -> "RoystonParmar":
     every = (*names, *(f"gamma{k}" for k in range(len(layout.knots))))
     cure = "" if estimator.background is None else "Check that background= is in the unit of the times."
     estimates = checked_estimates(every, found, found.covariance, has_ridge=False, cure=cure)
-    times = replace(times, root=robust_root(frame, estimator.influence())) if robust else times
+    if robust:
+        estimates, root = with_robust_errors(estimates, estimator)
+        times = replace(times, root=root)
     estimates = estimates._replace(covariance=times.root @ times.root.T).part(np.arange(len(names)), names)
     fit = RoystonParmar(estimates, estimator, robust, times, estimator.background is not None)
     for note in fit._negative:
@@ -169,7 +176,9 @@ class RoystonParmar(FlexiblePredictions, Tested, HazardRatios, Standardizing):
         return 2 * (self.df - self.loglik)
 
     def tests(self) -> pd.DataFrame:
-        """Likelihood-ratio and Wald tests that all coefficients are zero."""
+        """Likelihood-ratio and Wald tests that all coefficients are zero. A robust fit has only Wald's."""
+        if self.robust:
+            return super().tests()
         return pd.DataFrame([self._against([]), self._wald_test()], ["likelihood_ratio", "wald"])
 
     @cached_property
@@ -207,7 +216,9 @@ class RoystonParmar(FlexiblePredictions, Tested, HazardRatios, Standardizing):
         own, added = self._estimates, (0, size - len(self._estimates.coef))
         aliased, infinite = np.pad(own.aliased, added), np.pad(own.infinite, added)
         null_space = np.pad(own.null_space, (added, (0, 0)))
-        return columns, Estimates(("",) * size, np.eye(size)[-1], root @ root.T, aliased, infinite, null_space)
+        return columns, Estimates(
+            ("",) * size, np.eye(size)[-1], root @ root.T, aliased, infinite, null_space, None, own.t_df
+        )
 
     def _varying_terms(self) -> dict[str, np.ndarray]:
         """The places of the coefficients of each one's change with time."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from survjax.core.inference.linear import quadratic_form
 from survjax.core.inference.tails import chi2_p
+from survjax.frames.rows.sampling import Sampling
 from survjax.printing import as_html, p_text
 
 
@@ -23,11 +24,16 @@ class ChiSquareTest(NamedTuple):
         return f"chi2 = {self.chi2:.2f} on {self.df:.4g} df, {p_text(self.p_value)}"
 
 
-def chi_square_test(chi2: float, df: float) -> ChiSquareTest:
-    """The test, with its p-value."""
-    return ChiSquareTest(float(chi2), df, chi2_p(float(chi2), df))
+def chi_square_test(chi2: float, df: float, t_df: float = np.inf) -> ChiSquareTest:
+    """The test, with its p-value. Args: t_df: if the variance has few degrees of freedom, for an F test."""
+    return ChiSquareTest(float(chi2), df, chi2_p(float(chi2), df, t_df))
 
 
-def quadratic_test(estimate: np.ndarray, covariance: np.ndarray) -> ChiSquareTest:
+def quadratic_test(estimate: np.ndarray, covariance: np.ndarray, t_df: float = np.inf) -> ChiSquareTest:
     """The Wald test that the estimate is zero."""
-    return chi_square_test(*quadratic_form(estimate, covariance))
+    return chi_square_test(*quadratic_form(estimate, covariance), t_df)
+
+
+def robust_score_test(sampling: Sampling, chi2: float, df: float) -> ChiSquareTest:
+    """The test of a score whose statistic has the plain sandwich variance, under the frame's correction."""
+    return chi_square_test(sampling.score_statistic(float(chi2)), df, sampling.frame.t_df)

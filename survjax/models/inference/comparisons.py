@@ -43,9 +43,9 @@ class Wald(NamedTuple):
 
 @np.errstate(all="ignore")
 def wald(estimates: np.ndarray, variances: np.ndarray, df: float = np.inf) -> Wald:
-    """From arrays whose first axis is that of the tables. Several are pooled by Rubin's rules."""
+    """From arrays whose first axis is that of the tables. Several are pooled by Rubin's rules. Args: df: of one."""
     if len(estimates) == 1:
-        return Wald(estimates[0], np.sqrt(np.maximum(variances[0], 0)))
+        return Wald(estimates[0], np.sqrt(np.maximum(variances[0], 0)), None if np.isinf(df) else np.asarray(df))
     found: Any = rubin(estimates, np.maximum(variances, 0), df)
     return Wald(found.estimate, found.se, found.df)
 

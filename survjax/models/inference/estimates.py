@@ -6,7 +6,9 @@ import numpy as np
 
 from survjax.core.inference.linear import null_space_of
 from survjax.core.numerics.newton import MAX_ITER, Status, has_maximum
+from survjax.frames.rows.sampling import Sampling
 from survjax.messages import show, warn
+from survjax.models.contracts import Estimator
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 
 
@@ -20,6 +22,7 @@ class Estimates(NamedTuple):
     infinite: np.ndarray
     null_space: np.ndarray  # (p, aliased columns): directions that the data say nothing about
     df: np.ndarray | None = None  # each one's share of the degrees of freedom, under a penalised spline
+    t_df: float = np.inf  # of the t distribution that limits and tests use
 
     @property
     def has_covariance(self) -> bool:
@@ -34,7 +37,7 @@ class Estimates(NamedTuple):
         )
         flags = own.aliased[columns], own.infinite[columns]
         df = None if own.df is None else own.df[columns]
-        return Estimates(names, own.coef[columns], covariance, *flags, own.null_space[columns], df)
+        return Estimates(names, own.coef[columns], covariance, *flags, own.null_space[columns], df, self.t_df)
 
     def _with_zero(self) -> "Estimates":
         coef, covariance, aliased, infinite = (np.pad(part, (0, 1)) for part in self[1:5])
@@ -53,12 +56,24 @@ class Estimates(NamedTuple):
         estimate[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
         return estimate, covariance
 
+    def test(self, L: np.ndarray) -> ChiSquareTest:
+        """The Wald test that L coef is zero."""
+        return quadratic_test(*self.combine(L), self.t_df)
+
     def wald_test(self, columns: Any = slice(None)) -> ChiSquareTest:
         """The test that these coefficients are zero. Aliased ones are left out."""
         fitted = self._replace(null_space=self.null_space[:, :0])
         known = ~self.aliased[columns]
-        test = quadratic_test(*fitted.combine(np.eye(len(self.coef))[columns][known]))
-        return test if self.df is None else chi_square_test(test.chi2, float(self.df[columns][known].sum()))
+        test = fitted.test(np.eye(len(self.coef))[columns][known])
+        return test if self.df is None else chi_square_test(test.chi2, float(self.df[columns][known].sum()), self.t_df)
+
+
+def with_robust_errors(estimates: Estimates, estimator: Estimator) -> tuple[Estimates, np.ndarray]:
+    """The estimates of all of a fit's parameters with their robust covariance, and a square root of that."""
+    root = Sampling(estimator.frame).root(estimator.corrected_influence())
+    if (bias := estimator.bias_errors()) is not None and len(bias):
+        root = np.linalg.qr(np.vstack([root.T, bias]), "r").T
+    return estimates._replace(covariance=root @ root.T, t_df=estimator.frame.t_df), root
 
 
 def unknown_covariance(p: int) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from survjax.core.inference.tails import chi2_p, normal_p
+from survjax.core.inference.tails import chi2_p, two_sided_p
 from survjax.core.numerics.newton import Status
 from survjax.frames.coding import Coding
 from survjax.frames.formula.inspection import penalised_splines
@@ -177,8 +177,7 @@ def smooth_table(smooths: list[Smooth], estimates: Estimates, ridge: np.ndarray)
         slope, se = (np.nan, np.nan) if (estimates.aliased | estimates.infinite)[own[0]] else (slope, se)
         rest = coef @ precision @ coef - (0 if estimates.aliased[own[0]] else (slope / se) ** 2)
         df, penalty = estimates.df[own].sum(), ridge[own[1]]
-        rows.append(
-            [penalty / (1 + penalty), df, slope, se, float(normal_p(slope / se)), rest, chi2_p(rest, max(df - 1, 0.5))]
-        )
+        linear, bent = float(two_sided_p(slope / se, estimates.t_df)), chi2_p(rest, max(df - 1, 0.5), estimates.t_df)
+        rows.append([penalty / (1 + penalty), df, slope, se, linear, rest, bent])
     columns = ["theta", "df", "slope", "se", "linear_p", "nonlinear_chi2", "nonlinear_p"]
     return pd.DataFrame(rows, [smooth.label for smooth in smooths], columns)

@@ -1,7 +1,7 @@
 """`coxph_by`: one model in each group of a table, as a batch."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.inference.linear import null_space_of
-from survjax.core.inference.sandwich import cr1p
+from survjax.core.inference.sandwich import cr1p, sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Solution, Status
 from survjax.core.programs.cox import Group, solve_group
@@ -17,14 +17,14 @@ from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_max_iter, read_ridge, ridge_for
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.rows.groups import Groups, read_groups
-from survjax.frames.rows.subjects import with_subjects
+from survjax.frames.rows.sampling import FEW_CLUSTERS, MAX_JACKKNIFE, Sampling, read_variance, with_correction
+from survjax.frames.rows.subjects import has_dependent_events, with_subjects
 from survjax.frames.table import as_table
-from survjax.messages import counted, show, warn
+from survjax.messages import counted, show, silenced, warn
 from survjax.models.cox.model import CoxModel
 from survjax.models.cox.state import CoxState, fit_state
-from survjax.models.inference.clusters import MIN_CLUSTERS, read_variance
 from survjax.models.results.regression import wald_table
-from survjax.models.sample import padded_sample
+from survjax.models.sample import padded_sample, rows_by_code
 from survjax.printing import Printable
 from survjax.runtime.jobs import local_batch, progress_bar
 from survjax.runtime.padding import padded_size
@@ -69,7 +69,9 @@ def coxph_by(
         raise ValueError("A batch of groups takes no exact ties. Use 'efron', or call coxph on each group's rows.")
     check_option("ties", ties, TIES)
     table, limit = as_table(data), np.int32(read_max_iter(max_iter))
-    frame = with_subjects(build_frame(formula, table, weights, cluster, merge_times=merge_times), table, id)
+    frame = with_subjects(
+        build_frame(formula, table, weights, cluster, merge_times=merge_times, robust=robust), table, id
+    )
     require_events(frame)
     if not frame.names:
         raise ValueError("The formula has no terms to fit. For each group's curve, use kaplan_meier.")
@@ -77,43 +79,88 @@ def coxph_by(
     penalty = read_ridge(ridge, frame.names)
     if len(groups.labels) * len(frame.names) ** 2 > _MAX_CELLS:
         raise ValueError(f"Groups x columns squared is past the limit of {_MAX_CELLS:,}. Fit fewer groups at a time.")
-    frame, robust = read_variance(frame, robust, correction)
+    frame, robust = read_variance(
+        frame, robust, None if correction == "jackknife" and robust is not False else correction
+    )
+    if correction == "jackknife" and not robust:
+        read_variance(frame, False, correction)  # which refuses
+    sampling = Sampling(frame := with_correction(frame, "none"))  # each group gets its own
     units = groups.unit_codes(frame.cluster, len(frame)) if robust else None
-    sizes, parts, numbers = groups.sizes, [], []
-    distinct, which = np.unique(sizes, return_inverse=True)
-    padded = np.array([_SMALL_GROUP if n <= _SMALL_GROUP else padded_size(int(n)) for n in distinct])[which]
-    with progress_bar(len(sizes), 20 * frame.X.size, progress, "groups") as advance:
-        for size in np.unique(padded):
-            alike = np.flatnonzero(padded == size)
-            step = max(_CELLS_AT_ONCE // (size * len(frame.names)), 2)
-            for own in np.split(alike, range(step, len(alike), step)):
-                members = _members(frame, groups, units, own, size)
-                parts.append(local_batch(solve_group, members, ties, penalty, limit, progress=advance))
-                numbers.append(own)
-    order = np.argsort(np.concatenate(numbers))
-    solutions, centres, covariance = jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
+
+    def solve(numbers: np.ndarray, left_out: np.ndarray | None = None) -> tuple[Solution, np.ndarray, np.ndarray]:
+        """Of these groups; or of each without one of its clusters."""
+        distinct, which = np.unique(groups.sizes[numbers], return_inverse=True)
+        padded = np.array([_SMALL_GROUP if n <= _SMALL_GROUP else padded_size(int(n)) for n in distinct])[which]
+        parts, places = [], []
+        with progress_bar(len(numbers), 20 * int(padded.sum()) * len(penalty), progress, "groups") as advance:
+            for size in np.unique(padded):
+                alike = np.flatnonzero(padded == size)
+                step = max(_CELLS_AT_ONCE // (size * len(penalty)), 2)
+                for own in np.split(alike, range(step, len(alike), step)):
+                    members = _members(sampling, groups, units, numbers[own], size)
+                    if left_out is not None:
+                        members = members._replace(
+                            weights=members.weights * (members.units != left_out[own, None]), units=None
+                        )
+                    parts.append(local_batch(solve_group, members, ties, penalty, limit, progress=advance))
+                    places.append(own)
+        order = np.argsort(np.concatenate(places))
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
+
+    solutions, centres, covariance = solve(np.arange(len(groups.labels)))
     clusters = None if units is None else groups.largest(units) + 1
-    coef, se, reasons = _estimates(frame, solutions, covariance, clusters, groups)
+    coef, se, reasons = _estimates(frame, solutions, covariance, clusters, groups, correction)
     if (failed := reasons != "").any():
         warn(
             f"Some or all estimates are lacking in {counted(int(failed.sum()), 'group')} "
             f"({show(groups.labels[failed])}); .failed says why."
         )
-    return CoxByGroup(ties, robust, frame, groups, penalty, solutions, centres, coef, se, reasons)
+    t_df = np.full(len(coef), np.inf)
+    fits = CoxByGroup(ties, robust, frame, groups, penalty, solutions, centres, coef, se, reasons, correction, t_df)
+    if clusters is not None and (correction == "jackknife" or (correction is None and has_dependent_events(frame))):
+        wanted = ~np.isnan(coef).all(axis=1) & ((clusters < FEW_CLUSTERS) | (correction == "jackknife"))
+        _jackknife(fits, np.flatnonzero(wanted), clusters, solve)
+    return fits
 
 
-def _members(frame: ModelFrame, groups: Groups, units: np.ndarray | None, numbers: np.ndarray, size: int) -> Group:
+def _jackknife(fits: "CoxByGroup", numbers: np.ndarray, clusters: np.ndarray, solve: Callable[..., tuple]) -> None:
+    """Give these groups the errors of their own fits, from one batch of all their refits where that suffices."""
+    frame = fits._frame
+    is_plain = (clusters[numbers] <= MAX_JACKKNIFE) & (fits._solutions.status[numbers] == 0)
+    is_plain &= Sampling(frame).copies is None and (fits._correction is not None or not frame.clusters_are_subjects)
+    alone, numbers = numbers[~is_plain], numbers[is_plain]
+    if numbers.size:
+        counts = clusters[numbers]
+        owner = np.arange(len(numbers)).repeat(counts)
+        found = solve(numbers[owner], np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner])[0]
+        squares = sum_by(owner, (found.coef - fits._coef[numbers[owner]]) ** 2)
+        fits._se[numbers], fits._t_df[numbers] = np.sqrt(squares * (1 - 1 / counts)[:, None]), counts - 1
+        alone = np.append(alone, numbers[np.bincount(owner, found.status) > 0])
+    for number in alone:
+        with silenced():
+            own = fits[fits._groups.labels[number]]
+        se = own.se.reindex(frame.names).to_numpy()
+        fits._se[number], fits._t_df[number] = np.where(np.isnan(fits._coef[number]), np.nan, se), own._estimates.t_df
+
+
+def _members(sampling: Sampling, groups: Groups, units: np.ndarray | None, numbers: np.ndarray, size: int) -> Group:
     """The rows of some groups, each filled out to `size` with copies of weight zero."""
     is_own = np.arange(size) < groups.sizes[numbers, None]
     rows = groups.rows[np.minimum(groups.starts[numbers, None] + np.arange(size) * is_own, len(groups.rows) - 1)]
-    optional = (None if values is None else values[rows] for values in (frame.start, frame.strata, frame.offset, units))
+    frame, factors = sampling.frame, None if sampling.copies is None else sampling.factors
+    optional = (None if own is None else own[rows] for own in (frame.start, frame.strata, frame.offset, units, factors))
     return Group(
         frame.X[rows], frame.time[rows], frame.status[rows] & is_own, frame.case_weights[rows] * is_own, *optional
     )
 
 
 def _estimates(
-    frame: ModelFrame, fits: Any, covariance: np.ndarray, clusters: np.ndarray | None, groups: Groups
+    frame: ModelFrame,
+    fits: Any,
+    covariance: np.ndarray,
+    clusters: np.ndarray | None,
+    groups: Groups,
+    correction: str | None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The coefficients and their errors, with NaN for those that a group cannot give; and why."""
     names = np.array(frame.names, object)
@@ -127,13 +174,9 @@ def _estimates(
         reasons[k] = "; ".join(filter(None, [reasons[k], f"infinite coefficient of {show(names[infinite[k]])}"]))
     whole = {"no convergence": fits.status == Status.ITERATION_LIMIT, "overflow": fits.status == Status.NON_FINITE}
     if clusters is not None:
-        least = len(names) if frame.correction else 1
+        least = len(names) if correction == "cr1p" else 1
         whole["too few clusters for a robust variance"] = clusters <= least
-        variance *= cr1p(np.maximum(clusters, least + 1), len(names))[:, None] if frame.correction else 1
-        if frame.cluster is not None and (few := (clusters > least) & (clusters < MIN_CLUSTERS)).any():
-            warn(
-                f"With under {MIN_CLUSTERS} clusters, the errors of the group {show(groups.labels[few])} are too small."
-            )
+        variance *= cr1p(np.maximum(clusters, least + 1), len(names))[:, None] if correction == "cr1p" else 1
     whole |= {"no events": fits.status == Status.NO_EVENTS, "no rows": groups.sizes == 0}
     for reason, marked in whole.items():
         reasons[marked], unknown[marked] = reason, True
@@ -159,6 +202,8 @@ class CoxByGroup(Printable):
     _coef: np.ndarray
     _se: np.ndarray
     _reasons: np.ndarray
+    _correction: str | None = "none"  # as it was asked for
+    _t_df: np.ndarray = field(default_factory=lambda: np.full(1, np.inf))
 
     @property
     def groups(self) -> pd.Index:
@@ -196,7 +241,12 @@ class CoxByGroup(Printable):
         names = np.tile(self._frame.names, len(self))
         levels = [groups.get_level_values(k) for k in range(groups.nlevels)]
         index = pd.MultiIndex.from_arrays([*levels, names], names=[*groups.names, "term"])
-        return wald_table(self._coef.ravel(), self._se.ravel(), level, "hazard_ratio", index)
+        t_df = np.broadcast_to(self._t_df, len(self)).repeat(len(self._frame.names))
+        parts = [
+            wald_table(self._coef.ravel()[own], self._se.ravel()[own], level, "hazard_ratio", own, t_df[own[0]])
+            for own in rows_by_code(np.unique(t_df, return_inverse=True)[1])
+        ]
+        return pd.concat(parts).sort_index().set_axis(index)
 
     def __len__(self) -> int:
         return len(self._groups.labels)
@@ -211,6 +261,7 @@ class CoxByGroup(Printable):
         if np.isnan(self._coef[number]).all():
             raise ValueError(f"The group {group!r} has no fit: {self._reasons[number]}.")
         frame = self._frame.subset(self._groups.rows_of(int(number)))
+        frame = with_correction(frame, frame.correction or self._correction) if self.robust else frame
         solution = _of_group(self._solutions, int(number))
         centre = self._centres[number]
         if solution.aliased.any() and (own := frame.with_terms(frame.coding.formula.terms)).names != frame.names:
@@ -221,7 +272,8 @@ class CoxByGroup(Printable):
         return CoxModel._of(state, self.robust, f"Group {group}")
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        method = f"{self.ties.capitalize()} ties{'; robust errors' if self.robust else ''}. Coefficients:"
+        errors = "; robust errors" + ", by the jackknife where clusters are few" * bool(np.isfinite(self._t_df).any())
+        method = f"{self.ties.capitalize()} ties{errors if self.robust else ''}. Coefficients:"
         return [
             f"Cox models by {', '.join(map(str, self._groups.labels.names))}: {self._frame.coding.formula.text}",
             f"{counted(len(self), 'group')}, {len(self.failed):,} with faults; {method}",

@@ -70,7 +70,9 @@ def pool(fits: Iterable[Any], df: float | None = None) -> "Pooled | Standardized
     centred = coefs - coefs.mean(axis=0)
     covariance = covariances.mean(axis=0) + (1 + 1 / len(fits)) * centred.T @ centred / (len(fits) - 1)
     estimates = fits[0]._estimates._replace(coef=coefs.mean(axis=0), covariance=covariance)
-    return Pooled(estimates, tuple(fits), float(min(fit._complete_df for fit in fits) if df is None else df))
+    return Pooled(
+        estimates, tuple(fits), float(min(estimates.t_df, *(fit._complete_df for fit in fits)) if df is None else df)
+    )
 
 
 def _pool_standardized(results: list[Standardized], df: float | None) -> Standardized:
@@ -91,7 +93,7 @@ def _pool_standardized(results: list[Standardized], df: float | None) -> Standar
         first,
         _estimates=np.concatenate([own._estimates for own in results]),
         _covariances=np.concatenate([own._covariances for own in results]),
-        _df=min(own._df for own in results) if df is None else df,
+        _df=min(min(own._df, own._t_df) for own in results) if df is None else df,
         n=round(np.mean([own.n for own in results])),
     )
 

@@ -1,5 +1,6 @@
 """`cox_scan`: one adjusted model for each of very many markers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -16,12 +17,13 @@ from survjax.core.risk.terms import TIES
 from survjax.core.scan.markers import FURTHEST_Z, TESTS, fit_marker, marker_normal_error, marker_p_value, scan_block
 from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants
 from survjax.core.scan.scores import MarkerFits, MarkerLayout, NullFit, is_missing_in, scan_width
-from survjax.frames.frame import build_frame, require_events
+from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.markers import Markers, refuse_code
+from survjax.frames.rows.sampling import read_variance
+from survjax.frames.rows.subjects import require_subjects, with_subjects
 from survjax.frames.table import as_table
 from survjax.messages import counted, show, warn
 from survjax.models.cox.state import fit_state
-from survjax.models.inference.clusters import read_variance
 from survjax.models.inference.estimates import checked_estimates, require_maximum
 from survjax.models.sample import pad, padded_sample
 from survjax.runtime.jobs import local_batch, progress_bar
@@ -51,13 +53,14 @@ def cox_scan(
     missing: str | None = None,
     missing_code: float | None = None,
     saddlepoint: bool | None = None,
+    id: Any = None,
     merge_times: bool = True,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """For each marker, the Cox model of the formula's terms and that marker.
 
     Args:
-        formula, data, ties, merge_times: as in `coxph`. "~ 1" adjusts for nothing.
+        formula, data, ties, id, merge_times: as in `coxph`. "~ 1" adjusts for nothing.
         markers: rows x markers, in the table's row order: an array, memory map, sparse matrix or table, of any type of
             number; or a list of the table's columns. They are read in blocks.
         test: "wald" fits each model. "score" tests each marker at the fit without it, which is much faster; its `coef`
@@ -90,9 +93,12 @@ def cox_scan(
     table = as_table(data)
     source = Markers(markers, table)
     frame = build_frame(formula, table, weights, merge_times=merge_times, specials=("strata", "offset"))
-    require_events(frame)
+    require_events(frame := with_subjects(frame, table, id))
     if read_variance(frame, None)[1]:
-        raise ValueError("A scan has no robust variance, so its weights must be whole counts. For others, use coxph.")
+        raise ValueError(
+            "A scan has no robust variance, so its weights must be whole counts, and no subject may have several "
+            "events. For others, use coxph."
+        )
     state = fit_state(frame, ties)
     estimates = checked_estimates(frame.names, state.solution, state.solution.covariance, has_ridge=False)
     require_maximum(estimates, int(state.solution.status), "scan", has_ridge=False)
@@ -101,7 +107,7 @@ def cox_scan(
     rows = pad(np.flatnonzero(frame.kept).astype(np.int32), len(sample.weights))[sample.risk.order]
     null = run(scan_null, sample, state.row_ties, state.solution)
     layout = MarkerLayout(rows, code, drop=test == "wald" and missing != "mean")
-    scanner = _Scanner(null, layout, state.row_ties, test, saddlepoint is not False)
+    scanner = _Scanner(null, layout, state.row_ties, test, saddlepoint is not False, frame)
     count, parts = len(source.labels), []
     width = scan_width(count, test, null.data)
     step = max(_BYTES_AT_ONCE // (len(table) * source.dtype.itemsize * width), 2) * width
@@ -133,10 +139,38 @@ class _Scanner:
     ties: str
     test: str
     saddlepoint: bool
+    frame: ModelFrame
 
     @cached_property
-    def _cumulants(self) -> Cumulants:
+    def _of_rows(self) -> Cumulants:
         return run(cumulants, self.null)
+
+    @cached_property
+    def _of_subjects(self) -> Cumulants:
+        """Each subject's residuals are summed on one of its rows. Columns that change within subjects are left out."""
+        null, frame = self.null, self.frame
+        size, order = len(null.residuals), np.asarray(null.data.risk.order)[: len(frame)]
+        _, first, subject = np.unique(frame.units[order], return_index=True, return_inverse=True)
+        residuals = np.bincount(first[subject], null.residuals[: len(frame)], size)
+        is_fixed = self._is_fixed(frame.X)
+        data = null.data._replace(X=null.data.X * is_fixed, weights=null.data.weights * np.isin(np.arange(size), first))
+        fit = null.fit._replace(aliased=null.fit.aliased | ~is_fixed)
+        return run(cumulants, null._replace(data=data, fit=fit, residuals=residuals))  # type: ignore[arg-type]
+
+    def _is_fixed(self, values: np.ndarray) -> np.ndarray:
+        """Marks the columns that change within no subject."""
+        first = values[np.unique(self.frame.units, return_index=True)[1][self.frame.units]]
+        return ((values == first) | ((values != values) & (first != first))).all(axis=0)
+
+    def _independent_terms(self, values: np.ndarray, places: np.ndarray) -> Iterator[tuple[np.ndarray, Cumulants]]:
+        """Some markers, by what their score sums over: subjects if they are fixed within those, or else rows."""
+        frame, is_fixed = self.frame, np.zeros(len(places), bool)
+        if frame.subject is not None and frame.start is not None and self._is_fixed(frame.stratum_codes):
+            is_fixed = self._is_fixed(values[np.ix_(frame.kept, places)])
+        if is_fixed.any():
+            yield places[is_fixed], self._of_subjects
+        if not is_fixed.all():
+            yield places[~is_fixed], self._of_rows
 
     def scan(self, values: np.ndarray, width: int, advance: Any) -> dict[str, np.ndarray]:
         """The columns of the result for some markers."""
@@ -147,28 +181,29 @@ class _Scanner:
         whole = count // width * width
         parts = [values[:, :whole].reshape(rows, -1, width).swapaxes(0, 1)] if whole else []
         parts += [pad(values[:, whole:], width)[None]] if whole < count else []
-        shared = layout, self.null, self.ties, self.test
+        model = layout, self.null, self.ties, self.test
         chunk = min(max(_CELLS_A_CALL // (rows * width), 1), 16)
         blocks = [
             local_batch(
-                scan_block, part, *shared, progress=lambda done: advance(done * width), chunk_size=_on_a_cpu(chunk)
+                scan_block, part, *model, progress=lambda done: advance(done * width), chunk_size=_on_a_cpu(chunk)
             )
             for part in parts
         ]
         found = {name: np.concatenate(parts, axis=None)[:count] for name, *parts in zip(MarkerFits._fields, *blocks)}
         if (left := np.flatnonzero(found["status"] == Status.ITERATION_LIMIT)).size:
-            for name, refitted in _for_each(fit_marker, values[:, left].T, *shared[:-1])._asdict().items():
+            for name, refitted in _for_each(fit_marker, values[:, left].T, *model[:-1])._asdict().items():
                 found[name][left] = refitted
         with np.errstate(invalid="ignore"):
             z = found["coef"] / found["se"]
         p_value, error = normal_p(z), np.zeros(count)
         far = np.flatnonzero(np.abs(z) > CUTOFF)
-        if self.saddlepoint and far.size:
-            at = z[far] if self.test == "score" else np.clip(z[far], -FURTHEST_Z, FURTHEST_Z)
-            error[far] = _for_each(marker_normal_error, (values[:, far].T, at), layout, self._cumulants)
-        if (is_corrected := error > NORMAL_ERROR).any():
-            p_value[is_corrected] = _for_each(marker_p_value, values[:, is_corrected].T, layout, self._cumulants)
-        return found | {"z": z, "p_value": p_value, "saddlepoint": is_corrected}
+        for own, shared in self._independent_terms(values, far) if self.saddlepoint else ():
+            at = z[own] if self.test == "score" else np.clip(z[own], -FURTHEST_Z, FURTHEST_Z)
+            error[own] = _for_each(marker_normal_error, (values[:, own].T, at), layout, shared)
+            if (own := own[error[own] > NORMAL_ERROR]).size:
+                require_subjects(self.frame)
+                p_value[own] = _for_each(marker_p_value, values[:, own].T, layout, shared)
+        return found | {"z": z, "p_value": p_value, "saddlepoint": error > NORMAL_ERROR}
 
 
 def _on_a_cpu(chunk_size: int) -> int | None:

@@ -136,7 +136,7 @@ class _Model:
         places = [*(own := self.columns(frame)), *map(frame.names.index, added)]
         estimate, covariance = estimates.combine(contrasts.reshape(-1, len(places)) @ np.eye(len(frame.names))[places])
         estimate[~np.isfinite(np.diag(covariance))] = np.nan
-        ratios = wald_table(estimate, np.sqrt(np.diag(covariance)), self.level, "estimate", None)
+        ratios = wald_table(estimate, np.sqrt(np.diag(covariance)), self.level, "estimate", None, estimates.t_df)
         count = counter(frame, self.number)
         counts = np.array([count(groups.codes == k) for k in range(len(groups.categories))]).repeat(len(own), axis=0)
         keys = {"level": groups.categories.astype(object).repeat(len(own))}

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from survjax.core.competing.incidence import STEPS
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_max_iter
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.rows.histories import Graph, read_histories
+from survjax.frames.rows.sampling import read_variance
 from survjax.messages import show
 from survjax.models.competing.joint import Options
 from survjax.models.competing.transitions import Plan, read_terms, with_all_terms
-from survjax.models.inference.clusters import read_variance
 from survjax.models.multistate.model import MultiState, fit_histories
 from survjax.models.multistate.predictions import titles_of
 
@@ -39,6 +40,7 @@ def multistate(
     correction: str | None = None,
     merge_times: bool = True,
     max_iter: int = MAX_ITER,
+    step: str = "product",
 ) -> MultiState:
     """Fit a Cox model for each transition between states. Options that are not listed here are those of `coxph`.
 
@@ -54,6 +56,7 @@ def multistate(
             several groups, give a list of lists.
         clock: "forward" takes hazards in the time since the origin, and "reset" in that since the last transition.
         states: their names, in the order to show them in.
+        step: as in `competing_risks`.
 
     Source: Andersen and others (1993); Putter, Fiocco and Geskus (2007).
 
@@ -64,8 +67,11 @@ def multistate(
     [-1.09]
     """
     check_option("ties", ties, TIES)
+    check_option("step", step, STEPS)
     check_option("clock", clock, ("forward", "reset"))
-    frame = build_frame(with_all_terms(formula, terms), data, weights, cluster, merge_times=merge_times, causes=True)
+    frame = build_frame(
+        with_all_terms(formula, terms), data, weights, cluster, merge_times=merge_times, causes=True, robust=robust
+    )
     histories = read_histories(frame, data, id, state, censored, states)
     frame, robust = read_variance(histories.frame, robust, correction)
     graph = histories.graph
@@ -76,7 +82,7 @@ def multistate(
     plan = Plan(
         titles_of(graph), chosen, _read_common(frame, graph, common), _groups(graph, shared_baseline, "shared_baseline")
     )
-    options = Options(ties, ridge, robust, read_max_iter(max_iter), None, None, plan)
+    options = Options(ties, ridge, robust, read_max_iter(max_iter), None, None, plan, step)
     return fit_histories(histories._replace(frame=frame), clock, options)
 
 

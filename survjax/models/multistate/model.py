@@ -20,7 +20,7 @@ from survjax.frames.rows.steps import Steps
 from survjax.messages import counted, silenced
 from survjax.models.competing.estimator import TransitionsEstimator
 from survjax.models.competing.fits import CauseCoefficients
-from survjax.models.competing.hazards import transition_hazards
+from survjax.models.competing.hazards import rule_of_jumps, transition_hazards
 from survjax.models.competing.joint import Options
 from survjax.models.competing.transitions import Fits, fit_transitions
 from survjax.models.contracts import Predictor
@@ -57,7 +57,7 @@ def fit_histories(histories: Histories, clock: str, options: Options) -> "MultiS
         graph.states[k] for k in np.unique(histories.state[histories.is_first] if histories.is_first.any() else 0)
     )
     structure = Structure(graph, clock, fits.columns, fits.intercepts, firsts, float(histories.frame.time.max()))
-    estimator = TransitionsEstimator(frame, fits.parts, options.plan.baselines)
+    estimator = TransitionsEstimator(frame, fits.parts, options.plan.baselines, step=options.step)
     return MultiState(fits.estimates, options.robust, structure, histories, fits, estimator, options)
 
 
@@ -127,6 +127,7 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging, Limited):
         quantity: str = "probability",
         among: Any = None,
         weights: Any = None,
+        id: Any = None,
         level: float = 0.95,
         interval: str | None = None,
         extend: bool = False,
@@ -153,7 +154,7 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging, Limited):
             None,
             "log-log" if quantity == "probability" else "log",
         )
-        return self._standardized(target, values, times, (data, weights, among), level, interval, extend, progress)
+        return self._standardized(target, values, times, (data, weights, among, id), level, interval, extend, progress)
 
     @property
     def _fitted(self) -> ModelFrame:
@@ -180,9 +181,13 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging, Limited):
     def _hazards(self, errors: bool) -> Transitions:
         """A subject's own transitions are independent under the model, so only clusters and weights need influences."""
         frame, fits = self._own.frame, self._fits
-        is_sampled = frame.weights is not None or not (frame.cluster is None or frame.clusters_are_subjects)
+        is_sampled = (frame.weights is not None and not frame.weights_are_counts) or not (
+            frame.cluster is None or frame.clusters_are_subjects
+        )
         layout = fits.estimates, fits.columns, self._own.baselines, fits.intercepts
-        return Transitions(*transition_hazards(frame, fits.parts, *layout, errors and self.robust and is_sampled))
+        return Transitions(
+            *transition_hazards(frame, fits.parts, *layout, errors and self.robust and is_sampled, self._own.step)
+        )
 
     def _saved(self, kept: Kept) -> SavedMultiState:
         hazards = self._hazards(True).for_saving(kept, self._own.frame, self._counts)
@@ -196,7 +201,9 @@ class MultiState(StatePredictions, Tested, HazardRatios, Averaging, Limited):
         assert frame.exposed is not None
         for baseline in np.unique(baselines):
             own = frame.take(frame.exposed[:, baselines == baseline].any(axis=1))
-            found[baseline] = counts_at(steps, own, np.append(-1, baselines)[own.status] == baseline, self.ties)
+            found[baseline] = counts_at(
+                steps, own, np.append(-1, baselines)[own.status] == baseline, rule_of_jumps(self.ties, self._own.step)
+            )
         return [found[baseline] for baseline in baselines]
 
     def _blocks(self) -> list[str | pd.DataFrame]:

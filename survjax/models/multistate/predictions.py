@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from survjax.core.inference.tails import critical_value
 from survjax.frames.arguments import read_count, read_seed
 from survjax.frames.coding import Coding
 from survjax.frames.rows.histories import Graph
@@ -103,7 +102,7 @@ class StatePredictions(Regression, Predicting, Saving):
                 Under a clock that resets, they have just entered it. The others are as in `predict_survival`.
             histories, seed: under such a clock, how many are simulated for each row: by default 100,000, from seed 0.
         """
-        z = critical_value(level)
+        z = self._critical(level)
         predictor, paths = self._prepare(Wanted(cause=WantedState(start, 0, histories, seed)), new, path, after)
         is_asked = times is not None
         if times is None and self.clock == "reset":
@@ -114,7 +113,12 @@ class StatePredictions(Regression, Predicting, Saving):
         estimate, se = self._follow_up(predictor, paths, extend).cut(layout.times, found, is_asked)
         undecided = self._structure.graph.undecided(np.arange(len(self.states)) == predictor.start)
         first = np.where((layout.times > np.maximum(paths.since, 0))[..., None] & undecided, np.nan, 0)
-        return states(layout, self.states, estimate, se, first, z, interval)
+        curves = states(layout, self.states, estimate, se, first, z, interval)
+        if is_asked and any((np.isnan(own.lower + own.upper) & np.isfinite(own.se)).any() for own in curves.values()):
+            warn(
+                "Some probabilities are 0 or 1, as ahead of a first transition, so they have no variance and a limit is NaN."
+            )
+        return curves
 
     def time_in_states(
         self,
@@ -135,7 +139,7 @@ class StatePredictions(Regression, Predicting, Saving):
 
         Its limits are on the "log" or the "plain" scale. The other arguments are as in `predict_states`.
         """
-        z = critical_value(level)
+        z = self._critical(level)
         predictor, paths = self._prepare(Wanted(cause=WantedState(start, 0, histories, seed)), new, path, after)
         if np.isinf(end := read_tau(tau)):
             raise ValueError("The mean times need a time to stop at, as in time_in_states(new, 5).")

@@ -15,11 +15,11 @@ from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.counts import with_counts, without_events_until
 from survjax.frames.rows.histories import read_histories, star
+from survjax.frames.rows.sampling import Sampling, read_variance
 from survjax.frames.rows.steps import Steps, steps_of, with_origin
 from survjax.frames.rows.subjects import check_single_failures, groups_subjects, with_subjects
 from survjax.messages import show
 from survjax.models.inference.chi_square import chi_square_test
-from survjax.models.inference.clusters import inflation, require_several_clusters, with_correction
 from survjax.models.nonparametric.groups import group_arrays, group_layout, limit_of_no_event, warn_of_no_test
 from survjax.models.nonparametric.influence import compared_risks
 from survjax.models.nonparametric.states import StateCurves
@@ -47,6 +47,7 @@ def aalen_johansen(  # type: ignore[misc]
     id: Any = None,
     weights: Any = None,
     cluster: Any = None,
+    robust: bool | None = None,
     correction: str | None = None,
     merge_times: bool = True,
     state: Any = None,
@@ -58,6 +59,7 @@ def aalen_johansen(  # type: ignore[misc]
     or else the subjects in `id`, or else rows. A strata() term splits the curves too, and stratifies Gray's test.
 
     Args:
+        robust: True takes whole weights for sampling weights, as R does. By default they count identical subjects.
         state: for subjects who pass through several states, the column of the one in which each row is spent. The
             formula is then "Surv(start, stop, to) ~ arm", where `to` is the state entered at `stop`, or `censored`.
         states: their names, in the order to show them in.
@@ -67,35 +69,44 @@ def aalen_johansen(  # type: ignore[misc]
     >>> curves.predict_incidence(1826)[2].estimate.round(2).tolist()
     [[0.29]]
     """
-    reading: Any = {"specials": ("strata", "cluster"), "causes": True, "groups": True}
+    reading: Any = {"specials": ("strata", "cluster"), "causes": True, "groups": True, "robust": robust}
     reading |= {"censored": (censored,)} if state is None else {}  # histories have a check of their own
     frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, **reading)
     if state is not None:
         if causes is not None:
             raise ValueError("causes= is for competing risks. With state=, give the order of the states as states=.")
         histories = read_histories(frame, data, id, state, censored, states)
-        require_several_clusters(histories.frame)
-        return StateCurves(histories._replace(frame=with_correction(histories.frame, correction)))
+        return StateCurves(
+            histories._replace(frame=read_variance(histories.frame, robust, correction, is_sandwich=True)[0])
+        )
     if states is not None:
         raise ValueError("states= goes with state=, the column of each row's state. For competing risks, use causes=.")
     frame, labels = read_causes(frame, data, censored, causes)
     if id is None:
         check_single_failures(frame)
-    require_several_clusters(frame)
-    return _fit_frame(with_correction(with_subjects(frame, data, id, recurrent=False), correction), labels)
+    frame = with_subjects(frame, data, id, recurrent=False)
+    return _fit_frame(read_variance(frame, robust, correction, is_sandwich=True)[0], labels)
 
 
 def _fit_frame(frame: ModelFrame, labels: tuple) -> "AalenJohansen":
     size = padded_size(len(frame))
     risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, frame.strata)
-    units = pad(frame.units, size)
-    start = None if frame.start is None else pad(frame.start, size)
-    steps, positions = steps_of(risk, len(frame))
-    status, weights = pad(frame.status, size), pad(frame.case_weights, size)
-    found = run(incidence_table, risk, status, len(labels), weights, units, start)
-    estimate, se = (with_origin(values[positions]) for values in found)
+    sampling, (steps, positions) = Sampling(frame), steps_of(risk, len(frame))
+    units = (
+        pad(sampling.units, size),
+        None if frame.start is None else pad(frame.start, size),
+        pad(sampling.factors, size),
+    )
+
+    def table(rows: ModelFrame) -> list[np.ndarray]:
+        found = run(incidence_table, risk, pad(frame.status, size), len(labels), pad(rows.case_weights, size), *units)
+        return [with_origin(values[positions]) for values in found]
+
+    estimate, se = table(frame)
+    if sampling.is_jackknife:
+        se = np.linalg.norm(sampling.jackknife(lambda rows: table(rows)[0]), axis=0)
     estimate[-1, 0] = 1
-    return AalenJohansen(labels, frame, steps, estimate, inflation(frame) * se)
+    return AalenJohansen(labels, frame, steps, estimate, se)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -199,9 +210,13 @@ class AalenJohansen(Printable):
     def gray_test(self, rho: float = 0.0) -> pd.DataFrame:
         """For each cause, Gray's (1988) test that the groups have the same incidence, as in R's cmprsk."""
         frame, groups = self._frame, group_arrays(self._frame, "Gray's test", 3)
-        if frame.start is not None or groups_subjects(frame) or (frame.case_weights % 1).any():
+        if (
+            frame.start is not None
+            or groups_subjects(frame)
+            or (frame.weights is not None and not frame.weights_are_counts)
+        ):
             raise ValueError(
-                "Gray's test takes no start times, clusters or fractional weights. Use competing_risks with "
+                "Gray's test takes no start times, clusters or sampling weights. Use competing_risks with "
                 "model='fine-gray', and its tests()."
             )
         marks = pad(frame.status == np.arange(1, len(self.causes) + 1)[:, None], len(groups.weights))
@@ -249,7 +264,7 @@ class AalenJohansen(Printable):
     ) -> tuple[Layout, list[Bands]]:
         own = self if after is None else _fit_frame(without_events_until(self._frame, after), self.causes)
         layout, jumps = group_layout(own._frame, own._steps, times, len(self.causes) + 1)
-        z = critical_value(level)
+        z = critical_value(level, self._frame.t_df)
         last = own._steps.locate_observed(own._steps.last_seen, np.arange(len(self.groups)))
         known = FollowUp.of(self.groups, own._steps.last_seen, extend, own._estimate[last, 0] == 0)
         found: list[np.ndarray] = []
@@ -259,8 +274,7 @@ class AalenJohansen(Printable):
             is_waiting = (
                 (bands.estimate == 0) & (own._estimate[jumps, 0] > 0) if k else (jumps < 0) & (interval == "log-log")
             )
-            is_sampled = bool((own._frame.case_weights % 1).any())
-            free = np.exp(-limit_of_no_event(own._frame, layout.times, is_waiting, z, is_sampled))
+            free = np.exp(-limit_of_no_event(own._frame, layout.times, is_waiting, z))
             found += bands._replace(upper=bands.upper + 1 - free) if k else bands._replace(lower=bands.lower * free)
         found = known.cut(layout.times, found, times is not None)
         return layout, [Bands(*found[k : k + 4]) for k in range(0, len(found), 4)]

@@ -9,9 +9,10 @@ import pandas as pd
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.counts import number_at_risk
+from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps
 from survjax.messages import warn
-from survjax.models.inference.clusters import inflation
+from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, robust_score_test
 from survjax.models.prediction.curves import Drawing, Layout, check_size
 from survjax.models.sample import pad, padded_risk_sets
 from survjax.runtime.padding import padded_size
@@ -33,8 +34,18 @@ class GroupArrays(NamedTuple):
     indicators: np.ndarray
     risk: RiskSets
     weights: np.ndarray
-    cluster: np.ndarray | None = None  # for a robust test
-    inflation: float = 1.0  # of its standard errors
+    sampling: Sampling | None = None  # for a robust test
+
+    @property
+    def units(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """For such a test, the rows' units and the factors on their scores."""
+        if self.sampling is None:
+            return None
+        return pad(self.sampling.units, len(self.weights)), pad(self.sampling.factors, len(self.weights))
+
+    def test(self, chi2: float, df: float) -> ChiSquareTest:
+        """The test of a statistic of the core's."""
+        return chi_square_test(chi2, df) if self.sampling is None else robust_score_test(self.sampling, chi2, df)
 
     @property
     def arrays(self) -> tuple[np.ndarray, RiskSets, np.ndarray]:
@@ -59,8 +70,7 @@ def group_arrays(frame: ModelFrame, test: str, power: int = 2, robust: bool = Fa
     within = strata.part(slice(split, None))[1][frame.strata] if split < len(strata.names) else None
     risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, within)
     indicators = pad(np.eye(len(labels))[:, groups[1][frame.strata]], size).T
-    cluster = pad(frame.units, size) if robust else None
-    return GroupArrays(labels, indicators, risk, pad(frame.case_weights, size), cluster, inflation(frame))
+    return GroupArrays(labels, indicators, risk, pad(frame.case_weights, size), Sampling(frame) if robust else None)
 
 
 def group_layout(frame: ModelFrame, steps: Steps, given: Any, curves: int = 1) -> tuple[Layout, np.ndarray]:
@@ -71,9 +81,7 @@ def group_layout(frame: ModelFrame, steps: Steps, given: Any, curves: int = 1) -
     return layout, steps.locate(times[None, :], np.arange(len(labels))[:, None])
 
 
-def limit_of_no_event(
-    frame: ModelFrame, times: np.ndarray, is_waiting: np.ndarray, z: float, is_sampled: bool
-) -> np.ndarray:
+def limit_of_no_event(frame: ModelFrame, times: np.ndarray, is_waiting: np.ndarray, z: float) -> np.ndarray:
     """The upper limit of the cumulative hazards, groups x times, that are marked as still zero; and zero for others.
 
     It is the score limit of a Poisson count of zero, z^2, over the number at risk: under sampling weights, Kish's
@@ -82,7 +90,7 @@ def limit_of_no_event(
     if not (is_waiting := is_waiting & (times > frame.origin)).any():
         return np.zeros(is_waiting.shape)
     at_risk = number_at_risk(frame, times)
-    if is_sampled and frame.weights is not None:
+    if frame.weights is not None and not frame.weights_are_counts:
         scaled = frame.weights / frame.weights.mean()
         at_risk, squares = (number_at_risk(replace(frame, weights=scaled**power), times) for power in (1, 2))
         at_risk = at_risk**2 / np.maximum(squares, 1e-300)

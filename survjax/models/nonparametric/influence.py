@@ -1,5 +1,6 @@
 """The rows' influence on curves without a model, and the comparisons of groups that rest on it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from survjax.core.curves.pseudo import risk_influence
 from survjax.core.inference.sandwich import sum_by
 from survjax.frames.frame import ModelFrame
-from survjax.models.inference.clusters import inflation
+from survjax.frames.rows.sampling import Sampling
 from survjax.models.inference.comparisons import differences_and_ratios, place_of_base
 from survjax.models.prediction.curves import Curves, check_size
 from survjax.models.sample import pad, padded_risk_sets
@@ -37,11 +38,20 @@ def row_influence(
 def group_moments(frame: ModelFrame, influence: np.ndarray, base: int) -> tuple[np.ndarray, np.ndarray]:
     """Each group's variance, and its covariance with one group, from each row's influence on its own: (groups, m)."""
     count = len(frame.group_labels)
-    cells, place = np.unique(frame.units * count + frame.stratum_codes, return_inverse=True)
-    influence = inflation(frame) * sum_by(place, influence)
+    sampling = Sampling(frame)
+    cells, place = np.unique(sampling.units * count + frame.stratum_codes, return_inverse=True)
+    influence = sampling.errors(influence, place)
     unit, group = np.divmod(cells, count)
     shared = sum_by(unit, influence * (group == base)[:, None])[unit]
     return sum_by(group, influence**2), sum_by(group, influence * shared)
+
+
+def jackknife_moments(
+    frame: ModelFrame, statistic: Callable[[ModelFrame], np.ndarray], base: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same from leaving out each cluster, for a statistic with a first axis of groups."""
+    errors = Sampling(frame).jackknife(statistic)
+    return np.sum(errors**2, axis=0), np.sum(errors * errors[:, [base]], axis=0)
 
 
 def compared_risks(
@@ -50,8 +60,13 @@ def compared_risks(
     """Each other group's curve against one. Groups covary only if they share clusters."""
     base, variance = place_of_base(curves.labels, versus), curves.se**2
     shared = np.zeros_like(variance)
-    if robust and frame.cluster is not None:
+    if Sampling(frame).is_jackknife:
+        first = np.unique(frame.stratum_codes, return_index=True)[1]
+        shared = jackknife_moments(
+            frame, lambda rows: row_influence(rows, counted, curves.times, False)[0][first], base
+        )[1]
+    elif robust and frame.cluster is not None:
         slopes = row_influence(frame, counted, curves.times, False)[1]
         shared = group_moments(frame, frame.case_weights[:, None] * slopes, base)[1]
     moments = curves.estimate[None], variance[None], shared[None]
-    return differences_and_ratios(moments, curves.labels, base, curves.times, level)
+    return differences_and_ratios(moments, curves.labels, base, curves.times, level, frame.t_df)

@@ -18,13 +18,13 @@ from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.response import read_requested_times, read_time_point
 from survjax.frames.rows.counts import with_counts, without_events_until
-from survjax.frames.rows.display import describe_variance
+from survjax.frames.rows.display import describe_size, describe_variance
 from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.sampling import Sampling, read_variance
 from survjax.frames.rows.steps import Steps, accumulated, steps_of, with_origin
 from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.snapping import snapped
 from survjax.messages import silenced
-from survjax.models.inference.clusters import inflation, read_variance
 from survjax.models.nonparametric import restricted
 from survjax.models.nonparametric.groups import GroupArrays, group_arrays, group_layout, limit_of_no_event
 from survjax.models.nonparametric.influence import compared_risks
@@ -64,7 +64,8 @@ def kaplan_meier(
     """Kaplan-Meier curves, one for each combination of the terms' values: "Surv(time, status) ~ trt", or "~ 1".
 
     A strata() term splits the curves too, and stratifies the log-rank test. The variance is Greenwood's, or the
-    infinitesimal jackknife if `robust`, which is the default with a cluster or with fractional weights.
+    infinitesimal jackknife if `robust`, which is the default with a cluster or with fractional weights. Under 25
+    clusters it is the jackknife over those.
 
     With Surv(left, right, type='interval2') or type='left', it gives Turnbull's estimate, which has no bands.
 
@@ -81,12 +82,15 @@ def kaplan_meier(
     """
     check_option("method", method, tuple(_TITLES))
     specials = ("strata", "cluster", "interval")
-    frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, specials=specials, groups=True)
+    frame = build_frame(
+        formula, data, weights, cluster, merge_times=merge_times, specials=specials, groups=True, robust=robust
+    )
     survival_bands(np.zeros(1), np.zeros(1), critical_value(level), interval)  # refuse bad options now
     if frame.limits is not None:
         if (
             robust
-            or any(given is not None for given in (id, correction, frame.cluster))
+            or any(given is not None for given in (id, frame.cluster))
+            or correction not in (None, "none")
             or (level, method) != (0.95, "kaplan-meier")
             or interval not in ("log-log", "log")
         ):
@@ -97,17 +101,30 @@ def kaplan_meier(
     frame, robust = read_variance(with_subjects(frame, data, id), robust, correction)
     if robust and method == "fh2":
         raise ValueError("method='fh2' has no robust variance. Use 'fleming-harrington', or robust=False.")
-    return _fit_frame(frame, robust, level, interval, method)
+    return fit_curves(frame, robust, level, interval, method)
 
 
-def _fit_frame(frame: ModelFrame, robust: bool, level: float, interval: str, method: str) -> "KaplanMeier":
+def fit_curves(frame: ModelFrame, robust: bool, level: float, interval: str, method: str) -> "KaplanMeier":
+    """Of a checked frame."""
     size = padded_size(len(frame))
     risk = padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata)
-    start = pad(frame.start, size) if robust and frame.start is not None else None
     steps, positions = steps_of(risk, len(frame))
-    found = run(life_table, risk, pad(frame.case_weights, size), pad(frame.units, size) if robust else None, start)
-    factors = dict.fromkeys(("product_se", "sum_se"), inflation(frame))
-    columns = {name: with_origin(values[positions]) * factors.get(name, 1) for name, values in found.items()}
+    sampling = Sampling(frame)
+
+    def table(rows: ModelFrame, *units: np.ndarray | None) -> dict[str, np.ndarray]:
+        found = run(life_table, risk, pad(rows.case_weights, size), *(units or (None,) * 3))
+        return {name: with_origin(values[positions]) for name, values in found.items()}
+
+    if robust and not sampling.is_jackknife:
+        start = None if frame.start is None else pad(frame.start, size)
+        columns = table(frame, pad(sampling.units, size), start, pad(sampling.factors, size))
+    else:
+        columns = table(frame)
+    if sampling.is_jackknife:
+        errors = sampling.jackknife(lambda rows: np.array([np.exp(-(own := table(rows))["product"]), own["sum"]]))
+        survival_se, columns["sum_se"] = np.linalg.norm(errors, axis=0)
+        with np.errstate(all="ignore"):
+            columns["product_se"] = survival_se * np.exp(columns["product"])
     if method == "fh2":
         columns |= _one_at_a_time(columns, steps, np.asarray(risk.last - risk.first + 1)[positions])
     if method != "kaplan-meier":
@@ -129,7 +146,7 @@ def _one_at_a_time(columns: dict[str, np.ndarray], steps: Steps, ties: np.ndarra
 
 def pooled_survival(risk: RiskSets, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Kaplan-Meier and the deaths at each position, from the program that `kaplan_meier` uses."""
-    found = run(life_table, risk, weights, None, None)
+    found = run(life_table, risk, weights, None, None, None)
     return np.exp(-found["product"]), found["n_events"]
 
 
@@ -186,7 +203,7 @@ class KaplanMeier(Printable):
         own = self._given(after, level)
         layout, jumps = own._locate(times)
         hazard, se = own._columns["sum"][jumps], own._columns["sum_se"][jumps]
-        bands = log_bands(hazard, se, critical_value(own.level))
+        bands = log_bands(hazard, se, own._critical)
         bands = bands._replace(upper=bands.upper + own._limit_of_no_event(layout.times, jumps))
         known = FollowUp.of(self.groups, self._steps.last_seen, extend)
         return layout.curves("Cumulative hazard", *known.cut(layout.times, bands, times is not None))
@@ -203,12 +220,14 @@ class KaplanMeier(Printable):
     ) -> pd.DataFrame:
         """Each group's median, or quantile `q`, or several, with limits. NaN where a curve never falls that far."""
         own = self._given(after, level, interval)
-        return quantiles(*own._as_model(), q, critical_value(own.level), own.interval, False)
+        return quantiles(*own._as_model(), q, own._critical, own.interval, False)
 
     predict_median = median
 
     def summary(self, times: Any = None, *, extend: bool = False) -> pd.DataFrame:
-        """Each group's rows and events, weighted too if there are weights, and its median.
+        """Each group's subjects and events, weighted too if there are weights, and its median.
+
+        Without id=, `n` counts rows.
 
         With `times`, as in R, its survival at those, the numbers at risk, and the events since the time before.
         """
@@ -216,9 +235,13 @@ class KaplanMeier(Printable):
             curves = self.predict_survival(times, extend=extend)
             return with_counts(curves.to_frame(), self._frame, curves.times, self._frame.status)
         groups = self._frame.stratum_codes
-        counts = {"n": np.bincount(groups), "events": np.bincount(groups, self._frame.status).astype(int)}
+        subjects = Sampling(self._frame).first_rows(groups)
+        counts = {"n": np.bincount(groups[subjects])} | (
+            {} if len(subjects) == len(groups) else {"rows": np.bincount(groups)}
+        )
+        counts["events"] = np.bincount(groups, self._frame.status).astype(int)
         if (weights := self._frame.weights) is not None:
-            counts["weighted_n"] = np.bincount(groups, weights)
+            counts["weighted_n"] = np.bincount(groups[subjects], weights[subjects])
             counts["weighted_events"] = np.bincount(groups, weights * self._frame.status)
         return pd.DataFrame(counts, self.groups).join(self.median().rename(columns={"estimate": "median"}))
 
@@ -232,7 +255,7 @@ class KaplanMeier(Printable):
         own = self._given(after, level)
         end = own._horizon(tau, extend)
         estimate, variance, _ = restricted.restricted_means(own._frame, end, self.robust, 0)
-        return restricted.wald_frame(estimate, variance, own.level, self.groups, end)
+        return restricted.wald_frame(estimate, variance, own._critical, self.groups, end)
 
     predict_mean = restricted_mean
 
@@ -310,6 +333,10 @@ class KaplanMeier(Printable):
     def _group_arrays(self, test: str = "The log-rank test") -> GroupArrays:
         return group_arrays(self._frame, test, robust=self.robust)
 
+    @property
+    def _critical(self) -> float:
+        return critical_value(self.level, self._frame.t_df)
+
     def _require_product(self) -> None:
         if self.method != "kaplan-meier":
             raise ValueError("Restricted means and differences are those of Kaplan-Meier curves. Leave method= out.")
@@ -330,14 +357,14 @@ class KaplanMeier(Printable):
         """On R's scales a curve that has yet to move keeps R's limits, which are one point."""
         if self.interval != "log-log":
             return 0.0
-        return limit_of_no_event(self._frame, times, jumps < 0, critical_value(self.level), self.robust)
+        return limit_of_no_event(self._frame, times, jumps < 0, self._critical)
 
     def _given(self, after: Any, level: float | None, interval: str | None = None) -> "KaplanMeier":
         level = self.level if level is None else level
         interval = interval or self.interval
         if after is None:
             return replace(self, level=level, interval=interval)
-        return _fit_frame(without_events_until(self._frame, after), self.robust, level, interval, self.method)
+        return fit_curves(without_events_until(self._frame, after), self.robust, level, interval, self.method)
 
     def _as_model(self) -> tuple[ProportionalHazards, Paths]:
         """A baseline for each group and no covariates; and a row of each group."""
@@ -355,12 +382,14 @@ class KaplanMeier(Printable):
         return survival_bands(
             self._columns["product"][jumps],
             self._columns["product_se"][jumps],
-            critical_value(self.level),
+            self._critical,
             self.interval,
         )
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         blocks: list = [f"{_TITLES[self.method]}: {self._frame.coding.formula.text}"]
+        if self._frame.subject is not None:
+            blocks.append(describe_size(self._frame))
         if self.robust:
             blocks.append(f"With {describe_variance(self._frame, True, self.level)}")
         blocks.append(self.summary())

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax import core
-from survjax.core.curves.logrank import ALTERNATIVES
+from survjax.core.curves.logrank import ALTERNATIVES, logrank_of_units, max_combo_of_units
 from survjax.core.inference.tails import normal_p
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.maximum import MAX_NORMALS
 from survjax.core.programs.curves import logrank_of_pair
 from survjax.messages import show
-from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
+from survjax.models.inference.chi_square import ChiSquareTest, quadratic_test
 from survjax.models.nonparametric.groups import GroupArrays, warn_of_no_test
 from survjax.printing import Printable, p_text
 from survjax.runtime.jobs import each
@@ -83,23 +82,22 @@ def _read_powers(rho: Any, gamma: Any, several: bool = False) -> list[np.ndarray
 def logrank(groups: GroupArrays, rho: float, gamma: float, trend: Any) -> LogRankTest:
     """The test of all groups, or of a trend in their scores."""
     powers = _read_powers(rho, gamma)
-    found = run(core.logrank, *groups.arrays, *powers, groups.cluster)
+    found = run(logrank_of_units, *groups.arrays, *powers, groups.units)
     count = len(groups.labels)
-    factor = groups.inflation**2
-    options = (float(rho), float(gamma), groups.cluster is not None)
+    options = (float(rho), float(gamma), groups.sampling is not None)
     table = pd.DataFrame({"observed": found.observed, "expected": found.expected}, groups.labels)
     if not found.df:
         warn_of_no_test("The log-rank test", bool(found.observed.any()))
     if trend is False or trend is None:
-        return LogRankTest(table, *chi_square_test(found.chi2 / factor, int(found.df)), *options)
+        return LogRankTest(table, *groups.test(found.chi2, int(found.df)), *options)
     trend = pd.Series(trend).reindex(groups.labels) if isinstance(trend, Mapping | pd.Series) else trend
     scores = np.arange(1.0, count + 1) if trend is True else np.asarray(trend, float)
     if scores.shape != (count,) or not np.ptp(scores) > 0:
         raise ValueError(f"trend must be True, or a score for each of {show(groups.labels, 20)}, not all alike.")
     contrast = (scores - scores.mean())[None]
-    variance = factor * contrast @ found.covariance @ contrast.T
+    variance = contrast @ found.covariance @ contrast.T
     test = quadratic_test(contrast @ (found.observed - found.expected), variance)
-    return LogRankTest(table.assign(score=scores), *test, *options)
+    return LogRankTest(table.assign(score=scores), *groups.test(*test[:2]), *options)
 
 
 def max_combo(groups: GroupArrays, rho: Any, gamma: Any, alternative: str) -> MaxComboTest:
@@ -112,9 +110,7 @@ def max_combo(groups: GroupArrays, rho: Any, gamma: Any, alternative: str) -> Ma
     powers = _read_powers(rho, gamma, several=True)
     if not 0 < len(rho) <= MAX_NORMALS:
         raise ValueError(f"Give rho and gamma for from 1 to {MAX_NORMALS} tests, not {len(rho)}.")
-    if groups.inflation != 1:
-        raise ValueError("The MaxCombo test takes no correction for few clusters. Leave correction= out.")
-    found = run(core.max_combo, *groups.arrays, *powers, alternative, groups.cluster)
+    found = run(max_combo_of_units, *groups.arrays, *powers, alternative, groups.units)
     if np.isnan(found.p_value):
         warn_of_no_test("The MaxCombo test", bool(groups.risk.event.any()))
     z = np.where(np.diagonal(found.correlation) > 0, found.z, np.nan)
@@ -135,8 +131,8 @@ def pairwise(groups: GroupArrays, rho: float, gamma: float, adjust: str | None) 
             f"{len(groups.labels):,} groups are past the limit of {_MAX_PAIRED_GROUPS} for pairs. Merge some."
         )
     pairs = np.array(list(combinations(range(len(groups.labels)), 2)))
-    found = each(logrank_of_pair, pairs, *groups.arrays, *_read_powers(rho, gamma), groups.cluster)
-    tests = [chi_square_test(chi2 / groups.inflation**2, int(df)) for chi2, df in zip(*found)]
+    found = each(logrank_of_pair, pairs, *groups.arrays, *_read_powers(rho, gamma), groups.units)
+    tests = [groups.test(chi2, int(df)) for chi2, df in zip(*found)]
     index = pd.MultiIndex.from_arrays([groups.labels[side] for side in pairs.T], names=["group", "versus"])
     table = pd.DataFrame(tests, index)
     if (unknown := table["p_value"].isna()).any():

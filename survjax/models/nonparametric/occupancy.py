@@ -64,7 +64,7 @@ class Occupancy:
         """How many steps each time has taken."""
         return np.searchsorted(self.time, snapped(times, self.time), "right")
 
-    def first_moves(self, times: np.ndarray) -> np.ndarray:
+    def first_moves(self, times: np.ndarray, are_counts: bool) -> np.ndarray:
         """Times x states: until a probability moves, one event's hazard at its first step; and then NaN."""
         changes = np.abs(self.probabilities - self.probabilities[0])
         place, has_moved = (changes > 0).argmax(axis=0), changes.any(axis=0)
@@ -74,7 +74,7 @@ class Occupancy:
             rows = self._moves
             is_own = (self._last[rows] == place[state]) & ((self._target == state) | (self._source[rows] == state))
             weights = self._weights[rows[is_own]]
-            size[state] *= weights @ weights / weights.sum() ** 2
+            size[state] *= (1 if are_counts else weights @ weights / weights.sum()) / weights.sum()
         is_waiting = (self.places(times)[:, None] < place) | ~has_moved
         return np.where((times > max(self._after, 0))[:, None], np.where(is_waiting, size, np.nan), 0)
 

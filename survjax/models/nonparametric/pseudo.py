@@ -10,8 +10,9 @@ from survjax.core.numerics.arrays import check_option
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import build_frame
 from survjax.frames.response import read_requested_times
+from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import steps_of
-from survjax.frames.rows.subjects import check_no_histories, with_subjects
+from survjax.frames.rows.subjects import require_subjects, with_subjects
 from survjax.messages import show
 from survjax.models.nonparametric.influence import row_influence
 from survjax.models.prediction.follow_up import FollowUp
@@ -70,11 +71,9 @@ def pseudo_values(
         if cause not in causes:
             raise ValueError(f"Give cause= as one of {show(causes, 20)}, not {cause!r}.")
         counted = frame.status == causes.index(cause) + 1
-    if id is None:
-        message = "These (start, stop] rows seem to be several for each subject. Name the subjects with id=."
-        check_no_histories(frame, message, recurrent=True)
     cure = "Keep each subject's rows up to its first event, with no overlap."
     frame = with_subjects(frame, data, id, recurrent=False, cure=cure)
+    require_subjects(frame)
     risk = padded_risk_sets(len(frame), frame.time, frame.status > 0, None, frame.strata)
     times, ends = read_requested_times(times), steps_of(risk, len(frame))[0].last_seen
     is_censored_last = (frame.status == 0) & (frame.time == ends[frame.stratum_codes])
@@ -97,4 +96,4 @@ def pseudo_values(
     values = estimate[first] + np.bincount(groups, sizes)[groups, None] * sum_by(frame.cluster, slopes)
     if cause is None and quantity != "risk":
         values = (1 if quantity == "survival" else times) - values
-    return pd.DataFrame(values, frame.index if id is None else frame.cluster_labels, pd.Index(times, name="time"))
+    return pd.DataFrame(values, Sampling(frame).labels, pd.Index(times, name="time"))

@@ -4,8 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from survjax.frames.formula.parser import parse
+from survjax.frames.frame import build_frame
+from survjax.frames.rows.sampling import read_variance
+from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.table import as_table
-from survjax.models.nonparametric.kaplan_meier import kaplan_meier
+from survjax.models.nonparametric.kaplan_meier import fit_curves
 from survjax.models.prediction.curves import Curves
 
 
@@ -17,6 +20,8 @@ def mean_cumulative_function(
     *,
     weights: Any = None,
     cluster: Any = None,
+    robust: bool | None = None,
+    correction: str | None = None,
     level: float = 0.95,
     extend: bool = False,
     merge_times: bool = True,
@@ -28,6 +33,7 @@ def mean_cumulative_function(
     Args:
         formula: such as "Surv(start, stop, event) ~ arm".
         id: the subjects.
+        robust, correction: as in `aalen_johansen`.
         times: by default, every event's.
         extend: hold the mean level past a group's follow-up. By default it is NaN there.
 
@@ -44,5 +50,16 @@ def mean_cumulative_function(
         raise ValueError(
             "Recurrent events need each row's start: Surv(start, stop, event). merge_timeline makes such rows."
         )
-    fit: Any = kaplan_meier(formula, data, weights, cluster, id=id, robust=True, level=level, merge_times=merge_times)
+    frame = build_frame(
+        formula,
+        data,
+        weights,
+        cluster,
+        merge_times=merge_times,
+        specials=("strata", "cluster"),
+        groups=True,
+        robust=robust,
+    )
+    frame = read_variance(with_subjects(frame, data, id), robust, correction, is_sandwich=True)[0]
+    fit = fit_curves(frame, True, level, "log-log", "kaplan-meier")
     return replace(fit.predict_cumulative_hazard(times, extend=extend), quantity="Mean number of events")

@@ -1,6 +1,6 @@
 """`StateCurves`: the probability of each state by group, with no model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +10,14 @@ import pandas as pd
 from survjax import plots
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.inference.tails import critical_value
+from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times, read_time_point
 from survjax.frames.rows.counts import number_at_risk
 from survjax.frames.rows.display import describe_rows
 from survjax.frames.rows.histories import Histories
 from survjax.frames.rows.horizons import read_tau
+from survjax.frames.rows.sampling import Sampling
 from survjax.messages import counted, show
-from survjax.models.inference.clusters import inflation
 from survjax.models.inference.comparisons import differences_and_ratios, place_of_base
 from survjax.models.nonparametric.occupancy import Occupancy
 from survjax.models.prediction.curves import Drawing, Layout, States, check_size, states, times_in_states
@@ -68,7 +69,8 @@ class StateCurves(Printable):
             extend: hold the curves level past a group's follow-up. By default they are NaN there, unless everyone has
                 reached a final state.
         """
-        frame, z, steps = self._histories.frame, critical_value(level), self._steps
+        frame, steps = self._histories.frame, self._steps
+        z, sampling = critical_value(level, frame.t_df), Sampling(frame)
         is_whole = times is None and len(frame) * len(steps) <= _FEW_CELLS
         grid = steps if is_whole else np.linspace(frame.origin, steps[-1], _GRID + 1)
         layout = self._layout(grid if times is None else read_requested_times(times), is_whole)
@@ -80,10 +82,16 @@ class StateCurves(Printable):
             is_settled[k] = self._is_settled(own)
             places, back = np.unique(own.places(layout.times), return_inverse=True)
             units = np.unique(frame.units[rows], return_inverse=True)[1]
-            errors = [np.linalg.norm(sum_by(units, influence), axis=0) for influence in own.influences(places)]
-            estimate[k], se[k] = own.probabilities[places][back], inflation(frame) * np.array(errors)[back]
+            factors = sampling.factors[rows, None]
+            errors = [
+                np.linalg.norm(sum_by(units, factors * influence), axis=0) for influence in own.influences(places)
+            ]
+            estimate[k], se[k] = own.probabilities[places][back], np.array(errors)[back]
             undecided = self._histories.graph.undecided(own.probabilities[0] > 0)
-            first[k] = np.where(undecided, own.first_moves(layout.times), 0)
+            first[k] = np.where(undecided, own.first_moves(layout.times, frame.weights_are_counts), 0)
+        if sampling.is_jackknife:
+            left_out = self._jackknife(lambda own: own.probabilities[own.places(layout.times)], start, after)
+            se = np.linalg.norm(left_out, axis=0)
         known = FollowUp.of(self.groups, self._ends, extend, is_settled)
         estimate, se = known.cut(layout.times, [estimate, se], times is not None)
         return states(layout, self.states, estimate, se, first, z, interval)
@@ -105,7 +113,9 @@ class StateCurves(Printable):
         estimate, by_unit = self._areas(tau, start, after, extend)
         se = np.array([np.linalg.norm(influence, axis=0) for _, influence in by_unit])
         is_open = np.array([self._histories.graph.undecided(own > 0) for own in estimate])
-        return times_in_states(self.groups, self.states, estimate, se, is_open, critical_value(level), interval)
+        return times_in_states(
+            self.groups, self.states, estimate, se, is_open, critical_value(level, self._histories.frame.t_df), interval
+        )
 
     def compare_time_in_state(
         self, state: Any, tau: Any, versus: Any = None, level: float = 0.95, *, extend: bool = False
@@ -119,7 +129,7 @@ class StateCurves(Printable):
             [(own[:, number] @ own[:, number], own[:, number] @ of_base[units]) for units, own in by_unit]
         ).T
         moments = estimate[None, :, number, None], variance[None, :, None], shared[None, :, None]
-        return differences_and_ratios(moments, self.groups, base, None, level)
+        return differences_and_ratios(moments, self.groups, base, None, level, self._histories.frame.t_df)
 
     def summary(self, times: Any = None, *, interval: str = "log-log", extend: bool = False) -> pd.DataFrame:
         """A row for each state, group and time: its probability, and the number at risk in it, weighted.
@@ -195,6 +205,16 @@ class StateCurves(Printable):
             own = entry[rows], frame.time[rows], source[rows], target[rows], frame.case_weights[rows]
             yield rows, Occupancy(*own, count=len(self.states), after=since, first=first)
 
+    @np.errstate(invalid="ignore")  # a group that lies in one cluster has no estimate without it
+    def _jackknife(self, statistic: Callable[[Occupancy], np.ndarray], start: Any, after: Any) -> np.ndarray:
+        """Each cluster's error in a statistic of each group."""
+
+        def of_groups(frame: ModelFrame) -> np.ndarray:
+            curves = StateCurves(self._histories._replace(frame=frame))
+            return np.array([statistic(own) for _, own in curves._each(start, after)])
+
+        return Sampling(self._histories.frame).jackknife(of_groups)
+
     def _is_settled(self, own: Occupancy) -> bool:
         """Whether nobody ends in a state that can be left."""
         return bool(own.probabilities[-1, self._histories.graph.sources].max() < 1e-12)
@@ -212,7 +232,10 @@ class StateCurves(Printable):
             estimate, influence = own.areas(end)
             units, codes = np.unique(frame.units[rows], return_inverse=True)
             estimates.append(estimate)
-            by_unit.append((units, inflation(frame) * sum_by(codes, influence)))
+            by_unit.append((units, sum_by(codes, Sampling(frame).factors[rows, None] * influence)))
+        if Sampling(frame).is_jackknife:
+            errors = self._jackknife(lambda own: own.areas(end)[0], start, after)
+            by_unit = [(np.arange(len(errors)), own) for own in errors.swapaxes(0, 1)]
         FollowUp.of(self.groups, self._ends, extend, np.array(is_settled)).require(end, "the time in each state")
         return np.array(estimates), by_unit
 

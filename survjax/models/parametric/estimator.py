@@ -19,8 +19,8 @@ from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unava
 from survjax.models.inference.smoothing import bias_errors, smooths_of
 from survjax.models.prediction.parametric import ParametricTimes
 from survjax.models.prediction.quantities import expected_since_entry
-from survjax.models.resampling.draws import in_one_batch, refit_size
-from survjax.models.sample import far_centre, pad
+from survjax.models.resampling.draws import in_one_batch
+from survjax.models.sample import far_centre, pad, refit_size
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -90,6 +90,12 @@ class ParametricEstimator(Estimator):
     frame: ModelFrame
     model: ParametricTimes
     constraints: Constraints
+    status: int = Status.CONVERGED
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """At X = 0."""
+        return np.append(self.model.coef, self.model.log_scales)
 
     def influence(self) -> np.ndarray:
         """On all the parameters."""
@@ -115,7 +121,7 @@ class ParametricEstimator(Estimator):
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """From the fit's own parameters."""
         found = in_one_batch(Program(refit_parametric, (self._fit.aliased, *self._shared(scheme))), count, advance)
-        return found._replace(coef=found.coef @ self._to_origin[: len(self.model.coef)].T)
+        return found._replace(coef=found.coef @ self._to_origin.T)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """In closed form."""
@@ -159,7 +165,7 @@ class ParametricEstimator(Estimator):
     @cached_property
     def _fit(self) -> Any:
         """The core's result at the estimate, for X - centre."""
-        init = to_origin(-self._centre, len(self.model.root)) @ np.append(self.model.coef, self.model.log_scales)
+        init = to_origin(-self._centre, len(self.model.root)) @ self.parameters
         rows = _arrays(self.frame, self._centre, padded_size(len(self.frame)), self.constraints)
         return run(fit_parametric_rows, rows, self.model.dist, count_scales(self.frame), init, np.int32(0), True)
 

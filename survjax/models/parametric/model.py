@@ -22,13 +22,19 @@ from survjax.frames.profiles import Columns
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.exposure import time_limits, with_entry
 from survjax.frames.rows.rounding import warn_of_coarse_times
-from survjax.frames.rows.subjects import has_dependent_events, with_subjects
+from survjax.frames.rows.sampling import read_variance
+from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.strata import as_pairs
 from survjax.messages import counted, show, show_rows, silenced
 from survjax.models.contracts import Unavailable
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
-from survjax.models.inference.clusters import read_variance, robust_root
-from survjax.models.inference.estimates import Estimates, checked_estimates, require_convergence, without_aliased
+from survjax.models.inference.estimates import (
+    Estimates,
+    checked_estimates,
+    require_convergence,
+    with_robust_errors,
+    without_aliased,
+)
 from survjax.models.inference.smoothing import lost_df, smooths_of, tuned_ridge, with_smoothing
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
 from survjax.models.parametric.estimator import (
@@ -76,7 +82,8 @@ def survreg(
             - 1 removes the intercept, and pspline(x) is a penalised spline.
         data: a pandas, Polars or Arrow table.
         dist: for log time "weibull", "exponential", "lognormal" or "loglogistic"; for time "gaussian" or "logistic".
-        weights, cluster, id, robust, correction: as in `coxph`; but as in R, weights alone do not make it robust.
+        weights, cluster, id, robust, correction: as in `coxph`. R's survreg takes fractional weights for counts, as
+            robust=False does.
         entry: a column or array of times of delayed entry, for any kind of censoring.
         scale: a fixed one, in place of an estimate.
         init: starting values, as in `coxph`: of the coefficients and then the logarithms of any scales that are free.
@@ -88,7 +95,9 @@ def survreg(
     """
     family = family_of(dist)
     specials = ("strata", "offset", "cluster", "interval", "pspline", NO_INTERCEPT)
-    frame = build_frame(formula, data, weights, cluster, merge_times=False, specials=specials, signed=not family.is_log)
+    frame = build_frame(
+        formula, data, weights, cluster, merge_times=False, specials=specials, signed=not family.is_log, robust=robust
+    )
     if entry is not None:
         frame = with_entry(frame, data, entry)
     if frame.strata is not None and (not family.has_scale or frame.strata.max() >= MAX_SCALES):
@@ -110,7 +119,7 @@ def survreg(
     if family.is_log and frame.limits is None:
         warn_of_coarse_times(frame, "give each event's limits, as in Surv(left, right, type='interval2')")
     frame = with_subjects(frame, data, id)
-    frame, robust = read_variance(frame, has_dependent_events(frame) if robust is None else robust, correction)
+    frame, robust = read_variance(frame, robust, correction)
     constraints = Constraints(None, None if scale is None else np.float64(scale))
     max_iter = read_max_iter(max_iter)
     if init is not None:
@@ -178,10 +187,8 @@ def _fit_frame(
     ridge[first:count] = 0 if constraints.ridge is None else constraints.ridge
     smoothing = smooths_of(frame.coding, first), found.covariance, ridge
     if robust:
-        estimator = ParametricEstimator(frame, ParametricTimes(dist, coef[:count], coef[count:], root), constraints)
-        root = robust_root(frame, estimator.influence())
-        bias = estimator.bias_errors()
-        root = root if bias is None else np.linalg.qr(np.vstack([root.T, bias]), "r").T
+        times = ParametricTimes(dist, coef[:count], coef[count:], root)
+        estimates, root = with_robust_errors(estimates, ParametricEstimator(frame, times, constraints, found.status))
     estimates = with_smoothing(estimates, *smoothing)
     estimates = estimates._replace(coef=coef, covariance=root @ root.T, null_space=back @ estimates.null_space)
     has_entry = frame.start is not None and len(frame.coding.formula.response) == 2  # given as entry=
@@ -229,7 +236,9 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
             return self._with_terms(()).loglik
 
     def tests(self) -> pd.DataFrame:
-        """Likelihood-ratio and Wald tests that all coefficients but the intercept are zero."""
+        """Likelihood-ratio and Wald tests that all coefficients but the intercept are zero. A robust fit has Wald's."""
+        if self.robust:
+            return super().tests()
         require_convergence(self.status)
         wald = self._wald_test()
         scales = len(self._log_scales) if self._constraints.scale is None else 0
@@ -273,9 +282,9 @@ class ParametricModel(ParametricPredictions, Tested, TimeRatios, Standardizing):
         ax = observed.plot(ax, bands=False, at_risk=False, marks=False, **plots.paired(style))
         return plots.overlay(times, np.array(curves), observed._steps.last_seen, f"{self.dist} fit", ax)
 
-    @property
+    @cached_property
     def _estimator(self) -> ParametricEstimator:
-        return ParametricEstimator(self._frame, self._times, self._constraints)
+        return ParametricEstimator(self._frame, self._times, self._constraints, self.status)
 
     @property
     def _penalties(self) -> np.ndarray:

@@ -8,7 +8,6 @@ import pandas as pd
 
 from survjax.core.inference.bands import INTERVALS
 from survjax.core.inference.sandwich import covariance_root
-from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.core.parametric.distributions import family_of
 from survjax.frames.coding import Coding
@@ -112,7 +111,7 @@ class ParametricPredictions(Regression, Predictive):
     def _on_own_scale(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
         if self._times.is_log:
             return table
-        margin = critical_value(level) * table["se"]
+        margin = self._critical(level) * table["se"]
         return table.drop(columns=self._RATIO).assign(lower=table["coef"] - margin, upper=table["coef"] + margin)
 
     def _outcomes(self, new: Any, cause: Any, weights: Any, cluster: Any) -> ModelFrame:

@@ -69,6 +69,11 @@ class PathEstimator(Estimator):
     folds: Folds | None
     search: Search | None
 
+    @property
+    def parameters(self) -> np.ndarray:
+        """The coefficients."""
+        return self.index.coef
+
     def influence(self) -> np.ndarray:
         """There is none."""
         raise Unavailable(

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from survjax import plots
-from survjax.core.inference.bands import Bands, log_bands, open_if_certain, probability_bands, wald_bands
+from survjax.core.inference.bands import Bands, log_bands, probability_bands, wald_bands
 from survjax.core.numerics.arrays import check_option
 from survjax.messages import show
+from survjax.models.prediction.follow_up import open_if_certain
 from survjax.plots.canvas import plain_text
 from survjax.printing import Printable
 

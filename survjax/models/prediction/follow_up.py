@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from survjax.core.inference.bands import Bands
 from survjax.core.numerics.arrays import check_option
 from survjax.messages import show, warn
 
@@ -52,3 +53,12 @@ class FollowUp(NamedTuple):
         named = f" of {'row ' * (self.labels.dtype.kind in 'iu')}{show(self.labels[short], 3)}"
         whose = self.whose if short.all() and np.ptp(self.ends) == 0 else named
         return f"The follow-up{whose} ends at {ends}"
+
+
+def open_if_certain(bands: Bands, least: np.ndarray | float, most: np.ndarray | float) -> Bands:
+    """A mean time with no event yet has no variance, which does not make it certain: its open limit is NaN."""
+    is_void, slack = bands.se == 0, 1e-12 * np.abs(most)
+    below, above = is_void & (bands.estimate > least + slack), is_void & (bands.estimate < most - slack)
+    if (below | above).any():
+        warn("Some mean times rest on no event before tau, so a limit is NaN. Choose a later tau.")
+    return bands._replace(lower=np.where(below, np.nan, bands.lower), upper=np.where(above, np.nan, bands.upper))

@@ -125,6 +125,7 @@ def spread_hazards(steps: Steps, table: Hazards, spans: np.ndarray, counts: list
 
     noise = np.sqrt(by_cause(lambda k: own[k].variance(table.noise[:, :, k] ** 2))).swapaxes(1, 2)
     shifts = None if table.shifts is None else mean(table.shifts)
+    table = table._replace(parts=None if table.parts is None else np.ones(len(grid.time)))
     return grid, table._replace(time=grid.time, hazard=hazard, noise=noise, slopes=mean(table.slopes), shifts=shifts)
 
 
@@ -140,7 +141,10 @@ def merged_hazards(steps: Steps, table: Hazards, times: np.ndarray, counts: list
     poolings = [
         Pooling(counts[k % len(counts)].take(kept), cells, strata, table.hazard[:, k], runs) for k in range(causes)
     ]
-    hazard = np.add.reduceat(np.column_stack([pooling.hazard for pooling in poolings]), heads)
+    pooled = np.column_stack([pooling.hazard for pooling in poolings])
+    hazard, parts = np.add.reduceat(pooled, heads), None
+    if table.parts is not None:  # so many equal steps have nearly the product of the run's
+        parts = np.maximum(hazard.sum(axis=1) ** 2 / np.add.reduceat(pooled.sum(axis=1) ** 2 + 1e-300, heads), 1)
 
     def mean(values: np.ndarray) -> np.ndarray:
         products = values * table.hazard[:, :, None]
@@ -150,4 +154,5 @@ def merged_hazards(steps: Steps, table: Hazards, times: np.ndarray, counts: list
     squares = np.stack([pooling.variance(table.noise[:, :, k] ** 2) for k, pooling in enumerate(poolings)], axis=2)
     grid = Steps(times[cells[heads] % len(times)], strata[heads], ends_on(steps, times))
     merged = table._replace(time=grid.time, hazard=hazard, noise=np.sqrt(np.add.reduceat(squares, heads)))
+    merged = merged._replace(parts=parts)
     return grid, merged._replace(slopes=mean(table.slopes), shifts=None if table.shifts is None else mean(table.shifts))

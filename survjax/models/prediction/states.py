@@ -104,7 +104,9 @@ class SimulatedStates(MarkovStates):
         each = max(ceil_div(self.histories, count), _LEAST_HISTORIES)
         size, blocks = padded_size(max(len(steps), 1)), itertools.count()
         hazards = pad(table.time[steps], size), pad_rows(table.hazard[steps], size)
-        model = Renewal(*hazards, graph.sources, graph.targets, np.int64(self.start))
+        model = Renewal(
+            *hazards, graph.sources, graph.targets, np.int64(self.start), None if table.parts is None else np.float64(1)
+        )
 
         def work(rows: NewRows, shares: np.ndarray) -> tuple:
             eta = np.einsum("cep,ep->ce", rows.X[:, None] - table.centre, table.coef) + rows.offset[:, None]
@@ -124,4 +126,4 @@ class SimulatedStates(MarkovStates):
                 f"Some simulated subjects make more than {_MAX_STAYS // 2} transitions. Use earlier times."
             )
 
-        return work, steps, each * len(graph.sources) * len(graph.states)
+        return work, steps, len(graph.sources) * (each * len(graph.states) + size)

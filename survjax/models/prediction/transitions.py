@@ -135,7 +135,15 @@ class Transitions(Predictor):
         return averaged_course, (self.state,)
 
     def to_json(self) -> dict[str, Any]:
-        names = ("hazard", "noise", "slopes", "centre", "root", "shifts")
+        names = (
+            "hazard",
+            "noise",
+            "slopes",
+            "centre",
+            "root",
+            "shifts",
+            *(() if self.table.parts is None else ["parts"]),
+        )
         return asdict(self.steps) | {name: getattr(self.table, name) for name in names}
 
     @classmethod
@@ -155,6 +163,7 @@ class Transitions(Predictor):
             with_origin(np.eye(total))[columns],
             np.array(stored["root"], float).reshape(total, -1 if total else np.shape(shifts or [])[-1]),
             shifts and numbers(shifts, *shape, -1, may_lack=True),
+            numbers(stored["parts"], shape[0]) if "parts" in stored else None,
         )
         if (table.hazard < 0).any():
             raise ValueError("a hazard is negative")

@@ -9,7 +9,8 @@ import pandas as pd
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.exposure import time_limits
-from survjax.frames.rows.subjects import subject_codes
+from survjax.frames.rows.sampling import Sampling
+from survjax.frames.rows.subjects import seem_histories
 from survjax.models.reporting.report import Report, read_labels
 from survjax.plots.forest_rows import Row, labelled_rows
 from survjax.printing import interval_text, rounded_p
@@ -21,14 +22,14 @@ def failures(frame: ModelFrame, cause: int | None) -> np.ndarray:
 
 
 def counter(frame: ModelFrame, cause: int | None) -> Callable[[np.ndarray], tuple[int, int]]:
-    """From marks of some rows to their subjects and events, unweighted. Args: cause: its number from 0."""
+    """From marks of some rows to their subjects and events. Args: cause: its number from 0."""
     events = failures(frame, cause)
-    subject = subject_codes(frame)
+    sampling = Sampling(frame)
     exposed = True if frame.exposed is None else frame.exposed[:, cause or 0]
 
     def count(marked: np.ndarray) -> tuple[int, int]:
         marked = marked & exposed
-        return int(marked.sum()) if subject is None else len(np.unique(subject[marked])), int(events[marked].sum())
+        return sampling.count(marked), sampling.count(marked & events, as_subjects=False)
 
     return count
 
@@ -96,6 +97,12 @@ def coefficient_report(
     rename = read_labels(labels, [label if term is None else (term, label) for label, term, *_ in lines])
     table = pd.DataFrame(
         [[rename(label, term), *cells] for label, term, _, cells in lines],
-        columns=["Term", "n", "Events", heading, "p"],
+        columns=[
+            "Term",
+            "Rows" if any(own.cluster is None and seem_histories(own) for own in frames[:1]) else "n",
+            "Events",
+            heading,
+            "p",
+        ],
     )
     return Report(table.loc[:, (table != "").any()], tuple(depth for *_, depth, _ in lines))

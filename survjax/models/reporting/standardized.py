@@ -36,6 +36,7 @@ class Standardized(Printable):
     _covariances: np.ndarray  # (tables, values, values, times)
     _df: float  # of a complete table
     n: int  #: the subjects that were averaged over
+    _t_df: float = np.inf  # of one table's errors, if its clusters are few
 
     @property
     def table(self) -> pd.DataFrame:
@@ -53,7 +54,9 @@ class Standardized(Printable):
         """Each value's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
         base = place_of_base(self._values, versus)
         moments = self._estimates, np.einsum("mvvt->mvt", self._covariances), self._covariances[:, base]
-        return differences_and_ratios(moments, self._values, base, self._times, self._estimand.level, self._df)
+        return differences_and_ratios(
+            moments, self._values, base, self._times, self._estimand.level, self._reference_df
+        )
 
     def plot(self, ax: Any = None, bands: Any = True, **style: Any) -> plots.Axes:
         """A curve for each value, with the options of `Curves.plot`. Returns the axes."""
@@ -80,6 +83,10 @@ class Standardized(Printable):
         order = np.arange(len(rows)).reshape(len(names), -1).T.ravel()
         return Report(pd.DataFrame(rows).iloc[order].reset_index(drop=True))
 
+    @property
+    def _reference_df(self) -> float:
+        return self._df if len(self._estimates) > 1 else self._t_df
+
     @staticmethod
     def _text(row: Any, digits: int | None) -> str:
         return interval_text(row.estimate, row.lower, row.upper, digits)
@@ -99,7 +106,7 @@ class Standardized(Printable):
 
     @property
     def _bands(self) -> Bands:
-        found = wald(self._estimates, np.einsum("mvvt->mvt", self._covariances), self._df)
+        found = wald(self._estimates, np.einsum("mvvt->mvt", self._covariances), self._reference_df)
         estimand = self._estimand
         z = found.critical(estimand.level)
         if estimand.quantity != "restricted_mean":

@@ -12,12 +12,12 @@ from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.core.programs.resampling import Program, replicate_optimism, replicate_variation
 from survjax.core.refits.bootstrap import METHODS, Scheme, row_counts
-from survjax.frames.arguments import read_count, read_seed
+from survjax.frames.arguments import read_count
 from survjax.frames.frame import ModelFrame
 from survjax.messages import counted, show, warn
 from survjax.models.contracts import Estimator
-from survjax.models.resampling.draws import failure_reasons, refit_size, room_for, sized
-from survjax.models.sample import pad, padded_risk_sets
+from survjax.models.resampling.draws import failure_reasons, scheme_of
+from survjax.models.sample import pad, padded_risk_sets, refit_size, room_for, sized
 from survjax.models.validation.measures import padded_rows
 from survjax.models.validation.result import Validation
 from survjax.printing import Printable
@@ -32,15 +32,10 @@ def bootstrap(fit: Any, replicates: int, seed: int, method: str, progress: bool 
     check_option("method", method, METHODS)
     estimator: Estimator = fit._estimator
     count, frame = read_count(replicates, "replicates", 10**7), estimator.frame
-    if not getattr(fit, "robust", True) and (frame.case_weights != 1).any():
-        warn(
-            "The bootstrap draws each row with its weight, as for sampling weights. If the weights count identical "
-            "subjects, repeat the rows instead; if not, fit with robust=True."
-        )
-    units = estimator.units()
-    scheme = sized(Scheme(read_seed(seed), units, np.int32(units.max() + 1), method, 0), frame)  # type: ignore[arg-type]
+    scheme = scheme_of(estimator, seed, method)
     with progress_bar(count, 10 * count * (frame.X.size + len(frame)), progress, "fits") as advance:
-        found = Bootstrap(method, seed, fit, scheme, *estimator.replicates(scheme, count, advance))
+        coef, status = estimator.replicates(scheme, count, advance)
+    found = Bootstrap(method, seed, fit, scheme, coef[:, : len(fit._estimates.names)], status)
     if found.n_failed:
         warn(
             f"{found.n_failed:,} of {counted(count, 'replicate')} failed ({', '.join(found.failed.unique())}) and are "
@@ -105,14 +100,23 @@ class Bootstrap(Printable):
         estimate, draws = self._fit.coef, self.coef.to_numpy()[self._status == 0]
         skews = np.zeros(len(estimate))
         if method == "bca":
-            skews = acceleration(sum_by(self._scheme.units[: self._fit.n], self._fit.influence().to_numpy()))
-        limits = [bootstrap_limits(own, value, level, method, a) for own, value, a in zip(draws.T, estimate, skews)]
+            influence, copies = (
+                sum_by(self._scheme.units[: self._fit.n], self._fit.influence().to_numpy()),
+                self._scheme.copies,
+            )
+            skews = acceleration(
+                influence, np.ones(len(influence)) if copies is None else np.asarray(copies)[: len(influence)]
+            )
+        limits = [
+            bootstrap_limits(own, value, level, method, a, self._t_df)
+            for own, value, a in zip(draws.T, estimate, skews)
+        ]
         lower, upper = np.reshape(limits, (-1, 2)).T
         table = pd.DataFrame({"estimate": estimate, "se": self.se, "lower": lower, "upper": upper})
         return table.rename_axis(columns=f"{100 * level:g}% {method}")
 
     def weights(self, replicate: int) -> pd.Series:
-        """How often each fitted row is in one replicate, or its multiplier."""
+        """The factor on each fitted row's weight in one replicate: how often it is drawn, or its multiplier."""
         counts = run(row_counts, np.uint32(range(len(self._status))[replicate]), self._scheme)
         return pd.Series(counts[: self._fit.n], self._fit._fitted.index)
 
@@ -172,10 +176,16 @@ class Bootstrap(Printable):
         own, original = found[defined, 0], found[defined, 1]
         estimate = np.array([apparent.D, apparent.Dx, apparent.V])
         excess = (own - original).mean(axis=0)
-        limits = [bootstrap_limits(own[:, 0], apparent.D, level, "bca")]
-        limits += [bootstrap_limits(own[:, k], estimate[k], level, "percentile") - 2 * excess[k] for k in (1, 2)]
+        limits = [bootstrap_limits(own[:, 0], apparent.D, level, "bca", df=self._t_df)]
+        limits += [
+            bootstrap_limits(own[:, k], estimate[k], level, "percentile", df=self._t_df) - 2 * excess[k] for k in (1, 2)
+        ]
         columns = dict(zip(Bands._fields, (estimate, pd.DataFrame(own).std().to_numpy(), *np.clip(limits, 0, 1).T)))
         return pd.DataFrame(columns | {"optimism": excess, "corrected": estimate - excess}, ["D", "Dx", "V"])
+
+    @property
+    def _t_df(self) -> float:
+        return self._fit._estimates.t_df
 
     @property
     def _predictive(self) -> Any:
@@ -193,4 +203,5 @@ class Bootstrap(Printable):
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         counts = f"{counted(len(self._status), 'replicate')}, {self.n_failed:,} failed"
-        return [f"Bootstrap ({self.method}): {counts}; 95% percentile intervals", self.intervals()]
+        kind = "percentile" if np.isinf(self._t_df) else "expanded percentile"
+        return [f"Bootstrap ({self.method}): {counts}; 95% {kind} intervals", self.intervals()]

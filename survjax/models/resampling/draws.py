@@ -10,14 +10,17 @@ import pandas as pd
 from survjax.core.numerics.newton import Status
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme, row_counts
+from survjax.frames.arguments import read_seed
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.sampling import Sampling
 from survjax.messages import silenced
-from survjax.models.contracts import Progress, Refits
-from survjax.models.sample import pad
+from survjax.models.contracts import Estimator, Progress, Refits
+from survjax.models.sample import pad, sized
 from survjax.runtime.jobs import local_batch
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
+_FEW_SUBJECTS = 2**17
 _REASONS = {
     Status.ITERATION_LIMIT: "did not converge",
     Status.INFINITE_COEFFICIENT: "infinite coefficient",
@@ -34,24 +37,18 @@ def failure_reasons(status: np.ndarray, labels: Any) -> pd.Series:
     return pd.Series([_REASONS[Status(code)] for code in status[failed]], labels[failed], object, "reason")
 
 
-def room_for(counts: np.ndarray) -> int:
-    """Slots for what a resample of units holds, when each holds so many of it.
-
-    By Bernstein's inequality a resample needs more once in 1e15 draws; it would count as failed.
-    """
-    room = counts.sum() + np.sqrt(70 * len(counts) * counts.var()) + 24 * counts.max()
-    return padded_size(int(min(room, len(counts) * counts.max())), snug=True)
-
-
-def refit_size(frame: ModelFrame) -> int:
-    """The rows are padded closely, since refits pass over them many times."""
-    return padded_size(len(frame), snug=True)
-
-
-def sized(scheme: Scheme, frame: ModelFrame) -> Scheme:
-    """The same draws for a frame's padded rows, which may hold a copy of the fitted ones for each cause."""
-    units = np.resize(scheme.units[: len(frame.index)], len(frame)).astype(np.int32)
-    return scheme._replace(units=pad(units, refit_size(frame)), slots=room_for(np.bincount(units, frame.status > 0)))  # type: ignore[arg-type]
+def scheme_of(estimator: Estimator, seed: int, method: str) -> Scheme:
+    """Draws of the estimator's units. Where weights are counts, the subjects that they stand for are drawn."""
+    units, copies = estimator.units(), Sampling(estimator.frame).unit_copies
+    scheme = Scheme(read_seed(seed), units, np.int32(units.max() + 1), method, 0)  # type: ignore[arg-type]
+    if copies is not None and not (copies % 1).any():
+        scheme = scheme._replace(copies=pad(copies, padded_size(len(copies) + 1), 1))  # type: ignore[arg-type]
+        if (total := int(copies.sum())) <= max(8 * len(copies), _FEW_SUBJECTS):
+            owners = pad(
+                np.arange(len(copies), dtype=np.int32).repeat(copies.astype(int)), padded_size(total), len(copies)
+            )
+            scheme = scheme._replace(owners=owners, n_units=np.int32(total))  # type: ignore[arg-type]
+    return sized(scheme, estimator.frame)
 
 
 def in_one_batch(refit: Program, count: int, advance: Progress) -> Refits:
@@ -72,8 +69,8 @@ def in_turn(
     found = []
     for number in np.arange(count, dtype=np.uint32):
         counts = run(row_counts, number, sized(scheme, frame))[: len(frame)]
-        rows = np.arange(len(frame)).repeat(counts.astype(int) if scheme.method == "resample" else 1)
-        drawn = frame.take(rows) if scheme.method == "resample" else replace(frame, weights=frame.case_weights * counts)
+        rows = np.arange(len(frame)).repeat(counts.astype(int) if scheme.repeats_rows else counts > 0)
+        drawn = (frame if scheme.repeats_rows else replace(frame, weights=frame.case_weights * counts)).take(rows)
         with silenced():
             found.append(refit(drawn, rows) if drawn.status.any() else (np.zeros(len(frame.names)), Status.NO_EVENTS))
         advance(1)

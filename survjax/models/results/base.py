@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from survjax.core.inference.tails import critical_value
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
 from survjax.models.inference.estimates import Estimates
@@ -43,6 +44,10 @@ class Model(Printable, ABC):
     def _causes(self) -> tuple:
         """The labels of the competing causes, if there are any."""
         return ()
+
+    def _critical(self, level: float) -> float:
+        """How many standard errors out the limits lie."""
+        return critical_value(level, self._estimates.t_df)
 
     def _named(self, quantity: str) -> str:
         """What this model calls its "survival", "hazard ratio" and so on."""

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.core.inference.bands import INTERVALS, Bands, log_bands, open_if_certain, wald_bands
-from survjax.core.inference.tails import critical_value
+from survjax.core.inference.bands import INTERVALS, Bands, log_bands, wald_bands
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import NewRows
 from survjax.frames.rows.horizons import read_tau
 from survjax.frames.rows.paths import Paths
 from survjax.models.contracts import Hazard, Predictor, Wanted
 from survjax.models.prediction.curves import Curves
+from survjax.models.prediction.follow_up import open_if_certain
 from survjax.models.prediction.parametric import ParametricTimes
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.prediction.quantities import (
@@ -80,9 +80,9 @@ class Predictions(Predicting):
         extend: bool = False,
         progress: bool | None = None,
     ) -> Curves:
-        """Minus the logarithm of `predict_survival`; or one `cause`'s part of that, or its subdistribution's."""
-        z = critical_value(level)
-        predictor, paths = self._prepare(Wanted(baseline, cause, robust, alone=True), new, path, after)
+        """The hazard summed up to each time: of any event, of one `cause`, or of its subdistribution."""
+        z = self._critical(level)
+        predictor, paths = self._prepare(Wanted(baseline, cause, robust, alone=True, summed=True), new, path, after)
 
         def work(block: Paths, times: np.ndarray) -> Bands:
             return hazard_of(with_first_event(predictor.cumulative_hazard(block, times), predictor, block, times), z)
@@ -112,9 +112,11 @@ class Predictions(Predicting):
         Args:
             proportional: of a Cox model, give exp(X coef) times the hazard at X = 0 (3.14), if that is plausible.
         """
-        z, factor = critical_value(level), None
+        z, factor = self._critical(level), None
         self._require_whole_baseline()
-        predictor, paths = self._prepare(Wanted(baseline, cause, estimates_only=True, alone=True), new, path, after)
+        predictor, paths = self._prepare(
+            Wanted(baseline, cause, estimates_only=True, alone=True, summed=True), new, path, after
+        )
         if proportional:
             if not isinstance(predictor, ProportionalHazards) or predictor.frailty or path is not None:
                 raise ValueError("proportional=True needs fixed covariates and proportional hazards. Leave it out.")
@@ -152,10 +154,10 @@ class Predictions(Predicting):
         self._require_whole_baseline()
         predictor, paths = self._prepare(Wanted(baseline, cause, robust), new, path, after)
         if isinstance(predictor, ParametricTimes) and paths.is_plain and interval in (None, "log"):
-            z, shares = critical_value(level), read_shares(q)
+            z, shares = self._critical(level), read_shares(q)
             found = by_blocks(lambda block: predictor.quantiles(block.rows, shares, z), paths, len(shares), progress)
             return quantile_table(found, paths.labels, q)
-        return quantiles(predictor, paths, q, critical_value(level), interval, progress)
+        return quantiles(predictor, paths, q, self._critical(level), interval, progress)
 
     def predict_mean(
         self,
@@ -184,7 +186,7 @@ class Predictions(Predicting):
         check_option("interval", interval, (None, "plain", "log"))
         self._require_whole_baseline()
         predictor, paths = self._prepare(Wanted(baseline, cause, robust, joint=True), new, path, after)
-        z, end = critical_value(level), read_tau(tau)
+        z, end = self._critical(level), read_tau(tau)
         interval = interval or (None if cause is None else "log")
         if end < np.inf:
             follow_up_of(predictor, paths, end, extend).require(end, "the mean")
@@ -235,7 +237,7 @@ class Predictions(Predicting):
         extend: bool,
         progress: bool | None,
     ) -> Curves:
-        z = critical_value(level)
+        z = self._critical(level)
         predictor, paths = self._prepare(wanted, new, path, after)
 
         def work(block: Paths, times: np.ndarray) -> Bands:

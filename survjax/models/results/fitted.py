@@ -12,8 +12,9 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.subjects import require_subjects
 from survjax.models.contracts import Estimator
-from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
+from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.inference.estimates import require_convergence, require_maximum
 from survjax.models.inference.nonlinearity import linear_hypotheses
 from survjax.models.inference.smoothing import Smooth, smooth_table, smooths_of
@@ -55,6 +56,7 @@ class Fitted(Model):
     @property
     def concordance_se(self) -> float | pd.Series:
         """The concordance's standard error, by the infinitesimal jackknife."""
+        require_subjects(self._fitted)
         return self._for_each_cause([se for _, se in self._concordances])
 
     def influence(self) -> pd.DataFrame:
@@ -85,7 +87,7 @@ class Fitted(Model):
     def bootstrap(
         self, replicates: int = 1000, seed: int = 0, *, method: str = "resample", progress: bool | None = None
     ) -> Bootstrap:
-        """Refit on resampled clusters or rows ("resample"), or with exponential weights on them ("multiplier")."""
+        """Refit on resampled clusters or subjects ("resample"), or with exponential weights on them ("multiplier")."""
         require_maximum(self._estimates, self._status, "bootstrap", self._HAS_RIDGE)
         return bootstrap(self, replicates, seed, method, progress)
 
@@ -138,7 +140,7 @@ class Tested(Regression, Fitted):
         is_wald, estimates = self._read_test(test) == "wald", self._estimates
         fitted = estimates._replace(null_space=estimates.null_space[:, :0])
         tests = {
-            label: quadratic_test(*fitted.combine(line.contrasts)) if is_wald else self._against(line.terms)
+            label: fitted.test(line.contrasts) if is_wald else self._against(line.terms)
             for label, line in linear_hypotheses(self._fitted, estimates, self._columns).items()
         }
         if is_wald and self._smooths:

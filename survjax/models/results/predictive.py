@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.curves.pooling import FEWEST
+from survjax.core.numerics.arrays import check_option
 from survjax.core.programs.resampling import Program
 from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.rows.horizons import followed_to, read_horizons, read_times_to_save
 from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.sampling import read_variance
 from survjax.messages import warn
 from survjax.models.contracts import Wanted
-from survjax.models.inference.clusters import with_correction
 from survjax.models.prediction.curves import check_size
 from survjax.models.prediction.pooling import Kept
 from survjax.models.prediction.quantities import by_blocks, follow_up_of, risks
@@ -57,7 +58,7 @@ class Predictive(Predictions, Saving):
         if frame.limits is not None:
             raise ValueError("A time that is censored on the left or in an interval gives no follow-up to sum over.")
         predictor = self._predictor(
-            Wanted(cause=cause, alone=True, estimates_only=not se, joint=frame.start is not None)
+            Wanted(cause=cause, alone=True, summed=True, estimates_only=not se, joint=frame.start is not None)
         )
         after, ends = (None if times is None else self._known(times) for times in (frame.start, frame.time))
         assert ends is not None
@@ -81,6 +82,7 @@ class Predictive(Predictions, Saving):
         cause: Any = None,
         weights: Any = None,
         cluster: Any = None,
+        robust: bool | None = None,
         correction: str | None = None,
         measures: Any = None,
         level: float = 0.95,
@@ -89,17 +91,21 @@ class Predictive(Predictions, Saving):
         """Judge the predicted risks at `times` on new rows, or optimistically on the fitted ones.
 
         Args:
-            weights, cluster: of the new rows.
+            weights, cluster, robust: of the new rows.
             extend: judge a curve of steps that is held level past the end of its follow-up. By default that is refused.
 
         The others are as in `survjax.validate`.
         """
         if times is None:
             raise TypeError("Give times=, the horizons at which to judge the risks, as in validate(new, times=[2, 5]).")
-        if new is None and (weights is not None or cluster is not None):
-            raise ValueError("weights= and cluster= go with new rows. The fitted rows keep those of the fit.")
+        if new is None and (weights is not None or cluster is not None or robust is not None):
+            raise ValueError("weights=, cluster= and robust= go with new rows. The fitted rows keep those of the fit.")
         require_whole_model(self._fitted)
-        frame = with_correction(self._outcomes(new, cause, weights, cluster), correction)
+        frame = self._outcomes(new, cause, weights, cluster)
+        check_option("robust", robust, (None, True, False))
+        frame = frame if robust is None else replace(frame, weights_are_counts=not robust)
+        if new is not None or correction is not None:
+            frame = read_variance(frame, robust, correction, is_sandwich=True)[0]
         times = read_horizons(times, frame)
         predictor, rows = self._predictor(Wanted(cause=cause, estimates_only=True)), frame.as_new_rows()
         self._shared_follow_up(predictor, [rows], frame.case_weights, times, extend).require(times, "the risk")

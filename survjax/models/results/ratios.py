@@ -87,7 +87,9 @@ class Ratios(Fitted):
     ) -> pd.DataFrame:
         """From the differences in the columns, and then in the offset."""
         estimate, covariance = estimates.combine(differences[:, :-1])
-        table = wald_table(estimate + differences[:, -1], np.sqrt(np.diag(covariance)), level, "estimate", index)
+        table = wald_table(
+            estimate + differences[:, -1], np.sqrt(np.diag(covariance)), level, "estimate", index, estimates.t_df
+        )
         return table[list(HazardRatio._fields)]
 
 

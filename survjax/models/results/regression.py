@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from survjax import plots
-from survjax.core.inference.tails import critical_value, normal_p
+from survjax.core.inference.tails import critical_value, two_sided_p
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show
-from survjax.models.inference.chi_square import ChiSquareTest, quadratic_test
+from survjax.models.inference.chi_square import ChiSquareTest
 from survjax.models.inference.estimates import Estimates
 from survjax.models.reporting.coefficients import coefficient_report
 from survjax.models.reporting.report import Report, interval_heading
@@ -26,13 +26,15 @@ def _shared_index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
 
 
-def wald_table(estimate: np.ndarray, se: np.ndarray, level: float, ratio: str, index: Any) -> pd.DataFrame:
+def wald_table(
+    estimate: np.ndarray, se: np.ndarray, level: float, ratio: str, index: Any, t_df: float = np.inf
+) -> pd.DataFrame:
     """Estimates with their tests, and with intervals for exp(estimate) in the column named `ratio`."""
     with np.errstate(all="ignore"):
-        z, margin = estimate / se, critical_value(level) * se
+        z, margin = estimate / se, critical_value(level, t_df) * se
         columns = {"coef": estimate, "se": se, ratio: np.exp(estimate)}
         columns |= {"lower": np.exp(estimate - margin), "upper": np.exp(estimate + margin)}
-    return pd.DataFrame(columns | {"z": z, "p_value": normal_p(z)}, index=index)
+    return pd.DataFrame(columns | {"z": z, "p_value": two_sided_p(z, t_df)}, index=index)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,7 +62,7 @@ class Contrast(Printable):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Regression(Printable):
-    """Coefficients with a normal approximation."""
+    """Coefficients with a normal approximation, or with few clusters a t approximation."""
 
     _estimates: Estimates
     _RATIO: ClassVar[str] = "hazard_ratio"
@@ -89,7 +91,7 @@ class Regression(Printable):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each coefficient. `lower` and `upper` bound the ratio, exp(coef)."""
         coef = self.coef
-        return wald_table(coef.to_numpy(), self.se.to_numpy(), level, self._RATIO, coef.index)
+        return wald_table(coef.to_numpy(), self.se.to_numpy(), level, self._RATIO, coef.index, self._estimates.t_df)
 
     def contrast(self, L: Any, level: float = 0.95) -> Contrast:
         """Wald tests of L coef = 0, row by row and jointly.
@@ -99,8 +101,8 @@ class Regression(Printable):
         """
         matrix, labels = self._contrast_matrix(L)
         estimate, covariance = self._estimates.combine(matrix)
-        table = wald_table(estimate, np.sqrt(np.diag(covariance)), level, self._RATIO, labels)
-        return Contrast(table, *quadratic_test(estimate, covariance))
+        table = wald_table(estimate, np.sqrt(np.diag(covariance)), level, self._RATIO, labels, self._estimates.t_df)
+        return Contrast(table, *self._estimates.test(matrix))
 
     def plot(self, ax: Any = None, level: float = 0.95, **style: Any) -> plots.Axes:
         """A forest plot of the ratios and their intervals. `labels` can rename rows, as a dict. Returns the axes."""

@@ -37,9 +37,10 @@ def read_estimates(stored: dict[str, Any]) -> Estimates:
     )
     if np.isinf((coef := numbers(stored["coef"], p))[~infinite]).any():
         raise ValueError("a coefficient is infinite")
-    return Estimates(
-        names, coef, covariance, aliased, infinite, null_space, numbers(stored["df"], p) if "df" in stored else None
-    )
+    if not (t_df := float(numbers(stored["t_df"])) if "t_df" in stored else np.inf) > 0:
+        raise ValueError("its degrees of freedom are not positive")
+    df = numbers(stored["df"], p) if "df" in stored else None
+    return Estimates(names, coef, covariance, aliased, infinite, null_space, df, t_df)
 
 
 def stored_curves(curves: ProportionalHazards, wanted: Wanted) -> ProportionalHazards:

@@ -49,6 +49,8 @@ class Stored(Model, Limited):
         estimates = self._estimates._asdict() | ({} if self._estimates.has_covariance else {"covariance": None})
         if self._estimates.df is None:
             del estimates["df"]
+        if np.isinf(self._estimates.t_df):
+            del estimates["t_df"]
         head = {"model": self._KIND, "formula": self._coding.formula.text, "n": self.n, "times": self.times}
         head |= {"pooled": True} if self._is_pooled else {}
         return head | {"estimates": estimates, "coding": coding_to_json(self._coding)} | self._content()

@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survjax.core.inference.bands import INTERVALS
-from survjax.core.inference.sandwich import sum_by
 from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import NewRows
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.population import Population, read_population, read_values
+from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps, with_origin
 from survjax.messages import show, show_rows, silenced, warn
 from survjax.models.contracts import Estimator, Gradient, Predictor, Wanted
-from survjax.models.inference.clusters import inflation
 from survjax.models.inference.estimates import require_maximum
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.models.reporting.standardized import Estimand, Standardized
@@ -53,7 +52,7 @@ class Averaging(Predicting, Fitted):
         extend: bool,
         progress: bool | None,
     ) -> Standardized:
-        """Args: over: the data, their weights and `among`."""
+        """Args: over: the data, their weights, `among` and `id`."""
         quantity, cause = target.quantity, target.cause
         interval = interval or target.interval
         check_option("interval", interval, ("log", "plain") if quantity == "restricted_mean" else INTERVALS)
@@ -63,8 +62,6 @@ class Averaging(Predicting, Fitted):
         require_maximum(self._estimates, self._status, "standardise", self._HAS_RIDGE)
         if frame.jumps:
             raise ValueError("A jump() is not known at time zero, so these curves are no forecast. Fit without it.")
-        if self._weights_are_counts and self._estimates.has_covariance and (frame.case_weights % 1).any():
-            warn("The fit takes its weights for counts, so errors move with their scale. Fit with robust=True.")
         profiles, labels = read_values(frame, values)
         is_asked, times = times is not None, self._times_to_average(times, quantity)
         is_area = quantity == "restricted_mean"
@@ -110,7 +107,9 @@ class Averaging(Predicting, Fitted):
         estimand = Estimand(
             quantity, target.title, (*profiles[0],), (*labels,), (*times.tolist(),), level, interval, population.name
         )
-        return Standardized(estimand, estimates[None], covariances[None], self._complete_df, len(shares))
+        return Standardized(
+            estimand, estimates[None], covariances[None], self._complete_df, len(shares), self._estimates.t_df
+        )
 
     def _times_to_average(self, times: Any, quantity: str) -> np.ndarray:
         if times is None and quantity == "restricted_mean":
@@ -150,34 +149,31 @@ class Averaging(Predicting, Fitted):
         self, estimator: Estimator, predictor: Predictor, steps: Steps | None, cause: int | None, population: Population
     ) -> Callable[[Gradient, np.ndarray], np.ndarray]:
         """From a gradient and each subject's part in the average, to what each independent error does to that."""
-        frame, are_counts, influence = self._fitted, self._weights_are_counts, None
+        sampling, influence = Sampling(self._fitted), None
         if estimator.HAS_INFLUENCE_ON_CURVES:
             influence = estimator.influence_on_curves(steps, cause)
-            units = frame.cluster if frame.clusters_are_subjects or not are_counts else None
-        else:
-            units = estimator.units()
+        units = None if influence else estimator.units()
+        rows, size = population.rows, len(self._fitted)
+        growth = 1.0 if rows is None else sampling.growth_of_mean(rows, population.weights)[:, None]
 
-        def errors(gradient: Gradient, sampling: np.ndarray) -> np.ndarray:
-            by_row = influence(gradient) if influence else np.zeros((len(frame), sampling.shape[1]))
-            others = [sampling] if population.rows is None else []
-            if population.rows is not None:
-                by_row[population.rows if len(sampling) < len(frame) else slice(None)] += sampling
+        def errors(gradient: Gradient, of_subjects: np.ndarray) -> np.ndarray:
+            by_row = influence(gradient) if influence else np.zeros((size, of_subjects.shape[1]))
+            others = []
+            if rows is None:
+                others.append(
+                    of_subjects / np.sqrt(population.weights)[:, None] if population.are_counts else of_subjects
+                )
+            else:
+                by_row[rows if len(rows) < size else slice(None)] += growth * of_subjects
             if influence is None:
                 assert isinstance(predictor, ProportionalHazards)
                 others.append(predictor.errors_of(gradient))
             elif (bias := estimator.bias_errors()) is not None and len(bias):
                 others.append(bias @ gradient.parameters)
-            if frame.weights is not None and are_counts:
-                by_row /= np.sqrt(frame.weights)[:, None]
-            by_unit = sum_by(units, by_row)
-            by_unit *= inflation(frame)
+            by_unit = sampling.errors(by_row, units)
             return np.vstack([by_unit, *others]) if others else by_unit
 
         return errors
-
-    @property
-    def _weights_are_counts(self) -> bool:
-        return not getattr(self, "robust", False)
 
 
 class Standardizing(Averaging):
@@ -193,6 +189,7 @@ class Standardizing(Averaging):
         cause: Any = None,
         among: Any = None,
         weights: Any = None,
+        id: Any = None,
         level: float = 0.95,
         interval: str | None = None,
         extend: bool = False,
@@ -207,6 +204,7 @@ class Standardizing(Averaging):
             values: a variable, whose levels are used; or a dict such as {"dose": [0, 10]}.
             times: by default, 101 times over the follow-up.
             data, weights: a table to average over, in place of the fitted rows, and its weights.
+            id: the subjects of that table, who each count once. By default it is the column that the fit's id= named.
             quantity: "risk", "survival", or "restricted_mean" up to each time.
             cause: its incidence, or the mean time that is lost to it.
             among: average over some rows alone, such as the treated: {"trt": 1}, or True or False for each row.
@@ -224,4 +222,4 @@ class Standardizing(Averaging):
             title = f"incidence of {name}" if quantity == "risk" else f"time lost to {name}"
         scale = {"risk": "log", "survival": "log-log"}.get(quantity, "plain" if cause is None else "log")
         target = Target(quantity, title, cause, None if cause is None else self._number(cause), scale)
-        return self._standardized(target, values, times, (data, weights, among), level, interval, extend, progress)
+        return self._standardized(target, values, times, (data, weights, among, id), level, interval, extend, progress)

@@ -13,12 +13,12 @@ from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import warn_of_no_effect
 from survjax.frames.frame import ModelFrame, build_frame, require_events
 from survjax.frames.rows.folds import named_folds, read_folds
+from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import with_subjects
 from survjax.messages import show, warn
 from survjax.models.cox.crossval import cvl_of
 from survjax.models.cox.model import CoxModel, fit_frame
 from survjax.models.cox.state import fit_state
-from survjax.models.inference.clusters import read_variance
 from survjax.printing import Printable
 
 CRITERIA = ("cvl", "aic", "likelihood-ratio")

@@ -10,9 +10,9 @@ from survjax.frames.causes import against_others, read_causes
 from survjax.frames.frame import build_frame
 from survjax.frames.risks import read_risks, without_terms
 from survjax.frames.rows.horizons import read_horizons
+from survjax.frames.rows.sampling import read_variance
 from survjax.frames.table import as_table
 from survjax.messages import show, warn
-from survjax.models.inference.clusters import with_correction
 from survjax.models.prediction.curves import Curves
 from survjax.models.validation.result import Validation, validation
 
@@ -27,6 +27,7 @@ def validate(
     censored: Any = 0,
     weights: Any = None,
     cluster: Any = None,
+    robust: bool | None = None,
     correction: str | None = None,
     measures: Any = None,
     level: float = 0.95,
@@ -41,8 +42,9 @@ def validate(
         risk: rows x times, the probability of the event by each time; or `Curves` of survival or incidence.
         times: the horizons. `Curves` bring their own.
         cause, censored: under competing risks, the status whose risk is predicted, and the one that means no failure.
-        weights, cluster: column names or arrays. Weights are taken for sampling weights.
-        correction: as in `coxph`.
+        weights, cluster: column names or arrays. Whole weights are counts, and others are sampling weights.
+        robust: True takes whole weights for sampling weights too.
+        correction: as in `coxph`; but under the jackknife, the errors are the sandwich's, with limits from t.
         measures: some of concordance, uno_concordance, auc, brier, ipa, observed_expected, slope and ici.
         level: of the intervals.
 
@@ -54,9 +56,15 @@ def validate(
     """
     data = as_table(data)
     frame = build_frame(
-        without_terms(formula, data), data, weights, cluster, causes=cause is not None, censored=(censored,)
+        without_terms(formula, data),
+        data,
+        weights,
+        cluster,
+        causes=cause is not None,
+        censored=(censored,),
+        robust=robust,
     )
-    frame = with_correction(frame, correction)
+    frame = read_variance(frame, robust, correction, is_sandwich=True)[0]
     warn_of_no_effect("without cause=", censored=cause is None and censored != 0)
     if cause is not None:
         frame = against_others(*read_causes(frame, data, censored, None), cause)

@@ -1,5 +1,6 @@
 """The measures of a validation as programs, and their intervals."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from survjax.core.validation.judging import (
     of_model,
 )
 from survjax.frames.frame import ModelFrame
-from survjax.models.inference.clusters import inflation, robust_covariance
+from survjax.frames.rows.sampling import Sampling
 from survjax.models.sample import pad, padded_risk_sets
 from survjax.runtime.jobs import each
 from survjax.runtime.padding import padded_size
@@ -33,6 +34,7 @@ def padded_rows(frame: ModelFrame, size: int | None = None) -> Rows:
         pad(frame.case_weights, size),
         pad(competing, size) if competing.any() else None,
         None if frame.cluster is None else pad(frame.cluster.astype(np.int32), size),
+        None if (copies := Sampling(frame).copies) is None else pad(copies**-0.5, size),
     )
 
 
@@ -80,9 +82,10 @@ class Judge(NamedTuple):
 
     def _corrected(self, found: np.ndarray, as_score: bool = False) -> np.ndarray:
         """riskRegression's Score divides by n - 1, where survival's concordance and coxph divide by n."""
-        n = len(self.frame)
+        sampling = Sampling(self.frame)
+        n = sampling.count(np.ones(len(self.frame), bool))
         factor = (n / max(n - 1, 1)) ** 0.5 if as_score else 1.0
-        return np.stack([found[0], found[1] * max(inflation(self.frame), factor)])
+        return np.stack([found[0], found[1] * max(sampling.inflation, factor)])
 
 
 def concordance_of(frame: ModelFrame, index: np.ndarray) -> tuple[float, float]:
@@ -90,4 +93,5 @@ def concordance_of(frame: ModelFrame, index: np.ndarray) -> tuple[float, float]:
     size = padded_size(len(frame))
     risk = padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata)
     found = run(core.concordance, pad(index, size), risk, pad(frame.case_weights, size))
-    return float(found.estimate), float(np.sqrt(robust_covariance(frame, found.influence[: len(frame), None])[0, 0]))
+    errors = Sampling(replace(frame, rows_are_subjects=True)).errors(found.influence[: len(frame), None])
+    return float(found.estimate), float(np.linalg.norm(errors))

@@ -10,17 +10,16 @@ import pandas as pd
 from survjax import plots
 from survjax.core.inference.bands import log_bands, wald_bands
 from survjax.core.inference.linear import trend_score
-from survjax.core.inference.tails import critical_value, normal_p
+from survjax.core.inference.tails import critical_value, two_sided_p
 from survjax.core.numerics.arrays import check_option
 from survjax.core.validation.limits import measure_limits
 from survjax.frames.arguments import read_count
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times
-from survjax.frames.rows.display import describe_rows
+from survjax.frames.rows.display import describe_reference, describe_rows
 from survjax.frames.rows.horizons import outlasts
 from survjax.frames.snapping import snapped
 from survjax.messages import counted, show, silenced, warn
-from survjax.models.inference.clusters import warn_of_few_clusters
 from survjax.models.sample import pad
 from survjax.models.validation.measures import Judge, padded_rows, read_measures
 from survjax.printing import Printable
@@ -36,7 +35,6 @@ def _warn_of_thin_data(frame: ModelFrame, times: np.ndarray) -> None:
             f"At the time {show(thin)} there are fewer than {_FEWEST} events, or rows still followed, so the intervals "
             "are too narrow. Choose a time further inside the follow-up."
         )
-    warn_of_few_clusters(frame)
 
 
 def _warn_of_dependent_censoring(judge: Judge, predicted: np.ndarray, time: float) -> None:
@@ -66,7 +64,7 @@ def validation(frame: ModelFrame, risk: np.ndarray, times: np.ndarray, measures:
     predicted = pad(risk.T, len(judge.rows.weights))
     _warn_of_dependent_censoring(judge, predicted[times.argmax()], horizons.max())
     estimate, se = judge.measures(predicted, horizons, names)
-    lower, upper = np.hstack([measure_limits(*parts, level) for parts in zip(names, estimate, se)])
+    lower, upper = np.hstack([measure_limits(*parts, level, frame.t_df) for parts in zip(names, estimate, se)])
     columns = {"estimate": estimate.ravel(), "se": se.ravel(), "lower": lower, "upper": upper}
     if unknown := [name for name, values in zip(names, estimate) if np.isnan(values).any()]:
         warn(f"{show(unknown)} cannot be estimated: the risks are all alike, or they put the events in perfect order.")
@@ -107,7 +105,7 @@ class Validation(Printable):
         table = pd.DataFrame(_keys(names, self._times) | self._wald(estimate, se))
         with np.errstate(all="ignore"):
             # A distance is far from normal near zero, and so is the difference of two.
-            table["p_value"] = np.where(table["measure"] == "ici", np.nan, normal_p(estimate / se))
+            table["p_value"] = np.where(table["measure"] == "ici", np.nan, two_sided_p(estimate / se, mine.t_df))
         table.loc[table["measure"] == "ici", ["lower", "upper"]] = np.nan
         return table
 
@@ -206,11 +204,13 @@ class Validation(Printable):
         return int(found[0])
 
     def _wald(self, estimate: Any, se: Any) -> dict[str, Any]:
-        return wald_bands(estimate, se, critical_value(self.level))._asdict()
+        return wald_bands(estimate, se, critical_value(self.level, self._judge.frame.t_df))._asdict()
 
     def _risks(self, predicted: np.ndarray, observed: np.ndarray, se: np.ndarray) -> pd.DataFrame:
         with np.errstate(all="ignore"):
-            hazards = log_bands(-np.log1p(-observed), se / (1 - observed), critical_value(self.level))[2:]
+            hazards = log_bands(
+                -np.log1p(-observed), se / (1 - observed), critical_value(self.level, self._judge.frame.t_df)
+            )[2:]
         lower, upper = (np.where(se > 0, -np.expm1(-hazard), np.nan) for hazard in hazards)
         return pd.DataFrame({"predicted": predicted, "observed": observed, "se": se, "lower": lower, "upper": upper})
 
@@ -218,5 +218,6 @@ class Validation(Printable):
         frame = self._judge.frame
         last = self._horizons.max()
         events = counted(int(np.count_nonzero(frame.time[frame.status == 1] <= last)), "event")
-        head = f"Validation: {describe_rows(frame, f'{events} by time {last:g}')}; {100 * self.level:g}% intervals"
+        intervals = f"{100 * self.level:g}% intervals{describe_reference(frame)}"
+        head = f"Validation: {describe_rows(frame, f'{events} by time {last:g}')}; {intervals}"
         return [head, self.table.set_index("measure").assign(time=[f"{t:g}" for t in self.table["time"]])]

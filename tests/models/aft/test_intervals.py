@@ -77,13 +77,6 @@ def test_bands_stay_open_ahead_of_the_first_death(interval):
     assert (curves.upper[0, :2] == 1).all() and curves.lower[0, 2] < curves.estimate[0, 2] < curves.upper[0, 2]
 
 
-def test_few_clusters_get_a_warning():
-    data = sample().assign(family=np.arange(200) % 10)
-    for fit in (sj.rank_aft, sj.coxph):
-        with pytest.warns(sj.SurvjaxWarning, match="only 10 clusters"):
-            fit(FORMULA, data, cluster="family")
-
-
 @pytest.mark.parametrize("name, how", [("up", np.ceil), ("nearest", np.round), ("down", np.floor)])
 def test_spreading_undoes_the_bias_of_rounding(name, how):
     data = sample(3000, centre=2.3)

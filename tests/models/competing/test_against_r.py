@@ -29,7 +29,7 @@ def test_piecewise_equals_poisson_regression(case):
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_cause_specific_cox(case, ties):
     data, expected = table(case["data"]), case["cox"][ties]
-    fit = sj.competing_risks(case["formula"], data, ties=ties)
+    fit = sj.competing_risks(case["formula"], data, ties=ties, step="exponential")
     close(fit.coef, expected["coef"])
     close(fit.vcov, expected["vcov"])
     close(sj.competing_risks(case["formula"], data, ties=ties, cluster="id").vcov, expected["robust"])

@@ -44,7 +44,9 @@ def test_shrunken_cox_bands_allow_for_clusters_as_net_survival_does():
     formula = FORMULA + " + strata(s)"
     cv = sj.coxph(formula, data, cluster="family").cross_validate()
     vars(cv)["shrinkage"] = 1.0
-    expected = sj.competing_risks(formula, data, cluster="family").predict_net_survival(1, new, TIMES)
+    expected = sj.competing_risks(formula, data, cluster="family", step="exponential").predict_net_survival(
+        1, new, TIMES
+    )
     close(cv.predict_survival(new, TIMES).se, expected.se)
 
 
@@ -95,13 +97,11 @@ def test_rounded_times_bias_rates_and_get_a_warning():
     data = sample().assign(time=lambda rows: np.ceil(rows["time"] * 2))
     with pytest.warns(sj.SurvjaxWarning, match="'time' is so coarse, in units of 1"):
         sj.competing_risks(FORMULA, data, model="piecewise")
-    with pytest.warns(sj.SurvjaxWarning, match="different causes are tied"):
-        sj.competing_risks(FORMULA, data).predict_survival(NEW)
     assert sj.competing_risks(FORMULA, data.assign(time=data["time"] - 0.5), model="piecewise").n == 120
 
 
 def test_net_survival_is_that_of_the_causes_own_cox_model():
-    fit = sj.competing_risks(FORMULA, sample())
+    fit = sj.competing_risks(FORMULA, sample(), step="exponential")
     found, expected = fit.predict_net_survival(2, NEW, TIMES), fit[2].predict_survival(NEW, TIMES)
     close([found.estimate, found.se], [expected.estimate, expected.se])
 

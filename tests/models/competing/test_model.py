@@ -17,7 +17,7 @@ MODELS = [
 
 
 def test_small_table_equals_r():
-    fit = sj.competing_risks(FORMULA, small(), ties="breslow")
+    fit = sj.competing_risks(FORMULA, small(), ties="breslow", step="exponential")
     close(fit.coef, [0.824691, 0.376377], floor=1e-6)
     found = fit.predict_incidence({"x": 4}, 20, extend=True)
     close([curves.estimate for curves in found.values()], [0.967539, 0.032461], floor=1e-6)
@@ -52,7 +52,7 @@ def test_predictions_hang_together(options):
 
 def test_with_one_cause_the_errors_are_those_of_coxph():
     data, formula = table("random"), "Surv(start, time, event) ~ x + g + strata(s)"
-    found = sj.competing_risks(formula, data).predict_incidence(data[:5], [2, 5, 9.5])[1]
+    found = sj.competing_risks(formula, data, step="exponential").predict_incidence(data[:5], [2, 5, 9.5])[1]
     expected = sj.coxph(formula, data).predict_survival(data[:5], [2, 5, 9.5])
     close([1 - found.estimate, found.se], [expected.estimate, expected.se])
 
@@ -98,7 +98,7 @@ def test_weights_row_order_and_time_unit(model):
 
 def test_the_piecewise_sandwich_equals_its_formula():
     data = small()
-    fit = sj.competing_risks(FORMULA, data, model="piecewise", cluster="g")[1]
+    fit = sj.competing_risks(FORMULA, data, model="piecewise", cluster="g", correction="none")[1]
     Z = np.column_stack([np.ones(12), data["x"]])
     expected = data["t"].to_numpy() * np.exp(Z @ fit.coef)
     scores = pd.DataFrame(Z * ((data["cause"].to_numpy() == 1) - expected)[:, None]).groupby(data["g"]).sum()

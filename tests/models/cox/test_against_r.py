@@ -29,7 +29,9 @@ def test_estimates(case):
     close(fit.coef, case["coef"])
     close(fit.vcov, case["vcov"])
     close([fit.loglik_null, fit.loglik], case["loglik"])
-    close(fit.tests()["chi2"], case["tests"])
+    close(fit.tests()["chi2"], case["tests"][1::2] if fit.robust else case["tests"])
+    if options(case).get("weights") == "count":  # R's concordance takes them for sampling weights
+        fit = sj.coxph(case["formula"], table(case["data"]), robust=True, **options(case))
     close([fit.concordance, fit.concordance_se], case["concordance"])
 
 
@@ -39,10 +41,9 @@ def test_residuals(case):
         close(found[:: len(found) // 8], expected)
 
 
-@pytest.mark.filterwarnings("ignore:R's test takes the weights for counts")
 def test_proportional_hazards(case):
     for transform, expected in case["zph"].items():
-        close(case["fit"].test_proportional_hazards(transform), expected)
+        close(case["fit"].test_proportional_hazards(transform, robust=False), expected)
 
 
 AS_IN_R = {"robust": False, "interval": "log"}

@@ -79,8 +79,3 @@ def test_optimism_equals_a_loop_of_refits(terms, baseline):
     optimism = np.mean(own - original)
     close(found[["se", "upper", "optimism"]], [own.std(ddof=1), np.quantile(own, 0.975) - 2 * optimism, optimism])
     close(found["corrected"], found["estimate"] - found["optimism"])
-
-
-def test_weights_that_may_be_counts_get_a_warning():
-    with pytest.warns(sj.SurvjaxWarning, match="repeat the rows"):
-        sj.coxph("Surv(time, event) ~ x + g", table("random"), weights="count").bootstrap(5)

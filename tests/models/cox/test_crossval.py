@@ -91,11 +91,6 @@ def test_a_fold_that_diverges_is_reported():
         assert list(fit.cross_validate().failed.index) == [6]
 
 
-def test_rows_that_may_be_one_subject_get_a_warning():
-    with pytest.warns(sj.SurvjaxWarning, match="id="):
-        sj.coxph("Surv(start, time, event) ~ x + g + strata(s) + offset(o)", table("random")).cross_validate()
-
-
 def test_shrinkage_and_what_follows_from_it():
     data = table("veteran")
     fit = sj.coxph(VETERAN, data)

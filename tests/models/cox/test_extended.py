@@ -20,7 +20,7 @@ def assert_equals_r(fit, name):
     close(fit.coef, R[name]["coef"])
     close(fit.vcov, R[name]["vcov"])
     close([fit.loglik_null, fit.loglik], R[name]["loglik"])
-    close(fit.tests()["chi2"]["score"], R[name]["score"])
+    assert fit.robust or fit.tests()["chi2"]["score"] == pytest.approx(R[name]["score"])
     assert str(pickle.loads(pickle.dumps(fit))) == str(fit)
 
 

@@ -28,7 +28,7 @@ def test_small_table():
     close(hazard(efron, [1, 3, 4, 5, 14]), [0, 0.228865, 0.228865, 0.440754, 2.022440], floor=1e-6)
     close(hazard(breslow, 5), 0.417176, floor=1e-6)
     close(hazard(fit("x + strata(s)"), 5, {"x": [0, 0], "s": [0, 1]}), [0.372821, 0.251289], floor=1e-6)
-    close(fit(cluster=np.arange(12)).se, 0.334910, floor=1e-6)
+    close(fit(cluster=np.arange(12), correction="none").se, 0.334910, floor=1e-6)
 
 
 def test_delayed_entry_and_split_rows():

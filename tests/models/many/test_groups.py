@@ -12,8 +12,7 @@ DATA, MODEL = trial(), "Surv(start, time, status) ~ karno + age + strata(trt)"
 def test_groups_are_rs_with_weights_strata_late_entry_and_clusters():
     expected = np.array([found for _, found in sorted(reference("many")["by_group"].items())])
     plain = sj.coxph_by(MODEL, DATA, "celltype", weights="w")
-    with pytest.warns(sj.SurvjaxWarning, match="under 25 clusters"):
-        robust = sj.coxph_by(MODEL, DATA, "celltype", weights="w", cluster="family")
+    robust = sj.coxph_by(MODEL, DATA, "celltype", weights="w", cluster="family", correction="none")
     order = np.argsort(plain.groups.astype(str))
     close(np.stack([plain.coef, plain.se, robust.se], axis=1)[order], expected)
 

@@ -29,7 +29,7 @@ def values(found, name="estimate"):
     ("name", "rows", "formula"), [("cox", lambda: COLON, "age + node4"), ("cox_returns", bands, "age")]
 )
 def test_equals_r(name, rows, formula):
-    found, expected = fit(rows(), formula, ties="breslow"), reference("states")[name]
+    found, expected = fit(rows(), formula, ties="breslow", step="exponential"), reference("states")[name]
     number = {state: k + 1 for k, state in enumerate(STATES)}
     keys = [f"{term}_{number[a]}:{number[b]}" for a, b in found for term in formula.split(" + ")]
     order = [list(expected["coef"]).index(key) for key in keys]
@@ -100,7 +100,9 @@ def test_errors_are_the_derivatives_in_the_clusters_weights(options):
 
     def read(group=0, step=0.0, name="estimate"):
         weights = 1.5 * (1 + step * (rows["group"] == group))
-        own = fit(rows, "x + arm + strata(s)", ties="breslow", weights=weights, cluster="group", **options)
+        own = fit(
+            rows, "x + arm + strata(s)", ties="breslow", weights=weights, cluster="group", correction="none", **options
+        )
         parts = [values(own.predict_states(SUBJECT, [1, 2], start="ill", after=0.3), name)]
         parts += [own.time_in_states(SUBJECT, 2)[name], own.standardize("arm", [1, 2], state="ill").table[name]]
         parts += [own.standardize("arm", 2, state="dead", quantity="restricted_mean", start="ill").table[name]]

@@ -63,7 +63,7 @@ def test_from_a_state_and_time_with_clusters_and_weights():
     rows = ROWS.assign(group=ROWS["id"] % 3, w=1 + ROWS["id"] % 5 / 2)
 
     def curves(group=0, step=0.0):
-        return fit(rows, weights=rows["w"] * (1 + step * (rows["group"] == group)), cluster="group")
+        return fit(rows, weights=rows["w"] * (1 + step * (rows["group"] == group)), cluster="group", correction="none")
 
     def read(own, name):
         means = own.time_in_states(2, start="ill", after=0.5)[name]
@@ -131,7 +131,7 @@ def test_rows_that_go_on_after_a_failure_are_not_taken_for_competing_risks():
         for function in (sj.aalen_johansen, sj.competing_risks):
             with pytest.raises(ValueError, match="as if subjects went on"):
                 function("Surv(start, stop, to) ~ 1", rows, "none")
-    with pytest.warns(sj.SurvjaxWarning, match="as if subjects went on"):
+    with pytest.warns(sj.SurvjaxWarning, match="as if subjects went on"), pytest.raises(ValueError, match="id=False"):
         sj.aalen_johansen("Surv(start, stop, to) ~ 1", COLON[:5], "none")
     with pytest.raises(ValueError, match="use multistate"):
         sj.aalen_johansen("Surv(start, stop, to) ~ 1", COLON, "none", id="id")

@@ -22,7 +22,11 @@ def test_groups_that_share_clusters_covary():
     data = DATA.assign(group=np.arange(len(DATA)) % 4)
 
     def compared(group=0, step=0.0):
-        options = {"weights": data["w"] * (1 + step * (data["group"] == group)), "cluster": "group"}
+        options = {
+            "weights": data["w"] * (1 + step * (data["group"] == group)),
+            "cluster": "group",
+            "correction": "none",
+        }
         km = sj.kaplan_meier("Surv(entry, time, event) ~ s", data, **options)
         aj = sj.aalen_johansen("Surv(time, cause) ~ s", data, **options)
         parts = km.compare_survival([0.5, 1]), aj.compare_incidence([0.5, 1], 2)
@@ -126,9 +130,9 @@ def test_pseudo_values_of_split_rows_and_of_the_core():
 def test_histories_without_id_are_noticed_in_any_order():
     rows = table("cgd").sample(frac=1, random_state=0)
     formula = "Surv(tstart, tstop, status) ~ "
-    with pytest.warns(sj.SurvjaxWarning, match="several for each subject"):
+    with pytest.raises(ValueError, match="several for each subject"):
         sj.coxph(formula + "treat", rows).standardize("treat", 100)
-    with pytest.warns(sj.SurvjaxWarning, match="several for each subject"):
+    with pytest.raises(ValueError, match="several for each subject"):
         sj.pseudo_values(formula + "1", rows, 100, delayed_entry=True)
     with pytest.raises(ValueError, match="up to its first event"):
         sj.pseudo_values(formula + "1", rows, 100, id="id")

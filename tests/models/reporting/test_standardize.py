@@ -101,9 +101,8 @@ def test_errors_are_the_derivatives_in_the_clusters_weights(name, terms, start):
         data["time"] = data["time"].round(1) + 0.1
     if name == "Fine-Gray":  # its baseline takes the curve of censoring as known
         data = data[data["event"] == 1]
-    options = {"terms": terms, "start": start, "robust": True} | {
+    options = {"terms": terms, "start": start, "robust": True, "correction": "none"} | {
         "Fine-Gray": {"censored": None},
-        "Cox": {"ties": "breslow"},
     }.get(name, {})
 
     def fit(group=0, step=0.0):
@@ -124,7 +123,9 @@ def test_any_failure_is_the_sum_of_the_causes():
     fit = FAMILIES["Cause-specific"]()
     each = [fit.standardize(VALUES, TIMES, cause=cause).table["estimate"] for cause in (1, 2)]
     close(fit.standardize(VALUES, TIMES).table["estimate"], sum(each), 1e-10)
-    alone = FAMILIES["Cause-specific"](DATA.assign(cause=DATA["event"])).standardize(VALUES, TIMES, quantity="survival")
+    alone = FAMILIES["Cause-specific"](DATA.assign(cause=DATA["event"]), step="exponential").standardize(
+        VALUES, TIMES, quantity="survival"
+    )
     close(alone.table, FAMILIES["Cox"]().standardize(VALUES, TIMES, quantity="survival").table)
 
 
@@ -189,7 +190,7 @@ def test_a_whole_curve_is_the_same_in_blocks(monkeypatch):
         ({"values": {"z": [1, np.nan]}}, "none missing"),
         ({"times": -1}, "not negative"),
         ({"times": None, "quantity": "restricted_mean"}, "needs a time"),
-        ({"weights": "w"}, "goes with data="),
+        ({"weights": "w"}, "go with data="),
         ({"among": {"z": 7}}, "No row has 7"),
         ({"among": [True]}, "each of the 150 rows"),
         ({"cause": 1}, "one kind of event"),
@@ -209,8 +210,3 @@ def test_an_aliased_effect_is_refused_and_late_times_are_noted():
         FAMILIES["Cox"]().standardize(VALUES, 100)
     with pytest.raises(ValueError, match="ignore the other causes"):
         FAMILIES["Cause-specific"]()[1].standardize(VALUES, 1)
-
-
-def test_sampling_weights_need_a_robust_fit():
-    with pytest.warns(sj.SurvjaxWarning, match="robust=True"):
-        FAMILIES["Parametric"](weights="w").standardize(VALUES, 1)

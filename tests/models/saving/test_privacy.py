@@ -152,4 +152,4 @@ def test_a_cause_with_no_event_by_the_last_time_and_no_covariates(model, tmp_pat
     data = DATA.assign(cause=DATA["status"] * (1 + (DATA["time"] > 100)), start=DATA["time"] // 9)
     fit = sj.competing_risks("Surv(start, time, cause) ~ 1", data, model=model, id=np.arange(137))
     found, true = (own.predict_incidence(DATA[:1], 90) for own in (saved(fit, tmp_path, [90]), fit))
-    close([found[1].estimate, found[2].estimate], [true[1].estimate, [[0]]])
+    close([found[1].estimate, found[2].estimate], [true[1].estimate, [[0]]], 1e-3)  # a product of merged steps

@@ -63,7 +63,7 @@ def test_auc_brier_and_their_contrasts_equal_score(name):
 
 def test_concordance_and_calibration_equal_survival():
     data, risk = months()
-    weighted = sj.validate(RESPONSE, data, risk[:, 2], 60, weights="w")
+    weighted = sj.validate(RESPONSE, data, risk[:, 2], 60, weights="w", robust=True)
     for found, cases in ((both_models("gbsg")[0], R["gbsg_times"]), (weighted, [R["gbsg_weighted"]])):
         for name in ("concordance", "uno_concordance", "slope"):
             close([column(found, name), column(found, name, "se")], np.transpose([case[name] for case in cases]))
@@ -120,7 +120,7 @@ def literal_concordance(time, status, risk, w, horizon, uno):
 def test_competing_risks_with_weights_against_literal_versions():
     data, risk = blood()
     data, risk = data.assign(w=1 + data["id"] % 3), risk[:, 1]
-    found = sj.validate(RESPONSE, data, risk, 120, cause=2, weights="w")
+    found = sj.validate(RESPONSE, data, risk, 120, cause=2, weights="w", robust=True)
     arrays = data["time"].to_numpy(), np.array([0, 2, 1])[data["status"]], risk, data["w"].to_numpy()
     for name, uno in (("concordance", False), ("uno_concordance", True)):
         close([column(found, name), column(found, name, "se")], literal_concordance(*arrays, 120, uno))

@@ -23,9 +23,9 @@ from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.pooling import Kept
-from survjax.models.resampling.draws import in_one_batch, sized
+from survjax.models.resampling.draws import in_one_batch
 from survjax.models.results.regression import Contrast
-from survjax.models.sample import padded_sample
+from survjax.models.sample import padded_sample, sized
 from survjax.runtime.programs import run
 from survjax.storage.document import numbers
 

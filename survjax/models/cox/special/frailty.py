@@ -23,8 +23,8 @@ from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.inference.estimates import require_convergence
 from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.models.resampling.draws import by_copy, in_one_batch, in_turn, refit_size
-from survjax.models.sample import pad, padded_sample
+from survjax.models.resampling.draws import by_copy, in_one_batch, in_turn
+from survjax.models.sample import pad, padded_sample, refit_size
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from survjax import plots
 from survjax.core.cox.residuals import Residuals
-from survjax.core.inference.baseline import jump_influence, jump_shifts
-from survjax.core.inference.sandwich import covariance_root, sum_by
+from survjax.core.inference.baseline import AtSteps, Spell
+from survjax.core.inference.sandwich import covariance_root
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Start, Status
 from survjax.core.programs.resampling import Program
@@ -24,19 +24,20 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.profiles import Columns, Profile
 from survjax.frames.response import read_time_point
 from survjax.frames.rows.copies import risk_set_copies
+from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps, steps_of
 from survjax.frames.table import tidy_name
 from survjax.messages import show
-from survjax.models.contracts import Gradient, Influence, Predictor, Progress, Ranking, Refits, Unavailable, Wanted
+from survjax.models.contracts import Influence, Predictor, Progress, Ranking, Refits, Unavailable, Wanted
 from survjax.models.cox.curves import wants_robust_bands
 from survjax.models.cox.model import CoxModel
 from survjax.models.cox.state import CoxState
-from survjax.models.inference.clusters import inflation, merged_units
 from survjax.models.inference.estimates import Estimates
+from survjax.models.inference.jumps import on_jumps, unit_shifts
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.prediction.varying import VaryingHazards, transformed_values
-from survjax.models.resampling.draws import in_one_batch, refit_size
-from survjax.models.sample import pad_rows, padded_sample
+from survjax.models.resampling.draws import in_one_batch
+from survjax.models.sample import pad_rows, padded_sample, refit_size
 from survjax.runtime.programs import run
 
 MAX_TT_WORK = 10**11  # rows x death times x columns
@@ -87,32 +88,33 @@ class TransformedState(CoxState):
         """As for any Cox fit."""
         return self._details(None)[0][: len(self.frame)] @ self.solution.covariance
 
-    def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
+    def influence_on_curves(self, steps: Steps | None, cause: int | None = None, baseline: str = "") -> Influence:
         """Through each row's copy at each death time."""
+        on_coefficients, on_baseline = (
+            self.corrected_influence(),
+            on_jumps(self.frame, *self._at_steps(baseline or self.ties)),
+        )
+        return lambda gradient: on_coefficients @ gradient.parameters + on_baseline(gradient.jumps[:, 0])
+
+    def _at_steps(self, ties: str) -> tuple[AtSteps, np.ndarray]:
+        """Those copies, and the row of each."""
         (copies, eta), rows = self._copies()
-        sets = copies.stratum_codes
-        weights = copies.case_weights
-        count = len(self.frame)
+        sets, weights = copies.stratum_codes, copies.case_weights
         eta = eta - (np.bincount(sets, eta) / np.bincount(sets))[sets]  # or else a late set's risks could be lost
-        on_jumps = jump_influence(sets.max() + 1, sets - 1, sets, weights * np.exp(eta), weights * copies.status)
-        on_coefficients = self.influence()
-
-        def influence(gradient: Gradient) -> np.ndarray:
-            by_value = [np.bincount(rows, on_jumps(own)[:, 0], count) for own in np.moveaxis(gradient.jumps, 2, 0)]
-            return on_coefficients @ gradient.parameters + np.transpose(by_value)
-
-        return influence
+        return AtSteps.of(
+            sets.max() + 1, Spell(sets - 1, sets, weights * np.exp(eta)), weights * copies.status, ties
+        ), rows
 
     def rankings(self) -> list[Ranking]:
         """As in R, by the index at each death time."""
         return [self._copies()[0]]
 
     def _copies(self) -> tuple[Ranking, np.ndarray]:
-        copies, rows = risk_set_copies(self.frame, _check_copies)
+        copies, rows = risk_set_copies(self.frame.with_units(), _check_copies)
         assert copies.tt is not None
         V = np.hstack([copies.X - self.centre, transformed_values(self.transform, copies.tt, copies.time)])
         eta = centred_index(V, copies.offset, 0 * self.coef, self.coef)
-        return Ranking(replace(copies, cluster=self.frame.units[rows]), eta), rows
+        return Ranking(copies, eta), rows
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """A row's copies count as its weight."""
@@ -130,18 +132,10 @@ class TransformedState(CoxState):
         found = VaryingHazards(self.transform, self.coef, self.centre, steps, *parts, covariance_root(covariance))  # type: ignore[call-arg]
         if not robust:
             return found
-        [(copies, eta)], width = self.rankings(), len(steps.time)
-        sets = copies.stratum_codes
-        weights = copies.case_weights
-        codes = merged_units(self.frame, width)
-        rows = sets - 1, sets, weights * np.exp(eta + found.log_jumps[sets]), weights * copies.status
-        of_unit = np.empty_like(codes)
-        of_unit[self.frame.units] = codes
-        shifts = jump_shifts(*rows, of_unit[copies.units], (width, codes.max() + 1))
-        root, factor = sum_by(codes, self.influence()).T, inflation(self.frame)
-        bias = self.bias_errors().T
-        root = np.hstack([factor * root, bias])
-        shifts = np.pad(factor * shifts, ((0, 0), (0, bias.shape[1])))
+        sampling, (rows, owners), bias = Sampling(self.frame), self._at_steps(baseline or self.ties), self.bias_errors()
+        codes = sampling.merged_units(len(steps.time))
+        root = np.vstack([sampling.errors(self.corrected_influence(), codes), bias]).T
+        shifts = np.pad(unit_shifts(sampling, rows, codes, owners), ((0, 0), (0, len(bias))))
         return replace(found, variances=0 * found.variances, root=root, shifts=shifts)
 
     def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:

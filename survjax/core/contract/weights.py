@@ -1,0 +1,63 @@
+"""The rule for weights and variances in the core, which is that of the table layer."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from survjax.core.numerics.arrays import check_option
+from survjax.runtime.meshes import in_shard_map
+
+Part = TypeVar("Part")
+
+
+def is_robust(weights: ArrayLike | None, robust: bool | None, cluster: ArrayLike | None) -> bool | Array:
+    """By default a variance is robust with clusters, or with weights that cannot be counts.
+
+    That is a plain bool, unless it depends on the weights.
+    """
+    check_option("robust", robust, (None, True, False))
+    if robust is False and cluster is not None:
+        raise ValueError("cluster= is for a robust variance, so leave robust=False out.")
+    if robust is not None:
+        return bool(robust)
+    if cluster is not None or weights is None:
+        return cluster is not None
+    if not jnp.issubdtype(jnp.result_type(weights), jnp.floating):
+        return False
+    return jnp.any(jnp.asarray(weights) % 1 != 0)
+
+
+def by_cluster(influence: Array, cluster: ArrayLike | None) -> Array:
+    """Rows' influences, summed so that row k holds those of cluster k."""
+    if cluster is None:
+        return influence
+    return jax.ops.segment_sum(influence, jnp.asarray(cluster).astype(jnp.int32), len(influence))
+
+
+def chosen(use_sandwich: bool | Array, sandwich: Callable[[], Part], plain: Part) -> Part:
+    """What `sandwich` gives if the variance is robust."""
+    if isinstance(use_sandwich, bool):
+        return sandwich() if use_sandwich else plain
+    if in_shard_map():  # where JAX cannot transpose the branches
+        return jax.tree.map(lambda own, other: jnp.where(use_sandwich, own, other), sandwich(), plain)
+    return lax.cond(use_sandwich, sandwich, lambda: plain)
+
+
+def fit_covariance(
+    inverse: Array,
+    scores: Callable[[], Array],
+    weights: ArrayLike | None,
+    robust: bool | None,
+    cluster: ArrayLike | None,
+) -> Array:
+    """The inverse information, or the sandwich (Lin and Wei 1989). Args: scores: gives the rows' weighted ones."""
+
+    def sandwich() -> Array:
+        errors = jnp.matmul(by_cluster(scores(), cluster), inverse, precision="highest")
+        return jnp.matmul(errors.T, errors, precision="highest")
+
+    return chosen(is_robust(weights, robust, cluster), sandwich, inverse)
