@@ -75,6 +75,7 @@ def every_family(*names):
 
 def robust_errors(patch):
     cox("karno", cluster="family").test_proportional_hazards(robust=True)
+    cox("karno", robust=True).predict_survival(NEW, TIMES)
     sj.rank_aft("Surv(time, status) ~ karno", DATA, cluster="family").predict_mean(NEW, 50)
     parametric().residuals("deviance")
 

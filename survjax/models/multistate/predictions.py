@@ -116,7 +116,7 @@ class StatePredictions(Regression, Predicting, Saving):
         curves = states(layout, self.states, estimate, se, first, z, interval)
         if is_asked and any((np.isnan(own.lower + own.upper) & np.isfinite(own.se)).any() for own in curves.values()):
             warn(
-                "Some probabilities are 0 or 1, as ahead of a first transition, so they have no variance and a limit is NaN."
+                "Some probabilities are 0 or 1, as ahead of a first transition, so one of their limits is NaN."
             )
         return curves
 

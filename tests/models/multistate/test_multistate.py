@@ -212,6 +212,7 @@ def test_refusals(options, message):
         fit(**options)
 
 
+@pytest.mark.filterwarnings("ignore:Some probabilities are 0 or 1")
 def test_transitions_that_the_data_lack_are_noted():
     with pytest.raises(ValueError, match=r"\('ill', 'dead'\).* occurs only in rows"):
         fit(weights=1.0 * (ROWS["from"] == "well"))
