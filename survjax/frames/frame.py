@@ -62,7 +62,7 @@ class ModelFrame:
     has_other_causes: bool = False  # whose failures count as censored here
     tt_columns: tuple[tuple[int, str], ...] = ()  # each one's term, and the end of its name
     clusters_are_subjects: bool = False  # they come from id=, and only join the rows of one history
-    correction: str | None = None  # of robust variances, for the number of clusters: "jackknife" or "cr1p"
+    correction: str | None = None  # of robust variances, for the number of clusters: "jackknife", "cr1p" or "none"
     subject: np.ndarray | None = None  # the codes of id=
     exposed: np.ndarray | None = None  # (n, transitions) marks those that each row is at risk of; None for all
     weights_are_counts: bool = False  # of identical subjects; or else they are sampling weights

@@ -67,7 +67,8 @@ class ExactCox:
 def _frame(state: State) -> State:
     if is_released(state["coding"]):
         state["coding"] = upgraded(state["coding"], state["variables"], state["index"], state["X"])
-    return state | {"rows_are_subjects": True}  # as the fit took them, if it was not told the subjects
+    # As the fit took them, if it was not told otherwise.
+    return state | {"rows_are_subjects": True, "correction": state.get("correction") or "none"}
 
 
 def _frailty(state: State) -> State:

@@ -147,10 +147,67 @@ def test_a_score_test_of_few_clusters_is_students():
     close(sj.kaplan_meier("Surv(time, event) ~ s", FEW, cluster="family").logrank().p_value, expected)
 
 
-def test_a_cluster_that_cannot_be_left_out_keeps_its_influence():
-    with pytest.warns(sj.SurvjaxWarning, match="without the cluster 3"):
-        fit = FAMILIES["Cox"](FEW.assign(only=1.0 * (FEW["family"] == 3)), "x + only", cluster="family")
-    assert np.isfinite(fit.se).all()
+def rests_on_one():
+    return pytest.raises(ValueError, match=r"single cluster.*cluster=")
+
+
+@pytest.mark.filterwarnings("ignore:The model cannot be fitted without the cluster 3")
+@pytest.mark.parametrize("rows", [FEW, DATA], ids=["10 clusters", "30 clusters"])
+@pytest.mark.parametrize("name", ["Cox", "Parametric", "Royston-Parmar", "Rank AFT", "Cause-specific", "Piecewise"])
+def test_a_coefficient_that_rests_on_one_cluster_has_no_error(name, rows, tmp_path):
+    rows = rows.assign(only=1.0 * (rows["family"] == 3), cause=rows["event"])
+    with pytest.warns(sj.SurvjaxWarning, match="'only' rests on a single cluster"):
+        fit = FAMILIES[name](rows, "x + only", cluster="family")
+    assert np.isnan(fit.se.iloc[-1]) and np.isfinite([fit.se.iloc[-2], fit.contrast(fit.se.index[-2]).p_value]).all()
+    assert np.isnan(fit.tests()["p_value"]["wald"]) and str(fit)
+    assert fit.standardize({"x": [0, 1]}, 1, **cause_of(fit)).table["se"].notna().all()
+    for job in (
+        lambda: fit.predict_survival(rows[:1], 1),
+        lambda: fit.standardize("only", 1, **cause_of(fit)),
+        lambda: fit.save(tmp_path / "model.json"),
+    ):
+        with rests_on_one():
+            job()
+    assert FAMILIES[name](rows, "x + only", cluster="family", correction="none").se.notna().all()
+
+
+def test_a_baseline_that_rests_on_one_cluster_has_no_robust_band():
+    terms = "x + z + strata(family)"
+    fit = FAMILIES["Cox"](FEW, terms, cluster="family")
+    with rests_on_one():
+        fit.predict_survival(FEW[:1], 0.2)
+    assert fit.predict_survival(FEW[:1], 0.2, robust=False).se > 0
+    found = fit.standardize({"z": [0]}, 0.2).table
+    others = [FAMILIES["Cox"](FEW[FEW["family"] != k], terms).standardize({"z": [0]}, 0.2).table for k in range(10)]
+    changes = pd.concat(others)["estimate"] - found["estimate"].item()
+    close(found["se"], np.sqrt(0.9 * np.sum(changes**2)), 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*(single cluster|without the cluster|cannot be estimated)")
+def test_clusters_are_not_compared_with_a_variance_from_themselves():
+    data, formula = table("veteran"), "Surv(time, status) ~ celltype"
+    with pytest.warns(sj.SurvjaxWarning, match="single cluster"):
+        km = sj.kaplan_meier(formula, data, cluster="celltype")
+    curves = sj.aalen_johansen(formula, data, cluster="celltype")
+    for se in (
+        km.predict_survival(100).se,
+        km.restricted_mean(100)["se"],
+        curves.predict_incidence(100)[1].se,
+        curves.time_in_states(100)["se"],
+    ):
+        assert np.isnan(se).all()
+    with rests_on_one():
+        km.logrank()
+    found = sj.subgroups("Surv(time, status) ~ trt + karno", data, "trt", ["celltype"], cluster="celltype").table
+    assert found[["lower", "p_interaction"]].isna().all(axis=None)
+
+
+def test_a_test_needs_more_clusters_than_degrees_of_freedom():
+    fit = sj.coxph("Surv(time, status) ~ karno + age + trt + diagtime", table("veteran"), cluster="celltype")
+    with pytest.warns(sj.SurvjaxWarning, match="4 clusters are too few"):
+        assert fit.tests()["p_value"].isna().all()
+        assert fit.test_proportional_hazards()["p_value"].isna().tolist() == [False] * 4 + [True]
+    assert "Wald" not in str(fit)
 
 
 def test_each_group_has_the_jackknife_of_its_own_clusters():
@@ -162,6 +219,7 @@ def test_each_group_has_the_jackknife_of_its_own_clusters():
         close(fits[group].summary(), expected)
 
 
+@pytest.mark.filterwarnings("ignore:Some probabilities are 0 or 1")
 def test_the_product_step_empties_a_state_that_all_leave_at_once():
     data = table("veteran").rename_axis("id").reset_index().assign(time=lambda rows: rows["time"] + 1)
     rows = pd.concat(
@@ -190,6 +248,7 @@ def test_with_no_covariates_the_product_step_is_aalen_johansen(model):
         )
 
 
+@pytest.mark.filterwarnings("ignore:Some probabilities are 0 or 1")
 def test_no_probability_leaves_its_range():
     data, new = DATA.assign(time=np.ceil(DATA["time"] * 2)), {"x": [-9, 0, 3, 30], "z": 0.5}
     fit = FAMILIES["Cause-specific"](data)

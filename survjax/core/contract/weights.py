@@ -57,7 +57,9 @@ def fit_covariance(
     """The inverse information, or the sandwich (Lin and Wei 1989). Args: scores: gives the rows' weighted ones."""
 
     def sandwich() -> Array:
-        errors = jnp.matmul(by_cluster(scores(), cluster), inverse, precision="highest")
-        return jnp.matmul(errors.T, errors, precision="highest")
+        sums = by_cluster(scores(), cluster)
+        errors = jnp.matmul(sums, inverse, precision="highest")
+        is_one = jnp.sum(jnp.any(sums != 0, axis=1)) == 1  # whose scores sum to zero, and give no variance
+        return jnp.where(is_one, jnp.nan, jnp.matmul(errors.T, errors, precision="highest"))
 
     return chosen(is_robust(weights, robust, cluster), sandwich, inverse)

@@ -115,15 +115,12 @@ class AtSteps(NamedTuple):
         """Each cluster's influence on the logarithm of each jump: (steps, clusters).
 
         Args: factors: on the rows' influences. is_left_out: give the share of each jump that is lost without the
-            cluster, which under Breslow's rule is exact.
+            cluster, which under Breslow's rule is exact. That is 0 if no other cluster is at risk.
         """
         shares, per_mass = (part[:, None] for part in self._totals())
         at_risk = self.at_risk(cluster, width, factors) * per_mass
         found = sums_by_step(self.spells[0].last, cluster, self.shares * factors, self.size, width) - shares * at_risk
-        if not is_left_out:
-            return found
-        is_alone = at_risk > 1 - 1e-9
-        return np.where(is_alone, 1, found / np.where(is_alone, 1, 1 - at_risk))
+        return found / np.where(at_risk < 1 - 1e-9, 1 - at_risk, 1) if is_left_out else found
 
     def influence(self) -> Callable[[np.ndarray], np.ndarray]:
         """`shifts` of the rows, transposed, as a function of a gradient: from (steps, m) to (rows, m)."""

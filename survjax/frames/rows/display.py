@@ -29,9 +29,9 @@ def describe_rows(frame: ModelFrame, events: str) -> str:
 
 def describe_variance(frame: ModelFrame, robust: bool, level: float = 0.95) -> str:
     """Which standard errors and intervals a printed result has."""
-    kinds = {None: "plain sandwich", "cr1p": "sandwich times G / (G - p)", "jackknife": "jackknife over clusters"}
+    kinds = {"cr1p": "sandwich times G / (G - p)", "jackknife": "jackknife over clusters"}
     intervals = f"{100 * level:g}% intervals{describe_reference(frame)}"
-    return f"robust se ({kinds[frame.correction]}); {intervals}" if robust else intervals
+    return f"robust se ({kinds.get(frame.correction or '', 'plain sandwich')}); {intervals}" if robust else intervals
 
 
 def describe_reference(frame: ModelFrame) -> str:

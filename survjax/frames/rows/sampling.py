@@ -13,7 +13,7 @@ from survjax.frames.strata import as_pairs
 
 FEW_CLUSTERS, MAX_JACKKNIFE = 25, 1000
 CORRECTIONS = (None, "jackknife", "cr1p", "none")
-_CELLS, _FEWEST = 3 * 10**7, 100
+_CELLS, _FEWEST, _ROUNDING = 3 * 10**7, 100, 1e-10
 
 
 def read_variance(
@@ -42,9 +42,9 @@ def read_variance(
 
 def with_correction(frame: ModelFrame, correction: str | None) -> ModelFrame:
     """The frame with that correction of its robust variances, or with the default for its number of clusters."""
-    sampling = Sampling(frame := replace(frame, correction=None, t_df=np.inf))
+    sampling = Sampling(frame := replace(frame, correction=correction, t_df=np.inf))
     if correction == "cr1p":
-        Sampling(frame := replace(frame, correction=correction)).inflation  # noqa: B018 - refuses too few clusters now
+        sampling.inflation  # noqa: B018 - refuses too few clusters now
     elif correction == "jackknife" and (sampling.copies is not None or sampling.n_units > MAX_JACKKNIFE):
         raise ValueError(
             f"The jackknife takes up to {MAX_JACKKNIFE:,} clusters, and no weights that count several subjects. With "
@@ -137,6 +137,48 @@ class Sampling:
         """What turns the change from leaving out a unit into its error: the root of (G - 1) / G."""
         return float(np.sqrt(self.frame.t_df / (self.frame.t_df + 1)))
 
+    def lone_groups(self, codes: np.ndarray) -> np.ndarray:
+        """Marks the groups of rows that lie in one cluster. What rests on such a group has no robust variance."""
+        if not self._has_lone_parts:
+            return np.zeros(codes.max() + 1, bool)
+        return np.bincount(np.unique(as_pairs(codes, self.units)).real.astype(int)) == 1
+
+    @property
+    def known_strata(self) -> np.ndarray:
+        """A factor on the errors of each stratum's curve: 1, or NaN if it lies in one cluster."""
+        return np.where(self.lone_groups(self.frame.stratum_codes), np.nan, 1)
+
+    @property
+    def lone_columns(self) -> np.ndarray:
+        """Marks the columns whose coefficients could not be estimated without some one cluster."""
+        frame, lone = self.frame, np.zeros(len(self.frame.names), bool)
+        if not (self._has_lone_parts and lone.size):
+            return lone
+
+        def centred(rows: np.ndarray | slice) -> np.ndarray:
+            X, strata = frame.X[rows], frame.stratum_codes[rows]
+            sizes = np.maximum(np.bincount(strata), 1)
+            return X - np.transpose([np.bincount(strata, column) / sizes for column in X.T])[strata]
+
+        X = centred(slice(None))
+        scale = np.maximum(np.sqrt(np.einsum("np,np->p", X, X)), 1e-150)
+        values, vectors = np.linalg.eigh(X.T @ X / np.outer(scale, scale))
+        basis = vectors[:, values > _ROUNDING] / np.sqrt(values[values > _ROUNDING])
+        whitened = X @ (basis / scale[:, None])
+        # Only a cluster of high leverage can hold a direction alone, and there are few such.
+        for unit in np.flatnonzero(np.bincount(self.units, np.einsum("np,np->n", whitened, whitened)) > 0.2):
+            rest = centred(self.units != unit) @ (basis / scale[:, None])
+            left, directions = np.linalg.eigh(rest.T @ rest)
+            lost = np.abs(basis @ directions[:, left < _ROUNDING])
+            lone |= (lost > 1e-6 * lost.max(axis=0, initial=0)).any(axis=1)
+        return lone
+
+    @property
+    def _has_lone_parts(self) -> bool:
+        frame = self.frame
+        has_clusters = frame.cluster is not None and not frame.clusters_are_subjects
+        return frame.correction != "none" and (has_clusters or self.is_jackknife)
+
     def errors(self, influence: np.ndarray, units: np.ndarray | None = None, count: int = 0) -> np.ndarray:
         """From rows x values to units x values. Args: units, count: other codes, such as `merged_units`."""
         require_subjects(self.frame)
@@ -165,7 +207,7 @@ class Sampling:
 
     def jackknife(self, statistic: Callable[[ModelFrame], np.ndarray]) -> np.ndarray:
         """Each unit's error, along a first axis, in a statistic of a frame that may have rows of weight zero."""
-        frame = replace(self.frame, correction=None)
+        frame = replace(self.frame, correction="none")
         without = [replace(frame, weights=frame.case_weights * (self.units != k)) for k in range(self.units.max() + 1)]
         return self.jackknife_factor * (statistic(frame) - np.array(list(map(statistic, without))))
 
@@ -183,7 +225,7 @@ class Sampling:
         """
         if np.isinf(df := self.frame.t_df):
             return chi2
-        return np.inf if chi2 >= df + 1 else chi2 * df / (df + 1 - chi2)
+        return np.nan if chi2 >= df + 1 else chi2 * df / (df + 1 - chi2)
 
     def merged_units(self, steps: int) -> np.ndarray:
         """The units' codes. If steps x units would not fit in memory they are merged, and stay independent.

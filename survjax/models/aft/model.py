@@ -28,7 +28,7 @@ from survjax.models.aft.goodness import GoodnessOfFit, goodness_of_fit
 from survjax.models.aft.predictions import AftPredictions, SavedAft
 from survjax.models.aft.rows import aft_rows
 from survjax.models.contracts import Unavailable
-from survjax.models.inference.estimates import Estimates, with_robust_errors
+from survjax.models.inference.estimates import Estimates, with_lone_columns, with_robust_errors
 from survjax.models.prediction.pooling import Kept
 from survjax.models.prediction.proportional import Directions
 from survjax.models.results.fitted import Tested
@@ -110,8 +110,8 @@ def rank_aft(
         frame = spread_times(frame, unit, rounded, read_seed(seed))
     if not unit and rounded != "up":
         raise ValueError(f"rounded={rounded!r} needs unit=, the unit that the times were rounded to.")
-    frame, robust = read_variance(frame, robust, correction)
     rows = aft_rows(frame)
+    frame, robust = read_variance(frame, robust, correction)
     if robust and rows.cluster is None:
         rows = rows._replace(cluster=np.arange(len(rows.time)).repeat(rows.episodes))
     fit = run(fit_aft_rows, rows, weight, robust)
@@ -121,6 +121,8 @@ def rank_aft(
     estimates = Estimates(names, fit.coef, fit.covariance, fit.aliased, fit.infinite, np.zeros((len(names), 0)))
     if Sampling(frame).is_jackknife:
         estimates = with_robust_errors(estimates, AftEstimator(frame, rows, weight, fit))[0]
+    elif robust:
+        estimates = with_lone_columns(estimates, frame)
     return AftModel(estimates, weight, frame, rows, fit, unit or None, robust)
 
 

@@ -47,6 +47,8 @@ class AftPredictions(Regression, Predictive):
     def _prepare(self, wanted: Wanted, new: Any, path: Any, after: Any) -> tuple[Predictor, Paths]:
         """A path acts on time, so it needs the errors at one time alone."""
         paths = read_paths(self._coding, new, path, after)
+        if not wanted.estimates_only:
+            self._require_bands(None)
         predictor = self._predictor(wanted._replace(joint=wanted.joint or after is not None))
         return predictor, within_follow_up(predictor, paths)
 

@@ -74,8 +74,11 @@ def joined(fits: dict[Any, Any], frame: ModelFrame, influences: list[np.ndarray]
     covariance = block_diagonal([part.covariance for part in parts])
     if influences is not None:
         covariance = Sampling(frame).covariance(np.hstack(influences))
+    lone = np.concatenate([np.zeros_like(part.aliased) if part.lone is None else part.lone for part in parts])
     null_space = block_diagonal([part.null_space for part in parts])
-    return Estimates(names, coef, covariance, aliased, infinite, null_space, None, frame.t_df)
+    return Estimates(
+        names, coef, covariance, aliased, infinite, null_space, None, frame.t_df, lone if lone.any() else None
+    )
 
 
 def own_estimator(estimator: Estimator | None) -> Estimator:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from survjax import core, plots
-from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status, has_maximum
 from survjax.core.refits.leave_out import METHODS, LeftOut
@@ -16,13 +15,14 @@ from survjax.core.refits.shrinkage import left_out_index
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.folds import Folds, read_folds
 from survjax.frames.rows.sampling import Sampling
-from survjax.messages import counted, show, warn
+from survjax.messages import counted, show, silenced, warn
 from survjax.models.contracts import Predictor, Wanted
 from survjax.models.cox.curves import robust_curves, shrunken_curves, wants_robust_bands
 from survjax.models.cox.folds import FoldFits
 from survjax.models.cox.predictions import CoxPredictions
 from survjax.models.cox.risk_groups import percentile_curves
 from survjax.models.cox.state import CoxState, fit_state
+from survjax.models.inference.estimates import Estimates, with_lone_columns
 from survjax.models.prediction.curves import Curves
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.resampling.draws import failure_reasons
@@ -78,18 +78,27 @@ class _Shrunken(CoxPredictions):
     def _fitted(self) -> ModelFrame:
         return self.state.frame
 
-    def _critical(self, level: float) -> float:
-        return critical_value(level, self.state.frame.t_df)
+    @property
+    def robust(self) -> bool:
+        return not (self.keep_baseline or np.array_equal(self.covariance, self.state.solution.covariance))
+
+    @property
+    def _estimates(self) -> Estimates:  # type: ignore[override]
+        fit, covariance = self.state.solution, self.scale**2 * self.covariance
+        found = Estimates(
+            self.state.names, self.scale * fit.coef, covariance, fit.aliased, fit.infinite, covariance[:, :0]
+        )
+        with silenced():  # the fit has warned
+            return with_lone_columns(found, self.state.frame) if self.robust else found
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         return [f"Cox model, shrunk by {self.scale:.3f}"]
 
     def _predictor(self, wanted: Wanted) -> Predictor:
         curves = shrunken_curves(self.state, self.covariance, wanted.baseline, self.scale, self.keep_baseline)
-        is_robust = not (self.keep_baseline or np.array_equal(self.covariance, self.state.solution.covariance))
         return (
             robust_curves(curves, self.state, wanted.baseline, wanted.joint, self.scale)
-            if wants_robust_bands(wanted, is_robust)
+            if wants_robust_bands(wanted, self.robust)
             else curves
         )
 

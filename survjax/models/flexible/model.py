@@ -215,9 +215,10 @@ class RoystonParmar(FlexiblePredictions, Tested, HazardRatios, Standardizing):
         size, root = len(self._times.root) + 1, np.pad(self._times.root, ((0, 1), (0, 0)))
         own, added = self._estimates, (0, size - len(self._estimates.coef))
         aliased, infinite = np.pad(own.aliased, added), np.pad(own.infinite, added)
+        lone = None if own.lone is None else np.pad(own.lone, added)
         null_space = np.pad(own.null_space, (added, (0, 0)))
         return columns, Estimates(
-            ("",) * size, np.eye(size)[-1], root @ root.T, aliased, infinite, null_space, None, own.t_df
+            ("",) * size, np.eye(size)[-1], root @ root.T, aliased, infinite, null_space, None, own.t_df, lone
         )
 
     def _varying_terms(self) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ import numpy as np
 from survjax.core.inference.linear import quadratic_form
 from survjax.core.inference.tails import chi2_p
 from survjax.frames.rows.sampling import Sampling
+from survjax.messages import warn
 from survjax.printing import as_html, p_text
 
 
@@ -26,12 +27,16 @@ class ChiSquareTest(NamedTuple):
 
 def chi_square_test(chi2: float, df: float, t_df: float = np.inf) -> ChiSquareTest:
     """The test, with its p-value. Args: t_df: if the variance has few degrees of freedom, for an F test."""
+    if df > t_df:
+        warn(f"{t_df + 1:g} clusters are too few for a test on {df:.4g} df, so it is NaN. Test fewer terms at a time.")
+        chi2 = np.nan
     return ChiSquareTest(float(chi2), df, chi2_p(float(chi2), df, t_df))
 
 
 def quadratic_test(estimate: np.ndarray, covariance: np.ndarray, t_df: float = np.inf) -> ChiSquareTest:
     """The Wald test that the estimate is zero."""
-    return chi_square_test(*quadratic_form(estimate, covariance), t_df)
+    chi2, rank = quadratic_form(estimate, covariance)
+    return chi_square_test(chi2, len(estimate) if rank >= t_df else rank, t_df)  # few clusters cap the rank
 
 
 def robust_score_test(sampling: Sampling, chi2: float, df: float) -> ChiSquareTest:

@@ -6,6 +6,7 @@ import numpy as np
 
 from survjax.core.inference.linear import null_space_of
 from survjax.core.numerics.newton import MAX_ITER, Status, has_maximum
+from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.sampling import Sampling
 from survjax.messages import show, warn
 from survjax.models.contracts import Estimator
@@ -23,6 +24,7 @@ class Estimates(NamedTuple):
     null_space: np.ndarray  # (p, aliased columns): directions that the data say nothing about
     df: np.ndarray | None = None  # each one's share of the degrees of freedom, under a penalised spline
     t_df: float = np.inf  # of the t distribution that limits and tests use
+    lone: np.ndarray | None = None  # marks those that rest on one cluster, and so have no robust variance
 
     @property
     def has_covariance(self) -> bool:
@@ -37,7 +39,8 @@ class Estimates(NamedTuple):
         )
         flags = own.aliased[columns], own.infinite[columns]
         df = None if own.df is None else own.df[columns]
-        return Estimates(names, own.coef[columns], covariance, *flags, own.null_space[columns], df, self.t_df)
+        lone = None if self.lone is None else np.append(self.lone, False)[columns]
+        return Estimates(names, own.coef[columns], covariance, *flags, own.null_space[columns], df, self.t_df, lone)
 
     def _with_zero(self) -> "Estimates":
         coef, covariance, aliased, infinite = (np.pad(part, (0, 1)) for part in self[1:5])
@@ -54,6 +57,9 @@ class Estimates(NamedTuple):
         covariance[diverges, diverges] = np.inf
         unknown = (np.abs(L @ self.null_space) > 1e-7 * (np.abs(L) @ np.abs(self.null_space))).any(axis=1)
         estimate[unknown] = covariance[unknown] = covariance[:, unknown] = np.nan
+        if self.lone is not None:
+            unknown = (L[:, self.lone] != 0).any(axis=1)
+            covariance[unknown] = covariance[:, unknown] = np.nan
         return estimate, covariance
 
     def test(self, L: np.ndarray) -> ChiSquareTest:
@@ -73,7 +79,20 @@ def with_robust_errors(estimates: Estimates, estimator: Estimator) -> tuple[Esti
     root = Sampling(estimator.frame).root(estimator.corrected_influence())
     if (bias := estimator.bias_errors()) is not None and len(bias):
         root = np.linalg.qr(np.vstack([root.T, bias]), "r").T
-    return estimates._replace(covariance=root @ root.T, t_df=estimator.frame.t_df), root
+    return with_lone_columns(estimates._replace(covariance=root @ root.T), estimator.frame), root
+
+
+def with_lone_columns(estimates: Estimates, frame: ModelFrame) -> Estimates:
+    """Robust estimates with their degrees of freedom, and with a mark on those that rest on one cluster."""
+    estimates = estimates._replace(t_df=frame.t_df)
+    if not (names := np.array(frame.names, object)[Sampling(frame).lone_columns]).size:
+        return estimates
+    warn(
+        f"The coefficient of {show(names)} rests on a single cluster, so it has no robust standard error. To compare "
+        "the clusters themselves, fit without cluster=."
+    )
+    is_own = [name.partition(":time[")[0] in names or name == "Intercept" for name in estimates.names]
+    return estimates._replace(lone=np.array(is_own))
 
 
 def unknown_covariance(p: int) -> np.ndarray:

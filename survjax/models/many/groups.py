@@ -261,7 +261,9 @@ class CoxByGroup(Printable):
         if np.isnan(self._coef[number]).all():
             raise ValueError(f"The group {group!r} has no fit: {self._reasons[number]}.")
         frame = self._frame.subset(self._groups.rows_of(int(number)))
-        frame = with_correction(frame, frame.correction or self._correction) if self.robust else frame
+        frame = (
+            with_correction(frame, "cr1p" if frame.correction == "cr1p" else self._correction) if self.robust else frame
+        )
         solution = _of_group(self._solutions, int(number))
         centre = self._centres[number]
         if solution.aliased.any() and (own := frame.with_terms(frame.coding.formula.terms)).names != frame.names:

@@ -84,7 +84,10 @@ def subgroups(
     found = pd.concat(parts, names=["variable"]).reset_index("variable").reset_index(drop=True)
     if (unknown := found["estimate"].isna()).any():
         named = show(dict.fromkeys(map("{}={}".format, found["variable"][unknown], found["level"][unknown])))
-        warn(f"The ratio cannot be estimated in {named}, for lack of events under some treatment. Merge levels.")
+        warn(
+            f"The ratio cannot be estimated in {named}, for lack of events under some treatment, or of a second "
+            "cluster. Merge levels."
+        )
     comparisons = model.comparisons(frame)
     found, overall = (own.assign(comparison=np.resize(comparisons, len(own)).tolist()) for own in (found, overall))
     return Subgroups(found, overall, test, level, whole._RATIO, whole._ratio_in_words, formula)

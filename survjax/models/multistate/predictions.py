@@ -115,9 +115,7 @@ class StatePredictions(Regression, Predicting, Saving):
         first = np.where((layout.times > np.maximum(paths.since, 0))[..., None] & undecided, np.nan, 0)
         curves = states(layout, self.states, estimate, se, first, z, interval)
         if is_asked and any((np.isnan(own.lower + own.upper) & np.isfinite(own.se)).any() for own in curves.values()):
-            warn(
-                "Some probabilities are 0 or 1, as ahead of a first transition, so one of their limits is NaN."
-            )
+            warn("Some probabilities are 0 or 1, as ahead of a first transition, so one of their limits is NaN.")
         return curves
 
     def time_in_states(
@@ -170,6 +168,8 @@ class StatePredictions(Regression, Predicting, Saving):
             raise ValueError("With a clock that resets, predictions hold the covariates fixed. Leave path out.")
         predictor = self._predictor(wanted)
         paths = read_paths(self._coding, new, path, after)
+        if not wanted.estimates_only:
+            self._require_bands(paths.strata[paths.complete])
         if predictor.lacks_exits(paths.strata[paths.complete]):
             warn("In some stratum nobody leaves the first state, so its curves stay there. Merge strata.")
         return predictor, paths if self.clock == "reset" else within_follow_up(predictor, paths)

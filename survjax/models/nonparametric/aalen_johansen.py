@@ -20,7 +20,13 @@ from survjax.frames.rows.steps import Steps, steps_of, with_origin
 from survjax.frames.rows.subjects import check_single_failures, groups_subjects, with_subjects
 from survjax.messages import show
 from survjax.models.inference.chi_square import chi_square_test
-from survjax.models.nonparametric.groups import group_arrays, group_layout, limit_of_no_event, warn_of_no_test
+from survjax.models.nonparametric.groups import (
+    group_arrays,
+    group_layout,
+    limit_of_no_event,
+    warn_of_lone_groups,
+    warn_of_no_test,
+)
 from survjax.models.nonparametric.influence import compared_risks
 from survjax.models.nonparametric.states import StateCurves
 from survjax.models.prediction.curves import Curves, Incidences, Layout, States, by_cause, incidences
@@ -76,16 +82,16 @@ def aalen_johansen(  # type: ignore[misc]
         if causes is not None:
             raise ValueError("causes= is for competing risks. With state=, give the order of the states as states=.")
         histories = read_histories(frame, data, id, state, censored, states)
-        return StateCurves(
-            histories._replace(frame=read_variance(histories.frame, robust, correction, is_sandwich=True)[0])
-        )
+        warn_of_lone_groups(frame := read_variance(histories.frame, robust, correction, is_sandwich=True)[0])
+        return StateCurves(histories._replace(frame=frame))
     if states is not None:
         raise ValueError("states= goes with state=, the column of each row's state. For competing risks, use causes=.")
     frame, labels = read_causes(frame, data, censored, causes)
     if id is None:
         check_single_failures(frame)
     frame = with_subjects(frame, data, id, recurrent=False)
-    return _fit_frame(read_variance(frame, robust, correction, is_sandwich=True)[0], labels)
+    warn_of_lone_groups(frame := read_variance(frame, robust, correction, is_sandwich=True)[0])
+    return _fit_frame(frame, labels)
 
 
 def _fit_frame(frame: ModelFrame, labels: tuple) -> "AalenJohansen":
@@ -105,6 +111,7 @@ def _fit_frame(frame: ModelFrame, labels: tuple) -> "AalenJohansen":
     estimate, se = table(frame)
     if sampling.is_jackknife:
         se = np.linalg.norm(sampling.jackknife(lambda rows: table(rows)[0]), axis=0)
+    se[:-1] *= sampling.known_strata[steps.stratum, None]
     estimate[-1, 0] = 1
     return AalenJohansen(labels, frame, steps, estimate, se)
 

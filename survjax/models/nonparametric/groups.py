@@ -11,7 +11,7 @@ from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.counts import number_at_risk
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps
-from survjax.messages import warn
+from survjax.messages import show, warn
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, robust_score_test
 from survjax.models.prediction.curves import Drawing, Layout, check_size
 from survjax.models.sample import pad, padded_risk_sets
@@ -67,6 +67,11 @@ def group_arrays(frame: ModelFrame, test: str, power: int = 2, robust: bool = Fa
             f"{len(labels):,} groups of {len(frame):,} rows are too many for a test between them. Is the column "
             "continuous? If not, merge groups."
         )
+    if robust and (is_lone := Sampling(frame).lone_groups(groups[1][frame.strata])).any():
+        raise ValueError(
+            f"{show(labels[is_lone])} lies in a single cluster, so there is no robust test. To compare the clusters "
+            "themselves, leave cluster= out."
+        )
     within = strata.part(slice(split, None))[1][frame.strata] if split < len(strata.names) else None
     risk = padded_risk_sets(size, frame.time, frame.status > 0, frame.start, within)
     indicators = pad(np.eye(len(labels))[:, groups[1][frame.strata]], size).T
@@ -95,3 +100,12 @@ def limit_of_no_event(frame: ModelFrame, times: np.ndarray, is_waiting: np.ndarr
         at_risk, squares = (number_at_risk(replace(frame, weights=scaled**power), times) for power in (1, 2))
         at_risk = at_risk**2 / np.maximum(squares, 1e-300)
     return np.where(is_waiting, z**2 / np.maximum(at_risk, 1e-300), 0)
+
+
+def warn_of_lone_groups(frame: ModelFrame) -> None:
+    """At the fit of robust curves."""
+    if (is_lone := Sampling(frame).lone_groups(frame.stratum_codes)).any():
+        warn(
+            f"{show(frame.group_labels[is_lone])} lies in a single cluster, so it has no robust standard error. For "
+            "the curves of those very clusters, leave cluster= out."
+        )

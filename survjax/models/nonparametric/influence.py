@@ -43,7 +43,7 @@ def group_moments(frame: ModelFrame, influence: np.ndarray, base: int) -> tuple[
     influence = sampling.errors(influence, place)
     unit, group = np.divmod(cells, count)
     shared = sum_by(unit, influence * (group == base)[:, None])[unit]
-    return sum_by(group, influence**2), sum_by(group, influence * shared)
+    return sampling.known_strata[:, None] * sum_by(group, influence**2), sum_by(group, influence * shared)
 
 
 def jackknife_moments(
@@ -51,7 +51,7 @@ def jackknife_moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same from leaving out each cluster, for a statistic with a first axis of groups."""
     errors = Sampling(frame).jackknife(statistic)
-    return np.sum(errors**2, axis=0), np.sum(errors * errors[:, [base]], axis=0)
+    return (Sampling(frame).known_strata * np.sum(errors**2, axis=0).T).T, np.sum(errors * errors[:, [base]], axis=0)
 
 
 def compared_risks(

@@ -26,7 +26,13 @@ from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.snapping import snapped
 from survjax.messages import silenced
 from survjax.models.nonparametric import restricted
-from survjax.models.nonparametric.groups import GroupArrays, group_arrays, group_layout, limit_of_no_event
+from survjax.models.nonparametric.groups import (
+    GroupArrays,
+    group_arrays,
+    group_layout,
+    limit_of_no_event,
+    warn_of_lone_groups,
+)
 from survjax.models.nonparametric.influence import compared_risks
 from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest, logrank, max_combo, pairwise
 from survjax.models.nonparametric.turnbull import Turnbull, turnbull
@@ -101,6 +107,8 @@ def kaplan_meier(
     frame, robust = read_variance(with_subjects(frame, data, id), robust, correction)
     if robust and method == "fh2":
         raise ValueError("method='fh2' has no robust variance. Use 'fleming-harrington', or robust=False.")
+    if robust:
+        warn_of_lone_groups(frame)
     return fit_curves(frame, robust, level, interval, method)
 
 
@@ -125,6 +133,9 @@ def fit_curves(frame: ModelFrame, robust: bool, level: float, interval: str, met
         survival_se, columns["sum_se"] = np.linalg.norm(errors, axis=0)
         with np.errstate(all="ignore"):
             columns["product_se"] = survival_se * np.exp(columns["product"])
+    if robust:
+        for name in "product_se", "sum_se":
+            columns[name][:-1] *= sampling.known_strata[steps.stratum]
     if method == "fh2":
         columns |= _one_at_a_time(columns, steps, np.asarray(risk.last - risk.first + 1)[positions])
     if method != "kaplan-meier":

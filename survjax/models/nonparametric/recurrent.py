@@ -8,6 +8,7 @@ from survjax.frames.frame import build_frame
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.table import as_table
+from survjax.models.nonparametric.groups import warn_of_lone_groups
 from survjax.models.nonparametric.kaplan_meier import fit_curves
 from survjax.models.prediction.curves import Curves
 
@@ -61,5 +62,6 @@ def mean_cumulative_function(
         robust=robust,
     )
     frame = read_variance(with_subjects(frame, data, id), robust, correction, is_sandwich=True)[0]
+    warn_of_lone_groups(frame)
     fit = fit_curves(frame, True, level, "log-log", "kaplan-meier")
     return replace(fit.predict_cumulative_hazard(times, extend=extend), quantity="Mean number of events")

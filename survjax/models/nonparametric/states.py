@@ -93,7 +93,7 @@ class StateCurves(Printable):
             left_out = self._jackknife(lambda own: own.probabilities[own.places(layout.times)], start, after)
             se = np.linalg.norm(left_out, axis=0)
         known = FollowUp.of(self.groups, self._ends, extend, is_settled)
-        estimate, se = known.cut(layout.times, [estimate, se], times is not None)
+        estimate, se = known.cut(layout.times, [estimate, se * sampling.known_strata[:, None, None]], times is not None)
         return states(layout, self.states, estimate, se, first, z, interval)
 
     def time_in_states(
@@ -236,6 +236,7 @@ class StateCurves(Printable):
         if Sampling(frame).is_jackknife:
             errors = self._jackknife(lambda own: own.areas(end)[0], start, after)
             by_unit = [(np.arange(len(errors)), own) for own in errors.swapaxes(0, 1)]
+        by_unit = [(units, known * own) for (units, own), known in zip(by_unit, Sampling(frame).known_strata)]
         FollowUp.of(self.groups, self._ends, extend, np.array(is_settled)).require(end, "the time in each state")
         return np.array(estimates), by_unit
 

@@ -9,6 +9,7 @@ import pandas as pd
 from survjax.core.inference.tails import critical_value
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.sampling import Sampling
 from survjax.models.inference.estimates import Estimates
 from survjax.printing import Printable
 
@@ -48,6 +49,20 @@ class Model(Printable, ABC):
     def _critical(self, level: float) -> float:
         """How many standard errors out the limits lie."""
         return critical_value(level, self._estimates.t_df)
+
+    def _require_bands(self, strata: np.ndarray | None, is_robust: bool = True) -> None:
+        """Refuse curves whose robust errors would rest on a single cluster. Args: strata: theirs, or None for all."""
+        frame, what = self._fitted, None if self._estimates.lone is None else "A coefficient"
+        if frame is not None and frame.strata is not None and is_robust and getattr(self, "robust", False):
+            is_lone = Sampling(frame).lone_groups(frame.strata)
+            what = what or (
+                "The baseline of a stratum" if is_lone[slice(None) if strata is None else strata].any() else None
+            )
+        if what:
+            raise ValueError(
+                f"{what} rests on a single cluster, so these curves have no robust interval. For the curves of those "
+                "very clusters, fit without cluster=; for their average, use standardize."
+            )
 
     def _named(self, quantity: str) -> str:
         """What this model calls its "survival", "hazard ratio" and so on."""

@@ -13,6 +13,7 @@ from survjax.core.numerics.newton import Status
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.subjects import require_subjects
+from survjax.messages import silenced
 from survjax.models.contracts import Estimator
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.inference.estimates import require_convergence, require_maximum
@@ -210,9 +211,10 @@ class Tested(Regression, Fitted):
         """The test that a printed fit shows, where the likelihood ratio does not hold."""
         if self._status == Status.ITERATION_LIMIT:
             return ""
-        test = self._wald_test()
+        with silenced():
+            test = self._wald_test()
         name = "Robust Wald" if self.robust else "Wald"
-        return f"{name} test: {test}" if test.df else ""
+        return f"{name} test: {test}" if test.df and not (self.robust and np.isnan(test.chi2)) else ""
 
     @staticmethod
     def _loglik_line(loglik: float, test: str) -> str:

@@ -55,6 +55,8 @@ class Predicting(Model):
         check_option("robust", wanted.robust, (None, True, False))
         paths = read_paths(self._coding, new, path, after)
         paths = Paths(paths.rows, self._known(paths.starts), None if paths.after is None else self._known(paths.after))
+        if not wanted.estimates_only:
+            self._require_bands(paths.strata[paths.complete], wanted.robust is not False)
         predictor = self._predictor(wanted._replace(joint=wanted.joint or not paths.is_plain))
         return predictor, within_follow_up(predictor, paths)
 

@@ -57,6 +57,8 @@ class Predictive(Predictions, Saving):
         frame = self._rows_with_response(new, None, None, causes=True)
         if frame.limits is not None:
             raise ValueError("A time that is censored on the left or in an interval gives no follow-up to sum over.")
+        if se:
+            self._require_bands(frame.strata)
         predictor = self._predictor(
             Wanted(cause=cause, alone=True, summed=True, estimates_only=not se, joint=frame.start is not None)
         )

@@ -165,6 +165,8 @@ class Regression(Printable):
         covariance = self._estimates.covariance.copy()
         covariance[infinite, infinite] = np.inf
         covariance[aliased] = covariance[:, aliased] = np.nan
+        if (lone := self._estimates.lone) is not None:
+            covariance[lone] = covariance[:, lone] = np.nan
         return covariance
 
     def _contrast_matrix(self, L: Any) -> tuple[np.ndarray, Any]:
@@ -185,4 +187,5 @@ class Regression(Printable):
     def _notes(self) -> list[str]:
         names, estimates = np.array(self._estimates.names, object), self._estimates
         flags = {"Aliased": estimates.aliased, "Infinite coefficient": estimates.infinite}
+        flags |= {} if estimates.lone is None else {"Rests on one cluster": estimates.lone}
         return [f"{label}: {', '.join(names[marked])}" for label, marked in flags.items() if marked.any()]

@@ -51,6 +51,7 @@ class Stored(Model, Limited):
             del estimates["df"]
         if np.isinf(self._estimates.t_df):
             del estimates["t_df"]
+        del estimates["lone"]  # such a fit is not saved
         head = {"model": self._KIND, "formula": self._coding.formula.text, "n": self.n, "times": self.times}
         head |= {"pooled": True} if self._is_pooled else {}
         return head | {"estimates": estimates, "coding": coding_to_json(self._coding)} | self._content()
@@ -90,6 +91,7 @@ class Saving(Model):
                     "them. Save the fit again, or give exact=True to write it as it is."
                 )
             return saved
+        self._require_bands(None)
         if not kept.exact and (cells := self._small_cells() + small_cells(frame, self._coding_to_save, FEWEST)):
             raise ValueError(
                 f"Fewer than {FEWEST} patients make up {', and '.join(cells[:4])}, so the file would tell of them. "

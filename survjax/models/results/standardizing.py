@@ -136,7 +136,8 @@ class Averaging(Predicting, Fitted):
             yield rows
 
     def _refuse_aliased(self, population: Population, profiles: list[dict[str, Any]]) -> None:
-        if not (null_space := with_origin(self._estimates.null_space)[self._columns]).size:
+        null_space, lone = with_origin(self._estimates.null_space)[self._columns], self._estimates.lone
+        if not null_space.size and lone is None:
             return
         first = None
         for profile, rows in zip(profiles, self._each_given(population, profiles)):
@@ -144,6 +145,8 @@ class Averaging(Predicting, Fitted):
             gaps = rows.X - first
             if (abs(gaps @ null_space) > 1e-7 * abs(gaps) @ abs(null_space)).any():
                 raise ValueError(f"The effect of {show(profile)} is aliased, so the data say nothing about it.")
+            if lone is not None and gaps[:, np.append(lone, False)[self._columns].any(axis=0)].any():
+                raise ValueError(f"The effect of {show(profile)} rests on a single cluster. Fit without cluster=.")
 
     def _errors(
         self, estimator: Estimator, predictor: Predictor, steps: Steps | None, cause: int | None, population: Population
