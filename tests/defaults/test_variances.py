@@ -280,3 +280,16 @@ def test_a_saddlepoint_p_value_is_that_of_the_subjects():
     close(sj.cox_scan(SPLIT, rows, rows[["g"]], id="pid")["p_value"], expected["p_value"], 1e-4, 0)
     with pytest.raises(ValueError, match="id="):
         sj.cox_scan(SPLIT, rows, rows[["g"]])
+
+
+def test_the_product_step_against_a_literal_version():
+    data = DATA.assign(time=np.ceil(DATA["time"] * 4))
+    fit = FAMILIES["Cause-specific"](data, "x")
+    free, incidence = 1.0, np.zeros(2)
+    for time in range(1, 6):
+        ending, at_risk = data[data["time"] == time], data["x"][data["time"] >= time]
+        jumps = np.array(
+            [np.sum(ending["cause"] == k + 1) / np.exp(b * (at_risk - 0.8)).sum() for k, b in enumerate(fit.coef)]
+        )
+        free, incidence = free * (1 - jumps.sum()), incidence + free * jumps
+    close([own.estimate for own in fit.predict_incidence({"x": 0.8}, 5).values()], incidence)

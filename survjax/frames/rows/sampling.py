@@ -13,7 +13,8 @@ from survjax.frames.strata import as_pairs
 
 FEW_CLUSTERS, MAX_JACKKNIFE = 25, 1000
 CORRECTIONS = (None, "jackknife", "cr1p", "none")
-_CELLS, _FEWEST, _ROUNDING = 3 * 10**7, 100, 1e-10
+_CELLS, _FEWEST = 3 * 10**7, 100
+_ROUNDING, _SOME_ROWS = 1e-10, 5000
 
 
 def read_variance(
@@ -157,19 +158,26 @@ class Sampling:
 
         def centred(rows: np.ndarray | slice) -> np.ndarray:
             X, strata = frame.X[rows], frame.stratum_codes[rows]
-            sizes = np.maximum(np.bincount(strata), 1)
+            _, first, strata = np.unique(strata, return_index=True, return_inverse=True)
+            X, sizes = X - X[first[strata]], np.bincount(strata)  # so that a constant column is exactly zero
             return X - np.transpose([np.bincount(strata, column) / sizes for column in X.T])[strata]
 
-        X = centred(slice(None))
-        scale = np.maximum(np.sqrt(np.einsum("np,np->p", X, X)), 1e-150)
-        values, vectors = np.linalg.eigh(X.T @ X / np.outer(scale, scale))
+        def directions(X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            scale = np.maximum(np.sqrt(np.einsum("np,np->p", X, X)), 1e-150)
+            return scale, *np.linalg.eigh(X.T @ X / np.outer(scale, scale))
+
+        # As a rule, some rows of the even clusters determine every coefficient, and so do some of the odd ones.
+        halves = [np.flatnonzero(self.units % 2 == half)[:_SOME_ROWS] for half in (0, 1)]
+        if all(len(rows) and directions(centred(rows))[1][0] > _ROUNDING for rows in halves):
+            return lone
+        scale, values, vectors = directions(X := centred(slice(None)))
         basis = vectors[:, values > _ROUNDING] / np.sqrt(values[values > _ROUNDING])
         whitened = X @ (basis / scale[:, None])
         # Only a cluster of high leverage can hold a direction alone, and there are few such.
         for unit in np.flatnonzero(np.bincount(self.units, np.einsum("np,np->n", whitened, whitened)) > 0.2):
             rest = centred(self.units != unit) @ (basis / scale[:, None])
-            left, directions = np.linalg.eigh(rest.T @ rest)
-            lost = np.abs(basis @ directions[:, left < _ROUNDING])
+            left, along = np.linalg.eigh(rest.T @ rest)
+            lost = np.abs(basis @ along[:, left < _ROUNDING])
             lone |= (lost > 1e-6 * lost.max(axis=0, initial=0)).any(axis=1)
         return lone
 
