@@ -293,3 +293,10 @@ def test_the_product_step_against_a_literal_version():
         )
         free, incidence = free * (1 - jumps.sum()), incidence + free * jumps
     close([own.estimate for own in fit.predict_incidence({"x": 0.8}, 5).values()], incidence)
+
+
+def test_a_penalised_spline_may_reach_where_only_one_cluster_does():
+    rows = FEW.assign(w=FEW["w"].mask(FEW.index == 0, 6))
+    fit = FAMILIES["Penalised spline"](rows, cluster="family")
+    assert np.isfinite(fit.se).all() and np.isfinite(fit.predict_survival(NEW, TIMES).se).all()
+    assert fit.test_nonlinearity().notna().all(axis=None) and fit.test_terms().notna().all(axis=None)

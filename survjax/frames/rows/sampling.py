@@ -149,15 +149,14 @@ class Sampling:
         """A factor on the errors of each stratum's curve: 1, or NaN if it lies in one cluster."""
         return np.where(self.lone_groups(self.frame.stratum_codes), np.nan, 1)
 
-    @property
-    def lone_columns(self) -> np.ndarray:
-        """Marks the columns whose coefficients could not be estimated without some one cluster."""
-        frame, lone = self.frame, np.zeros(len(self.frame.names), bool)
+    def lone_columns(self, columns: np.ndarray) -> np.ndarray:
+        """Marks those of these columns whose coefficients could not be estimated without some one cluster."""
+        frame, lone = self.frame, np.zeros(len(columns), bool)
         if not (self._has_lone_parts and lone.size):
             return lone
 
         def centred(rows: np.ndarray | slice) -> np.ndarray:
-            X, strata = frame.X[rows], frame.stratum_codes[rows]
+            X, strata = frame.X[rows][:, columns], frame.stratum_codes[rows]
             _, first, strata = np.unique(strata, return_index=True, return_inverse=True)
             X, sizes = X - X[first[strata]], np.bincount(strata)  # so that a constant column is exactly zero
             return X - np.transpose([np.bincount(strata, column) / sizes for column in X.T])[strata]

@@ -6,6 +6,7 @@ import numpy as np
 
 from survjax.core.inference.linear import null_space_of
 from survjax.core.numerics.newton import MAX_ITER, Status, has_maximum
+from survjax.frames.formula.inspection import penalised_splines
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.sampling import Sampling
 from survjax.messages import show, warn
@@ -68,7 +69,8 @@ class Estimates(NamedTuple):
 
     def wald_test(self, columns: Any = slice(None)) -> ChiSquareTest:
         """The test that these coefficients are zero. Aliased ones are left out."""
-        fitted = self._replace(null_space=self.null_space[:, :0])
+        # Under a penalty the test has the effective degrees of freedom, so the columns' number sets no limit.
+        fitted = self._replace(null_space=self.null_space[:, :0], t_df=self.t_df if self.df is None else np.inf)
         known = ~self.aliased[columns]
         test = fitted.test(np.eye(len(self.coef))[columns][known])
         return test if self.df is None else chi_square_test(test.chi2, float(self.df[columns][known].sum()), self.t_df)
@@ -85,7 +87,11 @@ def with_robust_errors(estimates: Estimates, estimator: Estimator) -> tuple[Esti
 def with_lone_columns(estimates: Estimates, frame: ModelFrame) -> Estimates:
     """Robust estimates with their degrees of freedom, and with a mark on those that rest on one cluster."""
     estimates = estimates._replace(t_df=frame.t_df)
-    if not (names := np.array(frame.names, object)[Sampling(frame).lone_columns]).size:
+    # A penalised spline's columns are known from their neighbours, whichever rows they cover.
+    terms, formula = frame.coding.design.term_columns, frame.coding.formula
+    smooth = [k for code in penalised_splines(formula) for k in terms.get(formula.label(code), ())[1:]]
+    columns = np.setdiff1d(np.arange(len(frame.names)), smooth)
+    if not (names := np.array(frame.names, object)[columns[Sampling(frame).lone_columns(columns)]]).size:
         return estimates
     warn(
         f"The coefficient of {show(names)} rests on a single cluster, so it has no robust standard error. To compare "

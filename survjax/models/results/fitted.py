@@ -143,6 +143,7 @@ class Tested(Regression, Fitted):
         tests = {
             label: fitted.test(line.contrasts) if is_wald else self._against(line.terms)
             for label, line in linear_hypotheses(self._fitted, estimates, self._columns).items()
+            if not (is_wald and label in [smooth.label for smooth in self._smooths])
         }
         if is_wald and self._smooths:
             for label, row in self.smooth_terms().iterrows():
