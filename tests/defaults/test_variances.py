@@ -300,3 +300,12 @@ def test_a_penalised_spline_may_reach_where_only_one_cluster_does():
     fit = FAMILIES["Penalised spline"](rows, cluster="family")
     assert np.isfinite(fit.se).all() and np.isfinite(fit.predict_survival(NEW, TIMES).se).all()
     assert fit.test_nonlinearity().notna().all(axis=None) and fit.test_terms().notna().all(axis=None)
+
+
+def test_a_score_test_of_several_terms_is_hotellings():
+    scores = FAMILIES["Cox"](FEW, init=[0, 0], max_iter=0).residuals("score").groupby(FEW["family"]).sum()
+    squared = 10 * scores.mean() @ np.linalg.solve(scores.cov(), scores.mean())
+    close(
+        FAMILIES["Cox"](FEW, cluster="family").tests().loc["robust_score"],
+        [squared, 2, stats.f.sf(squared * 8 / 18, 2, 8)],
+    )

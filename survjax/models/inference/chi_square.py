@@ -40,5 +40,8 @@ def quadratic_test(estimate: np.ndarray, covariance: np.ndarray, t_df: float = n
 
 
 def robust_score_test(sampling: Sampling, chi2: float, df: float) -> ChiSquareTest:
-    """The test of a score whose statistic has the plain sandwich variance, under the frame's correction."""
-    return chi_square_test(sampling.score_statistic(float(chi2)), df, sampling.frame.t_df)
+    """The test of a score from its statistic under the sandwich. With few clusters it is Hotelling's."""
+    test = chi_square_test(sampling.score_statistic(float(chi2)), df, t_df := sampling.frame.t_df)
+    if np.isinf(t_df):
+        return test
+    return test._replace(p_value=chi2_p(test.chi2 * (t_df + 1 - df) / t_df, df, t_df + 1 - df))
