@@ -14,7 +14,7 @@ import survjax as sj
 from tests.helpers import close
 from tests.models.families import FAMILIES, NEW, cause_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(so coarse|Censoring depends|fewer than 15 events)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(so coarse|Censoring depends|fewer than 15 events|are 0 or 1)")
 TIMES, CLUSTERS, N = [0.5, 1.0], 4, 120
 DESIGNS = list(itertools.product([False, True], repeat=3))  # tied times, delayed entry, strata
 
