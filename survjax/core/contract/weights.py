@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from survjax.core.numerics.arrays import check_option
 from survjax.runtime.meshes import in_shard_map
 
+_TINY = 1e-5
 Part = TypeVar("Part")
 
 
@@ -28,7 +29,9 @@ def is_robust(weights: ArrayLike | None, robust: bool | None, cluster: ArrayLike
         return cluster is not None
     if not jnp.issubdtype(jnp.result_type(weights), jnp.floating):
         return False
-    return jnp.any(jnp.asarray(weights) % 1 != 0)
+    # A derivative in a weight of zero is taken at a tiny one, which must not change the kind of variance.
+    weights = jnp.asarray(weights)
+    return jnp.any((weights % 1 != 0) & (weights > _TINY * jnp.max(weights)))
 
 
 def by_cluster(influence: Array, cluster: ArrayLike | None) -> Array:
