@@ -9,18 +9,16 @@ from survjax.frames.rows.merging import merge_timeline
 from survjax.messages import SurvjaxWarning
 from survjax.models.aft.goodness import GoodnessOfFit
 from survjax.models.aft.model import AftModel, rank_aft
-from survjax.models.competing.model import CompetingRisks, competing_risks
 from survjax.models.cox.crossval import CrossValidation
 from survjax.models.cox.fitting import coxph
 from survjax.models.cox.model import CoxModel
-from survjax.models.cox.special.firth import FirthCox
-from survjax.models.cox.special.frailty import FrailtyCox
-from survjax.models.cox.special.transformed import TransformedCox
 from survjax.models.flexible.model import RoystonParmar, royston_parmar
 from survjax.models.many.groups import CoxByGroup, coxph_by
 from survjax.models.many.pooling import Pooled, pool
 from survjax.models.many.scan import cox_scan
 from survjax.models.many.subgroups import Subgroups, subgroups
+from survjax.models.multistate.competing import CompetingRisks
+from survjax.models.multistate.competing_fit import competing_risks
 from survjax.models.multistate.fitting import multistate
 from survjax.models.multistate.model import MultiState
 from survjax.models.nonparametric.aalen_johansen import AalenJohansen, aalen_johansen
@@ -31,15 +29,15 @@ from survjax.models.nonparametric.rates import person_years
 from survjax.models.nonparametric.recurrent import mean_cumulative_function
 from survjax.models.nonparametric.states import StateCurves
 from survjax.models.nonparametric.turnbull import Turnbull
-from survjax.models.parametric.model import ParametricModel, survreg
+from survjax.models.parametric.fitting import survreg
+from survjax.models.parametric.model import ParametricModel
 from survjax.models.penalised.model import CoxNetPath, coxnet
 from survjax.models.prediction.curves import Curves, Incidences, States
 from survjax.models.reporting.report import Report
 from survjax.models.reporting.standardized import Standardized
-from survjax.models.resampling.bootstrap import Bootstrap
+from survjax.models.results.bootstrap import Bootstrap
 from survjax.models.results.ratios import HazardRatio
 from survjax.models.results.regression import Contrast
-from survjax.models.results.saved import SavedModel
 from survjax.models.selection.comparison import anova, compare_models
 from survjax.models.selection.forward import Selection, forward_select
 from survjax.models.selection.ridge import RidgeSelection, select_ridge
@@ -81,8 +79,6 @@ __all__ = [
     "CrossValidation",
     "Curves",
     "ExplainedVariation",
-    "FirthCox",
-    "FrailtyCox",
     "GoodnessOfFit",
     "HazardRatio",
     "Incidences",
@@ -95,14 +91,12 @@ __all__ = [
     "Report",
     "RidgeSelection",
     "RoystonParmar",
-    "SavedModel",
     "Selection",
     "Standardized",
     "StateCurves",
     "States",
     "Subgroups",
     "SurvjaxWarning",
-    "TransformedCox",
     "Turnbull",
     "Validation",
     "aalen_johansen",

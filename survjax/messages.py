@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -56,3 +56,19 @@ def show_rows(index: Any, marked: Any) -> str:
 def each_subject(labels: Any) -> str:
     """The start of a sentence about one subject or several, whose verb is singular."""
     return f"Subject {show(labels)}" if len(labels) == 1 else f"Each of the subjects {show(labels)}"
+
+
+class Unavailable(ValueError, AttributeError):
+    """A capability that this model lacks. `hasattr` takes it for an attribute that is not there."""
+
+
+def lacking(message: str) -> Callable[[object, str], object]:
+    """A `__getattr__` for a result without some usual methods. The message may hold the {name} and what it {has}."""
+
+    def refuse(result: object, name: str) -> object:
+        if name.startswith("_") or hasattr(type(result), name):
+            return object.__getattribute__(result, name)  # a property's own error says more
+        has = ", ".join(own for own in dir(result) if not own.startswith("_"))
+        raise AttributeError(message.format(name=repr(name), has=has), name=name, obj=result)
+
+    return refuse

@@ -25,6 +25,7 @@ pytestmark = pytest.mark.quick
 # Each may import only from itself and from those before it.
 FOLDERS = [
     "version",
+    "trees",
     "machine",
     "messages",
     "files",
@@ -37,17 +38,15 @@ FOLDERS = [
             "contract",
             "simulation",
             "curves",
-            "cox",
             "inference",
-            "refits",
-            "scan",
             "accuracy",
+            "cox",
+            "scan",
             "aft",
-            "competing",
+            "multistate",
             "validation",
             "penalised",
             "parametric",
-            "programs",
         )
     ),
     "core",
@@ -62,11 +61,11 @@ FOLDERS = [
         f"models.{name}"
         for name in (
             "sample",
-            "contracts",
             "inference",
+            "contracts",
+            "refits",
             "prediction",
             "validation",
-            "resampling",
             "reporting",
             "results",
             "nonparametric",
@@ -74,7 +73,6 @@ FOLDERS = [
             "many",
             "selection",
             "aft",
-            "competing",
             "multistate",
             "penalised",
             "parametric",
@@ -137,7 +135,7 @@ def test_no_modules_import_each_other():
 
     graph = {module: {module_of(name) for name in imports(source)} - {module} for module, source in SOURCES.items()}
     TopologicalSorter(graph).prepare()
-    graph["survjax.models.contracts"].add("survjax.models.cox.model")
+    graph["survjax.models.contracts.estimator"].add("survjax.models.cox.model")
     with pytest.raises(CycleError):
         TopologicalSorter(graph).prepare()
 

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from survjax import core, studies
 from survjax.models.aft.model import rank_aft
-from survjax.models.competing.model import competing_risks
 from survjax.models.cox.fitting import coxph
 from survjax.models.many.groups import CoxByGroup, coxph_by
 from survjax.models.many.scan import cox_scan
+from survjax.models.multistate.competing_fit import competing_risks
 from survjax.models.nonparametric.aalen_johansen import aalen_johansen
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
-from survjax.models.parametric.model import survreg
+from survjax.models.parametric.fitting import survreg
 from survjax.models.penalised.model import coxnet
 from survjax.models.results.regression import Regression
 from survjax.runtime.draws import key_from

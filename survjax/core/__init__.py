@@ -22,29 +22,13 @@ from survjax.core.aft.score import (
     transformed_time,
 )
 from survjax.core.aft.smooth import SmoothedFit, smoothed_aft_fit, smoothed_aft_score
-from survjax.core.competing.fine_gray import FineGrayFit, fine_gray_fit, fine_gray_loglik
-from survjax.core.competing.gray import GrayTest, gray_test
-from survjax.core.competing.incidence import Incidence, aalen_johansen, crude_probability, cumulative_incidence
-from survjax.core.competing.new_rows import cox_incidence, fine_gray_incidence
-from survjax.core.competing.periods import (
-    discrete_hazard_curves,
-    discrete_hazard_loglik,
-    piecewise_hazard_curves,
-    piecewise_hazard_loglik,
-)
-from survjax.core.competing.piecewise import (
-    PiecewiseFit,
-    cause_probabilities,
-    hazard_loglik,
-    piecewise_fit,
-    piecewise_loglik,
-    simulate_piecewise,
-)
-from survjax.core.competing.states import state_probabilities
 from survjax.core.cox.exact import cox_exact_fit
 from survjax.core.cox.fit import CoxFit, cox_fit, cox_loglik
 from survjax.core.cox.frailty import FrailtyFit, frailty_fit
 from survjax.core.cox.new_rows import cox_survival
+from survjax.core.cox.refits.batched import CoxBootstrap, cox_bootstrap, cox_leave_out
+from survjax.core.cox.refits.leave_out import LeftOut
+from survjax.core.cox.refits.shrinkage import Shrinkage, cox_shrinkage
 from survjax.core.cox.residuals import Residuals, cox_residuals
 from survjax.core.cox.sharded import sharded_cox_fit, sharded_cox_loglik
 from survjax.core.cox.transformed import cox_tt_fit
@@ -63,15 +47,31 @@ from survjax.core.curves.restricted import RestrictedMean, restricted_mean
 from survjax.core.curves.sums import cumulative_sum, safe_divide, sum_at_risk, sum_events
 from survjax.core.inference.influence import Jackknife, infinitesimal_jackknife, influence
 from survjax.core.inference.rubin import PooledEstimates, pool
+from survjax.core.multistate.fine_gray import FineGrayFit, fine_gray_fit, fine_gray_loglik
+from survjax.core.multistate.gray import GrayTest, gray_test
+from survjax.core.multistate.incidence import Incidence, aalen_johansen, crude_probability, cumulative_incidence
+from survjax.core.multistate.new_rows import cox_incidence, fine_gray_incidence
+from survjax.core.multistate.periods import (
+    discrete_hazard_curves,
+    discrete_hazard_loglik,
+    piecewise_hazard_curves,
+    piecewise_hazard_loglik,
+)
+from survjax.core.multistate.piecewise import (
+    PiecewiseFit,
+    cause_probabilities,
+    hazard_loglik,
+    piecewise_fit,
+    piecewise_loglik,
+    simulate_piecewise,
+)
+from survjax.core.multistate.states import state_probabilities
 from survjax.core.numerics.likelihood import LikelihoodFit, maximize_likelihood
 from survjax.core.numerics.newton import Status
 from survjax.core.parametric.fit import ParametricFit, parametric_fit
 from survjax.core.parametric.likelihood import parametric_loglik, parametric_survival
 from survjax.core.penalised.choice import ChosenPath, cox_path_cv
 from survjax.core.penalised.path import CoxPath, cox_path
-from survjax.core.refits.batched import CoxBootstrap, cox_bootstrap, cox_leave_out
-from survjax.core.refits.leave_out import LeftOut
-from survjax.core.refits.shrinkage import Shrinkage, cox_shrinkage
 from survjax.core.risk.sets import RiskSets, risk_sets
 from survjax.core.scan.markers import CoxScan, cox_scan
 from survjax.core.simulation.baselines import Exponential, Gompertz, LogNormal, PiecewiseExponential, Weibull

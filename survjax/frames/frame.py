@@ -86,6 +86,11 @@ class ModelFrame:
         return np.ones(len(self)) if self.weights is None else self.weights
 
     @property
+    def has_sampling_weights(self) -> bool:
+        """Whether it has weights that are not counts."""
+        return self.weights is not None and not self.weights_are_counts
+
+    @property
     def offsets(self) -> np.ndarray:
         """`offset`, or zeros."""
         return np.zeros(len(self)) if self.offset is None else self.offset

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from survjax.core.programs.cox import Sample
-from survjax.core.refits.bootstrap import Scheme
+from survjax.core.cox.programs.sample import Sample
+from survjax.core.inference.resampling import Scheme
 from survjax.core.risk.sets import RiskSets, host_risk_sets
 from survjax.frames.frame import ModelFrame
 from survjax.runtime.padding import padded_size, thinning

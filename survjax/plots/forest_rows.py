@@ -1,7 +1,7 @@
 """Coefficients as the rows of a forest plot: under their terms, with readable names and reference levels."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,7 +73,10 @@ def _within(name: str, term: str) -> str:
 
 
 def forest_rows(
-    values: np.ndarray, groups: list[tuple[Any, np.ndarray, tuple]], coding: Coding | None, curved: Any = ()
+    values: np.ndarray,
+    groups: Sequence[tuple[str | None, np.ndarray, tuple[str, ...]]],
+    coding: Coding | None,
+    curved: Any = (),
 ) -> pd.DataFrame:
     """Args: values: estimates with their limits. groups: each a title or None, its places, and their names.
     curved: the places of coefficients whose ratio changes with time.

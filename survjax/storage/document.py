@@ -5,7 +5,7 @@ import json
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from survjax.files import write_result
 
 FORMAT, VERSION = "survjax model", 1
 MAX_BYTES = 2**30
+Json: TypeAlias = dict[str, Any]  # whatever a file holds, which its reader checks
 
 
 def plain(value: Any) -> Any:

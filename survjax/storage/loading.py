@@ -1,36 +1,40 @@
 """`load_model`: a saved model of any family."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 
-from survjax.models.aft.predictions import SavedAft
-from survjax.models.competing.saved import SavedCompetingRisks
-from survjax.models.cox.predictions import SavedCox
-from survjax.models.cox.special.firth import SavedFirth
-from survjax.models.flexible.predictions import SavedFlexible
-from survjax.models.multistate.predictions import SavedMultiState
-from survjax.models.parametric.predictions import SavedParametric
-from survjax.models.penalised.model import SavedCoxNet
-from survjax.models.results.saved import SavedModel, read_estimates
+from survjax.frames.coding import Coding
+from survjax.models.aft.model import read_aft
+from survjax.models.cox.model import read_cox
+from survjax.models.flexible.model import read_flexible
+from survjax.models.inference.estimates import Estimates
+from survjax.models.multistate.competing import read_competing
+from survjax.models.multistate.model import MultiState, read_multistate
+from survjax.models.parametric.model import read_parametric
+from survjax.models.penalised.model import read_path
+from survjax.models.results.model import Stored
+from survjax.models.results.predictive import Predictive
+from survjax.models.results.saving import read_estimates
 from survjax.storage.coding import coding_from_json
-from survjax.storage.document import numbers, read_document, rising
+from survjax.storage.document import Json, numbers, read_document, rising
 
-_SAVED: list[type[SavedModel | SavedMultiState]] = [
-    SavedCox,
-    SavedFirth,
-    SavedCoxNet,
-    SavedParametric,
-    SavedFlexible,
-    SavedAft,
-    SavedCompetingRisks,
-    SavedMultiState,
-]
-_FAMILIES = {family._KIND: family for family in _SAVED}
+READERS: dict[str, Callable[[Json, Estimates, Coding], Predictive | MultiState]] = {
+    "Cox": read_cox,
+    "Firth Cox": read_cox,
+    "penalised Cox": read_path,
+    "parametric": read_parametric,
+    "Royston-Parmar": read_flexible,
+    "rank AFT": read_aft,
+    "competing-risks": read_competing,
+    "multi-state": read_multistate,
+}
 
 
-def load_model(path: str | os.PathLike) -> SavedModel | SavedMultiState:
+def load_model(path: str | os.PathLike) -> Predictive | MultiState:
     """Read a model that `fit.save` wrote. It has the fit's coefficients, its predictions and any `validate`.
 
+    It is of the same class as the fit, and refuses whatever needs the fitted rows.
     No code in the file is run: its formula is checked against a fixed list of functions.
 
     Args:
@@ -44,14 +48,19 @@ def load_model(path: str | os.PathLike) -> SavedModel | SavedMultiState:
     [[0.57]]
     """
     content, name = read_document(path), repr(os.fspath(path))
-    if str(content.get("model")) not in _FAMILIES:
+    if str(content.get("model")) not in READERS:
         raise ValueError(f"{name} holds a {content.get('model')!r} model, which is new to this survjax. Upgrade it.")
     try:
         coding = coding_from_json(content["formula"], content["coding"])
-        times = content["times"]
-        shared = read_estimates(content["estimates"]), coding, int(content["n"]), times and rising(numbers(times, -1))
-        model = _FAMILIES[content["model"]]._from_content(content, *shared)
-        return replace(model, _is_pooled=content.get("pooled") is True)
+        times = content["times"] and rising(numbers(content["times"], -1))
+        stored = Stored(content["model"], int(content["n"]), times, content.get("pooled") is True)
+        return stored_result(content, read_estimates(content["estimates"]), coding, stored)
     except (LookupError, TypeError, ValueError, AttributeError, SyntaxError, RecursionError) as error:
         detail = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(f"{name} cannot be read as a model: {detail}") from error
+
+
+def stored_result(content: Json, estimates: Estimates, coding: Coding, stored: Stored) -> Predictive | MultiState:
+    """The result of the family that wrote this content."""
+    result = READERS[stored.kind](content, estimates, coding)
+    return replace(result, _model=replace(result._model, stored=stored))

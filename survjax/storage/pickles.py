@@ -29,6 +29,11 @@ def register_classes() -> None:
                     copyreg.pickle(kind, _reduced)
 
 
+def class_named(layer: str, name: str) -> type | None:
+    """The class of that name in this layer, or else in the lowest layer that has one."""
+    return next((_CLASSES[own, name] for own in (layer, *_LAYERS) if (own, name) in _CLASSES), None)
+
+
 def _reduced(result: object) -> tuple:
     kind = type(result)
     if isinstance(result, enum.Enum):

@@ -88,7 +88,7 @@ def largest_values(designs: list[Design], traced: Any) -> dict[str, int]:
         values = [as_python(design[name]) for design in designs]
         if wrong := [value for value in values if type(value) is not int or abs(value) > 2**53]:
             raise StudyError(
-                f"traced is for integers up to 2**53, but {name!r} is {wrong[0]!r}. Floats are always traced."
+                f"traced is for integers up to 2**53, but {name!r} is {wrong[0]!r}. EitherArray are always traced."
             )
         found[name] = max(values)
     return found

@@ -63,7 +63,7 @@ def run(
         simulate: a pure JAX function that returns a dict of numbers or vectors. A replicate fails if one of them is not
             finite, or if the entry "status" is not zero. With the entries "cox.status", "cox.b" and so on, a method
             fails on its own; and so does each row of an array, such as a cause's.
-        designs: dicts, as from `grid`. Floats and arrays in them are traced, so they share one program; integers,
+        designs: dicts, as from `grid`. EitherArray and arrays in them are traced, so they share one program; integers,
             booleans and strings are static, so they can set shapes and options.
         traced: keys whose integers are traced too, so that they share one program. For a key n, the function also gets
             the largest value as `design["n_max"]`: draw so many rows, and give those past n a weight of zero in every

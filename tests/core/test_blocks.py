@@ -7,8 +7,8 @@ import pytest
 import survjax as sj
 from survjax import core
 from survjax.core.cox.fit import cox_data, cox_objective
-from survjax.core.refits import batched, blocks, by_array, by_row
-from survjax.core.refits.weightings import Weightings
+from survjax.core.cox.refits import batched, blocks, by_array, by_row
+from survjax.core.cox.refits.weightings import Weightings
 from survjax.core.risk.terms import UNTIED, likelihood_terms, repeated_terms
 from survjax.runtime.platforms import for_default_backend
 from tests.helpers import close, simulated

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 from survjax import core
-from survjax.core.competing.incidence import STEPS, incidence_errors, parts_of_step
+from survjax.core.multistate.incidence import STEPS, incidence_errors, parts_of_step
 from tests.helpers import close, table
 
 RANDOM = table("random")

@@ -9,7 +9,7 @@ import pytest
 
 from survjax import core
 from survjax.core.cox.fit import cox_data
-from survjax.core.refits import one_step
+from survjax.core.cox.refits import one_step
 from survjax.runtime.batch import chunk_program
 from survjax.studies import hempenius, novak, schemper
 from survjax.studies.replicates import replicate

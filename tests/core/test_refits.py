@@ -5,8 +5,9 @@ import pytest
 
 from survjax import core
 from survjax.core.cox.fit import cox_data, solve_cox
-from survjax.core.refits.blocks import is_diffuse, near, row_effects
-from survjax.core.refits.bootstrap import Scheme, refit, resampled_block
+from survjax.core.cox.refits.blocks import is_diffuse, near, row_effects
+from survjax.core.cox.refits.bootstrap import resampled_block
+from survjax.core.inference.resampling import Scheme, refit
 from tests.helpers import close, simulated, table
 
 RANDOM = table("random")
@@ -91,7 +92,7 @@ def test_float32_steps_change_no_replicate(late, method, monkeypatch):
         [],
     )
     for cells in (0, np.inf):
-        monkeypatch.setattr("survjax.core.refits.blocks._FLOAT32_FROM_CELLS", cells)
+        monkeypatch.setattr("survjax.core.cox.refits.blocks._FLOAT32_FROM_CELLS", cells)
         found.append(jax.jit(lambda numbers: resampled_block(numbers, *shared))(np.arange(64)))
     assert not found[0][1].any() and (found[0][0] != found[1][0]).any()
     close(found[0][0], found[1][0], 0, 1e-7)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import survjax as sj
-from survjax.storage.loading import _SAVED
+from survjax.storage.loading import READERS
 from tests.helpers import close, table
 from tests.models.families import DATA, FAMILIES, NEW
 from tests.models.multistate.rows import OPTIONS, simulated
@@ -93,8 +93,12 @@ def test_no_patient_can_be_read_from_a_default_file(name, tmp_path):
             sj.load_model(path).save(path)
 
 
-def test_every_kind_of_saved_model_takes_part():
-    assert {type(make()._saved(sj.models.prediction.pooling.Kept())) for make, _ in FITS.values()} == set(_SAVED)
+def test_every_kind_of_saved_model_takes_part(tmp_path):
+    kinds = set()
+    for make, _ in FITS.values():
+        make().save(tmp_path / "model.json")
+        kinds.add(json.loads((tmp_path / "model.json").read_text())["model"])
+    assert kinds == set(READERS)
 
 
 def test_five_covariates_and_the_time_of_each_event(tmp_path):

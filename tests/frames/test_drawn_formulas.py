@@ -2,12 +2,14 @@
 
 import pickle
 
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
 
 import survjax as sj
 from survjax.frames.formula import parser
+from survjax.frames.formula.algebra import expand_terms
 from survjax.frames.frame import build_frame
 from tests.frames.carriers import FOR_NEW_ROWS, TABLE, carried
 from tests.helpers import close, reference
@@ -43,10 +45,52 @@ def test_cut_names_its_intervals_as_r_does(term):
     assert [label.rpartition("=")[2] for label in frame.group_labels[frame.strata[:20]]] == STORED["cuts"][term]
 
 
-def test_the_plain_sum_is_parsed_as_formulaic_would():
+def drawn_side(rng, depth):
+    if not depth or rng.random() < 0.2:
+        return str(
+            rng.choice(["_v0_", "_v1_", "_v2_", "_v3_", "np.log( _v1_ )", "f(_v2_, 'a:b + c')", "{_v0_ + _v1_}"])
+        )
+    operator = rng.choice([" + ", " + ", " - ", "*", ":", " / ", "^"], p=[0.2, 0.2, 0.1, 0.15, 0.15, 0.1, 0.1])
+    left = drawn_side(rng, depth - 1)
+    code = f"({left})^{rng.integers(1, 4)}" if operator == "^" else f"{left}{operator}{drawn_side(rng, depth - 1)}"
+    return f"({code})" if operator == "^" or rng.random() < 0.5 else code
+
+
+def test_terms_are_expanded_as_formulaic_expands_them():
+    rng = np.random.default_rng(0)
     sides = [parser._alias_columns(case["formula"], tuple(TABLE))[0].partition("~")[2] for _, case in MODELS]
-    plain = {side: terms for side in [*sides, "_v0_ + 1 + _v0_ + np.log( _v1_ )"] if (terms := parser._plain_sum(side))}
-    assert len(plain) > 80 and all((terms, True) == parser._any_terms(side) for side, terms in plain.items())
+    sides += [f"{drawn_side(rng, 3)}{rng.choice(['', '', ' - 1', ' + 0', ' + 1'])}" for _ in range(400)]
+    compared = 0
+    for side in [*sides, "0 + _v0_", "-1 + _v0_", "1", "_v0_ + -_v1_", "_v0_ - 0", "(1 + _v0_):_v1_"]:
+        try:
+            expected = formulaic.Formula(side)
+        except TypeError:  # it cannot nest in a sum of no terms
+            continue
+        terms, has_intercept = expand_terms(side)
+        found = [tuple(code.replace("I(_v0_ + _v1_)", "_v0_ + _v1_") for code in term) for term in terms]
+        spelt = [
+            tuple(factor.expr for factor in term.factors if factor.expr != "1") for term in expected if term.degree
+        ]
+        assert (found, has_intercept) == (spelt, len(spelt) < len(expected)), side
+        compared += 1
+    assert compared > 450
+
+
+@pytest.mark.parametrize(
+    "side, words",
+    [
+        ("x + (age - 1)", "outside all brackets"),
+        ("(x + age)^1.5", "whole number"),
+        ("x + 2", "2 is no term"),
+        ("x | age", "is no term"),
+        ("x > 1", "inside I"),
+        ("cr(x, 3)", "Use ns"),
+        ("standardize(x)", "Use scale"),
+    ],
+)
+def test_what_is_no_term_is_refused(side, words):
+    with pytest.raises(ValueError, match=words):
+        build_frame(f"Surv(time, status) ~ {side}", TABLE)
 
 
 def incidences(fit, new):

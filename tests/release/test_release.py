@@ -82,7 +82,10 @@ def with_first_variance(name, result):
     old = unpickled("1a7ff91", name)
     if isinstance(result, AftModel):
         assert list(result.se) == pytest.approx(list(old.se), rel=0.25)
-        return replace(result, _estimates=result._estimates._replace(covariance=old._estimates.covariance))
+        return replace(
+            result,
+            _model=replace(result._model, estimates=result._model.estimates._replace(covariance=old.vcov.to_numpy())),
+        )
     if name == "core":
         return [
             new._replace(covariance=was.covariance) if isinstance(new, core.AftFit) else new

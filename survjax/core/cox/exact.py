@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.contract.public import public
+from survjax.core.cox.firth import maximize_penalised
 from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, checked_solution, cox_data, linear_predictor
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import following, weighted_gram
@@ -17,7 +18,6 @@ from survjax.core.numerics.newton import (
     Solution,
     Start,
     Status,
-    maximize_from,
     with_ridge,
 )
 from survjax.core.risk.scaled import scaled_running_sum
@@ -64,13 +64,14 @@ def solve_exact(
     offset: Any,
     max_iter: Any,
     start: Start | None = None,
+    firth: bool = False,
 ) -> Solution:
     """`cox_exact_fit`, with all that the solver knows."""
     if risk.entries is not None:
         raise ValueError("The exact likelihood takes no start times. Make each death time's risk set a stratum.")
     data = cox_data(X, risk, None if weights is None else jnp.asarray(weights) != 0, "breslow", ridge, offset)
     init = jnp.zeros_like(data.centre) if start is None else start
-    found = checked_solution(maximize_from(partial(_objective, max_ties), init, data, max_iter), data)
+    found = checked_solution(maximize_penalised(partial(_objective, max_ties), init, data, max_iter, firth), data)
     has_too_many = jnp.max(data.terms.weight) > max_ties
     return found._replace(status=jnp.where(has_too_many, Status.NON_FINITE.value, found.status))
 

@@ -1,40 +1,46 @@
-"""Firth's penalty on the partial likelihood, which keeps every coefficient finite (Heinze and Schemper 2001)."""
+"""Firth's penalty, which keeps every coefficient finite (Heinze and Schemper 2001). It goes on any likelihood."""
 
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from survjax.core.cox.fit import CoxData, checked_solution, cox_objective, expected_events, moments
-from survjax.core.numerics.arrays import safe_divide, weighted_gram
-from survjax.core.numerics.newton import Evaluation, Solution, Start, invert, maximize_from, only_free
+from survjax.core.numerics.arrays import safe_divide
+from survjax.core.numerics.newton import Evaluation, Objective, Solution, Start, invert, maximize_from
+from survjax.trees import PyTree
 
 
-def _penalty(coef: Array, data: CoxData, aliased: Array) -> Array:
-    """Half the log determinant of the information."""
-    at, unit = moments(coef, data), jnp.eye(len(coef), dtype=coef.dtype)
-    information = weighted_gram(data.X, expected_events(at, data)) - weighted_gram(at.means, data.terms.weight)
-    known = jnp.where(aliased[:, None] | aliased[None, :], unit, information + unit * data.ridge.reshape(1, -1))
+def _penalty(objective: Objective, data: PyTree, aliased: Array, coef: Array) -> Array:
+    """Half the log determinant of the information, which holds any ridge penalty."""
+    unit = jnp.eye(len(coef), dtype=coef.dtype)
+    known = jnp.where(aliased[:, None] | aliased[None, :], unit, objective(coef, data).information)
     return jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(known))))
 
 
-def _objective(coef: Array, problem: tuple[CoxData, Array, Array]) -> Evaluation:
+def _penalised(objective: Objective, coef: Array, problem: tuple[PyTree, Array, Start]) -> Evaluation:
     """The penalty's Hessian would take n x p x p numbers. So the information is scaled to be right along the step."""
-    data, aliased, free = problem
-    plain = cox_objective(coef, data)
+    data, aliased, start = problem
+    plain = objective(coef, data)
     (penalty, slope), hessian_times = jax.linearize(
-        jax.value_and_grad(lambda coef: _penalty(coef, data, aliased)), coef
+        jax.value_and_grad(partial(_penalty, objective, data, aliased)), coef
     )
     found = plain._replace(value=plain.value + penalty, score=plain.score + slope)
-    step = invert(only_free(found, free))[0] @ found.score
+    along = start.restricted(found)
+    step = start.point(invert(along)[0] @ along.score)
     ratio = 1 - safe_divide(step @ hessian_times(step)[1], step @ plain.information @ step)
     return found._replace(information=jnp.maximum(ratio, 0.5) * plain.information)
 
 
-def solve_firth(data: CoxData, start: Start, max_iter: Any) -> Solution:
-    """The maximum. Its `value` holds Firth's penalty; as in the paper, its information does not."""
-    aliased = invert(cox_objective(jnp.zeros_like(data.centre), data))[1]
-    found = maximize_from(_objective, start, (data, aliased, start.free), max_iter)
-    at = cox_objective(found.coef, data)
-    return checked_solution(found._replace(information=at.information, covariance=invert(at)[0]), data)
+def maximize_penalised(
+    objective: Objective, start: Start | Array, data: PyTree, max_iter: ArrayLike, firth: bool
+) -> Solution:
+    """`maximize_from`, with Firth's penalty if it is wanted. The `value` holds it, and the information does not."""
+    if not (firth and len(start.coef if isinstance(start, Start) else start)):
+        return maximize_from(objective, start, data, max_iter)
+    start = start if isinstance(start, Start) else Start(start, jnp.ones(len(start), bool))
+    aliased = invert(objective(jnp.zeros_like(start.coef), data))[1]
+    found = maximize_from(partial(_penalised, objective), start, (data, aliased, start), max_iter)
+    at = objective(found.coef, data)
+    return found._replace(information=at.information, covariance=invert(at)[0])

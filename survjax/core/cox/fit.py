@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
 from survjax.core.contract.weights import fit_covariance
+from survjax.core.cox.firth import maximize_penalised
 from survjax.core.cox.information import gram_of_means
 from survjax.core.numerics.arrays import as_float, safe_divide, splits_into_blocks, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import (
@@ -17,7 +18,6 @@ from survjax.core.numerics.newton import (
     Solution,
     Start,
     Status,
-    maximize_from,
     ridge_penalty,
     standard_errors,
     with_ridge,
@@ -212,11 +212,13 @@ def checked_solution(found: Solution, data: CoxData) -> Solution:
     return found._replace(value=loglik, status=checked_status(found.status, data))
 
 
-def solve_cox(data: CoxData, init: Array | Start | None = None, max_iter: Any = MAX_ITER) -> Solution:
-    """Maximise the likelihood of prepared data. The solution's `value` leaves the penalty out."""
+def solve_cox(
+    data: CoxData, init: Array | Start | None = None, max_iter: ArrayLike = MAX_ITER, firth: bool = False
+) -> Solution:
+    """Maximise the likelihood of prepared data. The solution's `value` leaves the ridge penalty out."""
     if not isinstance(init, Start):
         init = jnp.zeros(data.X.shape[1], data.X.dtype) if init is None else jnp.asarray(init, data.X.dtype)
-    return checked_solution(maximize_from(cox_objective, init, data, max_iter), data)
+    return checked_solution(maximize_penalised(cox_objective, init, data, max_iter, firth), data)
 
 
 def schoenfeld_residuals(at: Moments, data: CoxData) -> Array:

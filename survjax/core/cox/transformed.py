@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
 from survjax.core.contract.weights import fit_covariance
+from survjax.core.cox.firth import maximize_penalised
 from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, checked_solution, cox_data
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import as_float, in_full_precision, take, weighted_gram, with_ones
@@ -20,7 +21,6 @@ from survjax.core.numerics.newton import (
     Evaluation,
     Solution,
     Start,
-    maximize_from,
     only_at_a_maximum,
     with_ridge,
 )
@@ -165,12 +165,14 @@ def _arranged(Z: Array, cox: CoxData) -> _Data:
     return _Data(cox, Z, heads, jnp.maximum(running_sum(is_head.astype(jnp.int32)) - 1, 0))
 
 
-def solve_transformed(Z: Array, tt: Callable, cox: CoxData, init: Array | Start | None, max_iter: Any) -> Solution:
+def solve_transformed(
+    Z: Array, tt: Callable, cox: CoxData, init: Array | Start | None, max_iter: ArrayLike, firth: bool = False
+) -> Solution:
     """Maximise the likelihood of prepared data."""
     data = _arranged(Z, cox)
     count = cox.X.shape[1] + len(jax.eval_shape(partial(_values, tt), data.Z, cox.weights))
     init = jnp.zeros(count, cox.X.dtype) if init is None else init
-    return checked_solution(maximize_from(partial(_objective, tt), init, data, max_iter), cox)
+    return checked_solution(maximize_penalised(partial(_objective, tt), init, data, max_iter, firth), cox)
 
 
 def transformed_details(coef: Array, Z: Array, tt: Callable, cox: CoxData) -> Details:

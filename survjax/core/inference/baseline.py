@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from survjax.core.cox.prediction import HazardParts
 from survjax.core.curves.baseline import accumulate
 from survjax.core.curves.jackknife import jackknife_variance
+from survjax.core.curves.proportional import HazardParts
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import safe_divide, take, with_ones
 from survjax.core.risk.sets import RiskSets, previous_in_stratum, sort_rows, sum_at_risk

@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -14,6 +15,8 @@ from survjax.runtime.platforms import by_platform
 
 ROW_BLOCK = 2048  # rows whose columns fit in a CPU's cache
 _SWEEP_COLUMNS = 128  # wider matrices try LAPACK's Cholesky first
+
+EitherArray: TypeAlias = Array | np.ndarray  # either library's, for what the table layer holds or works out on the host
 
 
 def in_full_precision(function: Callable) -> Callable:

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import in_full_precision, invert_information
+from survjax.core.numerics.arrays import EitherArray, in_full_precision, invert_information
 from survjax.runtime.internals import is_traced
 from survjax.runtime.meshes import own_point
+from survjax.trees import PyTree
 
 MAX_ITER = 100
 
@@ -178,36 +179,52 @@ def maximize(objective: Objective, init: Array, data: Any, max_iter: Any) -> Sol
 
 
 class Start(NamedTuple):
-    """Where a search begins. Coefficients that are not `free` stay there."""
+    """Where a search begins. Coefficients that are not `free` stay there.
 
-    coef: Any
-    free: Any
+    With a `basis`, both are of other coordinates, so that any linear combinations can be held.
+    """
+
+    coef: EitherArray
+    free: EitherArray
+    basis: EitherArray | None = None  # (p, p) from those coordinates to the coefficients
 
     @classmethod
     def at(cls, coef: np.ndarray) -> "Start":
         """With all of them free."""
         return cls(coef, np.ones(len(coef), bool))
 
+    def point(self, coordinates: Array) -> Array:
+        """The coefficients that have these coordinates."""
+        return coordinates if self.basis is None else jnp.matmul(self.basis, coordinates)
 
-def only_free(evaluation: Evaluation, free: Array) -> Evaluation:
+    def restricted(self, evaluation: Evaluation) -> Evaluation:
+        """In those coordinates, with no score and no information for the ones that are held."""
+        value, score, information, magnitude = evaluation
+        if (basis := self.basis) is not None:
+            score, information, magnitude = score @ basis, basis.T @ information @ basis, abs(magnitude) @ basis**2
+        return only_free(Evaluation(value, score, information, magnitude), self.free)
+
+
+def only_free(evaluation: Evaluation, free: EitherArray) -> Evaluation:
     """With no score and no information for the coefficients that are held."""
     value, score, information, magnitude = evaluation
     information = jnp.where(free[:, None] & free[None, :], information, 0)
     return Evaluation(value, jnp.where(free, score, 0), information, jnp.abs(magnitude))
 
 
-def _of_the_free(objective: Objective, coef: Array, problem: tuple[Any, Array]) -> Evaluation:
-    return only_free(objective(coef, problem[0]), problem[1])
+def _of_the_free(objective: Objective, coef: Array, problem: tuple[PyTree, Start]) -> Evaluation:
+    data, start = problem
+    return start.restricted(objective(start.point(coef), data))
 
 
 def maximize_from(objective: Objective, start: Start | Array, data: Any, max_iter: Any) -> Solution:
     """`maximize`, from a point or from a `Start`. A coefficient that is held has no variance."""
     if not isinstance(start, Start):
         return maximize(objective, start, data, max_iter)
-    found = maximize(partial(_of_the_free, objective), jnp.asarray(start.coef), (data, start.free), max_iter)
+    found = maximize(partial(_of_the_free, objective), jnp.asarray(start.coef), (data, start), max_iter)
     aliased = found.aliased & start.free
     status = jnp.where((found.status == Status.SINGULAR) & ~aliased.any(), Status.CONVERGED.value, found.status)
-    return found._replace(aliased=aliased, status=status)
+    return found._replace(coef=start.point(found.coef), aliased=aliased, status=status)
 
 
 def _choose(condition: Array, when_true: Any, otherwise: Any) -> Any:

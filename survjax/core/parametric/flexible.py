@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from survjax.core.inference.resampling import Draw, Scheme, drawn
 from survjax.core.numerics.arrays import weighted_gram
 from survjax.core.numerics.likelihood import uphill
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize, refit_status
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize
 from survjax.core.parametric.distributions import FAMILIES, Standard
-from survjax.core.refits.bootstrap import Scheme, resampled
 
 SCALES = {"hazard": "weibull", "odds": "loglogistic"}  # the model that each is with a straight line
 
@@ -124,9 +125,16 @@ def _arranged(rows: FlexibleRows, layout: SplineLayout, centre: Array) -> _Data:
 
 
 def solve_flexible(
-    rows: FlexibleRows, layout: SplineLayout, centre: Array, scale: str, init: Array, max_iter: Any
+    rows: FlexibleRows,
+    layout: SplineLayout,
+    centre: Array,
+    scale: str,
+    init: Array,
+    max_iter: ArrayLike,
+    draw: Draw | None = None,
 ) -> Solution:
     """The maximum, for the design less `centre`."""
+    rows = rows._replace(weights=drawn(rows.weights, draw))
     return maximize(partial(_objective, scale), init, _arranged(rows, layout, centre), max_iter)
 
 
@@ -137,23 +145,19 @@ def flexible_scores(rows: FlexibleRows, layout: SplineLayout, centre: Array, sca
     return sum(parts[1:], parts[0])
 
 
-def _replicate(
-    number: Array, scheme: Scheme, rows: FlexibleRows, layout: SplineLayout, centre: Array, scale: str, init: Array
-) -> Solution:
-    rows = resampled(rows, number, scheme)
-    return solve_flexible(rows, layout, centre, scale, init, MAX_ITER)
-
-
-def refit_flexible(number: Array, aliased: Array, *shared: Any) -> tuple[Array, Array]:
-    """A replicate's parameters and status."""
-    fit = _replicate(number, *shared)
-    return fit.coef, refit_status(fit, aliased)
-
-
-def flexible_risks(number: Array, coef: Array, times: Array, scheme: Scheme, rows: FlexibleRows, *model: Any) -> Array:
+def flexible_risks(
+    number: Array,
+    coef: Array,
+    times: Array,
+    scheme: Scheme,
+    rows: FlexibleRows,
+    layout: SplineLayout,
+    centre: Array,
+    scale: str,
+    init: Array,
+) -> Array:
     """A replicate's risks: times x rows. The baseline is not among `coef`, so it fits again."""
-    layout, centre, scale, _ = model
-    theta = _replicate(number, scheme, rows, *model).coef
+    theta = solve_flexible(rows, layout, centre, scale, init, MAX_ITER, Draw(number, scheme)).coef
 
     def at(time: Array) -> Array:
         z = (layout.design(rows.X, jnp.log(jnp.where(time > 0, time, 1)).reshape(1, 1))[:, 0] - centre[None, :]) @ theta

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from survjax.core.cox.fit import CoxData, cox_objective, sorted_loglik
+from survjax.core.cox.refits.leave_out import LeftOut
 from survjax.core.cox.rows import rows_of
 from survjax.core.numerics import loops
 from survjax.core.numerics.conjugate import conjugate_gradients
 from survjax.core.numerics.newton import Status
-from survjax.core.refits.leave_out import LeftOut
 from survjax.core.risk.sets import RiskSets
 
 _LONGEST_STEP = 2.0  # in any row's linear predictor

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.cox.fit import solve_cox
+from survjax.core.cox.refits.blocks import TOLERANCE
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import in_full_precision
 from survjax.core.numerics.newton import Status, standard_errors
 from survjax.core.numerics.secant import quasi_newton
-from survjax.core.refits.blocks import TOLERANCE
 from survjax.core.risk.terms import likelihood_terms
 from survjax.core.scan.passes import ByArray, ByRow
 from survjax.core.scan.scores import (

@@ -9,10 +9,11 @@ from jax import Array
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import cox_data, solve_cox
+from survjax.core.cox.programs.sample import Sample, prepare
+from survjax.core.cox.refits.batched import redo_pending
 from survjax.core.numerics.arrays import as_float, check_option
 from survjax.core.numerics.maximum import normal_tail
-from survjax.core.numerics.newton import Status, has_maximum
-from survjax.core.refits.batched import redo_pending
+from survjax.core.numerics.newton import Solution, Status, has_maximum
 from survjax.core.risk.sets import RiskSets
 from survjax.core.scan import scores_by_row
 from survjax.core.scan.fits import one_fit, whole_fits
@@ -145,3 +146,8 @@ def cox_scan(
     is_known = is_sound & (found.n_missing == 0)
     coef, se, p_value = (jnp.where(is_known, values, jnp.nan) for values in (found.coef, found.se, p_value))
     return CoxScan(coef, se, p_value, status)
+
+
+def scan_null(sample: Sample, ties: str, solution: Solution) -> NullFit:
+    """What a scan of markers needs of the fit without them."""
+    return null_fit(prepare(sample, ties), solution)

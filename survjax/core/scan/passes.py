@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.cox.fit import CoxData
+from survjax.core.cox.refits.by_array import cross
+from survjax.core.cox.refits.by_row import Row, carried_on, row_links, walk
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import expand
-from survjax.core.refits.by_array import cross
-from survjax.core.refits.by_row import Row, carried_on, row_links, walk
 from survjax.core.risk.terms import Terms, row_sums, term_sums
 from survjax.core.scan.scores import totals
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.cox.fit import CoxData, expected_events, information_times_columns, moments
+from survjax.core.cox.refits.blocks import WIDE_BLOCK, block_width, near
+from survjax.core.cox.refits.by_array import cross
+from survjax.core.cox.refits.by_row import MAX_COLUMNS
 from survjax.core.numerics.arrays import invert_information, safe_divide, take
 from survjax.core.numerics.newton import Solution, Status
-from survjax.core.refits.blocks import WIDE_BLOCK, block_width, near
-from survjax.core.refits.by_array import cross
-from survjax.core.refits.by_row import MAX_COLUMNS
 from survjax.core.risk.terms import per_denominator, term_sums
 
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from survjax.core.cox.refits.by_row import at_place, carried_on, row_links
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import safe_divide
-from survjax.core.refits.by_row import at_place, carried_on, row_links
 from survjax.core.scan.scores import MarkerLayout, NullFit, ScoreSums, centred, is_missing_in
 from survjax.runtime.platforms import in_one_kernel
 

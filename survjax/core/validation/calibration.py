@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.competing.fine_gray import fine_gray_baseline, fine_gray_data, fine_gray_fit
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import cox_data, moments, solve_cox
 from survjax.core.cox.residuals import sorted_residuals
+from survjax.core.multistate.fine_gray import fine_gray_baseline, fine_gray_data, fine_gray_fit
 from survjax.core.numerics.arrays import safe_divide, take
 from survjax.core.numerics.newton import Status, has_maximum
 from survjax.core.numerics.scan import running_sum

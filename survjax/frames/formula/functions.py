@@ -99,6 +99,9 @@ LEARNING: dict[str, Callable] = {
     "standardize": splines.standardize,
     **{name: partial(splines.borrowed, name) for name in ("cr", "cc", "cs")},
 }
+# Stored models and pickles may hold these, so they are still evaluated. A new formula gets this advice.
+RETIRED = {"hashed": "Merge its levels, and use factor().", "standardize": "Use scale()."}
+RETIRED |= dict.fromkeys(("cr", "cc", "cs"), "Use ns(), rcs() or bs().")
 _PYTHON = ("min", "max", "sum", "len", "pow", "range", "list", "sorted", "int", "float", "str", "bool")
 _CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")
 

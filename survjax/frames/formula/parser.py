@@ -7,7 +7,9 @@ import ast
 import re
 from functools import lru_cache
 
-from survjax.frames.formula.terms import ALIAS, ALL_EVENTS, FRAILTY_OPTIONS, NO_INTERCEPT, Formula, Term
+from survjax.frames.formula.algebra import expand_terms, split
+from survjax.frames.formula.functions import RETIRED
+from survjax.frames.formula.terms import ALIAS, ALL_EVENTS, FRAILTY_OPTIONS, NO_INTERCEPT, Formula
 from survjax.frames.table import tidy_name
 
 SPECIALS = ("strata", "offset", "cluster", "jump", "tt", "frailty")
@@ -25,7 +27,6 @@ _R_OPERATORS = {"^": "**", "!": " not ", "&": " and ", "&&": " and ", "|": " or 
 _TIGHT_OPERATORS = {"%in%": " in ", "%%": " % ", "%/%": " // "}  # in R these bind ahead of * and +
 _LOOSER = {*"+-*/%<>=!,", "and", "or", "not", *_TIGHT_OPERATORS}
 _DOT = r"(^|[+(*:])\s*\.\s*(?=$|[-+*:^)])"
-_COLUMN_SUM = re.compile(r"\(_v\d+_( \+ _v\d+_)*\)")
 _EXAMPLE = '"Surv(time, status) ~ age + strata(sex)"'
 
 
@@ -34,13 +35,13 @@ def parse(text: str, table_columns: tuple[str, ...]) -> Formula:
     """Parse `Surv(...) ~ terms`. A dot stands for every column that the formula does not name."""
     code, columns = _alias_columns(text, table_columns)
     _refuse_other_dialects(code)
-    sides = _split(code, "~")
+    sides = split(code, "~")[::2]
     if len(sides) != 2:
         raise ValueError(f"The formula {text!r} needs one ~, as in {_EXAMPLE}.")
     formula = Formula(text, columns, (), (), ())
     try:
         response, limits = _response(sides[0])
-        terms, has_intercept = _terms(sides[1])
+        terms, has_intercept = expand_terms(sides[1])
     except SyntaxError as error:
         raise ValueError(
             f"Cannot read the formula {text!r}: {formula.label(str(error).splitlines()[0])} Write it like {_EXAMPLE}, "
@@ -68,6 +69,8 @@ def _refuse_other_dialects(code: str) -> None:
     code = re.sub(_TEXT, "", code)
     if re.search(r"_v\d+_::", code):
         raise ValueError("A formula here names no package. Take out each :: and the name before it.")
+    if found := re.search(rf"(?<![\w.])({'|'.join(RETIRED)})\s*\(", code):
+        raise ValueError(f"A formula here has no {found[1]}(). {RETIRED[found[1]]}")
     if re.search(r"[~+]\s*\(\s*1\s*\|", code):
         raise ValueError("Write a random intercept, (1 | g), as frailty(g, distribution='gaussian') in coxph.")
 
@@ -152,17 +155,6 @@ def _bracket_tight_operators(code: str) -> str:
     return "".join(tokens)
 
 
-def _split(code: str, separator: str) -> list[str]:
-    """Split at separators outside brackets and quotes."""
-    pieces, depth, start = [], 0, 0
-    for match in re.finditer(r"""'[^']*'|"[^"]*"|.""", code):
-        depth += (match[0] in ("(", "[", "{")) - (match[0] in (")", "]", "}"))
-        if match[0] == separator and not depth:
-            pieces.append(code[start : match.start()].strip())
-            start = match.end()
-    return [*pieces, code[start:].strip()]
-
-
 def _call(expression: str) -> tuple[str, tuple[str, ...]] | None:
     """The name and positional arguments, when the whole expression is one call."""
     if expression.isidentifier():
@@ -217,44 +209,3 @@ def _response(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
         "The left side of the formula must be Surv(time, status) or Surv(start, stop, status). survreg and "
         "kaplan_meier also take Surv(time, status, type='left') and Surv(left, right, type='interval2')."
     )
-
-
-def _terms(code: str) -> tuple[list[Term], bool]:
-    """The terms, and whether there is an intercept."""
-    terms = _plain_sum(code)
-    return _any_terms(code) if terms is None else (terms, True)
-
-
-def _plain_sum(code: str) -> list[Term] | None:
-    """The terms, if they are columns and calls. They need no parser, whose import is a fifth of a short script."""
-    pieces = [piece for piece in _split(code, "+") if piece != "1"]
-    # A dot leaves a bracket of columns.
-    pieces = [
-        part for piece in pieces for part in (_COLUMN_SUM.fullmatch(piece) and piece[1:-1].split(" + ")) or [piece]
-    ]
-    if not all(ALIAS.fullmatch(piece) or (re.match(r"[\w.]+\(", piece) and _is_call(piece)) for piece in pieces):
-        return None
-    spelt = [piece if piece.isidentifier() else ast.unparse(ast.parse(piece)) for piece in pieces]
-    return [(piece,) for piece in dict.fromkeys(spelt)]
-
-
-def _any_terms(code: str) -> tuple[list[Term], bool]:
-    import formulaic
-
-    try:
-        parsed = formulaic.Formula(code)
-    except formulaic.errors.FormulaicError as error:
-        raise SyntaxError(str(error)) from error
-    if not code or not isinstance(parsed, formulaic.SimpleFormula):
-        raise SyntaxError("the right side must be one sum of terms.")
-    # A brace holds Python code, which would be read as formula operators once the braces are gone.
-    terms = [[f.expr if ALIAS.fullmatch(f.expr) or _is_call(f.expr) else f"I({f.expr})" for f in term.factors]
-             for term in parsed if term.degree]  # fmt: skip
-    return [tuple(term) for term in terms], len(terms) < len(parsed)
-
-
-def _is_call(expression: str) -> bool:
-    try:
-        return isinstance(ast.parse(expression, mode="eval").body, ast.Call)
-    except SyntaxError:
-        return False

@@ -29,7 +29,7 @@ def read_variance(
     if correction not in CORRECTIONS:
         raise ValueError(f"correction must be 'jackknife', 'cr1p' or 'none', not {correction!r}.")
     if robust is None:
-        robust = has_dependent_events(frame) or (frame.weights is not None and not frame.weights_are_counts)
+        robust = has_dependent_events(frame) or (frame.has_sampling_weights)
     if not (robust or is_sandwich):
         if correction not in (None, "none"):
             raise ValueError(f"correction={correction!r} is for a robust variance. Give cluster=, or robust=True.")

@@ -1,34 +1,35 @@
 """The `Estimator` of a rank AFT model, and its baseline."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from survjax.core.aft.baseline import AftBaseline
-from survjax.core.inference.baseline import AtSteps, Spell
-from survjax.core.inference.sandwich import sum_by
-from survjax.core.programs.aft import (
+from survjax.core.aft.programs import (
     AftRows,
     aft_baseline_errors,
     aft_baselines,
     aft_episodes,
     aft_influence,
     aft_risks,
-    refit_aft,
+    fit_aft_rows,
 )
-from survjax.core.programs.resampling import Program
-from survjax.core.refits.bootstrap import Scheme
+from survjax.core.inference.baseline import AtSteps, Spell
+from survjax.core.inference.resampling import Program, Scheme
+from survjax.core.inference.sandwich import sum_by
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps, accumulated
 from survjax.frames.rows.subjects import row_order
 from survjax.models.aft.rows import jump_matrix
-from survjax.models.contracts import Estimator, Gradient, Influence, Progress, Ranking, Refits
+from survjax.models.contracts.estimator import Estimator, Ranking, Refits
+from survjax.models.contracts.predictor import Progress
 from survjax.models.inference.jumps import on_jumps
 from survjax.models.prediction.proportional import Directions, centred_index
-from survjax.models.resampling.draws import in_one_batch
+from survjax.models.refits import in_one_batch
 from survjax.models.sample import pad, pad_rows
 from survjax.runtime.programs import run
 
@@ -42,6 +43,8 @@ class AftEstimator(Estimator):
     weight: str
     fit: Any  # an `AftFit` of NumPy arrays
 
+    HAS_RIDGE: ClassVar[bool] = False
+
     @property
     def parameters(self) -> np.ndarray:
         """The coefficients."""
@@ -51,17 +54,15 @@ class AftEstimator(Estimator):
         """Each row's share of the score, through the score's slope."""
         return self._by_row(run(aft_influence, self.fit, self.rows, self.weight))
 
-    def influence_on_curves(self, steps: Steps | None, cause: int | None = None) -> Influence:
+    def influence_on_jumps(self, steps: Steps, baseline: str) -> Callable[[np.ndarray], np.ndarray]:
         """Through the episodes, on the scale of transformed time."""
-        assert steps is not None
         deaths, owners, episodes = self._episodes()
-        places, count = deaths.locate(steps.time), len(deaths.time)
-        on_coefficients, on_baseline = self.corrected_influence(), on_jumps(self.frame, episodes, owners)
+        places, on_baseline = deaths.locate(steps.time), on_jumps(self.frame, episodes, owners)
+        return lambda gradient: on_baseline(sum_by(places, gradient, len(deaths.time)))
 
-        def influence(gradient: Gradient) -> np.ndarray:
-            return on_coefficients @ gradient.parameters + on_baseline(sum_by(places, gradient.jumps[:, 0], count))
-
-        return influence
+    @property
+    def choices(self) -> dict[str, object]:
+        return {"weight": self.weight}
 
     def expected(self) -> np.ndarray:
         """On the scale of transformed time."""
@@ -83,12 +84,13 @@ class AftEstimator(Estimator):
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """To a thousandth of a standard error."""
-        return in_one_batch(Program(refit_aft, (self.weight, scheme, self._order, self.rows)), count, advance)
+        fit = Program(fit_aft_rows, (self.rows._replace(cluster=None), self.weight, True))
+        return in_one_batch(fit, self.fit.aliased, self._in_order(scheme), count, advance)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """Of fixed covariates."""
         X = pad_rows(self.frame.X - self.rows.centre, len(scheme.units))
-        return Program(aft_risks, (X, scheme, self._order, self.rows))
+        return Program(aft_risks, (X, self._in_order(scheme), self.rows))
 
     def baseline(self, robust: bool) -> AftBaseline:
         """At the estimate, then at steps of one standard error each way along independent directions."""
@@ -125,6 +127,10 @@ class AftEstimator(Estimator):
     @cached_property
     def _order(self) -> np.ndarray:
         return pad(row_order(self.frame), len(self.rows.time))
+
+    def _in_order(self, scheme: Scheme) -> Scheme:
+        """The same draws for the `rows`."""
+        return scheme._replace(units=scheme.units[self._order], room=max(scheme.room, len(scheme.units)))
 
     def _by_row(self, values: np.ndarray) -> np.ndarray:
         """The episodes' values summed for each of the frame's rows."""

@@ -9,8 +9,8 @@ import pandas as pd
 
 from survjax import plots
 from survjax.core.aft.goodness import METHODS, OMNIBUS_QUANTILES
+from survjax.core.aft.programs import AftRows, covariate_test, episode_columns, overall_p_value
 from survjax.core.numerics.arrays import check_option
-from survjax.core.programs.aft import AftRows, covariate_test, episode_columns, overall_p_value
 from survjax.frames.arguments import read_count, read_seed
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import read_requested_times

@@ -1,40 +1,37 @@
 """`rank_aft`, and its result."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survjax.core.aft.baseline import AftBaseline
+from survjax.core.aft.programs import fit_aft_rows
 from survjax.core.aft.score import WEIGHTS
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
-from survjax.core.programs.aft import AftRows, fit_aft_rows
 from survjax.frames.arguments import read_seed
-from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.frames.profiles import Columns
+from survjax.frames.coding import Coding
+from survjax.frames.frame import build_frame, require_events
+from survjax.frames.inputs import Settings
+from survjax.frames.profiles import Profile
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.rounding import ROUNDINGS, check_coarse_ranks, spread_times
 from survjax.frames.rows.sampling import Sampling, read_variance
-from survjax.frames.rows.steps import Steps
 from survjax.frames.rows.subjects import with_subjects
-from survjax.frames.table import tidy_name
-from survjax.messages import counted, show
+from survjax.messages import Unavailable, counted, show
 from survjax.models.aft.estimator import AftEstimator
+from survjax.models.aft.forecaster import AftForecaster
 from survjax.models.aft.goodness import GoodnessOfFit, goodness_of_fit
-from survjax.models.aft.predictions import AftPredictions, SavedAft
 from survjax.models.aft.rows import aft_rows
-from survjax.models.contracts import Unavailable
-from survjax.models.inference.estimates import Estimates, with_lone_columns, with_robust_errors
-from survjax.models.prediction.pooling import Kept
-from survjax.models.prediction.proportional import Directions
-from survjax.models.results.fitted import Tested
-from survjax.models.results.ratios import TimeRatios
-from survjax.models.results.standardizing import Standardizing
+from survjax.models.inference.estimates import Estimates, with_lone_columns
+from survjax.models.results.labels import Labels
+from survjax.models.results.model import Model, fitted_model
+from survjax.models.results.predictive import Predictive
+from survjax.models.results.ratios import TimeRatio, ratio_of, ratio_table
+from survjax.models.results.tests import wald_line
 from survjax.runtime.programs import run
+from survjax.storage.document import Json
 
 MAX_COLUMNS = 200
 
@@ -119,11 +116,12 @@ def rank_aft(
     check_coarse_ranks(frame, fit.coef, unit)
     fit = fit._replace(covariance=Sampling(frame).inflation ** 2 * fit.covariance)
     estimates = Estimates(names, fit.coef, fit.covariance, fit.aliased, fit.infinite, np.zeros((len(names), 0)))
+    estimator = AftEstimator(frame, rows, weight, fit)
     if Sampling(frame).is_jackknife:
-        estimates = with_robust_errors(estimates, AftEstimator(frame, rows, weight, fit))[0]
+        estimates = estimator.with_robust_errors(estimates)[0]
     elif robust:
         estimates = with_lone_columns(estimates, frame)
-    return AftModel(estimates, weight, frame, rows, fit, unit or None, robust)
+    return aft_result(estimator, estimates, unit or None, robust)
 
 
 def _refuse_failure(fit: Any, names: np.ndarray) -> None:
@@ -141,16 +139,49 @@ def _refuse_failure(fit: Any, names: np.ndarray) -> None:
         )
 
 
+def aft_result(estimator: AftEstimator, estimates: Estimates, unit: float | None, robust: bool) -> "AftModel":
+    """The result of a fit."""
+    frame = estimator.frame
+    jumps = {name: np.array([len(frame.names) + k]) for k, name in enumerate(frame.jumps)}
+    forecaster = AftForecaster(frame.coding.formula, unit, estimator, robust)
+    return AftModel(
+        fitted_model(estimates, estimator, forecaster, robust, Labels(frame.coding, "time_ratio", timed=jumps))
+    )
+
+
+def read_aft(content: Json, estimates: Estimates, coding: Coding) -> "AftModel":
+    """From a file."""
+    forecaster = AftForecaster.from_json(content, coding, len(estimates.coef))
+    return AftModel(Model(estimates, Labels(coding, "time_ratio"), forecaster=forecaster))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class AftModel(AftPredictions, Tested, TimeRatios, Standardizing):
+class AftModel(Predictive):
     """A rank-based AFT fit. Coefficients are log time ratios: a positive one lengthens life."""
 
-    weight: str
-    _frame: ModelFrame
-    _rows: AftRows
-    _fit: Any
-    unit: float | None = None
-    robust: bool = False
+    _model: Model[AftEstimator, AftForecaster]
+
+    @property
+    def weight(self) -> str:
+        """The weights of the rank score."""
+        return self._model.fitted.weight
+
+    @property
+    def unit(self) -> float | None:
+        """The unit that the times were recorded in, if they were spread over it."""
+        return self._model.curves.unit
+
+    def time_ratio(
+        self, profile: Profile | str, versus: Profile | None = None, *, per: float = 1, level: float = 0.95
+    ) -> TimeRatio:
+        """How many times longer one covariate profile lives than another. Arguments are as in `hazard_ratio`."""
+        return TimeRatio(*ratio_of(self._model, profile, versus, per=per, level=level))
+
+    def time_ratio_table(
+        self, factors: Settings, versus: Profile | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Time ratios of all combinations of some variables. Arguments are as in `hazard_ratio_table`."""
+        return ratio_table(self._model, factors, versus, level)
 
     def goodness_of_fit(
         self,
@@ -178,42 +209,19 @@ class AftModel(AftPredictions, Tested, TimeRatios, Standardizing):
             quartiles: judge each quartile of transformed time on its own.
             method: "published" is the paper's procedure with its sign error, for reproduction only.
         """
-        if self._frame.weights is not None:
+        if (own := self._model.fitted).frame.weights is not None:
             raise Unavailable(
                 "The test of fit has no published form for weights. Fit without them, and repeat rows that are counts."
             )
         options = covariate, z, quantile, f, bool(standardized), bool(quartiles), method
-        return goodness_of_fit(self._frame, self._rows, self._fit, self.weight, n_resamples, seed, *options)
+        return goodness_of_fit(own.frame, own.rows, own.fit, own.weight, n_resamples, seed, *options)
 
-    @property
-    def _estimator(self) -> AftEstimator:
-        return AftEstimator(self._frame, self._rows, self.weight, self._fit)
-
-    @cached_property
-    def _baseline(self) -> AftBaseline:
-        return self._estimator.baseline(self.robust)
-
-    def _clusters(self) -> tuple[Steps, Directions] | None:
-        return self._estimator.clusters()
-
-    def _timed_terms(self) -> dict[str, np.ndarray]:
-        return {name: np.array([len(self._frame.names) + k]) for k, name in enumerate(self._frame.jumps)}
-
-    def _effects(self, cause: Any, time: Any, named: Iterable[str]) -> tuple[Columns, Estimates]:
-        if jumps := set(map(tidy_name, named)) & set(self._coding.formula.jump_variables):
-            raise ValueError(f"{show(jumps)} is the time of a jump(). Its time ratio, from then on, is in summary().")
-        return super()._effects(cause, time, named)
-
-    def _saved(self, kept: Kept) -> SavedAft:
-        baseline = self._baseline.at_deaths() if kept.exact else self._baseline.on_grid()
-        return SavedAft(self._estimates, self._coding, self.n, kept.times, baseline, self.unit)
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
+    def _printout(self) -> list[str | pd.DataFrame]:
         weight = {"gehan": "Gehan", "logrank": "log-rank"}.get(self.weight, self.weight)
-        rows = describe_rows(self._frame, counted(self.n_events, "event"))
+        rows = describe_rows(self._model.rows, counted(self.n_events, "event"))
         return [
             f"Rank AFT model: {self.formula}",
-            f"{rows}; {weight} weights; {describe_variance(self._frame, self.robust)}",
+            f"{rows}; {weight} weights; {describe_variance(self._model.rows, self.robust)}",
             self.summary(),
-            self._overall_test(),
+            wald_line(self._model),
         ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from survjax.core.programs.aft import AftRows
+from survjax.core.aft.programs import AftRows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.subjects import row_order
 from survjax.messages import show_rows

@@ -8,24 +8,25 @@ import numpy as np
 import pandas as pd
 
 from survjax import core, plots
+from survjax.core.cox.refits.leave_out import METHODS, LeftOut
+from survjax.core.cox.refits.shrinkage import left_out_index
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status, has_maximum
-from survjax.core.refits.leave_out import METHODS, LeftOut
-from survjax.core.refits.shrinkage import left_out_index
-from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.folds import Folds, read_folds
 from survjax.frames.rows.sampling import Sampling
 from survjax.messages import counted, show, silenced, warn
-from survjax.models.contracts import Predictor, Wanted
+from survjax.models.contracts.forecaster import Wanted
 from survjax.models.cox.curves import robust_curves, shrunken_curves, wants_robust_bands
 from survjax.models.cox.folds import FoldFits
-from survjax.models.cox.predictions import CoxPredictions
+from survjax.models.cox.forecasters import CoxForecaster
 from survjax.models.cox.risk_groups import percentile_curves
 from survjax.models.cox.state import CoxState, fit_state
-from survjax.models.inference.estimates import Estimates, with_lone_columns
+from survjax.models.inference.estimates import with_lone_columns
 from survjax.models.prediction.curves import Curves
-from survjax.models.prediction.proportional import centred_index
-from survjax.models.resampling.draws import failure_reasons
+from survjax.models.prediction.proportional import ProportionalHazards, centred_index
+from survjax.models.refits import failure_reasons
+from survjax.models.results.model import fitted_model
+from survjax.models.results.predictive import Predictive
 from survjax.models.sample import pad
 from survjax.printing import Printable
 from survjax.runtime.programs import run
@@ -67,40 +68,16 @@ def cvl_of(state: CoxState, method: str, folds: Folds) -> float:
     return quiet_cross_validate(state, state.solution.covariance, method, folds, True, False).cvl
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class _Shrunken(CoxPredictions):
-    state: CoxState
-    covariance: np.ndarray
+@dataclass(frozen=True, eq=False)
+class _Shrunken(CoxForecaster):
     scale: float
     keep_baseline: bool
 
-    @property
-    def _fitted(self) -> ModelFrame:
-        return self.state.frame
-
-    @property
-    def robust(self) -> bool:
-        return not (self.keep_baseline or np.array_equal(self.covariance, self.state.solution.covariance))
-
-    @property
-    def _estimates(self) -> Estimates:  # type: ignore[override]
-        fit, covariance = self.state.solution, self.scale**2 * self.covariance
-        found = Estimates(
-            self.state.names, self.scale * fit.coef, covariance, fit.aliased, fit.infinite, covariance[:, :0]
-        )
-        with silenced():  # the fit has warned
-            return with_lone_columns(found, self.state.frame) if self.robust else found
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        return [f"Cox model, shrunk by {self.scale:.3f}"]
-
-    def _predictor(self, wanted: Wanted) -> Predictor:
+    def proportional(self, wanted: Wanted) -> ProportionalHazards:
         curves = shrunken_curves(self.state, self.covariance, wanted.baseline, self.scale, self.keep_baseline)
-        return (
-            robust_curves(curves, self.state, wanted.baseline, wanted.joint, self.scale)
-            if wants_robust_bands(wanted, self.robust)
-            else curves
-        )
+        if not wants_robust_bands(wanted, self.robust):
+            return curves
+        return robust_curves(curves, self.state, wanted.baseline, wanted.spans_times, self.scale)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -209,8 +186,14 @@ class CrossValidation(Printable):
             keep_baseline: keep the unshrunk fit's curve at the mean index, as the paper does. That gives no bands.
             options: as in a fit's `predict_survival`.
         """
-        model = _Shrunken(self._state, self._covariance, self._usable_shrinkage(), keep_baseline)
-        return model.predict_survival(new, times, baseline, level=level, interval=interval, **options)
+        state, covariance = self._state, self._covariance
+        robust = not (keep_baseline or np.array_equal(covariance, state.solution.covariance))
+        with silenced():  # the fit has warned
+            estimates = with_lone_columns(state.estimates(), state.frame) if robust else state.estimates()
+        shrunken = _Shrunken(state, covariance, robust, self._usable_shrinkage(), keep_baseline)
+        return Predictive(fitted_model(estimates, state, shrunken, robust)).predict_survival(
+            new, times, baseline, level=level, interval=interval, **options
+        )
 
     def plot(self, ax: Any = None, **style: Any) -> plots.Axes:
         """l(c) and l*(c), as in the paper's Figure 1. Returns the axes."""

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from survjax.core.cox.prediction import HazardParts
+from survjax.core.cox.programs.sample import baseline_parts, product_limit_baseline
 from survjax.core.curves.baseline import BASELINES
+from survjax.core.curves.proportional import HazardParts
 from survjax.core.inference.baseline import AtSteps, robust_sums, with_robust_variance
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
-from survjax.core.programs.cox import baseline_parts, product_limit_baseline
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import accumulated, rises, steps_of, with_origin
-from survjax.models.contracts import Wanted
+from survjax.models.contracts.forecaster import Wanted
 from survjax.models.cox.state import CoxState
 from survjax.models.inference.jumps import rows_at_steps, unit_shifts
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards

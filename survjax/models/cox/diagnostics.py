@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from survjax import plots
+from survjax.core.cox.programs.sample import interaction_with_time
 from survjax.core.numerics.arrays import check_option
-from survjax.core.programs.cox import interaction_with_time
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import steps_of
-from survjax.messages import show
-from survjax.models.contracts import Unavailable
+from survjax.messages import Unavailable, show
 from survjax.models.cox.state import CoxState
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test, robust_score_test
 from survjax.models.inference.smoothing import smooths_of, term_df

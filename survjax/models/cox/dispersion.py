@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.core.cox.programs.sample import dispersions
 from survjax.core.numerics.arrays import check_option
-from survjax.core.programs.cox import dispersions
 from survjax.frames.rows.horizons import followed_to, read_tau
 from survjax.frames.rows.steps import steps_of
 from survjax.models.cox.curves import shrunken_curves

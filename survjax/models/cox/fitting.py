@@ -1,7 +1,6 @@
 """`coxph`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,16 @@ from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_init, read_max_iter
 from survjax.frames.formula.terms import FRAILTY_OPTIONS
 from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.frames.inputs import PerColumn
 from survjax.frames.rows.folds import read_folds
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import with_subjects
 from survjax.messages import show
 from survjax.models.cox.crossval import cvl_of
-from survjax.models.cox.model import CoxModel
+from survjax.models.cox.model import CoxModel, cox_result
 from survjax.models.cox.special.exact import fit_exact
-from survjax.models.cox.special.firth import FirthCox, fit_firth
-from survjax.models.cox.special.frailty import FrailtyCox, fit_frailty
-from survjax.models.cox.special.transformed import TransformedCox, fit_transformed
+from survjax.models.cox.special.frailty import fit_frailty
+from survjax.models.cox.special.transformed import fit_transformed
 from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.inference.estimates import without_aliased
 from survjax.models.inference.smoothing import smooths_of, tuned_ridge
@@ -85,41 +84,50 @@ def coxph(
     if (tt is None) != (frame.tt is None):
         raise ValueError("tt(x) in the formula goes with tt=, such as tt=lambda x, t: x * jnp.log(t). Give both.")
     marks = {"tt()": tt is not None, "frailty()": frame.frailty is not None, "ties='exact'": ties == "exact"}
-    if len(features := [name for name, is_used in (marks | {"firth=True": firth}).items() if is_used]) > 1:
+    if len(features := [name for name, is_used in marks.items() if is_used]) > 1:
         raise ValueError(f"{' and '.join(features)} cannot be combined. Use one, with Efron's rule for ties.")
+    if frame.frailty is not None and firth:
+        raise ValueError(
+            "firth=True and frailty() cannot be combined: Firth's penalty removes the bias of a maximum-likelihood "
+            "estimate, and the groups' effects are not estimated so. To keep the coefficients finite, use ridge=."
+        )
+    if frame.frailty is not None and init is not None:
+        raise ValueError("frailty() takes no init=. Leave it out.")
     if ties == "exact" or frame.frailty is not None:
         is_plain = frame.cluster is None or frame.clusters_are_subjects
         if robust or correction not in (None, "none") or not is_plain or (frame.case_weights != 1).any():
             raise ValueError(
                 f"{features[0]} takes no weights, clusters, robust variance or correction. Leave them out."
             )
-        if ties == "exact":
-            return CoxModel._of(_fitted(partial(fit_exact, frame), frame, ridge, init, max_iter))
-        if init is not None:
-            raise ValueError("frailty() takes no init=. Leave it out.")
-        return FrailtyCox._of(_fitted(partial(fit_frailty, frame, ties), frame, ridge, None, max_iter))
-    frame, robust = read_variance(frame, robust, correction)
-    if tt is not None:
-        state = _fitted(partial(fit_transformed, frame, ties, tt=tt), frame, ridge, init, max_iter)
-        return TransformedCox._of(state, robust)
+        robust = False
+    else:
+        frame, robust = read_variance(frame, robust, correction)
     if firth and robust:
         raise ValueError(
             "Firth's limits assume independent rows, but this fit is robust, as it is by default with clusters or "
             "fractional weights. Use ridge=, or robust=False if the rows are independent."
         )
-    if firth:
-        return FirthCox._of(_fitted(partial(fit_firth, frame, ties), frame, ridge, init, max_iter))
-    state = _fitted(partial(fit_state, frame, ties), frame, ridge, init, max_iter)
-    return CoxModel._of(
-        state, robust, cure="" if robust else "Firth's correction, firth=True, gives a finite estimate."
+
+    def without_firth(iterations: int) -> CoxState:
+        if ties == "exact":
+            return fit_exact(frame, ridge, iterations)
+        if tt is not None:
+            return fit_transformed(frame, ties, ridge, iterations, tt)
+        return (fit_state if frame.frailty is None else fit_frailty)(frame, ties, ridge, iterations)
+
+    state = _fitted(
+        (lambda limit: without_firth(0).with_firth(limit)) if firth else without_firth, frame, init, max_iter
     )
+    has_cure = not (firth or robust or frame.frailty is not None)
+    cure = "Firth's correction, firth=True, gives a finite estimate." if has_cure else ""
+    return cox_result(state, state.estimates(robust, cure=cure), robust)
 
 
-def _fitted(fit: Callable[[Any, int], CoxState], frame: ModelFrame, ridge: Any, init: Any, max_iter: int) -> CoxState:
-    """`fit(ridge, max_iter)`, from any starting values, and with the penalties of any splines."""
+def _fitted(fit: Callable[[int], CoxState], frame: ModelFrame, init: PerColumn | None, max_iter: int) -> CoxState:
+    """`fit(max_iter)`, from any starting values, and with the penalties of any splines."""
     if not (smooths := smooths_of(frame.coding)) and init is None:
-        return fit(ridge, max_iter)
-    state = fit(ridge, 0)
+        return fit(max_iter)
+    state = fit(0)
     zeros = np.zeros(len(state.names))
     given = zeros if init is None else without_aliased(read_init(init, state.names), state.solution)
 
@@ -134,7 +142,7 @@ def _fitted(fit: Callable[[Any, int], CoxState], frame: ModelFrame, ridge: Any, 
         folds = read_folds(frame, None, 0)
         return cvl_of(state.moved(ridge, solution), "exact" if len(folds.labels) <= _EXACT_FOLDS else "one-step", folds)
 
-    criteria: dict[str, Callable] = {"aic": aic} if state.SPECIAL else {"aic": aic, "cvl": cvl}
+    criteria: dict[str, Callable] = {"aic": aic} if state.SPECIAL or state.firth else {"aic": aic, "cvl": cvl}
     penalty, near = tuned_ridge(smooths, state.ridge, solve, max_iter, criteria)
     found = solve(penalty, near, max_iter)
     if init is not None:

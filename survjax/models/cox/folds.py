@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from survjax.core.cox.fit import CoxData
+from survjax.core.cox.refits import blocks, one_step
+from survjax.core.cox.refits.leave_out import LeftOut, leave_out
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.penalised.leave_out import whitened, wide_block
 from survjax.core.penalised.reduction import reduced
-from survjax.core.refits import blocks, one_step
-from survjax.core.refits.leave_out import LeftOut, leave_out
 from survjax.frames.rows.folds import Folds
 from survjax.models.cox.refits import RefitData
 from survjax.models.cox.state import CoxState

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from survjax.core.cox.programs.sample import Sample, solve_large
 from survjax.core.numerics.newton import Solution, Status
-from survjax.core.programs.cox import Sample, solve_large
 from survjax.frames.frame import ModelFrame
 from survjax.models.sample import sorted_rows
 from survjax.runtime.programs import run

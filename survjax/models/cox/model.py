@@ -1,8 +1,7 @@
 """`CoxModel`: the result of `coxph`."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,55 +9,50 @@ import pandas as pd
 from survjax import plots
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
-from survjax.core.programs.resampling import Program
-from survjax.core.refits.bootstrap import Scheme
+from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Table
+from survjax.frames.profiles import Profile
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.sampling import read_variance
-from survjax.messages import counted
-from survjax.models.contracts import Estimator, Predictor, Unavailable, Wanted
+from survjax.messages import Unavailable, counted
+from survjax.models.contracts.forecaster import Wanted
 from survjax.models.cox import diagnostics
 from survjax.models.cox.crossval import CrossValidation, cross_validate
-from survjax.models.cox.curves import cox_curves, robust_curves, wants_robust_bands
 from survjax.models.cox.dispersion import dispersion_measures
-from survjax.models.cox.predictions import CoxPredictions
-from survjax.models.cox.profile import profile_table
+from survjax.models.cox.forecasters import CoxForecaster, IndexForecaster, StoredBaseline
+from survjax.models.cox.predictions import baseline_table, linear_predictions, term_predictions
+from survjax.models.cox.profile import Profiles, StoredProfiles, profile_table
 from survjax.models.cox.risk_groups import plot_groups
+from survjax.models.cox.special.frailty import FrailtyForecaster, FrailtyState, GaussianState
+from survjax.models.cox.special.transformed import TransformedState, VaryingForecaster
 from survjax.models.cox.state import CoxState, fit_state
-from survjax.models.cox.variation import cox_explained_variation, cox_variation_program, variation_by_term
+from survjax.models.cox.variation import (
+    cox_explained_variation,
+    shrinkage_factor,
+    variation_by_term,
+)
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 from survjax.models.inference.estimates import (
+    Estimates,
     advice,
-    checked_estimates,
     require_convergence,
-    require_maximum,
-    with_robust_errors,
 )
-from survjax.models.inference.smoothing import smooths_of, with_smoothing
-from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.models.results.fitted import RESIDUALS, Tested
-from survjax.models.results.ratios import HazardRatios
-from survjax.models.results.standardizing import Standardizing
-from survjax.models.validation.variation import ExplainedVariation, checked_follow_up
+from survjax.models.results.fit import RESIDUALS
+from survjax.models.results.labels import Labels
+from survjax.models.results.model import Inference, Model, fitted_model
+from survjax.models.results.predictive import Predictive
+from survjax.models.results.tests import loglik_line, smooths_in, test_table, wald_line
+from survjax.models.results.validating import followed
+from survjax.models.validation.variation import ExplainedVariation, checked_follow_up, variation_result
+from survjax.storage.document import Json, numbers
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
-    """A fitted Cox model. `se` and `vcov` are sandwich estimates when `robust` is True."""
+class CoxModel(Predictive):
+    """A Cox model, with any penalties, tt() terms or frailty. With a frailty, curves are averaged over new groups."""
 
-    _state: CoxState
-    robust: bool
-    _PENALTY: ClassVar[str] = ""
-
-    @classmethod
-    def _of(
-        cls, state: CoxState, robust: bool = False, subject: str = "", has_ridge: bool = True, cure: str = ""
-    ) -> Self:
-        """With warnings of the state's faults, which `subject` leads."""
-        estimates = checked_estimates(state.names, state.solution, state.solution.covariance, subject, has_ridge, cure)
-        smoothing = smooths_of(state.frame.coding), state.solution.covariance, state.ridge
-        estimates = with_robust_errors(estimates, state)[0] if robust else estimates
-        return cls(with_smoothing(estimates, *smoothing), state, robust)
+    _model: Model[CoxState, IndexForecaster]
 
     @property
     def ties(self) -> str:
@@ -90,50 +84,99 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
         """-2 loglik + 2 df, as in R. Verweij and van Houwelingen's AIC is -aic / 2."""
         return 2 * (self.df - self.loglik)
 
+    @property
+    def frailty_variance(self) -> float:
+        """Of a frailty(): the variance of the groups' factors, whose mean is 1; if Gaussian, of their logarithms."""
+        return float(self._frailty.solution.variance)
+
+    @property
+    def frailties(self) -> pd.Series:
+        """Of a frailty(): each group's effect on the log hazard."""
+        return self._frailty.effects
+
+    def test_frailty(self) -> ChiSquareTest:
+        """The likelihood-ratio test that a frailty() has no variance. That lies on a boundary, so p is halved."""
+        if (test := self._frailty.test()) is None:
+            raise Unavailable("The variance is fixed, so there is nothing to test. Leave theta out of frailty().")
+        return test
+
     def tests(self) -> pd.DataFrame:
         """Likelihood-ratio, Wald and score tests that all coefficients are zero.
 
         A robust fit has the Wald test and a robust score test. The other two would take its rows as independent.
+        A fit with a frailty has the Wald test and `test_frailty`.
         """
         require_convergence(self.status)
-        state, known = self._state, ~self._estimates.aliased
-        chi2 = quadratic_test(state.coef[known], self._masked_covariance()[known][:, known]).chi2
-        tests = {"wald": chi_square_test(chi2, self.df, self._estimates.t_df)}
+        state, estimates = self._state, self._model.estimates
+        if isinstance(state, FrailtyState):
+            return test_table({"wald": estimates.wald_test()} | ({"frailty": test} if (test := state.test()) else {}))
+        known = ~estimates.aliased
+        chi2 = quadratic_test(state.coef[known], estimates.masked()[1][known][:, known]).chi2
+        wald = chi_square_test(chi2, self.df, estimates.t_df)
         if self.robust:
             scores = state.residuals(np.zeros_like(state.coef)).score[:, known] * state.frame.case_weights[:, None]
-            tests["robust_score"] = diagnostics.test_of_scores(state.frame, scores)
-        else:
-            tests = {
-                "likelihood_ratio": self._likelihood_ratio(),
-                **tests,
-                "score": chi_square_test(state.score_test, self.df),
-            }
-        return pd.DataFrame(list(tests.values()), list(tests))
+            return test_table({"wald": wald, "robust_score": diagnostics.test_of_scores(state.frame, scores)})
+        score = chi_square_test(state.score_test, self.df)
+        return test_table({"likelihood_ratio": self._likelihood_ratio(), "wald": wald, "score": score})
+
+    def predict_linear(self, new: Table | None = None, *, se: bool = False) -> pd.Series | pd.DataFrame:
+        """The prognostic index X coef + offset, not centred, of new rows or of the fitted ones.
+
+        Args:
+            se: give a table of the `estimate` and its `se`, in place of a Series.
+        """
+        return linear_predictions(self._model, new, se)
+
+    def predict_terms(self, new: Table | None = None, *, se: bool = False) -> pd.DataFrame:
+        """Each term's part of the index, as in R: from the columns' means, or for a factor from its reference level.
+
+        Args:
+            se: give the columns ("estimate", term) and ("se", term).
+        """
+        return term_predictions(self._model, new, se)
+
+    def baseline(self, baseline: str | None = None) -> pd.DataFrame:
+        """The step hazard, survival and cumulative hazard at X = 0, at each death time of each stratum."""
+        return baseline_table(self._model, baseline)
+
+    def plot_hazard_ratio(
+        self,
+        profile: Profile | str,
+        versus: Profile | None = None,
+        ax: Any = None,
+        *,
+        per: float = 1,
+        level: float = 0.95,
+        **style: Any,
+    ) -> plots.Axes:
+        """Of a fit with tt(): `hazard_ratio` against time, over the middle 99% of the event times. Returns the axes."""
+        deaths = self._model.rows.time[self._model.rows.status]
+        times = np.quantile(deaths, np.linspace(0.005, 0.995, 25))
+        times = np.union1d(times, np.linspace(times[0], times[-1], 40))
+        ratios = [self.hazard_ratio(profile, versus, per=per, level=level, time=time) for time in times]
+        label = f"Hazard ratio of {profile} + {per:g}" if isinstance(profile, str) else "Hazard ratio"
+        return plots.ratio_curve(pd.DataFrame(ratios, pd.Index(times, name="Time")), label, deaths, ax, style)
 
     def profile_intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Each hazard ratio's profile-likelihood limits, and its likelihood-ratio test, with any penalty.
 
         They hold where Wald's fail: with few events, and for an infinite coefficient, which gets one finite limit.
         """
-        if self.robust or self._fitted.frailty is not None:
+        if self.robust or self._model.rows.frailty is not None:
             raise Unavailable("A profile assumes independent rows, unlike a robust or frailty fit. Use bootstrap.")
-        if self.status == Status.ITERATION_LIMIT:
-            raise ValueError(f"Cannot profile: the fit did not converge. {advice(self.status)}")
-        if level not in self._profiles:
-            self._profiles[level] = profile_table(self._state, self._estimates, level)
-        return self._profiles[level].copy()
+        return profile_table(self._state, self._model.estimates, level)
 
     def residuals(self, kind: str = "martingale", *, cause: Any = None) -> pd.Series | pd.DataFrame:
         """Residuals: martingale, deviance, score, dfbeta or dfbetas, one for each fitted row; or schoenfeld or
         scaled_schoenfeld, one for each event, in order of stratum and time. As in R, only dfbeta(s) are weighted."""
         check_option("kind", kind, (*RESIDUALS, *diagnostics.COX_RESIDUALS))
-        self._number(cause)
+        self._model.labels.number(cause)
         if kind.startswith("dfbeta"):  # as in R, an aliased column's are 0, and the scale is not the robust one
             solution, names = self._state.solution, list(self._state.names)
             scale = (
                 np.sqrt(np.where(solution.aliased, np.nan, np.diag(solution.covariance))) if kind == "dfbetas" else 1
             )
-            return pd.DataFrame(self._state.influence() / scale, self._fitted.index, names)
+            return pd.DataFrame(self._state.influence() / scale, self._model.rows.index, names)
         return super().residuals(kind) if kind in RESIDUALS else diagnostics.cox_residuals(self._state, kind)
 
     def test_proportional_hazards(self, transform: Any = "km", *, robust: bool | None = None) -> pd.DataFrame:
@@ -180,15 +223,19 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
             grid: the times that V1 and V2 average over: "deaths" or "all".
             extend: take new rows that are followed well past the fitted ones, and hold the curves level there.
         """
-        if not self._state.IS_PROPORTIONAL:
+        if self._model.stored or not self._state.IS_PROPORTIONAL:
             if (baseline, shrinkage) != ("kalbfleisch-prentice", 1):
                 self._state.plain("baseline= or shrinkage=")
             return super().explained_variation(tau, data=data, weights=weights, grid=grid, extend=extend)
-        frame = self._followed(tau, data, weights)
-        found = cox_explained_variation(self._state, frame, baseline, data is not None, shrinkage, grid)
+        frame, scale = followed(self._model, tau, data, weights), shrinkage_factor(self._state, shrinkage)
+        found = variation_result(
+            cox_explained_variation(self._state, frame, baseline, data is not None, scale, grid), scale
+        )
         if data is None:
             return found
-        return checked_follow_up(found, self._predictor(Wanted(baseline, estimates_only=True)), frame, extend)
+        return checked_follow_up(
+            found, self._model.curves.predictor(Wanted(baseline, estimates_only=True)), frame, extend
+        )
 
     def explained_variation_by_term(self, tau: Any = None, baseline: str = "kalbfleisch-prentice") -> pd.DataFrame:
         """Each term's `marginal` V, on its own, and its `partial` V, which the model loses without it."""
@@ -232,77 +279,33 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
         """
         if isinstance(method, int):
             raise TypeError(f"The first argument is the method. For {method} folds, write folds={method}.")
-        require_maximum(self._estimates, self.status, "cross-validate")
+        self._model.require_maximum("cross-validate")
         return cross_validate(
-            self._state.plain("cvl"), self._estimates.covariance, method, folds, seed, center, progress
+            self._state.plain("cvl"), self._model.estimates.covariance, method, folds, seed, center, progress
         )
 
     @property
-    def _estimator(self) -> Estimator:
+    def _state(self) -> CoxState:
+        return self._model.fitted
+
+    @property
+    def _frailty(self) -> FrailtyState:
+        if not isinstance(self._state, FrailtyState):
+            raise Unavailable("This model has no frailty. Put frailty(g) in its formula.")
         return self._state
 
-    @property
-    def _penalties(self) -> np.ndarray:
-        return self._state.ridge
-
-    @cached_property
-    def _profiles(self) -> dict[float, pd.DataFrame]:
-        return {}
-
     def _likelihood_ratio(self) -> ChiSquareTest:
+        if self._state.firth:
+            return self._state.held_at_zero(np.arange(len(self._state.coef)))
         return chi_square_test(2 * (self.loglik - self.loglik_null), self.df)
 
-    def _with_terms(self, terms: Any) -> Self:
-        return self._of(self._state.with_terms(terms))
-
-    @property
-    def _likelihood(self) -> tuple:
-        """What two fits must share, besides their rows, for their likelihoods to be compared."""
-        return self.ties, self._fitted.stratum_codes.tobytes()
-
-    def _extends(self, smaller: Any) -> bool:
-        """Whether the other fit has nothing special that this one lacks."""
-        smaller._require_plain_likelihood()
-        self._require_plain_likelihood()
-        own, other = self._coding.formula, smaller._coding.formula
-        for name in "tt", "frailty":
-            if not set(map(other.label, other.special(name))) <= set(map(own.label, own.special(name))):
-                return False
-        if not other.special("frailty"):
-            return True
-        distribution, variance = own.frailty
-        return other.frailty[0] == distribution and variance in (None, other.frailty[1])
-
-    def _require_plain_likelihood(self) -> None:
-        """Ahead of a test between two fits."""
-
-    def _predictor(self, wanted: Wanted) -> Predictor:
-        self._number(wanted.cause)
-        robust = wants_robust_bands(wanted, self.robust)
-        if (key := (wanted.baseline, robust)) not in self._predictors:
-            curves = cox_curves(self._state, self._estimates.covariance, wanted.baseline)
-            self._predictors[key] = robust_curves(curves, self._state, wanted.baseline, False) if robust else curves
-        if robust and wanted.joint:  # its table is too large to keep
-            return robust_curves(self._proportional(wanted.baseline), self._state, wanted.baseline, True)
-        return self._predictors[key]
-
-    @cached_property
-    def _predictors(self) -> dict[tuple, ProportionalHazards]:
-        return {}
-
-    def _replicate_variation(
-        self, scheme: Scheme, coefs: np.ndarray, tau: Any, baseline: str
-    ) -> tuple[ExplainedVariation, Program]:
-        if not self._state.IS_PROPORTIONAL:
-            return super()._replicate_variation(scheme, coefs, tau, baseline)
-        return self.explained_variation(tau, baseline), cox_variation_program(self._state, scheme, coefs, tau, baseline)
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        rows = describe_rows(self._fitted, counted(self.n_events, "event"))
-        ridge = np.delete(self._state.ridge, [place for smooth in self._smooths for place in smooth.places])
-        options = f"{self.ties.capitalize()} ties{', ridge' if ridge.any() else ''}{self._PENALTY}"
-        if self.robust or self._fitted.frailty is not None:
-            test = self._overall_test()
+    def _printout(self) -> list[str | pd.DataFrame]:
+        rows = describe_rows(self._model.rows, counted(self.n_events, "event"))
+        ridge = np.delete(self._state.ridge, [place for smooth in smooths_in(self._model) for place in smooth.places])
+        options = f"{self.ties.capitalize()} ties{', ridge' if ridge.any() else ''}"
+        options += ", Firth's penalty with profile limits" if self._state.firth else ""
+        if self.robust or self._model.rows.frailty is not None:
+            test = wald_line(self._model)
         else:
             test = (
                 f"Likelihood ratio: {self._likelihood_ratio()}"
@@ -314,16 +317,38 @@ class CoxModel(Tested, HazardRatios, CoxPredictions, Standardizing):
             notes.append(f"The fit ran out of iterations. {advice(self.status)}")
         elif self.status == Status.ITERATION_LIMIT:
             notes.append("The coefficients are their starting values.")
+        if isinstance(state := self._state, FrailtyState):
+            name = "Gaussian frailty" if isinstance(state, GaussianState) else "Frailty"
+            groups = counted(len(state.effects), "group")
+            notes.append(f"{name} variance {self.frailty_variance:.4g} over {groups}: {state.test() or 'fixed'}")
         return [
             f"Cox model: {self.formula}",
-            f"{rows}; {options}; {describe_variance(self._fitted, self.robust)}",
+            f"{rows}; {options}; {describe_variance(self._model.rows, self.robust)}",
             *self._tables(),
-            self._loglik_line(self.loglik, test),
+            loglik_line(self.loglik, test),
             *notes,
         ]
+
+
+def cox_result(state: CoxState, estimates: Estimates, robust: bool = False) -> CoxModel:
+    """The result, with the parts that go with the state's terms."""
+    kind, labels = CoxForecaster if state.frame.frailty is None else FrailtyForecaster, Labels(state.frame.coding)
+    if isinstance(state, TransformedState):
+        kind, labels = VaryingForecaster, replace(labels, timed=state.timed_terms)
+    model = fitted_model(estimates, state, kind(state, estimates.covariance, robust), robust, labels)
+    return CoxModel(replace(model, inference=Profiles(state)) if state.firth else model)
+
+
+def read_cox(content: Json, estimates: Estimates, coding: Coding) -> CoxModel:
+    """From a file."""
+    inference = Inference()
+    if content["model"] == "Firth Cox":
+        inference = StoredProfiles(numbers(content["profile"], len(estimates.coef), 3, may_lack=True))
+    forecaster = StoredBaseline.from_json(content, estimates, coding)
+    return CoxModel(Model(estimates, Labels(coding), forecaster=forecaster, inference=inference))
 
 
 def fit_frame(frame: ModelFrame, ties: str, ridge: Any = 0.0, has_ridge: bool = True) -> CoxModel:
     """`coxph` of a checked frame with no special terms, and with its default variance."""
     frame, robust = read_variance(frame, None)
-    return CoxModel._of(fit_state(frame, ties, ridge), robust, has_ridge=has_ridge)
+    return cox_result(state := fit_state(frame, ties, ridge), state.estimates(robust, has_ridge=has_ridge), robust)

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from survjax.core.cox.fit import CoxData
+from survjax.core.cox.programs.sample import prepare_near, replicate_risks
+from survjax.core.cox.refits.blocks import block_width, is_diffuse, row_effects
+from survjax.core.cox.refits.bootstrap import refit_cox, resampled_block
+from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.numerics.newton import Status
-from survjax.core.programs.cox import prepare_near, replicate_risks
-from survjax.core.programs.resampling import Program
-from survjax.core.refits.blocks import block_width, is_diffuse, row_effects
-from survjax.core.refits.bootstrap import Scheme, refit, resampled_block
 from survjax.frames.frame import ModelFrame
-from survjax.models.contracts import Progress, Refits
+from survjax.models.contracts.estimator import Refits
+from survjax.models.contracts.predictor import Progress
 from survjax.models.sample import padded_sample
 from survjax.runtime.jobs import in_blocks, local_batch
 from survjax.runtime.programs import run
@@ -52,7 +53,7 @@ class RefitData:
             found = Refits(*in_blocks(resampled_block, width, numbers, *shared, progress=advance))
         if (left := np.flatnonzero(found.status).astype(np.uint32)).size:
             found.coef[left], found.status[left] = local_batch(
-                refit, left, scheme, self.data, full, ties, progress=advance
+                refit_cox, left, scheme, self.data, full, ties, progress=advance
             )
         return found
 

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from survjax import core
+from survjax.core.cox.programs.sample import FollowUp, cox_replicate_variation
+from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.numerics.interpolation import nodes_needed
-from survjax.core.programs.cox import FollowUp, cox_replicate_variation
-from survjax.core.programs.resampling import Program
-from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.horizons import followed_to
 from survjax.messages import warn
@@ -18,7 +17,6 @@ from survjax.models.cox.censoring import drives_censoring
 from survjax.models.cox.curves import cox_curves
 from survjax.models.cox.state import CoxState
 from survjax.models.sample import pad, padded_risk_sets, padded_sample
-from survjax.models.validation.variation import ExplainedVariation, variation_result
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -55,11 +53,11 @@ def cox_explained_variation(
     frame: ModelFrame,
     baseline: str,
     is_new: bool = False,
-    shrinkage: float | str = 1.0,
+    scale: float = 1.0,
     grid: str = "deaths",
-) -> ExplainedVariation:
+) -> core.ExplainedVariation:
     """The measures of a Cox fit, on its own rows as far as they are followed here, or on new ones."""
-    scale, hazard = shrinkage_factor(state, shrinkage), None
+    hazard = None
     eta = state.linear_predictor(frame.X, frame.offset, scale)
     row_weights = frame.case_weights
     nodes = nodes_for(float(np.ptp(eta)))
@@ -78,9 +76,7 @@ def cox_explained_variation(
     unchanged = not is_new and frame.strata is None and np.array_equal(frame.time, state.frame.time)
     risk, pooled = FollowUp(state.sample.risk, None) if unchanged else followed_risk_sets(frame, size)
     options = {"baseline": baseline, "grid": grid, "nodes": nodes, "cumulative_hazard": hazard, "pooled": pooled}
-    return variation_result(
-        run(core.explained_variation, pad(eta, size), risk, pad(row_weights, size), **options), scale
-    )
+    return run(core.explained_variation, pad(eta, size), risk, pad(row_weights, size), **options)
 
 
 def variation_by_term(state: CoxState, tau: Any, baseline: str) -> pd.DataFrame:
@@ -89,9 +85,9 @@ def variation_by_term(state: CoxState, tau: Any, baseline: str) -> pd.DataFrame:
 
     def explained(chosen: list) -> float:
         own = state.with_terms(tuple(chosen))
-        return cox_explained_variation(own, followed_to(own.frame, tau), baseline).V
+        return float(cox_explained_variation(own, followed_to(own.frame, tau), baseline).V)
 
-    full = cox_explained_variation(state, followed_to(state.frame, tau), baseline).V
+    full = float(cox_explained_variation(state, followed_to(state.frame, tau), baseline).V)
     rows = {}
     for term in terms:
         # A term stands or falls with the interactions that hold it.
@@ -101,14 +97,16 @@ def variation_by_term(state: CoxState, tau: Any, baseline: str) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), list(rows), ["marginal", "partial"])
 
 
-def cox_variation_program(state: CoxState, scheme: Scheme, coefs: np.ndarray, tau: Any, baseline: str) -> Program:
-    """As `variation_program`, for replicates with these coefficients."""
+def cox_variation_program(
+    state: CoxState, scheme: Scheme, coefs: np.ndarray, rows: ModelFrame, baseline: str
+) -> Program:
+    """As `variation_program`, for replicates with these coefficients, on the fitted rows as far as followed."""
     frame, sample = state.frame, padded_sample(state.frame, snug=True)
     if column := drives_censoring(frame):
         warn(
             f"Censoring depends strongly on the covariates, most on {column}. The measures take it as independent, "
             "so they may be biased and their intervals may not cover. An earlier tau lessens that."
         )
-    followed = followed_risk_sets(followed_to(frame, tau), len(sample.weights))
+    followed = followed_risk_sets(rows, len(sample.weights))
     nodes = nodes_for(max(float(np.ptp(frame.X @ coef + frame.offsets)) for coef in coefs), rough=True)
     return Program(cox_replicate_variation, (scheme, sample, followed, baseline, nodes))

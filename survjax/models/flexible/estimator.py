@@ -1,28 +1,28 @@
 """The `Estimator` of a Royston-Parmar model."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.inference.sandwich import covariance_root
-from survjax.core.parametric.flexible import (
-    FlexibleRows,
-    SplineLayout,
-    flexible_risks,
-    flexible_scores,
-    refit_flexible,
-    solve_flexible,
-)
-from survjax.core.programs.resampling import Program
-from survjax.core.refits.bootstrap import Scheme
+from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.parametric.flexible import FlexibleRows, SplineLayout, flexible_risks, flexible_scores, solve_flexible
+from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
-from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
-from survjax.models.prediction.flexible import FlexibleTimes
+from survjax.frames.inputs import Names
+from survjax.messages import Unavailable, show, silenced
+from survjax.models.contracts.estimator import Estimator, Ranking, Refits
+from survjax.models.contracts.predictor import Progress
+from survjax.models.flexible.forecaster import varying_terms
+from survjax.models.flexible.predictor import FlexibleTimes
+from survjax.models.inference.estimates import Estimates, checked_estimates
 from survjax.models.prediction.proportional import centred_index
 from survjax.models.prediction.quantities import expected_since_entry
-from survjax.models.resampling.draws import in_one_batch
+from survjax.models.refits import in_one_batch
 from survjax.models.sample import pad, pad_rows, refit_size
 from survjax.runtime.padding import padded_size, thinning
 from survjax.runtime.programs import run
@@ -37,6 +37,9 @@ class FlexibleEstimator(Estimator):
     scale: str
     layout: SplineLayout
     max_iter: int
+
+    HAS_RIDGE: ClassVar[bool] = False
+    has_likelihood = True
 
     @cached_property
     def solution(self) -> Any:
@@ -96,13 +99,59 @@ class FlexibleEstimator(Estimator):
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """From the fit's own parameters, with its knots."""
-        found = in_one_batch(Program(refit_flexible, (self.solution.aliased, *self._shared(scheme))), count, advance)
+        fit = Program(solve_flexible, (*self._shared, MAX_ITER))
+        found = in_one_batch(fit, self.solution.aliased, scheme, count, advance)
         return found._replace(coef=found.coef @ self.to_origin.T)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """In closed form."""
         self._require_all_causes("validation")
-        return Program(flexible_risks, self._shared(scheme))
+        return Program(flexible_risks, (scheme, *self._shared))
+
+    @property
+    def loglik(self) -> float:
+        return float(self.solution.value)
+
+    @property
+    def df(self) -> int:
+        return int((~self.solution.aliased).sum())
+
+    def estimates(self) -> Estimates:
+        """Of all the parameters, with warnings of the fit's faults."""
+        frame, layout = self.frame, self.layout
+        timed = [f"{frame.names[j]}:time[{k}]" for j in layout.varying for k in range(1, len(layout.varying_knots))]
+        names = (*frame.names, *timed, *(f"gamma{k}" for k in range(len(layout.knots))))
+        cure = "" if self.background is None else "Check that background= is in the unit of the times."
+        return checked_estimates(names, self.solution, self.solution.covariance, has_ridge=False, cure=cure)
+
+    def with_terms(self, terms: Sequence[Term]) -> "FlexibleEstimator":
+        part = self.frame.with_terms(terms)
+        kept = [
+            term for term in varying_terms(self.frame.coding, self.layout) if term in part.coding.design.term_columns
+        ]
+        found = replace(self, frame=part, layout=self.layout._replace(varying=varying_columns(part, kept)))
+        with silenced():
+            found.estimates()  # which refuses a fit that failed
+        return found
+
+    @property
+    def choices(self) -> dict[str, object]:
+        return {"scale": self.scale}
+
+    @property
+    def likelihood(self) -> dict[str, object]:
+        return {} if self.background is None else {"background": self.background.tobytes()}
+
+    def extends(self, smaller: Estimator) -> bool:
+        if not isinstance(smaller, FlexibleEstimator):
+            special_cases = ("weibull", "exponential") if self.scale == "hazard" else ("loglogistic",)
+            return smaller.choices["dist"] in special_cases and smaller.frame.strata is None
+        own, other = self.layout, smaller.layout
+        if self.scale != smaller.scale or not np.isin(other.knots, own.knots).all():
+            return False
+        if len(other.varying) and not np.isin(other.varying_knots, own.varying_knots).all():
+            return False
+        return varying_terms(smaller.frame.coding, other).keys() <= varying_terms(self.frame.coding, own).keys()
 
     def _require_all_causes(self, job: str) -> None:
         if self.background is not None:
@@ -135,5 +184,15 @@ class FlexibleEstimator(Estimator):
         )
         return rows, self.layout, self._centre, self.scale
 
-    def _shared(self, scheme: Scheme) -> tuple:
-        return scheme, *self._model(refit_size(self.frame)), self.solution.coef
+    @property
+    def _shared(self) -> tuple:
+        return *self._model(refit_size(self.frame)), self.solution.coef
+
+
+def varying_columns(frame: ModelFrame, varying: Names | None) -> np.ndarray:
+    """The columns of the terms whose effects change with time."""
+    terms = frame.coding.design.term_columns
+    wanted = [varying] if isinstance(varying, str) else list(varying or ())
+    if unknown := [term for term in wanted if term not in terms]:
+        raise ValueError(f"varying names {show(unknown)}, but the formula's terms are {show(list(terms), 20)}.")
+    return np.unique([column for term in wanted for column in terms[term]]).astype(np.int32)

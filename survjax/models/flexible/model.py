@@ -1,8 +1,8 @@
 """`royston_parmar`, and its result."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,26 +12,30 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Status
 from survjax.core.parametric.flexible import SCALES, SplineLayout
 from survjax.frames.arguments import read_count, read_max_iter
-from survjax.frames.coding import NewRows
+from survjax.frames.coding import Coding
 from survjax.frames.formula.values import repeated
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.frames.profiles import Columns
-from survjax.frames.response import read_time_point
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import with_subjects
-from survjax.frames.table import as_numbers, as_table, read_argument, tidy_name
-from survjax.messages import counted, show, show_rows, silenced, warn
-from survjax.models.contracts import Unavailable
-from survjax.models.flexible.estimator import FlexibleEstimator
-from survjax.models.flexible.predictions import FlexiblePredictions, SavedFlexible
+from survjax.frames.table import as_numbers, as_table, read_argument
+from survjax.messages import counted, show_rows, warn
+from survjax.models.flexible.estimator import FlexibleEstimator, varying_columns
+from survjax.models.flexible.forecaster import FlexibleForecaster
+from survjax.models.flexible.predictor import FlexibleTimes
 from survjax.models.inference.chi_square import ChiSquareTest
-from survjax.models.inference.estimates import Estimates, checked_estimates, with_robust_errors
-from survjax.models.prediction.flexible import FlexibleTimes
-from survjax.models.prediction.pooling import Kept
-from survjax.models.results.fitted import Tested
-from survjax.models.results.ratios import HazardRatios
-from survjax.models.results.standardizing import Standardizing
+from survjax.models.inference.estimates import Estimates
+from survjax.models.results.model import Inference, Model, fitted_model
+from survjax.models.results.predictive import Predictive
+from survjax.models.results.tests import (
+    droppable_terms,
+    loglik_line,
+    overall_wald_test,
+    test_of_term,
+    test_table,
+    wald_line,
+)
+from survjax.storage.document import Json
 
 MAX_DF = 20
 
@@ -90,7 +94,7 @@ def royston_parmar(
     timed = own if varying_df is None else _knots(frame, varying_df, "varying_df")
     frame = with_subjects(frame, data, id)
     frame, robust = read_variance(frame, robust, correction)
-    layout = SplineLayout(own, _varying_columns(frame, varying), timed)
+    layout = SplineLayout(own, varying_columns(frame, varying), timed)
     return _fit(FlexibleEstimator(frame, background, scale, layout, read_max_iter(max_iter)), robust)
 
 
@@ -121,54 +125,91 @@ def _knots(frame: ModelFrame, df: Any, name: str, inner: Any = None) -> np.ndarr
     return knots
 
 
-def _varying_columns(frame: ModelFrame, varying: Any) -> np.ndarray:
-    terms = frame.coding.design.term_columns
-    wanted = [varying] if isinstance(varying, str) else list(varying or ())
-    if unknown := [term for term in wanted if term not in terms]:
-        raise ValueError(f"varying names {show(unknown)}, but the formula's terms are {show(list(terms), 20)}.")
-    return np.unique([column for term in wanted for column in terms[term]]).astype(np.int32)
-
-
 def _fit(estimator: FlexibleEstimator, robust: bool) -> "RoystonParmar":
-    frame, layout, found, times = estimator.frame, estimator.layout, estimator.solution, estimator.model
-    timed = [f"{frame.names[j]}:time[{k}]" for j in layout.varying for k in range(1, len(layout.varying_knots))]
-    names = (*frame.names, *timed)
-    every = (*names, *(f"gamma{k}" for k in range(len(layout.knots))))
-    cure = "" if estimator.background is None else "Check that background= is in the unit of the times."
-    estimates = checked_estimates(every, found, found.covariance, has_ridge=False, cure=cure)
+    estimates, times = estimator.estimates(), estimator.model
     if robust:
-        estimates, root = with_robust_errors(estimates, estimator)
+        estimates, root = estimator.with_robust_errors(estimates)
         times = replace(times, root=root)
+    names = estimates.names[: -len(estimator.layout.knots)]
     estimates = estimates._replace(covariance=times.root @ times.root.T).part(np.arange(len(names)), names)
-    fit = RoystonParmar(estimates, estimator, robust, times, estimator.background is not None)
+    fit = flexible_result(estimator, estimates, times, robust)
     for note in fit._negative:
         warn(note)
     return fit
 
 
+def flexible_result(
+    estimator: FlexibleEstimator, estimates: Estimates, times: FlexibleTimes, robust: bool
+) -> "RoystonParmar":
+    """The result of a fit."""
+    forecaster = FlexibleForecaster(estimator.frame.coding, times, estimator.background is not None)
+    model = fitted_model(estimates, estimator, forecaster, robust, forecaster.labels)
+    return RoystonParmar(replace(model, inference=TermTests()))
+
+
+def read_flexible(content: Json, estimates: Estimates, coding: Coding) -> "RoystonParmar":
+    """From a file."""
+    forecaster = FlexibleForecaster.from_json(content, estimates, coding)
+    return RoystonParmar(Model(estimates, forecaster.labels, forecaster=forecaster))
+
+
+def _tests_of_varying(model: Model) -> dict[str, tuple[np.ndarray, Callable[[], ChiSquareTest]]]:
+    """For each term that changes with time, the places of all its coefficients, and its row of `test_terms`."""
+    return {
+        label: (places, partial(test_of_term, model, term, places, None))
+        for label, (term, places) in droppable_terms(model).items()
+        if term and np.isin(places, model.labels.curved).any() and model.fitted.status != Status.ITERATION_LIMIT
+    }
+
+
+class TermTests(Inference):
+    """Wald's, but a term that changes with time is reported with its row of `test_terms`."""
+
+    def p_value(self, model: Model, places: np.ndarray) -> float:
+        found = [test for own, test in _tests_of_varying(model).values() if set(own) == set(places)]
+        return found[0]().p_value if found else super().p_value(model, places)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class RoystonParmar(FlexiblePredictions, Tested, HazardRatios, Standardizing):
+class RoystonParmar(Predictive):
     """A Royston-Parmar fit. `coef` holds log hazard ratios or log odds ratios, and `spline` the baseline."""
 
-    _own: FlexibleEstimator
-    robust: bool
-    _times: FlexibleTimes
-    _is_relative: bool
+    _model: Model[FlexibleEstimator, FlexibleForecaster]
+
+    @property
+    def scale(self) -> str:
+        """The model's scale: "hazard" or "odds"."""
+        return self._model.curves.times.scale
+
+    @property
+    def knots(self) -> np.ndarray:
+        """The baseline's knots, as times, with the two boundaries."""
+        return np.exp(self._model.curves.times.layout.knots)
+
+    @property
+    def spline(self) -> pd.DataFrame:
+        """The baseline's coefficients at X = 0 and their standard errors, which flexsurv calls gamma."""
+        own = slice(len(self._model.estimates.names), None)
+        found = {
+            "coef": self._model.curves.times.parameters[own],
+            "se": np.linalg.norm(self._model.curves.times.root[own], axis=1),
+        }
+        return pd.DataFrame(found, [f"gamma{k}" for k in range(len(self.knots))])
 
     @property
     def status(self) -> Status:
         """How the fit ended."""
-        return Status(int(self._own.solution.status))
+        return Status(self._model.fitted.status)
 
     @property
     def loglik(self) -> float:
         """On the scale of `survreg`'s. With `background`, it leaves out the population's survival, a constant."""
-        return float(self._own.solution.value)
+        return self._model.fitted.loglik
 
     @property
     def df(self) -> int:
         """The number of parameters, with the baseline's."""
-        return int((~self._own.solution.aliased).sum())
+        return self._model.fitted.df
 
     @property
     def aic(self) -> float:
@@ -179,114 +220,28 @@ class RoystonParmar(FlexiblePredictions, Tested, HazardRatios, Standardizing):
         """Likelihood-ratio and Wald tests that all coefficients are zero. A robust fit has only Wald's."""
         if self.robust:
             return super().tests()
-        return pd.DataFrame([self._against([]), self._wald_test()], ["likelihood_ratio", "wald"])
+        ratio = self._model.fitted.likelihood_ratio(())
+        return test_table({"likelihood_ratio": ratio, "wald": overall_wald_test(self._model)})
 
     @cached_property
     def _negative(self) -> list[str]:
         """A note, if a fitted row's hazard is ever negative."""
-        falls = np.broadcast_to(self._times.falls(self._fitted.as_new_rows()), self.n)
-        kind = "excess hazard" if self._is_relative else "hazard"
-        note = f"The fitted {kind} is negative at some times in {show_rows(self._fitted.index, falls)}"
+        falls = np.broadcast_to(self._model.curves.times.falls(self._model.rows.as_new_rows()), self.n)
+        kind = "excess hazard" if self._model.curves.is_relative else "hazard"
+        note = f"The fitted {kind} is negative at some times in {show_rows(self._model.rows.index, falls)}"
         return [f"{note}, so survival rises there. Lower df or varying_df."] if falls.any() else []
 
-    @property
-    def _estimator(self) -> FlexibleEstimator:
-        return self._own
-
-    def _effects(self, cause: Any, time: Any, named: Iterable[str]) -> tuple[Columns, Estimates]:
-        """At a time, the columns are the gradient of the log hazard and then its value, whose coefficient is 1."""
-        formula, varying = self._coding.formula, self._varying_terms()
-        if time is None:
-            codes = [code for term in formula.terms if formula.label(":".join(term)) in varying for code in term]
-            if self.scale == "odds" or set(map(tidy_name, named)) & set(formula.variables(*codes)):
-                raise Unavailable("This hazard ratio changes with time, by varying= or scale='odds'. Give time=.")
-            return super()._effects(cause, None, named)
-        self._number(cause)
-        if not 0 < (at := read_time_point(time, "time")) < np.inf:
-            raise ValueError(f"time must be positive, not {time!r}.")
-
-        @np.errstate(all="ignore")
-        def columns(rows: NewRows) -> np.ndarray:
-            hazard, gradient = self._times.hazard_with_gradient(rows, np.full((1, 1), at))
-            if (hazard <= 0).any():
-                raise ValueError(f"The fitted hazard is negative at time={time!r}, so it has no ratio. Lower df.")
-            return np.hstack([gradient[:, 0] / hazard, np.log(hazard) - rows.offset[:, None]])
-
-        size, root = len(self._times.root) + 1, np.pad(self._times.root, ((0, 1), (0, 0)))
-        own, added = self._estimates, (0, size - len(self._estimates.coef))
-        aliased, infinite = np.pad(own.aliased, added), np.pad(own.infinite, added)
-        lone = None if own.lone is None else np.pad(own.lone, added)
-        null_space = np.pad(own.null_space, (added, (0, 0)))
-        return columns, Estimates(
-            ("",) * size, np.eye(size)[-1], root @ root.T, aliased, infinite, null_space, None, own.t_df, lone
-        )
-
-    def _varying_terms(self) -> dict[str, np.ndarray]:
-        """The places of the coefficients of each one's change with time."""
-        layout, p = self._times.layout, len(self._fitted.names)
-        column = layout.varying.repeat(len(layout.varying_knots) - 1)
-        found = {
-            term: p + np.flatnonzero(np.isin(column, own)) for term, own in self._coding.design.term_columns.items()
-        }
-        return {term: places for term, places in found.items() if len(places)}
-
-    def _timed_terms(self) -> dict[str, np.ndarray]:
-        return {f"{term}:time (Wald)": places for term, places in self._varying_terms().items()}
-
-    def _droppable_terms(self) -> dict[str, tuple[Any, np.ndarray]]:
-        """A term goes together with its change in time."""
-        found, varying = super()._droppable_terms(), self._varying_terms()
-        return {label: (term, np.append(own, varying.get(label, own[:0]))) for label, (term, own) in found.items()}
-
-    @cached_property
-    def _tests_of_varying(self) -> dict[str, tuple[np.ndarray, ChiSquareTest]]:
-        """For each term that changes with time, the places of all its coefficients, and its row of `test_terms`."""
-        if self.status == Status.ITERATION_LIMIT:
-            return {}
-        terms = {label: own for label, own in self._droppable_terms().items() if label in self._varying_terms()}
-        return {label: (places, self._test_of(term, places, None)) for label, (term, places) in terms.items()}
-
-    def _joint_p(self, places: np.ndarray) -> float:
-        found = [test.p_value for own, test in self._tests_of_varying.values() if set(own) == set(places)]
-        return found[0] if found else super()._joint_p(places)
-
-    def _with_terms(self, terms: Any) -> "RoystonParmar":
-        part = self._fitted.with_terms(terms)
-        varying = _varying_columns(
-            part, [term for term in self._varying_terms() if term in part.coding.design.term_columns]
-        )
-        with silenced():
-            return _fit(replace(self._own, frame=part, layout=self._own.layout._replace(varying=varying)), False)
-
-    @property
-    def _likelihood(self) -> tuple:
-        return () if self._own.background is None else (self._own.background.tobytes(),)
-
-    def _extends(self, smaller: Any) -> bool:
-        if not isinstance(smaller, RoystonParmar):
-            special_cases = ("weibull", "exponential") if self.scale == "hazard" else ("loglogistic",)
-            return smaller.dist in special_cases and smaller._frame.strata is None
-        own, other = self._times.layout, smaller._times.layout
-        if self.scale != smaller.scale or not np.isin(other.knots, own.knots).all():
-            return False
-        if len(other.varying) and not np.isin(other.varying_knots, own.varying_knots).all():
-            return False
-        return smaller._varying_terms().keys() <= self._varying_terms().keys()
-
-    def _saved(self, kept: Kept) -> SavedFlexible:
-        return SavedFlexible(self._estimates, self._coding, self.n, None, self._times, self._is_relative)
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        rows = describe_rows(self._fitted, counted(self.n_events, "event"))
-        test = self._overall_test()
-        relative = ", relative survival" if self._is_relative else ""
+    def _printout(self) -> list[str | pd.DataFrame]:
+        rows = describe_rows(self._model.rows, counted(self.n_events, "event"))
+        test = wald_line(self._model)
+        relative = ", relative survival" if self._model.curves.is_relative else ""
         return [
             f"Royston-Parmar model, {self.scale} scale{relative}: {self.formula}",
-            f"{rows}; knots at {_listed(self.knots)}; {describe_variance(self._fitted, self.robust)}",
+            f"{rows}; knots at {_listed(self.knots)}; {describe_variance(self._model.rows, self.robust)}",
             self.summary(),
-            self._loglik_line(self.loglik, test),
-            *(f"No effect of {term} at any time: {own}" for term, (_, own) in self._tests_of_varying.items()),
-            *(["The ratios are of the excess over the background hazard."] if self._is_relative else []),
+            loglik_line(self.loglik, test),
+            *(f"No effect of {term} at any time: {own()}" for term, (_, own) in _tests_of_varying(self._model).items()),
+            *(["The ratios are of the excess over the background hazard."] if self._model.curves.is_relative else []),
             *self._notes(),
             *self._negative,
         ]

@@ -10,7 +10,6 @@ from survjax.frames.formula.inspection import penalised_splines
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.sampling import Sampling
 from survjax.messages import show, warn
-from survjax.models.contracts import Estimator
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
 
 
@@ -49,6 +48,14 @@ class Estimates(NamedTuple):
             (*self.names, ""), coef, covariance, aliased, infinite, np.pad(self.null_space, ((0, 1), (0, 0)))
         )
 
+    def masked(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and their covariance as users see them: NaN if unknown, with any infinite variances."""
+        aliased, covariance = self.aliased, self.covariance.copy()
+        covariance[self.infinite, self.infinite] = np.inf
+        unknown = aliased if self.lone is None else aliased | self.lone
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return np.where(aliased, np.nan, self.coef), covariance
+
     def combine(self, L: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """L coef and its covariance: NaN where it cannot be estimated, with infinite variance if it diverges."""
         if not self.has_covariance:
@@ -74,14 +81,6 @@ class Estimates(NamedTuple):
         known = ~self.aliased[columns]
         test = fitted.test(np.eye(len(self.coef))[columns][known])
         return test if self.df is None else chi_square_test(test.chi2, float(self.df[columns][known].sum()), self.t_df)
-
-
-def with_robust_errors(estimates: Estimates, estimator: Estimator) -> tuple[Estimates, np.ndarray]:
-    """The estimates of all of a fit's parameters with their robust covariance, and a square root of that."""
-    root = Sampling(estimator.frame).root(estimator.corrected_influence())
-    if (bias := estimator.bias_errors()) is not None and len(bias):
-        root = np.linalg.qr(np.vstack([root.T, bias]), "r").T
-    return with_lone_columns(estimates._replace(covariance=root @ root.T), estimator.frame), root
 
 
 def with_lone_columns(estimates: Estimates, frame: ModelFrame) -> Estimates:

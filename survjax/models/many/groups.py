@@ -8,11 +8,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from survjax.core.cox.programs.sample import Group, solve_group
 from survjax.core.inference.linear import null_space_of
 from survjax.core.inference.sandwich import cr1p, sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER, Solution, Status
-from survjax.core.programs.cox import Group, solve_group
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_max_iter, read_ridge, ridge_for
 from survjax.frames.frame import ModelFrame, build_frame, require_events
@@ -21,9 +21,9 @@ from survjax.frames.rows.sampling import FEW_CLUSTERS, MAX_JACKKNIFE, Sampling, 
 from survjax.frames.rows.subjects import has_dependent_events, with_subjects
 from survjax.frames.table import as_table
 from survjax.messages import counted, show, silenced, warn
-from survjax.models.cox.model import CoxModel
+from survjax.models.cox.model import CoxModel, cox_result
 from survjax.models.cox.state import CoxState, fit_state
-from survjax.models.results.regression import wald_table
+from survjax.models.results.model import wald_table
 from survjax.models.sample import padded_sample, rows_by_code
 from survjax.printing import Printable
 from survjax.runtime.jobs import local_batch, progress_bar
@@ -140,7 +140,10 @@ def _jackknife(fits: "CoxByGroup", numbers: np.ndarray, clusters: np.ndarray, so
         with silenced():
             own = fits[fits._groups.labels[number]]
         se = own.se.reindex(frame.names).to_numpy()
-        fits._se[number], fits._t_df[number] = np.where(np.isnan(fits._coef[number]), np.nan, se), own._estimates.t_df
+        fits._se[number], fits._t_df[number] = (
+            np.where(np.isnan(fits._coef[number]), np.nan, se),
+            own._model.estimates.t_df,
+        )
 
 
 def _members(sampling: Sampling, groups: Groups, units: np.ndarray | None, numbers: np.ndarray, size: int) -> Group:
@@ -271,7 +274,7 @@ class CoxByGroup(Printable):
             state = fit_state(own, self.ties, ridge_for(own.names, self._ridge, frame.names))
         else:
             state = CoxState(frame, padded_sample(frame), self.ties, self._ridge, solution, centre)
-        return CoxModel._of(state, self.robust, f"Group {group}")
+        return cox_result(state, state.estimates(self.robust, f"Group {group}"), self.robust)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         errors = "; robust errors" + ", by the jackknife where clusters are few" * bool(np.isfinite(self._t_df).any())

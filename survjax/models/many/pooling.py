@@ -1,6 +1,6 @@
 """`pool`: fits to several imputed tables as one, by Rubin's rules."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, overload
 
@@ -10,24 +10,24 @@ import pandas as pd
 from survjax.core.inference.rubin import pooled_wald, rubin
 from survjax.frames.frame import ModelFrame
 from survjax.messages import show, silenced
-from survjax.models.cox.special.firth import FirthCox
+from survjax.models.inference.chi_square import ChiSquareTest
 from survjax.models.inference.comparisons import Wald, wald
-from survjax.models.inference.estimates import require_maximum
+from survjax.models.inference.estimates import Estimates
 from survjax.models.inference.nonlinearity import linear_hypotheses
 from survjax.models.reporting.standardized import Standardized
-from survjax.models.results.fitted import Tested
+from survjax.models.results.fit import Fit
+from survjax.models.results.model import Axis, Inference, Model
 from survjax.models.results.ratios import HazardRatio, TimeRatio
-from survjax.models.results.regression import Contrast, Regression
+from survjax.models.results.regression import Regression
+from survjax.models.results.tests import droppable_terms, smooths_in
 from survjax.printing import Printable
-
-_OPTIONS = "ties", "dist", "model", "causes", "weight", "robust"
 
 
 @overload
 def pool(fits: Iterable[Standardized], df: float | None = None) -> Standardized: ...
 @overload
-def pool(fits: Iterable[Tested], df: float | None = None) -> "Pooled": ...
-def pool(fits: Iterable[Any], df: float | None = None) -> "Pooled | Standardized":
+def pool(fits: Iterable[Fit], df: float | None = None) -> "Pooled": ...
+def pool(fits: Iterable[Fit] | Iterable[Standardized], df: float | None = None) -> "Pooled | Standardized":
     """Pool one model's fits to several imputed tables, or their `standardize` results, as R's mice::pool.
 
     The fits must have the same columns, so give splines their knots. Impute with the event and the cumulative hazard
@@ -45,34 +45,45 @@ def pool(fits: Iterable[Any], df: float | None = None) -> "Pooled | Standardized
     >>> sj.pool(fits).coef.round(2).tolist()
     [0.47]
     """
-    fits = fits.values() if isinstance(fits, Mapping) else fits
-    fits = [fits] if isinstance(fits, Printable) else list(fits)
-    if len(fits) < 2:
+    given = fits.values() if isinstance(fits, Mapping) else fits
+    results = [given] if isinstance(given, Printable) else list(given)
+    if len(results) < 2:
         raise ValueError("Give a list of two or more fits, one for each imputed table.")
     if df is not None and (np.ndim(df) or isinstance(df, str) or not df > 0):
         raise ValueError(f"df must be one positive number, not {df!r}.")
-    if len(kinds := {type(fit) for fit in fits}) > 1 or not isinstance(fits[0], Tested | Standardized):
+    if len(averages := [own for own in results if isinstance(own, Standardized)]) == len(results):
+        return _pool_standardized(averages, df)
+    chosen = [
+        own for own in results if isinstance(own, Fit) and own._model.frames and own._model.estimates.has_covariance
+    ]
+    if len(kinds := set(map(type, results))) > 1 or len(chosen) < len(results):
         raise TypeError(
-            "Pooling takes fits of one kind that have standard errors, or their standardised results; not "
-            f"{show(sorted(kind.__name__ for kind in kinds))}."
+            "Pooling takes fits of one kind that have their rows and standard errors, or their standardised results; "
+            f"not {show(sorted(kind.__name__ for kind in kinds))}."
         )
-    if isinstance(fits[0], Standardized):
-        return _pool_standardized(fits, df)
-    for number, fit in enumerate(fits, start=1):
-        require_maximum(fit._estimates, getattr(fit, "status", 0), f"pool fit {number}", fit._HAS_RIDGE)
-        _require_same_model(fits[0], fit, number)
-    if len({fit.n for fit in fits}) > 1:
+    models = [fit._model for fit in chosen]
+    for number, model in enumerate(models, start=1):
+        model.require_maximum(f"pool fit {number}")
+        _require_same_model(models[0], model, number)
+    if len({fit.n for fit in chosen}) > 1:
         raise ValueError(
-            f"The fits have {show([fit.n for fit in fits])} rows, but Rubin's rules need the same rows in each. Impute "
-            "every missing value, and select rows only by values that were observed."
+            f"The fits have {show([fit.n for fit in chosen])} rows, but Rubin's rules need the same rows in each. "
+            "Impute every missing value, and select rows only by values that were observed."
         )
-    coefs, covariances = (np.array([getattr(fit._estimates, name) for fit in fits]) for name in ("coef", "covariance"))
+    coefs, covariances = (np.array([getattr(own.estimates, name) for own in models]) for name in ("coef", "covariance"))
     centred = coefs - coefs.mean(axis=0)
-    covariance = covariances.mean(axis=0) + (1 + 1 / len(fits)) * centred.T @ centred / (len(fits) - 1)
-    estimates = fits[0]._estimates._replace(coef=coefs.mean(axis=0), covariance=covariance)
-    return Pooled(
-        estimates, tuple(fits), float(min(estimates.t_df, *(fit._complete_df for fit in fits)) if df is None else df)
+    covariance = covariances.mean(axis=0) + (1 + 1 / len(models)) * centred.T @ centred / (len(models) - 1)
+    estimates = models[0].estimates._replace(coef=coefs.mean(axis=0), covariance=covariance)
+    return pooled_result(
+        estimates, tuple(chosen), float(df or min(estimates.t_df, *(own.complete_df for own in models)))
     )
+
+
+def pooled_result(estimates: Estimates, fits: tuple[Fit, ...], complete_df: float) -> "Pooled":
+    """The result, from the pooled coefficients and their total covariance."""
+    models = [fit._model for fit in fits]
+    rules = RubinsRules(tuple(own.estimates for own in models), complete_df)
+    return Pooled(Model(estimates, models[0].labels, tuple(own.rows for own in models), inference=rules), fits, rules)
 
 
 def _pool_standardized(results: list[Standardized], df: float | None) -> Standardized:
@@ -98,26 +109,30 @@ def _pool_standardized(results: list[Standardized], df: float | None) -> Standar
     )
 
 
-def _require_same_model(first: Tested, other: Tested, number: int) -> None:
-    if isinstance(first, FirthCox):
+def _require_same_model(first: Model, other: Model, number: int) -> None:
+    if other.inference.why_not_wald:
         raise ValueError(
             "Rubin's rules would give Wald's limits, which fail where Firth's correction is needed. Merge sparse "
             "levels and fit without it; or for Wald's, give the coefficients and their covariances to core.pool."
         )
-    if first._smooths:
+    if smooths_in(first):
         raise ValueError(
             "Rubin's tests do not allow for the penalty of a pspline(). Use ns() or rcs() with given knots."
         )
 
-    def described(fit: Tested) -> dict[str, Any]:
-        formula = fit._coding.formula
+    def described(model: Model) -> Mapping[str, Sequence[object]]:
+        formula, names = model.coding.formula, np.array(model.estimates.names, object)
         parts = {"response": formula.response} | {name: formula.special(name) for name in ("strata", "offset")}
         found = {name: list(map(formula.label, codes)) for name, codes in parts.items()}
-        found |= {"columns": list(fit._estimates.names), "aliased columns": fit.aliased}
-        return found | {name: [getattr(fit, name, None)] for name in _OPTIONS}
+        found |= {"columns": list(names), "aliased columns": list(names[model.estimates.aliased])}
+        choices = (model.estimator.choices if model.estimator else {}) | {
+            "causes": model.labels.causes,
+            "robust": model.robust,
+        }
+        return {**found, **{name: [choice] for name, choice in choices.items()}}
 
     own, theirs = described(first), described(other)
-    for name in (name for name in own if own[name] != theirs[name]):
+    for name in (name for name in own if own[name] != theirs.get(name)):
         only = [
             [value for value in a[name] if value not in b[name]] or a[name] for a, b in ((own, theirs), (theirs, own))
         ]
@@ -125,7 +140,7 @@ def _require_same_model(first: Tested, other: Tested, number: int) -> None:
             f"Fits 1 and {number} differ in their {name}: [{show(only[0])}] and [{show(only[1])}]. Fit the same model "
             "to each table, with the same levels of each factor."
         )
-    if terms := _recoded_terms(first._fitted, other._fitted):
+    if terms := _recoded_terms(first.rows, other.rows):
         raise ValueError(
             f"{show(terms)} has other knots, breaks or scales in fit {number} than in fit 1, so its coefficients mean "
             "something else. Give them, as in rcs(x, c(1, 2, 5)) or ns(x, knots=2, Boundary.knots=c(0, 9))."
@@ -147,70 +162,23 @@ def _recoded_terms(first: ModelFrame, other: ModelFrame) -> list[str]:
     return [term for term, own in first.coding.design.term_columns.items() if differs[list(own)].any()]
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Pooled(Regression):
-    """Pooled coefficients. Intervals and tests use t and F distributions."""
+@dataclass(frozen=True, eq=False)
+class RubinsRules(Inference):
+    """Intervals from t distributions, and tests from F."""
 
-    fits: tuple
-    _complete_df: float
+    parts: tuple[Estimates, ...]  # of each table
+    complete_df: float
 
-    @property
-    def df(self) -> pd.Series:
-        """Each coefficient's degrees of freedom."""
-        return self._by_name(self._rules(np.eye(len(self.coef))).df, "df")
-
-    @property
-    def missing_information(self) -> pd.Series:
-        """The fraction of each one's information that the missing values cost. Use about 100 times as many tables."""
-        return self._by_name(self._rules(np.eye(len(self.coef))).missing_information, "missing_information")
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each coefficient. `lower` and `upper` bound the ratio, if the model has one."""
-        return self._table(np.eye(len(self.coef)), level, self.coef.index)
-
-    def contrast(self, L: Any, level: float = 0.95) -> Contrast:
-        """As for any regression. Jointly, `chi2` is the F statistic times `df`, and `p_value` is the F test's."""
-        matrix, labels = self._contrast_matrix(L)
-        statistic, df, _, p = self._test(matrix)
-        return Contrast(self._table(matrix, level, labels, strictly=True), statistic * df, df, p)
-
-    def test_terms(self) -> pd.DataFrame:
-        """The Wald test of each term that no interaction holds, as mice's D1: `F` on `df` and `df2`."""
-        return self._tests({label: self._unit(own) for label, (_, own) in self.fits[0]._droppable_terms().items()})
-
-    def test_nonlinearity(self) -> pd.DataFrame:
-        """The pooled test that each spline is a straight line."""
-        lines = linear_hypotheses(self._frames[0], self._estimates, self.fits[0]._columns)
-        return self._tests({label: line.contrasts for label, line in lines.items()})
-
-    def hazard_ratio(self, *profiles: Any, level: float = 0.95, **options: Any) -> HazardRatio:
-        """The fits' `hazard_ratio`, pooled on the log scale."""
-        return HazardRatio(*self._ratio([fit.hazard_ratio(*profiles, **options) for fit in self.fits], level))
-
-    def time_ratio(self, *profiles: Any, level: float = 0.95, **options: Any) -> TimeRatio:
-        """The fits' `time_ratio`, pooled on the log scale."""
-        return TimeRatio(*self._ratio([fit.time_ratio(*profiles, **options) for fit in self.fits], level))
-
-    def standardize(self, values: Any, times: Any = None, data: Any = None, **options: Any) -> Standardized:
-        """The fits' `standardize`, pooled. Risks and differences are pooled as they are, and ratios as logarithms."""
-        results = [fit.standardize(values, times, data, **options) for fit in self.fits]
-        return _pool_standardized(results, self._complete_df)
-
-    def _moments(self, L: np.ndarray, strictly: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Of each fit. Args: strictly: what depends on an aliased column is unknown, and not that of the others."""
-        parts = [fit._estimates for fit in self.fits]
-        parts = parts if strictly else [own._replace(null_space=own.null_space[:, :0]) for own in parts]
-        estimates, covariances = zip(*(own.combine(L) for own in parts))
-        return np.array(estimates), np.array(covariances)
-
-    @np.errstate(all="ignore")
-    def _rules(self, L: np.ndarray, strictly: bool = False) -> Any:
-        estimates, covariances = self._moments(L, strictly)
-        estimates[:, ~L[:, ~self._estimates.aliased].any(axis=1)] = np.nan
-        return rubin(estimates, np.einsum("mkk->mk", covariances), self._complete_df)
-
-    def _table(self, L: np.ndarray, level: float, index: Any, strictly: bool = False) -> pd.DataFrame:
-        found, ratio = self._rules(L, strictly), self._forest[0]
+    def table(
+        self,
+        estimates: Estimates,
+        L: np.ndarray | None,
+        level: float,
+        ratio: str,
+        index: Axis,
+        offset: np.ndarray | float = 0.0,
+    ) -> pd.DataFrame:
+        found = self.pooled(np.eye(len(estimates.coef)) if L is None else L, strictly=L is not None)
         columns = Wald(found.estimate, found.se, found.df).columns(level)
         table = pd.DataFrame({"coef": found.estimate, "se": found.se}, index)
         for name, source in {ratio: "estimate", "lower": "lower", "upper": "upper"}.items():
@@ -219,43 +187,91 @@ class Pooled(Regression):
         tests = {"t": found.estimate / found.se, "df": found.df, "p_value": columns["p_value"]}
         return table.assign(**tests, missing_information=found.missing_information)
 
-    def _ratio(self, ratios: list[HazardRatio], level: float) -> list[float]:
+    def test(self, estimates: Estimates, L: np.ndarray) -> ChiSquareTest:
+        statistic, df, _, p = self.f_test(L)
+        return ChiSquareTest(statistic * df, df, p)
+
+    def p_value(self, model: Model, places: np.ndarray) -> float:
+        return self.f_test(self.unit_rows(places))[-1]
+
+    def unit_rows(self, places: np.ndarray) -> np.ndarray:
+        """The L that picks these coefficients, but for the aliased ones."""
+        return np.eye(len(self.parts[0].coef))[places[~self.parts[0].aliased[places]]]
+
+    def f_test(self, L: np.ndarray) -> tuple[float, int, float, float]:
+        """The statistic, its two degrees of freedom and its p-value, as mice's D1."""
+        from scipy.special import chdtrc, fdtrc
+
+        statistic, df, df2 = pooled_wald(*self._moments(L), self.complete_df)
+        return statistic, df, df2, float(chdtrc(df, statistic * df) if np.isinf(df2) else fdtrc(df, df2, statistic))
+
+    @np.errstate(all="ignore")
+    def pooled(self, L: np.ndarray, strictly: bool = False) -> Any:
+        """Each row of L coef, as `PooledEstimates` of NumPy arrays."""
+        estimates, covariances = self._moments(L, strictly)
+        estimates[:, ~L[:, ~self.parts[0].aliased].any(axis=1)] = np.nan
+        return rubin(estimates, np.einsum("mkk->mk", covariances), self.complete_df)
+
+    def ratio(self, ratios: list[HazardRatio], level: float) -> list[float]:
+        """The fields of the tables' ratios, pooled on the log scale."""
         logs, variances = np.array([(np.log(own.estimate), own.se**2) for own in ratios]).T
-        found = wald(logs, variances, self._complete_df).columns(level)
+        found = wald(logs, variances, self.complete_df).columns(level)
         return [
             float(found[name] if name in ("p_value", "se") else np.exp(found[name])) for name in HazardRatio._fields
         ]
 
-    def _unit(self, places: np.ndarray) -> np.ndarray:
-        return np.eye(len(self.coef))[places[~self._estimates.aliased[places]]]
+    def _moments(self, L: np.ndarray, strictly: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Of each fit. Args: strictly: what depends on an aliased column is unknown, and not that of the others."""
+        parts = self.parts if strictly else [own._replace(null_space=own.null_space[:, :0]) for own in self.parts]
+        estimates, covariances = zip(*(own.combine(L) for own in parts))
+        return np.array(estimates), np.array(covariances)
 
-    def _test(self, L: np.ndarray) -> tuple[float, int, float, float]:
-        from scipy.special import chdtrc, fdtrc
 
-        statistic, df, df2 = pooled_wald(*self._moments(L), self._complete_df)
-        return statistic, df, df2, float(chdtrc(df, statistic * df) if np.isinf(df2) else fdtrc(df, df2, statistic))
+@dataclass(frozen=True, repr=False, eq=False)
+class Pooled(Regression):
+    """Pooled coefficients. Intervals and tests use t and F distributions."""
+
+    fits: tuple
+    _rules: RubinsRules
+
+    @property
+    def df(self) -> pd.Series:
+        """Each coefficient's degrees of freedom."""
+        return self._by_name(self._rules.pooled(np.eye(len(self.coef))).df, "df")
+
+    @property
+    def missing_information(self) -> pd.Series:
+        """The fraction of each one's information that the missing values cost. Use about 100 times as many tables."""
+        return self._by_name(self._rules.pooled(np.eye(len(self.coef))).missing_information, "missing_information")
+
+    def test_terms(self) -> pd.DataFrame:
+        """The Wald test of each term that no interaction holds, as mice's D1: `F` on `df` and `df2`."""
+        return self._tests(
+            {label: self._rules.unit_rows(own) for label, (_, own) in droppable_terms(self._model).items()}
+        )
+
+    def test_nonlinearity(self) -> pd.DataFrame:
+        """The pooled test that each spline is a straight line."""
+        lines = linear_hypotheses(self._model.rows, self._model.estimates, self._model.labels.columns)
+        return self._tests({label: line.contrasts for label, line in lines.items()})
+
+    def hazard_ratio(self, *profiles: Any, level: float = 0.95, **options: Any) -> HazardRatio:
+        """The fits' `hazard_ratio`, pooled on the log scale."""
+        return HazardRatio(*self._rules.ratio([fit.hazard_ratio(*profiles, **options) for fit in self.fits], level))
+
+    def time_ratio(self, *profiles: Any, level: float = 0.95, **options: Any) -> TimeRatio:
+        """The fits' `time_ratio`, pooled on the log scale."""
+        return TimeRatio(*self._rules.ratio([fit.time_ratio(*profiles, **options) for fit in self.fits], level))
+
+    def standardize(self, values: Any, times: Any = None, data: Any = None, **options: Any) -> Standardized:
+        """The fits' `standardize`, pooled. Risks and differences are pooled as they are, and ratios as logarithms."""
+        results = [fit.standardize(values, times, data, **options) for fit in self.fits]
+        return _pool_standardized(results, self._rules.complete_df)
 
     def _tests(self, contrasts: dict[str, np.ndarray]) -> pd.DataFrame:
-        return pd.DataFrame(list(map(self._test, contrasts.values())), list(contrasts), ["F", "df", "df2", "p_value"])
-
-    def _joint_p(self, places: np.ndarray) -> float:
-        return self._test(self._unit(places))[-1]
-
-    @property
-    def _coding(self) -> Any:
-        return self.fits[0]._coding
-
-    @property
-    def _frames(self) -> list[ModelFrame]:
-        return [fit._fitted for fit in self.fits]
-
-    @property
-    def _forest(self) -> tuple[str, list]:
-        return self.fits[0]._forest
-
-    @property
-    def _ratio_in_words(self) -> str:
-        return self.fits[0]._ratio_in_words
+        return pd.DataFrame(
+            list(map(self._rules.f_test, contrasts.values())), list(contrasts), ["F", "df", "df2", "p_value"]
+        )
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         title = f"Pooled over {len(self.fits)} imputed tables: {self.fits[0].formula}"

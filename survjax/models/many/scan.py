@@ -12,9 +12,16 @@ import pandas as pd
 from survjax.core.inference.tails import normal_p
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
-from survjax.core.programs.cox import scan_null
 from survjax.core.risk.terms import TIES
-from survjax.core.scan.markers import FURTHEST_Z, TESTS, fit_marker, marker_normal_error, marker_p_value, scan_block
+from survjax.core.scan.markers import (
+    FURTHEST_Z,
+    TESTS,
+    fit_marker,
+    marker_normal_error,
+    marker_p_value,
+    scan_block,
+    scan_null,
+)
 from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants
 from survjax.core.scan.scores import MarkerFits, MarkerLayout, NullFit, is_missing_in, scan_width
 from survjax.frames.frame import ModelFrame, build_frame, require_events

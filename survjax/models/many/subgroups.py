@@ -20,8 +20,10 @@ from survjax.models.cox.fitting import coxph
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.reporting.coefficients import counter, failures
 from survjax.models.reporting.report import Report, interval_heading, read_labels
-from survjax.models.results.fitted import Tested
-from survjax.models.results.regression import wald_table
+from survjax.models.results.fit import Fit
+from survjax.models.results.model import Model, wald_table
+from survjax.models.results.ratios import effects_of
+from survjax.models.results.tests import read_test
 from survjax.plots.forest_rows import labelled_rows, readable
 from survjax.printing import Printable, interval_text, rounded_p
 
@@ -35,7 +37,7 @@ def subgroups(
     treatment: str,
     by: Any,
     *,
-    fit: Callable[..., Any] = coxph,
+    fit: Callable[..., Fit] = coxph,
     cause: Any = None,
     test: str | None = None,
     level: float = 0.95,
@@ -62,17 +64,17 @@ def subgroups(
     names = [by] if isinstance(by, str) else list(by)
     if not names or len(set(names)) < len(names):
         raise ValueError(f"by must name one or more columns, each once, not {by!r}.")
-    if not isinstance(whole := fit(formula, table, **options), Tested):
+    if not isinstance(result := fit(formula, table, **options), Fit) or not result._model.estimates.has_covariance:
         raise TypeError("Subgroups need a fit with standard errors, such as that of coxph, survreg or competing_risks.")
-    if options.get("firth"):
-        raise ValueError("Subgroups have Wald's limits, which do not suit firth=True. Fit each subgroup on its own.")
-    frame = whole._fitted
-    number = None if cause is None else whole._number(cause)
-    model = _Model(
-        formula, fit, options, variable_name(frame, treatment), cause, number, level, not hasattr(whole, "dist")
+    if reason := (whole := result._model).inference.why_not_wald:
+        raise ValueError(f"Subgroups have Wald's limits, which do not suit {reason}. Fit each subgroup on its own.")
+    frame, labels = whole.rows, whole.labels
+    number = labels.chosen(cause)
+    model = _Analysis(
+        formula, fit, options, variable_name(frame, treatment), cause, number, level, labels.ratio != "time_ratio"
     )
-    test = whole._read_test(test or ("wald" if whole._causes else None))
-    if whole._causes and test != "wald":
+    test = read_test(whole, test or ("wald" if labels.causes else None))
+    if labels.causes and test != "wald":
         raise ValueError("A likelihood ratio would test all causes at once. Use test='wald'.")
     overall = model.rows(whole, pd.Categorical(np.full(len(frame), "All")), np.eye(len(model.columns(frame)))[None])
     parts = {}
@@ -90,7 +92,7 @@ def subgroups(
         )
     comparisons = model.comparisons(frame)
     found, overall = (own.assign(comparison=np.resize(comparisons, len(own)).tolist()) for own in (found, overall))
-    return Subgroups(found, overall, test, level, whole._RATIO, whole._ratio_in_words, formula)
+    return Subgroups(found, overall, test, level, labels.ratio, labels.ratio_in_words, formula)
 
 
 def _read_groups(table: pd.DataFrame, name: str, kept: np.ndarray) -> pd.Categorical:
@@ -110,9 +112,9 @@ def _read_groups(table: pd.DataFrame, name: str, kept: np.ndarray) -> pd.Categor
 
 
 @dataclass(frozen=True)
-class _Model:
+class _Analysis:
     formula: str
-    fit: Callable[..., Any]
+    fit: Callable[..., Fit]
     options: dict[str, Any]
     treatment: str
     cause: Any
@@ -132,10 +134,10 @@ class _Model:
             )
         return list(frame.coding.design.term_columns[formula.label(":".join(terms[0]))])
 
-    def rows(self, fitted: Any, groups: pd.Categorical, contrasts: np.ndarray, added: Any = ()) -> pd.DataFrame:
+    def rows(self, fitted: Model, groups: pd.Categorical, contrasts: np.ndarray, added: Any = ()) -> pd.DataFrame:
         """Args: contrasts: (levels, treatment's columns, those and then the `added` columns)."""
-        frame = fitted._fitted
-        estimates = fitted._effects(self.cause, None, [self.treatment])[1]
+        frame = fitted.rows
+        estimates = effects_of(fitted, self.cause, None, [self.treatment]).estimates
         places = [*(own := self.columns(frame)), *map(frame.names.index, added)]
         estimate, covariance = estimates.combine(contrasts.reshape(-1, len(places)) @ np.eye(len(frame.names))[places])
         estimate[~np.isfinite(np.diag(covariance))] = np.nan
@@ -185,25 +187,27 @@ class _Model:
             for key, value in self.options.items()
         }
 
-        def fit(columns: dict[str, np.ndarray]) -> Any:
+        def fit(columns: dict[str, np.ndarray]) -> Model:
             try:
                 with silenced():
-                    return self.fit(" + ".join([self.formula, *columns]), table.iloc[rows].assign(**columns), **options)
+                    return self.fit(
+                        " + ".join([self.formula, *columns]), table.iloc[rows].assign(**columns), **options
+                    )._model
             except ValueError as error:
                 raise ValueError(f"The model within the levels of {name!r} failed. {error}") from error
 
         fitted = fit(main | products)
-        if len(self.columns(fitted._fitted)) != arms.shape[1]:
+        if len(self.columns(fitted.rows)) != arms.shape[1]:
             raise ValueError(f"A level of {self.treatment!r} has no rows in which {name!r} is known. Leave one out.")
         pattern = np.column_stack([np.where(has_events, 1, np.nan), np.eye(len(others))[:, others]])
         contrasts = np.kron(pattern, np.eye(arms.shape[1])).reshape(len(others), arms.shape[1], -1)
         if test == "wald":
-            estimates = fitted._effects(self.cause, None, [self.treatment])[1]
-            places = np.array(list(map(fitted._fitted.names.index, products)), int)
+            estimates = effects_of(fitted, self.cause, None, [self.treatment]).estimates
+            places = np.array(list(map(fitted.rows.names.index, products)), int)
             found: ChiSquareTest = estimates.wald_test(places[~estimates.infinite[places]])
         else:
-            smaller = fit(main)
-            found = chi_square_test(2 * (fitted.loglik - smaller.loglik), fitted.df - smaller.df)
+            larger, smaller = fitted.fitted, fit(main).fitted
+            found = chi_square_test(2 * (larger.loglik - smaller.loglik), larger.df - smaller.df)
         return self.rows(fitted, groups, contrasts, list(products)).assign(p_interaction=found.p_value)
 
 

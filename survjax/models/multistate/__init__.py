@@ -1,1 +1,1 @@
-"""Cox models of the transitions between several states."""
+"""Hazards of transitions between states. Competing risks are the case in which all leave one state."""

@@ -1,23 +1,26 @@
 """`multistate`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from survjax.core.competing.incidence import STEPS
+from survjax.core.multistate.incidence import STEPS
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_max_iter
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.rows.histories import Graph, read_histories
+from survjax.frames.response import merge_close_times
+from survjax.frames.rows.histories import Graph, Histories, read_histories
 from survjax.frames.rows.sampling import read_variance
 from survjax.messages import show
-from survjax.models.competing.joint import Options
-from survjax.models.competing.transitions import Plan, read_terms, with_all_terms
-from survjax.models.multistate.model import MultiState, fit_histories
-from survjax.models.multistate.predictions import titles_of
+from survjax.models.multistate.estimator import fit_transitions
+from survjax.models.multistate.forecasters import Structure, titles_of
+from survjax.models.multistate.joint import Options
+from survjax.models.multistate.model import MultiState, multistate_result
+from survjax.models.multistate.plan import Plan, read_terms, with_all_terms
 
 
 def multistate(
@@ -83,7 +86,25 @@ def multistate(
         titles_of(graph), chosen, _read_common(frame, graph, common), _groups(graph, shared_baseline, "shared_baseline")
     )
     options = Options(ties, ridge, robust, read_max_iter(max_iter), None, None, plan, step)
-    return fit_histories(histories._replace(frame=frame), clock, options)
+    histories = histories._replace(frame=frame)
+    fits = fit_transitions(_on_clock(histories, clock), options, [f"Transition {title}" for title in plan.titles])
+    firsts = np.unique(histories.state[histories.is_first] if histories.is_first.any() else 0)
+    places, end = (fits.estimator.columns, fits.estimator.intercepts), float(frame.time.max())
+    return multistate_result(
+        fits, histories, Structure(graph, clock, *places, tuple(graph.states[k] for k in firsts), end)
+    )
+
+
+def _on_clock(histories: Histories, clock: str) -> ModelFrame:
+    """The rows in the time that the hazards are functions of."""
+    frame = histories.frame
+    if clock == "forward" or frame.start is None:
+        return frame
+    times = np.concatenate([frame.start - histories.entered, frame.time - histories.entered])
+    # A difference is only as accurate as the times that it came from.
+    grain = 2.0 ** np.ceil(np.log2(np.abs([frame.start, frame.time]).max())) * 2**-44
+    start, time = np.split(merge_close_times(np.round(times / grain) * grain), 2)
+    return replace(frame, start=start if start.any() else None, time=time)
 
 
 def _named(graph: Graph, pair: Any, argument: str) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 from survjax import core, plots
 from survjax.core.inference.bands import Bands, probability_bands
 from survjax.core.inference.tails import critical_value
-from survjax.core.programs.curves import incidence_table
+from survjax.core.multistate.programs import incidence_table
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.response import read_requested_times
@@ -217,11 +217,7 @@ class AalenJohansen(Printable):
     def gray_test(self, rho: float = 0.0) -> pd.DataFrame:
         """For each cause, Gray's (1988) test that the groups have the same incidence, as in R's cmprsk."""
         frame, groups = self._frame, group_arrays(self._frame, "Gray's test", 3)
-        if (
-            frame.start is not None
-            or groups_subjects(frame)
-            or (frame.weights is not None and not frame.weights_are_counts)
-        ):
+        if frame.start is not None or groups_subjects(frame) or (frame.has_sampling_weights):
             raise ValueError(
                 "Gray's test takes no start times, clusters or sampling weights. Use competing_risks with "
                 "model='fine-gray', and its tests()."

@@ -95,8 +95,8 @@ def limit_of_no_event(frame: ModelFrame, times: np.ndarray, is_waiting: np.ndarr
     if not (is_waiting := is_waiting & (times > frame.origin)).any():
         return np.zeros(is_waiting.shape)
     at_risk = number_at_risk(frame, times)
-    if frame.weights is not None and not frame.weights_are_counts:
-        scaled = frame.weights / frame.weights.mean()
+    if frame.has_sampling_weights:
+        scaled = frame.weights / frame.case_weights.mean()
         at_risk, squares = (number_at_risk(replace(frame, weights=scaled**power), times) for power in (1, 2))
         at_risk = at_risk**2 / np.maximum(squares, 1e-300)
     return np.where(is_waiting, z**2 / np.maximum(at_risk, 1e-300), 0)

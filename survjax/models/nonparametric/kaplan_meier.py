@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from survjax import plots
-from survjax.core.cox.prediction import HazardParts
+from survjax.core.curves.programs import life_table
+from survjax.core.curves.proportional import HazardParts
 from survjax.core.inference.bands import Bands, log_bands, survival_bands
 from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import check_option
-from survjax.core.programs.curves import life_table
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from survjax.core.curves.logrank import ALTERNATIVES, logrank_of_units, max_combo_of_units
+from survjax.core.curves.programs import logrank_of_pair
 from survjax.core.inference.tails import normal_p
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.maximum import MAX_NORMALS
-from survjax.core.programs.curves import logrank_of_pair
 from survjax.messages import show
 from survjax.models.inference.chi_square import ChiSquareTest, quadratic_test
 from survjax.models.nonparametric.groups import GroupArrays, warn_of_no_test

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from survjax.core.competing.states import backward, forward
+from survjax.core.multistate.states import backward, forward
 from survjax.frames.snapping import snapped
 from survjax.models.sample import pad
 from survjax.runtime.padding import padded_size

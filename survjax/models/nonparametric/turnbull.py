@@ -1,7 +1,7 @@
 """What `kaplan_meier` gives for times that are censored on the left or in intervals."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,10 @@ from survjax import plots
 from survjax.core.curves.turnbull import Masses, turnbull_masses
 from survjax.frames.frame import ModelFrame
 from survjax.frames.response import merge_close_times, read_requested_times
-from survjax.messages import show, show_rows
+from survjax.messages import lacking, show, show_rows
 from survjax.models.prediction.curves import Curves, check_size
 from survjax.models.prediction.follow_up import FollowUp
 from survjax.models.prediction.quantities import read_shares
-from survjax.models.results.base import Limited
 from survjax.models.sample import rows_by_code
 from survjax.printing import Printable
 
@@ -37,15 +36,16 @@ def turnbull(frame: ModelFrame, merge_times: bool) -> "Turnbull":
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Turnbull(Printable, Limited):
+class Turnbull(Printable):
     """Turnbull's curves. Each falls within certain intervals, and the data do not say where within them."""
 
     _frame: ModelFrame
     _masses: tuple[Masses, ...]
-    _INSTEAD: ClassVar[str] = (
-        "Turnbull's estimate has no {name}, since it has no standard errors; it has only: {has}. For tests, means and "
-        "intervals, fit survreg to the same formula, and use its tests() or predict_mean()."
-    )
+    if not TYPE_CHECKING:  # which would take every name for an attribute
+        __getattr__ = lacking(
+            "Turnbull's estimate has no {name}, since it has no standard errors; it has only: {has}. For tests, means "
+            "and intervals, fit survreg to the same formula, and use its tests() or predict_mean()."
+        )
 
     @property
     def groups(self) -> pd.Index:

@@ -1,23 +1,24 @@
 """The `Estimator` of a penalised path, whose refits repeat the choice of the penalty."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.numerics.newton import Status
 from survjax.core.penalised.choice import chosen_by, cvl_errors
-from survjax.core.programs.resampling import Program
-from survjax.core.refits.bootstrap import Scheme
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.folds import Folds
-from survjax.models.contracts import Estimator, Progress, Ranking, Refits, Unavailable
+from survjax.messages import Unavailable
+from survjax.models.contracts.estimator import Estimator, Ranking, Refits
+from survjax.models.contracts.predictor import Progress
 from survjax.models.cox.refits import cox_risks
 from survjax.models.cox.state import known_index
 from survjax.models.penalised.fitting import PathProblem
 from survjax.models.prediction.proportional import LinearIndex
-from survjax.models.resampling.draws import in_turn
+from survjax.models.refits import in_turn
 
 
 class Search(NamedTuple):
@@ -56,18 +57,25 @@ def chosen_place(table: pd.DataFrame, rule: str) -> int:
 
 @dataclass(frozen=True, eq=False)
 class PathEstimator(Estimator):
-    """At the chosen penalty."""
+    """A whole path, and as an estimator, its fit at the chosen penalty."""
 
-    HAS_INFLUENCE_ON_CURVES: ClassVar[bool] = False
-
-    frame: ModelFrame
-    index: LinearIndex
-    ties: str
+    table: pd.DataFrame
     l1_ratio: float
-    penalties: np.ndarray
+    ties: str
     chosen: int
+    frame: ModelFrame
+    coef: np.ndarray  # (penalties, p)
+    centre: np.ndarray
+    scale: np.ndarray
     folds: Folds | None
-    search: Search | None
+    search: Search | None = None  # a pickle may lack it
+
+    has_influence_on_curves = False
+
+    @property
+    def index(self) -> LinearIndex:
+        """At the chosen penalty."""
+        return LinearIndex(None, self.coef[self.chosen], self.centre)
 
     @property
     def parameters(self) -> np.ndarray:
@@ -96,7 +104,7 @@ class PathEstimator(Estimator):
 
         def refit(drawn: ModelFrame, rows: np.ndarray) -> tuple:
             problem = PathProblem(drawn, self.ties, self.l1_ratio, search.factors)
-            grid = self.penalties
+            grid = self.table["penalty"].to_numpy()
             folds = None
             if search.rule is None or self.folds is None:
                 grid = grid[: self.chosen + 1]

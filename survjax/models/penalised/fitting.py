@@ -10,7 +10,7 @@ from survjax.core.penalised.reduction import reduced
 from survjax.core.penalised.segment import PathData, PathState, solve_segment
 from survjax.core.risk.terms import needed_rule
 from survjax.frames.frame import ModelFrame
-from survjax.models.contracts import Progress
+from survjax.models.contracts.predictor import Progress
 from survjax.models.cox.folds import wide_contributions
 from survjax.models.sample import pad, pad_rows, padded_risk_sets
 from survjax.runtime.jobs import local_batch

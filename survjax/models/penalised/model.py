@@ -1,7 +1,8 @@
 """`coxnet`, and its result."""
 
+import os
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,28 +12,31 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.penalised.choice import RULES
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import MAX_PENALTIES, read_count, read_factors, read_penalties, warn_of_no_effect
-from survjax.frames.coding import Coding, NewRows
+from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.frames.inputs import Numbers, Table
 from survjax.frames.matrices import matrix_model
 from survjax.frames.rows.display import describe_rows
 from survjax.frames.rows.folds import Folds, balanced_folds, named_folds, subjects
 from survjax.frames.rows.subjects import with_subjects
 from survjax.messages import counted, show, warn
-from survjax.models.contracts import Estimator, Predictor, Wanted
-from survjax.models.cox.curves import cox_curves, wants_robust_bands, without_bands
-from survjax.models.cox.predictions import CoxPredictions, SavedHazards
+from survjax.models.contracts.forecaster import Kept, Wanted
+from survjax.models.cox.curves import cox_curves, reference_row, wants_robust_bands, without_bands
+from survjax.models.cox.forecasters import IndexForecaster, StoredBaseline, stored_baseline
+from survjax.models.cox.predictions import baseline_table, linear_predictions, term_predictions
 from survjax.models.cox.state import fit_state, known_index
 from survjax.models.inference.estimates import Estimates, unknown_covariance
 from survjax.models.penalised.estimator import PathEstimator, Search, chosen_place, path_table
 from survjax.models.penalised.fitting import PathProblem
-from survjax.models.prediction.pooling import Kept
-from survjax.models.prediction.proportional import LinearIndex
+from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
 from survjax.models.reporting.coefficients import coefficient_report
 from survjax.models.reporting.report import Report
-from survjax.models.results.base import Limited
-from survjax.models.results.ratios import HazardRatios
-from survjax.models.results.standardizing import Standardizing
+from survjax.models.results.labels import Labels
+from survjax.models.results.model import Model, fitted_model
+from survjax.models.results.predictive import Predictive
+from survjax.models.results.saving import save_model
 from survjax.runtime.jobs import progress_bar
+from survjax.storage.document import Json
 
 MAX_COLUMNS, _MAX_CELLS = 200_000, 3 * 10**8
 _MAX_ONE_STEP = 25 * 10**6  # subjects x rows, for each penalty
@@ -106,8 +110,10 @@ def coxnet(
     with progress_bar(fits * count, fits * count * frame.X.size / 4, progress, "fits") as advance:
         table, coef = path_table(problem, frame, grid, held_out, is_one_step, advance)
     chosen = _chosen(table, np.isnan(coef[:, 0]), search.rule, given is None)
-    return CoxNetPath(
-        table, float(l1_ratio), ties, chosen, frame, coef, problem.centre, problem.scale, held_out, search
+    return path_result(
+        PathEstimator(
+            table, float(l1_ratio), ties, chosen, frame, coef, problem.centre, problem.scale, held_out, search
+        )
     )
 
 
@@ -154,43 +160,67 @@ def _without_variance(names: tuple[str, ...], coef: np.ndarray) -> Estimates:
     return Estimates(names, coef, unknown_covariance(len(coef)), none, none, np.zeros((len(coef), 0)))
 
 
-class _Coefficients:
-    _estimates: Estimates
+@dataclass(frozen=True, eq=False)
+class PathForecaster(IndexForecaster):
+    """The baseline is estimated at the shrunken index, and has no bands."""
+
+    frame: ModelFrame
+    index: LinearIndex
+    ties: str
 
     @property
-    def coef(self) -> pd.Series:
-        """The coefficients, on the columns' own scales."""
-        return pd.Series(self._estimates.coef, list(self._estimates.names), name="coef", copy=True)
+    def reference(self) -> np.ndarray:
+        return reference_row(self.frame)
+
+    def proportional(self, wanted: Wanted) -> ProportionalHazards:
+        wants_robust_bands(wanted, False)
+        state = known_index(self.frame, self.index(self.frame.X, self.frame.offset), self.ties)
+        return without_bands(cox_curves(state, np.zeros((0, 0)), wanted.baseline), self.index)
+
+    def for_file(self, kept: Kept) -> StoredBaseline:
+        return stored_baseline("penalised Cox", self, self.frame, self.ties, kept)
+
+
+def path_result(path: PathEstimator) -> "CoxNetPath":
+    """At its chosen penalty."""
+    forecaster = PathForecaster(path.frame, path.index, path.ties)
+    return CoxNetPath(fitted_model(_without_variance(path.frame.names, path.index.coef), path, forecaster))
+
+
+def read_path(content: Json, estimates: Estimates, coding: Coding) -> "CoxNetPath":
+    """From a file."""
+    return CoxNetPath(Model(estimates, Labels(coding), forecaster=StoredBaseline.from_json(content, estimates, coding)))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CoxNetPath(Predictive):
+    """A path, which predicts at its chosen `penalty`, without bands. It has no standard errors, and so no tests."""
+
+    _model: Model[PathEstimator, IndexForecaster]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each penalty."""
+        return self._path.table
+
+    @property
+    def l1_ratio(self) -> float:
+        """From 0 for ridge to 1 for the lasso."""
+        return self._path.l1_ratio
+
+    @property
+    def ties(self) -> str:
+        """The rule for tied deaths."""
+        return self._path.ties
 
     @property
     def selected(self) -> pd.Series:
         """The coefficients that are not zero."""
-        return self.coef[self._estimates.coef != 0]
+        return self.coef[self._model.estimates.coef != 0]
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self) -> pd.DataFrame:  # type: ignore[override]
         """The selected columns, with their hazard ratios. Shrunken and chosen by the data, they have no p-values."""
         return self.selected.to_frame().assign(hazard_ratio=np.exp(self.selected))
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions, Standardizing, Limited):
-    """A path, which predicts at its chosen `penalty`, without bands. `table` has a row for each penalty."""
-
-    _INSTEAD: ClassVar[str] = (
-        "A lasso has no {name}. Its coefficients have no normal approximation, so there are no standard errors or "
-        "tests: use bootstrap(). It has: {has}."
-    )
-
-    table: pd.DataFrame
-    l1_ratio: float
-    ties: str
-    _chosen: int
-    _frame: ModelFrame
-    _coef_path: np.ndarray
-    _centre: np.ndarray
-    _scale: np.ndarray
-    _folds: Folds | None
-    _search: Search | None = None  # earlier releases did not keep it
 
     @property
     def penalties(self) -> np.ndarray:
@@ -200,46 +230,50 @@ class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions, Standardizing, Lim
     @property
     def penalty(self) -> float:
         """The chosen one."""
-        return float(self.penalties[self._chosen])
+        return float(self.penalties[self._path.chosen])
 
     @property
     def coef_path(self) -> pd.DataFrame:
         """Penalties x columns, on the columns' own scales."""
         return pd.DataFrame(
-            self._coef_path, pd.Index(self.penalties, name="penalty"), list(self._frame.names), copy=True
+            self._path.coef, pd.Index(self.penalties, name="penalty"), list(self._path.frame.names), copy=True
         )
 
     @property
     def folds(self) -> pd.Series | None:
         """The fold of each fitted row."""
-        return self._folds and pd.Series(self._folds.labels[self._folds.codes], self._frame.index, name="fold")
+        return self._path.folds and pd.Series(
+            self._path.folds.labels[self._path.folds.codes], self._path.frame.index, name="fold"
+        )
 
     def at(self, penalty: float | str) -> "CoxNetPath":
         """The same path with another of its penalties chosen, or with that of the rule "best" or "one-se"."""
         rule = None
         if isinstance(penalty, str):
             check_option("penalty", penalty, RULES)
-            if self._folds is None:
+            if self._path.folds is None:
                 raise ValueError("This path has no cvl to choose by. Fit it with folds=10.")
             rule, place = penalty, chosen_place(self.table.dropna(), penalty)
             penalty = float(self.table.dropna()["penalty"].iloc[place])
         place = int(np.abs(self.penalties - penalty).argmin())
-        if not np.isclose(self.penalties[place], penalty, 1e-3, 0) or np.isnan(self._coef_path[place]).any():
+        if not np.isclose(self.penalties[place], penalty, 1e-3, 0) or np.isnan(self._path.coef[place]).any():
             raise ValueError(
                 f"The path has no fit at {penalty:g}; the nearest penalty is {self.penalties[place]:.4g}. Use one of "
                 "path.penalties, or fit with penalties=."
             )
-        return replace(self, _chosen=place, _search=self._search and self._search._replace(rule=rule))
+        return path_result(
+            replace(self._path, chosen=place, search=self._path.search and self._path.search._replace(rule=rule))
+        )
 
-    def plot(self, ax: Any = None, **style: Any) -> plots.Axes:
+    def plot(self, ax: Any = None, **style: Any) -> plots.Axes:  # type: ignore[override]
         """The coefficients of the standardised columns against the penalty. Returns the axes."""
-        paths = self.coef_path * np.where(np.isinf(self._scale), 0, self._scale)
-        return plots.coefficient_paths(paths.loc[:, paths.any()], self.table, self._chosen, ax, style)
+        paths = self.coef_path * np.where(np.isinf(self._path.scale), 0, self._path.scale)
+        return plots.coefficient_paths(paths.loc[:, paths.any()], self.table, self._path.chosen, ax, style)
 
-    def report(self, *, labels: dict | None = None, digits: int | None = None) -> Report:
+    def report(self, *, labels: dict | None = None, digits: int | None = None) -> Report:  # type: ignore[override]
         """The selected terms as a table for a paper, as for any regression. They have no intervals or p-values."""
-        names, frame = self._frame.names, self._frame
-        values = np.column_stack([np.exp(self._estimates.coef), np.full((len(names), 3), np.nan)])
+        names, frame = self._path.frame.names, self._path.frame
+        values = np.column_stack([np.exp(self._model.estimates.coef), np.full((len(names), 3), np.nan)])
         groups = [(None, np.arange(len(names)), names)]
         return coefficient_report(values, groups, "Hazard ratio", frame.coding, [frame], None, labels, digits)
 
@@ -247,58 +281,55 @@ class CoxNetPath(_Coefficients, HazardRatios, CoxPredictions, Standardizing, Lim
         """cvl against the penalty, with one standard error each way. Returns the axes."""
         return plots.cvl_path(self.table, self.at("best").penalty, self.at("one-se").penalty, ax, style)
 
-    @property
-    def _fitted(self) -> ModelFrame:
-        return self._frame
+    def predict_linear(self, new: Table | None = None, *, se: bool = False) -> pd.Series | pd.DataFrame:
+        """The prognostic index X coef + offset, not centred, of new rows or of the fitted ones.
+
+        Args:
+            se: give a table of the `estimate` and its `se`, in place of a Series.
+        """
+        return linear_predictions(self._model, new, se)
+
+    def predict_terms(self, new: Table | None = None, *, se: bool = False) -> pd.DataFrame:
+        """Each term's part of the index, as in R: from the columns' means, or for a factor from its reference level.
+
+        Args:
+            se: give the columns ("estimate", term) and ("se", term).
+        """
+        return term_predictions(self._model, new, se)
+
+    def baseline(self, baseline: str | None = None) -> pd.DataFrame:
+        """The step hazard, survival and cumulative hazard at X = 0, at each death time of each stratum."""
+        return baseline_table(self._model, baseline)
+
+    def save(
+        self, path: str | os.PathLike, times: Numbers | None = None, *, exact: bool = False, overwrite: bool = False
+    ) -> None:
+        """As `CoxModel.save`. Only the selected terms are kept, so that new rows need no others."""
+        model = self._model
+        if own := model.estimator:
+            coding, used = model.coding.for_columns(model.estimates.coef != 0)
+            frame = replace(own.frame, coding=coding, X=own.frame.X[:, used])
+            model = path_result(replace(own, frame=frame, coef=own.coef[:, used], centre=own.centre[used]))._model
+        save_model(model, path, times, exact, overwrite)
 
     @property
-    def _estimates(self) -> Estimates:  # type: ignore[override]
-        return _without_variance(self._frame.names, self._coef_path[self._chosen])
+    def _path(self) -> PathEstimator:
+        return self._model.fitted
 
-    @property
-    def _estimator(self) -> Estimator:
-        index = LinearIndex(None, self._estimates.coef, self._centre)
-        return PathEstimator(
-            self._frame, index, self.ties, self.l1_ratio, self.penalties, self._chosen, self._folds, self._search
+    def _printout(self) -> list[str | pd.DataFrame]:
+        kind, row = {0: "Ridge", 1: "Lasso"}.get(self.l1_ratio, "Elastic-net"), self.table.iloc[self._path.chosen]  # type: ignore[call-overload]
+        choice = (
+            f"cvl {row['cvl']:.2f} from {len(self._path.folds.labels):,} folds"
+            if self._path.folds
+            else "not chosen by cvl"
         )
-
-    def _predictor(self, wanted: Wanted) -> Predictor:
-        self._number(wanted.cause)
-        wants_robust_bands(wanted, False)
-        index = LinearIndex(None, self._estimates.coef, self._centre)
-        state = known_index(self._frame, index(self._frame.X, self._frame.offset), self.ties)
-        return without_bands(cox_curves(state, np.zeros((0, 0)), wanted.baseline), index)
-
-    @property
-    def _coding_to_save(self) -> Coding:
-        return self._coding.for_columns(self._estimates.coef != 0)[0]
-
-    def _saved(self, kept: Kept) -> "SavedCoxNet":
-        """Only the selected terms are kept, so that new rows need no others."""
-        coding, used = self._coding.for_columns(self._estimates.coef != 0)
-        index = LinearIndex(None, self._estimates.coef[used], self._centre[used])
-        curves = replace(self._saved_curves(kept), index=index)
-        curves = curves if kept.exact else curves.recentred(self._reference[used])
-        estimates = _without_variance(coding.design.names, index.coef)
-        return SavedCoxNet(estimates, coding, self.n, kept.times, curves, self._reference[used])
-
-    def _saved_rows(self, rows: NewRows) -> NewRows:
-        return rows._replace(X=rows.X[:, self._coding.for_columns(self._estimates.coef != 0)[1]])
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        kind, row = {0: "Ridge", 1: "Lasso"}.get(self.l1_ratio, "Elastic-net"), self.table.iloc[self._chosen]  # type: ignore[call-overload]
-        choice = f"cvl {row['cvl']:.2f} from {len(self._folds.labels):,} folds" if self._folds else "not chosen by cvl"
-        order = np.argsort(-np.abs(self.selected.to_numpy()) * self._scale[self._estimates.coef != 0], kind="stable")
+        order = np.argsort(
+            -np.abs(self.selected.to_numpy()) * self._path.scale[self._model.estimates.coef != 0], kind="stable"
+        )
         return [
             f"{kind} Cox path: {self.formula}",
-            f"{describe_rows(self._frame, counted(self.n_events, 'event'))}; {self.ties.capitalize()} ties",
-            f"Penalty {self.penalty:.4g}, {choice}: {len(order):,} of {counted(len(self._scale), 'column')}, "
+            f"{describe_rows(self._path.frame, counted(self.n_events, 'event'))}; {self.ties.capitalize()} ties",
+            f"Penalty {self.penalty:.4g}, {choice}: {len(order):,} of {counted(len(self._path.scale), 'column')}, "
             "strongest first",
             self.summary().iloc[order],
         ]
-
-
-class SavedCoxNet(SavedHazards, _Coefficients):
-    """The selected terms of a path at one penalty, from a file."""
-
-    _KIND: ClassVar[str] = "penalised Cox"

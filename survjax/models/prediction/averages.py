@@ -7,7 +7,7 @@ import numpy as np
 from survjax.frames.coding import NewRows
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps
-from survjax.models.contracts import Predictor, Progress
+from survjax.models.contracts.predictor import Predictor, Progress
 from survjax.models.prediction.quantities import area_nodes, count_area_nodes
 
 _BLOCK_CELLS, MAX_WORK = 2**21, 10**11

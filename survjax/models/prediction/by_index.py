@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from survjax.core.cox.prediction import HazardParts
+from survjax.core.curves.proportional import HazardParts
 from survjax.core.numerics.panels import panels_of
 from survjax.frames.rows.steps import Steps
 from survjax.models.sample import rows_by_code

@@ -9,7 +9,7 @@ import numpy as np
 from survjax.core.inference.sandwich import variance_of_sum
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps
-from survjax.models.contracts import Grid, Hazard, Predictor
+from survjax.models.contracts.predictor import Grid, Hazard, Predictor
 
 
 class Linear(NamedTuple):

@@ -1,27 +1,19 @@
 """The counts and cells by which a saved model pools its baseline, and the pooling of cause-specific hazards."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from survjax.core.competing.prediction import Hazards
 from survjax.core.curves.pooling import FEWEST, MOST_RUNS, Counts, Pooling, like_runs
 from survjax.core.curves.spreading import Spreading
+from survjax.core.multistate.prediction import Hazards
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps
 from survjax.frames.snapping import snapped
 from survjax.frames.strata import as_pairs
 
 _WIDEST_GAP = 0.1  # a curve leaves pointwise limits by less than this in ordinary small strata
-
-
-class Kept(NamedTuple):
-    """What a file keeps of a baseline: every step, pooled steps at some `times`, or else steps that are spread."""
-
-    times: np.ndarray | None = None
-    exact: bool = False
 
 
 def counts_at(steps: Steps, frame: ModelFrame, fails: np.ndarray, ties: str) -> Counts:

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from survjax.core.cox.prediction import HazardParts, predicted_hazard
 from survjax.core.curves.pooling import Counts, Pooling
+from survjax.core.curves.proportional import HazardParts, predicted_hazard
 from survjax.core.curves.spreading import Spreading
 from survjax.core.inference.baseline import with_robust_variance
 from survjax.core.inference.linear import read_table, summed
@@ -17,11 +17,12 @@ from survjax.frames.coding import Coding, NewRows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.steps import Steps, accumulated, read_steps, rises, with_origin
-from survjax.models.contracts import Gradient, Grid, Hazard, Progress
+from survjax.models.contracts.forecaster import Kept, Wanted, warn_of_pointwise
+from survjax.models.contracts.predictor import NOT_PROPORTIONAL, Gradient, Grid, Hazard, Progress
 from survjax.models.prediction.averages import later_sums
 from survjax.models.prediction.by_index import MeansOverIndex
 from survjax.models.prediction.linearised import Linear, Linearised, step_grid
-from survjax.models.prediction.pooling import Kept, cells_of, ends_on, joined_steps, spans_of, summed_at
+from survjax.models.prediction.pooling import cells_of, ends_on, joined_steps, spans_of, summed_at
 from survjax.models.prediction.quantities import step_hazard
 from survjax.storage.document import numbers
 
@@ -146,6 +147,11 @@ class ProportionalHazards(Linearised):
         slopes = root.T @ gradient.parameters + rises(baseline + self.parts.mean @ root, self.steps).T @ by_jump
         return np.vstack([slopes, np.sqrt(rises(np.broadcast_to(noise, len(baseline)), self.steps))[:, None] * by_jump])
 
+    def relative_to_zero(self, rows: NewRows) -> np.ndarray:
+        if self.frailty:
+            raise ValueError(NOT_PROPORTIONAL)
+        return np.exp(centred_index(rows.X, rows.offset, 0 * self.index.centre, self.index.coef))
+
     def relative(self, rows: NewRows) -> np.ndarray:
         """Each row's hazard over the baseline's."""
         return np.exp(self.index(rows.X, rows.offset))
@@ -244,6 +250,16 @@ class ProportionalHazards(Linearised):
         if lognormal and not 0 <= frailty <= 1000:
             raise ValueError("its frailty's variance is out of range")
         return cls(index, steps, parts, covariance, frailty, "pointwise" in stored, lognormal=lognormal)
+
+    def as_stored(self, wanted: Wanted) -> Self:
+        """These curves from a file, if they are those that are wanted."""
+        if wanted.baseline is not None or wanted.robust is not None:
+            raise ValueError(
+                "A saved model has only the baseline and the bands that its fit had by default. Leave them out."
+            )
+        if wanted.spans_times and self.pointwise:
+            warn_of_pointwise()
+        return self
 
     def _jumps(self, rows: NewRows, times: np.ndarray) -> np.ndarray:
         return self.steps.locate(times, 0 if rows.strata is None else rows.strata[:, None])

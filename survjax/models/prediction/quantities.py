@@ -21,7 +21,7 @@ from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.paths import Paths
 from survjax.messages import show_rows, warn
-from survjax.models.contracts import Grid, Hazard, Predictor
+from survjax.models.contracts.predictor import Grid, Hazard, Predictor
 from survjax.models.prediction.follow_up import FollowUp
 from survjax.runtime.jobs import progress_bar
 
@@ -229,6 +229,8 @@ def quantiles(
     shares = read_shares(q)
 
     def work(block: Paths) -> Sequence[np.ndarray]:
+        if interval in (None, "log") and (exact := predictor.exact_quantiles(block, shares, z)):
+            return exact
         if (grid := predictor.grid(block)).locate is not None:
             return step_quantiles(
                 lambda at: survival_of(predictor.cumulative_hazard(block, at), z, interval or "log-log"), grid, shares

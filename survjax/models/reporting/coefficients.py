@@ -1,7 +1,6 @@
 """A regression's coefficients as a `Report`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,7 +42,7 @@ def _marks(row: Row, frame: ModelFrame) -> np.ndarray | None:
 
 def coefficient_report(
     values: np.ndarray,
-    groups: list[tuple[Any, np.ndarray, tuple]],
+    groups: Sequence[tuple[str | None, np.ndarray, tuple[str, ...]]],
     heading: str,
     coding: Coding | None,
     frames: Sequence[ModelFrame],

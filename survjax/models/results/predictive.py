@@ -1,48 +1,224 @@
-"""What follows from predictions: validation, explained variation, and a file to hand on."""
+"""`Predictive`: the predictions of every model of one risk or of competing ones, and what follows from them."""
 
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survjax.core.curves.pooling import FEWEST
+from survjax.core.inference.bands import INTERVALS, Bands, log_bands, wald_bands
 from survjax.core.numerics.arrays import check_option
-from survjax.core.programs.resampling import Program
-from survjax.core.refits.bootstrap import Scheme
-from survjax.frames.coding import NewRows
-from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.rows.horizons import followed_to, read_horizons, read_times_to_save
+from survjax.frames.rows.horizons import read_tau
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.sampling import read_variance
-from survjax.messages import warn
-from survjax.models.contracts import Wanted
-from survjax.models.prediction.curves import check_size
-from survjax.models.prediction.pooling import Kept
-from survjax.models.prediction.quantities import by_blocks, follow_up_of, risks
-from survjax.models.resampling.bootstrap import variation_program
-from survjax.models.results.curves import Predictions
-from survjax.models.results.saving import Saving
-from survjax.models.validation.result import Validation, validation
-from survjax.models.validation.variation import ExplainedVariation, checked_follow_up, variation_of_curves
-from survjax.runtime.padding import thinning
-from survjax.storage.document import write_document
+from survjax.models.contracts.forecaster import Wanted
+from survjax.models.contracts.predictor import NOT_PROPORTIONAL, Hazard
+from survjax.models.prediction.curves import Curves
+from survjax.models.prediction.follow_up import open_if_certain
+from survjax.models.prediction.quantities import (
+    by_blocks,
+    follow_up_of,
+    hazard_of,
+    quantile_table,
+    quantiles,
+    restricted_means,
+    with_first_event,
+)
+from survjax.models.reporting.standardized import Standardized
+from survjax.models.results.fit import Fit
+from survjax.models.results.predicting import (
+    curves_of,
+    known_times,
+    prepare,
+    require_bands,
+    require_whole_baseline,
+    survival_curves,
+)
+from survjax.models.results.saving import save_model
+from survjax.models.results.standardizing import Over, Target, standardized
+from survjax.models.results.validating import followed, outcomes, rows_with_response, validation_on, variation_on
+from survjax.models.validation.result import Validation
+from survjax.models.validation.variation import ExplainedVariation, checked_follow_up
 
-_CHECKED_ROWS, _MAX_ERROR, _MAX_RELATIVE_ERROR = 200, 0.01, 0.05
 
+@dataclass(frozen=True, repr=False, eq=False)
+class Predictive(Fit):
+    """A regression that predicts survival, whether it was fitted or loaded from a file."""
 
-def require_whole_model(frame: ModelFrame | None) -> None:
-    """One cause's own curves leave the other causes out, and so are not risks."""
-    if frame is not None and frame.has_other_causes:
-        raise ValueError(
-            "This is one cause's part of a competing-risks fit, and its curves ignore the other causes. Use the "
-            "whole fit, with cause= to validate it."
+    def predict_survival(
+        self,
+        new: Any,
+        times: Any = None,
+        baseline: str | None = None,
+        *,
+        path: Any = None,
+        after: Any = None,
+        level: float = 0.95,
+        interval: str = "log-log",
+        robust: bool | None = None,
+        extend: bool = False,
+        progress: bool | None = None,
+    ) -> Curves:
+        """Survival curves of new rows, at `times` or over the follow-up.
+
+        Args:
+            baseline: of a Cox model: "breslow", "efron" or "kalbfleisch-prentice"; None follows `ties`.
+            path: the column that says from when each row holds, if the rows are one subject's covariate path.
+            after: condition on having survived this time: one for all, one a row, or a column's name. `times` still
+                count from the start.
+            interval: the scale of the limits: "log-log", R's "log", or "plain".
+            robust: False gives a robust Cox fit R's bands, which take the baseline's rows as independent.
+            extend: hold a curve of steps level past the end of follow-up. By default it is NaN there.
+            progress: show a bar; by default, only for long jobs.
+        """
+        check_option("interval", interval, INTERVALS)
+        return survival_curves(
+            self._model, Wanted(baseline, None, robust), new, times, path, after, level, interval, extend, progress
         )
 
+    def predict_cumulative_hazard(
+        self,
+        new: Any,
+        times: Any = None,
+        baseline: str | None = None,
+        *,
+        path: Any = None,
+        after: Any = None,
+        cause: Any = None,
+        level: float = 0.95,
+        robust: bool | None = None,
+        extend: bool = False,
+        progress: bool | None = None,
+    ) -> Curves:
+        """The hazard summed up to each time: of any event, of one `cause`, or of its subdistribution."""
+        z = self._model.critical(level)
+        predictor, paths = prepare(
+            self._model,
+            Wanted(baseline, self._model.labels.chosen(cause), robust, alone=True, summed=True),
+            new,
+            path,
+            after,
+        )
 
-class Predictive(Predictions, Saving):
-    """A fit, or a saved model."""
+        def work(block: Paths, times: np.ndarray) -> Bands:
+            return hazard_of(with_first_event(predictor.cumulative_hazard(block, times), predictor, block, times), z)
+
+        return curves_of(self._model, "cumulative hazard", work, predictor, paths, times, extend, progress)
+
+    def predict_hazard(
+        self,
+        new: Any,
+        times: Any = None,
+        baseline: str | None = None,
+        *,
+        path: Any = None,
+        after: Any = None,
+        cause: Any = None,
+        level: float = 0.95,
+        proportional: bool = False,
+        progress: bool | None = None,
+    ) -> Curves:
+        """The hazard, of any event or of one `cause`. Only a smooth one has intervals.
+
+        Under a free baseline it is constant between event times (Collett's 3.17), and NaN from the last on.
+        Up to any `after` it is 0.
+
+        Args:
+            proportional: of a Cox model, give exp(X coef) times the hazard at X = 0 (3.14), if that is plausible.
+        """
+        z = self._model.critical(level)
+        require_whole_baseline(self._model)
+        predictor, paths = prepare(
+            self._model,
+            Wanted(baseline, self._model.labels.chosen(cause), estimates_only=True, alone=True, summed=True),
+            new,
+            path,
+            after,
+        )
+        if proportional and path is not None:
+            raise ValueError(NOT_PROPORTIONAL)
+
+        def work(block: Paths, times: np.ndarray) -> Bands:
+            if not proportional:
+                found = predictor.hazard(replace(block, after=None), times)
+            else:
+                factor = predictor.relative_to_zero(block.rows)
+                at_zero = Paths(block.rows._replace(X=0 * block.rows.X, offset=0 * block.rows.offset))
+                found = Hazard(predictor.hazard(at_zero, times).estimate * factor[:, None])
+            return Bands(*(np.where(times > block.since, part, 0 * part) for part in hazard_of(found, z)))
+
+        return curves_of(self._model, "hazard", work, predictor, paths, times, True, progress)
+
+    def predict_median(
+        self,
+        new: Any,
+        baseline: str | None = None,
+        *,
+        q: Any = 0.5,
+        path: Any = None,
+        after: Any = None,
+        cause: Any = None,
+        level: float = 0.95,
+        interval: str | None = None,
+        robust: bool | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The time by which half, or the share `q`, have had the event or this `cause`. NaN if they never do.
+
+        With a list of shares, the table has a row for each new row and share. A step curve's limits are from its bands,
+        on the scale of `interval` as in `predict_survival`.
+        """
+        require_whole_baseline(self._model)
+        predictor, paths = prepare(
+            self._model, Wanted(baseline, self._model.labels.chosen(cause), robust), new, path, after
+        )
+        return quantiles(predictor, paths, q, self._model.critical(level), interval, progress)
+
+    def predict_mean(
+        self,
+        new: Any,
+        tau: Any = None,
+        baseline: str | None = None,
+        *,
+        path: Any = None,
+        after: Any = None,
+        cause: Any = None,
+        level: float = 0.95,
+        interval: str | None = None,
+        robust: bool | None = None,
+        extend: bool = False,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The mean time to the event, restricted to `tau`; or the mean time that is lost to a `cause` by then.
+
+        Only a parametric model needs no `tau`. Its mean then rests on the tail beyond the data, and may be infinite.
+
+        Args:
+            interval: "plain" or "log". The second is the default for the time lost to a cause, and for the whole mean
+                of a model for log time.
+            extend: hold a curve of steps level past the end of follow-up. By default a later `tau` is refused.
+        """
+        check_option("interval", interval, (None, "plain", "log"))
+        require_whole_baseline(self._model)
+        predictor, paths = prepare(
+            self._model, Wanted(baseline, self._model.labels.chosen(cause), robust, joint=True), new, path, after
+        )
+        z, end = self._model.critical(level), read_tau(tau)
+        interval = interval or (None if cause is None else "log")
+        if end < np.inf:
+            follow_up_of(predictor, paths, end, extend).require(end, "the mean")
+            found = restricted_means(predictor, paths, end, z, progress)
+            found = found if cause is None else wald_bands(np.maximum(end - found.estimate, 0), found.se, z)
+        else:
+            found = predictor.whole_means(paths, z, progress)
+        if interval == "log" and (found.estimate < 0).any():
+            raise ValueError("A negative mean has no logarithm. Use interval='plain'.")
+        if interval is not None:
+            found = (log_bands if interval == "log" else wald_bands)(found.estimate, found.se, z)
+        if end < np.inf and predictor.shared_steps is not None:
+            found = open_if_certain(found, 0, end)
+        return quantile_table(found, paths.labels, 0.5)
 
     def predict_expected(
         self, new: Any, *, cause: Any = None, se: bool = False, extend: bool = False
@@ -54,15 +230,23 @@ class Predictive(Predictions, Saving):
             se: give a table of the `estimate` and its `se`, in place of a Series.
             extend: take rows that are followed for longer than the fitted ones were, with no hazard from then on.
         """
-        frame = self._rows_with_response(new, None, None, causes=True)
+        frame = rows_with_response(self._model, new, causes=True)
         if frame.limits is not None:
             raise ValueError("A time that is censored on the left or in an interval gives no follow-up to sum over.")
         if se:
-            self._require_bands(frame.strata)
-        predictor = self._predictor(
-            Wanted(cause=cause, alone=True, summed=True, estimates_only=not se, joint=frame.start is not None)
+            require_bands(self._model, frame.strata)
+        predictor = self._model.curves.predictor(
+            Wanted(
+                cause=self._model.labels.chosen(cause),
+                alone=True,
+                summed=True,
+                estimates_only=not se,
+                joint=frame.start is not None,
+            )
         )
-        after, ends = (None if times is None else self._known(times) for times in (frame.start, frame.time))
+        after, ends = (
+            None if times is None else known_times(self._model, times) for times in (frame.start, frame.time)
+        )
         assert ends is not None
         paths = Paths(frame.as_new_rows()._replace(index=pd.RangeIndex(len(frame))), after=after)
         follow_up_of(predictor, paths, ends, extend)._replace(labels=frame.index).require(
@@ -102,16 +286,12 @@ class Predictive(Predictions, Saving):
             raise TypeError("Give times=, the horizons at which to judge the risks, as in validate(new, times=[2, 5]).")
         if new is None and (weights is not None or cluster is not None or robust is not None):
             raise ValueError("weights=, cluster= and robust= go with new rows. The fitted rows keep those of the fit.")
-        require_whole_model(self._fitted)
-        frame = self._outcomes(new, cause, weights, cluster)
+        frame = outcomes(self._model, new, cause, weights, cluster)
         check_option("robust", robust, (None, True, False))
         frame = frame if robust is None else replace(frame, weights_are_counts=not robust)
         if new is not None or correction is not None:
             frame = read_variance(frame, robust, correction, is_sandwich=True)[0]
-        times = read_horizons(times, frame)
-        predictor, rows = self._predictor(Wanted(cause=cause, estimates_only=True)), frame.as_new_rows()
-        self._shared_follow_up(predictor, [rows], frame.case_weights, times, extend).require(times, "the risk")
-        return validation(frame, risks(predictor, rows, self._known(times)), times, measures, level)
+        return validation_on(self._model, frame, times, cause, measures, level, extend)
 
     def explained_variation(
         self, tau: Any = None, *, data: Any = None, weights: Any = None, grid: str = "deaths", extend: bool = False
@@ -124,13 +304,12 @@ class Predictive(Predictions, Saving):
             grid: the times that V1 and V2 average over: "deaths" or "all".
             extend: take new rows that are followed well past the fitted ones, and hold curves of steps level there.
         """
-        self._require_whole_baseline()
-        frame = self._followed(tau, data, weights)
-        predictor = self._predictor(Wanted(estimates_only=True))
-        times = np.unique(frame.time)  # the measures read a curve at no others
-        check_size(len(frame), len(times))
-        found = variation_of_curves(frame, 1 - risks(predictor, frame.as_new_rows(), times), times, grid)
-        return found if data is None else checked_follow_up(found, predictor, frame, extend)
+        require_whole_baseline(self._model)
+        frame = followed(self._model, tau, data, weights)
+        found = variation_on(self._model, frame, grid)
+        if data is None:
+            return found
+        return checked_follow_up(found, self._model.curves.predictor(Wanted(estimates_only=True)), frame, extend)
 
     def save(self, path: str | os.PathLike, times: Any = None, *, exact: bool = False, overwrite: bool = False) -> None:
         """Write the model as JSON, which `survjax.load_model` reads. By default no patient can be read from the file.
@@ -145,70 +324,50 @@ class Predictive(Predictions, Saving):
                 patient who had an event, so guard it as you do the data.
             overwrite: replace a file that is not a model which survjax saved.
         """
-        require_whole_model(frame := self._fitted)
-        grid = None if times is None else read_times_to_save(times, frame)
-        saved = self._for_file(Kept(grid, exact))
-        if grid is not None and frame is not None:
-            self._warn_of_coarseness(saved, frame, grid)  # type: ignore[arg-type]
-        write_document(path, saved._document(), overwrite)
+        save_model(self._model, path, times, exact, overwrite)
 
-    def _warn_of_coarseness(self, saved: "Predictive", frame: ModelFrame, grid: np.ndarray) -> None:
-        rows = frame.as_new_rows().take(thinning(len(frame), _CHECKED_ROWS))
-        causes = self._causes or [None]
-        own = np.array([self._risk(rows, grid, k) for k in causes])
-        gaps = np.abs([saved._risk(self._saved_rows(rows), grid, k) for k in causes] - own)
-        means = gaps.mean(axis=1)
-        relative = means / np.maximum(own.mean(axis=1), 1e-300)
-        # Less than one patient's share is the steps' own noise.
-        if (is_far := (means > _MAX_ERROR) | ((relative > _MAX_RELATIVE_ERROR) & (means > 1 / len(frame)))).any():
-            warn(
-                f"The coarse baseline moves risks by {means[is_far].max():.3f} on average, or by "
-                f"{relative[is_far].max():.0%} of themselves. It is closest at times with {FEWEST} or more events "
-                "between them, and as many at risk."
-            )
+    def standardize(
+        self,
+        values: Any,
+        times: Any = None,
+        data: Any = None,
+        *,
+        quantity: str = "risk",
+        cause: Any = None,
+        among: Any = None,
+        weights: Any = None,
+        id: Any = None,
+        level: float = 0.95,
+        interval: str | None = None,
+        extend: bool = False,
+        progress: bool | None = None,
+    ) -> Standardized:
+        """The average risk if everyone had each value of a variable (the g-formula), as R's riskRegression::ate.
 
-    def _saved_rows(self, rows: NewRows) -> NewRows:
-        """The rows as the saved model codes them."""
-        return rows
+        It is causal if the model is right, holds every common cause of the variable and the outcome and nothing that
+        the variable affects, and anyone could have had each value. Errors include the sampling of the covariates.
 
-    def _rows_to_predict(self, new: Any) -> NewRows:
-        return self._rows_with_response(None, None, None).as_new_rows() if new is None else self._coding.new_rows(new)
-
-    def _followed(self, tau: Any, data: Any, weights: Any) -> ModelFrame:
-        """The rows whose variation is explained, with any failure as their event."""
-        if data is None and weights is not None:
-            raise ValueError("weights= goes with data=. The fitted rows keep the weights of the fit.")
-        frame = self._outcomes(data, next(iter(self._causes), None), weights, None)
-        return followed_to(replace(frame, status=frame.status > 0), tau)
-
-    def _replicate_variation(
-        self, scheme: Scheme, coefs: np.ndarray, tau: Any, baseline: str
-    ) -> tuple[ExplainedVariation, Program]:
-        """Of a fit: its measures, and the `variation_program` of its replicates, which have these coefficients."""
-        refuse_cox_options(Wanted(None if baseline == "kalbfleisch-prentice" else baseline))
-        estimator = self._estimator  # type: ignore[attr-defined]
-        return self.explained_variation(tau), variation_program(estimator, scheme, self._followed(tau, None, None))
-
-    def _outcomes(self, new: Any, cause: Any, weights: Any, cluster: Any) -> ModelFrame:
-        """The rows to judge, with the status as 1 for the event and 2 for a competing one."""
-        self._number(cause)
-        return self._rows_with_response(new, weights, cluster)
-
-    def _rows_with_response(
-        self, new: Any, weights: Any, cluster: Any, causes: bool = False, censored: tuple = ()
-    ) -> ModelFrame:
-        if new is not None:
-            coding = self._coding.without_clusters()
-            specials = tuple(name for name, _ in coding.formula.specials)
-            return build_frame(
-                self.formula, new, weights, cluster, specials=specials, causes=causes, censored=censored, coding=coding
-            )
-        if self._fitted is None:
-            raise ValueError("A saved model holds no rows. Give it a table.")
-        return self._fitted
-
-
-def refuse_cox_options(wanted: Wanted) -> None:
-    """For a model with one kind of baseline, and one kind of band."""
-    if wanted.baseline is not None or wanted.robust is not None:
-        raise ValueError("baseline= and robust= choose among the curves of a coxph fit. Leave them out.")
+        Args:
+            values: a variable, whose levels are used; or a dict such as {"dose": [0, 10]}.
+            times: by default, 101 times over the follow-up.
+            data, weights: a table to average over, in place of the fitted rows, and its weights.
+            id: the subjects of that table, who each count once. By default it is the column that the fit's id= named.
+            quantity: "risk", "survival", or "restricted_mean" up to each time.
+            cause: its incidence, or the mean time that is lost to it.
+            among: average over some rows alone, such as the treated: {"trt": 1}, or True or False for each row.
+            interval: the scale of the limits. By default it is "log" for a risk and for the time lost to a cause,
+                "log-log" for survival, and "plain" for a restricted mean. R's are all "plain".
+            extend: hold curves of steps level past the end of their follow-up. By default a later risk is NaN,
+                and a later mean is refused.
+        """
+        check_option("quantity", quantity, ("risk", "survival", "restricted_mean"))
+        if cause is not None and quantity == "survival":
+            raise ValueError("A cause has an incidence, and no survival. Use quantity='risk', or leave cause= out.")
+        name = cause if isinstance(cause, str) else f"cause {cause}"
+        title = self._model.labels.named(quantity.replace("_", " "))
+        if cause is not None:
+            title = f"incidence of {name}" if quantity == "risk" else f"time lost to {name}"
+        scale = {"risk": "log", "survival": "log-log"}.get(quantity, "plain" if cause is None else "log")
+        wanted = Wanted(cause=self._model.labels.chosen(cause))
+        target = Target(quantity, title, wanted, interval or scale, cause is None and quantity != "risk")
+        return standardized(self._model, target, values, times, Over(data, weights, among, id), level, extend, progress)

@@ -1,16 +1,19 @@
 """Ratios between covariate profiles: of hazards, or under an AFT model of times."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from survjax import plots
-from survjax.frames.profiles import Columns, Profile, difference, level_differences, variable_name
+from survjax.frames.inputs import Label, Settings
+from survjax.frames.profiles import Profile, difference, level_differences
+from survjax.frames.response import read_time_point
+from survjax.frames.table import tidy_name
+from survjax.messages import Unavailable
+from survjax.models.contracts.forecaster import Effects
 from survjax.models.inference.estimates import Estimates
-from survjax.models.results.fitted import Fitted
-from survjax.models.results.regression import wald_table
+from survjax.models.results.model import Axis, Model
 from survjax.printing import as_html, as_text
 
 
@@ -40,102 +43,54 @@ class TimeRatio(HazardRatio):
         return [pd.DataFrame([self._asdict()], ["time ratio"]).rename(columns={"se": "se of its log"})]
 
 
-class Ratios(Fitted):
-    """What both kinds share."""
-
-    def plot_term(
-        self, variable: str, ax: Any = None, *, versus: Any = None, level: float = 0.95, cause: Any = None, **style: Any
-    ) -> plots.Axes:
-        """The ratio along a numeric variable, such as a spline's, against its median or `versus`. Returns the axes.
-
-        Args:
-            versus: a value; or a dict that also holds any variables that it interacts with.
-        """
-        name = variable_name(self._fitted, variable)
-        if isinstance(values := self._fitted.variables[name], pd.Categorical) or values.dtype.kind not in "iuf":
-            raise ValueError(f"{name!r} is not a number. For a factor, use {self._RATIO}_table or plot.")
-        reference = {name: float(np.nanmedian(values))}
-        if versus is not None:
-            reference |= dict(versus) if isinstance(versus, Mapping) else {name: versus}
-        low, high = np.nanquantile(values, [0.005, 0.995])
-        table = self._ratio_table({name: np.linspace(low, high, 80)}, reference, level, cause, None)
-        label = f"{self._named(self._RATIO.replace('_', ' ')).capitalize()} against {name} = {reference[name]:.4g}"
-        return plots.ratio_curve(table, label, values, ax, style)
-
-    def _effects(self, cause: Any, time: Any, named: Iterable[str]) -> tuple[Columns, Estimates]:
-        """The columns and coefficients from which ratios between values of the named variables follow."""
-        if time is not None:
-            raise ValueError("This model's ratios do not change with time, so leave time= out. To let them, use tt().")
-        return lambda rows: rows.X, self._estimates.part(self._columns[self._number(cause)], self._fitted.names)
-
-    def _ratio(self, profile: Any, versus: Any, per: float, level: float, cause: Any, time: Any) -> list[float]:
-        columns, estimates = self._effects(
-            cause, time, [profile] if isinstance(profile, str) else [*profile, *(versus or {})]
-        )
-        differences = difference(self._fitted, columns, profile, versus, per)
-        return self._ratios(estimates, differences, level, None).iloc[0].tolist()
-
-    def _ratio_table(self, factors: Any, versus: Any, level: float, cause: Any, time: Any) -> pd.DataFrame:
-        columns, estimates = self._effects(
-            cause, time, [factors] if isinstance(factors, str) else [*factors, *(versus or {})]
-        )
-        differences, index, reference = level_differences(self._fitted, columns, factors, versus)
-        return self._ratios(estimates, differences, level, index).rename_axis(columns=f"versus {reference}")
-
-    def _ratios(
-        self, estimates: Estimates, differences: np.ndarray, level: float, index: pd.Index | None
-    ) -> pd.DataFrame:
-        """From the differences in the columns, and then in the offset."""
-        estimate, covariance = estimates.combine(differences[:, :-1])
-        table = wald_table(
-            estimate + differences[:, -1], np.sqrt(np.diag(covariance)), level, "estimate", index, estimates.t_df
-        )
-        return table[list(HazardRatio._fields)]
+def effects_of(model: Model, cause: Label | None, time: float | None, named: Iterable[str]) -> Effects:
+    """The columns and coefficients from which ratios between values of the named variables follow."""
+    number, at = model.labels.number(cause), None if time is None else read_time_point(time, "time")
+    if model.forecaster and (own := model.forecaster.effects(model.estimates, at, set(map(tidy_name, named)))):
+        return own
+    if time is not None:
+        raise ValueError("This model's ratios do not change with time, so leave time= out. To let them, use tt().")
+    return Effects(lambda rows: rows.X, model.estimates.part(model.labels.columns[number], model.rows.names))
 
 
-class HazardRatios(Ratios):
-    """For a model of hazards."""
-
-    def hazard_ratio(
-        self,
-        profile: Profile | str,
-        versus: Profile | None = None,
-        *,
-        per: float = 1,
-        level: float = 0.95,
-        cause: Any = None,
-        time: Any = None,
-    ) -> HazardRatio:
-        """The hazard ratio of one covariate profile to another, or of `per` more units of a named variable.
-
-        A variable given on one side only is held there for both. One that is left out must not matter to the ratio.
-
-        Args:
-            cause: under competing risks.
-            time: at which to take a ratio that tt() changes.
-        """
-        return HazardRatio(*self._ratio(profile, versus, per, level, cause, time))
-
-    def hazard_ratio_table(
-        self, factors: Any, versus: Profile | None = None, *, level: float = 0.95, cause: Any = None, time: Any = None
-    ) -> pd.DataFrame:
-        """Hazard ratios of all combinations of some variables, against `versus` or their first levels.
-
-        Args:
-            factors: a list of variables, or a dict from each variable to its values.
-        """
-        return self._ratio_table(factors, versus, level, cause, time)
+def require_hazards(model: Model) -> None:
+    """Refuse a hazard ratio of a model for time or log time."""
+    if model.labels.ratio in ("time_ratio", "coef"):
+        raise Unavailable("This model's covariates act on time, and not on the hazard. Use time_ratio.")
 
 
-class TimeRatios(Ratios):
-    """For a model of log time."""
+def ratio_of(
+    model: Model,
+    profile: Profile | str,
+    versus: Profile | None = None,
+    *,
+    per: float = 1,
+    level: float = 0.95,
+    cause: Label | None = None,
+    time: float | None = None,
+) -> list[float]:
+    """The fields of a `HazardRatio`, of one profile to another."""
+    frame, named = model.rows, [profile] if isinstance(profile, str) else [*profile, *(versus or {})]
+    columns, estimates = effects_of(model, cause, time, named)
+    return _ratios(model, estimates, difference(frame, columns, profile, versus, per), level, None).iloc[0].tolist()
 
-    def time_ratio(
-        self, profile: Profile | str, versus: Profile | None = None, *, per: float = 1, level: float = 0.95
-    ) -> TimeRatio:
-        """How many times longer one covariate profile lives than another. Arguments are as in `hazard_ratio`."""
-        return TimeRatio(*self._ratio(profile, versus, per, level, None, None))
 
-    def time_ratio_table(self, factors: Any, versus: Profile | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Time ratios of all combinations of some variables. Arguments are as in `hazard_ratio_table`."""
-        return self._ratio_table(factors, versus, level, None, None)
+def ratio_table(
+    model: Model,
+    factors: Settings,
+    versus: Profile | None,
+    level: float,
+    cause: Label | None = None,
+    time: float | None = None,
+) -> pd.DataFrame:
+    """The ratios of all combinations of some variables."""
+    frame, named = model.rows, [factors] if isinstance(factors, str) else [*factors, *(versus or {})]
+    columns, estimates = effects_of(model, cause, time, named)
+    differences, index, reference = level_differences(frame, columns, factors, versus)
+    return _ratios(model, estimates, differences, level, index).rename_axis(columns=f"versus {reference}")
+
+
+def _ratios(model: Model, estimates: Estimates, differences: np.ndarray, level: float, index: Axis) -> pd.DataFrame:
+    """From the differences in the columns, and then in the offset."""
+    table = model.inference.table(estimates, differences[:, :-1], level, "estimate", index, differences[:, -1])
+    return table[list(HazardRatio._fields)]

@@ -1,100 +1,108 @@
-"""A model without its rows, and the checks by which its file tells of no patient."""
+"""The one saved form of a model, and the checks by which its file tells of no patient."""
 
-from abc import abstractmethod
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+import os
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from survjax.core.curves.pooling import FEWEST
 from survjax.core.numerics.arrays import check_option
-from survjax.frames.coding import Coding
-from survjax.messages import show
-from survjax.models.inference.estimates import Estimates
-from survjax.models.prediction.pooling import Kept
-from survjax.models.results.base import Limited, Model
+from survjax.frames.inputs import Numbers
+from survjax.frames.rows.horizons import read_times_to_save
+from survjax.messages import warn
+from survjax.models.contracts.forecaster import Kept
+from survjax.models.inference.estimates import Estimates, unknown_covariance
+from survjax.models.results.model import Model, Stored
+from survjax.models.results.predicting import require_bands, risks_of
+from survjax.models.results.validating import require_whole_model
+from survjax.runtime.padding import thinning
 from survjax.storage.coding import coding_to_json
+from survjax.storage.document import Json, numbers, write_document
 from survjax.storage.small_cells import small_cells
 
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Stored(Model, Limited):
-    """A model without its rows."""
-
-    _estimates: Estimates
-    _stored_coding: Coding
-    n: int
-    times: np.ndarray | None
-    _is_pooled: bool = field(default=False, kw_only=True)  # so that no patient can be read from it
-    _KIND: ClassVar[str]
-    _INSTEAD: ClassVar[str] = "A saved model has no {name}. Unlike its fit it keeps no rows, and has only: {has}."
-
-    @property
-    def _coding(self) -> Coding:
-        return self._stored_coding
-
-    @abstractmethod
-    def _content(self) -> dict[str, Any]:
-        """What is the family's own."""
-
-    @classmethod
-    @abstractmethod
-    def _from_content(
-        cls, content: dict, estimates: Estimates, coding: Coding, n: int, times: np.ndarray | None
-    ) -> Self:
-        """The inverse of `_content`."""
-
-    def _document(self) -> dict[str, Any]:
-        estimates = self._estimates._asdict() | ({} if self._estimates.has_covariance else {"covariance": None})
-        if self._estimates.df is None:
-            del estimates["df"]
-        if np.isinf(self._estimates.t_df):
-            del estimates["t_df"]
-        del estimates["lone"]  # such a fit is not saved
-        head = {"model": self._KIND, "formula": self._coding.formula.text, "n": self.n, "times": self.times}
-        head |= {"pooled": True} if self._is_pooled else {}
-        return head | {"estimates": estimates, "coding": coding_to_json(self._coding)} | self._content()
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        times = "" if self.times is None else f"; for the times {show(self.times, 12)}"
-        table = self.summary()  # type: ignore[attr-defined]
-        return [f"Saved {self._KIND} model: {self._coding.formula.text}", f"n = {self.n:,}{times}", table]
+_CHECKED_ROWS, _MAX_ERROR, _MAX_RELATIVE_ERROR = 200, 0.01, 0.05
 
 
-class Saving(Model):
-    """A model that can be written to a file."""
-
-    @abstractmethod
-    def _saved(self, kept: Kept) -> Stored:
-        """The model without its rows, which predicts as this does from what is kept of the baseline."""
-
-    @property
-    def _coding_to_save(self) -> Coding:
-        return self._coding
-
-    def _small_cells(self) -> list[str]:
-        """In words, what the estimates rest on that too few patients make up, besides the formula's levels."""
-        events = self.n_events  # type: ignore[attr-defined]
-        if isinstance(events, pd.Series):
-            return [f"the events of {cause}" for cause, count in events.items() if count < FEWEST]
-        return ["the events"] * (events < FEWEST)
-
-    def _for_file(self, kept: Kept) -> Stored:
-        check_option("exact", kept.exact, (False, True))
-        if kept.exact and kept.times is not None:
-            raise ValueError("exact=True keeps every step of the baseline, so leave times= out.")
-        if (frame := self._fitted) is None:
-            if not ((saved := self._saved(kept))._is_pooled or kept.exact):
-                raise ValueError(
-                    "This model came from a file that may hold patients' values, and it has no rows by which to pool "
-                    "them. Save the fit again, or give exact=True to write it as it is."
-                )
-            return saved
-        self._require_bands(None)
-        if not kept.exact and (cells := self._small_cells() + small_cells(frame, self._coding_to_save, FEWEST)):
+def save_model(model: Model, path: str | os.PathLike, times: Numbers | None, exact: bool, overwrite: bool) -> None:
+    """Write the estimates, the coding and what the forecaster keeps."""
+    require_whole_model(frame := model.frame)
+    kept = Kept(None if times is None else read_times_to_save(times, frame), exact)
+    check_option("exact", exact, (False, True))
+    if exact and times is not None:
+        raise ValueError("exact=True keeps every step of the baseline, so leave times= out.")
+    if stored := model.stored:
+        if times is not None:
+            raise ValueError("A saved model is written as it is. To change its times, save the fit again.")
+        if not (stored.is_pooled or exact):
             raise ValueError(
-                f"Fewer than {FEWEST} patients make up {', and '.join(cells[:4])}, so the file would tell of them. "
-                "Merge those with others; or give exact=True, and guard the file as you do the data."
+                "This model came from a file that may hold patients' values, and it has no rows by which to pool "
+                "them. Save the fit again, or give exact=True to write it as it is."
             )
-        return replace(self._saved(kept), _is_pooled=not kept.exact)
+    else:
+        require_bands(model, None)
+        if not exact:
+            _refuse_small_cells(model)
+        stored = Stored("", len(model.rows), kept.times if model.curves.steps_in_time else None, not exact)
+    saved = replace(model, forecaster=model.curves.for_file(kept), stored=stored)
+    if kept.times is not None:
+        _warn_of_coarseness(model, saved, kept.times)
+    own = saved.curves.to_json() | model.inference.to_json(model.estimates)
+    head = {"model": own.pop("model"), "formula": model.coding.formula.text, "n": stored.n, "times": stored.times}
+    head |= {"pooled": True} if stored.is_pooled else {}
+    shared = {"estimates": estimates_to_json(model.estimates), "coding": coding_to_json(model.coding)}
+    write_document(path, head | shared | own, overwrite)
+
+
+def _refuse_small_cells(model: Model) -> None:
+    events = model.n_events
+    if isinstance(events, pd.Series):
+        cells = [f"the events of {cause}" for cause, count in events.items() if count < FEWEST]
+    else:
+        cells = ["the events"] * (events < FEWEST)
+    if cells := cells + model.curves.small_cells() + small_cells(model.rows, model.coding, FEWEST):
+        raise ValueError(
+            f"Fewer than {FEWEST} patients make up {', and '.join(cells[:4])}, so the file would tell of them. "
+            "Merge those with others; or give exact=True, and guard the file as you do the data."
+        )
+
+
+def _warn_of_coarseness(model: Model, saved: Model, grid: np.ndarray) -> None:
+    frame = model.rows
+    rows = frame.as_new_rows().take(thinning(len(frame), _CHECKED_ROWS))
+    causes: Sequence[int | None] = list(range(len(model.labels.causes))) or [None]
+    own = np.array([risks_of(model, rows, grid, k) for k in causes])
+    gaps = np.abs([risks_of(saved, rows, grid, k) for k in causes] - own)
+    means = gaps.mean(axis=1)
+    relative = means / np.maximum(own.mean(axis=1), 1e-300)
+    # Less than one patient's share is the steps' own noise.
+    if (is_far := (means > _MAX_ERROR) | ((relative > _MAX_RELATIVE_ERROR) & (means > 1 / len(frame)))).any():
+        warn(
+            f"The coarse baseline moves risks by {means[is_far].max():.3f} on average, or by "
+            f"{relative[is_far].max():.0%} of themselves. It is closest at times with {FEWEST} or more events "
+            "between them, and as many at risk."
+        )
+
+
+def estimates_to_json(estimates: Estimates) -> Json:
+    """The inverse of `read_estimates`. A fit with a coefficient that rests on one cluster is never saved."""
+    content = estimates._asdict() | ({} if estimates.has_covariance else {"covariance": None})
+    is_left_out = {"lone": True, "df": estimates.df is None, "t_df": np.isinf(estimates.t_df)}
+    return {key: value for key, value in content.items() if not is_left_out.get(key)}
+
+
+def read_estimates(stored: Json) -> Estimates:
+    """Coefficients and their covariance from a file."""
+    p = len(names := tuple(map(str, stored["names"])))
+    aliased, infinite = (numbers(stored[key], p) != 0 for key in ("aliased", "infinite"))
+    null_space = numbers(stored["null_space"], p, -1) if np.size(stored["null_space"]) else np.zeros((p, 0))
+    covariance = (
+        unknown_covariance(p) if stored["covariance"] is None else numbers(stored["covariance"], p, p, may_lack=True)
+    )
+    if np.isinf((coef := numbers(stored["coef"], p))[~infinite]).any():
+        raise ValueError("a coefficient is infinite")
+    if not (t_df := float(numbers(stored["t_df"])) if "t_df" in stored else np.inf) > 0:
+        raise ValueError("its degrees of freedom are not positive")
+    df = numbers(stored["df"], p) if "df" in stored else None
+    return Estimates(names, coef, covariance, aliased, infinite, null_space, df, t_df)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.core.cox.refits.leave_out import METHODS
 from survjax.core.inference.tails import chi2_p
 from survjax.core.numerics.arrays import check_option
-from survjax.core.refits.leave_out import METHODS
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import warn_of_no_effect
 from survjax.frames.frame import ModelFrame, build_frame, require_events

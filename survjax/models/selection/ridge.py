@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.core.cox.refits.leave_out import METHODS
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import has_maximum
 from survjax.core.penalised.reduction import reduced
-from survjax.core.refits.leave_out import METHODS
 from survjax.frames.rows.folds import Folds, named_folds, read_folds
 from survjax.messages import show, warn
 from survjax.models.cox.crossval import cvl_of

@@ -13,7 +13,7 @@ from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.horizons import followed_to
 from survjax.frames.rows.paths import Paths
-from survjax.models.contracts import Predictor
+from survjax.models.contracts.predictor import Predictor
 from survjax.models.prediction.curves import Curves, check_size
 from survjax.models.prediction.quantities import SLACK, ends_of, survival_at_ends
 from survjax.models.sample import pad, pad_rows, padded_risk_sets

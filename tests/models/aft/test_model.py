@@ -19,7 +19,7 @@ def test_pbc_reaches_the_linear_programming_minimum():
     data = table("pbc")[:312]
     fit = sj.rank_aft("Surv(time, status == 2) ~ age + log(bili) + log(albumin) + log(protime) + edema", data)
     close(fit.coef, [-0.021902, -0.526870, 1.610952, -2.971173, -0.867399], floor=1e-6)
-    e = np.log(data["time"].to_numpy()) - fit._frame.X @ fit.coef.to_numpy()
+    e = np.log(data["time"].to_numpy()) - fit._model.rows.X @ fit.coef.to_numpy()
     close(np.maximum(e[None, :] - e[data["status"] == 2, None], 0).sum(), 12727.68789, 1e-9)
 
 

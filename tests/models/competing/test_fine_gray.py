@@ -26,7 +26,7 @@ def test_strata():
     close(own.tests()["chi2"], own.contrast(np.eye(2)).chi2)
     with jax.enable_x64(True):
         risk = core.risk_sets(DATA["time"], DATA["cause"] == 1, strata=DATA["band"])
-        eta = own._frame.X @ own.coef.to_numpy()
+        eta = own._model.rows.X @ own.coef.to_numpy()
         close(core.fine_gray_loglik(eta, risk, DATA["cause"] == 2), own.loglik)
 
 

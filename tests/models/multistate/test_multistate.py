@@ -180,7 +180,7 @@ def test_a_method_that_it_lacks_names_what_to_use(tmp_path):
     with pytest.raises(AttributeError, match=r"no 'predict_survival'.*predict_states"):
         own.predict_survival(SUBJECT)
     own.save(tmp_path / "model.json", exact=True)
-    with pytest.raises(AttributeError, match="A saved model has no 'residuals'"):
+    with pytest.raises(AttributeError, match="A saved model holds no rows"):
         sj.load_model(tmp_path / "model.json").residuals()
 
 

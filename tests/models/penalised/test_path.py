@@ -97,7 +97,8 @@ def test_optimality_with_strata_and_start_times():
     data, terms = veteran(14)
     path = sj.coxnet(f"Surv(start, time, status) ~ {terms} + strata(trt)", data, 0.7, PENALTIES, None)
     assert (
-        breach(path, path._frame.X, core.risk_sets(*(data[name] for name in ("time", "status", "start", "trt")))) < 1e-6
+        breach(path, path._model.rows.X, core.risk_sets(*(data[name] for name in ("time", "status", "start", "trt"))))
+        < 1e-6
     )
 
 
@@ -109,7 +110,9 @@ def test_the_core_row_order_scale_and_no_penalty():
     moved = data.assign(time=data["time"] / 7, karno=3 * data["karno"] + 1e4).sample(frac=1, random_state=0)
     close(sj.coxnet(formula, moved, 0.5, [0.1, 0], None).coef_path * ([3] + [1] * 19), path.coef_path, 0, 1e-6)
     with jax.enable_x64(True):
-        found = core.cox_path(path._frame.X, core.risk_sets(data["time"], data["status"]), l1_ratio=0.5, n_penalties=2)
+        found = core.cox_path(
+            path._model.rows.X, core.risk_sets(data["time"], data["status"]), l1_ratio=0.5, n_penalties=2
+        )
     expected = sj.coxnet(formula, data, 0.5, None, None, n_penalties=2)
     close(found.penalties, expected.penalties)
     close(found.coef, expected.coef_path, 0, 1e-6)
@@ -125,7 +128,7 @@ def test_one_step_cvl():
     data, terms = veteran(14)
     formula = f"Surv(time, status) ~ {terms}"
     ridge = sj.coxnet(formula, data, 0, PENALTIES, "one-step")
-    fit = sj.coxph(formula, data, ridge=137 * PENALTIES[1] * ridge._frame.X.var(axis=0))
+    fit = sj.coxph(formula, data, ridge=137 * PENALTIES[1] * ridge._model.rows.X.var(axis=0))
     close(ridge.table["cvl"][1], fit.cross_validate("one-step").cvl)
     lasso, exact = (sj.coxnet(formula, data, 1, PENALTIES, folds) for folds in ("one-step", np.arange(137)))
     close(lasso.table["cvl"], exact.table["cvl"], 0, 2.0)

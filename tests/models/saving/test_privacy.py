@@ -95,8 +95,8 @@ def test_an_aft_baseline_does_not_place_the_last_death(tmp_path):
     data = PATIENTS.copy()
     data.iloc[0, [data.columns.get_loc(name) for name in ("x", "time")]] = 9, 10**6
     fit = sj.rank_aft("Surv(time, status) ~ x", data)
-    assert gap(saved(fit, tmp_path, exact=True)._baseline) < 1e-6
-    assert min(gap(saved(fit, tmp_path, times)._baseline) for times in (None, [90])) > 1
+    assert gap(saved(fit, tmp_path, exact=True)._model.curves.baseline) < 1e-6
+    assert min(gap(saved(fit, tmp_path, times)._model.curves.baseline) for times in (None, [90])) > 1
 
 
 def test_models_without_steps_need_no_pooling(tmp_path):

@@ -55,11 +55,13 @@ def test_files_of_version_1_give_the_numbers_that_they_gave(name):
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_it_says_what_it_has_in_place_of_what_needs_the_rows(name):
+def test_it_refuses_what_needs_the_rows(name):
     model = sj.load_model(VERSION_1 / f"{name}.json")
-    for method in ("residuals", "bootstrap", "standardize", "hazard_ratio"):
-        with pytest.raises(AttributeError, match=f"A saved model has no '{method}'.*no rows.* validate"):
-            getattr(model, method)
+    calls = {"residuals": (), "bootstrap": (), "standardize": ("age", 90), "plot_term": ("age",), "influence": ()}
+    for method, arguments in calls.items():
+        with pytest.raises(AttributeError, match=r"A saved model holds no rows.* Use the fit"):
+            getattr(model, method)(*arguments)
+    assert not any(hasattr(model, name) for name in ("loglik", "n_events", "concordance", "robust"))
 
 
 def test_every_kind_of_level_and_function(tmp_path):
@@ -106,10 +108,12 @@ def test_nothing_of_a_patient_slips_into_the_file(tmp_path):
         ),
         sj.coxnet("Surv(time, status) ~ karno + factor(id, ordered=TRUE)", data, 1, [0.3], None),
     ):
-        found = [own.predict_survival(fit._fitted.variables, 90, after=0) for own in (saved(fit, tmp_path, [90]), fit)]
+        found = [
+            own.predict_survival(fit._model.rows.variables, 90, after=0) for own in (saved(fit, tmp_path, [90]), fit)
+        ]
         close(found[0].estimate, found[1].estimate)
         assert "patient8" not in (tmp_path / "model.json").read_text()
-    assert saved(FITS["aft"](), tmp_path, [90])._baseline.unit == 1
+    assert saved(FITS["aft"](), tmp_path, [90])._model.curves.baseline.unit == 1
 
 
 def test_one_late_time_keeps_the_risk_of_a_rare_cause(tmp_path):

@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from survjax.core.numerics.newton import MAX_ITER, Start, refit_status
-from survjax.core.programs.cox import solve_exact_sample
-from survjax.core.refits.bootstrap import Scheme
+from survjax.core.cox.programs.sample import solve_exact_sample
+from survjax.core.inference.resampling import Scheme
+from survjax.core.numerics.newton import MAX_ITER, Solution, Start, refit_status
 from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.copies import by_survivors, risk_set_copies
-from survjax.models.contracts import Progress, Refits, Unavailable
+from survjax.messages import Unavailable
+from survjax.models.contracts.estimator import Refits
+from survjax.models.contracts.predictor import Progress
 from survjax.models.cox.state import CoxState
-from survjax.models.resampling.draws import by_copy, in_turn
+from survjax.models.refits import by_copy, in_turn
 from survjax.models.sample import padded_sample
 from survjax.runtime.padding import round_up
 from survjax.runtime.programs import run
@@ -28,7 +30,7 @@ class ExactState(CoxState):
     """Coefficients are log odds ratios. As in R, curves and residuals use Breslow's rule at them."""
 
     SPECIAL = "ties='exact'"
-    HAS_INFLUENCE_ON_CURVES = False
+    has_influence_on_curves = False
     rule = "exact"
 
     def units(self) -> np.ndarray:
@@ -47,21 +49,20 @@ class ExactState(CoxState):
         def refit(drawn: ModelFrame, rows: np.ndarray) -> tuple:
             if self._is_matched:  # each copy of a set is a set of its own
                 drawn = replace(drawn, strata=by_copy(drawn.stratum_codes, rows))
-            found = _solve(drawn, self.ridge, MAX_ITER)
+            found = _solve(drawn, self.ridge, MAX_ITER, None, self.firth)
             return found.coef, refit_status(found, self.solution.aliased)
 
         return in_turn(refit, self.frame, scheme, count, advance)
 
-    def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:
-        """Of the exact likelihood."""
-        return _solve(self.frame, ridge, max_iter, start)
+    def _solve(self, ridge: np.ndarray, start: Start, max_iter: int, firth: bool) -> Solution:
+        return _solve(self.frame, ridge, max_iter, start, firth)
 
     @property
     def _is_matched(self) -> bool:
         return self.frame.cluster is None and self.frame.stratum_codes.max() + 1 >= _MANY_SETS
 
-    def _fit(self, frame: ModelFrame, ridge: Any) -> CoxState:
-        return fit_exact(frame, ridge, MAX_ITER)
+    def _fit(self, frame: ModelFrame, ridge: np.ndarray, max_iter: int) -> CoxState:
+        return fit_exact(frame, ridge, max_iter)
 
 
 def _check_exact_size(rows: int, ties: int, columns: int) -> None:
@@ -74,7 +75,9 @@ def _check_exact_size(rows: int, ties: int, columns: int) -> None:
         )
 
 
-def _solve(frame: ModelFrame, ridge: np.ndarray, max_iter: int, start: Start | None = None) -> Any:
+def _solve(
+    frame: ModelFrame, ridge: np.ndarray, max_iter: int, start: Start | None = None, firth: bool = False
+) -> Solution:
     if frame.start is not None:
         frame = risk_set_copies(frame, lambda rows: _check_exact_size(rows, 1, len(ridge)))[0]
     frame = by_survivors(frame)
@@ -83,7 +86,7 @@ def _solve(frame: ModelFrame, ridge: np.ndarray, max_iter: int, start: Start | N
     _check_exact_size(len(frame), most, len(ridge))
     step = 2 ** max(most.bit_length() - 2, 2)  # so that few sizes are ever compiled
     rounded = round_up(most, step)
-    return run(solve_exact_sample, sample, rounded, ridge, np.int32(max_iter), start)
+    return run(solve_exact_sample, sample, rounded, ridge, np.int32(max_iter), start, firth)
 
 
 def exact_state(frame: ModelFrame, ridge: np.ndarray, solution: Any) -> ExactState:

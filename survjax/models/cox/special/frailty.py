@@ -1,29 +1,35 @@
 """A Cox fit with a shared frailty."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from survjax.core.cox.programs.frailty import (
+    frailty_risks,
+    frailty_slopes,
+    solve_frailty_replicate,
+    solve_frailty_sample,
+)
+from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.inference.sandwich import covariance_root
-from survjax.core.numerics.newton import MAX_ITER, Start, refit_status
-from survjax.core.programs.frailty import frailty_risks, frailty_slopes, refit_frailty, solve_frailty_sample
-from survjax.core.programs.resampling import Program
-from survjax.core.refits.bootstrap import Scheme
+from survjax.core.numerics.newton import MAX_ITER, Solution, Start, refit_status
 from survjax.core.risk.terms import needed_rule
 from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
-from survjax.messages import counted, warn
-from survjax.models.contracts import Predictor, Progress, Ranking, Refits, Unavailable, Wanted
+from survjax.messages import Unavailable, warn
+from survjax.models.contracts.estimator import Ranking, Refits
+from survjax.models.contracts.forecaster import Wanted
+from survjax.models.contracts.predictor import Progress
 from survjax.models.cox.curves import cox_curves, without_bands
-from survjax.models.cox.model import CoxModel
+from survjax.models.cox.forecasters import CoxForecaster
 from survjax.models.cox.special.gaussian import solve_gaussian, with_indicators
 from survjax.models.cox.state import CoxState, fit_state
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
-from survjax.models.inference.estimates import require_convergence
 from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.models.resampling.draws import by_copy, in_one_batch, in_turn
+from survjax.models.refits import by_copy, in_one_batch, in_turn
 from survjax.models.sample import pad, padded_sample, refit_size
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -39,9 +45,9 @@ class FrailtyState(CoxState):
 
     SPECIAL: ClassVar[str] = "a frailty() term"
     IS_PROPORTIONAL: ClassVar[bool] = False
-    HAS_INFLUENCE_ON_CURVES: ClassVar[bool] = False
+    has_influence_on_curves = False
 
-    @property
+    @cached_property
     def logliks(self) -> tuple[float, float]:
         """The first is marginal."""
         return float(self.solution.loglik + self.ridge @ self.coef**2 / 2), self.null
@@ -50,6 +56,20 @@ class FrailtyState(CoxState):
     def df(self) -> float:
         """The variance counts, unless it is fixed."""
         return super().df + (1 if _fixed(self.frame) is None else 0)
+
+    @property
+    def effects(self) -> pd.Series:
+        """Each group's, on the log hazard."""
+        assert self.frame.frailty is not None
+        labels = self.frame.frailty.categories
+        return pd.Series(self.solution.effects[: len(labels)], labels, name="log_frailty", copy=True)
+
+    def test(self) -> ChiSquareTest | None:
+        """The likelihood-ratio test of no variance, unless that is fixed."""
+        if _fixed(self.frame) is not None:
+            return None
+        test = chi_square_test(max(2 * float(self.solution.loglik - self.solution.loglik_without), 0), 1)
+        return test._replace(p_value=test.p_value / 2 if test.chi2 else 1.0)
 
     def units(self) -> np.ndarray:
         """The groups."""
@@ -72,26 +92,22 @@ class FrailtyState(CoxState):
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """Each copy of a group has its own frailty."""
-        return in_one_batch(Program(refit_frailty, (self.solution.aliased, *self._shared(scheme))), count, advance)
+        return in_one_batch(
+            Program(solve_frailty_replicate, self._shared), self.solution.aliased, scheme, count, advance
+        )
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """Averaged over new groups."""
-        return Program(frailty_risks, self._shared(scheme))
+        return Program(frailty_risks, (scheme, *self._shared))
 
-    def _shared(self, scheme: Scheme) -> tuple:
+    @property
+    def _shared(self) -> tuple:
         size = refit_size(self.frame)
         count = min(len(self.solution.effects), size)
-        return (
-            scheme,
-            padded_sample(self.frame, snug=True),
-            pad(self.units(), size),
-            count,
-            self.ties,
-            self.ridge,
-            _fixed(self.frame),
-        )
+        sample = padded_sample(self.frame, snug=True)
+        return sample, pad(self.units(), size), count, self.ties, self.ridge, _fixed(self.frame)
 
-    def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:
+    def _solve(self, ridge: np.ndarray, start: Start, max_iter: int, firth: bool) -> Solution:
         """From its own start."""
         return fit_frailty(self.frame, self.ties, ridge, max_iter).solution
 
@@ -99,8 +115,8 @@ class FrailtyState(CoxState):
         """With its effects."""
         return frailty_state(self.frame, self.ties, solution, self.null, ridge)
 
-    def _fit(self, frame: ModelFrame, ridge: Any) -> CoxState:
-        return fit_frailty(frame, self.ties, ridge, MAX_ITER)
+    def _fit(self, frame: ModelFrame, ridge: np.ndarray, max_iter: int) -> CoxState:
+        return fit_frailty(frame, self.ties, ridge, max_iter)
 
 
 class GaussianState(FrailtyState):
@@ -129,59 +145,24 @@ class GaussianState(FrailtyState):
         raise Unavailable("A Gaussian frailty's replicates have no curves. Use validate on new rows, or a gamma one.")
 
 
-class FrailtyCox(CoxModel):
-    """Coefficients compare rows within a group. Curves are averaged over new groups."""
+class FrailtyForecaster(CoxForecaster):
+    """Its curves are averaged over new groups."""
 
-    @property
-    def frailty_variance(self) -> float:
-        """The variance of the groups' factors on the hazard, whose mean is 1; if Gaussian, of their logarithms."""
-        return float(self._state.solution.variance)
-
-    @property
-    def frailties(self) -> pd.Series:
-        """Each group's effect on the log hazard."""
-        assert self._fitted.frailty is not None
-        labels = self._fitted.frailty.categories
-        return pd.Series(self._state.solution.effects[: len(labels)], labels, name="log_frailty", copy=True)
-
-    def test_frailty(self) -> ChiSquareTest:
-        """The likelihood-ratio test of no variance. That lies on a boundary, so its p-value is halved."""
-        if _fixed(self._fitted) is not None:
-            raise Unavailable("The variance is fixed, so there is nothing to test. Leave theta out of frailty().")
-        test = chi_square_test(max(2 * float(self._state.solution.loglik - self._state.solution.loglik_without), 0), 1)
-        return test._replace(p_value=test.p_value / 2 if test.chi2 else 1.0)
-
-    def tests(self) -> pd.DataFrame:
-        """The Wald test that all coefficients are zero, and `test_frailty`."""
-        require_convergence(self.status)
-        tests = {"wald": self._estimates.wald_test()} | (
-            {"frailty": self.test_frailty()} if _fixed(self._fitted) is None else {}
-        )
-        return pd.DataFrame(list(tests.values()), list(tests))
-
-    def _predictor(self, wanted: Wanted) -> Predictor:
-        curves: Any = super()._predictor(wanted)
-        if not (variance := self.frailty_variance):
+    def proportional(self, wanted: Wanted) -> ProportionalHazards:
+        curves, frame = super().proportional(wanted), self.state.frame
+        if not (variance := float(self.state.solution.variance)):
             return curves
-        curves = replace(curves, lognormal=isinstance(self._state, GaussianState))
-        groups = len(self.frailties)
-        too_many = len(self.frailties) * max(self.n, 10 * len(self.frailties)) > _MAX_CELLS
+        groups = _groups(frame).max() + 1
+        too_many = int(groups) * max(len(frame), 10 * int(groups)) > _MAX_CELLS
         if too_many and not wanted.estimates_only:
-            warn(f"{groups:,} groups of {self.n:,} rows are past the limit of {_MAX_CELLS:,} for bands, which are NaN.")
+            warn(f"{groups:,} groups of {len(frame):,} rows are past the limit of {_MAX_CELLS:,}, so bands are NaN.")
         if too_many or wanted.estimates_only:
-            return replace(without_bands(curves, curves.index), frailty=variance, lognormal=curves.lognormal)
-        if (key := (wanted.baseline, "averaged")) not in self._predictors:
-            self._predictors[key] = replace(_with_effects(curves, self._state, wanted.baseline), frailty=variance)
-        return self._predictors[key]
-
-    def _blocks(self) -> list[str | pd.DataFrame]:
-        groups = counted(len(self.frailties), "group")
-        test = self.test_frailty() if _fixed(self._fitted) is None else "fixed"
-        name = "Gaussian frailty" if isinstance(self._state, GaussianState) else "Frailty"
-        return [
-            *super()._blocks(),
-            f"{name} variance {self.frailty_variance:.4g} over {groups}: {test}",
-        ]
+            curves = without_bands(curves, curves.index)
+        else:
+            if (key := (wanted.baseline, "averaged")) not in self._kept:
+                self._kept[key] = _with_effects(curves, self.state, wanted.baseline)
+            curves = self._kept[key]
+        return replace(curves, frailty=variance, lognormal=isinstance(self.state, GaussianState))
 
 
 def _with_columns(state: CoxState) -> CoxState:

@@ -1,42 +1,38 @@
 """A Cox fit with tt() terms."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
-from survjax import plots
+from survjax.core.cox.programs.transformed import solve_tt, tt_details, tt_risks
+from survjax.core.cox.programs.transforms import join_transforms
 from survjax.core.cox.residuals import Residuals
 from survjax.core.inference.baseline import AtSteps, Spell
+from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.inference.sandwich import covariance_root
 from survjax.core.numerics.arrays import check_option
-from survjax.core.numerics.newton import MAX_ITER, Start, Status
-from survjax.core.programs.resampling import Program
-from survjax.core.programs.transformed import refit_tt, solve_tt, tt_details, tt_risks
-from survjax.core.programs.transforms import join_transforms
-from survjax.core.refits.bootstrap import Scheme
+from survjax.core.numerics.newton import MAX_ITER, Solution, Start, Status
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_ridge, read_transforms
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
-from survjax.frames.profiles import Columns, Profile
-from survjax.frames.response import read_time_point
 from survjax.frames.rows.copies import risk_set_copies
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps, steps_of
-from survjax.frames.table import tidy_name
-from survjax.messages import show
-from survjax.models.contracts import Influence, Predictor, Progress, Ranking, Refits, Unavailable, Wanted
+from survjax.messages import Unavailable, show
+from survjax.models.contracts.estimator import Ranking, Refits
+from survjax.models.contracts.forecaster import Effects, Wanted
+from survjax.models.contracts.predictor import Predictor, Progress
 from survjax.models.cox.curves import wants_robust_bands
-from survjax.models.cox.model import CoxModel
+from survjax.models.cox.forecasters import CoxForecaster
+from survjax.models.cox.special.varying import VaryingHazards, transformed_values
 from survjax.models.cox.state import CoxState
 from survjax.models.inference.estimates import Estimates
 from survjax.models.inference.jumps import on_jumps, unit_shifts
-from survjax.models.prediction.proportional import centred_index
-from survjax.models.prediction.varying import VaryingHazards, transformed_values
-from survjax.models.resampling.draws import in_one_batch
+from survjax.models.prediction.proportional import ProportionalHazards, centred_index
+from survjax.models.refits import in_one_batch
 from survjax.models.sample import pad_rows, padded_sample, refit_size
 from survjax.runtime.programs import run
 
@@ -72,6 +68,15 @@ class TransformedState(CoxState):
         return *self.frame.names, *self.added
 
     @property
+    def timed_terms(self) -> dict[str, np.ndarray]:
+        """The places of their coefficients: of all together, and if there are several, of each."""
+        formula, added = self.frame.coding.formula, self.added
+        places = len(self.frame.names) + np.arange(len(added))
+        labels = [f"tt({formula.label(code)})" for code in formula.special("tt")]
+        each = {f"{label} (Wald)": places[[name.startswith(label) for name in added]] for label in labels}
+        return {"tt() (Wald)": places} | (each if len(labels) > 1 else {})
+
+    @property
     def transform(self) -> Callable:
         """`joined`, which a pickle lacks."""
         if self.joined is None:
@@ -88,13 +93,9 @@ class TransformedState(CoxState):
         """As for any Cox fit."""
         return self._details(None)[0][: len(self.frame)] @ self.solution.covariance
 
-    def influence_on_curves(self, steps: Steps | None, cause: int | None = None, baseline: str = "") -> Influence:
+    def influence_on_jumps(self, steps: Steps, baseline: str) -> Callable[[np.ndarray], np.ndarray]:
         """Through each row's copy at each death time."""
-        on_coefficients, on_baseline = (
-            self.corrected_influence(),
-            on_jumps(self.frame, *self._at_steps(baseline or self.ties)),
-        )
-        return lambda gradient: on_coefficients @ gradient.parameters + on_baseline(gradient.jumps[:, 0])
+        return on_jumps(self.frame, *self._at_steps(baseline or self.ties))
 
     def _at_steps(self, ties: str) -> tuple[AtSteps, np.ndarray]:
         """Those copies, and the row of each."""
@@ -118,7 +119,8 @@ class TransformedState(CoxState):
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """A row's copies count as its weight."""
-        return in_one_batch(Program(refit_tt, (self.solution, self.ridge, scheme, *self._shared)), count, advance)
+        fit = Program(solve_tt, (*self._shared, self.ridge, MAX_ITER, self.coef, self.firth))
+        return in_one_batch(fit, self.solution.aliased, scheme, count, advance)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """Summed over the death times, row by row."""
@@ -138,9 +140,8 @@ class TransformedState(CoxState):
         shifts = np.pad(unit_shifts(sampling, rows, codes, owners), ((0, 0), (0, len(bias))))
         return replace(found, variances=0 * found.variances, root=root, shifts=shifts)
 
-    def solve(self, ridge: np.ndarray, start: Start, max_iter: int = MAX_ITER) -> Any:
-        """With the tt() terms."""
-        return run(solve_tt, *self._shared, ridge, np.int32(max_iter), start)
+    def _solve(self, ridge: np.ndarray, start: Start, max_iter: int, firth: bool) -> Solution:
+        return run(solve_tt, *self._shared, ridge, np.int32(max_iter), start, firth)
 
     @property
     def _shared(self) -> tuple:
@@ -149,63 +150,39 @@ class TransformedState(CoxState):
     def _details(self, coef: np.ndarray | None) -> Any:
         return run(tt_details, self.coef if coef is None else coef, *self._shared)
 
-    def _fit(self, frame: ModelFrame, ridge: Any) -> CoxState:
-        return _fit_joined(frame, self.ties, ridge, MAX_ITER, self.transform, self.added)
+    def _fit(self, frame: ModelFrame, ridge: np.ndarray, max_iter: int) -> CoxState:
+        return _fit_joined(frame, self.ties, ridge, max_iter, self.transform, self.added)
 
 
-class TransformedCox(CoxModel):
-    """A fit with tt() terms, whose coefficients come last."""
+class VaryingForecaster(CoxForecaster):
+    """Of a fit with tt() terms."""
 
-    _state: TransformedState
+    state: TransformedState
 
-    def plot_hazard_ratio(
-        self,
-        profile: Profile | str,
-        versus: Profile | None = None,
-        ax: Any = None,
-        *,
-        per: float = 1,
-        level: float = 0.95,
-        **style: Any,
-    ) -> plots.Axes:
-        """`hazard_ratio` against time, over the middle 99% of the event times. Returns the axes."""
-        deaths = self._fitted.time[self._fitted.status]
-        times = np.quantile(deaths, np.linspace(0.005, 0.995, 25))
-        times = np.union1d(times, np.linspace(times[0], times[-1], 40))
-        ratios = [self.hazard_ratio(profile, versus, per=per, level=level, time=time) for time in times]
-        label = f"Hazard ratio of {profile} + {per:g}" if isinstance(profile, str) else "Hazard ratio"
-        return plots.ratio_curve(pd.DataFrame(ratios, pd.Index(times, name="Time")), label, deaths, ax, style)
+    def predictor(self, wanted: Wanted) -> Predictor:
+        return self.state.predictor(self.covariance, wanted.baseline, wants_robust_bands(wanted, self.robust))
 
-    def _effects(self, cause: Any, time: Any, named: Iterable[str]) -> tuple[Columns, Estimates]:
-        formula, state = self._coding.formula, self._state
+    def proportional(self, wanted: Wanted) -> ProportionalHazards:
+        raise Unavailable(
+            "With tt() a curve rests on a function, which is code, and no baseline stands for it in a table or a "
+            "file. Use predict_survival; or to save the model, split the rows with split_intervals."
+        )
+
+    def effects(self, estimates: Estimates, time: float | None, named: set[str]) -> Effects | None:
+        formula = self.state.frame.coding.formula
         if time is None:
-            if changing := set(map(tidy_name, named)) & set(formula.variables(*formula.special("tt"))):
+            if changing := named & set(formula.variables(*formula.special("tt"))):
                 raise ValueError(f"The hazard ratio of {show(changing)} changes with time, through tt(). Give time=.")
-            return super()._effects(cause, None, named)
-        self._number(cause)
-        at, transform = read_time_point(time, "time"), state.transform
+            return None
 
         def columns(rows: NewRows) -> np.ndarray:
             assert rows.tt is not None
-            timed = transformed_values(transform, rows.tt, np.full(len(rows.X), at))
-            if at < 0 or not np.isfinite(timed).all():
-                raise ValueError(f"The tt() terms have no value at time={time!r}. Choose a time within the follow-up.")
+            timed = transformed_values(self.state.transform, rows.tt, np.full(len(rows.X), time))
+            if time < 0 or not np.isfinite(timed).all():
+                raise ValueError(f"The tt() terms have no value at time={time:g}. Choose a time within the follow-up.")
             return np.hstack([rows.X, timed])
 
-        return columns, self._estimates
-
-    def _timed_terms(self) -> dict[str, np.ndarray]:
-        formula, added = self._coding.formula, self._state.added
-        places = len(self._fitted.names) + np.arange(len(added))
-        labels = [f"tt({formula.label(code)})" for code in formula.special("tt")]
-        each = {f"{label} (Wald)": places[[name.startswith(label) for name in added]] for label in labels}
-        return {"tt() (Wald)": places} | (each if len(labels) > 1 else {})
-
-    def _predictor(self, wanted: Wanted) -> Predictor:
-        self._number(wanted.cause)
-        return self._state.predictor(
-            self._estimates.covariance, wanted.baseline, wants_robust_bands(wanted, self.robust)
-        )
+        return Effects(columns, estimates)
 
 
 def _arguments(frame: ModelFrame) -> np.ndarray:
@@ -230,7 +207,7 @@ def _fit_joined(
         raise ValueError(
             f"Rows x death times x columns is past the limit of {MAX_TT_WORK:.0e} for tt(). Round the times."
         )
-    found = run(solve_tt, *state._shared, state.ridge, np.int32(max_iter), None)
+    found = run(solve_tt, *state._shared, state.ridge, np.int32(max_iter), None, False)
     if found.status == Status.NON_FINITE:
         raise ValueError(f"{show(added)} is not finite at some death time. Check the function, as for log(t) at t = 0.")
     return replace(state, solution=found)

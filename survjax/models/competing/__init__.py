@@ -1,1 +1,0 @@
-"""`competing_risks`, and its four models."""

@@ -1,1 +1,0 @@
-"""Refitting any family on other rows: folds, bootstrap replicates, and the optimism that those reveal."""
