@@ -1,7 +1,8 @@
 """Survival analysis on JAX: R's answers, and thousands of fits at once."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from survjax import core, datasets
 from survjax.frames.rows.intervals import split_intervals, visits_to_intervals
@@ -57,7 +58,7 @@ if TYPE_CHECKING:
     from survjax import studies
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> ModuleType:
         """Import the studies at first use, so that a script that only fits starts sooner."""
         if name == "studies":
             return importlib.import_module("survjax.studies")

@@ -3,10 +3,12 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+
+import numpy as np
+import pandas as pd
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _IS_SILENCED = ContextVar("silenced", default=False)
@@ -36,7 +38,7 @@ def silenced() -> Iterator[None]:
         _IS_SILENCED.reset(token)
 
 
-def show(values: Iterable[Any], most: int = 6) -> str:
+def show(values: Iterable[object], most: int = 6) -> str:
     """The first few values, for a message."""
     values = list(values)
     shown = [repr(value.item() if hasattr(value, "item") else value) for value in values[:most]]
@@ -48,12 +50,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def show_rows(index: Any, marked: Any) -> str:
+def show_rows(index: pd.Index, marked: np.ndarray) -> str:
     """The count and labels of the marked rows."""
     return f"{counted(int(marked.sum()), 'row')} ({show(index[marked])})"
 
 
-def each_subject(labels: Any) -> str:
+def each_subject(labels: Collection[object]) -> str:
     """The start of a sentence about one subject or several, whose verb is singular."""
     return f"Subject {show(labels)}" if len(labels) == 1 else f"Each of the subjects {show(labels)}"
 

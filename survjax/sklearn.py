@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from survjax.frames.inputs import FoldChoice, Numbers, PerColumn, PerRow, Table
 from survjax.frames.matrices import matrix_model, read_outcomes
 from survjax.models.cox.fitting import coxph
 from survjax.models.sample import pad, padded_risk_sets
@@ -36,29 +37,29 @@ class StepFunction:
     y: np.ndarray
     before: float
 
-    def __call__(self, times: Any) -> Any:
+    def __call__(self, times: Numbers) -> np.ndarray | np.generic:
         """Its values."""
         return np.append(self.before, self.y)[np.searchsorted(self.x, snapped(times, self.x), "right")]
 
 
-def _known_outcomes(y: Any) -> tuple[np.ndarray, np.ndarray]:
+def _known_outcomes(y: object) -> tuple[np.ndarray, np.ndarray]:
     time, event = read_outcomes(y)
     if pd.isna(time).any() or pd.isna(event).any():
         raise ValueError("Input y contains NaN. Drop the rows whose time or event is missing.")
     return time, event
 
 
-def _dense(X: Any) -> np.ndarray:
+def _dense(X: np.ndarray) -> np.ndarray:
     return X if isinstance(X, np.ndarray) else X.toarray()
 
 
 class _Estimator(BaseEstimator):
     """After `fit`: `model_` is survjax's own result, `coef_` its coefficients, and `unique_times_` the times seen."""
 
-    def _fit(self, formula: str, table: Any, weights: Any) -> Any:
+    def _fit(self, formula: str, table: pd.DataFrame, weights: PerRow | None) -> Any:
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Table, y: object, sample_weight: PerRow | None = None) -> Self:
         """Fit to a numeric matrix, and outcomes as scikit-survival's records or as the columns (time, event)."""
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
@@ -71,11 +72,11 @@ class _Estimator(BaseEstimator):
         self.unique_times_ = np.unique(time)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Table) -> np.ndarray:
         """The linear predictor: the higher, the sooner the event."""
         return self._matrix(X) @ self.coef_
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: pd.DataFrame | np.ndarray, y: object, sample_weight: PerRow | None = None) -> float:
         """Harrell's C."""
         index = self.predict(X)
         time, event = _known_outcomes(y)
@@ -86,11 +87,11 @@ class _Estimator(BaseEstimator):
         risk = padded_risk_sets(size, time.astype(float), event != 0)
         return float(run(core.concordance, pad(index, size), risk, pad(weights, size)).estimate)
 
-    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+    def predict_survival_function(self, X: pd.DataFrame | np.ndarray, return_array: bool = False) -> np.ndarray:
         """A callable step function for each row; or their values at `unique_times_`."""
         return self._steps("predict_survival", self._matrix(X), 1, return_array)
 
-    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+    def predict_cumulative_hazard_function(self, X: Table, return_array: bool = False) -> np.ndarray:
         """Each row's cumulative hazard, in the forms of `predict_survival_function`."""
         return self._steps("predict_cumulative_hazard", self._matrix(X), 0, return_array)
 
@@ -99,7 +100,7 @@ class _Estimator(BaseEstimator):
         tags.target_tags.required = tags.input_tags.sparse = True
         return tags
 
-    def _matrix(self, X: Any) -> np.ndarray:
+    def _matrix(self, X: Table) -> np.ndarray:
         check_is_fitted(self)
         return _dense(validate_data(self, X, dtype=float, accept_sparse="csr", reset=False))
 
@@ -132,10 +133,10 @@ class CoxPH(_Estimator):
     0.71
     """
 
-    def __init__(self, ridge: Any = 0.0, ties: str = "efron"):
+    def __init__(self, ridge: PerColumn = 0.0, ties: str = "efron"):
         self.ridge, self.ties = ridge, ties
 
-    def _fit(self, formula: str, table: Any, weights: Any) -> Any:
+    def _fit(self, formula: str, table: pd.DataFrame, weights: PerRow | None) -> Any:
         return coxph(formula, table, self.ties, weights, ridge=self._by_name(self.ridge))
 
 
@@ -155,19 +156,19 @@ class CoxNet(_Estimator):
         self,
         penalty: float | None = None,
         l1_ratio: float = 1.0,
-        folds: Any = 10,
+        folds: FoldChoice = 10,
         rule: str = "best",
-        penalty_factor: Any = None,
+        penalty_factor: PerColumn | None = None,
         ties: str = "efron",
         seed: int = 0,
     ):
         self.penalty, self.l1_ratio, self.folds, self.rule = penalty, l1_ratio, folds, rule
         self.penalty_factor, self.ties, self.seed = penalty_factor, ties, seed
 
-    def _fit(self, formula: str, table: Any, weights: Any) -> Any:
+    def _fit(self, formula: str, table: pd.DataFrame, weights: PerRow | None) -> Any:
         # A few larger penalties lead up to a small one, which is quicker than starting there.
         penalties, folds = (None, self.folds) if self.penalty is None else (self.penalty * 1.6 ** np.arange(8), None)
-        options = {"penalty_factor": self._by_name(self.penalty_factor), "weights": weights, "progress": False}
+        options: dict = {"penalty_factor": self._by_name(self.penalty_factor), "weights": weights, "progress": False}
         options |= {"rule": self.rule} if self.penalty is None else {}
         path = coxnet(formula, table, self.l1_ratio, penalties, folds, self.seed, self.ties, **options)
         self.penalty_ = path.penalty
@@ -177,7 +178,7 @@ class CoxNet(_Estimator):
 def _pass_through_pipelines(method: str) -> None:
     """Give `Pipeline` a method of its last step, as scikit-survival does when it is imported."""
 
-    def through(pipeline: Pipeline, X: Any, **options: Any) -> np.ndarray:
+    def through(pipeline: Pipeline, X: pd.DataFrame, **options: object) -> np.ndarray:
         return getattr(pipeline[-1], method)(pipeline[:-1].transform(X) if len(pipeline) > 1 else X, **options)
 
     if not hasattr(Pipeline, method):

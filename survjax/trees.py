@@ -1,6 +1,8 @@
-"""The name for what JAX's transformations take."""
+"""Names for nested containers, whose leaves no type can describe."""
 
 from typing import Any, TypeAlias
 
-# Tuples, lists and dicts of arrays, nested to any depth. As in optax and equinox, no type can say more.
+# Tuples, lists and dicts of arrays, nested to any depth.
 PyTree: TypeAlias = Any
+
+Json: TypeAlias = dict[str, Any]  # whatever a file or a config holds, which its reader checks

@@ -224,3 +224,27 @@ def test_each_dependency_that_is_imported_late_does_its_job(tmp_path, capsys):
     ax.figure.savefig(tmp_path / "curves.png")
     pyplot.close(ax.figure)
     assert fit.bootstrap(20, progress=True).n_failed == 0 and "20/20" in capsys.readouterr().err
+
+
+def is_ours(kind):
+    return kind.__module__.startswith("survjax")
+
+
+def test_a_result_has_at_most_four_ancestors_of_ours():
+    ancestors = {kind.__name__: sum(map(is_ours, kind.__mro__[1:])) for kind in documented() if inspect.isclass(kind)}
+    assert ancestors["CoxModel"] == max(ancestors.values()) == 4
+
+
+def test_shared_code_never_asks_which_family_it_has():
+    """It imports no family, so it cannot name one in `isinstance`. That leaves probing for attributes."""
+    shared = tuple(
+        f"survjax.{name}" for name in FOLDERS[FOLDERS.index("models.sample") : FOLDERS.index("models.results") + 1]
+    )
+    probe = re.compile(r"\bhasattr\(|\bgetattr\([^(),]+, [^(),]+, |type\(\w+\)\.__name__ (==|in)")
+    modules = [module for module in SOURCES if module.startswith(shared)]
+    assert len(modules) > 30 and not [module for module in modules if probe.search(SOURCES[module])]
+    assert probe.search('getattr(fit, "_hook", None)')
+
+
+def test_types_say_something():
+    assert sum(len(re.findall(r"\bAny\b", source)) for source in SOURCES.values()) < 300

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survjax.frames.formula.terms import ALL_EVENTS
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import CauseChoice, Label, PerRow, Table
 from survjax.frames.levels import used_levels
 from survjax.frames.response import check_censoring_code, refuse_blank_outcomes
 from survjax.frames.table import as_table, find_column, read_argument, read_column
@@ -20,7 +21,7 @@ _MAX_GROUP_CELLS = 10**8
 
 
 def read_causes(
-    frame: ModelFrame, data: Any, censored: Any, causes: Any, is_fitted: bool = True
+    frame: ModelFrame, data: Table, censored: Label | None, causes: CauseChoice | None, is_fitted: bool = True
 ) -> tuple[ModelFrame, tuple]:
     """The frame with its status as 0 for censored and 1, 2, ... for the causes; and the causes' labels."""
     formula = frame.coding.formula
@@ -58,12 +59,12 @@ def read_causes(
     return replace(frame, status=numbers[codes]), labels
 
 
-def _plain(values: Any) -> list:
+def _plain(values: pd.Categorical | np.ndarray) -> list:
     """Python values, with whole numbers as integers even if a missing cell made their column float."""
     return [int(v) if isinstance(v, float) and v.is_integer() else v for v in np.asarray(values).tolist()]
 
 
-def _declared(frame: ModelFrame, data: Any) -> list:
+def _declared(frame: ModelFrame, data: Table) -> list:
     """The values and unused levels of the whole column, dropped rows included."""
     name = frame.coding.formula.bare_column(frame.coding.formula.response[-1])
     if name is None or (frame.kept.all() and not isinstance(frame.status, pd.Categorical)):
@@ -72,7 +73,7 @@ def _declared(frame: ModelFrame, data: Any) -> list:
     return _plain(column.categories if isinstance(column, pd.Categorical) else pd.Series(column).dropna().unique())
 
 
-def against_others(frame: ModelFrame, causes: tuple, cause: Any) -> ModelFrame:
+def against_others(frame: ModelFrame, causes: tuple, cause: Label) -> ModelFrame:
     """A frame of numbered causes, with its status as 1 for one of them and 2 for the others."""
     if cause not in causes:
         raise ValueError(f"Give cause= as one of the causes in these rows, {show(causes, 20)}, not {cause!r}.")
@@ -84,7 +85,7 @@ def of_cause(frame: ModelFrame, number: int) -> ModelFrame:
     return replace(frame, status=frame.status == number, has_other_causes=bool(frame.status.max() > 1))
 
 
-def read_censoring_groups(frame: ModelFrame, data: Any, given: Any) -> np.ndarray:
+def read_censoring_groups(frame: ModelFrame, data: Table, given: PerRow) -> np.ndarray:
     """The fitted rows' groups, as codes."""
     name, values = read_argument(as_table(data), "censoring_groups", given)
     codes, labels = pd.factorize(values[frame.kept])
@@ -102,11 +103,11 @@ def read_censoring_groups(frame: ModelFrame, data: Any, given: Any) -> np.ndarra
 class CauseValues(NamedTuple):
     """How the status column is read."""
 
-    censored: Any
-    labels: dict[Any, Any]  # of each value that is a cause
+    censored: Label
+    labels: dict[Label, Label]  # of each value that is a cause
 
 
-def read_known_causes(frame: ModelFrame, data: Any, values: CauseValues) -> tuple[ModelFrame, tuple]:
+def read_known_causes(frame: ModelFrame, data: Table, values: CauseValues) -> tuple[ModelFrame, tuple]:
     """`read_causes` for new rows, which must be coded as the fitted ones were."""
     censored, labels = values
     seen = set(pd.unique(frame.status).tolist())

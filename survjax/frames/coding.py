@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from survjax.frames.formula.terms import FRAILTY_OPTIONS, Formula
 from survjax.frames.formula.time_transform import read_tt
 from survjax.frames.formula.values import Basis
 from survjax.frames.formula.zones import Zone, in_zone
+from survjax.frames.inputs import Table
 from survjax.frames.kinds import Kind, kind_of
 from survjax.frames.levels import meaning
 from survjax.frames.strata import Strata, codes_or_zeros, learn_strata
@@ -112,7 +113,7 @@ class Coding:
         """The strata of complete rows."""
         return None if self.strata is None else self.strata.codes(_stratum_columns(rows))
 
-    def new_rows(self, data: Any) -> NewRows:
+    def new_rows(self, data: Table) -> NewRows:
         """Code a table of new rows."""
         table, formula = as_table(data), self.formula
         if isinstance(data, np.ndarray) and data.shape[1] != len(fitted := formula.variables_named(r"x\d+")):

@@ -1,5 +1,6 @@
 """A table and a formula as checked arrays."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +12,11 @@ from survjax.frames.formula.design import MAX_COLUMNS, Design
 from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.formula.inspection import excluded_value, penalised_splines
 from survjax.frames.formula.parser import parse
-from survjax.frames.formula.terms import NO_INTERCEPT
+from survjax.frames.formula.terms import NO_INTERCEPT, Term
 from survjax.frames.formula.time_transform import learn_tt, read_tt
 from survjax.frames.formula.times import read_intervals, read_limits
 from survjax.frames.formula.zones import zone_of, zones_of
+from survjax.frames.inputs import Numbers, PerRow, Table
 from survjax.frames.levels import as_factor, used_levels
 from survjax.frames.response import check_censoring_code, check_censoring_flag, read_event
 from survjax.frames.snapping import snapped
@@ -110,14 +112,14 @@ class ModelFrame:
         """When follow-up begins: at the first entry, or at 0."""
         return 0.0 if self.start is None else max(float(self.start.min()), 0.0)
 
-    def snapped(self, times: Any) -> np.ndarray:
+    def snapped(self, times: Numbers) -> np.ndarray:
         """Requested times, of which those within rounding error of a row's are that one."""
         return snapped(times, np.sort(self.time if self.start is None else np.append(self.time, self.start)))
 
     def __len__(self) -> int:
         return len(self.time)
 
-    def with_matrix(self, X: np.ndarray, names: Any) -> "ModelFrame":
+    def with_matrix(self, X: np.ndarray, names: Iterable[str]) -> "ModelFrame":
         """The same rows with a design matrix that was made by hand. It cannot code new rows."""
         return replace(self, X=X, coding=replace(self.coding, design=replace(self.coding.design, names=tuple(names))))
 
@@ -129,7 +131,7 @@ class ModelFrame:
 
     def take(self, rows: np.ndarray | slice) -> "ModelFrame":
         """Some of the rows, by position, under the same coding. They may repeat."""
-        own: dict[str, Any] = {name: getattr(self, name)[rows] for name in _BY_ROW if getattr(self, name) is not None}
+        own: dict = {name: getattr(self, name)[rows] for name in _BY_ROW if getattr(self, name) is not None}
         for name in ("jumps", "variables"):
             own[name] = {key: column[rows] for key, column in getattr(self, name).items()}
         return replace(self, **own, kept=np.ones(len(own["time"]), bool))
@@ -158,7 +160,7 @@ class ModelFrame:
         """These rows, to predict for."""
         return NewRows(self.X, self.offsets, self.strata, self.jumps, np.ones(len(self), bool), self.index, tt=self.tt)
 
-    def with_terms(self, terms: Any) -> "ModelFrame":
+    def with_terms(self, terms: Sequence[Term]) -> "ModelFrame":
         """The same rows under some of the formula's terms."""
         rows = Evaluator(self.coding.formula.with_terms(terms), self.variables, self.index, self.coding.memory)
         coding = learn_coding(rows)[0]
@@ -170,9 +172,9 @@ class ModelFrame:
 
 def build_frame(
     formula: str,
-    data: Any,
-    weights: Any = None,
-    cluster: Any = None,
+    data: Table,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
     *,
     merge_times: bool = True,
     specials: tuple[str, ...] = ("strata", "offset", "cluster"),

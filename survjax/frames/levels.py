@@ -3,8 +3,7 @@
 import datetime
 import numbers
 import re
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
 _DIGITS, _SINGLE_DIGITS = 15, 6  # R's levels keep 15; float32 keeps 6
 
 
-def meaning(value: Any, digits: int = _DIGITS) -> Hashable:
+def meaning(value: object, digits: int = _DIGITS) -> Hashable:
     """A value without its type: a number, a moment, an interval, or else the text itself."""
     if isinstance(value, str):
         return _meaning_of_text(value, digits)
@@ -72,7 +71,7 @@ def has_rows(factor: pd.Categorical) -> np.ndarray:
     return np.bincount(factor.codes[factor.codes >= 0], minlength=len(factor.categories)) > 0
 
 
-def find_levels(values: Any, levels: Any) -> np.ndarray:
+def find_levels(values: Iterable, levels: Iterable) -> np.ndarray:
     """The place among `levels` of the one that each value names, or -1. Give each distinct value once."""
     values, levels = list(values), list(levels)
     places = np.full(len(values), -1)
@@ -93,32 +92,32 @@ def find_levels(values: Any, levels: Any) -> np.ndarray:
     return places
 
 
-def _as_given(value: Any) -> Hashable:
+def _as_given(value: object) -> Hashable:
     return value
 
 
-def _in_single_precision(value: Any) -> Hashable:
+def _in_single_precision(value: object) -> Hashable:
     return meaning(value, _SINGLE_DIGITS)
 
 
-def _is_single(value: Any) -> bool:
+def _is_single(value: object) -> bool:
     """Whether a number looks as if it had passed through float32, as 0.10000000149 does."""
     return isinstance(value, float) and abs(value) < 1e30 and float(np.float32(value)) == value != meaning(value, 7)
 
 
-def _differ_in_zeros(text: str, level: Any) -> bool:
+def _differ_in_zeros(text: str, level: object) -> bool:
     """Codes such as "01" and "1" are different text, unless one of them has been read as a number."""
     return isinstance(level, str) and text.isdigit() and level.isdigit()
 
 
-def level_codes(column: Column, levels: Any) -> tuple[np.ndarray, list]:
+def level_codes(column: Column, levels: pd.Index | list) -> tuple[np.ndarray, list]:
     """Each value's place among the levels, with -1 if it is missing or not among them; and those that are not."""
     factor = used_levels(as_factor(column))
     places = find_levels(factor.categories, levels)
     return np.append(places, -1)[factor.codes], list(factor.categories[places < 0])
 
 
-def known_codes(name: str, column: Column, levels: Any) -> np.ndarray:
+def known_codes(name: str, column: Column, levels: pd.Index | list) -> np.ndarray:
     """`level_codes`, or an error that names the levels which the fit never saw."""
     codes, unseen = level_codes(column, levels)
     if unseen:

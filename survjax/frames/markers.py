@@ -55,7 +55,7 @@ class Markers:
         return np.asarray(part.toarray() if hasattr(part, "toarray") else part, self.dtype)
 
 
-def refuse_code(values: np.ndarray, labels: pd.Index, named: float | None) -> None:
+def refuse_code(values: np.ndarray, labels: pd.Index, named: np.ndarray | None) -> None:
     """Genotypes lie from 0 to 2, and files mark a missing call with a whole number outside that, such as -9.
 
     Args: named: a code that the user has named, beside which there may be another.

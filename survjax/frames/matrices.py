@@ -23,7 +23,7 @@ def read_outcomes(y: Any) -> tuple[np.ndarray, np.ndarray]:
     return columns[0], columns[1]
 
 
-def matrix_model(X: Any, y: Any) -> tuple[str, pd.DataFrame]:
+def matrix_model(X: pd.DataFrame | np.ndarray, y: object) -> tuple[str, pd.DataFrame]:
     """A formula and a table for a matrix, or a table of covariates, and its outcomes."""
     table = as_table(X if hasattr(X, "columns") else np.asarray(X))
     time, event = read_outcomes(y)

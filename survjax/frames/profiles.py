@@ -13,6 +13,7 @@ from survjax.frames.coding import NewRows
 from survjax.frames.formula.inspection import in_steps
 from survjax.frames.formula.operators import arithmetic
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Settings
 from survjax.frames.levels import as_factor, meaning, used_levels
 from survjax.frames.table import tidy_name
 from survjax.messages import show, warn
@@ -55,7 +56,7 @@ def difference(
 
 
 def level_differences(
-    frame: ModelFrame, columns: Columns, factors: Any, versus: Profile | None
+    frame: ModelFrame, columns: Columns, factors: Settings, versus: Profile | None
 ) -> tuple[np.ndarray, pd.Index, str]:
     """Of every combination of the factors' levels from one reference; their labels; and that reference in words."""
     probes = _probes(frame)

@@ -1,10 +1,9 @@
 """Checks on the response: times, and the event indicator."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from survjax.frames.inputs import Label, Numbers
 from survjax.frames.table import Column, as_numbers, is_missing, number_advice
 from survjax.messages import counted, show, show_rows, warn
 
@@ -40,7 +39,7 @@ def is_censoring_flag(name: object) -> bool:
     return str(name).strip().lower() in _FLAGS_OF_CENSORING
 
 
-def check_censoring_flag(name: str | None, censored: Any) -> None:
+def check_censoring_flag(name: str | None, censored: Label | None) -> None:
     """Refuse such a column as a mark of the events."""
     if censored == 0 and is_censoring_flag(name):
         raise ValueError(
@@ -49,7 +48,9 @@ def check_censoring_flag(name: str | None, censored: Any) -> None:
         )
 
 
-def check_censoring_code(column: Any, name: str, censored: Any, is_fitted: bool = True) -> None:
+def check_censoring_code(
+    column: pd.Categorical | pd.Series | np.ndarray, name: str, censored: Label, is_fitted: bool = True
+) -> None:
     """Catch a mistyped code for censoring, which would make every row an event. Numbers may just lack censored rows.
 
     Args: is_fitted: False for new rows, whose coding a fit has settled.
@@ -106,7 +107,7 @@ def merge_close_times(times: np.ndarray) -> np.ndarray:
     return merged
 
 
-def read_requested_times(times: Any, name: str = "times") -> np.ndarray:
+def read_requested_times(times: Numbers, name: str = "times") -> np.ndarray:
     """The times at which a user asks for a curve, in the order given."""
     values = np.atleast_1d(np.asarray(times))
     if values.dtype.kind == "m" or (values.dtype.kind == "O" and pd.api.types.infer_dtype(values) == "timedelta"):
@@ -116,7 +117,7 @@ def read_requested_times(times: Any, name: str = "times") -> np.ndarray:
     return values.astype(float)
 
 
-def read_time_point(time: Any, name: str) -> float:
+def read_time_point(time: Numbers, name: str) -> float:
     """One such time."""
     if len(values := read_requested_times(time, name)) != 1:
         raise ValueError(f"{name} must be one time, not {show(values)}.")

@@ -1,7 +1,5 @@
 """Predicted risks that a user brings, and the formula of their outcomes."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -23,7 +21,9 @@ def without_terms(formula: str, data: pd.DataFrame) -> str:
     return f"{left}~{parsed.without(*(name for name, _ in unused)).with_terms(()).text.partition('~')[2]}"
 
 
-def read_risks(given: Any, index: pd.Index, frame: ModelFrame, times: np.ndarray) -> np.ndarray:
+def read_risks(
+    given: pd.DataFrame | pd.Series | np.ndarray, index: pd.Index, frame: ModelFrame, times: np.ndarray
+) -> np.ndarray:
     """A checked array of the frame's rows x times. `index` is the table's."""
     labels = given.index if isinstance(given, pd.Series | pd.DataFrame) else index
     try:

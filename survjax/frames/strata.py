@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -74,6 +73,6 @@ def learn_strata(names: list[str], columns: list[Column]) -> tuple[Strata, np.nd
     return Strata(tuple(names), tuple(levels), keys), codes
 
 
-def as_pairs(first: Any, second: Any) -> np.ndarray:
+def as_pairs(first: int | np.ndarray, second: np.ndarray) -> np.ndarray:
     """Pairs, held as complex numbers, which NumPy sorts and searches by the first and then by the second."""
     return first + 1j * second

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survjax.frames.inputs import Table
 from survjax.messages import show, show_rows
 
 Column = Any  # a NumPy array of numbers, dates or durations, or a pandas Categorical
@@ -19,7 +20,7 @@ DATE = re.compile(r"\s*\d{1,4}([-/.])\d{1,2}\1\d{1,4}.*")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
-def as_table(data: Any) -> pd.DataFrame:
+def as_table(data: Table) -> pd.DataFrame:
     """A pandas view of a pandas, Polars or Arrow table, of a mapping, or of a matrix as the columns x0, x1, ..."""
     if isinstance(data, pd.DataFrame):
         return data
@@ -59,7 +60,7 @@ def as_table(data: Any) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def tidy_name(name: Any) -> str:
+def tidy_name(name: object) -> str:
     """A name without the invisible differences that files bring: padding, line breaks, byte-order marks, accents."""
     return (
         unicodedata.normalize("NFC", str(name))
@@ -81,7 +82,7 @@ class ColumnFinder:
     def __init__(self, table: pd.DataFrame):
         self._table, self._counts = table, Counter(table.columns.tolist())
 
-    def __call__(self, name: Any) -> pd.Series:
+    def __call__(self, name: object) -> pd.Series:
         """The column of this name."""
         if self._counts[name] == 1:
             return self._table[name]
@@ -96,7 +97,7 @@ class ColumnFinder:
         return names
 
 
-def find_column(table: pd.DataFrame, name: Any) -> pd.Series:
+def find_column(table: pd.DataFrame, name: object) -> pd.Series:
     """The column of this name, or an error that says what is there instead."""
     names = table.columns.tolist()
     matches = [known for known in names if known == name] or [k for k in names if tidy_name(k) == tidy_name(name)]
@@ -153,7 +154,7 @@ def read_column(series: pd.Series) -> Column:
     return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), validate=False)
 
 
-def _is_stata_missing(value: Any) -> bool:
+def _is_stata_missing(value: object) -> bool:
     return type(value).__name__ == "StataMissingValue"
 
 
@@ -162,7 +163,9 @@ def is_missing(column: Column) -> np.ndarray:
     return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)
 
 
-def as_numbers(values: Any, name: str, index: pd.Index, allow_missing: bool = False) -> np.ndarray:
+def as_numbers(
+    values: pd.Categorical | np.ndarray, name: str, index: pd.Index, allow_missing: bool = False
+) -> np.ndarray:
     """Finite float64 values, with durations in days, or an error that names the column."""
     if isinstance(values, pd.Categorical):
         if values.categories.dtype.kind not in "iufb":
@@ -207,7 +210,7 @@ def read_argument(table: pd.DataFrame, argument: str, given: Any) -> tuple[str, 
     return argument, read_column(as_series(given))
 
 
-def as_series(given: Any) -> pd.Series:
+def as_series(given: object) -> pd.Series:
     """Any one column as pandas'. Long identifiers beside a missing one are not rounded, as NumPy would round them."""
     if isinstance(given, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(given)

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survjax.core.inference.resampling import Program, Scheme, refit, row_counts
+from survjax.core.numerics.arrays import EitherArray
 from survjax.core.numerics.newton import Status
 from survjax.frames.arguments import read_seed
 from survjax.frames.frame import ModelFrame
@@ -31,10 +31,10 @@ _REASONS = {
 }
 
 
-def failure_reasons(status: np.ndarray, labels: Any) -> pd.Series:
+def failure_reasons(status: EitherArray, labels: pd.Index | np.ndarray) -> pd.Series:
     """Why each refit failed that did, under its label."""
     failed = np.flatnonzero(status)
-    return pd.Series([_REASONS[Status(code)] for code in status[failed]], labels[failed], object, "reason")
+    return pd.Series([_REASONS[Status(int(code))] for code in status[failed]], labels[failed], object, "reason")
 
 
 def scheme_of(estimator: Estimator, seed: int, method: str) -> Scheme:

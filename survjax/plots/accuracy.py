@@ -1,14 +1,12 @@
 """Figures of predictive value."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from survjax.plots.canvas import Canvas
+from survjax.plots.canvas import Axes, Canvas
 
 
-def variation(curve: pd.DataFrame, ax: Any, style: dict) -> Any:
+def variation(curve: pd.DataFrame, ax: Axes | None, style: dict) -> Axes:
     """D, Dx, V and Vw against the length of follow-up."""
     canvas = Canvas(ax, style)
     for number, (name, dashes) in enumerate({"D": "--", "Dx": "-.", "V": "-", "Vw": ":"}.items()):
@@ -16,7 +14,9 @@ def variation(curve: pd.DataFrame, ax: Any, style: dict) -> Any:
     return canvas.finish(xlabel="Length of follow-up, tau", ylabel="Inaccuracy and explained variation")
 
 
-def shrinkage(c: np.ndarray, fitted: np.ndarray, left_out: np.ndarray, best: float, ax: Any, style: dict) -> Any:
+def shrinkage(
+    c: np.ndarray, fitted: np.ndarray, left_out: np.ndarray, best: float, ax: Axes | None, style: dict
+) -> Axes:
     """l(c) and l*(c), with the maximum of the second."""
     canvas = Canvas(ax, style)
     canvas.ax.plot(c, fitted, **canvas.line(0, "l(c), fitted index"))

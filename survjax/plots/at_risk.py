@@ -1,10 +1,11 @@
 """The table of numbers at risk under a plot of curves."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from survjax.frames.inputs import Numbers
 from survjax.plots.canvas import Canvas
 from survjax.plots.room import font_size, inches
 
@@ -17,7 +18,7 @@ class RiskTable(NamedTuple):
     groups: list[str]
     at_risk: Callable[[np.ndarray], np.ndarray]  # from times to groups x times
     so_far: dict[str, Callable[[np.ndarray], np.ndarray]]  # likewise, for what goes in brackets
-    table_times: Any  # True for the ticks, False for no table, or times
+    table_times: bool | Numbers  # True for the ticks, False for no table, or times
     censored: list[np.ndarray] | None  # each group's times
     medians: np.ndarray | None = None
     note: str = ""

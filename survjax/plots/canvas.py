@@ -1,7 +1,7 @@
 """Axes to draw on, with the user's choices of colours, labels and lines."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, NewType
+from typing import TYPE_CHECKING, Any, NamedTuple, NewType, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _AXES_OPTIONS = "title", "xlabel", "ylabel", "xlim", "ylim", "xscale", "yscale",
 _SPELLINGS = {"colors": "color", "c": "color", "linestyles": "linestyle", "ls": "linestyle", "lw": "linewidth"}
 _SPELLINGS |= {"labels": "label", "ms": "markersize"}
 MAX_LEGEND = 12
+Style: TypeAlias = dict[str, Any]  # the user's options, most of which go on to matplotlib
 
 
 def new_axes(size: tuple[float, float], rows: int = 1, columns: int = 1) -> Any:
@@ -28,13 +29,13 @@ def new_axes(size: tuple[float, float], rows: int = 1, columns: int = 1) -> Any:
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1]
 
 
-def plain_text(label: Any) -> str:
+def plain_text(label: object) -> str:
     """A label that matplotlib takes neither for mathematics nor for a hidden legend entry."""
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
-def add_legend(ax: Any, place: str) -> Any:
+def add_legend(ax: Axes, place: str) -> Any:
     """At one of matplotlib's places, or "outside"."""
     where = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if place == "outside" else {"loc": place}
     legend = ax.legend(frameon=False, handlelength=2.6, **where)
@@ -42,7 +43,7 @@ def add_legend(ax: Any, place: str) -> Any:
     return legend
 
 
-def _check_line_options(options: Mapping[str, Any]) -> None:
+def _check_line_options(options: Style) -> None:
     from matplotlib.lines import Line2D
 
     if unknown := [name for name in options if not hasattr(Line2D, f"set_{name}")]:
@@ -52,7 +53,7 @@ def _check_line_options(options: Mapping[str, Any]) -> None:
         )
 
 
-def _keys_for(name: Any) -> list:
+def _keys_for(name: object) -> list:
     """A line such as "sex=F" also goes by its value."""
     return [str(name), str(name).rpartition("=")[2]]
 
@@ -67,25 +68,25 @@ class Pair(NamedTuple):
 class Canvas:
     """One plot's axes and options. A list gives an option line by line; `label` may also be a dict of new names."""
 
-    def __init__(self, ax: Any, style: Mapping[str, Any], size: tuple[float, float] = (6.4, 4.2)):
+    def __init__(self, ax: Axes | None, style: Style, size: tuple[float, float] = (6.4, 4.2)):
         self._lines = {_SPELLINGS.get(name, name): value for name, value in style.items()}
         self._axes = {name: self._lines.pop(name) for name in _AXES_OPTIONS if name in self._lines}
         self._labels, self._legend = self._lines.pop("label", {}), self._lines.pop("legend", None)
         self._may_grow = ax is None and "figsize" not in self._lines
         size = self._lines.pop("figsize", size)
         self._named, self._known = dict[int, Any](), set[str]()
-        self.ax = new_axes(size) if ax is None else ax
+        self.ax: Any = new_axes(size) if ax is None else ax
         _check_line_options(self._lines)
         self.ax.spines[["top", "right"]].set_visible(False)
         # A second model on the same axes goes on with the next colour.
         self.drawn_before = self._drawn = getattr(self.ax, "survjax_lines", 0)
 
-    def chosen(self, name: str, default: Any = None) -> Any:
+    def chosen(self, name: str, default: object = None) -> str | tuple:
         """The user's value of an option of the axes."""
         return self._axes.get(name, default)
 
     @property
-    def legend(self) -> Any:
+    def legend(self) -> str | None:
         """Where the user put the legend."""
         return self._legend
 
@@ -94,13 +95,13 @@ class Canvas:
         if self._may_grow and inches > 0:
             self.ax.figure.set_figwidth(self.ax.figure.get_figwidth() + inches)
 
-    def renamed(self, name: Any) -> Any:
+    def renamed(self, name: object) -> str:
         """What a dict of labels calls a line, a group or a cause."""
         self._known.update(_keys_for(name))
         names = {str(key): new for key, new in self._labels.items()} if isinstance(self._labels, Mapping) else {}
-        return next((names[key] for key in _keys_for(name) if key in names), name)
+        return next((names[key] for key in _keys_for(name) if key in names), str(name))
 
-    def label(self, number: int, default: Any) -> str:
+    def label(self, number: int, default: object) -> str:
         """The name of a line. That of a pair, a cause and a group, can be changed whole or by its parts."""
         parts = default if isinstance(default, Pair) else [default]
         self._named[number] = whole = ": ".join(map(str, parts))
@@ -113,7 +114,7 @@ class Canvas:
             raise ValueError(f"There are more lines than the {len(labels)} labels. Give one for each, or a dict.")
         return plain_text(labels[number])
 
-    def line(self, number: int = 0, label: Any = None, **defaults: Any) -> dict[str, Any]:
+    def line(self, number: int = 0, label: object = None, **defaults: object) -> Style:
         """The options of one line. By default lines differ in both colour and dashes, and so in grey print too."""
         place = self.drawn_before + number
         self._drawn = max(self._drawn, place + 1)
@@ -122,7 +123,7 @@ class Canvas:
             options[name] = value[number % len(value)] if isinstance(value, list | np.ndarray) else value
         return options if label is None else options | {"label": self.label(number, label)}
 
-    def finish(self, legend: str | None = "best", **defaults: Any) -> Any:
+    def finish(self, legend: str | None = "best", **defaults: object) -> Axes:
         """Label the axes, add a legend if there is a choice of lines, and give the axes."""
         given = [self._labels] if isinstance(self._labels, str) else self._labels
         if (set(map(str, given)) - self._known) if isinstance(given, Mapping) else len(given) > len(self._named):

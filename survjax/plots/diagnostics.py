@@ -1,21 +1,22 @@
 """Residuals over time."""
 
 import textwrap
-from typing import Any
 
 import numpy as np
 
 from survjax.frames.formula.splines import natural_basis
-from survjax.plots.canvas import Canvas, new_axes, plain_text
+from survjax.plots.canvas import Axes, Canvas, new_axes, plain_text
 from survjax.runtime.padding import ceil_div
 
 _MAX_POINTS, _MAX_PANELS = 5000, 30
 
 
-def panel(count: int, ax: Any, size: Any = None, columns: int | None = None) -> list:
+def panel(
+    count: int, ax: Axes | np.ndarray | None, size: tuple[float, float] | None = None, columns: int | None = None
+) -> list:
     """Axes for so many plots: the given ones, or a new grid."""
     if ax is not None:
-        if len(given := list(np.ravel(ax))) < count:
+        if len(given := list(np.ravel(np.asarray(ax)))) < count:
             raise ValueError(f"There are {count} plots. Give as many axes, or name the one to draw.")
         return given[:count]
     if count > _MAX_PANELS:
@@ -43,8 +44,15 @@ def _round_ticks(time: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def schoenfeld(
-    time: np.ndarray, g: np.ndarray, values: np.ndarray, variance: float, coef: float, title: str, ax: Any, style: dict
-) -> Any:
+    time: np.ndarray,
+    g: np.ndarray,
+    values: np.ndarray,
+    variance: float,
+    coef: float,
+    title: str,
+    ax: Axes | None,
+    style: dict,
+) -> Axes:
     """Scaled residuals against transformed time, with a spline and its band of two standard errors."""
     canvas, grid = Canvas(ax, style), np.linspace(g.min(), g.max(), 100)
     ax, options = canvas.ax, canvas.line(0, "smooth")
@@ -67,7 +75,9 @@ def schoenfeld(
     return canvas.finish(xlabel="Time", ylabel="Coefficient", title=plain_text(title))
 
 
-def processes(time: np.ndarray, observed: np.ndarray, resampled: np.ndarray, title: str, ax: Any, style: dict) -> Any:
+def processes(
+    time: np.ndarray, observed: np.ndarray, resampled: np.ndarray, title: str, ax: Axes | None, style: dict
+) -> Axes:
     """An observed residual process over paths that were drawn under the model."""
     canvas = Canvas(ax, style)
     canvas.ax.step(time, resampled.T, where="post", color="grey", alpha=0.35, linewidth=0.6)[0].set_label("resampled")

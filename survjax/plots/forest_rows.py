@@ -1,8 +1,8 @@
 """Coefficients as the rows of a forest plot: under their terms, with readable names and reference levels."""
 
 import re
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -76,7 +76,7 @@ def forest_rows(
     values: np.ndarray,
     groups: Sequence[tuple[str | None, np.ndarray, tuple[str, ...]]],
     coding: Coding | None,
-    curved: Any = (),
+    curved: Collection[int] = (),
 ) -> pd.DataFrame:
     """Args: values: estimates with their limits. groups: each a title or None, its places, and their names.
     curved: the places of coefficients whose ratio changes with time.

@@ -8,17 +8,19 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Names, Numbers
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.counts import counted_by, number_at_risk
 from survjax.frames.strata import as_pairs
 from survjax.plots.at_risk import RiskTable
+from survjax.plots.canvas import Style
 from survjax.printing import p_text
 
 
-def _read_counts(counts: Any, at_risk: Any) -> list[str]:
+def _read_counts(counts: Names | None, at_risk: bool | Numbers) -> list[str]:
     if counts is None:
         return []
-    names = list(counts) if isinstance(counts, list | tuple) else [counts]
+    names: list = list(counts) if isinstance(counts, list | tuple) else [counts]
     for name in names:
         if name not in ("events", "censored"):
             raise ValueError(f"counts={name!r} is not known. Use one of 'events', 'censored'.")
@@ -28,7 +30,13 @@ def _read_counts(counts: Any, at_risk: Any) -> list[str]:
 
 
 def risk_table(
-    frame: ModelFrame, at_risk: Any, counts: Any, marks: bool, rows: Any = slice(None), cause: int = 0, **more: Any
+    frame: ModelFrame,
+    at_risk: bool | Numbers,
+    counts: Names | None,
+    marks: bool,
+    rows: slice | list[int] = slice(None),
+    cause: int = 0,
+    **more: Any,
 ) -> RiskTable:
     """What a plot shows of the data. A row that another of its subject's follows is no censoring.
 
@@ -49,7 +57,7 @@ def risk_table(
     def up_to(name: str, at: np.ndarray) -> np.ndarray:
         return counted_by(frame, frame.time, frame.case_weights * ends[name], at, "left")[rows]
 
-    so_far: dict[str, Any] = {name: partial(up_to, name) for name in _read_counts(counts, at_risk)}
+    so_far: Style = {name: partial(up_to, name) for name in _read_counts(counts, at_risk)}
     return RiskTable(
         list(frame.group_labels[rows]),
         lambda at: number_at_risk(frame, at, frame.origin)[rows],

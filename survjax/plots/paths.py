@@ -1,16 +1,14 @@
 """Figures of a penalised path."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from survjax.plots.canvas import Canvas
+from survjax.plots.canvas import Axes, Canvas
 
 _NAMED, _MAX_LINES = 8, 300
 
 
-def _over_penalties(canvas: Canvas, table: pd.DataFrame, legend: str, **labels: Any) -> Any:
+def _over_penalties(canvas: Canvas, table: pd.DataFrame, legend: str, **labels: object) -> Axes:
     """Penalties fall from left to right, under the counts of non-zero coefficients."""
     ax, shown = canvas.ax, table[table["penalty"] > 0]
     ax.set_xscale("log")
@@ -23,7 +21,7 @@ def _over_penalties(canvas: Canvas, table: pd.DataFrame, legend: str, **labels: 
     return canvas.finish(legend, xlabel="Penalty", **labels)
 
 
-def coefficient_paths(paths: pd.DataFrame, table: pd.DataFrame, chosen: int, ax: Any, style: dict) -> Any:
+def coefficient_paths(paths: pd.DataFrame, table: pd.DataFrame, chosen: int, ax: Axes | None, style: dict) -> Axes:
     """The strongest columns at the chosen penalty are named, and the rest grey."""
     canvas, sizes = Canvas(ax, style, (8, 4.4)), paths.abs()
     order = np.lexsort((-sizes.max(), -sizes.iloc[chosen]))[:_MAX_LINES]
@@ -36,7 +34,7 @@ def coefficient_paths(paths: pd.DataFrame, table: pd.DataFrame, chosen: int, ax:
     return _over_penalties(canvas, table, "outside", ylabel="Coefficient per standard deviation")
 
 
-def cvl_path(table: pd.DataFrame, best: float, simplest: float, ax: Any, style: dict) -> Any:
+def cvl_path(table: pd.DataFrame, best: float, simplest: float, ax: Axes | None, style: dict) -> Axes:
     """cvl, with the penalties of both rules."""
     canvas, shown = Canvas(ax, style), table[table["penalty"] > 0]
     ax = canvas.ax

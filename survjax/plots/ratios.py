@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survjax.plots.canvas import Canvas, plain_text
+from survjax.plots.canvas import Axes, Canvas, plain_text
 from survjax.plots.room import inches, make_room
 from survjax.printing import interval_text
 
@@ -46,12 +46,12 @@ def forest(
     rows: pd.DataFrame,
     quantity: str,
     level: float,
-    ax: Any,
+    ax: Axes | None,
     style: dict,
     columns: dict[str, list[str]] | None = None,
     words: str = "",
     xlabel: str = "",
-) -> Any:
+) -> Axes:
     """Rows of a `label`, a `depth`, a `kind` (heading, reference, curve, estimate), and a value with its limits.
 
     Args: columns: more texts for each row, by their heading. words: the quantity's name, if it has its own.
@@ -112,7 +112,7 @@ def forest(
     return ax
 
 
-def ratio_curve(table: pd.DataFrame, label: str, values: np.ndarray, ax: Any, style: dict) -> Any:
+def ratio_curve(table: pd.DataFrame, label: str, values: np.ndarray, ax: Axes | None, style: dict) -> Axes:
     """Ratios along a variable or over time, above a rug of the fitted values."""
     canvas, name = Canvas(ax, style), plain_text(table.index.name)
     ax, options = canvas.ax, canvas.line(0, table.index.name)

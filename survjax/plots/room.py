@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from survjax.plots.canvas import Axes
+
 
 def font_size() -> float:
     """That of ordinary text, in points."""
@@ -29,7 +31,7 @@ def _is_unarranged(figure: Any) -> bool:
     )
 
 
-def make_room(ax: Any) -> None:
+def make_room(ax: Axes) -> None:
     """Lay the figure out. Without a layout, what hangs outside the axes would fall off the page."""
     figure = ax.figure.figure  # ax.figure may be a subfigure
     if _is_unarranged(figure):
@@ -38,7 +40,7 @@ def make_room(ax: Any) -> None:
         engine.execute(figure)
 
 
-def hides_a_line(artist: Any, ax: Any) -> bool:
+def hides_a_line(artist: Any, ax: Axes) -> bool:
     """Whether a legend or text lies on a line, or is too large for the axes."""
     box, frame = artist.get_window_extent(), ax.get_window_extent()
     if box.width > frame.width or box.height > frame.height:

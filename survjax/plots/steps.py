@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from survjax.plots.at_risk import RiskTable, table_counts, table_names
-from survjax.plots.canvas import LINE_STYLES, MAX_LEGEND, Canvas, Pair, add_legend, plain_text
+from survjax.plots.canvas import LINE_STYLES, MAX_LEGEND, Axes, Canvas, Pair, Style, add_legend, plain_text
 from survjax.plots.room import font_size, hides_a_line, inches, make_room
 
 _MAX_BANDS, _MAX_POINTS, _MAX_MARKS = 4, 12, 2000
 
 
-def _draw(canvas: Canvas, found: Any, row: int, options: dict[str, Any], bands: bool) -> None:
+def _draw(canvas: Canvas, found: Any, row: int, options: Style, bands: bool | str) -> None:
     """Only a curve that is known at all its jumps is drawn as steps. A few times are points."""
     ax, order, colour = canvas.ax, np.argsort(found.times), options["color"]
     shown = order if found._ends is None else order[found.times[order] <= found._ends[row]]
@@ -36,17 +36,17 @@ def _draw(canvas: Canvas, found: Any, row: int, options: dict[str, Any], bands: 
         )
 
 
-def _left_edge(ax: Any, found: Any) -> float:
+def _left_edge(ax: Axes, found: Any) -> float:
     """The first entry, unless something is drawn ahead of it."""
     return min(found._origin, ax.dataLim.x0)
 
 
-def _canvas(ax: Any, style: dict, risk_table: RiskTable | None) -> Canvas:
+def _canvas(ax: Axes | None, style: dict, risk_table: RiskTable | None) -> Canvas:
     has_table = risk_table is not None and risk_table.table_times is not False and len(risk_table.groups) <= MAX_LEGEND
     return Canvas(ax, style, (6.8, 4.2 + (0.2 * (len(risk_table.groups) + 1) if risk_table and has_table else 0)))
 
 
-def curves(sets: dict[Any, Any], ax: Any, bands: Any, style: dict, risk_table: RiskTable | None = None) -> Any:
+def curves(sets: dict, ax: Axes | None, bands: bool | str, style: dict, risk_table: RiskTable | None = None) -> Axes:
     """Each row of some `Curves`, which are of one quantity or of several causes. Many curves get no bands."""
     canvas, first = _canvas(ax, style, risk_table), next(iter(sets.values()))
     names, count = first._names, len(first.labels) * len(sets)
@@ -87,7 +87,7 @@ def curves(sets: dict[Any, Any], ax: Any, bands: Any, style: dict, risk_table: R
     return canvas.ax
 
 
-def boxed(sets: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]], ax: Any, style: dict) -> Any:
+def boxed(sets: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]], ax: Axes | None, style: dict) -> Axes:
     """Survival curves that fall somewhere within intervals: each as their two ends, and its levels."""
     canvas = Canvas(ax, style, (6.8, 4.2))
     for row, (name, (left, right, levels)) in enumerate(sets.items()):
@@ -145,7 +145,7 @@ def _note(ax: Any, note: str, medians: np.ndarray, is_survival: bool) -> None:
         ax.set_title(ax.get_title(), pad=6 + 1.25 * font_size() * len(note.splitlines()), **look)
 
 
-def overlay(times: np.ndarray, values: np.ndarray, ends: Any, label: str, ax: Any, steps: bool = False) -> Any:
+def overlay(times: np.ndarray, values: np.ndarray, ends: np.ndarray, label: str, ax: Any, steps: bool = False) -> Axes:
     """Another version of the curves that were drawn last, dashed, in their colours."""
     lines = [line for line in ax.lines if not line.get_label().startswith("_")][-len(values) :]
     for line, curve, end in zip(lines, values, ends):
@@ -164,7 +164,7 @@ def paired(style: dict) -> dict:
     )
 
 
-def stacked(sets: dict[Any, Any], row: int, ax: Any, style: dict, risk_table: RiskTable | None = None) -> Any:
+def stacked(sets: dict, row: int, ax: Axes | None, style: dict, risk_table: RiskTable | None = None) -> Axes:
     """One row's cumulative incidences on top of each other. The space above them is survival."""
     canvas, first = _canvas(ax, style, risk_table), next(iter(sets.values()))
     order = np.argsort(first.times)

@@ -1,12 +1,12 @@
 """Figures of a simulation study."""
 
 from itertools import cycle, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from survjax.plots.canvas import Canvas, plain_text
+from survjax.plots.canvas import Axes, Canvas, plain_text
 from survjax.plots.diagnostics import panel
 from survjax.runtime.padding import ceil_div
 
@@ -22,7 +22,9 @@ class Points(NamedTuple):
     labels: pd.Series
 
 
-def performance(points: Points, target: Any, ax: Any, style: dict, shown: Any = True) -> Any:
+def performance(
+    points: Points, target: float | None, ax: Axes | None, style: dict, shown: bool | np.ndarray = True
+) -> Axes:
     """A line for each label, of the points that are `shown`. Lines stand a little apart."""
     canvas = Canvas(ax, style)
     by, values, mcse, labels = points
@@ -40,7 +42,9 @@ def performance(points: Points, target: Any, ax: Any, style: dict, shown: Any = 
     return canvas.finish("outside", xlabel=plain_text(by.name), ylabel=plain_text(values.name))
 
 
-def performance_panels(points: Points, titles: pd.DataFrame, target: Any, ax: Any, style: dict) -> np.ndarray:
+def performance_panels(
+    points: Points, titles: pd.DataFrame, target: float | None, ax: Axes | None, style: dict
+) -> np.ndarray:
     """The same in a panel for each title, on common scales. Two columns of titles make rows and columns."""
     levels = [titles[name].unique() for name in titles]
     cells, style = list(product(*levels)), dict(style)
@@ -58,7 +62,7 @@ def performance_panels(points: Points, titles: pd.DataFrame, target: Any, ax: An
     return np.array(axes, object).reshape([len(names) for names in levels])
 
 
-def zipped(error: np.ndarray, margin: np.ndarray, level: float, ax: Any, style: dict) -> Any:
+def zipped(error: np.ndarray, margin: np.ndarray, level: float, ax: Axes | None, style: dict) -> Axes:
     """Intervals less the truth, from the best-centred at the bottom. Those that miss should lie above `level`."""
     canvas = Canvas(ax, style)
     ax, order = canvas.ax, np.argsort(np.abs(error) / margin)

@@ -1,11 +1,9 @@
 """Figures of a validation."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from survjax.plots.canvas import Canvas
+from survjax.plots.canvas import Axes, Canvas
 
 _NAMES = {"auc": "AUC", "brier": "Brier score", "ipa": "IPA", "ici": "ICI", "slope": "Calibration slope"}
 _NAMES |= {"concordance": "Harrell's C", "uno_concordance": "Uno's C", "observed_expected": "Observed / expected"}
@@ -20,8 +18,8 @@ _USELESS_OR_IDEAL = {
 
 
 def calibration(
-    curve: pd.DataFrame, groups: pd.DataFrame | None, risks: np.ndarray, time: float, ax: Any, style: dict
-) -> Any:
+    curve: pd.DataFrame, groups: pd.DataFrame | None, risks: np.ndarray, time: float, ax: Axes | None, style: dict
+) -> Axes:
     """The smooth curve with its band, the groups' observed risks, and a histogram of the predictions."""
     canvas = Canvas(ax, style, (5, 5))
     ax, options = canvas.ax, canvas.line(0, "smooth curve")
@@ -42,7 +40,7 @@ def calibration(
     return canvas.finish("upper left", xlim=(0, top), ylim=(0, top), aspect="equal", **names)
 
 
-def decision_curve(table: pd.DataFrame, ax: Any, style: dict) -> Any:
+def decision_curve(table: pd.DataFrame, ax: Axes | None, style: dict) -> Axes:
     """A model's net benefit, beside treating all and none."""
     canvas = Canvas(ax, style)
     top = max(table["estimate"].max(), table["treat_all"].max(), 0.01)
@@ -54,7 +52,7 @@ def decision_curve(table: pd.DataFrame, ax: Any, style: dict) -> Any:
     return canvas.finish("upper right", ylim=(-0.1 * top, 1.08 * top), **names)
 
 
-def over_time(table: pd.DataFrame, bands: bool, ax: Any, style: dict) -> Any:
+def over_time(table: pd.DataFrame, bands: bool, ax: Axes | None, style: dict) -> Axes:
     """One measure at each time."""
     canvas, measure = Canvas(ax, style), table["measure"].iloc[0]
     ax = canvas.ax

@@ -24,20 +24,21 @@ from survjax.runtime.platforms import by_platform, for_default_backend
 from survjax.runtime.processes import can_gather, from_all_processes
 from survjax.runtime.programs import Arguments, describe
 from survjax.runtime.settings import for_other_threads, local_devices
+from survjax.trees import PyTree
 
-Progress = Callable[[int], Any] | None
+Progress = Callable[[int], object] | None
 _LIGHT_ELEMENTS = 2**15
 
 
 def batch_map(
     fn: Callable,
-    batch: Any,
-    *shared: Any,
+    batch: PyTree,
+    *shared: PyTree,
     chunk_size: int | None = None,
     lanes: int | None = None,
     progress: Progress = None,
     distributed: bool = True,
-) -> Any:
+) -> PyTree:
     """`vmap(lambda member: fn(member, *shared))(batch)`, in chunks over all cores, local devices and processes.
 
     Under `jit`, `grad` or `vmap` it is a loop over chunks on one device.
@@ -88,10 +89,10 @@ class Prepared(NamedTuple):
 class Job:
     """A function of one member with its shared arguments, ready for batches of members like those of `batch`."""
 
-    def __init__(self, fn: Callable, batch: Any, shared: tuple, keep: bool = False):
+    def __init__(self, fn: Callable, batch: PyTree, shared: tuple, keep: bool = False):
         """With `keep`, the program of one of survjax's own functions goes to the cache."""
         members, tree = jax.tree.flatten(batch)
-        sizes: set[Any] = {getattr(leaf, "shape", ())[:1] for leaf in members}
+        sizes: set = {getattr(leaf, "shape", ())[:1] for leaf in members}
         if len(sizes) != 1 or sizes == {()}:
             raise ValueError(f"The batch must hold arrays with one common first axis; found {sorted(sizes)}.")
         arguments, self.arrays = describe(shared)
@@ -137,7 +138,7 @@ class Job:
         devices = devices[: len(plan.bounds(share))]
         return Prepared(plan, devices, _compile(self._identity, plan.chunk, plan.lanes, devices), processes)
 
-    def run(self, batch: Any, progress: Progress, prepared: Prepared) -> Any:
+    def run(self, batch: PyTree, progress: Progress, prepared: Prepared) -> PyTree:
         """The members' results, as NumPy arrays."""
         with jax.ensure_compile_time_eval():
             leaves = jax.tree.leaves(batch)
@@ -154,7 +155,7 @@ class Job:
             progress(size)
         return jax.tree.map(lambda leaf: leaf[places < (stops - starts)[:, None]], gathered)
 
-    def _run_here(self, members: list, progress: Progress, prepared: Prepared) -> Any:
+    def _run_here(self, members: list, progress: Progress, prepared: Prepared) -> PyTree:
         """Send chunks to the devices from a pool of threads. One CPU device takes a thread for each core."""
         plan, devices, compiled, _ = prepared
         size = len(members[0])
@@ -166,17 +167,17 @@ class Job:
             is_direct = is_light and len(bounds) <= plan.workers
             arrays = [self.arrays if is_direct else jax.device_put(self.arrays, device) for device in devices]
 
-        def work(number: int) -> Any:
+        def work(number: int) -> PyTree:
             low, high = bounds[number]
             place = number % len(devices)
-            rows: Any = slice(low, high)
+            rows: PyTree = slice(low, high)
             if high - low < plan.chunk:  # a short chunk repeats its last member
                 rows = np.minimum(np.arange(low, low + plan.chunk), high - 1)
             with inherited(), one_blas_thread():
                 result = compiled[place]([leaf[rows] for leaf in members], np.int32(high - low), arrays[place])
                 return jax.tree.map(lambda leaf: np.asarray(leaf)[: high - low], result)
 
-        results: Any = None
+        results: PyTree = None
         pool = ThreadPoolExecutor(plan.workers)
         try:
             for (low, high), part in zip(bounds, pool.map(work, range(len(bounds)))):
@@ -194,13 +195,13 @@ class Job:
 class _Function:
     """A job's function on flat lists of arrays."""
 
-    def __init__(self, fn: Callable, tree: Any, types: list, shared: Arguments):
+    def __init__(self, fn: Callable, tree: PyTree, types: list, shared: Arguments):
         self.types, self.shared = types, shared
         # A new jit for each job, so that it is traced once for the job and never answers for an earlier one.
         self.call = jax.jit(lambda member, arrays: fn(tree.unflatten(member), *shared.fill(arrays)))
 
     @cached_property
-    def traced(self) -> tuple[Any, Any]:
+    def traced(self) -> tuple[PyTree, PyTree]:
         """Its operations, and the shapes of its results."""
         with for_default_backend(), tracing_scope():
             return jax.make_jaxpr(self.call, return_shape=True)(self.types, list(self.shared.types))
@@ -210,12 +211,12 @@ class _Function:
 class _Identity:
     """The key of a function's programs."""
 
-    name: Any
+    name: object
     is_kept: bool
     function: _Function = field(compare=False)
 
 
-def _is_key(value: Any) -> bool:
+def _is_key(value: PyTree) -> bool:
     return jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
@@ -232,7 +233,7 @@ def _footprint(jaxpr: Any) -> int:
 
 
 @lru_cache(maxsize=64)
-def _member_footprint(identity: _Identity, device: Any) -> int:
+def _member_footprint(identity: _Identity, device: jax.Device) -> int:
     name = f"footprint {identity.name}" if identity.is_kept else None
     return kept_number(name, device, lambda: max(_footprint(identity.function.traced[0]), 1))
 
@@ -260,20 +261,20 @@ def _compile(identity: _Identity, chunk: int, lanes: int, devices: list[jax.Devi
     return [found[device] for device in devices]
 
 
-def _compiled_bytes(compiled: Any) -> int | None:
+def _compiled_bytes(compiled: jax.stages.Compiled) -> int | None:
     """What one call holds on the device, if the compiler says."""
     memory = compiled.memory_analysis()
     return memory and memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
 
 
-def _map_in_trace(fn: Callable, batch: Any, shared: tuple, lanes: int | None) -> Any:
+def _map_in_trace(fn: Callable, batch: PyTree, shared: tuple, lanes: int | None) -> PyTree:
     job, members = Job(fn, batch, shared), jax.tree.leaves(batch)
     size = len(members[0])
 
-    def apply(member: list) -> Any:
+    def apply(member: list) -> PyTree:
         return job.function.call(member, job.arrays)
 
-    def vectorised(members: list) -> Any:
+    def vectorised(members: list) -> PyTree:
         footprint = _footprint(jax.make_jaxpr(apply)(job.function.types))
         return lax.map(apply, members, batch_size=min(room_on_accelerator(max(footprint, 1), local_devices()[0]), size))
 
@@ -285,8 +286,8 @@ def _map_in_trace(fn: Callable, batch: Any, shared: tuple, lanes: int | None) ->
 def chunk_program(function: Callable, lanes: int, key_types: tuple) -> jax.stages.Wrapped:
     """The jitted loop over one chunk. It stops after `count` members, so a short chunk costs no new compilation."""
 
-    def run(chunk: list, count: Array, arrays: list) -> Any:
-        def block(start: Any) -> Any:
+    def run(chunk: list, count: Array, arrays: list) -> PyTree:
+        def block(start: Array) -> PyTree:
             members = [lax.dynamic_slice_in_dim(leaf, start, lanes) for leaf in chunk]
             members = [
                 m if kind is None else jax.random.wrap_key_data(m, dtype=kind) for m, kind in zip(members, key_types)
@@ -295,7 +296,7 @@ def chunk_program(function: Callable, lanes: int, key_types: tuple) -> jax.stage
                 return jax.vmap(function, (0, None))(members, arrays)
             return jax.tree.map(lambda leaf: leaf[None], function([leaf[0] for leaf in members], arrays))
 
-        def store(index: Array, results: Any) -> Any:
+        def store(index: Array, results: PyTree) -> PyTree:
             start = index * lanes
             return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), results, block(start))
 

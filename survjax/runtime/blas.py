@@ -5,15 +5,18 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 _lock = threading.Lock()
 _limits = ExitStack()
 _users = 0
 
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
 
 @cache
-def _libraries() -> Any:
+def _libraries() -> "ThreadpoolController":
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()

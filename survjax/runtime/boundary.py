@@ -3,15 +3,16 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import jax
 import numpy as np
 
+from survjax.trees import PyTree
+
 _IS_CHECKED = ContextVar("inputs are checked", default=False)
 
 
-def as_array(value: Any) -> Any:
+def as_array(value: PyTree) -> PyTree:
     """A column or table of pandas, Polars or Arrow as a NumPy array, and anything else as it is."""
     if not hasattr(value, "__array__") or isinstance(value, jax.Array | np.ndarray | np.generic):
         return value

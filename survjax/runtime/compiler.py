@@ -4,10 +4,9 @@ import pickle
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache as once
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ from survjax.runtime.platforms import for_default_backend
 
 _CPU_OPTIONS = {"xla_cpu_parallel_codegen_split_count": 2, "xla_backend_optimization_level": 3}
 _CPU_OPTIONS["xla_cpu_prefer_vector_width"] = 512  # where the processor has it
-OPTIONS: dict[str, dict[str, Any]] = {
+OPTIONS: dict[str, dict] = {
     "threads": _CPU_OPTIONS,
     # A small program is over before its threads have started, and a batch keeps the cores busy already.
     "one thread": _CPU_OPTIONS | {"xla_cpu_enable_concurrency_optimized_scheduler": False},
@@ -44,7 +43,7 @@ def compile_lowered(lowered: jax.stages.Lowered, kind: str, platform: str) -> ja
         return compile_lowered(lowered, kind, platform) if _unknown_options & set(options) else lowered.compile()
 
 
-def tracing_scope() -> Any:
+def tracing_scope() -> AbstractContextManager:
     """No stack is recorded in a program: that is faster, and the names of the user's files stay out of the cache."""
     limit = find("traceback_in_locations_limit")
     return nullcontext() if limit is None else limit(0)
@@ -84,7 +83,7 @@ def _load(name: str | None, device: jax.Device) -> jax.stages.Compiled | None:
     return None
 
 
-def kept_number(name: str | None, device: Any, work_out: Callable[[], int]) -> int:
+def kept_number(name: str | None, device: jax.Device, work_out: Callable[[], int]) -> int:
     """A fact about a program that would otherwise take a trace."""
     if (content := kept.read(name, device)) is not None:
         return int(content)

@@ -15,8 +15,10 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+from jax import Array
 
 from survjax.machine import visible_cpus
+from survjax.trees import PyTree
 
 _PACKAGE = Path(__file__).parent.parent
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}  # new at every trace
@@ -70,7 +72,7 @@ def software() -> str:
     return repr((versions, sorted(jax.config.values.items())))
 
 
-def hardware(device: Any) -> str:
+def hardware(device: jax.Device) -> str:
     """What a compiled one depends on too."""
     parts = platform.machine(), _processor(), device.client.platform_version, device.device_kind, device.id
     counts = jax.device_count(device.platform), jax.process_index(), visible_cpus()  # XLA splits loops among those
@@ -102,7 +104,7 @@ def program_digest(traced: Any, lasting: bool = False) -> str:
     def of_program(program: Any) -> str:
         body, numbers = getattr(program, "jaxpr", program), dict[Any, int]()
 
-        def names(variables: Any) -> list:
+        def names(variables: list) -> list:
             return [
                 f"{v.aval}={of_value(v.val)}"
                 if hasattr(v, "val")
@@ -127,10 +129,10 @@ class ByContent:
     digest: str
 
     @classmethod
-    def of(cls, function: Callable, *examples: Any) -> "ByContent":
+    def of(cls, function: Callable, *examples: np.ndarray) -> "ByContent":
         """What it computes is judged from a trace with these arguments."""
         return cls(function, program_digest(jax.make_jaxpr(function)(*examples)))
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> Array:
         """The function's result."""
         return self.function(*arguments)

@@ -2,9 +2,16 @@
 
 import importlib
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+
+from survjax.trees import PyTree
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr, JaxprEqn
+else:
+    Jaxpr = JaxprEqn = object  # only annotations name them
 
 NAMES = {
     "Tracer": "jax.core",
@@ -24,7 +31,7 @@ NAMES = {
 
 
 @cache
-def find(name: str) -> Any:
+def find(name: str) -> PyTree:
     """One of NAMES, or None if this JAX lacks it. Some are slow to import, so each waits until it is needed."""
     try:
         return getattr(importlib.import_module(NAMES[name]), name)
@@ -32,7 +39,7 @@ def find(name: str) -> Any:
         return None
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Whether this stands for an array under `jit`, `grad` or `vmap`."""
     if tracer := find("Tracer"):
         return isinstance(value, tracer)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,10 +13,11 @@ from survjax.runtime.padding import FEW_ELEMENTS, round_up
 from survjax.runtime.programs import describe, evaluator, run
 from survjax.runtime.route import device_scope, is_small_job, may_evaluate
 from survjax.runtime.settings import own_settings
+from survjax.trees import PyTree
 
 
 @contextmanager
-def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Iterator[Callable[[float], Any]]:
+def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Iterator[Callable[[float], object]]:
     """A function that counts finished members. By default a terminal gets a bar for seconds of `work`, in rows."""
     if (work > 10**8 and is_watched()) if wanted is None else wanted:
         from tqdm import tqdm
@@ -29,7 +29,13 @@ def progress_bar(total: int, work: float, wanted: bool | None, unit: str) -> Ite
             yield lambda count: None
 
 
-def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None, chunk_size: int | None = None) -> Any:
+def local_batch(
+    fn: Callable,
+    members: PyTree,
+    *shared: PyTree,
+    progress: Callable[[float], object] | None = None,
+    chunk_size: int | None = None,
+) -> PyTree:
     """`batch_map`, evaluated while it is small, or else with its program kept."""
     leaves = jax.tree.leaves(members)
     with own_settings(), checked_inputs():
@@ -48,7 +54,7 @@ def local_batch(fn: Callable, members: Any, *shared: Any, progress: Any = None, 
             return job.run(members, progress, job.prepare(count, chunk_size=chunk_size))
 
 
-def each(fn: Callable, members: Any, *shared: Any) -> Any:
+def each(fn: Callable, members: PyTree, *shared: PyTree) -> PyTree:
     """`local_batch` for a few members. Small ones take turns, which is quicker than handing them to threads."""
     if max(map(np.size, jax.tree.leaves((jax.tree.map(lambda leaf: leaf[0], members), shared)))) > FEW_ELEMENTS:
         return local_batch(fn, members, *shared, chunk_size=1)
@@ -57,7 +63,9 @@ def each(fn: Callable, members: Any, *shared: Any) -> Any:
     return jax.tree.map(lambda *parts: np.stack(parts), *found)
 
 
-def in_blocks(fn: Callable, width: int, members: Any, *shared: Any, progress: Any = None) -> Any:
+def in_blocks(
+    fn: Callable, width: int, members: PyTree, *shared: PyTree, progress: Callable[[float], object] | None = None
+) -> PyTree:
     """`local_batch` for a function that takes a block of `width` members at once."""
     count = len(jax.tree.leaves(members)[0])
     places = np.minimum(np.arange(round_up(count, width)), count - 1).reshape(-1, width)

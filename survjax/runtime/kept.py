@@ -4,7 +4,8 @@ import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+
+import jax
 
 from survjax.runtime import cache, identity
 
@@ -14,17 +15,17 @@ def place(name: str | None) -> Path | None:
     return cache.usable_folder() if name and identity.LOADED_SOURCE else None
 
 
-def _key(name: str | None, device: Any) -> str:
+def _key(name: str | None, device: jax.Device | None) -> str:
     hardware = None if device is None else identity.hardware(device)
     return hashlib.sha256(f"{name} {identity.software()} {hardware}".encode()).hexdigest()
 
 
-def read(name: str | None, device: Any = None) -> bytes | None:
+def read(name: str | None, device: jax.Device | None = None) -> bytes | None:
     """What was kept under a name by the same software, and for such a device if one is given."""
     return None if (folder := place(name)) is None else cache.read(folder, _key(name, device))
 
 
-def write(name: str | None, content: Callable[[], bytes], device: Any = None) -> None:
+def write(name: str | None, content: Callable[[], bytes], device: jax.Device | None = None) -> None:
     """Keep something, unless the code on disk has changed: a module imported since may be newer."""
     if (folder := place(name)) is not None and identity.source_digest() == identity.LOADED_SOURCE:
         with suppress(Exception):  # some programs and devices cannot be serialised

@@ -1,7 +1,9 @@
 """How a batch is shared out: among processes, among each one's devices or cores, and in chunks that fit in memory."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import jax
 
 from survjax.machine import cpu_count
 from survjax.runtime.padding import ceil_div, round_up
@@ -33,7 +35,7 @@ def shares(size: int, count: int) -> list[tuple[int, int]]:
     return [(ceil_div(size * k, count), ceil_div(size * (k + 1), count)) for k in range(count)]
 
 
-def room_on_accelerator(footprint: int, device: Any) -> int:
+def room_on_accelerator(footprint: int, device: jax.Device) -> int:
     """The members that fit at once, when each makes `footprint` bytes of intermediate arrays."""
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     return max(min(int(memory * _DEVICE_MEMORY_SHARE) // footprint, _DEVICE_MAX_CHUNK), 1)

@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import jax
 from jax import lax
 
 from survjax.runtime.internals import find
 from survjax.runtime.settings import platform
+from survjax.trees import PyTree
 
 # It is part of jit's cache key, so a trace made for one target serves no other.
 _TARGET = find("make_user_context") and find("make_user_context")("any")
@@ -36,7 +36,7 @@ def _target() -> str:
     return "any" if _TARGET is None else _TARGET.value
 
 
-def by_platform(*args: Any, cpu: Callable, default: Callable, numpy: Callable | None = None) -> Any:
+def by_platform(*args: PyTree, cpu: Callable, default: Callable, numpy: Callable | None = None) -> PyTree:
     """`lax.platform_dependent`, which traces both branches, unless the program's target is known.
 
     NumPy, like an accelerator, is fast only on whole arrays. So it takes `default` unless it has a branch of its own.
@@ -46,7 +46,7 @@ def by_platform(*args: Any, cpu: Callable, default: Callable, numpy: Callable | 
     return cpu(*args) if _target() == "cpu" else lax.platform_dependent(*args, cpu=cpu, default=default)
 
 
-def in_one_kernel(loop: Callable, *args: Any) -> Any:
+def in_one_kernel(loop: Callable, *args: PyTree) -> PyTree:
     """Ask XLA to compile a loop whole, as it does a narrow one by itself, and not to dispatch it step by step.
 
     Such a kernel cannot hold collectives, so the request is left out wherever the arrays might be sharded.

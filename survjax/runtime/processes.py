@@ -1,12 +1,12 @@
 """The processes of `jax.distributed`. If this JAX cannot gather from them, each does all the work itself."""
 
 import re
-from typing import Any
 
 import jax
 import numpy as np
 
 from survjax.runtime.internals import find
+from survjax.trees import PyTree
 
 
 def join(coordinator: str | None, count: int | None, number: int | None) -> None:
@@ -23,7 +23,7 @@ def can_gather() -> bool:
     return jax.process_count() > 1 and find("process_allgather") is not None
 
 
-def from_all_processes(arrays: Any) -> Any:
+def from_all_processes(arrays: PyTree) -> np.ndarray:
     """Every process's arrays, along a new first axis. All must make the call, so it is a barrier too."""
     stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], arrays)
     return jax.tree.map(np.asarray, find("process_allgather")(stacked, tiled=True)) if can_gather() else stacked

@@ -9,7 +9,6 @@ import os
 import pickle
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,6 +18,7 @@ from survjax.runtime.compiler import tracing_scope
 from survjax.runtime.evaluation.blocks import Meter, OverBudget, evaluate
 from survjax.runtime.evaluation.translation import Program, translate
 from survjax.runtime.platforms import for_numpy
+from survjax.trees import PyTree
 
 SMALL_ELEMENTS = 2**21  # of a job's largest argument, times its members
 MAX_TEMPORARY = 2**23  # elements; XLA would fuse such an array away, and NumPy cannot
@@ -68,10 +68,10 @@ class Evaluator:
     Args: name: stands for it in any process, so that its translation and its account are kept; or None.
     """
 
-    def __init__(self, name: str | None, function: Callable[[list], Any], types: tuple):
+    def __init__(self, name: str | None, function: Callable[[list], PyTree], types: tuple):
         self._name, self._function, self._types = name, function, types
         self._account = name and f"spent {name}"
-        self._translation: tuple[Program, Any] | None = None
+        self._translation: tuple[Program, PyTree] | None = None
         self._has_failed = False
         self._spent = self._noted = float(kept.read(self._account) or 0)  # as a share of the price of compiling
 
@@ -107,7 +107,7 @@ class Evaluator:
         self._charge(0 if is_forced else meter.spent / price)
         return found
 
-    def _translated(self) -> tuple[Program, Any]:
+    def _translated(self) -> tuple[Program, PyTree]:
         name = self._name and f"evaluated {self._name}"
         if (content := kept.read(name)) is not None:
             with suppress(Exception):  # tracing is the cure for whatever cannot be loaded
@@ -125,7 +125,7 @@ class Evaluator:
             kept.write(self._account, lambda: b"%f" % self._spent)
 
 
-def _read_only_copy(values: Any) -> np.ndarray:
+def _read_only_copy(values: np.ndarray | np.generic) -> np.ndarray:
     """As XLA's results are. It shares no memory with an argument or a constant."""
     copy = np.array(values, order="C")
     copy.flags.writeable = False

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
-from typing import Any
 
 import jax
 
@@ -27,7 +26,7 @@ _DRAWS = ("enable_x64", "default_prng_impl", "threefry_partitionable")
 
 
 @contextmanager
-def _applied(settings: dict[str, Any]) -> Iterator[None]:
+def _applied(settings: dict[str, object]) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(off_the_mesh())
         for name, value in settings.items():
@@ -53,7 +52,7 @@ def current_settings() -> tuple:
     return tuple(getattr(jax.config, f"jax_{name}", None) for name in (*names, "random_seed_offset"))
 
 
-def local_devices() -> list[Any]:
+def local_devices() -> list[jax.Device]:
     """The devices to work on: all of this process's, unless `jax.default_device` names one, or a platform."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]

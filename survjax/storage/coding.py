@@ -16,11 +16,12 @@ from survjax.frames.formula.portable import check_portable
 from survjax.frames.formula.terms import Formula
 from survjax.frames.kinds import Kind
 from survjax.frames.strata import Strata
+from survjax.trees import Json
 
 _FEW_LEVELS = 10
 
 
-def value_to_json(value: Any) -> Any:
+def value_to_json(value: object) -> object:
     """A level, or something that a function learnt. What JSON has no type for becomes a dict that names one."""
     if isinstance(value, tuple):
         return {"tuple": value_to_json(list(value))}
@@ -38,7 +39,7 @@ def value_to_json(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
-def value_from_json(stored: Any) -> Any:
+def value_from_json(stored: object) -> Any:
     """The inverse of `value_to_json`."""
     match stored:
         case list():
@@ -61,7 +62,7 @@ def _levels(stored: list) -> pd.Index:
     return pd.Index(values, object if any(isinstance(v, str | tuple) for v in values) else None, tupleize_cols=False)
 
 
-def coding_to_json(coding: Coding) -> dict[str, Any]:
+def coding_to_json(coding: Coding) -> Json:
     """All that codes new rows. In expressions, `_vk_` stands for `columns[k]`."""
     if coding.refusal:
         raise ValueError(f"This model cannot predict, and so cannot be saved. {coding.refusal}")
@@ -107,7 +108,7 @@ def _needed(coding: Coding) -> dict[str, dict]:
     return {code: learnt for code, learnt in coding.memory.items() if code in used}
 
 
-def coding_from_json(text: str, stored: dict[str, Any]) -> Coding:
+def coding_from_json(text: str, stored: Json) -> Coding:
     """The inverse of `coding_to_json`. It evaluates nothing."""
     specials = tuple((name, tuple(arguments)) for name, arguments in stored["specials"])
     terms = tuple(map(tuple, stored["terms"]))

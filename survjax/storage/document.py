@@ -5,18 +5,17 @@ import json
 import math
 import os
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from survjax.files import write_result
+from survjax.trees import Json, PyTree
 
 FORMAT, VERSION = "survjax model", 1
 MAX_BYTES = 2**30
-Json: TypeAlias = dict[str, Any]  # whatever a file holds, which its reader checks
 
 
-def plain(value: Any) -> Any:
+def plain(value: PyTree) -> PyTree:
     """As JSON's own types. It has no NaN or infinity, so those become text that NumPy reads back."""
     if isinstance(value, np.ndarray) and (value.dtype.kind in "biu" or np.isfinite(value).all()):
         return value.tolist()
@@ -29,7 +28,7 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def numbers(values: Any, *shape: int, may_lack: bool = False) -> np.ndarray:
+def numbers(values: list | np.ndarray, *shape: int, may_lack: bool = False) -> np.ndarray:
     """A stored array, which must have this shape. One length may be -1 for any. Only what `may_lack` can hold NaN."""
     array = np.array(values, float)
     if not may_lack and np.isnan(array).any():
@@ -51,7 +50,7 @@ def _checksum(content: dict) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def _laid_out(value: Any, depth: int = 0) -> str:
+def _laid_out(value: object, depth: int = 0) -> str:
     """A line for each key and for each row of a matrix."""
     inner, outer = "\n" + "  " * (depth + 1), "\n" + "  " * depth
     if isinstance(value, dict) and value:
@@ -62,7 +61,7 @@ def _laid_out(value: Any, depth: int = 0) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def write_document(path: str | os.PathLike, content: dict[str, Any], overwrite: bool = False) -> None:
+def write_document(path: str | os.PathLike, content: Json, overwrite: bool = False) -> None:
     """Write the file whole, or leave an earlier one as it was."""
     content = {"format": FORMAT, "version": VERSION} | plain(content)
     text = (_laid_out(content | {"checksum": _checksum(content)}) + "\n").encode()
@@ -78,7 +77,7 @@ def _is_document(path: Path) -> bool:
         return False
 
 
-def read_document(path: str | os.PathLike) -> dict[str, Any]:
+def read_document(path: str | os.PathLike) -> Json:
     """The content of a sound file of a known version."""
     name = repr(os.fspath(path))
     if Path(path).stat().st_size > MAX_BYTES:

@@ -17,7 +17,8 @@ from survjax.models.results.model import Stored
 from survjax.models.results.predictive import Predictive
 from survjax.models.results.saving import read_estimates
 from survjax.storage.coding import coding_from_json
-from survjax.storage.document import Json, numbers, read_document, rising
+from survjax.storage.document import numbers, read_document, rising
+from survjax.trees import Json
 
 READERS: dict[str, Callable[[Json, Estimates, Coding], Predictive | MultiState]] = {
     "Cox": read_cox,

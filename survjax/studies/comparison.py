@@ -1,7 +1,5 @@
 """Paired differences between two methods that saw the same data sets."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -33,7 +31,7 @@ def _contributions(measure: str, sample: Sample, rows: np.ndarray, z: float, nul
     return {"mean": estimate, "bias": error, "mse": error**2, **marks}[measure].astype(float)
 
 
-def check_measure(measure: str, se: Any, truth: Any, null: float) -> None:
+def check_measure(measure: str, se: str | None, truth: str | None, null: float) -> None:
     """Refuse a measure that lacks an argument, or that would ignore one."""
     if measure not in ("mean", *MEASURES):
         raise StudyError(f"measure must be one of {show(('mean', *MEASURES), 20)}, not {measure!r}.")

@@ -8,12 +8,12 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from survjax.messages import show, warn
+from survjax.trees import Json
 
 CONFIG_VERSION = 1
-Config = Mapping[str, Any] | str | os.PathLike | None
+Config = Mapping[str, object] | str | os.PathLike | None
 
 
 class StudyError(ValueError):
@@ -32,7 +32,7 @@ def bundled_names(study: str) -> list[str]:
     return [path.stem for path in paths if read_toml(path).get("study") == study]
 
 
-def read_toml(path: str | os.PathLike) -> dict[str, Any]:
+def read_toml(path: str | os.PathLike) -> Json:
     """A TOML file in UTF-8, with or without its mark, and with any line ending."""
     cure = "Save it again as UTF-8."
     try:
@@ -53,7 +53,7 @@ def read_toml(path: str | os.PathLike) -> dict[str, Any]:
         raise StudyError(f"The config {path} is not valid TOML: {error}.{line}") from error
 
 
-def load_config(config: Config, default: str, study: str, **overrides: Any) -> dict[str, Any]:
+def load_config(config: Config, default: str, study: str, **overrides: object) -> Json:
     """The default config, with the user's keys and then the given arguments laid over it."""
     merged = read_toml(bundled_config(default))
     if isinstance(config, str) and config.replace("-", "").isalnum() and bundled_config(config).is_file():
@@ -73,7 +73,7 @@ def load_config(config: Config, default: str, study: str, **overrides: Any) -> d
     }
 
 
-def check_keys(table: Any, known: list[str], where: str) -> None:
+def check_keys(table: dict, known: list[str], where: str) -> None:
     """Refuse a misspelt key, which would otherwise be ignored in silence."""
     if not isinstance(table, Mapping):
         raise StudyError(f"{where} must be a table with the keys {show(known, 20)}, not {table!r}.")
@@ -84,28 +84,30 @@ def check_keys(table: Any, known: list[str], where: str) -> None:
             raise StudyError(f"Unknown key {key!r} in {where}. {hint}")
 
 
-def whole_number(value: Any, key: str, low: int, high: int) -> int:
+def whole_number(value: object, key: str, low: int, high: int) -> int:
     """An integer in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= value <= high or value % 1:  # type: ignore[operator]
         raise StudyError(f"'{key}' must be a whole number from {low:,} to {high:,}, not {value!r}.")
     return int(value)  # type: ignore[call-overload]
 
 
-def real_number(value: Any, key: str, low: float = -1e300, high: float = 1e300, need: str = "a finite number") -> float:
+def real_number(
+    value: object, key: str, low: float = -1e300, high: float = 1e300, need: str = "a finite number"
+) -> float:
     """A number in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
         raise StudyError(f"'{key}' must be {need}, not {value!r}.")
     return float(value)
 
 
-def one_of(value: Any, key: str, allowed: tuple[str, ...]) -> str:
+def one_of(value: object, key: str, allowed: tuple[str, ...]) -> str:
     """One of a few words."""
     if value not in allowed:
         raise StudyError(f"'{key}' must be one of {show(allowed, 20)}, not {value!r}.")
     return value
 
 
-def as_list(value: Any, key: str, allow_empty: bool = False) -> list:
+def as_list(value: object, key: str, allow_empty: bool = False) -> list:
     """A list, of which a single value is the short form."""
     values = list(value) if isinstance(value, list | tuple) else [value]
     if not values and not allow_empty:
@@ -113,10 +115,10 @@ def as_list(value: Any, key: str, allow_empty: bool = False) -> list:
     return values
 
 
-def to_toml(config: Mapping[str, Any]) -> str:
+def to_toml(config: Mapping[str, object]) -> str:
     """A checked config as a file that `load_config` reads back unchanged."""
 
-    def text(value: Any) -> str:
+    def text(value: object) -> str:
         if isinstance(value, Mapping):
             return "{ " + ", ".join(f"{key} = {text(item)}" for key, item in value.items()) + " }"
         if isinstance(value, list):

@@ -1,21 +1,23 @@
 """Designs: made as a grid, checked, and grouped so that those which can share a program do."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from survjax.messages import show
 from survjax.studies.config import StudyError
+from survjax.trees import Json
 
-Design = dict[str, Any]
+Design = Json
 _MAX_DESIGNS = 10**5
 
 
-def grid(**values: Any) -> list[Design]:
+def grid(**values: Iterable) -> list[Design]:
     """Every combination of some values, as designs for `run`. The last name changes fastest.
 
     One number, string or baseline is common to all. To keep a vector whole, put it in a list: `coef=[np.zeros(3)]`.
@@ -26,7 +28,7 @@ def grid(**values: Any) -> list[Design]:
     choices = {}
     for name, given in values.items():
         is_single = isinstance(given, str | Mapping) or hasattr(given, "time_at") or not isinstance(given, Iterable)
-        listed = [as_python(value) for value in ([given] if is_single else given)]
+        listed: list = [as_python(value) for value in ([given] if is_single else given)]
         if not listed:
             raise StudyError(f"{name!r} has no values. Give at least one.")
         # A whole number would get a program of its own.
@@ -36,7 +38,7 @@ def grid(**values: Any) -> list[Design]:
     return [dict(zip(choices, combination)) for combination in itertools.product(*choices.values())]
 
 
-def as_python(value: Any) -> Any:
+def as_python(value: object) -> object:
     """A NumPy scalar as Python's, and anything else as it is."""
     return value.item() if isinstance(value, np.generic) else value
 
@@ -75,7 +77,7 @@ class Group(NamedTuple):
 FLOAT, WHOLE = "\0float", "\0whole"
 
 
-def largest_values(designs: list[Design], traced: Any) -> dict[str, int]:
+def largest_values(designs: list[Design], traced: str | Iterable[str]) -> dict[str, int]:
     """The largest value of each integer key that is to be traced."""
     found = {}
     for name in [traced] if isinstance(traced, str) else traced:
@@ -85,10 +87,10 @@ def largest_values(designs: list[Design], traced: Any) -> dict[str, int]:
             )
         if any(f"{name}_max" in design for design in designs):
             raise StudyError(f"Tracing {name!r} gives the function the key '{name}_max'. Rename the designs' own.")
-        values = [as_python(design[name]) for design in designs]
+        values: list = [as_python(design[name]) for design in designs]
         if wrong := [value for value in values if type(value) is not int or abs(value) > 2**53]:
             raise StudyError(
-                f"traced is for integers up to 2**53, but {name!r} is {wrong[0]!r}. EitherArray are always traced."
+                f"traced is for integers up to 2**53, but {name!r} is {wrong[0]!r}. Floats are always traced."
             )
         found[name] = max(values)
     return found
@@ -96,7 +98,7 @@ def largest_values(designs: list[Design], traced: Any) -> dict[str, int]:
 
 def grouped(designs: list[Design], largest: Mapping[str, int]) -> list[Group]:
     """The groups, in order of their first design. The keys of `largest` are traced, as floats are."""
-    found: dict[Any, tuple[list, list, Design]] = {}
+    found: dict[Hashable, tuple[list, list, Design]] = {}
     maxima = {f"{name}_max": value for name, value in largest.items()}
     for number, design in enumerate(designs):
         design = jax.tree.map(as_python, design) | maxima
@@ -109,16 +111,16 @@ def grouped(designs: list[Design], largest: Mapping[str, int]) -> list[Group]:
     return [Group(numbers, np.array(floats, float), template) for numbers, floats, template in found.values()]
 
 
-def is_mark(leaf: Any) -> bool:
+def is_mark(leaf: float | int | str) -> bool:
     """Whether a template's value stands for a traced number."""
     return isinstance(leaf, str) and leaf in (FLOAT, WHOLE)
 
 
-def filled(template: Design, floats: Any) -> Design:
+def filled(template: Design, floats: Array | np.ndarray) -> Design:
     """A design again, with these numbers. They stay weakly typed, as Python's are."""
     values = iter(floats)
 
-    def fill(leaf: Any) -> Any:
+    def fill(leaf: float | int | str) -> object:
         return jax.lax.full_like(0.0 if leaf == FLOAT else 0, next(values)) if is_mark(leaf) else leaf
 
     return jax.tree.map(fill, template)

@@ -1,6 +1,7 @@
 """Which lines and panels a study's figures have."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,12 @@ class Layout(NamedTuple):
     """The user's choices: the key along the axis, and the one or two that make the panels."""
 
     by: str
-    panels: Any
-    ax: Any
+    panels: str | Iterable[str] | None
+    ax: plots.Axes | None
     style: dict
 
 
-def _column(name: Any, keys: pd.DataFrame, argument: str) -> str:
+def _column(name: str, keys: pd.DataFrame, argument: str) -> str:
     """A design's key goes by its own name, even where a table has renamed it."""
     for column in (name, f"design_{name}"):
         if isinstance(name, str) and column in keys:
@@ -31,7 +32,7 @@ def _column(name: Any, keys: pd.DataFrame, argument: str) -> str:
 
 
 def _plot(
-    keys: pd.DataFrame, values: pd.Series, mcse: pd.Series, target: Any, layout: Layout
+    keys: pd.DataFrame, values: pd.Series, mcse: pd.Series, target: float | None, layout: Layout
 ) -> plots.Axes | np.ndarray:
     """A line for each combination of the keys that vary and have no other use. The last key names the method."""
     by, method = _column(layout.by, keys, "by"), keys.columns[-1]
@@ -61,7 +62,7 @@ def plot_measure(rows: pd.DataFrame, measure: str, level: float, layout: Layout)
     return _plot(keys, values, rows[f"{measure}_mcse"], target, layout)
 
 
-def plot_means(table: pd.DataFrame, statistic: Any, layout: Layout) -> plots.Axes | np.ndarray:
+def plot_means(table: pd.DataFrame, statistic: str, layout: Layout) -> plots.Axes | np.ndarray:
     """Of a result's own table. A name that is no statistic's stands for all those that end in it."""
     known, chosen = list(table["statistic"].unique()), []
     for name in [statistic] if isinstance(statistic, str) else statistic:
@@ -81,7 +82,7 @@ def plot_means(table: pd.DataFrame, statistic: Any, layout: Layout) -> plots.Axe
     return _plot(keys, rows["mean"].rename(title), rows["mcse"], None, layout)
 
 
-def plot_zip(found: list[Sample], level: float, ax: Any, style: dict) -> plots.Axes:
+def plot_zip(found: list[Sample], level: float, ax: plots.Axes | None, style: dict) -> plots.Axes:
     """The intervals of the one sample."""
     if len(found) > 1 or not np.isfinite(found[0].se).any():
         raise StudyError("A zip plot shows one method's intervals. Name its estimate and se in full, such as 'cox.b'.")

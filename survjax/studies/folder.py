@@ -3,32 +3,32 @@
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
-from survjax.studies.config import StudyError, to_toml
+from survjax.studies.config import Config, StudyError, to_toml
 from survjax.studies.results import Values
 from survjax.studies.store import Store
+from survjax.trees import Json
 
 SUMMARY, _CONFIG, _SPARE_CONFIG = "summary.csv", "config.toml", "config.used.toml"
 _CURE = "Choose another folder, or replace it with --overwrite (overwrite=True in Python)."
-Difference = Callable[[dict[str, Any], list[Values]], str]
+Difference = Callable[[Json, list[Values]], str]
 
 
-def _tables(manifest: dict[str, Any]) -> list[str]:
+def _tables(manifest: Json) -> list[str]:
     return [SUMMARY, f"{manifest['study']}.csv"] if "config" in manifest else [SUMMARY]
 
 
 class Folder:
     """A locked folder, as one run sees it. `saved` are the replicates that it need not run."""
 
-    def __init__(self, home: Store, manifest: dict[str, Any], overwrite: bool, difference: Difference):
+    def __init__(self, home: Store, manifest: Json, overwrite: bool, difference: Difference):
         self._home = home
         self._manifest = manifest
         self._overwrite = overwrite
         self._difference = difference
         self.store = home
-        self.saved = [dict[str, Any]() for _ in manifest["designs"]]
-        self._stored: dict[str, Any] | None = None
+        self.saved = [Json() for _ in manifest["designs"]]
+        self._stored: Json | None = None
         if problem := self._open(home):
             if not overwrite:
                 raise StudyError(problem)
@@ -59,7 +59,7 @@ class Folder:
                 self.store.clear(staged)
             self.store.write_manifest(self._manifest)
 
-    def finish(self, tables: dict[str, str], is_new: bool, given_config: Any) -> None:
+    def finish(self, tables: dict[str, str], is_new: bool, given_config: Config) -> None:
         """Write the results. If nothing `is_new`, files that are there stay as they are."""
         is_longer = self._stored is not None and self._stored["replicates"] != self._manifest["replicates"]
         old, files = {}, dict(tables)
@@ -78,14 +78,14 @@ class Folder:
         if self.store is not self._home:
             self._home.replace([name for name in [*(_tables(old) if old else []), *own_configs] if name not in files])
 
-    def _history(self) -> dict[str, Any]:
+    def _history(self) -> Json:
         """The other software that has run some of these replicates."""
         assert self._stored is not None
         earlier = [*self._stored.get("earlier_versions", []), self._stored.get("versions")]
         earlier = [versions for versions in earlier if versions != self._manifest["versions"]]
         return {"earlier_versions": earlier} if earlier else {}
 
-    def _own_configs(self, old: dict[str, Any], given: Any) -> list[str]:
+    def _own_configs(self, old: Json, given: object) -> list[str]:
         """The config files that an earlier run wrote, and that the user has neither edited nor named."""
         if "config" not in old:
             return []

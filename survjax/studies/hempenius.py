@@ -1,7 +1,5 @@
 """Bias and interval coverage of Hempenius and Mulder's model, with a covariate that is measured at visits."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +11,7 @@ from survjax.core.inference.tails import critical_value
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Options, Out, run_builtin
+from survjax.trees import Json
 
 TERMS = ("intercept", "treatment", "marker")
 
@@ -43,7 +42,7 @@ def competing_risks(
     return run_builtin(simulate, designs, config, _report, options)
 
 
-def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
+def simulate(key: Array, design: Json) -> dict[str, Array]:
     """One cohort's estimates. Visits are one unit apart; the marker starts standard normal and takes a random walk."""
     marker_key, failure_key = jax.random.split(key)
     n = design["n"]
@@ -61,7 +60,7 @@ def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
     return {"error": error, "se": se, "covered": jnp.abs(error) <= critical_value(0.95) * se, "status": fit.status}
 
 
-def _checked(config: dict[str, Any]) -> dict[str, Any]:
+def _checked(config: Json) -> Json:
     causes = []
     for number, cause in enumerate(as_list(config["causes"], "causes"), start=1):
         check_keys(cause, list(TERMS), f"entry {number} of 'causes'")

@@ -6,8 +6,8 @@ import hashlib
 import inspect
 import platform
 import textwrap
+from collections.abc import Callable
 from importlib import metadata
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from survjax.runtime.identity import LOADED_SOURCE
 from survjax.studies.replicates import Replicates
 from survjax.studies.results import Values, count, is_status
 from survjax.studies.store import plain
+from survjax.trees import Json
 from survjax.version import VERSION
 
 _REPLAYED = 32  # replicates a design
@@ -31,7 +32,7 @@ def versions() -> dict[str, str]:
     return found | {"python": platform.python_version(), "device": settings.platform(), "survjax_source": LOADED_SOURCE}
 
 
-def difference(stored: dict[str, Any], wanted: dict[str, Any], blocks: list[Values], batches: list[Replicates]) -> str:
+def difference(stored: Json, wanted: Json, blocks: list[Values], batches: list[Replicates]) -> str:
     """How the stored study differs, as the end of a sentence; or nothing. More replicates make no other study."""
     stored, wanted = plain(stored), plain(wanted)
     if "config" in wanted and stored.get("study") == wanted["study"]:
@@ -79,7 +80,7 @@ def _replays(blocks: list[Values], batches: list[Replicates]) -> bool:
     return True
 
 
-def source_fingerprint(function: Any) -> str:
+def source_fingerprint(function: Callable) -> str:
     """A digest of a function's code, comments aside, and of the plain values that it captures.
 
     It is a second line of defence where the trace cannot be compared, and is what folders of version 1 hold.

@@ -3,7 +3,6 @@
 import itertools
 from functools import cache, partial
 from importlib import resources
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from survjax.runtime.programs import run_compiled
 from survjax.studies.config import Config, StudyError, as_list, load_config, one_of, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Options, Out, run_builtin
+from survjax.trees import Json
 
 # Two slips in the generators would give the paper's Tab. 3 and 4. That is an inference. Each stands for a truth.
 SLIPS = {"slipped-cox-jump": "cox-jump", "slipped-omitted-jump": "omitted-jump"}
@@ -105,7 +105,7 @@ def censoring_law(truth: str, share: float) -> dict[str, float]:
     }
 
 
-def draw(key: Array, design: dict[str, Any]) -> tuple[Array, Array, Array]:
+def draw(key: Array, design: Json) -> tuple[Array, Array, Array]:
     """The covariate, the time and the event indicator."""
     keys = jax.random.split(key)
     covariate, lifetime = lifetimes(keys[0], design["truth"], design["n"])
@@ -113,7 +113,7 @@ def draw(key: Array, design: dict[str, Any]) -> tuple[Array, Array, Array]:
     return covariate, jnp.minimum(lifetime, follow_up), lifetime <= follow_up
 
 
-def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
+def simulate(key: Array, design: Json) -> dict[str, Array]:
     """Whether each variant of the test rejects one sample."""
     data_key, test_key = jax.random.split(key)
     covariate, time, event = draw(data_key, design)
@@ -144,7 +144,7 @@ def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
     return found
 
 
-def _checked(config: dict[str, Any]) -> dict[str, Any]:
+def _checked(config: Json) -> Json:
     choices = {"truth": TRUTHS, "f": (*FUNCTIONS, "omnibus"), "statistics": tuple(STATISTICS), "methods": METHODS}
     lists: dict[str, list] = {
         key: [one_of(v, key, allowed) for v in as_list(config[key], key)] for key, allowed in choices.items()
@@ -156,7 +156,7 @@ def _checked(config: dict[str, Any]) -> dict[str, Any]:
     resamples = whole_number(config["resamples"], "resamples", 19, 10_000)
     if set(lists["methods"]) != {"corrected"} and resamples * max(lists["n"]) > 10**7:
         raise StudyError("With the method 'published', 'resamples' times 'n' must not exceed 10,000,000.")
-    checked: dict[str, Any] = {key: list(dict.fromkeys(values)) for key, values in lists.items()}
+    checked: Json = {key: list(dict.fromkeys(values)) for key, values in lists.items()}
     checked["resamples"] = resamples
     checked["alpha"] = real_number(config["alpha"], "alpha", 1e-4, 0.5, "a level from 0.0001 to 0.5")
     checked["weight"] = one_of(config["weight"], "weight", WEIGHTS)
@@ -169,7 +169,7 @@ def _published() -> dict[tuple, dict[str, float]]:
         return pd.read_csv(file).set_index(_KEYS[:-1]).to_dict("index")
 
 
-def _report(config: dict[str, Any], result: StudyResult) -> tuple[pd.DataFrame, str]:
+def _report(config: Json, result: StudyResult) -> tuple[pd.DataFrame, str]:
     printed = _published() if config["alpha"] == 0.05 else {}
     rows = []
     methods = ["published", *(["published-raw-time"] if "published-raw-time" in config["methods"] else []), "corrected"]

@@ -1,7 +1,7 @@
 """The performance of estimators over a study's replicates (Morris, White and Crowther 2019)."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from survjax.core.inference import tails
 from survjax.messages import show
 from survjax.studies.config import StudyError
+from survjax.trees import Json
 
 MEASURES = ("bias", "empirical_se", "model_se", "se_error", "mse", "coverage", "power")
 NEED_TRUTH = ("bias", "mse", "coverage")
@@ -20,7 +21,7 @@ SUMMARY_COLUMNS = ("design", "statistic", "mean", "sd", "mcse", "sd_mcse", "repl
 class Sample(NamedTuple):
     """One method's usable replicates of one design."""
 
-    labels: dict[str, Any]
+    labels: Json
     estimate: np.ndarray
     se: np.ndarray  # NaN if there are none
     truth: np.ndarray
@@ -74,7 +75,7 @@ def _methods(values: Mapping, estimate: Any, se: Any, status: Any) -> list[_Meth
     ]
 
 
-def _truth(truth: Any, method: str, design: Mapping, values: Mapping) -> Any:
+def _truth(truth: Any, method: str, design: Mapping, values: Mapping) -> float:
     if isinstance(truth, Mapping):
         if method not in truth:
             raise StudyError(f"truth has no entry for the method {method!r}, only for {show(truth)}.")
@@ -91,7 +92,14 @@ def _truth(truth: Any, method: str, design: Mapping, values: Mapping) -> Any:
     return float(truth)
 
 
-def samples(designs: Any, results: Any, estimate: Any, se: Any, truth: Any, status: Any) -> list[Sample]:
+def samples(
+    designs: Sequence[Mapping],
+    results: Sequence[Mapping],
+    estimate: list | str,
+    se: list | str | None,
+    truth: object,
+    status: str | None,
+) -> list[Sample]:
     """A sample for each design and method."""
     found = []
     for number, (design, values) in enumerate(zip(designs, results)):

@@ -1,7 +1,6 @@
 """A group of designs as one batch of replicates."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +12,13 @@ from survjax.runtime.draws import key_from
 from survjax.studies.config import StudyError
 from survjax.studies.designs import FLOAT, WHOLE, Design, Group, filled
 from survjax.studies.results import Values, is_status
+from survjax.trees import PyTree
 
-Simulate = Callable[[Array, Design], Any]
+Simulate = Callable[[Array, Design], PyTree]
 Span = tuple[int, int, int]  # a design's number, and the start and stop of some of its replicates
 
 
-def replicate(member: tuple[Array, Array, Array], simulate: Simulate, seed: Array, template: Design) -> Any:
+def replicate(member: tuple[Array, Array, Array], simulate: Simulate, seed: Array, template: Design) -> dict:
     """One replicate's statistics, as one vector under their names."""
     design_number, number, floats = member
     key = jax.random.fold_in(jax.random.fold_in(key_from(seed), design_number), number)
@@ -41,7 +41,7 @@ def replicate(member: tuple[Array, Array, Array], simulate: Simulate, seed: Arra
     return {tuple(names): jnp.concatenate([part.ravel() for part in parts.values()])}
 
 
-def _as_numbers(name: str, value: Any) -> Array:
+def _as_numbers(name: str, value: object) -> Array:
     if isinstance(value, Mapping | str | None) or hasattr(value, "_fields"):
         raise StudyError(
             f"The statistic {name!r} is a {type(value).__name__}, but each must be a number or an array. Return one "

@@ -2,6 +2,7 @@
 
 import html
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,7 @@ from survjax import plots
 from survjax.printing import Printable
 from survjax.studies import comparison, figures, performance
 from survjax.studies.performance import own_status
+from survjax.trees import Json
 
 Values = dict[str, np.ndarray]  # each statistic's replicates
 
@@ -68,7 +70,7 @@ def describe(sample: np.ndarray) -> dict[str, float]:
 class StudyResult(Printable):
     """What `run` returns. Failed replicates are counted, and left out of the means."""
 
-    designs: tuple[dict[str, Any], ...]
+    designs: tuple[Json, ...]
     seed: int
     _values: tuple[Values, ...] = field(repr=False)
 
@@ -98,11 +100,11 @@ class StudyResult(Printable):
 
     def performance(
         self,
-        estimate: Any,
-        se: Any = None,
-        truth: Any = None,
+        estimate: list | str,
+        se: list | str | None = None,
+        truth: dict | int | str | None = None,
         *,
-        status: Any = None,
+        status: str | None = None,
         level: float = 0.95,
         null: float = 0.0,
     ) -> pd.DataFrame:
@@ -130,7 +132,7 @@ class StudyResult(Printable):
         measure: str = "mean",
         *,
         se: Any = None,
-        truth: Any = None,
+        truth: str | None = None,
         level: float = 0.95,
         null: float = 0.0,
     ) -> pd.DataFrame:
@@ -154,7 +156,13 @@ class StudyResult(Printable):
         return comparison.paired_table(list(zip(found[::2], found[1::2])), measure, level, null)
 
     def plot(
-        self, statistic: Any, by: str, *, panels: Any = None, ax: Any = None, **style: Any
+        self,
+        statistic: str,
+        by: str,
+        *,
+        panels: str | Iterable[str] | None = None,
+        ax: plots.Axes | None = None,
+        **style: object,
     ) -> plots.Axes | np.ndarray:
         """The means in `table` against one key of the designs, with 95% Monte Carlo intervals. Returns the axes.
 
@@ -166,7 +174,13 @@ class StudyResult(Printable):
         return figures.plot_means(self.table, statistic, figures.Layout(by, panels, ax, style))
 
     def plot_performance(
-        self, measure: str, by: str, *arguments: Any, panels: Any = None, ax: Any = None, **options: Any
+        self,
+        measure: str,
+        by: str,
+        *arguments: Any,
+        panels: str | Iterable[str] | None = None,
+        ax: plots.Axes | None = None,
+        **options: Any,
     ) -> plots.Axes | np.ndarray:
         """One column of `performance` against one key of the designs, with 95% Monte Carlo intervals.
 
@@ -183,14 +197,14 @@ class StudyResult(Printable):
     def plot_zip(
         self,
         design: int,
-        estimate: Any,
-        se: Any,
-        truth: Any = None,
+        estimate: str,
+        se: str,
+        truth: int | str | None = None,
         *,
-        status: Any = None,
+        status: str | None = None,
         level: float = 0.95,
-        ax: Any = None,
-        **style: Any,
+        ax: plots.Axes | None = None,
+        **style: object,
     ) -> plots.Axes:
         """One design's intervals from one method, ranked by how far they miss the truth. Returns the axes."""
         values = self._of_design(design)
@@ -214,7 +228,7 @@ class StudyReport:
     """What a built-in study returns: its table, the checked config, and the runner's result. Print it."""
 
     table: pd.DataFrame
-    config: dict[str, Any]
+    config: Json
     result: StudyResult
     _text: str
 

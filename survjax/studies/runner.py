@@ -19,12 +19,13 @@ from survjax.runtime.platforms import traced_afresh
 from survjax.runtime.processes import from_all_processes
 from survjax.runtime.settings import own_settings
 from survjax.studies import identity
-from survjax.studies.config import StudyError, whole_number
+from survjax.studies.config import Config, StudyError, whole_number
 from survjax.studies.designs import Design, grouped, largest_values, read_designs
 from survjax.studies.folder import SUMMARY, Folder
 from survjax.studies.replicates import Replicates, Simulate, Span
 from survjax.studies.results import StudyReport, StudyResult, Values, count, joined
 from survjax.studies.store import Store
+from survjax.trees import Json
 
 Out = str | os.PathLike | None
 CHECKPOINT_SECONDS = 10.0
@@ -39,12 +40,12 @@ class Options(NamedTuple):
     progress: bool
     chunk_size: int | None = None
     checkpoint_every: int | None = None
-    config: Any = None  # as the user gave it
+    config: Config = None  # as the user gave it
 
 
 def run(
     simulate: Simulate,
-    designs: Mapping[str, Any] | Iterable[Mapping[str, Any]] | pd.DataFrame,
+    designs: Mapping[str, object] | Iterable[Mapping[str, object]] | pd.DataFrame,
     replicates: int = 1000,
     seed: int = 0,
     *,
@@ -63,7 +64,7 @@ def run(
         simulate: a pure JAX function that returns a dict of numbers or vectors. A replicate fails if one of them is not
             finite, or if the entry "status" is not zero. With the entries "cox.status", "cox.b" and so on, a method
             fails on its own; and so does each row of an array, such as a cause's.
-        designs: dicts, as from `grid`. EitherArray and arrays in them are traced, so they share one program; integers,
+        designs: dicts, as from `grid`. Floats and arrays in them are traced, so they share one program; integers,
             booleans and strings are static, so they can set shapes and options.
         traced: keys whose integers are traced too, so that they share one program. For a key n, the function also gets
             the largest value as `design["n_max"]`: draw so many rows, and give those past n a weight of zero in every
@@ -85,7 +86,7 @@ def run(
         raise StudyError(
             f"The first argument must be the function simulate(key, design), not {type(simulate).__name__}."
         )
-    manifest: dict[str, Any] = {
+    manifest: Json = {
         "study": getattr(getattr(simulate, "func", simulate), "__name__", type(simulate).__name__),
         "designs": read_designs(designs, is_saved=out is not None),
         "replicates": whole_number(replicates, "replicates", 1, 2**31 - 1),
@@ -105,7 +106,9 @@ def run(
                 "random. It is called only once, so replicates would share those draws. Use jax.random with the key."
             )
         manifest |= {"function": fingerprint, "program": hashlib.sha256(" ".join(digests).encode()).hexdigest()}
-        result, _ = _execute(batches, manifest, Options(out, overwrite, progress, **sizes))
+        result, _ = _execute(
+            batches, manifest, Options(out, overwrite, progress, sizes["chunk_size"], sizes["checkpoint_every"])
+        )
     if _never_varies(result._values[0]):
         warn("All replicates are equal. Draw with jax.random from the key; np.random is called only once.")
     if result.n_failed:
@@ -119,7 +122,7 @@ def run(
 def run_builtin(
     simulate: Simulate,
     designs: list[Design],
-    config: dict[str, Any],
+    config: Json,
     report: Callable[[StudyResult], tuple[pd.DataFrame, str]],
     options: Options,
 ) -> StudyReport:
@@ -159,7 +162,7 @@ def load(out: str | os.PathLike) -> StudyResult:
     return StudyResult(tuple(manifest["designs"]), manifest["seed"], tuple(saved))
 
 
-def _batches(simulate: Simulate, manifest: dict[str, Any], largest: dict[str, int]) -> list[Replicates]:
+def _batches(simulate: Simulate, manifest: Json, largest: dict[str, int]) -> list[Replicates]:
     return [Replicates(simulate, manifest["seed"], group) for group in grouped(manifest["designs"], largest)]
 
 
@@ -171,7 +174,7 @@ def _never_varies(values: Values) -> bool:
     )
 
 
-def _check_memory(manifest: dict[str, Any], statistics: int) -> None:
+def _check_memory(manifest: Json, statistics: int) -> None:
     replicates, designs = manifest["replicates"], len(manifest["designs"])
     if (size := 8 * replicates * designs * statistics) > min(memory_bytes() / 5, 2**33):
         raise StudyError(
@@ -181,7 +184,7 @@ def _check_memory(manifest: dict[str, Any], statistics: int) -> None:
 
 
 def _execute(
-    batches: list[Replicates], manifest: dict[str, Any], options: Options, report: Callable | None = None
+    batches: list[Replicates], manifest: Json, options: Options, report: Callable | None = None
 ) -> tuple[StudyResult, Any]:
     designs, replicates = manifest["designs"], manifest["replicates"]
     with ExitStack() as stack:
@@ -207,11 +210,11 @@ def _execute(
     return result, reported
 
 
-def _open_folder(stack: ExitStack, batches: list[Replicates], manifest: dict[str, Any], options: Options) -> Folder:
+def _open_folder(stack: ExitStack, batches: list[Replicates], manifest: Json, options: Options) -> Folder:
     manifest = manifest | {"versions": identity.versions()}
     store = Store(options.out or ".")
 
-    def difference(stored: dict[str, Any], saved: list[Values]) -> str:
+    def difference(stored: Json, saved: list[Values]) -> str:
         # A finished built-in study is its config, whichever release ran it, as long as nothing is added.
         is_whole = "config" in manifest and not options.overwrite and min(map(count, saved)) == manifest["replicates"]
         return identity.difference(stored, manifest, saved, [] if is_whole else batches)
@@ -264,7 +267,7 @@ def _rounds(batch: Replicates, spans: list[Span], options: Options, advance: Cal
 
 
 @contextmanager
-def _progress_bar(total: int, done: int, wanted: bool) -> Iterator[Callable[[int], Any]]:
+def _progress_bar(total: int, done: int, wanted: bool) -> Iterator[Callable[[int], object]]:
     if wanted and is_watched() and not jax.process_index():
         from tqdm import tqdm
 

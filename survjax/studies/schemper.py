@@ -3,7 +3,6 @@
 import math
 from functools import partial
 from importlib import resources
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from survjax.runtime.programs import run_compiled
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
 from survjax.studies.runner import Options, Out, run_builtin
+from survjax.trees import Json
 
 X_RANGE = math.sqrt(3)  # X is uniform on (0, X_RANGE), so its standard deviation is 1/2
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
@@ -62,7 +62,7 @@ def table2(
     return run_builtin(simulate, designs, config, partial(_report, cells, config["n"]), options)
 
 
-def draw(key: Array, design: dict[str, Any]) -> tuple[Array, Array, Array]:
+def draw(key: Array, design: Json) -> tuple[Array, Array, Array]:
     """X, time and event. The hazard is R^-X; follow-up is tau, or uniform up to it if `staggered`."""
     uniform = jax.random.uniform(key, (3, design["n"]))
     x = uniform[0] * X_RANGE
@@ -71,7 +71,7 @@ def draw(key: Array, design: dict[str, Any]) -> tuple[Array, Array, Array]:
     return x, jnp.minimum(lifetime, follow_up), lifetime <= follow_up
 
 
-def simulate(key: Array, design: dict[str, Any]) -> dict[str, Array]:
+def simulate(key: Array, design: Json) -> dict[str, Array]:
     """One data set's measures."""
     x, time, event = draw(key, design)
     risk = coarse_risk_sets(time, event)
@@ -94,7 +94,7 @@ def tau_for(R: float, censoring: float) -> float:
     return math.exp(low)
 
 
-def _checked(config: dict[str, Any]) -> dict[str, Any]:
+def _checked(config: Json) -> Json:
     cells = []
     for number, cell in enumerate(as_list(config["cells"], "cells"), start=1):
         check_keys(cell, ["R", "tau", "censoring"], f"entry {number} of 'cells'")

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from operator import itemgetter
 from pathlib import Path
@@ -19,6 +19,7 @@ from survjax.files import DRAFTS, write_whole
 from survjax.messages import warn
 from survjax.studies.config import StudyError
 from survjax.studies.results import Values, count, joined
+from survjax.trees import Json
 
 FORMAT_VERSION, _BLOCK_VERSION = 2, 1
 MANIFEST = "study.json"
@@ -28,7 +29,7 @@ _OUR_DRAFT = re.compile(r"\.[\w.-]+\.(npz|json|csv|toml)\.[0-9a-f]{32}\.partial"
 _READY, _MOVING = "ready.json", "moving.json"
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """A value in strict JSON, which has no infinity or NaN."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
@@ -39,7 +40,7 @@ def plain(value: Any) -> Any:
     return {"float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _restore(value: dict) -> Any:
+def _restore(value: dict) -> dict | float:
     return float(value["float"]) if list(value) == ["float"] and isinstance(value["float"], str) else value
 
 
@@ -92,7 +93,7 @@ class Store:
         """Whether a study was started here."""
         return (self.folder / MANIFEST).exists()
 
-    def manifest(self) -> dict[str, Any]:
+    def manifest(self) -> Json:
         """What was run here."""
         path = self.folder / MANIFEST
         try:
@@ -106,7 +107,7 @@ class Store:
             raise StudyError(f"{path} has format version {version}, from a newer survjax. Upgrade to read it.")
         return manifest
 
-    def write_manifest(self, manifest: dict[str, Any]) -> None:
+    def write_manifest(self, manifest: Json) -> None:
         """Record what is run here."""
         text = json.dumps({"format_version": FORMAT_VERSION, **plain(manifest)}, indent=1, allow_nan=False)
         self.write(MANIFEST, text + "\n")
@@ -144,7 +145,7 @@ class Store:
         """The checkpoint files."""
         return [path for path in self.checkpoints.glob("*.npz") if _BLOCK.fullmatch(path.name)]
 
-    def clear(self, outputs: Any = ()) -> None:
+    def clear(self, outputs: Iterable[str] = ()) -> None:
         """Remove a study's own files. The manifest goes first, so that a kill leaves none that speaks for the rest."""
         if not jax.process_index():
             with _writing(self.folder):

@@ -1,10 +1,11 @@
 """Harrell's concordance in O(n log n), with weights, strata and (start, stop] rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.numerics import loops
@@ -31,7 +32,7 @@ class Concordance(NamedTuple):
 
 
 @public()
-def concordance(eta: Any, risk: RiskSets, weights: Any = None) -> Concordance:
+def concordance(eta: ArrayLike, risk: RiskSets, weights: ArrayLike | None = None) -> Concordance:
     """The share of comparable pairs in which the earlier death has the higher `eta`; ties count a half.
 
     Args:

@@ -1,9 +1,8 @@
 """Explained variation of survival curves that are given as a table, whatever model they came from."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.accuracy.explained import ExplainedVariation, combine, grid_mass, marginal_accuracy
 from survjax.core.contract.public import public
@@ -15,7 +14,7 @@ from survjax.core.risk.sets import RiskSets, end_of_time, sorted_weights
 
 @public("grid", shapes={"survival": "nm", "times": "m"})
 def curve_variation(
-    survival: Any, times: Any, risk: RiskSets, weights: Any = None, *, grid: str = "deaths"
+    survival: ArrayLike, times: ArrayLike, risk: RiskSets, weights: ArrayLike | None = None, *, grid: str = "deaths"
 ) -> ExplainedVariation:
     """`explained_variation` of any step curves, in O(n m) time. A curve is 1 ahead of the first time.
 

@@ -1,9 +1,10 @@
 """Predictive accuracy and explained variation (Schemper and Henderson 2000), with no subjects x times matrix."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import kaplan_meier, log_follow_up, sorted_baseline
@@ -127,19 +128,19 @@ def _conditional_sums(
 
     start = jnp.zeros_like(eta), running_sum(on_grid, carry) - on_grid
     by_time, by_row = loops.scan(add_block, start, (nodes.eta, nodes.barycentric))[0]
-    return by_time, by_row, error_bound(nodes.span, nodes.eta.size)
+    return by_time, by_row, jnp.asarray(error_bound(nodes.span, nodes.eta.size))
 
 
 @public("baseline", "grid", "nodes", shapes={"cumulative_hazard": "n"})
 def explained_variation(
-    eta: Any,
+    eta: ArrayLike,
     risk: RiskSets,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     *,
     baseline: str = "kalbfleisch-prentice",
     grid: str = "deaths",
     nodes: int = 128,
-    cumulative_hazard: Any = None,
+    cumulative_hazard: ArrayLike | None = None,
     pooled: RiskSets | None = None,
 ) -> ExplainedVariation:
     """D, Dx, V, Vw, V1 and V2 of the curves S(t | x_i) = exp(-exp(eta_i) H(t)), in O(n nodes) time and O(n) memory.

@@ -1,10 +1,11 @@
 """Population values of the explained-variation measures under a Cox model (Schemper and Henderson, section 2)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, safe_divide
@@ -21,7 +22,9 @@ class PopulationVariation(NamedTuple):
 
 
 @public(shapes={"eta": "k", "probability": "k", "cumulative_hazard": ""})
-def population_variation(eta: Any, probability: Any, cumulative_hazard: Any = jnp.inf) -> PopulationVariation:
+def population_variation(
+    eta: ArrayLike, probability: ArrayLike, cumulative_hazard: ArrayLike = jnp.inf
+) -> PopulationVariation:
     """D, Dx, V and Vw when the linear predictor takes the values `eta` with the given probabilities.
 
     D and Dx are in closed form. Vw is a Gauss-Legendre integral over the logarithm of the baseline hazard.

@@ -1,6 +1,6 @@
 """A rank AFT model's baseline as predictions read it, and as a file keeps it. This runs on the host."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,12 @@ class AftBaseline(NamedTuple):
 
     coefs: np.ndarray  # (1 + 2p, p)
     centre: np.ndarray
-    unit: Any
+    unit: float
     time: np.ndarray  # (1 + 2p, steps)
     hazard: np.ndarray
     variance: np.ndarray  # (steps,) of the first curve
     subjects: float
-    clustered: Any  # what `baseline_errors` gives, or None for independent subjects
+    clustered: tuple[np.ndarray, ...] | None  # what `baseline_errors` gives, or None for independent subjects
 
     def at_deaths(self) -> "AftBaseline":
         """The same curves, without the censored rows' times."""

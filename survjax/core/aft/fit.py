@@ -1,11 +1,12 @@
 """The rank estimate of an AFT model, with its sandwich variance."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.aft.score import AftData, aft_score, leaving, log_times, rank, score_shares
 from survjax.core.aft.variance import expected_score_variance, observed_score_variance
@@ -112,7 +113,7 @@ def slope_sandwich(slope: Array, variance: Array) -> Array:
 
 
 def solve_score(
-    data: AftData, weight: str, target: Any, init: Array, steps: Array, tolerance: Any
+    data: AftData, weight: str, target: ArrayLike, init: Array, steps: Array, tolerance: ArrayLike
 ) -> tuple[Array, Array, Array]:
     """Where the score crosses `target`; whether that was found to `tolerance`, in `steps`; and the evaluations."""
 
@@ -147,7 +148,12 @@ def _approach(data: AftData, weight: str, init: Array, steps: Array) -> tuple[Ar
 
 @public("weight", "robust", valid=has_numbered_clusters, derivatives_at="none")
 def aft_fit(
-    data: AftData, weight: str = "gehan", *, cluster: Any = None, robust: bool | None = None, tolerance: Any = 1e-8
+    data: AftData,
+    weight: str = "gehan",
+    *,
+    cluster: ArrayLike | None = None,
+    robust: bool | None = None,
+    tolerance: ArrayLike = 1e-8,
 ) -> AftFit:
     """Find where `aft_score` crosses zero. The covariance is D^-1 V D^-T, with V from the risk sets.
 

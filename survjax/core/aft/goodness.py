@@ -6,11 +6,12 @@ The observed process is W(t) = n^-1/2 sum_i f_i M_i(t). Under the model it is di
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.aft.fit import AftFit, central_slope, slope_sandwich
 from survjax.core.aft.paths import largest_size, multiplied_process, signs, tiled, word_type
@@ -123,14 +124,14 @@ def _published(key: Array, problem: _Problem, blocks: int, size: int, raw_time: 
 
 def aft_tests(
     key: Array,
-    f: Any,
+    f: ArrayLike,
     fit: AftFit,
     data: AftData,
     weight: str,
     n_resamples: int,
     method: str,
     variants: tuple,
-    cluster: Any = None,
+    cluster: ArrayLike | None = None,
 ) -> list[AftTest]:
     """`aft_test` for several (standardized, quartiles) on the same resamples."""
     check_option("method", method, METHODS)
@@ -177,7 +178,7 @@ def aft_tests(
     ]
 
 
-def _weight_of_fit(fit: AftFit, weight: str | None = None, **_: Any) -> dict[str, str]:
+def _weight_of_fit(fit: AftFit, weight: str | None = None, **_: object) -> dict[str, str]:
     own = getattr(fit, "weight", weight or "gehan")
     if weight not in (None, own):
         raise ValueError(f"The fit has the weight {own!r}, not {weight!r}. Leave weight out.")
@@ -197,7 +198,7 @@ def _weight_of_fit(fit: AftFit, weight: str | None = None, **_: Any) -> dict[str
 )
 def aft_test(
     key: Array,
-    f: Any,
+    f: ArrayLike,
     fit: AftFit,
     data: AftData,
     weight: str = "gehan",
@@ -206,7 +207,7 @@ def aft_test(
     *,
     standardized: bool = False,
     quartiles: bool = False,
-    cluster: Any = None,
+    cluster: ArrayLike | None = None,
 ) -> AftTest:
     """Observed and resampled suprema, with all multipliers as one batch. `aft_p_value` turns them into a p-value.
 
@@ -236,7 +237,7 @@ def aft_test(
     shapes={"among": "k"},
     valid=lambda test, **_: ~jnp.isnan(jnp.sum(test.observed) + jnp.sum(test.resampled)),
 )
-def aft_p_value(test: AftTest, method: str = "corrected", *, among: Any = None) -> Array:
+def aft_p_value(test: AftTest, method: str = "corrected", *, among: ArrayLike | None = None) -> Array:
     """The p-value of the most extreme supremum, over quartiles and over the functions that `among` marks.
 
     Each supremum is centred and scaled by its own resamples, and the largest is referred to the resamples' largest.

@@ -4,10 +4,11 @@ Coefficients are log time ratios, minus the paper's beta. On the scale h(t) = th
 all subjects share one distribution, and the score is that of a Cox model at zero.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.aft.efficient import log_hazard_slope
 from survjax.core.contract.public import public
@@ -48,7 +49,15 @@ class ScoreProcess(NamedTuple):
 
 
 @public(shapes={"jumps": "nk"}, derivatives_at="present rows")
-def aft_data(X: Any, time: Any, event: Any, weights: Any = None, *, start: Any = None, jumps: Any = None) -> AftData:
+def aft_data(
+    X: ArrayLike,
+    time: ArrayLike,
+    event: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    start: ArrayLike | None = None,
+    jumps: ArrayLike | None = None,
+) -> AftData:
     """Arrange rows for the AFT functions.
 
     Args:
@@ -98,7 +107,7 @@ def log_times(coef: Array, data: AftData) -> Array:
 
 
 @public()
-def transformed_time(coef: Any, data: AftData) -> Array:
+def transformed_time(coef: ArrayLike, data: AftData) -> Array:
     """h(t), the integral of exp(-Z(s) coef) from 0, at the end of each episode.
 
     Args:
@@ -162,7 +171,7 @@ def rank(coef: Array, data: AftData, values: Array) -> Ranked:
 
 
 @public("weight")
-def aft_score(coef: Any, data: AftData, weight: str = "gehan") -> Array:
+def aft_score(coef: ArrayLike, data: AftData, weight: str = "gehan") -> Array:
     """U = the sum over deaths of Q (Z_i - the mean of Z over the risk set), in O(n log n). A step function of `coef`.
 
     Q is the size of the risk set for "gehan", 1 for "logrank", and a kernel estimate of the best for "efficient".
@@ -183,7 +192,7 @@ def aft_score(coef: Any, data: AftData, weight: str = "gehan") -> Array:
 
 
 @public("weight")
-def aft_score_process(coef: Any, data: AftData, weight: str = "gehan") -> ScoreProcess:
+def aft_score_process(coef: ArrayLike, data: AftData, weight: str = "gehan") -> ScoreProcess:
     """U(t): `aft_score` from the deaths up to each transformed time.
 
     Arguments and source are those of `aft_score`.
@@ -199,7 +208,7 @@ def aft_score_process(coef: Any, data: AftData, weight: str = "gehan") -> ScoreP
 
 
 @public()
-def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
+def aft_baseline(coef: ArrayLike, data: AftData) -> NonparametricCurve:
     """The Nelson-Aalen estimate on the transformed scale, so that S(t | Z) = exp(-H(h(t))).
 
     Args:
@@ -225,7 +234,7 @@ def aft_baseline(coef: Any, data: AftData) -> NonparametricCurve:
 
 
 @public(shapes={"times": "m"})
-def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
+def aft_martingales(coef: ArrayLike, data: AftData, times: ArrayLike) -> Array:
     """M(t) = N(t) - the integral of Y dH, for each episode at the transformed `times`: (n, len(times)).
 
     Args:
@@ -249,7 +258,7 @@ def aft_martingales(coef: Any, data: AftData, times: Any) -> Array:
 
 
 @public()
-def gehan_loss(coef: Any, data: AftData) -> Array:
+def gehan_loss(coef: ArrayLike, data: AftData) -> Array:
     """The sum over deaths i and all j of max(e_j - e_i, 0). It is convex, and its gradient is the Gehan score.
 
     Args:

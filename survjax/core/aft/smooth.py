@@ -1,11 +1,12 @@
 """The induced-smoothed rank score (Brown and Wang 2007), which has derivatives where the rank score has steps."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.aft.fit import aft_fit, weighted_covariance
 from survjax.core.aft.score import AftData, leaving, log_times
@@ -23,7 +24,9 @@ class SmoothedFit(NamedTuple):
 
 
 @public("weight", shapes={"smoothing": "pp"})
-def smoothed_aft_score(coef: Any, data: AftData, weight: str = "gehan", smoothing: Any = None) -> Array:
+def smoothed_aft_score(
+    coef: ArrayLike, data: AftData, weight: str = "gehan", smoothing: ArrayLike | None = None
+) -> Array:
     """`aft_score` with 1(e_j >= e_i) replaced by its probability when `coef` has normal noise.
 
     It takes O(n^2) time, in blocks of rows.
@@ -75,7 +78,9 @@ def _objective(weight: str, coef: Array, problem: tuple) -> Evaluation:
 
 
 @public("weight", shapes={"smoothing": "pp"})
-def smoothed_aft_fit(data: AftData, weight: str = "gehan", ridge: Any = 0.0, smoothing: Any = None) -> SmoothedFit:
+def smoothed_aft_fit(
+    data: AftData, weight: str = "gehan", ridge: ArrayLike = 0.0, smoothing: ArrayLike | None = None
+) -> SmoothedFit:
     """Solve smoothed_aft_score(coef) + ridge coef = 0, starting at the rank estimate.
 
     Arguments and source are those of `smoothed_aft_score`; `ridge` is a scalar or (p,).

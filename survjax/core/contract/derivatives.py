@@ -6,7 +6,6 @@ in a second pass, in which those rows have a tiny weight. It runs only when the 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +13,17 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from survjax.core.contract.faults import any_in_row, is_float
+from survjax.core.contract.shapes import Given
 from survjax.core.numerics.arrays import expand, linear_map
 from survjax.core.risk.sets import sort_rows, sum_at_risk, sum_events, unsort_rows
 from survjax.runtime.internals import is_traced
+from survjax.trees import PyTree
 
 _EXPONENTS = ("X", "Z", "eta", "offset", "log_rates")  # what exp() is taken of
 _PADDING_FACTOR = 20  # an absent row whose exponent is so many times the largest present one is padding
 
 
-def left_out_rows(given: dict[str, Any], by_row: tuple[str, ...]) -> Array:
+def left_out_rows(given: Given, by_row: tuple[str, ...]) -> Array:
     """Marks the rows of weight zero that could be data. Others are padding, whose values would overflow or are NaN."""
     present = given["weights"] != 0
     found = ~present
@@ -38,7 +39,7 @@ def left_out_rows(given: dict[str, Any], by_row: tuple[str, ...]) -> Array:
     return found
 
 
-def _kinks(given: dict[str, Any], left_out: Array, is_efron: bool) -> Array:
+def _kinks(given: Given, left_out: Array, is_efron: bool) -> Array:
     """Marks the deaths at whose weight of zero a partial likelihood has no derivative."""
     if "risk" not in given or not {"X", "eta"} & set(given):
         return jnp.zeros_like(left_out)
@@ -97,20 +98,20 @@ def _from_zero(call: Callable, weights: Array, tangent: Array, revived: Array, k
     return linear_map(forward, backward, (slopes, tangent))[0]
 
 
-def with_one_sided_derivatives(call: Callable, given: dict[str, Any], by_row: tuple[str, ...], is_efron: bool) -> Any:
+def with_one_sided_derivatives(call: Callable, given: Given, by_row: tuple[str, ...], is_efron: bool) -> PyTree:
     """`call(given)`, whose first derivative in a weight of zero is the one-sided one, or NaN if there is none."""
     others, tree = jax.tree.flatten({name: value for name, value in given.items() if name != "weights"})
 
-    def of_leaves(weights: Array, *others: Any) -> Any:
+    def of_leaves(weights: Array, *others: PyTree) -> PyTree:
         return call(jax.tree.unflatten(tree, others) | {"weights": weights})
 
-    def derivative(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def derivative(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
         moved = [k for k, value in enumerate(primals) if is_float(value) and type(tangents[k]) is not SymbolicZero]
         arrays = jax.tree.unflatten(tree, primals[1:]) | {"weights": primals[0]}
         left_out = left_out_rows(arrays, by_row)
         weights = undefined_at(primals[0], left_out)  # for derivatives of this derivative
 
-        def of_moved(values: dict[int, Array]) -> Any:
+        def of_moved(values: dict[int, Array]) -> PyTree:
             return of_leaves(*(values.get(k, value) for k, value in enumerate((weights, *primals[1:]))))
 
         point = {k: primals[k] if k else weights for k in moved}
@@ -119,7 +120,7 @@ def with_one_sided_derivatives(call: Callable, given: dict[str, Any], by_row: tu
         if 0 not in moved:
             return found, slopes
 
-        def numbers(result: Any) -> list[Array]:
+        def numbers(result: PyTree) -> list[Array]:
             return list(filter(is_float, jax.tree.leaves(result)))
 
         kinks = _kinks(arrays, left_out, is_efron)
@@ -142,6 +143,6 @@ def _refuse(function: str, primals: tuple, tangents: tuple) -> tuple:
     raise TypeError(f"{function} has no derivatives. To use it as a constant, pass its inputs through stop_gradient.")
 
 
-def without_derivatives(function: str, given: dict[str, Any]) -> dict[str, Any]:
+def without_derivatives(function: str, given: Given) -> Given:
     """The same arguments, which raise if they are differentiated."""
     return jax.tree.map(lambda leaf: _constant(function, leaf) if is_traced(leaf) and is_float(leaf) else leaf, given)

@@ -1,35 +1,39 @@
 """NaN or a bad code in a present row spoils the whole result, where a comparison would have hidden it."""
 
 from functools import partial, reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from survjax.core.contract.shapes import Given
+from survjax.core.numerics.arrays import EitherArray
 from survjax.core.numerics.newton import Status
+from survjax.core.risk.sets import RiskSets
 from survjax.runtime.internals import is_traced
+from survjax.trees import PyTree
 
 
-def is_float(value: Any) -> bool:
+def is_float(value: ArrayLike) -> bool:
     """Whether an array or a number is of a floating type."""
     return jnp.issubdtype(jnp.result_type(value), jnp.floating)
 
 
-def is_code(values: Any, count: Any) -> Array:
+def is_code(values: ArrayLike, count: ArrayLike) -> Array:
     """Marks the whole numbers from 0 to below `count`."""
     values = jnp.asarray(values)
     inside = (values >= 0) & (values < count)
     return inside & (values == jnp.floor(values)) if is_float(values) else inside
 
 
-def has_numbered_clusters(cluster: Any, **_: Any) -> Any:
+def has_numbered_clusters(cluster: EitherArray | None, **_: object) -> Array | bool:
     """Marks the rows whose cluster is a number below that of the rows."""
     return cluster is None or is_code(cluster, len(cluster))
 
 
-def count_codes(codes: Any, least: int) -> int:
+def count_codes(codes: EitherArray | None, least: int) -> int:
     """How many values some codes from 0 can take, if that is known before the program runs; or else `least`."""
     if codes is None or is_traced(codes):
         return least
@@ -42,7 +46,7 @@ def any_in_row(marks: Array) -> Array:
     return jnp.any(marks, axis=tuple(range(1, marks.ndim)))
 
 
-def _marks_some_events(competing: Array, risk: Any, present: Any) -> Array:
+def _marks_some_events(competing: Array, risk: RiskSets, present: ArrayLike) -> Array:
     """As when the risk sets are those of any cause. A status column, which marks all events, does no harm."""
     events = risk.event & jnp.broadcast_to(present, risk.event.shape)[risk.order]
     marked = jnp.asarray(competing)[risk.order] != 0
@@ -50,7 +54,7 @@ def _marks_some_events(competing: Array, risk: Any, present: Any) -> Array:
 
 
 @partial(jax.jit, static_argnames=("by_row", "each_row"))
-def has_fault(arrays: dict[str, Any], by_row: tuple[str, ...], is_valid: Any, each_row: bool = False) -> Array:
+def has_fault(arrays: Given, by_row: tuple[str, ...], is_valid: Array, each_row: bool = False) -> Array:
     """Whether an option, or a row whose weight is not zero, holds NaN or is not valid; or that for `each_row`."""
     weights = arrays["data"].weights if "data" in arrays else arrays.get("weights")
     present = True if weights is None else weights != 0
@@ -69,7 +73,7 @@ def has_fault(arrays: dict[str, Any], by_row: tuple[str, ...], is_valid: Any, ea
 
 
 @jax.jit
-def nan_if_faulty(found: Any, fault: Array) -> Any:
+def nan_if_faulty(found: PyTree, fault: Array) -> PyTree:
     """If there is a fault, the result with NaN for its numbers and their derivatives, and NON_FINITE for its status."""
     factor = jnp.where(fault, jnp.nan, 1.0)
     found = jax.tree.map(lambda leaf: leaf * factor.astype(leaf.dtype) if is_float(leaf) else leaf, found)

@@ -4,27 +4,29 @@ import functools
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from survjax.core.contract import derivatives
 from survjax.core.contract.faults import has_fault, is_float, nan_if_faulty
-from survjax.core.contract.shapes import SHAPES, check_shapes
+from survjax.core.contract.shapes import SHAPES, Given, check_shapes
 from survjax.core.numerics.arrays import in_full_precision
 from survjax.core.numerics.newton import only_at_a_maximum
 from survjax.core.risk.sets import check_event_codes
 from survjax.runtime.boundary import as_array, checked_inputs, inputs_are_checked
 from survjax.runtime.internals import is_traced
 from survjax.runtime.meshes import on_any_mesh, varying, varying_like
+from survjax.trees import PyTree
 
 Function = TypeVar("Function", bound=Callable)
 _REAL_OPTIONS = ("ridge", "rho", "gamma", "tau", "l1_ratio", "tolerance")
 
 
-def _as_numbers(name: str, value: Any) -> Any:
+def _as_numbers(name: str, value: PyTree) -> PyTree:
     """`as_array`, with an error that names an argument which holds text."""
     with suppress(ValueError, TypeError):
         array = as_array(value)
@@ -37,7 +39,7 @@ def _as_numbers(name: str, value: Any) -> Any:
     )
 
 
-def _canonical(name: str, value: Any) -> Any:
+def _canonical(name: str, value: PyTree) -> PyTree:
     """One type for all ways to write an array or a number, so that they share a program."""
     if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
         return jnp.asarray(value) if any(map(is_traced, jax.tree.leaves(value))) else np.asarray(value)
@@ -53,8 +55,8 @@ def public(
     *static: str,
     jit: bool = True,
     shapes: dict[str, str | None] | None = None,
-    valid: Callable[..., Any] | None = None,
-    implied: Callable[..., dict[str, Any]] | None = None,
+    valid: Callable[..., ArrayLike] | None = None,
+    implied: Callable[..., Given] | None = None,
     row_by_row: bool | tuple[str, ...] = False,
     derivatives_at: Literal["any weight", "present rows", "none"] = "any weight",
 ) -> Callable[[Function], Function]:
@@ -69,13 +71,13 @@ def public(
         derivatives_at: with "present rows", the derivative in a weight of zero is NaN.
     """
 
-    def decorate(function: Any) -> Any:
+    def decorate(function: Function) -> Function:
         signature, title = inspect.signature(function), function.__name__
         known = SHAPES | (shapes or {})
         own = {name: shape for name in signature.parameters if (shape := known.get(name)) is not None}
 
         @functools.wraps(function)
-        def strict(*args: Any, **kwargs: Any) -> Any:
+        def strict(*args: PyTree, **kwargs: PyTree) -> PyTree:
             (bound := signature.bind(*args, **kwargs)).apply_defaults()
             given = dict(bound.arguments)
             options = {name: given.pop(name) for name in static}
@@ -85,7 +87,7 @@ def public(
             given = given if axis_name else varying_like(given, ())
 
             @in_full_precision
-            def apply(arrays: dict[str, Any]) -> Any:
+            def apply(arrays: Given) -> PyTree:
                 with checked_inputs():
                     return function(**arrays, **options)
 
@@ -114,7 +116,7 @@ def public(
         plain, checking = (jax.jit(each, static_argnames=static) if jit else each for each in (function, strict))
 
         @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
+        def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
             if inputs_are_checked():
                 return plain(*args, **kwargs)
             bound = signature.bind(*args, **kwargs)
@@ -128,6 +130,6 @@ def public(
 
         for name in ("lower", "trace", "eval_shape", "clear_cache") if jit else ():
             setattr(call, name, getattr(checking, name))
-        return call
+        return call  # type: ignore[return-value]
 
     return decorate

@@ -1,10 +1,13 @@
 """The shapes of the core's arguments, by their names."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 
+from survjax.trees import PyTree
+
 # A letter is a length that must agree wherever it stands; n counts the rows. A bar parts choices, and "" is a scalar.
+Given: TypeAlias = dict[str, PyTree]  # a call's arguments, by name
 SHAPES = {
     **dict.fromkeys(("risk", "pooled", "eta", "weights", "offset", "time", "event", "start"), "n"),
     **dict.fromkeys(("cause", "competing", "cluster", "predicted"), "n"),
@@ -21,7 +24,7 @@ _CURES = {
 _MAKERS = {"risk": ("order", "risk_sets(time, event)"), "data": ("width", "aft_data(X, time, event)")}
 
 
-def _shape_of(value: Any) -> tuple[int, ...]:
+def _shape_of(value: object) -> tuple[int, ...]:
     """Risk sets and AFT data have the shape of their rows."""
     return jnp.shape(getattr(value, "order", getattr(value, "X", value)))
 
@@ -32,7 +35,7 @@ def _matched(choice: str, shape: tuple[int, ...], lengths: dict[str, int]) -> di
     return found if is_match else None
 
 
-def check_shapes(function: str, given: dict[str, Any], shapes: dict[str, str]) -> tuple[str, ...]:
+def check_shapes(function: str, given: Given, shapes: dict[str, str]) -> tuple[str, ...]:
     """Refuse an argument of a wrong shape. Returns: the names of those that have a value for each row."""
     lengths, by_row = {"1": 1}, []
     # Risk sets and data come first, since they were checked when they were made.

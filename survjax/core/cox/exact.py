@@ -1,17 +1,17 @@
 """Cox's exact likelihood for discrete times, which is also that of conditional logistic regression."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.cox.firth import maximize_penalised
 from survjax.core.cox.fit import CoxData, CoxFit, as_cox_fit, checked_solution, cox_data, linear_predictor
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import following, weighted_gram
+from survjax.core.numerics.arrays import EitherArray, following, weighted_gram
 from survjax.core.numerics.newton import (
     MAX_ITER,
     Evaluation,
@@ -56,13 +56,13 @@ def _objective(max_ties: int, coef: Array, data: CoxData) -> Evaluation:
 
 
 def solve_exact(
-    X: Any,
+    X: ArrayLike,
     risk: RiskSets,
     max_ties: int,
-    weights: Any,
-    ridge: Any,
-    offset: Any,
-    max_iter: Any,
+    weights: ArrayLike | None,
+    ridge: ArrayLike,
+    offset: ArrayLike | None,
+    max_iter: ArrayLike,
     start: Start | None = None,
     firth: bool = False,
 ) -> Solution:
@@ -78,13 +78,13 @@ def solve_exact(
 
 @public("max_ties")
 def cox_exact_fit(
-    X: Any,
+    X: EitherArray,
     risk: RiskSets,
     max_ties: int,
-    weights: Any = None,
-    ridge: Any = 0.0,
+    weights: EitherArray | None = None,
+    ridge: ArrayLike = 0.0,
     *,
-    offset: Any = None,
+    offset: EitherArray | None = None,
     max_iter: int = MAX_ITER,
 ) -> CoxFit:
     """`cox_fit` under the exact rule for ties (Cox 1972; Gail, Lubin and Rubinstein 1981), in O(n p max_ties) a step.

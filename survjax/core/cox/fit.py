@@ -1,6 +1,6 @@
 """The Cox partial likelihood and its maximum."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -78,7 +78,9 @@ class Moments(NamedTuple):
 
 
 @public("ties", "pointwise")
-def cox_loglik(eta: Any, risk: RiskSets, weights: Any = None, ties: str = "efron", *, pointwise: bool = False) -> Array:
+def cox_loglik(
+    eta: ArrayLike, risk: RiskSets, weights: ArrayLike | None = None, ties: str = "efron", *, pointwise: bool = False
+) -> Array:
     """The log partial likelihood (Cox 1972), with Efron's or Breslow's rule for ties.
 
         sum over deaths i of w_i eta_i - sum over death times of (W / d) sum_(k<d) log(T - (k / d) D)
@@ -127,12 +129,12 @@ def logliks_by_row(eta: Array, denominators: Array, risk: RiskSets, weights: Arr
 
 
 def cox_data(
-    X: Any,
+    X: ArrayLike,
     risk: RiskSets,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     ties: str = "efron",
-    ridge: Any = 0.0,
-    offset: Any = None,
+    ridge: ArrayLike = 0.0,
+    offset: ArrayLike | None = None,
 ) -> CoxData:
     """Sort and centre a model's arrays."""
     X = as_float(X)
@@ -164,7 +166,7 @@ def moments(coef: Array, data: CoxData) -> Moments:
     return Moments(loglik, relative, shift, denominators, sums[:, 1:] * inverse[:, None], terms.weight * inverse)
 
 
-def expected_events(at: Moments, data: CoxData, multiplier: Any = 1) -> Array:
+def expected_events(at: Moments, data: CoxData, multiplier: ArrayLike = 1) -> Array:
     """Each row's weight times its cumulative hazard while at risk, with each term scaled by `multiplier`."""
     return data.weights * at.relative * row_sums(at.hazard * multiplier, data.risk, data.terms)
 
@@ -252,14 +254,14 @@ def as_cox_fit(found: Solution) -> CoxFit:
 
 @public("ties", "robust", valid=has_numbered_clusters)
 def cox_fit(
-    X: Any,
+    X: ArrayLike,
     risk: RiskSets,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     ties: str = "efron",
-    ridge: Any = 0.0,
+    ridge: ArrayLike = 0.0,
     *,
-    offset: Any = None,
-    init: Any = None,
+    offset: ArrayLike | None = None,
+    init: Array | None = None,
     max_iter: int = MAX_ITER,
     robust: bool | None = None,
     cluster: ArrayLike | None = None,

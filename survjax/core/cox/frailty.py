@@ -3,19 +3,21 @@
 The groups' effects are profiled out, by conjugate gradients, so no matrix has a row for each group.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, cox_data, linear_predictor, solve_cox
 from survjax.core.cox.rows import CoxRows
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import invert_information, take
+from survjax.core.numerics.arrays import EitherArray, invert_information, take
 from survjax.core.numerics.conjugate import conjugate_gradients
 from survjax.core.numerics.likelihood import uphill
 from survjax.core.numerics.newton import (
@@ -57,7 +59,7 @@ class _Data(NamedTuple):
     cox: CoxData
     group: Array
     deaths: Array  # (groups,)
-    copies: Any  # (groups,) how often each counts; its rows' weights hold that factor already
+    copies: EitherArray  # (groups,) how often each counts; its rows' weights hold that factor already
 
     def partial(self, eta: Array, effects: Array) -> tuple[Array, Array, Array]:
         """The partial likelihood, and its derivatives in each row's eta and each group's effect."""
@@ -80,7 +82,7 @@ def _effects(eta: Array, precision: Array, data: _Data) -> Array:
     def score(effects: Array) -> Array:
         return data.partial(eta, effects)[2] - data.copies * precision * jnp.expm1(effects)
 
-    def solve(score: Any, start: Array) -> Array:
+    def solve(score: Callable, start: Array) -> Array:
         def newton(last: _Search) -> _Search:
             value, slope = jax.linearize(score, last.effects)
             step = conjugate_gradients(lambda v: -slope(v), value, size - value, 1e-3)
@@ -91,8 +93,8 @@ def _effects(eta: Array, precision: Array, data: _Data) -> Array:
         first = _Search(start, jnp.ones((), start.dtype), jnp.int32(0))
         return loops.while_loop(lambda s: (s.moved > eps**0.45) & (s.n_iter < MAX_ITER), newton, first).effects
 
-    def tangent_solve(slope: Any, right: Array) -> Array:
-        def solve(slope: Any, right: Array) -> Array:
+    def tangent_solve(slope: Callable[[Array], Array], right: Array) -> Array:
+        def solve(slope: Callable[[Array], Array], right: Array) -> Array:
             return conjugate_gradients(lambda v: -slope(v), -right, size, eps**0.5)
 
         return lax.custom_linear_solve(slope, right, solve, symmetric=True)
@@ -100,7 +102,7 @@ def _effects(eta: Array, precision: Array, data: _Data) -> Array:
     return lax.custom_root(score, jnp.zeros_like(data.deaths), solve, tangent_solve)
 
 
-def _frailty_part(log_variance: Array, effects: Array, deaths: Array, copies: Any) -> Array:
+def _frailty_part(log_variance: Array, effects: Array, deaths: Array, copies: Array) -> Array:
     """The penalty, and what turns the penalised likelihood into the marginal one."""
     precision = jnp.exp(-log_variance)
     ways = gammaln(precision + deaths) - gammaln(precision) + deaths * log_variance
@@ -131,14 +133,14 @@ def _objective(theta: Array, problem: tuple[_Data, Array]) -> Evaluation:
 
 @public("n_groups", "ties", shapes={"groups": "n"}, valid=lambda groups, n_groups, **_: is_code(groups, n_groups))
 def frailty_fit(
-    X: Any,
+    X: Array,
     risk: RiskSets,
-    groups: Any,
+    groups: Array,
     n_groups: int,
-    weights: Any = None,
+    weights: Array | None = None,
     ties: str = "efron",
     *,
-    offset: Any = None,
+    offset: Array | None = None,
     max_iter: int = MAX_ITER,
 ) -> FrailtyFit:
     """A Cox model in which each group's hazard has its own gamma factor, as R's frailty() with sparse=FALSE.
@@ -170,7 +172,9 @@ def effect_slopes(coef: Array, variance: Array, cox: CoxData, groups: Array, n_g
     return jax.jacfwd(lambda coef: _effects(linear_predictor(coef, cox), 1 / variance, data))(coef)
 
 
-def solve_frailty(cox: CoxData, groups: Array, copies: Array, max_iter: Any, variance: Any = None) -> FrailtyFit:
+def solve_frailty(
+    cox: CoxData, groups: Array, copies: Array, max_iter: ArrayLike, variance: Array | None = None
+) -> FrailtyFit:
     """`frailty_fit` of prepared data, in which each group stands for so many `copies` with their own frailties.
 
     Its likelihoods hold any ridge penalty. Args: variance: a fixed one.
@@ -197,7 +201,7 @@ def solve_frailty(cox: CoxData, groups: Array, copies: Array, max_iter: Any, var
     effects = _effects(linear_predictor(coef, cox), jnp.exp(-found.coef[-1]), data)
     covariance = invert_information(information, jnp.where(plain.aliased, jnp.inf, 0))[0]
 
-    def either(with_frailty: Array, without: Any) -> Array:
+    def either(with_frailty: Array, without: ArrayLike) -> Array:
         return jnp.where(rises, with_frailty, without)
 
     return FrailtyFit(

@@ -1,9 +1,8 @@
 """Survival curves of new rows, from any linear predictor."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
@@ -15,14 +14,16 @@ from survjax.core.risk.terms import in_position_order
 NEW_ROWS: dict[str, str | None] = {"new_eta": "m", "times": "|t", "stratum": "|m"}
 
 
-def centred(new_eta: Any, eta: Array, weights: Array) -> tuple[Array, Array]:
+def centred(new_eta: ArrayLike, eta: Array, weights: Array) -> tuple[Array, Array]:
     """Both less the mean of `eta`, so that neither a baseline nor a relative risk overflows for its level alone."""
     present = expand(weights != 0, eta)
     mean = lax.stop_gradient(safe_divide(jnp.sum(jnp.where(present, eta, 0), 0, keepdims=True), jnp.sum(present)))
     return as_float(new_eta) - mean, jnp.where(present, eta - mean, 0)
 
 
-def positions_reached(risk: RiskSets, times: Any, stratum: Any, rows: int) -> tuple[Array, Array, Array]:
+def positions_reached(
+    risk: RiskSets, times: ArrayLike, stratum: ArrayLike | None, rows: int
+) -> tuple[Array, Array, Array]:
     """The first position of each new row's stratum; one past its last at each time; and where those are known."""
     if risk.stratum is not None and stratum is None:
         raise ValueError("These risk sets have strata, so give the stratum of each new row.")
@@ -37,7 +38,9 @@ def positions_reached(risk: RiskSets, times: Any, stratum: Any, rows: int) -> tu
     return jnp.broadcast_to(low, (rows,)), jnp.broadcast_to(reached, shape), jnp.broadcast_to(is_known, shape)
 
 
-def hazards_of_new_rows(new_eta: Array, baseline: Array, risk: RiskSets, times: Any, stratum: Any) -> Array:
+def hazards_of_new_rows(
+    new_eta: Array, baseline: Array, risk: RiskSets, times: ArrayLike, stratum: ArrayLike | None
+) -> Array:
     """exp(new_eta) times a cumulative hazard that is given at each position."""
     low, reached, is_known = positions_reached(risk, times, stratum, len(new_eta))
     hazard = jnp.where(reached > expand(low, reached), take(baseline, jnp.maximum(reached - 1, 0)), 0)
@@ -49,14 +52,14 @@ def hazards_of_new_rows(new_eta: Array, baseline: Array, risk: RiskSets, times: 
 
 @public("method", shapes=NEW_ROWS, row_by_row=tuple(NEW_ROWS))
 def cox_survival(
-    new_eta: Any,
-    eta: Any,
+    new_eta: ArrayLike,
+    eta: ArrayLike,
     risk: RiskSets,
-    times: Any,
-    weights: Any = None,
+    times: ArrayLike,
+    weights: ArrayLike | None = None,
     method: str = "efron",
     *,
-    stratum: Any = None,
+    stratum: ArrayLike | None = None,
 ) -> Array:
     """The survival of new rows, (m, times): exp(-exp(new_eta) H(t)), with the baseline H of `cox_baseline`.
 

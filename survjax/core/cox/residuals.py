@@ -1,13 +1,14 @@
 """Residuals of a Cox model, and the score test of proportional hazards."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, Moments, cox_data, moments, schoenfeld_residuals, score_residuals
-from survjax.core.numerics.arrays import weighted_gram, with_ones
+from survjax.core.numerics.arrays import ArrayT, EitherArray, weighted_gram, with_ones
 from survjax.core.risk.sets import RiskSets, sort_rows, unsort_rows
 from survjax.core.risk.terms import row_sums
 
@@ -23,7 +24,13 @@ class Residuals(NamedTuple):
 
 @public("ties")
 def cox_residuals(
-    coef: Any, X: Any, risk: RiskSets, weights: Any = None, ties: str = "efron", *, offset: Any = None
+    coef: ArrayLike,
+    X: ArrayLike,
+    risk: RiskSets,
+    weights: ArrayLike | None = None,
+    ties: str = "efron",
+    *,
+    offset: ArrayLike | None = None,
 ) -> Residuals:
     """Martingale, deviance, score and Schoenfeld residuals at `coef`. dfbeta is weights * score @ covariance.
 
@@ -74,7 +81,7 @@ def time_interaction_shares(at: Moments, data: CoxData, transformed_time: Array)
     return unsort_rows(data.weights[:, None] * shares, data.risk)
 
 
-def deviance_residuals(expected: Any, dies: Any) -> Any:
+def deviance_residuals(expected: ArrayT, dies: EitherArray) -> ArrayT:
     """Martingale residuals made more nearly normal (Therneau, Grambsch and Fleming 1990). NumPy arrays will do."""
     xp, martingale = expected.__array_namespace__(), dies - expected
     squared = -2 * (martingale + xp.log(xp.where(dies, expected, 1)))

@@ -5,7 +5,7 @@ everything is a running sum that restarts: none reads a position of another shar
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from survjax.core.contract.public import public
 from survjax.core.contract.weights import chosen, is_robust
 from survjax.core.cox.fit import CoxFit, as_cox_fit
 from survjax.core.numerics.arrays import (
+    EitherArray,
     as_float,
     check_option,
     expand,
@@ -29,6 +30,7 @@ from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize,
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.terms import TIES
 from survjax.runtime.meshes import varying, varying_like
+from survjax.trees import PyTree
 
 
 class _Shards(NamedTuple):
@@ -36,7 +38,7 @@ class _Shards(NamedTuple):
 
     name: str | None
 
-    def total(self, values: Any) -> Any:
+    def total(self, values: PyTree) -> PyTree:
         return values if self.name is None else lax.psum(self._own(values), self.name)
 
     def largest(self, values: Array) -> Array:
@@ -62,7 +64,7 @@ class _Shards(NamedTuple):
         arriving = self._neighbour(running_sum(totals, passes, reverse)[lax.axis_index(self.name)][None], reverse)
         return own + jnp.where(expand(is_reached, own), arriving, 0)
 
-    def _own(self, values: Any) -> Any:
+    def _own(self, values: PyTree) -> PyTree:
         return varying(values, frozenset([self.name]))
 
     def _neighbour(self, values: Array, reverse: bool) -> Array:
@@ -79,18 +81,24 @@ class _Rows(NamedTuple):
     tied_before: Array  # a death with the row before
     tied_after: Array
     term_weight: Array
-    fraction: Any  # of the tied deaths that has left the risk set, under Efron's rule
+    fraction: Array | None  # of the tied deaths that has left the risk set, under Efron's rule
 
 
 def _rows(
-    time: Any, event: Any, strata: Any, weights: Any, like: Array, ties: str, shards: _Shards
+    time: ArrayLike,
+    event: ArrayLike,
+    strata: EitherArray | None,
+    weights: ArrayLike | None,
+    like: Array,
+    ties: str,
+    shards: _Shards,
 ) -> tuple[_Rows, Array]:
     """The rows, and whether those of all shards are in order."""
     check_option("ties", ties, TIES)
     weights = weights_or_ones(weights, like)
     present = weights != 0
 
-    def filled(values: Any) -> tuple[Array, Array]:
+    def filled(values: ArrayLike) -> tuple[Array, Array]:
         """Each row's value and the one before it. An absent row takes that of the last present one."""
         values = shards.running_sum(jnp.where(present, jnp.asarray(values), 0), ~present)
         return values, shards.beside(values, False)
@@ -152,13 +160,13 @@ def _logliks_by_row(eta: Array, rows: _Rows, shards: _Shards) -> Array:
 
 @public("ties", "axis_name", "pointwise", shapes={"strata": "n"}, derivatives_at="present rows")
 def sharded_cox_loglik(
-    eta: Any,
-    time: Any,
-    event: Any,
-    weights: Any = None,
+    eta: Array,
+    time: EitherArray,
+    event: EitherArray,
+    weights: EitherArray | None = None,
     ties: str = "efron",
     *,
-    strata: Any = None,
+    strata: EitherArray | None = None,
     axis_name: str | None = None,
     pointwise: bool = False,
 ) -> Array:
@@ -209,15 +217,15 @@ def _row_scores(coef: Array, data: tuple[Array, Array, _Rows, Array], shards: _S
 
 @public("ties", "axis_name", "robust", shapes={"strata": "n"}, derivatives_at="present rows")
 def sharded_cox_fit(
-    X: Any,
-    time: Any,
-    event: Any,
-    weights: Any = None,
+    X: Array,
+    time: EitherArray,
+    event: EitherArray,
+    weights: EitherArray | None = None,
     ties: str = "efron",
-    ridge: Any = 0.0,
+    ridge: ArrayLike = 0.0,
     *,
-    strata: Any = None,
-    offset: Any = None,
+    strata: EitherArray | None = None,
+    offset: Array | None = None,
     max_iter: int = MAX_ITER,
     axis_name: str | None = None,
     robust: bool | None = None,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from survjax.core.risk.sets import RiskSets, sum_events, unsort_rows
 from survjax.core.risk.terms import per_denominator
 from survjax.runtime.batch import batch_map
 from survjax.runtime.padding import round_up
+from survjax.trees import PyTree
 
 _BLOCK_CELLS = 2**17
 
@@ -81,10 +82,10 @@ def _block(tt: Callable, heads: Array, fixed: Array, gamma: Array, data: _Data) 
     return _Block(values, jnp.where(at_risk, weights[None, :] * jnp.exp(eta - shift[:, None]), 0), shift)
 
 
-def _over_blocks(step: Callable, start: Any, heads: Array, *others: Array) -> tuple[Any, Any]:
+def _over_blocks(step: Callable, start: PyTree, heads: Array, *others: Array) -> tuple[PyTree, PyTree]:
     """`lax.scan`, which passes over the blocks that hold no time."""
 
-    def skipped(carry: Any, block: tuple) -> tuple[Any, Any]:
+    def skipped(carry: PyTree, block: tuple) -> tuple[PyTree, PyTree]:
         return carry, jax.tree.map(jnp.zeros_like, jax.eval_shape(step, carry, block)[1])
 
     return loops.scan(
@@ -186,11 +187,11 @@ def _fit(
     tt: Callable,
     X: Array,
     risk: RiskSets,
-    weights: Any,
+    weights: Array | None,
     ties: str,
-    ridge: Any,
-    offset: Any,
-    max_iter: Any,
+    ridge: Array,
+    offset: ArrayLike | None,
+    max_iter: Array,
     robust: bool | None,
     cluster: Array | None,
 ) -> Solution:
@@ -205,15 +206,15 @@ def _fit(
 
 @public("tt", "ties", "robust", jit=False, valid=has_numbered_clusters, shapes={"Z": "n|nk", "ridge": "|q"})
 def cox_tt_fit(
-    X: Any,
-    Z: Any,
+    X: ArrayLike,
+    Z: ArrayLike,
     tt: Callable,
     risk: RiskSets,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     ties: str = "efron",
-    ridge: Any = 0.0,
+    ridge: ArrayLike = 0.0,
     *,
-    offset: Any = None,
+    offset: ArrayLike | None = None,
     max_iter: int = MAX_ITER,
     robust: bool | None = None,
     cluster: ArrayLike | None = None,

@@ -1,10 +1,11 @@
 """Ridge Cox fits with more columns than Newton's method can bear: L-BFGS never forms a p x p matrix."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, checked_status, cox_data, linear_predictor, sorted_loglik
@@ -14,6 +15,7 @@ from survjax.core.numerics.conjugate import conjugate_gradients
 from survjax.core.numerics.newton import Status, ridge_penalty
 from survjax.core.risk.sets import RiskSets
 from survjax.runtime.meshes import varying_like
+from survjax.trees import PyTree
 
 
 class WideFit(NamedTuple):
@@ -29,7 +31,7 @@ class _Search(NamedTuple):
     point: Array
     value: Array
     gradient: Array
-    memory: Any  # optax's state
+    memory: PyTree  # optax's state
     n_iter: Array
 
 
@@ -42,7 +44,7 @@ def _loss(point: Array, data: CoxData, unit: Array) -> Array:
 
 
 @jax.custom_jvp
-def _minimum(data: CoxData, unit: Array, max_iter: Any) -> tuple[Array, Array, Array]:
+def _minimum(data: CoxData, unit: Array, max_iter: Array) -> tuple[Array, Array, Array]:
     """The point, by how much its squared gradient exceeds the tolerance, and the steps taken."""
     import optax  # its import takes longer than most fits
 
@@ -93,13 +95,13 @@ def _minimum_derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
 @public("ties")
 def cox_fit_lbfgs(
-    X: Any,
+    X: ArrayLike,
     risk: RiskSets,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     ties: str = "efron",
-    ridge: Any = 1.0,
+    ridge: ArrayLike = 1.0,
     *,
-    offset: Any = None,
+    offset: ArrayLike | None = None,
     max_iter: int = 1000,
 ) -> WideFit:
     """`cox_fit` by optax's L-BFGS, at O(n p) a step. The penalty must be positive wherever columns are collinear.

@@ -3,12 +3,14 @@
 Results have one element a position of the risk sets: the curve of that row's stratum at that row's time.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import is_float
 from survjax.core.contract.public import public
@@ -35,6 +37,7 @@ from survjax.core.risk.terms import (
     relative_risks,
     term_sums,
 )
+from survjax.trees import PyTree
 
 BASELINES = ("breslow", "efron", "kalbfleisch-prentice")
 
@@ -88,13 +91,13 @@ def is_last_death(risk: RiskSets) -> Array:
     return risk.event & (risk.last == jnp.arange(risk.last.shape[0]))
 
 
-def _counts(risk: RiskSets, weights: Any) -> tuple[Array, Array, Array]:
+def _counts(risk: RiskSets, weights: ArrayLike | None) -> tuple[Array, Array, Array]:
     weights = sorted_weights(weights, risk, as_float(risk.time if weights is None else weights).dtype)
     return weights, sum_at_risk(weights, risk), jnp.where(is_last_death(risk), sum_events(weights, risk), 0)
 
 
 @public()
-def kaplan_meier(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
+def kaplan_meier(risk: RiskSets, weights: ArrayLike | None = None) -> NonparametricCurve:
     """The product of (1 - d_j / n_j) (Kaplan and Meier 1958), with Greenwood's variance of its logarithm.
 
     Args:
@@ -117,7 +120,7 @@ def kaplan_meier(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
 
 
 @public()
-def nelson_aalen(risk: RiskSets, weights: Any = None) -> NonparametricCurve:
+def nelson_aalen(risk: RiskSets, weights: ArrayLike | None = None) -> NonparametricCurve:
     """The sum of d_j / n_j (Nelson 1969, Aalen 1978), with variance the sum of d_j / n_j^2.
 
     Args:
@@ -155,7 +158,7 @@ def _step_curve(hazard: Array, ended: Array, risk: RiskSets) -> StepCurve:
 
 
 @public("method")
-def cox_baseline(eta: Any, risk: RiskSets, weights: Any = None, method: str = "efron") -> StepCurve:
+def cox_baseline(eta: ArrayLike, risk: RiskSets, weights: ArrayLike | None = None, method: str = "efron") -> StepCurve:
     """The curve of a subject with eta = 0, so that S(t | eta) = exp(-exp(eta) H(t)). Centre eta if it is far from 0.
 
     "breslow" and "efron" sum weight / denominator over the likelihood's terms. "kalbfleisch-prentice" solves
@@ -217,7 +220,7 @@ def _kalbfleisch_prentice(relative: Array, risk: RiskSets, weights: Array) -> tu
         moving = jnp.any(jnp.abs(step) > float(jnp.finfo(step.dtype).eps) ** 0.6 * last.h)
         return _Root(last.h + step, moving, last.n_iter + 1)
 
-    def solve(_: Any, h: Array) -> Array:
+    def solve(_: Callable, h: Array) -> Array:
         any_tied = jnp.any(solvable & (risk.first != risk.last))
         return loops.while_loop(
             lambda root: root.moving & (root.n_iter <= 100), newton, _Root(h, any_tied, jnp.int32(0))
@@ -252,12 +255,14 @@ def _first_value(values: Array, risk: RiskSets) -> Array:
     return jnp.where(may_be_survival & ~is_zero, jnp.where(falls, 1, jnp.nan), 0).astype(values.dtype)[0]
 
 
-def _step_options(values: Any, before: Any = None, **_: Any) -> dict[str, Any]:
+def _step_options(values: PyTree, before: ArrayLike | None = None, **_: object) -> dict[str, object]:
     return {"values": np.asarray(values) if isinstance(values, list) else values, "before": before}
 
 
 @public(row_by_row=True, implied=_step_options)
-def step_at(values: Any, risk: RiskSets, times: Any, stratum: Any = None, before: Any = 0.0) -> Any:
+def step_at(
+    values: PyTree, risk: RiskSets, times: ArrayLike, stratum: ArrayLike | None = None, before: ArrayLike | None = 0.0
+) -> PyTree:
     """Read a step curve, given at each position, at any times. The curve is continuous from the right.
 
     Args:
@@ -284,7 +289,7 @@ def step_at(values: Any, risk: RiskSets, times: Any, stratum: Any = None, before
     if risk.stratum is None and stratum is not None:
         is_known &= stratum == 0
 
-    def read(values: Array, before: Any) -> Array:
+    def read(values: Array, before: ArrayLike | None) -> Array:
         if values.shape[:1] != risk.order.shape:
             raise ValueError(f"values has shape {values.shape}; give one for each of the {len(risk.order)} positions.")
         found = take(values, jnp.maximum(count - 1, 0))

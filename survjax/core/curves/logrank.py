@@ -1,8 +1,8 @@
 """The log-rank test between Kaplan-Meier curves, with Fleming and Harrington's weights, and the largest of several."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,18 @@ from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
 from survjax.core.contract.weights import chosen, is_robust
 from survjax.core.curves.baseline import kaplan_meier, survival_before
-from survjax.core.numerics.arrays import check_option, invert_information, safe_divide, weighted_gram, with_ones
+from survjax.core.numerics.arrays import (
+    EitherArray,
+    check_option,
+    invert_information,
+    safe_divide,
+    weighted_gram,
+    with_ones,
+)
 from survjax.core.numerics.maximum import MAX_NORMALS, tail_of_maximum
 from survjax.core.risk.sets import RiskSets, sort_rows, sum_at_risk
 from survjax.core.risk.terms import in_position_order, sum_while_at_risk
+from survjax.trees import PyTree
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 
@@ -60,7 +68,7 @@ class LogRank(NamedTuple):
         return chi2_tail(self.chi2, self.df)
 
 
-def are_memberships(groups: Array, **_: Any) -> Array:
+def are_memberships(groups: Array, **_: object) -> Array:
     """Marks the rows that belong to at most one group, wholly or in shares."""
     return jnp.all(groups >= 0, axis=1) & (jnp.sum(groups, axis=1) <= 1.0001)
 
@@ -74,14 +82,14 @@ class _Tables(NamedTuple):
     share: Array  # (n, k) of those at risk
     variance_factor: Array  # the hypergeometric variance, over share (1 - share)
 
-    def time_weights(self, rho: Any, gamma: Any) -> Array:
+    def time_weights(self, rho: ArrayLike, gamma: ArrayLike) -> Array:
         """S^rho (1 - S)^gamma, whose derivative stays finite before the first death."""
         has_fallen = self.survival < 1
         late = jnp.where(has_fallen, 1 - self.survival, 1) ** gamma
         return self.survival**rho * jnp.where(has_fallen, late, gamma == 0)
 
 
-def _tables(groups: Any, risk: RiskSets, weights: Any) -> _Tables:
+def _tables(groups: Array, risk: RiskSets, weights: Array | None) -> _Tables:
     km = kaplan_meier(risk, weights)
     groups, weights = in_position_order(groups, risk, weights)
     members = groups * weights[:, None]
@@ -95,7 +103,7 @@ def _tables(groups: Any, risk: RiskSets, weights: Any) -> _Tables:
 
 
 def _robust_scores(
-    groups: Any, risk: RiskSets, weights: Any, units: Units, tables: _Tables, time_weights: Array
+    groups: Array, risk: RiskSets, weights: Array | None, units: Units, tables: _Tables, time_weights: Array
 ) -> Array:
     """Each cluster's part in observed less expected (Lin and Wei 1989): (n, k), with a row for each code."""
     groups, weights = in_position_order(groups, risk, weights)
@@ -125,18 +133,18 @@ def _least_variance(bound: Array) -> Array:
     return float(jnp.finfo(bound.dtype).eps) ** 0.6 * bound
 
 
-def _is_valid(groups: Array, gamma: Array, cluster: Array | None, **_: Any) -> Array:
+def _is_valid(groups: Array, gamma: Array, cluster: Array | None, **_: object) -> Array:
     return are_memberships(groups) & jnp.all(gamma >= 0) & has_numbered_clusters(cluster)
 
 
 @public("robust", shapes={"groups": "nk"}, valid=_is_valid)
 def logrank(
-    groups: Any,
+    groups: Array,
     risk: RiskSets,
-    weights: Any = None,
-    rho: Any = 0.0,
-    gamma: Any = 0.0,
-    cluster: Any = None,
+    weights: Array | None = None,
+    rho: ArrayLike = 0.0,
+    gamma: ArrayLike = 0.0,
+    cluster: ArrayLike | None = None,
     *,
     robust: bool | None = None,
 ) -> LogRank:
@@ -192,7 +200,7 @@ class MaxCombo(NamedTuple):
     p_value: Array
 
 
-def _in_one_of_two(groups: Array, **others: Any) -> Array:
+def _in_one_of_two(groups: Array, **others: PyTree) -> Array:
     return _is_valid(groups, **others) & (jnp.sum(groups, axis=1) >= 0.9999)
 
 
@@ -204,13 +212,13 @@ def _in_one_of_two(groups: Array, **others: Any) -> Array:
     derivatives_at="none",
 )
 def max_combo(
-    groups: Any,
+    groups: Array,
     risk: RiskSets,
-    weights: Any = None,
-    rho: Any = (0, 0, 1, 1),
-    gamma: Any = (0, 1, 0, 1),
+    weights: Array | None = None,
+    rho: Sequence[float] | EitherArray = (0, 0, 1, 1),
+    gamma: Sequence[float] | EitherArray = (0, 1, 0, 1),
     alternative: str = "two-sided",
-    cluster: Any = None,
+    cluster: ArrayLike | None = None,
     *,
     robust: bool | None = None,
 ) -> MaxCombo:
@@ -233,8 +241,9 @@ def max_combo(
     check_option("alternative", alternative, ALTERNATIVES)
     if jnp.shape(groups)[1] != 2:
         raise ValueError(f"groups has shape {jnp.shape(groups)}, but max_combo compares two. Give two columns.")
+    rho, gamma = jnp.asarray(rho), jnp.asarray(gamma)
     if not 0 < len(rho) <= MAX_NORMALS:
-        raise ValueError(f"rho has shape {jnp.shape(rho)}; give from 1 to {MAX_NORMALS} tests.")
+        raise ValueError(f"rho has shape {rho.shape}; give from 1 to {MAX_NORMALS} tests.")
     test = partial(max_combo_of_units, groups, risk, weights, rho, gamma, alternative)
     return _by_rule(test, len(risk.order), weights, robust, cluster)
 

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from survjax.core.numerics.arrays import EitherArray
+
 
 class HazardParts(NamedTuple):
     """Running sums at each position, for a subject at the centre of X."""
@@ -12,7 +14,9 @@ class HazardParts(NamedTuple):
     mean: Any  # (n, p) the risk-set means of X, summed against the hazard
 
 
-def predicted_hazard(parts: HazardParts, X: Any, relative: Any, covariance: Any) -> tuple[Any, Any]:
+def predicted_hazard(
+    parts: HazardParts, X: EitherArray, relative: EitherArray, covariance: EitherArray
+) -> tuple[Any, Any]:
     """Cumulative hazards and their standard errors, (rows, times). Plain arithmetic, so NumPy arrays will do.
 
     Args: parts: read at each row's times, or at common ones with a first axis of 1. X: (rows, p), centred.

@@ -1,14 +1,12 @@
 """Each row's influence on a Kaplan-Meier or Aalen-Johansen curve, and the pseudo-values that follow."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import accumulate, kaplan_meier, survival_before
-from survjax.core.numerics.arrays import safe_divide
+from survjax.core.numerics.arrays import EitherArray, safe_divide
 from survjax.core.risk.sets import (
     RiskSets,
     sort_rows,
@@ -20,7 +18,9 @@ from survjax.core.risk.sets import (
 from survjax.core.risk.terms import sum_while_at_risk
 
 
-def risk_influence(risk: RiskSets, times: Array, weights: Any, counted: Any, is_area: bool) -> tuple[Array, Array]:
+def risk_influence(
+    risk: RiskSets, times: Array, weights: EitherArray | None, counted: EitherArray | None, is_area: bool
+) -> tuple[Array, Array]:
     """The risk in each row's stratum, and its derivative in that row's weight: both (n, times).
 
     Args: counted: marks the events of the cause; None for all. is_area: the area under the risk, up to each time.
@@ -44,7 +44,9 @@ def risk_influence(risk: RiskSets, times: Array, weights: Any, counted: Any, is_
 
 
 @public("area", shapes={"times": "t", "counted": "n"})
-def pseudo_values(risk: RiskSets, times: Any, weights: Any = None, counted: Any = None, area: bool = False) -> Array:
+def pseudo_values(
+    risk: RiskSets, times: Array, weights: Array | None = None, counted: Array | None = None, area: bool = False
+) -> Array:
     """Pseudo-values of the risk by each time, (n, times): F(t) + n dF(t) / dw, within each row's stratum.
 
     F is 1 - Kaplan-Meier, or one cause's Aalen-Johansen incidence. With no censoring they are 0 and 1. A row of weight

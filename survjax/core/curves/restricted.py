@@ -1,10 +1,11 @@
 """The restricted mean: the area under a Kaplan-Meier curve up to a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import count_codes
 from survjax.core.contract.public import public
@@ -35,16 +36,18 @@ class RestrictedMean(NamedTuple):
         return jnp.sqrt(self.variance)
 
 
-def _all_strata(risk: RiskSets, n_strata: int = 1, **_: Any) -> dict[str, int]:
+def _all_strata(risk: RiskSets, n_strata: int = 1, **_: object) -> dict[str, int]:
     return {"n_strata": count_codes(risk.stratum, n_strata)}
 
 
-def _is_covered(risk: RiskSets, n_strata: int, **_: Any) -> Any:
+def _is_covered(risk: RiskSets, n_strata: int, **_: object) -> ArrayLike:
     return risk.stratum is None or unsort_rows(risk.stratum < n_strata, risk)
 
 
 @public("n_strata", implied=_all_strata, valid=_is_covered)
-def restricted_mean(risk: RiskSets, tau: Any, weights: Any = None, n_strata: int = 1) -> RestrictedMean:
+def restricted_mean(
+    risk: RiskSets, tau: ArrayLike, weights: ArrayLike | None = None, n_strata: int = 1
+) -> RestrictedMean:
     """The mean of min(T, tau) in each stratum (Irwin 1949), as R's rmean. Past its data a curve holds its value.
 
     Args:

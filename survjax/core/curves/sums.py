@@ -3,15 +3,14 @@
 They take values in the caller's row order. Those of `risk/sets.py` take them in position order.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import is_last_death, sum_of_earlier
 from survjax.core.numerics import arrays
-from survjax.core.numerics.arrays import as_float, expand, take
+from survjax.core.numerics.arrays import EitherArray, as_float, expand, take
 from survjax.core.numerics.scan import rising_sum
 from survjax.core.risk import sets
 from survjax.core.risk.sets import RiskSets
@@ -20,13 +19,13 @@ from survjax.core.risk.terms import in_position_order
 _VALUES: dict[str, str | None] = {"values": "n|nj|njk"}
 
 
-def _weighted(values: Any, risk: RiskSets, weights: Any) -> Array:
+def _weighted(values: ArrayLike, risk: RiskSets, weights: ArrayLike | None) -> Array:
     values, weights = in_position_order(values, risk, weights)
     return values * expand(weights, values)
 
 
 @public(shapes=_VALUES)
-def sum_at_risk(values: Any, risk: RiskSets, weights: Any = None) -> Array:
+def sum_at_risk(values: ArrayLike, risk: RiskSets, weights: ArrayLike | None = None) -> Array:
     """At each position, the sum of weight times value over the rows of its stratum that are at risk at its time.
 
     Positions are the rows in time order within strata, as in `risk.time`. A risk set changes between them, so do
@@ -46,7 +45,7 @@ def sum_at_risk(values: Any, risk: RiskSets, weights: Any = None) -> Array:
 
 
 @public(shapes=_VALUES)
-def sum_events(values: Any, risk: RiskSets, weights: Any = None) -> Array:
+def sum_events(values: EitherArray, risk: RiskSets, weights: ArrayLike | None = None) -> Array:
     """At each position, the sum of weight times value over the events at its time. Each time is counted once.
 
     The last of some tied events holds their sum, and every other position zero. So a sum over positions is one over
@@ -62,7 +61,7 @@ def sum_events(values: Any, risk: RiskSets, weights: Any = None) -> Array:
 
 
 @public("before", shapes={"increments": "n|nj|njk"}, row_by_row=True)
-def cumulative_sum(increments: Any, risk: RiskSets, *, before: bool = False) -> Array:
+def cumulative_sum(increments: ArrayLike, risk: RiskSets, *, before: bool = False) -> Array:
     """At each position, the sum of `increments` over its stratum's times up to and including its own.
 
     Args:
@@ -83,7 +82,7 @@ def cumulative_sum(increments: Any, risk: RiskSets, *, before: bool = False) -> 
 
 
 @public(row_by_row=True)
-def safe_divide(numerator: Any, denominator: Any) -> Array:
+def safe_divide(numerator: EitherArray, denominator: ArrayLike) -> Array:
     """The quotient, but zero where the denominator is zero, as where nobody is at risk. Derivatives stay finite too.
 
     >>> from survjax import core

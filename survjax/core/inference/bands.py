@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.arrays import EitherArray, check_option
 
 INTERVALS = ("log", "log-log", "plain")
 
@@ -19,20 +20,20 @@ class Bands(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def log_bands(estimate: Any, se: Any, z: float) -> Bands:
+def log_bands(estimate: EitherArray, se: EitherArray, z: float | np.ndarray) -> Bands:
     """Limits that are symmetric in the logarithm of a positive estimate."""
     xp = estimate.__array_namespace__()
     factor = xp.exp(z * xp.where(estimate == 0, 0 * se, se / estimate))
     return Bands(estimate, se, estimate / factor, estimate * factor)
 
 
-def wald_bands(estimate: Any, se: Any, z: float) -> Bands:
+def wald_bands(estimate: Any, se: Any, z: float | np.ndarray) -> Bands:
     """Limits that are symmetric in the estimate."""
     return Bands(estimate, se, estimate - z * se, estimate + z * se)
 
 
 @np.errstate(all="ignore")
-def survival_bands(hazard: Any, se: Any, z: float, interval: str) -> Bands:
+def survival_bands(hazard: EitherArray, se: ArrayLike, z: float | np.ndarray, interval: str) -> Bands:
     """Survival, from minus its logarithm and that one's standard error."""
     check_option("interval", interval, INTERVALS)
     xp = hazard.__array_namespace__()
@@ -47,7 +48,7 @@ def survival_bands(hazard: Any, se: Any, z: float, interval: str) -> Bands:
 
 
 @np.errstate(all="ignore")
-def probability_bands(estimate: Any, se: Any, z: float, interval: str) -> Bands:
+def probability_bands(estimate: EitherArray, se: EitherArray, z: float | np.ndarray, interval: str) -> Bands:
     """The same scales for any probability."""
     xp = estimate.__array_namespace__()
     limits = survival_bands(-xp.log(xp.minimum(estimate, 1)), se / estimate, z, interval)[2:]

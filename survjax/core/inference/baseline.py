@@ -6,17 +6,18 @@ to the estimate's own.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.curves.baseline import accumulate
 from survjax.core.curves.jackknife import jackknife_variance
 from survjax.core.curves.proportional import HazardParts
 from survjax.core.inference.sandwich import sum_by
-from survjax.core.numerics.arrays import safe_divide, take, with_ones
+from survjax.core.numerics.arrays import EitherArray, safe_divide, take, with_ones
 from survjax.core.risk.sets import RiskSets, previous_in_stratum, sort_rows, sum_at_risk
 from survjax.core.risk.terms import in_position_order, relative_risks
 
@@ -50,7 +51,9 @@ def robust_sums(
     return variance, accumulate(case[:, None] * per_weight * deviations, risk)
 
 
-def with_robust_variance(parts: HazardParts, variance: Any, cross: Any, covariance: Any) -> HazardParts:
+def with_robust_variance(
+    parts: HazardParts, variance: EitherArray, cross: EitherArray, covariance: EitherArray
+) -> HazardParts:
     """The parts with which `predicted_hazard` gives the robust variance at any one time, from `robust_sums`.
 
     What moves with the coefficients joins their term, and the rest is uncorrelated with them.
@@ -61,7 +64,7 @@ def with_robust_variance(parts: HazardParts, variance: Any, cross: Any, covarian
     return parts._replace(variance=xp.maximum(variance - xp.sum(slopes * cross, axis=1), 0), mean=parts.mean - slopes)
 
 
-def sums_by_step(places: Any, cluster: Any, values: Any, steps: int, clusters: int) -> Any:
+def sums_by_step(places: EitherArray, cluster: ArrayLike, values: EitherArray, steps: int, clusters: int) -> np.ndarray:
     """The values summed by place and cluster: (steps, clusters). The place -1 is left out."""
     sums = sum_by((places + 1) * clusters + cluster, values[:, None], (steps + 1) * clusters)
     return sums[clusters:].reshape(steps, clusters)

@@ -1,21 +1,23 @@
 """The infinitesimal jackknife of any statistic that is a smooth function of the rows' weights (Jaeckel 1972)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import is_code, is_float
 from survjax.core.inference.sandwich import sum_by
-from survjax.core.numerics.arrays import as_float, in_full_precision
+from survjax.core.numerics.arrays import EitherArray, as_float, in_full_precision
 from survjax.messages import warn
 from survjax.runtime.boundary import as_array
 from survjax.runtime.internals import is_traced
 from survjax.runtime.meshes import own_point
+from survjax.trees import PyTree
 
 _CELLS_AT_ONCE = 2**18  # rows x derivatives that are taken together
 
@@ -23,12 +25,12 @@ _CELLS_AT_ONCE = 2**18  # rows x derivatives that are taken together
 class Jackknife(NamedTuple):
     """A statistic, its standard errors in the same form, and each row's influence, with the rows along a first axis."""
 
-    estimate: Any
-    se: Any
-    influence: Any
+    estimate: PyTree
+    se: PyTree
+    influence: PyTree
 
 
-def _checked_weights(n: int, weights: Any) -> Array:
+def _checked_weights(n: int, weights: ArrayLike | None) -> Array:
     if is_traced(n) or jnp.ndim(n) or is_float(n) or n < 1:
         raise ValueError(f"n must be the number of rows, as an int, not {n!r}. For padded rows, give weights= too.")
     weights = jnp.ones(n) if weights is None else as_float(as_array(weights))
@@ -38,10 +40,10 @@ def _checked_weights(n: int, weights: Any) -> Array:
 
 
 @in_full_precision
-def _linearised(statistic: Callable[[Array], Any], weights: Array) -> tuple[Any, Any]:
+def _linearised(statistic: Callable[[Array], PyTree], weights: Array) -> tuple[PyTree, PyTree]:
     """The statistic and its influence: one backward pass for each of its values, or a forward one for each row."""
 
-    def flat(factors: Array) -> tuple[Array, Any]:
+    def flat(factors: Array) -> tuple[Array, PyTree]:
         found = statistic(jnp.where(weights != 0, factors * weights, 0))
         if not all(map(is_float, leaves := jax.tree.leaves(found))) or not sum(map(jnp.size, leaves)):
             raise TypeError(
@@ -72,7 +74,7 @@ def _linearised(statistic: Callable[[Array], Any], weights: Array) -> tuple[Any,
     return found, jax.vmap(ravel_pytree(found)[1])(jnp.where(is_constant[None, :], jnp.nan, slopes))
 
 
-def _warn_of_constants(marks: Any) -> None:
+def _warn_of_constants(marks: PyTree) -> None:
     for path, own in jax.tree.leaves_with_path(marks):
         if own.any():
             warn(
@@ -82,7 +84,7 @@ def _warn_of_constants(marks: Any) -> None:
             )
 
 
-def influence(statistic: Callable[[Array], Any], n: int, weights: Any = None) -> Array:
+def influence(statistic: Callable[[Array], PyTree], n: int, weights: EitherArray | None = None) -> Array:
     """The derivative of `statistic(weights)` in each row's weight, at weights of 1: an array of n x its shape.
 
     It is about what the statistic would lose without the row, as R's dfbeta is for a fit. The statistic must change
@@ -103,7 +105,7 @@ def influence(statistic: Callable[[Array], Any], n: int, weights: Any = None) ->
 
 
 def infinitesimal_jackknife(
-    statistic: Callable[[Array], Any], n: int, weights: Any = None, *, cluster: Any = None
+    statistic: Callable[[Array], PyTree], n: int, weights: ArrayLike | None = None, *, cluster: ArrayLike | None = None
 ) -> Jackknife:
     """`statistic(weights)` with its standard error: the root of the sum of the squares of `influence`.
 

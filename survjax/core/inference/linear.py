@@ -1,11 +1,14 @@
 """Linear combinations of coefficients, and their tests, on the host."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from survjax.core.numerics.arrays import EitherArray
+from survjax.trees import PyTree
 
-def null_space_of(fit: Any) -> np.ndarray:
+
+def null_space_of(fit: PyTree) -> np.ndarray:
     """Of a fit with aliased columns: the directions that its data say nothing about."""
     if not fit.aliased.any():
         return np.zeros((len(fit.coef), 0))
@@ -17,7 +20,9 @@ def null_space_of(fit: Any) -> np.ndarray:
     return null_space
 
 
-def uncentred(size: int, intercepts: Any, columns: Any, centre: np.ndarray) -> np.ndarray:
+def uncentred(
+    size: int, intercepts: Sequence[int] | np.ndarray, columns: Sequence[int] | np.ndarray, centre: np.ndarray
+) -> np.ndarray:
     """The matrix from the parameters of a model of X - centre to those of the same model of X."""
     matrix = np.eye(size)
     matrix[np.ix_(intercepts, columns)] = -centre
@@ -59,7 +64,7 @@ def spans(outer: np.ndarray, inner: np.ndarray) -> bool:
     return bool((np.linalg.norm(residual, axis=0) <= 1e-6 * np.linalg.norm(inner, axis=0) + 1e-10).all())
 
 
-def trend_score(values: np.ndarray, events: np.ndarray, first: Any) -> tuple[float, float]:
+def trend_score(values: np.ndarray, events: np.ndarray, first: EitherArray) -> tuple[float, float]:
     """The log-rank score of standardised values, and its variance. Arrays are in position order."""
     values, first = (values - values.mean()) / values.std(), first[events]
     mean, square = (np.cumsum(values[::-1] ** k)[::-1][first] / (len(values) - first) for k in (1, 2))

@@ -1,13 +1,13 @@
 """Replicates as weights on fixed rows, so that nothing is sorted again; and the one program that refits any model."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.numerics.arrays import EitherArray, take
+from survjax.core.numerics.arrays import ArrayT, take
 from survjax.core.numerics.newton import refit_status
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import Terms, likelihood_terms, repeated_terms
@@ -15,7 +15,6 @@ from survjax.runtime.draws import key_from
 from survjax.runtime.padding import ceil_div
 
 METHODS = ("resample", "multiplier")
-Weights = TypeVar("Weights", bound=EitherArray)
 
 
 class Scheme(NamedTuple):
@@ -106,9 +105,9 @@ class Draw(NamedTuple):
         return counts * weights, likelihood_terms(risk, counts * weights, ties)
 
 
-def drawn(weights: Weights, draw: Draw | None) -> Weights:
+def drawn(weights: ArrayT, draw: Draw | None) -> ArrayT:
     """The rows' weights in a replicate, in the caller's order."""
-    return weights if draw is None else cast(Weights, weights * row_counts(*draw))
+    return weights if draw is None else cast(ArrayT, weights * row_counts(*draw))
 
 
 def refit(number: Array, scheme: Scheme, fit: Program, aliased: Array) -> tuple[Array, Array]:

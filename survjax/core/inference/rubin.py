@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.inference.linear import quadratic_form
-from survjax.core.numerics.arrays import as_float
+from survjax.core.numerics.arrays import EitherArray, as_float
 
 
 class PooledEstimates(NamedTuple):
@@ -25,7 +26,7 @@ class PooledEstimates(NamedTuple):
         return self.variance**0.5
 
 
-def rubin(estimates: Any, variances: Any, df: Any) -> PooledEstimates:
+def rubin(estimates: EitherArray, variances: EitherArray, df: ArrayLike) -> PooledEstimates:
     """`pool`, for NumPy and JAX arrays alike, and of any shape behind the axis of tables."""
     xp, m = estimates.__array_namespace__(), len(estimates)
     between = (1 + 1 / m) * xp.var(estimates, axis=0, ddof=1)
@@ -39,7 +40,7 @@ def rubin(estimates: Any, variances: Any, df: Any) -> PooledEstimates:
 
 
 @public(shapes={"estimates": "m|mk", "variances": "m|mk", "df": ""})
-def pool(estimates: Any, variances: Any, df: Any = np.inf) -> PooledEstimates:
+def pool(estimates: EitherArray, variances: EitherArray, df: ArrayLike = np.inf) -> PooledEstimates:
     """The mean of m estimates, with the variance W + (1 + 1/m) B: their mean variance, and that between them.
 
     Args:

@@ -2,7 +2,6 @@
 
 import math
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +27,7 @@ def two_sided_p(z: ArrayLike, df: float) -> np.ndarray:
     return 2 * stdtr(df, -np.abs(z))
 
 
-def normal_p(z: Any) -> np.ndarray:
+def normal_p(z: ArrayLike) -> np.ndarray:
     """Two-sided p-values."""
     return np.array(list(map(math.erfc, (np.abs(np.ravel(z)) / math.sqrt(2)).tolist()))).reshape(np.shape(z))
 

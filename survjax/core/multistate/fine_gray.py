@@ -5,7 +5,7 @@ Kaplan-Meier curve of censoring in their group. That weight is a product, so one
 such rows. With delayed entry, G is the number at risk over survival, which also allows for truncation (Geskus 2011).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -90,7 +90,13 @@ def _follow_up(censored: Array, weights: Array, risk: RiskSets, is_late: Array |
 
 
 def fine_gray_data(
-    X: Any, risk: RiskSets, competing: Any, weights: Any, ridge: Any = 0.0, offset: Any = None, groups: Any = None
+    X: ArrayLike,
+    risk: RiskSets,
+    competing: ArrayLike,
+    weights: ArrayLike | None,
+    ridge: ArrayLike = 0.0,
+    offset: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
 ) -> FineGrayData:
     """Sort a model's arrays, and estimate G."""
     cox = cox_data(X, risk, weights, "breslow", ridge, offset)
@@ -131,14 +137,20 @@ def _while_at_risk(jumps: Array, data: FineGrayData) -> Array:
     return head_sums(jumps, data.cox.risk) + jnp.sum(data.carried[:, :, None] * later, axis=1)
 
 
-def in_one_group(groups: Any, **_: Any) -> Any:
+def in_one_group(groups: ArrayLike | None, **_: object) -> Array | bool:
     """Marks the rows that belong to exactly one censoring group."""
     return groups is None or jnp.sum(groups != 0, axis=1) == 1
 
 
 @public("pointwise", shapes={"groups": "ng"}, valid=in_one_group)
 def fine_gray_loglik(
-    eta: Any, risk: RiskSets, competing: Any, weights: Any = None, *, groups: Any = None, pointwise: bool = False
+    eta: ArrayLike,
+    risk: RiskSets,
+    competing: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    groups: ArrayLike | None = None,
+    pointwise: bool = False,
 ) -> Array:
     """The log pseudo-likelihood, with Breslow's rule for ties.
 
@@ -209,15 +221,15 @@ def _score_shares(coef: Array, data: FineGrayData) -> Array:
     valid=lambda groups, cluster, **_: in_one_group(groups) & has_numbered_clusters(cluster),
 )
 def fine_gray_fit(
-    X: Any,
+    X: ArrayLike,
     risk: RiskSets,
-    competing: Any,
-    weights: Any = None,
-    ridge: Any = 0.0,
+    competing: ArrayLike,
+    weights: ArrayLike | None = None,
+    ridge: ArrayLike = 0.0,
     *,
-    offset: Any = None,
+    offset: ArrayLike | None = None,
     max_iter: int = MAX_ITER,
-    groups: Any = None,
+    groups: ArrayLike | None = None,
     robust: bool | None = None,
     cluster: ArrayLike | None = None,
 ) -> FineGrayFit:

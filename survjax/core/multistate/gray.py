@@ -1,10 +1,11 @@
 """Gray's (1988) test that groups have the same cumulative incidence."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.curves.baseline import is_last_death, survival_before
@@ -34,12 +35,14 @@ class GrayTest(NamedTuple):
         return chi2_tail(self.chi2, self.df)
 
 
-def _is_valid(groups: Array, risk: RiskSets, is_cause: Array, **_: Any) -> Array:
+def _is_valid(groups: Array, risk: RiskSets, is_cause: Array, **_: object) -> Array:
     return are_memberships(groups) & ((is_cause == 0) | unsort_rows(risk.event, risk))
 
 
 @public(shapes={"groups": "nk", "is_cause": "n"}, valid=_is_valid)
-def gray_test(groups: Any, risk: RiskSets, is_cause: Any, weights: Any = None, rho: Any = 0.0) -> GrayTest:
+def gray_test(
+    groups: ArrayLike, risk: RiskSets, is_cause: ArrayLike, weights: ArrayLike | None = None, rho: ArrayLike = 0.0
+) -> GrayTest:
     """The test within the strata of `risk`, with each time weighted by (1 - F(t-))^rho, as in R's cmprsk.
 
     Args:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from survjax.core.contract.public import public
 from survjax.core.curves.baseline import accumulate_curve, kaplan_meier, survival_before
 from survjax.core.curves.jackknife import jackknife_variance
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import as_float, check_option, previous, safe_divide
+from survjax.core.numerics.arrays import EitherArray, as_float, check_option, previous, safe_divide
 from survjax.core.numerics.scan import rising_sum, running_sum
 from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_survivors, unsort_rows
 
@@ -65,7 +65,7 @@ def incidence_in_steps(increments: Array, parts: ArrayLike | None) -> Incidence:
 
 
 @public("step", shapes={"increments": "mk"}, row_by_row=True)
-def cumulative_incidence(increments: Any, step: str = "exponential") -> Incidence:
+def cumulative_incidence(increments: ArrayLike, step: str = "exponential") -> Incidence:
     """Survival and each cause's incidence after each step (Hempenius and Mulder, equation 2.24).
 
     Args:
@@ -81,7 +81,7 @@ def cumulative_incidence(increments: Any, step: str = "exponential") -> Incidenc
 
 
 @public(shapes={"rates": "mk", "edges": "e", "a": "", "b": ""})
-def crude_probability(rates: Any, edges: Any, a: Any, b: Any) -> Array:
+def crude_probability(rates: EitherArray, edges: EitherArray, a: ArrayLike, b: ArrayLike) -> Array:
     """The probability of failing from each cause in (a, b], if free of failure at a (Hempenius and Mulder, 2.24).
 
     Args:
@@ -129,7 +129,9 @@ def incidence_errors(
     return Incidence(survival * jnp.sqrt(variance[:, 0]), jnp.sqrt(variance[:, 1:]))
 
 
-def _aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any) -> tuple[Incidence, Array, Array]:
+def _aalen_johansen(
+    risk: RiskSets, cause: ArrayLike, n_causes: int, weights: ArrayLike | None
+) -> tuple[Incidence, Array, Array]:
     """The estimate; what each unit of weight that fails adds to it; and the weights in position order."""
     km = kaplan_meier(risk, weights)
     fails = risk.event[:, None] & (sort_rows(jnp.asarray(cause), risk)[:, None] == jnp.arange(1, n_causes + 1)[None, :])
@@ -138,14 +140,14 @@ def _aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any) -> 
     return Incidence(km.survival, accumulate_curve(weights[:, None] * gains, risk)), gains, weights
 
 
-def causes_match_events(risk: RiskSets, cause: Array, n_causes: int, **_: Any) -> Array:
+def causes_match_events(risk: RiskSets, cause: Array, n_causes: int, **_: object) -> Array:
     """Marks the rows that have a known cause if they end in an event, and otherwise none."""
     is_empty = risk.entries is not None and risk.entries.start_index > risk.entries.stop_index
     return is_code(cause, n_causes + 1) & unsort_rows((risk.event == (sort_rows(cause, risk) != 0)) | is_empty, risk)
 
 
 @public("n_causes", valid=causes_match_events)
-def aalen_johansen(risk: RiskSets, cause: Any, n_causes: int, weights: Any = None) -> Incidence:
+def aalen_johansen(risk: RiskSets, cause: ArrayLike, n_causes: int, weights: ArrayLike | None = None) -> Incidence:
     """The sum of S(t-) d_j / n (Aalen and Johansen 1978), at each position of the risk sets of failure from any cause.
 
     Args:

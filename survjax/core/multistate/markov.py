@@ -2,27 +2,29 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from survjax.core.multistate.prediction import Course, Hazards, Increments, hazards_of_subjects, increments_of
 from survjax.core.multistate.states import exponentials, forward, one_move, times
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import take
+from survjax.core.numerics.arrays import EitherArray, take
 from survjax.core.numerics.recurrence import on_both_sides, product, recurrence
+from survjax.trees import PyTree
 
 
 class Chain(NamedTuple):
     """The transitions, which are the causes of a `Hazards` table, and where the subjects start."""
 
-    moves: Any  # (transitions, from, to) marks each one's cell
-    initial: Any  # (states,)
+    moves: np.ndarray  # (transitions, from, to) marks each one's cell
+    initial: Array  # (states,)
 
 
-def _with_slopes(matrices_of: Callable, increments: Array, moves: Array) -> tuple[Array, Array]:
+def _with_slopes(matrices_of: Callable, increments: Array, moves: EitherArray) -> tuple[Array, Array]:
     """From (transitions, batch): the matrices, (k, k, batch), and their slopes in each transition's increment."""
     rates = jnp.tensordot(moves, increments, (0, 0))
     return jax.vmap(
@@ -89,7 +91,7 @@ def averaged_occupancy(
     counted = counted[:, None, :, None] * jnp.eye(len(chain.initial))[state][None, :, None, None]
     hazard, relative = hazards_of_subjects(course, table)
 
-    def by_step(needs_whole: Array, use: Callable) -> Any:
+    def by_step(needs_whole: Array, use: Callable) -> PyTree:
         """`use` of the function that gives this step's matrices."""
         simple = partial(use, _simple_step(table))
         return loops.cond(needs_whole, partial(use, exponentials), simple) if table.parts is None else simple()

@@ -1,11 +1,11 @@
 """Incidences of new rows, from the linear predictors of cause-specific Cox models or of a Fine-Gray model."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.cox.new_rows import NEW_ROWS, centred, hazards_of_new_rows, positions_reached
@@ -37,15 +37,15 @@ def _jumps(eta: Array, is_cause: Array, risk: RiskSets, weights: Array, method: 
     row_by_row=tuple(NEW_ROWS),
 )
 def cox_incidence(
-    new_eta: Any,
-    eta: Any,
+    new_eta: ArrayLike,
+    eta: ArrayLike,
     risk: RiskSets,
-    cause: Any,
-    times: Any,
-    weights: Any = None,
+    cause: ArrayLike,
+    times: ArrayLike,
+    weights: ArrayLike | None = None,
     method: str | None = None,
     *,
-    stratum: Any = None,
+    stratum: ArrayLike | None = None,
     step: str = "product",
 ) -> Incidence:
     """Survival, (m, times), and incidences, (m, times, causes), of new rows under a Cox model for each cause.
@@ -91,15 +91,15 @@ def cox_incidence(
 
 @public(shapes=NEW_ROWS | {"groups": "ng"}, valid=in_one_group, row_by_row=tuple(NEW_ROWS))
 def fine_gray_incidence(
-    new_eta: Any,
-    eta: Any,
+    new_eta: ArrayLike,
+    eta: ArrayLike,
     risk: RiskSets,
-    competing: Any,
-    times: Any,
-    weights: Any = None,
+    competing: ArrayLike,
+    times: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    groups: Any = None,
-    stratum: Any = None,
+    groups: ArrayLike | None = None,
+    stratum: ArrayLike | None = None,
 ) -> Array:
     """The incidence of new rows, (m, times), in the model of Fine and Gray (1999): 1 - exp(-exp(new_eta) H(t)).
 

@@ -3,11 +3,10 @@
 Causes are numbered from 1, and 0 is censoring. With one cause its axis may be left out.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
@@ -18,7 +17,7 @@ from survjax.core.numerics.scan import rising_sum
 _BY_PERIOD = "nm|nmk"
 
 
-def _by_cause(values: Any) -> Array:
+def _by_cause(values: ArrayLike) -> Array:
     return jnp.atleast_3d(as_float(values))
 
 
@@ -28,14 +27,20 @@ def _log_chances(logits: Array) -> Array:
     return jax.nn.log_softmax(jnp.pad(logits, ((0, 0), (0, 0), (1, 0))), axis=2)
 
 
-def _are_periods(logits: Array, period: Array, cause: Array, entry: Any, **_: Any) -> Array:
+def _are_periods(logits: Array, period: Array, cause: Array, entry: Array | None, **_: object) -> Array:
     periods, causes = _by_cause(logits).shape[1:]
     return is_code(period, periods) & is_code(cause, causes + 1) & (entry is None or is_code(entry, period + 1))
 
 
 @public("pointwise", shapes={"logits": _BY_PERIOD, "period": "n", "entry": "n"}, valid=_are_periods)
 def discrete_hazard_loglik(
-    logits: Any, period: Any, cause: Any, weights: Any = None, *, entry: Any = None, pointwise: bool = False
+    logits: ArrayLike,
+    period: ArrayLike,
+    cause: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    entry: ArrayLike | None = None,
+    pointwise: bool = False,
 ) -> Array:
     """The log-likelihood of hazards in discrete time: a multinomial logit in each period (Tutz and Schmid 2016).
 
@@ -64,7 +69,7 @@ def discrete_hazard_loglik(
 
 
 @public(shapes={"logits": _BY_PERIOD}, row_by_row=True)
-def discrete_hazard_curves(logits: Any) -> Incidence:
+def discrete_hazard_curves(logits: ArrayLike) -> Incidence:
     """Survival, (n, periods), and incidences, (n, periods, causes), at the end of each period.
 
     The model is that of `discrete_hazard_loglik`.
@@ -80,7 +85,7 @@ def discrete_hazard_curves(logits: Any) -> Incidence:
     return Incidence(jnp.exp(log_survival), jax.vmap(rising_sum)(failures))
 
 
-def _checked_edges(edges: Any, log_rates: Array) -> Array:
+def _checked_edges(edges: ArrayLike, log_rates: Array) -> Array:
     """NaN unless they rise."""
     edges, periods = jnp.asarray(edges, log_rates.dtype), log_rates.shape[1]
     if len(edges) != periods + 1:
@@ -93,7 +98,7 @@ def _period_of(times: Array, edges: Array) -> Array:
     return jnp.sum(times[:, None] > edges[None, 1:-1], axis=1)
 
 
-def _are_covered(log_rates: Array, time: Array, cause: Array, edges: Array, start: Any, **_: Any) -> Array:
+def _are_covered(log_rates: Array, time: Array, cause: Array, edges: Array, start: Array | None, **_: object) -> Array:
     log_rates = _by_cause(log_rates)
     edges = _checked_edges(edges, log_rates)
     time = jnp.asarray(time, log_rates.dtype)
@@ -104,13 +109,13 @@ def _are_covered(log_rates: Array, time: Array, cause: Array, edges: Array, star
 
 @public("pointwise", shapes={"log_rates": _BY_PERIOD, "edges": "e"}, valid=_are_covered)
 def piecewise_hazard_loglik(
-    log_rates: Any,
-    time: Any,
-    cause: Any,
-    edges: Any,
-    weights: Any = None,
+    log_rates: ArrayLike,
+    time: ArrayLike,
+    cause: ArrayLike,
+    edges: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    start: Any = None,
+    start: ArrayLike | None = None,
     pointwise: bool = False,
 ) -> Array:
     """The log-likelihood of cause-specific rates that are constant within periods (Friedman 1982).
@@ -146,7 +151,7 @@ def piecewise_hazard_loglik(
 
 
 @public(shapes={"log_rates": _BY_PERIOD, "edges": "e", "times": "|t"}, row_by_row=True)
-def piecewise_hazard_curves(log_rates: Any, edges: Any, times: Any) -> Incidence:
+def piecewise_hazard_curves(log_rates: ArrayLike, edges: ArrayLike, times: ArrayLike) -> Incidence:
     """Survival, (n, times), and incidences, (n, times, causes), in the model of `piecewise_hazard_loglik`.
 
     They are exact within periods too (Hempenius and Mulder, equation 2.24), and NaN past the last edge.

@@ -6,7 +6,7 @@ several periods that have their own intercepts, (n, periods); it ends in the las
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,14 @@ from jax.typing import ArrayLike
 from survjax.core.contract.faults import any_in_row, has_numbered_clusters, is_code
 from survjax.core.contract.public import public
 from survjax.core.contract.weights import fit_covariance
-from survjax.core.numerics.arrays import as_float, safe_divide, weighted_gram, weighted_sum, weights_or_ones
+from survjax.core.numerics.arrays import (
+    EitherArray,
+    as_float,
+    safe_divide,
+    weighted_gram,
+    weighted_sum,
+    weights_or_ones,
+)
 from survjax.core.numerics.newton import (
     MAX_ITER,
     Evaluation,
@@ -29,6 +36,7 @@ from survjax.core.numerics.newton import (
 )
 from survjax.core.simulation.times import unit_exponential
 from survjax.runtime.platforms import by_platform
+from survjax.trees import PyTree
 
 
 class PiecewiseFit(NamedTuple):
@@ -62,7 +70,7 @@ class _Intervals(NamedTuple):
     offset: Array
 
 
-def _intervals(X: Any, exposure: Any, weights: Any, offset: Any) -> _Intervals:
+def _intervals(X: ArrayLike, exposure: ArrayLike, weights: ArrayLike | None, offset: ArrayLike | None) -> _Intervals:
     X = as_float(X)
     exposure = jnp.asarray(exposure, X.dtype).reshape(len(X), -1)
     weights = weights_or_ones(weights, X)
@@ -76,14 +84,14 @@ def _intervals(X: Any, exposure: Any, weights: Any, offset: Any) -> _Intervals:
 
 @public("pointwise", shapes=_MODEL, valid=lambda cause, coef, **_: is_code(cause, len(coef) + 1))
 def piecewise_loglik(
-    intercept: Any,
-    coef: Any,
-    X: Any,
-    exposure: Any,
-    cause: Any,
-    weights: Any = None,
+    intercept: ArrayLike,
+    coef: ArrayLike,
+    X: ArrayLike,
+    exposure: ArrayLike,
+    cause: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    offset: Any = None,
+    offset: ArrayLike | None = None,
     pointwise: bool = False,
 ) -> Array:
     """The log rates of the intervals that end in a failure, less exposure times rate (Hempenius and Mulder, 3.11).
@@ -140,14 +148,14 @@ def _has_known_codes(cause: Array, n_causes: int, cluster: Array | None, **_: ob
 
 @public("n_causes", "robust", shapes=_MODEL, valid=_has_known_codes)
 def piecewise_fit(
-    X: Any,
-    exposure: Any,
-    cause: Any,
+    X: ArrayLike,
+    exposure: ArrayLike,
+    cause: ArrayLike,
     n_causes: int,
-    weights: Any = None,
-    ridge: Any = 0.0,
+    weights: ArrayLike | None = None,
+    ridge: ArrayLike = 0.0,
     *,
-    offset: Any = None,
+    offset: ArrayLike | None = None,
     max_iter: int = MAX_ITER,
     robust: bool | None = None,
     cluster: ArrayLike | None = None,
@@ -202,7 +210,7 @@ def piecewise_fit(
     return by_platform(numbers, cpu=partial(lax.map, fit), default=jax.vmap(fit))
 
 
-def _has_known_covariates(X: Any, time: Array, **_: Any) -> Array:
+def _has_known_covariates(X: EitherArray, time: Array, **_: object) -> Array:
     return ~jnp.any(jnp.stack([jnp.isnan(time), *(any_in_row(jnp.isnan(part)) for part in jax.tree.leaves(X))]), axis=0)
 
 
@@ -216,13 +224,13 @@ def _has_known_covariates(X: Any, time: Array, **_: Any) -> Array:
     derivatives_at="present rows",
 )
 def hazard_loglik(
-    log_hazard: Callable[[Array, Any], Array],
-    X: Any,
-    time: Any,
-    cause: Any,
-    weights: Any = None,
+    log_hazard: Callable[[Array, PyTree], Array],
+    X: ArrayLike,
+    time: ArrayLike,
+    cause: ArrayLike,
+    weights: ArrayLike | None = None,
     *,
-    start: Any = None,
+    start: ArrayLike | None = None,
     nodes: int = 61,
     pointwise: bool = False,
 ) -> Array:
@@ -255,7 +263,7 @@ def hazard_loglik(
     place = 1 / (1 + np.exp(-np.pi * np.sinh(grid)))
     place, share = (jnp.asarray(v, time.dtype) for v in (place, spacing * np.pi * np.cosh(grid) * place * place[::-1]))
 
-    def term(x: Any, start: Array, time: Array, cause: Array) -> Array:
+    def term(x: Array, start: Array, time: Array, cause: Array) -> Array:
         rates = jnp.exp(jax.vmap(log_hazard, (0, None))(start + (time - start) * place, x))
         log_rates = jnp.atleast_1d(log_hazard(time, x))
         is_cause = cause == jnp.arange(1, len(log_rates) + 1)
@@ -267,7 +275,7 @@ def hazard_loglik(
 
 
 @public(shapes={"intercept": "k", "coef": "kp"}, row_by_row=True)
-def cause_probabilities(intercept: Any, coef: Any, X: Any) -> Array:
+def cause_probabilities(intercept: ArrayLike, coef: ArrayLike, X: ArrayLike) -> Array:
     """The probability of ever failing from each cause, (n, causes), under one baseline (Hempenius and Mulder, 2.29).
 
     Args:
@@ -283,7 +291,9 @@ def cause_probabilities(intercept: Any, coef: Any, X: Any) -> Array:
 
 
 @public(shapes=_MODEL | {"X": "np|nmp", "edges": "e"}, row_by_row=True)
-def simulate_piecewise(key: Array, intercept: Any, coef: Any, X: Any, edges: Any) -> tuple[Array, Array]:
+def simulate_piecewise(
+    key: Array, intercept: ArrayLike, coef: ArrayLike, X: ArrayLike, edges: ArrayLike
+) -> tuple[Array, Array]:
     """Each subject's time and cause. Whoever reaches the last edge is censored there.
 
     Args:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.multistate.incidence import (
     failing_per_hazard,
@@ -27,15 +28,17 @@ class Hazards(NamedTuple):
     sources, and `slopes` are in that cause's p coefficients alone.
     """
 
-    time: Any  # (steps,) at which each ends
+    time: np.ndarray  # (steps,) at which each ends
     hazard: Any  # (steps, causes); for a model of rates, the rates
-    noise: Any  # (steps, sources, causes) of `hazard`, were the parameters known
-    slopes: Any  # (steps, causes, P) of log hazard at x = 0
-    centre: Any  # (causes, p)
-    coef: Any  # (causes, p)
-    placement: Any  # (causes, p, P) marks each coefficient's parameter
+    noise: np.ndarray  # (steps, sources, causes) of `hazard`, were the parameters known
+    slopes: np.ndarray  # (steps, causes, P) of log hazard at x = 0
+    centre: np.ndarray  # (causes, p)
+    coef: np.ndarray  # (causes, p)
+    placement: np.ndarray  # (causes, p, P) marks each coefficient's parameter
     root: Any  # (P, directions) of their covariance
-    shifts: Any = None  # (steps, causes, directions) of log hazard. With them, each direction is a cluster's influence
+    shifts: np.ndarray | None = (
+        None  # (steps, causes, directions) of log hazard. With them, each direction is a cluster's influence
+    )
     parts: Any = None  # (steps,) in which each is taken: 1 for the product form. None for the exponential
 
     def map_steps(self, fn: Callable) -> "Hazards":
@@ -60,7 +63,7 @@ class Course(NamedTuple):
     """The steps that one subject takes."""
 
     X: Any  # (rows, p) of the subject's path
-    offset: Any  # (rows,)
+    offset: np.ndarray  # (rows,)
     step: Any  # (m,) rows of the table
     share: Any  # (m,) of each: 1, a length of time for a rate, or 0 for a step that is not taken
     row: Any  # (m,) of the path, that holds at each
@@ -80,7 +83,7 @@ class Increments(NamedTuple):
         noise = self.steps.noise
         return self.relative * (noise[:, source] if noise.ndim == 3 else noise * (jnp.arange(noise.shape[1]) == source))
 
-    def along(self, parameters: Array, shift: Any) -> Array:
+    def along(self, parameters: Array, shift: ArrayLike) -> Array:
         """What a change in the parameters adds to them."""
         steps, coef = self.steps, self.steps.placement @ parameters
         own = steps.slopes @ parameters if steps.noise.ndim == 3 else jnp.sum(steps.slopes * coef[None], axis=2)
@@ -152,8 +155,8 @@ def _variances(gradients: Array, own: Increments, course: Course, table: Hazards
         changes = changes if table.shifts.shape[1] > 1 else jnp.sum(changes, axis=2, keepdims=True)
         slopes += changes.swapaxes(0, 1).reshape(len(gradients), -1) @ table.shifts.reshape(-1, slopes.shape[1])
     gradients, noise = gradients * own.relative[None], own.steps.noise[None]
-    noise = gradients * noise if noise.ndim == 3 else jnp.sum(gradients[:, :, None, :] * noise, axis=3)
-    return jnp.sum(noise**2, axis=(1, 2)) + jnp.sum(slopes**2, axis=1)
+    by_step = gradients * noise if noise.ndim == 3 else jnp.sum(gradients[:, :, None, :] * noise, axis=3)
+    return jnp.sum(by_step**2, axis=(1, 2)) + jnp.sum(slopes**2, axis=1)
 
 
 def course_variance(member: tuple[Course, Array], table: Hazards, state: int) -> Array:

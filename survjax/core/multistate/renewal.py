@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from survjax.core.multistate.incidence import failures_in_step, leaving_hazard
@@ -21,7 +22,7 @@ _SURE = 40.0  # a hazard that no draw outlasts
 class Renewal(NamedTuple):
     """Transition hazards in the time since a state was entered."""
 
-    time: Any  # (steps,)
+    time: np.ndarray  # (steps,)
     hazard: Any  # (steps, transitions)
     sources: Any  # (transitions,) the states that they leave
     targets: Any

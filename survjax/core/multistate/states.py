@@ -1,10 +1,10 @@
 """The probabilities of several states: a product over the times of transitions (Aalen and Johansen 1978)."""
 
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.multistate.incidence import failing_per_hazard
@@ -64,7 +64,7 @@ def backward(matrices: Array, inputs: Array) -> Array:
 
 
 @public("method", shapes={"initial": "k", "increments": "mkk"})
-def state_probabilities(initial: Any, increments: Any, method: str = "product") -> Array:
+def state_probabilities(initial: ArrayLike, increments: ArrayLike, method: str = "product") -> Array:
     """The probability of each state after each step, (steps, states). On an accelerator it is a parallel scan.
 
     Args:

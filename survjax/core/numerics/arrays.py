@@ -2,35 +2,38 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from survjax.core.numerics import loops
 from survjax.runtime.platforms import by_platform
+from survjax.trees import PyTree
 
 ROW_BLOCK = 2048  # rows whose columns fit in a CPU's cache
 _SWEEP_COLUMNS = 128  # wider matrices try LAPACK's Cholesky first
 
 EitherArray: TypeAlias = Array | np.ndarray  # either library's, for what the table layer holds or works out on the host
+ArrayT = TypeVar("ArrayT", bound=EitherArray)  # for a function that gives the kind of array that it takes
 
 
 def in_full_precision(function: Callable) -> Callable:
     """The same function, in which a GPU does not round the factors of float32 products to 10 bits."""
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
         with jax.default_matmul_precision("highest"):
             return function(*args, **kwargs)
 
     return call
 
 
-def as_float(values: Any) -> Array:
+def as_float(values: ArrayLike) -> Array:
     """`values` as an array, with integers and booleans cast to JAX's default float, and 16-bit floats to float32."""
     dtype = jnp.result_type(jnp.asarray(values), float)
     return jnp.asarray(values, dtype if dtype.itemsize >= 4 else jnp.float32)
@@ -41,7 +44,7 @@ def expand(rows: Array, like: Array) -> Array:
     return rows.reshape(rows.shape + (1,) * (like.ndim - rows.ndim))
 
 
-def take(values: Array, index: Array) -> Array:
+def take(values: Array, index: EitherArray) -> Array:
     """`values[index]` for an index known to be in range, which spares XLA the checks."""
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -52,7 +55,7 @@ def safe_divide(numerator: Array, denominator: Array) -> Array:
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
 
 
-def weights_or_ones(weights: Any, like: Array) -> Array:
+def weights_or_ones(weights: ArrayLike | None, like: Array) -> Array:
     """A weight for each row of `like`, in its type."""
     return jnp.ones(len(like), like.dtype) if weights is None else jnp.asarray(weights, like.dtype)
 
@@ -83,7 +86,7 @@ def elementwise(fn: Callable, *arrays: Array) -> Array:
     return lax.optimization_barrier(fn(*flat)).reshape(arrays[0].shape)
 
 
-def linear_map(forward: Callable, transpose: Callable, values: Any) -> Any:
+def linear_map(forward: Callable, transpose: Callable, values: PyTree) -> PyTree:
     """`forward(values)`, with `transpose` as its rule in reverse mode.
 
     `custom_linear_solve` is the public way to name a transpose that also works under `vmap` and in forward mode. Its
@@ -178,12 +181,12 @@ def count_up_to(values: Array, queries: Array, low: Array, high: Array) -> Array
     return loops.fori_loop(0, rounds, advance, jnp.broadcast_to(low, queries.shape).astype(jnp.int32))
 
 
-def check_option(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
+def check_option(name: str, value: PyTree, allowed: tuple[object, ...]) -> None:
     """Refuse a misspelt option. Options are static, so this never fires inside a batch."""
     if value not in allowed:
         raise ValueError(f"{name}={value!r} is not known. Use one of {', '.join(map(repr, allowed))}.")
 
 
-def in_float32(arrays: Any) -> Any:
+def in_float32(arrays: PyTree) -> PyTree:
     """A pytree with its float64 arrays rounded, for work that only steers a search."""
     return jax.tree.map(lambda a: a.astype(jnp.float32) if getattr(a, "dtype", None) == jnp.float64 else a, arrays)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.numerics import loops
+from survjax.core.numerics.arrays import EitherArray
 
 
 class _Search(NamedTuple):
@@ -17,7 +18,7 @@ class _Search(NamedTuple):
     n_iter: Array
 
 
-def conjugate_gradients(times: Callable[[Array], Array], right: Array, scale: Array, tolerance: float) -> Array:
+def conjugate_gradients(times: Callable[[Array], Array], right: Array, scale: EitherArray, tolerance: float) -> Array:
     """Solve to a relative `tolerance`, with a diagonal preconditioner.
 
     With `jax.scipy.sparse.linalg.cg` in its place, a first frailty fit takes over ten times as long.

@@ -5,7 +5,7 @@ and a sum over subjects and times costs n times the number of nodes.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +54,7 @@ def chebyshev_nodes(eta: Array, present: Array, count: int) -> Nodes:
     return Nodes(nodes, barycentric, eta, 1 / loops.scan(add_block, jnp.zeros_like(eta), (nodes, barycentric))[0], span)
 
 
-def error_bound(span: Any, count: int) -> Any:
+def error_bound(span: Array | float, count: int) -> Array | float:
     """The most by which interpolation can miss a function that is at most 4 in the strip (Bernstein's bound)."""
     rho = math.pi / span + (1 + (math.pi / span) ** 2) ** 0.5
     return 16 * rho ** (1.0 - count) / (rho - 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +25,14 @@ from survjax.runtime.batch import batch_map
 from survjax.runtime.boundary import as_array
 from survjax.runtime.internals import find, is_traced
 from survjax.runtime.meshes import own_point
+from survjax.trees import PyTree
 
 
 class LikelihoodFit(NamedTuple):
     """A maximum. The first five fields are differentiable in the data."""
 
-    coef: Any  #: in the shape of `init`
-    se: Any  #: likewise
+    coef: PyTree  #: in the shape of `init`
+    se: PyTree  #: likewise
     loglik: Array
     information: Array  #: (p, p) minus the Hessian, over the parameters in the order of `names`
     covariance: Array  #: its inverse; zero for parameters that the likelihood says nothing about
@@ -67,7 +68,7 @@ def uphill(value: Array, score: Array, information: Array) -> Evaluation:
     return Evaluation(value.astype(score.dtype), score, information, jnp.diagonal(information))
 
 
-def _objective(loglik: Callable, theta: Array, data: Any) -> Evaluation:
+def _objective(loglik: Callable, theta: Array, data: PyTree) -> Evaluation:
     def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
         value, score = jax.value_and_grad(loglik)(theta, *data)
         return score, (value, score)
@@ -93,7 +94,7 @@ def _with_data_as_arguments(function: Callable, theta: Array) -> tuple[Callable,
     return flat, [traced.consts[k] for k in places]
 
 
-def _climb(flat: Callable, theta: Array, traced: list, max_iter: Any) -> Solution:
+def _climb(flat: Callable, theta: Array, traced: list, max_iter: Array) -> Solution:
     """The maximum of `flat(theta, *traced)`."""
     objective, fixed = partial(_objective, flat), lax.stop_gradient(traced)
 
@@ -138,7 +139,7 @@ def _separating_basis(function: Callable, theta: Array) -> tuple[Array, Array]:
     return is_needed, jnp.where(is_needed, jnp.stack([basis, inverse]), jnp.eye(len(theta), dtype=theta.dtype)[None])
 
 
-def _climb_in_float32(flat: Callable, theta: Array, traced: list, max_iter: Any) -> Solution:
+def _climb_in_float32(flat: Callable, theta: Array, traced: list, max_iter: Array) -> Solution:
     """`_climb`, in parameters that are centred and scaled if they need to be."""
     fixed = lax.stop_gradient(traced)
     is_needed, (basis, inverse) = _separating_basis(lambda theta: flat(theta, *fixed), theta)
@@ -159,7 +160,7 @@ def _climb_in_float32(flat: Callable, theta: Array, traced: list, max_iter: Any)
 
 
 @in_full_precision
-def _solve(start: Any, loglik: Callable, data: tuple, max_iter: Any) -> LikelihoodFit:
+def _solve(start: PyTree, loglik: Callable, data: tuple, max_iter: Array) -> LikelihoodFit:
     theta, unravel = ravel_pytree(start)
     theta = own_point(lambda theta: loglik(unravel(theta), *data), theta)
     flat, traced = _with_data_as_arguments(lambda theta: loglik(unravel(theta), *data), theta)
@@ -172,7 +173,7 @@ def _solve(start: Any, loglik: Callable, data: tuple, max_iter: Any) -> Likeliho
     return LikelihoodFit(unravel(found.coef), unravel(se), found.value, *matrices, found.status, found.n_iter)
 
 
-def maximize_likelihood(loglik: Callable, init: Any, *data: Any, max_iter: int = 2 * MAX_ITER) -> LikelihoodFit:
+def maximize_likelihood(loglik: Callable, init: PyTree, *data: PyTree, max_iter: int = 2 * MAX_ITER) -> LikelihoodFit:
     """Maximise `loglik(theta, *data)` by Newton's method, with JAX's derivatives of it.
 
     Where the likelihood is not concave, its curvature is mirrored; steps are halved until they gain. The maximum is a

@@ -4,15 +4,15 @@ JAX wants such a state typed as differing from the start. Elsewhere these are `l
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
 
 from survjax.runtime.meshes import axes_reached, in_shard_map, varying, varying_axes
+from survjax.trees import PyTree
 
 
-def scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> tuple[Any, Any]:
+def scan(step: Callable, start: PyTree, rows: PyTree, reverse: bool = False) -> tuple[PyTree, PyTree]:
     """`lax.scan`."""
     if not in_shard_map():
         return lax.scan(step, start, rows, reverse=reverse)
@@ -20,7 +20,7 @@ def scan(step: Callable, start: Any, rows: Any, reverse: bool = False) -> tuple[
     return lax.scan(lambda *given: varying(step(*given), axes), varying(start, axes), rows, reverse=reverse)
 
 
-def while_loop(goes_on: Callable, step: Callable, start: Any) -> Any:
+def while_loop(goes_on: Callable, step: Callable, start: PyTree) -> PyTree:
     """`lax.while_loop`."""
     if not in_shard_map():
         return lax.while_loop(goes_on, step, start)
@@ -28,7 +28,7 @@ def while_loop(goes_on: Callable, step: Callable, start: Any) -> Any:
     return lax.while_loop(goes_on, lambda state: varying(step(state), axes), varying(start, axes))
 
 
-def fori_loop(low: Any, high: Any, step: Callable, start: Any) -> Any:
+def fori_loop(low: Array | int, high: Array | int, step: Callable, start: PyTree) -> PyTree:
     """`lax.fori_loop`."""
     if not in_shard_map():
         return lax.fori_loop(low, high, step, start)
@@ -37,7 +37,7 @@ def fori_loop(low: Any, high: Any, step: Callable, start: Any) -> Any:
     return lax.fori_loop(low, high, lambda *given: varying(step(*given), axes), varying(start, axes))
 
 
-def cond(holds: Any, if_so: Callable, otherwise: Callable, *operands: Any) -> Any:
+def cond(holds: Array, if_so: Callable, otherwise: Callable, *operands: PyTree) -> PyTree:
     """`lax.cond`, of whose branches one may give a constant."""
     if not in_shard_map():
         return lax.cond(holds, if_so, otherwise, *operands)

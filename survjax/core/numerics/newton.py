@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import EitherArray, in_full_precision, invert_information
@@ -46,12 +47,12 @@ class Status(IntEnum):
         )[self]
 
 
-def has_maximum(status: Any) -> Any:
+def has_maximum(status: PyTree) -> Any:
     """Whether a fit converged, if need be without its aliased columns."""
     return (status == Status.CONVERGED.value) | (status == Status.SINGULAR.value)
 
 
-def refit_status(refit: Any, aliased: Any) -> Any:
+def refit_status(refit: PyTree, aliased: EitherArray) -> Any:
     """A refit's status, in which the columns that were `aliased` in the full fit are no fault. NumPy arrays will do."""
     xp = refit.aliased.__array_namespace__()
     as_before = (refit.status == Status.SINGULAR.value) & xp.all(refit.aliased == aliased)
@@ -139,7 +140,7 @@ _RUNNING = -1
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def maximize(objective: Objective, init: Array, data: Any, max_iter: Any) -> Solution:
+def maximize(objective: Objective, init: Array, data: PyTree, max_iter: ArrayLike) -> Solution:
     """Maximise a concave `objective(coef, data)` by Newton's method with step halving.
 
     Steps are measured in the metric of the starting information, so no result depends on the columns' scales.
@@ -217,7 +218,7 @@ def _of_the_free(objective: Objective, coef: Array, problem: tuple[PyTree, Start
     return start.restricted(objective(start.point(coef), data))
 
 
-def maximize_from(objective: Objective, start: Start | Array, data: Any, max_iter: Any) -> Solution:
+def maximize_from(objective: Objective, start: Start | Array, data: PyTree, max_iter: ArrayLike) -> Solution:
     """`maximize`, from a point or from a `Start`. A coefficient that is held has no variance."""
     if not isinstance(start, Start):
         return maximize(objective, start, data, max_iter)
@@ -227,7 +228,7 @@ def maximize_from(objective: Objective, start: Start | Array, data: Any, max_ite
     return found._replace(coef=start.point(found.coef), aliased=aliased, status=status)
 
 
-def _choose(condition: Array, when_true: Any, otherwise: Any) -> Any:
+def _choose(condition: Array, when_true: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), when_true, otherwise)
 
 
@@ -271,7 +272,7 @@ def _with_slope(value: Array, factor: Array) -> Array:
 _with_slope.defjvps(lambda tangent, _, value, factor: tangent * factor.astype(tangent.dtype), None)
 
 
-def only_at_a_maximum(fit: Any) -> Any:
+def only_at_a_maximum(fit: PyTree) -> PyTree:
     """The same fit, with NaN for its derivatives if it found no maximum: the implicit function theorem needs one."""
     if not any(map(is_traced, jax.tree.leaves(fit))):
         return fit

@@ -1,10 +1,11 @@
 """BFGS with full steps, for many searches at once that start near their roots. It needs only scores."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import safe_divide
@@ -25,7 +26,7 @@ class _Search(NamedTuple):
 
 
 def quasi_newton(
-    score: Callable, start: Array, inverse: Array, metric: Array, tolerance: Any
+    score: Callable, start: Array, inverse: Array, metric: Array, tolerance: ArrayLike
 ) -> tuple[Array, Array, Array]:
     """The roots (k, p), their likely errors, and `inverse` as updated. Nothing checks a step, so look at the errors.
 

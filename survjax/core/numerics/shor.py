@@ -4,10 +4,11 @@ It dilates space along the difference of successive gradients, which straightens
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import safe_divide
@@ -29,7 +30,7 @@ class _State(NamedTuple):
 
 
 def find_crossing(
-    gradient: Callable[[Array], Array], init: Array, tolerance: Any, max_steps: int, patience: int
+    gradient: Callable[[Array], Array], init: Array, tolerance: ArrayLike, max_steps: int, patience: int
 ) -> tuple[Array, Array, Array]:
     """Follow `gradient` downhill from `init`, in coordinates where 1 is a natural step.
 

@@ -1,5 +1,6 @@
 """The maximum of a parametric likelihood. JAX gives each row's derivatives."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from survjax.core.contract.faults import count_codes, has_numbered_clusters, is_
 from survjax.core.contract.public import public
 from survjax.core.contract.weights import fit_covariance
 from survjax.core.numerics.arrays import (
+    EitherArray,
     as_float,
     invert_information,
     safe_divide,
@@ -59,10 +61,10 @@ class _Data(NamedTuple):
     offset: Array
     weights: Array
     times: Times
-    strata: Any
+    strata: Array | None
     ridge: Any = None  # of every parameter
     log_scale: Any = None  # a fixed one
-    stays: Any = None  # whether no step is to be taken, so that the information need not point uphill
+    stays: EitherArray | None = None  # whether no step is to be taken, so that the information need not point uphill
 
 
 def _row_derivatives(theta: Array, data: _Data, family: Family) -> tuple[Array, list[Array], list[Array]]:
@@ -72,7 +74,7 @@ def _row_derivatives(theta: Array, data: _Data, family: Family) -> tuple[Array, 
     log_scale = jnp.sum(log_scales) if data.strata is None else take(log_scales, data.strata)
     ones = jnp.ones_like(eta), jnp.ones_like(log_scale)
 
-    def along(k: int, function: Any) -> Any:
+    def along(k: int, function: Callable) -> Callable:
         """The function's value and its derivative in argument k."""
 
         def both(*point: Array) -> tuple:
@@ -145,22 +147,22 @@ def _start(data: _Data, scales: int, intercept: bool) -> Array:
     ),
 )
 def parametric_fit(
-    X: Any,
-    time: Any,
-    event: Any,
-    weights: Any = None,
+    X: EitherArray,
+    time: ArrayLike,
+    event: ArrayLike,
+    weights: ArrayLike | None = None,
     dist: str = "weibull",
     *,
-    upper: Any = None,
-    entry: Any = None,
-    offset: Any = None,
-    strata: Any = None,
+    upper: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
     n_strata: int = 1,
-    init: Any = None,
+    init: ArrayLike | None = None,
     max_iter: int = MAX_ITER,
     intercept: bool = True,
-    ridge: Any = None,
-    scale: Any = None,
+    ridge: ArrayLike | None = None,
+    scale: EitherArray | None = None,
     robust: bool | None = None,
     cluster: ArrayLike | None = None,
 ) -> ParametricFit:
@@ -250,7 +252,7 @@ class RowDerivatives(NamedTuple):
 
 
 def row_derivatives(
-    eta: Array, log_scale: Array, time: Array, event: Array, dist: str, upper: Any, entry: Any
+    eta: Array, log_scale: Array, time: Array, event: Array, dist: str, upper: Array | None, entry: ArrayLike | None
 ) -> RowDerivatives:
     """Arguments are as in `parametric_loglik`, with a log scale for each row."""
     family, n = family_of(dist), len(eta)

@@ -1,15 +1,18 @@
 """The likelihood of Royston and Parmar (2002), in which a transform of survival is a spline of log time."""
 
+from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from survjax.core.inference.resampling import Draw, Scheme, drawn
-from survjax.core.numerics.arrays import weighted_gram
+from survjax.core.numerics.arrays import EitherArray, weighted_gram
 from survjax.core.numerics.likelihood import uphill
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize
 from survjax.core.parametric.distributions import FAMILIES, Standard
@@ -17,7 +20,7 @@ from survjax.core.parametric.distributions import FAMILIES, Standard
 SCALES = {"hazard": "weibull", "odds": "loglogistic"}  # the model that each is with a straight line
 
 
-def _spline(xp: Any, log_time: Any, knots: Any, slope: bool) -> Any:
+def _spline(xp: ModuleType, log_time: EitherArray, knots: EitherArray, slope: bool) -> np.ndarray:
     """The natural cubic basis of the paper, with log time first, or its derivative: (..., knots - 1)."""
     beyond = xp.maximum(log_time[..., None] - knots, 0)
     powers = 3 * beyond**2 if slope else beyond**3
@@ -29,11 +32,11 @@ def _spline(xp: Any, log_time: Any, knots: Any, slope: bool) -> Any:
 class SplineLayout(NamedTuple):
     """The parameters are those of X, then of the columns that vary with time, and then the baseline's."""
 
-    knots: Any  # in log time, with the boundaries
-    varying: Any  # the places of those columns
-    varying_knots: Any
+    knots: EitherArray  # in log time, with the boundaries
+    varying: EitherArray  # the places of those columns
+    varying_knots: EitherArray
 
-    def design(self, X: Any, log_time: Any, slope: bool = False, xp: Any = jnp) -> Any:
+    def design(self, X: Any, log_time: EitherArray, slope: bool = False, xp: ModuleType = jnp) -> Any:
         """What multiplies the parameters in z, or in its derivative in log time: (rows, times, parameters)."""
         shape = (len(X), log_time.shape[1])
         baseline = _spline(xp, log_time, self.knots, slope)
@@ -47,13 +50,13 @@ class SplineLayout(NamedTuple):
 class FlexibleRows(NamedTuple):
     """Padded rows. An absent one has weight 0, and time 1."""
 
-    X: Any
+    X: EitherArray
     time: Any
-    event: Any
+    event: np.ndarray
     weights: Any
     offset: Any
     entry: Any  # 0 for none; None if no row has one
-    background: Any  # the hazard of other causes at each row's time, or None
+    background: EitherArray | None  # the hazard of other causes at each row's time, or None
 
 
 class _Data(NamedTuple):
@@ -76,7 +79,7 @@ def _at_entry(standard: Standard, rows: FlexibleRows, z: Array) -> Array:
     return jnp.where(rows.entry > 0, -rows.weights * standard.log_survival(z), 0)
 
 
-def _derivative(function: Any, k: int) -> Any:
+def _derivative(function: Callable, k: int) -> Callable:
     """Row by row, in the argument k."""
 
     def derived(*point: Array) -> Array:

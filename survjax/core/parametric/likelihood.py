@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import (
@@ -28,7 +29,14 @@ class Times(NamedTuple):
     has_entry: Any = None
 
 
-def row_weights(weights: Any, time: Any, event: Any, upper: Any, dtype: Any, family: Family) -> Array:
+def row_weights(
+    weights: ArrayLike | None,
+    time: ArrayLike,
+    event: ArrayLike,
+    upper: ArrayLike | None,
+    dtype: DTypeLike,
+    family: Family,
+) -> Array:
     """Everyone outlives time 0, so a row that is censored then is as good as absent."""
     weights = jnp.ones(jnp.shape(time), dtype) if weights is None else jnp.asarray(weights, dtype)
     if upper is not None or not family.is_log:
@@ -36,10 +44,10 @@ def row_weights(weights: Any, time: Any, event: Any, upper: Any, dtype: Any, fam
     return jnp.where((jnp.asarray(time) == 0) & (jnp.asarray(event) == 0), 0, weights)
 
 
-def scaled_times(time: Any, event: Any, upper: Any, entry: Any, present: Array, family: Family) -> Times:
+def scaled_times(time: ArrayLike, event: ArrayLike, upper: Any, entry: Any, present: Array, family: Family) -> Times:
     """The limits of the rows that are present."""
 
-    def scaled(values: Any) -> tuple[Array, Array]:
+    def scaled(values: ArrayLike) -> tuple[Array, Array]:
         values = as_float(values)
         is_known = present & ~jnp.isinf(values) & ~((values <= 0) & family.is_log)
         values = jnp.where(is_known, values, 1)
@@ -87,21 +95,21 @@ def row_logliks(eta: Array, log_scale: Array, times: Times, family: Family) -> A
     return found
 
 
-def _scale_suits(log_scale: Any, dist: str, **_: Any) -> Any:
+def _scale_suits(log_scale: ArrayLike, dist: str, **_: object) -> ArrayLike:
     return family_of(dist).has_scale or jnp.asarray(log_scale) == 0
 
 
 @public("dist", "pointwise", shapes=LIMITS, valid=_scale_suits)
 def parametric_loglik(
-    eta: Any,
-    log_scale: Any,
-    time: Any,
-    event: Any,
-    weights: Any = None,
+    eta: ArrayLike,
+    log_scale: ArrayLike,
+    time: ArrayLike,
+    event: ArrayLike,
+    weights: ArrayLike | None = None,
     dist: str = "weibull",
     *,
-    upper: Any = None,
-    entry: Any = None,
+    upper: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
     pointwise: bool = False,
 ) -> Array:
     """The log-likelihood of (log) time = eta + scale z, as in R's survreg (Kalbfleisch and Prentice 2002, chapter 3).
@@ -127,7 +135,7 @@ def parametric_loglik(
 
 
 @public("dist", shapes={"log_scale": "|n", "times": "|t"}, row_by_row=True)
-def parametric_survival(eta: Any, log_scale: Any, times: Any, dist: str = "weibull") -> Array:
+def parametric_survival(eta: ArrayLike, log_scale: ArrayLike, times: ArrayLike, dist: str = "weibull") -> Array:
     """The survival of each row at each time, (n, times), in the model of `parametric_loglik`.
 
     >>> from survjax import core

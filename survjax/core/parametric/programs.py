@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from survjax.core.inference.resampling import Draw, Scheme, drawn
@@ -18,13 +19,13 @@ class ParametricRows(NamedTuple):
 
     intercept: bool
     XT: Any
-    time: Any
-    event: Any
+    time: np.ndarray
+    event: Array
     weights: Any
     upper: Any
     entry: Any
     offset: Any
-    strata: Any
+    strata: Array | None
     ridge: Any = None
     scale: Any = None
 

@@ -1,15 +1,16 @@
 """A path's penalty, chosen by the cross-validated likelihood (van Houwelingen and others 2006)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import count_codes, is_code
 from survjax.core.contract.public import public
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import as_float, check_option
+from survjax.core.numerics.arrays import ArrayT, EitherArray, as_float, check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.penalised.path import CoxPath, on_own_scales, penalties_and_start, solve_path, standardised
 from survjax.core.risk.sets import RiskSets, sort_rows
@@ -30,13 +31,13 @@ class ChosenPath(NamedTuple):
     status: Array  #: not zero if no penalty could be chosen
 
 
-def cvl_errors(contributions: Any, events: Any, n_folds: Any) -> Any:
+def cvl_errors(contributions: ArrayT, events: EitherArray, n_folds: ArrayLike) -> ArrayT:
     """Standard errors of cvl from the spread of its parts, (penalties, folds), given each fold's events."""
     gaps = contributions - contributions.sum(axis=1, keepdims=True) * events[None, :] / events.sum()
-    return (n_folds / (n_folds - 1) * (gaps**2).sum(axis=1)) ** 0.5
+    return (n_folds / (n_folds - 1) * (gaps**2).sum(axis=1)) ** 0.5  # type: ignore[return-value]
 
 
-def chosen_by(rule: str, cvl: Any, cvl_se: Any) -> Any:
+def chosen_by(rule: str, cvl: EitherArray, cvl_se: EitherArray) -> EitherArray:
     """The place of the "best" cvl, or the first within "one-se" standard error of it. NumPy arrays will do."""
     xp = cvl.__array_namespace__()
     best = xp.argmax(xp.where(xp.isnan(cvl), -xp.inf, cvl))
@@ -50,7 +51,7 @@ def _balanced_folds(risk: RiskSets, weights: Array, count: int) -> Array:
     return turns % count
 
 
-def _folds_given(folds: Any = None, n_folds: int | None = None, **_: Any) -> dict[str, int]:
+def _folds_given(folds: EitherArray | None = None, n_folds: int | None = None, **_: object) -> dict[str, int]:
     return {} if n_folds is not None or folds is None or is_traced(folds) else {"n_folds": count_codes(folds, 2)}
 
 
@@ -67,18 +68,18 @@ def _folds_given(folds: Any = None, n_folds: int | None = None, **_: Any) -> dic
     derivatives_at="none",
 )
 def cox_path_cv(
-    X: Any,
+    X: ArrayLike,
     risk: RiskSets,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     ties: str = "efron",
-    l1_ratio: Any = 1.0,
-    penalties: Any = None,
+    l1_ratio: ArrayLike = 1.0,
+    penalties: ArrayLike | None = None,
     *,
-    folds: Any = None,
+    folds: ArrayLike | None = None,
     n_folds: int = 10,
     rule: str = "best",
-    penalty_factor: Any = 1.0,
-    offset: Any = None,
+    penalty_factor: ArrayLike = 1.0,
+    offset: ArrayLike | None = None,
     n_penalties: int = 100,
 ) -> ChosenPath:
     """`cox_path`, with the penalty chosen by cvl, as in `coxnet` and R's cv.glmnet.

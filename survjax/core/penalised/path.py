@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import checked_status, cox_data
-from survjax.core.numerics.arrays import as_float, check_option, safe_divide
+from survjax.core.numerics.arrays import ArrayT, EitherArray, as_float, check_option, safe_divide
 from survjax.core.penalised.segment import PathData, PathState, Solved, solve_segment
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import TIES
@@ -48,13 +50,15 @@ def segments(
             return
 
 
-def scaled_factors(factors: Any, is_constant: Any, xp: Any) -> Any:
+def scaled_factors(factors: ArrayT, is_constant: EitherArray, xp: ModuleType) -> ArrayT:
     """As in glmnet, factors that sum to the number of columns. One that is infinite, or a constant's, stays out."""
     counted = xp.where(xp.isinf(factors), 1, factors)
     return xp.where(is_constant, xp.inf, factors * len(factors) / xp.where(counted.any(), counted.sum(), 1))
 
 
-def default_penalties(score: Any, factors: Any, l1_ratio: Any, rows: Any, count: int, xp: Any) -> Any:
+def default_penalties(
+    score: ArrayT, factors: EitherArray, l1_ratio: ArrayLike, rows: EitherArray | float, count: int, xp: ModuleType
+) -> ArrayT:
     """glmnet's: evenly on the log scale, from the least penalty that leaves all penalised coefficients at zero."""
     largest = xp.max(xp.where(factors > 0, xp.abs(score) / xp.where(factors > 0, factors, 1), 0))
     largest += 100 * TOLERANCE * xp.any(factors == 0)  # the score is then known only to about the tolerance
@@ -64,7 +68,13 @@ def default_penalties(score: Any, factors: Any, l1_ratio: Any, rows: Any, count:
 
 @partial(jax.jit, static_argnames="ties")
 def standardised(
-    X: Array, risk: RiskSets, weights: Any, offset: Any, factors: Any, l1_ratio: Any, ties: str
+    X: Array,
+    risk: RiskSets,
+    weights: Array | None,
+    offset: EitherArray | None,
+    factors: Array,
+    l1_ratio: Array,
+    ties: str,
 ) -> tuple[PathData, Array, Array]:
     """A path's arrays, the columns' standard deviations, and the status of any fault in the data."""
     cox = lax.stop_gradient(cox_data(X, risk, weights, ties, offset=offset))
@@ -92,7 +102,7 @@ def _walk(
     return list(segments(advance, place, len(penalties), capacities(len(data.XT))))
 
 
-def penalties_and_start(data: PathData, penalties: Any, count: int, ties: str) -> tuple[Array, Array]:
+def penalties_and_start(data: PathData, penalties: ArrayLike | None, count: int, ties: str) -> tuple[Array, Array]:
     """The given penalties or the default ones, and the coefficients to start from."""
     p, n = data.XT.shape
     dtype = data.XT.dtype
@@ -137,15 +147,15 @@ def on_own_scales(path: CoxPath, scale: Array, fault: Array) -> CoxPath:
     derivatives_at="none",
 )
 def cox_path(
-    X: Any,
+    X: ArrayLike,
     risk: RiskSets,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     ties: str = "efron",
-    l1_ratio: Any = 1.0,
-    penalties: Any = None,
+    l1_ratio: ArrayLike = 1.0,
+    penalties: ArrayLike | None = None,
     *,
-    penalty_factor: Any = 1.0,
-    offset: Any = None,
+    penalty_factor: ArrayLike = 1.0,
+    offset: ArrayLike | None = None,
     n_penalties: int = 100,
 ) -> CoxPath:
     """A path of lasso, elastic-net or ridge fits. For each penalty, it minimises

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from survjax.core.numerics.arrays import EitherArray
+
 
 class Reduced(NamedTuple):
     """Columns that give the same fits. The penalised ones all have the same penalty."""
@@ -13,7 +15,7 @@ class Reduced(NamedTuple):
     free: np.ndarray  # the original numbers of the others
     mixes: np.ndarray  # (rows, penalised columns) each as a mix of the scaled rows
 
-    def expanded(self, coef: np.ndarray, XT: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+    def expanded(self, coef: np.ndarray, XT: np.ndarray, ridge: EitherArray) -> np.ndarray:
         """Rows of coefficients, for the columns and penalties that were reduced."""
         full = coef[:, self.is_penalised] @ self.mixes.T @ XT.T / np.where(ridge > 0, ridge, np.inf)
         full[:, self.free] = coef[:, ~self.is_penalised]

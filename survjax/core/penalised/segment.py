@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from survjax.core.cox.fit import CoxData, information_times_columns, moments, sorted_loglik
 from survjax.core.cox.rows import CoxRows, rows_of
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import in_float32, take
+from survjax.core.numerics.arrays import EitherArray, in_float32, take
 from survjax.core.numerics.newton import Status
 from survjax.core.penalised.quadratic import dense, implicit, lasso_minimum
 from survjax.core.risk.sets import RiskSets
@@ -29,10 +30,10 @@ class PathData(NamedTuple):
     """A path's arrays, in position order."""
 
     XT: Any  # (p, n) standardised columns
-    offset: Any
+    offset: EitherArray
     weights: Any
     risk: RiskSets
-    factors: Any  # (p,) on the penalty; infinite for a column that stays out
+    factors: EitherArray  # (p,) on the penalty; infinite for a column that stays out
     l1_ratio: Any
     tolerance: Any
 
@@ -233,7 +234,7 @@ def solve_segment(
         needed = jnp.sum(is_active) + jnp.minimum(waiting, capacity // 10)
         return (state.place.number < count) & ((needed <= capacity) | (capacity >= p))
 
-    def blank(dtype: Any, *shape: int) -> Array:
+    def blank(dtype: DTypeLike, *shape: int) -> Array:
         return jnp.zeros((count, *shape), dtype)
 
     real, whole = total.dtype, jnp.int32

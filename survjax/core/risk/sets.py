@@ -6,14 +6,16 @@ place in that order. Sums over risk sets are then running sums from the last pos
 
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
-from survjax.core.numerics.arrays import expand, following, linear_map, previous, take
+from survjax.core.numerics.arrays import EitherArray, expand, following, linear_map, previous, take
 from survjax.core.numerics.scan import compensated_sum, running_sum
 from survjax.core.risk.host_sort import host_order
 from survjax.messages import show
@@ -44,7 +46,9 @@ class RiskSets(NamedTuple):
     entries: Entries | None
 
 
-def risk_sets(time: Any, event: Any, start: Any = None, strata: Any = None) -> RiskSets:
+def risk_sets(
+    time: ArrayLike, event: ArrayLike, start: ArrayLike | None = None, strata: ArrayLike | None = None
+) -> RiskSets:
     """Sort the rows and find ties. A row is at risk on (start, time], within its stratum.
 
     Concrete input is sorted on the host in its own precision, so float32 arithmetic later merges no times.
@@ -75,7 +79,7 @@ def risk_sets(time: Any, event: Any, start: Any = None, strata: Any = None) -> R
     return jax.device_put(host_risk_sets(time, event, start, strata))
 
 
-def check_event_codes(event: Any) -> None:
+def check_event_codes(event: ArrayLike) -> None:
     """Refuse R's codes of 1 for censored and 2 for an event, if the values are known before the program runs."""
     if any(map(is_traced, jax.tree.leaves(event))) or (codes := np.asarray(event)).dtype.kind not in "iuf":
         return
@@ -94,7 +98,9 @@ def _refuse_lost_events(time: np.ndarray, event: np.ndarray, start: np.ndarray) 
         )
 
 
-def host_risk_sets(time: Any, event: Any, start: Any = None, strata: Any = None) -> RiskSets:
+def host_risk_sets(
+    time: ArrayLike, event: ArrayLike, start: ArrayLike | None = None, strata: ArrayLike | None = None
+) -> RiskSets:
     """`risk_sets` of concrete input, left in NumPy arrays."""
     return _build(np, time, event, start, strata)
 
@@ -104,7 +110,9 @@ def sorted_risk_sets(time: Array, event: Array) -> RiskSets:
     return _from_sorted(jnp, jnp.arange(time.shape[0], dtype=jnp.int32), time, event, None)
 
 
-def _build(xp: Any, time: Any, event: Any, start: Any, strata: Any) -> RiskSets:
+def _build(
+    xp: ModuleType, time: ArrayLike, event: ArrayLike, start: ArrayLike | None, strata: ArrayLike | None
+) -> RiskSets:
     time, event = xp.asarray(time), xp.asarray(event)
     start, strata = (None if values is None else xp.asarray(values) for values in (start, strata))
     for name, values in (("time", time), ("event", event), ("start", start), ("strata", strata)):
@@ -123,17 +131,17 @@ def _build(xp: Any, time: Any, event: Any, start: Any, strata: Any) -> RiskSets:
     return risk if start is None else risk._replace(entries=_entries(xp, risk, start[order]))
 
 
-def _sort_order(xp: Any, time: Any, goes_last: Any, strata: Any) -> Any:
+def _sort_order(xp: ModuleType, time: Any, goes_last: Any, strata: Any) -> EitherArray:
     if xp is jnp:
         return jnp.lexsort((goes_last, time) if strata is None else (goes_last, time, strata)).astype(jnp.int32)
     return host_order(time, goes_last, strata)
 
 
-def _from_sorted(xp: Any, order: Any, time: Any, event: Any, strata: Any) -> RiskSets:
-    def changes(values: Any) -> Any:
+def _from_sorted(xp: ModuleType, order: Any, time: Any, event: Any, strata: EitherArray | None) -> RiskSets:
+    def changes(values: Any) -> EitherArray:
         return xp.concatenate([xp.ones(1, bool), values[1:] != values[:-1]])
 
-    def spread(is_head: Any, reverse: bool) -> Any:
+    def spread(is_head: EitherArray, reverse: bool) -> Any:
         """Each position's nearest head, looking back (or ahead, with `reverse`)."""
         heads = xp.where(is_head, xp.arange(len(is_head), dtype=xp.int32), len(is_head) if reverse else 0)
         if xp is jnp:
@@ -149,7 +157,7 @@ def _from_sorted(xp: Any, order: Any, time: Any, event: Any, strata: Any) -> Ris
     return RiskSets(order, time, event, spread(new_time, False), spread(ends_run, True), stratum, None)
 
 
-def _entries(xp: Any, risk: RiskSets, start: Any) -> Entries:
+def _entries(xp: ModuleType, risk: RiskSets, start: EitherArray) -> Entries:
     n = len(start)
     strata = None if risk.stratum is None else xp.tile(risk.stratum, 2)
     # Ties keep their order, so a start at t follows the stops at t, which stay in position order.
@@ -163,7 +171,7 @@ def _entries(xp: Any, risk: RiskSets, start: Any) -> Entries:
     if risk.stratum is not None:
         doubled = xp.repeat(risk.stratum, 2)
         continues = xp.append(doubled[1:] == doubled[:-1], False)
-    return Entries(xp.where(stream < n, stream, stream - n), stream < n, continues, index[:n], index[n:])
+    return Entries(xp.where(stream < n, stream, stream - n), xp.less(stream, n), continues, index[:n], index[n:])
 
 
 def sort_rows(values: Array, risk: RiskSets) -> Array:
@@ -178,7 +186,7 @@ def unsort_rows(values: Array, risk: RiskSets) -> Array:
     return jnp.zeros_like(values).at[risk.order].set(values, unique_indices=True)
 
 
-def sorted_weights(weights: Any, risk: RiskSets, dtype: Any) -> Array:
+def sorted_weights(weights: ArrayLike | None, risk: RiskSets, dtype: DTypeLike) -> Array:
     """Case weights in position order; ones when none are given."""
     return jnp.ones(risk.order.shape, dtype) if weights is None else sort_rows(jnp.asarray(weights, dtype), risk)
 

@@ -1,11 +1,12 @@
 """The denominators of the partial likelihood: its *terms*, under either rule for ties."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.numerics.arrays import as_float, check_option, expand, take
 from survjax.core.numerics.scan import running_sum
@@ -23,9 +24,9 @@ class Terms(NamedTuple):
     """
 
     weight: Array  # zero at a position that holds no term
-    fraction: Any = None
-    first: Any = None
-    last: Any = None
+    fraction: Array | None = None
+    first: Array | None = None
+    last: Array | None = None
 
 
 def needed_rule(risk: RiskSets, ties: str) -> str:
@@ -79,7 +80,7 @@ def repeated_terms(risk: RiskSets, weights: Array, counts: Array, slots: int) ->
 def term_sums(values: Array, risk: RiskSets, terms: Terms) -> Array:
     """Each term's sum of `values`, which are in position order."""
     tails = tail_sums(values, risk)
-    if terms.fraction is None:
+    if terms.fraction is None or terms.first is None or terms.last is None:
         return tails
     at_risk = take(tails, terms.first)
     dying = at_risk - take(tails, terms.last) + take(values, terms.last)
@@ -88,7 +89,7 @@ def term_sums(values: Array, risk: RiskSets, terms: Terms) -> Array:
 
 def row_sums(values: Array, risk: RiskSets, terms: Terms) -> Array:
     """The transpose of `term_sums`: each position's sum of `values` over the terms that it is part of."""
-    if terms.fraction is None:
+    if terms.fraction is None or terms.first is None or terms.last is None:
         return head_sums(values, risk)
     zeros = jnp.zeros(risk.order.shape + values.shape[1:], values.dtype)
 
@@ -118,7 +119,7 @@ def relative_risks(eta: Array, risk: RiskSets, weights: Array) -> tuple[Array, A
     return jnp.where(weights != 0, jnp.exp(jnp.where(weights != 0, eta - shift, 0)), 0), shift
 
 
-def in_position_order(values: Any, risk: RiskSets, weights: Any) -> tuple[Array, Array]:
+def in_position_order(values: ArrayLike, risk: RiskSets, weights: ArrayLike | None) -> tuple[Array, Array]:
     """Sort a linear predictor or a design matrix with its weights, and blank the rows of weight zero."""
     values = as_float(values)
     weights = sorted_weights(weights, risk, values.dtype)

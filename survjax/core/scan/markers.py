@@ -1,11 +1,12 @@
 """`cox_scan` on arrays, and its steps as the table layer runs them on the markers that it streams."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import cox_data, solve_cox
@@ -85,14 +86,14 @@ class CoxScan(NamedTuple):
 
 @public("ties", "test", "saddlepoint", shapes={"markers": "nm"}, row_by_row=("markers",), derivatives_at="none")
 def cox_scan(
-    X: Any,
-    markers: Any,
+    X: ArrayLike,
+    markers: ArrayLike,
     risk: RiskSets,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     ties: str = "efron",
     test: str = "wald",
     *,
-    offset: Any = None,
+    offset: ArrayLike | None = None,
     saddlepoint: bool = True,
 ) -> CoxScan:
     """For each marker, the Cox model of X and that marker. A marker that holds NaN gets NaN, and spoils no other.

@@ -14,6 +14,7 @@ from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import expand
 from survjax.core.risk.terms import Terms, row_sums, term_sums
 from survjax.core.scan.scores import totals
+from survjax.trees import PyTree
 
 Information = Callable[[Array], tuple[Array, Array]]
 
@@ -72,7 +73,7 @@ class ByRow(NamedTuple):
     def expected(self, coef: Array) -> Array:
         """As in `ByArray`."""
 
-        def add(at_risk: tuple, dying: Any, hazards: list[Array]) -> tuple:
+        def add(at_risk: tuple, dying: PyTree, hazards: list[Array]) -> tuple:
             return tuple(_over_terms(at_risk[c], dying and dying[c], hazards[:2]) for c in (1, 2))
 
         of_X, own = self._walk(coef, self.markers, lambda x, own: (x, own), add, squares=False)
@@ -81,7 +82,7 @@ class ByRow(NamedTuple):
     def information(self, coef: Array) -> Information:
         """As in `ByArray`."""
 
-        def add(at_risk: tuple, dying: Any, hazards: list[Array]) -> tuple:
+        def add(at_risk: tuple, dying: PyTree, hazards: list[Array]) -> tuple:
             # A term's spread is its weight over its squared denominator.
             if dying is None:
                 means = [at_risk[2] * hazards[1]]
@@ -126,7 +127,7 @@ class ByRow(NamedTuple):
         return walk(step, (sums, sums if is_efron else None, (wide, one)), coef[:, :-1], rows, data)[-1]
 
 
-def _over_terms(at_risk: Array, dying: Any, factors: list[Array]) -> Array:
+def _over_terms(at_risk: Array, dying: Array | None, factors: list[Array]) -> Array:
     """The sum over a time's terms of (at_risk - fraction dying) v, from their sums of v and of fraction v."""
     return at_risk * factors[0] if dying is None else at_risk * factors[0] - dying * factors[1]
 
@@ -150,4 +151,5 @@ def _hazards(at_risk: Array, dying: Any, row: Row, squares: bool) -> list[Array]
             a + b for a, b in zip(sums, (hazard, fraction * hazard, spread, fraction * spread, fraction**2 * spread))
         ]
 
+    assert row.rounds is not None
     return loops.fori_loop(jnp.int32(0), row.rounds, add, [jnp.zeros_like(at_risk)] * (5 if squares else 2))

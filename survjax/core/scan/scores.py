@@ -1,6 +1,6 @@
 """Score tests of a block of markers, which share every pass over the rows. Arrays are rows x markers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ from survjax.core.cox.fit import CoxData, expected_events, information_times_col
 from survjax.core.cox.refits.blocks import WIDE_BLOCK, block_width, near
 from survjax.core.cox.refits.by_array import cross
 from survjax.core.cox.refits.by_row import MAX_COLUMNS
-from survjax.core.numerics.arrays import invert_information, safe_divide, take
+from survjax.core.numerics.arrays import ArrayT, EitherArray, invert_information, safe_divide, take
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.risk.terms import per_denominator, term_sums
 
@@ -74,14 +74,14 @@ def totals(values: Array) -> Array:
 class MarkerLayout(NamedTuple):
     """How the markers are matched to the null fit."""
 
-    rows: Any  # of the markers, at each position
-    code: Any  # of a missing value besides NaN, or None
+    rows: Array  # of the markers, at each position
+    code: EitherArray | None  # of a missing value besides NaN, or None
     drop: bool  # a marker's missing rows, which otherwise have its mean
 
 
-def is_missing_in(markers: Any, code: Any) -> Any:
+def is_missing_in(markers: ArrayT, code: EitherArray | None) -> ArrayT:
     """Marks NaN, and any other code for a missing value. NumPy arrays will do."""
-    return markers != markers if code is None else (markers != markers) | (markers == code)
+    return markers != markers if code is None else (markers != markers) | (markers == code)  # type: ignore[return-value]
 
 
 def centred(markers: Array, is_known: Array, mean: Array) -> Array:

@@ -5,7 +5,7 @@ They read the markers in their own type and order, and make no array of their si
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,10 @@ from jax import Array
 
 from survjax.core.cox.refits.by_row import at_place, carried_on, row_links
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import safe_divide
+from survjax.core.numerics.arrays import EitherArray, safe_divide
 from survjax.core.scan.scores import MarkerLayout, NullFit, ScoreSums, centred, is_missing_in
 from survjax.runtime.platforms import in_one_kernel
+from survjax.trees import PyTree
 
 
 class _Row(NamedTuple):
@@ -24,8 +25,8 @@ class _Row(NamedTuple):
     mass: Array
     expected: Array
     loadings: Array  # the residual, and the information in eta times X
-    joins: Any  # 1 if the next row is in the same stratum
-    tied: Any  # 1 if the next row dies with this one
+    joins: Array | None  # 1 if the next row is in the same stratum
+    tied: EitherArray | None  # 1 if the next row dies with this one
     spreads: Array  # at a time's first position, its terms' sums of spread times 1, fraction and fraction squared
 
 
@@ -33,23 +34,23 @@ def _rows(layout: MarkerLayout, null: NullFit) -> _Row:
     data, spreads = null.data, null.spread[:, None]
     joins, tied = row_links(data.risk, null.mass.dtype, data.terms.fraction is not None)
     if tied is not None:
-        powers = data.terms.fraction[:, None] ** jnp.arange(3)[None, :]
+        powers = jnp.asarray(data.terms.fraction)[:, None] ** jnp.arange(3)[None, :]
         spreads = jax.ops.segment_sum(spreads * powers, data.risk.first, len(spreads))
     loadings = jnp.column_stack([null.residuals, null.information_X])
     return _Row(layout.rows, data.weights, null.mass, null.expected, loadings, joins, tied, spreads)
 
 
-def _walk(step: Callable, start: Any, markers: Array, rows: _Row, fixed: Any) -> Any:
+def _walk(step: Callable, start: PyTree, markers: Array, rows: _Row, fixed: PyTree) -> PyTree:
     """From the last position to the first: state = step(state, row, its markers, fixed)."""
 
-    def advance(done: Array, state: Any) -> Any:
+    def advance(done: Array, state: PyTree) -> PyTree:
         row = jax.tree.map(lambda values: at_place(values, len(values) - 1 - done), rows)
         return step(state, row, at_place(markers, row.place), fixed)
 
     return loops.fori_loop(jnp.int32(0), jnp.int32(len(rows.place)), advance, start)
 
 
-def _add_totals(totals: tuple, row: _Row, values: Array, code: Any) -> tuple:
+def _add_totals(totals: tuple, row: _Row, values: Array, code: EitherArray | None) -> tuple:
     is_missing = is_missing_in(values, code) & (row.weight != 0)
     weight = jnp.where(is_missing, 0, row.weight)
     own = jnp.where(weight != 0, values.astype(weight.dtype), 0) * weight, weight, is_missing.astype(weight.dtype)

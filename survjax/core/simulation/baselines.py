@@ -5,26 +5,28 @@ Their parameters may be traced, and impossible ones give times of NaN.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.numerics import loops
+from survjax.core.numerics.arrays import EitherArray
 from survjax.runtime.meshes import own_point
 
 
 class Exponential(NamedTuple):
     """H(t) = rate t."""
 
-    rate: Any = 1.0
+    rate: Array | float = 1.0
 
-    def cumulative_hazard(self, time: Any) -> Array:
+    def cumulative_hazard(self, time: ArrayLike) -> Array:
         """H(t)."""
         return self.rate * jnp.asarray(time)
 
-    def time_at(self, hazard: Any) -> Array:
+    def time_at(self, hazard: EitherArray) -> Array:
         """The time at which H reaches this value."""
         return jnp.where(self.rate >= 0, jnp.asarray(hazard) / self.rate, jnp.nan)
 
@@ -32,14 +34,14 @@ class Exponential(NamedTuple):
 class Weibull(NamedTuple):
     """H(t) = (t / scale)^shape, as in R's dweibull."""
 
-    shape: Any
-    scale: Any = 1.0
+    shape: Array | float
+    scale: Array | float = 1.0
 
-    def cumulative_hazard(self, time: Any) -> Array:
+    def cumulative_hazard(self, time: Array) -> Array:
         """H(t)."""
         return (jnp.asarray(time) / self.scale) ** self.shape
 
-    def time_at(self, hazard: Any) -> Array:
+    def time_at(self, hazard: Array) -> Array:
         """The time at which H reaches this value."""
         time = self.scale * jnp.asarray(hazard) ** (1 / self.shape)
         return jnp.where((self.shape > 0) & (self.scale > 0), time, jnp.nan)
@@ -48,15 +50,15 @@ class Weibull(NamedTuple):
 class Gompertz(NamedTuple):
     """The hazard is rate exp(shape t). With a negative shape some never fail, and their time is infinite."""
 
-    shape: Any
-    rate: Any = 1.0
+    shape: Array | float
+    rate: Array | float = 1.0
 
-    def cumulative_hazard(self, time: Any) -> Array:
+    def cumulative_hazard(self, time: Array) -> Array:
         """H(t)."""
         time, shape = jnp.asarray(time), jnp.where(self.shape == 0, 1, self.shape)
         return self.rate * jnp.where(self.shape == 0, time, jnp.expm1(shape * time) / shape)
 
-    def time_at(self, hazard: Any) -> Array:
+    def time_at(self, hazard: Array) -> Array:
         """The time at which H reaches this value."""
         scaled = jnp.asarray(hazard) / self.rate
         shape = jnp.where(self.shape == 0, 1, self.shape)
@@ -68,14 +70,14 @@ class Gompertz(NamedTuple):
 class LogNormal(NamedTuple):
     """log T is normal, with this mean and standard deviation."""
 
-    mean: Any = 0.0
-    sd: Any = 1.0
+    mean: EitherArray | float = 0.0
+    sd: EitherArray | float = 1.0
 
-    def cumulative_hazard(self, time: Any) -> Array:
+    def cumulative_hazard(self, time: Array) -> Array:
         """H(t)."""
         return -jax.scipy.special.log_ndtr((self.mean - jnp.log(jnp.asarray(time))) / self.sd)
 
-    def time_at(self, hazard: Any) -> Array:
+    def time_at(self, hazard: Array) -> Array:
         """The time at which H reaches this value."""
         hazard = jnp.asarray(hazard)
         is_early = hazard < 0.5  # the smaller tail keeps its precision
@@ -86,8 +88,8 @@ class LogNormal(NamedTuple):
 class PiecewiseExponential(NamedTuple):
     """A hazard that is constant between cuts. There is one more rate than there are cuts, which rise."""
 
-    rates: Any
-    cuts: Any
+    rates: ArrayLike
+    cuts: ArrayLike
 
     def _periods(self) -> tuple[Array, Array, Array]:
         """Each period's rate and start, and H there."""
@@ -97,14 +99,14 @@ class PiecewiseExponential(NamedTuple):
             raise ValueError(f"{len(starts) - 1} cuts need {len(starts)} rates, not {rates.size}.")
         return rates, starts, jnp.pad(jnp.cumsum(rates[:-1] * jnp.diff(starts)), (1, 0))
 
-    def cumulative_hazard(self, time: Any) -> Array:
+    def cumulative_hazard(self, time: Array) -> Array:
         """H(t)."""
         rates, starts, so_far = self._periods()
         time = jnp.asarray(time)
         period = jnp.maximum(jnp.searchsorted(starts, time, method="compare_all") - 1, 0)
         return so_far[period] + rates[period] * jnp.where(rates[period] > 0, time - starts[period], 0)
 
-    def time_at(self, hazard: Any) -> Array:
+    def time_at(self, hazard: Array) -> Array:
         """The time at which H reaches this value."""
         rates, starts, so_far = self._periods()
         hazard = jnp.asarray(hazard)
@@ -119,7 +121,7 @@ class GivenHazard(NamedTuple):
 
     cumulative_hazard: Callable[[Array], Array]
 
-    def time_at(self, hazard: Any) -> Array:
+    def time_at(self, hazard: Array) -> Array:
         """The time at which H reaches this value; infinite if it never does. NaN if H falls, as survival would."""
         hazard = jnp.asarray(hazard)
         early, late = (self.cumulative_hazard(jnp.full_like(hazard, time)) for time in (1e-6, 1e6))

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from survjax.core.contract.public import public
-from survjax.core.numerics.arrays import as_float, check_option
+from survjax.core.numerics.arrays import EitherArray, as_float, check_option
 from survjax.core.simulation.baselines import GivenHazard, rising_root
+from survjax.trees import PyTree
 
 MODELS = ("ph", "aft")
 LAWS = ("exponential", "uniform", "fixed")
@@ -28,7 +29,13 @@ def above_zero(times: Array) -> Array:
 
 @public("baseline", "model", jit=False, shapes={"eta": None}, row_by_row=True)
 def simulate_times(
-    key: Array, baseline: Any, eta: Any, model: str = "ph", *, jump: Any = None, jump_effect: Any = 0.0
+    key: Array,
+    baseline: Any,
+    eta: EitherArray,
+    model: str = "ph",
+    *,
+    jump: Any = None,
+    jump_effect: EitherArray | float = 0.0,
 ) -> Array:
     """A lifetime for each value of `eta`, by inverting the cumulative hazard (Bender, Augustin and Blettner 2005).
 
@@ -58,7 +65,12 @@ def simulate_times(
 
 
 def times_at(
-    exposure: Array, baseline: Any, eta: Array, model: str = "ph", jump: Any = None, effect: Any = 0.0
+    exposure: Array,
+    baseline: PyTree,
+    eta: Array,
+    model: str = "ph",
+    jump: ArrayLike | None = None,
+    effect: EitherArray | float = 0.0,
 ) -> Array:
     """The times at which subjects' own cumulative hazards reach `exposure`."""
     check_option("model", model, MODELS)
@@ -91,7 +103,9 @@ class Censored(NamedTuple):
 
 
 @public("law", shapes={"times": "n|nk", "share": "", "pilot": "m|mj"})
-def censor(key: Array, times: Any, share: Any, law: str = "exponential", *, pilot: Any = None) -> Censored:
+def censor(
+    key: Array, times: Array, share: Array, law: str = "exponential", *, pilot: ArrayLike | None = None
+) -> Censored:
     """Censor lifetimes independently, at the scale at which the expected share censored is `share`.
 
     Args:

@@ -1,10 +1,11 @@
 """A trial in calendar time: staggered entry, dropout, and what is known at an analysis."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.numerics.arrays import as_float, weights_or_ones
@@ -29,14 +30,16 @@ class TrialData(NamedTuple):
     n_events: Array
 
 
-def _is_a_plan(accrual: Array, rates: Any, dropout: Array, **_: Any) -> Array:
+def _is_a_plan(accrual: Array, rates: Array | None, dropout: Array, **_: object) -> Array:
     dates = jnp.ravel(accrual)
     is_valid = jnp.all(jnp.isfinite(dates) & (jnp.diff(dates, prepend=0) >= 0)) & (dropout >= 0)
     return is_valid & (rates is None or jnp.all(rates >= 0))
 
 
 @public(shapes={"times": "n", "accrual": "|e", "rates": "k", "dropout": "|n"}, valid=_is_a_plan)
-def simulate_trial(key: Array, times: Any, accrual: Any, dropout: Any = 0.0, *, rates: Any = None) -> Trial:
+def simulate_trial(
+    key: Array, times: ArrayLike, accrual: ArrayLike, dropout: ArrayLike = 0.0, *, rates: ArrayLike | None = None
+) -> Trial:
     """Give lifetimes independent dates of entry and exponential dropout (Lachin and Foulkes 1986).
 
     Args:
@@ -71,7 +74,13 @@ def simulate_trial(key: Array, times: Any, accrual: Any, dropout: Any = 0.0, *, 
     derivatives_at="none",
 )
 def cut_trial(
-    entry: Any, time: Any, event: Any, weights: Any = None, *, date: Any = None, events: Any = None
+    entry: ArrayLike,
+    time: ArrayLike,
+    event: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    date: ArrayLike | None = None,
+    events: ArrayLike | None = None,
 ) -> TrialData:
     """The data at a date, or at the date of a number of events; given both, at whichever comes first.
 

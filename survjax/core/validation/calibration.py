@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import cox_data, moments, solve_cox
@@ -87,7 +88,13 @@ def _observed(X: Array, at: Array, risk: RiskSets, weights: Array, other: Array 
 
 @public(shapes={"time": "", "at": "m"})
 def calibration(
-    predicted: Any, risk: RiskSets, time: Any, weights: Any = None, *, competing: Any = None, at: Any = None
+    predicted: ArrayLike,
+    risk: RiskSets,
+    time: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    competing: ArrayLike | None = None,
+    at: ArrayLike | None = None,
 ) -> Calibration:
     """The calibration slope, and a smooth curve with its ICI (Austin, Harrell and van Klaveren 2020).
 

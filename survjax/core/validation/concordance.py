@@ -1,11 +1,12 @@
 """Harrell's and Uno's concordance up to a horizon, with competing risks."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.accuracy.concordance import below_and_equal, range_sums
 from survjax.core.contract.public import public
@@ -41,7 +42,12 @@ def _pairs(rank: Array, low: Array, high: Array, cases: Array, partners: Array) 
 
 @public(shapes={"time": ""})
 def time_concordance(
-    predicted: Any, risk: RiskSets, time: Any, weights: Any = None, *, competing: Any = None
+    predicted: ArrayLike,
+    risk: RiskSets,
+    time: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    competing: ArrayLike | None = None,
 ) -> TimeConcordance:
     """The share of comparable pairs in which the one with the earlier event, by `time`, has the higher risk.
 

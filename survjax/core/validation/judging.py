@@ -1,5 +1,6 @@
 """The measures of a validation together, with their standard errors, and their optimism in a bootstrap replicate."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.inference.sandwich import sum_by
-from survjax.core.numerics.arrays import take
+from survjax.core.numerics.arrays import EitherArray, take
 from survjax.core.risk.sets import RiskSets, sorted_risk_sets
 from survjax.core.validation.calibration import calibration
 from survjax.core.validation.concordance import time_concordance
 from survjax.core.validation.outcomes import Measure
 from survjax.core.validation.scores import mean_brier, net_benefit, prediction_scores
 
-MEASURE_FAMILIES: dict[Any, tuple[str, ...]] = {
+MEASURE_FAMILIES: dict[Callable, tuple[str, ...]] = {
     time_concordance: ("concordance", "uno_concordance"),
     prediction_scores: ("auc", "brier", "ipa", "observed_expected"),
     calibration: ("slope", "ici"),
@@ -29,8 +30,8 @@ class Rows(NamedTuple):
     risk: RiskSets
     weights: Any
     competing: Any
-    cluster: Any
-    factors: Any = None  # on the rows' influences, if weights are counts
+    cluster: EitherArray | None
+    factors: EitherArray | None = None  # on the rows' influences, if weights are counts
 
 
 def measures_at(predicted: Array, time: Array, rows: Rows, names: tuple[str, ...]) -> Measure:

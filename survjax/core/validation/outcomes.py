@@ -1,9 +1,10 @@
 """Who is known to have had the event by a horizon, and the weights that stand in for those who were censored first."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.numerics.arrays import following, previous, safe_divide, take
 from survjax.core.numerics.scan import running_sum
@@ -43,7 +44,9 @@ class Outcomes(NamedTuple):
         return self.weights * self.inverse
 
 
-def outcomes_at(predicted: Any, risk: RiskSets, time: Any, weights: Any, competing: Any) -> Outcomes:
+def outcomes_at(
+    predicted: ArrayLike, risk: RiskSets, time: ArrayLike, weights: ArrayLike | None, competing: ArrayLike | None
+) -> Outcomes:
     """G is Kaplan-Meier for censoring, in which events go ahead of censorings at the same time."""
     if risk.stratum is not None or risk.entries is not None:
         raise ValueError("Predicted risks are judged from time zero in one sample: give no strata and no start times.")

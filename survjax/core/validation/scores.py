@@ -1,10 +1,11 @@
 """AUC, the Brier score, observed over expected and net benefit, with inverse probability of censoring weights."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.public import public
 from survjax.core.numerics import loops
@@ -54,7 +55,12 @@ def _ratio(top: Measure, bottom: Measure) -> Measure:
 
 @public(shapes={"time": ""})
 def prediction_scores(
-    predicted: Any, risk: RiskSets, time: Any, weights: Any = None, *, competing: Any = None
+    predicted: ArrayLike,
+    risk: RiskSets,
+    time: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    competing: ArrayLike | None = None,
 ) -> PredictionScores:
     """How well risks of an event by `time` tell who has it, as R's riskRegression::Score has them.
 
@@ -85,7 +91,12 @@ def prediction_scores(
 
 @public(shapes={"predicted": "nt", "times": "t"})
 def integrated_brier(
-    predicted: Any, risk: RiskSets, times: Any, weights: Any = None, *, competing: Any = None
+    predicted: ArrayLike,
+    risk: RiskSets,
+    times: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    competing: ArrayLike | None = None,
 ) -> Measure:
     """The mean Brier score from the first time to the last, by the trapezium rule (Graf and others 1999).
 
@@ -111,7 +122,12 @@ def integrated_brier(
 
 
 def mean_brier(
-    predicted: Array, horizons: Array, times: Array, risk: RiskSets, weights: Any, competing: Any
+    predicted: Array,
+    horizons: Array,
+    times: Array,
+    risk: RiskSets,
+    weights: ArrayLike | None,
+    competing: ArrayLike | None,
 ) -> Measure:
     """`integrated_brier` of risks (times, n). `horizons` are the times again, on the scale of the risk sets."""
     order = jnp.argsort(times)
@@ -129,7 +145,13 @@ def mean_brier(
 
 @public(shapes={"time": ""})
 def net_benefit(
-    predicted: Any, risk: RiskSets, time: Any, threshold: Any, weights: Any = None, *, competing: Any = None
+    predicted: ArrayLike,
+    risk: RiskSets,
+    time: ArrayLike,
+    threshold: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    competing: ArrayLike | None = None,
 ) -> Measure:
     """True positives less false ones times the odds of `threshold`, a subject, from treating risks above it.
 

@@ -185,7 +185,7 @@ def _names(block: Block, variables: dict[str, Variable], formula: Formula) -> li
     return [":".join(map(str.__add__, labels, suffixes)) for suffixes in _products(_suffixes(block, variables))]
 
 
-def _arrays(rows: Evaluator, code: str, variable: Variable) -> Any:
+def _arrays(rows: Evaluator, code: str, variable: Variable) -> list | np.ndarray:
     """A factor's codes, or a list of columns of numbers."""
     label = rows.formula.label(code)
     if variable.levels is not None:

@@ -30,7 +30,7 @@ class _Value(NamedTuple):
     missing: Any = False  # marks the rows in which `value` means nothing
 
 
-def _with_gaps(value: Any, missing: Any) -> Any:
+def _with_gaps(value: Any, missing: bool | np.ndarray) -> Any:
     """A column with its missing rows marked in the column itself."""
     if not np.any(missing) or np.ndim(value) != 1:
         return value
@@ -186,7 +186,7 @@ class Evaluator:
         aliases = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
         return next((self.memory[alias]["zone"] for alias in aliases if alias in self.memory), None)
 
-    def _local(self, value: Any, node: ast.expr) -> Any:
+    def _local(self, value: object, node: ast.expr) -> pd.Series:
         """Dates as the clocks showed them in the time zone of their column, if it had one."""
         zone = self._zone(node)
         # A call of .dt has given local dates already.
@@ -238,7 +238,7 @@ class Evaluator:
     def _about_gaps(self, node: ast.Call) -> _Value:
         """A call that asks where values are missing, or fills them in."""
 
-        def operand(part: ast.expr) -> Any:
+        def operand(part: ast.expr) -> pd.Series | int | str:
             [value], missing = self._operands([part])
             return _with_gaps(value, missing)
 

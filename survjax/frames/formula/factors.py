@@ -1,13 +1,14 @@
 """The functions of a formula that make factors."""
 
+from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survjax.frames.formula.operators import as_value_of
+from survjax.frames.formula.operators import Operand, as_value_of
 from survjax.frames.formula.values import Call, Factor
+from survjax.frames.inputs import Label, Numbers
 from survjax.frames.levels import as_factor, find_levels, known_codes, level_codes, used_levels
 from survjax.frames.table import as_numbers, read_column
 from survjax.messages import counted, show
@@ -15,11 +16,11 @@ from survjax.messages import counted, show
 MAX_LEVELS = 1000
 
 
-def _declared(values: Any) -> Factor:
+def _declared(values: pd.Series) -> Factor:
     return values if isinstance(values, Factor) else Factor(as_factor(read_column(pd.Series(values))))
 
 
-def _listed(values: Any) -> list:
+def _listed(values: Operand) -> list:
     return list(values) if np.ndim(values) or isinstance(values, range) else [values]
 
 
@@ -29,7 +30,13 @@ def _labelled(codes: np.ndarray, labels: list, ordered: bool) -> pd.Categorical:
     return pd.Categorical.from_codes(np.append(places, -1)[codes], distinct, ordered)
 
 
-def factor(call: Call, x: Any, levels: Any = None, labels: Any = None, ordered: bool | None = None) -> Factor:
+def factor(
+    call: Call,
+    x: object,
+    levels: Iterable[Label] | None = None,
+    labels: list | None = None,
+    ordered: bool | None = None,
+) -> Factor:
     """R's factor(). The first level is the reference, and a value that `levels` leaves out is missing."""
     values = _declared(x).column()
     ordered = bool(values.ordered if ordered is None else ordered)
@@ -53,12 +60,12 @@ def factor(call: Call, x: Any, levels: Any = None, labels: Any = None, ordered: 
     return Factor(_labelled(codes, names, ordered), keeps_unused=levels is not None)
 
 
-def relevel(call: Call, x: Any, ref: Any) -> Factor:
+def relevel(call: Call, x: object, ref: int | str) -> Factor:
     """R's relevel(): the same factor, with this reference level."""
     declared = _declared(x)
     levels = declared.values.categories
 
-    def learn() -> Any:
+    def learn() -> np.generic | str:
         present = levels if declared.keeps_unused else used_levels(declared.values).categories
         if (place := find_levels([ref], present)[0]) < 0:
             raise ValueError(f"the reference {ref!r} is not among the levels {show(present)}.")
@@ -69,7 +76,12 @@ def relevel(call: Call, x: Any, ref: Any) -> Factor:
 
 
 def with_contrasts(
-    call: Call, data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+    call: Call,
+    data: pd.Series | Factor,
+    contrasts: object = None,
+    *,
+    levels: list | None = None,
+    spans_intercept: bool = True,
 ) -> Factor:
     """C(): a factor under one of formulaic's codings, or under a matrix of contrasts."""
     declared = _declared(data) if levels is None else factor(call, data, levels)
@@ -85,7 +97,7 @@ def with_contrasts(
     return declared._replace(contrasts=contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts))
 
 
-def hashed(call: Call, x: Any, levels: int, spans_intercept: bool = False) -> Factor:
+def hashed(call: Call, x: object, levels: int, spans_intercept: bool = False) -> Factor:
     """formulaic's hashed(): so many levels, among which the values are shared out by a hash."""
     from formulaic.transforms import hashed
 
@@ -93,7 +105,7 @@ def hashed(call: Call, x: Any, levels: int, spans_intercept: bool = False) -> Fa
     return factor(call, codes, range(min(levels, MAX_LEVELS + 1)))._replace(spans_intercept=spans_intercept)
 
 
-def crossed(call: Call, *columns: Any) -> Factor:
+def crossed(call: Call, *columns: pd.Series) -> Factor:
     """strata() as a factor, for interactions with it: a level for each combination that occurs."""
     if len(columns) == 1:
         return Factor(_declared(columns[0]).column())
@@ -110,14 +122,14 @@ def crossed(call: Call, *columns: Any) -> Factor:
 
 def cut(
     call: Call,
-    x: Any,
-    breaks: Any,
-    labels: Any = None,
+    x: pd.Series,
+    breaks: Numbers,
+    labels: bool | list | None = None,
     include_lowest: bool = False,
     right: bool = True,
     dig_lab: int = 3,
     ordered_result: bool = False,
-) -> Any:
+) -> Factor | pd.Series:
     """R's cut(): the interval in which each value lies. A value outside all of them is missing."""
     x = as_numbers(read_column(pd.Series(x)), call.label, pd.RangeIndex(len(x)), allow_missing=True)
     edges = np.array(call.remember("breaks", lambda: _breaks(x, breaks).tolist()))
@@ -137,7 +149,7 @@ def cut(
     return Factor(_labelled(codes, names, ordered_result))
 
 
-def _breaks(x: np.ndarray, breaks: Any) -> np.ndarray:
+def _breaks(x: np.ndarray, breaks: Numbers) -> np.ndarray:
     if np.size(breaks) > 1:
         edges = np.sort(np.asarray(breaks, float))
     elif 2 <= (count := np.ravel(breaks)[0]) <= MAX_LEVELS:

@@ -3,7 +3,6 @@
 import builtins
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ def _on_numbers(function: Callable) -> Callable:
     return lambda values, *rest, **options: function(number(values), *rest, **options)
 
 
-def _as_numeric(x: Any) -> Any:
+def _as_numeric(x: object) -> pd.Series:
     """As in R, a date is its days since 1970."""
     values = np.asarray(x)
     if values.dtype.kind == "M":
@@ -24,30 +23,30 @@ def _as_numeric(x: Any) -> Any:
     return pd.to_numeric(pd.Series(values)) * 1.0 if values.ndim else float(values)
 
 
-def _as_character(x: Any) -> pd.Series:
-    def text(value: Any) -> str:
+def _as_character(x: object) -> pd.Series:
+    def text(value: object) -> str:
         return f"{value:.15g}" if isinstance(value, float) else str(value)
 
     return pd.Series(x).astype(object).map(text, na_action="ignore")
 
 
-def _as_date(x: Any) -> Any:
+def _as_date(x: str) -> np.generic:
     if np.ndim(x):
         return pd.to_datetime(pd.Series(x).astype(object), format="ISO8601")
     return pd.to_datetime(x, format="ISO8601").to_datetime64()
 
 
-def _extreme(keeping: Callable, skipping: Callable, *values: Any, na_rm: bool = False) -> Any:
+def _extreme(keeping: Callable, skipping: Callable, *values: pd.Series, na_rm: bool = False) -> pd.Series:
     """pmin() or pmax(), from NumPy's version that keeps missing values and the one that skips them."""
     choose = skipping if na_rm else keeping
     return reduce(lambda first, second: choose(as_value_of(second, first), as_value_of(first, second)), values)
 
 
-def _combine(*values: Any) -> list:
+def _combine(*values: pd.Series) -> list:
     return [item for value in values for item in (value if np.ndim(value) else [value])]
 
 
-def _sequence(start: Any, to: Any, by: Any = None) -> list:
+def _sequence(start: int, to: float, by: float | None = None) -> list:
     by = by or (1 if to >= start else -1)
     if not 0 <= (steps := (to - start) / by) <= factors.MAX_LEVELS:
         raise ValueError(f"a sequence must have from 1 to {factors.MAX_LEVELS:,} steps.")
@@ -62,7 +61,7 @@ _MATHEMATICS: dict[str, Callable] = {
     "exp10": lambda x: 10.0**x,
     "log": lambda x, base=np.e: np.log(x) / np.log(base),
 }
-PLAIN: dict[str, Any] = {name: _on_numbers(function) for name, function in _MATHEMATICS.items()} | {
+PLAIN: dict[str, object] = {name: _on_numbers(function) for name, function in _MATHEMATICS.items()} | {
     "np": np,
     "I": lambda x: x,
     "c": _combine,
@@ -106,7 +105,7 @@ _PYTHON = ("min", "max", "sum", "len", "pow", "range", "list", "sorted", "int", 
 _CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")
 
 
-def look_up(name: str) -> Any:
+def look_up(name: str) -> object:
     """What a name that is not a column stands for."""
     if name in PLAIN:
         return PLAIN[name]

@@ -2,9 +2,9 @@
 
 import ast
 import re
+from collections.abc import Callable
 from functools import lru_cache
 from itertools import permutations
-from typing import Any
 
 from survjax.frames.formula.terms import ALIAS, Formula
 
@@ -59,7 +59,7 @@ def penalised_splines(formula: Formula) -> list[str]:
     return found
 
 
-def _aliases(node: ast.AST, skips: Any) -> list[str]:
+def _aliases(node: ast.AST, skips: Callable) -> list[str]:
     if isinstance(node, ast.Name):
         return [node.id] if ALIAS.fullmatch(node.id) else []
     return [] if skips(node) else [name for child in ast.iter_child_nodes(node) for name in _aliases(child, skips)]
@@ -106,7 +106,7 @@ def calls_other_code(expression: str) -> bool:
     return any(isinstance(node, ast.Attribute | ast.Subscript) for node in nodes)
 
 
-def excluded_value(expression: str) -> tuple[str, Any] | None:
+def excluded_value(expression: str) -> tuple[str, object] | None:
     """The name and the constant, if the expression is name != constant."""
     match syntax(expression):
         case ast.Compare(ast.Name(name), [ast.NotEq()], [ast.Constant(value)]):
@@ -120,7 +120,7 @@ def tested_for_missing(expression: str) -> list[str]:
 
 
 @lru_cache(maxsize=256)
-def comparisons(expression: str) -> tuple[tuple[str, Any], ...]:
+def comparisons(expression: str) -> tuple[tuple[str, object], ...]:
     """Each part that is compared with a constant, and that constant."""
     pairs: list[tuple[ast.expr, ast.expr]] = []
     for node in ast.walk(syntax(expression)):

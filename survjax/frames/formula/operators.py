@@ -6,13 +6,14 @@ Python differs in ways that would pass unnoticed: True + True is True in NumPy, 
 import ast
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from survjax.frames.levels import find_levels, level_codes, meaning
 
+Operand: TypeAlias = Any  # a column, or a constant of any type that pandas holds
 ARITHMETIC: dict[type, Callable] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -32,26 +33,26 @@ COMPARISONS: dict[type, Callable] = {
 }
 
 
-def _kind(values: Any) -> str:
+def _kind(values: pd.Categorical | pd.Series | np.ndarray) -> str:
     return (values if hasattr(values, "dtype") else np.asarray(values)).dtype.kind
 
 
-def _is_factor(values: Any) -> bool:
+def _is_factor(values: pd.Series | np.ndarray) -> bool:
     return isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
 
 
-def in_days(values: Any) -> Any:
+def in_days(values: pd.Categorical | pd.Series | np.ndarray) -> Operand:
     """Durations as numbers of days, and anything else as it is."""
     return values / np.timedelta64(1, "D") if hasattr(values, "dtype") and _kind(values) == "m" else values
 
 
-def number(values: Any) -> Any:
+def number(values: Operand) -> pd.Series | float | int:
     """Conditions as 0 and 1, and durations as days."""
     values = np.asarray(values) if isinstance(values, list) else values
     return values * 1 if _kind(values) == "b" else in_days(values)
 
 
-def arithmetic(operation: Callable, left: Any, right: Any) -> Any:
+def arithmetic(operation: Callable, left: pd.Series | float | int, right: Operand) -> pd.Series:
     """One operation, in which dates move by days. Whole numbers stay whole while they are exact."""
     if operation is operator.mul and _kind(left) == _kind(right) == "b":
         return left * right  # still a condition
@@ -69,14 +70,14 @@ def arithmetic(operation: Callable, left: Any, right: Any) -> Any:
     return in_days(operation(left, right))
 
 
-def compare(operation: Callable, left: Any, right: Any) -> Any:
+def compare(operation: Callable, left: Operand, right: Operand) -> pd.Series:
     """One comparison. A factor is compared by its levels, and a number with text as if that were a number."""
     if _is_factor(left) and _is_factor(right) and operation in (operator.eq, operator.ne):
         return pd.Series(operation(left.array.codes, level_codes(right.array, left.array.categories)[0]))
     return operation(as_value_of(right, left), as_value_of(left, right))
 
 
-def as_value_of(column: Any, constant: Any) -> Any:
+def as_value_of(column: Operand, constant: Operand) -> Operand:
     """A constant in the type of the column that it meets."""
     if np.ndim(constant) or not np.ndim(column):
         return constant
@@ -92,28 +93,28 @@ def as_value_of(column: Any, constant: Any) -> Any:
     return constant
 
 
-def _is_single(column: Any) -> bool:
+def _is_single(column: pd.Series | np.ndarray) -> bool:
     """Whether numbers came in float32, in which 0.1 is a little above 0.1."""
     values = np.asarray(column)
     return np.array_equal(values, values.astype(np.float32), equal_nan=True) and bool((values * 1024 % 1 > 0).any())
 
 
-def is_in(values: Any, choices: Any) -> pd.Series:
+def is_in(values: pd.Series, choices: list) -> pd.Series:
     """R's %in%."""
     choices = choices if isinstance(choices, list | tuple) else np.ravel(choices)
     return pd.Series(values).isin([as_value_of(values, choice) for choice in choices])
 
 
-def truth(values: Any) -> Any:
+def truth(values: pd.Series) -> np.ndarray:
     """A condition as True and False. What it gives for a missing value means nothing."""
     if _kind(values) != "b" and not pd.Series(np.ravel(values)).dropna().isin([0, 1]).all():
         raise ValueError("a condition must be True/False or 0/1. Write a comparison, such as status == 2.")
     return np.asarray(values) == 1
 
 
-def choose(condition: np.ndarray, yes: Any, no: Any) -> pd.Series:
+def choose(condition: np.ndarray, yes: object, no: object) -> pd.Series:
     """R's ifelse(). NumPy alone would turn a missing value beside text into the text "nan"."""
-    branches: list[Any] = [np.asarray(branch) for branch in (yes, no)]
+    branches: list = [np.asarray(branch) for branch in (yes, no)]
     if any(branch.dtype.kind in "OU" for branch in branches):
         branches = [branch.astype(object) for branch in branches]
     elif any(branch.dtype.kind == "M" for branch in branches):

@@ -1,31 +1,33 @@
 """The functions of a formula that learn a basis or a scale from the fitted rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from survjax.frames.formula.operators import Operand
 from survjax.frames.formula.values import Basis, Call
+from survjax.frames.inputs import Numbers
 from survjax.frames.table import as_numbers, read_column
 from survjax.messages import counted, show
 
 _MAX_COLUMNS = 100
 
 
-def _numbers(call: Call, x: Any) -> np.ndarray:
+def _numbers(call: Call, x: pd.Series) -> np.ndarray:
     column = read_column(pd.Series(x))
     if isinstance(column, pd.Categorical) and column.categories.dtype.kind not in "iufb":
         raise TypeError("it needs numbers.")  # the evaluator names the column, and the cure
     return as_numbers(column, call.label, pd.RangeIndex(len(x)), allow_missing=True)
 
 
-def _count(value: Any, name: str, least: int) -> int:
+def _count(value: float, name: str, least: int) -> int:
     if np.ndim(value) or value % 1 or not least <= value <= _MAX_COLUMNS:
         raise ValueError(f"{name} must be a whole number from {least} to {_MAX_COLUMNS}, not {value!r}.")
     return int(value)
 
 
-def _knots(x: np.ndarray, count: int, inner: Any, boundary: Any, from_all: bool = False) -> list[float]:
+def _knots(x: np.ndarray, count: int, inner: Numbers | None, boundary: Operand, from_all: bool = False) -> list[float]:
     """The boundary knots, with the inner ones between them: as given, or at quantiles of the values inside."""
     if np.shape(boundary) != (2,):
         raise ValueError("Boundary.knots must be two numbers, as in c(40, 70).")
@@ -39,7 +41,7 @@ def _knots(x: np.ndarray, count: int, inner: Any, boundary: Any, from_all: bool 
     return [float(knot) for knot in (low, *inner, high)]
 
 
-def natural_basis(x: np.ndarray, knots: Any, intercept: bool = False) -> np.ndarray:
+def natural_basis(x: np.ndarray, knots: list | np.ndarray, intercept: bool = False) -> np.ndarray:
     """The columns of R's ns(), (k, n). `knots` include the boundary, beyond which the spline is straight."""
     from scipy.interpolate import BSpline
 
@@ -53,7 +55,12 @@ def natural_basis(x: np.ndarray, knots: Any, intercept: bool = False) -> np.ndar
 
 
 def ns(
-    call: Call, x: Any, df: Any = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = (None, None)
+    call: Call,
+    x: pd.Series,
+    df: int | None = None,
+    knots: int | list | np.generic | None = None,
+    intercept: bool = False,
+    Boundary_knots: list | tuple = (None, None),
 ) -> Basis:
     """R's ns(): a natural cubic spline."""
     x, least = _numbers(call, x), 1 + intercept
@@ -67,17 +74,17 @@ def ns(
 
 def bs(
     call: Call,
-    x: Any,
-    df: Any = None,
-    knots: Any = None,
+    x: pd.Series,
+    df: int | None = None,
+    knots: Numbers | None = None,
     degree: int = 3,
     intercept: bool = False,
-    lower_bound: Any = None,
-    upper_bound: Any = None,
+    lower_bound: Operand = None,
+    upper_bound: float | None = None,
     extrapolation: str | None = None,
     *,
     include_intercept: bool = False,
-    Boundary_knots: Any = None,
+    Boundary_knots: Numbers | None = None,
 ) -> Basis:
     """R's bs(): a B-spline basis. It takes formulaic's names for the options too."""
     from formulaic.transforms import basis_spline
@@ -101,7 +108,7 @@ def bs(
     return Basis(np.array(list(columns.values())), 0 if intercept else 1, intercept)
 
 
-def rcs(call: Call, x: Any, parms: Any = 5) -> Basis:
+def rcs(call: Call, x: object, parms: Numbers = 5) -> Basis:
     """rms's rcs(): Harrell's restricted cubic spline, with these knots or this many. The first column is x itself."""
     x = _numbers(call, x)
 
@@ -150,7 +157,9 @@ class SplinePenalty(NamedTuple):
     degree: int
 
 
-def _read_penalty(df: Any, theta: Any, nterm: Any, degree: Any, method: Any) -> SplinePenalty:
+def _read_penalty(
+    df: int | None, theta: float | None, nterm: int | None, degree: int, method: str | None
+) -> SplinePenalty:
     if method not in (None, "aic", "cvl"):
         raise ValueError(f"method must be 'aic' or 'cvl', not {method!r}.")
     if df == 0 and method is None:  # R's short form
@@ -178,14 +187,14 @@ def bends(count: int) -> np.ndarray:
 
 def pspline(
     call: Call,
-    x: Any,
-    df: Any = None,
-    theta: Any = None,
-    nterm: Any = None,
+    x: pd.Series,
+    df: int | None = None,
+    theta: float | None = None,
+    nterm: int | None = None,
     degree: int = 3,
     *,
     method: str | None = None,
-    Boundary_knots: Any = (None, None),
+    Boundary_knots: list | tuple = (None, None),
 ) -> Basis:
     """R's pspline(): B-splines on even knots, with a penalty on second differences (Eilers and Marx 1996).
 
@@ -205,7 +214,7 @@ def pspline(
     return Basis(np.vstack([x, basis.T]))
 
 
-def poly(call: Call, x: Any, degree: int = 1, raw: bool = False) -> Basis:
+def poly(call: Call, x: object, degree: int = 1, raw: bool = False) -> Basis:
     """R's poly(): polynomials that are orthonormal over the fitted rows, or with `raw` the plain powers."""
     x, degree = _numbers(call, x), _count(degree, "the degree", 1)
     if raw:
@@ -224,7 +233,7 @@ def poly(call: Call, x: Any, degree: int = 1, raw: bool = False) -> Basis:
     return Basis(np.array(columns))
 
 
-def scale(call: Call, x: Any, center: Any = True, scale: Any = True, ddof: float = 1) -> pd.Series:
+def scale(call: Call, x: object, center: bool | int = True, scale: bool | int = True, ddof: float = 1) -> pd.Series:
     """R's scale(): less the mean, over the standard deviation. Either may be False, or a number."""
     x = _numbers(call, x)
     weights = call.weights(x)
@@ -233,12 +242,12 @@ def scale(call: Call, x: Any, center: Any = True, scale: Any = True, ddof: float
     return pd.Series(x / call.remember("scale", lambda: float(spread)))
 
 
-def standardize(call: Call, x: Any, center: Any = True, rescale: Any = True, ddof: float = 0) -> pd.Series:
+def standardize(call: Call, x: object, center: bool = True, rescale: bool = True, ddof: float = 0) -> pd.Series:
     """patsy's name and defaults for `scale`."""
     return scale(call, x, center, rescale, ddof)
 
 
-def borrowed(name: str, call: Call, x: Any, *arguments: Any, **options: Any) -> Basis:
+def borrowed(name: str, call: Call, x: object, *arguments: object, **options: object) -> Basis:
     """One of formulaic's other splines."""
     from formulaic.transforms import TRANSFORMS
 

@@ -2,7 +2,8 @@
 
 import ast
 import re
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from survjax.frames.table import quoted
 
@@ -88,7 +89,7 @@ class Formula(NamedTuple):
         """This formula without such special terms."""
         return self._replace(specials=tuple(special for special in self.specials if special[0] not in names))
 
-    def with_terms(self, terms: Any) -> "Formula":
+    def with_terms(self, terms: Sequence[Term]) -> "Formula":
         """This formula with other terms, and its text to match."""
         options = "".join(map(", {}={}".format, ("distribution", "theta"), self.special(FRAILTY_OPTIONS)))
         shown = self.without("interval", NO_INTERCEPT, FRAILTY_OPTIONS).specials

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,9 @@ from survjax.frames.snapping import snapped
 from survjax.messages import show
 
 
-def counted_by(frame: ModelFrame, moments: np.ndarray, weights: np.ndarray, times: np.ndarray, side: Any) -> np.ndarray:
+def counted_by(
+    frame: ModelFrame, moments: np.ndarray, weights: np.ndarray, times: np.ndarray, side: Literal["left", "right"]
+) -> np.ndarray:
     """Groups x times: the weight of the moments up to each time, with side="left"; or before it, with "right"."""
     times = snapped(times, np.sort(moments))
     order, groups = np.argsort(times), len(frame.group_labels)

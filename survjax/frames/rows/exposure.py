@@ -1,11 +1,11 @@
 """When each row is at risk: its entry, the limits of its time, and its time in each period."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import PerRow, Table
 from survjax.frames.table import as_numbers, as_table, read_argument
 from survjax.messages import show_rows
 
@@ -17,7 +17,7 @@ def time_limits(frame: ModelFrame) -> tuple[np.ndarray, np.ndarray]:
     return frame.limits[:, 0], frame.limits[:, 1]
 
 
-def with_entry(frame: ModelFrame, data: Any, entry: Any) -> ModelFrame:
+def with_entry(frame: ModelFrame, data: Table, entry: PerRow) -> ModelFrame:
     """The frame with times of delayed entry, from a column or an array."""
     if frame.start is not None:
         raise ValueError("The times of entry are given twice. Use either Surv(start, stop, status) or entry=.")

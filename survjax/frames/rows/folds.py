@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import FoldChoice, Table
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.table import as_table, quoted, read_argument
 
@@ -24,7 +25,7 @@ def subjects(frame: ModelFrame) -> Folds:
     return Folds(sampling.units, sampling.labels)
 
 
-def named_folds(folds: Any, data: Any, frame: ModelFrame) -> Any:
+def named_folds(folds: FoldChoice | None, data: Table, frame: ModelFrame) -> FoldChoice | None:
     """The labels, if `folds` is the name of a column."""
     if isinstance(folds, str) and folds in frame.coding.formula.variables(*frame.coding.formula.factors):
         raise ValueError(
@@ -78,7 +79,7 @@ def read_folds(frame: ModelFrame, folds: Any, seed: int) -> Folds:
     return Folds(codes, pd.Index(labels))
 
 
-def balanced_folds(frame: ModelFrame, folds: Any, seed: int) -> Folds:
+def balanced_folds(frame: ModelFrame, folds: FoldChoice | None, seed: int) -> Folds:
     """As `read_folds`, but random folds get like numbers of events."""
     found = read_folds(frame, folds, seed)
     if isinstance(folds, int | np.integer):

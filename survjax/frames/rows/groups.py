@@ -1,11 +1,12 @@
 """The groups of a table that each get a model of their own."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Names
 from survjax.frames.table import is_missing, read_argument
 from survjax.messages import show, show_rows, warn
 
@@ -38,7 +39,7 @@ class Groups(NamedTuple):
         return found
 
 
-def read_groups(table: pd.DataFrame, by: Any, frame: ModelFrame) -> Groups:
+def read_groups(table: pd.DataFrame, by: Names, frame: ModelFrame) -> Groups:
     """From a column's name, a list of names, or a label for each row of the table."""
     are_names = isinstance(by, list | tuple) and 0 < len(by) != len(table) and all(isinstance(name, str) for name in by)
     columns = dict(read_argument(table, "by", given) for given in (by if are_names else [by]))

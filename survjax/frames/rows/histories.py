@@ -1,15 +1,17 @@
 """Rows that follow subjects through several states: their checks, and the transitions that they make."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from difflib import get_close_matches
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Label, PerRow, Subjects, Table
 from survjax.frames.levels import as_factor, meaning, used_levels
 from survjax.frames.response import check_censoring_code, merge_close_times, refuse_blank_outcomes
 from survjax.frames.rows.subjects import as_subjects, read_subjects
@@ -29,7 +31,7 @@ class Graph(NamedTuple):
     targets: np.ndarray
 
     @property
-    def pairs(self) -> tuple[tuple[Any, Any], ...]:
+    def pairs(self) -> tuple[tuple[Label, Label], ...]:
         """Each transition, as the names of its states."""
         return tuple((self.states[a], self.states[b]) for a, b in zip(self.sources, self.targets))
 
@@ -40,10 +42,10 @@ class Graph(NamedTuple):
             reached[self.targets[reached[self.sources]]] = True
         return reached & (reached.sum() > 1)
 
-    def number(self, state: Any, argument: str = "state") -> int:
+    def number(self, state: Label, argument: str = "state") -> int:
         """A state's place."""
         known = list(map(meaning, self.states))
-        if state is None or np.ndim(state) or meaning(state) not in known:
+        if state is None or pd.api.types.is_list_like(state) or meaning(state) not in known:
             raise ValueError(f"Give {argument}= as one of {show(self.states, 20)}, not {state!r}.")
         return known.index(meaning(state))
 
@@ -72,13 +74,20 @@ def star(frame: ModelFrame, causes: tuple) -> Histories:
     """Competing risks as histories, in which every transition leaves the first state."""
     graph = Graph((FIRST_STATE, *causes), np.zeros(len(causes), int), np.arange(1, len(causes) + 1))
     start = np.zeros(len(frame)) if frame.start is None else frame.start
-    is_last: Any = np.ones(len(frame), bool)
+    is_last: np.ndarray = np.ones(len(frame), bool)
     if frame.subject is not None:
         is_last = pd.Series(frame.time).groupby(frame.subject).transform("max") == frame.time
     return Histories(frame, graph, np.zeros(len(frame), int), start, np.ones(len(frame), bool), np.asarray(is_last))
 
 
-def read_histories(frame: ModelFrame, data: Any, id: Any, state: Any, censored: Any, states: Any) -> Histories:
+def read_histories(
+    frame: ModelFrame,
+    data: Table,
+    id: Subjects | None,
+    state: PerRow | None,
+    censored: Label | None,
+    states: Iterable[Label] | None,
+) -> Histories:
     """Check each subject's rows, with those that the frame has dropped for their covariates or weights.
 
     Args: state: the column of the state in each row; None to start everyone in one. states: their names, in order.
@@ -150,7 +159,7 @@ def read_histories(frame: ModelFrame, data: Any, id: Any, state: Any, censored: 
     return Histories(frame, graph, current, entered, is_first[kept], np.roll(is_first, -1)[kept])
 
 
-def _may_lack_censoring(to: Column, has_states: bool, censored: Any) -> bool:
+def _may_lack_censoring(to: Column, has_states: bool, censored: Label) -> bool:
     """Whether a column that lacks the code for censoring is taken to have no censored row, and not another code."""
     if not isinstance(to, pd.Categorical):
         return has_states and not isinstance(censored, str) and not pd.isna(censored)
@@ -160,14 +169,14 @@ def _may_lack_censoring(to: Column, has_states: bool, censored: Any) -> bool:
 
 
 def _codes(
-    name: str, to: Column, stated: tuple[str, Column] | None, censored: Any
+    name: str, to: Column, stated: tuple[str, Column] | None, censored: Label
 ) -> tuple[list, np.ndarray, np.ndarray]:
     """The states that are named; and each row's own and its next, by number, with -1 for none."""
     if censored is not None and not _may_lack_censoring(to, stated is not None, censored):
         check_censoring_code(to, name, censored)
-    found: dict[Any, Any] = {FIRST_STATE: FIRST_STATE} if stated is None else {}
+    found: dict = {FIRST_STATE: FIRST_STATE} if stated is None else {}
 
-    def numbered(label: str, column: Column, skipped: Any) -> np.ndarray:
+    def numbered(label: str, column: Column, skipped: Label) -> np.ndarray:
         factor = used_levels(as_factor(column))
         if isinstance(column, pd.Categorical):
             check_spelling(label, factor)
@@ -185,7 +194,9 @@ def _codes(
     return list(found.values()), source, target
 
 
-def _ordered(found: list, current: np.ndarray, target: np.ndarray, entered: np.ndarray, given: Any) -> list:
+def _ordered(
+    found: list, current: np.ndarray, target: np.ndarray, entered: np.ndarray, given: Iterable[Label] | None
+) -> list:
     """The states of the fitted rows: as given, or else by when they are entered, and then the final ones by name."""
     used = np.union1d(current, target[target >= 0])
     if given is not None:

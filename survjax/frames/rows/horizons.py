@@ -1,18 +1,18 @@
 """The times at which predictions are judged, and the rows as they stand then."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Numbers
 from survjax.frames.response import read_requested_times
 from survjax.messages import show
 
 _MAX_CELLS = 2 * 10**8
 
 
-def read_tau(tau: Any) -> float:
+def read_tau(tau: float | None) -> float:
     """The end of follow-up; None stands for no limit."""
     values = read_requested_times(np.inf if tau is None else tau, "tau")
     if len(values) > 1 or not values[0] > 0:
@@ -20,7 +20,7 @@ def read_tau(tau: Any) -> float:
     return float(values[0])
 
 
-def followed_to(frame: ModelFrame, tau: Any) -> ModelFrame:
+def followed_to(frame: ModelFrame, tau: float | None) -> ModelFrame:
     """The frame with later times censored at tau."""
     if frame.start is not None:
         raise ValueError("Explained variation follows each subject from time zero, so it takes no start times.")
@@ -31,7 +31,7 @@ def followed_to(frame: ModelFrame, tau: Any) -> ModelFrame:
     return replace(frame, time=np.minimum(frame.time, end), status=status)
 
 
-def read_horizons(times: Any, frame: ModelFrame) -> np.ndarray:
+def read_horizons(times: Numbers, frame: ModelFrame) -> np.ndarray:
     """Times at which there are both events to predict and rows still followed."""
     if frame.start is not None:
         raise ValueError(
@@ -61,7 +61,7 @@ def outlasts(frame: ModelFrame, time: float) -> np.ndarray:
     return frame.time > time if time < frame.time.max() else (frame.time == time) & (frame.status == 0)
 
 
-def read_times_to_save(times: Any, frame: ModelFrame | None) -> np.ndarray:
+def read_times_to_save(times: Numbers, frame: ModelFrame | None) -> np.ndarray:
     """The times at which a saved model keeps its baseline."""
     grid = np.unique(read_requested_times(times))
     if not np.isfinite(grid).all():

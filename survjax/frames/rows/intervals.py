@@ -1,10 +1,11 @@
 """Subject-intervals: made from a table of visits, and split at cut points."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from survjax.frames.inputs import Label, Numbers, PerRow, Table
 from survjax.frames.response import (
     check_censoring_code,
     is_censoring_flag,
@@ -20,7 +21,15 @@ MAX_ROWS = 10**8
 
 
 def visits_to_intervals(
-    visits: Any, id: str, time: str, end: str, status: str, *, censored: Any = 0, cuts: Any = None, entry: Any = None
+    visits: pd.DataFrame | dict,
+    id: str,
+    time: str,
+    end: str,
+    status: str,
+    *,
+    censored: Label = 0,
+    cuts: Numbers | None = None,
+    entry: PerRow | None = None,
 ) -> pd.DataFrame:
     """One row a visit in, one row a subject-interval out, with the new columns `start` and `stop`.
 
@@ -87,7 +96,7 @@ def visits_to_intervals(
     return intervals if cuts is None else split_intervals(intervals, cuts, status=str(outcome.name), censored=censored)
 
 
-def refuse_lost_outcomes(labels: pd.Index, is_empty: np.ndarray, outcome: pd.Series, censored: Any, end: str) -> None:
+def refuse_lost_outcomes(labels: pd.Index, is_empty: np.ndarray, outcome: pd.Series, censored: Label, end: str) -> None:
     """A subject whose follow-up has no length gets no row, which must not take an event with it."""
     if (lost := is_empty & (outcome.notna() & (outcome != censored)).to_numpy(bool, na_value=False)).any():
         raise ValueError(
@@ -96,7 +105,7 @@ def refuse_lost_outcomes(labels: pd.Index, is_empty: np.ndarray, outcome: pd.Ser
         )
 
 
-def _entry_times(table: pd.DataFrame, entry: Any) -> pd.Series:
+def _entry_times(table: pd.DataFrame, entry: PerRow | None) -> pd.Series:
     if isinstance(entry, str):
         return pd.Series(as_numbers(read_column(find_column(table, entry)), entry, table.index, True))
     return pd.Series(np.full(len(table), 0.0 if entry is None else read_time_point(entry, "entry")))
@@ -111,14 +120,14 @@ def without_blanks(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def read_cuts(cuts: Any) -> np.ndarray:
+def read_cuts(cuts: Numbers) -> np.ndarray:
     """Distinct, finite cut points in order."""
     values = np.unique(read_requested_times(cuts, "cuts")) if np.size(cuts) and cuts is not None else np.zeros(0)
     return values[np.isfinite(values)]
 
 
 def split_intervals(
-    data: Any, cuts: Any, *, start: str = "start", stop: str = "stop", status: str = "status", censored: Any = 0
+    data: Table, cuts: Numbers, *, start: str = "start", stop: str = "stop", status: str = "status", censored: Label = 0
 ) -> pd.DataFrame:
     """Split each row at the cut points inside it, as R's survSplit does. Only its last piece keeps the `status`.
 
@@ -184,7 +193,7 @@ def split_at(begin: np.ndarray, end: np.ndarray, cuts: np.ndarray) -> Pieces:
     return Pieces(source, period, start, stop, is_last)
 
 
-def censored_unless(kept: np.ndarray, status: pd.Series, censored: Any) -> pd.Series:
+def censored_unless(kept: np.ndarray, status: pd.Series, censored: Label) -> pd.Series:
     """The status in the marked rows, and `censored` in the others."""
     status = status.reset_index(drop=True)
     if censored == 0 and is_censoring_flag(status.name):

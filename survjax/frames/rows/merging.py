@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survjax.frames.formula.zones import zone_of
+from survjax.frames.inputs import Label, PerRow
 from survjax.frames.levels import meaning
 from survjax.frames.response import merge_close_times
 from survjax.frames.rows.intervals import censored_unless, refuse_lost_outcomes, without_blanks
@@ -20,18 +20,18 @@ _LOST = {"no_subject": "of no known subject", "no_time": "with no time", "after_
 
 
 def merge_timeline(
-    subjects: Any,
+    subjects: pd.DataFrame | dict,
     id: str,
     end: str,
     status: str | None = None,
     *,
-    entry: Any = None,
-    origin: Any = None,
-    measurements: Any = (),
+    entry: PerRow | None = None,
+    origin: str | None = None,
+    measurements: list | tuple = (),
     counts: Mapping[str, tuple] | None = None,
     events: Mapping[str, tuple] | None = None,
-    censored: Any = 0,
-    first_state: Any = None,
+    censored: Label = 0,
+    first_state: Label | None = None,
 ) -> pd.DataFrame:
     """Cut each subject's follow-up at its records, as R's tmerge does. The rows get the columns `start` and `stop`.
 
@@ -158,7 +158,12 @@ def _read_ids(table: pd.DataFrame, id: str) -> pd.Index:
 
 
 def _check_names(
-    table: pd.DataFrame, sources: list["_Source"], end: str, entry: Any, status: str | None, first_state: Any
+    table: pd.DataFrame,
+    sources: list["_Source"],
+    end: str,
+    entry: PerRow | None,
+    status: str | None,
+    first_state: Label | None,
 ) -> None:
     if first_state is not None and status is None:
         raise ValueError("first_state= follows the outcomes in status=. Name that column too.")
@@ -180,7 +185,7 @@ class _Clock:
     has_zone: bool = False
 
     @classmethod
-    def of(cls, table: pd.DataFrame, end: str, entry: Any, origin: Any) -> "_Clock":
+    def of(cls, table: pd.DataFrame, end: str, entry: PerRow | None, origin: str | None) -> "_Clock":
         if read_column(find_column(table, end)).dtype.kind != "M":
             if origin is not None:
                 raise ValueError(f"origin= is for dates, but {end!r} holds none. Leave it out, or use pd.to_datetime.")
@@ -209,7 +214,7 @@ class _Clock:
             column = column - self.origins[subject] if column.dtype.kind == "M" else np.full(len(column), np.nan)
         return as_numbers(column, name, index, allow_missing=True)
 
-    def of_subjects(self, table: pd.DataFrame, argument: str, given: Any) -> np.ndarray:
+    def of_subjects(self, table: pd.DataFrame, argument: str, given: PerRow) -> np.ndarray:
         name = given if isinstance(given, str) else argument
         return as_numbers(
             self.numbers(_for_each(table, given), name, np.arange(len(table)), table.index), name, table.index
@@ -220,7 +225,7 @@ def _has_zone(dates: pd.Series) -> bool:
     return zone_of(dates) is not None
 
 
-def _for_each(table: pd.DataFrame, given: Any) -> Column:
+def _for_each(table: pd.DataFrame, given: PerRow) -> Column:
     if np.ndim(given):
         raise ValueError("entry, end and origin must each be a column's name, or one time. Make it a column.")
     return read_column(find_column(table, given) if isinstance(given, str) else pd.Series([given]).repeat(len(table)))
@@ -238,7 +243,7 @@ class _Source:
     dropped: dict[str, int]
 
     @classmethod
-    def read(cls, role: str, name: str | None, given: Any, id: str, ids: pd.Index, clock: _Clock) -> "_Source":
+    def read(cls, role: str, name: str | None, given: object, id: str, ids: pd.Index, clock: _Clock) -> "_Source":
         lengths, or_kind = ((2, 3), ", or that and a kind") if role == "events" else ((2,), "")
         if not isinstance(given, tuple | list) or len(given) not in lengths:
             raise TypeError(f"Each of the {role} must be a (table, time column){or_kind}.")
@@ -285,7 +290,7 @@ def _carried(values: pd.Series, latest: np.ndarray, first: pd.Series | None) -> 
 
 
 def _with_events(
-    found: pd.DataFrame, source: _Source, ended: np.ndarray, is_inside: np.ndarray, censored: Any, id: str
+    found: pd.DataFrame, source: _Source, ended: np.ndarray, is_inside: np.ndarray, censored: Label, id: str
 ) -> pd.Series:
     """The column of these events, with any outcomes that it has already."""
     ended = ended[is_inside]

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survjax.frames.coding import Coding, NewRows
+from survjax.frames.inputs import PerRow, Table
 from survjax.frames.response import read_time_point
 from survjax.frames.table import as_numbers, as_table, read_argument
 
 
-def path_starts(new: Any, path: Any) -> np.ndarray:
+def path_starts(new: Table, path: str) -> np.ndarray:
     """The time from which each row holds. `path` is a column of `new`, or one time a row."""
     table = as_table(new)
     name, column = read_argument(table, "path", path)
@@ -75,7 +75,7 @@ class Paths:
             yield self.rows.take(slice(k, k + 1)), np.clip(edges[0], since, until), np.clip(edges[1], since, until)
 
 
-def read_after(after: Any, table: pd.DataFrame) -> np.ndarray:
+def read_after(after: PerRow, table: pd.DataFrame) -> np.ndarray:
     """A time for each row of the table, from one time, one a row, or a column's name."""
     if isinstance(after, str) or np.size(after) > 1:
         name, column = read_argument(table, "after", after)
@@ -83,7 +83,7 @@ def read_after(after: Any, table: pd.DataFrame) -> np.ndarray:
     return np.full(len(table), read_time_point(after, "after"))
 
 
-def read_paths(coding: Coding, new: Any, path: Any = None, after: Any = None) -> Paths:
+def read_paths(coding: Coding, new: Table, path: str | None = None, after: PerRow | None = None) -> Paths:
     """Code new rows. `path` is as in `path_starts`, and `after` as in `read_after`."""
     rows = coding.new_rows(new)
     starts = np.zeros(1) if path is None else path_starts(new, path)

@@ -4,13 +4,14 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import PerRow, RowChoice, Settings, Subjects, Table
 from survjax.frames.levels import as_factor, meaning, used_levels
 from survjax.frames.profiles import variable_name
 from survjax.frames.rows.subjects import read_subjects, seem_histories, subject_codes
@@ -41,7 +42,7 @@ class Population(NamedTuple):
         return Population(self.table[kept], self.weights[kept], rows, self.name)
 
 
-def read_values(frame: ModelFrame, values: Any) -> tuple[list[dict[str, Any]], pd.Index]:
+def read_values(frame: ModelFrame, values: Settings) -> tuple[list[dict[str, object]], pd.Index]:
     """Each combination of values that everyone is given, and their labels."""
     if isinstance(values, str | list | tuple):
         names = [values] if isinstance(values, str) else values
@@ -71,7 +72,9 @@ def levels_of(frame: ModelFrame, name: str) -> list:
     return levels.tolist()
 
 
-def read_population(frame: ModelFrame, data: Any, weights: Any, among: Any, id: Any) -> Population:
+def read_population(
+    frame: ModelFrame, data: Table | None, weights: PerRow | None, among: RowChoice | None, id: Subjects | None
+) -> Population:
     """The fitted subjects or a new table, or some of either."""
     if data is None and (weights is not None or id is not None):
         raise ValueError("weights= and id= go with data=. The fitted rows keep those of the fit.")
@@ -87,7 +90,7 @@ def read_population(frame: ModelFrame, data: Any, weights: Any, among: Any, id: 
     return whole.take(kept)._replace(name=name)
 
 
-def _new_subjects(table: pd.DataFrame, weights: Any) -> Population:
+def _new_subjects(table: pd.DataFrame, weights: PerRow | None) -> Population:
     if weights is None:
         return Population(table, np.ones(len(table)), None)
     name, column = read_argument(table, "weights", weights)
@@ -96,7 +99,7 @@ def _new_subjects(table: pd.DataFrame, weights: Any) -> Population:
     return Population(table, values, None)
 
 
-def _one_row_each(table: pd.DataFrame, frame: ModelFrame, id: Any) -> np.ndarray:
+def _one_row_each(table: pd.DataFrame, frame: ModelFrame, id: Subjects | None) -> np.ndarray:
     """Marks one row of each new subject. By default the subjects are in the column that the fit had them in."""
     every = np.ones(len(table), bool)
     id = frame.id_column if id is None and frame.id_column in table else id
@@ -150,7 +153,7 @@ def _first_rows(whole: Population, subject: np.ndarray, start: np.ndarray, cure:
     return whole.take(is_first)
 
 
-def _marked(whole: Population, among: Any, frame: ModelFrame) -> np.ndarray:
+def _marked(whole: Population, among: RowChoice, frame: ModelFrame) -> np.ndarray:
     if isinstance(among, Mapping):
         marked = np.ones(len(whole.table), bool)
         for name, own in among.items():

@@ -1,7 +1,6 @@
 """Times that were recorded in whole units: recognising them, and spreading them out."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,7 +45,7 @@ def time_label(frame: ModelFrame) -> str:
     return frame.coding.formula.label(frame.coding.formula.response[-2])
 
 
-def spread_times(frame: ModelFrame, unit: Any, rounded: str, seed: int) -> ModelFrame:
+def spread_times(frame: ModelFrame, unit: float | int | str, rounded: str, seed: np.int64) -> ModelFrame:
     """The frame with the rows that share a time spaced evenly over its interval, in a random order.
 
     That order does not depend on the order of the rows. Of (start, stop] rows, only a subject's last is moved.

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from survjax.frames.coding import Coding
+from survjax.frames.inputs import Numbers
 from survjax.frames.response import read_requested_times
 from survjax.frames.snapping import snapped
 from survjax.frames.strata import as_pairs, codes_or_zeros
 from survjax.storage.document import numbers
+from survjax.trees import Json
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Steps:
     stratum: np.ndarray
     last_seen: np.ndarray  # the largest time of each stratum
 
-    def bounds(self, strata: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(self, strata: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """The jumps [low, high) of each given stratum."""
         return np.searchsorted(self.stratum, strata), np.searchsorted(self.stratum, strata, "right")
 
@@ -29,7 +31,7 @@ class Steps:
         """The jump ahead of each in its stratum, or -1."""
         return np.where((jumps > 0) & (self.stratum[jumps - 1] == self.stratum[jumps]), jumps - 1, -1)
 
-    def requested(self, times: Any) -> np.ndarray:
+    def requested(self, times: Numbers | None) -> np.ndarray:
         """The times that a user asked for; by default zero, every jump and the end of follow-up."""
         if times is None:
             return np.unique(np.concatenate([[0], self.time, [self.last_seen.max()]]))
@@ -39,15 +41,15 @@ class Steps:
     def _sorted(self) -> np.ndarray:
         return self.time if len(self.last_seen) == 1 else np.sort(self.time)
 
-    def snapped(self, times: Any) -> np.ndarray:
+    def snapped(self, times: Numbers) -> np.ndarray:
         """Requested times, of which those within rounding error of a jump's are that one."""
         return snapped(times, self._sorted)
 
-    def locate(self, times: np.ndarray, strata: Any = 0) -> np.ndarray:
+    def locate(self, times: np.ndarray, strata: int | np.ndarray = 0) -> np.ndarray:
         """The last jump up to each requested time, or -1 ahead of the first. It broadcasts against `strata`."""
         return self.locate_observed(self.snapped(times), strata)
 
-    def locate_observed(self, times: np.ndarray, strata: Any = 0) -> np.ndarray:
+    def locate_observed(self, times: np.ndarray, strata: np.ndarray | int = 0) -> np.ndarray:
         """`locate` for the fitted rows' own times, whose ties the fit has settled."""
         if len(self.last_seen) == 1:
             return np.searchsorted(self.time, times + np.zeros(np.shape(strata)), "right") - 1
@@ -81,7 +83,7 @@ def accumulated(values: np.ndarray, steps: Steps) -> np.ndarray:
     return with_origin(total[1:] - total[steps.bounds(steps.stratum)[0]])
 
 
-def read_steps(stored: dict[str, Any], coding: Coding) -> Steps:
+def read_steps(stored: Json, coding: Coding) -> Steps:
     """The times of a baseline from a file."""
     time = numbers(stored["time"], -1)
     strata = 1 if coding.strata is None else len(coding.strata)

@@ -1,12 +1,13 @@
 """Checks that the rows of each subject make one history."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Subjects, Table
 from survjax.frames.strata import as_pairs
 from survjax.frames.table import as_table, check_identifiers, read_argument
 from survjax.messages import each_subject, show, warn
@@ -14,7 +15,9 @@ from survjax.messages import each_subject, show, warn
 _STATES_CURE = "If subjects go on to further states, use multistate, or aalen_johansen with the column of states."
 
 
-def history_faults(subject: Any, labels: Any, frame: ModelFrame, recurrent: bool = False) -> str:
+def history_faults(
+    subject: np.ndarray, labels: pd.Index | np.ndarray, frame: ModelFrame, recurrent: bool = False
+) -> str:
     """What is wrong with the subjects' rows, or nothing: they may not overlap, nor go on after a failure
     unless events are `recurrent`."""
     start = np.zeros(len(frame)) if frame.start is None else frame.start
@@ -30,7 +33,9 @@ def history_faults(subject: Any, labels: Any, frame: ModelFrame, recurrent: bool
     return ""
 
 
-def with_subjects(frame: ModelFrame, data: Any, id: Any, recurrent: bool = True, cure: str = "") -> ModelFrame:
+def with_subjects(
+    frame: ModelFrame, data: Table, id: Subjects | None, recurrent: bool = True, cure: str = ""
+) -> ModelFrame:
     """Refuse subjects whose rows cannot be one history. If the frame has no clusters, the subjects take their place."""
     if id is None or id is False:
         return frame if id is None else replace(frame, rows_are_subjects=True)
@@ -42,7 +47,7 @@ def with_subjects(frame: ModelFrame, data: Any, id: Any, recurrent: bool = True,
     return replace(as_subjects(frame, subject, labels), id_column=id if isinstance(id, str) else None)
 
 
-def read_subjects(data: Any, id: Any, kept: np.ndarray) -> tuple[np.ndarray, Any]:
+def read_subjects(data: Table, id: Subjects, kept: np.ndarray) -> tuple[np.ndarray, pd.Index]:
     """The codes of the kept rows' subjects, and their labels."""
     name, column = read_argument(as_table(data), "id", id)
     check_identifiers(name, column)
@@ -52,7 +57,7 @@ def read_subjects(data: Any, id: Any, kept: np.ndarray) -> tuple[np.ndarray, Any
     return subject, labels
 
 
-def as_subjects(frame: ModelFrame, subject: np.ndarray, labels: Any) -> ModelFrame:
+def as_subjects(frame: ModelFrame, subject: np.ndarray, labels: np.ndarray) -> ModelFrame:
     """The frame with these subjects, which are its clusters if it has none."""
     frame = replace(frame, subject=subject)
     if frame.cluster is None:
@@ -122,7 +127,7 @@ def _starts_at_stops(start: np.ndarray, stop: np.ndarray, other_stop: np.ndarray
         return np.searchsorted(own, times + slack, "right") - np.searchsorted(own, times - slack)
 
     excess = np.maximum(late - ending_at(other_stop, starts), 0)[1:]
-    units: Any = np.quantile(gaps, [0, 0.5, 0.75], method="lower") if len(gaps) else []
+    units = np.quantile(gaps, [0, 0.5, 0.75], method="lower") if len(gaps) else gaps
     found = [
         np.minimum(excess, ending_at(stop, starts[1:] + shift)).sum() for shift in (0, *units, *np.negative(units))
     ]

@@ -13,7 +13,8 @@ from survjax.models.aft.predictor import AcceleratedTimes
 from survjax.models.contracts.forecaster import Forecaster, Kept, Wanted, warn_of_pointwise
 from survjax.models.contracts.predictor import Predictor
 from survjax.models.inference.estimates import Estimates
-from survjax.storage.document import Json, numbers, rising
+from survjax.storage.document import numbers, rising
+from survjax.trees import Json
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """The goodness-of-fit test of an AFT fit: which weights it uses, and its result."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from survjax import plots
+from survjax.core.aft.fit import AftFit
 from survjax.core.aft.goodness import METHODS, OMNIBUS_QUANTILES
 from survjax.core.aft.programs import AftRows, covariate_test, episode_columns, overall_p_value
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.arguments import read_count, read_seed
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Numbers
 from survjax.frames.response import read_requested_times
 from survjax.messages import show, warn
 from survjax.printing import Printable, format_p
@@ -33,7 +35,7 @@ class GoodnessOfFit(Printable):
     n_resamples: int
     _pictures: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]
 
-    def plot(self, ax: Any = None, covariate: str | None = None, **style: Any) -> plots.Axes:
+    def plot(self, ax: plots.Axes | None = None, covariate: str | None = None, **style: object) -> plots.Axes:
         """A covariate's process at its worst cut point, over resampled paths. Returns the axes."""
         name = self.covariate if covariate is None else covariate
         check_option("covariate", name, tuple(self._pictures))
@@ -51,7 +53,7 @@ class GoodnessOfFit(Printable):
 
 
 def _weights(
-    frame: ModelFrame, rows: AftRows, column: int, z: Any, quantile: Any, f: Any
+    frame: ModelFrame, rows: AftRows, column: int, z: Any, quantile: Any, f: Callable | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """One covariate's cut points, and f(Z) 1(Z <= z) for each episode and cut point."""
     n = len(frame)
@@ -87,7 +89,7 @@ def _weights(
 
 
 def _families(
-    frame: ModelFrame, rows: AftRows, chosen: Any, z: Any, quantile: Any, f: Any
+    frame: ModelFrame, rows: AftRows, chosen: list | tuple, z: Any, quantile: Numbers, f: Any
 ) -> Iterator[tuple[str, tuple]]:
     """The cut points and weights of each chosen covariate in turn, or of the one joint cut that a dict of z gives."""
     names = (*frame.names, *frame.jumps)
@@ -109,14 +111,14 @@ def _families(
 def goodness_of_fit(
     frame: ModelFrame,
     rows: AftRows,
-    fit: Any,
+    fit: AftFit,
     weight: str,
     n_resamples: int,
     seed: int,
     covariate: str | None,
     z: Any,
     quantile: Any,
-    f: Any,
+    f: np.generic | None,
     standardized: bool,
     quartiles: bool,
     method: str,

@@ -1,11 +1,11 @@
 """`rank_aft`, and its result."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from survjax.core.aft.fit import AftFit
 from survjax.core.aft.programs import fit_aft_rows
 from survjax.core.aft.score import WEIGHTS
 from survjax.core.numerics.arrays import check_option
@@ -13,7 +13,7 @@ from survjax.core.numerics.newton import Status
 from survjax.frames.arguments import read_seed
 from survjax.frames.coding import Coding
 from survjax.frames.frame import build_frame, require_events
-from survjax.frames.inputs import Settings
+from survjax.frames.inputs import Numbers, PerRow, Settings, Subjects, Table
 from survjax.frames.profiles import Profile
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.rounding import ROUNDINGS, check_coarse_ranks, spread_times
@@ -31,19 +31,19 @@ from survjax.models.results.predictive import Predictive
 from survjax.models.results.ratios import TimeRatio, ratio_of, ratio_table
 from survjax.models.results.tests import wald_line
 from survjax.runtime.programs import run
-from survjax.storage.document import Json
+from survjax.trees import Json
 
 MAX_COLUMNS = 200
 
 
 def rank_aft(
     formula: str,
-    data: Any,
+    data: Table,
     weight: str = "gehan",
-    cluster: Any = None,
+    cluster: PerRow | None = None,
     *,
-    weights: Any = None,
-    id: Any = None,
+    weights: PerRow | None = None,
+    id: Subjects | None = None,
     robust: bool | None = None,
     correction: str | None = None,
     merge_times: bool = True,
@@ -124,7 +124,7 @@ def rank_aft(
     return aft_result(estimator, estimates, unit or None, robust)
 
 
-def _refuse_failure(fit: Any, names: np.ndarray) -> None:
+def _refuse_failure(fit: AftFit, names: np.ndarray) -> None:
     if fit.status == Status.SINGULAR:
         raise ValueError(f"{show(names[fit.aliased])}: constant, or collinear with earlier columns. Take the term out.")
     if fit.status == Status.INFINITE_COEFFICIENT:
@@ -189,9 +189,9 @@ class AftModel(Predictive):
         seed: int = 0,
         *,
         covariate: str | None = None,
-        z: Any = None,
-        quantile: Any = None,
-        f: Any = None,
+        z: dict | np.generic | None = None,
+        quantile: Numbers | None = None,
+        f: np.generic | None = None,
         standardized: bool = False,
         quartiles: bool = False,
         method: str = "corrected",

@@ -13,7 +13,7 @@ from survjax.frames.rows.paths import Paths
 from survjax.messages import Unavailable, warn
 from survjax.models.contracts.predictor import Predictor
 from survjax.models.inference.estimates import Estimates
-from survjax.storage.document import Json
+from survjax.trees import Json
 
 
 class Kept(NamedTuple):

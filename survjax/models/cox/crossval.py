@@ -12,6 +12,7 @@ from survjax.core.cox.refits.leave_out import METHODS, LeftOut
 from survjax.core.cox.refits.shrinkage import left_out_index
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status, has_maximum
+from survjax.frames.inputs import FoldChoice, Numbers, Table
 from survjax.frames.rows.folds import Folds, read_folds
 from survjax.frames.rows.sampling import Sampling
 from survjax.messages import counted, show, silenced, warn
@@ -33,7 +34,13 @@ from survjax.runtime.programs import run
 
 
 def cross_validate(
-    state: CoxState, covariance: np.ndarray, method: str, folds: Any, seed: int, center: bool, progress: bool | None
+    state: CoxState,
+    covariance: np.ndarray,
+    method: str,
+    folds: FoldChoice | None,
+    seed: int,
+    center: bool,
+    progress: bool | None,
 ) -> "CrossValidation":
     """Fit without each fold, and warn of those that fail."""
     result = quiet_cross_validate(state, covariance, method, read_folds(state.frame, folds, seed), center, progress)
@@ -90,7 +97,7 @@ class CrossValidation(Printable):
     _state: CoxState
     _covariance: np.ndarray
     _folds: Folds
-    _fits: Any
+    _fits: LeftOut
 
     @property
     def failed(self) -> pd.Series:
@@ -157,11 +164,11 @@ class CrossValidation(Printable):
         solution = fit_state(index, self._state.ties).solution
         return float(solution.coef[0]) if solution.status == Status.CONVERGED else np.nan
 
-    def loglik_star(self, c: Any = 1.0) -> float | np.ndarray:
+    def loglik_star(self, c: Numbers = 1.0) -> float | np.ndarray:
         """l*(c): the log-likelihood of all rows, with c times the leave-out index as their linear predictor."""
         return self._loglik(self.index_loo.to_numpy(), c)
 
-    def adjusted_index(self, new: Any = None) -> pd.Series:
+    def adjusted_index(self, new: Table | None = None) -> pd.Series:
         """The prognostic index of new or fitted rows, with its distance from the mean times `shrinkage`."""
         state, c = self._state, self._usable_shrinkage()
         rows = state.frame.as_new_rows() if new is None else state.frame.coding.new_rows(new)
@@ -171,8 +178,8 @@ class CrossValidation(Printable):
 
     def predict_survival(
         self,
-        new: Any,
-        times: Any = None,
+        new: Table,
+        times: Numbers | None = None,
         baseline: str | None = None,
         *,
         level: float = 0.95,
@@ -195,15 +202,20 @@ class CrossValidation(Printable):
             new, times, baseline, level=level, interval=interval, **options
         )
 
-    def plot(self, ax: Any = None, **style: Any) -> plots.Axes:
+    def plot(self, ax: plots.Axes | None = None, **style: object) -> plots.Axes:
         """l(c) and l*(c), as in the paper's Figure 1. Returns the axes."""
         best = self._usable_shrinkage()
         c = np.linspace(min(0, best - 0.25), max(1.5, best + 0.25), 61)
         fitted = self._loglik(self._state.linear_predictor(self._state.frame.X, None), c)
-        return plots.shrinkage(c, fitted, np.asarray(self.loglik_star(c)), best, ax, style)
+        return plots.shrinkage(c, np.asarray(fitted), np.asarray(self.loglik_star(c)), best, ax, style)
 
     def plot_survival(
-        self, percentiles: Any = (25, 50, 75), ax: Any = None, *, keep_baseline: bool = False, **style: Any
+        self,
+        percentiles: Numbers = (25, 50, 75),
+        ax: plots.Axes | None = None,
+        *,
+        keep_baseline: bool = False,
+        **style: object,
     ) -> plots.Axes:
         """Curves at percentiles of the index, without and with shrinkage, as in Figure 2. Returns the axes."""
         plain = percentile_curves(self._state, percentiles, 1.0)
@@ -222,7 +234,7 @@ class CrossValidation(Printable):
     def _proportion(self, gain: float) -> float:
         return float(-np.expm1(-2 * gain / Sampling(self._state.frame).total_weight))
 
-    def _loglik(self, index: np.ndarray, c: Any) -> Any:
+    def _loglik(self, index: np.ndarray, c: Numbers) -> float | np.ndarray:
         sample = self._state.sample
         padded = pad(index, len(sample.weights))
         offset = sample.offset_or_zero

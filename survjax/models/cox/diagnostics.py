@@ -1,6 +1,6 @@
 """Residuals and the proportional-hazards test of a Cox fit."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,7 @@ def test_of_scores(frame: ModelFrame, scores: np.ndarray) -> ChiSquareTest:
     return robust_score_test(sampling, *quadratic_test(scores.sum(axis=0), sampling.covariance(scores))[:2])
 
 
-def transformed_time(state: CoxState, transform: Any) -> np.ndarray:
+def transformed_time(state: CoxState, transform: str | Callable) -> np.ndarray:
     """g(t) at each row's time."""
     frame = state.frame
     if callable(transform):
@@ -62,7 +62,7 @@ def transformed_time(state: CoxState, transform: Any) -> np.ndarray:
         return np.log(frame.time) if transform == "log" else frame.time
 
 
-def proportional_hazards_test(state: CoxState, transform: Any, robust: bool) -> pd.DataFrame:
+def proportional_hazards_test(state: CoxState, transform: str | Callable, robust: bool) -> pd.DataFrame:
     """A score test of each term's interaction with g(t), and of all together."""
     if state.frame.tt is not None:
         raise Unavailable(
@@ -99,7 +99,7 @@ def proportional_hazards_test(state: CoxState, transform: Any, robust: bool) -> 
 
 
 def plot_schoenfeld(
-    state: CoxState, name: str | None, transform: Any, robust: bool, ax: Any, style: dict
+    state: CoxState, name: str | None, transform: str | Callable, robust: bool, ax: plots.Axes | None, style: dict
 ) -> plots.Axes | np.ndarray:
     """Scaled Schoenfeld residuals against transformed time, of one column or of all."""
     names = list(state.frame.names)
@@ -113,7 +113,7 @@ def plot_schoenfeld(
     time = state.frame.time[deaths]
     g = transformed_time(state, transform)[deaths]
     terms = {k: (term, len(own)) for term, own in state.frame.coding.design.term_columns.items() for k in own}
-    axes = [ax] if len(columns) == 1 else plots.panel(len(columns), ax, style.get("figsize"))
+    axes: list = [ax] if len(columns) == 1 else plots.panel(len(columns), ax, style.get("figsize"))
     for place, k in enumerate(columns):
         term, width = terms[k]
         variance = len(deaths) * state.solution.covariance[k, k]

@@ -1,7 +1,6 @@
 """The measures of Verweij and van Houwelingen's section 5, for a Cox fit."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ _MAX_CELLS = 10**10
 
 
 def dispersion_measures(
-    state: CoxState, tau: Any, shrinkage: float, baseline: str, keep_baseline: bool, marginal_curve: str
+    state: CoxState, tau: float, shrinkage: float, baseline: str, keep_baseline: bool, marginal_curve: str
 ) -> pd.Series:
     """The measures of Verweij and van Houwelingen's section 5."""
     check_option("marginal", marginal_curve, ("kaplan-meier", "mean-curve"))

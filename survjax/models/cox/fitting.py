@@ -1,17 +1,16 @@
 """`coxph`."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from survjax.core.numerics.arrays import check_option
-from survjax.core.numerics.newton import MAX_ITER, Start, Status
+from survjax.core.numerics.newton import MAX_ITER, Solution, Start, Status
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_init, read_max_iter
 from survjax.frames.formula.terms import FRAILTY_OPTIONS
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.frames.inputs import PerColumn
+from survjax.frames.inputs import PerColumn, PerRow, Subjects, Table
 from survjax.frames.rows.folds import read_folds
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import with_subjects
@@ -30,19 +29,19 @@ _EXACT_FOLDS = 1000  # beyond so many, a spline's cvl takes one step in each
 
 def coxph(
     formula: str,
-    data: Any,
+    data: Table,
     ties: str = "efron",
-    weights: Any = None,
-    cluster: Any = None,
-    ridge: Any = 0.0,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
+    ridge: PerColumn = 0.0,
     *,
-    id: Any = None,
+    id: Subjects | None = None,
     robust: bool | None = None,
     correction: str | None = None,
     merge_times: bool = True,
     max_iter: int = MAX_ITER,
-    tt: Any = None,
-    init: Any = None,
+    tt: Callable | Sequence[Callable] | None = None,
+    init: PerColumn | None = None,
     firth: bool = False,
 ) -> CoxModel:
     """Fit a Cox proportional hazards model (Cox 1972; Collett, chapter 3), as R's coxph does.
@@ -131,14 +130,14 @@ def _fitted(fit: Callable[[int], CoxState], frame: ModelFrame, init: PerColumn |
     zeros = np.zeros(len(state.names))
     given = zeros if init is None else without_aliased(read_init(init, state.names), state.solution)
 
-    def solve(ridge: np.ndarray, near: np.ndarray | None, iterations: int) -> Any:
+    def solve(ridge: np.ndarray, near: np.ndarray | None, iterations: int) -> Solution:
         return state.solve(ridge, Start.at(given if near is None else near), iterations)
 
-    def aic(ridge: np.ndarray, solution: Any) -> float:
+    def aic(ridge: np.ndarray, solution: Solution) -> float:
         there = state.moved(ridge, solution)
         return there.logliks[0] - there.df
 
-    def cvl(ridge: np.ndarray, solution: Any) -> float:
+    def cvl(ridge: np.ndarray, solution: Solution) -> float:
         folds = read_folds(frame, None, 0)
         return cvl_of(state.moved(ridge, solution), "exact" if len(folds.labels) <= _EXACT_FOLDS else "one-step", folds)
 
@@ -152,5 +151,5 @@ def _fitted(fit: Callable[[int], CoxState], frame: ModelFrame, init: PerColumn |
                 f"At init the data say nothing about {show(np.array(state.names)[lost])}. Start nearer to zero."
             )
         if found.status == Status.CONVERGED and max_iter:  # steps are measured by the curvature at their start
-            found = solve(penalty, found.coef, max_iter)._replace(n_iter=found.n_iter)
+            found = solve(penalty, np.asarray(found.coef), max_iter)._replace(n_iter=found.n_iter)
     return state.moved(penalty, found)

@@ -1,18 +1,21 @@
 """The routes by which the fits without each fold are computed."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from survjax.core.cox.fit import CoxData
+from survjax.core.cox.programs.sample import Sample
 from survjax.core.cox.refits import blocks, one_step
 from survjax.core.cox.refits.leave_out import LeftOut, leave_out
 from survjax.core.inference.sandwich import sum_by
+from survjax.core.numerics.arrays import EitherArray
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.penalised.leave_out import whitened, wide_block
 from survjax.core.penalised.reduction import reduced
+from survjax.core.penalised.segment import PathData
 from survjax.frames.rows.folds import Folds
 from survjax.models.cox.refits import RefitData
 from survjax.models.cox.state import CoxState
@@ -66,7 +69,7 @@ class FoldFits:
             self._one_by_one(found, np.flatnonzero(found.status), method, advance)
         return found, 0.0
 
-    def null_contributions(self) -> Any:
+    def null_contributions(self) -> np.ndarray:
         """Every fold's contribution when all coefficients are zero."""
         zero = np.zeros_like(self.refits.full.coef)
         data = self.refits.near(zero)
@@ -77,7 +80,7 @@ class FoldFits:
             blocks.null_block, blocks.block_width(len(self.labels), self.count), folds, self.labels, data, self.ties
         )
 
-    def _in_blocks(self, found: LeftOut, data: CoxData, advance: Any) -> None:
+    def _in_blocks(self, found: LeftOut, data: CoxData, advance: Callable[[float], object]) -> None:
         full = self.refits.full
         effects = sum_by(self.labels[: self.n], np.column_stack(run(blocks.row_effects, data, full))[: self.n])
         # Folds of like influence need the same number of steps, so they share blocks.
@@ -88,12 +91,14 @@ class FoldFits:
             width = blocks.block_width(len(self.labels), len(small))
             _store(found, small, in_blocks(blocks.leave_out_block, width, members, *shared, progress=advance))
 
-    def _one_by_one(self, found: LeftOut, folds: np.ndarray, method: str, advance: Any = None) -> None:
+    def _one_by_one(
+        self, found: LeftOut, folds: np.ndarray, method: str, advance: Callable[[float], object] | None = None
+    ) -> None:
         if folds.size:
             shared = self.labels, self.refits.data, self.refits.full, self.ties, method
             _store(found, folds, local_batch(leave_out, folds.astype(np.int32), *shared, progress=advance))
 
-    def _splits(self, coef: Any, data: CoxData) -> list[one_step.Split]:
+    def _splits(self, coef: EitherArray, data: CoxData) -> list[one_step.Split]:
         splits = []
         for cut, high in run(one_step.cuts, coef, data, self.ties):
             counts = (high - cut)[: self.n]
@@ -127,13 +132,19 @@ class FoldFits:
         return found, float(bound.sum())
 
 
-def _store(found: Any, folds: np.ndarray, part: LeftOut) -> None:
+def _store(found: LeftOut, folds: np.ndarray, part: LeftOut) -> None:
     for whole, values in zip(found, part):
         whole[folds] = values
 
 
 def wide_contributions(
-    XT: np.ndarray, ridge: np.ndarray, eta: np.ndarray, rows: Any, labels: np.ndarray, ties: str, exact: bool
+    XT: np.ndarray,
+    ridge: np.ndarray,
+    eta: np.ndarray,
+    rows: PathData | Sample,
+    labels: np.ndarray,
+    ties: str,
+    exact: bool,
 ) -> np.ndarray:
     """Each fold's part of cvl under a ridge on many columns, or NaN. Arrays are padded, and in position order.
 

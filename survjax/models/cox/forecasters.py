@@ -19,7 +19,8 @@ from survjax.models.cox.variation import cox_explained_variation, cox_variation_
 from survjax.models.inference.estimates import Estimates
 from survjax.models.prediction.pooling import counts_at
 from survjax.models.prediction.proportional import ProportionalHazards
-from survjax.storage.document import Json, numbers
+from survjax.storage.document import numbers
+from survjax.trees import Json
 
 
 class IndexForecaster(Forecaster):

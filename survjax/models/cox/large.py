@@ -1,7 +1,5 @@
 """The fit of a large table: a subsample's fit first, then cheap steps, and the information only once."""
 
-from typing import Any
-
 import numpy as np
 
 from survjax.core.cox.programs.sample import Sample, solve_large
@@ -21,7 +19,7 @@ def is_large(frame: ModelFrame) -> bool:
 
 def subsample(frame: ModelFrame) -> ModelFrame:
     """Some of the rows, for `fit_state` alone. Small strata stay whole, as their rows say nothing apart."""
-    rows: Any = slice(None, None, EVERY)
+    rows: np.ndarray | slice = slice(None, None, EVERY)
     if frame.strata is not None and frame.strata.max() > len(frame) // 1000:
         rows = np.flatnonzero(frame.strata % EVERY == 0)
     return frame.take(rows)

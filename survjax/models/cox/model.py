@@ -1,7 +1,7 @@
 """`CoxModel`: the result of `coxph`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
-from survjax.frames.inputs import Table
+from survjax.frames.inputs import FoldChoice, Label, PerColumn, PerRow, Table
 from survjax.frames.profiles import Profile
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.sampling import read_variance
@@ -45,7 +45,8 @@ from survjax.models.results.predictive import Predictive
 from survjax.models.results.tests import loglik_line, smooths_in, test_table, wald_line
 from survjax.models.results.validating import followed
 from survjax.models.validation.variation import ExplainedVariation, checked_follow_up, variation_result
-from survjax.storage.document import Json, numbers
+from survjax.storage.document import numbers
+from survjax.trees import Json
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -143,11 +144,11 @@ class CoxModel(Predictive):
         self,
         profile: Profile | str,
         versus: Profile | None = None,
-        ax: Any = None,
+        ax: plots.Axes | None = None,
         *,
         per: float = 1,
         level: float = 0.95,
-        **style: Any,
+        **style: object,
     ) -> plots.Axes:
         """Of a fit with tt(): `hazard_ratio` against time, over the middle 99% of the event times. Returns the axes."""
         deaths = self._model.rows.time[self._model.rows.status]
@@ -166,7 +167,7 @@ class CoxModel(Predictive):
             raise Unavailable("A profile assumes independent rows, unlike a robust or frailty fit. Use bootstrap.")
         return profile_table(self._state, self._model.estimates, level)
 
-    def residuals(self, kind: str = "martingale", *, cause: Any = None) -> pd.Series | pd.DataFrame:
+    def residuals(self, kind: str = "martingale", *, cause: Label | None = None) -> pd.Series | pd.DataFrame:
         """Residuals: martingale, deviance, score, dfbeta or dfbetas, one for each fitted row; or schoenfeld or
         scaled_schoenfeld, one for each event, in order of stratum and time. As in R, only dfbeta(s) are weighted."""
         check_option("kind", kind, (*RESIDUALS, *diagnostics.COX_RESIDUALS))
@@ -179,7 +180,9 @@ class CoxModel(Predictive):
             return pd.DataFrame(self._state.influence() / scale, self._model.rows.index, names)
         return super().residuals(kind) if kind in RESIDUALS else diagnostics.cox_residuals(self._state, kind)
 
-    def test_proportional_hazards(self, transform: Any = "km", *, robust: bool | None = None) -> pd.DataFrame:
+    def test_proportional_hazards(
+        self, transform: str | Callable = "km", *, robust: bool | None = None
+    ) -> pd.DataFrame:
         """R's cox.zph. `transform` is "km", "rank", "identity", "log", or a function of the times.
 
         Args:
@@ -190,7 +193,7 @@ class CoxModel(Predictive):
         return diagnostics.proportional_hazards_test(self._state, transform, self.robust if robust is None else robust)
 
     def plot_schoenfeld(
-        self, name: str | None = None, ax: Any = None, transform: Any = "km", **style: Any
+        self, name: str | None = None, ax: plots.Axes | None = None, transform: str | Callable = "km", **style: object
     ) -> plots.Axes | np.ndarray:
         """Scaled Schoenfeld residuals over time, with a smooth and the p-value of proportional hazards.
 
@@ -199,17 +202,19 @@ class CoxModel(Predictive):
         """
         return diagnostics.plot_schoenfeld(self._state, name, transform, self.robust, ax, style)
 
-    def plot_risk_groups(self, groups: int = 5, ax: Any = None, *, observed: bool = True, **style: Any) -> plots.Axes:
+    def plot_risk_groups(
+        self, groups: int = 5, ax: plots.Axes | None = None, *, observed: bool = True, **style: object
+    ) -> plots.Axes:
         """Fitted and observed curves of quantile groups of the index (Schemper and Henderson's Figure 2)."""
         return plot_groups(self._state.plain("the curves of risk groups"), groups, observed, ax, style)
 
     def explained_variation(
         self,
-        tau: Any = None,
+        tau: float | None = None,
         baseline: str = "kalbfleisch-prentice",
         *,
-        data: Any = None,
-        weights: Any = None,
+        data: Table | None = None,
+        weights: PerRow | None = None,
         shrinkage: float | str = 1.0,
         grid: str = "deaths",
         extend: bool = False,
@@ -237,13 +242,15 @@ class CoxModel(Predictive):
             found, self._model.curves.predictor(Wanted(baseline, estimates_only=True)), frame, extend
         )
 
-    def explained_variation_by_term(self, tau: Any = None, baseline: str = "kalbfleisch-prentice") -> pd.DataFrame:
+    def explained_variation_by_term(
+        self, tau: float | None = None, baseline: str = "kalbfleisch-prentice"
+    ) -> pd.DataFrame:
         """Each term's `marginal` V, on its own, and its `partial` V, which the model loses without it."""
         return variation_by_term(self._state.plain("this table"), tau, baseline)
 
     def dispersion_measures(
         self,
-        tau: Any,
+        tau: float,
         shrinkage: float = 1.0,
         baseline: str | None = None,
         *,
@@ -264,7 +271,7 @@ class CoxModel(Predictive):
         self,
         method: str = "exact",
         *,
-        folds: Any = None,
+        folds: FoldChoice | None = None,
         seed: int = 0,
         center: bool = True,
         progress: bool | None = None,
@@ -348,7 +355,7 @@ def read_cox(content: Json, estimates: Estimates, coding: Coding) -> CoxModel:
     return CoxModel(Model(estimates, Labels(coding), forecaster=forecaster, inference=inference))
 
 
-def fit_frame(frame: ModelFrame, ties: str, ridge: Any = 0.0, has_ridge: bool = True) -> CoxModel:
+def fit_frame(frame: ModelFrame, ties: str, ridge: PerColumn = 0.0, has_ridge: bool = True) -> CoxModel:
     """`coxph` of a checked frame with no special terms, and with its default variance."""
     frame, robust = read_variance(frame, None)
     return cox_result(state := fit_state(frame, ties, ridge), state.estimates(robust, has_ridge=has_ridge), robust)

@@ -11,7 +11,7 @@ from survjax.models.cox.state import CoxState
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.inference.estimates import Estimates, advice
 from survjax.models.results.model import Axis, Inference, Model
-from survjax.storage.document import Json
+from survjax.trees import Json
 
 _DOUBLINGS = 8
 _COLUMNS = ["coef", "hazard_ratio", "lower", "upper", "chi2", "p_value"]

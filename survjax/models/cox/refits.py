@@ -1,7 +1,6 @@
 """A Cox fit in the form from which its folds and resamples are refitted."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +10,7 @@ from survjax.core.cox.programs.sample import prepare_near, replicate_risks
 from survjax.core.cox.refits.blocks import block_width, is_diffuse, row_effects
 from survjax.core.cox.refits.bootstrap import refit_cox, resampled_block
 from survjax.core.inference.resampling import Program, Scheme
-from survjax.core.numerics.newton import Status
+from survjax.core.numerics.newton import Solution, Status
 from survjax.frames.frame import ModelFrame
 from survjax.models.contracts.estimator import Refits
 from survjax.models.contracts.predictor import Progress
@@ -23,7 +22,7 @@ from survjax.runtime.programs import run
 class RefitData:
     """Closely padded rows, since refits pass over them many times."""
 
-    def __init__(self, frame: ModelFrame, ties: str, ridge: np.ndarray, full: Any):
+    def __init__(self, frame: ModelFrame, ties: str, ridge: np.ndarray, full: Solution):
         self.sample = padded_sample(frame, snug=True)
         self.ties = ties
         self.ridge = ridge

@@ -1,11 +1,10 @@
 """Survival curves along the distribution of the prognostic index, as in the papers' second figures."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from survjax import plots
+from survjax.frames.inputs import Numbers
 from survjax.models.cox.curves import shrunken_curves
 from survjax.models.cox.state import CoxState
 from survjax.models.nonparametric.kaplan_meier import kaplan_meier
@@ -24,7 +23,7 @@ def _quantiles(state: CoxState, eta: np.ndarray, shares: np.ndarray) -> np.ndarr
     return np.quantile(eta, shares, method="inverted_cdf", weights=state.frame.case_weights)
 
 
-def percentile_curves(state: CoxState, percentiles: Any, scale: float, keep_baseline: bool = False) -> Curves:
+def percentile_curves(state: CoxState, percentiles: Numbers, scale: float, keep_baseline: bool = False) -> Curves:
     """The curves at percentiles of the index, with the coefficients times `scale`."""
     times, hazard = _baseline(state, scale, keep_baseline)
     eta = _quantiles(
@@ -34,7 +33,7 @@ def percentile_curves(state: CoxState, percentiles: Any, scale: float, keep_base
     return Layout(times, labels, Drawing(True)).curves("Survival", np.exp(-np.outer(np.exp(eta), hazard)))
 
 
-def plot_groups(state: CoxState, groups: int, observed: bool, ax: Any, style: dict) -> plots.Axes:
+def plot_groups(state: CoxState, groups: int, observed: bool, ax: plots.Axes | None, style: dict) -> plots.Axes:
     """The curve at the mean index of each quantile group, beside the group's Kaplan-Meier curve."""
     if not 1 <= groups <= 20:
         raise ValueError(f"groups must be from 1 to 20, not {groups!r}.")
@@ -50,4 +49,6 @@ def plot_groups(state: CoxState, groups: int, observed: bool, ax: Any, style: di
     seen = kaplan_meier(formula, table, frame.weights, robust=False).predict_survival(extend=True)
     fitted = Layout(times, labels, Drawing(True, seen._ends)).curves("Survival", np.exp(-np.outer(np.exp(eta), hazard)))
     ax = fitted.plot(ax, False, **plots.paired(style) if observed else style)
-    return plots.overlay(seen.times, seen.estimate, seen._ends, "observed", ax, steps=True) if observed else ax
+    return (
+        plots.overlay(seen.times, seen.estimate, np.asarray(seen._ends), "observed", ax, steps=True) if observed else ax
+    )

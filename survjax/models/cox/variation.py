@@ -1,7 +1,6 @@
 """Explained variation (Schemper and Henderson 2000) of a Cox fit, in time linear in the rows."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -79,7 +78,7 @@ def cox_explained_variation(
     return run(core.explained_variation, pad(eta, size), risk, pad(row_weights, size), **options)
 
 
-def variation_by_term(state: CoxState, tau: Any, baseline: str) -> pd.DataFrame:
+def variation_by_term(state: CoxState, tau: float | None, baseline: str) -> pd.DataFrame:
     """V of each term alone, and what V loses when the term is dropped from the model."""
     formula, terms = state.frame.coding.formula, state.frame.coding.formula.terms
 

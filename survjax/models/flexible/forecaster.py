@@ -14,7 +14,8 @@ from survjax.models.contracts.predictor import Predictor
 from survjax.models.flexible.predictor import FlexibleTimes
 from survjax.models.inference.estimates import Estimates
 from survjax.models.results.labels import Labels
-from survjax.storage.document import Json, numbers, rising
+from survjax.storage.document import numbers, rising
+from survjax.trees import Json
 
 _WITH_BACKGROUND = {
     "survival": "relative survival",

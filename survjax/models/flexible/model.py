@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from survjax.frames.arguments import read_count, read_max_iter
 from survjax.frames.coding import Coding
 from survjax.frames.formula.values import repeated
 from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.frames.inputs import Numbers, PerRow, Subjects, Table
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import with_subjects
@@ -35,24 +35,24 @@ from survjax.models.results.tests import (
     test_table,
     wald_line,
 )
-from survjax.storage.document import Json
+from survjax.trees import Json
 
 MAX_DF = 20
 
 
 def royston_parmar(
     formula: str,
-    data: Any,
+    data: Table,
     df: int | None = None,
     scale: str = "hazard",
-    weights: Any = None,
-    cluster: Any = None,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
     *,
-    knots: Any = None,
+    knots: Numbers | None = None,
     varying: str | list[str] | None = None,
     varying_df: int | None = None,
-    background: Any = None,
-    id: Any = None,
+    background: PerRow | None = None,
+    id: Subjects | None = None,
     robust: bool | None = None,
     correction: str | None = None,
     max_iter: int = MAX_ITER,
@@ -102,7 +102,7 @@ def _listed(times: np.ndarray) -> str:
     return ", ".join(f"{time:.4g}" for time in times)
 
 
-def _knots(frame: ModelFrame, df: Any, name: str, inner: Any = None) -> np.ndarray:
+def _knots(frame: ModelFrame, df: int, name: str, inner: Numbers | None = None) -> np.ndarray:
     """In log time. The boundaries are the first and last events."""
     events = np.log(frame.time[frame.status])
     if frame.weights is not None and frame.weights_are_counts and not (frame.weights % 1).any():

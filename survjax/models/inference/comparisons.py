@@ -7,6 +7,7 @@ import pandas as pd
 
 from survjax.core.inference.rubin import rubin
 from survjax.core.inference.tails import critical_value, normal_p
+from survjax.frames.inputs import Label
 from survjax.frames.levels import meaning
 from survjax.messages import show
 
@@ -18,7 +19,7 @@ class Wald(NamedTuple):
     se: np.ndarray
     df: np.ndarray | None = None  # None for the normal one
 
-    def critical(self, level: float) -> Any:
+    def critical(self, level: float) -> float | np.ndarray:
         """The critical value of a two-sided interval."""
         normal = critical_value(level)
         if self.df is None:
@@ -50,7 +51,7 @@ def wald(estimates: np.ndarray, variances: np.ndarray, df: float = np.inf) -> Wa
     return Wald(found.estimate, found.se, found.df)
 
 
-def place_of_base(labels: pd.Index, versus: Any) -> int:
+def place_of_base(labels: pd.Index, versus: Label | None) -> int:
     """The group that the others are compared with: the first, or one by its name or its value."""
     names = [(meaning(label), meaning(str(label).partition("=")[2])) for label in labels]
     named = [k for k, own in enumerate(names) if versus is None or meaning(versus) in own]

@@ -74,7 +74,7 @@ class Estimates(NamedTuple):
         """The Wald test that L coef is zero."""
         return quadratic_test(*self.combine(L), self.t_df)
 
-    def wald_test(self, columns: Any = slice(None)) -> ChiSquareTest:
+    def wald_test(self, columns: np.ndarray | slice = slice(None)) -> ChiSquareTest:
         """The test that these coefficients are zero. Aliased ones are left out."""
         # Under a penalty the test has the effective degrees of freedom, so the columns' number sets no limit.
         fitted = self._replace(null_space=self.null_space[:, :0], t_df=self.t_df if self.df is None else np.inf)

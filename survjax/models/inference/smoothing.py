@@ -1,7 +1,7 @@
 """The penalties of pspline() terms, for any family: their choice, their degrees of freedom and their tests."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from survjax.frames.formula.inspection import penalised_splines
 from survjax.frames.formula.splines import SplinePenalty, bends
 from survjax.messages import warn
 from survjax.models.inference.estimates import Estimates
+from survjax.trees import PyTree
 
 _ROUNDS, _DF_TOLERANCE = 30, 1e-5
 _SEARCH_WIDTH = 20.0  # of a log penalty, either way from the information that it competes with
@@ -46,7 +47,7 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(matrix / scale, 1e-14, hermitian=True) / scale
 
 
-def term_df(covariance: np.ndarray, ridge: np.ndarray, places: Any) -> float:
+def term_df(covariance: np.ndarray, ridge: np.ndarray, places: np.ndarray) -> float:
     """The effective number of some coefficients (Gray 1992), from the inverse of the penalised information."""
     own = covariance[places]
     return float(
@@ -97,7 +98,8 @@ def _for_df(smooth: Smooth, information: np.ndarray, ridge: np.ndarray, aliased:
     return float(np.exp(high if excess(high) > 0 else brentq(excess, low, high, xtol=1e-8))), True
 
 
-Solve = Callable[[np.ndarray, np.ndarray | None, int], Any]  # from a ridge, any start and max_iter, to a solution
+# From a ridge, any start and max_iter, to any family's fit, with the fields of a `Solution`.
+Solve = Callable[[np.ndarray, np.ndarray | None, int], PyTree]
 
 
 def tuned_ridge(
@@ -119,7 +121,7 @@ def tuned_ridge(
         ridge[smooth.places[0]] = 0
         ridge[smooth.places[1:]] = theta / (1 - theta) if method == "theta" else 1
 
-    def fitted(iterations: int = max_iter) -> Any:
+    def fitted(iterations: int = max_iter) -> PyTree:
         nonlocal near
         found = solve(ridge, near, iterations)
         near = found.coef if found.status == Status.CONVERGED else None

@@ -16,6 +16,7 @@ from survjax.core.numerics.newton import MAX_ITER, Solution, Status
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_max_iter, read_ridge, ridge_for
 from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.frames.inputs import Label, Names, PerColumn, PerRow, Subjects, Table
 from survjax.frames.rows.groups import Groups, read_groups
 from survjax.frames.rows.sampling import FEW_CLUSTERS, MAX_JACKKNIFE, Sampling, read_variance, with_correction
 from survjax.frames.rows.subjects import has_dependent_events, with_subjects
@@ -36,14 +37,14 @@ _SMALL_GROUP = 48
 
 def coxph_by(
     formula: str,
-    data: Any,
-    by: Any,
+    data: Table,
+    by: Names,
     ties: str = "efron",
-    weights: Any = None,
-    cluster: Any = None,
-    ridge: Any = 0.0,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
+    ridge: PerColumn = 0.0,
     *,
-    id: Any = None,
+    id: Subjects | None = None,
     robust: bool | None = None,
     correction: str | None = None,
     merge_times: bool = True,
@@ -187,7 +188,7 @@ def _estimates(
     return np.where(unknown, np.nan, fits.coef), np.where(unknown, np.nan, se), reasons
 
 
-def _of_group(fits: Solution, number: Any) -> Solution:
+def _of_group(fits: Solution, number: int | np.generic) -> Solution:
     return Solution._make(np.array(part[number]) for part in fits)
 
 
@@ -254,10 +255,10 @@ class CoxByGroup(Printable):
     def __len__(self) -> int:
         return len(self._groups.labels)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Label]:
         return iter(self._groups.labels)
 
-    def __getitem__(self, group: Any) -> CoxModel:
+    def __getitem__(self, group: int | str | tuple) -> CoxModel:
         labels = self._groups.labels
         if group not in labels or not isinstance(number := labels.get_loc(group), int | np.integer):
             raise KeyError(f"There is no group {group!r}. The groups are {show(labels)}.")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from survjax.core.inference.rubin import pooled_wald, rubin
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Numbers, Table
 from survjax.messages import show, silenced
 from survjax.models.inference.chi_square import ChiSquareTest
 from survjax.models.inference.comparisons import Wald, wald
@@ -263,7 +264,9 @@ class Pooled(Regression):
         """The fits' `time_ratio`, pooled on the log scale."""
         return TimeRatio(*self._rules.ratio([fit.time_ratio(*profiles, **options) for fit in self.fits], level))
 
-    def standardize(self, values: Any, times: Any = None, data: Any = None, **options: Any) -> Standardized:
+    def standardize(
+        self, values: dict | str, times: Numbers | None = None, data: Table | None = None, **options: Any
+    ) -> Standardized:
         """The fits' `standardize`, pooled. Risks and differences are pooled as they are, and ratios as logarithms."""
         results = [fit.standardize(values, times, data, **options) for fit in self.fits]
         return _pool_standardized(results, self._rules.complete_df)

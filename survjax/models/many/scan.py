@@ -1,10 +1,9 @@
 """`cox_scan`: one adjusted model for each of very many markers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +24,7 @@ from survjax.core.scan.markers import (
 from survjax.core.scan.saddlepoint import CUTOFF, NORMAL_ERROR, Cumulants, cumulants
 from survjax.core.scan.scores import MarkerFits, MarkerLayout, NullFit, is_missing_in, scan_width
 from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.frames.inputs import PerRow, Subjects, Table
 from survjax.frames.markers import Markers, refuse_code
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import require_subjects, with_subjects
@@ -36,6 +36,7 @@ from survjax.models.sample import pad, padded_sample
 from survjax.runtime.jobs import local_batch, progress_bar
 from survjax.runtime.programs import run
 from survjax.runtime.settings import platform
+from survjax.trees import PyTree
 
 _BYTES_AT_ONCE = 2**27  # of markers
 _CELLS_A_CALL = 2**21  # enough to pay for the memory that each call takes afresh
@@ -51,16 +52,16 @@ _FAULTS = {
 
 def cox_scan(
     formula: str,
-    data: Any,
-    markers: Any,
+    data: Table,
+    markers: object,
     test: str = "wald",
     ties: str = "efron",
-    weights: Any = None,
+    weights: PerRow | None = None,
     *,
     missing: str | None = None,
     missing_code: float | None = None,
     saddlepoint: bool | None = None,
-    id: Any = None,
+    id: Subjects | None = None,
     merge_times: bool = True,
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -128,7 +129,7 @@ def cox_scan(
     return _table(found, source.labels, len(frame))
 
 
-def _read_code(code: Any, dtype: np.dtype) -> Any:
+def _read_code(code: float | None, dtype: np.dtype) -> np.ndarray | None:
     if code is None or (isinstance(code, Real) and np.isnan(float(code))):
         return None
     with np.errstate(all="ignore"):
@@ -179,7 +180,7 @@ class _Scanner:
         if not is_fixed.all():
             yield places[~is_fixed], self._of_rows
 
-    def scan(self, values: np.ndarray, width: int, advance: Any) -> dict[str, np.ndarray]:
+    def scan(self, values: np.ndarray, width: int, advance: Callable[[float], object]) -> dict[str, np.ndarray]:
         """The columns of the result for some markers."""
         rows, count = values.shape
         layout = self.layout
@@ -218,7 +219,7 @@ def _on_a_cpu(chunk_size: int) -> int | None:
     return chunk_size if platform() == "cpu" else None
 
 
-def _for_each(function: Any, members: Any, *shared: Any) -> Any:
+def _for_each(function: Callable, members: PyTree, *shared: PyTree) -> PyTree:
     return local_batch(function, members, *shared, chunk_size=_on_a_cpu(32))
 
 

@@ -1,8 +1,7 @@
 """`subgroups`: a treatment's effect within the levels of other variables, with tests of interaction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from survjax.core.inference.sandwich import sum_by
 from survjax.core.inference.tails import critical_value
 from survjax.frames.formula.inspection import SPLINES, called, syntax
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Label, Names, Table
 from survjax.frames.levels import as_factor, used_levels
 from survjax.frames.profiles import variable_name
 from survjax.frames.table import as_series, as_table, find_column, read_column, tidy_name
@@ -33,15 +33,15 @@ _BY_ROW = "weights", "cluster", "id", "entry", "censoring_groups"
 
 def subgroups(
     formula: str,
-    data: Any,
+    data: Table,
     treatment: str,
-    by: Any,
+    by: Names,
     *,
     fit: Callable[..., Fit] = coxph,
-    cause: Any = None,
+    cause: Label | None = None,
     test: str | None = None,
     level: float = 0.95,
-    **options: Any,
+    **options: object,
 ) -> "Subgroups":
     """A treatment's ratio within each level of some variables, and the test that those ratios are equal.
 
@@ -115,9 +115,9 @@ def _read_groups(table: pd.DataFrame, name: str, kept: np.ndarray) -> pd.Categor
 class _Analysis:
     formula: str
     fit: Callable[..., Fit]
-    options: dict[str, Any]
+    options: dict
     treatment: str
-    cause: Any
+    cause: Label | None
     number: int | None  # of that
     level: float
     has_baselines: bool  # for its strata, where a parametric model has scales
@@ -134,7 +134,9 @@ class _Analysis:
             )
         return list(frame.coding.design.term_columns[formula.label(":".join(terms[0]))])
 
-    def rows(self, fitted: Model, groups: pd.Categorical, contrasts: np.ndarray, added: Any = ()) -> pd.DataFrame:
+    def rows(
+        self, fitted: Model, groups: pd.Categorical, contrasts: np.ndarray, added: Sequence[str] = ()
+    ) -> pd.DataFrame:
         """Args: contrasts: (levels, treatment's columns, those and then the `added` columns)."""
         frame = fitted.rows
         estimates = effects_of(fitted, self.cause, None, [self.treatment]).estimates
@@ -238,7 +240,7 @@ class Subgroups(Printable):
     _ratio_in_words: str
     _formula: str
 
-    def plot(self, ax: Any = None, **style: Any) -> plots.Axes:
+    def plot(self, ax: plots.Axes | None = None, **style: object) -> plots.Axes:
         """The forest plot, with the counts and the tests. `labels` can rename rows, as a dict. Returns the axes."""
         lines = self._lines()
         columns = {"Events / n": [row.n and f"{row.events} / {row.n}" for row in lines.itertuples()]}

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from survjax.core.inference.bands import INTERVALS, Bands
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
-from survjax.frames.inputs import Label
+from survjax.frames.inputs import Label, Numbers, PerRow, Table
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.paths import Paths
@@ -38,7 +37,8 @@ from survjax.models.results.tests import wald_line
 from survjax.models.sample import pad_rows
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
-from survjax.storage.document import Json, numbers
+from survjax.storage.document import numbers
+from survjax.trees import Json
 
 MODELS = {
     "cox": (cause_specific_cox, "cause-specific Cox"),
@@ -153,7 +153,7 @@ class CompetingRisks(Predictive):
             tests[term] = self._model.estimates.test(differences)
         return pd.DataFrame(list(tests.values()), list(tests))
 
-    def cause_probabilities(self, new: Any, *, path: Any = None) -> pd.DataFrame:
+    def cause_probabilities(self, new: Table, *, path: str | None = None) -> pd.DataFrame:
         """The probability that each new row ever fails from each cause (2.6), if the last period's rates go on.
 
         It needs piecewise rates, or one baseline for all causes (2.29). `path` is as in `predict_incidence`.
@@ -174,11 +174,11 @@ class CompetingRisks(Predictive):
 
     def predict_incidence(
         self,
-        new: Any,
-        times: Any = None,
+        new: Table,
+        times: Numbers | None = None,
         *,
-        path: Any = None,
-        after: Any = None,
+        path: str | None = None,
+        after: PerRow | None = None,
         level: float = 0.95,
         interval: str = "log",
         extend: bool = False,
@@ -210,12 +210,12 @@ class CompetingRisks(Predictive):
 
     def predict_net_survival(
         self,
-        cause: Any,
-        new: Any,
-        times: Any = None,
+        cause: Label,
+        new: Table,
+        times: Numbers | None = None,
         *,
-        path: Any = None,
-        after: Any = None,
+        path: str | None = None,
+        after: PerRow | None = None,
         level: float = 0.95,
         interval: str = "log-log",
         extend: bool = False,
@@ -229,7 +229,9 @@ class CompetingRisks(Predictive):
         curves = survival_curves(self._model, wanted, new, times, path, after, level, interval, extend, progress)
         return replace(curves, quantity=f"Net survival of {cause}")
 
-    def conditional_density(self, cause: Any, new: Any, times: Any = None, *, path: Any = None) -> Curves:
+    def conditional_density(
+        self, cause: Label, new: Table, times: Numbers | None = None, *, path: str | None = None
+    ) -> Curves:
         """The density of the time of failure, given failure from this cause (2.8, 2.13). It has no intervals."""
         if not self._model.curves.causes.has_rates:
             raise ValueError("A density needs rates, not steps. Use model='piecewise', or 'shared-baseline' with cuts.")
@@ -239,7 +241,9 @@ class CompetingRisks(Predictive):
         density = rates.estimate * survival.estimate / ever
         return Layout(survival.times, survival.labels).curves(f"Density, given failure from {cause}", density)
 
-    def crude_probability(self, new: Any, a: Any, b: Any, *, path: Any = None, extend: bool = False) -> pd.DataFrame:
+    def crude_probability(
+        self, new: Table, a: Numbers, b: Numbers, *, path: str | None = None, extend: bool = False
+    ) -> pd.DataFrame:
         """The probability of failing from each cause in (a, b], if free of failure at a (2.24): rows x causes."""
         start, end = read_requested_times(a, "a"), read_requested_times(b, "b")
         if len(start) != 1 or len(end) != 1 or start[0] > end[0]:

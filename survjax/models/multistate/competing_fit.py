@@ -1,7 +1,6 @@
 """`competing_risks`."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from survjax.frames.arguments import read_max_iter, warn_of_no_effect
 from survjax.frames.causes import CauseValues, read_causes, read_censoring_groups
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import build_frame
+from survjax.frames.inputs import CauseChoice, Label, Numbers, PerColumn, PerRow, Subjects, Table
 from survjax.frames.rows.intervals import read_cuts
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import check_single_failures, require_one_row_each, with_subjects
@@ -25,23 +25,23 @@ from survjax.models.multistate.plan import read_terms, separate, with_all_terms
 
 def competing_risks(
     formula: str,
-    data: Any,
-    censored: Any = 0,
+    data: Table,
+    censored: Label | None = 0,
     model: str = "cox",
     *,
-    cuts: Any = None,
-    causes: Any = None,
-    id: Any = None,
+    cuts: Numbers | None = None,
+    causes: CauseChoice | None = None,
+    id: Subjects | None = None,
     ties: str | None = None,
-    weights: Any = None,
-    cluster: Any = None,
-    ridge: Any = 0.0,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
+    ridge: PerColumn = 0.0,
     robust: bool | None = None,
     correction: str | None = None,
     merge_times: bool = True,
     max_iter: int = MAX_ITER,
-    censoring_groups: Any = None,
-    terms: Mapping[Any, str] | None = None,
+    censoring_groups: PerRow | None = None,
+    terms: Mapping[Label, str] | None = None,
     step: str = "product",
 ) -> CompetingRisks:
     """Fit a model for each cause of failure. Options that are not listed here are those of `coxph`.

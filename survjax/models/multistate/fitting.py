@@ -1,8 +1,7 @@
 """`multistate`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_max_iter
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.inputs import Label, Names, PerColumn, PerRow, Subjects, Table
 from survjax.frames.response import merge_close_times
 from survjax.frames.rows.histories import Graph, Histories, read_histories
 from survjax.frames.rows.sampling import read_variance
@@ -25,20 +25,20 @@ from survjax.models.multistate.plan import Plan, read_terms, with_all_terms
 
 def multistate(
     formula: str,
-    data: Any,
-    id: Any = None,
-    state: Any = None,
-    censored: Any = 0,
+    data: Table,
+    id: Subjects | None = None,
+    state: PerRow | None = None,
+    censored: Label | None = 0,
     *,
     ties: str = "efron",
     terms: Mapping[tuple, str] | None = None,
-    common: Any = None,
-    shared_baseline: Any = None,
+    common: Names | Mapping[str, tuple | list] | None = None,
+    shared_baseline: tuple | list | None = None,
     clock: str = "forward",
-    states: Any = None,
-    weights: Any = None,
-    cluster: Any = None,
-    ridge: Any = 0.0,
+    states: Iterable[Label] | None = None,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
+    ridge: PerColumn = 0.0,
     robust: bool | None = None,
     correction: str | None = None,
     merge_times: bool = True,
@@ -107,7 +107,7 @@ def _on_clock(histories: Histories, clock: str) -> ModelFrame:
     return replace(frame, start=start if start.any() else None, time=time)
 
 
-def _named(graph: Graph, pair: Any, argument: str) -> np.ndarray:
+def _named(graph: Graph, pair: int | tuple, argument: str) -> np.ndarray:
     """Marks the transitions that a pair stands for."""
     if isinstance(pair, tuple) and len(pair) == 2:
         marks = np.array([all(own in (None, state) for own, state in zip(pair, known)) for known in graph.pairs])
@@ -116,7 +116,7 @@ def _named(graph: Graph, pair: Any, argument: str) -> np.ndarray:
     raise ValueError(f"{argument} names {pair!r}, but the transitions are {show(graph.pairs, 20)}. Use those.")
 
 
-def _groups(graph: Graph, given: Any, argument: str) -> np.ndarray:
+def _groups(graph: Graph, given: tuple | list | None, argument: str) -> np.ndarray:
     """Each transition's group, by its first member."""
     groups, is_taken = np.arange(len(graph.sources)), np.zeros(len(graph.sources), bool)
     is_several = isinstance(given, list) and all(isinstance(group, list) for group in given)
@@ -130,7 +130,9 @@ def _groups(graph: Graph, given: Any, argument: str) -> np.ndarray:
     return groups
 
 
-def _read_common(frame: ModelFrame, graph: Graph, common: Any) -> dict[str, np.ndarray]:
+def _read_common(
+    frame: ModelFrame, graph: Graph, common: Names | Mapping[str, tuple | list] | None
+) -> dict[str, np.ndarray]:
     if not isinstance(common, Mapping):
         common = dict.fromkeys([common] if isinstance(common, str) else common or (), (None, None))
     known = {label.replace(" ", ""): label for label in frame.coding.design.term_columns}

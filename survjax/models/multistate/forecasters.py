@@ -23,8 +23,9 @@ from survjax.models.multistate.transitions import Transitions
 from survjax.models.prediction.pooling import spans_of
 from survjax.models.prediction.proportional import ProportionalHazards
 from survjax.storage.coding import value_from_json, value_to_json
-from survjax.storage.document import Json, numbers, rising
+from survjax.storage.document import numbers, rising
 from survjax.storage.small_cells import count_subjects
+from survjax.trees import Json
 
 
 class Structure(NamedTuple):

@@ -4,14 +4,14 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import Coding
-from survjax.frames.inputs import PerRow, Table
+from survjax.frames.inputs import Label, Numbers, PerRow, RowChoice, Subjects, Table
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.histories import Histories
 from survjax.frames.rows.horizons import read_tau
@@ -36,7 +36,7 @@ from survjax.models.results.predicting import layout_of, prepare
 from survjax.models.results.regression import Regression
 from survjax.models.results.saving import save_model
 from survjax.models.results.standardizing import Over, Target, standardized
-from survjax.storage.document import Json
+from survjax.trees import Json
 
 _GRID = 40
 
@@ -135,12 +135,12 @@ class MultiState(Fit):
 
     def predict_states(
         self,
-        new: Any,
-        times: Any = None,
+        new: Table,
+        times: Numbers | None = None,
         *,
-        start: Any = None,
-        after: Any = None,
-        path: Any = None,
+        start: Label | None = None,
+        after: PerRow | None = None,
+        path: str | None = None,
         level: float = 0.95,
         interval: str = "log-log",
         extend: bool = False,
@@ -173,12 +173,12 @@ class MultiState(Fit):
 
     def time_in_states(
         self,
-        new: Any,
-        tau: Any,
+        new: Table,
+        tau: float,
         *,
-        start: Any = None,
-        after: Any = None,
-        path: Any = None,
+        start: Label | None = None,
+        after: PerRow | None = None,
+        path: str | None = None,
         level: float = 0.95,
         interval: str = "log",
         extend: bool = False,
@@ -205,16 +205,16 @@ class MultiState(Fit):
 
     def standardize(
         self,
-        values: Any,
-        times: Any = None,
-        data: Any = None,
+        values: dict | str,
+        times: Numbers | None = None,
+        data: Table | None = None,
         *,
-        state: Any = None,
-        start: Any = None,
+        state: Label | None = None,
+        start: Label | None = None,
         quantity: str = "probability",
-        among: Any = None,
-        weights: Any = None,
-        id: Any = None,
+        among: RowChoice | None = None,
+        weights: PerRow | None = None,
+        id: Subjects | None = None,
         level: float = 0.95,
         interval: str | None = None,
         extend: bool = False,

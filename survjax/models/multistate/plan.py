@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from survjax.frames.formula.parser import parse
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Table
 from survjax.frames.strata import as_pairs
 from survjax.frames.table import as_table
 from survjax.messages import show
@@ -42,7 +43,7 @@ def with_all_terms(formula: str, terms: Mapping | None) -> str:
     return " + ".join([formula, *(f"({own.lstrip(' ~')})" for own in (terms or {}).values())])
 
 
-def read_terms(frame: ModelFrame, data: Any, formula: str, own: str | None) -> tuple[Term, ...]:
+def read_terms(frame: ModelFrame, data: Table, formula: str, own: str | None) -> tuple[Term, ...]:
     """Those of the frame's terms that the formula has, or that are a transition's `own`."""
     whole = frame.coding.formula
     text = formula if own is None else f"{formula.partition('~')[0]}~ {own.lstrip(' ~')}"

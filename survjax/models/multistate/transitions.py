@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ from survjax.runtime.jobs import each, local_batch
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 from survjax.storage.document import numbers
+from survjax.trees import Json, PyTree
 
 _MAX_WORK, MAX_TABLE_CELLS = 10**11, 3 * 10**8  # each curve passes over every step
 _FEW_CURVES = 32
@@ -135,7 +136,7 @@ class Transitions(Predictor):
         """With its last arguments."""
         return averaged_course, (self.state,)
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         names = (
             "hazard",
             "noise",
@@ -199,7 +200,7 @@ class Transitions(Predictor):
             lambda values: pad(values.ravel(), size * values[:1].size).reshape(size, *values.shape[1:])
         )
 
-    def _batch(self, program: Callable, members: Any, option: Any) -> np.ndarray:
+    def _batch(self, program: Callable, members: PyTree, option: PyTree) -> np.ndarray:
         is_few = 0 < len(jax.tree.leaves(members)[0]) <= _FEW_CURVES
         return (each if is_few else local_batch)(program, members, self._padded, option)
 

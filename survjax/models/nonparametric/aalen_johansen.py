@@ -1,5 +1,6 @@
 """`aalen_johansen`: cumulative incidence by group, with no model."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, overload
 
@@ -12,6 +13,7 @@ from survjax.core.inference.tails import critical_value
 from survjax.core.multistate.programs import incidence_table
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.inputs import CauseChoice, Label, Names, Numbers, PerRow, Subjects, Table
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.counts import with_counts, without_events_until
 from survjax.frames.rows.histories import read_histories, star
@@ -40,24 +42,26 @@ from survjax.runtime.programs import run
 
 @overload
 def aalen_johansen(
-    formula: str, data: Any, censored: Any = 0, *, state: None = None, **options: Any
+    formula: str, data: Table, censored: Label | None = 0, *, state: None = None, **options: Any
 ) -> "AalenJohansen": ...
 @overload
-def aalen_johansen(formula: str, data: Any, censored: Any = 0, *, state: Any, **options: Any) -> StateCurves: ...
+def aalen_johansen(
+    formula: str, data: Table, censored: Label | None = 0, *, state: PerRow, **options: Any
+) -> StateCurves: ...
 def aalen_johansen(  # type: ignore[misc]
     formula: str,
-    data: Any,
-    censored: Any = 0,
+    data: Table,
+    censored: Label | None = 0,
     *,
-    causes: Any = None,
-    id: Any = None,
-    weights: Any = None,
-    cluster: Any = None,
+    causes: CauseChoice | None = None,
+    id: Subjects | None = None,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
     robust: bool | None = None,
     correction: str | None = None,
     merge_times: bool = True,
-    state: Any = None,
-    states: Any = None,
+    state: PerRow | None = None,
+    states: Iterable[Label] | None = None,
 ) -> "AalenJohansen | StateCurves":
     """Cumulative incidence for each combination of the terms' values: "Surv(time, cause) ~ sex", or "~ 1".
 
@@ -75,7 +79,7 @@ def aalen_johansen(  # type: ignore[misc]
     >>> curves.predict_incidence(1826)[2].estimate.round(2).tolist()
     [[0.29]]
     """
-    reading: Any = {"specials": ("strata", "cluster"), "causes": True, "groups": True, "robust": robust}
+    reading: dict = {"specials": ("strata", "cluster"), "causes": True, "groups": True, "robust": robust}
     reading |= {"censored": (censored,)} if state is None else {}  # histories have a check of their own
     frame = build_frame(formula, data, weights, cluster, merge_times=merge_times, **reading)
     if state is not None:
@@ -132,7 +136,13 @@ class AalenJohansen(Printable):
         return self._frame.group_labels
 
     def predict_incidence(
-        self, times: Any = None, *, after: Any = None, level: float = 0.95, interval: str = "log", extend: bool = False
+        self,
+        times: Numbers | None = None,
+        *,
+        after: PerRow | None = None,
+        level: float = 0.95,
+        interval: str = "log",
+        extend: bool = False,
     ) -> Incidences:
         """Each cause's `Curves`, with a row for each group, at `times` or at every failure time.
 
@@ -145,9 +155,9 @@ class AalenJohansen(Printable):
 
     def predict_survival(
         self,
-        times: Any = None,
+        times: Numbers | None = None,
         *,
-        after: Any = None,
+        after: PerRow | None = None,
         level: float = 0.95,
         interval: str = "log-log",
         extend: bool = False,
@@ -163,9 +173,9 @@ class AalenJohansen(Printable):
 
     def predict_states(
         self,
-        times: Any = None,
+        times: Numbers | None = None,
         *,
-        after: Any = None,
+        after: PerRow | None = None,
         level: float = 0.95,
         interval: str = "log-log",
         extend: bool = False,
@@ -174,7 +184,13 @@ class AalenJohansen(Printable):
         return self._as_states.predict_states(times, after=after, level=level, interval=interval, extend=extend)
 
     def time_in_states(
-        self, tau: Any, *, after: Any = None, level: float = 0.95, interval: str = "log", extend: bool = False
+        self,
+        tau: float,
+        *,
+        after: PerRow | None = None,
+        level: float = 0.95,
+        interval: str = "log",
+        extend: bool = False,
     ) -> pd.DataFrame:
         """The mean time free of failure up to `tau`, as "start", and that lost to each cause."""
         return self._as_states.time_in_states(tau, after=after, level=level, interval=interval, extend=extend)
@@ -183,7 +199,7 @@ class AalenJohansen(Printable):
     def _as_states(self) -> StateCurves:
         return StateCurves(star(self._frame, self.causes))
 
-    def summary(self, times: Any = None, *, extend: bool = False) -> pd.DataFrame:
+    def summary(self, times: Numbers | None = None, *, extend: bool = False) -> pd.DataFrame:
         """A row for each cause, group and time: the incidence, those at risk, and the events since the last time.
 
         By default the times are each group's last.
@@ -207,7 +223,7 @@ class AalenJohansen(Printable):
         return pd.concat(tables, names=["cause"]).reset_index("cause").reset_index(drop=True)
 
     def compare_incidence(
-        self, times: Any, cause: Any, versus: str | None = None, level: float = 0.95, *, extend: bool = False
+        self, times: Numbers, cause: Label, versus: str | None = None, level: float = 0.95, *, extend: bool = False
     ) -> pd.DataFrame:
         """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
         curves = self.predict_incidence(read_requested_times(times), extend=extend)[cause]
@@ -234,16 +250,16 @@ class AalenJohansen(Printable):
 
     def plot(
         self,
-        ax: Any = None,
+        ax: plots.Axes | None = None,
         row: int | None = None,
         *,
-        cause: Any = None,
-        bands: Any = True,
-        at_risk: Any = True,
-        counts: Any = None,
+        cause: Label | None = None,
+        bands: bool | str = True,
+        at_risk: bool | Numbers = True,
+        counts: Names | None = None,
         marks: bool = True,
         p_value: "bool | float | str | HasPValue" = False,
-        **style: Any,
+        **style: object,
     ) -> plots.Axes:
         """A line for each group and cause, or for one `cause`. One group, as `row`, has its causes stacked.
 
@@ -263,7 +279,7 @@ class AalenJohansen(Printable):
         return self.predict_incidence(extend=True)._plot(ax, row, cause, bands, style, data)
 
     def _bands(
-        self, times: Any, after: Any, level: float, interval: str, extend: bool, states: range
+        self, times: Numbers | None, after: PerRow | None, level: float, interval: str, extend: bool, states: range
     ) -> tuple[Layout, list[Bands]]:
         own = self if after is None else _fit_frame(without_events_until(self._frame, after), self.causes)
         layout, jumps = group_layout(own._frame, own._steps, times, len(self.causes) + 1)

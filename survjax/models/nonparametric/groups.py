@@ -1,13 +1,14 @@
 """The groups of some curves: who is at risk in them, and how a test between them is laid out."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Numbers
 from survjax.frames.rows.counts import number_at_risk
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps
@@ -78,7 +79,7 @@ def group_arrays(frame: ModelFrame, test: str, power: int = 2, robust: bool = Fa
     return GroupArrays(labels, indicators, risk, pad(frame.case_weights, size), Sampling(frame) if robust else None)
 
 
-def group_layout(frame: ModelFrame, steps: Steps, given: Any, curves: int = 1) -> tuple[Layout, np.ndarray]:
+def group_layout(frame: ModelFrame, steps: Steps, given: Numbers | None, curves: int = 1) -> tuple[Layout, np.ndarray]:
     """Of each group's curves, at the times or at every step; and the step that each group has reached at each."""
     times, labels = steps.requested(given), frame.group_labels
     check_size(len(labels), len(times) * curves)

@@ -1,7 +1,6 @@
 """The rows' influence on curves without a model, and the comparisons of groups that rest on it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from survjax.core.curves.pseudo import risk_influence
 from survjax.core.inference.sandwich import sum_by
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Label
 from survjax.frames.rows.sampling import Sampling
 from survjax.models.inference.comparisons import differences_and_ratios, place_of_base
 from survjax.models.prediction.curves import Curves, check_size
@@ -55,7 +55,7 @@ def jackknife_moments(
 
 
 def compared_risks(
-    frame: ModelFrame, counted: np.ndarray | None, curves: Curves, robust: bool, versus: Any, level: float
+    frame: ModelFrame, counted: np.ndarray | None, curves: Curves, robust: bool, versus: Label | None, level: float
 ) -> pd.DataFrame:
     """Each other group's curve against one. Groups covary only if they share clusters."""
     base, variance = place_of_base(curves.labels, versus), curves.se**2

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.inputs import Names, Numbers, PerRow, Subjects, Table
 from survjax.frames.response import read_requested_times, read_time_point
 from survjax.frames.rows.counts import with_counts, without_events_until
 from survjax.frames.rows.display import describe_size, describe_variance
@@ -55,11 +55,11 @@ _TITLES = {
 
 def kaplan_meier(
     formula: str,
-    data: Any,
-    weights: Any = None,
-    cluster: Any = None,
+    data: Table,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
     *,
-    id: Any = None,
+    id: Subjects | None = None,
     robust: bool | None = None,
     correction: str | None = None,
     level: float = 0.95,
@@ -187,9 +187,9 @@ class KaplanMeier(Printable):
 
     def predict_survival(
         self,
-        times: Any = None,
+        times: Numbers | None = None,
         *,
-        after: Any = None,
+        after: PerRow | None = None,
         level: float | None = None,
         interval: str | None = None,
         extend: bool = False,
@@ -208,7 +208,12 @@ class KaplanMeier(Printable):
         return layout.curves("Survival", *own._follow_up(extend).cut(layout.times, bands, times is not None))
 
     def predict_cumulative_hazard(
-        self, times: Any = None, *, after: Any = None, level: float | None = None, extend: bool = False
+        self,
+        times: Numbers | None = None,
+        *,
+        after: PerRow | None = None,
+        level: float | None = None,
+        extend: bool = False,
     ) -> Curves:
         """Each group's Nelson-Aalen estimate. The arguments are those of `predict_survival`."""
         own = self._given(after, level)
@@ -219,7 +224,7 @@ class KaplanMeier(Printable):
         known = FollowUp.of(self.groups, self._steps.last_seen, extend)
         return layout.curves("Cumulative hazard", *known.cut(layout.times, bands, times is not None))
 
-    def predict_hazard(self, times: Any = None) -> Curves:
+    def predict_hazard(self, times: Numbers | None = None) -> Curves:
         """Each group's hazard, taken as constant between death times. It has no intervals."""
         layout, _ = self._locate(times)
         curves, groups = self._as_model()
@@ -227,7 +232,7 @@ class KaplanMeier(Printable):
             return layout.curves("Hazard", curves.hazard(groups, layout.times[None]).estimate)
 
     def median(
-        self, q: Any = 0.5, *, after: Any = None, level: float | None = None, interval: str | None = None
+        self, q: Numbers = 0.5, *, after: PerRow | None = None, level: float | None = None, interval: str | None = None
     ) -> pd.DataFrame:
         """Each group's median, or quantile `q`, or several, with limits. NaN where a curve never falls that far."""
         own = self._given(after, level, interval)
@@ -235,7 +240,7 @@ class KaplanMeier(Printable):
 
     predict_median = median
 
-    def summary(self, times: Any = None, *, extend: bool = False) -> pd.DataFrame:
+    def summary(self, times: Numbers | None = None, *, extend: bool = False) -> pd.DataFrame:
         """Each group's subjects and events, weighted too if there are weights, and its median.
 
         Without id=, `n` counts rows.
@@ -257,7 +262,7 @@ class KaplanMeier(Printable):
         return pd.DataFrame(counts, self.groups).join(self.median().rename(columns={"estimate": "median"}))
 
     def restricted_mean(
-        self, tau: Any, *, after: Any = None, level: float | None = None, extend: bool = False
+        self, tau: float, *, after: PerRow | None = None, level: float | None = None, extend: bool = False
     ) -> pd.DataFrame:
         """Each group's mean time alive up to `tau`, which is the area under its curve, with an interval.
 
@@ -270,17 +275,17 @@ class KaplanMeier(Printable):
 
     predict_mean = restricted_mean
 
-    def compare_restricted_means(self, tau: Any, versus: str | None = None, *, extend: bool = False) -> pd.DataFrame:
+    def compare_restricted_means(self, tau: float, versus: str | None = None, *, extend: bool = False) -> pd.DataFrame:
         """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
         return restricted.compared(self._frame, self._horizon(tau, extend), self.robust, versus, self.level)
 
-    def compare_survival(self, times: Any, versus: str | None = None, *, extend: bool = False) -> pd.DataFrame:
+    def compare_survival(self, times: Numbers, versus: str | None = None, *, extend: bool = False) -> pd.DataFrame:
         """Each group's survival at these times against one group's: differences and ratios."""
         self._require_product()
         curves = self.predict_survival(read_requested_times(times), extend=extend)
         return compared_risks(self._frame, None, curves, self.robust, versus, self.level)
 
-    def logrank(self, rho: float = 0.0, gamma: float = 0.0, *, trend: Any = False) -> LogRankTest:
+    def logrank(self, rho: float = 0.0, gamma: float = 0.0, *, trend: bool | list = False) -> LogRankTest:
         """The test that the groups do not differ, within any strata(), as R's survdiff.
 
         A robust fit gets the sandwich variance, which holds under sampling weights and clusters (Lin and Wei 1989).
@@ -293,7 +298,7 @@ class KaplanMeier(Printable):
         return logrank(self._group_arrays(), rho, gamma, trend)
 
     def max_combo(
-        self, rho: Any = (0, 0, 1, 1), gamma: Any = (0, 1, 0, 1), *, alternative: str = "two-sided"
+        self, rho: Numbers = (0, 0, 1, 1), gamma: list | tuple = (0, 1, 0, 1), *, alternative: str = "two-sided"
     ) -> MaxComboTest:
         """The most extreme of several weighted log-rank tests of two groups, allowing for their correlation.
 
@@ -309,16 +314,16 @@ class KaplanMeier(Printable):
 
     def plot(
         self,
-        ax: Any = None,
-        bands: Any = True,
+        ax: plots.Axes | None = None,
+        bands: bool | str = True,
         *,
-        at_risk: Any = True,
-        counts: Any = None,
+        at_risk: bool | Numbers = True,
+        counts: Names | None = None,
         marks: bool = True,
         medians: bool = False,
         p_value: "bool | float | str | HasPValue" = False,
         incidence: bool = False,
-        **style: Any,
+        **style: object,
     ) -> plots.Axes:
         """Draw each curve up to its group's last time. Returns the axes.
 
@@ -352,7 +357,7 @@ class KaplanMeier(Printable):
         if self.method != "kaplan-meier":
             raise ValueError("Restricted means and differences are those of Kaplan-Meier curves. Leave method= out.")
 
-    def _horizon(self, tau: Any, extend: bool) -> float:
+    def _horizon(self, tau: float, extend: bool) -> float:
         self._require_product()
         if not 0 < (end := read_time_point(tau, "tau")) < np.inf:
             raise ValueError(f"tau must be one positive time, not {tau!r}.")
@@ -370,7 +375,7 @@ class KaplanMeier(Printable):
             return 0.0
         return limit_of_no_event(self._frame, times, jumps < 0, self._critical)
 
-    def _given(self, after: Any, level: float | None, interval: str | None = None) -> "KaplanMeier":
+    def _given(self, after: PerRow | None, level: float | None, interval: str | None = None) -> "KaplanMeier":
         level = self.level if level is None else level
         interval = interval or self.interval
         if after is None:
@@ -386,7 +391,7 @@ class KaplanMeier(Printable):
         rows = NewRows(np.zeros((count, 0)), np.zeros(count), np.arange(count), {}, np.ones(count, bool), self.groups)
         return ProportionalHazards(LinearIndex(None, none, none), self._steps, parts, np.zeros((0, 0))), Paths(rows)
 
-    def _locate(self, times: Any) -> tuple[Layout, np.ndarray]:
+    def _locate(self, times: Numbers | None) -> tuple[Layout, np.ndarray]:
         return group_layout(self._frame, self._steps, times)
 
     def _bands(self, jumps: np.ndarray) -> Bands:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from survjax.core.curves.programs import logrank_of_pair
 from survjax.core.inference.tails import normal_p
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.maximum import MAX_NORMALS
+from survjax.frames.inputs import Numbers
 from survjax.messages import show
 from survjax.models.inference.chi_square import ChiSquareTest, quadratic_test
 from survjax.models.nonparametric.groups import GroupArrays, warn_of_no_test
@@ -68,7 +68,7 @@ class MaxComboTest(Printable):
         ]
 
 
-def _read_powers(rho: Any, gamma: Any, several: bool = False) -> list[np.ndarray]:
+def _read_powers(rho: Numbers, gamma: Numbers, several: bool = False) -> list[np.ndarray]:
     """The powers of S and 1 - S. As in R's survdiff, `rho` may be negative."""
     powers = [np.asarray(power) for power in (rho, gamma)]
     is_shaped = powers[0].shape == powers[1].shape and powers[0].ndim == several
@@ -79,7 +79,7 @@ def _read_powers(rho: Any, gamma: Any, several: bool = False) -> list[np.ndarray
     return [power.astype(float) for power in powers]
 
 
-def logrank(groups: GroupArrays, rho: float, gamma: float, trend: Any) -> LogRankTest:
+def logrank(groups: GroupArrays, rho: float, gamma: float, trend: bool | list) -> LogRankTest:
     """The test of all groups, or of a trend in their scores."""
     powers = _read_powers(rho, gamma)
     found = run(logrank_of_units, *groups.arrays, *powers, groups.units)
@@ -100,7 +100,7 @@ def logrank(groups: GroupArrays, rho: float, gamma: float, trend: Any) -> LogRan
     return LogRankTest(table.assign(score=scores), *groups.test(*test[:2]), *options)
 
 
-def max_combo(groups: GroupArrays, rho: Any, gamma: Any, alternative: str) -> MaxComboTest:
+def max_combo(groups: GroupArrays, rho: Numbers, gamma: Numbers, alternative: str) -> MaxComboTest:
     """The test of the second group against the first."""
     if len(groups.labels) != 2:
         raise ValueError(
@@ -108,8 +108,8 @@ def max_combo(groups: GroupArrays, rho: Any, gamma: Any, alternative: str) -> Ma
         )
     check_option("alternative", alternative, ALTERNATIVES)
     powers = _read_powers(rho, gamma, several=True)
-    if not 0 < len(rho) <= MAX_NORMALS:
-        raise ValueError(f"Give rho and gamma for from 1 to {MAX_NORMALS} tests, not {len(rho)}.")
+    if not 0 < np.size(rho) <= MAX_NORMALS:
+        raise ValueError(f"Give rho and gamma for from 1 to {MAX_NORMALS} tests, not {np.size(rho)}.")
     found = run(max_combo_of_units, *groups.arrays, *powers, alternative, groups.units)
     if np.isnan(found.p_value):
         warn_of_no_test("The MaxCombo test", bool(groups.risk.event.any()))

@@ -1,7 +1,5 @@
 """`pseudo_values`."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,6 +7,7 @@ from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import build_frame
+from survjax.frames.inputs import Label, Numbers, PerRow, Subjects, Table
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import steps_of
@@ -21,14 +20,14 @@ from survjax.models.sample import padded_risk_sets
 
 def pseudo_values(
     formula: str,
-    data: Any,
-    times: Any,
+    data: Table,
+    times: Numbers,
     quantity: str | None = None,
     *,
-    cause: Any = None,
-    censored: Any = 0,
-    weights: Any = None,
-    id: Any = None,
+    cause: Label | None = None,
+    censored: Label = 0,
+    weights: PerRow | None = None,
+    id: Subjects | None = None,
     extend: bool = False,
     delayed_entry: bool = False,
     merge_times: bool = True,
@@ -63,7 +62,7 @@ def pseudo_values(
         raise ValueError("censored= goes with cause=. For one kind of event, write Surv(time, status != censored).")
     if cause is not None and quantity == "survival":
         raise ValueError("A cause has an incidence, and no survival. Use quantity='risk', or leave cause= out.")
-    reading: Any = {"specials": ("strata",), "causes": cause is not None, "groups": True, "censored": (censored,)}
+    reading: dict = {"specials": ("strata",), "causes": cause is not None, "groups": True, "censored": (censored,)}
     frame = build_frame(formula, data, weights, merge_times=merge_times, **reading)
     counted = None
     if cause is not None:

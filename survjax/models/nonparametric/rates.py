@@ -3,13 +3,13 @@
 import re
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survjax.core.inference.tails import critical_value
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.inputs import Numbers, PerRow, Table
 from survjax.frames.rows.intervals import read_cuts, split_at
 from survjax.frames.table import as_numbers, as_table, read_argument
 from survjax.messages import show, show_rows, warn
@@ -20,11 +20,11 @@ _FIRST_YEAR, _LAST_YEAR = 1800, 2100
 
 def person_years(
     formula: str,
-    data: Any,
-    weights: Any = None,
+    data: Table,
+    weights: PerRow | None = None,
     *,
-    cuts: Any = None,
-    bands: Mapping[str, Any] | None = None,
+    cuts: Numbers | None = None,
+    bands: Mapping[str, Numbers] | None = None,
     per: float = 1,
     level: float = 0.95,
     merge_times: bool = True,

@@ -1,10 +1,10 @@
 """`mean_cumulative_function`."""
 
 from dataclasses import replace
-from typing import Any
 
 from survjax.frames.formula.parser import parse
 from survjax.frames.frame import build_frame
+from survjax.frames.inputs import Numbers, PerRow, Subjects, Table
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.table import as_table
@@ -15,12 +15,12 @@ from survjax.models.prediction.curves import Curves
 
 def mean_cumulative_function(
     formula: str,
-    data: Any,
-    id: Any,
-    times: Any = None,
+    data: Table,
+    id: Subjects,
+    times: Numbers | None = None,
     *,
-    weights: Any = None,
-    cluster: Any = None,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
     robust: bool | None = None,
     correction: str | None = None,
     level: float = 0.95,

@@ -1,13 +1,12 @@
 """Restricted means of groups, and their differences and ratios."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from survjax import core
 from survjax.core.inference.bands import wald_bands
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Label
 from survjax.frames.rows.sampling import Sampling
 from survjax.messages import show, warn
 from survjax.models.inference.comparisons import differences_and_ratios, place_of_base
@@ -45,7 +44,7 @@ def wald_frame(estimate: np.ndarray, variance: np.ndarray, z: float, labels: pd.
     return pd.DataFrame(open_if_certain(bands, 0, tau)._asdict(), labels)
 
 
-def compared(frame: ModelFrame, tau: float, robust: bool, versus: Any, level: float) -> pd.DataFrame:
+def compared(frame: ModelFrame, tau: float, robust: bool, versus: Label | None, level: float) -> pd.DataFrame:
     """Each other group against one."""
     labels = frame.group_labels
     base = place_of_base(labels, versus)

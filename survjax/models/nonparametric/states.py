@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from survjax import plots
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.inference.tails import critical_value
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Label, Numbers, PerRow
 from survjax.frames.response import read_requested_times, read_time_point
 from survjax.frames.rows.counts import number_at_risk
 from survjax.frames.rows.display import describe_rows
@@ -52,10 +52,10 @@ class StateCurves(Printable):
 
     def predict_states(
         self,
-        times: Any = None,
+        times: Numbers | None = None,
         *,
-        start: Any = None,
-        after: Any = None,
+        start: Label | None = None,
+        after: PerRow | None = None,
         level: float = 0.95,
         interval: str = "log-log",
         extend: bool = False,
@@ -98,10 +98,10 @@ class StateCurves(Printable):
 
     def time_in_states(
         self,
-        tau: Any,
+        tau: float,
         *,
-        start: Any = None,
-        after: Any = None,
+        start: Label | None = None,
+        after: PerRow | None = None,
         level: float = 0.95,
         interval: str = "log",
         extend: bool = False,
@@ -118,7 +118,7 @@ class StateCurves(Printable):
         )
 
     def compare_time_in_state(
-        self, state: Any, tau: Any, versus: Any = None, level: float = 0.95, *, extend: bool = False
+        self, state: Label, tau: float, versus: Label | None = None, level: float = 0.95, *, extend: bool = False
     ) -> pd.DataFrame:
         """Each group's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
         number = self._histories.graph.number(state)
@@ -131,7 +131,7 @@ class StateCurves(Printable):
         moments = estimate[None, :, number, None], variance[None, :, None], shared[None, :, None]
         return differences_and_ratios(moments, self.groups, base, None, level, self._histories.frame.t_df)
 
-    def summary(self, times: Any = None, *, interval: str = "log-log", extend: bool = False) -> pd.DataFrame:
+    def summary(self, times: Numbers | None = None, *, interval: str = "log-log", extend: bool = False) -> pd.DataFrame:
         """A row for each state, group and time: its probability, and the number at risk in it, weighted.
 
         By default the time is the latest to which every group is followed.
@@ -148,13 +148,13 @@ class StateCurves(Printable):
 
     def plot(
         self,
-        ax: Any = None,
+        ax: plots.Axes | None = None,
         row: int | None = None,
         *,
-        state: Any = None,
-        bands: Any = True,
-        at_risk: Any = True,
-        **style: Any,
+        state: Label | None = None,
+        bands: bool | str = True,
+        at_risk: bool | Numbers = True,
+        **style: object,
     ) -> plots.Axes:
         """One group, as `row`, with its states stacked over the numbers at risk in each. Or a line for each group, of
         one `state` or of all. The options are those of `KaplanMeier.plot`."""
@@ -191,7 +191,7 @@ class StateCurves(Printable):
         check_size(len(self.groups), len(times) * len(self.states))
         return Layout(times, self.groups, Drawing(is_whole, self._ends, None, self._histories.frame.origin))
 
-    def _each(self, start: Any, after: Any) -> Iterator[tuple[np.ndarray, Occupancy]]:
+    def _each(self, start: Label | None, after: PerRow | None) -> Iterator[tuple[np.ndarray, Occupancy]]:
         """Each group's rows, and their estimate."""
         frame, graph = self._histories.frame, self._histories.graph
         first = None if start is None else graph.number(start, "start")
@@ -206,7 +206,9 @@ class StateCurves(Printable):
             yield rows, Occupancy(*own, count=len(self.states), after=since, first=first)
 
     @np.errstate(invalid="ignore")  # a group that lies in one cluster has no estimate without it
-    def _jackknife(self, statistic: Callable[[Occupancy], np.ndarray], start: Any, after: Any) -> np.ndarray:
+    def _jackknife(
+        self, statistic: Callable[[Occupancy], np.ndarray], start: Label | None, after: PerRow | None
+    ) -> np.ndarray:
         """Each cluster's error in a statistic of each group."""
 
         def of_groups(frame: ModelFrame) -> np.ndarray:
@@ -220,7 +222,7 @@ class StateCurves(Printable):
         return bool(own.probabilities[-1, self._histories.graph.sources].max() < 1e-12)
 
     def _areas(
-        self, tau: Any, start: Any, after: Any, extend: bool
+        self, tau: float, start: Label | None, after: PerRow | None, extend: bool
     ) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
         """Groups x states; and for each group its units, with their influence."""
         frame, end = self._histories.frame, read_tau(tau)

@@ -1,7 +1,7 @@
 """What `kaplan_meier` gives for times that are censored on the left or in intervals."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from survjax import plots
 from survjax.core.curves.turnbull import Masses, turnbull_masses
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Numbers
 from survjax.frames.response import merge_close_times, read_requested_times
 from survjax.messages import lacking, show, show_rows
 from survjax.models.prediction.curves import Curves, check_size
@@ -64,7 +65,7 @@ class Turnbull(Printable):
         groups = self.groups.repeat([len(own.mass) for own in self._masses])
         return pd.DataFrame({"group": groups} | dict(zip(names, parts)))
 
-    def predict_survival(self, times: Any = None, *, extend: bool = False) -> Curves:
+    def predict_survival(self, times: Numbers | None = None, *, extend: bool = False) -> Curves:
         """Each group's curve, at `times` or at the intervals' ends. As in R, it falls at an interval's middle.
 
         Past the last inspection it is NaN, unless it has reached 0 or `extend` holds it level. There are no standard
@@ -94,7 +95,7 @@ class Turnbull(Printable):
         table = pd.DataFrame(rows, self.groups, ["estimate", "left", "right"])
         return table.assign(estimate=table["estimate"].replace(np.inf, np.nan))
 
-    def summary(self, times: Any = None, *, extend: bool = False) -> pd.DataFrame:
+    def summary(self, times: Numbers | None = None, *, extend: bool = False) -> pd.DataFrame:
         """Each group's rows and events, and its median. With `times`, a row for each group's survival at each."""
         if times is not None:
             table = self.predict_survival(times, extend=extend).to_frame()
@@ -107,7 +108,7 @@ class Turnbull(Printable):
         )
         return counts.join(self.median().rename(columns={"estimate": "median"}))
 
-    def plot(self, ax: Any = None, **style: Any) -> plots.Axes:
+    def plot(self, ax: plots.Axes | None = None, **style: object) -> plots.Axes:
         """Draw each curve, with a box wherever any fall from corner to corner fits as well. Returns the axes."""
         curves = {str(name): (own.left, own.right, _levels(own)) for name, own in zip(self.groups, self._masses)}
         return plots.boxed(curves, ax, style)

@@ -59,7 +59,7 @@ def _arrays(frame: ModelFrame, centre: np.ndarray, size: int, constraints: Const
         frame.offset,
         frame.strata,
     )
-    padded = (None if part is None else pad(part, size) for part in parts)
+    padded: list = [None if part is None else pad(part, size) for part in parts]
     return ParametricRows(frame.coding.formula.has_intercept, *padded)._replace(
         ridge=constraints.ridge, scale=constraints.scale
     )

@@ -1,15 +1,16 @@
 """`survreg`."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.parametric.distributions import family_of
+from survjax.core.parametric.fit import ParametricFit
 from survjax.frames.arguments import read_init, read_max_iter
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.inputs import PerColumn, PerRow, Subjects, Table
 from survjax.frames.rows.exposure import time_limits, with_entry
 from survjax.frames.rows.rounding import warn_of_coarse_times
 from survjax.frames.rows.sampling import read_variance
@@ -32,18 +33,18 @@ MAX_SCALES = 1000
 
 def survreg(
     formula: str,
-    data: Any,
+    data: Table,
     dist: str = "weibull",
-    weights: Any = None,
-    cluster: Any = None,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
     *,
-    entry: Any = None,
-    id: Any = None,
+    entry: PerRow | None = None,
+    id: Subjects | None = None,
     robust: bool | None = None,
     correction: str | None = None,
     max_iter: int = MAX_ITER,
     scale: float | None = None,
-    init: Any = None,
+    init: PerColumn | None = None,
 ) -> ParametricModel:
     """Fit (log) time = x'b + scale z by maximum likelihood, as R's survreg (Kalbfleisch and Prentice 2002).
 
@@ -112,7 +113,7 @@ def _tuned(frame: ModelFrame, dist: str, constraints: Constraints, max_iter: int
         return constraints
     own = slice(first, first + len(frame.names))
 
-    def solve(ridge: np.ndarray, near: np.ndarray | None, iterations: int) -> Any:
+    def solve(ridge: np.ndarray, near: np.ndarray | None, iterations: int) -> ParametricFit:
         return solve_parametric(frame, centre, dist, iterations, constraints._replace(ridge=ridge[own]), near)
 
     criteria = {"aic": lambda ridge, found: found.loglik + lost_df(frame.coding, found.covariance, ridge, first)}

@@ -14,7 +14,8 @@ from survjax.models.contracts.forecaster import Forecaster, Wanted
 from survjax.models.contracts.predictor import Predictor
 from survjax.models.inference.estimates import Estimates
 from survjax.models.parametric.predictor import ParametricTimes
-from survjax.storage.document import Json, numbers
+from survjax.storage.document import numbers
+from survjax.trees import Json
 
 
 @dataclass(frozen=True, eq=False)

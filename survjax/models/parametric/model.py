@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,14 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.core.parametric.fit import RowDerivatives
 from survjax.frames.coding import Coding
-from survjax.frames.inputs import Settings
+from survjax.frames.inputs import Label, Numbers, PerRow, Settings, Table
 from survjax.frames.profiles import Profile
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.messages import counted
 from survjax.models.contracts.forecaster import Wanted
 from survjax.models.inference.chi_square import ChiSquareTest
 from survjax.models.inference.estimates import Estimates
-from survjax.models.nonparametric.kaplan_meier import kaplan_meier
+from survjax.models.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
 from survjax.models.parametric.estimator import (
     SURVREG_RESIDUALS,
     ParametricEstimator,
@@ -36,7 +36,7 @@ from survjax.models.results.predictive import Predictive
 from survjax.models.results.ratios import TimeRatio, ratio_of, ratio_table
 from survjax.models.results.tests import loglik_line, overall_wald_test, test_table, wald_line
 from survjax.runtime.padding import thinning
-from survjax.storage.document import Json
+from survjax.trees import Json
 
 
 def parametric_result(
@@ -125,7 +125,7 @@ class ParametricModel(Predictive):
         """Time ratios of all combinations of some variables. Arguments are as in `hazard_ratio_table`."""
         return ratio_table(self._model, factors, versus, level)
 
-    def predict_linear(self, new: Any = None, *, se: bool = False) -> pd.Series | pd.DataFrame:
+    def predict_linear(self, new: Table | None = None, *, se: bool = False) -> pd.Series | pd.DataFrame:
         """The location of (log) time, for new rows or the fitted ones; with `se`, a table that has its error too."""
         rows = rows_to_predict(self._model, new)
         found = np.hstack([self._times.location(rows), self._times.errors(rows, 1, 0)])
@@ -134,12 +134,12 @@ class ParametricModel(Predictive):
 
     def predict_survival(
         self,
-        new: Any,
-        times: Any = None,
+        new: Table,
+        times: Numbers | None = None,
         baseline: str | None = None,
         *,
-        path: Any = None,
-        after: Any = None,
+        path: str | None = None,
+        after: PerRow | None = None,
         level: float = 0.95,
         interval: str = "standard",
         robust: bool | None = None,
@@ -152,7 +152,7 @@ class ParametricModel(Predictive):
             self._model, Wanted(baseline, None, robust), new, times, path, after, level, interval, extend, progress
         )
 
-    def residuals(self, kind: str = "response", *, cause: Any = None) -> pd.Series | pd.DataFrame:
+    def residuals(self, kind: str = "response", *, cause: Label | None = None) -> pd.Series | pd.DataFrame:
         """R's residuals, unweighted: response, deviance, working, dfbeta, dfbetas, ldcase, ldresp, ldshape, or the
         matrix of derivatives. Also martingale. dfbeta(s) have columns for the log scales too."""
         check_option("kind", kind, (*SURVREG_RESIDUALS, "martingale"))
@@ -166,7 +166,7 @@ class ParametricModel(Predictive):
             values, self._model.rows.index, list(RowDerivatives._fields if kind == "matrix" else self.full_vcov)
         )
 
-    def plot_fit(self, by: str | None = None, ax: Any = None, **style: Any) -> plots.Axes:
+    def plot_fit(self, by: str | None = None, ax: plots.Axes | None = None, **style: object) -> plots.Axes:
         """The mean fitted curve, dashed, over Kaplan-Meier: of all rows, or at each value of the variable `by`."""
         frame = self._model.rows
         name = "group" if by is None else by
@@ -175,7 +175,7 @@ class ParametricModel(Predictive):
         check_option("by", by, (None, *frame.variables))
         start = np.full(len(frame), min(frame.time.min(), 0) - 1) if frame.start is None else frame.start
         table = {name: "all" if by is None else frame.variables[by], "_t0": start, "_t": frame.time, "_d": frame.status}
-        observed: Any = kaplan_meier(f"Surv(_t0, _t, _d) ~ `{name}`", table, frame.weights, robust=False)
+        observed = cast(KaplanMeier, kaplan_meier(f"Surv(_t0, _t, _d) ~ `{name}`", table, frame.weights, robust=False))
         if len(observed.groups) > 12:
             raise ValueError(f"{by!r} has {len(observed.groups):,} values. Choose a factor, or leave by= out.")
         times = np.linspace(0, frame.time.max(), 150)

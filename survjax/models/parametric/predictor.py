@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,6 +21,7 @@ from survjax.models.prediction.quantities import by_blocks, restricted_means
 from survjax.models.sample import pad
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
+from survjax.trees import PyTree
 
 # Values of z, between which a curve is smooth enough to integrate.
 _NEAR = [-36, -24, -16, -11, -8, -6, -4.5, -3, -2, -1, 0, 0.75, 1.5, 2.25, 3, 4, 5.5, 7.5, 10, 13, 17, 22, 28, 36]
@@ -134,7 +134,7 @@ class ParametricTimes(SmoothTimes):
         """As a column."""
         return np.exp(np.append(self.log_scales, 0)[rows.stratum_codes, None])
 
-    def errors(self, rows: NewRows, by_location: Any, by_scale: Any) -> np.ndarray:
+    def errors(self, rows: NewRows, by_location: int, by_scale: int | np.ndarray) -> np.ndarray:
         """The standard errors of whatever has these derivatives in a row's location and log scale."""
         first, second = self._directions(rows)
         ll, ls, ss = (np.sum(a * b, axis=1)[:, None] for a, b in ((first, first), (first, second), (second, second)))
@@ -145,7 +145,7 @@ class ParametricTimes(SmoothTimes):
         X = np.column_stack([np.ones((len(rows.X), len(self.coef) - rows.X.shape[1])), rows.X])
         return X @ self.root[: len(self.coef)], with_origin(self.root[len(self.coef) :])[rows.stratum_codes]
 
-    def _of(self, function: Callable, values: np.ndarray) -> Any:
+    def _of(self, function: Callable, values: np.ndarray) -> PyTree:
         found = run(function, self.dist, pad(values.ravel(), padded_size(max(values.size, 1))))
         return jax.tree.map(lambda flat: flat[: values.size].reshape(values.shape), found)
 

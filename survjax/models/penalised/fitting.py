@@ -1,13 +1,16 @@
 """A frame's path and those of its folds, as one batch."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from survjax.core.cox.rows import rows_of
 from survjax.core.penalised.path import TOLERANCE, capacities, default_penalties, scaled_factors, segments
 from survjax.core.penalised.reduction import reduced
 from survjax.core.penalised.segment import PathData, PathState, solve_segment
+from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import needed_rule
 from survjax.frames.frame import ModelFrame
 from survjax.models.contracts.predictor import Progress
@@ -108,10 +111,12 @@ class PathProblem:
             return coef
         return self.reduction.expanded(coef[:, : len(self.reduction.XT)], self.data.XT, self.data.factors)
 
-    def _segments(self, marks: np.ndarray, penalties: np.ndarray, first: int, advance: Any = None) -> list:
+    def _segments(
+        self, marks: np.ndarray, penalties: np.ndarray, first: int, advance: Callable[[float], object] | None = None
+    ) -> list:
         data, count = self._solved, len(penalties)
 
-        def go_on(place: PathState, capacity: int) -> Any:
+        def go_on(place: PathState, capacity: int) -> tuple:
             shared = data, penalties, self.ties, capacity, self.reduction is None
             # A path is tens of thousands of small steps in turn, each of which a GPU would have to launch.
             with device_scope(suits_cpu=True):
@@ -130,5 +135,5 @@ class PathProblem:
         return list(segments(go_on, start, count, sizes))
 
 
-def _residuals(eta: Any, risk: Any, weights: Any, ties: str) -> Any:
+def _residuals(eta: Array, risk: RiskSets, weights: Array, ties: str) -> Array:
     return rows_of(risk, weights, ties).loglik_and_residuals(eta)[1]

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import MAX_PENALTIES, read_count, read_factors, read_penalties, warn_of_no_effect
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.frames.inputs import Numbers, Table
+from survjax.frames.inputs import FoldChoice, Numbers, PerColumn, PerRow, Subjects, Table
 from survjax.frames.matrices import matrix_model
 from survjax.frames.rows.display import describe_rows
 from survjax.frames.rows.folds import Folds, balanced_folds, named_folds, subjects
@@ -36,27 +35,27 @@ from survjax.models.results.model import Model, fitted_model
 from survjax.models.results.predictive import Predictive
 from survjax.models.results.saving import save_model
 from survjax.runtime.jobs import progress_bar
-from survjax.storage.document import Json
+from survjax.trees import Json
 
 MAX_COLUMNS, _MAX_CELLS = 200_000, 3 * 10**8
 _MAX_ONE_STEP = 25 * 10**6  # subjects x rows, for each penalty
 
 
 def coxnet(
-    formula: Any,
-    data: Any,
+    formula: str | pd.DataFrame | np.ndarray,
+    data: Table | tuple[Numbers, Numbers],
     l1_ratio: float = 1.0,
-    penalties: Any = None,
-    folds: Any = 10,
+    penalties: Numbers | None = None,
+    folds: FoldChoice | None = 10,
     seed: int = 0,
     ties: str = "efron",
     *,
     rule: str = "best",
-    penalty_factor: Any = None,
+    penalty_factor: PerColumn | None = None,
     n_penalties: int = 100,
-    weights: Any = None,
-    cluster: Any = None,
-    id: Any = None,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
+    id: Subjects | None = None,
     progress: bool | None = None,
 ) -> "CoxNetPath":
     """Fit lasso, elastic-net or ridge Cox models along a path of penalties, and choose one by cvl.
@@ -265,7 +264,7 @@ class CoxNetPath(Predictive):
             replace(self._path, chosen=place, search=self._path.search and self._path.search._replace(rule=rule))
         )
 
-    def plot(self, ax: Any = None, **style: Any) -> plots.Axes:  # type: ignore[override]
+    def plot(self, ax: plots.Axes | None = None, **style: object) -> plots.Axes:  # type: ignore[override]
         """The coefficients of the standardised columns against the penalty. Returns the axes."""
         paths = self.coef_path * np.where(np.isinf(self._path.scale), 0, self._path.scale)
         return plots.coefficient_paths(paths.loc[:, paths.any()], self.table, self._path.chosen, ax, style)
@@ -277,7 +276,7 @@ class CoxNetPath(Predictive):
         groups = [(None, np.arange(len(names)), names)]
         return coefficient_report(values, groups, "Hazard ratio", frame.coding, [frame], None, labels, digits)
 
-    def plot_cvl(self, ax: Any = None, **style: Any) -> plots.Axes:
+    def plot_cvl(self, ax: plots.Axes | None = None, **style: object) -> plots.Axes:
         """cvl against the penalty, with one standard error each way. Returns the axes."""
         return plots.cvl_path(self.table, self.at("best").penalty, self.at("one-se").penalty, ax, style)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,16 @@ import pandas as pd
 from survjax import plots
 from survjax.core.inference.bands import Bands, log_bands, probability_bands, wald_bands
 from survjax.core.numerics.arrays import check_option
+from survjax.frames.inputs import Label
 from survjax.messages import show
 from survjax.models.prediction.follow_up import open_if_certain
+from survjax.plots.at_risk import RiskTable
 from survjax.plots.canvas import plain_text
 from survjax.printing import Printable
 
 MAX_CELLS = 10**8
 _ROUNDING = 1e-13
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,7 +50,7 @@ class Curves(Printable):
         }
         return pd.DataFrame(keys | {name: getattr(self, name).ravel() for name in ("estimate", "se", "lower", "upper")})
 
-    def plot(self, ax: Any = None, bands: Any = True, **style: Any) -> plots.Axes:
+    def plot(self, ax: plots.Axes | None = None, bands: bool | str = True, **style: object) -> plots.Axes:
         """Draw each curve to the end of its follow-up: as steps, or at chosen times as points. Returns the axes.
 
         Args:
@@ -106,10 +109,10 @@ def check_size(rows: int, times: int) -> None:
 class Incidences(Printable, Mapping):
     """A mapping from each cause to the `Curves` of its cumulative incidence."""
 
-    _curves: dict[Any, Curves]
+    _curves: dict[Label, Curves]
     _KEY: ClassVar[str] = "cause"
 
-    def __getitem__(self, cause: Any) -> Curves:
+    def __getitem__(self, cause: Label) -> Curves:
         return by_cause(self._curves, cause, self._KEY)
 
     def __iter__(self) -> Iterator:
@@ -124,12 +127,26 @@ class Incidences(Printable, Mapping):
         return pd.concat(tables, names=[self._KEY]).reset_index(self._KEY).reset_index(drop=True)
 
     def plot(
-        self, ax: Any = None, row: int | None = None, *, cause: Any = None, bands: Any = True, **style: Any
+        self,
+        ax: plots.Axes | None = None,
+        row: int | None = None,
+        *,
+        cause: Label | None = None,
+        bands: bool | str = True,
+        **style: object,
     ) -> plots.Axes:
         """A line for each row and cause, or for one `cause`. One `row`, by position, has its causes stacked."""
         return self._plot(ax, row, cause, bands, style, None)
 
-    def _plot(self, ax: Any, row: int | None, cause: Any, bands: Any, style: dict, followed: Any) -> plots.Axes:
+    def _plot(
+        self,
+        ax: plots.Axes | None,
+        row: int | None,
+        cause: Label | None,
+        bands: bool | str,
+        style: dict,
+        followed: RiskTable | None,
+    ) -> plots.Axes:
         chosen = self.items() if cause is None else [(cause, self[cause])]
         sets = {name if isinstance(name, str) else f"{self._KEY} {name}": curves for name, curves in chosen}
         if row is None and (cause is not None or len(next(iter(self.values())).labels) > 1):
@@ -146,12 +163,26 @@ class States(Incidences):
     _KEY: ClassVar[str] = "state"
 
     def plot(
-        self, ax: Any = None, row: int | None = None, *, state: Any = None, bands: Any = True, **style: Any
+        self,
+        ax: plots.Axes | None = None,
+        row: int | None = None,
+        *,
+        state: Label | None = None,
+        bands: bool | str = True,
+        **style: object,
     ) -> plots.Axes:
         """One `row`, by position, with its states stacked; or a line for each row, of one `state` or of all."""
         return self._plot(ax, row, state, bands, style, None)
 
-    def _plot(self, ax: Any, row: int | None, cause: Any, bands: Any, style: dict, followed: Any) -> plots.Axes:
+    def _plot(
+        self,
+        ax: plots.Axes | None,
+        row: int | None,
+        cause: Label | None,
+        bands: bool | str,
+        style: dict,
+        followed: RiskTable | None,
+    ) -> plots.Axes:
         label = "Probability of each state" if cause is None else plain_text(self[cause].quantity)
         is_stacked = row is not None or (cause is None and len(next(iter(self.values())).labels) == 1)
         legend = {"legend": "outside"} if is_stacked else {}  # the states fill the axes
@@ -190,7 +221,7 @@ def times_in_states(
     return pd.DataFrame(bands._asdict(), index).clip(lower=0)
 
 
-def by_cause(results: dict[Any, Any], cause: Any, noun: str = "cause") -> Any:
+def by_cause(results: Mapping[Label, Result], cause: Label, noun: str = "cause") -> Result:
     """One cause's result, or an error that lists the causes."""
     if cause not in results:
         raise KeyError(f"There is no {noun} {cause!r}. The {noun}s are {show(results, 20)}.")

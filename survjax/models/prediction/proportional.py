@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from survjax.models.prediction.linearised import Linear, Linearised, step_grid
 from survjax.models.prediction.pooling import cells_of, ends_on, joined_steps, spans_of, summed_at
 from survjax.models.prediction.quantities import step_hazard
 from survjax.storage.document import numbers
+from survjax.trees import Json
 
 
 def centred_index(X: np.ndarray, offset: np.ndarray | None, centre: np.ndarray, coef: np.ndarray) -> np.ndarray:
@@ -162,7 +163,9 @@ class ProportionalHazards(Linearised):
             influence.T, accumulated(rises(self.parts.sum_hazard, self.steps)[:, None] * shifts, self.steps)
         )
 
-    def with_errors(self, root: np.ndarray, on_hazard: np.ndarray, noise: Any = 0.0) -> "ProportionalHazards":
+    def with_errors(
+        self, root: np.ndarray, on_hazard: np.ndarray, noise: float | np.ndarray = 0.0
+    ) -> "ProportionalHazards":
         """As in `Directions`, but for `on_hazard`, which leaves out what acts through the coefficients."""
         covariance = root @ root.T
         directions = Directions(root, on_hazard - self.parts.mean @ root, noise)
@@ -226,7 +229,7 @@ class ProportionalHazards(Linearised):
             directions=None,
         )
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         """A baseline for a subject at `centre`, with the sums that its intervals need."""
         sums = {name: getattr(self.parts, name)[:-1] for name in ("hazard", "variance", "mean")}
         head = {"centre": self.index.centre, "frailty_variance": self.frailty}
@@ -234,7 +237,7 @@ class ProportionalHazards(Linearised):
         return head | flags | asdict(self.steps) | sums
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any], coding: Coding, coef: np.ndarray, covariance: np.ndarray) -> Self:
+    def from_json(cls, stored: Json, coding: Coding, coef: np.ndarray, covariance: np.ndarray) -> Self:
         """The inverse of `to_json`."""
         steps, p = read_steps(stored, coding), len(coding.design.names)
         covariance = covariance if np.size(stored["mean"]) or not steps.time.size else np.zeros((0, 0))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.quadrature import gauss_legendre
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Numbers
 from survjax.frames.rows.paths import Paths
 from survjax.messages import show_rows, warn
 from survjax.models.contracts.predictor import Grid, Hazard, Predictor
@@ -129,7 +129,7 @@ def hazard_of(hazard: Hazard, z: float) -> Bands:
     return Bands(estimate, se, lower, upper)
 
 
-def incidence_of(estimate: np.ndarray, se: np.ndarray, first: Any, z: float, interval: str) -> Bands:
+def incidence_of(estimate: np.ndarray, se: np.ndarray, first: np.ndarray, z: float, interval: str) -> Bands:
     """Args: first: as in `Hazard`."""
     bands = probability_bands(estimate, se, z, interval)
     return bands._replace(upper=bands.upper - np.expm1(-(z**2) * first))
@@ -161,7 +161,7 @@ def step_hazard(predictor: Predictor, paths: Paths, times: np.ndarray) -> Hazard
     return Hazard(np.where(place < 0, 0, -np.expm1(low - high) / np.where(place < last, later - now, np.nan)))
 
 
-def read_shares(q: Any) -> np.ndarray:
+def read_shares(q: Numbers) -> np.ndarray:
     """The shares who have had the event by the quantiles."""
     shares = np.atleast_1d(q)
     if shares.dtype.kind not in "iuf" or shares.ndim != 1 or not (len(shares) and ((shares > 0) & (shares < 1)).all()):
@@ -169,11 +169,11 @@ def read_shares(q: Any) -> np.ndarray:
     return shares.astype(float)
 
 
-def quantile_table(found: Sequence[np.ndarray], labels: pd.Index, q: Any) -> pd.DataFrame:
+def quantile_table(found: Sequence[np.ndarray], labels: pd.Index, q: Numbers) -> pd.DataFrame:
     """From arrays of curves x quantiles: a row for each curve, or if `q` is a list, for each curve and quantile."""
     names = ("estimate", "lower", "upper") if len(found) == 3 else Bands._fields
     if np.ndim(q):
-        keys = labels.to_flat_index().repeat(len(q)), np.tile(q, len(labels))
+        keys = labels.to_flat_index().repeat(np.size(q)), np.tile(q, len(labels))
         labels = pd.MultiIndex.from_arrays(keys, names=[labels.name or "row", "q"])
     return pd.DataFrame(dict(zip(names, map(np.ravel, found))), labels)
 
@@ -222,7 +222,7 @@ def _smooth_quantiles(predictor: Predictor, paths: Paths, shares: np.ndarray, z:
 
 
 def quantiles(
-    predictor: Predictor, paths: Paths, q: Any, z: float, interval: str | None, progress: bool | None
+    predictor: Predictor, paths: Paths, q: Numbers, z: float, interval: str | None, progress: bool | None
 ) -> pd.DataFrame:
     """The times by which the shares `q` have had the event, with limits."""
     check_option("interval", interval, (None, *INTERVALS))

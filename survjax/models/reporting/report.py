@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, BinaryIO, TextIO
+from typing import BinaryIO, TextIO
 
 import pandas as pd
 
@@ -24,7 +24,7 @@ def interval_heading(name: str, level: float) -> str:
     return f"{name[0].upper()}{name[1:]} ({100 * level:g}% CI)"
 
 
-def read_labels(labels: Mapping | None, known: Iterable[Any]) -> Callable[..., str]:
+def read_labels(labels: Mapping | None, known: Iterable[object]) -> Callable[..., str]:
     """A function that renames a row, given its name and any heading that it stands under."""
     if not isinstance(labels or {}, Mapping):
         raise TypeError(f"labels must be a dict from the rows' names to new ones, not {labels!r}.")

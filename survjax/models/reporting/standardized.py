@@ -1,13 +1,14 @@
 """`Standardized`: curves averaged over a population, if everyone had each value of a variable."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survjax import plots
 from survjax.core.inference.bands import Bands, log_bands, probability_bands, wald_bands
+from survjax.frames.inputs import Label
 from survjax.models.inference.comparisons import differences_and_ratios, place_of_base, wald
 from survjax.models.prediction.curves import Curves, Layout
 from survjax.models.reporting.report import Report, interval_heading, read_labels
@@ -50,7 +51,7 @@ class Standardized(Printable):
         """The estimates, as a curve for each value."""
         return Layout(self._times, self._names).curves(f"Standardised {self._estimand.title}", *self._bands)
 
-    def compare(self, versus: Any = None) -> pd.DataFrame:
+    def compare(self, versus: Label | None = None) -> pd.DataFrame:
         """Each value's difference from the first, or from `versus`, and its ratio, whose `se` is on the log scale."""
         base = place_of_base(self._values, versus)
         moments = self._estimates, np.einsum("mvvt->mvt", self._covariances), self._covariances[:, base]
@@ -58,11 +59,11 @@ class Standardized(Printable):
             moments, self._values, base, self._times, self._estimand.level, self._reference_df
         )
 
-    def plot(self, ax: Any = None, bands: Any = True, **style: Any) -> plots.Axes:
+    def plot(self, ax: plots.Axes | None = None, bands: bool | str = True, **style: object) -> plots.Axes:
         """A curve for each value, with the options of `Curves.plot`. Returns the axes."""
         return self.curves.plot(ax, bands, **style)
 
-    def report(self, versus: Any = None, *, labels: dict | None = None, digits: int | None = None) -> Report:
+    def report(self, versus: Label | None = None, *, labels: dict | None = None, digits: int | None = None) -> Report:
         """The estimates, differences and ratios as a table for a paper. `labels` renames values such as "trt=1"."""
         names, rename = self._names, read_labels(labels, self._names)
         headings = [
@@ -88,7 +89,7 @@ class Standardized(Printable):
         return self._df if len(self._estimates) > 1 else self._t_df
 
     @staticmethod
-    def _text(row: Any, digits: int | None) -> str:
+    def _text(row: pd.Series, digits: int | None) -> str:
         return interval_text(row.estimate, row.lower, row.upper, digits)
 
     @property

@@ -1,7 +1,6 @@
 """The bootstrap of any `Estimator`: its intervals, and the optimism of its measures."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.validation.replicates import replicate_optimism, replicate_variation
 from survjax.frames.arguments import read_count
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Label, Names, Numbers
 from survjax.messages import counted, show, warn
 from survjax.models.contracts.estimator import Estimator
 from survjax.models.contracts.forecaster import Wanted
@@ -125,10 +125,10 @@ class Bootstrap(Printable):
 
     def validate(
         self,
-        times: Any,
+        times: Numbers,
         *,
-        cause: Any = None,
-        measures: Any = None,
+        cause: Label | None = None,
+        measures: Names | None = None,
         level: float = 0.95,
         extend: bool = False,
         progress: bool | None = None,
@@ -159,7 +159,7 @@ class Bootstrap(Printable):
 
     def explained_variation(
         self,
-        tau: Any = None,
+        tau: float | None = None,
         baseline: str = "kalbfleisch-prentice",
         *,
         level: float = 0.95,

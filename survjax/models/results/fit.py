@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ import pandas as pd
 from survjax import plots
 from survjax.core.cox.residuals import deviance_residuals
 from survjax.core.numerics.arrays import check_option
-from survjax.frames.inputs import Settings
+from survjax.frames.inputs import Label, Settings
 from survjax.frames.profiles import Profile, variable_name
 from survjax.frames.rows.subjects import require_subjects
 from survjax.messages import Unavailable, show
@@ -81,7 +80,7 @@ class Fit(Regression):
         values = np.where(estimates.aliased, np.nan, self._model.fitted.influence()[:, : len(estimates.names)])
         return pd.DataFrame(values, self._model.rows.index, list(estimates.names))
 
-    def residuals(self, kind: str = "martingale", *, cause: Any = None) -> pd.Series | pd.DataFrame:
+    def residuals(self, kind: str = "martingale", *, cause: Label | None = None) -> pd.Series | pd.DataFrame:
         """Residuals of the fitted rows: martingale or deviance; dfbeta, or dfbetas in standard errors.
 
         Under competing risks the first two have a column for each cause, unless one is named.
@@ -140,7 +139,7 @@ class Fit(Regression):
         *,
         per: float = 1,
         level: float = 0.95,
-        cause: Any = None,
+        cause: Label | None = None,
         time: float | None = None,
     ) -> HazardRatio:
         """The hazard ratio of one covariate profile to another, or of `per` more units of a named variable.
@@ -160,7 +159,7 @@ class Fit(Regression):
         versus: Profile | None = None,
         *,
         level: float = 0.95,
-        cause: Any = None,
+        cause: Label | None = None,
         time: float | None = None,
     ) -> pd.DataFrame:
         """Hazard ratios of all combinations of some variables, against `versus` or their first levels.
@@ -174,12 +173,12 @@ class Fit(Regression):
     def plot_term(
         self,
         variable: str,
-        ax: Any = None,
+        ax: plots.Axes | None = None,
         *,
         versus: Profile | float | None = None,
         level: float = 0.95,
-        cause: Any = None,
-        **style: Any,
+        cause: Label | None = None,
+        **style: object,
     ) -> plots.Axes:
         """The ratio along a numeric variable, such as a spline's, against its median or `versus`. Returns the axes.
 

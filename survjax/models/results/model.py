@@ -17,7 +17,7 @@ from survjax.models.inference.chi_square import ChiSquareTest
 from survjax.models.inference.estimates import Estimates, require_maximum
 from survjax.models.reporting.coefficients import failures
 from survjax.models.results.labels import Labels
-from survjax.storage.document import Json
+from survjax.trees import Json
 
 E = TypeVar("E", bound=Estimator, covariant=True)
 F = TypeVar("F", bound=Forecaster, covariant=True)

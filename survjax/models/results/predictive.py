@@ -2,13 +2,13 @@
 
 import os
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survjax.core.inference.bands import INTERVALS, Bands, log_bands, wald_bands
 from survjax.core.numerics.arrays import check_option
+from survjax.frames.inputs import Label, Names, Numbers, PerRow, RowChoice, Subjects, Table
 from survjax.frames.rows.horizons import read_tau
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.sampling import read_variance
@@ -48,12 +48,12 @@ class Predictive(Fit):
 
     def predict_survival(
         self,
-        new: Any,
-        times: Any = None,
+        new: Table,
+        times: Numbers | None = None,
         baseline: str | None = None,
         *,
-        path: Any = None,
-        after: Any = None,
+        path: str | None = None,
+        after: PerRow | None = None,
         level: float = 0.95,
         interval: str = "log-log",
         robust: bool | None = None,
@@ -79,13 +79,13 @@ class Predictive(Fit):
 
     def predict_cumulative_hazard(
         self,
-        new: Any,
-        times: Any = None,
+        new: Table,
+        times: Numbers | None = None,
         baseline: str | None = None,
         *,
-        path: Any = None,
-        after: Any = None,
-        cause: Any = None,
+        path: str | None = None,
+        after: PerRow | None = None,
+        cause: Label | None = None,
         level: float = 0.95,
         robust: bool | None = None,
         extend: bool = False,
@@ -108,13 +108,13 @@ class Predictive(Fit):
 
     def predict_hazard(
         self,
-        new: Any,
-        times: Any = None,
+        new: Table,
+        times: Numbers | None = None,
         baseline: str | None = None,
         *,
-        path: Any = None,
-        after: Any = None,
-        cause: Any = None,
+        path: str | None = None,
+        after: PerRow | None = None,
+        cause: Label | None = None,
         level: float = 0.95,
         proportional: bool = False,
         progress: bool | None = None,
@@ -152,13 +152,13 @@ class Predictive(Fit):
 
     def predict_median(
         self,
-        new: Any,
+        new: Table,
         baseline: str | None = None,
         *,
-        q: Any = 0.5,
-        path: Any = None,
-        after: Any = None,
-        cause: Any = None,
+        q: Numbers = 0.5,
+        path: str | None = None,
+        after: PerRow | None = None,
+        cause: Label | None = None,
         level: float = 0.95,
         interval: str | None = None,
         robust: bool | None = None,
@@ -177,13 +177,13 @@ class Predictive(Fit):
 
     def predict_mean(
         self,
-        new: Any,
-        tau: Any = None,
+        new: Table,
+        tau: float | None = None,
         baseline: str | None = None,
         *,
-        path: Any = None,
-        after: Any = None,
-        cause: Any = None,
+        path: str | None = None,
+        after: PerRow | None = None,
+        cause: Label | None = None,
         level: float = 0.95,
         interval: str | None = None,
         robust: bool | None = None,
@@ -221,7 +221,7 @@ class Predictive(Fit):
         return quantile_table(found, paths.labels, 0.5)
 
     def predict_expected(
-        self, new: Any, *, cause: Any = None, se: bool = False, extend: bool = False
+        self, new: Table, *, cause: Label | None = None, se: bool = False, extend: bool = False
     ) -> pd.Series | pd.DataFrame:
         """The expected events of new rows: each one's cumulative hazard over its own follow-up, as the table gives it.
 
@@ -262,15 +262,15 @@ class Predictive(Fit):
 
     def validate(
         self,
-        new: Any = None,
-        times: Any = None,
+        new: Table | None = None,
+        times: Numbers | None = None,
         *,
-        cause: Any = None,
-        weights: Any = None,
-        cluster: Any = None,
+        cause: Label | None = None,
+        weights: PerRow | None = None,
+        cluster: PerRow | None = None,
         robust: bool | None = None,
         correction: str | None = None,
-        measures: Any = None,
+        measures: Names | None = None,
         level: float = 0.95,
         extend: bool = False,
     ) -> Validation:
@@ -294,7 +294,13 @@ class Predictive(Fit):
         return validation_on(self._model, frame, times, cause, measures, level, extend)
 
     def explained_variation(
-        self, tau: Any = None, *, data: Any = None, weights: Any = None, grid: str = "deaths", extend: bool = False
+        self,
+        tau: float | None = None,
+        *,
+        data: Table | None = None,
+        weights: PerRow | None = None,
+        grid: str = "deaths",
+        extend: bool = False,
     ) -> ExplainedVariation:
         """Schemper and Henderson's D, Dx, V, Vw, V1 and V2 of `predict_survival`.
 
@@ -311,7 +317,9 @@ class Predictive(Fit):
             return found
         return checked_follow_up(found, self._model.curves.predictor(Wanted(estimates_only=True)), frame, extend)
 
-    def save(self, path: str | os.PathLike, times: Any = None, *, exact: bool = False, overwrite: bool = False) -> None:
+    def save(
+        self, path: str | os.PathLike, times: Numbers | None = None, *, exact: bool = False, overwrite: bool = False
+    ) -> None:
         """Write the model as JSON, which `survjax.load_model` reads. By default no patient can be read from the file.
 
         A baseline of steps is pooled over five or more events, so the saved model predicts nearly as the fit does. A
@@ -328,15 +336,15 @@ class Predictive(Fit):
 
     def standardize(
         self,
-        values: Any,
-        times: Any = None,
-        data: Any = None,
+        values: dict | list | str,
+        times: Numbers | None = None,
+        data: Table | None = None,
         *,
         quantity: str = "risk",
-        cause: Any = None,
-        among: Any = None,
-        weights: Any = None,
-        id: Any = None,
+        cause: Label | None = None,
+        among: RowChoice | None = None,
+        weights: PerRow | None = None,
+        id: Subjects | None = None,
         level: float = 0.95,
         interval: str | None = None,
         extend: bool = False,

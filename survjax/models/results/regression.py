@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -104,7 +104,7 @@ class Regression(Printable):
         table = model.inference.table(model.estimates, matrix, level, model.labels.ratio, index)
         return Contrast(table, *model.inference.test(model.estimates, matrix))
 
-    def plot(self, ax: Any = None, level: float = 0.95, **style: Any) -> plots.Axes:
+    def plot(self, ax: plots.Axes | None = None, level: float = 0.95, **style: object) -> plots.Axes:
         """A forest plot of the ratios and their intervals. `labels` can rename rows, as a dict. Returns the axes."""
         labels = self._model.labels
         values = self.summary(level)[[labels.ratio, "lower", "upper"]].to_numpy()

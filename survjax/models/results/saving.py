@@ -19,8 +19,9 @@ from survjax.models.results.predicting import require_bands, risks_of
 from survjax.models.results.validating import require_whole_model
 from survjax.runtime.padding import thinning
 from survjax.storage.coding import coding_to_json
-from survjax.storage.document import Json, numbers, write_document
+from survjax.storage.document import numbers, write_document
 from survjax.storage.small_cells import small_cells
+from survjax.trees import Json
 
 _CHECKED_ROWS, _MAX_ERROR, _MAX_RELATIVE_ERROR = 200, 0.01, 0.05
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from survjax.core.inference.linear import spans
 from survjax.core.inference.tails import chi2_p
+from survjax.frames.inputs import FoldChoice
 from survjax.messages import show, silenced
 from survjax.models.contracts.estimator import Estimator
 from survjax.models.cox.model import cox_result
@@ -46,7 +47,7 @@ def anova(*fits: Fits) -> pd.DataFrame:
 
 
 def compare_models(
-    *fits: Fits, method: str = "exact", folds: Any = None, seed: int = 0, center: bool = True
+    *fits: Fits, method: str = "exact", folds: FoldChoice | None = None, seed: int = 0, center: bool = True
 ) -> pd.DataFrame:
     """Verweij and van Houwelingen's Tables I and II for a sequence of fits, or for one fit's terms as they enter.
 

@@ -1,7 +1,6 @@
 """Forward selection of a Cox model's terms."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import warn_of_no_effect
 from survjax.frames.frame import ModelFrame, build_frame, require_events
+from survjax.frames.inputs import FoldChoice, PerRow, Subjects, Table
 from survjax.frames.rows.folds import named_folds, read_folds
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import with_subjects
@@ -36,7 +36,9 @@ class Selection(Printable):
         return [f"Selected: {self.fit.formula}", self.table.set_index("term")]
 
 
-def candidates(formula: str, data: Any, ties: str, weights: Any, cluster: Any, id: Any) -> ModelFrame:
+def candidates(
+    formula: str, data: Table, ties: str, weights: PerRow | None, cluster: PerRow | None, id: Subjects | None
+) -> ModelFrame:
     """The frame of a search."""
     check_option("ties", ties, TIES)
     frame = with_subjects(build_frame(formula, data, weights, cluster), data, id)
@@ -48,17 +50,17 @@ def candidates(formula: str, data: Any, ties: str, weights: Any, cluster: Any, i
 
 def forward_select(
     formula: str,
-    data: Any,
+    data: Table,
     criterion: str = "cvl",
     *,
     alpha: float = 0.05,
     method: str = "exact",
-    folds: Any = None,
+    folds: FoldChoice | None = None,
     seed: int = 0,
     ties: str = "efron",
-    weights: Any = None,
-    cluster: Any = None,
-    id: Any = None,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
+    id: Subjects | None = None,
 ) -> Selection:
     """Add the formula's best term while it raises "cvl" or "aic", or its "likelihood-ratio" p-value is below `alpha`.
 
@@ -91,7 +93,7 @@ def forward_select(
     parsed = frame.coding.formula
     held_out = read_folds(frame, named_folds(folds, data, frame), seed) if criterion == "cvl" else None
 
-    def measure(terms: list) -> dict[str, Any]:
+    def measure(terms: list) -> dict[str, float]:
         state = fit_state(frame.with_terms(terms), ties)
         loglik = float(state.solution.value)
         measures = {"df": state.df, "loglik": loglik, "aic": loglik - state.df}

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from survjax.core.cox.refits.leave_out import METHODS
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import has_maximum
 from survjax.core.penalised.reduction import reduced
+from survjax.frames.inputs import FoldChoice, Numbers, PerRow, Subjects, Table
 from survjax.frames.rows.folds import Folds, named_folds, read_folds
 from survjax.messages import show, warn
 from survjax.models.cox.crossval import cvl_of
@@ -40,17 +40,17 @@ class RidgeSelection(Printable):
 
 def select_ridge(
     formula: str,
-    data: Any,
-    penalties: Any = None,
+    data: Table,
+    penalties: Numbers | None = None,
     *,
     scale: bool = False,
     method: str = "exact",
-    folds: Any = None,
+    folds: FoldChoice | None = None,
     seed: int = 0,
     ties: str = "efron",
-    weights: Any = None,
-    cluster: Any = None,
-    id: Any = None,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
+    id: Subjects | None = None,
     progress: bool | None = None,
 ) -> RidgeSelection:
     """Choose a ridge penalty by cvl: among `penalties`, or by a search on the log scale.

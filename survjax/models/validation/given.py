@@ -1,13 +1,12 @@
 """`validate`: the measures of anyone's predicted risks."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from survjax.frames.arguments import warn_of_no_effect
 from survjax.frames.causes import against_others, read_causes
 from survjax.frames.frame import build_frame
+from survjax.frames.inputs import Label, Names, Numbers, PerRow, Table
 from survjax.frames.risks import read_risks, without_terms
 from survjax.frames.rows.horizons import read_horizons
 from survjax.frames.rows.sampling import read_variance
@@ -19,17 +18,17 @@ from survjax.models.validation.result import Validation, validation
 
 def validate(
     formula: str,
-    data: Any,
-    risk: Any,
-    times: Any = None,
+    data: Table,
+    risk: Numbers | Curves,
+    times: Numbers | None = None,
     *,
-    cause: Any = None,
-    censored: Any = 0,
-    weights: Any = None,
-    cluster: Any = None,
+    cause: Label | None = None,
+    censored: Label = 0,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
     robust: bool | None = None,
     correction: str | None = None,
-    measures: Any = None,
+    measures: Names | None = None,
     level: float = 0.95,
 ) -> Validation:
     """Judge any model's predicted risks: their discrimination, calibration and overall error.
@@ -69,7 +68,7 @@ def validate(
     if cause is not None:
         frame = against_others(*read_causes(frame, data, censored, None), cause)
     if isinstance(risk, Curves):
-        risk, times = pd.DataFrame(_risks_of(risk, times), risk.labels), risk.times
+        times, risk = risk.times, pd.DataFrame(_risks_of(risk, times), risk.labels)
     elif times is None:
         raise TypeError("Give times=, the horizon of each column of risk.")
     times = read_horizons(times, frame)
@@ -85,7 +84,7 @@ def validate(
     return found
 
 
-def _risks_of(curves: Curves, times: Any) -> np.ndarray:
+def _risks_of(curves: Curves, times: Numbers | None) -> np.ndarray:
     if times is not None and not np.array_equal(np.atleast_1d(times), curves.times):
         raise ValueError(f"The curves are at the times {show(curves.times)}. Predict at the times that you want.")
     if curves.quantity != "Survival" and not curves.quantity.startswith("Cumulative incidence"):

@@ -1,7 +1,7 @@
 """The measures of a validation as programs, and their intervals."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from survjax.core.validation.judging import (
     of_model,
 )
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Names
 from survjax.frames.rows.sampling import Sampling
 from survjax.models.sample import pad, padded_risk_sets
 from survjax.runtime.jobs import each
@@ -38,7 +39,7 @@ def padded_rows(frame: ModelFrame, size: int | None = None) -> Rows:
     )
 
 
-def read_measures(measures: Any) -> tuple[str, ...]:
+def read_measures(measures: Names | None) -> tuple[str, ...]:
     """The chosen measures, in the table's order."""
     if measures is None:
         return MEASURES

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.validation.limits import measure_limits
 from survjax.frames.arguments import read_count
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import Names, Numbers
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.display import describe_reference, describe_rows
 from survjax.frames.rows.horizons import outlasts
@@ -55,7 +55,9 @@ def _keys(names: tuple[str, ...], times: np.ndarray) -> dict[str, np.ndarray]:
     return {"measure": np.repeat(names, len(times)), "time": np.tile(times, len(names))}
 
 
-def validation(frame: ModelFrame, risk: np.ndarray, times: np.ndarray, measures: Any, level: float) -> "Validation":
+def validation(
+    frame: ModelFrame, risk: np.ndarray, times: np.ndarray, measures: Names | None, level: float
+) -> "Validation":
     """Judge risks of rows x times. The frame's status is 1 for the event and 2 for a competing one."""
     names, judge = read_measures(measures), Judge(frame, padded_rows(frame))
     critical_value(level)
@@ -116,7 +118,7 @@ class Validation(Printable):
         found = self._judge.brier_integral(self._predicted, self._horizons, self._times)
         return pd.Series(self._wald(*found), name="brier")
 
-    def net_benefit(self, thresholds: Any = None) -> pd.DataFrame:
+    def net_benefit(self, thresholds: Numbers | None = None) -> pd.DataFrame:
         """Net true positives a subject, from treating those whose risk is above each threshold; and from treating all.
 
         It is NaN where the follow-up of those treated ends too soon. By default thresholds run from 1 to 99%.
@@ -137,7 +139,7 @@ class Validation(Printable):
             )
         return table
 
-    def calibration_curve(self, time: Any = None, at: Any = None) -> pd.DataFrame:
+    def calibration_curve(self, time: float | None = None, at: Numbers | None = None) -> pd.DataFrame:
         """The smooth curve of observed risk, at the predicted risks `at` or over the middle 98% of them."""
         place, n = self._place(time), len(self._judge.frame)
         if at is None:
@@ -151,7 +153,7 @@ class Validation(Printable):
             warn("The calibration curve is NaN, since the risks put the events in perfect order. Use more rows.")
         return table
 
-    def calibration_groups(self, time: Any = None, groups: int = 10) -> pd.DataFrame:
+    def calibration_groups(self, time: float | None = None, groups: int = 10) -> pd.DataFrame:
         """The mean predicted risk in each quantile group, and its observed risk: NaN if it is not followed so long."""
         place, frame = self._place(time), self._judge.frame
         risk, weights = self._predicted[place, : len(frame)], frame.case_weights
@@ -168,7 +170,9 @@ class Validation(Printable):
             )
         return table
 
-    def plot_calibration(self, time: Any = None, ax: Any = None, *, groups: int = 10, **style: Any) -> plots.Axes:
+    def plot_calibration(
+        self, time: float | None = None, ax: plots.Axes | None = None, *, groups: int = 10, **style: object
+    ) -> plots.Axes:
         """Observed against predicted risk: the smooth curve, quantile `groups` (0 for none) and where risks lie."""
         place = self._place(time)
         with silenced():  # the gaps show
@@ -177,7 +181,12 @@ class Validation(Printable):
         return plots.calibration(self.calibration_curve(time), points, risks, self._times[place], ax, style)
 
     def plot_decision_curve(
-        self, time: Any = None, ax: Any = None, *, thresholds: Any = None, **style: Any
+        self,
+        time: float | None = None,
+        ax: plots.Axes | None = None,
+        *,
+        thresholds: Numbers | None = None,
+        **style: object,
     ) -> plots.Axes:
         """Net benefit against the threshold, beside treating all and none. Call it again on `ax` for another model."""
         place = self._place(time)
@@ -190,12 +199,14 @@ class Validation(Printable):
             table = one.net_benefit(thresholds)
         return plots.decision_curve(table, ax, style)
 
-    def plot(self, measure: str = "auc", ax: Any = None, *, bands: bool = True, **style: Any) -> plots.Axes:
+    def plot(
+        self, measure: str = "auc", ax: plots.Axes | None = None, *, bands: bool = True, **style: object
+    ) -> plots.Axes:
         """One measure, such as "auc" or "brier", over time. Call it again on `ax` for another model."""
         check_option("measure", measure, tuple(self.table["measure"].unique()))
         return plots.over_time(self.table[self.table["measure"] == measure].sort_values("time"), bands, ax, style)
 
-    def _place(self, time: Any) -> int:
+    def _place(self, time: float | None) -> int:
         if time is None and len(self._times) == 1:
             return 0
         asked = np.nan if time is None else snapped(read_requested_times(time, "time")[0], np.sort(self._times))
@@ -203,7 +214,7 @@ class Validation(Printable):
             raise ValueError(f"Give time= as one of the validated times, {show(self._times, 20)}.")
         return int(found[0])
 
-    def _wald(self, estimate: Any, se: Any) -> dict[str, Any]:
+    def _wald(self, estimate: np.ndarray | np.generic, se: np.ndarray | np.generic) -> dict[str, np.ndarray]:
         return wald_bands(estimate, se, critical_value(self.level, self._judge.frame.t_df))._asdict()
 
     def _risks(self, predicted: np.ndarray, observed: np.ndarray, se: np.ndarray) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from survjax import core, plots
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.frame import ModelFrame, build_frame
+from survjax.frames.inputs import Numbers, PerRow, Table
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.horizons import followed_to
 from survjax.frames.rows.paths import Paths
@@ -36,7 +36,7 @@ class ExplainedVariation(Printable):
     V2: float
     error_bound: float  #: on Dx, from interpolation in the linear predictor
     shrinkage: float  #: the factor that the coefficients were given
-    _accuracy: Any
+    _accuracy: list
 
     def curve(self) -> pd.DataFrame:
         """At each death time: M(t), M(t | x), their weight, and the measures with that time as tau."""
@@ -47,7 +47,7 @@ class ExplainedVariation(Printable):
         columns = {"weight": weight, "M": marginal, "Mx": conditional, "D": D, "Dx": Dx, "V": V, "Vw": Vw}
         return pd.DataFrame(columns, pd.Index(time, name="time"), copy=True)
 
-    def plot(self, ax: Any = None, **style: Any) -> plots.Axes:
+    def plot(self, ax: plots.Axes | None = None, **style: object) -> plots.Axes:
         """D, Dx, V and Vw against the length of follow-up. Returns the axes."""
         return plots.variation(self.curve(), ax, style)
 
@@ -57,7 +57,7 @@ class ExplainedVariation(Printable):
         return [f"Explained variation{shrunk}", table]
 
 
-def variation_result(found: Any, shrinkage: float = 1.0) -> ExplainedVariation:
+def variation_result(found: core.ExplainedVariation, shrinkage: float = 1.0) -> ExplainedVariation:
     accuracy = [values[found.curve.weight > 0] for values in found.curve]
     measures = {name: float(getattr(found, name)) for name in _MEASURES}
     return ExplainedVariation(**measures, error_bound=float(found.error_bound), shrinkage=shrinkage, _accuracy=accuracy)
@@ -93,12 +93,12 @@ def _within_ends(
 
 def explained_variation(
     formula: str,
-    data: Any,
-    curves: Any,
-    times: Any = None,
+    data: Table,
+    curves: Curves | Numbers,
+    times: Numbers | None = None,
     *,
-    tau: Any = None,
-    weights: Any = None,
+    tau: float | None = None,
+    weights: PerRow | None = None,
     grid: str = "deaths",
     extend: bool = False,
 ) -> ExplainedVariation:
@@ -120,7 +120,7 @@ def explained_variation(
     response = formula.partition("~")[0] + "~ 1" if isinstance(formula, str) else formula
     frame = followed_to(build_frame(response, data, weights), tau)
     if isinstance(curves, Curves):
-        curves, times = curves.estimate, curves.times
+        times, curves = curves.times, curves.estimate
     elif times is None:
         raise TypeError("curves must be a result of predict_survival, or an array that comes with its times.")
     times, survival = read_requested_times(times), np.asarray(curves, float)

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+
+Value: TypeAlias = np.ndarray | np.generic  # what a rule takes and gives
 
 
 class OverBudget(Exception):
@@ -18,7 +20,7 @@ class Meter:
     def __init__(self, budget: float):
         self.budget, self.spent, self.has_underflow = budget, 0.0, False
 
-    def note_underflow(self, *details: Any) -> None:
+    def note_underflow(self, *details: object) -> None:
         """For NumPy to call."""
         self.has_underflow = True
 
@@ -35,7 +37,7 @@ class Type(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
 
-    def checked(self, array: Any) -> Any:
+    def checked(self, array: Value) -> Value:
         """The array, if it has this type. A rule that a later JAX has outdated is likely to fail here."""
         if (array.shape, array.dtype) != self:
             raise TypeError(f"A rule gave {array.dtype}{array.shape} for {self.dtype}{self.shape}.")
@@ -55,7 +57,7 @@ class Block:
     def __call__(self, meter: Meter, *arguments: Any) -> list:
         """The results. No step writes to an operand, so they may be views of arguments or constants."""
         meter.spend(self.cost)
-        slots = [meter, *arguments, *self.rest]
+        slots: list = [meter, *arguments, *self.rest]
         for (function, operands, slot), kind in zip(self.steps, self.expected or repeat(None)):
             slots[slot] = function(*operands(slots))
             if kind is not None:
@@ -72,19 +74,19 @@ def evaluate(block: Block, meter: Meter, arguments: Iterable[np.ndarray]) -> lis
         return block(meter, *map(_flushed, arguments))
 
 
-def _flushed(values: Any) -> Any:
+def _flushed(values: Any) -> Value:
     """Without subnormal numbers, which pass a test for zero and then have no reciprocal."""
     if isinstance(values, list | tuple) or values.dtype.kind != "f":
         return values
     return values * (np.abs(values) >= np.finfo(values.dtype).tiny)
 
 
-def switch(branches: Sequence[Block], meter: Meter, index: Any, *arguments: Any) -> list:
+def switch(branches: Sequence[Block], meter: Meter, index: int, *arguments: Value) -> list:
     """`lax.switch` and `lax.cond`."""
     return branches[index](meter, *arguments)
 
 
-def while_loop(test: Block, body: Block, n_test: int, n_body: int, meter: Meter, *arguments: Any) -> Sequence:
+def while_loop(test: Block, body: Block, n_test: int, n_body: int, meter: Meter, *arguments: Value) -> Sequence:
     """`lax.while_loop`. The arguments are the test's constants, the body's constants, and the state."""
     for_test, for_body = arguments[:n_test], arguments[n_test : n_test + n_body]
     state: Sequence = arguments[n_test + n_body :]

@@ -1,7 +1,8 @@
 """Rules for reading and writing at computed places. As in XLA, an index out of range is clamped, or else dropped."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from enum import Enum
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from survjax.runtime.evaluation.blocks import Type
 from survjax.runtime.evaluation.rules import RULES, Rule, require, rule
+from survjax.runtime.internals import Jaxpr
 
 
 def _box(shape: tuple, sizes: tuple, starts: tuple) -> tuple[slice, ...]:
@@ -16,7 +18,7 @@ def _box(shape: tuple, sizes: tuple, starts: tuple) -> tuple[slice, ...]:
     return tuple(slice(low, low + size) for low, size in zip(lows, sizes))
 
 
-def _sliced(sizes: tuple, x: Any, *starts: Any) -> Any:
+def _sliced(sizes: tuple, x: np.ndarray, *starts: np.ndarray) -> np.ndarray:
     return x[_box(x.shape, sizes, starts)]
 
 
@@ -25,7 +27,7 @@ def _dynamic_slice(x: Type, *starts: Type, slice_sizes: tuple) -> Callable:
     return partial(_sliced, slice_sizes)
 
 
-def _updated(x: Any, part: Any, *starts: Any) -> Any:
+def _updated(x: np.ndarray, part: np.ndarray, *starts: np.ndarray) -> np.ndarray:
     x = np.array(x)
     x[_box(x.shape, part.shape, starts)] = part
     return x
@@ -47,7 +49,9 @@ class _Windows:
         inner: the values' axes that run within a window. The others run over the indices.
     """
 
-    def __init__(self, x: Type, indices: Type, sizes: Any, indexed: tuple, paired: dict, dropped: tuple, inner: tuple):
+    def __init__(
+        self, x: Type, indices: Type, sizes: Sequence[int], indexed: tuple, paired: dict, dropped: tuple, inner: tuple
+    ):
         axes, batch = range(len(x.shape)), indices.shape[:-1]
         front = [a for a in axes if a in indexed or a in paired or sizes[a] != x.shape[a]]
         back = [a for a in axes if a not in front]
@@ -69,14 +73,14 @@ class _Windows:
         self.to_values = tuple(np.argsort(self.from_values).tolist())
         self.is_plain = len(front) == len(indexed) == 1 and sizes[front[0]] == 1
 
-    def rows(self, indices: Any) -> Any:
+    def rows(self, indices: np.ndarray) -> np.ndarray:
         """The table's rows for each window, once it is moved into range."""
         if self.is_plain:
             return np.minimum(np.maximum(indices, 0), self.limits)
         starts = np.minimum(np.maximum(indices.astype(np.intp), 0), self.limits)
         return (starts @ self.strides).reshape(self.spread) + self.offsets
 
-    def are_inside(self, indices: Any, rows: Any) -> Any:
+    def are_inside(self, indices: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Whether the window of each of those rows was in range."""
         if self.is_plain:
             return indices == rows
@@ -84,7 +88,7 @@ class _Windows:
         return np.broadcast_to(inside.reshape(self.spread), rows.shape)
 
 
-def _gathered(windows: _Windows, fill: Any, x: Any, indices: Any) -> Any:
+def _gathered(windows: _Windows, fill: np.ndarray | None, x: np.ndarray, indices: np.ndarray) -> np.ndarray:
     table = x.transpose(windows.order).reshape(windows.table)
     rows = indices if windows.is_plain and fill is None else windows.rows(indices)
     found = table.take(rows, 0, mode="clip")
@@ -93,7 +97,7 @@ def _gathered(windows: _Windows, fill: Any, x: Any, indices: Any) -> Any:
     return found.reshape(windows.taken).transpose(windows.to_values)
 
 
-def _mode(mode: Any, indices: Type) -> str:
+def _mode(mode: Enum, indices: Type) -> str:
     require(mode.name in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS"), f"indexing in mode {mode}")
     require(np.can_cast(indices.dtype, np.intp), "indices of an unsigned long type")
     return mode.name
@@ -106,11 +110,11 @@ def _gather(
     *,
     dimension_numbers: Any,
     slice_sizes: tuple,
-    mode: Any,
-    fill_value: Any,
+    mode: Enum,
+    fill_value: float | None,
     unique_indices: bool,
     indices_are_sorted: bool,
-    out_sharding: Any = None,
+    out_sharding: object = None,
 ) -> Callable:
     inner, dropped, indexed, own, theirs = dimension_numbers
     windows = _Windows(x, indices, slice_sizes, indexed, dict(zip(own, theirs)), dropped, inner)
@@ -118,7 +122,9 @@ def _gather(
     return partial(_gathered, windows, fill)
 
 
-def _scattered(combine: np.ufunc | None, windows: _Windows, clips: bool, x: Any, indices: Any, values: Any) -> Any:
+def _scattered(
+    combine: np.ufunc | None, windows: _Windows, clips: bool, x: np.ndarray, indices: np.ndarray, values: np.ndarray
+) -> np.ndarray:
     whole = np.array(x.transpose(windows.order), order="C")
     width = windows.table[1]
     rows = windows.rows(indices)
@@ -140,12 +146,12 @@ def _scatter(
     values: Type,
     *,
     dimension_numbers: Any,
-    mode: Any,
-    update_jaxpr: Any,
+    mode: Enum,
+    update_jaxpr: Jaxpr | None,
     update_consts: tuple,
     unique_indices: bool,
     indices_are_sorted: bool,
-    out_sharding: Any = None,
+    out_sharding: object = None,
 ) -> Callable:
     require(combine is not None or update_jaxpr is None, "a scatter that applies a function")
     inner, dropped, indexed, own, theirs = dimension_numbers

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from survjax.runtime.evaluation.blocks import Type
+from survjax.runtime.evaluation.blocks import Type, Value
 from survjax.runtime.evaluation.rules import RULES, Rule, elementwise, require, rule
 
 
-def _special(name: str, *operands: Any) -> Any:
+def _special(name: str, *operands: np.ndarray) -> Value:
     import scipy.special
 
     return getattr(scipy.special, name)(*operands).astype(operands[0].dtype)
@@ -22,7 +22,7 @@ _SPECIAL["erf_inv"] = "erfinv"
 RULES |= {name: Rule(partial(elementwise, partial(_special, own)), 30, True) for name, own in _SPECIAL.items()}
 
 
-def _each_matrix(function: Callable, x: Any, *others: Any) -> Any:
+def _each_matrix(function: Callable, x: np.ndarray, *others: np.ndarray) -> np.ndarray | list:
     """A function of matrices, over any leading axes."""
     if x.ndim == 2:
         return function(x, *others)
@@ -35,7 +35,7 @@ def _on_matrices(function: Callable, *operands: Type) -> Callable:
     return partial(_each_matrix, function)
 
 
-def _cholesky(x: Any) -> Any:
+def _cholesky(x: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.cholesky(x)
     except np.linalg.LinAlgError:
@@ -47,7 +47,7 @@ def _cholesky_rule(x: Type) -> Callable:
     return _on_matrices(_cholesky, x)
 
 
-def _eigh(triangle: Any, x: Any) -> list:
+def _eigh(triangle: Literal["L", "U"], x: np.ndarray) -> list:
     try:
         return list(np.linalg.eigh(x, triangle))[::-1]
     except np.linalg.LinAlgError:
@@ -55,12 +55,12 @@ def _eigh(triangle: Any, x: Any) -> list:
 
 
 @rule("eigh", 100, several=True)
-def _eigh_rule(x: Type, *, lower: bool, sort_eigenvalues: bool, subset_by_index: Any, algorithm: Any) -> Callable:
+def _eigh_rule(x: Type, *, lower: bool, sort_eigenvalues: bool, subset_by_index: object, algorithm: object) -> Callable:
     require(subset_by_index is None, "some of the eigenvalues")
     return _on_matrices(partial(_eigh, "L" if lower else "U"), x)
 
 
-def _lu(x: Any) -> list:
+def _lu(x: np.ndarray) -> list:
     from scipy.linalg import get_lapack_funcs
 
     factors, pivots, _ = get_lapack_funcs("getrf", [x])(x)
@@ -75,7 +75,7 @@ def _lu_rule(x: Type) -> Callable:
     return _on_matrices(_lu, x)
 
 
-def _triangular(flags: dict, x: Any, right: Any) -> Any:
+def _triangular(flags: dict, x: np.ndarray, right: np.ndarray) -> np.ndarray:
     from scipy.linalg import get_blas_funcs
 
     return get_blas_funcs("trsm", [x])(1, x, right, **flags)
@@ -93,15 +93,15 @@ def _triangular_solve(
 # A Threefry key is held as one 64-bit word, so that an array of keys has its own shape.
 
 
-def _joined(high: Any, low: Any) -> Any:
+def _joined(high: np.ndarray, low: np.ndarray) -> Value:
     return high.astype(np.uint64) << 32 | low
 
 
-def _halves(word: Any) -> tuple[Any, Any]:
+def _halves(word: Any) -> tuple[np.ndarray, np.ndarray]:
     return (word >> 32).astype(np.uint32), word.astype(np.uint32)
 
 
-def _threefry(key: Any, counter: Any) -> tuple[Any, Any]:
+def _threefry(key: Value, counter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Threefry-2x32 with 20 rounds (Salmon and others 2011)."""
     first, second = _halves(key)
     x, y = _halves(counter)
@@ -115,16 +115,16 @@ def _threefry(key: Any, counter: Any) -> tuple[Any, Any]:
     return x, y
 
 
-def _wrapped(words: Any) -> Any:
+def _wrapped(words: np.ndarray) -> Value:
     return _joined(words[..., 0], words[..., 1])
 
 
 @rule("random_wrap")
-def _random_wrap(words: Type, *, impl: Any) -> Callable:
+def _random_wrap(words: Type, *, impl: object) -> Callable:
     return _wrapped
 
 
-def _folded(key: Any, number: Any) -> Any:
+def _folded(key: Value, number: np.ndarray) -> Value:
     return _joined(*_threefry(key, number.astype(np.uint32).astype(np.uint64)))
 
 
@@ -133,7 +133,7 @@ def _random_fold_in(key: Type, number: Type) -> Callable:
     return _folded
 
 
-def _bits(width: int, shape: tuple, key: Any) -> Any:
+def _bits(width: int, shape: tuple, key: Value) -> Value:
     """Each element's counter is its place, as under `jax_threefry_partitionable`, which the table layer sets."""
     counters = np.arange(math.prod(shape), dtype=np.uint64).reshape(shape)
     high, low = _threefry(key.reshape(key.shape + (1,) * len(shape)), counters)
@@ -142,7 +142,7 @@ def _bits(width: int, shape: tuple, key: Any) -> Any:
 
 @rule("random_bits", 30)
 def _random_bits(
-    key: Type, *, bit_width: int, shape: tuple, num_streams: int = 1, out_sharding: Any = None
+    key: Type, *, bit_width: int, shape: tuple, num_streams: int = 1, out_sharding: object = None
 ) -> Callable:
     require(num_streams == 1, "several streams of bits")
     return partial(_bits, bit_width, shape)

@@ -6,13 +6,14 @@ names every parameter, so one that a later JAX adds is a TypeError, and the prog
 
 import math
 from collections.abc import Callable
+from enum import Enum
 from functools import partial, reduce
 from operator import itemgetter, methodcaller
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from survjax.runtime.evaluation.blocks import Type
+from survjax.runtime.evaluation.blocks import Type, Value
 
 
 class Rule(NamedTuple):
@@ -37,40 +38,40 @@ def rule(name: str, weight: float = 1, broadcasts: bool = False, several: bool =
     return register
 
 
-def require(is_known: Any, what: str) -> None:
+def require(is_known: object, what: str) -> None:
     """Send the program to XLA unless this holds."""
     if not is_known:
         raise NotImplementedError(what)
 
 
-def elementwise(function: Callable, *operands: Type, accuracy: Any = None, out_dtype: Any = None) -> Callable:
+def elementwise(function: Callable, *operands: Type, accuracy: object = None, out_dtype: object = None) -> Callable:
     """The rule for a function that NumPy has as it is. None is more accurate than NumPy's."""
     require(out_dtype is None and len({operand.dtype for operand in operands}) == 1, "mixed types")
     return function
 
 
-def _rsqrt(x: Any) -> Any:
+def _rsqrt(x: np.ndarray) -> Value:
     return 1 / np.sqrt(x)
 
 
-def _logistic(x: Any) -> Any:
+def _logistic(x: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.exp(-x))
 
 
-def _clamp(low: Any, x: Any, high: Any) -> Any:
+def _clamp(low: np.ndarray, x: np.ndarray, high: np.ndarray) -> Value:
     return np.minimum(np.maximum(x, low), high)
 
 
-def _rem(x: Any, y: Any) -> Any:
+def _rem(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.fmod(x, y) if x.dtype.kind == "f" else np.where(y == 0, x, np.fmod(x, y))
 
 
-def _shift_right(kind: str, x: Any, count: Any) -> Any:
+def _shift_right(kind: str, x: np.ndarray, count: Value) -> Value:
     dtype = f"{kind}{x.dtype.itemsize}"
     return (x.astype(dtype) >> count.astype(dtype)).astype(x.dtype)
 
 
-def _ranked(x: Any) -> Any:
+def _ranked(x: np.ndarray) -> np.ndarray:
     """Whole numbers in XLA's total order of floats, in which NaN has a place."""
     if x.dtype.kind != "f":
         return x
@@ -78,7 +79,7 @@ def _ranked(x: Any) -> Any:
     return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
-def _in_total_order(compare: Callable, x: Any, y: Any) -> Any:
+def _in_total_order(compare: Callable, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return compare(_ranked(x), _ranked(y))
 
 
@@ -100,7 +101,7 @@ RULES |= {name: Rule(partial(elementwise, function), 0.5, True) for name, functi
 RULES |= {name: Rule(partial(elementwise, function), 5, True) for name, function in _SLOW.items()}
 
 
-def _whole_quotient(x: Any, y: Any) -> Any:
+def _whole_quotient(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Rounded towards zero, with all bits set where y is zero."""
     return np.where(y == 0, ~y, (x - np.fmod(x, y)) // y)
 
@@ -115,7 +116,7 @@ def _pow(x: Type, y: Type) -> Callable:
     return partial(np.power, dtype=x.dtype)
 
 
-def _whole_power(exponent: int, x: Any) -> Any:
+def _whole_power(exponent: int, x: np.ndarray) -> np.ndarray:
     """By squaring, which is far quicker than `np.power`."""
     if exponent < 0:
         return 1 / _whole_power(-exponent, x)
@@ -131,21 +132,21 @@ def _integer_pow(x: Type, *, y: int) -> Callable:
 
 
 @rule("round", broadcasts=True)
-def _round(x: Type, *, rounding_method: Any) -> Callable:
+def _round(x: Type, *, rounding_method: Enum) -> Callable:
     require(rounding_method.name == "TO_NEAREST_EVEN", "rounding away from zero")
     return np.rint
 
 
-def _horner(x: Any, *coefficients: Any) -> Any:
+def _horner(x: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
     return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1], np.zeros_like(x))
 
 
 @rule("polynomial", 10, broadcasts=True)
-def _polynomial(x: Type, *coefficients: Type, unroll: Any = None) -> Callable:
+def _polynomial(x: Type, *coefficients: Type, unroll: object = None) -> Callable:
     return _horner
 
 
-def _choose(which: Any, *cases: Any) -> Any:
+def _choose(which: np.ndarray, *cases: np.ndarray) -> Value:
     return np.where(which, cases[1], cases[0]) if len(cases) == 2 else np.choose(which, cases, mode="clip")
 
 
@@ -154,14 +155,14 @@ def _select_n(which: Type, *cases: Type) -> Callable:
     return _choose
 
 
-def _saturated(dtype: np.dtype, x: Any) -> Any:
+def _saturated(dtype: np.dtype, x: np.ndarray) -> np.ndarray:
     """NaN becomes 0, and what is out of range the nearest limit."""
     low, high = dtype.type(np.iinfo(dtype).min), dtype.type(np.iinfo(dtype).max)
     return np.where(x >= high, high, np.where(x <= low, low, np.where(x == x, x, 0).astype(dtype)))
 
 
 @rule("convert_element_type", 0.5, broadcasts=True)
-def _convert(x: Type, *, new_dtype: np.dtype, weak_type: bool, sharding: Any) -> Callable:
+def _convert(x: Type, *, new_dtype: np.dtype, weak_type: bool, sharding: object) -> Callable:
     if x.dtype.kind == "f" and new_dtype.kind in "iu":
         return partial(_saturated, new_dtype)
     return methodcaller("astype", new_dtype, copy=False)
@@ -174,13 +175,13 @@ def _bitcast(x: Type, *, new_dtype: np.dtype) -> Callable:
 
 
 @rule("iota")
-def _iota(*, dtype: np.dtype, shape: tuple, dimension: int, sharding: Any) -> Callable:
+def _iota(*, dtype: np.dtype, shape: tuple, dimension: int, sharding: object) -> Callable:
     along = [-1 if axis == dimension else 1 for axis in range(len(shape))]
     return partial(np.broadcast_to, np.arange(shape[dimension], dtype=dtype).reshape(along), shape)
 
 
 @rule("empty2", 0)
-def _empty(*, dtype: np.dtype, memory_space: Any) -> Callable:
+def _empty(*, dtype: np.dtype, memory_space: object) -> Callable:
     return partial(np.zeros, (), dtype)
 
 
@@ -191,7 +192,7 @@ def _platform_index(*, platforms: tuple) -> Callable:
 
 
 @rule("reshape", 0)
-def _reshape(x: Type, *, new_sizes: tuple, dimensions: Any, sharding: Any) -> Callable:
+def _reshape(x: Type, *, new_sizes: tuple, dimensions: object, sharding: object) -> Callable:
     require(dimensions is None, "a reshape that transposes")
     return methodcaller("reshape", new_sizes)
 
@@ -216,7 +217,7 @@ def _slice(x: Type, *, start_indices: tuple, limit_indices: tuple, strides: tupl
     return itemgetter(tuple(map(slice, start_indices, limit_indices, strides or [1] * len(x.shape))))
 
 
-def _parts(axis: int, places: list, x: Any) -> list:
+def _parts(axis: int, places: list, x: np.ndarray) -> list:
     return [x[(slice(None),) * axis + (place,)] for place in places]
 
 
@@ -230,7 +231,7 @@ def _unstack(x: Type, *, axis: int) -> Callable:
     return partial(_parts, axis, list(range(x.shape[axis])))
 
 
-def _joined(join: Callable, axis: int, *parts: Any) -> Any:
+def _joined(join: Callable, axis: int, *parts: np.ndarray) -> np.ndarray:
     return join(parts, axis)
 
 
@@ -249,7 +250,7 @@ def _tile(x: Type, *, reps: tuple) -> Callable:
     return partial(np.tile, reps=reps)
 
 
-def _padded(shape: list, inside: tuple, kept: tuple, x: Any, fill: Any) -> Any:
+def _padded(shape: list, inside: tuple, kept: tuple, x: np.ndarray, fill: Value) -> np.ndarray:
     whole = np.full(shape, fill, x.dtype)
     whole[inside] = x
     return whole[kept]
@@ -267,12 +268,12 @@ def _pad(x: Type, fill: Type, *, padding_config: tuple) -> Callable:
     return partial(_padded, shape, tuple(inside), tuple(kept))
 
 
-def _reduction(ufunc: np.ufunc, x: Type, *, axes: tuple, out_sharding: Any = None) -> Callable:
+def _reduction(ufunc: np.ufunc, x: Type, *, axes: tuple, out_sharding: object = None) -> Callable:
     require(ufunc.identity is not None or all(x.shape[axis] for axis in axes), "the extreme of nothing")
     return partial(ufunc.reduce, axis=axes, dtype=x.dtype)
 
 
-def accumulate(ufunc: np.ufunc, x: Any, axis: int = 0) -> Any:
+def accumulate(ufunc: np.ufunc, x: np.ndarray, axis: int = 0) -> np.ndarray:
     """NumPy sums one column at a time. Taking pairs of them for complex numbers halves the passes, and is exact."""
     is_paired = ufunc is np.add and x.dtype == np.float64 and axis < x.ndim - 1 and x.shape[-1] % 2 == 0
     if is_paired and x.strides[-1] == x.itemsize:
@@ -281,7 +282,7 @@ def accumulate(ufunc: np.ufunc, x: Any, axis: int = 0) -> Any:
     return ufunc.accumulate(x, axis, x.dtype)
 
 
-def _accumulated(ufunc: np.ufunc, axis: int, order: tuple, x: Any) -> Any:
+def _accumulated(ufunc: np.ufunc, axis: int, order: tuple, x: np.ndarray) -> np.ndarray:
     return accumulate(ufunc, x[order], axis)[order]
 
 
@@ -295,7 +296,7 @@ _FOLDS |= {"and": np.bitwise_and, "or": np.bitwise_or}
 RULES |= {f"reduce_{name}": Rule(partial(_reduction, ufunc), 1) for name, ufunc in _FOLDS.items()}
 
 
-def _place_of(find: Callable, axis: int, dtype: np.dtype, x: Any) -> Any:
+def _place_of(find: Callable, axis: int, dtype: np.dtype, x: np.ndarray) -> Value:
     return find(x, axis).astype(dtype)
 
 
@@ -306,7 +307,7 @@ def _extreme(find: Callable, x: Type, *, axes: tuple, index_dtype: np.dtype) -> 
 RULES |= {find.__name__: Rule(partial(_extreme, find), 1) for find in (np.argmax, np.argmin)}
 
 
-def _sorted(axis: int, n_keys: int, *arrays: Any) -> list:
+def _sorted(axis: int, n_keys: int, *arrays: np.ndarray) -> list:
     order = np.lexsort(arrays[:n_keys][::-1], axis)
     return [np.take_along_axis(values, order, axis) for values in arrays]
 
@@ -316,7 +317,7 @@ def _sort(*arrays: Type, dimension: int, is_stable: bool, num_keys: int) -> Call
     return partial(_sorted, dimension, num_keys)
 
 
-def _largest(k: int, x: Any) -> list:
+def _largest(k: int, x: np.ndarray) -> list:
     places = np.argsort(~_ranked(x), kind="stable")[..., :k]
     return [np.take_along_axis(x, places, -1), places.astype(np.int32)]
 
@@ -327,14 +328,20 @@ def _top_k(x: Type, *, k: int, axis: int = -1, is_stable: bool = True) -> Callab
     return partial(_largest, k)
 
 
-def _product(orders: tuple, shapes: tuple, dtype: np.dtype, x: Any, y: Any) -> Any:
+def _product(orders: tuple, shapes: tuple, dtype: np.dtype, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     x, y = x.transpose(orders[0]).reshape(shapes[0]), y.transpose(orders[1]).reshape(shapes[1])
     return np.matmul(x, y, dtype=dtype).reshape(shapes[2])
 
 
 @rule("dot_general", 1.5)
 def _dot_general(
-    x: Type, y: Type, *, dimension_numbers: tuple, precision: Any, preferred_element_type: Any, out_sharding: Any
+    x: Type,
+    y: Type,
+    *,
+    dimension_numbers: tuple,
+    precision: object,
+    preferred_element_type: np.dtype | None,
+    out_sharding: object,
 ) -> Callable:
     """One product of stacked matrices."""
     require(precision is None or isinstance(precision, tuple), "a named algorithm")

@@ -57,7 +57,7 @@ def _batched(operands: tuple, axes: tuple, **options: Any) -> tuple[Array, int]:
     return running(values, carry, **options), values.ndim - 1
 
 
-def _by_segments(fold: np.ufunc, values: Any, carry: Any) -> Any:
+def _by_segments(fold: np.ufunc, values: np.ndarray, carry: np.ndarray) -> np.ndarray:
     """Long segments one at a time, and short ones together, row by row. Both add in the order that a loop does."""
     starts = np.flatnonzero(np.concatenate([[True], ~carry.ravel()[1:], [True]]))
     if len(starts) == 2:
@@ -73,7 +73,7 @@ def _by_segments(fold: np.ufunc, values: Any, carry: Any) -> Any:
     return found
 
 
-def _by_doubling(fold: np.ufunc, values: Any, carry: Any) -> Any:
+def _by_doubling(fold: np.ufunc, values: np.ndarray, carry: np.ndarray) -> np.ndarray:
     """After each pass a row holds twice as many of those before it."""
     found = np.array(values)
     carry = np.array(carry)
@@ -86,7 +86,7 @@ def _by_doubling(fold: np.ufunc, values: Any, carry: Any) -> Any:
     return found
 
 
-def _in_order(method: Callable, fold: np.ufunc, step: int, values: Any, carry: Any) -> Any:
+def _in_order(method: Callable, fold: np.ufunc, step: int, values: np.ndarray, carry: np.ndarray) -> np.ndarray:
     return method(fold, values[::step], carry[::step])[::step]
 
 

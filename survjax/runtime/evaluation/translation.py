@@ -13,6 +13,7 @@ import numpy as np
 from survjax.runtime.evaluation import blocks, indexing, libraries, running  # noqa: F401 (they add to RULES)
 from survjax.runtime.evaluation.blocks import Block, Type
 from survjax.runtime.evaluation.rules import RULES, require
+from survjax.runtime.internals import Jaxpr, JaxprEqn
 
 CALL_SECONDS = 2e-6  # of one NumPy call on a small array
 _USUAL_TURNS = 4  # of a loop whose length is not known
@@ -49,7 +50,7 @@ class _Step(NamedTuple):
     inner: Sequence[tuple[Program, float]]  # the programs that it calls, and how often
 
 
-def translate(jaxpr: Any) -> Program:
+def translate(jaxpr: Jaxpr) -> Program:
     """A closed jaxpr as a program of its arguments."""
     builder = _Builder(len(jaxpr.in_avals))
     found = builder.inline(jaxpr, [_Value(1 + k, *_type_of(aval)) for k, aval in enumerate(jaxpr.in_avals)])
@@ -76,10 +77,10 @@ class _Builder:
         self.numbers = itertools.count(self.n_given)
         self.steps: dict[int, _Step] = {}
         self.constants: dict[int, Any] = {}
-        self.known: dict[Any, Any] = {}
+        self.known: dict = {}
         self.masks: dict[tuple[_Value, tuple], _Value] = {}  # the booleans behind numbers of a shape
 
-    def inline(self, jaxpr: Any, arguments: Sequence[_Value]) -> list[_Value]:
+    def inline(self, jaxpr: Jaxpr, arguments: Sequence[_Value]) -> list[_Value]:
         """Add a jaxpr's steps."""
         body, constants = getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
         require(not body.effects, "a side effect")
@@ -221,7 +222,13 @@ def _broadcast_shape(operands: list[_Value]) -> tuple:
 
 
 def _broadcast(
-    builder: _Builder, equation: Any, operands: list, *, shape: tuple, broadcast_dimensions: tuple, sharding: Any
+    builder: _Builder,
+    equation: JaxprEqn,
+    operands: list,
+    *,
+    shape: tuple,
+    broadcast_dimensions: tuple,
+    sharding: object,
 ) -> list[_Value]:
     (value,) = operands
     require(list(broadcast_dimensions) == sorted(broadcast_dimensions), "a broadcast that transposes")
@@ -232,32 +239,36 @@ def _broadcast(
     return [builder.view(methodcaller("reshape", thin), value, thin)]
 
 
-def _same(builder: _Builder, equation: Any, operands: list) -> list[_Value]:
+def _same(builder: _Builder, equation: JaxprEqn, operands: list) -> list[_Value]:
     return operands
 
 
 def _inlined(body: str, *others: str) -> Callable:
     """For a call whose other parameters bear only on derivatives, or on where and how XLA runs it."""
 
-    def inline(builder: _Builder, equation: Any, operands: list, **parameters: Any) -> list[_Value]:
+    def inline(builder: _Builder, equation: JaxprEqn, operands: list, **parameters: Any) -> list[_Value]:
         require(parameters.keys() <= {body, *others}, f"a parameter of {equation.primitive.name}")
         return builder.inline(parameters[body], operands)
 
     return inline
 
 
-def _linear_solve(builder: _Builder, equation: Any, operands: list, *, const_lengths: Any, jaxprs: Any) -> list[_Value]:
+def _linear_solve(
+    builder: _Builder, equation: JaxprEqn, operands: list, *, const_lengths: Any, jaxprs: Any
+) -> list[_Value]:
     start = const_lengths.matvec + const_lengths.vecmat
     return builder.inline(jaxprs.solve, operands[start : start + const_lengths.solve] + operands[sum(const_lengths) :])
 
 
-def _expanded(builder: _Builder, equation: Any, operands: list, *, _prim: Any) -> list[_Value]:
+def _expanded(builder: _Builder, equation: JaxprEqn, operands: list, *, _prim: Any) -> list[_Value]:
     """Since jax 0.12, searchsorted and others stay one operation until they are asked for their parts."""
     expand = partial(equation.primitive.to_lojax, _prim=_prim)
     return builder.inline(jax.make_jaxpr(expand)(*(name.aval for name in equation.invars)), operands)
 
 
-def _cond(builder: _Builder, equation: Any, operands: list, *, branches: tuple, branches_platforms: Any = None) -> list:
+def _cond(
+    builder: _Builder, equation: JaxprEqn, operands: list, *, branches: tuple, branches_platforms: object = None
+) -> list:
     if operands[0].number in builder.constants:
         return builder.inline(branches[builder.constants[operands[0].number]], operands[1:])
     programs = list(map(translate, branches))
@@ -267,11 +278,11 @@ def _cond(builder: _Builder, equation: Any, operands: list, *, branches: tuple, 
 
 def _while(
     builder: _Builder,
-    equation: Any,
+    equation: JaxprEqn,
     operands: list,
     *,
-    cond_jaxpr: Any,
-    body_jaxpr: Any,
+    cond_jaxpr: Jaxpr,
+    body_jaxpr: Jaxpr,
     cond_nconsts: int,
     body_nconsts: int,
 ) -> list[_Value]:
@@ -282,17 +293,17 @@ def _while(
 
 def _scan(
     builder: _Builder,
-    equation: Any,
+    equation: JaxprEqn,
     operands: list,
     *,
-    jaxpr: Any,
+    jaxpr: Jaxpr,
     length: int,
     reverse: bool,
-    unroll: Any,
+    unroll: object,
     num_consts: int = 0,
     num_carry: int = 0,
     ft_in: Any = None,
-    ft_out: Any = None,
+    ft_out: object = None,
 ) -> list[_Value]:
     require({"num_consts", "num_carry"} <= equation.params.keys() or ft_in is not None, "this layout of a scan")
     if ft_in is not None:  # since jax 0.12

@@ -1,7 +1,5 @@
 """A shared gamma frailty's fit, and that of a replicate of whole groups."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +12,7 @@ from survjax.core.numerics.newton import MAX_ITER
 
 
 def solve_frailty_sample(
-    sample: Sample, groups: Array, count: int, ties: str, ridge: Array, variance: Any, max_iter: Any
+    sample: Sample, groups: Array, count: int, ties: str, ridge: Array, variance: Array | None, max_iter: Array
 ) -> tuple[FrailtyFit, Array]:
     """The fit, and the log-likelihood with no effects."""
     risk, weights, offset = sample.risk, sample.weights, sample.offset

@@ -1,6 +1,6 @@
 """A Cox model's fit, residuals and baseline, and those of a replicate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from survjax.core.curves.baseline import sorted_baseline, step_at
 from survjax.core.curves.proportional import HazardParts
 from survjax.core.inference.resampling import Draw, Scheme
 from survjax.core.inference.sandwich import sandwich
+from survjax.core.numerics.arrays import EitherArray
 from survjax.core.numerics.newton import Solution, Start
 from survjax.core.risk.sets import RiskSets, risk_sets, sort_rows, unsort_rows
 
@@ -79,15 +80,15 @@ def sample_influence(coef: Array, covariance: Array, sample: Sample, ties: str) 
 class Group(NamedTuple):
     """The padded rows of one group, of many that are fitted as a batch."""
 
-    X: Any
-    time: Any
-    event: Any
-    weights: Any
-    start: Any
-    strata: Any
-    offset: Any
-    units: Any  # for a robust variance
-    factors: Any  # on the influences, if weights count subjects
+    X: EitherArray
+    time: EitherArray
+    event: EitherArray
+    weights: EitherArray
+    start: EitherArray | None
+    strata: EitherArray | None
+    offset: EitherArray | None
+    units: Array | None  # for a robust variance
+    factors: Array | None  # on the influences, if weights count subjects
 
 
 def solve_group(rows: Group, ties: str, ridge: Array, max_iter: Array) -> tuple[Solution, Array, Array]:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import has_numbered_clusters, is_code
 from survjax.core.contract.public import public
@@ -24,6 +25,7 @@ from survjax.core.risk.terms import TIES, needed_rule
 from survjax.runtime.batch import batch_map
 from survjax.runtime.internals import is_traced
 from survjax.runtime.padding import round_up
+from survjax.trees import PyTree
 
 _BLOCKS_FROM_ROWS = 256  # below this, Newton's method alone is done sooner than the blocks are compiled
 
@@ -35,7 +37,7 @@ def _around_the_fit(data: CoxData) -> tuple[CoxData, Solution, Array, Array]:
     return data, full, *row_effects(data, full)
 
 
-def _in_blocks(fn: Callable, count: int, rows: int, *shared: Any) -> Any:
+def _in_blocks(fn: Callable, count: int, rows: int, *shared: PyTree) -> PyTree:
     """`fn(numbers, *shared)` for blocks that cover 0 to count - 1."""
     width = block_width(rows, count)
     numbers = np.minimum(np.arange(round_up(count, width)), count - 1).astype(np.int32).reshape(-1, width)
@@ -44,7 +46,7 @@ def _in_blocks(fn: Callable, count: int, rows: int, *shared: Any) -> Any:
     )
 
 
-def redo_pending(found: Any, pending: Array, fn: Callable, *shared: Any) -> Any:
+def redo_pending(found: PyTree, pending: Array, fn: Callable, *shared: PyTree) -> PyTree:
     """`found`, with `fn(number, *shared)` in place of each result that is pending."""
     if not is_traced(pending):
         numbers = np.flatnonzero(pending).astype(np.int32)
@@ -52,7 +54,7 @@ def redo_pending(found: Any, pending: Array, fn: Callable, *shared: Any) -> Any:
             return found
         return jax.tree.map(lambda whole, part: whole.at[numbers].set(part), found, batch_map(fn, numbers, *shared))
 
-    def settle(state: tuple[Any, Array]) -> tuple[Any, Array]:
+    def settle(state: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         results, left = state
         number = jnp.argmax(left).astype(jnp.int32)
         results = jax.tree.map(lambda whole, one: whole.at[number].set(one), results, fn(number, *shared))
@@ -70,14 +72,14 @@ def redo_pending(found: Any, pending: Array, fn: Callable, *shared: Any) -> Any:
     valid=lambda folds, n_folds, **_: folds is None or is_code(folds, n_folds),
 )
 def cox_leave_out(
-    X: Any,
+    X: ArrayLike,
     risk: RiskSets,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     ties: str = "efron",
-    ridge: Any = 0.0,
+    ridge: ArrayLike = 0.0,
     *,
-    offset: Any = None,
-    folds: Any = None,
+    offset: ArrayLike | None = None,
+    folds: ArrayLike | None = None,
     n_folds: int | None = None,
     method: str = "exact",
 ) -> LeftOut:
@@ -111,7 +113,7 @@ def _plain_leave_out(count: int, ties: str, labels: Array, data: CoxData, method
     return batch_map(leave_out, jnp.arange(count), labels, data, solve_cox(data), ties, method)
 
 
-def _fold_block(folds: Array, starts: Array, *shared: Any) -> LeftOut:
+def _fold_block(folds: Array, starts: Array, *shared: PyTree) -> LeftOut:
     return leave_out_block((folds, starts[folds]), *shared)
 
 
@@ -154,15 +156,15 @@ class CoxBootstrap(NamedTuple):
 )
 def cox_bootstrap(
     key: Array,
-    X: Any,
+    X: ArrayLike,
     risk: RiskSets,
     replicates: int,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     ties: str = "efron",
-    ridge: Any = 0.0,
+    ridge: ArrayLike = 0.0,
     *,
-    offset: Any = None,
-    cluster: Any = None,
+    offset: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
     method: str = "resample",
 ) -> CoxBootstrap:
     """Refit on resampled rows or clusters ("resample"), or with exponential weights on them ("multiplier").

@@ -5,7 +5,7 @@ A quasi-Newton iteration needs only scores, and a block of refits shares every p
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,13 +17,14 @@ from survjax.core.cox.refits.by_array import cross
 from survjax.core.cox.refits.leave_out import LeftOut
 from survjax.core.cox.refits.weightings import Weightings
 from survjax.core.cox.residuals import sorted_residuals
-from survjax.core.numerics.arrays import in_float32, invert_information, safe_divide
+from survjax.core.numerics.arrays import EitherArray, in_float32, invert_information, safe_divide
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.numerics.secant import quasi_newton
 from survjax.core.risk.sets import sum_at_risk
 from survjax.core.risk.terms import per_denominator, relative_risks, term_sums
 from survjax.runtime.internals import is_traced
 from survjax.runtime.platforms import by_platform
+from survjax.trees import PyTree
 
 TOLERANCE = {64: 1e-7, 32: 1e-3}  # on the error that is left, in standard errors, by the bits of a float
 _FLOAT32_FROM_CELLS = 2**16  # below this a second loop takes longer to compile than it saves
@@ -60,8 +61,8 @@ def row_effects(data: CoxData, full: Solution) -> tuple[Array, Array]:
 
 
 def _fastest(
-    work: Callable[[Any], Any], refits: Weightings, data: CoxData, most_columns: int = by_row.MAX_COLUMNS
-) -> Any:
+    work: Callable[[ModuleType], PyTree], refits: Weightings, data: CoxData, most_columns: int = by_row.MAX_COLUMNS
+) -> PyTree:
     """`work` of the module whose passes suit these data on this device."""
     if data.risk.entries is None and data.X.shape[1] <= most_columns and refits.weights.shape[1] >= WIDE_BLOCK:
         return by_platform(cpu=partial(work, by_row), default=partial(work, by_array))
@@ -96,7 +97,7 @@ def contributions(coef: Array, refits: Weightings, data: CoxData) -> Array:
     return own - _fastest(lambda passes: passes.log_denominators_lost(coef, refits, data), refits, data)
 
 
-def is_diffuse(shares: Any) -> bool:
+def is_diffuse(shares: EitherArray) -> bool:
     """Whether no direction's information rests on few units, given their shares. A resample then keeps every column.
 
     It would have to miss so many given units, which has a chance of under one in a million.
@@ -162,7 +163,7 @@ def _solve(
 ) -> tuple[Array, Array, Array]:
     observed = _observed(jnp.zeros_like(start), refits, data)
 
-    def work(passes: Any) -> tuple[Array, Array, Array]:
+    def work(passes: ModuleType) -> tuple[Array, Array, Array]:
         expected = passes.expectation(refits, data)
         return quasi_newton(
             lambda coef: observed - expected(coef) - _penalty(coef, data),

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from survjax.core.cox.fit import CoxData
 from survjax.core.cox.refits.weightings import DIRECT_TERMS, Deaths, Weightings, deaths_of, efron_fraction, efron_sum
@@ -17,6 +18,7 @@ from survjax.core.numerics.exponential import quick_exp
 from survjax.core.risk.sets import RiskSets, joins_next
 from survjax.core.risk.terms import UNTIED
 from survjax.runtime.platforms import in_one_kernel
+from survjax.trees import PyTree
 
 MAX_COLUMNS = 32  # past this, matrix products win
 MAX_INFORMATION_COLUMNS = 8
@@ -34,7 +36,7 @@ class Row(NamedTuple):
     rounds: Array | None  # of DIRECT_TERMS terms each, that this row's time can need
 
 
-def row_links(risk: RiskSets, dtype: Any, is_efron: bool) -> tuple[Array | None, Array | None]:
+def row_links(risk: RiskSets, dtype: DTypeLike, is_efron: bool) -> tuple[Array | None, Array | None]:
     """A `Row`'s `joins` and `tied`, as factors on the sums that a loop carries. None stands for no such sum."""
     joins = joins_next(risk)
     tied = risk.event & (risk.last != jnp.arange(len(risk.last)))
@@ -52,10 +54,10 @@ def _rows(data: CoxData, weights: Any, deaths: Any, counts: Any, ties: str) -> R
     return Row(data.X, jnp.broadcast_to(data.offset, (len(data.X),)), joins, tied, weights, deaths, rounds)
 
 
-def walk(step: Callable, start: Any, coef: Array, rows: Row, data: CoxData) -> Any:
+def walk(step: Callable, start: PyTree, coef: Array, rows: Row, data: CoxData) -> PyTree:
     """From the last row that is present to the first: state = step(state, row, exp(eta))."""
 
-    def loop(start: Any, coef: Array, rows: Row, count: Array) -> Any:
+    def loop(start: PyTree, coef: Array, rows: Row, count: Array) -> PyTree:
         def row_at(place: Array) -> Row:
             return jax.tree.map(lambda values: at_place(values, place), rows)
 
@@ -63,7 +65,7 @@ def walk(step: Callable, start: Any, coef: Array, rows: Row, data: CoxData) -> A
             offset = jnp.broadcast_to(row.offset, coef.shape[1:])
             return quick_exp(sum((row.x[k] * coef[k] for k in range(len(coef))), offset))
 
-        def advance(done: Array, carried: tuple[Any, Array]) -> tuple[Any, Array]:
+        def advance(done: Array, carried: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
             state, relative = carried
             place = count - 1 - done
             # A row's risks are worked out a step ahead, or XLA would work them out again for every column.

@@ -6,16 +6,17 @@ most about 1 / SMALL, are listed and done directly.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from survjax.core.cox.fit import CoxData, expected_events, linear_predictor, moments
 from survjax.core.cox.refits.leave_out import LeftOut
-from survjax.core.numerics.arrays import count_up_to, invert_information, safe_divide, take
+from survjax.core.numerics.arrays import EitherArray, count_up_to, invert_information, safe_divide, take
 from survjax.core.numerics.newton import Solution, Status
 from survjax.core.numerics.scan import running_sum, running_sums
 from survjax.core.risk.sets import joins_previous, stratum_bounds, sum_at_risk, sum_events
@@ -37,12 +38,12 @@ class Span(NamedTuple):
 class Split(NamedTuple):
     """Row i's series covers the terms before `cut[i]`; the remaining pairs are listed."""
 
-    cut: Any
-    rows: Any  # padded with n
-    terms: Any
+    cut: EitherArray
+    rows: EitherArray  # padded with n
+    terms: EitherArray
 
 
-def _spans(coef: Array, data: CoxData, ties: str) -> tuple[Array, Array, list[Span], list[Any]]:
+def _spans(coef: Array, data: CoxData, ties: str) -> tuple[Array, Array, list[Span], list]:
     """The part of l_i that needs no series; the masses; and the spans, each with a factor for every row."""
     risk, weights, terms = data.risk, data.weights, data.terms
     eta = linear_predictor(coef, data)
@@ -139,7 +140,7 @@ def derivatives(column: Array, XT: Array, coef: Array, data: CoxData, ties: str,
 
     _, mass, spans, factors = spans_at(eta)
 
-    def summed(first: list, second: list) -> Any:
+    def summed(first: list, second: list) -> ArrayLike:
         parts = zip(factors, spans, splits, first, second)
         return sum(factor * _slopes(mass, span, split, f, s) for factor, span, split, f, s in parts)
 

@@ -1,16 +1,17 @@
 """The shrinkage factor of Verweij and van Houwelingen (1993)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import cox_fit
 from survjax.core.cox.refits.batched import cox_leave_out
 from survjax.core.inference.sandwich import sum_by
-from survjax.core.numerics.arrays import as_float, weights_or_ones
+from survjax.core.numerics.arrays import EitherArray, as_float, weights_or_ones
 from survjax.core.risk.sets import RiskSets, stratum_codes, unsort_rows
 
 
@@ -23,7 +24,9 @@ class Shrinkage(NamedTuple):
     status: Array
 
 
-def left_out_index(X: Any, coef: Any, weights: Any, strata: Any, count: int | None, center: bool) -> Any:
+def left_out_index(
+    X: EitherArray, coef: EitherArray, weights: EitherArray, strata: EitherArray, count: int | None, center: bool
+) -> EitherArray:
     """Each row of X times its own row of `coef`, after centring within strata. NumPy arrays will do."""
     totals = sum_by(strata, weights[:, None], count)
     means = sum_by(strata, weights[:, None] * X, count) / X.__array_namespace__().where(totals == 0, 1, totals)
@@ -40,14 +43,14 @@ def left_out_index(X: Any, coef: Any, weights: Any, strata: Any, count: int | No
     valid=lambda folds, n_folds, **_: folds is None or is_code(folds, n_folds),
 )
 def cox_shrinkage(
-    X: Any,
+    X: ArrayLike,
     risk: RiskSets,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     ties: str = "efron",
-    ridge: Any = 0.0,
+    ridge: ArrayLike = 0.0,
     *,
-    offset: Any = None,
-    folds: Any = None,
+    offset: ArrayLike | None = None,
+    folds: ArrayLike | None = None,
     n_folds: int | None = None,
     method: str = "exact",
     center: bool = True,

@@ -1,7 +1,6 @@
 """A Cox fit under the exact rule for ties."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from survjax.core.inference.resampling import Scheme
 from survjax.core.numerics.newton import MAX_ITER, Solution, Start, refit_status
 from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import PerColumn
 from survjax.frames.rows.copies import by_survivors, risk_set_copies
 from survjax.messages import Unavailable
 from survjax.models.contracts.estimator import Refits
@@ -89,12 +89,12 @@ def _solve(
     return run(solve_exact_sample, sample, rounded, ridge, np.int32(max_iter), start, firth)
 
 
-def exact_state(frame: ModelFrame, ridge: np.ndarray, solution: Any) -> ExactState:
+def exact_state(frame: ModelFrame, ridge: np.ndarray, solution: Solution) -> ExactState:
     """At this solution."""
     return ExactState(frame, padded_sample(frame), "breslow", ridge, solution, frame.X[frame.status].mean(axis=0))
 
 
-def fit_exact(frame: ModelFrame, ridge: Any, max_iter: int) -> ExactState:
+def fit_exact(frame: ModelFrame, ridge: PerColumn, max_iter: int) -> ExactState:
     """Fit a checked frame."""
     penalty = read_ridge(ridge, frame.names)
     return exact_state(frame, penalty, _solve(frame, penalty, max_iter))

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
+from survjax.core.cox.frailty import FrailtyFit
 from survjax.core.cox.programs.frailty import (
     frailty_risks,
     frailty_slopes,
@@ -19,6 +20,7 @@ from survjax.core.numerics.newton import MAX_ITER, Solution, Start, refit_status
 from survjax.core.risk.terms import needed_rule
 from survjax.frames.arguments import read_ridge
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import PerColumn
 from survjax.messages import Unavailable, warn
 from survjax.models.contracts.estimator import Ranking, Refits
 from survjax.models.contracts.forecaster import Wanted
@@ -111,7 +113,7 @@ class FrailtyState(CoxState):
         """From its own start."""
         return fit_frailty(self.frame, self.ties, ridge, max_iter).solution
 
-    def moved(self, ridge: np.ndarray, solution: Any) -> CoxState:
+    def moved(self, ridge: np.ndarray, solution: FrailtyFit) -> CoxState:
         """With its effects."""
         return frailty_state(self.frame, self.ties, solution, self.null, ridge)
 
@@ -195,14 +197,16 @@ def _fixed(frame: ModelFrame) -> np.float64 | None:
     return None if variance is None else np.float64(variance)
 
 
-def frailty_state(frame: ModelFrame, ties: str, solution: Any, null: float, ridge: Any = 0.0) -> FrailtyState:
+def frailty_state(
+    frame: ModelFrame, ties: str, solution: FrailtyFit, null: float, ridge: PerColumn = 0.0
+) -> FrailtyState:
     """At this solution."""
     sample = padded_sample(replace(frame, offset=frame.offsets + solution.effects[_groups(frame)]))
     kind = GaussianState if frame.coding.formula.frailty[0] == "gaussian" else FrailtyState
     return kind(frame, sample, ties, read_ridge(ridge, frame.names), solution, frame.X[frame.status].mean(axis=0), null)
 
 
-def fit_frailty(frame: ModelFrame, ties: str, ridge: Any, max_iter: int) -> FrailtyState:
+def fit_frailty(frame: ModelFrame, ties: str, ridge: PerColumn, max_iter: int) -> FrailtyState:
     """Fit a checked frame."""
     penalty, groups = read_ridge(ridge, frame.names), _groups(frame)
     if (count := int(groups.max()) + 1) < 2:

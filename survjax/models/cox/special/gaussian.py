@@ -20,7 +20,7 @@ def with_indicators(frame: ModelFrame, groups: np.ndarray) -> ModelFrame:
 
 
 def solve_gaussian(
-    frame: ModelFrame, groups: np.ndarray, ties: str, ridge: np.ndarray, variance: Any, max_iter: int
+    frame: ModelFrame, groups: np.ndarray, ties: str, ridge: np.ndarray, variance: float | None, max_iter: int
 ) -> tuple[FrailtyFit, float]:
     """The fit, with Laplace's approximation to its marginal likelihood; and the log-likelihood with no effects.
 

@@ -1,14 +1,15 @@
 """A Cox fit with tt() terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from survjax.core.cox.programs.transformed import solve_tt, tt_details, tt_risks
 from survjax.core.cox.programs.transforms import join_transforms
 from survjax.core.cox.residuals import Residuals
+from survjax.core.cox.transformed import Details
 from survjax.core.inference.baseline import AtSteps, Spell
 from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.inference.sandwich import covariance_root
@@ -18,6 +19,7 @@ from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_ridge, read_transforms
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
+from survjax.frames.inputs import PerColumn
 from survjax.frames.rows.copies import risk_set_copies
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps, steps_of
@@ -58,7 +60,7 @@ class TransformedState(CoxState):
     SPECIAL: ClassVar[str] = "a tt() term"
     IS_PROPORTIONAL: ClassVar[bool] = False
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A transform is often a lambda, which cannot be pickled."""
         return vars(self) | {"joined": None}
 
@@ -83,7 +85,7 @@ class TransformedState(CoxState):
             raise Unavailable("A pickled fit has lost its tt= function, which this needs. Fit it again.")
         return self.joined
 
-    def residuals(self, coef: np.ndarray | None = None) -> Any:
+    def residuals(self, coef: np.ndarray | None = None) -> Residuals:
         """As for any Cox fit."""
         frame, weights = self.frame, self.frame.case_weights
         shares, expected, schoenfeld = (part[: len(frame)] for part in self._details(coef)[:3])
@@ -130,7 +132,7 @@ class TransformedState(CoxState):
         """With robust bands, or with R's kind from this covariance."""
         check_option("baseline", baseline, (None, *TIES))
         steps, positions = steps_of(self.sample.risk, len(self.frame))
-        parts = [part[positions] for part in replace(self, ties=baseline or self.ties)._details(None)[3:]]
+        parts = [np.asarray(part)[positions] for part in replace(self, ties=baseline or self.ties)._details(None)[3:]]
         found = VaryingHazards(self.transform, self.coef, self.centre, steps, *parts, covariance_root(covariance))  # type: ignore[call-arg]
         if not robust:
             return found
@@ -147,7 +149,7 @@ class TransformedState(CoxState):
     def _shared(self) -> tuple:
         return _arguments(self.frame), self.transform, self.sample, self.ties
 
-    def _details(self, coef: np.ndarray | None) -> Any:
+    def _details(self, coef: np.ndarray | None) -> Details:
         return run(tt_details, self.coef if coef is None else coef, *self._shared)
 
     def _fit(self, frame: ModelFrame, ridge: np.ndarray, max_iter: int) -> CoxState:
@@ -191,7 +193,12 @@ def _arguments(frame: ModelFrame) -> np.ndarray:
 
 
 def transformed_state(
-    frame: ModelFrame, ties: str, ridge: np.ndarray, solution: Any, added: tuple[str, ...], joined: Callable | None
+    frame: ModelFrame,
+    ties: str,
+    ridge: np.ndarray,
+    solution: Solution | None,
+    added: tuple[str, ...],
+    joined: Callable | None,
 ) -> TransformedState:
     """At this solution."""
     centre = np.average(frame.X, 0, frame.case_weights * frame.status)  # as the core has it
@@ -199,7 +206,7 @@ def transformed_state(
 
 
 def _fit_joined(
-    frame: ModelFrame, ties: str, ridge: Any, max_iter: int, joined: Callable, added: tuple[str, ...]
+    frame: ModelFrame, ties: str, ridge: PerColumn, max_iter: int, joined: Callable, added: tuple[str, ...]
 ) -> TransformedState:
     state = transformed_state(frame, ties, read_ridge(ridge, (*frame.names, *added)), None, added, joined)
     risk = state.sample.risk
@@ -213,7 +220,9 @@ def _fit_joined(
     return replace(state, solution=found)
 
 
-def fit_transformed(frame: ModelFrame, ties: str, ridge: Any, max_iter: int, tt: Any) -> TransformedState:
+def fit_transformed(
+    frame: ModelFrame, ties: str, ridge: PerColumn, max_iter: int, tt: Callable | Sequence[Callable]
+) -> TransformedState:
     """Fit a checked frame."""
     assert frame.tt is not None
     joined = join_transforms(*read_transforms(tt, frame), frame.tt, frame.time[frame.status])
