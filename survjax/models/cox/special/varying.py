@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
+from survjax.core.cox.varying import VaryingBaseline, VaryingRows, varying_errors, varying_gradient, varying_hazards
 from survjax.core.inference.linear import summed
 from survjax.frames.coding import NewRows
 from survjax.frames.rows.paths import Paths
@@ -13,6 +15,7 @@ from survjax.models.contracts.predictor import Gradient, Grid, Hazard, Progress
 from survjax.models.prediction.averages import by_hazards
 from survjax.models.prediction.linearised import Linear, Linearised, step_grid
 from survjax.models.prediction.quantities import step_hazard
+from survjax.models.sample import pad, pad_rows
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
@@ -54,45 +57,42 @@ class VaryingHazards(Linearised):
     def averaged(
         self, rows: NewRows, shares: np.ndarray, times: np.ndarray, is_area: bool, advance: Progress
     ) -> tuple[np.ndarray, Gradient]:
-        steps = self.steps
-
         def gradient(block: NewRows, at: np.ndarray, weights: np.ndarray) -> tuple:
-            jumps, V = self._jumps(block)
-            places = steps.locate(at, block.stratum_codes[:, None])
-            if is_area:
-                by_place = np.zeros((len(V), len(steps.time) + 1))
-                np.add.at(by_place, (np.arange(len(V))[:, None], places), weights)
-                later = np.cumsum(by_place[:, -2::-1], axis=1)[:, ::-1, None]
-            else:
-                later = weights[:, None] * (np.arange(len(steps.time))[:, None] <= places[:, None])
-            by_jump = jumps[:, :, None] * later
-            return np.tensordot(V - self.means, by_jump, ((0, 1), (0, 1))), by_jump.sum(axis=0)
+            shared = self._arguments(block, at)
+            padded = pad_rows(pad(weights, len(shared[0].taken)), len(shared[0].X))
+            parameters, jumps = run(varying_gradient, *shared, padded, is_area)
+            return parameters[: len(times)].T, jumps[: len(times), : len(self.log_jumps)].T
 
         values, parameters, jumps = by_hazards(self, gradient, rows, shares, times, is_area, advance)
-        return values, Gradient(parameters, jumps[:, None], steps)
+        return values, Gradient(parameters, jumps[:, None], self.steps)
 
     def errors_of(self, gradient: Gradient) -> np.ndarray:
         return np.vstack([self.root.T @ gradient.parameters, np.sqrt(self.variances)[:, None] * gradient.jumps[:, 0]])
 
-    def _jumps(self, rows: NewRows) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's hazard at each step, and its columns there."""
+    def _padded(self, values: np.ndarray, mode: Literal["constant", "edge"] = "constant") -> np.ndarray:
+        """Of an array with a row for each step."""
+        extra = padded_size(len(values), snug=True) - len(values)
+        return np.pad(values, [(0, extra)] + [(0, 0)] * (values.ndim - 1), mode)
+
+    def _arguments(self, rows: NewRows, times: np.ndarray) -> tuple[VaryingRows, VaryingBaseline, Callable]:
+        """Padding repeats rows and times, since the transform may not be finite at zero."""
         assert rows.tt is not None
-        steps = self.steps
-        count = len(rows.X)
-        width = len(self.steps.time)
-        timed = transformed_values(self.transform, rows.tt.repeat(width, axis=0), np.tile(steps.time, count))
-        V = np.hstack([(rows.X - self.centre).repeat(width, axis=0), timed]).reshape(count, width, len(self.coef))
-        jumps = np.exp(self.log_jumps + V @ self.coef + rows.offset[:, None])
-        return np.where(steps.stratum == rows.stratum_codes[:, None], jumps, 0), V
+        steps, own = self.steps, self._padded
+        taken = steps.locate(times, rows.stratum_codes[:, None]) + 1
+        count, width = (1 << (size - 1).bit_length() for size in taken.shape)
+        arrays = rows.X - self.centre, rows.tt, rows.offset, rows.stratum_codes, pad(taken, width)
+        X, Z, offset, strata, taken = (values[np.arange(count) % len(values)] for values in arrays)
+        base = VaryingBaseline(
+            self.coef, own(steps.time, "edge"), own(steps.stratum + 1) - 1, own(self.log_jumps), own(self.means)
+        )
+        return VaryingRows(X, Z, offset, strata, taken.T), base, self.transform
 
     def _up_to(self, rows: NewRows, times: np.ndarray, errors: bool, weights: np.ndarray | None) -> Linear:
-        jumps, V = self._jumps(rows)
-        places = np.arange(len(V))[:, None], self.steps.locate(times, rows.stratum_codes[:, None])
-
-        def read(values: np.ndarray) -> np.ndarray:
-            return np.concatenate([np.cumsum(values, axis=1), np.zeros_like(values[:, :1])], axis=1)[places]
-
+        own = slice(len(rows.X)), slice(times.shape[1])
+        if not len(rows.X) or not times.size:
+            return Linear(*np.zeros((2, len(rows.X), times.shape[1])), np.zeros((len(rows.X), times.shape[1], 1)))
         if not errors:
-            return Linear(read(jumps))
-        slopes = read(jumps[:, :, None] * ((V - self.means) @ self.root + self.shifts))
-        return Linear(read(jumps), read(jumps**2 * self.variances), summed(slopes, weights))
+            return Linear(run(varying_hazards, *self._arguments(rows, times))[own])
+        shifts = self._padded(self.shifts) if isinstance(self.shifts, np.ndarray) else None
+        found = run(varying_errors, *self._arguments(rows, times), self._padded(self.variances), self.root, shifts)
+        return Linear(found[0][own], found[1][own], summed(found[2][own], weights))
