@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import survjax as sj
-from experiments import collett, efficient_weight, gpu_report, power_bound, schemper, verweij
+from experiments import closed_forms, collett, efficient_weight, gpu_report, power_bound, schemper, verweij
 from experiments.coverage import cells
 from experiments.coverage.cells import FAMILIES
 from experiments.research import (
@@ -171,3 +171,11 @@ ENTRY %main (a: f32[2]) -> f32[2] {
         "turns": 10,
         "scatters": 10,
     }
+
+
+def test_derivatives_in_closed_form_equal_jax_s():
+    titles = []
+    for title, ours, by_jax in closed_forms.pairs(150):
+        close(ours(), by_jax(), 1e-8)
+        titles.append(title)
+    assert len(titles) == 5
