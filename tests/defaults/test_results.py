@@ -167,3 +167,20 @@ def test_a_scan_within_strata_finds_an_infinite_coefficient():
     with pytest.warns(sj.SurvjaxWarning, match="no p-value"):
         found = sj.cox_scan("Surv(time, status) ~ age + strata(sex)", data, first)
     assert found["coef"].tolist() == [np.inf]
+
+
+def test_expected_events_keep_the_row_of_a_missing_value():
+    fit, new = sj.coxph(MODEL, GBSG), GBSG[:3].assign(hormon=[0, np.nan, 1]).set_axis(list("aab"))
+    with pytest.warns(sj.SurvjaxWarning, match="missing"):
+        found = fit.predict_expected(new)
+    assert list(found.index) == list("aab") and np.isnan(found.iloc[1])
+    close(found.iloc[[0, 2]], fit.predict_expected(new.dropna()))
+
+
+def test_a_saved_model_explains_variation_only_by_the_baseline_that_it_has(tmp_path):
+    fit = sj.coxph(MODEL + " + nodes", GBSG, "breslow")
+    fit.save(tmp_path / "model.json", exact=True)
+    saved = sj.load_model(tmp_path / "model.json")
+    close(saved.explained_variation(data=GBSG).V, fit.explained_variation(baseline="breslow").V, 1e-6)
+    with pytest.raises(ValueError, match="Leave out baseline="):
+        saved.explained_variation(data=GBSG, baseline="kalbfleisch-prentice")

@@ -309,3 +309,22 @@ def test_a_score_test_of_several_terms_is_hotellings():
         FAMILIES["Cox"](FEW, cluster="family").tests().loc["robust_score"],
         [squared, 2, stats.f.sf(squared * 8 / 18, 2, 8)],
     )
+
+
+@pytest.mark.parametrize("name", ["Parametric", "Piecewise"])
+@pytest.mark.parametrize("is_reference", [False, True])
+def test_an_intercept_rests_on_one_cluster_only_if_that_is_the_reference(name, is_reference):
+    rows = DATA.assign(only=1.0 * ((DATA["family"] == 3) != is_reference), cause=DATA["event"])
+    with pytest.warns(sj.SurvjaxWarning, match="'only' rests on a single cluster"):
+        fit = FAMILIES[name](rows, "x + only", cluster="family")
+    assert np.isnan(fit.se.iloc[0]) == is_reference
+
+
+def test_a_multistate_fit_that_is_asked_to_be_robust_has_robust_bands():
+    rows = table("pbc").assign(id=lambda own: range(len(own)))
+    asked, clustered = (
+        sj.multistate("Surv(time, status) ~ age", rows, id="id", **options).predict_states(rows[:1], 2000)
+        for options in ({"robust": True}, {"cluster": "id"})
+    )
+    causes = sj.competing_risks("Surv(time, status) ~ age", rows, robust=True).predict_incidence(rows[:1], 2000)
+    close([asked[2].se, clustered[2].se], [causes[2].se] * 2)

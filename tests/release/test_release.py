@@ -109,6 +109,8 @@ def broken_calls(old, new):
         moved = kind == "POSITIONAL_OR_KEYWORD" and places[place : place + 1] != [name]
         loosened = (kind, new_kind) == ("KEYWORD_ONLY", "POSITIONAL_OR_KEYWORD")
         is_kept = default is None or unaddressed(default) == unaddressed(new_default or "") or name in RETUNED
+        # None stands for the same baseline wherever that was honoured.
+        is_kept |= (name, default, new_default) == ("baseline", "'kalbfleisch-prentice'", "None")
         if moved or (new_kind != kind and not loosened) or not is_kept:
             broken.append(name)
     return broken

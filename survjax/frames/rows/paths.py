@@ -18,7 +18,9 @@ def path_starts(new: Table, path: str) -> np.ndarray:
     table = as_table(new)
     name, column = read_argument(table, "path", path)
     starts = as_numbers(column, name, table.index)
-    if not len(starts) or starts[0] != 0 or (np.diff(starts) <= 0).any():
+    if not len(starts):
+        raise ValueError("A path needs at least one row, which starts at time 0.")
+    if starts[0] != 0 or (np.diff(starts) <= 0).any():
         raise ValueError(f"{name!r} must start at 0 and rise, as the rows are one subject's path. Sort them by it.")
     return starts
 

@@ -149,11 +149,12 @@ class Sampling:
         """A factor on the errors of each stratum's curve: 1, or NaN if it lies in one cluster."""
         return np.where(self.lone_groups(self.frame.stratum_codes), np.nan, 1)
 
-    def lone_columns(self, columns: np.ndarray) -> np.ndarray:
-        """Marks those of these columns whose coefficients could not be estimated without some one cluster."""
+    def lone_columns(self, columns: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Marks those of these columns whose coefficients could not be estimated without some one cluster; and says
+        whether the same holds for an intercept, as it does when that cluster is the reference level."""
         frame, lone = self.frame, np.zeros(len(columns), bool)
         if not (self._has_lone_parts and lone.size):
-            return lone
+            return lone, False
 
         def centred(rows: np.ndarray | slice) -> np.ndarray:
             X, strata = frame.X[rows][:, columns], frame.stratum_codes[rows]
@@ -168,17 +169,20 @@ class Sampling:
         # As a rule, some rows of the even clusters determine every coefficient, and so do some of the odd ones.
         halves = [np.flatnonzero(self.units % 2 == half)[:_SOME_ROWS] for half in (0, 1)]
         if all(len(rows) and directions(centred(rows))[1][0] > _ROUNDING for rows in halves):
-            return lone
+            return lone, False
         scale, values, vectors = directions(X := centred(slice(None)))
         basis = vectors[:, values > _ROUNDING] / np.sqrt(values[values > _ROUNDING])
         whitened = X @ (basis / scale[:, None])
+        has_intercept = False
         # Only a cluster of high leverage can hold a direction alone, and there are few such.
         for unit in np.flatnonzero(np.bincount(self.units, np.einsum("np,np->n", whitened, whitened)) > 0.2):
             rest = centred(self.units != unit) @ (basis / scale[:, None])
             left, along = np.linalg.eigh(rest.T @ rest)
-            lost = np.abs(basis @ along[:, left < _ROUNDING])
-            lone |= (lost > 1e-6 * lost.max(axis=0, initial=0)).any(axis=1)
-        return lone
+            lost = basis @ along[:, left < _ROUNDING]
+            lone |= (np.abs(lost) > 1e-6 * np.abs(lost).max(axis=0, initial=0)).any(axis=1)
+            index = frame.X[:, columns] @ (lost / scale[:, None])
+            has_intercept |= bool((np.abs(index[self.units != unit]) > 1e-6 * np.ptp(index, axis=0)).any())
+        return lone, has_intercept
 
     @property
     def _has_lone_parts(self) -> bool:
@@ -186,14 +190,14 @@ class Sampling:
         has_clusters = frame.cluster is not None and not frame.clusters_are_subjects
         return frame.correction != "none" and (has_clusters or self.is_jackknife)
 
-    def errors(self, influence: np.ndarray, units: np.ndarray | None = None, count: int = 0) -> np.ndarray:
-        """From rows x values to units x values. Args: units, count: other codes, such as `merged_units`."""
+    def errors(self, influence: np.ndarray, units: np.ndarray | None = None) -> np.ndarray:
+        """From rows x values to units x values. Args: units: other codes, such as `merged_units`."""
         require_subjects(self.frame)
         if self.copies is not None or self.inflation != 1:
             influence = influence * self.factors[:, None]
         if (units := self.frame.cluster if units is None else units) is None:
             return influence
-        count = max(count, int(units.max()) + 1)
+        count = int(units.max()) + 1
         return np.reshape([np.bincount(units, column, count) for column in influence.T], (-1, count)).T
 
     def covariance(self, influence: np.ndarray) -> np.ndarray:

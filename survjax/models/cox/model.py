@@ -1,6 +1,7 @@
 """`CoxModel`: the result of `coxph`."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -211,7 +212,7 @@ class CoxModel(Predictive):
     def explained_variation(
         self,
         tau: float | None = None,
-        baseline: str = "kalbfleisch-prentice",
+        baseline: str | None = None,
         *,
         data: Table | None = None,
         weights: PerRow | None = None,
@@ -223,15 +224,21 @@ class CoxModel(Predictive):
 
         Args:
             tau: later times are censored here. The coefficients stay as fitted.
+            baseline: by default "kalbfleisch-prentice". A saved model, and one with tt() or frailty(), has only the
+                baseline of its `predict_survival`.
             data, weights: new rows to judge the fitted curves on.
             shrinkage: a factor on the coefficients, or "heuristic" for (chi2 - df) / chi2.
             grid: the times that V1 and V2 average over: "deaths" or "all".
             extend: take new rows that are followed well past the fitted ones, and hold the curves level there.
         """
         if self._model.stored or not self._state.IS_PROPORTIONAL:
-            if (baseline, shrinkage) != ("kalbfleisch-prentice", 1):
-                self._state.plain("baseline= or shrinkage=")
+            if (baseline, shrinkage) != (None, 1):
+                raise Unavailable(
+                    "A saved model, or one with tt() or frailty(), is judged by the curves of its predict_survival. "
+                    "Leave out baseline= and shrinkage=."
+                )
             return super().explained_variation(tau, data=data, weights=weights, grid=grid, extend=extend)
+        baseline = baseline or "kalbfleisch-prentice"
         frame, scale = followed(self._model, tau, data, weights), shrinkage_factor(self._state, shrinkage)
         found = variation_result(
             cox_explained_variation(self._state, frame, baseline, data is not None, scale, grid), scale
@@ -290,6 +297,12 @@ class CoxModel(Predictive):
         return cross_validate(
             self._state.plain("cvl"), self._model.estimates.covariance, method, folds, seed, center, progress
         )
+
+    def __getstate__(self) -> dict[str, object]:
+        if (state := self._model.estimator) and state.firth and self._model.labels.timed:
+            with suppress(ValueError, Unavailable):  # the profiles need the tt() function, which a pickle lacks
+                str(self), self.report(), self.tests()
+        return vars(self)
 
     @property
     def _state(self) -> CoxState:

@@ -162,9 +162,16 @@ class CoxState(Estimator):
 
     def held_at_zero(self, places: np.ndarray) -> ChiSquareTest:
         """The penalised likelihood-ratio test that these coefficients are zero."""
-        with silenced():
-            df = self.estimates().wald_test(places).df
-        return chi_square_test(self.drop(Start(0 * self.coef, ~np.isin(np.arange(len(self.coef)), places))), df)
+        if (key := frozenset(places.tolist())) not in self._held:
+            with silenced():
+                df = self.estimates().wald_test(places).df
+            free = ~np.isin(np.arange(len(self.coef)), places)
+            self._held[key] = chi_square_test(self.drop(Start(0 * self.coef, free)), df)
+        return self._held[key]
+
+    @cached_property
+    def _held(self) -> dict[frozenset[int], ChiSquareTest]:
+        return {}
 
     def drop(self, start: Start) -> float:
         """Twice the fall from the penalised maximum when some coefficients are held. NaN if that fit fails."""

@@ -90,14 +90,16 @@ def with_lone_columns(estimates: Estimates, frame: ModelFrame) -> Estimates:
     terms, formula = frame.coding.design.term_columns, frame.coding.formula
     smooth = [k for code in penalised_splines(formula) for k in terms.get(formula.label(code), ())[1:]]
     columns = np.setdiff1d(np.arange(len(frame.names)), smooth)
-    if not (names := np.array(frame.names, object)[columns[Sampling(frame).lone_columns(columns)]]).size:
+    lone, has_intercept = Sampling(frame).lone_columns(columns)
+    if not (names := np.array(frame.names, object)[columns[lone]]).size:
         return estimates
     warn(
         f"The coefficient of {show(names)} rests on a single cluster, so it has no robust standard error. To compare "
         "the clusters themselves, fit without cluster=."
     )
-    is_own = [name.partition(":time[")[0] in names or name == "Intercept" for name in estimates.names]
-    return estimates._replace(lone=np.array(is_own))
+    is_own = np.array([name.partition(":time[")[0] in names for name in estimates.names])
+    is_own[: estimates.names.index(frame.names[0])] = has_intercept  # or the periods' rates, which also come first
+    return estimates._replace(lone=is_own)
 
 
 def unknown_covariance(p: int) -> np.ndarray:

@@ -76,6 +76,7 @@ def multistate(
         with_all_terms(formula, terms), data, weights, cluster, merge_times=merge_times, causes=True, robust=robust
     )
     histories = read_histories(frame, data, id, state, censored, states)
+    is_asked = bool(robust)
     frame, robust = read_variance(histories.frame, robust, correction)
     graph = histories.graph
     own: list[str | None] = [None] * len(graph.sources)
@@ -91,7 +92,7 @@ def multistate(
     firsts = np.unique(histories.state[histories.is_first] if histories.is_first.any() else 0)
     places, end = (fits.estimator.columns, fits.estimator.intercepts), float(frame.time.max())
     return multistate_result(
-        fits, histories, Structure(graph, clock, *places, tuple(graph.states[k] for k in firsts), end)
+        fits, histories, Structure(graph, clock, *places, tuple(graph.states[k] for k in firsts), end), is_asked
     )
 
 

@@ -48,12 +48,16 @@ def _labels(coding: Coding, structure: Structure, names: tuple[str, ...]) -> Lab
     return Labels(coding, causes=structure.graph.pairs, by_cause=structure.columns, panels=tuple(panels))
 
 
-def multistate_result(fits: TransitionFits, histories: Histories, structure: Structure) -> "MultiState":
-    """The result of a fit."""
+def multistate_result(
+    fits: TransitionFits, histories: Histories, structure: Structure, is_asked: bool = False
+) -> "MultiState":
+    """The result of a fit. Args: is_asked: the caller gave robust=True."""
     frame, estimator, robust = histories.frame, fits.estimator, fits.estimator.options.robust
     # A subject's own transitions are independent under the model, so only clusters and weights need influences.
     is_sampled = frame.has_sampling_weights or not (frame.cluster is None or frame.clusters_are_subjects)
-    forecaster = StateForecaster(estimator, fits.estimates, structure, rows=frame, robust=robust and is_sampled)
+    forecaster = StateForecaster(
+        estimator, fits.estimates, structure, rows=frame, robust=robust and (is_sampled or is_asked)
+    )
     labels = _labels(frame.coding, structure, fits.estimates.names)
     return MultiState(
         Model(fits.estimates, labels, (frame,), robust, estimator, forecaster), histories, tuple(fits.models)

@@ -158,7 +158,10 @@ class Model(Generic[E, F]):
 
     def _lacking(self) -> Unavailable:
         if self.stored:
-            return Unavailable("A saved model holds no rows, which this needs. Use the fit, or give a table of rows.")
+            return Unavailable(
+                "A saved model holds no rows, and none of what was worked out from them but its coefficients and "
+                "curves. Use the fit for this. A saved model gives ratios by contrast(), and judges only new rows."
+            )
         return Unavailable("An earlier release pickled this fit without its rows or options. Fit it again.")
 
 

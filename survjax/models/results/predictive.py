@@ -12,6 +12,7 @@ from survjax.frames.inputs import Label, Names, Numbers, PerRow, RowChoice, Subj
 from survjax.frames.rows.horizons import read_tau
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.sampling import read_variance
+from survjax.frames.table import as_table
 from survjax.models.contracts.forecaster import Wanted
 from survjax.models.contracts.predictor import NOT_PROPORTIONAL, Hazard
 from survjax.models.prediction.curves import Curves
@@ -225,6 +226,8 @@ class Predictive(Fit):
     ) -> pd.Series | pd.DataFrame:
         """The expected events of new rows: each one's cumulative hazard over its own follow-up, as the table gives it.
 
+        A row with a missing value gets NaN.
+
         Args:
             cause: under competing risks.
             se: give a table of the `estimate` and its `se`, in place of a Series.
@@ -257,7 +260,10 @@ class Predictive(Fit):
             found = predictor.cumulative_hazard(block, ends[block.labels, None], errors=se)
             return [np.hstack(np.broadcast_arrays(found.estimate, found.se))]
 
-        table = pd.DataFrame(by_blocks(work, paths, predictor.cells(paths, 2))[0], frame.index, ["estimate", "se"])
+        table = pd.DataFrame(
+            by_blocks(work, paths, predictor.cells(paths, 2))[0], np.flatnonzero(frame.kept), ["estimate", "se"]
+        )
+        table = table.reindex(range(len(frame.kept))).set_axis(as_table(new).index)
         return table if se else table["estimate"].rename("expected")
 
     def validate(

@@ -1,5 +1,6 @@
 """Firth's penalty, ridges, splines and frailties in pairs, against their definitions."""
 
+import pickle
 from itertools import combinations
 
 import jax.numpy as jnp
@@ -108,3 +109,11 @@ def test_a_gamma_frailty_with_a_ridge_equals_its_definition():
 def test_firth_with_a_frailty_is_refused_with_the_reason():
     with pytest.raises(ValueError, match="bias of a maximum-likelihood"):
         sj.coxph("Surv(t, e) ~ x + frailty(g)", DATA, firth=True)
+
+
+def test_a_pickle_of_a_firth_fit_with_tt_keeps_its_tables():
+    terms, options, _ = FIRTH_WITH["tt"]
+    fit = sj.coxph(f"Surv(t, e) ~ {terms}", DATA, firth=True, **options)
+    copy = pickle.loads(pickle.dumps(fit))
+    assert (str(copy), str(copy.report())) == (str(fit), str(fit.report()))
+    close(copy.tests(), fit.tests())

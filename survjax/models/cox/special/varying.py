@@ -90,7 +90,7 @@ class VaryingHazards(Linearised):
     def _up_to(self, rows: NewRows, times: np.ndarray, errors: bool, weights: np.ndarray | None) -> Linear:
         own = slice(len(rows.X)), slice(times.shape[1])
         if not len(rows.X) or not times.size:
-            return Linear(*np.zeros((2, len(rows.X), times.shape[1])), np.zeros((len(rows.X), times.shape[1], 1)))
+            return Linear(empty := np.zeros((len(rows.X), times.shape[1])), empty, empty[:, :, None])
         if not errors:
             return Linear(run(varying_hazards, *self._arguments(rows, times))[own])
         shifts = self._padded(self.shifts) if isinstance(self.shifts, np.ndarray) else None
