@@ -50,19 +50,6 @@ def incidence(places: Array, jumps: Array, relative: Array) -> Array:
     return jnp.mean(jax.vmap(lambda own: incidence_in_steps(jumps * own[None], 1.0).incidence[places, 0])(relative), 0)
 
 
-def occupancy(given: tuple[Array, Array], jumps: Array, relative: Array) -> Array:
-    """The rows' mean probability of the second state. No state loses more than it holds."""
-    places, moves = given
-    sources, targets = moves.sum(axis=2), moves.sum(axis=1)
-
-    def step(now: Array, own: Array) -> tuple[Array, Array]:
-        increments = own[:, None] * relative.T
-        now += (targets - sources).T @ (increments * (sources @ (now / jnp.maximum(sources.T @ increments, 1))))
-        return now, jnp.mean(now[1])
-
-    return jax.lax.scan(step, jnp.zeros((moves.shape[1], len(relative))).at[0].set(1), jumps)[1][places]
-
-
 def gradient(function: Callable, given: PyTree, jumps: Array, slopes: Array, relative: Array, X: Array) -> Array:
     """Of some values, in the parameters and then in the log jumps. `slopes` and `X` are those of the logarithms."""
 
@@ -117,11 +104,6 @@ def pairs(n: int) -> Iterator[tuple[str, Job, Job]]:
         partial(run, gradient, incidence, places, *shared),
     )
     second = states._model.curves.predictor(Wanted(state=WantedState(state=1)))
-    yield (
-        "The same for the probability of a state",
-        partial(averaged, second, TIMES),
-        partial(run, gradient, occupancy, (places, second._chain.moves), *shared),
-    )
     yield (
         "Incidences with standard errors, by running sums and by matrices",
         lambda: first.states(Paths(rows), TIMES[None])[:2],

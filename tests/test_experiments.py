@@ -178,4 +178,4 @@ def test_derivatives_in_closed_form_equal_jax_s():
     for title, ours, by_jax in closed_forms.pairs(150):
         close(ours(), by_jax(), 1e-8)
         titles.append(title)
-    assert len(titles) == 5
+    assert len(titles) == 4

@@ -29,6 +29,7 @@ class Incidence(NamedTuple):
 # A step of hazards is taken in `parts` equal factors I + dA / parts. One is Aalen and Johansen's product, and None
 # stands for the limit, exp(dA), which is exact for rates.
 STEPS = ("product", "exponential")
+NEARLY_ALL = 1 - 1e-6  # a step of a product that is larger than this takes everyone
 _CERTAIN = 800.0  # a hazard that nobody survives, in any precision
 
 
@@ -42,7 +43,7 @@ def leaving_hazard(total: Array, parts: ArrayLike | None) -> Array:
     """Minus the logarithm of the chance to get through a step. Where hazards sum to 1 or more, a product gives none."""
     if parts is None:
         return total
-    is_certain = total > parts * (1 - 1e-6)
+    is_certain = total > parts * NEARLY_ALL
     return jnp.where(is_certain, _CERTAIN, -jnp.log1p(-jnp.where(is_certain, 0, total) / parts) * parts)
 
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from survjax.core.multistate.incidence import NEARLY_ALL, failing_per_hazard
 from survjax.core.multistate.prediction import Course, Hazards, Increments, hazards_of_subjects, increments_of
 from survjax.core.multistate.states import exponentials, forward, one_move, times
 from survjax.core.numerics import loops
 from survjax.core.numerics.arrays import EitherArray, take
 from survjax.core.numerics.recurrence import on_both_sides, product, recurrence
-from survjax.trees import PyTree
 
 
 class Chain(NamedTuple):
@@ -85,32 +85,36 @@ def course_occupancy(member: tuple[Course, Array, Array | None], table: Hazards,
 def averaged_occupancy(
     course: Course, shares: Array, widths: Array | None, table: Hazards, chain: Chain, is_chained: Array, state: int
 ) -> tuple[Array, Array, Array]:
-    """`averaged_course`, for the probability of a state. It walks back over the steps, with all subjects at once."""
-    is_read = jnp.arange(len(course.step) + 1)[:, None] == course.places[None]
-    counted = 1.0 * is_read if widths is None else _by_place(widths, course)[:, None]
-    counted = counted[:, None, :, None] * jnp.eye(len(chain.initial))[state][None, :, None, None]
+    """`averaged_course`, for the probability of a state."""
     hazard, relative = hazards_of_subjects(course, table)
-
-    def by_step(needs_whole: Array, use: Callable) -> PyTree:
-        """`use` of the function that gives this step's matrices."""
-        simple = partial(use, _simple_step(table))
-        return loops.cond(needs_whole, partial(use, exponentials), simple) if table.parts is None else simple()
-
-    def go_on(now: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        rates = jnp.tensordot(chain.moves, step[0][:, None] * relative, (0, 0))
-        return times(now[None], by_step(step[1], lambda form: form(rates)))[0], now
-
-    def go_back(carried: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], Array]:
-        """`ahead` is what is still to be counted from each state: (states, times, subjects)."""
-        ahead, by_index = carried
-        own, needs_whole, before, here = step
-        increments = own[:, None] * relative
-        matrices, slopes = by_step(needs_whole, lambda form: _with_slopes(form, increments, chain.moves))
-        changes = times(jnp.sum(before[None, :, None] * slopes, axis=1), ahead) * (increments * shares[None])[:, None]
-        return (times(matrices, ahead) + here, by_index + changes), jnp.sum(changes, axis=2)
-
     initial = jnp.broadcast_to(chain.initial[:, None], (len(chain.initial), len(shares)))
-    before = loops.scan(go_on, initial, (hazard, is_chained))[1]
-    last = counted[-1] * jnp.ones((1, 1, len(shares))), jnp.zeros((len(relative), counted.shape[2], len(shares)))
-    (ahead, by_index), by_jump = loops.scan(go_back, last, (hazard, is_chained, before, counted[:-1]), reverse=True)
-    return jnp.tensordot(chain.initial, ahead, 1).T, (by_index @ course.X).swapaxes(1, 2), by_jump
+    sources, targets = jnp.sum(chain.moves, axis=2), jnp.sum(chain.moves, axis=1)
+
+    def one_move_each(now: Array, increments: Array) -> Array:
+        """As `one_move`, by the flows along the transitions, which is several times faster than by matrices."""
+        leaving = sources.T @ increments
+        share = failing_per_hazard(leaving) if table.parts is None else 1 / jnp.where(leaving > NEARLY_ALL, leaving, 1)
+        return now + (targets - sources).T @ (increments * (sources @ (now * share)))
+
+    def any_moves(now: Array, increments: Array) -> Array:
+        return times(now[None], exponentials(jnp.tensordot(chain.moves, increments, (0, 0))))[0]
+
+    def read(first: Array, later: Array) -> Array:
+        found = jnp.concatenate([first[None], later])
+        return take(found, course.places) if widths is None else (_by_place(widths, course) @ found)[None]
+
+    def averages(hazard: Array, relative: Array) -> tuple[Array, Array]:
+        @jax.checkpoint  # to work each step out again is quicker than to keep its arrays
+        def go_on(now: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            given = now, step[0][:, None] * relative
+            now = (
+                loops.cond(step[1], any_moves, one_move_each, *given) if table.parts is None else one_move_each(*given)
+            )
+            return now, (now[state] @ shares, now[state])
+
+        mean, each = loops.scan(go_on, initial, (hazard, is_chained))[1]
+        return read(initial[state] @ shares, mean), read(initial[state], each)
+
+    (by_hazard, by_relative), values = jax.jacrev(averages, (0, 1), has_aux=True)(hazard, relative)
+    by_coef = (by_relative * relative[None]) @ course.X
+    return values.T, jnp.moveaxis(by_coef, 0, 2), jnp.moveaxis(by_hazard * hazard[None], 0, 2)
