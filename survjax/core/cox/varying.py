@@ -81,8 +81,8 @@ def varying_gradient(
 ) -> tuple[Array, Array]:
     """Of the weighted sum of the hazards at each time, or at all, in the coefficients and in the log jumps."""
 
-    def sums(*moves: Array) -> Array:
-        by_time = jnp.sum(weights * _totals(_jumps(*moves, rows, base, transform), rows), axis=0)
+    def sums(change: Array, shift: Array) -> Array:
+        by_time = jnp.sum(weights * _totals(_jumps(change, shift, rows, base, transform), rows), axis=0)
         return jnp.sum(by_time, keepdims=True) if is_total else by_time
 
     return jax.jacrev(sums, (0, 1))(*_unchanged(base))
