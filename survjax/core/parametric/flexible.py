@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from survjax.core.inference.resampling import Draw, Scheme, drawn
 from survjax.core.numerics.arrays import EitherArray, weighted_gram
 from survjax.core.numerics.likelihood import uphill
-from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, maximize
-from survjax.core.parametric.distributions import FAMILIES, Standard
+from survjax.core.numerics.newton import MAX_ITER, Evaluation, Solution, Start, maximize_from
+from survjax.core.parametric.distributions import FAMILIES
 
 SCALES = {"hazard": "weibull", "odds": "loglogistic"}  # the model that each is with a straight line
 
@@ -60,23 +60,28 @@ class FlexibleRows(NamedTuple):
 
 
 class _Data(NamedTuple):
-    designs: tuple  # of z at the time, of its slope there, and of z at any entry
+    designs: tuple  # of z at the time, of its slope there, and of its rise since any entry
     rows: FlexibleRows
 
 
-def _at_exit(standard: Standard, rows: FlexibleRows, z: Array, slope: Array) -> Array:
+def _at_exit(scale: str, rows: FlexibleRows, z: Array, slope: Array) -> Array:
+    """The hazard of the events; and survival, unless `_since_entry` has that."""
+    standard, fails = FAMILIES[SCALES[scale]].standard, rows.event & (rows.weights != 0)
     log_survival = standard.log_survival(z)
-    fails = rows.event & (rows.weights != 0)
-    log_hazard = standard.log_density(z) - log_survival - jnp.log(rows.time)
+    log_hazard = (z if scale == "hazard" else standard.log_density(z) - log_survival) - jnp.log(rows.time)
     if rows.background is None:
         log_hazard += jnp.log(jnp.where(fails, slope, 1))
     else:
         log_hazard = jnp.log(jnp.where(fails, rows.background + slope * jnp.exp(log_hazard), 1))
-    return rows.weights * (log_survival + jnp.where(fails, log_hazard, 0))
+    return rows.weights * (jnp.where(fails, log_hazard, 0) + (log_survival if rows.entry is None else 0))
 
 
-def _at_entry(standard: Standard, rows: FlexibleRows, z: Array) -> Array:
-    return jnp.where(rows.entry > 0, -rows.weights * standard.log_survival(z), 0)
+def _since_entry(scale: str, rows: FlexibleRows, z: Array, rise: Array) -> Array:
+    """Log survival, from z and its rise since entry. Two large cumulative hazards would cancel."""
+    if scale == "hazard":
+        return rows.weights * jnp.exp(z) * jnp.where(rows.entry > 0, jnp.expm1(-rise), -1)
+    log_survival = FAMILIES[SCALES[scale]].standard.log_survival
+    return rows.weights * (log_survival(z) - jnp.where(rows.entry > 0, log_survival(z - rise), 0))
 
 
 def _derivative(function: Callable, k: int) -> Callable:
@@ -90,29 +95,27 @@ def _derivative(function: Callable, k: int) -> Callable:
 
 
 def _terms(scale: str, theta: Array, data: _Data) -> list[tuple]:
-    """The likelihood's parts: each a function of some linear predictors, with their values and their designs."""
-    standard, rows = FAMILIES[SCALES[scale]].standard, data.rows
-    z, slope, *entered = (jnp.matmul(design, theta, precision="highest") for design in data.designs)
-    # Absent rows, and those with no entry, are evaluated where nothing overflows.
-    z = jnp.where(rows.weights != 0, z + rows.offset, 0)
-    found: list[tuple] = [(partial(_at_exit, standard, rows), (z, slope), data.designs[:2])]
-    if entered:
-        at_entry = jnp.where(rows.entry > 0, entered[0] + rows.offset, 0)
-        found.append((partial(_at_entry, standard, rows), (at_entry,), data.designs[2:]))
-    return found
+    """The likelihood's parts: each a function of two linear predictors, with their values and their designs."""
+    rows = data.rows
+    z, *others = (jnp.matmul(design, theta, precision="highest") for design in data.designs)
+    z = jnp.where(rows.weights != 0, z + rows.offset, 0)  # absent rows are evaluated where nothing overflows
+    return [
+        (partial(function, scale, rows), (z, other), (data.designs[0], design))
+        for function, other, design in zip((_at_exit, _since_entry), others, data.designs[1:])
+    ]
 
 
 def _objective(scale: str, theta: Array, data: _Data) -> Evaluation:
     value = jnp.zeros((), theta.dtype)
     score = jnp.zeros_like(theta)
     hessian = jnp.zeros(theta.shape * 2, theta.dtype)
-    for function, point, designs in _terms(scale, theta, data):
+    for part, (function, point, designs) in enumerate(_terms(scale, theta, data)):
         value += jnp.sum(function(*point))
         for j, design in enumerate(designs):
             first = _derivative(function, j)
             score += jnp.matmul(first(*point), design, precision="highest")
             hessian += weighted_gram(design, _derivative(first, j)(*point))
-            if j and data.rows.background is not None:
+            if j and (part or data.rows.background is not None):
                 mixed = jnp.matmul(design.T * _derivative(first, 0)(*point)[None, :], designs[0], precision="highest")
                 hessian += mixed + mixed.T
     return uphill(value, score, -hessian)
@@ -123,8 +126,9 @@ def _arranged(rows: FlexibleRows, layout: SplineLayout, centre: Array) -> _Data:
         columns = layout.design(rows.X, jnp.log(time)[:, None], slope)[:, 0]
         return columns if slope else columns - centre[None, :]
 
-    entered = [] if rows.entry is None else [design(jnp.where(rows.entry > 0, rows.entry, 1))]
-    return _Data((design(rows.time), design(rows.time, True), *entered), rows)
+    at_exit = design(rows.time)
+    rises = [] if rows.entry is None else [at_exit - design(jnp.where(rows.entry > 0, rows.entry, rows.time))]
+    return _Data((at_exit, design(rows.time, True), *rises), rows)
 
 
 def solve_flexible(
@@ -132,13 +136,13 @@ def solve_flexible(
     layout: SplineLayout,
     centre: Array,
     scale: str,
-    init: Array,
+    init: Start | Array,
     max_iter: ArrayLike,
     draw: Draw | None = None,
 ) -> Solution:
     """The maximum, for the design less `centre`."""
     rows = rows._replace(weights=drawn(rows.weights, draw))
-    return maximize(partial(_objective, scale), init, _arranged(rows, layout, centre), max_iter)
+    return maximize_from(partial(_objective, scale), init, _arranged(rows, layout, centre), max_iter)
 
 
 def flexible_scores(rows: FlexibleRows, layout: SplineLayout, centre: Array, scale: str, theta: Array) -> Array:
@@ -157,7 +161,7 @@ def flexible_risks(
     layout: SplineLayout,
     centre: Array,
     scale: str,
-    init: Array,
+    init: Start | Array,
 ) -> Array:
     """A replicate's risks: times x rows. The baseline is not among `coef`, so it fits again."""
     theta = solve_flexible(rows, layout, centre, scale, init, MAX_ITER, Draw(number, scheme)).coef

@@ -9,7 +9,7 @@ import numpy as np
 
 from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.inference.sandwich import covariance_root
-from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.numerics.newton import MAX_ITER, Solution, Start, has_maximum
 from survjax.core.parametric.flexible import FlexibleRows, SplineLayout, flexible_risks, flexible_scores, solve_flexible
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
@@ -27,6 +27,10 @@ from survjax.models.sample import pad, pad_rows, refit_size
 from survjax.runtime.padding import padded_size, thinning
 from survjax.runtime.programs import run
 
+_SHAPES = 3.0, 8.0  # of further starts. On the scale of age, hazards rise steeply
+_GAIN = 1e-7  # in the log-likelihood, for a maximum to count as another one
+_FAR, _EDGE_GAP = 12.0, 1e-2  # further out, predictions lose digits; and how far short of the limit this may be
+
 
 @dataclass(frozen=True, eq=False)
 class FlexibleEstimator(Estimator):
@@ -43,18 +47,53 @@ class FlexibleEstimator(Estimator):
 
     @cached_property
     def solution(self) -> Any:
-        """From a constant hazard and no effects."""
-        frame, init = self.frame, np.zeros(len(self._centre))
-        durations = frame.time if frame.start is None else frame.time - frame.start
-        rate = frame.case_weights @ frame.status / (frame.case_weights * np.exp(frame.offsets) @ durations)
-        of_log_time = self._intercept + 1
-        init[self._intercept] = np.log(rate) + self._centre[of_log_time]
-        init[of_log_time] = 1
-        shared = self._model(padded_size(len(frame)))
-        found = run(solve_flexible, *shared, init, np.int32(self.max_iter))
+        """The best of several searches, if delayed entry or a background hazard can give several maxima."""
+        frame, shared = self.frame, self._model(padded_size(len(self.frame)))
+
+        def search(start: Start | np.ndarray) -> Solution:
+            return run(solve_flexible, *shared, start, np.int32(self.max_iter))
+
+        found = search(first := self._weibull(1))
+        if self.max_iter and (self.background is not None or shared[0].entry is not None):
+            line = np.arange(len(first)) < len(frame.names)
+            line[self._intercept : self._intercept + 2] = True
+            starts = [np.asarray(search(Start(first, line)).coef), *map(self._weibull, _SHAPES)]
+            for other in (search(Start.at(start)) for start in starts):
+                found = other if other.value > found.value + _GAIN or np.isnan(found.value) else found
+        if self.max_iter and self.scale == "hazard" and frame.start is not None and (frame.start > 0).all():
+            edge, is_lost = search(self._at_edge), found.infinite[self._intercept]
+            found = edge if has_maximum(edge.status) and edge.value > found.value - is_lost * _EDGE_GAP else found
         if found.aliased[self._intercept :].any():
             raise ValueError("The times do not identify so flexible a baseline. Lower df, or take out terms of time.")
         return found
+
+    def _weibull(self, shape: float) -> np.ndarray:
+        """The parameters of a hazard with this shape and no effects, which expects as many events as there are."""
+        frame, k = self.frame, self._intercept
+        unit, init = np.exp(self._centre[k + 1]), np.zeros(len(self._centre))
+        spans = (frame.time / unit) ** shape - (0 if frame.start is None else frame.start.clip(0) / unit) ** shape
+        init[k : k + 2] = np.log(self._events_per(spans)), shape
+        return init
+
+    def _events_per(self, spans: np.ndarray) -> float:
+        frame = self.frame
+        return frame.case_weights @ frame.status / (frame.case_weights * np.exp(frame.offsets) @ spans)
+
+    @property
+    def _at_edge(self) -> Start:
+        """If nobody is seen from time 0, the likelihood may rise for ever with the hazard before the first entry.
+
+        The hazard after it has a limit all the same, and so do the ratios. Holding the intercept far out gives those.
+        """
+        frame, k = self.frame, self._intercept
+        init, rate = np.zeros(len(self._centre)), self._events_per(np.log(frame.time / frame.start))
+        init[k : k + 2] = _FAR + np.log(rate), np.exp(-_FAR)
+        return Start(init, np.arange(len(init)) != k)
+
+    @property
+    def is_at_edge(self) -> bool:
+        """Whether the intercept was held as in `_at_edge`, so that only survival after some time is known."""
+        return not self.solution.covariance[self._intercept, self._intercept]
 
     @property
     def to_origin(self) -> np.ndarray:
@@ -186,7 +225,8 @@ class FlexibleEstimator(Estimator):
 
     @property
     def _shared(self) -> tuple:
-        return *self._model(refit_size(self.frame)), self.solution.coef
+        coef = self.solution.coef
+        return *self._model(refit_size(self.frame)), self._at_edge._replace(coef=coef) if self.is_at_edge else coef
 
 
 def varying_columns(frame: ModelFrame, varying: Names | None) -> np.ndarray:

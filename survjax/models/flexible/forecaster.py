@@ -28,6 +28,15 @@ _WITH_BACKGROUND = {
 }
 
 
+NEEDS_AFTER = "Nobody was followed from time 0, and the data do not identify survival up to the first entry."
+
+
+def _is_conditional(wanted: Wanted) -> bool:
+    if wanted.paths is None:  # of these jobs, only the expected events of start-stop rows
+        return wanted.alone and wanted.joint
+    return wanted.paths.after is not None and not (wanted.paths.after <= 0).any()
+
+
 def varying_terms(coding: Coding, layout: SplineLayout) -> dict[str, np.ndarray]:
     """For each term whose effect changes with time, the places of the coefficients of that change."""
     column, p = layout.varying.repeat(len(layout.varying_knots) - 1), len(coding.design.names)
@@ -42,6 +51,7 @@ class FlexibleForecaster(Forecaster):
     coding: Coding
     times: FlexibleTimes
     is_relative: bool  # it had a background hazard, so its curves are of net survival
+    needs_after: bool = False  # the data did not identify the hazard before their first entry
 
     @property
     def labels(self) -> Labels:
@@ -54,6 +64,8 @@ class FlexibleForecaster(Forecaster):
 
     def predictor(self, wanted: Wanted) -> Predictor:
         wanted.refuse_cox_options()
+        if self.needs_after and not _is_conditional(wanted):
+            raise Unavailable(f"{NEEDS_AFTER} Give after=, a time that the subjects are known to have survived.")
         if wanted.paths is not None and (falls := self.times.falls(rows := wanted.paths.rows) & rows.complete).any():
             warn(f"The hazard of {show_rows(rows.index, falls)} is negative at times, so survival rises. Lower df.")
         return self.times
@@ -95,6 +107,7 @@ class FlexibleForecaster(Forecaster):
 
     def to_json(self) -> Json:
         own = {"scale": self.times.scale, **self.times.layout._asdict(), "parameters": self.times.parameters}
+        own |= {"needs_after": True} if self.needs_after else {}
         return {"model": "Royston-Parmar", **own, "root": self.times.root, "relative": self.is_relative}
 
     @classmethod
@@ -106,4 +119,6 @@ class FlexibleForecaster(Forecaster):
         layout = SplineLayout(knots, np.arange(p)[np.array(content["varying"], int)], varying_knots)
         size = len(numbers(estimates.coef, p + len(layout.varying) * (len(varying_knots) - 1))) + len(knots)
         own = numbers(content["parameters"], size), numbers(content["root"], size, -1, may_lack=True)
-        return cls(coding, FlexibleTimes(content["scale"], layout, *own), bool(content["relative"]))
+        return cls(
+            coding, FlexibleTimes(content["scale"], layout, *own), bool(content["relative"]), "needs_after" in content
+        )

@@ -21,7 +21,7 @@ from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.table import as_numbers, as_table, read_argument
 from survjax.messages import counted, show_rows, warn
 from survjax.models.flexible.estimator import FlexibleEstimator, varying_columns
-from survjax.models.flexible.forecaster import FlexibleForecaster
+from survjax.models.flexible.forecaster import NEEDS_AFTER, FlexibleForecaster
 from survjax.models.flexible.predictor import FlexibleTimes
 from survjax.models.inference.chi_square import ChiSquareTest
 from survjax.models.inference.estimates import Estimates
@@ -133,7 +133,7 @@ def _fit(estimator: FlexibleEstimator, robust: bool) -> "RoystonParmar":
     names = estimates.names[: -len(estimator.layout.knots)]
     estimates = estimates._replace(covariance=times.root @ times.root.T).part(np.arange(len(names)), names)
     fit = flexible_result(estimator, estimates, times, robust)
-    for note in fit._negative:
+    for note in fit._caveats:
         warn(note)
     return fit
 
@@ -142,7 +142,9 @@ def flexible_result(
     estimator: FlexibleEstimator, estimates: Estimates, times: FlexibleTimes, robust: bool
 ) -> "RoystonParmar":
     """The result of a fit."""
-    forecaster = FlexibleForecaster(estimator.frame.coding, times, estimator.background is not None)
+    forecaster = FlexibleForecaster(
+        estimator.frame.coding, times, estimator.background is not None, estimator.is_at_edge
+    )
     model = fitted_model(estimates, estimator, forecaster, robust, forecaster.labels)
     return RoystonParmar(replace(model, inference=TermTests()))
 
@@ -194,7 +196,8 @@ class RoystonParmar(Predictive):
             "coef": self._model.curves.times.parameters[own],
             "se": np.linalg.norm(self._model.curves.times.root[own], axis=1),
         }
-        return pd.DataFrame(found, [f"gamma{k}" for k in range(len(self.knots))])
+        table = pd.DataFrame(found, [f"gamma{k}" for k in range(len(self.knots))])
+        return table.assign(se=np.nan) if self._model.curves.needs_after else table
 
     @property
     def status(self) -> Status:
@@ -231,6 +234,11 @@ class RoystonParmar(Predictive):
         note = f"The fitted {kind} is negative at some times in {show_rows(self._model.rows.index, falls)}"
         return [f"{note}, so survival rises there. Lower df or varying_df."] if falls.any() else []
 
+    @property
+    def _caveats(self) -> list[str]:
+        edge = f"{NEEDS_AFTER} The ratios hold, and predictions need after=."
+        return [edge] * self._model.curves.needs_after + self._negative
+
     def _printout(self) -> list[str | pd.DataFrame]:
         rows = describe_rows(self._model.rows, counted(self.n_events, "event"))
         test = wald_line(self._model)
@@ -243,5 +251,5 @@ class RoystonParmar(Predictive):
             *(f"No effect of {term} at any time: {own()}" for term, (_, own) in _tests_of_varying(self._model).items()),
             *(["The ratios are of the excess over the background hazard."] if self._model.curves.is_relative else []),
             *self._notes(),
-            *self._negative,
+            *self._caveats,
         ]
