@@ -6,8 +6,8 @@ import pytest
 from survjax import core
 from survjax.core.cox.fit import cox_data, solve_cox
 from survjax.core.cox.refits.blocks import is_diffuse, near, row_effects
-from survjax.core.cox.refits.bootstrap import resampled_block
-from survjax.core.inference.resampling import Scheme, refit
+from survjax.core.cox.refits.bootstrap import refit_cox, resampled_block
+from survjax.core.inference.resampling import Scheme
 from tests.helpers import close, simulated, table
 
 RANDOM = table("random")
@@ -73,7 +73,7 @@ def test_a_large_bootstrap_takes_float32_steps_and_still_equals_newtons_method(h
     assert is_diffuse(row_effects(prepared, full)[1]) != has_rare_level
     found = core.cox_bootstrap(jax.random.key(0), X, risk, 64)
     scheme = Scheme(jax.random.key(0), np.arange(len(X)), np.int32(len(X)), "resample", 2 * len(X))
-    coef, status = core.batch_map(refit, np.arange(16), scheme, prepared, full, "efron")
+    coef, status = core.batch_map(refit_cox, np.arange(16), scheme, prepared, full, "efron")
     assert list(found.status[:16]) == list(status) and status.any() == has_rare_level
     assert np.abs((found.coef[:16] - coef)[status == 0] / np.sqrt(np.diag(full.covariance))[None]).max() < 1e-6
 
