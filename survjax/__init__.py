@@ -5,6 +5,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from survjax import core, datasets
+from survjax.core.parametric.distribution import Distribution
+from survjax.frames.life_tables import LifeTable, life_table
 from survjax.frames.rows.intervals import split_intervals, visits_to_intervals
 from survjax.frames.rows.merging import merge_timeline
 from survjax.messages import SurvjaxWarning
@@ -13,7 +15,6 @@ from survjax.models.aft.model import AftModel, rank_aft
 from survjax.models.cox.crossval import CrossValidation
 from survjax.models.cox.fitting import coxph
 from survjax.models.cox.model import CoxModel
-from survjax.models.flexible.model import RoystonParmar, royston_parmar
 from survjax.models.many.groups import CoxByGroup, coxph_by
 from survjax.models.many.pooling import Pooled, pool
 from survjax.models.many.scan import cox_scan
@@ -30,8 +31,9 @@ from survjax.models.nonparametric.rates import person_years
 from survjax.models.nonparametric.recurrent import mean_cumulative_function
 from survjax.models.nonparametric.states import StateCurves
 from survjax.models.nonparametric.turnbull import Turnbull
-from survjax.models.parametric.fitting import survreg
-from survjax.models.parametric.model import ParametricModel
+from survjax.models.parametric.comparison import DistributionFits, compare_distributions
+from survjax.models.parametric.fitting import royston_parmar, survreg
+from survjax.models.parametric.model import ParametricModel, RoystonParmar
 from survjax.models.penalised.model import CoxNetPath, coxnet
 from survjax.models.prediction.curves import Curves, Incidences, States
 from survjax.models.reporting.report import Report
@@ -79,11 +81,14 @@ __all__ = [
     "CoxNetPath",
     "CrossValidation",
     "Curves",
+    "Distribution",
+    "DistributionFits",
     "ExplainedVariation",
     "GoodnessOfFit",
     "HazardRatio",
     "Incidences",
     "KaplanMeier",
+    "LifeTable",
     "LogRankTest",
     "MaxComboTest",
     "MultiState",
@@ -102,6 +107,7 @@ __all__ = [
     "Validation",
     "aalen_johansen",
     "anova",
+    "compare_distributions",
     "compare_models",
     "competing_risks",
     "core",
@@ -113,6 +119,7 @@ __all__ = [
     "explained_variation",
     "forward_select",
     "kaplan_meier",
+    "life_table",
     "load_model",
     "mean_cumulative_function",
     "merge_timeline",

@@ -9,7 +9,7 @@ import pandas as pd
 
 __all__ = ["NAMES", "load"]
 
-NAMES = ("veteran", "pbc", "pbcseq", "mgus2", "jasa", "lung", "rotterdam", "gbsg", "rats", "colon", "cgd")
+NAMES = ("veteran", "pbc", "pbcseq", "mgus2", "jasa", "lung", "rotterdam", "gbsg", "rats", "colon", "cgd", "survexp.us")
 _LEVELS = {
     "veteran": {"celltype": ["squamous", "smallcell", "adeno", "large"]},
     "pbc": {"sex": ["m", "f"]},
@@ -27,7 +27,8 @@ def load(name: str) -> pd.DataFrame:
 
     The data come from R's survival package (Therneau and contributors), under the LGPL, version 2 or later.
     Mind the status codes: lung has 1 censored and 2 dead; pbc and pbcseq have 0 censored, 1 transplant and 2 dead.
-    colon has two rows a patient: etype 1 for recurrence, and 2 for death.
+    colon has two rows a patient: etype 1 for recurrence, and 2 for death. survexp.us holds the death rates of the US
+    population, for `life_table`.
 
     >>> import survjax as sj
     >>> sj.datasets.load("veteran").shape
@@ -39,4 +40,6 @@ def load(name: str) -> pd.DataFrame:
         table = pd.read_csv(file, parse_dates=_DATES.get(name))
     for column, levels in _LEVELS.get(name, {}).items():
         table[column] = pd.Categorical(table[column], levels)
+    if name == "survexp.us":
+        table.attrs["new_year"] = "birthday"
     return table

@@ -33,6 +33,8 @@ class NewRows(NamedTuple):
     index: pd.Index
     legends: list[str] | None = None  # for a few rows that have only numbers for names
     tt: np.ndarray | None = None  # the arguments of tt()
+    waned: "NewRows | None" = None  # the same rows once an effect has waned
+    people: np.ndarray | None = None  # (n, 3) their group, age and year in a life table
 
     @property
     def stratum_codes(self) -> np.ndarray:
@@ -41,9 +43,12 @@ class NewRows(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> "NewRows":
         """Some of them, by position."""
-        strata, tt = (None if values is None else values[rows] for values in (self.strata, self.tt))
+        strata, tt, people = (
+            None if values is None else values[rows] for values in (self.strata, self.tt, self.people)
+        )
         jumps = {name: times[rows] for name, times in self.jumps.items()}
-        return NewRows(self.X[rows], self.offset[rows], strata, jumps, self.complete[rows], self.index[rows], tt=tt)
+        own = self.X[rows], self.offset[rows], strata, jumps, self.complete[rows], self.index[rows]
+        return NewRows(*own, None, tt, self.waned and self.waned.take(rows), people)
 
 
 @dataclass(frozen=True)

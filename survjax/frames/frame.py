@@ -11,7 +11,7 @@ from survjax.frames.coding import Coding, NewRows, any_of, learn_coding, read_ju
 from survjax.frames.formula.design import MAX_COLUMNS, Design
 from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.formula.inspection import excluded_value, penalised_splines
-from survjax.frames.formula.parser import parse
+from survjax.frames.formula.parser import parse, parse_part
 from survjax.frames.formula.terms import NO_INTERCEPT, Term
 from survjax.frames.formula.time_transform import learn_tt, read_tt
 from survjax.frames.formula.times import read_intervals, read_limits
@@ -185,6 +185,7 @@ def build_frame(
     max_columns: int = MAX_COLUMNS,
     signed: bool = False,
     robust: bool | None = None,
+    parts: Sequence[tuple[int, str, str]] = (),
 ) -> ModelFrame:
     """Check and code a table.
 
@@ -198,6 +199,7 @@ def build_frame(
         coding: code the rows as an earlier frame's were.
         signed: allow negative times.
         robust: True says that the weights are sampling weights, and False that they are counts, as whole ones are.
+        parts: the number, the name and the formula of each further parameter that has covariates.
     """
     if not isinstance(formula, str):
         raise TypeError(f"The formula comes first, as text, then the data; found {type(formula).__name__}.")
@@ -206,15 +208,18 @@ def build_frame(
     table = as_table(data)
     names = table.columns.tolist()
     parsed = coding.formula if coding else parse(formula, tuple(map(str, names)))
+    for part in parts:
+        parsed = parse_part(parsed, *part, tuple(map(str, names)))
     parsed = parsed if NO_INTERCEPT in specials else parsed.without(NO_INTERCEPT)  # the model has none to remove
     if refused := [name for name, _ in parsed.specials if name not in specials]:
         if refused[0] == "interval":
             raise ValueError(
-                "Only survreg and kaplan_meier take type=, for times that are censored on the left or in an interval."
+                "Only survreg, royston_parmar and kaplan_meier take type=, "
+                "for times that are censored on the left or in an interval."
             )
         raise ValueError(f"This model does not take a {refused[0]}() term. Take it out of the formula.")
     if penalised_splines(parsed) and coding is None and "pspline" not in specials:
-        raise ValueError("Only coxph and survreg take a pspline() term. Use ns() or rcs(), which have no penalty.")
+        raise ValueError("Only coxph and the parametric models take a pspline() term. Use ns() or rcs().")
     if groups:
         parsed = parsed.as_groups()
     if not len(table):

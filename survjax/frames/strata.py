@@ -76,3 +76,9 @@ def learn_strata(names: list[str], columns: list[Column]) -> tuple[Strata, np.nd
 def as_pairs(first: int | np.ndarray, second: np.ndarray) -> np.ndarray:
     """Pairs, held as complex numbers, which NumPy sorts and searches by the first and then by the second."""
     return first + 1j * second
+
+
+def count_below(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Row by row, how many of the rising edges lie at or below each value. Both are finite."""
+    rows = np.arange(len(edges))[:, None]
+    return np.searchsorted(as_pairs(rows, edges).ravel(), as_pairs(rows, values), "right") - rows * edges.shape[1]

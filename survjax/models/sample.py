@@ -14,7 +14,7 @@ from survjax.frames.frame import ModelFrame
 from survjax.runtime.padding import padded_size, thinning
 
 
-def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
+def pad(values: np.ndarray, size: int, fill: np.ndarray | float = 0) -> np.ndarray:
     """`values` with its last axis filled out to `size`."""
     padded = _aligned((*values.shape[:-1], size), values.dtype)
     padded[..., : values.shape[-1]], padded[..., values.shape[-1] :] = values, fill

@@ -4,6 +4,7 @@ from survjax.plots.accuracy import shrinkage, variation
 from survjax.plots.at_risk import RiskTable
 from survjax.plots.canvas import Axes
 from survjax.plots.diagnostics import panel, processes, schoenfeld
+from survjax.plots.fits import Fits, fits
 from survjax.plots.paths import coefficient_paths, cvl_path
 from survjax.plots.ratios import forest, ratio_curve
 from survjax.plots.steps import boxed, curves, overlay, paired, stacked
@@ -12,6 +13,7 @@ from survjax.plots.validation import calibration, decision_curve, over_time
 
 __all__ = [
     "Axes",
+    "Fits",
     "Points",
     "RiskTable",
     "boxed",
@@ -20,6 +22,7 @@ __all__ = [
     "curves",
     "cvl_path",
     "decision_curve",
+    "fits",
     "forest",
     "over_time",
     "overlay",

@@ -9,6 +9,7 @@ import pandas as pd
 
 from survjax.frames.coding import Coding
 from survjax.frames.formula.inspection import SPLINES
+from survjax.frames.formula.terms import part_of
 
 _BLANK = np.nan, np.nan, np.nan
 
@@ -27,9 +28,10 @@ def readable(name: str) -> str:
 
 def _levels(coding: Coding, term: str) -> list[tuple[str, int | None]] | None:
     """If the term is one factor against a reference: each level, with its place among the term's columns."""
-    for (code, reduced), *others in coding.design.blocks:
-        variable = coding.design.variables[code]
-        if not others and reduced and variable.levels and coding.formula.label(code) == term:
+    for block in coding.design.blocks:
+        codes = tuple(code for code, _ in block)
+        variable, is_alone = coding.design.variables[codes[-1]], len(block) == 1 + bool(part_of(codes))
+        if is_alone and block[-1][1] and variable.levels and coding.formula.label(":".join(codes)) == term:
             sources = variable.coded(True).sources
             if all(isinstance(source, int) and source >= 0 for source in sources):
                 labels = [f"{level:.10g}" if isinstance(level, float) else str(level) for level in variable.levels]
@@ -51,15 +53,21 @@ def labelled_rows(names: tuple[str, ...], coding: Coding | None) -> Iterator[Row
     """The lines of these coefficients, of which the formula's come first."""
     terms = {} if coding is None else coding.design.term_columns
     covered = sum(map(len, terms.values()))
+    parts = {coding.formula.label(term[0]) for term in coding.formula.terms if part_of(term)} if coding else set()
+
+    def shown(name: str) -> str:
+        part, _, rest = name.partition(":")
+        return f"{part}: {readable(rest)}" if part in parts and rest else readable(name)
+
     for term, columns in [*terms.items(), *((name, (k,)) for k, name in enumerate(names) if k >= covered)]:
         levels = _levels(coding, term) if coding and term in terms else None
         if levels is None and len(columns) == 1:
-            yield Row(readable(names[columns[0]]), 0, "estimate", columns)
+            yield Row(shown(names[columns[0]]), 0, "estimate", columns)
             continue
         if levels is None and re.search(rf"\b({'|'.join(SPLINES)})\(", term):  # a basis column means nothing alone
-            yield Row(readable(term), 0, "curve", columns)
+            yield Row(shown(term), 0, "curve", columns)
             continue
-        yield Row(readable(term), 0, "heading", columns)
+        yield Row(shown(term), 0, "heading", columns)
         for label, place in levels or [(_within(names[column], term), k) for k, column in enumerate(columns)]:
             kind, own = ("reference", columns) if place is None else ("estimate", (columns[place],))
             yield Row(label, 1, kind, own, levels is not None)

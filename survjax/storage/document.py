@@ -11,7 +11,7 @@ import numpy as np
 from survjax.files import write_result
 from survjax.trees import Json, PyTree
 
-FORMAT, VERSION = "survjax model", 1
+FORMAT, VERSION = "survjax model", 2
 MAX_BYTES = 2**30
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from survjax.core.inference.sandwich import covariance_root
 from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.parametric.form import Law, Spline
 from survjax.frames.arguments import read_ridge
 from survjax.frames.causes import CauseValues
 from survjax.frames.frame import ModelFrame
@@ -24,8 +25,6 @@ from survjax.models.cox.special.exact import exact_state
 from survjax.models.cox.special.frailty import frailty_state
 from survjax.models.cox.special.transformed import transformed_state
 from survjax.models.cox.state import CoxState
-from survjax.models.flexible.forecaster import FlexibleForecaster
-from survjax.models.flexible.model import RoystonParmar, flexible_result
 from survjax.models.inference.estimates import Estimates
 from survjax.models.many.groups import CoxByGroup
 from survjax.models.many.pooling import Pooled, pooled_result
@@ -39,10 +38,11 @@ from survjax.models.multistate.model import MultiState, multistate_result
 from survjax.models.multistate.piecewise import PiecewiseModel, period_hazards
 from survjax.models.multistate.transitions import Transitions
 from survjax.models.nonparametric.kaplan_meier import KaplanMeier
-from survjax.models.parametric.estimator import Constraints, ParametricEstimator
+from survjax.models.parametric.estimator import ParametricEstimator
 from survjax.models.parametric.forecaster import ParametricForecaster
 from survjax.models.parametric.model import ParametricModel, parametric_result
 from survjax.models.parametric.predictor import ParametricTimes
+from survjax.models.parametric.solving import Task, form_of
 from survjax.models.penalised.estimator import PathEstimator
 from survjax.models.penalised.model import CoxNetPath, path_result
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
@@ -64,6 +64,13 @@ class ExtendedOptions(NamedTuple):
     ridge: PerColumn
     max_iter: int
     tt: object
+
+
+class Constraints(NamedTuple):
+    """What limited a fit of `survreg`."""
+
+    ridge: np.ndarray | None = None
+    scale: float | None = None
 
 
 class Joint(NamedTuple):
@@ -141,18 +148,39 @@ def _aft(state: State) -> AftModel:
     return aft_result(estimator, state["_estimates"], state.get("unit"), robust)
 
 
-def _parametric(state: State) -> ParametricModel:
-    estimates, frame, fit = state["_estimates"], state.get("_frame"), None
-    coding, scales = state.get("_stored_coding") or state["_frame"].coding, state["_log_scales"]
-    root = covariance_root(state["_covariance"]) if state.get("_root") is None else state["_root"]
-    times = ParametricTimes(state["dist"], estimates.coef, scales, root)
+def _smooth(
+    state: State, law: Law, spline: Spline | None, parameters: np.ndarray, root: np.ndarray, **own: Any
+) -> ParametricModel:
+    """Args: own: the fields of its `Task`, and how it `ended`."""
+    estimates, frame, ended = state["_estimates"], own.pop("frame", None), own.pop("ended", {})
+    coding = state.get("_stored_coding") or frame.coding
+    times, fit = ParametricTimes(form := form_of(coding, law, spline), parameters, root), None
+    infinite = np.pad(estimates.infinite, (0, form.size - form.n_coef))
     if frame is not None:
-        df = int((~estimates.aliased).sum()) + len(scales) - state.get("_lost_df", 0)
+        task = Task(frame, form, **own)
         fit = ParametricEstimator(
-            frame, times, state.get("_constraints", Constraints()), state["status"], state["loglik"], df
+            frame, task, task.solve(parameters, 0)._replace(coef=parameters, infinite=infinite, **ended)
         )
-    forecaster = ParametricForecaster(coding.formula, times, state["_covariance"], state["_has_entry"])
-    return parametric_result(estimates, coding, forecaster, fit, state.get("robust", False))
+    flags = state.get("_has_entry", False), state.get("_is_relative", own.get("background") is not None)
+    forecaster = ParametricForecaster(coding, times, infinite[form.n_coef :], *flags)
+    return parametric_result(estimates, forecaster, fit, state.get("robust", False))
+
+
+def _parametric(state: State) -> ParametricModel:
+    root = covariance_root(state["_covariance"]) if state.get("_root") is None else state["_root"]
+    own = {"frame": state.get("_frame"), "ended": {key: state.get(key) for key in ("status", "loglik")}}
+    own |= state.get("_constraints", Constraints())._asdict()
+    return _smooth(
+        state, Law(state["dist"]), None, np.append(state["_estimates"].coef, state["_log_scales"]), root, **own
+    )
+
+
+def _flexible(state: State) -> ParametricModel:
+    times, own = state["_times"], {}
+    if fit := state.get("_own"):
+        own = {"frame": fit.frame, "background": fit.background}
+        own["ended"] = {"status": fit.solution.status, "loglik": fit.solution.value}
+    return _smooth(state, Law(times.scale), times.layout, times.parameters, times.root, **own)
 
 
 def _fine_gray(state: State) -> FineGrayModel:
@@ -262,8 +290,7 @@ _UPGRADES: dict[type, Upgrade] = {
     CoxModel: _cox,
     CoxNetPath: _path,
     AftModel: _aft,
-    ParametricModel: _parametric,
-    RoystonParmar: lambda state: flexible_result(state["_own"], state["_estimates"], state["_times"], state["robust"]),
+    ParametricModel: lambda state: _parametric(state) if "dist" in state else _flexible(state),
     FineGrayModel: _fine_gray,
     PiecewiseModel: _piecewise,
     CauseCoefficients: lambda state: CauseCoefficients(Model(state["_estimates"], Labels(None))),
@@ -275,11 +302,11 @@ _UPGRADES: dict[type, Upgrade] = {
 _GONE: dict[str, Upgrade] = {
     **dict.fromkeys(("ExactCox", "FirthCox", "FrailtyCox", "TransformedCox"), _cox),
     **dict.fromkeys(("StateBootstrap", "ModelBootstrap"), _bootstrap),
-    "_NoState": dict,
+    **dict.fromkeys(("_NoState", "FlexibleEstimator", "FlexibleTimes"), dict),
     "SavedCox": _saved(lambda own: StoredBaseline("Cox", own["_stored_curves"], own["_stored_reference"])),
     "SavedCoxNet": _saved(lambda own: StoredBaseline("penalised Cox", own["_stored_curves"], own["_stored_reference"])),
     "SavedParametric": _saved(lambda own: _parametric(own)._model.curves),
-    "SavedFlexible": _saved(lambda own: FlexibleForecaster(own["_stored_coding"], own["_times"], own["_is_relative"])),
+    "SavedFlexible": _saved(lambda own: _flexible(own)._model.curves),
     "SavedAft": _saved(lambda own: AftForecaster(own["_stored_coding"].formula, own["unit"], own["_stored_baseline"])),
     "SavedCompetingRisks": _saved(_saved_competing),
     "SavedMultiState": _saved(
@@ -292,6 +319,9 @@ STAND_INS: dict[str, object] = {
     **dict.fromkeys(("cox_hazards", "period_hazards", "shared_hazards"), dict),
     "FirthState": type("FirthState", (CoxState,), {"__setstate__": partialmethod(_load, _firth_state)}),
     "CoxCurves": ProportionalHazards,
+    "RoystonParmar": ParametricModel,
+    "SplineLayout": Spline,
+    "Constraints": Constraints,
     "Joint": Joint,
     "Fits": Fits,
 }

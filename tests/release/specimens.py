@@ -307,7 +307,10 @@ def flexible(terms="karno + arm", **options):
 
 
 def flexible_predictions(model):
-    curves = {name: getattr(model, f"predict_{name}")(NEW, TIMES) for name in ("survival", "hazard")}
+    curves = {
+        "survival": model.predict_survival(NEW, TIMES, interval="log"),
+        "hazard": model.predict_hazard(NEW, TIMES),
+    }
     tables = {"median": model.predict_median(NEW), "mean": model.predict_mean(NEW, 150), "summary": model.summary()}
     return named(model, "coef se vcov knots scale spline n", **curves, **tables)
 

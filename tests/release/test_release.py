@@ -49,6 +49,7 @@ NOW_ANOTHER_MODEL = {("1a7ff91", "cox-interactions")}
 # The first default sets when work is saved, and no result. The second drew only one group of several.
 # The third is still None, but the upgrade step for few clusters has replaced it here.
 RETUNED = {"checkpoint_every", "row", "correction"}
+ONE_FOR_BOTH = {("kind", "'response'", "None"), ("kind", "'martingale'", "None"), ("interval", "'log'", "'standard'")}
 current_names = cache(surface.names)
 
 
@@ -111,6 +112,8 @@ def broken_calls(old, new):
         is_kept = default is None or unaddressed(default) == unaddressed(new_default or "") or name in RETUNED
         # None stands for the same baseline wherever that was honoured.
         is_kept |= (name, default, new_default) == ("baseline", "'kalbfleisch-prentice'", "None")
+        # One class now serves survreg and royston_parmar, and these defaults stand for what each had.
+        is_kept |= (name, default, new_default) in ONE_FOR_BOTH
         if moved or (new_kind != kind and not loosened) or not is_kept:
             broken.append(name)
     return broken

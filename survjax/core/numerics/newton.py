@@ -248,12 +248,12 @@ def _conclude(state: _State) -> Solution:
                     start_value, start_score_test)  # fmt: skip
 
 
-@maximize.defjvp
 @in_full_precision
-def _maximize_jvp(objective: Objective, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+def implicit_jvp(solver: Callable, objective: Objective, primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    """The derivative of a solver that has the arguments of `maximize`, by the implicit function theorem."""
     init, data, max_iter = primals
     _, data_dot, _ = tangents
-    solution = maximize(objective, init, data, max_iter)
+    solution = solver(objective, init, data, max_iter)
     coef, covariance = solution.coef, solution.covariance
     coef_dot = covariance @ jax.jvp(lambda data: objective(coef, data).score, (data,), (data_dot,))[1]
     moved = jax.jvp(objective, (coef, data), (coef_dot, data_dot))[1]
@@ -262,6 +262,9 @@ def _maximize_jvp(objective: Objective, primals: tuple, tangents: tuple) -> tupl
     return solution, constants._replace(
         coef=coef_dot, value=moved.value, information=moved.information, covariance=covariance_dot
     )
+
+
+maximize.defjvp(partial(implicit_jvp, maximize))
 
 
 @jax.custom_jvp

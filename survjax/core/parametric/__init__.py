@@ -1,1 +1,1 @@
-"""Parametric models of location and scale, for time or its logarithm."""
+"""Parametric models: one likelihood and one fit, for any cumulative hazard."""

@@ -1,94 +1,66 @@
-"""A parametric model's fit, that of a replicate, and its standard distribution."""
-
-from typing import Any, NamedTuple
+"""What the table layer asks of a parametric model besides its fit."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from survjax.core.inference.resampling import Draw, Scheme, drawn
-from survjax.core.numerics.arrays import take
-from survjax.core.numerics.newton import MAX_ITER
-from survjax.core.parametric.distributions import family_of
-from survjax.core.parametric.fit import ParametricFit, parametric_fit
+from survjax.core.inference.resampling import Draw, Scheme
+from survjax.core.numerics.newton import MAX_ITER, Start
+from survjax.core.parametric.fit import scores_at, solve
+from survjax.core.parametric.form import Form, Law
+from survjax.core.parametric.likelihood import Lifetimes, checked_times
+from survjax.core.parametric.objective import ParametricRows, row_derivatives
 
 
-class ParametricRows(NamedTuple):
-    """Padded rows, as `parametric_fit` takes them."""
+def predicted(law: Law, kind: str, errors: bool, at: Array, predictors: Array) -> Array:
+    """A quantity, and with `errors` its derivatives in the linear predictors: (1 + predictors, n).
 
-    intercept: bool
-    XT: Any
-    time: np.ndarray
-    event: Array
-    weights: Any
-    upper: Any
-    entry: Any
-    offset: Any
-    strata: Array | None
-    ridge: Any = None
-    scale: Any = None
+    Args: kind: "cumulative", "hazard" or "log_hazard"; or of the family alone, "uncured", "inverse" or "mean".
+        at: times, or cumulative hazards to invert. predictors: the law's, and then any spline's slope.
+    """
+
+    def quantity(predictors: Array) -> Array:
+        eta, slope = list(predictors[: len(law.links)]), jnp.prod(predictors[len(law.links) :], axis=0)
+        if kind in ("hazard", "log_hazard"):
+            _, log_rate, factor = law.hazard(at, eta)
+            factor = slope if factor is None else factor
+            return factor * jnp.exp(log_rate) if kind == "hazard" else jnp.log(factor) + log_rate
+        if kind == "cumulative":
+            return law.cumulative(at, eta)
+        return law.closed(kind.replace("uncured", "cumulative"), eta, *([] if kind == "mean" else [at]))
+
+    if not errors:
+        return quantity(predictors)[None]
+    moves = jnp.broadcast_to(jnp.eye(len(predictors))[:, :, None], (len(predictors), *predictors.shape))
+    value, slopes = jax.vmap(lambda move: jax.jvp(quantity, (predictors,), (move,)), out_axes=(None, 0))(moves)
+    return jnp.concatenate([value[None], slopes])
 
 
-def fit_parametric_rows(
-    rows: ParametricRows,
-    dist: str,
-    scales: int,
-    init: Array | None,
-    max_iter: int,
-    with_scores: bool,
-    draw: Draw | None = None,
-) -> ParametricFit:
-    """The rows' scores are left out unless they are wanted."""
-    options = {"upper": rows.upper, "entry": rows.entry, "offset": rows.offset, "strata": rows.strata, "init": init}
-    fit = parametric_fit(
-        rows.XT.T,
-        rows.time,
-        rows.event,
-        drawn(rows.weights, draw),
-        dist,
-        n_strata=scales,
-        max_iter=max_iter,
-        intercept=rows.intercept,
-        ridge=rows.ridge,
-        scale=rows.scale,
-        robust=False,
-        **options,
-    )
-    return fit if with_scores else fit._replace(scores=fit.scores[:0])
+def centred_scores(rows: ParametricRows, form: Form, coef: Array) -> Array:
+    """(rows, parameters)."""
+    return scores_at(rows, form, coef)[1]
+
+
+def unweighted_derivatives(law: Law, outcomes: Lifetimes, predictors: list[Array]) -> tuple[Array, Array, Array]:
+    """`row_derivatives`, for residuals."""
+    return row_derivatives(law, checked_times(outcomes._replace(weights=None), predictors[0], law), predictors)
 
 
 def parametric_risks(
-    number: Array, coef: Array, times: Array, scheme: Scheme, rows: ParametricRows, dist: str, scales: int, init: Array
+    number: Array, coef: Array, times: Array, scheme: Scheme, rows: ParametricRows, form: Form, init: Start | Array
 ) -> Array:
-    """The scales are not among `coef`, so it fits again."""
-    family = family_of(dist)
-    fit = fit_parametric_rows(rows, dist, scales, init, MAX_ITER, False, Draw(number, scheme))
-    intercept, coef, log_scales = jnp.split(fit.coef, [int(rows.intercept), rows.intercept + len(rows.XT)])
-    eta = jnp.sum(intercept) + coef @ rows.XT + (0 if rows.offset is None else rows.offset)
-    log_scale = jnp.sum(log_scales) if rows.strata is None else take(log_scales, rows.strata)[None, :]
-    z = ((jnp.log(times) if family.is_log else times)[:, None] - eta[None, :]) * jnp.exp(-log_scale)
-    return -jnp.expm1(family.standard.log_survival(z))
+    """A replicate's risks: times x rows. The other parameters are not among `coef`, so it fits again."""
+    theta, X = solve(rows, form, init, MAX_ITER, Draw(number, scheme)).coef, jnp.asarray(rows.XT).T
+    first, *others = (
+        X[:, columns] @ theta[places] + (theta[own][rows.strata] if len(own) > 1 else jnp.sum(theta[own]))
+        for own, columns, places in form.blocks
+    )
+    first += 0 if rows.offset is None else rows.offset
 
+    def at(time: Array) -> Array:
+        is_early = (time <= 0) & (not form.law.family._traits.is_signed)
+        time = jnp.where(is_early, 1, time)
+        added = 0 if form.spline is None else form.spline.design(X, time[None, None])[:, 0] @ theta[form.timed]
+        return jnp.where(is_early, 0, -jnp.expm1(-form.law.cumulative(time, [first + added, *others])))
 
-def standard_hazards(dist: str, z: Array) -> tuple[Array, ...]:
-    """The cumulative hazard of the standard distribution, its log hazard, and that one's derivative."""
-    standard = family_of(dist).standard
-    log_hazard = jax.jvp(lambda z: standard.log_density(z) - standard.log_survival(z), (z,), (jnp.ones_like(z),))
-    return 0 - standard.log_survival(z), *log_hazard
-
-
-def standard_cumulative(dist: str, z: Array) -> Array:
-    """Its cumulative hazard alone."""
-    return 0 - family_of(dist).standard.log_survival(z)
-
-
-def standard_quantile(dist: str, shares: Array) -> Array:
-    """Its quantiles."""
-    return family_of(dist).standard.quantile(shares)
-
-
-def log_mean(dist: str, log_scales: Array) -> tuple[Array, Array]:
-    """The logarithm of the mean of exp(scale z), and its derivative in the log scale."""
-    function = family_of(dist).standard.log_mean_exp
-    return jax.jvp(lambda values: function(jnp.exp(values)), (log_scales,), (jnp.ones_like(log_scales),))
+    return jax.lax.map(at, times)

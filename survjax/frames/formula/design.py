@@ -10,7 +10,7 @@ import pandas as pd
 
 from survjax.frames.formula.evaluator import Evaluator
 from survjax.frames.formula.factors import MAX_LEVELS
-from survjax.frames.formula.terms import Formula, Term, is_strata
+from survjax.frames.formula.terms import Formula, Term, is_strata, part_of
 from survjax.frames.formula.values import Basis, Factor
 from survjax.frames.levels import has_rows, known_codes
 from survjax.frames.table import as_numbers
@@ -82,10 +82,11 @@ def learn_design(rows: Evaluator, max_columns: int = MAX_COLUMNS) -> Design:
     """The coding of these complete rows."""
     formula = rows.formula
     variables = {code: _learn_variable(rows, code) for code in formula.factors}
-    # The intercept and the strata get no columns, but they decide how many a factor needs.
-    spanned = {frozenset([code]) for code in variables if is_strata(code)}
+    # Intercepts and strata get no columns, but they decide how many a factor needs.
+    spanned = {frozenset([code]) for code in variables if is_strata(code) or part_of((code,))}
     spanned |= {frozenset()} if formula.has_intercept else set()
-    blocks = {term: _blocks(term, variables, spanned) for term in sorted(formula.terms, key=len)}
+    terms = sorted(formula.terms, key=lambda term: (part_of(term), len(term)))
+    blocks = {term: _blocks(term, variables, spanned) for term in terms}
     widths = {
         formula.label(":".join(term)): sum(math.prod(map(len, _suffixes(block, variables))) for block in parts)
         for term, parts in blocks.items()

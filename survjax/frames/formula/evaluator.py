@@ -16,7 +16,7 @@ from survjax.frames.formula.inspection import (
     is_choice,
     syntax,
 )
-from survjax.frames.formula.terms import Formula
+from survjax.frames.formula.terms import PART, Formula
 from survjax.frames.formula.values import Basis, Call, Factor
 from survjax.frames.formula.zones import Zone
 from survjax.frames.levels import used_levels
@@ -118,6 +118,8 @@ class Evaluator:
             case ast.Name(name) if (column := self.formula.bare_column(name)) is not None:
                 values = self.columns[column]
                 return _Value(pd.Series(operators.in_days(values)), is_missing(values))
+            case ast.Name(name) if PART.fullmatch(name):
+                return _Value(np.ones(len(self.index)))
             case ast.Name(name):
                 return _Value(look_up(name))
             case ast.BinOp(left, op, right) if type(op) in operators.ARITHMETIC:

@@ -209,3 +209,15 @@ def _response(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
         "The left side of the formula must be Surv(time, status) or Surv(start, stop, status). survreg and "
         "kaplan_meier also take Surv(time, status, type='left') and Surv(left, right, type='interval2')."
     )
+
+
+def parse_part(formula: Formula, number: int, name: str, text: str, table_columns: tuple[str, ...]) -> Formula:
+    """The formula with the terms of a further parameter, which come as "~ x + z"."""
+    if not isinstance(text, str) or not text.strip().startswith("~"):
+        raise ValueError(f"The covariates of {name!r} are a formula with no left side, such as '~ sex', not {text!r}.")
+    own = parse(formula.text.partition("~")[0] + text, table_columns)
+    if own.without("interval").specials:
+        raise ValueError(
+            f"The formula of {name!r} has an intercept and plain terms. Take strata(), offset() or - 1 out."
+        )
+    return formula.with_part(number, name, own)

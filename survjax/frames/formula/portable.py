@@ -3,7 +3,7 @@
 import ast
 
 from survjax.frames.formula.functions import LEARNING, PLAIN
-from survjax.frames.formula.terms import ALIAS, Formula
+from survjax.frames.formula.terms import ALIAS, PART, Formula
 
 _NUMPY = {"log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "sin", "cos", "tanh", "pi", "inf", "nan"}
 _NUMPY |= {"abs", "floor", "ceil", "round", "minimum", "maximum", "fmin", "fmax", "clip", "where", "isnan"}
@@ -18,7 +18,7 @@ def _foreign(node: ast.AST, columns: int) -> ast.AST | None:
     match node:
         case ast.Name(name):
             alias = ALIAS.fullmatch(name)
-            return None if name in _NAMES or (alias and int(alias[1]) < columns) else node
+            return None if name in _NAMES or PART.fullmatch(name) or (alias and int(alias[1]) < columns) else node
         case ast.Attribute(ast.Name("np"), name):
             return None if name in _NUMPY else node
         case ast.Call(ast.Attribute(owner, "fillna" | "isna" | "notna"), arguments, []):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from survjax.frames.table import quoted
 
 ALIAS = re.compile(r"_v(\d+)_")
+PART = re.compile(r"\b_on(\d+)x(\w+)")  # a factor of 1 that leads the terms of a model's further parameter
 NO_INTERCEPT = "no intercept"  # the special that - 1 or 0 + stands for
 FRAILTY_OPTIONS = "frailty options"  # the special that holds those, if they are not the defaults
 ALL_EVENTS = "as_integer(not is_na({}))"  # the status of Surv(time)
@@ -17,6 +18,11 @@ Term = tuple[str, ...]  # the expressions that it is the product of
 def is_strata(expression: str) -> bool:
     """Whether a factor of a term is strata(...)."""
     return expression.startswith("strata(")
+
+
+def part_of(term: Term) -> int:
+    """The number of the parameter that a term is for: 0, unless it came by `Formula.with_part`."""
+    return int(match[1]) if (match := PART.fullmatch(term[0])) else 0
 
 
 class Formula(NamedTuple):
@@ -30,7 +36,7 @@ class Formula(NamedTuple):
 
     def label(self, expression: str) -> str:
         """An expression in the user's own column names."""
-        return ALIAS.sub(lambda match: self.columns[int(match[1])], expression)
+        return ALIAS.sub(lambda match: self.columns[int(match[1])], PART.sub(r"\2", expression))
 
     def variables(self, *expressions: str) -> list[str]:
         """The columns that some expressions read."""
@@ -96,10 +102,23 @@ class Formula(NamedTuple):
         specials = [f"{name}({', '.join(parts)}{options if name == 'frailty' else ''})" for name, parts in shown]
         specials += [] if self.has_intercept else ["0"]
         code = f"Surv({', '.join(self.response)}) ~ {' + '.join([*map(':'.join, terms), *specials]) or 1}"
-        text = ALIAS.sub(lambda match: quoted(self.columns[int(match[1])]), code)
+        text = ALIAS.sub(lambda match: quoted(self.columns[int(match[1])]), PART.sub(r"\2", code))
         if self.special("interval"):
             text = f"{self.text.partition('~')[0]}~{text.partition('~')[2]}"
         return self._replace(text=text, terms=tuple(terms))
+
+    def with_part(self, number: int, name: str, other: "Formula") -> "Formula":
+        """This formula with another's terms too, for a further parameter. They are coded apart, as in name:x."""
+        columns = tuple(dict.fromkeys(self.columns + other.columns))
+
+        def renamed(code: str) -> str:
+            return ALIAS.sub(lambda match: f"_v{columns.index(other.columns[int(match[1])])}_", code)
+
+        terms = tuple((f"_on{number}x{name}", *map(renamed, term)) for term in other.terms)
+        found = self._replace(columns=columns, terms=self.terms + terms)
+        if len({found.label(":".join(term)) for term in found.terms}) < len(found.terms):
+            raise ValueError(f"The column {name!r} has the name of one of the model's parameters. Rename it.")
+        return found
 
     def as_groups(self) -> "Formula":
         """This formula with every term read as a grouping column. Those lead the strata."""

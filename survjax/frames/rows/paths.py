@@ -11,6 +11,7 @@ from survjax.frames.coding import Coding, NewRows
 from survjax.frames.inputs import PerRow, Table
 from survjax.frames.response import read_time_point
 from survjax.frames.table import as_numbers, as_table, read_argument
+from survjax.messages import show
 
 
 def path_starts(new: Table, path: str) -> np.ndarray:
@@ -85,9 +86,11 @@ def read_after(after: PerRow, table: pd.DataFrame) -> np.ndarray:
     return np.full(len(table), read_time_point(after, "after"))
 
 
-def read_paths(coding: Coding, new: Table, path: str | None = None, after: PerRow | None = None) -> Paths:
+def read_paths(coding: Coding, new: Table | None, path: str | None = None, after: PerRow | None = None) -> Paths:
     """Code new rows. `path` is as in `path_starts`, and `after` as in `read_after`."""
-    rows = coding.new_rows(new)
+    if new is None and (needed := coding.variables + coding.tt_variables + coding.formula.jump_variables):
+        raise TypeError(f"Give the new rows first, as a table or a dict with {show(needed)}.")
+    rows = coding.new_rows(new := {} if new is None else new)
     starts = np.zeros(1) if path is None else path_starts(new, path)
     since = None if after is None else read_after(after, as_table(new))
     if since is not None and np.isnan(since).any():

@@ -7,7 +7,7 @@ from typing import Self
 from survjax.core.aft.baseline import AftBaseline
 from survjax.frames.coding import Coding
 from survjax.frames.formula.terms import Formula
-from survjax.messages import show
+from survjax.messages import Unavailable, show
 from survjax.models.aft.estimator import AftEstimator
 from survjax.models.aft.predictor import AcceleratedTimes
 from survjax.models.contracts.forecaster import Forecaster, Kept, Wanted, warn_of_pointwise
@@ -46,6 +46,9 @@ class AftForecaster(Forecaster):
     def effects(self, estimates: Estimates, time: float | None, named: set[str]) -> None:
         if jumps := named & set(self.formula.jump_variables):
             raise ValueError(f"{show(jumps)} is the time of a jump(). Its time ratio, from then on, is in summary().")
+
+    def hazard_effects(self, estimates: Estimates, time: float | None, named: set[str]) -> None:
+        raise Unavailable("This model's covariates act on time, and not on the hazard. Use time_ratio.")
 
     def check_outcomes(self, is_new: bool) -> None:
         if self.formula.special("jump"):

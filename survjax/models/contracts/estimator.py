@@ -63,6 +63,11 @@ class Estimator(Protocol):
     def parameters(self) -> np.ndarray:
         """Those that `influence` and `replicates` are of."""
 
+    @property
+    def further_names(self) -> tuple[str, ...]:
+        """Of the parameters behind the coefficients that a bootstrap reports too, such as a log scale."""
+        return ()
+
     @cached_property
     def _left_out(self) -> np.ndarray:
         sampling = Sampling(self.frame)

@@ -78,6 +78,10 @@ class Forecaster(Protocol):
         """For ratios between values of the named variables, at a time. None if they are those of the coefficients."""
         return None
 
+    def hazard_effects(self, estimates: Estimates, time: float | None, named: set[str]) -> Effects | None:
+        """The same for hazard ratios, in a model whose own ratios may be of something else."""
+        return self.effects(estimates, time, named)
+
     def check_outcomes(self, is_new: bool) -> None:
         """Refuse, or warn, if the curves cannot be set against the outcomes of fitted or new rows."""
         return None

@@ -35,7 +35,7 @@ class Hazard(NamedTuple):
 class Grid(NamedTuple):
     """The times at which some curves step, or between which they are smooth. Each curve numbers its own from 0."""
 
-    sizes: np.ndarray  # (curves or 1,) how many each has
+    sizes: np.ndarray  # (curves or 1,) how many each has. A smooth one may give all its times, and only about so many
     at: Callable[[np.ndarray], np.ndarray]  # from numbers, (curves or 1, k), to times; minus infinity for -1
     locate: Callable[[np.ndarray], np.ndarray] | None = None  # from times to the last step's number. None if smooth
     end: np.ndarray | float = np.inf  # (curves or 1, 1) of follow-up
@@ -97,6 +97,6 @@ class Predictor(Protocol):
         """Curves x shares, if they have a closed form."""
         return None
 
-    def whole_means(self, paths: Paths, z: float, progress: bool | None) -> Bands:
-        """The means over all time, which only a parametric tail gives."""
+    def whole_means(self, paths: Paths, z: float, progress: bool | None, rate: float) -> Bands:
+        """The means over all time, discounted at this rate, which only a parametric tail gives."""
         raise ValueError("This mean needs a time to stop at, as in predict_mean(new, tau=5).")

@@ -13,7 +13,6 @@ from survjax.core.numerics.newton import Status
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
 from survjax.frames.inputs import FoldChoice, Label, PerColumn, PerRow, Table
-from survjax.frames.profiles import Profile
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.sampling import read_variance
 from survjax.messages import Unavailable, counted
@@ -140,24 +139,6 @@ class CoxModel(Predictive):
     def baseline(self, baseline: str | None = None) -> pd.DataFrame:
         """The step hazard, survival and cumulative hazard at X = 0, at each death time of each stratum."""
         return baseline_table(self._model, baseline)
-
-    def plot_hazard_ratio(
-        self,
-        profile: Profile | str,
-        versus: Profile | None = None,
-        ax: plots.Axes | None = None,
-        *,
-        per: float = 1,
-        level: float = 0.95,
-        **style: object,
-    ) -> plots.Axes:
-        """Of a fit with tt(): `hazard_ratio` against time, over the middle 99% of the event times. Returns the axes."""
-        deaths = self._model.rows.time[self._model.rows.status]
-        times = np.quantile(deaths, np.linspace(0.005, 0.995, 25))
-        times = np.union1d(times, np.linspace(times[0], times[-1], 40))
-        ratios = [self.hazard_ratio(profile, versus, per=per, level=level, time=time) for time in times]
-        label = f"Hazard ratio of {profile} + {per:g}" if isinstance(profile, str) else "Hazard ratio"
-        return plots.ratio_curve(pd.DataFrame(ratios, pd.Index(times, name="Time")), label, deaths, ax, style)
 
     def profile_intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Each hazard ratio's profile-likelihood limits, and its likelihood-ratio test, with any penalty.

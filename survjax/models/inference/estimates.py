@@ -134,7 +134,7 @@ def checked_estimates(
             f"{prefix}{show(labels[fit.aliased])}: aliased, that is, constant or a combination of earlier columns "
             "within the risk sets. The coefficient is NaN. Take the term out of the formula."
         )
-    if (infinite := _with_dependent(fit.infinite, fit.covariance)).any():
+    if (infinite := with_dependent(fit.infinite, fit.covariance)).any():
         warn(
             f"{prefix}The coefficient of {show(labels[infinite])} is infinite, so its value and Wald test mean "
             f"nothing. {advice(Status.INFINITE_COEFFICIENT, has_ridge)} {cure}".rstrip()
@@ -149,7 +149,7 @@ def checked_estimates(
     return Estimates(names, fit.coef, covariance, fit.aliased, infinite, null_space_of(fit))
 
 
-def _with_dependent(infinite: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def with_dependent(infinite: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """Also marks what rests on rows that an infinite coefficient removes, such as a slope in a level with no events.
 
     Its information vanishes with that coefficient's, so the two stay correlated. Others' correlations vanish.

@@ -71,7 +71,7 @@ def subgroups(
     frame, labels = whole.rows, whole.labels
     number = labels.chosen(cause)
     model = _Analysis(
-        formula, fit, options, variable_name(frame, treatment), cause, number, level, labels.ratio != "time_ratio"
+        formula, fit, options, variable_name(frame, treatment), cause, number, level, labels.has_baselines
     )
     test = read_test(whole, test or ("wald" if labels.causes else None))
     if labels.causes and test != "wald":

@@ -35,6 +35,7 @@ from survjax.models.nonparametric.groups import (
 )
 from survjax.models.nonparametric.influence import compared_risks
 from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest, logrank, max_combo, pairwise
+from survjax.models.nonparametric.smoothing import smoothed_hazards
 from survjax.models.nonparametric.turnbull import Turnbull, turnbull
 from survjax.models.prediction.curves import Curves, Layout
 from survjax.models.prediction.follow_up import FollowUp
@@ -230,6 +231,21 @@ class KaplanMeier(Printable):
         curves, groups = self._as_model()
         with np.errstate(invalid="ignore"):
             return layout.curves("Hazard", curves.hazard(groups, layout.times[None]).estimate)
+
+    def smoothed_hazard(self, times: Numbers | None = None, bandwidth: float | None = None) -> Curves:
+        """Each group's hazard, by Epanechnikov's kernel, with a correction at the ends of its follow-up.
+
+        Args:
+            times: by default, 101 over the follow-up.
+            bandwidth: half the kernel's width. By default it is 2.34 sd(event times) / events^(1/5), for each group.
+        """
+        layout, _ = self._locate(
+            np.linspace(self._frame.origin, self._frame.time.max(), 101) if times is None else times
+        )
+        found = smoothed_hazards(
+            self._frame, self._steps, self._columns, layout.times, bandwidth, self.robust, self._critical
+        )
+        return layout.curves("Smoothed hazard", *found)
 
     def median(
         self, q: Numbers = 0.5, *, after: PerRow | None = None, level: float | None = None, interval: str | None = None

@@ -1,333 +1,211 @@
-"""The `Estimator` of a parametric model, and its residuals."""
+"""The `Estimator` of a parametric model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
-from survjax.core.inference.linear import uncentred
+from survjax.core.inference.linear import null_space_of, spans
 from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.inference.sandwich import covariance_root
-from survjax.core.numerics.newton import MAX_ITER, Status
-from survjax.core.parametric.distributions import family_of
-from survjax.core.parametric.fit import row_derivatives
-from survjax.core.parametric.programs import ParametricRows, fit_parametric_rows, parametric_risks
+from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.parametric.fit import Maximum, solve
+from survjax.core.parametric.programs import centred_scores, parametric_risks
 from survjax.frames.arguments import ridge_for
-from survjax.frames.coding import Coding
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
-from survjax.frames.rows.exposure import time_limits
 from survjax.frames.strata import as_pairs
-from survjax.messages import Unavailable, show, silenced
+from survjax.messages import Unavailable, silenced
 from survjax.models.contracts.estimator import Estimator, Ranking, Refits
 from survjax.models.contracts.predictor import Progress
-from survjax.models.inference.estimates import Estimates, checked_estimates, without_aliased
+from survjax.models.inference.estimates import Estimates, checked_estimates, with_dependent
 from survjax.models.inference.smoothing import bias_errors, lost_df, smooths_of, with_smoothing
 from survjax.models.parametric.predictor import ParametricTimes
+from survjax.models.parametric.solving import Task, parameter_names, varying_terms
 from survjax.models.prediction.quantities import expected_since_entry
 from survjax.models.refits import in_one_batch
-from survjax.models.sample import far_centre, pad, refit_size
+from survjax.models.sample import refit_size
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
-
-_SUBSAMPLE_FROM, _EVERY = 2**18, 32
-
-SURVREG_RESIDUALS = ("response", "deviance", "working", "dfbeta", "dfbetas", "ldcase", "ldresp", "ldshape", "matrix")
-
-
-class Constraints(NamedTuple):
-    """What limits a fit."""
-
-    ridge: np.ndarray | None = None  # of the frame's columns, from its splines
-    scale: np.float64 | None = None  # a fixed one
-
-
-def _arrays(frame: ModelFrame, centre: np.ndarray, size: int, constraints: Constraints) -> ParametricRows:
-    time, event, upper = frame.time, frame.status, None
-    if frame.limits is not None:
-        time, upper = frame.limits.T
-        event = time == upper
-    parts = (
-        (frame.X - centre if centre.any() else frame.X).T,
-        time,
-        event,
-        frame.case_weights,
-        upper,
-        frame.start,
-        frame.offset,
-        frame.strata,
-    )
-    padded: list = [None if part is None else pad(part, size) for part in parts]
-    return ParametricRows(frame.coding.formula.has_intercept, *padded)._replace(
-        ridge=constraints.ridge, scale=constraints.scale
-    )
-
-
-def count_scales(frame: ModelFrame) -> int:
-    """One for each stratum."""
-    return 1 if frame.coding.strata is None else len(frame.coding.strata)
-
-
-def centre_of(frame: ModelFrame) -> np.ndarray:
-    """What is taken from the columns before the fit."""
-    return far_centre(frame.X) if frame.coding.formula.has_intercept else np.zeros(len(frame.names))
-
-
-def to_origin(centre: np.ndarray, size: int) -> np.ndarray:
-    """`uncentred`, for so many parameters."""
-    return uncentred(size, [0], 1 + np.arange(len(centre)), centre) if centre.any() else np.eye(size)
-
-
-def solve_parametric(
-    frame: ModelFrame, centre: np.ndarray, dist: str, max_iter: int, constraints: Constraints, init: np.ndarray | None
-) -> Any:
-    """The core's fit of X - centre. That of a large table starts from a subsample's."""
-    if init is None and max_iter and len(frame) >= _SUBSAMPLE_FROM:
-        rough = solve_parametric(frame.take(slice(None, None, _EVERY)), centre, dist, MAX_ITER, constraints, None)
-        init = rough.coef if rough.status == Status.CONVERGED else None
-    rows = _arrays(frame, centre, padded_size(len(frame)), constraints)
-    return run(fit_parametric_rows, rows, dist, count_scales(frame), init, np.int32(max_iter), False)
 
 
 @dataclass(frozen=True, eq=False)
 class ParametricEstimator(Estimator):
-    """The parameters are the coefficients, and then the log scales."""
+    """Its parameters are those of `Form`."""
 
     frame: ModelFrame
-    model: ParametricTimes
-    constraints: Constraints
-    status: int = Status.CONVERGED
-    loglik: float = np.nan
-    df: float = np.nan
+    task: Task
+    found: Maximum
 
     HAS_RIDGE: ClassVar[bool] = False
     has_likelihood = True
 
     @property
     def parameters(self) -> np.ndarray:
-        """At X = 0."""
-        return np.append(self.model.coef, self.model.log_scales)
+        return np.asarray(self.found.coef)
+
+    @property
+    def further_names(self) -> tuple[str, ...]:
+        return parameter_names(self.frame.coding, self.task.form)[self.task.form.n_coef :]
+
+    @property
+    def status(self) -> int:
+        return int(self.found.status)
+
+    @property
+    def loglik(self) -> float:
+        return float(self.found.loglik)
+
+    @cached_property
+    def df(self) -> float:
+        count = int((~self.found.aliased).sum()) - (self.task.scale is not None)
+        if self.task.ridge is None:
+            return count
+        return count - lost_df(self.frame.coding, self._covariance, self.penalties, self.task.form.first)
+
+    @cached_property
+    def times(self) -> ParametricTimes:
+        """With the errors from the information."""
+        return ParametricTimes(self.task.form, self.parameters, self._to_origin @ covariance_root(self._covariance))
+
+    @property
+    def is_at_edge(self) -> bool:
+        """Whether a spline's intercept was held by `Task.at_edge`, so that only conditional survival is known."""
+        return self.task.form.spline is not None and not np.diag(self._covariance)[self.task.form.n_coef]
+
+    @property
+    def has_no_maximum(self) -> bool:
+        """Whether a parameter such as a shape runs to an edge of the family. The coefficients need not diverge."""
+        return any(self.found.infinite[block.intercepts].any() for block in self.task.form.blocks[1:])
+
+    def estimates(self, robust: bool) -> tuple[Estimates, ParametricTimes]:
+        """Of all the parameters, with warnings of the fit's faults; and the predictor that has their errors."""
+        form, coding, times = self.task.form, self.frame.coding, self.times
+        if form.spline is not None and self.found.aliased[form.n_coef :].any():
+            raise ValueError("The times do not identify so flexible a baseline. Lower df, or take out terms of time.")
+        cure = "" if self.task.background is None else "Check that background= is in the unit of the times."
+        found = self.found._replace(covariance=times.root @ times.root.T)  # where an intercept shows if it diverges
+        infinite = with_dependent(np.asarray(found.infinite), np.asarray(found.covariance))
+        found = found._replace(infinite=found.infinite & (not self.has_no_maximum))  # that has a warning of its own
+        estimates = checked_estimates(parameter_names(coding, form), found, self._covariance, "", False, cure)
+        estimates = estimates._replace(infinite=infinite)
+        if robust:
+            estimates, root = self.with_robust_errors(estimates)
+            times = replace(times, root=root)
+        estimates = with_smoothing(estimates, smooths_of(coding, form.first), self._covariance, self.penalties)
+        null_space = self._to_origin @ null_space_of(self.found)
+        return estimates._replace(covariance=times.root @ times.root.T, null_space=null_space), times
 
     def influence(self) -> np.ndarray:
         """On all the parameters."""
-        return self._columns(*self._fit.scores[: len(self.frame)].T) @ self._fit.covariance @ self._to_origin.T
+        scores = run(centred_scores, self.task.rows(padded_size(len(self.frame))), self.task.form, self.parameters)
+        return scores[: len(self.frame)] @ self._covariance @ self._to_origin.T
 
     def bias_errors(self) -> np.ndarray | None:
-        """Of any penalised splines."""
-        if self.constraints.ridge is None:
-            return None
-        return (
-            bias_errors(smooths_of(self.frame.coding, self.first), self._fit.covariance, self.penalties)
-            @ self._to_origin.T
-        )
-
-    @property
-    def first(self) -> int:
-        """The place of the first coefficient that is not the intercept."""
-        return int(self.frame.coding.formula.has_intercept)
+        smooths = smooths_of(self.frame.coding, self.task.form.first)
+        return bias_errors(smooths, self._covariance, self.penalties) @ self._to_origin.T if smooths else None
 
     @property
     def penalties(self) -> np.ndarray:
-        return np.pad(np.zeros(0) if self.constraints.ridge is None else self.constraints.ridge, (self.first, 0))
+        return self.task.penalties
 
     @property
-    def complete_df(self) -> float:
-        return max(len(self.frame) - self.df, 1)
+    def complete_df(self) -> float | None:
+        return max(len(self.frame) - self.df, 1) if self.task.form.spline is None else None
 
     @property
     def choices(self) -> dict[str, object]:
-        return {"dist": self.model.dist}
+        return {
+            "dist" if self.task.form.spline is None else "scale": self.task.form.law.dist,
+            "cure": self.task.form.law.cure,
+        }
 
     @property
     def likelihood(self) -> dict[str, object]:
-        return {}
+        return {} if self.task.background is None else {"background": self.task.background.tobytes()}
 
     def extends(self, smaller: Estimator) -> bool:
+        """A model with no cure lies at the edge of one with it, where the likelihood-ratio test does not hold."""
         if not isinstance(smaller, ParametricEstimator):
             return False
-        own, other = self.frame.stratum_codes, smaller.frame.stratum_codes
-        is_finer = len(np.unique(as_pairs(own, other))) == own.max() + 1
-        X = self.frame.X
-        has_constant = self.first >= smaller.first or np.allclose(X @ np.linalg.lstsq(X, np.ones(len(X)))[0], 1)
-        return (
-            is_finer
-            and has_constant
-            and self.constraints.scale in (None, smaller.constraints.scale)
-            and (
-                smaller.model.dist == self.model.dist
-                or (smaller.model.dist, self.model.dist) == ("exponential", "weibull")
-            )
-        )
+        own, other = self.task.form, smaller.task.form
+        is_special = other.law.dist in own.law.family._traits.contains and other.law.cure == own.law.cure
+        is_alike = own.law.family._traits.ratio == other.law.family._traits.ratio
+        if own.law != other.law and not (is_special and (is_alike or smaller.frame.offset is None)):
+            return False
+        if own.spline is not None and (spline := other.spline) is not None:
+            terms, others = (varying_terms(fit.frame.coding, fit.task.form.spline) for fit in (self, smaller))
+            has_varying = not others or np.isin(spline.varying_knots, own.spline.varying_knots).all()
+            if not (np.isin(spline.knots, own.spline.knots).all() and has_varying and others.keys() <= terms.keys()):
+                return False
+        blocks, others = self._by_parameter(), smaller._by_parameter()
+        has_columns = all(spans(blocks.get(name, X[:, :0]), X) for name, X in others.items())
+        codes, X = self.frame.stratum_codes, blocks[""]
+        is_finer = len(np.unique(as_pairs(codes, smaller.frame.stratum_codes))) == codes.max() + 1
+        has_constant = own.intercept >= other.intercept or np.allclose(X @ np.linalg.lstsq(X, np.ones(len(X)))[0], 1)
+        return has_columns and is_finer and has_constant and self.task.scale in (None, smaller.task.scale)
 
     def with_terms(self, terms: Sequence[Term]) -> "ParametricEstimator":
-        part = self.frame.with_terms(terms)
-        ridge, scale = self.constraints
-        if ridge is not None:
-            ridge = ridge_for(part.names, ridge, self.frame.names)
+        task = self.task.with_terms(terms)
+        if self.task.ridge is not None:
+            task = replace(task, ridge=ridge_for(task.frame.names, self.task.ridge, self.frame.names))
+        found = ParametricEstimator(task.frame, task, task.best(None, MAX_ITER))
         with silenced():
-            return fit_parametric(part, self.model.dist, False, Constraints(ridge, scale))[0]
+            found.estimates(False)  # which refuses a fit that failed
+        return found
 
     def expected(self) -> np.ndarray:
         """Since any entry."""
-        return expected_since_entry(self.model, self._right_censored("martingale residuals"))
+        return expected_since_entry(self.times, self.observed("martingale residuals"))
 
     def rankings(self) -> list[Ranking]:
-        """By the location."""
-        return [Ranking(self._right_censored("concordance"), -self.model.location(self.frame.as_new_rows())[:, 0])]
+        """By the linear predictor; or if several have covariates, by the risk at the median time of the events."""
+        frame, form = self.observed("concordance"), self.task.form
+        rows, middle = frame.as_new_rows(), np.median(frame.time[frame.status]).reshape(1, 1)
+        if form.spline is not None and len(form.spline.varying):
+            raise Unavailable("With varying= the order of risks changes with time. Use validate, at chosen times.")
+        risk = self.times.values("cumulative", rows, middle, False)[:, 0, 0]
+        if any(form.widths[1:]):
+            return [Ranking(frame, risk)]
+        index, ends = self.times.predictors(rows)[0], np.flatnonzero(frame.stratum_codes == frame.stratum_codes[0])
+        is_time = (
+            form.law.family._traits.is_shifted or risk[ends[index[ends].argmax()]] < risk[ends[index[ends].argmin()]]
+        )
+        return [Ranking(frame, -index if is_time else index)]
 
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
-        """From the fit's own parameters."""
-        fit = Program(fit_parametric_rows, (*self._shared, MAX_ITER, False))
-        found = in_one_batch(fit, self._fit.aliased, scheme, count, advance)
-        return found._replace(coef=found.coef @ self._to_origin.T)
+        """From the fit's own parameters, with its knots."""
+        return in_one_batch(
+            Program(solve, (*self._shared, MAX_ITER)), np.asarray(self.found.aliased), scheme, count, advance
+        )
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
-        """In closed form."""
+        self.observed("validation")
         return Program(parametric_risks, (scheme, *self._shared))
 
-    def residuals(self, kind: str) -> np.ndarray:
-        """Those of R's residuals.survreg, which are unweighted."""
-        rows, covariance = self.frame.as_new_rows(), self._fit.covariance
-        eta, scale = self.model.location(rows)[:, 0], self.model.scales(rows)[:, 0]
-        g, dg, ddg, ds, dds, dsg = found = self._derivatives(eta, scale)
-        if kind in ("matrix", "working"):
-            return np.column_stack(found) if kind == "matrix" else -dg / np.where(ddg == 0, np.nan, ddg)
-        if kind in ("response", "deviance"):
-            best, is_bounded = self._best_location(scale)
-            if kind == "response":
-                return np.exp(best) - np.exp(eta) if self.model.is_log else best - eta
-            if self.frame.start is not None:
-                raise Unavailable("With delayed entry a row's likelihood need have no maximum. Use kind='martingale'.")
-            saturated = np.where(is_bounded, self._derivatives(np.where(is_bounded, best, eta), scale)[0], 0)
-            return np.sign(dg) * np.sqrt(2 * np.maximum(saturated - g, 0))
-        scores = self._columns(*{"ldresp": (ddg * scale, dsg * scale), "ldshape": (dsg, dds)}.get(kind, (dg, ds)))
-        if kind.startswith("ld"):
-            return np.sum(scores @ covariance * scores, axis=1)
-        dfbeta = scores @ covariance @ self._to_origin.T
-        variances = np.diag(self._to_origin @ covariance @ self._to_origin.T)
-        return dfbeta if kind == "dfbeta" else dfbeta / np.sqrt(np.where(variances != 0, variances, np.nan))
-
-    def _right_censored(self, job: str) -> ModelFrame:
+    def observed(self, job: str) -> ModelFrame:
+        """The frame, for a job that sets the curves against its right-censored times."""
+        if self.task.background is not None:
+            raise Unavailable(f"With background= the model is of only some of the deaths, so it has no {job}.")
         if self.frame.limits is not None:
             raise Unavailable(f"Times that are censored on the left or in intervals have no order, and so no {job}.")
         return self.frame
 
-    @cached_property
-    def _centre(self) -> np.ndarray:
-        return centre_of(self.frame)
+    def _by_parameter(self) -> dict[str, np.ndarray]:
+        names = ["", *list(self.task.form.law.links)[1:]]
+        return {name: self.frame.X[:, block.columns] for name, block in zip(names, self.task.form.blocks)}
+
+    @property
+    def _covariance(self) -> np.ndarray:
+        return np.asarray(self.found.covariance)
 
     @property
     def _to_origin(self) -> np.ndarray:
-        return to_origin(self._centre, len(self.model.root))
-
-    @cached_property
-    def _fit(self) -> Any:
-        """The core's result at the estimate, for X - centre."""
-        init = to_origin(-self._centre, len(self.model.root)) @ self.parameters
-        rows = _arrays(self.frame, self._centre, padded_size(len(self.frame)), self.constraints)
-        return run(fit_parametric_rows, rows, self.model.dist, count_scales(self.frame), init, np.int32(0), True)
+        return np.asarray(self.found.to_origin)
 
     @property
     def _shared(self) -> tuple:
-        rows = _arrays(self.frame, self._centre, refit_size(self.frame), self.constraints)
-        return rows, self.model.dist, count_scales(self.frame), self._fit.coef
-
-    def _columns(self, by_location: np.ndarray, by_scale: np.ndarray) -> np.ndarray:
-        """Derivatives in each row's location and log scale, as derivatives in the parameters of X - centre."""
-        frame, scales = self.frame, np.arange(len(self.model.log_scales))
-        X = np.column_stack([np.ones((len(frame), int(frame.coding.formula.has_intercept))), frame.X - self._centre])
-        return np.hstack([by_location[:, None] * X, by_scale[:, None] * (frame.stratum_codes[:, None] == scales)])
-
-    def _derivatives(self, eta: np.ndarray, scale: np.ndarray) -> list[np.ndarray]:
-        size = padded_size(len(eta))
-        rows = _arrays(self.frame, self._centre, size, Constraints())
-        found = run(
-            row_derivatives,
-            pad(eta, size),
-            pad(np.log(scale), size),
-            rows.time,
-            rows.event,
-            self.model.dist,
-            rows.upper,
-            rows.entry,
-        )
-        return [part[: len(eta)] for part in found]
-
-    @np.errstate(all="ignore")
-    def _best_location(self, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where each row's likelihood is highest if it has two limits, which are marked; otherwise its one limit."""
-        low, high = (np.log(np.maximum(limit, 0)) if self.model.is_log else limit for limit in time_limits(self.frame))
-        is_bounded = np.isfinite(low) & np.isfinite(high)
-        width = (high - low) / scale
-        middle = (low + high) / 2
-        if not family_of(self.model.dist).standard.is_symmetric:
-            middle = np.where(width > 0, high - scale * np.log(-width / np.expm1(-width)), low)
-        return np.where(is_bounded, middle, np.where(np.isfinite(high), high, low)), is_bounded
-
-
-def scale_names(coding: Coding, count: int) -> list[str]:
-    """The names of the log scales."""
-    strata = coding.strata
-    return ["Log(scale)"][:count] if strata is None else [f"Log(scale): {name}" for name in strata.labels()]
-
-
-def parameter_names(frame: ModelFrame, dist: str) -> tuple[str, ...]:
-    """Of all the parameters."""
-    intercept = ["Intercept"] if frame.coding.formula.has_intercept else []
-    scales = scale_names(frame.coding, count_scales(frame) if family_of(dist).has_scale else 0)
-    return *intercept, *frame.names, *scales
-
-
-def _has_no_scale(frame: ModelFrame, dist: str) -> bool:
-    """Whether one time lies within every row's limits. No spread is then needed, or with one inspection any will do."""
-    family = family_of(dist)
-    lower, upper = time_limits(frame)
-    if frame.offset is not None:
-        lower, upper = (t * np.exp(-frame.offset) if family.is_log else t - frame.offset for t in (lower, upper))
-    return family.has_scale and frame.coding.formula.has_intercept and bool(lower.max() <= upper.min() < np.inf)
-
-
-def fit_parametric(
-    frame: ModelFrame,
-    dist: str,
-    robust: bool,
-    constraints: Constraints,
-    max_iter: int = MAX_ITER,
-    init: np.ndarray | None = None,
-) -> tuple[ParametricEstimator, Estimates]:
-    """The fit, whose predictor has the errors that are reported; and the estimates of all its parameters."""
-    centre = centre_of(frame)
-    found = solve_parametric(frame, centre, dist, max_iter, constraints, init)
-    if init is not None and max_iter and found.status == Status.CONVERGED:  # steps are measured at their start
-        found = solve_parametric(frame, centre, dist, max_iter, constraints, found.coef)
-    if init is not None and (found.aliased & (found.coef != 0)).any():
-        null = solve_parametric(frame, centre, dist, 0, constraints, None)
-        found = solve_parametric(frame, centre, dist, max_iter, constraints, without_aliased(found.coef, null))
-    if init is not None and (lost := found.aliased & (found.coef != 0)).any():
-        raise ValueError(
-            f"At init the data say nothing about {show(np.array(parameter_names(frame, dist))[lost])}. Change it."
-        )
-    first = int(frame.coding.formula.has_intercept)
-    back = to_origin(centre, len(found.coef))
-    count = first + len(frame.names)
-    if constraints.scale is None and _has_no_scale(frame, dist):
-        raise ValueError(
-            "The scale is not identified: one time lies within every row's limits, as when all are inspected once at "
-            "the same time, or all intervals overlap. Use dist='exponential', or fix it with scale=."
-        )
-    estimates = checked_estimates(parameter_names(frame, dist), found, found.covariance, has_ridge=False)
-    coef, root = back @ found.coef, back @ covariance_root(found.covariance)
-    ridge = np.zeros(len(coef))
-    ridge[first:count] = 0 if constraints.ridge is None else constraints.ridge
-    smoothing = smooths_of(frame.coding, first), found.covariance, ridge
-    df = int((~found.aliased[:count]).sum()) + (len(coef) - count if constraints.scale is None else 0)
-    lost = lost_df(frame.coding, found.covariance, ridge, first) if ridge.any() else 0
-    times = ParametricTimes(dist, coef[:count], coef[count:], root)
-    fit = ParametricEstimator(frame, times, constraints, int(found.status), float(found.loglik), df - lost)
-    if robust:
-        estimates, root = fit.with_robust_errors(estimates)
-        fit = replace(fit, model=replace(times, root=root))
-    estimates = with_smoothing(estimates, *smoothing)
-    return fit, estimates._replace(coef=coef, covariance=root @ root.T, null_space=back @ estimates.null_space)
+        init = self.task.at_edge(self.parameters) if self.is_at_edge else self.parameters
+        return self.task.rows(refit_size(self.frame)), self.task.form, init

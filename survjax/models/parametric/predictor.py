@@ -1,169 +1,196 @@
-"""The predictor of a parametric model, with intervals by the delta method."""
+"""The predictor of a parametric model. JAX gives each value's derivatives in its few linear predictors."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
-import jax
 import numpy as np
 
 from survjax.core.inference.bands import Bands, log_bands, wald_bands
 from survjax.core.inference.linear import summed
-from survjax.core.parametric.distributions import family_of
-from survjax.core.parametric.programs import log_mean, standard_cumulative, standard_hazards, standard_quantile
+from survjax.core.parametric.distribution import Distribution
+from survjax.core.parametric.form import Form
+from survjax.core.parametric.programs import predicted
 from survjax.frames.coding import NewRows
 from survjax.frames.rows.paths import Paths
-from survjax.frames.rows.steps import with_origin
-from survjax.models.contracts.predictor import Gradient, Grid, Hazard, Progress
-from survjax.models.prediction.averages import by_hazards
-from survjax.models.prediction.linearised import Linear, Linearised
+from survjax.models.contracts.predictor import Hazard
+from survjax.models.prediction.linearised import Linear
 from survjax.models.prediction.proportional import centred_index
-from survjax.models.prediction.quantities import by_blocks, restricted_means
+from survjax.models.prediction.quantities import by_blocks, times_reaching
+from survjax.models.prediction.smooth import SmoothTimes
 from survjax.models.sample import pad
-from survjax.runtime.padding import padded_size
+from survjax.runtime.padding import thinning
 from survjax.runtime.programs import run
-from survjax.trees import PyTree
 
-# Values of z, between which a curve is smooth enough to integrate.
-_NEAR = [-36, -24, -16, -11, -8, -6, -4.5, -3, -2, -1, 0, 0.75, 1.5, 2.25, 3, 4, 5.5, 7.5, 10, 13, 17, 22, 28, 36]
-_BREAKS = np.array([*_NEAR, 50, 80, 130, 200, 320, 500, 700])
-
-
-class SmoothTimes(Linearised):
-    """What the predictors with no free baseline share. Each is a dataclass."""
-
-    root: np.ndarray  # of the parameters' covariance
-    shared_steps = None
-
-    def averaged(
-        self, rows: NewRows, shares: np.ndarray, times: np.ndarray, is_area: bool, advance: Progress
-    ) -> tuple[np.ndarray, Gradient]:
-        by_parameter = replace(self, root=np.eye(len(self.root)))  # type: ignore[type-var]
-
-        def gradient(block: NewRows, at: np.ndarray, weights: np.ndarray) -> tuple:
-            slopes = np.asarray(by_parameter._up_to(block, at, True, weights if is_area else None).slopes)
-            if not is_area:
-                slopes = np.where(weights[..., None] > 0, weights[..., None] * slopes, 0)
-            return (slopes.sum(axis=0),)
-
-        values, parameters = by_hazards(self, gradient, rows, shares, times, is_area, advance)
-        return values, Gradient(parameters.T, np.zeros((0, 1, len(times))))
-
-    def _hazard_along(self, paths: Paths, times: np.ndarray) -> Hazard:
-        """That of whichever row of a path holds at each time."""
-        row = np.maximum(np.searchsorted(paths.starts, times[0]) - 1, 0)
-        found = self.hazard(Paths(paths.rows.take(row)), times.T)
-        return Hazard(found.estimate.T, np.transpose(found.se))
+# Cumulative hazards, between which a curve is smooth enough to integrate.
+_EARLY = [1e-16, 1e-11, 1e-7, 1e-5, 3e-4, 0.003, 0.015, 0.05, 0.15, 0.35]
+_LEVELS = np.array([*_EARLY, 0.7, 1.2, 2, 3, 4.5, 6.5, 9, 13, 18, 25, 36, 50, 80, 130, 200, 320, 500, 690])
+_CHUNKS = 2**11, 2**16  # the only sizes of the programs
 
 
 @dataclass(frozen=True, eq=False)
 class ParametricTimes(SmoothTimes):
-    """(log) time = location + scale z. Along a path, each row's hazard holds in its own interval, as in the fit."""
+    """A model at some parameters."""
 
-    dist: str
-    coef: np.ndarray  # with any intercept first
-    log_scales: np.ndarray  # one a stratum, or none
-    root: np.ndarray  # of the covariance of both
+    form: Form
+    parameters: np.ndarray
+    root: np.ndarray  # of their covariance
 
     @property
-    def is_log(self) -> bool:
-        """Whether the model is for log time."""
-        return family_of(self.dist).is_log
+    def n_parameters(self) -> int:
+        return len(self.parameters)
 
-    def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
-        return times * (2 if paths.is_plain and not is_sum else len(self.root))
+    @property
+    def is_signed(self) -> bool:
+        return self.form.law.family._traits.is_signed
 
-    def grid(self, paths: Paths) -> Grid:
-        y = self.location(paths.rows) + self.scales(paths.rows) * _BREAKS
-        y = y.reshape(len(paths), len(paths.starts) * len(_BREAKS))
-        times = np.exp(np.minimum(y, 700)) if self.is_log else y
-        origin = 0.0 if self.is_log else y.min(axis=1, keepdims=True)
-        return Grid(np.array([y.shape[1]]), lambda places: np.take_along_axis(times, places, 1), origin=origin)
+    def changed(self, **fields: np.ndarray) -> Self:
+        return replace(self, **fields)  # type: ignore[arg-type]
+
+    def predictors(self, rows: NewRows) -> np.ndarray:
+        """The linear ones, without any spline: (predictors, rows)."""
+        found = [
+            centred_index(rows.X[:, columns], None if k else rows.offset, 0 * places, self.parameters[places])
+            + _intercepts(self.parameters[own], rows)
+            for k, (own, columns, places) in enumerate(self.form.blocks)
+        ]
+        return np.array(found)
+
+    def directions(self, rows: NewRows) -> np.ndarray:
+        """What each independent error does to those: (rows, predictors, errors)."""
+        root, blocks = self.root, self.form.blocks
+        return np.stack(
+            [rows.X[:, cut] @ root[places] + _intercepts(root[own], rows) for own, cut, places in blocks], 1
+        )
+
+    def values(self, kind: str, rows: NewRows, times: np.ndarray, errors: bool) -> np.ndarray:
+        """Of any kind that `predicted` has. At time 0 a hazard is its limit."""
+        value, *parts = self._parts(kind, rows, times, errors)
+        if kind == "hazard" and not self.is_signed and (times == 0).any():
+            later = self._parts(kind, rows, np.full((1, 1), 1e-150), False)[0]
+            value = np.where(
+                (times == 0) & ~np.isclose(value, later, 1e-9, 0), np.where(value > later, np.inf, 0), value
+            )
+            parts[:1] = [np.where(value[..., None] == 0, 0, part) for part in parts[:1]]
+        return np.concatenate([value[..., None], self._slopes(rows, *parts)], axis=2) if errors else value[..., None]
 
     def cumulative_hazard(self, paths: Paths, times: np.ndarray, errors: bool = True) -> Hazard:
-        """From the start, the limits are those of z."""
-        if not (errors and paths.is_plain):
+        """From the start, a model of location and scale has its limits on the scale of its error."""
+        if not (errors and paths.is_plain and self.form.spline is None):
             return super().cumulative_hazard(paths, times, errors)
-        z, scales = self._z(paths.rows, times), self.scales(paths.rows)
-        se = np.where(np.isinf(z), 0, self.errors(paths.rows, 1, z * scales) / scales)
-        value, log_hazard, _ = self._of(standard_hazards, z)
+        value, partials = self._parts("cumulative", rows := paths.rows, times, True)
+        directions = self.directions(rows)
+        se = np.sqrt(np.abs(np.sum(partials @ (directions @ directions.swapaxes(1, 2)) * partials, axis=2)))
 
         def limits(critical: float) -> np.ndarray:
-            return np.array([self._of(standard_cumulative, z + sign * critical * se) for sign in (-1, 1)])
+            shift = np.nan_to_num(critical * se / partials[..., 0], posinf=0, neginf=0)
+            return np.array([self._parts("cumulative", rows, times, False, sign * shift)[0] for sign in (-1, 1)])
 
-        return Hazard(value, np.where(np.isinf(z), 0, se * np.exp(log_hazard)), limits=limits)
+        return Hazard(
+            value, se, limits=limits if self.form.law.family._traits.is_shifted and not self.form.law.cure else None
+        )
 
-    def hazard(self, paths: Paths, times: np.ndarray) -> Hazard:
-        """At time 0 it is the limit."""
-        if len(paths.starts) > 1:
-            return self._hazard_along(paths, times)
-        z, scales = self._z(paths.rows, times), self.scales(paths.rows)
-        _, log_hazard, slope = self._of(standard_hazards, z)
-        hazard = np.exp(log_hazard) / scales
-        se = self.errors(paths.rows, slope / scales, slope * z + 1)
-        if self.is_log:
-            power = np.inf if self.dist == "lognormal" else 1 / scales - 1  # of time, in the hazard near 0
-            at_start = 0.0 ** np.asarray(power) * np.exp(-self.location(paths.rows))
-            hazard = np.where(times > 0, hazard / times, np.where(times == 0, at_start, 0))
-        return Hazard(hazard, np.where(hazard == 0, 0, hazard * se))
+    def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
+        is_narrow = self.form.spline is None and (is_sum or paths.is_plain)
+        return (times + len(self.root)) * len(self.form.widths) if is_narrow else super().cells(paths, times)
+
+    def edges(self, rows: NewRows, since: np.ndarray, is_whole: bool) -> np.ndarray:
+        found = []
+        if (spline := self.form.spline) is not None:
+            knots = np.union1d(spline.knots, spline.varying_knots)
+            outside = np.ptp(knots) * 2.0 ** np.arange(-4, 2)
+            times = np.unique(
+                [*knots, *np.linspace(knots[0], knots[-1], 13), *knots[0] - outside, *knots[-1] + outside]
+            )
+            found.append(np.tile(np.exp(times), (len(rows.X), 1)))
+        if spline is None or is_whole:
+            levels = (
+                _LEVELS + self._parts("uncured", rows, since, False)[0] if np.isfinite(since).any() else _LEVELS[None]
+            )
+            if "inverse" in self.form.law.family._forms:
+                times = self._parts("inverse", rows, levels, False)[0].clip(-1e250, 1e250)
+            else:
+                target = np.broadcast_to(levels, (len(rows.X), len(_LEVELS)))
+                times = times_reaching(lambda at: self._parts("uncured", rows, at, False)[0], target, 20)
+            is_never = ~np.isfinite(times)  # as in a curve that levels off
+            last = np.max(np.where(is_never, 0, times), axis=1, keepdims=True)
+            found.append(np.where(is_never, np.where(last > 0, last, 1) * 3.0 ** is_never.cumsum(axis=1), times))
+        return np.hstack(found)
 
     def exact_quantiles(self, paths: Paths, shares: np.ndarray, z: float) -> Bands | None:
-        shift = self.scales(paths.rows) * self._of(standard_quantile, shares)
-        return self._times(paths.rows, shift, shift, z) if paths.is_plain else None
+        if not (paths.is_plain and self.form.law.has("inverse")):
+            return None
+        return self._bands(self.values("inverse", paths.rows, -np.log1p(-shares)[None], True), z)
 
-    def whole_means(self, paths: Paths, z: float, progress: bool | None) -> Bands:
-        last = Paths(paths.rows.take(slice(len(paths.starts) - 1, None)))
-        found = Bands(*by_blocks(lambda block: self._means(block.rows, z), last, 1, progress))
-        if paths.is_plain:
-            return found
-        area = restricted_means(self, paths, 1e300, z, progress)
-        area = log_bands(area.estimate, area.se, z) if self.is_log else area
-        # The tail of the last row says whether the mean is finite.
-        return Bands(*np.where(np.isinf(found.estimate[:, 0]), np.squeeze(found, 2), area))
+    def whole_means(self, paths: Paths, z: float, progress: bool | None, rate: float) -> Bands:
+        if rate or not (paths.is_plain and self.form.law.has("mean")):
+            return super().whole_means(paths, z, progress, rate)
 
-    def _means(self, rows: NewRows, z: float) -> Bands:
-        found = run(log_mean, self.dist, np.append(self.log_scales, 0.0))
-        shift, slope = (values[rows.stratum_codes, None] if self.is_log else np.zeros((1, 1)) for values in found)
-        return self._times(rows, shift, slope, z)
+        def work(block: Paths) -> Bands:
+            return self._bands(self.values("mean", block.rows, np.ones((1, 1)), True)[:, 0], z)
 
-    def location(self, rows: NewRows) -> np.ndarray:
-        """As a column."""
-        intercept, coef = np.split(self.coef, [len(self.coef) - rows.X.shape[1]])
-        return intercept.sum() + centred_index(rows.X, rows.offset, 0 * coef, coef)[:, None]
+        return Bands(*by_blocks(work, paths, self.cells(paths, 1), progress))
 
-    def scales(self, rows: NewRows) -> np.ndarray:
-        """As a column."""
-        return np.exp(np.append(self.log_scales, 0)[rows.stratum_codes, None])
+    @np.errstate(all="ignore")
+    def falls(self, rows: NewRows) -> np.ndarray:
+        """Marks the rows whose hazard is negative at some time. Of a user's family, it tries up to 1,000 rows."""
+        found, spline = np.zeros(len(rows.X), bool), self.form.spline
+        if isinstance(self.form.law.dist, Distribution) and len(found):
+            some, times = thinning(len(found), 1000), np.logspace(-8, 8, 200)[None]
+            hazard = self.values("cumulative", rows.take(some), times, False)[..., 0]
+            found[some] = ((np.diff(hazard) < -1e-9) & (np.fmax.accumulate(hazard, axis=1)[:, :-1] < 30)).any(axis=1)
+        if spline is not None:  # beyond the knots, the sign stays as it is
+            unit = np.eye(rows.X.shape[1] + 1, rows.X.shape[1], -1)[[0, *1 + spline.varying]]
+            times = np.exp(np.linspace(spline.knots[0], spline.knots[-1], 200))[None]
+            slopes = spline.design(unit, times, True, np) @ self.parameters[self.form.timed]
+            X = rows.X[:, spline.varying] if len(spline.varying) else np.zeros((1, 0))
+            for base, *added in slopes.T:
+                found |= base + X @ (np.array(added) - base) < 0
+        return found
 
-    def errors(self, rows: NewRows, by_location: int, by_scale: int | np.ndarray) -> np.ndarray:
-        """The standard errors of whatever has these derivatives in a row's location and log scale."""
-        first, second = self._directions(rows)
-        ll, ls, ss = (np.sum(a * b, axis=1)[:, None] for a, b in ((first, first), (first, second), (second, second)))
-        return np.sqrt(np.abs(by_location**2 * ll + by_scale * (2 * by_location * ls + by_scale * ss)))
+    def _bands(self, found: np.ndarray, z: float) -> Bands:
+        se = np.where(np.isinf(found[..., 0]), np.nan, np.linalg.norm(found[..., 1:], axis=-1))
+        return (wald_bands if self.is_signed else log_bands)(found[..., 0], se, z)
 
-    def _directions(self, rows: NewRows) -> tuple[np.ndarray, np.ndarray]:
-        """What each independent error does to the rows' locations, and to their log scales."""
-        X = np.column_stack([np.ones((len(rows.X), len(self.coef) - rows.X.shape[1])), rows.X])
-        return X @ self.root[: len(self.coef)], with_origin(self.root[len(self.coef) :])[rows.stratum_codes]
+    def _parts(
+        self, kind: str, rows: NewRows, times: np.ndarray, errors: bool, shift: np.ndarray | float = 0.0
+    ) -> list[np.ndarray]:
+        """The values; and with `errors` their derivatives, (rows, times, predictors), and then any spline's designs."""
+        at = np.clip(times, -1e300 if self.is_signed else 1e-300, 1e300)
+        predictors, designs = list(self.predictors(rows)[:, :, None]), []
+        if (spline := self.form.spline) is not None:
+            designs = [spline.design(rows.X, at, slope, np) for slope in (False, True)[: 1 + kind.endswith("hazard")]]
+            shift, *slope = (design @ self.parameters[self.form.timed] for design in designs)
+            predictors += slope
+        found = self.pointwise(kind, errors, np.broadcast_arrays(at, predictors[0] + shift, *predictors[1:]))
+        if kind in ("cumulative", "uncured", "hazard"):
+            is_early = (times < 0 if kind == "hazard" else times <= 0) & (not self.is_signed) | (times == -np.inf)
+            found[0][(times == np.inf) & (found[0] > 100) & (kind != "hazard")] = np.inf
+            found[1:, np.isinf(found[0])] = found[:, np.broadcast_to(is_early, found[0].shape)] = 0
+        return [found[0], np.moveaxis(found[1:], 0, 2), *designs] if errors else [found[0]]
 
-    def _of(self, function: Callable, values: np.ndarray) -> PyTree:
-        found = run(function, self.dist, pad(values.ravel(), padded_size(max(values.size, 1))))
-        return jax.tree.map(lambda flat: flat[: values.size].reshape(values.shape), found)
+    def pointwise(self, kind: str, errors: bool, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """`predicted`, of times and then linear predictors that all have one shape."""
+        flat, found = np.reshape(arrays, (len(arrays), -1)), np.empty((len(arrays) if errors else 1, arrays[0].size))
+        size = _CHUNKS[flat.shape[1] > 16 * _CHUNKS[0]]
+        for cut in (slice(low, low + size) for low in range(0, flat.shape[1], size)):
+            at, predictors = pad(flat[0, cut], size, flat[0, cut.start]), pad(flat[1:, cut], size, flat[1:, cut][:, :1])
+            found[:, cut] = run(predicted, self.form.law, kind, errors, at, predictors)[:, : flat[0, cut].size]
+        return found.reshape(len(found), *arrays[0].shape)
 
-    def _z(self, rows: NewRows, times: np.ndarray) -> np.ndarray:
-        return ((np.log(np.maximum(times, 0)) if self.is_log else times) - self.location(rows)) / self.scales(rows)
-
-    def _times(self, rows: NewRows, shift: np.ndarray, slope: np.ndarray, z: float) -> Bands:
-        centre, se, lower, upper = wald_bands(self.location(rows) + shift, self.errors(rows, 1, slope), z)
-        if not self.is_log:
-            return Bands(centre, se, lower, upper)
-        return Bands(np.exp(centre), se * np.exp(centre), np.exp(lower), np.exp(upper))
+    def _slopes(
+        self, rows: NewRows, partials: np.ndarray, *designs: np.ndarray, weights: np.ndarray | None = None
+    ) -> np.ndarray:
+        """What each independent error does to the values, or to their weighted sums."""
+        found = summed(partials[..., : len(self.form.widths)], weights) @ self.directions(rows)
+        for design, place in zip(designs, (0, -1)):
+            found += summed(partials[..., [place]] * design, weights) @ self.root[self.form.timed]
+        return found
 
     def _up_to(self, rows: NewRows, times: np.ndarray, errors: bool, weights: np.ndarray | None) -> Linear:
-        z = self._z(rows, times)
-        if not errors:
-            return Linear(self._of(standard_cumulative, z))
-        value, log_hazard, _ = self._of(standard_hazards, z)
-        first, second = self._directions(rows)
-        factors = (np.where(np.isinf(z), 0, -np.exp(log_hazard) * own) for own in (1 / self.scales(rows), z))
-        by_location, by_scale = (summed(factor[:, :, None], weights) for factor in factors)
-        return Linear(value, 0.0, by_location * first[:, None] + by_scale * second[:, None])
+        value, *parts = self._parts("cumulative", rows, times, errors)
+        return Linear(value, 0.0, self._slopes(rows, *parts, weights=weights) if errors else 0.0)
+
+
+def _intercepts(values: np.ndarray, rows: NewRows) -> np.ndarray:
+    return values[rows.stratum_codes] if len(values) > 1 else values.sum(axis=0)

@@ -206,19 +206,25 @@ def step_quantiles(bands: Callable[[np.ndarray], Bands], grid: Grid, shares: np.
     return list((reached + np.where(np.isnan(passed), grid.end, passed)) / 2)
 
 
-def _smooth_quantiles(predictor: Predictor, paths: Paths, shares: np.ndarray, z: float) -> Bands:
-    """By bisection over all floats. The delta method is for log time, or for time if that can be negative."""
-    target = -np.log1p(-shares)
-    low, high = np.full((2, len(paths), len(shares)), np.array([-460.0, 460.0])[:, None, None])
-    for _ in range(54):
+def times_reaching(hazard: Callable[[np.ndarray], np.ndarray], target: np.ndarray, rounds: int = 54) -> np.ndarray:
+    """When cumulative hazards reach their targets, by bisection over all floats; infinite if they never do."""
+    low, high = np.full(target.shape, -460.0), np.full(target.shape, 460.0)
+    for _ in range(rounds):
         middle = (low + high) / 2
-        is_past = predictor.cumulative_hazard(paths, 1e-100 * np.sinh(middle), errors=False).estimate >= target
-        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
-    times = 1e-100 * np.sinh(high)
+        is_short = hazard(1e-100 * np.sinh(middle)) < target
+        low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+    return np.where(high < 460, 1e-100 * np.sinh(high), np.inf)
+
+
+def _smooth_quantiles(predictor: Predictor, paths: Paths, shares: np.ndarray, z: float) -> Bands:
+    """The delta method is for log time, or for time if that can be negative."""
+    target = np.tile(-np.log1p(-shares), (len(paths), 1))
+    times = times_reaching(lambda at: predictor.cumulative_hazard(paths, at, errors=False).estimate, target)
+    is_known, times = np.isfinite(times), np.where(np.isfinite(times), times, 1)
     slope = predictor.cumulative_hazard(paths, times + 1e-6 * np.abs(times), errors=False).estimate - target
     se = predictor.cumulative_hazard(paths, times).se * 1e-6 * np.abs(times) / slope
     bands = wald_bands if np.any(predictor.grid(paths).origin) else log_bands
-    return bands(np.where(high < 460, times, np.nan), np.where(high < 460, se, np.nan), z)
+    return bands(np.where(is_known, times, np.nan), np.where(is_known, se, np.nan), z)
 
 
 def quantiles(
@@ -243,7 +249,7 @@ def quantiles(
     return quantile_table(by_blocks(work, paths, cells, progress), paths.labels, q)
 
 
-def _pieces(grid: Grid, paths: Paths, tau: float) -> np.ndarray:
+def _pieces(grid: Grid, paths: Paths, tau: float, rate: float) -> np.ndarray:
     """The rising edges, from each curve's origin to tau, between which it is constant or smooth."""
     origin = np.minimum(np.maximum(grid.origin, paths.since), tau)
     edges = grid.at(np.minimum(np.arange(grid.sizes.max(initial=0)), grid.sizes[:, None] - 1))
@@ -251,16 +257,29 @@ def _pieces(grid: Grid, paths: Paths, tau: float) -> np.ndarray:
     if grid.locate is None:  # it may fall steeply at first
         following = np.where(edges > origin, edges, tau).min(axis=1, keepdims=True, initial=tau)
         parts += [paths.starts[None], origin + (following - origin) / 4.0 ** np.arange(1, 9)]
+        parts += [origin + 2.0 ** np.arange(-2, 6) / rate] if rate else []
     height = np.broadcast_shapes(*(part.shape[:1] for part in parts))
     return np.sort(np.hstack([np.broadcast_to(part, (*height, part.shape[1])) for part in parts]).clip(origin, tau))
 
 
-def area_nodes(predictor: Predictor, paths: Paths, tau: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each curve's origin, and the times and widths that give its area from there to tau: steps, or Gauss-Legendre."""
-    grid = predictor.grid(paths)
-    edges = _pieces(grid, paths, tau)
+def area_nodes(
+    predictor: Predictor, paths: Paths, tau: float, rate: float = 0.0, grid: Grid | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each curve's origin, and the times and widths that give its area from there to tau: steps, or Gauss-Legendre.
+
+    Args: rate: at which the widths are discounted from the origin, continuously.
+    """
+    grid = grid or predictor.grid(paths)
+    edges = _pieces(grid, paths, tau, rate)
     times, widths = (edges[:, :-1], np.diff(edges)) if grid.locate else gauss_legendre(edges, _NODES)
+    if rate:
+        widths = np.exp(rate * (edges[:, :1] - times)) * (discounted(widths, rate) if grid.locate else widths)
     return edges[:, 0], times, widths
+
+
+def discounted(spans: np.ndarray, rate: float) -> np.ndarray:
+    """What spans of time are worth at their start."""
+    return -np.expm1(-rate * spans) / rate if rate else spans
 
 
 def count_area_nodes(grid: Grid) -> int:
@@ -268,11 +287,13 @@ def count_area_nodes(grid: Grid) -> int:
     return grid.sizes.max(initial=0) + 2 if grid.locate else (grid.sizes.max(initial=0) + 10) * _NODES
 
 
-def restricted_means(predictor: Predictor, paths: Paths, tau: float, z: float, progress: bool | None) -> Bands:
+def restricted_means(
+    predictor: Predictor, paths: Paths, tau: float, z: float, progress: bool | None, rate: float = 0.0
+) -> Bands:
     """The mean of min(T, tau): the area under each curve."""
 
     def work(block: Paths) -> Bands:
-        origin, times, widths = area_nodes(predictor, block, tau)
+        origin, times, widths = area_nodes(predictor, block, tau, rate)
         areas = widths * np.exp(-predictor.cumulative_hazard(block, times, errors=False).estimate)
         return wald_bands(origin + areas.sum(axis=1), np.sqrt(predictor.variance_of_sum(block, times, areas)), z)
 

@@ -40,7 +40,9 @@ def bootstrap(model: Model, replicates: int, seed: int, method: str, progress: b
     scheme = scheme_of(estimator, seed, method)
     with progress_bar(count, 10 * count * (frame.X.size + len(frame)), progress, "fits") as advance:
         coef, status = estimator.replicates(scheme, count, advance)
-    found = Bootstrap(method, seed, model, scheme, coef[:, : len(model.estimates.names)], status)
+    found = Bootstrap(
+        method, seed, model, scheme, coef[:, : len(model.estimates.names + estimator.further_names)], status
+    )
     if found.n_failed:
         warn(
             f"{found.n_failed:,} of {counted(count, 'replicate')} failed ({', '.join(found.failed.unique())}) and are "
@@ -74,7 +76,12 @@ class Bootstrap(Printable):
 
     @property
     def coef(self) -> pd.DataFrame:
-        """Replicates x terms; NaN for a failed replicate."""
+        """Replicates x coefficients; NaN for a failed replicate. With no covariates, it is `full_coef`."""
+        return self.full_coef.iloc[:, : self._count(None)]
+
+    @property
+    def full_coef(self) -> pd.DataFrame:
+        """The same with a parametric model's other parameters, such as its log scale."""
         estimate = self._estimate
         labels = pd.RangeIndex(len(self._status), name="replicate")
         unknown = (self._status != 0)[:, None] | np.isnan(estimate.to_numpy())
@@ -95,14 +102,16 @@ class Bootstrap(Printable):
         """The coefficients' standard deviations."""
         return self.coef.std().rename("se")
 
-    def intervals(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
+    def intervals(self, level: float = 0.95, method: str = "percentile", *, full: bool | None = None) -> pd.DataFrame:
         """Each coefficient with its standard error and interval (Davison and Hinkley 1997, chapter 5).
 
         Args:
             method: "percentile", "basic", "normal" (about the estimate less its bias) or "bca".
+            full: give a parametric model's other parameters too. That is the default if it has no covariates.
         """
         check_option("method", method, BOOTSTRAP_INTERVALS)
-        estimate, draws = self._estimate, self.coef.to_numpy()[self._status == 0]
+        coef = self.full_coef.iloc[:, : self._count(full)]
+        estimate, draws = self._estimate[: coef.shape[1]], coef.to_numpy()[self._status == 0]
         skews = np.zeros(len(estimate))
         if method == "bca":
             by_row, copies = self._model.fitted.influence()[:, : len(estimate)], self._scheme.copies
@@ -115,7 +124,7 @@ class Bootstrap(Printable):
             for own, value, a in zip(draws.T, estimate, skews)
         ]
         lower, upper = np.reshape(limits, (-1, 2)).T
-        table = pd.DataFrame({"estimate": estimate, "se": self.se, "lower": lower, "upper": upper})
+        table = pd.DataFrame({"estimate": estimate, "se": coef.std(), "lower": lower, "upper": upper})
         return table.rename_axis(columns=f"{100 * level:g}% {method}")
 
     def weights(self, replicate: int) -> pd.Series:
@@ -198,8 +207,17 @@ class Bootstrap(Printable):
 
     @property
     def _estimate(self) -> pd.Series:
-        estimates = self._model.estimates
-        return pd.Series(np.where(estimates.aliased, np.nan, estimates.coef), list(estimates.names))
+        estimates, count = self._model.estimates, self._coef.shape[1]
+        values, names = np.where(estimates.aliased, np.nan, estimates.coef), estimates.names
+        if count > len(names):
+            own = self._model.fitted
+            values, names = np.append(values, own.parameters[len(names) :]), names + own.further_names
+        return pd.Series(values, list(names))
+
+    def _count(self, full: bool | None) -> int | None:
+        check_option("full", full, (None, True, False))
+        count = len(self._model.estimates.names)
+        return None if full or (full is None and count == self._model.labels.first) else count
 
     @property
     def _sound(self) -> Model:
@@ -216,4 +234,4 @@ class Bootstrap(Printable):
     def _blocks(self) -> list[str | pd.DataFrame]:
         counts = f"{counted(len(self._status), 'replicate')}, {self.n_failed:,} failed"
         kind = "percentile" if np.isinf(self._t_df) else "expanded percentile"
-        return [f"Bootstrap ({self.method}): {counts}; 95% {kind} intervals", self.intervals()]
+        return [f"Bootstrap ({self.method}): {counts}; 95% {kind} intervals", self.intervals(full=True)]

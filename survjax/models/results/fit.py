@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,14 @@ import pandas as pd
 from survjax import plots
 from survjax.core.cox.residuals import deviance_residuals
 from survjax.core.numerics.arrays import check_option
-from survjax.frames.inputs import Label, Settings
+from survjax.frames.inputs import Label, Numbers, Settings
 from survjax.frames.profiles import Profile, variable_name
+from survjax.frames.response import read_requested_times
 from survjax.frames.rows.subjects import require_subjects
 from survjax.messages import Unavailable, show
 from survjax.models.inference.smoothing import smooth_table
 from survjax.models.results.bootstrap import Bootstrap, bootstrap
-from survjax.models.results.ratios import HazardRatio, ratio_of, ratio_table, require_hazards
+from survjax.models.results.ratios import HazardRatio, ratio_of, ratio_table
 from survjax.models.results.regression import Regression
 from survjax.models.results.tests import (
     droppable_terms,
@@ -140,18 +142,40 @@ class Fit(Regression):
         per: float = 1,
         level: float = 0.95,
         cause: Label | None = None,
-        time: float | None = None,
-    ) -> HazardRatio:
+        time: Numbers | None = None,
+    ) -> HazardRatio | pd.DataFrame:
         """The hazard ratio of one covariate profile to another, or of `per` more units of a named variable.
 
         A variable given on one side only is held there for both. One that is left out must not matter to the ratio.
 
         Args:
             cause: under competing risks.
-            time: at which to take a ratio that tt() changes.
+            time: at which to take a ratio that changes with time. A list gives a table, with a row for each time.
         """
-        require_hazards(self._model)
-        return HazardRatio(*ratio_of(self._model, profile, versus, per=per, level=level, cause=cause, time=time))
+        ratio = partial(ratio_of, self._model, profile, versus, per=per, level=level, cause=cause, of_hazards=True)
+        if time is None or not np.ndim(time):
+            return HazardRatio(*ratio(time=cast(float | None, time)))
+        times = pd.Index(read_requested_times(time, "time"), name="time")
+        return pd.DataFrame([ratio(time=own) for own in times], times, list(HazardRatio._fields))
+
+    def plot_hazard_ratio(
+        self,
+        profile: Profile | str,
+        versus: Profile | None = None,
+        ax: plots.Axes | None = None,
+        *,
+        per: float = 1,
+        level: float = 0.95,
+        **style: object,
+    ) -> plots.Axes:
+        """A `hazard_ratio` that changes, against time, over the middle 99% of the event times. Returns the axes."""
+        deaths = self._model.rows.time[self._model.rows.status > 0]
+        times = np.quantile(deaths, np.linspace(0.005, 0.995, 25))
+        times = np.union1d(times, np.linspace(times[0], times[-1], 40))
+        ratios = self.hazard_ratio(profile, versus, per=per, level=level, time=times)
+        label = self._model.labels.named("hazard ratio").capitalize()
+        label += f" of {profile} + {per:g}" if isinstance(profile, str) else ""
+        return plots.ratio_curve(cast(pd.DataFrame, ratios).rename_axis("Time"), label, deaths, ax, style)
 
     def hazard_ratio_table(
         self,
@@ -167,8 +191,7 @@ class Fit(Regression):
         Args:
             factors: a list of variables, or a dict from each variable to its values.
         """
-        require_hazards(self._model)
-        return ratio_table(self._model, factors, versus, level, cause, time)
+        return ratio_table(self._model, factors, versus, level, cause, time, of_hazards=True)
 
     def plot_term(
         self,

@@ -36,6 +36,7 @@ class Labels:
     by_cause: np.ndarray | None = None  # (causes, p) `columns`, if there are causes
     panels: tuple[Panel, ...] = ()  # one for each cause
     cause_values: CauseValues | None = None  # how the status of new rows is read; None for transitions
+    has_baselines: bool = True  # one for each stratum, where a parametric model has a scale
 
     @property
     def columns(self) -> np.ndarray:

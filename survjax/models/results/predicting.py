@@ -1,15 +1,18 @@
 """How a model gets from new rows and times to its `Predictor`, and from that to `Curves`."""
 
 from collections.abc import Callable, Iterable
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from survjax.core.inference.bands import Bands
+from survjax.core.inference.bands import Bands, log_bands, wald_bands
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import NewRows
 from survjax.frames.inputs import Numbers, PerRow, Table
+from survjax.frames.life_tables import MAX_AGE
 from survjax.frames.response import read_requested_times
+from survjax.frames.rows.horizons import read_tau
 from survjax.frames.rows.paths import Paths, read_paths
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps
@@ -17,11 +20,14 @@ from survjax.messages import show, warn
 from survjax.models.contracts.forecaster import Wanted
 from survjax.models.contracts.predictor import Predictor
 from survjax.models.prediction.curves import Curves, Drawing, Layout, check_size
-from survjax.models.prediction.follow_up import FollowUp
+from survjax.models.prediction.follow_up import FollowUp, open_if_certain
 from survjax.models.prediction.quantities import (
     by_blocks,
+    discounted,
     end_of_mean,
     follow_up_of,
+    quantile_table,
+    restricted_means,
     risks,
     survival_of,
     with_first_event,
@@ -70,7 +76,7 @@ def require_bands(model: Model, strata: np.ndarray | None, is_robust: bool = Tru
 
 
 def prepare(
-    model: Model, wanted: Wanted, new: Table, path: str | None, after: PerRow | None
+    model: Model, wanted: Wanted, new: Table | None, path: str | None, after: PerRow | None
 ) -> tuple[Predictor, Paths]:
     """The predictor for a job, and the new rows as it takes them."""
     check_option("robust", wanted.robust, (None, True, False))
@@ -152,7 +158,7 @@ def curves_of(
 def survival_curves(
     model: Model,
     wanted: Wanted,
-    new: Table,
+    new: Table | None,
     times: Numbers | None,
     path: str | None,
     after: PerRow | None,
@@ -178,3 +184,56 @@ def survival_curves(
 def risks_of(model: Model, rows: NewRows, times: np.ndarray, cause: int | None = None) -> np.ndarray:
     """The probability of the event, or of one cause, by each time: rows x times."""
     return risks(model.curves.predictor(Wanted(cause=cause, estimates_only=True)), rows, known_times(model, times))
+
+
+def require_years(model: Model, option: str) -> None:
+    """Refuse a yearly rate for times that cannot be years."""
+    if model.frame is not None and (last := model.frame.time.max()) > MAX_AGE:
+        raise ValueError(
+            f"{option} needs time in years, but the times run to {last:g}. Fit Surv(days / 365.25, status)."
+        )
+
+
+def read_discount(model: Model, discount: float) -> float:
+    """From a yearly rate to a continuous one."""
+    if not isinstance(discount, Real) or not 0 <= float(discount) < 1:
+        raise ValueError(f"discount must be a yearly rate from 0 to below 1, such as 0.035, not {discount!r}.")
+    if discount:
+        require_years(model, "discount=")
+    return float(np.log1p(float(discount)))
+
+
+def mean_times(
+    model: Model,
+    wanted: Wanted,
+    new: Table | None,
+    tau: float | None,
+    path: str | None,
+    after: PerRow | None,
+    level: float,
+    interval: str | None,
+    discount: float,
+    extend: bool,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """As `predict_mean` gives them."""
+    check_option("interval", interval, (None, "plain", "log"))
+    require_whole_baseline(model)
+    predictor, paths = prepare(model, wanted._replace(joint=True), new, path, after)
+    z, end, rate = model.critical(level), read_tau(tau), read_discount(model, discount)
+    interval = interval or (None if wanted.cause is None else "log")
+    if end < np.inf:
+        follow_up_of(predictor, paths, end, extend).require(end, "the mean")
+        found = restricted_means(predictor, paths, end, z, progress, rate)
+        origin = np.clip(paths.since[:, 0], 0, end)
+        most = origin + discounted(end - origin, rate) if rate else end
+        found = found if wanted.cause is None else wald_bands(np.maximum(most - found.estimate, 0), found.se, z)
+    else:
+        found = predictor.whole_means(paths, z, progress, rate)
+    if interval == "log" and (found.estimate < 0).any():
+        raise ValueError("A negative mean has no logarithm. Use interval='plain'.")
+    if interval is not None:
+        found = (log_bands if interval == "log" else wald_bands)(found.estimate, found.se, z)
+    if end < np.inf and predictor.shared_steps is not None:
+        found = open_if_certain(found, 0, most)
+    return quantile_table(found, paths.labels, 0.5).rename_axis(columns=model.labels.words.get("survival"))

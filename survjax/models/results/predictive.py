@@ -6,24 +6,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from survjax.core.inference.bands import INTERVALS, Bands, log_bands, wald_bands
+from survjax.core.inference.bands import INTERVALS, Bands
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.inputs import Label, Names, Numbers, PerRow, RowChoice, Subjects, Table
-from survjax.frames.rows.horizons import read_tau
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.table import as_table
 from survjax.models.contracts.forecaster import Wanted
 from survjax.models.contracts.predictor import NOT_PROPORTIONAL, Hazard
 from survjax.models.prediction.curves import Curves
-from survjax.models.prediction.follow_up import open_if_certain
 from survjax.models.prediction.quantities import (
     by_blocks,
     follow_up_of,
     hazard_of,
-    quantile_table,
     quantiles,
-    restricted_means,
     with_first_event,
 )
 from survjax.models.reporting.standardized import Standardized
@@ -31,6 +27,7 @@ from survjax.models.results.fit import Fit
 from survjax.models.results.predicting import (
     curves_of,
     known_times,
+    mean_times,
     prepare,
     require_bands,
     require_whole_baseline,
@@ -49,7 +46,7 @@ class Predictive(Fit):
 
     def predict_survival(
         self,
-        new: Table,
+        new: Table | None = None,
         times: Numbers | None = None,
         baseline: str | None = None,
         *,
@@ -64,6 +61,7 @@ class Predictive(Fit):
         """Survival curves of new rows, at `times` or over the follow-up.
 
         Args:
+            new: a table or a dict. A model with no covariates needs none.
             baseline: of a Cox model: "breslow", "efron" or "kalbfleisch-prentice"; None follows `ties`.
             path: the column that says from when each row holds, if the rows are one subject's covariate path.
             after: condition on having survived this time: one for all, one a row, or a column's name. `times` still
@@ -80,7 +78,7 @@ class Predictive(Fit):
 
     def predict_cumulative_hazard(
         self,
-        new: Table,
+        new: Table | None = None,
         times: Numbers | None = None,
         baseline: str | None = None,
         *,
@@ -109,7 +107,7 @@ class Predictive(Fit):
 
     def predict_hazard(
         self,
-        new: Table,
+        new: Table | None = None,
         times: Numbers | None = None,
         baseline: str | None = None,
         *,
@@ -153,7 +151,7 @@ class Predictive(Fit):
 
     def predict_median(
         self,
-        new: Table,
+        new: Table | None = None,
         baseline: str | None = None,
         *,
         q: Numbers = 0.5,
@@ -174,11 +172,12 @@ class Predictive(Fit):
         predictor, paths = prepare(
             self._model, Wanted(baseline, self._model.labels.chosen(cause), robust), new, path, after
         )
-        return quantiles(predictor, paths, q, self._model.critical(level), interval, progress)
+        found = quantiles(predictor, paths, q, self._model.critical(level), interval, progress)
+        return found.rename_axis(columns=self._model.labels.words.get("survival"))
 
     def predict_mean(
         self,
-        new: Table,
+        new: Table | None = None,
         tau: float | None = None,
         baseline: str | None = None,
         *,
@@ -187,6 +186,7 @@ class Predictive(Fit):
         cause: Label | None = None,
         level: float = 0.95,
         interval: str | None = None,
+        discount: float = 0.0,
         robust: bool | None = None,
         extend: bool = False,
         progress: bool | None = None,
@@ -198,28 +198,12 @@ class Predictive(Fit):
         Args:
             interval: "plain" or "log". The second is the default for the time lost to a cause, and for the whole mean
                 of a model for log time.
+            discount: a yearly rate, such as 0.035, if time is in years. Time t after the start, or after any
+                `after`, counts (1 + discount)^-t.
             extend: hold a curve of steps level past the end of follow-up. By default a later `tau` is refused.
         """
-        check_option("interval", interval, (None, "plain", "log"))
-        require_whole_baseline(self._model)
-        predictor, paths = prepare(
-            self._model, Wanted(baseline, self._model.labels.chosen(cause), robust, joint=True), new, path, after
-        )
-        z, end = self._model.critical(level), read_tau(tau)
-        interval = interval or (None if cause is None else "log")
-        if end < np.inf:
-            follow_up_of(predictor, paths, end, extend).require(end, "the mean")
-            found = restricted_means(predictor, paths, end, z, progress)
-            found = found if cause is None else wald_bands(np.maximum(end - found.estimate, 0), found.se, z)
-        else:
-            found = predictor.whole_means(paths, z, progress)
-        if interval == "log" and (found.estimate < 0).any():
-            raise ValueError("A negative mean has no logarithm. Use interval='plain'.")
-        if interval is not None:
-            found = (log_bands if interval == "log" else wald_bands)(found.estimate, found.se, z)
-        if end < np.inf and predictor.shared_steps is not None:
-            found = open_if_certain(found, 0, end)
-        return quantile_table(found, paths.labels, 0.5)
+        wanted = Wanted(baseline, self._model.labels.chosen(cause), robust)
+        return mean_times(self._model, wanted, new, tau, path, after, level, interval, discount, extend, progress)
 
     def predict_expected(
         self, new: Table, *, cause: Label | None = None, se: bool = False, extend: bool = False

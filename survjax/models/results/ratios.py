@@ -10,7 +10,6 @@ from survjax.frames.inputs import Label, Settings
 from survjax.frames.profiles import Profile, difference, level_differences
 from survjax.frames.response import read_time_point
 from survjax.frames.table import tidy_name
-from survjax.messages import Unavailable
 from survjax.models.contracts.forecaster import Effects
 from survjax.models.inference.estimates import Estimates
 from survjax.models.results.model import Axis, Model
@@ -43,20 +42,17 @@ class TimeRatio(HazardRatio):
         return [pd.DataFrame([self._asdict()], ["time ratio"]).rename(columns={"se": "se of its log"})]
 
 
-def effects_of(model: Model, cause: Label | None, time: float | None, named: Iterable[str]) -> Effects:
+def effects_of(
+    model: Model, cause: Label | None, time: float | None, named: Iterable[str], of_hazards: bool = False
+) -> Effects:
     """The columns and coefficients from which ratios between values of the named variables follow."""
     number, at = model.labels.number(cause), None if time is None else read_time_point(time, "time")
-    if model.forecaster and (own := model.forecaster.effects(model.estimates, at, set(map(tidy_name, named)))):
+    effects = model.forecaster and (model.forecaster.hazard_effects if of_hazards else model.forecaster.effects)
+    if effects and (own := effects(model.estimates, at, set(map(tidy_name, named)))):
         return own
     if time is not None:
         raise ValueError("This model's ratios do not change with time, so leave time= out. To let them, use tt().")
     return Effects(lambda rows: rows.X, model.estimates.part(model.labels.columns[number], model.rows.names))
-
-
-def require_hazards(model: Model) -> None:
-    """Refuse a hazard ratio of a model for time or log time."""
-    if model.labels.ratio in ("time_ratio", "coef"):
-        raise Unavailable("This model's covariates act on time, and not on the hazard. Use time_ratio.")
 
 
 def ratio_of(
@@ -68,10 +64,11 @@ def ratio_of(
     level: float = 0.95,
     cause: Label | None = None,
     time: float | None = None,
+    of_hazards: bool = False,
 ) -> list[float]:
     """The fields of a `HazardRatio`, of one profile to another."""
     frame, named = model.rows, [profile] if isinstance(profile, str) else [*profile, *(versus or {})]
-    columns, estimates = effects_of(model, cause, time, named)
+    columns, estimates = effects_of(model, cause, time, named, of_hazards)
     return _ratios(model, estimates, difference(frame, columns, profile, versus, per), level, None).iloc[0].tolist()
 
 
@@ -82,10 +79,11 @@ def ratio_table(
     level: float,
     cause: Label | None = None,
     time: float | None = None,
+    of_hazards: bool = False,
 ) -> pd.DataFrame:
     """The ratios of all combinations of some variables."""
     frame, named = model.rows, [factors] if isinstance(factors, str) else [*factors, *(versus or {})]
-    columns, estimates = effects_of(model, cause, time, named)
+    columns, estimates = effects_of(model, cause, time, named, of_hazards)
     differences, index, reference = level_differences(frame, columns, factors, versus)
     return _ratios(model, estimates, differences, level, index).rename_axis(columns=f"versus {reference}")
 

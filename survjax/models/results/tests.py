@@ -7,7 +7,7 @@ import pandas as pd
 
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
-from survjax.frames.formula.terms import Term
+from survjax.frames.formula.terms import Term, part_of
 from survjax.messages import silenced
 from survjax.models.inference.chi_square import ChiSquareTest
 from survjax.models.inference.estimates import require_convergence
@@ -44,7 +44,7 @@ def droppable_terms(model: Model) -> dict[str, tuple[Term | None, np.ndarray]]:
     labels, formula = model.labels, model.rows.coding.formula
     found: dict[str, tuple[Term | None, np.ndarray]] = {}
     for term in formula.terms:
-        if not any(set(term) < set(other) for other in formula.terms):
+        if not any(set(term) < set(other) and part_of(term) == part_of(other) for other in formula.terms):
             columns = model.coding.design.term_columns[label := formula.label(":".join(term))]
             changes = [labels.varying[column] for column in columns if column in labels.varying]
             found[label] = term, np.concatenate([labels.places(list(columns)), *changes])

@@ -69,7 +69,7 @@ def test_a_spline_ignores_origin_unit_and_order_and_saves(tmp_path):
 @pytest.mark.parametrize(
     ("function", "terms", "message"),
     [
-        (sj.rank_aft, "pspline(age)", "Only coxph and survreg"),
+        (sj.rank_aft, "pspline(age)", "Only coxph and the parametric"),
         (sj.coxph, "pspline(age):trt", "a term of its own"),
         (sj.coxph, "I(2 * pspline(age))", "a term of its own"),
         (sj.coxph, "pspline(age, df=3, theta=0.5)", "Give one"),

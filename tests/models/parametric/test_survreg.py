@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import survjax as sj
 from survjax import core
-from survjax.models.parametric import estimator
+from survjax.models.parametric import solving
 from tests.helpers import close, reference, trial
 
 R, DATA, FORMULA = reference("extensions"), trial(), "Surv(time, status) ~ karno + celltype"
@@ -95,8 +95,8 @@ def test_row_order_time_scale_shift_and_the_start_from_a_subsample(monkeypatch):
     other = sj.survreg(FORMULA, moved.sample(frac=1, random_state=0))
     close(other.summary()[1:], fit.summary()[1:])
     close(other.predict_median(moved) / 1e6, fit.predict_median(DATA), 1e-5)
-    monkeypatch.setattr(estimator, "_SUBSAMPLE_FROM", 100)
-    monkeypatch.setattr(estimator, "_EVERY", 2)
+    monkeypatch.setattr(solving, "_SUBSAMPLE_FROM", 100)
+    monkeypatch.setattr(solving, "_EVERY", 2)
     close(sj.survreg(FORMULA, DATA).coef, fit.coef)
 
 
@@ -118,9 +118,12 @@ def test_failures_are_named():
         (lambda: sj.survreg("Surv(right, left, type='interval2') ~ 1", DATA), "left limit is above"),
         (lambda: sj.survreg("Surv(time, 0 * status) ~ 1", DATA), "no events"),
         (lambda: sj.survreg(FORMULA + " + strata(trt)", DATA, "exponential"), "exponential has none"),
-        (lambda: sj.survreg(FORMULA, DATA, "gamma"), "'loglogistic'"),
+        (lambda: sj.survreg(FORMULA, DATA, "pareto"), "'loglogistic'"),
         (lambda: sj.survreg(FORMULA, DATA, entry="time"), "is not before"),
-        (lambda: sj.coxph("Surv(left, right, type='interval2') ~ age", DATA), "Only survreg and kaplan_meier"),
+        (
+            lambda: sj.coxph("Surv(left, right, type='interval2') ~ age", DATA),
+            "Only survreg, royston_parmar and kaplan_meier",
+        ),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

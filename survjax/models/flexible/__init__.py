@@ -1,1 +1,0 @@
-"""Royston-Parmar models."""
