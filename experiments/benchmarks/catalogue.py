@@ -47,6 +47,10 @@ BENCHMARKS = {
         Benchmark("fine_gray", "Fine-Gray, n = {:,}, p = 5", 2000, ("R crr",), 1e-4),
         Benchmark("pspline", "Cox with a penalised spline of 4 df, n = {:,}, p = 5", 100_000, ("R coxph",), 1e-4),
         Benchmark("flexible", "Royston-Parmar, n = {:,}, p = 5", 100_000, ("R flexsurv",), 1e-4),
+        Benchmark("gengamma", "Generalised gamma, n = {:,}, p = 5", 100_000, ("R flexsurv",), 1e-3),
+        Benchmark(
+            "distributions", "16 families and splines with their means, gbsg, n = {:,}", 686, ("R flexsurv",), 1e-4, 5
+        ),
         Benchmark("states", "Four states with errors at ten times, {:,} subjects", 30_000, ("R survfit",)),
         Benchmark("merge", "Rows from {:,} records of a tenth as many subjects", 10**6, ("R tmerge",)),
         Benchmark("score", "AUC and Brier with errors at ten times, n = {:,}", 100_000, ("R Score",), rounds=3),

@@ -16,6 +16,7 @@ from survjax.studies import schemper
 COLUMNS = {
     "pspline": 5,
     "flexible": 5,
+    "gengamma": 5,
     "bootstrap": 5,
     "bootstrap_large": 20,
     "groups": 5,
@@ -84,6 +85,9 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
         data = sj.datasets.load("veteran").iloc[np.arange(size) % 137]
         X = pd.get_dummies(data[["trt", "age", "karno", "celltype"]], drop_first=True)
         return X.set_axis([f"x{k}" for k in range(6)], axis=1).assign(time=data["time"], event=data["status"])
+    if job == "distributions":
+        data = sj.datasets.load("gbsg").iloc[np.arange(size) % 686]
+        return pd.DataFrame({"x0": data["hormon"], "time": data["rfstime"] / 365.25, "event": data["status"]})
     if job == "states":
         return histories(size, rng)
     if job == "merge":

@@ -144,6 +144,8 @@ def main() -> None:
         "genes": lambda: sj.coxnet("Surv(time, event) ~ .", data, progress=False).penalty,
         "pspline": lambda: sj.coxph(model.replace("x0", "pspline(x0)"), data).coef[-4:],
         "flexible": lambda: sj.royston_parmar(model, data).coef,
+        "gengamma": lambda: sj.survreg(model, data, "gengamma").coef[1:],
+        "distributions": lambda: sj.compare_distributions(model, data, tau=30).table["aic"],
         "survreg": lambda: sj.survreg(model, data).coef,
         "frailty": lambda: sj.coxph(f"{model} + frailty(group)", data).coef,
         "tt": lambda: sj.coxph(f"{model} + tt(x0)", data, tt=lambda x, t: x * jnp.log(t + 1)).coef,

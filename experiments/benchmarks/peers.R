@@ -129,7 +129,7 @@ if (job == "merge") subjects <- data[!duplicated(data$id), ]
 if (job == "cvl") full <- bare_fit(X, y)
 if (job == "score") risk <- 1 - exp(-outer(exp(0.2 * data$x0 + 0.2 * data$x1), times_scored <- seq(0.2, 2, 0.2)))
 if (job %in% c("score", "optimism", "standardize")) suppressMessages(library(riskRegression))
-if (job == "flexible") suppressMessages(library(flexsurv))
+if (contender == "R flexsurv") suppressMessages(library(flexsurv))
 if (contender == "R glmnet") suppressMessages(library(glmnet))
 if (job %in% c("bootstrap", "bootstrap_large", "optimism")) counts <- matrix(readBin(path("counts"), "double", header$rows * header$size), header$rows)
 if (startsWith(job, "scan")) markers <- matrix(readBin(path("markers"), "integer", header$rows * header$size, size = 1), header$rows)
@@ -149,6 +149,13 @@ call <- switch(job,
   path_wide = , path_tall = , folds_wide = , folds_correlated = , folds_tall = lasso,
   pspline = function() tail(coef(coxph(update(model, ~ pspline(x0) + . - x0), data)), 4),
   flexible = function() tail(coef(flexsurv::flexsurvspline(model, data = data, k = 2)), 5),
+  gengamma = function() tail(coef(flexsurvreg(model, data = data, dist = "gengamma")), 5),
+  distributions = function() {  # the fits alone, with no means or milestones
+    families <- c("exp", "weibull", "gompertz", "lnorm", "llogis", "gamma", "gengamma")
+    splines <- expand.grid(k = 1:3, scale = c("hazard", "odds", "normal"), stringsAsFactors = FALSE)
+    sort(unname(c(sapply(families, function(dist) flexsurvreg(model, data = data, dist = dist)$AIC),
+           mapply(function(k, scale) flexsurvspline(model, data = data, k = k, scale = scale)$AIC, splines$k, splines$scale))))
+  },
   survreg = function() coef(survreg(model, data)),
   frailty = function() coef(coxph(update(model, ~ . + frailty(group)), data)),
   tt = function() coef(coxph(update(model, ~ . + tt(x0)), data, tt = function(x, t, ...) x * log(t + 1), timefix = FALSE)),

@@ -1,6 +1,7 @@
 """The score and the information. JAX differentiates each row in its few linear predictors."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -106,6 +107,7 @@ def predictors_of(layout: Layout, theta: Array, problem: Problem) -> list[Array]
     return [first + problem.offset, *others]
 
 
+@partial(jax.jit, static_argnums=0)  # so that models of one family share its trace
 def row_derivatives(law: Law, times: Times, predictors: Sequence[Array]) -> tuple[Array, Array, Array]:
     """Each row's weighted term, its derivatives in the predictors, and the second ones in the order of triu_indices."""
     left, right = np.triu_indices(len(predictors))

@@ -15,7 +15,7 @@ from survjax.core.parametric.objective import ParametricRows, row_derivatives
 def predicted(law: Law, kind: str, errors: bool, at: Array, predictors: Array) -> Array:
     """A quantity, and with `errors` its derivatives in the linear predictors: (1 + predictors, n).
 
-    Args: kind: "cumulative", "hazard" or "log_hazard"; or of the family alone, "uncured", "inverse" or "mean".
+    Args: kind: "cumulative", "hazard" or "log_hazard"; or a closed form, "inverse" or "mean".
         at: times, or cumulative hazards to invert. predictors: the law's, and then any spline's slope.
     """
 
@@ -27,7 +27,7 @@ def predicted(law: Law, kind: str, errors: bool, at: Array, predictors: Array) -
             return factor * jnp.exp(log_rate) if kind == "hazard" else jnp.log(factor) + log_rate
         if kind == "cumulative":
             return law.cumulative(at, eta)
-        return law.closed(kind.replace("uncured", "cumulative"), eta, *([] if kind == "mean" else [at]))
+        return law.closed(kind, eta, *([] if kind == "mean" else [at]))
 
     if not errors:
         return quantity(predictors)[None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from survjax.core.inference.bands import Bands, log_bands, wald_bands
 from survjax.core.inference.linear import summed
 from survjax.core.parametric.distribution import Distribution
-from survjax.core.parametric.form import Form
+from survjax.core.parametric.form import Form, Law
 from survjax.core.parametric.programs import predicted
 from survjax.frames.coding import NewRows
 from survjax.frames.rows.paths import Paths
@@ -144,8 +145,7 @@ class ParametricTimes(SmoothTimes):
             times = np.exp(np.linspace(spline.knots[0], spline.knots[-1], 200))[None]
             slopes = spline.design(unit, times, True, np) @ self.parameters[self.form.timed]
             X = rows.X[:, spline.varying] if len(spline.varying) else np.zeros((1, 0))
-            for base, *added in slopes.T:
-                found |= base + X @ (np.array(added) - base) < 0
+            found |= reduce(np.fmin, (own[0] + X @ (own[1:] - own[0]) for own in slopes.T)) < 0
         return found
 
     def _bands(self, found: np.ndarray, z: float) -> Bands:
@@ -172,10 +172,13 @@ class ParametricTimes(SmoothTimes):
     def pointwise(self, kind: str, errors: bool, arrays: Sequence[np.ndarray]) -> np.ndarray:
         """`predicted`, of times and then linear predictors that all have one shape."""
         flat, found = np.reshape(arrays, (len(arrays), -1)), np.empty((len(arrays) if errors else 1, arrays[0].size))
+        law = self.form.law
+        if kind in ("uncured", "inverse"):  # of the family alone
+            law, flat, kind = Law(law.dist), flat[: 1 + len(law.family.links)], kind.replace("uncured", "cumulative")
         size = _CHUNKS[flat.shape[1] > 16 * _CHUNKS[0]]
         for cut in (slice(low, low + size) for low in range(0, flat.shape[1], size)):
             at, predictors = pad(flat[0, cut], size, flat[0, cut.start]), pad(flat[1:, cut], size, flat[1:, cut][:, :1])
-            found[:, cut] = run(predicted, self.form.law, kind, errors, at, predictors)[:, : flat[0, cut].size]
+            found[:, cut] = run(predicted, law, kind, errors, at, predictors)[:, : flat[0, cut].size]
         return found.reshape(len(found), *arrays[0].shape)
 
     def _slopes(
