@@ -8,7 +8,7 @@ import re
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -25,19 +25,28 @@ _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd
 _LABELS = {"name", "debug_info"}
 
 
+@lru_cache(maxsize=1)
+def _digest_of(files: tuple[tuple[str, int, int, int], ...]) -> str:
+    """Args: files: each path with its size and its times of change, so that they are read again only if they differ."""
+    digest = hashlib.sha256()
+    for path, *_ in files:
+        with open(path, "rb") as file:
+            digest.update(os.path.basename(path).encode() + b"\0" + file.read() + b"\0")
+    return digest.hexdigest() if files else ""
+
+
 def source_digest() -> str:
     """A digest of survjax's code as it is on disk, or nothing if there is none to read."""
-    digest, count = hashlib.sha256(), 0
+    files = []
     try:
         for folder, inner, names in os.walk(_PACKAGE):
             inner[:] = sorted(set(inner) - {"__pycache__"})
-            for name in sorted(name for name in names if name.endswith(".py")):
-                with open(os.path.join(folder, name), "rb") as file:
-                    digest.update(name.encode() + b"\0" + file.read() + b"\0")
-                count += 1
+            for path in sorted(f"{folder}{os.sep}{name}" for name in names if name.endswith(".py")):
+                status = os.stat(path)
+                files.append((path, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+        return _digest_of(tuple(files))
     except OSError:
         return ""
-    return digest.hexdigest() if count else ""
 
 
 LOADED_SOURCE = source_digest()  # now, since an upgrade may change the files under a running process

@@ -1,10 +1,8 @@
 """What is known of a named program, in the cache. A name of None, or a cache that is off, keeps nothing."""
 
 import hashlib
-import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 
 import jax
@@ -27,16 +25,8 @@ def read(name: str | None, device: jax.Device | None = None) -> bytes | None:
     return None if (folder := place(name)) is None else cache.read(folder, _key(name, device))
 
 
-@lru_cache(maxsize=1)
-def _is_as_loaded(modules: int) -> bool:
-    """Reading the code takes as long as tracing a small program, so it is read again only after another import."""
-    return identity.source_digest() == identity.LOADED_SOURCE
-
-
 def write(name: str | None, content: Callable[[], bytes], device: jax.Device | None = None) -> None:
     """Keep something, unless the code on disk has changed: a module imported since may be newer."""
-    if (folder := place(name)) is not None and _is_as_loaded(
-        sum(own.startswith("survjax.") for own in list(sys.modules))
-    ):
+    if (folder := place(name)) is not None and identity.source_digest() == identity.LOADED_SOURCE:
         with suppress(Exception):  # some programs and devices cannot be serialised
             cache.write(folder, _key(name, device), content())

@@ -37,6 +37,7 @@ _polynomial.defjvp(
 )
 
 
+@partial(jax.jit, static_argnums=1)
 def exprel(x: Array, order: int = 1) -> Array:
     """(exp(x) - 1) / x, or for order 2, (exp(x) - 1 - x) / x^2. Both are smooth through 0."""
     is_small = jnp.abs(x) < 0.1
@@ -49,6 +50,7 @@ def _short_of_overflow(q: Array, w: Array) -> Array:
     return w / jnp.maximum(q * w * (3.5 / math.log(jnp.finfo(w.dtype).max)), 1)
 
 
+@jax.jit  # this and `_jets` are then traced once for all their callers
 def log_gamma_density(q: Array, w: Array) -> Array:
     """The log density of w = log(q^2 G) / q, where G is gamma with shape 1 / q^2. At q = 0 it is normal."""
     w, is_small = _short_of_overflow(q, w), jnp.abs(q) < 0.2
@@ -115,6 +117,7 @@ def _derivatives(function: Callable[[Array], Array], x: Array, order: int) -> li
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
 def _jets(order: int, q: Array, w: Array) -> list[Array]:
     """Log survival with its derivatives in q. So one loop serves all directions, in reverse mode too."""
     is_near = (jnp.abs(q) < 0.1) & (jnp.abs(q * w) < 0.3)

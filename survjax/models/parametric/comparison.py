@@ -153,12 +153,15 @@ def _fit(read: Reading, law: Law, df: int) -> ParametricModel:
 
 def _line(fit: ParametricModel, groups: Mapping[str, Group], times: np.ndarray, tau: float) -> dict[str, object]:
     line: dict[str, object] = {"df": fit.df, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
-    notes = fit._notes() + fit._caveats
-    for label, (_, rows, shares) in groups.items() if not fit._model.curves.needs_after else ():
-        predictor, suffix = fit._times, "" if label == "all" else f", {label}"
-        line[f"mean{suffix}"] = shares @ predictor.areas(Paths(rows), tau, 0, False, errors=False)[0]
-        line |= {f"S({time:g}){suffix}": own for time, own in zip(times, 1 - shares @ risks(predictor, rows, times))}
-    return line | {"note": " ".join(notes)}
+    if not fit._model.curves.needs_after:
+        X, offset = (np.concatenate(parts) for parts in zip(*(own.rows[:2] for own in groups.values())))
+        rows = NewRows(X, offset, None, {}, np.ones(len(X), bool), pd.RangeIndex(len(X)))
+        means = fit._times.areas(Paths(rows), tau, 0, False, errors=False)[0]
+        values, low = np.column_stack([means, 1 - risks(fit._times, rows, times)]), 0
+        for label, (_, _, shares) in groups.items():
+            names = [name + f", {label}" * (label != "all") for name in ("mean", *map("S({:g})".format, times))]
+            line |= dict(zip(names, shares @ values[low : (low := low + len(shares))]))
+    return line | {"note": " ".join(fit._notes() + fit._caveats)}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
