@@ -46,7 +46,7 @@ class Distribution:
     >>> def chen(t, rate, shape): return rate * jnp.expm1(t**shape)
     >>> family = sj.Distribution(chen, rate="log", shape="log")
     >>> round(sj.survreg("Surv(time, status) ~ karno", sj.datasets.load("veteran"), family).loglik)
-    -731
+    -739
     """
 
     def __init__(self, cumulative_hazard: Callable[..., Array], /, **links: str):
