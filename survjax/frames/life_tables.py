@@ -67,7 +67,7 @@ def life_table(
     grid = np.empty(shape)
     grid[tuple(keys)] = values
     levels = {str(name): own.categories.tolist() for name, own in groups.items()}
-    return LifeTable(levels, new_year, age, year, *cuts, grid.reshape(-1, *shape[-2:]))
+    return LifeTable(levels, new_year, age, year, cuts[0], cuts[1], grid.reshape(-1, *shape[-2:]))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

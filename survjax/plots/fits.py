@@ -21,16 +21,16 @@ def fits(panels: dict[str, Fits], observed: str, quantity: str, ax: Axes | None,
         columns = min(len(panels), 3)
         rows = -(-len(panels) // columns)
         ax = new_axes(style.get("figsize", (2.2 + 4.6 * columns, 4.0 * rows)), rows, columns)
-        for spare in np.ravel(ax)[len(panels) :]:
+        for spare in np.array(ax, object).ravel()[len(panels) :]:
             spare.set_visible(False)
-    elif np.size(ax) != len(panels):
+    elif np.array(ax, object).size != len(panels):
         raise ValueError(f"There are {len(panels)} groups. Give axes for each, or choose one with group=.")
     is_survival = quantity == "survival"
     curves = [own[1:] for panel in panels.values() for own in (panel.observed[1], *panel.fitted.values())]
     seen = np.nanmax([np.nanmax(panel.observed[1], initial=0) for panel in panels.values()])
     # A hazard that soars in its tail would flatten all others.
     top = 1.03 if is_survival else min(1.1 * np.nanmax(np.concatenate(curves)), 2.5 * seen or np.inf)
-    for number, (own, (title, panel)) in enumerate(zip(np.ravel(ax), panels.items())):
+    for number, (own, (title, panel)) in enumerate(zip(np.array(ax, object).ravel(), panels.items())):
         canvas = Canvas(own, {"legend": "outside" if number == min(len(panels), 3) - 1 else False} | style)
         times, estimate, lower, upper = panel.observed
         own.fill_between(times, lower, upper, step="post" if is_survival else None, color="0.88", linewidth=0)

@@ -158,9 +158,8 @@ def _smooth(
     infinite = np.pad(estimates.infinite, (0, form.size - form.n_coef))
     if frame is not None:
         task = Task(frame, form, **own)
-        fit = ParametricEstimator(
-            frame, task, task.solve(parameters, 0)._replace(coef=parameters, infinite=infinite, **ended)
-        )
+        ended |= {"coef": parameters, "infinite": infinite}
+        fit = ParametricEstimator(frame, task, task.solve(parameters, 0)._replace(**ended))
     flags = state.get("_has_entry", False), state.get("_is_relative", own.get("background") is not None)
     forecaster = ParametricForecaster(coding, times, infinite[form.n_coef :], *flags)
     return parametric_result(estimates, forecaster, fit, state.get("robust", False))

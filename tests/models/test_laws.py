@@ -103,6 +103,7 @@ METHODS = {
     "tt(), Efron": model("tt()"),
     "tt(), Breslow": model("tt()", ties="breslow"),
     "Parametric": model("Parametric"),
+    "Gamma": model("Parametric", False, dist="gamma", covariates={"shape": "~ z"}),
     "Royston-Parmar": model("Royston-Parmar", False, df=2),
     "Rank AFT": model("Rank AFT", False, unit=0),
     "Cause-specific, Efron": model("Cause-specific"),

@@ -80,6 +80,11 @@ def robust_errors(patch):
     parametric().residuals("deviance")
 
 
+def further_families(patch):
+    sj.survreg("Surv(time, status) ~ karno", DATA, "gengamma").predict_mean(NEW, 200)
+    sj.survreg("Surv(time, status) ~ karno", DATA, "gompertz", background=DATA["age"] / 1e5).predict_hazard(NEW, TIMES)
+
+
 def several_states(patch):
     rows, options = multistate_rows.simulated(60, digits=1), multistate_rows.OPTIONS
     sj.aalen_johansen("Surv(start, stop, to) ~ 1", rows, **options).time_in_states(1)
@@ -112,6 +117,7 @@ STOPS = {
     "more of validation": more_of_validation,
     "competing validation": lambda patch: competing("cox").validate(None, TIMES, cause=1),
     "parametric": specimens("parametric", "parametric-options", "parametric-intervals", "bootstrap-parametric"),
+    "further families": further_families,
     "aft": specimens("aft", "bootstrap-aft"),
     "more of aft": more_of_aft,
     "competing": specimens("competing-cox", "competing-piecewise", "competing-shared", "competing-fine-gray-cached"),

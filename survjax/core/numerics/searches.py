@@ -36,7 +36,7 @@ def best_maximum(objective: Objective, searches: Searches, data: PyTree, max_ite
             infinite=found.infinite | (is_lost.any() & (is_lost | infinite)),
             status=jnp.where(is_lost.any(), Status.INFINITE_COEFFICIENT.value, found.status),
         )
-        return (found.coef, found.infinite, own.free & ~found.aliased), found
+        return (found.coef, found.infinite, ~found.aliased & own.free), found
 
     unmarked = jnp.zeros(searches.coef.shape[1], bool)
     every = loops.scan(stage, (searches.coef[0], unmarked, unmarked), searches)[1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax
@@ -134,7 +135,7 @@ def objective(layout: Layout, theta: Array, problem: Problem) -> Evaluation:
     designs, counts = problem.designs, list(map(len, layout.places))
     parts = {
         (j, k): _cross(designs[j], designs[k], (counts[j], counts[k]), curvatures[place])
-        for place, (j, k) in enumerate(zip(*np.triu_indices(len(designs))))
+        for place, (j, k) in enumerate(combinations_with_replacement(range(len(designs)), 2))
     }
     score = jnp.concatenate([_sums(designs[k], count, slopes[k]) for k, count in enumerate(counts)])
     each = range(len(designs))

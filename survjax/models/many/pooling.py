@@ -258,7 +258,7 @@ class Pooled(Regression):
 
     def hazard_ratio(self, *profiles: Any, level: float = 0.95, **options: Any) -> HazardRatio:
         """The fits' `hazard_ratio`, pooled on the log scale."""
-        if np.ndim(options.get("time")):
+        if np.ndim(options.get("time", 0)):
             raise ValueError("A pooled hazard ratio is that at one time. Call it for each.")
         return HazardRatio(*self._rules.ratio([fit.hazard_ratio(*profiles, **options) for fit in self.fits], level))
 

@@ -164,6 +164,12 @@ def _line(fit: ParametricModel, groups: Mapping[str, Group], times: np.ndarray, 
     return line | {"note": " ".join(fit._notes() + fit._caveats)}
 
 
+def _drawn(ranked: pd.Index) -> list[str]:
+    later = [name for name in ranked if " spline," in name][1:]
+    chosen = sorted(ranked, key=later.__contains__)[:_DRAWN_FITS]
+    return [name for name in ranked if name in chosen]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class DistributionFits(Printable):
     """Fits of several families, by name; or if the arms were fitted separately, by (arm, name)."""
@@ -187,19 +193,13 @@ class DistributionFits(Printable):
 
         Args:
             until: the last time to draw; by default, twice the follow-up.
-            distributions: by default, the eight with the lowest AIC, summed over any arms.
+            distributions: by default up to eight, by AIC: the best spline, the families, and then further splines.
             group: draw one arm alone.
         """
         check_option("quantity", quantity, ("survival", "hazard"))
-        ranked = (
-            self.table["aic"]
-            .groupby("distribution")
-            .sum(min_count=len(self.table) // len(set(self.table.index.get_level_values(-1))))
-            .dropna()
-            .sort_values()
-            .index
-        )
-        names = [distributions] if isinstance(distributions, str) else list(distributions or ranked[:_DRAWN_FITS])
+        by_arm = self.table["aic"].unstack("group") if self.table.index.nlevels > 1 else self.table[["aic"]]
+        ranked = by_arm.dropna().sum(axis=1).sort_values().index
+        names = [distributions] if isinstance(distributions, str) else list(distributions or _drawn(ranked))
         for name in names:
             check_option("distributions", name, tuple(ranked))
         labels = pd.Index(list(self._groups))
@@ -226,7 +226,8 @@ class DistributionFits(Printable):
                     alive * predictor.values("hazard", paths.rows, times[None], False)[..., 0], 0
                 ) / alive.sum(0)
         at = np.unique([frame.origin, *frame.time])
-        found = observed.predict_survival(at) if quantity == "survival" else observed.smoothed_hazard()
+        seen = np.linspace(frame.origin, np.sort(frame.time)[-min(10, len(frame) // 4 + 1)], 101)  # while some are left
+        found = observed.predict_survival(at) if quantity == "survival" else observed.smoothed_hazard(seen)
         return plots.Fits((found.times, found.estimate[0], found.lower[0], found.upper[0]), times, fitted)
 
     def _blocks(self) -> list[str | pd.DataFrame]:

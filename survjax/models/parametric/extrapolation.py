@@ -1,6 +1,7 @@
 """Assumptions about the time beyond the data: an effect that wanes, and the population's mortality."""
 
 from dataclasses import dataclass, field, fields, replace
+from functools import reduce
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -98,7 +99,9 @@ class Waning(_Wrapped):
         def mean_gap(until: np.ndarray) -> np.ndarray:
             """Over the times from the start. The nodes crowd there, as a hazard may be steep at time 0."""
             nodes, weights = np.polynomial.legendre.leggauss(12)
-            return sum(gap(start + (until - start) * x**2) * x * w for x, w in zip((nodes + 1) / 2, weights))
+            return reduce(
+                np.add, (gap(start + (until - start) * x**2) * x * w for x, w in zip((nodes + 1) / 2, weights))
+            )
 
         # The hazard is the mean of those that change at one instant, for all instants in the period.
         later = other - (mean_gap(start + span) if span else gap(start))

@@ -83,8 +83,10 @@ def survreg(
     task = Task(read.frame, form_of(read.frame.coding, law, None), read.background, None, scale and float(scale))
     if init is not None:
         names = parameter_names(read.frame.coding, task.form)
-        held = [] if scale is None else task.form.blocks[1].intercepts
-        init = np.insert(read_init(init, tuple(np.delete(names, held).tolist())), held, np.log(scale or 1))
+        held = np.zeros(0, int) if scale is None else task.form.blocks[1].intercepts
+        init = np.insert(
+            read_init(init, tuple(name for k, name in enumerate(names) if k not in held)), held, np.log(scale or 1)
+        )
     return fitted(task, read, read_max_iter(max_iter), init)
 
 
@@ -152,7 +154,7 @@ def fitted(task: Task, read: Reading, max_iter: int = MAX_ITER, init: np.ndarray
     found = (task := _tuned(task, max_iter)).best(init, max_iter)
     if init is not None and (found.aliased & (found.coef != 0)).any():
         null = task.solve(None, 0)
-        init = null.to_origin @ without_aliased(np.linalg.solve(null.to_origin, found.coef), null)
+        init = np.matmul(null.to_origin, without_aliased(np.linalg.solve(null.to_origin, found.coef), null))
         if (lost := (found := task.solve(init, max_iter)).aliased & (found.coef != 0)).any():
             names = np.array(parameter_names(task.frame.coding, task.form))
             raise ValueError(f"At init the data say nothing about {show(names[lost])}. Change it.")

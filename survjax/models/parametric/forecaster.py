@@ -172,7 +172,12 @@ class ParametricForecaster(Forecaster):
             if isinstance(dist, Distribution)
             else dist
         )
-        own = {"dist": family, "cure": cure, "spline": spline and spline._asdict(), "parameters": self.times.parameters}
+        own: Json = {
+            "dist": family,
+            "cure": cure,
+            "spline": spline and spline._asdict(),
+            "parameters": self.times.parameters,
+        }
         own |= {"root": self.times.root, "infinite": self.infinite, "delayed_entry": self.has_entry}
         own |= {"relative": self.is_relative, "needs_after": self.needs_after}
         return {"model": "Royston-Parmar" if spline else "parametric", **own}
@@ -180,7 +185,7 @@ class ParametricForecaster(Forecaster):
     @classmethod
     def from_json(cls, content: Json, estimates: Estimates, coding: Coding) -> Self:
         """The inverse of `to_json`. A user's family comes under the key "given"."""
-        dist, given, spline = content["dist"], content.get("given"), content["spline"]
+        dist, given, spline = content["dist"], content.get("given", ""), content["spline"]
         if isinstance(dist, dict) and not (isinstance(given, Distribution) and given.links == dict(dist["links"])):
             links = ", ".join(f"{name}={link!r}" for name, link in dist["links"])
             raise WrongFamily(
@@ -194,10 +199,11 @@ class ParametricForecaster(Forecaster):
         form = form_of(coding, Law(law, content["cure"]), spline)
         numbers(estimates.coef, form.n_coef)
         own = numbers(content["parameters"], form.size), numbers(content["root"], form.size, -1, may_lack=True)
-        flags = (bool(content[name]) for name in ("delayed_entry", "relative", "needs_after"))
-        found = cls(
-            coding, ParametricTimes(form, *own), numbers(content["infinite"], form.size - form.n_coef) != 0, *flags
-        )  # type: ignore[arg-type]
+        has_entry, is_relative, needs_after = (
+            bool(content[key]) for key in ("delayed_entry", "relative", "needs_after")
+        )
+        infinite = numbers(content["infinite"], form.size - form.n_coef) != 0
+        found = cls(coding, ParametricTimes(form, *own), infinite, has_entry, is_relative, needs_after)
         if isinstance(dist, dict) and not np.allclose(
             found._probes(), numbers(dist["values"], -1, may_lack=True), 1e-8, 1e-12, True
         ):

@@ -72,7 +72,7 @@ class ParametricTimes(SmoothTimes):
             value = np.where(
                 (times == 0) & ~np.isclose(value, later, 1e-9, 0), np.where(value > later, np.inf, 0), value
             )
-            parts[:1] = [np.where(value[..., None] == 0, 0, part) for part in parts[:1]]
+            parts[:1] = [np.where(value[..., None] == 0, 0, part + 0 * value[..., None]) for part in parts[:1]]
         return np.concatenate([value[..., None], self._slopes(rows, *parts)], axis=2) if errors else value[..., None]
 
     def cumulative_hazard(self, paths: Paths, times: np.ndarray, errors: bool = True) -> Hazard:

@@ -105,7 +105,7 @@ class Task:
             some = thinning(size, _SEARCHED_ROWS) if is_costly else slice(None, None, _EVERY)
             background = None if self.background is None else self.background[some]
             rough = replace(self, frame=self.frame.take(some), background=background).solve(None, MAX_ITER)
-            init = rough.coef if rough.status == Status.CONVERGED else None
+            init = np.asarray(rough.coef) if rough.status == Status.CONVERGED else None
         return run(solve, self.rows(padded_size(size)), form, init, np.int32(max_iter))
 
     def at_edge(self, coef: np.ndarray | None = None) -> Start:
