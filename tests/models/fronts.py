@@ -130,6 +130,12 @@ FRONTS = {
     "coxph_by": Front(sj.coxph_by, lambda fits, _: (fits.summary(), fits.table), {"by": "g"}),
     "cox_scan": Front(sj.cox_scan, lambda found, _: (found,), {"markers": markers}),
     "survreg": Front(sj.survreg, regression),
+    "compare_distributions": Front(
+        sj.compare_distributions,
+        lambda found, _: (found.table,),
+        {"distributions": ["weibull", "odds spline, df=2"]},
+        terms="g",
+    ),
     "rank_aft": Front(sj.rank_aft, regression),
     "coxnet": Front(sj.coxnet, lambda path, _: (path.table, path.coef), {"folds": 3, "n_penalties": 8}),
     "select_ridge": Front(sj.select_ridge, selection, {"penalties": [1, 9], "folds": 3}),

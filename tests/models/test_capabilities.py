@@ -41,7 +41,7 @@ def with_bands(found):
 
 def ratio(name):
     fit = fitted(name)
-    found = fit.time_ratio("z") if hasattr(fit, "time_ratio") else fit.hazard_ratio("z", **cause_of(fit))
+    found = fit.time_ratio("z") if "time_ratio" in fit.summary() else fit.hazard_ratio("z", **cause_of(fit))
     close(np.log(found.estimate), fit.coef["1: z" if cause_of(fit) else "z"])
     return found.estimate
 

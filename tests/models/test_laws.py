@@ -103,7 +103,6 @@ METHODS = {
     "tt(), Efron": model("tt()"),
     "tt(), Breslow": model("tt()", ties="breslow"),
     "Parametric": model("Parametric"),
-    "Gamma": model("Parametric", False, dist="gamma", covariates={"shape": "~ z"}),
     "Royston-Parmar": model("Royston-Parmar", False, df=2),
     "Rank AFT": model("Rank AFT", False, unit=0),
     "Cause-specific, Efron": model("Cause-specific"),
@@ -118,6 +117,7 @@ METHODS = {
     "Recurrent events": recurrent,
     "Concordance": concordance,
     "Validation": validation,
+    "Gamma": model("Parametric", False, dist="gamma", covariates={"shape": "~ z"}),
 }
 # Patterns of "law: method".
 EXCEPTIONS = {

@@ -149,7 +149,7 @@ def test_what_cannot_be_saved_says_so(tmp_path):
     [
         (lambda text: text[:-99], "damaged or is not JSON"),
         (lambda text: text.replace("0.0", "0.1", 1), "checksum does not match"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "Upgrade survjax"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "Upgrade survjax"),
         (lambda text: "[1]", "not a saved model"),
     ],
 )
