@@ -8,7 +8,7 @@ import pandas as pd
 from survjax.frames.inputs import Table
 from survjax.frames.levels import as_factor, level_codes, used_levels
 from survjax.frames.strata import count_below
-from survjax.frames.table import as_numbers, as_table, find_column, is_missing, read_column
+from survjax.frames.table import as_numbers, as_table, find_column, is_missing, read_column, tidy_name
 from survjax.messages import show, show_rows
 from survjax.printing import Printable
 
@@ -40,6 +40,8 @@ def life_table(
     if (new_year := new_year or table.attrs.get("new_year", "january")) not in ("january", "birthday"):
         raise ValueError(f"new_year must be 'january' or 'birthday', not {new_year!r}.")
     named = [find_column(table, name) for name in (rate, age, year) if name is not None]
+    if year is not None and named[-1].dtype.kind == "M":
+        raise ValueError(f"In the rates, {year!r} must hold calendar years, such as 1995. Take .dt.year of its dates.")
     values, *axes = (as_numbers(read_column(column), str(column.name), table.index) for column in named)
     if not len(values) or (wrong := (values < 0) | (values > 10)).any():
         where = f", unlike {show_rows(table.index, wrong)}" if len(values) else ""
@@ -84,7 +86,12 @@ class LifeTable(Printable):
 
     def _people(self, table: pd.DataFrame) -> np.ndarray:
         """Each row's group, age and year at time 0: (rows, 3). A row that lacks one has NaN."""
-        group = np.zeros(len(table))
+        needed, group = [self._age, *filter(None, [self._year]), *self.groups], np.zeros(len(table))
+        if lacking := set(map(tidy_name, needed)) - set(map(tidy_name, table)):
+            raise ValueError(
+                f"The life table needs the columns {show(needed)}, but these rows have no column "
+                f"{show(sorted(lacking))}. Add or rename it. To standardize, give the rows as data=."
+            )
         for name, levels in self.groups.items():
             codes, unseen = level_codes(read_column(find_column(table, name)), levels)
             if unseen:
@@ -102,8 +109,10 @@ class LifeTable(Printable):
         column = read_column(find_column(table, self._year))
         if isinstance(column, np.ndarray) and column.dtype.kind == "M":
             dates = pd.DatetimeIndex(column)
-            years = dates.year + (dates.dayofyear - 1) / (365 + dates.is_leap_year)
+            years = dates.year + (dates.day_of_year - 1) / (365 + dates.is_leap_year)
             return np.where(is_missing(column), np.nan, years)
+        if isinstance(column, pd.Categorical) and column.categories.dtype.kind not in "iuf":
+            raise ValueError(f"{self._year!r} holds text. Make it dates with pd.to_datetime, or years such as 1995.5.")
         years = as_numbers(column, str(self._year), table.index, allow_missing=True)
         if (wrong := np.abs(years - np.clip(years, self._years[0], self._years[-1])) > 100).any():
             raise ValueError(

@@ -19,7 +19,7 @@ from survjax.frames.inputs import Label, Names, Numbers, PerRow, Subjects, Table
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.horizons import read_tau
 from survjax.frames.rows.paths import Paths
-from survjax.frames.rows.sampling import Sampling
+from survjax.frames.rows.sampling import Sampling, with_correction
 from survjax.frames.strata import learn_strata
 from survjax.messages import show, silenced, warn
 from survjax.models.inference.comparisons import place_of_base
@@ -68,8 +68,8 @@ def compare_distributions(
     """Fit several families to the same rows, and set their fit beside their extrapolations.
 
     Args:
-        formula: as in `survreg`, with no strata(). If its variables have up to 12 combinations, those are the arms.
-            Otherwise means and milestones are averages over all subjects.
+        formula: as in `survreg`, with no strata() or cluster(). If its variables have up to 12 combinations, those are
+            the arms. Otherwise means and milestones are averages over all subjects.
         distributions: names of `survreg`'s families, your own, or splines as in "odds spline, df=3". The default is
             the seven for positive times, and Royston-Parmar models on three scales with df from 2 to 4.
         weights, id: as in `survreg`.
@@ -93,6 +93,8 @@ def compare_distributions(
     read = read_rows(formula, data, Law("weibull"), {}, Given(weights, id=id))
     if (frame := read.frame).strata is not None:
         raise ValueError("The families have no one second parameter for strata(). Use separately=True.")
+    if frame.coding.formula.special("cluster"):
+        raise ValueError("AIC and BIC assume independent subjects. Take cluster() out, and give it to the chosen fit.")
     arms = _arms(frame, separately)
     groups = {label: Group.of(own.with_terms(()) if separately else own) for label, own in arms.items()}
     last = float(f"{frame.time.max():.1g}")
@@ -102,20 +104,23 @@ def compare_distributions(
         for name, (law, df) in laws.items():
             key, shown = (name, groups) if own is None else ((label, name), {"all": own})
             try:
-                fits[key] = fit = _fit(read if own is None else read._replace(frame=own.frame), law, df)
+                fits[key] = fit = _fit(
+                    read if own is None else read._replace(frame=_alone(own.frame, read.robust)), law, df
+                )
             except ValueError as error:
                 lines[key] = {"note": str(error)}
             else:
                 lines[key] = _line(fit, shown, times, end)
     if not fits:
-        raise ValueError(next(iter(lines.values()))["note"])
+        cause = next(iter(lines.values()))["note"].partition(". ")[0]
+        raise ValueError(f"None of the distributions can be fitted. {cause}. Check the times and the events.")
     table = pd.DataFrame(list(lines.values()), pd.Index(list(lines)))
     table = table.rename_axis(["group", "distribution"] if separately else "distribution")
     table = table[[*table.columns.drop("note"), "note"]].iloc[
         np.lexsort([table["aic"], np.arange(len(table)) // len(laws)])
     ]
     if (noted := table["note"] != "").any():
-        warn(f"The fit of {show(table.index[noted])} failed or needs care. The table's note says why.")
+        warn(f"Of the {len(table)} fits, {noted.sum()} failed or need care. The table's note says why.")
     return DistributionFits(table if noted.any() else table.drop(columns="note"), fits, groups, formula)
 
 
@@ -139,6 +144,11 @@ def _arms(frame: ModelFrame, separately: bool) -> dict[str, ModelFrame]:
             f"separately=True needs a formula whose variables make up to {_MAX_GROUPS} arms. Keep only those."
         )
     return {"all": frame}
+
+
+def _alone(arm: ModelFrame, robust: bool) -> ModelFrame:
+    """With the correction that suits its own number of subjects."""
+    return with_correction(arm, None) if robust else arm
 
 
 def _fit(read: Reading, law: Law, df: int) -> ParametricModel:

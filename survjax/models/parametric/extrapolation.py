@@ -126,6 +126,7 @@ class AllCause(_Wrapped):
 
     table: LifeTable
     combine: str
+    _latest: list = field(default_factory=list)  # of `_summed`, which a search for a quantile asks for many times
 
     def values(self, kind: str, rows: NewRows, times: np.ndarray, errors: bool) -> np.ndarray:
         own, general = self._both(kind, rows, times, errors)
@@ -133,12 +134,7 @@ class AllCause(_Wrapped):
             return own + general
         if kind == "hazard":
             return np.where(own[..., :1] > general[..., :1], own, general)
-        # In each cell one of the two hazards is the higher throughout.
-        edges = self._cells(rows)
-        at_edges = self._both(kind, rows, edges, errors)
-        gains = [np.diff(part, axis=1) for part in at_edges]
-        is_own = ~(gains[0][..., :1] <= gains[1][..., :1])
-        sums = np.cumsum(np.pad(np.where(is_own, *gains), ((0, 0), (1, 0), (0, 0))), axis=1)
+        edges, sums, is_own, *at_edges = self._summed(rows, errors)
         cell = np.clip(count_below(edges, np.clip(times, 0, 1e300)) - 1, 0, edges.shape[1] - 2)[..., None]
         before, is_own, *starts = (np.take_along_axis(part, cell, 1) for part in (sums, is_own, *at_edges))
         return np.where(np.isinf(own[..., :1]), own, before + np.where(is_own, own - starts[0], general - starts[1]))
@@ -153,6 +149,19 @@ class AllCause(_Wrapped):
 
     def cells(self, paths: Paths, times: int, is_sum: bool = False) -> int:
         return super().cells(paths, times + 2 * self.count_edges())
+
+    def changed(self, **fields: np.ndarray) -> Self:
+        return replace(super().changed(**fields), _latest=[])
+
+    def _summed(self, rows: NewRows, errors: bool) -> list[np.ndarray]:
+        """The cells' edges, the higher hazard summed up to each, whether that is the model's, and both at the edges."""
+        if not (self._latest and self._latest[0] is rows and self._latest[1] == errors):
+            at_edges = self._both("cumulative", rows, edges := self._cells(rows), errors)
+            gains = [np.diff(part, axis=1) for part in at_edges]
+            is_own = ~(gains[0][..., :1] <= gains[1][..., :1])
+            sums = np.cumsum(np.pad(np.where(is_own, *gains), ((0, 0), (1, 0), (0, 0))), axis=1)
+            self._latest[:] = rows, errors, edges, sums, is_own, *at_edges
+        return self._latest[2:]
 
     def _both(self, kind: str, rows: NewRows, times: np.ndarray, errors: bool) -> tuple[np.ndarray, np.ndarray]:
         """The model's values and the population's, which has no errors."""
@@ -169,17 +178,24 @@ class AllCause(_Wrapped):
         return np.hstack([breaks, breaks[:, -1:] + 2.0 ** np.arange(11)])
 
     def _cells(self, rows: NewRows) -> np.ndarray:
-        """The edges of both, and the times between those at which the hazards cross, by the secant."""
+        """The edges of both, and the times between those at which the hazards cross."""
         breaks = self._breaks(rows)
         edges = np.sort(
             np.hstack([breaks, self.base.edges(rows, np.full((1, 1), -np.inf), False).clip(0, breaks[:, -1:])])
         )
         general = self.table._hazard(_people(rows), (edges[:, 1:] + edges[:, :-1]) / 2)
-        own = self.base.values("hazard", rows, edges, False)[..., 0]
-        low, high = own[:, :-1] - general, own[:, 1:] - general
-        crosses = (low * high < 0) & np.isfinite(low - high)
-        times = np.sort(np.where(crosses, edges[:, :-1] + np.diff(edges) * low / (low - high), 0))
-        return np.sort(np.hstack([edges, times[:, times.shape[1] - crosses.sum(axis=1).max(initial=0) :]]))
+
+        def is_above(times: np.ndarray, general: np.ndarray) -> np.ndarray:
+            return self.base.values("hazard", rows, times, False)[..., 0] > general
+
+        low, high = edges[:, :-1] + 1e-9 * np.diff(edges), edges[:, 1:]
+        crosses = (at_first := is_above(low, general)) != is_above(high, general)
+        own = np.argsort(~crosses, kind="stable")[:, : crosses.sum(axis=1).max(initial=0)]
+        low, high, general, at_first = (np.take_along_axis(part, own, 1) for part in (low, high, general, at_first))
+        for _ in range(24 if own.size else 0):
+            is_early = is_above(middle := (low + high) / 2, general) == at_first
+            low, high = np.where(is_early, middle, low), np.where(is_early, high, middle)
+        return np.sort(np.hstack([edges, high]))
 
 
 def _people(rows: NewRows) -> np.ndarray:

@@ -87,6 +87,7 @@ class ParametricForecaster(Forecaster):
     def effects(self, estimates: Estimates, time: float | None, named: set[str]) -> Effects | None:
         """Of the first parameter. Under a mixture they are those among the uncured."""
         form, words = self.times.form, self.own_ratio.replace("_", " ")
+        self.require_the_fit("ratios")
         if self.own_ratio == "coef":
             raise Unavailable("In this family a covariate adds to a parameter, so it has no ratio. Use contrast().")
         if elsewhere := named & self._beyond_the_first(form.law.cure != "mixture"):
@@ -102,8 +103,7 @@ class ParametricForecaster(Forecaster):
     def hazard_effects(self, estimates: Estimates, time: float | None, named: set[str]) -> Effects | None:
         """The columns are the gradient of the log hazard and then its value, whose coefficient is 1."""
         form = self.times.form
-        if self.assumed:
-            raise Unavailable("Ratios are those of the fit itself. Under these assumptions, compare predict_hazard.")
+        self.require_the_fit("ratios")
         if time is None and (
             form.law.cure or not form.law.family._traits.is_proportional or named & self._beyond_the_first()
         ):
@@ -136,6 +136,13 @@ class ParametricForecaster(Forecaster):
             ("",) * size, np.eye(size)[-1], root @ root.T, aliased, infinite, null_space, None, estimates.t_df, lone
         )
         return Effects(columns, last)
+
+    def require_the_fit(self, what: str) -> None:
+        """Refuse what waning or a population would make untrue."""
+        if self.assumed:
+            raise Unavailable(
+                f"The {what} are those of the fit itself, so ask that. Under these assumptions, predict curves."
+            )
 
     def _beyond_the_first(self, with_cure: bool = True) -> set[str]:
         """The variables that act on another parameter, or whose effects change with time."""

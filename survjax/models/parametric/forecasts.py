@@ -53,6 +53,7 @@ def parameters_of(model: Parametric, new: Table | None) -> pd.DataFrame:
 
 def cured_shares(model: Parametric, new: Table | None, level: float) -> pd.DataFrame:
     """As `ParametricModel.predict_cured`."""
+    model.curves.require_the_fit("cured shares")
     if not (times := model.curves.times).form.law.cure:
         raise Unavailable(
             "This is no cure model. Fit it with cure='~ 1'; or for where its curve ends, predict at np.inf."
@@ -103,6 +104,8 @@ def with_population(model: Parametric, table: LifeTable, combine: str | None) ->
         raise TypeError("The population must be a life table. Read its rates with sj.life_table first.")
     check_option("combine", combine, (None, "add") if model.curves.is_relative else (None, "add", "floor"))
     require_years(model, "A life table")
+    if (assumed := model.curves.assumed) and assumed.population:
+        combine = combine or assumed.combine
     return _assuming(model, population=table, combine=combine or ("add" if model.curves.is_relative else "floor"))
 
 
@@ -112,6 +115,10 @@ def with_waning(model: Parametric, to: Profile, start: float, end: float | None)
         raise ValueError(
             f"Give one value for each variable whose effect wanes, among {show(model.coding.variables)}, as a dict."
         )
+    if any(map(pd.isna, to.values())):
+        raise ValueError(f"A value is missing in {to}. Give the one whose hazard every row comes to have.")
+    if model.curves.assumed and model.curves.assumed.waned:
+        raise ValueError("This model wanes already, and can do so once. Name all the variables in one call on the fit.")
     period = read_time_point(start, "start"), read_time_point(start if end is None else end, "end")
     if not 0 <= period[0] <= period[1] < np.inf:
         raise ValueError(
@@ -158,4 +165,4 @@ def lifetimes(model: Parametric, new: Table | None, seed: int, after: PerRow | N
         target = rng.standard_exponential((len(block), 1))
         return [times_reaching(lambda at: predictor.cumulative_hazard(block, at, False).estimate, target)[:, 0]]
 
-    return pd.Series(by_blocks(work, paths, predictor.cells(paths, 1))[0], paths.labels, name="time")
+    return pd.Series(by_blocks(work, paths, predictor.cells(paths, 16))[0], paths.labels, name="time")

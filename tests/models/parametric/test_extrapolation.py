@@ -57,7 +57,7 @@ def test_means_and_their_differences_are_the_literal_integrals(fit, combine, wan
     close(found["estimate"], means, 2e-6)
     close(found["se"], np.sqrt(np.diag(covariance)), 1e-4)
     gain = model.compare_means(ARMS, discount=discount).loc["difference"]
-    close(gain[["estimate", "se"]], [means[1] - means[0], np.sqrt([-1, 1] @ covariance @ [-1, 1])], 3e-4)
+    close(gain[["estimate", "se"]], [means[1] - means[0], np.sqrt([-1, 1] @ covariance @ [-1, 1])], 1e-4)
     times = np.array([2.1, 6.1, 30.1])
     rise = np.diff([model.predict_cumulative_hazard(ARMS, times + h).estimate for h in (-1e-5, 1e-5)], axis=0) / 2e-5
     close(model.predict_hazard(ARMS, times).estimate, rise)
@@ -109,6 +109,18 @@ def test_a_table_of_one_s_own_changes_year_in_january(fit):
     close(ratio, [np.exp(-0.01 * 1.75 - 0.02 * 8 - 0.5 * 0.25)] * 2)
 
 
+def test_a_floor_under_wide_bands_and_another_table_in_its_place(fit):
+    bands = sj.life_table({"age": [0, 62, 95], "rate": [0.01, 0.07, 0.5]})
+    rates = np.select([MIDDLES < 1.75, MIDDLES < 34.75], [0.01, 0.07], 0.5)
+    hazards = np.maximum(fit.predict_hazard(ARMS, MIDDLES).estimate, rates)
+    close(
+        fit.predict_mean(ARMS, population=bands)["estimate"],
+        np.exp(-STEP * (hazards.cumsum(axis=1) - hazards / 2)).sum(axis=1) * STEP,
+    )
+    added = fit.with_population(bands, "add").predict_mean(ARMS, population=US)
+    close(added, fit.with_population(US, "add").predict_mean(ARMS))
+
+
 def test_a_life_table_is_the_background_of_any_family():
     data = GBSG.assign(age=60.25, year=1990.5)
     for function in sj.survreg, sj.royston_parmar:
@@ -157,6 +169,12 @@ def test_draws_and_simulated_lives_follow_the_fit(fit):
         (lambda fit: fit.with_waning({"age": 0}, 3), "among 'hormon'"),
         (lambda fit: fit.with_waning({"hormon": 0}, 3, 2), "later, finite end"),
         (lambda fit: fit.with_waning({"hormon": 0}, 3).hazard_ratio("hormon", time=5), "those of the fit itself"),
+        (lambda fit: fit.with_waning({"hormon": 0}, 3).time_ratio("hormon"), "those of the fit itself"),
+        (lambda fit: fit.with_waning({"hormon": 0}, 3).predict_cured(ARMS), "those of the fit itself"),
+        (lambda fit: fit.with_waning({"hormon": 0}, 3).with_waning({"hormon": 0}, 5), "wanes already"),
+        (lambda fit: fit.with_waning({"hormon": np.nan}, 3), "value is missing"),
+        (lambda fit: fit.with_population(US).standardize("hormon", 5), "give the rows as data="),
+        (lambda fit: fit.predict_mean(ARMS.assign(year="1990-03-01"), population=US), "pd.to_datetime"),
         (lambda fit: fit.with_population(US).validate(times=3), "sj.validate"),
         (lambda fit: fit.with_population(US).predict_expected(GBSG), "Use the fit itself"),
     ],
@@ -190,7 +208,7 @@ def test_the_comparison_holds_each_fit_s_own_numbers():
 
 
 def test_a_family_that_fails_keeps_its_row():
-    with pytest.warns(sj.SurvjaxWarning, match="failed or needs care"):
+    with pytest.warns(sj.SurvjaxWarning, match="2 failed or need care"):
         found = sj.compare_distributions(
             "Surv(time, status) ~ rx", table("rats"), ["weibull", "gengamma", "odds spline, df=30"]
         )
