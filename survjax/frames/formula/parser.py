@@ -216,8 +216,8 @@ def parse_part(formula: Formula, number: int, name: str, text: str, table_column
     if not isinstance(text, str) or not text.strip().startswith("~"):
         raise ValueError(f"The covariates of {name!r} are a formula with no left side, such as '~ sex', not {text!r}.")
     own = parse(formula.text.partition("~")[0] + text, table_columns)
-    if own.without("interval").specials:
+    if own.without("interval").specials or any("pspline(" in code for code in own.factors):
         raise ValueError(
-            f"The formula of {name!r} has an intercept and plain terms. Take strata(), offset() or - 1 out."
+            f"The formula of {name!r} has an intercept and plain terms. Take out - 1, or such as strata() or pspline()."
         )
     return formula.with_part(number, name, own)

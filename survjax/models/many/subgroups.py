@@ -127,7 +127,9 @@ class _Analysis:
         formula = frame.coding.formula
         terms = [term for term in formula.terms if self.treatment in formula.variables(*term)]
         if len(terms) != 1 or formula.variables(*terms[0]) != [self.treatment]:
-            raise ValueError(f"{self.treatment!r} must be one term of the formula, and in no interaction.")
+            raise ValueError(
+                f"{self.treatment!r} must be one term of the formula, and in no interaction or other formula."
+            )
         if not formula.has_intercept or any(called(syntax(code)) in SPLINES for code in terms[0]):
             raise ValueError(
                 "With a spline, or with no intercept, a coefficient is no ratio of treatments. Change that."
@@ -141,7 +143,9 @@ class _Analysis:
         frame = fitted.rows
         estimates = effects_of(fitted, self.cause, None, [self.treatment]).estimates
         places = [*(own := self.columns(frame)), *map(frame.names.index, added)]
-        estimate, covariance = estimates.combine(contrasts.reshape(-1, len(places)) @ np.eye(len(frame.names))[places])
+        estimate, covariance = estimates.combine(
+            contrasts.reshape(-1, len(places)) @ np.eye(len(estimates.coef))[places]
+        )
         estimate[~np.isfinite(np.diag(covariance))] = np.nan
         ratios = wald_table(estimate, np.sqrt(np.diag(covariance)), self.level, "estimate", None, estimates.t_df)
         count = counter(frame, self.number)

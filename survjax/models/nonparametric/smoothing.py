@@ -19,11 +19,33 @@ def _reference_bandwidth(frame: ModelFrame, fails: np.ndarray) -> float:
     return float(2.34 * np.sqrt(np.cov(times, aweights=weights, ddof=0)) * count**-0.2)
 
 
-def _kernel(u: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Epanechnikov's. Cut to (low, high), it is tilted so that it still gives a straight line exactly."""
-    low, high = max(low, -1), min(high, 1)
-    m0, m1, m2 = (0.75 * ((high**k - low**k) / k - (high ** (k + 2) - low ** (k + 2)) / (k + 2)) for k in (1, 2, 3))
-    return 0.75 * np.maximum(1 - u**2, 0) * (m2 - m1 * u) / (m0 * m2 - m1**2)
+def _epanechnikov(u: np.ndarray) -> np.ndarray:
+    return 0.75 * np.maximum(1 - u**2, 0)
+
+
+def _kernel(u: np.ndarray, low: float, high: float, unit: float) -> np.ndarray:
+    """Cut to the span at risk, it is tilted so that it still gives a straight line exactly.
+
+    Args: unit: of the times, in bandwidths. If that is coarse, the moments are sums over the times that can occur.
+    """
+    is_inside, k = (u >= low) & (u <= high), np.arange(1, 4)
+    if unit > 0.05:
+        grid = high - unit * (np.maximum(np.floor((high - 1) / unit), 0) + np.arange(int(2 / unit) + 2))
+        grid = grid[grid > low + unit * (-0.5 if np.isclose(u, low).any() else 1e-6)]
+        m0, m1, m2 = unit * _epanechnikov(grid) @ grid[:, None] ** (k - 1)
+    else:
+        low, high = max(low, -1), min(high, 1)
+        m0, m1, m2 = 0.75 * ((high**k - low**k) / k - (high ** (k + 2) - low ** (k + 2)) / (k + 2))
+    tilt = (m2 - m1 * u) / (m0 * m2 - m1**2) if m0 * m2 - m1**2 > 1e-12 else 1 / (m0 or np.nan)
+    return is_inside * _epanechnikov(u) * tilt
+
+
+def _spans_at_risk(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The two ends of each stretch of time in which someone is at risk."""
+    order = np.argsort(starts)
+    starts, reach = starts[order], np.maximum.accumulate(stops[order])
+    is_first = np.append(True, starts[1:] > reach[:-1])
+    return starts[is_first], reach[np.append(is_first[1:], True)]
 
 
 def smoothed_hazards(
@@ -35,20 +57,22 @@ def smoothed_hazards(
     robust: bool,
     z: float,
 ) -> Bands:
-    """Groups x times. They are NaN outside a group's follow-up."""
+    """Groups x times. They are NaN where nobody is at risk."""
     if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < np.inf):
         raise ValueError(f"bandwidth must be one positive time, not {bandwidth!r}.")
     sampling, (estimate, se) = Sampling(frame), np.full((2, len(steps.last_seen), len(times)), np.nan)
-    for group, end in enumerate(steps.last_seen):
+    for group in range(len(steps.last_seen)):
         own, rows = np.flatnonzero(steps.stratum == group), frame.stratum_codes == group
         at, at_risk, events = steps.time[own], columns["n_at_risk"][own], columns["n_events"][own]
         starts = np.full(rows.sum(), -np.inf) if frame.start is None else frame.start[rows]
-        origin, width = max(starts.min(), 0), bandwidth or _reference_bandwidth(frame, rows & frame.status)
+        width, distinct = bandwidth or _reference_bandwidth(frame, rows & frame.status), np.unique(frame.time[rows])
+        unit = np.diff(distinct).min(initial=np.ptp(distinct)) / width
+        origins, ends = _spans_at_risk(np.maximum(starts, 0), frame.time[rows])
+        span = np.searchsorted(origins, times, "right") - 1
         low, high = (np.searchsorted(at, limit, "right") for limit in (starts, frame.time[rows]))
-        for k in np.flatnonzero((times >= origin) & (times <= end) & np.isfinite(width)):
-            one = _kernel((at - times[k]) / width, (origin - times[k]) / width, (end - times[k]) / width) / (
-                width * at_risk
-            )
+        for k in np.flatnonzero((span >= 0) & (times <= ends[span]) & np.isfinite(width)):
+            u, first, last = ((part - times[k]) / width for part in (at, origins[span[k]], ends[span[k]]))
+            one = _kernel(u, first, last, unit) / (width * at_risk)
             estimate[group, k], se[group, k] = max(one @ events, 0), np.sqrt(one**2 @ events)
             if robust:
                 expected, influence = np.append(0, np.cumsum(one * events / at_risk)), np.zeros(len(frame))

@@ -28,7 +28,6 @@ from survjax.models.parametric.model import ParametricModel
 from survjax.models.parametric.printout import observed_curves
 from survjax.models.parametric.reading import Given, Reading, read_knots, read_rows
 from survjax.models.parametric.solving import Task, form_of
-from survjax.models.prediction.quantities import risks
 from survjax.printing import Printable
 from survjax.runtime.padding import thinning
 
@@ -99,6 +98,9 @@ def compare_distributions(
     groups = {label: Group.of(own.with_terms(()) if separately else own) for label, own in arms.items()}
     last = float(f"{frame.time.max():.1g}")
     times, end = read_requested_times(last * np.array([1, 2, 4]) if times is None else times), read_tau(tau)
+    after = max(own.frame.origin for own in groups.values())
+    if end <= after:
+        raise ValueError(f"tau must be later than {after:g}, by when every arm has its first entry. Raise it.")
     fits, lines = dict[Label, ParametricModel](), dict[Label, dict]()
     for label, own in groups.items() if separately else [(None, None)]:
         for name, (law, df) in laws.items():
@@ -110,7 +112,7 @@ def compare_distributions(
             except ValueError as error:
                 lines[key] = {"note": str(error)}
             else:
-                lines[key] = _line(fit, shown, times, end)
+                lines[key] = _line(fit, shown, times, end, after)
     if not fits:
         cause = next(iter(lines.values()))["note"].partition(". ")[0]
         raise ValueError(f"None of the distributions can be fitted. {cause}. Check the times and the events.")
@@ -121,7 +123,7 @@ def compare_distributions(
     ]
     if (noted := table["note"] != "").any():
         warn(f"Of the {len(table)} fits, {noted.sum()} failed or need care. The table's note says why.")
-    return DistributionFits(table if noted.any() else table.drop(columns="note"), fits, groups, formula)
+    return DistributionFits(table if noted.any() else table.drop(columns="note"), fits, groups, formula, after)
 
 
 def _read_family(given: str | Distribution) -> tuple[str, tuple[Law, int]]:
@@ -161,13 +163,18 @@ def _fit(read: Reading, law: Law, df: int) -> ParametricModel:
         return fitted(Task(frame, form_of(frame.coding, law, spline)), read)
 
 
-def _line(fit: ParametricModel, groups: Mapping[str, Group], times: np.ndarray, tau: float) -> dict[str, object]:
+def _line(
+    fit: ParametricModel, groups: Mapping[str, Group], times: np.ndarray, tau: float, after: float
+) -> dict[str, object]:
     line: dict[str, object] = {"df": fit.df, "loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic}
-    if not fit._model.curves.needs_after:
+    if after or not fit._model.curves.needs_after:
         X, offset = (np.concatenate(parts) for parts in zip(*(own.rows[:2] for own in groups.values())))
         rows = NewRows(X, offset, None, {}, np.ones(len(X), bool), pd.RangeIndex(len(X)))
-        means = fit._times.areas(Paths(rows), tau, 0, False, errors=False)[0]
-        values, low = np.column_stack([means, 1 - risks(fit._times, rows, times)]), 0
+        paths = Paths(rows, after=np.full(len(X), after) if after else None)
+        means = fit._times.areas(paths, tau, 0, False, errors=False)[0]
+        with np.errstate(all="ignore"):
+            survival = np.exp(-fit._times.cumulative_hazard(paths, times[None], False).estimate)
+        values, low = np.column_stack([means, survival]), 0
         for label, (_, _, shares) in groups.items():
             names = [name + f", {label}" * (label != "all") for name in ("mean", *map("S({:g})".format, times))]
             line |= dict(zip(names, shares @ values[low : (low := low + len(shares))]))
@@ -188,6 +195,7 @@ class DistributionFits(Printable):
     fits: dict[Label, ParametricModel]
     _groups: dict[str, Group]
     _formula: str
+    _after: float  # the first time by which every arm is followed
 
     def plot(
         self,
@@ -223,9 +231,9 @@ class DistributionFits(Printable):
     @np.errstate(all="ignore")
     def _panel(self, label: str, names: list[str], quantity: str, last: float) -> plots.Fits:
         frame, rows, shares = self._groups[label]
-        observed, times, fitted = observed_curves(frame, "group", "all"), np.linspace(frame.origin, last, 301), {}
+        observed, times, fitted = observed_curves(frame, "group", "all"), np.linspace(self._after, last, 301), {}
         paths = Paths(rows.take(some := thinning(len(shares), _DRAWN_ROWS)))
-        paths = replace(paths, after=np.full(len(paths), frame.origin)) if frame.origin else paths
+        paths = replace(paths, after=np.full(len(paths), self._after)) if self._after else paths
         for name in names:
             predictor = self.fits[name if name in self.fits else (label, name)]._times
             alive = shares[some, None] * np.exp(-predictor.cumulative_hazard(paths, times[None], False).estimate)
@@ -235,11 +243,16 @@ class DistributionFits(Printable):
                 fitted[name] = np.sum(
                     alive * predictor.values("hazard", paths.rows, times[None], False)[..., 0], 0
                 ) / alive.sum(0)
-        at = np.unique([frame.origin, *frame.time])
-        seen = np.linspace(frame.origin, np.sort(frame.time)[-min(10, len(frame) // 4 + 1)], 101)  # while some are left
-        found = observed.predict_survival(at) if quantity == "survival" else observed.smoothed_hazard(seen)
+        at = np.unique(np.append(frame.time, 0).clip(self._after))
+        seen = np.linspace(self._after, np.sort(frame.time)[-min(10, len(frame) // 4 + 1)], 101)  # while some are left
+        found = (
+            observed.predict_survival(at, after=self._after or None)
+            if quantity == "survival"
+            else observed.smoothed_hazard(seen)
+        )
         return plots.Fits((found.times, found.estimate[0], found.lower[0], found.upper[0]), times, fitted)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
         notes = [f"{key}: {note}" for key, note in self.table.get("note", {}).items() if note]
+        notes += [f"Means and milestones are for those who are alive at time {self._after:.4g}."] * bool(self._after)
         return [f"Distributions: {self._formula}", self.table.drop(columns="note", errors="ignore"), *notes]

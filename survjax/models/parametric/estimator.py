@@ -144,6 +144,8 @@ class ParametricEstimator(Estimator):
         has_columns = all(spans(blocks.get(name, X[:, :0]), X) for name, X in others.items())
         codes, X = self.frame.stratum_codes, blocks[""]
         is_finer = len(np.unique(as_pairs(codes, smaller.frame.stratum_codes))) == codes.max() + 1
+        if not is_finer and any(own.widths[1:2]) and (second := list(blocks)[1]) == list(others)[1]:
+            is_finer = spans(blocks[second], np.eye(other.strata)[smaller.frame.stratum_codes])
         has_constant = own.intercept >= other.intercept or np.allclose(X @ np.linalg.lstsq(X, np.ones(len(X)))[0], 1)
         return has_columns and is_finer and has_constant and self.task.scale in (None, smaller.task.scale)
 
@@ -163,7 +165,8 @@ class ParametricEstimator(Estimator):
     def rankings(self) -> list[Ranking]:
         """By the linear predictor; or if several have covariates, by the risk at the median time of the events."""
         frame, form = self.observed("concordance"), self.task.form
-        rows, middle = frame.as_new_rows(), np.median(frame.time[frame.status]).reshape(1, 1)
+        rows, weights = frame.as_new_rows(), frame.case_weights[frame.status]
+        middle = np.quantile(frame.time[frame.status], [[0.5]], weights=weights, method="inverted_cdf")
         if form.spline is not None and len(form.spline.varying):
             raise Unavailable("With varying= the order of risks changes with time. Use validate, at chosen times.")
         risk = self.times.values("cumulative", rows, middle, False)[:, 0, 0]

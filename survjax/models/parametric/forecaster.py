@@ -57,12 +57,21 @@ class ParametricForecaster(Forecaster):
         return family._traits.ratio or {"log": f"{name}_ratio", "logit": "odds_ratio"}.get(link, "coef")
 
     @property
+    def own_ratio_in_words(self) -> str:
+        """Under a cure model it is not that of all subjects."""
+        whose = {"mixture": " among the uncured", "non-mixture": " of the latent curve"}.get(
+            self.times.form.law.cure, ""
+        )
+        return self.own_ratio.replace("_", " ") + whose
+
+    @property
     def labels(self) -> Labels:
         """Of the model's coefficients. Those of several parameters are ratios of several things."""
         form, assumed = self.times.form, self.assumed
         ratio = "ratio" if self.own_ratio != "coef" and (form.law.cure or any(form.widths[1:])) else self.own_ratio
         words = _ALL_CAUSE if assumed and assumed.population else _RELATIVE if self.is_relative else {}
         words = words | {name: f"excess {name}" for name in ("hazard ratio", "odds ratio") if self.is_relative}
+        words = words if any(form.widths[1:]) else words | {"ratio": self.own_ratio_in_words}
         timed = {f"{term}:time (Wald)": own for term, own in varying_terms(self.coding, form.spline).items()}
         columns = [] if form.spline is None else np.asarray(form.spline.varying).tolist()
         varying = dict(zip(columns, np.split(np.arange(sum(form.widths), form.n_coef), len(columns) or 1)))
@@ -85,14 +94,14 @@ class ParametricForecaster(Forecaster):
         return f"so survival rises there. {cure}"
 
     def effects(self, estimates: Estimates, time: float | None, named: set[str]) -> Effects | None:
-        """Of the first parameter. Under a mixture they are those among the uncured."""
+        """Of the first parameter, for variables that act on no other."""
         form, words = self.times.form, self.own_ratio.replace("_", " ")
         self.require_the_fit("ratios")
         if self.own_ratio == "coef":
             raise Unavailable("In this family a covariate adds to a parameter, so it has no ratio. Use contrast().")
-        if elsewhere := named & self._beyond_the_first(form.law.cure != "mixture"):
+        if elsewhere := named & self._beyond_the_first():
             raise Unavailable(
-                f"{show(elsewhere)} has no one {words}, since it also acts on another parameter or changes with time. "
+                f"{show(elsewhere)} has no one {words}, since it acts on another parameter or changes with time. "
                 "Give time= to hazard_ratio, or compare predictions."
             )
         own = form.blocks[0].columns
@@ -144,11 +153,11 @@ class ParametricForecaster(Forecaster):
                 f"The {what} are those of the fit itself, so ask that. Under these assumptions, predict curves."
             )
 
-    def _beyond_the_first(self, with_cure: bool = True) -> set[str]:
+    def _beyond_the_first(self) -> set[str]:
         """The variables that act on another parameter, or whose effects change with time."""
         formula, form = self.coding.formula, self.times.form
-        varying, last = varying_terms(self.coding, form.spline), len(form.law.family.links) + with_cure
-        terms = [term for term in formula.terms if 0 < part_of(term) < last or formula.label(":".join(term)) in varying]
+        varying = varying_terms(self.coding, form.spline)
+        terms = [term for term in formula.terms if part_of(term) or formula.label(":".join(term)) in varying]
         return set(formula.variables(*(code for term in terms for code in term)))
 
     def check_outcomes(self, is_new: bool) -> None:

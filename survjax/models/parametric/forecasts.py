@@ -14,7 +14,7 @@ from survjax.frames.life_tables import LifeTable
 from survjax.frames.profiles import Profile
 from survjax.frames.response import read_requested_times, read_time_point
 from survjax.frames.rows.horizons import read_tau
-from survjax.frames.rows.paths import Paths
+from survjax.frames.rows.paths import Paths, read_paths
 from survjax.messages import Unavailable, show
 from survjax.models.contracts.forecaster import Wanted
 from survjax.models.inference.comparisons import differences_and_ratios, place_of_base
@@ -25,7 +25,7 @@ from survjax.models.prediction.curves import check_size
 from survjax.models.prediction.quantities import by_blocks, times_reaching
 from survjax.models.prediction.smooth import SmoothTimes
 from survjax.models.results.model import Model
-from survjax.models.results.predicting import prepare, read_discount, require_years
+from survjax.models.results.predicting import prepare, read_discount, require_bands, require_years
 
 Parametric: TypeAlias = Model[ParametricEstimator, ParametricForecaster]
 NATURAL: dict[str, Callable] = {"identity": np.asarray, "log": np.exp, "logit": lambda x: np.exp(-np.logaddexp(0, -x))}
@@ -58,11 +58,15 @@ def cured_shares(model: Parametric, new: Table | None, level: float) -> pd.DataF
         raise Unavailable(
             "This is no cure model. Fit it with cure='~ 1'; or for where its curve ends, predict at np.inf."
         )
-    rows = _prepared(model, new)[1].rows
-    logit, se = (
-        np.where(rows.complete, times.predictors(rows)[-1], np.nan),
-        np.linalg.norm(times.directions(rows)[:, -1], axis=1),
-    )
+    require_bands(model, None)
+    intercept, columns, places = times.form.blocks[-1]
+    coding = model.coding.for_columns(np.isin(np.arange(sum(times.form.widths)), np.r_[columns]))[0].unstratified()
+    formula = coding.formula.without("strata", "offset")  # so that new rows need only the share's own columns
+    kinds = {name: kind for name, kind in coding.kinds.items() if name in formula.predictors}
+    new = model.rows.variable_table() if new is None and model.frames else new
+    rows = read_paths(replace(coding, formula=formula, kinds=kinds), new).rows
+    X, own = np.column_stack([np.ones(len(rows.X)), rows.X]), np.append(intercept, places)
+    logit, se = np.where(rows.complete, X @ times.parameters[own], np.nan), np.linalg.norm(X @ times.root[own], axis=1)
     with np.errstate(invalid="ignore"):
         share, lower, upper = NATURAL["logit"](logit + np.outer([0, -1, 1], model.critical(level) * se))
     return pd.DataFrame({"estimate": share, "se": se * share * (1 - share), "lower": lower, "upper": upper}, rows.index)

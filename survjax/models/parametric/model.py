@@ -139,10 +139,7 @@ class ParametricModel(Predictive):
     def time_ratio(
         self, profile: Profile | str, versus: Profile | None = None, *, per: float = 1, level: float = 0.95
     ) -> TimeRatio:
-        """How many times longer one covariate profile lives than another; in a mixture, among those who are not cured.
-
-        Arguments are as in `hazard_ratio`.
-        """
+        """How many times longer one covariate profile lives than another. Arguments are as in `hazard_ratio`."""
         power, found = self._time_power, ratio_of(self._model, profile, versus, per=per, level=level)
         return TimeRatio(found[0] ** power, *np.power(found[1:3], power)[::power].tolist(), *found[3:])
 

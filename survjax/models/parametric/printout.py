@@ -123,7 +123,7 @@ def _other_parameters(model: Parametric, se: np.ndarray) -> list[str | pd.DataFr
         of = "" if link == "identity" else f"the {link} of "
         notes += [f"those that begin with '{name}:' act on {of}that parameter"] * bool(len(places))
     if model.labels.ratio == "ratio":
-        first = model.curves.own_ratio.replace("_", " ") + "s" + " among the uncured" * (form.law.cure == "mixture")
+        first = model.curves.own_ratio_in_words.replace("ratio", "ratios")
         notes = ["; ".join([f"The formula's own coefficients give {first}", *notes]) + "."]
     table = pd.DataFrame(list(rows.values()), list(rows), ["estimate", "lower", "upper"])
     return [table] * bool(rows) + notes * (model.labels.ratio == "ratio")

@@ -67,7 +67,8 @@ def ratio_of(
     of_hazards: bool = False,
 ) -> list[float]:
     """The fields of a `HazardRatio`, of one profile to another."""
-    frame, named = model.rows, [profile] if isinstance(profile, str) else [*profile, *(versus or {})]
+    frame, both = model.rows, set(map(tidy_name, versus or {}))  # a variable that one side names is held for both
+    named = [profile] if isinstance(profile, str) else [name for name in profile if not both or tidy_name(name) in both]
     columns, estimates = effects_of(model, cause, time, named, of_hazards)
     return _ratios(model, estimates, difference(frame, columns, profile, versus, per), level, None).iloc[0].tolist()
 
@@ -82,7 +83,7 @@ def ratio_table(
     of_hazards: bool = False,
 ) -> pd.DataFrame:
     """The ratios of all combinations of some variables."""
-    frame, named = model.rows, [factors] if isinstance(factors, str) else [*factors, *(versus or {})]
+    frame, named = model.rows, [factors] if isinstance(factors, str) else list(factors)
     columns, estimates = effects_of(model, cause, time, named, of_hazards)
     differences, index, reference = level_differences(frame, columns, factors, versus)
     return _ratios(model, estimates, differences, level, index).rename_axis(columns=f"versus {reference}")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from survjax.core.inference.linear import spans
 from survjax.core.inference.tails import chi2_p
+from survjax.frames.formula.terms import part_of
 from survjax.frames.inputs import FoldChoice
 from survjax.messages import show, silenced
 from survjax.models.contracts.estimator import Estimator
@@ -110,7 +111,9 @@ def _sequence(fits: tuple[Fits, ...]) -> tuple[dict[str, Estimator], list[bool]]
                 f"The fits differ in {show(differing)} ({len(first.frame):,} and {len(fit.frame):,} rows). Fit all to "
                 "the same rows, with the same strata and ties; drop incomplete rows first."
             )
-    labels = [f"{k + 1}: {own.coding.formula.text.partition('~')[2].strip()}" for k, own in enumerate(models)]
+    formulas = [own.coding.formula for own in models]
+    texts = [(own.with_terms(own.terms) if any(map(part_of, own.terms)) else own).text for own in formulas]
+    labels = [f"{k + 1}: {text.partition('~')[2].strip()}" for k, text in enumerate(texts)]
     return dict(zip(given if isinstance(given, Mapping) else labels, estimators)), [own.robust for own in models]
 
 

@@ -207,6 +207,17 @@ def test_the_comparison_holds_each_fit_s_own_numbers():
     close(adjusted.table["mean"], adjusted.fits["weibull"].predict_mean(GBSG)["estimate"].mean())
 
 
+def test_under_delayed_entry_the_comparison_is_of_those_who_live_to_enter():
+    data = table("mgus2").query("age >= 70")
+    found = sj.compare_distributions("Surv(age, age + futime / 12, death) ~ sex", data, "gompertz", times=80, tau=100)
+    fit, row = found.fits["gompertz"], {"sex": "F"}
+    survival = fit.predict_survival(row, 80, after=70).estimate.item()
+    close(found.table[["S(80), sex=F", "mean, sex=F"]], [survival, fit.predict_mean(row, 100, after=70).iloc[0, 0]])
+    close(found.plot(until=80, group="F").lines[1].get_ydata()[-1], survival)
+    assert "alive at time 70" in str(found)
+    pyplot.close("all")
+
+
 def test_a_family_that_fails_keeps_its_row():
     with pytest.warns(sj.SurvjaxWarning, match="2 failed or need care"):
         found = sj.compare_distributions(

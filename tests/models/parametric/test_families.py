@@ -132,6 +132,29 @@ def test_a_cure_model_with_everything_is_the_maximum_of_its_literal_likelihood(m
     assert -optimize.minimize(lambda theta: -loglik(theta), fit.full_coef + 0.05).fun < fit.loglik + 1e-6
 
 
+@pytest.mark.filterwarnings(f"ignore:.*{SHORT}")
+def test_a_cure_model_s_ratios_say_whose_they_are():
+    formula = "Surv(time, recur) ~ meno"
+    latent = sj.royston_parmar(formula, DATA, 1, cure="~ 1", mixture=False)
+    assert "hazard ratios of the latent curve" in str(latent) and "of the latent curve" in latent.report().to_markdown()
+    fit = sj.survreg(formula, DATA, cure="~ x")
+    with pytest.raises(ValueError, match="no one time ratio"):
+        fit.time_ratio("x")
+    quartiles = fit.predict_median({"meno": [0, 1], "x": 0.3}, q=0.25)["estimate"]
+    close(fit.time_ratio({"meno": 1}, {"meno": 0, "x": 0.3}).estimate, quartiles[1] / quartiles[0])
+    close(fit.predict_cured({"x": [0, 0.5]})["estimate"], fit.parameters(NEW)["cure"])
+    found = sj.subgroups(formula, DATA, "meno", by="chemo", fit=sj.survreg, cure="~ x")
+    close(found.overall["estimate"], fit.time_ratio("meno").estimate)
+    counted, repeated = (
+        DATA.assign(w=np.where(DATA["time"] > 4, 3, 1)),
+        DATA.loc[DATA.index.repeat(np.where(DATA["time"] > 4, 3, 1))],
+    )
+    close(
+        sj.survreg(formula, counted, weights="w", cure="~ x").concordance,
+        sj.survreg(formula, repeated, cure="~ x").concordance,
+    )
+
+
 def test_long_follow_up_gives_no_warning_and_no_cure_gives_one():
     rng = np.random.default_rng(0)
     life = np.where(rng.random(400) < 0.3, np.inf, rng.weibull(1.5, 400))
@@ -171,6 +194,10 @@ def test_each_parameter_s_formula_is_coded_apart():
     close(fit.predict_median(data[::30]), strata.predict_median(data[::30]))
     close(fit.time_ratio("karno"), strata.time_ratio("karno"))
     close(sj.anova(sj.survreg(formula, data), fit)["chi2"].iloc[1], fit.test_terms()["chi2"]["scale:celltype"])
+    held = {"karno": 50, "celltype": "adeno"}
+    close(fit.hazard_ratio({"karno": 60}, held), fit.hazard_ratio({"karno": 60}, held, time=40))
+    wider = sj.anova(strata, sj.survreg(formula, data, covariates={"scale": "~ celltype + karno"}))
+    assert wider["df"].iloc[1] == 1 and "scale:karno" in wider.index[1]
     with pytest.raises(ValueError, match="no one time ratio"):
         fit.time_ratio({"celltype": "adeno"}, {"celltype": "large"})
 
@@ -235,6 +262,7 @@ def test_every_family_has_every_capability(options, monkeypatch):
         ({"covariates": {"scale": "~ age - 1"}}, "has an intercept"),
         ({"covariates": {"scale": "~ age"}, "scale": 1}, "goes with neither"),
         ({"dist": "gompertz", "scale": 1}, "goes with neither"),
+        ({"cure": "~ pspline(age)"}, "plain terms"),
         ({"mixture": False}, "goes with cure="),
         ({"dist": "gaussian", "cure": "~ 1"}, "times that are positive"),
     ],

@@ -33,3 +33,13 @@ def test_counts_are_repeated_rows_and_robust_errors_are_the_derivative():
     moved = [smoothed(DATA.assign(w=DATA["w"] * (1 + 1e-6 * (DATA["family"] == k))), **options) for k in range(46)]
     found = smoothed(DATA, weights="w", cluster="family", robust=True, correction="none")
     close(found.se, np.linalg.norm([own.estimate - found.estimate for own in moved], axis=0) * 1e6, 1e-4, floor=0)
+
+
+def test_neither_a_gap_in_follow_up_nor_coarse_times_bend_a_constant_hazard():
+    life, entry = np.tile(-10 * np.log(np.linspace(0, 1, 10_001)[1:-1]), 2), np.repeat([0, 10], 9999)
+    km = sj.kaplan_meier("Surv(a, t, e) ~ 1", {"a": entry, "t": entry + np.minimum(life, 5), "e": life < 5})
+    close(km.smoothed_hazard([2, 4.9, 7.5, 10.1]).estimate, [0.1, 0.1, np.nan, 0.1], 0.01)
+    for rounded in np.ceil(life), np.floor(life):
+        km = sj.kaplan_meier("Surv(t, e) ~ 1", {"t": np.minimum(rounded, 20), "e": rounded <= 20})
+        for bandwidth in None, 0.8, 4:
+            close(km.smoothed_hazard([0.5, 10, 20], bandwidth).estimate, [1 - np.exp(-0.1)] * 3, 0.02)
