@@ -36,16 +36,20 @@ def life_table(
     {'sex': ['female', 'male']}
     """
     table = as_table(rates)
-    year = "year" if year is None and "year" in table else year
+    year = year or next((name for name in table if tidy_name(name).lower() == "year"), None)
     if (new_year := new_year or table.attrs.get("new_year", "january")) not in ("january", "birthday"):
         raise ValueError(f"new_year must be 'january' or 'birthday', not {new_year!r}.")
     named = [find_column(table, name) for name in (rate, age, year) if name is not None]
     if year is not None and named[-1].dtype.kind == "M":
         raise ValueError(f"In the rates, {year!r} must hold calendar years, such as 1995. Take .dt.year of its dates.")
     values, *axes = (as_numbers(read_column(column), str(column.name), table.index) for column in named)
-    if not len(values) or (wrong := (values < 0) | (values > 10)).any():
-        where = f", unlike {show_rows(table.index, wrong)}" if len(values) else ""
-        raise ValueError(f"{rate!r} must hold deaths for each year at risk, from 0 to 10{where}. Divide any per 1,000.")
+    if not len(values):
+        raise ValueError("The table of rates has no rows. Check the filter or the file that it came from.")
+    if (wrong := (values < 0) | (values > 10)).any():
+        raise ValueError(
+            f"{rate!r} must hold deaths for each year at risk, from 0 to 10, unlike {show_rows(table.index, wrong)}. "
+            "Divide any per 1,000."
+        )
     if axes[0].min() < 0 or axes[0].max() > MAX_AGE:
         raise ValueError(f"{age!r} must hold ages in years, from 0 to {MAX_AGE}. Convert it.")
     if 0 < values[axes[0] >= 70].max(initial=0) < 3e-3:
@@ -61,10 +65,11 @@ def life_table(
     shape = (*(len(own.categories) for own in groups.values()), *map(len, cuts))
     keys = np.array([*(own.codes for own in groups.values()), *codes])
     if np.prod(shape, dtype=float) != len(table) or keys.min() < 0 or np.unique(keys, axis=1).shape[1] < len(table):
+        labels = "".join(f" of {name!r} ({show(own.categories)})" for name, own in groups.items())
         raise ValueError(
             f"The rates need one row for each combination of {show([*groups, age, *([year] if year else [])])}, which "
             f"makes {np.prod(shape, dtype=float):,.0f}; these {len(table):,} rows lack some or repeat some. "
-            "Drop any column that is not a group, and fill the gaps."
+            f"Drop any column that is not a group, check the labels{labels}, and fill the gaps."
         )
     grid = np.empty(shape)
     grid[tuple(keys)] = values

@@ -99,7 +99,9 @@ def test_the_us_rates_give_r_s_expected_survival_and_deaths():
 
 
 def test_a_table_of_one_s_own_changes_year_in_january(fit):
-    own = sj.life_table(RATES.sample(frac=1, random_state=0).rename(columns={"rate": "mx"}), "mx", new_year="january")
+    own = sj.life_table(
+        RATES.sample(frac=1, random_state=0).rename(columns={"rate": "mx", "year": "year "}), "mx", new_year="january"
+    )
     found = fit.with_population(own, "add").predict_hazard(ARMS, MIDDLES[::700]).estimate
     close((found - fit.predict_hazard(ARMS, MIDDLES[::700]).estimate)[0], general(MIDDLES[::700], False))
     bands = sj.life_table({"age": [0, 62, 70], "rate": [0.01, 0.02, 0.5]})
