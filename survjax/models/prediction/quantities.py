@@ -270,6 +270,8 @@ def area_nodes(
     Args: rate: at which the widths are discounted from the origin, continuously.
     """
     grid = grid or predictor.grid(paths)
+    if rate and np.any(grid.origin):
+        raise ValueError("This model's times may be negative, so they cannot be discounted. Use a dist for log time.")
     edges = _pieces(grid, paths, tau, rate)
     times, widths = (edges[:, :-1], np.diff(edges)) if grid.locate else gauss_legendre(edges, _NODES)
     if rate:

@@ -160,6 +160,7 @@ def test_draws_and_simulated_lives_follow_the_fit(fit):
             lambda fit: sj.survreg("Surv(age, age + years, status) ~ 1", GBSG.query("age < 50"), background=US),
             "age itself",
         ),
+        (lambda fit: sj.survreg(FORMULA, GBSG, "gaussian").predict_mean(ARMS, discount=0.03), "may be negative"),
         (lambda fit: fit.predict_mean(ARMS, discount=3.5), "such as 0.035"),
         (lambda fit: fit.predict_mean(ARMS.assign(sex="F"), population=US), "life table has 'female'"),
         (lambda fit: fit.predict_mean(ARMS.assign(year=90), population=US), "outside the life table"),
