@@ -38,6 +38,7 @@ CORRECTED = {
     r".* cox-options\[0\]\[5\]\.(lower|upper)": "nor, so, the limits of its medians",
     r"fc80fa5 (saved-)?parametric.*\.Hazard\.(se|lower|upper)": "they were NaN",
     r"fc80fa5 frailty\.(.*\.(Survival|Cumulative hazard)\.(se|lower|upper)|median\.(lower|upper))": "they were NaN",
+    r"fc80fa5 core-later\.parametric\.n_iter": "it was that from other starting values",
     r"32e1831 (file-)?flexible-relative\..*\.quantity": "relative survival was called survival",
     r".* (cox-options\[2\]|parametric-options\.tests)\..*": "a robust fit had tests that assume independent rows",
     r"32e1831 ((pooled-)?standardized.*|multistate-shared.*)\.(se|lower|upper|p_value|report)": "Breslow's influence",
