@@ -89,8 +89,7 @@ def solve(
                 own, start if layout.is_free.all() else Start(start, layout.is_free), problem, max_iter
             )
     coef = found.coef if problem.log_scale is None else jnp.where(layout.is_free, found.coef, problem.log_scale)
-    seen = times.is_exact if times.upper is None else times.is_exact | times.upper[2]
-    status = jnp.where(jnp.any(seen & (times.weights != 0)), found.status, Status.NO_EVENTS.value)
+    status = jnp.where(jnp.any(times.fails & (times.weights != 0)), found.status, Status.NO_EVENTS.value)
     # The mean row's predictor diverges with any coefficient, and an intercept only if it has a part in that.
     has_part = jnp.sum(to_origin @ found.covariance * to_origin, axis=1) >= 1e-3 * jnp.diagonal(found.covariance)
     return Maximum(

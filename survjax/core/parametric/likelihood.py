@@ -40,6 +40,11 @@ class Times(NamedTuple):
     entry: tuple[Array, Array] | None  # with marks of those that have one
     background: Array | None  # the hazard at an exact time, or that summed over an interval
 
+    @property
+    def fails(self) -> Array:
+        """Marks the rows that are not censored on the right."""
+        return self.is_exact if self.upper is None else self.is_exact | self.upper[2]
+
     def like_present(self, values: Array) -> Array:
         """The values, with a present row's in the absent ones, so that nothing overflows there."""
         values = jnp.broadcast_to(values, (len(self.weights), *values.shape[1:]))

@@ -39,12 +39,8 @@ def _weibull(times: Times, y: Array, weights: Array, scale: Array, is_signed: bo
     if times.entry is not None:
         entry, has_entry = times.entry
         spans -= jnp.where(has_entry, jnp.exp(((entry if is_signed else jnp.log(entry)) - top) / scale), 0)
-    events = weights @ _fails(times)
+    events = weights @ times.fails.astype(y.dtype)
     return top + scale * jnp.log(weights @ spans / jnp.where(events > 0, events, 1))
-
-
-def _fails(times: Times) -> Array:
-    return (times.is_exact if times.upper is None else times.is_exact | times.upper[2]).astype(times.lower.dtype)
 
 
 def _screened(law: Law, times: Times, location: Array, scale: Array) -> Array:
@@ -96,8 +92,9 @@ def _seeds(form: Form, problem: Problem, constant: Array | float) -> list[_Seed]
         further = [spread * 3, spread / 3] if is_signed else [jnp.full_like(spread, scale) for scale in _SCALES]
         seeds += [near(scale, shares)[0]._replace(has_nested=False) for scale in further if "start" in family._forms]
     if form.law.cure:  # as if those who failed were all who ever would
-        censored = jnp.clip(1 - shares @ _fails(times), 0.05, 0.95)
-        uncured = near(spread, shares * _fails(times))
+        fails = times.fails.astype(y.dtype)
+        censored = jnp.clip(1 - shares @ fails, 0.05, 0.95)
+        uncured = near(spread, shares * fails)
         seeds += [seed._replace(logit=LINKS["logit"][0](0.9 * censored)) for seed in uncured]
         seeds += [seeds[0]._replace(logit=LINKS["logit"][0](0.3 * censored))]
     return seeds

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -170,7 +170,7 @@ def _line(
     if after or not fit._model.curves.needs_after:
         X, offset = (np.concatenate(parts) for parts in zip(*(own.rows[:2] for own in groups.values())))
         rows = NewRows(X, offset, None, {}, np.ones(len(X), bool), pd.RangeIndex(len(X)))
-        paths = Paths(rows, after=np.full(len(X), after) if after else None)
+        paths = _from_entry(rows, after)
         means = fit._times.areas(paths, tau, 0, False, errors=False)[0]
         with np.errstate(all="ignore"):
             survival = np.exp(-fit._times.cumulative_hazard(paths, times[None], False).estimate)
@@ -179,6 +179,11 @@ def _line(
             names = [name + f", {label}" * (label != "all") for name in ("mean", *map("S({:g})".format, times))]
             line |= dict(zip(names, shares @ values[low : (low := low + len(shares))]))
     return line | {"note": " ".join(fit._notes() + fit._caveats)}
+
+
+def _from_entry(rows: NewRows, after: float) -> Paths:
+    """The curves of the table and of the figures, which must be conditional on the same time."""
+    return Paths(rows, after=np.full(len(rows.X), after) if after else None)
 
 
 def _drawn(ranked: pd.Index) -> list[str]:
@@ -232,8 +237,7 @@ class DistributionFits(Printable):
     def _panel(self, label: str, names: list[str], quantity: str, last: float) -> plots.Fits:
         frame, rows, shares = self._groups[label]
         observed, times, fitted = observed_curves(frame, "group", "all"), np.linspace(self._after, last, 301), {}
-        paths = Paths(rows.take(some := thinning(len(shares), _DRAWN_ROWS)))
-        paths = replace(paths, after=np.full(len(paths), self._after)) if self._after else paths
+        paths = _from_entry(rows.take(some := thinning(len(shares), _DRAWN_ROWS)), self._after)
         for name in names:
             predictor = self.fits[name if name in self.fits else (label, name)]._times
             alive = shares[some, None] * np.exp(-predictor.cumulative_hazard(paths, times[None], False).estimate)
