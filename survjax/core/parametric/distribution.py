@@ -22,6 +22,8 @@ LINKS: dict[str, tuple[Callable, Callable]] = {
     "logit": (special.logit, jax.nn.sigmoid),
 }
 
+TIED = "tied"  # among `Traits.nested`, the value of the parameter before the last, whose link is the logarithm
+
 
 class Traits(NamedTuple):
     """What is known of one of survjax's own families."""
@@ -30,8 +32,10 @@ class Traits(NamedTuple):
     is_signed: bool = False  # its times may be negative
     is_proportional: bool = False  # in its first parameter, and its log hazard is linear in all of them
     is_shifted: bool = False  # it is R's survreg's: (log) time = location + scale z
-    nested: tuple[float, ...] = ()  # values of the last parameter that give simpler families
+    nested: tuple[float | str, ...] = ()  # values of the last parameter that give simpler families
     contains: tuple[str, ...] = ()
+    starts_spread: bool = True  # its searches begin at the spread of the log times, and not at the exponential's
+    may_level: bool = False  # its survival may stay above 0 for ever
 
 
 class Distribution:
@@ -60,7 +64,7 @@ class Distribution:
             )
         for name, link in links.items():
             check_option(name, link, tuple(LINKS))
-        self._links, self._traits = {name: links[name] for name in names}, Traits()
+        self._links, self._traits = {name: links[name] for name in names}, Traits(may_level=True)
         self._given, self._forms = dict[str, Callable](), dict[str, Callable]()
         self._digests: tuple = (*self._links.items(),)
         self._add(cumulative=cumulative_hazard)

@@ -10,7 +10,7 @@ from jax.scipy import special
 
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.special import LOG_ROOT_2PI, exprel, log_complement, log_gamma_density, log_gamma_survival
-from survjax.core.parametric.distribution import Distribution, Traits
+from survjax.core.parametric.distribution import TIED, Distribution, Traits
 
 
 def _known(family: Distribution, traits: Traits) -> Distribution:
@@ -100,7 +100,9 @@ _LOGISTIC = _Standard(
 )
 
 
-def _shifted(standard: _Standard, is_log: bool = True, contains: tuple[str, ...] = ()) -> Distribution:
+def _shifted(
+    standard: _Standard, is_log: bool = True, contains: tuple[str, ...] = (), starts_spread: bool = True
+) -> Distribution:
     """(log) time = location + scale z."""
     to_y, to_time = (jnp.log, jnp.exp) if is_log else (jnp.asarray, jnp.asarray)
     family = standard.family(
@@ -114,7 +116,8 @@ def _shifted(standard: _Standard, is_log: bool = True, contains: tuple[str, ...]
         start=lambda location, scale: (location, scale),
     )
     return _known(
-        family, Traits("time_ratio" if is_log else "coef", not is_log, standard is _EXTREME, True, (), contains)
+        family,
+        Traits("time_ratio" if is_log else "coef", not is_log, standard is _EXTREME, True, (), contains, starts_spread),
     )
 
 
@@ -127,12 +130,15 @@ def _on_spline(standard: _Standard, traits: Traits) -> Distribution:
 _SIMPLER = "exponential", "weibull", "lognormal", "gamma"
 FAMILIES = {
     "weibull": _shifted(_EXTREME, contains=_SIMPLER[:1]),
-    "exponential": _shifted(_EXTREME),  # whose scale stays at 1
+    "exponential": _shifted(_EXTREME, starts_spread=False),  # whose scale stays at 1
     "lognormal": _shifted(_NORMAL),
     "loglogistic": _shifted(_LOGISTIC),
-    "gompertz": _known(_GOMPERTZ, Traits("hazard_ratio", is_proportional=True, contains=_SIMPLER[:1])),
+    "gompertz": _known(
+        _GOMPERTZ,
+        Traits("hazard_ratio", is_proportional=True, contains=_SIMPLER[:1], starts_spread=False, may_level=True),
+    ),
     "gamma": _known(_GAMMA, Traits(contains=_SIMPLER[:1])),
-    "gengamma": _known(_GENGAMMA, Traits("time_ratio", nested=(0.0, 1.0, -1.0), contains=_SIMPLER)),
+    "gengamma": _known(_GENGAMMA, Traits("time_ratio", nested=(0.0, 1.0, -1.0, TIED), contains=_SIMPLER)),
     "gaussian": _shifted(_NORMAL, False),
     "logistic": _shifted(_LOGISTIC, False),
 }

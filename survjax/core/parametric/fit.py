@@ -21,6 +21,7 @@ from survjax.core.parametric.likelihood import LIMITS, Lifetimes, baseline_splin
 from survjax.core.parametric.objective import (
     ParametricRows,
     arranged,
+    evaluated,
     objective,
     predictors_of,
     row_derivatives,
@@ -61,6 +62,7 @@ class Maximum(NamedTuple):
     aliased: Array
     infinite: Array
     to_origin: Array
+    lead: ArrayLike = float("inf")  # over any other maximum that its searches found
 
 
 def _inverse(to_origin: Array) -> Array:
@@ -74,20 +76,18 @@ def solve(
     problem, layout, to_origin = arranged(rows, form)
     times = problem.times._replace(weights=drawn(problem.times.weights, draw))
     problem, own, from_origin = problem._replace(times=times), partial(objective, layout), _inverse(to_origin)
+    rival = jnp.full((), -jnp.inf, to_origin.dtype)
     if isinstance(init, Start):
         found = maximize_from(own, init._replace(coef=from_origin @ init.coef), problem, max_iter)
+    elif init is None and (plan := searches_of(form, lax.stop_gradient(problem), from_origin)).free.size > form.size:
+        found = best_maximum(
+            partial(evaluated, layout), plan._replace(free=plan.free & layout.is_free), problem, max_iter
+        )
+        rival = found.start_value
     else:
-        if init is None:
-            searches = searches_of(form, lax.stop_gradient(problem), from_origin)
-        else:
-            problem = problem._replace(stays=jnp.asarray(max_iter) == 0)
-        if init is None and len(searches.coef) > 1:
-            found = best_maximum(own, searches._replace(free=searches.free & layout.is_free), problem, max_iter)
-        else:
-            start = searches.coef[0] if init is None else lax.stop_gradient(from_origin @ init)
-            found = maximize_from(
-                own, start if layout.is_free.all() else Start(start, layout.is_free), problem, max_iter
-            )
+        start = jnp.asarray(plan.coef[0]) if init is None else lax.stop_gradient(from_origin @ init)
+        problem = problem if init is None else problem._replace(stays=jnp.asarray(max_iter) == 0)
+        found = maximize_from(own, start if layout.is_free.all() else Start(start, layout.is_free), problem, max_iter)
     coef = found.coef if problem.log_scale is None else jnp.where(layout.is_free, found.coef, problem.log_scale)
     status = jnp.where(jnp.any(times.fails & (times.weights != 0)), found.status, Status.NO_EVENTS.value)
     # The mean row's predictor diverges with any coefficient, and an intercept only if it has a part in that.
@@ -102,6 +102,7 @@ def solve(
         found.aliased,
         found.infinite & has_part,
         to_origin,
+        found.value - rival,
     )
 
 

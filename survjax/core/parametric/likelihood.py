@@ -226,7 +226,7 @@ def parametric_survival(
 
     def at(time: Array) -> Array:
         is_early, is_late = time <= (-jnp.inf if law.family._traits.is_signed else 0), time == jnp.inf
-        can_level = law.dist == "gompertz" or isinstance(dist, Distribution)
+        can_level = law.family._traits.may_level
         inside = jnp.where(
             is_early | is_late, jnp.where(is_late & can_level, jnp.finfo(eta.dtype).max ** 0.25, 1), time
         )

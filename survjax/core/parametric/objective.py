@@ -128,8 +128,8 @@ def row_derivatives(law: Law, times: Times, predictors: Sequence[Array]) -> tupl
     return value, jnp.stack([slopes[k] for k in np.flatnonzero(left == right)]), curvatures
 
 
-def objective(layout: Layout, theta: Array, problem: Problem) -> Evaluation:
-    """With any penalty."""
+def evaluated(layout: Layout, theta: Array, problem: Problem) -> Evaluation:
+    """The log-likelihood with any penalty, and its derivatives."""
     theta = theta if problem.log_scale is None else jnp.where(layout.is_free, theta, problem.log_scale)
     values, slopes, curvatures = row_derivatives(layout.law, problem.times, predictors_of(layout, theta, problem))
     designs, counts = problem.designs, list(map(len, layout.places))
@@ -145,8 +145,12 @@ def objective(layout: Layout, theta: Array, problem: Problem) -> Evaluation:
         score, hessian = score @ spread, spread.T @ hessian @ spread
     found = Evaluation(jnp.sum(values), score, -hessian, score)
     found = found if problem.ridge is None else with_ridge(found, theta, problem.ridge)
-    found = found if problem.log_scale is None else only_free(found, layout.is_free)
-    climbing = uphill(*found[:3])
+    return found if problem.log_scale is None else only_free(found, layout.is_free)
+
+
+def objective(layout: Layout, theta: Array, problem: Problem) -> Evaluation:
+    """The same, with an information that points uphill."""
+    climbing = uphill(*(found := evaluated(layout, theta, problem))[:3])
     if problem.stays is None:
         return climbing
     return climbing._replace(information=jnp.where(problem.stays, found.information, climbing.information))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from survjax.core.numerics.arrays import invert_information, weighted_gram
 from survjax.core.numerics.searches import Searches
-from survjax.core.parametric.distribution import LINKS
+from survjax.core.parametric.distribution import LINKS, TIED
 from survjax.core.parametric.form import Form, Law
 from survjax.core.parametric.likelihood import Times, row_logliks
 from survjax.core.parametric.objective import Problem
@@ -25,6 +25,7 @@ class _Seed(NamedTuple):
     scale: Array  # of log time
     has_nested: bool = False  # the shape is held at first
     logit: Array | float = _NO_CURE
+    is_tied: bool = False  # and it is held at the value of the parameter before it
 
 
 def has_several_maxima(form: Form, has_entry: bool, has_background: bool) -> bool:
@@ -74,7 +75,8 @@ def _seeds(form: Form, problem: Problem, constant: Array | float) -> list[_Seed]
     spread = jnp.sqrt(shares @ residuals**2)
     # An extreme value's likelihood is steep far above its location.
     spread = jnp.maximum(jnp.where(spread > 1e-6 * jnp.abs(shares @ y), spread, 1), jnp.max(residuals) / 8)
-    spread = jnp.ones_like(spread) if form.law.dist in ("exponential", "gompertz") else spread
+    spread = spread if family._traits.starts_spread else jnp.ones_like(spread)
+    can_tie = form.strata == 1 and problem.log_scale is None
 
     def near(scale: Array, weights: Array) -> list[_Seed]:
         location = _weibull(times, y, weights, scale, is_signed)
@@ -84,7 +86,12 @@ def _seeds(form: Form, problem: Problem, constant: Array | float) -> list[_Seed]
         if len(values) != len(family.links):
             raise ValueError(f"start must give a value for each of {list(family.links)}.")
         eta = jnp.stack([LINKS[link][0](value) for link, value in zip(family.links.values(), values)])
-        return [_Seed(eta.at[-1].set(value), scale, True) for value in family._traits.nested] or [_Seed(eta, scale)]
+        nested = [value for value in family._traits.nested if value != TIED or can_tie]
+        own = [
+            _Seed(eta.at[-1].set(scale if value == TIED else value), scale, True, is_tied=value == TIED)
+            for value in nested
+        ]
+        return own or [_Seed(eta, scale)]
 
     seeds = near(spread, shares)
     if has_several_maxima(form, times.entry is not None, times.background is not None):
@@ -118,13 +125,17 @@ def searches_of(form: Form, problem: Problem, from_origin: Array) -> Searches:
     is_spline, line = form.spline is not None, form.n_coef + 1
     cure = held(*((blocks[-1].intercepts, blocks[-1].places) if form.law.cure else ()))
     shape = held(form.timed[form.timed != line] if is_spline else blocks[len(form.law.family.links) - 1].intercepts)
-    plain, whole, stages = held(*(block.places for block in blocks[1:])), held(), []
+    plain, whole, searches = held(*(block.places for block in blocks[1:])), held(), []
+    untied = np.full(form.size, -1, np.int32)
     for seed in _seeds(form, problem, constant):
         values = [seed.eta[0] - offset, *seed.eta[1:], seed.logit]
         theta = sum((value * own for value, own in zip(values, into)), unit[line] / seed.scale if is_spline else 0)
         level = cure if seed.logit is _NO_CURE else whole
         masks = [plain & level & (shape | (not seed.has_nested)), plain & level, level, whole]
-        masks = [mask for k, mask in enumerate(masks) if not k or (mask != masks[k - 1]).any()]
-        stages += [(from_origin @ theta, mask, k > 0) for k, mask in enumerate(masks)]
-    coef, free, resumes = zip(*stages)
-    return Searches(jnp.stack(coef), np.array(free), np.array(resumes))
+        tied = np.where(shape | (not seed.is_tied), untied, np.argmin(shape) - 1)
+        searches.append((from_origin @ theta, masks, [tied, untied, untied, untied]))
+    coef, free, ties = zip(*searches)
+    is_new = np.append(True, np.diff(free, axis=1).any(axis=(0, 2)))  # a stage that frees nothing is left out
+    return Searches(
+        jnp.stack(coef), np.array(free)[:, is_new], np.array(ties)[:, is_new] if np.max(ties) >= 0 else None
+    )

@@ -20,6 +20,7 @@ from survjax.runtime.programs import run
 
 _SUBSAMPLE_FROM, _EVERY = 2**18, 32
 _SEARCHED_ROWS = 12288  # by a fit that takes several searches, or sums a series in each row
+_CLEAR_LEAD = 50  # in log-likelihood: about five times the spread of such a lead between subsamples
 _FAR, _EDGE_GAP = 12.0, 1e-2  # further out, predictions lose digits; and how far short of the limit this may be
 
 
@@ -97,7 +98,7 @@ class Task:
         return ParametricRows(pad(frame.X.T, size), Lifetimes._make(padded), offset, strata, ridge, log_scale)
 
     def solve(self, init: Start | np.ndarray | None, max_iter: int) -> Maximum:
-        """The fit of a large table starts from a subsample's."""
+        """The fit of a large table starts from a subsample's, unless all the rows might favour another maximum."""
         size, form = len(self.frame), self.form
         is_costly = form.law.cure or not (form.law.has("log_cdf") or form.law.has("log_hazard"))
         is_costly = is_costly or has_several_maxima(form, self.entry is not None, self.background is not None)
@@ -105,7 +106,7 @@ class Task:
             some = thinning(size, _SEARCHED_ROWS) if is_costly else slice(None, None, _EVERY)
             background = None if self.background is None else self.background[some]
             rough = replace(self, frame=self.frame.take(some), background=background).solve(None, MAX_ITER)
-            init = np.asarray(rough.coef) if rough.status == Status.CONVERGED else None
+            init = np.asarray(rough.coef) if rough.status == Status.CONVERGED and rough.lead > _CLEAR_LEAD else None
         return run(solve, self.rows(padded_size(size)), form, init, np.int32(max_iter))
 
     def at_edge(self, coef: np.ndarray | None = None) -> Start:

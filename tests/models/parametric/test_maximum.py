@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import survjax as sj
+from survjax.models.parametric import solving
 from tests.helpers import close, table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no maximum|follow-up is too short|so coarse|is infinite)")
@@ -66,3 +67,17 @@ def test_a_large_table_is_searched_in_a_subsample(monkeypatch):
     whole = sj.survreg(formula, data, "gengamma")
     monkeypatch.setattr("survjax.models.parametric.solving._SEARCHED_ROWS", 300)
     close(sj.survreg(formula, data, "gengamma").full_coef, whole.full_coef)
+
+
+@pytest.mark.parametrize(("lead", "is_searched"), [(np.inf, False), (49, True)])
+def test_a_subsample_with_a_close_rival_does_not_choose_the_maximum(monkeypatch, lead, is_searched):
+    calls, run = [], solving.run
+
+    def spy(function, rows, form, init, max_iter):
+        calls.append((rows.XT.shape[1] >= 686, init is None))
+        return run(function, rows, form, init, max_iter)._replace(lead=lead)
+
+    monkeypatch.setattr(solving, "_SEARCHED_ROWS", 300)
+    monkeypatch.setattr(solving, "run", spy)
+    sj.survreg("Surv(rfstime, status) ~ hormon", table("gbsg"), "gamma")
+    assert calls == [(False, True), (True, is_searched)]
