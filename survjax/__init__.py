@@ -47,6 +47,10 @@ from survjax.models.selection.ridge import RidgeSelection, select_ridge
 from survjax.models.validation.given import validate
 from survjax.models.validation.result import Validation
 from survjax.models.validation.variation import ExplainedVariation, explained_variation
+from survjax.models.weights.censoring import censoring_weights
+from survjax.models.weights.designs import case_cohort_weights, estimated_weights
+from survjax.models.weights.result import EstimatedWeights
+from survjax.models.weights.treatment import treatment_weights
 from survjax.storage.loading import load_model
 from survjax.storage.moved import answer_for_old_modules
 from survjax.storage.pickles import register_classes
@@ -83,6 +87,7 @@ __all__ = [
     "Curves",
     "Distribution",
     "DistributionFits",
+    "EstimatedWeights",
     "ExplainedVariation",
     "GoodnessOfFit",
     "HazardRatio",
@@ -107,6 +112,8 @@ __all__ = [
     "Validation",
     "aalen_johansen",
     "anova",
+    "case_cohort_weights",
+    "censoring_weights",
     "compare_distributions",
     "compare_models",
     "competing_risks",
@@ -116,6 +123,7 @@ __all__ = [
     "coxph",
     "coxph_by",
     "datasets",
+    "estimated_weights",
     "explained_variation",
     "forward_select",
     "kaplan_meier",
@@ -134,6 +142,7 @@ __all__ = [
     "studies",
     "subgroups",
     "survreg",
+    "treatment_weights",
     "validate",
     "visits_to_intervals",
 ]

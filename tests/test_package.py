@@ -47,6 +47,7 @@ FOLDERS = [
             "validation",
             "penalised",
             "parametric",
+            "weights",
         )
     ),
     "core",
@@ -67,6 +68,7 @@ FOLDERS = [
             "prediction",
             "validation",
             "reporting",
+            "weights",
             "results",
             "nonparametric",
             "cox",

@@ -81,6 +81,8 @@ from survjax.core.validation.calibration import Calibration, calibration
 from survjax.core.validation.concordance import TimeConcordance, time_concordance
 from survjax.core.validation.outcomes import Measure
 from survjax.core.validation.scores import PredictionScores, integrated_brier, net_benefit, prediction_scores
+from survjax.core.weights.censoring import Uncensored, censoring_weights
+from survjax.core.weights.treatment import Propensities, treatment_weights
 from survjax.runtime.batch import batch_map
 
 __all__ = [
@@ -117,6 +119,7 @@ __all__ = [
     "PooledEstimates",
     "PopulationVariation",
     "PredictionScores",
+    "Propensities",
     "Residuals",
     "RestrictedMean",
     "RiskSets",
@@ -128,6 +131,7 @@ __all__ = [
     "TimeConcordance",
     "Trial",
     "TrialData",
+    "Uncensored",
     "Weibull",
     "WideFit",
     "aalen_johansen",
@@ -143,6 +147,7 @@ __all__ = [
     "calibration",
     "cause_probabilities",
     "censor",
+    "censoring_weights",
     "concordance",
     "cox_baseline",
     "cox_bootstrap",
@@ -210,4 +215,5 @@ __all__ = [
     "sum_events",
     "time_concordance",
     "transformed_time",
+    "treatment_weights",
 ]

@@ -16,9 +16,10 @@ from survjax.frames.formula.terms import NO_INTERCEPT, Term
 from survjax.frames.formula.time_transform import learn_tt, read_tt
 from survjax.frames.formula.times import read_intervals, read_limits
 from survjax.frames.formula.zones import zone_of, zones_of
-from survjax.frames.inputs import Numbers, PerRow, Table
+from survjax.frames.inputs import Numbers, PerRow, Table, Weights
 from survjax.frames.levels import as_factor, used_levels
 from survjax.frames.response import check_censoring_code, check_censoring_flag, read_event
+from survjax.frames.rows.estimation import Estimated, Estimation
 from survjax.frames.snapping import snapped
 from survjax.frames.strata import codes_or_zeros
 from survjax.frames.table import (
@@ -37,7 +38,7 @@ from survjax.messages import counted, show_rows, warn
 
 # The fields of a frame that have an entry for each row.
 _BY_ROW: tuple[str, ...] = ("X", "time", "start", "status", "offset", "strata", "weights", "cluster", "index")
-_BY_ROW += ("limits", "tt", "subject", "exposed")
+_BY_ROW += ("limits", "tt", "subject", "exposed", "weighed")
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,9 @@ class ModelFrame:
     rows_are_subjects: bool = False  # with no clusters, no two (start, stop] rows are one subject's
     id_column: str | None = None  # the name that id= gave
     t_df: float = np.inf  # of the t distribution that robust limits and tests use
+    estimation: Estimation | None = None  # of the weights
+    weighed: np.ndarray | None = None  # each row's place in the table that those were estimated from
+    is_lin_ying: bool = False  # in a case-cohort sample, the cohort's own part of the variance is the model's
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -91,6 +95,13 @@ class ModelFrame:
     def has_sampling_weights(self) -> bool:
         """Whether it has weights that are not counts."""
         return self.weights is not None and not self.weights_are_counts
+
+    @property
+    def counts(self) -> np.ndarray | None:
+        """How many identical rows each stands for, by its weight or by the counts behind an estimated one."""
+        if self.estimation is None or (copies := self.estimation.model.copies) is None:
+            return self.weights if self.weights_are_counts else None
+        return copies[self.estimation.model.subject[self.weighed]]
 
     @property
     def offsets(self) -> np.ndarray:
@@ -173,7 +184,7 @@ class ModelFrame:
 def build_frame(
     formula: str,
     data: Table,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     *,
     merge_times: bool = True,
@@ -186,6 +197,7 @@ def build_frame(
     signed: bool = False,
     robust: bool | None = None,
     parts: Sequence[tuple[int, str, str]] = (),
+    is_outcome: bool = True,
 ) -> ModelFrame:
     """Check and code a table.
 
@@ -200,6 +212,7 @@ def build_frame(
         signed: allow negative times.
         robust: True says that the weights are sampling weights, and False that they are counts, as whole ones are.
         parts: the number, the name and the formula of each further parameter that has covariates.
+        is_outcome: False if the response is a treatment, or marks the censorings.
     """
     if not isinstance(formula, str):
         raise TypeError(f"The formula comes first, as text, then the data; found {type(formula).__name__}.")
@@ -231,6 +244,11 @@ def build_frame(
     series = series if coding is None else coding.in_own_zones(series)
     values = {name: read_column(column) for name, column in series.items()}
     text = [name for name in values if is_text(series[name], values[name])]
+    estimation = None
+    if isinstance(weights, Estimated):
+        if robust is False:
+            raise ValueError("Estimated weights are no counts, so they need a robust variance. Leave robust=False out.")
+        weights, estimation = weights._matched(table)
     extras = {key: read_argument(table, key, given) for key, given in (("weights", weights), ("cluster", cluster))
               if given is not None}  # fmt: skip
     rows = (
@@ -239,18 +257,25 @@ def build_frame(
         else Evaluator(parsed, values, table.index, zones_of(parsed, series))
     )
     case_weights = None if weights is None else _weights(*extras["weights"], table.index)
+    if estimation is not None:
+        for expression in parsed.special("cluster"):
+            estimation = estimation.grouped(rows.column(expression), parsed.label(expression))
+        estimation = estimation if cluster is None else estimation.grouped(*extras["cluster"][::-1])
     rows, kept = _complete_rows(rows, dict(extras.values()), case_weights)
     start, time, at_risk = read_intervals(rows, merge_times, signed, censored if causes else (0,))
     rows = rows.select(at_risk)
     kept[np.flatnonzero(kept)] = at_risk
     case_weights = None if case_weights is None else case_weights[kept]
-    are_whole = case_weights is not None and not (case_weights % 1).any()
+    are_whole = case_weights is not None and estimation is None and not (case_weights % 1).any()
     if are_whole and not robust:
         rows = rows.counted(case_weights)
+    elif estimation is not None and (copies := estimation.model.copies) is not None:
+        rows = rows.counted(copies[estimation.model.subject[estimation.places[kept]]])
 
     if coding is None:
         check_usage(parsed, rows.columns, text, [name for name in series if zone_of(series[name])])
-        check_censoring_flag(parsed.bare_column(parsed.response[-1]), censored[0] if censored else 0)
+        if is_outcome:
+            check_censoring_flag(parsed.bare_column(parsed.response[-1]), censored[0] if censored else 0)
     status = rows.column(parsed.response[-1])
     if excluded := excluded_value(parsed.response[-1]):
         check_censoring_code(rows.column(excluded[0]), parsed.label(excluded[0]), excluded[1], coding is None)
@@ -272,7 +297,7 @@ def build_frame(
             extras["cluster"][0] if cluster is not None else parsed.label(*parsed.special("cluster")), own
         )
     cluster_codes, cluster_labels = pd.factorize(clusters[0], sort=True) if clusters else (None, None)
-    return ModelFrame(
+    frame = ModelFrame(
         coding=coding,
         X=X,
         time=time,
@@ -295,6 +320,7 @@ def build_frame(
         frailty=_frailty_groups(rows),
         weights_are_counts=are_whole if robust is None else not robust,
     )
+    return frame if estimation is None else replace(frame, estimation=estimation, weighed=estimation.places[kept])
 
 
 def require_events(frame: ModelFrame) -> None:
@@ -314,6 +340,7 @@ def _complete_rows(
     formula, index = rows.formula, rows.index
     expressions = [*formula.fitting_terms, *formula.predictor_terms]
     gaps = rows.empty_cells(expressions) | {name: is_missing(column) for name, column in extras.items()}
+    gaps = gaps if weights is None else {name: marked & (weights != 0) for name, marked in gaps.items()}
     missing = any_of(gaps, len(index))
     kept = ~missing if weights is None else ~missing & (weights > 0)
     if kept.any():

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from survjax.frames.rows.estimation import Estimated
+
 
 class ArrowTable(Protocol):
     """A table that Arrow can read, such as one of Polars or PyArrow."""
@@ -16,6 +18,7 @@ class ArrowTable(Protocol):
 
 Table: TypeAlias = pd.DataFrame | ArrowTable | Mapping[str, ArrayLike] | np.ndarray
 PerRow: TypeAlias = ArrayLike  # a column's name, or a value for each row
+Weights: TypeAlias = PerRow | Estimated
 Subjects: TypeAlias = PerRow | Literal[False]  # False says that each row is a subject
 Numbers: TypeAlias = ArrayLike  # one, or several
 PerColumn: TypeAlias = ArrayLike | Mapping[str, float]  # one number, one for each column, or some by name

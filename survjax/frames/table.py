@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from survjax.frames.inputs import Table
+from survjax.frames.rows.estimation import Estimated
 from survjax.messages import show, show_rows
 
 Column = Any  # a NumPy array of numbers, dates or durations, or a pandas Categorical
@@ -203,6 +204,8 @@ def read_argument(table: pd.DataFrame, argument: str, given: Any) -> tuple[str, 
     """The name and values of an argument that is a column name or an array."""
     if isinstance(given, str):
         return given, read_column(find_column(table, given))
+    if isinstance(given, Estimated):
+        raise ValueError(f"Here {argument}= cannot allow for estimated weights. To take them as known, give .values.")
     if np.ndim(given) != 1 or len(given) != len(table):
         raise ValueError(f"{argument} must be a column name, or one value for each of the {len(table):,} rows.")
     if isinstance(given, pd.Series) and not given.index.equals(table.index):

@@ -11,11 +11,10 @@ from survjax.core.numerics.arrays import EitherArray
 from survjax.core.numerics.newton import Status
 from survjax.frames.arguments import read_seed
 from survjax.frames.frame import ModelFrame
-from survjax.frames.rows.sampling import Sampling
 from survjax.messages import silenced
 from survjax.models.contracts.estimator import Estimator, Refits
 from survjax.models.contracts.predictor import Progress
-from survjax.models.sample import pad, sized
+from survjax.models.sample import pad, plain_scheme, sized
 from survjax.runtime.jobs import local_batch
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -39,8 +38,7 @@ def failure_reasons(status: EitherArray, labels: pd.Index | np.ndarray) -> pd.Se
 
 def scheme_of(estimator: Estimator, seed: int, method: str) -> Scheme:
     """Draws of the estimator's units. Where weights are counts, the subjects that they stand for are drawn."""
-    units, copies = estimator.units(), Sampling(estimator.frame).unit_copies
-    scheme = Scheme(read_seed(seed), units, np.int32(units.max() + 1), method, 0)  # type: ignore[arg-type]
+    scheme, copies = plain_scheme(estimator.frame, estimator.units(), read_seed(seed), method)
     if copies is not None and not (copies % 1).any():
         scheme = scheme._replace(copies=pad(copies, padded_size(len(copies) + 1), 1))  # type: ignore[arg-type]
         if (total := int(copies.sum())) <= max(8 * len(copies), _FEW_SUBJECTS):

@@ -1,17 +1,25 @@
 """A frame's arrays as the core takes them: sorted risk sets, and rows padded to a size that other tables share."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
 
+from survjax.core.contract.weights import Carried
 from survjax.core.cox.programs.sample import Sample
+from survjax.core.inference.influence import slopes_along
 from survjax.core.inference.resampling import Scheme
 from survjax.core.risk.sets import RiskSets, host_risk_sets
 from survjax.frames.frame import ModelFrame
-from survjax.runtime.padding import padded_size, thinning
+from survjax.frames.rows.sampling import Sampling
+from survjax.runtime.padding import padded_size, round_up, thinning
+from survjax.runtime.programs import run
+from survjax.trees import PyTree
+
+_MOVES = 8  # of the weights, in one program
 
 
 def pad(values: np.ndarray, size: int, fill: np.ndarray | float = 0) -> np.ndarray:
@@ -102,4 +110,41 @@ def refit_size(frame: ModelFrame) -> int:
 def sized(scheme: Scheme, frame: ModelFrame) -> Scheme:
     """The same draws for a frame's padded rows, which may hold a copy of the fitted ones for each cause."""
     units = np.resize(scheme.units[: len(frame.index)], len(frame)).astype(np.int32)
+    if scheme.weighed is not None:
+        weighed = np.resize(scheme.weighed[: len(frame.index)], len(frame)).astype(np.int32)
+        scheme = scheme._replace(weighed=pad(weighed, refit_size(frame)))
     return scheme._replace(units=pad(units, refit_size(frame)), slots=room_for(np.bincount(units, frame.status > 0)))  # type: ignore[arg-type]
+
+
+def carried(sampling: Sampling, size: int) -> Carried | None:
+    """Any estimated weights' part in the errors, for a program on so many padded rows."""
+    if sampling.frame.estimation is None:
+        return None
+    effects, count, width = sampling.effects(), sampling.units.max() + 1, round_up(sampling.slopes.shape[1] + 1, 8)
+    effects = np.vstack([pad_rows(effects[:count], size), pad_rows(effects[count:], width)])
+    return Carried(pad(pad_rows(sampling.slopes, size), width), pad(effects, width))
+
+
+def added_variance(sampling: Sampling, statistic: Callable, size: int, *shared: PyTree) -> np.ndarray | float:
+    """`Sampling.added_variance` of a pure function of so many padded weights, and then of the shared arguments."""
+
+    def along(moves: np.ndarray) -> np.ndarray:
+        weights, blocks = pad(sampling.frame.case_weights, size), range(0, max(moves.shape[1], 1), _MOVES)
+        padded = (pad(pad_rows(moves[:, low : low + _MOVES], size), _MOVES).T for low in blocks)
+        found = [run(slopes_along, own, statistic, weights, *shared) for own in padded]
+        return np.concatenate(found, axis=-1)[..., : moves.shape[1]]
+
+    return sampling.added_variance(along)
+
+
+def plain_scheme(
+    frame: ModelFrame, units: np.ndarray, seed: np.uint32, method: str
+) -> tuple[Scheme, np.ndarray | None]:
+    """Draws of these units, with any that only estimated weights have; and how many subjects each stands for."""
+    scheme = Scheme(seed, units, np.int32(units.max() + 1), method, 0)  # type: ignore[arg-type]
+    subjects, count, copies = Sampling(frame).draws()
+    if frame.estimation is not None and subjects is not None:
+        own = {"reweighing": frame.estimation.model.reweighing(subjects), "weighed": frame.weighed}
+        room = padded_size(int(count), snug=True) if count > refit_size(frame) else 0
+        scheme = scheme._replace(n_units=np.int32(count), room=room, **own)  # type: ignore[arg-type]
+    return scheme, copies

@@ -10,12 +10,14 @@ from survjax.plots.ratios import forest, ratio_curve
 from survjax.plots.steps import boxed, curves, overlay, paired, stacked
 from survjax.plots.studies import Points, performance, performance_panels, zipped
 from survjax.plots.validation import calibration, decision_curve, over_time
+from survjax.plots.weights import balance, overlap
 
 __all__ = [
     "Axes",
     "Fits",
     "Points",
     "RiskTable",
+    "balance",
     "boxed",
     "calibration",
     "coefficient_paths",
@@ -25,6 +27,7 @@ __all__ = [
     "fits",
     "forest",
     "over_time",
+    "overlap",
     "overlay",
     "paired",
     "panel",

@@ -1,14 +1,14 @@
 """The rule for weights and variances in the core, which is that of the table layer."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from survjax.core.numerics.arrays import check_option
+from survjax.core.numerics.arrays import EitherArray, check_option
 from survjax.runtime.meshes import in_shard_map
 
 _TINY = 1e-5
@@ -66,3 +66,21 @@ def fit_covariance(
         return jnp.where(is_one, jnp.nan, jnp.matmul(errors.T, errors, precision="highest"))
 
     return chosen(is_robust(weights, robust, cluster), sandwich, inverse)
+
+
+class Carried(NamedTuple):
+    """How estimated weights carry each cluster's error into the rows, along a few independent directions."""
+
+    slopes: EitherArray  # (n, directions) of the rows' log weights
+    effects: EitherArray  # (clusters, directions), with a last few rows for those that only the weights' model has
+
+
+def cluster_errors(
+    influence: Array, cluster: ArrayLike | None, factors: ArrayLike | None, carried: Carried | None
+) -> Array:
+    """`by_cluster` of the influences times these factors, with what acts through any estimated weights."""
+    known = by_cluster(influence if factors is None else jnp.asarray(factors)[:, None] * influence, cluster)
+    if carried is None:
+        return known
+    added = jnp.matmul(carried.effects, carried.slopes.T @ influence)
+    return added + jnp.pad(known, ((0, len(added) - len(known)), (0, 0)))

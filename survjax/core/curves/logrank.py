@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
-from survjax.core.contract.weights import chosen, is_robust
+from survjax.core.contract.weights import Carried, chosen, cluster_errors, is_robust
 from survjax.core.curves.baseline import kaplan_meier, survival_before
 from survjax.core.numerics.arrays import (
     EitherArray,
@@ -22,7 +22,7 @@ from survjax.core.numerics.arrays import (
     with_ones,
 )
 from survjax.core.numerics.maximum import MAX_NORMALS, tail_of_maximum
-from survjax.core.risk.sets import RiskSets, sort_rows, sum_at_risk
+from survjax.core.risk.sets import RiskSets, sum_at_risk, unsort_rows
 from survjax.core.risk.terms import in_position_order, sum_while_at_risk
 from survjax.trees import PyTree
 
@@ -39,7 +39,7 @@ def chi2_tail(chi2: Array, df: Array) -> Array:
     return jnp.where(df > 0, jax.scipy.special.gammaincc(jnp.asarray(df, chi2.dtype) / 2, chi2 / 2), jnp.nan)
 
 
-Units = tuple[ArrayLike, ArrayLike]  # for a robust test, each row's cluster and a factor on its score
+Units = tuple[ArrayLike, ArrayLike, Carried | None]  # for a robust test, as `cluster_errors` takes them
 Result = TypeVar("Result")
 
 
@@ -112,8 +112,7 @@ def _robust_scores(
     scores = (time_weights * risk.event)[:, None] * (groups - tables.share) - (
         groups * exposure[:, :1] - exposure[:, 1:]
     )
-    codes, factors = (sort_rows(jnp.asarray(part), risk) for part in units)
-    return jax.ops.segment_sum((weights * factors)[:, None] * scores, codes.astype(jnp.int32), len(weights))
+    return cluster_errors(unsort_rows(weights[:, None] * scores, risk), *units)
 
 
 def _by_rule(
@@ -123,7 +122,7 @@ def _by_rule(
     robust: bool | None,
     cluster: ArrayLike | None,
 ) -> Result:
-    units = jnp.arange(rows) if cluster is None else cluster, jnp.ones(rows, jnp.int8)
+    units = jnp.arange(rows) if cluster is None else cluster, jnp.ones(rows, jnp.int8), None
     use = is_robust(weights, robust, cluster)
     return test(units) if use is True else chosen(use, lambda: test(units), test(None))
 

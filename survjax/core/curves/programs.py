@@ -1,5 +1,6 @@
 """Curves without a model, with their errors."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.curves.baseline import kaplan_meier, nelson_aalen
@@ -31,3 +32,8 @@ def logrank_of_pair(
     return logrank_of_units(indicators[:, pair], risk, weights * indicators[:, pair].sum(axis=1), rho, gamma, units)[
         -2:
     ]
+
+
+def cumulative_hazards(weights: Array, risk: RiskSets) -> Array:
+    """The two of `life_table`."""
+    return jnp.stack([curve(risk, weights).cumulative_hazard for curve in (kaplan_meier, nelson_aalen)])

@@ -125,6 +125,11 @@ class AtSteps(NamedTuple):
         found = sums_by_step(self.spells[0].last, cluster, self.shares * factors, self.size, width) - shares * at_risk
         return found / np.where(at_risk < 1 - 1e-9, 1 - at_risk, 1) if is_left_out else found
 
+    def along(self, moves: np.ndarray) -> np.ndarray:
+        """The derivatives of the jumps' logarithms as the rows' log weights move: from (rows, k) to (steps, k)."""
+        together = np.zeros(len(moves), int)
+        return np.hstack([np.zeros((self.size, 0)), *(self.shifts(together, 1, move) for move in moves.T)])
+
     def influence(self) -> Callable[[np.ndarray], np.ndarray]:
         """`shifts` of the rows, transposed, as a function of a gradient: from (steps, m) to (rows, m)."""
         per_mass = np.multiply(*self._totals())

@@ -138,3 +138,12 @@ def infinitesimal_jackknife(
         return jnp.where(is_known, jnp.linalg.norm(sum_by(cluster, shares, n), axis=0), jnp.nan)
 
     return Jackknife(estimate, jax.tree.map(se, shares), shares)
+
+
+def slopes_along(moves: Array, statistic: Callable[..., Array], weights: Array, *shared: PyTree) -> Array:
+    """The derivatives of `statistic(weights, *shared)` as the log weights make each of some moves, (k, n)."""
+
+    def slope(move: Array) -> Array:
+        return jax.jvp(lambda own: statistic(own, *shared), (weights,), (weights * move,))[1]
+
+    return jax.vmap(slope, out_axes=-1)(moves)

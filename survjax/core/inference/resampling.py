@@ -1,13 +1,15 @@
 """Replicates as weights on fixed rows, so that nothing is sorted again; and the one program that refits any model."""
 
 from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.numerics.arrays import ArrayT, take
+from survjax.core.numerics.arrays import ArrayT, EitherArray, take
 from survjax.core.numerics.newton import refit_status
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import Terms, likelihood_terms, repeated_terms
@@ -15,6 +17,21 @@ from survjax.runtime.draws import key_from
 from survjax.runtime.padding import ceil_div
 
 METHODS = ("resample", "multiplier")
+
+
+class Program(NamedTuple):
+    """A pure function at a module's top level, with the last arguments of every call."""
+
+    function: Callable
+    shared: tuple
+
+
+class Reweighing(NamedTuple):
+    """Estimated weights, which each replicate fits again."""
+
+    log_weights: Program  # of their own table's rows, from a factor on each of its subjects
+    fitted: EitherArray  # its result when those are 1
+    units: EitherArray  # of those subjects
 
 
 class Scheme(NamedTuple):
@@ -28,11 +45,19 @@ class Scheme(NamedTuple):
     room: int = 0  # for the units, if these rows are too few to hold them all
     copies: Array | None = None  # (units,) how many subjects each stands for, if the weights are counts
     owners: Array | None = None  # the unit of each of those subjects, of whom there are then `n_units`
+    reweighing: Reweighing | None = None
+    weighed: EitherArray | None = None  # (n,) each row's place among that one's
 
     @property
     def repeats_rows(self) -> bool:
         """Whether a replicate holds whole copies of the rows, and not just other weights."""
         return self.method == "resample" and self.copies is None
+
+    def reordered(self, order: EitherArray) -> "Scheme":
+        """The same draws for these rows."""
+        gather = partial(take, index=order) if isinstance(self.units, Array) else itemgetter(order)
+        weighed = None if self.weighed is None else gather(self.weighed)
+        return self._replace(units=gather(self.units), weighed=weighed, room=max(self.room, len(self.units)))
 
 
 def unit_weights(numbers: Array, scheme: Scheme) -> Array:
@@ -78,16 +103,27 @@ def _uniform_draws(keys: Array, size: int, count: Array) -> list[tuple[Array, Ar
     return [(jnp.arange(half, 2 * words.shape[1], 2), draws.astype(jnp.int32)) for half, draws in enumerate(halves)]
 
 
+def row_draws(numbers: Array, scheme: Scheme) -> tuple[Array, Array]:
+    """Each row's `unit_weights`; and the factor on its weight, which differs if that is estimated again."""
+    counts = take(by_unit := unit_weights(numbers, scheme), scheme.units)
+    if (own := scheme.reweighing) is None or scheme.weighed is None:
+        return counts, counts
+
+    def change(factors: Array) -> Array:
+        return own.log_weights.function(factors, *own.log_weights.shared) - own.fitted
+
+    changes = take(jax.vmap(change, 1, 1)(take(by_unit, own.units)), scheme.weighed)
+    return counts, jnp.where(counts != 0, counts * jnp.exp(changes), 0)
+
+
+def row_factors(number: Array, scheme: Scheme) -> Array:
+    """The factor on each row's weight in one replicate, in the caller's order."""
+    return row_draws(number[None], scheme)[1][:, 0]
+
+
 def row_counts(number: Array, scheme: Scheme) -> Array:
     """How often one replicate holds each row, or its multiplier, in the caller's order."""
     return take(unit_weights(number[None], scheme)[:, 0], scheme.units)
-
-
-class Program(NamedTuple):
-    """A pure function at a module's top level, with the last arguments of every call."""
-
-    function: Callable
-    shared: tuple
 
 
 class Draw(NamedTuple):
@@ -99,15 +135,17 @@ class Draw(NamedTuple):
     def terms(self, risk: RiskSets, weights: Array, ties: str) -> tuple[Array, Terms]:
         """The replicate's weights and the terms of its partial likelihood. `weights` are in position order."""
         number, scheme = self
-        counts = take(unit_weights(number[None], scheme)[:, 0], take(scheme.units, risk.order)).astype(weights.dtype)
+        counts, factors = (
+            own[:, 0].astype(weights.dtype) for own in row_draws(number[None], scheme.reordered(risk.order))
+        )
         if ties == "efron" and scheme.repeats_rows:
-            return counts * weights, repeated_terms(risk, counts * weights, counts, scheme.slots)
-        return counts * weights, likelihood_terms(risk, counts * weights, ties)
+            return factors * weights, repeated_terms(risk, factors * weights, counts, scheme.slots)
+        return factors * weights, likelihood_terms(risk, factors * weights, ties)
 
 
 def drawn(weights: ArrayT, draw: Draw | None) -> ArrayT:
     """The rows' weights in a replicate, in the caller's order."""
-    return weights if draw is None else cast(ArrayT, weights * row_counts(*draw))
+    return weights if draw is None else cast(ArrayT, weights * row_factors(*draw))
 
 
 def refit(number: Array, scheme: Scheme, fit: Program, aliased: Array) -> tuple[Array, Array]:

@@ -173,3 +173,8 @@ def incidence_table(
         aalen_johansen_errors(risk, cause, n_causes, weights, cluster, start, factors),
     )
     return [jnp.column_stack(part) for part in found]
+
+
+def incidence_estimates(weights: Array, risk: RiskSets, cause: Array, n_causes: int) -> Array:
+    """Those of `incidence_table`."""
+    return jnp.column_stack(aalen_johansen(risk, cause, n_causes, weights))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from survjax.core.inference.sandwich import sum_by
+from survjax.core.contract.weights import Carried, cluster_errors
 from survjax.core.numerics.arrays import EitherArray, take
 from survjax.core.risk.sets import RiskSets, sorted_risk_sets
 from survjax.core.validation.calibration import calibration
@@ -32,6 +32,7 @@ class Rows(NamedTuple):
     competing: Any
     cluster: EitherArray | None
     factors: EitherArray | None = None  # on the rows' influences, if weights are counts
+    carried: Carried | None = None
 
 
 def measures_at(predicted: Array, time: Array, rows: Rows, names: tuple[str, ...]) -> Measure:
@@ -44,9 +45,9 @@ def measures_at(predicted: Array, time: Array, rows: Rows, names: tuple[str, ...
 
 
 def _with_se(found: Measure, rows: Rows) -> Array:
-    scaled = found.influence if rows.factors is None else found.influence * rows.factors
-    influence = sum_by(rows.cluster, scaled.T, len(rows.weights))
-    return jnp.stack([found.estimate, jnp.linalg.norm(influence, axis=0)])
+    by_row = found.influence.reshape(-1, len(rows.weights)).T
+    errors = cluster_errors(by_row, rows.cluster, rows.factors, rows.carried)
+    return jnp.stack([found.estimate, jnp.linalg.norm(errors, axis=0).reshape(found.estimate.shape)])
 
 
 def of_model(member: tuple, rows: Rows, names: tuple[str, ...]) -> Array:

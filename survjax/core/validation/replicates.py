@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.accuracy.curve_measures import curve_variation
-from survjax.core.inference.resampling import Program, Scheme, row_counts
+from survjax.core.inference.resampling import Program, Scheme, row_counts, row_factors
 from survjax.core.risk.sets import RiskSets
 from survjax.core.validation.judging import Rows, optimism
 
@@ -23,6 +23,6 @@ def replicate_variation(
 ) -> Array:
     """D, Dx and V of a replicate's curves: on the replicate, then on the original rows."""
     survival = 1 - risks.function(*member, times, *risks.shared).T
-    both = jnp.stack([weights * row_counts(member[0], scheme), weights])
+    both = jnp.stack([weights * row_factors(member[0], scheme), weights])
     found = jax.lax.map(lambda own: curve_variation(survival, times, risk, own), both)
     return jnp.stack([found.D, found.Dx, found.V], axis=1)

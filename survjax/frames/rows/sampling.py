@@ -57,8 +57,18 @@ def with_correction(frame: ModelFrame, correction: str | None) -> ModelFrame:
         and sampling.n_units < FEW_CLUSTERS
         and has_dependent_events(frame)
     ):
+        if sampling.copies is None and frame.estimation is not None and sampling.draws()[1] > sampling.n_units:
+            raise ValueError(
+                "Some clusters are in the weights' model alone, and the jackknife for so few clusters cannot leave "
+                "those out. Estimate the weights on the clusters of this fit, or give correction='cr1p'."
+            )
         return replace(frame, correction="jackknife" if sampling.copies is None else None, t_df=sampling.n_units - 1)
     return frame
+
+
+def _sums(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    count = int(codes.max()) + 1
+    return np.reshape([np.bincount(codes, column, count) for column in values.T], (-1, count)).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +98,8 @@ class Sampling:
 
         The copies of a row in a cluster stay in that cluster, and a subject has one count for all its rows.
         """
-        frame, weights = self.frame, self.frame.weights
-        if weights is None or not frame.weights_are_counts or (weights == 1).all():
+        frame, weights = self.frame, self.frame.counts
+        if weights is None or (frame.estimation is None and (weights == 1).all()):
             return None
         if frame.cluster is None:
             return weights
@@ -191,18 +201,95 @@ class Sampling:
         return frame.correction != "none" and (has_clusters or self.is_jackknife)
 
     def errors(self, influence: np.ndarray, units: np.ndarray | None = None) -> np.ndarray:
-        """From rows x values to units x values. Args: units: other codes, such as `merged_units`."""
+        """From rows x values to units x values. Estimated weights may add a few rows, for units that only they have.
+
+        Under the jackknife the influence is that of refits, which have fitted such weights again.
+
+        Args: units: other codes, such as `merged_units`.
+        """
+        known = self.known_errors(influence, units)
+        return known if self.is_jackknife else self.with_estimation(known, influence, units)
+
+    def with_estimation(self, errors: np.ndarray, influence: np.ndarray, units: np.ndarray | None = None) -> np.ndarray:
+        """The errors, with what acts through estimated weights on values that have this influence: G (J' U)."""
+        if self.frame.estimation is None:
+            return errors
+        added = self.effects(units) @ (self.slopes.T @ influence)
+        added[: len(errors)] += errors
+        return added
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """J: the derivatives of the rows' estimated log weights, in the few directions in which those can move."""
+        assert self.frame.estimation is not None
+        return self.frame.estimation.model.sensitivity.slopes[self.frame.weighed]
+
+    def effects(self, units: np.ndarray | None = None) -> np.ndarray:
+        """G: each unit's error in those directions. A last few rows stand for the units that this frame lacks."""
+        estimation, weighed, units = self.frame.estimation, self.frame.weighed, self.units if units is None else units
+        assert estimation is not None and weighed is not None
+        model, count = estimation.model, units.max() + 1
+        scale = self.inflation / (
+            1.0 if self.copies is None or model.copies is None else np.sqrt(model.copies)[:, None]
+        )
+        found = _sums(estimation.units(weighed, units), scale * model.sensitivity.effects)
+        return found if len(found) <= count else np.vstack([found[:count], np.linalg.qr(found[count:], "r")])
+
+    def added_variance(self, along: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | float:
+        """What estimated weights add to the variances of values that are too many for a table of influences.
+
+        Args: along: from moves of the rows' log weights, (rows, k), to the values' derivatives, (..., k).
+        """
+        if self.frame.estimation is None:
+            return 0.0
+        effects, through = self.effects(), along(self.slopes)
+        shared = along(self.factors[:, None] * effects[self.units])
+        return np.sum(through * (2 * shared + through @ (effects.T @ effects)), axis=-1)
+
+    def errors_of_some(self, rows: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """For values on which only these rows have an influence: the units that have errors, and those `errors`."""
+        (codes, places), factors = np.unique(self.frame.units[rows], return_inverse=True), self.factors[rows, None]
+        if self.frame.estimation is None:
+            return codes, lambda influence: _sums(places, factors * influence)
+        effects, slopes = self.effects(), self.slopes[rows]
+
+        def errors(influence: np.ndarray) -> np.ndarray:
+            found = effects @ (slopes.T @ influence)
+            found[codes] += _sums(places, factors * influence)
+            return found
+
+        return np.arange(len(effects)), errors
+
+    def whole_influence(self, by_unit: np.ndarray, by_row: np.ndarray) -> np.ndarray:
+        """The influence of each unit that `draws` counts, with its part through any estimated weights."""
+        if (estimation := self.frame.estimation) is None or (units := self.draws()[0]) is None:
+            return by_unit
+        found = _sums(units, estimation.model.sensitivity.effects @ (self.slopes.T @ by_row))
+        found[: len(by_unit)] += by_unit
+        return found
+
+    def draws(self) -> tuple[np.ndarray | None, int, np.ndarray | None]:
+        """For resamples: the unit of each subject of any estimated weights, the number of units, and their copies."""
+        estimation, weighed = self.frame.estimation, self.frame.weighed
+        if estimation is None or weighed is None:
+            return None, self.frame.units.max() + 1, self.unit_copies
+        units, copies = estimation.units(weighed, self.units), estimation.model.copies
+        if self.copies is None or copies is None:
+            return units, units.max() + 1, None
+        return units, units.max() + 1, np.bincount(units, copies) / np.bincount(units)
+
+    def known_errors(self, influence: np.ndarray, units: np.ndarray | None = None) -> np.ndarray:
+        """`errors`, were the weights known."""
         require_subjects(self.frame)
         if self.copies is not None or self.inflation != 1:
             influence = influence * self.factors[:, None]
         if (units := self.frame.cluster if units is None else units) is None:
             return influence
-        count = int(units.max()) + 1
-        return np.reshape([np.bincount(units, column, count) for column in influence.T], (-1, count)).T
+        return _sums(units, influence)
 
     def covariance(self, influence: np.ndarray) -> np.ndarray:
         """The sandwich of the rows' influences (Lin and Wei 1989)."""
-        errors = self.errors(influence)
+        errors = self.with_estimation(self.known_errors(influence), influence)
         return errors.T @ errors
 
     def root(self, influence: np.ndarray) -> np.ndarray:
@@ -219,8 +306,14 @@ class Sampling:
     def jackknife(self, statistic: Callable[[ModelFrame], np.ndarray]) -> np.ndarray:
         """Each unit's error, along a first axis, in a statistic of a frame that may have rows of weight zero."""
         frame = replace(self.frame, correction="none")
-        without = [replace(frame, weights=frame.case_weights * (self.units != k)) for k in range(self.units.max() + 1)]
+        without = [replace(frame, weights=self._weights_without(k)) for k in range(self.units.max() + 1)]
         return self.jackknife_factor * (statistic(frame) - np.array(list(map(statistic, without))))
+
+    def _weights_without(self, unit: int) -> np.ndarray:
+        frame, weights = self.frame, self.frame.case_weights * (self.units != unit)
+        if frame.estimation is None:
+            return weights
+        return weights * frame.estimation.model.ratios(1.0 * (self.draws()[0] != unit))[frame.weighed]
 
     def growth_of_mean(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The factor that the jackknife puts on some rows' influences on their weighted mean; otherwise 1."""
@@ -253,7 +346,7 @@ class Sampling:
         frame, rows = self.frame, np.flatnonzero(marked)
         if as_subjects and self._subjects is not None:
             rows = rows[np.unique(self._subjects[rows], return_index=True)[1]]
-        return round(frame.case_weights[rows].sum()) if frame.weights_are_counts else len(rows)
+        return len(rows) if (counts := frame.counts) is None else round(counts[rows].sum())
 
     def first_rows(self, groups: np.ndarray) -> np.ndarray:
         """One row of each subject in each group; or every row, if the subjects are not known."""

@@ -37,9 +37,14 @@ def with_subjects(
     frame: ModelFrame, data: Table, id: Subjects | None, recurrent: bool = True, cure: str = ""
 ) -> ModelFrame:
     """Refuse subjects whose rows cannot be one history. If the frame has no clusters, the subjects take their place."""
+    estimation = frame.estimation
+    if id is None and estimation is not None and (known := estimation.model.labels) is not None:
+        id = known.to_numpy()[estimation.model.subject[estimation.places]]
     if id is None or id is False:
         return frame if id is None else replace(frame, rows_are_subjects=True)
     subject, labels = read_subjects(data, id, frame.kept)
+    if estimation is not None and frame.cluster is None:
+        frame = replace(frame, estimation=estimation.grouped(*read_argument(as_table(data), "id", id)[::-1]))
     if fault := history_faults(subject, np.asarray(labels), frame, recurrent):
         usual = "Fix those rows; or if they are different subjects in one group, use cluster=."
         usual += f" {_STATES_CURE}" if "after a failure" in fault else ""

@@ -27,11 +27,16 @@ from survjax.frames.rows.subjects import row_order
 from survjax.models.aft.rows import jump_matrix
 from survjax.models.contracts.estimator import Estimator, Ranking, Refits
 from survjax.models.contracts.predictor import Progress
-from survjax.models.inference.jumps import on_jumps
+from survjax.models.inference.jumps import on_jumps, through_weights, unit_shifts
 from survjax.models.prediction.proportional import Directions, centred_index
 from survjax.models.refits import in_one_batch
 from survjax.models.sample import pad, pad_rows
 from survjax.runtime.programs import run
+
+
+def _jumps(episodes: AtSteps) -> np.ndarray:
+    _, last, weights, _ = episodes.spells[0]
+    return np.bincount(last + 1, weights * (episodes.shares > 0))[1:, None] / episodes.at_risk()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +90,12 @@ class AftEstimator(Estimator):
     def replicates(self, scheme: Scheme, count: int, advance: Progress) -> Refits:
         """To a thousandth of a standard error."""
         fit = Program(fit_aft_rows, (self.rows._replace(cluster=None), self.weight, True))
-        return in_one_batch(fit, self.fit.aliased, self._in_order(scheme), count, advance)
+        return in_one_batch(fit, self.fit.aliased, scheme.reordered(self._order), count, advance)
 
     def risks(self, scheme: Scheme, cause: int | None) -> Program:
         """Of fixed covariates."""
         X = pad_rows(self.frame.X - self.rows.centre, len(scheme.units))
-        return Program(aft_risks, (X, self._in_order(scheme), self.rows))
+        return Program(aft_risks, (X, scheme.reordered(self._order), self.rows))
 
     def baseline(self, robust: bool) -> AftBaseline:
         """At the estimate, then at steps of one standard error each way along independent directions."""
@@ -100,18 +105,35 @@ class AftEstimator(Estimator):
         if robust:
             errors = run(aft_baseline_errors, self.fit, self.rows, self.weight, self.rows.cluster)
             clustered = tuple(Sampling(self.frame).inflation ** 2 * part for part in errors)
+        if clustered and self.frame.estimation is not None:
+            clustered = self._through_weights(curves.time[0], clustered[0])
         sums = curves.time, curves.cumulative_hazard, curves.variance[0], float(curves.n_at_risk[0].max())
         return AftBaseline(coefs, self.rows.centre, self.rows.unit, *sums, clustered)
 
     def clusters(self) -> tuple[Steps, Directions]:
         """Each unit's influence on the baseline, and on the coefficients as `baseline` steps them."""
-        sampling, (steps, owners, episodes) = Sampling(self.frame), self._episodes()
+        sampling, (steps, owners, episodes) = self._sandwich, self._episodes()
         codes = sampling.merged_units(len(steps.time))
-        shifts = episodes.shifts(codes[owners], codes.max() + 1, sampling.factors[owners])
-        _, last, weights, _ = episodes.spells[0]
-        jumps = np.bincount(last + 1, weights * (episodes.shares > 0))[1:, None] / episodes.at_risk()
-        root = np.linalg.solve(np.linalg.cholesky(self.fit.covariance), sampling.errors(self.influence(), codes).T)
-        return steps, Directions(root, accumulated(jumps * shifts, steps))
+        shifts = unit_shifts(sampling, episodes, codes, owners)
+        return steps, Directions(self._in_steps(sampling, codes).T, accumulated(_jumps(episodes) * shifts, steps))
+
+    @property
+    def _sandwich(self) -> Sampling:
+        """Under the jackknife too, the errors of curves are made of influences."""
+        return Sampling(replace(self.frame, correction=None) if Sampling(self.frame).is_jackknife else self.frame)
+
+    def _in_steps(self, sampling: Sampling, codes: np.ndarray | None = None) -> np.ndarray:
+        """The units' errors in the coefficients, as `baseline` steps those."""
+        return np.linalg.solve(np.linalg.cholesky(self.fit.covariance), sampling.errors(self.influence(), codes).T).T
+
+    def _through_weights(self, times: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The errors of `baseline` at its own times, under estimated weights."""
+        sampling, (steps, owners, episodes) = self._sandwich, self._episodes()
+
+        def along(moves: np.ndarray) -> np.ndarray:
+            return accumulated(_jumps(episodes) * episodes.along(moves[owners]), steps)[steps.locate(times)]
+
+        return through_weights(sampling, along, variance, self._in_steps(sampling))
 
     def _episodes(self) -> tuple[Steps, np.ndarray, AtSteps]:
         """The deaths in transformed time; each episode's row; and the episodes at those deaths."""
@@ -127,10 +149,6 @@ class AftEstimator(Estimator):
     @cached_property
     def _order(self) -> np.ndarray:
         return pad(row_order(self.frame), len(self.rows.time))
-
-    def _in_order(self, scheme: Scheme) -> Scheme:
-        """The same draws for the `rows`."""
-        return scheme._replace(units=scheme.units[self._order], room=max(scheme.room, len(scheme.units)))
 
     def _by_row(self, values: np.ndarray) -> np.ndarray:
         """The episodes' values summed for each of the frame's rows."""

@@ -13,7 +13,7 @@ from survjax.core.numerics.newton import Status
 from survjax.frames.arguments import read_seed
 from survjax.frames.coding import Coding
 from survjax.frames.frame import build_frame, require_events
-from survjax.frames.inputs import Numbers, PerRow, Settings, Subjects, Table
+from survjax.frames.inputs import Numbers, PerRow, Settings, Subjects, Table, Weights
 from survjax.frames.profiles import Profile
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.rounding import ROUNDINGS, check_coarse_ranks, spread_times
@@ -42,7 +42,7 @@ def rank_aft(
     weight: str = "gehan",
     cluster: PerRow | None = None,
     *,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     id: Subjects | None = None,
     robust: bool | None = None,
     correction: str | None = None,
@@ -117,7 +117,7 @@ def rank_aft(
     fit = fit._replace(covariance=Sampling(frame).inflation ** 2 * fit.covariance)
     estimates = Estimates(names, fit.coef, fit.covariance, fit.aliased, fit.infinite, np.zeros((len(names), 0)))
     estimator = AftEstimator(frame, rows, weight, fit)
-    if Sampling(frame).is_jackknife:
+    if Sampling(frame).is_jackknife or frame.estimation is not None:
         estimates = estimator.with_robust_errors(estimates)[0]
     elif robust:
         estimates = with_lone_columns(estimates, frame)

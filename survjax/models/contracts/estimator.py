@@ -16,7 +16,7 @@ from survjax.messages import Unavailable, show, warn
 from survjax.models.contracts.predictor import Gradient, Progress
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test
 from survjax.models.inference.estimates import Estimates, require_convergence, with_lone_columns
-from survjax.models.sample import sized
+from survjax.models.sample import plain_scheme, sized
 
 
 class Refits(NamedTuple):
@@ -72,7 +72,7 @@ class Estimator(Protocol):
     def _left_out(self) -> np.ndarray:
         sampling = Sampling(self.frame)
         count = int(sampling.n_units)
-        scheme = Scheme(np.uint32(0), sampling.units, np.int32(count), "jackknife", 0)  # type: ignore[arg-type]
+        scheme = plain_scheme(self.frame, sampling.units, np.uint32(0), "jackknife")[0]
         found = self.replicates(sized(scheme, self.frame), count, lambda done: None)
         errors = sampling.jackknife_factor * (self.parameters - found.coef)
         if (failed := found.status != 0).any():
@@ -80,7 +80,7 @@ class Estimator(Protocol):
                 f"The model cannot be fitted without the cluster {show(sampling.labels[failed])}, as when a level or "
                 "its events lie in that one alone. The jackknife takes that cluster's influence in place of a refit."
             )
-            errors[failed] = sampling.errors(self.influence())[failed]
+            errors[failed] = sampling.with_estimation(sampling.errors(own := self.influence()), own)[failed]
         return sampling.as_influence(errors)
 
     def with_robust_errors(self, estimates: Estimates) -> tuple[Estimates, np.ndarray]:

@@ -15,7 +15,7 @@ from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import accumulated, rises, steps_of, with_origin
 from survjax.models.contracts.forecaster import Wanted
 from survjax.models.cox.state import CoxState
-from survjax.models.inference.jumps import rows_at_steps, unit_shifts
+from survjax.models.inference.jumps import rows_at_steps, through_weights, unit_shifts
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
 from survjax.models.sample import pad, pad_rows
 from survjax.runtime.programs import run
@@ -78,10 +78,15 @@ def robust_curves(
     hazard = pad(curves.parts.sum_hazard[steps.locate_observed(frame.time, frame.stratum_codes)], size)[
         sample.risk.order
     ]
-    by_row = pad(rows.shares, size), pad_rows(sampling.errors(influence)[frame.units], size)
+    by_row = pad(rows.shares, size), pad_rows((errors := sampling.errors(influence))[frame.units], size)
     units = pad(frame.units, size), None if frame.start is None else pad(frame.start, size), pad(sampling.factors, size)
     sums = run(robust_sums, pad(eta, size), hazard, *by_row, sample.risk, sample.weights, *units)
     variance, cross = (with_origin(part[steps_of(sample.risk, len(frame))[1]]) for part in sums)
+    if frame.estimation is not None:
+        sizes = rises(curves.parts.sum_hazard, steps)[:, None]
+        variance, cross = through_weights(
+            sampling, lambda moves: accumulated(sizes * rows.along(moves), steps), variance, errors
+        )
     return replace(curves, parts=with_robust_variance(curves.parts, variance, cross, curves.covariance), pointwise=True)
 
 

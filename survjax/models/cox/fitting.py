@@ -1,6 +1,7 @@
 """`coxph`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,10 +11,10 @@ from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_init, read_max_iter
 from survjax.frames.formula.terms import FRAILTY_OPTIONS
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.frames.inputs import PerColumn, PerRow, Subjects, Table
+from survjax.frames.inputs import PerColumn, PerRow, Subjects, Table, Weights
 from survjax.frames.rows.folds import read_folds
 from survjax.frames.rows.sampling import read_variance
-from survjax.frames.rows.subjects import with_subjects
+from survjax.frames.rows.subjects import has_dependent_events, with_subjects
 from survjax.messages import show
 from survjax.models.cox.crossval import cvl_of
 from survjax.models.cox.model import CoxModel, cox_result
@@ -31,7 +32,7 @@ def coxph(
     formula: str,
     data: Table,
     ties: str = "efron",
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     ridge: PerColumn = 0.0,
     *,
@@ -100,7 +101,11 @@ def coxph(
             )
         robust = False
     else:
+        is_default = robust is None and correction is None and not has_dependent_events(frame)
         frame, robust = read_variance(frame, robust, correction)
+        frame = replace(
+            frame, is_lin_ying=is_default and bool(frame.estimation and frame.estimation.model.is_two_phase)
+        )
     if firth and robust:
         raise ValueError(
             "Firth's limits assume independent rows, but this fit is robust, as it is by default with clusters or "

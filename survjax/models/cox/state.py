@@ -18,6 +18,7 @@ from survjax.frames.arguments import read_ridge, ridge_for
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
 from survjax.frames.inputs import PerColumn
+from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps
 from survjax.messages import Unavailable, silenced
 from survjax.models.contracts.estimator import Estimator, Ranking, Refits
@@ -134,6 +135,10 @@ class CoxState(Estimator):
         covariance = self.solution.covariance
         found = checked_estimates(self.names, self.solution, covariance, subject, has_ridge, cure)
         found = self.with_robust_errors(found)[0] if robust else found
+        if self.frame.is_lin_ying:  # the information takes the place of the whole cohort's sandwich
+            cohort = Sampling(self.frame).known_errors(self.influence() / np.sqrt(self.frame.case_weights)[:, None])
+            bias = self.bias_errors()
+            found = found._replace(covariance=found.covariance - cohort.T @ cohort - bias.T @ bias + covariance)
         return with_smoothing(found, smooths_of(self.frame.coding), covariance, self.ridge)
 
     has_likelihood = True

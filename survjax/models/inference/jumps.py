@@ -31,7 +31,23 @@ def unit_shifts(
     Args: codes: the units of the frame's rows. owners: the frame's row for each of `rows`, if those are others.
     """
     found = rows.shifts(codes[owners], codes.max() + 1, sampling.factors[owners], sampling.is_jackknife)
+    if sampling.frame.estimation is not None:
+        added = rows.along(sampling.slopes[owners]) @ sampling.effects(codes).T
+        added[:, : found.shape[1]] += found
+        found = added
     return sampling.jackknife_factor * found if sampling.is_jackknife else found
+
+
+def through_weights(
+    sampling: Sampling, along: Callable[[np.ndarray], np.ndarray], variance: np.ndarray, errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Under estimated weights, a baseline's variance were the coefficients known, and its covariance with them.
+
+    Args: along: as in `Sampling.added_variance`. variance: under known weights.
+        errors: the units', in the coefficients.
+    """
+    cross = along(sampling.factors[:, None] * errors[sampling.units])
+    return variance + sampling.added_variance(along), cross + along(sampling.slopes) @ (sampling.effects().T @ errors)
 
 
 def on_jumps(frame: ModelFrame, rows: AtSteps, owners: np.ndarray | None = None) -> Callable[[np.ndarray], np.ndarray]:

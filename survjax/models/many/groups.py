@@ -16,7 +16,7 @@ from survjax.core.numerics.newton import MAX_ITER, Solution, Status
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_max_iter, read_ridge, ridge_for
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.frames.inputs import Label, Names, PerColumn, PerRow, Subjects, Table
+from survjax.frames.inputs import Label, Names, PerColumn, PerRow, Subjects, Table, Weights
 from survjax.frames.rows.groups import Groups, read_groups
 from survjax.frames.rows.sampling import FEW_CLUSTERS, MAX_JACKKNIFE, Sampling, read_variance, with_correction
 from survjax.frames.rows.subjects import has_dependent_events, with_subjects
@@ -40,7 +40,7 @@ def coxph_by(
     data: Table,
     by: Names,
     ties: str = "efron",
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     ridge: PerColumn = 0.0,
     *,
@@ -120,7 +120,9 @@ def coxph_by(
     fits = CoxByGroup(ties, robust, frame, groups, penalty, solutions, centres, coef, se, reasons, correction, t_df)
     if clusters is not None and (correction == "jackknife" or (correction is None and has_dependent_events(frame))):
         wanted = ~np.isnan(coef).all(axis=1) & ((clusters < FEW_CLUSTERS) | (correction == "jackknife"))
-        _jackknife(fits, np.flatnonzero(wanted), clusters, solve)
+        _jackknife(fits, np.flatnonzero(wanted & (frame.estimation is None)), clusters, solve)
+    if frame.estimation is not None:  # every group's errors then rest on all the rows
+        _one_by_one(fits, np.flatnonzero(~np.isnan(coef).all(axis=1)))
     return fits
 
 
@@ -137,10 +139,15 @@ def _jackknife(fits: "CoxByGroup", numbers: np.ndarray, clusters: np.ndarray, so
         squares = sum_by(owner, (found.coef - fits._coef[numbers[owner]]) ** 2)
         fits._se[numbers], fits._t_df[numbers] = np.sqrt(squares * (1 - 1 / counts)[:, None]), counts - 1
         alone = np.append(alone, numbers[np.bincount(owner, found.status) > 0])
-    for number in alone:
+    _one_by_one(fits, alone)
+
+
+def _one_by_one(fits: "CoxByGroup", numbers: np.ndarray) -> None:
+    """Give these groups the errors of their own fits."""
+    for number in numbers:
         with silenced():
             own = fits[fits._groups.labels[number]]
-        se = own.se.reindex(frame.names).to_numpy()
+        se = own.se.reindex(fits._frame.names).to_numpy()
         fits._se[number], fits._t_df[number] = (
             np.where(np.isnan(fits._coef[number]), np.nan, se),
             own._model.estimates.t_df,

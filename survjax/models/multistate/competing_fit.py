@@ -12,7 +12,7 @@ from survjax.frames.arguments import read_max_iter, warn_of_no_effect
 from survjax.frames.causes import CauseValues, read_causes, read_censoring_groups
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.frame import build_frame
-from survjax.frames.inputs import CauseChoice, Label, Numbers, PerColumn, PerRow, Subjects, Table
+from survjax.frames.inputs import CauseChoice, Label, Numbers, PerColumn, PerRow, Subjects, Table, Weights
 from survjax.frames.rows.intervals import read_cuts
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import check_single_failures, require_one_row_each, with_subjects
@@ -33,7 +33,7 @@ def competing_risks(
     causes: CauseChoice | None = None,
     id: Subjects | None = None,
     ties: str | None = None,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     ridge: PerColumn = 0.0,
     robust: bool | None = None,

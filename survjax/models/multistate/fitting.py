@@ -11,7 +11,7 @@ from survjax.core.numerics.newton import MAX_ITER
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import read_max_iter
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.inputs import Label, Names, PerColumn, PerRow, Subjects, Table
+from survjax.frames.inputs import Label, Names, PerColumn, PerRow, Subjects, Table, Weights
 from survjax.frames.response import merge_close_times
 from survjax.frames.rows.histories import Graph, Histories, read_histories
 from survjax.frames.rows.sampling import read_variance
@@ -36,7 +36,7 @@ def multistate(
     shared_baseline: tuple | list | None = None,
     clock: str = "forward",
     states: Iterable[Label] | None = None,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     ridge: PerColumn = 0.0,
     robust: bool | None = None,

@@ -143,7 +143,7 @@ class JointEstimator(Estimator, Generic[E]):
         )
         covariance = block_diagonal([part.covariance for part in parts])
         if robust:
-            covariance = Sampling(self.frame).covariance(self.corrected_influence())
+            covariance = (errors := Sampling(self.frame).errors(self.corrected_influence())).T @ errors
         lone = np.concatenate([np.zeros_like(part.aliased) if part.lone is None else part.lone for part in parts])
         null_space, t_df = block_diagonal([part.null_space for part in parts]), self.frame.t_df
         return Estimates(

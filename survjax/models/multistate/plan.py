@@ -94,6 +94,6 @@ def stacked_transitions(
         X[np.ix_(own, columns[e, has])] = frame.X[np.ix_(rows[own], has)]
         if intercepts[e] >= 0:
             X[own, intercepts[e]] = 1
-    copies = frame.subset(rows).with_matrix(X, names)
+    copies = (frame if frame.estimation is None else frame.with_units()).subset(rows).with_matrix(X, names)
     strata = np.unique(as_pairs(plan.baselines[transition], frame.stratum_codes[rows]), return_inverse=True)[1]
     return replace(copies, status=copies.status == transition + 1, strata=strata)

@@ -10,12 +10,13 @@ import pandas as pd
 from survjax import core, plots
 from survjax.core.inference.bands import Bands, probability_bands
 from survjax.core.inference.tails import critical_value
-from survjax.core.multistate.programs import incidence_table
+from survjax.core.multistate.programs import incidence_estimates, incidence_table
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.inputs import CauseChoice, Label, Names, Numbers, PerRow, Subjects, Table
+from survjax.frames.inputs import CauseChoice, Label, Names, Numbers, PerRow, Subjects, Table, Weights
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.counts import with_counts, without_events_until
+from survjax.frames.rows.display import describe_estimation
 from survjax.frames.rows.histories import read_histories, star
 from survjax.frames.rows.sampling import Sampling, read_variance
 from survjax.frames.rows.steps import Steps, steps_of, with_origin
@@ -33,7 +34,7 @@ from survjax.models.nonparametric.influence import compared_risks
 from survjax.models.nonparametric.states import StateCurves
 from survjax.models.prediction.curves import Curves, Incidences, Layout, States, by_cause, incidences
 from survjax.models.prediction.follow_up import FollowUp
-from survjax.models.sample import pad, padded_risk_sets
+from survjax.models.sample import added_variance, pad, padded_risk_sets
 from survjax.plots.groups import HasPValue, name_in_figure, p_in_figure, p_note, risk_table
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
@@ -55,7 +56,7 @@ def aalen_johansen(  # type: ignore[misc]
     *,
     causes: CauseChoice | None = None,
     id: Subjects | None = None,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     robust: bool | None = None,
     correction: str | None = None,
@@ -115,6 +116,9 @@ def _fit_frame(frame: ModelFrame, labels: tuple) -> "AalenJohansen":
     estimate, se = table(frame)
     if sampling.is_jackknife:
         se = np.linalg.norm(sampling.jackknife(lambda rows: table(rows)[0]), axis=0)
+    elif frame.estimation is not None:
+        added = added_variance(sampling, incidence_estimates, size, risk, pad(frame.status, size), len(labels))
+        se = np.sqrt(np.maximum(se**2 + with_origin(np.asarray(added)[positions]), 0))
     se[:-1] *= sampling.known_strata[steps.stratum, None]
     estimate[-1, 0] = 1
     return AalenJohansen(labels, frame, steps, estimate, se)
@@ -304,6 +308,7 @@ class AalenJohansen(Printable):
             return [title, f"{len(self.groups):,} groups; see summary(times)"]
         return [
             title,
+            *describe_estimation(self._frame),
             "Incidence at each group's last time, with 95% intervals",
             self.summary().drop(columns="n_at_risk").set_index("cause"),
         ]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from survjax.core.curves.logrank import Units
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.frame import ModelFrame
 from survjax.frames.inputs import Numbers
@@ -15,7 +16,7 @@ from survjax.frames.rows.steps import Steps
 from survjax.messages import show, warn
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, robust_score_test
 from survjax.models.prediction.curves import Drawing, Layout, check_size
-from survjax.models.sample import pad, padded_risk_sets
+from survjax.models.sample import carried, pad, padded_risk_sets
 from survjax.runtime.padding import padded_size
 
 _MAX_TEST_CELLS = 25 * 10**6  # groups x rows, of which a test holds several tables
@@ -38,11 +39,12 @@ class GroupArrays(NamedTuple):
     sampling: Sampling | None = None  # for a robust test
 
     @property
-    def units(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """For such a test, the rows' units and the factors on their scores."""
+    def units(self) -> Units | None:
+        """For such a test, what makes the units' errors from the rows' scores."""
         if self.sampling is None:
             return None
-        return pad(self.sampling.units, len(self.weights)), pad(self.sampling.factors, len(self.weights))
+        size = len(self.weights)
+        return pad(self.sampling.units, size), pad(self.sampling.factors, size), carried(self.sampling, size)
 
     def test(self, chi2: float, df: float) -> ChiSquareTest:
         """The test of a statistic of the core's."""

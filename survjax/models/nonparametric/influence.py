@@ -39,6 +39,9 @@ def group_moments(frame: ModelFrame, influence: np.ndarray, base: int) -> tuple[
     """Each group's variance, and its covariance with one group, from each row's influence on its own: (groups, m)."""
     count = len(frame.group_labels)
     sampling = Sampling(frame)
+    if frame.estimation is not None:  # which joins all groups
+        errors = np.array([sampling.errors(influence * (frame.stratum_codes == k)[:, None]) for k in range(count)])
+        return _moments(frame, errors.swapaxes(0, 1), base)
     cells, place = np.unique(sampling.units * count + frame.stratum_codes, return_inverse=True)
     influence = sampling.errors(influence, place)
     unit, group = np.divmod(cells, count)
@@ -50,14 +53,17 @@ def jackknife_moments(
     frame: ModelFrame, statistic: Callable[[ModelFrame], np.ndarray], base: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same from leaving out each cluster, for a statistic with a first axis of groups."""
-    errors = Sampling(frame).jackknife(statistic)
+    return _moments(frame, Sampling(frame).jackknife(statistic), base)
+
+
+def _moments(frame: ModelFrame, errors: np.ndarray, base: int) -> tuple[np.ndarray, np.ndarray]:
     return (Sampling(frame).known_strata * np.sum(errors**2, axis=0).T).T, np.sum(errors * errors[:, [base]], axis=0)
 
 
 def compared_risks(
     frame: ModelFrame, counted: np.ndarray | None, curves: Curves, robust: bool, versus: Label | None, level: float
 ) -> pd.DataFrame:
-    """Each other group's curve against one. Groups covary only if they share clusters."""
+    """Each other group's curve against one. Groups covary only if they share clusters, or estimated weights."""
     base, variance = place_of_base(curves.labels, versus), curves.se**2
     shared = np.zeros_like(variance)
     if Sampling(frame).is_jackknife:
@@ -65,7 +71,7 @@ def compared_risks(
         shared = jackknife_moments(
             frame, lambda rows: row_influence(rows, counted, curves.times, False)[0][first], base
         )[1]
-    elif robust and frame.cluster is not None:
+    elif robust and (frame.cluster is not None or frame.estimation is not None):
         slopes = row_influence(frame, counted, curves.times, False)[1]
         shared = group_moments(frame, frame.case_weights[:, None] * slopes, base)[1]
     moments = curves.estimate[None], variance[None], shared[None]

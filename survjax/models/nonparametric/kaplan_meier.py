@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survjax import plots
-from survjax.core.curves.programs import life_table
+from survjax.core.curves.programs import cumulative_hazards, life_table
 from survjax.core.curves.proportional import HazardParts
 from survjax.core.inference.bands import Bands, log_bands, survival_bands
 from survjax.core.inference.tails import critical_value
@@ -15,7 +15,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.risk.sets import RiskSets
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.inputs import Names, Numbers, PerRow, Subjects, Table
+from survjax.frames.inputs import Names, Numbers, PerRow, Subjects, Table, Weights
 from survjax.frames.response import read_requested_times, read_time_point
 from survjax.frames.rows.counts import with_counts, without_events_until
 from survjax.frames.rows.display import describe_size, describe_variance
@@ -41,7 +41,7 @@ from survjax.models.prediction.curves import Curves, Layout
 from survjax.models.prediction.follow_up import FollowUp
 from survjax.models.prediction.proportional import LinearIndex, ProportionalHazards
 from survjax.models.prediction.quantities import quantiles
-from survjax.models.sample import pad, padded_risk_sets
+from survjax.models.sample import added_variance, pad, padded_risk_sets
 from survjax.plots.groups import HasPValue, name_in_figure, p_in_figure, p_note, risk_table
 from survjax.printing import Printable
 from survjax.runtime.padding import padded_size
@@ -57,7 +57,7 @@ _TITLES = {
 def kaplan_meier(
     formula: str,
     data: Table,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     *,
     id: Subjects | None = None,
@@ -127,6 +127,10 @@ def fit_curves(frame: ModelFrame, robust: bool, level: float, interval: str, met
     if robust and not sampling.is_jackknife:
         start = None if frame.start is None else pad(frame.start, size)
         columns = table(frame, pad(sampling.units, size), start, pad(sampling.factors, size))
+        if frame.estimation is not None:
+            added = np.asarray(added_variance(sampling, cumulative_hazards, size, risk))[:, positions]
+            for name, own in zip(("product_se", "sum_se"), added):
+                columns[name] = np.sqrt(np.maximum(columns[name] ** 2 + with_origin(own), 0))
     else:
         columns = table(frame)
     if sampling.is_jackknife:

@@ -7,7 +7,7 @@ from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.causes import read_causes
 from survjax.frames.frame import build_frame
-from survjax.frames.inputs import Label, Numbers, PerRow, Subjects, Table
+from survjax.frames.inputs import Label, Numbers, Subjects, Table, Weights
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import steps_of
@@ -26,7 +26,7 @@ def pseudo_values(
     *,
     cause: Label | None = None,
     censored: Label = 0,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     id: Subjects | None = None,
     extend: bool = False,
     delayed_entry: bool = False,

@@ -56,9 +56,10 @@ def person_years(
     if not isinstance(bands or {}, Mapping):
         raise TypeError("bands must be a dict from columns to their cut points, such as {'age': [50, 60, 70]}.")
     frame = build_frame(formula, data, weights, merge_times=merge_times, specials=("strata",), groups=True)
-    if (fractional := frame.case_weights % 1 != 0).any():
+    if (fractional := (frame.case_weights % 1 != 0) | (frame.estimation is not None)).any():
+        kind = "estimated" if frame.estimation else "fractional"
         raise ValueError(
-            f"Exact limits need counts, but the weights are fractional in {show_rows(frame.index, fractional)}. Use "
+            f"Exact limits need counts, but the weights are {kind} in {show_rows(frame.index, fractional)}. Use "
             "competing_risks with model='piecewise', whose rates have robust errors."
         )
     scales = [] if cuts is None else [("period", np.zeros(len(frame)), read_cuts(cuts))]

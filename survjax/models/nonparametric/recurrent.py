@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from survjax.frames.formula.parser import parse
 from survjax.frames.frame import build_frame
-from survjax.frames.inputs import Numbers, PerRow, Subjects, Table
+from survjax.frames.inputs import Numbers, PerRow, Subjects, Table, Weights
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.table import as_table
@@ -19,7 +19,7 @@ def mean_cumulative_function(
     id: Subjects,
     times: Numbers | None = None,
     *,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     robust: bool | None = None,
     correction: str | None = None,

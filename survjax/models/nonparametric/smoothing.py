@@ -77,7 +77,7 @@ def smoothed_hazards(
             if robust:
                 expected, influence = np.append(0, np.cumsum(one * events / at_risk)), np.zeros(len(frame))
                 influence[rows] = frame.status[rows] * np.append(0, one)[high] - (expected[high] - expected[low])
-                influence = sampling.errors((frame.case_weights * influence)[:, None])
-                se[group, k] = np.linalg.norm(influence) * sampling.known_strata[group]
+                variance = sampling.covariance((frame.case_weights * influence)[:, None]).item()
+                se[group, k] = np.sqrt(variance) * sampling.known_strata[group]
     bands = log_bands(estimate, se, z)
     return bands._replace(upper=np.where(estimate == 0, np.where(se > 0, z * se, np.nan), bands.upper))

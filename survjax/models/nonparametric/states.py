@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from survjax import plots
-from survjax.core.inference.sandwich import sum_by
 from survjax.core.inference.tails import critical_value
 from survjax.frames.frame import ModelFrame
 from survjax.frames.inputs import Label, Numbers, PerRow
 from survjax.frames.response import read_requested_times, read_time_point
 from survjax.frames.rows.counts import number_at_risk
-from survjax.frames.rows.display import describe_rows
+from survjax.frames.rows.display import describe_estimation, describe_rows
 from survjax.frames.rows.histories import Histories
 from survjax.frames.rows.horizons import read_tau
 from survjax.frames.rows.sampling import Sampling
@@ -81,11 +80,8 @@ class StateCurves(Printable):
         for k, (rows, own) in enumerate(self._each(start, after)):
             is_settled[k] = self._is_settled(own)
             places, back = np.unique(own.places(layout.times), return_inverse=True)
-            units = np.unique(frame.units[rows], return_inverse=True)[1]
-            factors = sampling.factors[rows, None]
-            errors = [
-                np.linalg.norm(sum_by(units, factors * influence), axis=0) for influence in own.influences(places)
-            ]
+            errors_of = sampling.errors_of_some(rows)[1]
+            errors = [np.linalg.norm(errors_of(influence), axis=0) for influence in own.influences(places)]
             estimate[k], se[k] = own.probabilities[places][back], np.array(errors)[back]
             undecided = self._histories.graph.undecided(own.probabilities[0] > 0)
             first[k] = np.where(undecided, own.first_moves(layout.times, frame.weights_are_counts), 0)
@@ -124,7 +120,9 @@ class StateCurves(Printable):
         number = self._histories.graph.number(state)
         base = place_of_base(self.groups, versus)
         estimate, by_unit = self._areas(tau, None, None, extend)
-        of_base = np.bincount(by_unit[base][0], by_unit[base][1][:, number], self._histories.frame.units.max() + 1)
+        of_base = np.bincount(
+            by_unit[base][0], by_unit[base][1][:, number], max(units.max() for units, _ in by_unit) + 1
+        )
         variance, shared = np.array(
             [(own[:, number] @ own[:, number], own[:, number] @ of_base[units]) for units, own in by_unit]
         ).T
@@ -232,9 +230,9 @@ class StateCurves(Printable):
         for rows, own in self._each(start, after):
             is_settled.append(self._is_settled(own))
             estimate, influence = own.areas(end)
-            units, codes = np.unique(frame.units[rows], return_inverse=True)
+            units, errors_of = Sampling(frame).errors_of_some(rows)
             estimates.append(estimate)
-            by_unit.append((units, sum_by(codes, Sampling(frame).factors[rows, None] * influence)))
+            by_unit.append((units, errors_of(influence)))
         if Sampling(frame).is_jackknife:
             errors = self._jackknife(lambda own: own.areas(end)[0], start, after)
             by_unit = [(np.arange(len(errors)), own) for own in errors.swapaxes(0, 1)]
@@ -245,7 +243,12 @@ class StateCurves(Printable):
     def _blocks(self) -> list[str | pd.DataFrame]:
         frame = self._histories.frame
         rows = describe_rows(frame, counted(int(np.count_nonzero(frame.status)), "transition"))
-        head = [f"Aalen-Johansen: {frame.coding.formula.text}", rows.replace(" strata", " groups"), self.transitions]
+        head = [
+            f"Aalen-Johansen: {frame.coding.formula.text}",
+            rows.replace(" strata", " groups"),
+            *describe_estimation(frame),
+            self.transitions,
+        ]
         if len(self.groups) > 20:
             return head
         return [*head, "With 95% intervals", self.summary().set_index("state")]

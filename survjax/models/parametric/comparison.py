@@ -15,7 +15,7 @@ from survjax.core.parametric.families import FAMILIES, SCALES
 from survjax.core.parametric.form import Law, Spline
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
-from survjax.frames.inputs import Label, Names, Numbers, PerRow, Subjects, Table
+from survjax.frames.inputs import Label, Names, Numbers, Subjects, Table, Weights
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.horizons import read_tau
 from survjax.frames.rows.paths import Paths
@@ -57,7 +57,7 @@ def compare_distributions(
     formula: str,
     data: Table,
     distributions: Iterable[str | Distribution] | None = None,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     *,
     separately: bool = False,
     times: Numbers | None = None,

@@ -15,7 +15,7 @@ from survjax.core.parametric.form import Spline
 from survjax.core.parametric.likelihood import law_of
 from survjax.frames.arguments import read_init, read_max_iter
 from survjax.frames.formula.terms import part_of
-from survjax.frames.inputs import Numbers, PerColumn, PerRow, Subjects, Table
+from survjax.frames.inputs import Numbers, PerColumn, PerRow, Subjects, Table, Weights
 from survjax.frames.life_tables import LifeTable
 from survjax.messages import show, warn
 from survjax.models.inference.estimates import without_aliased
@@ -31,7 +31,7 @@ def survreg(
     formula: str,
     data: Table,
     dist: str | Distribution = "weibull",
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     *,
     covariates: Mapping[str, str] | None = None,
@@ -95,7 +95,7 @@ def royston_parmar(
     data: Table,
     df: int | None = None,
     scale: str = "hazard",
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     *,
     knots: Numbers | None = None,

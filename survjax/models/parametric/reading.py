@@ -11,7 +11,7 @@ from survjax.frames.arguments import read_count
 from survjax.frames.formula.terms import NO_INTERCEPT
 from survjax.frames.formula.values import repeated
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.frames.inputs import Numbers, PerRow, Subjects, Table
+from survjax.frames.inputs import Numbers, PerRow, Subjects, Table, Weights
 from survjax.frames.life_tables import MAX_AGE, LifeTable
 from survjax.frames.rows.exposure import time_limits, with_entry
 from survjax.frames.rows.rounding import warn_of_coarse_times
@@ -27,7 +27,7 @@ MAX_SCALES, MAX_DF = 1000, 20
 class Given(NamedTuple):
     """The options that say what the rows are."""
 
-    weights: PerRow | None = None
+    weights: Weights | None = None
     cluster: PerRow | None = None
     background: LifeTable | PerRow | None = None
     entry: PerRow | None = None

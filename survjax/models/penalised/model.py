@@ -13,7 +13,7 @@ from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import MAX_PENALTIES, read_count, read_factors, read_penalties, warn_of_no_effect
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.frames.inputs import FoldChoice, Numbers, PerColumn, PerRow, Subjects, Table
+from survjax.frames.inputs import FoldChoice, Numbers, PerColumn, PerRow, Subjects, Table, Weights
 from survjax.frames.matrices import matrix_model
 from survjax.frames.rows.display import describe_rows
 from survjax.frames.rows.folds import Folds, balanced_folds, named_folds, subjects
@@ -53,7 +53,7 @@ def coxnet(
     rule: str = "best",
     penalty_factor: PerColumn | None = None,
     n_penalties: int = 100,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     id: Subjects | None = None,
     progress: bool | None = None,

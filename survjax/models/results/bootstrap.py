@@ -7,13 +7,14 @@ import pandas as pd
 
 from survjax.core.inference.bands import Bands
 from survjax.core.inference.percentiles import BOOTSTRAP_INTERVALS, acceleration, bootstrap_limits
-from survjax.core.inference.resampling import METHODS, Program, Scheme, row_counts
+from survjax.core.inference.resampling import METHODS, Program, Scheme, row_factors
 from survjax.core.inference.sandwich import sum_by
 from survjax.core.numerics.arrays import check_option
 from survjax.core.validation.replicates import replicate_optimism, replicate_variation
 from survjax.frames.arguments import read_count
 from survjax.frames.frame import ModelFrame
 from survjax.frames.inputs import Label, Names, Numbers
+from survjax.frames.rows.sampling import Sampling
 from survjax.messages import counted, show, warn
 from survjax.models.contracts.estimator import Estimator
 from survjax.models.contracts.forecaster import Wanted
@@ -115,7 +116,9 @@ class Bootstrap(Printable):
         skews = np.zeros(len(estimate))
         if method == "bca":
             by_row, copies = self._model.fitted.influence()[:, : len(estimate)], self._scheme.copies
-            influence = sum_by(self._scheme.units[: len(by_row)], np.where(estimate.isna(), np.nan, by_row))
+            by_row = np.where(estimate.isna(), np.nan, by_row)
+            influence = sum_by(self._scheme.units[: len(by_row)], by_row)
+            influence = Sampling(self._model.rows).whole_influence(influence, by_row)
             skews = acceleration(
                 influence, np.ones(len(influence)) if copies is None else np.asarray(copies)[: len(influence)]
             )
@@ -128,8 +131,11 @@ class Bootstrap(Printable):
         return table.rename_axis(columns=f"{100 * level:g}% {method}")
 
     def weights(self, replicate: int) -> pd.Series:
-        """The factor on each fitted row's weight in one replicate: how often it is drawn, or its multiplier."""
-        counts = run(row_counts, np.uint32(range(len(self._status))[replicate]), self._scheme)
+        """The factor on each fitted row's weight in one replicate: how often it is drawn, or its multiplier.
+
+        With estimated weights it also holds their change, when their model is fitted again.
+        """
+        counts = run(row_factors, np.uint32(range(len(self._status))[replicate]), self._scheme)
         return pd.Series(counts[: len(self._model.rows)], self._model.rows.index)
 
     def validate(

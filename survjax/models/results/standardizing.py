@@ -179,6 +179,10 @@ def _errors(
         elif (bias := estimator.bias_errors()) is not None and len(bias):
             others.append(bias @ gradient.parameters)
         by_unit = sampling.errors(by_row, units)
+        if sampling.is_jackknife and rows is not None:  # no refit has moved the weights of the average itself
+            by_row = np.zeros_like(by_row)
+            by_row[rows] = of_subjects
+            by_unit = sampling.with_estimation(by_unit, by_row, units)
         return np.vstack([by_unit, *others]) if others else by_unit
 
     return errors

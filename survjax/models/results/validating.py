@@ -6,7 +6,7 @@ import numpy as np
 
 from survjax.frames.causes import against_others, read_known_causes
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.inputs import Label, Names, Numbers, PerRow, Table
+from survjax.frames.inputs import Label, Names, Numbers, PerRow, Table, Weights
 from survjax.frames.rows.horizons import followed_to, read_horizons
 from survjax.messages import show
 from survjax.models.contracts.forecaster import Wanted
@@ -28,7 +28,7 @@ def require_whole_model(frame: ModelFrame | None) -> None:
 
 
 def rows_with_response(
-    model: Model, new: Table | None, weights: PerRow | None = None, cluster: PerRow | None = None, causes: bool = False
+    model: Model, new: Table | None, weights: Weights | None = None, cluster: PerRow | None = None, causes: bool = False
 ) -> ModelFrame:
     """The new rows under the model's coding, or else the fitted ones."""
     if new is None:
@@ -41,7 +41,7 @@ def rows_with_response(
 
 
 def outcomes(
-    model: Model, new: Table | None, cause: Label | None, weights: PerRow | None, cluster: PerRow | None
+    model: Model, new: Table | None, cause: Label | None, weights: Weights | None, cluster: PerRow | None
 ) -> ModelFrame:
     """The rows to judge, with the status as 1 for the event and 2 for a competing one."""
     model.curves.check_outcomes(new is not None)
@@ -57,7 +57,7 @@ def outcomes(
     return against_others(frame, causes, cause)
 
 
-def followed(model: Model, tau: float | None, data: Table | None = None, weights: PerRow | None = None) -> ModelFrame:
+def followed(model: Model, tau: float | None, data: Table | None = None, weights: Weights | None = None) -> ModelFrame:
     """The rows whose variation is explained, with any failure as their event."""
     if data is None and weights is not None:
         raise ValueError("weights= goes with data=. The fitted rows keep the weights of the fit.")

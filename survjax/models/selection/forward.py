@@ -11,7 +11,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.risk.terms import TIES
 from survjax.frames.arguments import warn_of_no_effect
 from survjax.frames.frame import ModelFrame, build_frame, require_events
-from survjax.frames.inputs import FoldChoice, PerRow, Subjects, Table
+from survjax.frames.inputs import FoldChoice, PerRow, Subjects, Table, Weights
 from survjax.frames.rows.folds import named_folds, read_folds
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.rows.subjects import with_subjects
@@ -37,7 +37,7 @@ class Selection(Printable):
 
 
 def candidates(
-    formula: str, data: Table, ties: str, weights: PerRow | None, cluster: PerRow | None, id: Subjects | None
+    formula: str, data: Table, ties: str, weights: Weights | None, cluster: PerRow | None, id: Subjects | None
 ) -> ModelFrame:
     """The frame of a search."""
     check_option("ties", ties, TIES)
@@ -58,7 +58,7 @@ def forward_select(
     folds: FoldChoice | None = None,
     seed: int = 0,
     ties: str = "efron",
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     id: Subjects | None = None,
 ) -> Selection:

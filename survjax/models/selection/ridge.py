@@ -10,7 +10,7 @@ from survjax.core.cox.refits.leave_out import METHODS
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import has_maximum
 from survjax.core.penalised.reduction import reduced
-from survjax.frames.inputs import FoldChoice, Numbers, PerRow, Subjects, Table
+from survjax.frames.inputs import FoldChoice, Numbers, PerRow, Subjects, Table, Weights
 from survjax.frames.rows.folds import Folds, named_folds, read_folds
 from survjax.messages import show, warn
 from survjax.models.cox.crossval import cvl_of
@@ -48,7 +48,7 @@ def select_ridge(
     folds: FoldChoice | None = None,
     seed: int = 0,
     ties: str = "efron",
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     id: Subjects | None = None,
     progress: bool | None = None,

@@ -6,7 +6,7 @@ import pandas as pd
 from survjax.frames.arguments import warn_of_no_effect
 from survjax.frames.causes import against_others, read_causes
 from survjax.frames.frame import build_frame
-from survjax.frames.inputs import Label, Names, Numbers, PerRow, Table
+from survjax.frames.inputs import Label, Names, Numbers, PerRow, Table, Weights
 from survjax.frames.risks import read_risks, without_terms
 from survjax.frames.rows.horizons import read_horizons
 from survjax.frames.rows.sampling import read_variance
@@ -24,7 +24,7 @@ def validate(
     *,
     cause: Label | None = None,
     censored: Label = 0,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     cluster: PerRow | None = None,
     robust: bool | None = None,
     correction: str | None = None,

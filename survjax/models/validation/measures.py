@@ -21,7 +21,7 @@ from survjax.core.validation.judging import (
 from survjax.frames.frame import ModelFrame
 from survjax.frames.inputs import Names
 from survjax.frames.rows.sampling import Sampling
-from survjax.models.sample import pad, padded_risk_sets
+from survjax.models.sample import carried, pad, padded_risk_sets
 from survjax.runtime.jobs import each
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
@@ -36,6 +36,7 @@ def padded_rows(frame: ModelFrame, size: int | None = None) -> Rows:
         pad(competing, size) if competing.any() else None,
         None if frame.cluster is None else pad(frame.cluster.astype(np.int32), size),
         None if (copies := Sampling(frame).copies) is None else pad(copies**-0.5, size),
+        carried(Sampling(replace(frame, correction=None)), size),
     )
 
 
@@ -94,5 +95,5 @@ def concordance_of(frame: ModelFrame, index: np.ndarray) -> tuple[float, float]:
     size = padded_size(len(frame))
     risk = padded_risk_sets(size, frame.time, frame.status, frame.start, frame.strata)
     found = run(core.concordance, pad(index, size), risk, pad(frame.case_weights, size))
-    errors = Sampling(replace(frame, rows_are_subjects=True)).errors(found.influence[: len(frame), None])
-    return float(found.estimate), float(np.linalg.norm(errors))
+    variance = Sampling(replace(frame, rows_are_subjects=True)).covariance(found.influence[: len(frame), None])
+    return float(found.estimate), float(np.sqrt(variance.item()))

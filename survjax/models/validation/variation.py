@@ -9,7 +9,7 @@ import pandas as pd
 from survjax import core, plots
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.frame import ModelFrame, build_frame
-from survjax.frames.inputs import Numbers, PerRow, Table
+from survjax.frames.inputs import Numbers, Table, Weights
 from survjax.frames.response import read_requested_times
 from survjax.frames.rows.horizons import followed_to
 from survjax.frames.rows.paths import Paths
@@ -98,7 +98,7 @@ def explained_variation(
     times: Numbers | None = None,
     *,
     tau: float | None = None,
-    weights: PerRow | None = None,
+    weights: Weights | None = None,
     grid: str = "deaths",
     extend: bool = False,
 ) -> ExplainedVariation:

@@ -6,8 +6,7 @@ from survjax.core.cox.fit import CoxData, solve_cox
 from survjax.core.cox.refits.blocks import refit_block
 from survjax.core.cox.refits.by_array import cross
 from survjax.core.cox.refits.weightings import Weightings
-from survjax.core.inference.resampling import Draw, Scheme, unit_weights
-from survjax.core.numerics.arrays import take
+from survjax.core.inference.resampling import Draw, Scheme, row_draws
 from survjax.core.numerics.newton import Solution, refit_status
 
 
@@ -22,10 +21,10 @@ def resampled_block(
     diffuse: bool,
 ) -> tuple[Array, Array]:
     """A block of replicates' coefficients and status. `row_ties` is `ties`, or UNTIED if the original rows are."""
-    counts = take(unit_weights(numbers, scheme), take(scheme.units, data.risk.order)).astype(data.X.dtype)
+    counts, factors = (own.astype(data.X.dtype) for own in row_draws(numbers, scheme.reordered(data.risk.order)))
     copies = counts if ties == "efron" and scheme.repeats_rows else None
-    start = full.coef[None, :] + cross(dfbeta, counts - 1)
-    return refit_block(Weightings(counts * data.weights[:, None], copies, row_ties), start, data, full, diffuse)
+    start = full.coef[None, :] + cross(dfbeta, factors - 1)
+    return refit_block(Weightings(factors * data.weights[:, None], copies, row_ties), start, data, full, diffuse)
 
 
 def with_draw(data: CoxData, ties: str, draw: Draw) -> CoxData:

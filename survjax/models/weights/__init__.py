@@ -1,0 +1,1 @@
+"""Weights that are estimated from the data, and that know their model."""

@@ -1,0 +1,37 @@
+"""The formulas of the weights' models."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from survjax.frames.frame import ModelFrame, build_frame
+from survjax.messages import show_rows, silenced
+
+
+def weights_frame(formula: str, table: pd.DataFrame, given: np.ndarray, is_cox: bool = False) -> ModelFrame:
+    """Its status is left as it is given. Args: given: the rows' own weights."""
+    if any(term.strip() == "." for term in formula.partition("~")[2].replace("-", "+").split("+")):
+        raise ValueError("In a model of weights, ~ . would take in the outcome too. List the covariates.")
+    weights, specials = None if (given == 1).all() else given, ("strata",) * is_cox
+    return build_frame(formula, table, weights, specials=specials, causes=not is_cox, is_outcome=False)
+
+
+def numerator_of(frame: ModelFrame, stabilize: bool | str, table: pd.DataFrame, given: np.ndarray) -> ModelFrame | None:
+    """The same rows under the formula that stabilises the weights."""
+    if stabilize not in (True, False) and not (isinstance(stabilize, str) and stabilize.strip().startswith("~")):
+        raise ValueError(f"stabilize must be True, False or a formula such as '~ sex', not {stabilize!r}.")
+    if not stabilize:
+        return None
+    formula = frame.coding.formula.text.partition("~")[0] + (stabilize if isinstance(stabilize, str) else "~ 1")
+    with silenced():
+        found = weights_frame(formula, table, given, frame.start is not None)
+    if (lacking := frame.kept & ~found.kept).any():
+        raise ValueError(f"stabilize= lacks a value in {show_rows(table.index, lacking)}. Fill those, or drop them.")
+    return replace(found.take(frame.kept[found.kept]), kept=frame.kept)
+
+
+def columns_read(*frames: ModelFrame | None) -> list[str]:
+    """By their formulas."""
+    formulas = [frame.coding.formula for frame in frames if frame is not None]
+    return [name for own in formulas for name in (*own.variables(*own.response), *own.predictors)]
