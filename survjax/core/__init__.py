@@ -22,6 +22,7 @@ from survjax.core.aft.score import (
     transformed_time,
 )
 from survjax.core.aft.smooth import SmoothedFit, smoothed_aft_fit, smoothed_aft_score
+from survjax.core.cox.adjusted import AdjustedTest, adjusted_logrank
 from survjax.core.cox.exact import cox_exact_fit
 from survjax.core.cox.fit import CoxFit, cox_fit, cox_loglik
 from survjax.core.cox.frailty import FrailtyFit, frailty_fit
@@ -87,6 +88,7 @@ from survjax.runtime.batch import batch_map
 
 __all__ = [
     "AccuracyCurve",
+    "AdjustedTest",
     "AftData",
     "AftFit",
     "AftTest",
@@ -135,6 +137,7 @@ __all__ = [
     "Weibull",
     "WideFit",
     "aalen_johansen",
+    "adjusted_logrank",
     "aft_baseline",
     "aft_data",
     "aft_fit",

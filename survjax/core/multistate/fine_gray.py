@@ -24,6 +24,7 @@ from survjax.core.cox.fit import (
     loglik_of_sums,
     logliks_by_row,
 )
+from survjax.core.cox.programs.sample import Sample
 from survjax.core.curves.baseline import accumulate_curve, log_follow_up, sum_of_earlier
 from survjax.core.numerics.arrays import as_float, previous, safe_divide, take, weighted_gram, with_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, maximize, standard_errors, with_ridge
@@ -41,6 +42,7 @@ from survjax.core.risk.sets import (
     unsort_rows,
 )
 from survjax.core.risk.terms import per_denominator, relative_risks
+from survjax.core.weights.baselines import Censoring
 
 
 class FineGrayFit(NamedTuple):
@@ -190,6 +192,28 @@ def _objective(coef: Array, data: FineGrayData) -> Evaluation:
     score = jnp.matmul(jnp.where(cox.risk.event, cox.weights, 0) - expected, cox.X, precision="highest")
     information = second_moment - weighted_gram(at.means, cox.terms.weight)
     return with_ridge(Evaluation(at.loglik, score, information, jnp.diagonal(second_moment)), coef, cox.ridge)
+
+
+def with_censoring(data: FineGrayData, model: Censoring, weights: Array) -> FineGrayData:
+    """With each row's own G, from a Cox model of censoring (He, Eriksson, Scheike and Zhang 2016)."""
+    shares, curves = (sort_rows(part, data.cox.risk) for part in model.fading(weights))
+    return data._replace(follow_up=curves, carried=jnp.where(data.carried != 0, shares, 0))
+
+
+def fit_with_censoring(sample: Sample, competing: Array, model: Censoring, ridge: Array, max_iter: int) -> FineGrayFit:
+    """The influence is the estimate's own derivative, and so holds each row's part in the model of censoring."""
+
+    def data_under(moves: Array) -> FineGrayData:
+        weights = sample.weights * jnp.exp(moves)
+        return with_censoring(
+            fine_gray_data(sample.XT.T, sample.risk, competing, weights, ridge, sample.offset), model, weights
+        )
+
+    data = data_under(zeros := jnp.zeros_like(sample.weights))
+    found = maximize(_objective, jnp.zeros_like(data.cox.centre), data, max_iter)
+    pull_back = jax.vjp(lambda moves: _objective(found.coef, data_under(moves)).score, zeros)[1]
+    influence = lax.map(lambda row: pull_back(row)[0], found.covariance).T
+    return FineGrayFit(**as_cox_fit(checked_solution(found, data.cox))._asdict(), influence=influence)
 
 
 def _score_shares(coef: Array, data: FineGrayData) -> Array:

@@ -16,6 +16,8 @@ from survjax.core.multistate.fine_gray import (
     fine_gray_data,
     fine_gray_expected,
     fine_gray_fit,
+    fit_with_censoring,
+    with_censoring,
 )
 from survjax.core.multistate.incidence import (
     aalen_johansen,
@@ -27,13 +29,21 @@ from survjax.core.multistate.piecewise import PiecewiseFit, piecewise_fit
 from survjax.core.numerics.arrays import take
 from survjax.core.numerics.newton import Status
 from survjax.core.risk.sets import RiskSets, previous_in_stratum, stratum_codes, unsort_rows
+from survjax.core.weights.baselines import Censoring
 
 
 def fit_fine_gray(
-    sample: Sample, competing: Array, groups: Array | None, ridge: Array, max_iter: int, draw: Draw | None = None
+    sample: Sample,
+    competing: Array,
+    groups: Array | Censoring | None,
+    ridge: Array,
+    max_iter: int,
+    draw: Draw | None = None,
 ) -> FineGrayFit:
     """Fine and Gray's model of one cause. A replicate has its own curve of censoring."""
     weights = drawn(sample.weights, draw)
+    if isinstance(groups, Censoring):
+        return fit_with_censoring(sample._replace(weights=weights), competing, groups, ridge, max_iter)
     return fine_gray_fit(
         sample.XT.T,
         sample.risk,
@@ -47,17 +57,21 @@ def fit_fine_gray(
     )
 
 
-def _fine_gray_data(sample: Sample, competing: Array, groups: Array | None) -> FineGrayData:
+def _fine_gray_data(sample: Sample, competing: Array, groups: Array | Censoring | None) -> FineGrayData:
+    if isinstance(groups, Censoring):
+        return with_censoring(_fine_gray_data(sample, competing, None), groups, jnp.asarray(sample.weights))
     return fine_gray_data(sample.XT.T, sample.risk, competing, sample.weights, offset=sample.offset, groups=groups)
 
 
-def fine_gray_sums(coef: Array, sample: Sample, competing: Array, groups: Array | None) -> tuple[Array, ...]:
+def fine_gray_sums(
+    coef: Array, sample: Sample, competing: Array, groups: Array | Censoring | None
+) -> tuple[Array, ...]:
     """The baseline's sums, the centre of X, G(t-), and in the caller's order the weights that are carried on."""
     data = _fine_gray_data(sample, competing, groups)
     return fine_gray_baseline(coef, data), data.cox.centre, data.follow_up, unsort_rows(data.carried, sample.risk)
 
 
-def fine_gray_expectations(coef: Array, sample: Sample, competing: Array, groups: Array | None) -> Array:
+def fine_gray_expectations(coef: Array, sample: Sample, competing: Array, groups: Array | Censoring | None) -> Array:
     """`fine_gray_expected` of a sample."""
     return fine_gray_expected(coef, _fine_gray_data(sample, competing, groups))
 
@@ -70,7 +84,7 @@ def fine_gray_risks(
     scheme: Scheme,
     sample: Sample,
     competing: Array,
-    groups: Array | None,
+    groups: Array | Censoring | None,
 ) -> Array:
     """A replicate's risks of one cause, whose coefficients have these `places`: times x rows."""
     risk, coef = sample.risk, take(coef, places)

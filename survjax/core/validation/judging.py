@@ -9,11 +9,19 @@ from jax import Array
 
 from survjax.core.contract.weights import Carried, cluster_errors
 from survjax.core.numerics.arrays import EitherArray, take
-from survjax.core.risk.sets import RiskSets, sorted_risk_sets
+from survjax.core.risk.sets import RiskSets, sort_rows, sorted_risk_sets
 from survjax.core.validation.calibration import calibration
 from survjax.core.validation.concordance import time_concordance
-from survjax.core.validation.outcomes import Measure
-from survjax.core.validation.scores import mean_brier, net_benefit, prediction_scores
+from survjax.core.validation.outcomes import Measure, Outcomes, outcomes_at
+from survjax.core.validation.scores import (
+    mean_brier,
+    net_benefit,
+    prediction_scores,
+    risk_among,
+    scores_of,
+    weighted_benefit,
+)
+from survjax.core.weights.baselines import Censoring
 
 MEASURE_FAMILIES: dict[Callable, tuple[str, ...]] = {
     time_concordance: ("concordance", "uno_concordance"),
@@ -33,13 +41,18 @@ class Rows(NamedTuple):
     cluster: EitherArray | None
     factors: EitherArray | None = None  # on the rows' influences, if weights are counts
     carried: Carried | None = None
+    censoring: Censoring | None = None
+
+    def modelled(self, predicted: Array, time: Array) -> Outcomes:
+        """At a horizon, under the model of censoring."""
+        return outcomes_at(predicted, self.risk, time, self.weights, self.competing, self.censoring)
 
 
 def measures_at(predicted: Array, time: Array, rows: Rows, names: tuple[str, ...]) -> Measure:
     """The named measures, along a first axis."""
-    found: dict[str, Measure] = {}
+    found: dict[str, Measure] = {} if rows.censoring is None else scores_of(rows.modelled(predicted, time))._asdict()
     for function, own in MEASURE_FAMILIES.items():
-        if set(own) & set(names):
+        if set(own) & (set(names) - set(found)):
             found |= function(predicted, rows.risk, time, rows.weights, competing=rows.competing)._asdict()
     return Measure(*map(jnp.stack, zip(*(found[name] for name in names))))
 
@@ -64,11 +77,15 @@ def of_difference(member: tuple, rows: Rows, names: tuple[str, ...]) -> Array:
 
 def benefit_at(threshold: Array, predicted: Array, time: Array, rows: Rows) -> Array:
     """The net benefit, and its standard error."""
+    if rows.censoring is not None:
+        return _with_se(weighted_benefit(threshold, rows.modelled(predicted, time)), rows)
     return _with_se(net_benefit(predicted, rows.risk, time, threshold, rows.weights, competing=rows.competing), rows)
 
 
 def observed_risk(group: Array, time: Array, rows: Rows) -> Array:
     """The risk in a group is its observed over expected under a prediction of 1."""
+    if rows.censoring is not None:
+        return _with_se(risk_among(sort_rows(group, rows.risk), rows.modelled(1.0 * group, time)), rows)
     weights = rows.weights * group
     found = prediction_scores(jnp.ones_like(weights), rows.risk, time, weights, competing=rows.competing)
     return _with_se(found.observed_expected, rows)
@@ -82,7 +99,9 @@ def calibration_at(member: tuple, time: Array, rows: Rows) -> Array:
 
 def brier_integral(predicted: Array, horizons: Array, times: Array, rows: Rows) -> Array:
     """The integrated Brier score, and its standard error."""
-    return _with_se(mean_brier(predicted, horizons, times, rows.risk, rows.weights, rows.competing), rows)
+    return _with_se(
+        mean_brier(predicted, horizons, times, rows.risk, rows.weights, rows.competing, rows.censoring), rows
+    )
 
 
 def _drawn(rows: Rows, counts: Array, slots: int) -> tuple[Array, Rows]:

@@ -1,7 +1,9 @@
 """Who is known to have had the event by a horizon, and the weights that stand in for those who were censored first."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,6 +13,7 @@ from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.device_sort import coarse_risk_sets
 from survjax.core.risk.sets import RiskSets, end_of_time, ends_time, sort_rows, ties_previous, unsort_rows
 from survjax.core.risk.terms import in_position_order
+from survjax.core.weights.baselines import Censoring
 
 
 class Measure(NamedTuple):
@@ -37,6 +40,7 @@ class Outcomes(NamedTuple):
     inverse: Array  # 1 / G at the row's time or the horizon; 0 for those censored by then
     at_risk: Array
     is_followed: Array  # () whether anyone is known to outlast the horizon
+    through_model: Callable[[Array], Array] | None = None  # `through_censoring`, if G has covariates
 
     @property
     def mass(self) -> Array:
@@ -45,9 +49,14 @@ class Outcomes(NamedTuple):
 
 
 def outcomes_at(
-    predicted: ArrayLike, risk: RiskSets, time: ArrayLike, weights: ArrayLike | None, competing: ArrayLike | None
+    predicted: ArrayLike,
+    risk: RiskSets,
+    time: ArrayLike,
+    weights: ArrayLike | None,
+    competing: ArrayLike | None,
+    censoring: Censoring | None = None,
 ) -> Outcomes:
-    """G is Kaplan-Meier for censoring, in which events go ahead of censorings at the same time."""
+    """G is Kaplan-Meier's or a Cox model's. In both, events go ahead of censorings at the same time."""
     if risk.stratum is not None or risk.entries is not None:
         raise ValueError("Predicted risks are judged from time zero in one sample: give no strata and no start times.")
     predicted, weights = in_position_order(predicted, risk, weights)
@@ -63,7 +72,16 @@ def outcomes_at(
     inverse = jnp.exp(previous(running_sum(jnp.where(ends_time(risk), jnp.log1p(odds), 0))))
     known = jnp.where(is_lost, 0, inverse)
     is_followed = jnp.any(~has_ended & (weights != 0))
-    return Outcomes(predicted, weights, risk, is_case, is_other, lost, known, take(tails, risk.first), is_followed)
+    found = Outcomes(predicted, weights, risk, is_case, is_other, lost, known, take(tails, risk.first), is_followed)
+    if censoring is None:
+        return found
+
+    def hazards(own: Array) -> Array:
+        return sort_rows(censoring.hazards(unsort_rows(own, risk), jnp.asarray(time)), risk)
+
+    logs, pull_back = jax.vjp(hazards, weights)
+    known = jnp.where(is_lost | (weights == 0), 0, jnp.exp(jnp.where(weights == 0, 0, logs)))
+    return found._replace(inverse=known, through_model=lambda shares: weights * pull_back(shares)[0])
 
 
 def through_censoring(shares: Array, rows: Outcomes) -> Array:
@@ -71,6 +89,8 @@ def through_censoring(shares: Array, rows: Outcomes) -> Array:
 
     As in riskRegression, it is the influence of the Nelson-Aalen estimate of censoring.
     """
+    if rows.through_model is not None:
+        return rows.through_model(shares)
     end = end_of_time(rows.risk)
     jumps = rows.lost * safe_divide(take(following(running_sum(shares, reverse=True)), end), rows.at_risk)
     return jumps - rows.weights * take(running_sum(safe_divide(jumps, rows.at_risk)), end)

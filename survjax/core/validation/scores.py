@@ -21,6 +21,7 @@ from survjax.core.validation.outcomes import (
     through_censoring,
     weighted_mean,
 )
+from survjax.core.weights.baselines import Censoring
 
 
 class PredictionScores(NamedTuple):
@@ -46,6 +47,17 @@ def _auc(rows: Outcomes) -> Measure:
 
 def _brier(rows: Outcomes) -> Measure:
     return weighted_mean((rows.is_case - rows.predicted) ** 2, rows)
+
+
+def risk_among(marked: Array, rows: Outcomes) -> Measure:
+    """The weighted share of cases among the marked positions' known outcomes."""
+    return reported(_ratio(weighted_mean(marked & rows.is_case, rows), weighted_mean(marked, rows)), rows)
+
+
+def weighted_benefit(threshold: Array, rows: Outcomes) -> Measure:
+    """`net_benefit` from the weighted outcomes of those treated, in place of their own curve."""
+    gains = jnp.where(rows.is_case, 1, -threshold / (1 - threshold))
+    return reported(weighted_mean(jnp.where(rows.predicted > threshold, gains, 0), rows), rows)
 
 
 def _ratio(top: Measure, bottom: Measure) -> Measure:
@@ -77,7 +89,11 @@ def prediction_scores(
     >>> float(core.prediction_scores(jnp.array([0.9, 0.4, 0.5, 0.1]), risk, 2.5).auc.estimate)
     0.75
     """
-    rows = outcomes_at(predicted, risk, time, weights, competing)
+    return scores_of(outcomes_at(predicted, risk, time, weights, competing))
+
+
+def scores_of(rows: Outcomes) -> PredictionScores:
+    """`prediction_scores`."""
     had_event = rows.is_case.astype(rows.weights.dtype)
     shares = rows.weights / jnp.sum(rows.weights)
     brier = _brier(rows)
@@ -128,6 +144,7 @@ def mean_brier(
     risk: RiskSets,
     weights: ArrayLike | None,
     competing: ArrayLike | None,
+    censoring: Censoring | None = None,
 ) -> Measure:
     """`integrated_brier` of risks (times, n). `horizons` are the times again, on the scale of the risk sets."""
     order = jnp.argsort(times)
@@ -136,7 +153,7 @@ def mean_brier(
     widths = (jnp.diff(edges) / jnp.ptp(times)).astype(predicted.dtype)
 
     def add(total: Measure, step: tuple[Array, Array]) -> tuple[Measure, None]:
-        rows = outcomes_at(predicted[step[0]], risk, horizons[step[0]], weights, competing)
+        rows = outcomes_at(predicted[step[0]], risk, horizons[step[0]], weights, competing, censoring)
         return jax.tree.map(lambda so_far, part: so_far + step[1] * part, total, reported(_brier(rows), rows)), None
 
     start = Measure(jnp.zeros((), predicted.dtype), jnp.zeros_like(predicted[0]))

@@ -8,6 +8,7 @@ import numpy as np
 
 from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.numerics.newton import Status, has_maximum
+from survjax.core.weights.baselines import CoxRefit
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.sampling import Sampling
@@ -31,6 +32,13 @@ class Ranking(NamedTuple):
 
     frame: ModelFrame
     risk: np.ndarray
+
+
+class CoxPart(NamedTuple):
+    """The Cox model of one cause, as a program can fit it again."""
+
+    frame: ModelFrame
+    rows: CoxRefit
 
 
 Influence = Callable[[Gradient], np.ndarray]  # of each row on some values, from their gradient: rows x values
@@ -106,6 +114,10 @@ class Estimator(Protocol):
             return lambda gradient: on_coefficients @ gradient.parameters
         on_baseline = self.influence_on_jumps(steps, baseline)
         return lambda gradient: (gradient.parameters.T @ on_coefficients.T).T + on_baseline(gradient.jumps.sum(axis=1))
+
+    def cox_parts(self) -> tuple[list[CoxPart], str]:
+        """For a doubly robust estimate: the causes' models, and the kind of step that combines their jumps."""
+        raise Unavailable("A doubly robust estimate needs a Cox model, or one for each cause. Fit that.")
 
     def bias_errors(self) -> np.ndarray | None:
         """The independent errors that allow for the bias of any penalised splines: errors x parameters."""

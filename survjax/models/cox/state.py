@@ -14,6 +14,7 @@ from survjax.core.cox.residuals import Residuals
 from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.numerics.newton import MAX_ITER, Solution, Start, Status
 from survjax.core.risk.terms import needed_rule
+from survjax.core.weights.baselines import CoxRefit
 from survjax.frames.arguments import read_ridge, ridge_for
 from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
@@ -21,7 +22,7 @@ from survjax.frames.inputs import PerColumn
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.steps import Steps
 from survjax.messages import Unavailable, silenced
-from survjax.models.contracts.estimator import Estimator, Ranking, Refits
+from survjax.models.contracts.estimator import CoxPart, Estimator, Ranking, Refits
 from survjax.models.contracts.predictor import Progress
 from survjax.models.cox import large
 from survjax.models.cox.refits import RefitData, cox_risks
@@ -228,6 +229,10 @@ class CoxState(Estimator):
         """Under the fit's rule for ties, unless the `baseline` has another."""
         order = np.asarray(self.sample.risk.order)[: len(self.frame)]
         return on_jumps(self.frame, rows_at_steps(self.frame, self.eta, steps, baseline or self.ties, order))
+
+    def cox_parts(self) -> tuple[list[CoxPart], str]:
+        rows = CoxRefit(self.plain("a doubly robust estimate").sample, self.ties, self.ties, self.ridge, self.coef)
+        return [CoxPart(self.frame, rows)], "exponential"
 
     @property
     def penalties(self) -> np.ndarray:

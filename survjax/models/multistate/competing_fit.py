@@ -21,6 +21,7 @@ from survjax.models.multistate.competing import MODELS, CompetingRisks, competin
 from survjax.models.multistate.forecasters import Causes
 from survjax.models.multistate.joint import Options
 from survjax.models.multistate.plan import read_terms, separate, with_all_terms
+from survjax.models.weights.censored import CensoringFit, fit_censoring
 
 
 def competing_risks(
@@ -43,6 +44,7 @@ def competing_risks(
     censoring_groups: PerRow | None = None,
     terms: Mapping[Label, str] | None = None,
     step: str = "product",
+    censoring: str | None = None,
 ) -> CompetingRisks:
     """Fit a model for each cause of failure. Options that are not listed here are those of `coxph`.
 
@@ -55,6 +57,7 @@ def competing_risks(
         id: the subjects of (start, stop] rows, whose intervals and outcomes are then checked.
         ties: "efron" (the default) or "breslow", for a baseline that is left free. Fine-Gray uses "breslow".
         censoring_groups: for Fine-Gray, a column or array of groups that each have their own censoring distribution.
+        censoring: for Fine-Gray, the terms of a Cox model of censoring, such as "~ age + strata(centre)".
         terms: for "cox", a dict from causes to their own terms, such as {"death": "age + sex"}.
         step: how predictions combine the jumps of a free baseline. The "product" of I + dA is that of mstate and
             riskRegression, and with no covariates gives `aalen_johansen`. The "exponential" exp(dA) is R survival's.
@@ -72,8 +75,11 @@ def competing_risks(
         raise ValueError(f"model={model!r} leaves its baseline free, so it takes no cuts. Use model='piecewise'.")
     if model == "fine-gray" and ties not in (None, "breslow"):
         raise ValueError("The Fine-Gray model uses Breslow's rule for ties, as cmprsk does. Leave ties out.")
-    if censoring_groups is not None and model != "fine-gray":
-        raise ValueError(f"model={model!r} holds whatever covariates censoring depends on. Leave censoring_groups out.")
+    for name, given in ("censoring_groups", censoring_groups), ("censoring", censoring):
+        if given is not None and model != "fine-gray":
+            raise ValueError(f"model={model!r} holds whatever covariates censoring depends on. Leave {name} out.")
+    if censoring is not None and censoring_groups is not None:
+        raise ValueError("Give either censoring= or censoring_groups=. The formula can have the groups as strata().")
     if terms and model != "cox":
         raise ValueError(f"model={model!r} gives every cause the same terms. Leave terms out, or use model='cox'.")
     check_option("ties", ties, (None, *TIES))
@@ -109,7 +115,8 @@ def competing_risks(
     is_sandwich = model == "fine-gray" and frame.weights is None
     warn_of_no_effect("on the Fine-Gray model, whose variance is a sandwich", robust=is_sandwich and robust is False)
     frame, robust = read_variance(frame, robust, correction)
-    groups = None if censoring_groups is None else read_censoring_groups(frame, data, censoring_groups)
+    groups: np.ndarray | CensoringFit | None = None if censoring is None else fit_censoring(frame, censoring, data)
+    groups = groups if censoring_groups is None else read_censoring_groups(frame, data, censoring_groups)
     cuts = None if cuts is None else np.unique(frame.snapped(read_cuts(cuts)))
     options = Options(ties or "efron", ridge, robust, read_max_iter(max_iter), cuts, groups, step=step)
     if terms:

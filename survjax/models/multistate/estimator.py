@@ -15,7 +15,7 @@ from survjax.frames.formula.terms import Term
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.steps import Steps
 from survjax.messages import silenced
-from survjax.models.contracts.estimator import Estimator, Influence
+from survjax.models.contracts.estimator import CoxPart, Estimator, Influence
 from survjax.models.contracts.predictor import Gradient
 from survjax.models.cox.model import CoxModel, cox_result
 from survjax.models.cox.state import CoxState, fit_state
@@ -64,6 +64,12 @@ class TransitionsEstimator(JointEstimator[CoxState]):
         """The cumulative incidence, if all transitions leave one state."""
         samples = [padded_sample(part.estimator.frame, snug=True) for part in self.parts]
         return Program(cause_specific_risks, (scheme, samples, self.rule, cause, self.options.step))
+
+    def cox_parts(self) -> tuple[list[CoxPart], str]:
+        if self.frame.exposed is not None or len(self.parts) < len(self.baselines):
+            return super().cox_parts()
+        parts = [part.estimator.cox_parts()[0][0] for part in self.parts]
+        return [CoxPart(frame, rows._replace(jumps=self.rule)) for frame, rows in parts], self.options.step
 
     def with_terms(self, terms: Sequence[Term]) -> Estimator:
         with silenced():

@@ -14,6 +14,7 @@ from survjax.core.inference.baseline import AtSteps, Spell
 from survjax.core.inference.resampling import Program, Scheme
 from survjax.core.multistate.programs import fine_gray_expectations, fine_gray_risks, fine_gray_sums, fit_fine_gray
 from survjax.core.numerics.newton import MAX_ITER
+from survjax.core.weights.baselines import Censoring
 from survjax.frames.arguments import read_ridge
 from survjax.frames.causes import of_cause
 from survjax.frames.frame import ModelFrame
@@ -32,14 +33,17 @@ from survjax.models.results.fit import Fit
 from survjax.models.results.labels import Labels
 from survjax.models.results.model import fitted_model
 from survjax.models.sample import pad, padded_sample
+from survjax.models.weights.censored import CensoringFit
 from survjax.runtime.padding import padded_size
 from survjax.runtime.programs import run
 
 SUBDISTRIBUTION = {"hazard ratio": "subdistribution hazard ratio"}
 
 
-def _arrays(frame: ModelFrame, competing: np.ndarray, groups: np.ndarray | None, snug: bool) -> tuple:
+def _arrays(frame: ModelFrame, competing: np.ndarray, groups: np.ndarray | CensoringFit | None, snug: bool) -> tuple:
     size = padded_size(len(frame), snug)
+    if isinstance(groups, CensoringFit):
+        return padded_sample(frame, snug), pad(competing, size), groups.for_fine_gray(len(frame.names), snug)
     indicators = None if groups is None else pad(groups == np.arange(groups.max() + 1)[:, None], size).T
     return padded_sample(frame, snug), pad(competing, size), indicators
 
@@ -59,7 +63,7 @@ class FineGrayEstimator(Estimator):
 
     frame: ModelFrame
     competing: np.ndarray
-    groups: np.ndarray | None  # the codes of the censoring groups
+    groups: np.ndarray | CensoringFit | None  # the codes of the censoring groups, or a model of censoring
     ridge: np.ndarray
     fit: Any  # a `FineGrayFit` of NumPy arrays
 
@@ -120,7 +124,7 @@ class Subdistribution:
     estimates: Estimates
     sample: Sample
     competing: np.ndarray
-    groups: np.ndarray | None  # (padded rows, censoring groups)
+    groups: np.ndarray | Censoring | None  # (padded rows, censoring groups)
     clustered: tuple[ModelFrame, np.ndarray] | None  # the rows and their influences, for robust bands
 
     def curves(self, errors: bool) -> ProportionalHazards:
@@ -172,10 +176,10 @@ def _within(frame: ModelFrame, groups: np.ndarray | None) -> np.ndarray | None:
 def fit_causes(frame: ModelFrame, causes: tuple, options: Options) -> list[FineGrayModel]:
     """A model for each cause, against all the others."""
     ridge, groups, fits = read_ridge(options.ridge, frame.names), options.censoring_groups, []
-    if column := drives_censoring(frame, _within(frame, groups)):
+    if not isinstance(groups, CensoringFit) and (column := drives_censoring(frame, _within(frame, groups))):
         warn(
             f"Censoring depends strongly on the covariates, most on {column}, which biases the Fine-Gray model. Give "
-            "groups of it as censoring_groups=, or use model='cox'."
+            "its model, as in censoring='~ age', or groups of it as censoring_groups=."
         )
     for number, cause in enumerate(causes, start=1):
         own, competing = of_cause(frame, number), (frame.status > 0) & (frame.status != number)

@@ -20,6 +20,7 @@ from survjax.models.inference.estimates import Estimates
 from survjax.models.multistate.plan import Plan
 from survjax.models.results.model import E
 from survjax.models.sample import sized
+from survjax.models.weights.censored import CensoringFit
 
 
 class Options(NamedTuple):
@@ -30,7 +31,7 @@ class Options(NamedTuple):
     robust: bool
     max_iter: int
     cuts: np.ndarray | None
-    censoring_groups: np.ndarray | None  # codes
+    censoring_groups: np.ndarray | CensoringFit | None  # codes, or a model of censoring
     plan: Plan | None = None  # None if every cause has every term
     step: str = "exponential"  # of predicted probabilities
 

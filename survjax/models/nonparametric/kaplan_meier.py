@@ -24,8 +24,10 @@ from survjax.frames.rows.sampling import Sampling, read_variance
 from survjax.frames.rows.steps import Steps, accumulated, steps_of, with_origin
 from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.snapping import snapped
+from survjax.frames.table import as_table
 from survjax.messages import silenced
 from survjax.models.nonparametric import restricted
+from survjax.models.nonparametric.adjusted import adjusted_logrank
 from survjax.models.nonparametric.groups import (
     GroupArrays,
     group_arrays,
@@ -88,7 +90,7 @@ def kaplan_meier(
     [103.0, 52.5]
     """
     check_option("method", method, tuple(_TITLES))
-    specials = ("strata", "cluster", "interval")
+    specials, data = ("strata", "cluster", "interval"), as_table(data) if isinstance(formula, str) else data
     frame = build_frame(
         formula, data, weights, cluster, merge_times=merge_times, specials=specials, groups=True, robust=robust
     )
@@ -110,7 +112,7 @@ def kaplan_meier(
         raise ValueError("method='fh2' has no robust variance. Use 'fleming-harrington', or robust=False.")
     if robust:
         warn_of_lone_groups(frame)
-    return fit_curves(frame, robust, level, interval, method)
+    return replace(fit_curves(frame, robust, level, interval, method), _table=as_table(data).copy(deep=False))
 
 
 def fit_curves(frame: ModelFrame, robust: bool, level: float, interval: str, method: str) -> "KaplanMeier":
@@ -177,6 +179,11 @@ class KaplanMeier(Printable):
     level: float
     interval: str
     method: str = "kaplan-meier"
+    _table: pd.DataFrame | None = None  # the caller's, for the covariates of an adjusted test
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle holds no column that the formula does not read."""
+        return vars(self) | {"_table": None}
 
     @property
     def groups(self) -> pd.Index:
@@ -305,7 +312,15 @@ class KaplanMeier(Printable):
         curves = self.predict_survival(read_requested_times(times), extend=extend)
         return compared_risks(self._frame, None, curves, self.robust, versus, self.level)
 
-    def logrank(self, rho: float = 0.0, gamma: float = 0.0, *, trend: bool | list = False) -> LogRankTest:
+    def logrank(
+        self,
+        rho: float = 0.0,
+        gamma: float = 0.0,
+        *,
+        trend: bool | list = False,
+        covariates: str | None = None,
+        data: Table | None = None,
+    ) -> LogRankTest:
         """The test that the groups do not differ, within any strata(), as R's survdiff.
 
         A robust fit gets the sandwich variance, which holds under sampling weights and clusters (Lin and Wei 1989).
@@ -314,7 +329,16 @@ class KaplanMeier(Printable):
             rho, gamma: weight each time by S^rho (1 - S)^gamma (Fleming and Harrington 1991), to stress early or late
                 differences. rho=1 gives the Peto-Peto test.
             trend: test for a trend over the groups' order, or over these scores.
+            covariates: in a trial of two arms, such as "~ age + stage". They make the test more powerful, and it then
+                has a marginal `hazard_ratio` too (Ye, Shao and Yi 2024).
+            data: the curves' table again, if it has gained those columns since.
         """
+        if covariates is not None:
+            if np.any(rho) or np.any(gamma) or trend not in (False, None):
+                raise ValueError("The adjusted test takes no rho, gamma or trend. Leave them out.")
+            return adjusted_logrank(self._frame, covariates, self._table if data is None else data, self.level)
+        if data is not None:
+            raise ValueError("data= goes with covariates=.")
         return logrank(self._group_arrays(), rho, gamma, trend)
 
     def max_combo(

@@ -26,6 +26,7 @@ class Estimand(NamedTuple):
     level: float
     interval: str
     population: str
+    is_doubly_robust: bool = False
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -125,6 +126,7 @@ class Standardized(Printable):
         head = (
             f"Standardised {estimand.title} over {self.n:,} {estimand.population}; {100 * estimand.level:g}% intervals"
         )
+        head += "; doubly robust" * estimand.is_doubly_robust
         if count > 1:
             head += f"; pooled over {count} imputed tables"
         blocks: list[str | pd.DataFrame] = [head, table[table["time"].isin(shown)]]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from survjax.core.inference.bands import INTERVALS, Bands
 from survjax.core.numerics.arrays import check_option
-from survjax.frames.inputs import Label, Names, Numbers, PerRow, RowChoice, Subjects, Table
+from survjax.frames.inputs import Label, Names, Numbers, PerRow, RowChoice, Subjects, Table, Weights
 from survjax.frames.rows.paths import Paths
 from survjax.frames.rows.sampling import read_variance
 from survjax.frames.table import as_table
@@ -23,6 +23,7 @@ from survjax.models.prediction.quantities import (
     with_first_event,
 )
 from survjax.models.reporting.standardized import Standardized
+from survjax.models.results.doubly_robust import doubly_robust
 from survjax.models.results.fit import Fit
 from survjax.models.results.predicting import (
     curves_of,
@@ -38,6 +39,8 @@ from survjax.models.results.standardizing import Over, Target, standardized
 from survjax.models.results.validating import followed, outcomes, rows_with_response, validation_on, variation_on
 from survjax.models.validation.result import Validation
 from survjax.models.validation.variation import ExplainedVariation, checked_follow_up
+from survjax.models.weights.censored import fit_censoring
+from survjax.models.weights.result import EstimatedWeights
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -256,13 +259,14 @@ class Predictive(Fit):
         times: Numbers | None = None,
         *,
         cause: Label | None = None,
-        weights: PerRow | None = None,
+        weights: Weights | None = None,
         cluster: PerRow | None = None,
         robust: bool | None = None,
         correction: str | None = None,
         measures: Names | None = None,
         level: float = 0.95,
         extend: bool = False,
+        censoring: str | None = None,
     ) -> Validation:
         """Judge the predicted risks at `times` on new rows, or optimistically on the fitted ones.
 
@@ -281,14 +285,15 @@ class Predictive(Fit):
         frame = frame if robust is None else replace(frame, weights_are_counts=not robust)
         if new is not None or correction is not None:
             frame = read_variance(frame, robust, correction, is_sandwich=True)[0]
-        return validation_on(self._model, frame, times, cause, measures, level, extend)
+        lost = None if censoring is None else fit_censoring(frame, censoring, new)
+        return validation_on(self._model, frame, times, cause, measures, level, extend, lost)
 
     def explained_variation(
         self,
         tau: float | None = None,
         *,
         data: Table | None = None,
-        weights: PerRow | None = None,
+        weights: Weights | None = None,
         grid: str = "deaths",
         extend: bool = False,
     ) -> ExplainedVariation:
@@ -339,6 +344,8 @@ class Predictive(Fit):
         interval: str | None = None,
         extend: bool = False,
         progress: bool | None = None,
+        treatment: EstimatedWeights | None = None,
+        censoring: str | None = None,
     ) -> Standardized:
         """The average risk if everyone had each value of a variable (the g-formula), as R's riskRegression::ate.
 
@@ -357,6 +364,8 @@ class Predictive(Fit):
                 "log-log" for survival, and "plain" for a restricted mean. R's are all "plain".
             extend: hold curves of steps level past the end of their follow-up. By default a later risk is NaN,
                 and a later mean is refused.
+            treatment, censoring: `treatment_weights` for the ATE, and the terms of a Cox model of censoring, such as
+                "~ trt + age". The estimate is then doubly robust: it is right if this fit is, or if both of those are.
         """
         check_option("quantity", quantity, ("risk", "survival", "restricted_mean"))
         if cause is not None and quantity == "survival":
@@ -368,4 +377,11 @@ class Predictive(Fit):
         scale = {"risk": "log", "survival": "log-log"}.get(quantity, "plain" if cause is None else "log")
         wanted = Wanted(cause=self._model.labels.chosen(cause))
         target = Target(quantity, title, wanted, interval or scale, cause is None and quantity != "risk")
-        return standardized(self._model, target, values, times, Over(data, weights, among, id), level, extend, progress)
+        over = Over(data, weights, among, id)
+        if treatment is None and censoring is None:
+            return standardized(self._model, target, values, times, over, level, extend, progress)
+        if any(given is not None for given in over):
+            raise ValueError(
+                "A doubly robust estimate is of all the fitted subjects. Leave data=, among=, weights= and id= out."
+            )
+        return doubly_robust(self._model, target, values, times, treatment, censoring, level, extend, progress)

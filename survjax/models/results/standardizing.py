@@ -68,7 +68,7 @@ def standardized(
     if frame.jumps:
         raise ValueError("A jump() is not known at time zero, so these curves are no forecast. Fit without it.")
     profiles, labels = read_values(frame, values)
-    is_asked, times = times is not None, _times_to_average(frame, times, quantity)
+    is_asked, times = times is not None, times_to_average(frame, times, quantity)
     is_area = quantity == "restricted_mean"
     estimator, population = model.fitted, read_population(frame, *over)
     wanted = target.wanted._replace(estimates_only=estimator.has_influence_on_curves)
@@ -115,7 +115,7 @@ def standardized(
     )
 
 
-def _times_to_average(frame: ModelFrame, times: Numbers | None, quantity: str) -> np.ndarray:
+def times_to_average(frame: ModelFrame, times: Numbers | None, quantity: str) -> np.ndarray:
     if times is None and quantity == "restricted_mean":
         raise ValueError("A restricted mean needs a time to stop at, as in times=5.")
     if times is None:

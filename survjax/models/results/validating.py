@@ -16,6 +16,7 @@ from survjax.models.results.model import Model
 from survjax.models.results.predicting import known_times, risks_of, shared_follow_up
 from survjax.models.validation.result import Validation, validation
 from survjax.models.validation.variation import ExplainedVariation, variation_of_curves
+from survjax.models.weights.censored import CensoringFit
 
 
 def require_whole_model(frame: ModelFrame | None) -> None:
@@ -73,13 +74,14 @@ def validation_on(
     measures: Names | None,
     level: float,
     extend: bool,
+    censoring: CensoringFit | None = None,
 ) -> Validation:
     """The measures of the model's risks for these `outcomes`."""
     require_whole_model(model.frame)
     horizons, rows = read_horizons(times, frame), frame.as_new_rows()
     predictor = model.curves.predictor(Wanted(cause=model.labels.chosen(cause), estimates_only=True))
     shared_follow_up(model, predictor, [rows], frame.case_weights, horizons, extend).require(horizons, "the risk")
-    return validation(frame, risks(predictor, rows, known_times(model, horizons)), horizons, measures, level)
+    return validation(frame, risks(predictor, rows, known_times(model, horizons)), horizons, measures, level, censoring)
 
 
 def variation_on(model: Model, frame: ModelFrame, grid: str = "deaths") -> ExplainedVariation:

@@ -10,10 +10,12 @@ from survjax.frames.inputs import Label, Names, Numbers, PerRow, Table, Weights
 from survjax.frames.risks import read_risks, without_terms
 from survjax.frames.rows.horizons import read_horizons
 from survjax.frames.rows.sampling import read_variance
+from survjax.frames.rows.subjects import with_subjects
 from survjax.frames.table import as_table
 from survjax.messages import show, warn
 from survjax.models.prediction.curves import Curves
 from survjax.models.validation.result import Validation, validation
+from survjax.models.weights.censored import fit_censoring
 
 
 def validate(
@@ -30,6 +32,7 @@ def validate(
     correction: str | None = None,
     measures: Names | None = None,
     level: float = 0.95,
+    censoring: str | None = None,
 ) -> Validation:
     """Judge any model's predicted risks: their discrimination, calibration and overall error.
 
@@ -46,6 +49,8 @@ def validate(
         correction: as in `coxph`; but under the jackknife, the errors are the sandwich's, with limits from t.
         measures: some of concordance, uno_concordance, auc, brier, ipa, observed_expected, slope and ici.
         level: of the intervals.
+        censoring: the terms of a Cox model of censoring, such as "~ age + stage", if it depends on covariates. The
+            measures are then auc, brier, ipa and observed_expected.
 
     >>> import survjax as sj
     >>> data = sj.datasets.load("veteran")
@@ -63,7 +68,7 @@ def validate(
         censored=(censored,),
         robust=robust,
     )
-    frame = read_variance(frame, robust, correction, is_sandwich=True)[0]
+    frame = read_variance(with_subjects(frame, data, None), robust, correction, is_sandwich=True)[0]
     warn_of_no_effect("without cause=", censored=cause is None and censored != 0)
     if cause is not None:
         frame = against_others(*read_causes(frame, data, censored, None), cause)
@@ -77,7 +82,9 @@ def validate(
         raise ValueError(
             "The risks fall with time, as no risk of an event can. If they are of survival, give 1 minus them."
         )
-    found = validation(frame, risk, times, measures, level)
+    found = validation(
+        frame, risk, times, measures, level, None if censoring is None else fit_censoring(frame, censoring, data)
+    )
     is_reversed = (found.table["measure"].isin(("auc", "concordance")) & (found.table["upper"] < 0.5 - 1e-9)).any()
     if is_reversed:
         warn("The risks are lower in those who fail. If they are of survival, give 1 minus them.")

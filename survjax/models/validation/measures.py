@@ -55,6 +55,7 @@ class Judge(NamedTuple):
 
     frame: ModelFrame
     rows: Rows
+    censoring: str = ""  # the terms of its model
 
     def measures(self, predicted: np.ndarray, times: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
         """(2, measures, times). With risks of times x 2 x rows, the first model's less the second's."""

@@ -12,16 +12,18 @@ from survjax.core.inference.linear import trend_score
 from survjax.core.inference.tails import critical_value, two_sided_p
 from survjax.core.numerics.arrays import check_option
 from survjax.core.validation.limits import measure_limits
+from survjax.core.validation.scores import PredictionScores
 from survjax.frames.arguments import read_count
 from survjax.frames.frame import ModelFrame
 from survjax.frames.inputs import Names, Numbers
 from survjax.frames.response import read_requested_times
-from survjax.frames.rows.display import describe_reference, describe_rows
+from survjax.frames.rows.display import describe_estimation, describe_reference, describe_rows
 from survjax.frames.rows.horizons import outlasts
 from survjax.frames.snapping import snapped
-from survjax.messages import counted, show, silenced, warn
+from survjax.messages import Unavailable, counted, show, silenced, warn
 from survjax.models.sample import pad
 from survjax.models.validation.measures import Judge, padded_rows, read_measures
+from survjax.models.weights.censored import CensoringFit
 from survjax.printing import Printable
 
 _MAX_DEPENDENCE = 0.3  # log hazard ratio of censoring, for a standard deviation of the risks
@@ -47,7 +49,7 @@ def _warn_of_dependent_censoring(judge: Judge, predicted: np.ndarray, time: floa
     if abs(score) > max(2.6 * variance**0.5, _MAX_DEPENDENCE * variance):
         warn(
             "Censoring depends strongly on the predicted risk. The measures take it as independent, so they may be "
-            "biased and their intervals may not cover. Earlier times lessen that."
+            "biased and their intervals may not cover. Give its model, as in censoring='~ age + stage'."
         )
 
 
@@ -56,15 +58,28 @@ def _keys(names: tuple[str, ...], times: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def validation(
-    frame: ModelFrame, risk: np.ndarray, times: np.ndarray, measures: Names | None, level: float
+    frame: ModelFrame,
+    risk: np.ndarray,
+    times: np.ndarray,
+    measures: Names | None,
+    level: float,
+    censoring: CensoringFit | None = None,
 ) -> "Validation":
     """Judge risks of rows x times. The frame's status is 1 for the event and 2 for a competing one."""
     names, judge = read_measures(measures), Judge(frame, padded_rows(frame))
+    if censoring is not None:
+        if others := [name for name in names if name not in PredictionScores._fields and measures is not None]:
+            raise ValueError(
+                f"{show(others)} takes no model of censoring. Those that do are {show(PredictionScores._fields)}."
+            )
+        names = tuple(name for name in names if name in PredictionScores._fields)
+        judge = Judge(frame, judge.rows._replace(censoring=censoring.arrays()), censoring.formula)
     critical_value(level)
     horizons = frame.snapped(times)
     _warn_of_thin_data(frame, horizons)
     predicted = pad(risk.T, len(judge.rows.weights))
-    _warn_of_dependent_censoring(judge, predicted[times.argmax()], horizons.max())
+    if censoring is None:
+        _warn_of_dependent_censoring(judge, predicted[times.argmax()], horizons.max())
     estimate, se = judge.measures(predicted, horizons, names)
     lower, upper = np.hstack([measure_limits(*parts, level, frame.t_df) for parts in zip(names, estimate, se)])
     columns = {"estimate": estimate.ravel(), "se": se.ravel(), "lower": lower, "upper": upper}
@@ -101,6 +116,8 @@ class Validation(Printable):
             )
         if not np.array_equal(self._times, other._times):
             raise ValueError(f"The times differ: {show(self._times)} and {show(other._times)}. Give both the same.")
+        if self._judge.censoring != other._judge.censoring:
+            raise ValueError("The two validations have different models of censoring. Give both the same censoring=.")
         names = tuple(self.table["measure"].unique())
         both = np.stack([self._predicted, other._predicted], axis=1)
         estimate, se = self._judge.measures(both, self._horizons, names).reshape(2, -1)
@@ -141,6 +158,8 @@ class Validation(Printable):
 
     def calibration_curve(self, time: float | None = None, at: Numbers | None = None) -> pd.DataFrame:
         """The smooth curve of observed risk, at the predicted risks `at` or over the middle 98% of them."""
+        if self._judge.censoring:
+            raise Unavailable("The smooth curve takes no model of censoring. Use calibration_groups.")
         place, n = self._place(time), len(self._judge.frame)
         if at is None:
             low, high = np.quantile(self._predicted[place, :n], [0.01, 0.99])
@@ -231,4 +250,9 @@ class Validation(Printable):
         events = counted(int(np.count_nonzero(frame.time[frame.status == 1] <= last)), "event")
         intervals = f"{100 * self.level:g}% intervals{describe_reference(frame)}"
         head = f"Validation: {describe_rows(frame, f'{events} by time {last:g}')}; {intervals}"
-        return [head, self.table.set_index("measure").assign(time=[f"{t:g}" for t in self.table["time"]])]
+        head += f"; censoring {self._judge.censoring}" * bool(self._judge.censoring)
+        return [
+            head,
+            *describe_estimation(frame),
+            self.table.set_index("measure").assign(time=[f"{t:g}" for t in self.table["time"]]),
+        ]

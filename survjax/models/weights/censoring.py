@@ -99,8 +99,8 @@ def censoring_weights(
         found = assembled(source, both, known, factors)
     if (is_large := found.values.to_numpy() > given / _NEAR).any():
         warn(
-            f"The weight is over {1 / _NEAR:g} in {show_rows(source.table.index, is_large)}, since almost everyone like "
-            "them is censored by then. Intervals may be too narrow. End the follow-up sooner, or use stabilize=True."
+            f"The weight is over {1 / _NEAR:g} in {show_rows(source.table.index, is_large)}, since almost all like "
+            "them are censored by then. Intervals may be too narrow. End the follow-up sooner, or use stabilize=True."
         )
     return found if truncate is None else found.truncate(truncate)
 

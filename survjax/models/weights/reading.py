@@ -8,11 +8,13 @@ import pandas as pd
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.messages import show_rows, silenced
 
+ONES = "each_row_"  # a column that stands in for the time, in a formula that has none
+
 
 def weights_frame(formula: str, table: pd.DataFrame, given: np.ndarray, is_cox: bool = False) -> ModelFrame:
     """Its status is left as it is given. Args: given: the rows' own weights."""
     if any(term.strip() == "." for term in formula.partition("~")[2].replace("-", "+").split("+")):
-        raise ValueError("In a model of weights, ~ . would take in the outcome too. List the covariates.")
+        raise ValueError("Here ~ . would take in the outcome too. List the covariates.")
     weights, specials = None if (given == 1).all() else given, ("strata",) * is_cox
     return build_frame(formula, table, weights, specials=specials, causes=not is_cox, is_outcome=False)
 
@@ -35,3 +37,10 @@ def columns_read(*frames: ModelFrame | None) -> list[str]:
     """By their formulas."""
     formulas = [frame.coding.formula for frame in frames if frame is not None]
     return [name for own in formulas for name in (*own.variables(*own.response), *own.predictors)]
+
+
+def covariates_frame(formula: str, argument: str, table: pd.DataFrame) -> ModelFrame:
+    """Of terms that have no response."""
+    if not isinstance(formula, str) or not formula.strip().startswith("~"):
+        raise ValueError(f"{argument} must be a formula with no left side, such as '~ age + sex'.")
+    return weights_frame(f"Surv({ONES}, {ONES}) {formula}", table.assign(**{ONES: 1.0}), np.ones(1), True)

@@ -12,6 +12,7 @@ from survjax.core.inference.resampling import Program
 from survjax.core.numerics.arrays import check_option
 from survjax.core.weights.programs import log_weights, product, truncated
 from survjax.frames.formula.values import repeated
+from survjax.frames.frame import ModelFrame
 from survjax.frames.inputs import Weights
 from survjax.frames.rows.estimation import Estimated, Estimation
 from survjax.frames.table import as_numbers, read_argument
@@ -163,6 +164,24 @@ class EstimatedWeights(Printable, Estimated):
     def _matched(self, table: pd.DataFrame) -> tuple[np.ndarray, Estimation]:
         places = self._source.places(table)
         return self._values[places], Estimation(self._model, places, np.arange(self._model.n_subjects))
+
+    def _for_augmenting(self, frame: ModelFrame) -> tuple[Assignment, pd.DataFrame, np.ndarray]:
+        """Their model of treatment, and their own table's row and place for each of a frame's rows."""
+        own, source = self._assignment, self._source
+        if len(self._factors) > 1 or own.estimand != "ate" or own.is_repeated or own.is_stabilised:
+            raise ValueError(
+                "treatment= takes treatment_weights for the ATE, with no stabilize=, time= or other factor."
+            )
+        places = np.arange(len(index := source.table.index))
+        if not (len(frame.kept) == len(index) and index[frame.kept].equals(frame.index)):
+            places = index.get_indexer(frame.index) if index.is_unique and frame.index.is_unique else np.array([-1])
+        else:
+            places = places[frame.kept]
+        if (places < 0).any():
+            raise ValueError(
+                "The fit has rows that the weights' table lacks. Estimate the weights from the fit's table."
+            )
+        return own, source.table.iloc[places], places
 
     @property
     def _assignment(self) -> Assignment:

@@ -14,12 +14,11 @@ from survjax.frames.table import as_numbers, read_argument
 from survjax.messages import each_subject, show, show_rows, warn
 from survjax.models.weights.balance import CERTAIN, Assignment, covariates_of
 from survjax.models.weights.logistic import fit_logistic
-from survjax.models.weights.reading import columns_read, numerator_of, weights_frame
+from survjax.models.weights.reading import ONES, columns_read, numerator_of, weights_frame
 from survjax.models.weights.result import EstimatedWeights, Factor, assembled, with_given
 from survjax.models.weights.source import Source
 
 _MAX_ARMS, _NEAR = 10, 0.01
-_TIME = "each_row_"  # a column of ones, so that a treatment can be read as the status of a response
 
 
 def treatment_weights(
@@ -68,8 +67,8 @@ def treatment_weights(
         )
     source, given, inner = with_given(Source.of(data, id).reading([time]), weights)
 
-    table = source.table.assign(**{_TIME: 1.0})
-    frame = weights_frame(f"Surv({_TIME}, {sides[0].strip()}) ~ {sides[2]}", table, given)
+    table = source.table.assign(**{ONES: 1.0})
+    frame = weights_frame(f"Surv({ONES}, {sides[0].strip()}) ~ {sides[2]}", table, given)
     arm, arms = _arms(frame, sides[0].strip())
     chosen, times = _treated(arms, treated, estimand), _times(source, time)
     is_used = np.ones(len(frame), bool) if times is not None else _one_row_each(source, frame, arm)
@@ -91,7 +90,7 @@ def treatment_weights(
     title += f"{', stabilised' * (top is not None)}{', over time' * (time is not None)}: {formula}"
     factor = Factor("treatment weights", title, fit.table(frame, arms[1:]), assignment)
     found = assembled(
-        source.reading(name for name in columns_read(frame, top) if name != _TIME),
+        source.reading(name for name in columns_read(frame, top) if name != ONES),
         own,
         np.where(lacks, np.nan, 1),
         (*inner, factor),
