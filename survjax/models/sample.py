@@ -138,7 +138,7 @@ def added_variance(sampling: Sampling, statistic: Callable, size: int, *shared: 
 
 
 def plain_scheme(
-    frame: ModelFrame, units: np.ndarray, seed: np.uint32, method: str
+    frame: ModelFrame, units: np.ndarray, seed: np.integer, method: str
 ) -> tuple[Scheme, np.ndarray | None]:
     """Draws of these units, with any that only estimated weights have; and how many subjects each stands for."""
     scheme = Scheme(seed, units, np.int32(units.max() + 1), method, 0)  # type: ignore[arg-type]

@@ -244,3 +244,59 @@ def test_few_clusters_get_the_jackknife(name, seed):
     assert np.sum(~is_near) <= {"Kaplan-Meier": 3, "Aalen-Johansen": 2}.get(name, 0)  # ratios take the delta method
     if name != "Rank AFT":  # whose curves keep the sandwich
         close(se, expected, 0.2, 1e-8)
+
+
+def estimated(name, rows, start, strata, given="w", of=None, **options):
+    """`numbers` under treatment weights, whose model has some rows that the fit lacks."""
+    weights = sj.treatment_weights("z ~ x + s", rows if of is None else of, weights=given, id="id")
+    return numbers(
+        name, rows.assign(time=rows["time"].where(rows["key"] % 13 > 0)), start, strata, weights=weights, **options
+    )
+
+
+def keyed(seed):
+    rows, *form = draw(seed)
+    return rows.assign(key=rows["id"]), *form
+
+
+drops_rows = pytest.mark.filterwarnings("ignore:Dropped")
+
+
+@drops_rows
+@cases("derivative", 1)
+def test_under_estimated_weights_it_is_that_of_the_whole_analysis(name, seed):
+    rows, *form = keyed(seed)
+
+    def moved(group, step):
+        given = rows["w"] * (1 + step * (rows["group"] == group))
+        return estimated(name, rows, *form, given, cluster="group", correction="none")
+
+    slopes = [(moved(group, 1e-4)[0] - moved(group, -1e-4)[0]) / 2e-4 for group in range(CLUSTERS - 1)]
+    expected = np.linalg.norm([*slopes, np.sum(slopes, axis=0)], axis=0)
+    close(moved(0, 0)[1], expected, tolerance("derivative", name, 1e-4), 1e-7)
+
+
+@drops_rows
+@cases("counts", 1)
+def test_estimated_weights_keep_the_laws_of_counts_and_of_subjects(name, seed):
+    rows, start, strata = keyed(seed)
+    rows, given = (rows.assign(entry=0.0), None) if name == "Rank AFT" else (rows, "count")  # which refuses counts
+    found = estimated(name, rows, start, strata, given)
+    if given:
+        close(found, estimated(name, repeated(rows), start, strata, None), tolerance("counts", name, 1e-6), 1e-8)
+    if name not in ("Fine-Gray", "Validation"):
+        pieces = estimated(name, split(rows, seed), "entry, ", strata, given, rows)
+        close(found, pieces, tolerance("subjects", name, 1e-6), 1e-8)
+
+
+@drops_rows
+@pytest.mark.parametrize("name", ["Cox, Efron", "Parametric", "Cause-specific, Breslow", "Fine-Gray", "Kaplan-Meier"])
+def test_the_jackknife_fits_the_weights_again(name):
+    rows, *form = keyed(5)
+    rows["group"] = np.arange(N) % 8
+    estimate, se = estimated(name, rows, *form, cluster="group")
+    without = (rows[rows["group"] != group] for group in range(8))
+    refits = np.array([estimated(name, own, *form, cluster="group", correction="none")[0] for own in without])
+    expected, exact = np.sqrt(7 / 8 * np.sum((refits - estimate) ** 2, axis=0)), 8 if name == "Kaplan-Meier" else 2
+    close(se[:exact], expected[:exact], 1e-5)
+    close(se, expected, 0.2, 1e-8)

@@ -12,7 +12,7 @@ from survjax.core.contract.public import public
 from survjax.core.cox.fit import CoxData, cox_data, cox_objective, moments, solve_cox
 from survjax.core.cox.residuals import sorted_residuals
 from survjax.core.curves.logrank import logrank_of_units
-from survjax.core.numerics.arrays import as_float, invert_information, safe_divide, take, weighted_gram
+from survjax.core.numerics.arrays import as_float, invert_information, safe_divide, take, weighted_gram, weights_or_ones
 from survjax.core.numerics.newton import MAX_ITER, Evaluation, Status, maximize
 from survjax.core.risk.sets import RiskSets, sort_rows, stratum_codes
 
@@ -58,7 +58,9 @@ def adjusted_logrank(X: ArrayLike, arm: ArrayLike, risk: RiskSets, weights: Arra
     X = as_float(X)
     treated = (jnp.asarray(arm) != 0).astype(X.dtype)
     data = cox_data(treated[:, None], risk, weights, "breslow")
-    test = logrank_of_units(jnp.column_stack([1 - treated, treated]), risk, weights, 0.0, 0.0, None)
+    test = logrank_of_units(
+        jnp.column_stack([1 - treated, treated]), risk, weights_or_ones(weights, treated), 0.0, 0.0, None
+    )
     counts, strata, treated = data.weights, stratum_codes(risk), sort_rows(treated, risk)
     X = jnp.where(counts[:, None] != 0, sort_rows(X, risk), 0)
     (centred, sizes), share = _centred(X, counts, strata), counts @ treated / jnp.sum(counts)
@@ -66,7 +68,11 @@ def adjusted_logrank(X: ArrayLike, arm: ArrayLike, risk: RiskSets, weights: Arra
 
     def explained(coef: Array) -> tuple[Array, Array]:
         """The part of the score that the covariates' imbalance accounts for, and of its variance."""
-        scores, shift, gap = sorted_residuals(moments(coef, data), data).score[:, 0], 0.0, 0.0
+        scores, shift, gap = (
+            sorted_residuals(moments(coef, data), data).score[:, 0],
+            jnp.zeros((), X.dtype),
+            jnp.zeros_like(X[0]),
+        )
         for sign, own in (-1, counts * (1 - treated)), (1, counts * treated):
             gram = weighted_gram(within := _centred(X, own, strata)[0], own)
             floor = float(jnp.finfo(X.dtype).eps) ** 0.7 * (
@@ -74,7 +80,7 @@ def adjusted_logrank(X: ArrayLike, arm: ArrayLike, risk: RiskSets, weights: Arra
             )
             slopes = invert_information(gram, floor)[0] @ ((own * scores) @ within)
             shift, gap = shift + own @ centred @ slopes, gap + sign * slopes
-        return jnp.asarray(shift), share * (1 - share) * (gap @ spread @ gap)
+        return shift, share * (1 - share) * (gap @ spread @ gap)
 
     shift, gain = explained(jnp.zeros(1, X.dtype))
     z = (test.observed[1] - test.expected[1] - shift) / jnp.sqrt(test.covariance[1, 1] - gain)

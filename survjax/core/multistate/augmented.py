@@ -65,7 +65,7 @@ class Models(NamedTuple):
 def _jumps(model: OnGrid, given: Given, weights: Array) -> tuple[Array, tuple[Array, EitherArray]]:
     fit = model.rows.under(weights)
     table = jnp.diff(take(fit.hazard, model.places), axis=1, prepend=0)
-    return table, (jnp.exp(jnp.where(weights != 0, fit.index(given.XT) + given.offset, 0)), given.strata)
+    return table, (jnp.exp(jnp.where(weights != 0, fit.eta(given.XT) + given.offset, 0)), given.strata)
 
 
 def _of_subject(tables: list[Array], models: Models, worth: Array, row: tuple) -> tuple[Array, Array]:
@@ -88,7 +88,7 @@ def _of_subject(tables: list[Array], models: Models, worth: Array, row: tuple) -
 
 def augmented_mean(moves: tuple[Array, Array], question: Question, seen: Followed, models: Models) -> Array:
     """The estimate, when the logarithms of the rows' own weights and of their treatment weights make these moves."""
-    weights = seen.weights * jnp.exp(moves[0])
+    weights = jnp.exp(moves[0]) * seen.weights
     pairs = zip([*models.causes, models.censoring], [*question.causes, question.censoring])
     tables, indices = zip(*(_jumps(model, given, weights) for model, given in pairs))
     # Only a subject who had the treatment has a residual.

@@ -44,7 +44,7 @@ def expand(rows: Array, like: Array) -> Array:
     return rows.reshape(rows.shape + (1,) * (like.ndim - rows.ndim))
 
 
-def take(values: Array, index: EitherArray) -> Array:
+def take(values: EitherArray, index: EitherArray) -> Array:
     """`values[index]` for an index known to be in range, which spares XLA the checks."""
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -62,7 +62,7 @@ class Maximum(NamedTuple):
     aliased: Array
     infinite: Array
     to_origin: Array
-    lead: ArrayLike = float("inf")  # over any other maximum that its searches found
+    lead: Array | float = float("inf")  # over any other maximum that its searches found
 
 
 def _inverse(to_origin: Array) -> Array:

@@ -21,8 +21,8 @@ class Refitted(NamedTuple):
     centre: Array
     hazard: Array  # cumulative, at each position and then at time 0
 
-    def index(self, XT: EitherArray) -> Array:
-        """Of some rows."""
+    def eta(self, XT: EitherArray) -> Array:
+        """The centred linear predictor of some rows."""
         return self.coef @ (XT - self.centre[:, None])
 
 
@@ -37,7 +37,7 @@ class CoxRefit(NamedTuple):
 
     def under(self, weights: Array) -> Refitted:
         """The fit under these weights, in place of its own. It is NaN if that fails."""
-        data = prepare(sample := self.sample._replace(weights=weights), self.ties, self.ridge)
+        data = prepare(sample := self.sample._replace(weights=weights), self.ties, self.ridge)  # type: ignore[arg-type]
         found = solve_cox(data, None if self.near is None else jnp.asarray(self.near))
         has_failed = (found.status == Status.ITERATION_LIMIT.value) | (found.status == Status.NON_FINITE.value)
         hazard = baseline_parts(found.coef, sample, self.jumps).hazard
@@ -62,12 +62,12 @@ class Censoring(NamedTuple):
         jumps = fit.hazard[:-1] - previous_in_stratum(fit.hazard[:-1], risk)
         sums = jax.ops.segment_sum(jnp.where(risk.time <= horizon, jumps, 0), stratum_codes(risk), len(self.before))
         own, whole = self.own_hazards(fit), take(sums, self.strata)
-        return jnp.exp(fit.index(self.rows.sample.XT)) * jnp.where(lax.stop_gradient(own < whole), own, whole)
+        return jnp.exp(fit.eta(self.rows.sample.XT)) * jnp.where(lax.stop_gradient(own < whole), own, whole)
 
     def fading(self, weights: Array) -> tuple[Array, Array]:
         """G_i(t_j-) / G_i(t_i-) as shares[i] @ curves[j], by interpolation in the index: both are (n, columns)."""
         fit = self.rows.under(weights)
-        nodes = chebyshev_nodes(eta := fit.index(self.rows.sample.XT), weights != 0, self.nodes)
+        nodes = chebyshev_nodes(eta := fit.eta(self.rows.sample.XT), weights != 0, self.nodes)
         basis = nodes.basis(nodes.eta.ravel(), nodes.barycentric.ravel())
         basis *= jnp.exp(jnp.where(weights != 0, jnp.exp(eta) * self.own_hazards(fit), 0))[:, None]
         is_in = jnp.asarray(self.strata)[:, None] == jnp.arange(len(self.before))[None, :]

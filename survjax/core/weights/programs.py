@@ -35,7 +35,9 @@ class Counted(NamedTuple):
 
     def under(self, factors: Array) -> Array:
         """The rows' weights."""
-        own = self.given * (factors[: len(self.given)] if self.subject is None else take(factors, self.subject))
+        own = jnp.asarray(self.given) * (
+            factors[: len(self.given)] if self.subject is None else take(factors, self.subject)
+        )
         return own if self.estimated is None else own * jnp.exp(log_weights(factors, self.estimated))
 
 

@@ -66,7 +66,9 @@ def stacked(frame: ModelFrame, causes: tuple) -> ModelFrame:
     names += [f"{cause}: {name}" for cause in causes for name in frame.names]
     X = np.hstack([np.eye(count)[:, 1:].repeat(n, axis=0), np.kron(np.eye(count), frame.X)])
     frame = frame.with_units()
-    copied = {key: getattr(frame, key) for key in ("time", "start", "offset", "strata", "weights", "cluster")}
+    copied = {
+        key: getattr(frame, key) for key in ("time", "start", "offset", "strata", "weights", "weighed", "cluster")
+    }
     copied = {key: np.tile(values, count) for key, values in copied.items() if values is not None}
     status = (frame.status == np.arange(1, count + 1)[:, None]).ravel()
     return replace(frame.with_matrix(X, names), status=status, **copied)

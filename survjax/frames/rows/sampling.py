@@ -57,11 +57,7 @@ def with_correction(frame: ModelFrame, correction: str | None) -> ModelFrame:
         and sampling.n_units < FEW_CLUSTERS
         and has_dependent_events(frame)
     ):
-        if sampling.copies is None and frame.estimation is not None and sampling.draws()[1] > sampling.n_units:
-            raise ValueError(
-                "Some clusters are in the weights' model alone, and the jackknife for so few clusters cannot leave "
-                "those out. Estimate the weights on the clusters of this fit, or give correction='cr1p'."
-            )
+        sampling.require_all_units()
         return replace(frame, correction="jackknife" if sampling.copies is None else None, t_df=sampling.n_units - 1)
     return frame
 
@@ -235,6 +231,10 @@ class Sampling:
         found = _sums(estimation.units(weighed, units), scale * model.sensitivity.effects)
         return found if len(found) <= count else np.vstack([found[:count], np.linalg.qr(found[count:], "r")])
 
+    def count_errors(self, units: np.ndarray) -> int:
+        """How many rows `errors` has, with these codes."""
+        return units.max() + 1 if self.frame.estimation is None else len(self.effects(units))
+
     def added_variance(self, along: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | float:
         """What estimated weights add to the variances of values that are too many for a table of influences.
 
@@ -306,14 +306,24 @@ class Sampling:
     def jackknife(self, statistic: Callable[[ModelFrame], np.ndarray]) -> np.ndarray:
         """Each unit's error, along a first axis, in a statistic of a frame that may have rows of weight zero."""
         frame = replace(self.frame, correction="none")
-        without = [replace(frame, weights=self._weights_without(k)) for k in range(self.units.max() + 1)]
+        factors = ((self.units != k) * self.ratios_without(k) for k in range(self.units.max() + 1))
+        without = (replace(frame, weights=frame.case_weights * own) for own in factors)
         return self.jackknife_factor * (statistic(frame) - np.array(list(map(statistic, without))))
 
-    def _weights_without(self, unit: int) -> np.ndarray:
-        frame, weights = self.frame, self.frame.case_weights * (self.units != unit)
-        if frame.estimation is None:
-            return weights
-        return weights * frame.estimation.model.ratios(1.0 * (self.draws()[0] != unit))[frame.weighed]
+    def ratios_without(self, unit: int) -> np.ndarray:
+        """The factor on each row's weight when its model is fitted without this unit, whose own rows have 1."""
+        if (estimation := self.frame.estimation) is None:
+            return np.ones(len(self.frame))
+        ratios = estimation.model.ratios(np.where(self.draws()[0] == unit, 0.0, 1.0))
+        return np.where(self.units == unit, 1, ratios[self.frame.weighed])
+
+    def require_all_units(self) -> None:
+        """Ahead of the jackknife."""
+        if self.copies is None and self.frame.estimation is not None and self.draws()[1] > self.n_units:
+            raise ValueError(
+                "Some clusters are in the weights' model but have no row in this fit, and the jackknife for so few "
+                "clusters cannot leave those out. Estimate the weights without them, or give correction='cr1p'."
+            )
 
     def growth_of_mean(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The factor that the jackknife puts on some rows' influences on their weighted mean; otherwise 1."""

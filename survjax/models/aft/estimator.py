@@ -59,6 +59,10 @@ class AftEstimator(Estimator):
         """Each row's share of the score, through the score's slope."""
         return self._by_row(run(aft_influence, self.fit, self.rows, self.weight))
 
+    def sandwich(self) -> np.ndarray:
+        """The covariance that the influences give."""
+        return self._sampling.covariance(self.influence())
+
     def influence_on_jumps(self, steps: Steps, baseline: str) -> Callable[[np.ndarray], np.ndarray]:
         """Through the episodes, on the scale of transformed time."""
         deaths, owners, episodes = self._episodes()
@@ -112,13 +116,13 @@ class AftEstimator(Estimator):
 
     def clusters(self) -> tuple[Steps, Directions]:
         """Each unit's influence on the baseline, and on the coefficients as `baseline` steps them."""
-        sampling, (steps, owners, episodes) = self._sandwich, self._episodes()
+        sampling, (steps, owners, episodes) = self._sampling, self._episodes()
         codes = sampling.merged_units(len(steps.time))
         shifts = unit_shifts(sampling, episodes, codes, owners)
         return steps, Directions(self._in_steps(sampling, codes).T, accumulated(_jumps(episodes) * shifts, steps))
 
     @property
-    def _sandwich(self) -> Sampling:
+    def _sampling(self) -> Sampling:
         """Under the jackknife too, the errors of curves are made of influences."""
         return Sampling(replace(self.frame, correction=None) if Sampling(self.frame).is_jackknife else self.frame)
 
@@ -128,7 +132,7 @@ class AftEstimator(Estimator):
 
     def _through_weights(self, times: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The errors of `baseline` at its own times, under estimated weights."""
-        sampling, (steps, owners, episodes) = self._sandwich, self._episodes()
+        sampling, (steps, owners, episodes) = self._sampling, self._episodes()
 
         def along(moves: np.ndarray) -> np.ndarray:
             return accumulated(_jumps(episodes) * episodes.along(moves[owners]), steps)[steps.locate(times)]

@@ -107,6 +107,8 @@ def rank_aft(
         frame = spread_times(frame, unit, rounded, read_seed(seed))
     if not unit and rounded != "up":
         raise ValueError(f"rounded={rounded!r} needs unit=, the unit that the times were rounded to.")
+    if frame.estimation is not None and frame.counts is not None:
+        raise ValueError("rank_aft takes no estimated weights that rest on counts. Repeat the rows.")
     rows = aft_rows(frame)
     frame, robust = read_variance(frame, robust, correction)
     if robust and rows.cluster is None:
@@ -115,9 +117,11 @@ def rank_aft(
     _refuse_failure(fit, np.array(names, object))
     check_coarse_ranks(frame, fit.coef, unit)
     fit = fit._replace(covariance=Sampling(frame).inflation ** 2 * fit.covariance)
+    if frame.estimation is not None:
+        fit = fit._replace(covariance=AftEstimator(frame, rows, weight, fit).sandwich())
     estimates = Estimates(names, fit.coef, fit.covariance, fit.aliased, fit.infinite, np.zeros((len(names), 0)))
     estimator = AftEstimator(frame, rows, weight, fit)
-    if Sampling(frame).is_jackknife or frame.estimation is not None:
+    if Sampling(frame).is_jackknife:
         estimates = estimator.with_robust_errors(estimates)[0]
     elif robust:
         estimates = with_lone_columns(estimates, frame)

@@ -79,6 +79,7 @@ class Estimator(Protocol):
     @cached_property
     def _left_out(self) -> np.ndarray:
         sampling = Sampling(self.frame)
+        sampling.require_all_units()
         count = int(sampling.n_units)
         scheme = plain_scheme(self.frame, sampling.units, np.uint32(0), "jackknife")[0]
         found = self.replicates(sized(scheme, self.frame), count, lambda done: None)

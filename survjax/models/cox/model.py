@@ -12,7 +12,7 @@ from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.newton import Status
 from survjax.frames.coding import Coding
 from survjax.frames.frame import ModelFrame
-from survjax.frames.inputs import FoldChoice, Label, PerColumn, PerRow, Table
+from survjax.frames.inputs import FoldChoice, Label, PerColumn, Table, Weights
 from survjax.frames.rows.display import describe_rows, describe_variance
 from survjax.frames.rows.sampling import read_variance
 from survjax.messages import Unavailable, counted
@@ -196,7 +196,7 @@ class CoxModel(Predictive):
         baseline: str | None = None,
         *,
         data: Table | None = None,
-        weights: PerRow | None = None,
+        weights: Weights | None = None,
         shrinkage: float | str = 1.0,
         grid: str = "deaths",
         extend: bool = False,

@@ -31,7 +31,10 @@ def unit_shifts(
     Args: codes: the units of the frame's rows. owners: the frame's row for each of `rows`, if those are others.
     """
     found = rows.shifts(codes[owners], codes.max() + 1, sampling.factors[owners], sampling.is_jackknife)
-    if sampling.frame.estimation is not None:
+    if sampling.frame.estimation is not None and sampling.is_jackknife:
+        moves = np.column_stack([sampling.ratios_without(unit) - 1 for unit in range(found.shape[1])])
+        found -= rows.along(moves[owners])
+    elif sampling.frame.estimation is not None:
         added = rows.along(sampling.slopes[owners]) @ sampling.effects(codes).T
         added[:, : found.shape[1]] += found
         found = added

@@ -64,7 +64,7 @@ def transition_hazards(
     sampling = Sampling(frame)
     codes = sampling.merged_units(hazard.size) if robust else frame.units
     roots = []
-    shifts = np.zeros((len(hazard), sources.max() + 1, codes.max() + 1 if robust else 0))
+    shifts = np.zeros((len(hazard), sources.max() + 1, sampling.count_errors(codes) if robust else 0))
     for part in parts:
         state = part.estimator
         own, places, serves = part_steps(part, frame, steps, baselines)

@@ -110,7 +110,7 @@ class JointEstimator(Estimator, Generic[E]):
         found, share = [], 1 / len(self.parts)
         for part in self.parts:
             room = len(scheme.units) if len(part.rows) < len(self.frame) else 0
-            own = sized(scheme._replace(units=scheme.units[part.rows], room=room), part.estimator.frame)
+            own = sized(scheme.reordered(part.rows)._replace(room=max(room, scheme.room)), part.estimator.frame)
             found.append(part.estimator.replicates(own, count, lambda done: advance(done * share)))
         return Refits(np.hstack([own.coef for own in found]), np.max([own.status for own in found], axis=0))
 

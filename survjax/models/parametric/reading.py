@@ -103,8 +103,8 @@ def read_knots(frame: ModelFrame, df: int, name: str, inner: Numbers | None = No
     low, high = time_limits(frame)
     fails = np.isfinite(high)
     events = np.log((np.maximum(low, 0) + high)[fails] / 2)
-    if frame.weights is not None and frame.weights_are_counts and not (frame.weights % 1).any():
-        events = repeated(events, frame.weights[fails])
+    if (counts := frame.counts) is not None and not (counts % 1).any():
+        events = repeated(events, counts[fails])
     knots = np.quantile(events, np.linspace(0, 1, read_count(df, name, MAX_DF, 1) + 1))
     if inner is not None:
         given, ends = np.atleast_1d(inner), np.exp(knots[[0, -1]])

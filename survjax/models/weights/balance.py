@@ -13,7 +13,7 @@ _BINS, CERTAIN = 25, 1e-6
 
 def covariates_of(frame: ModelFrame) -> pd.DataFrame:
     """The model's columns, with the reference level of each factor that has more than two."""
-    found, term, places = {}, "", tuple[int, ...]()
+    found, term, places = dict[str, np.ndarray](), "", tuple[int, ...]()
     for line in labelled_rows(frame.names, frame.coding):
         if line.kind == "heading":
             term, places = line.label, line.places

@@ -170,7 +170,7 @@ def estimated_weights(
                 f"The weight is negative or not finite in {show_rows(source.table.index, faulty)}, or 0 in all."
             )
         first = np.argmax(given * values > 0)
-        if frozen(jnp.asarray(given * (np.arange(len(given)) != first)))[first] == 0:
+        if frozen(jnp.asarray(np.where(np.arange(len(given)) == first, 1e-4, 1) * given))[first] < 1e-2 * values[first]:
             raise ValueError(
                 "The function's result holds the weights that it was given. Return the other factor alone."
             )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -122,7 +122,7 @@ class EstimatedWeights(Printable, Estimated):
             return plots.balance(self.balance(), ax, style)
         return plots.overlap(*self._assignment.histograms(), ax, style)
 
-    def truncate(self, share: float) -> Self:
+    def truncate(self, share: float) -> "EstimatedWeights":
         """The same, with the lowest and the highest `share` of the weights moved in to those quantiles.
 
         That trades bias for precision. Standard errors and bootstraps keep the two bounds, and allow for the rest.
@@ -140,7 +140,7 @@ class EstimatedWeights(Printable, Estimated):
         last = last._replace(
             title=f"{last.title}; truncated at {np.exp(bounds[0]):.4g} and {np.exp(bounds[1]):.4g}", is_design=False
         )
-        return assembled(source, Program(truncated, (self._own, bounds)), self._known, (*factors, last))  # type: ignore[return-value]
+        return assembled(source, Program(truncated, (self._own, bounds)), self._known, (*factors, last))
 
     def __mul__(self, other: object) -> "EstimatedWeights":
         if not isinstance(other, EstimatedWeights):

@@ -85,7 +85,9 @@ def treatment_weights(
     rows = np.flatnonzero(frame.kept)[is_used]
     parts = covariates_of(frame)[is_used], arm[is_used], arms, fit.probabilities[is_used], given[rows]
     assignment = Assignment(rows, *parts, estimand, chosen, time is not None, top is not None)
-    _report_overlap(assignment, source.table.index[rows], fit.found.infinite.reshape(len(arms) - 1, -1)[:, 1:], frame)
+    _report_overlap(
+        assignment, source.table.index[rows], np.reshape(fit.found.infinite, (len(arms) - 1, -1))[:, 1:], frame
+    )
     title = f"Treatment weights for the {'overlap population' if estimand == 'overlap' else estimand.upper()}"
     title += f"{', stabilised' * (top is not None)}{', over time' * (time is not None)}: {formula}"
     factor = Factor("treatment weights", title, fit.table(frame, arms[1:]), assignment)
