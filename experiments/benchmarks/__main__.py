@@ -60,8 +60,8 @@ def command_for(contender: str, benchmark: Benchmark, folder: str, peer_python: 
         return script[0] and [script[0], str(HERE / script[1])]
     if contender.startswith("R "):
         return shutil.which("Rscript") and ["Rscript", str(HERE / "peers.R"), *arguments]
-    if contender in ("survjax", "NumPy"):
-        module = "ours" if contender == "survjax" else "numpy_aft"
+    if contender in ("survjax", "Known weights", "NumPy"):
+        module = "numpy_aft" if contender == "NumPy" else "ours"
         return [sys.executable, "-m", f"experiments.benchmarks.{module}", *arguments]
     return peer_python and [peer_python, "-m", "experiments.benchmarks.peers", *arguments]
 

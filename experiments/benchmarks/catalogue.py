@@ -37,6 +37,12 @@ BENCHMARKS = {
         Benchmark("variation", "V, n = {:,}", 100_000),
         Benchmark("bootstrap", "A fit and {:,} bootstrap fits, n = 500, p = 5", 2000, ("R coxph.fit loop",), rounds=5),
         Benchmark("bootstrap_large", "A fit and {:,} bootstrap fits, n = 20,000, p = 20", 512, ("R coxph.fit loop",)),
+        Benchmark(
+            "weighted", "{:,} replicates of treatment weights and a Cox fit, n = 20,000, p = 5", 1000, ("R loop",)
+        ),
+        Benchmark(
+            "corrected", "Treatment weights and a Cox fit, n = {:,}, p = 5", 20_000, ("Known weights",), rounds=3
+        ),
         Benchmark("groups", "Cox in each of {:,} groups of 200, p = 5", 500, ("R coxph.fit loop", "R coxph")),
         Benchmark("scan", "Whole fits of {:,} markers, n = 2,000, p = 5", 20_000, ("R coxph.fit loop",)),
         Benchmark("scan_score", "Score tests of {:,} markers, n = 2,000, p = 5", 20_000, ("R coxph.fit loop",), 1e-5),

@@ -19,6 +19,8 @@ COLUMNS = {
     "gengamma": 5,
     "bootstrap": 5,
     "bootstrap_large": 20,
+    "weighted": 5,
+    "corrected": 5,
     "groups": 5,
     "scan": 5,
     "scan_score": 5,
@@ -105,6 +107,7 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
         sj.coxnet(formula(data), data, folds=None, progress=False).penalties.tofile(folder / "penalties")
         return data.assign(fold=np.arange(len(data)) % 10)
     rows = {"bootstrap": 500, "bootstrap_large": 20_000, "optimism": 2000, "many": 5100, "groups": 200 * size}
+    rows["weighted"] = 20_000
     data = simulated(2000 if job.startswith("scan") else rows.get(job, size), COLUMNS.get(job, 10), rng)
     if job == "tied":
         data["time"] = np.ceil(data["time"] * 365)
@@ -123,7 +126,9 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
         data["group"] = rng.permutation(len(data)) % size
     elif job.startswith("scan"):  # genotypes, marker by marker
         rng.binomial(2, rng.uniform(0.05, 0.5, (size, 1)), (size, len(data))).astype(np.int8).tofile(folder / "markers")
-    elif job in ("bootstrap", "bootstrap_large", "optimism"):
+    elif job in ("weighted", "corrected"):
+        data["arm"] = 1 * (rng.logistic(size=len(data)) < 0.3 * data.filter(like="x").sum(axis=1))
+    if job in ("bootstrap", "bootstrap_large", "optimism", "weighted"):
         # R refits the very same resamples.
         boot = sj.coxph(formula(data), data).bootstrap(size, progress=False)
         np.array([boot.weights(replicate) for replicate in range(size)]).tofile(folder / "counts")

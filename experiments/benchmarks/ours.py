@@ -115,7 +115,7 @@ report = partial(harness.report, warm_up=as_in_a_long_loop)
 
 def main() -> None:
     """Time the job named on the command line."""
-    job, _, size, data = task()
+    job, contender, size, data = task()
     model = formula(data, "time, cause" if "cause" in data else "time, event")
     fit = sj.coxph(model, data) if job in ("cvl", "one_step", "variation") else None
 
@@ -123,7 +123,13 @@ def main() -> None:
         print(fit := sj.coxph(model, data))
         return fit.coef
 
+    def weighted(is_known: bool = False) -> sj.CoxModel:
+        weights = sj.treatment_weights(f"arm ~ {model.partition('~')[2]}", data)
+        return sj.coxph("Surv(time, event) ~ arm", data, weights=weights.values if is_known else weights)
+
     calls = {
+        "weighted": lambda: weighted().bootstrap(size, progress=False).se,
+        "corrected": lambda: weighted(contender != "survjax").coef,
         "table2": lambda: sj.studies.table2(replicates=size // 36, progress=False),
         "first_calls": first_calls,
         "script": script,

@@ -29,6 +29,21 @@ leave_one_out <- function() {
   }, 0))
 }
 
+# Each replicate starts from the whole table's coefficients.
+reweigh <- function() {
+  y <- unclass(y)
+  X <- cbind(1, X)
+  analysis <- function(rows, near = NULL) {
+    arm <- data$arm[rows]
+    treatment <- glm.fit(X[rows, ], arm, start = near$treatment, family = binomial())
+    weights <- 1 / ifelse(arm == 1, treatment$fitted.values, 1 - treatment$fitted.values)
+    outcome <- coxph.fit(cbind(arm), y[rows, ], NULL, NULL, near$outcome, control, weights, "efron", NULL, resid = FALSE)
+    list(treatment = treatment$coefficients, outcome = outcome$coefficients)
+  }
+  full <- analysis(seq_len(nrow(X)))
+  sd(apply(counts, 2, function(count) analysis(rep.int(seq_along(count), count), full)$outcome))
+}
+
 resample <- function() {
   y <- unclass(y)
   full <- bare_fit(X, y)
@@ -131,7 +146,7 @@ if (job == "score") risk <- 1 - exp(-outer(exp(0.2 * data$x0 + 0.2 * data$x1), t
 if (job %in% c("score", "optimism", "standardize")) suppressMessages(library(riskRegression))
 if (contender == "R flexsurv") suppressMessages(library(flexsurv))
 if (contender == "R glmnet") suppressMessages(library(glmnet))
-if (job %in% c("bootstrap", "bootstrap_large", "optimism")) counts <- matrix(readBin(path("counts"), "double", header$rows * header$size), header$rows)
+if (job %in% c("bootstrap", "bootstrap_large", "optimism", "weighted")) counts <- matrix(readBin(path("counts"), "double", header$rows * header$size), header$rows)
 if (startsWith(job, "scan")) markers <- matrix(readBin(path("markers"), "integer", header$rows * header$size, size = 1), header$rows)
 set.seed(1)
 call <- switch(job,
@@ -139,6 +154,7 @@ call <- switch(job,
   many = function() tail(lapply(seq(100, 5075, length.out = header$size), function(n) coef(coxph(model, data[seq_len(n), ]))), 1),
   cvl = leave_one_out,
   bootstrap = , bootstrap_large = resample,
+  weighted = reweigh,
   groups = by_group,
   scan = , scan_score = scan,
   score = score,

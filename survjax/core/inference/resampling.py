@@ -15,6 +15,7 @@ from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import Terms, likelihood_terms, repeated_terms
 from survjax.runtime.draws import key_from
 from survjax.runtime.padding import ceil_div
+from survjax.runtime.platforms import by_platform
 
 METHODS = ("resample", "multiplier")
 
@@ -32,6 +33,7 @@ class Reweighing(NamedTuple):
     log_weights: Program  # of their own table's rows, from a factor on each of its subjects
     fitted: EitherArray  # its result when those are 1
     units: EitherArray  # of those subjects
+    in_block: Callable | None = None  # a CPU's quicker way to a block's weights, which are NaN where it fails
 
 
 class Scheme(NamedTuple):
@@ -106,14 +108,23 @@ def _uniform_draws(keys: Array, size: int, count: Array) -> list[tuple[Array, Ar
 def row_draws(numbers: Array, scheme: Scheme) -> tuple[Array, Array]:
     """Each row's `unit_weights`; and the factor on its weight, which differs if that is estimated again."""
     counts = take(by_unit := unit_weights(numbers, scheme), scheme.units)
-    if (own := scheme.reweighing) is None or scheme.weighed is None:
+    if (own := scheme.reweighing) is None or (weighed := scheme.weighed) is None:
         return counts, counts
 
     def change(factors: Array) -> Array:
         return own.log_weights.function(factors, *own.log_weights.shared) - own.fitted
 
-    changes = take(jax.vmap(change, 1, 1)(take(by_unit, own.units)), scheme.weighed)
-    return counts, jnp.where(counts != 0, counts * jnp.exp(changes), 0)
+    def of_any() -> Array:
+        return jnp.exp(take(jax.vmap(change, 1, 1)(take(by_unit, own.units)), weighed))
+
+    if (in_block := own.in_block) is None or len(numbers) == 1:
+        ratios = of_any()
+    else:
+        fitted = jnp.exp(-take(own.fitted, weighed))[:, None]
+        ratios = by_platform(
+            cpu=lambda: fitted * in_block(by_unit, own.units, weighed, *own.log_weights.shared), default=of_any
+        )
+    return counts, jnp.where(counts != 0, counts * ratios, 0)
 
 
 def row_factors(number: Array, scheme: Scheme) -> Array:

@@ -52,6 +52,11 @@ def has_maximum(status: PyTree) -> Any:
     return (status == Status.CONVERGED.value) | (status == Status.SINGULAR.value)
 
 
+def has_failed(found: "Solution") -> Array:
+    """Whether a fit predicts nothing. With an infinite coefficient, its predictions still have limits."""
+    return (found.status == Status.ITERATION_LIMIT.value) | (found.status == Status.NON_FINITE.value)
+
+
 def refit_status(refit: PyTree, aliased: EitherArray) -> Any:
     """A refit's status, in which the columns that were `aliased` in the full fit are no fault. NumPy arrays will do."""
     xp = refit.aliased.__array_namespace__()

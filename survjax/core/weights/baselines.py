@@ -10,7 +10,7 @@ from survjax.core.cox.fit import solve_cox
 from survjax.core.cox.programs.sample import Sample, baseline_parts, prepare
 from survjax.core.numerics.arrays import EitherArray, take
 from survjax.core.numerics.interpolation import chebyshev_nodes
-from survjax.core.numerics.newton import Status
+from survjax.core.numerics.newton import has_failed
 from survjax.core.risk.sets import previous_in_stratum, stratum_codes
 
 
@@ -39,9 +39,8 @@ class CoxRefit(NamedTuple):
         """The fit under these weights, in place of its own. It is NaN if that fails."""
         data = prepare(sample := self.sample._replace(weights=weights), self.ties, self.ridge)  # type: ignore[arg-type]
         found = solve_cox(data, None if self.near is None else jnp.asarray(self.near))
-        has_failed = (found.status == Status.ITERATION_LIMIT.value) | (found.status == Status.NON_FINITE.value)
         hazard = baseline_parts(found.coef, sample, self.jumps).hazard
-        return Refitted(found.coef, data.centre, jnp.where(has_failed, jnp.nan, jnp.append(hazard, 0)))
+        return Refitted(found.coef, data.centre, jnp.where(has_failed(found), jnp.nan, jnp.append(hazard, 0)))
 
 
 class Censoring(NamedTuple):

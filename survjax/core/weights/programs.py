@@ -13,12 +13,14 @@ from jax import Array
 
 from survjax.core.inference.resampling import Program
 from survjax.core.numerics.arrays import EitherArray, safe_divide, take
-from survjax.core.numerics.newton import Solution, Status
+from survjax.core.numerics.newton import Solution, has_failed
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets
+from survjax.core.weights.blocks import weights_in_block
 from survjax.core.weights.censoring import censoring_hazards
-from survjax.core.weights.logistic import Choices, log_probabilities, solve_logistic
+from survjax.core.weights.logistic import Choices, log_probabilities, refit_logistic, solve_logistic
 from survjax.core.weights.treatment import log_treatment_weights
+from survjax.trees import PyTree
 
 
 def log_weights(factors: Array, program: Program) -> Array:
@@ -41,21 +43,16 @@ class Counted(NamedTuple):
         return own if self.estimated is None else own * jnp.exp(log_weights(factors, self.estimated))
 
 
-def _if_fitted(values: Array, found: Solution) -> Array:
-    """Under separation the probabilities have limits, though the coefficients have none."""
-    has_failed = (found.status == Status.ITERATION_LIMIT.value) | (found.status == Status.NON_FINITE.value)
-    return jnp.where(has_failed, jnp.nan, values)
-
-
-def logistic_at(factors: Array, counted: Counted, rows: Choices, near: EitherArray | None) -> tuple[Array, Solution]:
+def logistic_at(factors: Array, counted: Counted, rows: Choices) -> tuple[Array, Solution]:
     """The log probabilities, and the fit."""
-    found = solve_logistic(rows._replace(weights=counted.under(factors)), near)
-    return _if_fitted(log_probabilities(found.coef, rows.XT), found), found
+    found = solve_logistic(rows._replace(weights=counted.under(factors)))
+    return jnp.where(has_failed(found), jnp.nan, log_probabilities(found.coef, rows.XT)), found
 
 
-def by_logistic(factors: Array, counted: Counted, rows: Choices, near: Array, estimand: str, treated: int) -> Array:
+def by_logistic(factors: Array, counted: Counted, rows: Choices, known: Solution, estimand: str, treated: int) -> Array:
     """Each row's own factor."""
-    found = log_treatment_weights(logistic_at(factors, counted, rows, near)[0], rows.chosen, estimand, treated)
+    log_p = log_probabilities(refit_logistic(rows._replace(weights=counted.under(factors)), known), rows.XT)
+    found = log_treatment_weights(log_p, rows.chosen, estimand, treated)
     return found * (counted.given != 0)
 
 
@@ -64,7 +61,7 @@ def cox_at(
 ) -> tuple[Array, Solution]:
     """Each row's hazard of censoring, and the fit."""
     hazards, found = censoring_hazards(XT.T, risk, counted.under(factors), ties, near)
-    return _if_fitted(hazards, found), found
+    return jnp.where(has_failed(found), jnp.nan, hazards), found
 
 
 def by_cox(factors: Array, counted: Counted, XT: EitherArray, risk: RiskSets, ties: str, near: Array) -> Array:
@@ -111,3 +108,11 @@ def pulled_back(factors: Array, program: Program, values: Array) -> Array:
 def pushed_forward(factors: Array, program: Program, moves: Array) -> Array:
     """The log weights' derivatives along some moves: from (k, subjects) to (k, rows)."""
     return jax.vmap(lambda move: jax.jvp(lambda own: log_weights(own, program), (factors,), (move,))[1])(moves)
+
+
+def logistic_in_block(
+    factors: Array, units: Array, wanted: Array, counted: Counted, rows: Choices, *others: PyTree
+) -> Array:
+    """`weights_in_block`, from the arguments of `by_logistic`. Args: units: of the subjects."""
+    units = units[: len(counted.given)] if counted.subject is None else take(units, counted.subject)
+    return weights_in_block(factors, units, wanted, rows._replace(weights=counted.given), *others)

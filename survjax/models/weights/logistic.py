@@ -29,7 +29,7 @@ class Logistic(NamedTuple):
 
     def program(self, estimand: str = "ate", treated: int = 1) -> Program:
         """Each row's own factor."""
-        return Program(by_logistic, (self.counted, self.rows, self.found.coef, estimand, treated))
+        return Program(by_logistic, (self.counted, self.rows, self.found, estimand, treated))
 
     def table(self, frame: ModelFrame, outcomes: pd.Index) -> pd.DataFrame:
         """Of the coefficients."""
@@ -46,7 +46,7 @@ def fit_logistic(source: Source, frame: ModelFrame, is_used: np.ndarray, outcome
     chosen = 1.0 * (outcome == np.arange(1, count)[:, None])
     counted = source.counted(source.spread(is_used, frame.kept)[: len(frame.kept)])
     rows = Choices(source.spread(XT, frame.kept), source.spread(chosen, frame.kept), np.zeros(0))
-    log_p, found = run(logistic_at, pad(np.ones(source.n_subjects), source.room), counted, rows, None)
+    log_p, found = run(logistic_at, pad(np.ones(source.n_subjects), source.room), counted, rows)
     if np.isnan(log_p).any():
         raise ValueError("The model of the weights did not converge. Use fewer terms, or look for extreme values.")
     aliased = found.aliased.reshape(count - 1, -1)[:, 1:].all(axis=0)

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from survjax.core.cox.refits.by_row import MAX_COLUMNS
 from survjax.core.inference.resampling import Program, Reweighing
-from survjax.core.weights.programs import log_weights, pulled_back, pushed_forward
+from survjax.core.weights.programs import by_logistic, log_weights, logistic_in_block, pulled_back, pushed_forward
 from survjax.frames.rows.estimation import Sensitivity
 from survjax.messages import Unavailable
 from survjax.models.sample import pad
@@ -38,7 +39,12 @@ class WeightModel:
 
     def reweighing(self, units: np.ndarray) -> Reweighing:
         """As `Weigher` has it."""
-        return Reweighing(self.program, self.fitted, pad(units.astype(np.int32), self.room))
+        found, (function, shared) = (
+            Reweighing(self.program, self.fitted, pad(units.astype(np.int32), self.room)),
+            self.program,
+        )
+        is_plain = function is by_logistic and len(shared[1].chosen) == 1 and len(shared[1].XT) <= MAX_COLUMNS
+        return found._replace(in_block=logistic_in_block) if is_plain else found
 
     @cached_property
     def sensitivity(self) -> Sensitivity:
