@@ -7,7 +7,16 @@ import pandas as pd
 import pytest
 
 import survjax as sj
-from experiments import closed_forms, collett, efficient_weight, gpu_report, power_bound, schemper, verweij
+from experiments import (
+    closed_forms,
+    collett,
+    double_robustness,
+    efficient_weight,
+    gpu_report,
+    power_bound,
+    schemper,
+    verweij,
+)
 from experiments.coverage import cells
 from experiments.coverage.cells import FAMILIES
 from experiments.research import (
@@ -179,3 +188,10 @@ def test_derivatives_in_closed_form_equal_jax_s():
         close(ours(), by_jax(), 1e-8)
         titles.append(title)
     assert len(titles) == 4
+
+
+@pytest.mark.slow
+def test_a_doubly_robust_estimate_needs_only_one_side_right():
+    bias = double_robustness.simulate(6)["bias"]
+    assert bias["Doubly robust"][:5].abs().max() < 4 < bias.loc["Outcome and treatment"].min()
+    assert bias.loc["Outcome", "Outcome model alone"] > 8

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import survjax as sj
-from experiments.coverage import extrapolation, families, flexible, further, reporting, shared, states
+from experiments.coverage import extrapolation, families, flexible, further, reporting, shared, states, weights
 from experiments.coverage.designs import REPORTED, TUNING
 
 _RUNS = [families.aft, families.aft_logrank, families.aft_efficient, families.cox, families.cause_specific]
@@ -18,7 +18,8 @@ _RUNS += [shared.robust, shared.conditional, shared.special]
 _RUNS += [reporting.standardized, reporting.comparisons, reporting.imputed, states.markov, states.reset]
 _RUNS += [flexible.splines, flexible.profiles, flexible.royston_parmar]
 _RUNS += [extrapolation.gammas, extrapolation.gompertz, extrapolation.cure, extrapolation.life_years]
-_RUNS += [extrapolation.smoothed_hazard]
+_RUNS += [extrapolation.smoothed_hazard, weights.treatment_weights, weights.poor_overlap, weights.censoring_weights]
+_RUNS += [weights.case_cohort, weights.adjusted_logrank]
 FAMILIES = {run.__name__: run for run in _RUNS}
 KEYS = ["interval", "design"]
 
