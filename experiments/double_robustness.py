@@ -32,10 +32,11 @@ def rate(x: np.ndarray, a: np.ndarray | int) -> np.ndarray:
 
 
 def sample(rng: np.random.Generator, n: int) -> pd.DataFrame:
-    """About a third are censored by the horizon."""
+    """Times are rounded up to hundredths."""
     x = rng.uniform(-2, 2, n)
     a = 1 * (rng.random(n) < expit(0.3 * x + 0.6 * x**2 - 0.8))
     life, end = rng.exponential(1 / rate(x, a)), rng.exponential(3 * np.exp(-0.35 * x**2))
+    life, end = np.ceil(100 * life) / 100, np.ceil(100 * end) / 100
     return pd.DataFrame({"x": x, "a": a, "time": np.minimum(life, end), "status": life <= end})
 
 

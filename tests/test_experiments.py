@@ -192,6 +192,6 @@ def test_derivatives_in_closed_form_equal_jax_s():
 
 @pytest.mark.slow
 def test_a_doubly_robust_estimate_needs_only_one_side_right():
-    bias = double_robustness.simulate(6)["bias"]
-    assert bias["Doubly robust"][:5].abs().max() < 4 < bias.loc["Outcome and treatment"].min()
-    assert bias.loc["Outcome", "Outcome model alone"] > 8
+    bias = double_robustness.simulate(1, 30_000)["bias"]
+    assert bias["Doubly robust"][:5].abs().max() < 2 < 6 < bias.loc["Outcome and treatment"].min()
+    assert bias.loc["Outcome", "Outcome model alone"] > 6
