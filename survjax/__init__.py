@@ -24,6 +24,7 @@ from survjax.models.multistate.competing_fit import competing_risks
 from survjax.models.multistate.fitting import multistate
 from survjax.models.multistate.model import MultiState
 from survjax.models.nonparametric.aalen_johansen import AalenJohansen, aalen_johansen
+from survjax.models.nonparametric.adjusted import AdjustedLogRankTest
 from survjax.models.nonparametric.kaplan_meier import KaplanMeier, kaplan_meier
 from survjax.models.nonparametric.logrank import LogRankTest, MaxComboTest
 from survjax.models.nonparametric.pseudo import pseudo_values
@@ -76,6 +77,7 @@ else:
 
 __all__ = [
     "AalenJohansen",
+    "AdjustedLogRankTest",
     "AftModel",
     "Bootstrap",
     "CompetingRisks",

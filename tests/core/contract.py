@@ -148,6 +148,14 @@ SMOOTH = {
     )[:6],
     "explained_variation": lambda t, r: core.explained_variation(r.eta(t), r.risk(), r.weights, nodes=32)[:6],
     "fine_gray_fit": lambda t, r: core.fine_gray_fit(r.bent(t), r.risk(), r.cause == 2, r.tilted(t), jnp.exp(t))[:4],
+    "treatment_weights": lambda t, r: [
+        own[:30]
+        for own in core.treatment_weights(r.bent(t), r.cause, r.tilted(t), "overlap", n_arms=3, stabilize=True)[:3]
+    ],
+    "censoring_weights": lambda t, r: core.censoring_weights(
+        r.bent(t), r.risk(), jnp.arange(len(r.X)) % 3, r.tilted(t)
+    ).weights[:30],
+    "adjusted_logrank": lambda t, r: core.adjusted_logrank(r.bent(t)[:, 1:], r.X[:, 0] > 0, r.risk(), r.tilted(t))[:3],
     "fine_gray_loglik": lambda t, r: core.fine_gray_loglik(r.eta(t), r.risk(), r.cause == 2, r.weights),
     "hazard_loglik": lambda t, r: core.hazard_loglik(
         lambda u, x: t * jnp.log(u) + t * x, r.X, r.time, r.cause, r.weights

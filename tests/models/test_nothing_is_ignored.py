@@ -49,6 +49,7 @@ ARGUMENTS = {
     "cause": [1],
     "causes": [{1: "any", 2: "any"}],
     "censored": [1],
+    "censoring": ["~ u"],
     "censoring_groups": ["s"],
     "clock": ["reset"],
     "cluster": ["id"],
@@ -157,7 +158,8 @@ def unexplained(name, ignored):
 def test_every_function_and_special_term_takes_part():
     functions = [item for item in map(vars(sj).get, sj.__all__) if inspect.isfunction(item)]
     with_formula = {item for item in functions if "formula" in inspect.signature(item).parameters}
-    assert with_formula == {front.function for front in FRONTS.values()}
+    of_weights = {sj.treatment_weights, sj.censoring_weights}  # whose formulas are of no outcome; see weights/
+    assert with_formula - of_weights == {front.function for front in FRONTS.values()}
     assert all(f" {special}(" in "".join(TERMS) for special in SPECIALS)
 
 

@@ -11,6 +11,7 @@ from tests.helpers import simulated
 from tests.models.families import FAMILIES
 from tests.models.multistate import rows as multistate_rows
 from tests.models.test_capabilities import CAPABILITIES, fitted, reason, resampled
+from tests.models.weights import test_derivatives as weights_tests
 from tests.release.specimens import DATA, NEW, SPECIMENS, TIMES, aft, competing, cox, parametric, read
 
 
@@ -23,6 +24,18 @@ def weighted_tests(patch):
     km.max_combo(), km.max_combo(alternative="less"), km.logrank(1, 1)
     km = sj.kaplan_meier("Surv(time, status) ~ arm", DATA, cluster="family")
     km.logrank(), km.compare_survival(TIMES[0])
+
+
+def estimated_weights(patch):
+    rows, data = weights_tests.visits(), weights_tests.subjects(90)
+    weights_tests.numbers(rows, weights_tests.KINDS["marginal structural"](rows).truncate(0.1), "start, time, event")
+    weights = sj.treatment_weights("a ~ x", data)
+    sj.aalen_johansen("Surv(time, cause) ~ a", data, weights=sj.case_cohort_weights(data, "event", "a"))
+    sj.coxph("Surv(time, event) ~ a", data, weights=weights).bootstrap(4)
+    fit = sj.coxph("Surv(time, event) ~ a + x", data)
+    fit.standardize("a", 1, treatment=weights, censoring="~ x"), fit.validate(times=1, censoring="~ x")
+    sj.competing_risks("Surv(time, cause) ~ x", data, model="fine-gray", censoring="~ u")
+    sj.kaplan_meier("Surv(time, event) ~ a", data).logrank(covariates="~ x")
 
 
 def many_models(patch):
@@ -105,6 +118,7 @@ _SEEN_ABOVE = ("Cox", "Exact ties", "Lasso", "Gaussian frailty", "Firth", "Penal
 STOPS = {
     "curves": specimens("kaplan-meier", "kaplan-meier-compared", "aalen-johansen", "gray"),
     "weighted tests": weighted_tests,
+    "estimated weights": estimated_weights,
     "many models": many_models,
     "cox": specimens("cox", "cox-options"),
     "more of cox": more_of_cox,

@@ -16,7 +16,7 @@ from survjax.frames.arguments import read_count, read_seed
 from survjax.frames.frame import ModelFrame
 from survjax.frames.inputs import Numbers
 from survjax.frames.response import read_requested_times
-from survjax.messages import Unavailable, show, warn
+from survjax.messages import show, warn
 from survjax.printing import Printable, format_p
 from survjax.runtime.programs import run
 
@@ -125,10 +125,6 @@ def goodness_of_fit(
 ) -> GoodnessOfFit:
     """Test each covariate with the same multipliers, then all together."""
     check_option("method", method, METHODS)
-    if frame.estimation is not None:
-        raise Unavailable(
-            "This test cannot allow for estimated weights. To take them as known, fit with their .values."
-        )
     names = (*frame.names, *frame.jumps)
     count = read_count(n_resamples, "n_resamples", 10**5, 19)
     if covariate is not None:

@@ -15,7 +15,7 @@ from survjax.messages import Unavailable, show
 from survjax.models.cox.state import CoxState
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test, robust_score_test
 from survjax.models.inference.smoothing import smooths_of, term_df
-from survjax.models.nonparametric.kaplan_meier import pooled_survival
+from survjax.models.nonparametric.life_table import pooled_survival
 from survjax.models.sample import pad, padded_risk_sets
 from survjax.printing import p_text
 from survjax.runtime.programs import run

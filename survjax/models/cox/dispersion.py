@@ -12,7 +12,7 @@ from survjax.frames.rows.steps import steps_of
 from survjax.models.cox.curves import shrunken_curves
 from survjax.models.cox.state import CoxState
 from survjax.models.cox.variation import shrinkage_factor
-from survjax.models.nonparametric.kaplan_meier import pooled_survival
+from survjax.models.nonparametric.life_table import pooled_survival
 from survjax.models.sample import pad, padded_risk_sets
 from survjax.runtime.programs import run
 

@@ -8,6 +8,7 @@ from survjax.core.inference.linear import null_space_of
 from survjax.core.numerics.newton import MAX_ITER, Status, has_maximum
 from survjax.frames.formula.inspection import penalised_splines
 from survjax.frames.frame import ModelFrame
+from survjax.frames.rows.lone import lone_columns
 from survjax.frames.rows.sampling import Sampling
 from survjax.messages import show, warn
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test
@@ -90,7 +91,7 @@ def with_lone_columns(estimates: Estimates, frame: ModelFrame) -> Estimates:
     terms, formula = frame.coding.design.term_columns, frame.coding.formula
     smooth = [k for code in penalised_splines(formula) for k in terms.get(formula.label(code), ())[1:]]
     columns = np.setdiff1d(np.arange(len(frame.names)), smooth)
-    lone, has_intercept = Sampling(frame).lone_columns(columns)
+    lone, has_intercept = lone_columns(Sampling(frame), columns)
     if not (names := np.array(frame.names, object)[columns[lone]]).size:
         return estimates
     warn(

@@ -9,7 +9,9 @@ import pytest
 
 import survjax as sj
 from survjax import core
+from survjax.core.inference.resampling import row_draws, row_factors
 from survjax.models.weights import weigher
+from survjax.runtime.programs import run, run_compiled
 from tests.helpers import close
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Dropped|fewer than 15|so coarse|Censoring depends)")
@@ -107,6 +109,16 @@ def test_a_replicate_fits_the_weights_again(kind, method):
     again = KINDS[kind](drawn := rows.assign(w=rows["w"] * counts))
     close(boot.coef.iloc[2], sj.coxph(formula, drawn, "breslow", again).coef, 1e-5)
     close(boot.weights(2) * KINDS[kind](rows).values, again.values, 1e-5)
+
+
+@pytest.mark.parametrize("estimand", ["ate", "att", "overlap"])
+def test_a_block_of_replicates_equals_them_one_by_one(estimand):
+    rows = subjects(200)
+    weights = sj.treatment_weights("a ~ x + u", rows, estimand, treated=0, id=199 - rows["id"], weights="w")
+    fit = sj.coxph("Surv(time, event) ~ a", rows, "breslow", weights)
+    scheme, numbers = fit.bootstrap(1)._scheme, np.arange(4, dtype=np.uint32)
+    assert scheme.reweighing.in_block is not None
+    close(run_compiled(row_draws, numbers, scheme)[1].T, [run(row_factors, number, scheme) for number in numbers])
 
 
 @pytest.mark.parametrize("function", [sj.coxph, sj.survreg, sj.rank_aft])
