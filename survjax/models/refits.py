@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from survjax.core.inference.resampling import Program, Scheme, refit, row_counts
+from survjax.core.inference.resampling import Program, Scheme, refit, row_draws
 from survjax.core.numerics.arrays import EitherArray
 from survjax.core.numerics.newton import Status
 from survjax.frames.arguments import read_seed
@@ -66,9 +66,13 @@ def in_turn(
     """For a fit that is no function of row weights. `fit` gets each replicate's frame, and its rows' numbers."""
     found = []
     for number in np.arange(count, dtype=np.uint32):
-        counts = run(row_counts, number, sized(scheme, frame))[: len(frame)]
+        counts, factors = (own[: len(frame), 0] for own in run(row_draws, number[None], sized(scheme, frame)))
+        if np.isnan(factors).any():  # the weights' own model has failed
+            counts = 0 * counts
         rows = np.arange(len(frame)).repeat(counts.astype(int) if scheme.repeats_rows else counts > 0)
-        drawn = (frame if scheme.repeats_rows else replace(frame, weights=frame.case_weights * counts)).take(rows)
+        factors = factors / np.maximum(counts, 1) if scheme.repeats_rows else factors
+        is_same = scheme.repeats_rows and scheme.reweighing is None
+        drawn = (frame if is_same else replace(frame, weights=frame.case_weights * factors)).take(rows)
         with silenced():
             found.append(fit(drawn, rows) if drawn.status.any() else (np.zeros(len(frame.names)), Status.NO_EVENTS))
         advance(1)

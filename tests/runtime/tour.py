@@ -32,6 +32,7 @@ def estimated_weights(patch):
     weights = sj.treatment_weights("a ~ x", data)
     sj.aalen_johansen("Surv(time, cause) ~ a", data, weights=sj.case_cohort_weights(data, "event", "a"))
     sj.coxph("Surv(time, event) ~ a", data, weights=weights).bootstrap(4)
+    sj.coxnet("Surv(time, event) ~ a + x", data, 1, [0.01], None, weights=weights).bootstrap(1)
     fit = sj.coxph("Surv(time, event) ~ a + x", data)
     fit.standardize("a", 1, treatment=weights, censoring="~ x"), fit.validate(times=1, censoring="~ x")
     sj.competing_risks("Surv(time, cause) ~ x", data, model="fine-gray", censoring="~ u")

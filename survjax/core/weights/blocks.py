@@ -1,5 +1,7 @@
 """A block of replicates of two arms' treatment weights, as one loop over the rows that a CPU runs from its cache."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +17,7 @@ from survjax.runtime.platforms import in_one_kernel
 
 def _odds_against(x: Array, coef: Array) -> Array:
     """Of a row's own arm. Args: x: its columns, negated if it is in the second arm."""
-    return quick_exp(sum(x[..., k, None] * coef[k] for k in range(len(coef))))
+    return quick_exp(reduce(jnp.add, (x[..., k, None] * coef[k] for k in range(len(coef)))))
 
 
 def _scores(coef: Array, signed: Array, weights: Array, factors: Array, units: Array) -> Array:

@@ -41,6 +41,10 @@ class Weigher(Protocol):
         """Whether they only undo the sampling from a cohort."""
 
     @property
+    def is_lost(self) -> np.ndarray | None:
+        """Marks the rows that a model of censoring took to end in that."""
+
+    @property
     def sensitivity(self) -> Sensitivity:
         """At the fit."""
 

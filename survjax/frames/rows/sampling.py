@@ -27,6 +27,12 @@ def read_variance(
     """
     if correction not in CORRECTIONS:
         raise ValueError(f"correction must be 'jackknife', 'cr1p' or 'none', not {correction!r}.")
+    is_lost = None if frame.estimation is None else frame.estimation.model.is_lost
+    if is_lost is not None and (fails := frame.status > 0).any() and is_lost[frame.weighed][fails].all():
+        raise ValueError(
+            "The censoring weights took this fit's events for censorings. Their formula's response must mark the rows "
+            "that end in censoring."
+        )
     if robust is None:
         robust = has_dependent_events(frame) or (frame.has_sampling_weights)
     if not (robust or is_sandwich):

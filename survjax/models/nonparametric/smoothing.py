@@ -29,7 +29,7 @@ def _kernel(u: np.ndarray, low: float, high: float, unit: float) -> np.ndarray:
     Args: unit: of the times, in bandwidths. If that is coarse, the moments are sums over the times that can occur.
     """
     is_inside, k = (u >= low) & (u <= high), np.arange(1, 4)
-    if unit > 0.05:
+    if unit > (0.05 if low <= -1 and high >= 1 else 1e-3):  # the error is of the first order only at an end
         grid = high - unit * (np.maximum(np.floor((high - 1) / unit), 0) + np.arange(int(2 / unit) + 2))
         grid = grid[grid > low + unit * (-0.5 if np.isclose(u, low).any() else 1e-6)]
         m0, m1, m2 = unit * _epanechnikov(grid) @ grid[:, None] ** (k - 1)
@@ -65,8 +65,9 @@ def smoothed_hazards(
         own, rows = np.flatnonzero(steps.stratum == group), frame.stratum_codes == group
         at, at_risk, events = steps.time[own], columns["n_at_risk"][own], columns["n_events"][own]
         starts = np.full(rows.sum(), -np.inf) if frame.start is None else frame.start[rows]
-        width, distinct = bandwidth or _reference_bandwidth(frame, rows & frame.status), np.unique(frame.time[rows])
-        unit = np.diff(distinct).min(initial=np.ptp(distinct)) / width
+        gap = np.diff(distinct := np.unique(frame.time[rows])).min(initial=np.ptp(distinct))
+        width = bandwidth or np.maximum(_reference_bandwidth(frame, rows & frame.status), 1.5 * gap)
+        unit = gap / width
         origins, ends = _spans_at_risk(np.maximum(starts, 0), frame.time[rows])
         span = np.searchsorted(origins, times, "right") - 1
         low, high = (np.searchsorted(at, limit, "right") for limit in (starts, frame.time[rows]))

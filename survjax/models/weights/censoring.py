@@ -91,7 +91,8 @@ def censoring_weights(
     plain, lacks = source.accumulated(own, ~frame.kept & (given != 0), starts, True)
     source, known = source.reading(columns_read(frame, top)), np.where(lacks, np.nan, 1)
     title = f"Censoring weights from a {'Cox' if model == 'cox' else 'pooled logistic'} model"
-    factors = *inner, Factor("censoring weights", f"{title}{', stabilised' * (top is not None)}: {formula}", coef)
+    title += f"{', stabilised' * (top is not None)}: {formula}"
+    factors = *inner, Factor("censoring weights", title, coef, is_lost=source.spread(frame.status, frame.kept))
     if top is None:
         found = assembled(source, plain, known, factors)
     else:

@@ -175,5 +175,4 @@ def estimated_weights(
                 "The function's result holds the weights that it was given. Return the other factor alone."
             )
     own = Program(by_function, (source.counted(given > 0), frozen, len(given)))
-    name = getattr(function, "__name__", "a function").replace("<lambda>", "a function")
-    return assembled(source, own, 1.0 * (values > 0), (*inner, Factor("estimated weights", f"Weights from {name}")))
+    return assembled(source, own, 1.0 * (values > 0), (*inner, Factor("estimated weights", "Weights from a function")))

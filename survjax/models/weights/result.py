@@ -33,6 +33,7 @@ class Factor(NamedTuple):
     coef: pd.DataFrame | None = None
     assignment: Assignment | None = None
     is_design: bool = False  # of a case-cohort sample
+    is_lost: np.ndarray | None = None  # of a model of censoring, the marks of its events
 
 
 def with_given(source: Source, weights: Weights | None) -> tuple[Source, np.ndarray, tuple[Factor, ...]]:
@@ -54,7 +55,8 @@ def assembled(source: Source, own: Program, known: np.ndarray, factors: tuple[Fa
     program = own if source.estimated is None else Program(product, ((source.estimated, own),))
     words = " times ".join(dict.fromkeys(factor.words for factor in factors))
     is_two_phase = len(factors) == 1 and factors[0].is_design
-    parts = source.subject, source.n_subjects, source.labels, source.copies, words, source.room, is_two_phase
+    is_lost = next((factor.is_lost for factor in factors if factor.is_lost is not None), None)
+    parts = source.subject, source.n_subjects, source.labels, source.copies, words, source.room, is_two_phase, is_lost
     model = WeightModel(program, np.zeros(source.size), known * source.given > 0, *parts)
     model = replace(model, fitted=run(log_weights, pad(np.ones(source.n_subjects), model.room), program))
     values = known * source.given * np.exp(np.where(model.is_weighed, model.fitted[: len(known)], 0))

@@ -32,6 +32,7 @@ class WeightModel:
     words: str
     room: int  # for the padded subjects
     is_two_phase: bool = False
+    is_lost: np.ndarray | None = None
 
     def ratios(self, factors: np.ndarray) -> np.ndarray:
         """As `Weigher` has it."""

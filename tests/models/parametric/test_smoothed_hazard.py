@@ -43,3 +43,10 @@ def test_neither_a_gap_in_follow_up_nor_coarse_times_bend_a_constant_hazard():
         km = sj.kaplan_meier("Surv(t, e) ~ 1", {"t": np.minimum(rounded, 20), "e": rounded <= 20})
         for bandwidth in None, 0.8, 4:
             close(km.smoothed_hazard([0.5, 10, 20], bandwidth).estimate, [1 - np.exp(-0.1)] * 3, 0.02)
+
+
+def test_nor_do_units_far_below_the_bandwidth_or_above_the_default_one():
+    life = -np.log(np.linspace(0, 1, 200_001)[1:-1]) / 0.3
+    for unit, bandwidth in (0.1, 2.01), (0.1, 5), (1, None):
+        km = sj.kaplan_meier("Surv(t, e) ~ 1", {"t": np.minimum(np.ceil(life / unit), 6 / unit) * unit, "e": life < 6})
+        close(km.smoothed_hazard([0, 0.25, 2.5, 6], bandwidth).estimate, [-np.expm1(-0.3 * unit) / unit] * 4, 2e-3)

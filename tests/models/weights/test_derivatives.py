@@ -135,6 +135,13 @@ def test_a_resample_is_the_analysis_of_the_drawn_rows_with_those_that_the_fit_la
     ).all(axis=None)
 
 
+def test_the_lasso_fits_the_weights_again_too():
+    rows, formula = subjects(90), "Surv(time, event) ~ a + x"
+    options = {"penalties": [0.0], "folds": None, "ties": "breslow"}
+    path = sj.coxnet(formula, rows, weights=(weights := sj.treatment_weights("a ~ x + u", rows)), **options)
+    close(path.bootstrap(2).coef, sj.coxph(formula, rows, "breslow", weights).bootstrap(2).coef, 1e-4)
+
+
 def test_a_users_function_works_as_ours_does():
     rows = subjects()
     ours, own = sj.treatment_weights("a ~ x + u", rows), sj.estimated_weights(logistic(rows), rows)

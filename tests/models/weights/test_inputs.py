@@ -133,6 +133,7 @@ REFUSALS = {
     "too long": lambda: sj.censoring_weights(
         LOST, sj.split_intervals(DATA.assign(lost=1 - DATA["event"]), [2], stop="time", status="lost"), "id"
     ),
+    "events for censorings": lambda: sj.coxph(LOST, ROWS, weights=sj.censoring_weights(LOST, ROWS, "id")),
     "only the last row": lambda: sj.censoring_weights("Surv(start, time, event == 0) ~ u", ROWS, "id"),
     "give cohort_size=": lambda: sj.case_cohort_weights(DATA, "event", DATA["id"] >= 0),
     "cohort_size is below": lambda: sj.case_cohort_weights(DATA, "event", "a", 50),
