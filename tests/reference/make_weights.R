@@ -33,6 +33,7 @@ found$incidences <- robust(causes, coxph(Surv(t, status == 0) ~ age, p, x = TRUE
 # Cox weights of censoring, where a failure goes ahead of a censoring at the same time.
 g <- gbsg[1:300, ]; g$month <- ceiling(g$rfstime / 30); g$lost <- 1 - g$status
 rows <- survSplit(Surv(month, lost) ~ ., g, cut = 1:90, start = "start")
+rows$lost[rows$month == max(rows$month)] <- 0  # the close of the study
 rows$stop <- rows$month - 0.5 * (!duplicated(rows$pid, fromLast = TRUE) & rows$lost == 0)
 hazards <- predict(coxph(Surv(start, stop, lost) ~ age + hormon, rows), type = "expected")
 found$cox_weights <- exp(ave(hazards, rows$pid, FUN = cumsum) - hazards)[seq(1, nrow(rows), 199)]

@@ -116,3 +116,8 @@ def logistic_in_block(
     """`weights_in_block`, from the arguments of `by_logistic`. Args: units: of the subjects."""
     units = units[: len(counted.given)] if counted.subject is None else take(units, counted.subject)
     return weights_in_block(factors, units, wanted, rows._replace(weights=counted.given), *others)
+
+
+def rearranged(factors: Array, own: Program, subjects: Array, rows: Array) -> Array:
+    """On another table. Args: subjects: the places of its own among that one's. rows: of that one's among its own."""
+    return take(log_weights(take(factors, subjects), own), rows)

@@ -12,12 +12,11 @@ from survjax.core.numerics.arrays import check_option
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame
 from survjax.frames.inputs import Numbers, Settings
-from survjax.frames.levels import find_levels
+from survjax.frames.levels import level_codes
 from survjax.frames.rows.estimation import Estimation
 from survjax.frames.rows.population import read_values
 from survjax.frames.rows.sampling import Sampling
 from survjax.frames.rows.subjects import require_subjects
-from survjax.frames.table import tidy_name
 from survjax.messages import show, show_rows, silenced, warn
 from survjax.models.prediction.follow_up import FollowUp
 from survjax.models.reporting.standardized import Estimand, Standardized
@@ -59,11 +58,13 @@ def doubly_robust(
     parts, step = model.fitted.cox_parts()
     (profiles, labels), (own, table, places) = read_values(frame, values), treatment._for_augmenting(frame)
     inverse, sampling = _matched(model, treatment, table, places)
-    if list(profiles[0]) != [tidy_name(own.arms.name)] or ((arms := find_levels(labels, own.arms)) < 0).any():
+    arm, (name, *others) = own.arm[np.searchsorted(own.rows, places)], profiles[0]
+    codes = level_codes(frame.variables[name], labels)[0]
+    arms = np.array([arm[np.argmax(codes == k)] for k in range(len(labels))])
+    if others or ((codes[:, None] == np.arange(len(arms))) != (arm[:, None] == arms)).any():
         raise ValueError(
             f"The weights are for {own.arms.name!r}, with the values {show(own.arms)}. Standardise over that."
         )
-    arm = own.arm[np.searchsorted(own.rows, places)]
     lost = fit_censoring(replace(frame, kept=np.ones(len(frame), bool)), censoring, table)
     is_asked, times = times is not None, times_to_average(frame, times, quantity)
     known = FollowUp.of(labels, np.array([frame.time[arm == k].max(initial=0) for k in arms]), extend)
@@ -124,7 +125,7 @@ def _matched(
             "A doubly robust estimate needs a fit to one row a subject, from time 0, with no estimated weights."
         )
     require_subjects(frame)
-    cure = "Estimate the weights from the fit's own table, as it now is."
+    cure = "Estimate the weights from the fit's own table as it now is, or give both the same id=."
     try:
         with silenced():
             again = rows_with_response(model, table)

@@ -66,11 +66,17 @@ def fit_censoring(frame: ModelFrame, formula: str, data: Table | None) -> Censor
     if frame.start is not None:
         raise ValueError("censoring= takes one row a subject, followed from 0. For others, see censoring_weights.")
     table: pd.DataFrame = frame.variable_table() if data is None else as_table(data)[frame.kept]
-    with silenced():
-        own = covariates_frame(formula, "censoring", table)
+    try:
+        with silenced():
+            own = covariates_frame(formula, "censoring", table)
+    except (KeyError, ValueError) as error:
+        if data is not None:
+            raise
+        raise ValueError(f"{error} A fit keeps only its own columns, so give its table again as new=.") from None
     if not own.kept.all():
         raise ValueError(f"censoring= lacks a value in {show_rows(frame.index, ~own.kept)}. Fill those, or drop them.")
-    is_lost = frame.status == 0
+    # Those who are censored when the study closes enter no weight, and would hide who drops out.
+    is_lost = (frame.status == 0) & (frame.time < frame.time.max())
     own = replace(own, time=np.where(is_lost, frame.time, np.nextafter(frame.time, -np.inf)), status=is_lost)
     own = replace(own, weights=frame.weights)
     found = run(solve_sample, padded_sample(own), "efron", np.zeros(len(own.names)), np.int32(MAX_ITER))[0]

@@ -1,5 +1,7 @@
 """`censoring_weights`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -49,6 +51,7 @@ def censoring_weights(
         stabilize, truncate, weights: as in `treatment_weights`.
 
     A subject whose last row ends otherwise, as in an event, is not at risk of censoring at that very time.
+    Censorings at the very last time are the close of the study, and are left out of the model.
 
     >>> import survjax as sj
     >>> data = sj.datasets.load("gbsg").assign(lost=lambda own: 1 - own["status"])
@@ -71,20 +74,25 @@ def censoring_weights(
             f"{fault.replace('a failure', 'its censoring')} The response must mark only the last row of a subject "
             "who is censored."
         )
-    if not frame.status.any():
-        raise ValueError("No row ends in censoring, so no weights are needed. The response must mark such rows.")
+    if not frame.status[frame.time < frame.time.max()].any():
+        raise ValueError(
+            "No row ends in censoring before the study closes, so no weights are needed. The "
+            "response must mark such rows."
+        )
     starts = _starts(source, frame)
     order, continues = source.in_order(starts)
     is_last = np.empty(len(order), bool)
     is_last[order] = np.append(~continues[1:], True)
-    ends_otherwise = is_last[frame.kept] & ~frame.status
+    # Those who are censored when the study closes enter no weight, and would hide who drops out.
+    is_lost = frame.status & (frame.time < frame.time.max())
+    ends_otherwise = is_last[frame.kept] & ~is_lost
 
     def fitted(own: ModelFrame) -> tuple[Program, pd.DataFrame]:
         if model == "cox":
-            return _cox(source, own, ends_otherwise, ties or "efron")
+            return _cox(source, replace(own, status=is_lost), ends_otherwise, ties or "efron")
         if own.strata is not None:
             raise ValueError("The logistic model takes no strata(). Give the factor as a term.")
-        fit = fit_logistic(source, own, ~ends_otherwise, own.status, 2)
+        fit = fit_logistic(source, own, ~ends_otherwise, is_lost, 2)
         return fit.program(), fit.table(own, pd.Index(["censored"]))
 
     (own, coef), top = fitted(frame), numerator_of(frame, stabilize, source.table, given)

@@ -14,7 +14,6 @@ from survjax.core.inference.resampling import Program
 from survjax.core.weights.programs import by_function, by_shares
 from survjax.frames.inputs import Label, PerRow, Table, Weights
 from survjax.frames.levels import find_levels
-from survjax.frames.response import read_event
 from survjax.frames.table import is_missing, read_argument
 from survjax.messages import show, show_rows
 from survjax.models.sample import pad
@@ -59,7 +58,10 @@ def case_cohort_weights(
         raise ValueError("Every row is a case or in the subcohort, so give cohort_size=, the size of the whole cohort.")
     unseen = np.zeros_like(seen) if cohort_size is None else _sizes(cohort_size, labels) - seen
     if (unseen < 0).any():
-        raise ValueError(f"cohort_size is below the {show(seen[unseen < 0])} subjects that the table has. Check it.")
+        raise ValueError(
+            f"cohort_size is below the {show(seen[unseen < 0])} subjects that the table has. Check it; "
+            "or if a subject has several rows, give id=."
+        )
     if (
         is_empty := np.bincount(stratum, is_drawn & ~is_case) < np.minimum(np.bincount(stratum, ~is_case) + unseen, 2)
     ).any():
@@ -82,7 +84,11 @@ def _marks(source: Source, key: str, given: PerRow) -> np.ndarray:
         raise ValueError(
             f"{name!r} is missing in {show_rows(source.table.index, missing)}. The design needs every one."
         )
-    return np.bincount(source.subject, read_event(column, name)) > 0
+    if not set(values := pd.unique(np.asarray(column)).tolist()) <= {0, 1}:
+        raise ValueError(
+            f"{name!r} must be 0 or 1, or False or True, but holds {show(values)}. Make such a column for {key}=."
+        )
+    return np.bincount(source.subject, np.asarray(column, float)) > 0
 
 
 def _strata(source: Source, strata: PerRow | None) -> tuple[np.ndarray, pd.Index | None]:
@@ -155,7 +161,7 @@ def estimated_weights(
     if not callable(function):
         raise TypeError("The function comes first, and then the table. Known weights go straight into weights=.")
     source, given, inner = with_given(Source.of(data, id), weights)
-    source, given = replace(source.reading(source.table.columns), needs_all=False), np.nan_to_num(given)
+    source, given = source.reading([function]), np.nan_to_num(given)
     try:
         frozen = _Frozen(function, len(given))
     except (TypeError, ValueError, NotImplementedError) as error:

@@ -16,7 +16,11 @@ def weights_frame(formula: str, table: pd.DataFrame, given: np.ndarray, is_cox: 
     if any(term.strip() == "." for term in formula.partition("~")[2].replace("-", "+").split("+")):
         raise ValueError("Here ~ . would take in the outcome too. List the covariates.")
     weights, specials = None if (given == 1).all() else given, ("strata",) * is_cox
-    return build_frame(formula, table, weights, specials=specials, causes=not is_cox, is_outcome=False)
+    try:
+        return build_frame(formula, table, weights, specials=specials, causes=not is_cox, is_outcome=False)
+    except (KeyError, ValueError) as error:
+        error.args = (str(error.args[0]).replace(f", {ONES!r}", ""),)  # from a list of the table's columns
+        raise
 
 
 def numerator_of(frame: ModelFrame, stabilize: bool | str, table: pd.DataFrame, given: np.ndarray) -> ModelFrame | None:

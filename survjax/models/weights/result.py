@@ -41,7 +41,7 @@ def with_given(source: Source, weights: Weights | None) -> tuple[Source, np.ndar
     if weights is None:
         return source, source.given, ()
     if isinstance(weights, EstimatedWeights):
-        values, inner = weights.values.to_numpy(), weights._source
+        values, inner = (weights := weights._moved_to(source))._values, weights._source
         given = np.where(values > 0, inner.given, 0)
         return replace(source.joined(inner), given=given, estimated=weights._model.program), values, weights._factors
     name, column = read_argument(source.table, "weights", weights)
@@ -149,11 +149,13 @@ class EstimatedWeights(Printable, Estimated):
             raise TypeError(
                 "Estimated weights multiply only each other. Give known ones as weights= of their function."
             )
-        one, two = self._source, other._source
-        source = one.joined(two)
+        if len(other._values) > len(self._values):
+            return other * self
+        other = other._moved_to(one := self._source)
+        source, two = one.joined(other._source), other._source
         if one.estimated is not two.estimated or not np.array_equal(one.given, two.given):
             raise ValueError("These weights were given different weights= of their own. Give both the same.")
-        if one.n_subjects != two.n_subjects:
+        if sum(factor.is_design for factor in self._factors + other._factors) == 1 and one.n_subjects != two.n_subjects:
             raise ValueError("A model of a case-cohort sample needs its weights. Give them as weights= of the other.")
         more = tuple(factor for factor in other._factors if not any(factor is own for own in self._factors))
         if not more:
@@ -162,6 +164,15 @@ class EstimatedWeights(Printable, Estimated):
         return assembled(source, Program(product, ((self._own, other._own),)), known, self._factors + more)
 
     __rmul__ = __mul__
+
+    def _moved_to(self, host: Source) -> "EstimatedWeights":
+        """The same weights, for the rows of another table."""
+        source, places, move = self._source.moved_to(host)
+        if move is None:
+            return self
+        lost = (None if own.is_lost is None else own.is_lost[places] for own in self._factors)
+        factors = tuple(own._replace(assignment=None, is_lost=marks) for own, marks in zip(self._factors, lost))
+        return assembled(source, move(self._own), self._known[places], factors)
 
     def _matched(self, table: pd.DataFrame) -> tuple[np.ndarray, Estimation]:
         places = self._source.places(table)
@@ -175,7 +186,10 @@ class EstimatedWeights(Printable, Estimated):
                 "treatment= takes treatment_weights for the ATE, with no stabilize=, time= or other factor."
             )
         places = np.arange(len(index := source.table.index))
-        if not (len(frame.kept) == len(index) and index[frame.kept].equals(frame.index)):
+        if source.labels is not None and frame.clusters_are_subjects and frame.cluster_labels is not None:
+            found = source.labels[source.subject[own.rows]].get_indexer(frame.cluster_labels[frame.units])
+            places = np.where(found < 0, -1, own.rows[found])
+        elif not (len(frame.kept) == len(index) and index[frame.kept].equals(frame.index)):
             places = index.get_indexer(frame.index) if index.is_unique and frame.index.is_unique else np.array([-1])
         else:
             places = places[frame.kept]

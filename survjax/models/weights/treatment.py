@@ -69,7 +69,7 @@ def treatment_weights(
 
     table = source.table.assign(**{ONES: 1.0})
     frame = weights_frame(f"Surv({ONES}, {sides[0].strip()}) ~ {sides[2]}", table, given)
-    arm, arms = _arms(frame, sides[0].strip())
+    arm, arms = _arms(frame, sides[0].strip().replace("`", ""))
     chosen, times = _treated(arms, treated, estimand), _times(source, time)
     is_used = np.ones(len(frame), bool) if times is not None else _one_row_each(source, frame, arm)
     fit = fit_logistic(source, frame, is_used, arm, len(arms))

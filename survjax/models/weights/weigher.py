@@ -14,7 +14,7 @@ from survjax.messages import Unavailable
 from survjax.models.sample import pad
 from survjax.runtime.programs import run
 
-_PROBES, _ROUNDING = 16, 1e-6
+_PROBES, _ROUNDING = 8, 1e-6
 _ENOUGH, _CHEAP_CELLS, _MAX_CELLS, _LEFT_OVER = 128, 4 * 10**6, 2 * 10**8, 0.01
 
 

@@ -125,7 +125,14 @@ REFUSALS = {
     "give time=": lambda: weights(ROWS, "dose ~ x", id="id"),
     "needs id=": lambda: weights(ROWS, time="start"),
     "twice": lambda: weights(ROWS, id="id", time="a"),
-    "different tables": lambda: weights() * weights(DATA[:100]),
+    "from a table without 20 rows (100": lambda: weights() * weights(DATA[:100]),
+    "'id' is not as it was": lambda: cox(
+        DATA.sort_values("time", ignore_index=True), weights=sj.case_cohort_weights(DATA, DATA["event"], DATA["a"])
+    ),
+    "'a' is not as it was": lambda: cox(DATA[::-1].assign(id=range(120)), weights=weights(formula="a ~ 1", id="id")),
+    "no subject whose 'id' is '0'": lambda: cox(DATA.astype({"id": str}), weights=weights(id="id")),
+    "must be 0 or 1": lambda: sj.case_cohort_weights(DATA, "cause", "a"),
+    "are 'a'. A fit keeps only": lambda: sj.coxph(FORMULA, DATA).validate(None, 1, censoring="~ u"),
     "same id=": lambda: weights() * weights(id="id"),
     "Give both the same.": lambda: weights() * weights(weights="w"),
     "multiply only each other": lambda: DATA["w"] * weights(),
@@ -178,8 +185,9 @@ def test_the_cores_weights_are_the_tables():
     found = core.treatment_weights(DATA[["x", "u"]].to_numpy(), DATA["a"], stabilize=True)
     close(found.weights, weights(stabilize=True).values, 1e-4)
     close(found.coef, weights().coef, 1e-4)
-    ends_otherwise = ~ROWS["id"].duplicated(keep="last") & (ROWS["lost"] == 0)
-    risk = core.risk_sets(ROWS["time"] - 0.01 * ends_otherwise, ROWS["lost"], ROWS["start"])
+    drops_out = (ROWS["lost"] == 1) & (ROWS["time"] < 4)
+    ends_otherwise = ~ROWS["id"].duplicated(keep="last") & ~drops_out
+    risk = core.risk_sets(ROWS["time"] - 0.01 * ends_otherwise, drops_out, ROWS["start"])
     close(
         core.censoring_weights(ROWS[["u"]].to_numpy(), risk, ROWS["id"].duplicated()).weights,
         sj.censoring_weights(LOST, ROWS, "id").values,
@@ -223,3 +231,57 @@ def test_a_special_term_is_refused(term):
         weights(formula=f"a ~ x + {term}")
     with pytest.raises(ValueError, match=term.partition("(")[0]):
         sj.censoring_weights(f"{LOST} + {term}", ROWS, "id", "logistic")
+
+
+def test_weights_at_baseline_multiply_those_of_other_rows():
+    rows, people = ROWS[ROWS["id"] > 3], subjects().assign(u=lambda own: own["u"] + 1)[::-1]
+    first, lost = weights(people, id="id"), sj.censoring_weights(LOST, rows, "id")
+    both = first * lost
+    close(both.values, lost.values * first.values[rows["id"]].to_numpy())
+    close((lost * first).values, both.values)
+    # The same from one table, in which those who have no follow-up lack their outcome.
+    whole = ROWS.assign(base=people["u"][ROWS["id"]].to_numpy(), lost=ROWS["lost"].where(ROWS["id"] > 3))
+    with pytest.warns(sj.SurvjaxWarning, match="Dropped"):
+        same = weights(whole, "a ~ x + base", id="id") * sj.censoring_weights(LOST, whole, "id")
+        expected = numbers(whole, same, "start, time, event")
+    close(numbers(rows, both, "start, time, event"), expected)
+    nested = sj.censoring_weights(LOST, rows, "id", weights=first)
+    assert not sj.coxph("Surv(start, time, event) ~ a", rows, weights=nested).bootstrap(4).n_failed
+
+
+def test_a_doubly_robust_estimate_finds_its_treatment_however_it_is_written():
+    expected = robust().table[["estimate", "se"]]
+    for formula in "factor(a) ~ x + u", "a == 0 ~ x + u":
+        close(robust(treatment=weights(formula=formula)).table[["estimate", "se"]], expected)
+    data = DATA.rename(columns={"a": "my arm"})
+    fit = sj.coxph("Surv(time, event) ~ `my arm`", data.sort_values("x", ignore_index=True), id="id")
+    close(
+        robust(fit, "my arm", treatment=weights(data, "`my arm` ~ x + u", id="id")).table[["estimate", "se"]], expected
+    )
+
+
+def test_the_close_of_a_study_is_no_dropout():
+    """Censoring everyone who is left at time 4 changes nothing before then, though it depends on no covariate."""
+    rng, n = np.random.default_rng(0), 400
+    high = rng.integers(0, 2, n)
+    life, end = np.ceil(rng.exponential(np.where(high, 3, 20), (2, n)))
+    data = pd.DataFrame(
+        {"id": range(n), "high": high, "stop": np.minimum(life, end).clip(max=4), "dies": life <= end.clip(max=4)}
+    )
+    data["lost"], data["dropout"] = ~data["dies"], ~data["dies"] & (data["stop"] < 4)
+    for model in "cox", "logistic":
+        found = [
+            sj.censoring_weights(
+                f"Surv(start, stop, {name}) ~ high", sj.split_intervals(data, [1, 2, 3], status=name), "id", model
+            )
+            for name in ("lost", "dropout")
+        ]
+        close(*(own.values for own in found))
+    early = data.query("high == 1").assign(stop=lambda own: own["stop"] - own["dies"] * (own["stop"] < 4))
+    close(1 / (1 + np.exp(-found[0].coef.sum())), early["dropout"].sum() / early["stop"].clip(upper=3).sum())
+    risk, options = 0.2 + 0.5 * high, {"measures": "observed_expected"}
+    modelled, by_strata = (
+        sj.validate("Surv(stop, dies) ~ 1", data, risk, 3, censoring=own, **options)
+        for own in ("~ high", "~ strata(high)")
+    )
+    close(modelled.table["estimate"], by_strata.table["estimate"], 0.01)
