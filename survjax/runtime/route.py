@@ -4,11 +4,12 @@ A small one is evaluated until that has cost about what compiling would. So nobo
 with the better choice, and a loop soon runs compiled.
 """
 
+import gc
 import math
 import os
 import pickle
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
 import jax
 import numpy as np
@@ -112,7 +113,7 @@ class Evaluator:
         if (content := kept.read(name)) is not None:
             with suppress(Exception):  # tracing is the cure for whatever cannot be loaded
                 return pickle.loads(content)
-        with for_numpy(), tracing_scope(), np.errstate(all="ignore"):
+        with for_numpy(), tracing_scope(), _without_collection(), np.errstate(all="ignore"):
             jaxpr, shapes = jax.make_jaxpr(self._function, return_shape=True)(list(self._types))
             translation = translate(jaxpr), jax.tree.structure(shapes)
         kept.write(name, lambda: pickle.dumps(translation))
@@ -123,6 +124,18 @@ class Evaluator:
         if self._spent - self._noted >= _NOTED_SHARE:
             self._noted = self._spent
             kept.write(self._account, lambda: b"%f" % self._spent)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A trace makes many objects that all outlive it, and searching them for garbage would add a tenth to its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _read_only_copy(values: np.ndarray | np.generic) -> np.ndarray:
