@@ -16,11 +16,12 @@ _MAX_BLUR = 2.0  # on the bias that spreading leaves, of second order in the uni
 
 def apparent_unit(times: np.ndarray) -> float:
     """The usual gap between the earlier times, if many are tied; otherwise 0."""
-    distinct, counts = np.unique(times, return_counts=True)
-    earlier = max(int(np.searchsorted(np.cumsum(counts), len(times) / 2)) + 1, 2)
-    if len(distinct) < 2 or counts[:earlier].mean() < 1.5:
+    times = np.sort(times)
+    if not len(times) or times[0] == times[-1]:
         return 0.0
-    return float(np.median(np.diff(distinct[:earlier])))
+    second, middle = np.searchsorted(times, times[0], "right"), (len(times) - 1) // 2
+    gaps = np.diff(times[: np.searchsorted(times, times[max(second, middle)], "right")])
+    return 0.0 if len(gaps) + 1 < 1.5 * (np.count_nonzero(gaps) + 1) else float(np.median(gaps[gaps > 0]))
 
 
 def rounding_shift(frame: ModelFrame) -> float:
