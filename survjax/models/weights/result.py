@@ -19,6 +19,7 @@ from survjax.frames.table import as_numbers, read_argument
 from survjax.messages import Unavailable, counted, show_rows
 from survjax.models.sample import pad
 from survjax.models.weights.balance import Assignment, effective_size
+from survjax.models.weights.matching import places_of
 from survjax.models.weights.source import Source
 from survjax.models.weights.weigher import WeightModel
 from survjax.printing import Printable
@@ -72,7 +73,7 @@ def assembled(source: Source, own: Program, known: np.ndarray, factors: tuple[Fa
 class EstimatedWeights(Printable, Estimated):
     """Weights with their model. Given as `weights=`, they make standard errors and bootstraps allow for it.
 
-    Those from one table multiply, as in `treatment * censoring`.
+    They multiply, as in `treatment * censoring`.
     """
 
     _source: Source
@@ -175,7 +176,7 @@ class EstimatedWeights(Printable, Estimated):
         return assembled(source, move(self._own), self._known[places], factors)
 
     def _matched(self, table: pd.DataFrame) -> tuple[np.ndarray, Estimation]:
-        places = self._source.places(table)
+        places = places_of(self._source, table)
         return self._values[places], Estimation(self._model, places, np.arange(self._model.n_subjects))
 
     def _for_augmenting(self, frame: ModelFrame) -> tuple[Assignment, pd.DataFrame, np.ndarray]:

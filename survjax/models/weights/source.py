@@ -1,6 +1,6 @@
-"""The table that some weights are estimated from, and the matching of another table's rows to it."""
+"""The table that some weights are estimated from."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,36 +11,19 @@ from survjax.core.inference.resampling import Program
 from survjax.core.weights.programs import Counted, over_histories, rearranged
 from survjax.frames.inputs import PerRow, Table
 from survjax.frames.rows.subjects import read_subjects
-from survjax.frames.table import ColumnFinder, as_table, find_column
-from survjax.messages import show, show_rows
+from survjax.frames.table import as_table, find_column
 from survjax.models.sample import pad
+from survjax.models.weights.matching import Known, hashed, places_of
 from survjax.runtime.padding import padded_size
 
 
-def _hashed(column: pd.Series) -> np.ndarray:
-    return pd.util.hash_pandas_object(column.astype(str) if column.dtype == object else column, index=False).to_numpy()
-
-
-def _changed(name: Hashable, table: pd.DataFrame, differs: np.ndarray) -> ValueError:
-    return ValueError(
-        f"{name!r} is not as it was when the weights were estimated, in {show_rows(table.index, differs)}, so the rows "
-        "may be others. If the table was sorted or changed since, estimate the weights again."
-    )
-
-
 @dataclass(frozen=True, eq=False)
-class Source:
-    """Its rows, and whose they are."""
+class Source(Known):
+    """With the rows' own weights."""
 
-    table: pd.DataFrame
-    columns: tuple[str, ...]  # those that the weights rest on, by which a row is known again
-    subject: np.ndarray
-    labels: pd.Index | None  # from id=
-    id_column: str | None
     given: np.ndarray  # the rows' own weights, which the estimated ones multiply
     estimated: Program | None = None  # a further factor of those, which `given` leaves out
     n_subjects: int = 0
-    witnesses: dict[Hashable, np.ndarray] | None = None  # hashes of all columns, if it rests on arrays as well
 
     @classmethod
     def of(cls, data: Table, id: PerRow | None) -> Self:
@@ -50,14 +33,14 @@ class Source:
         if id is not None and id is not False:
             subject, found = read_subjects(table, id, np.ones(len(table), bool))
             labels = pd.Index(np.asarray(found))
-        own = cls(table, (), subject, labels, name, np.ones(len(table)), None, int(subject.max(initial=-1)) + 1)
+        own = cls(table, (), {}, subject, labels, name, np.ones(len(table)), None, int(subject.max(initial=-1)) + 1)
         return own.reading([id])
 
     def reading(self, names: Iterable[object]) -> Self:
         """With these arguments too. A row of an array is known again only by all the table's columns."""
         names, witnesses = list(names), self.witnesses
-        if witnesses is None and any(np.ndim(own) or callable(own) for own in names):
-            witnesses = {name: _hashed(column) for name, column in self.table.items()}
+        if not witnesses and not all(own is None or isinstance(own, str | bool) for own in names):
+            witnesses = {name: hashed(column) for name, column in self.table.items()}
         more = (name for name in names if isinstance(name, str))
         return replace(self, columns=tuple(dict.fromkeys((*self.columns, *more))), witnesses=witnesses)
 
@@ -117,7 +100,7 @@ class Source:
         """The same on another's rows, with their places among these, and what moves a program there, if need be."""
         if (self.labels is None) != (host.labels is None):
             raise ValueError("Only one of these weights has subjects. Give both the same id=.")
-        places = self.places(host.table, needs_all=False)
+        places = places_of(self, host.table, needs_all=False)
         subject = np.full(self.n_subjects, -1)
         subject[self.subject[places]] = host.subject
         if (subject[self.subject[places]] != host.subject).any() or np.bincount(subject[subject >= 0]).max() > 1:
@@ -133,67 +116,7 @@ class Source:
             return Program(rearranged, (program, *maps))
 
         own = {"given": self.given[places], "estimated": self.estimated and move(self.estimated)}
-        return replace(host, n_subjects=host.n_subjects + int(others.sum()), **own), places, move  # type: ignore[arg-type]
-
-    def places(self, table: pd.DataFrame, needs_all: bool = True) -> np.ndarray:
-        """Of another table's rows among these: by subject if these have a row for each, and otherwise by label."""
-        index, labels, name = self.table.index, self.labels, self.id_column
-        if labels is not None and name in table and len(labels) == len(index):
-            found = labels[self.subject].get_indexer(given := np.asarray(find_column(table, name)))
-            if (found < 0).any():
-                raise ValueError(
-                    f"The weights have no subject whose {name!r} is {show(pd.unique(given[found < 0]))}; theirs are "
-                    f"{show(labels, 3)}. Estimate them from a table of all these subjects."
-                )
-            self._check_columns(table, found, False)
-            return found
-        if table.index.equals(index):
-            found = np.arange(len(index))
-        elif not (index.is_unique and table.index.is_unique):
-            raise ValueError(
-                "The table has other rows than the weights were estimated from, and its labels repeat, so they cannot "
-                "be matched. Estimate the weights from this table, or from a row for each subject with id=."
-            )
-        elif ((found := index.get_indexer(table.index)) < 0).any():
-            raise ValueError(
-                f"The weights were estimated from a table without {show_rows(table.index, found < 0)}. Estimate them "
-                "from this table, or from a row for each subject with id=."
-            )
-        absent = self._check_columns(table, found, True)
-        for name, column in table.items() if self.witnesses else ():
-            if (
-                self.witnesses
-                and name in self.witnesses
-                and (differs := _hashed(column) != self.witnesses[name][found]).any()
-            ):
-                raise _changed(name, table, differs)
-        if self.witnesses and not table.columns.isin(list(self.witnesses)).any():
-            absent += list(self.witnesses)
-        if absent and needs_all:
-            raise ValueError(
-                f"The table lacks {show(absent)}, by which its rows are matched to their weights. Keep the columns "
-                "that the weights were estimated from."
-            )
-        return found
-
-    def _check_columns(self, table: pd.DataFrame, places: np.ndarray, is_by_row: bool) -> list[Hashable]:
-        """Refuse rows that are not those which they seem. Returns: the columns that the table lacks.
-
-        Where rows are matched by subject, a column that changes within subjects is passed over.
-        """
-        theirs, ours, absent = ColumnFinder(table), ColumnFinder(self.table), list[Hashable]()
-        for name in self.columns:
-            try:
-                new = theirs(name).reset_index(drop=True)
-            except (KeyError, ValueError):
-                absent.append(name)
-                continue
-            if new.equals(old := ours(name).take(places).reset_index(drop=True)):
-                continue
-            a, b = (own.astype(object).where(own.notna(), None).to_numpy() for own in (new, old))
-            if (differs := a != b).any() and (is_by_row or new.groupby(places).nunique(dropna=False).max() == 1):
-                raise _changed(name, table, differs)
-        return absent
+        return replace(host, n_subjects=host.n_subjects + int(others.sum()), **own), places, move
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle holds no column that the weights do not rest on."""
