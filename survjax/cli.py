@@ -13,8 +13,12 @@ from survjax.check.running import check
 from survjax.messages import counted, show
 from survjax.runtime import cache, processes
 from survjax.studies.config import bundled_names
+from survjax.studies.folder import SUMMARY
+from survjax.studies.own import arguments_in, function_in
+from survjax.trees import Json
 from survjax.version import VERSION
 
+_OWN = "FILE.py:FUNCTION"
 _STUDIES = {
     "table2": (studies.table2, "Schemper and Henderson's Table 2, on explained variation"),
     "aft-power": (studies.aft_power, "level and power of Novak's test of the AFT model"),
@@ -51,24 +55,49 @@ def _parser() -> argparse.ArgumentParser:
         options = names.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         shipped = ", ".join(bundled_names(name))
         options.add_argument("--config", metavar="FILE", help=f"a TOML design, or one that ships: {shipped}")
-        options.add_argument("--replicates", type=int, metavar="N", help="data sets a cell (default: the config's)")
-        options.add_argument("--seed", type=int, metavar="S", help="(default: the config's)")
-        options.add_argument(
-            "--out", type=Path, metavar="DIR", help="where to write and resume (default: results/NAME)"
-        )
-        options.add_argument("--overwrite", action="store_true", help="replace the study that DIR holds")
-        options.add_argument("--quiet", action="store_true", help="show no progress bar")
-        several = options.add_argument_group("several processes", "Under SLURM or Open MPI, --distributed is enough.")
-        several.add_argument("--distributed", action="store_true", help="join the other processes of this job")
-        several.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
-        several.add_argument("--processes", type=int, metavar="N")
-        several.add_argument("--process-id", type=int, metavar="K")
+        _add_study_options(options)
+    summary = "your own study: a function in a Python file, as for survjax.studies.run"
+    options = names.add_parser(_OWN, help=summary, description=summary, allow_abbrev=False)
+    options.add_argument("--config", metavar="FILE", required=True, help="a TOML file of designs")
+    options.add_argument("--workers", type=_count, metavar="N", help="processes, with jit = false (default: the cores)")
+    _add_study_options(options)
     return parser
+
+
+def _add_study_options(options: argparse.ArgumentParser) -> None:
+    options.add_argument("--replicates", type=int, metavar="N", help="data sets a cell (default: the config's)")
+    options.add_argument("--seed", type=int, metavar="S", help="(default: the config's)")
+    options.add_argument("--out", type=Path, metavar="DIR", help="where to write and resume (default: results/NAME)")
+    options.add_argument("--overwrite", action="store_true", help="replace the study that DIR holds")
+    options.add_argument("--quiet", action="store_true", help="show no progress bar")
+    several = options.add_argument_group("several processes", "Under SLURM or Open MPI, --distributed is enough.")
+    several.add_argument("--distributed", action="store_true", help="join the other processes of this job")
+    several.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    several.add_argument("--processes", type=int, metavar="N")
+    several.add_argument("--process-id", type=int, metavar="K")
+
+
+def _parsed(words: list[str]) -> argparse.Namespace:
+    """A user's study stands where the name of a built-in one would."""
+    if words[:1] == ["study"] and words[1:] and (".py" in words[1] or ":" in words[1]):
+        return _parser().parse_args(["study", _OWN, *words[2:]], argparse.Namespace(function=words[1]))
+    return _parser().parse_args(words)
+
+
+def _study(args: argparse.Namespace, out: Path) -> str:
+    """Run it, and give what is to be printed."""
+    options: Json = {"out": out, "overwrite": args.overwrite, "progress": not args.quiet}
+    options |= {name: value for name in ("replicates", "seed") if (value := vars(args)[name]) is not None}
+    if args.study != _OWN:
+        return f"{_STUDIES[args.study][0](args.config, **options)}\nResults are in {out / (args.study + '.csv')}"
+    options = arguments_in(args.config) | options
+    result = studies.run(function_in(args.function), **options, workers=args.workers)
+    return f"{result}\nResults are in {out / SUMMARY}; survjax.studies.load opens the folder."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    args = _parser().parse_args(argv)
+    args = _parsed(list(sys.argv[1:] if argv is None else argv))
     if args.command == "check":
         try:
             return 0 if check(args.jobs, args.workers) else 1
@@ -81,14 +110,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if args.distributed or args.coordinator or args.processes:
             _join_processes(args)
-        report = _STUDIES[args.study][0](
-            args.config,
-            replicates=args.replicates,
-            seed=args.seed,
-            out=out,
-            overwrite=args.overwrite,
-            progress=not args.quiet,
-        )
+        report = _study(args, out)
     except (studies.StudyError, OSError) as error:
         print(f"survjax: {error}", file=sys.stderr)
         return 2
@@ -96,7 +118,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("survjax: interrupted. Finished work is saved; run the same command to resume.", file=sys.stderr)
         return 130
     if jax.process_index() == 0:
-        print(f"{report}\nResults are in {out / (args.study + '.csv')}")
+        print(report)
     return 0
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_IS_SILENCED = ContextVar("silenced", default=False)
+_COLLECTED = ContextVar[list[str] | None]("collected", default=None)
 
 
 class SurvjaxWarning(UserWarning):
@@ -20,7 +20,8 @@ class SurvjaxWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the caller's own line."""
-    if _IS_SILENCED.get():
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -29,13 +30,14 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """A scope for refits, whose warnings the fit itself has given."""
-    token = _IS_SILENCED.set(True)
+def silenced() -> Iterator[list[str]]:
+    """A scope whose warnings go to a list and not to the user, as for refits, whose fit has given them already."""
+    collected: list[str] = []
+    token = _COLLECTED.set(collected)
     try:
-        yield
+        yield collected
     finally:
-        _IS_SILENCED.reset(token)
+        _COLLECTED.reset(token)
 
 
 def show(values: Iterable[object], most: int = 6) -> str:

@@ -17,16 +17,21 @@ if TYPE_CHECKING:
 
 @cache
 def _libraries() -> "ThreadpoolController":
+    import scipy.linalg  # noqa: F401  only a library that is loaded can be limited
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """A scope in which LAPACK keeps to the thread that calls it. The setting is the process's, so users are counted."""
+def one_blas_thread(has_numpy: bool = False) -> Iterator[None]:
+    """A scope in which LAPACK keeps to the thread that calls it. The setting is the process's, so users are counted.
+
+    Args: has_numpy: the scope runs NumPy code, and not only compiled programs.
+    """
     global _users
-    if "scipy.linalg.cython_lapack" not in sys.modules:  # jaxlib takes LAPACK from there, so no program calls it
+    # jaxlib takes LAPACK from there, so without it no program calls LAPACK.
+    if not has_numpy and "scipy.linalg.cython_lapack" not in sys.modules:
         yield
         return
     with _lock:

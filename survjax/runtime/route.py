@@ -10,6 +10,7 @@ import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 
 import jax
 import numpy as np
@@ -26,6 +27,7 @@ MAX_TEMPORARY = 2**23  # elements; XLA would fuse such an array away, and NumPy 
 _COMPILE_SECONDS = 0.1, 3e-3  # for a program, and for each of its operations, on the meter's scale
 _NOTED_SHARE = 1 / 8  # of the price; a process that spends less would gain nothing from loading a compiled program
 _SETTINGS = ("auto", "always", "never")
+_IS_STEADY = ContextVar("steady", default=False)
 
 untranslated: dict[str, Exception] = {}  # survjax's own programs that NumPy could not take, and why
 
@@ -35,7 +37,17 @@ def setting() -> str:
     chosen = os.environ.get("SURVJAX_COMPILE", "").strip().lower() or "auto"
     if chosen not in _SETTINGS:
         raise ValueError(f"SURVJAX_COMPILE={chosen!r} is not known. Use one of {', '.join(map(repr, _SETTINGS))}.")
-    return chosen
+    return "always" if chosen == "auto" and _IS_STEADY.get() else chosen
+
+
+@contextmanager
+def steady_route() -> Iterator[None]:
+    """A scope in which all is compiled from the first call, so that no last digit depends on what was run before."""
+    token = _IS_STEADY.set(True)
+    try:
+        yield
+    finally:
+        _IS_STEADY.reset(token)
 
 
 def is_small_job(types: Iterable, count: int = 1) -> bool:

@@ -8,7 +8,20 @@ from survjax.studies.novak import aft_power
 from survjax.studies.results import StudyReport, StudyResult
 from survjax.studies.runner import load, run
 from survjax.studies.schemper import table2
+from survjax.studies.solving import Solved, solve
 
 register_classes()
 
-__all__ = ["StudyError", "StudyReport", "StudyResult", "aft_power", "competing_risks", "grid", "load", "run", "table2"]
+__all__ = [
+    "Solved",
+    "StudyError",
+    "StudyReport",
+    "StudyResult",
+    "aft_power",
+    "competing_risks",
+    "grid",
+    "load",
+    "run",
+    "solve",
+    "table2",
+]

@@ -43,14 +43,14 @@ def as_python(value: object) -> object:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def read_designs(designs: Any, is_saved: bool) -> list[Design]:
+def read_designs(designs: Any, is_saved: bool, is_traced: bool = True) -> list[Design]:
     """A list of dicts whose values a program can take, and a folder can hold."""
     if isinstance(designs, pd.DataFrame):
         designs = designs.to_dict("records")
     listed = list(designs) if isinstance(designs, Iterable) and not isinstance(designs, Mapping) else [designs]
     if not listed or not all(isinstance(design, Mapping | pd.Series) for design in listed):
         raise StudyError("There are no designs. Give a dict, or a list of them, such as studies.grid(n=[100, 400]).")
-    for design in listed:
+    for design in listed if is_saved or is_traced else ():
         for name, value in design.items():
             for leaf in map(as_python, jax.tree.leaves(value)):
                 if callable(leaf) and is_saved:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from survjax.studies.config import Config, StudyError, to_toml
-from survjax.studies.results import Values
+from survjax.studies.results import Note, Values
 from survjax.studies.store import Store
 from survjax.trees import Json
 
@@ -28,6 +28,7 @@ class Folder:
         self._difference = difference
         self.store = home
         self.saved = [Json() for _ in manifest["designs"]]
+        self.notes: list[Note] = []
         self._stored: Json | None = None
         if problem := self._open(home):
             if not overwrite:
@@ -45,10 +46,10 @@ class Folder:
             stored = store.manifest()
         except StudyError as error:
             return str(error)
-        saved = store.finished(len(self._manifest["designs"]), self._manifest["replicates"])
+        saved, notes = store.contents(len(self._manifest["designs"]), self._manifest["replicates"])
         if difference := self._difference(stored, saved):
             return f"{store.folder} holds a study with {difference}. {_CURE}"
-        self._stored, self.saved = stored, saved
+        self._stored, self.saved, self.notes = stored, saved, notes
         return ""
 
     def start(self) -> None:

@@ -10,7 +10,8 @@ from survjax import core
 from survjax.core.inference.tails import critical_value
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
-from survjax.studies.runner import Options, Out, run_builtin
+from survjax.studies.runner import run_builtin
+from survjax.studies.running.source import Options, Out
 from survjax.trees import Json
 
 TERMS = ("intercept", "treatment", "marker")

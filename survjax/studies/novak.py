@@ -17,7 +17,8 @@ from survjax.core.risk.device_sort import coarse_risk_sets
 from survjax.runtime.programs import run_compiled
 from survjax.studies.config import Config, StudyError, as_list, load_config, one_of, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
-from survjax.studies.runner import Options, Out, run_builtin
+from survjax.studies.runner import run_builtin
+from survjax.studies.running.source import Options, Out
 from survjax.trees import Json
 
 # Two slips in the generators would give the paper's Tab. 3 and 4. That is an inference. Each stands for a truth.

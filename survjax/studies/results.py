@@ -2,14 +2,16 @@
 
 import html
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survjax import plots
+from survjax.messages import counted
 from survjax.printing import Printable
 from survjax.studies import comparison, figures, performance
 from survjax.studies.performance import own_status
@@ -18,14 +20,41 @@ from survjax.trees import Json
 Values = dict[str, np.ndarray]  # each statistic's replicates
 
 
+class Note(NamedTuple):
+    """What a replicate in plain Python raised, or was warned of."""
+
+    design: int
+    replicate: int
+    kind: str  # "error" or "warning"
+    message: str
+
+
 def count(values: Values) -> int:
     """The number of replicates."""
     return len(next(iter(values.values()), ()))
 
 
 def joined(parts: list[Values]) -> Values:
-    """The replicates of several blocks, in turn."""
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
+    """The replicates of several blocks, in turn. A statistic that a block lacks is NaN there."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {
+        name: np.concatenate([part[name] if name in part else np.full(count(part), np.nan) for part in parts])
+        for name in names
+    }
+
+
+def aligned(designs: list[Values]) -> tuple[Values, ...]:
+    """The same, in which a design that has no statistics, as it raised or has yet to run, has the others' as NaN."""
+    names = dict.fromkeys(name for values in designs for name in values)
+    return tuple(
+        values if set(values) - {"status"} else {name: np.full(count(values), np.nan) for name in names} | values
+        for values in designs
+    )
+
+
+def is_timing(name: str) -> bool:
+    """Whether a statistic is a running time, which no two runs share."""
+    return name.partition("[")[0].endswith("seconds")
 
 
 def is_status(name: str) -> bool:
@@ -73,6 +102,8 @@ class StudyResult(Printable):
     designs: tuple[Json, ...]
     seed: int
     _values: tuple[Values, ...] = field(repr=False)
+    _notes: tuple[Note, ...] = field(default=(), repr=False)
+    n_pending: int = 0  #: replicates, in all designs, that a loaded study has yet to run
 
     @property
     def table(self) -> pd.DataFrame:
@@ -86,12 +117,20 @@ class StudyResult(Printable):
                 good = succeeded(values, name)
                 counts = {"replicates": int(good.sum()), "failed": int((~good).sum())}
                 rows.append({"design": number, **design, "statistic": name, **describe(values[name][good]), **counts})
-        return pd.DataFrame(rows)
+        return pd.DataFrame(rows) if rows else pd.DataFrame(columns=list(performance.SUMMARY_COLUMNS))
+
+    @property
+    def messages(self) -> pd.DataFrame:
+        """With jit=False, what replicates raised, and survjax's warnings in them.
+
+        The columns are `design`, `replicate`, `kind` ("error" or "warning") and `message`.
+        """
+        return pd.DataFrame(sorted(self._notes, key=lambda note: note[:2]), columns=list(Note._fields))
 
     @property
     def n_failed(self) -> int:
         """The number of replicates, in all designs, in which anything failed."""
-        return sum(int((~succeeded(values)).sum()) for values in self._values)
+        return sum(int((~succeeded(values)).sum()) for values in self._values if values)
 
     def values(self, design: int = 0) -> pd.DataFrame:
         """Every replicate of one design, given by its number, with a column `failed`."""
@@ -220,7 +259,20 @@ class StudyResult(Printable):
         return self._values[number]
 
     def _blocks(self) -> list[str | pd.DataFrame]:
-        return [self.table.set_index("design")]
+        blocks: list[str | pd.DataFrame] = [self.table.set_index("design")]
+        blocks += [f"Not finished: {counted(self.n_pending, 'replicate')} to go."] * bool(self.n_pending)
+        return [*blocks, *summaries(self._notes)]
+
+
+def summaries(notes: tuple[Note, ...]) -> list[str]:
+    """A sentence on the errors and one on the warnings, if there are any, with the most common of each."""
+    found = []
+    for kind, verb in (("error", "raised an error"), ("warning", "gave a warning")):
+        if own := [note for note in notes if note.kind == kind]:
+            [(message, _)] = Counter(note.message for note in own).most_common(1)
+            number = counted(len({note[:2] for note in own}), "replicate")
+            found.append(f"{number} {verb}; see .messages. The most common is: {message}")
+    return found
 
 
 @dataclass(frozen=True, repr=False, eq=False)

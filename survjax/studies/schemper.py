@@ -17,7 +17,8 @@ from survjax.core.simulation.times import times_at
 from survjax.runtime.programs import run_compiled
 from survjax.studies.config import Config, StudyError, as_list, check_keys, load_config, real_number, whole_number
 from survjax.studies.results import StudyReport, StudyResult, describe, succeeded
-from survjax.studies.runner import Options, Out, run_builtin
+from survjax.studies.runner import run_builtin
+from survjax.studies.running.source import Options, Out
 from survjax.trees import Json
 
 X_RANGE = math.sqrt(3)  # X is uniform on (0, X_RANGE), so its standard deviation is 1/2

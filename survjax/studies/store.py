@@ -18,7 +18,7 @@ import numpy as np
 from survjax.files import DRAFTS, write_whole
 from survjax.messages import warn
 from survjax.studies.config import StudyError
-from survjax.studies.results import Values, count, joined
+from survjax.studies.results import Note, Values, count, joined
 from survjax.trees import Json
 
 FORMAT_VERSION, _BLOCK_VERSION = 2, 1
@@ -116,16 +116,21 @@ class Store:
         """Write a file, whole or not at all."""
         _write(self.folder / name, text.encode())
 
-    def save_block(self, design: int, start: int, values: Values) -> None:
-        """Keep the statistics of the replicates from `start` on."""
+    def save_block(self, design: int, start: int, values: Values, notes: tuple[Note, ...] = ()) -> None:
+        """Keep the statistics and the messages of the replicates from `start` on."""
         table, buffer = np.stack(list(values.values())), io.BytesIO()
-        np.savez(buffer, format_version=_BLOCK_VERSION, names=np.array(list(values)), values=table)
+        optional: Json = {"messages": np.array(json.dumps([note[1:] for note in notes]).encode())} if notes else {}
+        np.savez(buffer, format_version=_BLOCK_VERSION, names=np.array(list(values)), values=table, **optional)
         _write(self.checkpoints / f"design{design}-{start}-{start + table.shape[1]}.npz", buffer.getvalue())
 
     def finished(self, n_designs: int, replicates: int) -> list[Values]:
         """For each design, the saved replicates that run on from 0 without a gap, up to so many."""
+        return self.contents(n_designs, replicates)[0]
+
+    def contents(self, n_designs: int, replicates: int) -> tuple[list[Values], list[Note]]:
+        """Those replicates, and their messages."""
         parts: list[list[Values]] = [[] for _ in range(n_designs)]
-        reached, damaged = [0] * n_designs, []
+        reached, damaged, notes = [0] * n_designs, [], []
         for path in sorted(self.blocks(), key=_span_of):
             design, start, stop = _span_of(path)
             # Blocks follow the clock, so those of a run that filled a gap can overlap older ones.
@@ -134,12 +139,13 @@ class Store:
                     damaged.append((design, stop, path))
                     continue
                 new = slice(reached[design] - start, replicates - start)
-                parts[design].append({name: column[new] for name, column in block.items()})
+                parts[design].append({name: column[new] for name, column in block[0].items()})
+                notes += [Note(design, *own) for own in block[1] if reached[design] <= own[0] < replicates]
                 reached[design] += count(parts[design][-1])
         for design, stop, path in damaged:
             if reached[design] < min(stop, replicates):
                 warn(f"The checkpoint {path} is damaged, so its replicates count as not yet run.")
-        return [joined(blocks) for blocks in parts]
+        return [joined(blocks) for blocks in parts], notes
 
     def blocks(self) -> list[Path]:
         """The checkpoint files."""
@@ -188,13 +194,14 @@ def _span_of(path: Path) -> list[int]:
     return list(map(int, re.findall(r"\d+", path.name)))
 
 
-def _read_block(path: Path, size: int) -> Values | None:
+def _read_block(path: Path, size: int) -> tuple[Values, list[list]] | None:
     try:
         with np.load(path) as saved:
             names, values = saved["names"].tolist(), saved["values"]
+            messages = json.loads(saved["messages"].item()) if "messages" in saved else []
     except Exception:  # one wrong bit can read as encryption, another compression, or a header that does not parse
         return None
-    return dict(zip(names, values)) if values.shape == (len(names), size) else None
+    return (dict(zip(names, values)), messages) if values.shape == (len(names), size) else None
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from survjax.core.cox.fit import cox_data
 from survjax.core.cox.refits import one_step
 from survjax.runtime.batch import chunk_program
 from survjax.studies import hempenius, novak, schemper
-from survjax.studies.replicates import replicate
+from survjax.studies.running.replicates import replicate
 from tests.core.contract import ROUGH, SMOOTH, flat, rows
 from tests.helpers import close
 

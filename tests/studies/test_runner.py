@@ -103,8 +103,8 @@ def test_a_killed_run_resumes_to_the_same_result_on_several_devices(tmp_path, ex
     process.send_signal(signal.SIGKILL)
     process.communicate()
     saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("checkpoints/*.npz")}
-    with pytest.raises(StudyError, match="not finished"):
-        sj.studies.load(tmp_path)
+    with pytest.warns(sj.SurvjaxWarning, match="not finished"):
+        assert sj.studies.load(tmp_path).n_pending
     finish(start(tmp_path, flags="--xla_force_host_platform_device_count=3"))
     close(sj.studies.load(tmp_path).values(1), expected, 1e-10)
     assert saved and all(path.stat().st_mtime_ns == stamp for path, stamp in saved.items())

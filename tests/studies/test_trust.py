@@ -18,8 +18,9 @@ import pytest
 
 import survjax as sj
 from survjax.cli import main
-from survjax.studies import StudyError, runner, store
-from survjax.studies.replicates import Replicates
+from survjax.studies import StudyError, store
+from survjax.studies.running import replicates
+from survjax.studies.running.replicates import Replicates
 from tests.helpers import ROOT, close
 
 pytestmark = pytest.mark.quick
@@ -209,7 +210,7 @@ def test_draws_depend_on_the_seed_alone(setting, value):
 def test_checkpoints_follow_the_clock(tmp_path, monkeypatch, rounds):
     run(out=tmp_path / "quick", replicates=20_000)
     quick = len(rounds)
-    monkeypatch.setattr(runner, "CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(replicates, "CHECKPOINT_SECONDS", 0)
     run(out=tmp_path / "slow", replicates=20_000)
     assert quick <= 4 < len(rounds) - quick
 

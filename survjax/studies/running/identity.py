@@ -15,13 +15,13 @@ import numpy as np
 
 from survjax.runtime import settings
 from survjax.runtime.identity import LOADED_SOURCE
-from survjax.studies.replicates import Replicates
-from survjax.studies.results import Values, count, is_status
+from survjax.studies.results import Values, count, is_status, is_timing, joined
+from survjax.studies.running.source import Options, Source
 from survjax.studies.store import plain
 from survjax.trees import Json
 from survjax.version import VERSION
 
-_REPLAYED = 32  # replicates a design
+_REPLAYED = 32  # replicates a design; or in plain Python, where each takes longer, in all
 # These change what a function traces to.
 _SOFTWARE = {"jax": "JAX", "survjax_source": "survjax", "device": "the device"}
 
@@ -32,8 +32,11 @@ def versions() -> dict[str, str]:
     return found | {"python": platform.python_version(), "device": settings.platform(), "survjax_source": LOADED_SOURCE}
 
 
-def difference(stored: Json, wanted: Json, blocks: list[Values], batches: list[Replicates]) -> str:
-    """How the stored study differs, as the end of a sentence; or nothing. More replicates make no other study."""
+def difference(stored: Json, wanted: Json, blocks: list[Values], source: Source | None) -> str:
+    """How the stored study differs, as the end of a sentence; or nothing. More replicates make no other study.
+
+    Args: source: runs the first stored replicates again, where that must decide. With None they are trusted.
+    """
     stored, wanted = plain(stored), plain(wanted)
     if "config" in wanted and stored.get("study") == wanted["study"]:
         old, new = stored.get("config") or {}, wanted["config"]
@@ -50,9 +53,15 @@ def difference(stored: Json, wanted: Json, blocks: list[Values], batches: list[R
         return ""
     old, new = stored.get("versions", {}), wanted["versions"]
     upgraded = [name for key, name in _SOFTWARE.items() if old.get(key) != new[key]]
-    if stored.get("function") != wanted.get("function") or ("program" in wanted and not upgraded):
+    if any(stored.get(key) != wanted.get(key) for key in ("function", "jit")) or ("program" in wanted and not upgraded):
         return "a different function, or different values that it reads"
-    if upgraded and not _replays(blocks, batches):
+    is_plain = "jit" in wanted
+    first = max(_REPLAYED // len(blocks), 2) if is_plain else _REPLAYED
+    if source is not None and (upgraded or is_plain) and not _replays(blocks, source, first):
+        if not upgraded:
+            return (
+                "other numbers than this run gives, so the function, or something that it calls or reads, has changed"
+            )
         return (
             f"other numbers than this run gives. Since it was started, {' and '.join(upgraded)} changed (then jax "
             f"{old.get('jax')}, now {new['jax']}); either that, or a change in the function, is the cause"
@@ -60,23 +69,20 @@ def difference(stored: Json, wanted: Json, blocks: list[Values], batches: list[R
     return ""
 
 
-def _replays(blocks: list[Values], batches: list[Replicates]) -> bool:
-    """Whether the first stored replicates come out again. Under other software, the trace can no longer tell."""
-    for batch in batches:
-        spans = [(number, 0, min(count(blocks[number]), _REPLAYED)) for number in batch.group.numbers if blocks[number]]
-        if spans:
-            prepared = batch.job.prepare(sum(stop for _, _, stop in spans))
-            for (number, _, stop), values in batch.run(spans, prepared):
-                if any(name not in blocks[number] and not is_status(name) for name in values) or set(
-                    blocks[number]
-                ) - set(values):
-                    return False
-                old = np.array([column[:stop] for column in blocks[number].values()])
-                same = np.isclose(
-                    [values[name] for name in blocks[number]], old, rtol=1e-4, atol=1e-7, equal_nan=True
-                ).all(axis=0)
-                if np.sum(~same) > stop // _REPLAYED:  # rounding may tip one p-value over its level
-                    return False
+def _replays(blocks: list[Values], source: Source, first: int) -> bool:
+    """Whether so many of each design's stored replicates come out again, where no trace can tell."""
+    spans = [(number, 0, min(count(values), first)) for number, values in enumerate(blocks) if values]
+    parts: dict[int, list[Values]] = {}
+    for block in source.blocks(spans, Options(), lambda count: None):
+        parts.setdefault(block.span[0], []).append(block.values)
+    for number, _, stop in spans:
+        new, old = joined(parts[number]), {name: column[:stop] for name, column in blocks[number].items()}
+        # Earlier folders lack the statuses of an array's rows.
+        new = {name: column for name, column in new.items() if name in old or not is_status(name)}
+        both = np.array([column for name, column in joined([new, old]).items() if not is_timing(name)])
+        same = np.isclose(both[:, :stop], both[:, stop:], rtol=1e-4, atol=1e-7, equal_nan=True).all(axis=0)
+        if np.sum(~same) > stop // _REPLAYED:  # rounding may tip one p-value over its level
+            return False
     return True
 
 

@@ -1,0 +1,1 @@
+"""How replicates are run: as compiled batches, or in plain Python on workers."""
