@@ -15,6 +15,7 @@ from survjax.models.aft.model import AftModel, rank_aft
 from survjax.models.cox.crossval import CrossValidation
 from survjax.models.cox.fitting import coxph
 from survjax.models.cox.model import CoxModel
+from survjax.models.design import ModelArrays, design
 from survjax.models.many.groups import CoxByGroup, coxph_by
 from survjax.models.many.pooling import Pooled, pool
 from survjax.models.many.scan import cox_scan
@@ -98,6 +99,7 @@ __all__ = [
     "LifeTable",
     "LogRankTest",
     "MaxComboTest",
+    "ModelArrays",
     "MultiState",
     "ParametricModel",
     "Pooled",
@@ -125,6 +127,7 @@ __all__ = [
     "coxph",
     "coxph_by",
     "datasets",
+    "design",
     "estimated_weights",
     "explained_variation",
     "forward_select",

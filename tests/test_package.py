@@ -29,6 +29,7 @@ FOLDERS = [
     "machine",
     "messages",
     "files",
+    "bases",
     "runtime",
     *(
         f"core.{name}"

@@ -26,12 +26,15 @@ from survjax.core.cox.adjusted import AdjustedTest, adjusted_logrank
 from survjax.core.cox.exact import cox_exact_fit
 from survjax.core.cox.fit import CoxFit, cox_fit, cox_loglik
 from survjax.core.cox.frailty import FrailtyFit, frailty_fit
+from survjax.core.cox.gaussian import gaussian_frailty_fit
 from survjax.core.cox.new_rows import cox_survival
+from survjax.core.cox.proportionality import ProportionalityTest, proportional_hazards_test
 from survjax.core.cox.refits.batched import CoxBootstrap, cox_bootstrap, cox_leave_out
 from survjax.core.cox.refits.leave_out import LeftOut
 from survjax.core.cox.refits.shrinkage import Shrinkage, cox_shrinkage
 from survjax.core.cox.residuals import Residuals, cox_residuals
 from survjax.core.cox.sharded import sharded_cox_fit, sharded_cox_loglik
+from survjax.core.cox.summaries import cox_predict, cox_standardize
 from survjax.core.cox.transformed import cox_tt_fit
 from survjax.core.cox.wide import WideFit, cox_fit_lbfgs
 from survjax.core.curves.baseline import (
@@ -45,8 +48,14 @@ from survjax.core.curves.baseline import (
 from survjax.core.curves.logrank import LogRank, MaxCombo, logrank, max_combo
 from survjax.core.curves.pseudo import pseudo_values
 from survjax.core.curves.restricted import RestrictedMean, restricted_mean
+from survjax.core.curves.splines import spline_basis, spline_knots
 from survjax.core.curves.sums import cumulative_sum, safe_divide, sum_at_risk, sum_events
+from survjax.core.inference.averages import Averages
+from survjax.core.inference.bands import Bands
+from survjax.core.inference.bootstrap import Resampled, bootstrap
+from survjax.core.inference.contrasts import Contrasts, contrast
 from survjax.core.inference.influence import Jackknife, infinitesimal_jackknife, influence
+from survjax.core.inference.quantiles import kaplan_meier_quantile
 from survjax.core.inference.rubin import PooledEstimates, pool
 from survjax.core.multistate.fine_gray import FineGrayFit, fine_gray_fit, fine_gray_loglik
 from survjax.core.multistate.gray import GrayTest, gray_test
@@ -67,15 +76,18 @@ from survjax.core.multistate.piecewise import (
     simulate_piecewise,
 )
 from survjax.core.multistate.states import state_probabilities
+from survjax.core.multistate.summaries import aalen_johansen_predict, cox_incidence_predict
 from survjax.core.numerics.likelihood import LikelihoodFit, maximize_likelihood
 from survjax.core.numerics.newton import Status
 from survjax.core.parametric.fit import ParametricFit, parametric_fit
 from survjax.core.parametric.likelihood import parametric_loglik, parametric_survival
+from survjax.core.parametric.summaries import parametric_predict, parametric_standardize
 from survjax.core.penalised.choice import ChosenPath, cox_path_cv
 from survjax.core.penalised.path import CoxPath, cox_path
 from survjax.core.risk.sets import RiskSets, risk_sets
 from survjax.core.scan.markers import CoxScan, cox_scan
 from survjax.core.simulation.baselines import Exponential, Gompertz, LogNormal, PiecewiseExponential, Weibull
+from survjax.core.simulation.spending import spending_bounds
 from survjax.core.simulation.times import Censored, censor, simulate_times
 from survjax.core.simulation.trials import Trial, TrialData, cut_trial, simulate_trial
 from survjax.core.validation.calibration import Calibration, calibration
@@ -92,10 +104,13 @@ __all__ = [
     "AftData",
     "AftFit",
     "AftTest",
+    "Averages",
+    "Bands",
     "Calibration",
     "Censored",
     "ChosenPath",
     "Concordance",
+    "Contrasts",
     "CoxBootstrap",
     "CoxFit",
     "CoxPath",
@@ -122,6 +137,8 @@ __all__ = [
     "PopulationVariation",
     "PredictionScores",
     "Propensities",
+    "ProportionalityTest",
+    "Resampled",
     "Residuals",
     "RestrictedMean",
     "RiskSets",
@@ -137,6 +154,7 @@ __all__ = [
     "Weibull",
     "WideFit",
     "aalen_johansen",
+    "aalen_johansen_predict",
     "adjusted_logrank",
     "aft_baseline",
     "aft_data",
@@ -147,24 +165,29 @@ __all__ = [
     "aft_score_process",
     "aft_test",
     "batch_map",
+    "bootstrap",
     "calibration",
     "cause_probabilities",
     "censor",
     "censoring_weights",
     "concordance",
+    "contrast",
     "cox_baseline",
     "cox_bootstrap",
     "cox_exact_fit",
     "cox_fit",
     "cox_fit_lbfgs",
     "cox_incidence",
+    "cox_incidence_predict",
     "cox_leave_out",
     "cox_loglik",
     "cox_path",
     "cox_path_cv",
+    "cox_predict",
     "cox_residuals",
     "cox_scan",
     "cox_shrinkage",
+    "cox_standardize",
     "cox_survival",
     "cox_tt_fit",
     "crude_probability",
@@ -179,6 +202,7 @@ __all__ = [
     "fine_gray_incidence",
     "fine_gray_loglik",
     "frailty_fit",
+    "gaussian_frailty_fit",
     "gehan_loss",
     "gray_test",
     "hazard_loglik",
@@ -186,6 +210,7 @@ __all__ = [
     "influence",
     "integrated_brier",
     "kaplan_meier",
+    "kaplan_meier_quantile",
     "logrank",
     "max_combo",
     "maximize_likelihood",
@@ -193,6 +218,8 @@ __all__ = [
     "net_benefit",
     "parametric_fit",
     "parametric_loglik",
+    "parametric_predict",
+    "parametric_standardize",
     "parametric_survival",
     "piecewise_fit",
     "piecewise_hazard_curves",
@@ -201,6 +228,7 @@ __all__ = [
     "pool",
     "population_variation",
     "prediction_scores",
+    "proportional_hazards_test",
     "pseudo_values",
     "restricted_mean",
     "risk_sets",
@@ -212,6 +240,9 @@ __all__ = [
     "simulate_trial",
     "smoothed_aft_fit",
     "smoothed_aft_score",
+    "spending_bounds",
+    "spline_basis",
+    "spline_knots",
     "state_probabilities",
     "step_at",
     "sum_at_risk",

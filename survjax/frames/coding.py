@@ -88,6 +88,12 @@ class Coding:
         """The coding of the covariates alone."""
         return replace(self, strata=None)
 
+    def for_matrix(self) -> "Coding":
+        """The coding for a table that need hold only the variables of X."""
+        formula = self.formula.without("strata", "offset", "cluster")
+        kinds = {name: kind for name, kind in self.kinds.items() if name in formula.predictors}
+        return replace(self, formula=formula, kinds=kinds, strata=None)
+
     def without_clusters(self) -> "Coding":
         """The coding for a table that need not say which cluster or group a row is in."""
         return replace(self, formula=self.formula.without("cluster", "frailty", FRAILTY_OPTIONS))

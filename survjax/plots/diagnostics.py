@@ -4,7 +4,7 @@ import textwrap
 
 import numpy as np
 
-from survjax.frames.formula.splines import natural_basis
+from survjax.bases import natural_basis, off_the_top
 from survjax.plots.canvas import Axes, Canvas, new_axes, plain_text
 from survjax.runtime.padding import ceil_div
 
@@ -60,7 +60,7 @@ def schoenfeld(
     ax.plot(g[shown], values[shown], ".", color="grey", alpha=0.6, markersize=4)
     if len(np.unique(g)) > 4:
         knots = np.quantile(np.unique(g), [0, 1 / 3, 2 / 3, 1])
-        basis, at_grid = (np.column_stack([np.ones(len(x)), *natural_basis(x, knots)]) for x in (g, grid))
+        basis, at_grid = (np.column_stack([np.ones(len(x)), natural_basis(x, off_the_top(knots))]) for x in (g, grid))
         inverse = np.linalg.pinv(basis.T @ basis)
         smooth = at_grid @ inverse @ (basis.T @ values)
         margin = 2 * np.sqrt(variance * np.sum(at_grid @ inverse * at_grid, axis=1))

@@ -86,7 +86,58 @@ def weighted_rate(theta, r):
 
 EDGES, TIMES = np.array([0, 0.45, 1.05, 99]), np.array([0.45, 1.05])
 
+
+def of_cox(theta, r, cause=1):
+    """A fit that depends on the parameters, with the arrays that it had."""
+    arrays = r.bent(theta), core.risk_sets(r.time, r.cause == cause), jnp.ceil(r.weights)
+    return core.CoxFit(theta * cause, 0.0, jnp.diag(9 + theta), jnp.diag(1 / (9 + theta)), *FOUND), *arrays
+
+
+FOUND = np.int32(0), np.int32(1), np.zeros(2, bool), np.zeros(2, bool)
+
+
+def cox_predictions(theta, r):
+    (fit, X, risk, counts), offsets = of_cox(theta, r), {"offset": r.time / 99, "new_offset": TIMES[:1].repeat(3)}
+    return [
+        core.cox_predict(steps(theta), fit, X, risk, TIMES, counts, quantity=q, **offsets)
+        for q in ("survival", "restricted_mean")
+    ]
+
+
+def parametric_predictions(theta, r):
+    coef = jnp.append(theta, 0.1)
+    fit = core.ParametricFit(coef, 0.0, jnp.eye(3), jnp.diag(0.1 + coef**2), 0.0, *FOUND[:2], *[np.zeros(3, bool)] * 2)
+    return [
+        core.parametric_predict(r.X[:3, :1], fit, 0.45, quantity=q) for q in ("survival", "quantile", "restricted_mean")
+    ]
+
+
 SMOOTH = {
+    "aalen_johansen_predict": lambda t, r: core.aalen_johansen_predict(
+        core.risk_sets(r.time, r.cause), r.cause, 2, 1.05, r.tilted(t)
+    ),
+    "contrast": lambda t, r: core.contrast(steps(t)[:2], of_cox(t, r)[0]),
+    "cox_incidence_predict": lambda t, r: core.cox_incidence_predict(
+        steps(t)[:1] / 9,
+        [of_cox(t, r, k)[0] for k in (1, 2)],
+        r.X,
+        core.risk_sets(r.time, r.cause),
+        r.cause,
+        1.05,
+        jnp.ceil(r.weights),
+    ),
+    "cox_predict": cox_predictions,
+    "cox_standardize": lambda t, r: core.cox_standardize(r.bent(t), r.risk(), {0: [0, 1]}, 1.05, r.tilted(t)),
+    "gaussian_frailty_fit": lambda t, r: core.gaussian_frailty_fit(
+        r.bent(t), r.risk(), (r.time + r.X[:, 0] / 2 > 0.8) * 1, 2, r.weights
+    )[:3],
+    "parametric_predict": parametric_predictions,
+    "parametric_standardize": lambda t, r: core.parametric_standardize(
+        r.bent(t), r.time, r.cause == 1, {0: [0, 1]}, 1.05, r.tilted(t), "exponential"
+    ),
+    "proportional_hazards_test": lambda t, r: core.proportional_hazards_test(*of_cox(t, r)[:3], r.weights),
+    "spending_bounds": lambda t, r: core.spending_bounds(jnp.exp(t[1]) * TIMES, t[0] / 10),
+    "spline_basis": lambda t, r: core.spline_basis(r.eta(t)[:30], jnp.array([-2.0, 0.1, 2]) + t[0]),
     "cox_incidence": lambda t, r: core.cox_incidence(
         steps(t), by_period(t, r)[:, 0], core.risk_sets(r.time, r.cause), r.cause, TIMES, r.weights
     ),
@@ -218,6 +269,11 @@ SMOOTH = {
 }
 
 ROUGH = {
+    "bootstrap": lambda t, r: core.bootstrap(jax.random.key(0), lambda w: w @ r.bent(t), len(r.X), 9, r.weights),
+    "kaplan_meier_quantile": lambda t, r: core.kaplan_meier_quantile(r.risk(), t[0], jnp.ceil(r.weights))._replace(
+        se=0.0
+    ),
+    "spline_knots": lambda t, r: core.spline_knots(r.eta(t), 3, r.weights),
     "cox_path_cv": lambda t, r: core.cox_path_cv(
         r.bent(t), r.risk(), r.weights, penalties=jnp.array([0.3, 0.02]), n_folds=3
     )[:4],

@@ -17,7 +17,7 @@ STENCIL = THETA + STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1,
 # These take longest to compile. Their solver and their rule for derivatives are those of the other fits.
 LONG = {"cox_exact_fit", "cox_tt_fit", "frailty_fit", "smoothed_aft_fit", "cox_leave_out", "fine_gray_fit"}
 LONG |= {"cox_bootstrap", "calibration", "aft_test", "cox_fit_lbfgs", "piecewise_fit", "parametric_fit"}
-LONG |= {"cox_path_cv", "cox_scan", "cox_shrinkage"}
+LONG |= {"cox_path_cv", "cox_scan", "cox_shrinkage", "gaussian_frailty_fit", "parametric_standardize"}
 
 
 def each(names, quick=None):

@@ -16,7 +16,8 @@ from tests.helpers import close
 
 # These pass any arrays on to the caller's function. Risk sets are judged through the functions that take them.
 NAMES = sorted(
-    {*SMOOTH, *ROUGH} - {"batch_map", "influence", "infinitesimal_jackknife", "maximize_likelihood", "risk_sets"}
+    {*SMOOTH, *ROUGH}
+    - {"bootstrap", "batch_map", "influence", "infinitesimal_jackknife", "maximize_likelihood", "risk_sets"}
 )
 FEW = ("cox_loglik", "kaplan_meier", "logrank", "parametric_loglik")  # the others are among the slow tests
 ROWS, N = rows(), 30
@@ -36,7 +37,8 @@ NO_DERIVATIVES = [
     "cut_trial",
     "max_combo",
 ]
-NONE_AT_ZERO = ("aft_data", "hazard_loglik", "sharded")
+NONE_AT_ZERO = ("aft_data", "hazard_loglik", "sharded", "spline_knots", "proportional_hazards_test")
+NONE_AT_ZERO += tuple(name for name in NAMES if name.endswith(("_predict", "_standardize")))
 
 
 class Reached(Exception):

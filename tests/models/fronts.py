@@ -65,6 +65,20 @@ def regression(fit, data):
     return fit.summary(), getattr(fit, "loglik", 0), fit.tests() if hasattr(fit, "tests") else 0
 
 
+def arrays(design, data):
+    parts = (
+        design.X,
+        design.time,
+        design.event,
+        design.start,
+        design.strata,
+        design.cluster,
+        design.offset,
+        design.weights,
+    )
+    return [design.risk.first, *(part for part in parts if part is not None)]
+
+
 def competing(fit, data):
     curves = fit.predict_incidence(data[:1], 0.4)[fit.causes[0]]
     return fit.summary(), curves.estimate, curves.upper
@@ -119,6 +133,7 @@ def of_model(model, **options):
 
 
 FRONTS = {
+    "design": Front(sj.design, arrays),
     "coxph": Front(sj.coxph, regression),
     "exact": Front(sj.coxph, regression, {"ties": "exact"}),
     "tt": Front(sj.coxph, regression, {"tt": lambda x, t: x * jnp.log1p(t)}, terms="x + z + tt(x)"),

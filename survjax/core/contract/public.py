@@ -120,7 +120,7 @@ def public(
             if inputs_are_checked():
                 return plain(*args, **kwargs)
             bound = signature.bind(*args, **kwargs)
-            passed = {name: _as_numbers(name, value) for name, value in bound.arguments.items()}
+            passed = {name: v if name in static else _as_numbers(name, v) for name, v in bound.arguments.items()}
             if "event" in passed and title != "cut_trial":  # which passes the codes of causes on
                 check_event_codes(passed["event"])
             bound.apply_defaults()

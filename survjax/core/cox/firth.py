@@ -4,11 +4,12 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from survjax.core.numerics.arrays import safe_divide
 from survjax.core.numerics.newton import Evaluation, Objective, Solution, Start, invert, maximize_from
+from survjax.core.numerics.roots import as_root
 from survjax.trees import PyTree
 
 
@@ -33,14 +34,24 @@ def _penalised(objective: Objective, coef: Array, problem: tuple[PyTree, Array, 
     return found._replace(information=jnp.maximum(ratio, 0.5) * plain.information)
 
 
+def _score(objective: Objective, coef: Array, problem: tuple[PyTree, Array]) -> Array:
+    data, aliased = problem
+    score = objective(coef, data).score + jax.grad(partial(_penalty, objective, data, aliased))(coef)
+    return jnp.where(aliased, 0, score)
+
+
 def maximize_penalised(
     objective: Objective, start: Start | Array, data: PyTree, max_iter: ArrayLike, firth: bool
 ) -> Solution:
     """`maximize_from`, with Firth's penalty if it is wanted. The `value` holds it, and the information does not."""
     if not (firth and len(start.coef if isinstance(start, Start) else start)):
         return maximize_from(objective, start, data, max_iter)
+    is_held = isinstance(start, Start)
     start = start if isinstance(start, Start) else Start(start, jnp.ones(len(start), bool))
     aliased = invert(objective(jnp.zeros_like(start.coef), data))[1]
-    found = maximize_from(partial(_penalised, objective), start, (data, aliased, start), max_iter)
+    problem = data, aliased, start
+    found = maximize_from(partial(_penalised, objective), *lax.stop_gradient((start, problem)), max_iter)
+    if not is_held:  # the search's information is only near the true one, so it cannot give derivatives
+        found = found._replace(coef=as_root(partial(_score, objective), found.coef, (data, aliased)))
     at = objective(found.coef, data)
     return found._replace(information=at.information, covariance=invert(at)[0])

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
-from survjax.core.contract.weights import fit_covariance
+from survjax.core.contract.weights import fit_covariance, is_robust
 from survjax.core.cox.firth import maximize_penalised
 from survjax.core.cox.information import gram_of_means
 from survjax.core.numerics.arrays import as_float, safe_divide, splits_into_blocks, take, weighted_gram, with_ones
@@ -252,7 +252,7 @@ def as_cox_fit(found: Solution) -> CoxFit:
     )
 
 
-@public("ties", "robust", valid=has_numbered_clusters)
+@public("ties", "robust", "firth", valid=has_numbered_clusters)
 def cox_fit(
     X: ArrayLike,
     risk: RiskSets,
@@ -265,6 +265,7 @@ def cox_fit(
     max_iter: int = MAX_ITER,
     robust: bool | None = None,
     cluster: ArrayLike | None = None,
+    firth: bool = False,
 ) -> CoxFit:
     """Maximise cox_loglik(X coef + offset) - sum_j ridge_j coef_j^2 / 2 by Newton's method.
 
@@ -276,6 +277,8 @@ def cox_fit(
         robust: give the sandwich as `covariance`. As in `coxph`, that is the default with `cluster` or with fractional
             weights. Whole weights count identical rows, unless this is True.
         cluster: (n,) codes from 0 to n - 1. The sandwich has no correction for few clusters.
+        firth: add Firth's penalty, which keeps all coefficients finite (Heinze and Schemper 2001). It has no sandwich,
+            so with fractional weights the covariance is NaN unless `robust` is False.
 
     Returns a `CoxFit`. Check its `status`: bad values never raise, so one bad member of a batch spoils no other.
 
@@ -287,7 +290,12 @@ def cox_fit(
     0.94
     """
     data = cox_data(X, risk, weights, ties, ridge, offset)
-    fit = as_cox_fit(solve_cox(data, init, max_iter))
+    fit = as_cox_fit(solve_cox(data, init, max_iter, firth))
+    if firth:
+        if robust or cluster is not None:
+            raise ValueError("Firth's penalty assumes independent rows, so it takes no robust variance or cluster.")
+        covariance = jnp.where(is_robust(weights, robust, None), jnp.nan, fit.covariance)
+        return fit._replace(loglik=moments(fit.coef, data).loglik, covariance=covariance)
 
     def scores() -> Array:
         return unsort_rows(data.weights[:, None] * score_residuals(moments(fit.coef, data), data)[0], risk)

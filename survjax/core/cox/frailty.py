@@ -38,7 +38,7 @@ class FrailtyFit(NamedTuple):
     """A fitted model. The first six fields are differentiable."""
 
     coef: Array
-    variance: Array  #: of the frailties, whose mean is 1
+    variance: Array  #: of the gamma frailties, whose mean is 1; or of the Gaussian effects
     loglik: Array  #: marginal, on the scale of the partial likelihood
     loglik_without: Array  #: of the Cox model without frailties
     information: Array  #: of `coef`, were the variance known

@@ -14,8 +14,8 @@ class Bands(NamedTuple):
     """Estimates with their standard errors and limits."""
 
     estimate: Any
-    se: Any
-    lower: Any
+    se: Any  #: the standard error of `estimate`
+    lower: Any  #: the confidence limits
     upper: Any
 
 

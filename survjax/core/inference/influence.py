@@ -30,13 +30,26 @@ class Jackknife(NamedTuple):
     influence: PyTree
 
 
-def _checked_weights(n: int, weights: ArrayLike | None) -> Array:
+def checked_weights(n: int, weights: ArrayLike | None) -> Array:
+    """The weights of a statistic's n rows, which are NaN if any is negative."""
     if is_traced(n) or jnp.ndim(n) or is_float(n) or n < 1:
         raise ValueError(f"n must be the number of rows, as an int, not {n!r}. For padded rows, give weights= too.")
     weights = jnp.ones(n) if weights is None else as_float(as_array(weights))
     if weights.shape != (n,):
         raise ValueError(f"weights has shape {weights.shape}, but there are {n} rows. For a batch, use vmap.")
     return jnp.where(jnp.any(weights < 0), jnp.nan, weights)
+
+
+def checked_clusters(weights: Array, cluster: ArrayLike | None) -> tuple[Array | None, Array]:
+    """Labels as codes, and whether every row that is present has one. Traced labels must be codes already."""
+    if cluster is None:
+        return None, jnp.bool_(True)
+    if not is_traced(cluster):
+        labels = np.asarray(cluster)
+        cluster = np.where(labels == labels, np.unique(labels, return_inverse=True)[1].reshape(labels.shape), -1)
+    if (codes := jnp.asarray(cluster)).shape != weights.shape:
+        raise ValueError(f"cluster has shape {codes.shape}, but there are {len(weights)} rows. For a batch, use vmap.")
+    return codes.astype(jnp.int32), jnp.all(is_code(codes, len(weights)) | (weights == 0))
 
 
 @in_full_precision
@@ -101,7 +114,7 @@ def influence(statistic: Callable[[Array], PyTree], n: int, weights: EitherArray
     >>> core.influence(lambda w: w @ jnp.array([1.0, 5]) / w.sum(), 2).tolist()
     [-1.0, 1.0]
     """
-    return _linearised(statistic, _checked_weights(n, weights))[1]
+    return _linearised(statistic, checked_weights(n, weights))[1]
 
 
 def infinitesimal_jackknife(
@@ -123,15 +136,7 @@ def infinitesimal_jackknife(
     >>> round(float(found.estimate), 2), round(float(found.se), 2)
     (0.5, 0.25)
     """
-    weights, is_known = _checked_weights(n, weights), jnp.bool_(True)
-    if cluster is not None:
-        if not is_traced(cluster):
-            labels = np.asarray(cluster)
-            cluster = np.where(labels == labels, np.unique(labels, return_inverse=True)[1].reshape(labels.shape), -1)
-        if (cluster := jnp.asarray(cluster)).shape != (n,):
-            raise ValueError(f"cluster has shape {cluster.shape}, but there are {n} rows. For a batch, use vmap.")
-        is_known = jnp.all(is_code(cluster, n) | (weights == 0))
-        cluster = cluster.astype(jnp.int32)
+    cluster, is_known = checked_clusters(weights := checked_weights(n, weights), cluster)
     estimate, shares = _linearised(statistic, weights)
 
     def se(shares: Array) -> Array:

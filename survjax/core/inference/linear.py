@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from survjax.core.numerics.arrays import EitherArray
+from survjax.core.numerics.arrays import ArrayT, EitherArray
 from survjax.trees import PyTree
 
 
@@ -45,15 +45,16 @@ def read_table(table: np.ndarray, places: np.ndarray, weights: np.ndarray | None
     return (totals.reshape(len(weights), len(table)) @ table)[:, None]
 
 
-def quadratic_form(estimate: np.ndarray, covariance: np.ndarray) -> tuple[float, int]:
-    """estimate' covariance^- estimate, and the rank of the covariance."""
-    if not (np.isfinite(estimate).all() and np.isfinite(covariance).all()):
-        return (np.nan, len(estimate))
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    kept = values > 1e-12 * values.max(initial=0)
-    return (np.sum((estimate / scale @ vectors[:, kept]) ** 2 / values[kept]), int(kept.sum()))
+def quadratic_form(estimate: ArrayT, covariance: ArrayT) -> tuple[ArrayT, ArrayT]:
+    """estimate' covariance^- estimate, and the rank of the covariance. JAX arrays will do too."""
+    xp = covariance.__array_namespace__()
+    is_known = xp.isfinite(estimate).all() & xp.isfinite(covariance).all()
+    variances = xp.where(is_known, xp.diagonal(covariance), 1)
+    scale = xp.sqrt(xp.where(variances > 0, variances, 1))
+    correlation, z = xp.where(is_known, covariance, 0) / xp.outer(scale, scale), xp.where(is_known, estimate, 0) / scale
+    inverse = xp.linalg.pinv(correlation, rtol=float(xp.finfo(scale.dtype).eps) ** 0.767, hermitian=True)
+    rank = xp.where(is_known, xp.round(xp.sum(inverse * correlation)), len(z))
+    return xp.where(is_known, xp.maximum(z @ inverse @ z, 0), xp.nan), rank.astype("int32")
 
 
 def spans(outer: np.ndarray, inner: np.ndarray) -> bool:

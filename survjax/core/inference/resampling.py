@@ -8,6 +8,7 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from survjax.core.numerics.arrays import ArrayT, EitherArray, take
 from survjax.core.numerics.newton import refit_status
@@ -60,6 +61,16 @@ class Scheme(NamedTuple):
         gather = partial(take, index=order) if isinstance(self.units, Array) else itemgetter(order)
         weighed = None if self.weighed is None else gather(self.weighed)
         return self._replace(units=gather(self.units), weighed=weighed, room=max(self.room, len(self.units)))
+
+
+def scheme_of_rows(key: Array, present: Array, cluster: ArrayLike | None, method: str, slots: int = 0) -> Scheme:
+    """Draws of the rows that are present, or of their clusters, which are numbers below that of the rows."""
+    n = len(present)
+    labels = jnp.arange(n) if cluster is None else jnp.asarray(cluster).astype(jnp.int32)
+    # Absent rows are never drawn, so the units that are present are numbered in turn.
+    numbers = jnp.cumsum(jax.ops.segment_sum(present.astype(jnp.int32), labels, n) > 0, dtype=jnp.int32)
+    key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
+    return Scheme(key, jnp.maximum(numbers[labels] - 1, 0), numbers[-1], method, slots)
 
 
 def unit_weights(numbers: Array, scheme: Scheme) -> Array:

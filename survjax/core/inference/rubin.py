@@ -69,10 +69,11 @@ def pooled_wald(estimates: np.ndarray, covariances: np.ndarray, df: float) -> tu
     m = len(estimates)
     mean = estimates.mean(axis=0)
     within = covariances.mean(axis=0)
-    statistic, k = quadratic_form(mean, within)
+    form, rank = quadratic_form(mean, within)
+    statistic, k = float(form), int(rank)
     if not k or np.isnan(statistic):
         return np.nan, k, np.nan
-    r = (1 + 1 / m) * sum(quadratic_form(own - mean, within)[0] for own in estimates) / (m - 1) / k
+    r = (1 + 1 / m) * sum(float(quadratic_form(own - mean, within)[0]) for own in estimates) / (m - 1) / k
     t, observed = np.float64(k * (m - 1)), df / (1 + 2 / (df + 1))
     second: Any
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -14,7 +14,7 @@ from survjax.core.contract.public import public
 from survjax.core.curves.baseline import accumulate_curve, kaplan_meier, survival_before
 from survjax.core.curves.jackknife import jackknife_variance
 from survjax.core.numerics import loops
-from survjax.core.numerics.arrays import EitherArray, as_float, check_option, previous, safe_divide
+from survjax.core.numerics.arrays import EitherArray, as_float, check_option, previous, safe_divide, safe_root
 from survjax.core.numerics.scan import rising_sum, running_sum
 from survjax.core.risk.sets import RiskSets, sort_rows, sorted_weights, sum_survivors, unsort_rows
 
@@ -127,7 +127,7 @@ def incidence_errors(
     for change_of, count, is_shared in errors:
         if count:
             variance = loops.scan(partial(add, change_of, is_shared), variance, jnp.arange(count))[0]
-    return Incidence(survival * jnp.sqrt(variance[:, 0]), jnp.sqrt(variance[:, 1:]))
+    return Incidence(survival * safe_root(variance[:, 0]), safe_root(variance[:, 1:]))
 
 
 def _aalen_johansen(
@@ -172,7 +172,7 @@ def aalen_johansen_errors(
     def se(gain: Array, curve: Array) -> Array:
         jumps = jnp.stack([gain, exits], axis=1)
         loading = jnp.stack([jnp.ones_like(curve), -curve], axis=1)
-        return jnp.sqrt(jackknife_variance(risk, weights, cluster, start, jumps, loading, factors=factors))
+        return safe_root(jackknife_variance(risk, weights, cluster, start, jumps, loading, factors=factors))
 
     gains = jnp.vstack([jnp.zeros_like(exits), (gains + incidence * exits[:, None]).T])
     errors = jax.lax.map(lambda column: se(*column), (gains, jnp.vstack([survival, incidence.T])))

@@ -19,14 +19,16 @@ from survjax.core.risk.terms import TIES, in_position_order, likelihood_terms, p
 _ROWS_AT_ONCE = 16
 
 
-def _jumps(eta: Array, is_cause: Array, risk: RiskSets, weights: Array, method: str) -> Array:
-    """One cause's baseline hazard, at the last of the failures from any cause at each time."""
+def cause_jumps(eta: Array, is_cause: Array, risk: RiskSets, weights: Array, method: str, power: int = 1) -> Array:
+    """One cause's baseline hazard, at the last failure from any cause at each time; at power 2, its variance."""
     terms = likelihood_terms(risk, weights * is_cause, method)
     mass = weights * jnp.exp(eta)
     denominators = sum_at_risk(mass, risk)
     if terms.fraction is not None:
         denominators -= terms.fraction * sum_events(mass * is_cause, risk)
-    return jnp.where(is_last_death(risk), sum_events(per_denominator(terms.weight, denominators, terms), risk), 0)
+    return jnp.where(
+        is_last_death(risk), sum_events(per_denominator(terms.weight, denominators**power, terms), risk), 0
+    )
 
 
 @public(
@@ -73,7 +75,7 @@ def cox_incidence(
     eta, weights = in_position_order(eta, risk, weights)
     new_eta, eta = centred(new_eta, eta, weights)
     is_cause = sort_rows(jnp.asarray(cause), risk)[:, None] == jnp.arange(1, eta.shape[1] + 1)[None, :]
-    jumps = jax.vmap(partial(_jumps, risk=risk, weights=weights, method=method), 1, 1)(eta, is_cause)
+    jumps = jax.vmap(partial(cause_jumps, risk=risk, weights=weights, method=method), 1, 1)(eta, is_cause)
     jumps, place = jnp.pad(jumps, ((1, 0), (0, 0))), jnp.arange(-1, len(eta))
     low, reached, is_known = positions_reached(risk, times, stratum, len(new_eta))
 

@@ -55,6 +55,11 @@ def safe_divide(numerator: Array, denominator: Array) -> Array:
     return jnp.where(empty, 0, numerator / jnp.where(empty, 1, denominator))
 
 
+def safe_root(variance: Array) -> Array:
+    """The square root, with a derivative of zero at zero, as ahead of a curve's first step."""
+    return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
+
+
 def weights_or_ones(weights: ArrayLike | None, like: Array) -> Array:
     """A weight for each row of `like`, in its type."""
     return jnp.ones(len(like), like.dtype) if weights is None else jnp.asarray(weights, like.dtype)

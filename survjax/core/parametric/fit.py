@@ -134,7 +134,35 @@ def check_parts(law: Law, covariates: Mapping[str, object], has_strata: bool, ha
         )
 
 
-def _implied(strata: EitherArray | None = None, n_strata: int = 1, **given: Mapping) -> dict[str, object]:
+def form_of(
+    X: Array,
+    dist: str | Distribution,
+    n_strata: int = 1,
+    covariates: Mapping[str, EitherArray] | None = None,
+    cure: EitherArray | None = None,
+    *,
+    knots: EitherArray | None,
+    varying: tuple[int, ...],
+    has_scale: bool = False,
+    intercept: bool = True,
+    mixture: bool = True,
+) -> tuple[Form, Array]:
+    """From `parametric_fit`'s arguments, with the columns of all its parameters."""
+    law = law_of(dist, cure is not None, mixture, knots is not None)
+    n_strata = 1 if dist == "exponential" else n_strata
+    check_parts(law, covariates or {}, n_strata > 1, has_scale and not (n_strata > 1 and "scale" in law.links))
+    if (knots is None and varying) or (knots is not None and not intercept) or set(varying) - set(range(X.shape[1])):
+        raise ValueError("varying= numbers some columns of X and needs knots=, and a spline has its own intercept.")
+    given = dict(covariates or {}, cure=cure)
+    parts = [X, *(jnp.asarray(given.get(name, X[:, :0]), X.dtype) for name in list(law.links)[1:])]
+    if any(part.ndim != 2 or len(part) != len(X) for part in parts):
+        raise ValueError("Each of the covariates must be a matrix with the rows of X. Give one column as x[:, None].")
+    spline = None if knots is None else baseline_spline(jnp.asarray(knots, X.dtype), varying)
+    return Form(law, tuple(part.shape[1] for part in parts), intercept, n_strata, spline), jnp.hstack(parts)
+
+
+def implied_options(strata: EitherArray | None = None, n_strata: int = 1, **given: Mapping) -> dict[str, object]:
+    """The static options that follow from some arguments."""
     covariates = {name: as_array(own) for name, own in (given.get("covariates") or {}).items()}
     n_strata = count_codes(strata, n_strata) if n_strata == 1 else n_strata
     return {"n_strata": n_strata, "covariates": covariates, "varying": tuple(map(int, given.get("varying", ())))}
@@ -143,7 +171,7 @@ def _implied(strata: EitherArray | None = None, n_strata: int = 1, **given: Mapp
 @public(
     *("dist", "n_strata", "intercept", "robust", "mixture", "varying"),
     shapes=LIMITS | {"strata": "n", "init": "q", "scale": "", "cure": "nc", "knots": "j"},
-    implied=_implied,
+    implied=implied_options,
     valid=lambda strata, n_strata, cluster, **_: (
         (strata is None or is_code(strata, n_strata)) & has_numbered_clusters(cluster)
     ),
@@ -195,26 +223,26 @@ def parametric_fit(
     >>> round(float(jnp.exp(fit.coef[0])), 3)
     3.0
     """
-    X, law = as_float(X), law_of(dist, cure is not None, mixture, knots is not None)
-    n_strata = 1 if strata is None or dist == "exponential" else n_strata
-    check_parts(law, covariates or {}, n_strata > 1, scale is not None and not (n_strata > 1 and "scale" in law.links))
-    if (knots is None and varying) or (knots is not None and not intercept) or set(varying) - set(range(X.shape[1])):
-        raise ValueError("varying= numbers some columns of X and needs knots=, and a spline has its own intercept.")
-    given = dict(covariates or {}, cure=cure)
-    parts = [X, *(jnp.asarray(given.get(name, X[:, :0]), X.dtype) for name in list(law.links)[1:])]
-    if any(part.ndim != 2 or len(part) != len(X) for part in parts):
-        raise ValueError("Each of the covariates must be a matrix with the rows of X. Give one column as x[:, None].")
-    spline = None if knots is None else baseline_spline(jnp.asarray(knots, X.dtype), varying)
-    form = Form(law, tuple(part.shape[1] for part in parts), intercept, n_strata, spline)
+    X = as_float(X)
+    form, columns = form_of(
+        X,
+        dist,
+        1 if strata is None else n_strata,
+        covariates,
+        cure,
+        knots=knots,
+        varying=varying,
+        has_scale=scale is not None,
+        intercept=intercept,
+        mixture=mixture,
+    )
     if init is not None and jnp.shape(init) != (form.size,):
         raise ValueError(f"init has shape {jnp.shape(init)}; give all {form.size} parameters, the log scales last.")
     if ridge is not None:
         ridge = jnp.broadcast_to(jnp.asarray(ridge, X.dtype), X.shape[1:])
         ridge = jnp.pad(ridge, (form.first, form.size - form.first - X.shape[1]))
     outcomes = Lifetimes(time, event, weights, upper, entry, background)
-    rows = ParametricRows(
-        jnp.hstack(parts).T, outcomes, offset, strata, ridge, None if scale is None else jnp.log(scale)
-    )
+    rows = ParametricRows(columns.T, outcomes, offset, strata, ridge, None if scale is None else jnp.log(scale))
     found = solve(rows, form, None if init is None else jnp.asarray(init, X.dtype), max_iter)
     by_row, scores = scores_at(rows, form, found.coef)
     covariance, back = fit_covariance(found.covariance, lambda: scores, weights, robust, cluster), found.to_origin

@@ -10,6 +10,7 @@ from survjax.core.parametric.fit import scores_at, solve
 from survjax.core.parametric.form import Form, Law
 from survjax.core.parametric.likelihood import Lifetimes, checked_times
 from survjax.core.parametric.objective import ParametricRows, row_derivatives
+from survjax.core.parametric.summaries import hazards_of_rows
 
 
 def predicted(law: Law, kind: str, errors: bool, at: Array, predictors: Array) -> Array:
@@ -51,16 +52,5 @@ def parametric_risks(
 ) -> Array:
     """A replicate's risks: times x rows. The other parameters are not among `coef`, so it fits again."""
     theta, X = solve(rows, form, init, MAX_ITER, Draw(number, scheme)).coef, jnp.asarray(rows.XT).T
-    first, *others = (
-        X[:, columns] @ theta[places] + (theta[own][rows.strata] if len(own) > 1 else jnp.sum(theta[own]))
-        for own, columns, places in form.blocks
-    )
-    first += 0 if rows.offset is None else rows.offset
-
-    def at(time: Array) -> Array:
-        is_early = (time <= 0) & (not form.law.family._traits.is_signed)
-        time = jnp.where(is_early, 1, time)
-        added = 0 if form.spline is None else form.spline.design(X, time[None, None])[:, 0] @ theta[form.timed]
-        return jnp.where(is_early, 0, -jnp.expm1(-form.law.cumulative(time, [first + added, *others])))
-
-    return jax.lax.map(at, times)
+    hazards = hazards_of_rows(form, theta, X, rows.strata, rows.offset)
+    return jax.lax.map(lambda time: -jnp.expm1(-hazards(time)), times)

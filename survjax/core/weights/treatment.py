@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import is_code
 from survjax.core.contract.public import public
+from survjax.core.contract.weights import Carried
 from survjax.core.numerics.arrays import EitherArray, as_float, check_option, safe_divide, weights_or_ones, with_ones
 from survjax.core.weights.logistic import Choices, log_probabilities, of_chosen, solve_logistic
 
@@ -22,6 +23,7 @@ class Propensities(NamedTuple):
     probabilities: Array  #: (n, arms)
     coef: Array  #: (arms - 1, 1 + p) the log odds against the first arm, with the intercept first
     status: Array
+    carried: Carried  #: what `estimated=` needs: the log weights' slopes, and the rows' influences on their model
 
 
 def log_treatment_weights(log_p: Array, chosen: EitherArray, estimand: str, treated: int) -> Array:
@@ -51,6 +53,7 @@ def treatment_weights(
     """Weights from a logistic or multinomial model of treatment, with an intercept. Check its `status`.
 
     They are differentiable in `weights`, so `infinitesimal_jackknife` of a whole analysis allows for their estimation.
+    `cox_standardize` and `parametric_standardize` do so themselves, when given this result as `estimated`.
 
     Args:
         arm: (n,) numbers from 0, below `n_arms`.
@@ -68,13 +71,25 @@ def treatment_weights(
     X = as_float(X)
     weights = weights_or_ones(weights, X.sum(axis=1))
     X, shares = jnp.where(weights[:, None] != 0, X, 0), safe_divide(weights, jnp.sum(weights))
-    centre = lax.stop_gradient(shares @ X)
+    centre = shares @ X
     chosen = (jnp.asarray(arm)[None, :] == jnp.arange(1, n_arms)[:, None]).astype(X.dtype)
     found = solve_logistic(rows := Choices(with_ones(X - centre[None, :]).T, chosen, weights))
-    log_p, coef = log_probabilities(found.coef, rows.XT), found.coef.reshape(n_arms - 1, -1)
-    own = jnp.exp(log_treatment_weights(log_p, chosen, estimand, treated))
-    if stabilize:
-        own *= of_chosen(jnp.append(1 - jnp.sum(chosen @ shares), chosen @ shares)[:, None], chosen)
+
+    def logs(parameters: Array) -> tuple[Array, Array]:
+        """Each row's log weight and its log-likelihood, from the coefficients and then the arms' shares."""
+        coef, arms = jnp.split(parameters, [len(found.coef)])
+        log_p = log_probabilities(coef, rows.XT)
+        own = log_treatment_weights(log_p, chosen, estimand, treated)
+        own += jnp.log(of_chosen(jnp.append(1 - jnp.sum(arms), arms)[:, None], chosen)) if stabilize else 0
+        return own, of_chosen(log_p, chosen)
+
+    parameters = jnp.append(found.coef, arms := chosen @ shares)
+    slopes, scores = jax.jacfwd(logs)(parameters)
+    on_coef = weights[:, None] * scores[:, : len(found.coef)] @ found.covariance
+    carried = Carried(
+        jnp.where(weights[:, None] != 0, slopes, 0), jnp.hstack([on_coef, shares[:, None] * (chosen.T - arms[None, :])])
+    )
+    coef, present = found.coef.reshape(n_arms - 1, -1), weights != 0
     coef = jnp.column_stack([coef[:, 0] - coef[:, 1:] @ centre, coef[:, 1:]])
-    own, probabilities = jnp.where(weights != 0, own, 0), jnp.where(weights[:, None] != 0, jnp.exp(log_p).T, 0)
-    return Propensities(own, probabilities, coef, found.status)
+    probabilities = jnp.where(present[:, None], jnp.exp(log_probabilities(found.coef, rows.XT)).T, 0)
+    return Propensities(jnp.where(present, jnp.exp(logs(parameters)[0]), 0), probabilities, coef, found.status, carried)

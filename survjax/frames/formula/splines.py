@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from survjax.bases import natural_basis, off_the_top, penalised_basis, restricted_basis
 from survjax.frames.formula.operators import Operand
 from survjax.frames.formula.values import Basis, Call
 from survjax.frames.inputs import Numbers
@@ -41,19 +42,6 @@ def _knots(x: np.ndarray, count: int, inner: Numbers | None, boundary: Operand, 
     return [float(knot) for knot in (low, *inner, high)]
 
 
-def natural_basis(x: np.ndarray, knots: list | np.ndarray, intercept: bool = False) -> np.ndarray:
-    """The columns of R's ns(), (k, n). `knots` include the boundary, beyond which the spline is straight."""
-    from scipy.interpolate import BSpline
-
-    sequence = np.pad(knots, 3, mode="edge")
-    ends = np.array([knots[0], knots[-1]])
-    spline = BSpline(sequence, np.eye(len(sequence) - 4)[:, 0 if intercept else 1 :], 3)
-    inside = np.clip(x, *ends)
-    basis = spline(inside) + spline(inside, 1) * (x - inside)[:, None]
-    straight_at_ends = np.linalg.qr(spline(ends, 2).T, mode="complete").Q[:, 2:]
-    return (basis @ straight_at_ends).T
-
-
 def ns(
     call: Call,
     x: pd.Series,
@@ -65,11 +53,14 @@ def ns(
     """R's ns(): a natural cubic spline."""
     x, least = _numbers(call, x), 1 + intercept
     count = 0 if df is None else _count(df, "df", least) - least
-    return Basis(
-        natural_basis(
-            x, call.remember("knots", lambda: _knots(call.sample(x), count, knots, Boundary_knots)), intercept
-        )
-    )
+
+    def learn() -> list[float]:
+        found = _knots(call.sample(x), count, knots, Boundary_knots)
+        if knots is not None and found[-2] == found[-1]:
+            raise ValueError(f"a knot lies on the upper boundary, {found[-1]:g}. Give only those below it.")
+        return off_the_top(np.array(found)).tolist()
+
+    return Basis(natural_basis(x, np.array(call.remember("knots", learn), float), intercept).T)
 
 
 def bs(
@@ -123,10 +114,7 @@ def rcs(call: Call, x: object, parms: Numbers = 5) -> Basis:
             raise ValueError(f"it needs three different knots, but has {show(knots)}. Give them, as in c(1, 2, 5).")
         return knots.tolist()
 
-    knots = np.array(call.remember("knots", learn), float)
-    cubes = np.maximum(x - knots[:, None], 0) ** 3 / (knots[-1] - knots[0]) ** 2
-    share = ((knots[-1] - knots[:-2]) / (knots[-1] - knots[-2]))[:, None]
-    return Basis(np.vstack([x, cubes[:-2] - share * cubes[-2] + (share - 1) * cubes[-1]]))
+    return Basis(restricted_basis(x, np.array(call.remember("knots", learn), float)).T)
 
 
 def _harrell_knots(x: np.ndarray, count: int) -> np.ndarray:
@@ -178,13 +166,6 @@ def _read_penalty(
     return SplinePenalty(method, float(target), intervals, _count(degree, "degree", 1))
 
 
-def bends(count: int) -> np.ndarray:
-    """Coefficients of so many B-splines, (count, count - 2), whose second differences are orthonormal."""
-    differences = np.diff(np.eye(count), 2, axis=0)
-    _, values, directions = np.linalg.svd(differences, full_matrices=False)
-    return (directions.T * np.sign(directions[:, 0]) / values)[:, ::-1]  # signs that are the same on every machine
-
-
 def pspline(
     call: Call,
     x: pd.Series,
@@ -196,22 +177,12 @@ def pspline(
     method: str | None = None,
     Boundary_knots: list | tuple = (None, None),
 ) -> Basis:
-    """R's pspline(): B-splines on even knots, with a penalty on second differences (Eilers and Marx 1996).
-
-    The columns are x and then `bends`, so that the penalty is a ridge on all but the first.
-    """
-    from scipy.interpolate import BSpline
-
+    """R's pspline(): B-splines on even knots, with a penalty on second differences (Eilers and Marx 1996)."""
     x = _numbers(call, x)
     penalty = SplinePenalty(*call.remember("penalty", lambda: list(_read_penalty(df, theta, nterm, degree, method))))
     low, high = call.remember("knots", lambda: _knots(x, 0, None, Boundary_knots))
     intervals, degree = _count(penalty.intervals, "nterm", 3), _count(penalty.degree, "degree", 1)
-    spline = BSpline(np.arange(-degree, intervals + degree + 1.0), bends(intervals + degree), degree)
-    place = (x - low) / (high - low) * intervals
-    basis = spline(inside := np.clip(place, 0, intervals))
-    beyond = place != inside  # where it goes on in a straight line
-    basis[beyond] += spline(inside[beyond], 1) * (place - inside)[beyond, None]
-    return Basis(np.vstack([x, basis.T]))
+    return Basis(penalised_basis(x, low, high, intervals, degree).T)
 
 
 def poly(call: Call, x: object, degree: int = 1, raw: bool = False) -> Basis:

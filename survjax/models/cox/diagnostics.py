@@ -7,15 +7,14 @@ import pandas as pd
 
 from survjax import plots
 from survjax.core.cox.programs.sample import interaction_with_time
+from survjax.core.cox.proportionality import TRANSFORMS, transformed_times
 from survjax.core.numerics.arrays import check_option
 from survjax.frames.frame import ModelFrame
 from survjax.frames.rows.sampling import Sampling
-from survjax.frames.rows.steps import steps_of
 from survjax.messages import Unavailable, show
 from survjax.models.cox.state import CoxState
 from survjax.models.inference.chi_square import ChiSquareTest, chi_square_test, quadratic_test, robust_score_test
 from survjax.models.inference.smoothing import smooths_of, term_df
-from survjax.models.nonparametric.life_table import pooled_survival
 from survjax.models.sample import pad, padded_risk_sets
 from survjax.printing import p_text
 from survjax.runtime.programs import run
@@ -48,18 +47,11 @@ def transformed_time(state: CoxState, transform: str | Callable) -> np.ndarray:
     frame = state.frame
     if callable(transform):
         return np.asarray(transform(frame.time.copy()), float)
-    check_option("transform", transform, ("km", "rank", "identity", "log"))
-    if transform == "km":
-        risk = state.sample.risk
-        if risk.stratum is not None:
-            risk = padded_risk_sets(len(risk.order), frame.time, frame.status, frame.start)
-        steps, positions = steps_of(risk, len(frame))
-        survival = pooled_survival(risk, pad(np.ones(len(frame)), len(risk.order)))[0][positions]
-        return 1 - np.append(1, survival)[np.searchsorted(steps.time, frame.time)]
-    if transform == "rank":
-        return pd.Series(frame.time).rank().to_numpy()
-    with np.errstate(divide="ignore"):
-        return np.log(frame.time) if transform == "log" else frame.time
+    check_option("transform", transform, TRANSFORMS)
+    risk, size = state.sample.risk, len(state.sample.weights)
+    if risk.stratum is not None:
+        risk = padded_risk_sets(size, frame.time, frame.status, frame.start)
+    return run(transformed_times, risk, pad(np.ones(len(frame)), size), transform)[: len(frame)]
 
 
 def proportional_hazards_test(state: CoxState, transform: str | Callable, robust: bool) -> pd.DataFrame:
@@ -74,17 +66,10 @@ def proportional_hazards_test(state: CoxState, transform: str | Callable, robust
     g = transformed_time(state, transform)
     if g.shape != frame.time.shape or not np.isfinite(g[frame.status]).all():
         raise ValueError("The transform must give a finite value at every event time. With an event at 0, use 'km'.")
-    g = pad(g - g[frame.status].mean(), len(state.sample.weights))
-    score, information, shares = run(
-        interaction_with_time, state.coef, state.sample, state.ties, state.ridge, g, robust
-    )
-    added, mixed = information[len(score) :, len(score) :], information[len(score) :, estimable]
-    # The score's variance, given that the main effects were estimated.
-    slopes = np.linalg.solve(information[np.ix_(estimable, estimable)], mixed.T)
-    variance = added - mixed @ slopes
+    shared = state.sample, state.ties, state.ridge, pad(g, len(state.sample.weights)), robust
+    score, variance, shares = run(interaction_with_time, state.coef, state.solution.aliased, *shared)
     if robust:
-        own = state.residuals().score[:, estimable] * frame.case_weights[:, None]
-        variance = Sampling(frame).covariance(shares[: len(frame)] - own @ slopes)
+        variance = Sampling(frame).covariance(shares[: len(frame)])
         for smooth in smooths_of(frame.coding):  # a sandwich lacks the penalty's part
             variance[smooth.places, smooth.places] += state.ridge[smooth.places]
     groups = [(term, np.intersect1d(columns, estimable)) for term, columns in frame.coding.design.term_columns.items()]

@@ -36,7 +36,8 @@ def chi_square_test(chi2: float, df: float, t_df: float = np.inf) -> ChiSquareTe
 def quadratic_test(estimate: np.ndarray, covariance: np.ndarray, t_df: float = np.inf) -> ChiSquareTest:
     """The Wald test that the estimate is zero."""
     chi2, rank = quadratic_form(estimate, covariance)
-    return chi_square_test(chi2, len(estimate) if rank >= t_df else rank, t_df)  # few clusters cap the rank
+    # Few clusters cap the rank.
+    return chi_square_test(float(chi2), len(estimate) if rank >= t_df else int(rank), t_df)
 
 
 def robust_score_test(sampling: Sampling, chi2: float, df: float) -> ChiSquareTest:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from survjax.bases import bends
 from survjax.core.inference.tails import chi2_p, two_sided_p
 from survjax.core.numerics.newton import Status
 from survjax.frames.coding import Coding
 from survjax.frames.formula.inspection import penalised_splines
-from survjax.frames.formula.splines import SplinePenalty, bends
+from survjax.frames.formula.splines import SplinePenalty
 from survjax.messages import warn
 from survjax.models.inference.estimates import Estimates
 from survjax.trees import PyTree

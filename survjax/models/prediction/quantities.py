@@ -14,6 +14,7 @@ from survjax.core.inference.bands import (
     survival_bands,
     wald_bands,
 )
+from survjax.core.inference.quantiles import FLAT
 from survjax.core.numerics.arrays import check_option
 from survjax.core.numerics.quadrature import gauss_legendre
 from survjax.frames.coding import NewRows
@@ -27,7 +28,6 @@ from survjax.runtime.jobs import progress_bar
 
 _BLOCK_CELLS, _PROBES, _NODES = 2**21, 256, 12
 SLACK = 0.01  # by which curves past their follow-up may move a mean probability
-_FLAT = 1.5e-8  # a curve this near to a value is at it, as in R
 
 
 @np.errstate(all="ignore")
@@ -189,7 +189,7 @@ def step_quantiles(bands: Callable[[np.ndarray], Bands], grid: Grid, shares: np.
         return np.stack([estimate, lower, upper], axis=1)
 
     last = grid.sizes[:, None] - 1
-    limits = np.append(1 - shares + _FLAT, 1 - shares - _FLAT)
+    limits = np.append(1 - shares + FLAT, 1 - shares - FLAT)
     probes = (np.linspace(0, 1, min(_PROBES, grid.sizes.max(initial=1))) * last).round().astype(int)
     probes = np.minimum(probes, last)
     below = curves(probes)[:, :, None, :] < limits[:, None]

@@ -1,5 +1,7 @@
 """The formulas of the weights' models."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -16,10 +18,17 @@ def weights_frame(formula: str, table: pd.DataFrame, given: np.ndarray, is_cox: 
     if any(term.strip() == "." for term in formula.partition("~")[2].replace("-", "+").split("+")):
         raise ValueError("Here ~ . would take in the outcome too. List the covariates.")
     weights, specials = None if (given == 1).all() else given, ("strata",) * is_cox
-    try:
+    with without_stand_in():
         return build_frame(formula, table, weights, specials=specials, causes=not is_cox, is_outcome=False)
+
+
+@contextmanager
+def without_stand_in() -> Iterator[None]:
+    """A scope whose errors leave ONES out of a list of the table's columns."""
+    try:
+        yield
     except (KeyError, ValueError) as error:
-        error.args = (str(error.args[0]).replace(f", {ONES!r}", ""),)  # from a list of the table's columns
+        error.args = (str(error.args[0]).replace(f", {ONES!r}", ""),)
         raise
 
 

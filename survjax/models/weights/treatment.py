@@ -54,7 +54,7 @@ def treatment_weights(
     >>> data = sj.datasets.load("rotterdam").query("nodes > 0")
     >>> w = sj.treatment_weights("hormon ~ age + chemo + log(nodes)", data, "att")
     >>> round(sj.coxph("Surv(dtime, death) ~ hormon", data, weights=w).hazard_ratio("hormon").estimate, 2)
-    0.76
+    0.73
     """
     check_option("estimand", estimand, ESTIMANDS)
     if estimand != "ate" and (stabilize or time is not None):

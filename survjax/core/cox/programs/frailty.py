@@ -1,10 +1,11 @@
-"""A shared gamma frailty's fit, and that of a replicate of whole groups."""
+"""A shared frailty's fit, and that of a replicate of whole groups."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from survjax.core.cox.fit import cox_loglik
 from survjax.core.cox.frailty import FrailtyFit, effect_slopes, solve_frailty
+from survjax.core.cox.gaussian import solve_gaussian
 from survjax.core.cox.programs.sample import Sample, prepare, replicate_hazards
 from survjax.core.inference.resampling import Draw, Scheme, unit_weights
 from survjax.core.numerics.arrays import take
@@ -15,9 +16,18 @@ def solve_frailty_sample(
     sample: Sample, groups: Array, count: int, ties: str, ridge: Array, variance: Array | None, max_iter: Array
 ) -> tuple[FrailtyFit, Array]:
     """The fit, and the log-likelihood with no effects."""
-    risk, weights, offset = sample.risk, sample.weights, sample.offset
-    null = cox_loglik(0 * weights if offset is None else offset, risk, weights, ties)
-    return solve_frailty(prepare(sample, ties, ridge), groups, jnp.ones(count), max_iter, variance), null
+    return solve_frailty(prepare(sample, ties, ridge), groups, jnp.ones(count), max_iter, variance), _null(sample, ties)
+
+
+def solve_gaussian_sample(
+    sample: Sample, groups: Array, count: int, ties: str, ridge: Array, variance: Array | None, max_iter: Array
+) -> tuple[FrailtyFit, Array]:
+    """The same for a Gaussian frailty."""
+    return solve_gaussian(prepare(sample, ties, ridge), groups, count, max_iter, variance), _null(sample, ties)
+
+
+def _null(sample: Sample, ties: str) -> Array:
+    return cox_loglik(0 * sample.weights + sample.offset_or_zero, sample.risk, sample.weights, ties)
 
 
 def frailty_slopes(coef: Array, variance: Array, sample: Sample, groups: Array, count: int, ties: str) -> Array:

@@ -14,9 +14,10 @@ from survjax.core.cox.approach import approach
 from survjax.core.cox.exact import solve_exact
 from survjax.core.cox.fit import CoxData, cox_data, moments, solve_cox, sorted_loglik
 from survjax.core.cox.prediction import hazard_parts, product_limit_parts
+from survjax.core.cox.proportionality import Interaction, time_interaction
 from survjax.core.cox.refits.blocks import near
 from survjax.core.cox.refits.bootstrap import with_draw
-from survjax.core.cox.residuals import Residuals, sorted_residuals, time_interaction_score, time_interaction_shares
+from survjax.core.cox.residuals import Residuals, sorted_residuals
 from survjax.core.curves.baseline import sorted_baseline, step_at
 from survjax.core.curves.proportional import HazardParts
 from survjax.core.inference.resampling import Draw, Scheme
@@ -129,11 +130,12 @@ def product_limit_baseline(coef: Array, sample: Sample, reference_eta: Array) ->
     return product_limit_parts(coef, prepare(sample, "breslow"), reference_eta)
 
 
-def interaction_with_time(coef: Array, sample: Sample, ties: str, ridge: Array, g: Array, robust: bool) -> tuple:
-    """The score and information for X g(t); and if `robust`, each row's share of that score."""
+def interaction_with_time(
+    coef: Array, aliased: Array, sample: Sample, ties: str, ridge: Array, g: Array, robust: bool
+) -> Interaction:
+    """`time_interaction` of a sample."""
     data = prepare(sample, ties, ridge)
-    at = moments(coef, data)
-    return *time_interaction_score(at, data, g), time_interaction_shares(at, data, g) if robust else None
+    return time_interaction(moments(coef, data), data, aliased, g, robust)
 
 
 def dispersions(survival: Array, time: Array, event: Array, *shared: Array) -> Array:

@@ -191,15 +191,9 @@ def cox_bootstrap(
     rule = needed_rule(risk, ties)
     data = lax.stop_gradient(cox_data(X, risk, weights, ties, ridge, offset))
     n, present = len(data.X), unsort_rows(data.weights != 0, risk)
-    labels = jnp.arange(n) if cluster is None else jnp.asarray(cluster).astype(jnp.int32)
-    # Absent rows are never drawn, so the units that are present are numbered in turn.
-    numbers = jnp.cumsum(jax.ops.segment_sum(present.astype(jnp.int32), labels, n) > 0, dtype=jnp.int32)
-    key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
-    units = jnp.maximum(numbers[labels] - 1, 0)
-    slots = (2 if cluster is None else 8) * n + 64
-    scheme = resampling.Scheme(key, units, numbers[-1], method, slots)
+    scheme = resampling.scheme_of_rows(key, present, cluster, method, (2 if cluster is None else 8) * n + 64)
     data, full, dfbeta, shares = _around_the_fit(data)
-    diffuse = is_diffuse(jax.ops.segment_sum(shares, sort_rows(units, risk), n))
+    diffuse = is_diffuse(jax.ops.segment_sum(shares, sort_rows(scheme.units, risk), n))
     coef, status = _in_blocks(bootstrap.resampled_block, replicates, n, scheme, dfbeta, data, full, ties, rule, diffuse)
     coef, status = redo_pending(
         (coef, status), (status != 0) | ~has_maximum(full.status), bootstrap.refit_cox, scheme, data, full, ties
