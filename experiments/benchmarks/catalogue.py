@@ -25,6 +25,8 @@ BENCHMARKS = {
         Benchmark("analysis", "A whole analysis of pbc, n = 416", 416, ("R",), rounds=9),
         Benchmark("first_calls", "The first call of each of 13 methods", 686, rounds=5),
         Benchmark("table2", "Table 2, {:,} data sets", 3600, ("R loop",), 1e-4),
+        Benchmark("paper", "A paper of four methods in the core, {:,} data sets", 1000, ("R loop",), 1e-3, 3),
+        Benchmark("paper_formulas", "The same with formulas, {:,} data sets", 1000, ("R loop",), 1e-3, 3),
         Benchmark("script", "A script that fits and prints veteran, n = {:,}", 137, _SCRIPT, _LOOSE, 9),
         Benchmark("small", "Cox, veteran, n = {:,}", 137, ("R coxph", *_PYTHON), _LOOSE, rounds=5),
         Benchmark("large", "Cox, n = {:,}, p = 10", 10**6, ("R coxph.fit", "R coxph", *_PYTHON), _LOOSE),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import survjax as sj
+from experiments.benchmarks import paper
 from experiments.benchmarks.harness import formula
 from experiments.benchmarks.ours import CHECKED_DESIGNS
 from survjax.studies import schemper
@@ -75,6 +76,8 @@ def table(job: str, size: int, folder: Path) -> pd.DataFrame:
         return pd.DataFrame(np.vstack(sets), columns=["x", "time", "event"]).assign(
             set=np.arange(len(sets)).repeat(len(sets[0]))
         )
+    if job.startswith("paper"):
+        return paper.data_sets(job, size)
     if job == "first_calls":
         return pd.DataFrame()
     if job == "analysis":

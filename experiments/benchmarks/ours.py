@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import survjax as sj
-from experiments.benchmarks import harness
+from experiments.benchmarks import harness, paper
 from experiments.benchmarks.harness import compared_penalties, formula, path_problem, task
 
 # Both sides simulate their own data for Table 2. Their answers are compared on one shared data set of each of these.
@@ -131,6 +131,7 @@ def main() -> None:
         "weighted": lambda: weighted().bootstrap(size, progress=False).se,
         "corrected": lambda: weighted(contender != "survjax").coef,
         "table2": lambda: sj.studies.table2(replicates=size // 36, progress=False),
+        **dict.fromkeys(("paper", "paper_formulas"), lambda: paper.means(job, size)),
         "first_calls": first_calls,
         "script": script,
         "many": lambda: [sj.coxph(model, data[: int(n)]).coef for n in np.linspace(100, 5075, size)][-1],

@@ -139,7 +139,9 @@ table2 <- function() {
   list(arm(500, 0), arm(200, 1), arm(500, 1))
 }
 
-if (job == "table2") source(sub("peers.R$", "table2.R", sub("--file=", "", grep("--file=", commandArgs(), value = TRUE))))
+beside <- function(name) sub("peers.R$", name, sub("--file=", "", grep("--file=", commandArgs(), value = TRUE)))
+if (job == "table2") source(beside("table2.R"))
+if (startsWith(job, "paper")) source(beside("paper.R"))
 if (job == "merge") subjects <- data[!duplicated(data$id), ]
 if (job == "cvl") full <- bare_fit(X, y)
 if (job == "score") risk <- 1 - exp(-outer(exp(0.2 * data$x0 + 0.2 * data$x1), times_scored <- seq(0.2, 2, 0.2)))
@@ -152,6 +154,7 @@ set.seed(1)
 call <- switch(job,
   table2 = function() { table2(); unlist(lapply(split(data, data$set), function(set) measures(set$x, set$time, set$event))) },
   many = function() tail(lapply(seq(100, 5075, length.out = header$size), function(n) coef(coxph(model, data[seq_len(n), ]))), 1),
+  paper = , paper_formulas = paper,
   cvl = leave_one_out,
   bootstrap = , bootstrap_large = resample,
   weighted = reweigh,

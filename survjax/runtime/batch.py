@@ -18,6 +18,7 @@ from survjax.runtime.compiler import kept_number, programs, tracing_scope
 from survjax.runtime.identity import program_digest
 from survjax.runtime.internals import is_traced
 from survjax.runtime.meshes import is_traced_on_a_mesh, off_the_mesh, on_any_mesh
+from survjax.runtime.outline import Outline
 from survjax.runtime.padding import ceil_div
 from survjax.runtime.plan import Plan, enlarged, is_short_of_room, make_plan, room_on_accelerator, shares
 from survjax.runtime.platforms import by_platform, for_default_backend
@@ -89,8 +90,8 @@ class Prepared(NamedTuple):
 class Job:
     """A function of one member with its shared arguments, ready for batches of members like those of `batch`."""
 
-    def __init__(self, fn: Callable, batch: PyTree, shared: tuple, keep: bool = False):
-        """With `keep`, the program of one of survjax's own functions goes to the cache."""
+    def __init__(self, fn: Callable, batch: PyTree, shared: tuple, keep: bool = False, name: str | None = None):
+        """With `keep`, its program goes to the cache if it is one of survjax's own, or if a `name` stands for `fn`."""
         members, tree = jax.tree.flatten(batch)
         sizes: set = {getattr(leaf, "shape", ())[:1] for leaf in members}
         if len(sizes) != 1 or sizes == {()}:
@@ -98,8 +99,24 @@ class Job:
         arguments, self.arrays = describe(shared)
         types = [jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype) for leaf in members]
         self.function = _Function(fn, tree, types, arguments)
-        name = arguments.name(fn)
+        name = arguments.name(fn) if name is None else f"{name} {arguments.types} {arguments.settings}"
         self._name, self._keep = name and f"batch {name} {tree} {types}", keep
+
+    def outlined(self, batch: PyTree) -> "tuple[Job, str]":
+        """The same job, in a form whose program the cache can keep although its function is a user's; and its digest.
+
+        That stands for what the function computes, in any process with the same JAX and survjax.
+        """
+        function, structure = self.function, jax.tree.structure
+        if self._name is not None or not Outline.is_possible():
+            return self, f"{program_digest(function.traced[0], lasting=True)} {structure(function.traced[1])}"
+        with for_default_backend(), tracing_scope():
+            outline = Outline(function.plain, function.types, list(function.shared.types))
+
+        def member(own: PyTree, constants: list, arrays: list) -> PyTree:
+            return outline(constants, own, arrays)
+
+        return Job(member, batch, (outline.constants, self.arrays), outline.may_be_kept, outline.name), outline.digest
 
     @property
     def closes_over_tracer(self) -> bool:
@@ -115,12 +132,6 @@ class Job:
         return _Identity(
             (program_digest(traced), jax.tree.structure(shapes), self.function.shared.settings), False, self.function
         )
-
-    @property
-    def digest(self) -> str:
-        """Stands for what the function computes, in any process with the same JAX and survjax."""
-        traced, shapes = self.function.traced
-        return f"{program_digest(traced, lasting=True)} {jax.tree.structure(shapes)}"
 
     def prepare(
         self, size: int, distributed: bool = False, chunk_size: int | None = None, lanes: int | None = None
@@ -197,8 +208,9 @@ class _Function:
 
     def __init__(self, fn: Callable, tree: PyTree, types: list, shared: Arguments):
         self.types, self.shared = types, shared
+        self.plain = lambda member, arrays: fn(tree.unflatten(member), *shared.fill(arrays))
         # A new jit for each job, so that it is traced once for the job and never answers for an earlier one.
-        self.call = jax.jit(lambda member, arrays: fn(tree.unflatten(member), *shared.fill(arrays)))
+        self.call = jax.jit(self.plain, inline=True)  # so that what it closes over belongs to the enclosing trace
 
     @cached_property
     def traced(self) -> tuple[PyTree, PyTree]:

@@ -20,8 +20,8 @@ from jax import Array
 from survjax.machine import visible_cpus
 from survjax.trees import PyTree
 
-_PACKAGE = Path(__file__).parent.parent
-_DERIVATIVE_RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}  # new at every trace
+PACKAGE = Path(__file__).parent.parent
+DERIVATIVE_RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}  # new at every trace
 _LABELS = {"name", "debug_info"}
 
 
@@ -39,7 +39,7 @@ def source_digest() -> str:
     """A digest of survjax's code as it is on disk, or nothing if there is none to read."""
     files = []
     try:
-        for folder, inner, names in os.walk(_PACKAGE):
+        for folder, inner, names in os.walk(PACKAGE):
             inner[:] = sorted(set(inner) - {"__pycache__"})
             for path in sorted(f"{folder}{os.sep}{name}" for name in names if name.endswith(".py")):
                 status = os.stat(path)
@@ -61,7 +61,7 @@ def own_name(function: Callable) -> str | None:
     # A wrapper can copy a name, and be put in its place, but not where its code was written.
     layers = [function, inspect.unwrap(function)]
     files = [layer.__code__.co_filename for layer in layers if hasattr(layer, "__code__")]
-    return f"{module}.{name}" if files and all(file.startswith(f"{_PACKAGE}{os.sep}") for file in files) else None
+    return f"{module}.{name}" if files and all(file.startswith(f"{PACKAGE}{os.sep}") for file in files) else None
 
 
 @cache
@@ -89,10 +89,11 @@ def hardware(device: jax.Device) -> str:
     return repr((parts, counts, flags))
 
 
-def program_digest(traced: Any, lasting: bool = False) -> str:
+def program_digest(traced: Any, lasting: bool = False, with_constants: bool = True) -> str:
     """A digest of what a traced function computes: its operations and constants, and those of all that it calls.
 
     A Python callback goes by its address, which means something only while it lives, and is left out if `lasting`.
+    Without constants, the arrays that the function itself closes over count only by their types.
     """
     seen: dict[int, str] = {}
 
@@ -121,9 +122,10 @@ def program_digest(traced: Any, lasting: bool = False) -> str:
                 for v in variables
             ]
 
-        lines = [of_value(list(getattr(program, "consts", ()))), names([*body.constvars, *body.invars])]
+        constants = getattr(program, "consts", ()) if with_constants or program is not traced else ()
+        lines = [of_value(list(constants)), names([*body.constvars, *body.invars])]
         for step in body.eqns:
-            options = [(k, of_value(v)) for k, v in sorted(step.params.items()) if k not in _DERIVATIVE_RULES | _LABELS]
+            options = [(k, of_value(v)) for k, v in sorted(step.params.items()) if k not in DERIVATIVE_RULES | _LABELS]
             lines.append([step.primitive.name, options, names(step.invars), names(step.outvars)])
         return hashlib.sha256(repr([lines, names(body.outvars)]).encode()).hexdigest()
 

@@ -16,6 +16,7 @@ else:
 NAMES = {
     "Tracer": "jax.core",
     "eval_jaxpr": "jax.core",
+    "get_opaque_trace_state": "jax.extend.core",
     "make_user_context": "jax",
     "set_xla_metadata": "jax.experimental.xla_metadata",
     "serialize": "jax.experimental.serialize_executable",

@@ -90,7 +90,7 @@ EDGES, TIMES = np.array([0, 0.45, 1.05, 99]), np.array([0.45, 1.05])
 def of_cox(theta, r, cause=1):
     """A fit that depends on the parameters, with the arrays that it had."""
     arrays = r.bent(theta), core.risk_sets(r.time, r.cause == cause), jnp.ceil(r.weights)
-    return core.CoxFit(theta * cause, 0.0, jnp.diag(9 + theta), jnp.diag(1 / (9 + theta)), *FOUND), *arrays
+    return core.CoxFit(theta * cause, 0.0, jnp.eye(2) * (9 + theta[0]), jnp.eye(2) / (9 + theta[0]), *FOUND), *arrays
 
 
 FOUND = np.int32(0), np.int32(1), np.zeros(2, bool), np.zeros(2, bool)
@@ -106,7 +106,9 @@ def cox_predictions(theta, r):
 
 def parametric_predictions(theta, r):
     coef = jnp.append(theta, 0.1)
-    fit = core.ParametricFit(coef, 0.0, jnp.eye(3), jnp.diag(0.1 + coef**2), 0.0, *FOUND[:2], *[np.zeros(3, bool)] * 2)
+    fit = core.ParametricFit(
+        coef, 0.0, jnp.eye(3), jnp.eye(3) * (0.1 + theta[0] ** 2), 0.0, *FOUND[:2], *[np.zeros(3, bool)] * 2
+    )
     return [
         core.parametric_predict(r.X[:3, :1], fit, 0.45, quantity=q) for q in ("survival", "quantile", "restricted_mean")
     ]

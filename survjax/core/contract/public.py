@@ -20,6 +20,7 @@ from survjax.core.risk.sets import check_event_codes
 from survjax.runtime.boundary import as_array, checked_inputs, inputs_are_checked
 from survjax.runtime.internals import is_traced
 from survjax.runtime.meshes import on_any_mesh, varying, varying_like
+from survjax.runtime.outline import in_outline
 from survjax.trees import PyTree
 
 Function = TypeVar("Function", bound=Callable)
@@ -115,6 +116,11 @@ def public(
 
         plain, checking = (jax.jit(each, static_argnames=static) if jit else each for each in (function, strict))
 
+        def with_checks(given: Given) -> PyTree:
+            arrays = {name: value for name, value in given.items() if name not in static}
+            options = {name: given[name] for name in static}
+            return in_outline(checking, title, arrays, options) if jit else checking(**given)
+
         @functools.wraps(function)
         def call(*args: PyTree, **kwargs: PyTree) -> PyTree:
             if inputs_are_checked():
@@ -126,7 +132,7 @@ def public(
             bound.apply_defaults()
             given = {name: _canonical(name, v) if name in own else v for name, v in (bound.arguments | passed).items()}
             given |= implied(**{name: given[name] for name in passed}) if implied else {}
-            return on_any_mesh(lambda given: checking(**given), given)
+            return on_any_mesh(with_checks, given)
 
         for name in ("lower", "trace", "eval_shape", "clear_cache") if jit else ():
             setattr(call, name, getattr(checking, name))

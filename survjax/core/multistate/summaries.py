@@ -58,7 +58,7 @@ def aalen_johansen_predict(
     robust: bool | None = None,
     cluster: ArrayLike | None = None,
     level: float = 0.95,
-    interval: str = "log-log",
+    interval: str = "log",
     extend: bool = False,
 ) -> Bands:
     """`aalen_johansen`'s incidences at some times, with R's infinitesimal-jackknife errors, and limits.
@@ -108,7 +108,7 @@ def cox_incidence_predict(
     stratum: ArrayLike | None = None,
     step: str = "product",
     level: float = 0.95,
-    interval: str = "log-log",
+    interval: str = "log",
     extend: bool = False,
 ) -> Bands:
     """`cox_incidence` from a fit for each cause, with standard errors and confidence limits.

@@ -36,13 +36,14 @@ class Replicates:
 
     def __init__(self, simulate: Simulate, seed: int, group: Group):
         self.group, self._floats = group, dict(zip(group.numbers, group.floats))
-        members = self._members([(group.numbers[0], 0, 1)])
-        self.job = Job(replicate, members, (simulate, np.int64(seed), group.template), keep=True)
+        self._first = self._members([(group.numbers[0], 0, 1)])
+        self.job = Job(replicate, self._first, (simulate, np.int64(seed), group.template), keep=True)
 
     def digest(self) -> str:
-        """Stands for what the function computes for these designs."""
+        """Trace the function, and give what stands for all that it computes for these designs."""
         try:
-            return self.job.digest
+            self.job, digest = self.job.outlined(self._first)
+            return digest
         except AttributeError as error:
             if not hasattr(np.random.Generator, str(error.name)):
                 raise
