@@ -25,6 +25,7 @@ from experiments.research import (
     levels,
     neural_cox,
     own_study,
+    planning,
     ridge_by_gradient,
     scan_level,
     wide_ridge,
@@ -121,6 +122,14 @@ def test_max_combo_holds_its_level_and_the_jackknife_covers():
     rejected, covered = levels.main(10_000, (200,))
     close(rejected.loc[1], [5, 5, 5, 2.5, 2.5], 0, 0.7)
     close(covered, [95, 95], 0, 2.2)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_interim_looks_hold_their_level_and_solve_covers():
+    rejected, covered = planning.main(10_000, 40)
+    close(rejected, 2.5, 0, 0.7)
+    assert covered.mean(axis=None) > 89
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ _OWN = {
     "threefry_partitionable": True,
     "debug_key_reuse": False,
 }
+_UNKNOWN = object()
 _DRAWS = ("enable_x64", "default_prng_impl", "threefry_partitionable")
 
 
@@ -30,7 +31,8 @@ def _applied(settings: dict[str, object]) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(off_the_mesh())
         for name, value in settings.items():
-            if hasattr(jax, name):
+            # Most hold already, and a small fit would spend a twentieth of its time on entering them.
+            if hasattr(jax, name) and getattr(getattr(jax, name), "value", _UNKNOWN) != value:
                 stack.enter_context(getattr(jax, name)(value))
         yield
 

@@ -86,9 +86,24 @@ def differences_and_ratios(
     # Before either group has an event there is no variance, which does not make a contrast certain.
     is_void = (variance == 0) & (base_variance == 0)
     scales = {name: (value, np.where(is_void, np.nan, own)) for name, (value, own) in scales.items()}
-    index, parts = labels[others].repeat(mean.shape[2]), {}
+    parts = []
     for name, pair in scales.items():
         columns = {key: values.ravel() for key, values in wald(*pair, df).columns(level).items()}
         columns |= {key: np.exp(columns[key]) for key in ("estimate", "lower", "upper") if name == "ratio"}
-        parts[name] = pd.DataFrame(({} if times is None else {"time": np.tile(times, others.sum())}) | columns, index)
-    return pd.concat(parts, names=["measure"]).rename_axis(columns=f"versus {labels[base]}")
+        parts.append(({} if times is None else {"time": np.tile(times, others.sum())}) | columns)
+    table = pd.DataFrame(
+        {key: np.concatenate([part[key] for part in parts]) for key in parts[0]},
+        _under(list(scales), labels[others], mean.shape[2]),
+    )
+    table.columns.name = f"versus {labels[base]}"
+    return table
+
+
+def _under(measures: list[str], groups: pd.Index, repeats: int) -> pd.MultiIndex:
+    """The index that `pd.concat` would give, which takes a sixth of a small analysis."""
+    levels, codes = (
+        (groups.levels, groups.codes) if isinstance(groups, pd.MultiIndex) else ([groups], [np.arange(len(groups))])
+    )
+    inner = [np.tile(np.repeat(own, repeats), len(measures)) for own in codes]
+    outer = np.arange(len(measures)).repeat(len(groups) * repeats)
+    return pd.MultiIndex([measures, *levels], [outer, *inner], names=["measure", *groups.names], verify_integrity=False)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -145,7 +144,8 @@ class ParametricTimes(SmoothTimes):
             times = np.exp(np.linspace(spline.knots[0], spline.knots[-1], 200))[None]
             slopes = spline.design(unit, times, True, np) @ self.parameters[self.form.timed]
             X = rows.X[:, spline.varying] if len(spline.varying) else np.zeros((1, 0))
-            found |= reduce(np.fmin, (own[0] + X @ (own[1:] - own[0]) for own in slopes.T)) < 0
+            for own in np.array_split(slopes, min(1 + len(X) // 1000, slopes.shape[1]), axis=1):
+                found |= (own[0] + X @ (own[1:] - own[0]) < 0).any(axis=1)
         return found
 
     def _bands(self, found: np.ndarray, z: float) -> Bands:
