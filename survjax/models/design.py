@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from survjax.core.risk.sets import RiskSets, risk_sets
+from survjax.core.risk.sets import RiskSets, host_risk_sets
 from survjax.frames.coding import NewRows
 from survjax.frames.frame import ModelFrame, build_frame
 from survjax.frames.inputs import PerRow, Table
@@ -63,7 +63,8 @@ class ModelArrays(Printable):
     def risk(self) -> RiskSets:
         """The risk sets, with any strata and start times."""
         frame = self._outcome
-        return risk_sets(frame.time, frame.status, frame.start, frame.strata)
+        # In NumPy's arrays the times keep their float64 for a study, wherever they were made.
+        return host_risk_sets(frame.time, frame.status, frame.start, frame.strata)
 
     @property
     def strata(self) -> np.ndarray | None:

@@ -18,7 +18,7 @@ from survjax.runtime.compiler import kept_number, programs, tracing_scope
 from survjax.runtime.identity import program_digest
 from survjax.runtime.internals import is_traced
 from survjax.runtime.meshes import is_traced_on_a_mesh, off_the_mesh, on_any_mesh
-from survjax.runtime.outline import Outline
+from survjax.runtime.outline import Outline, is_outlining
 from survjax.runtime.padding import ceil_div
 from survjax.runtime.plan import Plan, enlarged, is_short_of_room, make_plan, room_on_accelerator, shares
 from survjax.runtime.platforms import by_platform, for_default_backend
@@ -210,7 +210,7 @@ class _Function:
         self.types, self.shared = types, shared
         self.plain = lambda member, arrays: fn(tree.unflatten(member), *shared.fill(arrays))
         # A new jit for each job, so that it is traced once for the job and never answers for an earlier one.
-        self.call = jax.jit(self.plain, inline=True)  # so that what it closes over belongs to the enclosing trace
+        self.call = jax.jit(self.plain)
 
     @cached_property
     def traced(self) -> tuple[PyTree, PyTree]:
@@ -284,7 +284,8 @@ def _map_in_trace(fn: Callable, batch: PyTree, shared: tuple, lanes: int | None)
     size = len(members[0])
 
     def apply(member: list) -> PyTree:
-        return job.function.call(member, job.arrays)
+        # Under a jit of its own, the arrays that it closes over could not be taken out of a study's program.
+        return (job.function.plain if is_outlining() else job.function.call)(member, job.arrays)
 
     def vectorised(members: list) -> PyTree:
         footprint = _footprint(jax.make_jaxpr(apply)(job.function.types))

@@ -58,6 +58,11 @@ def _primitive() -> PyTree:
     return primitive
 
 
+def is_outlining() -> bool:
+    """Whether a user's function is being traced in outline."""
+    return _SCOPE.get() is not None
+
+
 def _state() -> tuple:
     return find("get_opaque_trace_state")(), current_settings()
 
@@ -71,6 +76,7 @@ def in_outline(function: Callable, title: str, arrays: Mapping[str, PyTree], opt
     if (scope := _SCOPE.get()) is None:
         return function(**arrays, **options)
     scope.is_self_contained[title] = scope.is_self_contained.get(title, True) and _is_plain(options)
+    tree: PyTree
     leaves, tree = jax.tree.flatten(arrays)
     if (
         scope.state != _state()
@@ -89,7 +95,7 @@ def in_outline(function: Callable, title: str, arrays: Mapping[str, PyTree], opt
     return found.unflatten(_primitive().bind(*leaves, step=step))
 
 
-def _result_types(name: str, work_out: Callable[[], PyTree]) -> tuple[jax.tree_util.PyTreeDef, tuple]:
+def _result_types(name: str, work_out: Callable[[], PyTree]) -> tuple[PyTree, tuple]:
     found = None
     if (content := kept.read(f"results {name}")) is not None:
         with suppress(Exception):  # tracing is the cure for whatever cannot be loaded
@@ -116,7 +122,8 @@ class Outline:
                 _SCOPE.reset(token)
 
         traced, shapes = jax.make_jaxpr(scoped, return_shape=True)(*types)
-        self._traced, self._tree, self.constants = traced, jax.tree.structure(shapes), list(traced.consts)
+        self._traced, self.constants = traced, list(traced.consts)
+        self._tree: PyTree = jax.tree.structure(shapes)
 
     @staticmethod
     def is_possible() -> bool:
@@ -151,7 +158,7 @@ class Outline:
                     yield " at 0x" in repr(inner)  # what it does cannot be told from its name
                 elif id(inner) not in seen:
                     seen.add(id(inner))
-                    body = getattr(inner, "jaxpr", inner)
+                    body: PyTree = getattr(inner, "jaxpr", inner)
                     is_ours = str(PACKAGE) in str(body.debug_info.func_src_info)
                     if not (is_ours and self._trusted.get(step.params.get("name", ""))):
                         yield any(np.size(value) > 1 for value in getattr(inner, "consts", ()))

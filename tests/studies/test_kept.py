@@ -32,7 +32,7 @@ def fresh(tmp_path, monkeypatch):
 
 def study(ages, curve=core.kaplan_meier, wrap=lambda function: function):
     def simulate(key, design):
-        time = wrap(lambda draws: design["scale"] * draws * ages)(jax.random.exponential(key, (40,)))
+        time = design["scale"] * wrap(lambda draws: draws * ages)(jax.random.exponential(key, (40,)))
         return {"s": curve(core.risk_sets(time, time < 2)).cumulative_hazard @ jnp.minimum(jnp.sort(time), 2)}
 
     return simulate

@@ -132,6 +132,9 @@ def public(
             bound.apply_defaults()
             given = {name: _canonical(name, v) if name in own else v for name, v in (bound.arguments | passed).items()}
             given |= implied(**{name: given[name] for name in passed}) if implied else {}
+            if not jit and isinstance(getattr(given.get("risk"), "order", None), np.ndarray):
+                with jax.ensure_compile_time_eval():  # NumPy's arrays take no traced index
+                    given["risk"] = jax.tree.map(jnp.asarray, given["risk"])
             return on_any_mesh(with_checks, given)
 
         for name in ("lower", "trace", "eval_shape", "clear_cache") if jit else ():

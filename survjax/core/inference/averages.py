@@ -80,7 +80,7 @@ class Weighting(NamedTuple):
     def whole(self, X: Array) -> Array:
         """The rows' own weights, times any estimated ones."""
         own = weights_or_ones(self.weights, X)
-        if self.estimated is not None and jnp.shape(getattr(self.estimated, "weights", None)) != own.shape:
+        if self.estimated is not None and jnp.shape(getattr(self.estimated, "weights", 0)) != own.shape:
             raise ValueError("estimated= takes the whole result of core.treatment_weights, for the same rows.")
         return own if self.estimated is None else own * self.estimated.weights.astype(own.dtype)
 
@@ -146,4 +146,4 @@ def averages(
         status = jnp.where(weighting.estimated.status != 0, weighting.estimated.status, status)
     # An aliased column says nothing of a setting that changes it.
     is_known = has_maximum(status) & ~jnp.any(jnp.any(matrices != matrices[:1], axis=(0, 1)) & fit.aliased)
-    return Averages(*(jnp.where(is_known, own, jnp.nan) for own in (estimate, covariance)), status)
+    return Averages(jnp.where(is_known, estimate, jnp.nan), jnp.where(is_known, covariance, jnp.nan), status)

@@ -100,7 +100,7 @@ def crude_probability(rates: EitherArray, edges: EitherArray, a: ArrayLike, b: A
 
 
 def incidence_errors(
-    increments: Array, parts: Array | None, *errors: tuple[Callable[[Array], Array], int, bool]
+    increments: Array, parts: ArrayLike | None, *errors: tuple[Callable[[Array], Array], int, bool]
 ) -> Incidence:
     """Standard errors of `incidence_in_steps`, by the delta method, with memory for one error at a time.
 

@@ -85,7 +85,8 @@ def aalen_johansen_predict(
     start = None if start is None else jnp.asarray(start)
     se = aalen_johansen_errors(risk, jnp.asarray(cause), n_causes, own, units, start, factors).incidence
     [end] = follow_up_ends(risk, sort_rows(own, risk), strata_of_new_rows(risk, stratum, 1)[0], extend)
-    return _bands(*(step_at(own, risk, times, stratum) for own in (estimate, se)), times <= end, level, interval)
+    estimate, se = (step_at(values, risk, times, stratum) for values in (estimate, se))
+    return _bands(estimate, se, times <= end, level, interval)
 
 
 @public(

@@ -1,5 +1,6 @@
 """Group-sequential bounds from a spending function (Lan and DeMets 1983)."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -20,7 +21,7 @@ _NODES, _LOWEST, _HIGHEST = 400, -8.0, 12.0  # of the rule that integrates over 
 _LEAST_GROWTH = 1.002  # of the information from one look to the next; the nodes could not resolve less
 _SPENDING: dict[str, Callable[[Array, ArrayLike], Array]] = {
     "obrien-fleming": lambda t, alpha: 2 * ndtr(ndtri(alpha / 2) / jnp.sqrt(t)),
-    "pocock": lambda t, alpha: alpha * jnp.log1p((np.e - 1) * t),
+    "pocock": lambda t, alpha: jnp.log1p(math.expm1(1) * t) * alpha,
 }
 
 

@@ -17,7 +17,7 @@ def flattened(statistics: PyTree, xp: ModuleType) -> tuple[tuple[str, ...], Eith
     statistics = statistics._asdict() if hasattr(statistics, "_asdict") else statistics
     if not isinstance(statistics, Mapping | pd.Series) or not len(statistics):
         raise StudyError(f"The study's function must return a dict of statistics, not {type(statistics).__name__}.")
-    parts = {}
+    parts: dict[str, EitherArray] = {}
     for name, value in statistics.items():
         if isinstance(value, pd.Series) and value.index.inferred_type == "string" and value.index.is_unique:
             parts |= {f"{name}[{label}]": _as_numbers(name, own, xp) for label, own in value.items()}

@@ -74,7 +74,7 @@ def _described(error: BaseException) -> str:
 
 def _require_same(first: Values, second: Values) -> None:
     both = joined([first, second])
-    differ = [name for name, pair in both.items() if not np.isclose(*pair, 1e-6, 1e-12, equal_nan=True)]
+    differ = [name for name, pair in both.items() if not np.isclose(pair[0], pair[1], 1e-6, 1e-12, equal_nan=True)]
     if differ := [name for name in differ if not is_timing(name)]:
         raise StudyError(
             f"Called twice with the same generator, the study's function gave other values of {show(differ)}. Take "
