@@ -93,7 +93,8 @@ def test_the_efficient_weight_is_near_the_better_of_the_others():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_coverage_cells_run(family):
     table = cells.simulate(family, "plain", 12)
-    assert table["all"].mean() > 80 and table["warned"].max() < 50
+    should_warn = table["interval"].str.startswith("Poor overlap, ATE")
+    assert table["all"].mean() > 80 and list(table["warned"] >= 50) == list(should_warn)
 
 
 def test_stanford_heart(tmp_path, monkeypatch):

@@ -105,7 +105,7 @@ def cox_predictions(theta, r):
 
 
 def parametric_predictions(theta, r):
-    coef = jnp.append(theta, 0.1)
+    coef = theta[0] * jnp.arange(1, 4) / 3 + theta[1] * jnp.eye(3)[1]
     fit = core.ParametricFit(
         coef, 0.0, jnp.eye(3), jnp.eye(3) * (0.1 + theta[0] ** 2), 0.0, *FOUND[:2], *[np.zeros(3, bool)] * 2
     )
@@ -116,7 +116,7 @@ def parametric_predictions(theta, r):
 
 SMOOTH = {
     "aalen_johansen_predict": lambda t, r: core.aalen_johansen_predict(
-        core.risk_sets(r.time, r.cause), r.cause, 2, 1.05, r.tilted(t)
+        core.risk_sets(r.time, r.cause), r.cause, 2, 1.05, jnp.where(r.weights > 0, r.tilted(t), 0)
     ),
     "contrast": lambda t, r: core.contrast(steps(t)[:2], of_cox(t, r)[0]),
     "cox_incidence_predict": lambda t, r: core.cox_incidence_predict(
@@ -206,7 +206,7 @@ SMOOTH = {
         for own in core.treatment_weights(r.bent(t), r.cause, r.tilted(t), "overlap", n_arms=3, stabilize=True)[:3]
     ],
     "censoring_weights": lambda t, r: core.censoring_weights(
-        r.bent(t), r.risk(), jnp.arange(len(r.X)) % 3, r.tilted(t)
+        r.bent(t), r.risk(), jnp.arange(len(r.X)) // 3, r.tilted(t)
     ).weights[:30],
     "adjusted_logrank": lambda t, r: core.adjusted_logrank(r.bent(t)[:, 1:], r.X[:, 0] > 0, r.risk(), r.tilted(t))[:3],
     "fine_gray_loglik": lambda t, r: core.fine_gray_loglik(r.eta(t), r.risk(), r.cause == 2, r.weights),

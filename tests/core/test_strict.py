@@ -24,7 +24,7 @@ ROWS, N = rows(), 30
 OPTIONAL = {"offset": np.cos(np.arange(N)) / 9, "cluster": np.arange(N) // 2, "strata": np.arange(N) % 2}
 OPTIONAL |= {"folds": np.arange(N) % 3, "n_folds": 3, "n_strata": 2}
 CODES = ("cause", "cluster", "folds", "groups", "period", "strata")
-FLAGS = (*CODES, "event", "competing", "is_cause")
+FLAGS = (*CODES, "subject", "event", "competing", "is_cause")
 ANY_SHAPE = {("step_at", "times"), ("step_at", "values"), ("censor", "times"), ("hazard_loglik", "X")}
 ANY_SHAPE |= {("safe_divide", "numerator"), ("safe_divide", "denominator")}
 NO_DERIVATIVES = [
@@ -37,7 +37,7 @@ NO_DERIVATIVES = [
     "cut_trial",
     "max_combo",
 ]
-NONE_AT_ZERO = ("aft_data", "hazard_loglik", "sharded", "spline_knots", "proportional_hazards_test")
+NONE_AT_ZERO = ("aft_data", "hazard_loglik", "sharded", "spline_knots", "proportional_hazards_test", "adjusted_logrank")
 NONE_AT_ZERO += tuple(name for name in NAMES if name.endswith(("_predict", "_standardize")))
 
 

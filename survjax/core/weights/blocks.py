@@ -47,7 +47,7 @@ def weights_in_block(
     Args: factors: (units, replicates). units: of the model's rows.
     """
     is_second = jnp.asarray(rows.chosen)[0] != 0
-    signed, width = jnp.where(is_second, -1, 1)[:, None] * rows.XT.T, factors.shape[1]
+    signed, width = (1 - 2 * rows.chosen[0])[:, None] * rows.XT.T, factors.shape[1]
     start, inverse = jnp.tile(known.coef, (width, 1)), jnp.tile(known.covariance, (width, 1, 1))
     coef, error, _ = quasi_newton(
         lambda coef: _scores(coef, signed, jnp.asarray(rows.weights), factors, units),
@@ -61,4 +61,5 @@ def weights_in_block(
         found = jnp.where((take(is_second, wanted) == bool(treated))[:, None], 1, odds)
     else:
         found = 1 + odds if estimand == "ate" else odds / (1 + odds)
+    found = jnp.where(take(rows.weights, wanted)[:, None] != 0, found, 1)  # as for any row that the model leaves out
     return found * jnp.where(error <= TOLERANCE, 1, jnp.nan)[None, :]

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from survjax.core.contract.public import public
 from survjax.core.cox.fit import cox_data, moments, solve_cox
 from survjax.core.cox.residuals import sorted_residuals
-from survjax.core.numerics.arrays import EitherArray, as_float, weights_or_ones
+from survjax.core.numerics.arrays import EitherArray, as_float, previous, weights_or_ones
 from survjax.core.numerics.newton import Solution
 from survjax.core.numerics.scan import running_sum
 from survjax.core.risk.sets import RiskSets, unsort_rows
@@ -33,23 +33,26 @@ def censoring_hazards(
     return jnp.where(weights != 0, unsort_rows(expected, data.risk), 0), found
 
 
-@public("ties", shapes={"continues": "n"}, derivatives_at="present rows")
+@public("ties", shapes={"subject": "n"}, derivatives_at="present rows")
 def censoring_weights(
-    X: ArrayLike, risk: RiskSets, continues: ArrayLike, weights: ArrayLike | None = None, ties: str = "efron"
+    X: ArrayLike, risk: RiskSets, subject: ArrayLike, weights: ArrayLike | None = None, ties: str = "efron"
 ) -> Uncensored:
     """One over the probability of being uncensored at each row's start, by a Cox model (Robins and Finkelstein 2000).
 
     Args:
         risk: of (start, stop] rows, whose events are the censorings. A row has one weight, so keep them short.
-        continues: (n,) marks the rows that follow another of the same subject. Those must stand together, in order.
+        subject: (n,) a number for each subject, whose rows must stand together, in order of time.
 
     >>> from survjax import core
     >>> risk = core.risk_sets([1.0, 1, 2], [1, 0, 0], start=[0.0, 0, 1])
-    >>> round(float(core.censoring_weights(jnp.zeros((3, 0)), risk, jnp.array([0, 0, 1])).weights[2]), 2)
+    >>> round(float(core.censoring_weights(jnp.zeros((3, 0)), risk, jnp.array([0, 1, 1])).weights[2]), 2)
     1.65
     """
     X = as_float(X)
     weights = weights_or_ones(weights, X.sum(axis=1))
     hazards, found = censoring_hazards(X, risk, weights, ties)
-    own = jnp.exp(running_sum(hazards, jnp.asarray(continues) != 0) - hazards)
+    # The sum passes over absent rows, so each row is compared with the last one that is present.
+    subject = jnp.where(weights != 0, subject, 0)
+    last_present = running_sum(subject, weights == 0)
+    own = jnp.exp(running_sum(hazards, last_present == previous(last_present)) - hazards)
     return Uncensored(jnp.where(weights != 0, own, 0), found.coef, found.status)

@@ -1,6 +1,7 @@
 """The functions and constants that a formula knows."""
 
 import builtins
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 
@@ -59,7 +60,7 @@ _MATHEMATICS: dict[str, Callable] = {
     "ceiling": np.ceil,
     "round": lambda x, digits=0, decimals=0: np.round(x, digits or decimals),
     "exp10": lambda x: 10.0**x,
-    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+    "log": lambda x, base=math.e: np.log(x) / np.log(base),
 }
 PLAIN: dict[str, object] = {name: _on_numbers(function) for name, function in _MATHEMATICS.items()} | {
     "np": np,

@@ -189,7 +189,7 @@ def test_the_cores_weights_are_the_tables():
     ends_otherwise = ~ROWS["id"].duplicated(keep="last") & ~drops_out
     risk = core.risk_sets(ROWS["time"] - 0.01 * ends_otherwise, drops_out, ROWS["start"])
     close(
-        core.censoring_weights(ROWS[["u"]].to_numpy(), risk, ROWS["id"].duplicated()).weights,
+        core.censoring_weights(ROWS[["u"]].to_numpy(), risk, ROWS["id"]).weights,
         sj.censoring_weights(LOST, ROWS, "id").values,
         1e-4,
     )
