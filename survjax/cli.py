@@ -1,6 +1,7 @@
 """The `survjax` command."""
 
 import argparse
+import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -91,7 +92,12 @@ def _study(args: argparse.Namespace, out: Path) -> str:
     if args.study != _OWN:
         return f"{_STUDIES[args.study][0](args.config, **options)}\nResults are in {out / (args.study + '.csv')}"
     options = arguments_in(args.config) | options
-    result = studies.run(function_in(args.function), **options, workers=args.workers)
+    options |= {} if args.workers is None else {"workers": args.workers}
+    result = studies.run(function_in(args.function), **options)
+    if not result.table["replicates"].any():
+        raise studies.StudyError(
+            "Every replicate failed. Mend the function or the config, and run it with --overwrite."
+        )
     return f"{result}\nResults are in {out / SUMMARY}; survjax.studies.load opens the folder."
 
 
@@ -110,6 +116,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if args.distributed or args.coordinator or args.processes:
             _join_processes(args)
+        elif argv is None:  # a scheduler's time limit then saves what is finished
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
         report = _study(args, out)
     except (studies.StudyError, OSError) as error:
         print(f"survjax: {error}", file=sys.stderr)

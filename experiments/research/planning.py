@@ -51,7 +51,7 @@ def coverage(searches: int, replicates: int) -> dict[str, float]:
     return found
 
 
-def main(replicates: int = 100_000, searches: int = 400) -> tuple[pd.DataFrame, pd.DataFrame]:
+def main(replicates: int = 100_000, searches: int = 200) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Both tables, in percent."""
     bounds = {name: np.asarray(core.spending_bounds(FRACTIONS, 0.025, name)) for name in ("obrien-fleming", "pocock")}
     trials = sj.studies.run(sequential_trial, [{"n": n, "bounds": bounds} for n in (100, 400)], replicates)

@@ -20,9 +20,9 @@ from survjax.models.nonparametric.kaplan_meier import kaplan_meier
 from survjax.models.parametric.fitting import survreg
 from survjax.models.penalised.model import coxnet
 from survjax.models.results.regression import Regression
-from survjax.runtime.draws import key_from
 from survjax.runtime.programs import run
 from survjax.runtime.route import SMALL_ELEMENTS
+from survjax.runtime.settings import key_from
 from survjax.studies import schemper
 
 _ROWS, _TIMES, _REPLICATES = 2000, [0.5, 1.0], 32

@@ -89,11 +89,10 @@ def hardware(device: jax.Device) -> str:
     return repr((parts, counts, flags))
 
 
-def program_digest(traced: Any, lasting: bool = False, with_constants: bool = True) -> str:
+def program_digest(traced: Any, lasting: bool = False) -> str:
     """A digest of what a traced function computes: its operations and constants, and those of all that it calls.
 
     A Python callback goes by its address, which means something only while it lives, and is left out if `lasting`.
-    Without constants, the arrays that the function itself closes over count only by their types.
     """
     seen: dict[int, str] = {}
 
@@ -122,8 +121,7 @@ def program_digest(traced: Any, lasting: bool = False, with_constants: bool = Tr
                 for v in variables
             ]
 
-        constants = getattr(program, "consts", ()) if with_constants or program is not traced else ()
-        lines = [of_value(list(constants)), names([*body.constvars, *body.invars])]
+        lines = [of_value(list(getattr(program, "consts", ()))), names([*body.constvars, *body.invars])]
         for step in body.eqns:
             options = [(k, of_value(v)) for k, v in sorted(step.params.items()) if k not in DERIVATIVE_RULES | _LABELS]
             lines.append([step.primitive.name, options, names(step.invars), names(step.outvars)])

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -108,12 +108,22 @@ def _result_types(name: str, work_out: Callable[[], PyTree]) -> tuple[PyTree, tu
     return found[0], tuple(map(jax.typeof, kinds))
 
 
+def _evaluated(traced: PyTree, constants: list, *arguments: PyTree) -> list:
+    return find("eval_jaxpr")(traced.jaxpr, constants, *jax.tree.leaves(arguments))
+
+
 class Outline:
     """A function of arrays of these types. The arrays that it closes over become its `constants`."""
 
     def __init__(self, function: Callable, *types: PyTree):
         self._trusted: dict[str, bool] = {}
+        first, shapes = self._trace(function, *types)
+        self._tree: PyTree = jax.tree.structure(shapes)
+        # While a trace holds a NumPy array, JAX gives it that trace's precision everywhere. So only copies are kept.
+        self.constants = [own if isinstance(own, Array) else np.array(own) for own in first.consts]
+        self._traced = self._trace(partial(_evaluated, first), self.constants, *types)[0]
 
+    def _trace(self, function: Callable, *types: PyTree) -> tuple[PyTree, PyTree]:
         def scoped(*arguments: PyTree) -> PyTree:
             token = _SCOPE.set(_Scope(_state(), self._trusted))
             try:
@@ -121,9 +131,7 @@ class Outline:
             finally:
                 _SCOPE.reset(token)
 
-        traced, shapes = jax.make_jaxpr(scoped, return_shape=True)(*types)
-        self._traced, self.constants = traced, list(traced.consts)
-        self._tree: PyTree = jax.tree.structure(shapes)
+        return jax.make_jaxpr(scoped, return_shape=True)(*types)
 
     @staticmethod
     def is_possible() -> bool:
@@ -132,22 +140,22 @@ class Outline:
 
     def __call__(self, constants: list, *arguments: PyTree) -> PyTree:
         """The function's result, if it closed over these arrays."""
-        return self._tree.unflatten(find("eval_jaxpr")(self._traced.jaxpr, constants, *jax.tree.leaves(arguments)))
+        return self._tree.unflatten(_evaluated(self._traced, self._traced.consts, constants, *arguments))
 
     @property
     def digest(self) -> str:
         """Stands for what it computes from its own constants, in any process with the same JAX and survjax."""
-        return f"{program_digest(self._traced, lasting=True)} {self._tree}"
+        return f"{program_digest([self._traced, self.constants], lasting=True)} {self._tree}"
 
     @property
     def name(self) -> str:
         """Stands for its program, whatever the constants hold."""
-        return f"{program_digest(self._traced, self.may_be_kept, with_constants=False)} {self._tree}"
+        return f"{program_digest(self._traced, self.may_be_kept)} {self._tree}"
 
     @cached_property
     def may_be_kept(self) -> bool:
         """Whether its program holds no Python function, and no array of the user's, which may be patients' data."""
-        return not any(self._foreign(self._traced.jaxpr, set()))
+        return not (self._traced.consts or any(self._foreign(self._traced.jaxpr, set())))
 
     def _foreign(self, program: Jaxpr, seen: set[int]) -> Iterator[bool]:
         for step in program.eqns:

@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
 from survjax.runtime.meshes import off_the_mesh
 
@@ -63,3 +65,8 @@ def local_devices() -> list[jax.Device]:
 def platform() -> str:
     """The kind of those devices, such as "cpu"."""
     return local_devices()[0].platform
+
+
+def key_from(seed: Array) -> Array:
+    """What `jax.random.key` gives for a 64-bit seed under JAX's default settings, whatever the user's are."""
+    return jax.random.wrap_key_data(jnp.stack([seed >> 32, seed]).astype(jnp.uint32), impl="threefry2x32")

@@ -50,6 +50,7 @@ def read_toml(path: str | os.PathLike) -> Json:
     except tomllib.TOMLDecodeError as error:
         number = str(error).rpartition("line ")[2].partition(",")[0]
         line = f" The line is: {lines[int(number) - 1].strip()}" if number.isdigit() else ""
+        line += " Write true and false in lower case." * line.endswith(("True", "False"))
         raise StudyError(f"The config {path} is not valid TOML: {error}.{line}") from error
 
 

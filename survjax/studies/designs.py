@@ -72,6 +72,7 @@ class Group(NamedTuple):
     numbers: list[int]  # among the study's designs
     floats: np.ndarray  # (designs, traced numbers)
     template: Design  # the first of them, with FLOAT or WHOLE in each traced number's place
+    key: Hashable  # what they have in common
 
 
 FLOAT, WHOLE = "\0float", "\0whole"
@@ -108,7 +109,9 @@ def grouped(designs: list[Design], largest: Mapping[str, int]) -> list[Group]:
         numbers, floats, _ = found.setdefault(key, ([], [], jax.tree.unflatten(tree, marks)))
         numbers.append(number)
         floats.append([leaf for leaf, mark in zip(jax.tree.leaves(design), marks) if is_mark(mark)])
-    return [Group(numbers, np.array(floats, float), template) for numbers, floats, template in found.values()]
+    return [
+        Group(numbers, np.array(floats, float), template, key) for key, (numbers, floats, template) in found.items()
+    ]
 
 
 def is_mark(leaf: float | int | str) -> bool:

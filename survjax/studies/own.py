@@ -11,7 +11,7 @@ from survjax.studies.designs import grid
 from survjax.trees import Json
 
 _MODULE = "survjax_study"  # the file's own name might hide a module of Python's
-_OPTIONS = ("replicates", "seed", "jit", "traced")
+_OPTIONS = ("replicates", "seed", "jit", "traced", "workers")
 
 
 def function_in(place: str) -> Callable:

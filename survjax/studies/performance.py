@@ -67,7 +67,7 @@ def _methods(values: Mapping, estimate: Any, se: Any, status: Any) -> list[_Meth
         found = [list(names) for names in zip(estimates, *others)]
     if unknown := [name for names in found for name in names if name is not None and name not in values]:
         raise StudyError(f"There is no statistic {show(unknown)}. The statistics are {show(values, 20)}.")
-    owners = [own.rpartition(".")[0] for own, _, _ in found]
+    owners = [own.partition("[")[0].rpartition(".")[0] for own, _, _ in found]
     labels = owners if all(owners) and len(set(owners)) == len(owners) else [own for own, _, _ in found]
     return [
         _Method(label, own, error, given or (f"{owner}.status" if f"{owner}.status" in values else None))

@@ -112,7 +112,9 @@ def run_builtin(
     check_memory(manifest, statistics=1)
     report = cache(report)
     with own_settings():
-        result = execute(Batches(simulate, config["seed"], designs, {}), manifest, options, lambda own: report(own)[0])
+        result = execute(
+            Batches(simulate, config["seed"], designs, {}, {}), manifest, options, lambda own: report(own)[0]
+        )
         table, text = report(result)
     total = len(designs) * config["replicates"]
     footer = f"{total:,} data sets, {config['replicates']:,} a cell; seed {config['seed']}; {result.n_failed:,} failed."

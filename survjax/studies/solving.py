@@ -23,6 +23,7 @@ from survjax.studies.running.tasks import Replicate
 from survjax.studies.running.ways import Way
 
 _CLOSE = 0.25  # Monte Carlo errors between two means, within which a straight line joins them
+_FEW_WHOLE = 20  # a shorter range of integers is more likely an effect's, written without its decimal points
 _NARROW = 1e-6  # of the range; a mean that jumps is located so closely
 
 
@@ -41,7 +42,7 @@ class Solved(Printable):
         value, lower, upper = (
             f"{own:,}" if isinstance(own, int) else f"{own:.4g}" for own in (self.value, self.lower, self.upper)
         )
-        return [f"{key} = {value} gives {target}; {level} Monte Carlo interval {lower} to {upper}."]
+        return [f"{key} = {value} {target}; {level} Monte Carlo interval {lower} to {upper}."]
 
 
 class _Trial(NamedTuple):
@@ -114,7 +115,7 @@ def solve(
         vary: the key to solve for.
         target: one statistic with the mean that it is to have, such as {"rejects": 0.9}.
         between: two values whose means lie on either side of the target. If both are integers, so is the answer,
-            unless `design` gives this key a float.
+            unless `design` gives this key a float. So write an effect's range as (0.0, 1.0).
         traced: as in `run`. With traced="n", all sizes share one program, and `design["n_max"]` is the upper end.
 
     Other arguments are as in `run`.
@@ -162,13 +163,19 @@ def solve(
         )
     if said:
         warn("\n".join(said))
-    return Solved(value, lower, upper, table, (vary, f"a mean of {wanted:g} for {statistic!r}", f"{100 * level:g}%"))
+    words = f"gives {statistic!r} a mean of {'at least ' * isinstance(value, int)}{wanted:g}"
+    return Solved(value, lower, upper, table, (vary, words, f"{100 * level:g}%"))
 
 
 def _read_range(between: tuple[float, float], given: object) -> tuple[float, float]:
     if np.shape(between) != (2,) or len({real_number(end, "between") for end in between}) < 2:
         raise StudyError(f"between must be two different numbers, such as (100, 2000), not {between!r}.")
     is_whole = all(isinstance(as_python(end), int) for end in between) and not isinstance(given, float)
+    if is_whole and given is None and abs(between[1] - between[0]) < _FEW_WHOLE:
+        raise StudyError(
+            f"between={tuple(between)} would try only whole numbers. For any number write "
+            f"{tuple(map(float, between))}; or if whole ones are meant, give the design one for that key."
+        )
     low, high = sorted(map(int if is_whole else float, between))
     return low, high
 

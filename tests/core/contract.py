@@ -87,46 +87,31 @@ def weighted_rate(theta, r):
 EDGES, TIMES = np.array([0, 0.45, 1.05, 99]), np.array([0.45, 1.05])
 
 
-def of_cox(theta, r, cause=1):
-    """A fit that depends on the parameters, with the arrays that it had."""
-    arrays = r.bent(theta), core.risk_sets(r.time, r.cause == cause), jnp.ceil(r.weights)
-    return core.CoxFit(theta * cause, 0.0, jnp.eye(2) * (9 + theta[0]), jnp.eye(2) / (9 + theta[0]), *FOUND), *arrays
+FOUND = np.int32(0), np.int32(1), np.zeros(3, bool), np.zeros(3, bool)
 
 
-FOUND = np.int32(0), np.int32(1), np.zeros(2, bool), np.zeros(2, bool)
+def made_up_fit(theta):
+    coef = theta[0] * jnp.arange(1, 4) / 3 + theta[1] * jnp.eye(3)[1]
+    return core.ParametricFit(coef, 0.0, jnp.eye(3), jnp.eye(3) * (0.1 + theta[0] ** 2), 0.0, *FOUND)
 
 
 def cox_predictions(theta, r):
-    (fit, X, risk, counts), offsets = of_cox(theta, r), {"offset": r.time / 99, "new_offset": TIMES[:1].repeat(3)}
-    return [
-        core.cox_predict(steps(theta), fit, X, risk, TIMES, counts, quantity=q, **offsets)
-        for q in ("survival", "restricted_mean")
-    ]
+    offsets = {"offset": r.time / 99, "new_offset": TIMES[:1].repeat(3)}
+    return core.cox_predict(steps(theta) / 9, r.bent(theta), r.risk(), TIMES, jnp.ceil(r.weights), **offsets)
 
 
 def parametric_predictions(theta, r):
-    coef = theta[0] * jnp.arange(1, 4) / 3 + theta[1] * jnp.eye(3)[1]
-    fit = core.ParametricFit(
-        coef, 0.0, jnp.eye(3), jnp.eye(3) * (0.1 + theta[0] ** 2), 0.0, *FOUND[:2], *[np.zeros(3, bool)] * 2
-    )
-    return [
-        core.parametric_predict(r.X[:3, :1], fit, 0.45, quantity=q) for q in ("survival", "quantile", "restricted_mean")
-    ]
+    fit, quantities = made_up_fit(theta), ("survival", "quantile", "restricted_mean")
+    return [core.parametric_predict(r.X[:3, :1], fit, 0.45, "weibull", quantity) for quantity in quantities]
 
 
 SMOOTH = {
     "aalen_johansen_predict": lambda t, r: core.aalen_johansen_predict(
         core.risk_sets(r.time, r.cause), r.cause, 2, 1.05, jnp.where(r.weights > 0, r.tilted(t), 0)
     ),
-    "contrast": lambda t, r: core.contrast(steps(t)[:2], of_cox(t, r)[0]),
+    "contrast": lambda t, r: core.contrast(steps(t).T, made_up_fit(t)),
     "cox_incidence_predict": lambda t, r: core.cox_incidence_predict(
-        steps(t)[:1] / 9,
-        [of_cox(t, r, k)[0] for k in (1, 2)],
-        r.X,
-        core.risk_sets(r.time, r.cause),
-        r.cause,
-        1.05,
-        jnp.ceil(r.weights),
+        steps(t)[:1] / 9, r.X, core.risk_sets(r.time, r.cause), r.cause, 2, 1.05, jnp.ceil(r.weights)
     ),
     "cox_predict": cox_predictions,
     "cox_standardize": lambda t, r: core.cox_standardize(r.bent(t), r.risk(), {0: [0, 1]}, 1.05, r.tilted(t)),
@@ -137,7 +122,7 @@ SMOOTH = {
     "parametric_standardize": lambda t, r: core.parametric_standardize(
         r.bent(t), r.time, r.cause == 1, {0: [0, 1]}, 1.05, r.tilted(t), "exponential"
     ),
-    "proportional_hazards_test": lambda t, r: core.proportional_hazards_test(*of_cox(t, r)[:3], r.weights),
+    "proportional_hazards_test": lambda t, r: core.proportional_hazards_test(r.bent(t), r.risk(), r.weights),
     "spending_bounds": lambda t, r: core.spending_bounds(jnp.exp(t[1]) * TIMES, t[0] / 10),
     "spline_basis": lambda t, r: core.spline_basis(r.eta(t)[:30], jnp.array([-2.0, 0.1, 2]) + t[0]),
     "cox_incidence": lambda t, r: core.cox_incidence(

@@ -130,10 +130,9 @@ def test_cox_predictions(formula, weights):
     X, risk, weights, offset = padded(design)
     options = {"offset": offset}
     options |= {} if offset is None else {"new_offset": design.offset_of(new), "stratum": design.strata_of(new)}
-    fit = core.cox_fit(X, risk, weights, offset=offset)
 
     def found(at, quantity):
-        return core.cox_predict(design.rows(new), fit, X, risk, at, weights, quantity=quantity, **options)
+        return core.cox_predict(design.rows(new), X, risk, at, weights, quantity=quantity, **options)
 
     same_bands(found(TIMES, "survival"), expected.predict_survival(new, TIMES))
     same_bands(
@@ -141,7 +140,7 @@ def test_cox_predictions(formula, weights):
     )
     same_bands(found(6.5, "restricted_mean"), expected.predict_mean(new, 6.5))
     assert np.isnan(found([0.5, 2, 40], "survival").estimate).tolist() == [[False, False, True]] * 3
-    unfit = core.cox_predict(design.rows(new), fit, X, risk, TIMES, weights / 1.7, **options)
+    unfit = core.cox_predict(design.rows(new), X, risk, TIMES, weights / 1.7, **options)
     assert np.isnan(unfit.se[:, 1:]).all() and np.isfinite(unfit.estimate).all()
 
 
@@ -152,20 +151,20 @@ def test_kaplan_meiers_quantiles():
     found = jax.vmap(lambda arm: core.kaplan_meier_quantile(risk, shares, weights, stratum=arm))(jnp.arange(2))
     same_bands(found, expected, ("estimate", "lower", "upper"))
     assert core.kaplan_meier_quantile(core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 1])).estimate == 2.5
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        core.kaplan_meier_quantile(risk, 50, stratum=0)
 
 
 @pytest.mark.parametrize("step", ["product", "exponential"])
 def test_incidences(step):
     table = data().assign(cause=data()["status"] * (1 + data()["age"] % 2))
-    formula, new = "Surv(month, cause) ~ trt + karno + strata(prior)", table[:3]
+    formula, new = "Surv(begin, month, cause) ~ trt + karno + strata(prior)", table[:3]
     design = sj.design(formula.replace("cause", "status"), table, "w")
-    fits = [
-        core.cox_fit(design.X, core.risk_sets(design.time, table["cause"] == k, None, design.strata), design.weights)
-        for k in (1, 2)
-    ]
-    shared = design.X, design.risk, table["cause"], TIMES[1:], design.weights
-    found = core.cox_incidence_predict(design.rows(new), fits, *shared, stratum=design.strata_of(new), step=step)
-    expected = sj.competing_risks(formula, table, weights="w", step=step)
+    shared = design.X, design.risk, table["cause"], 2, TIMES[1:], design.weights
+    found = core.cox_incidence_predict(
+        design.rows(new), *shared, start=design.start, stratum=design.strata_of(new), step=step
+    )
+    expected = sj.competing_risks(formula, table, weights="w", step=step, id=False)
     for k in (1, 2):
         same_bands(jax.tree.map(lambda own, k=k: own[..., k - 1], found), expected.predict_incidence(new, TIMES[1:])[k])
 
@@ -197,7 +196,7 @@ def test_parametric_predictions(model):
             status=data()["status"] * (data()["time"] < 200), time=data()["time"].where(data()["time"] < 200, 2000)
         )
         design, expected = sj.design(formula, table), sj.survreg(formula, table, cure="~ trt")
-        own, new = {"cure": design.X[:, :1]}, {"cure": design.X[:3, :1]}
+        own, new = {"cure": design.X[:, :1]}, {"dist": "weibull", "cure": design.X[:3, :1]}
     else:
         expected = sj.survreg(formula, data(), model)
     fit, rows = core.parametric_fit(design.X, design.time, design.event, **own), data()[:3]
@@ -266,8 +265,8 @@ def test_the_test_of_proportional_hazards(transform, weights, ties):
     expected = sj.coxph(formula, data(), ties, weights, id=False).test_proportional_hazards(transform)
     X, risk, weights, offset = padded(design)
     pooled = padded(sj.design("Surv(begin, month, status) ~ trt", data()))[1]
-    fit, options = core.cox_fit(X, risk, weights, ties, offset=offset), {"offset": offset, "pooled": pooled}
-    found = core.proportional_hazards_test(fit, X, risk, weights, ties, transform, terms=design.terms, **options)
+    options = {"offset": offset, "pooled": pooled}
+    found = core.proportional_hazards_test(X, risk, weights, ties, transform, terms=design.terms, **options)
     close(np.transpose(found), expected)
 
 

@@ -18,11 +18,18 @@ STENCIL = THETA + STEP * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1,
 LONG = {"cox_exact_fit", "cox_tt_fit", "frailty_fit", "smoothed_aft_fit", "cox_leave_out", "fine_gray_fit"}
 LONG |= {"cox_bootstrap", "calibration", "aft_test", "cox_fit_lbfgs", "piecewise_fit", "parametric_fit"}
 LONG |= {"cox_path_cv", "cox_scan", "cox_shrinkage", "gaussian_frailty_fit", "parametric_standardize"}
+LONG |= {"cox_predict", "cox_incidence_predict", "cox_standardize", "proportional_hazards_test"}
 
 
-def each(names, quick=None):
+# These hold a whole fit and its variance, so their Hessians are fourth derivatives. test_strict.py has their gradients.
+WITH_A_FIT = {"cox_predict", "cox_incidence_predict", "cox_standardize", "parametric_standardize"}
+WITH_A_FIT |= {"proportional_hazards_test", "gaussian_frailty_fit"}
+
+
+def each(names, quick=None, exhaustive=()):
     slow = LONG if quick is None else set(names) - set(quick)
-    return pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n in slow)) for n in names])
+    marks = {n: [pytest.mark.slow] * (n in slow) + [pytest.mark.exhaustive] * (n in exhaustive) for n in names}
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=marks[n]) for n in names])
 
 
 def test_the_contract_covers_every_public_function():
@@ -42,7 +49,7 @@ def test_a_padded_batch_equals_one_plain_call(name):
     close(batch[0], jax.jit(flat(name))(THETA, rows()), 1e-2 if name == "aft_test" else 1e-6)
 
 
-@each(SMOOTH, quick=("cox_loglik", "cox_fit", "kaplan_meier", "parametric_loglik"))
+@each(SMOOTH, quick=("cox_loglik", "cox_fit", "kaplan_meier", "parametric_loglik"), exhaustive=WITH_A_FIT)
 def test_derivatives_equal_differences(name):
     function, batch = flat(name), on_stencil(name)
     mix = np.cos(np.arange(batch.shape[1]))

@@ -38,6 +38,7 @@ def test_each_look_spends_what_it_should(fractions, spending, sides, spent):
 def test_bad_fractions_are_refused_or_spoil_only_their_own_trial():
     for *arguments, match in (
         ([1, 0.5], "fractions"),
+        ([100, 200], "planned number"),
         ([0.5, 1], 5, "alpha"),
         ([1], 0.025, lambda t: t / 20, "either 1"),
     ):

@@ -13,11 +13,11 @@ from jax import lax
 from jax.scipy import special
 
 from survjax.core.numerics.scan import running_max, running_sum
-from survjax.runtime.draws import key_from
 from survjax.runtime.evaluation import translation
 from survjax.runtime.evaluation.blocks import Meter, evaluate
 from survjax.runtime.evaluation.rules import RULES
 from survjax.runtime.platforms import for_numpy
+from survjax.runtime.settings import key_from
 
 pytestmark = pytest.mark.quick
 EDGES = {

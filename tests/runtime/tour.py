@@ -126,6 +126,9 @@ STOPS = {
     "large cox": large_cox,
     "refits": specimens("cross-validation", "bootstrap", "bootstrap-cox", "bootstrap-multiplier"),
     "special terms": specimens("exact", "frailty"),
+    "Gaussian frailty": lambda patch: sj.coxph(
+        "Surv(time, status) ~ karno + frailty(celltype, distribution='gaussian')", sj.datasets.load("veteran")
+    ),
     "firth": lambda patch: cox("karno", firth=True).bootstrap(4),
     "tt": lambda patch: cox("karno + tt(karno)", tt=lambda x, t: x * jnp.log(t + 20)),
     "validation": specimens("validation", "sklearn-cox"),

@@ -74,3 +74,8 @@ def test_a_bootstrap_of_real_rows_is_kept(fresh):
         return {"s": core.bootstrap(key, lambda w: core.restricted_mean(risk, 1.5, w).estimate[0], 40, 5).se}
 
     assert [fresh(simulate)[1] for _ in range(2)] == [1, 0]
+
+
+def test_the_function_still_runs_in_float32_afterwards(fresh):
+    fresh(simulate := study(AGES.copy()))
+    assert simulate(jax.random.key(0), {"scale": 1.0})["s"].dtype == np.float32

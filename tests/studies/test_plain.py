@@ -1,6 +1,9 @@
 """Studies in plain Python: on any executor, with failures, folders and the command line."""
 
 import os
+import signal
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -96,33 +99,77 @@ def test_a_worker_of_our_own_that_dies_is_reported():
         run(lambda rng, design: os._exit(1), workers=2)
 
 
-class Interrupting:
-    """It stops one run at a given replicate. Its fingerprint does not show when."""
-
-    def __init__(self, calls=np.inf, shift=0.0):
-        self.calls, self.shift = calls, shift
-
-    def __call__(self, rng, design):
-        self.calls -= 1
-        if self.calls < 0:
-            raise KeyboardInterrupt
-        return {"x": self.shift + normal(rng, design)["x"], "x.se": 1.0}
+def interruptible(rng, design):
+    """The environment stops it or shifts it, as the world outside might, which no digest of its code can show."""
+    x = normal(rng, design)["x"]
+    if design["mean"] and "STOP" in os.environ:
+        raise KeyboardInterrupt
+    return {"x": x + float(os.getenv("SHIFT", 0)), "x.se": 1.0}
 
 
-def test_a_stopped_study_opens_resumes_and_refuses_another_function(tmp_path):
+def test_a_stopped_study_opens_resumes_and_refuses_another_function(tmp_path, monkeypatch):
+    monkeypatch.setenv("STOP", "")
     with pytest.raises(KeyboardInterrupt):
-        run(Interrupting(2), out=tmp_path)
+        run(interruptible, out=tmp_path)
+    monkeypatch.delenv("STOP")
     with pytest.warns(sj.SurvjaxWarning, match="these are 1 of its 24"):
         partial = sj.studies.load(tmp_path)
     assert partial.n_pending == 23 and "23 replicates to go" in repr(partial) and partial.n_failed == 0
     assert list(partial.performance("x", "x.se", "mean")["replicates"]) == [1, 0] and partial.values(1).empty
     for replicates in (12, 20):
-        whole = run(Interrupting(), replicates=replicates)
-        assert run(Interrupting(), replicates=replicates, out=tmp_path).table.equals(whole.table)
+        whole = run(interruptible, replicates=replicates)
+        assert run(interruptible, replicates=replicates, out=tmp_path).table.equals(whole.table)
+    monkeypatch.setenv("SHIFT", "0.1")
     with pytest.raises(StudyError, match="something that it calls or reads, has changed"):
-        run(Interrupting(shift=0.1), replicates=20, out=tmp_path)
+        run(interruptible, replicates=20, out=tmp_path)
     with pytest.raises(StudyError, match="a different function"):
         sj.studies.run(lambda key, design: {"x": 1}, DESIGNS, 20, out=tmp_path)
+
+
+MODULE = """
+import functools
+import pandas as pd
+
+TABLE = pd.DataFrame({"x": [1.0, 2.0], "g": ["a", "b"]})
+
+@functools.cache
+def limit():
+    return 1e-9
+
+class Rule:
+    def __init__(self):
+        self.scale = 100
+
+    def apply(self, u):
+        return [self.scale * own for own in TABLE["x"]][0] if u < limit() else u
+
+RULES = {"usual": Rule()}
+
+def replicate(rng, design):
+    return {"u": RULES["usual"].apply(rng.random())}
+"""
+
+
+@pytest.mark.parametrize("old, new", [("1e-9", "1e-8"), ("100", "99"), ("scale * own", "scale + own"), ('"b"', '"c"')])
+def test_a_folder_notices_a_change_that_no_replicate_shows(tmp_path, old, new):
+    def function(text):
+        exec(text, names := {"__name__": "notebook"})
+        return names["replicate"]
+
+    first = run(function(MODULE), out=tmp_path)
+    assert run(function(f"# A comment\n{MODULE}"), out=tmp_path).table.equals(first.table)
+    with pytest.raises(StudyError, match="different code or data"):
+        run(function(MODULE.replace(old, new)), out=tmp_path)
+
+
+def test_a_label_with_a_dot_keeps_its_methods_status():
+    def replicate(rng, design):
+        return {"cox.b": pd.Series({"ph.ecog": rng.random()}), "cox.status": rng.random() < 0.5, "none.b": None}
+
+    with pytest.warns(sj.SurvjaxWarning, match="failed"):
+        result = run(replicate)
+    found = result.performance("b[ph.ecog]")
+    assert list(found["method"]) == ["cox"] * 2 and list(found["failed"]) == list(result.table["failed"][::2]) != [0, 0]
 
 
 def test_a_study_opens_while_it_runs(tmp_path):
@@ -224,9 +271,33 @@ def test_the_command_runs_a_users_function_either_way(command, capsys):
         (":plane", CONFIG, "It defines 'plain', 'traced'"),
         (":plain", CONFIG, "jit=False"),
         (":traced", "n = [1, 2]", "under [grid]"),
+        (":traced", "[grid]\nk = 1", "looks up 'mean'"),
+        (":traced", "[[designs]]\nk = 1\nmean = [0.1, 0.5]", "a config's [grid]"),
+        (":plain", f"jit = False\n{CONFIG}", "lower case"),
+        (":plain", "jit = false\nworkers = 1\nreplicates = 2\n[grid]\nk = 1", "Every replicate failed"),
         (":traced", "seed = 1", "gives no designs"),
         (":traced", CONFIG + "replicates = 9", "above any heading"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:2 replicates failed")
 def test_the_command_names_the_cure(command, capsys, function, config, said):
     assert command(function, config) == 2 and said in capsys.readouterr().err
+
+
+@needs_posix
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_command_leaves_no_worker_and_saves_what_it_can(tmp_path, stop):
+    (tmp_path / "slow.py").write_text(
+        "import time\ndef f(rng, design):\n    print('running', flush=True)\n"
+        "    time.sleep(0.1)\n    return {'u': rng.random()}"
+    )
+    (tmp_path / "slow.toml").write_text("jit = false\n[grid]")
+    words = [sys.executable, "-m", "survjax", "study", "slow.py:f", "--config", "slow.toml"]
+    process = subprocess.Popen(words, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    assert all(process.stdout.readline() for _ in range(20))
+    process.send_signal(stop)
+    said = process.communicate(timeout=30)[1]  # which waits for every worker, since they hold the pipes
+    if stop == signal.SIGTERM:
+        with pytest.warns(sj.SurvjaxWarning, match="not finished"):
+            assert sj.studies.load(tmp_path / "results" / "slow").n_pending < 1000 and "Traceback" not in said

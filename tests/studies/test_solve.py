@@ -46,6 +46,7 @@ def test_a_falling_power_in_plain_python_has_the_limits_of_a_quantile():
         ("effect", {"rejects": 0.9}, (-1.0, 0.0), "does not lie between"),
         ("efect", {"rejects": 0.9}, (-6.0, 0.0), r"reads design\['efect'\]"),
         ("effect", {"power": 0.9}, (-6.0, 0.0), "no statistic 'power'"),
+        ("other", {"rejects": 0.9}, (-6, 0), r"write \(-6.0, 0.0\)"),
         ("effect", 0.9, (-6.0, 0.0), "name one statistic"),
         ("effect", {"rejects": 0.9}, (1, 1), "two different"),
     ],

@@ -22,7 +22,7 @@ from survjax.core.aft.score import (
 from survjax.core.curves.baseline import NonparametricCurve
 from survjax.core.inference.resampling import Draw, Scheme, drawn
 from survjax.core.numerics.arrays import previous, safe_divide, take
-from survjax.runtime.draws import key_from
+from survjax.runtime.settings import key_from
 
 
 class AftRows(NamedTuple):

@@ -10,7 +10,15 @@ from jax.typing import ArrayLike
 from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
 from survjax.core.contract.weights import by_cluster, chosen, is_robust
-from survjax.core.cox.fit import CoxData, CoxFit, Moments, cox_data, moments, schoenfeld_residuals, score_residuals
+from survjax.core.cox.fit import (
+    CoxData,
+    Moments,
+    cox_data,
+    moments,
+    schoenfeld_residuals,
+    score_residuals,
+    solve_cox,
+)
 from survjax.core.curves.baseline import kaplan_meier, survival_before
 from survjax.core.curves.logrank import chi2_tail
 from survjax.core.inference.linear import quadratic_form
@@ -95,7 +103,6 @@ def _terms_of(terms: object = None, **_: object) -> dict[str, tuple | None]:
     derivatives_at="present rows",
 )
 def proportional_hazards_test(
-    fit: CoxFit,
     X: ArrayLike,
     risk: RiskSets,
     weights: ArrayLike | None = None,
@@ -109,10 +116,10 @@ def proportional_hazards_test(
     robust: bool | None = None,
     cluster: ArrayLike | None = None,
 ) -> ProportionalityTest:
-    """Test whether each term's log hazard ratio changes with g(t), as R's cox.zph does.
+    """Fit a Cox model, and test whether each term's log hazard ratio changes with g(t), as R's cox.zph does.
 
     Args:
-        fit: of `cox_fit`, with no penalty. Give the X, risk, weights, ties, offset, robust and cluster that it had.
+        X, risk, weights, ties, offset, robust, cluster: as in `cox_fit`.
         transform: g is "km" for the share who have had the event by then, "rank", "identity" or "log".
         g: (n,) your own function of each row's time, in place of `transform`.
         terms: a label for each column, such as `design.terms`. Those that share one are tested together.
@@ -120,20 +127,20 @@ def proportional_hazards_test(
 
     >>> from survjax import core
     >>> X, risk = jnp.array([[1.0], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
-    >>> round(float(core.proportional_hazards_test(core.cox_fit(X, risk), X, risk).p_value[-1]), 2)
+    >>> round(float(core.proportional_hazards_test(X, risk).p_value[-1]), 2)
     0.97
     """
     check_option("transform", transform, TRANSFORMS)
     data = cox_data(X, risk, weights, ties, offset=offset)
     labels = tuple(range(data.X.shape[1])) if terms is None else terms
-    if not labels or len(labels) != len(fit.coef) or fit.coef.shape != data.centre.shape:
-        raise ValueError("X needs at least one column; and the fit a coefficient, and terms a label, for each.")
+    if not labels or len(labels) != len(data.centre):
+        raise ValueError("X needs at least one column, and terms a label for each.")
     if g is None:
         pooled = risk if pooled is None else pooled
         if pooled.stratum is not None and transform in ("km", "rank"):
             raise ValueError("These risk sets have strata, so give pooled=core.risk_sets(time, event) too.")
         g = transformed_times(pooled, unsort_rows(data.weights != 0, risk).astype(data.X.dtype), transform)
-    use_sandwich = is_robust(weights, robust, cluster)
+    fit, use_sandwich = solve_cox(data), is_robust(weights, robust, cluster)
     at, g = moments(fit.coef, data), jnp.asarray(g, data.X.dtype)
     score, variance, shares = time_interaction(at, data, fit.aliased, g, use_sandwich is not False)
     if shares is not None:

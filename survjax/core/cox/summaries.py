@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from survjax.core.contract.faults import has_numbered_clusters, is_code
 from survjax.core.contract.public import public
 from survjax.core.contract.weights import is_robust
-from survjax.core.cox.fit import CoxFit, cox_data, moments, score_residuals, solve_cox
+from survjax.core.cox.fit import cox_data, moments, score_residuals, solve_cox
 from survjax.core.cox.new_rows import hazards_of_new_rows
 from survjax.core.cox.prediction import hazard_parts
 from survjax.core.curves.baseline import sorted_baseline
@@ -27,7 +27,7 @@ from survjax.core.inference.averages import (
     matrices_of,
 )
 from survjax.core.inference.bands import Bands, survival_bands, wald_bands
-from survjax.core.inference.quantiles import quantile_bands
+from survjax.core.inference.quantiles import check_shares, quantile_bands
 from survjax.core.inference.sandwich import variance_of_sum
 from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import (
@@ -35,10 +35,9 @@ from survjax.core.numerics.arrays import (
     check_option,
     expand,
     following,
-    invert_information,
     safe_divide,
 )
-from survjax.core.numerics.newton import has_maximum
+from survjax.core.numerics.newton import Solution, has_maximum
 from survjax.core.risk.sets import RiskSets, sort_rows, stratum_codes, unsort_rows
 
 QUANTITIES = ("survival", "quantile", "restricted_mean")
@@ -46,10 +45,9 @@ NEW: dict[str, str | None] = {"new_X": "mp", "at": "|t", "stratum": "|m", "new_o
 _CELLS_AT_ONCE = 2**18
 
 
-def model_covariance(fit: CoxFit, weights: ArrayLike | None) -> Array:
-    """The inverse information, which is NaN if the weights are no counts or the fit found no maximum."""
-    inverse = invert_information(fit.information, jnp.where(fit.aliased, jnp.inf, 0).astype(fit.coef.dtype))[0]
-    return jnp.where(has_maximum(fit.status) & ~jnp.asarray(is_robust(weights, None, None)), inverse, jnp.nan)
+def model_covariance(found: Solution, weights: ArrayLike | None) -> Array:
+    """The inverse information, which is NaN if the weights are no counts."""
+    return jnp.where(is_robust(weights, None, None), jnp.nan, found.covariance)
 
 
 def follow_up_ends(risk: RiskSets, weights: Array, stratum: Array, extend: bool) -> Array:
@@ -74,14 +72,14 @@ def _widths(risk: RiskSets, is_own: Array, tau: Array) -> tuple[Array, Array]:
 
 
 @public(
-    *("ties", "quantity", "level", "interval", "extend"),
+    *("ties", "quantity", "firth", "level", "interval", "extend"),
+    implied=check_shares,
     shapes=NEW,
     row_by_row=tuple(NEW),
     derivatives_at="present rows",
 )
 def cox_predict(
     new_X: ArrayLike,
-    fit: CoxFit,
     X: ArrayLike,
     risk: RiskSets,
     at: ArrayLike,
@@ -89,6 +87,8 @@ def cox_predict(
     ties: str = "efron",
     quantity: str = "survival",
     *,
+    ridge: ArrayLike = 0.0,
+    firth: bool = False,
     offset: ArrayLike | None = None,
     new_offset: ArrayLike | None = None,
     stratum: ArrayLike | None = None,
@@ -96,7 +96,7 @@ def cox_predict(
     interval: str = "log-log",
     extend: bool = False,
 ) -> Bands:
-    """The survival, quantiles or restricted means of new rows, with standard errors and confidence limits.
+    """Fit a Cox model, and give new rows' survival, quantiles or restricted means with standard errors and limits.
 
     Each field of the result is (m,), or (m, len(at)). The errors are the model's, which takes the rows as independent
     and weights as counts; with fractional weights they are NaN. For sampling weights or clusters, give a function of
@@ -104,7 +104,7 @@ def cox_predict(
 
     Args:
         new_X, new_offset: (m, p) and (m,).
-        fit: of `cox_fit`. Give the X, risk, weights, ties and offset that it had.
+        X, risk, weights, ties, ridge, firth, offset: as in `cox_fit`. If it finds no maximum, the result is NaN.
         at: the times; or for a quantile, the shares who have had the event, such as 0.5.
         quantity: "survival", "quantile" or "restricted_mean". A quantile has limits, but no `se`.
         stratum: as in `cox_survival`.
@@ -115,18 +115,15 @@ def cox_predict(
 
     >>> from survjax import core
     >>> X, risk = jnp.array([[1.0], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
-    >>> found = core.cox_predict(X[:1], core.cox_fit(X, risk), X, risk, 1.5)
+    >>> found = core.cox_predict(X[:1], X, risk, 1.5)
     >>> round(float(found.estimate[0]), 2), round(float(found.se[0]), 2)
     (0.7, 0.27)
     """
     check_option("quantity", quantity, QUANTITIES)
     if (offset is None) != (new_offset is None):
         raise ValueError("offset= and new_offset= go together. Give both, with zeros if need be.")
-    data, z, covariance = (
-        cox_data(X, risk, weights, ties, offset=offset),
-        critical_value(level),
-        model_covariance(fit, weights),
-    )
+    data, z = cox_data(X, risk, weights, ties, ridge, offset), critical_value(level)
+    covariance = model_covariance(fit := solve_cox(data, firth=firth), weights)
     parts = hazard_parts(moments(fit.coef, data), data)
     centred, at = as_float(new_X).astype(data.X.dtype) - data.centre[None, :], jnp.asarray(at, data.X.dtype)
     relative = jnp.exp(centred @ fit.coef + (0 if new_offset is None else new_offset))

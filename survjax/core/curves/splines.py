@@ -17,7 +17,8 @@ def spline_knots(x: ArrayLike, df: int, weights: ArrayLike | None = None, *, log
     """The df + 1 knots of a natural spline: the smallest and largest values, and evenly spaced quantiles between them.
 
     Args:
-        weights: (n,). Rows of weight zero are left out, and whole weights count identical rows.
+        weights: (n,). Rows of weight zero are left out, and whole weights count identical rows. As in a formula,
+            fractional ones do not move the knots.
         log: take the quantiles of log x. `spline_knots(time, df, event, log=True)` gives the `knots` of
             `parametric_fit` that `royston_parmar` uses.
 

@@ -1,6 +1,7 @@
 """Quantiles of step curves, with the limits of Brookmeyer and Crowley (1982)."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -10,8 +11,17 @@ from survjax.core.curves.baseline import kaplan_meier
 from survjax.core.inference.bands import Bands, survival_bands
 from survjax.core.inference.tails import critical_value
 from survjax.core.risk.sets import RiskSets, sorted_weights, stratum_codes
+from survjax.runtime.internals import is_traced
 
 FLAT = 1.5e-8  # a curve this near to a value is at it, as in R
+
+
+def check_shares(q: object = None, at: object = None, quantity: str = "survival", **_: object) -> dict[str, object]:
+    """Refuse a quantile's shares outside 0 to 1, if they are known before the program runs. It implies no option."""
+    shares = at if quantity == "quantile" else q
+    if shares is not None and not is_traced(shares) and (np.abs(np.asarray(shares) - 0.5) >= 0.5).any():
+        raise ValueError(f"A quantile's share must lie between 0 and 1, such as 0.5 for the median, not {shares}.")
+    return {}
 
 
 def crossings(time: Array, curve: Array, is_own: Array, shares: Array) -> Array:
@@ -38,7 +48,7 @@ def quantile_bands(time: Array, survival: Bands, is_own: Array, shares: Array) -
     return Bands(estimate, None, lower, upper)
 
 
-@public("level", "interval", shapes={"q": "|t", "stratum": ""}, row_by_row=("q",))
+@public("level", "interval", shapes={"q": "|t", "stratum": ""}, row_by_row=("q",), implied=check_shares)
 def kaplan_meier_quantile(
     risk: RiskSets,
     q: ArrayLike = 0.5,

@@ -14,9 +14,9 @@ from survjax.core.numerics.arrays import ArrayT, EitherArray, take
 from survjax.core.numerics.newton import refit_status
 from survjax.core.risk.sets import RiskSets
 from survjax.core.risk.terms import Terms, likelihood_terms, repeated_terms
-from survjax.runtime.draws import key_from
 from survjax.runtime.padding import ceil_div
 from survjax.runtime.platforms import by_platform
+from survjax.runtime.settings import key_from
 
 METHODS = ("resample", "multiplier")
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
 from survjax.core.contract.weights import is_robust
-from survjax.core.cox.fit import CoxFit
+from survjax.core.cox.fit import cox_data, solve_cox
 from survjax.core.cox.new_rows import positions_reached
 from survjax.core.cox.summaries import NEW, follow_up_ends, model_covariance, strata_of_new_rows
 from survjax.core.curves.baseline import step_at
@@ -27,9 +27,14 @@ from survjax.core.multistate.incidence import (
 )
 from survjax.core.multistate.new_rows import cause_jumps
 from survjax.core.numerics.arrays import as_float, check_option, expand, safe_divide, safe_root, take, weights_or_ones
-from survjax.core.numerics.newton import has_maximum
-from survjax.core.risk.sets import RiskSets, sort_rows, stratum_codes
+from survjax.core.numerics.newton import Solution, has_maximum
+from survjax.core.risk.sets import RiskSets, risk_sets, sort_rows, stratum_codes, unsort_rows
 from survjax.core.risk.terms import TIES, in_position_order
+
+
+def _check_start(risk: RiskSets, start: ArrayLike | None) -> None:
+    if (risk.entries is None) != (start is None):
+        raise ValueError("Give start= if the risk sets were made with it, and only then.")
 
 
 def _bands(estimate: Array, se: Array, is_known: Array, level: float, interval: str) -> Bands:
@@ -76,8 +81,7 @@ def aalen_johansen_predict(
     >>> round(float(core.aalen_johansen_predict(risk, jnp.array([1, 2, 1, 0]), 2, 3.5).se[0]), 2)
     0.25
     """
-    if (risk.entries is None) != (start is None):
-        raise ValueError("Give start= if the risk sets were made with it, and only then.")
+    _check_start(risk, start)
     estimate = aalen_johansen(risk, cause, n_causes, weights).incidence
     own, times = weights_or_ones(weights, estimate), jnp.asarray(times)
     factors = 1 / jnp.sqrt(jnp.where(is_robust(weights, robust, cluster) | (own == 0), 1, own))
@@ -90,36 +94,36 @@ def aalen_johansen_predict(
 
 
 @public(
-    *("ties", "step", "level", "interval", "extend"),
+    *("n_causes", "ties", "step", "level", "interval", "extend"),
     shapes=NEW | {"times": "|t"},
-    valid=lambda fits, **given: causes_match_events(n_causes=len(fits), **given),
+    valid=causes_match_events,
     row_by_row=(*NEW, "times"),
     derivatives_at="present rows",
 )
 def cox_incidence_predict(
     new_X: ArrayLike,
-    fits: list[CoxFit],
     X: ArrayLike,
     risk: RiskSets,
     cause: ArrayLike,
+    n_causes: int,
     times: ArrayLike,
     weights: ArrayLike | None = None,
     ties: str = "efron",
     *,
+    start: ArrayLike | None = None,
     stratum: ArrayLike | None = None,
     step: str = "product",
     level: float = 0.95,
     interval: str = "log",
     extend: bool = False,
 ) -> Bands:
-    """`cox_incidence` from a fit for each cause, with standard errors and confidence limits.
+    """Fit a Cox model for each cause, and give `cox_incidence` with standard errors and confidence limits.
 
     Each field of the result is (m, causes), or (m, times, causes). The errors are the model's, as in `cox_predict`.
     Ahead of a cause's first event its upper limit is NaN.
 
     Args:
-        fits: a list of `cox_fit` on X, for the causes 1, 2 and so on, each with the risk sets of its own cause.
-        risk, cause: of failure from any cause.
+        risk, cause, n_causes, start: of failure from any cause, as in `aalen_johansen_predict`.
 
     Other arguments are as in `cox_incidence` and `cox_predict`.
 
@@ -127,19 +131,23 @@ def cox_incidence_predict(
 
     >>> from survjax import core
     >>> X, time, cause = jnp.array([[1.0], [0], [0], [1], [0], [1]]), jnp.arange(1.0, 7), jnp.array([1, 2, 1, 2, 0, 0])
-    >>> fits = [core.cox_fit(X, core.risk_sets(time, cause == k)) for k in (1, 2)]
-    >>> core.cox_incidence_predict(X[:1], fits, X, core.risk_sets(time, cause > 0), cause, 4.5).se.shape
+    >>> core.cox_incidence_predict(X[:1], X, core.risk_sets(time, cause > 0), cause, 2, 4.5).se.shape
     (1, 2)
     """
     check_option("ties", ties, TIES)
-    if hasattr(fits, "coef") or any(fit.coef.shape != jnp.shape(X)[1:] for fit in fits):
-        raise ValueError("fits must be a list with one fit for each cause, each on all the columns of X.")
+    _check_start(risk, start)
+    time, own_strata = unsort_rows(risk.time, risk), None if risk.stratum is None else unsort_rows(risk.stratum, risk)
+
+    def of_cause(k: Array) -> Solution:
+        return solve_cox(cox_data(X, risk_sets(time, jnp.asarray(cause) == k, start, own_strata), weights, ties))
+
+    fits = lax.map(of_cause, jnp.arange(1, n_causes + 1))
     parts, method = parts_of_step(step), "breslow" if step == "product" else ties
-    coef, covariances = jnp.stack([fit.coef for fit in fits]), [model_covariance(fit, weights) for fit in fits]
+    coef, covariances = fits.coef, model_covariance(fits, weights)
     X, weights = in_position_order(X, risk, weights)
     centre = lax.stop_gradient(safe_divide(weights @ X, jnp.sum(weights)))[None, :]
     X, new_X = jnp.where(weights[:, None] != 0, X - centre, 0), as_float(new_X).astype(X.dtype) - centre
-    is_cause = sort_rows(jnp.asarray(cause), risk)[:, None] == jnp.arange(1, len(fits) + 1)[None, :]
+    is_cause = sort_rows(jnp.asarray(cause), risk)[:, None] == jnp.arange(1, n_causes + 1)[None, :]
 
     def jumps(coef: Array, power: int = 1) -> Array:
         return jax.vmap(partial(cause_jumps, risk=risk, weights=weights, method=method, power=power), 1, 1)(
@@ -147,12 +155,10 @@ def cox_incidence_predict(
         )
 
     # Each column of a root moves one cause's coefficients by an independent error.
-    roots = [
-        jnp.linalg.cholesky(own + jnp.diag(fit.aliased)) * ~fit.aliased[:, None] for fit, own in zip(fits, covariances)
-    ]
+    roots = [jnp.linalg.cholesky(own + jnp.diag(lost)) * ~lost[:, None] for own, lost in zip(covariances, fits.aliased)]
     moves = block_diag(*roots).T.reshape(coef.size, *coef.shape)
     hazard, variance = jumps(coef), jumps(coef, 2)
-    noise = safe_root(variance) + 0 * sum(map(jnp.sum, covariances))
+    noise = safe_root(variance) + 0 * jnp.sum(covariances)
     slopes = jax.vmap(lambda move: jax.jvp(jumps, (coef,), (move,))[1])(moves)
     strata, _ = strata_of_new_rows(risk, stratum, len(new_X))
     low, reached, is_known = positions_reached(risk, times, stratum, len(new_X))
@@ -164,7 +170,7 @@ def cox_incidence_predict(
         errors = incidence_errors(
             relative * hazard,
             parts,
-            (lambda k: relative * noise * (jnp.arange(len(fits)) == k)[None, :], len(fits), False),
+            (lambda k: relative * noise * (jnp.arange(n_causes) == k)[None, :], n_causes, False),
             (lambda k: relative * (slopes[k] + hazard * (moves[k] @ x)[None, :]), len(moves), True),
         )
         both = jnp.stack([incidence_in_steps(relative * hazard, parts).incidence, errors.incidence], axis=1)
@@ -176,5 +182,5 @@ def cox_incidence_predict(
     is_known &= (jnp.broadcast_to(jnp.asarray(times), is_known.shape) <= ends) & expand(
         ~jnp.isnan(new_X.sum(1)), is_known
     )
-    is_known &= jnp.all(jnp.stack([has_maximum(fit.status) for fit in fits]))
+    is_known &= jnp.all(has_maximum(fits.status))
     return _bands(found[..., 0, :], found[..., 1, :], is_known, level, interval)

@@ -22,6 +22,7 @@ from survjax.core.inference.averages import (
     matrices_of,
 )
 from survjax.core.inference.bands import Bands, log_bands, survival_bands, wald_bands
+from survjax.core.inference.quantiles import check_shares
 from survjax.core.inference.tails import critical_value
 from survjax.core.numerics.arrays import EitherArray, as_float, check_option
 from survjax.core.numerics.newton import MAX_ITER, has_maximum
@@ -70,14 +71,16 @@ def _areas(form: Form, hazards: Callable[[Array], Array], tau: Array) -> Array:
 @public(
     *("dist", "quantity", "intercept", "mixture", "varying", "level", "interval"),
     shapes={"new_X": "np", "at": "|t", "new_offset": "n", "stratum": "|n", "cure": "nc", "knots": "j"},
-    implied=lambda **given: {name: own for name, own in implied_options(**given).items() if name != "n_strata"},
+    implied=lambda **given: (
+        {name: own for name, own in implied_options(**given).items() if name != "n_strata"} | check_shares(**given)
+    ),
     row_by_row=True,
 )
 def parametric_predict(
     new_X: ArrayLike,
     fit: ParametricFit,
     at: ArrayLike,
-    dist: str | Distribution = "weibull",
+    dist: str | Distribution,
     quantity: str = "survival",
     *,
     new_offset: ArrayLike | None = None,

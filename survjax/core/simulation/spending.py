@@ -37,7 +37,7 @@ def spending_bounds(
 
     Args:
         fractions: (looks,) of the planned information, such as events over planned events. Each must be at least 0.2%
-            above the one before. A look at 1 or more spends all that is left.
+            above the one before. Only the last may be 1 or more, and it then spends all that is left.
         spending: "obrien-fleming", "pocock", or a function from fractions to the error that is spent by then, such as
             `lambda t: t**2`. At 1 it must be either 1 or `alpha`.
         sides: with 2, the bounds are for |z|, and each side spends half of `alpha`.
@@ -56,6 +56,8 @@ def spending_bounds(
     rules = {
         "fractions must be above 0, and each at least 0.2% above the one before": jnp.isfinite(fractions)
         & (fractions > _LEAST_GROWTH * previous(fractions)),
+        "only the last of the fractions may be 1 or more; divide the events by the planned number": previous(fractions)
+        < 1,
         f"alpha must lie between 0 and {sides / 2:g}": (alpha > 0) & (alpha < sides / 2),
     }
     if callable(spending):

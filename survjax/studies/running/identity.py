@@ -56,6 +56,9 @@ def difference(stored: Json, wanted: Json, blocks: list[Values], source: Source 
     if any(stored.get(key) != wanted.get(key) for key in ("function", "jit")) or ("program" in wanted and not upgraded):
         return "a different function, or different values that it reads"
     is_plain = "jit" in wanted
+    (python, reach), (old_python, old_reach) = (own.get("reach", " ").split(" ") for own in (wanted, stored))
+    if python == old_python and reach != old_reach:
+        return "a different function, or different code or data that it uses"
     first = max(_REPLAYED // len(blocks), 2) if is_plain else _REPLAYED
     if source is not None and (upgraded or is_plain) and not _replays(blocks, source, first):
         if not upgraded:

@@ -1,12 +1,16 @@
 """Replicates of a plain Python function, shared out among the workers of an executor."""
 
+import os
 import pickle
+import signal
+import threading
 import time
 from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import closing, contextmanager
 from functools import cached_property
+from typing import NamedTuple
 
 from survjax.machine import cpu_count
 from survjax.runtime.padding import ceil_div
@@ -14,6 +18,7 @@ from survjax.studies.config import StudyError
 from survjax.studies.designs import Design
 from survjax.studies.results import joined
 from survjax.studies.running.identity import source_fingerprint
+from survjax.studies.running.reach import reach_digest
 from survjax.studies.running.source import CHECKPOINT_SECONDS, Advance, Block, Options, Span
 from survjax.studies.running.tasks import Replicate, Task, perform
 from survjax.trees import Json
@@ -24,19 +29,39 @@ _SENT_BYTES = 2**30  # of a function and the tables that it reads, over all task
 _ENVIRONMENT = {"JAX_PLATFORMS": "cpu", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
+class Workers(NamedTuple):
+    """Where replicates run."""
+
+    executor: Executor | None  # None for this process alone
+    is_own: bool = False  # it ends with the study, and its tasks with it
+
+
 @contextmanager
-def executor_for(given: Executor | None, workers: int | None) -> Iterator[Executor | None]:
-    """The user's; or else new processes, which hold no old copy of a module; or None for this process alone."""
-    if given is not None or workers == 1:
-        yield given
+def workers_for(given: Executor | None, count: int | None) -> Iterator[Workers]:
+    """The user's executor; or else new processes, which hold no old copy of a module."""
+    if given is not None or count == 1:
+        yield Workers(given)
         return
     import loky
 
-    pool = loky.ProcessPoolExecutor(workers or cpu_count(), env=_ENVIRONMENT)
+    pool = loky.ProcessPoolExecutor(count or cpu_count(), initializer=_serve, initargs=(os.getpid(),), env=_ENVIRONMENT)
     try:
-        yield pool
+        yield Workers(pool, is_own=True)
     finally:
         pool.shutdown(kill_workers=True)
+
+
+def _serve(parent: int) -> None:
+    """A worker leaves Ctrl-C to its parent, and ends if that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.getppid() == parent:  # on Windows a launcher may stand between them
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _perform_packed(function: bytes, design: bytes, seed: int, span: Span) -> Block:
@@ -59,12 +84,13 @@ def _packed(value: object) -> bytes:
 class Loops:
     """The `Source` of a study with jit=False."""
 
-    def __init__(self, replicate: Replicate, seed: int, designs: list[Design], executor: Executor | None):
-        self._replicate, self._seed, self._designs, self._executor = replicate, seed, designs, executor
+    def __init__(self, replicate: Replicate, seed: int, designs: list[Design], workers: Workers):
+        self._replicate, self._seed, self._designs = replicate, seed, designs
+        self._executor, self._is_own = workers
 
     def identity(self) -> Json:
-        """It has no program to compare, so a folder's first replicates are always run again."""
-        return {"function": source_fingerprint(self._replicate), "jit": False}
+        """The digests of its source, and of all the user's code and data that it reaches."""
+        return {"function": source_fingerprint(self._replicate), "jit": False, "reach": reach_digest(self._replicate)}
 
     def blocks(self, spans: list[Span], options: Options, advance: Advance) -> Iterator[Block]:
         """The designs advance together. What is finished is handed over before any error is raised."""
@@ -121,7 +147,7 @@ class Loops:
                 "replicates are saved. Run again with fewer workers=, or with workers=1 to see the cause."
             ) from error
         finally:
-            for future in futures:
+            for future in () if self._is_own else futures:
                 future.cancel()
 
 

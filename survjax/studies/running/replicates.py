@@ -2,16 +2,17 @@
 
 import hashlib
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from survjax.messages import show
 from survjax.runtime.batch import Job, Prepared, Progress
-from survjax.runtime.draws import key_from
 from survjax.runtime.processes import from_all_processes
+from survjax.runtime.settings import key_from
 from survjax.studies.config import StudyError
 from survjax.studies.designs import FLOAT, WHOLE, Design, Group, filled, grouped
 from survjax.studies.running.identity import source_fingerprint
@@ -49,7 +50,14 @@ class Replicates:
                 raise
             raise StudyError(
                 f"The study's function calls rng.{error.name}(), but it is given a JAX key. For a NumPy generator and "
-                "plain Python, add jit=False."
+                "plain Python, add jit=False (in a config, jit = false)."
+            ) from error
+        except KeyError as error:
+            if error.args[:1] != (name := str(error.args and error.args[0]),) or name in self.group.template:
+                raise
+            raise StudyError(
+                f"The study's function looks up {name!r}, but the design has only {show(self.group.template, 20)}. If "
+                "that is a key of the design, add it."
             ) from error
         except (TypeError, ValueError) as error:
             if isinstance(error, StudyError) or not (hint := self._hint(error)):
@@ -58,6 +66,16 @@ class Replicates:
 
     def _hint(self, error: Exception) -> str:
         template = self.group.template
+        if "to have the same dtypes" in str(error):
+            return "If a jitted function has read the same NumPy array in float32, call jax.clear_caches() first."
+        of_lists = [
+            f"The design's {name!r} is a list. For one design a value, use studies.grid({name}=[...]), or a "
+            "config's [grid]."
+            for name, value in template.items()
+            if isinstance(value, list | tuple)
+        ]
+        if of_lists and "'list'" in str(error):
+            return of_lists[0]
         if isinstance(error, jax.errors.JAXTypeError) or "Tracer" in str(error):
             floats = [name for name, value in template.items() if isinstance(value, str) and value == FLOAT]
             traced = f"The floats of a design ({', '.join(floats)}) are traced: make a size an int. " if floats else ""
@@ -65,12 +83,9 @@ class Replicates:
                 traced += f"{name!r} is traced: for a shape, use design['{name}_max'] and weights of zero. "
             return (
                 f"{traced}Write jnp.where for if, and fit with survjax.core, since the formula layer cannot be traced. "
-                "Or run it as plain Python, with jit=False."
+                "Or run it as plain Python, with jit=False (in a config, jit = false)."
             )
-        for name, value in template.items():
-            if isinstance(value, list | tuple):
-                return f"The design's {name!r} is a list. For one design a value, use studies.grid({name}=[...])."
-        return ""
+        return of_lists[0] if of_lists else ""
 
     def _members(self, spans: list[Span]) -> tuple[np.ndarray, ...]:
         counts = [stop - start for _, start, stop in spans]
@@ -88,21 +103,37 @@ class Replicates:
 
 
 class Batches:
-    """The `Source` of a traced study. Args: largest: as in `grouped`."""
+    """The `Source` of a traced study.
 
-    def __init__(self, simulate: Simulate, seed: int, designs: list[Design], largest: Mapping[str, int]):
-        self._simulate, self._seed = simulate, seed
+    Args: largest: as in `grouped`. known: the jobs of earlier sources of this function and seed, which this adds to.
+    """
+
+    def __init__(
+        self,
+        simulate: Simulate,
+        seed: int,
+        designs: list[Design],
+        largest: Mapping[str, int],
+        known: dict[Hashable, tuple[Job, str]],
+    ):
+        self._simulate, self._seed, self._known = simulate, seed, known
         self._batches = [Replicates(simulate, seed, group) for group in grouped(designs, largest)]
 
     def identity(self) -> Json:
         """The digests of its source and of its programs."""
-        fingerprint = source_fingerprint(self._simulate)
-        digests = [batch.digest() for batch in self._batches]
-        if digests[0] != Replicates(self._simulate, self._seed, self._batches[0].group).digest():
-            raise StudyError(
-                "The study's function gives another program each time it is called, as when it draws from np.random or "
-                "random. It is called only once, so replicates would share those draws. Use jax.random with the key."
-            )
+        fingerprint, digests = source_fingerprint(self._simulate), []
+        for batch in self._batches:
+            if batch.group.key not in self._known:
+                digest = batch.digest()
+                if not self._known and digest != Replicates(self._simulate, self._seed, batch.group).digest():
+                    raise StudyError(
+                        "The study's function gives another program each time it is called, as when it draws from "
+                        "np.random or random. It is called only once, so replicates would share those draws. Use "
+                        "jax.random with the key."
+                    )
+                self._known[batch.group.key] = batch.job, digest
+            batch.job, digest = self._known[batch.group.key]
+            digests.append(digest)
         return {"function": fingerprint, "program": hashlib.sha256(" ".join(digests).encode()).hexdigest()}
 
     def blocks(self, spans: list[Span], options: Options, advance: Advance) -> Iterator[Block]:

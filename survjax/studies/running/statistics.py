@@ -38,9 +38,11 @@ def flattened(statistics: PyTree, xp: ModuleType) -> tuple[tuple[str, ...], Eith
 
 
 def _as_numbers(name: object, value: object, xp: ModuleType) -> EitherArray:
+    if xp is np and (value is None or value is pd.NA):  # in plain Python, a method may give no answer
+        return np.asarray(np.nan)
     if not (isinstance(value, Mapping | str | None) or hasattr(value, "_fields")):
         try:
-            return xp.asarray(np.nan if value is pd.NA else value, float)
+            return xp.asarray(value, float)
         except (TypeError, ValueError):
             pass
     raise StudyError(

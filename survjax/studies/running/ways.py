@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from survjax.runtime.platforms import traced_afresh
 from survjax.runtime.settings import own_settings
 from survjax.studies.config import StudyError, whole_number
 from survjax.studies.designs import Design
-from survjax.studies.running.loops import Loops, executor_for
+from survjax.studies.running.loops import Loops, workers_for
 from survjax.studies.running.replicates import Batches
 from survjax.studies.running.source import Source
 
@@ -33,7 +34,7 @@ class Way(NamedTuple):
                 f"The first argument must be the function simulate(key, design), not {type(function).__name__}."
             )
         if self.jit not in (True, False):
-            raise StudyError(f"jit must be True or False, not {self.jit!r}.")
+            raise StudyError(f"jit must be True or False (in a config, true or false), not {self.jit!r}.")
         if self.jit and (self.executor is not None or self.workers is not None):
             raise StudyError("executor= and workers= go with jit=False. A compiled study uses every core and device.")
         if not self.jit and self.traced:
@@ -50,8 +51,8 @@ class Way(NamedTuple):
         """The scope in which its replicates can be run."""
         if self.jit:
             with own_settings(only_draws=True), traced_afresh():
-                yield lambda designs, largest: Batches(function, seed, designs, largest)
+                yield partial(Batches, function, seed, known={})
             return
         workers = None if self.workers is None else whole_number(self.workers, "workers", 1, 4096)
-        with executor_for(self.executor, workers) as executor:
-            yield lambda designs, _: Loops(function, seed, designs, executor)
+        with workers_for(self.executor, workers) as found:
+            yield lambda designs, _: Loops(function, seed, designs, found)
