@@ -89,7 +89,7 @@ def _replays(blocks: list[Values], source: Source, first: int) -> bool:
     return True
 
 
-def source_fingerprint(function: Callable) -> str:
+def source_fingerprint(function: Callable, with_values: bool = True) -> str:
     """A digest of a function's code, comments aside, and of the plain values that it captures.
 
     It is a second line of defence where the trace cannot be compared, and is what folders of version 1 hold.
@@ -98,7 +98,7 @@ def source_fingerprint(function: Callable) -> str:
     while isinstance(function, functools.partial):
         captured, function = [*captured, function.args, function.keywords], function.func
     function = inspect.unwrap(function)
-    if inspect.isfunction(function):
+    if inspect.isfunction(function) and with_values:
         scope = inspect.getclosurevars(function)
         captured += [dict(scope.nonlocals), dict(scope.globals), function.__defaults__]
     try:
@@ -107,7 +107,7 @@ def source_fingerprint(function: Callable) -> str:
         compiled = getattr(function, "__code__", None)
         code = repr(compiled and (compiled.co_code, [c for c in compiled.co_consts if not inspect.iscode(c)]))
     digest = hashlib.sha256(code.encode())
-    for value in jax.tree.leaves(captured):
+    for value in jax.tree.leaves(captured) if with_values else ():
         if isinstance(value, str | int | float | np.generic):
             digest.update(str(value).encode())
         elif isinstance(value, np.ndarray | jax.Array) and not jnp.issubdtype(value.dtype, jax.dtypes.prng_key):

@@ -90,7 +90,11 @@ class Loops:
 
     def identity(self) -> Json:
         """The digests of its source, and of all the user's code and data that it reaches."""
-        return {"function": source_fingerprint(self._replicate), "jit": False, "reach": reach_digest(self._replicate)}
+        return {
+            "function": source_fingerprint(self._replicate, with_values=False),
+            "jit": False,
+            "reach": reach_digest(self._replicate),
+        }
 
     def blocks(self, spans: list[Span], options: Options, advance: Advance) -> Iterator[Block]:
         """The designs advance together. What is finished is handed over before any error is raised."""

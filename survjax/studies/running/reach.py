@@ -23,7 +23,8 @@ import pandas as pd
 from survjax.runtime.identity import PACKAGE
 
 _INSTALLED = sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages(), str(PACKAGE), "<frozen"
-_OF_A_CLASS = {"__doc__", "__module__", "__firstlineno__", "__slotnames__"}  # the last appears when it is first pickled
+# These say nothing of what a class does, or differ between processes.
+_OF_A_CLASS = {"__doc__", "__module__", "__firstlineno__", "__slotnames__", "__static_attributes__"}
 
 
 def reach_digest(function: Callable) -> str:
@@ -65,7 +66,8 @@ def _parts(value: object, names: tuple[str, ...], seen: dict[object, object]) ->
     elif isinstance(value, FunctionType) and _is_users(value.__code__.co_filename):
         codes = list(_codes(value.__code__))
         names = tuple(sorted({name for code in codes for name in code.co_names}))
-        yield from (part for code in codes for part in (code.co_code, *code.co_names, *_imported_files(code)))
+        for code in codes:
+            yield from (code.co_code, " ".join(code.co_names).encode(), *_imported_files(code))
         inner = [[own for code in codes for own in code.co_consts], value.__defaults__, value.__kwdefaults__]
         inner += [value.__globals__[name] for name in names if name in value.__globals__]
         for cell in value.__closure__ or ():
@@ -86,8 +88,8 @@ def _parts(value: object, names: tuple[str, ...], seen: dict[object, object]) ->
         )
         home = getattr(sys.modules.get(kind.__module__), "__file__", None)
         if kind.__module__ not in sys.builtin_module_names and _is_users(home):
-            own = {name: part for name, part in getattr(value, "__dict__", {}).items() if name not in _OF_A_CLASS}
-            inner = [own, kind.__bases__ if value is kind else kind]
+            fields = {name: part for name, part in getattr(value, "__dict__", {}).items() if name not in _OF_A_CLASS}
+            inner = [fields, kind.__bases__ if value is kind else kind]
         elif callable(value):  # such as a function under a decorator
             inner = [inspect.getattr_static(value, "__wrapped__", None), getattr(value, "__func__", None)]
     for own in inner:
