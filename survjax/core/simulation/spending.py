@@ -40,7 +40,7 @@ def spending_bounds(
             above the one before. Only the last may be 1 or more, and it then spends all that is left.
         spending: "obrien-fleming", "pocock", or a function from fractions to the error that is spent by then, such as
             `lambda t: t**2`. At 1 it must be either 1 or `alpha`.
-        sides: with 2, the bounds are for |z|, and each side spends half of `alpha`.
+        sides: with 2, the bounds are for the absolute value of z, and each side spends half of `alpha`.
 
     Returns (looks,) bounds. One is infinite if its look spends nothing. Traced values that break a rule give NaN.
 
