@@ -3,9 +3,14 @@ import gc
 import math
 import os
 import shutil
+import sys
 import tempfile
+import time
+from pathlib import Path
 
 import pytest
+
+_MAPS, _next_count = Path("/proc/self/maps"), 0.0
 
 gc.set_threshold(50_000)  # tracing makes millions of objects that live on
 os.environ["MPLBACKEND"] = "Agg"
@@ -28,3 +33,15 @@ def as_a_newcomer(monkeypatch):
     monkeypatch.setattr(route, "untranslated", untranslated := {})
     yield
     assert not untranslated
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled kernel takes some of the 65,530 memory maps that Linux allows. With none left, XLA aborts."""
+    global _next_count
+    yield
+    if time.monotonic() > _next_count and _MAPS.exists():
+        _next_count = time.monotonic() + 3
+        if _MAPS.read_bytes().count(b"\n") > 40_000:
+            sys.modules["jax"].clear_caches()
+            gc.collect()

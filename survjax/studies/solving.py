@@ -80,7 +80,7 @@ class _Search:
             if is_close or high - low <= least:
                 found = low + share * (high - low)
                 # A whole number is rounded to the side on which the mean is at least the target.
-                return (math.ceil if self._sign > 0 else math.floor)(found) if self._is_whole else found
+                return (math.ceil if self._sign > 0 else math.floor)(found) if self._is_whole else float(found)
             # False position, kept off the ends, where a flat curve would hold it.
             middle = low + min(max(share, 0.2), 0.8) * (high - low)
             middle = min(max(round(middle), low + 1), high - 1) if self._is_whole else middle

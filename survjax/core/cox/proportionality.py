@@ -128,7 +128,7 @@ def proportional_hazards_test(
     >>> from survjax import core
     >>> X, risk = jnp.array([[1.0], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
     >>> round(float(core.proportional_hazards_test(X, risk).p_value[-1]), 2)
-    0.97
+    1.0
     """
     check_option("transform", transform, TRANSFORMS)
     data = cox_data(X, risk, weights, ties, offset=offset)

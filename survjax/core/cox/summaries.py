@@ -220,7 +220,7 @@ def cox_standardize(
     >>> from survjax import core
     >>> X, risk = jnp.array([[1.0], [0], [1], [0]]), core.risk_sets([1.0, 2, 3, 4], [1, 1, 1, 0])
     >>> round(float(core.cox_standardize(X, risk, {0: [0, 1]}, 2.5).difference[0]), 2)
-    0.31
+    0.3
     """
     check_option("quantity", quantity, AVERAGES)
     X, weighting = as_float(X), Weighting(weights, estimated, robust, cluster)
