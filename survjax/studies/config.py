@@ -62,8 +62,7 @@ def load_config(config: Config, default: str, study: str, **overrides: object) -
     given = dict(config or {}) if isinstance(config, Mapping | None) else read_toml(config)
     if not given and isinstance(config, str | os.PathLike):
         warn(f"The config {config} sets nothing, so the default study runs. Check the file.")
-    if whole_number(given.get("version", CONFIG_VERSION), "version", 1, 10**6) != CONFIG_VERSION:
-        raise StudyError(f"'version' is {given['version']!r}, but this survjax reads version {CONFIG_VERSION}.")
+    check_version(given)
     if given.get("study", study) != study:
         raise StudyError(f"'study' is {given['study']!r}, so this config is not for {study!r}.")
     check_keys(given, list(merged), "the config")
@@ -72,6 +71,12 @@ def load_config(config: Config, default: str, study: str, **overrides: object) -
         "replicates": whole_number(merged["replicates"], "replicates", 1, 10**7),
         "seed": whole_number(merged["seed"], "seed", 0, 2**63 - 1),
     }
+
+
+def check_version(given: Json) -> None:
+    """Refuse a config that was written for a later survjax."""
+    if whole_number(given.get("version", CONFIG_VERSION), "version", 1, 10**6) != CONFIG_VERSION:
+        raise StudyError(f"'version' is {given['version']!r}, but this survjax reads version {CONFIG_VERSION}.")
 
 
 def check_keys(table: dict, known: list[str], where: str) -> None:

@@ -6,7 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from survjax.messages import show
-from survjax.studies.config import CONFIG_VERSION, StudyError, as_list, check_keys, read_toml, whole_number
+from survjax.studies.config import (
+    StudyError,
+    as_list,
+    check_keys,
+    check_version,
+    read_toml,
+)
 from survjax.studies.designs import grid
 from survjax.trees import Json
 
@@ -38,8 +44,7 @@ def arguments_in(path: str) -> Json:
     """The designs and options of `run` that a config gives. Each [[designs]] entry is crossed with the whole [grid]."""
     config = read_toml(path)
     check_keys(config, ["version", *_OPTIONS, "grid", "designs"], f"the config {path}, whose designs go under [grid]")
-    if whole_number(config.get("version", CONFIG_VERSION), "version", 1, 10**6) != CONFIG_VERSION:
-        raise StudyError(f"'version' is {config['version']!r}, but this survjax reads version {CONFIG_VERSION}.")
+    check_version(config)
     listed, crossed = as_list(config.get("designs", {}), "designs"), config.get("grid", {})
     if not {"grid", "designs"} & set(config) or not all(isinstance(table, dict) for table in (*listed, crossed)):
         raise StudyError(f"The config {path} gives no designs. Add a table [grid], with lines such as n = [100, 400].")

@@ -123,12 +123,8 @@ class Store:
         np.savez(buffer, format_version=_BLOCK_VERSION, names=np.array(list(values)), values=table, **optional)
         _write(self.checkpoints / f"design{design}-{start}-{start + table.shape[1]}.npz", buffer.getvalue())
 
-    def finished(self, n_designs: int, replicates: int) -> list[Values]:
-        """For each design, the saved replicates that run on from 0 without a gap, up to so many."""
-        return self.contents(n_designs, replicates)[0]
-
     def contents(self, n_designs: int, replicates: int) -> tuple[list[Values], list[Note]]:
-        """Those replicates, and their messages."""
+        """For each design, the saved replicates that run on from 0 without a gap, up to so many; and their messages."""
         parts: list[list[Values]] = [[] for _ in range(n_designs)]
         reached, damaged, notes = [0] * n_designs, [], []
         for path in sorted(self.blocks(), key=_span_of):

@@ -20,10 +20,10 @@ def draw(key, design):
 def test_no_flipped_bit_raises_or_changes_a_checkpoint(tmp_path):
     values = sj.studies.run(draw, [{}], 3, out=tmp_path, progress=False).table
     [path] = Store(tmp_path).blocks()
-    sound, [expected] = path.read_bytes(), Store(tmp_path).finished(1, 3)
+    sound, [expected] = path.read_bytes(), Store(tmp_path).contents(1, 3)[0]
     for place in range(len(sound)):
         path.write_bytes(sound[:place] + bytes([sound[place] ^ 1]) + sound[place + 1 :])
-        [found] = Store(tmp_path).finished(1, 3)
+        [found] = Store(tmp_path).contents(1, 3)[0]
         assert not found or list(found["u"]) == list(expected["u"])
     path.write_bytes(sound.replace(b"PK\x01\x02", b"PK\x01\x03"))
     assert sj.studies.run(draw, [{}], 3, out=tmp_path, progress=False).table.equals(values)

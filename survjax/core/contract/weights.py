@@ -34,6 +34,11 @@ def is_robust(weights: ArrayLike | None, robust: bool | None, cluster: ArrayLike
     return jnp.any((weights % 1 != 0) & (weights > _TINY * jnp.max(weights)))
 
 
+def counts_in(own: Array, use_sandwich: bool | Array) -> Array:
+    """How many identical rows each weight stands for: 1 if it is a sampling weight, or zero."""
+    return jnp.where(use_sandwich | (own == 0), 1, own)
+
+
 def by_cluster(influence: Array, cluster: ArrayLike | None) -> Array:
     """Rows' influences, summed so that row k holds those of cluster k."""
     if cluster is None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from survjax.core.contract.weights import Carried, by_cluster, is_robust
+from survjax.core.contract.weights import Carried, by_cluster, counts_in, is_robust
 from survjax.core.numerics.arrays import safe_divide, weights_or_ones
 from survjax.core.numerics.newton import has_maximum
 
@@ -90,7 +90,7 @@ class Weighting(NamedTuple):
             slopes, effects = self.estimated.carried
             influence += jnp.matmul(effects, slopes.T @ influence)
         own = weights_or_ones(self.weights, influence)
-        counts = jnp.where(is_robust(self.weights, self.robust, self.cluster) | (own == 0), 1, own)
+        counts = counts_in(own, is_robust(self.weights, self.robust, self.cluster))
         errors = by_cluster(influence / jnp.sqrt(counts)[:, None], self.cluster)
         is_one = jnp.sum(jnp.any(errors != 0, axis=1)) == 1  # whose influences sum to zero, and give no variance
         return jnp.where(is_one, jnp.nan, errors)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from survjax.core.contract.faults import has_numbered_clusters
 from survjax.core.contract.public import public
-from survjax.core.contract.weights import is_robust
+from survjax.core.contract.weights import counts_in, is_robust
 from survjax.core.cox.fit import cox_data, solve_cox
 from survjax.core.cox.new_rows import positions_reached
 from survjax.core.cox.summaries import NEW, follow_up_ends, model_covariance, strata_of_new_rows
@@ -84,7 +84,7 @@ def aalen_johansen_predict(
     _check_start(risk, start)
     estimate = aalen_johansen(risk, cause, n_causes, weights).incidence
     own, times = weights_or_ones(weights, estimate), jnp.asarray(times)
-    factors = 1 / jnp.sqrt(jnp.where(is_robust(weights, robust, cluster) | (own == 0), 1, own))
+    factors = 1 / jnp.sqrt(counts_in(own, is_robust(weights, robust, cluster)))
     units = jnp.arange(len(own)) if cluster is None else jnp.asarray(cluster).astype(jnp.int32)
     start = None if start is None else jnp.asarray(start)
     se = aalen_johansen_errors(risk, jnp.asarray(cause), n_causes, own, units, start, factors).incidence
